@@ -1,0 +1,1 @@
+"""Internals shared by every layer: keys, weights, the sketch protocol, the stored format."""

@@ -1,0 +1,39 @@
+"""The errors a user can cause. Each message is one line that names the cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SketchError(ValueError):
+    """Base of every error that beam-sketch raises on purpose."""
+
+
+class ParameterError(SketchError):
+    """An argument, option or column name is wrong."""
+
+
+class InputError(SketchError):
+    """A file, row or value cannot be used."""
+
+
+class WeightOverflowError(InputError, OverflowError):
+    """A sum of weights no longer fits its 64-bit counter."""
+
+
+class MergeError(SketchError):
+    """Two sketches cannot be merged soundly."""
+
+
+class SketchFormatError(SketchError):
+    """Bytes are not a whole, unaltered sketch that this release can read."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> ParameterError:
+    """The error for a name that is not among `known`, with the nearest one or the choices."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
+    if nearest:
+        return ParameterError(f"no {what} {name!r}; did you mean {folded[nearest[0]]!r}?")
+    listed = ", ".join(map(repr, choices[:20])) + (", ..." if len(choices) > 20 else "")
+    return ParameterError(f"no {what} {name!r}; there are {listed or 'none'}")

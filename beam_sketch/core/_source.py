@@ -1,0 +1,67 @@
+"""What the readers promise the transforms about batches that come from files."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from beam_sketch.core._errors import unknown_name
+
+# An int64 column that readers append: the file's rank by name in the high bits, and the row's
+# line (or row, or word) number, from 1, in the low ones. It orders and identifies rows.
+POSITION = "__position__"
+POSITION_BITS = 40
+
+# Keys of a batch's schema metadata: the file's name, and what the position counts.
+FILE_KEY = b"beam_sketch.file"
+UNIT_KEY = b"beam_sketch.unit"
+
+_ATTRIBUTE = "_beam_sketch_source"
+
+
+class Source(Protocol):
+    """Files that can be looked at while a pipeline is built, and read a second time."""
+
+    @property
+    def schema(self) -> pa.Schema:
+        """The columns of every batch, without the position."""
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark of numbers held as text: '.', ',', or None if the values must tell."""
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """Read in this process, lazily and in order, passing over malformed rows."""
+
+    def reread(self, columns: Sequence[str]) -> Any:
+        """A root PTransform that yields the same rows again, with no metrics or error output."""
+
+
+def attach_source(pcoll: Any, source: Source) -> None:
+    """Record that a PCollection holds exactly the rows of `source`."""
+    setattr(pcoll, _ATTRIBUTE, source)
+
+
+def source_of(pcoll: Any) -> Source | None:
+    """The files behind a PCollection that comes straight from a reader."""
+    return getattr(pcoll, _ATTRIBUTE, None)
+
+
+def place_of(batch: pa.RecordBatch, row: int) -> str | None:
+    """Where a row came from, such as 'flights.csv, line 12', if a reader made the batch."""
+    metadata = batch.schema.metadata or {}
+    if FILE_KEY not in metadata or POSITION not in batch.schema.names:
+        return None
+    number = batch.column(POSITION)[row].as_py() & ((1 << POSITION_BITS) - 1)
+    return f"{metadata[FILE_KEY].decode()}, {metadata[UNIT_KEY].decode()} {number}"
+
+
+def find_column(name: str, columns: Iterable[str]) -> str:
+    """The column that `name` means: itself, or the only one that differs in case or padding."""
+    known = [column for column in columns if column != POSITION]
+    if name in known:
+        return name
+    alike = [column for column in known if column.strip().casefold() == name.strip().casefold()]
+    if len(alike) == 1:
+        return alike[0]
+    raise unknown_name("column", name, known)

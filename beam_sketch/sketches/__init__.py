@@ -1,0 +1,1 @@
+"""The sketches. Import them from `beam_sketch`."""
