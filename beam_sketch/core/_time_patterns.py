@@ -1,0 +1,194 @@
+"""The spellings of a date and time as patterns, and the instant that their parts add up to.
+
+Arrow's own strptime has no fractions of a second and turns 31 February into March, so a
+strptime format is translated into a pattern like the built-in ones.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._numbers import mask
+
+DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
+FIRST_YEAR, LAST_YEAR = 1678, 2261  # What 64 bits of nanoseconds hold.
+SECOND = 10**9
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAME = (
+    "(?P<name>jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
+_WEEKDAY = "(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
+_ZONE = r"(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?)"
+_GAP = "[ \u00a0\u202f]"
+_CLOCK = (
+    rf"(?:(?:[t:_]|,?{_GAP}+)(?P<hour>\d\d?)"
+    r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
+    rf"(?:{_GAP}?(?P<half>[ap])\.?m\.?)?(?:{_GAP}?{_ZONE}(?: utc|\[[\w/+-]+\])?)?)?"
+)
+_DAY_NAME = rf"(?:{_WEEKDAY},? +)?"
+
+# Forms that mean one thing wherever they are written.
+UNAMBIGUOUS = (
+    rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}{_CLOCK}",
+    rf"{_DAY_NAME}{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}\.?,?[-/ ]?{_YEAR}{_CLOCK}",
+    rf"{_DAY_NAME}{_NAME}\.?[-/ ]+{_DAY}(?:st|nd|rd|th)?,?[-/ ]{_YEAR}{_CLOCK}",
+    rf"{_DAY_NAME}{_NAME} +{_DAY}{_CLOCK} {_YEAR}",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)[t _](?P<hour>\d\d):?(?P<minute>\d\d)"
+    rf"(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?{_ZONE}?",
+)
+# Whole numbers that spell a date: yyyymmdd, then perhaps hh, mm and ss.
+COMPACT = (
+    r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)"
+    r"(?P<hour>\d\d)?(?P<minute>\d\d)?(?P<second>\d\d)?"
+)
+
+_DIRECTIVES = {
+    "Y": _YEAR,
+    "y": r"(?P<year>\d\d)",
+    "m": r"(?P<month>1[0-2]|0?[1-9])",
+    "d": r" ?(?P<day>3[01]|[12]\d|0?[1-9])",
+    "j": r"(?P<ordinal>\d{1,3})",
+    "H": r"(?P<hour>2[0-3]|[01]?\d)",
+    "I": r"(?P<hour>1[0-2]|0?[1-9])",
+    "M": r"(?P<minute>[0-5]?\d)",
+    "S": r"(?P<second>60|[0-5]?\d)",
+    "f": r"(?P<fraction>\d+)",
+    "p": r"(?P<half>[ap])m",
+    "b": _NAME,
+    "B": _NAME,
+    "a": _WEEKDAY,
+    "A": _WEEKDAY,
+    "z": _ZONE,
+    "Z": "(?P<zone>utc|gmt|z)",
+    "%": "%",
+}
+_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
+
+
+class Clock(NamedTuple):
+    """What a pattern read. `nanos` is UTC where `zoned`, and the wall clock elsewhere."""
+
+    nanos: NDArray[np.int64]
+    zoned: NDArray[np.bool_]
+    valid: NDArray[np.bool_]
+
+
+def ordered_pattern(order: str, year: str = r"\d{4}|\d\d") -> str:
+    """Dates such as 2/3/2015, read with the day or the month first."""
+    first, second = (_DAY, _MONTH) if order == DAY_FIRST else (_MONTH, _DAY)
+    return rf"{first}[-/.] ?{second}[-/.] ?(?P<year>{year}){_CLOCK}"
+
+
+def short_year_pattern() -> str:
+    """Dates such as 17-May-15, which need to be told that the day is first."""
+    return rf"{_DAY}[-/ ]{_NAME}[-/ ](?P<year>\d\d){_CLOCK}"
+
+
+def strptime_pattern(time_format: str) -> str:
+    """The pattern for a strptime format."""
+    expanded = re.sub("%.", lambda found: _SHORTHANDS.get(found[0], found[0]), time_format.strip())
+    pieces = []
+    for token in re.findall(r"%-?.?|\s+|.", expanded, re.DOTALL):
+        if token[0] != "%":
+            pieces.append(f"{_GAP}+" if token.isspace() else re.escape(token))
+        elif len(token) > 1 and token[-1] in _DIRECTIVES:
+            pieces.append(_DIRECTIVES[token[-1]])
+        else:
+            known = " ".join(f"%{letter}" for letter in _DIRECTIVES)
+            raise ParameterError(f"time_format has {token!r}; the directives are {known}")
+    pattern = "".join(pieces)
+    parts = re.findall(r"\(\?P<(\w+)>", pattern)
+    if len(set(parts)) < len(parts):
+        raise ParameterError(
+            f"time_format {time_format!r} names a part twice; %m is the month and %M the minute"
+        )
+    if "year" not in parts:
+        raise ParameterError(
+            f"time_format must be s, ms, us, ns, {DAY_FIRST}, {MONTH_FIRST} or a strptime format "
+            f"with a year, such as '%d/%m/%Y %H:%M', not {time_format!r}"
+        )
+    if "%I" in expanded and "half" not in parts:
+        raise ParameterError(f"time_format {time_format!r} has %I without %p; %H is 0 to 23")
+    return pattern
+
+
+def read_clock(text: pa.Array, pattern: str) -> Clock:
+    """Match every value, and check that it is a day of the calendar and a time of that day."""
+    found = pc.extract_regex(text, f"(?i)^(?:{pattern})$")
+    matched = mask(found.is_valid())
+    nanos, zoned, valid = np.zeros(len(text), np.int64), matched.copy(), matched.copy()
+    if matched.any():
+        found = found.filter(matched)
+        parts = {field.name: found.field(field.name) for field in found.type}
+        days, real_day = _days(parts, len(found))
+        within, real_time = _time_of_day(parts, len(found))
+        offset, zoned[matched], real_zone = _offset(parts.get("zone"), len(found))
+        valid[matched] = real_day & real_time & real_zone
+        nanos[matched] = np.where(valid[matched], (days * 86400 - offset) * SECOND + within, 0)
+    return Clock(nanos, zoned, valid)
+
+
+def _number(digits: pa.Array | None, rows: int, default: int = 0) -> NDArray[np.int64]:
+    if digits is None:
+        return np.full(rows, default, np.int64)
+    return np.asarray(pc.ascii_lpad(digits, 1, str(default)).cast(pa.int64()).to_numpy())
+
+
+def _days(parts: dict[str, pa.Array], rows: int) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    year = _number(parts["year"], rows)
+    short = mask(pc.equal(pc.binary_length(parts["year"]), 2))
+    year = np.where(short, year + np.where(year < 69, 2000, 1900), year)
+    if "name" in parts:
+        stems = pc.ascii_lower(pc.utf8_slice_codeunits(parts["name"], 0, 3))
+        month = pc.index_in(stems, pa.array(_MONTHS, stems.type)).fill_null(-1).to_numpy() + 1
+    else:
+        month = _number(parts.get("month"), rows, 1)
+    day = _number(parts.get("ordinal", parts.get("day")), rows, 1)
+    months = (year - 1970) * 12 + month - 1
+    start, end = (
+        value.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+        for value in (months, months + (12 if "ordinal" in parts else 1))
+    )
+    real = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12)
+    return start + day - 1, real & (day >= 1) & (day <= end - start)
+
+
+def _time_of_day(
+    parts: dict[str, pa.Array], rows: int
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    hour, minute, second = (_number(parts.get(name), rows) for name in ("hour", "minute", "second"))
+    real = (minute < 60) & (second <= 60) & ((hour < 24) | ((hour == 24) & (minute + second == 0)))
+    if "half" in parts:
+        half = pc.ascii_lower(parts["half"])
+        twelve = mask(pc.not_equal(half, ""))
+        real &= ~twelve | (hour <= 12)
+        hour = np.where(twelve, hour % 12 + 12 * mask(pc.equal(half, "p")), hour)
+    nanos = (hour * 3600 + minute * 60 + second) * SECOND
+    if "fraction" in parts:
+        nanos += fraction_nanos(parts["fraction"])
+    return nanos, real
+
+
+def fraction_nanos(digits: pa.Array) -> NDArray[np.int64]:
+    """The digits after a decimal mark, in billionths."""
+    return _number(pc.ascii_rpad(pc.utf8_slice_codeunits(digits, 0, 9), 9, "0"), len(digits))
+
+
+def _offset(
+    zone: pa.Array | None, rows: int
+) -> tuple[NDArray[np.int64], NDArray[np.bool_], NDArray[np.bool_]]:
+    if zone is None:
+        return np.zeros(rows, np.int64), np.zeros(rows, np.bool_), np.ones(rows, np.bool_)
+    digits = pc.replace_substring(pc.ascii_ltrim(pc.ascii_lower(zone), "zutcgm+-"), ":", "")
+    hours, minutes = np.divmod(_number(pc.ascii_rpad(digits, 4, "0"), rows), 100)
+    sign = np.where(mask(pc.match_substring(zone, "-")), -1, 1)
+    zoned = mask(pc.not_equal(zone, ""))
+    return sign * (hours * 3600 + minutes * 60), zoned, (hours < 24) & (minutes < 60)

@@ -1,0 +1,318 @@
+"""Event times from a column of any type, as nanoseconds since 1970 in UTC.
+
+A value is read the same whatever else is in its batch. What a value cannot tell by itself (is
+2/3/2015 in February?) is settled once for a whole input, by `infer_time_format`.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from beam_sketch.core import _time_patterns as patterns
+from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._numbers import (
+    INFERENCE_ROWS,
+    Parsed,
+    all_bad,
+    causes,
+    is_text,
+    mask,
+    matches,
+    nulls,
+    parse_numbers,
+    plain,
+    tidy,
+)
+from beam_sketch.core._time_patterns import DAY_FIRST, MONTH_FIRST, SECOND, Clock, read_clock
+
+_UNITS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
+_ORDERS = (DAY_FIRST, MONTH_FIRST)
+_OPTION = "time_format (--time-format)"
+_YEARS = f"the years {patterns.FIRST_YEAR} to {patterns.LAST_YEAR}"
+_EARLIEST, _LATEST = (
+    int(np.datetime64(str(year), "s").astype(np.int64))
+    for year in (patterns.FIRST_YEAR, patterns.LAST_YEAR + 1)
+)
+# A number tells its unit only from here (March 1973) on, where the units' ranges do not overlap.
+_EARLIEST_GUESSED = 10**8
+_DAY_AND_MONTH = r"\d\d?[-/.] ?\d\d?[-/.] ?\d\d(?:\d\d)?(?:\D.*)?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(Z|[-+][\d:]+)?)?")
+
+
+def parse_times(
+    column: pa.Array, time_format: str | None = None, timezone: str | None = None
+) -> Parsed:
+    """Read timestamps, dates, epoch numbers or text as int64 nanoseconds in UTC.
+
+    `timezone` applies to the values that carry no zone; without it they are UTC. A time that the
+    clocks skip in spring is bad, and one that they repeat in autumn means its first occurrence.
+
+    >>> parse_times(pa.array(["1970-01-01 01:00:01+01:00", "1 Jan 1970 00:00:02"])).values
+    array([1000000000, 2000000000])
+    """
+    column = plain(column)
+    kind = column.type
+    if pa.types.is_null(kind):
+        return parse_numbers(column)
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return _finish(column, _from_timestamps(column), nulls(column), None, timezone)
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        numbers = parse_numbers(column)
+        if _is_strptime(time_format):
+            digits = pa.array(numbers.values, mask=numbers.missing).cast(pa.string())
+            return parse_times(digits, time_format, timezone)
+        clock = _from_numbers(numbers.values, time_format)
+        clock.valid[list(numbers.bad)] = False
+        return _finish(column, clock, numbers.missing, time_format, timezone)
+    if pa.types.is_decimal(kind):
+        column = column.cast(pa.string())
+    elif not is_text(kind):
+        return all_bad(column, "a time")
+
+    if not _is_strptime(time_format) and (quick := _from_uniform_text(column, time_format)):
+        return _finish(column, quick, nulls(column), time_format, timezone)
+    # Patterns cost a microsecond a value, and times repeat.
+    encoded = column.dictionary_encode(null_encoding="encode")
+    text, rows = tidy(encoded.dictionary), encoded.indices.to_numpy()
+    clock = Clock(*(part[rows] for part in _from_text(text, time_format)))
+    missing = mask(text.is_null())[rows] if text.null_count else None
+    return _finish(column, clock, missing, time_format, timezone)
+
+
+def infer_time_format(columns: Iterable[pa.Array]) -> str | None:
+    """The `time_format` that these values need, if any. Reads on only while it is in doubt."""
+    doubtful, rows = None, 0
+    for column in map(plain, columns):
+        rows += len(column)
+        if pa.types.is_integer(column.type):
+            column = column.cast(pa.string())
+        elif not is_text(column.type) and column.null_count < len(column):
+            return None
+        text = tidy(column.unique().cast(pa.string())).drop_null()
+        dates = text.filter(matches(text, _DAY_AND_MONTH))
+        if len(dates):
+            order, example = _order_of(dates)
+            if order:
+                return order
+            doubtful = doubtful or example
+        elif len(text) and not doubtful:
+            return _unit_of(text)
+        if rows >= INFERENCE_ROWS:
+            break
+    if doubtful:
+        raise InputError(f"{doubtful!r} {_why_not(doubtful, None)}")
+    return None
+
+
+def check_time_options(time_format: str | None, timezone: str | None) -> None:
+    """Refuse a format or a zone that no value could be read with."""
+    for name, value in (("time_format", time_format), ("timezone", timezone)):
+        if value is not None and not isinstance(value, str):
+            raise ParameterError(f"{name} must be text, not {value!r}")
+    if time_format is not None and _is_strptime(time_format):
+        patterns.strptime_pattern(time_format)
+    if timezone is not None:
+        _to_utc(np.zeros(1, np.int64), timezone)
+
+
+def _is_strptime(time_format: str | None) -> bool:
+    return time_format is not None and time_format not in _UNITS and time_format not in _ORDERS
+
+
+def _finish(
+    column: pa.Array,
+    clock: Clock,
+    missing: NDArray[np.bool_] | None,
+    time_format: str | None,
+    timezone: str | None,
+) -> Parsed:
+    present = np.ones(len(column), np.bool_) if missing is None else ~missing
+    unread, usable = present & ~clock.valid, present & clock.valid
+    if pa.types.is_temporal(column.type):  # Python's dates could not hold these.
+        bad = dict.fromkeys(np.flatnonzero(unread).tolist(), f"the time is outside {_YEARS}")
+    else:
+        bad = causes(column, unread, lambda value: _why_not(value.strip(), time_format))
+    nanos = clock.nanos if usable.all() else np.where(usable, clock.nanos, 0)
+    if timezone is not None and (local := usable & ~clock.zoned).any():
+        nanos, skipped = nanos.copy(), np.zeros(len(column), np.bool_)
+        nanos[local], skipped[local] = _to_utc(nanos[local], timezone)
+        nanos[skipped] = 0
+        bad |= causes(column, skipped, lambda _: f"is a time that the clocks skip in {timezone}")
+    return Parsed(nanos, missing, dict(sorted(bad.items())))
+
+
+def _why_not(value: str, time_format: str | None) -> str:
+    if time_format in _UNITS:
+        return f"is not a number of {time_format} since 1970 within {_YEARS}"
+    if _is_strptime(time_format):
+        return f"is not a time of the form {time_format!r}"
+    if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", value) and value.count(".") < 2:
+        return f"does not tell its unit; set {_OPTION} to s, ms, us, ns or a strptime format"
+    if re.fullmatch(_DAY_AND_MONTH, value):
+        if time_format is not None:
+            return f"is not a valid {time_format} date and time"
+        if min(map(int, re.findall(r"\d+", value)[:2])) <= 12:
+            return (
+                f"does not tell day from month; set {_OPTION} to {DAY_FIRST}, {MONTH_FIRST} "
+                "or a strptime format"
+            )
+    return f"is not a valid time within {_YEARS}; for an unusual form, set {_OPTION}"
+
+
+def _to_utc(wall: NDArray[np.int64], timezone: str) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """The instants of wall-clock times, and which of them never happened."""
+    times = pa.array(wall, pa.timestamp("ns"))
+    zone = "UTC" if timezone.upper() in ("UTC", "Z") else timezone
+    if fixed := re.fullmatch(r"([-+])([01]\d)(?::?([0-5]\d))?", zone):
+        offset = int(fixed[1] + "1") * (int(fixed[2]) * 3600 + int(fixed[3] or 0) * 60)
+        return wall - offset * SECOND, np.zeros(len(wall), np.bool_)
+    try:
+        instants = pc.assume_timezone(times, zone, ambiguous="earliest", nonexistent="latest")
+    except (pa.ArrowInvalid, UnicodeError):
+        raise ParameterError(
+            f"no timezone {timezone!r}; give a name such as Europe/Berlin, or an offset: +02:00"
+        ) from None
+    skipped = mask(pc.not_equal(pc.local_timestamp(instants), times))
+    # Where the clocks skip midnight, a bare date means the first moment of its day.
+    return instants.cast(pa.int64()).to_numpy(), skipped & (wall % (86400 * SECOND) != 0)
+
+
+def _from_timestamps(column: pa.Array) -> Clock:
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("ms"))
+    ticks = parse_numbers(column.cast(pa.int64())).values
+    clock = _from_numbers(ticks, column.type.unit)
+    return clock._replace(zoned=np.full(len(column), column.type.tz is not None))
+
+
+def _from_numbers(
+    numbers: NDArray[Any], time_format: str | None, billionths: NDArray[np.int64] | None = None
+) -> Clock:
+    """Counts of some unit since 1970, with the fraction of that unit apart to keep it exact."""
+    if numbers.dtype.kind == "f":
+        whole = np.floor(np.where(np.abs(numbers) < 9.22e18, numbers, 9.22e18))
+        # A double holds today's seconds only to the microsecond; further digits are noise.
+        digits = np.where(np.abs(whole) < 10**11, 10**6, 10**3)
+        fraction = np.rint(np.clip(numbers - whole, 0, 1) * digits).astype(np.int64)
+        numbers, billionths = whole.astype(np.int64), fraction * (SECOND // digits)
+    scale: Any
+    if time_format in _UNITS:
+        scale, earliest = _UNITS[time_format], _EARLIEST
+    else:
+        steps = np.searchsorted([10**11, 10**14, 10**17], numbers, side="right")
+        scale, earliest = np.array(list(_UNITS.values()))[steps], _EARLIEST_GUESSED
+    ticks = SECOND // scale
+    valid = (numbers >= earliest * ticks) & (numbers < _LATEST * ticks)
+    nanos = numbers * scale if billionths is None else numbers * scale + billionths // ticks
+    clock = Clock(nanos, np.ones(len(numbers), np.bool_), valid)
+    if time_format not in _UNITS:
+        _read_compact_dates(numbers, clock)
+    return clock
+
+
+def _read_compact_dates(numbers: NDArray[np.int64], clock: Clock) -> None:
+    """Read 20150517 as a date, and refuse 2015051710, which is also a second of 2033."""
+    edges = [year * 10**digits for digits in (4, 6, 8, 10) for year in (1900, 2100)]
+    rows = np.flatnonzero(np.searchsorted(edges, numbers, side="right") % 2)
+    if len(rows):
+        dates = read_clock(pa.array(numbers[rows]).cast(pa.string()), patterns.COMPACT)
+        rows, nanos = rows[dates.valid], dates.nanos[dates.valid]
+        clock.nanos[rows], clock.zoned[rows], clock.valid[rows] = nanos, False, ~clock.valid[rows]
+
+
+def _from_uniform_text(column: pa.Array, time_format: str | None) -> Clock | None:
+    """Arrow's own parsers, for a column that is all digits or all ISO 8601."""
+    low, high = (bound.as_py() for bound in pc.min_max(column).values())
+    if low is None:
+        return None
+    try:
+        if low.isdigit() and pc.all(pc.ascii_is_decimal(column)).as_py():
+            return _from_numbers(column.cast(pa.int64()).fill_null(0).to_numpy(), time_format)
+        ends = [_ISO.fullmatch(bound.replace("/", "-", 2)) for bound in (low, high)]
+        in_range = str(patterns.FIRST_YEAR) <= low[:4] and high[:4] <= str(patterns.LAST_YEAR)
+        if time_format in _UNITS or not (ends[0] and ends[1] and in_range):
+            return None
+        if "/" in low:
+            column = pc.replace_substring(column, "/", "-", max_replacements=2)
+        zoned = ends[0][1] is not None
+        nanos = column.cast(pa.timestamp("ns", "UTC" if zoned else None)).cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    rows = len(column)
+    return Clock(nanos.fill_null(0).to_numpy(), np.full(rows, zoned), np.ones(rows, np.bool_))
+
+
+def _from_text(text: pa.Array, time_format: str | None) -> Clock:
+    if time_format is not None and _is_strptime(time_format):
+        return read_clock(text, patterns.strptime_pattern(time_format))
+    clock = _from_number_text(text, time_format)
+    if time_format in _UNITS:
+        return clock
+    forms = list(patterns.UNAMBIGUOUS)
+    if time_format is not None:
+        forms.insert(0, patterns.ordered_pattern(time_format))
+        forms.append(patterns.short_year_pattern())
+    for form in [*forms, None] if time_format is None else forms:
+        rows = np.flatnonzero(~clock.valid & mask(text.is_valid()))
+        if not len(rows):
+            break
+        rest = text.take(rows)
+        found = _in_either_order(rest) if form is None else read_clock(rest, form)
+        for part, update in zip(clock, found, strict=True):
+            part[rows] = update
+    return clock
+
+
+def _from_number_text(text: pa.Array, time_format: str | None) -> Clock:
+    # Not 1.43E+09: a spreadsheet that writes a time so has already rounded it away.
+    found = pc.extract_regex(text, r"^(?P<whole>[-+]?\d{1,19})(?:[.,](?P<fraction>\d*))?$")
+    matched = mask(found.is_valid())
+    digits, fraction = (pc.if_else(matched, found.field(index), "0") for index in (0, 1))
+    whole = parse_numbers(digits)
+    sign = np.where(mask(pc.starts_with(digits, "-")), -1, 1)
+    clock = _from_numbers(whole.values, time_format, sign * patterns.fraction_nanos(fraction))
+    clock.valid[~matched] = False
+    clock.valid[list(whole.bad)] = False
+    return clock
+
+
+def _in_either_order(text: pa.Array) -> Clock:
+    """The dates that only one order fits, or that both read alike. Dots put the day first."""
+    day, month = (read_clock(text, patterns.ordered_pattern(order, r"\d{4}")) for order in _ORDERS)
+    dotted = matches(text, r"\d\d?\..*")
+    valid = (day.valid != month.valid) | (day.valid & (dotted | (day.nanos == month.nanos)))
+    return Clock(np.where(day.valid, day.nanos, month.nanos), day.zoned, valid)
+
+
+def _order_of(dates: pa.Array) -> tuple[str | None, str | None]:
+    """The order of day and month that these dates show; or else one of them that is in doubt."""
+    day, month = (read_clock(dates, patterns.ordered_pattern(order)) for order in _ORDERS)
+    dotted = matches(dates, r"\d\d?\..*")
+    # 15/05/17 may also begin with its year.
+    year_last = dotted | matches(dates, r"\d\d?\D+\d\d?\D+(?:\d{4}|[4-9]\d).*")
+    for_day, for_month = day.valid & ~month.valid & year_last, month.valid & ~day.valid
+    if for_day.any() and for_month.any():
+        one, other = (dates[int(rows.argmax())].as_py() for rows in (for_day, for_month))
+        raise InputError(
+            f"{one!r} has the day first and {other!r} the month; set {_OPTION} to "
+            f"{DAY_FIRST} or {MONTH_FIRST}, and the other rows are bad"
+        )
+    if for_month.any():
+        return MONTH_FIRST, None
+    if for_day.any() or (day.valid.any() and dotted[day.valid].all()):
+        return DAY_FIRST, None
+    doubtful = day.valid & ~_in_either_order(dates).valid
+    return None, dates[int(doubtful.argmax())].as_py() if doubtful.any() else None
+
+
+def _unit_of(text: pa.Array) -> str | None:
+    """Seconds of the 2030s, some of which look like yyyymmddhh, need their unit stated."""
+    if not matches(text, r"\d{10}").all():
+        return None
+    alike = text.filter(matches(text, r"(?:19|20)\d+"))
+    return "s" if 2 * read_clock(alike, patterns.COMPACT).valid.sum() < len(alike) else None
