@@ -1,0 +1,48 @@
+"""The options that override what a reader would tell from a file. They import only click."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+_FORMATS = "csv, tsv, jsonl, parquet, arrow, lines, words, sequences, libsvm or access-log"
+
+
+def _names(context: click.Context, option: click.Parameter, text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "input_format": ("--input-format", {"metavar": "NAME", "help": f"{_FORMATS}."}),
+    "missing": (
+        "--missing",
+        {"metavar": "TEXT", "multiple": True, "help": "A spelling of a missing value. Repeats."},
+    ),
+    "encoding": ("--encoding", {"metavar": "NAME", "help": "Text encoding, such as cp1252."}),
+    "delimiter": ("--delimiter", {"metavar": "CHAR", "help": "Between cells; or tab, or space."}),
+    "quote": ("--quote", {"metavar": "CHAR", "help": "Around cells; or none."}),
+    "escape": ("--escape", {"metavar": "CHAR", "help": "Before a quote inside quotes; or none."}),
+    "trim": ("--trim/--no-trim", {"default": None, "help": "Drop the spaces around cells."}),
+    "header": ("--header/--no-header", {"default": None, "help": "The first row names columns."}),
+    "skip_rows": (
+        "--skip-rows",
+        {"metavar": "N", "type": click.IntRange(min=0), "help": "Lines to pass over at the top."},
+    ),
+    "column_names": (
+        "--column-names",
+        {"metavar": "A,B,...", "callback": _names, "help": "Names for the columns of a table."},
+    ),
+    "decimal": ("--decimal", {"metavar": "MARK", "help": "Decimal mark of numbers: '.' or ','."}),
+}
+
+# The Python names of the options, which are also arguments of `ReadBatches`.
+READER_ARGUMENTS = tuple(_OPTIONS)
+
+
+def input_options(command: _Command) -> _Command:
+    """Add an option for each name in `READER_ARGUMENTS`."""
+    for name, (flags, settings) in reversed(_OPTIONS.items()):
+        command = click.option(flags, name, **settings)(command)
+    return command

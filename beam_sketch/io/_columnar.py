@@ -1,0 +1,176 @@
+"""Parquet and Arrow IPC, whose columns keep their types. Struct fields have dotted names."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.io._paths import InputFile
+from beam_sketch.io._reader import BATCH_ROWS, Rows, Split
+from beam_sketch.io._streams import open_native, open_unpacked, reading
+
+SPLIT_ROWS = 1 << 22
+_BATCH_BYTES = 32 << 20
+_DICTIONARY_BYTES = 256 << 10
+
+
+class _ColumnarReader:
+    unit = "row"
+
+    def __init__(self, file: InputFile, stored: pa.Schema) -> None:
+        self.file = file
+        leaves = list(_leaves(stored, ()))
+        self._paths = {".".join(path): path for path, _ in leaves}
+        if len(self._paths) < len(leaves):
+            names = [".".join(path) for path, _ in leaves]
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"{file.name} has two columns named {twice!r}")
+        self.schema = pa.schema([(".".join(path), kind) for path, kind in leaves])
+
+    def _rows(
+        self, batches: Iterable[pa.RecordBatch], columns: Sequence[str], before: int
+    ) -> Iterator[Rows]:
+        paths = [self._paths[name] for name in columns]
+        for batch in batches:
+            arrays = [
+                pc.struct_field(batch.column(top), inner) if inner else batch.column(top)
+                for top, *inner in paths
+            ]
+            yield Rows(arrays, np.arange(before + 1, before + 1 + len(batch), dtype=np.int64))
+            before += len(batch)
+
+
+class ParquetReader(_ColumnarReader):
+    def __init__(self, file: InputFile) -> None:
+        with reading(file), open_native(file) as source:
+            super().__init__(file, pq.ParquetFile(source).schema_arrow)
+
+    def splits(self) -> Iterator[Split]:
+        with reading(self.file), open_native(self.file) as source:
+            metadata = pq.read_metadata(source)
+        groups = range(metadata.num_row_groups)
+        return _runs(metadata.row_group(group).num_rows for group in groups)
+
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[Rows]:
+        with reading(self.file), open_native(self.file) as source:
+            metadata = pq.read_metadata(source)
+            groups = range(metadata.num_row_groups)[split.start : split.stop]
+            if not groups:
+                return
+            coded, batch_rows = self._plan(metadata.row_group(groups[0]), columns)
+            # Buffered and not read ahead, so that memory follows the page, not the row group.
+            parquet = pq.ParquetFile(
+                source,
+                metadata=metadata,
+                read_dictionary=coded,
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+            batches = parquet.iter_batches(batch_rows, groups, list(columns), use_threads=False)
+            yield from self._rows(batches, columns, split.units_before)
+
+    def _plan(self, group: pq.RowGroupMetaData, columns: Sequence[str]) -> tuple[list[str], int]:
+        """The text columns to leave dictionary-coded, and how many rows make a batch.
+
+        Each batch carries the whole dictionary, so that pays only where it is small.
+        """
+        coded, size, wanted = [], 1, set(columns)
+        for chunk in map(group.column, range(group.num_columns)):
+            name = chunk.path_in_schema
+            if name not in wanted and name.partition(".")[0] not in wanted:
+                continue
+            size += chunk.total_uncompressed_size
+            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and name in wanted:
+                small = chunk.data_page_offset - chunk.dictionary_page_offset <= _DICTIONARY_BYTES
+                # A writer falls back to plain values when its dictionary fills up.
+                all_codes = chunk.total_uncompressed_size <= 2 * chunk.num_values + 4096
+                if small and all_codes and len(self._paths[name]) == 1:
+                    coded.append(name)
+        return coded, max(1, min(BATCH_ROWS, _BATCH_BYTES * max(group.num_rows, 1) // size))
+
+
+class ArrowFileReader(_ColumnarReader):
+    """The IPC file format, also called Feather 2."""
+
+    def __init__(self, file: InputFile) -> None:
+        with reading(file), open_native(file) as source:
+            stored = pa.ipc.open_file(source).schema
+        super().__init__(file, stored)
+        self._top_names = stored.names
+
+    def splits(self) -> Iterator[Split]:
+        # The footer does not hold the batches' lengths; one column of each tells them.
+        with self._open(self.schema.names[:1]) as reader:
+            batches = range(reader.num_record_batches)
+            yield from _runs(len(reader.get_batch(index)) for index in batches)
+
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[Rows]:
+        with self._open(columns or self.schema.names[:1]) as reader:
+            indices = range(reader.num_record_batches)[split.start : split.stop]
+            batches = _gathered(map(reader.get_batch, indices))
+            yield from self._rows(batches, columns, split.units_before)
+
+    @contextlib.contextmanager
+    def _open(self, columns: Sequence[str]) -> Iterator[pa.ipc.RecordBatchFileReader]:
+        fields = sorted({self._top_names.index(self._paths[name][0]) for name in columns})
+        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        with reading(self.file), open_native(self.file) as source:
+            yield pa.ipc.open_file(source, options=options)
+
+
+class ArrowStreamReader(_ColumnarReader):
+    """The IPC stream format, which has no index and so is read in one piece."""
+
+    def __init__(self, file: InputFile) -> None:
+        with open_unpacked(file) as (stream, _, _):
+            super().__init__(file, pa.ipc.open_stream(stream).schema)
+
+    def splits(self) -> Iterator[Split]:
+        yield Split()
+
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[Rows]:
+        tops = list({self._paths[name][0]: None for name in columns or self.schema.names[:1]})
+        with open_unpacked(self.file) as (stream, _, _):
+            batches = (batch.select(tops) for batch in pa.ipc.open_stream(stream))
+            yield from self._rows(_gathered(batches), columns, 0)
+
+
+def _leaves(
+    fields: Iterable[pa.Field], above: tuple[str, ...]
+) -> Iterator[tuple[tuple[str, ...], pa.DataType]]:
+    for field in fields:
+        if pa.types.is_struct(field.type):
+            yield from _leaves(field.type, (*above, field.name))
+        else:
+            yield (*above, field.name), field.type
+
+
+def _runs(sizes: Iterable[int]) -> Iterator[Split]:
+    """Consecutive row groups or batches, joined until they are worth a worker's while."""
+    split, rows = Split(), 0
+    for index, size in enumerate(sizes):
+        if rows - split.units_before >= SPLIT_ROWS:
+            yield split._replace(stop=index)
+            split = Split(start=index, units_before=rows)
+        rows += size
+    yield split
+
+
+def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """IPC batches, checked, since kernels trust their offsets, and joined where they are tiny."""
+    held: list[pa.RecordBatch] = []
+    rows = size = 0
+    for batch in batches:
+        batch.validate(full=True)
+        held.append(batch)
+        rows, size = rows + len(batch), size + batch.nbytes
+        if rows >= BATCH_ROWS // 4 or size >= _BATCH_BYTES:
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+            held, rows, size = [], 0, 0
+    if held:
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()

@@ -1,0 +1,94 @@
+"""CSV and TSV. Every column is text, so a value that changes type late is nothing special."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from beam_sketch.io._csv_dialect import Dialect
+from beam_sketch.io._reader import Malformed, Rows
+from beam_sketch.io._text_file import Block
+from beam_sketch.io._text_reader import Parser, Records
+
+
+class CsvParser(Parser):
+    """Arrow parses the blocks that have one plain row a line, and a scanner the others.
+
+    The scanner is imported only when needed, so that a plain file never waits for Numba.
+    """
+
+    records_span_lines = True
+
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+        self.schema = pa.schema([(name, pa.string()) for name in dialect.names])
+
+    def whole(self, lines: bytes) -> int:
+        if not self._has_quotes(lines):
+            return len(lines)
+        from beam_sketch.io._csv_scanner import whole_records
+
+        return whole_records(lines, self.dialect)
+
+    def parse(self, block: Block, columns: Sequence[str]) -> Records:
+        if self._is_plain(block):
+            try:
+                return Records([Rows(self._parse_plain(block, columns), block.numbers)], [])
+            except pa.ArrowInvalid:
+                pass  # Some row has the wrong number of cells; the scanner will say which.
+        return self._scan(block, columns)
+
+    def _has_quotes(self, data: bytes) -> bool:
+        return bool(self.dialect.quote) and self.dialect.quote.encode() in data
+
+    def _is_plain(self, block: Block) -> bool:
+        if self._has_quotes(block.data) or b"\r" in block.data:
+            return False
+        dialect = self.dialect
+        if dialect.header and pc.any(pc.equal(block.lines, dialect.header + "\n")).as_py():
+            return False
+        filler = f" \t\n{dialect.delimiter}"
+        doubtful = np.isin(block.octets[block.starts[:-1]], list(filler.encode()))
+        blank = pc.equal(pc.ascii_ltrim(block.lines.filter(doubtful), filler), "")
+        return not pc.any(blank).as_py()
+
+    def _parse_plain(self, block: Block, columns: Sequence[str]) -> list[pa.Array]:
+        names = list(columns or self.dialect.names[:1])  # To Arrow, no columns means all.
+        table = csv.read_csv(
+            pa.BufferReader(block.data),
+            csv.ReadOptions(
+                column_names=self.dialect.names, use_threads=False, block_size=len(block.data) + 1
+            ),
+            csv.ParseOptions(delimiter=self.dialect.delimiter, quote_char=False),
+            csv.ConvertOptions(
+                include_columns=names,
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+        arrays = [table.column(name).combine_chunks() for name in columns]
+        if self.dialect.trim:
+            trimmed = [pc.ascii_trim(array, " \t") for array in arrays]
+            arrays = [pc.if_else(pc.equal(array, ""), None, array) for array in trimmed]
+        return arrays
+
+    def _scan(self, block: Block, columns: Sequence[str]) -> Records:
+        from beam_sketch.io._csv_scanner import scan_records
+
+        wanted = [self.schema.get_field_index(name) for name in columns]
+        scan = scan_records(block.data, self.dialect, wanted)
+        first, width = block.lines_before + 1, len(self.dialect.names)
+        malformed = [
+            Malformed(
+                first + line,
+                block.data[start:end].decode(),
+                f"expected {width} {'cell' if width == 1 else 'cells'} "
+                f"separated by {self.dialect.delimiter!r}, found {cells}",
+            )
+            for line, start, end, cells in scan.faults.tolist()
+        ]
+        return Records([Rows(scan.columns, scan.lines + first)], malformed)

@@ -1,0 +1,211 @@
+"""Records and cells of a table that Arrow's parser would misread or could not number.
+
+Arrow gives no line numbers once cells hold line breaks or rows are blank, does not see a quote
+after `, `, and lets a stray quote swallow the rows after it. Here a quote opens a cell only if
+its partner closes one; otherwise it is text.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._kernel import Array, inlined, kernel
+from beam_sketch.io._csv_dialect import Dialect
+from beam_sketch.io._text_file import MAX_LINE_BYTES, count_lines
+
+_LF, _CR, _TAB, _SPACE = b"\n\r\t "
+_STRAY, _UNFINISHED = -1, -2
+_ABSENT = -1  # In place of a quote or escape that the dialect lacks.
+
+
+class Scan(NamedTuple):
+    columns: list[pa.Array]
+    lines: Array  # Of each good record, from 0.
+    faults: Array  # For each bad record: its line, start, end and number of cells.
+
+
+def whole_records(data: bytes, dialect: Dialect) -> int:
+    """The length of the start of `data` that does not end inside a quoted cell."""
+    return _run(data, dialect, [], final=False)[0]
+
+
+def scan_records(data: bytes, dialect: Dialect, wanted: list[int]) -> Scan:
+    _, spans, lines, faults = _run(data, dialect, wanted, final=True)
+    octets = np.frombuffer(data, np.uint8)
+    columns = []
+    for cells in spans:
+        offsets = np.zeros(len(lines) + 1, np.int32)
+        text = np.empty(int((cells[:, 1] - cells[:, 0]).sum()), np.uint8)
+        _gather(octets, cells, _code(dialect.quote), _code(dialect.escape), offsets, text)
+        present = np.packbits(offsets[1:] > offsets[:-1], bitorder="little")
+        buffers = map(pa.py_buffer, (offsets, text, present))
+        columns.append(pa.StringArray.from_buffers(len(lines), *buffers))
+    return Scan(columns, lines, faults)
+
+
+def _code(character: str) -> int:
+    return ord(character) if character else _ABSENT
+
+
+def _run(
+    data: bytes, dialect: Dialect, wanted: list[int], final: bool
+) -> tuple[int, list[Array], Array, Array]:
+    width, count = len(dialect.names), count_lines(data)
+    slots = np.full(width, -1, np.int32)
+    slots[wanted] = np.arange(len(wanted))
+    # A good record has a byte for each cell, which bounds the room that a wide table needs.
+    spans = np.empty((len(wanted), min(count, len(data) // width) + 1, 3), np.int32)
+    lines, faults = np.empty(count, np.int64), np.empty((count, 4), np.int32)
+    marks = _code(dialect.delimiter), _code(dialect.quote), _code(dialect.escape)
+    header = np.frombuffer((dialect.header or "").encode(), np.uint8)
+    octets = np.frombuffer(data, np.uint8)
+    end, good, bad = _scan(
+        octets, marks, dialect.trim, dialect.widest, header, final, slots, spans, lines, faults
+    )
+    return end, [cells[:good] for cells in spans], lines[:good], faults[:bad]
+
+
+@inlined
+def _is_padding(byte: int, delimiter: int) -> bool:
+    return (byte == _SPACE or byte == _TAB or byte == _CR) and byte != delimiter  # noqa: SIM109
+
+
+@kernel
+def _closing_quote(
+    data: Array, opening: int, marks: tuple[int, int, int], one_line: bool, final: bool
+) -> tuple[int, int, int]:
+    """Where the cell's closing quote is, where the cell ends, and its line breaks."""
+    delimiter, quote, escape = marks
+    at, breaks = opening + 1, 0
+    stop = min(len(data), opening + MAX_LINE_BYTES)
+    while at < stop:
+        byte = data[at]
+        if byte == quote:
+            if data[at + 1] != quote:  # The data ends in a line feed, so there is a next byte.
+                end = at + 1
+                while _is_padding(data[end], delimiter):
+                    end += 1
+                closed = data[end] == delimiter or data[end] == _LF
+                return at if closed else _STRAY, end, breaks
+            at += 1
+        elif byte == _LF:
+            if one_line:
+                return _STRAY, at, 0
+            breaks += 1
+        elif byte == escape and data[at + 1] != _LF:
+            at += 1
+        at += 1
+    return _STRAY if final or stop < len(data) else _UNFINISHED, at, 0
+
+
+@kernel
+def _record(
+    data: Array,
+    at: int,
+    marks: tuple[int, int, int],
+    trim: bool,
+    one_line: bool,
+    final: bool,
+    slots: Array,
+    spans: Array,
+    row: int,
+) -> tuple[int, int, int, int]:
+    """Read one record: its end, its cells, the last of them that is filled, its line breaks."""
+    delimiter, quote, _ = marks
+    cells = filled = breaks = 0
+    while True:
+        first = at
+        while _is_padding(data[first], delimiter):
+            first += 1
+        closing, end, inner = _STRAY, first, 0
+        if data[first] == quote:
+            closing, end, inner = _closing_quote(data, first, marks, one_line, final)
+            if closing == _UNFINISHED:
+                return _UNFINISHED, 0, 0, 0
+        if closing >= 0:
+            start, stop, in_quotes, blank = first + 1, closing, True, closing == first + 1
+            breaks += inner
+        else:
+            end = first
+            while data[end] != delimiter and data[end] != _LF:
+                end += 1
+            last = end
+            while last > first and _is_padding(data[last - 1], delimiter):
+                last -= 1
+            start, stop = (first, last) if trim else (at, end)
+            in_quotes, blank = False, last == first
+            if last - first > 2 and data[first] == quote and data[last - 1] == quote:
+                start, stop = first + 1, last - 1  # "a "b" c", whose inner quotes are not doubled.
+        if cells < len(slots) and slots[cells] >= 0:
+            slot = slots[cells]
+            spans[slot, row, 0], spans[slot, row, 1], spans[slot, row, 2] = start, stop, in_quotes
+        cells += 1
+        if not blank:
+            filled = cells
+        at = end + 1
+        if data[end] == _LF:
+            return at, cells, filled, breaks
+
+
+@kernel
+def _scan(
+    data: Array,
+    marks: tuple[int, int, int],
+    trim: bool,
+    widest: int,
+    header: Array,
+    final: bool,
+    slots: Array,
+    spans: Array,
+    lines: Array,
+    faults: Array,
+) -> tuple[int, int, int]:
+    """Fill `spans`, `lines` and `faults`; return the bytes read and the good and bad records."""
+    width = len(slots)
+    at = line = good = bad = np.int64(0)
+    while at < len(data):
+        end = cells = filled = breaks = 0
+        fits = False
+        # Two stray quotes can pair up across lines. If that leaves the record misshapen and its
+        # first line is whole by itself, they were text.
+        for attempt in range(2):
+            found = _record(data, at, marks, trim, attempt == 1, final, slots, spans, good)
+            if found[0] == _UNFINISHED:
+                return at, good, bad
+            fits = width <= found[1] <= widest and found[2] <= width
+            if fits or attempt == 0:
+                end, cells, filled, breaks = found
+            if fits or not breaks:
+                break
+        same = 0
+        if end - at - 1 == len(header):
+            while same < len(header) and data[at + same] == header[same]:
+                same += 1
+        if filled and not (same and same == len(header)):
+            if fits:
+                lines[good] = line
+                good += 1
+            else:
+                faults[bad, 0], faults[bad, 1], faults[bad, 2] = line, at, end - 1
+                faults[bad, 3] = cells
+                bad += 1
+        at, line = end, line + breaks + 1
+    return at, good, bad
+
+
+@kernel
+def _gather(data: Array, cells: Array, quote: int, escape: int, offsets: Array, out: Array) -> None:
+    size = 0
+    for row in range(len(cells)):
+        at, stop, in_quotes = cells[row, 0], cells[row, 1], cells[row, 2]
+        while at < stop:
+            byte = data[at]
+            if in_quotes and (byte == quote or byte == escape):  # noqa: SIM109
+                following = data[at + 1]
+                if following == quote or following == escape:  # noqa: SIM109
+                    at, byte = at + 1, following
+            out[size] = byte
+            size += 1
+            at += 1
+        offsets[row + 1] = size

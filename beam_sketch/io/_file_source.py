@@ -1,0 +1,157 @@
+"""A set of files as one table: found, matched column by column, and read as batches."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._numbers import is_text
+from beam_sketch.core._source import FILE_KEY, POSITION, POSITION_BITS, UNIT_KEY, find_column
+from beam_sketch.io._formats import Opened, open_file
+from beam_sketch.io._options import ReadOptions
+from beam_sketch.io._paths import InputFile, find_files
+from beam_sketch.io._reader import BATCH_ROWS, FileReader, Malformed, Rows, Split
+
+# So many files are opened while the pipeline is built; workers check the rest.
+_CHECKED_EARLY = 16
+
+
+class BadRow(NamedTuple):
+    text: str
+    message: str
+
+
+class Task(NamedTuple):
+    """All that a worker needs to read one split."""
+
+    name: str
+    rank: int
+    reader: FileReader
+    columns: dict[str, str]  # From the name in the output to the name in this file.
+    missing: tuple[str, ...]
+    split: Split
+
+    def run(self) -> Iterator[pa.RecordBatch | BadRow]:
+        for found in self.reader.read(self.split, list(self.columns.values())):
+            if isinstance(found, Malformed):
+                yield BadRow(found.text, f"{self.name}, line {found.line}: {found.cause}")
+            else:
+                batch = self._batch(found)
+                for start in range(0, len(batch), BATCH_ROWS):
+                    yield batch.slice(start, BATCH_ROWS)
+
+    def _batch(self, rows: Rows) -> pa.RecordBatch:
+        arrays = [_without(column, self.missing) for column in rows.columns]
+        positions = rows.numbers + (self.rank << POSITION_BITS) if self.rank else rows.numbers
+        return pa.RecordBatch.from_arrays(
+            [*arrays, pa.array(positions)],
+            names=[*self.columns, POSITION],
+            metadata={FILE_KEY: self.name, UNIT_KEY: self.reader.unit},
+        )
+
+
+class Layout(NamedTuple):
+    """What the first file settled for all: it travels to workers, which open the others."""
+
+    options: ReadOptions
+    first: Opened
+    first_rank: int
+    expected: tuple[str, ...]
+    columns: tuple[str, ...]
+
+    def open(self, rank: int, file: InputFile) -> Opened | None:
+        if rank == self.first_rank:
+            return self.first
+        return open_file(file, rank, self.options, self.expected, self.first)
+
+    def task(self, rank: int, file: InputFile) -> Task | None:
+        """The whole of a file, or None if it is empty."""
+        opened = self.open(rank, file)
+        if opened is None:
+            return None
+        names = opened.reader.schema.names
+        known = set(names)
+        try:
+            own = {
+                name: name if name in known else find_column(name, names) for name in self.columns
+            }
+            if len(set(own.values())) < len(own):
+                raise ParameterError("columns differ only in case in one file and not in another")
+        except ParameterError as error:
+            raise InputError(f"{file.name}: {error}") from None
+        return Task(file.name, rank, opened.reader, own, self.options.missing, Split())
+
+
+class FileSource:
+    """The `Source` behind `ReadBatches`. Making one checks the paths, options and columns."""
+
+    def __init__(
+        self, patterns: Sequence[str], columns: Sequence[str] | None, options: ReadOptions
+    ) -> None:
+        self.files = find_files(patterns)
+        for rank, file in enumerate(self.files):
+            if first := open_file(file, rank, options, columns or (), None):
+                break
+        else:
+            others = " and every other input file" if len(self.files) > 1 else ""
+            raise InputError(f"{self.files[0].name}{others} is empty")
+        names = [name for name in first.reader.schema.names if name != POSITION]
+        chosen = tuple(names) if columns is None else _matched(columns, names)
+        self.layout = Layout(options, first, rank, chosen, chosen)
+        marks = {first.decimal}
+        for later, file in enumerate(self.files[rank + 1 : _CHECKED_EARLY], rank + 1):
+            self.layout.task(later, file)
+            if opened := self.layout.open(later, file):
+                marks.add(opened.decimal)
+        self._decimal = options.decimal or (first.decimal if len(marks) == 1 else None)
+
+    @property
+    def schema(self) -> pa.Schema:
+        stored = self.layout.first.reader.schema
+        return pa.schema([stored.field(name) for name in self.layout.columns])
+
+    @property
+    def decimal(self) -> str | None:
+        return self._decimal
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        layout = self._narrowed(columns).layout
+        for rank, file in enumerate(self.files):
+            if task := layout.task(rank, file):
+                yield from (found for found in task.run() if not isinstance(found, BadRow))
+
+    def reread(self, columns: Sequence[str]) -> Any:
+        from beam_sketch.io._read import Reread
+
+        return Reread(self._narrowed(columns))
+
+    def _narrowed(self, columns: Sequence[str]) -> "FileSource":
+        narrowed = copy.copy(self)
+        wanted = [name for name in columns if name != POSITION]
+        narrowed.layout = self.layout._replace(columns=_matched(wanted, self.layout.columns))
+        return narrowed
+
+
+def _matched(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(find_column(name, names) for name in columns))
+
+
+def _without(column: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
+    """The column with null for the text that the user calls missing."""
+    if not spellings:
+        return column
+    if pa.types.is_dictionary(column.type) and is_text(column.type.value_type):
+        absent = pc.is_in(column.dictionary, pa.array(spellings, column.type.value_type))
+        indices = pc.if_else(absent.take(column.indices), None, column.indices)
+        return pa.DictionaryArray.from_arrays(indices, column.dictionary)
+    if pa.types.is_string_view(column.type):
+        column = column.cast(pa.large_string())
+    if is_text(column.type):
+        return pc.if_else(pc.is_in(column, pa.array(spellings, column.type)), None, column)
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        absent = pc.is_in(column.cast(pa.string()), pa.array(spellings))
+        return pc.if_else(absent, None, column)
+    return column

@@ -1,0 +1,265 @@
+"""JSON Lines. Values keep their types, so 7 and "7" differ.
+
+An Arrow column has one type. Where a field has several, its rows go into separate batches.
+"""
+
+import contextlib
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import json as arrow_json
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._numbers import mask
+from beam_sketch.io import _json_values as values
+from beam_sketch.io._json_values import FLOAT, NULL, Path
+from beam_sketch.io._reader import Rows, Split
+from beam_sketch.io._text_file import SAMPLE_BYTES, Block, TextFile
+from beam_sketch.io._text_reader import Parser, Records
+
+MAX_FIELDS = 10_000
+SEARCH_BYTES = 256 << 20
+
+_SAMPLE_LINES = 2_000
+_SMALLEST_PIECE = 256
+
+
+class JsonParser(Parser):
+    """Arrow parses the runs of lines it can; Python takes the few around each surprise."""
+
+    def __init__(self) -> None:
+        self._paths: dict[str, list[Path]] = {}
+        self._kinds: dict[str, pa.DataType] = {}
+        self.schema = pa.schema([])
+
+    def learn(self, lines: Iterable[str]) -> None:
+        """Add the fields that these lines have."""
+        for line in lines:
+            with contextlib.suppress(ValueError):
+                for path, value in values.leaves(values.load_object(line.encode())):
+                    if len(self._paths) < MAX_FIELDS:
+                        self._add(path, values.typed(value)[1])
+        # A null in place of an object is no field of its own.
+        parents = {".".join(p[:n]) for (p, *_) in self._paths.values() for n in range(len(p))}
+        self.schema = pa.schema(
+            [item for item in self._kinds.items() if item[0] not in parents or item[1] != NULL]
+        )
+
+    def inherit(self, other: "JsonParser") -> None:
+        """Expect the fields of an earlier file too, which are null where this one lacks them."""
+        known = {name.strip().casefold() for name in self.schema.names}
+        for name in other.schema.names:
+            if name.strip().casefold() not in known:
+                for path in other._paths[name]:
+                    self._add(path, other._kinds[name])
+        self.learn([])
+
+    def _add(self, path: Path, kind: pa.DataType) -> None:
+        name = ".".join(path)
+        paths, known = self._paths.setdefault(name, []), self._kinds.setdefault(name, kind)
+        if path not in paths:
+            paths.append(path)
+        if kind != known:
+            self._kinds[name] = _widened(known, kind)
+
+    def parse(self, block: Block, columns: Sequence[str]) -> Records:
+        numbers = block.numbers
+        filled = ~mask(pc.ascii_is_space(block.lines))
+        if not filled.all():
+            numbers = numbers[filled]
+        lines = block.lines if filled.all() else block.lines.filter(filled)
+        odd = _needs_python(block)[filled]
+        kinds = {name: self._kinds[name] for name in columns}
+        records = Records([], [])
+        self._parse_slowly(block, lines.filter(odd), numbers[odd], kinds, records)
+        pieces = [(lines.filter(~odd) if odd.any() else lines, numbers[~odd])]
+        while pieces:
+            lines, numbers = pieces.pop()
+            if (arrays := self._parse_quickly(lines, kinds)) is not None:
+                records.groups.append(Rows(arrays, numbers))
+            elif len(lines) <= _SMALLEST_PIECE:
+                self._parse_slowly(block, lines, numbers, kinds, records)
+            else:
+                step = max(_SMALLEST_PIECE, -(-len(lines) // 8))
+                starts = reversed(range(0, len(lines), step))
+                pieces += [(lines[at : at + step], numbers[at : at + step]) for at in starts]
+        return Records(_joined(records.groups), records.malformed)
+
+    def _parse_quickly(
+        self, lines: pa.Array, kinds: dict[str, pa.DataType]
+    ) -> list[pa.Array] | None:
+        paths = [self._paths[name][0] for name in kinds]
+        fields = _nested(list(zip(paths, kinds.values(), strict=True)))
+        if not len(lines) or fields is None or any(len(self._paths[name]) > 1 for name in kinds):
+            return None
+        offsets = np.frombuffer(lines.buffers()[1], np.int32)
+        start, stop = offsets[lines.offset], offsets[lines.offset + len(lines)]
+        try:
+            table = arrow_json.read_json(
+                pa.BufferReader(lines.buffers()[2][start:stop]),
+                arrow_json.ReadOptions(use_threads=False, block_size=int(stop - start) + 1),
+                arrow_json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore"),
+            )
+            if len(table) != len(lines):
+                return None
+            tops = [table.column(path[0]).combine_chunks() for path in paths]
+            arrays = [
+                pc.struct_field(top, list(path[1:])) if path[1:] else top
+                for top, path in zip(tops, paths, strict=True)
+            ]
+        except pa.ArrowException:
+            return None
+        return None if any(map(_may_be_rounded, arrays)) else arrays
+
+    def _parse_slowly(
+        self,
+        block: Block,
+        lines: pa.Array,
+        numbers: np.typing.NDArray[np.int64],
+        kinds: dict[str, pa.DataType],
+        records: Records,
+    ) -> None:
+        """Add these lines to `records`, and leave in `kinds` the types that are likely next."""
+        groups: dict[tuple[pa.DataType, ...], list[tuple[Any, ...]]] = defaultdict(list)
+        paths = [self._paths[name] for name in kinds]
+        for number, line in zip(numbers.tolist(), lines.cast(pa.binary()).to_pylist(), strict=True):
+            try:
+                record = values.load_object(line)
+            except ValueError as error:
+                records.malformed.append(block.malformed(number, str(error)))
+                continue
+            cells = [values.typed(values.value_at(record, places)) for places in paths]
+            types = tuple(
+                _fitted(value, kind, usual)
+                for (value, kind), usual in zip(cells, kinds.values(), strict=True)
+            )
+            groups[types].append((number, *(value for value, _ in cells)))
+        for types, rows in groups.items():
+            found, *columns = zip(*rows, strict=True)
+            arrays = list(itertools.starmap(pa.array, zip(columns, types, strict=True)))
+            records.groups.append(Rows(arrays, np.array(found, np.int64)))
+            for name, kind in zip(list(kinds), types, strict=True):
+                if not pa.types.is_decimal(kind):  # Arrow would read "7" into it as well.
+                    kinds[name] = _widened(kind, kinds[name])
+
+
+def json_parser(text: TextFile, sample: Block, expected: Sequence[str]) -> JsonParser:
+    """A parser that knows the fields of the first lines, and those asked for that come later."""
+    lines, numbers = sample.filled_lines()
+    parser = JsonParser()
+    parser.learn(lines[:_SAMPLE_LINES].to_pylist())
+    first = lines[0].as_py()
+    is_array = re.match(r"\[\s*\{", first) and not parser.schema.names
+    if first in ("{", "[") or is_array:
+        raise InputError(
+            f"{text.file.name} is JSON, but not with one object on each line; "
+            f"convert it, as with jq -c '{'.' if first == '{' else '.[]'}'"
+        )
+    _search(parser, text, expected)
+    if not parser.schema.names:
+        try:
+            values.load_object(first.encode())
+        except ValueError as error:
+            raise InputError(f"{text.file.name}, line {numbers[0]}: {error}") from None
+    return parser
+
+
+def _search(parser: JsonParser, text: TextFile, expected: Sequence[str]) -> None:
+    def absent() -> list[str]:
+        known = {name.strip().casefold() for name in parser.schema.names}
+        return [name for name in expected if name.strip().casefold() not in known]
+
+    if not absent():
+        return
+    for raw in text.raw_blocks(Split(), len, SAMPLE_BYTES):
+        lines = text.decoded(raw).lines
+        for name in absent():
+            key = name.strip().rpartition(".")[2]
+            likely = lines.filter(pc.match_substring(lines, f'{key}"', ignore_case=True))
+            parser.learn(likely[:20].to_pylist())
+        if not absent() or raw.offset > SEARCH_BYTES:
+            break
+
+
+def _widened(kind: pa.DataType, other: pa.DataType) -> pa.DataType:
+    common = values.common_type([kind, other])
+    return kind if common is None else common
+
+
+def _fitted(value: Any, kind: pa.DataType, usual: pa.DataType) -> pa.DataType:
+    """The column's usual type if it holds this value exactly, and else the value's own."""
+    if kind is NULL or kind == usual:
+        return usual
+    numbers = value if isinstance(value, list) else [value]
+    exact = all(
+        type(number) is not int or abs(number) < values.EXACT_IN_FLOAT for number in numbers
+    )
+    return usual if exact and values.common_type([kind, usual]) == usual else kind
+
+
+def _needs_python(block: Block) -> np.typing.NDArray[np.bool_]:
+    """The lines on which Arrow would accept what is not one object of bounded depth."""
+    octets, starts = block.octets, block.starts
+    odd: np.typing.NDArray[np.bool_]
+    odd = (octets[starts[:-1]] != ord("{")) | (octets[starts[1:] - 2] != ord("}"))
+    if odd.any():
+        trimmed = pc.ascii_trim(block.lines.filter(odd), " \t\r\n")
+        odd[odd] = ~mask(pc.and_(pc.starts_with(trimmed, "{"), pc.ends_with(trimmed, "}")))
+    if np.diff(starts).max() > 2 * values.MAX_DEPTH:
+        openings = np.flatnonzero((octets | 0x20) == ord("{"))
+        for line in np.flatnonzero(np.diff(np.searchsorted(openings, starts)) > values.MAX_DEPTH):
+            odd[line] |= values.is_too_deep(block.data[starts[line] : starts[line + 1]])
+    if b"\\" in block.data:  # Arrow lets the second half of a surrogate pair stand alone.
+        lone = r"(?i)(?:^|[^\\].{5}|\\[^u].{4}|\\u[^d].{3}|\\ud[^89ab]..|^.{0,5})\\ud[c-f]"
+        odd |= mask(pc.match_substring_regex(block.lines, lone))
+    return odd
+
+
+def _nested(leaves: list[tuple[Path, pa.DataType]]) -> list[pa.Field] | None:
+    """The fields that hold these leaves, or None if one name is both a value and an object."""
+    below: dict[str, list[tuple[Path, pa.DataType]]] = defaultdict(list)
+    for path, kind in leaves:
+        below[path[0]].append((path[1:], kind))
+    fields = []
+    for key, inner in below.items():
+        if len(inner) == 1 and not inner[0][0]:
+            fields.append(pa.field(key, inner[0][1]))
+        elif all(path for path, _ in inner) and (children := _nested(inner)) is not None:
+            fields.append(pa.field(key, pa.struct(children)))
+        else:
+            return None
+    return fields
+
+
+def _may_be_rounded(array: pa.Array) -> bool:
+    """Whether a float column holds a number so large that it may have been an exact integer."""
+    if pa.types.is_list(array.type):
+        array = array.flatten()
+    if pa.types.is_decimal(array.type):
+        return True
+    return array.type == FLOAT and (pc.max(pc.abs(array)).as_py() or 0) >= values.EXACT_IN_FLOAT
+
+
+def _joined(groups: list[Rows]) -> list[Rows]:
+    """One group for each set of types, with its rows in the order of their lines."""
+    alike: dict[tuple[pa.DataType, ...], list[Rows]] = defaultdict(list)
+    for rows in groups:
+        alike[tuple(column.type for column in rows.columns)].append(rows)
+    joined = []
+    for parts in alike.values():
+        if len(parts) == 1:
+            joined += parts
+            continue
+        numbers = np.concatenate([rows.numbers for rows in parts])
+        order = np.argsort(numbers, kind="stable")
+        pieces = zip(*(rows.columns for rows in parts), strict=True)
+        joined.append(
+            Rows([pa.concat_arrays(piece).take(order) for piece in pieces], numbers[order])
+        )
+    return sorted(joined, key=lambda rows: rows.numbers[0])

@@ -1,0 +1,119 @@
+"""The arguments of a reader, checked once. None always means: tell it from the file."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from beam_sketch.core._errors import ParameterError, unknown_name
+
+TABLES = ("csv", "tsv")
+FORMATS = (
+    *TABLES,
+    *("jsonl", "parquet", "arrow", "lines", "words", "sequences", "libsvm", "access-log"),
+)
+
+_SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": ""}
+_TABLE_ONLY = ("quote", "escape", "trim", "header", "column_names")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    input_format: str | None = None
+    missing: tuple[str, ...] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    quote: str | None = None  # Empty where quotes are ordinary characters.
+    escape: str | None = None
+    trim: bool | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    column_names: tuple[str, ...] | None = None
+    decimal: str | None = None
+
+    def check_applies(self, input_format: str, file: str) -> None:
+        """Refuse an option that this format would ignore."""
+        unused = [] if input_format in TABLES else list(_TABLE_ONLY)
+        if input_format not in (*TABLES, "sequences"):
+            unused.append("delimiter")
+        if input_format in ("parquet", "arrow"):
+            unused += ["encoding", "skip_rows"]
+        for name in unused:
+            if getattr(self, name) is not None:
+                raise ParameterError(f"{name} does not apply to {file}, read as {input_format}")
+
+    @property
+    def describes_table(self) -> bool:
+        return any(getattr(self, name) is not None for name in (*_TABLE_ONLY, "delimiter"))
+
+
+def checked_options(**given: Any) -> ReadOptions:
+    """Options from Python, YAML or the command line, in one spelling."""
+    if given["input_format"] not in (None, *FORMATS):
+        raise unknown_name("input_format", str(given["input_format"]), FORMATS)
+    if given["decimal"] not in (None, ".", ","):
+        raise ParameterError(f"decimal must be '.' or ',', not {given['decimal']!r}")
+    for name in ("header", "trim"):
+        if not isinstance(given[name], bool | None):
+            raise ParameterError(f"{name} must be true or false, not {given[name]!r}")
+    skip = given["skip_rows"]
+    if skip is not None and (type(skip) is not int or skip < 0):
+        raise ParameterError(f"skip_rows must be a whole number from 0, not {skip!r}")
+    marks = {name: _character(name, given[name]) for name in ("delimiter", "quote", "escape")}
+    if marks["delimiter"] == "":
+        raise ParameterError("delimiter cannot be empty; to read whole lines use the format lines")
+    if marks["escape"] == (marks["quote"] or '"'):
+        marks["escape"] = ""  # A doubled quote is always understood.
+    if marks["delimiter"] and marks["delimiter"] in (marks["quote"], marks["escape"]):
+        raise ParameterError("delimiter must differ from quote and escape")
+    names = name_list("column_names", given["column_names"])
+    if names and len(set(names)) < len(names):
+        raise ParameterError(f"column_names repeats a name: {', '.join(names)}")
+    changed = {
+        "encoding": _codec(given["encoding"]),
+        "column_names": names or None,
+        "missing": _spellings(given["missing"]),
+    }
+    return ReadOptions(**(given | marks | changed))
+
+
+def name_list(option: str, names: Any) -> tuple[str, ...] | None:
+    """A list of strings, or one string as a list of one."""
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return (names,)
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise ParameterError(f"{option} must be a list of strings, not {names!r}")
+    return tuple(names)
+
+
+def _spellings(missing: Any) -> tuple[str, ...]:
+    # YAML reads an unquoted -999 as a number.
+    listed = [missing] if type(missing) is int else missing
+    if isinstance(listed, list | tuple):
+        listed = [str(item) if type(item) is int else item for item in listed]
+    return name_list("missing", listed) or ()
+
+
+def _character(option: str, value: Any) -> str | None:
+    if value is None:
+        return None
+    mark = _SPELT_OUT.get(value.lower(), value) if isinstance(value, str) else None
+    if mark is None or len(mark) > 1 or not mark.isascii() or mark in ("\n", "\r", "\0"):
+        raise ParameterError(
+            f"{option} must be one ASCII character, or tab, space or none, not {value!r}"
+        )
+    return mark
+
+
+def _codec(encoding: Any) -> str | None:
+    if encoding is None:
+        return None
+    try:
+        "\n".encode(str(encoding))  # Also refuses codecs that are not for text, such as hex.
+        return codecs.lookup(str(encoding)).name.removesuffix("-sig")
+    except (LookupError, ValueError):
+        raise ParameterError(
+            f"no encoding {encoding!r}; try utf-8, utf-16, cp1252 or another of Python's codecs"
+        ) from None

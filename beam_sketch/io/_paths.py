@@ -1,0 +1,174 @@
+"""From what a user types to the files it means."""
+
+import atexit
+import difflib
+import functools
+import glob
+import importlib.metadata
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Sequence
+from typing import BinaryIO, NamedTuple
+
+from beam_sketch.core._errors import InputError, ParameterError
+
+_PACKAGE = "package://"
+
+
+class InputFile(NamedTuple):
+    name: str  # What messages call it, and what files are ranked by.
+    path: str
+    size: int
+
+
+def find_files(patterns: Sequence[str]) -> list[InputFile]:
+    """The files behind paths, globs and folders, each once, in the order of their names."""
+    if not patterns or not all(patterns):
+        raise ParameterError("path must name a file, a folder, a glob, or - for standard input")
+    found: dict[str, InputFile] = {}
+    for pattern in patterns:
+        try:
+            files = _expand(pattern)
+        except OSError as error:
+            raise InputError(f"cannot read {pattern}: {first_line(error)}") from None
+        for file in files:
+            found.setdefault(
+                os.path.realpath(file.path) if is_local(file.path) else file.path, file
+            )
+    return sorted(found.values())
+
+
+def is_local(path: str) -> bool:
+    return re.match(r"[a-zA-Z][-a-zA-Z0-9+.]+://", path) is None
+
+
+def first_line(error: BaseException) -> str:
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return text.strip().splitlines()[0][:300]
+
+
+def _expand(pattern: str) -> list[InputFile]:
+    if pattern == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("- means standard input, but nothing is piped into it")
+        return [_spooled(sys.stdin.buffer, "standard input")]
+    if pattern.startswith(_PACKAGE):
+        return _in_package(pattern)
+    pattern = pattern.removeprefix("file://")
+    return _local(os.path.expanduser(pattern)) if is_local(pattern) else _remote(pattern)
+
+
+def _local(pattern: str) -> list[InputFile]:
+    if os.path.exists(pattern):
+        if not os.path.isdir(pattern) and not os.path.isfile(pattern):
+            return [_spooled_pipe(pattern)]
+        matches = [pattern]
+    else:
+        matches = [
+            match
+            for match in glob.glob(pattern, recursive=True)
+            if not _is_marker(os.path.basename(match))
+        ]
+    names = []
+    for match in matches:
+        names += _in_folder(match) if os.path.isdir(match) else [match]
+    if not names:
+        raise InputError(_why_nothing(pattern))
+    return [
+        InputFile(_printable(name), os.path.abspath(name), os.path.getsize(name)) for name in names
+    ]
+
+
+def _in_folder(folder: str) -> list[str]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"cannot read {error.filename}: {first_line(error)}")
+
+    names = []
+    for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
+        folders[:] = [name for name in folders if not _is_hidden(name)]
+        names += [os.path.join(parent, name) for name in files if not _is_hidden(name)]
+    return names
+
+
+def _is_hidden(name: str) -> bool:
+    """Dot files, lock files, and what Spark, Hadoop and Beam leave beside their output."""
+    return name.startswith((".", "~$", "beam-temp-", "_temporary", "__MACOSX")) or _is_marker(name)
+
+
+def _is_marker(name: str) -> bool:
+    markers = ("_SUCCESS", "_metadata", "_common_metadata", "Thumbs.db", "desktop.ini")
+    return name in markers or name.startswith(("_started_", "_committed_"))
+
+
+def _why_nothing(pattern: str) -> str:
+    if os.path.isdir(pattern):
+        return f"the folder {pattern} holds no files"
+    if glob.escape(pattern) != pattern:
+        return f"no file matches {pattern}"
+    folder, name = os.path.split(pattern)
+    beside = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
+    nearest = difflib.get_close_matches(name, beside, n=1, cutoff=0.8)
+    hint = f"; did you mean {os.path.join(folder, nearest[0])}?" if nearest else ""
+    return f"no file {pattern}{hint}"
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)[1:-1]
+
+
+def _in_package(url: str) -> list[InputFile]:
+    package, _, _ = (inside := url.removeprefix(_PACKAGE)).partition("/")
+    try:
+        root = str(importlib.metadata.distribution(package).locate_file(""))
+    except (importlib.metadata.PackageNotFoundError, ValueError):
+        raise InputError(f"{url} needs the package {package!r}, which is not installed") from None
+    try:
+        files = _local(os.path.join(root, inside))
+    except InputError:
+        raise InputError(f"the package {package!r} holds no file {inside}") from None
+    return [file._replace(name=_PACKAGE + os.path.relpath(file.path, root)) for file in files]
+
+
+def _remote(pattern: str) -> list[InputFile]:
+    from apache_beam.io.filesystems import FileSystems
+
+    folder = pattern.rstrip("/") + "/"
+    try:
+        matches = FileSystems.match([pattern])[0].metadata_list
+        matches = [match for match in matches if not match.path.endswith("/")]
+        if not matches:
+            matches = [
+                match
+                for match in FileSystems.match([folder + "**"])[0].metadata_list
+                if not any(map(_is_hidden, match.path.removeprefix(folder).split("/")))
+            ]
+    except ValueError as error:  # No filesystem is installed for the scheme.
+        raise ParameterError(f"cannot read {pattern}: {first_line(error)}") from None
+    files = [
+        InputFile(match.path, match.path, match.size_in_bytes)
+        for match in matches
+        if not match.path.endswith("/") and not _is_marker(match.path.rpartition("/")[2])
+    ]
+    if not files:
+        raise InputError(f"no file matches {pattern}")
+    return files
+
+
+@functools.cache
+def _spooled_pipe(path: str) -> InputFile:
+    with open(path, "rb") as pipe:
+        return _spooled(pipe, path)
+
+
+@functools.cache
+def _spooled(stream: BinaryIO, name: str) -> InputFile:
+    """A copy on disk of a stream that can be read only once, kept until the process ends."""
+    folder = tempfile.TemporaryDirectory(prefix="beam-sketch-")
+    atexit.register(folder.cleanup)
+    path = os.path.join(folder.name, "input")
+    with open(path, "wb") as copy:
+        shutil.copyfileobj(stream, copy, 1 << 20)
+    return InputFile(name, path, os.path.getsize(path))

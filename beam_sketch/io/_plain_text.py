@@ -1,0 +1,57 @@
+"""Text by the line, by the word, and as one sequence of items a line."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._numbers import mask
+from beam_sketch.io._reader import Rows
+from beam_sketch.io._text_file import Block
+from beam_sketch.io._text_reader import Parser, Records
+
+
+class LineParser(Parser):
+    schema = pa.schema([("line", pa.string())])
+
+    def parse(self, block: Block, columns: Sequence[str]) -> Records:
+        filled = ~mask(pc.utf8_is_space(block.lines))
+        lines = pc.ascii_rtrim(block.lines.filter(filled), "\n")
+        return Records([Rows([lines for _ in columns], block.numbers[filled])], [])
+
+
+class WordParser(Parser):
+    """Words are what white space separates."""
+
+    schema = pa.schema([("word", pa.string())])
+    unit = "word"
+
+    def parse(self, block: Block, columns: Sequence[str]) -> Records:
+        lines, numbers = block.filled_lines()
+        words = pc.utf8_split_whitespace(lines)
+        numbers = numbers[pc.list_parent_indices(words).to_numpy()]
+        return Records([Rows([words.flatten() for _ in columns], numbers)], [])
+
+
+class SequenceParser(Parser):
+    """A row for each item. `sequence` is the position of its line, so files never share one."""
+
+    schema = pa.schema([("sequence", pa.int64()), ("item", pa.string())])
+    unit = "item"
+
+    def __init__(self, delimiter: str | None, first_position: int) -> None:
+        self.delimiter = delimiter
+        self.first_position = first_position
+
+    def parse(self, block: Block, columns: Sequence[str]) -> Records:
+        lines, numbers = block.filled_lines()
+        if self.delimiter is None:
+            split = pc.utf8_split_whitespace(lines)
+            items = split.flatten()
+        else:
+            split = pc.split_pattern(lines, self.delimiter)
+            items = pc.utf8_trim_whitespace(split.flatten())
+        filled = mask(pc.not_equal(items, ""))
+        numbers = numbers[pc.list_parent_indices(split).to_numpy()][filled]
+        found = {"sequence": pa.array(numbers + self.first_position), "item": items.filter(filled)}
+        return Records([Rows([found[name] for name in columns], numbers)], [])

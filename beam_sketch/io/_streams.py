@@ -1,0 +1,105 @@
+"""The bytes of a file, wherever it is and however it is packed."""
+
+import contextlib
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, NamedTuple, cast
+
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.io._paths import InputFile, first_line, is_local
+
+# A zip entry may unpack to more than this only if it is packed less tightly than the ratio.
+MAX_ZIP_BYTES = 1 << 30
+MAX_ZIP_RATIO = 500
+
+_PACKINGS = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+
+
+class Unpacked(NamedTuple):
+    stream: IO[bytes]
+    name: str  # Without the packing's extension; for a zip, the name of the file inside.
+    packed: bool
+
+
+@contextlib.contextmanager
+def reading(file: InputFile) -> Iterator[None]:
+    """Turn a failure of the disk, a decompressor or a parser into an error that names the file."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise InputError(f"cannot read {file.name}: {first_line(error)}") from None
+
+
+def open_raw(file: InputFile) -> IO[bytes]:
+    if is_local(file.path):
+        return open(file.path, "rb")
+    from apache_beam.io.filesystem import CompressionTypes
+    from apache_beam.io.filesystems import FileSystems
+
+    stream = FileSystems.open(file.path, compression_type=CompressionTypes.UNCOMPRESSED)
+    return cast(IO[bytes], stream)
+
+
+def open_native(file: InputFile) -> pa.NativeFile:
+    """For Arrow's readers, which read a local file without holding the GIL."""
+    return pa.OSFile(file.path) if is_local(file.path) else pa.PythonFile(open_raw(file), "r")
+
+
+@contextlib.contextmanager
+def open_unpacked(file: InputFile) -> Iterator[Unpacked]:
+    """Open a file, unpacking as it is read. The packing is told by content, never by name."""
+    with reading(file), contextlib.ExitStack() as stack:
+        raw = stack.enter_context(open_raw(file))
+        start = raw.read(16)
+        raw.seek(0)
+        packing = next((name for name, magic in _PACKINGS.items() if re.match(magic, start)), None)
+        name = re.sub(r"(?i)\.(gz|gzip|zst|zstd|bz2|xz)$", "", file.name)
+        stream: IO[bytes]
+        if packing == "zip":
+            archive = stack.enter_context(zipfile.ZipFile(raw))
+            entry = _only_entry(archive, file.name)
+            stream, name = archive.open(entry), entry.filename
+        elif packing == "xz":
+            stream = cast(IO[bytes], stack.enter_context(lzma.open(raw)))
+        elif packing:
+            stream = io.BufferedReader(pa.CompressedInputStream(raw, packing))
+        else:
+            stream = raw
+        yield Unpacked(stack.enter_context(stream), name, packing is not None)
+
+
+def _only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+    if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
+        raise InputError(f"{name} is a spreadsheet or office document; save it as CSV")
+    entries = [
+        entry
+        for entry in archive.infolist()
+        if not entry.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^/]*$)", entry.filename)
+    ]
+    if len(entries) != 1:
+        raise InputError(f"{name} holds {len(entries)} files, not one; unpack it first")
+    entry = entries[0]
+    if entry.flag_bits & 1:
+        raise InputError(f"{name} is encrypted; unpack it first")
+    # Python unpacks the other methods without a bound on memory.
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError(f"{name} is packed with a method other than deflate; unpack it first")
+    if entry.file_size > max(MAX_ZIP_BYTES, MAX_ZIP_RATIO * entry.compress_size):
+        raise InputError(
+            f"{name} unpacks to {entry.file_size:,} bytes, over the limit of {MAX_ZIP_RATIO} "
+            "times its size; if that is right, unpack it first"
+        )
+    return entry

@@ -1,0 +1,162 @@
+"""A text file as blocks of whole records in UTF-8, each knowing the line it starts on."""
+
+import codecs
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._numbers import mask
+from beam_sketch.io._encoding import MARK_ERRORS, find_encoding, is_bytewise, to_utf8
+from beam_sketch.io._paths import InputFile
+from beam_sketch.io._reader import Malformed, Split
+from beam_sketch.io._streams import open_unpacked
+
+BLOCK_BYTES = 4 << 20
+MAX_LINE_BYTES = 16 << 20
+SAMPLE_BYTES = 1 << 20
+
+_NEWLINE = ord("\n")
+
+
+class RawBlock(NamedTuple):
+    """Whole records as they are stored, and the byte and the count of lines before them."""
+
+    data: bytes
+    offset: int
+    lines_before: int
+
+
+class Block:
+    """Whole records in UTF-8. Every line ends in one line feed."""
+
+    def __init__(self, data: bytes, lines_before: int) -> None:
+        self.data = data
+        self.lines_before = lines_before
+
+    @functools.cached_property
+    def octets(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.data, np.uint8)
+
+    @functools.cached_property
+    def starts(self) -> NDArray[np.int32]:
+        """Where each line starts, and then where the last one ends."""
+        return np.append(0, np.flatnonzero(self.octets == _NEWLINE) + 1).astype(np.int32)
+
+    @functools.cached_property
+    def lines(self) -> pa.Array:
+        """Each line with its line feed, sharing the block's memory."""
+        buffers = pa.py_buffer(self.starts), pa.py_buffer(self.data)
+        return pa.StringArray.from_buffers(len(self.starts) - 1, *buffers)
+
+    @property
+    def numbers(self) -> NDArray[np.int64]:
+        return np.arange(1, len(self.starts), dtype=np.int64) + self.lines_before
+
+    def filled_lines(self) -> tuple[pa.Array, NDArray[np.int64]]:
+        """The lines that are not blank, trimmed, and their numbers."""
+        trimmed = pc.utf8_trim_whitespace(self.lines)
+        filled = mask(pc.not_equal(trimmed, ""))
+        return trimmed.filter(filled), self.numbers[filled]
+
+    def malformed(self, line: int, cause: str) -> Malformed:
+        text = self.lines[line - self.lines_before - 1].as_py()
+        return Malformed(line, text.removesuffix("\n"), cause)
+
+
+@dataclass(frozen=True)
+class TextFile:
+    file: InputFile
+    encoding: str | None
+    packed: bool
+    carriage_returns: bool  # Lines end in a bare CR, as Excel for the Mac once wrote them.
+    skipped_lines: int = 0
+
+    @classmethod
+    def starting(cls, file: InputFile, head: bytes, packed: bool, stated: str | None) -> "TextFile":
+        encoding = find_encoding(head, stated, file.name)
+        text = head.decode(encoding or "utf-8", "replace")
+        bare = "\r" in text and len(re.findall(r"\r(?![\r\n])", text)) > text.count("\n")
+        return cls(file, encoding, packed, bare)
+
+    @property
+    def splittable(self) -> bool:
+        return not self.packed and is_bytewise(self.encoding)
+
+    def sample(self) -> Block:
+        """The first lines, to guess the layout from."""
+        pieces, size = [], 0
+        with contextlib.closing(self.raw_blocks(Split(), len, SAMPLE_BYTES)) as blocks:  # type: ignore[type-var]
+            for raw in blocks:
+                pieces.append(raw.data)
+                size += len(raw.data)
+                if size > SAMPLE_BYTES // 2:
+                    break
+        return self.decoded(RawBlock(b"".join(pieces), 0, self.skipped_lines))
+
+    def raw_blocks(
+        self, split: Split, whole: Callable[[bytes], int], size: int | None = None
+    ) -> Iterator[RawBlock]:
+        """Read a split. `whole` says how many bytes of some lines make up complete records."""
+        offset, lines, pending = split.start, split.lines_before, b""
+        for more in self._chunks(split, size or BLOCK_BYTES):
+            open_line = len(pending) - pending.rfind(b"\n") - 1
+            if open_line + (more.find(b"\n") + 1 or len(more) + 1) - 1 > MAX_LINE_BYTES:
+                line = lines + count_lines(pending) + 1
+                raise InputError(
+                    f"{self.file.name}, line {line}: "
+                    f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
+                )
+            pending += more
+            if lines < self.skipped_lines:
+                *skipped, rest = pending.split(b"\n", self.skipped_lines - lines)
+                offset, lines, pending = (
+                    offset + len(pending) - len(rest),
+                    lines + len(skipped),
+                    rest,
+                )
+            data = pending[: pending.rfind(b"\n") + 1]
+            if data and (end := whole(data)):
+                data, pending = data[:end], pending[end:]
+                yield RawBlock(data, offset, lines)
+                offset, lines = offset + end, lines + count_lines(data)
+        if pending and lines >= self.skipped_lines:
+            yield RawBlock(pending, offset, lines)
+
+    def decoded(self, raw: RawBlock) -> Block:
+        encoding = self.encoding if is_bytewise(self.encoding) else "utf-8"
+        data = raw.data if raw.data.endswith(b"\n") else raw.data.rstrip(b"\x1a") + b"\n"
+        data = to_utf8(data, encoding, self.file.name)
+        if not data.isascii():  # Files that were joined have marks at the start of later lines.
+            data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r\n", b"\n")
+        return Block(data, raw.lines_before)
+
+    def _chunks(self, split: Split, size: int) -> Iterator[bytes]:
+        decoder = None
+        if not is_bytewise(self.encoding):
+            decoder = codecs.getincrementaldecoder(str(self.encoding))(MARK_ERRORS)
+        with open_unpacked(self.file) as (stream, _, _):
+            if split.start:
+                stream.seek(split.start)
+            left = (1 << 62) if split.stop is None else split.stop - split.start
+            while chunk := stream.read(min(size, left)):
+                left -= len(chunk)
+                if decoder:
+                    chunk = decoder.decode(chunk).encode()
+                yield chunk.replace(b"\r", b"\n") if self.carriage_returns else chunk
+            if decoder:
+                yield decoder.decode(b"", final=True).encode()
+
+
+def count_lines(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE))

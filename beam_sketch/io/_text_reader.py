@@ -1,0 +1,98 @@
+"""Splitting and numbering for every text format. A `Parser` supplies the format itself."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.io._reader import Malformed, Rows, Split
+from beam_sketch.io._text_file import Block, TextFile
+
+SPLIT_BYTES = 64 << 20
+
+
+class Records(NamedTuple):
+    """A parsed block. Its rows are numbered by line, and grouped where their types differ."""
+
+    groups: list[Rows]
+    malformed: list[Malformed]
+
+
+class Parser(abc.ABC):
+    schema: pa.Schema
+    # A parser with another unit makes many rows of a line, in one group; they are counted off.
+    unit = "line"
+    records_span_lines = False
+
+    def whole(self, lines: bytes) -> int:
+        """How many bytes of these lines are records that no later line can continue."""
+        return len(lines)
+
+    @abc.abstractmethod
+    def parse(self, block: Block, columns: Sequence[str]) -> Records: ...
+
+
+@dataclass(frozen=True)
+class TextReader:
+    text: TextFile
+    parser: Parser
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.parser.schema
+
+    @property
+    def unit(self) -> str:
+        return self.parser.unit
+
+    def splits(self) -> Iterator[Split]:
+        """Pass over a big file once, since only its start tells what is in quotes, and the line."""
+        split = Split()
+        if self.text.splittable and self.text.file.size > SPLIT_BYTES:
+            units = 0
+            for raw in self.text.raw_blocks(Split(), self.parser.whole):
+                if raw.offset - split.start >= SPLIT_BYTES:
+                    yield split._replace(stop=raw.offset)
+                    split = Split(raw.offset, None, raw.lines_before, units)
+                if self.unit != "line":
+                    units += len(self.parser.parse(self.text.decoded(raw), []).groups[0].numbers)
+        yield split
+
+    def read(self, split: Split, columns: Sequence[str]) -> Iterator[Rows | Malformed]:
+        units = split.units_before
+        for raw in self.text.raw_blocks(split, self.parser.whole):
+            block = self.text.decoded(raw)
+            records = self.parser.parse(block, columns)
+            undecodable = self._undecodable(block, records)
+            malformed = {row.line: row for row in (*records.malformed, *undecodable)}
+            yield from sorted(malformed.values())
+            for rows in records.groups:
+                lines = rows.numbers
+                if self.unit != "line":
+                    rows = Rows(rows.columns, np.arange(len(lines)) + units + 1)
+                    units += len(lines)
+                if undecodable:
+                    keep = ~np.isin(lines, list(malformed))
+                    rows = Rows(
+                        [column.filter(keep) for column in rows.columns], rows.numbers[keep]
+                    )
+                yield rows
+
+    def _undecodable(self, block: Block, records: Records) -> list[Malformed]:
+        if b"\0" not in block.data:
+            return []
+        marks = np.flatnonzero(block.octets == 0).astype(np.int32)
+        lines = np.unique(np.searchsorted(block.starts, marks, "right")) + block.lines_before
+        if self.parser.records_span_lines:
+            bad = np.array([row.line for row in records.malformed], np.int64)
+            firsts = np.sort(np.concatenate([bad, *(rows.numbers for rows in records.groups)]))
+            lines = np.unique(firsts[np.searchsorted(firsts, lines, "right") - 1])
+        cause = (
+            f"holds bytes that are not {self.text.encoding or 'utf-8'} text; "
+            "if the file is in another encoding, set encoding (--encoding)"
+        )
+        found = [block.malformed(line, cause) for line in lines.tolist()]
+        return [row._replace(text=row.text.replace("\0", "\ufffd")) for row in found]
