@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -22,3 +23,14 @@ def kernel(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A step that is compiled into the kernels that call it."""
     return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
+def frozen(array: Array) -> Array:
+    """A contiguous read-only view.
+
+    Numba compiles a kernel again for each mix of writable and read-only arguments, and Arrow
+    hands out both.
+    """
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,259 @@
+"""A column of keys: their hashes for the kernels, and their values for the few that are kept."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._hashing import (
+    canonical,
+    hash_column,
+    hash_objects,
+    hash_tuples,
+    is_missing,
+)
+from beam_sketch.core._kernel import Array, frozen
+
+# A list, a NumPy, pandas or Arrow column, or an Arrow table whose rows are tuple keys.
+Column = Any
+
+_NONE = type(None)
+_ARROW_TYPES = {str: pa.large_string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+
+
+class Keys:
+    """A column that hashes itself once, and whose selections share its values."""
+
+    __slots__ = ("_hashes", "_rows", "_values")
+
+    def __init__(
+        self,
+        values: "pa.Array | Array | tuple[Keys, ...]",
+        hashes: Array | None = None,
+        rows: Array | None = None,
+    ) -> None:
+        self._values = values  # An Arrow column, Python objects, or the parts of a tuple key.
+        self._hashes = hashes
+        self._rows = rows
+
+    @classmethod
+    def of(cls, items: Column) -> "Keys":
+        """Wrap whatever a user may pass as a column."""
+        if isinstance(items, Keys):
+            return items
+        if isinstance(items, pa.RecordBatch | pa.Table):
+            return cls.joint([cls.of(column) for column in items.columns])
+        if isinstance(items, pa.ChunkedArray):
+            return cls.concat([cls.of(chunk) for chunk in items.chunks or [[]]])
+        if isinstance(items, pa.Array):
+            return cls._of_arrow(items)
+        if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
+            raise InputError(f"expected a list or column of keys, not one {type(items).__name__}")
+        if hasattr(items, "columns"):
+            return cls.joint([cls.of(items[name]) for name in items.columns])  # type: ignore[index]
+        if isinstance(items, np.ndarray) and items.ndim == 2:
+            return cls.joint([cls.of(column) for column in items.T])
+        dtype = getattr(items, "dtype", None)
+        if dtype is not None and getattr(dtype, "kind", "O") not in "OSUTV":
+            return cls._of_arrow(pa.array(items, from_pandas=True))
+        return cls._of_objects(items.tolist() if hasattr(items, "tolist") else list(items))
+
+    @classmethod
+    def _of_arrow(cls, column: pa.Array) -> "Keys":
+        if isinstance(column, pa.ChunkedArray):
+            return cls.of(column)
+        if isinstance(column, pa.ExtensionArray):
+            return cls._of_arrow(column.storage)
+        if pa.types.is_struct(column.type):
+            return cls(tuple(map(cls._of_arrow, column.flatten())))
+        if pa.types.is_string_view(column.type):
+            return cls(column.cast(pa.large_string()))
+        if pa.types.is_binary_view(column.type) or pa.types.is_fixed_size_binary(column.type):
+            return cls(column.cast(pa.large_binary()))
+        if pa.types.is_run_end_encoded(column.type):
+            return cls._of_arrow(pc.run_end_decode(column))
+        if pa.types.is_nested(column.type):
+            return cls._of_objects(column.to_pylist())
+        return cls(column)
+
+    @classmethod
+    def _of_objects(cls, values: list[Any]) -> "Keys":
+        # Arrow would coerce a mixed list, making "a" and b"a" one key, so only pure ones go to it.
+        kinds = set(map(type, values)) - {_NONE}
+        kind = next(iter(kinds)) if len(kinds) == 1 else _NONE
+        if kind in _ARROW_TYPES:
+            try:
+                return cls(pa.array(values, _ARROW_TYPES[kind]))
+            except (OverflowError, UnicodeError, pa.ArrowInvalid):
+                pass
+        elif kind is tuple and None not in values and len(set(map(len, values))) == 1 and values[0]:
+            return cls(tuple(cls._of_objects(list(part)) for part in zip(*values, strict=True)))
+        return cls(object_array([_plain(value) for value in values]))
+
+    @classmethod
+    def joint(cls, parts: Sequence["Keys"]) -> "Keys":
+        """The tuple key of several columns, or the column itself if there is one."""
+        if len(set(map(len, parts))) != 1:
+            raise InputError(f"columns must be equally long, not {[len(part) for part in parts]}")
+        return parts[0] if len(parts) == 1 else cls(tuple(parts))
+
+    @classmethod
+    def concat(cls, pieces: Sequence["Keys"]) -> "Keys":
+        """The pieces, one after another."""
+        if len(pieces) == 1:
+            return pieces[0]
+        known = [piece._hashes for piece in pieces if piece._hashes is not None]
+        hashes = np.concatenate(known) if len(known) == len(pieces) else None
+        held = [piece._selected() for piece in pieces]
+        if all(isinstance(values, tuple) and len(values) == len(held[0]) for values in held):
+            return cls(tuple(map(cls.concat, zip(*held, strict=True))), hashes)
+        if all(isinstance(values, pa.Array) for values in held):
+            columns = [_widened(values) for values in held]
+            if len({column.type for column in columns}) == 1:
+                return cls(pa.concat_arrays(columns), hashes)
+        return cls(object_array([value for piece in pieces for value in piece.values()]), hashes)
+
+    def __len__(self) -> int:
+        if self._rows is not None:
+            return len(self._rows)
+        return len(self._values[0] if isinstance(self._values, tuple) else self._values)
+
+    @property
+    def hashes(self) -> Array:
+        """One read-only uint64 a row."""
+        if self._hashes is None:
+            values = self._selected()
+            if isinstance(values, tuple):
+                self._hashes = hash_tuples([part.hashes for part in values])
+            elif isinstance(values, np.ndarray):
+                self._hashes = hash_objects(values)
+            else:
+                self._hashes = hash_column(values)
+        return frozen(self._hashes)
+
+    def split(self, count: int) -> tuple["Keys", ...]:
+        """The `count` columns of a tuple key."""
+        values = self._selected()
+        if count == 1 and not isinstance(values, tuple):
+            return (self,)
+        if not isinstance(values, tuple):
+            rows = self.values()
+            if not all(isinstance(row, tuple) and len(row) == count for row in rows):
+                raise InputError(f"expected rows of {count} columns")
+            return tuple(Keys.of([row[index] for row in rows]) for index in range(count))
+        if len(values) != count:
+            raise InputError(f"expected rows of {count} columns, not {len(values)}")
+        return values
+
+    def missing(self) -> Array | None:
+        """Which rows are null or NaN, or None if none is."""
+        values = self._selected()
+        if isinstance(values, tuple):
+            return either(*(part.missing() for part in values))
+        if isinstance(values, np.ndarray):
+            mask = np.fromiter(map(is_missing, values), bool, len(values))
+        else:
+            if (
+                pa.types.is_dictionary(values.type)
+                and Keys(values.dictionary).missing() is not None
+            ):
+                values = values.dictionary_decode()
+            if not values.null_count and not pa.types.is_floating(values.type):
+                return None
+            mask = values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+        return mask if mask.any() else None
+
+    def take(self, rows: Array) -> Self:
+        """The rows with these numbers. No value is copied until one is asked for."""
+        hashes = None if self._hashes is None else self._hashes[rows]
+        return type(self)(self._values, hashes, rows if self._rows is None else self._rows[rows])
+
+    def values(self, rows: Array | None = None) -> list[Any]:
+        """The keys as Python values."""
+        values = (self if rows is None else self.take(rows))._selected()
+        if isinstance(values, tuple):
+            return list(zip(*(part.values() for part in values), strict=True))
+        if isinstance(values, np.ndarray):
+            return list(values)
+        return list(_decoded(values).to_pylist())
+
+    def arrow(self) -> pa.Array:
+        """The keys as an Arrow column without a dictionary."""
+        values = self._selected()
+        return _decoded(values) if isinstance(values, pa.Array) else to_arrow(self.values())
+
+    def portable(self) -> Any:
+        """The values in a form that `pack` stores and `Keys.of` takes back."""
+        values = self._selected()
+        return _decoded(values) if isinstance(values, pa.Array) else self.values()
+
+    def _selected(self) -> Any:
+        if self._rows is None:
+            return self._values
+        if isinstance(self._values, tuple):
+            return tuple(part.take(self._rows) for part in self._values)
+        return self._values.take(self._rows)
+
+
+def either(*masks: Array | None) -> Array | None:
+    """The union of masks, where None stands for no rows."""
+    present = [mask for mask in masks if mask is not None]
+    return np.logical_or.reduce(present) if present else None
+
+
+def object_array(values: Sequence[Any]) -> Array:
+    """A one-dimensional array of Python values, tuples included."""
+    return np.fromiter(values, object, len(values))
+
+
+def to_arrow(values: Sequence[Any]) -> pa.Array:
+    """Keys in their own types: lists for tuples, and a union where types differ."""
+    if not len(values):
+        return pa.array([], pa.null())
+    shapes = [_shape(value) for value in values]
+    kinds = list(dict.fromkeys(shapes))
+    if len(kinds) > 1:
+        codes = np.array([kinds.index(shape) for shape in shapes], np.int8)
+        offsets = np.empty(len(values), np.int32)
+        children = []
+        for code in range(len(kinds)):
+            rows = np.flatnonzero(codes == code)
+            offsets[rows] = np.arange(len(rows))
+            children.append(to_arrow([values[row] for row in rows]))
+        return pa.UnionArray.from_dense(pa.array(codes), pa.array(offsets), children)
+    first = values[0]
+    if isinstance(first, tuple):
+        ends = np.cumsum([0, *map(len, values)], dtype=np.int32)
+        return pa.ListArray.from_arrays(ends, to_arrow([part for key in values for part in key]))
+    if kinds[0] == "uint64":
+        return pa.array(values, pa.uint64())
+    if kinds[0] == "wide":
+        return pa.array(values, pa.decimal256(76))
+    if isinstance(first, dt.datetime) and any(getattr(value, "nanosecond", 0) for value in values):
+        return pa.array(values, pa.timestamp("ns", "UTC" if first.tzinfo else None))
+    return pa.array(values)
+
+
+def _shape(value: Any) -> Any:
+    if isinstance(value, dt.datetime):
+        return value.tzinfo is None, dt.datetime
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        return "uint64" if 0 <= value < 2**64 else "wide"
+    return type(value)
+
+
+def _plain(value: Any) -> Any:
+    return value if type(value) is float or is_missing(value) else canonical(value)
+
+
+def _decoded(column: pa.Array) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _widened(column: pa.Array) -> pa.Array:
+    column = _decoded(column)
+    return column.cast(pa.large_string()) if pa.types.is_string(column.type) else column

@@ -1,0 +1,106 @@
+"""MurmurHash3 x64 over Arrow buffers: the first 64 bits, equal to `mmh3.hash64(...)[0]`."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from beam_sketch.core._kernel import Array, inlined, kernel
+
+_C1 = np.uint64(0x87C37B91114253D5)
+_C2 = np.uint64(0x4CF5AD432745937F)
+_ZERO = np.uint64(0)
+_FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], dtype=np.uint64)
+
+
+def _define_load(context: Any, data: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address = builder.gep(array.data, [arguments[1]])
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(data, types.int64), generate
+
+
+_load_word = intrinsic(_define_load)
+
+
+@inlined
+def _rotate(word: Any, bits: int) -> Any:
+    return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
+
+
+@inlined
+def scramble(word: Any) -> Any:
+    """Murmur's finaliser: a bijection on 64 bits in which every bit affects every other."""
+    word = (word ^ (word >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
+    word = (word ^ (word >> np.uint64(33))) * np.uint64(0xC4CEB9FE1A85EC53)
+    return word ^ (word >> np.uint64(33))
+
+
+@inlined
+def _block(low: Any, high: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    low = _rotate(low ^ (_rotate(first * _C1, 31) * _C2), 27) + high
+    low = low * np.uint64(5) + np.uint64(0x52DCE729)
+    high = _rotate(high ^ (_rotate(second * _C2, 33) * _C1), 31) + low
+    return low, high * np.uint64(5) + np.uint64(0x38495AB5)
+
+
+@inlined
+def _finish(low: Any, high: Any, first: Any, second: Any, length: int) -> Any:
+    low ^= (_rotate(first * _C1, 31) * _C2) ^ np.uint64(length)
+    high ^= (_rotate(second * _C2, 33) * _C1) ^ np.uint64(length)
+    low += high
+    return scramble(low) + scramble(high + low)
+
+
+@kernel
+def hash_strings(offsets: Array, data: Array, seed: int) -> Array:
+    """Hash each `data[offsets[i]:offsets[i + 1]]`."""
+    hashes = np.empty(offsets.size - 1, np.uint64)
+    for row in range(hashes.size):
+        at, end = np.int64(offsets[row]), np.int64(offsets[row + 1])
+        length = end - at
+        low = high = np.uint64(seed)
+        while end - at >= 16:
+            low, high = _block(low, high, _load_word(data, at), _load_word(data, at + 8))
+            at += 16
+        rest = int(end - at)
+        if at + 16 <= data.size:
+            first = _load_word(data, at) & _FIRST_BYTES[np.uint64(min(rest, 8))]
+            second = _load_word(data, at + 8) & _FIRST_BYTES[np.uint64(max(rest - 8, 0))]
+        else:  # A whole-word load would run past the buffer.
+            first = second = _ZERO
+            for index in range(rest):
+                byte = np.uint64(data[at + index]) << np.uint64(8 * (index & 7))
+                if index < 8:
+                    first |= byte
+                else:
+                    second |= byte
+        hashes[row] = _finish(low, high, first, second, int(length))
+    return hashes
+
+
+@kernel
+def hash_word(words: Array, seed: int) -> Array:
+    """Hash each 64-bit word as its 8 little-endian bytes."""
+    hashes = np.empty(words.size, np.uint64)
+    for row in range(words.size):
+        hashes[row] = _finish(np.uint64(seed), np.uint64(seed), words[row], _ZERO, 8)
+    return hashes
+
+
+@kernel
+def hash_words(words: Array, seed: int) -> Array:
+    """Hash each column of a matrix of 64-bit words as their joined little-endian bytes."""
+    count, rows = words.shape
+    hashes = np.empty(rows, np.uint64)
+    for row in range(rows):
+        low = high = np.uint64(seed)
+        for part in range(0, count - 1, 2):
+            low, high = _block(low, high, words[part, row], words[part + 1, row])
+        last = words[count - 1, row] if count & 1 else _ZERO
+        hashes[row] = _finish(low, high, last, _ZERO, 8 * count)
+    return hashes

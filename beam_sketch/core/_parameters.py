@@ -1,0 +1,94 @@
+"""Checks on arguments, each naming the argument that is wrong."""
+
+import functools
+import numbers
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from beam_sketch.core._errors import ParameterError
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
+    """An integer from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ParameterError(f"{name} must be a whole number, not {value!r}")
+    if not least <= int(value) <= most:
+        limit = f"at least {least:,}" if int(value) < least else f"at most {most:,}"
+        raise ParameterError(f"{name} must be {limit}, not {value}")
+    return int(value)
+
+
+def seed_of(value: Any) -> int:
+    """A seed for `seeded_words`."""
+    return whole("seed", value, 0, 2**64 - 1)
+
+
+def share(name: str, value: Any, *, allow_one: bool = False) -> float:
+    """A number above 0 and below 1. Text is allowed, since YAML reads 1e-3 as text."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = 0.0
+    if isinstance(value, bool) or not (1e-300 < number < 1 or (allow_one and number == 1)):
+        raise ParameterError(f"{name} must be a share between 0 and 1, not {value!r}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or false, and not text that would count as true."""
+    if not isinstance(value, bool):
+        raise ParameterError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
+def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """One of `choices`."""
+    if value not in choices:
+        raise ParameterError(f"{name} must be one of {', '.join(choices)}; not {value!r}")
+    return str(value)
+
+
+def names(name: str, value: Any, least: int = 0) -> tuple[str, ...]:
+    """Distinct names, given as a list or as text with commas."""
+    if isinstance(value, str):
+        value = [part.strip() for part in value.split(",")]
+    value = () if value is None else value
+    if not isinstance(value, list | tuple) or not all(isinstance(v, str) and v for v in value):
+        raise ParameterError(f"{name} must be a name or a list of names, not {value!r}")
+    if len(value) < least:
+        raise ParameterError(f"{name} needs at least {least} name{'s' * (least > 1)}")
+    if len(set(value)) < len(value):
+        repeated = next(item for item in value if value.count(item) > 1)
+        raise ParameterError(f"{name} names {repeated!r} twice")
+    return tuple(value)
+
+
+def not_both(**arguments: Any) -> None:
+    """Refuse two arguments that set the same thing."""
+    if all(value is not None for value in arguments.values()):
+        raise ParameterError(f"give {' or '.join(arguments)}, not both")
+
+
+def check_fits(size: int, what: str) -> None:
+    """Refuse, before allocating, a sketch that could not be held twice over, as a merge needs."""
+    if 2 * size > _memory():
+        needed = f"{size / 2**30:,.1f} GiB" if size < 2**70 else "more than a zettabyte"
+        raise ParameterError(
+            f"{what} would take {needed}, too large for {_memory() / 2**30:,.1f} GiB of memory"
+        )
+
+
+@functools.cache
+def _memory() -> int:
+    if os.name != "posix":
+        return 2**36
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limit for limit in limits if limit > 0)

@@ -1,0 +1,156 @@
+"""The protocol that every sketch follows."""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import InputError, MergeError, ParameterError, SketchFormatError
+from beam_sketch.core._format import require, seal, unseal
+from beam_sketch.core._keys import Column
+from beam_sketch.core._packing import pack, unpack
+
+KINDS: dict[str, type["Sketch"]] = {}
+
+
+class Sketch(abc.ABC):
+    """A small summary of a stream that can be updated, merged and stored.
+
+    A query never changes a sketch, and a failed update or merge leaves it as it was.
+    """
+
+    # The name in the stored format, given as `class Name(Sketch, kind="name")`.
+    _kind: ClassVar[str]
+    # False where `a.merge(b)` means "a, then b", which a runner's merge order would break.
+    _commutes: ClassVar[bool] = True
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._kind = kind
+            KINDS[kind] = cls
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Any]:
+        """The constructor's arguments. Sketches merge only where these are equal."""
+
+    @property
+    @abc.abstractmethod
+    def max_bytes(self) -> int:
+        """About how large the sketch can grow, counting 32 bytes for each key value it keeps."""
+
+    @abc.abstractmethod
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        """Add a list, NumPy or Arrow column. Rows with a missing item or weight are left out."""
+
+    @abc.abstractmethod
+    def _merge(self, other: Self) -> None:
+        """Absorb a sketch with equal parameters, sharing no mutable state with it."""
+
+    @abc.abstractmethod
+    def _state(self) -> dict[str, Any]:
+        """What to store: numbers, keys, lists, NumPy arrays and other sketches."""
+
+    @abc.abstractmethod
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Check a stored state, and fill this new sketch from it."""
+
+    def merge(self, other: Self) -> Self:
+        """Add another sketch's stream to this one, and return this one."""
+        if type(other) is not type(self):
+            raise MergeError(f"cannot merge {type(other).__name__} into {type(self).__name__}")
+        ours, theirs = self.parameters, other.parameters
+        if ours != theirs:
+            unlike = [f"{n} ({ours[n]!r} and {theirs[n]!r})" for n in ours if ours[n] != theirs[n]]
+            raise MergeError(
+                f"cannot merge {type(self).__name__} sketches that differ in {', '.join(unlike)}"
+            )
+        self._merge(other.copy() if other is self else other)
+        return self
+
+    def copy(self) -> Self:
+        """An equal sketch that shares no mutable state with this one."""
+        twin = object.__new__(type(self))
+        vars(twin).update({name: _copied(value) for name, value in vars(self).items()})
+        return twin
+
+    def to_bytes(self) -> bytes:
+        """The stored form, which `beam_sketch.from_bytes` reads in this and every later release."""
+        return seal(pack(self, _describe))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (type(self), self.to_bytes())
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class Summary(Sketch):
+    """What a transform made of a whole window. It is stored and queried, but takes no more rows."""
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        raise InputError(f"{type(self).__name__} is a finished result and takes no more rows")
+
+
+def load(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.get) -> Sketch:
+    """Read a stored sketch, raising only SketchFormatError."""
+
+    def revive(node: dict[str, Any]) -> Any:
+        if "$sketch" not in node:
+            return node
+        kind = find_kind(node["$sketch"])
+        if kind is None:
+            raise SketchFormatError(f"this release knows no sketch of kind {node['$sketch']!r:.80}")
+        sketch = kind(**node["parameters"])
+        sketch._restore(node["state"])
+        return sketch
+
+    body = unseal(data)
+    try:
+        sketch: Sketch = unpack(body, revive)
+    except SketchFormatError:
+        raise
+    except ParameterError as error:
+        raise SketchFormatError(f"the stored sketch cannot be opened: {error}") from error
+    except Exception as error:  # A valid checksum over nonsense can fail in any way.
+        raise SketchFormatError(f"the stored sketch is damaged: {error!r:.200}") from error
+    require(isinstance(sketch, Sketch), "it holds no sketch")
+    return sketch
+
+
+def stored_like(value: Any, empty: Any) -> Any:
+    """A stored inner sketch with the class and parameters of `empty`."""
+    require(
+        type(value) is type(empty) and value.parameters == empty.parameters,
+        "an inner sketch does not match its parameters",
+    )
+    return value
+
+
+def _unpickle(kind: type[Sketch], data: bytes) -> Sketch:
+    """`kind` is there so that unpickling imports the module that registers it."""
+    return load(data)
+
+
+def _describe(value: Any) -> Any:
+    if not isinstance(value, Sketch):
+        return None
+    return {"$sketch": value._kind, "parameters": value.parameters, "state": value._state()}
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, np.ndarray | Sketch):
+        return value.copy()
+    if isinstance(value, list):
+        return [_copied(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if value is None or isinstance(value, int | float | str | bytes | tuple):
+        return value
+    return copy.deepcopy(value)

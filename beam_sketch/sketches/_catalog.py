@@ -1,0 +1,26 @@
+"""Finds every kind of sketch, so that adding one needs only its module."""
+
+import functools
+import importlib
+import pkgutil
+
+from beam_sketch import sketches
+from beam_sketch.core._sketch import KINDS, Sketch, load
+
+
+@functools.cache
+def all_kinds() -> dict[str, type[Sketch]]:
+    """Every sketch class by its stored name."""
+    for module in pkgutil.walk_packages(sketches.__path__, f"{sketches.__name__}."):
+        importlib.import_module(module.name)
+    return KINDS
+
+
+def from_bytes(data: bytes) -> Sketch:
+    """Read what a sketch's `to_bytes` wrote, or raise SketchFormatError.
+
+    >>> from beam_sketch import CountMin
+    >>> from_bytes(CountMin(width=64, depth=2).update(["a", "a"]).to_bytes()).estimate(["a"])
+    array([2])
+    """
+    return load(data, lambda kind: KINDS.get(kind) or all_kinds().get(kind))

@@ -1,0 +1,230 @@
+"""Weighted, mergeable Misra-Gries, with a lower and an upper bound for every kept key.
+
+A key that enters may have been dropped before with up to `error` weight, so its upper bound starts
+at that. Pruning raises `error` to the (capacity + 1)-th largest upper bound and keeps the keys
+above it. Upper minus error is the classic counter, which each prune lowers for more than `capacity`
+keys at once: that is why the error stays within total / (capacity + 1) under any merge tree.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._format import (
+    require,
+    stored_array,
+    stored_hashes,
+    stored_keys,
+    stored_number,
+)
+from beam_sketch.core._kernel import Array, kernel
+from beam_sketch.core._keys import Column, Keys, object_array, to_arrow
+from beam_sketch.core._lookup import find, gather, new_slots, probe
+from beam_sketch.core._parameters import check_fits, not_both, share, whole
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import Number, add_totals, counter_type, weighted
+
+# Keys held beyond the capacity between prunes: enough to make them rare, few enough for the cache.
+_SLACK = 8192
+
+
+@kernel
+def _count(
+    table: tuple[Array, Array, Array, Array],
+    size: int,
+    error: Any,
+    rows: tuple[Array, Array],
+    row: int,
+) -> tuple[int, int]:
+    """Count from `row` on until the table is full. Return its size and the next row."""
+    keys, lower, unseen, origins = table
+    hashes, weights = rows
+    slots = new_slots(keys.size)
+    for index in range(size):
+        slots[probe(slots, keys, keys[index])] = index
+    while row < hashes.size and size < keys.size:
+        key = hashes[np.uint64(row)]
+        weight = weights[np.uint64(row)] if weights.size else 1
+        slot = probe(slots, keys, key)
+        if slots[slot] >= 0:
+            lower[np.uint32(slots[slot])] += weight
+        elif weight > 0:
+            at = np.uint64(size)
+            slots[slot] = size
+            keys[at], lower[at], unseen[at], origins[at] = key, weight, error, row
+            size += 1
+        row += 1
+    return size, row
+
+
+def _survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
+    """The indices of the keys to keep, ascending, and the error after dropping the rest."""
+    upper = lower + unseen
+    if len(upper) <= capacity:
+        return np.arange(len(upper)), error
+    # Sorting is faster than partitioning here, where most values tie.
+    cut = np.sort(upper)[-capacity - 1]
+    kept = upper > cut
+    kept[np.flatnonzero(upper == cut)[: capacity - np.count_nonzero(kept)]] = True
+    return np.flatnonzero(kept), max(error, cut.item())
+
+
+class FrequentItems(Sketch, kind="frequent_items"):
+    """The most frequent keys, each with bounds that always hold.
+
+    `max_error` is at most total / (capacity + 1), or epsilon * total. Every key heavier than that
+    is kept, and no bounds are wider. Up to `capacity` distinct keys the sketch is exact. It takes
+    24 bytes and the key's value for each counter. The default capacity is 1,024.
+
+    >>> sketch = FrequentItems(capacity=2).update(list("abracadabra"))
+    >>> sketch.top(1).to_pylist()  # The truth is 5.
+    [{'item': 'a', 'estimate': 5, 'lower': 5, 'upper': 5}]
+    >>> sketch.total, sketch.max_error
+    (11, 2)
+    """
+
+    def __init__(self, capacity: int | None = None, *, epsilon: float | None = None) -> None:
+        not_both(capacity=capacity, epsilon=epsilon)
+        if capacity is None:
+            capacity = 1024 if epsilon is None else math.ceil(1 / share("epsilon", epsilon))
+        self._capacity = whole("capacity", capacity, most=2**28)
+        check_fits(4 * self.max_bytes, f"capacity {capacity}")
+        self._total: Number = 0
+        self._error: Number = 0
+        # By ascending hash. These arrays are replaced, never written to.
+        self._hashes: Array = np.empty(0, np.uint64)
+        self._items: Array = np.empty(0, object)
+        self._lower: Array = np.empty(0, np.int64)
+        self._unseen: Array = np.empty(0, np.int64)  # Upper bound minus lower bound.
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"capacity": self._capacity}
+
+    @property
+    def max_bytes(self) -> int:
+        return 56 * self._capacity
+
+    @property
+    def total(self) -> Number:
+        """The sum of all weights."""
+        return self._total
+
+    @property
+    def max_error(self) -> Number:
+        """The largest count that a key can have without being kept."""
+        return self._error
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        rows = weighted(items, weights)
+        total = add_totals(self._total, rows.total)
+        dtype, held = counter_type(total), len(self._hashes)
+        room = min(held + len(rows.keys), 2 * self._capacity + _SLACK)
+        # An origin is a row of this update or, counted from the end, a key held before it.
+        table = keys, lower, unseen, origins = (
+            np.empty(room, np.uint64),
+            np.empty(room, dtype),
+            np.empty(room, dtype),
+            np.arange(-held, room - held),
+        )
+        keys[:held], lower[:held], unseen[:held] = self._hashes, self._lower, self._unseen
+        stream = rows.keys.hashes, rows.weights_as(dtype)
+        size, row, error = held, 0, dtype(self._error).item()
+        while row < len(rows.keys):
+            size, row = _count(table, size, error, stream, row)
+            if size > self._capacity:
+                kept, error = _survivors(lower[:size], unseen[:size], error, self._capacity)
+                size = len(kept)
+                for column in table:
+                    column[:size] = column[kept]
+        order = np.argsort(keys[:size])
+        sources, values = origins[order], np.empty(size, object)
+        new = sources >= 0
+        values[new] = object_array(rows.keys.values(sources[new]))
+        values[~new] = self._items[sources[~new]]
+        self._hashes, self._lower, self._unseen = keys[order], lower[order], unseen[order]
+        self._items, self._total, self._error = values, total, error
+        return self
+
+    def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
+        """The `k` heaviest keys as a table of item, estimate, lower and upper.
+
+        With `threshold`, only the keys that may reach that share of the total. The estimate is
+        the weight seen since the key last entered, so it equals the lower bound.
+        """
+        ranked = self._ranked(k, threshold)
+        lower = self._lower[ranked]
+        upper = lower + self._unseen[ranked]
+        item = to_arrow(self._items[ranked].tolist())
+        return pa.table({"item": item, "estimate": lower, "lower": lower, "upper": upper})
+
+    def estimate(self, items: Column) -> Array:
+        """The estimated count of each item: 0 for one that is not kept."""
+        return self.bounds(items)[0]
+
+    def bounds(self, items: Column) -> tuple[Array, Array]:
+        """The lowest and the highest count that each item can have."""
+        keys = Keys.of(items)
+        lower, upper = self._bounds(keys.hashes)
+        if (missing := keys.missing()) is not None:
+            lower[missing] = upper[missing] = 0
+        return lower, upper
+
+    def _bounds(self, hashes: Array) -> tuple[Array, Array]:
+        found = find(self._hashes, hashes)
+        lower = gather(self._lower, found)
+        return lower, lower + gather(self._unseen, found, self._error)
+
+    def _ranked(self, k: int | None = None, threshold: float | None = None) -> Array:
+        """Indices of kept keys, heaviest first. Ties go by hash, whatever the arrival order."""
+        ranked = np.lexsort((-self._unseen, -self._lower))
+        if threshold is not None:
+            upper = (self._lower + self._unseen)[ranked]
+            ranked = ranked[
+                upper / (self._total or 1) >= share("threshold", threshold, allow_one=True)
+            ]
+        return ranked if k is None else ranked[: whole("k", k, least=0)]
+
+    def _recounted(self, counts: Array) -> Self:
+        """A copy whose kept keys have these exact counts."""
+        exact = self.copy()
+        exact._lower = counts.astype(self._lower.dtype)
+        exact._unseen = np.zeros_like(self._unseen)
+        return exact
+
+    def _merge(self, other: Self) -> None:
+        total = add_totals(self._total, other._total)
+        if not self._total:
+            vars(self).update(vars(other))
+            return
+        hashes, firsts = np.unique(np.concatenate([self._hashes, other._hashes]), return_index=True)
+        ours, theirs = find(self._hashes, hashes), find(other._hashes, hashes)
+        lower = gather(self._lower, ours) + gather(other._lower, theirs)
+        unseen = gather(self._unseen, ours, self._error) + gather(
+            other._unseen, theirs, other._error
+        )
+        kept, self._error = _survivors(lower, unseen, self._error + other._error, self._capacity)
+        self._items = np.concatenate([self._items, other._items])[firsts[kept]]
+        self._hashes, self._lower, self._unseen = hashes[kept], lower[kept], unseen[kept]
+        self._total = total
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "total": self._total,
+            "error": self._error,
+            "items": self._items,
+            "hashes": self._hashes,
+            "lower": self._lower,
+            "unseen": self._unseen,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._total, self._error = stored_number(state["total"]), stored_number(state["error"])
+        self._hashes = stored_hashes(state["hashes"])
+        size, dtype = len(self._hashes), counter_type(self._total)
+        require(size <= self._capacity, "it holds more keys than its capacity")
+        self._items = stored_keys(state["items"], size)
+        self._lower = stored_array(state["lower"], dtype, size)
+        self._unseen = stored_array(state["unseen"], dtype, size)

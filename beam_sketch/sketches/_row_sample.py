@@ -1,0 +1,91 @@
+"""A uniform sample of rows, as key hashes, for the first of two passes."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._murmur import hash_word
+from beam_sketch.core._parameters import check_fits, seed_of, whole
+from beam_sketch.core._random import seeded_words
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import weighted
+
+
+def table_rows(items: Column, weights: Column | None, columns: int) -> tuple[Keys, ...]:
+    """The columns of an update to a sketch that counts each row once."""
+    if weights is not None:
+        raise InputError("this sketch counts each row once and takes no weights")
+    return weighted(items, None).keys.split(columns)
+
+
+def row_ids(columns: Sequence[Keys], first: int) -> Array:
+    """Identities for rows that come with none, from their number and their content."""
+    numbers = np.arange(first, first + len(columns[0]), dtype=np.uint64)
+    return hash_tuples([numbers, *(column.hashes for column in columns)])
+
+
+class RowSample(Sketch, kind="row_sample"):
+    """The rows whose ids hash lowest, which no split into bundles can change."""
+
+    def __init__(self, columns: int = 1, size: int = 1024, seed: int = 0) -> None:
+        self._columns, self._size = whole("columns", columns), whole("sample_size", size)
+        self._seed = seed_of(seed)
+        check_fits(2 * self.max_bytes, f"a sample of {size} rows and {columns} columns")
+        self.total = 0
+        self._priorities: Array = np.empty(0, np.uint64)
+        self.rows: Array = np.empty((columns, 0), np.uint64)  # In random order, a column a line.
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"columns": self._columns, "size": self._size, "seed": self._seed}
+
+    @property
+    def max_bytes(self) -> int:
+        return 8 * self._size * (self._columns + 1)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.total <= self._size
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        columns = table_rows(items, weights, self._columns)
+        return self.add([column.hashes for column in columns], row_ids(columns, self.total))
+
+    def add(self, columns: Sequence[Array], ids: Array) -> Self:
+        """Add rows of 64-bit words, each with an id that no other row has."""
+        priorities = hash_word(frozen(ids.view(np.uint64) ^ seeded_words(self._seed, 1)[0]), 0)
+        chosen = np.arange(len(ids))
+        if len(ids) > self._size:
+            cut = np.partition(priorities, self._size)[self._size]
+            chosen = np.flatnonzero(priorities <= cut)
+        rows = np.stack([column[chosen].view(np.uint64) for column in columns])
+        self._absorb(priorities[chosen], rows, len(ids))
+        return self
+
+    def _absorb(self, priorities: Array, rows: Array, total: int) -> None:
+        if len(self._priorities) == self._size:
+            better = priorities < self._priorities[-1]
+            priorities, rows = priorities[better], rows[:, better]
+        priorities = np.concatenate([self._priorities, priorities])
+        kept = np.argsort(priorities)[: self._size]
+        self._priorities = priorities[kept]
+        self.rows = np.concatenate([self.rows, rows], axis=1).take(kept, axis=1)
+        self.total += total
+
+    def _merge(self, other: Self) -> None:
+        self._absorb(other._priorities, other.rows, other.total)
+
+    def _state(self) -> dict[str, Any]:
+        return {"total": self.total, "priorities": self._priorities, "rows": self.rows}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.total = stored_number(state["total"])
+        self._priorities = stored_array(state["priorities"], np.uint64, None)
+        require(len(self._priorities) == min(self.total, self._size), "its sample is incomplete")
+        self.rows = stored_array(state["rows"], np.uint64, self._columns, len(self._priorities))

@@ -1,0 +1,1 @@
+"""How far pairs of columns are from independent."""

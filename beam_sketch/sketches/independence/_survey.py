@@ -1,0 +1,229 @@
+"""Independence in two passes: sample rows, then count what the sample points to."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import MergeError
+from beam_sketch.core._format import require, stored_hashes
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array, kernel
+from beam_sketch.core._keys import Column
+from beam_sketch.core._lookup import factorize_few, find, sum_by_code
+from beam_sketch.core._parameters import check_fits, choice, names, whole
+from beam_sketch.core._sketch import Sketch, Summary, stored_like
+from beam_sketch.core._weights import UNIT
+from beam_sketch.sketches._row_sample import RowSample, row_ids, table_rows
+from beam_sketch.sketches._tally import Tally
+from beam_sketch.sketches.independence._measures import (
+    MEASURES,
+    PairScore,
+    Score,
+    exact_scores,
+    exact_scores_of_rows,
+    sampled_scores,
+    score_table,
+)
+from beam_sketch.sketches.independence._signed_tables import add_rows, l2_score, new_tables
+
+# A pair is counted exactly if its table has no more cells, and neither column more values.
+_EXACT_CELLS = 2**16
+_EXACT_VALUES = 2**13
+_NONE = np.empty(0, np.uint64)
+
+
+@kernel
+def _contingency(x: Array, y: Array, height: int, width: int) -> Array:
+    table = np.zeros((height, width), np.int64)
+    for row in range(x.size):
+        if x[row] >= 0 and y[row] >= 0:
+            table[np.uint32(x[row]), np.uint32(y[row])] += 1
+    return table
+
+
+class IndependenceSurvey(Sketch, kind="independence_survey"):
+    """Pass one: a row sample, and every value of the columns that have few."""
+
+    def __init__(
+        self,
+        fields: Sequence[str] = ("x", "y"),
+        measures: Sequence[str] = MEASURES,
+        sample_size: int = 20_000,
+        width: int = 128,
+        depth: int = 5,
+        seed: int = 0,
+    ) -> None:
+        self._fields = names("fields", fields, 2)
+        self._measures = tuple(
+            choice("measure", m, MEASURES) for m in names("measure", measures, 1)
+        )
+        self._width, self._depth = whole("width", width, 2, 2**20), whole("depth", depth, most=1024)
+        self._sample = RowSample(len(self._fields), whole("sample_size", sample_size, 2), seed)
+        check_fits(self.max_bytes, f"all pairs of {len(self._fields)} fields")
+        self._distinct: list[Array | None] = [_NONE for _ in self._fields]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            "fields": self._fields,
+            "measures": self._measures,
+            "sample_size": self._sample.parameters["size"],
+            "width": self._width,
+            "depth": self._depth,
+            "seed": self._sample.parameters["seed"],
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        """The larger pass is the second."""
+        signed = self._depth * self._width**2 if "l2" in self._measures else 0
+        cells = max(_EXACT_CELLS, int(self._sample.parameters["size"]) + signed)
+        count = len(self._fields)
+        return self._sample.max_bytes + 8 * cells * count * (count - 1) // 2
+
+    @property
+    def total(self) -> int:
+        return self._sample.total
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations(range(len(self._fields)), 2))
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        columns = table_rows(items, weights, len(self._fields))
+        return self.add([column.hashes for column in columns], row_ids(columns, self.total))
+
+    def add(self, columns: Sequence[Array], ids: Array) -> Self:
+        self._sample.add(columns, ids)
+        for index, hashes in enumerate(columns):
+            numbered = factorize_few(hashes, _EXACT_VALUES)
+            self._add_distinct(index, None if numbered is None else hashes[numbered[1]])
+        return self
+
+    def _add_distinct(self, index: int, more: Array | None) -> None:
+        held = self._distinct[index]
+        union = None if held is None or more is None else np.union1d(held, more)
+        self._distinct[index] = None if union is None or len(union) > _EXACT_VALUES else union
+
+    def candidates(self) -> list[Array] | None:
+        """What pass two counts: each column's values, then each pair's sampled cells.
+
+        A pair with no cells listed is counted whole. None means that the sample holds every row.
+        """
+        if self._sample.is_complete:
+            return None
+        sample = self._sample.rows
+        values = [np.unique(sample[i]) if d is None else d for i, d in enumerate(self._distinct)]
+        sizes = [_EXACT_CELLS + 1 if d is None else len(d) for d in self._distinct]
+        cells = [
+            _NONE if sizes[x] * sizes[y] <= _EXACT_CELLS else np.unique(self._cells(sample, x, y))
+            for x, y in self._pairs
+        ]
+        return values + cells
+
+    def recount(self, candidates: list[Array], columns: Sequence[Array]) -> Tally:
+        """Pass two on some rows. It reads only this sketch's parameters, not its state."""
+        values, cells = candidates[: len(columns)], candidates[len(columns) :]
+        codes = [find(*pair) for pair in zip(values, columns, strict=True)]
+        counts = [sum_by_code(line, UNIT, len(v)) for line, v in zip(codes, values, strict=True)]
+        for (x, y), sampled in zip(self._pairs, cells, strict=True):
+            if sampled.size:
+                found = find(sampled, self._cells(columns, x, y))
+                counts.append(sum_by_code(found, UNIT, len(sampled)))
+            else:
+                counts.append(_contingency(codes[x], codes[y], len(values[x]), len(values[y])))
+        large = [pair for pair, sampled in zip(self._pairs, cells, strict=True) if sampled.size]
+        if large and "l2" in self._measures:
+            tables = new_tables(len(columns), len(large), self._depth, self._width)
+            add_rows(tables, columns, UNIT, large, self.parameters["seed"])
+            counts.extend(tables)
+        return Tally.of(len(columns[0]), counts)
+
+    def result(self, tally: Tally | None, risk: float) -> "IndependenceResult":
+        """Join both passes."""
+        result = IndependenceResult()
+        result._rows = [
+            PairScore(self._fields[x], self._fields[y], measure, *scores[measure])
+            for (x, y), scores in zip(self._pairs, self._scores(tally, risk), strict=True)
+            for measure in self._measures
+        ]
+        return result
+
+    @staticmethod
+    def _cells(columns: Sequence[Array] | Array, x: int, y: int) -> Array:
+        # Hashes are uniform already, so an odd multiple of one keeps (a, b) and (b, a) apart.
+        return columns[x] * np.uint64(0x9E3779B97F4A7C15) + (columns[y] >> np.uint64(1))
+
+    def _scores(self, tally: Tally | None, risk: float) -> Iterator[dict[str, Score]]:
+        sample, count, candidates = self._sample.rows, len(self._fields), self.candidates()
+        if tally is None or candidates is None:
+            for x, y in self._pairs:
+                cells = hash_tuples([sample[x], sample[y]])
+                yield exact_scores_of_rows(sample[x], sample[y], cells, UNIT)
+            return
+        counts = tally.arrays
+        marginals = [counts[i][find(candidates[i], sample[i])] for i in range(count)]
+        large = 0
+        for index, (x, y) in enumerate(self._pairs, count):
+            if not candidates[index].size:
+                xs, ys = np.nonzero(counts[index])
+                yield exact_scores(xs, ys, counts[index][xs, ys])
+                continue
+            joint = counts[index][find(candidates[index], self._cells(sample, x, y))]
+            scores = sampled_scores(marginals[x], marginals[y], joint, self.total, risk)
+            if "l2" in self._measures:
+                signed, joints = counts[-2:]
+                scores["l2"] = l2_score(signed[x], signed[y], joints[large], self.total, risk)
+            large += 1
+            yield scores
+
+    def _merge(self, other: Self) -> None:
+        self._sample.merge(other._sample)
+        for index, more in enumerate(other._distinct):
+            self._add_distinct(index, more)
+
+    def _state(self) -> dict[str, Any]:
+        return {"sample": self._sample, "distinct": self._distinct}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._sample = stored_like(state["sample"], self._sample)
+        self._distinct = [None if d is None else stored_hashes(d) for d in state["distinct"]]
+        require(len(self._distinct) == len(self._fields), "its fields and values disagree")
+
+
+class IndependenceResult(Summary, kind="independence_result"):
+    """What the two-pass `Independence` saves: its scores."""
+
+    def __init__(self) -> None:
+        self._rows: list[PairScore] = []
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def max_bytes(self) -> int:
+        return 128 * len(self._rows)
+
+    def scores(self) -> pa.Table:
+        """A row for each pair and measure: x, y, measure, estimate, lower, upper and baseline."""
+        return score_table(self._rows)
+
+    def _merge(self, other: Self) -> None:
+        if self._rows and other._rows:
+            raise MergeError(
+                "two-pass independence results cannot be merged, as each counted only its own "
+                "sample; run once over all the rows, or use the one-pass method"
+            )
+        self._rows = self._rows + other._rows
+
+    def _state(self) -> dict[str, Any]:
+        return {"scores": self._rows}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._rows = [PairScore(*row) for row in state["scores"]]
+        for row in self._rows:
+            require(list(map(type, row)) == [str] * 3 + [float] * 4, "a score is amiss")

@@ -1,0 +1,1 @@
+"""Ordered moments (Lyons and Oberhauser, Sketching the Order of Events)."""

@@ -1,0 +1,230 @@
+"""The sketch of ordered moments."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
+from beam_sketch.core._format import require, stored_array, stored_hashes, stored_number
+from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._lookup import factorize_few, find
+from beam_sketch.core._parameters import check_fits, choice, not_both, seed_of, share, whole
+from beam_sketch.core._random import buckets_of, multipliers
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import Number, add_totals, weighted
+from beam_sketch.sketches.ordered import _series
+
+EVENT_MAPS = ("subsequence", "exp")
+MAX_ORDER = 12
+_NO_MARKS = np.empty(0, np.uint8)
+
+Words = Iterable[Sequence[Any]]
+
+
+def hash_words_by_length(words: Words, order: int) -> tuple[int, dict[int, tuple[Array, Array]]]:
+    """The number of words and, for each length, their places and their letters' hashes."""
+    if isinstance(words, str):
+        raise InputError("expected a list of words, each a list of letters")
+    listed = words.to_pylist() if hasattr(words, "to_pylist") else list(words)
+    places: dict[int, list[int]] = {}
+    for place, word in enumerate(listed):
+        if not hasattr(word, "__len__"):
+            raise InputError(f"a word is a list of letters, not {word!r}")
+        if len(word) > order:
+            raise ParameterError(f"the word {word!r} has {len(word)} letters, and order is {order}")
+        places.setdefault(len(word), []).append(place)
+    hashed = {}
+    for length, rows in places.items():
+        letters = Keys.of([letter for row in rows for letter in listed[row]])
+        if letters.missing() is not None:
+            raise InputError("a word cannot hold a missing letter")
+        hashed[length] = np.array(rows), letters.hashes.reshape(len(rows), length)
+    return len(listed), hashed
+
+
+class OrderSketch(Sketch, kind="order_sketch"):
+    """How often each word of up to `order` letters occurs in a stream, in order, gaps allowed.
+
+    Updates follow call order, and `a.merge(b)` means a, then b. Each occurrence counts as the
+    product of its events' weights. The "subsequence" map uses an event once; the "exp" map gives
+    the path signature. Up to `buckets` distinct letters the sketch is exact. Beyond that no
+    estimate is too low, and one is more than epsilon * `level_norm(len(word))` too high with
+    probability at most delta, where buckets = 2 / epsilon and hashes = log2(1 / delta). The
+    paper calls these M, |B| and r. It takes about 8 * hashes * buckets**order bytes.
+
+    >>> sketch = OrderSketch(order=2).update(list("abba"), [1, 1.5, 1, 2])
+    >>> sketch.estimate([["a", "b"], ["b", "a"]])  # The truth is 2.5 and 5.
+    array([2.5, 5. ])
+    """
+
+    _commutes = False
+
+    def __init__(
+        self,
+        order: int = 2,
+        buckets: int | None = None,
+        hashes: int | None = None,
+        event_map: str = "subsequence",
+        *,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        not_both(buckets=buckets, epsilon=epsilon)
+        not_both(hashes=hashes, delta=delta)
+        self._order = whole("order", order, most=MAX_ORDER)
+        if buckets is None and epsilon is not None:
+            buckets = math.ceil(2 / share("epsilon", epsilon))
+        if hashes is None:
+            hashes = 4 if delta is None else math.ceil(-math.log2(share("delta", delta)))
+        buckets = default_alphabet(self._order) if buckets is None else buckets
+        self._buckets = whole("buckets", buckets, most=2**31 - 1)
+        self._hashes = whole("hashes", hashes, most=1024)
+        self._event_map = choice("event_map", event_map, EVENT_MAPS)
+        self._seed = seed_of(seed)
+        check_fits(2 * self.max_bytes, f"order {order} with {buckets} buckets and {hashes} hashes")
+        self._total: Number = 0
+        # The ascending hashes of the letters while each has a cell of its own; then None.
+        self._letters: Array | None = np.empty(0, np.uint64)
+        self._cells = _series.identity(1, 0, self._order, self._cell_type(0))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            "order": self._order,
+            "buckets": self._buckets,
+            "hashes": self._hashes,
+            "event_map": self._event_map,
+            "seed": self._seed,
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        return 8 * self._hashes * _series.level_starts(self._buckets, self._order)[-1]
+
+    @property
+    def total(self) -> Number:
+        """The sum of all weights."""
+        return self._total
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every letter still has a cell of its own."""
+        return self._letters is not None
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        rows = weighted(items, weights)
+        return self._advance(rows.keys.hashes, rows.weights, rows.total, _NO_MARKS)
+
+    def estimate(self, words: Words) -> Array:
+        """The count of each word, given as a sequence of letters.
+
+        Counts are integers while weights are, the map is "subsequence" and they are sure to fit
+        64 bits. Otherwise they are floats.
+        """
+        count, hashed = hash_words_by_length(words, self._order)
+        estimates = np.zeros(count, self._cells.dtype)
+        for places, letters in hashed.values():
+            estimates[places] = self._estimate(letters)
+        return estimates
+
+    def level_norm(self, length: int) -> Number:
+        """The exact sum of the counts of all words of this length."""
+        starts = _series.level_starts(self._size, self._order)
+        length = whole("length", length, 0, self._order)
+        norm: Number = self._cells[0, starts[length] : starts[length + 1]].sum().item()
+        return norm
+
+    @property
+    def _size(self) -> int:
+        return self._buckets if self._letters is None else len(self._letters)
+
+    def _codes(self, hashes: Array, letters: Array | None) -> Array:
+        if letters is None:
+            return buckets_of(frozen(hashes), multipliers(self._seed, self._hashes), self._buckets)
+        return find(letters, hashes)[None]
+
+    def _estimate(self, words: Array) -> Array:
+        """Estimates for a matrix of letter hashes, one word a row."""
+        count, length = words.shape
+        codes = self._codes(words.ravel(), self._letters).reshape(len(self._cells), count, length)
+        seen = (codes >= 0).all(axis=(0, 2))
+        cells = (
+            codes @ self._size ** np.arange(length) + _series.level_starts(self._size, length)[-2]
+        )
+        return np.take_along_axis(self._cells, cells * seen, axis=1).min(axis=0) * seen
+
+    def _cell_type(self, total: Number) -> Any:
+        largest = max(int(total) ** n // math.factorial(n) for n in range(self._order + 1))
+        if largest > 1e300:
+            raise WeightOverflowError(f"weights that add up to {total:g} overflow at this order")
+        exact = isinstance(total, int) and self._event_map == "subsequence" and largest < 2**63
+        return np.int64 if exact else np.float64
+
+    def _joint_letters(self, more: Array | None) -> Array | None:
+        if self._letters is None or more is None:
+            return None
+        letters = np.union1d(self._letters, more)
+        return letters if len(letters) <= self._buckets else None
+
+    def _cells_over(self, letters: Array | None, dtype: Any) -> Array:
+        """This sketch's series over a larger alphabet, or over buckets; perhaps not a copy."""
+        cells = self._cells.astype(dtype, copy=False)
+        if self._letters is None or (letters is not None and len(letters) == len(self._letters)):
+            return cells
+        size = self._buckets if letters is None else len(letters)
+        return _series.rename(cells[0], self._codes(self._letters, letters), size, self._order)
+
+    def _advance(self, hashes: Array, weights: Array, weight: Number, marks: Array) -> Self:
+        """Add events. With NEW_GROUP among the marks, the result is a sum over the groups."""
+        total = add_totals(self._total, weight)
+        dtype = self._cell_type(total)
+        numbered = factorize_few(hashes, self._buckets) if self.is_exact else None
+        letters = self._joint_letters(None if numbered is None else hashes[numbered[1]])
+        self._cells, self._letters, self._total = self._cells_over(letters, dtype), letters, total
+        starts = np.array(_series.level_starts(self._size, self._order))
+        advance = _series.advance_exp if self._event_map == "exp" else _series.advance_subsequence
+        weights = frozen(weights.astype(dtype, copy=False))
+        for series, codes in zip(self._cells, self._codes(hashes, letters), strict=True):
+            advance(series, starts, codes, weights, frozen(marks))
+        return self
+
+    def _merge(self, other: Self) -> None:
+        ours, theirs = self._align(other)
+        self._cells = _series.multiply(ours, theirs, self._size, self._order)
+
+    def _add_group(self, other: Self) -> Self:
+        """Add the counts of a stream that has no order in common with this one."""
+        ours, theirs = self._align(other)
+        self._cells = ours + theirs
+        self._cells[:, 0] = 1
+        return self
+
+    def _align(self, other: Self) -> tuple[Array, Array]:
+        """Take on the total and alphabet of both sketches, and return both series over it."""
+        total = add_totals(self._total, other._total)
+        dtype, letters = self._cell_type(total), self._joint_letters(other._letters)
+        both = self._cells_over(letters, dtype), other._cells_over(letters, dtype)
+        self._total, self._letters = total, letters
+        return both
+
+    def _state(self) -> dict[str, Any]:
+        return {"total": self._total, "letters": self._letters, "cells": self._cells}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._total = stored_number(state["total"])
+        self._letters = None if state["letters"] is None else stored_hashes(state["letters"])
+        require(self._size <= self._buckets, "it has more letters than buckets")
+        shape = (
+            1 if self.is_exact else self._hashes,
+            _series.level_starts(self._size, self._order)[-1],
+        )
+        self._cells = stored_array(state["cells"], self._cell_type(self._total), *shape)
+
+
+def default_alphabet(order: int) -> int:
+    """The most letters whose longest words number about 65,536, and at most 1,024."""
+    return min(1024, max(2, int(2 ** (16 / order))))

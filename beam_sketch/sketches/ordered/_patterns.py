@@ -1,0 +1,205 @@
+"""The ordered moments of one window, with the names of its heavy letters."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import MergeError, ParameterError
+from beam_sketch.core._format import require
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import to_arrow
+from beam_sketch.core._parameters import choice, flag, whole
+from beam_sketch.core._sketch import Summary, stored_like
+from beam_sketch.sketches._frequent_items import FrequentItems
+from beam_sketch.sketches.ordered._order_sketch import (
+    MAX_ORDER,
+    OrderSketch,
+    Words,
+    default_alphabet,
+    hash_words_by_length,
+)
+
+METHODS = ("two-pass", "sketch")
+
+# The first and the last event time in nanoseconds, or None where events have no time.
+Span = tuple[int, int] | None
+
+# The chance that a hashed word's true count is under its lower bound.
+_RISK = 0.001
+_MOST_WORDS = 2**22
+# Sums of up to 10**9 positive floats are right to this share.
+_ROUNDING = 1e-7
+
+
+def joint_span(first: Span, second: Span) -> Span:
+    if first is None or second is None:
+        return first or second
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+def stored_span(value: Any) -> Span:
+    require(value is None or [type(time) for time in value] == [int, int], "its times are amiss")
+    return None if value is None else (value[0], value[1])
+
+
+class OrderedPatterns(Summary, kind="ordered_patterns"):
+    """What `OrderedMoments` saves: the count of words among heavy letters, with bounds.
+
+    Results for stretches of time that do not overlap merge, in either direction, where the joined
+    counts can be known: not with `within`, and for "two-pass" only if no letter was left out.
+    """
+
+    _commutes = False
+
+    def __init__(
+        self,
+        order: int = 2,
+        event_map: str = "subsequence",
+        method: str = "two-pass",
+        letters: int | None = None,
+        buckets: int | None = None,
+        hashes: int | None = None,
+        within: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self._order = whole("order", order, most=MAX_ORDER)
+        self._method = choice("method", method, METHODS)
+        self._within = flag("within", within)
+        self._most = whole("letters", default_alphabet(order) if letters is None else letters)
+        self._letters = FrequentItems(max(4096, 8 * self._most))
+        if self._most**self._order > _MOST_WORDS:
+            raise ParameterError(
+                f"{self._most} letters at order {order} make over {_MOST_WORDS:,} words; lower either"
+            )
+        self._moments = OrderSketch(order, self._most, 1, event_map, seed=seed)
+        if method == "sketch":
+            self._moments = OrderSketch(order, buckets, hashes, event_map, seed=seed)
+        self._span: Span = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        own = {"method": self._method, "letters": self._most, "within": self._within}
+        return self._moments.parameters | own
+
+    @property
+    def max_bytes(self) -> int:
+        return self._letters.max_bytes + self._moments.max_bytes
+
+    @property
+    def span(self) -> Span:
+        """The first and last event time, in nanoseconds since the epoch; None without times."""
+        return self._span
+
+    def top(self, k: int = 10) -> pa.Table:
+        """The `k` heaviest words of each length, as word, estimate, lower and upper."""
+        rows = list(self._top(whole("k", k)))
+        words, *numbers = zip(*rows, strict=True) if rows else ((), (), (), ())
+        columns = [to_arrow(words), *(pa.array(column, pa.float64()) for column in numbers)]
+        return pa.table(columns, ["word", "estimate", "lower", "upper"])
+
+    def estimate(self, words: Words) -> Array:
+        """The count of each word: 0 if the two-pass method left out one of its letters."""
+        return self._query(words)[0]
+
+    def bounds(self, words: Words) -> tuple[Array, Array]:
+        """The lowest and the highest count that each word can have."""
+        _, lower, upper = self._query(words)
+        return lower, upper
+
+    def _filled(self, letters: FrequentItems, moments: OrderSketch, span: Span) -> Self:
+        filled = self.copy()
+        filled._letters, filled._moments, filled._span = letters, moments, span
+        return filled
+
+    def _heavy_letters(self, letters: FrequentItems) -> Array:
+        """Indices of the letters whose words are listed, heaviest first."""
+        return letters._ranked(self._most)
+
+    def _heaviest_left_out(self) -> float:
+        """The most weight that a letter can have whose words are not listed."""
+        rest = self._letters._hashes[self._letters._ranked()[self._most :]]
+        return float(self._letters._bounds(rest)[1].max(initial=self._letters.max_error))
+
+    def _query(self, words: Words) -> Array:
+        count, hashed = hash_words_by_length(words, self._order)
+        answers = np.zeros((3, count))
+        for places, letters in hashed.values():
+            answers[:, places] = self._answers(letters)
+        return answers
+
+    def _answers(self, words: Array) -> Array:
+        """Estimates, lower and upper bounds for a matrix of letter hashes."""
+        estimate = self._moments._estimate(words).astype(np.float64)
+        slack = np.where(estimate >= 2**53, estimate * _ROUNDING, 0)
+        lower, upper = estimate - slack, estimate + slack
+        if self._method == "two-pass" and not self._heaviest_left_out():
+            return np.stack([estimate, lower, upper])
+        # No word occurs more often than the product of its letters' weights.
+        weights = self._letters._bounds(words.ravel())[1].reshape(words.shape)
+        ceiling = weights.prod(axis=1, dtype=np.float64)
+        ceiling += np.where(ceiling >= 2**53, ceiling * _ROUNDING, 0)
+        if self._method == "two-pass":
+            counted = np.isin(words, self._letters._hashes[self._heavy_letters(self._letters)])
+            upper = np.where(counted.all(axis=1), upper, ceiling)
+        elif not self._moments.is_exact and words.shape[1]:
+            sizes = self._moments.parameters
+            epsilon = _RISK ** (-1 / sizes["hashes"]) / sizes["buckets"]
+            upper = np.minimum(upper, ceiling)
+            estimate = np.minimum(estimate, upper)
+            lower = np.clip(lower - epsilon * self._moments.level_norm(words.shape[1]), 0, estimate)
+        return np.stack([estimate, lower, upper])
+
+    def _top(self, k: int) -> Iterator[tuple[tuple[Any, ...], float, float, float]]:
+        heavy = np.sort(self._heavy_letters(self._letters))
+        hashes, names = self._letters._hashes[heavy], self._letters._items[heavy]
+        for length in range(1, self._order + 1):
+            words = np.indices((len(heavy),) * length, np.int32).reshape(length, -1).T
+            answers = self._answers(hashes[words])
+            present = np.flatnonzero(answers[0])
+            for index in present[np.argsort(-answers[0, present], kind="stable")[:k]]:
+                estimate, lower, upper = answers[:, index].tolist()
+                yield tuple(names[words[index]]), estimate, lower, upper
+
+    def _merge(self, other: Self) -> None:
+        if not other._letters.total:
+            return
+        if not self._letters.total:
+            vars(self).update(vars(other.copy()))
+            return
+        if self._within:
+            raise MergeError(
+                "patterns counted within groups cannot be merged, as a group may span both "
+                "results; run once over all the events"
+            )
+        if self._span is None or other._span is None:
+            raise MergeError(
+                "patterns without event times cannot be merged: their order is unknown"
+            )
+        first, second = sorted((self, other), key=lambda patterns: patterns._span or (0, 0))
+        if max(self._span[0], other._span[0]) <= min(self._span[1], other._span[1]):
+            ours, theirs = (
+                " to ".join(np.datetime_as_string(np.array(span, "M8[ns]"), "auto", "UTC"))
+                for span in (self._span, other._span)
+            )
+            raise MergeError(f"patterns cannot be merged where times overlap: {ours} and {theirs}")
+        merged = self._filled(
+            self._letters.copy().merge(other._letters),
+            first._moments.copy().merge(second._moments),
+            joint_span(self._span, other._span),
+        )
+        if self._method == "two-pass" and merged._heaviest_left_out():
+            raise MergeError(
+                f"two-pass patterns of more than {self._most} letters cannot be merged, as each "
+                "counted other letters; raise letters, or use the sketch method"
+            )
+        vars(self).update(vars(merged))
+
+    def _state(self) -> dict[str, Any]:
+        return {"letters": self._letters, "moments": self._moments, "span": self._span}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._letters = stored_like(state["letters"], self._letters)
+        self._moments = stored_like(state["moments"], self._moments)
+        self._span = stored_span(state["span"])

@@ -1,0 +1,88 @@
+"""Stretches of an ordered stream that merge in any order, because each knows its position."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import MergeError
+from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._sketch import Summary
+from beam_sketch.core._weights import magnitude
+from beam_sketch.sketches.ordered._events import Events, in_order
+from beam_sketch.sketches.ordered._order_sketch import OrderSketch
+from beam_sketch.sketches.ordered._series import NEW_GROUP
+
+# A `within` group that may go on in the next segment, or None for a sum of whole groups.
+_Piece = tuple[int | None, OrderSketch]
+
+
+class Segments(Summary, kind="segments"):
+    """Segments by position. Each holds its first group, the sum of the next, and its last."""
+
+    def __init__(self) -> None:
+        self._segments: dict[int, list[_Piece]] = {}
+
+    @classmethod
+    def of(cls, position: int, chunks: Iterable[Events], empty: OrderSketch, grouped: bool) -> Self:
+        """Sort one slice of events and reduce it to a segment."""
+        events, marks = in_order(chunks, grouped)
+        hashes, starts = events.hashes, np.flatnonzero(marks == NEW_GROUP)
+        edges = sorted({0, *starts[:1].tolist(), *starts[-1:].tolist(), len(marks)})
+        pieces: list[_Piece] = []
+        for start, end in pairwise(edges):
+            weights = events.weights[start:end]
+            weight = magnitude(weights) if weights.size else end - start
+            sketch = empty.copy()._advance(hashes[start:end], weights, weight, marks[start:end])
+            group = int(events.places[0, start]) if grouped else 0
+            pieces.append((group if start == 0 or end == len(marks) else None, sketch))
+        segments = cls()
+        segments._segments[position] = pieces
+        return segments
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def max_bytes(self) -> int:
+        return sum(sketch.max_bytes for pieces in self._segments.values() for _, sketch in pieces)
+
+    def joined(self, position: int) -> Self:
+        """All segments as one. Only sound once no segment between them is still to come."""
+        pieces: list[_Piece] = []
+        for _, segment in sorted(self._segments.items()):
+            for group, sketch in segment:
+                if pieces and group is not None and pieces[-1][0] == group:
+                    pieces[-1][1].merge(sketch)
+                else:
+                    pieces.append((group, sketch.copy()))
+                if len(pieces) > 3:
+                    pieces[1:3] = [(None, pieces[1][1]._add_group(pieces[2][1]))]
+        joined = type(self)()
+        joined._segments = {position: pieces} if pieces else {}
+        return joined
+
+    def summed(self, empty: OrderSketch) -> OrderSketch:
+        """The moments of the whole stream, added up over its groups."""
+        total = empty.copy()
+        for _, sketch in self.joined(0)._segments.get(0, []):
+            total._add_group(sketch)
+        return total
+
+    def _merge(self, other: Self) -> None:
+        if twice := self._segments.keys() & other._segments.keys():
+            raise MergeError(f"the segment at position {min(twice)} arrived twice")
+        # The sketches are shared: nothing changes one that a segment holds.
+        self._segments.update(other._segments)
+
+    def _state(self) -> dict[str, Any]:
+        return {"segments": sorted(self._segments.items())}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        for position, pieces in state["segments"]:
+            require(
+                all(isinstance(piece[1], OrderSketch) for piece in pieces), "a segment is amiss"
+            )
+            self._segments[stored_number(position)] = [(group, sketch) for group, sketch in pieces]

@@ -1,0 +1,1 @@
+"""Subcube heavy hitters (Kveton, Muthukrishnan, Vu and Xian)."""

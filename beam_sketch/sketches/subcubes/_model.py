@@ -1,0 +1,240 @@
+"""The naive Bayes model of one window, and the sample that checks it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import MergeError, ParameterError, unknown_name
+from beam_sketch.core._format import require, stored_array, stored_hashes, stored_keys
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys, to_arrow
+from beam_sketch.core._lookup import factorize, find, gather
+from beam_sketch.core._parameters import choice, names, share
+from beam_sketch.core._sketch import Summary
+from beam_sketch.sketches.subcubes._fit import contradicted
+
+SOURCES = ("model", "sample")
+_BLOCK_CELLS = 2**22
+
+
+class SubcubeRow(NamedTuple):
+    subcube: tuple[str, ...]
+    values: tuple[Any, ...]
+    frequency: float
+    exact: bool
+    model_fits: bool
+
+
+class SubcubeModel(Summary, kind="subcube_model"):
+    """What `SubcubeHeavyHitters` saves. It answers for any subcube of its fields.
+
+    Subcubes that were named beforehand have exact counts. For the rest the model assumes that
+    the fields are independent within each class, and `model_fits` tests that on a row sample.
+    Inside, a value is a code: its index among its field's heavy values.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[str] = ("value",),
+        class_field: str | None = None,
+        gamma: float = 0.01,
+    ) -> None:
+        self._fields, self._class_field = names("fields", fields, 1), class_field
+        self._gamma = share("gamma", gamma, allow_one=True)
+        self._classes: Array = np.zeros(1, np.int64)
+        self._values: list[Array] = [np.empty(0, object) for _ in self._fields]
+        self._hashes: list[Array] = [np.empty(0, np.uint64) for _ in self._fields]
+        self._counts: list[Array] = [np.empty((0, 1), np.int64) for _ in self._fields]
+        self._sample: Array = np.empty((len(self._fields), 0), np.int32)
+        self._named: list[tuple[tuple[str, ...], Array, Array]] = []
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"fields": self._fields, "class_field": self._class_field, "gamma": self._gamma}
+
+    @property
+    def max_bytes(self) -> int:
+        return self._sample.nbytes + sum(c.nbytes + 40 * len(c) for c in self._counts)
+
+    @property
+    def total(self) -> int:
+        """The number of rows."""
+        return int(self._classes.sum())
+
+    def frequency(self, values: Mapping[str, Any], *, source: str = "model") -> float:
+        """The estimated share of rows with these values, given by field."""
+        axes = self._axes(list(values))
+        codes = self._codes(axes, [tuple(values.values())])
+        if choice("source", source, SOURCES) == "sample":
+            return float(self._sampled(axes, codes)[0] / max(self._sample.shape[1], 1))
+        return float(self._modelled(axes, codes)[0])
+
+    def query(self, values: Mapping[str, Any], *, source: str = "model") -> bool:
+        """Whether these values are heavy: exactly for a named subcube, else from gamma / 2."""
+        counted = self._counted(tuple(values))
+        if counted is None:
+            return self.frequency(values, source=source) >= self._gamma / 2
+        keys, counts = counted
+        found = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
+        return bool(gather(counts, found)[0] / max(self.total, 1) >= self._gamma)
+
+    def all_query(self, subcube: Sequence[str] | str, *, source: str | None = None) -> pa.Table:
+        """The heavy values of a subcube, as subcube, values, frequency, exact and model_fits.
+
+        A named subcube gives exactly the values at or above gamma. Any other gives those that
+        the model puts at gamma / 2 or more. `source` insists on the "model" or the "sample".
+        """
+        rows = self._rows(subcube, source)
+        return pa.table(
+            {
+                "subcube": pa.array([row.subcube for row in rows], pa.list_(pa.string())),
+                "values": to_arrow([row.values for row in rows]),
+                "frequency": pa.array([row.frequency for row in rows], pa.float64()),
+                "exact": pa.array([row.exact for row in rows], pa.bool_()),
+                "model_fits": pa.array([row.model_fits for row in rows], pa.bool_()),
+            }
+        )
+
+    def model_fits(self, subcube: Sequence[str] | str) -> bool:
+        """False if the model is surely off by over a factor of 2 on a value that may be heavy."""
+        axes = self._axes(subcube)
+        suspects = [self._heavy_in_model(axes, self._gamma / 2), self._heavy_in_sample(axes)[0]]
+        codes = np.concatenate(suspects, axis=1)
+        codes = codes[:, factorize(_row_hashes(codes))[1]]
+        sampled = self._sampled(axes, codes)
+        if contradicted(self._modelled(axes, codes), sampled, self._sample.shape[1]):
+            return False
+        keys, counts = self._counted(names("subcube", subcube)) or ([], np.empty(0))
+        heavy = np.flatnonzero(counts >= self._gamma * self.total)
+        codes = self._codes(axes, [keys[index] for index in heavy])
+        return not contradicted(self._modelled(axes, codes), counts[heavy], self.total)
+
+    def _rows(self, subcube: Sequence[str] | str, source: str | None = None) -> list[SubcubeRow]:
+        fields, axes = names("subcube", subcube, 1), self._axes(subcube)
+        counted = self._counted(fields) if source is None else None
+        if counted is not None:
+            keys, shares = counted[0], counted[1] / max(self.total, 1)
+            kept = np.flatnonzero(shares >= self._gamma)
+        else:
+            if choice("source", source or "model", SOURCES) == "sample":
+                codes, shares = self._heavy_in_sample(axes)
+            else:
+                codes = self._heavy_in_model(axes, self._gamma / 2)
+                shares = self._modelled(axes, codes)
+            columns = (self._values[axis][line] for axis, line in zip(axes, codes, strict=True))
+            keys, kept = list(zip(*columns, strict=True)), np.arange(len(shares))
+        fits, exact = self.model_fits(fields), counted is not None
+        ranked = kept[np.argsort(-shares[kept], kind="stable")]
+        return [SubcubeRow(fields, keys[at], float(shares[at]), exact, fits) for at in ranked]
+
+    def _axes(self, subcube: Sequence[str] | str) -> list[int]:
+        fields = names("subcube", subcube, 1)
+        for field in fields:
+            if field not in self._fields:
+                raise unknown_name("field", field, self._fields)
+        return [self._fields.index(field) for field in fields]
+
+    def _counted(self, subcube: tuple[str, ...]) -> tuple[list[tuple[Any, ...]], Array] | None:
+        """The exact counts of a subcube's candidates, if it was named, in any order of fields."""
+        for fields, keys, counts in self._named:
+            if set(fields) == set(subcube):
+                places = [fields.index(field) for field in subcube]
+                return [tuple(key[place] for place in places) for key in keys], counts
+        return None
+
+    def _codes(self, axes: list[int], keys: Sequence[tuple[Any, ...]]) -> Array:
+        columns = [Keys.of([key[place] for key in keys]) for place in range(len(axes))]
+        if any(column.missing() is not None for column in columns):
+            raise ParameterError("a subcube's value cannot be missing")
+        pairs = zip(axes, columns, strict=True)
+        return np.stack([find(self._hashes[axis], column.hashes) for axis, column in pairs])
+
+    def _given_class(self, axis: int) -> Array:
+        """P(value | class), with a last row of zeros for the code -1."""
+        return np.vstack([self._counts[axis] / np.maximum(self._classes, 1), 0 * self._classes])
+
+    def _modelled(self, axes: list[int], codes: Array) -> Array:
+        shares = self._classes / max(self.total, 1)
+        for axis, line in zip(axes, codes, strict=True):
+            shares = shares * self._given_class(axis)[line]
+        return np.asarray(shares.sum(axis=1))
+
+    def _heavy_in_model(self, axes: list[int], threshold: float) -> Array:
+        """AllQuery, a field at a time: no part of a heavy value is light (Lemma 4.1)."""
+        shares = (self._classes / max(self.total, 1))[None]
+        codes = np.empty((0, 1), np.int32)
+        for axis in axes:
+            given = self._given_class(axis)
+            step = max(_BLOCK_CELLS // len(given), 1)
+            blocks = [
+                np.argwhere(shares[start : start + step] @ given.T >= threshold)
+                + np.array([start, 0])
+                for start in range(0, max(len(shares), 1), step)
+            ]
+            prefixes, values = np.concatenate(blocks).T
+            shares = shares[prefixes] * given[values]
+            codes = np.vstack([codes[:, prefixes], values.astype(np.int32)])
+        return codes
+
+    def _heavy_in_sample(self, axes: list[int]) -> tuple[Array, Array]:
+        rows = self._sample[axes]
+        groups, firsts = factorize(_row_hashes(rows))
+        codes, shares = rows[:, firsts], np.bincount(groups) / max(len(groups), 1)
+        heavy = (shares >= self._gamma / 2) & (codes >= 0).all(axis=0)
+        return codes[:, heavy], shares[heavy]
+
+    def _sampled(self, axes: list[int], codes: Array) -> Array:
+        """How many sampled rows have each of these distinct values."""
+        found = find(_row_hashes(codes), _row_hashes(self._sample[axes]))
+        counts = np.bincount(found + 1, minlength=codes.shape[1] + 1)[1:]
+        return np.asarray(counts * (codes >= 0).all(axis=0))
+
+    def _merge(self, other: Self) -> None:
+        if self.total and other.total:
+            raise MergeError(
+                "two-pass subcube results cannot be merged, as each counted only its own heavy "
+                "values; run once over all the rows"
+            )
+        if other.total:
+            vars(self).update(vars(other.copy()))
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "classes": self._classes,
+            "values": self._values,
+            "hashes": self._hashes,
+            "counts": self._counts,
+            "sample": self._sample,
+            "named": self._named,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._classes = stored_array(state["classes"], np.int64, None)
+        self._hashes = [stored_hashes(hashes) for hashes in state["hashes"]]
+        sizes = [len(hashes) for hashes in self._hashes]
+        require(len(sizes) == len(self._fields), "its fields and values disagree")
+        self._values = [stored_keys(*pair) for pair in zip(state["values"], sizes, strict=True)]
+        self._counts = [
+            stored_array(counts, np.int64, size, len(self._classes))
+            for counts, size in zip(state["counts"], sizes, strict=True)
+        ]
+        for counts in self._counts:
+            require(
+                (counts >= 0).all() and (counts.sum(axis=0) <= self._classes).all(), "bad counts"
+            )
+        self._sample = stored_array(state["sample"], np.int32, len(sizes), None)
+        require(((self._sample >= -1) & (np.array(sizes) > self._sample.T).T).all(), "a bad sample")
+        self._named = []
+        for fields, keys, counts in state["named"]:
+            self._axes(fields)
+            exact = stored_array(counts, np.int64, None)
+            values = stored_keys(keys, len(exact))
+            require(all(len(key) == len(fields) for key in values), "a named subcube is amiss")
+            self._named.append((tuple(fields), values, exact))
+
+
+def _row_hashes(codes: Array) -> Array:
+    return hash_tuples(list(codes.astype(np.int64).view(np.uint64)))

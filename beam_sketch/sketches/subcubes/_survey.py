@@ -1,0 +1,157 @@
+"""Both passes of the naive Bayes method: find the heavy values, then count them by class."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import InputError, unknown_name
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._lookup import find, sum_by_code
+from beam_sketch.core._parameters import check_fits, names, share, whole
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._weights import UNIT
+from beam_sketch.sketches._frequent_items import FrequentItems
+from beam_sketch.sketches._row_sample import RowSample, row_ids, table_rows
+from beam_sketch.sketches._tally import Tally
+from beam_sketch.sketches.subcubes._model import SubcubeModel
+
+
+class SubcubeSurvey(Sketch, kind="subcube_survey"):
+    """Pass one, over rows of `columns`: the fields, then the class unless it is among them.
+
+    A named subcube gets a Misra-Gries summary of its own. Unlike candidates from the model or
+    the sample, that cannot miss a heavy value.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[str] = ("value",),
+        class_field: str | None = None,
+        gamma: float = 0.01,
+        subcubes: Sequence[Sequence[str]] = (),
+        sample_size: int | None = None,
+        max_classes: int = 256,
+        seed: int = 0,
+    ) -> None:
+        self._fields, self._class_field = names("fields", fields, 1), class_field
+        self._gamma = share("gamma", gamma, allow_one=True)
+        self._subcubes = tuple(names("subcube", subcube, 1) for subcube in subcubes)
+        for name in (name for subcube in self._subcubes for name in subcube):
+            if name not in self._fields:
+                raise unknown_name("field", name, self._fields)
+        capacity = math.ceil(4 / self._gamma)
+        check_fits(256 * capacity * len(self._fields), f"gamma {gamma}")
+        if sample_size is None:
+            sample_size = min(max(math.ceil(40 / self._gamma), 10_000), 200_000)
+        self._classes = FrequentItems(whole("max_classes", max_classes))
+        self._values = [FrequentItems(capacity) for _ in self._fields]
+        self._named = [FrequentItems(math.ceil(capacity / 2)) for _ in self._subcubes]
+        self._sample = RowSample(len(self._fields), sample_size, seed)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            "fields": self._fields,
+            "class_field": self._class_field,
+            "gamma": self._gamma,
+            "subcubes": self._subcubes,
+            "sample_size": self._sample.parameters["size"],
+            "max_classes": self._classes.parameters["capacity"],
+            "seed": self._sample.parameters["seed"],
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        classes = self.parameters["max_classes"] if self._class_field else 1
+        counts = 8 * classes * sum(values.parameters["capacity"] for values in self._values)
+        return int(counts) + sum(part.max_bytes for part in self._parts)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        extra = [] if self._class_field is None else [self._class_field]
+        return tuple(dict.fromkeys([*self._fields, *extra]))
+
+    @property
+    def total(self) -> int:
+        return self._sample.total
+
+    @property
+    def _parts(self) -> list[Sketch]:
+        return [self._classes, *self._values, *self._named, self._sample]
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        columns = table_rows(items, weights, len(self.columns))
+        return self.add(dict(zip(self.columns, columns, strict=True)), row_ids(columns, self.total))
+
+    def add(self, columns: dict[str, Keys], ids: Array) -> Self:
+        if self._class_field is not None:
+            self._classes = self._few(self._classes.copy().update(columns[self._class_field]))
+        for field, values in zip(self._fields, self._values, strict=True):
+            values.update(columns[field])
+        for subcube, named in zip(self._subcubes, self._named, strict=True):
+            named.update(Keys(tuple(columns[field] for field in subcube)))
+        self._sample.add([columns[field].hashes for field in self._fields], ids)
+        return self
+
+    def candidates(self) -> list[Array]:
+        """All that pass two needs: the hashes of the classes, the values and the named values."""
+        return [part._hashes for part in (self._classes, *self._values, *self._named)]
+
+    def recount(self, candidates: list[Array], columns: dict[str, Keys]) -> Tally:
+        """Pass two on some rows. It reads only this sketch's parameters, not its state."""
+        classes, *rest = candidates
+        rows, width = len(columns[self._fields[0]]), max(len(classes), 1)
+        labels = np.zeros(rows, np.int32)
+        if self._class_field is not None:
+            labels = find(classes, columns[self._class_field].hashes)
+        counts = [sum_by_code(labels, UNIT, width)]
+        for field, values in zip(self._fields, rest, strict=False):
+            cells = np.maximum(find(values, columns[field].hashes) * width + labels, -1)
+            counts.append(sum_by_code(cells, UNIT, len(values) * width).reshape(-1, width))
+        for subcube, values in zip(self._subcubes, rest[len(self._fields) :], strict=True):
+            hashes = hash_tuples([columns[field].hashes for field in subcube])
+            counts.append(sum_by_code(find(values, hashes), UNIT, len(values)))
+        return Tally.of(rows, counts)
+
+    def model(self, tally: Tally) -> SubcubeModel:
+        """Join both passes."""
+        classes, *counts = tally.arrays
+        named = zip(self._subcubes, self._named, counts[len(self._fields) :], strict=True)
+        sample = zip(self._values, self._sample.rows, strict=True)
+        model = SubcubeModel(self._fields, self._class_field, self._gamma)
+        model._restore(
+            {
+                "classes": classes,
+                "values": [values._items.tolist() for values in self._values],
+                "hashes": [values._hashes for values in self._values],
+                "counts": counts[: len(self._fields)],
+                "sample": np.stack([find(values._hashes, rows) for values, rows in sample]),
+                "named": [(name, part._items.tolist(), exact) for name, part, exact in named],
+            }
+        )
+        return model
+
+    def _few(self, classes: FrequentItems) -> FrequentItems:
+        if classes.max_error:
+            raise InputError(
+                f"the class column {self._class_field!r} has more than "
+                f"{self.parameters['max_classes']} values; choose another or raise max_classes"
+            )
+        return classes
+
+    def _merge(self, other: Self) -> None:
+        self._classes = self._few(self._classes.copy().merge(other._classes))
+        for ours, theirs in zip(self._parts[1:], other._parts[1:], strict=True):
+            ours.merge(theirs)
+
+    def _state(self) -> dict[str, Any]:
+        return {"parts": self._parts}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        parts = [stored_like(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
+        self._classes, *rest, self._sample = parts
+        self._values, self._named = rest[: len(self._fields)], rest[len(self._fields) :]
