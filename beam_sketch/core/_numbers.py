@@ -55,6 +55,8 @@ def infer_decimal(columns: Iterable[pa.Array]) -> str:
     """The decimal mark that the values show, reading no further than the first that tell."""
     doubtful, rows = None, 0
     for column in columns:
+        if not doubtful and (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
+            break
         marks, example = decimal_evidence(column)
         if marks:
             return max(marks, key=marks.__getitem__)

@@ -39,6 +39,7 @@ _DAY_NAME = rf"(?:{_WEEKDAY},? +)?"
 UNAMBIGUOUS = (
     rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}{_CLOCK}",
     rf"{_DAY_NAME}{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}\.?,?[-/ ]?{_YEAR}{_CLOCK}",
+    rf"{_DAY}-{_NAME}-(?P<year>\d\d){_CLOCK}",
     rf"{_DAY_NAME}{_NAME}\.?[-/ ]+{_DAY}(?:st|nd|rd|th)?,?[-/ ]{_YEAR}{_CLOCK}",
     rf"{_DAY_NAME}{_NAME} +{_DAY}{_CLOCK} {_YEAR}",
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)[t _](?P<hour>\d\d):?(?P<minute>\d\d)"
@@ -85,11 +86,6 @@ def ordered_pattern(order: str, year: str = r"\d{4}|\d\d") -> str:
     """Dates such as 2/3/2015, read with the day or the month first."""
     first, second = (_DAY, _MONTH) if order == DAY_FIRST else (_MONTH, _DAY)
     return rf"{first}[-/.] ?{second}[-/.] ?(?P<year>{year}){_CLOCK}"
-
-
-def short_year_pattern() -> str:
-    """Dates such as 17-May-15, which need to be told that the day is first."""
-    return rf"{_DAY}[-/ ]{_NAME}[-/ ](?P<year>\d\d){_CLOCK}"
 
 
 def strptime_pattern(time_format: str) -> str:

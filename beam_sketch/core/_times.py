@@ -250,14 +250,13 @@ def _from_uniform_text(column: pa.Array, time_format: str | None) -> Clock | Non
 def _from_text(text: pa.Array, time_format: str | None) -> Clock:
     if time_format is not None and _is_strptime(time_format):
         return read_clock(text, patterns.strptime_pattern(time_format))
+    if quick := _from_uniform_text(text, time_format):
+        return quick
     clock = _from_number_text(text, time_format)
     if time_format in _UNITS:
         return clock
-    forms = list(patterns.UNAMBIGUOUS)
-    if time_format is not None:
-        forms.insert(0, patterns.ordered_pattern(time_format))
-        forms.append(patterns.short_year_pattern())
-    for form in [*forms, None] if time_format is None else forms:
+    ordered = None if time_format is None else patterns.ordered_pattern(time_format)
+    for form in (ordered, *patterns.UNAMBIGUOUS):
         rows = np.flatnonzero(~clock.valid & mask(text.is_valid()))
         if not len(rows):
             break

@@ -88,7 +88,7 @@ class ParquetReader(_ColumnarReader):
             if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and name in wanted:
                 small = chunk.data_page_offset - chunk.dictionary_page_offset <= _DICTIONARY_BYTES
                 # A writer falls back to plain values when its dictionary fills up.
-                all_codes = chunk.total_uncompressed_size <= 2 * chunk.num_values + 4096
+                all_codes = chunk.total_uncompressed_size <= 3 * chunk.num_values + 4096
                 if small and all_codes and len(self._paths[name]) == 1:
                     coded.append(name)
         return coded, max(1, min(BATCH_ROWS, _BATCH_BYTES * max(group.num_rows, 1) // size))

@@ -1,16 +1,22 @@
 """CSV and TSV. Every column is text, so a value that changes type late is nothing special."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import csv
 
+from beam_sketch.core._numbers import quoted
 from beam_sketch.io._csv_dialect import Dialect
 from beam_sketch.io._reader import Malformed, Rows
 from beam_sketch.io._text_file import Block
 from beam_sketch.io._text_reader import Parser, Records
+from beam_sketch.io._warnings import warn_once
+
+_TOTAL = re.compile(r'(?i)[ "]*(?:(?:grand )?totals?|sum|summe|gesamt|totaal):?[ "]*')
 
 
 class CsvParser(Parser):
@@ -21,18 +27,20 @@ class CsvParser(Parser):
 
     records_span_lines = True
 
-    def __init__(self, dialect: Dialect) -> None:
+    def __init__(self, dialect: Dialect, file: str) -> None:
+        self.file = file
         self.dialect = dialect
         self.schema = pa.schema([(name, pa.string()) for name in dialect.names])
 
     def whole(self, lines: bytes) -> int:
-        if not self._has_quotes(lines):
+        if not self._has_quotes(lines) or self._ends_outside_quotes(lines):
             return len(lines)
         from beam_sketch.io._csv_scanner import whole_records
 
         return whole_records(lines, self.dialect)
 
     def parse(self, block: Block, columns: Sequence[str]) -> Records:
+        self._warn_of_totals(block)
         if self._is_plain(block):
             try:
                 return Records([Rows(self._parse_plain(block, columns), block.numbers)], [])
@@ -42,6 +50,18 @@ class CsvParser(Parser):
 
     def _has_quotes(self, data: bytes) -> bool:
         return bool(self.dialect.quote) and self.dialect.quote.encode() in data
+
+    def _ends_outside_quotes(self, lines: bytes) -> bool:
+        """A shortcut: inside an open cell quotes come in pairs, so the last odd run opened it."""
+        if self.dialect.escape:
+            return False
+        quote, delimiter = re.escape(self.dialect.quote.encode()), self.dialect.delimiter.encode()
+        end = lines.rfind(self.dialect.quote.encode()) + 1
+        backwards = lines[max(end - 4096, 0) : end][::-1]
+        odd_run = re.search(b"(?<!%b)%b(?:%b%b)*+(?!%b)" % ((quote,) * 5), backwards)
+        before = backwards[odd_run.end() :] if odd_run else b""
+        before = before.lstrip(b" \t\r".replace(delimiter, b""))
+        return before[:1] not in (b"", b"\n", delimiter)
 
     def _is_plain(self, block: Block) -> bool:
         if self._has_quotes(block.data) or b"\r" in block.data:
@@ -91,4 +111,32 @@ class CsvParser(Parser):
             )
             for line, start, end, cells in scan.faults.tolist()
         ]
-        return Records([Rows(scan.columns, scan.lines + first)], malformed)
+        self._warn_of_swallowed_rows(block, scan.lines[scan.lines[:, 1] > 0])
+        return Records([Rows(scan.columns, scan.lines[:, 0] + first)], malformed)
+
+    def _warn_of_swallowed_rows(self, block: Block, records: NDArray[np.int64]) -> None:
+        """Two stray quotes in one column are valid CSV for a cell that holds the rows between."""
+        if not len(records) or len(self.dialect.names) == 1:
+            return
+        cells = pc.count_substring(block.lines, self.dialect.delimiter).to_numpy() + 1
+        misfits = np.append(0, np.cumsum(cells != len(self.dialect.names)))
+        first, last = records[:, 0], records.sum(axis=1)
+        for row in np.flatnonzero(misfits[first] == misfits[last + 1])[:1]:
+            start, end = (block.lines_before + 1 + lines[row] for lines in (first, last))
+            warn_once(
+                f"{self.file}, lines {start} to {end}: quotes join these lines into one row, "
+                "though each could be a row; if the quotes are text, set quote (--quote) to none"
+            )
+
+    def _warn_of_totals(self, block: Block) -> None:
+        delimiter = self.dialect.delimiter
+        ending = block.data[-4096:].decode(errors="replace").rstrip(f" \n{delimiter}")
+        last = ending.rpartition("\n")[2]
+        label, _, rest = last.lstrip(delimiter).partition(delimiter)
+        sums = re.fullmatch(rf'[-+\d.,\s"{re.escape(delimiter)}]+', rest)
+        if sums and _TOTAL.fullmatch(label) and block.data.count(label.encode()) == 1:
+            line = block.lines_before + block.data.count(b"\n", 0, block.data.index(label.encode()))
+            warn_once(
+                f"{self.file}, line {line + 1}: {quoted(last)} looks like a row of totals, "
+                "and is read as data like the others"
+            )

@@ -1,6 +1,7 @@
 """How a table is laid out, told from its first rows wherever no option says."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -59,18 +60,16 @@ def looks_like_table(sample: str) -> bool:
 
 
 def find_dialect(
-    sample: str, options: ReadOptions, expected: Sequence[str], default: str, file: str
+    sample: str, options: ReadOptions, expected: Sequence[str], file: str
 ) -> Dialect | None:
     """The layout of a table, or None if it has no rows.
 
     `expected` are the columns the caller will ask for. A row that names them all is the header.
     """
     delimiter, above = options.delimiter, 0
-    if stated := re.match(r'(?i)"?sep=(.)"?\n', sample):  # Excel's own way to say it.
+    if stated := re.match(r'(?i)"?sep=([\t -~])"?\n', sample):  # Excel's own way to say it.
         delimiter, sample, above = delimiter or stated[1], sample[stated.end() :], 1
-    if delimiter is None:
-        delimiter = default if options.input_format == "tsv" else None
-    delimiter = delimiter or _find_delimiter(sample, options, expected, default)
+    delimiter = delimiter or _find_delimiter(sample, options, expected)
     quote = _find_quote(sample, delimiter) if options.quote is None else options.quote
     escape = _find_escape(sample, delimiter, quote) if options.escape is None else options.escape
     rows = _rows(sample, delimiter, quote, escape)
@@ -99,7 +98,7 @@ def find_dialect(
         trim=_is_padded(body) if options.trim is None else options.trim,
         names=names,
         widest=widest,
-        header=first.text if has_header and len(names) > 1 else None,
+        header=first.text if has_header and _cannot_be_data(rows) else None,
         lines_above=above + first.lines_before + has_header * (first.text.count("\n") + 1),
         decimal=_find_decimal(body, delimiter),
     )
@@ -132,6 +131,12 @@ def _usual_width(rows: Sequence[_Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
+def _used_width(rows: Sequence[_Row], width: int) -> int:
+    """The last cell, from 1, that any row of this width fills."""
+    usual = (row.cells for row in rows if len(row.cells) == width)
+    return max((place for cells in usual for place, cell in enumerate(cells, 1) if cell), default=0)
+
+
 def _regularity(rows: Sequence[_Row]) -> float:
     """The share of rows that have the usual number of cells, if that is more than one."""
     counts = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
@@ -143,9 +148,7 @@ def _names_all(row: _Row, expected: Sequence[str]) -> bool:
     return bool(expected) and all(name.strip().casefold() in cells for name in expected)
 
 
-def _find_delimiter(
-    sample: str, options: ReadOptions, expected: Sequence[str], default: str
-) -> str:
+def _find_delimiter(sample: str, options: ReadOptions, expected: Sequence[str]) -> str:
     quote = '"' if options.quote is None else options.quote
     scores = {}
     for delimiter in _DELIMITERS:
@@ -158,7 +161,7 @@ def _find_delimiter(
         if headed or share > 0.5 or (rows and len(rows[0].cells) > 1 and share > 0.2):
             # a|b in every row of a .csv file is more likely a value than two.
             scores[delimiter] = headed, share, delimiter != "|"
-    return max(scores, key=scores.__getitem__, default=default)
+    return max(scores, key=scores.__getitem__, default=",")
 
 
 def _find_quote(sample: str, delimiter: str) -> str:
@@ -205,15 +208,16 @@ def _count_titles(rows: list[_Row], options: ReadOptions, expected: Sequence[str
         comments += 1
     if options.header is False:
         return comments
+    used = _used_width(rows, width)
     for index, row in enumerate(top[comments:], comments):
         lone = row.filled == 1 and bool(row.cells[0])
-        if lone or (len(row.cells) < width and row.filled < width - 1):
+        if lone or len(row.cells) < used:
             continue
         if len(row.cells) == width and row.filled < width / 2 and _evidence(rows[index + 1 :]):
             continue
-        evidence = _evidence(rows[index:])
-        if evidence or (
-            evidence is None and all(title.filled == 1 for title in rows[comments:index])
+        only_titles = all(title.filled == 1 for title in rows[comments:index])
+        if _evidence(rows[index:]) or (
+            only_titles and _has_header(rows[index:], options, expected)
         ):
             return index
         if len(row.cells) >= width:
@@ -256,19 +260,17 @@ def _has_header(rows: list[_Row], options: ReadOptions, expected: Sequence[str])
     return evidence
 
 
+def _cannot_be_data(rows: list[_Row]) -> bool:
+    """Whether a later row that equals the header is surely the header again."""
+    evidence = _evidence(rows)
+    rare = 20 * sum(row.text == rows[0].text for row in rows) <= len(rows)
+    return len(rows[0].cells) > 1 and (rare if evidence is None else evidence)
+
+
 def _columns(header: _Row | None, body: list[_Row]) -> tuple[tuple[str, ...], int]:
     """The names, and the most cells that a row may have if the spare ones are empty."""
     usual = _usual_width(body)
-    used = max(
-        (
-            index + 1
-            for row in body
-            if len(row.cells) == usual
-            for index, cell in enumerate(row.cells)
-            if cell
-        ),
-        default=0,
-    )
+    used = _used_width(body, usual)
     if header is None:
         return tuple(f"column{index + 1}" for index in range(usual)), usual
     cells = list(header.cells)
@@ -277,7 +279,7 @@ def _columns(header: _Row | None, body: list[_Row]) -> tuple[tuple[str, ...], in
     names: dict[str, None] = {}
     copies: Counter[str] = Counter()
     for index, cell in enumerate(cells):
-        name = stem = " ".join(cell.split("\n")) or f"column{index + 1}"
+        name = stem = unicodedata.normalize("NFC", cell.replace("\n", " ")) or f"column{index + 1}"
         while name in names:
             copies[stem] += 1
             name = f"{stem}_{copies[stem] + 1}"

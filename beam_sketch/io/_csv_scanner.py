@@ -21,7 +21,7 @@ _ABSENT = -1  # In place of a quote or escape that the dialect lacks.
 
 class Scan(NamedTuple):
     columns: list[pa.Array]
-    lines: Array  # Of each good record, from 0.
+    lines: Array  # For each good record: its line, from 0, and its line breaks.
     faults: Array  # For each bad record: its line, start, end and number of cells.
 
 
@@ -56,7 +56,7 @@ def _run(
     slots[wanted] = np.arange(len(wanted))
     # A good record has a byte for each cell, which bounds the room that a wide table needs.
     spans = np.empty((len(wanted), min(count, len(data) // width) + 1, 3), np.int32)
-    lines, faults = np.empty(count, np.int64), np.empty((count, 4), np.int32)
+    lines, faults = np.empty((count, 2), np.int64), np.empty((count, 4), np.int32)
     marks = _code(dialect.delimiter), _code(dialect.quote), _code(dialect.escape)
     header = np.frombuffer((dialect.header or "").encode(), np.uint8)
     octets = np.frombuffer(data, np.uint8)
@@ -71,7 +71,7 @@ def _is_padding(byte: int, delimiter: int) -> bool:
     return (byte == _SPACE or byte == _TAB or byte == _CR) and byte != delimiter  # noqa: SIM109
 
 
-@kernel
+@inlined
 def _closing_quote(
     data: Array, opening: int, marks: tuple[int, int, int], one_line: bool, final: bool
 ) -> tuple[int, int, int]:
@@ -163,7 +163,8 @@ def _scan(
 ) -> tuple[int, int, int]:
     """Fill `spans`, `lines` and `faults`; return the bytes read and the good and bad records."""
     width = len(slots)
-    at = line = good = bad = np.int64(0)
+    # Not a literal 0, for which Numba would compile `_record` a second time.
+    at = line = good = bad = len(data[:0])
     while at < len(data):
         end = cells = filled = breaks = 0
         fits = False
@@ -184,7 +185,7 @@ def _scan(
                 same += 1
         if filled and not (same and same == len(header)):
             if fits:
-                lines[good] = line
+                lines[good, 0], lines[good, 1] = line, breaks
                 good += 1
             else:
                 faults[bad, 0], faults[bad, 1], faults[bad, 2] = line, at, end - 1

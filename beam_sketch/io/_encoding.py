@@ -2,10 +2,10 @@
 
 import codecs
 import functools
-import logging
 import re
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.io._warnings import warn_once
 
 # An undecodable byte becomes NUL, which no text holds, so that its line can be found and refused.
 MARK_ERRORS = "beam_sketch.mark"
@@ -13,7 +13,6 @@ codecs.register_error(MARK_ERRORS, lambda error: ("\0", getattr(error, "end", 0)
 
 WESTERN = "cp1252"
 
-_LOG = logging.getLogger("beam_sketch")
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -52,7 +51,10 @@ def guess_encoding(data: bytes, file: str) -> str:
     lines = [line for line in data.splitlines()[:-1] or [data] if not line.isascii()]
     sample = b"\n".join(lines or [data])[: 1 << 16]
     page = WESTERN if _reads_as_western(sample) else _likeliest_page(sample, file)
-    _announce(file, page, _example(sample, page))
+    warn_once(
+        f"{file} is not UTF-8 and is read as {page}, which gives {_example(sample, page)!r}; "
+        "set encoding (--encoding) if that is wrong"
+    )
     return page
 
 
@@ -118,16 +120,3 @@ def _likeliest_page(sample: bytes, file: str) -> str:
 def _example(sample: bytes, encoding: str) -> str:
     found = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", sample.decode(encoding, "replace"))
     return found[0] if found else ""
-
-
-_announced: set[tuple[str, str]] = set()
-
-
-def _announce(file: str, page: str, example: str) -> None:
-    if (file, page) not in _announced:
-        _announced.add((file, page))
-        _LOG.warning(
-            "%s is not UTF-8 and is read as %s, which gives %r; set encoding (--encoding) "
-            "if that is wrong",
-            *(file, page, example),
-        )

@@ -14,6 +14,7 @@ from beam_sketch.io._formats import Opened, open_file
 from beam_sketch.io._options import ReadOptions
 from beam_sketch.io._paths import InputFile, find_files
 from beam_sketch.io._reader import BATCH_ROWS, FileReader, Malformed, Rows, Split
+from beam_sketch.io._warnings import warn_once
 
 # So many files are opened while the pipeline is built; workers check the rest.
 _CHECKED_EARLY = 16
@@ -62,14 +63,11 @@ class Layout(NamedTuple):
     expected: tuple[str, ...]
     columns: tuple[str, ...]
 
-    def open(self, rank: int, file: InputFile) -> Opened | None:
-        if rank == self.first_rank:
-            return self.first
-        return open_file(file, rank, self.options, self.expected, self.first)
-
     def task(self, rank: int, file: InputFile) -> Task | None:
         """The whole of a file, or None if it is empty."""
-        opened = self.open(rank, file)
+        opened: Opened | None = self.first
+        if rank != self.first_rank:
+            opened = open_file(file, rank, self.options, self.expected, self.first)
         if opened is None:
             return None
         names = opened.reader.schema.names
@@ -78,11 +76,27 @@ class Layout(NamedTuple):
             own = {
                 name: name if name in known else find_column(name, names) for name in self.columns
             }
-            if len(set(own.values())) < len(own):
-                raise ParameterError("columns differ only in case in one file and not in another")
         except ParameterError as error:
             raise InputError(f"{file.name}: {error}") from None
+        if len(set(own.values())) < len(own):
+            raise InputError(f"{file.name} has one column where the first file has two alike")
+        self._warn_of_differences(file.name, opened, own)
         return Task(file.name, rank, opened.reader, own, self.options.missing, Split())
+
+    def _warn_of_differences(self, file: str, opened: Opened, own: dict[str, str]) -> None:
+        if {opened.decimal, self.first.decimal} == {".", ","} and not self.options.decimal:
+            warn_once(
+                f"{file} has {opened.decimal!r} as its decimal mark, but numbers are read with "
+                f"the first file's {self.first.decimal!r}"
+            )
+        for name, its_name in own.items():
+            usual = self.first.reader.schema.field(name).type
+            kind = opened.reader.schema.field(its_name).type
+            if pa.null() not in (usual, kind) and _holds_text(usual) != _holds_text(kind):
+                warn_once(
+                    f"column {name!r} is text in some files and not in others; "
+                    'as keys, 7 and "7" differ'
+                )
 
 
 class FileSource:
@@ -96,17 +110,14 @@ class FileSource:
             if first := open_file(file, rank, options, columns or (), None):
                 break
         else:
-            others = " and every other input file" if len(self.files) > 1 else ""
-            raise InputError(f"{self.files[0].name}{others} is empty")
+            beyond = f" after its first {options.skip_rows} lines" if options.skip_rows else ""
+            others = ", and so are the other files" if len(self.files) > 1 else ""
+            raise InputError(f"{self.files[0].name} is empty{beyond}{others}")
         names = [name for name in first.reader.schema.names if name != POSITION]
         chosen = tuple(names) if columns is None else _matched(columns, names)
-        self.layout = Layout(options, first, rank, chosen, chosen)
-        marks = {first.decimal}
+        self.layout = Layout(options, first, rank, expected=chosen, columns=chosen)
         for later, file in enumerate(self.files[rank + 1 : _CHECKED_EARLY], rank + 1):
             self.layout.task(later, file)
-            if opened := self.layout.open(later, file):
-                marks.add(opened.decimal)
-        self._decimal = options.decimal or (first.decimal if len(marks) == 1 else None)
 
     @property
     def schema(self) -> pa.Schema:
@@ -115,7 +126,7 @@ class FileSource:
 
     @property
     def decimal(self) -> str | None:
-        return self._decimal
+        return self.layout.options.decimal or self.layout.first.decimal
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         layout = self._narrowed(columns).layout
@@ -137,6 +148,11 @@ class FileSource:
 
 def _matched(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(find_column(name, names) for name in columns))
+
+
+def _holds_text(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return is_text(kind) or pa.types.is_string_view(kind)
 
 
 def _without(column: pa.Array, spellings: tuple[str, ...]) -> pa.Array:

@@ -68,24 +68,27 @@ def open_file(
         if input_format != binary:
             raise InputError(f"{file.name} is {f'{binary}, ' if binary else ''}not {input_format}")
         options.check_applies(str(binary), file.name)
-        return Opened(_binary_reader(file, head, packed), str(binary), None)
+        return Opened(_binary_reader(file, head, packed), str(binary), ".")
 
     text = TextFile.starting(file, head, packed, options.encoding)
     text = dataclasses.replace(text, skipped_lines=options.skip_rows or 0)
     sample = text.sample()
-    if not sample.data.strip():
+    if not sample.data.decode().strip():
         return None
-    input_format = input_format or (first.input_format if first else None)
-    if input_format is None or input_format in _MAGIC:
-        input_format = _by_content(sample, options, expected)
+    if input_format is None and first and first.input_format not in _MAGIC:
+        input_format = "csv" if first.input_format in TABLES else first.input_format
+    input_format = input_format or _by_content(sample, options, expected)
     options.check_applies(input_format, file.name)
     if input_format in TABLES:
-        default = "\t" if input_format == "tsv" else ","
-        dialect = find_dialect(sample.data.decode(), options, expected, default, file.name)
+        if input_format == "tsv" and options.delimiter is None:
+            options = dataclasses.replace(options, delimiter="\t")
+        dialect = find_dialect(sample.data.decode(), options, expected, file.name)
         if dialect is None:
             return None
-        text = dataclasses.replace(text, skipped_lines=text.skipped_lines + dialect.lines_above)
-        return Opened(TextReader(text, CsvParser(dialect)), input_format, dialect.decimal)
+        text = dataclasses.replace(text, skipped_lines=sample.lines_before + dialect.lines_above)
+        return Opened(
+            TextReader(text, CsvParser(dialect, file.name)), input_format, dialect.decimal
+        )
     parser: Parser
     if input_format == "jsonl":
         earlier = first.reader.parser if first and isinstance(first.reader, TextReader) else None
@@ -96,7 +99,7 @@ def open_file(
         parser = SequenceParser(options.delimiter, rank << POSITION_BITS)
     else:
         parser = _FIXED_LAYOUTS[input_format]
-    return Opened(TextReader(text, parser), input_format, None if input_format == "jsonl" else ".")
+    return Opened(TextReader(text, parser), input_format, ".")
 
 
 _FIXED_LAYOUTS: dict[str, Parser] = {

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import json as arrow_json
 
 from beam_sketch.core._errors import InputError
@@ -106,6 +107,7 @@ class JsonParser(Parser):
                 arrow_json.ReadOptions(use_threads=False, block_size=int(stop - start) + 1),
                 arrow_json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore"),
             )
+            table.validate()
             if len(table) != len(lines):
                 return None
             tops = [table.column(path[0]).combine_chunks() for path in paths]
@@ -121,7 +123,7 @@ class JsonParser(Parser):
         self,
         block: Block,
         lines: pa.Array,
-        numbers: np.typing.NDArray[np.int64],
+        numbers: NDArray[np.int64],
         kinds: dict[str, pa.DataType],
         records: Records,
     ) -> None:
@@ -140,7 +142,7 @@ class JsonParser(Parser):
                 for (value, kind), usual in zip(cells, kinds.values(), strict=True)
             )
             groups[types].append((number, *(value for value, _ in cells)))
-        for types, rows in groups.items():
+        for types, rows in sorted(groups.items(), key=lambda group: len(group[1])):
             found, *columns = zip(*rows, strict=True)
             arrays = list(itertools.starmap(pa.array, zip(columns, types, strict=True)))
             records.groups.append(Rows(arrays, np.array(found, np.int64)))
@@ -203,11 +205,12 @@ def _fitted(value: Any, kind: pa.DataType, usual: pa.DataType) -> pa.DataType:
     return usual if exact and values.common_type([kind, usual]) == usual else kind
 
 
-def _needs_python(block: Block) -> np.typing.NDArray[np.bool_]:
+def _needs_python(block: Block) -> NDArray[np.bool_]:
     """The lines on which Arrow would accept what is not one object of bounded depth."""
     octets, starts = block.octets, block.starts
-    odd: np.typing.NDArray[np.bool_]
-    odd = (octets[starts[:-1]] != ord("{")) | (octets[starts[1:] - 2] != ord("}"))
+    odd = np.logical_or(
+        octets[starts[:-1]] != ord("{"), octets[(starts[1:] - 2).clip(0)] != ord("}")
+    )
     if odd.any():
         trimmed = pc.ascii_trim(block.lines.filter(odd), " \t\r\n")
         odd[odd] = ~mask(pc.and_(pc.starts_with(trimmed, "{"), pc.ends_with(trimmed, "}")))
@@ -218,7 +221,7 @@ def _needs_python(block: Block) -> np.typing.NDArray[np.bool_]:
     if b"\\" in block.data:  # Arrow lets the second half of a surrogate pair stand alone.
         lone = r"(?i)(?:^|[^\\].{5}|\\[^u].{4}|\\u[^d].{3}|\\ud[^89ab]..|^.{0,5})\\ud[c-f]"
         odd |= mask(pc.match_substring_regex(block.lines, lone))
-    return odd
+    return np.asarray(odd)
 
 
 def _nested(leaves: list[tuple[Path, pa.DataType]]) -> list[pa.Field] | None:

@@ -69,12 +69,12 @@ def checked_options(**given: Any) -> ReadOptions:
     names = name_list("column_names", given["column_names"])
     if names and len(set(names)) < len(names):
         raise ParameterError(f"column_names repeats a name: {', '.join(names)}")
-    changed = {
+    changed: dict[str, Any] = {
         "encoding": _codec(given["encoding"]),
         "column_names": names or None,
         "missing": _spellings(given["missing"]),
     }
-    return ReadOptions(**(given | marks | changed))
+    return ReadOptions(**{**given, **marks, **changed})
 
 
 def name_list(option: str, names: Any) -> tuple[str, ...] | None:

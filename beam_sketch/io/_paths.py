@@ -67,10 +67,11 @@ def _local(pattern: str) -> list[InputFile]:
             return [_spooled_pipe(pattern)]
         matches = [pattern]
     else:
+        spelt_out = set(pattern.split(os.sep))
         matches = [
             match
             for match in glob.glob(pattern, recursive=True)
-            if not _is_marker(os.path.basename(match))
+            if not any(map(_is_hidden, set(match.split(os.sep)) - spelt_out))
         ]
     names = []
     for match in matches:

@@ -1,7 +1,6 @@
 """A text file as blocks of whole records in UTF-8, each knowing the line it starts on."""
 
 import codecs
-import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
@@ -92,15 +91,15 @@ class TextFile:
         return not self.packed and is_bytewise(self.encoding)
 
     def sample(self) -> Block:
-        """The first lines, to guess the layout from."""
-        pieces, size = [], 0
-        with contextlib.closing(self.raw_blocks(Split(), len, SAMPLE_BYTES)) as blocks:  # type: ignore[type-var]
-            for raw in blocks:
-                pieces.append(raw.data)
-                size += len(raw.data)
-                if size > SAMPLE_BYTES // 2:
-                    break
-        return self.decoded(RawBlock(b"".join(pieces), 0, self.skipped_lines))
+        """The first lines, to guess the layout from. It is blank only if the file is."""
+        data, lines_before = b"", 0
+        for raw in self.raw_blocks(Split(), len, SAMPLE_BYTES):
+            if not data.strip():
+                data, lines_before = b"", raw.lines_before
+            data += raw.data
+            if len(data) > SAMPLE_BYTES // 2 and data.strip():
+                break
+        return self.decoded(RawBlock(data, 0, lines_before))
 
     def raw_blocks(
         self, split: Split, whole: Callable[[bytes], int], size: int | None = None

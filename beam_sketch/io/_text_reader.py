@@ -91,7 +91,7 @@ class TextReader:
             firsts = np.sort(np.concatenate([bad, *(rows.numbers for rows in records.groups)]))
             lines = np.unique(firsts[np.searchsorted(firsts, lines, "right") - 1])
         cause = (
-            f"holds bytes that are not {self.text.encoding or 'utf-8'} text; "
+            f"the line holds a NUL, or bytes that are not {self.text.encoding or 'utf-8'}; "
             "if the file is in another encoding, set encoding (--encoding)"
         )
         found = [block.malformed(line, cause) for line in lines.tolist()]
