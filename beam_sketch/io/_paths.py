@@ -33,7 +33,8 @@ def find_files(patterns: Sequence[str]) -> list[InputFile]:
         try:
             files = _expand(pattern)
         except OSError as error:
-            raise InputError(f"cannot read {pattern}: {first_line(error)}") from None
+            name = error.filename or pattern
+            raise InputError(f"cannot read {name}: {first_line(error)}") from None
         for file in files:
             found.setdefault(
                 os.path.realpath(file.path) if is_local(file.path) else file.path, file
@@ -121,7 +122,8 @@ def _printable(name: str) -> str:
 
 
 def _in_package(url: str) -> list[InputFile]:
-    package, _, _ = (inside := url.removeprefix(_PACKAGE)).partition("/")
+    inside = url.removeprefix(_PACKAGE)
+    package = inside.partition("/")[0]
     try:
         root = str(importlib.metadata.distribution(package).locate_file(""))
     except (importlib.metadata.PackageNotFoundError, ValueError):
