@@ -12,6 +12,7 @@ from beam_sketch.core._keys import object_array
 from beam_sketch.core._packing import as_key
 
 MAGIC = b"BSKT"
+FILE_MAGIC = b"BSKF"
 VERSION = 1
 _HEADER = struct.Struct("<4sHQ")
 _CHECKSUM = struct.Struct("<I")
@@ -28,6 +29,8 @@ def unseal(data: bytes) -> memoryview:
     if not isinstance(data, bytes | bytearray | memoryview):
         raise SketchFormatError(f"a stored sketch is bytes, not {type(data).__name__}")
     view = memoryview(data)
+    if view[: len(FILE_MAGIC)] == FILE_MAGIC:
+        raise SketchFormatError("this is a file of sketches: use beam_sketch.io.read_sketches")
     if bytes(view[: len(MAGIC)]) != MAGIC[: len(view)]:
         raise SketchFormatError("not a stored sketch: the magic number is wrong")
     if len(view) < _HEADER.size + _CHECKSUM.size:

@@ -204,4 +204,5 @@ def hash_column(column: pa.Array) -> Array:
     if types.is_nested(kind):
         return hash_objects(column.to_pylist())
     encoded = column.dictionary_encode()
-    return hash_objects(encoded.dictionary.to_pylist())[encoded.indices.fill_null(0).to_numpy()]
+    codes: Array = encoded.indices.fill_null(0).to_numpy()
+    return hash_objects(encoded.dictionary.to_pylist())[codes]

@@ -223,7 +223,7 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
         for code in range(len(kinds)):
             rows = np.flatnonzero(codes == code)
             offsets[rows] = np.arange(len(rows))
-            children.append(to_arrow([values[row] for row in rows]))
+            children.append(to_arrow([values[row] for row in rows.tolist()]))
         return pa.UnionArray.from_dense(pa.array(codes), pa.array(offsets), children)
     first = values[0]
     if isinstance(first, tuple):

@@ -187,6 +187,19 @@ class FrequentItems(Sketch, kind="frequent_items"):
             ]
         return ranked if k is None else ranked[: whole("k", k, least=0)]
 
+    def _entries(self, k: int | None, threshold: float | None) -> list[tuple[Any, Number, Number]]:
+        """`top` as Python values: each item with its lower and upper bound."""
+        ranked = self._ranked(k, threshold)
+        lower = self._lower[ranked]
+        upper = lower + self._unseen[ranked]
+        return list(zip(self._items[ranked], lower.tolist(), upper.tolist(), strict=True))
+
+    def _allows(self, counts: Array) -> bool:
+        """Whether these counts of the kept keys lie within their bounds, rounding aside."""
+        slack = 0 if isinstance(self._total, int) else 1e-9 * self._total
+        excess = counts - self._lower
+        return bool(((excess >= -slack) & (excess <= self._unseen + slack)).all())
+
     def _recounted(self, counts: Array) -> Self:
         """A copy whose kept keys have these exact counts."""
         exact = self.copy()

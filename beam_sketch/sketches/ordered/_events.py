@@ -30,6 +30,10 @@ class Events(NamedTuple):
     def hashes(self) -> Array:
         return self.letters[self.codes]
 
+    def between(self, start: int, end: int) -> "Events":
+        part = slice(start, end)
+        return Events(self.places[:, part], self.letters, self.codes[part], self.weights[part])
+
     def take(self, rows: Array) -> "Events":
         weights = self.weights[rows] if self.weights.size else UNIT
         return Events.of(self.places.take(rows, axis=1), self.letters[self.codes[rows]], weights)

@@ -155,7 +155,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         cells = (
             codes @ self._size ** np.arange(length) + _series.level_starts(self._size, length)[-2]
         )
-        return np.take_along_axis(self._cells, cells * seen, axis=1).min(axis=0) * seen
+        return np.where(seen, np.take_along_axis(self._cells, cells * seen, axis=1).min(axis=0), 0)
 
     def _cell_type(self, total: Number) -> Any:
         largest = max(int(total) ** n // math.factorial(n) for n in range(self._order + 1))

@@ -71,7 +71,7 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
         self._letters = FrequentItems(max(4096, 8 * self._most))
         if self._most**self._order > _MOST_WORDS:
             raise ParameterError(
-                f"{self._most} letters at order {order} make over {_MOST_WORDS:,} words; lower either"
+                f"{self._most} letters at order {order} make over {_MOST_WORDS:,} words"
             )
         self._moments = OrderSketch(order, self._most, 1, event_map, seed=seed)
         if method == "sketch":
@@ -101,7 +101,7 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
 
     def estimate(self, words: Words) -> Array:
         """The count of each word: 0 if the two-pass method left out one of its letters."""
-        return self._query(words)[0]
+        return np.asarray(self._query(words)[0])
 
     def bounds(self, words: Words) -> tuple[Array, Array]:
         """The lowest and the highest count that each word can have."""
@@ -112,6 +112,15 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
         filled = self.copy()
         filled._letters, filled._moments, filled._span = letters, moments, span
         return filled
+
+    def _is_consistent(self) -> bool:
+        """Whether the moments hold as much weight as the letters say they should."""
+        lower = upper = self._letters.total
+        if self._method == "two-pass":
+            heavy = self._letters._hashes[self._heavy_letters(self._letters)]
+            lower, upper = (sum(bound.tolist()) for bound in self._letters._bounds(heavy))
+        slack = 0 if isinstance(self._letters.total, int) else _ROUNDING * upper
+        return lower - slack <= self._moments.total <= upper + slack
 
     def _heavy_letters(self, letters: FrequentItems) -> Array:
         """Indices of the letters whose words are listed, heaviest first."""

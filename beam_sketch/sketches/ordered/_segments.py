@@ -38,7 +38,7 @@ class Segments(Summary, kind="segments"):
             group = int(events.places[0, start]) if grouped else 0
             pieces.append((group if start == 0 or end == len(marks) else None, sketch))
         segments = cls()
-        segments._segments[position] = pieces
+        segments._segments = {position: pieces} if pieces else {}
         return segments
 
     @property

@@ -1,6 +1,6 @@
 """The naive Bayes model of one window, and the sample that checks it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -129,6 +129,12 @@ class SubcubeModel(Summary, kind="subcube_model"):
         fits, exact = self.model_fits(fields), counted is not None
         ranked = kept[np.argsort(-shares[kept], kind="stable")]
         return [SubcubeRow(fields, keys[at], float(shares[at]), exact, fits) for at in ranked]
+
+    def _misfits(self, subcubes: Sequence[Sequence[str]]) -> Iterator[str]:
+        """Warnings, as a model that misses every heavy value leaves no row to carry its flag."""
+        for subcube in subcubes:
+            if not self.model_fits(subcube):
+                yield f"the model does not fit ({', '.join(subcube)}) and may miss heavy values"
 
     def _axes(self, subcube: Sequence[str] | str) -> list[int]:
         fields = names("subcube", subcube, 1)

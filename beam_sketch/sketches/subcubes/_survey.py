@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from beam_sketch.core._errors import InputError, unknown_name
+from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
@@ -40,9 +40,6 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         self._fields, self._class_field = names("fields", fields, 1), class_field
         self._gamma = share("gamma", gamma, allow_one=True)
         self._subcubes = tuple(names("subcube", subcube, 1) for subcube in subcubes)
-        for name in (name for subcube in self._subcubes for name in subcube):
-            if name not in self._fields:
-                raise unknown_name("field", name, self._fields)
         capacity = math.ceil(4 / self._gamma)
         check_fits(256 * capacity * len(self._fields), f"gamma {gamma}")
         if sample_size is None:

@@ -1,0 +1,36 @@
+"""Lengths of time, and how results and saved sketches name their windows."""
+
+import datetime as dt
+import re
+
+from beam_sketch.core._errors import ParameterError
+
+WINDOW_COLUMNS = ("window_start", "window_end")
+_MICROS = {"ms": 10**3, "s": 10**6, "m": 6 * 10**7, "h": 36 * 10**8, "d": 864 * 10**8}
+_MICROS["w"] = 7 * _MICROS["d"]
+_EPOCH = dt.datetime(1970, 1, 1)
+
+Length = str | float | dt.timedelta
+
+
+def duration_micros(name: str, value: Length) -> int:
+    """A length of time: '90s', '15m', '6h', '1d', '1w', or a number of seconds."""
+    text = f"{value.total_seconds():f}" if isinstance(value, dt.timedelta) else str(value)
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(ms|s|m|h|d|w|)\s*", text)
+    micros = round(float(match[1]) * _MICROS[match[2] or "s"]) if match else 0
+    if not 0 < micros < 2**62 // 1000 or micros % 1000:
+        raise ParameterError(
+            f"{name} must be a length in whole milliseconds, such as 90s, 15m, 6h, 1d or 1w; "
+            f"not {value!r}"
+        )
+    return micros
+
+
+def iso_time(micros: int) -> str:
+    """ISO 8601 in UTC, with a fraction only where there is one."""
+    return f"{(_EPOCH + dt.timedelta(microseconds=micros)).isoformat()}Z"
+
+
+def micros_of(text: str) -> int:
+    """The inverse of `iso_time`."""
+    return (dt.datetime.fromisoformat(text.removesuffix("Z")) - _EPOCH) // dt.timedelta(0, 0, 1)

@@ -1,0 +1,60 @@
+"""Writing a file so that it appears whole or not at all."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.io._paths import first_line, is_local
+
+
+def checked_target(path: str | os.PathLike[str], *, folder: bool = False) -> str:
+    """A path that can be written, so that a long job does not fail at its last step."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise ParameterError(f"expected the path to write to, not {path!r}")
+    text = os.fspath(path)
+    if not is_local(text):
+        return text
+    target = os.path.abspath(os.path.expanduser(text))
+    if not folder and (os.path.isdir(target) or text.endswith(os.sep)):
+        raise ParameterError(f"cannot write {text}: it is a folder")
+    if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
+        raise ParameterError(f"cannot write {text}: it is not a regular file")
+    parent = target if folder else os.path.dirname(target)
+    while not os.path.exists(parent):
+        parent = os.path.dirname(parent)
+    if not os.path.isdir(parent) or not os.access(parent, os.W_OK):
+        raise ParameterError(f"cannot write {text}: {parent} is not a writable folder")
+    return os.path.realpath(target)
+
+
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once the block ends without an error."""
+    folder, name = os.path.split(path)
+    temporary = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.tmp")
+    if not is_local(path):
+        from apache_beam.io.filesystems import FileSystems
+
+        try:
+            with FileSystems.create(temporary, compression_type="uncompressed") as file:
+                yield file
+            FileSystems.rename([temporary], [path])
+        finally:
+            if FileSystems.exists(temporary):
+                FileSystems.delete([temporary])
+        return
+    try:
+        os.makedirs(folder or ".", exist_ok=True)
+        with open(temporary, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise ParameterError(f"cannot write {path}: {first_line(error)}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)

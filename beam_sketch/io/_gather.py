@@ -1,0 +1,58 @@
+"""Bringing a small PCollection to one worker, to be written as one file."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms import trigger, window
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._packing import pack, unpack
+
+Record = dict[str, Any]
+
+
+def as_record(row: Any) -> Record:
+    if isinstance(row, Mapping):
+        return dict(row)
+    if not hasattr(row, "_asdict"):
+        raise InputError(f"expected result rows, not {row!r:.60}")
+    return dict(row._asdict())
+
+
+def _packed(row: Any) -> bytes:
+    def describe(value: Any) -> Any:
+        if hasattr(value, "to_utc_datetime"):
+            return value.to_utc_datetime(has_tz=True)
+        return as_record(value) if hasattr(value, "_asdict") else None
+
+    return pack(list(as_record(row).items()), describe)
+
+
+def _records(packed: Iterable[bytes]) -> Iterator[Record]:
+    return (dict(unpack(row)) for row in packed)
+
+
+def consume_all(rows: Any, consume: Callable[[Iterator[Record]], None]) -> None:
+    """Call `consume` once with every row of a bounded PCollection, even if there are none."""
+    everything = (
+        rows
+        | "Pack" >> beam.Map(_packed).with_output_types(bytes)
+        | "One window" >> beam.WindowInto(window.GlobalWindows(), trigger.DefaultTrigger())
+    )
+    _ = (
+        rows.pipeline
+        | "Once" >> beam.Impulse()
+        | "Write"
+        >> beam.Map(lambda _, packed: consume(_records(packed)), beam.pvalue.AsIter(everything))
+    )
+
+
+def consume_windows(rows: Any, consume: Callable[[Iterator[Record]], None]) -> None:
+    """Call `consume` with the rows of each window as it closes."""
+    _ = (
+        rows
+        | "Pack" >> beam.Map(lambda row: (0, _packed(row))).with_output_types(tuple[int, bytes])
+        | "One key" >> beam.GroupByKey()
+        | "Write" >> beam.MapTuple(lambda _, packed: consume(_records(packed)))
+    )

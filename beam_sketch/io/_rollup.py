@@ -1,0 +1,86 @@
+"""Merging saved sketches over time."""
+
+import datetime as dt
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+from beam_sketch.core._errors import MergeError, ParameterError
+from beam_sketch.core._hashing import canonical, hash_value
+from beam_sketch.core._timestamps import duration_micros, iso_time, micros_of
+from beam_sketch.io._sketch_file import SavedSketch
+
+_Span = tuple[int, int]
+_CALENDAR = {"month": 1, "year": 12}
+
+
+def roll_up(entries: Iterable[SavedSketch], window: str | None) -> Iterator[SavedSketch]:
+    """One sketch for each key and `window`, or for each key over all time."""
+    length = None if window is None or window in _CALENDAR else duration_micros("window", window)
+    groups: dict[tuple[Any, _Span | None], list[SavedSketch]] = {}
+    first = None
+    for entry in entries:
+        first = first or entry
+        _require_alike(first, entry)
+        target = None if window is None else _target(entry, window, length)
+        key = hash_value(canonical(tuple(entry.by.values())))
+        groups.setdefault((key, target), []).append(entry)
+    for (_, target), members in groups.items():
+        yield _merged(members, target)
+
+
+def _span(entry: SavedSketch) -> _Span | None:
+    if entry.window_start is None or entry.window_end is None:
+        return None
+    return micros_of(entry.window_start), micros_of(entry.window_end)
+
+
+def _require_alike(first: SavedSketch, entry: SavedSketch) -> None:
+    if list(first.labels) != list(entry.labels):
+        raise MergeError(
+            f"cannot merge sketches labelled by {list(first.labels)} and by {list(entry.labels)}"
+        )
+    if first.counted and entry.counted and str(first.counted).lower() != str(entry.counted).lower():
+        raise MergeError(f"cannot merge sketches of {first.counted} and of {entry.counted}")
+
+
+def _target(entry: SavedSketch, window: str, length: int | None) -> _Span:
+    span = _span(entry)
+    if span is None:
+        raise ParameterError("window needs sketches that were saved by window")
+    if length is not None:
+        start = span[0] // length * length
+        end = start + length
+    else:
+        day, months = dt.date.fromisoformat(iso_time(span[0])[:10]), _CALENDAR[window]
+        month = (12 * day.year + day.month - 1) // months * months
+        start, end = (
+            micros_of(f"{m // 12:04}-{m % 12 + 1:02}-01") for m in (month, month + months)
+        )
+    if span[1] > end:
+        raise MergeError(
+            f"the window from {entry.window_start} to {entry.window_end} does not lie within one "
+            f"window of {window}"
+        )
+    return start, end
+
+
+def _merged(members: Sequence[SavedSketch], target: _Span | None) -> SavedSketch:
+    # Equal windows are shards of one stretch of time. Ones that only overlap share rows.
+    spans = sorted({span for span in map(_span, members) if span is not None})
+    for earlier, later in pairwise(spans):
+        if later[0] < earlier[1]:
+            raise MergeError(
+                f"the windows that start at {iso_time(earlier[0])} and {iso_time(later[0])} "
+                "overlap, so merging would count rows twice"
+            )
+    knows_order = members[0].sketch._commutes or hasattr(members[0].sketch, "span")
+    if not knows_order and len(members) > max(len(spans), 1):
+        raise MergeError("ordered sketches merge only where their windows tell their order")
+    ordered = sorted(members, key=lambda e: (getattr(e.sketch, "span", None) or (), _span(e) or ()))
+    sketch = ordered[0].sketch
+    for entry in ordered[1:]:
+        sketch.merge(entry.sketch)
+    target = target or ((spans[0][0], spans[-1][1]) if spans else None)
+    start, end = (None, None) if target is None else map(iso_time, target)
+    return ordered[0]._replace(sketch=sketch, window_start=start, window_end=end)

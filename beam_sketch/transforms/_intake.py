@@ -1,0 +1,185 @@
+"""Turning batches and Python rows into checked columns."""
+
+import dataclasses
+import json
+import secrets
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._hashing import hash_value, is_missing
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys, either
+from beam_sketch.core._numbers import Parsed, parse_numbers
+from beam_sketch.core._source import POSITION, find_column, place_of
+from beam_sketch.core._times import parse_times
+from beam_sketch.transforms._elements import column_of, field_names
+from beam_sketch.transforms._rows import Needs, Rows
+
+# Beam stamps elements that have no event time with an end of time, beyond int64 nanoseconds.
+_LAST_MICROS = 2**63 // 1000
+
+
+class Checked(NamedTuple):
+    rows: Rows
+    missing: int
+    # Each unusable element, and why.
+    rejected: list[tuple[Any, str]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Intake:
+    """The columns that one transform reads, and how text in them is understood."""
+
+    needs: Needs
+    by: tuple[str, ...]
+    time: str | None
+    needs_times: bool
+    time_format: str | None = None
+    timezone: str | None = None
+    # The decimal mark of each numeric column, where it is not a point.
+    decimals: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def named(self) -> list[str]:
+        extra = [] if self.time is None else [self.time]
+        columns = [*self.by, *self.needs.keys, *self.needs.numeric, *(self.needs.raw or ()), *extra]
+        return list(dict.fromkeys(columns))
+
+    def check_batch(self, batch: pa.RecordBatch, micros: int, pane: int) -> Checked:
+        """`micros` is the batch's Beam timestamp, and `pane` the number of its Beam window."""
+        known = batch.schema.names
+
+        def describe(row: int, cause: str) -> tuple[Any, str]:
+            record = batch.slice(row, 1).to_pylist()[0]
+            record.pop(POSITION, None)
+            text = json.dumps(record, default=str, ensure_ascii=False)
+            return text, f"{place_of(batch, row) or f'row {text:.200}'}: {cause}"
+
+        return self._check(
+            len(batch),
+            lambda name, faults: Keys.of(batch.column(find_column(name, known))),
+            [name for name in known if name != POSITION],
+            batch.column(POSITION).to_numpy() if POSITION in known else None,
+            np.broadcast_to(np.int64(micros), len(batch)),
+            np.broadcast_to(np.int64(pane), len(batch)),
+            describe,
+        )
+
+    def check_rows(self, rows: Sequence[Any], micros: Array, panes: Array) -> Checked:
+        return self._check(
+            len(rows),
+            lambda name, faults: Keys.of(column_of(rows, name, faults)),
+            field_names(rows[0]) if self.needs.raw is None else [],
+            None,
+            micros,
+            panes,
+            lambda row, cause: (rows[row], f"row {rows[row]!r:.200}: {cause}"),
+        )
+
+    def _check(
+        self,
+        count: int,
+        read: Callable[[str, dict[int, str]], Keys],
+        every_column: list[str],
+        positions: Array | None,
+        micros: Array,
+        panes: Array,
+        describe: Callable[[int, str], tuple[Any, str]],
+    ) -> Checked:
+        needs, faults = self.needs, dict[int, str]()
+        raw = every_column if needs.raw is None else needs.raw
+        rows = Rows(count, {name: read(name, faults) for name in raw}, {}, panes=panes)
+        masks = []
+        for name in dict.fromkeys([*self.by, *needs.keys]):
+            rows.columns[name] = _hashed(name, read(name, faults), faults)
+            masks.append(rows.columns[name].missing())
+        for name in needs.numeric:
+            parsed = parse_numbers(
+                _as_arrow(read(name, faults)), dict(self.decimals).get(name, ".")
+            )
+            rows.numbers[name] = self._usable(name, parsed, faults)
+            masks.append(parsed.missing)
+        if self.time is not None:
+            parsed = parse_times(
+                _as_arrow(read(self.time, faults)), self.time_format, self.timezone
+            )
+            _note(self.time, parsed.bad, faults)
+            rows.times = parsed.values
+            masks.append(parsed.missing)
+        elif self.needs_times:
+            self._time_by_elements(rows, micros, positions)
+        if needs.identified:
+            start = secrets.randbits(62)
+            rows.ids = np.arange(start, start + count) if positions is None else positions
+
+        absent = either(*masks)
+        if absent is not None or faults:
+            dropped = np.zeros(count, bool) if absent is None else absent
+            dropped[list(faults)] = True
+            rows = rows.take(np.flatnonzero(~dropped))
+        rejected = [describe(row, cause) for row, cause in sorted(faults.items())]
+        return Checked(rows, count - len(rows) - len(faults), rejected)
+
+    def _usable(self, name: str, parsed: Parsed, faults: dict[int, str]) -> Array:
+        values = parsed.values
+        _note(name, parsed.bad, faults)
+        if parsed.missing is not None:
+            values = np.where(parsed.missing, 0, values)
+        if name == self.needs.weight and not self.needs.signed:
+            negative = np.flatnonzero(values < 0).tolist()
+            _note(name, {row: f"the weight {values[row]} is negative" for row in negative}, faults)
+        if name == self.needs.sequence and values.dtype.kind == "f":
+            odd = (values != np.floor(values)) | (np.abs(values) > 2**53)
+            rows = np.flatnonzero(odd).tolist()
+            _note(name, {row: f"{values[row]} is not a whole number" for row in rows}, faults)
+            values = np.where(odd, 0, values).astype(np.int64)
+        return values
+
+    def _time_by_elements(self, rows: Rows, micros: Array, positions: Array | None) -> None:
+        stamped = (micros > -_LAST_MICROS) & (micros < _LAST_MICROS)
+        if stamped.all():
+            rows.times = micros * 1000
+            return
+        rows.timed = False
+        if self.needs.sequence is not None and not stamped.any():
+            rows.times = np.zeros(len(rows), np.int64)
+        elif positions is not None:
+            rows.times = positions
+        elif self.needs.ordered:
+            raise InputError(
+                "the rows have no order; name a time or sequence column, or give them timestamps"
+            )
+
+
+def _note(name: str, causes: dict[int, str], faults: dict[int, str]) -> None:
+    for row, cause in causes.items():
+        faults.setdefault(row, f"column {name!r}: {cause}")
+
+
+def _hashed(name: str, keys: Keys, faults: dict[int, str]) -> Keys:
+    """The keys with their hashes computed, and with None for any that cannot be a key."""
+    try:
+        _ = keys.hashes
+    except InputError:
+        values = keys.values()
+        for row, value in enumerate(values):
+            try:
+                if not is_missing(value):
+                    hash_value(value)
+            except InputError as error:
+                _note(name, {row: str(error)}, faults)
+                values[row] = None
+        return Keys.of(values)
+    return keys
+
+
+def _as_arrow(keys: Keys) -> pa.Array:
+    """Values of mixed types go through text, where each is judged on its own."""
+    column = keys.portable()
+    if isinstance(column, list):
+        return pa.array([None if is_missing(v) else str(v) for v in column], pa.string())
+    return column
