@@ -1,0 +1,89 @@
+"""Choosing the runner, and seeing a pipeline through."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.metrics import MetricsFilter
+from apache_beam.options.pipeline_options import (
+    PortableOptions,
+    SetupOptions,
+    StandardOptions,
+    WorkerOptions,
+)
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.runner import PipelineState, create_runner
+
+from beam_sketch.cli._logs import say
+from beam_sketch.cli._staging import build_wheel
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.transforms._slicing import Progress
+
+_LOCAL_RUNNERS = ("fnapi", "direct", "prism")
+
+
+def runs_here(options: Any) -> bool:
+    """Whether the workers share this machine's files and packages."""
+    runner = (options.view_as(StandardOptions).runner or "fnapi").rpartition(".")[2].lower()
+    environment = options.view_as(PortableOptions).environment_type
+    return environment == "LOOPBACK" or (
+        not environment and any(n in runner for n in _LOCAL_RUNNERS)
+    )
+
+
+def new_pipeline(options: Any, scratch: str) -> Any:
+    """A pipeline on the chosen runner, with this package staged for workers elsewhere."""
+    standard, setup = options.view_as(StandardOptions), options.view_as(SetupOptions)
+    own_image = options.view_as(WorkerOptions).sdk_container_image
+    staged = any("beam_sketch" in path for path in setup.extra_packages or ())
+    if not (runs_here(options) or own_image or staged):
+        setup.extra_packages = [*(setup.extra_packages or ()), build_wheel(scratch)]
+    # DirectRunner would first try to download Prism, so it is never the default.
+    name = standard.runner or ("BundleBasedDirectRunner" if standard.streaming else "FnApiRunner")
+    try:
+        runner = FnApiRunner() if name.lower() == "fnapirunner" else create_runner(name)
+    except (ValueError, ImportError) as error:
+        raise ParameterError(f"cannot use the runner {name}: {error}") from None
+    return beam.Pipeline(runner, options=options)
+
+
+def finish(pipeline: Any, *, show_progress: bool = True) -> dict[str, int]:
+    """Run to the end, and say how many rows were left out. Returns our counters."""
+    with _progress() if show_progress and sys.stderr.isatty() else contextlib.nullcontext():
+        result = pipeline.run()
+        result.wait_until_finish()
+    if result.state != PipelineState.DONE:
+        raise RuntimeError(f"the job ended as {result.state}")
+    counts: dict[str, int] = {}
+    for counter in result.metrics().query(MetricsFilter().with_namespace("beam_sketch"))[
+        "counters"
+    ]:
+        name = counter.key.metric.name
+        counts[name] = counts.get(name, 0) + (counter.result or 0)
+    if missing := counts.get("rows_missing"):
+        say(f"left out {_rows(missing)} with a missing value")
+    if skipped := counts.get("rows_rejected", 0) + counts.get("rows_malformed", 0):
+        say(f"skipped {_rows(skipped)} that could not be used")
+    return counts
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[None]:
+    from rich import progress
+    from rich.console import Console
+    from rich.text import Text
+
+    class RowsColumn(progress.ProgressColumn):
+        def render(self, task: progress.Task) -> Text:
+            return Text(f"{Progress.rows:,} rows" if Progress.rows else "working")
+
+    columns = progress.SpinnerColumn(), progress.TimeElapsedColumn(), RowsColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as display:
+        display.add_task("", total=None)
+        yield

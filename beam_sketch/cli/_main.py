@@ -1,0 +1,50 @@
+"""The entry point: finds the commands, and ends every failure with one line."""
+
+import importlib
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from beam_sketch.cli import commands
+from beam_sketch.cli._failures import explain
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="beam-sketch")
+def cli() -> None:
+    """Sketch more events than you can count exactly, with error bounds beside each answer."""
+
+
+for _module in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."):
+    cli.add_command(importlib.import_module(_module.name).command)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    sys.exit(run(list(sys.argv[1:] if arguments is None else arguments)))
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line, and return its exit code."""
+    try:
+        with cli.make_context("beam-sketch", list(arguments) or ["--help"]) as context:
+            cli.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as stop:
+        return stop.exit_code
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # Python would complain on failing to flush at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if "--verbose" in arguments and not isinstance(error, click.ClickException):
+            raise
+        message, code = explain(error)
+        click.echo(f"beam-sketch: {message}", err=True)
+        return code
+    return 0

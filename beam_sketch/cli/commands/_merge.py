@@ -1,0 +1,23 @@
+"""`beam-sketch merge`."""
+
+import click
+
+from beam_sketch.cli._logs import say
+from beam_sketch.cli._question import verbose_option
+
+
+@click.command("merge")
+@click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
+@click.option("--save", "-o", "--output", metavar="PATH", required=True, help="The merged file.")
+@click.option("--window", metavar="LENGTH", help="month, year, or a length. [default: all time]")
+@verbose_option
+def command(paths: tuple[str, ...], save: str, window: str | None, verbose: bool) -> None:
+    """Merge saved sketches over time, key by key."""
+    from beam_sketch.io._paths import find_files
+    from beam_sketch.io._rollup import roll_up
+    from beam_sketch.io._sketch_file import read_sketch_file, write_sketches
+
+    entries = [entry for file in find_files(paths) for entry in read_sketch_file(file)]
+    merged = list(roll_up(entries, window))
+    write_sketches(save, merged)
+    say(f"merged {len(entries):,} sketches into {len(merged):,}")

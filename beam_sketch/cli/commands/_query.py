@@ -1,0 +1,32 @@
+"""`beam-sketch query`."""
+
+from typing import Any
+
+import click
+
+from beam_sketch.cli._question import format_option, verbose_option
+
+
+@click.command("query")
+@click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
+@click.option("--item", metavar="VALUE", multiple=True, help="Count this value. Repeats.")
+@click.option("--word", metavar="A,B", multiple=True, help="Count this word. Repeats.")
+@click.option("--subcube", metavar="A,B", multiple=True, help="Heavy values of these. Repeats.")
+@click.option("--source", metavar="NAME", help="For subcubes: ask the model, or the sample.")
+@click.option("-k", "k", type=int, help="List this many of the heaviest. [default: 10]")
+@click.option("--json", "typed", is_flag=True, help='Items and words are JSON: 7, "7", ["a","b"].')
+@format_option
+@verbose_option
+def command(paths: tuple[str, ...], format: str, verbose: bool, **asked: Any) -> None:
+    """Ask saved sketches, without Beam or the data."""
+    from beam_sketch.cli._output import show
+    from beam_sketch.cli._queries import Query, answer
+    from beam_sketch.io._paths import find_files
+    from beam_sketch.io._results import by_labels
+    from beam_sketch.io._sketch_file import read_sketch_file
+
+    query = Query(**asked)
+    entries = (entry for file in find_files(paths) for entry in read_sketch_file(file))
+    answers = [(entry.labels, list(answer(entry.sketch, query))) for entry in entries]
+    answers.sort(key=lambda pair: by_labels(pair[0]))
+    show([labels | row for labels, rows in answers for row in rows], format)

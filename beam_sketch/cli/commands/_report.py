@@ -1,0 +1,24 @@
+"""`beam-sketch report`."""
+
+import click
+
+from beam_sketch.cli._logs import quiet_logs, say
+from beam_sketch.cli._question import verbose_option
+
+
+@click.command("report")
+@click.argument("paths", nargs=-1, required=True, metavar="RESULTS...")
+@click.option("-o", "--output", metavar="PATH", default="report.html", show_default=True)
+@click.option("--title", default="beam-sketch report", help="The heading of the page.")
+@verbose_option
+def command(paths: tuple[str, ...], output: str, title: str, verbose: bool) -> None:
+    """Make one HTML page of results in JSON Lines."""
+    with quiet_logs(verbose):
+        from beam_sketch.cli.report._page import page
+        from beam_sketch.io._atomic import checked_target, replacing
+
+        target = checked_target(output)
+        html = page(paths, title)
+        with replacing(target) as file:
+            file.write(html.encode(errors="backslashreplace"))
+    say(f"wrote {output}")
