@@ -65,3 +65,10 @@ def flights(flights_zip):
     """The flights as text columns, read by pandas and so apart from our readers."""
     with zipfile.ZipFile(flights_zip) as archive, archive.open("flights.csv") as file:
         return pd.read_csv(file, dtype=str, keep_default_na=False)
+
+
+@pytest.fixture
+def cli(capsys):
+    from tests.support import Cli
+
+    return Cli(capsys)

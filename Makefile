@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test test-slow lint bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra, so that a target installs only what it needs.
+.PRECIOUS: .venv/has-%
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# iisignature builds from source, against the NumPy that is installed.
+.venv/has-iisignature: .venv/has-bench
+	$(BIN)/python -m pip install --quiet --no-build-isolation iisignature
+	touch $@
+
+install: .venv/has-test .venv/has-lint .venv/has-iisignature
+
+demo: .venv/has-demo
+	$(BIN)/beam-sketch run configs/flights.yaml
+	$(BIN)/beam-sketch report build/demo --title "Flights from New York, 2013" -o build/demo/report.html
+
+test: .venv/has-test
+	$(BIN)/pytest -q -n 2
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -q -n 2 -m slow
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/has-iisignature
+	$(BIN)/python -m benchmarks.speed

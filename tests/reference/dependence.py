@@ -1,0 +1,24 @@
+"""Distances from independence, from the whole contingency table."""
+
+import numpy as np
+import pandas as pd
+
+
+def distances(x, y):
+    (xs, x_values), (ys, y_values) = pd.factorize(np.asarray(x)), pd.factorize(np.asarray(y))
+    joint = np.zeros((len(x_values), len(y_values)))
+    np.add.at(joint, (xs, ys), 1 / len(xs))
+    product = np.outer(joint.sum(axis=1), joint.sum(axis=0))
+    seen = joint > 0
+    return {
+        "l1": np.abs(joint - product).sum(),
+        "l2": np.sqrt(((joint - product) ** 2).sum()),
+        "mi": (joint[seen] * np.log(joint[seen] / product[seen])).sum(),
+    }
+
+
+def shuffled(x, y, seed, times=1):
+    """The mean distances after shuffling one column."""
+    rng = np.random.default_rng(seed)
+    trials = [distances(x, rng.permutation(np.asarray(y))) for _ in range(times)]
+    return {name: np.mean([trial[name] for trial in trials]) for name in trials[0]}
