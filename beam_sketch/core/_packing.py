@@ -121,7 +121,8 @@ def _span(content: list[int], start: Any) -> Any:
     if nanos % 1000:
         import pandas as pd  # Only pandas has a Python type with nanoseconds.
 
-        return value + pd.Timedelta(nanos % 1000, "ns")
+        exact = pd.Timestamp if isinstance(value, dt.datetime) else pd.Timedelta
+        return exact(value) + pd.Timedelta(nanos % 1000, "ns")
     return value
 
 

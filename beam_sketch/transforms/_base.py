@@ -104,7 +104,7 @@ class SketchTransform(beam.PTransform):
             if self._sketches:
                 outputs["sketches"] = stored
         if self._errors is not None:
-            element = str if schema.is_arrow else pcoll.element_type
+            element = str if schema.is_arrow else pcoll.element_type if schema.types else Any
             rejected.element_type = row_hint([("element", element), ("msg", str), ("stack", str)])
             outputs[self._errors] = rejected
         return outputs if len(outputs) > 1 else outputs["output"]

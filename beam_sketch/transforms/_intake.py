@@ -21,6 +21,7 @@ from beam_sketch.transforms._rows import Needs, Rows
 
 # Beam stamps elements that have no event time with an end of time, beyond int64 nanoseconds.
 _LAST_MICROS = 2**63 // 1000
+_FIRST_COMPACT_DATE = 19_000_101
 
 
 class Checked(NamedTuple):
@@ -104,9 +105,8 @@ class Intake:
             rows.numbers[name] = self._usable(name, parsed, faults)
             masks.append(parsed.missing)
         if self.time is not None:
-            parsed = parse_times(
-                _as_arrow(read(self.time, faults)), self.time_format, self.timezone
-            )
+            column = _as_arrow(read(self.time, faults))
+            parsed = parse_times(column, self.time_format or _unit_of_ticks(column), self.timezone)
             _note(self.time, parsed.bad, faults)
             rows.times = parsed.values
             masks.append(parsed.missing)
@@ -175,6 +175,16 @@ def _hashed(name: str, keys: Keys, faults: dict[int, str]) -> Keys:
                 values[row] = None
         return Keys.of(values)
     return keys
+
+
+def _unit_of_ticks(column: pa.Array) -> str | None:
+    """A column of only small numbers, such as 1, 2, 3, counts seconds, as Beam's timestamps do."""
+    present = column.drop_null()
+    for part in (present[:1], present):
+        numbers = parse_numbers(part)
+        if numbers.bad or np.abs(numbers.values).max(initial=0) >= _FIRST_COMPACT_DATE:
+            return None
+    return "s"
 
 
 def _as_arrow(keys: Keys) -> pa.Array:

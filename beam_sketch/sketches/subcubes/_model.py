@@ -72,11 +72,11 @@ class SubcubeModel(Summary, kind="subcube_model"):
             return float(self._sampled(axes, codes)[0] / max(self._sample.shape[1], 1))
         return float(self._modelled(axes, codes)[0])
 
-    def query(self, values: Mapping[str, Any], *, source: str = "model") -> bool:
+    def query(self, values: Mapping[str, Any], *, source: str | None = None) -> bool:
         """Whether these values are heavy: exactly for a named subcube, else from gamma / 2."""
-        counted = self._counted(tuple(values))
+        counted = self._counted(tuple(values)) if source is None else None
         if counted is None:
-            return self.frequency(values, source=source) >= self._gamma / 2
+            return self.frequency(values, source=source or "model") >= self._gamma / 2
         keys, counts = counted
         found = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
         return bool(gather(counts, found)[0] / max(self.total, 1) >= self._gamma)

@@ -1,0 +1,108 @@
+"""Every transform, by key, in each kind of window, from rows and from batches."""
+
+import datetime as dt
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pytest
+from apache_beam.transforms import window
+
+from beam_sketch import InputError, ParameterError
+from beam_sketch.io import ReadBatches
+from beam_sketch.transforms import HeavyHitters
+from tests.reference import questions
+from tests.support import FLIGHTS, apply, run
+
+START = 1_700_000_000 // 600 * 600
+ROWS = questions.random_rows(np.random.default_rng(0), 400, START, 300)
+WINDOWS = {
+    "global": (None, {}),
+    "fixed": (window.FixedWindows(100), {"window": "100s"}),
+    "sliding": (window.SlidingWindows(150, 60), {"window": 150, "every": dt.timedelta(minutes=1)}),
+    "offset": (window.FixedWindows(100, 30), None),
+}
+
+
+def stamped(pipeline):
+    return pipeline | beam.Create(ROWS) | beam.Map(lambda r: window.TimestampedValue(r, r["time"]))
+
+
+def as_batches(pipeline):
+    return pipeline | beam.Create(pa.Table.from_pylist(ROWS).to_batches(150))
+
+
+@pytest.mark.parametrize(
+    ("source", "by_input", "timed"),
+    [
+        (stamped, True, False),
+        (as_batches, False, True),
+        (as_batches, True, True),
+        (stamped, False, False),
+    ],
+    ids=["windowed rows", "batches", "windowed batches", "stamped rows"],
+)
+@pytest.mark.parametrize("kind", WINDOWS)
+def test_results_equal_an_exact_answer(kind, source, by_input, timed):
+    window_fn, arguments = WINDOWS[kind]
+    if (window_fn is None and by_input) or (arguments is None and not by_input):
+        by_input, arguments = arguments is None, {}
+    common = ({} if by_input else arguments) | ({"time": "time"} if timed else {})
+
+    def build(pipeline):
+        elements = source(pipeline)
+        return questions.ask_all(
+            elements | beam.WindowInto(window_fn) if by_input else elements, **common
+        )
+
+    questions.assert_right(run(build), questions.windows_of(ROWS, window_fn))
+
+
+def test_fanout_changes_nothing():
+    found = run(lambda p: questions.ask_all(as_batches(p), time="time", window=100, fanout=3))
+    questions.assert_right(found, questions.windows_of(ROWS, window.FixedWindows(100)))
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_sessions(timed):
+    def build(pipeline):
+        elements = (as_batches if timed else stamped)(pipeline) | beam.WindowInto(
+            window.Sessions(6)
+        )
+        return questions.ask_all(elements, **({"time": "time"} if timed else {}))
+
+    questions.assert_right(run(build), questions.sessions_of(ROWS, 6))
+
+
+def test_times_before_1970_and_in_a_zone():
+    rows = [{"key": "a", "at": "1969-12-31 18:59:59"}, {"key": "a", "at": "1969-12-31 19:00:00"}]
+    found = apply(HeavyHitters("key", time="at", window="1d", timezone="America/New_York"), rows)
+    assert sorted(row["window_end"] for row in found) == [
+        "1970-01-01T00:00:00Z",
+        "1970-01-02T00:00:00Z",
+    ]
+
+
+def test_windows_without_times_are_refused():
+    with pytest.raises(ParameterError, match="name the time column"):
+        run(lambda p: p | ReadBatches(FLIGHTS) | HeavyHitters("dest", window="1d"))
+    with pytest.raises(InputError, match="name the time column"):
+        apply(HeavyHitters("key", window="1d"), ROWS)
+    with pytest.raises(InputError, match="name the time column"):
+        run(lambda p: as_batches(p) | beam.WindowInto(window.FixedWindows(9)) | HeavyHitters("key"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"window": "1 fortnight"}, "window must be a length"),
+        ({"window": "0s"}, "window must be a length"),
+        ({"every": "1h"}, "every needs window"),
+        ({"window": "1h", "every": "2h"}, "skips rows"),
+        ({"window": "1w", "every": "1s"}, "10,000 windows"),
+        ({"windwo": "1h"}, "no argument 'windwo'; did you mean 'window'"),
+    ],
+)
+def test_wrong_windows_are_named(arguments, cause):
+    with pytest.raises(ParameterError, match=cause):
+        HeavyHitters("key", **arguments)
