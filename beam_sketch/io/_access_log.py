@@ -12,10 +12,11 @@ from beam_sketch.io._text_file import Block
 from beam_sketch.io._text_reader import Parser, Records
 
 _TEXT = r'(?:[^"\\]|\\.)*'
-# Servers cut long lines short, so the last quoted field may lack its closing quote. Fields
-# that a site appends after the standard ones are passed over.
+# Servers cut long lines short, so the last quoted field may lack its closing quote. A virtual
+# host before the standard fields, and whatever a site appends after them, are passed over.
 _LINE = (
-    r"(?P<client>[^ ,]+)(?:, ?[^ ,]+)* (?P<identity>[^ ]+) (?P<user>[^\[]+) \[(?P<time>[^\]]+)\] "
+    r"(?:[^ :]+:\d+ )??(?P<client>[^ ,]+)(?:, ?[^ ,]+)* (?P<identity>[^ ]+) "
+    r"(?P<user>[^ ]+|[^- \[][^\[]*) \[(?P<time>[^\]]+)\] "
     rf'"(?P<request>{_TEXT})" (?P<status>\d{{3}}|-) (?P<bytes>\d+|-)'
     rf'(?: "(?P<referrer>{_TEXT})(?:" "(?P<user_agent>{_TEXT}))?(?:"(?: .*)?|\\)?| [^"].*)?'
 )

@@ -72,7 +72,11 @@ class ParquetReader(_ColumnarReader):
                 page_checksum_verification=True,
             )
             batches = parquet.iter_batches(batch_rows, groups, list(columns), use_threads=False)
-            yield from self._rows(batches, columns, split.units_before)
+            for rows in self._rows(batches, columns, split.units_before):
+                for column in rows.columns:
+                    if pa.types.is_dictionary(column.type):
+                        column.validate(full=True)  # Kernels trust its indices.
+                yield rows
 
     def _plan(self, group: pq.RowGroupMetaData, columns: Sequence[str]) -> tuple[list[str], int]:
         """The text columns to leave dictionary-coded, and how many rows make a batch.

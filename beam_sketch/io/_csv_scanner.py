@@ -125,6 +125,7 @@ def _record(
                 return _UNFINISHED, 0, 0, 0
         if closing >= 0:
             start, stop, in_quotes, blank = first + 1, closing, True, closing == first + 1
+            blank = blank and len(slots) > 1  # "" is how a table of one column writes a gap.
             breaks += inner
         else:
             end = first

@@ -227,3 +227,7 @@ def test_a_row_of_totals_gets_a_warning(tmp_path, caplog):
 
 def test_column_names_must_fit(tmp_path):
     assert "3 names, but" in refusal(write(tmp_path, "1,2\n"), column_names=["a", "b", "c"])
+
+
+def test_a_gap_in_a_table_of_one_column_is_a_row(tmp_path):
+    assert read(write(tmp_path, 'k\na\n""\n\nb\n')).rows == [("a",), (None,), ("b",)]
