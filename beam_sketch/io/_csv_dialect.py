@@ -110,17 +110,23 @@ def _rows(sample: str, delimiter: str, quote: str, escape: str) -> list[_Row]:
     pad = "[" + " \t".replace(delimiter, "") + "]*+"
     escaped = rf"|{slash}[\s\S]" if escape else ""
     inside = rf"{pad}{mark}((?:[^{mark}{slash}]++|{mark}{mark}{escaped})*+){mark}{pad}"
-    cell = re.compile(rf"(?:{inside if quote else '(?!)()'}|([^{end}\n]*+))([{end}\n])")
+    cell = re.compile(rf"(?:{inside if quote else '(?!)()'}|([^{end}\n]*+))({end}|\n+)")
     rows: list[_Row] = []
     cells, padded, start, line = [], [], 0, 0
     for seen, found in enumerate(cell.finditer(sample)):
         text = found[2] if found[1] is None else found[1].replace(quote * 2, quote)
         cells.append(text.strip())
-        padded.append(found[0][:-1] != found[0][:-1].strip())
-        if found[3] == "\n" or len(cells) > MAX_COLUMNS:
-            row = _Row(cells, padded, sample[start : found.end() - 1], line)
+        written = sample[found.start() : found.start(3)]
+        padded.append(written != written.strip())
+        if found[3] != delimiter or len(cells) > MAX_COLUMNS:
+            row = _Row(cells, padded, sample[start : found.start(3)], line)
             rows += [row] if row.filled or len(cells) > MAX_COLUMNS else []
-            cells, padded, start, line = [], [], found.end(), line + row.text.count("\n") + 1
+            cells, padded, start, line = (
+                [],
+                [],
+                found.end(),
+                line + sample.count("\n", start, found.end()),
+            )
             if len(rows) >= _SAMPLE_ROWS or (seen > _SAMPLE_CELLS and len(rows) > 2):
                 break
     return rows

@@ -23,6 +23,7 @@ BLOCK_BYTES = 4 << 20
 MAX_LINE_BYTES = 16 << 20
 SAMPLE_BYTES = 1 << 20
 
+_BLOCK_LINES = 1 << 17
 _NEWLINE = ord("\n")
 
 
@@ -152,7 +153,11 @@ class TextFile:
                 left -= len(chunk)
                 if decoder:
                     chunk = decoder.decode(chunk).encode()
-                yield chunk.replace(b"\r", b"\n") if self.carriage_returns else chunk
+                if self.carriage_returns:
+                    chunk = chunk.replace(b"\r", b"\n")
+                # Parsing takes memory by the line too, above all where every line is bad.
+                step = len(chunk) // (count_lines(chunk) // _BLOCK_LINES + 1) + 1
+                yield from (chunk[at : at + step] for at in range(0, len(chunk), step))
             if decoder:
                 yield decoder.decode(b"", final=True).encode()
 

@@ -8,7 +8,8 @@ import zipfile
 
 import pytest
 
-from beam_sketch.io import _text_file
+from beam_sketch.io import ReadBatches, _text_file
+from beam_sketch.io._reader import Split
 from tests.io.reading import read, refusal, shrink, write
 
 CAPPED = """
@@ -65,3 +66,10 @@ def test_the_limit_on_a_line_is_exact(tmp_path, monkeypatch):
     monkeypatch.setattr(_text_file, "MAX_LINE_BYTES", 100)
     assert len(read(write(tmp_path, "a\n" * 20 + "x" * 100 + "\nb", "fits")).rows) == 22
     assert "line 21: " in refusal(write(tmp_path, "a\n" * 20 + "x" * 101 + "\nb", "long"))
+
+
+def test_a_block_of_very_short_lines_is_cut_smaller(tmp_path):
+    source = ReadBatches(write(tmp_path, "x\n" * 1_000_000, "short")).source
+    blocks = source.layout.first.reader.text.raw_blocks(Split(), len)
+    lines = [block.data.count(b"\n") for block in blocks]
+    assert sum(lines) == 1_000_000 and max(lines) < 200_000
