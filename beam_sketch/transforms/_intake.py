@@ -13,8 +13,8 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import hash_value, is_missing
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, either
-from beam_sketch.core._numbers import Parsed, parse_numbers
-from beam_sketch.core._source import POSITION, find_column, place_of
+from beam_sketch.core._numbers import Parsed, infer_decimal, parse_numbers
+from beam_sketch.core._source import DECIMAL_KEY, POSITION, find_column, place_of
 from beam_sketch.core._times import parse_times
 from beam_sketch.transforms._elements import column_of, field_names
 from beam_sketch.transforms._rows import Needs, Rows
@@ -41,7 +41,7 @@ class Intake:
     needs_times: bool
     time_format: str | None = None
     timezone: str | None = None
-    # The decimal mark of each numeric column, where it is not a point.
+    # The decimal mark of each numeric column, for files that do not tell their own.
     decimals: tuple[tuple[str, str], ...] = ()
 
     @property
@@ -53,6 +53,11 @@ class Intake:
     def check_batch(self, batch: pa.RecordBatch, micros: int, pane: int) -> Checked:
         """`micros` is the batch's Beam timestamp, and `pane` the number of its Beam window."""
         known = batch.schema.names
+        stated = (batch.schema.metadata or {}).get(DECIMAL_KEY)
+
+        def numbers(name: str, column: pa.Array) -> Parsed:
+            mark = "." if stated is None else stated.decode() or dict(self.decimals).get(name)
+            return parse_numbers(column, mark or infer_decimal([column]))
 
         def describe(row: int, cause: str) -> tuple[Any, str]:
             record = batch.slice(row, 1).to_pylist()[0]
@@ -60,9 +65,16 @@ class Intake:
             text = json.dumps(record, default=str, ensure_ascii=False)
             return text, f"{place_of(batch, row) or f'row {text:.200}'}: {cause}"
 
+        def read(name: str, faults: dict[int, str]) -> Keys:
+            column = batch.column(find_column(name, known))
+            # As keys, lists would each become a Python tuple.
+            as_it_is = self._is_unhashed(name) and hasattr(column, "value_lengths")
+            return Keys(column) if as_it_is else Keys.of(column)
+
         return self._check(
             len(batch),
-            lambda name, faults: Keys.of(batch.column(find_column(name, known))),
+            read,
+            numbers,
             [name for name in known if name != POSITION],
             batch.column(POSITION).to_numpy() if POSITION in known else None,
             np.broadcast_to(np.int64(micros), len(batch)),
@@ -74,6 +86,7 @@ class Intake:
         return self._check(
             len(rows),
             lambda name, faults: Keys.of(column_of(rows, name, faults)),
+            lambda name, column: parse_numbers(column),
             field_names(rows[0]) if self.needs.raw is None else [],
             None,
             micros,
@@ -85,6 +98,7 @@ class Intake:
         self,
         count: int,
         read: Callable[[str, dict[int, str]], Keys],
+        numbers: Callable[[str, pa.Array], Parsed],
         every_column: list[str],
         positions: Array | None,
         micros: Array,
@@ -96,12 +110,11 @@ class Intake:
         rows = Rows(count, {name: read(name, faults) for name in raw}, {}, panes=panes)
         masks = []
         for name in dict.fromkeys([*self.by, *needs.keys]):
-            rows.columns[name] = _hashed(name, read(name, faults), faults)
+            keys = read(name, faults)
+            rows.columns[name] = keys if self._is_unhashed(name) else _hashed(name, keys, faults)
             masks.append(rows.columns[name].missing())
         for name in needs.numeric:
-            parsed = parse_numbers(
-                _as_arrow(read(name, faults)), dict(self.decimals).get(name, ".")
-            )
+            parsed = numbers(name, _as_arrow(read(name, faults)))
             rows.numbers[name] = self._usable(name, parsed, faults)
             masks.append(parsed.missing)
         if self.time is not None:
@@ -123,6 +136,9 @@ class Intake:
             rows = rows.take(np.flatnonzero(~dropped))
         rejected = [describe(row, cause) for row, cause in sorted(faults.items())]
         return Checked(rows, count - len(rows) - len(faults), rejected)
+
+    def _is_unhashed(self, name: str) -> bool:
+        return self.needs.unhashed and name in self.needs.keys and name not in self.by
 
     def _usable(self, name: str, parsed: Parsed, faults: dict[int, str]) -> Array:
         values = parsed.values

@@ -26,6 +26,8 @@ class Needs:
     sequence: str | None = None
     # Whether rows need `ids`.
     identified: bool = False
+    # Whether `keys` are read for their contents, such as texts or vectors, and not hashed.
+    unhashed: bool = False
 
     @property
     def numeric(self) -> tuple[str, ...]:
