@@ -25,6 +25,8 @@ class Sketch(abc.ABC):
     _kind: ClassVar[str]
     # False where `a.merge(b)` means "a, then b", which a runner's merge order would break.
     _commutes: ClassVar[bool] = True
+    # For a learnt sketch, which small or sorted bundles would ruin: the transform that trains it.
+    _trained_by: ClassVar[str | None] = None
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:

@@ -57,6 +57,11 @@ class SketchCombineFn(beam.CombineFn):
             if not isinstance(sketch, Sketch):
                 raise ParameterError(f"sketch must be an empty sketch, not {sketch!r:.80}")
             _require_commuting(sketch)
+            if sketch._trained_by is not None:
+                raise ParameterError(
+                    f"a {type(sketch).__name__} learns badly from small or sorted bundles; "
+                    f"train it with the {sketch._trained_by} transform"
+                )
             if sketch.to_bytes() != type(sketch)(**sketch.parameters).to_bytes():
                 raise ParameterError(
                     "sketch must be empty, or each bundle would count its contents"
