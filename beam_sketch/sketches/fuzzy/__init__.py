@@ -1,0 +1,1 @@
+"""Heavy clusters of near-duplicates: LFCCount, from chapter 5 of Vorsanger's thesis."""

@@ -1,0 +1,229 @@
+"""The heaviest clusters of similar texts or vectors."""
+
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError, MergeError
+from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._lookup import sum_by_code
+from beam_sketch.core._parameters import check_fits, share, whole
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, weighted
+from beam_sketch.sketches.fuzzy._counters import Counters
+from beam_sketch.sketches.fuzzy._points import Points
+from beam_sketch.sketches.fuzzy._space import Space
+
+# Rows counted between prunes. Coarse bins make long chains, which fewer rows keep short.
+_FINE_ROWS, _COARSE_ROWS = 8192, 2048
+
+
+class FuzzyItems(Sketch, kind="fuzzy_items"):
+    """The heaviest clusters of near-duplicates, each with one member as its representative.
+
+    Texts are similar by the cosine of their sets of words; vectors by their cosine, or by lying
+    within `radius` under the `metric` "l1" or "l2". The default is a cosine of 0.8. A row joins a
+    cluster if it is similar to its centre: the words that most members share, or their mean.
+
+    The bounds are on a cluster's weight, and assume that its members are all similar to each other
+    and to nothing else. Then `lower` always holds. `upper` holds unless hashing split the cluster
+    and a piece was pruned, which cannot happen while it is among the 128 heaviest.
+
+    >>> texts = ["Win a FREE phone now", "win a free phone today", "lunch?", "win a free phone"]
+    >>> FuzzyItems(similarity=0.8).update(texts).top(1).to_pylist()
+    [{'representative': 'win a free phone', 'estimate': 3, 'lower': 3, 'upper': 3}]
+    """
+
+    def __init__(
+        self,
+        capacity: int = 1024,
+        *,
+        similarity: float | None = None,
+        radius: float | None = None,
+        metric: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._capacity = whole("capacity", capacity, most=2**24)
+        self._space = Space.of(similarity, radius, metric, seed)
+        check_fits(8 * self.max_bytes, f"capacity {capacity}")
+        self._total: Number = 0
+        self._blank: Number = 0
+        none = np.empty(0, np.int64)
+        self._counters = Counters(Points(*[np.empty((0, 1))] * 3), none, none, 0)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        space, cosine = self._space, self._space.metric == "cosine"
+        return {
+            "capacity": self._capacity,
+            "similarity": space.limit if cosine else None,
+            "radius": None if cosine else space.limit,
+            "metric": space.metric,
+            "seed": space.seed,
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        return 528 * self._capacity  # With 256 bytes each for a representative and a centre.
+
+    @property
+    def total(self) -> Number:
+        """The sum of all weights, of blank rows too."""
+        return self._total
+
+    @property
+    def blank(self) -> Number:
+        """The weight of texts without words and, under the cosine, of zero vectors.
+
+        They are similar to nothing, and so in no cluster.
+        """
+        return self._blank
+
+    @property
+    def max_error(self) -> Number:
+        """The largest weight that an unsplit cluster can have without being kept."""
+        return self._counters.error
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        """Add texts, lists of numbers, or a matrix. A vector that holds NaN is missing."""
+        points, amounts, blank = self._usable(items, weights)
+        total = add_totals(self._total, add_totals(magnitude(amounts), blank))
+        counters = self._typed(total)
+        amounts = amounts.astype(counters.lower.dtype)
+        fine = points.are_texts and self._space.shape(True)[0] > 1
+        step = max(self._capacity, _FINE_ROWS if fine else _COARSE_ROWS)
+        for start in range(0, points.size, step):
+            rows = np.arange(start, min(start + step, points.size))
+            added = Counters(points.take(rows), amounts[rows], np.zeros_like(amounts[rows]), 0)
+            counters = counters.plus(added, self._space, self._capacity)
+        self._counters = counters.settled(self._space) if points.size else counters
+        self._total, self._blank = total, self._blank + blank
+        return self
+
+    def _usable(self, items: Column, weights: Column | None) -> tuple[Points, Array, Number]:
+        """The points that can be in a cluster, their weights, and the weight of the blank ones."""
+        points, missing, blank = self._space.read(items)
+        checked = weighted(Keys(pa.array(np.arange(points.size), mask=missing)), weights)
+        rows, amounts = np.asarray(checked.keys.arrow(), np.int64), checked.explicit_weights()
+        add_totals(0, checked.total)
+        kept = ~blank[rows] & (amounts > 0)
+        return points.take(rows[kept]), amounts[kept], magnitude(amounts[blank[rows]])
+
+    def _typed(self, total: Number) -> Counters:
+        points, lower, unseen, error = self._counters
+        kind = counter_type(total)
+        return Counters(points, lower.astype(kind), unseen.astype(kind), kind(error).item())
+
+    def top(
+        self, k: int | None = None, *, threshold: float | None = None, centres: bool = False
+    ) -> pa.Table:
+        """The heaviest clusters, as representative, estimate, lower and upper; and any centre.
+
+        With `threshold`, those that may reach this share of the total.
+        """
+        points, lower, unseen, _ = self._listed(k, threshold)
+        found = {"estimate": lower, "lower": lower, "upper": lower + unseen}
+        extra = {"centre": _shown(points.centres)} if centres else {}
+        return pa.table({"representative": _shown(points.given), **found, **extra})
+
+    def match(
+        self, items: Column, k: int | None = None, *, threshold: float | None = None
+    ) -> Array:
+        """For each item, the first row of `top(k, threshold=)` with a similar centre, or -1."""
+        centres = self._listed(k, threshold).points
+        points, missing, blank = self._space.read(items)
+        rows, found = np.flatnonzero(~missing & ~blank), np.full(points.size, -1)
+        if len(rows) and centres.size:
+            ones = np.ones(len(rows), np.int64)
+            found[rows], _ = self._space.neighbours(centres, points.take(rows), ones)
+        return found
+
+    def _listed(self, k: int | None, threshold: float | None) -> Counters:
+        counters = self._counters
+        rows = np.arange(len(counters.lower))
+        if threshold is not None:
+            least = share("threshold", threshold, allow_one=True)
+            rows = rows[(counters.lower + counters.unseen) / (self._total or 1) >= least]
+        return counters.take(rows if k is None else rows[: whole("k", k, least=0)])
+
+    def _recount(self, items: Column, weights: Column | None) -> list[Array]:
+        """The weight similar to each centre, the part similar to no earlier one, and the total."""
+        centres, (points, amounts, blank) = self._counters.points, self._usable(items, weights)
+        total = np.array([magnitude(amounts) + blank])
+        if not points.size:
+            return [np.zeros(centres.size, amounts.dtype)] * 2 + [total]
+        firsts, sums = self._space.neighbours(centres, points, amounts)
+        return [sums, sum_by_code(firsts, amounts, centres.size), total]
+
+    def _recounted(self, first: Self, similar: Array, own: Array) -> Self:
+        """A copy with the counts that `_recount` gave. This is a shortlist taken from `first`.
+
+        A centre that mostly matches rows of a heavier one is the fringe of that cluster.
+        """
+        counters, exact = self._counters, self.copy()
+        kept = np.flatnonzero(own > similar / 2)
+        kept = kept[np.argsort(-similar[kept], kind="stable")]
+        counts = similar[kept].astype(counters.lower.dtype)
+        uppers, listed = (c.lower + c.unseen for c in (first._counters, counters))
+        # Equal upper bounds are interchangeable, so the shortlist's are struck out by value.
+        values, codes = np.unique(np.concatenate([uppers, listed]), return_inverse=True)
+        left = np.bincount(codes, np.repeat([1, -1], [len(uppers), len(listed)])) > 0
+        error = values[left].max(initial=counters.error).item()
+        exact._counters = Counters(counters.points.take(kept), counts, np.zeros_like(counts), error)
+        return exact
+
+    def _merge(self, other: Self) -> None:
+        total = add_totals(self._total, other._total)
+        ours, theirs = self._typed(total), other._typed(total)
+        if len(ours.lower) and len(theirs.lower):
+            try:
+                ours = ours.plus(theirs, self._space, self._capacity).settled(self._space)
+            except InputError as error:
+                raise MergeError(str(error)) from None
+        elif len(theirs.lower):
+            ours = theirs
+        self._counters, self._total, self._blank = ours, total, self._blank + other._blank
+
+    def _state(self) -> dict[str, Any]:
+        points, lower, unseen, error = self._counters
+        return {
+            "total": self._total,
+            "blank": self._blank,
+            "error": error,
+            "representatives": points.given.to_pylist() if points.are_texts else points.given,
+            "centres": points.centres.to_pylist() if points.are_texts else points.centres,
+            "lower": lower,
+            "unseen": unseen,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._total, self._blank = stored_number(state["total"]), stored_number(state["blank"])
+        members, points = (self._stored(state[name]) for name in ("representatives", "centres"))
+        require((members.kind, members.size) == (points.kind, points.size), "a centre is amiss")
+        points = points._replace(given=members.given)
+        require(points.size <= self._capacity, "it holds more clusters than its capacity")
+        kind = counter_type(self._total)
+        lower, unseen = (stored_array(state[n], kind, points.size) for n in ("lower", "unseen"))
+        error = stored_number(state["error"])
+        require(
+            np.isfinite(lower).all() and (lower > 0).all() and (lower[1:] <= lower[:-1]).all(),
+            "its counts are out of order",
+        )
+        require(((unseen >= 0) & (unseen <= error)).all(), "a bound is out of range")
+        self._counters = Counters(points, lower, unseen, error)
+
+    def _stored(self, given: Any) -> Points:
+        if isinstance(given, list):
+            require(set(map(type, given)) <= {str}, "a representative is not text")
+        else:
+            given = stored_array(given, np.float64, None, None)
+        points, missing, blank = self._space.read(given)
+        require(not (missing | blank).any(), "a representative is blank")
+        return points
+
+
+def _shown(points: Any) -> Any:
+    return points.cast(pa.string()) if isinstance(points, pa.Array) else points.tolist()

@@ -1,0 +1,169 @@
+"""Pointwise mutual information as the weights of a classifier of true and made-up word pairs."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._parameters import check_fits, seed_of, whole
+from beam_sketch.core._random import multipliers
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.sketches._row_sample import RowSample, row_ids
+from beam_sketch.sketches._words import Words, as_texts, words_of
+from beam_sketch.sketches.learned._descent import Rule
+from beam_sketch.sketches.learned._features import Features
+from beam_sketch.sketches.learned._model import Model
+from beam_sketch.sketches.learned._weight_median import rates
+
+# Examples made at a time, which bounds the memory that a long text needs.
+_EXAMPLES = 2**18
+
+
+class PmiSketch(Sketch, kind="pmi"):
+    """The word pairs of highest pointwise mutual information, without counting pairs.
+
+    A pair is a word and one of the `span` words after it in the same text. For each, `negatives`
+    pairs are made up from a reservoir of words. The bias is fixed at -ln(negatives), so a pair's
+    weight tends to its PMI in nats. It starts at 0, and so falls short for a rare pair. The
+    estimates have no error bounds, and a merge averages them.
+
+    Args:
+      budget: Bytes for the weights, 4 each.
+      capacity: The pairs kept by name.
+      reservoir: The words sampled, 16 bytes each.
+
+    >>> texts = [f"a{n % 7} new york b{n % 11} c{n % 13}" for n in range(500)]
+    >>> round(float(PmiSketch().update(texts).estimate([("new", "york")])[0]))  # It is 1.8.
+    2
+    """
+
+    _trained_by = "PointwiseMutualInformation"
+
+    def __init__(
+        self,
+        budget: int = 2**20,
+        *,
+        span: int = 1,
+        negatives: int = 5,
+        capacity: int = 1024,
+        reservoir: int = 65_536,
+        learning_rate: float = 0.25,
+        seed: int = 0,
+    ) -> None:
+        width = whole("budget", budget, 64, 2**33) // 4
+        self._span = whole("span", span, most=100)
+        self._negatives = whole("negatives", negatives, most=100)
+        capacity, self._seed = whole("capacity", capacity, most=2**26), seed_of(seed)
+        check_fits(16 * width + 200 * capacity, "a model of this size")
+        rule = Rule(*rates(learning_rate, 0), learns_bias=False, one_sided=True)
+        empty = Model.empty(rule, capacity, multipliers(self._seed, 1), width)
+        self._model = dataclasses.replace(empty, bias=-math.log(self._negatives))
+        self._words = RowSample(1, whole("reservoir", reservoir), self._seed)
+        self._pairs = 0
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            "budget": self._model.cells.nbytes,
+            "span": self._span,
+            "negatives": self._negatives,
+            "capacity": self._model.capacity,
+            "reservoir": self._words.parameters["size"],
+            "learning_rate": self._model.rule.rate,
+            "seed": self._seed,
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        return self._model.cells.nbytes + 76 * self._model.capacity + self._words.max_bytes
+
+    @property
+    def total(self) -> int:
+        """The number of true pairs seen."""
+        return self._pairs
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        """Learn from a column of texts."""
+        if weights is not None:
+            raise InputError("this sketch counts each text once and takes no weights")
+        self._learn(words_of(as_texts(items)), [(1.0, 1.0)])
+        return self
+
+    def _learn(self, words: Words, tapers: list[tuple[float, float]]) -> None:
+        """One round over the pairs for each taper."""
+        hashes = words.keys.hashes
+        if not len(hashes):
+            return
+        sample = self._words.copy().add([hashes], row_ids([words.keys], self._words.total))
+        random = np.random.default_rng([self._seed, sample.total, int(hashes[0])])
+        ends = np.repeat(words.starts[1:], np.diff(words.starts))
+        following = np.minimum(ends - np.arange(len(hashes)) - 1, self._span)
+        model, step = self._model, max(_EXAMPLES // (self._span * (self._negatives + 1)), 1)
+        for first, last in tapers:
+            order = random.permutation(len(hashes))
+            for start in range(0, len(order), step):
+                chosen = order[start : start + step]
+                places, gaps = np.nonzero(following[chosen, None] > np.arange(self._span))
+                done = np.array([start, start + len(chosen)]) / len(order)
+                taper = tuple((first + (last - first) * done).tolist())
+                pairs = chosen[places], chosen[places] + gaps + 1
+                made_up = random.choice(sample.rows[0], (2, len(places), self._negatives))
+                model = _contrasted(model, words.keys, pairs, made_up, taper)
+        self._model, self._words, self._pairs = model, sample, self._pairs + int(following.sum())
+
+    def top(self, k: int | None = None) -> pa.Table:
+        """The pairs of highest estimate, as left, right and pmi."""
+        pairs, weights = self._model.top(None if k is None else whole("k", k, least=0))
+        left, right = (pa.array([pair[at] for pair in pairs], pa.string()) for at in (0, 1))
+        return pa.table({"left": left, "right": right, "pmi": weights})
+
+    def estimate(self, items: Column) -> Array:
+        """The PMI of each (left, right) pair of lower-case words; near 0 for one never seen."""
+        keys = Keys.of(items)
+        return self._model.weights(Keys(keys.split(2)).hashes) if len(keys) else np.empty(0)
+
+    def _merge(self, other: Self) -> None:
+        if not self._pairs:
+            self._model = other._model
+        elif other._pairs:
+            share = other._pairs / (self._pairs + other._pairs)
+            self._model = self._model.averaged(other._model, share)
+        self._words.merge(other._words)
+        self._pairs += other._pairs
+
+    def _state(self) -> dict[str, Any]:
+        return {"pairs": self._pairs, "words": self._words, "model": self._model.state()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._pairs = stored_number(state["pairs"])
+        self._words = stored_like(state["words"], self._words)
+        self._model = self._model.restored(state["model"])
+        shapes = {isinstance(n, tuple) and tuple(map(type, n)) for n in self._model.names}
+        require(shapes <= {(str, str)}, "a pair is not two words")
+
+
+def _contrasted(
+    model: Model, words: Keys, pairs: tuple[Array, Array], made_up: Array, taper: Any
+) -> Model:
+    """The model after each true pair and its made-up ones. Only a true pair can be promoted."""
+    each = 1 + made_up.shape[2]
+    sides = [np.column_stack([words.hashes[pairs[at]], made_up[at]]).ravel() for at in (0, 1)]
+    hashes = hash_tuples(sides)
+    count = len(hashes)
+    nameless = Keys(pa.nulls(count), hashes)
+    features = Features(
+        np.arange(count + 1), np.arange(count, dtype=np.uint32), np.ones(count), nameless
+    )
+    targets = np.tile([1.0] + [-1.0] * (each - 1), count // each)
+
+    def name_of(codes: Array) -> list[Any]:
+        return list(zip(*(words.values(side[codes // each]) for side in pairs), strict=True))
+
+    return model.trained(features, targets, taper, name_of)[0]

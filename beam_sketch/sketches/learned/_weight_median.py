@@ -1,0 +1,278 @@
+"""The Weight-Median sketch, with and without an active set."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._hashing import canonical
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys, to_arrow
+from beam_sketch.core._lookup import find
+from beam_sketch.core._parameters import check_fits, choice, flag, seed_of, whole
+from beam_sketch.core._random import multipliers
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import weighted
+from beam_sketch.sketches.learned._descent import Rule
+from beam_sketch.sketches.learned._features import Features
+from beam_sketch.sketches.learned._model import Model
+
+_BINARY = Keys.of([False, True, 0, 1, -1])
+_BINARY_CLASS = np.array([0, 1, 0, 1, 0])
+
+
+def rates(learning_rate: Any, l2: Any) -> tuple[float, float]:
+    """The two as floats. Text is allowed, since YAML reads 1e-6 as text."""
+    try:
+        rate, decay = float(learning_rate), float(l2)
+    except (TypeError, ValueError):
+        rate = decay = math.nan
+    if not (0 < rate < math.inf and decay >= 0 and rate * decay < 1):
+        raise ParameterError(
+            "learning_rate must be above 0, l2 at least 0 and their product below 1, "
+            f"not {learning_rate!r} and {l2!r}"
+        )
+    return rate, decay
+
+
+class WeightMedianSketch(Sketch, kind="weight_median"):
+    """A linear classifier in a fixed budget that can still name its largest weights.
+
+    It learns online, in the order of the rows, so shuffle rows that are sorted by label. A merge
+    averages two models by their examples, which is approximate. The weights have no error bounds;
+    `online_error` says how well the model predicted each row before it saw the label.
+
+    Args:
+      budget: Bytes, at 4 for each weight and 4 for each kept feature; 8,192 by default. Names take
+        more. Three or more classes divide it between their models.
+      width, depth, capacity: In place of a budget: the sketch's shape, and the features kept.
+      active_set: Hold the kept weights apart from the sketch (AWM), or only name them (WM).
+      loss: "logistic", or "hinge" for the smoothed hinge.
+      learning_rate, l2: Step t has the rate learning_rate / (1 + learning_rate * l2 * t).
+      bias: Learn an unregularised bias.
+      classes: The labels. By default they are false and true, or 0 or -1 and 1.
+
+    >>> texts, spam = ["win a prize", "lunch at noon", "win now", "a late lunch"], [1, 0, 1, 0]
+    >>> model = WeightMedianSketch().update(texts * 50, labels=spam * 50)
+    >>> sorted(model.top(2)["feature"].to_pylist()), model.predict(["win it", "lunch?"])
+    (['lunch', 'win'], array([ True, False]))
+    """
+
+    _trained_by = "Explain"
+
+    def __init__(
+        self,
+        budget: int | None = None,
+        *,
+        width: int | None = None,
+        depth: int | None = None,
+        capacity: int | None = None,
+        active_set: bool = True,
+        loss: str = "logistic",
+        learning_rate: float = 0.1,
+        l2: float = 1e-6,
+        bias: bool = True,
+        classes: Sequence[Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._classes = None if classes is None else _class_list(classes)
+        count = 1 if self._classes is None or len(self._classes) == 2 else len(self._classes)
+        if budget is not None and (width, depth, capacity) != (None, None, None):
+            raise ParameterError("give budget, or width, depth and capacity; not both")
+        each = 8192 if budget is None else whole("budget", budget, 64 * count)
+        shape = _shape(max(each // count, 64), flag("active_set", active_set))
+        width = whole("width", shape[0] if width is None else width, most=2**31)
+        depth = whole("depth", shape[1] if depth is None else depth, most=255)
+        capacity = whole("capacity", shape[2] if capacity is None else capacity, most=2**26)
+        check_fits(count * (16 * width * depth + 200 * capacity), "a model of this size")
+        hinge = choice("loss", loss, ("logistic", "hinge")) == "hinge"
+        rule = Rule(*rates(learning_rate, l2), hinge, flag("bias", bias), active_set)
+        self._seed = seed_of(seed)
+        self._models = [Model.empty(rule, capacity, multipliers(self._seed, depth), width)] * count
+        self._seen: Array = np.zeros(max(count, 2), np.int64)  # Examples of each class.
+        self._mistakes = 0
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        model = self._models[0]
+        return {
+            "width": model.cells.shape[1],
+            "depth": model.cells.shape[0],
+            "capacity": model.capacity,
+            "active_set": model.rule.active_set,
+            "loss": "hinge" if model.rule.hinge else "logistic",
+            "learning_rate": model.rule.rate,
+            "l2": model.rule.l2,
+            "bias": model.rule.learns_bias,
+            "classes": None if self._classes is None else list(self._classes),
+            "seed": self._seed,
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        return sum(model.cells.nbytes + 44 * model.capacity for model in self._models)
+
+    @property
+    def total(self) -> int:
+        """The number of examples learnt from."""
+        return int(self._seen.sum())
+
+    @property
+    def online_error(self) -> float | None:
+        """The share of examples that were misjudged just before they were learnt from."""
+        return self._mistakes / self.total if self.total else None
+
+    def update(
+        self, items: Column, weights: Column | None = None, *, labels: Column | None = None
+    ) -> Self:
+        """Learn from examples, leaving out those whose label or weight is missing.
+
+        `items` holds texts, lists of features or dicts of values, or is a NumPy or SciPy matrix,
+        or an Arrow table of indices and values. Without `labels` it holds (example, label) pairs.
+        """
+        if labels is None:
+            items, labels = _unzipped(items)
+        features, keys = Features.of(items), Keys.of(labels)
+        if len(keys) != features.size:
+            raise InputError(f"got {len(keys)} labels for {features.size} examples")
+        rows = weighted(Keys((Keys.of(np.arange(len(keys))), keys)), weights)
+        numbers, keys = rows.keys.split(2)
+        if len(keys) < features.size:
+            features = features.take(np.asarray(numbers.arrow()))
+        self._learn(features, self._numbered(keys), rows.explicit_weights().astype(np.float64))
+        return self
+
+    def _learn(
+        self,
+        features: Features,
+        classes: Array,
+        weights: Array | float = 1.0,
+        taper: tuple[float, float] = (1.0, 1.0),
+        again: bool = False,
+    ) -> None:
+        """`classes` numbers the labels. Examples that come `again` are not counted again."""
+        own = range(len(self._models)) if len(self._models) > 1 else [1]
+        trained = [
+            model.trained(features, np.where(classes == number, 1.0, -1.0) * weights, taper)
+            for model, number in zip(self._models, own, strict=True)
+        ]
+        self._models = [model for model, _ in trained]
+        if not again:
+            guesses = _chosen(np.stack([scores for _, scores in trained], axis=1))
+            self._mistakes += int(np.count_nonzero(guesses != classes))
+            self._seen = self._seen + np.bincount(classes, minlength=len(self._seen))
+
+    def _start_at(self, bias: float) -> None:
+        self._models = [dataclasses.replace(model, bias=bias) for model in self._models]
+
+    def _numbered(self, labels: Keys) -> Array:
+        known = _BINARY if self._classes is None else Keys.of(self._classes)
+        found = find(known.hashes, labels.hashes)
+        if (found < 0).any():
+            (label,) = labels.values(np.flatnonzero(found < 0)[:1])
+            wanted = "true, false, 1, 0 or -1" if self._classes is None else f"in {self._classes}"
+            raise InputError(f"the label {label!r:.60} is not {wanted:.200}; list it in classes")
+        return _BINARY_CLASS[found] if self._classes is None else found
+
+    def decision_function(self, items: Column) -> Array:
+        """Each example's score: its log odds, under the logistic loss. Many classes get one each."""
+        features = Features.of(items)
+        scores = np.stack([model.scores(features) for model in self._models], axis=1)
+        return scores if len(self._models) > 1 else scores[:, 0]
+
+    def predict(self, items: Column) -> Array:
+        """The likeliest class of each example."""
+        if not self.total:
+            raise InputError("the model has seen no examples, so it cannot predict")
+        scores = self.decision_function(items)
+        numbers = _chosen(scores.reshape(len(scores), len(self._models)))
+        classes = self._classes or [False, True]
+        return np.array(classes, None if len(set(map(type, classes))) == 1 else object)[numbers]
+
+    def top(self, k: int | None = None, *, label: Any = None) -> pa.Table:
+        """The features of largest absolute weight, as feature and weight.
+
+        With three or more classes, `label` says whose. With two, a positive weight speaks for the
+        second, or for `label`.
+        """
+        model, sign = self._model_of(label)
+        names, weights = model.top(None if k is None else whole("k", k, least=0))
+        return pa.table({"feature": to_arrow(names), "weight": sign * weights})
+
+    def estimate(self, items: Column, *, label: Any = None) -> Array:
+        """The weight of each of these features, whether it is kept or not."""
+        model, sign = self._model_of(label)
+        keys = Keys.of(items)
+        missing = keys.missing()
+        return np.where(False if missing is None else missing, 0, sign * model.weights(keys.hashes))
+
+    def _model_of(self, label: Any) -> tuple[Model, float]:
+        if label is None and len(self._models) > 1:
+            raise ParameterError(f"name a label, one of {self._classes!r:.200}")
+        number = 1 if label is None else int(self._numbered(Keys.of([label]))[0])
+        if len(self._models) > 1:
+            return self._models[number], 1.0
+        return self._models[0], 2.0 * number - 1
+
+    def _merge(self, other: Self) -> None:
+        if not self.total:
+            self._models = list(other._models)
+        elif other.total:
+            share = other.total / (self.total + other.total)
+            pairs = zip(self._models, other._models, strict=True)
+            self._models = [ours.averaged(theirs, share) for ours, theirs in pairs]
+        self._seen, self._mistakes = self._seen + other._seen, self._mistakes + other._mistakes
+
+    def _state(self) -> dict[str, Any]:
+        models = [model.state() for model in self._models]
+        return {"seen": self._seen, "mistakes": self._mistakes, "models": models}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._seen = stored_array(state["seen"], np.int64, len(self._seen))
+        self._mistakes = stored_number(state["mistakes"])
+        require(
+            self._seen.min() >= 0 and self._mistakes <= sum(self._seen.tolist()) < 2**63,
+            "its counts of examples disagree",
+        )
+        pairs = zip(self._models, state["models"], strict=True)
+        self._models = [empty.restored(stored) for empty, stored in pairs]
+
+
+def _shape(budget: int, active_set: bool) -> tuple[int, int, int]:
+    """Width, depth and capacity, after the paper's best configurations."""
+    if active_set:
+        return budget // 8, 1, budget // 16
+    capacity = max(min(budget // 16, 128), budget // 256)
+    cells = budget // 4 - 2 * capacity
+    depth = min(max(cells // 128, 1), 7)
+    return cells // depth, depth, capacity
+
+
+def _class_list(classes: Any) -> list[Any]:
+    if isinstance(classes, str) or not isinstance(classes, Sequence | np.ndarray):
+        raise ParameterError(f"classes must be a list of labels, not {classes!r:.60}")
+    labels = [canonical(label) for label in classes]
+    if not all(isinstance(label, str | int | float) and label == label for label in labels):
+        raise ParameterError("classes must be texts, numbers, or true and false")
+    if len(labels) < 2 or len(set(labels)) < len(labels):
+        raise ParameterError(f"classes must list two or more labels, each once: {labels!r:.200}")
+    return labels
+
+
+def _unzipped(pairs: Column) -> tuple[Any, Any]:
+    if isinstance(pairs, pa.RecordBatch | pa.Table) and pairs.num_columns == 2:
+        return pairs.column(0), pairs.column(1)
+    if isinstance(pairs, list | tuple) and all(
+        isinstance(pair, tuple) and len(pair) == 2 for pair in pairs
+    ):
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    raise InputError("give labels, or a list of (example, label) pairs")
+
+
+def _chosen(scores: Array) -> Array:
+    return scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(np.int64)
