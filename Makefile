@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint bench
+.PHONY: install demo test test-slow test-cluster lint bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -28,6 +28,15 @@ test: .venv/has-test
 
 test-slow: .venv/has-test
 	$(BIN)/pytest -q -n 2 -m slow
+
+# Prism is built at the version of the Beam that is installed.
+.engines/prism: .venv/has-cluster
+	GOBIN="$(CURDIR)/.engines" go install github.com/apache/beam/sdks/v2/go/cmd/prism@v$$($(BIN)/python \
+		-c 'from importlib.metadata import version; print(version("apache-beam"))')
+	touch $@
+
+test-cluster: .engines/prism
+	$(BIN)/pytest -q -m cluster
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

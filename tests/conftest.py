@@ -72,3 +72,12 @@ def cli(capsys):
     from tests.support import Cli
 
     return Cli(capsys)
+
+
+@pytest.fixture(scope="session")
+def few_flights(flights, tmp_path_factory):
+    """5,000 flights from all over the year, as `flights.csv` and as a table."""
+    table = flights.iloc[::67].head(5000)
+    path = tmp_path_factory.mktemp("few") / "flights.csv"
+    table.to_csv(path, index=False)
+    return path, table

@@ -1,6 +1,5 @@
 """Running one transform on some files, and showing its answer."""
 
-import contextlib
 import functools
 import os
 import tempfile
@@ -44,8 +43,8 @@ def ask(build: Callable[..., Any], arguments: Sequence[str], given: dict[str, An
     _spare_inputs(reader, [given.get("save"), bad_rows])
     options = PipelineOptions(flags)
 
-    with tempfile.TemporaryDirectory() as scratch, _results_file(options, scratch) as path:
-        pipeline = new_pipeline(options, scratch)
+    with tempfile.TemporaryDirectory() as scratch:
+        pipeline, path = new_pipeline(options, scratch), _results_file(options, scratch)
         read = pipeline | "Read" >> reader
         answered = (read["output"] if skip else read) | transform
         _ = (answered["output"] if skip else answered) | "Results" >> _Collect(path)
@@ -55,6 +54,7 @@ def ask(build: Callable[..., Any], arguments: Sequence[str], given: dict[str, An
         finish(pipeline)
         with FileSystems.open(path) as file:
             rows = [dict(row) for row in unpack(file.read())]
+        FileSystems.delete([path])
     show(in_reading_order(rows), format)
 
 
@@ -75,16 +75,13 @@ def _store(path: str, records: Iterator[Record]) -> None:
         file.write(pack([list(record.items()) for record in records]))
 
 
-@contextlib.contextmanager
-def _results_file(options: Any, scratch: str) -> Iterator[str]:
+def _results_file(options: Any, scratch: str) -> str:
     folder = scratch if runs_here(options) else options.view_as(GoogleCloudOptions).temp_location
     if not folder:
         raise ParameterError(
             "give --temp_location, a folder that the workers and this machine share"
         )
-    path = FileSystems.join(folder, f"beam-sketch-{uuid.uuid4().hex}")
-    yield path
-    FileSystems.delete([path])
+    return str(FileSystems.join(folder, f"beam-sketch-{uuid.uuid4().hex}"))
 
 
 def _spare_inputs(reader: ReadBatches, outputs: Sequence[str | None]) -> None:

@@ -1,22 +1,21 @@
 """Choosing the runner, and seeing a pipeline through."""
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options.pipeline_options import (
+    DirectOptions,
     PortableOptions,
     SetupOptions,
     StandardOptions,
     WorkerOptions,
 )
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.runners.runner import PipelineState, create_runner
 
-from beam_sketch.cli._logs import say
+from beam_sketch.cli._logs import say, user_stream, without_worker_noise
 from beam_sketch.cli._staging import build_wheel
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.transforms._slicing import Progress
@@ -42,16 +41,25 @@ def new_pipeline(options: Any, scratch: str) -> Any:
         setup.extra_packages = [*(setup.extra_packages or ()), build_wheel(scratch)]
     # DirectRunner would first try to download Prism, so it is never the default.
     name = standard.runner or ("BundleBasedDirectRunner" if standard.streaming else "FnApiRunner")
+    if "dask" in name.lower():
+        raise ParameterError(
+            "DaskRunner computes only a pipeline's last output; use it from Python"
+        )
     try:
-        runner = FnApiRunner() if name.lower() == "fnapirunner" else create_runner(name)
+        runner = create_runner(name)
     except (ValueError, ImportError) as error:
         raise ParameterError(f"cannot use the runner {name}: {error}") from None
     return beam.Pipeline(runner, options=options)
 
 
-def finish(pipeline: Any, *, show_progress: bool = True) -> dict[str, int]:
-    """Run to the end, and say how many rows were left out. Returns our counters."""
-    with _progress() if show_progress and sys.stderr.isatty() else contextlib.nullcontext():
+def finish(pipeline: Any) -> None:
+    """Run to the end, and say how many rows were left out."""
+    in_process = pipeline.options.view_as(DirectOptions).direct_running_mode == "in_memory"
+    with contextlib.ExitStack() as stack:
+        if not in_process:
+            stack.enter_context(without_worker_noise())
+        if user_stream().isatty():
+            stack.enter_context(_progress())
         result = pipeline.run()
         result.wait_until_finish()
     if result.state != PipelineState.DONE:
@@ -66,7 +74,6 @@ def finish(pipeline: Any, *, show_progress: bool = True) -> dict[str, int]:
         say(f"left out {_rows(missing)} with a missing value")
     if skipped := counts.get("rows_rejected", 0) + counts.get("rows_malformed", 0):
         say(f"skipped {_rows(skipped)} that could not be used")
-    return counts
 
 
 def _rows(count: int) -> str:
@@ -84,6 +91,8 @@ def _progress() -> Iterator[None]:
             return Text(f"{Progress.rows:,} rows" if Progress.rows else "working")
 
     columns = progress.SpinnerColumn(), progress.TimeElapsedColumn(), RowsColumn()
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as display:
+    with progress.Progress(
+        *columns, console=Console(file=user_stream()), transient=True, redirect_stdout=False
+    ) as display:
         display.add_task("", total=None)
         yield

@@ -3,8 +3,11 @@
 import importlib
 import os
 import pkgutil
+import signal
 import sys
+import threading
 from collections.abc import Sequence
+from types import FrameType
 from typing import NoReturn
 
 import click
@@ -23,7 +26,18 @@ for _module in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."):
     cli.add_command(importlib.import_module(_module.name).command)
 
 
+_interrupted = threading.Event()
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    # Beam and Numba turn a KeyboardInterrupt into other errors, so it is noted here.
+    _interrupted.set()
+    raise KeyboardInterrupt
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     sys.exit(run(list(sys.argv[1:] if arguments is None else arguments)))
 
 
@@ -42,6 +56,8 @@ def run(arguments: list[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
+        if _interrupted.is_set():
+            return 130
         if "--verbose" in arguments and not isinstance(error, click.ClickException):
             raise
         message, code = explain(error)

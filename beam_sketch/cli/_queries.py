@@ -7,15 +7,29 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
+from beam_sketch.cli import _toolbox_queries
 from beam_sketch.cli._logs import say
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.io._results import Record, cell_text
 from beam_sketch.sketches._count_min import CountMin
 from beam_sketch.sketches._frequent_items import FrequentItems
+from beam_sketch.sketches.fuzzy._fuzzy_items import FuzzyItems
+from beam_sketch.sketches.learned._pmi import PmiSketch
+from beam_sketch.sketches.learned._weight_median import WeightMedianSketch
+from beam_sketch.sketches.ordered._feature_row import FeatureRow
+from beam_sketch.sketches.ordered._heavy_patterns import HeavyPatterns
 from beam_sketch.sketches.ordered._order_sketch import OrderSketch
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns
+from beam_sketch.sketches.ordered._products import infiltration_product, shuffle_product
 from beam_sketch.sketches.subcubes._model import SubcubeModel
+from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch
+from beam_sketch.sketches.subcubes._search import search
+from beam_sketch.sketches.subcubes._sizes import threshold_of
+
+_OWN_OPTIONS = ("threshold", "product", "search", "rank")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,10 +40,14 @@ class Query:
     source: str | None = None
     k: int | None = None
     typed: bool = False
+    threshold: str | None = None
+    product: bool | None = None
+    search: int | None = None
+    rank: str | None = None
 
     def allow(self, sketch: Sketch, *options: str) -> None:
         """Refuse the options that mean nothing to this sketch."""
-        for name in ("item", "word", "subcube", "source", "k"):
+        for name in ("item", "word", "subcube", "source", "k", *_OWN_OPTIONS):
             if name not in options and getattr(self, name) not in (None, ()):
                 flag = "-k" if name == "k" else f"--{name}"
                 raise ParameterError(f"a saved {type(sketch).__name__} does not answer {flag}")
@@ -86,6 +104,8 @@ def _records(name: str, keys: list[Any], **columns: Any) -> Iterator[Record]:
 @functools.singledispatch
 def answer(sketch: Sketch, query: Query) -> Iterable[Record]:
     """Result rows, without the window and `by` columns."""
+    if isinstance(sketch, _toolbox_queries.KINDS):
+        return _toolbox_queries.answer(sketch, query)
     query.allow(sketch)
     if not hasattr(sketch, "scores"):
         raise ParameterError(f"query cannot ask a {type(sketch).__name__}; read it from Python")
@@ -107,19 +127,37 @@ def _count_min(sketch: CountMin, query: Query) -> Iterable[Record]:
     query.allow(sketch, "item")
     if not query.item:
         raise ParameterError("a CountMin keeps no keys; name some with --item")
-    upper = sketch.estimate(query.items())
-    lower = (upper - sketch.max_error).clip(min=0)
-    return _records("item", query.items(), estimate=upper, lower=lower, upper=upper)
+    estimate, (lower, upper) = sketch.estimate(query.items()), sketch.bounds(query.items())
+    return _records("item", query.items(), estimate=estimate, lower=lower, upper=upper)
 
 
 @answer.register
-def _patterns(sketch: OrderedPatterns, query: Query) -> Iterable[Record]:
-    query.allow(sketch, "word" if query.word else "k")
+def _patterns(sketch: OrderedPatterns | HeavyPatterns, query: Query) -> Iterable[Record]:
+    query.allow(
+        sketch,
+        *(("word", "product") if query.word else ("threshold",) if query.threshold else ("k",)),
+    )
+    if query.threshold:
+        return list(sketch.heavy(query.threshold).to_pylist())
     if not query.word:
         return list(sketch.top(query.count).to_pylist())
-    words = query.words(sketch._letters._items)
+    patterns = sketch._patterns if isinstance(sketch, HeavyPatterns) else sketch
+    words, columns = query.words(patterns._letters._items), {}
+    if query.product:
+        if len(words) != 2:
+            raise ParameterError(f"--product takes two words, and got {len(words)}")
+        exp = sketch.parameters["event_map"] == "exp"
+        terms = (shuffle_product if exp else infiltration_product)(*words)
+        words, columns = list(map(list, terms)), {"coefficient": np.array(list(terms.values()))}
     lower, upper = sketch.bounds(words)
-    return _records("word", words, estimate=sketch.estimate(words), lower=lower, upper=upper)
+    estimate = sketch.estimate(words)
+    return _records("word", words, estimate=estimate, lower=lower, upper=upper, **columns)
+
+
+@answer.register
+def _feature_row(sketch: FeatureRow, query: Query) -> Iterable[Record]:
+    query.allow(sketch)
+    return [dict(zip(sketch.names, sketch.values.tolist(), strict=True))]
 
 
 @answer.register
@@ -131,12 +169,57 @@ def _order_sketch(sketch: OrderSketch, query: Query) -> Iterable[Record]:
 
 
 @answer.register
-def _subcubes(sketch: SubcubeModel, query: Query) -> Iterable[Record]:
-    query.allow(sketch, "subcube", "source")
-    subcubes = [tuple(_split(text)) for text in query.subcube] or [n for n, _, _ in sketch._named]
-    if not subcubes:
-        raise ParameterError(f"name a --subcube of {', '.join(sketch.parameters['fields'])}")
-    modelled = [s for s in subcubes if query.source == "model" or sketch._counted(s) is None]
-    for warning in sketch._misfits([] if query.source == "sample" else modelled):
+def _subcubes(sketch: SubcubeModel | SubcubeSketch, query: Query) -> Iterable[Record]:
+    searching = query.search is not None
+    query.allow(
+        sketch, "source", "threshold", *(("search", "rank", "k") if searching else ("subcube",))
+    )
+    model = sketch._model() if isinstance(sketch, SubcubeSketch) else sketch
+    source, threshold = query.source, threshold_of(query.threshold)
+    subcubes = [tuple(_split(text)) for text in query.subcube] or [n for n, _, _ in model._named]
+    if query.search is not None:
+        rows: list[Any] = search(
+            model, query.search, query.rank or "frequency", query.k, source, threshold
+        )
+    elif not subcubes:
+        raise ParameterError(f"name a --subcube of {', '.join(model._fields)}, or give --search")
+    else:
+        rows = [row for subcube in subcubes for row in model._rows(subcube, source, threshold)]
+    estimated = [s for s in subcubes if not searching and (source or model._counted(s) is None)]
+    for warning in model._misfits([] if source == "sample" else estimated):
         say(f"warning: {warning}; try --source sample")
-    return [row._asdict() for subcube in subcubes for row in sketch._rows(subcube, query.source)]
+    if estimated or searching:
+        for warning in model._shortfalls(threshold, searching or source == "sample"):
+            say(f"warning: {warning}")
+    return [row._asdict() for row in rows]
+
+
+@answer.register
+def _weight_median(sketch: WeightMedianSketch, query: Query) -> Iterable[Record]:
+    query.allow(sketch, "item" if query.item else "k")
+    if len(sketch._models) > 1:
+        raise ParameterError("query cannot ask a model of three or more classes; use Python")
+    if not sketch._seen.all():
+        say("warning: the model saw fewer than two classes, so its weights compare nothing")
+        return []
+    if not query.item:
+        pairs = zip(*sketch._models[0].top(query.count), strict=True)
+        return [{"feature": feature, "weight": float(weight)} for feature, weight in pairs]
+    items = query.items(sketch._models[0].names)
+    return _records("feature", items, weight=sketch.estimate(items))
+
+
+@answer.register
+def _pmi(sketch: PmiSketch, query: Query) -> Iterable[Record]:
+    query.allow(sketch, "item" if query.item else "k")
+    if not query.item:
+        return list(sketch.top(query.count).to_pylist())
+    pairs = query.items([("left", "right")])
+    found = zip(pairs, sketch.estimate(pairs).tolist(), strict=True)
+    return [{"left": left, "right": right, "pmi": pmi} for (left, right), pmi in found]
+
+
+@answer.register
+def _fuzzy_items(sketch: FuzzyItems, query: Query) -> Iterable[Record]:
+    query.allow(sketch, "k")
+    return list(sketch.top(query.count).to_pylist())

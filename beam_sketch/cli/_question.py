@@ -38,7 +38,11 @@ _SHARED = [
         "--every", metavar="LENGTH", help="Start a window this often, so that they slide."
     ),
     click.option("--timezone", metavar="ZONE", help="Of times that name none. [default: UTC]"),
-    click.option("--time-format", metavar="FORMAT", help="As for strptime; or s, ms, us or ns."),
+    click.option(
+        "--time-format",
+        metavar="FORMAT",
+        help="As for strptime; day-first, month-first; s, ms, us or ns.",
+    ),
     click.option("--seed", type=int, help="For hash functions and samples. [default: 0]"),
     click.option("--save", metavar="PATH", help="Keep the sketches, for query and merge."),
     format_option,

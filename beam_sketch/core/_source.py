@@ -12,9 +12,11 @@ from beam_sketch.core._errors import unknown_name
 POSITION = "__position__"
 POSITION_BITS = 40
 
-# Keys of a batch's schema metadata: the file's name, and what the position counts.
+# Keys of a batch's schema metadata: the file's name, what the position counts, and the file's
+# decimal mark, which is empty where the values must tell.
 FILE_KEY = b"beam_sketch.file"
 UNIT_KEY = b"beam_sketch.unit"
+DECIMAL_KEY = b"beam_sketch.decimal"
 
 _ATTRIBUTE = "_beam_sketch_source"
 
@@ -25,6 +27,10 @@ class Source(Protocol):
     @property
     def schema(self) -> pa.Schema:
         """The columns of every batch, without the position."""
+
+    @property
+    def fixed_types(self) -> bool:
+        """Whether every value of a column has the type that `schema` gives; not so in JSON."""
 
     @property
     def decimal(self) -> str | None:

@@ -9,7 +9,14 @@ import pyarrow.compute as pc
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._numbers import is_text
-from beam_sketch.core._source import FILE_KEY, POSITION, POSITION_BITS, UNIT_KEY, find_column
+from beam_sketch.core._source import (
+    DECIMAL_KEY,
+    FILE_KEY,
+    POSITION,
+    POSITION_BITS,
+    UNIT_KEY,
+    find_column,
+)
 from beam_sketch.io._formats import Opened, open_file
 from beam_sketch.io._options import ReadOptions
 from beam_sketch.io._paths import InputFile, find_files
@@ -33,6 +40,7 @@ class Task(NamedTuple):
     reader: FileReader
     columns: dict[str, str]  # From the name in the output to the name in this file.
     missing: tuple[str, ...]
+    decimal: str
     split: Split
 
     def run(self) -> Iterator[pa.RecordBatch | BadRow]:
@@ -50,7 +58,7 @@ class Task(NamedTuple):
         return pa.RecordBatch.from_arrays(
             [*arrays, pa.array(positions)],
             names=[*self.columns, POSITION],
-            metadata={FILE_KEY: self.name, UNIT_KEY: self.reader.unit},
+            metadata={FILE_KEY: self.name, UNIT_KEY: self.reader.unit, DECIMAL_KEY: self.decimal},
         )
 
 
@@ -81,14 +89,10 @@ class Layout(NamedTuple):
         if len(set(own.values())) < len(own):
             raise InputError(f"{file.name} has one column where the first file has two alike")
         self._warn_of_differences(file.name, opened, own)
-        return Task(file.name, rank, opened.reader, own, self.options.missing, Split())
+        decimal = self.options.decimal or opened.decimal or ""
+        return Task(file.name, rank, opened.reader, own, self.options.missing, decimal, Split())
 
     def _warn_of_differences(self, file: str, opened: Opened, own: dict[str, str]) -> None:
-        if {opened.decimal, self.first.decimal} == {".", ","} and not self.options.decimal:
-            warn_once(
-                f"{file} has {opened.decimal!r} as its decimal mark, but numbers are read with "
-                f"the first file's {self.first.decimal!r}"
-            )
         for name, its_name in own.items():
             usual = self.first.reader.schema.field(name).type
             kind = opened.reader.schema.field(its_name).type
@@ -123,6 +127,10 @@ class FileSource:
     def schema(self) -> pa.Schema:
         stored = self.layout.first.reader.schema
         return pa.schema([stored.field(name) for name in self.layout.columns])
+
+    @property
+    def fixed_types(self) -> bool:
+        return self.layout.first.input_format != "jsonl"
 
     @property
     def decimal(self) -> str | None:

@@ -21,12 +21,14 @@ def as_record(row: Any) -> Record:
 
 
 def _packed(row: Any) -> bytes:
-    def describe(value: Any) -> Any:
+    def plain(value: Any) -> Any:
         if hasattr(value, "to_utc_datetime"):
             return value.to_utc_datetime(has_tz=True)
-        return as_record(value) if hasattr(value, "_asdict") else None
+        if hasattr(value, "_asdict"):
+            return {name: plain(field) for name, field in value._asdict().items()}
+        return list(map(plain, value)) if isinstance(value, list | tuple) else value
 
-    return pack(list(as_record(row).items()), describe)
+    return pack([(name, plain(value)) for name, value in as_record(row).items()])
 
 
 def _records(packed: Iterable[bytes]) -> Iterator[Record]:

@@ -2,13 +2,11 @@
 
 import dataclasses
 import inspect
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.options.pipeline_options import StandardOptions
 
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
 from beam_sketch.core._numbers import infer_decimal
@@ -23,12 +21,10 @@ from beam_sketch.transforms._analysis import Analysis, TwoPassAnalysis
 from beam_sketch.transforms._answers import Answer, label_columns
 from beam_sketch.transforms._intake import Intake
 from beam_sketch.transforms._rows import Rows
+from beam_sketch.transforms._runners import check_runner
 from beam_sketch.transforms._schemas import InputSchema
 from beam_sketch.transforms._slicing import NO_TIMES, REJECTED, Slicing
 from beam_sketch.transforms._windows import Windows, window_fn_of
-
-_LOG = logging.getLogger("beam_sketch")
-_DATAFLOW_STREAMING_BYTES = 80 * 10**6
 
 
 class Common(TypedDict, total=False):
@@ -128,16 +124,13 @@ class SketchTransform(beam.PTransform):
                 "save keeps one sketch a window, and this trigger or lateness gives several; "
                 "use sketches and write each pane as you need it"
             )
-        options = pcoll.pipeline.options.view_as(StandardOptions)
-        size = self._analysis.max_bytes
-        if (options.streaming or not pcoll.is_bounded) and size > _DATAFLOW_STREAMING_BYTES:
-            message = (
-                f"{type(self).__name__} may shuffle sketches of {size / 1e6:,.0f} MB, over the "
-                "80 MB that Dataflow allows in streaming; choose smaller parameters or fewer fields"
-            )
-            if "dataflow" in f"{options.runner} {type(pcoll.pipeline.runner).__name__}".lower():
-                raise ParameterError(message)
-            _LOG.warning(message)
+        check_runner(
+            pcoll,
+            windows,
+            type(self).__name__,
+            self._analysis.max_bytes,
+            more_outputs=self._sketches or self._save is not None or self._errors is not None,
+        )
 
     def _intake(self, schema: InputSchema, windows: Windows) -> Intake:
         needs = self._analysis.needs
@@ -166,12 +159,16 @@ class SketchTransform(beam.PTransform):
             return _plans.one_pass(slices, analysis, fanout)
         if not slicing.windows.is_plain or (not slicing.bounded and fanout == 1):
             return _plans.gathered(slices, analysis)
-        again = slices = slices if slicing.bounded else _plans.settled(slices, fanout)
+        if not slicing.bounded:
+            return _plans.two_passes_of_stream(slices, analysis, fanout)
+        again = slices
         if source is not None:
             # Reading the files again spares the runner from holding every row between passes.
             columns = self._input_columns() or source.schema.names
             batches = slices.pipeline | "Read again" >> source.reread(columns)
-            again, _ = _sliced(batches, dataclasses.replace(slicing, quiet=True), " again")
+            windows = dataclasses.replace(slicing.windows, input_is_global=True, input_period=None)
+            quiet = dataclasses.replace(slicing, windows=windows, quiet=True)
+            again, _ = _sliced(batches, quiet, " again")
         return _plans.two_passes(slices, again, analysis, fanout)
 
     def _answers(self, sketches: Any, schema: InputSchema, windows: Windows, stored: bool) -> Any:

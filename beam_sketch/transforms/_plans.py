@@ -1,4 +1,4 @@
-"""The three ways from slices to one sketch for each group and window."""
+"""The ways from slices to one sketch for each group and window."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
+from beam_sketch.core._packing import pack, unpack
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.transforms._analysis import Analysis, TwoPassAnalysis, merged
 from beam_sketch.transforms._coders import Arrays
@@ -13,6 +14,9 @@ from beam_sketch.transforms._merging import MergeSketches, sharded
 from beam_sketch.transforms._rows import Rows
 
 _Sketches = tuple[str, Sketch]
+_Shard = tuple[str, int]
+# Packed candidates if true, else packed rows.
+_Either = tuple[bool, bytes]
 # Few enough rows to stay far below any runner's limit on one element.
 _SHUFFLED_ROWS = 32_768
 
@@ -26,46 +30,74 @@ def one_pass(slices: Any, analysis: Analysis, fanout: int) -> Any:
 def two_passes(slices: Any, again: Any, analysis: TwoPassAnalysis, fanout: int) -> Any:
     """Pass one reaches pass two as a side input. `again` holds the same rows as `slices`."""
 
-    def candidates(group: str, first: Sketch) -> Iterator[tuple[str, Arrays]]:
-        if (arrays := analysis.candidates(first)) is not None:
-            yield group, Arrays(arrays)
-
     def recount(element: tuple[str, Rows], wanted: Any) -> Iterator[Any]:
         group, rows = element
         for found in wanted[group]:
             yield from analysis.spread(group, found.arrays, rows)
 
+    firsts = one_pass(slices, analysis, fanout)
+    step = beam.FlatMap(recount, beam.pvalue.AsMultiMap(_candidates(firsts, analysis)))
+    recounted = again | "Recount" >> step.with_output_types(analysis.spread_type)
+    return _finished(firsts, recounted, analysis, fanout)
+
+
+def two_passes_of_stream(slices: Any, analysis: TwoPassAnalysis, fanout: int) -> Any:
+    """Pass one reaches pass two in a shuffle, as a stream's side input may be read too early.
+
+    A first shuffle waits for the window to close, so that both passes drop the same late rows.
+    """
+
+    def release(key: _Shard, held: Iterable[Rows]) -> Iterator[tuple[str, Rows]]:
+        return ((key[0], rows) for rows in held)
+
+    def as_rows(key: _Shard, held: Iterable[Rows]) -> Iterator[tuple[_Shard, _Either]]:
+        return ((key, (False, pack(rows.to_tree()))) for rows in held)
+
+    def to_each_shard(group: str, found: Arrays) -> Iterator[tuple[_Shard, _Either]]:
+        packed = pack(found.arrays)
+        return (((group, shard), (True, packed)) for shard in range(fanout))
+
+    def recount(key: _Shard, held: Iterable[_Either]) -> Iterator[Any]:
+        for wanted in [unpack(data) for is_candidates, data in held if is_candidates]:
+            parts = (data for is_candidates, data in held if not is_candidates)
+            again = (Rows.from_tree(unpack(data, arrow=True)) for data in parts)
+            for rows in _batched(again, analysis.batch_rows):
+                yield from analysis.spread(key[0], wanted, rows)
+
+    shards = _short(slices) | "Shard" >> sharded(fanout, Rows) | "Await window" >> beam.GroupByKey()
+    firsts = one_pass(shards | "Release" >> beam.FlatMapTuple(release), analysis, fanout)
+    both = (
+        shards | "Rows again" >> beam.FlatMapTuple(as_rows),
+        _candidates(firsts, analysis) | "To each shard" >> beam.FlatMapTuple(to_each_shard),
+    )
+    recounted = (
+        both
+        | "Rows and candidates" >> beam.Flatten()
+        | "Meet" >> beam.GroupByKey()
+        | "Recount" >> beam.FlatMapTuple(recount).with_output_types(analysis.spread_type)
+    )
+    return _finished(firsts, recounted, analysis, fanout)
+
+
+def _candidates(firsts: Any, analysis: TwoPassAnalysis) -> Any:
+    def candidates(group: str, first: Sketch) -> Iterator[tuple[str, Arrays]]:
+        if (arrays := analysis.candidates(first)) is not None:
+            yield group, Arrays(arrays)
+
+    return firsts | "Candidates" >> beam.FlatMapTuple(candidates)
+
+
+def _finished(firsts: Any, recounted: Any, analysis: TwoPassAnalysis, fanout: int) -> Any:
     def finish(group: str, both: Iterable[tuple[int, Sketch]]) -> _Sketches:
         passes = dict(both)
         return group, analysis.finish(passes[1], passes.get(2))
 
-    firsts = one_pass(slices, analysis, fanout)
-    wanted = firsts | "Candidates" >> beam.FlatMapTuple(candidates).with_output_types(
-        tuple[str, Arrays]
-    )
-    recounted = again | "Recount" >> beam.FlatMap(
-        recount, beam.pvalue.AsMultiMap(wanted)
-    ).with_output_types(analysis.spread_type)
     seconds = recounted | "Second pass" >> analysis.collect(fanout)
     return (
         (firsts | "Pass 1" >> _numbered(1), seconds | "Pass 2" >> _numbered(2))
         | "Both passes" >> beam.Flatten()
         | "Join passes" >> beam.GroupByKey()
-        | "Finish" >> beam.MapTuple(finish).with_output_types(_Sketches)
-    )
-
-
-def settled(slices: Any, fanout: int) -> Any:
-    """The slices of a stream once their window closes, so both passes drop the same late rows."""
-    return (
-        slices
-        | "Shorten" >> beam.FlatMapTuple(_shortened).with_output_types(tuple[str, Rows])
-        | "Shard" >> sharded(fanout, Rows)
-        | "Await window" >> beam.GroupByKey()
-        | "Release"
-        >> beam.FlatMapTuple(lambda key, held: ((key[0], rows) for rows in held)).with_output_types(
-            tuple[str, Rows]
-        )
+        | "Finish" >> beam.MapTuple(finish)
     )
 
 
@@ -80,8 +112,7 @@ def gathered(slices: Any, analysis: TwoPassAnalysis) -> Any:
             yield group, analysis.finish(first, second)
 
     return (
-        slices
-        | "Shorten" >> beam.FlatMapTuple(_shortened).with_output_types(tuple[str, Rows])
+        _short(slices)
         | "Gather" >> beam.GroupByKey()
         | "Both passes" >> beam.FlatMapTuple(both_passes).with_output_types(_Sketches)
     )
@@ -90,6 +121,10 @@ def gathered(slices: Any, analysis: TwoPassAnalysis) -> Any:
 def _numbered(number: int) -> Any:
     tag = beam.MapTuple(lambda group, sketch: (group, (number, sketch)))
     return tag.with_output_types(tuple[str, tuple[int, Sketch]])
+
+
+def _short(slices: Any) -> Any:
+    return slices | "Shorten" >> beam.FlatMapTuple(_shortened)
 
 
 def _shortened(group: str, rows: Rows) -> Iterator[tuple[str, Rows]]:

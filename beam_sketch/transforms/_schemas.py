@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import apache_beam as beam
 import pyarrow as pa
 from apache_beam.typehints import schemas, typehints
 
@@ -14,11 +15,15 @@ class InputSchema:
     """The input's columns and their Python types, where it declares them."""
 
     def __init__(self, pcoll: Any) -> None:
-        self.source = source_of(pcoll)
+        origin = pcoll
+        while isinstance(getattr(origin.producer, "transform", None), beam.WindowInto):
+            (origin,) = origin.producer.inputs
+        self.source = source_of(origin)
         self.is_arrow = pcoll.element_type in (pa.RecordBatch, pa.Table)
         self.types: dict[str, Any] | None = None
         if self.source is not None:
-            self.types = {field.name: _arrow_type(field.type) for field in self.source.schema}
+            fixed = self.source.fixed_types
+            self.types = {f.name: _arrow_type(f.type) if fixed else Any for f in self.source.schema}
         elif not self.is_arrow:
             try:
                 fields = schemas.named_fields_from_element_type(pcoll.element_type)

@@ -90,7 +90,6 @@ def test_files_that_disagree_get_a_warning(tmp_path, caplog):
     write(tmp_path, "code;n\n7;1,5\n", "b.csv")
     write(tmp_path, '{"code": 7, "n": "1"}\n', "c.jsonl")
     read(tmp_path)
-    assert "b.csv has ',' as its decimal mark" in caplog.text
     assert "column 'code' is text in some files" in caplog.text
 
 

@@ -77,7 +77,7 @@ def assert_right(results, groups):
 
 
 def iso(seconds):
-    return dt.datetime.fromtimestamp(seconds, dt.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return dt.datetime.fromtimestamp(seconds, dt.UTC).isoformat().replace("+00:00", "Z")
 
 
 def windows_of(rows, window_fn):

@@ -173,3 +173,19 @@ def test_nothing_that_is_shuffled_falls_back_to_pickle(tmp_path):
         assert not [name for name in names if "Pickle" in name or "Primitives" in name], (
             shuffle.unique_name
         )
+
+
+def test_decimal_commas_survive_the_steps_between_reader_and_transform(tmp_path):
+    (tmp_path / "a.csv").write_text("key;w;t\na;1,500;1\na;2,25;2\n")
+    (tmp_path / "b.csv").write_text('key,w,t\na,"1,000.5",3\n')
+
+    def build(pipeline):
+        rows = pipeline | ReadBatches(tmp_path)
+        windowed = rows | beam.WindowInto(beam.window.SlidingWindows(100, 100))
+        return {
+            "direct": rows | "a" >> HeavyHitters("key", weight="w"),
+            "mapped": rows | beam.Map(lambda batch: batch) | "b" >> HeavyHitters("key", weight="w"),
+            "windowed": windowed | "c" >> HeavyHitters("key", weight="w", time="t", exact=True),
+        }
+
+    assert [rows[0]["estimate"] for rows in run(build).values()] == [1004.25] * 3

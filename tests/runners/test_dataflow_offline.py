@@ -1,0 +1,83 @@
+"""What Dataflow would be sent, checked in a new environment that has no network at all."""
+
+import importlib.metadata
+import json
+import shutil
+import subprocess
+
+import pytest
+
+from beam_sketch.cli._staging import build_wheel
+from tests.environments import new_environment
+from tests.support import ROOT
+
+pytestmark = pytest.mark.cluster
+
+# A network namespace of its own stops gRPC too, which does not use Python's sockets.
+OFFLINE = ["unshare", "--map-root-user", "--net"]
+
+DESCRIBE_JOB = """
+import json, socket, sys, tempfile
+
+def refuse(*arguments, **keywords):
+    raise OSError("sockets are blocked")
+
+socket.socket.connect = socket.getaddrinfo = refuse
+
+from beam_sketch.cli._config import build_pipeline
+
+config, variables, *flags = sys.argv[1:]
+with tempfile.TemporaryDirectory() as scratch:
+    pipeline = build_pipeline(config, json.loads(variables), [*flags, "--dry_run=True", "--no_auth"], scratch)
+    pipeline.run()
+graph = pipeline.runner.proto_pipeline.components
+print(json.dumps({
+    "runner": type(pipeline.runner).__name__,
+    "bytes": graph.ByteSize(),
+    "urns": sorted({transform.spec.urn for transform in graph.transforms.values()}),
+    "staged": [str(d.role_payload) for e in graph.environments.values() for d in e.dependencies],
+}))
+"""
+
+
+@pytest.fixture(scope="module")
+def worker(tmp_path_factory):
+    """As on a Dataflow worker: Beam with its Google clients, and then the staged wheel."""
+    if not shutil.which("unshare") or subprocess.run([*OFFLINE, "true"], check=False).returncode:
+        pytest.skip("a process cannot be cut off from the network here")
+    folder = tmp_path_factory.mktemp("worker")
+    beam = f"apache-beam[gcp]=={importlib.metadata.version('apache-beam')}"
+    return new_environment(folder / "venv", beam, build_wheel(str(folder)))
+
+
+def offline(worker, *arguments):
+    command = [*OFFLINE, worker / "python", *arguments]
+    result = subprocess.run(command, cwd=worker, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout
+
+
+def test_the_staged_package_runs_the_main_job(worker, few_flights, tmp_path):
+    variables = ["--set", f"input={few_flights[0]}", "--set", f"output={tmp_path}"]
+    output = offline(worker, "-m", "beam_sketch", "run", ROOT / "configs/flights.yaml", *variables)
+    assert "Which columns depend on each other" in output
+    assert len(list(tmp_path.iterdir())) == 5
+
+
+@pytest.mark.parametrize("name", ["flights", "dataflow-batch", "dataflow-pubsub"])
+def test_the_job_graph(worker, few_flights, tmp_path, name):
+    cloud = {"project": "example", "bucket": "gs://example", "field": "dest"}
+    variables = {
+        "flights": {"input": str(few_flights[0]), "output": "gs://example/out"},
+        "dataflow-batch": cloud | {"input": str(few_flights[0]), "time": "time_hour"},
+        "dataflow-pubsub": cloud | {"subscription": "events", "topic": "top"},
+    }[name]
+    flags = ["--runner=DataflowRunner", "--project=example", "--region=us-central1"]
+    flags += ["--temp_location=gs://example/temp"]
+    config = ROOT / f"configs/{name}.yaml"
+    job = json.loads(offline(worker, "-c", DESCRIBE_JOB, config, json.dumps(variables), *flags))
+    assert job["runner"] == "DataflowRunner"
+    assert job["bytes"] < 10**6  # Dataflow takes a job of up to 10 MB.
+    assert any("beam_sketch-" in staged for staged in job["staged"])
+    assert "beam:transform:combine_per_key:v1" in job["urns"]
+    assert ("beam:transform:pubsub_read:v1" in job["urns"]) == (name == "dataflow-pubsub")

@@ -1,0 +1,64 @@
+"""What could not be right in a stream is refused while the pipeline is built."""
+
+import apache_beam as beam
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.transforms import trigger, window
+
+from beam_sketch import ParameterError
+from beam_sketch.transforms import HeavyHitters, Independence, OrderedMoments, SubcubeHeavyHitters
+
+TRANSFORMS = [HeavyHitters, OrderedMoments, SubcubeHeavyHitters, Independence]
+FIXED = window.FixedWindows(60)
+
+
+def unbounded(*flags):
+    return beam.Pipeline(BundleBasedDirectRunner(), PipelineOptions(list(flags))) | Stream()
+
+
+def firing(fired):
+    return beam.WindowInto(FIXED, fired, trigger.AccumulationMode.ACCUMULATING)
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize(
+    ("windowing", "common", "advice"),
+    [
+        (beam.WindowInto(window.GlobalWindows()), {}, "never ends; give window"),
+        (beam.WindowInto(FIXED), {"window": "1m"}, "windowed already"),
+        (beam.WindowInto(FIXED), {"time": "t"}, "set the timestamps at the source"),
+        (beam.WindowInto(window.Sessions(5)), {"fanout": 2}, "leave out fanout"),
+        (beam.WindowInto(FIXED, allowed_lateness=5), {"fanout": 2}, "leave out fanout"),
+        (firing(trigger.AfterWatermark(trigger.AfterCount(1))), {"fanout": 2}, "leave out fanout"),
+        (firing(trigger.AfterWatermark(trigger.AfterCount(1))), {"save": "x"}, "use sketches"),
+        (firing(trigger.AfterWatermark(trigger.AfterCount(100))), {}, "use AfterCount"),
+        (firing(trigger.Repeatedly(trigger.AfterAny(trigger.AfterCount(5)))), {}, "use AfterCount"),
+    ],
+)
+def test_refused_with_what_to_use(transform, windowing, common, advice):
+    with pytest.raises(ParameterError, match=advice):
+        _ = unbounded() | windowing | transform("a,b", **common)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: HeavyHitters("a", capacity=2_000_000, window=60),
+        lambda: OrderedMoments("a", order=3, method="sketch", buckets=160, window=60),
+        lambda: SubcubeHeavyHitters("a,b", class_field="z", gamma=0.0001, window=60),
+        lambda: Independence([f"c{n}" for n in range(20)], window=60),
+    ],
+)
+def test_sketches_over_the_limit_of_dataflow(make, caplog):
+    with pytest.raises(ParameterError, match="over the 80 MB that Dataflow allows"):
+        _ = unbounded("--runner=DataflowRunner") | make()
+    _ = unbounded() | make()
+    assert "over the 80 MB" in caplog.text
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_the_defaults_are_within_the_limit(transform, caplog):
+    assert not (unbounded("--runner=DataflowRunner") | transform("a,b", window=60)).is_bounded
+    assert "80 MB" not in caplog.text
