@@ -19,11 +19,30 @@ Record = dict[str, Any]
 # each list. Columns before the first name a window or group.
 _KINDS: list[tuple[tuple[str, ...], tuple[str, ...], str]] = [
     (("item", "estimate", "lower", "upper"), (), "estimate"),
+    (("item", "change", "lower", "upper"), (), "change"),
     (("word", "estimate", "lower", "upper"), ("word",), "estimate"),
+    (("subcube", "values", "lift", "rank"), ("rank",), "frequency"),
     (("subcube", "values", "frequency"), ("subcube",), "frequency"),
     (("x", "y", "measure", "estimate"), ("measure",), "estimate"),
+    (("feature", "weight"), (), "weight"),
+    (("item", "log_ratio"), (), "log_ratio"),
+    (("left", "right", "pmi"), (), "pmi"),
+    (("representative", "estimate", "lower", "upper"), (), "estimate"),
 ]
-_COMPUTED = {"estimate", "lower", "upper", "baseline", "frequency"}
+_COMPUTED = {
+    "lift",
+    "level_norm",
+    "weight",
+    "log_ratio",
+    "pmi",
+    "estimate",
+    "lower",
+    "upper",
+    "baseline",
+    "frequency",
+}
+_COMPUTED |= {"change", "f2", "entropy", "mean", "stddev", "variance"}
+_COMPUTED |= {f"{name}_{side}" for name in ("f2", "entropy") for side in ("lower", "upper")}
 # Control characters, and those that reorder the text around them.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _NUMBER = re.compile(r"[-+]?[\d.,]*(?:[eE][-+]?\d+)?")

@@ -1,18 +1,18 @@
 """Count-Min (Cormode and Muthukrishnan)."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from beam_sketch.core._format import stored_array, stored_number
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._kernel import Array, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._parameters import check_fits, not_both, seed_of, share, whole
+from beam_sketch.core._parameters import not_both, share
 from beam_sketch.core._random import bucket, buckets_of, multipliers
-from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import Number, add_totals, counter_type, weighted
+from beam_sketch.sketches._estimate import Estimate, exactly
 from beam_sketch.sketches._exact_counts import ExactCounts
+from beam_sketch.sketches.linear._base import LinearSketch, require_alike
 
 _BLOCK = 2048
 
@@ -32,12 +32,15 @@ def _add(table: Array, functions: Array, hashes: Array, weights: Array) -> None:
                     counters[bucket(block[row], multiplier, width)] += 1
 
 
-class CountMin(Sketch, kind="count_min"):
+class CountMin(LinearSketch, kind="count_min"):
     """The count of any key, never too low.
 
     With probability 1 - delta an estimate is at most epsilon * total too high, where
     width = e / epsilon and depth = ln(1 / delta). The sketch is exact until its 8 * width * depth
     bytes are smaller than the counts themselves. The default is epsilon 0.001 and delta 0.01.
+
+    This holds under deletions while no key's count ends below zero. If one may, trust `bounds`,
+    or use `CountSketch`.
 
     >>> sketch = CountMin(width=8, depth=3).update(list(range(20)) + [7] * 99)
     >>> estimate = sketch.estimate([7])[0]  # The truth is 100.
@@ -60,86 +63,72 @@ class CountMin(Sketch, kind="count_min"):
             width = math.ceil(math.e / share("epsilon", 0.001 if epsilon is None else epsilon))
         if depth is None:
             depth = math.ceil(-math.log(share("delta", 0.01 if delta is None else delta)))
-        self._width = whole("width", width, most=2**31 - 1)
-        self._depth = whole("depth", depth, most=1024)
-        self._seed = seed_of(seed)
-        check_fits(self.max_bytes, f"width {width} and depth {depth}")
-        self._total: Number = 0
-        self._counts: ExactCounts | Array = ExactCounts.empty()
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {"width": self._width, "depth": self._depth, "seed": self._seed}
-
-    @property
-    def max_bytes(self) -> int:
-        return 8 * self._width * self._depth
-
-    @property
-    def total(self) -> Number:
-        """The sum of all weights."""
-        return self._total
+        super().__init__(width, depth, seed)
 
     @property
     def max_error(self) -> float:
-        """How far too high an estimate can be, with probability 1 - exp(-depth)."""
-        return 0.0 if isinstance(self._counts, ExactCounts) else math.e * self._total / self._width
+        """How far too high an estimate can be, with probability 1 - exp(-depth).
 
-    def update(self, items: Column, weights: Column | None = None) -> Self:
-        rows = weighted(items, weights)
-        self._add(rows.keys.hashes, rows.weights, add_totals(self._total, rows.total))
-        return self
+        Once a counter is negative: how far off either way, with probability 1 - exp(-depth / 4).
+        """
+        if isinstance(self._counts, ExactCounts):
+            return 0.0
+        weight = 3 * self._magnitude if self._is_overdrawn else max(self.total, 0)
+        return math.e * weight / self._width
 
     def estimate(self, items: Column) -> Array:
-        """An upper bound on the count of each item."""
-        keys = Keys.of(items)
+        """An upper bound on the count of each item; the rows' median if a counter is negative."""
+        counters = self._counters(Keys.of(items))
+        if self._is_overdrawn:
+            return np.asarray(np.sort(counters, axis=0)[(len(counters) - 1) // 2])
+        return np.asarray(counters.min(axis=0))
+
+    def bounds(self, items: Column) -> tuple[Array, Array]:
+        """Bounds on each count, whatever its sign. Each holds with probability 1 - exp(-depth)."""
+        counters = self._counters(Keys.of(items))
+        least = counters.min(axis=0)
         if isinstance(self._counts, ExactCounts):
-            estimates = self._counts.count_of(keys.hashes)
-        else:
-            columns = buckets_of(keys.hashes, self._functions, self._width)
-            estimates = np.take_along_axis(self._counts, columns, axis=1).min(axis=0)
-        if (missing := keys.missing()) is not None:
-            estimates[missing] = 0
-        return estimates
+            return least, least.copy()
+        over, under = (math.e * weight / self._width for weight in (self._added, self._removed))
+        if counters.dtype.kind == "i":
+            over, under = int(min(over, self._added)), int(min(under, self._removed))
+        lower = np.maximum(least - over, -self._removed)
+        return lower, np.minimum(counters.max(axis=0) + under, self._added) if under else least
+
+    def inner_product(self, other: Self) -> Estimate:
+        """The sum over keys of one count times the other: the size of the streams' join.
+
+        It is never too low, and with probability 1 - delta at most epsilon times the product of
+        the totals too high. No key's count may be negative.
+        """
+        require_alike(self, other, "multiply")
+        if (exact := self._exact_product(other)) is not None:
+            return exactly(exact)
+        if self._is_overdrawn or other._is_overdrawn:
+            raise InputError("some keys' counts are negative; use AMS for their inner product")
+        least = float(self._row_products(other).min())
+        slack = math.e * self.total * other.total / self._width
+        return Estimate(least, max(least - slack, 0), least)
 
     @property
-    def _functions(self) -> Array:
-        return multipliers(self._seed, self._depth)
+    def _is_overdrawn(self) -> bool:
+        """Whether a counter proves that some key's count is negative, rounding aside."""
+        if not self._removed:
+            return False
+        counters = self._counts.counts if isinstance(self._counts, ExactCounts) else self._counts
+        rounding = 0 if counters.dtype.kind == "i" else 1e-12 * self._magnitude
+        return bool(counters.min(initial=0) < -rounding)
 
-    def _add(self, hashes: Array, weights: Array, total: Number) -> None:
-        weights = weights.astype(counter_type(total), copy=False)
-        counts: ExactCounts | Array | None = None
+    def _counters(self, keys: Keys) -> Array:
+        """Each key's counter in each row."""
         if isinstance(self._counts, ExactCounts):
-            counts = self._counts.plus(hashes, weights, self.max_bytes // 16)
-        if counts is None:
-            counts = self._table(weights.dtype)
-            _add(counts, self._functions, frozen(hashes), frozen(weights))
-        self._counts, self._total = counts, total
-
-    def _table(self, dtype: Any) -> Array:
-        if not isinstance(self._counts, ExactCounts):
-            return self._counts.astype(dtype, copy=False)
-        table = np.zeros((self._depth, self._width), dtype)
-        hashes, counts = self._counts
-        _add(table, self._functions, frozen(hashes), frozen(counts.astype(dtype)))
-        return table
-
-    def _merge(self, other: Self) -> None:
-        total = add_totals(self._total, other._total)
-        if isinstance(other._counts, ExactCounts):
-            self._add(*other._counts, total)
+            counters = self._counts.count_of(keys.hashes)[np.newaxis]
         else:
-            self._counts, self._total = self._table(counter_type(total)) + other._counts, total
+            columns = buckets_of(keys.hashes, multipliers(self._seed, self._depth), self._width)
+            counters = np.take_along_axis(self._counts, columns, axis=1)
+        if (missing := keys.missing()) is not None:
+            counters[:, missing] = 0
+        return counters
 
-    def _state(self) -> dict[str, Any]:
-        if isinstance(self._counts, ExactCounts):
-            return {"total": self._total, **self._counts._asdict()}
-        return {"total": self._total, "table": self._counts}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total = stored_number(state["total"])
-        dtype = counter_type(self._total)
-        if "table" in state:
-            self._counts = stored_array(state["table"], dtype, self._depth, self._width)
-        else:
-            self._counts = ExactCounts.restored(state, dtype)
+    def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
+        _add(table, multipliers(self._seed, self._depth), hashes, weights)

@@ -1,0 +1,86 @@
+"""The keys whose counts changed most between two streams."""
+
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._keys import to_arrow
+from beam_sketch.core._parameters import choice, whole
+from beam_sketch.core._sketch import Summary, stored_like
+from beam_sketch.core._weights import Number
+from beam_sketch.sketches._frequent_items import FrequentItems
+
+COLUMNS = ("item", "change", "lower", "upper", "before", "after")
+DIRECTIONS = ("both", "up", "down")
+
+
+class Changes(Summary, kind="changes"):
+    """How each heavy key's count changed from one stream to another, with bounds that always hold.
+
+    A key that changed by more than `max_error` is heavy in one of the streams, and so is held.
+
+    >>> before, after = FrequentItems().update(list("aab")), FrequentItems().update(list("abbbb"))
+    >>> Changes.between(before, after).top(1).to_pylist()
+    [{'item': 'b', 'change': 3, 'lower': 3, 'upper': 3, 'before': 1, 'after': 4}]
+    """
+
+    def __init__(self, capacity: int = 1024) -> None:
+        self._before, self._after = FrequentItems(capacity), FrequentItems(capacity)
+
+    @classmethod
+    def between(cls, before: FrequentItems, after: FrequentItems) -> Self:
+        """From the sketches of two streams, which must have the same capacity."""
+        if not isinstance(before, FrequentItems):
+            raise ParameterError(f"before must be a FrequentItems, not {type(before).__name__}")
+        changes = cls(**before.parameters)
+        changes._before.merge(before)
+        changes._after.merge(after)
+        return changes
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self._before.parameters
+
+    @property
+    def max_bytes(self) -> int:
+        return 2 * self._before.max_bytes
+
+    @property
+    def max_error(self) -> Number:
+        """The largest change that a key can have without being held."""
+        return max(self._before.max_error, self._after.max_error)
+
+    def top(self, k: int | None = None, *, direction: str = "both") -> pa.Table:
+        """The `k` largest changes "up", "down" or "both" ways.
+
+        The columns are item, change, its lower and upper bound, and the counts before and after.
+        """
+        items, *counts = self._ranked(k, direction)
+        return pa.table([to_arrow(items), *counts], list(COLUMNS))
+
+    def _ranked(self, k: int | None, direction: str) -> list[Any]:
+        sides = self._before, self._after
+        hashes, firsts = np.unique(np.concatenate([s._hashes for s in sides]), return_index=True)
+        (before, most_before), (after, most_after) = (side._bounds(hashes) for side in sides)
+        change = after - before
+        sizes = {"both": np.abs(change), "up": change, "down": -change}
+        size = sizes[choice("direction", direction, DIRECTIONS)]
+        ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size > 0)]
+        ranked = ranked[: None if k is None else whole("k", k, least=0)]
+        items = np.concatenate([side._items for side in sides])[firsts[ranked]]
+        counts = change, after - most_before, most_after - before, before, after
+        return [items.tolist(), *(column[ranked] for column in counts)]
+
+    def _merge(self, other: Self) -> None:
+        before = self._before.copy().merge(other._before)
+        self._after.merge(other._after)
+        self._before = before
+
+    def _state(self) -> dict[str, Any]:
+        return {"before": self._before, "after": self._after}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._before = stored_like(state["before"], self._before)
+        self._after = stored_like(state["after"], self._after)

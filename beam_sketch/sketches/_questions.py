@@ -1,0 +1,236 @@
+"""The rows that each plain sketch answers with, for `Summarize` and the `query` command.
+
+An answer's keyword arguments are the options of a query, and so are public.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._parameters import not_both
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._timestamps import iso_time
+from beam_sketch.sketches._columns import real
+from beam_sketch.sketches._count_min import CountMin
+from beam_sketch.sketches._estimate import Estimate, exactly
+from beam_sketch.sketches._frequent_items import FrequentItems
+from beam_sketch.sketches.distributions._haar import HaarSynopsis
+from beam_sketch.sketches.distributions._histogram import Histogram
+from beam_sketch.sketches.distributions._quantiles import Quantiles
+from beam_sketch.sketches.exact._latest import LastItems, LatestValues
+from beam_sketch.sketches.exact._missing_ids import MissingIds
+from beam_sketch.sketches.exact._statistics import Statistics
+from beam_sketch.sketches.linear._net_frequent_items import NetFrequentItems
+from beam_sketch.sketches.linear._projection import RandomProjection
+from beam_sketch.sketches.linear._signed import AMS, CountSketch
+from beam_sketch.sketches.moments._frequency_moments import FrequencyMoments
+from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
+from beam_sketch.sketches.moments._sampled_frequent_items import SampledFrequentItems
+from beam_sketch.sketches.samples._cascade import CascadeSample, SampleWithReplacement
+from beam_sketch.sketches.samples._random_keys import RandomKeySample, Reservoir
+
+_BOUNDED = ("estimate", "lower", "upper")
+_STATISTICS = ("count", "sum", "mean", "variance", "min", "max")
+
+
+class Answer(NamedTuple):
+    """The rows are lazy wherever an empty sketch, which gives the columns, has no answer."""
+
+    columns: Sequence[str]
+    rows: Iterable[Sequence[Any]]
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    if not isinstance(value, list | tuple) or not value:
+        raise ParameterError(f"{name} must be a list that is not empty, not {value!r:.60}")
+    return list(value)
+
+
+def _parts(estimate: Estimate) -> tuple[float, float, float]:
+    return float(estimate), estimate.lower, estimate.upper
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so the open end of a range is None."""
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    return None if isinstance(value, float) and math.isinf(value) else value
+
+
+def _of_table(table: pa.Table) -> Answer:
+    return Answer(table.column_names, [_plain(list(row.values())) for row in table.to_pylist()])
+
+
+def _measures(found: Mapping[str, Estimate]) -> Answer:
+    return Answer(("measure", *_BOUNDED), [(name, *_parts(value)) for name, value in found.items()])
+
+
+def _counts(sketch: Any, items: Any = None) -> Answer:
+    if items is None:
+        return _totals(sketch)
+    keys = [tuple(key) if isinstance(key, list) else key for key in _listed("items", items)]
+    counts = (column.tolist() for column in (sketch.estimate(keys), *sketch.bounds(keys)))
+    return Answer(("item", *_BOUNDED), list(zip(items, *counts, strict=True)))
+
+
+def _totals(sketch: Any) -> Answer:
+    squares = {"f2": sketch.f2()} if hasattr(sketch, "f2") else {}
+    return _measures({"total": exactly(sketch.total), **squares})
+
+
+def _top(sketch: Any, k: Any = None, threshold: Any = None, items: Any = None) -> Answer:
+    not_both(items=items, k=k)
+    not_both(items=items, threshold=threshold)
+    if items is not None:
+        return _counts(sketch, items)
+    return _of_table(sketch.top(10 if k is None and threshold is None else k, threshold=threshold))
+
+
+def _distinct(sketch: HyperLogLog) -> Answer:
+    return _measures({"distinct": sketch.distinct()})
+
+
+def _moments(sketch: FrequencyMoments, powers: Any = (1, 2, 3)) -> Answer:
+    found = {f"f{real('power', p):g}": sketch.moment(p) for p in _listed("powers", powers)}
+    return _measures(found | {"entropy": sketch.entropy()})
+
+
+def _vector(sketch: RandomProjection) -> Answer:
+    return Answer(("vector",), [(sketch.vector().tolist(),)])
+
+
+def _draws(sketch: Any) -> Answer:
+    return Answer(("draw", "item"), [(n, _plain_key(v)) for n, v in enumerate(sketch.items(), 1)])
+
+
+def _plain_key(key: Any) -> Any:
+    return list(key) if isinstance(key, tuple) else key
+
+
+def _statistics(sketch: Statistics) -> Answer:
+    return Answer(_STATISTICS, [[getattr(sketch, name) for name in _STATISTICS]])
+
+
+def _last(sketch: LastItems) -> Answer:
+    return _statistics(sketch.statistics())
+
+
+def _latest(sketch: LatestValues) -> Answer:
+    ticks = sketch._order[0].tolist()
+    times = [iso_time(nanos // 1000) for nanos in ticks] if sketch._dated else ticks
+    columns = map(_plain_key, sketch._items), sketch._values.tolist(), times
+    return Answer(("item", "value", "time"), list(zip(*columns, strict=True)))
+
+
+def _missing(sketch: MissingIds) -> Answer:
+    return Answer(("id",), ((absent,) for held in [sketch] for absent in held.missing()))
+
+
+def _ranges(sketch: Any, ranges: Any) -> Answer:
+    rows = []
+    for ends in _listed("ranges", ranges):
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ParameterError(f"a range is a list of low and high, not {ends!r:.60}")
+        rows.append((*map(_end, ends), *_parts(sketch.count(*ends))))
+    return Answer(("low", "high", *_BOUNDED), rows)
+
+
+def _end(end: Any) -> Any:
+    if isinstance(end, list | tuple):
+        return [_end(part) for part in end]
+    return None if end is None else _plain(real("a range's end", end, finite=False))
+
+
+def _one_of(**options: Any) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise ParameterError(f"give {given[0]} or {given[1]}, not both")
+
+
+def _quantiles(
+    sketch: Quantiles,
+    ranks: Any = None,
+    ranges: Any = None,
+    equi_depth: Any = None,
+    equi_width: Any = None,
+) -> Answer:
+    _one_of(ranks=ranks, ranges=ranges, equi_depth=equi_depth, equi_width=equi_width)
+    if ranges is not None:
+        return _ranges(sketch, ranges)
+    if equi_depth is not None:
+        return _of_table(sketch.equi_depth(equi_depth).table())
+    if equi_width is not None:
+        return _of_table(sketch.equi_width(equi_width).table())
+    wanted = _listed("ranks", (0, 0.25, 0.5, 0.75, 0.9, 0.99, 1) if ranks is None else ranks)
+    rows = ((real("rank", rank), *_parts(sketch.quantile(rank))) for rank in wanted)
+    return Answer(("rank", *_BOUNDED), rows)
+
+
+def _histogram(sketch: Histogram, ranges: Any = None, v_optimal: Any = None) -> Answer:
+    _one_of(ranges=ranges, v_optimal=v_optimal)
+    if ranges is not None:
+        return _ranges(sketch, ranges)
+    return _of_table(sketch.table() if v_optimal is None else sketch.v_optimal(v_optimal).table())
+
+
+def _wavelets(sketch: HaarSynopsis, ranges: Any = None) -> Answer:
+    return _of_table(sketch.table()) if ranges is None else _ranges(sketch, ranges)
+
+
+class Use(NamedTuple):
+    """How a kind of sketch is fed and asked."""
+
+    answer: Callable[..., Answer]
+    numeric: bool = False
+    # "none", "positive", "signed", or "values", which are signed and needed.
+    weights: str = "positive"
+    timed: bool = False
+
+
+USES: dict[type[Sketch], Use] = {
+    FrequentItems: Use(_top),
+    SampledFrequentItems: Use(_top),
+    NetFrequentItems: Use(_top, weights="signed"),
+    CountMin: Use(_counts, weights="signed"),
+    CountSketch: Use(_counts, weights="signed"),
+    AMS: Use(_totals, weights="signed"),
+    RandomProjection: Use(_vector, weights="signed"),
+    HyperLogLog: Use(_distinct),
+    FrequencyMoments: Use(_moments),
+    Reservoir: Use(_draws, weights="none"),
+    RandomKeySample: Use(_draws),
+    CascadeSample: Use(_draws),
+    SampleWithReplacement: Use(_draws),
+    Statistics: Use(_statistics, numeric=True, weights="none"),
+    MissingIds: Use(_missing, numeric=True, weights="none"),
+    LastItems: Use(_last, numeric=True, weights="none", timed=True),
+    LatestValues: Use(_latest, weights="values", timed=True),
+    Quantiles: Use(_quantiles, numeric=True, weights="none"),
+    Histogram: Use(_histogram, numeric=True),
+    HaarSynopsis: Use(_wavelets, numeric=True),
+}
+
+
+def ask(sketch: Sketch, query: Mapping[str, Any]) -> Answer:
+    answer = USES[type(sketch)].answer
+    options = list(inspect.signature(answer).parameters)[1:]
+    for name in query.keys() - options:
+        raise unknown_name(f"{type(sketch).__name__} query", str(name), options)
+    return answer(sketch, **query)
+
+
+def columns_of(empty: Sketch, query: Mapping[str, Any]) -> Sequence[str]:
+    """The columns of an answer. A wrong query is refused here, before any rows are read."""
+    columns, rows = ask(empty, query)
+    try:
+        list(rows)
+    except InputError:
+        if not isinstance(empty, Quantiles | MissingIds):
+            raise
+    for rank in query.get("ranks") or ():
+        Quantiles().update([0]).quantile(rank)
+    return columns

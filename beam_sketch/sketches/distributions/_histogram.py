@@ -1,0 +1,166 @@
+"""Equi-width histograms in any number of dimensions, and V-optimal ones (Jagadish and others)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._kernel import Array, kernel
+from beam_sketch.core._keys import Column
+from beam_sketch.core._parameters import check_fits, whole
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import Number, add_totals, counter_type
+from beam_sketch.sketches._columns import interval, real, weighted_points
+from beam_sketch.sketches._estimate import Estimate
+from beam_sketch.sketches.distributions._buckets import Buckets, overlap
+from beam_sketch.sketches.distributions._grid import bins_of, check_axis, edges_of
+
+_MOST_AXES = 8
+_MOST_STEPS = 2 * 10**10
+
+
+@kernel
+def _best_starts(counts: Array, buckets: int) -> Array:
+    """The runs that leave the least sum of squared differences from each run's mean."""
+    size = counts.size
+    cost = np.full((size + 1, buckets + 1), np.inf)
+    start = np.zeros((size + 1, buckets + 1), np.int32)
+    cost[0, 0] = 0
+    for end in range(1, size + 1):
+        mean = spread = 0.0
+        for first in range(end - 1, -1, -1):
+            # Welford's update, about one of the run's own counts, so that nothing large cancels.
+            value = counts[first] - counts[end - 1]
+            step = value - mean
+            mean += step / (end - first)
+            spread += step * (value - mean)
+            for used in range(1, buckets + 1):
+                if cost[first, used - 1] + spread < cost[end, used]:
+                    cost[end, used], start[end, used] = cost[first, used - 1] + spread, first
+    starts = np.empty(buckets, np.int64)
+    for used in range(buckets, 0, -1):
+        size = starts[used - 1] = start[size, used]
+    return starts
+
+
+def _each(name: str, value: Any, axes: int) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * axes
+    if len(values) != axes:
+        raise ParameterError(f"{name} needs one value for each of {axes} axes, not {len(values)}")
+    return values
+
+
+class Histogram(Sketch, kind="histogram"):
+    """Exact counts in `bins` equal bins from `low` up to `high`, and in one more on either side.
+
+    With lists for the arguments, items are rows of numbers and the bins form a grid. The bounds of
+    a range's count always hold. It takes 8 bytes a bin.
+
+    >>> ages = Histogram(0, 100, 10).update([3, 21, 25, 38, 64])
+    >>> ages.count(20, 35)  # The truth is 2.
+    Estimate(2.5, lower=2.0, upper=3.0)
+    """
+
+    def __init__(
+        self,
+        low: float | Sequence[float],
+        high: float | Sequence[float],
+        bins: int | Sequence[int] = 100,
+    ) -> None:
+        listed = [len(v) for v in (low, high, bins) if isinstance(v, list | tuple | np.ndarray)]
+        axes = whole("the number of axes", max(listed, default=1), most=_MOST_AXES)
+        self._axes = tuple(
+            (real("low", start), real("high", end), whole("bins", count, most=2**30))
+            for start, end, count in zip(
+                *map(_each, ("low", "high", "bins"), (low, high, bins), [axes] * 3), strict=True
+            )
+        )
+        for axis in self._axes:
+            check_axis(*axis)
+        check_fits(self.max_bytes, f"bins {bins}")
+        self._total: Number = 0
+        self._counts: Array = np.zeros([count + 2 for _, _, count in self._axes], np.int64)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        columns = [list(c) if len(c) > 1 else c[0] for c in zip(*self._axes, strict=True)]
+        return dict(zip(("low", "high", "bins"), columns, strict=True))
+
+    @property
+    def max_bytes(self) -> int:
+        return 8 * math.prod(count + 2 for _, _, count in self._axes)
+
+    @property
+    def total(self) -> Number:
+        """The sum of all weights."""
+        return self._total
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        points, rows = weighted_points(items, weights, len(self._axes))
+        total, cells = add_totals(self._total, rows.total), np.zeros(points.shape[1], np.int64)
+        for values, axis in zip(points, self._axes, strict=True):
+            cells = cells * (axis[2] + 2) + bins_of(values, *axis) + 1
+        counts = self._counts.astype(counter_type(total), copy=False)
+        np.add.at(counts.reshape(-1), cells, rows.explicit_weights().astype(counts.dtype))
+        self._counts, self._total = counts, total
+        return self
+
+    def count(self, low: Any = None, high: Any = None) -> Estimate:
+        """The weight from `low` up to `high`: a number each, or one an axis. None is no limit."""
+        axes = len(self._axes)
+        ranges = map(interval, _each("low", low, axes), _each("high", high, axes))
+        found = [self._counts] * 3
+        for axis, ends in enumerate(ranges):
+            shares = overlap(self._edges(axis), *ends)
+            found = [np.tensordot(s, counts, 1) for s, counts in zip(shares, found, strict=True)]
+        return Estimate(*map(float, found))
+
+    def table(self) -> pa.Table:
+        """The bins that are not empty, as low, high and count. On a grid the ends are lists."""
+        cells = np.nonzero(self._counts)
+        ends = []
+        for side in (0, 1):
+            edges = np.stack(
+                [self._edges(axis)[at + side] for axis, at in enumerate(cells)], axis=1
+            )
+            lists = pa.FixedSizeListArray.from_arrays(pa.array(edges.ravel()), len(cells))
+            ends.append(lists if len(cells) > 1 else lists.values)
+        return pa.table([*ends, self._counts[cells]], ["low", "high", "count"])
+
+    def v_optimal(self, buckets: int = 10) -> Buckets:
+        """The bins joined into `buckets` runs, with the least squared error about their means.
+
+        Numbers outside `low` and `high` get buckets of their own, beyond that many.
+        """
+        if len(self._axes) > 1:
+            raise ParameterError("a V-optimal histogram needs one axis")
+        inner = self._counts[1:-1]
+        buckets = min(whole("buckets", buckets), len(inner))
+        if len(inner) ** 2 * buckets > _MOST_STEPS:
+            raise ParameterError(f"{len(inner):,} bins are too many to cut in {buckets:,} buckets")
+        starts = _best_starts((inner - inner.min()).astype(float), buckets) + 1
+        cuts = np.concatenate([[0], starts, [len(inner) + 1, len(inner) + 2]])
+        counts = np.add.reduceat(self._counts, cuts[:-1])
+        first, last = int(counts[0] == 0), len(counts) - int(counts[-1] == 0)
+        return Buckets(self._edges(0)[cuts[first : last + 1]], counts[first:last])
+
+    def _edges(self, axis: int) -> Array:
+        inner = edges_of(np.arange(self._axes[axis][2] + 1), *self._axes[axis])
+        return np.concatenate([[-np.inf], inner, [np.inf]])
+
+    def _merge(self, other: Self) -> None:
+        self._total = add_totals(self._total, other._total)
+        self._counts = self._counts + other._counts
+
+    def _state(self) -> dict[str, Any]:
+        return {"total": self._total, "counts": self._counts}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._total = stored_number(state["total"])
+        self._counts = stored_array(state["counts"], counter_type(self._total), *self._counts.shape)
+        adds_up = math.isclose(self._counts.sum(dtype=float), self._total, rel_tol=1e-6)
+        require(self._counts.min() >= 0 and adds_up, "its counts do not add up")

@@ -1,0 +1,139 @@
+"""Quantiles, by the KLL sketch (Karnin, Lang and Liberty) of Apache DataSketches."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column
+from beam_sketch.core._parameters import not_both, share, whole
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.sketches._columns import interval, present_numbers, real, refuse_weights
+from beam_sketch.sketches._estimate import Estimate, exactly
+from beam_sketch.sketches.distributions._buckets import Buckets
+from beam_sketch.sketches.distributions._kll import Compactors
+
+_LEAST_K, _MOST_K = 8, 65_535
+
+
+def _rank_error(k: int) -> float:
+    """The library's 99% bound for the share of any range, and so for any one rank too."""
+    from datasketches import kll_doubles_sketch
+
+    return float(kll_doubles_sketch.get_normalized_rank_error(k, True))
+
+
+class Quantiles(Sketch, kind="quantiles"):
+    """Quantiles and counts of ranges, with no range given in advance.
+
+    With probability 99% ranks err by at most epsilon * total, where epsilon is about 2.4 / k**0.94:
+    0.86% for the default k of 400. It takes about 24 * k bytes, and is exact up to k numbers.
+    Numbers are held as floats. The library tosses its own coins, so there is no seed.
+
+    >>> median = Quantiles().update(range(1, 102)).quantile(0.5)
+    >>> median
+    Estimate(51.0, lower=51.0, upper=51.0)
+    """
+
+    def __init__(self, k: int | None = None, *, epsilon: float | None = None) -> None:
+        not_both(k=k, epsilon=epsilon)
+        if epsilon is not None:
+            wanted = share("epsilon", epsilon)
+            k = next((n for n in range(_LEAST_K, _MOST_K + 1) if _rank_error(n) <= wanted), None)
+            if k is None:
+                raise ParameterError(f"epsilon must be at least {_rank_error(_MOST_K):.2g}")
+        self._k = whole("k", 400 if k is None else k, _LEAST_K, _MOST_K)
+        self._held = Compactors.empty()
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"k": self._k}
+
+    @property
+    def max_bytes(self) -> int:
+        return 24 * self._k + 2048
+
+    @property
+    def total(self) -> int:
+        """How many numbers there were."""
+        return self._held.total
+
+    @property
+    def max_error(self) -> int:
+        """How far off a rank or the count of a range can be, with probability 99%."""
+        return 0 if len(self._held.sizes) == 1 else math.ceil(_rank_error(self._k) * self.total)
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        refuse_weights(self, weights)
+        values = present_numbers(items)
+        if len(values):
+            native = self._held.native(self._k)
+            native.update(np.require(values, np.float64, ["C", "W"]))
+            self._held = Compactors.of(native)
+        return self
+
+    def quantile(self, rank: float) -> Estimate:
+        """The least number that this share of the numbers does not exceed: 0.5 for the median."""
+        rank = real("rank", rank)
+        if not 0 <= rank <= 1:
+            raise ParameterError(f"rank must be from 0 to 1, not {rank:g}")
+        if not self.total:
+            raise InputError("there is no quantile of no numbers")
+        if rank in (0, 1):
+            return exactly(self._held.extremes[int(rank)])
+        # The product may round up past a whole number, as 0.07 * 100 does.
+        place, error = math.ceil(rank * self.total * (1 - 2**-51)), self.max_error
+        return Estimate(*self._at(np.array([place, place - error, place + error])).tolist())
+
+    def count(self, low: float | None = None, high: float | None = None) -> Estimate:
+        """How many numbers lie from `low` up to, and not with, `high`."""
+        start, end = interval(low, high)
+        items, before = self._held.ranked()
+        found = int(np.diff(before[np.searchsorted(items, [start, end])])[0])
+        least, most = self._held.extremes if self.total else (0, 0)
+        if start > most or end <= least or start == end or (start <= least and end > most):
+            return exactly(found)
+        error = self.max_error
+        return Estimate(found, max(found - error, 0), min(found + error, self.total))
+
+    def equi_depth(self, buckets: int = 10) -> Buckets:
+        """Buckets of equal counts. Equal numbers share a bucket, so there may be fewer."""
+        places = np.arange(whole("buckets", buckets, most=2**20)) * (self.total / buckets)
+        return self._buckets(self._at(np.floor(places) + 1) if self.total else places[:0])
+
+    def equi_width(self, buckets: int = 10) -> Buckets:
+        """Buckets of equal widths, from the least number to the greatest."""
+        steps = np.arange(whole("buckets", buckets, most=2**20)) / buckets
+        if not self.total:
+            return self._buckets(steps[:0])
+        least, most = self._held.extremes
+        return self._buckets(np.clip(least * (1 - steps) + most * steps, least, most))
+
+    def _buckets(self, starts: Array) -> Buckets:
+        edges = np.append(np.unique(starts), np.nextafter(self._held.extremes[1:], np.inf))
+        items, before = self._held.ranked()
+        return Buckets(edges, np.diff(before[np.searchsorted(items, edges)]), self.max_error)
+
+    def _at(self, places: Array) -> Array:
+        """The numbers at these places in sorted order, from 1."""
+        items, before = self._held.ranked()
+        found = items[np.searchsorted(before[1:], places).clip(max=len(items) - 1)]
+        least, most = self._held.extremes
+        found[places >= self.total], found[places <= 1] = most, least
+        return np.asarray(found)
+
+    def _merge(self, other: Self) -> None:
+        if not self.total:
+            self._held = other._held
+        elif other.total:
+            native = self._held.native(self._k)
+            native.merge(other._held.native(self._k))
+            self._held = Compactors.of(native)
+
+    def _state(self) -> dict[str, Any]:
+        return self._held._asdict()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._held = Compactors.checked(state, self._k)

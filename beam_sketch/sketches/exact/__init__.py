@@ -1,0 +1,1 @@
+"""Small synopses whose answers are exact."""

@@ -1,0 +1,200 @@
+"""What came last by event time. Rows carry their times, so that arrival order never matters."""
+
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError, MergeError
+from beam_sketch.core._format import require, stored_array, stored_keys
+from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._keys import Column, Keys, object_array, to_arrow
+from beam_sketch.core._lookup import factorize
+from beam_sketch.core._numbers import plain
+from beam_sketch.core._parameters import check_fits, whole
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._times import parse_times
+from beam_sketch.core._weights import Weighted, weighted
+from beam_sketch.sketches._columns import as_arrow, refuse_weights
+from beam_sketch.sketches.exact._statistics import Statistics
+
+_MIXED = "cannot compare times that are dates with times that are plain numbers"
+
+
+@kernel
+def _latest_rows(codes: Array, firsts: Array, order: Array, values: Array) -> Array:
+    latest = firsts.copy()
+    for row in range(codes.size):
+        held = latest[codes[row]]
+        if (order[0, row], order[1, row], values[row]) > (
+            order[0, held],
+            order[1, held],
+            values[held],
+        ):
+            latest[codes[row]] = row
+    return latest
+
+
+def _ticks(keys: Keys) -> tuple[Array, bool]:
+    """A column that orders rows as integers, and whether they are nanoseconds since 1970."""
+    column = plain(as_arrow(keys))
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        try:
+            return column.cast(pa.int64()).to_numpy(), False
+        except pa.ArrowInvalid:
+            raise InputError("times and sequences that are numbers must be whole") from None
+    values, missing, bad = parse_times(column)
+    if bad or missing is not None:
+        raise InputError(next(iter(bad.values()), "a time is text that stands for no time"))
+    return values, True
+
+
+class _Latest(Sketch):
+    """The `size` latest entries, oldest first. Ties go by sequence, then value, then key hash."""
+
+    def __init__(self, name: str, size: int) -> None:
+        self._size = whole(name, size, most=2**30)
+        check_fits(self.max_bytes, f"{name} {size}")
+        self._dated = self._dropped = False
+        self._items: Array = np.empty(0, object)
+        self._hashes: Array = np.empty(0, np.uint64)
+        self._order: Array = np.empty((2, 0), np.int64)
+        self._values: Array = np.empty(0, np.int64)
+
+    @property
+    def max_bytes(self) -> int:
+        return 64 * self._size
+
+    def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
+        return np.arange(len(hashes))
+
+    def _update(self, rows: Weighted) -> Self:
+        if not len(rows.keys):
+            return self
+        first = rows.keys.values(np.zeros(1, np.int64))[0]
+        if not isinstance(first, tuple) or len(first) not in (2, 3):
+            raise InputError("expected rows of (item, time) or (item, time, sequence)")
+        keys, times, *sequence = rows.keys.split(len(first))
+        ticks, dated = _ticks(times)
+        order = np.stack([ticks, _ticks(sequence[0])[0] if sequence else np.zeros_like(ticks)])
+        return self._add(keys, order, rows.explicit_weights(), dated)
+
+    def _add(self, keys: Keys, order: Array, values: Array, dated: bool) -> Self:
+        if len(self._items) and dated != self._dated:
+            raise InputError(_MIXED)
+        kept, dropped = self._kept(keys.hashes, order, values)
+        items = object_array(keys.values(kept))
+        self._absorb(items, keys.hashes[kept], order[:, kept], values[kept], dropped)
+        self._dated = dated
+        return self
+
+    def _kept(self, hashes: Array, order: Array, values: Array) -> tuple[Array, bool]:
+        rows = self._contenders(hashes, order, values)
+        dropped = len(rows) > self._size
+        if dropped:
+            times = order[0, rows]
+            rows = rows[times >= np.partition(times, -self._size)[-self._size]]
+        ranks = np.lexsort((hashes[rows], values[rows], order[1, rows], order[0, rows]))
+        return rows[ranks[-self._size :]], dropped
+
+    def _absorb(self, items: Array, hashes: Array, order: Array, values: Array, lost: bool) -> None:
+        hashes, values = np.append(self._hashes, hashes), np.append(self._values, values)
+        order = np.concatenate([self._order, order], axis=1)
+        kept, dropped = self._kept(hashes, order, values)
+        self._items, self._hashes = np.concatenate([self._items, items])[kept], hashes[kept]
+        self._order, self._values = order.take(kept, axis=1), values[kept]
+        self._dropped |= dropped or lost
+
+    def _times(self) -> pa.Array:
+        return pa.array(self._order[0], pa.timestamp("ns", "UTC") if self._dated else pa.int64())
+
+    def _merge(self, other: Self) -> None:
+        if len(other._items):
+            if len(self._items) and other._dated != self._dated:
+                raise MergeError(_MIXED)
+            self._absorb(other._items, other._hashes, other._order, other._values, other._dropped)
+            self._dated = other._dated
+
+    def _state(self) -> dict[str, Any]:
+        names = ("dated", "dropped", "items", "hashes", "order", "values")
+        return {name: getattr(self, f"_{name}") for name in names}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._dated, self._dropped = bool(state["dated"]), bool(state["dropped"])
+        self._hashes = stored_array(state["hashes"], np.uint64, None)
+        size, values = len(self._hashes), state["values"]
+        require(size <= self._size, "it holds too many entries")
+        self._items = stored_keys(state["items"], size)
+        self._order = stored_array(state["order"], np.int64, 2, size)
+        self._values = stored_array(values, float if values.dtype == float else np.int64, size)
+        require(np.isfinite(self._values).all(), "a value is no number")
+
+
+class LastItems(_Latest, kind="last_items"):
+    """The last `size` items by event time, and their statistics.
+
+    Items are rows of (item, time) or (item, time, sequence). A time is a timestamp, its text, or
+    a whole number. Rows that tie in both go by the item's hash.
+
+    >>> last = LastItems(size=2).update([(30, 3), (10, 1), (20, 2)])
+    >>> last.items(), last.statistics().mean
+    ([20, 30], 25.0)
+    """
+
+    def __init__(self, size: int = 1000) -> None:
+        super().__init__("size", size)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"size": self._size}
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        refuse_weights(self, weights)
+        return self._update(weighted(items, None))
+
+    def items(self) -> list[Any]:
+        """The items, oldest first."""
+        return list(self._items)
+
+    def statistics(self) -> Statistics:
+        """Of the items, which must be numbers."""
+        return Statistics().update(self.items())
+
+
+class LatestValues(_Latest, kind="latest_values"):
+    """The time-series model: each row sets its key's value, and the latest by event time stands.
+
+    Items are rows of (key, time) or (key, time, sequence), and the weights are the values. Of rows
+    that tie, the greatest value stands. It holds the `capacity` keys that were set last, exactly.
+
+    >>> latest = LatestValues().update([("a", 2), ("b", 1), ("a", 1)], [5, 7, 9])
+    >>> latest.table().to_pydict()
+    {'item': ['b', 'a'], 'value': [7, 5], 'time': [1, 2]}
+    """
+
+    def __init__(self, capacity: int = 65_536) -> None:
+        super().__init__("capacity", capacity)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"capacity": self._size}
+
+    @property
+    def warning(self) -> str | None:
+        """Says so if there were more keys than `capacity`."""
+        if not self._dropped:
+            return None
+        return f"only the {self._size:,} keys that were set last are held; raise capacity for all"
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        if weights is None:
+            raise InputError("LatestValues needs the values, as weights")
+        return self._update(weighted(items, weights, signed=True))
+
+    def table(self) -> pa.Table:
+        """Each key's latest value, oldest first, as item, value and time."""
+        item = to_arrow(self._items.tolist())
+        return pa.table({"item": item, "value": self._values, "time": self._times()})
+
+    def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
+        return _latest_rows(*factorize(hashes), frozen(order), frozen(values))

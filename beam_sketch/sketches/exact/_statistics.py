@@ -1,0 +1,154 @@
+"""Count, sum, mean and variance, with no rounding before the answer.
+
+Every float is an integer times a power of two, so sums and sums of squares can be kept as exact
+fractions. Then nothing cancels in the variance, and no order of rows or merges changes a digit.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._keys import Column
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import Number
+from beam_sketch.sketches._columns import present_numbers, refuse_weights
+
+# An integer is cut into three limbs, and this many of their products add up within 63 bits.
+_LIMB, _BLOCK = 21, 2**19
+_MOST_BITS = 4400
+
+
+@kernel
+def _add_limbs(table: Array, integers: Array, lines: Array) -> None:
+    mask = (1 << _LIMB) - 1
+    for row in range(integers.size):
+        value, sums = integers[row], table[lines[row] if lines.size else 0]
+        low, middle, high = value & mask, (value >> _LIMB) & mask, value >> 2 * _LIMB
+        sums[0] += low
+        sums[1] += middle
+        sums[2] += high
+        sums[3] += low * low
+        sums[4] += 2 * low * middle
+        sums[5] += 2 * low * high + middle * middle
+        sums[6] += 2 * middle * high
+        sums[7] += high * high
+
+
+def _sums(values: Array) -> tuple[Fraction, Fraction]:
+    """The exact sum, and sum of squares, of one block."""
+    lines, least = np.empty(0, np.int32), 0
+    if values.dtype.kind == "f":
+        mantissas, exponents = np.frexp(values)
+        values, least = (mantissas * 2.0**53).astype(np.int64), int(exponents.min()) - 53
+        lines = exponents - exponents.min()
+    table = np.zeros((lines.max(initial=0) + 1, 8), np.int64)
+    _add_limbs(table, frozen(values), frozen(lines))
+    total = squares = 0
+    for line in np.flatnonzero(table.any(axis=1)).tolist():
+        limbs = table[line].tolist()
+        total += sum(limb << _LIMB * at for at, limb in enumerate(limbs[:3])) << line
+        squares += sum(limb << _LIMB * at for at, limb in enumerate(limbs[3:])) << 2 * line
+    unit = Fraction(2) ** least
+    return total * unit, squares * unit**2
+
+
+def _rounded(value: Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+class Statistics(Sketch, kind="statistics"):
+    """The count, sum, mean, variance and extremes of numbers, each rounded only once.
+
+    It takes under 100 bytes for most data, and never more than 2 kB. Answers are None where there
+    are too few numbers. The sum and extremes of integers are integers.
+
+    >>> numbers = Statistics().update([1e9 + 1, 1e9 + 2, 1e9 + 3])
+    >>> numbers.mean, numbers.variance
+    (1000000002.0, 1.0)
+    """
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._sum = self._squares = Fraction()
+        self._extremes: tuple[Number, ...] = ()
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def max_bytes(self) -> int:
+        return 2048
+
+    @property
+    def count(self) -> int:
+        return self._count
+
+    @property
+    def sum(self) -> Number:
+        return _rounded(self._sum) if isinstance(self.min, float) else int(self._sum)
+
+    @property
+    def mean(self) -> float | None:
+        return _rounded(self._sum / self._count) if self._count else None
+
+    @property
+    def variance(self) -> float | None:
+        """The sample variance, which divides by count - 1."""
+        if self._count < 2:
+            return None
+        return _rounded((self._squares - self._sum**2 / self._count) / (self._count - 1))
+
+    @property
+    def min(self) -> Number | None:
+        return self._extremes[0] if self._count else None
+
+    @property
+    def max(self) -> Number | None:
+        return self._extremes[1] if self._count else None
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        refuse_weights(self, weights)
+        values = present_numbers(items)
+        for start in range(0, len(values), _BLOCK):
+            block = values[start : start + _BLOCK]
+            self._add(len(block), *_sums(block), (block.min().item(), block.max().item()))
+        return self
+
+    def _add(self, count: int, total: Fraction, squares: Fraction, ends: tuple[Any, ...]) -> None:
+        ends += self._extremes
+        if ends:
+            kind = float if float in map(type, ends) else int
+            # Adding zero turns -0.0 into 0.0, so that the order of the two does not show.
+            self._extremes = kind(min(ends)) + 0, kind(max(ends)) + 0
+        self._count += count
+        self._sum, self._squares = self._sum + total, self._squares + squares
+
+    def _merge(self, other: Self) -> None:
+        self._add(other._count, other._sum, other._squares, other._extremes)
+
+    def _state(self) -> dict[str, Any]:
+        sums = [value.as_integer_ratio() for value in (self._sum, self._squares)]
+        return {"count": self._count, "sums": sums, "extremes": self._extremes}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._count, ends = stored_number(state["count"]), tuple(state["extremes"])
+        parts = [self._count, *(part for ratio in state["sums"] for part in ratio)]
+        require(
+            all(type(n) is int and n.bit_length() < _MOST_BITS for n in parts), "a sum is wrong"
+        )
+        self._sum, self._squares = (Fraction(*ratio) for ratio in state["sums"])
+        require(self._count * self._squares >= self._sum**2, "its variance is negative")
+        require(
+            len(ends) == (2 if self._count else 0)
+            and all(type(end) in (int, float) and math.isfinite(end) for end in ends),
+            "its extremes are no numbers",
+        )
+        self._extremes = ends

@@ -1,0 +1,1 @@
+"""Sketches that are linear in the counts, and so allow deletions and subtraction."""

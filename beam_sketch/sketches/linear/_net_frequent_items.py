@@ -1,0 +1,198 @@
+"""Heavy hitters under deletions, by group testing (after Cormode and Muthukrishnan).
+
+No list of candidates can work: a key may be light in every bundle, and heavy only once the others
+are deleted elsewhere. So the keys' own bits are sketched, linearly, and read back at the end.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_array, stored_keys
+from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._keys import Column, Keys, object_array, to_arrow
+from beam_sketch.core._lookup import factorize, find, sum_by_code
+from beam_sketch.core._parameters import check_fits, share, whole
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._weights import Number, counter_type, weighted
+from beam_sketch.sketches._exact_counts import ExactCounts
+from beam_sketch.sketches.linear._base import added_and_removed, require_alike
+from beam_sketch.sketches.linear._signed import CountSketch, cubics, places
+from beam_sketch.sketches.linear._spelling import HEADER_BYTES, Spellings, add_bits, read_back
+
+_ROWS, _BUCKETS_A_KEY = 3, 4
+
+
+def _cells(key_bytes: int) -> int:
+    return 1 + 8 * (HEADER_BYTES + key_bytes)
+
+
+class NetFrequentItems(Sketch, kind="net_frequent_items"):
+    """The keys with the largest counts after deletions, in one pass.
+
+    A key with more than 1 / capacity of the counts' magnitudes is found with probability 98%,
+    however much was added and deleted. Its bounds are those of a `CountSketch`, at 98%. Up to
+    56 * capacity distinct keys the sketch is exact. Beyond that it takes capacity * 768 bytes for
+    each byte of its longest key, and for 8 more. A key longer than `key_bytes` is refused.
+
+    >>> sketch = NetFrequentItems(capacity=4).update(list(range(1000)), [50] * 1000)
+    >>> sketch.update(list(range(1, 1000)), [-50] * 999).top().to_pylist()[0]["item"]
+    0
+    """
+
+    def __init__(self, capacity: int = 256, *, key_bytes: int = 256, seed: int = 0) -> None:
+        self._capacity = whole("capacity", capacity, most=2**24)
+        self._key_bytes = whole("key_bytes", key_bytes, most=2**16 - 1)
+        self._counts = CountSketch(16 * self._capacity, 7, seed=seed)
+        check_fits(self.max_bytes, f"capacity {capacity} with key_bytes {key_bytes}")
+        # While the counts are exact, their keys; after that, the planes of `add_bits`.
+        self._keys: Array = np.empty(0, object)
+        self._planes: Array | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        seed = self._counts._seed
+        return {"capacity": self._capacity, "key_bytes": self._key_bytes, "seed": seed}
+
+    @property
+    def max_bytes(self) -> int:
+        buckets = _ROWS * _BUCKETS_A_KEY * self._capacity
+        return self._counts.max_bytes + 8 * buckets * _cells(self._key_bytes)
+
+    @property
+    def total(self) -> Number:
+        """The sum of all weights, with their signs."""
+        return self._counts.total
+
+    @property
+    def max_error(self) -> float:
+        """How far off an estimate can be, with probability 98%."""
+        return self._counts.max_error
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        """Add a list, NumPy or Arrow column. A negative weight is a deletion."""
+        rows = weighted(items, weights, signed=True)
+        codes, firsts = factorize(rows.keys.hashes)
+        sums = sum_by_code(codes, rows.weights, len(firsts))
+        self._add(rows.keys.take(firsts), sums, *added_and_removed(rows.weights, rows.total))
+        return self
+
+    def subtract(self, other: Self) -> Self:
+        """Take another sketch's stream out of this one, and return this one."""
+        require_alike(self, other, "subtract")
+        negated = other.copy()
+        negated._counts = other._counts._negated()
+        negated._planes = None if other._planes is None else -other._planes
+        self._merge(negated)
+        return self
+
+    def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
+        """The `k` keys furthest from zero, as a table of item, estimate, lower and upper.
+
+        With `threshold`, only the keys that may reach that share of the total.
+        """
+        keys, *counts = self._ranked(k, threshold)
+        return pa.table([to_arrow(keys), *counts], ["item", "estimate", "lower", "upper"])
+
+    def estimate(self, items: Column) -> Array:
+        """The estimated count of each item, heavy or not."""
+        return self._counts.estimate(items)
+
+    def bounds(self, items: Column) -> tuple[Array, Array]:
+        """The estimates less and plus `max_error`."""
+        return self._counts.bounds(items)
+
+    def _ranked(self, k: int | None, threshold: float | None) -> tuple[Any, Array, Array, Array]:
+        if self._planes is None:
+            hashes, keys = self._exact.hashes, self._keys
+        else:
+            found = dict(sorted(read_back(self._planes).items()))
+            hashes, keys = np.array(list(found), np.uint64), object_array(list(found.values()))
+        estimates = self._counts._estimate(hashes)
+        lower, upper = self._counts._around(estimates)
+        # Float weights that were added and deleted again may leave a trace of rounding.
+        wanted = np.abs(estimates) > (estimates.dtype.kind == "f") * 1e-15 * self._counts._magnitude
+        if threshold is not None:
+            reach = np.maximum(-lower, upper) / (abs(self.total) or 1)
+            wanted &= reach >= share("threshold", threshold, allow_one=True)
+        ranked = np.argsort(-np.abs(estimates), kind="stable")
+        ranked = ranked[wanted[ranked]][: None if k is None else whole("k", k, least=0)]
+        return keys[ranked].tolist(), estimates[ranked], lower[ranked], upper[ranked]
+
+    @property
+    def _exact(self) -> ExactCounts:
+        assert isinstance(self._counts._counts, ExactCounts)
+        return self._counts._counts
+
+    @property
+    def _held(self) -> tuple[Keys, Array]:
+        return Keys(Keys.of(self._keys.tolist())._values, self._exact.hashes), self._exact.counts
+
+    def _spelt(self, keys: Keys) -> Spellings:
+        spellings = Spellings.of(keys)
+        if spellings.longest > self._key_bytes:
+            raise InputError(
+                f"a key takes {spellings.longest} bytes, more than key_bytes ({self._key_bytes}); "
+                "raise that, or shorten the keys"
+            )
+        return spellings
+
+    def _add(self, keys: Keys, sums: Array, added: Number, removed: Number) -> None:
+        """Add distinct keys."""
+        spellings, counts = self._spelt(keys), self._counts.copy()
+        counts._add(keys.hashes, sums, added, removed)
+        if isinstance(counts._counts, ExactCounts):
+            known = find(self._exact.hashes, counts._counts.hashes)
+            names = np.empty(len(known), object)
+            names[known >= 0] = self._keys[known[known >= 0]]
+            new = find(keys.hashes, counts._counts.hashes[known < 0])
+            names[known < 0] = object_array(keys.values(new))
+            self._keys = names
+        else:
+            planes = self._dense(counter_type(counts._magnitude), _cells(spellings.longest))
+            self._scatter(planes, keys, sums, spellings)
+            self._keys, self._planes = np.empty(0, object), planes
+        self._counts = counts
+
+    def _dense(self, dtype: Any, cells: int) -> Array:
+        """The planes, with at least this many cells a bucket."""
+        if self._planes is not None:
+            lacking = cells - self._planes.shape[2]
+            planes = self._planes.astype(dtype, copy=False)
+            return np.pad(planes, [(0, 0), (0, 0), (0, lacking)]) if lacking > 0 else planes
+        keys, sums = self._held
+        spellings = self._spelt(keys)
+        shape = _ROWS, _BUCKETS_A_KEY * self._capacity, max(cells, _cells(spellings.longest))
+        planes = np.zeros(shape, dtype)
+        self._scatter(planes, keys, sums, spellings)
+        return planes
+
+    def _scatter(self, planes: Array, keys: Keys, sums: Array, spellings: Spellings) -> None:
+        columns, signs = places(keys.hashes, cubics(self._counts._seed, _ROWS, 1), planes.shape[1])
+        for row in range(_ROWS):
+            weights = frozen((sums * signs[row]).astype(planes.dtype))
+            add_bits(planes[row], columns[row], weights, (*spellings,))
+
+    def _merge(self, other: Self) -> None:
+        if other._planes is None:
+            self._add(*other._held, other._counts._added, other._counts._removed)
+            return
+        counts, cells = self._counts.copy().merge(other._counts), other._planes.shape[2]
+        planes = self._dense(counter_type(counts._magnitude), cells)
+        planes[:, :, :cells] += other._planes
+        self._counts, self._keys, self._planes = counts, np.empty(0, object), planes
+
+    def _state(self) -> dict[str, Any]:
+        return {"counts": self._counts, "keys": self._keys, "planes": self._planes}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._counts = stored_like(state["counts"], self._counts)
+        if isinstance(self._counts._counts, ExactCounts):
+            self._keys = stored_keys(state["keys"], len(self._exact.hashes))
+            return
+        dtype, buckets = counter_type(self._counts._magnitude), _BUCKETS_A_KEY * self._capacity
+        self._planes = stored_array(state["planes"], dtype, _ROWS, buckets, None)
+        cells = self._planes.shape[2]
+        require(cells in range(_cells(0), _cells(self._key_bytes) + 1, 8), "its keys are cut short")

@@ -1,0 +1,114 @@
+"""A Johnson-Lindenstrauss projection by random signs (Achlioptas)."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._lookup import factorize, sum_by_code
+from beam_sketch.core._murmur import scramble
+from beam_sketch.core._parameters import not_both, share, whole
+from beam_sketch.core._random import seeded_words
+from beam_sketch.sketches._estimate import Estimate, exactly
+from beam_sketch.sketches.linear._base import LinearSketch, require_alike
+
+_BLOCK_SIGNS = 2**20
+_DELTA = 0.01
+
+
+@kernel
+def _signs(hashes: Array, salts: Array) -> Array:
+    signs = np.empty((hashes.size, 64 * salts.size), np.int8)
+    for row in range(hashes.size):
+        for part in range(salts.size):
+            word = scramble(hashes[row] ^ salts[part])
+            for bit in range(64):
+                low = np.int8((word >> np.uint64(bit)) & np.uint64(1))
+                signs[row, 64 * part + bit] = 1 - 2 * low
+    return signs
+
+
+def _dimensions(epsilon: float, delta: float) -> float:
+    return math.log(2 / delta) / (epsilon**2 / 4 - epsilon**3 / 6)
+
+
+class RandomProjection(LinearSketch, kind="random_projection"):
+    """Vectors in fewer dimensions, with their distances kept.
+
+    With probability 1 - delta, one squared distance is kept within a factor 1 ± epsilon, where
+    dimensions = ln(2 / delta) / (epsilon**2 / 4 - epsilon**3 / 6). For all pairs of n vectors,
+    divide delta by n**2 / 2. The default is epsilon 0.2 and delta 0.01, or 612 dimensions.
+
+    `project` maps whole vectors. As a sketch it holds one vector, whose coordinates are keys.
+
+    >>> a, b = RandomProjection(400).project([[1.0] * 900, [2.0] * 900])
+    >>> bool(27 < np.linalg.norm(a - b) < 33)  # The truth is 30.
+    True
+    """
+
+    def __init__(
+        self,
+        dimensions: int | None = None,
+        *,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        not_both(dimensions=dimensions, epsilon=epsilon)
+        not_both(dimensions=dimensions, delta=delta)
+        if dimensions is None:
+            epsilon = max(share("epsilon", 0.2 if epsilon is None else epsilon), 1e-9)
+            delta = share("delta", _DELTA if delta is None else delta)
+            dimensions = math.ceil(_dimensions(epsilon, delta))
+        super().__init__(whole("dimensions", dimensions, most=2**24), 1, seed)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"dimensions": self._width, "seed": self._seed}
+
+    def vector(self) -> Array:
+        """The projection of the stream's counts."""
+        return np.asarray(self._table(np.float64)[0] / math.sqrt(self._width))
+
+    def project(self, vectors: Any) -> Array:
+        """Project one vector, or each row of a matrix. Coordinate i is the key i."""
+        try:
+            matrix = np.asarray(vectors)
+            matrix = (np.stack(list(matrix)) if matrix.dtype == object else matrix).astype(float)
+        except (TypeError, ValueError):
+            raise InputError("vectors must be equally long lists of numbers") from None
+        if matrix.ndim not in (1, 2) or not np.isfinite(matrix).all():
+            raise InputError("vectors must be one vector or a matrix, of finite numbers")
+        hashes = Keys.of(np.arange(matrix.shape[-1])).hashes
+        return np.asarray(self._times_signs(matrix, hashes) / math.sqrt(self._width))
+
+    def distance(self, other: Self) -> Estimate:
+        """The L2 distance between the two streams' counts, with bounds that hold at 99%."""
+        require_alike(self, other, "compare")
+        difference = self.copy().subtract(other)
+        if (exact := difference._exact_product(difference)) is not None:
+            return exactly(math.sqrt(exact))
+        length, most = float(np.linalg.norm(difference.vector())), float(difference._magnitude)
+        steps = np.geomspace(1e-4, 0.999, 2000).tolist()
+        error = next((e for e in steps if _dimensions(e, _DELTA) <= self._width), None)
+        if error is None:
+            return Estimate(length, 0, most)
+        return Estimate(length, length / math.sqrt(1 + error), length / math.sqrt(1 - error))
+
+    def _times_signs(self, matrix: Array, hashes: Array) -> Array:
+        salts = seeded_words(self._seed, -(-self._width // 64), 0x4A4C)
+        result = np.zeros((*matrix.shape[:-1], self._width), matrix.dtype)
+        step = max(_BLOCK_SIGNS // self._width, 1)
+        for start in range(0, len(hashes), step):
+            signs = _signs(frozen(hashes[start : start + step]), salts)[:, : self._width]
+            part = matrix[..., start : start + step]
+            # Only floats have a fast matrix product.
+            result += part @ signs if part.dtype.kind == "f" else np.einsum("i,ij", part, signs)
+        return result
+
+    def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
+        codes, firsts = factorize(hashes)
+        table[0] += self._times_signs(sum_by_code(codes, weights, len(firsts)), hashes[firsts])

@@ -1,0 +1,206 @@
+"""Count Sketch (Charikar, Chen and Farach-Colton) and AMS (Alon, Matias and Szegedy).
+
+Both are one table: each row sends a key to a bucket with a sign, so an update costs `depth`
+additions. A random cubic modulo 2**61 - 1 gives both, which makes them 4-wise independent.
+"""
+
+import functools
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._parameters import not_both, share
+from beam_sketch.core._random import seeded_words
+from beam_sketch.sketches._estimate import Estimate, exactly
+from beam_sketch.sketches._exact_counts import ExactCounts
+from beam_sketch.sketches._mersenne import PRIME, product, residue
+from beam_sketch.sketches.linear._base import LinearSketch, require_alike
+
+_BLOCK = 1024
+# By Chebyshev, one row in this many errs by more than the square root of it in standard errors.
+_ODDS = 8
+
+
+@functools.lru_cache(maxsize=256)
+def cubics(seed: int, count: int, stream: int = 0) -> Array:
+    """The coefficients of `count` random cubics."""
+    words = seeded_words(seed, 4 * count, 0x43554249 + stream)
+    return frozen((words % np.uint64(PRIME)).reshape(count, 4))
+
+
+@inlined
+def _powers(key: Any) -> tuple[Any, Any, Any]:
+    first = residue(key)
+    second = residue(product(first, first))
+    return first, second, residue(product(second, first))
+
+
+@inlined
+def _place(cubic: Any, first: Any, second: Any, third: Any, width: int) -> tuple[Any, int]:
+    terms = product(cubic[1], first) + product(cubic[2], second) + product(cubic[3], third)
+    value = residue(cubic[0] + terms)
+    column = ((value >> np.uint64(29)) * np.uint64(width)) >> np.uint64(32)
+    return column, 1 - 2 * int(np.int64(value & np.uint64(1)))
+
+
+@kernel
+def _add(table: Array, functions: Array, hashes: Array, weights: Array) -> None:
+    depth, width = table.shape
+    powers = np.empty((_BLOCK, 3), np.uint64)
+    for start in range(0, hashes.size, _BLOCK):
+        size = min(_BLOCK, hashes.size - start)
+        for row in range(size):
+            powers[row, 0], powers[row, 1], powers[row, 2] = _powers(hashes[start + row])
+        for function in range(depth):
+            counters, terms = table[function], functions[function]
+            cubic = terms[0], terms[1], terms[2], terms[3]
+            for row in range(size):
+                column, sign = _place(cubic, powers[row, 0], powers[row, 1], powers[row, 2], width)
+                counters[column] += sign * (weights[start + row] if weights.size else 1)
+
+
+@kernel
+def places(hashes: Array, functions: Array, width: int) -> tuple[Array, Array]:
+    """Each key's bucket and sign, one row a function."""
+    columns = np.empty((len(functions), hashes.size), np.int32)
+    signs = np.empty(columns.shape, np.int8)
+    for row in range(hashes.size):
+        first, second, third = _powers(hashes[row])
+        for at in range(len(functions)):
+            columns[at, row], signs[at, row] = _place(functions[at], first, second, third, width)
+    return columns, signs
+
+
+def median_failure(depth: int) -> float:
+    """The chance that half the rows or more err, when each does once in `_ODDS` times."""
+    bad = range((depth + 1) // 2, depth + 1)
+    ways: int = sum(math.comb(depth, count) * (_ODDS - 1) ** (depth - count) for count in bad)
+    return float(ways / _ODDS**depth)
+
+
+class _SignedSketch(LinearSketch):
+    # Width times epsilon squared, and the default epsilon.
+    _sizing: ClassVar[tuple[int, float]]
+
+    def __init__(
+        self,
+        width: int | None = None,
+        depth: int | None = None,
+        *,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        not_both(width=width, epsilon=epsilon)
+        not_both(depth=depth, delta=delta)
+        if width is None:
+            factor, default = self._sizing
+            epsilon = share("epsilon", default if epsilon is None else epsilon)
+            width = math.ceil(factor / max(epsilon, 1e-9) ** 2)
+        if depth is None:
+            delta = share("delta", 0.01 if delta is None else delta)
+            depth = next((d for d in range(1, 1024, 2) if median_failure(d) <= delta), 1025)
+        super().__init__(width, depth, seed)
+
+    def f2(self) -> Estimate:
+        """The sum of the squared counts: the size of the stream's join with itself."""
+        if (exact := self._exact_product(self)) is not None:
+            return exactly(exact)
+        middle, error = float(np.median(self._row_products(self))), self._relative_error
+        upper = middle / (1 - error) if error < 1 else math.inf
+        return Estimate(middle, middle / (1 + error), min(upper, float(self._magnitude) ** 2))
+
+    def inner_product(self, other: Self) -> Estimate:
+        """The sum over keys of one count times the other: the size of the streams' join.
+
+        With probability 1 - delta it errs by at most 4 / sqrt(width) times both L2 norms.
+        """
+        require_alike(self, other, "multiply")
+        if (exact := self._exact_product(other)) is not None:
+            return exactly(exact)
+        middle = float(np.median(self._row_products(other)))
+        error = self._relative_error * math.sqrt(self.f2().upper) * math.sqrt(other.f2().upper)
+        least = -math.inf if self._removed or other._removed else 0
+        return Estimate(middle, max(middle - error, least), max(middle + error, least))
+
+    def distance(self, other: Self) -> Estimate:
+        """The L2 distance between the two streams' counts, however small beside the counts."""
+        require_alike(self, other, "compare")
+        squared = self.copy().subtract(other).f2()
+        return Estimate(*map(math.sqrt, (squared, squared.lower, squared.upper)))
+
+    @property
+    def _relative_error(self) -> float:
+        return math.sqrt(2 * _ODDS / self._width)
+
+    def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
+        _add(table, cubics(self._seed, self._depth), hashes, weights)
+
+
+class AMS(_SignedSketch, kind="ams"):
+    """The second moment, join sizes and L2 distances, under deletions too.
+
+    With probability 1 - delta, `f2` is within a factor 1 ± epsilon, where width = 16 / epsilon**2.
+    Depth 3, 5, 7 and 9 give delta 0.043, 0.016, 0.0063 and 0.0025. It is exact until its
+    8 * width * depth bytes are smaller than the counts. The default is epsilon 0.05, delta 0.01.
+
+    >>> f2 = AMS(width=256, depth=5).update(list(range(1000)) * 3).f2()
+    >>> f2.lower <= 9000 <= f2.upper
+    True
+    """
+
+    _sizing = 2 * _ODDS, 0.05
+
+
+class CountSketch(_SignedSketch, kind="count_sketch"):
+    """The count of any key, without bias, and whatever the counts' signs.
+
+    With probability 1 - delta an estimate errs by at most epsilon * sqrt(f2), where
+    width = 8 / epsilon**2; delta follows depth as in `AMS`. It is exact until its
+    8 * width * depth bytes are smaller than the counts. The default is epsilon 0.03, delta 0.01.
+
+    >>> sketch = CountSketch(width=64, depth=5).update(list(range(500))).update([7], [-101])
+    >>> bool(abs(sketch.estimate([7])[0] - -100) <= sketch.max_error)
+    True
+    """
+
+    _sizing = _ODDS, 0.03
+
+    @property
+    def max_error(self) -> float:
+        """How far off an estimate can be, with probability 1 - 2 * delta, as f2 is estimated."""
+        if isinstance(self._counts, ExactCounts):
+            return 0.0
+        return math.sqrt(_ODDS * self.f2().upper / self._width)
+
+    def estimate(self, items: Column) -> Array:
+        """The estimated count of each item."""
+        keys = Keys.of(items)
+        estimates = self._estimate(keys.hashes)
+        if (missing := keys.missing()) is not None:
+            estimates[missing] = 0
+        return estimates
+
+    def bounds(self, items: Column) -> tuple[Array, Array]:
+        """The estimates less and plus `max_error`."""
+        return self._around(self.estimate(items))
+
+    def _around(self, estimates: Array) -> tuple[Array, Array]:
+        error = min(self.max_error, self._magnitude)
+        error = int(error) if estimates.dtype.kind == "i" else error
+        # Clipping first keeps integers from overflowing.
+        lower = np.maximum(estimates, error - self._removed) - error
+        upper = np.minimum(estimates, self._added - error) + error
+        return np.minimum(lower, estimates), np.maximum(upper, estimates)
+
+    def _estimate(self, hashes: Array) -> Array:
+        if isinstance(self._counts, ExactCounts):
+            return self._counts.count_of(hashes)
+        columns, signs = places(frozen(hashes), cubics(self._seed, self._depth), self._width)
+        votes = np.sort(np.take_along_axis(self._counts, columns, axis=1) * signs, axis=0)
+        middle = self._depth // 2
+        median: Array = votes[middle] if self._depth % 2 else votes[middle - 1 : middle + 1].mean(0)
+        return median

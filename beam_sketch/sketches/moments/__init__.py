@@ -1,0 +1,1 @@
+"""Distinct counts, frequency moments and entropy."""

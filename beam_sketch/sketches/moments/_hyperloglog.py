@@ -1,0 +1,122 @@
+"""HyperLogLog (Flajolet and others), with Ertl's estimator, which needs no table of biases."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
+
+from beam_sketch.core._format import require, stored_array, stored_hashes
+from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._keys import Column
+from beam_sketch.core._lookup import factorize_few
+from beam_sketch.core._murmur import scramble
+from beam_sketch.core._parameters import not_both, seed_of, share, whole
+from beam_sketch.core._random import seeded_words
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import weighted
+from beam_sketch.sketches._estimate import DEVIATIONS, Estimate, exactly
+
+_SPREAD = 1.04
+_LEAST, _MOST = 7, 24
+
+
+@kernel
+def _raise_registers(registers: Array, hashes: Array, salt: Any, precision: int) -> None:
+    bits = np.uint64(precision)
+    stop = np.uint64(1) << (bits - np.uint64(1))
+    for key in hashes:
+        word = scramble(key ^ salt)
+        index = word >> (np.uint64(64) - bits)
+        registers[index] = max(registers[index], np.uint8(leading_zeros(word << bits | stop) + 1))
+
+
+def _empty_share(share: float) -> float:
+    """Ertl's sigma: what the registers that are still zero add to the harmonic sum."""
+    return share + sum(share ** (2.0**step) * 2.0 ** (step - 1) for step in range(1, 64))
+
+
+class HyperLogLog(Sketch, kind="hyperloglog"):
+    """How many distinct keys there are.
+
+    With probability 99% the count is within a factor 1 ± epsilon, where epsilon is
+    2.7 / sqrt(2**precision). It takes 2**precision bytes, and is exact up to an eighth as many
+    keys. The default precision is 14, for 2.1%. A row of weight zero does not count.
+
+    >>> distinct = HyperLogLog().update(list(range(50_000)) * 2).distinct()
+    >>> distinct.lower <= 50_000 <= distinct.upper
+    True
+    """
+
+    def __init__(
+        self, precision: int | None = None, *, epsilon: float | None = None, seed: int = 0
+    ) -> None:
+        not_both(precision=precision, epsilon=epsilon)
+        if epsilon is not None:
+            needed = 2 * math.log2(DEVIATIONS * _SPREAD / share("epsilon", epsilon))
+            precision = max(math.ceil(needed), _LEAST)
+        self._precision = whole("precision", 14 if precision is None else precision, _LEAST, _MOST)
+        self._seed = seed_of(seed)
+        self._hashes: Array = np.empty(0, np.uint64)
+        self._registers: Array | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"precision": self._precision, "seed": self._seed}
+
+    @property
+    def max_bytes(self) -> int:
+        return 1 << self._precision
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        keys, values, _ = weighted(items, weights)
+        self._add(keys.hashes[values > 0] if values.size else keys.hashes)
+        return self
+
+    def distinct(self) -> Estimate:
+        """The number of distinct keys."""
+        if self._registers is None:
+            return exactly(len(self._hashes))
+        size, ranks = len(self._registers), np.bincount(self._registers)
+        harmonic = float(ranks[1:] @ 0.5 ** np.arange(1, len(ranks)))
+        harmonic += size * _empty_share(float(ranks[0]) / size)
+        count, error = size**2 / (2 * math.log(2) * harmonic), DEVIATIONS * _SPREAD / size**0.5
+        lower = max(math.floor(count / (1 + error)), size // 8 + 1)
+        return Estimate(round(count), lower, math.ceil(count / (1 - error)))
+
+    def _add(self, hashes: Array) -> None:
+        limit = self.max_bytes // 8
+        if self._registers is None and (numbered := factorize_few(hashes, limit)) is not None:
+            hashes = np.union1d(self._hashes, hashes[numbered[1]])
+            if len(hashes) <= limit:
+                self._hashes = hashes
+                return
+        self._raise(self._dense(), hashes)
+
+    def _dense(self) -> Array:
+        if self._registers is None:
+            self._registers = np.zeros(self.max_bytes, np.uint8)
+            self._raise(self._registers, self._hashes)
+            self._hashes = np.empty(0, np.uint64)
+        return self._registers
+
+    def _raise(self, registers: Array, hashes: Array) -> None:
+        salt = seeded_words(self._seed, 1, 0x484C4C)[0]
+        _raise_registers(registers, frozen(hashes), salt, self._precision)
+
+    def _merge(self, other: Self) -> None:
+        if other._registers is None:
+            self._add(other._hashes)
+        else:
+            self._registers = np.maximum(self._dense(), other._registers)
+
+    def _state(self) -> dict[str, Any]:
+        return {"hashes": self._hashes, "registers": self._registers}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        if state["registers"] is None:
+            self._hashes = stored_hashes(state["hashes"])
+            require(len(self._hashes) <= self.max_bytes // 8, "it holds too many keys")
+        else:
+            self._registers = stored_array(state["registers"], np.uint8, self.max_bytes)
+            require(0 < self._registers.max() <= 65 - self._precision, "a register is impossible")

@@ -1,0 +1,135 @@
+"""Heavy hitters of a stream from a sample of its rows (Vorsanger, chapter 2)."""
+
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._format import stored_number
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, to_arrow
+from beam_sketch.core._parameters import share, whole
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._weights import Number, Weighted, weighted
+from beam_sketch.sketches._frequent_items import FrequentItems
+from beam_sketch.sketches._random_stream import RandomStream, checked_rate, sparseness, thinned
+from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
+from beam_sketch.sketches.moments._subsampled import expected_range
+
+
+class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
+    """`FrequentItems` of a sample of the rows, with counts and bounds for the whole stream.
+
+    It keeps each row with probability `sample_rate`, or with `presampled` takes rows that were so
+    kept upstream. Each key's bounds hold with probability 99%. They rest on the largest weight of
+    a row, which for presampled rows is only the largest that was seen.
+
+    >>> sketch = SampledFrequentItems(sample_rate=0.1).update(["a"] * 5000 + ["b"] * 100)
+    >>> (row,) = sketch.top(1).to_pylist()
+    >>> row["item"], row["lower"] <= 5000 <= row["upper"]
+    ('a', True)
+    """
+
+    def __init__(
+        self,
+        capacity: int = 1024,
+        *,
+        sample_rate: float = 0.01,
+        presampled: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self._sample = FrequentItems(capacity)
+        self._rate, self._presampled = checked_rate(sample_rate, presampled)
+        self._stream, self._distinct = RandomStream(seed), HyperLogLog(10)
+        self._rows = 0
+        self._largest: Number = 0
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        sampling = {"sample_rate": self._rate, "presampled": self._presampled}
+        return self._sample.parameters | sampling | {"seed": self._stream.seed}
+
+    @property
+    def max_bytes(self) -> int:
+        return self._sample.max_bytes + self._distinct.max_bytes
+
+    @property
+    def total(self) -> float:
+        """The estimated sum of all weights."""
+        return self._sample.total / self._rate
+
+    @property
+    def warning(self) -> str | None:
+        """Why the stream is too sparse for its `sample_rate`, if it is."""
+        return sparseness(self._rows, self._distinct.distinct(), self._rate)
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        return self._add(weighted(items, weights))
+
+    def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
+        """The `k` heaviest keys as a table of item, estimate, lower and upper.
+
+        With `threshold`, only the keys that may reach that share of the total.
+        """
+        keys, *counts = self._ranked(k, threshold)
+        return pa.table([to_arrow(keys), *counts], ["item", "estimate", "lower", "upper"])
+
+    def estimate(self, items: Column) -> Array:
+        """The estimated count of each item."""
+        return self._scaled(*self._sample.bounds(items))[0]
+
+    def bounds(self, items: Column) -> tuple[Array, Array]:
+        """The lowest and the highest count that each item is likely to have."""
+        return self._scaled(*self._sample.bounds(items))[1:]
+
+    def _scaled(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        if self._rate == 1:
+            return lower * 1.0, lower * 1.0, upper * 1.0
+        least = np.maximum(expected_range(lower, self._largest)[0] / self._rate, lower)
+        most = expected_range(upper, self._largest)[1] / self._rate
+        if lower.dtype.kind == "i":
+            return np.round(lower / self._rate), np.floor(least), np.ceil(most)
+        return lower / self._rate, least, most
+
+    def _ranked(self, k: int | None, threshold: float | None) -> tuple[Any, Array, Array, Array]:
+        keys = [key for key, _, _ in self._sample._entries(None, None)]
+        estimates, lower, upper = self._scaled(*self._sample.bounds(keys))
+        least = 0.0 if threshold is None else share("threshold", threshold, allow_one=True)
+        kept = np.flatnonzero(upper >= least * self.total)
+        kept = kept[: None if k is None else whole("k", k, least=0)]
+        return [keys[at] for at in kept], estimates[kept], lower[kept], upper[kept]
+
+    def _add(self, rows: Weighted, ids: Array | None = None) -> Self:
+        if not len(rows.keys):
+            return self
+        stream, keys, weights = self._stream, rows.keys, rows.weights
+        largest = weights.max().item() if weights.size else 1
+        if not self._presampled:
+            stream, kept = thinned(rows, self._rate, stream, ids)
+            keys, weights = keys.take(kept), weights[kept] if weights.size else weights
+        self._sample.update(keys, weights if weights.size else None)
+        self._distinct.update(keys)
+        self._stream, self._rows = stream, self._rows + len(keys)
+        self._largest = max(self._largest, largest)
+        return self
+
+    def _merge(self, other: Self) -> None:
+        self._sample.merge(other._sample)
+        self._distinct.merge(other._distinct)
+        self._stream, self._rows = self._stream.joined(other._stream), self._rows + other._rows
+        self._largest = max(self._largest, other._largest)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "sample": self._sample,
+            "distinct": self._distinct,
+            "stream": self._stream.word,
+            "rows": self._rows,
+            "largest": self._largest,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._sample = stored_like(state["sample"], self._sample)
+        self._distinct = stored_like(state["distinct"], self._distinct)
+        self._stream = self._stream.restored(state["stream"])
+        self._rows, self._largest = stored_number(state["rows"]), stored_number(state["largest"])

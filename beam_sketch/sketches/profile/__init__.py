@@ -1,0 +1,1 @@
+"""A profile of all the columns of a table."""

@@ -1,0 +1,169 @@
+"""The profile of one column, whose kind is not known until its last row."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._lookup import factorize
+from beam_sketch.core._numbers import is_text, mask, parse_numbers, tidy
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.sketches._columns import as_arrow, refuse_weights
+from beam_sketch.sketches.distributions._quantiles import Quantiles
+from beam_sketch.sketches.exact._statistics import Statistics
+from beam_sketch.sketches.moments._frequency_moments import FrequencyMoments
+from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
+
+_BOUNDED = ("distinct", "f2", "entropy", "median")
+NUMBER_COLUMNS = ("mean", "stddev", "min", "p25", "median", "p75", "max")
+COLUMNS: dict[str, Any] = {
+    **dict.fromkeys(("count", "missing", "distinct"), int),
+    **dict.fromkeys(("f2", "entropy"), float),
+    **dict.fromkeys(NUMBER_COLUMNS, float | None),
+    **{
+        f"{name}_{side}": {"distinct": int, "median": float | None}.get(name, float)
+        for name in _BOUNDED
+        for side in ("lower", "upper")
+    },
+}
+# Parsing a few values first spares a column of text the cost of a message for every one.
+_GLANCE = 32
+# A longer cell is not taken for a padded "NA", so that few spellings are ever held.
+_LONGEST_BLANK = 16
+
+
+def _as_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array] | None:
+    """The values as numbers, and which are spellings such as NA; None if any is neither."""
+    column = as_arrow(values)
+    kind, types = column.type, pa.types
+    blank = np.zeros(len(column), bool)
+    if is_text(kind):
+        blank = mask(tidy(column).is_null())
+        too_long = mask(pc.greater(pc.binary_length(column), _LONGEST_BLANK))
+        # Without a stated decimal mark, 1,234 could be either of two numbers.
+        if (blank & too_long).any() or (
+            not decimal and mask(pc.match_substring(column, ",")).any()
+        ):
+            return None
+    elif not (types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)):
+        return None
+    parsed = parse_numbers(column, decimal or ".")
+    return None if parsed.bad else (parsed.values, blank)
+
+
+class ColumnProfile(Sketch, kind="column_profile"):
+    """Counts and moments of any column, and statistics while all its values are numbers.
+
+    Among numbers, NA and its like are missing, and among text they are values. They are counted
+    apart until the end says which.
+    """
+
+    def __init__(self, capacity: int = 4096, seed: int = 0) -> None:
+        self._moments = FrequencyMoments(capacity, seed=seed)
+        self._distinct = HyperLogLog(16, seed=seed)
+        self._blanks: dict[str, int] = {}
+        self._numbers: list[Any] | None = [Statistics(), Quantiles()]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {name: self._moments.parameters[name] for name in ("capacity", "seed")}
+
+    @property
+    def max_bytes(self) -> int:
+        return self._moments.max_bytes + self._distinct.max_bytes + 2**14
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        refuse_weights(self, weights)
+        return self._add(Keys.of(items), None)
+
+    def _add(self, keys: Keys, decimal: str | None) -> Self:
+        hashes, rows, missing = keys.hashes, np.arange(len(keys)), keys.missing()
+        if missing is not None:
+            hashes, rows = hashes[~missing], rows[~missing]
+        if not len(rows):
+            return self
+        codes, firsts = factorize(hashes)
+        values, counts = keys.take(rows[firsts]), np.bincount(codes)
+        glance = values.take(np.arange(min(_GLANCE, len(values))))
+        parsed = self._numbers and _as_numbers(glance, decimal) and _as_numbers(values, decimal)
+        if not parsed or self._numbers is None:
+            self._numbers = None
+        else:
+            numbers, blank = parsed
+            column = numbers[codes[~blank[codes]] if blank.any() else codes]
+            for sketch in self._numbers:
+                sketch.update(column)
+            spellings = map(str, values.values(np.flatnonzero(blank)))
+            self._add_blanks(dict(zip(spellings, counts[blank].tolist(), strict=True)))
+            values, counts = values.take(np.flatnonzero(~blank)), counts[~blank]
+        self._moments.update(values, counts)
+        self._distinct.update(values)
+        return self
+
+    def _add_blanks(self, blanks: dict[str, int]) -> None:
+        for spelling, count in blanks.items():
+            self._blanks[spelling] = self._blanks.get(spelling, 0) + count
+
+    def summary(self, rows: int) -> dict[str, Any]:
+        """A value for each of `COLUMNS`, in a table of this many rows."""
+        moments, distinct = self._moments, self._distinct
+        if self._numbers is None:
+            moments = moments.copy().update(list(self._blanks), list(self._blanks.values()))
+            distinct = distinct.copy().update(list(self._blanks))
+        count = int(moments.moment(1))
+        found: dict[str, Any] = dict.fromkeys(COLUMNS) | {"count": count, "missing": rows - count}
+        found |= {"f2": moments.moment(2), "entropy": moments.entropy()}
+        found["distinct"] = distinct.distinct()
+        if self._numbers is not None and count:
+            statistics, quantiles = self._numbers
+            found |= {name: float(getattr(statistics, name)) for name in ("mean", "min", "max")}
+            found["stddev"] = math.sqrt(statistics.variance) if count > 1 else None
+            for name, rank in (("p25", 0.25), ("median", 0.5), ("p75", 0.75)):
+                found[name] = quantiles.quantile(rank)
+        for name in (name for name in _BOUNDED if found[name] is not None):
+            found[f"{name}_lower"], found[f"{name}_upper"] = found[name].lower, found[name].upper
+        return {
+            name: min(int(value), count) if "distinct" in name else _plain(value)
+            for name, value in found.items()
+        }
+
+    def _merge(self, other: Self) -> None:
+        self._moments.merge(other._moments)
+        self._distinct.merge(other._distinct)
+        self._add_blanks(other._blanks)
+        if self._numbers is None or other._numbers is None:
+            self._numbers = None
+        else:
+            for ours, theirs in zip(self._numbers, other._numbers, strict=True):
+                ours.merge(theirs)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "moments": self._moments,
+            "distinct": self._distinct,
+            "blanks": sorted(self._blanks.items()),
+            "numbers": self._numbers,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._moments = stored_like(state["moments"], self._moments)
+        self._distinct = stored_like(state["distinct"], self._distinct)
+        self._blanks = {str(spelling): stored_number(count) for spelling, count in state["blanks"]}
+        self._numbers = None
+        if state["numbers"] is not None:
+            statistics, quantiles = state["numbers"]
+            self._numbers = [
+                stored_like(statistics, Statistics()),
+                stored_like(quantiles, Quantiles()),
+            ]
+            same = statistics.count == quantiles.total == self._moments._total
+            require(same, "its counts disagree")
+
+
+def _plain(value: Any) -> Any:
+    return float(value) if isinstance(value, float) else value

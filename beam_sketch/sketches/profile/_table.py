@@ -1,0 +1,95 @@
+"""The profiles of a table's columns."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._source import POSITION
+from beam_sketch.sketches._columns import refuse_weights
+from beam_sketch.sketches.profile._column import COLUMNS, ColumnProfile
+
+
+class TableProfile(Sketch, kind="table_profile"):
+    """For each column its count, missing values, distinct values, F2, entropy and statistics.
+
+    Items are an Arrow table or batch, a data frame, a dict of columns, or a list of dicts. A column
+    that some rows lack is missing in them. Each column has a `FrequencyMoments` of this `capacity`,
+    a `HyperLogLog` of precision 16 and, if it holds numbers, `Statistics` and `Quantiles`.
+
+    >>> (row,) = TableProfile().update({"age": ["30", "NA", "40", "40"]}).table().to_pylist()
+    >>> row["count"], row["missing"], row["distinct"], row["median"]
+    (3, 1, 2, 40.0)
+    """
+
+    def __init__(self, capacity: int = 4096, *, seed: int = 0) -> None:
+        self._empty = ColumnProfile(capacity, seed)
+        self._rows = 0
+        self._columns: dict[str, ColumnProfile] = {}
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self._empty.parameters
+
+    @property
+    def max_bytes(self) -> int:
+        return self._empty.max_bytes * max(len(self._columns), 1)
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        refuse_weights(self, weights)
+        if isinstance(items, list | tuple) and all(isinstance(row, Mapping) for row in items):
+            names = dict.fromkeys(name for row in items for name in row)
+            items = {name: [row.get(name) for row in items] for name in names}
+        elif hasattr(items, "columns"):
+            names = items.schema.names if hasattr(items, "schema") else items.columns
+            items = {name: items[name] for name in names if name != POSITION}
+        if not isinstance(items, Mapping):
+            raise InputError("expected a table, a dict of columns or a list of dicts")
+        return self._add({str(name): Keys.of(column) for name, column in items.items()})
+
+    def table(self) -> pa.Table:
+        """A row for each column."""
+        records = self._records()
+        return pa.table({name: [row[name] for row in records] for name in ("field", *COLUMNS)})
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [{"field": name, **held.summary(self._rows)} for name, held in self._columns.items()]
+
+    def _add(self, columns: Mapping[str, Keys], decimal: str | None = None) -> Self:
+        lengths = set(map(len, columns.values()))
+        if len(lengths) > 1:
+            raise InputError(f"columns must be equally long, not {sorted(lengths)}")
+        for name, keys in columns.items():
+            try:
+                _ = keys.hashes
+            except InputError as error:
+                raise InputError(f"column {name!r}: {error}") from None
+        for name, keys in columns.items():
+            self._column(name)._add(keys, decimal)
+        self._rows += max(lengths, default=0)
+        return self
+
+    def _column(self, name: str) -> ColumnProfile:
+        if name not in self._columns:
+            self._columns[name] = self._empty.copy()
+        return self._columns[name]
+
+    def _merge(self, other: Self) -> None:
+        for name, column in other._columns.items():
+            self._column(name).merge(column)
+        self._rows += other._rows
+
+    def _state(self) -> dict[str, Any]:
+        return {"rows": self._rows, "columns": list(self._columns.items())}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._rows = stored_number(state["rows"])
+        self._columns = {str(n): stored_like(column, self._empty) for n, column in state["columns"]}
+        counts = [column._moments._total for column in self._columns.values()]
+        require(
+            max(counts, default=0) <= self._rows, "a column has more values than there are rows"
+        )

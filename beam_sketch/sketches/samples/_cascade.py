@@ -1,0 +1,79 @@
+"""Cascade sampling (Vorsanger, chapter 3), and the unit samples that it is built from.
+
+The thesis passes each row down k unit samples. That is the merge below with one row on the other
+side. A whole column is sampled first and then merged, which gives the same distribution at a cost
+of rows + k * log(rows) in place of rows * k.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._weights import Number, counter_type
+from beam_sketch.sketches.samples._base import Sampler
+from beam_sketch.sketches.samples._draws import choose_sides, draw, generator, interleave
+
+_DRAW, _MERGE = 1, 2
+
+
+class CascadeSample(Sampler, kind="cascade_sample"):
+    """`k` rows without replacement, each draw in proportion to weight, with no rounding.
+
+    Integer weights meet only integer arithmetic, in updates and in merges, so every ordered sample
+    has exactly its probability. It holds the `k` rows and their weights.
+
+    >>> CascadeSample(k=3).update(["rare", "sure"], [1, 10**18]).items()
+    ['sure', 'rare']
+    """
+
+    def __init__(self, k: int = 100, *, seed: int = 0) -> None:
+        super().__init__(k, seed=seed)
+        # The weight outside the sample. The total less the sample would round it away in floats.
+        self._rest: Number = 0
+
+    def _draw(self, weights: Array, words: Array) -> Array:
+        state = generator(self._stream.word, _DRAW)
+        drawn, rest = draw(state, frozen(weights), min(self._k, self._rows), False)
+        self._rest = rest
+        return drawn
+
+    def _remaining(self, dtype: Any) -> Array:
+        """The weight that is left before each draw, and after the last."""
+        parts = np.append(self._weights.astype(dtype), dtype(self._rest))
+        return frozen(np.cumsum(parts[::-1])[::-1])
+
+    def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
+        ours, theirs = self._remaining(weights.dtype.type), other._remaining(weights.dtype.type)
+        count = min(self._k, len(weights))
+        drawn, taken = interleave(generator(word, _MERGE), ours, theirs, count)
+        self._rest = (ours[taken] + theirs[count - taken]).item()
+        return drawn
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"rest": self._rest}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._rest = stored_number(state["rest"])
+        rounding = 0 if counter_type(self._total) is np.int64 else 1e-6 * self._total
+        gap = abs(sum(self._weights.tolist()) + self._rest - self._total)
+        require(gap <= rounding, "its weights do not add up")
+
+
+class SampleWithReplacement(Sampler, kind="sample_with_replacement"):
+    """`k` independent draws, each in proportion to weight, and exact for integer weights.
+
+    >>> SampleWithReplacement(k=3).update(["rare", "sure"], [1, 10**18]).items()
+    ['sure', 'sure', 'sure']
+    """
+
+    _replaces = True
+
+    def _draw(self, weights: Array, words: Array) -> Array:
+        return draw(generator(self._stream.word, _DRAW), frozen(weights), self._k, True)[0]
+
+    def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
+        totals = np.array([self._total, other._total], weights.dtype)
+        return choose_sides(generator(word, _MERGE), totals, self._k)
