@@ -68,12 +68,33 @@ class RowSample(Sketch, kind="row_sample"):
         self._absorb(priorities[chosen], rows, len(ids))
         return self
 
+    def apart_from(self, other: Self, *, surely: bool) -> Self:
+        """This sample, made fit to merge with one whose rows may have had the same ids.
+
+        Equal ids would be kept or dropped together, which biases the merged sample. So if that
+        can `surely` happen, or is seen to, the rows get the lowest of `total` fresh priorities.
+        """
+        if not (self.total and other.total):
+            return self
+        if not surely and not np.isin(self._priorities, other._priorities).any():
+            return self
+        state = [np.array([part.total], np.uint64) for part in (self, other)]
+        state += [part._priorities.sum(keepdims=True) for part in (self, other)]
+        count = len(self._priorities)
+        words = hash_word(frozen(hash_tuples(state) + np.arange(2 * count, dtype=np.uint64)), 0)
+        gaps = -np.log1p(-(words[:count] >> np.uint64(11)).astype(np.float64) * 2.0**-53)
+        lowest = -np.expm1(-np.cumsum(gaps / (self.total - np.arange(count))))
+        twin = self.copy()
+        twin._priorities = (np.minimum(lowest, 1 - 2.0**-53) * 2.0**64).astype(np.uint64)
+        twin.rows = self.rows[:, np.argsort(words[count:])]
+        return twin
+
     def _absorb(self, priorities: Array, rows: Array, total: int) -> None:
         if len(self._priorities) == self._size:
             better = priorities < self._priorities[-1]
             priorities, rows = priorities[better], rows[:, better]
         priorities = np.concatenate([self._priorities, priorities])
-        kept = np.argsort(priorities)[: self._size]
+        kept = np.argsort(priorities, kind="stable")[: self._size]
         self._priorities = priorities[kept]
         self.rows = np.concatenate([self.rows, rows], axis=1).take(kept, axis=1)
         self.total += total
@@ -88,4 +109,6 @@ class RowSample(Sketch, kind="row_sample"):
         self.total = stored_number(state["total"])
         self._priorities = stored_array(state["priorities"], np.uint64, None)
         require(len(self._priorities) == min(self.total, self._size), "its sample is incomplete")
+        require(type(self.total) is int, "a total is not whole")
+        require((self._priorities[1:] >= self._priorities[:-1]).all(), "its sample is out of order")
         self.rows = stored_array(state["rows"], np.uint64, self._columns, len(self._priorities))

@@ -8,8 +8,8 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import choice, names, share
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.sketches._tally import Tally
-from beam_sketch.sketches.independence._l2 import IndependenceSketch
-from beam_sketch.sketches.independence._measures import MEASURES, PairScore
+from beam_sketch.sketches.independence._measures import USUAL_MEASURES, PairScore
+from beam_sketch.sketches.independence._one_pass import IndependenceSketch
 from beam_sketch.sketches.independence._survey import IndependenceResult, IndependenceSurvey
 from beam_sketch.transforms._analysis import (
     Analysis,
@@ -30,13 +30,18 @@ class Independence(SketchTransform):
 
     Args:
       fields: Two or more columns. All pairs are measured in the same passes.
-      measure: Any of "l1", "l2" and "mi" (mutual information, in nats). The default is all that
-        the method has.
-      method: "two-pass", which is exact for small tables, or "one-pass", which has only "l2".
+      measure: Any of "l1", "l2", "mi" (mutual information, in nats), "nmi" (that over the mean of
+        the two entropies) and "joint-l2" (one row for all fields together). The default is "l1",
+        "l2" and "mi" in two passes, and "l2" in one.
+      method: "two-pass", which is exact for small tables, or "one-pass", which has no "mi" or
+        "nmi" and whose saved sketches merge.
       confidence: The least chance that an interval holds the truth.
       sample_size: The rows sampled for "l1" and "mi" where a table is too large to count.
       width: The side of each table of the "l2" sketch.
       depth: The number of tables of the "l2" sketch.
+      estimator: For one-pass "l1": "marginal", "key-row" or "cauchy".
+      buckets: For one-pass "l1", the buckets of each level.
+      projections: For one-pass "l1", the Cauchy projections of each bucket.
       seed: Picks the sample and the hash functions.
     """
 
@@ -50,23 +55,32 @@ class Independence(SketchTransform):
         sample_size: int = 20_000,
         width: int = 128,
         depth: int = 5,
+        estimator: str | None = None,
+        buckets: int | None = None,
+        projections: int | None = None,
         seed: int = 0,
         **common: Unpack[Common],
     ) -> None:
         fields, risk = names("fields", fields, 2), 1 - share("confidence", confidence)
-        measures = [choice("measure", name, MEASURES) for name in names("measure", measure)]
+        measures = names("measure", measure)
+        l1: dict[str, Any] = {
+            "estimator": estimator,
+            "buckets": buckets,
+            "projections": projections,
+        }
         analysis: Analysis
         if choice("method", method, ("two-pass", "one-pass")) == "two-pass":
+            for name in (name for name, value in l1.items() if value is not None):
+                raise ParameterError(f"{name} is for measure l1 with method one-pass")
             survey = IndependenceSurvey(
-                fields, measures or MEASURES, sample_size, width, depth, seed
+                fields, measures or USUAL_MEASURES, sample_size, width, depth, seed
             )
             analysis = _TwoPass(survey, risk)
         else:
-            for name in set(measures) - {"l2"}:
-                raise ParameterError(f"measure {name} needs method two-pass")
-            analysis = _OnePass(
-                IndependenceSketch(fields, width=width, depth=depth, seed=seed), risk
+            empty = IndependenceSketch(
+                fields, measure=measures or "l2", width=width, depth=depth, seed=seed, **l1
             )
+            analysis = _OnePass(empty, risk)
         super().__init__(analysis, common)
 
 

@@ -1,16 +1,19 @@
 """Which combinations of columns are heavy."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from beam_sketch.core._errors import ParameterError, unknown_name
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._parameters import choice, flag, names
+from beam_sketch.core._parameters import choice, flag, names, share, whole
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.sketches._tally import Tally
+from beam_sketch.sketches.subcubes import _one_pass, _search, _sizes
 from beam_sketch.sketches.subcubes._model import SubcubeModel
+from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch
 from beam_sketch.sketches.subcubes._survey import SubcubeSurvey
 from beam_sketch.transforms._analysis import (
+    Analysis,
     TwoPassAnalysis,
     TypeOf,
     common_type,
@@ -20,7 +23,7 @@ from beam_sketch.transforms._analysis import (
 from beam_sketch.transforms._base import Common, SketchTransform, column_named
 from beam_sketch.transforms._rows import Needs, Rows
 
-_METHODS = ("two-pass", "naive-bayes", "near-independence")
+_METHODS = ("two-pass", "naive-bayes", "near-independence", *_one_pass.METHODS)
 
 
 class SubcubeHeavyHitters(SketchTransform):
@@ -36,9 +39,16 @@ class SubcubeHeavyHitters(SketchTransform):
       gamma: The share of rows from which a joint value is heavy.
       class_field: A column with few values, within which the fields are nearly independent.
       method: "two-pass" is "naive-bayes" with a class_field and "near-independence" without.
+        "sampling" and "count-min" take one pass, count nothing exactly, and merge once saved.
       exact: If false, the model answers the named subcubes too, which costs nothing for each.
-      sample_size: The rows kept to check the model. The default is 40 / gamma, from 10,000 to
-        200,000.
+      threshold: The share from which a value is listed. The default is gamma where counts are
+        exact, and gamma / 2 where they are estimates.
+      search: Answer every subcube of up to this many fields, and add the columns lift and rank.
+      rank: Order a search by "frequency", the default, or by "lift" over independence.
+      k: Give only this many results of a search.
+      memory: Size the sketch of each group and window to so many bytes, such as "200kB".
+      sample_size: The rows kept to check the model: by default 40 / gamma, from 10,000 to
+        200,000. For "sampling", the default is what its guarantee needs.
       max_classes: The most values that class_field may have.
       seed: Picks the sample.
     """
@@ -51,7 +61,12 @@ class SubcubeHeavyHitters(SketchTransform):
         gamma: float = 0.01,
         class_field: str | None = None,
         method: str = "two-pass",
-        exact: bool = True,
+        exact: bool | None = None,
+        threshold: float | None = None,
+        search: int | None = None,
+        rank: str | None = None,
+        k: int | None = None,
+        memory: int | str | None = None,
         sample_size: int | None = None,
         max_classes: int = 256,
         seed: int = 0,
@@ -59,19 +74,41 @@ class SubcubeHeavyHitters(SketchTransform):
     ) -> None:
         asked = _subcubes(subcube)
         fields = names("fields", fields or [*dict.fromkeys(n for cube in asked for n in cube)], 1)
-        asked = asked or [fields]
+        if search is not None:
+            search, k = whole("search", search), None if k is None else whole("k", k)
+        elif rank is not None or k is not None:
+            raise ParameterError("rank and k order a search; give search, the most fields to join")
+        else:
+            asked = asked or [fields]
+        question = _Question(
+            fields, asked, search, choice("rank", rank or "frequency", _search.RANKINGS), k
+        )
         with_class = column_named("class_field", class_field) is not None
         if choice("method", method, _METHODS) != "two-pass" and with_class != (
-            method == _METHODS[1]
+            method == "naive-bayes"
         ):
             raise ParameterError(
                 f"method {method} {'takes no' if with_class else 'needs'} class_field"
             )
         for name in (name for cube in asked for name in cube if name not in fields):
             raise unknown_name("field", name, fields)
-        counted = asked if flag("exact", exact) else []
-        empty = SubcubeSurvey(fields, class_field, gamma, counted, sample_size, max_classes, seed)
-        super().__init__(_Subcubes(empty, asked), common)
+        sizes: dict[str, Any] = {"threshold": threshold, "memory": memory, "seed": seed}
+        analysis: Analysis
+        if method not in _one_pass.METHODS:
+            counted = asked if exact is None or flag("exact", exact) else []
+            survey = SubcubeSurvey(
+                fields, class_field, gamma, counted, sample_size, max_classes, **sizes
+            )
+            analysis = _TwoPass(survey, survey.columns, question)
+        else:
+            if exact is not None and flag("exact", exact):
+                raise ParameterError(f"exact needs a second pass, and method {method} takes one")
+            if method == "sampling" and sample_size is None and memory is None:
+                cubes = _sizes.subcube_count(len(fields), max([search or 1, *map(len, asked)]))
+                sample_size = _sizes.proven_rows(share("gamma", gamma, allow_one=True), cubes)
+            empty = SubcubeSketch(fields, gamma, method=method, sample_size=sample_size, **sizes)
+            analysis = _OnePass(empty, fields, question)
+        super().__init__(analysis, common)
 
 
 def _subcubes(value: Any) -> list[tuple[str, ...]]:
@@ -85,21 +122,64 @@ def _subcubes(value: Any) -> list[tuple[str, ...]]:
     return list(dict.fromkeys(names("subcube", fields, 1) for fields in value))
 
 
-class _Subcubes(TwoPassAnalysis):
+class _Question(NamedTuple):
+    fields: tuple[str, ...]
+    subcubes: list[tuple[str, ...]]
+    search: int | None
+    rank: str
+    k: int | None
+
+
+class _Subcubes(Analysis):
     batch_rows = 250_000
 
-    def __init__(self, empty: SubcubeSurvey, asked: list[tuple[str, ...]]) -> None:
-        self.needs = Needs(empty.columns, identified=True)
-        self._empty, self._asked = empty, asked
+    def __init__(self, empty: Any, columns: tuple[str, ...], question: _Question) -> None:
+        self.needs = Needs(columns, identified=True)
+        self._empty, self._question = empty, question
 
     @property
     def max_bytes(self) -> int:
-        return self._empty.max_bytes
+        return int(self._empty.max_bytes)
 
     def columns(self, type_of: TypeOf) -> Sequence[tuple[str, Any]]:
-        values = common_type(type_of(field) for subcube in self._asked for field in subcube)
-        flags = [("exact", bool), ("model_fits", bool)]
-        return [("subcube", Sequence[str]), ("values", values), ("frequency", float), *flags]
+        fields, subcubes, search, _, _ = self._question
+        listed = fields if search else [field for subcube in subcubes for field in subcube]
+        return [
+            ("subcube", Sequence[str]),
+            ("values", common_type(map(type_of, listed))),
+            *(("frequency", float), ("exact", bool), ("model_fits", bool)),
+            *([("lift", float), ("rank", int)] if search else []),
+        ]
+
+    def answer(self, sketch: SubcubeModel | SubcubeSketch) -> Iterable[Sequence[Any]]:
+        model, (_, subcubes, search, rank, k) = _model_of(sketch), self._question
+        rows: Iterable[Any] = (row for subcube in subcubes for row in model._rows(subcube))
+        if search:
+            rows = _search.search(model, search, rank, k, None, None)
+        for fields, values, *rest in rows:
+            yield list(fields), list(values), *rest
+
+    def warnings(self, sketch: SubcubeModel | SubcubeSketch) -> Iterable[str]:
+        model, searching = _model_of(sketch), self._question.search is not None
+        if searching or not model._named:
+            yield from model._shortfalls(None, sampled=searching)
+            yield from model._misfits([] if searching else self._question.subcubes)
+
+
+def _model_of(sketch: SubcubeModel | SubcubeSketch) -> SubcubeModel:
+    return sketch._model() if isinstance(sketch, SubcubeSketch) else sketch
+
+
+class _OnePass(_Subcubes):
+    _empty: SubcubeSketch
+
+    def sketch(self, rows: Rows) -> Sketch:
+        assert rows.ids is not None
+        return self._empty.copy()._add([rows.columns[name] for name in self.needs.keys], rows.ids)
+
+
+class _TwoPass(_Subcubes, TwoPassAnalysis):
+    _empty: SubcubeSurvey
 
     def sketch(self, rows: Rows) -> Sketch:
         assert rows.ids is not None
@@ -115,13 +195,3 @@ class _Subcubes(TwoPassAnalysis):
         require_same_rows(second is not None and second.rows == first.total)
         assert second is not None
         return first.model(second)
-
-    def answer(self, sketch: SubcubeModel) -> Iterable[Sequence[Any]]:
-        for subcube in self._asked:
-            for fields, values, *rest in sketch._rows(subcube):
-                yield list(fields), list(values), *rest
-
-    def warnings(self, sketch: SubcubeModel) -> Iterable[str]:
-        if not self._empty.parameters["subcubes"]:
-            return sketch._misfits(self._asked)
-        return ()

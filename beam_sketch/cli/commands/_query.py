@@ -13,6 +13,10 @@ from beam_sketch.cli._question import format_option, verbose_option
 @click.option("--word", metavar="A,B", multiple=True, help="Count this word. Repeats.")
 @click.option("--subcube", metavar="A,B", multiple=True, help="Heavy values of these. Repeats.")
 @click.option("--source", metavar="NAME", help="For subcubes: ask the model, or the sample.")
+@click.option("--threshold", metavar="SHARE", help="For subcubes and patterns: list from this.")
+@click.option("--product", is_flag=True, default=None, help="Expand the product of two words.")
+@click.option("--search", type=int, metavar="N", help="Try all subcubes of up to N fields.")
+@click.option("--rank", metavar="NAME", help="Order a search by frequency or by lift.")
 @click.option("-k", "k", type=int, help="List this many of the heaviest. [default: 10]")
 @click.option("--json", "typed", is_flag=True, help='Items and words are JSON: 7, "7", ["a","b"].')
 @format_option

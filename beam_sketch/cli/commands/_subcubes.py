@@ -13,9 +13,18 @@ from beam_sketch.cli._question import listed, question
     click.option("--subcube", metavar="A,B", multiple=True, help="Columns to answer for. Repeats."),
     click.option("--gamma", type=float, help="The share that is heavy. [default: 0.01]"),
     click.option("--class-field", metavar="COLUMN", help="A column that explains the others."),
-    click.option("--method", metavar="NAME", help="two-pass, naive-bayes or near-independence."),
+    click.option(
+        "--method",
+        metavar="NAME",
+        help="two-pass (the default), naive-bayes, near-independence, sampling or count-min.",
+    ),
     click.option("--exact/--no-exact", default=None, help="Count the subcubes, or ask the model."),
-    click.option("--sample-size", type=int, help="Rows kept to check the model."),
+    click.option("--threshold", type=float, help="List from this share. [default: gamma, or half]"),
+    click.option("--search", type=int, metavar="N", help="Try all subcubes of up to N fields."),
+    click.option("--rank", metavar="NAME", help="Order a search by frequency or by lift."),
+    click.option("-k", "k", type=int, help="How many results of a search. [default: all]"),
+    click.option("--memory", metavar="SIZE", help="Fit each sketch in this, such as 200kB."),
+    click.option("--sample-size", type=int, help="Rows sampled, or kept to check the model."),
     click.option("--max-classes", type=int, help="The most values of the class. [default: 256]"),
 )
 def command(subcube: tuple[str, ...] = (), **options: Any) -> Any:

@@ -10,7 +10,9 @@ import pyarrow as pa
 from beam_sketch.core._kernel import Array, kernel
 from beam_sketch.core._lookup import factorize, sum_by_code
 
-MEASURES = ("l1", "l2", "mi")
+USUAL_MEASURES = ("l1", "l2", "mi")
+JOINT = "joint-l2"
+MEASURES = (*USUAL_MEASURES, "nmi", JOINT)
 
 
 class Score(NamedTuple):
@@ -28,6 +30,11 @@ class PairScore(NamedTuple):
     lower: float
     upper: float
     baseline: float
+
+
+def joint_row(fields: Sequence[str], score: Score) -> PairScore:
+    """The result for all columns together, which belongs to no pair."""
+    return PairScore(",".join(fields), "", JOINT, *score)
 
 
 def score_table(rows: Sequence[PairScore]) -> pa.Table:
@@ -64,6 +71,30 @@ def _chance_terms(first: Array, second: Array, rows: float) -> Array:
     return terms
 
 
+def chance_scores(
+    x_sizes: Array, x_times: Array, y_sizes: Array, y_times: Array, rows: float
+) -> tuple[float, float]:
+    """Mean L1 and mutual information after shuffling. `times` values have each count."""
+    masses, distinct = [], []
+    for sizes, times in ((x_sizes, x_times), (y_sizes, y_times)):
+        values, codes = np.unique(np.minimum(sizes, rows).astype(np.float64), return_inverse=True)
+        mass = np.bincount(codes, sizes * times)
+        masses.append(mass / mass.sum())
+        distinct.append(values)
+    x, y = distinct
+    terms = _chance_terms(np.repeat(x, len(y)), np.tile(y, len(x)), float(rows))
+    l1, information = (terms @ np.outer(*masses).ravel()).tolist()
+    return l1, max(information, 0.0)
+
+
+def norm_score(squared: float, spread: float, baseline: float) -> Score:
+    """An L2 distance from an estimate of its square that is within a share `spread` of it."""
+    # No two distributions are further apart than the root of 2.
+    upper = min(squared / (1 - spread), 2) if spread < 1 else 2
+    lower = squared / (1 + spread)
+    return Score(math.sqrt(squared), math.sqrt(lower), math.sqrt(max(upper, squared)), baseline)
+
+
 def l2_baseline(x_squares: float, y_squares: float, rows: float) -> float:
     """The root mean square of L2 after shuffling, from each column's sum of squared shares."""
     return math.sqrt(max(1 - x_squares, 0) * max(1 - y_squares, 0) / max(rows - 1, 1))
@@ -80,15 +111,18 @@ def exact_scores(x: Array, y: Array, counts: Array) -> dict[str, Score]:
     (x_sizes, x_times), (y_sizes, y_times) = (
         np.unique(c[c > 0], return_counts=True) for c in (x_counts, y_counts)
     )
-    terms = _chance_terms(np.repeat(x_sizes, len(y_sizes)), np.tile(y_sizes, len(x_sizes)), rows)
-    chance = terms @ np.outer(x_sizes * x_times, y_sizes * y_times).ravel() / rows**2
+    chance = chance_scores(x_sizes, x_times, y_sizes, y_times, rows)
+    information = max(float(joint @ np.log(joint / product)), 0)
+    # Two constant columns have no entropy, and share no information.
+    entropy = -float(joint @ np.log(product)) / 2 or math.inf
     values = {
         "l1": (2 * np.maximum(joint - product, 0).sum(), chance[0]),
         "l2": (
             math.sqrt(np.square(joint - product).sum() + in_empty_cells),
             l2_baseline(x_squares, y_squares, rows),
         ),
-        "mi": (max(joint @ np.log(joint / product), 0), max(chance[1], 0)),
+        "mi": (information, chance[1]),
+        "nmi": (min(information / entropy, 1), min(chance[1] / entropy, 1)),
     }
     return {
         name: Score(float(value), float(value), float(value), float(baseline))
@@ -111,10 +145,16 @@ def sampled_scores(
     ratios = x_counts * y_counts / (pair_counts * float(rows))
     # The sample is in random order, so a shifted y is independent of x.
     chance = _chance_terms(x_counts, np.roll(y_counts, 1), float(rows)).mean(axis=1)
-    most = math.log(rows)
+    most, by_chance = math.log(rows), max(float(chance[1]), 0)
+    surprises = -np.log(x_counts * y_counts / float(rows) ** 2) / 2
+    # The two intervals of a ratio share its risk.
+    information = _mean(-np.log(ratios), 2 * most, most, by_chance, risk / 2)
+    entropy = _mean(surprises, most, most, 0, risk / 2)
+    divisors = np.array([entropy.estimate, entropy.upper, entropy.lower, entropy.estimate])
     return {
         "l1": _mean(2 * np.maximum(1 - ratios, 0), 2, 2, float(chance[0]), risk),
-        "mi": _mean(-np.log(ratios), 2 * most, most, max(float(chance[1]), 0), risk),
+        "mi": _mean(-np.log(ratios), 2 * most, most, by_chance, risk),
+        "nmi": Score(*np.minimum(information / np.maximum(divisors, 1e-300), 1).tolist()),
     }
 
 

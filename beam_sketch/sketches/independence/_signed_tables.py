@@ -8,7 +8,7 @@ import numpy as np
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._murmur import scramble
 from beam_sketch.core._random import seeded_words
-from beam_sketch.sketches.independence._measures import Score, l2_baseline
+from beam_sketch.sketches.independence._measures import Score, l2_baseline, norm_score
 
 _BLOCK = 65_536
 
@@ -71,12 +71,5 @@ def l2_score(x: Array, y: Array, joint: Array, rows: int, risk: float) -> Score:
     x, y = x / rows, y / rows
     squared = float(np.square(joint / rows - x[:, :, None] * y[:, None, :]).sum()) / depth
     spread = math.sqrt(((1 + 2 / width) ** 2 - 1) / (depth * risk))
-    # No two distributions are further apart than the root of 2.
-    upper = min(squared / (1 - spread), 2) if spread < 1 else 2
     x_squares, y_squares = (float(np.square(marginal).sum()) / depth for marginal in (x, y))
-    return Score(
-        math.sqrt(squared),
-        math.sqrt(squared / (1 + spread)),
-        math.sqrt(max(upper, squared)),
-        l2_baseline(x_squares, y_squares, rows),
-    )
+    return norm_score(squared, spread, l2_baseline(x_squares, y_squares, rows))

@@ -18,12 +18,21 @@ from beam_sketch.core._sketch import Sketch, Summary, stored_like
 from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches._row_sample import RowSample, row_ids, table_rows
 from beam_sketch.sketches._tally import Tally
+from beam_sketch.sketches.independence._joint import (
+    add_joint,
+    exact_joint_score,
+    joint_score,
+    joint_shape,
+)
 from beam_sketch.sketches.independence._measures import (
+    JOINT,
     MEASURES,
+    USUAL_MEASURES,
     PairScore,
     Score,
     exact_scores,
     exact_scores_of_rows,
+    joint_row,
     sampled_scores,
     score_table,
 )
@@ -50,7 +59,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
     def __init__(
         self,
         fields: Sequence[str] = ("x", "y"),
-        measures: Sequence[str] = MEASURES,
+        measures: Sequence[str] = USUAL_MEASURES,
         sample_size: int = 20_000,
         width: int = 128,
         depth: int = 5,
@@ -60,7 +69,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         self._measures = tuple(
             choice("measure", m, MEASURES) for m in names("measure", measures, 1)
         )
-        self._width, self._depth = whole("width", width, 2, 2**20), whole("depth", depth, most=1024)
+        self._width, self._depth = whole("width", width, 2, 2**15), whole("depth", depth, most=1024)
         self._sample = RowSample(len(self._fields), whole("sample_size", sample_size, 2), seed)
         check_fits(self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._distinct: list[Array | None] = [_NONE for _ in self._fields]
@@ -82,7 +91,9 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         signed = self._depth * self._width**2 if "l2" in self._measures else 0
         cells = max(_EXACT_CELLS, int(self._sample.parameters["size"]) + signed)
         count = len(self._fields)
-        return self._sample.max_bytes + 8 * cells * count * (count - 1) // 2
+        pairs = 0 if self._measures == (JOINT,) else count * (count - 1) // 2
+        joint = self._depth * (count + 1) * self._width**2 if JOINT in self._measures else 0
+        return self._sample.max_bytes + 8 * (cells * pairs + joint)
 
     @property
     def total(self) -> int:
@@ -90,7 +101,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
-        return list(combinations(range(len(self._fields)), 2))
+        return [] if self._measures == (JOINT,) else list(combinations(range(len(self._fields)), 2))
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns = table_rows(items, weights, len(self._fields))
@@ -136,6 +147,9 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             else:
                 counts.append(_contingency(codes[x], codes[y], len(values[x]), len(values[y])))
         large = [pair for pair, sampled in zip(self._pairs, cells, strict=True) if sampled.size]
+        if JOINT in self._measures:
+            counts.append(np.zeros(joint_shape(len(columns), self._depth, self._width), np.int64))
+            add_joint(counts[-1], columns, UNIT, self.parameters["seed"])
         if large and "l2" in self._measures:
             tables = new_tables(len(columns), len(large), self._depth, self._width)
             add_rows(tables, columns, UNIT, large, self.parameters["seed"])
@@ -149,7 +163,15 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             PairScore(self._fields[x], self._fields[y], measure, *scores[measure])
             for (x, y), scores in zip(self._pairs, self._scores(tally, risk), strict=True)
             for measure in self._measures
+            if measure != JOINT
         ]
+        if JOINT in self._measures:
+            if tally is None:
+                score = exact_joint_score(list(self._sample.rows), UNIT)
+            else:
+                tables = tally.arrays[len(self._fields) + len(self._pairs)]
+                score = joint_score(tables, self.total, risk)
+            result._rows.append(joint_row(self._fields, score))
         return result
 
     @staticmethod

@@ -11,11 +11,11 @@ from beam_sketch.core._format import require, stored_array, stored_hashes, store
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import factorize_few, find
-from beam_sketch.core._parameters import check_fits, choice, not_both, seed_of, share, whole
+from beam_sketch.core._parameters import check_fits, choice, flag, not_both, seed_of, share, whole
 from beam_sketch.core._random import buckets_of, multipliers
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, weighted
-from beam_sketch.sketches.ordered import _series
+from beam_sketch.sketches.ordered import _order_three, _series
 
 EVENT_MAPS = ("subsequence", "exp")
 MAX_ORDER = 12
@@ -55,6 +55,9 @@ class OrderSketch(Sketch, kind="order_sketch"):
     probability at most delta, where buckets = 2 / epsilon and hashes = log2(1 / delta). The
     paper calls these M, |B| and r. It takes about 8 * hashes * buckets**order bytes.
 
+    With `signed`, weights may be negative. An estimate is then the median over the hashes and can
+    err either way, and the same bound needs buckets = 8 / epsilon and hashes = 2.4 * ln(1 / delta).
+
     >>> sketch = OrderSketch(order=2).update(list("abba"), [1, 1.5, 1, 2])
     >>> sketch.estimate([["a", "b"], ["b", "a"]])  # The truth is 2.5 and 5.
     array([2.5, 5. ])
@@ -71,15 +74,20 @@ class OrderSketch(Sketch, kind="order_sketch"):
         *,
         epsilon: float | None = None,
         delta: float | None = None,
+        signed: bool = False,
         seed: int = 0,
     ) -> None:
         not_both(buckets=buckets, epsilon=epsilon)
         not_both(hashes=hashes, delta=delta)
         self._order = whole("order", order, most=MAX_ORDER)
-        if buckets is None and epsilon is not None:
-            buckets = math.ceil(2 / share("epsilon", epsilon))
+        self._signed = flag("signed", signed)
+        if epsilon is not None:
+            buckets = math.ceil((8 if signed else 2) / share("epsilon", epsilon))
         if hashes is None:
-            hashes = 4 if delta is None else math.ceil(-math.log2(share("delta", delta)))
+            # What each further hash multiplies the risk by: for a median, 2 * sqrt(1/8 * 7/8).
+            factor = math.sqrt(7) / 4 if signed else 0.5
+            risk = None if delta is None else share("delta", delta)
+            hashes = 4 + signed if risk is None else math.ceil(math.log2(risk) / math.log2(factor))
         buckets = default_alphabet(self._order) if buckets is None else buckets
         self._buckets = whole("buckets", buckets, most=2**31 - 1)
         self._hashes = whole("hashes", hashes, most=1024)
@@ -98,6 +106,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
             "buckets": self._buckets,
             "hashes": self._hashes,
             "event_map": self._event_map,
+            "signed": self._signed,
             "seed": self._seed,
         }
 
@@ -107,7 +116,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
 
     @property
     def total(self) -> Number:
-        """The sum of all weights."""
+        """The sum of all weights, without their signs."""
         return self._total
 
     @property
@@ -116,7 +125,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         return self._letters is not None
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        rows = weighted(items, weights)
+        rows = weighted(items, weights, signed=self._signed)
         return self._advance(rows.keys.hashes, rows.weights, rows.total, _NO_MARKS)
 
     def estimate(self, words: Words) -> Array:
@@ -132,11 +141,27 @@ class OrderSketch(Sketch, kind="order_sketch"):
         return estimates
 
     def level_norm(self, length: int) -> Number:
-        """The exact sum of the counts of all words of this length."""
+        """The exact sum of the counts of all words of this length, without their signs.
+
+        Signed counts cancel within a bucket, so once they are hashed this is an upper bound.
+        """
         starts = _series.level_starts(self._size, self._order)
         length = whole("length", length, 0, self._order)
-        norm: Number = self._cells[0, starts[length] : starts[length + 1]].sum().item()
+        if self._signed and not self.is_exact:
+            return float(self._total) ** length / math.factorial(length)
+        norm: Number = np.abs(self._cells[0, starts[length] : starts[length + 1]]).sum().item()
         return norm
+
+    def _error(self, length: int, risk: float) -> float:
+        """How far off the estimate of a word can be, but for this risk."""
+        if self.is_exact or not length:
+            return 0.0
+        # By Markov, one hash errs by over norm / (buckets * chance) with at most this chance.
+        chance = risk ** (1 / self._hashes)
+        if self._signed:
+            needed = (self._hashes + 1) // 2  # So many must err for the median to.
+            chance = math.exp((math.log(risk) - math.log(math.comb(self._hashes, needed))) / needed)
+        return self.level_norm(length) * min(1 / (self._buckets * chance), 1)
 
     @property
     def _size(self) -> int:
@@ -155,7 +180,12 @@ class OrderSketch(Sketch, kind="order_sketch"):
         cells = (
             codes @ self._size ** np.arange(length) + _series.level_starts(self._size, length)[-2]
         )
-        return np.where(seen, np.take_along_axis(self._cells, cells * seen, axis=1).min(axis=0), 0)
+        found = np.take_along_axis(self._cells, cells * seen, axis=1)
+        if not self._signed:
+            return np.where(seen, found.min(axis=0), 0)
+        # Of two middle values, the one nearer zero, so that whole numbers stay whole.
+        found.sort(axis=0)
+        return np.where(seen, np.clip(0, found[(len(found) - 1) // 2], found[len(found) // 2]), 0)
 
     def _cell_type(self, total: Number) -> Any:
         largest = max(int(total) ** n // math.factorial(n) for n in range(self._order + 1))
@@ -170,6 +200,20 @@ class OrderSketch(Sketch, kind="order_sketch"):
         letters = np.union1d(self._letters, more)
         return letters if len(letters) <= self._buckets else None
 
+    def _coded(self, hashes: Array) -> tuple[Array | None, Array]:
+        """The alphabet that takes in these events, and their codes under it."""
+        # The first events mostly show every letter, and then one look-up an event is enough.
+        letters, unknown = self._letters, hashes[:4096]
+        while True:
+            if letters is not None:
+                numbered = factorize_few(unknown, self._buckets)
+                more = None if numbered is None else np.union1d(letters, unknown[numbered[1]])
+                letters = self._joint_letters(more)
+            codes = self._codes(hashes, letters)
+            if letters is None or codes.min(initial=0) >= 0:
+                return letters, codes
+            unknown = hashes[codes[0] < 0]
+
     def _cells_over(self, letters: Array | None, dtype: Any) -> Array:
         """This sketch's series over a larger alphabet, or over buckets; perhaps not a copy."""
         cells = self._cells.astype(dtype, copy=False)
@@ -182,14 +226,19 @@ class OrderSketch(Sketch, kind="order_sketch"):
         """Add events. With NEW_GROUP among the marks, the result is a sum over the groups."""
         total = add_totals(self._total, weight)
         dtype = self._cell_type(total)
-        numbered = factorize_few(hashes, self._buckets) if self.is_exact else None
-        letters = self._joint_letters(None if numbered is None else hashes[numbered[1]])
+        letters, codes = self._coded(hashes)
         self._cells, self._letters, self._total = self._cells_over(letters, dtype), letters, total
-        starts = np.array(_series.level_starts(self._size, self._order))
-        advance = _series.advance_exp if self._event_map == "exp" else _series.advance_subsequence
+        exp, size, order = self._event_map == "exp", self._size, self._order
         weights = frozen(weights.astype(dtype, copy=False))
-        for series, codes in zip(self._cells, self._codes(hashes, letters), strict=True):
-            advance(series, starts, codes, weights, frozen(marks))
+        plain = (marks == _series.LATER).all()
+        if plain and _order_three.suits(order, size, len(hashes), bool(weights.size), exp):
+            more = [_order_three.series_of(line, weights, size, exp, dtype) for line in codes]
+            self._cells = _series.multiply(self._cells, np.stack(more), size, order)
+            return self
+        starts = np.array(_series.level_starts(size, order))
+        advance = _series.advance_exp if exp else _series.advance_subsequence
+        for series, line in zip(self._cells, codes, strict=True):
+            advance(series, starts, line, weights, frozen(marks))
         return self
 
     def _merge(self, other: Self) -> None:
@@ -223,6 +272,8 @@ class OrderSketch(Sketch, kind="order_sketch"):
             _series.level_starts(self._size, self._order)[-1],
         )
         self._cells = stored_array(state["cells"], self._cell_type(self._total), *shape)
+        require(np.isfinite(self._cells).all(), "a count is not a number")
+        require(self._signed or (self._cells >= 0).all(), "a count is negative")
 
 
 def default_alphabet(order: int) -> int:

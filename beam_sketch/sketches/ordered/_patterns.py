@@ -1,6 +1,6 @@
 """The ordered moments of one window, with the names of its heavy letters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from beam_sketch.core._errors import MergeError, ParameterError
 from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import to_arrow
-from beam_sketch.core._parameters import choice, flag, whole
+from beam_sketch.core._parameters import choice, flag, share, whole
 from beam_sketch.core._sketch import Summary, stored_like
 from beam_sketch.sketches._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._order_sketch import (
@@ -31,6 +31,28 @@ _RISK = 0.001
 _MOST_WORDS = 2**22
 # Sums of up to 10**9 positive floats are right to this share.
 _ROUNDING = 1e-7
+
+
+Thresholds = float | str | Sequence[float | str]
+_Row = tuple[Any, ...]
+
+
+def shares_of(thresholds: Thresholds) -> list[float]:
+    """One threshold or several, ascending."""
+    listed = (
+        thresholds.split(",")
+        if isinstance(thresholds, str)
+        else np.ravel(np.array(thresholds, object)).tolist()
+    )
+    if not listed:
+        raise ParameterError("threshold needs at least one share")
+    return sorted({share("threshold", value) for value in listed})
+
+
+def _table(rows: list[_Row], numbers: list[str]) -> pa.Table:
+    words, *columns = zip(*rows, strict=True) if rows else [()] * (1 + len(numbers))
+    arrays = [pa.array(column, pa.float64()) for column in columns]
+    return pa.table([to_arrow(words), *arrays], ["word", *numbers])
 
 
 def joint_span(first: Span, second: Span) -> Span:
@@ -63,6 +85,7 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
         hashes: int | None = None,
         within: bool = False,
         seed: int = 0,
+        signed: bool = False,
     ) -> None:
         self._order = whole("order", order, most=MAX_ORDER)
         self._method = choice("method", method, METHODS)
@@ -73,9 +96,9 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
             raise ParameterError(
                 f"{self._most} letters at order {order} make over {_MOST_WORDS:,} words"
             )
-        self._moments = OrderSketch(order, self._most, 1, event_map, seed=seed)
-        if method == "sketch":
-            self._moments = OrderSketch(order, buckets, hashes, event_map, seed=seed)
+        sizes = (buckets, hashes) if method == "sketch" else (self._most, 1)
+        self._moments = OrderSketch(order, *sizes, event_map, signed=signed, seed=seed)
+        self._signed = signed
         self._span: Span = None
 
     @property
@@ -94,10 +117,25 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
 
     def top(self, k: int = 10) -> pa.Table:
         """The `k` heaviest words of each length, as word, estimate, lower and upper."""
-        rows = list(self._top(whole("k", k)))
-        words, *numbers = zip(*rows, strict=True) if rows else ((), (), (), ())
-        columns = [to_arrow(words), *(pa.array(column, pa.float64()) for column in numbers)]
-        return pa.table(columns, ["word", "estimate", "lower", "upper"])
+        return _table(list(self._top(whole("k", k))), ["estimate", "lower", "upper"])
+
+    def heavy(self, threshold: Thresholds) -> pa.Table:
+        """The heavy patterns at one threshold or several: word, estimate, lower, upper, threshold.
+
+        A threshold is a share of the total weight. With rho that weight, a letter is heavy above
+        rho, and a word of heavy letters above rho**len(word). None is missed. Each word comes
+        once, with the largest threshold that it may pass.
+        """
+        shares = shares_of(threshold)
+        if self._signed:
+            raise ParameterError("threshold needs weights that are not signed; use k")
+        for problem in self._too_low(shares):
+            raise ParameterError(problem)
+        return _table(list(self._top(None, shares)), ["estimate", "lower", "upper", "threshold"])
+
+    def level_norm(self, length: int) -> float:
+        """The sum of the counts of all words of this length; for "two-pass", of heavy letters."""
+        return float(self._moments.level_norm(length))
 
     def estimate(self, words: Words) -> Array:
         """The count of each word: 0 if the two-pass method left out one of its letters."""
@@ -113,6 +151,14 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
         filled._letters, filled._moments, filled._span = letters, moments, span
         return filled
 
+    def _too_low(self, shares: list[float]) -> Iterator[str]:
+        least = self._heaviest_left_out() / (self._letters.total or 1)
+        if shares[0] < least:
+            yield (
+                f"threshold {shares[0]:g} may take in more than the {self._most} letters kept, so "
+                f"words may be missed; raise letters, or the threshold above {least:.3g}"
+            )
+
     def _is_consistent(self) -> bool:
         """Whether the moments hold as much weight as the letters say they should."""
         lower = upper = self._letters.total
@@ -120,7 +166,8 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
             heavy = self._letters._hashes[self._heavy_letters(self._letters)]
             lower, upper = (sum(bound.tolist()) for bound in self._letters._bounds(heavy))
         slack = 0 if isinstance(self._letters.total, int) else _ROUNDING * upper
-        return lower - slack <= self._moments.total <= upper + slack
+        # Signed weights of one letter at one time cancel before they are counted.
+        return (0 if self._signed else lower - slack) <= self._moments.total <= upper + slack
 
     def _heavy_letters(self, letters: FrequentItems) -> Array:
         """Indices of the letters whose words are listed, heaviest first."""
@@ -142,34 +189,46 @@ class OrderedPatterns(Summary, kind="ordered_patterns"):
         """Estimates, lower and upper bounds for a matrix of letter hashes."""
         estimate = self._moments._estimate(words).astype(np.float64)
         slack = np.where(estimate >= 2**53, estimate * _ROUNDING, 0)
-        lower, upper = estimate - slack, estimate + slack
-        if self._method == "two-pass" and not self._heaviest_left_out():
-            return np.stack([estimate, lower, upper])
+        if self._method == "two-pass" and not self._signed and not self._heaviest_left_out():
+            return np.stack([estimate, estimate - slack, estimate + slack])
         # No word occurs more often than the product of its letters' weights.
         weights = self._letters._bounds(words.ravel())[1].reshape(words.shape)
         ceiling = weights.prod(axis=1, dtype=np.float64)
-        ceiling += np.where(ceiling >= 2**53, ceiling * _ROUNDING, 0)
+        rounding = np.where(ceiling >= 2**53, ceiling * _ROUNDING, 0)
+        ceiling += rounding
+        floor = -ceiling if self._signed else np.zeros_like(ceiling)
+        # Large terms that cancel leave their rounding behind.
+        slack = rounding if self._signed else slack
+        lower, upper = estimate - slack, estimate + slack
         if self._method == "two-pass":
-            counted = np.isin(words, self._letters._hashes[self._heavy_letters(self._letters)])
-            upper = np.where(counted.all(axis=1), upper, ceiling)
-        elif not self._moments.is_exact and words.shape[1]:
-            sizes = self._moments.parameters
-            epsilon = _RISK ** (-1 / sizes["hashes"]) / sizes["buckets"]
-            upper = np.minimum(upper, ceiling)
-            estimate = np.minimum(estimate, upper)
-            lower = np.clip(lower - epsilon * self._moments.level_norm(words.shape[1]), 0, estimate)
+            heavy = self._letters._hashes[self._heavy_letters(self._letters)]
+            counted = np.isin(words, heavy).all(axis=1)
+            lower, upper = np.where(counted, lower, floor), np.where(counted, upper, ceiling)
+        elif error := self._moments._error(words.shape[1], _RISK):
+            estimate = np.clip(estimate, floor, ceiling)
+            lower = np.clip(lower - error, floor, estimate)
+            upper = np.clip(upper + error * self._signed, estimate, ceiling)
         return np.stack([estimate, lower, upper])
 
-    def _top(self, k: int) -> Iterator[tuple[tuple[Any, ...], float, float, float]]:
+    def _top(self, k: int | None, shares: Sequence[float] = ()) -> Iterator[_Row]:
+        """Each word with its answers and, if `shares` are given, the largest that it passes."""
         heavy = np.sort(self._heavy_letters(self._letters))
         hashes, names = self._letters._hashes[heavy], self._letters._items[heavy]
+        letter_weights = self._letters._bounds(hashes)[1]
+        limits = np.array(shares) * float(self._letters.total)
         for length in range(1, self._order + 1):
             words = np.indices((len(heavy),) * length, np.int32).reshape(length, -1).T
             answers = self._answers(hashes[words])
             present = np.flatnonzero(answers[0])
-            for index in present[np.argsort(-answers[0, present], kind="stable")[:k]]:
-                estimate, lower, upper = answers[:, index].tolist()
-                yield tuple(names[words[index]]), estimate, lower, upper
+            if shares:
+                passed = np.minimum(
+                    np.searchsorted(limits, letter_weights[words].min(axis=1)),
+                    np.searchsorted(limits**length, answers[2]),
+                )
+                answers = np.vstack([answers, np.array(shares)[passed - 1]])
+                present = np.flatnonzero(passed)
+            for index in present[np.argsort(-np.abs(answers[0, present]), kind="stable")[:k]]:
+                yield tuple(names[words[index]]), *answers[:, index].tolist()
 
     def _merge(self, other: Self) -> None:
         if not other._letters.total:

@@ -39,9 +39,20 @@ def multiply(first: Array, second: Array, letters: int, order: int) -> Array:
             heads = first[:, None, starts[length - tail] : starts[length - tail + 1]]
             tails = second[:, starts[tail] : starts[tail + 1], None]
             product[:, starts[length] : starts[length + 1]] += (tails * heads).reshape(
-                len(first), -1
+                len(first), letters**length
             )
     return product
+
+
+def logarithm(series: Array, letters: int, order: int) -> Array:
+    """log(1 + x) = x - x**2 / 2 + ..., which ends because x has no empty word."""
+    rest = series.copy()
+    rest[:, 0] = 0
+    total, power = rest.copy(), rest
+    for exponent in range(2, order + 1):
+        power = multiply(power, rest, letters, order)
+        total -= (-1) ** exponent / exponent * power
+    return total
 
 
 def rename(series: Array, mappings: Array, letters: int, order: int) -> Array:
@@ -135,3 +146,17 @@ def advance_exp(series: Array, starts: Array, codes: Array, weights: Array, mark
                     _add_scaled(target, to, scratch, shorter, count, term)
         first = end
     _add_scaled(series, 0, closed, 0, closed.size, 1.0)
+
+
+@kernel
+def advance_each(
+    series: Array, starts: Array, events: tuple[Array, Array, Array], ends: Array, exp: bool
+) -> None:
+    """Advance each row of `series` by its own run of the (codes, weights, no marks)."""
+    codes, weights, marks = events
+    for row in range(ends.size):
+        run = slice(ends[row - 1] if row else 0, ends[row])
+        if exp:
+            advance_exp(series[row], starts, codes[run], weights[run], marks)
+        else:
+            advance_subsequence(series[row], starts, codes[run], weights[run], marks)

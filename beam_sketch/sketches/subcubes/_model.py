@@ -7,13 +7,20 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import MergeError, ParameterError, unknown_name
-from beam_sketch.core._format import require, stored_array, stored_hashes, stored_keys
+from beam_sketch.core._format import (
+    require,
+    stored_array,
+    stored_hashes,
+    stored_keys,
+    stored_number,
+)
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, to_arrow
 from beam_sketch.core._lookup import factorize, find, gather
 from beam_sketch.core._parameters import choice, names, share
 from beam_sketch.core._sketch import Summary
+from beam_sketch.sketches.subcubes import _search, _sizes
 from beam_sketch.sketches.subcubes._fit import contradicted
 
 SOURCES = ("model", "sample")
@@ -26,6 +33,17 @@ class SubcubeRow(NamedTuple):
     frequency: float
     exact: bool
     model_fits: bool
+
+
+def _table(rows: Sequence[Any], kind: Any) -> pa.Table:
+    types = {float: pa.float64(), bool: pa.bool_(), int: pa.int64()}
+    columns = {
+        "subcube": pa.array([row.subcube for row in rows], pa.list_(pa.string())),
+        "values": to_arrow([row.values for row in rows]),
+    }
+    for name, python_type in list(kind.__annotations__.items())[2:]:
+        columns[name] = pa.array([getattr(row, name) for row in rows], types[python_type])
+    return pa.table(columns)
 
 
 class SubcubeModel(Summary, kind="subcube_model"):
@@ -41,9 +59,15 @@ class SubcubeModel(Summary, kind="subcube_model"):
         fields: Sequence[str] = ("value",),
         class_field: str | None = None,
         gamma: float = 0.01,
+        threshold: float | None = None,
     ) -> None:
         self._fields, self._class_field = names("fields", fields, 1), class_field
         self._gamma = share("gamma", gamma, allow_one=True)
+        self._threshold = _sizes.threshold_of(threshold)
+        # The highest count that a value without a code can have.
+        self._left_out = 0
+        # Only the sampling method changes these, on the view that it answers through.
+        self._source, self._sample_is_whole = "model", False
         self._classes: Array = np.zeros(1, np.int64)
         self._values: list[Array] = [np.empty(0, object) for _ in self._fields]
         self._hashes: list[Array] = [np.empty(0, np.uint64) for _ in self._fields]
@@ -53,7 +77,8 @@ class SubcubeModel(Summary, kind="subcube_model"):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {"fields": self._fields, "class_field": self._class_field, "gamma": self._gamma}
+        shares = {"gamma": self._gamma, "threshold": self._threshold}
+        return {"fields": self._fields, "class_field": self._class_field, **shares}
 
     @property
     def max_bytes(self) -> int:
@@ -64,44 +89,73 @@ class SubcubeModel(Summary, kind="subcube_model"):
         """The number of rows."""
         return int(self._classes.sum())
 
-    def frequency(self, values: Mapping[str, Any], *, source: str = "model") -> float:
+    @property
+    def max_error(self) -> float:
+        """The largest share of rows that one field's value can have and yet be unknown."""
+        return self._left_out / max(self.total, 1)
+
+    def frequency(self, values: Mapping[str, Any], *, source: str | None = None) -> float:
         """The estimated share of rows with these values, given by field."""
         axes = self._axes(list(values))
         codes = self._codes(axes, [tuple(values.values())])
-        if choice("source", source, SOURCES) == "sample":
+        if self._asked(source) == "sample":
             return float(self._sampled(axes, codes)[0] / max(self._sample.shape[1], 1))
         return float(self._modelled(axes, codes)[0])
 
-    def query(self, values: Mapping[str, Any], *, source: str | None = None) -> bool:
-        """Whether these values are heavy: exactly for a named subcube, else from gamma / 2."""
+    def query(
+        self,
+        values: Mapping[str, Any],
+        *,
+        source: str | None = None,
+        threshold: float | None = None,
+    ) -> bool:
+        """Whether `all_query` would list these values, given by field."""
         counted = self._counted(tuple(values)) if source is None else None
         if counted is None:
-            return self.frequency(values, source=source or "model") >= self._gamma / 2
+            cut = self._cut(threshold, self._sample_is_whole)
+            return self.frequency(values, source=source) >= cut
         keys, counts = counted
         found = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
-        return bool(gather(counts, found)[0] / max(self.total, 1) >= self._gamma)
+        return bool(gather(counts, found)[0] / max(self.total, 1) >= self._named_cut(threshold))
 
-    def all_query(self, subcube: Sequence[str] | str, *, source: str | None = None) -> pa.Table:
+    def all_query(
+        self,
+        subcube: Sequence[str] | str,
+        *,
+        source: str | None = None,
+        threshold: float | None = None,
+    ) -> pa.Table:
         """The heavy values of a subcube, as subcube, values, frequency, exact and model_fits.
 
         A named subcube gives exactly the values at or above gamma. Any other gives those that
-        the model puts at gamma / 2 or more. `source` insists on the "model" or the "sample".
+        the model puts at gamma / 2 or more. `threshold` replaces either share, and `source`
+        insists on the "model" or the "sample".
         """
-        rows = self._rows(subcube, source)
-        return pa.table(
-            {
-                "subcube": pa.array([row.subcube for row in rows], pa.list_(pa.string())),
-                "values": to_arrow([row.values for row in rows]),
-                "frequency": pa.array([row.frequency for row in rows], pa.float64()),
-                "exact": pa.array([row.exact for row in rows], pa.bool_()),
-                "model_fits": pa.array([row.model_fits for row in rows], pa.bool_()),
-            }
-        )
+        return _table(self._rows(subcube, source, threshold), SubcubeRow)
+
+    def search(
+        self,
+        longest: int,
+        *,
+        rank: str = "frequency",
+        k: int | None = None,
+        source: str | None = None,
+        threshold: float | None = None,
+    ) -> pa.Table:
+        """`all_query` for every subcube of up to `longest` fields, with columns lift and rank.
+
+        The first `k` are given, by "frequency" or by "lift": the frequency over the product of
+        the values' own. Without a `source`, the sample answers for lift, and where the model
+        does not fit.
+        """
+        return _table(_search.search(self, longest, rank, k, source, threshold), _search.FoundRow)
 
     def model_fits(self, subcube: Sequence[str] | str) -> bool:
         """False if the model is surely off by over a factor of 2 on a value that may be heavy."""
-        axes = self._axes(subcube)
-        suspects = [self._heavy_in_model(axes, self._gamma / 2), self._heavy_in_sample(axes)[0]]
+        axes, cut = self._axes(subcube), self._cut(None)
+        if self._source == "sample":
+            return True
+        suspects = [self._heavy_in_model(axes, cut), self._heavy_in_sample(axes, cut)[0]]
         codes = np.concatenate(suspects, axis=1)
         codes = codes[:, factorize(_row_hashes(codes))[1]]
         sampled = self._sampled(axes, codes)
@@ -112,21 +166,47 @@ class SubcubeModel(Summary, kind="subcube_model"):
         codes = self._codes(axes, [keys[index] for index in heavy])
         return not contradicted(self._modelled(axes, codes), counts[heavy], self.total)
 
-    def _rows(self, subcube: Sequence[str] | str, source: str | None = None) -> list[SubcubeRow]:
+    def _asked(self, source: str | None) -> str:
+        if choice("source", source or self._source, SOURCES) == "model" != self._source:
+            raise ParameterError("the sampling method has no model; leave out source")
+        return source or self._source
+
+    def _cut(self, threshold: float | None, exact: bool = False) -> float:
+        """The share from which the answer is YES."""
+        usual = self._gamma if exact else self._gamma / 2
+        return _sizes.threshold_of(threshold) or self._threshold or usual
+
+    def _named_cut(self, threshold: float | None) -> float:
+        cut, counted_from = self._cut(threshold, True), min(self._gamma, self._threshold or 1) / 2
+        if cut < counted_from:
+            raise ParameterError(
+                f"a named subcube was counted from a share of {counted_from:g}, so threshold "
+                f"{cut:g} would miss values; give a source, or run again with that threshold"
+            )
+        return cut
+
+    def _rows(
+        self,
+        subcube: Sequence[str] | str,
+        source: str | None = None,
+        threshold: float | None = None,
+        fits: bool | None = None,
+    ) -> list[SubcubeRow]:
         fields, axes = names("subcube", subcube, 1), self._axes(subcube)
         counted = self._counted(fields) if source is None else None
+        exact = counted is not None or self._sample_is_whole
         if counted is not None:
             keys, shares = counted[0], counted[1] / max(self.total, 1)
-            kept = np.flatnonzero(shares >= self._gamma)
+            kept = np.flatnonzero(shares >= self._named_cut(threshold))
         else:
-            if choice("source", source or "model", SOURCES) == "sample":
-                codes, shares = self._heavy_in_sample(axes)
+            if self._asked(source) == "sample":
+                codes, shares = self._heavy_in_sample(axes, self._cut(threshold, exact))
             else:
-                codes = self._heavy_in_model(axes, self._gamma / 2)
+                codes = self._heavy_in_model(axes, self._cut(threshold))
                 shares = self._modelled(axes, codes)
             columns = (self._values[axis][line] for axis, line in zip(axes, codes, strict=True))
             keys, kept = list(zip(*columns, strict=True)), np.arange(len(shares))
-        fits, exact = self.model_fits(fields), counted is not None
+        fits = self.model_fits(fields) if fits is None else fits
         ranked = kept[np.argsort(-shares[kept], kind="stable")]
         return [SubcubeRow(fields, keys[at], float(shares[at]), exact, fits) for at in ranked]
 
@@ -135,6 +215,20 @@ class SubcubeModel(Summary, kind="subcube_model"):
         for subcube in subcubes:
             if not self.model_fits(subcube):
                 yield f"the model does not fit ({', '.join(subcube)}) and may miss heavy values"
+
+    def _shortfalls(self, threshold: float | None, sampled: bool) -> Iterator[str]:
+        """Warnings that estimates rest on too little memory. `sampled`: the sample may answer."""
+        if self.max_error >= self._cut(threshold):
+            yield (
+                f"values with a share of up to {self.max_error:.2g} were not kept, so heavy ones "
+                "may be missed; raise memory or the threshold"
+            )
+        rows, needed = self._sample.shape[1], _sizes.proven_rows(self._gamma, 1)
+        if self._source == "sample":
+            if rows < needed and not self._sample_is_whole:
+                yield f"the sample has {rows:,} rows, and its guarantee needs {needed:,} or more"
+        elif sampled and rows < min(self.total, 10 / self._cut(threshold)):
+            yield f"the sample has only {rows:,} rows, so its frequencies are rough"
 
     def _axes(self, subcube: Sequence[str] | str) -> list[int]:
         fields = names("subcube", subcube, 1)
@@ -185,11 +279,11 @@ class SubcubeModel(Summary, kind="subcube_model"):
             codes = np.vstack([codes[:, prefixes], values.astype(np.int32)])
         return codes
 
-    def _heavy_in_sample(self, axes: list[int]) -> tuple[Array, Array]:
+    def _heavy_in_sample(self, axes: list[int], threshold: float) -> tuple[Array, Array]:
         rows = self._sample[axes]
         groups, firsts = factorize(_row_hashes(rows))
         codes, shares = rows[:, firsts], np.bincount(groups) / max(len(groups), 1)
-        heavy = (shares >= self._gamma / 2) & (codes >= 0).all(axis=0)
+        heavy = (shares >= threshold) & (codes >= 0).all(axis=0)
         return codes[:, heavy], shares[heavy]
 
     def _sampled(self, axes: list[int], codes: Array) -> Array:
@@ -215,10 +309,13 @@ class SubcubeModel(Summary, kind="subcube_model"):
             "counts": self._counts,
             "sample": self._sample,
             "named": self._named,
+            "left_out": self._left_out,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._classes = stored_array(state["classes"], np.int64, None)
+        require(len(self._classes) and (self._classes >= 0).all(), "bad counts")
+        self._left_out = stored_number(state["left_out"])
         self._hashes = [stored_hashes(hashes) for hashes in state["hashes"]]
         sizes = [len(hashes) for hashes in self._hashes]
         require(len(sizes) == len(self._fields), "its fields and values disagree")

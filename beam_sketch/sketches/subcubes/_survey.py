@@ -11,12 +11,13 @@ from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import find, sum_by_code
-from beam_sketch.core._parameters import check_fits, names, share, whole
+from beam_sketch.core._parameters import check_fits, names, not_both, share, whole
 from beam_sketch.core._sketch import Sketch, stored_like
 from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches._frequent_items import FrequentItems
 from beam_sketch.sketches._row_sample import RowSample, row_ids, table_rows
 from beam_sketch.sketches._tally import Tally
+from beam_sketch.sketches.subcubes import _sizes
 from beam_sketch.sketches.subcubes._model import SubcubeModel
 
 
@@ -36,18 +37,33 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         sample_size: int | None = None,
         max_classes: int = 256,
         seed: int = 0,
+        threshold: float | None = None,
+        capacity: int | None = None,
+        memory: int | str | None = None,
     ) -> None:
         self._fields, self._class_field = names("fields", fields, 1), class_field
         self._gamma = share("gamma", gamma, allow_one=True)
         self._subcubes = tuple(names("subcube", subcube, 1) for subcube in subcubes)
-        capacity = math.ceil(4 / self._gamma)
-        check_fits(256 * capacity * len(self._fields), f"gamma {gamma}")
+        self._threshold = _sizes.threshold_of(threshold)
+        not_both(memory=memory, sample_size=sample_size)
+        count, budget = len(self._fields), None if memory is None else _sizes.memory_of(memory)
         if sample_size is None:
-            sample_size = min(max(math.ceil(40 / self._gamma), 10_000), 200_000)
+            sample_size = _sizes.check_rows(self._gamma, count, budget)
+        self._sample = RowSample(count, sample_size, seed)
         self._classes = FrequentItems(whole("max_classes", max_classes))
+        # A budget never shrinks these, as their answers are promised to be exact.
+        named = math.ceil(2 / min(self._gamma, self._threshold or 1))
+        self._named = [FrequentItems(named) for _ in self._subcubes]
+        if budget is not None:
+            each = count * (56 + 8 * (max_classes if class_field else 1))
+            fixed = sum(part.max_bytes for part in (self._sample, *self._named))
+            fixed += self._classes.max_bytes if class_field else 0
+            hint = "; exact counts and each class that max_classes allows take their share"
+            capacity = _sizes.affordable(budget, fixed, each, hint)
+        elif capacity is None:
+            capacity = math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
+        check_fits(256 * whole("capacity", capacity) * count, f"{capacity:,} values a field")
         self._values = [FrequentItems(capacity) for _ in self._fields]
-        self._named = [FrequentItems(math.ceil(capacity / 2)) for _ in self._subcubes]
-        self._sample = RowSample(len(self._fields), sample_size, seed)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -59,13 +75,16 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
             "sample_size": self._sample.parameters["size"],
             "max_classes": self._classes.parameters["capacity"],
             "seed": self._sample.parameters["seed"],
+            "threshold": self._threshold,
+            "capacity": self._values[0].parameters["capacity"],
         }
 
     @property
     def max_bytes(self) -> int:
         classes = self.parameters["max_classes"] if self._class_field else 1
         counts = 8 * classes * sum(values.parameters["capacity"] for values in self._values)
-        return int(counts) + sum(part.max_bytes for part in self._parts)
+        parts = self._parts if self._class_field else self._parts[1:]
+        return int(counts) + sum(part.max_bytes for part in parts)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -119,10 +138,11 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         classes, *counts = tally.arrays
         named = zip(self._subcubes, self._named, counts[len(self._fields) :], strict=True)
         sample = zip(self._values, self._sample.rows, strict=True)
-        model = SubcubeModel(self._fields, self._class_field, self._gamma)
+        model = SubcubeModel(self._fields, self._class_field, self._gamma, self._threshold)
         model._restore(
             {
                 "classes": classes,
+                "left_out": max(values.max_error for values in self._values),
                 "values": [values._items.tolist() for values in self._values],
                 "hashes": [values._hashes for values in self._values],
                 "counts": counts[: len(self._fields)],

@@ -11,7 +11,12 @@ from beam_sketch.io._results import Record
 COLUMNS = ("x", "y", "measure", "estimate", "lower", "upper", "baseline")
 RANK = 40
 _FIELDS = 16
-_TITLES = {"l1": "L1 distance", "l2": "L2 distance", "mi": "Mutual information, nats"}
+_TITLES = {
+    "l1": "L1 distance",
+    "l2": "L2 distance",
+    "mi": "Mutual information, nats",
+    "nmi": "Normalised mutual information",
+}
 
 
 def build(rows: Sequence[Record]) -> Section:
@@ -25,8 +30,11 @@ def build(rows: Sequence[Record]) -> Section:
 
 
 def _draw(rows: list[Record]) -> Part:
-    names = list(dict.fromkeys(str(row[side]) for row in rows for side in "xy"))[:_FIELDS]
-    measures = list(dict.fromkeys(row["measure"] for row in rows))
+    pairs = [row for row in rows if row["y"]]  # A joint distance has no cell in the map.
+    if not pairs:
+        return Part(rows=rows)
+    names = list(dict.fromkeys(str(row[side]) for row in pairs for side in "xy"))[:_FIELDS]
+    measures = list(dict.fromkeys(row["measure"] for row in pairs))
     side = 1 + 0.62 * len(names)
     across = len(measures) if len(names) <= 5 else 1
     down = -(-len(measures) // across)

@@ -29,9 +29,13 @@ def _draw(rows: list[Record]) -> Part:
     for row in pairs:
         first, second = (places.get(json_text(letter)) for letter in row["word"])
         if first is not None and second is not None:
-            counts[first, second] = row["estimate"]
+            counts[first, second] = abs(row["estimate"])
             short = EngFormatter(sep="")(float(f"{row['estimate']:.3g}"))
-            texts[first, second] = short if row["lower"] == row["upper"] else f"≤{short}"
+            texts[first, second] = (
+                short
+                if row["lower"] == row["upper"]
+                else f"{'≤' if row['estimate'] == row['upper'] else '≈'}{short}"
+            )
     figure = Figure((2.4 + 0.5 * len(names), 1.4 + 0.36 * len(names)))
     axes = figure.subplots()
     grid(axes, np.sqrt(counts / np.nanmax(counts)), texts, list(names.values()))

@@ -10,6 +10,13 @@ RANK = 30
 
 
 def build(rows: Sequence[Record]) -> Section:
+    if "lift" in rows[0]:
+        lead = (
+            "The heavy joint values of all small sets of columns. Lift is the frequency over what "
+            "independent columns would give. Where the model does not fit, a sample answers."
+        )
+        labels = labels_before(rows, "subcube")
+        return section("Which combinations stand out", lead, rows, labels, lambda r: Part(rows=r))
     labels = [*labels_before(rows, "subcube"), "subcube"]
     lead = "Joint values of several columns, with their share of all rows."
     return section("Which combinations are heavy", lead, rows, labels, _draw)
@@ -20,6 +27,8 @@ def _draw(rows: list[Record]) -> Part:
     table = [{"values": row["values"], "frequency": row["frequency"]} for row in rows]
     source = "These frequencies are exact." if exact else "These frequencies are estimates."
     if fits:
-        return Part(note=f"{source} The model fits these columns.", rows=table)
+        return Part(
+            note=f"{source} The model, if the method has one, fits these columns.", rows=table
+        )
     risk = "Its own answer would be wrong." if exact else "Its answer may miss or invent values."
     return Part(note=source, warning=f"The model does not fit these columns. {risk}", rows=table)

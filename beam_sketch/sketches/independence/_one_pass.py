@@ -1,0 +1,250 @@
+"""One-pass distances from independence, for all pairs of columns and for all columns jointly."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
+from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column
+from beam_sketch.core._lookup import factorize_few, sum_by_code
+from beam_sketch.core._parameters import check_fits, choice, names, seed_of, share, whole
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._weights import Number, add_totals, weighted
+from beam_sketch.sketches.independence import _level_counts
+from beam_sketch.sketches.independence._heavy_rows import ESTIMATORS, MAX_ROWS, HeavyRows, Tables
+from beam_sketch.sketches.independence._joint import (
+    add_joint,
+    exact_joint_score,
+    joint_score,
+    joint_shape,
+)
+from beam_sketch.sketches.independence._level_counts import LevelCounts
+from beam_sketch.sketches.independence._measures import (
+    JOINT,
+    MEASURES,
+    PairScore,
+    Score,
+    exact_scores_of_rows,
+    joint_row,
+    score_table,
+)
+from beam_sketch.sketches.independence._signed_tables import add_rows, l2_score
+
+# Buckets and projections that keep a pair within 16 MB.
+_L1_SIZES = {"marginal": (512, 176), "key-row": (352, 128), "cauchy": (1, 1024)}
+
+
+class IndependenceSketch(Sketch, kind="independence_l2"):
+    """The distance between each pair's joint distribution and the product of its marginals.
+
+    Update it with a table or a list of tuples, a column for each of `fields`. A weight repeats a
+    row. It is exact while few rows are distinct. After that:
+
+    - "l2" takes 8 * depth * width**2 bytes a pair. At the default size its proven interval is
+      about 20% either way, and the usual error under 5%.
+    - "l1" takes 160 * buckets * projections bytes a pair, 15 MB by default, and its error is
+      measured, not proven. The `estimator` picks heavy rows by "marginal" count or by Vorsanger's
+      "key-row" vote; "cauchy" is Indyk and McGregor's small, coarse estimate.
+    - "joint-l2" is one distance for all the fields together.
+
+    >>> sketch = IndependenceSketch(["x", "y"], measure="l1,l2").update([(0, 0), (1, 1)] * 50)
+    >>> sketch.scores()["estimate"].to_pylist()  # Each of four cells is off by a quarter.
+    [1.0, 0.5]
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[str] = ("x", "y"),
+        *,
+        measure: str | Sequence[str] = "l2",
+        width: int = 128,
+        depth: int = 5,
+        estimator: str | None = None,
+        buckets: int | None = None,
+        projections: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._fields, self._seed = names("fields", fields, 2), seed_of(seed)
+        self._measures = tuple(choice("measure", m, MEASURES) for m in names("measure", measure, 1))
+        for name in (name for name in self._measures if name in ("mi", "nmi")):
+            raise ParameterError(f"measure {name} needs method two-pass")
+        self._width, self._depth = whole("width", width, 2, 2**15), whole("depth", depth, most=1024)
+        self._l1: HeavyRows | None = None
+        if "l1" in self._measures:
+            estimator = choice("estimator", estimator or ESTIMATORS[0], ESTIMATORS)
+            sizes = _L1_SIZES[estimator]
+            self._l1 = HeavyRows(
+                len(self._fields),
+                estimator,
+                whole("buckets", sizes[0] if buckets is None else buckets, most=2**20),
+                whole("projections", sizes[1] if projections is None else projections, 8, 4096),
+                self._seed,
+            )
+        elif (estimator, buckets, projections) != (None, None, None):
+            raise ParameterError("estimator, buckets and projections are for one-pass measure l1")
+        check_fits(self.max_bytes, f"{', '.join(self._measures)} of {len(self._fields)} fields")
+        self._total = 0
+        # The distinct rows and their counts, until the tables take over.
+        self._rows: Array = np.empty((len(self._fields), 0), np.uint64)
+        self._counts: Array = np.empty(0, np.int64)
+        self._tables: Tables = {}
+        self._levels = [LevelCounts.empty() for _ in self._fields if self._l1]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        sizes = {"width": self._width, "depth": self._depth}
+        l1 = {n: self._l1 and getattr(self._l1, n) for n in ("estimator", "buckets", "projections")}
+        return {
+            "fields": self._fields,
+            "measure": self._measures,
+            **sizes,
+            **l1,
+            "seed": self._seed,
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        levels = len(self._fields) * _level_counts.MAX_BYTES if self._l1 else 0
+        return levels + 8 * sum(map(math.prod, self._shapes.values()))
+
+    @property
+    def total(self) -> int:
+        """The number of rows."""
+        return self._total
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        rows = weighted(items, weights)
+        if not isinstance(rows.total, int):
+            raise InputError("weights repeat rows here, so they must be whole numbers")
+        columns = [column.hashes for column in rows.keys.split(len(self._fields))]
+        self._add(columns, rows.weights, self._total_with(rows.total))
+        return self
+
+    def scores(self, confidence: float = 0.95) -> pa.Table:
+        """A row for each pair: x, y, measure, estimate, lower, upper and baseline."""
+        return score_table(self._scores(1 - share("confidence", confidence)))
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations(range(len(self._fields)), 2))
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        count, shapes = len(self._fields), self._l1.shapes if self._l1 else {}
+        if "l2" in self._measures:
+            shapes["marginals"] = count, self._depth, self._width
+            shapes["joints"] = math.comb(count, 2), self._depth, self._width, self._width
+        if JOINT in self._measures:
+            shapes["together"] = joint_shape(count, self._depth, self._width)
+        return shapes
+
+    def _scores(self, risk: float) -> list[PairScore]:
+        if not self._total:
+            return []
+        scores = [
+            PairScore(self._fields[x], self._fields[y], name, *self._score(name, pair, x, y, risk))
+            for pair, (x, y) in enumerate(self._pairs)
+            for name in self._measures
+            if name != JOINT
+        ]
+        if JOINT in self._measures:
+            if self._tables:
+                score = joint_score(self._tables["together"], self._total, risk)
+            else:
+                score = exact_joint_score(list(self._rows), self._counts)
+            scores.append(joint_row(self._fields, score))
+        return scores
+
+    def _score(self, measure: str, pair: int, x: int, y: int, risk: float) -> Score:
+        if not self._tables:
+            xs, ys = self._rows[x], self._rows[y]
+            return exact_scores_of_rows(xs, ys, hash_tuples([xs, ys]), self._counts)[measure]
+        if self._l1 and measure == "l1":
+            return self._l1.score(self._tables, x, y, self._levels, self._total, risk)
+        marginals, joints = self._tables["marginals"], self._tables["joints"]
+        return l2_score(marginals[x], marginals[y], joints[pair], self._total, risk)
+
+    def _total_with(self, more: Number) -> int:
+        total = int(add_totals(self._total, more))
+        if self._l1 and total > MAX_ROWS:
+            raise WeightOverflowError(f"one-pass l1 overflows beyond 2**40 rows, and got {total:,}")
+        return total
+
+    def _add(self, columns: Sequence[Array], weights: Array, total: int) -> None:
+        if weights.size and not weights.all():
+            columns, weights = [column[weights > 0] for column in columns], weights[weights > 0]
+        if self._tables or not self._add_exactly(columns, weights):
+            self._make_dense()
+            self._add_to_tables(columns, weights)
+        self._total = total
+
+    def _add_to_tables(self, columns: Sequence[Array], weights: Array) -> None:
+        tables = self._tables
+        if self._l1:
+            self._l1.add(tables, columns, weights)
+            pairs = zip(self._levels, columns, strict=True)
+            self._levels = [counts.plus(column, weights, 0, self._seed) for counts, column in pairs]
+        if "l2" in self._measures:
+            signed = tables["marginals"], tables["joints"]
+            add_rows(signed, columns, weights, self._pairs, self._seed)
+        if JOINT in self._measures:
+            add_joint(tables["together"], columns, weights, self._seed)
+
+    def _add_exactly(self, columns: Sequence[Array], weights: Array) -> bool:
+        rows = [np.concatenate(pair) for pair in zip(self._rows, columns, strict=True)]
+        hashes = hash_tuples(rows)
+        numbered = factorize_few(hashes, min(self.max_bytes // (8 * len(rows) + 8), 2**15))
+        if numbered is None:
+            return False
+        codes, firsts = numbered
+        more = weights if weights.size else np.ones(len(columns[0]), np.int64)
+        counts = sum_by_code(codes, np.concatenate([self._counts, more]), len(firsts))
+        order = np.argsort(hashes[firsts])
+        self._rows, self._counts = np.stack([row[firsts[order]] for row in rows]), counts[order]
+        return True
+
+    def _make_dense(self) -> Self:
+        if not self._tables:
+            self._tables = {name: np.zeros(shape, np.int64) for name, shape in self._shapes.items()}
+            self._add_to_tables(list(self._rows), self._counts)
+            self._rows, self._counts = self._rows[:, :0], self._counts[:0]
+        return self
+
+    def _merge(self, other: Self) -> None:
+        total = self._total_with(other._total)
+        if other._tables:
+            for name, table in self._make_dense()._tables.items():
+                table += other._tables[name]
+            pairs = zip(self._levels, other._levels, strict=True)
+            self._levels = [ours.plus(*theirs, self._seed) for ours, theirs in pairs]
+            self._total = total
+        else:
+            self._add(list(other._rows), other._counts, total)
+
+    def _state(self) -> dict[str, Any]:
+        if self._tables:
+            return {"total": self._total, **self._tables, "levels": self._levels}
+        return {"total": self._total, "rows": self._rows, "counts": self._counts}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._total, count = int(stored_number(state["total"])), len(self._fields)
+        if "rows" in state:
+            self._counts = stored_array(state["counts"], np.int64, None)
+            self._rows = stored_array(state["rows"], np.uint64, count, len(self._counts))
+            require((self._counts > 0).all() and self._counts.sum() == self._total, "bad counts")
+            return
+        shapes = self._shapes.items()
+        self._tables = {name: stored_array(state[name], np.int64, *shape) for name, shape in shapes}
+        if self._l1:
+            self._levels = [LevelCounts.restored(counts) for counts in state["levels"]]
+            require(len(self._levels) == count, "its fields and counts disagree")
+            for counts in self._levels:
+                held = sum(counts.counts.tolist()) + sum(counts.errors.tolist())
+                require(held <= self._total <= MAX_ROWS, "bad counts")

@@ -1,0 +1,183 @@
+"""Ordered moments among chosen letters, as a vector of fixed length for each stream."""
+
+import functools
+import itertools
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
+from beam_sketch.core._hashing import canonical, hash_value, is_missing
+from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._lookup import find, gather
+from beam_sketch.core._parameters import check_fits, choice, flag, whole
+from beam_sketch.core._weights import weighted
+from beam_sketch.sketches.ordered import _series
+from beam_sketch.sketches.ordered._order_sketch import EVENT_MAPS, MAX_ORDER, OrderSketch
+
+_MOST_FEATURES = 2**17
+_PLAIN = re.compile(r"[A-Za-z0-9]+( [A-Za-z0-9]+)*")
+_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
+
+
+class FeatureSpace:
+    """Which words are features, what their columns are called, and which keys are their letters."""
+
+    def __init__(
+        self, letters: Sequence[Any], order: int, event_map: str | None, log: bool
+    ) -> None:
+        self.order, self._log = whole("order", order, most=MAX_ORDER), flag("log", log)
+        self.event_map = choice("event_map", event_map or EVENT_MAPS[log], EVENT_MAPS)
+        if log and self.event_map != "exp":
+            raise ParameterError("log, the log-signature, needs event_map exp")
+        if isinstance(letters, str | bytes) or not hasattr(letters, "__len__") or not len(letters):
+            raise ParameterError(f"letters must be a list of values, not {letters!r:.80}")
+        listed = [canonical(letter) for letter in Keys.of(letters).values()]
+        if any(map(is_missing, listed)):
+            raise ParameterError("a letter cannot be missing")
+        self._starts = _series.level_starts(len(listed), self.order)
+        if self._starts[-1] > _MOST_FEATURES:
+            raise ParameterError(
+                f"{len(listed)} letters at order {order} make over {_MOST_FEATURES:,} features"
+            )
+        self._labels = [_label(letter) for letter in listed]
+        spellings = [(h, code) for code, a in enumerate(listed) for h in _spellings(a)]
+        if len(set(self._labels)) < len(listed) or len(dict(spellings)) < len(spellings):
+            raise ParameterError('letters names a value twice; here 7 and "7" are one letter')
+        self.hashes = Keys.of(listed).hashes
+        self._spellings = np.array([h for h, _ in spellings], np.uint64)
+        self._codes = np.array([code for _, code in spellings], np.int32)
+
+    @functools.cached_property
+    def _words(self) -> list[Array]:
+        """For each length, a word of letter codes in each row."""
+        found = []
+        for length in range(1, self.order + 1):
+            words = np.indices((len(self._labels),) * length).reshape(length, -1).T
+            if self._log:  # Lyndon words come before all their rotations, and fix the logarithm.
+                digits = len(self._labels) ** np.arange(length)[::-1]
+                for shift in range(1, length):
+                    words = words[words @ digits < np.roll(words, shift, axis=1) @ digits]
+            found.append(words)
+        return found
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        prefix = "log_" if self._log else "w_"
+        words = (word for level in self._words for word in level.tolist())
+        return [prefix + "__".join(self._labels[code] for code in word) for word in words]
+
+    def codes(self, hashes: Array) -> Array:
+        """Which letter each key is, or -1."""
+        return gather(self._codes, find(self._spellings, hashes), -1)
+
+    def empty_sketch(self, seed: int) -> OrderSketch:
+        return OrderSketch(self.order, len(self._labels), 1, self.event_map, signed=True, seed=seed)
+
+    def of_sketch(self, sketch: OrderSketch) -> Array:
+        """The features of an `empty_sketch` that has been given events of `hashes`."""
+        assert sketch._letters is not None
+        mapping = find(self.hashes, sketch._letters)[None]
+        series = _series.rename(sketch._cells[0], mapping, len(self._labels), self.order)
+        return np.asarray(self._selected(series.astype(np.float64))[0])
+
+    def of_streams(self, streams: Column, weights: Column | None = None) -> Array:
+        """A row of features for each stream."""
+        keys, sizes = flattened("streams", streams)
+        check_fits(24 * len(sizes) * self._starts[-1], f"features for {len(sizes):,} streams")
+        codes, values = self.codes(keys.hashes), np.ones(len(keys))
+        if (missing := keys.missing()) is not None:
+            codes[missing] = -1
+        if weights is not None:
+            given, lengths = flattened("weights", weights)
+            if not np.array_equal(sizes, lengths):
+                raise InputError("weights must have one number for each event of each stream")
+            rows = weighted(np.arange(len(keys)), given, signed=True)
+            values = np.zeros(len(keys))  # An event without a weight counts for nothing.
+            values[rows.keys.arrow().to_numpy()] = rows.weights
+        kept = np.flatnonzero(codes >= 0)
+        ends = np.searchsorted(kept, np.cumsum(sizes))
+        series = _series.identity(len(sizes), len(self._labels), self.order, np.float64)
+        events = codes[kept], frozen(values[kept]), frozen(np.empty(0, np.uint8))
+        _series.advance_each(series, np.array(self._starts), events, ends, self.event_map == "exp")
+        return self._selected(series)
+
+    def _selected(self, series: Array) -> Array:
+        size = len(self._labels)
+        if self._log:
+            with np.errstate(over="ignore", invalid="ignore"):
+                series = _series.logarithm(series, size, self.order)
+        if not np.isfinite(series).all():
+            raise WeightOverflowError(f"the weights overflow a float at order {self.order}")
+        levels = enumerate(self._words, 1)
+        cells = [self._starts[n] + words @ size ** np.arange(n) for n, words in levels]
+        return series[:, np.concatenate(cells)]
+
+
+def ordered_features(
+    streams: Column,
+    letters: Sequence[Any],
+    *,
+    order: int = 2,
+    event_map: str | None = None,
+    log: bool = False,
+    weights: Column | None = None,
+) -> pa.Table:
+    """The exact count of each word of `letters` in each stream: a row a stream, a column a word.
+
+    `streams` is a list of sequences or an Arrow list column, and `weights` has the same shape.
+    Other letters are passed over. `event_map` is "subsequence", or "exp" with `log`, which gives
+    the log-signature at the Lyndon words. A column's name depends only on its word.
+
+    >>> ordered_features(["abba", "ba"], ["a", "b"]).select(["w_a", "w_a__b"]).to_pydict()
+    {'w_a': [2.0, 1.0], 'w_a__b': [2.0, 0.0]}
+    """
+    space = FeatureSpace(letters, order, event_map, log)
+    columns = np.ascontiguousarray(space.of_streams(streams, weights).T)
+    return pa.table(list(columns), space.names)
+
+
+def flattened(name: str, streams: Column) -> tuple[Keys, Array]:
+    """The events of all streams, one after another, and each stream's length."""
+    if isinstance(streams, pa.ChunkedArray):
+        streams = streams.combine_chunks()
+    if isinstance(streams, pa.ListArray | pa.LargeListArray):
+        return Keys.of(streams.flatten()), streams.value_lengths().fill_null(0).to_numpy()
+    if isinstance(streams, np.ndarray) and streams.ndim == 2:
+        return Keys.of(streams.ravel()), np.full(len(streams), streams.shape[1])
+    refusal = InputError(f"{name} must be a list or column with one sequence for each stream")
+    if isinstance(streams, str | Mapping) or hasattr(streams, "columns"):
+        raise refusal
+    try:
+        listed = list(streams)
+        sizes = np.fromiter(map(len, listed), np.int64, len(listed))
+    except TypeError:
+        raise refusal from None
+    if set(map(type, listed)) == {np.ndarray} and len({stream.dtype for stream in listed}) == 1:
+        return Keys.of(np.concatenate(listed)), sizes
+    return Keys.of(list(itertools.chain.from_iterable(listed))), sizes
+
+
+def _text(letter: Any) -> str:
+    return json.dumps(letter) if isinstance(letter, bool) else str(letter)
+
+
+def _label(letter: Any) -> str:
+    """Part of an identifier. Where characters are lost, a hash of the text keeps letters apart."""
+    text = _text(letter)
+    words = re.findall("[A-Za-z0-9]+", text)
+    return "_".join(words if _PLAIN.fullmatch(text) else [*words, f"x{hash_value(text) >> 40:06x}"])
+
+
+def _spellings(letter: Any) -> set[int]:
+    """A config or command line cannot say whether a column holds 7 or "7", so both count."""
+    forms = [letter, _text(letter)]
+    if isinstance(letter, str) and _LITERAL.fullmatch(letter):
+        value = canonical(json.loads(letter))
+        forms += [value] if _text(value) == letter else []
+    return set(map(hash_value, forms))

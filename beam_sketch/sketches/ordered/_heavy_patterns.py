@@ -1,0 +1,93 @@
+"""Heavy patterns in one pass (Lyons and Oberhauser, Algorithm 2)."""
+
+from typing import Any, Self
+
+import pyarrow as pa
+
+from beam_sketch.core._format import require
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._weights import weighted
+from beam_sketch.sketches.ordered._order_sketch import OrderSketch, Words
+from beam_sketch.sketches.ordered._patterns import OrderedPatterns, Thresholds
+
+
+class HeavyPatterns(Sketch, kind="heavy_patterns"):
+    """An `OrderSketch` that also keeps its heaviest `letters`, and so can list words.
+
+    Updates follow call order, and `a.merge(b)` means a, then b. The paper notes a letter when its
+    estimate crosses a threshold that is fixed beforehand. Here a Misra-Gries summary keeps the
+    letters, so that sketches merge and any number of thresholds can be chosen afterwards.
+
+    >>> sketch = HeavyPatterns(order=2).update(list("aaaacbbbb"))
+    >>> [("".join(r["word"]), r["estimate"]) for r in sketch.heavy(1 / 3).to_pylist()[2:]]
+    [('ab', 16.0)]
+    """
+
+    _commutes = False
+
+    def __init__(
+        self,
+        order: int = 2,
+        buckets: int | None = None,
+        hashes: int | None = None,
+        event_map: str = "subsequence",
+        *,
+        letters: int | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        sized = OrderSketch(order, buckets, hashes, event_map, epsilon=epsilon, delta=delta)
+        self._patterns = OrderedPatterns(
+            order, event_map, "sketch", letters, sized._buckets, sized._hashes, seed=seed
+        )
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        own = self._patterns.parameters
+        return {name: own[name] for name in own if name not in ("method", "within", "signed")}
+
+    @property
+    def max_bytes(self) -> int:
+        return self._patterns.max_bytes
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        rows = weighted(items, weights)
+        kept = None if weights is None else rows.explicit_weights()
+        # The moments overflow first, and refuse before they change.
+        self._patterns._moments.update(rows.keys, kept)
+        self._patterns._letters.update(rows.keys, kept)
+        return self
+
+    def heavy(self, threshold: Thresholds) -> pa.Table:
+        """As `OrderedPatterns.heavy`: all words above one share of the total weight, or several."""
+        return self._patterns.heavy(threshold)
+
+    def top(self, k: int = 10) -> pa.Table:
+        """The `k` heaviest words of each length, as word, estimate, lower and upper."""
+        return self._patterns.top(k)
+
+    def estimate(self, words: Words) -> Array:
+        """The count of each word, never too low."""
+        return self._patterns.estimate(words)
+
+    def bounds(self, words: Words) -> tuple[Array, Array]:
+        """For each word, a lower bound that fails once in 1,000 times, and a sure upper bound."""
+        return self._patterns.bounds(words)
+
+    def level_norm(self, length: int) -> float:
+        """The exact sum of the counts of all words of this length."""
+        return self._patterns.level_norm(length)
+
+    def _merge(self, other: Self) -> None:
+        self._patterns._moments.merge(other._patterns._moments)
+        self._patterns._letters.merge(other._patterns._letters)
+
+    def _state(self) -> dict[str, Any]:
+        return {"patterns": self._patterns}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._patterns = stored_like(state["patterns"], self._patterns)
+        require(self._patterns._is_consistent(), "its letters and words disagree")

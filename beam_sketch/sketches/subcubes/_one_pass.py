@@ -1,0 +1,202 @@
+"""The two methods that need one pass, and so merge: sampling, and the Count-Min heuristic."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._format import require, stored_keys
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys, object_array
+from beam_sketch.core._lookup import factorize, find
+from beam_sketch.core._parameters import check_fits, choice, names, not_both, share, whole
+from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.sketches._count_min import CountMin
+from beam_sketch.sketches._frequent_items import FrequentItems
+from beam_sketch.sketches._row_sample import RowSample, row_ids, table_rows
+from beam_sketch.sketches.subcubes import _sizes
+from beam_sketch.sketches.subcubes._model import SubcubeModel
+
+METHODS = ("sampling", "count-min")
+_DEPTH = 4
+# Count-Min keeps no keys, so a Misra-Gries summary names one value for every so many columns.
+_WIDTH_A_VALUE = 5
+
+
+class SubcubeSketch(Sketch, kind="subcube_sketch"):
+    """The heavy joint values of any subcube of `fields`, in one pass.
+
+    Update it with a table or a list of tuples, a column for each field. It answers as a
+    `SubcubeModel` does.
+
+    - "sampling" assumes nothing. At its default size, with probability 0.99, it says YES to every
+      value at gamma or above and NO to every value under gamma / 4, in all subcubes at once.
+    - "count-min" multiplies each field's Count-Min estimates, as if the fields were independent.
+      It has no guarantee, and `model_fits` checks it on a sample.
+
+    `memory`, such as "200kB", sizes either in place of `sample_size` and `width`.
+
+    >>> sketch = SubcubeSketch(["a", "b"], gamma=0.5).update([(1, "x")] * 3 + [(2, "x")])
+    >>> sketch.all_query("a,b").select(["values", "frequency"]).to_pylist()
+    [{'values': [1, 'x'], 'frequency': 0.75}]
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[str] = ("value",),
+        gamma: float = 0.01,
+        *,
+        method: str = "sampling",
+        threshold: float | None = None,
+        memory: int | str | None = None,
+        sample_size: int | None = None,
+        width: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._fields, self._method = names("fields", fields, 1), choice("method", method, METHODS)
+        self._gamma = share("gamma", gamma, allow_one=True)
+        self._threshold = _sizes.threshold_of(threshold)
+        not_both(memory=memory, sample_size=sample_size)
+        not_both(memory=memory, width=width)
+        count, budget = len(self._fields), None if memory is None else _sizes.memory_of(memory)
+        if method == "sampling":
+            if width is not None:
+                raise ParameterError("width is for method count-min")
+            if budget is not None:
+                sample_size = _sizes.affordable(budget, 0, 40 * count + 8)
+            elif sample_size is None:
+                sample_size = _sizes.proven_rows(self._gamma, 2**count - 1)
+        else:
+            if sample_size is None:
+                sample_size = _sizes.check_rows(self._gamma, count, budget)
+            if budget is not None:
+                each = count * (8 * _DEPTH * _WIDTH_A_VALUE + 56)
+                width = _WIDTH_A_VALUE * _sizes.affordable(
+                    budget, sample_size * 8 * (count + 1), each
+                )
+            elif width is None:
+                width = _WIDTH_A_VALUE * math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
+            width = whole("width", width, _WIDTH_A_VALUE)
+        self._width, self._sample = width, RowSample(count, sample_size, seed)
+        self._counts = [CountMin(width, _DEPTH, seed=seed) for _ in self._fields if width]
+        self._heavy = [FrequentItems(width // _WIDTH_A_VALUE) for _ in self._fields if width]
+        check_fits(self.max_bytes, f"method {method} for {count} fields at gamma {gamma}")
+        # For sampling: each field's sampled values, by ascending hash.
+        self._hashes = [np.empty(0, np.uint64) for _ in self._fields if not width]
+        self._values = [np.empty(0, object) for _ in self._hashes]
+        # Whether every row came with an id of its own, as the rows of a transform do.
+        self._identified = True
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            "fields": self._fields,
+            "gamma": self._gamma,
+            "method": self._method,
+            "threshold": self._threshold,
+            "sample_size": self._sample.parameters["size"],
+            "width": self._width,
+            "seed": self._sample.parameters["seed"],
+        }
+
+    @property
+    def max_bytes(self) -> int:
+        values = 0 if self._width else 32 * len(self._fields) * self._sample.parameters["size"]
+        return values + sum(part.max_bytes for part in self._parts)
+
+    @property
+    def total(self) -> int:
+        """The number of rows."""
+        return self._sample.total
+
+    @property
+    def _parts(self) -> list[Sketch]:
+        return [self._sample, *self._counts, *self._heavy]
+
+    def update(self, items: Column, weights: Column | None = None) -> Self:
+        columns = table_rows(items, weights, len(self._fields))
+        self._add(columns, row_ids(columns, self.total))
+        self._identified &= not len(columns[0])
+        return self
+
+    def frequency(self, values: Mapping[str, Any], *, source: str | None = None) -> float:
+        """The estimated share of rows with these values, given by field."""
+        return self._model().frequency(values, source=source)
+
+    def query(self, values: Mapping[str, Any], **options: Any) -> bool:
+        """Whether these values are heavy, as in `SubcubeModel.query`."""
+        return self._model().query(values, **options)
+
+    def all_query(self, subcube: Sequence[str] | str, **options: Any) -> pa.Table:
+        """The heavy values of a subcube, as in `SubcubeModel.all_query`."""
+        return self._model().all_query(subcube, **options)
+
+    def search(self, longest: int, **options: Any) -> pa.Table:
+        """The heavy values of all subcubes of up to `longest` fields: `SubcubeModel.search`."""
+        return self._model().search(longest, **options)
+
+    def model_fits(self, subcube: Sequence[str] | str) -> bool:
+        """False if the sample contradicts the product of marginals. Sampling needs no model."""
+        return self._model().model_fits(subcube)
+
+    def _add(self, columns: Sequence[Keys], ids: Array) -> Self:
+        self._sample.add([column.hashes for column in columns], ids)
+        for counts, heavy, column in zip(self._counts, self._heavy, columns, strict=False):
+            counts.update(column)
+            heavy.update(column)
+        for axis in range(len(self._hashes)):
+            self._name_sampled(axis, columns[axis].hashes, columns[axis])
+        return self
+
+    def _name_sampled(self, axis: int, hashes: Array, values: Keys | Array) -> None:
+        """Keep the values that are now in the sample, taking new ones from these."""
+        line = self._sample.rows[axis]
+        wanted = np.sort(line[factorize(line)[1]])
+        held, named = find(self._hashes[axis], wanted), np.empty(len(wanted), object)
+        named[held >= 0] = self._values[axis][held[held >= 0]]
+        found = find(wanted[held < 0], hashes)
+        rows = np.empty(np.count_nonzero(held < 0), np.int64)
+        rows[found[found >= 0]] = np.flatnonzero(found >= 0)
+        more = object_array(values.values(rows)) if isinstance(values, Keys) else values[rows]
+        named[held < 0] = more
+        self._hashes[axis], self._values[axis] = wanted, named
+
+    def _model(self) -> SubcubeModel:
+        model = SubcubeModel(self._fields, None, self._gamma, self._threshold)
+        model._hashes = [heavy._hashes for heavy in self._heavy] or self._hashes
+        model._values = [heavy._items for heavy in self._heavy] or self._values
+        model._sample = np.stack(list(map(find, model._hashes, self._sample.rows)))
+        if self._width:
+            rows = self.total
+            counts = [c.estimate(h._items) for c, h in zip(self._counts, self._heavy, strict=True)]
+            model._left_out = int(max(heavy.max_error for heavy in self._heavy))
+        else:
+            rows, counts = model._sample.shape[1], list(map(np.bincount, model._sample))
+            model._source, model._sample_is_whole = "sample", self._sample.is_complete
+        model._classes, model._counts = np.array([rows]), [line[:, None] for line in counts]
+        return model
+
+    def _merge(self, other: Self) -> None:
+        self._identified &= other._identified
+        self._sample.merge(other._sample.apart_from(self._sample, surely=not self._identified))
+        for ours, theirs in zip(self._parts[1:], other._parts[1:], strict=True):
+            ours.merge(theirs)
+        for axis in range(len(self._hashes)):
+            self._name_sampled(axis, other._hashes[axis], other._values[axis])
+
+    def _state(self) -> dict[str, Any]:
+        return {"parts": self._parts, "values": self._values, "identified": self._identified}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        parts = [stored_like(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
+        self._sample, *rest = parts
+        self._counts, self._heavy = rest[: len(self._counts)], rest[len(self._counts) :]
+        require(all(type(p.total) is int and p.total == self.total for p in parts), "bad totals")
+        self._hashes = [np.unique(line) for line in self._sample.rows if not self._width]
+        sizes = map(len, self._hashes)
+        self._values = [stored_keys(*pair) for pair in zip(state["values"], sizes, strict=True)]
+        self._identified = state["identified"]
+        require(isinstance(self._identified, bool), "a flag is amiss")

@@ -1,0 +1,82 @@
+"""The heavy values of every small subcube, ranked together."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._parameters import choice, whole
+
+if TYPE_CHECKING:
+    from beam_sketch.sketches.subcubes._model import SubcubeModel
+
+RANKINGS = ("frequency", "lift")
+_MOST_SUBCUBES = 200_000
+
+
+class FoundRow(NamedTuple):
+    subcube: tuple[str, ...]
+    values: tuple[Any, ...]
+    frequency: float
+    exact: bool
+    model_fits: bool
+    lift: float
+    rank: int
+
+
+def search(
+    model: "SubcubeModel",
+    longest: int,
+    ranking: str,
+    k: int | None,
+    source: str | None,
+    threshold: float | None,
+) -> list[FoundRow]:
+    longest, by_lift = whole("search", longest), choice("rank", ranking, RANKINGS) == "lift"
+    found: list[FoundRow] = []
+    for axes in _alive(model, longest, model._cut(threshold)):
+        fields = tuple(model._fields[axis] for axis in axes)
+        fits, own = model.model_fits(fields), source
+        # A model knows of no lift but what its class explains. One field it knows exactly.
+        if source is None and model._counted(fields) is None and model._source == "model":
+            own = "sample" if len(axes) > 1 and (by_lift or not fits) else "model"
+        rows = model._rows(fields, own, threshold, fits)
+        codes = model._codes(list(axes), [row.values for row in rows])
+        shares = np.array([row.frequency for row in rows])
+        for axis, line in zip(axes, codes, strict=True):
+            marginal = np.where(line >= 0, model._modelled([axis], line[None]), model.max_error)
+            shares = shares / marginal
+        found += [FoundRow(*row, lift, 0) for row, lift in zip(rows, shares.tolist(), strict=True)]
+    found.sort(key=lambda row: (-row.lift if by_lift else 0, -row.frequency))
+    kept = found if k is None else found[: whole("k", k)]
+    return [row._replace(rank=rank) for rank, row in enumerate(kept, 1)]
+
+
+def _alive(model: "SubcubeModel", longest: int, cut: float) -> Iterator[tuple[int, ...]]:
+    """The subcubes that may have a heavy value. By Lemma 4.1, all their parts have one too."""
+    count, tried = len(model._fields), 0
+    named = [set(model._axes(fields)) for fields, _, _ in model._named]
+    level: dict[tuple[int, ...], None] = {(): None}
+    for length in range(1, min(longest, count) + 1):
+        candidates = []
+        for prefix in level:
+            longer = ((*prefix, axis) for axis in range(prefix[-1] + 1 if prefix else 0, count))
+            candidates += [
+                a for a in longer if all(p in level for p in combinations(a, length - 1))
+            ]
+            if tried + len(candidates) > _MOST_SUBCUBES:
+                raise ParameterError(
+                    f"a search of {length} fields at a time would try over {_MOST_SUBCUBES:,} "
+                    "subcubes; search fewer fields, or raise the threshold"
+                )
+        tried += len(candidates)
+        level = {
+            axes: None
+            for axes in candidates
+            if (model._source == "model" and model._heavy_in_model(list(axes), cut).size)
+            or model._heavy_in_sample(list(axes), cut)[1].size
+            or any(fields.issuperset(axes) for fields in named)
+        }
+        yield from level

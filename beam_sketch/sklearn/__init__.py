@@ -1,0 +1,11 @@
+"""Estimators for scikit-learn, which `pip install beam-sketch[sklearn]` brings."""
+
+from typing import TYPE_CHECKING
+
+from beam_sketch.core._lazy import export_lazily
+
+if TYPE_CHECKING:
+    from beam_sketch.sklearn._ordered import OrderedVectorizer as OrderedVectorizer
+    from beam_sketch.sklearn._weight_median import WeightMedianClassifier as WeightMedianClassifier
+else:
+    __all__, __getattr__, __dir__ = export_lazily(__name__)
