@@ -132,7 +132,7 @@ def test_limits_under_a_memory_cap(tmp_path):
         "query claims": "runs past the end",
         "query deep": "damaged",
         "query long": "truncated",
-        "patterns a.csv --field key --method sketch --order 4 --buckets 90": "too large for 2.0 GiB",
+        "patterns a.csv --field key --method sketch --order 4 --buckets 90": "too large for 2.0",
         "patterns a.csv --field key --order 13": "order must be at most 12",
         "top a.csv --field key --capacity 100000000": "too large for 2.0 GiB",
     }

@@ -28,7 +28,8 @@ from beam_sketch.cli._config import build_pipeline
 
 config, variables, *flags = sys.argv[1:]
 with tempfile.TemporaryDirectory() as scratch:
-    pipeline = build_pipeline(config, json.loads(variables), [*flags, "--dry_run=True", "--no_auth"], scratch)
+    flags += ["--dry_run=True", "--no_auth"]
+    pipeline = build_pipeline(config, json.loads(variables), flags, scratch)
     pipeline.run()
 graph = pipeline.runner.proto_pipeline.components
 print(json.dumps({
