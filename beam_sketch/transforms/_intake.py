@@ -69,6 +69,8 @@ class Intake:
             column = batch.column(find_column(name, known))
             # As keys, lists would each become a Python tuple.
             as_it_is = self._is_unhashed(name) and hasattr(column, "value_lengths")
+            if self.needs.verbatim and name not in (*self.by, *self.needs.keys):
+                as_it_is = pa.types.is_nested(column.type)
             return Keys(column) if as_it_is else Keys.of(column)
 
         return self._check(

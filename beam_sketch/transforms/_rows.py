@@ -28,6 +28,8 @@ class Needs:
     identified: bool = False
     # Whether `keys` are read for their contents, such as texts or vectors, and not hashed.
     unhashed: bool = False
+    # Whether `raw` columns of nested types stay as they are, and do not become tuple keys.
+    verbatim: bool = False
 
     @property
     def numeric(self) -> tuple[str, ...]:
