@@ -9,6 +9,12 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import factorize_few, find, gather, sum_by_code
 
 
+def sorted_union(first: Array, second: Array) -> Array:
+    """As `np.union1d`, whose hash table is several times slower than sorting."""
+    values = np.sort(np.concatenate([first, second]))
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
+
+
 class ExactCounts(NamedTuple):
     """The total weight of each key hash, by ascending hash. It is never changed in place."""
 
@@ -31,12 +37,12 @@ class ExactCounts(NamedTuple):
         if numbered is None:
             return None
         codes, firsts = numbered
-        union = np.union1d(self.hashes, hashes[firsts])
+        union = sorted_union(self.hashes, hashes[firsts])
         if len(union) > limit:
             return None
         counts = np.zeros(len(union), np.result_type(self.counts, weights))
         counts[np.searchsorted(union, self.hashes)] = self.counts
-        counts[np.searchsorted(union, hashes[firsts])] += sum_by_code(codes, weights, len(firsts))
+        counts[find(union, hashes[firsts])] += sum_by_code(codes, weights, len(firsts))
         return ExactCounts(union, counts)
 
     def count_of(self, hashes: Array) -> Array:

@@ -67,7 +67,7 @@ class Spikes(SketchTransform):
 
     def _sketched(self, slices: Any, slicing: Slicing, source: Source | None) -> Any:
         counts = super()._sketched(slices, slicing, source)
-        span = []
+        span = None
         if slicing.bounded:
             starts = (
                 counts
@@ -75,11 +75,11 @@ class Spikes(SketchTransform):
                 | "All time" >> beam.WindowInto(windowing.GlobalWindows())
                 | "Span" >> beam.CombineGlobally(_span).without_defaults()
             )
-            span = [beam.pvalue.AsList(starts)]
+            span = beam.pvalue.AsList(starts)
         return (
             counts
             | "Both sides"
-            >> beam.FlatMap(_both_sides, *span).with_output_types(tuple[str, tuple[int, Sketch]])
+            >> beam.FlatMap(_both_sides, span).with_output_types(tuple[str, tuple[int, Sketch]])
             | "Pair" >> beam.GroupByKey()
             | "Compare" >> beam.MapTuple(_compared).with_output_types(tuple[str, Sketch])
         )
@@ -97,7 +97,7 @@ def _span(spans: Iterable[tuple[int, int]]) -> tuple[int, int]:
 
 
 def _both_sides(
-    element: tuple[str, Sketch], span: Any = None, window: Any = beam.DoFn.WindowParam
+    element: tuple[str, Sketch], span: Any, window: Any = beam.DoFn.WindowParam
 ) -> Iterator[Any]:
     """A sketch is the `after` of its own window and the `before` of the next."""
     group, sketch = element

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._hashing import hash_tuples
@@ -59,7 +60,9 @@ class WeightedSample(SketchTransform):
         elif method is not None:
             raise ParameterError("method is for samples without replacement; leave it out")
         raw = None if fields is None else names("fields", fields, 1)
-        needs = Needs(weight=column_named("weight", weight), raw=raw, identified=True)
+        needs = Needs(
+            weight=column_named("weight", weight), raw=raw, identified=True, verbatim=True
+        )
         super().__init__(_Sample(needs, kind(k, seed=seed)), common)
 
     def _answers(self, sketches: Any, schema: InputSchema, windows: Windows, stored: bool) -> Any:
@@ -113,7 +116,7 @@ class _Sample(Analysis):
         weights = rows.weights(self.needs)
         contents = hash_tuples([_contents(keys) for keys in rows.columns.values()])
         checked = Weighted(
-            Keys(contents, contents),
+            Keys.of(contents),
             UNIT if weights is None else weights,
             len(rows) if weights is None else magnitude(weights),
         )
@@ -124,7 +127,10 @@ class _Sample(Analysis):
 
 
 def _contents(keys: Keys) -> Array:
-    """Hashes that tell rows apart. Values that cannot be keys can still be sampled."""
+    """Hashes that tell rows apart. Nested values, which hash slowly or not at all, add none."""
+    column = keys.portable()
+    if isinstance(column, pa.Array) and pa.types.is_nested(column.type):
+        return np.zeros(len(keys), np.uint64)
     try:
         hashes, missing = keys.hashes, keys.missing()
     except InputError:

@@ -18,6 +18,7 @@ from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, counter_type
 from beam_sketch.sketches._columns import interval, real, weighted_points
 from beam_sketch.sketches._estimate import Estimate
+from beam_sketch.sketches._exact_counts import sorted_union
 from beam_sketch.sketches.distributions._grid import bins_of, check_axis, edges_of
 
 
@@ -131,7 +132,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
     def _add(
         self, nodes: Array, differences: Array, doubts: Array, error: float, total: Any
     ) -> None:
-        union = np.union1d(self._nodes, nodes)
+        union = sorted_union(self._nodes, nodes)
         ours, theirs = np.searchsorted(union, self._nodes), np.searchsorted(union, nodes)
         sums = np.zeros(len(union), counter_type(total))
         first, second = np.full(len(union), self._error), np.full(len(union), error)

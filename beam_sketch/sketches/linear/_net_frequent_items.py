@@ -128,7 +128,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
 
     @property
     def _held(self) -> tuple[Keys, Array]:
-        return Keys(Keys.of(self._keys.tolist())._values, self._exact.hashes), self._exact.counts
+        return Keys.of(self._keys.tolist()), self._exact.counts
 
     def _spelt(self, keys: Keys) -> Spellings:
         spellings = Spellings.of(keys)

@@ -65,8 +65,10 @@ def add_bits(
         for bit in range(8 * HEADER_BYTES):
             cells[1 + bit] += weight * ((header >> bit) & 1)
         text, rest = data[offsets[key] : offsets[key + 1]], cells[1 + 8 * HEADER_BYTES :]
-        for bit in range(8 * text.size):
-            rest[bit] += weight * ((text[bit >> 3] >> (bit & 7)) & 1)
+        for at in range(text.size):
+            byte, eight = np.int64(text[at]), rest[8 * at : 8 * at + 8]
+            for bit in range(8):
+                eight[bit] += weight * ((byte >> bit) & 1)
 
 
 def read_back(planes: Array) -> dict[int, Any]:

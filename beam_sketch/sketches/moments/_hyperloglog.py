@@ -16,6 +16,7 @@ from beam_sketch.core._random import seeded_words
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import weighted
 from beam_sketch.sketches._estimate import DEVIATIONS, Estimate, exactly
+from beam_sketch.sketches._exact_counts import sorted_union
 
 _SPREAD = 1.04
 _LEAST, _MOST = 7, 24
@@ -87,7 +88,7 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
     def _add(self, hashes: Array) -> None:
         limit = self.max_bytes // 8
         if self._registers is None and (numbered := factorize_few(hashes, limit)) is not None:
-            hashes = np.union1d(self._hashes, hashes[numbered[1]])
+            hashes = sorted_union(self._hashes, hashes[numbered[1]])
             if len(hashes) <= limit:
                 self._hashes = hashes
                 return

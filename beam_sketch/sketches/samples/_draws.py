@@ -43,7 +43,8 @@ def draw(state: Array, weights: Array, count: int, replace: bool) -> tuple[Array
     """`count` rows by weight, down a tree of sums, and the weight that is left."""
     size = weights.size
     tree = np.zeros(2 * size, weights.dtype)
-    tree[size:] = weights
+    for row in range(size):
+        tree[size + row] = weights[row]
     for node in range(size - 1, 0, -1):
         tree[node] = tree[2 * node] + tree[2 * node + 1]
     drawn = np.empty(count, np.int64)
