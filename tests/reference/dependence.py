@@ -22,3 +22,20 @@ def shuffled(x, y, seed, times=1):
     rng = np.random.default_rng(seed)
     trials = [distances(x, rng.permutation(np.asarray(y))) for _ in range(times)]
     return {name: np.mean([trial[name] for trial in trials]) for name in trials[0]}
+
+
+def normalised_information(x, y):
+    """Mutual information over the mean of the two entropies."""
+    shares = [pd.Series(np.asarray(column)).value_counts(normalize=True) for column in (x, y)]
+    return distances(x, y)["mi"] / np.mean([-(p * np.log(p)).sum() for p in shares])
+
+
+def joint_distance(*columns):
+    """L2 between the whole table of several columns and the outer product of its marginals."""
+    codes = [pd.factorize(np.asarray(column))[0] for column in columns]
+    joint = np.zeros([line.max() + 1 for line in codes])
+    np.add.at(joint, tuple(codes), 1 / len(codes[0]))
+    product = np.ones(())
+    for line in codes:
+        product = np.multiply.outer(product, np.bincount(line) / len(line))
+    return np.sqrt(((joint - product) ** 2).sum())
