@@ -2,7 +2,7 @@
 
 import functools
 import unicodedata
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -58,7 +58,8 @@ def words_of(texts: pa.Array) -> Words:
     """
     texts = texts.fill_null("")
     plain = pc.all(pc.string_is_ascii(texts)).as_py() is not False
-    lower = pc.ascii_lower(texts) if plain else pc.utf8_lower(texts)
+    # The kernel lowers ASCII. Arrow's ascii_lower garbles a column whose offsets start above 0.
+    lower = texts if plain else pc.utf8_lower(texts)
     _, offsets, data = lower.buffers()
     bounds = np.frombuffer(offsets, np.int64, lower.offset + len(lower) + 1)[lower.offset :]
     starts, ends, letters = _split(
@@ -94,9 +95,10 @@ def _split(bounds: Array, data: Array, roles: Array) -> tuple[Array, Array, Arra
     for row in range(bounds.size - 1):
         at, end, before = bounds[row], bounds[row + 1], _GAP
         while at < end:
-            code, length = np.int64(data[at]), 1
+            code: Any = np.int64(data[at])
+            length = 1
             if code >= 0x80:
-                length = min(2 + (code >= 0xE0) + (code >= 0xF0), end - at)
+                length = int(min(2 + (code >= 0xE0) + (code >= 0xF0), end - at))
                 code &= 0x7F >> length
                 for index in range(1, length):
                     code = code << 6 | data[at + index] & 0x3F
@@ -108,6 +110,7 @@ def _split(bounds: Array, data: Array, roles: Array) -> tuple[Array, Array, Arra
                     filled += 1
                 for index in range(length):
                     letters[filled + index] = data[at + index]
+                letters[filled] += 32 * (65 <= code <= 90)
                 filled += length
                 count += not joins
                 ends[count] = filled

@@ -78,7 +78,7 @@ class Explain(SketchTransform):
 
 
 def new_model(budget: int, k: int, seed: int, joint: bool = False) -> WeightMedianSketch:
-    rate, l2 = (0.1, 1e-6) if joint else (0.2, 0)
+    rate, l2 = (0.4, 1e-6) if joint else (0.2, 0)
     model = WeightMedianSketch(budget, learning_rate=rate, l2=l2, bias=joint, seed=seed)
     if whole("k", k) > model.parameters["capacity"]:
         raise ParameterError(f"k is {k:,}, which takes a budget of at least {16 * k:,} bytes")
@@ -143,7 +143,7 @@ class Contrast(ShuffledAnalysis):
             return []
         features, weights = sketch._models[0].top(self._k)
         listed = [list(name) if isinstance(name, tuple) else name for name in features]
-        return zip(listed, weights.tolist(), strict=True)
+        return zip(listed, weights.round(4).tolist(), strict=True)
 
     def warnings(self, sketch: WeightMedianSketch) -> Iterable[str]:
         if not sketch.total:

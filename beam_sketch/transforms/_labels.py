@@ -48,6 +48,7 @@ class Labels:
 
     def cut(self, sample: Array) -> float:
         """The value with nearest to `top_share` of a sample above it, which ties never split."""
+        assert self.top_share is not None
         values, counts = np.unique(sample, return_counts=True)
         above = 1 - np.cumsum(counts) / len(sample)
         return float(values[np.abs(above[: max(len(above) - 1, 1)] - self.top_share).argmin()])

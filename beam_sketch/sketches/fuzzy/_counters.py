@@ -2,6 +2,7 @@
 
 They are pruned in batches, as in `FrequentItems`. A counter's `unseen` is the weight that its
 cluster may have lost before the counter began, and `error` bounds a cluster that has no counter.
+`unseen` only ranks the counters: a piece of a cluster can be lost while its counter stays.
 """
 
 from typing import Any, NamedTuple
@@ -14,10 +15,11 @@ from beam_sketch.core._weights import Number
 from beam_sketch.sketches._frequent_items import _survivors
 from beam_sketch.sketches.fuzzy._centres import centred
 from beam_sketch.sketches.fuzzy._points import Points
-from beam_sketch.sketches.fuzzy._space import Space
+from beam_sketch.sketches.fuzzy._space import HEAVY, Space
 
 # With fresh hash functions each, so a pair that one misses is seldom missed by all.
 _REJOIN_ROUNDS = 2
+_ENOUGH = 256
 
 
 class Counters(NamedTuple):
@@ -51,6 +53,26 @@ class Counters(NamedTuple):
 
     def rejoined(self, space: Space, round: int | None) -> "Counters":
         return _joined(space, self.points, self.lower, [self.unseen], self.error, round)
+
+    def refined(self, space: Space, rows: Points, weights: Array) -> "Counters":
+        """With the heaviest centres moved to the middle of their members among these rows.
+
+        The few members that a light cluster gains between two prunes place its centre badly.
+        """
+        heaviest = np.arange(min(len(self.lower), 2 * HEAVY))
+        firsts, _ = space.neighbours(self.points.take(heaviest), rows, weights)
+        moves = sum_by_code(firsts, weights, len(self.lower)) >= self.lower / 3
+        members = np.flatnonzero((firsts >= 0) & moves[firsts])
+        if not len(members):
+            return self
+        groups = (np.cumsum(moves) - 1)[firsts[members]]
+        # Every n-th member of a large cluster tells as much as all do.
+        order = np.argsort(groups, kind="stable")
+        members, groups, sizes = members[order], groups[order], np.bincount(groups)
+        asked = np.arange(len(groups)) % (sizes // _ENOUGH + 1)[groups] == 0
+        moved = centred(space, rows.take(members[asked]), groups[asked], weights[members[asked]])
+        chosen = np.where(moves, len(moves) + np.cumsum(moves) - 1, np.arange(len(moves)))
+        return self._replace(points=self.points.then(moved).take(chosen))
 
     def settled(self, space: Space) -> "Counters":
         """After the rounds that rejoin clusters which bins have split."""

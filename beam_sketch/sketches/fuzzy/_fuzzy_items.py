@@ -28,9 +28,9 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
     within `radius` under the `metric` "l1" or "l2". The default is a cosine of 0.8. A row joins a
     cluster if it is similar to its centre: the words that most members share, or their mean.
 
-    The bounds are on a cluster's weight, and assume that its members are all similar to each other
-    and to nothing else. Then `lower` always holds. `upper` holds unless hashing split the cluster
-    and a piece was pruned, which cannot happen while it is among the 128 heaviest.
+    `lower` counts rows that were each similar to the centre when they joined. It is at most the
+    cluster's weight if clusters stand apart. `upper` adds `max_error`, the most that pruning can
+    have cost one piece of it; a cluster that hashing or its own width breaks up may lose more.
 
     >>> texts = ["Win a FREE phone now", "win a free phone today", "lunch?", "win a free phone"]
     >>> FuzzyItems(similarity=0.8).update(texts).top(1).to_pylist()
@@ -51,6 +51,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         check_fits(8 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._blank: Number = 0
+        self._exact = False  # Whether a second pass gave the counts.
         none = np.empty(0, np.int64)
         self._counters = Counters(Points(*[np.empty((0, 1))] * 3), none, none, 0)
 
@@ -87,6 +88,10 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         """The largest weight that an unsplit cluster can have without being kept."""
         return self._counters.error
 
+    @property
+    def _slack(self) -> Number:
+        return 0 if self._exact else self._counters.error
+
     def update(self, items: Column, weights: Column | None = None) -> Self:
         """Add texts, lists of numbers, or a matrix. A vector that holds NaN is missing."""
         points, amounts, blank = self._usable(items, weights)
@@ -99,7 +104,9 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             rows = np.arange(start, min(start + step, points.size))
             added = Counters(points.take(rows), amounts[rows], np.zeros_like(amounts[rows]), 0)
             counters = counters.plus(added, self._space, self._capacity)
-        self._counters = counters.settled(self._space) if points.size else counters
+        if points.size:
+            counters = counters.refined(self._space, points, amounts).settled(self._space)
+        self._counters, self._exact = counters, self._exact and not points.size
         self._total, self._blank = total, self._blank + blank
         return self
 
@@ -124,8 +131,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
 
         With `threshold`, those that may reach this share of the total.
         """
-        points, lower, unseen, _ = self._listed(k, threshold)
-        found = {"estimate": lower, "lower": lower, "upper": lower + unseen}
+        points, lower, _, _ = self._listed(k, threshold)
+        found = {"estimate": lower, "lower": lower, "upper": lower + self._slack}
         extra = {"centre": _shown(points.centres)} if centres else {}
         return pa.table({"representative": _shown(points.given), **found, **extra})
 
@@ -146,7 +153,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         rows = np.arange(len(counters.lower))
         if threshold is not None:
             least = share("threshold", threshold, allow_one=True)
-            rows = rows[(counters.lower + counters.unseen) / (self._total or 1) >= least]
+            rows = rows[(counters.lower + self._slack) / (self._total or 1) >= least]
         return counters.take(rows if k is None else rows[: whole("k", k, least=0)])
 
     def _recount(self, items: Column, weights: Column | None) -> list[Array]:
@@ -159,7 +166,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         return [sums, sum_by_code(firsts, amounts, centres.size), total]
 
     def _recounted(self, first: Self, similar: Array, own: Array) -> Self:
-        """A copy with the counts that `_recount` gave. This is a shortlist taken from `first`.
+        """A copy with the counts that `_recount` gave. This holds the heaviest of `first`.
 
         A centre that mostly matches rows of a heavier one is the fringe of that cluster.
         """
@@ -167,24 +174,23 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         kept = np.flatnonzero(own > similar / 2)
         kept = kept[np.argsort(-similar[kept], kind="stable")]
         counts = similar[kept].astype(counters.lower.dtype)
-        uppers, listed = (c.lower + c.unseen for c in (first._counters, counters))
-        # Equal upper bounds are interchangeable, so the shortlist's are struck out by value.
-        values, codes = np.unique(np.concatenate([uppers, listed]), return_inverse=True)
-        left = np.bincount(codes, np.repeat([1, -1], [len(uppers), len(listed)])) > 0
-        error = values[left].max(initial=counters.error).item()
+        rest = first._counters.lower[len(similar) :]
+        error = counters.error + rest.max(initial=0).item()
         exact._counters = Counters(counters.points.take(kept), counts, np.zeros_like(counts), error)
+        exact._exact = True
         return exact
 
     def _merge(self, other: Self) -> None:
         total = add_totals(self._total, other._total)
         ours, theirs = self._typed(total), other._typed(total)
-        if len(ours.lower) and len(theirs.lower):
+        if not self._total:
+            ours, self._exact = theirs, other._exact
+        elif other._total:
             try:
                 ours = ours.plus(theirs, self._space, self._capacity).settled(self._space)
             except InputError as error:
                 raise MergeError(str(error)) from None
-        elif len(theirs.lower):
-            ours = theirs
+            self._exact = False
         self._counters, self._total, self._blank = ours, total, self._blank + other._blank
 
     def _state(self) -> dict[str, Any]:
@@ -193,6 +199,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             "total": self._total,
             "blank": self._blank,
             "error": error,
+            "exact": self._exact,
             "representatives": points.given.to_pylist() if points.are_texts else points.given,
             "centres": points.centres.to_pylist() if points.are_texts else points.centres,
             "lower": lower,
@@ -201,6 +208,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._total, self._blank = stored_number(state["total"]), stored_number(state["blank"])
+        self._exact = state["exact"]
+        require(isinstance(self._exact, bool), "a flag is neither true nor false")
         members, points = (self._stored(state[name]) for name in ("representatives", "centres"))
         require((members.kind, members.size) == (points.kind, points.size), "a centre is amiss")
         points = points._replace(given=members.given)

@@ -115,7 +115,8 @@ def leaders(points: Flat, metric: int, least: float, bins: Array, heavy: int) ->
     owners, tried = np.empty(count, np.int32), np.empty(count, np.int32)
     first, firsts, mask = np.empty(heavy, np.int64), 0, np.uint64(room - 1)
     for row in range(count):
-        owner, tried[row] = row, -1
+        owner: Any = row
+        tried[row] = -1
         for index in range(firsts):
             other = first[index]
             if (metric != WORDS or _may_match(outlines, np.uint64(row), np.uint64(other))) and (

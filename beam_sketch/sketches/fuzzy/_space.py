@@ -112,7 +112,7 @@ class Space:
             cells = np.floor(along / (_WIDTHS[self.metric] * self.limit) + shifts).view(np.uint64)
             cells ^= cells >> np.uint64(32)
         mixed = (cells * functions).reshape(points.size, tables, bits).sum(axis=2, dtype=np.uint64)
-        return mixed ^ (mixed >> np.uint64(32))
+        return np.asarray(mixed ^ (mixed >> np.uint64(32)))
 
 
 @functools.lru_cache(maxsize=8)

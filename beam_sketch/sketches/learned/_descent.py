@@ -227,7 +227,7 @@ def descend(
                 continue
             else:
                 if size < capacity:
-                    chosen = places[size] = size
+                    chosen = places[size] = np.int64(size)
                     size += 1
                 else:
                     while True:

@@ -56,10 +56,10 @@ class Features(NamedTuple):
             raise InputError(f"expected a column of examples, not one {type(items).__name__}")
         if hasattr(items, "columns"):
             raise InputError("pass a data frame of numbers as a matrix, with to_numpy()")
-        rows = list(items)
-        if any(issubclass(kind, _BAGS) for kind in set(map(type, rows))):
-            return _of_objects(rows)
-        return cls.of_texts(rows)
+        listed = list(items)
+        if any(issubclass(kind, _BAGS) for kind in set(map(type, listed))):
+            return _of_objects(listed)
+        return cls.of_texts(listed)
 
     @classmethod
     def of_texts(cls, texts: Column) -> "Features":

@@ -153,5 +153,5 @@ class Model:
         scale, bias, steps = numbers.tolist()
         require(0 < scale <= 1 and steps >= 0, "its scale or its step is out of range")
         active = hashes, held, stored_keys(state["names"], len(hashes))
-        cells = cells.reshape(self.cells.shape)
-        return Model(self.rule, self.capacity, self.functions, cells, *active, scale, bias, steps)
+        table = cells.reshape(self.cells.shape)
+        return Model(self.rule, self.capacity, self.functions, table, *active, scale, bias, steps)

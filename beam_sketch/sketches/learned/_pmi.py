@@ -10,11 +10,14 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._format import require, stored_number
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array
+from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._lookup import find, sum_by_code
+from beam_sketch.core._murmur import hash_word
 from beam_sketch.core._parameters import check_fits, seed_of, whole
-from beam_sketch.core._random import multipliers
+from beam_sketch.core._random import seeded_words
 from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches._row_sample import RowSample, row_ids
 from beam_sketch.sketches._words import Words, as_texts, words_of
 from beam_sketch.sketches.learned._descent import Rule
@@ -63,7 +66,7 @@ class PmiSketch(Sketch, kind="pmi"):
         capacity, self._seed = whole("capacity", capacity, most=2**26), seed_of(seed)
         check_fits(16 * width + 200 * capacity, "a model of this size")
         rule = Rule(*rates(learning_rate, 0), learns_bias=False, one_sided=True)
-        empty = Model.empty(rule, capacity, multipliers(self._seed, 1), width)
+        empty = Model.empty(rule, capacity, frozen(np.ones(1, np.uint64)), width)
         self._model = dataclasses.replace(empty, bias=-math.log(self._negatives))
         self._words = RowSample(1, whole("reservoir", reservoir), self._seed)
         self._pairs = 0
@@ -103,8 +106,7 @@ class PmiSketch(Sketch, kind="pmi"):
             return
         sample = self._words.copy().add([hashes], row_ids([words.keys], self._words.total))
         random = np.random.default_rng([self._seed, sample.total, int(hashes[0])])
-        ends = np.repeat(words.starts[1:], np.diff(words.starts))
-        following = np.minimum(ends - np.arange(len(hashes)) - 1, self._span)
+        following = self._following(words)
         model, step = self._model, max(_EXAMPLES // (self._span * (self._negatives + 1)), 1)
         for first, last in tapers:
             order = random.permutation(len(hashes))
@@ -115,8 +117,34 @@ class PmiSketch(Sketch, kind="pmi"):
                 taper = tuple((first + (last - first) * done).tolist())
                 pairs = chosen[places], chosen[places] + gaps + 1
                 made_up = random.choice(sample.rows[0], (2, len(places), self._negatives))
-                model = _contrasted(model, words.keys, pairs, made_up, taper)
+                model = _contrasted(model, words.keys, pairs, made_up, taper, self._seed)
         self._model, self._words, self._pairs = model, sample, self._pairs + int(following.sum())
+
+    def _following(self, words: Words) -> Array:
+        """How many pairs each word starts."""
+        ends = np.repeat(words.starts[1:], np.diff(words.starts))
+        return np.asarray(np.minimum(ends - np.arange(len(ends)) - 1, self._span))
+
+    def _recount(self, words: Words, min_count: int) -> None:
+        """Give each kept pair its exact PMI in `words`, which must be all that was learnt from.
+
+        Descent cannot tell a PMI from a higher one once no made-up pair is the same pair. A pair
+        rarer than `min_count` may only fall, as its exact PMI would be an accident.
+        """
+        model, hashes, following = self._model, words.keys.hashes, self._following(words)
+        if not len(model.hashes):
+            return
+        counts = np.zeros(len(model.hashes), np.int64)
+        for gap in range(1, self._span + 1):
+            lefts = np.flatnonzero(following >= gap)
+            pairs = _pair_keys([hashes[lefts], hashes[lefts + gap]], self._seed)
+            counts += sum_by_code(find(model.hashes, pairs), UNIT, len(counts))
+        sides = [side.hashes for side in Keys.of(model.names.tolist()).split(2)]
+        known, places = np.unique(sides, return_inverse=True)
+        shares = sum_by_code(find(known, hashes), UNIT, len(known))[places] / len(hashes)
+        exact = np.log(counts / self._pairs / shares.reshape(2, -1).prod(axis=0))
+        held = np.where(counts >= min_count, exact, np.minimum(exact, model.held))
+        self._model = dataclasses.replace(model, held=held.astype(np.float32))
 
     def top(self, k: int | None = None) -> pa.Table:
         """The pairs of highest estimate, as left, right and pmi."""
@@ -127,7 +155,9 @@ class PmiSketch(Sketch, kind="pmi"):
     def estimate(self, items: Column) -> Array:
         """The PMI of each (left, right) pair of lower-case words; near 0 for one never seen."""
         keys = Keys.of(items)
-        return self._model.weights(Keys(keys.split(2)).hashes) if len(keys) else np.empty(0)
+        if not len(keys):
+            return np.empty(0)
+        return self._model.weights(_pair_keys([s.hashes for s in keys.split(2)], self._seed))
 
     def _merge(self, other: Self) -> None:
         if not self._pairs:
@@ -149,13 +179,23 @@ class PmiSketch(Sketch, kind="pmi"):
         require(shapes <= {(str, str)}, "a pair is not two words")
 
 
+def _pair_keys(sides: list[Array], seed: int) -> Array:
+    """Seeded hashes that all have the sign +1 under the multiplier 1.
+
+    A pair such as "the the" has a large negative weight, and stays in the sketch. With random
+    signs it would lend a large positive one to half of the pairs that share its cell.
+    """
+    hashes = hash_word(frozen(hash_tuples(sides) ^ seeded_words(seed, 1)[0]), 0)
+    return hashes & ~np.uint64(1 << 31)
+
+
 def _contrasted(
-    model: Model, words: Keys, pairs: tuple[Array, Array], made_up: Array, taper: Any
+    model: Model, words: Keys, pairs: tuple[Array, Array], made_up: Array, taper: Any, seed: int
 ) -> Model:
     """The model after each true pair and its made-up ones. Only a true pair can be promoted."""
     each = 1 + made_up.shape[2]
     sides = [np.column_stack([words.hashes[pairs[at]], made_up[at]]).ravel() for at in (0, 1)]
-    hashes = hash_tuples(sides)
+    hashes = _pair_keys(sides, seed)
     count = len(hashes)
     nameless = Keys(pa.nulls(count), hashes)
     features = Features(

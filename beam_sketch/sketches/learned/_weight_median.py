@@ -180,7 +180,7 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         return _BINARY_CLASS[found] if self._classes is None else found
 
     def decision_function(self, items: Column) -> Array:
-        """Each example's score: its log odds, under the logistic loss. Many classes get one each."""
+        """Each example's score, or one a class for many. The logistic loss gives log odds."""
         features = Features.of(items)
         scores = np.stack([model.scores(features) for model in self._models], axis=1)
         return scores if len(self._models) > 1 else scores[:, 0]

@@ -13,7 +13,7 @@ _BARS = 25
 def build(rows: Sequence[Record]) -> Section:
     lead = (
         "Each nat makes a pair 2.7 times as common as chance. "
-        "The values are learnt, have no error bounds, and are understated for rare pairs."
+        "The values have no error bounds, and rare pairs may be missing."
     )
     return section("Which words go together", lead, rows, labels_before(rows, COLUMNS[0]), _draw)
 

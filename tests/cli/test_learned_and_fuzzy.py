@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+
+from tests.support import ROOT
+
+SMS = ["--column-names", "label,text"]
+
+
+@pytest.fixture
+def messages(tmp_path):
+    lines = [f"1,claim your free prize today by calling {number}" for number in range(30)]
+    lines += [f"0,a{number} hong kong b{number} c{number}" for number in range(60)]
+    path = tmp_path / "messages.csv"
+    path.write_text("\n".join(["spam,text", *lines]))
+    return path
+
+
+def test_commands_save_query_and_report(cli, messages, tmp_path):
+    asked = {
+        "explain": ["--text", "text", "--label", "spam", "--positive", "1"],
+        "pmi": ["--field", "text"],
+        "fuzzy": ["--field", "text"],
+    }
+    found, results = {}, tmp_path / "results"
+    results.mkdir()
+    for name, options in asked.items():
+        found[name] = cli.rows(name, messages, *options, "-k", 1, "--save", tmp_path / name)
+        (results / f"{name}.jsonl").write_text(cli.out)
+        assert cli.rows("query", tmp_path / name, "-k", 1) == found[name]
+    assert found["explain"][0]["feature"] in ["claim", "your", "free", "prize", "today", "by", "calling"]
+    assert found["pmi"][0]["pmi"] == pytest.approx(np.log(540**2 / 450 / 30), abs=1e-4)
+    assert found["fuzzy"][0]["estimate"] == 30
+    (pair,) = cli.rows("query", tmp_path / "pmi", "--item", "hong,kong")
+    assert pair["pmi"] == pytest.approx(np.log(540**2 / 450 / 60), abs=1e-4)
+
+    (results / "deltoids.jsonl").write_text(json.dumps({"item": "a", "log_ratio": -2.0}))
+    assert cli("report", results, "-o", tmp_path / "report.html") == 0, cli.err
+    page = (tmp_path / "report.html").read_text()
+    for title in (
+        "What marks the",
+        "What differs between",
+        "words go together",
+        "repeated, nearly",
+    ):
+        assert title in page
+
+
+@pytest.mark.slow
+def test_the_delays_config(cli, tmp_path):
+    assert cli("run", ROOT / "configs/delays.yaml", "--set", f"output={tmp_path}") == 0, cli.err
+    late, routes = (
+        [json.loads(line) for line in (tmp_path / f"{name}.jsonl").read_text().splitlines()]
+        for name in ("late", "routes")
+    )
+    assert {row["feature"]: row["weight"] for row in late}["hour=6"] < -1
+    assert {row["item"]: row["log_ratio"] for row in routes}["LGB"] > 3
+
+
+@pytest.mark.slow
+def test_the_messages_config(cli, messages, tmp_path):
+    settings = ["--set", f"output={tmp_path}", "--set", f"input={messages}"]
+    assert cli("run", ROOT / "configs/messages.yaml", *settings) == 0, cli.err
+    repeated, pairs = (
+        json.loads((tmp_path / f"{name}.jsonl").read_text().splitlines()[0])
+        for name in ("repeated", "pairs")
+    )
+    assert repeated["estimate"] == 30
+    assert (pairs["left"], pairs["right"]) == ("hong", "kong")
+
+
+@pytest.mark.slow
+def test_the_sms_texts(cli, real_data):
+    path = real_data / "sms/SMSSpamCollection"
+    rows = cli.rows(
+        "explain", path, *SMS, "--text", "text", "--label", "label", "--positive", "spam"
+    )
+    assert {"claim", "prize"} <= {row["feature"] for row in rows if row["weight"] > 3}
+    (row,) = cli.rows("fuzzy", path, *SMS, "--field", "text", "--exact", "-k", 1)
+    assert row["representative"] == "Sorry, I'll call later"
