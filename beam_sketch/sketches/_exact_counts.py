@@ -12,7 +12,7 @@ from beam_sketch.core._lookup import factorize_few, find, gather, sum_by_code
 def sorted_union(first: Array, second: Array) -> Array:
     """As `np.union1d`, whose hash table is several times slower than sorting."""
     values = np.sort(np.concatenate([first, second]))
-    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
+    return np.asarray(values[np.append(True, values[1:] != values[:-1])[: len(values)]])
 
 
 class ExactCounts(NamedTuple):

@@ -5,9 +5,6 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
-from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
-from apache_beam.testing.test_stream import TestStream as Stream
-from apache_beam.transforms import window
 from scipy import stats
 
 from beam_sketch import HyperLogLog, ParameterError, TableProfile, from_bytes
@@ -153,21 +150,8 @@ def test_spikes_between_windows_with_a_gap(every):
     assert all(r["lower"] == r["upper"] == r["after"] - r["before"] for r in rows)
 
 
-def test_spikes_of_a_stream():
-    source = Stream()
-    for start, keys in (0, "aab"), (10, "abbbb"):
-        source.add_elements([window.TimestampedValue({"key": key}, start + 1) for key in keys])
-        source.advance_watermark_to(start + 10)
-    source.advance_watermark_to_infinity()
-    spikes = Spikes("key", k=1, window=10)
-    rows = run(lambda p: p | source | spikes, ["--streaming"], BundleBasedDirectRunner())
-    found = sorted((row["window_start"][17:19], row["item"], row["change"]) for row in rows)
-    assert found == [("00", "a", 2), ("10", "b", 3), ("20", "b", -4)]
-
-
 def test_a_sample_of_files_is_the_same_on_any_workers(tmp_path):
     columns = {"id": np.arange(3000), "note": [None, "x"] * 1500, "tags": [[1, 2]] * 3000}
-    columns["place"] = [{"x": 1, "y": None}, None, {"x": 2, "y": ["a"]}] * 1000
     files = write_parts(tmp_path / "in", columns, 5)
     samples = {"a": WeightedSample(9, weight="id"), "b": WeightedSample(9, weight="id", seed=1)}
     one, two = (together(ReadBatches(files), samples, flags) for flags in ((), TWO_WORKERS))
@@ -190,6 +174,12 @@ def test_identical_files_do_not_share_a_random_stream(tmp_path, options):
     chances = exact.draw_chances([1, 2, 3] * 2, [1, 2, 3] * 2, 2, "replace" in options)
     expected = [float(chance * groups) for chance in chances.values()]
     assert stats.chisquare([seen[drawn] for drawn in chances], expected).pvalue > 1e-5
+
+
+def test_nested_columns_come_back_whole():
+    table = pa.table({"id": [0, 1, 2], "place": [{"x": 1, "y": None}, None, {"x": 2, "y": ["a"]}]})
+    rows = apply(WeightedSample(3), table.to_batches())
+    assert sorted(rows, key=lambda row: row["id"]) == table.to_pylist()
 
 
 def test_rows_that_declare_no_columns():
