@@ -95,7 +95,7 @@ class SketchTransform(beam.PTransform):
             stored = self._answers(sketches, schema, windows, stored=True)
             if self._save is not None:
                 needs = self._analysis.needs
-                counted = {"fields": list(needs.keys), "weight": needs.weight}
+                counted = {"fields": list(needs.keys or needs.numbers), "weight": needs.weight}
                 _ = stored | "Save" >> WriteSketches(self._save, counted=counted)
             if self._sketches:
                 outputs["sketches"] = stored
