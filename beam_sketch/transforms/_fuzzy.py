@@ -70,12 +70,12 @@ class FuzzyHeavyHitters(SketchTransform):
                 f"it takes at least {math.floor(1 / threshold)}"
             )
         empty = FuzzyItems(capacity, similarity=similarity, radius=radius, metric=metric, seed=seed)
-        needs = point_needs(field, column_named("weight", weight))
+        needs = _needs(field, column_named("weight", weight))
         kind = _RecountedClusters if flag("exact", exact) else _Clusters
         super().__init__(kind(needs, empty, k, threshold), common)
 
 
-def point_needs(field: str | Sequence[str], weight: str | None = None) -> Needs:
+def _needs(field: str | Sequence[str], weight: str | None) -> Needs:
     fields = names("field", field, 1)
     if len(fields) > 1:
         return Needs(weight=weight, numbers=fields)

@@ -16,7 +16,7 @@ from beam_sketch.io._sketch_file import read_sketches
 from beam_sketch.sketches._catalog import from_bytes
 from beam_sketch.sketches.fuzzy._fuzzy_items import FuzzyItems
 from beam_sketch.transforms._elements import field_names, field_of
-from beam_sketch.transforms._fuzzy import FuzzyHeavyHitters, point_needs, points_of
+from beam_sketch.transforms._fuzzy import FuzzyHeavyHitters, points_of
 from beam_sketch.transforms._intake import Checked, Intake
 from beam_sketch.transforms._schemas import InputSchema
 from beam_sketch.transforms._windows import Windows
@@ -67,19 +67,18 @@ class NearDuplicates(beam.PTransform):
             seed=seed,
             sketches=True,
         )
-        self._intake = Intake(point_needs(field), (), None, needs_times=False)
         self._heavy = threshold, whole("min_count", min_count)
         self._drop = choice("action", action, ("flag", "drop")) == "drop"
 
     def expand(self, pcoll: Any) -> Any:
         schema = InputSchema(pcoll)
-        for name in self._intake.named:
-            schema.resolve(name)
+        windows = Windows(pcoll.windowing, assigned=False)
+        intake = self._finder._intake(schema, windows)
         if not self._drop and _FLAG in (schema.types or ()):
             raise ParameterError(f"the input has a column {_FLAG!r} already; rename it")
         if self._clusters is not None:
             stored: Any = [self._clusters.to_bytes()]
-        elif pcoll.is_bounded and Windows(pcoll.windowing, assigned=False).is_plain:
+        elif pcoll.is_bounded and windows.is_plain:
             found = (pcoll | "Clusters" >> self._finder)["sketches"]
             stored = beam.pvalue.AsList(found | "Bytes" >> beam.Map(lambda row: row.sketch))
         else:
@@ -97,9 +96,7 @@ class NearDuplicates(beam.PTransform):
             lists = pcoll | "Batch" >> beam.Map(lambda batch: [batch])
         else:
             lists = pcoll | "Batch" >> beam.BatchElements(min_batch_size=1024, max_batch_size=8192)
-        marked = lists | "Match" >> beam.ParDo(
-            _Mark(self._intake, *self._heavy, self._drop), stored
-        )
+        marked = lists | "Match" >> beam.ParDo(_Mark(intake, *self._heavy, self._drop), stored)
         marked.element_type = hint
         return marked
 

@@ -15,6 +15,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow.compute as pc
 
+from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._lookup import rows_by_code
 from beam_sketch.core._murmur import hash_word
@@ -106,13 +107,17 @@ class ShuffledAnalysis(TwoPassAnalysis):
         model: Sketch = second
         return model
 
-    def _draws(self, rows: Rows, stream: int) -> Array:
-        assert rows.ids is not None
-        return hash_word(frozen(rows.ids.view(np.uint64) ^ seeded_words(self._seed, 2)[stream]), 0)
-
     def _dealt(self, rows: Rows, shards: int) -> Array:
-        return (self._draws(rows, 0) % np.uint64(shards)).astype(np.int32)
+        assert rows.ids is not None
+        draws = hash_word(frozen(rows.ids.view(np.uint64) ^ seeded_words(self._seed, 1, 1)[0]), 0)
+        return (draws % np.uint64(shards)).astype(np.int32)
 
     def _trained(self, pieces: list[Rows], cut: float) -> Sketch:
+        """Sorted by content before they are shuffled, the same rows always give the same model."""
         rows = Rows.concat(pieces)
-        return self.train(rows.take(np.argsort(self._draws(rows, 1))), cut)
+        parts = [numbers.astype(np.float64).view(np.uint64) for numbers in rows.numbers.values()]
+        for column in rows.columns.values():
+            missing = column.missing()
+            parts.append(column.hashes if missing is None else np.where(missing, 0, column.hashes))
+        order = np.argsort(hash_tuples(parts))
+        return self.train(rows.take(np.random.default_rng([self._seed, 1]).permutation(order)), cut)

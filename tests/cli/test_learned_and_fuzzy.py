@@ -29,7 +29,7 @@ def test_commands_save_query_and_report(cli, messages, tmp_path):
         found[name] = cli.rows(name, messages, *options, "-k", 1, "--save", tmp_path / name)
         (results / f"{name}.jsonl").write_text(cli.out)
         assert cli.rows("query", tmp_path / name, "-k", 1) == found[name]
-    assert found["explain"][0]["feature"] in ["claim", "your", "free", "prize", "today", "by", "calling"]
+    assert f" {found['explain'][0]['feature']} " in " claim your free prize today by calling "
     assert found["pmi"][0]["pmi"] == pytest.approx(np.log(540**2 / 450 / 30), abs=1e-4)
     assert found["fuzzy"][0]["estimate"] == 30
     (pair,) = cli.rows("query", tmp_path / "pmi", "--item", "hong,kong")

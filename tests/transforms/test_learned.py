@@ -2,12 +2,14 @@ import math
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 import pytest
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.testing import test_stream
 from apache_beam.transforms import trigger, window
 
 from beam_sketch import ParameterError, WeightMedianSketch, from_bytes
+from beam_sketch.core._source import POSITION
 from beam_sketch.io import ReadBatches
 from beam_sketch.transforms import (
     Explain,
@@ -28,6 +30,11 @@ def orders(size=6000, seed=0):
     return {"shop": shop[order], "size": size_of[order], "delay": delay[order]}
 
 
+def numbered(table, size):
+    """Batches whose rows have ids, as from a file, so that they are dealt the same each time."""
+    return batches(table | {POSITION: np.arange(len(pa.table(table)))}, size)
+
+
 def lifts(table, positive):
     return {
         f"{name}={value}": log_odds_lift(table[name] == value, positive.tolist())
@@ -44,21 +51,19 @@ def weights(rows):
 def test_weights_are_log_odds_lifts_on_sorted_tiny_batches(shard_rows):
     table = orders()
     explain = Explain(fields="shop,size", label="delay", above=1, shard_rows=shard_rows)
-    found = weights(apply(explain, batches(table, 40)))
+    found = weights(apply(explain, numbered(table, 40)))
     assert found == pytest.approx(lifts(table, table["delay"] > 1), abs=0.25)
 
 
-def test_files_give_the_same_model_on_any_workers(tmp_path):
+def test_any_order_and_bundles_give_the_same_model():
     table = orders()
-    path = write_parts(tmp_path, table, 4)
-
-    def build(pipeline):
-        explain = Explain(fields="shop,size", label="delay", top_share=0.2)
-        return pipeline | ReadBatches(path) | explain
-
-    found = weights(run(build))
-    assert found == weights(run(build, TWO_WORKERS))
-    assert found == pytest.approx(lifts(table, np.arange(6000) >= 4800), abs=0.25)
+    backwards = {name: column[::-1] for name, column in table.items()}
+    one, other = (
+        weights(apply(Explain(fields="shop,size", label="delay", top_share=0.2), *given))
+        for given in ([batches(table, 6000)], [batches(backwards, 300), TWO_WORKERS])
+    )
+    assert one == other
+    assert one == pytest.approx(lifts(table, np.arange(6000) >= 4800), abs=0.25)
 
 
 def test_a_joint_model_from_8_sorted_shards_predicts_like_one_pass(tmp_path):
@@ -81,7 +86,7 @@ def test_a_joint_model_from_8_sorted_shards_predicts_like_one_pass(tmp_path):
 def test_a_triggered_stream_is_dealt_on_one_worker():
     table = orders(3000)
     stream = test_stream.TestStream().add_elements(
-        [window.TimestampedValue(b, 5) for b in batches(table, 500)]
+        [window.TimestampedValue(b, 5) for b in numbered(table, 500)]
     )
     windows = beam.WindowInto(
         window.FixedWindows(60),
@@ -146,7 +151,9 @@ def test_pmi(shard_rows, error):
     phrases = ["Hong Kong", "new york", "new york", *(f"w{number}" for number in range(40))]
     texts = [" ".join(row) for row in rng.choice(phrases, (3000, 6))] + ["seen once"]
     pairs = PointwiseMutualInformation("text", k=2, shard_rows=shard_rows)
-    found = {(r["left"], r["right"]): r["pmi"] for r in apply(pairs, batches({"text": texts}))}
+    found = {
+        (r["left"], r["right"]): r["pmi"] for r in apply(pairs, numbered({"text": texts}, 1000))
+    }
     exact = exact_pmi(texts)
     expected = {pair: exact[pair] for pair in [("hong", "kong"), ("new", "york")]}
     assert found == pytest.approx(expected, abs=error)
