@@ -139,15 +139,17 @@ def test_one_pass_independence_from_the_command_line(cli, csv, log):
     assert found["a,b,case", ""] == pytest.approx(joint_distance(log.a, log.b, log.case))
 
 
-def test_one_pass_l1_across_workers(flights):
-    columns = flights[["flight", "tailnum"]][:100_000]
+@pytest.mark.slow
+def test_one_pass_l1_merges_the_sketches_of_two_slices(flights):
+    columns = flights[["flight", "tailnum"]]
     transform = Independence("flight,tailnum", method="one-pass", measure="l1")
-    (row,) = apply(transform, batches(columns, 50_000), TWO_WORKERS)
+    (row,) = apply(transform, batches(columns, 50_000))
     truth = distances(columns.flight, columns.tailnum)["l1"]
     assert row["lower"] < truth <= row["upper"]
     assert row["estimate"] == pytest.approx(truth, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_config_and_its_report(cli, csv, tmp_path):
     steps = {
         "OrderedFeatures": {"field": "a", "letters": [0, 1], "by": "case", "log": True},

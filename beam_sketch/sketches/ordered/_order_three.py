@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.sketches.ordered._lanes import add_lanes
 
 # Below this, the general kernel is done before this one has been loaded and has padded its arrays.
@@ -18,22 +18,25 @@ _MOST_LETTERS = 128
 _BLOCK = 2048
 
 
-@inlined
-def _aligned_zeros(size: int, dtype: Any) -> Array:
-    """Vectors that straddle two cache lines cost twice as much."""
-    padded = np.zeros(size + 16, dtype)
-    start = -np.int64(padded.ctypes.data) % 64 // padded.itemsize
-    return padded[start : start + size]
+def _levels(size: int, dtype: Any) -> tuple[Array, ...]:
+    """Zeros for each length of word, aligned: a vector across two cache lines costs double."""
+    levels = []
+    for length in (1, 2, 3):
+        padded = np.zeros(size**length + 16, dtype)
+        levels.append(padded[-padded.ctypes.data % 64 // padded.itemsize :][: size**length])
+    return tuple(levels)
 
 
 @kernel
-def _count_unweighted(codes: Array, side: tuple[int, ...], levels: tuple[Array, ...]) -> None:
+def _count_unweighted(
+    codes: Array,
+    side: tuple[int, ...],
+    units: Array,
+    levels: tuple[Array, ...],
+    block: tuple[Array, ...],
+) -> None:
     size = len(side)
-    first, second, third = levels
-    # Adding a unit vector is faster than storing one cell, which the next load would await.
-    units = np.eye(size, dtype=np.int32).ravel()
-    ones, twos = _aligned_zeros(size, np.int32), _aligned_zeros(size**2, np.int32)
-    threes = _aligned_zeros(size**3, np.int32)
+    (first, second, third), (ones, twos, threes) = levels, block
     for start in range(0, codes.size, _BLOCK):
         for code in codes[start : start + _BLOCK]:
             row = code * size
@@ -56,11 +59,11 @@ def _count_unweighted(codes: Array, side: tuple[int, ...], levels: tuple[Array, 
 
 
 @kernel
-def _weighted_exp(codes: Array, weights: Array, side: tuple[int, ...]) -> tuple[Array, ...]:
+def _weighted_exp(
+    codes: Array, weights: Array, side: tuple[int, ...], units: Array, levels: tuple[Array, ...]
+) -> None:
     size = len(side)
-    units = np.eye(size).ravel()
-    first, second = _aligned_zeros(size, np.float64), _aligned_zeros(size**2, np.float64)
-    third = _aligned_zeros(size**3, np.float64)
+    first, second, third = levels
     for event in range(codes.size):
         row, weight = codes[event] * size, weights[event]
         # The longest words take the pairs as they stand part of the way through the event.
@@ -71,7 +74,6 @@ def _weighted_exp(codes: Array, weights: Array, side: tuple[int, ...]) -> tuple[
         add_lanes(second, row, first, 0, weight / 2, side)
         add_lanes(second, row, units, row, weight * weight / 3, side)
         add_lanes(first, 0, units, row, weight, side)
-    return first, second, third
 
 
 def suits(order: int, letters: int, events: int, weighted: bool, exp: bool) -> bool:
@@ -82,11 +84,13 @@ def suits(order: int, letters: int, events: int, weighted: bool, exp: bool) -> b
 def series_of(codes: Array, weights: Array, letters: int, exp: bool, dtype: Any) -> Array:
     """The series of these events alone."""
     side = (0,) * (-(-letters // 8) * 8)
+    levels = _levels(len(side), dtype)
+    # Adding a unit vector is faster than storing one cell, which the next load would await.
+    units = np.eye(len(side), dtype=dtype if weights.size else np.int32).ravel()
     if weights.size:
-        levels = _weighted_exp(frozen(codes), weights, side)
+        _weighted_exp(frozen(codes), weights, side, units, levels)
     else:
-        levels = tuple(np.zeros(len(side) ** length, dtype) for length in (1, 2, 3))
-        _count_unweighted(frozen(codes), side, levels)
+        _count_unweighted(frozen(codes), side, units, levels, _levels(len(side), np.int32))
     first, second, third = (
         level.reshape((len(side),) * length)[(slice(letters),) * length]
         for length, level in enumerate(levels, 1)
