@@ -28,7 +28,7 @@ _ARROW_TYPES = {str: pa.large_string(), int: pa.int64(), float: pa.float64(), bo
 class Keys:
     """A column that hashes itself once, and whose selections share its values."""
 
-    __slots__ = ("_hashes", "_rows", "_values")
+    __slots__ = ("_complete", "_hashes", "_rows", "_values")
 
     def __init__(
         self,
@@ -39,6 +39,7 @@ class Keys:
         self._values = values  # An Arrow column, Python objects, or the parts of a tuple key.
         self._hashes = hashes
         self._rows = rows
+        self._complete = False  # Whether it is known that no key is missing.
 
     @classmethod
     def of(cls, items: Column) -> "Keys":
@@ -151,6 +152,11 @@ class Keys:
 
     def missing(self) -> Array | None:
         """Which rows are null or NaN, or None if none is."""
+        mask = None if self._complete else self._find_missing()
+        self._complete = mask is None
+        return mask
+
+    def _find_missing(self) -> Array | None:
         values = self._selected()
         if isinstance(values, tuple):
             return either(*(part.missing() for part in values))
@@ -170,7 +176,9 @@ class Keys:
     def take(self, rows: Array) -> Self:
         """The rows with these numbers. No value is copied until one is asked for."""
         hashes = None if self._hashes is None else self._hashes[rows]
-        return type(self)(self._values, hashes, rows if self._rows is None else self._rows[rows])
+        taken = type(self)(self._values, hashes, rows if self._rows is None else self._rows[rows])
+        taken._complete = self._complete
+        return taken
 
     def values(self, rows: Array | None = None) -> list[Any]:
         """The keys as Python values."""

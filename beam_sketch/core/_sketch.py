@@ -147,12 +147,12 @@ def _describe(value: Any) -> Any:
 
 
 def _copied(value: Any) -> Any:
-    if isinstance(value, np.ndarray | Sketch):
+    if value is None or isinstance(value, (int, float, str, bytes, tuple)):
+        return value
+    if isinstance(value, (np.ndarray, Sketch)):
         return value.copy()
     if isinstance(value, list):
         return [_copied(item) for item in value]
     if isinstance(value, dict):
         return {key: _copied(item) for key, item in value.items()}
-    if value is None or isinstance(value, int | float | str | bytes | tuple):
-        return value
     return copy.deepcopy(value)

@@ -29,6 +29,9 @@ from beam_sketch.core._weights import Number, add_totals, counter_type, weighted
 # Keys held beyond the capacity between prunes: enough to make them rare, few enough for the cache.
 _SLACK = 8192
 
+# A sketch's hashes, lower bounds, unseen weights and error.
+_Side = tuple[Array, Array, Array, Any]
+
 
 @kernel
 def _count(
@@ -57,6 +60,24 @@ def _count(
             size += 1
         row += 1
     return size, row
+
+
+@kernel
+def _union(first: _Side, second: _Side) -> tuple[Array, Array, Array, Array]:
+    """The keys of both sides with their bounds added, and each key's place among both's items."""
+    (a_keys, a_lower, a_unseen, a_error), (b_keys, b_lower, b_unseen, b_error) = first, second
+    room = a_keys.size + b_keys.size
+    keys, origins = np.empty(room, np.uint64), np.empty(room, np.int64)
+    lower, unseen = np.empty(room, a_lower.dtype), np.empty(room, a_lower.dtype)
+    a = b = size = 0
+    while a + b < room:
+        in_a = b == b_keys.size or (a < a_keys.size and a_keys[a] <= b_keys[b])
+        in_b = a == a_keys.size or (b < b_keys.size and b_keys[b] <= a_keys[a])
+        keys[size], origins[size] = (a_keys[a], a) if in_a else (b_keys[b], a_keys.size + b)
+        lower[size] = (a_lower[a] if in_a else 0) + (b_lower[b] if in_b else 0)
+        unseen[size] = (a_unseen[a] if in_a else a_error) + (b_unseen[b] if in_b else b_error)
+        a, b, size = a + in_a, b + in_b, size + 1
+    return keys[:size], lower[:size], unseen[:size], origins[:size]
 
 
 def _survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
@@ -116,6 +137,11 @@ class FrequentItems(Sketch, kind="frequent_items"):
     def max_error(self) -> Number:
         """The largest count that a key can have without being kept."""
         return self._error
+
+    def copy(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = weighted(items, weights)
@@ -212,16 +238,16 @@ class FrequentItems(Sketch, kind="frequent_items"):
         if not self._total:
             vars(self).update(vars(other))
             return
-        hashes, firsts = np.unique(np.concatenate([self._hashes, other._hashes]), return_index=True)
-        ours, theirs = find(self._hashes, hashes), find(other._hashes, hashes)
-        lower = gather(self._lower, ours) + gather(other._lower, theirs)
-        unseen = gather(self._unseen, ours, self._error) + gather(
-            other._unseen, theirs, other._error
-        )
+        dtype = counter_type(total)
+        hashes, lower, unseen, origins = _union(self._side(dtype), other._side(dtype))
         kept, self._error = _survivors(lower, unseen, self._error + other._error, self._capacity)
-        self._items = np.concatenate([self._items, other._items])[firsts[kept]]
+        self._items = np.concatenate([self._items, other._items])[origins[kept]]
         self._hashes, self._lower, self._unseen = hashes[kept], lower[kept], unseen[kept]
         self._total = total
+
+    def _side(self, dtype: Any) -> _Side:
+        lower, unseen = self._lower.astype(dtype), self._unseen.astype(dtype)
+        return self._hashes, lower, unseen, dtype(self._error)
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -33,6 +33,8 @@ def split(rows: Rows, by: Sequence[str], kept: Sequence[str]) -> Iterator[tuple[
     if one_pane and not by:
         yield group_key(()), int(panes[0]), rows
         return
+    for column in rows.columns.values():
+        column.missing()  # Found once here, this is known to every slice.
     parts = [group.hashes for group in groups] + ([] if one_pane else [panes.view(np.uint64)])
     codes, firsts = factorize(parts[0] if one_pane and len(parts) == 1 else hash_tuples(parts))
     labels = zip(panes[firsts].tolist(), *(group.values(firsts) for group in groups), strict=True)

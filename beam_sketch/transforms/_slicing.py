@@ -24,7 +24,7 @@ _ARROW = (pa.RecordBatch, pa.Table)
 _PYTHON_ROWS = 16_384
 # A slice costs some Python whatever its size, so rows wait until the slices are likely to be long.
 _ROWS_A_SLICE = 16_384
-_MOST_ROWS = 2_000_000
+_MOST_ROWS = 5_000_000
 _MOST_BYTES = 128 * 2**20
 
 
