@@ -261,3 +261,11 @@ def test_the_network_questions(cli, real_data, tmp_path):
         assert row["change"] == daily[str(day), row["item"]] - daily[str(day - 1), row["item"]]
     assert cli("report", tmp_path, "-o", tmp_path / "page.html") == 0, cli.err
     assert "What rose or fell" in (tmp_path / "page.html").read_text()
+
+
+def test_saved_sketches_of_numbers_answer_and_refuse_other_columns(cli, tmp_path):
+    saves = {n: Summarize("Statistics", n, save=str(tmp_path / n)) for n in ("size", "delta")}
+    found = together(beam.Create(batches(TABLE)), saves)
+    assert cli.rows("query", tmp_path / "size") == found["size"]
+    refusal = cli.error("merge", tmp_path / "size", tmp_path / "delta", "-o", tmp_path / "both")
+    assert "cannot merge sketches of" in refusal

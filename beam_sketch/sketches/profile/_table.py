@@ -47,6 +47,8 @@ class TableProfile(Sketch, kind="table_profile"):
         elif hasattr(items, "columns"):
             names = items.schema.names if hasattr(items, "schema") else items.columns
             items = {name: items[name] for name in names if name != POSITION}
+        if isinstance(items, Keys):
+            raise InputError("SketchCombineFn passes no column names; use the Profile transform")
         if not isinstance(items, Mapping):
             raise InputError("expected a table, a dict of columns or a list of dicts")
         return self._add({str(name): Keys.of(column) for name, column in items.items()})
