@@ -3,12 +3,18 @@
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.runners.portability.fn_api_runner import worker_handlers
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._packing import pack, unpack
 from beam_sketch.core._sketch import KINDS, Sketch
 from beam_sketch.sketches._catalog import from_bytes
 from beam_sketch.transforms._rows import Rows
+
+# With worker threads or processes, FnApiRunner flushes its output from a timer, without waiting for
+# the element being written. That can cut one in two, the likelier the longer it takes to encode.
+# It also flushes by size and at the end of each bundle, which is all that a batch job needs.
+worker_handlers.DATA_BUFFER_TIME_LIMIT_MS = 0
 
 
 class SketchCoder(beam.coders.Coder):

@@ -1,3 +1,4 @@
+import time
 from typing import NamedTuple
 
 import apache_beam as beam
@@ -92,3 +93,17 @@ def test_what_a_runner_would_get_wrong_is_refused():
         SketchCombineFn(OrderSketch())
     with pytest.raises(ParameterError, match="must be empty"):
         SketchCombineFn(FrequentItems().update(["a"]))
+
+
+def test_a_sketch_that_is_slow_to_encode_is_not_cut_in_two(monkeypatch):
+    encode, waited = CountMin.to_bytes, []
+
+    def slowly(sketch):
+        if sketch.total == 3 and len(waited) < 2:
+            waited.append(time.sleep(1.2))  # Longer than Beam's own flush timer would allow.
+        return encode(sketch)
+
+    monkeypatch.setattr(CountMin, "to_bytes", slowly)
+    combine = beam.CombinePerKey(SketchCombineFn(CountMin()))
+    ((_, sketch),) = apply(combine, [(0, np.arange(3))], TWO_WORKERS)
+    assert waited and sketch.total == 3
