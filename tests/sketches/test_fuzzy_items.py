@@ -31,6 +31,7 @@ def test_the_spiral(workers, noise):
 
 
 @pytest.mark.parametrize("workers", [1, 8])
+@pytest.mark.slow
 def test_edited_copies_are_found_once_each(workers):
     texts, owners = planted_texts(20_000, clusters=20)
     owner_of, sizes = dict(zip(texts.to_pylist(), owners, strict=True)), np.bincount(owners + 1)[1:]
@@ -42,6 +43,7 @@ def test_edited_copies_are_found_once_each(workers):
 @pytest.mark.parametrize(
     "arguments", [{"similarity": 0.9}, {"radius": 1}, {"radius": 4, "metric": "l1"}]
 )
+@pytest.mark.slow
 def test_more_vector_clusters_than_are_compared_without_bins(arguments):
     rng = np.random.default_rng(0)
     owners = rng.permutation(np.repeat(np.arange(400), 5))
@@ -50,6 +52,7 @@ def test_more_vector_clusters_than_are_compared_without_bins(arguments):
 
 
 @pytest.mark.parametrize("metric", ["cosine", "l1", "l2", "words"])
+@pytest.mark.slow
 def test_points_at_the_limit_seldom_miss_every_bin(metric):
     rng = np.random.default_rng(0)
     if metric == "words":  # A text and 16 of its 25 words have a cosine of 0.8.
@@ -114,6 +117,12 @@ def test_bad_input_is_named_and_changes_nothing(items, cause):
     with pytest.raises(InputError, match=cause):
         sketch.update(items)
     assert sketch.to_bytes() == stored
+
+
+@pytest.mark.parametrize("items", [["a b", "b a"], [[1, 2, 3], [2, 4, 6]]])
+def test_sketches_of_only_blank_rows_merge(items):
+    sketch = merged([[""], [[0, 0, 0]], items, ["?"]])
+    assert (sketch.total, sketch.blank, sketch.top()["estimate"].to_pylist()) == (5, 3, [2])
 
 
 def test_unlike_points_and_parameters_are_refused():

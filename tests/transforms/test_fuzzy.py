@@ -30,6 +30,7 @@ def test_the_second_pass_counts_rows_similar_to_each_centre(tmp_path):
 
 
 @pytest.mark.parametrize("field", ["x,y", "point"])
+@pytest.mark.slow
 def test_vectors_from_columns_or_lists(field):
     points, _, centres = spiral(0.5)
     table = {"x": points[:, 0], "y": points[:, 1], "point": list(points)}
@@ -48,6 +49,7 @@ def test_python_rows_groups_windows_and_weights(caplog):
     assert "make up 5 of 16" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_lone_column_of_numbers_under_a_radius():
     rows = [{"x": value} for value in (1, 1.5, "1.2", 9, None)]
     (row,) = apply(FuzzyHeavyHitters("x", radius=1, k=1), rows)
@@ -72,6 +74,7 @@ def test_rows_are_flagged_and_batches_filtered():
     assert sorted(found["kept"]) == [4, 5, 6, 7]
 
 
+@pytest.mark.slow
 def test_each_window_has_its_own_clusters():
     stamped = [(text, 0) for text in SPAM[:3]] + [(SPAM[3], 60), (None, 120)]
 
@@ -87,6 +90,7 @@ def test_each_window_has_its_own_clusters():
     assert sorted(row["t"] for row in run(build)) == [60, 120]
 
 
+@pytest.mark.slow
 def test_sessions_need_saved_clusters():
     def build(pipeline, **arguments):
         rows = pipeline | beam.Create([beam.Row(text=text) for text in (SPAM[0], "hello")])

@@ -55,6 +55,7 @@ def test_weights_are_log_odds_lifts_on_sorted_tiny_batches(shard_rows):
     assert found == pytest.approx(lifts(table, table["delay"] > 1), abs=0.25)
 
 
+@pytest.mark.slow
 def test_any_order_and_bundles_give_the_same_model():
     table = orders()
     backwards = {name: column[::-1] for name, column in table.items()}
@@ -66,6 +67,7 @@ def test_any_order_and_bundles_give_the_same_model():
     assert one == pytest.approx(lifts(table, np.arange(6000) >= 4800), abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_joint_model_from_8_sorted_shards_predicts_like_one_pass(tmp_path):
     rng = np.random.default_rng(0)
     words = rng.integers(0, 60, (9000, 8))
@@ -83,6 +85,7 @@ def test_a_joint_model_from_8_sorted_shards_predicts_like_one_pass(tmp_path):
     assert ours < theirs + 0.02 < 0.2
 
 
+@pytest.mark.slow
 def test_a_triggered_stream_is_dealt_on_one_worker():
     table = orders(3000)
     stream = test_stream.TestStream().add_elements(
@@ -159,6 +162,7 @@ def test_pmi(shard_rows, error):
     assert found == pytest.approx(expected, abs=error)
 
 
+@pytest.mark.slow
 def test_pmi_warns_of_rows_without_pairs(caplog):
     assert apply(PointwiseMutualInformation("word"), [{"word": "a"}, {"word": ""}]) == []
     assert "two words" in caplog.text

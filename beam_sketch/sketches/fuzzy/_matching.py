@@ -143,8 +143,8 @@ def leaders(points: Flat, metric: int, least: float, bins: Array, heavy: int) ->
             firsts += 1
         elif owner == row:
             for table in range(tables):
-                slot = np.int64((bins[row, table] + np.uint64(table)) & mask)
-                links[row * tables + table], heads[slot] = heads[slot], row * tables + table
+                head = (bins[row, table] + np.uint64(table)) & mask
+                links[row * tables + table], heads[head] = heads[head], row * tables + table
     return owners
 
 
