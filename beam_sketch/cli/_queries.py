@@ -204,9 +204,9 @@ def _weight_median(sketch: WeightMedianSketch, query: Query) -> Iterable[Record]
         return []
     if not query.item:
         pairs = zip(*sketch._models[0].top(query.count), strict=True)
-        return [{"feature": feature, "weight": float(weight)} for feature, weight in pairs]
+        return [{"feature": feature, "weight": float(weight.round(4))} for feature, weight in pairs]
     items = query.items(sketch._models[0].names)
-    return _records("feature", items, weight=sketch.estimate(items))
+    return _records("feature", items, weight=sketch.estimate(items).round(4))
 
 
 @answer.register

@@ -32,7 +32,6 @@ _KINDS: list[tuple[tuple[str, ...], tuple[str, ...], str]] = [
 _COMPUTED = {
     "lift",
     "level_norm",
-    "weight",
     "log_ratio",
     "pmi",
     "estimate",
