@@ -1,5 +1,6 @@
 """The entry point: finds the commands, and ends every failure with one line."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -38,7 +39,12 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _interrupt)
-    sys.exit(run(list(sys.argv[1:] if arguments is None else arguments)))
+    # Importing Beam and Numba makes many objects that live to the end. Collecting among
+    # them, as they arrive and again at exit, is a large part of a short run.
+    gc.set_threshold(100_000)
+    code = run(list(sys.argv[1:] if arguments is None else arguments))
+    gc.freeze()
+    sys.exit(code)
 
 
 def run(arguments: list[str]) -> int:

@@ -146,7 +146,9 @@ def _fixed_width(column: pa.Array, dtype: Any) -> Array:
 
 
 def _hash_integers(values: Array, seed: _Seed) -> Array:
-    return hash_word(frozen(values.astype(np.int64, copy=False).view(np.uint64)), seed.value)
+    if values.dtype != np.int32:  # Common enough for a kernel of its own.
+        values = values.astype(np.int64, copy=False).view(np.uint64)
+    return hash_word(frozen(values), seed.value)
 
 
 def _hash_unsigned(values: Array) -> Array:

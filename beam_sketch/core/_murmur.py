@@ -56,10 +56,14 @@ def _finish(low: Any, high: Any, first: Any, second: Any, length: int) -> Any:
     return scramble(low) + scramble(high + low)
 
 
-@kernel
 def hash_strings(offsets: Array, data: Array, seed: int) -> Array:
     """Hash each `data[offsets[i]:offsets[i + 1]]`."""
-    hashes = np.empty(offsets.size - 1, np.uint64)
+    # NumPy asks for huge pages where Numba would not, which halves the time for a long column.
+    return _hash_strings(offsets, data, seed, np.empty(offsets.size - 1, np.uint64))
+
+
+@kernel
+def _hash_strings(offsets: Array, data: Array, seed: int, hashes: Array) -> Array:
     for row in range(hashes.size):
         at, end = np.int64(offsets[row]), np.int64(offsets[row + 1])
         length = end - at
@@ -85,10 +89,12 @@ def hash_strings(offsets: Array, data: Array, seed: int) -> Array:
 
 @kernel
 def hash_word(words: Array, seed: int) -> Array:
-    """Hash each 64-bit word as its 8 little-endian bytes."""
+    """Hash each integer as 8 little-endian bytes."""
     hashes = np.empty(words.size, np.uint64)
     for row in range(words.size):
-        hashes[row] = _finish(np.uint64(seed), np.uint64(seed), words[row], _ZERO, 8)
+        hashes[row] = _finish(
+            np.uint64(seed), np.uint64(seed), np.uint64(np.int64(words[row])), _ZERO, 8
+        )
     return hashes
 
 

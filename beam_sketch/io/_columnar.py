@@ -62,12 +62,15 @@ class ParquetReader(_ColumnarReader):
             if not groups:
                 return
             coded, batch_rows = self._plan(metadata.row_group(groups[0]), columns)
-            # Buffered and not read ahead, so that memory follows the page, not the row group.
+            # Not read ahead, and buffered if large, so that memory does not follow the row group.
+            large = (
+                max(metadata.row_group(group).total_byte_size for group in groups) > _BATCH_BYTES
+            )
             parquet = pq.ParquetFile(
                 source,
                 metadata=metadata,
                 read_dictionary=coded,
-                buffer_size=1 << 20,
+                buffer_size=1 << 20 if large else 0,
                 pre_buffer=False,
                 page_checksum_verification=True,
             )

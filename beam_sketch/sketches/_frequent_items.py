@@ -27,7 +27,7 @@ from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, counter_type, weighted
 
 # Keys held beyond the capacity between prunes: enough to make them rare, few enough for the cache.
-_SLACK = 8192
+_SLACK = 14_336
 
 # A sketch's hashes, lower bounds, unseen weights and error.
 _Side = tuple[Array, Array, Array, Any]
@@ -45,20 +45,27 @@ def _count(
     keys, lower, unseen, origins = table
     hashes, weights = rows
     slots = new_slots(keys.size)
+    mask, held = np.uint64(slots.size - 1), size
     for index in range(size):
         slots[probe(slots, keys, keys[index])] = index
     while row < hashes.size and size < keys.size:
         key = hashes[np.uint64(row)]
         weight = weights[np.uint64(row)] if weights.size else 1
-        slot = probe(slots, keys, key)
-        if slots[slot] >= 0:
-            lower[np.uint32(slots[slot])] += weight
-        elif weight > 0:
-            at = np.uint64(size)
-            slots[slot] = size
-            keys[at], lower[at], unseen[at], origins[at] = key, weight, error, row
-            size += 1
+        # Whether a key is new cannot be predicted, so it is no branch: each key is written to the
+        # next free entry, an empty slot stands for that entry, and only a new key claims it.
+        free = np.uint64(size)
+        keys[free], lower[free], origins[free] = key, 0, row
+        slot = key & mask
+        at = min(np.uint64(np.uint32(slots[slot])), free)
+        while keys[at] != key:
+            slot = (slot + np.uint64(1)) & mask
+            at = min(np.uint64(np.uint32(slots[slot])), free)
+        if weight > 0:
+            slots[slot] = at
+            lower[at] += weight
+            size += at == free
         row += 1
+    unseen[held:size] = error
     return size, row
 
 
@@ -85,8 +92,9 @@ def _survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[
     upper = lower + unseen
     if len(upper) <= capacity:
         return np.arange(len(upper)), error
-    # Sorting is faster than partitioning here, where most values tie.
-    cut = np.sort(upper)[-capacity - 1]
+    # Most keys were seen once, as the newest was, and need no sorting to be dropped.
+    above = upper[upper > upper[-1]]
+    cut = np.sort(above if len(above) > capacity else upper)[-capacity - 1]
     kept = upper > cut
     kept[np.flatnonzero(upper == cut)[: capacity - np.count_nonzero(kept)]] = True
     return np.flatnonzero(kept), max(error, cut.item())

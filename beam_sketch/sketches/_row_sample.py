@@ -62,8 +62,11 @@ class RowSample(Sketch, kind="row_sample"):
         priorities = hash_word(frozen(ids.view(np.uint64) ^ seeded_words(self._seed, 1)[0]), 0)
         chosen = np.arange(len(ids))
         if len(ids) > self._size:
-            cut = np.partition(priorities, self._size)[self._size]
-            chosen = np.flatnonzero(priorities <= cut)
+            # Priorities are uniform, so nearly always this share holds the lowest and few more.
+            share = min((self._size + 4 * self._size**0.5) / len(ids), 1)
+            lowest = np.flatnonzero(priorities <= np.uint64(int(share * (2**64 - 2**11))))
+            chosen = lowest if len(lowest) >= self._size else chosen
+        chosen = chosen[np.argsort(priorities[chosen])[: self._size]]
         rows = np.stack([column[chosen].view(np.uint64) for column in columns])
         self._absorb(priorities[chosen], rows, len(ids))
         return self

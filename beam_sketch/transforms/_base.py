@@ -187,7 +187,7 @@ class SketchTransform(beam.PTransform):
 def _sliced(pcoll: Any, slicing: Slicing, suffix: str) -> tuple[Any, Any]:
     step = beam.ParDo(slicing.dofn()).with_output_types(tuple[str, Rows])
     slices, rejected = pcoll | f"Slice{suffix}" >> step.with_outputs(REJECTED, main="slices")
-    slices.element_type = tuple[str, Rows]
+    slices.element_type = beam.typehints.Tuple[str, Rows]
     slices.is_bounded = rejected.is_bounded = pcoll.is_bounded
     if slicing.windows.assigned:
         slices |= f"Window{suffix}" >> slicing.windows.assign()

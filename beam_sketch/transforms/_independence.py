@@ -85,7 +85,7 @@ class Independence(SketchTransform):
 
 
 class _Scores(Analysis):
-    batch_rows = 250_000
+    batch_rows = 120_000
 
     def __init__(self, empty: Any, risk: float) -> None:
         self.needs = Needs(empty.parameters["fields"], identified=isinstance(self, TwoPassAnalysis))

@@ -131,7 +131,7 @@ class _Question(NamedTuple):
 
 
 class _Subcubes(Analysis):
-    batch_rows = 250_000
+    batch_rows = 120_000
 
     def __init__(self, empty: Any, columns: tuple[str, ...], question: _Question) -> None:
         self.needs = Needs(columns, identified=True)

@@ -1,0 +1,1 @@
+"""Speed beside the fastest peer at each job, and how time and memory grow."""

@@ -1,0 +1,52 @@
+"""Print the tables of docs/speed.md. Name parts to run only those."""
+
+import argparse
+import logging
+
+from benchmarks.speed import growth, learned, sketches, transforms
+from benchmarks.speed.race import one_core
+
+RACES = [
+    sketches.hashing,
+    sketches.count_min,
+    sketches.frequent_items,
+    transforms.heavy_hitters,
+    transforms.heavy_hitters_at_scale,
+    transforms.python_rows,
+    sketches.order_sketch,
+    transforms.ordered_moments,
+    transforms.subcubes,
+    transforms.independence,
+    learned.weight_median,
+    learned.fuzzy,
+]
+TABLES = [sketches.accuracy_at_equal_bytes, growth.growth, growth.two_workers, growth.start_up]
+
+
+def main():
+    names = [part.__name__ for part in RACES + TABLES]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(names))
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    wanted = set(arguments.parts or names)
+    if wanted - set(names):
+        parser.error(f"the parts are {', '.join(names)}")
+    logging.disable(logging.WARNING)
+
+    races = [part for part in RACES if part.__name__ in wanted]
+    if races:
+        print(
+            "| Work | Ours, M rows/s | Peer | Its M rows/s | Ratio | Target |\n|---|---|---|---|---|---|"
+        )
+    with one_core():
+        for race in (race for part in races for race in part()):
+            print(*race.report(arguments.rounds), sep="\n", flush=True)
+    for table in (part for part in TABLES if part.__name__ in wanted):
+        print()
+        for line in table():
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Seeded inputs. Files are made once and kept under build/bench."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+FOLDER = Path(__file__).parents[2] / "build" / "bench"
+MILLION = 10**6
+START = 1_700_000_000 * 10**6
+YEAR = 365 * 86_400 * 10**6
+CARDINALITIES = [5, 8, 12, 20, 30, 50, 80, 120, 200, 250]
+COLUMNS = [f"c{number}" for number in range(10)]
+# With this many possible keys, about 1.3 million of 10 million drawn are distinct.
+_KEYS = 5_000_000
+
+
+@functools.cache
+def _cumulative(values, power):
+    weights = np.arange(1, values + 1) ** -power
+    return np.cumsum(weights / weights.sum())
+
+
+def zipf(rng, size, values, power):
+    return np.searchsorted(_cumulative(values, power), rng.random(size)).clip(max=values - 1)
+
+
+def names(ranks):
+    """A key of 14 bytes for each rank."""
+    digits = pa.array(100_000_000 + np.asarray(ranks) * 7919 % 899_999_963).cast(pa.string())
+    return pc.binary_join_element_wise("user-", digits, "")
+
+
+def ranks(part):
+    return zipf(np.random.default_rng([1, part]), MILLION, _KEYS, 1.05)
+
+
+def strings(millions):
+    return pa.concat_arrays([names(ranks(part)) for part in range(millions)])
+
+
+@functools.cache
+def string_counts(millions):
+    """The exact count of each rank."""
+    return sum(np.bincount(ranks(part), minlength=_KEYS) for part in range(millions))
+
+
+def top_strings(millions, k=10):
+    counts = string_counts(millions)
+    top = np.argsort(-counts)[:k]
+    return dict(zip(names(top).to_pylist(), counts[top].tolist(), strict=True))
+
+
+def _strings_part(part):
+    return {"key": names(ranks(part))}
+
+
+def _events_part(part):
+    """Unsorted events of 16 kinds over a year, and 100,000 users."""
+    rng = np.random.default_rng([2, part])
+    return {
+        "time": pa.array(START + rng.integers(0, YEAR, MILLION), pa.timestamp("us", "UTC")),
+        "letter": zipf(rng, MILLION, 16, 1.0).astype(np.int32),
+        "user": rng.integers(0, 100_000, MILLION, dtype=np.int32),
+    }
+
+
+def _bayes_part(part):
+    """Ten columns that are independent within each of four classes."""
+    rng = np.random.default_rng([3, part])
+    label = rng.integers(0, 4, MILLION, dtype=np.int32)
+    columns = {
+        name: ((zipf(rng, MILLION, size, 1.3) + label * (1 + size // 7)) % size).astype(np.int32)
+        for name, size in zip(COLUMNS, CARDINALITIES, strict=True)
+    }
+    return columns | {"label": label}
+
+
+def parquet(kind, millions):
+    """The path of a Parquet file with a row group for each million rows."""
+    path = FOLDER / f"{kind}-{millions}.parquet"
+    if not path.exists():
+        make = {"strings": _strings_part, "events": _events_part, "bayes": _bayes_part}[kind]
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_suffix(".part")
+        with pq.ParquetWriter(unfinished, pa.table(make(0)).schema) as writer:
+            for part in range(millions):
+                writer.write_table(pa.table(make(part)))
+        unfinished.rename(path)
+    return str(path)
