@@ -43,5 +43,5 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/has-iisignature
+bench: .venv/has-iisignature .venv/has-pysiglib
 	$(BIN)/python -m benchmarks.speed

@@ -23,6 +23,9 @@ from beam_sketch.io._read import ReadBatches
 from beam_sketch.io._result_transforms import WriteResults
 from beam_sketch.io._results import in_reading_order
 
+_THREADED_BYTES = 64 * 2**20
+_MOST_THREADS = 4
+
 
 def ask(build: Callable[..., Any], arguments: Sequence[str], given: dict[str, Any]) -> None:
     inputs, flags = split_arguments(arguments)
@@ -41,7 +44,7 @@ def ask(build: Callable[..., Any], arguments: Sequence[str], given: dict[str, An
     transform = build(**given)
     reader = ReadBatches(inputs, columns=transform._input_columns(), **reading)
     _spare_inputs(reader, [given.get("save"), bad_rows])
-    options = PipelineOptions(flags)
+    options = PipelineOptions(flags or _local_workers(reader, transform))
 
     with tempfile.TemporaryDirectory() as scratch:
         pipeline, path = new_pipeline(options, scratch), _results_file(options, scratch)
@@ -73,6 +76,16 @@ class _Collect(beam.PTransform):
 def _store(path: str, records: Iterator[Record]) -> None:
     with replacing(path) as file:
         file.write(pack([list(record.items()) for record in records]))
+
+
+def _local_workers(reader: ReadBatches, transform: Any) -> list[str]:
+    """Threads, where they pay: kernels release the GIL, but groups and shuffles do not."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    large = sum(file.size for file in reader._source.files) >= _THREADED_BYTES
+    if (cores or 1) == 1 or not large or transform._by or transform._analysis.needs.ordered:
+        return []
+    workers = min(cores or 1, _MOST_THREADS)
+    return [f"--direct_num_workers={workers}", "--direct_running_mode=multi_threading"]
 
 
 def _results_file(options: Any, scratch: str) -> str:

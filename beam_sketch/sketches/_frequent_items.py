@@ -1,10 +1,4 @@
-"""Weighted, mergeable Misra-Gries, with a lower and an upper bound for every kept key.
-
-A key that enters may have been dropped before with up to `error` weight, so its upper bound starts
-at that. Pruning raises `error` to the (capacity + 1)-th largest upper bound and keeps the keys
-above it. Upper minus error is the classic counter, which each prune lowers for more than `capacity`
-keys at once: that is why the error stays within total / (capacity + 1) under any merge tree.
-"""
+"""The most frequent keys, with hard bounds."""
 
 import math
 from typing import Any, Self
@@ -19,85 +13,16 @@ from beam_sketch.core._format import (
     stored_keys,
     stored_number,
 )
-from beam_sketch.core._kernel import Array, kernel
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys, object_array, to_arrow
-from beam_sketch.core._lookup import find, gather, new_slots, probe
+from beam_sketch.core._lookup import find, gather
 from beam_sketch.core._parameters import check_fits, not_both, share, whole
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, counter_type, weighted
+from beam_sketch.sketches import _misra_gries
 
 # Keys held beyond the capacity between prunes: enough to make them rare, few enough for the cache.
 _SLACK = 14_336
-
-# A sketch's hashes, lower bounds, unseen weights and error.
-_Side = tuple[Array, Array, Array, Any]
-
-
-@kernel
-def _count(
-    table: tuple[Array, Array, Array, Array],
-    size: int,
-    error: Any,
-    rows: tuple[Array, Array],
-    row: int,
-) -> tuple[int, int]:
-    """Count from `row` on until the table is full. Return its size and the next row."""
-    keys, lower, unseen, origins = table
-    hashes, weights = rows
-    slots = new_slots(keys.size)
-    mask, held = np.uint64(slots.size - 1), size
-    for index in range(size):
-        slots[probe(slots, keys, keys[index])] = index
-    while row < hashes.size and size < keys.size:
-        key = hashes[np.uint64(row)]
-        weight = weights[np.uint64(row)] if weights.size else 1
-        # Whether a key is new cannot be predicted, so it is no branch: each key is written to the
-        # next free entry, an empty slot stands for that entry, and only a new key claims it.
-        free = np.uint64(size)
-        keys[free], lower[free], origins[free] = key, 0, row
-        slot = key & mask
-        at = min(np.uint64(np.uint32(slots[slot])), free)
-        while keys[at] != key:
-            slot = (slot + np.uint64(1)) & mask
-            at = min(np.uint64(np.uint32(slots[slot])), free)
-        if weight > 0:
-            slots[slot] = at
-            lower[at] += weight
-            size += at == free
-        row += 1
-    unseen[held:size] = error
-    return size, row
-
-
-@kernel
-def _union(first: _Side, second: _Side) -> tuple[Array, Array, Array, Array]:
-    """The keys of both sides with their bounds added, and each key's place among both's items."""
-    (a_keys, a_lower, a_unseen, a_error), (b_keys, b_lower, b_unseen, b_error) = first, second
-    room = a_keys.size + b_keys.size
-    keys, origins = np.empty(room, np.uint64), np.empty(room, np.int64)
-    lower, unseen = np.empty(room, a_lower.dtype), np.empty(room, a_lower.dtype)
-    a = b = size = 0
-    while a + b < room:
-        in_a = b == b_keys.size or (a < a_keys.size and a_keys[a] <= b_keys[b])
-        in_b = a == a_keys.size or (b < b_keys.size and b_keys[b] <= a_keys[a])
-        keys[size], origins[size] = (a_keys[a], a) if in_a else (b_keys[b], a_keys.size + b)
-        lower[size] = (a_lower[a] if in_a else 0) + (b_lower[b] if in_b else 0)
-        unseen[size] = (a_unseen[a] if in_a else a_error) + (b_unseen[b] if in_b else b_error)
-        a, b, size = a + in_a, b + in_b, size + 1
-    return keys[:size], lower[:size], unseen[:size], origins[:size]
-
-
-def _survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
-    """The indices of the keys to keep, ascending, and the error after dropping the rest."""
-    upper = lower + unseen
-    if len(upper) <= capacity:
-        return np.arange(len(upper)), error
-    # Most keys were seen once, as the newest was, and need no sorting to be dropped.
-    above = upper[upper > upper[-1]]
-    cut = np.sort(above if len(above) > capacity else upper)[-capacity - 1]
-    kept = upper > cut
-    kept[np.flatnonzero(upper == cut)[: capacity - np.count_nonzero(kept)]] = True
-    return np.flatnonzero(kept), max(error, cut.item())
 
 
 class FrequentItems(Sketch, kind="frequent_items"):
@@ -167,12 +92,8 @@ class FrequentItems(Sketch, kind="frequent_items"):
         stream = rows.keys.hashes, rows.weights_as(dtype)
         size, row, error = held, 0, dtype(self._error).item()
         while row < len(rows.keys):
-            size, row = _count(table, size, error, stream, row)
-            if size > self._capacity:
-                kept, error = _survivors(lower[:size], unseen[:size], error, self._capacity)
-                size = len(kept)
-                for column in table:
-                    column[:size] = column[kept]
+            size, row = _misra_gries.count(table, size, error, stream, row)
+            size, error = _misra_gries.prune(table, size, error, self._capacity)
         order = np.argsort(keys[:size])
         sources, values = origins[order], np.empty(size, object)
         new = sources >= 0
@@ -247,13 +168,14 @@ class FrequentItems(Sketch, kind="frequent_items"):
             vars(self).update(vars(other))
             return
         dtype = counter_type(total)
-        hashes, lower, unseen, origins = _union(self._side(dtype), other._side(dtype))
-        kept, self._error = _survivors(lower, unseen, self._error + other._error, self._capacity)
-        self._items = np.concatenate([self._items, other._items])[origins[kept]]
-        self._hashes, self._lower, self._unseen = hashes[kept], lower[kept], unseen[kept]
+        table = _misra_gries.union(self._side(dtype), other._side(dtype))
+        error = dtype(self._error + other._error).item()
+        size, self._error = _misra_gries.prune(table, len(table[0]), error, self._capacity)
+        self._hashes, self._lower, self._unseen, origins = (part[:size].copy() for part in table)
+        self._items = np.concatenate([self._items, other._items])[origins]
         self._total = total
 
-    def _side(self, dtype: Any) -> _Side:
+    def _side(self, dtype: Any) -> _misra_gries.Side:
         lower, unseen = self._lower.astype(dtype), self._unseen.astype(dtype)
         return self._hashes, lower, unseen, dtype(self._error)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import statistics
 import subprocess
 import sys
@@ -9,11 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
-import apache_beam as beam
 from apache_beam.runners.portability.fn_api_runner import execution
 
+from beam_sketch.core._packing import pack, unpack
 from beam_sketch.io import ReadBatches
+from beam_sketch.sketches.ordered._events import Events
 from beam_sketch.transforms import HeavyHitters, Independence, OrderedMoments, SubcubeHeavyHitters
+from beam_sketch.transforms._analysis import merged
+from beam_sketch.transforms._intake import Intake
 from benchmarks.speed import data
 from benchmarks.speed.transforms import duckdb_top
 from tests.support import run
@@ -36,14 +40,43 @@ JOBS = {
         lambda: HeavyHitters("letter", time="time", window="1h", k=1),
     ),
 }
-ONE_PROCESS = ["--direct_num_workers=1", "--direct_running_mode=multi_processing"]
+SPILLED = "The same steps, with the shuffle on disk"
 THREADS = ["--direct_num_workers=2", "--direct_running_mode=multi_threading"]
 
 
-def peak_megabytes(_=None):
+def peak_megabytes():
     """Unlike ru_maxrss, this does not carry over from the parent process."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
+
+
+def _ordered_with_a_shuffle_on_disk(millions):
+    """The steps of `OrderedMoments` without a runner, whose shuffle would be in memory."""
+    transform = OrderedMoments("letter", time="time")
+    analysis, source = transform._analysis, ReadBatches(data.parquet("events", millions)).source
+    intake = Intake(analysis.needs, (), "time", needs_times=True)
+
+    def slices():
+        return (intake.check_batch(batch, 0, 0).rows for batch in source.scan(["letter", "time"]))
+
+    first = merged(map(analysis.sketch, slices()))
+    candidates = analysis.candidates(first)
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in slices():
+            for (_, number), chunk in analysis.spread("", candidates, rows):
+                with Path(folder, str(number)).open("ab") as file:
+                    pickle.dump(pack(chunk.arrays), file)
+        files = list(Path(folder).iterdir())
+        second = merged(analysis.segment(int(file.name), _chunks(file)) for file in files)
+        shuffled = sum(file.stat().st_size for file in files)
+    assert analysis.finish(first, second).level_norm(1) == millions * data.MILLION
+    return shuffled
+
+
+def _chunks(path):
+    with path.open("rb") as file:
+        while file.peek():
+            yield Events(*unpack(pickle.load(file)))
 
 
 def _measure(job, millions, flags):
@@ -52,6 +85,13 @@ def _measure(job, millions, flags):
         start = time.perf_counter()
         assert len(duckdb_top(data.parquet("strings", millions))) == 10
         return {"seconds": time.perf_counter() - start, "peak": peak_megabytes(), "shuffled": 0}
+    if job == SPILLED:
+        start, shuffled = time.perf_counter(), _ordered_with_a_shuffle_on_disk(millions)
+        return {
+            "seconds": time.perf_counter() - start,
+            "peak": peak_megabytes(),
+            "shuffled": shuffled,
+        }
     kind, make = JOBS[job]
     shuffled, append = [0], execution.GroupingBuffer.append
 
@@ -62,22 +102,19 @@ def _measure(job, millions, flags):
     def build(pipeline, size):
         transform = make()
         reader = ReadBatches(data.parquet(kind, size), columns=transform._input_columns())
-        results = pipeline | reader | transform | beam.WindowInto(beam.window.GlobalWindows())
-        counts = results | beam.combiners.Count.Globally()
-        return counts | beam.Map(lambda count: (count, peak_megabytes()))
+        return pipeline | reader | transform
 
     if "100,000" not in job:
         run(lambda pipeline: build(pipeline, 1))
     execution.GroupingBuffer.append = counted
     start = time.perf_counter()
-    ((count, worker),) = run(lambda pipeline: build(pipeline, millions), flags)
-    assert count > 0
+    assert run(lambda pipeline: build(pipeline, millions), flags)
     seconds = time.perf_counter() - start
-    return {"seconds": seconds, "peak": peak_megabytes(), "worker": worker, "shuffled": shuffled[0]}
+    return {"seconds": seconds, "peak": peak_megabytes(), "shuffled": shuffled[0]}
 
 
 def measure(job, millions, flags=(), cores=1):
-    kind = "strings" if job == "DuckDB" else JOBS[job][0]
+    kind = JOBS[job][0] if job in JOBS else "events" if job == SPILLED else "strings"
     for size in (1, millions):
         data.parquet(kind, size)
     allowed = sorted(os.sched_getaffinity(0))[-cores:]
@@ -90,19 +127,18 @@ def measure(job, millions, flags=(), cores=1):
 
 
 def growth():
-    yield "| Job, on one core | 10 M rows | 100 M rows | Time grows | Memory grows | Shuffled, bytes a row |"
+    yield "| Job | 10 M rows | 100 M rows | Time grows | Memory grows | Bytes shuffled a row |"
     yield "|---|---|---|---|---|---|"
     for job in [*JOBS, "DuckDB"]:
         small, large = measure(job, 10), measure(job, 100)
-        yield _growth_line(job, small, large, "peak")
+        yield _growth_line(job, small, large)
         if "OrderedMoments" in job:
-            small, large = measure(job, 10, ONE_PROCESS), measure(job, 100, ONE_PROCESS)
-            yield _growth_line("The same, its worker process alone", small, large, "worker")
+            yield _growth_line(SPILLED, measure(SPILLED, 10), measure(SPILLED, 100))
 
 
-def _growth_line(job, small, large, memory):
-    both = " | ".join(f"{m['seconds']:.1f} s, {m[memory]:,.0f} MB" for m in (small, large))
-    ratios = f"{large['seconds'] / small['seconds']:.1f} | {large[memory] / small[memory]:.2f}"
+def _growth_line(job, small, large):
+    both = " | ".join(f"{m['seconds']:.1f} s, {m['peak']:,.0f} MB" for m in (small, large))
+    ratios = f"{large['seconds'] / small['seconds']:.1f} | {large['peak'] / small['peak']:.2f}"
     return f"| {job} | {both} | {ratios} | {large['shuffled'] / 1e8:.2g} |"
 
 
@@ -110,7 +146,10 @@ def two_workers():
     yield "| Job, 100 M rows | One worker | Two workers | Ratio |"
     yield "|---|---|---|---|"
     for job in list(JOBS)[:5]:
-        one, two = measure(job, 100)["seconds"], measure(job, 100, THREADS, cores=2)["seconds"]
+        rounds = [(measure(job, 100), measure(job, 100, THREADS, cores=2)) for _ in range(3)]
+        one, two = (
+            statistics.median(m["seconds"] for m in side) for side in zip(*rounds, strict=True)
+        )
         yield f"| {job} | {one:.1f} s | {two:.1f} s | {one / two:.2f} |"
 
 
@@ -134,7 +173,8 @@ def start_up():
             ("`import apache_beam`", ["-c", "import apache_beam"]),
             ("`--help`", ["-m", "beam_sketch", "--help"]),
         ):
-            yield f"| {name} | {statistics.median(seconds(command, environment) for _ in range(5)):.2f} |"
+            times = [seconds(command, environment) for _ in range(5)]
+            yield f"| {name} | {statistics.median(times):.2f} |"
 
 
 if __name__ == "__main__":

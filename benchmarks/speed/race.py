@@ -51,12 +51,10 @@ class Race:
         if not self.peers:
             yield f"| {self.work} | {rate(ours)} | | | | |"
         for peer, other in zip(self.peers, theirs, strict=True):
-            verdict = (
-                ""
-                if peer.target is None
-                else f"{peer.target:.3g}{', missed' * (ours / other < peer.target)}"
-            )
-            yield f"| {self.work} | {rate(ours)} | {peer.name} | {rate(other)} | {ours / other:.3g} | {verdict} |"
+            target = "" if peer.target is None else f"{peer.target:.3g}"
+            missed = ", missed" if ours / other < (peer.target or 0) else ""
+            cells = self.work, rate(ours), peer.name, rate(other), f"{ours / other:.3g}"
+            yield f"| {' | '.join(cells)} | {target}{missed} |"
 
 
 def rate(rows_a_second):

@@ -49,7 +49,7 @@ def count_min():
         return [sketch.get_estimate(key) for key in top]
 
     ours = Side("", lambda: CountMin(2719, 5).update(column).estimate(list(top)), check)
-    yield Race("`CountMin`, 5 × 2,719", ROWS, ours, [Side("datasketches", peer, check, 10)])
+    yield Race("`CountMin`, 5 by 2,719", ROWS, ours, [Side("datasketches", peer, check, 10)])
 
 
 def frequent_items():

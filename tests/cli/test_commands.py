@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from beam_sketch.cli import _ask
 from tests.reference.counting import count
 from tests.reference.dependence import distances
 
@@ -219,3 +220,16 @@ def test_worker_processes_bring_our_warnings_and_no_noise(few_flights):
     result = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, check=True)
     (line,) = result.stderr.splitlines()
     assert line.startswith("beam-sketch: warning: words are listed among the 2 heaviest")
+
+
+def test_a_large_input_gets_threads_and_the_same_answer(cli, few_flights, monkeypatch):
+    arguments = ["top", few_flights[0], "--field", "dest"]
+    alone, chosen = cli.rows(*arguments), []
+    monkeypatch.setattr(_ask, "_THREADED_BYTES", 1)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    options = _ask.PipelineOptions
+    monkeypatch.setattr(
+        _ask, "PipelineOptions", lambda flags: chosen.extend(flags) or options(flags)
+    )
+    assert cli.rows(*arguments) == alone
+    assert "--direct_num_workers=2" in chosen

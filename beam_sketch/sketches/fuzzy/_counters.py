@@ -12,7 +12,7 @@ import numpy as np
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import sum_by_code
 from beam_sketch.core._weights import Number
-from beam_sketch.sketches._frequent_items import _survivors
+from beam_sketch.sketches._misra_gries import survivors
 from beam_sketch.sketches.fuzzy._centres import centred
 from beam_sketch.sketches.fuzzy._points import Points
 from beam_sketch.sketches.fuzzy._space import HEAVY, Space
@@ -48,7 +48,7 @@ class Counters(NamedTuple):
         both = _joined(space, points, lower, sides, self.error + other.error, 0)
         # Centres have moved, which may have brought pieces of a cluster together.
         joined = both.rejoined(space, None)
-        kept, error = _survivors(joined.lower, joined.unseen, joined.error, capacity)
+        kept, error = survivors(joined.lower, joined.unseen, joined.error, capacity)
         return joined.take(kept)._replace(error=error)
 
     def rejoined(self, space: Space, round: int | None) -> "Counters":

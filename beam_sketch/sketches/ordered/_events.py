@@ -85,19 +85,34 @@ def in_order(chunks: Iterable[Events], grouped: bool) -> tuple[Events, Array]:
     return _collapse(held, grouped)
 
 
+def _sorted(events: Events) -> Events:
+    places, letters, codes, weights = events
+    bits = len(letters).bit_length()
+    if len(places) == 1 and codes.size and not weights.size:
+        first = int(places.min())
+        if int(places.max()) - first < 1 << (63 - bits):
+            # Sorting words that hold both time and letter is much faster than finding an order.
+            words = (places[0] - first) << bits | codes
+            words.sort()
+            codes = (words & ((1 << bits) - 1)).astype(np.int32)
+            return Events(((words >> bits) + first)[None], letters, codes, weights)
+    order = place_order(places)
+    weights = weights[order] if weights.size else weights
+    return Events(places.take(order, axis=1), letters, codes[order], weights)
+
+
 def _collapse(chunks: Sequence[Events], grouped: bool) -> tuple[Events, Array]:
     letters = np.unique(np.concatenate([chunk.letters for chunk in chunks]))
     places = np.concatenate([chunk.places for chunk in chunks], axis=1)
-    order = place_order(places)
-    places = places.take(order, axis=1)
     codes = np.concatenate(
         [np.searchsorted(letters, chunk.letters).astype(np.int32)[chunk.codes] for chunk in chunks]
-    )[order]
+    )
     weights = UNIT
     if any(chunk.weights.size for chunk in chunks):
         parts = [c.weights if c.weights.size else np.ones(len(c.codes), np.int64) for c in chunks]
-        weights = np.concatenate(parts)[order]
+        weights = np.concatenate(parts)
         add_totals(0, magnitude(weights))
+    places, _, codes, weights = _sorted(Events(places, letters, codes, weights))
 
     changed = places[:, 1:] != places[:, :-1]
     marks = np.full(len(codes), LATER, np.uint8)
