@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import ipaddress
 import socket
@@ -8,6 +9,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Beam leaves so many objects that collecting at the usual rate is much of a pipeline test.
+gc.set_threshold(100_000)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -154,22 +154,38 @@ class SketchTransform(beam.PTransform):
         return dataclasses.replace(intake, decimals=decimals, time_format=time_format)
 
     def _sketched(self, slices: Any, slicing: Slicing, source: Source | None) -> Any:
-        analysis, fanout = self._analysis, self._fanout
-        if not isinstance(analysis, TwoPassAnalysis):
-            return _plans.one_pass(slices, analysis, fanout)
-        if not slicing.windows.is_plain or (not slicing.bounded and fanout == 1):
+        analysis, windows = self._analysis, slicing.windows
+        by_window = not windows.is_global and not windows.windowing.windowfn.is_merging()
+        if isinstance(analysis, TwoPassAnalysis):
+            sketches = self._two_passes(analysis, slices, slicing, source, by_window)
+        else:
+            sketches = _plans.one_pass(slices, analysis, self._fanout, by_window=by_window)
+        return sketches | "Key by group" >> _plans.window_out_of_key() if by_window else sketches
+
+    def _two_passes(
+        self,
+        analysis: TwoPassAnalysis,
+        slices: Any,
+        slicing: Slicing,
+        source: Source | None,
+        by_window: bool,
+    ) -> Any:
+        def keyed(rows: Any, label: str) -> Any:
+            return rows | label >> _plans.window_into_key(Rows) if by_window else rows
+
+        again = slices = keyed(slices, "Key by window")
+        if not slicing.windows.is_plain or (not slicing.bounded and self._fanout == 1):
             return _plans.gathered(slices, analysis)
         if not slicing.bounded:
-            return _plans.two_passes_of_stream(slices, analysis, fanout)
-        again = slices
+            return _plans.two_passes_of_stream(slices, analysis, self._fanout)
         if source is not None:
             # Reading the files again spares the runner from holding every row between passes.
             columns = self._input_columns() or source.schema.names
             batches = slices.pipeline | "Read again" >> source.reread(columns)
             windows = dataclasses.replace(slicing.windows, input_is_global=True, input_period=None)
             quiet = dataclasses.replace(slicing, windows=windows, quiet=True)
-            again, _ = _sliced(batches, quiet, " again")
-        return _plans.two_passes(slices, again, analysis, fanout)
+            again = keyed(_sliced(batches, quiet, " again")[0], "Key by window again")
+        return _plans.two_passes(slices, again, analysis, self._fanout)
 
     def _answers(self, sketches: Any, schema: InputSchema, windows: Windows, stored: bool) -> Any:
         windowed = not windows.is_global

@@ -21,10 +21,27 @@ _Either = tuple[bool, bytes]
 _SHUFFLED_ROWS = 32_768
 
 
-def one_pass(slices: Any, analysis: Analysis, fanout: int) -> Any:
+def one_pass(slices: Any, analysis: Analysis, fanout: int, *, by_window: bool = False) -> Any:
     """A slice in several sliding windows is sketched once, as this step asks for no window."""
     sketch = beam.MapTuple(lambda group, rows: (group, analysis.sketch(rows)))
-    return slices | "Sketch" >> sketch.with_output_types(_Sketches) | MergeSketches(fanout)
+    sketches = slices | "Sketch" >> sketch.with_output_types(_Sketches)
+    if by_window:
+        sketches |= "Key by window" >> window_into_key(Sketch)
+    return sketches | MergeSketches(fanout)
+
+
+def window_into_key(value_type: Any) -> Any:
+    """A runner takes one key's windows in turn, FnApiRunner in time that grows as their square."""
+
+    def keyed(element: tuple[str, Any], window: Any = beam.DoFn.WindowParam) -> Any:
+        return f"{window.max_timestamp().micros} {element[0]}", element[1]
+
+    return beam.Map(keyed).with_output_types(tuple[str, value_type])
+
+
+def window_out_of_key() -> Any:
+    plain = beam.MapTuple(lambda key, sketch: (key.partition(" ")[2], sketch))
+    return plain.with_output_types(_Sketches)
 
 
 def two_passes(slices: Any, again: Any, analysis: TwoPassAnalysis, fanout: int) -> Any:

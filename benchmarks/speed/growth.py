@@ -18,6 +18,7 @@ from beam_sketch.sketches.ordered._events import Events
 from beam_sketch.transforms import HeavyHitters, Independence, OrderedMoments, SubcubeHeavyHitters
 from beam_sketch.transforms._analysis import merged
 from beam_sketch.transforms._intake import Intake
+from beam_sketch.transforms._plans import _batched
 from benchmarks.speed import data
 from benchmarks.speed.transforms import duckdb_top
 from tests.support import run
@@ -57,7 +58,8 @@ def _ordered_with_a_shuffle_on_disk(millions):
     intake = Intake(analysis.needs, (), "time", needs_times=True)
 
     def slices():
-        return (intake.check_batch(batch, 0, 0).rows for batch in source.scan(["letter", "time"]))
+        rows = (intake.check_batch(batch, 0, 0).rows for batch in source.scan(["letter", "time"]))
+        return _batched(rows, analysis.batch_rows)
 
     first = merged(map(analysis.sketch, slices()))
     candidates = analysis.candidates(first)
@@ -146,7 +148,8 @@ def two_workers():
     yield "| Job, 100 M rows | One worker | Two workers | Ratio |"
     yield "|---|---|---|---|"
     for job in list(JOBS)[:5]:
-        rounds = [(measure(job, 100), measure(job, 100, THREADS, cores=2)) for _ in range(3)]
+        count = 1 if "OrderedMoments" in job else 3  # One round of that takes minutes.
+        rounds = [(measure(job, 100), measure(job, 100, THREADS, cores=2)) for _ in range(count)]
         one, two = (
             statistics.median(m["seconds"] for m in side) for side in zip(*rounds, strict=True)
         )

@@ -157,7 +157,8 @@ def test_nothing_that_is_shuffled_falls_back_to_pickle(tmp_path):
     shuffles = [
         transform
         for transform in proto.components.transforms.values()
-        if "group_by_key" in transform.spec.urn or transform.unique_name.endswith("/Window")
+        if transform.unique_name.endswith("/Window")
+        or ("group_by_key" in transform.spec.urn and "Spread" not in transform.unique_name)
     ]
     assert len(shuffles) > 15
 

@@ -36,13 +36,26 @@ class Events(NamedTuple):
 
     def take(self, rows: Array) -> "Events":
         weights = self.weights[rows] if self.weights.size else UNIT
-        return Events.of(self.places.take(rows, axis=1), self.letters[self.codes[rows]], weights)
+        taken = Events(self.places.take(rows, axis=1), self.letters, self.codes[rows], weights)
+        # A long list of letters is cut down to those in use.
+        few = 8 * len(self.letters) <= len(rows)
+        return taken if few else Events.of(taken.places, taken.hashes, weights)
 
 
 @kernel
 def _slice_numbers(places: Array, bounds: Array) -> Array:
     """For each place, how many of the ascending `bounds` are at or before it."""
     numbers = np.empty(places.shape[1], np.int32)
+    if len(places) == 1:  # The same search, without the branches that cannot be predicted.
+        times, cuts = places[0], bounds[0]
+        for event in range(numbers.size):
+            low, left = 0, cuts.size
+            while left > 1:
+                half = left >> 1
+                low += half * (times[event] >= cuts[np.uint64(low + half - 1)])
+                left -= half
+            numbers[event] = low + (times[event] >= cuts[np.uint64(low)])
+        return numbers
     for event in range(numbers.size):
         low, high = 0, bounds.shape[1]
         while low < high:
