@@ -12,11 +12,18 @@ from tests.reference.counting import count
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PIPELINES = sorted((ROOT / "pipelines").glob("*.py"))
+
+
+def marks(path):
+    """The examples of the four main questions run with every test; the others are slow tests."""
+    main = ("README", "heavy-hitters", "ordered-moments", "subcubes", "independence")
+    return [] if path.stem.replace("_", "-") in main else [pytest.mark.slow]
 
 
 def blocks(language, marker=""):
     return [
-        pytest.param(text, id=f"{page.stem}-{number}")
+        pytest.param(text, id=f"{page.stem}-{number}", marks=marks(page))
         for page in PAGES
         for number, text in enumerate(
             re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
@@ -58,9 +65,7 @@ def test_commands_in_the_docs(script, folder, cli):
                 (folder / target).write_text(cli.out)
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "pipelines").glob("*.py")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", [pytest.param(p, id=p.stem, marks=marks(p)) for p in PIPELINES])
 def test_pipelines(path, folder, capsys, flights):
     runpy.run_path(str(path), run_name="__main__")
     output = capsys.readouterr().out

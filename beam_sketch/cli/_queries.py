@@ -4,7 +4,7 @@ import csv
 import dataclasses
 import functools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from beam_sketch.cli import _toolbox_queries
 from beam_sketch.cli._logs import say
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.io._results import Record, cell_text
+from beam_sketch.core._spelling import spelt_like
+from beam_sketch.io._results import Record
 from beam_sketch.sketches._count_min import CountMin
 from beam_sketch.sketches._frequent_items import FrequentItems
 from beam_sketch.sketches.fuzzy._fuzzy_items import FuzzyItems
@@ -59,11 +60,14 @@ class Query:
     def items(self, held: Iterable[Any] = ()) -> list[Any]:
         """The items asked for, in the type of the keys that the sketch holds."""
         held = list(held)
-        return [_json(text) if self.typed else _like(text, held) for text in self.item]
+        return [_retyped(_json(t), held) if self.typed else _like(t, held) for t in self.item]
 
     def words(self, held: Iterable[Any] = ()) -> list[list[Any]]:
         held = list(held)
-        return [_json(w) if self.typed else [_like(a, held) for a in _split(w)] for w in self.word]
+        if not self.typed:
+            return [[_like(letter, held) for letter in _split(word)] for word in self.word]
+        words = [_json(word) for word in self.word]
+        return [[_retyped(a, held) for a in w] if isinstance(w, list) else [w] for w in words]
 
 
 def _json(text: str) -> Any:
@@ -78,22 +82,24 @@ def _split(text: str) -> list[str]:
 
 
 def _like(text: str, held: list[Any]) -> Any:
-    if all(isinstance(key, str) for key in held):
-        return text
-    if all(isinstance(key, tuple) for key in held):
-        parts = _split(text)
-        if any(len(key) != len(parts) for key in held):
-            raise ParameterError(f"the keys have {len(held[0])} parts; give them with commas")
-        return [_like(part, [key[at] for key in held]) for at, part in enumerate(parts)]
-    if all(isinstance(key, int | float) for key in held):
-        try:
-            return json.loads(text)
-        except ValueError:
-            raise ParameterError(f"the keys are numbers, and {text!r} is not one") from None
-    matches = [key for key in held if cell_text("item", key) == text]
-    if len(matches) != 1:
-        raise ParameterError(f"cannot tell the type of {text!r} from the saved keys; use --json")
-    return matches[0]
+    if held and all(isinstance(key, tuple) for key in held):
+        return _by_part(_split(text), held, _like)
+    return spelt_like(text, held)
+
+
+def _retyped(value: Any, held: list[Any]) -> Any:
+    """A value from JSON, which spells dates and decimals as text and has one kind of float."""
+    if isinstance(value, list) and held and all(isinstance(key, tuple) for key in held):
+        return _by_part(value, held, _retyped)
+    if isinstance(value, str | float) and not any(isinstance(key, str) for key in held):
+        return spelt_like(str(value), held) if held else value
+    return value
+
+
+def _by_part(parts: list[Any], held: list[Any], read: Callable[[Any, list[Any]], Any]) -> Any:
+    if any(len(key) != len(parts) for key in held):
+        raise ParameterError(f"the keys have {len(held[0])} parts; give them with commas")
+    return [read(part, [key[at] for key in held]) for at, part in enumerate(parts)]
 
 
 def _records(name: str, keys: list[Any], **columns: Any) -> Iterator[Record]:

@@ -120,8 +120,14 @@ class FileSource:
         names = [name for name in first.reader.schema.names if name != POSITION]
         chosen = tuple(names) if columns is None else _matched(columns, names)
         self.layout = Layout(options, first, rank, expected=chosen, columns=chosen)
+        self._fixed_types = first.input_format != "jsonl"
         for later, file in enumerate(self.files[rank + 1 : _CHECKED_EARLY], rank + 1):
-            self.layout.task(later, file)
+            if task := self.layout.task(later, file):
+                own = task.reader.schema
+                self._fixed_types &= all(
+                    _same_kind(first.reader.schema.field(name).type, own.field(its_name).type)
+                    for name, its_name in task.columns.items()
+                )
 
     @property
     def schema(self) -> pa.Schema:
@@ -130,7 +136,7 @@ class FileSource:
 
     @property
     def fixed_types(self) -> bool:
-        return self.layout.first.input_format != "jsonl"
+        return self._fixed_types
 
     @property
     def decimal(self) -> str | None:
@@ -163,6 +169,11 @@ def _holds_text(kind: pa.DataType) -> bool:
     return is_text(kind) or pa.types.is_string_view(kind)
 
 
+def _same_kind(first: pa.DataType, second: pa.DataType) -> bool:
+    tests = _holds_text, pa.types.is_integer, pa.types.is_floating
+    return first == second or any(test(first) and test(second) for test in tests)
+
+
 def _without(column: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
     """The column with null for the text that the user calls missing."""
     if not spellings:
@@ -175,7 +186,7 @@ def _without(column: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
         column = column.cast(pa.large_string())
     if is_text(column.type):
         return pc.if_else(pc.is_in(column, pa.array(spellings, column.type)), None, column)
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+    if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
         absent = pc.is_in(column.cast(pa.string()), pa.array(spellings))
         return pc.if_else(absent, None, column)
     return column

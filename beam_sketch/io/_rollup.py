@@ -9,6 +9,8 @@ from beam_sketch.core._errors import MergeError, ParameterError
 from beam_sketch.core._hashing import canonical, hash_value
 from beam_sketch.core._timestamps import duration_micros, iso_time, micros_of
 from beam_sketch.io._sketch_file import SavedSketch
+from beam_sketch.io._warnings import warn_once
+from beam_sketch.sketches._frequent_items import FrequentItems
 
 _Span = tuple[int, int]
 _CALENDAR = {"month": 1, "year": 12}
@@ -78,6 +80,9 @@ def _merged(members: Sequence[SavedSketch], target: _Span | None) -> SavedSketch
     if not knows_order and len(members) > max(len(spans), 1):
         raise MergeError("ordered sketches merge only where their windows tell their order")
     ordered = sorted(members, key=lambda e: (getattr(e.sketch, "span", None) or (), _span(e) or ()))
+    keys = (e.sketch._items[:1] for e in ordered if isinstance(e.sketch, FrequentItems))
+    if len({isinstance(key, str) for first in keys for key in first}) > 1:
+        warn_once('some sketches have text keys and some do not; as keys, 7 and "7" differ')
     sketch = ordered[0].sketch
     for entry in ordered[1:]:
         sketch.merge(entry.sketch)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._parameters import share
+from beam_sketch.core._spelling import readings
 from beam_sketch.transforms._rows import Rows
 
 _TRUE = (True, "true", "True", "TRUE")
@@ -63,7 +63,4 @@ def _spellings(value: Any) -> tuple[Any, ...]:
             return spellings
     if not isinstance(value, str):
         return value, str(value)
-    with contextlib.suppress(ValueError):
-        if type(number := json.loads(value)) in (int, float) and math.isfinite(number):
-            return value, number
-    return (value,)
+    return readings(value)

@@ -214,6 +214,7 @@ def test_progress_on_a_terminal_and_a_quiet_interrupt(flights_zip, tmp_path):
     assert b"Traceback" not in shown and os.listdir(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_worker_processes_bring_our_warnings_and_no_noise(few_flights):
     flags = ["--direct_num_workers=2", "--direct_running_mode=multi_processing"]
     arguments = ["patterns", few_flights[0], "--field", "dest", "--letters", "2", *flags]

@@ -60,6 +60,7 @@ def mutate(rng, node):
             return
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CASES)
 def test_nonsense_under_a_valid_checksum(kind):
     rng, stored = random.Random(0), filled(kind, CASES[kind], 1, 200).to_bytes()

@@ -2,7 +2,7 @@
 
 import click
 
-from beam_sketch.cli._logs import say
+from beam_sketch.cli._logs import quiet_logs, say
 from beam_sketch.cli._question import verbose_option
 
 
@@ -18,6 +18,7 @@ def command(paths: tuple[str, ...], save: str, window: str | None, verbose: bool
     from beam_sketch.io._sketch_file import read_sketch_file, write_sketches
 
     entries = [entry for file in find_files(paths) for entry in read_sketch_file(file)]
-    merged = list(roll_up(entries, window))
+    with quiet_logs(verbose):
+        merged = list(roll_up(entries, window))
     write_sketches(save, merged)
     say(f"merged {len(entries):,} sketches into {len(merged):,}")
