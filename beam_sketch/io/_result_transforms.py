@@ -12,7 +12,14 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._parameters import choice
 from beam_sketch.io._atomic import checked_target, replacing
 from beam_sketch.io._gather import as_record, consume_all
-from beam_sketch.io._results import FORMATS, Record, in_reading_order, json_text, render
+from beam_sketch.io._results import (
+    FORMATS,
+    Record,
+    in_reading_order,
+    json_text,
+    prepare_stdout,
+    render,
+)
 
 
 class WriteResults(beam.PTransform):
@@ -59,6 +66,7 @@ def _write(path: str | None, format: str, title: str | None, records: Iterator[R
     if title is not None and format == "table":
         text = f"{title}\n\n{text or '(no rows)' + os.linesep}\n"
     if path is None:
+        prepare_stdout(format)
         sys.stdout.write(text)
         sys.stdout.flush()
     else:

@@ -7,6 +7,7 @@ import io
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -82,6 +83,13 @@ def render(rows: Sequence[Record], format: str, *, terminal: bool = False) -> It
     if not rows:
         return iter(())
     return _csv(rows, columns, terminal) if format == "csv" else _table(rows, columns)
+
+
+def prepare_stdout(format: str) -> None:
+    """Data is UTF-8 whatever the locale. A table escapes what this terminal cannot show."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = None if format == "table" else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def json_text(value: Any) -> str:

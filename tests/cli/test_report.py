@@ -48,3 +48,15 @@ def test_what_is_not_a_result_is_named(cli, tmp_path):
         "report", tmp_path / "b.jsonl", "-o", tmp_path / "a.html"
     )
     assert not (tmp_path / "a.html").exists()
+
+
+def test_sorted_keys_give_the_same_page_and_a_code_page_is_refused(cli, tmp_path):
+    rows = [{"shop": shop, "item": "é", "estimate": 5, "lower": 4, "upper": 9} for shop in "ab"]
+    path, pages = tmp_path / "top.jsonl", []
+    for sort in (False, True):
+        path.write_text("\n".join(json.dumps(row, sort_keys=sort) for row in rows))
+        assert cli("report", path, "-o", tmp_path / "a.html") == 0
+        pages.append((tmp_path / "a.html").read_text())
+    assert pages[0] == pages[1] and "shop: b" in pages[0]
+    path.write_text(json.dumps(rows[0], ensure_ascii=False), "cp1252")
+    assert "not UTF-8" in cli.error("report", path, "-o", tmp_path / "a.html")

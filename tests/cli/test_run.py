@@ -1,11 +1,14 @@
 """Beam YAML configs."""
 
+import io
 import json
 import subprocess
 import sys
 
+import apache_beam as beam
 import pytest
 
+from beam_sketch.io import WriteResults
 from tests.reference.counting import count
 from tests.support import ROOT
 
@@ -132,3 +135,11 @@ def test_log_for_testing_is_shown(cli, tmp_path):
     (tmp_path / "a.yaml").write_text(f"pipeline: {{type: chain, transforms: {steps}}}")
     assert cli("run", tmp_path / "a.yaml") == 0
     assert cli.err == '{"k": "a"}\n'
+
+
+def test_a_table_on_a_terminal_that_has_only_ascii(monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii")
+    monkeypatch.setattr(sys, "stdout", terminal)
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        _ = pipeline | beam.Create([{"word": ["é", "b"]}]) | WriteResults()
+    assert terminal.buffer.getvalue().endswith(b"\\xe9 \\u2192 b\n")

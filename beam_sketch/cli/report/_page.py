@@ -42,6 +42,10 @@ def _sections(file: InputFile, alone: bool) -> Iterator[tuple[int, Section]]:
         kinds.setdefault(tuple(row), []).append(row)
     for columns, rows in kinds.items():
         builder = next((b for b in _builders() if set(b.COLUMNS) <= set(columns)), None)
+        if builder is not None and min(builder.COLUMNS, key=columns.index) != builder.COLUMNS[0]:
+            # A tool has sorted the keys, so the window and group no longer stand first.
+            order = [*(name for name in columns if name not in builder.COLUMNS), *builder.COLUMNS]
+            rows = [{name: row[name] for name in order} for row in rows]
         try:
             rows = in_reading_order(rows)
             built = _plain(rows) if builder is None else builder.build(rows)
@@ -69,7 +73,10 @@ def _records(file: InputFile, alone: bool) -> Iterator[Record]:
             raise InputError(f"{file.name} is over {_MOST_BYTES >> 20} MiB, too much for one page")
         data = start + stream.read()
     # PowerShell redirects output as UTF-16.
-    text = data.decode(json.detect_encoding(data), errors="replace")
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        raise InputError(f"{file.name} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     for number, line in enumerate(text.split("\n"), 1):
         try:
             row = json.loads(line) if line.strip() else {}
