@@ -85,6 +85,12 @@ def require_same_rows(same: Any) -> None:
         raise InputError("the second pass saw other rows than the first: did the input change?")
 
 
+def count_type(needs: Needs, type_of: TypeOf) -> Any:
+    """The type of a sum of weights."""
+    kind = int if needs.weight is None else type_of(needs.weight)
+    return kind if kind in (int, float) else Any
+
+
 def common_type(types: Iterable[Any]) -> Any:
     """The type of a list that holds values of several columns."""
     distinct = set(types)

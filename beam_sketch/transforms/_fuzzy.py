@@ -18,6 +18,7 @@ from beam_sketch.transforms._analysis import (
     Analysis,
     TwoPassAnalysis,
     TypeOf,
+    count_type,
     merged,
     require_same_rows,
 )
@@ -117,8 +118,7 @@ class _Clusters(Analysis):
         return self._empty.max_bytes
 
     def columns(self, type_of: TypeOf) -> Sequence[tuple[str, Any]]:
-        count = int if self.needs.weight is None else type_of(self.needs.weight)
-        count = count if count in (int, float) else Any
+        count = count_type(self.needs, type_of)
         shown: Any = Sequence[float]
         if self.needs.keys and not _spaced(self._empty):
             shown = str if type_of(self.needs.keys[0]) is str else Any

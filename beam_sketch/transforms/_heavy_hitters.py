@@ -19,6 +19,7 @@ from beam_sketch.transforms._analysis import (
     TwoPassAnalysis,
     TypeOf,
     common_type,
+    count_type,
     merged,
     require_same_rows,
 )
@@ -106,9 +107,8 @@ class HeavyHitters(SketchTransform):
 
 def item_and_count_types(needs: Needs, type_of: TypeOf) -> tuple[Any, Any]:
     types = [type_of(field) for field in needs.keys]
-    count = int if needs.weight is None else type_of(needs.weight)
     item = types[0] if len(types) == 1 else common_type(types)
-    return item, count if count in (int, float) else Any
+    return item, count_type(needs, type_of)
 
 
 class _Top(Analysis):
