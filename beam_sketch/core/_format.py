@@ -1,12 +1,14 @@
 """The stored form of a sketch: magic number, version, length, packed tree, checksum."""
 
+import contextlib
 import struct
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._errors import SketchFormatError
+from beam_sketch.core._errors import ParameterError, SketchFormatError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import object_array
 from beam_sketch.core._packing import as_key
@@ -14,17 +16,23 @@ from beam_sketch.core._packing import as_key
 MAGIC = b"BSKT"
 FILE_MAGIC = b"BSKF"
 VERSION = 1
+# That of a file's records that hold many groups.
+GROUPS_VERSION = 2
 _HEADER = struct.Struct("<4sHQ")
 _CHECKSUM = struct.Struct("<I")
 
 
-def seal(body: bytes) -> bytes:
+def seal(body: bytes, version: int = VERSION) -> bytes:
     """Put a header before a packed sketch and a checksum after it."""
-    header = _HEADER.pack(MAGIC, VERSION, len(body))
+    header = _HEADER.pack(MAGIC, version, len(body))
     return b"".join([header, body, _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(header)))])
 
 
-def unseal(data: bytes) -> memoryview:
+def holds_groups(record: bytes) -> bool:
+    return len(record) >= _HEADER.size and _HEADER.unpack_from(record)[1] >= GROUPS_VERSION
+
+
+def unseal(data: bytes, known: int = VERSION) -> memoryview:
     """Check the header and checksum, and return what lies between them."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise SketchFormatError(f"a stored sketch is bytes, not {type(data).__name__}")
@@ -36,9 +44,9 @@ def unseal(data: bytes) -> memoryview:
     if len(view) < _HEADER.size + _CHECKSUM.size:
         raise SketchFormatError(f"the stored sketch is truncated to {len(view)} bytes")
     _, version, length = _HEADER.unpack_from(view)
-    if version != VERSION:
+    if version != known:
         raise SketchFormatError(
-            f"the sketch has format version {version}, and this release reads version {VERSION}"
+            f"the sketch has format version {version}, and this release reads version {known}"
         )
     end = _HEADER.size + length
     if len(view) != end + _CHECKSUM.size:
@@ -49,6 +57,19 @@ def unseal(data: bytes) -> memoryview:
     if zlib.crc32(view[:end]) != _CHECKSUM.unpack_from(view, end)[0]:
         raise SketchFormatError("the stored sketch was altered: its checksum does not match")
     return view[_HEADER.size : end]
+
+
+@contextlib.contextmanager
+def reading_stored() -> Iterator[None]:
+    """Whatever fails within this is a SketchFormatError."""
+    try:
+        yield
+    except SketchFormatError:
+        raise
+    except ParameterError as error:
+        raise SketchFormatError(f"the stored sketch cannot be opened: {error}") from error
+    except Exception as error:  # A valid checksum over nonsense can fail in any way.
+        raise SketchFormatError(f"the stored sketch is damaged: {error!r:.200}") from error
 
 
 def require(condition: Any, what: str) -> None:

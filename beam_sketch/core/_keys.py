@@ -154,6 +154,11 @@ class Keys:
                 self._hashes = hash_column(values)
         return frozen(self._hashes)
 
+    @property
+    def is_nested(self) -> bool:
+        """Whether it is an Arrow column of lists or structs, which was passed on as it was."""
+        return isinstance(self._values, pa.Array) and pa.types.is_nested(self._values.type)
+
     def split(self, count: int) -> tuple["Keys", ...]:
         """The `count` columns of a tuple key."""
         values = self._selected()
@@ -211,6 +216,10 @@ class Keys:
         if isinstance(values, tuple):
             values = tuple(part.unhashed() for part in values)
         return type(self)(values, None, self._rows)
+
+    def hashed_as(self, hashes: Array | None) -> Self:
+        """For values of which some only stand in for those that have these hashes."""
+        return type(self)(self._values, hashes, self._rows)
 
     def compact(self) -> Self:
         """A selection with values of its own, so that those it was taken from can be freed."""

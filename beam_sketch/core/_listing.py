@@ -1,7 +1,7 @@
 """The one way in which other layers read results off a sketch."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, to_arrow
-from beam_sketch.core._runs import starts_of
+from beam_sketch.core._runs import entries_of, starts_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,8 @@ class Selection:
     k: int | None = None
     # The share of the total weight that a result must be able to reach.
     threshold: float | None = None
+    # In place of a ranking, the keys that this gives from some of those that are held.
+    items: Callable[[Sequence[Any]], list[Any]] | None = None
     # For ordered words, which each come with the largest of these shares that they pass.
     shares: tuple[float, ...] = ()
     # For changes.
@@ -92,9 +94,7 @@ class KeyLists(NamedTuple):
         return cls(starts_of(sizes), Keys.concat([piece.keys for piece in pieces]))
 
     def take(self, lists: Array) -> "KeyLists":
-        sizes = np.diff(self.starts)[lists]
-        starts = starts_of(sizes)
-        rows = np.arange(starts[-1]) + np.repeat(self.starts[lists] - starts[:-1], sizes)
+        rows, starts = entries_of(self.starts, lists)
         return KeyLists(starts, self.keys.take(rows))
 
 
@@ -107,6 +107,29 @@ class GroupListing(NamedTuple):
     warnings: Sequence[tuple[int, str]] = ()
     # Groups that have no results here, as they need a sketch of their own.
     unanswered: Sequence[int] = ()
+
+    @classmethod
+    def of_none(cls, groups: int) -> Self:
+        return cls(np.empty(0, np.int64), {}, unanswered=range(groups))
+
+    def take(self, results: Array) -> "GroupListing":
+        columns = {name: column.take(results) for name, column in self.columns.items()}
+        return self._replace(owners=self.owners[results], columns=columns)
+
+    def without(self, left: Array) -> "GroupListing":
+        """With the groups that a mask flags unanswered."""
+        if not left.any():
+            return self
+        return self.take(np.flatnonzero(~left[self.owners]))._replace(
+            warnings=[(group, said) for group, said in self.warnings if not left[group]],
+            unanswered=sorted({*self.unanswered, *np.flatnonzero(left).tolist()}),
+        )
+
+    def renumbered(self, numbers: Array, others: Array) -> "GroupListing":
+        """For groups that have these numbers among more, of which the `others` are unanswered."""
+        warnings = [(int(numbers[group]), said) for group, said in self.warnings]
+        left = [*numbers[list(self.unanswered)].tolist(), *others.tolist()]
+        return GroupListing(numbers[self.owners], self.columns, warnings, left)
 
 
 def unsure_ranking(sizes: Array, k: int | None, unlisted: float, claim: str) -> list[str]:

@@ -29,6 +29,48 @@ def starts_among(starts: Array, kept: Array) -> Array:
     return np.searchsorted(kept, starts)
 
 
+def entries_of(starts: Array, runs: Array) -> tuple[Array, Array]:
+    """The entries of some runs, one run after another, and where each then starts."""
+    sizes = starts[runs + 1] - starts[runs]
+    edges = starts_of(sizes)
+    return np.arange(edges[-1]) + np.repeat(starts[runs] - edges[:-1], sizes), edges
+
+
+def sums_of(starts: Array, values: Array) -> Array:
+    """The sum of each run, which may be empty."""
+    sums = np.zeros(len(starts) - 1, np.int64 if values.dtype == bool else values.dtype)
+    filled = np.flatnonzero(starts[1:] > starts[:-1])
+    if len(filled):
+        sums[filled] = np.add.reduceat(values, starts[filled], dtype=sums.dtype)
+    return sums
+
+
+def in_order_of(values: Array) -> Array:
+    """Unsigned integers that are ordered as these 64-bit numbers are."""
+    bits, sign = values.view(np.uint64), np.uint64(2**63)
+    return np.asarray(
+        np.where(values < 0, ~bits, bits | sign) if values.dtype == float else bits ^ sign
+    )
+
+
+@kernel
+def _order_within(starts: Array, values: Array, order: Array) -> bool:
+    moved = False
+    for run in range(starts.size - 1):
+        start, end = starts[run], starts[run + 1]
+        for entry in range(start + 1, end):
+            if values[entry] < values[entry - 1]:
+                order[start:end], moved = start + np.argsort(values[start:end]), True
+                break
+    return moved
+
+
+def order_within(starts: Array, values: Array) -> Array | None:
+    """The entries with each run ascending, or None if they are so already."""
+    order = np.arange(len(values))
+    return order if _order_within(frozen(starts), frozen(values), order) else None
+
+
 @inlined
 def table_size(entries: int) -> int:
     size = 8

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from beam_sketch.core._errors import InputError, MergeError, ParameterError, SketchFormatError
-from beam_sketch.core._format import require, seal, unseal
+from beam_sketch.core._format import reading_stored, require, seal, unseal
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection
@@ -215,14 +215,8 @@ def load(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.ge
         return sketch
 
     body = unseal(data)
-    try:
+    with reading_stored():
         sketch: Sketch = unpack(body, revive)
-    except SketchFormatError:
-        raise
-    except ParameterError as error:
-        raise SketchFormatError(f"the stored sketch cannot be opened: {error}") from error
-    except Exception as error:  # A valid checksum over nonsense can fail in any way.
-        raise SketchFormatError(f"the stored sketch is damaged: {error!r:.200}") from error
     require(isinstance(sketch, Sketch), "it holds no sketch")
     return sketch
 

@@ -3,7 +3,13 @@
 import datetime as dt
 import re
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._arrow import from_numbers, if_else, to_numbers
 from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._kernel import Array
 
 WINDOW_COLUMNS = ("window_start", "window_end")
 _MICROS = {"ms": 10**3, "s": 10**6, "m": 6 * 10**7, "h": 36 * 10**8, "d": 864 * 10**8}
@@ -33,6 +39,22 @@ def duration_micros(name: str, value: Length, also: tuple[str, ...] = ()) -> int
 def iso_time(micros: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one."""
     return f"{(_EPOCH + dt.timedelta(microseconds=micros)).isoformat()}Z"
+
+
+def iso_times(micros: Array) -> pa.Array:
+    """`iso_time` of each."""
+    times = from_numbers(micros).view(pa.timestamp("us"))
+    return pc.utf8_replace_slice(iso_texts(times), 2**30, 2**30, "Z")
+
+
+def iso_texts(times: pa.Array) -> pa.Array:
+    """What `isoformat` gives for microseconds without a zone. Missing ones stay so."""
+    micros = to_numbers(times, np.int64)
+    text = from_numbers(micros // 10**6).view(pa.timestamp("s")).cast(pa.string())
+    if times.null_count or (micros % 10**6).any():
+        whole = pc.and_(from_numbers(micros % 10**6 == 0), times.is_valid()).fill_null(False)
+        text = if_else(whole, text, times.cast(pa.string()))
+    return pc.binary_replace_slice(text, 10, 11, "T")
 
 
 def micros_of(text: str) -> int:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from beam_sketch.engines.beam._result_transforms import WriteResults as WriteResults
     from beam_sketch.engines.beam._sketch_transforms import ReadSketches as ReadSketches
     from beam_sketch.io._sketch_file import SavedSketch as SavedSketch
-    from beam_sketch.io._sketch_file import read_sketches as read_sketches
     from beam_sketch.io._sketch_file import write_sketches as write_sketches
+    from beam_sketch.saved._files import read_sketches as read_sketches
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

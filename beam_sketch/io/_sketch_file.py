@@ -1,24 +1,35 @@
 """Files of sketches by window and key. Local ones are read and written without Beam."""
 
+import contextlib
+import itertools
 import os
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 from beam_sketch.core._errors import SketchFormatError
-from beam_sketch.core._format import FILE_MAGIC, MAGIC, require, seal, unseal
+from beam_sketch.core._format import (
+    FILE_MAGIC,
+    GROUPS_VERSION,
+    MAGIC,
+    holds_groups,
+    reading_stored,
+    require,
+    seal,
+    unseal,
+)
 from beam_sketch.core._hashing import hash_value
 from beam_sketch.core._packing import as_key, pack, unpack
 from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._timestamps import WINDOW_COLUMNS, micros_of
 from beam_sketch.io._atomic import checked_target, replacing
-from beam_sketch.io._paths import InputFile, find_files
+from beam_sketch.io._paths import InputFile
 from beam_sketch.io._streams import open_native, reading
 from beam_sketch.sketches.parts import from_bytes
 
 _LENGTH = struct.Struct("<Q")
-_MOST_LABEL_BYTES = 2**20
+MOST_LABEL_BYTES = 2**20
 
 
 @public("beam_sketch.io")
@@ -70,72 +81,65 @@ def write_sketches(path: str | os.PathLike[str], entries: Iterable[SavedSketch])
       >>> [saved.labels for saved in read_sketches("drinks.sketch")]
       [{'shop': 'north'}]
     """
-    write_merged(path, entries, ())
+    write_encoded(checked_target(path), map(encoded, entries))
 
 
-def write_merged(
-    path: str | os.PathLike[str], entries: Iterable[SavedSketch], sources: Sequence[str]
-) -> None:
-    """With the identities of the files that they were merged from."""
-    stored = ((entry.labels, entry.counted, entry.sketch.to_bytes()) for entry in entries)
-    write_stored(checked_target(path), stored, sources)
+class StoredGroups(NamedTuple):
+    """An entry of many groups, as the trees of its two records. `saved` makes sense of them."""
+
+    heading: dict[str, Any]
+    contents: dict[str, Any]
 
 
-def write_stored(
-    path: str,
-    entries: Iterable[tuple[Mapping[str, Any], Mapping[str, Any], bytes]],
-    sources: Sequence[str] = (),
-) -> None:
-    """Write each entry's labels, what it counted, and its stored sketch."""
+def encoded(entry: SavedSketch | StoredGroups) -> bytes:
+    if isinstance(entry, StoredGroups):
+        return _framed(*(seal(pack(tree), GROUPS_VERSION) for tree in entry))
+    heading = {"labels": list(entry.labels.items()), "counted": dict(entry.counted)}
+    return _framed(seal(pack(heading)), entry.sketch.to_bytes())
+
+
+def write_encoded(path: str, entries: Iterable[bytes], sources: Sequence[str] = ()) -> None:
+    """`sources` are the identities of the files that the entries were merged from."""
     with replacing(path) as file:
         file.write(FILE_MAGIC)
         count = 0
-        for labels, counted, data in entries:
-            _write(file, seal(pack({"labels": list(labels.items()), "counted": dict(counted)})))
-            _write(file, data)
+        for entry in entries:
+            file.write(entry)
             count += 1
-        _write(file, seal(pack({"entries": count, **({"sources": sources} if sources else {})})))
+        last = {"entries": count, **({"sources": sources} if sources else {})}
+        file.write(_framed(seal(pack(last))))
 
 
-@public("beam_sketch.io")
-def read_sketches(path: str | os.PathLike[str]) -> Iterator[SavedSketch]:
-    """Read saved sketches, one at a time. A damaged file raises `SketchFormatError`.
-
-    Args:
-      path: A file, folder or glob of files from `save`, `write_sketches` or `beam-sketch merge`.
-
-    Example:
-      >>> import beam_sketch
-      >>> from beam_sketch.io import read_sketches
-      >>> _ = beam_sketch.top([{"drink": "tea"}] * 2, "drink", save="drinks.sketch")
-      >>> [saved.sketch.estimate("tea") for saved in read_sketches("drinks.sketch")]
-      [2]
-    """
-    for file in find_files([os.fspath(path)]):
-        yield from read_sketch_file(file)
-
-
-def read_sketch_file(file: InputFile, sources: list[str] | None = None) -> Iterator[SavedSketch]:
+def read_stored(
+    file: InputFile, sources: list[str] | None = None
+) -> Iterator[SavedSketch | StoredGroups]:
     """At its end, `sources` gets those of a file that was merged."""
-    with reading(file), open_native(file) as stream:
-        try:
-            magic = stream.read(len(FILE_MAGIC))
-            if magic == MAGIC:
-                yield SavedSketch(from_bytes(magic + stream.read()))
-            elif magic == FILE_MAGIC:
-                yield from _entries(stream, file.size, [] if sources is None else sources)
-            else:
-                raise SketchFormatError("not a file of sketches: the magic number is wrong")
-        except SketchFormatError as error:
-            raise SketchFormatError(f"{file.name}: {error}") from None
+    with reading(file), open_native(file) as stream, naming(file):
+        magic = stream.read(len(FILE_MAGIC))
+        if magic == MAGIC:
+            yield SavedSketch(from_bytes(magic + stream.read()))
+        elif magic == FILE_MAGIC:
+            yield from _entries(stream, file.size, [] if sources is None else sources)
+        else:
+            raise SketchFormatError("not a file of sketches: the magic number is wrong")
 
 
-def _write(file: BinaryIO, record: bytes) -> None:
-    file.write(_LENGTH.pack(len(record)))
-    file.write(record)
+@contextlib.contextmanager
+def naming(file: InputFile) -> Iterator[None]:
+    """Damage that is found within this is that file's."""
+    try:
+        yield
+    except SketchFormatError as error:
+        raise SketchFormatError(f"{file.name}: {error}") from None
 
 
-def _entries(stream: BinaryIO, size: int, sources: list[str]) -> Iterator[SavedSketch]:
+def _framed(*records: bytes) -> bytes:
+    return b"".join(part for record in records for part in (_LENGTH.pack(len(record)), record))
+
+
+def _entries(
+    stream: BinaryIO, size: int, sources: list[str]
+) -> Iterator[SavedSketch | StoredGroups]:
     def record(most: int) -> bytes:
         prefix = stream.read(_LENGTH.size)
         # No length is believed that the file cannot hold.
@@ -145,11 +149,20 @@ def _entries(stream: BinaryIO, size: int, sources: list[str]) -> Iterator[SavedS
             raise SketchFormatError("the file is truncated or damaged")
         return stream.read(_LENGTH.unpack(prefix)[0])
 
-    count = 0
-    while isinstance(heading := _heading(record(_MOST_LABEL_BYTES), sources), dict):
-        yield SavedSketch(from_bytes(record(size)), **heading)
-        count += 1
-    require(heading == count and stream.tell() == size, "entries are missing or added")
+    for count in itertools.count():
+        if holds_groups(first := record(MOST_LABEL_BYTES)):
+            yield StoredGroups(_tree(first), _tree(record(size)))
+        elif isinstance(heading := _heading(first, sources), dict):
+            yield SavedSketch(from_bytes(record(size)), **heading)
+        else:
+            require(heading == count and stream.tell() == size, "entries are missing or added")
+            return
+
+
+def _tree(record: bytes) -> dict[str, Any]:
+    body = unseal(record, GROUPS_VERSION)
+    with reading_stored():
+        return dict(unpack(body))
 
 
 def _heading(record: bytes, sources: list[str]) -> dict[str, Any] | int:

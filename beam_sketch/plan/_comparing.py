@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from beam_sketch.plan._question import WindowComparison
-from beam_sketch.plan.rows._windows import EventWindows, TimeWindows
+from beam_sketch.plan.rows._windows import EventWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 from beam_sketch.plan.state._guarding import derived
 from beam_sketch.plan.state._held import ColumnarBlock
@@ -28,25 +28,18 @@ def is_observed(windows: EventWindows, start: int, first: int, last: int) -> boo
 
 def before_the_rows(windows: EventWindows, first: int) -> list[int]:
     """The starts of the windows that are not observed, from the first that has rows."""
-    return list(range(first, windows.starting_at(first)[1], _period(windows, first)))
+    window = windows.starting_at(first)
+    return list(range(first, window[1], windows.after(window)[0] - first))
 
 
 def after_the_rows(windows: EventWindows, last: int) -> list[int]:
     """The starts of those that are not observed, and yet follow a window that has rows."""
-    return [start + _period(windows, last) for start in before_the_rows(windows, last)]
+    return [windows.after(windows.starting_at(at))[0] for at in before_the_rows(windows, last)]
 
 
 def compared(question: WindowComparison, before: Block | None, after: Block | None) -> Block:
     """One of the two may be None, for a window without rows."""
     return derived(functools.partial(_changes, question), before, after)
-
-
-def _period(windows: EventWindows, start: int) -> int:
-    return (
-        windows.period
-        if isinstance(windows, TimeWindows)
-        else windows.starting_at(start)[1] - start
-    )
 
 
 def _changes(question: WindowComparison, before: Block | None, after: Block | None) -> Block:

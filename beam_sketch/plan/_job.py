@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import datetime as dt
 import inspect
 import logging
 import re
@@ -11,6 +12,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._packing import pack, unpack
 from beam_sketch.core._parameters import error_output, flag, names, whole
 from beam_sketch.core._source import OrderedByName, Source, stated_mark
 from beam_sketch.core._timestamps import WINDOW_COLUMNS, Length, duration_micros
@@ -218,7 +220,18 @@ def job_of(
     question = kind(*arguments, **{name: given[name] for name in given if name in own})
     if isinstance(question, RowFilter):
         return question
+    made = inspect.signature(kind).bind(*arguments, **{n: given[n] for n in given if n in own})
+    made.apply_defaults()
+    question.remember({name: _as_stored(value) for name, value in made.arguments.items()})
     return Job(question, **{name: given[name] for name in given if name not in own})
+
+
+def _as_stored(value: Any) -> Any:
+    """None for what no file can hold."""
+    try:
+        return unpack(pack(value.total_seconds() if isinstance(value, dt.timedelta) else value))
+    except (TypeError, ValueError):
+        return None
 
 
 def _length(name: str, value: Length | None) -> int:

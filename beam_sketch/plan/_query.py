@@ -34,6 +34,11 @@ class Query:
                 raise ParameterError(f"a saved {type(sketch).__name__} does not answer {flag}")
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it asks for the usual answer, of any length."""
+        return self == Query(k=self.k, typed=self.typed)
+
+    @property
     def count(self) -> int:
         return 10 if self.k is None else self.k
 

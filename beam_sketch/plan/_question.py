@@ -1,6 +1,7 @@
 """What a question declares, apart from how any engine runs it."""
 
 import abc
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -16,7 +17,7 @@ from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import EventWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 from beam_sketch.plan.state._held import ColumnarBlock
-from beam_sketch.plan.state._held_counts import HeldCounts
+from beam_sketch.plan.state._held_counts import HeldChanges, HeldCounts
 from beam_sketch.plan.state._held_rows import HeldRows
 from beam_sketch.plan.state._one_worker import on_one_worker
 from beam_sketch.plan.state._passes import Recount, Shuffle
@@ -43,8 +44,10 @@ class Question(abc.ABC):
     later_passes: Sequence[Recount | Shuffle] = ()
     # Rows wait until there are this many, so that the fixed cost of a sketch is spread thin.
     batch_rows: int = 60_000
-    # If set, a group of up to so many rows is held as those, and `answer_few` answers for it.
-    few_rows: int = 0
+    # A group of up to so many rows is held as those. With 0, each has a sketch from its first row.
+    few_rows: int = 1024
+    # Whether `answer_few` answers for such groups. If not, each is sketched at the end, in turn.
+    answers_at_once: bool = False
     # Whether the first pass only fills `empty`, a FrequentItems, which all groups then do at once.
     counts_items: bool = False
     # If set, the input is a pair, and this column is added to be true in its first half.
@@ -61,6 +64,18 @@ class Question(abc.ABC):
     views: ClassVar[tuple[View, ...]] = ()
     # The saved sketches that `ask` answers for.
     saves: ClassVar[tuple[type[Sketch], ...]] = ()
+
+    # Those that it was made with, as JSON has them. A file that holds its small groups names these.
+    arguments: Mapping[str, Any] | None = None
+
+    @classmethod
+    def of_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        question = cls(**arguments)
+        question.remember(arguments)
+        return question
+
+    def remember(self, arguments: Mapping[str, Any]) -> None:
+        self.arguments = arguments
 
     @abc.abstractmethod
     def columns(self, schema: InputSchema) -> Columns | None:
@@ -93,14 +108,38 @@ class Question(abc.ABC):
         """What `answer` gives for each group, from all its rows, which start at `starts`."""
         raise NotImplementedError
 
-    def condensed(self, rows: Rows) -> Rows:
+    def asking(self, query: Query) -> Self | None:
+        """A copy whose `answer_few` gives what `ask` gives for a query that it allows, if any."""
+        return self.but(selection=Selection(k=query.count)) if query.is_plain else None
+
+    def but(self, **attributes: Any) -> Self:
+        own = copy.copy(self)
+        vars(own).update(attributes)
+        return own
+
+    def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         """Rows of many groups that are to be held, without those that can change no answer."""
-        return rows
+        return rows, starts
+
+    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        """For columns of which a saved file needs only some values: which. The rest are hashed."""
+        return {}
+
+    def pooling(self, rows: Rows) -> Any:
+        """Saved groups merge by joining their rows where this is equal. With None, never."""
+        return None if self.later_passes else rows.timed
 
     @property
     def is_columnar(self) -> bool:
-        """Whether its kernels work on many groups at once."""
+        """Whether it holds many groups together."""
         return self.counts_items or self.few_rows > 0
+
+    @property
+    def held_as(self) -> str:
+        """The kind of those groups, once they are finished."""
+        if not self.counts_items:
+            return HeldRows.kind
+        return HeldChanges.kind if isinstance(self, WindowComparison) else HeldCounts.kind
 
     def rows_at_once(self, grouped: bool) -> int:
         return max(self.batch_rows, _COLUMNAR_ROWS * (grouped and self.is_columnar))
@@ -118,10 +157,12 @@ class Question(abc.ABC):
             return SketchBlock((group, self.sketch(own)) for group, own in by_group(rows))
         if self.counts_items:
             return ColumnarBlock(HeldCounts.of(rows, self.needs, self.empty.parameters["capacity"]))
-        return ColumnarBlock(HeldRows((rows,))).compacted(self)
+        return ColumnarBlock(HeldRows.of(rows)).compacted(self)
 
     def all_passes(self, rows: Rows) -> Sketch:
         """The finished sketch of a group, from all its rows."""
+        if not self.later_passes:
+            return self.sketch(rows)
         (sketch,) = on_one_worker(self, lambda: [rows]).sketched().values()
         return sketch
 

@@ -5,15 +5,23 @@ from collections.abc import Sequence
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Key
-from beam_sketch.core._listing import Listing
+from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import column_named, names
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan._arguments import ColumnName, Names
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns
+from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, OrderedQuestion
-from beam_sketch.sketches.ordered import EventMap, FeatureRow, FeatureSpace, OrderSurvey, Segments
+from beam_sketch.sketches.ordered import (
+    EventMap,
+    FeatureRow,
+    FeatureSpace,
+    OrderSurvey,
+    Segments,
+    features_of_each,
+)
 
 
 class OrderedFeatures(OrderedQuestion):
@@ -51,7 +59,7 @@ class OrderedFeatures(OrderedQuestion):
 
     saves = (FeatureRow,)
 
-    named_by = ()
+    named_by, few_rows, answers_at_once = (), 8192, True
 
     def __init__(
         self,
@@ -79,6 +87,9 @@ class OrderedFeatures(OrderedQuestion):
 
     def columns(self, schema: InputSchema) -> Columns:
         return [(name, float) for name in self._space.names]
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        return features_of_each(self._space, self.events.streams(rows, starts))
 
     @classmethod
     def ask(cls, sketch: FeatureRow, query: Query) -> Listing:

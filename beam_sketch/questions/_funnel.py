@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
+from itertools import compress, product
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -11,10 +12,11 @@ import numpy as np
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import Listing, OfAll
+from beam_sketch.core._listing import GroupListing, Listing, OfAll
 from beam_sketch.core._lookup import find, gather, rows_by_code, sum_by_code
 from beam_sketch.core._memory import require_room
 from beam_sketch.core._parameters import column_named, names, whole
+from beam_sketch.core._runs import starts_among
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.core._timestamps import Length, duration_micros
 from beam_sketch.core._weights import UNIT
@@ -26,7 +28,7 @@ from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
 from beam_sketch.questions.shared._labels import spellings_of
-from beam_sketch.sketches.ordered import FunnelCounts, cases_reaching
+from beam_sketch.sketches.ordered import FunnelCounts, cases_of_each, cases_reaching
 from beam_sketch.sketches.parts import Tally
 
 # Values of a column: a list, or text with commas.
@@ -63,7 +65,7 @@ class Funnel(Question):
       [('home', 2), ('cart', 1)]
     """
 
-    batch_rows = 120_000
+    batch_rows, few_rows, answers_at_once = 120_000, 8192, True
     named_by = ("step",)
     views = (
         View(
@@ -110,6 +112,8 @@ class Funnel(Question):
     def _count(self, steps: list[Any]) -> None:
         self._steps, self._chains = steps, _Chains(self.needs, steps, self._span, self._slice_rows)
         self.empty, self.later_passes = self._chains.empty, [self._chains]
+        if self.arguments is not None:
+            self.remember({**self.arguments, "steps": steps})
 
     def columns(self, schema: InputSchema) -> Columns:
         return [("step", int), ("event", type(self._steps[0])), ("cases", int)]
@@ -122,8 +126,27 @@ class Funnel(Question):
 
     def answer(self, sketch: FunnelCounts) -> Listing:
         found = list_results(sketch)
-        doubt = "no row has the {!r} {!r}; check the spelling of steps".format
-        return Listing(found.columns, [OfAll(doubt(self.needs.keys[0], s)) for s in sketch.absent])
+        return Listing(found.columns, list(map(self._doubt, sketch.absent)))
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        groups, steps = len(starts) - 1, len(self._steps)
+        if self._span is not None and not rows.timed:
+            return GroupListing.of_none(groups)
+        cases, absent = self._chains.of_each(rows, starts)
+        owners, places = np.divmod(np.arange(groups * steps), steps)
+        events = Keys.of(self._steps).take(places)
+        # Such a warning counts only if every group gives it.
+        doubts = dict.fromkeys(map(self._doubt, compress(self._steps, absent)))
+        warnings = list(product(range(groups), doubts))
+        return GroupListing(
+            owners, {"step": places + 1, "event": events, "cases": cases.ravel()}, warnings
+        )
+
+    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        return dict.fromkeys(self.needs.keys, np.zeros(len(rows), bool))
+
+    def _doubt(self, step: Any) -> str:
+        return OfAll(f"no row has the {self.needs.keys[0]!r} {step!r}; check the spelling of steps")
 
     @classmethod
     def ask(cls, sketch: FunnelCounts, query: Query) -> Listing:
@@ -173,6 +196,15 @@ class _Chains(Shuffle):
         """Which step each row's event is, or -1."""
         hashes = rows.columns[self._needs.keys[0]].hashes
         return gather(self._codes, find(self._spellings, hashes), -1)
+
+    def of_each(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
+        """From all the rows of many groups: the cases of each, and which steps none has."""
+        assert rows.times is not None
+        codes, cases = self.codes(rows), rows.key(self._needs.keys[1:]).hashes
+        kept = np.flatnonzero(codes >= 0)
+        columns = (own[kept] for own in (cases, codes, rows.times, *rows.numbers.values()))
+        found = cases_of_each(self._steps, self._span, starts_among(starts, kept), *columns)
+        return found, sum_by_code(codes, UNIT, len(self._steps))[self._steps] == 0
 
     def candidates(self, first: Tally) -> list[Array] | None:
         events = int(first.arrays[0].sum())

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations, compress
 from typing import Any, Literal, Self, TypeAlias, get_args
 
@@ -12,6 +12,7 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
+from beam_sketch.core._lookup import find
 from beam_sketch.core._parameters import choice, flag, names, share
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan._arguments import Names
@@ -102,6 +103,8 @@ class Independence(Question):
     """
 
     batch_rows = 120_000
+    # Whether `answer_few` puts each group's scores in order, as `ask` does.
+    _ranked = False
     named_by = ("x", "y", "measure")
     views = (
         View(
@@ -189,7 +192,7 @@ class Independence(Question):
             )
             self.later_passes = self._cells.passes(self._bins)
             if bins is None and "joint-l2" not in measures:
-                self.few_rows = survey.parameters["sample_size"]
+                self.few_rows, self.answers_at_once = survey.parameters["sample_size"], True
         elif bins is not None:
             raise ParameterError("bins needs a pass of its own, and method one-pass has no other")
         else:
@@ -206,6 +209,7 @@ class Independence(Question):
                 self.batch_rows = _CELL_BATCH
                 if "joint-l2" not in measures:
                     self.few_rows = min(self.empty.parameters["cells"], _FEW_ROWS)
+                    self.answers_at_once = True
         keys, raw = (
             (fields, ())
             if complete_rows or (len(fields) == 2 and not count_missing)
@@ -256,9 +260,20 @@ class Independence(Question):
         columns = dict(zip(self._fields, self._columns(rows), strict=True))
         measures, risk = self._measures, 1 - self.selection.confidence
         found, absent = scores_of_each(starts, columns, measures, risk)
+        if self._ranked:
+            own: Any = found.columns
+            merits = [np.negative(part) for part in reversed(merit_of(own))]
+            kinds = find(Keys.of(sorted(measures)).hashes, own["measure"].hashes)
+            return found.take(np.lexsort((*merits, kinds, found.owners)))
         pairs, warned = list(combinations(self._fields, 2)), np.flatnonzero(absent.any(axis=1))
         warnings = [(g, _unscored(list(compress(pairs, absent[g])))) for g in warned.tolist()]
         return found._replace(warnings=warnings)
+
+    def asking(self, query: Query) -> Self | None:
+        return self.but(_ranked=True, selection=self.selection if self._cells else Selection())
+
+    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        return dict.fromkeys(self._fields, np.zeros(len(rows), bool))
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> Listing:

@@ -1,13 +1,14 @@
 """Flagging or dropping the members of heavy clusters: the thesis's stop messages."""
 
 from collections.abc import Callable
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any, Literal, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import choice, share, whole
-from beam_sketch.io._sketch_file import read_sketches
+from beam_sketch.io._paths import find_files
+from beam_sketch.io._sketch_file import SavedSketch, read_stored
 from beam_sketch.plan._arguments import Names, Path
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan.rows._rows import Rows
@@ -101,10 +102,12 @@ class NearDuplicates(RowFilter):
 
 def _saved(clusters: Any) -> FuzzyItems:
     if isinstance(clusters, str | PathLike):
-        found = [entry.sketch for entry in read_sketches(clusters)]
+        found = [entry for file in find_files([fspath(clusters)]) for entry in read_stored(file)]
         if len(found) != 1:
             raise ParameterError(f"{clusters} holds {len(found)} sketches; merge them into one")
-        clusters = found[0]
+        if not isinstance(found[0], SavedSketch):
+            raise ParameterError(f"{clusters} holds no FuzzyItems; save one with fuzzy")
+        clusters = found[0].sketch
     if not isinstance(clusters, FuzzyItems):
         raise ParameterError(f"clusters must be a FuzzyItems, not a {type(clusters).__name__}")
     return clusters

@@ -2,7 +2,7 @@
 
 import dataclasses
 import secrets
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
@@ -31,7 +31,6 @@ from beam_sketch.sketches.ordered import (
     OrderSurvey,
     PatternCounter,
     Segments,
-    Streams,
     Thresholds,
     WordCounts,
     infiltration_product,
@@ -208,22 +207,29 @@ class OrderedMoments(OrderedQuestion):
             counter = PatternCounter(empty)
             words = _Words(events, slice_rows, counter, method == "sketch")
             super().__init__(words, counter.capacity)
-            if method == "two-pass" and not (shares or signed or norms):
-                # So many rows have no more letters than the first pass counts exactly.
-                self.few_rows, self._patterns = counter.capacity, empty
+            if method == "two-pass":
+                self._answer_few_as(empty, counter.capacity)
             return
         counts = WordCounts(order, letters, count, adjacent)
         super().__init__(InSteps(events, slice_rows, counts, seed), counts.capacity)
+        self._answer_few_as(counts, counts.capacity)
+
+    def _answer_few_as(self, patterns: OrderedPatterns | WordCounts, rows: int) -> None:
+        """So many rows have no more letters than are counted exactly."""
+        self._patterns, self.few_rows = patterns, rows
+        self.answers_at_once = not (self._norms and self.selection.shares)
 
     def _in_one_pass(self, events: EventColumns, empty: OrderedPairs | CasePairs) -> None:
         self.events, self.empty = events, empty
         self.needs = dataclasses.replace(events.needs, identified=False)
         # Places in the input order the events of this job, but not beside those of another.
         self._by_place = f"{BY_PLACE} {secrets.token_hex(8)}"
-        if isinstance(empty, OrderedPairs) and not self.selection.shares:
-            own = empty.parameters
-            self.few_rows = min(own["spans"] // 2, _FEW_ROWS)
-            self._patterns = OrderedPatterns(own["order"], letters=own["letters"])
+        own = empty.parameters
+        rows = min(own["spans"] // 2, _FEW_ROWS)
+        if isinstance(empty, OrderedPairs):
+            self._answer_few_as(OrderedPatterns(own["order"], letters=own["letters"]), rows)
+        else:
+            self._answer_few_as(WordCounts(own["order"], own["letters"]), rows)
 
     def sketch(self, rows: Rows) -> Sketch:
         if not isinstance(self.empty, OrderedPairs | CasePairs):
@@ -247,10 +253,19 @@ class OrderedMoments(OrderedQuestion):
         return Listing({**found.columns, "level_norm": column}, found.warnings)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        letters, places = rows.key(self.events.fields), self.events.places(rows)
-        streams = Streams(starts, letters, rows.weights(self.needs), places)
-        assert self.selection.k is not None
-        return patterns_of_each(self._patterns, streams, self.selection.k)
+        streams = self.events.streams(rows, starts)
+        return patterns_of_each(self._patterns, streams, self.selection, self._norms)
+
+    def asking(self, query: Query) -> Self | None:
+        return (
+            self.but(selection=Selection(k=query.count), _norms=False) if query.is_plain else None
+        )
+
+    def pooling(self, rows: Rows) -> Any:
+        if not self.later_passes:
+            return rows.timed if rows.timed or self.needs.sequence else None
+        merges = rows.timed and isinstance(self._patterns, OrderedPatterns)
+        return self._patterns.parameters if merges and not self.events.within else None
 
     @classmethod
     def ask(cls, sketch: _Saved | HeavyPatterns | OrderSketch, query: Query) -> Listing:

@@ -1,10 +1,11 @@
 """What is in each column."""
 
 import copy
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
-from beam_sketch.core._listing import Listing
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import names
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.core._source import stated_mark
@@ -14,7 +15,14 @@ from beam_sketch.plan._question import Columns, Question
 from beam_sketch.plan.results._views import ColumnBars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.sketches.profile import COLUMNS, TableProfile, profile_of
+from beam_sketch.sketches.profile import (
+    COLUMNS,
+    TableProfile,
+    most_rows,
+    numeric_rows,
+    profile_of,
+    profiles_of_each,
+)
 
 # Most of the work is for each distinct value of a batch, so large batches have less of it.
 _CELLS_AT_ONCE = 8_000_000
@@ -59,6 +67,7 @@ class Profile(Question):
             place=5,
         ),
     )
+    answers_at_once = True
     saves = (TableProfile,)
     empty: TableProfile
 
@@ -66,7 +75,12 @@ class Profile(Question):
         self.needs = Needs(raw=None if fields is None else names("fields", fields, 1))
         self.empty = TableProfile(capacity, seed=seed)
         self.decimals: dict[str, str | None] = {}
-        self.width = 1
+        self.width, self.few_rows = 1, most_rows(self.empty)
+
+    @classmethod
+    def of_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        question = super().of_arguments({n: own for n, own in arguments.items() if n != "decimals"})
+        return question.but(decimals=dict(arguments.get("decimals", {})), arguments=arguments)
 
     @property
     def max_bytes(self) -> int:
@@ -77,6 +91,7 @@ class Profile(Question):
         if (source := schema.source) is not None:
             read = self.needs.raw or source.schema.names
             bound.decimals = {name: stated_mark(source, name) for name in read}
+            bound.arguments = self.arguments and {**self.arguments, "decimals": bound.decimals}
         bound.width = max(len(self.needs.raw or schema.types or ()), 1)
         bound.batch_rows = max(self.batch_rows, _CELLS_AT_ONCE // max(bound.width, 8))
         return bound
@@ -86,6 +101,16 @@ class Profile(Question):
 
     def sketch(self, rows: Rows) -> Sketch:
         return profile_of(self.empty, rows.columns, self.decimals)
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        return profiles_of_each(starts, rows.columns, self.decimals)
+
+    def pooling(self, rows: Rows) -> Any:
+        return {name: mark for name, mark in self.decimals.items() if mark}
+
+    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        columns = rows.columns.items()
+        return {name: numeric_rows(starts, own, self.decimals.get(name)) for name, own in columns}
 
     @classmethod
     def ask(cls, sketch: TableProfile, query: Query) -> Listing:

@@ -1,11 +1,13 @@
 """Some rows, at random."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._listing import Listing
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import choice, column_named, flag, names
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan._arguments import ColumnName, Names
@@ -13,12 +15,15 @@ from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns, Question
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.questions.shared._drawing import Drawing
 from beam_sketch.sketches.samples import (
     CascadeSample,
     RandomKeySample,
     SampledRows,
     Sampler,
     SampleWithReplacement,
+    contents_of,
+    values_of,
 )
 
 SampleMethod: TypeAlias = Literal["keys", "cascade"]
@@ -50,6 +55,7 @@ class WeightedSample(Question):
     """
 
     saves = (SampledRows,)
+    answers_at_once = True
     empty: Sampler
 
     def __init__(
@@ -73,6 +79,7 @@ class WeightedSample(Question):
             weight=column_named("weight", weight), raw=raw, identified=True, verbatim=True
         )
         self.empty = kind(k, seed=seed)
+        self._drawing, self.few_rows = Drawing(self.empty, self.needs, _contents), max(k, 1024)
         # The `by` columns, which results have in front already.
         self.repeated: set[str] = set()
 
@@ -93,8 +100,16 @@ class WeightedSample(Question):
         return [(name, Any if kind is Any else kind | None) for name, kind in types.items()]
 
     def sketch(self, rows: Rows) -> Sketch:
-        assert rows.ids is not None
-        return SampledRows.drawn(self.empty, rows.columns, rows.weights(self.needs), rows.ids)
+        values = functools.partial(values_of, rows.columns)
+        return SampledRows.of(self._drawing.sampler(rows, values))
+
+    def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+        return self._drawing.condensed(rows, starts)
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        drawn, owners = self._drawing.drawn(rows, starts)
+        own = (name for name in rows.columns if name not in self.repeated)
+        return GroupListing(owners, {name: rows.columns[name].take(drawn) for name in own})
 
     def answer(self, sketch: SampledRows) -> Listing:
         columns = super().answer(sketch).columns
@@ -105,3 +120,7 @@ class WeightedSample(Question):
     def ask(cls, sketch: SampledRows, query: Query) -> Listing:
         query.allow(sketch)
         return list_results(sketch)
+
+
+def _contents(rows: Rows) -> Array:
+    return contents_of(rows.columns)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -186,7 +186,8 @@ class SubcubeHeavyHitters(Question):
                 fields, gamma, subcubes=asked, search=search, threshold=threshold, memory=memory
             )
             capacity = kept.parameters["capacity"]
-            self.few_rows = 0 if search or count_missing else min(capacity, _FEW_ROWS)
+            if not (search or count_missing):
+                self.few_rows, self.answers_at_once = min(capacity, _FEW_ROWS), True
             self.batch_rows = _batch_rows(capacity)
             self.needs = Needs(fields) if alone else Needs(raw=fields)
             return
@@ -205,6 +206,7 @@ class SubcubeHeavyHitters(Question):
             self.empty, fields = survey, survey.columns
             if counted and not (search or with_class or memory or count_missing):
                 self.few_rows = min(survey.parameters["sample_size"], _FEW_ROWS)
+                self.answers_at_once = True
             self.batch_rows = _batch_rows(survey.parameters["capacity"])
             modelled = survey.parameters["fields"]
             few = subcube_count(len(modelled), min(search or 0, len(modelled))) <= _USUALLY_COUNTED
@@ -237,6 +239,9 @@ class SubcubeHeavyHitters(Question):
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes)
         return subcubes_of_each(self.empty, self.selection.subcubes, starts, rows.columns)
+
+    def asking(self, query: Query) -> Self | None:
+        return self if query.is_plain else None
 
     @classmethod
     def ask(cls, sketch: _Saved, query: Query) -> Listing:

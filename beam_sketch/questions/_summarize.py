@@ -1,19 +1,19 @@
 """Any plain sketch as a question."""
 
+import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 
+from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import ParameterError, unknown_name
-from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import column_named, names
+from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, is_empty, sketch_of
 from beam_sketch.plan._arguments import ColumnName, Names, Settings
 from beam_sketch.plan._query import Query
@@ -21,13 +21,18 @@ from beam_sketch.plan._question import Columns, Question, count_type, key_type
 from beam_sketch.plan.results._views import BOUNDED, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.questions.shared._drawing import Drawing
 from beam_sketch.questions.shared._ranking import COUNTED_ITEMS
 from beam_sketch.questions.shared._toolbox import USES, answer_of, columns_of, naming, types_of
+from beam_sketch.questions.shared._toolbox_groups import Few, answer_for, key_hashes, order_of
 from beam_sketch.sketches.distributions import Histogram
 from beam_sketch.sketches.exact import LastItems, LatestValues, latest_of
 from beam_sketch.sketches.linear import CountMin, CountSketch
 from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, exact_keys
 from beam_sketch.sketches.samples import Sampler
+
+# Of a group that is held as its rows.
+_MOST_ROWS = 8192
 
 
 class Summarize(Question):
@@ -84,8 +89,18 @@ class Summarize(Question):
         self._query = _mapping("query", query)
         self._columns = columns_of(self.empty, self._query)
         self.named_by = naming(self._columns)
-        if isinstance(self.empty, HyperLogLog) and weight is None:
+        self.answers_at_once = answer_for(self.empty, self._query) is not None
+        self.few_rows = min(max(self.few_rows, self.empty.max_bytes // 16), _MOST_ROWS)
+        if isinstance(self.empty, HyperLogLog):
             self.few_rows = exact_keys(self.empty)
+        self._drawing = None
+        if isinstance(self.empty, Sampler):
+            contents = functools.partial(key_hashes, self.needs.keys)
+            self._drawing = Drawing(self.empty, self.needs, contents)
+
+    def remember(self, arguments: Mapping[str, Any]) -> None:
+        own = {"sketch": type(self.empty).__name__, "parameters": self.empty.parameters}
+        super().remember({**arguments, **own, "query": None, "seed": None})
 
     def columns(self, schema: InputSchema) -> Columns:
         for item in self._query.get("items") or ():
@@ -97,33 +112,42 @@ class Summarize(Question):
 
     def sketch(self, rows: Rows) -> Sketch:
         needs, weights = self.needs, rows.weights(self.needs)
-        numbers = [Keys.of(pa.array(rows.numbers[name])) for name in needs.numbers]
+        numbers = [Keys(from_numbers(rows.numbers[name])) for name in needs.numbers]
         keys = Keys.joint(numbers) if numbers else rows.key(needs.keys)
+        if self._drawing is not None:
+            return self._drawing.sampler(rows, keys.values)
         if not isinstance(self.empty, LastItems | LatestValues):
             return sketch_of(self.empty, keys, weights, rows.ids)
-        assert rows.times is not None
-        ties = np.zeros_like(rows.times) if not needs.sequence else rows.numbers[needs.sequence]
-        # Without times, the sequence comes before the place in a file.
-        order = [rows.times, ties] if rows.timed or not needs.sequence else [ties, rows.times]
         values = np.ones(len(rows), np.int64) if weights is None else weights
-        return latest_of(self.empty, keys, np.stack(order), values, rows.timed)
+        return latest_of(self.empty, keys, order_of(rows, needs), values, rows.timed)
 
     def answer(self, sketch: Sketch) -> Listing:
         return answer_of(sketch, self._query)
 
-    def condensed(self, rows: Rows) -> Rows:
-        """For a distinct count, each key of a group once."""
-        pairs = hash_tuples([Keys.joint(rows.by).hashes, rows.key(self.needs.keys).hashes])
-        firsts = factorize(pairs)[1]
-        return rows if len(firsts) == len(rows) else rows.take(firsts)
+    def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+        if self._drawing is not None:
+            return self._drawing.condensed(rows, starts)
+        if not isinstance(self.empty, HyperLogLog):
+            return rows, starts
+        keys, weight = Distinct.of(starts, rows.key(self.needs.keys).hashes), self.needs.weight
+        own = rows.take(keys.firsts)
+        if weight is not None:
+            own.numbers[weight] = keys.sums((rows.numbers[weight] > 0).astype(np.int64))
+        return own, keys.starts
+
+    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        keeps_keys = "item" in columns_of(self.empty, {})
+        return {} if keeps_keys else dict.fromkeys(self.needs.keys, np.zeros(len(rows), bool))
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        """Those rows are condensed, so there are as many as distinct keys."""
-        counts = np.diff(starts).astype(np.float64)
-        measure = Keys.of(["distinct"]).take(np.zeros(len(counts), np.int64))
-        return GroupListing(
-            np.arange(len(counts)), {"measure": measure, **dict.fromkeys(BOUNDED, counts)}
-        )
+        answer = answer_for(self.empty, self._query)
+        assert answer is not None
+        return answer(Few(self.empty, self.needs, rows, starts))
+
+    def asking(self, query: Query) -> Self | None:
+        if hasattr(self.empty, "top"):
+            return self.but(_query={"items": query.items} if query.item else {"k": query.count})
+        return self.but(_query={"items": query.items()} if query.item else {})
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> Listing:

@@ -1,10 +1,11 @@
 """What is frequent."""
 
 import math
+from typing import Self
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import Listing
+from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._lookup import find, sum_by_code
 from beam_sketch.core._parameters import column_named, flag, names
 from beam_sketch.core._sketch import Sketch, held_keys
@@ -17,6 +18,7 @@ from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.questions.shared._ranking import COUNTED_ITEMS, Cutoff, counts_of
+from beam_sketch.questions.shared._toolbox_groups import Few, tops_of
 from beam_sketch.sketches.frequent import FrequentItems, kept_hashes, with_exact_counts
 from beam_sketch.sketches.linear import NetFrequentItems
 from beam_sketch.sketches.moments import SampledFrequentItems
@@ -53,6 +55,7 @@ class HeavyHitters(Question):
     """
 
     bounded_by = "leave out exact"
+    answers_at_once = True
     named_by = ("item",)
     views = (COUNTED_ITEMS,)
     saves = (FrequentItems, NetFrequentItems, SampledFrequentItems)
@@ -104,6 +107,16 @@ class HeavyHitters(Question):
     def columns(self, schema: InputSchema) -> Columns:
         count = count_type(self.needs, schema)
         return [("item", key_type(self.needs.keys, schema)), *((name, count) for name in BOUNDED)]
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        return tops_of(Few(self.empty, self.needs, rows, starts), self.selection)
+
+    def asking(self, query: Query) -> Self | None:
+        return (
+            self.but(selection=Selection(items=query.items))
+            if query.item
+            else super().asking(query)
+        )
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> Listing:

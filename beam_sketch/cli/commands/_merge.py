@@ -21,12 +21,14 @@ def command(
     paths: tuple[str, ...], save: str, window: str | None, timezone: str | None, verbose: bool
 ) -> None:
     """Merge saved sketches over time, key by key."""
-    from beam_sketch.io._merging import entries_to_merge
-    from beam_sketch.io._rollup import roll_up
-    from beam_sketch.io._sketch_file import write_merged
+    from beam_sketch.io._atomic import checked_target
+    from beam_sketch.io._sketch_file import write_encoded
+    from beam_sketch.saved._files import count_of, encoded_entry
+    from beam_sketch.saved._merging import entries_to_merge
+    from beam_sketch.saved._rollup import roll_up
 
     with quiet_logs(verbose), own_warnings():
         entries, sources = entries_to_merge(paths, save)
         merged = list(roll_up(entries, window, timezone))
-    write_merged(save, merged, sources)
-    say(f"merged {len(entries):,} sketches into {len(merged):,}")
+    write_encoded(checked_target(save), map(encoded_entry, merged), sources)
+    say(f"merged {count_of(entries):,} sketches into {count_of(merged):,}")

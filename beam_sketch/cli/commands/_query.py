@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from beam_sketch.cli._logs import say
 from beam_sketch.cli._shared_options import format_option, verbose_option
 
 
@@ -23,6 +24,20 @@ from beam_sketch.cli._shared_options import format_option, verbose_option
 @verbose_option
 def command(paths: tuple[str, ...], format: str, verbose: bool, **asked: Any) -> None:
     """Ask saved sketches, without Beam or the data."""
-    from beam_sketch.cli._saved import answer_saved
+    from beam_sketch.cli._output import show, show_table
+    from beam_sketch.engines.local._threads import Threads
+    from beam_sketch.io._paths import find_files
+    from beam_sketch.plan._query import Query
+    from beam_sketch.questions.catalog._any_results import view_of
+    from beam_sketch.saved._asking import answers
+    from beam_sketch.saved._files import read_entries
 
-    answer_saved(paths, asked, format)
+    entries = (entry for file in find_files(paths) for entry in read_entries(file))
+    with Threads() as threads:
+        found, warnings = answers(entries, Query(**asked), threads.map)
+    for warning in warnings:
+        say(f"warning: {warning}")
+    if isinstance(found, list):
+        show(found, format, view_of(found[0] if found else ()))
+    else:
+        show_table(found, format, view_of(found.columns))

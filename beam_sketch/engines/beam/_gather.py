@@ -53,19 +53,20 @@ def consume_bytes(packed: Any, consume: Callable[[Iterable[bytes]], None]) -> No
 
 
 def consume_windows(
-    rows: Any, marks: Any, consume: Callable[[int, Iterator[Record]], None]
+    entries: Any, marks: Any, consume: Callable[[Any, int, Iterator[bytes]], None]
 ) -> None:
-    """Call `consume` with the sum of each window's marks and with its rows, as it closes."""
+    """As each window closes, call `consume` with it, the sum of its marks and its entries."""
 
-    def write(_: int, held: Iterable[tuple[int, bytes]]) -> None:
-        consume(sum(mark for mark, _ in held) % 2**63, _records(row for _, row in held if row))
+    def write(element: tuple[int, Any], window: Any = beam.DoFn.WindowParam) -> None:
+        held = element[1]
+        consume(window, sum(mark for mark, _ in held) % 2**63, (own for _, own in held if own))
 
     keyed = tuple[int, tuple[int, bytes]]
-    packed = rows | "Pack" >> beam.Map(lambda row: (0, (0, _packed(row)))).with_output_types(keyed)
+    packed = entries | "Key" >> beam.Map(lambda entry: (0, (0, entry))).with_output_types(keyed)
     marked = marks | "Marks" >> beam.Map(lambda mark: (0, (mark, b""))).with_output_types(keyed)
     _ = (
         (packed, marked)
         | beam.Flatten()
         | "One key" >> beam.GroupByKey()
-        | "Write" >> beam.MapTuple(write)
+        | "Write" >> beam.Map(write)
     )

@@ -69,8 +69,7 @@ def answered(pcoll: Any, job: Job, as_tables: bool = False) -> Any:
         results, failed = result_rows(blocks, layout, windows, slicing.guarded)
     outputs = {"output": results}
     if job.save is not None:
-        stored = blocks | "To save" >> sketch_rows(dataclasses.replace(layout, panes=False), True)
-        _ = (stored, *[marks] * slicing.marks) | "Save" >> WriteSketches(job.save, job.counted)
+        _ = (blocks, *[marks] * slicing.marks) | "Save" >> WriteSketches(job, layout)
     if job.sketches:
         outputs["sketches"] = blocks | "Store" >> sketch_rows(layout, windows.fires_once)
     if job.error_output is not None:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -11,47 +11,53 @@ import apache_beam as beam
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._public import public
 from beam_sketch.core._timestamps import WINDOW_COLUMNS
-from beam_sketch.engines.beam._gather import Record, consume_all, consume_windows
+from beam_sketch.engines.beam._gather import consume_bytes, consume_windows
 from beam_sketch.engines.beam._row_types import row_hint
 from beam_sketch.engines.beam._runners import prepare
+from beam_sketch.engines.beam._windows import bounds_of
 from beam_sketch.io._atomic import checked_target
 from beam_sketch.io._paths import InputFile, find_files
-from beam_sketch.io._sketch_file import read_sketch_file, write_stored
+from beam_sketch.io._sketch_file import write_encoded
+from beam_sketch.plan._job import Job
+from beam_sketch.plan.results._finishing import Failures
+from beam_sketch.plan.results._layout import ResultLayout, window_labels
+from beam_sketch.plan.state._blocks import Block
+from beam_sketch.plan.state._guarding import GuardedBlock, unguarded
+from beam_sketch.saved._files import read_sketch_file, to_save
 
 
 class WriteSketches(beam.PTransform):
-    """One file for bounded input; for a stream, a folder with a file for each window.
+    """Blocks into one file for bounded input; for a stream, a folder with a file for each window.
 
     That is also named by the `marks` of its rows. So a job that reads the same rows again replaces
     it, and one that takes over after a drain puts the window's other rows beside it.
     """
 
-    def __init__(self, path: str | os.PathLike[str], counted: Mapping[str, Any]) -> None:
+    def __init__(self, job: Job, layout: ResultLayout) -> None:
         super().__init__()
-        self._path, self._counted = path, counted
+        self._job, self._layout = job, layout
 
     def expand(self, given: tuple[Any, ...]) -> Any:
-        rows, *marks = given
-        path = checked_target(self._path, folder=not rows.is_bounded)
-        if rows.is_bounded:
-            consume_all(rows, functools.partial(_write, path, self._counted))
+        (blocks, *marks), job, layout = given, self._job, self._layout
+        assert job.save is not None
+        path = checked_target(job.save, folder=not blocks.is_bounded)
+
+        def encode(element: tuple[str, Block], window: Any = beam.DoFn.WindowParam) -> Any:
+            failures: Failures = [] if isinstance(element[1], GuardedBlock) else None
+            return to_save(job, layout, bounds_of(window), unguarded(element[1]), failures)
+
+        entries = blocks | "Entries" >> beam.FlatMap(encode).with_output_types(bytes)
+        if blocks.is_bounded:
+            consume_bytes(entries, functools.partial(write_encoded, path))
         else:
-            consume_windows(rows, marks[0], functools.partial(_write_window, path, self._counted))
-        return beam.pvalue.PDone(rows.pipeline)
+            consume_windows(entries, marks[0], functools.partial(_write_window, path))
+        return beam.pvalue.PDone(blocks.pipeline)
 
 
-def _write(path: str, counted: Mapping[str, Any], records: Iterator[Record]) -> None:
-    write_stored(path, ((record, counted, record.pop("sketch")) for record in records))
-
-
-def _write_window(
-    folder: str, counted: Mapping[str, Any], mark: int, records: Iterator[Record]
-) -> None:
-    if (first := next(records, None)) is not None:
-        name = "_".join([*(first[column] for column in WINDOW_COLUMNS), f"{mark:016x}"]).replace(
-            ":", ""
-        )
-        _write(f"{folder.rstrip('/')}/{name}.sketch", counted, itertools.chain([first], records))
+def _write_window(folder: str, window: Any, mark: int, entries: Iterator[bytes]) -> None:
+    if (first := next(entries, None)) is not None:
+        name = "_".join([*window_labels(bounds_of(window)), f"{mark:016x}"]).replace(":", "")
+        write_encoded(f"{folder.rstrip('/')}/{name}.sketch", itertools.chain([first], entries))
 
 
 @public("beam_sketch.io")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -15,7 +15,7 @@ from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import ERRORS, Output, errors_of
 from beam_sketch.engines.flink._types import INSTANT
 from beam_sketch.io._atomic import discard
-from beam_sketch.io._sketch_file import write_stored
+from beam_sketch.io._sketch_file import write_encoded
 from beam_sketch.plan._job import MOST_WARNINGS, Job
 from beam_sketch.plan.results._finishing import Failures, sketches_of
 from beam_sketch.plan.results._layout import ResultLayout, window_labels
@@ -24,6 +24,7 @@ from beam_sketch.plan.rows._groups import group_in, shard_key
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._guarding import GuardedBlock, unguarded
+from beam_sketch.saved._files import to_save
 
 _LOG = logging.getLogger("beam_sketch")
 # The default of plan 1, whose files a job that is run again must replace.
@@ -67,15 +68,15 @@ class Answering:
             self._count(1)
             _LOG.error("%s", problem)
         tables = {RESULTS: results}
-        if self.job.sketches or self.job.save is not None:
-            failures: Failures = [] if self.streaming else None
+        failures: Failures = [] if self.streaming else None
+        if self.job.save is not None:
+            entries = to_save(self.job, self.layout, window, unguarded(block), failures)
+            self._save(key, window, entries, at_the_end)
+        if self.job.sketches:
             sketches = sketches_of(self.job.question, unguarded(block), failures)
             stored = [(self.layout.labelled(window, g), own.to_bytes()) for g, own in sketches]
-            if self.job.save is not None:
-                self._save(key, window, stored, at_the_end)
-            if self.job.sketches:
-                labels = ([row[name] for row, _ in stored] for name, _ in self.layout.labels)
-                tables[SKETCHES] = self._table(SKETCHES, window, *labels, [d for _, d in stored])
+            labels = ([row[name] for row, _ in stored] for name, _ in self.layout.labels)
+            tables[SKETCHES] = self._table(SKETCHES, window, *labels, [d for _, d in stored])
         if FAULTS in self.outputs:
             tables[FAULTS] = errors_of([(None, problem) for problem in problems])
         return tables
@@ -109,13 +110,7 @@ class Answering:
             columns = (*columns, pa.repeat(time, len(columns[0])))
         return self.outputs[kind].table(columns)
 
-    def _save(
-        self,
-        key: str,
-        window: Window,
-        stored: Sequence[tuple[dict[str, Any], bytes]],
-        at_the_end: bool,
-    ) -> None:
+    def _save(self, key: str, window: Window, entries: Iterable[bytes], at_the_end: bool) -> None:
         """After a restart the same file is written again, so no sketch is there twice.
 
         A drain's file has a name of its own, as the next job saves the rest of that window.
@@ -125,10 +120,8 @@ class Answering:
             name = "_".join([*window_labels(window), f"{hash_value(key):016x}"]).replace(":", "")
             return f"{str(self.job.save).rstrip('/')}/{name}{last}.sketch"
 
-        counted = self.job.counted
-        entries = ((labels, counted, data) for labels, data in stored)
         key = f"{key}'" if self.resharded else key
-        write_stored(path(key, self.drained * at_the_end), entries)
+        write_encoded(path(key, self.drained * at_the_end), entries)
         if self.drained and not at_the_end:
             # A drain may have failed, and the job gone on.
             discard(path(key, self.drained))

@@ -6,6 +6,7 @@ A parcel is a pane's number with a block or with packed rows. An aggregate gives
 with their finished blocks, which has one entry unless windows are to be compared.
 """
 
+import copy
 import datetime as dt
 import functools
 from collections.abc import Iterable, Iterator, Mapping
@@ -62,6 +63,34 @@ def as_then(table: Any, kind: type, given: Mapping[str, Any]) -> Mapping[str, An
         if plan_of(_session.environment_of(table)) == 1
         else given
     )
+
+
+def held_as_then(question: Question) -> Question:
+    """In those savepoints, most questions have a key and a sketch for each group."""
+    given = question.arguments or {}
+
+    def lacks(*options: str) -> bool:
+        return not any(given.get(name) for name in options)
+
+    match type(question).__name__:
+        case "Summarize":
+            together = type(question.empty).__name__ == "HyperLogLog" and lacks("weight")
+        case "OrderedMoments":
+            together = given["method"] == "two-pass" and given["count"] != "cases"
+            together &= lacks("adjacent", "threshold", "signed", "norms")
+        case "SubcubeHeavyHitters":
+            together = bool(question.later_passes) and given["exact"] is not False
+            together &= lacks("search", "class_field", "memory")
+        case "Independence":
+            together = bool(question.later_passes) and lacks("bins")
+            together &= "joint-l2" not in names("measure", given["measure"])
+        case _:
+            together = question.counts_items
+    if together:
+        return question
+    apart = copy.copy(question)
+    apart.few_rows, apart.counts_items = 0, False
+    return apart
 
 
 def tables(asking: Asking, answering: Answering) -> dict[int, Table]:

@@ -62,6 +62,8 @@ def _asking(given: Any, job: Job) -> Asking:
     if wanted is None:
         require_exact_names(job, inputs)
     job = job.bound(inputs.schema)
+    if streaming and plan_of(_session.environment_of(table)) == 1:
+        job.question = _plan_1.held_as_then(job.question)
     check_job(table, job, inputs, streaming)
     intake = dataclasses.replace(job.intake(inputs.schema, job.windows is not None), wary=True)
 

@@ -18,6 +18,7 @@ from beam_sketch.plan.rows._windows import EventWindows, Window
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._loop import Moves
 from beam_sketch.plan.state._passes import Recount, Shuffle
+from beam_sketch.plan.state._sliding import Sliding, by_window
 from beam_sketch.plan.state._spill import Spill
 
 _Place = TypeVar("_Place")
@@ -66,7 +67,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
 
     def first(self) -> dict[Place, Block]:
         blocks, question = self._first_pass(self._passed), self._question
-        if not question.later_passes:
+        if isinstance(question, WindowComparison):
             return blocks
         closed = self._threads.map(lambda b: b.compacted(question, final=True), blocks.values())
         return dict(zip(blocks, closed, strict=True))
@@ -114,7 +115,18 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
     def _first_pass(self, passed: Callable[[Place, Block], None] | None) -> dict[Place, Block]:
         regular = self._job.windows
         panes: dict[tuple[int, str], Block] = {}
-        windows: dict[Place, Block] = {}
+        sliding = None if regular is None else Sliding(self._question, regular)
+
+        def windows(until: int | None) -> Iterator[tuple[Place, Block]]:
+            """Those that end by the start of a pane. They are not cut into shards."""
+            assert regular is not None and sliding is not None
+            for at in sorted(at for at in panes if until is None or at[0] < until):
+                yield from (
+                    ((window, ""), own) for window, own in sliding.add(at[0], panes.pop(at))
+                )
+            now = None if until is None else regular.panes.start(until)
+            yield from (((window, ""), own) for window, own in sliding.ended(now))
+
         horizon = before = None
         for blocks, left_out in self._threads.map(self._part, enumerate(self._data.parts())):
             self._add(panes, blocks.items())
@@ -127,13 +139,12 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
             # Lagging by a part allows for times that are only nearly sorted.
             if before is not None and min(panes)[0] < min(before, earliest):
                 horizon = min(before, earliest)
-                self._into_windows(windows, panes, [at for at in panes if at[0] < horizon])
-                now = regular.panes.start(horizon)
-                for place in sorted(at for at in windows if at[0] and at[0][1] <= now):
-                    passed(place, windows.pop(place))
+                for place, block in windows(horizon):
+                    passed(place, block)
             before = earliest
-        self._into_windows(windows, panes, list(panes))
-        return {place: windows[place] for place in sorted(windows, key=lambda at: at[0] or ())}
+        if regular is None:
+            return {(None, shard): block for (_, shard), block in panes.items()}
+        return dict(windows(None))
 
     def _part(self, numbered: tuple[int, Part]) -> tuple[dict[tuple[int, str], Block], LeftOut]:
         reader = PartReader(self._job, self._intake, self._keep_errors, self._progress)
@@ -149,28 +160,11 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
                 self._add(blocks, [((pane, shard), block)])
         return blocks, reader.left_out
 
-    def _into_windows(
-        self,
-        windows: dict[Place, Block],
-        panes: dict[tuple[int, str], Block],
-        moved: list[tuple[int, str]],
-    ) -> None:
-        """A pane is sketched once, however many windows it lies in."""
-        for pane, shard in sorted(moved):
-            block = panes.pop((pane, shard))
-            *earlier, last = ((window, shard) for window in self._windows(pane))
-            for place in earlier:
-                self._add(windows, [(place, block if place in windows else block.copy())])
-            self._add(windows, [(last, block)])
-
     def _add(self, blocks: dict[_Place, Block], more: Iterable[tuple[_Place, Block]]) -> None:
         """A block whose place is free is taken as it is, and changes from then on."""
         for place, block in more:
             held = blocks.get(place)
             blocks[place] = block if held is None else held.merge(block).compacted(self._question)
-
-    def _windows(self, pane: int) -> list[Window]:
-        return [None] if self._job.windows is None else [*self._job.windows.holding(pane)]
 
     def _asked(
         self, number: int, later: Recount | Shuffle, firsts: dict[Place, Block]
@@ -182,9 +176,8 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
         self._add(wanted, ((window, block) for window, block in candidates if len(block)))
 
         def asked(panes: _Panes) -> _Asked:
-            for pane, rows in self._threads.unless_stopping(panes()):
-                for window in filter(wanted.__contains__, self._windows(pane)):
-                    yield window, wanted[window], rows
+            own = by_window(self._threads.unless_stopping(panes()), self._job.windows)
+            return ((window, wanted[window], rows) for window, rows in own if window in wanted)
 
         if wanted:
             yield from map(asked, self._again(sum(map(len, wanted.values())) // len(wanted)))

@@ -1,6 +1,7 @@
 """Running one question in this process."""
 
 import dataclasses
+import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +12,6 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._listing import OfAll
 from beam_sketch.core._source import POSITION
-from beam_sketch.core._timestamps import WINDOW_COLUMNS
 from beam_sketch.core._warnings import own_warnings
 from beam_sketch.engines._progress import Progress
 from beam_sketch.engines.local._pairs import PairedInput
@@ -22,19 +22,19 @@ from beam_sketch.io._atomic import checked_target
 from beam_sketch.io._data import open_input
 from beam_sketch.io._file_source import FileSource
 from beam_sketch.io._input import BadRow, Chunk, Input, Part, PythonRows
-from beam_sketch.io._sketch_file import SavedSketch, write_sketches
+from beam_sketch.io._sketch_file import SavedSketch, write_encoded
 from beam_sketch.plan._filtering import Filtering, filter_intake
 from beam_sketch.plan._job import MOST_WARNINGS, Job
 from beam_sketch.plan._question import RowFilter, WindowComparison
-from beam_sketch.plan.results._finishing import sketches_of
 from beam_sketch.plan.results._layout import ONLY_PANE, ResultLayout
 from beam_sketch.plan.results._order import in_reading_order, view_among
-from beam_sketch.plan.results._results import ResultTable
+from beam_sketch.plan.results._results import Each, ResultTable
 from beam_sketch.plan.results._views import View
 from beam_sketch.plan.rows._elements import with_fields
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import NO_TIMES
 from beam_sketch.plan.state._blocks import Block
+from beam_sketch.saved._files import each_sketch, to_save
 
 _LOG = logging.getLogger("beam_sketch")
 
@@ -49,10 +49,13 @@ class Finished:
 
     def __iter__(self) -> Iterator[SavedSketch]:
         for (window, _), block in self.blocks.items():
-            for group, sketch in sketches_of(self.job.question, block):
-                by = self.layout.labelled(window, group)
-                start, end = (window and by.pop(name) for name in WINDOW_COLUMNS)
-                yield SavedSketch(sketch, by, start, end, self.job.counted)
+            yield from each_sketch(self.job, self.layout, window, block)
+
+    def save(self, path: str, each: Each) -> None:
+        def entries(place: Place) -> list[bytes]:
+            return list(to_save(self.job, self.layout, place[0], self.blocks[place]))
+
+        write_encoded(path, itertools.chain.from_iterable(each(entries, self.blocks)))
 
 
 @dataclasses.dataclass
@@ -148,14 +151,14 @@ def _answered(
     others = {name: column for name, column in table.columns.items() if name not in last}
     table = ResultTable(others | last, table.types)
     view = view_among(job.question.views, table.columns)
-    if target is not None:
-        write_sketches(target, finished)
     warnings = [warning for _, said in answers for warning in said]
     votes = Counter(warning for warning in warnings if type(warning) is OfAll)
     warnings = [warning for warning in warnings if warning not in votes]
     warnings += [str(warning) for warning, count in votes.items() if count == len(answers)]
     answers.clear()
     with Threads() as threads:
+        if target is not None:
+            finished.save(target, threads.map)
         table = in_reading_order(table, view, threads.map)
     labels = [name for name, _ in layout.labels]
     return Outcome(

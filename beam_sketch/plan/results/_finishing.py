@@ -1,7 +1,7 @@
 """What a finished block holds: the results of its groups, and their sketches."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from beam_sketch.core._errors import SketchError
@@ -15,46 +15,46 @@ from beam_sketch.plan.state._held import ColumnarBlock, Groups
 Group = tuple[Any, ...]
 # Where this is given, a group that fails is put in it with the cause, and the others go on.
 Failures = list[tuple[Group, str]] | None
+_Single = list[tuple[Group, Callable[[], Sketch]]]
 
 
 def results_of(question: Question, block: Block, failures: Failures = None) -> GroupResults:
-    single, groups = _opened(question, block)
-    found = []
-    if groups is not None:
-        listing = groups.listing()
+    block = closed(question, block)
+    groups = block.held.groups(question) if isinstance(block, ColumnarBlock) else None
+    single = _single(block)
+    found, count = [], len(single)
+    if groups is not None and len(groups.keys):
+        listing, count = groups.listing(), count + len(groups.keys)
         warned = groups.values([group for group, _ in listing.warnings])
         found.append(GroupResults.of_columns(groups.by, listing, warned))
-        single += _one_by_one(groups, list(listing.unanswered))
+        single += _one_by_one(groups, listing.unanswered)
     if single or not found:
         found.append(GroupResults.of(_attempted(single, question.answer, failures)))
-    return GroupResults.concat(found)
+    return GroupResults.concat(found)._replace(asked=count)
 
 
 def sketches_of(
     question: Question, block: Block, failures: Failures = None
 ) -> Iterator[tuple[Group, Sketch]]:
-    single, groups = _opened(question, block)
-    if groups is not None:
-        single += _one_by_one(groups, list(range(len(groups.by[0]))))
+    block = closed(question, block)
+    single = _single(block)
+    if isinstance(block, ColumnarBlock):
+        groups = block.held.groups(question)
+        single += _one_by_one(groups, range(len(groups.keys)))
     return _attempted(single, lambda sketch: sketch, failures)
 
 
-_Single = list[tuple[Group, Callable[[], Sketch]]]
+def closed(question: Question, block: Block) -> Block:
+    """With each group in one form or the other."""
+    return block.copy().compacted(question, final=True) if type(block) is ColumnarBlock else block
 
 
-def _opened(question: Question, block: Block) -> tuple[_Single, Groups | None]:
-    groups = None
-    if isinstance(block, ColumnarBlock):
-        block = block.copy().compacted(question, final=True)
-        groups = block.held.groups(question)
+def _single(block: Block) -> _Single:
     sketches = block.sketched()
-    single: _Single = [
-        (group_values(key), functools.partial(sketches.__getitem__, key)) for key in sketches
-    ]
-    return single, groups if groups is not None and len(groups.by[0]) else None
+    return [(group_values(key), functools.partial(sketches.__getitem__, key)) for key in sketches]
 
 
-def _one_by_one(groups: Groups, numbers: list[int]) -> _Single:
+def _one_by_one(groups: Groups, numbers: Sequence[int]) -> _Single:
     sketches = (functools.partial(groups.sketch, number) for number in numbers)
     return list(zip(groups.values(numbers), sketches, strict=True))
 

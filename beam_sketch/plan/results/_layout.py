@@ -72,12 +72,12 @@ class ResultLayout:
 
         `of_all` keeps those that need the other blocks' assent, for a caller that sees them all.
         """
-        groups, own, warnings = results_of(self.question, block, failures)
+        groups, own, warnings, asked = results_of(self.question, block, failures)
         times, labels = window_labels(window), [name for name, _ in self.labels]
         said = [self.located(w, window, group) for group, w in warnings if type(w) is not OfAll]
         if of_all or not labels:
             votes = Counter(warning for _, warning in warnings if type(warning) is OfAll)
-            said += [own for own, count in votes.items() if count == len(block.sketched())]
+            said += [own for own, count in votes.items() if count == asked]
         count = max(map(len, [own, *groups]))
         if not count:
             return self.empty(), said
@@ -88,7 +88,7 @@ class ResultLayout:
         values += [_repeated(value, count) for value in last.values()]
         types = dict(self.columns)
         named = zip([*labels, *suffixed(listed, [*labels, *last]), *last], values, strict=True)
-        return ResultTable({n: _typed(n, v, types.get(n)) for n, v in named}, types), said
+        return ResultTable({n: typed(n, v, types.get(n)) for n, v in named}, types), said
 
     def located(self, message: str, window: Window, group: Sequence[Any]) -> str:
         """A message with the window and group that it is about."""
@@ -102,7 +102,7 @@ class ResultLayout:
     def labelled(self, window: Window, group: Sequence[Any]) -> dict[str, Any]:
         """The window and `by` columns of one group."""
         pairs = zip(self.labels, (*window_labels(window), *group), strict=True)
-        return {name: _typed(name, [value], kind)[0] for (name, kind), value in pairs}
+        return {name: typed(name, [value], kind)[0] for (name, kind), value in pairs}
 
 
 def suffixed(names: Sequence[str], taken: Collection[str]) -> list[str]:
@@ -127,7 +127,7 @@ def _repeated(value: str | int, count: int) -> Values:
     return pa.StringArray.from_buffers(count, pa.py_buffer(ends), pa.py_buffer(text * count))
 
 
-def _typed(name: str, column: Values, kind: Any) -> Values:
+def typed(name: str, column: Values, kind: Any) -> Values:
     """Keys are held by value, so 7 may have to become the 7.0 that its column declares."""
     if not isinstance(column, list):
         if arrow_type(kind) in (None, column.type):

@@ -7,6 +7,7 @@ import numpy as np
 
 from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._lookup import sorted_by_code
 from beam_sketch.core._text import as_text
 from beam_sketch.plan.results._results import Each, Record, ResultTable, in_arrow
 from beam_sketch.plan.results._sorting import (
@@ -38,6 +39,12 @@ def in_reading_order(table: ResultTable, view: View, each: Each = map) -> Result
 def by_values(record: Record) -> Any:
     """A sort key over all of a row's values, whatever their types."""
     return _comparable(list(record.values()))
+
+
+def order_by_values(table: ResultTable) -> Array:
+    """A stable order by that key, for rows that repeat as those of windows and groups do."""
+    ranks = ranks_of(keys_of(map(in_arrow, table.columns.values()), _comparable))
+    return sorted_by_code(ranks, int(ranks.max()) + 1)[0]
 
 
 def reading_order(rows: Sequence[Record], view: View) -> list[int]:

@@ -107,6 +107,8 @@ class GroupResults(NamedTuple):
     own: ResultTable
     # Each with the `by` values that it is about.
     warnings: list[tuple[tuple[Any, ...], str]]
+    # How many groups were asked, with results or without.
+    asked: int = 0
 
     @classmethod
     def of(cls, listings: Iterable[tuple[tuple[Any, ...], Listing]]) -> Self:
@@ -132,7 +134,8 @@ class GroupResults(NamedTuple):
     def concat(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
-        by = zip(*(part.groups for part in parts if len(part.own)), strict=True)
+        filled = [part for part in parts if part.groups and len(part.groups[0])]
+        by = zip(*(part.groups for part in filled), strict=True)
         own = ResultTable.concat([part.own for part in parts])
         warnings = [warning for part in parts for warning in part.warnings]
         return cls([_joined(list(pieces)) for pieces in by], own, warnings)

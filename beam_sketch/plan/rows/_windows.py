@@ -65,6 +65,13 @@ class TimeWindows:
         """Whether a window starts where each one ends."""
         return self.size % self.period == 0
 
+    @property
+    def overlap(self) -> bool:
+        return self.size > self.period
+
+    def after(self, window: tuple[int, int]) -> tuple[int, int]:
+        return self.starting_at(window[0] + self.period)
+
     def holding(self, pane: int) -> list[tuple[int, int]]:
         """The windows that a pane lies in, earliest first."""
         time = self.panes.start(pane)
@@ -91,6 +98,10 @@ class CalendarWindows:
 
     panes: Calendar
     adjoin = True
+    overlap = False
+
+    def after(self, window: tuple[int, int]) -> tuple[int, int]:
+        return self.starting_at(window[1])
 
     def holding(self, pane: int) -> list[tuple[int, int]]:
         return [(self.panes.start(pane), self.panes.start(pane + 1))]

@@ -7,31 +7,42 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._hashing import canonical
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.state._blocks import Block, Choice, SketchBlock
 
-_KINDS: dict[str, type["Held"]] = {}
+HELD_KINDS: dict[str, type["Held"]] = {}
+
+
+def values_of(groups: Keys, width: int, numbers: Sequence[int]) -> list[tuple[Any, ...]]:
+    """The `by` values of some groups, whose keys are made of so many columns."""
+    if not len(numbers):
+        return []
+    values = map(canonical, groups.values(np.array(numbers, np.int64)))
+    return list(values if width > 1 else zip(values))
 
 
 class Groups(NamedTuple):
     """Finished groups, known by their numbers."""
 
-    # The `by` columns, with a row for each group.
-    by: tuple[Keys, ...]
+    keys: Keys
+    # How many `by` columns make a key.
+    width: int
+    # Which may be too heavy to have a sketch.
+    doubtful: Array
     # Gives a group's sketch, or raises why it has none.
     sketch: Callable[[int], Sketch]
     # Gives their results.
     listing: Callable[[], GroupListing]
 
+    @property
+    def by(self) -> tuple[Keys, ...]:
+        return (self.keys,) if self.width == 1 else self.keys.split(self.width)
+
     def values(self, numbers: Sequence[int]) -> list[tuple[Any, ...]]:
-        """The `by` values of some."""
-        rows = np.array(numbers, np.int64)
-        if not len(rows):
-            return []
-        columns = (map(canonical, column.values(rows)) for column in self.by)
-        return list(zip(*columns, strict=True))
+        return values_of(self.keys, self.width, numbers)
 
 
 class Held(abc.ABC):
@@ -41,7 +52,7 @@ class Held(abc.ABC):
 
     def __init_subclass__(cls, kind: str) -> None:
         cls.kind = kind
-        _KINDS[kind] = cls
+        HELD_KINDS[kind] = cls
 
     @abc.abstractmethod
     def plus(self, other: Self) -> Self: ...
@@ -65,6 +76,19 @@ class Held(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def from_tree(cls, tree: Any) -> Self: ...
+
+    @abc.abstractmethod
+    def stored(self, question: Any) -> dict[str, Any]:
+        """For a saved file, so this is a part of the stored format."""
+
+    @classmethod
+    @abc.abstractmethod
+    def restored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
+        """Check what was stored, for groups of so many `by` columns."""
+
+    def marks(self) -> tuple[Array, Array] | None:
+        """If its rows drew random numbers: each one's group, and what it drew them from."""
+        return None
 
 
 class ColumnarBlock(Block, kind="columnar"):
@@ -105,4 +129,4 @@ class ColumnarBlock(Block, kind="columnar"):
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
         kind, held, large = tree
-        return cls(_KINDS[kind].from_tree(held), SketchBlock.from_tree(large))
+        return cls(HELD_KINDS[kind].from_tree(held), SketchBlock.from_tree(large))

@@ -78,6 +78,14 @@ class HeldCounts(Held, kind="counts"):
     def from_tree(cls, tree: Any) -> Self:
         return cls(tree[0], (GroupedItems.from_tree(tree[1]),))
 
+    def stored(self, question: Any) -> dict[str, Any]:
+        return self.whole.stored()
+
+    @classmethod
+    def restored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
+        capacity = question.empty.parameters["capacity"]
+        return cls(width, (GroupedItems.restored(tree, width, capacity),))
+
 
 @dataclasses.dataclass(frozen=True)
 class HeldChanges(Held, kind="changes"):
@@ -115,6 +123,13 @@ class HeldChanges(Held, kind="changes"):
     def from_tree(cls, tree: Any) -> Self:
         return cls(*map(HeldCounts.from_tree, tree))
 
+    def stored(self, question: Any) -> dict[str, Any]:
+        return {"before": self.before.stored(question), "after": self.after.stored(question)}
+
+    @classmethod
+    def restored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
+        return cls(*(HeldCounts.restored(tree[n], width, question) for n in ("before", "after")))
+
 
 def _groups(counted: GroupedItems | GroupedChanges, width: int, selection: Selection) -> Groups:
     overflowed = counted.overflowed
@@ -128,7 +143,6 @@ def _groups(counted: GroupedItems | GroupedChanges, width: int, selection: Selec
         return counted.sketch(group)
 
     def listing() -> GroupListing:
-        return counted.listing(selection)._replace(unanswered=np.flatnonzero(overflowed).tolist())
+        return counted.listing(selection).without(overflowed)
 
-    by = (counted.groups,) if width == 1 else counted.groups.split(width)
-    return Groups(by, sketch, listing)
+    return Groups(counted.groups, width, overflowed, sketch, listing)

@@ -6,94 +6,150 @@ from typing import Any, Self
 
 import numpy as np
 
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
-from beam_sketch.core._lookup import factorize, sorted_by_code, sum_by_code
 from beam_sketch.core._runs import owners_of
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import UNIT
-from beam_sketch.plan.rows._groups import among, by_group
+from beam_sketch.core._stored_columns import restored_groups, restored_keys, stored_column
+from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Choice
-from beam_sketch.plan.state._held import Groups, Held
+from beam_sketch.plan.state._held import Groups, Held, values_of
 from beam_sketch.plan.state._losing import each_group
+from beam_sketch.plan.state._runs import Runs
 
 _MOST_PIECES = 64
+# Kernels over many groups check for no overflow, so a group with more weight gets a sketch.
+_HEAVIEST = {"i": 2**53, "f": 1e100}
 
 
 @dataclasses.dataclass(frozen=True)
-class HeldRows(Held, kind="rows"):
+class HeldRows(Held, kind="runs"):
     """Whenever a group has over `question.few_rows` here, they go into its sketch.
 
     So the Python that a sketch costs is always spread over that many rows.
     """
 
-    pieces: tuple[Rows, ...]
+    pieces: tuple[Runs, ...]
     # How many rows there were when it was last compacted, if it was.
     checked: int | None = None
     # Whether no group that has a sketch has rows here.
     closed: bool = False
 
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        return cls((Runs.of(rows),))
+
+    @property
+    def whole(self) -> Runs:
+        return Runs.merged(self.pieces)
+
     def plus(self, other: Self) -> Self:
         pieces = self.pieces + other.pieces
         if len(pieces) > _MOST_PIECES:
-            pieces = pieces[0], Rows.concat(pieces[1:])
+            pieces = pieces[0], Runs.merged(pieces[1:]).compact()
         return type(self)(pieces, self.checked)
 
     def compacted(
         self, question: Any, final: bool, sketched: Collection[str]
     ) -> tuple[Self, Iterable[tuple[str, Sketch]]]:
-        count, few = sum(map(len, self.pieces)), question.few_rows
+        count, few = sum(len(piece.rows) for piece in self.pieces), question.few_rows
         if self.closed or not (final or self.checked is None or count > 2 * self.checked + few):
             return self, ()
-        rows = question.condensed(Rows.concat(self.pieces))
-        by = Keys.joint(rows.by)
-        codes, firsts = factorize(by.hashes)
-        large = sum_by_code(codes, UNIT, len(firsts)) > few
+        runs = self.whole
+        if len(runs.rows):
+            rows, starts = question.condensed(runs.rows, runs.starts)
+            runs = dataclasses.replace(runs, rows=rows, starts=starts)
+        large = runs.sizes > few
         if final and sketched:
-            large |= among(by.take(firsts), sketched)
-        outgrown = {}
-        if large.any():
-            leaves = large[codes]
-            groups = by_group(rows if large.all() else rows.take(np.flatnonzero(leaves)))
-            outgrown = each_group(lambda _, own: question.sketch(own), groups)
-            rows = rows.take(np.flatnonzero(~leaves))
-        return type(self)((rows.compact(),), len(rows), final), outgrown.items()
+            large |= among(runs.groups, sketched)
+        numbers = np.flatnonzero(large).tolist()
+        keys = map(group_key, values_of(runs.groups, runs.width, numbers))
+        outgrown = each_group(
+            lambda _, n: question.sketch(runs.of_group(n)), zip(keys, numbers, strict=True)
+        )
+        small = runs.only(~large).compact()
+        return type(self)((small,), len(small.rows), final), outgrown.items()
 
     def only(self, chosen: Choice) -> Self:
-        rows = Rows.concat(self.pieces)
-        own = rows.take(np.flatnonzero(chosen(Keys.joint(rows.by).hashes)))
-        return dataclasses.replace(self, pieces=(own,))
+        runs = self.whole
+        return dataclasses.replace(self, pieces=(runs.only(chosen(runs.groups.hashes)),))
 
     def groups(self, question: Any) -> Groups:
-        rows = Rows.concat(self.pieces)
-        codes, firsts = factorize(Keys.joint(rows.by).hashes)
-        order, starts = sorted_by_code(codes, len(firsts))
-        by, rows = tuple(column.take(firsts) for column in rows.by), _by_id(rows, order, starts)
+        runs = self.whole.by_id()
+        weights, doubtful = runs.rows.weights(question.needs), np.zeros(len(runs.groups), bool)
+        if weights is not None and len(weights) and question.needs.summed:
+            with np.errstate(over="ignore"):
+                totals = np.add.reduceat(np.abs(weights.astype(float)), runs.starts[:-1])
+            doubtful = totals > _HEAVIEST[weights.dtype.kind]
 
         def sketch(group: int) -> Sketch:
-            own: Sketch = question.all_passes(rows.take(slice(starts[group], starts[group + 1])))
+            own: Sketch = question.all_passes(runs.of_group(group))
             return own
 
         def listing() -> GroupListing:
-            found: GroupListing = question.answer_few(rows, starts)
-            return found
+            numbers, sure = np.flatnonzero(~doubtful), runs.only(~doubtful)
+            if not (len(numbers) and question.answers_at_once):
+                return GroupListing.of_none(len(doubtful))
+            found: GroupListing = question.answer_few(sure.rows, sure.starts)
+            return found.renumbered(numbers, np.flatnonzero(doubtful)) if doubtful.any() else found
 
-        return Groups(by, sketch, listing)
+        return Groups(runs.groups, runs.width, doubtful, sketch, listing)
+
+    def marks(self) -> tuple[Array, Array] | None:
+        runs = self.whole
+        return None if runs.rows.ids is None else (owners_of(runs.starts), runs.rows.ids)
 
     def to_tree(self) -> Any:
-        return [Rows.concat(self.pieces).to_tree(), self.checked, self.closed]
+        return [self.whole.to_tree(), self.checked, self.closed]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
-        return cls((Rows.from_tree(tree[0]),), *tree[1:])
+        return cls((Runs.from_tree(tree[0]),), *tree[1:])
+
+    def stored(self, question: Any) -> dict[str, Any]:
+        runs = self.whole
+        rows, shown = runs.rows, question.shown(runs.rows, runs.starts)
+        return {
+            "groups": stored_column(runs.groups),
+            "sizes": runs.sizes,
+            "keys": [(n, stored_column(own, shown.get(n))) for n, own in rows.columns.items()],
+            "numbers": list(rows.numbers.items()),
+            "times": rows.times,
+            "timed": rows.timed,
+            "ids": None if rows.ids is None else rows.ids.view(np.int64),
+        }
+
+    @classmethod
+    def restored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
+        groups, starts = restored_groups(tree["groups"], tree["sizes"], width, least=1)
+        needs, count = question.needs, int(starts[-1])
+        columns = {str(name): restored_keys(own, count) for name, own in tree["keys"]}
+        numbers = {
+            str(name): stored_array(own, float if own.dtype == float else np.int64, count)
+            for name, own in tree["numbers"]
+        }
+        named = {*needs.keys, *(needs.raw or ())}
+        require(named <= columns.keys() and {*needs.numeric} <= numbers.keys(), "a column is lost")
+        require(all(columns[name].missing() is None for name in needs.keys), "a key is missing")
+        require(all(np.isfinite(own).all() for own in numbers.values()), "a number is not finite")
+        if not needs.verbatim:
+            # Pieces keep their hashes when they are joined only if all of them have some.
+            columns = {name: own.hashed_as(own.hashes) for name, own in columns.items()}
+        rows = Rows(count, columns, numbers, timed=bool(tree["timed"]))
+        if needs.ordered:
+            rows.times = stored_array(tree["times"], np.int64, count)
+        if needs.identified:
+            rows.ids = stored_array(tree["ids"], np.int64, count)
+        if (weights := rows.weights(needs)) is not None and not needs.signed:
+            require((weights >= 0).all(), "a weight is negative")
+        return cls((Runs(width, groups, starts, rows),), count, closed=True)
 
 
-def _by_id(rows: Rows, order: Array, starts: Array) -> Rows:
-    """By group and then by id, so that not even rounding depends on how rows arrived."""
-    if rows.ids is not None:
-        ids, owners = rows.ids[order], owners_of(starts)
-        if ((ids[1:] < ids[:-1]) & (owners[1:] == owners[:-1])).any():
-            order = order[np.lexsort((ids, owners))]
-    return dataclasses.replace(rows, groups=()).take(order)
+class _LooseRows(HeldRows, kind="rows"):
+    """Savepoints of Flink's plan 1 have the `by` values beside each row."""
+
+    @classmethod
+    def from_tree(cls, tree: Any) -> Any:
+        return HeldRows((Runs.of(Rows.from_tree(tree[0])),), *tree[1:])

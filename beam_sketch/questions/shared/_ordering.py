@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from beam_sketch.sketches.ordered import (
     OrderSketch,
     OrderSurvey,
     Segments,
+    Streams,
     WordCounts,
     WordSlices,
     cut,
@@ -63,6 +64,10 @@ class EventColumns(NamedTuple):
         sequence = [] if self.needs.sequence is None else [rows.numbers[self.needs.sequence]]
         assert rows.times is not None
         return np.stack([*groups, rows.times, *sequence])
+
+    def streams(self, rows: Rows, starts: Array) -> Streams:
+        letters, weights = rows.key(self.fields), rows.weights(self.needs)
+        return Streams(starts, letters, weights, self.places(rows), bool(self.within))
 
 
 class InOrder(Shuffle):
@@ -172,6 +177,10 @@ class OrderedQuestion(Question):
     @property
     def max_bytes(self) -> int:
         return self.empty.max_bytes + (self._in_order.max_bytes if self.later_passes else 0)
+
+    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        cases = (name for name in self.events.within if name not in self.events.fields)
+        return dict.fromkeys(cases, np.zeros(len(rows), bool))
 
     def sketch(self, rows: Rows) -> Sketch:
         assert isinstance(self.empty, OrderSurvey)

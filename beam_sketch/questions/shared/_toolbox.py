@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
-from beam_sketch.core._listing import Listing
-from beam_sketch.core._parameters import not_both
+from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._parameters import not_both, share, whole
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan.rows._schema import WideInt
 from beam_sketch.sketches.distributions import HaarSynopsis, Histogram, Quantiles
@@ -36,6 +36,8 @@ from beam_sketch.sketches.samples import (
 )
 
 _BOUNDED = ("estimate", "lower", "upper")
+# What is asked where the query does not say.
+RANKS, POWERS = (0, 0.25, 0.5, 0.75, 0.9, 0.99, 1), (1, 2, 3)
 _STATISTICS = ("count", "sum", "mean", "variance", "min", "max")
 
 
@@ -44,6 +46,7 @@ class _Table(NamedTuple):
 
     columns: Sequence[str]
     rows: Iterable[Sequence[Any]]
+    warnings: Sequence[str] = ()
 
 
 def _listed(name: str, value: Any) -> list[Any]:
@@ -71,10 +74,24 @@ def _measures(found: Mapping[str, Estimate]) -> _Table:
     return _Table(("measure", *_BOUNDED), [(name, *_parts(value)) for name, value in found.items()])
 
 
+def as_keys(items: Iterable[Any]) -> list[Any]:
+    return [tuple(key) if isinstance(key, list) else key for key in items]
+
+
+def selection_of(k: Any, threshold: Any, items: Any) -> Selection:
+    """`items` are keys, or give them as those of a selection do."""
+    if items is not None:
+        return Selection(items=items if callable(items) else lambda _: as_keys(items))
+    least = None if threshold is None else share("threshold", threshold, allow_one=True)
+    return Selection(
+        k=whole("k", k, 0) if k is not None else None if least else 10, threshold=least
+    )
+
+
 def _counts(sketch: Any, items: Any = None) -> _Table:
     if items is None:
         return _totals(sketch)
-    keys = [tuple(key) if isinstance(key, list) else key for key in _listed("items", items)]
+    keys = as_keys(_listed("items", items))
     counts = (column.tolist() for column in (sketch.estimate(keys), *sketch.bounds(keys)))
     return _Table(("item", *_BOUNDED), list(zip(items, *counts, strict=True)))
 
@@ -89,14 +106,15 @@ def _top(sketch: Any, k: Any = None, threshold: Any = None, items: Any = None) -
     not_both(items=items, threshold=threshold)
     if items is not None:
         return _counts(sketch, items)
-    return _of_table(sketch.top(10 if k is None and threshold is None else k, threshold=threshold))
+    found = list_results(sketch, selection_of(k, threshold, None))
+    return _Table(list(found.columns), [list(r.values()) for r in found.records()], found.warnings)
 
 
 def _distinct(sketch: HyperLogLog) -> _Table:
     return _measures({"distinct": sketch.distinct()})
 
 
-def _moments(sketch: FrequencyMoments, powers: Any = (1, 2, 3)) -> _Table:
+def _moments(sketch: FrequencyMoments, powers: Any = POWERS) -> _Table:
     found = {f"f{real('power', p):g}": sketch.moment(p) for p in _listed("powers", powers)}
     return _measures(found | {"entropy": sketch.entropy()})
 
@@ -131,13 +149,13 @@ def _ranges(sketch: Any, ranges: Any) -> _Table:
     for ends in _listed("ranges", ranges):
         if not isinstance(ends, list | tuple) or len(ends) != 2:
             raise ParameterError(f"a range is a list of low and high, not {ends!r:.60}")
-        rows.append((*map(_end, ends), *_parts(sketch.count(*ends))))
+        rows.append((*map(range_end, ends), *_parts(sketch.count(*ends))))
     return _Table(("low", "high", *_BOUNDED), rows)
 
 
-def _end(end: Any) -> Any:
+def range_end(end: Any) -> Any:
     if isinstance(end, list | tuple):
-        return [_end(part) for part in end]
+        return [range_end(part) for part in end]
     return None if end is None else _plain(real("a range's end", end, finite=False))
 
 
@@ -161,7 +179,7 @@ def _quantiles(
         return _of_table(sketch.equi_depth(equi_depth).table())
     if equi_width is not None:
         return _of_table(sketch.equi_width(equi_width).table())
-    wanted = _listed("ranks", (0, 0.25, 0.5, 0.75, 0.9, 0.99, 1) if ranks is None else ranks)
+    wanted = _listed("ranks", RANKS if ranks is None else ranks)
     rows = ((real("rank", rank), *_parts(sketch.quantile(rank))) for rank in wanted)
     return _Table(("rank", *_BOUNDED), rows)
 
@@ -220,8 +238,8 @@ def _table_of(sketch: Sketch, query: Mapping[str, Any]) -> _Table:
 
 
 def answer_of(sketch: Sketch, query: Mapping[str, Any]) -> Listing:
-    columns, rows = _table_of(sketch, query)
-    warnings = filter(None, [getattr(sketch, "warning", None)])
+    columns, rows, said = _table_of(sketch, query)
+    warnings = dict.fromkeys(filter(None, [getattr(sketch, "warning", None), *said]))
     return Listing.of_rows(columns, list(rows), list(warnings))
 
 
@@ -264,7 +282,7 @@ def naming(columns: Sequence[str]) -> Sequence[str] | None:
 
 def columns_of(empty: Sketch, query: Mapping[str, Any]) -> Sequence[str]:
     """The columns of an answer. A wrong query is refused here, before any rows are read."""
-    columns, rows = _table_of(empty, query)
+    columns, rows, _ = _table_of(empty, query)
     try:
         list(rows)
     except InputError:

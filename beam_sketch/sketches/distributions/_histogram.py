@@ -52,7 +52,7 @@ def _best_starts(counts: Array, buckets: int) -> Array:
     return starts
 
 
-def _each(name: str, value: Any, axes: int) -> list[Any]:
+def each_axis(name: str, value: Any, axes: int) -> list[Any]:
     values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * axes
     if len(values) != axes:
         raise ParameterError(f"{name} needs one value for each of {axes} axes, not {len(values)}")
@@ -91,7 +91,7 @@ class Histogram(Sketch, kind="histogram"):
         self._axes = tuple(
             (real("low", start), real("high", end), whole("bins", count, most=2**30))
             for start, end, count in zip(
-                *map(_each, ("low", "high", "bins"), (low, high, bins), [axes] * 3), strict=True
+                *map(each_axis, ("low", "high", "bins"), (low, high, bins), [axes] * 3), strict=True
             )
         )
         for axis in self._axes:
@@ -133,7 +133,7 @@ class Histogram(Sketch, kind="histogram"):
           high: The end of the range, which is not included; given in the same way.
         """
         axes = len(self._axes)
-        ranges = map(interval, _each("low", low, axes), _each("high", high, axes))
+        ranges = map(interval, each_axis("low", low, axes), each_axis("high", high, axes))
         found = [self._counts] * 3
         for axis, ends in enumerate(ranges):
             shares = overlap(self._edges(axis), *ends)

@@ -108,8 +108,7 @@ class Quantiles(Sketch, kind="quantiles"):
             raise InputError("there is no quantile of no numbers")
         if rank in (0, 1):
             return _allowing_for_rounding(*[self._held.extremes[int(rank)]] * 3)
-        # The product may round up past a whole number, as 0.07 * 100 does.
-        place, error = math.ceil(rank * self.total * (1 - 2**-51)), self.max_error
+        place, error = int(places_of(rank, self.total)), self.max_error
         places = np.array([place, place - error, place + error])
         return _allowing_for_rounding(*self._at(places).tolist())
 
@@ -188,6 +187,12 @@ class Quantiles(Sketch, kind="quantiles"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._held = Compactors.checked(state, self._k)
+
+
+def places_of(ranks: Any, totals: Any) -> Array:
+    """Where in sorted order, from 1, the quantiles of so many numbers are."""
+    # The product may round up past a whole number, as 0.07 * 100 does.
+    return np.asarray(np.ceil(ranks * totals * (1 - 2**-51)), np.int64)
 
 
 def _allowing_for_rounding(estimate: float, lower: float, upper: float) -> Estimate:

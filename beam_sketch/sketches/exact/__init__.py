@@ -9,6 +9,10 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.exact._latest import LatestValues as LatestValues
     from beam_sketch.sketches.exact._latest import latest_of as latest_of
     from beam_sketch.sketches.exact._missing_ids import MissingIds as MissingIds
+    from beam_sketch.sketches.exact._of_each import last_of_each as last_of_each
+    from beam_sketch.sketches.exact._of_each import latest_of_each as latest_of_each
+    from beam_sketch.sketches.exact._of_each import missing_of_each as missing_of_each
+    from beam_sketch.sketches.exact._of_each import statistics_of_each as statistics_of_each
     from beam_sketch.sketches.exact._statistics import Statistics as Statistics
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

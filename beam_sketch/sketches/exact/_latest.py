@@ -24,7 +24,7 @@ _MIXED = "cannot compare times that are dates with times that are plain numbers"
 
 
 @kernel
-def _latest_rows(codes: Array, firsts: Array, order: Array, values: Array) -> Array:
+def latest_rows(codes: Array, firsts: Array, order: Array, values: Array) -> Array:
     latest = firsts.copy()
     for row in range(codes.size):
         held = latest[codes[row]]
@@ -218,7 +218,7 @@ class LatestValues(_Latest, kind="latest_values"):
         return Listing(columns, list(filter(None, [self.warning])))
 
     def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
-        return _latest_rows(*factorize(hashes), frozen(order), frozen(values))
+        return latest_rows(*factorize(hashes), frozen(order), frozen(values))
 
 
 def latest_of(empty: _Latest, keys: Keys, order: Array, values: Array, dated: bool) -> Sketch:

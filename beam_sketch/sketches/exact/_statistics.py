@@ -1,7 +1,7 @@
 """Count, sum, mean and variance, with no rounding before the answer.
 
-Every float is an integer times a power of two, so sums and sums of squares can be kept as exact
-fractions. Then nothing cancels in the variance, and no order of rows or merges changes a digit.
+Sums and sums of squares are kept as exact fractions. Then nothing cancels in the variance, and no
+order of rows or merges changes a digit.
 """
 
 import math
@@ -11,50 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._format import require, stored_number
-from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column
 from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, brief
 from beam_sketch.core._weights import Number
+from beam_sketch.sketches.exact._exact_sums import LONGEST_RUN, exact_sums
 from beam_sketch.sketches.parts._columns import present_numbers, refuse_weights
 
-# An integer is cut into three limbs, and this many of their products add up within 63 bits.
-_LIMB, _BLOCK = 21, 2**19
 _MOST_BITS = 4400
-
-
-@kernel
-def _add_limbs(table: Array, integers: Array, lines: Array) -> None:
-    mask = (1 << _LIMB) - 1
-    for row in range(integers.size):
-        value, sums = integers[row], table[lines[row] if lines.size else 0]
-        low, middle, high = value & mask, (value >> _LIMB) & mask, value >> 2 * _LIMB
-        sums[0] += low
-        sums[1] += middle
-        sums[2] += high
-        sums[3] += low * low
-        sums[4] += 2 * low * middle
-        sums[5] += 2 * low * high + middle * middle
-        sums[6] += 2 * middle * high
-        sums[7] += high * high
-
-
-def _sums(values: Array) -> tuple[Fraction, Fraction]:
-    """The exact sum, and sum of squares, of one block."""
-    lines, least = np.empty(0, np.int32), 0
-    if values.dtype.kind == "f":
-        mantissas, exponents = np.frexp(values)
-        values, least = (mantissas * 2.0**53).astype(np.int64), int(exponents.min()) - 53
-        lines = exponents - exponents.min()
-    table = np.zeros((lines.max(initial=0) + 1, 8), np.int64)
-    _add_limbs(table, frozen(values), frozen(lines))
-    total = squares = 0
-    for line in np.flatnonzero(table.any(axis=1)).tolist():
-        limbs = table[line].tolist()
-        total += sum(limb << _LIMB * at for at, limb in enumerate(limbs[:3])) << line
-        squares += sum(limb << _LIMB * at for at, limb in enumerate(limbs[3:])) << 2 * line
-    unit = Fraction(2) ** least
-    return total * unit, squares * unit**2
 
 
 def _rounded(value: Fraction) -> float:
@@ -130,9 +94,11 @@ class Statistics(Sketch, kind="statistics"):
         """
         refuse_weights(self, weights)
         values = present_numbers(items)
-        for start in range(0, len(values), _BLOCK):
-            block = values[start : start + _BLOCK]
-            self._add(len(block), *_sums(block), (block.min().item(), block.max().item()))
+        for start in range(0, len(values), LONGEST_RUN):
+            block = values[start : start + LONGEST_RUN]
+            (total,), (squares,), (exponent,) = exact_sums(np.array([0, len(block)]), block)
+            unit, ends = Fraction(2) ** int(exponent), (block.min().item(), block.max().item())
+            self._add(len(block), total * unit, squares * unit**2, ends)
         return self
 
     def _holds(self) -> str:

@@ -6,14 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Keys, object_array
 from beam_sketch.core._listing import GroupListing, Selection
-from beam_sketch.core._lookup import factorize, sorted_by_code
+from beam_sketch.core._lookup import factorize, gather, sorted_by_code
 from beam_sketch.core._runs import best_of_each, owners_of, slots_for, starts_of
+from beam_sketch.core._stored_columns import restored_groups, restored_keys, stored_column
 from beam_sketch.core._weights import UNIT, reaches
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems, ranking_warnings
 from beam_sketch.sketches.frequent._grouped_counters import OVERFLOWED, combine, totals_of
+from beam_sketch.sketches.parts._run_counts import looked_up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +40,27 @@ class GroupedItems:
         """No key or weight may be missing, and no weight negative."""
         codes, firsts = factorize(groups.hashes)
         order, starts = sorted_by_code(codes, len(firsts))
-        lower = UNIT if weights is None else frozen(weights[order])
+        weights = None if weights is None else weights[order]
+        return cls.of_runs(capacity, groups.take(firsts), starts, items, weights, order).compact()
+
+    @classmethod
+    def of_runs(
+        cls,
+        capacity: int,
+        groups: Keys,
+        starts: Array,
+        items: Keys,
+        weights: Array | None,
+        order: Array | None = None,
+    ) -> Self:
+        """Of rows that lie group by group, or whose items do in this order."""
+        lower = UNIT if weights is None else frozen(weights)
         totals = np.diff(starts) if weights is None else totals_of(frozen(starts), lower)
         spans = np.arange(len(starts)), starts[:-1], starts[1:], np.zeros_like(totals)
-        counters = items.hashes[order], lower, lower[:0]
+        counters = items.hashes if order is None else items.hashes[order], lower, lower[:0]
         errors, starts, origins, *table = _combined(counters, spans, totals, capacity)
-        kept = items.unhashed().take(order[origins])
-        return cls(capacity, groups.take(firsts), totals, errors, starts, kept, *table).compact()
+        kept = items.unhashed().take(origins if order is None else order[origins])
+        return cls(capacity, groups, totals, errors, starts, kept, *table)
 
     @classmethod
     def merged(cls, pieces: Sequence[Self]) -> Self:
@@ -94,6 +111,13 @@ class GroupedItems:
 
     def listing(self, selection: Selection) -> GroupListing:
         """What each group's sketch would list."""
+        if selection.items is not None:
+            items, owners, places = looked_up(selection, self.starts, self.items, self.hashes)
+            lower = gather(self.lower, places)
+            upper = lower + np.where(places < 0, self.errors[owners], gather(self.unseen, places))
+            return GroupListing(
+                owners, {"item": items, "estimate": lower, "lower": lower, "upper": upper}
+            )
         sizes, warnings = self.lower, []
         if selection.threshold is not None:
             totals = self.totals[owners_of(self.starts)]
@@ -123,6 +147,31 @@ class GroupedItems:
         groups, items = Keys.from_tree(groups), Keys.from_tree(items)
         counters = items.unhashed(), items.hashes, lower, unseen
         return cls(capacity, groups, totals, errors, starts_of(sizes), *counters)
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "groups": stored_column(self.groups),
+            "sizes": np.diff(self.starts),
+            "totals": self.totals,
+            "errors": self.errors,
+            "items": stored_column(self.items),
+            "lower": self.lower,
+            "unseen": self.unseen if self.errors.any() else None,
+        }
+
+    @classmethod
+    def restored(cls, tree: dict[str, Any], width: int, capacity: int) -> Self:
+        groups, starts = restored_groups(tree["groups"], tree["sizes"], width, least=0)
+        require(np.diff(starts).max(initial=0) <= capacity, "it holds more keys than its capacity")
+        kind, count = float if tree["totals"].dtype == float else np.int64, int(starts[-1])
+        totals, errors = (stored_array(tree[n], kind, len(groups)) for n in ("totals", "errors"))
+        items, lower = restored_keys(tree["items"], count), stored_array(tree["lower"], kind, count)
+        unseen = np.zeros(count, kind) if tree["unseen"] is None else tree["unseen"]
+        counts = totals, errors, lower, stored_array(unseen, kind, count)
+        possible = (own.min(initial=0) >= 0 and own.max(initial=0) < np.inf for own in counts)
+        require(all(possible) and items.missing() is None, "a counter is impossible")
+        counters = items.unhashed(), items.hashes, lower, unseen
+        return cls(capacity, groups, totals, errors, starts, *counters)
 
 
 def _combined(

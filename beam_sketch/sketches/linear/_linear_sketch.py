@@ -95,6 +95,10 @@ class LinearSketch(Sketch):
         return negated
 
     @property
+    def _exact_keys(self) -> int:
+        return self.max_bytes // 16
+
+    @property
     def _magnitude(self) -> Number:
         return self._added + self._removed
 
@@ -108,7 +112,7 @@ class LinearSketch(Sketch):
         weights = weights.astype(dtype, copy=False)
         counts: ExactCounts | Array | None = None
         if isinstance(self._counts, ExactCounts):
-            counts = self._counts.plus(hashes, weights, self.max_bytes // 16)
+            counts = self._counts.plus(hashes, weights, self._exact_keys)
         if counts is None:
             counts = self._table(dtype)
             self._scatter(counts, frozen(hashes), frozen(weights))

@@ -118,12 +118,15 @@ class RandomProjection(LinearSketch, kind="random_projection"):
             return Estimate(length, 0, most)
         return Estimate(length, length / math.sqrt(1 + error), length / math.sqrt(1 - error))
 
+    @property
+    def _salts(self) -> Array:
+        return seeded_words(self._seed, -(-self._width // 64), 0x4A4C)
+
     def _times_signs(self, matrix: Array, hashes: Array) -> Array:
-        salts = seeded_words(self._seed, -(-self._width // 64), 0x4A4C)
         result = np.zeros((*matrix.shape[:-1], self._width), matrix.dtype)
         step = max(_BLOCK_SIGNS // self._width, 1)
         for start in range(0, len(hashes), step):
-            signs = _signs(frozen(hashes[start : start + step]), salts)[:, : self._width]
+            signs = _signs(frozen(hashes[start : start + step]), self._salts)[:, : self._width]
             part = matrix[..., start : start + step]
             # Only floats have a fast matrix product.
             result += part @ signs if part.dtype.kind == "f" else np.einsum("i,ij", part, signs)

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.moments._frequency_moments import FrequencyMoments as FrequencyMoments
     from beam_sketch.sketches.moments._hyperloglog import HyperLogLog as HyperLogLog
     from beam_sketch.sketches.moments._hyperloglog import exact_keys as exact_keys
+    from beam_sketch.sketches.moments._of_each import sampled_tops_of_each as sampled_tops_of_each
     from beam_sketch.sketches.moments._sampled_frequent_items import (
         SampledFrequentItems as SampledFrequentItems,
     )

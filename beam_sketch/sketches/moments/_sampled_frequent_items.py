@@ -98,7 +98,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         Args:
           items: A column of keys, for an array of counts; or one key, for one count.
         """
-        return self._scaled(*self._sample.bounds(items))[0]
+        return self._scaled(*self._sample.bounds(items), self._largest)[0]
 
     @bounds_of_one
     def bounds(self, items: Column) -> tuple[Array, Array]:
@@ -107,13 +107,13 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         Args:
           items: A column of keys, for two arrays; or one key, for two numbers.
         """
-        return self._scaled(*self._sample.bounds(items))[1:]
+        return self._scaled(*self._sample.bounds(items), self._largest)[1:]
 
-    def _scaled(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    def _scaled(self, lower: Array, upper: Array, largest: Any) -> tuple[Array, Array, Array]:
         if self._rate == 1:
             return lower * 1.0, lower * 1.0, upper * 1.0
-        least = np.maximum(expected_range(lower, self._largest)[0] / self._rate, lower)
-        most = expected_range(upper, self._largest)[1] / self._rate
+        least = np.maximum(expected_range(lower, largest)[0] / self._rate, lower)
+        most = expected_range(upper, largest)[1] / self._rate
         if lower.dtype.kind == "i":
             return np.round(lower / self._rate), np.floor(least), np.ceil(most)
         return lower / self._rate, least, most
@@ -121,7 +121,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     def _listing(self, selection: Selection) -> Listing:
         k, threshold = selection.k, selection.threshold
         keys = self._sample._listing(Selection()).columns["item"]
-        estimates, lower, upper = self._scaled(*self._sample.bounds(keys))
+        estimates, lower, upper = self._scaled(*self._sample.bounds(keys), self._largest)
         least = 0.0 if threshold is None else share("threshold", threshold, allow_one=True)
         kept = np.flatnonzero(reaches(upper, self.total, least))
         kept = kept[: None if k is None else whole("k", k, least=0)]

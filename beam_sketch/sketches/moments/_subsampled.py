@@ -18,9 +18,9 @@ _SURPRISE = math.log(200)
 _DEVIATIONS = math.sqrt(2 * _SURPRISE)
 
 
-def expected_range(seen: Array, largest: float) -> tuple[Array, Array]:
+def expected_range(seen: Array, largest: Array | float) -> tuple[Array, Array]:
     """Chernoff's 99% bounds on the mean of a sum of independent terms from 0 to `largest`."""
-    terms, third = seen / (largest or 1), 2 * _SURPRISE / 3
+    terms, third = seen / np.where(largest, largest, 1), 2 * _SURPRISE / 3
     lower = terms + third - np.sqrt(third**2 + 2 * _SURPRISE * terms)
     upper = terms + _SURPRISE + np.sqrt(_SURPRISE**2 + 2 * _SURPRISE * terms)
     return np.maximum(lower, 0) * largest, upper * largest

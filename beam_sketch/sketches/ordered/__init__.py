@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.ordered._features import FeatureSpace as FeatureSpace
     from beam_sketch.sketches.ordered._features import flattened as flattened
     from beam_sketch.sketches.ordered._few_events import Streams as Streams
+    from beam_sketch.sketches.ordered._few_events import features_of_each as features_of_each
     from beam_sketch.sketches.ordered._few_events import patterns_of_each as patterns_of_each
     from beam_sketch.sketches.ordered._funnel import FunnelCounts as FunnelCounts
+    from beam_sketch.sketches.ordered._funnel import cases_of_each as cases_of_each
     from beam_sketch.sketches.ordered._funnel import cases_reaching as cases_reaching
     from beam_sketch.sketches.ordered._heavy_patterns import HeavyPatterns as HeavyPatterns
     from beam_sketch.sketches.ordered._order_sketch import EventMap as EventMap

@@ -10,6 +10,7 @@ from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize
+from beam_sketch.core._runs import Distinct, order_within, owners_of
 from beam_sketch.core._sketch import Summary
 
 
@@ -31,12 +32,15 @@ def _by_case(cases: Array, count: int, order: Array) -> tuple[Array, Array]:
 def _reached(
     ends: Array, times: Array, ties: Array, codes: Array, steps: Array, span: int
 ) -> Array:
-    """A chain that began later has more time left, so each step keeps only its latest start."""
-    cases = np.zeros(steps.size, np.int64)
+    """How many steps each case passes.
+
+    A chain that began later has more time left, so each step keeps only its latest start.
+    """
+    depths = np.empty(ends.size, np.int64)
     starts = np.empty(steps.size, np.int64)
     seen = np.zeros(steps.size, np.bool_)
     at = 0
-    for end in ends:
+    for case, end in enumerate(ends):
         depth = 0
         while at < end:
             now, first = times[at], at
@@ -51,9 +55,8 @@ def _reached(
                     starts[step], depth = start, max(depth, step + 1)
             for row in range(first, at):
                 seen[codes[row]] = False
-        for step in range(depth):
-            cases[step] += 1
-    return cases
+        depths[case] = depth
+    return depths
 
 
 def cases_reaching(
@@ -63,17 +66,40 @@ def cases_reaching(
 
     `steps` and `codes` number the kinds of event, below len(steps). `cases` are hashes.
     """
+    return np.asarray(cases_of_each(steps, span, None, cases, codes, times, *sequence)[0])
+
+
+def cases_of_each(
+    steps: Array,
+    span: int | None,
+    starts: Array | None,
+    cases: Array,
+    codes: Array,
+    times: Array,
+    *sequence: Array,
+) -> Array:
+    """A row of those for each group. Their events begin at `starts`, unless there is only one."""
+    if starts is None:
+        numbers, firsts = factorize(cases)
+        owners = np.zeros(len(firsts), np.int64)
+    else:
+        numbers, firsts, edges = Distinct.of(starts, cases)
+        owners = owners_of(edges)
     if sequence:
         order = np.lexsort((*sequence, times))
-    else:
+    elif starts is None:
         # Logs come in a few sorted runs, which the stable sort merges and the other ignores.
         runs = np.count_nonzero(times[1:] < times[:-1])
         order = np.argsort(times, kind="stable" if runs < 64 else None)
-    numbers, firsts = factorize(cases)
+    else:
+        order = np.arange(len(times)) if (own := order_within(starts, times)) is None else own
     rows, ends = _by_case(numbers, len(firsts), order)
     ties = sequence[0][rows] if sequence else times[:0].copy()
     limit = -1 if span is None else span
-    return _reached(ends, times[rows], ties, codes[rows], frozen(steps), limit)
+    depths = _reached(ends, times[rows], ties, codes[rows], frozen(steps), limit)
+    shape = 1 if starts is None else len(starts) - 1, len(steps) + 1
+    ended = np.bincount(owners * shape[1] + depths, minlength=shape[0] * shape[1]).reshape(shape)
+    return np.asarray(np.cumsum(ended[:, :0:-1], axis=1)[:, ::-1])
 
 
 class FunnelCounts(Summary, kind="funnel_counts"):

@@ -157,6 +157,6 @@ def advance_each(
     for row in range(ends.size):
         run = slice(ends[row - 1] if row else 0, ends[row])
         if exp:
-            advance_exp(series[row], starts, codes[run], weights[run], marks)
+            advance_exp(series[row], starts, codes[run], weights[run], marks[run])
         else:
-            advance_subsequence(series[row], starts, codes[run], weights[run], marks)
+            advance_subsequence(series[row], starts, codes[run], weights[run], marks[run])

@@ -49,6 +49,13 @@ def left_out_warning(letters: int, weight: float) -> str:
     )
 
 
+def too_low_warning(letters: int, threshold: float, least: float) -> str:
+    return (
+        f"threshold {threshold:g} may take in more than the {letters} letters kept, so "
+        f"words may be missed; raise letters, or the threshold above {least:.3g}"
+    )
+
+
 class WordQueries(Sketch):
     _order: int
     _letters: FrequentItems
@@ -97,10 +104,7 @@ class WordQueries(Sketch):
     def _too_low(self, shares: Sequence[float]) -> Iterator[str]:
         least = self._heaviest_left_out() / (self._letters.total or 1)
         if shares[0] < least:
-            yield (
-                f"threshold {shares[0]:g} may take in more than the {self._most} letters kept, so "
-                f"words may be missed; raise letters, or the threshold above {least:.3g}"
-            )
+            yield too_low_warning(self._most, shares[0], least)
 
     def _heavy_letters(self, letters: FrequentItems) -> Array:
         """Indices of the letters whose words are listed, heaviest first."""

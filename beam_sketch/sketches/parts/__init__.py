@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.parts._estimate import exactly as exactly
     from beam_sketch.sketches.parts._gaps import filled as filled
     from beam_sketch.sketches.parts._row_sample import RowSample as RowSample
+    from beam_sketch.sketches.parts._run_counts import RunCounts as RunCounts
     from beam_sketch.sketches.parts._tally import Tally as Tally
     from beam_sketch.sketches.parts._words import as_texts as as_texts
     from beam_sketch.sketches.parts._words import words_of as words_of

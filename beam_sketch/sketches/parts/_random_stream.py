@@ -6,6 +6,7 @@ and two equal samples cannot be made into two independent ones afterwards. So a 
 stream, which is how an accumulator starts, takes fresh entropy at its first row.
 """
 
+import functools
 import secrets
 import struct
 from typing import Any, Self
@@ -16,7 +17,7 @@ import numpy as np
 from beam_sketch.core._format import require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array, frozen
-from beam_sketch.core._murmur import hash_word
+from beam_sketch.core._murmur import hash_word, hash_words
 from beam_sketch.core._parameters import flag, seed_of, share
 from beam_sketch.core._weights import Weighted
 
@@ -33,6 +34,10 @@ def _mixed(purpose: int, *words: int) -> int:
 
 def _digest(values: Array) -> int:
     return mmh3.mmh3_x64_128_utupledigest(np.ascontiguousarray(values).view(np.uint8).data)[0]
+
+
+def _words(ids: Array, salt: int) -> Array:
+    return hash_word(frozen(ids.view(np.uint64) ^ np.uint64(salt)), 0)
 
 
 class RandomStream:
@@ -53,19 +58,23 @@ class RandomStream:
     def after(self, rows: Weighted, ids: Array | None = None) -> tuple[Self, Array]:
         """The stream after these rows, and a random word for each of them."""
         if ids is not None:
-            # Separate runs give the same ids to the same lines of different files, and their
-            # saved sketches may be merged. The rows' contents tell those apart.
-            ids = hash_tuples([ids.view(np.uint64), rows.keys.hashes])
-            salt = _mixed(_IDS, self.seed)
-            word = _mixed(_IDS, salt, self.word or 0, _digest(ids))
-        else:
-            start = fresh_entropy() if self.is_copy and self.word is None else self.word or 0
-            salt = word = _mixed(
-                _ROWS, self.seed, start, _digest(rows.keys.hashes), _digest(rows.weights)
-            )
-            ids = np.arange(len(rows.keys))
-        words = hash_word(frozen(ids.view(np.uint64) ^ np.uint64(salt)), 0)
-        return type(self)(self.seed, word), words
+            words = self.words_of(rows.keys.hashes, ids)
+            return self.after_words(words), words
+        start = fresh_entropy() if self.is_copy and self.word is None else self.word or 0
+        word = _mixed(_ROWS, self.seed, start, _digest(rows.keys.hashes), _digest(rows.weights))
+        return type(self)(self.seed, word), _words(np.arange(len(rows.keys)), word)
+
+    def words_of(self, contents: Array, ids: Array) -> Array:
+        # Separate runs give the same ids to the same lines of different files, and their saved
+        # sketches may be merged. The rows' contents tell those apart.
+        return _words(hash_tuples([ids.view(np.uint64), contents]), _mixed(_IDS, self.seed))
+
+    def after_words(self, words: Array) -> Self:
+        return type(self)(self.seed, int(self.word_after(words.sum(keepdims=True))[0]))
+
+    def word_after(self, sums: Array) -> Array:
+        """For each of some sums of the words of rows, the stream's own word after those rows."""
+        return hash_words(np.stack([np.full_like(sums, self.word or 0), sums]), _IDS)
 
     def joined(self, other: Self) -> Self:
         """The stream of a merged sketch."""
@@ -85,7 +94,18 @@ def thinned(
     if not len(rows.keys):
         return stream, np.empty(0, np.int64)
     stream, words = stream.after(rows, ids)
-    return stream, np.flatnonzero(words <= np.uint64(min(int(rate * 2**64), 2**64 - 1)))
+    return stream, kept_at(rate, words)
+
+
+def kept_at(rate: float, words: Array) -> Array:
+    return np.flatnonzero(words <= np.uint64(min(int(rate * 2**64), 2**64 - 1)))
+
+
+def sparse_groups(rows: Array, distinct: Array, rate: float) -> list[tuple[int, str]]:
+    """The `sparseness` of those of many groups that have it."""
+    said = functools.cache(functools.partial(sparseness, rate=rate))
+    warnings = map(said, rows.tolist(), distinct.tolist())
+    return [(group, warning) for group, warning in enumerate(warnings) if warning]
 
 
 def sparseness(rows: float, distinct: float, rate: float) -> str | None:

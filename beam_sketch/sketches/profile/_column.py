@@ -22,6 +22,7 @@ from beam_sketch.sketches.parts._columns import as_arrow, refuse_weights
 
 _BOUNDED = ("distinct", "f2", "entropy", "median")
 NUMBER_COLUMNS = ("mean", "stddev", "min", "p25", "median", "p75", "max")
+QUARTILES = {"p25": 0.25, "median": 0.5, "p75": 0.75}
 COLUMNS: dict[str, Any] = {
     **dict.fromkeys(("count", "missing", "distinct"), int),
     **dict.fromkeys(("f2", "entropy"), float),
@@ -38,23 +39,27 @@ _GLANCE = 32
 _LONGEST_BLANK = 16
 
 
-def _as_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array] | None:
-    """The values as numbers, and which are spellings such as NA; None if any is neither."""
+def read_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array, Array]:
+    """Each value as a number, whether it is a blank, and whether it is neither."""
     column = as_arrow(values)
     kind, types = column.type, pa.types
-    blank = np.zeros(len(column), bool)
+    blank, unfit = np.zeros((2, len(column)), bool)
     if is_text(kind):
         blank = mask(tidy(column).is_null())
-        too_long = mask(pc.greater(pc.binary_length(column), _LONGEST_BLANK))
+        unfit = blank & mask(pc.greater(pc.binary_length(column), _LONGEST_BLANK))
         # Without a stated decimal mark, 1,234 could be either of two numbers.
-        if (blank & too_long).any() or (
-            not decimal and mask(pc.match_substring(column, ",")).any()
-        ):
-            return None
+        unfit |= not decimal and mask(pc.match_substring(column, ","))
     elif not (types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)):
-        return None
+        return np.zeros(len(column), np.int64), blank, ~unfit
     parsed = parse_numbers(column, decimal or ".")
-    return None if parsed.bad else (parsed.values, blank)
+    unfit[list(parsed.bad)] = True
+    return parsed.values, blank, unfit
+
+
+def _as_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array] | None:
+    """The numbers and the blanks, or None if any value is neither."""
+    numbers, blank, unfit = read_numbers(values, decimal)
+    return None if unfit.any() else (numbers, blank)
 
 
 class ColumnProfile(Sketch, kind="column_profile"):
@@ -126,7 +131,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
                 value = getattr(statistics, name)
                 found[name] = float(value) if float(value) == value else value
             found["stddev"] = math.sqrt(statistics.variance) if count > 1 else None
-            for name, rank in (("p25", 0.25), ("median", 0.5), ("p75", 0.75)):
+            for name, rank in QUARTILES.items():
                 found[name] = quantiles.quantile(rank)
         for name in (name for name in _BOUNDED if found[name] is not None):
             found[f"{name}_lower"], found[f"{name}_upper"] = found[name].lower, found[name].upper

@@ -16,7 +16,7 @@ from beam_sketch.core._weights import Number, counter_type
 from beam_sketch.sketches.samples._draws import choose_sides, draw, generator, interleave
 from beam_sketch.sketches.samples._sampler import Sampler
 
-_DRAW, _MERGE = 1, 2
+DRAW, _MERGE = 1, 2
 
 
 @public()
@@ -46,7 +46,7 @@ class CascadeSample(Sampler, kind="cascade_sample"):
         self._rest: Number = 0
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        state = generator(self._stream.word, _DRAW)
+        state = generator(self._stream.word, DRAW)
         drawn, rest = draw(state, frozen(weights), min(self._k, self._rows), False)
         self._rest = rest
         return drawn
@@ -92,7 +92,7 @@ class SampleWithReplacement(Sampler, kind="sample_with_replacement"):
     _replaces = True
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        return draw(generator(self._stream.word, _DRAW), frozen(weights), self._k, True)[0]
+        return draw(generator(self._stream.word, DRAW), frozen(weights), self._k, True)[0]
 
     def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
         totals = np.array([self._total, other._total], weights.dtype)

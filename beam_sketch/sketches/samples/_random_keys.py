@@ -11,7 +11,7 @@ from beam_sketch.sketches.parts._columns import refuse_weights
 from beam_sketch.sketches.samples._sampler import Sampler
 
 
-class _KeyedSampler(Sampler):
+class KeyedSampler(Sampler):
     def _keys(self, weights: Array, words: Array) -> Array:
         return words
 
@@ -25,7 +25,7 @@ class _KeyedSampler(Sampler):
 
 
 @public()
-class Reservoir(_KeyedSampler, kind="reservoir"):
+class Reservoir(KeyedSampler, kind="reservoir"):
     """Keeps a uniform random sample of the rows, without replacement.
 
     Every set of `k` rows is equally likely, and so is every order of them. Each row gets a random
@@ -51,7 +51,7 @@ class Reservoir(_KeyedSampler, kind="reservoir"):
 
 
 @public()
-class RandomKeySample(_KeyedSampler, kind="random_key_sample"):
+class RandomKeySample(KeyedSampler, kind="random_key_sample"):
     """Keeps a sample of the rows by weight, without replacement (Efraimidis and Spirakis).
 
     Each draw picks one of the remaining rows in proportion to its weight. To do that, each row gets

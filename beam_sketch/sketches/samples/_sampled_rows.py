@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 
+from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._format import require
 from beam_sketch.core._hashing import hash_tuples
@@ -14,7 +14,6 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import choice
 from beam_sketch.core._sketch import Summary
-from beam_sketch.core._weights import UNIT, Weighted, magnitude
 from beam_sketch.sketches.samples._cascade import CascadeSample, SampleWithReplacement
 from beam_sketch.sketches.samples._random_keys import RandomKeySample
 from beam_sketch.sketches.samples._sampler import Sampler
@@ -38,23 +37,6 @@ class SampledRows(Summary, kind="sampled_rows"):
         rows = cls(sampler._k, next(n for n, kind in _SAMPLERS.items() if kind is type(sampler)))
         rows._sampler.merge(sampler)
         return rows
-
-    @classmethod
-    def drawn(
-        cls, empty: Sampler, columns: Mapping[str, Keys], weights: Array | None, ids: Array
-    ) -> Self:
-        """A sample of some rows, whose `ids` no other rows have."""
-
-        def values(drawn: Array) -> list[Any]:
-            cells = zip(*(keys.values(drawn) for keys in columns.values()), strict=True)
-            return [tuple(zip(columns, row, strict=True)) for row in cells]
-
-        rows = Weighted(
-            Keys.of(hash_tuples([_contents(keys) for keys in columns.values()])),
-            UNIT if weights is None else weights,
-            len(ids) if weights is None else magnitude(weights),
-        )
-        return cls.of(empty.copy()._add(rows, values, ids))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -92,10 +74,19 @@ def _listed(value: Any) -> Any:
     return [_listed(part) for part in value] if isinstance(value, tuple) else value
 
 
-def _contents(keys: Keys) -> Array:
+def values_of(columns: Mapping[str, Keys], drawn: Array) -> list[Any]:
+    """Some rows, as the items of its sampler."""
+    cells = zip(*(keys.values(drawn) for keys in columns.values()), strict=True)
+    return [tuple(zip(columns, row, strict=True)) for row in cells]
+
+
+def contents_of(columns: Mapping[str, Keys]) -> Array:
     """Hashes that tell rows apart. Nested values, which hash slowly or not at all, add none."""
-    column = keys.portable()
-    if isinstance(column, pa.Array) and pa.types.is_nested(column.type):
+    return Keys(from_numbers(hash_tuples(list(map(_contents, columns.values()))))).hashes
+
+
+def _contents(keys: Keys) -> Array:
+    if keys.is_nested:
         return np.zeros(len(keys), np.uint64)
     try:
         hashes, missing = keys.hashes, keys.missing()

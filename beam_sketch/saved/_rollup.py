@@ -1,8 +1,12 @@
 """Merging saved sketches over time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from beam_sketch.core._calendar import UNITS, Calendar
 from beam_sketch.core._errors import MergeError, ParameterError
@@ -10,8 +14,11 @@ from beam_sketch.core._hashing import canonical, hash_value
 from beam_sketch.core._sketch import held_keys, merge_loss, merges_in_any_order
 from beam_sketch.core._timestamps import duration_micros, iso_time, micros_of
 from beam_sketch.core._warnings import warn_once
-from beam_sketch.io._record import TYPES, joint_record
 from beam_sketch.io._sketch_file import SavedSketch
+from beam_sketch.saved._files import Entry
+from beam_sketch.saved._groups import SavedGroups
+from beam_sketch.saved._pooling import Pool, distinct_spans
+from beam_sketch.saved._record import TYPES, joint_record
 from beam_sketch.sketches.frequent import Changes, FrequentItems
 
 _Span = tuple[int, int]
@@ -22,24 +29,66 @@ _CHANGES = (
 
 
 def roll_up(
-    entries: Iterable[SavedSketch], window: str | None, timezone: str | None = None
-) -> Iterator[SavedSketch]:
+    entries: Iterable[Entry], window: str | None, timezone: str | None = None
+) -> Iterator[Entry]:
     """One sketch for each key and `window`, or for each key over all time."""
     if timezone is not None and window not in UNITS:
         raise ParameterError(f"timezone needs window to be one of {', '.join(UNITS)}")
     by_length = window is not None and window not in UNITS
     length = duration_micros("window", str(window), also=tuple(UNITS)) if by_length else None
-    groups: dict[tuple[Any, _Span | None], list[SavedSketch]] = {}
-    first, record = None, dict[str, Any]()
+
+    @functools.cache
+    def target(span: _Span | None) -> _Span | None:
+        return None if window is None else _target(span, window, length, timezone)
+
+    single: dict[_Span | None, dict[int, list[SavedSketch]]] = defaultdict(dict)
+    many: dict[_Span | None, list[SavedGroups]] = defaultdict(list)
+    labels, record = None, dict[str, Any]()
     for entry in entries:
-        first = first or entry
-        _require_alike(first, entry)
+        labels = list(entry.labels) if labels is None else labels
+        if list(entry.labels) != labels:
+            raise MergeError(
+                f"cannot merge sketches labelled by {labels} and by {list(entry.labels)}"
+            )
         record = joint_record(record, entry.counted)
-        target = None if window is None else _target(entry, window, length, timezone)
-        key = hash_value(canonical(tuple(entry.by.values())))
-        groups.setdefault((key, target), []).append(entry)
-    for (_, target), members in groups.items():
-        yield _merged(members, target)._replace(counted=record)
+        if isinstance(entry, SavedSketch):
+            by = tuple(map(canonical, entry.by.values()))
+            key = hash_value(by[0] if len(by) == 1 else by)
+            single[target(_span(entry))].setdefault(key, []).append(entry)
+        else:
+            for own, some in _by_target(entry, target):
+                many[own].append(some)
+    for own in {**single, **many}:
+        for entry in _of_window(single[own], many[own], own):
+            if isinstance(entry, SavedSketch):
+                yield entry._replace(counted=record)
+            else:
+                yield entry.counting(record)
+
+
+def _by_target(
+    entry: SavedGroups, target: Callable[[_Span | None], _Span | None]
+) -> Iterator[tuple[_Span | None, SavedGroups]]:
+    if entry.spans is None:
+        yield target(None), entry
+        return
+    distinct, places = distinct_spans(entry.spans)
+    targets = [target((start, end)) for start, end in distinct.tolist()]
+    for own in dict.fromkeys(targets):
+        yield own, entry.only(np.array([other == own for other in targets])[places])
+
+
+def _of_window(
+    single: dict[int, list[SavedSketch]], many: list[SavedGroups], target: _Span | None
+) -> Iterator[Entry]:
+    if many:
+        pool = Pool(many, target)
+        apart = pool.apart(np.fromiter(single, np.uint64, len(single)))
+        for group in np.flatnonzero(apart).tolist():
+            yield _merged([*single.pop(int(pool.hashes[group]), ()), *pool.members(group)], target)
+        yield from pool.merged(apart)
+    for members in single.values():
+        yield _merged(members, target)
 
 
 def _span(entry: SavedSketch) -> _Span | None:
@@ -48,15 +97,7 @@ def _span(entry: SavedSketch) -> _Span | None:
     return micros_of(entry.window_start), micros_of(entry.window_end)
 
 
-def _require_alike(first: SavedSketch, entry: SavedSketch) -> None:
-    if list(first.labels) != list(entry.labels):
-        raise MergeError(
-            f"cannot merge sketches labelled by {list(first.labels)} and by {list(entry.labels)}"
-        )
-
-
-def _target(entry: SavedSketch, window: str, length: int | None, timezone: str | None) -> _Span:
-    span = _span(entry)
+def _target(span: _Span | None, window: str, length: int | None, timezone: str | None) -> _Span:
     if span is None:
         raise ParameterError("window needs sketches that were saved by window")
     if length is not None:
@@ -67,7 +108,7 @@ def _target(entry: SavedSketch, window: str, length: int | None, timezone: str |
     if span[1] > end:
         hint = "" if length or timezone else "; if it is of a time zone, give that as --timezone"
         raise MergeError(
-            f"the window from {entry.window_start} to {entry.window_end} does not lie within one "
+            f"the window from {iso_time(span[0])} to {iso_time(span[1])} does not lie within one "
             f"window of {window}{hint}"
         )
     return start, end

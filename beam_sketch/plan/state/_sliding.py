@@ -1,0 +1,106 @@
+"""The blocks of overlapping windows from those of their panes, at three merges a pane.
+
+Panes queue on two stacks. Each older one has been merged with all the older ones after it, and the
+newer ones have a running total. So a window is one of the first kind, plus that total.
+"""
+
+import bisect
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan.rows._windows import EventWindows, Window
+from beam_sketch.plan.state._blocks import Block
+
+Span = tuple[int, int]
+_JOINED_ROWS = 250_000
+
+
+class Sliding:
+    """Panes must come in order, each once, and their blocks are then this one's to change."""
+
+    def __init__(self, question: Any, windows: EventWindows) -> None:
+        self._question, self._windows = question, windows
+        # Each pane's start and block. The earliest of the older ones is the last.
+        self._older: list[tuple[int, Block]] = []
+        self._newer: list[tuple[int, Block]] = []
+        self._total: Block | None = None
+        # The first window that has not been given, while any pane waits.
+        self._next: Span | None = None
+
+    def add(self, pane: int, block: Block) -> Iterator[tuple[Span, Block]]:
+        """Take a pane, and give the windows that end before it."""
+        start, windows = self._windows.panes.start(pane), self._windows
+        if not windows.overlap:
+            yield from ((window, block) for window in windows.holding(pane))
+            return
+        yield from self.ended(start)
+        self._next = self._next or windows.holding(pane)[0]
+        self._newer.append((start, block))
+        self._total = block.copy() if self._total is None else self._joined(self._total, block)
+
+    def ended(self, now: int | None = None) -> Iterator[tuple[Span, Block]]:
+        """The windows that end by a time before which no more panes come, or all of them."""
+        while (window := self._next) is not None and (now is None or window[1] <= now):
+            self._drop(before=window[0])
+            parts = [own for _, own in self._older[-1:]]
+            parts += [] if self._total is None else [self._total]
+            self._next = self._windows.after(window) if parts else None
+            if parts:
+                block = parts[0].copy()
+                yield window, self._joined(block, parts[1]) if len(parts) > 1 else block
+        if self._next is not None:
+            self._drop(before=self._next[0])
+            self._next = self._next if self._older or self._newer else None
+
+    def _drop(self, before: int) -> None:
+        while self._older and self._older[-1][0] < before:
+            self._older.pop()
+        if not self._older and self._newer and self._newer[0][0] < before:
+            for start, block in reversed(self._newer):
+                if start >= before:
+                    own = self._joined(block, self._older[-1][1]) if self._older else block
+                    self._older.append((start, own))
+            self._newer, self._total = [], None
+
+    def _joined(self, block: Block, other: Block) -> Block:
+        return block.merge(other).compacted(self._question)
+
+
+def by_window(
+    panes: Iterable[tuple[int, Rows]], windows: EventWindows | None
+) -> Iterator[tuple[Window, Rows]]:
+    """For a later pass, which counts something else in each window, and so sees each row in all.
+
+    Panes are joined first, so that a window gets its rows in a few pieces.
+    """
+    held: list[tuple[int, Rows]] = []
+    count = 0
+    for pane, rows in panes:
+        if windows is None or not windows.overlap:
+            yield (None if windows is None else windows.holding(pane)[0]), rows
+            continue
+        if count >= _JOINED_ROWS or (held and not rows.is_like(held[0][1])):
+            yield from _of_each_window(held, windows)
+            held, count = [], 0
+        held.append((pane, rows))
+        count += len(rows)
+    if held and windows is not None:
+        yield from _of_each_window(held, windows)
+
+
+def _of_each_window(
+    panes: list[tuple[int, Rows]], windows: EventWindows
+) -> Iterator[tuple[Window, Rows]]:
+    panes.sort(key=lambda own: own[0])
+    starts = [windows.panes.start(pane) for pane, _ in panes]
+    edges = [0, *itertools.accumulate(len(rows) for _, rows in panes)]
+    rows, window = Rows.concat([own for _, own in panes]), windows.holding(panes[0][0])[0]
+    while window[0] <= starts[-1]:
+        first, end = (bisect.bisect_left(starts, time) for time in window)
+        if first == end:
+            window = windows.holding(panes[first][0])[0]
+            continue
+        yield window, rows.take(slice(edges[first], edges[end]))
+        window = windows.after(window)

@@ -1,0 +1,240 @@
+"""The answers of `_toolbox`, for many small groups at once.
+
+Each takes those options of the query that it can answer. For any other, groups get sketches.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_sketch.core._arrow import from_numbers
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import GroupListing, Selection
+from beam_sketch.core._runs import starts_of, sums_of
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._stored_columns import texts_of
+from beam_sketch.core._weights import UNIT
+from beam_sketch.plan.results._views import BOUNDED
+from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.questions.shared._drawing import Drawing
+from beam_sketch.questions.shared._toolbox import POWERS, RANKS, as_keys, range_end, selection_of
+from beam_sketch.sketches.distributions import (
+    HaarSynopsis,
+    Histogram,
+    Quantiles,
+    SortedRuns,
+    cells_of_each,
+    counts_within,
+    wavelets_of_each,
+    weights_within,
+)
+from beam_sketch.sketches.exact import (
+    LastItems,
+    LatestValues,
+    MissingIds,
+    Statistics,
+    last_of_each,
+    latest_of_each,
+    missing_of_each,
+    statistics_of_each,
+)
+from beam_sketch.sketches.frequent import FrequentItems, tops_of_each
+from beam_sketch.sketches.linear import (
+    AMS,
+    CountMin,
+    CountSketch,
+    NetFrequentItems,
+    RandomProjection,
+    are_inexact,
+    net_tops_of_each,
+    vectors_of_each,
+)
+from beam_sketch.sketches.moments import (
+    FrequencyMoments,
+    HyperLogLog,
+    SampledFrequentItems,
+    sampled_tops_of_each,
+)
+from beam_sketch.sketches.parts import RunCounts
+from beam_sketch.sketches.samples import Sampler
+
+
+class Few(NamedTuple):
+    """The rows of some groups, which start at `starts`."""
+
+    empty: Any
+    needs: Needs
+    rows: Rows
+    starts: Array
+
+    @property
+    def keys(self) -> Keys:
+        return self.rows.key(self.needs.keys)
+
+    @property
+    def weights(self) -> Array | None:
+        return self.rows.weights(self.needs)
+
+    @property
+    def points(self) -> list[Array]:
+        return [self.rows.numbers[name] for name in self.needs.numbers]
+
+    @property
+    def counts(self) -> RunCounts:
+        return RunCounts.of(self.starts, self.keys, self.weights)
+
+
+def order_of(rows: Rows, needs: Needs) -> Array:
+    """Two lines, by which the last rows are told."""
+    assert rows.times is not None
+    ties = np.zeros_like(rows.times) if not needs.sequence else rows.numbers[needs.sequence]
+    # Without times, the sequence comes before the place in a file.
+    return np.stack([rows.times, ties] if rows.timed or not needs.sequence else [ties, rows.times])
+
+
+def key_hashes(keys: Sequence[str], rows: Rows) -> Array:
+    return rows.key(keys).hashes
+
+
+def tops_of(few: Few, selection: Selection) -> GroupListing:
+    """For any of the sketches of frequent items."""
+    given = few.empty, few.starts, few.keys, few.weights, selection
+    if isinstance(few.empty, SampledFrequentItems):
+        ids = None if few.empty.parameters["presampled"] else few.rows.ids
+        return sampled_tops_of_each(*given, ids)
+    return (net_tops_of_each if isinstance(few.empty, NetFrequentItems) else tops_of_each)(*given)
+
+
+def _table(labels: Mapping[str, Keys], *found: Array) -> GroupListing:
+    """The same labels for each group. `found` has a row a group: exact, or with both bounds."""
+    groups, each = found[0].shape
+    lines = np.tile(np.arange(each), groups)
+    columns: dict[str, Array | Keys] = {name: own.take(lines) for name, own in labels.items()}
+    bounded = [np.ascontiguousarray(own, float).ravel() for own in found] * (3 // len(found))
+    owners = np.repeat(np.arange(groups), each)
+    return GroupListing(owners, columns | dict(zip(BOUNDED, bounded, strict=True)))
+
+
+def _measures(found: Mapping[str, Array]) -> GroupListing:
+    return _table({"measure": Keys(texts_of(list(found)))}, np.column_stack(list(found.values())))
+
+
+def _ranges(ranges: Any, count: Callable[..., Sequence[Array]]) -> GroupListing:
+    sides = (Keys.of([as_keys([range_end(e[n])])[0] for e in ranges]) for n in (0, 1))
+    found = zip(*(count(*ends) for ends in ranges), strict=True)
+    return _table(dict(zip(("low", "high"), sides, strict=True)), *map(np.column_stack, found))
+
+
+def _top(few: Few, k: Any = None, threshold: Any = None, items: Any = None) -> GroupListing:
+    return tops_of(few, selection_of(k, threshold, items))
+
+
+def _counts(few: Few, items: Any = None) -> GroupListing:
+    counts = few.counts
+    if items is not None:
+        listing = counts.listing_of(selection_of(None, None, items))
+    else:
+        squares = {"f2": counts.moment(2)} if hasattr(few.empty, "f2") else {}
+        listing = _measures({"total": sums_of(counts.starts, counts.counts), **squares})
+    return listing.without(are_inexact(few.empty, counts))
+
+
+def _distinct(few: Few) -> GroupListing:
+    """The rows are condensed to one a key."""
+    weights = few.weights
+    found = np.diff(few.starts) if weights is None else sums_of(few.starts, weights > 0)
+    return _measures({"distinct": found})
+
+
+def _moments(few: Few, powers: Any = POWERS) -> GroupListing:
+    counts = few.counts.positive()
+    found = {f"f{float(power):g}": counts.moment(float(power)) for power in powers}
+    overflows = ~np.isfinite(list(found.values())).all(axis=0)
+    listing = _measures(found | {"entropy": counts.entropy()})
+    return listing.without(overflows | (counts.sizes > few.empty.parameters["capacity"]))
+
+
+def _vector(few: Few) -> GroupListing:
+    return vectors_of_each(few.empty, few.counts)
+
+
+def _draws(few: Few) -> GroupListing:
+    drawing = Drawing(few.empty, few.needs, lambda rows: key_hashes(few.needs.keys, rows))
+    drawn, owners = drawing.drawn(few.rows, few.starts)
+    numbers = np.arange(1, len(drawn) + 1) - starts_of(np.bincount(owners))[owners]
+    return GroupListing(owners, {"draw": numbers, "item": few.keys.take(drawn)})
+
+
+def _statistics(few: Few) -> GroupListing:
+    return statistics_of_each(few.starts, *few.points)
+
+
+def _last(few: Few) -> GroupListing:
+    return last_of_each(few.empty, few.starts, few.points[0], order_of(few.rows, few.needs))
+
+
+def _latest(few: Few) -> GroupListing:
+    assert few.weights is not None
+    order = order_of(few.rows, few.needs)
+    return latest_of_each(few.empty, few.starts, few.keys, order, few.weights, few.rows.timed)
+
+
+def _missing(few: Few) -> GroupListing:
+    return missing_of_each(few.empty, few.starts, *few.points)
+
+
+def _quantiles(
+    few: Few, ranks: Any = None, ranges: Any = None, equi_depth: Any = None
+) -> GroupListing:
+    (values,) = few.points
+    if ranges is not None:
+        return _ranges(ranges, lambda *ends: [counts_within(few.starts, values, *ends)])
+    ordered = SortedRuns(few.starts, values)
+    if equi_depth is not None:
+        return ordered.equi_depth(int(equi_depth))
+    wanted = np.array(list(map(float, RANKS if ranks is None else ranks)))
+    listing = _table({"rank": Keys(from_numbers(wanted))}, ordered.quantiles(wanted))
+    return listing.without(ordered.rounded)
+
+
+def _histogram(few: Few, ranges: Any = None) -> GroupListing:
+    given = few.empty, few.starts, few.points, UNIT if few.weights is None else few.weights
+    if ranges is None:
+        return cells_of_each(*given)
+    return _ranges(ranges, lambda low, high: weights_within(*given, low, high))
+
+
+def _wavelets(few: Few) -> GroupListing:
+    weights = UNIT if few.weights is None else few.weights
+    return wavelets_of_each(few.empty, few.starts, few.points[0], weights)
+
+
+_ANSWERS: dict[type, Callable[..., GroupListing]] = {
+    **dict.fromkeys((FrequentItems, SampledFrequentItems, NetFrequentItems), _top),
+    **dict.fromkeys((CountMin, CountSketch, AMS), _counts),
+    RandomProjection: _vector,
+    HyperLogLog: _distinct,
+    FrequencyMoments: _moments,
+    Sampler: _draws,
+    Statistics: _statistics,
+    MissingIds: _missing,
+    LastItems: _last,
+    LatestValues: _latest,
+    Quantiles: _quantiles,
+    Histogram: _histogram,
+    HaarSynopsis: _wavelets,
+}
+
+
+def answer_for(empty: Sketch, query: Mapping[str, Any]) -> Callable[[Few], GroupListing] | None:
+    """None where each group needs its sketch. The query has been checked."""
+    answer = next((own for kind, own in _ANSWERS.items() if isinstance(empty, kind)), None)
+    given = {name: value for name, value in query.items() if value is not None}
+    if answer is None or not given.keys() <= inspect.signature(answer).parameters.keys():
+        return None
+    if isinstance(empty, FrequencyMoments) and empty.parameters["sample_rate"] < 1:
+        return None
+    return lambda few: answer(few, **given)

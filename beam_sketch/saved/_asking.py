@@ -1,0 +1,130 @@
+"""Answering `query`, through the question that saves each kind of sketch."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from beam_sketch.core._gathering import gathered
+from beam_sketch.core._listing import GroupListing, Listing, OfAll
+from beam_sketch.core._stored_columns import texts_of
+from beam_sketch.core._timestamps import iso_time
+from beam_sketch.io._sketch_file import SavedSketch
+from beam_sketch.plan._job import MOST_WARNINGS
+from beam_sketch.plan._query import Query
+from beam_sketch.plan.results._layout import suffixed, typed
+from beam_sketch.plan.results._order import by_values, order_by_values
+from beam_sketch.plan.results._results import Each, GroupResults, Record, ResultTable
+from beam_sketch.questions.catalog._entries import ask_saved
+from beam_sketch.saved._files import Entry
+from beam_sketch.saved._groups import SavedGroups
+from beam_sketch.saved._pooling import distinct_spans
+
+
+class _Answer(NamedTuple):
+    """A row of labels for each of its own."""
+
+    labels: ResultTable
+    own: ResultTable
+    warnings: list[str]
+
+
+def answers(
+    entries: Iterable[Entry], query: Query, each: Each = map
+) -> tuple[ResultTable | list[Record], list[str]]:
+    """The results by window and group, and the first warnings. Unlike results come as records."""
+    found = [own for some in each(lambda e: list(_asked(e, query)), _runs(entries)) for own in some]
+    warnings = list(dict.fromkeys(said for answer in found for said in answer.warnings))
+    found = [answer for answer in found if len(answer.own)]
+    shapes = {(tuple(answer.labels.columns), tuple(answer.own.columns)) for answer in found}
+    if len(shapes) != 1:
+        return _records(found), warnings[:MOST_WARNINGS]
+    labels = ResultTable.concat([answer.labels for answer in found])
+    own = ResultTable.concat([answer.own for answer in found])
+    table = ResultTable(_named(labels.columns, _clashes(labels, own)) | dict(own.columns))
+    ordered = table.take(order_by_values(labels), each) if labels.columns else table
+    return ordered, warnings[:MOST_WARNINGS]
+
+
+def _runs(entries: Iterable[Entry]) -> Iterator[SavedGroups | list[SavedSketch]]:
+    """Each entry of many groups, and some of the others at a time."""
+    single: list[SavedSketch] = []
+    size = 0
+    for entry in entries:
+        if single and (isinstance(entry, SavedGroups) or size > 2**24):
+            yield single
+            single, size = [], 0
+        if isinstance(entry, SavedGroups):
+            yield entry
+        else:
+            single.append(entry)
+            size += entry.sketch.max_bytes
+    yield single
+
+
+def _asked(entry: SavedGroups | list[SavedSketch], query: Query) -> Iterator[_Answer]:
+    if not isinstance(entry, SavedGroups):
+        yield from _one_by_one(entry, query)
+        return
+    # This refuses a query that means nothing to such a sketch.
+    ask_saved(entry.groups.sketch(0), query)
+    listing, asking = GroupListing.of_none(len(entry)), entry.question.asking(query)
+    if asking is not None:
+        listing = entry.held.groups(asking).listing()
+        yield _at_once(entry, listing)
+    yield from _one_by_one(entry.sketches(listing.unanswered), query)
+
+
+def _at_once(entry: SavedGroups, listing: GroupListing) -> _Answer:
+    values, own, *_ = GroupResults.of_columns(entry.groups.by, listing._replace(warnings=()), ())
+    by = zip(entry.by, values, strict=True)
+    columns = [typed(name, own, float) if name in entry.floats else own for name, own in by]
+    if entry.spans is not None:
+        distinct, places = distinct_spans(entry.spans)
+        times = (texts_of(list(map(iso_time, side.tolist()))) for side in distinct.T)
+        columns[:0] = (gathered(side, places[listing.owners]) for side in times)
+    warned = [own for own in listing.warnings if type(own[1]) is not OfAll][:MOST_WARNINGS]
+    groups = entry.sketches([group for group, _ in warned])
+    said = [_located(text, own) for (_, text), own in zip(warned, groups, strict=True)]
+    return _Answer(ResultTable(dict(zip(entry.labels, columns, strict=True))), own, said)
+
+
+def _one_by_one(entries: Iterable[SavedSketch], query: Query) -> Iterator[_Answer]:
+    alike: dict[Any, list[tuple[tuple[Any, ...], Listing]]] = {}
+    warnings: list[str] = []
+    for entry in entries:
+        listing, labels = ask_saved(entry.sketch, query), entry.labels
+        shape = tuple(labels), tuple(listing.columns)
+        alike.setdefault(shape, []).append((tuple(labels.values()), listing))
+        warnings += (_located(text, entry) for text in listing.warnings)
+    for (names, _), listings in alike.items():
+        groups, own, *_ = GroupResults.of(listings)
+        yield _Answer(ResultTable(dict(zip(names, groups, strict=False))), own, warnings)
+
+
+def _located(warning: str, entry: SavedSketch) -> str:
+    where = ", ".join(map("{}={}".format, entry.labels, entry.labels.values()))
+    return f"{warning} ({where})" if where else warning
+
+
+def _clashes(labels: ResultTable, own: ResultTable) -> set[str]:
+    """A sample's rows hold their `by` columns themselves. Any other result keeps its name."""
+    shared = (name for name in labels.columns if name in own.columns)
+    return {name for name in shared if labels.values(name) != own.values(name)}
+
+
+def _named(labels: Any, clashes: set[str]) -> dict[str, Any]:
+    return dict(zip(suffixed(list(labels), clashes), labels.values(), strict=True))
+
+
+def _records(found: Sequence[_Answer]) -> list[Record]:
+    clashes = {name for answer in found for name in _clashes(answer.labels, answer.own)}
+    rows = [
+        (labels, row)
+        for answer in found
+        for labels, row in zip(
+            answer.labels.records() if answer.labels.columns else [{}] * len(answer.own),
+            answer.own.records(),
+            strict=True,
+        )
+    ]
+    rows.sort(key=lambda pair: by_values(pair[0]))
+    return [_named(labels, clashes) | row for labels, row in rows]

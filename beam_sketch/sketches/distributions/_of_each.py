@@ -1,0 +1,180 @@
+"""What the sketches of distributions give, for many small groups at once. None may be empty."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from beam_sketch.core._arrow import from_numbers, if_else
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import GroupListing, KeyLists
+from beam_sketch.core._lookup import sorted_by_code
+from beam_sketch.core._runs import (
+    Distinct,
+    best_of_each,
+    order_within,
+    owners_of,
+    starts_among,
+    sums_of,
+)
+from beam_sketch.sketches.distributions._buckets import overlap
+from beam_sketch.sketches.distributions._grid import bins_of, edges_of
+from beam_sketch.sketches.distributions._haar import HaarSynopsis
+from beam_sketch.sketches.distributions._histogram import Histogram, each_axis
+from beam_sketch.sketches.distributions._quantiles import places_of
+from beam_sketch.sketches.parts._columns import interval
+
+
+@kernel
+def _sort_each(starts: Array, values: Array) -> None:
+    """A counting pass deals each run into even buckets, which leaves insertion little to do."""
+    longest = np.diff(starts).max()
+    copied, buckets = np.empty(longest), np.empty(longest, np.int64)
+    ends = np.empty(longest + 2, np.int64)
+    for run in range(starts.size - 1):
+        own = values[starts[run] : starts[run + 1]]
+        least = own.min()
+        scale = (own.size - 1) / (own.max() - least)
+        ends[: own.size + 2] = 0
+        for row in range(own.size):
+            place = (own[row] - least) * scale
+            copied[row], buckets[row] = own[row], int(place) if place < own.size else 0
+            ends[buckets[row] + 2] += 1
+        for bucket in range(own.size):
+            ends[bucket + 2] += ends[bucket + 1]
+        for row in range(own.size):
+            own[ends[buckets[row] + 1]] = copied[row]
+            ends[buckets[row] + 1] += 1
+        for bucket in range(own.size):
+            _shell_sort(own, ends[bucket], ends[bucket + 1])
+
+
+@kernel
+def _shell_sort(values: Array, start: int, end: int) -> None:
+    gap = 1
+    while 3 * gap + 1 < end - start:
+        gap = 3 * gap + 1
+    while gap:
+        for row in range(start + gap, end):
+            value, at = values[row], row
+            while at >= start + gap and values[at - gap] > value:
+                values[at], at = values[at - gap], at - gap
+            values[at] = value
+        gap //= 3
+
+
+class SortedRuns:
+    """Each group's numbers in order, from which its quantiles are exact."""
+
+    def __init__(self, starts: Array, values: Array) -> None:
+        self._starts, self._counts = starts, np.diff(starts)
+        self._values = values.astype(np.float64) + 0.0
+        _sort_each(frozen(starts), self._values)
+        ends = self._values[starts[:-1]], self._values[starts[1:] - 1]
+        # A float may have rounded these, for which only a sketch's bounds allow.
+        self.rounded = np.maximum(-ends[0], ends[1]) >= 2**53
+
+    def quantiles(self, ranks: Array) -> Array:
+        """A row for each group."""
+        places = places_of(ranks, self._counts[:, None]).clip(1)
+        return np.asarray(self._values[self._starts[:-1, None] + places - 1])
+
+    def equi_depth(self, buckets: int) -> GroupListing:
+        places = np.floor(np.arange(buckets) * (self._counts[:, None] / buckets)).astype(np.int64)
+        values, firsts = self._values, np.ones(len(self._values), bool)
+        firsts[1:] = values[1:] != values[:-1]
+        firsts[self._starts[:-1]] = True
+        # A bucket begins with the first of some equal numbers.
+        leaders = np.maximum.accumulate(np.arange(len(values)) * firsts)
+        begins = leaders[(self._starts[:-1, None] + places).ravel()]
+        begins = begins[np.diff(begins, prepend=-1) > 0]
+        ends, edges = np.append(begins[1:], len(values)), starts_among(self._starts, begins)
+        high = values[ends.clip(max=len(values) - 1)]
+        high[edges[1:] - 1] = np.nextafter(values[self._starts[1:] - 1], np.inf)
+        counts = dict.fromkeys(("count", "lower", "upper"), ends - begins)
+        listing = GroupListing(owners_of(edges), {"low": values[begins], "high": high, **counts})
+        return listing.without(self.rounded)
+
+
+def counts_within(starts: Array, values: Array, low: float | None, high: float | None) -> Array:
+    """How many of each group's numbers lie in a range."""
+    start, end = interval(low, high)
+    numbers = values.astype(np.float64, copy=False)
+    return sums_of(starts, (start <= numbers) & (numbers < end)).astype(float)
+
+
+def cells_of_each(
+    empty: Histogram, starts: Array, points: Sequence[Array], weights: Array
+) -> GroupListing:
+    bins = _bins(empty, points)
+    cells = np.ravel_multi_index(bins, empty._counts.shape)
+    firsts, counts, edges = _summed(starts, cells, weights)
+    ends: list[Keys | KeyLists] = []
+    for side in (0, 1):
+        own = [empty._edges(axis)[line[firsts] + side] for axis, line in enumerate(bins)]
+        # JSON has no infinity, so the open end of a range is None.
+        parts = [Keys(_finite(line)) for line in own]
+        ends.append(parts[0] if len(parts) == 1 else KeyLists.of_parts(parts))
+    return GroupListing(owners_of(edges), {"low": ends[0], "high": ends[1], "count": counts})
+
+
+def weights_within(
+    empty: Histogram, starts: Array, points: Sequence[Array], weights: Array, low: Any, high: Any
+) -> list[Array]:
+    """The estimate and the bounds of `Histogram.count`, for each group."""
+    axes, found = len(points), [weights if weights.size else np.ones(starts[-1])] * 3
+    ranges = map(interval, each_axis("low", low, axes), each_axis("high", high, axes))
+    for axis, (line, ends) in enumerate(zip(_bins(empty, points), ranges, strict=True)):
+        shares = overlap(empty._edges(axis), *ends)
+        found = [own * share[line] for own, share in zip(found, shares, strict=True)]
+    return [sums_of(starts, own) for own in found]
+
+
+def wavelets_of_each(
+    empty: HaarSynopsis, starts: Array, values: Array, weights: Array
+) -> GroupListing:
+    bins = bins_of(values.astype(np.float64, copy=False), *empty._axis)
+    outside = sums_of(starts, (bins < 0) | (bins == empty._bins)) > 0
+    leaves = bins.clip(0, empty._bins - 1) + empty._bins
+    firsts, sums, edges = _summed(starts, leaves, weights)
+    nodes, owners, levels = leaves[firsts], owners_of(edges), []
+    while len(nodes) and nodes[0] > 1:
+        parents = nodes >> 1
+        new = np.append(True, (parents[1:] != parents[:-1]) | (owners[1:] != owners[:-1]))
+        runs = np.flatnonzero(new)
+        differences = np.add.reduceat(np.where(nodes & 1, -sums, sums), runs)
+        nodes, owners, sums = parents[runs], owners[runs], np.add.reduceat(sums, runs)
+        levels.append((owners, nodes, differences))
+    if not levels:
+        return GroupListing.of_none(len(outside))
+    owners, nodes, differences = map(np.concatenate, zip(*reversed(levels), strict=True))
+    order, edges = sorted_by_code(owners, len(outside))
+    nodes, differences = nodes[order], differences[order]
+    spans = empty._spans(nodes)
+    kept, edges = best_of_each(edges, empty._terms, np.abs(differences) / spans**0.5, nodes)
+    kept.sort()
+    begins = nodes[kept] * spans[kept] - empty._bins
+    low, high = (edges_of(own, *empty._axis) for own in (begins, begins + spans[kept]))
+    columns = {"low": low, "high": high, "difference": differences[kept]}
+    return GroupListing(owners_of(edges), columns).without(outside)
+
+
+def _bins(empty: Histogram, points: Sequence[Array]) -> list[Array]:
+    pairs = zip(points, empty._axes, strict=True)
+    return [bins_of(values.astype(np.float64, copy=False), *axis) + 1 for values, axis in pairs]
+
+
+def _summed(starts: Array, cells: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Each group's cells that have weight, in order: a row of each, its weight, and their runs."""
+    distinct = Distinct.of(starts, hash_tuples([cells.view(np.uint64)]))
+    sums, order = distinct.sums(weights), order_within(distinct.starts, cells[distinct.firsts])
+    firsts, sums = (own if order is None else own[order] for own in (distinct.firsts, sums))
+    kept = np.flatnonzero(sums)
+    return firsts[kept], sums[kept], starts_among(distinct.starts, kept)
+
+
+def _finite(ends: Array) -> Any:
+    column, is_open = from_numbers(ends), np.isinf(ends)
+    return if_else(from_numbers(is_open), None, column) if is_open.any() else column
