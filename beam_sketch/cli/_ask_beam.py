@@ -15,6 +15,7 @@ from beam_sketch.cli._launch import finish, new_pipeline
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._packing import pack, unpack
 from beam_sketch.core._source import POSITION
+from beam_sketch.core._timestamps import WINDOW_COLUMNS
 from beam_sketch.engines.beam._filtering import filtered
 from beam_sketch.engines.beam._gather import consume_bytes
 from beam_sketch.engines.beam._read import ReadBatches
@@ -75,7 +76,8 @@ def ask_beam(
         return ResultTable(columns).take(np.argsort(positions)), View()
     view = view_among(job.question.views, table.columns)
     with Threads() as threads:
-        return in_reading_order(table, view, threads.map), view
+        labels = len(job.by) + len(WINDOW_COLUMNS) * bool(job.windows)
+        return in_reading_order(table, view, threads.map, labels), view
 
 
 def _tables(batches: Any, asked: Job | RowFilter) -> Any:

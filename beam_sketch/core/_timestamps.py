@@ -43,18 +43,18 @@ def iso_time(micros: int) -> str:
 
 def iso_times(micros: Array) -> pa.Array:
     """`iso_time` of each."""
-    times = from_numbers(micros).view(pa.timestamp("us"))
-    return pc.utf8_replace_slice(iso_texts(times), 2**30, 2**30, "Z")
+    return iso_texts(from_numbers(micros).view(pa.timestamp("us")), "Z")
 
 
-def iso_texts(times: pa.Array) -> pa.Array:
-    """What `isoformat` gives for microseconds without a zone. Missing ones stay so."""
+def iso_texts(times: pa.Array, zone: str = "") -> pa.Array:
+    """What `isoformat` gives for microseconds without a zone, and then this. Gaps stay so."""
     micros = to_numbers(times, np.int64)
     text = from_numbers(micros // 10**6).view(pa.timestamp("s")).cast(pa.string())
     if times.null_count or (micros % 10**6).any():
         whole = pc.and_(from_numbers(micros % 10**6 == 0), times.is_valid()).fill_null(False)
         text = if_else(whole, text, times.cast(pa.string()))
-    return pc.binary_replace_slice(text, 10, 11, "T")
+    text = pc.binary_replace_slice(text, 10, 11, "T")
+    return pc.binary_replace_slice(text, 99, 99, zone) if zone else text
 
 
 def micros_of(text: str) -> int:

@@ -1,20 +1,29 @@
 """What is much commoner in one stream than in another."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._parameters import column_named, names
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan._arguments import ColumnName, Label, Names
+from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns, Question, key_type
 from beam_sketch.plan.results._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.questions.shared._contrast import COUNTS, Contrast, ContrastMethod, Examples
+from beam_sketch.questions.shared._contrast import (
+    COUNTS,
+    Contrast,
+    ContrastMethod,
+    Examples,
+    saved_doubt,
+)
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.sketches.learned import (
     FeatureCounts,
@@ -69,6 +78,8 @@ class RelativeDeltoids(Question):
 
     bounded_by = "method one-pass"
     named_by = ("item",)
+    # Whether `answer_few` is to answer as a saved sketch does, which is as for `Explain`.
+    _is_asked = False
     views = (
         View(
             columns=("item", "log_ratio", *dict(COUNTS)),
@@ -141,6 +152,7 @@ class RelativeDeltoids(Question):
         )
         self.empty, self.later_passes = self._contrast.empty, self._contrast.later_passes
         self.meaning, self.by_spelling = self._contrast.meaning, [labels.column]
+        self.answers_at_once = self._contrast.answers_at_once
 
     @property
     def max_bytes(self) -> int:
@@ -154,12 +166,31 @@ class RelativeDeltoids(Question):
 
     def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> Listing:
         found = super().answer(sketch)
-        second, first = examples_by_class(sketch)
-        warning = f"the {'second' if first else 'first'} stream has no rows"
-        warnings = [] if first and second else [f"{warning}, so there is nothing to compare"]
-        names = {"feature": "item", "weight": "log_ratio"}
-        columns = {names.get(name, name): column for name, column in found.columns.items()}
-        return Listing(columns, [*warnings, *found.warnings])
+        doubts = filter(None, [_doubt(*examples_by_class(sketch))])
+        return Listing(_named(found.columns), [*doubts, *found.warnings])
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        doubt = saved_doubt if self._is_asked else _doubt
+        found = self._contrast.of_each(rows, starts, self.selection.k, doubt)
+        return found if self._is_asked else found._replace(columns=_named(found.columns))
+
+    def asking(self, query: Query) -> Self | None:
+        return (
+            self.but(selection=Selection(k=query.count), _is_asked=True) if query.is_plain else None
+        )
+
+    def pooling(self, rows: Rows) -> Any:
+        return ()
+
+
+def _doubt(second: int, first: int) -> str:
+    warning = f"the {'second' if first else 'first'} stream has no rows"
+    return "" if first and second else f"{warning}, so there is nothing to compare"
+
+
+def _named(columns: Mapping[str, Any]) -> dict[str, Any]:
+    names = {"feature": "item", "weight": "log_ratio"}
+    return {names.get(name, name): column for name, column in columns.items()}
 
 
 def _items(fields: Sequence[str], rows: Rows) -> Features:

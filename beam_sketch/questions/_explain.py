@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import column_named, flag, names
 from beam_sketch.core._sketch import Sketch, held_keys
@@ -23,7 +23,13 @@ from beam_sketch.plan.results._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.questions.shared._binning import Bins
-from beam_sketch.questions.shared._contrast import COUNTS, Contrast, ContrastMethod, Examples
+from beam_sketch.questions.shared._contrast import (
+    COUNTS,
+    Contrast,
+    ContrastMethod,
+    Examples,
+    saved_doubt,
+)
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.sketches.learned import (
     FeatureCounts,
@@ -123,6 +129,8 @@ class Explain(Question):
         ),
     )
     bounded_by = "method one-pass"
+    # Whether `answer_few` is to answer as `ask` does.
+    _is_asked = False
     saves = (WeightMedianSketch, FeatureCounts)
 
     def __init__(
@@ -172,6 +180,7 @@ class Explain(Question):
         self.meaning = self._contrast.meaning | {"bins": bins}
         self.by_spelling = [name for name in (label, *fields) if name not in cases]
         self._bins: Bins | None = None
+        self.answers_at_once = self._contrast.answers_at_once and bins is None
         if bins is not None:
             if text is not None or method == "one-pass":
                 raise ParameterError("bins needs fields, and method recount")
@@ -202,16 +211,32 @@ class Explain(Question):
 
     def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> Listing:
         found = super().answer(sketch)
-        negatives, positives = examples_by_class(sketch)
-        warnings = list(found.warnings)
-        if bool(negatives) == bool(positives) and not len(found):
-            warnings.append("the rows have no features, so there is nothing to compare")
-        elif not (negatives and positives):
-            warnings.append(
-                f"{'every' if positives else 'no'} row is positive by its {self._labels.column!r}, "
-                "so there is nothing to compare; check the label that marks the positive rows"
-            )
-        return Listing(found.columns, warnings)
+        doubts = [] if len(found) else [self._doubt(*examples_by_class(sketch))]
+        return Listing(found.columns, [*found.warnings, *doubts])
+
+    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+        doubt = saved_doubt if self._is_asked else self._doubt
+        return self._contrast.of_each(rows, starts, self.selection.k, doubt)
+
+    def asking(self, query: Query) -> Self | None:
+        return (
+            self.but(selection=Selection(k=query.count), _is_asked=True) if query.is_plain else None
+        )
+
+    def pooling(self, rows: Rows) -> Any:
+        return ()
+
+    def remember(self, arguments: Mapping[str, Any]) -> None:
+        """A saved file is not to hold whole texts, so then each group is saved as its sketch."""
+        self.arguments = None if self._text else arguments
+
+    def _doubt(self, negatives: int, positives: int) -> str:
+        if bool(negatives) == bool(positives):
+            return "the rows have no features, so there is nothing to compare"
+        return (
+            f"{'every' if positives else 'no'} row is positive by its {self._labels.column!r}, "
+            "so there is nothing to compare; check the label that marks the positive rows"
+        )
 
     @classmethod
     def ask(cls, sketch: WeightMedianSketch | FeatureCounts, query: Query) -> Listing:
@@ -220,8 +245,7 @@ class Explain(Question):
         if len(seen) > 2:
             raise ParameterError("query cannot ask a model of three or more classes; use Python")
         if not all(seen):
-            warning = "the model saw fewer than two classes, so its weights compare nothing"
-            return Listing({}, [warning])
+            return Listing({}, [saved_doubt(*seen)])
         if not query.item:
             return super().ask(sketch, query)
         return evidence_for(sketch, query.items(held_keys(sketch)))

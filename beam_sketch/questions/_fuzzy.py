@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -114,6 +114,11 @@ class FuzzyHeavyHitters(Question):
         )
         self.needs = _needs(field, column_named("weight", weight))
         self.later_passes = [_Members(self.needs, cutoff)] if flag("exact", exact) else []
+
+    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """Each group may have vectors of its own length, so only others share a block."""
+        is_alike = self.needs.numbers or schema.type_of(self.needs.keys[0]) in (str, int, float)
+        return self if is_alike else self.but(few_rows=0)
 
     def columns(self, schema: InputSchema) -> Columns:
         count = count_type(self.needs, schema)

@@ -207,9 +207,9 @@ class Independence(Question):
                 own |= {} if cells is None else {"cells": cells}
                 self.empty = DependenceSketch(fields, **own)
                 self.batch_rows = _CELL_BATCH
-                if "joint-l2" not in measures:
-                    self.few_rows = min(self.empty.parameters["cells"], _FEW_ROWS)
-                    self.answers_at_once = True
+            if "joint-l2" not in measures:
+                self.few_rows = min(self.empty.parameters.get("cells", _FEW_ROWS), _FEW_ROWS)
+                self.answers_at_once = True
         keys, raw = (
             (fields, ())
             if complete_rows or (len(fields) == 2 and not count_missing)

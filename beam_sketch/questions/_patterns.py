@@ -207,8 +207,7 @@ class OrderedMoments(OrderedQuestion):
             counter = PatternCounter(empty)
             words = _Words(events, slice_rows, counter, method == "sketch")
             super().__init__(words, counter.capacity)
-            if method == "two-pass":
-                self._answer_few_as(empty, counter.capacity)
+            self._answer_few_as(empty, counter.capacity)
             return
         counts = WordCounts(order, letters, count, adjacent)
         super().__init__(InSteps(events, slice_rows, counts, seed), counts.capacity)

@@ -186,8 +186,7 @@ class SubcubeHeavyHitters(Question):
                 fields, gamma, subcubes=asked, search=search, threshold=threshold, memory=memory
             )
             capacity = kept.parameters["capacity"]
-            if not (search or count_missing):
-                self.few_rows, self.answers_at_once = min(capacity, _FEW_ROWS), True
+            self._exact_up_to(capacity)
             self.batch_rows = _batch_rows(capacity)
             self.needs = Needs(fields) if alone else Needs(raw=fields)
             return
@@ -198,23 +197,30 @@ class SubcubeHeavyHitters(Question):
             self.empty = SubcubeSketch(
                 fields, gamma, method=method, sample_size=sample_size, **sizes
             )
+            if (
+                method == "sampling"
+                and subcube_count(len(fields), min(search or 0, len(fields))) <= _USUALLY_COUNTED
+            ):
+                self._exact_up_to(self.empty.parameters["sample_size"])
         else:
             counted = asked if exact is None or flag("exact", exact) else []
             survey = SubcubeSurvey(
                 fields, class_field, gamma, counted, sample_size, max_classes, **sizes
             )
             self.empty, fields = survey, survey.columns
-            if counted and not (search or with_class or memory or count_missing):
-                self.few_rows = min(survey.parameters["sample_size"], _FEW_ROWS)
-                self.answers_at_once = True
             self.batch_rows = _batch_rows(survey.parameters["capacity"])
             modelled = survey.parameters["fields"]
             few = subcube_count(len(modelled), min(search or 0, len(modelled))) <= _USUALLY_COUNTED
             longest = search if search and (few if exact is None else exact) else 0
             self.later_passes = [_ByClass(survey, self._columns, longest)]
+            if (longest if search else counted) and not (with_class or memory):
+                self._exact_up_to(survey.parameters["sample_size"])
             if longest:
                 self.later_passes = [*self.later_passes, _Found(modelled, self._columns, longest)]
         self.needs = Needs(fields, identified=True) if alone else Needs(raw=fields, identified=True)
+
+    def _exact_up_to(self, rows: int) -> None:
+        self.few_rows, self.answers_at_once = min(rows, _FEW_ROWS), True
 
     def columns(self, schema: InputSchema) -> Columns:
         values = common_type(map(schema.type_of, self._listed))
@@ -237,31 +243,43 @@ class SubcubeHeavyHitters(Question):
         return Listing(found.columns, [*found.warnings, *misfits(sketch, self.selection)])
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes)
-        return subcubes_of_each(self.empty, self.selection.subcubes, starts, rows.columns)
+        assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes | SubcubeSketch)
+        return subcubes_of_each(
+            self.empty, self.selection, starts, rows.columns, self._count_missing
+        )
 
     def asking(self, query: Query) -> Self | None:
-        return self if query.is_plain else None
+        if query.source or query.threshold:
+            return None
+        asked, own = _selection(query), self.selection
+        if asked.search is None and not asked.subcubes:
+            return self.but(selection=Selection(subcubes=own.subcubes)) if own.subcubes else None
+        counted = {*asked.subcubes} <= {*own.subcubes} and (asked.search or 0) <= (own.search or 0)
+        return self.but(selection=asked) if counted or not self.later_passes else None
 
     @classmethod
     def ask(cls, sketch: _Saved, query: Query) -> Listing:
         options = ("subcube",) if query.search is None else ("search", "rank", "k")
         modelled = not isinstance(sketch, HeavySubcubes)
         query.allow(sketch, *["source"] * modelled, "threshold", *options)
-        selection = Selection(
-            subcubes=tuple(tuple(split_commas(text)) for text in query.subcube),
-            search=query.search,
-            rank=query.rank or "frequency",
-            k=query.k,
-            source=query.source,
-            threshold=threshold_of(query.threshold),
-        )
+        selection = _selection(query)
         if query.search is None and not (selection.subcubes or counted_subcubes(sketch)):
             fields = ", ".join(sketch.parameters["fields"])
             raise ParameterError(f"name a --subcube of {fields}, or give --search")
         found = list_results(sketch, selection)
         unfit = [f"{warning}; try --source sample" for warning in misfits(sketch, selection)]
         return Listing(found.columns, [*unfit, *found.warnings])
+
+
+def _selection(query: Query) -> Selection:
+    return Selection(
+        subcubes=tuple(tuple(split_commas(text)) for text in query.subcube),
+        search=query.search,
+        rank=query.rank or "frequency",
+        k=query.k,
+        source=query.source,
+        threshold=threshold_of(query.threshold),
+    )
 
 
 def _batch_rows(capacity: int) -> int:

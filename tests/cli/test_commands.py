@@ -208,16 +208,9 @@ def test_a_terminated_command_removes_its_copy_of_standard_input(tmp_path):
 
 def test_progress_on_a_terminal_and_a_quiet_interrupt(flights_zip, tmp_path):
     ours, theirs = pty.openpty()
-    arguments = [
-        "top",
-        flights_zip,
-        "--field",
-        "dest",
-        "--by",
-        "tailnum,day",
-        "--save",
-        tmp_path / "a",
-    ]
+    # A sketch for each of so many groups takes long enough.
+    options = ["--field", "dest", "--by", "tailnum,day", "--save", tmp_path / "a"]
+    arguments = ["fuzzy", flights_zip, *options]
     environment = os.environ | {"TERM": "xterm"}
 
     def interruptible():

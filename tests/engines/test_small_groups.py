@@ -51,6 +51,10 @@ MORE = [
     ("patterns", {"field": "key", "adjacent": True, "letters": 2, "order": 3, "weight": "amount"}),
     ("patterns", {"field": "key", "adjacent": True, **variants.CASES, "norms": True}),
     ("patterns", {"field": "key", "threshold": 0.2, **variants.ONE}),
+    ("subcubes", {"fields": "key,colour,sparse", "search": 3, "rank": "lift", "gamma": 0.1}),
+    ("subcubes", {"fields": "key,sparse", "count_missing": True, "gamma": 0.1}),
+    ("subcubes", {"fields": "key,sparse", "search": 2, "method": "sampling", "sample_size": 2000}),
+    ("explain", {"label": "late", "fields": "key,shop,id", "k": 3}),
     ("funnel", {"field": "key", "steps": "a,d,nothing,a", "within": "user"}),
 ]
 
@@ -85,8 +89,21 @@ def is_drawn_by_merges(name, arguments):
     )
 
 
+def exactly(name, arguments):
+    """If these arguments choose an estimator, which small groups do without: those that do not."""
+    if arguments.get("method") == "sketch":
+        return {"field": arguments["field"], "k": arguments.get("k")}
+    if name == "independence" and type(question_of(name, arguments).empty) is bs.IndependenceSketch:
+        return {"fields": arguments["fields"], "measure": arguments["measure"]}
+    return None
+
+
 def assert_same(ours, theirs, in_order=False):
     def comparable(rows):
+        if "subcube" in rows[0]:  # Equally frequent values come in any order.
+            ranks = sorted((r["stall"], r.get("rank")) for r in rows)
+            rows = [{n: v for n, v in row.items() if n != "rank"} for row in rows]
+            return [*sorted(rows, key=lambda r: str([*r.values()][:4])), {"ranks": ranks}]
         # Beyond 400 numbers a sketch's quartiles are drawn anew in each run.
         rows = [{n: v for n, v in r.items() if r["stall"] > 1 or n not in QUARTILES} for r in rows]
         # Rounding may swap results whose scores are equal.
@@ -108,6 +125,9 @@ def assert_same(ours, theirs, in_order=False):
 def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monkeypatch):
     ours = ask(name, arguments)
     monkeypatch.setattr(Question, "is_columnar", False)
+    if (exact := exactly(name, arguments)) is not None:
+        assert_same(*([r for r in own if r["stall"]] for own in (ours, ask(name, exact))))
+        return
     theirs = ask(name, arguments)
     assert ours.to_arrow().schema == theirs.to_arrow().schema
     if is_drawn_by_merges(name, arguments):
@@ -121,7 +141,7 @@ def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monke
 def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli, tmp_path):
     columns, single = tmp_path / "columns", tmp_path / "single"
     result = ask(name, arguments, save=columns)
-    assert not all(
+    assert "text" in arguments or not all(
         isinstance(own, SavedSketch) for own in read_entries(*find_files([str(columns)]))
     )
     write_sketches(single, result.sketches)
@@ -134,6 +154,10 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
         is_by_place = variants.ONE.items() <= arguments.items() and name == "patterns"
         assert ours.keys() == theirs.keys() and (is_by_place or ours == theirs)
     options = [[]] + [["-k", 2], ["--item", "b", "--item", "z"]] * (name == "top")
+    if name == "subcubes":
+        options += [["--search", 2], ["--subcube", "key,sparse"]]
+    if exactly(name, arguments):
+        return
     for option in [["--item", "b"]] if arguments.get("sketch") == "CountMin" else options:
         if cli("query", single, *option):
             assert cli.error("query", columns, *option) == cli.error("query", single, *option)

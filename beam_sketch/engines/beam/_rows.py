@@ -19,6 +19,7 @@ from beam_sketch.core._source import POSITION, STAMP
 from beam_sketch.core._text import json_text
 from beam_sketch.engines._progress import Progress
 from beam_sketch.engines.beam._identity import FileOrder
+from beam_sketch.engines.beam._sliding import slides
 from beam_sketch.engines.beam._windows import Windows, bounds_of
 from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import spread
@@ -65,6 +66,11 @@ class Slicing:
     def by_group(self) -> bool:
         """A timestamp, a session and a trigger's firing each belong to a key, so to one group."""
         return self.windows.pick_stamp is not None or not self.windows.is_plain
+
+    @property
+    def slides(self) -> bool:
+        """Whether slices stay in the global window, until their blocks are merged pane by pane."""
+        return self.bounded and not self.question.later_passes and slides(self.windows)
 
     def dofn(self) -> beam.DoFn:
         by_element = self.intake.needs_times and self.intake.time is None

@@ -20,6 +20,7 @@ from beam_sketch.engines.beam._rows import MARKS, REJECTED, Slicing
 from beam_sketch.engines.beam._runners import check_runner, prepare
 from beam_sketch.engines.beam._schemas import has_stamps_to_place, holds_batches, schema_of
 from beam_sketch.engines.beam._sketch_transforms import WriteSketches
+from beam_sketch.engines.beam._sliding import in_windows
 from beam_sketch.engines.beam._upstream import refuse_repeated_answers, warn_of_unheld_rows
 from beam_sketch.engines.beam._windows import Windows, window_into
 from beam_sketch.io._file_source import FileSource
@@ -227,7 +228,7 @@ def _sliced(pcoll: Any, slicing: Slicing, suffix: str) -> tuple[Any, Any, Any]:
         output.is_bounded = pcoll.is_bounded
     for own in marks:
         own.element_type = int
-    if (windows.assigned and not windows.moves_copies) or windows.triggered:
+    if (windows.assigned and not (windows.moves_copies or slicing.slides)) or windows.triggered:
         slices |= f"Window{suffix}" >> windows.assign()
         marks = [own | "Window marks" >> windows.assign() for own in marks]
     return slices, rejected, next(iter(marks), None)
@@ -240,6 +241,8 @@ def _blocks(slices: Any, marks: Any, job: Job, slicing: Slicing, schema: InputSc
     holds = slicing.bounded and windows.assigned and schema.source is None
     if not question.later_passes:
         blocks = _passes.sketched(slices, question, slicing.guarded)
+        if slicing.slides:
+            blocks, holds = in_windows(blocks, question, windows), True
         blocks = held(blocks) if holds else blocks
         if by_window:
             blocks |= "Key by window" >> _passes.window_into_key(Block)

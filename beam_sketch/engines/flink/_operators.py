@@ -25,6 +25,7 @@ from beam_sketch.engines.flink._messages import (
 )
 from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import errors_of
+from beam_sketch.engines.flink._overlaps import Overlaps
 from beam_sketch.engines.flink._shelves import KeyedState, Shelves
 from beam_sketch.engines.flink._timeline import END_OF_TIME, Span, Timeline
 from beam_sketch.plan._comparing import is_observed
@@ -45,6 +46,8 @@ class _Running:
 
     def open(self, context: Any) -> None:
         self._answering.open(context.get_metrics_group)
+        self._overlaps, windows = Overlaps(self._stage.question), self._answering.job.windows
+        self._slides = self._stage.folds and windows is not None and windows.overlap
 
     def _run(
         self,
@@ -65,10 +68,12 @@ class _Running:
         else:
             address = address.partition(" ")[2]
 
-        def inbox(kind: Kind) -> Iterator[bytes]:
-            if kind == Kind.EARLIER and earlier:
-                return itertools.chain.from_iterable(read(tag, Kind.BLOCK) for tag in earlier)
-            return itertools.chain.from_iterable(read(tag, kind) for tag in own)
+        def inbox(kind: Kind) -> Iterable[bytes]:
+            panes, held = (earlier, Kind.BLOCK) if kind == Kind.EARLIER and earlier else (own, kind)
+            if self._slides and held == Kind.BLOCK and panes:
+                block = self._overlaps.block(address, kind, panes, lambda tag: read(tag, held))
+                return filter(None, [block])
+            return itertools.chain.from_iterable(read(tag, held) for tag in panes)
 
         for to, kind, data in self._stage.run(address, inbox):
             if kind == Kind.FINISHED:
@@ -125,6 +130,7 @@ class InBatch(_Running, ProcessFunction):
             for window, own in self._timeline.waiting(sorted(tags)):
                 if not seen or not windows or is_observed(windows, window[0], seen[0], seen[-1]):
                     yield from self._run(address, window, own, read)
+            self._overlaps.forget(address)
 
 
 class OnStream(_Running, KeyedProcessFunction):
@@ -152,6 +158,7 @@ class OnStream(_Running, KeyedProcessFunction):
             return
         shelves.notes.setdefault("shards", self._shards)
         shelves.add(tag, kind, data)
+        self._overlaps.changed(context.get_current_key(), tag)
         if self._stage.folds:
             shelves.fold(tag, kind, self._stage.fold)
         shelves.save()
@@ -192,7 +199,8 @@ class OnStream(_Running, KeyedProcessFunction):
             yield from self._run(address, window, own, shelves.read, now > END_OF_TIME * 1000)
         shelves.closed = max(shelves.closed, now)
         shelves.drop(itertools.takewhile(lambda tag: timeline.is_done(tag, shelves.closed), tags))
-        self._wake(context, shelves.tags, shelves.closed)
+        if not self._wake(context, shelves.tags, shelves.closed):
+            self._overlaps.forget(address)
         shelves.save()
 
     def _wake(self, context: Any, tags: list[int], closed: int) -> bool:

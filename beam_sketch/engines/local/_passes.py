@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -124,7 +125,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
                 yield from (
                     ((window, ""), own) for window, own in sliding.add(at[0], panes.pop(at))
                 )
-            now = None if until is None else regular.panes.start(until)
+            now = math.inf if until is None else regular.panes.start(until)
             yield from (((window, ""), own) for window, own in sliding.ended(now))
 
         horizon = before = None

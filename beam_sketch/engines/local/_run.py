@@ -159,7 +159,7 @@ def _answered(
     with Threads() as threads:
         if target is not None:
             finished.save(target, threads.map)
-        table = in_reading_order(table, view, threads.map)
+        table = in_reading_order(table, view, threads.map, len(layout.labels))
     labels = [name for name, _ in layout.labels]
     return Outcome(
         table, view, warnings, passes.left_out, finished if keep_sketches else None, labels

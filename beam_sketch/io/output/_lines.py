@@ -3,7 +3,7 @@
 Arrow spells the ordinary values. The few that need care go through the code that `render` uses.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from beam_sketch.core._gathering import gathered
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._runs import starts_of
 from beam_sketch.core._text import json_text
+from beam_sketch.core._timestamps import iso_texts
 from beam_sketch.io.output._render import csv_line
 
 _Spell = Callable[[Any], str]
@@ -27,8 +28,8 @@ _QUOTED = r'[",\r\n]|^[-=+@\x00-\x20\x{85}\pZ]'
 def json_lines(columns: Mapping[str, Any]) -> memoryview:
     """Each column is in Arrow, or a list. The text must come to less than 2 GB."""
     parts: list[Any] = []
-    for name, column in columns.items():
-        parts += [f"{', ' if parts else '{'}{json_text(name)}: ", *_json(column)]
+    for name, cells in zip(columns, _each(_json, columns), strict=True):
+        parts += [f"{', ' if parts else '{'}{json_text(name)}: ", *cells]
     return _bytes_of(_joined([*parts, "}\n"]))
 
 
@@ -36,13 +37,41 @@ def csv_lines(columns: Mapping[str, Any]) -> memoryview:
     if len(columns) == 1:  # An empty cell is then quoted, lest it be taken for an empty line.
         (column,) = columns.values()
         return _bytes_of(_one_by_one(column, lambda value: csv_line([value])))
-    parts = [part for column in columns.values() for part in (",", _csv(column))]
+    parts = [part for cells in _each(_csv, columns) for part in (",", cells)]
     return _bytes_of(_joined([*parts[1:], "\n"]))
+
+
+def _each(spell: Callable[[Any], Any], columns: Mapping[str, Any]) -> Iterator[Any]:
+    """An exact answer is the same as its bounds, so it is spelt once."""
+    before = spelt = None
+    for column in map(_as_text, columns.values()):
+        if isinstance(column, list) or not _same(column, before):
+            spelt = spell(column)
+        before = column
+        yield spelt
+
+
+def _same(column: pa.Array, other: Any) -> bool:
+    if column.type != getattr(other, "type", None):
+        return False
+    if column.type == pa.float64():  # Or 0.0 would be the same as -0.0.
+        column, other = column.view(pa.int64()), other.view(pa.int64())
+    return pa.types.is_integer(column.type) and bool(column.equals(other))
+
+
+def _as_text(column: Any) -> Any:
+    """In one piece, and with times as their text."""
+    column = in_one_piece(column)
+    kind = getattr(column, "type", None)
+    if kind == pa.timestamp("us", "UTC"):
+        return iso_texts(column.view(pa.timestamp("us")), "+00:00")
+    if kind == pa.timestamp("us"):
+        return iso_texts(column)
+    return _spelt(column) if kind == pa.date32() else column
 
 
 def _json(column: Any) -> list[Any]:
     """The parts of each cell."""
-    column = in_one_piece(column)
     kind = getattr(column, "type", pa.null())
     if kind == pa.string():
         odd = _matching(column, _ESCAPED, b'"\\')
@@ -61,7 +90,6 @@ def _csv(column: Any) -> pa.Array:
     def spell(value: Any) -> str:
         return csv_line([value, ""])[:-2]
 
-    column = in_one_piece(column)
     if getattr(column, "type", None) == pa.string():
         return _mended(column, column, _matching(column, _QUOTED, b'", -=+@'), spell)
     return _plain(column, spell, "")
@@ -78,8 +106,12 @@ def _plain(column: Any, spell: _Spell, after_whole: str) -> pa.Array:
     with np.errstate(invalid="ignore"):
         # Outside this range Arrow and Python differ on when to use an exponent.
         usual = (np.abs(values) >= 1e-4) & (np.abs(values) < 1e10) | (values.view(np.int64) == 0)
-        whole = from_numbers(values == np.floor(values))
-    text = _joined([_spelt(column), pc.if_else(whole, _constant(after_whole)[0], _constant("")[0])])
+        whole = values == np.floor(values)
+    if (usual & whole).all():
+        text = _joined([_spelt(from_numbers(values.astype(np.int64))), after_whole])
+    else:
+        endings = (_constant(ending)[0] for ending in (after_whole, ""))
+        text = _joined([_spelt(column), pc.if_else(from_numbers(whole), *endings)])
     return _mended(text, column, ~usual, spell)
 
 

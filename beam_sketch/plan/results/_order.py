@@ -9,7 +9,7 @@ from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import sorted_by_code
 from beam_sketch.core._text import as_text
-from beam_sketch.plan.results._results import Each, Record, ResultTable, in_arrow
+from beam_sketch.plan.results._results import Each, Record, ResultTable, Values, in_arrow
 from beam_sketch.plan.results._sorting import (
     keys_of,
     lengths_of,
@@ -28,9 +28,14 @@ def view_among(views: Iterable[View], columns: Collection[str]) -> View:
     return next((view for view in views if view.fits(columns)), View())
 
 
-def in_reading_order(table: ResultTable, view: View, each: Each = map) -> ResultTable:
-    """By window and group, and within those heaviest first. A shuffle keeps no order."""
-    order = _order_in_columns(table, view, each) if len(table) > _FEW_ROWS else None
+def in_reading_order(
+    table: ResultTable, view: View, each: Each = map, labels: int = 0
+) -> ResultTable:
+    """By window and group, and within those heaviest first. A shuffle keeps no order.
+
+    It is quicker if it is told how many columns, `labels`, name those.
+    """
+    order = _order_in_columns(table, view, each, labels) if len(table) > _FEW_ROWS else None
     if order is None:
         return table.take(reading_order(list(table.records()), view))
     return table.take(order, each)
@@ -63,12 +68,13 @@ def reading_order(rows: Sequence[Record], view: View) -> list[int]:
     return sorted(range(len(rows)), key=key)
 
 
-def _order_in_columns(table: ResultTable, view: View, each: Each) -> Array | None:
+def _order_in_columns(table: ResultTable, view: View, each: Each, named: int) -> Array | None:
     """What `reading_order` gives, or None unless plain numbers rank the rows."""
     columns = {name: in_arrow(column) for name, column in table.columns.items()}
     rank = view.ranked_by
     if rank is None:
-        return sorted_rows(keys_of(columns.values(), _comparable))
+        own = list(columns.values())
+        return _sorted(own[:named], keys_of(own[named:], _comparable), each)
     names = list(columns)
     labels = names[: names.index(view.columns[0])]
     merits = view.merit or (lambda own: (np.abs(np.nan_to_num(own[rank])),))
@@ -80,6 +86,11 @@ def _order_in_columns(table: ResultTable, view: View, each: Each) -> Array | Non
         first.append(lengths_of(columns[name]) if name in view.sequences else columns[name])
     keys = [from_numbers(np.negative(part)) for part in merits(numbers)]
     keys += keys_of((columns[name] for name in names[len(labels) :]), _comparable)
+    return _sorted(first, keys, each)
+
+
+def _sorted(first: list[Values], keys: list[Any], each: Each) -> Array:
+    """By some columns whose values repeat from row to row, and then by the keys."""
     if not first:
         return sorted_rows(keys)
     return sorted_within(ranks_of(keys_of(first, _comparable)), keys, each)

@@ -166,11 +166,19 @@ def _joined(pieces: list[Values]) -> Values:
     """In Arrow if any piece is, unless that would change a value."""
     kinds = {piece.type for piece in pieces if not isinstance(piece, list)}
     if len(kinds) == 1:
-        arrays = [in_arrow(piece) for piece in pieces]
+        arrays = [_as_times(piece, *kinds) or in_arrow(piece) for piece in pieces]
         if {getattr(array, "type", None) for array in arrays} == kinds:
             chunks = [chunk for array in arrays for chunk in getattr(array, "chunks", [array])]
             return _as_one(pa.chunked_array(chunks, *kinds))
     return [value for piece in pieces for value in _python(piece)]
+
+
+def _as_times(column: Values, kind: pa.DataType) -> pa.Array | None:
+    """A list in this type, if that is of times and holds all its values as they are."""
+    if not (isinstance(column, list) and pa.types.is_temporal(kind)):
+        return None
+    array = exactly_as_arrow(column)
+    return array.cast(kind) if array.type in (kind, pa.null()) else None
 
 
 def _as_one(column: pa.ChunkedArray) -> Values:
@@ -207,7 +215,10 @@ def _values(column: Array | Keys | KeyLists) -> Values:
     kind = None if stored is None else _plain_type(stored.type)
     if stored is None or kind is None:
         return Listing({"": column.values()}).values("")
-    return stored if stored.type == kind else stored.cast(kind)
+    try:
+        return stored if stored.type == kind else stored.cast(kind)
+    except pa.ArrowInvalid:  # Of times with nanoseconds.
+        return column.values()
 
 
 def _group_values(column: Keys) -> Values:
@@ -227,7 +238,9 @@ def _plain_type(kind: pa.DataType) -> pa.DataType | None:
         return pa.int64()
     if types.is_float32(kind) or types.is_float64(kind):
         return pa.float64()
-    return kind if types.is_boolean(kind) else None
+    if types.is_timestamp(kind) and kind.tz in (None, "UTC"):
+        return pa.timestamp("us", kind.tz)
+    return kind if types.is_boolean(kind) or types.is_date32(kind) else None
 
 
 def _arrow(column: Values, kind: Any) -> Values:

@@ -87,6 +87,9 @@ def _keys(column: Values, comparable: Callable[[Any], Any]) -> list[pa.Array]:
         if not absent.true_count:
             return [numbers]
         return [absent, pc.if_else(absent, pa.scalar(0, numbers.type), numbers)]
+    if types.is_timestamp(kind) or types.is_date32(kind):
+        ticks = column.view(pa.int32() if types.is_date32(kind) else pa.int64())
+        return [column.is_valid(), ticks.fill_null(0)] if column.null_count else [ticks]
     if types.is_list(kind) and not column.null_count:
         ends = to_numbers(column.offsets, np.int32)
         sizes, flat = np.diff(ends), column.flatten()

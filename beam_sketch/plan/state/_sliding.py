@@ -6,6 +6,7 @@ newer ones have a running total. So a window is one of the first kind, plus that
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,55 +18,64 @@ Span = tuple[int, int]
 _JOINED_ROWS = 250_000
 
 
-class Sliding:
+class PaneQueue:
     """Panes must come in order, each once, and their blocks are then this one's to change."""
 
-    def __init__(self, question: Any, windows: EventWindows) -> None:
-        self._question, self._windows = question, windows
-        # Each pane's start and block. The earliest of the older ones is the last.
+    def __init__(self, question: Any) -> None:
+        self._question = question
+        # Each with its place in time. The earliest of the older ones is the last.
         self._older: list[tuple[int, Block]] = []
         self._newer: list[tuple[int, Block]] = []
         self._total: Block | None = None
-        # The first window that has not been given, while any pane waits.
+
+    def push(self, place: int, block: Block) -> None:
+        self._newer.append((place, block))
+        self._total = block.copy() if self._total is None else self._joined(self._total, block)
+
+    def since(self, first: int) -> Block | None:
+        """A new block of the panes from this place on. The earlier ones are dropped."""
+        while self._older and self._older[-1][0] < first:
+            self._older.pop()
+        if not self._older and self._newer and self._newer[0][0] < first:
+            for place, block in reversed(self._newer):
+                if place >= first:
+                    own = self._joined(block, self._older[-1][1]) if self._older else block
+                    self._older.append((place, own))
+            self._newer, self._total = [], None
+        if not self._older:
+            return None if self._total is None else self._total.copy()
+        block = self._older[-1][1].copy()
+        return block if self._total is None else self._joined(block, self._total)
+
+    def _joined(self, block: Block, other: Block) -> Block:
+        return block.merge(other).compacted(self._question)
+
+
+class Sliding:
+    """Gives each window that has rows, in order. Those that start before `since` are left out."""
+
+    def __init__(self, question: Any, windows: EventWindows, since: float = -math.inf) -> None:
+        self._queue, self._windows, self._since = PaneQueue(question), windows, since
+        # The first window that has not been given, while any pane may wait.
         self._next: Span | None = None
 
     def add(self, pane: int, block: Block) -> Iterator[tuple[Span, Block]]:
-        """Take a pane, and give the windows that end before it."""
+        """Take a pane, as a queue does, and give the windows that end before it."""
         start, windows = self._windows.panes.start(pane), self._windows
         if not windows.overlap:
             yield from ((window, block) for window in windows.holding(pane))
             return
         yield from self.ended(start)
-        self._next = self._next or windows.holding(pane)[0]
-        self._newer.append((start, block))
-        self._total = block.copy() if self._total is None else self._joined(self._total, block)
+        self._next = self._next or next(w for w in windows.holding(pane) if w[0] >= self._since)
+        self._queue.push(start, block)
 
-    def ended(self, now: int | None = None) -> Iterator[tuple[Span, Block]]:
-        """The windows that end by a time before which no more panes come, or all of them."""
-        while (window := self._next) is not None and (now is None or window[1] <= now):
-            self._drop(before=window[0])
-            parts = [own for _, own in self._older[-1:]]
-            parts += [] if self._total is None else [self._total]
-            self._next = self._windows.after(window) if parts else None
-            if parts:
-                block = parts[0].copy()
-                yield window, self._joined(block, parts[1]) if len(parts) > 1 else block
-        if self._next is not None:
-            self._drop(before=self._next[0])
-            self._next = self._next if self._older or self._newer else None
-
-    def _drop(self, before: int) -> None:
-        while self._older and self._older[-1][0] < before:
-            self._older.pop()
-        if not self._older and self._newer and self._newer[0][0] < before:
-            for start, block in reversed(self._newer):
-                if start >= before:
-                    own = self._joined(block, self._older[-1][1]) if self._older else block
-                    self._older.append((start, own))
-            self._newer, self._total = [], None
-
-    def _joined(self, block: Block, other: Block) -> Block:
-        return block.merge(other).compacted(self._question)
+    def ended(self, now: float = math.inf) -> Iterator[tuple[Span, Block]]:
+        """The windows that end by a time before which no more panes come."""
+        while (window := self._next) is not None and window[1] <= now:
+            block = self._queue.since(window[0])
+            self._next = None if block is None else self._windows.after(window)
+            if block is not None:
+                yield window, block
 
 
 def by_window(

@@ -9,9 +9,10 @@ import numpy as np
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import factorize, find, rows_by_code
 from beam_sketch.core._parameters import choice, whole
-from beam_sketch.core._runs import starts_of
+from beam_sketch.core._runs import starts_of, sums_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import LaterPass, Recount, Shuffle, Tree, require_same_rows
@@ -25,8 +26,10 @@ from beam_sketch.sketches.learned import (
     come_in_runs,
     contrasted,
     count_features,
+    evidence_of_each,
     label_changes,
     marks_of,
+    runs_of_each,
     with_basis,
     with_counts,
 )
@@ -35,6 +38,7 @@ from beam_sketch.sketches.parts import Bundle, RowSample, Tally
 ContrastMethod: TypeAlias = Literal["recount", "one-pass"]
 # The columns after a feature and its weight.
 COUNTS = (("count", int), ("positives", int), ("lower", float), ("upper", float))
+_ONE_CLASS = "the model saw fewer than two classes, so its weights compare nothing"
 # Places the cut of top_share within 0.4% of the rows, 19 times in 20.
 _SAMPLE = 65_536
 # A case with both labels counts twice, and one in a hundred doing so gets no warning.
@@ -69,6 +73,11 @@ class Examples:
         return label_changes(self.labels.positive(rows, cut))
 
 
+def saved_doubt(negatives: int, positives: int) -> str:
+    """What `query` warns of, for a sketch without results."""
+    return "" if negatives and positives else _ONE_CLASS
+
+
 class Contrast:
     """The passes of `Explain` and `RelativeDeltoids`."""
 
@@ -88,6 +97,7 @@ class Contrast:
         self._examples, self._text, labels = examples, text, examples.labels
         self.empty: WeightMedianSketch | FeatureCounts
         self.later_passes: list[Recount | Shuffle] = []
+        self.answers_at_once = not (joint or labels.top_share or examples.within)
         self.meaning = {
             "label": labels.column,
             "positive": labels.rule,
@@ -114,6 +124,23 @@ class Contrast:
             _Candidates(self.empty, counts, examples, rounds, shard_rows),
             _CaseCounts(examples) if examples.within else _RowCounts(examples),
         ]
+
+    def of_each(
+        self, rows: Rows, starts: Array, k: int | None, doubt: Callable[[int, int], str]
+    ) -> GroupListing:
+        """`doubt` warns of a group without results, from its negative and positive rows."""
+        examples, (features, positive) = self._examples, self._examples.of(rows, 0)
+        capacity = self.empty.parameters["capacity"]
+        found = evidence_of_each(starts, features, positive, k, examples.twins, capacity)
+        positives, bare = sums_of(starts, positive), np.ones(len(starts) - 1, bool)
+        bare[found.owners] = bare[list(found.unanswered)] = False
+        groups = np.flatnonzero(bare)
+        classes = ((np.diff(starts) - positives)[groups].tolist(), positives[groups].tolist())
+        warnings = [*found.warnings, *zip(groups.tolist(), map(doubt, *classes), strict=True)]
+        if examples.ordered:
+            left = set(found.unanswered)
+            warnings += [own for own in runs_of_each(starts, positive) if own[0] not in left]
+        return found._replace(warnings=[own for own in warnings if own[1]])
 
     def sketch(self, rows: Rows) -> Sketch:
         """The first pass."""
@@ -171,7 +198,7 @@ class _Candidates(Training):
             cuts=cut.tolist() * (self._examples.labels.top_share is not None),
             cases=bool(self._examples.within),
             mixed=bool(counts.rows.sum() > _FEW_MIXED * cases.rows),
-            runs=come_in_runs(first.parts[1].arrays[0]),
+            runs=bool(come_in_runs(first.parts[1].arrays[0])),
         )
         return Bundle.of(model, counts, Tally.of(0, [shards, cut]))
 

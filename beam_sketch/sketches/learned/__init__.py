@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.learned._feature_counts import with_basis as with_basis
     from beam_sketch.sketches.learned._feature_counts import with_counts as with_counts
     from beam_sketch.sketches.learned._features import Features as Features
+    from beam_sketch.sketches.learned._few_examples import evidence_of_each as evidence_of_each
     from beam_sketch.sketches.learned._pmi import PmiSketch as PmiSketch
     from beam_sketch.sketches.learned._runs import come_in_runs as come_in_runs
     from beam_sketch.sketches.learned._runs import label_changes as label_changes
+    from beam_sketch.sketches.learned._runs import runs_of_each as runs_of_each
     from beam_sketch.sketches.learned._top_pairs import TopPairs as TopPairs
     from beam_sketch.sketches.learned._top_pairs import cells_of as cells_of
     from beam_sketch.sketches.learned._training import biases as biases

@@ -21,17 +21,18 @@ from beam_sketch.core._lookup import factorize, find, gather
 COLUMNS = ("feature", "weight", "count", "positives", "lower", "upper")
 # The chance that any of the features looked at has a weight outside its bounds.
 _RISK = 0.05
+BY_CHANCE = "nothing listed stands out from chance: all the bounds take in 0"
 
 
 @kernel
-def _least_log_odds(hits: Array, misses: Array, surprise: float) -> Array:
+def _least_log_odds(hits: Array, misses: Array, surprises: Array) -> Array:
     """The log odds under which so many hits have a Chernoff bound of e**-surprise.
 
     Without a hit there is no such limit, and it is given as if there were one.
     """
     found = np.empty(hits.size)
     for at in range(hits.size):
-        a, b = max(hits[at], 1.0), float(misses[at])
+        a, b, surprise = max(hits[at], 1.0), float(misses[at]), surprises[at]
         best = a * math.log(a / (a + b)) + b * math.log(max(b, 1.0) / (a + b))
         # The divergence is convex, so Newton's steps from below never pass the root.
         odds = (best - surprise) / a
@@ -49,7 +50,7 @@ def sureness(row: Mapping[str, Any], weight: str) -> tuple[float, ...]:
     """What results rank by: how large the weight surely is, or below 0 if it may be chance."""
     if row["lower"] is None:  # Asked for by name, and never counted.
         return (-math.inf,)
-    return (np.minimum(abs(row[weight]), np.maximum(row["lower"], -row["upper"])),)
+    return (merit_of(row[weight], row["lower"], row["upper"]),)
 
 
 class Evidence(NamedTuple):
@@ -81,7 +82,7 @@ class Evidence(NamedTuple):
     def strongest(self, k: int | None, learnt: Array | None = None) -> Array:
         """The places of the `k` features that `sureness` puts first."""
         weights, _, _, lower, upper = self._columns(learnt)
-        merit = np.minimum(np.abs(weights), np.maximum(lower, -upper))
+        merit = merit_of(weights, lower, upper)
         chosen = np.argsort(-merit, kind="stable")[:k]
         return chosen[np.lexsort((np.array(list(map(str, self.names[chosen]))), -merit[chosen]))]
 
@@ -93,7 +94,7 @@ class Evidence(NamedTuple):
         own = self.take(chosen)
         found = own.rows_of(None if learnt is None else learnt[chosen])
         if len(chosen) and not ((found["lower"] > 0) | (found["upper"] < 0)).any():
-            warnings.append("nothing listed stands out from chance: all the bounds take in 0")
+            warnings.append(BY_CHANCE)
         if width := int((own.most - own.least).sum(axis=0).max(initial=0)):
             warnings.append(
                 f"counts may be off by {-(-width // 2) + 1:,}, which the bounds allow for, and "
@@ -118,10 +119,7 @@ class Evidence(NamedTuple):
             return chosen, []
         first = chosen[sizes[codes[chosen]] > 1][0]
         name, other = self.names[twins[codes[twins] == codes[first]][:2]]
-        return chosen, [
-            f"left out {len(twins) - len(chosen):,} that mark the same rows as a listed feature, "
-            f"as {other!r} does for {name!r}"
-        ]
+        return chosen, [twins_warning(len(twins) - len(chosen), name, other)]
 
     def rows_of(self, learnt: Array | None = None) -> dict[str, Array]:
         return dict(zip(COLUMNS[1:], self._columns(learnt), strict=True))
@@ -163,21 +161,39 @@ class Evidence(NamedTuple):
         return cls(hashes, names, counts, counts, rows, int(stored_number(state[4])), marks)
 
     def _columns(self, learnt: Array | None) -> tuple[Array, ...]:
-        counts = self.most - (self.most - self.least) // 2
-        negatives, positives = counts.astype(np.float64)
-        odds = max(self.rows[1], 1) / max(self.rows[0], 1)
-        # An empty class counts as half a row, or less if chance would put less than one there.
-        hits = np.where(positives > 0, positives, 1 / (2 + 1 / (odds * negatives.clip(1))))
-        misses = np.where(negatives > 0, negatives, 1 / (2 + odds / positives.clip(1)))
-        weights = np.log(hits / misses / odds)
-        surprise = math.log(2 * max(self.looked_at, 1) / _RISK)
-        lower = _least_log_odds(frozen(self.least[1]), frozen(self.most[0]), surprise)
-        upper = -_least_log_odds(frozen(self.least[0]), frozen(self.most[1]), surprise)
-        lower = np.minimum(lower - math.log(odds), weights)
-        upper = np.maximum(upper - math.log(odds), weights)
-        # Without a row of one class, nothing shows that a feature leans towards that class.
-        lower = np.where(self.least[1] > 0, lower, np.minimum(lower, 0))
-        upper = np.where(self.least[0] > 0, upper, np.maximum(upper, 0))
-        shown = weights if learnt is None else learnt
-        weights, lower, upper = (column.round(4) + 0.0 for column in (shown, lower, upper))
-        return weights, counts.sum(axis=0), counts[1], lower, upper
+        return bounded_weights(self.least, self.most, self.rows, self.looked_at, learnt)
+
+
+def bounded_weights(
+    least: Array, most: Array, rows: Array, looked_at: Array | int, learnt: Array | None = None
+) -> tuple[Array, ...]:
+    """The columns after the feature's, from the fields of an `Evidence` or of one a feature."""
+    counts = most - (most - least) // 2
+    negatives, positives = counts.astype(np.float64)
+    odds = np.maximum(rows[1], 1) / np.maximum(rows[0], 1)
+    # An empty class counts as half a row, or less if chance would put less than one there.
+    hits = np.where(positives > 0, positives, 1 / (2 + 1 / (odds * negatives.clip(1))))
+    misses = np.where(negatives > 0, negatives, 1 / (2 + odds / positives.clip(1)))
+    weights = np.log(hits / misses / odds)
+    surprise = np.full(least.shape[1], np.log(2 * np.maximum(looked_at, 1) / _RISK))
+    lower = _least_log_odds(frozen(least[1]), frozen(most[0]), surprise)
+    upper = -_least_log_odds(frozen(least[0]), frozen(most[1]), surprise)
+    lower = np.minimum(lower - np.log(odds), weights)
+    upper = np.maximum(upper - np.log(odds), weights)
+    # Without a row of one class, nothing shows that a feature leans towards that class.
+    lower = np.where(least[1] > 0, lower, np.minimum(lower, 0))
+    upper = np.where(least[0] > 0, upper, np.maximum(upper, 0))
+    shown = weights if learnt is None else learnt
+    weights, lower, upper = (column.round(4) + 0.0 for column in (shown, lower, upper))
+    return weights, counts.sum(axis=0), counts[1], lower, upper
+
+
+def merit_of(weights: Any, lower: Any, upper: Any) -> Any:
+    return np.minimum(np.abs(weights), np.maximum(lower, -upper))
+
+
+def twins_warning(count: int, name: Any, other: Any) -> str:
+    return (
+        f"left out {count:,} that mark the same rows as a listed feature, "
+        f"as {other!r} does for {name!r}"
+    )

@@ -93,7 +93,7 @@ class FeatureCounts(Summary, kind="feature_counts"):
     def _listing(self, selection: Selection) -> Listing:
         found = self.evidence().listing(selection.k)
         return Listing(
-            found.columns, [*found.warnings, *[IN_RUNS] * come_in_runs(self.label_changes)]
+            found.columns, [*found.warnings, *[IN_RUNS] * bool(come_in_runs(self.label_changes))]
         )
 
     def _held_keys(self) -> list[Any]:
@@ -136,11 +136,16 @@ def count_features(hashes: Array, features: Features, positive: Array) -> Array:
 
 def marks_of(hashes: Array, features: Features) -> Array:
     """For each of these features, the sum of a hash of each row that has it, from its features."""
-    sums = np.zeros(len(features.codes) + 1, np.uint64)
-    np.cumsum(features.keys.hashes[features.codes], out=sums[1:])
-    rows = hash_tuples([np.diff(sums[features.starts])]).view(np.int64)
+    rows = marks_of_rows(features)
     codes = find(hashes, features.keys.hashes)[features.codes]
     return sum_by_code(codes, np.repeat(rows, np.diff(features.starts)), len(hashes))
+
+
+def marks_of_rows(features: Features) -> Array:
+    """A hash of each row's features."""
+    sums = np.zeros(len(features.codes) + 1, np.uint64)
+    np.cumsum(features.keys.hashes[features.codes], out=sums[1:])
+    return hash_tuples([np.diff(sums[features.starts])]).view(np.int64)
 
 
 def with_basis(model: WeightMedianSketch, **basis: Any) -> WeightMedianSketch:

@@ -1,20 +1,25 @@
-"""The named subcubes of many small tables at once, each counted whole."""
+"""The subcubes of many small tables at once, each counted whole."""
 
+import functools
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
+import pyarrow as pa
 
+from beam_sketch.core._arrow import from_numbers, if_else
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array, frozen, inlined, kernel
-from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, KeyLists
-from beam_sketch.core._lookup import find
+from beam_sketch.core._keys import Keys, object_array
+from beam_sketch.core._listing import GroupListing, KeyLists, Selection
+from beam_sketch.core._lookup import find, sorted_by_code
 from beam_sketch.core._murmur import scramble
 from beam_sketch.core._runs import Distinct, best_of_each, owners_of, starts_among
-from beam_sketch.sketches.parts._gaps import gaps_of, rows_with
+from beam_sketch.sketches.parts._gaps import filled, gaps_of, rows_with
 from beam_sketch.sketches.subcubes._fit import most_surprise, surprise
 from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes
 from beam_sketch.sketches.subcubes._missing import GAP, hashes_of
+from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch
 from beam_sketch.sketches.subcubes._subcube_survey import SubcubeSurvey
 
 
@@ -71,13 +76,22 @@ def _heavy_in_model(
 
 
 def subcubes_of_each(
-    empty: SubcubeSurvey | HeavySubcubes,
-    subcubes: Sequence[tuple[str, ...]],
+    empty: SubcubeSurvey | HeavySubcubes | SubcubeSketch,
+    selection: Selection,
     starts: Array,
     columns: Mapping[str, Keys],
+    count_missing: bool,
 ) -> GroupListing:
     """What the sketch of each table lists, where it is exact and any model has no classes."""
-    owners, names, values, shares, fits = [], [], [], [], []
+    shown, subcubes = columns, selection.subcubes
+    if count_missing:
+        shown = {name: _with_nulls(own) for name, own in columns.items()}
+        columns = {name: filled(own) for name, own in columns.items()}
+    if selection.search is not None:
+        lengths = range(1, selection.search + 1)
+        subcubes = tuple(cube for n in lengths for cube in combinations(empty._fields, n))
+    margins = functools.cache(lambda field: _margin(starts, columns[field]))
+    owners, names, values, shares, lifts, fits = [], [], [], [], [], []
     for subcube in subcubes:
         parts, own = [columns[field] for field in subcube], starts
         rows = rows_with(gaps_of(parts), range(len(parts)))
@@ -91,39 +105,65 @@ def subcubes_of_each(
         ranked, ends = best_of_each(cells.starts, None, heavy, hashes[cells.firsts])
         owners.append(owners_of(ends))
         names.append(KeyLists(np.array([0, len(subcube)]), Keys.of(subcube)))
-        values.append(KeyLists.of_parts([part.take(cells.firsts[ranked]) for part in parts]))
+        firsts = np.arange(starts[-1])[rows][cells.firsts]
+        values.append(KeyLists.of_parts([shown[field].take(firsts[ranked]) for field in subcube]))
         shares.append(share[ranked])
-        fit = np.ones(len(own) - 1, bool)
+        fit, lift = np.ones(len(own) - 1, bool), shares[-1]
+        for margin, _, of_rows in map(margins, subcube if selection.search else ()):
+            lift = lift / of_rows[margin.codes[firsts[ranked]]]
+        lifts.append(lift)
         if isinstance(empty, SubcubeSurvey):
-            firsts = np.arange(starts[-1])[rows][cells.firsts]
-            margins = [_margin(starts, columns[field], firsts) for field in subcube]
-            fit = _fits(empty, np.maximum(np.diff(own), 1), cells, margins)
+            lines = [(*margins(field), margins(field)[0].codes[firsts]) for field in subcube]
+            fit = _fits(empty, np.maximum(np.diff(own), 1), cells, lines)
         fits.append(fit[owners[-1]])
     which = np.repeat(np.arange(len(owners)), list(map(len, owners)))
+    frequency, tables = np.concatenate(shares), np.concatenate(owners)
     listed: dict[str, Array | KeyLists] = {
         "subcube": KeyLists.concat(names).take(which),
         "values": KeyLists.concat(values),
-        "frequency": np.concatenate(shares),
+        "frequency": frequency,
         "exact": np.ones(len(which), bool),
         "model_fits": np.concatenate(fits),
     }
+    kept = None
+    if selection.search is not None:
+        order, edges = sorted_by_code(tables, len(starts) - 1)
+        listed["lift"] = lift = np.concatenate(lifts)
+        merit = (lift if selection.rank == "lift" else frequency)[order]
+        best, edges = best_of_each(
+            edges, selection.k, merit, order.view(np.uint64), frequency[order]
+        )
+        kept, listed["rank"] = order[best], (ranks := np.zeros(len(which), np.int64))
+        ranks[kept] = np.arange(1, len(kept) + 1) - edges[tables[kept]]
     if isinstance(empty, HeavySubcubes):
-        listed |= dict.fromkeys(("lower", "upper"), listed["frequency"])
-    return GroupListing(np.concatenate(owners), listed)
+        listed |= dict.fromkeys(("lower", "upper"), frequency)
+    return GroupListing(tables, listed) if kept is None else GroupListing(tables, listed).take(kept)
 
 
-def _margin(starts: Array, column: Keys, rows: Array) -> tuple[Distinct, Array, Array]:
-    """A column's values in each table, their counts, and which of them these rows have."""
+def _with_nulls(column: Keys) -> Keys:
+    """In place of all that is missing, as NaN is."""
+    missing, values = column.missing(), column.stored()
+    if missing is None:
+        return column
+    if isinstance(values, pa.Array):
+        return Keys(if_else(from_numbers(missing), None, values))
+    return Keys(np.where(missing, np.array(None), object_array(column.values())))
+
+
+def _margin(starts: Array, column: Keys) -> tuple[Distinct, Array, Array]:
+    """A column's values in each table, their counts, and their shares of the rows that have one."""
     hashes = hashes_of(column)
     values = Distinct.of(starts, hashes)
-    return values, values.sums() * (hashes[values.firsts] != GAP), values.codes[rows]
+    sums = values.sums() * (hashes[values.firsts] != GAP)
+    present = np.maximum(np.add.reduceat(sums, values.starts[:-1]), 1)
+    return values, sums, sums / present[owners_of(values.starts)]
 
 
 def _fits(
     empty: SubcubeSurvey,
     rows: Array,
     cells: Distinct,
-    marginals: Sequence[tuple[Distinct, Array, Array]],
+    marginals: Sequence[tuple[Distinct, Array, Array, Array]],
 ) -> Array:
     """`SubcubeModel.model_fits` for each table."""
     cut, owners, counts = (
@@ -131,12 +171,10 @@ def _fits(
         owners_of(cells.starts),
         cells.sums(),
     )
-    codes = np.stack([line for _, _, line in marginals])
+    codes = np.stack([line for *_, line in marginals])
     modelled, shares, starts = np.ones(len(counts)), [], []
     ranked: list[Array] = []
-    for marginal, sums, line in marginals:
-        present = np.maximum(np.add.reduceat(sums, marginal.starts[:-1]), 1)
-        share = sums / present[owners_of(marginal.starts)]
+    for marginal, sums, share, line in marginals:
         modelled *= share[line]
         best, ends = best_of_each(marginal.starts, None, sums, marginal.firsts.view(np.uint64))
         starts.append(ends + sum(map(len, ranked)))

@@ -1,0 +1,77 @@
+"""Bounded input in windows that overlap, without a copy of each pane in every one of them.
+
+Time is cut into stretches. One worker gets the panes of all the windows that start in a stretch,
+and slides over them.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import IntervalWindow, TimestampedValue
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from beam_sketch.engines.beam._merging import BlockCombineFn
+from beam_sketch.engines.beam._windows import Windows
+from beam_sketch.plan._question import Question
+from beam_sketch.plan.rows._windows import TimeWindows
+from beam_sketch.plan.state._blocks import Block, block_from_bytes
+from beam_sketch.plan.state._sliding import Sliding
+
+# With less overlap than this, the copies cost less than the two shuffles here.
+_LEAST_OVERLAP = 8
+# A shuffle key with the number of a pane or a stretch.
+_Placed = tuple[str, int]
+
+
+def slides(windows: Windows) -> bool:
+    """Whether `in_windows` pays, and gives what assigning these windows would."""
+    regular = windows.regular
+    if not isinstance(regular, TimeWindows) or regular.size < _LEAST_OVERLAP * regular.period:
+        return False
+    return windows.input_is_global and windows.is_plain and windows.pick_stamp is None
+
+
+def in_windows(blocks: Any, question: Question, windows: Windows) -> Any:
+    """From the global window, where each block is stamped with the start of its pane."""
+    regular = windows.regular
+    assert isinstance(regular, TimeWindows)
+    length = 2 * regular.size // regular.period * regular.period
+
+    def by_pane(element: tuple[str, Block], stamp: Any = beam.DoFn.TimestampParam) -> Any:
+        return (element[0], (stamp.micros - regular.offset) // regular.panes.width), element[1]
+
+    def by_stretch(place: _Placed, block: Block) -> Iterator[tuple[_Placed, tuple[int, bytes]]]:
+        (key, pane), data = place, block.to_bytes()
+        for stretch in {start // length for start, _ in regular.holding(pane)}:
+            yield (key, stretch), (pane, data)
+
+    def stamped(place: _Placed, panes: Iterable[tuple[int, bytes]]) -> Any:
+        return TimestampedValue((place, list(panes)), Timestamp(micros=place[1] * length))
+
+    def slide(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+        (key, stretch), panes = element
+        # The stretch has come in every window that holds its start, and one of those will do.
+        if window.start.micros + regular.period <= stretch * length:
+            return
+        sliding = Sliding(question, regular, since=stretch * length)
+        added = (sliding.add(pane, block_from_bytes(data)) for pane, data in sorted(panes))
+        for span, block in itertools.chain(itertools.chain.from_iterable(added), sliding.ended()):
+            if span[0] // length > stretch:
+                return
+            own = IntervalWindow(*(Timestamp(micros=end) for end in span))
+            yield WindowedValue((key, block), own.max_timestamp(), [own])
+
+    panes = tuple[int, bytes]
+    return (
+        blocks
+        | "Key by pane" >> beam.Map(by_pane).with_output_types(tuple[_Placed, Block])
+        | "Merge panes" >> beam.CombinePerKey(BlockCombineFn(question))
+        | "Key by stretch" >> beam.FlatMapTuple(by_stretch).with_output_types(tuple[_Placed, panes])
+        | "Gather stretches" >> beam.GroupByKey()
+        | "Stamp" >> beam.MapTuple(stamped).with_output_types(tuple[_Placed, list[panes]])
+        | "Window" >> windows.assign()
+        | "Slide" >> beam.FlatMap(slide).with_output_types(tuple[str, Block])
+    )

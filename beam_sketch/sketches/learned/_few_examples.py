@@ -1,0 +1,91 @@
+"""The features that mark the positive rows of many small groups at once, all counted exactly."""
+
+import numpy as np
+
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import GroupListing
+from beam_sketch.core._lookup import factorize
+from beam_sketch.core._runs import (
+    Distinct,
+    best_of_each,
+    in_order_of,
+    owners_of,
+    starts_among,
+    sums_of,
+)
+from beam_sketch.sketches.learned._evidence import (
+    BY_CHANCE,
+    COLUMNS,
+    bounded_weights,
+    merit_of,
+    twins_warning,
+)
+from beam_sketch.sketches.learned._feature_counts import marks_of_rows
+from beam_sketch.sketches.learned._features import Features
+
+
+def evidence_of_each(
+    starts: Array, features: Features, positive: Array, k: int | None, twins: bool, capacity: int
+) -> GroupListing:
+    """A group with more features than `capacity` is left to its sketch."""
+    hashes, lengths = features.keys.hashes[features.codes], np.diff(features.starts)
+    distinct = Distinct.of(features.starts[starts], hashes)
+    hashes, owners, sizes = (
+        hashes[distinct.firsts],
+        owners_of(distinct.starts),
+        np.diff(distinct.starts),
+    )
+    hits = distinct.sums(np.repeat(positive, lengths).astype(np.int64))
+    counts, positives = np.stack([distinct.sums() - hits, hits]), sums_of(starts, positive)
+    rows = np.stack([np.diff(starts) - positives, positives])
+    # Small groups have the same few counts again and again.
+    given = np.vstack([counts, rows[:, owners], sizes[owners]])
+    codes, firsts = factorize(hash_tuples(list(given.view(np.uint64))))
+    own = given[:, firsts]
+    columns = [line[codes] for line in bounded_weights(own[:2], own[:2], own[2:4], own[4])]
+    merits = in_order_of(merit_of(columns[0], *columns[3:]) + 0.0) * (rows.min(axis=0) > 0)[owners]
+
+    kinds = np.arange(len(hashes))
+    if twins:
+        marks = distinct.sums(np.repeat(marks_of_rows(features), lengths))
+        alike = hash_tuples([line.view(np.uint64) for line in (marks, *counts)])
+        kinds = Distinct.of(distinct.starts, alike).codes
+        lowest = np.full(len(kinds), np.iinfo(np.uint64).max, np.uint64)
+        np.minimum.at(lowest, kinds, hashes)
+        hashes = lowest[kinds]
+    leaders = np.flatnonzero(np.diff(np.maximum.accumulate(kinds), prepend=-1))
+    edges = starts_among(distinct.starts, leaders)
+    best, edges = best_of_each(edges, k, merits[leaders], hashes[leaders])
+
+    # Twins are listed under the first of their names, and ties go by name.
+    members = np.flatnonzero(np.isin(kinds, best, kind="table")) if len(best) else best
+    names = features.keys.take(features.codes[distinct.firsts[members]].astype(np.int64))
+    ranks = _ranks(names)
+    by_name = np.argsort(kinds[members] * np.int64(len(ranks)) + ranks)
+    begins = np.flatnonzero(np.diff(kinds[members][by_name], prepend=-1))
+    first, others = by_name[begins], np.diff(begins, append=len(members)) - 1
+    order, edges = best_of_each(edges, None, merits[members[first]], ranks[first].view(np.uint64))
+    chosen, others, begins = members[first[order]], others[order], begins[order]
+    listed = [column[chosen] for column in columns]
+
+    twinned = np.flatnonzero(others)
+    twinned = twinned[np.diff(owners[chosen[twinned]], prepend=-1) > 0]
+    pairs = (names.values(by_name[begins[twinned] + place]) for place in (0, 1))
+    groups = owners[chosen[twinned]]
+    said = map(twins_warning, sums_of(edges, others)[groups].tolist(), *pairs)
+    warnings = list(zip(groups.tolist(), said, strict=True))
+    unsure = (sums_of(edges, (listed[3] > 0) | (listed[4] < 0)) == 0) & (np.diff(edges) > 0)
+    warnings += [(group, BY_CHANCE) for group in np.flatnonzero(unsure).tolist()]
+    values: list[Array | Keys] = [names.take(first[order]), *listed]
+    listing = GroupListing(owners[chosen], dict(zip(COLUMNS, values, strict=True)), warnings)
+    return listing.without(sizes > capacity)
+
+
+def _ranks(names: Keys) -> Array:
+    """The place of each among them all, as text."""
+    codes, firsts = factorize(names.hashes)
+    texts, ranks = list(map(str, names.values(firsts))), np.empty(len(firsts), np.int64)
+    ranks[sorted(range(len(texts)), key=texts.__getitem__)] = np.arange(len(texts))
+    return ranks[codes]
