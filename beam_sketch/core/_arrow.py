@@ -1,5 +1,6 @@
 """Arrow operations in a form that pyarrow 16, which PyFlink pins, takes too."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,23 @@ def from_numbers(numbers: NDArray[Any]) -> pa.Array:
         data = np.ascontiguousarray(numbers)
     kind = pa.from_numpy_dtype(numbers.dtype)
     return pa.Array.from_buffers(kind, len(numbers), [None, pa.py_buffer(data)])
+
+
+def texts_of(texts: Sequence[str], repeats: int = 1) -> pa.Array:
+    """So many times over, and also without pandas."""
+    data = list(map(str.encode, texts))
+    sizes = np.tile(np.fromiter(map(len, data), np.int64, len(data)), repeats)
+    return from_bytes(pa.string(), sizes, b"".join(data) * repeats)
+
+
+def from_bytes(kind: pa.DataType, sizes: NDArray[Any], data: Any) -> pa.Array:
+    """Texts or bytes of these sizes, which lie end to end. The type widens if it must."""
+    ends = np.append(0, np.cumsum(sizes))
+    if ends[-1] < 2**31:
+        ends = ends.astype(np.int32)
+    else:
+        kind = pa.large_string() if kind == pa.string() else pa.large_binary()
+    return pa.Array.from_buffers(kind, len(sizes), [None, pa.py_buffer(ends), pa.py_buffer(data)])
 
 
 def to_numbers(column: pa.Array, dtype: Any) -> NDArray[Any]:

@@ -196,11 +196,17 @@ class Keys:
             mask = values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
         return mask if mask.any() else None
 
-    def take(self, rows: Array | slice) -> Self:
-        """The rows with these numbers. No value is copied until one is asked for."""
+    def take(self, rows: Array | slice, shared: dict[int, Array] | None = None) -> Self:
+        """The rows with these numbers. No value is copied until one is asked for.
+
+        The columns of one table can work out their places once, in `shared`.
+        """
         hashes = None if self._hashes is None else self._hashes[rows]
         if self._rows is not None:
-            taken = type(self)(self._values, hashes, self._rows[rows])
+            shared = {} if shared is None else shared
+            if id(self._rows) not in shared:
+                shared[id(self._rows)] = self._rows[rows]
+            taken = type(self)(self._values, hashes, shared[id(self._rows)])
         elif not isinstance(rows, slice):
             taken = type(self)(self._values, hashes, rows)
         elif isinstance(self._values, tuple):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import from_numbers, if_else, to_numbers
+from beam_sketch.core._arrow import from_bytes, from_numbers, if_else, texts_of, to_numbers
 from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, object_array
@@ -67,13 +67,6 @@ def restored_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys
     return groups, starts_of(sizes)
 
 
-def texts_of(texts: list[str], repeats: int = 1) -> pa.Array:
-    """So many times over. Unlike `pa.array`, it does not import pandas."""
-    data = [text.encode() for text in texts]
-    sizes = np.tile(np.array(list(map(len, data)), np.int64), repeats)
-    return _of_bytes(pa.string(), sizes, b"".join(data) * repeats)
-
-
 def _hiding(keys: Keys, hidden: Array) -> Keys:
     column = keys.stored()
     if isinstance(column, pa.Array) and column.type in (pa.string(), pa.large_string()):
@@ -111,7 +104,7 @@ def _column(tree: dict[str, Any], count: int) -> pa.Array:
         if name in tree:
             sizes = stored_array(tree["sizes"], np.int64, count)
             require(((sizes >= 0) & (sizes < 2**31)).all(), "a length is impossible")
-            column = _of_bytes(kind, sizes, stored_array(tree[name], np.uint8, int(sizes.sum())))
+            column = from_bytes(kind, sizes, stored_array(tree[name], np.uint8, int(sizes.sum())))
             column.validate(full=True)
             return column
     if "flags" in tree:
@@ -129,12 +122,3 @@ def _column(tree: dict[str, Any], count: int) -> pa.Array:
         # This fails for an unknown zone, and for a time that Python cannot hold.
         column.take(from_numbers(np.array([ticks.argmin(), ticks.argmax()]))).to_pylist()
     return column
-
-
-def _of_bytes(kind: pa.DataType, sizes: Array, data: Any) -> pa.Array:
-    ends = starts_of(sizes)
-    if ends[-1] < 2**31:
-        ends = ends.astype(np.int32)
-    else:
-        kind = pa.large_string() if kind == pa.string() else pa.large_binary()
-    return pa.Array.from_buffers(kind, len(sizes), [None, pa.py_buffer(ends), pa.py_buffer(data)])

@@ -117,6 +117,10 @@ class Question(abc.ABC):
         vars(own).update(attributes)
         return own
 
+    def prepared(self, rows: Rows) -> Rows:
+        """With what is quicker to work out before the rows are parted. It may be asked twice."""
+        return rows
+
     def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         """Rows of many groups that are to be held, without those that can change no answer."""
         return rows, starts
@@ -149,7 +153,9 @@ class Question(abc.ABC):
 
         Sketches can be large and their number is not known, so by default a key is one group.
         """
-        return by_shard(rows, count) if rows.by and self.is_columnar else by_group(rows)
+        return (
+            by_shard(self.prepared(rows), count) if rows.by and self.is_columnar else by_group(rows)
+        )
 
     def block(self, rows: Rows) -> Block:
         """The first pass over some rows of one pane."""
@@ -157,7 +163,7 @@ class Question(abc.ABC):
             return SketchBlock((group, self.sketch(own)) for group, own in by_group(rows))
         if self.counts_items:
             return ColumnarBlock(HeldCounts.of(rows, self.needs, self.empty.parameters["capacity"]))
-        return ColumnarBlock(HeldRows.of(rows)).compacted(self)
+        return ColumnarBlock(HeldRows.of(self.prepared(rows))).compacted(self)
 
     def all_passes(self, rows: Rows) -> Sketch:
         """The finished sketch of a group, from all its rows."""

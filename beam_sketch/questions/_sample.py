@@ -103,6 +103,9 @@ class WeightedSample(Question):
         values = functools.partial(values_of, rows.columns)
         return SampledRows.of(self._drawing.sampler(rows, values))
 
+    def prepared(self, rows: Rows) -> Rows:
+        return self._drawing.with_words(rows)
+
     def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         return self._drawing.condensed(rows, starts)
 

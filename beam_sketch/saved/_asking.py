@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from beam_sketch.core._arrow import texts_of
 from beam_sketch.core._gathering import gathered
 from beam_sketch.core._listing import GroupListing, Listing, OfAll
-from beam_sketch.core._stored_columns import texts_of
 from beam_sketch.core._timestamps import iso_time
 from beam_sketch.io._sketch_file import SavedSketch
 from beam_sketch.plan._job import MOST_WARNINGS

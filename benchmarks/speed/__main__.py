@@ -3,12 +3,13 @@
 import argparse
 import logging
 
-from benchmarks.speed import groups, growth, jobs, learned, sketches, transforms
+from benchmarks.speed import groups, growth, jobs, learned, neighbours, sketches, transforms
 from benchmarks.speed.race import one_core
 
 JOBS = [
     jobs.whole_jobs,
     jobs.whole_jobs_at_scale,
+    neighbours.neighbours,
     groups.many_groups,
     groups.small_bundles,
     groups.two_cores,

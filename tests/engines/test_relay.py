@@ -84,7 +84,8 @@ def test_a_large_group_is_spread_and_small_ones_stay_together():
     rows, _ = engine.send(table, 1000).results()
     assert {row["g"]: row["cases"] for row in rows} == Counter(groups.tolist())
     addresses = Counter(address.split("\n")[0] for address in {m.address for m in engine.sent})
-    assert addresses.pop("[0]") > 10 and set(addresses.values()) == {1}
+    (_, large), *small = addresses.most_common()
+    assert large > 10 and max(count for _, count in small) == 1
     assert max(engine.read["Pass 1"]) < sum(engine.read["Pass 1"]) / 4
 
 
@@ -130,9 +131,9 @@ WHOLE_CASES = {
 @pytest.mark.parametrize("name", WHOLE_CASES)
 def test_a_case_or_an_instant_that_is_too_large_for_a_worker(name, monkeypatch):
     monkeypatch.setattr(_memory, "worker_bytes", lambda: 100_000)
-    steps = np.arange(6000)
+    steps = np.arange(18_000)  # Each group has more rows than any question holds as those.
     table = pa.table(
-        {"g": steps < 3000, "u": np.where(steps < 3000, 0, steps), "v": 1 + steps % 2, "t": steps}
+        {"g": steps < 9000, "u": np.where(steps < 9000, 0, steps), "v": 1 + steps % 2, "t": steps}
     )
     function = name.partition(",")[0]
     arguments = {"sequence": "t", "slice_rows": 500, "by": "g"} | WHOLE_CASES[name]

@@ -6,9 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-import pyarrow as pa
-
+from beam_sketch.core._arrow import texts_of
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._listing import OfAll
 from beam_sketch.core._timestamps import WINDOW_COLUMNS, iso_time
@@ -122,9 +120,7 @@ def window_labels(window: Window) -> tuple[str, ...]:
 def _repeated(value: str | int, count: int) -> Values:
     if count <= _FEW_RESULTS or not isinstance(value, str):
         return [value] * count
-    text = value.encode()
-    ends = np.arange(count + 1, dtype=np.int32) * np.int32(len(text))
-    return pa.StringArray.from_buffers(count, pa.py_buffer(ends), pa.py_buffer(text * count))
+    return texts_of([value], count)
 
 
 def typed(name: str, column: Values, kind: Any) -> Values:

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import from_numbers, in_one_piece
+from beam_sketch.core._arrow import from_numbers, in_one_piece, texts_of
 from beam_sketch.core._gathering import gathered
 from beam_sketch.core._hashing import canonical
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, exactly_as_arrow
 from beam_sketch.core._listing import GroupListing, KeyLists, Listing
 from beam_sketch.core._packing import pack, unpack
+from beam_sketch.core._runs import starts_of
 
 Record = dict[str, Any]
 # Arrow where the values are in Arrow already. Python's own hold keys of mixed types.
@@ -190,12 +191,21 @@ def in_arrow(column: Values) -> Values:
     """The column in Arrow if its values, or those of its lists, are all of one plain type."""
     if not isinstance(column, list):
         return column
-    nested = set(map(type, column)) == {list}
-    values = itertools.chain.from_iterable(column) if nested else column
-    kinds = set(map(type, values)) - {type(None)}
-    kind = _ARROW_TYPES.get(kinds.pop()) if len(kinds) == 1 else None
+    kinds = set(map(type, column))
+    if kinds == {list}:
+        flat = list(itertools.chain.from_iterable(column))
+        if list in set(map(type, flat)) or isinstance(values := in_arrow(flat), list):
+            return column
+        ends = starts_of(np.fromiter(map(len, column), np.int64, len(column)))
+        return pa.ListArray.from_arrays(from_numbers(ends.astype(np.int32)), values)
+    present = kinds - {type(None)}
+    if len(present) != 1 or (kind := present.pop()) not in _ARROW_TYPES:
+        return column
     try:
-        return column if kind is None else pa.array(column, pa.list_(kind) if nested else kind)
+        # Arrow's own conversion imports pandas, which delays a short job.
+        if len(kinds) > 1 or kind is bytes or (kind is str and len(column) > _PYTHON_ROWS):
+            return pa.array(column, _ARROW_TYPES[kind])
+        return texts_of(column) if kind is str else from_numbers(np.array(column, kind))
     except (OverflowError, UnicodeError, pa.ArrowInvalid):
         return column
 

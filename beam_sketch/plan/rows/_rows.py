@@ -82,9 +82,10 @@ class Rows:
         return dataclasses.replace(self, columns=columns, groups=by, panes=None, stamps=None)
 
     def take(self, rows: Array | slice) -> "Rows":
+        shared: dict[int, Array] = {}
         return Rows(
             len(range(self.count)[rows]) if isinstance(rows, slice) else len(rows),
-            {name: column.take(rows) for name, column in self.columns.items()},
+            {name: column.take(rows, shared) for name, column in self.columns.items()},
             {name: column[rows] for name, column in self.numbers.items()},
             None if self.times is None else self.times[rows],
             self.timed,
@@ -92,7 +93,7 @@ class Rows:
             None if self.panes is None else self.panes[rows],
             self.groups
             if isinstance(self.groups, str)
-            else tuple(g.take(rows) for g in self.groups),
+            else tuple(g.take(rows, shared) for g in self.groups),
             self.form,
             None if self.stamps is None else self.stamps[rows],
         )

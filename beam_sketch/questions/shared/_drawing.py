@@ -31,7 +31,7 @@ class Drawing:
     contents: Callable[[Rows], Array]
 
     def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
-        rows = self._with_words(rows)
+        rows = self.with_words(rows)
         total = rows.numbers[_TOTAL]
         with np.errstate(over="ignore"):
             # Sums that might overflow are left to a sketch, which says so.
@@ -48,16 +48,16 @@ class Drawing:
 
     def drawn(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
         """The rows of each group's sample in the order drawn, and the group of each."""
-        drawn, edges = drawn_of_each(self.empty, starts, *self._drawn_by(self._with_words(rows)))
+        drawn, edges = drawn_of_each(self.empty, starts, *self._drawn_by(self.with_words(rows)))
         return drawn, owners_of(edges)
 
     def sampler(self, rows: Rows, values: Values) -> Sampler:
         """Of one group."""
-        rows = self._with_words(rows)
+        rows = self.with_words(rows)
         count, total = int(rows.numbers[_ROWS].sum()), magnitude(rows.numbers[_TOTAL])
         return sampler_of(self.empty, values, *self._drawn_by(rows), count, add_totals(0, total))
 
-    def _with_words(self, rows: Rows) -> Rows:
+    def with_words(self, rows: Rows) -> Rows:
         if _ROWS in rows.numbers:
             return rows
         assert rows.ids is not None

@@ -16,7 +16,7 @@ from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import not_both, share, whole
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan.rows._schema import WideInt
-from beam_sketch.sketches.distributions import HaarSynopsis, Histogram, Quantiles
+from beam_sketch.sketches.distributions import HaarSynopsis, Histogram, Quantiles, quantiles_of
 from beam_sketch.sketches.exact import LastItems, LatestValues, MissingIds, Statistics
 from beam_sketch.sketches.frequent import FrequentItems
 from beam_sketch.sketches.linear import (
@@ -180,7 +180,10 @@ def _quantiles(
     if equi_width is not None:
         return _of_table(sketch.equi_width(equi_width).table())
     wanted = _listed("ranks", RANKS if ranks is None else ranks)
-    rows = ((real("rank", rank), *_parts(sketch.quantile(rank))) for rank in wanted)
+    found = (
+        pair for held in [sketch] for pair in zip(wanted, quantiles_of(held, wanted), strict=True)
+    )
+    rows = ((real("rank", rank), *_parts(estimate)) for rank, estimate in found)
     return _Table(("rank", *_BOUNDED), rows)
 
 

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketch.core._arrow import from_numbers
+from beam_sketch.core._arrow import from_numbers, texts_of
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Selection
 from beam_sketch.core._runs import starts_of, sums_of
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._stored_columns import texts_of
 from beam_sketch.core._weights import UNIT
 from beam_sketch.plan.results._views import BOUNDED
 from beam_sketch.plan.rows._rows import Needs, Rows

@@ -13,5 +13,6 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.distributions._of_each import wavelets_of_each as wavelets_of_each
     from beam_sketch.sketches.distributions._of_each import weights_within as weights_within
     from beam_sketch.sketches.distributions._quantiles import Quantiles as Quantiles
+    from beam_sketch.sketches.distributions._quantiles import quantiles_of as quantiles_of
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

@@ -7,7 +7,7 @@ import numpy as np
 
 from beam_sketch.core._arrow import from_numbers, if_else
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, KeyLists
 from beam_sketch.core._lookup import sorted_by_code
@@ -25,6 +25,9 @@ from beam_sketch.sketches.distributions._haar import HaarSynopsis
 from beam_sketch.sketches.distributions._histogram import Histogram, each_axis
 from beam_sketch.sketches.distributions._quantiles import places_of
 from beam_sketch.sketches.parts._columns import interval
+
+# One of Knuth's gaps. A bucket with no more numbers is left to the last insertion.
+_FEW = 13
 
 
 @kernel
@@ -48,13 +51,15 @@ def _sort_each(starts: Array, values: Array) -> None:
             own[ends[buckets[row] + 1]] = copied[row]
             ends[buckets[row] + 1] += 1
         for bucket in range(own.size):
-            _shell_sort(own, ends[bucket], ends[bucket + 1])
+            if ends[bucket + 1] - ends[bucket] > _FEW:
+                _shell_sort(own, ends[bucket], ends[bucket + 1], _FEW)
+        _shell_sort(own, 0, own.size, 1)
 
 
-@kernel
-def _shell_sort(values: Array, start: int, end: int) -> None:
-    gap = 1
-    while 3 * gap + 1 < end - start:
+@inlined
+def _shell_sort(values: Array, start: int, end: int, gap: int) -> None:
+    """With a `gap` of 1 it is a plain insertion. From a larger one the gaps grow to suit."""
+    while gap > 1 and 3 * gap + 1 < end - start:
         gap = 3 * gap + 1
     while gap:
         for row in range(start + gap, end):

@@ -1,6 +1,8 @@
 """Quantiles, by the KLL sketch (Karnin, Lang and Liberty) of Apache DataSketches."""
 
+import functools
 import math
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +24,7 @@ _LEAST_K, _MOST_K = 8, 65_535
 _MANY = 64
 
 
+@functools.lru_cache(64)
 def _rank_error(k: int) -> float:
     """The library's 99% bound for the share of any range, and so for any one rank too."""
     from datasketches import kll_doubles_sketch
@@ -101,6 +104,9 @@ class Quantiles(Sketch, kind="quantiles"):
         Args:
           rank: That share: 0.5 for the median. 0 and 1 give the minimum and maximum, as floats.
         """
+        return quantiles_of(self, [rank])[0]
+
+    def _quantile(self, rank: float, ranked: tuple[Array, Array]) -> Estimate:
         rank = real("rank", rank)
         if not 0 <= rank <= 1:
             raise ParameterError(f"rank must be from 0 to 1, not {rank:g}")
@@ -110,7 +116,7 @@ class Quantiles(Sketch, kind="quantiles"):
             return _allowing_for_rounding(*[self._held.extremes[int(rank)]] * 3)
         place, error = int(places_of(rank, self.total)), self.max_error
         places = np.array([place, place - error, place + error])
-        return _allowing_for_rounding(*self._at(places).tolist())
+        return _allowing_for_rounding(*self._at(places, ranked).tolist())
 
     def count(self, low: float | None = None, high: float | None = None) -> Estimate:
         """How many numbers lie in a range, with bounds that hold at 99%.
@@ -135,7 +141,9 @@ class Quantiles(Sketch, kind="quantiles"):
           buckets: How many to make. Equal numbers share a bucket, so there may be fewer.
         """
         places = np.arange(whole("buckets", buckets, most=2**20)) * (self.total / buckets)
-        return self._buckets(self._at(np.floor(places) + 1) if self.total else places[:0])
+        return self._buckets(
+            self._at(np.floor(places) + 1, self._held.ranked()) if self.total else places[:0]
+        )
 
     def equi_width(self, buckets: int = 10) -> Buckets:
         """A histogram whose buckets are equally wide, from the least number to the greatest.
@@ -163,9 +171,9 @@ class Quantiles(Sketch, kind="quantiles"):
         items, before = self._held.ranked()
         return Buckets(edges, np.diff(before[np.searchsorted(items, edges)]), self.max_error)
 
-    def _at(self, places: Array) -> Array:
+    def _at(self, places: Array, ranked: tuple[Array, Array]) -> Array:
         """The numbers at these places in sorted order, from 1."""
-        items, before = self._held.ranked()
+        items, before = ranked
         found = items[np.searchsorted(before[1:], places).clip(max=len(items) - 1)]
         least, most = self._held.extremes
         found[places >= self.total], found[places <= 1] = most, least
@@ -187,6 +195,11 @@ class Quantiles(Sketch, kind="quantiles"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._held = Compactors.checked(state, self._k)
+
+
+def quantiles_of(sketch: Quantiles, ranks: Iterable[float]) -> list[Estimate]:
+    ranked = sketch._held.ranked()
+    return [sketch._quantile(rank, ranked) for rank in ranks]
 
 
 def places_of(ranks: Any, totals: Any) -> Array:

@@ -6,13 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import from_numbers
+from beam_sketch.core._arrow import from_numbers, texts_of
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._runs import entries_of, owners_of, starts_among, sums_of
-from beam_sketch.core._stored_columns import texts_of
 from beam_sketch.sketches.distributions._of_each import SortedRuns
 from beam_sketch.sketches.exact._of_each import statistics_of_each
 from beam_sketch.sketches.moments._hyperloglog import exact_keys

@@ -82,7 +82,9 @@ def values_of(columns: Mapping[str, Keys], drawn: Array) -> list[Any]:
 
 def contents_of(columns: Mapping[str, Keys]) -> Array:
     """Hashes that tell rows apart. Nested values, which hash slowly or not at all, add none."""
-    return Keys(from_numbers(hash_tuples(list(map(_contents, columns.values()))))).hashes
+    return Keys(
+        from_numbers(hash_tuples([_contents(keys.unhashed()) for keys in columns.values()]))
+    ).hashes
 
 
 def _contents(keys: Keys) -> Array:
