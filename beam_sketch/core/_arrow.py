@@ -68,6 +68,13 @@ def without_views(column: pa.Array) -> pa.Array:
         return pa.array(column.to_pylist(), kind)
 
 
+def with_gaps(numbers: NDArray[Any], missing: NDArray[Any]) -> pa.Array:
+    """`from_numbers`, with nulls where a mask flags."""
+    column, valid = from_numbers(numbers), from_numbers(~missing).buffers()[1]
+    buffers = [valid if missing.any() else None, column.buffers()[1]]
+    return pa.Array.from_buffers(column.type, len(column), buffers)
+
+
 def if_else(condition: pa.Array, left: Any, right: Any) -> pa.Array:
     """Arrow's own, which in pyarrow 16 garbles a slice of text. So a slice is copied first."""
     sides = (pa.concat_arrays([s]) if getattr(s, "offset", 0) else s for s in (left, right))

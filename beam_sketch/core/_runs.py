@@ -31,9 +31,17 @@ def starts_among(starts: Array, kept: Array) -> Array:
 
 def entries_of(starts: Array, runs: Array) -> tuple[Array, Array]:
     """The entries of some runs, one run after another, and where each then starts."""
-    sizes = starts[runs + 1] - starts[runs]
-    edges = starts_of(sizes)
-    return np.arange(edges[-1]) + np.repeat(starts[runs] - edges[:-1], sizes), edges
+    begins = starts[runs]
+    edges = starts_of(starts[runs + 1] - begins)
+    return _count_from(begins.astype(np.int64), edges, np.empty(edges[-1], np.int64)), edges
+
+
+@kernel
+def _count_from(begins: Array, edges: Array, entries: Array) -> Array:
+    for run in range(begins.size):
+        for entry in range(edges[run], edges[run + 1]):
+            entries[np.uint64(entry)] = entry + begins[run] - edges[run]
+    return entries
 
 
 def sums_of(starts: Array, values: Array) -> Array:

@@ -90,7 +90,10 @@ class Summarize(Question):
         self._columns = columns_of(self.empty, self._query)
         self.named_by = naming(self._columns)
         self.answers_at_once = answer_for(self.empty, self._query) is not None
-        self.few_rows = min(max(self.few_rows, self.empty.max_bytes // 16), _MOST_ROWS)
+        self.few_rows = min(
+            max(self.few_rows, self.empty.max_bytes // (4 if self.needs.numbers else 16)),
+            _MOST_ROWS,
+        )
         if isinstance(self.empty, HyperLogLog):
             self.few_rows = exact_keys(self.empty)
         self._drawing = None

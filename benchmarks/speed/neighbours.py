@@ -1,4 +1,4 @@
-"""Jobs that are one option away from the usual ones, each in turn with the job it should resemble."""
+"""Jobs one option away from the usual ones, each in turn with the job that it should resemble."""
 
 import statistics
 import tempfile

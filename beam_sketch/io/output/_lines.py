@@ -13,11 +13,15 @@ import pyarrow.compute as pc
 from beam_sketch.core._arrow import from_numbers, in_one_piece, to_numbers
 from beam_sketch.core._gathering import gathered
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._lookup import factorize_few
+from beam_sketch.core._murmur import hash_word
 from beam_sketch.core._runs import starts_of
 from beam_sketch.core._text import json_text
 from beam_sketch.core._timestamps import iso_texts
 from beam_sketch.io.output._render import csv_line
 
+# A float is slow to spell, so up to so many that repeat are spelt once.
+_FEW_VALUES = 256
 _Spell = Callable[[Any], str]
 # What JSON escapes: quotes, backslashes, and what `json_text` holds unsafe.
 _ESCAPED = r'["\\\x00-\x1f\x7f-\x{9f}\x{2028}-\x{202e}\x{2066}-\x{2069}]'
@@ -103,6 +107,10 @@ def _plain(column: Any, spell: _Spell, after_whole: str) -> pa.Array:
     if kind != pa.float64():
         return _one_by_one(column, spell)
     values = to_numbers(column, np.float64)
+    if len(values) > _FEW_VALUES and not column.null_count:
+        few = factorize_few(hash_word(values.view(np.uint64), 0), _FEW_VALUES)
+        if few is not None:
+            return gathered(_plain(gathered(column, few[1]), spell, after_whole), few[0])
     with np.errstate(invalid="ignore"):
         # Outside this range Arrow and Python differ on when to use an exponent.
         usual = (np.abs(values) >= 1e-4) & (np.abs(values) < 1e10) | (values.view(np.int64) == 0)

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._arrow import from_numbers, if_else
+from beam_sketch.core._arrow import with_gaps
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, KeyLists
 from beam_sketch.core._lookup import sorted_by_code
 from beam_sketch.core._runs import (
     Distinct,
     best_of_each,
+    entries_of,
     order_within,
     owners_of,
     starts_among,
@@ -26,48 +27,18 @@ from beam_sketch.sketches.distributions._histogram import Histogram, each_axis
 from beam_sketch.sketches.distributions._quantiles import places_of
 from beam_sketch.sketches.parts._columns import interval
 
-# One of Knuth's gaps. A bucket with no more numbers is left to the last insertion.
-_FEW = 13
 
-
-@kernel
 def _sort_each(starts: Array, values: Array) -> None:
-    """A counting pass deals each run into even buckets, which leaves insertion little to do."""
-    longest = np.diff(starts).max()
-    copied, buckets = np.empty(longest), np.empty(longest, np.int64)
-    ends = np.empty(longest + 2, np.int64)
-    for run in range(starts.size - 1):
-        own = values[starts[run] : starts[run + 1]]
-        least = own.min()
-        scale = (own.size - 1) / (own.max() - least)
-        ends[: own.size + 2] = 0
-        for row in range(own.size):
-            place = (own[row] - least) * scale
-            copied[row], buckets[row] = own[row], int(place) if place < own.size else 0
-            ends[buckets[row] + 2] += 1
-        for bucket in range(own.size):
-            ends[bucket + 2] += ends[bucket + 1]
-        for row in range(own.size):
-            own[ends[buckets[row] + 1]] = copied[row]
-            ends[buckets[row] + 1] += 1
-        for bucket in range(own.size):
-            if ends[bucket + 1] - ends[bucket] > _FEW:
-                _shell_sort(own, ends[bucket], ends[bucket + 1], _FEW)
-        _shell_sort(own, 0, own.size, 1)
-
-
-@inlined
-def _shell_sort(values: Array, start: int, end: int, gap: int) -> None:
-    """With a `gap` of 1 it is a plain insertion. From a larger one the gaps grow to suit."""
-    while gap > 1 and 3 * gap + 1 < end - start:
-        gap = 3 * gap + 1
-    while gap:
-        for row in range(start + gap, end):
-            value, at = values[row], row
-            while at >= start + gap and values[at - gap] > value:
-                values[at], at = values[at - gap], at - gap
-            values[at] = value
-        gap //= 3
+    """Runs of about one length become the lines of a matrix, which NumPy sorts very quickly."""
+    sizes = np.diff(starts)
+    bits = np.frexp(sizes - 1)[1]
+    for bit in np.flatnonzero(np.bincount(bits)).tolist():
+        runs = np.flatnonzero(bits == bit)
+        entries, filled = entries_of(starts, runs)[0], np.arange(2**bit) < sizes[runs, None]
+        lines = np.full(filled.shape, np.inf)
+        lines[filled] = values[entries]
+        lines.sort()
+        values[entries] = lines[filled]
 
 
 class SortedRuns:
@@ -76,7 +47,7 @@ class SortedRuns:
     def __init__(self, starts: Array, values: Array) -> None:
         self._starts, self._counts = starts, np.diff(starts)
         self._values = values.astype(np.float64) + 0.0
-        _sort_each(frozen(starts), self._values)
+        _sort_each(starts, self._values)
         ends = self._values[starts[:-1]], self._values[starts[1:] - 1]
         # A float may have rounded these, for which only a sketch's bounds allow.
         self.rounded = np.maximum(-ends[0], ends[1]) >= 2**53
@@ -120,7 +91,7 @@ def cells_of_each(
     for side in (0, 1):
         own = [empty._edges(axis)[line[firsts] + side] for axis, line in enumerate(bins)]
         # JSON has no infinity, so the open end of a range is None.
-        parts = [Keys(_finite(line)) for line in own]
+        parts = [Keys(with_gaps(line, np.isinf(line))) for line in own]
         ends.append(parts[0] if len(parts) == 1 else KeyLists.of_parts(parts))
     return GroupListing(owners_of(edges), {"low": ends[0], "high": ends[1], "count": counts})
 
@@ -178,8 +149,3 @@ def _summed(starts: Array, cells: Array, weights: Array) -> tuple[Array, Array, 
     firsts, sums = (own if order is None else own[order] for own in (distinct.firsts, sums))
     kept = np.flatnonzero(sums)
     return firsts[kept], sums[kept], starts_among(distinct.starts, kept)
-
-
-def _finite(ends: Array) -> Any:
-    column, is_open = from_numbers(ends), np.isinf(ends)
-    return if_else(from_numbers(is_open), None, column) if is_open.any() else column

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beam_sketch.core._arrow import from_numbers, if_else
+from beam_sketch.core._arrow import from_numbers, with_gaps
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
@@ -29,9 +29,7 @@ def statistics_of_each(starts: Array, values: Array) -> GroupListing:
         sums, spread, n, pairs = sums << up, spread << 2 * up, n << down, pairs << 2 * down
         total = sums / (1 << down)
     # Python divides its integers with one rounding.
-    variance = from_numbers((spread / pairs).astype(float))
-    if (counts == 1).any():
-        variance = if_else(from_numbers(counts == 1), None, variance)
+    variance = with_gaps((spread / pairs).astype(float), counts == 1)
     columns: dict[str, Array | Keys] = {
         "count": counts,
         "sum": total.astype(values.dtype),

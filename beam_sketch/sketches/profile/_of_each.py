@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import from_numbers, texts_of
+from beam_sketch.core._arrow import texts_of, with_gaps
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
@@ -40,11 +39,9 @@ def profiles_of_each(
     for name in COLUMNS:
         own = name.removesuffix("_lower").removesuffix("_upper")
         values = np.column_stack([profile[own] for profile, _ in found]).ravel()
-        listed[name] = values
-        if own in NUMBER_COLUMNS:
-            valid = from_numbers(~np.isnan(values)).buffers()[1]
-            data = [valid, pa.py_buffer(values)]
-            listed[name] = Keys(pa.Array.from_buffers(pa.float64(), len(values), data))
+        listed[name] = (
+            Keys(with_gaps(values, np.isnan(values))) if own in NUMBER_COLUMNS else values
+        )
     listing = GroupListing(np.repeat(np.arange(groups), len(names)), listed)
     return listing.without(np.any([large for _, large in found], axis=0))
 
