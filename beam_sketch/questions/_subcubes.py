@@ -186,7 +186,7 @@ class SubcubeHeavyHitters(Question):
                 fields, gamma, subcubes=asked, search=search, threshold=threshold, memory=memory
             )
             capacity = kept.parameters["capacity"]
-            self._exact_up_to(capacity)
+            self._exact_up_to(max(capacity, 4096))
             self.batch_rows = _batch_rows(capacity)
             self.needs = Needs(fields) if alone else Needs(raw=fields)
             return

@@ -95,7 +95,7 @@ class Summarize(Question):
             _MOST_ROWS,
         )
         if isinstance(self.empty, HyperLogLog):
-            self.few_rows = exact_keys(self.empty)
+            self.few_rows = max(exact_keys(self.empty), 256)
         self._drawing = None
         if isinstance(self.empty, Sampler):
             contents = functools.partial(key_hashes, self.needs.keys)

@@ -65,7 +65,7 @@ def _asked(entry: SavedGroups | list[SavedSketch], query: Query) -> Iterator[_An
         yield from _one_by_one(entry, query)
         return
     # This refuses a query that means nothing to such a sketch.
-    ask_saved(entry.groups.sketch(0), query)
+    ask_saved(next(entry.sketches([0])).sketch, query)
     listing, asking = GroupListing.of_none(len(entry)), entry.question.asking(query)
     if asking is not None:
         listing = entry.held.groups(asking).listing()

@@ -67,7 +67,8 @@ def read_entries(file: InputFile, sources: list[str] | None = None) -> Iterator[
 
 def read_sketch_file(file: InputFile) -> Iterator[SavedSketch]:
     for entry in read_entries(file):
-        yield from entry.sketches() if isinstance(entry, SavedGroups) else [entry]
+        with naming(file):
+            yield from entry.sketches() if isinstance(entry, SavedGroups) else [entry]
 
 
 @public("beam_sketch.io")

@@ -1,5 +1,6 @@
 """The small groups of a saved file, which stay in columns."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -74,8 +75,9 @@ class SavedGroups:
         for number, values in zip(numbers, self.groups.values(numbers), strict=True):
             span = (None, None) if self.spans is None else self.spans[number].tolist()
             start, end = (None if time is None else iso_time(time) for time in span)
-            sketch = self.groups.sketch(number)
-            yield SavedSketch(sketch, self.labelled(values), start, end, self.counted)
+            with contextlib.nullcontext() if self.groups.doubtful[number] else reading_stored():
+                sketch, by = self.groups.sketch(number), self.labelled(values)
+            yield SavedSketch(sketch, by, start, end, self.counted)
 
     def stored(self) -> StoredGroups:
         question, spans = self.question, self.spans

@@ -58,7 +58,7 @@ CASES = {
     "distinct": ("summarize", {"sketch": "HyperLogLog", "field": ["item", "count"]}),
     "distinct, beyond exact": (
         "summarize",
-        {"sketch": "HyperLogLog", "field": "price", "parameters": {"precision": 7}},
+        {"sketch": "HyperLogLog", "field": ["price", "count"], "parameters": {"precision": 11}},
     ),
     "patterns": ("patterns", {"field": "item", "time": "time"}),
     "patterns by place": ("patterns", {"field": "item", "order": 3, "k": 4, "letters": 3}),

@@ -8,7 +8,7 @@ import pytest
 from beam_sketch import CountMin, from_bytes
 from beam_sketch.core._format import VERSION
 from beam_sketch.io import read_sketches
-from tests.frozen.freeze import FOLDER, answers
+from tests.frozen.freeze import FOLDER, GROUPED, answers, grouped_answers
 from tests.laws.case import discover
 
 CASES = discover()
@@ -29,6 +29,13 @@ def test_a_frozen_sketch_opens_whole_and_answers_the_same(path):
     assert answers(CASES[path.stem], sketch) == path.with_suffix(".txt").read_text().strip()
     if path.parent.name == f"v{VERSION}":
         assert sketch.to_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize("name", GROUPED)
+def test_a_frozen_file_of_groups_in_columns_opens_whole_and_answers_the_same(name):
+    path = FOLDER / "groups-v2" / f"{name}.sketch"
+    assert b"BSKT\2\0" in path.read_bytes()
+    assert grouped_answers(path) == path.with_suffix(".txt").read_text()
 
 
 def test_a_frozen_file_and_the_hash_of_every_type_of_key():

@@ -9,8 +9,9 @@ from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import sorted_by_code
 from beam_sketch.core._text import as_text
-from beam_sketch.plan.results._results import Each, Record, ResultTable, Values, in_arrow
+from beam_sketch.plan.results._results import Each, Record, ResultTable, in_arrow
 from beam_sketch.plan.results._sorting import (
+    ascending_within,
     keys_of,
     lengths_of,
     numbers_of,
@@ -74,7 +75,15 @@ def _order_in_columns(table: ResultTable, view: View, each: Each, named: int) ->
     rank = view.ranked_by
     if rank is None:
         own = list(columns.values())
-        return _sorted(own[:named], keys_of(own[named:], _comparable), each)
+        if not named:
+            return sorted_rows(keys_of(own, _comparable))
+        ranks = ranks_of(keys_of(own[:named], _comparable))
+        order = ascending_within(ranks, numbers_of(own[named]) if own[named:] else None)
+        return (
+            sorted_within(ranks, keys_of(own[named:], _comparable), each)
+            if order is None
+            else order
+        )
     names = list(columns)
     labels = names[: names.index(view.columns[0])]
     merits = view.merit or (lambda own: (np.abs(np.nan_to_num(own[rank])),))
@@ -86,11 +95,6 @@ def _order_in_columns(table: ResultTable, view: View, each: Each, named: int) ->
         first.append(lengths_of(columns[name]) if name in view.sequences else columns[name])
     keys = [from_numbers(np.negative(part)) for part in merits(numbers)]
     keys += keys_of((columns[name] for name in names[len(labels) :]), _comparable)
-    return _sorted(first, keys, each)
-
-
-def _sorted(first: list[Values], keys: list[Any], each: Each) -> Array:
-    """By some columns whose values repeat from row to row, and then by the keys."""
     if not first:
         return sorted_rows(keys)
     return sorted_within(ranks_of(keys_of(first, _comparable)), keys, each)

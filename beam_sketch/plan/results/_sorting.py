@@ -39,6 +39,16 @@ def sorted_within(ranks: Array, keys: list[pa.Array], each: Each) -> Array:
     return np.concatenate(list(each(piece, filter(len, np.split(order, edges[1:])))))
 
 
+def ascending_within(ranks: Array, numbers: Array | None) -> Array | None:
+    """The order by `ranks`, if it needs no more: each has one row, or its numbers rise."""
+    order, starts = sorted_by_code(ranks, int(ranks.max()) + 1)
+    rises = np.zeros(len(order) + 1, bool)
+    if numbers is not None:
+        rises[1:-1] = (own := numbers[order])[1:] > own[:-1]
+    rises[starts] = True
+    return order if rises.all() else None
+
+
 def keys_of(columns: Iterable[Values], comparable: Callable[[Any], Any]) -> list[pa.Array]:
     """`comparable` orders the values that are not in Arrow, or of no plain type."""
     return [key for column in columns for key in _keys(column, comparable)]

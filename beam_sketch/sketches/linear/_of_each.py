@@ -9,6 +9,7 @@ from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, KeyLists, Selection
 from beam_sketch.core._murmur import scramble
+from beam_sketch.core._parameters import check_fits
 from beam_sketch.core._runs import best_of_each, owners_of, sums_of
 from beam_sketch.core._weights import reaches
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch
@@ -54,6 +55,7 @@ def _project(starts: Array, hashes: Array, counts: Array, salts: Array, vectors:
 
 def vectors_of_each(empty: RandomProjection, counts: RunCounts) -> GroupListing:
     groups, width, salts = len(counts.sizes), empty._width, empty._salts
+    check_fits(32 * groups * width, f"vectors for {groups:,} groups")
     vectors = np.zeros((groups, 64 * len(salts)))
     weights = frozen(counts.counts.astype(float))
     _project(frozen(counts.starts), counts.keys.hashes, weights, salts, vectors)

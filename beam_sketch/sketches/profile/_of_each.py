@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import texts_of, with_gaps
+from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
@@ -30,9 +31,12 @@ def profiles_of_each(
     starts: Array, columns: Mapping[str, Keys], decimals: _Decimals
 ) -> GroupListing:
     groups, names = len(starts) - 1, list(columns)
-    if not names:
+    try:
+        found = [_profiles(starts, keys, decimals.get(name)) for name, keys in columns.items()]
+    except InputError:  # A sketch will say which column holds what is no key.
+        found = []
+    if not found:
         return GroupListing.of_none(groups)
-    found = [_profiles(starts, keys, decimals.get(name)) for name, keys in columns.items()]
     listed: dict[str, Array | Keys] = {
         "field": Keys(texts_of(names)).take(np.tile(np.arange(len(names)), groups))
     }
@@ -62,8 +66,10 @@ def _numbers(starts: Array, keys: Keys, decimal: str | None) -> tuple[Array, Arr
     """Which groups are of numbers; and of their rows, the places, the numbers and the blanks."""
 
     def read(rows: Array) -> list[Array]:
-        codes, firsts = factorize(keys.hashes[rows])
-        return [own[codes] for own in read_numbers(keys.take(rows[firsts]), decimal)]
+        # By their values: where a file hides one in some group, it keeps its hash.
+        values = keys.unhashed().take(rows).compact()
+        codes, firsts = factorize(values.hashes)
+        return [own[codes] for own in read_numbers(values.take(firsts), decimal)]
 
     # A glance at each group's first value spares a column of text a message for every one.
     numeric, filled = np.ones(len(starts) - 1, bool), np.flatnonzero(np.diff(starts))

@@ -1,0 +1,186 @@
+"""Small groups that are saved in columns, against answers worked out in plain Python."""
+
+import copy
+import math
+import random
+import statistics
+from collections import Counter, defaultdict
+from fractions import Fraction
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import beam_sketch as bs
+from beam_sketch.io import read_sketches, write_sketches
+from beam_sketch.io._paths import find_files
+from beam_sketch.io._sketch_file import StoredGroups, encoded, read_stored, write_encoded
+from beam_sketch.saved._merging import entries_to_merge
+from beam_sketch.saved._rollup import roll_up
+from tests.frozen.freeze import FOLDER, GROUPED
+
+DAY = 86_400
+RANKS = (0, 0.25, 0.5, 0.75, 0.9, 0.99, 1)
+
+
+def day(number, rows=4000):
+    """One shop outgrows its rows over three days, and some are seen on one day only."""
+    rng = np.random.default_rng(number)
+    shops = np.where(rng.random(rows) < 0.4, 0, rng.integers(1, 60 + 20 * number, rows))
+    times = number * DAY + rng.integers(0, DAY, rows)
+    return pa.table({"shop": shops, "ms": rng.lognormal(3, 2, rows), "at": times.astype("M8[s]")})
+
+
+def by_shop(tables):
+    found = defaultdict(list)
+    for row in (row for table in tables for row in table.to_pylist()):
+        found[row["shop"]].append(row)
+    return found
+
+
+def merged(cli, folder, *options):
+    assert cli("merge", folder / "*.day", "--save", folder / "all", *options) == 0, cli.err
+    return cli.rows("query", folder / "all")
+
+
+@pytest.mark.parametrize("older", [False, True])
+def test_percentiles_by_key_roll_up(cli, tmp_path, older):
+    days = list(map(day, range(3)))
+    for number, table in enumerate(days):
+        path = tmp_path / f"{number}.day"
+        result = bs.summarize(
+            table, "Quantiles", "ms", by="shop", time="at", window="1d", save=path
+        )
+        if older and not number:  # A sketch for each group, as format 1 has.
+            write_sketches(path, result.sketches)
+    rows, truth = merged(cli, tmp_path), by_shop(days)
+    assert cli.err == "" and len(rows) == len(RANKS) * len(truth)
+    for row in rows:
+        own = truth[row["shop"]]
+        values = sorted(event["ms"] for event in own)
+        exact = values[max(math.ceil(Fraction(str(row["rank"])) * len(values)), 1) - 1]
+        assert row["lower"] <= exact <= row["upper"]
+        assert row["shop"] == 0 or row["lower"] == row["upper"]
+        assert row["window_start"][:10] == str(min(event["at"] for event in own).date())
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1, 1e140, 1e300, 2**40, 2**62])
+def test_statistics_of_groups_are_rounded_once(scale):
+    rng = np.random.default_rng(0)
+    values = rng.uniform(-1, 1, 600) ** 9 * scale
+    values = values.astype(np.int64) if scale in (2**40, 2**62) else values
+    table = pa.table({"shop": rng.integers(0, 150, 600), "v": values})
+    truth = by_shop([table])
+    for row in bs.summarize(table, "Statistics", "v", by="shop"):
+        own = [Fraction(event["v"]) for event in truth.pop(row["shop"])]
+        assert (row["count"], row["min"], row["max"]) == (len(own), min(own), max(own))
+        assert row["sum"] == type(row["min"])(sum(own))
+        assert row["mean"] == float(sum(own) / len(own))
+        if len(own) == 1 or scale < 1e300:
+            assert row["variance"] == (float(statistics.variance(own)) if own[1:] else None)
+    assert not truth
+
+
+@pytest.mark.parametrize("how", [{}, {"method": "cascade"}, {"replace": True}], ids=str)
+def test_groups_draw_by_weight_also_after_a_merge(cli, tmp_path, how):
+    for number, weights in enumerate([(1, 0, 4), (2, 3)]):
+        rows = {"shop": np.repeat(np.arange(4000), len(weights)), "w": np.tile(weights, 4000)}
+        bs.sample(rows, k=1, weight="w", by="shop", save=tmp_path / f"{number}.day", **how)
+    drawn = Counter(row["w"] for row in merged(cli, tmp_path))
+    assert drawn == {w: pytest.approx(400 * w, abs=4 * (400 * w) ** 0.5) for w in (1, 2, 3, 4)}
+
+
+def test_a_sample_saves_only_what_it_drew_and_a_count_of_keys_no_key(tmp_path):
+    rows = {"shop": [n % 7 for n in range(700)], "mail": [f"<{n}@example.org>" for n in range(700)]}
+    rows |= {"page": list("ab") * 350}
+    for number, (job, kept) in enumerate(
+        [
+            (lambda **own: bs.sample(rows, k=2, **own), 14),
+            (lambda **own: bs.summarize(rows, "HyperLogLog", "mail", **own), 0),
+            (lambda **own: bs.profile(rows, **own), 0),
+            (lambda **own: bs.independence(rows, "mail,page", **own), 0),
+            (lambda **own: bs.funnel(rows, "page", "a,b", within="mail", **own), 0),
+            (lambda **own: bs.patterns(rows, "page", within="mail", **own), 0),
+        ]
+    ):
+        job(by="shop", save=tmp_path / str(number))
+        assert (tmp_path / str(number)).read_bytes().count(b"@example") == kept
+
+
+def test_a_column_that_is_text_on_one_day_is_no_number_over_both(cli, tmp_path):
+    for number, cells in enumerate([["1", "x", "1", "2"], ["1", "2", "NA", "3"]]):
+        bs.profile(
+            {"shop": [0, 0, 1, 1], "v": cells}, "v", by="shop", save=tmp_path / f"{number}.day"
+        )
+    found = [(r["count"], r["missing"], r["distinct"], r["mean"]) for r in merged(cli, tmp_path)]
+    assert found == [(4, 0, 3, None), (3, 1, 3, 2.0)]
+
+
+def test_the_same_rows_in_two_files_are_not_taken_for_independent_draws(tmp_path):
+    for number in range(2):
+        rows = {"shop": [1] * 9, "v": list(range(9))}
+        bs.sample(rows, k=3, by="shop", save=tmp_path / f"{number}.day")
+    entries, _ = entries_to_merge([str(tmp_path / "*.day")], "")
+    with pytest.warns(RuntimeWarning, match="not independent"):
+        assert len(list(roll_up(entries, None))) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"deletions": True}])
+def test_weights_that_overflow_only_together_are_refused(cli, tmp_path, options):
+    rows = {"shop": [1, 2], "v": ["a", "a"], "w": [2**62, 1]}
+    for number in range(2):
+        bs.top(rows, "v", weight="w", by="shop", save=tmp_path / f"{number}.day", **options)
+    assert "overflow" in cli.error("merge", tmp_path / "*.day", "--save", tmp_path / "all")
+
+
+def test_overlapping_windows_and_other_sizes_are_refused(cli, tmp_path):
+    given = {"by": "shop", "time": "at", "window": "1d"}
+    bs.summarize(day(0, 50), "Quantiles", "ms", **given, every="12h", save=tmp_path / "sliding")
+    assert "overlap" in cli.error("merge", tmp_path / "sliding", "--save", tmp_path / "all")
+    for k in (100, 200):
+        bs.summarize(day(0, 50), bs.Quantiles(k), "ms", **given, save=tmp_path / f"{k}.day")
+    assert "differ in k" in cli.error("merge", tmp_path / "*.day", "--save", tmp_path / "all")
+
+
+def test_a_column_that_one_day_lacks_is_missing_in_its_rows(cli, tmp_path):
+    for number, more in enumerate([{}, {"b": ["x", "y"]}]):
+        bs.profile(
+            {"shop": [0, 1], "a": [1, 2], **more}, by="shop", save=tmp_path / f"{number}.day"
+        )
+    found = {(r["shop"], r["field"]): (r["count"], r["missing"]) for r in merged(cli, tmp_path)}
+    assert (found[0, "a"], found[1, "b"]) == ((2, 0), (1, 1))
+
+
+def _damage(tree, rng):
+    """Changes one place of a tree."""
+    key = rng.choice(list(tree) if isinstance(tree, dict) else range(len(tree)))
+    own = tree[key]
+    if isinstance(own, dict | list) and own and rng.random() < 0.9:
+        _damage(own, rng)
+    elif isinstance(own, np.ndarray) and own.size and rng.random() < 0.8:
+        own.flat[rng.randrange(own.size)] = np.array(rng.choice([-1, 0, 200, 2**62])).astype(
+            own.dtype
+        )
+        tree[key] = rng.choice([own, own, own[1:], own.astype(float)])
+    else:
+        tree[key] = rng.choice([None, -1, 2**40, "x", [], {}, np.zeros(3), True])
+
+
+@pytest.mark.parametrize("rounds", [6, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", GROUPED)
+def test_nonsense_under_a_right_checksum_is_read_or_refused(name, rounds, cli, tmp_path):
+    (file,) = find_files([str(FOLDER / "groups-v2" / f"{name}.sketch")])
+    entry = next(own for own in read_stored(file) if isinstance(own, StoredGroups))
+    rng, path, refused = random.Random(0), str(tmp_path / "damaged"), 0
+    for _ in range(rounds):
+        trees = copy.deepcopy(list(entry))
+        _damage(trees[rng.random() < 0.8], rng)
+        write_encoded(path, [encoded(StoredGroups(*trees))])
+        try:
+            list(read_sketches(path))
+        except bs.SketchFormatError:
+            refused += 1
+        else:
+            cli("query", path, "--format", "jsonl")
+            assert "--verbose shows more" not in cli.err
+    assert refused
