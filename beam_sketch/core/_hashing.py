@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from beam_sketch.core._arrow import integer_dtype, to_numbers
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._murmur import hash_strings, hash_word, hash_words
 
 # So many rows of several columns fit the processor's cache.
@@ -149,6 +149,15 @@ def hash_objects(values: Any) -> Array:
     return np.fromiter(hashes, np.uint64, len(values))
 
 
+@kernel
+def _decode(known: Array, codes: Array, hashes: Array) -> Array:
+    """The code of a missing value may be any number."""
+    last = np.uint64(known.size - 1)
+    for row in range(codes.size):
+        hashes[row] = known[min(np.uint64(codes[row]), last)]
+    return hashes
+
+
 def _hash_integers(values: Array, seed: _Seed) -> Array:
     if values.dtype != np.int32:  # Common enough for a kernel of its own.
         values = values.astype(np.int64, copy=False).view(np.uint64)
@@ -191,7 +200,11 @@ def hash_column(column: pa.Array) -> Array:
         if len(column.dictionary) > len(column):
             return hash_column(column.dictionary_decode())
         indices = to_numbers(column.indices, integer_dtype(column.indices.type))
-        return hash_column(column.dictionary).take(indices, mode="clip")
+        return _decode(
+            frozen(hash_column(column.dictionary)),
+            frozen(indices),
+            np.empty(len(column), np.uint64),
+        )
     if types.is_uint64(kind):
         return _hash_unsigned(to_numbers(column, np.uint64))
     if types.is_integer(kind):

@@ -159,6 +159,20 @@ class Keys:
         """Whether it is an Arrow column of lists or structs, which was passed on as it was."""
         return isinstance(self._values, pa.Array) and pa.types.is_nested(self._values.type)
 
+    @property
+    def is_coded(self) -> bool:
+        """Whether it is a whole Arrow column of codes, with none missing, into some texts."""
+        values = self._values
+        if self._rows is not None or not isinstance(values, pa.DictionaryArray):
+            return False
+        plain = values.type == pa.dictionary(pa.int32(), pa.string())
+        return bool(plain and not (values.null_count or values.dictionary.null_count))
+
+    def coded(self) -> tuple[Array, "Keys"]:
+        """Those codes and texts. A text may be there twice."""
+        assert isinstance(self._values, pa.DictionaryArray)
+        return to_numbers(self._values.indices, np.int32), Keys(self._values.dictionary)
+
     def split(self, count: int) -> tuple["Keys", ...]:
         """The `count` columns of a tuple key."""
         values = self._selected()

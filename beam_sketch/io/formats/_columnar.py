@@ -19,6 +19,7 @@ from beam_sketch.io.formats._pandas_types import as_shown, is_of_pandas
 SPLIT_ROWS = 1_000_000
 _BATCH_BYTES = 32 << 20
 _DICTIONARY_BYTES = 256 << 10
+_CODED_ROWS = 1 << 20
 # Spark's timestamps reach the year 9999, and as nanoseconds would wrap round after 2262.
 _INT96 = {"coerce_int96_timestamp_unit": "us"}
 
@@ -94,9 +95,9 @@ class ParquetReader(_ColumnarReader):
     def _plan(self, group: Any, columns: Sequence[str]) -> tuple[list[str], int]:
         """The text columns to leave dictionary-coded, and how many rows make a batch.
 
-        Each batch carries the whole dictionary, so that pays only where it is small.
+        Each batch carries the whole dictionary, so that pays only where it is small beside a batch.
         """
-        coded, size, wanted = [], 1, set(columns)
+        coded, size, most, wanted = [], 1, BATCH_ROWS, set(columns)
         for chunk in map(group.column, range(group.num_columns)):
             name = chunk.path_in_schema
             if name not in wanted and name.partition(".")[0] not in wanted:
@@ -112,7 +113,8 @@ class ParquetReader(_ColumnarReader):
                 all_codes = codes <= 3 * chunk.num_values + 4096
                 if small and all_codes and len(self._paths[name]) == 1:
                     coded.append(name)
-        return coded, max(1, min(BATCH_ROWS, _BATCH_BYTES * max(group.num_rows, 1) // size))
+                    most = _CODED_ROWS if size_of_values > _DICTIONARY_BYTES else most
+        return coded, max(1, min(most, _BATCH_BYTES * max(group.num_rows, 1) // size))
 
 
 class ArrowFileReader(_ColumnarReader):

@@ -44,6 +44,9 @@ class Batcher:
         if self._held:
             rows = Rows.concat(self._held)
             self._held, self._rows, self._bytes, self._groups = [], 0, 0, 0
+            hashed = () if self._needs.unhashed else self._needs.keys
+            for keys in (*rows.by, *(rows.columns[name] for name in hashed)):
+                _ = keys.hashes  # Before they are parted.
             yield from by_pane(rows)
             self._wanted = min(max(self._least, self._groups * _ROWS_A_GROUP), _MOST_ROWS)
 

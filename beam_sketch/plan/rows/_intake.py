@@ -312,7 +312,12 @@ def _note(name: str, causes: dict[int, str], faults: dict[int, str]) -> None:
 
 
 def _hashed(name: str, keys: Keys, faults: dict[int, str]) -> Keys:
-    """The keys with their hashes computed, and with None for any that cannot be a key."""
+    """The keys with their hashes computed, and with None for any that cannot be a key.
+
+    Coded texts can all be, and are hashed once their batches have been joined.
+    """
+    if keys.is_coded:
+        return keys
     try:
         _ = keys.hashes
     except InputError:

@@ -92,6 +92,9 @@ class FrequentItems(Sketch, kind="frequent_items"):
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = weighted(items, weights)
         total = add_totals(self._total, rows.total)
+        if rows.keys.is_coded and 4 * len((coded := rows.keys.coded())[1]) < len(rows.keys):
+            sums = sum_by_code(coded[0], rows.weights, len(coded[1]))
+            rows = rows._replace(keys=coded[1], weights=sums)
         dtype, held = counter_type(total), len(self._hashes)
         room = min(held + len(rows.keys), 2 * self._capacity + _SLACK)
         # An origin is a row of this update or, counted from the end, a key held before it.
