@@ -25,7 +25,7 @@ from beam_sketch.sketches.profile import (
 )
 
 # Most of the work is for each distinct value of a batch, so large batches have less of it.
-_CELLS_AT_ONCE = 8_000_000
+_CELLS_AT_ONCE = 4_000_000
 _BOUNDED = [f"{name}{side}" for name in ("f2", "entropy") for side in ("", "_lower", "_upper")]
 
 

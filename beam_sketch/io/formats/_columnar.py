@@ -97,7 +97,7 @@ class ParquetReader(_ColumnarReader):
 
         Each batch carries the whole dictionary, so that pays only where it is small beside a batch.
         """
-        coded, size, most, wanted = [], 1, BATCH_ROWS, set(columns)
+        coded, size, large, wanted = [], 1, False, set(columns)
         for chunk in map(group.column, range(group.num_columns)):
             name = chunk.path_in_schema
             if name not in wanted and name.partition(".")[0] not in wanted:
@@ -113,7 +113,8 @@ class ParquetReader(_ColumnarReader):
                 all_codes = codes <= 3 * chunk.num_values + 4096
                 if small and all_codes and len(self._paths[name]) == 1:
                     coded.append(name)
-                    most = _CODED_ROWS if size_of_values > _DICTIONARY_BYTES else most
+                    large |= size_of_values > _DICTIONARY_BYTES
+        most = _CODED_ROWS if large and len(coded) == len(wanted) else BATCH_ROWS
         return coded, max(1, min(most, _BATCH_BYTES * max(group.num_rows, 1) // size))
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._murmur import scramble
@@ -25,11 +26,7 @@ def level_salt(seed: int) -> Any:
 @inlined
 def level_of(key: Any, salt: Any, levels: int) -> int:
     """The last of `levels` that a key hash is in: level j or later with probability 2**-j."""
-    word, level = scramble(key ^ salt), 0
-    while level < levels - 1 and word >> np.uint64(63) == 0:
-        word <<= np.uint64(1)
-        level += 1
-    return level
+    return min(int(np.int64(leading_zeros(scramble(key ^ salt)))), levels - 1)
 
 
 @kernel

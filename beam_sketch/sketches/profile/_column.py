@@ -1,19 +1,21 @@
 """The profile of one column, whose kind is not known until its last row."""
 
 import math
+import re
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._format import require, stored_number
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import factorize, sum_by_code
 from beam_sketch.core._sketch import Sketch, stored_like
 from beam_sketch.core._weights import UNIT
-from beam_sketch.parsing._numbers import is_text, mask, parse_numbers, tidy
+from beam_sketch.parsing._numbers import MISSING_SPELLINGS, is_text, mask, parse_numbers, tidy
 from beam_sketch.sketches.distributions._quantiles import Quantiles
 from beam_sketch.sketches.exact._statistics import Statistics
 from beam_sketch.sketches.moments._frequency_moments import FrequencyMoments
@@ -35,6 +37,7 @@ COLUMNS: dict[str, Any] = {
 }
 # Parsing a few values first spares a column of text the cost of a message for every one.
 _GLANCE = 32
+_WORDY_BLANKS = [blank for blank in MISSING_SPELLINGS if "n" in blank]
 # A longer cell is not taken for a padded "NA", so that few spellings are ever held.
 _LONGEST_BLANK = 16
 
@@ -58,8 +61,20 @@ def read_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array, Array
 
 def _as_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array] | None:
     """The numbers and the blanks, or None if any value is neither."""
+    glance = values.take(np.arange(min(_GLANCE, len(values))))
+    first = glance.take(slice(1)).portable()[0]
+    if isinstance(first, pa.StringScalar) and _is_a_word(first.as_py()):
+        return None
+    if read_numbers(glance, decimal)[2].any():
+        return None
     numbers, blank, unfit = read_numbers(values, decimal)
     return None if unfit.any() else (numbers, blank)
+
+
+def _is_a_word(text: str) -> bool:
+    """Surely neither a number nor a blank. Most columns of text need no closer look."""
+    letters = re.search("^e|[a-df-z]", text.lower())
+    return bool(letters) and not any(blank in text.lower() for blank in _WORDY_BLANKS)
 
 
 class ColumnProfile(Sketch, kind="column_profile"):
@@ -94,15 +109,14 @@ class ColumnProfile(Sketch, kind="column_profile"):
             return self
         codes, firsts = factorize(keys.hashes)
         values, counts = keys.take(firsts), sum_by_code(codes, UNIT, len(firsts))
-        glance = values.take(np.arange(min(_GLANCE, len(values))))
-        parsed = self._numbers and _as_numbers(glance, decimal) and _as_numbers(values, decimal)
+        parsed = self._numbers and _as_numbers(values, decimal)
         if not parsed or self._numbers is None:
             self._numbers = None
         else:
             numbers, blank = parsed
             column = numbers[codes[~blank[codes]] if blank.any() else codes]
             for sketch in self._numbers:
-                sketch.update(column)
+                sketch.update(from_numbers(column))
             spellings = map(str, values.values(np.flatnonzero(blank)))
             self._add_blanks(dict(zip(spellings, counts[blank].tolist(), strict=True)))
             values, counts = values.take(np.flatnonzero(~blank)), counts[~blank]
@@ -117,7 +131,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
     def summary(self, rows: int) -> dict[str, Any]:
         """A value for each of `COLUMNS`, in a table of this many rows."""
         moments, distinct = self._moments, self._distinct
-        if self._numbers is None:
+        if self._numbers is None and self._blanks:
             moments = moments.copy().update(list(self._blanks), list(self._blanks.values()))
             distinct = distinct.copy().update(list(self._blanks))
         count = int(moments.moment(1))

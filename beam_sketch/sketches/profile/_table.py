@@ -84,13 +84,15 @@ class TableProfile(Sketch, kind="table_profile"):
         lengths = set(map(len, columns.values()))
         if len(lengths) > 1:
             raise InputError(f"columns must be equally long, not {sorted(lengths)}")
+        added = {}
         for name, keys in columns.items():
             try:
-                _ = keys.hashes
+                # On a view, so that the hashes of only one column are held at a time.
+                own = self._columns.get(name, self._empty).copy()
+                added[name] = own._add(keys.take(slice(None)), decimals.get(name))
             except InputError as error:
                 raise InputError(f"column {name!r}: {error}") from None
-        for name, keys in columns.items():
-            self._column(name)._add(keys, decimals.get(name))
+        self._columns |= added
         self._rows += max(lengths, default=0)
         return self
 
