@@ -137,6 +137,7 @@ def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monke
     assert sorted(ours.warnings) == sorted(theirs.warnings)
 
 
+@pytest.mark.slow
 @cases
 def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli, tmp_path):
     columns, single = tmp_path / "columns", tmp_path / "single"
@@ -165,6 +166,7 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
             assert_same(*(cli.rows("query", own, *option) for own in (columns, single)), True)
 
 
+@pytest.mark.slow
 @cases
 def test_saved_windows_merge_or_are_refused_as_their_sketches_are(name, arguments, cli, tmp_path):
     columns, single = tmp_path / "columns", tmp_path / "single"
