@@ -35,13 +35,15 @@ def checked_target(path: str | os.PathLike[str], *, folder: bool = False) -> str
     return os.path.realpath(target)
 
 
-def discard(path: str) -> None:
-    """Delete a file, if it is there."""
+def discard(path: str) -> bool:
+    """Delete a file, if it is there, and say whether it was."""
     if not is_local(path):
-        remote_files().discard(path)
-        return
-    with contextlib.suppress(FileNotFoundError):
+        return remote_files().discard(path)
+    try:
         os.unlink(path)
+    except FileNotFoundError:
+        return False
+    return True
 
 
 @contextlib.contextmanager

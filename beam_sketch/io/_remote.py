@@ -21,8 +21,8 @@ class RemoteFiles(Protocol):
     def rename(self, path: str, target: str) -> None:
         """Move a file, in place of any that is at `target`."""
 
-    def discard(self, path: str) -> None:
-        """Delete a file, if it is there."""
+    def discard(self, path: str) -> bool:
+        """Delete a file, if it is there, and say whether it was."""
 
 
 def remote_files() -> RemoteFiles:

@@ -35,8 +35,8 @@ class Query:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it asks for the usual answer, of any length."""
-        return self == Query(k=self.k, typed=self.typed)
+        """Whether it asks for the usual answer, of some length."""
+        return self.count > 0 and self == Query(k=self.k, typed=self.typed)
 
     @property
     def count(self) -> int:

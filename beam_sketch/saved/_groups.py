@@ -18,6 +18,7 @@ from beam_sketch.plan._question import Question
 from beam_sketch.plan.results._layout import typed
 from beam_sketch.plan.state._held import HELD_KINDS, Groups, Held
 from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.sketches.samples import Sampler
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +129,9 @@ def is_like(one: Question, other: Question) -> bool:
 
     def shape(own: Question) -> list[Any]:
         kinds = [type(part) for part in (own, own.empty, *own.later_passes)]
-        return [kinds, own.needs, own.empty.parameters, own.meaning, own.few_rows]
+        # Each row of a sample has drawn its number already, from whatever seed.
+        sizes = own.empty.parameters | ({"seed": 0} if isinstance(own.empty, Sampler) else {})
+        return [kinds, own.needs, sizes, own.meaning, own.few_rows]
 
     return one is other or shape(one) == shape(other)
 

@@ -9,12 +9,14 @@ import pytest
 from pyflink.common import RowKind
 from pyflink.table.expressions import col
 
-from beam_sketch import ParameterError, flink
+from beam_sketch import ParameterError, Quantiles, flink
+from beam_sketch.core._hashing import hash_value
 from beam_sketch.engines.flink._changes import changes
-from beam_sketch.io import read_sketches
-from tests.flink.tables import EVENT_TIME, types_of
+from beam_sketch.io import SavedSketch, read_sketches, write_sketches
+from tests.flink.tables import EVENT_TIME, rows_of, types_of
 from tests.flink.test_suite import COLUMNS
 from tests.reference import every_question as truth
+from tests.reference.questions import iso
 
 
 def test_a_running_total_changes_only_the_rows_that_differ(stream):
@@ -146,3 +148,23 @@ def test_windows_feed_longer_ones_and_are_saved_whichever_table_is_read(session,
         assert sum(entry.sketch.total for entry in read_sketches(tmp_path / folder)) == len(rows)
     with pytest.raises(ParameterError, match="window_time needs window"):
         flink.top(table, "key", **timed)
+
+
+def test_small_groups_in_many_overlapping_windows_are_saved_over_older_files(session, tmp_path):
+    rows = [{"shop": n % 7, "ms": n * 37 % 101, "time": 1000 + n} for n in range(300)]
+    table = session.table(f"shop INT, ms INT, {EVENT_TIME}", rows, 1)
+    exact = {}
+    for row in rows:
+        for start in range(row["time"] // 5 * 5, row["time"] - 60, -5):
+            exact.setdefault((iso(start), row["shop"]), []).append(row["ms"])
+    # Plan 1 saved such a question in a file for each window and group.
+    (folder := tmp_path / "saved").mkdir()
+    for shop in range(7):
+        name = f"{iso(1100)}_{iso(1160)}_{hash_value(f'[{shop}]'):016x}.sketch".replace(":", "")
+        write_sketches(folder / name, [SavedSketch(Quantiles().update([0]), {"shop": shop})])
+    given = {"by": "shop", "time": "time", "window": 60, "every": 5, "save": folder}
+    found = rows_of(flink.summarize(table, "Quantiles", "ms", query={"ranks": [1]}, **given))
+    largest = {(row["window_start"], row["shop"]): row["estimate"] for row in found}
+    assert largest == {key: max(own) for key, own in exact.items()} and len(found) == len(exact)
+    saved = [((s.window_start, s.by["shop"]), s.sketch.total) for s in read_sketches(folder)]
+    assert sorted(saved) == sorted((key, len(own)) for key, own in exact.items())

@@ -241,8 +241,10 @@ def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, c
         job.start(plan_1_job.ask, **ignoring)
 
     job.start(plan_1_job.ask, **resume, **{"beam-sketch.plan": "1"})
-    all_windows(job, "tops", "patterns")
+    all_windows(job, "tops", "patterns", "distinct", "totals")
     assert counted(job.written("tops"), "window_start", "shop", "item") == by_window("shop", "key")
+    for name in ("distinct", "totals"):
+        assert counted(job.written(name), "window_start", "shop") == by_window("shop")
     truth.assert_right("patterns", job.written("patterns"), "windowed")
     rises = {row["item"]: row["after"] for row in job.written("days") if row["after"]}
     assert rises == Counter(row["key"] for row in ROWS) and not job.written("errors")

@@ -85,7 +85,9 @@ def test_statistics_of_groups_are_rounded_once(scale):
 def test_groups_draw_by_weight_also_after_a_merge(cli, tmp_path, how):
     for number, weights in enumerate([(1, 0, 4), (2, 3)]):
         rows = {"shop": np.repeat(np.arange(4000), len(weights)), "w": np.tile(weights, 4000)}
-        bs.sample(rows, k=1, weight="w", by="shop", save=tmp_path / f"{number}.day", **how)
+        bs.sample(
+            rows, k=1, weight="w", by="shop", save=tmp_path / f"{number}.day", seed=number, **how
+        )
     drawn = Counter(row["w"] for row in merged(cli, tmp_path))
     assert drawn == {w: pytest.approx(400 * w, abs=4 * (400 * w) ** 0.5) for w in (1, 2, 3, 4)}
 

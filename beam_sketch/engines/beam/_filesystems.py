@@ -47,6 +47,7 @@ class BeamFiles:
             raise
         FileSystems.delete([aside])
 
-    def discard(self, path: str) -> None:
-        if FileSystems.exists(path):
+    def discard(self, path: str) -> bool:
+        if found := bool(FileSystems.exists(path)):
             FileSystems.delete([path])
+        return found

@@ -70,7 +70,9 @@ class Slicing:
     @property
     def slides(self) -> bool:
         """Whether slices stay in the global window, until their blocks are merged pane by pane."""
-        return self.bounded and not self.question.later_passes and slides(self.windows)
+        return (
+            self.bounded and not self.question.later_passes and slides(self.windows, self.question)
+        )
 
     def dofn(self) -> beam.DoFn:
         by_element = self.intake.needs_times and self.intake.time is None

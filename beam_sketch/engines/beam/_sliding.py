@@ -22,14 +22,18 @@ from beam_sketch.plan.state._sliding import Sliding
 
 # With less overlap than this, the copies cost less than the two shuffles here.
 _LEAST_OVERLAP = 8
+# Of one group's sketches for all the panes of a window. A worker holds four times that.
+_MOST_BYTES = 2**28
 # A shuffle key with the number of a pane or a stretch.
 _Placed = tuple[str, int]
 
 
-def slides(windows: Windows) -> bool:
+def slides(windows: Windows, question: Question) -> bool:
     """Whether `in_windows` pays, and gives what assigning these windows would."""
     regular = windows.regular
     if not isinstance(regular, TimeWindows) or regular.size < _LEAST_OVERLAP * regular.period:
+        return False
+    if question.max_bytes * (regular.size // regular.period) > _MOST_BYTES:
         return False
     return windows.input_is_global and windows.is_plain and windows.pick_stamp is None
 

@@ -17,7 +17,7 @@ from beam_sketch.engines.flink._types import INSTANT
 from beam_sketch.io._atomic import discard
 from beam_sketch.io._sketch_file import write_encoded
 from beam_sketch.plan._job import MOST_WARNINGS, Job
-from beam_sketch.plan.results._finishing import Failures, sketches_of
+from beam_sketch.plan.results._finishing import Failures, groups_in, sketches_of
 from beam_sketch.plan.results._layout import ResultLayout, window_labels
 from beam_sketch.plan.results._results import Values
 from beam_sketch.plan.rows._groups import group_in, shard_key
@@ -41,6 +41,8 @@ class Answering:
     instants: bool
     # Whether groups are in another number of shards than plan 1 would choose.
     resharded: bool
+    # Whether plan 1 would give each group a key of its own, and this plan does not.
+    were_apart: bool
     # For a source that never ends, what this job adds to the files of windows that a drain cuts.
     drained: str = ""
 
@@ -71,7 +73,7 @@ class Answering:
         failures: Failures = [] if self.streaming else None
         if self.job.save is not None:
             entries = to_save(self.job, self.layout, window, unguarded(block), failures)
-            self._save(key, window, entries, at_the_end)
+            self._save(key, window, entries, at_the_end, unguarded(block))
         if self.job.sketches:
             sketches = sketches_of(self.job.question, unguarded(block), failures)
             stored = [(self.layout.labelled(window, g), own.to_bytes()) for g, own in sketches]
@@ -110,7 +112,9 @@ class Answering:
             columns = (*columns, pa.repeat(time, len(columns[0])))
         return self.outputs[kind].table(columns)
 
-    def _save(self, key: str, window: Window, entries: Iterable[bytes], at_the_end: bool) -> None:
+    def _save(
+        self, key: str, window: Window, entries: Iterable[bytes], at_the_end: bool, block: Block
+    ) -> None:
         """After a restart the same file is written again, so no sketch is there twice.
 
         A drain's file has a name of its own, as the next job saves the rest of that window.
@@ -127,3 +131,9 @@ class Answering:
             discard(path(key, self.drained))
         for shard in range(OLD_SHARDS * self.resharded):
             discard(path(shard_key(shard)))
+        # Where plan 1 had a file for each group, the first tells whether they are there.
+        for place, group in enumerate(
+            groups_in(self.job.question, block) if self.were_apart else ()
+        ):
+            if not discard(path(group)) and not place:
+                break

@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 
 from beam_sketch.plan._question import Question
-from beam_sketch.plan.state._blocks import block_from_bytes, merged
+from beam_sketch.plan.state._blocks import Block, block_from_bytes, merged
 from beam_sketch.plan.state._sliding import PaneQueue
 
 _MOST_BYTES = 2**27
@@ -34,13 +34,22 @@ class Overlaps:
         own = self._held.setdefault(address, {}).pop(kind, None)
         own = own or _Remembered(PaneQueue(self._question), panes[0] - 1)
         self._size -= own.size
+        taken = 0
+
+        def opened(data: bytes) -> Block:
+            nonlocal taken
+            taken += len(data)
+            return block_from_bytes(data)
+
         for pane in panes[bisect.bisect_right(panes, own.last) :]:
-            if (block := merged(map(block_from_bytes, read(pane)), self._question)) is not None:
+            if (block := merged(map(opened, read(pane)), self._question)) is not None:
                 own.queue.push(pane, block)
+            if taken > _MOST_BYTES:
+                own.queue.collapse(panes[0])
         if (block := own.queue.since(panes[0])) is None:
             return None
         data = block.to_bytes()
-        own.last, own.size = panes[-1], len(data) * len(panes)
+        own.last, own.size = panes[-1], max(len(data) * len(panes), taken)
         if self._size + own.size <= _MOST_BYTES:
             self._held[address][kind], self._size = own, self._size + own.size
         return data

@@ -6,7 +6,6 @@ A parcel is a pane's number with a block or with packed rows. An aggregate gives
 with their finished blocks, which has one entry unless windows are to be compared.
 """
 
-import copy
 import datetime as dt
 import functools
 from collections.abc import Iterable, Iterator, Mapping
@@ -86,11 +85,7 @@ def held_as_then(question: Question) -> Question:
             together &= "joint-l2" not in names("measure", given["measure"])
         case _:
             together = question.counts_items
-    if together:
-        return question
-    apart = copy.copy(question)
-    apart.few_rows, apart.counts_items = 0, False
-    return apart
+    return question if together else question.but(few_rows=0)
 
 
 def tables(asking: Asking, answering: Answering) -> dict[int, Table]:

@@ -41,6 +41,8 @@ def answered(
         window_time,
         instants=job.timing is not None and all(map(inputs.holds_instants, job.timing.columns)),
         resharded=bool(job.by and job.question.is_columnar and not (job.shards or as_plan_1)),
+        were_apart=bool(job.by)
+        and job.question.is_columnar > _plan_1.held_as_then(job.question).is_columnar,
     )
     if as_plan_1:
         tables = _plan_1.tables(asking, answering)
@@ -64,6 +66,9 @@ def _asking(given: Any, job: Job) -> Asking:
     job = job.bound(inputs.schema)
     if streaming and plan_of(_session.environment_of(table)) == 1:
         job.question = _plan_1.held_as_then(job.question)
+    elif streaming and job.windows is None and not job.question.answers_at_once:
+        # Each update of a running total would sketch every small group of its shard again.
+        job.question = job.question.but(few_rows=0)
     check_job(table, job, inputs, streaming)
     intake = dataclasses.replace(job.intake(inputs.schema, job.windows is not None), wary=True)
 

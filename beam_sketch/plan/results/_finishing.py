@@ -8,7 +8,7 @@ from beam_sketch.core._errors import SketchError
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan._question import Question
 from beam_sketch.plan.results._results import GroupResults
-from beam_sketch.plan.rows._groups import group_values
+from beam_sketch.plan.rows._groups import group_key, group_values
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._held import ColumnarBlock, Groups
 
@@ -42,6 +42,16 @@ def sketches_of(
         groups = block.held.groups(question)
         single += _one_by_one(groups, range(len(groups.keys)))
     return _attempted(single, lambda sketch: sketch, failures)
+
+
+def groups_in(question: Question, block: Block) -> Iterator[str]:
+    """Their keys, of which only the first is quick to come."""
+    block = closed(question, block)
+    yield from block.sketched()
+    if isinstance(block, ColumnarBlock):
+        groups = block.held.groups(question)
+        for numbers in (range(len(groups.keys))[part] for part in (slice(1), slice(1, None))):
+            yield from map(group_key, groups.values(numbers))
 
 
 def closed(question: Question, block: Block) -> Block:

@@ -47,6 +47,11 @@ class PaneQueue:
         block = self._older[-1][1].copy()
         return block if self._total is None else self._joined(block, self._total)
 
+    def collapse(self, first: int) -> None:
+        """Free the single panes. It can then give only the block since this place."""
+        self._total = self.since(first)
+        self._older, self._newer = [], []
+
     def _joined(self, block: Block, other: Block) -> Block:
         return block.merge(other).compacted(self._question)
 
