@@ -92,7 +92,7 @@ def _plain(column: pa.Array) -> dict[str, Any] | None:
     if types.is_date32(kind):
         return {"days": to_numbers(column, np.int32)}
     if types.is_timestamp(kind):
-        return {"ticks": to_numbers(column, np.int64), "unit": kind.unit, "zone": kind.tz}
+        return {"ticks": to_numbers(column, np.int64), "unit": kind.unit, "zone": kind.tz and "UTC"}
     if types.is_integer(kind) or types.is_floating(kind):
         wide = kind if kind in _NUMBERS else pa.int64() if types.is_integer(kind) else pa.float64()
         return {"numbers": to_numbers(column.cast(wide), _NUMBERS[wide])}

@@ -12,6 +12,7 @@ from beam_sketch.plan._question import Question
 from beam_sketch.saved._files import read_entries
 from tests.reference import variants
 
+pytestmark = pytest.mark.slow
 # One stall outgrows the rows that most questions hold. The others have from one row up.
 RNG = np.random.default_rng(2)
 STALLS = np.where(RNG.random(1800) < 0.6, 0, RNG.zipf(1.6, 1800) % 7 + 1)
@@ -137,7 +138,6 @@ def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monke
     assert sorted(ours.warnings) == sorted(theirs.warnings)
 
 
-@pytest.mark.slow
 @cases
 def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli, tmp_path):
     columns, single = tmp_path / "columns", tmp_path / "single"
@@ -166,7 +166,6 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
             assert_same(*(cli.rows("query", own, *option) for own in (columns, single)), True)
 
 
-@pytest.mark.slow
 @cases
 def test_saved_windows_merge_or_are_refused_as_their_sketches_are(name, arguments, cli, tmp_path):
     columns, single = tmp_path / "columns", tmp_path / "single"

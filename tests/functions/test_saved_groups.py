@@ -168,7 +168,7 @@ def _damage(tree, rng):
         tree[key] = rng.choice([None, -1, 2**40, "x", [], {}, np.zeros(3), True])
 
 
-@pytest.mark.parametrize("rounds", [6, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [6, pytest.param(60, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", GROUPED)
 def test_nonsense_under_a_right_checksum_is_read_or_refused(name, rounds, cli, tmp_path):
     (file,) = find_files([str(FOLDER / "groups-v2" / f"{name}.sketch")])

@@ -144,7 +144,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
                     passed(place, block)
             before = earliest
         if regular is None:
-            return {(None, shard): block for (_, shard), block in panes.items()}
+            return {(None, shard): block for (_, shard), block in sorted(panes.items())}
         return dict(windows(None))
 
     def _part(self, numbered: tuple[int, Part]) -> tuple[dict[tuple[int, str], Block], LeftOut]:
