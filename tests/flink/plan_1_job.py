@@ -25,7 +25,7 @@ def ask(table):
         "errors": top["errors"],
         "patterns": flink.patterns(table, "key", k=100, **WINDOW),
         # That release kept the first as rows in shards, and the second as a sketch for each group.
-        "distinct": flink.summarize(table, "HyperLogLog", "id", by="shop", **WINDOW),
+        "uniques": flink.summarize(table, "HyperLogLog", "time", by="shop", **WINDOW),
         "totals": flink.summarize(table, "CountMin", "key", by="shop", **WINDOW),
         "days": flink.spikes(table, "key", time="time", window="day"),
     }

@@ -241,10 +241,11 @@ def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, c
         job.start(plan_1_job.ask, **ignoring)
 
     job.start(plan_1_job.ask, **resume, **{"beam-sketch.plan": "1"})
-    all_windows(job, "tops", "patterns", "distinct", "totals")
+    all_windows(job, "tops", "patterns", "uniques", "totals")
     assert counted(job.written("tops"), "window_start", "shop", "item") == by_window("shop", "key")
-    for name in ("distinct", "totals"):
-        assert counted(job.written(name), "window_start", "shop") == by_window("shop")
+    seconds = Counter(group[:2] for group in by_window("shop", "time"))
+    for name, exact in (("uniques", seconds), ("totals", by_window("shop"))):
+        assert counted(job.written(name), "window_start", "shop") == exact
     truth.assert_right("patterns", job.written("patterns"), "windowed")
     rises = {row["item"]: row["after"] for row in job.written("days") if row["after"]}
     assert rises == Counter(row["key"] for row in ROWS) and not job.written("errors")
