@@ -6,6 +6,7 @@ PORTABLE := core engines frozen functions io laws parsing sketches toolbox trans
 MAVEN := mvn --quiet --batch-mode --file tests/flink/pom.xml
 
 .PHONY: install demo demo-flink test test-slow test-cluster test-flink lint signatures docs bench
+.PHONY: test-older test-on-flink on-clusters meanwhile
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -75,10 +76,21 @@ demo-flink: .venv-flink/has-demo
 		-c 'from importlib.metadata import version; print(version("apache-flink"))')
 	touch $@
 
-# First what must also work with the older libraries, and then what needs the cluster.
-test-flink: .venv-flink/has-test-flink .engines/has-kafka .engines/has-gateway
-	$(FLINK)/pytest -q -n 2 --disable-warnings $(addprefix tests/,$(PORTABLE))
+test-flink: test-older test-on-flink
+
+# What must also work with the older libraries.
+test-older: .venv-flink/has-test-flink
+	nice $(FLINK)/pytest -q -n 2 --disable-warnings $(addprefix tests/,$(PORTABLE))
+
+test-on-flink: .venv-flink/has-test-flink .engines/has-kafka .engines/has-gateway
 	$(FLINK)/pytest -q --disable-warnings tests/flink
+
+# The two lanes of .ci/run. Only one cluster runs at a time.
+on-clusters: test-cluster .engines/has-kafka .engines/has-gateway
+	$(MAKE) test-on-flink
+
+meanwhile: test-older
+	$(MAKE) test-slow
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
