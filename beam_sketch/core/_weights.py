@@ -14,6 +14,8 @@ Number = int | float
 
 # Kernels read an empty array as a weight of one for every row.
 UNIT = frozen(np.empty(0, np.int64))
+# By kind of array: far enough below what a counter holds that no few such can overflow one.
+HEAVIEST = {"i": 2**53, "f": 1e100}
 
 
 class Weighted(NamedTuple):
@@ -56,6 +58,13 @@ def magnitude(values: Array) -> Number:
             return float(np.abs(values).sum())
     sizes = np.abs(values).view(np.uint64)
     return (int((sizes >> np.uint64(32)).sum()) << 32) + int((sizes & np.uint64(2**32 - 1)).sum())
+
+
+def are_heavy(starts: Array, weights: Array) -> Array:
+    """Which runs of weights, of which none is empty, might overflow where nothing checks."""
+    with np.errstate(over="ignore"):
+        totals = np.add.reduceat(np.abs(weights.astype(float)), starts[:-1])
+    return np.asarray(totals > HEAVIEST[weights.dtype.kind])
 
 
 def add_totals(first: Number, second: Number) -> Number:

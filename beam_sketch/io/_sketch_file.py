@@ -29,7 +29,7 @@ from beam_sketch.io._streams import open_native, reading
 from beam_sketch.sketches.parts import from_bytes
 
 _LENGTH = struct.Struct("<Q")
-MOST_LABEL_BYTES = 2**20
+_MOST_LABEL_BYTES = 2**20
 
 
 @public("beam_sketch.io")
@@ -150,7 +150,7 @@ def _entries(
         return stream.read(_LENGTH.unpack(prefix)[0])
 
     for count in itertools.count():
-        if holds_groups(first := record(MOST_LABEL_BYTES)):
+        if holds_groups(first := record(_MOST_LABEL_BYTES)):
             yield StoredGroups(_tree(first), _tree(record(size)))
         elif isinstance(heading := _heading(first, sources), dict):
             yield SavedSketch(from_bytes(record(size)), **heading)

@@ -13,11 +13,10 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._packing import pack
+from beam_sketch.core._weights import HEAVIEST
 from beam_sketch.parsing._numbers import is_text, parse_numbers, plain
 from beam_sketch.plan.rows._rows import Needs, Rows
 
-# Far enough below what a counter holds that no few rows can overflow one.
-_HEAVIEST = {"i": 2**53, "f": 1e100}
 # Coordinates up to this are squared safely. Rows with larger ones are tried one by one.
 _MODEST = 1e100
 _TEXT = -1
@@ -51,7 +50,7 @@ class Screen:
         weights = rows.weights(self.needs)
         if weights is None or not self.needs.summed:
             return {}
-        most = _HEAVIEST[weights.dtype.kind]
+        most = HEAVIEST[weights.dtype.kind]
         return {
             row: f"column {self.needs.weight!r}: the weight {weights[row]} could overflow a sum"
             for row in np.flatnonzero((weights > most) | (weights < -most)).tolist()

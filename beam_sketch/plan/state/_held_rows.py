@@ -12,6 +12,7 @@ from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._runs import owners_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._stored_columns import restored_groups, restored_keys, stored_column
+from beam_sketch.core._weights import are_heavy
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Choice
@@ -20,8 +21,6 @@ from beam_sketch.plan.state._losing import each_group
 from beam_sketch.plan.state._runs import Runs
 
 _MOST_PIECES = 64
-# Kernels over many groups check for no overflow, so a group with more weight gets a sketch.
-_HEAVIEST = {"i": 2**53, "f": 1e100}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,9 +79,8 @@ class HeldRows(Held, kind="runs"):
         runs = self.whole.by_id()
         weights, doubtful = runs.rows.weights(question.needs), np.zeros(len(runs.groups), bool)
         if weights is not None and len(weights) and question.needs.summed:
-            with np.errstate(over="ignore"):
-                totals = np.add.reduceat(np.abs(weights.astype(float)), runs.starts[:-1])
-            doubtful = totals > _HEAVIEST[weights.dtype.kind]
+            # Kernels over many groups check for no overflow, so such a group gets a sketch.
+            doubtful = are_heavy(runs.starts, weights)
 
         def sketch(group: int) -> Sketch:
             own: Sketch = question.all_passes(runs.of_group(group))

@@ -7,7 +7,7 @@ import numpy as np
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._runs import owners_of, sums_of
-from beam_sketch.core._weights import add_totals, magnitude
+from beam_sketch.core._weights import add_totals, are_heavy, magnitude
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.sketches.samples import (
     Sampler,
@@ -32,10 +32,8 @@ class Drawing:
 
     def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         rows = self.with_words(rows)
-        total = rows.numbers[_TOTAL]
-        with np.errstate(over="ignore"):
-            # Sums that might overflow are left to a sketch, which says so.
-            heavy = sums_of(starts, total.astype(float)) > (2**53 if total.dtype == int else 1e100)
+        # Sums that might overflow are left to a sketch, which says so.
+        heavy = are_heavy(starts, rows.numbers[_TOTAL])
         if np.diff(starts).max() <= self.empty.parameters["k"] or heavy.any():
             return rows, starts
         if (found := contenders_of_each(self.empty, starts, *self._drawn_by(rows))) is None:

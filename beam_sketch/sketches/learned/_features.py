@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._runs import entries_of
 from beam_sketch.parsing._numbers import plain
 from beam_sketch.sketches.parts._words import as_texts, words_of
 
@@ -85,9 +86,7 @@ class Features(NamedTuple):
         return np.repeat(np.arange(self.size), np.diff(self.starts))
 
     def take(self, rows: Array) -> "Features":
-        lengths = np.diff(self.starts)[rows]
-        starts = _starts(lengths)
-        entries = np.repeat(self.starts[rows] - starts[:-1], lengths) + np.arange(starts[-1])
+        entries, starts = entries_of(self.starts, rows)
         return Features(starts, self.codes[entries], self.values[entries], self.keys)
 
     def singly(self) -> "Features":

@@ -10,7 +10,7 @@ import numpy as np
 from beam_sketch.core._errors import MergeError
 from beam_sketch.core._format import require, stored_array, stored_keys, stored_number
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Column, Keys, object_array
+from beam_sketch.core._keys import Column, object_array
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import check_fits, whole
 from beam_sketch.core._sketch import Sketch
@@ -97,18 +97,14 @@ class Sampler(Sketch):
         self._merge(other.copy() if other is self else other)
         return self
 
-    def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        rows = weighted(keys, weights)
-        return self._add(rows, rows.keys.values, ids)
-
     def _listing(self, selection: Selection) -> Listing:
         return Listing({"item": self.items()[: selection.k]})
 
-    def _add(self, rows: Weighted, values: Values, ids: Array | None = None) -> Self:
+    def _add(self, rows: Weighted, values: Values) -> Self:
         add_totals(self._total, rows.total)
         if not rows.total:
             return self
-        stream, words = self._stream.after(rows, ids)
+        stream, words = self._stream.after(rows)
         weights = rows.explicit_weights()
         part = self._part(stream, weights, words, values)
         part._total = rows.total
