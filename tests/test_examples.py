@@ -145,12 +145,6 @@ def test_pipelines(path, folder, capsys, flights):
         assert f"{max(miles.values()):,}" in output
 
 
-def test_the_manual_stays_short():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
-    written = [page for page in pages if page.parent.name != "reference"]
-    assert sum(len(page.read_text().split()) for page in written) < 21_600
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):

@@ -1,10 +1,17 @@
 """The one way kernels are compiled, and all that is used of Numba's internals."""
 
-from collections.abc import Callable
+import contextlib
+import hashlib
+import inspect
+import pickle
+import zlib
+from collections.abc import Callable, Iterator
+from types import CodeType, FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import caching, serialize
 from numba.core import cgutils as cgutils
 from numba.core.runtime import rtsys
 from numba.cpython.unsafe.numbers import leading_zeros as leading_zeros
@@ -18,34 +25,91 @@ def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where a folder is writable.
 
     Copy arrays with a loop: assigning one to a slice adds seconds to the first compilation.
+    Import the helpers and constants that a kernel uses by name, so that its cache sees them change.
     """
-    try:
-        compiled = numba.njit(function, nogil=True, cache=True, error_model="numpy")
-        _load_quickly(compiled)
-    except RuntimeError:  # Numba found no writable cache folder.
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    with contextlib.suppress(RuntimeError):  # Numba found no writable cache folder.
+        compiled._cache = _KernelCache(function, compiled)
     return cast(_Function, compiled)
 
 
-def _load_quickly(dispatcher: Any) -> None:
-    """Spare a cached kernel the imports of Numba's compiler, which outlast most short jobs.
+class _KernelCache(caching.FunctionCache):
+    """Numba's disk cache, changed so that trouble with it costs a compilation and nothing else.
 
-    Numba makes them before it reads its cache, but a kernel needs only the runtime that allocates
-    arrays. These are Numba's internals, so where they differ it is left to go its own way.
+    Numba's own notices only a change to the kernel's file, so after an upgrade it would run the old
+    code of a helper. It also raises when its files are damaged or the disk is full.
     """
-    cache = getattr(dispatcher, "_cache", None)
-    if cache is None or not hasattr(cache, "_load_overload") or not hasattr(rtsys, "initialize"):
-        return
-    usual = cache.load_overload
 
-    def load_overload(signature: Any, context: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], compiled: Any) -> None:
+        super().__init__(function)
+        self._compiled = compiled
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the compiled kernel, or None if no sound copy is cached."""
+        # Numba would first import its compiler, which outlasts most short jobs. A cached kernel
+        # needs only the runtime that allocates arrays.
         rtsys.initialize(context)
-        try:
-            return cache._load_overload(signature, context)
-        except Exception:
-            return usual(signature, context)
+        key, entry = self._find_entry(signature, context.codegen())
+        with contextlib.suppress(Exception):  # Damaged pickles raise errors of every kind.
+            checksum, payload = entry.load(key)
+            if zlib.crc32(payload) == checksum:
+                return self._impl.rebuild(context, pickle.loads(payload))
+        return None
 
-    cache.load_overload = load_overload
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not self._impl.check_cachable(result):
+            return
+        key, entry = self._find_entry(signature, result.codegen)
+        payload = serialize.dumps(self._impl.reduce(result))
+        with contextlib.suppress(OSError):
+            self._impl.locator.ensure_cache_path()
+            entry.flush()  # Saving reads the index, which may be damaged.
+            entry.save(key, (zlib.crc32(payload), payload))
+
+    def _find_entry(self, signature: Any, codegen: Any) -> tuple[str, Any]:
+        """Return a digest of all that decides the machine code, and the files named after it.
+
+        With files of its own, an entry is never confused with one that another process, processor
+        or release is writing to the same folder.
+        """
+        parts = [signature, codegen.magic_tuple(), *_describe(self._compiled, set())]
+        key = hashlib.blake2b(repr(parts).encode(), digest_size=12).hexdigest()
+        name = f"{self._py_func.__name__}-{key}"
+        return key, caching.IndexDataCacheFile(self._cache_path, name, key)
+
+
+def _describe(value: Any, visited: set[FunctionType]) -> Iterator[Any]:
+    """Yield what Numba compiles of a value: a constant, or a function with all that it names."""
+    yield getattr(value, "targetoptions", None)
+    value = inspect.unwrap(value) if callable(value) else value
+    if isinstance(value, FunctionType) and not value.__module__.startswith(("numba", "numpy")):
+        yield value.__qualname__
+        if value not in visited:
+            visited.add(value)
+            names = [name for name in _names_in(value.__code__) if name in value.__globals__]
+            named = [value.__globals__[name] for name in names]
+            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+            yield from _describe((value.__code__, value.__defaults__, named, enclosed), visited)
+    elif isinstance(value, CodeType):
+        yield from _describe((value.co_code, value.co_names, value.co_consts), visited)
+    elif isinstance(value, tuple | list):
+        yield len(value)
+        for member in value:
+            yield from _describe(member, visited)
+    elif isinstance(value, np.ndarray):
+        yield value.dtype, value.shape, value.tobytes()
+    elif hasattr(value, "__name__"):  # A module, a class or another library's function.
+        yield value.__name__, getattr(value, "_fields", None)
+    else:
+        yield str(value), type(value)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the globals and attributes that some code names, also in its inner functions."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
 
 
 def value_of(structure: Any) -> Any:
