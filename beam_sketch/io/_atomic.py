@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from typing import BinaryIO
@@ -9,6 +10,8 @@ from typing import BinaryIO
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.io._paths import first_line, is_local, is_remote
 from beam_sketch.io._remote import remote_files
+
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def checked_target(path: str | os.PathLike[str], *, folder: bool = False) -> str:
@@ -22,17 +25,19 @@ def checked_target(path: str | os.PathLike[str], *, folder: bool = False) -> str
         if text.endswith("/") and not folder:
             raise ParameterError(f"cannot write {text}: it is a folder")
         return text
-    target = os.path.abspath(os.path.expanduser(text))
+    target = os.path.realpath(os.path.expanduser(text))
     if not folder and (os.path.isdir(target) or text.endswith(os.sep)):
         raise ParameterError(f"cannot write {text}: it is a folder")
-    if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
+    # Only the path as it was given leads from /dev/stdout to a pipe.
+    exists = os.path.exists(text) or os.path.lexists(target)
+    if exists and not (os.path.isfile(target) or os.path.isdir(target)):
         raise ParameterError(f"cannot write {text}: it is not a regular file")
     parent = target if folder else os.path.dirname(target)
     while not os.path.exists(parent):
         parent = os.path.dirname(parent)
     if not os.path.isdir(parent) or not os.access(parent, os.W_OK):
         raise ParameterError(f"cannot write {text}: {parent} is not a writable folder")
-    return os.path.realpath(target)
+    return target
 
 
 def discard(path: str) -> bool:
@@ -48,7 +53,11 @@ def discard(path: str) -> bool:
 
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once the block ends without an error."""
+    """A new file that takes the place of `path` once the block ends without an error.
+
+    A local file keeps its permissions, and a symbolic link to it stays a link.
+    """
+    path = os.path.realpath(path) if is_local(path) else path
     folder, name = os.path.split(path)
     temporary = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.tmp")
     if not is_local(path):
@@ -65,7 +74,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         return
     try:
         os.makedirs(folder or ".", exist_ok=True)
-        with open(temporary, "xb") as file:
+        with _create_like(temporary, path) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -75,3 +84,34 @@ def replacing(path: str) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             os.unlink(temporary)
+
+
+@contextlib.contextmanager
+def _create_like(path: str, model: str) -> Iterator[BinaryIO]:
+    """Create a file that is at no moment open to more users than `model`, if that exists."""
+    replaces = os.path.exists(model)
+    mode = 0o600 if replaces else 0o666
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        if replaces and os.name == "posix":
+            _copy_permissions(model, file.fileno())
+        yield file
+
+
+def _copy_permissions(model: str, descriptor: int) -> None:
+    """Give an open file the owner, group, access list and mode of `model`, as far as we may."""
+    wanted = os.stat(model)
+    mode = stat.S_IMODE(wanted.st_mode)
+    for owner, group in ((-1, wanted.st_gid), (wanted.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    if os.fstat(descriptor).st_gid != wanted.st_gid:
+        # Those rights were meant for another group.
+        mode &= ~stat.S_IRWXG
+    elif hasattr(os, "setxattr"):
+        with contextlib.suppress(OSError):  # One that the folder gave it.
+            os.removexattr(descriptor, _ACCESS_LIST)
+        with contextlib.suppress(OSError):
+            os.setxattr(descriptor, _ACCESS_LIST, os.getxattr(model, _ACCESS_LIST))
+    # Some filesystems have one mode for all files, and refuse any other.
+    with contextlib.suppress(PermissionError):
+        os.fchmod(descriptor, mode)

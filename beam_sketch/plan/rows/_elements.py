@@ -4,11 +4,12 @@ A record is a dict, a beam.Row, a NamedTuple, a protobuf message or another obje
 Any other element has the field `value`, and a pair has `key` and `value`.
 """
 
+import contextlib
 import datetime as dt
 import functools
 import operator
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from beam_sketch.core._errors import InputError, unknown_name
@@ -40,7 +41,7 @@ def field_of(row: Any, name: str) -> Any:
     if name == WHOLE:
         raise InputError(f"name the field to read, of {', '.join(map(str, known)):.200}")
     if not is_record(row):
-        raise InputError(f"expected rows with the field {name!r}, not {row!r:.60}")
+        raise InputError(f"expected rows with the field {name!r}, not a {type(row).__name__}")
     raise InputError(str(unknown_name("field", name, map(str, known))))
 
 
@@ -66,6 +67,17 @@ def column_of(rows: Sequence[Any], name: str, faults: dict[int, str] | None = No
 def with_fields(row: Any, more: Mapping[str, Any]) -> dict[str, Any]:
     """Any row as a dict, with some fields added."""
     return {name: field_of(row, name) for name in field_names(row)} | dict(more)
+
+
+def show_fields(row: Any, names: Iterable[str] | None) -> str:
+    """Spell a row for an error message, with only those fields. None stands for all."""
+    if names is None:
+        return f"{row!r:.200}"
+    fields = {}
+    for name in names:
+        with contextlib.suppress(InputError):
+            fields[name] = field_of(row, name)
+    return f"{fields.get(WHOLE, fields)!r:.200}"
 
 
 def _at_once(rows: Sequence[Any], name: str) -> list[Any] | None:

@@ -1,12 +1,17 @@
 """Values that Arrow can hold and Python cannot: text that is not UTF-8, and years such as 0."""
 
+import contextlib
+import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._source import POSITION, STAMP, find_column
 from beam_sketch.parsing._numbers import is_text
 
 # The first days that 64 bits of nanoseconds cannot hold whole.
@@ -38,6 +43,18 @@ def shown(value: pa.Scalar) -> Any:
         if is_text(value.type):
             return value.as_buffer().to_pybytes().decode(errors="backslashreplace")
         return shown(value.value if hasattr(value, "index") else value.cast(pa.string()))
+
+
+def show_columns(batch: pa.RecordBatch, row: int, names: Iterable[str] | None) -> str:
+    """Spell a row for an error message, with only those columns. None stands for all."""
+    known = [name for name in batch.schema.names if name not in (POSITION, STAMP)]
+    wanted = []
+    for name in known if names is None else names:
+        with contextlib.suppress(ParameterError):
+            wanted.append(find_column(name, known))
+    columns = zip(batch.schema.names, batch.columns, strict=True)
+    record = {name: shown(column[row]) for name, column in columns if name in wanted}
+    return json.dumps(record, default=str, ensure_ascii=False)[:200]
 
 
 def _rows(column: pa.Array) -> Array:
