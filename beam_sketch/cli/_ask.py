@@ -67,7 +67,6 @@ def _ask_here(
             progress,
             keep_errors=bool(target),
             keep_sketches=False,
-            spare=bad_rows,
         )
     if target is not None:
         errors = sorted(outcome.left_out.errors, key=by_values)
