@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from beam_sketch.core._lazy import export_lazily
 from beam_sketch.questions.catalog._entries import makers
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from beam_sketch.core._errors import InputError as InputError

@@ -39,8 +39,7 @@ class EngineSuite:
     def test_spikes(self, ask, glob, scope):
         arguments = {"field": "key"} | truth.shared_arguments(scope)
         rows = ask(glob, {"spikes": ("spikes", arguments)})["spikes"]
-        found = {(*truth.label(r), r["item"]): (r["change"], r["before"], r["after"]) for r in rows}
-        assert found == truth.spikes_of(scope) and len(found) == len(rows) > 0
+        assert truth.changes_in(rows) == truth.spikes_of(scope)
 
     def test_near_duplicates(self, ask, glob):
         arguments = {"field": "text", "threshold": 0.2}

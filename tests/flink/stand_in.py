@@ -131,9 +131,9 @@ class StandIn:
         (task,) = self._steps[0].tasks
         self._pass_on(self._steps[0], task.function.process_element(Row("", packed), task))
 
-    def advance(self, watermark, idle=False):
-        """With `idle`, the step that reads the rows does not hear of it."""
-        for step, task in self._tasks(first=idle):
+    def advance(self, watermark, idle=False, steps=None):
+        """Only the first `steps` hear of it. With `idle`, the one that reads the rows does not."""
+        for step, task in self._tasks(first=idle, stop=steps):
             task.watermark = watermark
             self._pass_on(step, task.fire(task.timers, watermark))
 
@@ -152,14 +152,28 @@ class StandIn:
         for _, task in self._tasks():
             task.restart()
 
+    def snapshot(self):
+        """What a savepoint would hold of each step and task."""
+        kept = "state", "timers", "clock_timers"
+        return [[{n: getattr(task, n) for n in kept} for task in s.tasks] for s in self._steps]
+
+    def restore(self, snapshot):
+        for step, tasks in zip(self._steps, copy.deepcopy(snapshot), strict=True):
+            for task, kept in zip(step.tasks, tasks, strict=True):
+                vars(task).update(kept)
+
+    @property
+    def steps(self):
+        return len(self._steps)
+
     @property
     def state(self):
         return [value for _, task in self._tasks() for value in task.state.values()]
 
-    def received(self, kind):
+    def received(self, kind, keep=False):
         """The rows of one table since it was last asked, each with the number of its `RowKind`."""
         own = [(to, message.data) for to, message in self._arrived if message.kind == kind]
-        self._arrived = [pair for pair in self._arrived if pair[1].kind != kind]
+        self._arrived = [pair for pair in self._arrived if keep or pair[1].kind != kind]
         return [
             row | {"kind": int(kinds[place]) if kinds else 0}
             for kinds, data in own
@@ -171,8 +185,8 @@ class StandIn:
         self._steps.append(_Step(tasks, feeds, to_all))
         return self._steps[-1]
 
-    def _tasks(self, first=0):
-        return [(step, task) for step in self._steps[first:] for task in step.tasks]
+    def _tasks(self, first=0, stop=None):
+        return [(step, task) for step in self._steps[first:stop] for task in step.tasks]
 
     def _pass_on(self, source, rows):
         def takes(feeds, kind):

@@ -17,15 +17,15 @@ from pyflink.table.udf import udf
 
 from beam_sketch import ParameterError, flink
 from beam_sketch.io import read_sketches
-from tests.flink import plan_1_job
+from tests.flink import released_jobs
 from tests.flink.jobs import FileJob
-from tests.flink.plan_1_job import HALF, ROWS, WINDOW
+from tests.flink.released_jobs import HALF, ROWS, WINDOW
 from tests.flink.servers import eventually
 from tests.reference import every_question as truth
 from tests.reference.questions import iso
 from tests.support import ROOT
 
-PLAN_1 = "b592210"
+RELEASES = {"1": "b592210", "2": "e0e0c3e"}
 RESUME = "execution.state-recovery.path"
 MUCH_LATER = [ROWS[0] | {"time": truth.START + 10 * 86_400}]
 
@@ -210,20 +210,21 @@ def refusal(job, ask, settings):
     return job.failure()
 
 
-def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, cluster, tmp_path):
+def take_savepoint(plan, cluster, folder):
+    """Run the first part of a job with the code of the release that brought this plan."""
     archive = subprocess.run(
-        ["git", "archive", PLAN_1, "beam_sketch"], cwd=ROOT, capture_output=True
+        ["git", "archive", RELEASES[plan], "beam_sketch"], cwd=ROOT, capture_output=True
     )
     if archive.returncode:
         pytest.skip("this checkout lacks the history")
-    old = tmp_path / "old"
+    old = folder / "old"
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(old / "code", filter="data")
     shutil.copytree(ROOT / "tests", old / "tests", ignore=shutil.ignore_patterns("frozen", "*.pyc"))
     # The workers take the package from there too, or could not unpickle its functions.
     settings = cluster.settings() | {"python.pythonpath": str(old / "code")}
     made = subprocess.run(
-        [sys.executable, "-m", "tests.flink.plan_1_job", tmp_path, json.dumps(settings)],
+        [sys.executable, "-m", released_jobs.__name__, plan, folder, json.dumps(settings)],
         cwd=old,
         env=os.environ | {"PYTHONPATH": str(old / "code")},
         capture_output=True,
@@ -232,15 +233,10 @@ def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, c
     assert made.returncode == 0, made.stderr[-3000:]
     made = json.loads(made.stdout.splitlines()[-1])
     assert made["code"].startswith(str(old))
-    resume = {RESUME: made["savepoint"]} | plan_1_job.ONE_READER
-    job.send([*ROWS[HALF:], *MUCH_LATER])
+    return made["savepoint"]
 
-    assert "Cannot map checkpoint/savepoint state" in refusal(job, plan_1_job.ask, resume)
-    ignoring = resume | {"execution.state-recovery.ignore-unclaimed-state": "true"}
-    with pytest.raises(ParameterError, match=r"would start empty.*set beam-sketch\.plan to 1"):
-        job.start(plan_1_job.ask, **ignoring)
 
-    job.start(plan_1_job.ask, **resume, **{"beam-sketch.plan": "1"})
+def assert_resumed_whole(job):
     all_windows(job, "tops", "patterns", "uniques", "totals")
     assert counted(job.written("tops"), "window_start", "shop", "item") == by_window("shop", "key")
     seconds = Counter(group[:2] for group in by_window("shop", "time"))
@@ -249,3 +245,31 @@ def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, c
     truth.assert_right("patterns", job.written("patterns"), "windowed")
     rises = {row["item"]: row["after"] for row in job.written("days") if row["after"]}
     assert rises == Counter(row["key"] for row in ROWS) and not job.written("errors")
+
+
+def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, cluster, tmp_path):
+    resume = {RESUME: take_savepoint("1", cluster, tmp_path)} | released_jobs.ONE_READER
+    job.send([*ROWS[HALF:], *MUCH_LATER])
+
+    ask = released_jobs.ask_in_plan_1
+    assert "Cannot map checkpoint/savepoint state" in refusal(job, ask, resume)
+    ignoring = resume | {"execution.state-recovery.ignore-unclaimed-state": "true"}
+    with pytest.raises(ParameterError, match=r"would start empty.*set beam-sketch\.plan to 1"):
+        job.start(ask, **ignoring)
+
+    job.start(ask, **resume, **{"beam-sketch.plan": "1"})
+    assert_resumed_whole(job)
+
+
+def test_a_savepoint_of_plan_2_resumes_with_no_setting(job, cluster, tmp_path):
+    resume = {RESUME: take_savepoint("2", cluster, tmp_path)} | released_jobs.ONE_READER
+    job.send([*ROWS[HALF:], *MUCH_LATER])
+    job.start(released_jobs.ask_in_plan_2, **resume)
+    all_windows(job, "scores", "cubes")
+    assert_resumed_whole(job)
+    truth.assert_right("independence", job.written("scores"), "windowed")
+    cubes = [
+        row | {"values": [row["values"][0], int(row["values"][1])]} for row in job.written("cubes")
+    ]
+    truth.assert_right("subcubes", cubes, "grouped, sliding")
+    assert counted(job.written("local_days"), "item") == Counter((row["key"],) for row in ROWS)

@@ -477,6 +477,13 @@ def assert_right(name, results, scope):
         assert found == pytest.approx(case.exact(rows), abs=case.tolerance, rel=0), group
 
 
+def changes_in(results):
+    """The results of `spikes`, in the form that `spikes_of` gives."""
+    changes = {(*label(r), r["item"]): (r["change"], r["before"], r["after"]) for r in results}
+    assert len(changes) == len(results) > 0
+    return changes
+
+
 def spikes_of(scope):
     """(change, before, after) by group and item, for the windows that have one before them."""
     groups, changes = groups_of(scope), {}

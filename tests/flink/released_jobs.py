@@ -1,4 +1,8 @@
-"""`python -m tests.flink.plan_1_job FOLDER SETTINGS`: run the first part, and print a savepoint."""
+"""Jobs that an earlier release starts, and that this one resumes.
+
+`python -m tests.flink.released_jobs PLAN FOLDER SETTINGS` runs the first part of one, and prints
+the path of its savepoint.
+"""
 
 import json
 import sys
@@ -18,7 +22,7 @@ WINDOW = {"time": "time", "window": 100}
 ONE_READER = {"parallelism.default": "1", "table.exec.source.idle-timeout": "0"}
 
 
-def ask(table):
+def ask_in_plan_1(table):
     top = flink.top(table, "key", by="shop", error_handling={"output": "errors"}, **WINDOW)
     return {
         "tops": top["output"],
@@ -31,10 +35,21 @@ def ask(table):
     }
 
 
+def ask_in_plan_2(table):
+    """The questions of plan 1, with more passes, and with sliding and calendar windows."""
+    sliding = {"time": "time", "window": 200, "every": 100, "by": "shop"}
+    local_days = {"time": "time", "window": "day", "timezone": "Europe/Berlin"}
+    return ask_in_plan_1(table) | {
+        "scores": flink.independence(table, "key,colour", sample_size=10, **WINDOW),
+        "cubes": flink.subcubes(table, "key,colour", gamma=0.1, **sliding),
+        "local_days": flink.top(table, "key", **local_days),
+    }
+
+
 if __name__ == "__main__":
-    settings = json.loads(sys.argv[2])
-    job = FileJob(types.SimpleNamespace(settings=lambda: settings), sys.argv[1])
+    plan, folder, settings = sys.argv[1:]
+    job = FileJob(types.SimpleNamespace(settings=lambda: json.loads(settings)), folder)
     job.send(ROWS[:HALF])
-    job.start(ask, **ONE_READER)
+    job.start({"1": ask_in_plan_1, "2": ask_in_plan_2}[plan], **ONE_READER)
     eventually(lambda: job.written("tops") and job.written("patterns"), "the first window")
     print(json.dumps({"code": beam_sketch.__file__, "savepoint": job.stop()}))

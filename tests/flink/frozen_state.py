@@ -1,0 +1,88 @@
+"""Stop each question halfway, keep what its operators hold, and resume it from that.
+
+`python -m tests.flink.frozen_state FILE` writes such snapshots, which later releases must resume.
+They hold what Flink's state would: timers, and the bytes of the shelves with their blocks and rows.
+"""
+
+import copy
+import lzma
+import pickle
+import random
+import sys
+from collections import Counter
+from pathlib import Path
+
+from beam_sketch.engines.flink._messages import RESULTS
+from beam_sketch.engines.flink._savepoints import identity_of, spelt
+from beam_sketch.engines.flink._timeline import END_OF_TIME
+from beam_sketch.plan._job import job_of
+from beam_sketch.plan._question import changed
+from beam_sketch.questions.catalog._entries import entries
+from tests.flink.stand_in import StandIn
+from tests.reference import every_question as truth
+
+ROWS = sorted(truth.ROWS, key=lambda row: row["time"])
+# By here the first of the three windows is over, and the second is open.
+HALF = len(ROWS) // 2
+TYPES = {name: type(value) for name, value in truth.ROWS[0].items()}
+QUESTIONS = {entry.function: entry for entry in entries()}
+
+
+def identify(function, arguments):
+    """The part of the operators' ids that the question decides."""
+    return identity_of(spelt(QUESTIONS[function].load(), (), arguments))
+
+
+def start_job(function, arguments):
+    job = job_of(QUESTIONS[function].load(), (), arguments)
+    if job.windows is None and not job.question.holding.answers_at_once:
+        job.question = changed(job.question, few_rows=0)  # As for any running total on Flink.
+    return StandIn(job, TYPES)
+
+
+def take_snapshots(function, arguments, at_each_step):
+    """A savepoint may come while a window closes, when only the first steps have run for it."""
+    job = start_job(function, arguments)
+    job.send(ROWS[: HALF // 2])
+    job.tick()
+    job.send(ROWS[HALF // 2 : HALF])
+    for steps in range(2 if at_each_step else job.steps, job.steps + 1):
+        job.advance(ROWS[HALF]["time"] * 1000 - 1, steps=steps)
+        yield copy.deepcopy({"state": job.snapshot(), "results": job.received(RESULTS, keep=True)})
+
+
+def resume(function, arguments, snapshot):
+    """Return the table of results, from before the snapshot and after it."""
+    job = start_job(function, arguments)
+    job.restore(snapshot["state"])
+    job.send(ROWS[HALF:])
+    job.advance(END_OF_TIME)
+    rows, copies = {}, Counter()
+    for change in [*snapshot["results"], *job.received(RESULTS)]:
+        row = {name: value for name, value in change.items() if name != "kind"}
+        rows[repr(row)] = row
+        copies[repr(row)] += (1, -1, 1, -1)[change["kind"]]
+    assert min(copies.values(), default=0) >= 0, "a row was withdrawn that was never sent"
+    return [rows[text] for text in copies.elements()]
+
+
+def freeze(path):
+    random.seed(0)
+    asked = {name: (case.function, case.arguments) for name, case in truth.CASES.items()}
+    frozen = {}
+    for name, (function, arguments) in (asked | {"spikes": ("spikes", {"field": "key"})}).items():
+        for scope, (_, windows) in truth.SCOPES.items():
+            if windows or function != "spikes":
+                given = arguments | truth.shared_arguments(scope)
+                frozen[name, scope] = {
+                    "function": function,
+                    "arguments": given,
+                    "identity": identify(function, given),
+                    "snapshots": list(take_snapshots(function, given, scope == "windowed")),
+                }
+    with lzma.open(path, "xb") as file:
+        pickle.dump(frozen, file, protocol=4)
+
+
+if __name__ == "__main__":
+    freeze(Path(sys.argv[1]))
