@@ -14,7 +14,6 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
 from beam_sketch.core._parameters import error_output, flag, names, whole
 from beam_sketch.core._source import OrderedByName, Source, stated_mark
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.core.stored._packing import pack, unpack
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, Length, duration_micros
 from beam_sketch.parsing._numbers import infer_decimal
@@ -26,7 +25,7 @@ from beam_sketch.plan.results._layout import ResultLayout
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._screening import Screen
-from beam_sketch.plan.rows._windows import CalendarWindows, windows_asked, zone_warning
+from beam_sketch.plan.rows._windows import EventWindows, follows_a_zone, windows_asked
 
 _LOG = logging.getLogger("beam_sketch")
 # After so many, further warnings about single groups are not logged.
@@ -42,7 +41,7 @@ class Job:
       window: Answer for each window of this length, such as 15m, 1d or a number of seconds; or for
         each day, week, month, quarter or year of the calendar.
       every: Start a new window this often. If that is shorter than `window`, they overlap.
-      timezone: The zone of calendar windows, and of times that name none. The default is UTC.
+      timezone: The zone of the windows, and of times that name none. The default is UTC.
       time_format: How the times are written: a strptime pattern; day-first, month-first or
         year-first; excel; or s, ms, us or ns for a number of those units since 1970.
       fanout: On Beam and Flink, spread each group over this many keys before one worker merges
@@ -85,8 +84,9 @@ class Job:
         self.timing = Timing.asked(time, time_format, timezone, year)
         self.time = None if self.timing is None else self.timing.name
         self.windows = windows_asked(window, every, timezone)
-        by_calendar = isinstance(self.windows, CalendarWindows)
-        if time is None and (time_format or (timezone and not by_calendar)):
+        # Whether the windows have a length, and other edges than they would have in UTC.
+        self.follows_a_zone = follows_a_zone(window, every, timezone)
+        if time is None and (time_format or (timezone and self.windows is None)):
             raise ParameterError("timezone and time_format need time, the column they apply to")
         self.timezone, self._time_format, self._year = timezone, time_format, year
         self.fanout, self.sketches = whole("fanout", fanout), flag("sketches", sketches)
@@ -149,8 +149,13 @@ class Job:
         bound.key_kinds = {name.lower(): kind for name, kind in kinds.items() if kind}
         return bound
 
-    def intake(self, schema: InputSchema, assigns_windows: bool) -> Intake:
-        """How to read the input. A column that it lacks is refused."""
+    def intake(
+        self, schema: InputSchema, assigns_windows: bool, windows: EventWindows | None = None
+    ) -> Intake:
+        """How to read the input. A column that it lacks is refused.
+
+        `windows` are those that the engine assigns, where the job's own arguments name none.
+        """
         needs = self.question.needs
         needs_times = needs.ordered or assigns_windows
         intake = Intake(needs, self.by, self.timing, needs_times)
@@ -158,8 +163,6 @@ class Job:
             intake = dataclasses.replace(intake, screen=Screen(needs, self.question.holding.block))
         for name in intake.named:
             schema.resolve(name)
-        if warning := zone_warning(self.windows, self.timezone):
-            warn_once(warning)
         source = schema.source
         intake = dataclasses.replace(intake, time=self.timing and self.timing.settled(source))
         if source is None:

@@ -1,7 +1,5 @@
 """Days, weeks, months, quarters and years of a zone, against Python's own calendar."""
 
-import datetime as dt
-
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
@@ -94,19 +92,6 @@ def test_the_first_and_last_years():
     table = {"t": ["1678-01-02", "2261-12-30"], "k": ["a", "a"]}
     found = beam_sketch.top(table, "k", time="t", window="year", timezone="+02:00").to_pylist()
     assert [row["window_end"] for row in found] == ["1678-12-31T22:00:00Z", "2261-12-31T22:00:00Z"]
-
-
-@pytest.mark.parametrize(
-    ("window", "unit"), [("1d", "day"), (dt.timedelta(days=1), "day"), ("1w", "week")]
-)
-def test_a_length_of_days_stays_in_utc_and_warns_beside_a_zone(window, unit):
-    table = {"t": ["1970-01-01 12:00"], "k": ["a"]}
-    found = beam_sketch.top(table, "k", time="t", window=window, timezone="Europe/Berlin")
-    assert found.to_pylist()[0]["window_start"] == "1970-01-01T00:00:00Z"
-    (warning,) = found.warnings
-    assert warning.endswith(f"(--window) to {unit}")
-    assert not beam_sketch.top(table, "k", time="t", window=window, timezone="UTC").warnings
-    assert not beam_sketch.top(table, "k", time="t", window="1h", timezone="+02:00").warnings
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,9 @@ def test_sessions(timed):
 
 def test_times_before_1970_and_in_a_zone():
     rows = [{"key": "a", "at": "1969-12-31 18:59:59"}, {"key": "a", "at": "1969-12-31 19:00:00"}]
-    found = apply(HeavyHitters("key", time="at", window="1d", timezone="America/New_York"), rows)
+    found = apply(
+        HeavyHitters("key", time="at", window="1d UTC", timezone="America/New_York"), rows
+    )
     assert sorted(row["window_end"] for row in found) == [
         "1970-01-01T00:00:00Z",
         "1970-01-02T00:00:00Z",

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.times._zones import to_utc
+from beam_sketch.core.times._zones import local_micros, to_utc
 
 DAY_MICROS = 86_400 * 10**6
 # The most days that each unit has.
@@ -20,10 +20,12 @@ _DAYS_BEFORE = {"day": 0, "week": 3}
 class Calendar:
     """Each unit runs from the first instant of its first day to that of the next unit's.
 
-    A unit has the same number in every zone. Times are in microseconds unless they are `nanos`.
+    `unit` is one of `UNITS`, or a length of whole seconds on the zone's clock, counted from the
+    midnight that began 1970 there. A unit has the same number in every zone. Times and lengths are
+    in microseconds unless they are `nanos`.
     """
 
-    unit: str
+    unit: str | int
     timezone: str | None = None
 
     def number(self, nanos: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -36,8 +38,14 @@ class Calendar:
         return first + np.searchsorted(starts * 1000, nanos, side="right")
 
     def number_at(self, micros: int) -> int:
-        # No zone is more than a day from UTC.
-        number = self._number_of_day(micros // DAY_MICROS + 1)
+        if isinstance(self.unit, int):
+            number = local_micros(micros, self.timezone) // self.unit
+            # Clocks that are put back show an earlier unit's time again.
+            while self.start(number + 1) <= micros:
+                number += 1
+        else:
+            # No zone is more than a day from UTC.
+            number = _number_of_day(self.unit, micros // DAY_MICROS + 1)
         while self.start(number) > micros:
             number -= 1
         return number
@@ -46,12 +54,13 @@ class Calendar:
         return _start(self, number)
 
     def starts(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-        if self.unit in _MONTHS:
+        if isinstance(self.unit, int):
+            seconds = numbers * (self.unit // 10**6)
+        elif self.unit in _MONTHS:
             months = (numbers * _MONTHS[self.unit]).astype("datetime64[M]")
-            days = months.astype("datetime64[D]").astype(np.int64)
+            seconds = months.astype("datetime64[s]").astype(np.int64)
         else:
-            days = numbers * UNITS[self.unit] - _DAYS_BEFORE[self.unit]
-        seconds = days * 86_400
+            seconds = (numbers * UNITS[self.unit] - _DAYS_BEFORE[self.unit]) * 86_400
         if self.timezone is not None:
             seconds, _ = to_utc(seconds, self.timezone, "s")
         return seconds * 10**6
@@ -67,11 +76,12 @@ class Calendar:
         number = self.number_at(micros)
         return self.start(number), self.start(number + 1)
 
-    def _number_of_day(self, day: int) -> int:
-        if self.unit in _MONTHS:
-            month = np.datetime64(day, "D").astype("datetime64[M]").astype(np.int64)
-            return int(month) // _MONTHS[self.unit]
-        return (day + _DAYS_BEFORE[self.unit]) // UNITS[self.unit]
+
+def _number_of_day(unit: str, day: int) -> int:
+    if unit in _MONTHS:
+        month = np.datetime64(day, "D").astype("datetime64[M]").astype(np.int64)
+        return int(month) // _MONTHS[unit]
+    return (day + _DAYS_BEFORE[unit]) // UNITS[unit]
 
 
 @functools.lru_cache(maxsize=4096)

@@ -14,7 +14,8 @@ from beam_sketch.core._errors import ParameterError
 _A_SECOND = {"s": 1, "ns": 10**9}
 # Arrow knows only the changes of the clocks that a zone's file lists, which end with 2037.
 _LISTED_UNTIL = 2_145_916_800
-_QUARTER_HOUR = 900
+_YEAR_2000 = 946_684_800
+_QUARTER_HOUR, _DAY = 900, 86_400
 
 
 def to_utc(
@@ -41,6 +42,30 @@ def to_utc(
         offsets, skipped[far] = _by_rule(wall[far] // second, timezone)
         found[far] = wall[far] - offsets * second
     return found, skipped
+
+
+def repeated_times(
+    wall: NDArray[np.int64], timezone: str
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Find the wall-clock nanoseconds that occur twice: their rows, and their later instants."""
+    days = wall // (_DAY * 10**9)
+    first_day = days.min()
+    midnights = np.arange(first_day, days.max() + 2) * _DAY
+    offsets = midnights - to_utc(midnights, timezone, "s")[0]
+    rows = np.flatnonzero((offsets[1:] < offsets[:-1])[days - first_day])
+    later = wall[rows] - offsets[days[rows] - first_day + 1] * 10**9
+    if not len(rows):
+        return rows, later
+    is_shown = local_times(later // 1000, timezone) == wall[rows] // 1000
+    is_repeated = is_shown & (later > to_utc(wall[rows], timezone)[0])
+    return rows[is_repeated], later[is_repeated]
+
+
+def utc_offsets(timezone: str) -> set[int]:
+    """Return each offset from UTC that the zone has in this century, in microseconds."""
+    wall = np.arange(_YEAR_2000, _LISTED_UNTIL, 7 * _DAY)
+    instants, skipped = to_utc(wall, timezone, "s")
+    return set(((wall - instants)[~skipped] * 10**6).tolist())
 
 
 def local_micros(instant: int, timezone: str | None) -> int:

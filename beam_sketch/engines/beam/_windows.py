@@ -45,7 +45,10 @@ def _window_fn(windows: EventWindows) -> Any:
     if isinstance(windows, CalendarWindows):
         return CalendarWindowFn(windows)
     size, period = Duration(micros=windows.size), Duration(micros=windows.period)
-    return window.FixedWindows(size) if size == period else window.SlidingWindows(size, period)
+    offset = Timestamp(micros=windows.offset)
+    if size == period:
+        return window.FixedWindows(size, offset)
+    return window.SlidingWindows(size, period, offset)
 
 
 def bounds_of(own: Any) -> Window:

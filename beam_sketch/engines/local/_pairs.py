@@ -1,4 +1,4 @@
-"""Two inputs as one, with a column that says which a row is from."""
+"""Two inputs as one, with a column that says which a row is from; and a look at each."""
 
 import functools
 import itertools
@@ -8,20 +8,23 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._source import POSITION
+from beam_sketch.core._source import POSITION, Source
+from beam_sketch.io._batch_input import RowInput
 from beam_sketch.io._input import BadRow, Chunk, Input, Part, PythonRows
 from beam_sketch.plan.rows._elements import with_fields
+from beam_sketch.plan.rows._first_rows import FirstRows
 
 # Added to the positions of the second input, so that no two rows share one.
 _APART = 1 << 62
+_SAMPLED_ROWS = 16_384
 
 
 class PairedInput:
     decimal = None
 
     def __init__(self, first: Input, second: Input, column: str) -> None:
-        self._sides, self._column = (first, second), column
-        self._sources: list[Any] = [side.source for side in self._sides]
+        self.sides, self._column = (first, second), column
+        self._sources: list[Any] = [side.source for side in self.sides]
         self.rereadable = first.rereadable and second.rereadable
 
     @property
@@ -41,7 +44,7 @@ class PairedInput:
         return itertools.chain.from_iterable(source.scan(columns) for source in self._sources)
 
     def parts(self) -> Iterator[Part]:
-        for side, is_first in zip(self._sides, (True, False), strict=True):
+        for side, is_first in zip(self.sides, (True, False), strict=True):
             yield from (functools.partial(self._tagged, part, is_first) for part in side.parts())
 
     def _tagged(self, part: Part, is_first: bool) -> Iterator[Chunk]:
@@ -56,3 +59,14 @@ class PairedInput:
                 moved = pc.add(chunk[POSITION], shift)
                 batch = chunk.set_column(chunk.schema.get_field_index(POSITION), POSITION, moved)
                 yield batch.append_column(self._column, pa.repeat(is_first, len(batch)))
+
+
+def samples_of(data: Input) -> tuple[Source, ...]:
+    """Return the parts of an input that can be looked at. No row is used up."""
+    if isinstance(data, PairedInput):
+        return tuple(sample for side in data.sides for sample in samples_of(side))
+    if isinstance(data, RowInput):
+        first_rows = list(itertools.islice(data.rows, _SAMPLED_ROWS + 1))
+        data.rows = itertools.chain(first_rows, data.rows)
+        return (FirstRows(first_rows, is_complete=len(first_rows) <= _SAMPLED_ROWS),)
+    return () if data.source is None else (data.source,)

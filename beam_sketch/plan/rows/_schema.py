@@ -24,6 +24,8 @@ class InputSchema:
     of_files: bool = False
     # Whether rows have event times, or None if only the rows will tell.
     timed: bool | None = None
+    # Where there is no one source: the parts of the data that can be looked at, in order.
+    samples: tuple[Source, ...] = ()
 
     @classmethod
     def of_source(cls, source: Source) -> Self:
@@ -34,12 +36,18 @@ class InputSchema:
     def common(cls, schemas: Sequence[Self]) -> Self:
         """Of the batches of several readers together. Nothing is known if their columns differ."""
         first, *others = (schema.types or {} for schema in schemas)
+        samples = tuple(source for schema in schemas for source in schema.sources)
         if not first or any(other.keys() != first.keys() for other in others):
-            return cls()
+            return cls(samples=samples)
         agreed = {
             n: kind if all(o[n] == kind for o in others) else Any for n, kind in first.items()
         }
-        return cls(agreed, of_files=True)
+        return cls(agreed, of_files=True, samples=samples)
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        """All that can be looked at before any work starts."""
+        return self.samples if self.source is None else (self.source,)
 
     def resolve(self, name: str) -> str:
         """The column that a name means. A wrong one is refused here, before any work starts."""

@@ -2,15 +2,19 @@
 
 import dataclasses
 import math
+import re
 from typing import Protocol, TypeAlias
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core.times._calendar import DAY_MICROS, UNITS, Calendar
 from beam_sketch.core.times._timestamps import Length, duration_micros
+from beam_sketch.core.times._zones import utc_offsets
 
 NO_TIMES = "windows need event times, and these rows have none; name the time column with time"
 _MOST_OVERLAP = 10_000
+_MINUTE_MICROS = 60 * 10**6
+_CALENDAR_LENGTHS = {DAY_MICROS: "day", 7 * DAY_MICROS: "week"}
 
 # The start and the end of a window in microseconds, or None for the global window.
 Window = tuple[int, int] | None
@@ -94,7 +98,7 @@ class TimeWindows:
 
 @dataclasses.dataclass(frozen=True)
 class CalendarWindows:
-    """The days, weeks, months, quarters or years of a zone. Each is one tile."""
+    """The days, months or other units of a zone's clock and calendar. Each is one tile."""
 
     tiles: Calendar
     adjoin = True
@@ -133,24 +137,45 @@ def windows_asked(
                 f"a calendar {unit} does not slide; leave out every, or give window as a length"
             )
         return CalendarWindows(Calendar(unit, timezone))
-    size = duration_micros("window", window, also=tuple(UNITS))
+    length = without_utc(window)
+    size = duration_micros("window", length, also=tuple(UNITS))
     period = size if every is None else duration_micros("every", every)
     if period > size:
         raise ParameterError(f"every ({every}) is longer than window ({window}), which skips rows")
     if size > _MOST_OVERLAP * period:
         raise ParameterError(f"window and every put each row in over {_MOST_OVERLAP:,} windows")
-    return TimeWindows(size, period)
+    if timezone is None or length != window or not _fits_the_clock(period):
+        return TimeWindows(size, period)
 
-
-def zone_warning(windows: EventWindows | None, timezone: str | None) -> str | None:
-    """For lengths of whole days beside a zone, where its own days were probably meant."""
-    if not isinstance(windows, TimeWindows) or windows.period % DAY_MICROS or timezone is None:
-        return None
-    if timezone.upper() in ("UTC", "Z"):
-        return None
-    days = windows.size // DAY_MICROS
-    unit = next(unit for unit, most in UNITS.items() if days <= most or unit == "year")
-    return (
-        f"windows of {days}d start at midnight in UTC, whatever the timezone; for the {unit}s of "
-        f"{timezone}, set window (--window) to {unit}"
+    offsets = utc_offsets(timezone)
+    if size == period and size in _CALENDAR_LENGTHS and offsets != {0}:
+        return CalendarWindows(Calendar(_CALENDAR_LENGTHS[size], timezone))
+    phases = {-offset % period for offset in offsets}
+    if len(phases) == 1:
+        return TimeWindows(size, period, phases.pop())
+    if size == period:
+        return CalendarWindows(Calendar(size, timezone))
+    step = math.gcd(period, *(offset - min(offsets) for offset in offsets)) // _MINUTE_MICROS
+    written = window if isinstance(window, str) else f"{size // 1000}ms"
+    raise ParameterError(
+        f"the clocks of {timezone} change, so windows that slide by {every} cannot follow them; "
+        f"set every (--every) to {step}m, or leave it out, as with a window of day or week; or "
+        f"set window (--window) to '{written} UTC' to count from midnight in UTC"
     )
+
+
+def without_utc(window: Length) -> Length:
+    """Strip the word by which a length, such as '1d UTC', asks to ignore the job's zone."""
+    return re.sub(r"(?i)\s*UTC\s*$", "", window) if isinstance(window, str) else window
+
+
+def follows_a_zone(window: Length | None, every: Length | None, timezone: str | None) -> bool:
+    """Tell whether the zone moves the edges of windows that are given as a length."""
+    in_utc = windows_asked(window, every, None)
+    return isinstance(in_utc, TimeWindows) and in_utc != windows_asked(window, every, timezone)
+
+
+def _fits_the_clock(period: int) -> bool:
+    """Other lengths, such as 7m or 5h, start at different times each day in any zone."""
+    is_daily = DAY_MICROS % period == 0 or period % DAY_MICROS == 0
+    return is_daily and period % _MINUTE_MICROS == 0
