@@ -13,7 +13,6 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._public import public
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.core.stored._format import reading_stored, require, seal, unseal
 from beam_sketch.core.stored._packing import pack, unpack
 
@@ -101,8 +100,11 @@ class Sketch(abc.ABC):
         return False
 
     def _loss(self, other: Self) -> str | None:
-        """Why merging with this like sketch would not give the answer of all their rows."""
+        """Why a merge with this like sketch is refused: it would not answer for all their rows."""
         return None
+
+    def _note_window(self, window: tuple[int, int]) -> None:  # noqa: B027
+        """Remember the start and end, in microseconds, if they decide what this merges with."""
 
     def _held_keys(self) -> Sequence[Any]:
         """Some keys that it keeps, which tell the type of one that a user types."""
@@ -121,7 +123,8 @@ class Sketch(abc.ABC):
 
         Args:
           other: A sketch of the same class with equal `parameters`, unless the class says that
-            they may differ. Any other raises `MergeError`. It is left unchanged.
+            they may differ. Any other raises `MergeError`, as do two finished results whose merge
+            would not give the answer of all their rows. It is left unchanged.
         """
         if type(other) is not type(self):
             kinds = {self._kind, getattr(other, "_kind", None)}
@@ -138,7 +141,7 @@ class Sketch(abc.ABC):
                 f"cannot merge {type(self).__name__} sketches that differ in {', '.join(unlike)}"
             )
         if loss := self._loss(other):
-            warn_once(loss)
+            raise MergeError(loss)
         self._merge(other.copy() if other is self else other)
         return self
 
@@ -196,9 +199,11 @@ def merges_in_any_order(sketch: Sketch) -> bool:
     return sketch._commutes
 
 
-def merge_loss(sketch: Sketch, other: Sketch) -> str | None:
-    alike = type(other) is type(sketch) and other.parameters == sketch.parameters
-    return sketch._loss(other) if alike else None
+def note_window(sketch: _Sketch, window: tuple[int, int] | None) -> _Sketch:
+    """Tell a finished sketch which window it is of, and return it."""
+    if window is not None:
+        sketch._note_window(window)
+    return sketch
 
 
 def trainer_of(sketch: Sketch) -> str | None:

@@ -10,8 +10,7 @@ import numpy as np
 
 from beam_sketch.core._errors import MergeError, ParameterError
 from beam_sketch.core._hashing import canonical, hash_value
-from beam_sketch.core._sketch import held_keys, merge_loss, merges_in_any_order
-from beam_sketch.core._warnings import warn_once
+from beam_sketch.core._sketch import held_keys, merges_in_any_order
 from beam_sketch.core.times._calendar import UNITS, Calendar
 from beam_sketch.core.times._timestamps import duration_micros, iso_time, micros_of
 from beam_sketch.io._sketch_file import SavedSketch
@@ -19,7 +18,7 @@ from beam_sketch.saved._files import SavedEntry
 from beam_sketch.saved._groups import SavedGroups
 from beam_sketch.saved._pooling import Pool, distinct_spans
 from beam_sketch.saved._record import TYPES, joint_record
-from beam_sketch.sketches.frequent import Changes, FrequentItems
+from beam_sketch.sketches.frequent import Changes
 
 _Span = tuple[int, int]
 _CHANGES = (
@@ -127,20 +126,25 @@ def _merged(members: Sequence[SavedSketch], target: _Span | None) -> SavedSketch
     if not knows_order and len(members) > max(len(spans), 1):
         raise MergeError("ordered sketches merge only where their windows tell their order")
     ordered = sorted(members, key=lambda e: (getattr(e.sketch, "span", None) or (), _span(e) or ()))
-    keys = (held_keys(e.sketch)[:1] for e in ordered if isinstance(e.sketch, FrequentItems))
-    if len({isinstance(key, str) for first in keys for key in first}) > 1:
-        warn_once('some sketches have text keys and some do not; as keys, 7 and "7" differ')
+    _require_one_kind_of_key(ordered)
     sketch = ordered[0].sketch
     target = target or ((spans[0][0], spans[-1][1]) if spans else None)
-    # Files from before there was a record merge as they did then, with a warning.
-    refuses = all(TYPES in entry.counted for entry in members)
+    # Even one alone cannot stand for a longer window.
     if isinstance(sketch, Changes) and spans and spans != [target]:
-        if refuses:
-            raise MergeError(_CHANGES)
-        warn_once(_CHANGES)
+        raise MergeError(_CHANGES)
     for entry in ordered[1:]:
-        if refuses and (loss := merge_loss(sketch, entry.sketch)):
-            raise MergeError(loss)
         sketch.merge(entry.sketch)
     start, end = (None, None) if target is None else map(iso_time, target)
     return ordered[0]._replace(sketch=sketch, window_start=start, window_end=end)
+
+
+def _require_one_kind_of_key(members: Sequence[SavedSketch]) -> None:
+    """Where a file does not record the type of its keys, those that its sketches keep tell it."""
+    if all(entry.counted.get(TYPES) for entry in members):
+        return
+    kinds = {frozenset(isinstance(key, str) for key in held_keys(e.sketch)) for e in members}
+    if {frozenset([True]), frozenset([False])} <= kinds:
+        raise MergeError(
+            'cannot merge sketches with text keys and sketches with others: as keys, 7 and "7" '
+            "differ; read the column as one type, as with derive and CAST"
+        )

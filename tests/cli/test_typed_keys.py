@@ -70,5 +70,6 @@ def test_text_and_numbers_are_not_merged_in_silence(cli, tmp_path):
     )
     unrecorded = [entry._replace(counted={}) for entry in read_sketches(tmp_path / "*.sketch")]
     write_sketches(tmp_path / "earlier", unrecorded)
-    assert cli("merge", tmp_path / "earlier", "--save", tmp_path / "both") == 0
-    assert '7 and "7" differ' in cli.err
+    assert '7 and "7" differ' in cli.error(
+        "merge", tmp_path / "earlier", "--save", tmp_path / "both"
+    )

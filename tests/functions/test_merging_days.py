@@ -127,7 +127,7 @@ def test_ids_that_are_text_one_day_and_numbers_the_next_are_refused(shape):
         assert len(merged(*map(ask, days[1:]))) == 1
 
 
-def test_what_is_refused_now_merges_with_a_warning_from_files_without_a_record(cli, tmp_path):
+def test_what_is_refused_is_refused_from_files_without_a_record_too(cli, tmp_path):
     daily = {"time": "time", "window": 100}
     rng = np.random.default_rng(0)
     for result, cause in [
@@ -142,8 +142,7 @@ def test_what_is_refused_now_merges_with_a_warning_from_files_without_a_record(c
         write_sketches(
             path, [own._replace(counted=c) for own, c in zip(result.sketches, earlier, strict=True)]
         )
-        assert cli("merge", path, "--save", tmp_path / "all") == 0
-        assert cause in cli.err
+        assert cause in cli.error("merge", path, "--save", tmp_path / "all")
 
 
 def test_no_file_counts_twice_in_a_merge(cli, tmp_path):

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from beam_sketch.core._errors import SketchError
-from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._sketch import Sketch, note_window
 from beam_sketch.plan._question import Question
 from beam_sketch.plan.results._results import GroupResults
 from beam_sketch.plan.results._stopping import stop_if_asked
 from beam_sketch.plan.rows._groups import group_key, group_values
+from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._held import ColumnarBlock, Groups
 
@@ -35,14 +36,15 @@ def results_of(question: Question, block: Block, failures: Failures = None) -> G
 
 
 def sketches_of(
-    question: Question, block: Block, failures: Failures = None
+    question: Question, block: Block, failures: Failures = None, window: Window = None
 ) -> Iterator[tuple[Group, Sketch]]:
+    """Make each group's sketch, to be stored or handed to the user."""
     block = closed(question, block)
     single = _single(block)
     if isinstance(block, ColumnarBlock):
         groups = block.held.groups(question)
         single += _one_by_one(groups, range(len(groups.keys)))
-    return _attempted(single, lambda sketch: sketch, failures)
+    return _attempted(single, lambda sketch: note_window(sketch, window), failures)
 
 
 def groups_in(question: Question, block: Block) -> Iterator[str]:
