@@ -54,7 +54,7 @@ def _flat(row: Any) -> Mapping[str, Any]:
     if not isinstance(row, Mapping):
         if not hasattr(row, "_asdict"):
             raise InputError(
-                f"where, derive and unnest need dicts or named tuples, not {row!r:.60}"
+                f"where, derive and unnest need dicts or named tuples, not a {type(row).__name__}"
             )
         row = row._asdict()
     if set(map(type, row)) <= {str} and dict not in map(type, row.values()):

@@ -28,11 +28,12 @@ from beam_sketch.core._source import (
 )
 from beam_sketch.parsing._numbers import Parsed, infer_decimal, parse_numbers
 from beam_sketch.parsing._timing import Timing
-from beam_sketch.plan.rows._elements import column_of, field_names, is_record
+from beam_sketch.plan.rows._elements import column_of, field_names, is_record, show_fields
 from beam_sketch.plan.rows._lateness import Deadline
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._screening import Screen
-from beam_sketch.plan.rows._unreadable import shown, unreadable, without
+from beam_sketch.plan.rows._stored_sketches import find_stored_sketches
+from beam_sketch.plan.rows._unreadable import show_columns, shown, unreadable, without
 from beam_sketch.sketches.inputs import as_arrow
 
 # Beam stamps elements that have no event time with an end of time, beyond int64 nanoseconds.
@@ -98,6 +99,18 @@ class Intake:
         columns = [*self.by, *self.needs.keys, *self.needs.numeric, *(self.needs.raw or ()), *extra]
         return list(dict.fromkeys(columns))
 
+    @property
+    def _shown(self) -> list[str] | None:
+        """The columns that an error may show, or None if all are read."""
+        return None if self.needs.raw is None else self.named
+
+    def _refuse_sketches(self, name: str, column: Any, faults: dict[int, str]) -> None:
+        """Rows that are only passed on, or profiled whole, may hold stored sketches."""
+        needs = self.needs
+        counted = (*needs.keys, *(() if needs.verbatim else needs.raw or ()))
+        if name in self.by or (name in counted and not needs.packed):
+            _note(name, find_stored_sketches(column), faults)
+
     def check_batch(
         self,
         batch: pa.RecordBatch,
@@ -127,7 +140,8 @@ class Intake:
             record = {name: shown(own[row]) for name, own in zip(known, batch.columns, strict=True)}
             record = {name: own for name, own in record.items() if name not in (POSITION, STAMP)}
             text = json.dumps(record, default=str, ensure_ascii=False)
-            return text, f"{place_of(batch, row) or f'row {text:.200}'}: {cause}"
+            place = place_of(batch, row) or f"row {show_columns(batch, row, self._shown)}"
+            return text, f"{place}: {cause}"
 
         def read(name: str, faults: dict[int, str]) -> Keys:
             try:
@@ -140,6 +154,7 @@ class Intake:
             if (self.wary or self.screen is not None) and (causes := unreadable(column)):
                 _note(name, causes, faults)
                 column = without(column, list(causes))
+            self._refuse_sketches(name, column, faults)
             # As keys, lists would each become a Python tuple.
             as_it_is = self._is_unhashed(name) and hasattr(column, "value_lengths")
             if self.needs.verbatim and name not in (*self.by, *self.needs.keys):
@@ -167,17 +182,22 @@ class Intake:
         tiles: Array | int = 0,
         positions: Array | None = None,
     ) -> Checked:
+        def read(name: str, faults: dict[int, str]) -> Keys:
+            column = column_of(rows, name, faults)
+            self._refuse_sketches(name, column, faults)
+            return Keys.of(column)
+
         joins = self.time is not None and len(self.time.columns) > 1
         return self._check(
             len(rows),
-            lambda name, faults: Keys.of(column_of(rows, name, faults)),
+            read,
             lambda name, column: parse_numbers(column),
             self._fields(rows) if self.needs.raw is None or joins else [],
             positions,
             None,
             micros,
             tiles,
-            lambda row, cause: (rows[row], f"row {rows[row]!r:.200}: {cause}"),
+            lambda row, cause: (rows[row], f"row {show_fields(rows[row], self._shown)}: {cause}"),
         )
 
     def _fields(self, rows: Sequence[Any]) -> list[str]:
