@@ -40,10 +40,14 @@ def columns(shape, *names):
 
 
 def merged(empty, shape, seed, *names):
-    """Of parts that the seed draws."""
+    """Of parts that the seed draws. Each is stored before it merges, as on a cluster."""
     parts = np.array_split(np.random.default_rng(seed).permutation(ROWS), PARTS)
     sketches = (empty.copy().update(table(shape).select(names).take(rows)) for rows in parts)
-    return functools.reduce(bs.Sketch.merge, sketches)
+    return functools.reduce(lambda one, other: stored(one).merge(stored(other)), sketches)
+
+
+def stored(sketch):
+    return bs.from_bytes(sketch.to_bytes())
 
 
 @functools.cache

@@ -73,10 +73,12 @@ def heavy_values(table):
 
 def curve(sketch, truth):
     """The most true positives that some threshold gives, for each allowance of false ones."""
+    # The paper's methods on their own: no sample corrects a model.
+    source = "sample" if sketch.parameters.get("method") == "sampling" else "model"
     listed = [
         (-row["frequency"], tuple(row["values"]) in heavy)
         for subcube, heavy in truth.items()
-        for row in sketch.all_query(subcube, threshold=GAMMA / 20).to_pylist()
+        for row in sketch.all_query(subcube, source=source, threshold=GAMMA / 20).to_pylist()
     ]
     frequencies, hits = np.array(sorted(listed)).reshape(-1, 2).T
     # A threshold takes all of a tie or none of it.

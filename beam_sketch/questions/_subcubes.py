@@ -28,10 +28,11 @@ from beam_sketch.sketches.subcubes import (
     SubcubeModel,
     SubcubeSketch,
     SubcubeSurvey,
+    check_rows,
     counted_subcubes,
-    misfits,
     proven_rows,
     recount_search,
+    rows_to_estimate,
     search_candidates,
     subcube_count,
     subcubes_of_each,
@@ -57,8 +58,8 @@ class SubcubeHeavyHitters(ManyGroups):
     A subcube is a set of columns. The result has the columns subcube, values, frequency, exact and
     model_fits. A frequency is a share of the rows that have a value in each of the subcube's
     columns. By default the subcubes that you name are counted exactly. It also builds a model
-    which, once saved, gives estimates for any other subcube of the fields. Where exact is false,
-    distrust a model's estimate if model_fits is false too.
+    which, once saved, gives estimates for any other subcube of the fields. Where model_fits is
+    false, a sample of rows gives the estimates in place of the model.
 
     Args:
       fields: The columns that subcubes can be made of. The default is all those named in subcube.
@@ -83,10 +84,11 @@ class SubcubeHeavyHitters(ManyGroups):
         independent columns would give.
       k: List only this many results of a search.
       memory: A budget for each group and window, such as "200kB". The sample that checks the model
-        takes up to a fifth, named subcubes keep their full size, and the model gets the rest. You
-        get a warning if heavy values may then be missed. "one-pass" shares it among its subcubes.
+        takes up to a fifth, named subcubes keep their full size, and the model gets the rest. The
+        job is refused if heavy values may then be missed. "one-pass" shares it among its subcubes.
       sample_size: How many rows to sample. To check a model, the default is 40 / gamma, kept
-        between 10,000 and 200,000. For "sampling", it is what the guarantee needs.
+        between 10,000 and 200,000, or 10 / threshold if a search or estimates need more. For
+        "sampling", it is what the guarantee needs.
       max_classes: Fail if class_field has more distinct values than this. A memory budget reserves
         room for this many, so lower it to what you have.
       seed: Picks the sample.
@@ -206,6 +208,10 @@ class SubcubeHeavyHitters(ManyGroups):
                 self._exact_up_to(self.empty.parameters["sample_size"])
         else:
             counted = asked if exact is None or flag("exact", exact) else []
+            if (search or not counted) and sample_size is None and memory is None:
+                gamma = share("gamma", gamma, allow_one=True)
+                needed = rows_to_estimate(threshold_of(threshold) or gamma / 2)
+                sample_size = max(check_rows(gamma, len(fields), None), needed)
             survey = SubcubeSurvey(
                 fields, class_field, gamma, counted, sample_size, max_classes, **sizes
             )
@@ -240,10 +246,6 @@ class SubcubeHeavyHitters(ManyGroups):
         )
         return sketch_of(self.empty, columns, None, rows.ids)
 
-    def answer(self, sketch: _Saved) -> Listing:
-        found = super().answer(sketch)
-        return Listing(found.columns, [*found.warnings, *misfits(sketch, self.selection)])
-
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes | SubcubeSketch)
         return subcubes_of_each(
@@ -270,9 +272,7 @@ class SubcubeHeavyHitters(ManyGroups):
         if query.search is None and not (selection.subcubes or counted_subcubes(sketch)):
             fields = ", ".join(sketch.parameters["fields"])
             raise ParameterError(f"name a --subcube of {fields}, or give --search")
-        found = list_results(sketch, selection)
-        unfit = [f"{warning}; try --source sample" for warning in misfits(sketch, selection)]
-        return Listing(found.columns, [*unfit, *found.warnings])
+        return list_results(sketch, selection)
 
 
 def _selection(query: Query) -> Selection:

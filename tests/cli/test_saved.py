@@ -96,9 +96,7 @@ def test_a_subcube_nobody_named_is_answered_without_beam(cli, few_flights, tmp_p
     ).splitlines()
     assert (header, imported) == ("subcube,values,frequency,exact,model_fits", "False")
     assert len(rows) == 36 and all(row.endswith("false,true") for row in rows)
-    cli.rows("query", saved, "--subcube", "carrier,dest")
-    assert "does not fit (carrier, dest)" in cli.err
-    sampled = cli.rows("query", saved, "--subcube", "carrier,dest", "--source", "sample")
+    sampled = cli.rows("query", saved, "--subcube", "carrier,dest")
     truth = count(zip(table.carrier, table.dest, strict=True))
     assert {tuple(row["values"]) for row in sampled} == {key for key, n in truth.items() if n >= 50}
     assert "does not answer --item" in cli.error("query", saved, "--item", "x")

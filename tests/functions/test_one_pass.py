@@ -150,12 +150,12 @@ def test_each_subcube_counts_the_rows_that_have_its_own_columns(log, by):
         }
 
 
-def test_a_part_of_a_kept_subcube_is_bounded_or_comes_with_a_warning(log, cli, tmp_path):
+def test_a_part_of_a_kept_subcube_is_bounded_or_refused(log, cli, tmp_path):
     for fields, doubted in (("page,shop", False), ("page,user", True), ("page,rare", True)):
         sketch = bs.HeavySubcubes(fields.split(","), 0.02).update(log)
         (tmp_path / "saved").write_bytes(sketch.to_bytes())
-        rows = cli.rows("query", tmp_path / "saved", "--subcube", "page")
-        assert rows and ("that subcube named" in cli.err) == doubted
+        command = "query", tmp_path / "saved", "--subcube", "page"
+        assert "that subcube named" in cli.error(*command) if doubted else cli.rows(*command)
         for values, share in shares(log, "page").items():
             found = sketch.frequency({"page": values[0]})
             assert found.lower <= share <= found.upper

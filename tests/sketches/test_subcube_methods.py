@@ -79,7 +79,7 @@ def test_equal_rows_in_many_small_sketches_are_sampled_apart():
 def test_count_min_multiplies_marginals_and_knows_when_not_to(table):
     sketch = in_parts(table, method="count-min", width=400)
     marginals = [shares(table, field) for field in "abc"]
-    found = listed(sketch.all_query("a,b,c"))
+    found = listed(sketch.all_query("a,b,c", source="model"))
     assert found.keys() >= at_least(shares(table, "abc"), 0.01) != set()
     for key, frequency in found.items():
         product = math.prod(own[value,] for own, value in zip(marginals, key, strict=True))
@@ -135,7 +135,8 @@ def test_search_equals_trying_every_subcube(table):
 
 def test_search_turns_to_the_sample_where_the_model_fails(table):
     model, truth = two_passes(table), at_least(shares(table, "ad"), 0.01)
-    assert not truth <= listed(model.all_query("a,d")).keys()
+    assert not truth <= listed(model.all_query("a,d", source="model")).keys()
+    assert truth <= listed(model.all_query("a,d")).keys()
     rows = [row for row in model.search(2).to_pylist() if row["subcube"] == ["a", "d"]]
     assert truth <= {tuple(row["values"]) for row in rows}
     assert model.search(2, rank="lift", k=1)["subcube"].to_pylist() == [["a", "d"]]

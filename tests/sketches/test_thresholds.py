@@ -50,11 +50,11 @@ def test_the_same_of_subcubes():
     assert rows == [{"values": ["c"], "lower": 0.3, "upper": 0.5}]
 
 
-def test_a_value_too_unsure_to_list_is_warned_of_by_its_upper_bound():
+def test_a_value_too_unsure_to_list_is_refused_by_its_upper_bound():
     sketch = bs.HeavySubcubes(["value"], gamma=0.5, capacity=2)
     sketch.update([("a",), ("b",), ("c",)], [5, 5, 4]).update([("c",)], [3])
-    listing = sketch._listing(Selection(threshold=0.4))
-    assert not listing.records() and "a share of up to 0.41" in listing.warnings[0]
+    with pytest.raises(bs.InputError, match=r"a share of up to 0\.41"):
+        sketch._listing(Selection(threshold=0.4))
 
 
 @pytest.mark.parametrize(

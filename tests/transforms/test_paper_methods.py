@@ -85,8 +85,9 @@ def test_a_key_without_any_of_the_letters_has_a_row_of_zeros():
 
 def test_the_sample_does_not_depend_on_the_workers(cli, csv):
     command = ["subcubes", csv, "--fields", "a,b", "--method", "sampling", "--sample-size", 100]
+    assert "the sample has 100 rows" in cli.error(*command)
+    command += ["--threshold", 0.1]
     assert cli.rows(*command) == cli.rows(*command, *TWO_WORKERS) != []
-    assert "its guarantee needs" in cli.err
 
 
 def test_patterns_from_the_command_line(cli, csv, log, tmp_path):
@@ -127,10 +128,10 @@ def test_search_from_the_command_line(cli, csv, log, tmp_path, method):
     assert cli.rows("query", tmp_path / "s", *search) == rows
 
 
-def test_too_small_a_budget_warns(caplog):
+def test_too_small_a_budget_is_refused():
     rows = [{"a": n % 200} for n in range(2000)]
-    apply(SubcubeHeavyHitters("a", exact=False, memory=1000, gamma=0.004), rows)
-    assert "were not kept" in caplog.text
+    with pytest.raises(Exception, match="were not kept"):
+        apply(SubcubeHeavyHitters("a", exact=False, memory=1000, gamma=0.004), rows)
 
 
 def test_one_pass_independence_from_the_command_line(cli, csv, log):

@@ -92,10 +92,10 @@ def test_all_query_equals_the_formula_on_data_that_fit(classes):
         assert model.model_fits(fields)
 
 
-def test_a_model_that_finds_nothing_still_warns(caplog):
+def test_the_sample_answers_where_the_model_finds_nothing():
     rows = [{"a": n % 40, "b": n % 40} for n in range(4000)]
-    assert apply(SubcubeHeavyHitters("a,b", gamma=0.02, exact=False), rows) == []
-    assert "does not fit (a, b)" in caplog.text
+    found = apply(SubcubeHeavyHitters("a,b", gamma=0.02, exact=False), rows)
+    assert frequencies(found) == {(n, n): 0.025 for n in range(40)}
 
 
 def test_a_class_with_too_many_values_is_refused():

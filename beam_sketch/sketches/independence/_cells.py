@@ -11,7 +11,7 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import factorize_few, find, gather
-from beam_sketch.core._murmur import scramble
+from beam_sketch.core._murmur import hash_word, scramble
 from beam_sketch.core.stored._format import require, stored_array, stored_number
 from beam_sketch.sketches.drawing._lowest import chance_of, last_kept, stored_last
 from beam_sketch.sketches.frequent._misra_gries import survivors
@@ -245,7 +245,13 @@ class Frequent(NamedTuple):
         return Frequent(both, unseen, self.error + other.error)._within(size)
 
     def _within(self, size: int) -> "Frequent":
-        kept, error = survivors(self.held.counts, self.unseen, self.error, size)
+        if self.held.size <= size:
+            return self
+        # Of equal counts the first survive. Stored keys ascend by the hash that picks the sample,
+        # and the sample must be a fair one of what the counters drop, so another hash breaks ties.
+        order = np.argsort(hash_word(frozen(self.held.keys[0]), 0))
+        places, error = survivors(self.held.counts[order], self.unseen[order], self.error, size)
+        kept = order[places]
         return Frequent(self.held.take(kept), self.unseen[kept], int(error))
 
     def bounds(self, keys: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 A value is a code: its index among its field's heavy values.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -79,6 +80,29 @@ class Estimates:
         codes, shares = rows[:, firsts], np.bincount(groups) / max(len(groups), 1)
         heavy = (shares >= threshold) & (codes >= 0).all(axis=0)
         return codes[:, heavy], shares[heavy]
+
+    def _heavy_by(
+        self, sources: Sequence[str], axes: list[int], threshold: float
+    ) -> tuple[Array, Array]:
+        """The heavy values by any of these sources, with their shares by the first such."""
+        estimates = []
+        if "model" in sources:
+            modelled = self._heavy_in_model(axes, threshold)
+            estimates.append((modelled, self._modelled(axes, modelled)))
+            threshold = self._overruling_share(axes, threshold)
+        if "sample" in sources:
+            estimates.append(self._heavy_in_sample(axes, threshold))
+        codes, shares = (np.concatenate(parts, axis=-1) for parts in zip(*estimates, strict=True))
+        firsts = factorize(row_hashes(codes))[1]
+        return codes[:, firsts], shares[firsts]
+
+    def _overruling_share(self, axes: list[int], threshold: float) -> float:
+        """The share of the sample from which a value is listed although the model calls it light.
+
+        That is three standard deviations below a heavy value's, which is twice the threshold.
+        """
+        deviation = math.sqrt(2 * threshold / max(self._sample_of(axes).shape[1], 1))
+        return max(2 * threshold - 3 * deviation, threshold)
 
     def _sampled(self, axes: list[int], codes: Array) -> Array:
         """How many sampled rows have each of these distinct values."""

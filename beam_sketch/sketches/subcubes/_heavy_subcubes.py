@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys
 from beam_sketch.core._listing import Listing, Selection
@@ -80,7 +80,8 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
     by default, and no heavy value is missed. Up to `capacity` distinct values a subcube is exact.
 
     A part of a kept subcube can be asked for too. Its counts are added up from the larger one's,
-    so its bounds are wide unless that one is nearly exact.
+    so its bounds are wide unless that one is nearly exact. Where they leave room for a heavy value
+    that would not be listed, `all_query` and `search` raise `InputError`.
 
     Args:
       fields: The columns that subcubes can be made of.
@@ -194,7 +195,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
           threshold: The least share of the rows to list, in place of the default.
         """
         fields = names("subcube", subcube, 1)
-        return subcube_table(self._heavy(fields, self._cut(threshold))[0], BoundedRow)
+        return subcube_table(self._heavy(fields, self._cut(threshold)), BoundedRow)
 
     def search(
         self,
@@ -214,7 +215,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
           threshold: The least share of the rows to list, in place of the default.
         """
         selection = Selection(search=longest, rank=rank, k=k, threshold=threshold)
-        return subcube_table(self._found(selection)[0], BoundedFind)
+        return subcube_table(self._found(selection), BoundedFind)
 
     def _axes(self, subcube: Sequence[str]) -> list[int]:
         for field in (field for field in subcube if field not in self._fields):
@@ -263,7 +264,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         total = total or 1
         return _Shares(values, lower / total, np.minimum(upper / total, 1), other / total)
 
-    def _heavy(self, subcube: tuple[str, ...], cut: float) -> tuple[list[BoundedRow], list[str]]:
+    def _heavy(self, subcube: tuple[str, ...], cut: float) -> list[BoundedRow]:
         values, lower, upper, other = self._shares(subcube)
         listed = reaches(upper, 1, cut) & (lower >= cut / 2)
         kept = np.flatnonzero(listed)
@@ -273,21 +274,20 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
             BoundedRow(subcube, v, low, low == high, True, low, high) for v, low, high in bounds
         ]
         if (missed := upper[~listed].max(initial=other)) < cut:
-            return rows, []
+            return rows
         kept_itself = tuple(sorted(self._axes(subcube))) in self._kept
-        return rows, [
+        raise InputError(
             f"a value of ({', '.join(subcube)}) that is not listed may have a share of up to "
             f"{missed:.2g}; raise the threshold, or sketch again with "
             f"{'a lower gamma or more memory' if kept_itself else 'that subcube named'}"
-        ]
+        )
 
-    def _found(self, selection: Selection) -> tuple[list[BoundedFind], list[str]]:
+    def _found(self, selection: Selection) -> list[BoundedFind]:
         by_lift = choice("rank", selection.rank, RANKINGS) == "lift"
         singles = {field: self._shares([field]) for field in self._fields}
-        found, warnings = [], []
+        found = []
         for subcube in self._up_to(whole("search", selection.search)):
-            rows, doubts = self._heavy(subcube, self._cut(selection.threshold))
-            warnings += doubts
+            rows = self._heavy(subcube, self._cut(selection.threshold))
             lifts = shares = np.array([row.frequency for row in rows])
             for place, field in enumerate(subcube):
                 own = singles[field].of(Keys.of([(row.values[place],) for row in rows]))
@@ -296,16 +296,15 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
             found += [BoundedFind(*row[:5], lift, 0, row.lower, row.upper) for row, lift in pairs]
         found.sort(key=lambda row: (-row.lift if by_lift else 0, -row.frequency))
         kept = found if selection.k is None else found[: whole("k", selection.k)]
-        return [row._replace(rank=rank) for rank, row in enumerate(kept, 1)], warnings[:1]
+        return [row._replace(rank=rank) for rank, row in enumerate(kept, 1)]
 
     def _listing(self, selection: Selection) -> Listing:
         if selection.search is not None:
-            ranked, doubts = self._found(selection)
-            return Listing.of_rows(BoundedFind._fields, as_shown(ranked), doubts)
+            return Listing.of_rows(BoundedFind._fields, as_shown(self._found(selection)))
         cut = self._cut(selection.threshold)
-        found = [self._heavy(s, cut) for s in selection.subcubes or self._named or self.subcubes]
-        rows, warnings = ([part for own in found for part in own[side]] for side in (0, 1))
-        return Listing.of_rows(BoundedRow._fields, as_shown(rows), list(map(str, warnings)))
+        subcubes = selection.subcubes or self._named or self.subcubes
+        rows = [row for subcube in subcubes for row in self._heavy(subcube, cut)]
+        return Listing.of_rows(BoundedRow._fields, as_shown(rows))
 
     def _holds(self) -> str:
         return f"{self._total:,} rows"

@@ -1,12 +1,12 @@
 """The naive Bayes model of one window, the sample that checks it, and its exact counts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import MergeError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, MergeError, ParameterError, unknown_name
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Key, Keys, object_array
 from beam_sketch.core._listing import Listing, Selection
@@ -39,7 +39,8 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
     Such a set is a subcube. Those that were named or searched beforehand have exact counts: the
     first pass finds their candidates with a Misra-Gries summary, which cannot miss a heavy value,
     or for a search with the model and a sample. For the rest, the model assumes that the fields are
-    independent within each class, and `model_fits` tests that on a sample of rows.
+    independent within each class, and `model_fits` tests that on a sample of rows. Where the model
+    does not fit, the sample answers.
 
     Each subcube's shares are of the rows in which its own fields have a value.
 
@@ -114,9 +115,14 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
           source: "model" or "sample", to get that estimate even where there is an exact count.
         """
+        return self._frequency(values, source, None)
+
+    def _frequency(
+        self, values: Mapping[str, Key], source: str | None, threshold: float | None
+    ) -> float:
         axes = self._axes(list(values))
         codes = self._codes(axes, [tuple(values.values())])
-        if source is None and (counted := self._counted(tuple(values))) is not None:
+        if source is None and (counted := self._counted(tuple(values), threshold)) is not None:
             keys, counts = counted
             (found,) = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
             if found >= 0:
@@ -124,9 +130,16 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             # A value that was not counted is light, and among the rows that are left.
             most = min(1 - counts.sum() / self._rows_with(axes), self._counted_from)
             return float(min(self._modelled(axes, codes)[0], most))
+        sampled = self._sampled(axes, codes)[0] / max(self._sample_of(axes).shape[1], 1)
         if self._asked(source) == "sample":
-            return float(self._sampled(axes, codes)[0] / max(self._sample_of(axes).shape[1], 1))
-        return float(self._modelled(axes, codes)[0])
+            return float(sampled)
+        modelled = self._modelled(axes, codes)[0]
+        if source is None and len(axes) > 1:
+            cut = self._cut(threshold)
+            overlooked = modelled < cut and sampled >= self._overruling_share(axes, cut)
+            if overlooked or not self.model_fits(list(values)):
+                return float(sampled)
+        return float(modelled)
 
     def query(
         self,
@@ -144,8 +157,10 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         """
         counted = self._counted(tuple(values), threshold) if source is None else None
         if counted is None:
+            if source is None:
+                self._require_room(self._axes(list(values)), threshold)
             cut = self._cut(threshold, self._sample_is_whole)
-            return self.frequency(values, source=source) >= cut
+            return self._frequency(values, source, threshold) >= cut
         keys, counts = counted
         found = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
         rows = self._rows_with(self._axes(list(values)))
@@ -161,7 +176,9 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         """The heavy values of a subcube, as subcube, values, frequency, exact and model_fits.
 
         A counted subcube lists exactly the values at or above gamma. Any other lists those that the
-        model puts at gamma / 2 or more.
+        model puts at gamma / 2 or more, and any heavy ones that the sample shows it to have missed.
+        Where the model does not fit, the sample alone answers. If too few rows were sampled or too
+        few values kept to tell, it raises `InputError`, unless you give a source.
 
         Args:
           subcube: Some of the fields, as a list or as text with commas.
@@ -186,8 +203,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         Every part of a heavy combination is heavy too, so a subcube is tried only if each of its
         parts has a heavy value. A search that would still try over 200,000 is refused.
 
-        Subcubes that were not counted list what the model or the sample puts at gamma / 2 or more.
-        The sample alone answers where the model does not fit, and when ranking by lift, since a
+        When ranking by lift, the sample alone answers for subcubes that were not counted, since a
         model knows of no dependence beyond its class. The highest lifts then tend to belong to
         values near the threshold, where a sample is least precise.
 
@@ -254,71 +270,91 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         subcube: Sequence[str] | str,
         source: str | None = None,
         threshold: float | None = None,
-        fits: bool | None = None,
+        by_lift: bool = False,
     ) -> list[SubcubeRow]:
         fields, axes = names("subcube", subcube, 1), self._axes(subcube)
         counted = self._counted(fields, threshold) if source is None else None
-        exact = counted is not None or self._sample_is_whole
+        exact, fits = counted is not None or self._sample_is_whole, self.model_fits(fields)
         if counted is not None:
             keys, shares = counted[0], counted[1] / self._rows_with(axes)
             kept = np.flatnonzero(shares >= self._named_cut(threshold))
         else:
-            if self._asked(source) == "sample":
-                codes, shares = self._heavy_in_sample(axes, self._cut(threshold, exact))
-            else:
-                codes = self._heavy_in_model(axes, self._cut(threshold))
-                shares = self._modelled(axes, codes)
+            if source is None:
+                self._require_room(axes, threshold)
+            sources = self._sources(axes, source, fits and not by_lift)
+            codes, shares = self._heavy_by(sources, axes, self._cut(threshold, exact))
             columns = (self._values[axis][line] for axis, line in zip(axes, codes, strict=True))
             keys, kept = list(zip(*columns, strict=True)), np.arange(len(shares))
-        fits = self.model_fits(fields) if fits is None else fits
         ranked = kept[np.argsort(-shares[kept], kind="stable")]
         return [SubcubeRow(fields, keys[at], float(shares[at]), exact, fits) for at in ranked]
+
+    def _sources(self, axes: list[int], source: str | None, trusts_model: bool) -> Sequence[str]:
+        """Which estimates answer for a subcube that was not counted, the better one first."""
+        # The model knows the shares of a single field's values without assuming anything.
+        if source is not None or self._source == "sample" or len(axes) == 1:
+            return [self._asked(source)]
+        # A model that fits on the whole can still put single heavy values too low.
+        return ["model", "sample"] if trusts_model else ["sample"]
+
+    def _require_room(self, axes: list[int], threshold: float | None) -> None:
+        """Refuse to estimate a subcube's heavy values from too few kept values or sampled rows."""
+        self._require_values(threshold)
+        known_exactly = self._source == "model" and len(axes) == 1
+        if known_exactly or (self._absent[axes].sum(axis=1) == self.total).any():
+            return
+        subcube = ", ".join(self._fields[axis] for axis in axes)
+        self._require_sample(self._sample_of(axes).shape[1], threshold, f"({subcube})")
+
+    def _require_search_room(self, longest: int, threshold: float | None) -> None:
+        """Refuse a search that could pass over a subcube with a heavy value."""
+        self._require_values(threshold)
+        if self._source == "sample" or min(longest, len(self._fields)) > 1:
+            self._require_sample(self._sample.shape[1], threshold, "a search")
+
+    def _require_values(self, threshold: float | None) -> None:
+        if self.max_error >= self._cut(threshold):
+            raise InputError(
+                f"values with a share of up to {self.max_error:.2g} were not kept, so heavy ones "
+                "may be missed; give a threshold above that, or run again with more memory or a "
+                "lower gamma"
+            )
+
+    def _require_sample(self, rows: int, threshold: float | None, wanted: str) -> None:
+        cut = self._cut(threshold)
+        has_every_row = self._sample_is_whole or (
+            self._source == "model" and self._sample.shape[1] == self.total
+        )
+        if rows < (needed := _sizes.rows_to_estimate(cut)) and not has_every_row:
+            raise InputError(
+                f"the sample has {rows:,} rows for {wanted}, and it takes {needed:,} to find the "
+                f"values with a share of {cut:g}; raise the threshold, or run again with a larger "
+                "sample_size or memory, or with the subcube named and counted by method two-pass"
+            )
 
     def _listing(self, selection: Selection) -> Listing:
         """By default the named subcubes."""
         source, threshold, searching = selection.source, selection.threshold, selection.search
+        if source is not None:
+            self._require_values(threshold)
+        if source == "sample":
+            self._require_sample(self._sample.shape[1], threshold, "all subcubes")
         if searching is not None:
             found = _search.search(self, searching, selection.rank, selection.k, source, threshold)
-            guessed = {row.subcube for row in found if not row.exact}
-            warnings = list(self._shortfalls(threshold, True, sorted(guessed)))
-            return Listing.of_rows(FoundRow._fields, as_shown(found), warnings)
+            return Listing.of_rows(FoundRow._fields, as_shown(found))
         subcubes = selection.subcubes or [fields for fields, _, _ in self._named]
         rows = [row for fields in subcubes for row in self._heavy_values(fields, source, threshold)]
-        estimated = self._estimated(selection)
-        warnings = (
-            list(self._shortfalls(threshold, source == "sample", estimated)) if estimated else []
-        )
-        return Listing.of_rows(SubcubeRow._fields, as_shown(rows), warnings)
-
-    def _estimated(self, selection: Selection) -> list[tuple[str, ...]]:
-        """The subcubes asked for that no exact count answers."""
-        subcubes = selection.subcubes or [fields for fields, _, _ in self._named]
-        source, threshold = selection.source, selection.threshold
-        return [fields for fields in subcubes if source or not self._counted(fields, threshold)]
+        # A model that misses every heavy value leaves no row to carry model_fits.
+        misfits = [
+            f"the model does not fit ({', '.join(fields)}) and may miss heavy values; leave out "
+            "--source"
+            for fields in subcubes
+            if source == "model" and not self.model_fits(fields)
+        ]
+        return Listing.of_rows(SubcubeRow._fields, as_shown(rows), misfits)
 
     def _holds(self) -> str:
         counted = [", ".join(fields) for fields, _, _ in self._named]
         return "; ".join([f"{self.total:,} rows", *(f"counted {fields}" for fields in counted)])
-
-    def _shortfalls(
-        self, threshold: float | None, sampled: bool, subcubes: Sequence[Sequence[str]]
-    ) -> Iterator[str]:
-        """Warnings that estimates rest on too little memory. `sampled`: the sample may answer."""
-        if self.max_error >= self._cut(threshold):
-            yield (
-                f"values with a share of up to {self.max_error:.2g} were not kept, so heavy ones "
-                "may be missed; raise memory or the threshold"
-            )
-        samples = (self._sample_of(self._axes(fields)).shape[1] for fields in subcubes)
-        rows, needed = (
-            min(samples, default=self._sample.shape[1]),
-            _sizes.proven_rows(self._gamma, 1),
-        )
-        if self._source == "sample":
-            if rows < needed and not self._sample_is_whole:
-                yield f"the sample has {rows:,} rows, and its guarantee needs {needed:,} or more"
-        elif sampled and self._sample.shape[1] < self.total and rows < 10 / self._cut(threshold):
-            yield f"the sample has only {rows:,} rows, so its frequencies are rough"
 
     def _axes(self, subcube: Sequence[str] | str) -> list[int]:
         fields = names("subcube", subcube, 1)

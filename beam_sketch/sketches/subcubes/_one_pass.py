@@ -46,8 +46,9 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
       size, with probability 0.99, it lists every combination with a share of gamma or more and none
       under gamma / 4, in all subcubes at once.
     - "count-min" multiplies each field's Count-Min estimates, as if the fields were independent. It
-      has no guarantee, and `model_fits` checks it on a sample. It is as large as a
-      `SubcubeModel` without classes, plus 80 / gamma counters a field.
+      has no guarantee, so `model_fits` checks it on a sample, which answers where it does not fit.
+      It is as large as a `SubcubeModel` without classes, plus 80 / gamma counters a field.
+      Like that class, it raises `InputError` where it is too small to list the heavy values.
 
     The default sample for "sampling" has about `10.4 / gamma * ln(100 * subcubes * (8 / gamma +
     1))` rows, however many distinct values there are. That is Theorem 2.3 of Kveton, Muthukrishnan,
@@ -146,6 +147,11 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
     def _parts(self) -> list[Sketch]:
         return [self._sample, *self._counts, *self._heavy]
 
+    @property
+    def _only_source(self) -> AnswerSource | None:
+        """Without a model, the methods report what the sample holds, whatever its size."""
+        return None if self._width else "sample"
+
     def update(self, items: Column, weights: Column | None = None) -> Self:
         if weights is not None:
             raise InputError("this sketch counts each row once and takes no weights")
@@ -179,7 +185,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
           source: With "count-min", "sample" asks the sample that checks the model.
           threshold: The least share of the rows to list, in place of the default.
         """
-        return self._model().query(values, source=source, threshold=threshold)
+        return self._model().query(values, source=source or self._only_source, threshold=threshold)
 
     def all_query(
         self,
@@ -195,7 +201,9 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
           source: With "count-min", "sample" asks the sample that checks the model.
           threshold: The least share of the rows to list, in place of the default.
         """
-        return self._model().all_query(subcube, source=source, threshold=threshold)
+        return self._model().all_query(
+            subcube, source=source or self._only_source, threshold=threshold
+        )
 
     def search(
         self,
@@ -216,6 +224,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
           source: With "count-min", "sample" asks the sample that checks the model.
           threshold: The least share of the rows to list, in place of the default.
         """
+        source = source or self._only_source
         return self._model().search(longest, rank=rank, k=k, source=source, threshold=threshold)
 
     def model_fits(self, subcube: Sequence[str] | str) -> bool:
@@ -299,20 +308,6 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         self._values = [stored_keys(*pair) for pair in zip(state["values"], sizes, strict=True)]
         self._identified = state["identified"]
         require(isinstance(self._identified, bool), "a flag is amiss")
-
-
-def misfits(sketch: Sketch, selection: Selection) -> list[str]:
-    """Warnings, as a model that misses every heavy value leaves no row to carry its flag."""
-    if selection.search is not None or selection.source == "sample":
-        return []
-    model = sketch._model() if isinstance(sketch, SubcubeSketch) else sketch
-    if not isinstance(model, SubcubeModel):
-        return []
-    return [
-        f"the model does not fit ({', '.join(subcube)}) and may miss heavy values"
-        for subcube in model._estimated(selection)
-        if not model.model_fits(subcube)
-    ]
 
 
 def counted_subcubes(sketch: Sketch) -> list[tuple[str, ...]]:

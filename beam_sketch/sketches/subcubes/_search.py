@@ -45,17 +45,16 @@ class _Searchable(Protocol):
 
     @property
     def max_error(self) -> float: ...
-    def model_fits(self, subcube: Sequence[str]) -> bool: ...
+    def _require_search_room(self, longest: int, threshold: float | None) -> None: ...
     def _cut(self, threshold: float | None) -> float: ...
     def _is_sparse(self, axes: Sequence[int]) -> bool: ...
     def _axes(self, subcube: Sequence[str]) -> list[int]: ...
-    def _counted(self, subcube: tuple[str, ...], threshold: float | None) -> object | None: ...
     def _codes(self, axes: list[int], keys: Sequence[tuple[Any, ...]]) -> Array: ...
     def _modelled(self, axes: list[int], codes: Array) -> Array: ...
     def _heavy_in_model(self, axes: list[int], threshold: float) -> Array: ...
     def _heavy_in_sample(self, axes: list[int], threshold: float) -> tuple[Array, Array]: ...
     def _heavy_values(
-        self, subcube: Sequence[str], source: str | None, threshold: float | None, fits: bool
+        self, subcube: Sequence[str], source: str | None, threshold: float | None, by_lift: bool
     ) -> list[SubcubeRow]: ...
 
 
@@ -68,23 +67,12 @@ def search(
     threshold: float | None,
 ) -> list[FoundRow]:
     longest, by_lift = whole("search", longest), choice("rank", ranking, RANKINGS) == "lift"
+    if source is None:
+        model._require_search_room(longest, threshold)
     found: list[FoundRow] = []
     for axes in alive(model, longest, model._cut(threshold)):
         fields = tuple(model._fields[axis] for axis in axes)
-        fits, own = model.model_fits(fields), source
-        # A model knows of no lift but what its class explains. One field it knows exactly.
-        if (
-            source is None
-            and model._counted(fields, threshold) is None
-            and model._source == "model"
-        ):
-            own = "sample" if len(axes) > 1 and (by_lift or not fits) else "model"
-        rows = model._heavy_values(fields, own, threshold, fits)
-        if source is None and own == "model" and len(axes) > 1:
-            # A model that fits on the whole can still put single heavy values too low.
-            listed = {row.values for row in rows}
-            sampled = model._heavy_values(fields, "sample", threshold, fits)
-            rows += [row for row in sampled if row.values not in listed]
+        rows = model._heavy_values(fields, source, threshold, by_lift)
         codes = model._codes(list(axes), [row.values for row in rows])
         shares = np.array([row.frequency for row in rows])
         for axis, line in zip(axes, codes, strict=True):

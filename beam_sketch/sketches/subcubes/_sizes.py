@@ -11,6 +11,9 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "
 _RISK = 0.01
 # The part of a budget that goes to the sample that checks a model.
 _CHECK_SHARE = 0.2
+# A sample must expect this many rows of a value at the threshold. A heavy value has twice that
+# share, and then falls short of the threshold once in 200 times.
+_ROWS_AT_THRESHOLD = 10
 
 
 def threshold_of(value: Any) -> float | None:
@@ -36,6 +39,11 @@ def proven_rows(gamma: float, subcubes: int) -> int:
     """
     events = math.log(subcubes) + math.log((8 / gamma + 1) / _RISK)
     return math.ceil(4 * events / ((2 * math.log(2) - 1) * gamma))
+
+
+def rows_to_estimate(threshold: float) -> int:
+    """The smallest sample that can tell which values reach `threshold`."""
+    return round(_ROWS_AT_THRESHOLD / threshold)
 
 
 def subcube_count(fields: int, longest: int) -> int:
