@@ -9,10 +9,11 @@ from beam_sketch.cli._output import show_table
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines._progress import Progress, shown
 from beam_sketch.engines.local._run import run
-from beam_sketch.io._atomic import checked_target, replacing
 from beam_sketch.io._data import column_names
 from beam_sketch.io._paths import is_remote
+from beam_sketch.io.output._kinds import BAD_ROWS_FILE, SKETCH_FILE
 from beam_sketch.io.output._render import render
+from beam_sketch.io.output._targets import JobFiles, is_same_file, writing
 from beam_sketch.plan._commas import with_whole_names
 from beam_sketch.plan._job import Job, job_of
 from beam_sketch.plan._question import RowFilter
@@ -45,6 +46,7 @@ def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
     if isinstance(asked, Job) and asked.question.needs.pair_column is not None:
         raise ParameterError("a command reads one input; name the column of streams with --stream")
 
+    _check_outputs(inputs, given.get("save"), bad_rows)
     paths = filter(None, [*inputs, given.get("save"), bad_rows])
     if engine == "beam" or (engine is None and (flags or any(map(is_remote, paths)))):
         from beam_sketch.cli._ask_beam import ask_beam
@@ -55,10 +57,20 @@ def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
     show_table(table, format, view)
 
 
+def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None) -> None:
+    """Refuse what the engines cannot see: the shell's redirections, and remote files' kinds."""
+    files = JobFiles()
+    files.add_inputs(["/dev/stdin"] * ("-" in inputs))
+    for path, kind in ((save, SKETCH_FILE), (bad_rows, BAD_ROWS_FILE)):
+        if path is not None and is_same_file(files.add_output(path, kind), "/dev/stdout"):
+            raise ParameterError(f"the results are sent to {path} too; give each a path of its own")
+
+
 def _ask_here(
     asked: Job | RowFilter, inputs: list[str], reading: Mapping[str, Any], bad_rows: str | None
 ) -> tuple[ResultTable, View]:
-    target, progress = None if bad_rows is None else checked_target(bad_rows), Progress()
+    files, progress = JobFiles(), Progress()
+    target = None if bad_rows is None else files.add_output(bad_rows, BAD_ROWS_FILE)
     with shown(progress, user_stream()):
         outcome = run(
             asked,
@@ -67,10 +79,11 @@ def _ask_here(
             progress,
             keep_errors=bool(target),
             keep_sketches=False,
+            files=files,
         )
     if target is not None:
         errors = sorted(outcome.left_out.errors, key=by_values)
-        with replacing(target) as file:
+        with writing(target, BAD_ROWS_FILE) as file:
             file.writelines(line.encode() for line in render(errors, "jsonl", View()))
     for note in outcome.left_out.counts.notes():
         say(note)

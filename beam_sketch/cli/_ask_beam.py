@@ -53,7 +53,6 @@ def ask_beam(
         **reading,
         **({} if job is None else job.clocks),
     )
-    reader.source.refuse_to_overwrite(None if job is None else job.save, bad_rows)
     options = PipelineOptions(flags or _local_workers(reader, job))
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -28,14 +28,16 @@ def command(
       beam-sketch top june.csv --field drink --save june.sketch
       beam-sketch merge may.sketch june.sketch --save both.sketch
     """
-    from beam_sketch.io._atomic import checked_target
     from beam_sketch.io._sketch_file import write_encoded
+    from beam_sketch.io.output._kinds import SKETCH_FILE
+    from beam_sketch.io.output._targets import JobFiles
     from beam_sketch.saved._files import count_of, encoded_entry
     from beam_sketch.saved._merging import entries_to_merge
     from beam_sketch.saved._rollup import roll_up
 
     with quiet_logs(verbose), own_warnings():
-        entries, sources = entries_to_merge(paths, save)
+        target = JobFiles().add_output(save, SKETCH_FILE)
+        entries, sources = entries_to_merge(paths, target)
         merged = list(roll_up(entries, window, timezone))
-    write_encoded(checked_target(save), map(encoded_entry, merged), sources)
+    write_encoded(target, map(encoded_entry, merged), sources)
     say(f"merged {count_of(entries):,} sketches into {count_of(merged):,}")

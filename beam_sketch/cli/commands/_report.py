@@ -22,11 +22,13 @@ def command(paths: tuple[str, ...], output: str, title: str, verbose: bool) -> N
       beam-sketch report top.jsonl -o report.html
     """
     with quiet_logs(verbose):
-        from beam_sketch.io._atomic import checked_target, replacing
+        from beam_sketch.io.output._kinds import REPORT_FILE
+        from beam_sketch.io.output._targets import JobFiles, writing
         from beam_sketch.report._page import page
 
-        target = checked_target(output)
+        # An earlier report is never read, even where it lies among the results.
+        target = JobFiles().add_output(output, REPORT_FILE)
         html = page(paths, title)
-        with replacing(target) as file:
+        with writing(target, REPORT_FILE) as file:
             file.write(html.encode(errors="backslashreplace"))
     say(f"wrote {output}")

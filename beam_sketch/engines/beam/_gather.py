@@ -16,7 +16,7 @@ def as_record(row: Any) -> Record:
     if isinstance(row, Mapping):
         return dict(row)
     if not hasattr(row, "_asdict"):
-        raise InputError(f"expected result rows, not {row!r:.60}")
+        raise InputError(f"expected result rows, not a {type(row).__name__}")
     return dict(row._asdict())
 
 

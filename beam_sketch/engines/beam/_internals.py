@@ -1,9 +1,10 @@
 """All that we use of Beam which it does not publish, and so may change in any release."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
+from apache_beam.io import iobase
 from apache_beam.options import pipeline_options
 from apache_beam.runners import runner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
@@ -78,6 +79,25 @@ def inputs_of(pcoll: Any) -> Sequence[Any]:
 def label_of(pcoll: Any) -> str:
     """The label of that transform, after those of the transforms around it."""
     return str(pcoll.producer.full_label)
+
+
+def all_steps(pipeline: Any) -> Iterator[Any]:
+    """Every transform so far, as it was applied: with `transform`, `inputs`, `outputs`, `parts`."""
+    waiting = list(pipeline.transforms_stack[0].parts)
+    while waiting:
+        yield (step := waiting.pop())
+        waiting += step.parts
+
+
+def pattern_read_by(transform: Any) -> str | None:
+    """The path or glob of one of Beam's own readers of files, if it is known yet."""
+    if isinstance(transform, iobase.Read):
+        pattern = getattr(getattr(transform.source, "_pattern", None), "value", None)
+    elif type(transform).__name__ == "_ReadFromPandas":
+        pattern = transform.path
+    else:
+        pattern = None
+    return pattern if isinstance(pattern, str) else None
 
 
 def users_function(dofn: Any) -> Any:

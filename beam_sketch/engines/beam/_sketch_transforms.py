@@ -11,13 +11,14 @@ import apache_beam as beam
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._public import public
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS
+from beam_sketch.engines.beam._files import add_output, files_of
 from beam_sketch.engines.beam._gather import consume_bytes, consume_windows
 from beam_sketch.engines.beam._row_types import row_hint
 from beam_sketch.engines.beam._runners import prepare
 from beam_sketch.engines.beam._windows import bounds_of
-from beam_sketch.io._atomic import checked_target
 from beam_sketch.io._paths import InputFile, find_files
 from beam_sketch.io._sketch_file import write_encoded
+from beam_sketch.io.output._kinds import SKETCH_FILE
 from beam_sketch.plan._job import Job
 from beam_sketch.plan.results._finishing import Failures
 from beam_sketch.plan.results._layout import ResultLayout, window_labels
@@ -40,7 +41,10 @@ class WriteSketches(beam.PTransform):
     def expand(self, given: tuple[Any, ...]) -> Any:
         (blocks, *marks), job, layout = given, self._job, self._layout
         assert job.save is not None
-        path = checked_target(job.save, folder=not blocks.is_bounded)
+        if blocks.is_bounded:
+            path = add_output(blocks.pipeline, job.save, SKETCH_FILE)
+        else:
+            path = files_of(blocks.pipeline).add_folder(job.save)
 
         def encode(element: tuple[str, Block], window: Any = beam.DoFn.WindowParam) -> Any:
             failures: Failures = [] if isinstance(element[1], GuardedBlock) else None
@@ -91,6 +95,7 @@ class ReadSketches(beam.PTransform):
     def expand(self, begin: Any) -> Any:
         labels = self._labels
         prepare(begin.pipeline)
+        files_of(begin.pipeline).add_inputs(file.path for file in self._files)
 
         def read(file: tuple[str, str, int]) -> Iterator[Any]:
             for entry in read_sketch_file(InputFile(*file)):

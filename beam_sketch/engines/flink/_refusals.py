@@ -1,14 +1,21 @@
 """What cannot work on Flink, found when the job is built."""
 
+import weakref
+from typing import Any
+
 from pyflink.table import Table
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines.flink import _session
 from beam_sketch.engines.flink._inputs import Inputs
 from beam_sketch.io._atomic import checked_target
+from beam_sketch.io.output._targets import JobFiles
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan.rows._windows import NO_TIMES, CalendarWindows
+
+# By environment: the folders that are saved in, and the questions that save there.
+_SAVING: weakref.WeakKeyDictionary[Any, tuple[JobFiles, set[Any]]] = weakref.WeakKeyDictionary()
 
 
 def require_exact_names(job: Job, inputs: Inputs) -> None:
@@ -43,6 +50,19 @@ def check_job(table: Table, job: Job, inputs: Inputs, streaming: bool) -> None:
     if job.windows is None:
         job.warn_of_running_total()
     _session.require_only_inserts(table)
+
+
+def reserve_folder(table: Table, job: Job, spelling: str) -> None:
+    """Refuse a folder in which another question of the table's environment saves.
+
+    An environment outlives its jobs, so the same question of the same table may come again.
+    """
+    assert job.save is not None
+    files, asked = _SAVING.setdefault(_session.environment_of(table), (JobFiles(), set()))
+    question = job.save, spelling, job.shards, _session.described(table)
+    if question not in asked:
+        files.add_folder(job.save)
+        asked.add(question)
 
 
 def event_time(table: Table, job: Job, inputs: Inputs) -> str:

@@ -11,7 +11,12 @@ from beam_sketch.engines.flink import _passes, _session
 from beam_sketch.engines.flink._answers import Answering
 from beam_sketch.engines.flink._inputs import Inputs, column_names
 from beam_sketch.engines.flink._messages import FAULTS, RESULTS, SKETCHES
-from beam_sketch.engines.flink._refusals import check_job, event_time, require_exact_names
+from beam_sketch.engines.flink._refusals import (
+    check_job,
+    event_time,
+    require_exact_names,
+    reserve_folder,
+)
 from beam_sketch.engines.flink._rows import Asking, Checking
 from beam_sketch.engines.flink._savepoints import plan_of
 from beam_sketch.engines.flink._timeline import StreamCalendar
@@ -31,6 +36,8 @@ def answered(
     """
     asking = _asking(given, job)
     job, inputs, environment = asking.job, asking.inputs, _session.environment_of(asking.table)
+    if job.save is not None:
+        reserve_folder(asking.table, job, spelling)
     if asking.streaming:
         _session.use_safe_state(environment.get_config())
     as_plan_1 = plan_of(environment) == 1 and asking.streaming

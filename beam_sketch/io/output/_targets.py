@@ -61,7 +61,7 @@ class JobFiles:
         for input_path in self._inputs:
             _refuse_input(output, input_path)
         for other in self._outputs:
-            if _is_same(other.path, target) or _holds(other, output) or _holds(output, other):
+            if is_same_file(other.path, target) or _holds(other, output) or _holds(output, other):
                 raise ParameterError(
                     f"two outputs would be saved over each other at {output.name}; give each a "
                     "path of its own"
@@ -104,12 +104,12 @@ def _size_of(path: str) -> int:
 
 
 def _refuse_input(output: _Output, path: str) -> None:
-    if not output.is_folder and _is_same(output.path, path):
+    if not output.is_folder and is_same_file(output.path, path):
         raise ParameterError(
             f"{output.name} is an input, and would be overwritten; give another path"
         )
     may_be_saved = output.is_folder and path.endswith(".sketch")
-    if may_be_saved and _is_same(output.path, os.path.dirname(path)):
+    if may_be_saved and is_same_file(output.path, os.path.dirname(path)):
         raise ParameterError(
             f"{path} is an input, and could be overwritten; save to another folder"
         )
@@ -120,7 +120,7 @@ def _holds(outer: _Output, inner: _Output) -> bool:
     return not outer.is_folder and _resolve(inner.path).startswith(f"{_resolve(outer.path)}/")
 
 
-def _is_same(path: str, other: str) -> bool:
+def is_same_file(path: str, other: str) -> bool:
     """Whether two paths lead to one file: by links, or by a filesystem that ignores case."""
     if is_local(path) and is_local(other):
         if os.path.exists(path) != os.path.exists(other):
