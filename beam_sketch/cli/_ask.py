@@ -58,11 +58,13 @@ def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
 
 
 def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None) -> None:
-    """Refuse what the engines cannot see: the shell's redirections, and remote files' kinds."""
+    """Refuse local outputs before any input is opened, minding the shell's redirections."""
     files = JobFiles()
     files.add_inputs(["/dev/stdin"] * ("-" in inputs))
     for path, kind in ((save, SKETCH_FILE), (bad_rows, BAD_ROWS_FILE)):
-        if path is not None and is_same_file(files.add_output(path, kind), "/dev/stdout"):
+        if path is None or is_remote(path):
+            continue
+        if is_same_file(files.add_output(path, kind), "/dev/stdout"):
             raise ParameterError(f"the results are sent to {path} too; give each a path of its own")
 
 
@@ -79,7 +81,6 @@ def _ask_here(
             progress,
             keep_errors=bool(target),
             keep_sketches=False,
-            files=files,
         )
     if target is not None:
         errors = sorted(outcome.left_out.errors, key=by_values)

@@ -1,5 +1,6 @@
 """From a Beam YAML file to a pipeline."""
 
+import json
 import os
 import re
 from collections.abc import Mapping
@@ -12,7 +13,6 @@ import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.yaml import yaml_provider, yaml_transform
 from apache_beam.yaml.yaml_utils import SafeLineLoader
-from charset_normalizer import from_bytes
 
 from beam_sketch import io, transforms
 from beam_sketch.cli._beam_options import configure_filesystems
@@ -74,12 +74,9 @@ def _text(path: str) -> str:
     with reading(file), open_native(file) as stream:
         data: bytes = stream.read()
     try:
-        text = data.decode("utf-8-sig")
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
-        guess = from_bytes(data, cp_isolation=["utf_16", "utf_32"]).best()
-        if guess is None or not guess.bom:
-            raise ParameterError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
-        text = str(guess)
+        raise ParameterError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

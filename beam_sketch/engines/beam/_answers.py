@@ -60,7 +60,9 @@ def sketch_rows(layout: ResultLayout, fires_once: bool) -> Any:
         last = stored.pane_labels(_pane(pane, fires_once))
         block = element[1]
         failures: Failures = [] if isinstance(block, GuardedBlock) else None
-        for group, sketch in sketches_of(layout.question, unguarded(block), failures):
+        for group, sketch in sketches_of(
+            layout.question, unguarded(block), failures, bounds_of(window)
+        ):
             labels = stored.labelled(bounds_of(window), group)
             yield as_row(labels | {"sketch": sketch.to_bytes()} | last)
 

@@ -136,7 +136,7 @@ def _as_one(given: Any, column: str | None, needs: Needs) -> tuple[Any, InputSch
     pcoll.is_bounded = one.is_bounded and other.is_bounded
     common = InputSchema.common([schema_of(one, needs), schema_of(other, needs)])
     types = None if common.types is None else {**common.types, column: bool}
-    return pcoll, InputSchema(types, of_files=holds_batches(pcoll))
+    return pcoll, InputSchema(types, of_files=holds_batches(pcoll), samples=common.samples)
 
 
 def _tagged(element: Any, column: str, first: bool) -> Any:
@@ -183,7 +183,7 @@ def _slicing(pcoll: Any, job: Job, schema: InputSchema, windows: Windows) -> Sli
     stream, needs = not pcoll.is_bounded, job.question.needs
     marks = stream and (job.save is not None or isinstance(job.question, WindowComparison))
     intake = dataclasses.replace(
-        job.intake(schema, windows.assigned),
+        job.intake(schema, windows.assigned, windows.regular),
         deadline=windows.deadline if stream and windows.assigned else None,
         stamped=windows.pick_stamp is not None or marks,
         needs_stamps=stream and (windows.assigned or needs.sequence is None),

@@ -75,7 +75,7 @@ class Answering:
             entries = to_save(self.job, self.layout, window, unguarded(block), failures)
             self._save(key, window, entries, at_the_end, unguarded(block))
         if self.job.sketches:
-            sketches = sketches_of(self.job.question, unguarded(block), failures)
+            sketches = sketches_of(self.job.question, unguarded(block), failures, window)
             stored = [(self.layout.labelled(window, g), own.to_bytes()) for g, own in sketches]
             labels = ([row[name] for row, _ in stored] for name, _ in self.layout.labels)
             tables[SKETCHES] = self._table(SKETCHES, window, *labels, [d for _, d in stored])

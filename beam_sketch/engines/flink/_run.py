@@ -41,6 +41,13 @@ def answered(
     if asking.streaming:
         _session.use_safe_state(environment.get_config())
     as_plan_1 = plan_of(environment) == 1 and asking.streaming
+    if job.follows_a_zone and as_plan_1:
+        raise ParameterError(
+            "plan 1 counts windows of a length from midnight in UTC; say so, as in window='1d UTC'"
+        )
+    if job.follows_a_zone:
+        # State that was kept for the same length in UTC must not be taken for this job's.
+        spelling += " on the zone's clock"
     if window_time and (job.windows is None or as_plan_1):
         raise ParameterError(f"window_time needs {'plan 2' if as_plan_1 else 'window'}")
     answering = Answering(

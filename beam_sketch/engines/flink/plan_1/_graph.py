@@ -232,7 +232,7 @@ def _by_calendar(parcels: Table, gather: str, calendar: StreamCalendar, count: i
     environment, clock = _session.environment_of(parcels), calendar.clock
     # The longest step that meets every midnight, and a reach beyond the windows and one step.
     step = int(np.gcd.reduce(Calendar("day", clock.timezone).starts(_RECENT_DAYS)))
-    tick, reach = _interval(step), _interval((count * UNITS[clock.unit] + 2) * DAY_MICROS)
+    tick, reach = _interval(step), _interval((count * UNITS[str(clock.unit)] + 2) * DAY_MICROS)
     kinds = [DataTypes.BIGINT(), DataTypes.TIMESTAMP(3)]
     due = udtf(DueTimes(calendar, count, step), result_types=kinds)
     timed = environment.sql_query(f"SELECT *, CAST(`time` AS TIMESTAMP(3)) AS clock FROM {parcels}")
