@@ -1,6 +1,5 @@
 """What the `query` command asks of a saved sketch."""
 
-import csv
 import dataclasses
 import json
 from collections.abc import Callable, Iterable
@@ -9,8 +8,10 @@ from typing import Any
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.parsing._typed_keys import spelt_like
+from beam_sketch.plan._items import AskedItems, Kinds, read_keys
+from beam_sketch.plan._items import split_commas as split_commas
 
-_OWN_OPTIONS = ("threshold", "product", "search", "rank", "to_datasketches")
+_OWN_OPTIONS = ("threshold", "product", "search", "rank", "to_datasketches", "item_type")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Query:
     search: int | None = None
     rank: tuple[str, ...] = ()
     to_datasketches: bool | None = None
+    item_type: str | None = None
+    # No option: what the file records of the types of the keys.
+    kinds: Kinds = dataclasses.field(default=(), compare=False)
 
     def allow(self, sketch: Sketch, *options: str) -> None:
         """Refuse the options that mean nothing to this sketch."""
@@ -52,8 +56,17 @@ class Query:
         held = list(held)
         return [_retyped(_json(t), held) if self.typed else _like(t, held) for t in self.item]
 
-    def words(self, held: Iterable[Any] = ()) -> list[list[Any]]:
-        held = list(held)
+    def asked_items(self) -> AskedItems:
+        """The items asked for, for a sketch that holds no keys."""
+        if self.typed:
+            return AskedItems.read(list(map(_json, self.item)), self.kinds, "json")
+        return AskedItems.read(self.item, self.kinds, "text")
+
+    def words(self, held: Iterable[Any] | None = None) -> list[list[Any]]:
+        """The words asked for. `held` is None for a sketch that never keeps its letters."""
+        if held is None and not self.typed:
+            return [list(map(_as_text_letter, split_commas(word))) for word in self.word]
+        held = list(held or ())
         if not self.typed:
             return [[_like(letter, held) for letter in split_commas(word)] for word in self.word]
         words = [_json(word) for word in self.word]
@@ -67,8 +80,13 @@ def _json(text: str) -> Any:
         raise ParameterError(f"{text!r} is not JSON; text needs double quotes") from None
 
 
-def split_commas(text: str) -> list[str]:
-    return next(csv.reader([text], skipinitialspace=True), [])
+def _as_text_letter(text: str) -> str:
+    """With no letters to go by, only what can be nothing else is text."""
+    if any(not isinstance(key, str | bytes) for key in read_keys(text)):
+        raise ParameterError(
+            f"this sketch keeps no letters, so cannot tell the type of {text!r}; use --json"
+        )
+    return text
 
 
 def _like(text: str, held: list[Any]) -> Any:

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -13,13 +13,15 @@ from beam_sketch.core._errors import ParameterError, unknown_name
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._parameters import column_named, flag, names
+from beam_sketch.core._parameters import choice, column_named, flag, names
 from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, is_empty, sketch_of
 from beam_sketch.plan._arguments import ColumnName, Names, Settings
+from beam_sketch.plan._items import AskedItems
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns, Question, changed, count_type, key_type
+from beam_sketch.plan._text_ids import has_text_ids
 from beam_sketch.plan.results._views import BOUNDED, DATASKETCHES, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
@@ -34,6 +36,7 @@ from beam_sketch.questions.shared._ranking import COUNTED_ITEMS
 from beam_sketch.questions.shared._sampling import Sampling
 from beam_sketch.questions.shared._toolbox import USES, answer_of, columns_of, naming, types_of
 from beam_sketch.questions.shared._toolbox_groups import Few, answer_for, key_hashes, order_of
+from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.distinct import MARKS, Marking, MarkSketch, ThetaSketch
 from beam_sketch.sketches.distributions import Histogram, Quantiles, RelativeQuantiles
 from beam_sketch.sketches.exact import LastItems, LatestValues, latest_of
@@ -69,6 +72,8 @@ class Summarize(ManyGroups):
         Apache DataSketches writes it. For ThetaSketch, HllSketch, FrequentItems and Quantiles.
       from_datasketches: The field holds sketches of Apache DataSketches, which are merged. They
         are bytes, or text in base64.
+      item_type: What the items of those frequent items or KLL sketches are, where their bytes
+        leave doubt. With to_datasketches, "text" exports a CSV file's whole-number ids as text.
 
     Example:
       >>> import beam_sketch
@@ -84,6 +89,8 @@ class Summarize(ManyGroups):
     # The frequent items are asked as `top` asks them.
     saves = tuple(kind for kind in USES if not hasattr(kind, "top"))
     _exports = False
+    # The items that the query names, if any.
+    _items: AskedItems | None = None
 
     def __init__(
         self,
@@ -97,6 +104,7 @@ class Summarize(ManyGroups):
         seed: int | None = None,
         to_datasketches: bool = False,
         from_datasketches: bool = False,
+        item_type: ItemType | None = None,
     ) -> None:
         self.empty = _empty_sketch(sketch, _mapping("parameters", parameters), seed)
         self.needs = _needs(
@@ -116,6 +124,7 @@ class Summarize(ManyGroups):
         if flag("from_datasketches", from_datasketches):
             self.needs = _packed(self.empty, self.needs)
             self.few_rows, self.batch_rows, self.answers_at_once = 0, _SKETCHES_AT_ONCE, False
+        self._item_type = _checked_item_type(item_type, self.empty, self.needs, self._exports)
         if isinstance(self.empty, MarkSketch):
             self.prepared_integers = (MARKS,)
         self._sampling = None
@@ -125,15 +134,28 @@ class Summarize(ManyGroups):
 
     def remember(self, arguments: Mapping[str, Any]) -> None:
         own = {"sketch": type(self.empty).__name__, "parameters": self.empty.parameters}
-        given = {name: value for name, value in arguments.items() if name != "to_datasketches"}
+        unsaved = ("to_datasketches", "item_type")
+        given = {name: value for name, value in arguments.items() if name not in unsaved}
         super().remember({**given, **own, "query": None, "seed": None})
+
+    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        needs = self.needs
+        if self._exports and not needs.packed:
+            _check_exported_keys(self, schema, self._item_type)
+        if (items := self._query.get("items")) is None:
+            return self
+        kinds = [] if needs.packed else [schema.key_kind(field) for field in needs.keys]
+        for item in () if needs.packed else items:
+            _check_item(item, [schema.type_of(field) for field in needs.keys])
+        return self._counting(AskedItems.read(items, kinds, "value"))
+
+    def _counting(self, items: AskedItems) -> Self:
+        return changed(self, _query={"items": items.keys}, _items=items, _exports=False)
 
     def columns(self, schema: InputSchema) -> Columns:
         if self._exports:
             return list(EXPORTED.items())
         needs = self.needs
-        for item in () if needs.packed else self._query.get("items") or ():
-            _check_item(item, [schema.type_of(field) for field in needs.keys])
         item = Any if needs.packed else key_type(needs.keys or needs.numbers, schema)
         count = count_type(needs, schema)
         known = types_of(self.empty, self._columns, item, count, schema.timed)
@@ -142,7 +164,7 @@ class Summarize(ManyGroups):
     def sketch(self, rows: Rows) -> Sketch:
         needs, weights = self.needs, rows.weights(self.needs)
         if needs.packed:
-            return imported(self.empty, rows.key(needs.keys), needs.keys[0])
+            return imported(self.empty, rows.key(needs.keys), needs.keys[0], self._item_type)
         if isinstance(self.empty, MarkSketch) and MARKS in rows.numbers:
             return Marking(self.empty).sketch(rows.numbers[MARKS])
         numbers = [Keys(from_numbers(rows.numbers[name])) for name in needs.numbers]
@@ -155,7 +177,10 @@ class Summarize(ManyGroups):
         return latest_of(self.empty, keys, order_of(rows, needs), values, rows.timed)
 
     def answer(self, sketch: Sketch) -> Listing:
-        return exported(sketch) if self._exports else answer_of(sketch, self._query)
+        if self._exports:
+            return exported(sketch)
+        listing = answer_of(sketch, self._query)
+        return listing if self._items is None else self._items.choose(listing)
 
     def prepared(self, rows: Rows) -> Rows:
         if not isinstance(self.empty, MarkSketch) or MARKS in rows.numbers:
@@ -184,14 +209,17 @@ class Summarize(ManyGroups):
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         answer = exported_few if self._exports else answer_for(self.empty, self._query)
         assert answer is not None
-        return answer(Few(self.empty, self.needs, rows, starts))
+        listing = answer(Few(self.empty, self.needs, rows, starts))
+        return listing if self._items is None else self._items.choose_in_groups(listing)
 
     def asking(self, query: Query) -> Self | None:
         if hasattr(self.empty, "top"):
             asked = {"items": query.items} if query.item else {"k": query.count}
+        elif query.item:
+            return self._counting(query.asked_items())
         else:
             asked = _asked(query)
-        return changed(self, _query=asked, _exports=bool(query.to_datasketches))
+        return changed(self, _query=asked, _items=None, _exports=bool(query.to_datasketches))
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> Listing:
@@ -203,11 +231,14 @@ class Summarize(ManyGroups):
         query.allow(sketch, *["item"] * counts_keys, *["rank"] * has_ranks)
         if isinstance(sketch, CountMin) and not query.item:
             raise ParameterError("a CountMin keeps no keys; name some with --item")
+        if query.item:
+            items = query.asked_items()
+            return items.choose(answer_of(sketch, {"items": items.keys}))
         return answer_of(sketch, _asked(query))
 
 
 def _asked(query: Query) -> dict[str, Any]:
-    return {"items": query.items()} if query.item else {"ranks": query.ranks} if query.rank else {}
+    return {"ranks": query.ranks} if query.rank else {}
 
 
 def _few_rows(empty: Sketch, needs: Needs) -> int:
@@ -226,6 +257,36 @@ def _check_export(empty: Sketch, needs: Needs, query: Mapping[str, Any]) -> None
         raise ParameterError("give query or to_datasketches, not both")
     if isinstance(empty, FrequentItems) and len(needs.keys) > 1:
         raise ParameterError("the frequent items of DataSketches are of one field, not several")
+
+
+def _check_exported_keys(question: Question, schema: InputSchema, item_type: str | None) -> None:
+    keys = question.needs.keys
+    if item_type is None and has_text_ids(question, schema):
+        raise ParameterError(
+            f"the ids in {keys[0]!r} are whole numbers that are read as text, as all of CSV is, so "
+            "they would match no integers of a warehouse; for integers, give --derive "
+            f"""'n=CAST("{keys[0]}" AS BIGINT)' --field n, and for text, --item-type text"""
+        )
+    if item_type is not None and [schema.key_kind(key) for key in keys] not in (["text"], [None]):
+        raise ParameterError("item_type text converts nothing, and these keys are not text")
+
+
+def _checked_item_type(
+    item_type: ItemType | None, empty: Sketch, needs: Needs, exports: bool
+) -> ItemType | None:
+    if item_type is None:
+        return None
+    choice("item_type", item_type, get_args(ItemType))
+    if needs.packed:
+        if isinstance(empty, MarkSketch):
+            raise ParameterError(f"a {type(empty).__name__} holds only hashes; leave out item_type")
+    elif not exports:
+        raise ParameterError("item_type goes with from_datasketches or to_datasketches")
+    elif item_type != "text":
+        raise ParameterError(
+            "an export converts no keys; make numbers of them first, as with derive and CAST"
+        )
+    return item_type
 
 
 def _packed(empty: Sketch, needs: Needs) -> Needs:

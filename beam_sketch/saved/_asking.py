@@ -1,15 +1,18 @@
 """Answering `query`, through the question that saves each kind of sketch."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from beam_sketch.core._arrow import gathered, texts_of
+from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, OfAll
 from beam_sketch.core.times._timestamps import iso_time
 from beam_sketch.io._sketch_file import SavedSketch
 from beam_sketch.plan._job import MOST_WARNINGS
 from beam_sketch.plan._query import Query
+from beam_sketch.plan._text_ids import TEXT_IDS
 from beam_sketch.plan.results._layout import suffixed, typed
 from beam_sketch.plan.results._order import by_values, order_by_values
 from beam_sketch.plan.results._results import Each, GroupResults, Record, ResultTable
@@ -17,6 +20,7 @@ from beam_sketch.questions.catalog._entries import ask_saved
 from beam_sketch.saved._files import SavedEntry
 from beam_sketch.saved._groups import SavedGroups
 from beam_sketch.saved._pooling import distinct_spans
+from beam_sketch.saved._record import key_kinds
 from beam_sketch.saved._sets import Operand, combined
 
 
@@ -68,16 +72,32 @@ def _asked(
     if not isinstance(entry, SavedGroups):
         yield from _one_by_one(entry, query, operands)
         return
+    own_query = _with_record(query, entry)
     # This refuses a query that means nothing to such a sketch.
-    ask_saved(next(entry.sketches([0])).sketch, query)
+    ask_saved(next(entry.sketches([0])).sketch, own_query)
     if operands:
         yield _at_once(entry, combined(entry, operands, bool(query.to_datasketches)))
         return
-    listing, asking = GroupListing.of_none(len(entry)), entry.question.asking(query)
+    listing, asking = GroupListing.of_none(len(entry)), entry.question.asking(own_query)
     if asking is not None:
         listing = entry.held.groups(asking).listing()
         yield _at_once(entry, listing)
     yield from _one_by_one(entry.sketches(listing.unanswered), query)
+
+
+def _with_record(query: Query, entry: SavedEntry) -> Query:
+    """Add to a query what an entry records of its keys, and refuse an export of untyped ids."""
+    if query.to_datasketches and query.item_type is None and entry.counted.get(TEXT_IDS):
+        raise ParameterError(
+            "the ids that were sketched are whole numbers that were read as text, as in CSV, so "
+            "they would match no integers of a warehouse; if it has text too, give --item-type "
+            "text, or else sketch them again with --derive 'n=CAST(COLUMN AS BIGINT)' --field n"
+        )
+    if query.to_datasketches and query.item_type is not None:
+        if key_kinds(entry.counted) not in ([], [None], ["text"]):
+            raise ParameterError("--item-type text converts nothing, and these keys are not text")
+        return dataclasses.replace(query, item_type=None)
+    return dataclasses.replace(query, kinds=key_kinds(entry.counted)) if query.item else query
 
 
 def _at_once(entry: SavedGroups, listing: GroupListing) -> _Answer:
@@ -100,7 +120,7 @@ def _one_by_one(
     alike: dict[Any, list[tuple[tuple[Any, ...], Listing]]] = {}
     warnings: list[str] = []
     for entry in entries:
-        listing, labels = ask_saved(entry.sketch, query), entry.labels
+        listing, labels = ask_saved(entry.sketch, _with_record(query, entry)), entry.labels
         if operands:
             columns = combined(entry, operands, bool(query.to_datasketches)).columns.items()
             own: dict[str, Any] = {n: c.values() if isinstance(c, Keys) else c for n, c in columns}

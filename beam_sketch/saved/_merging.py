@@ -5,9 +5,10 @@ import os
 from collections.abc import Sequence
 
 from beam_sketch.core._errors import MergeError
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.io._paths import InputFile, find_files, is_local
 from beam_sketch.io._streams import open_native, reading
+from beam_sketch.io.output._kinds import SKETCH_FILE
+from beam_sketch.io.output._targets import JobFiles
 from beam_sketch.saved._files import SavedEntry, read_entries
 
 # So many fit the last record of a file. The earliest are forgotten first.
@@ -17,7 +18,8 @@ _MOST_SOURCES = 50_000
 def entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedEntry], list[str]]:
     """The sketches in some files, and the identities of the files that first held them.
 
-    An earlier result at `target` is passed over if all that it was made of is here again.
+    An earlier result at `target` is passed over if all that it was made of is here again. Any
+    other input is refused as the target.
     """
     found: dict[InputFile, tuple[list[SavedEntry], list[str]]] = {}
     for file in find_files(paths):
@@ -25,12 +27,9 @@ def entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedEntry
         found[file] = list(read_entries(file, sources)), sources
     merged = {file: sources for file, (_, sources) in found.items() if sources}
     identities = {file: merged.get(file) or [_identity(file)] for file in found}
-    for file in [file for file in found if _is_at(file, target) and len(found) > 1]:
+    for file in [file for file in merged if _is_at(file, target)]:
         others = {own for other in found if other != file for own in identities[other]}
-        if file not in merged:
-            warn_once(f"{file.name} is also the output; if a merge made it, rows may count twice")
-        elif others.issuperset(merged[file]):
-            warn_once(f"left out {file.name}, which an earlier merge made of the other files")
+        if others.issuperset(merged[file]):
             del found[file], merged[file]
     holders = {own: file for file, sources in merged.items() for own in sources}
     for file in found:
@@ -39,6 +38,10 @@ def entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedEntry
                 f"{holder.name} was merged from sketches that are also in {file.name}, so their "
                 "rows would count twice; leave out one of the two"
             )
+    if target:
+        files = JobFiles()
+        files.add_inputs(file.path for file in found)
+        files.add_output(target, SKETCH_FILE)
     entries = [entry for own, _ in found.values() for entry in own]
     return entries, [own for file in found for own in identities[file]][-_MOST_SOURCES:]
 

@@ -11,6 +11,12 @@ TYPES = "types"
 _VALUES = ("positive",)
 
 
+def key_kinds(record: Mapping[str, Any]) -> list[str | None]:
+    """List the kind of value in each column of the key, with None where it was not recorded."""
+    types = record.get(TYPES, {})
+    return [types.get(name.lower()) for name in record.get("fields", ())]
+
+
 def joint_record(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
     """All that either says. They must agree wherever both say something."""
     for name in (name for name in ours if name in theirs and name != TYPES):

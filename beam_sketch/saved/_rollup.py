@@ -11,9 +11,9 @@ import numpy as np
 from beam_sketch.core._errors import MergeError, ParameterError
 from beam_sketch.core._hashing import canonical, hash_value
 from beam_sketch.core._sketch import held_keys, merges_in_any_order
-from beam_sketch.core.times._calendar import UNITS, Calendar
-from beam_sketch.core.times._timestamps import duration_micros, iso_time, micros_of
+from beam_sketch.core.times._timestamps import iso_time, micros_of
 from beam_sketch.io._sketch_file import SavedSketch
+from beam_sketch.plan.rows._windows import EventWindows, windows_asked
 from beam_sketch.saved._files import SavedEntry
 from beam_sketch.saved._groups import SavedGroups
 from beam_sketch.saved._pooling import Pool, distinct_spans
@@ -31,14 +31,13 @@ def roll_up(
     entries: Iterable[SavedEntry], window: str | None, timezone: str | None = None
 ) -> Iterator[SavedEntry]:
     """One sketch for each key and `window`, or for each key over all time."""
-    if timezone is not None and window not in UNITS:
-        raise ParameterError(f"timezone needs window to be one of {', '.join(UNITS)}")
-    by_length = window is not None and window not in UNITS
-    length = duration_micros("window", str(window), also=tuple(UNITS)) if by_length else None
+    if timezone is not None and window is None:
+        raise ParameterError("timezone needs window")
+    windows = windows_asked(window, None, timezone)
 
     @functools.cache
     def target(span: _Span | None) -> _Span | None:
-        return None if window is None else _target(span, window, length, timezone)
+        return None if windows is None else _target(span, windows, str(window), timezone)
 
     single: dict[_Span | None, dict[int, list[SavedSketch]]] = defaultdict(dict)
     many: dict[_Span | None, list[SavedGroups]] = defaultdict(list)
@@ -96,16 +95,13 @@ def _span(entry: SavedSketch) -> _Span | None:
     return micros_of(entry.window_start), micros_of(entry.window_end)
 
 
-def _target(span: _Span | None, window: str, length: int | None, timezone: str | None) -> _Span:
+def _target(span: _Span | None, windows: EventWindows, window: str, timezone: str | None) -> _Span:
     if span is None:
         raise ParameterError("window needs sketches that were saved by window")
-    if length is not None:
-        start = span[0] // length * length
-        end = start + length
-    else:
-        start, end = Calendar(window, timezone).around(span[0])
+    (tile,) = windows.tiles.number(np.array([span[0] * 1000])).tolist()
+    ((start, end),) = windows.holding(tile)
     if span[1] > end:
-        hint = "" if length or timezone else "; if it is of a time zone, give that as --timezone"
+        hint = "" if timezone else "; if it is of a time zone, give that as --timezone"
         raise MergeError(
             f"the window from {iso_time(span[0])} to {iso_time(span[1])} does not lie within one "
             f"window of {window}{hint}"

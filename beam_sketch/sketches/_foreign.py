@@ -40,8 +40,9 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
     Args:
       data: The sketch, as `serialize` or a warehouse's aggregate function gave it.
       item_type: What the items of frequent items or of a KLL sketch are, which the bytes do not
-        say. It is told from their look, which fails for a KLL sketch of 32-bit integers that are
-        all above 8 million: give "integer" for those.
+        say. Without it, it is told from their look, and a sketch that leaves doubt is refused.
+        A KLL sketch's 32-bit integers from 0.8 to 1.4 billion can be the very bytes of everyday
+        floats, so always give "integer" for those.
 
     >>> from beam_sketch import HllSketch
     >>> from_datasketches(HllSketch().update(["ann", "bob"]).to_datasketches())
@@ -69,9 +70,9 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
     raise SketchFormatError(f"these bytes {what}; Theta, HLL, frequent items and KLL are read")
 
 
-def take_in(sketch: Sketch, data: bytes) -> None:
+def take_in(sketch: Sketch, data: bytes, item_type: ItemType | None = None) -> None:
     """Merge foreign bytes into a sketch, which grows no larger than its parameters say."""
-    other: Any = from_datasketches(data)
+    other: Any = from_datasketches(data, item_type=item_type)
     kinds = type(other).__name__, type(sketch).__name__
     if kinds[0] != kinds[1]:
         raise SketchFormatError("these bytes hold a {}, not a {}".format(*kinds))

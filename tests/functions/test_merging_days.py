@@ -1,5 +1,6 @@
 """Days that are saved and merged give the answer of all their rows, or are refused."""
 
+import functools
 import inspect
 import re
 import typing
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import beam_sketch as bs
+from beam_sketch.engines._accumulating import Accumulating, accumulator_of
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
 from beam_sketch.plan._job import job_of
 from beam_sketch.saved._rollup import roll_up
@@ -19,6 +21,8 @@ from tests.support import ROOT
 def test_every_option_of_every_question_is_tried(name):
     tried, hints = [own for function, own in ASKED if function == name], KINDS[name].__init__
     for option in list(inspect.signature(hints).parameters)[1:]:
+        if option == "item_type":  # It changes no sketch of rows. tests/warehouses tries it.
+            continue
         values = [own[option] for own in tried if option in own]
         hint = typing.get_type_hints(hints)[option]
         literals = (
@@ -85,6 +89,9 @@ def test_merged_days_agree_with_the_whole_or_are_refused(name, arguments, tmp_pa
         (merged,) = roll_up(read_sketches(tmp_path / "days"), None)
     except bs.MergeError:
         assert documented(name, arguments) is False
+        first, *later = (entry.sketch for entry in read_sketches(tmp_path / "days"))
+        with pytest.raises(bs.MergeError):
+            functools.reduce(type(first).merge, later, first)
         return
     assert documented(name, arguments) is True
     (whole,) = ask(TABLE, **arguments, time="time").sketches
@@ -95,6 +102,18 @@ def test_merged_days_agree_with_the_whole_or_are_refused(name, arguments, tmp_pa
         assert {list(row.values())[-1] for row in ours} <= set(TABLE[column].to_pylist())
     else:
         assert_agree(ours, theirs)
+
+
+def test_spikes_of_two_windows_merge_nowhere_and_those_of_one_window_do():
+    result = bs.spikes(TABLE, "key", by="shop", time="time", window=100)
+    by_window = {}
+    for entry in result.sketches:
+        by_window.setdefault(entry.window_start, []).append(entry.sketch.to_bytes())
+    (one, beside, *_), (later, *_) = by_window.values()
+    assert bs.from_bytes(one).merge(bs.from_bytes(beside)).to_bytes() != one
+    folding = Accumulating("SketchCombineFn", None)
+    with pytest.raises(bs.MergeError, match="longer window"):
+        folding.merge(accumulator_of(bs.from_bytes(data)) for data in (one, later))
 
 
 def merged(*results):
@@ -156,7 +175,9 @@ def test_no_file_counts_twice_in_a_merge(cli, tmp_path):
     day("monday"), day("tuesday")
     assert [total("*.sketch"), total("*.sketch")] == [20, 20]
     day("wednesday")
-    assert total("week.sketch", "wednesday.sketch") == total("*.sketch") == 30
+    assert total("week.sketch", "wednesday.sketch", to="longer") == total("*.sketch") == 30
+    in_place = ["merge", tmp_path / "[mt]*.sketch", "--save", tmp_path / "monday.sketch"]
+    assert "is an input" in cli.error(*in_place)
     assert "count twice" in cli.error("merge", tmp_path / "*.sketch", "--save", tmp_path / "other")
     (tmp_path / "monday.sketch").unlink()
     again = ["merge", tmp_path / "*.sketch", "--save", tmp_path / "week.sketch"]

@@ -36,6 +36,11 @@ from beam_sketch.cli._shared_options import format_option, verbose_option
     default=None,
     help="Give each sketch as the bytes of Apache DataSketches.",
 )
+@click.option(
+    "--item-type",
+    type=click.Choice(["text"]),
+    help="With --to-datasketches: the warehouse has these whole-number ids as text too.",
+)
 @click.option("-k", "k", type=int, help="List this many of the heaviest. [default: 10]")
 @click.option("--json", "typed", is_flag=True, help='Items and words are JSON: 7, "7", ["a","b"].')
 @format_option

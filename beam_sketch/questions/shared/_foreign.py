@@ -14,7 +14,7 @@ from beam_sketch.core._runs import sums_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.results._views import BOUNDED, DATASKETCHES
 from beam_sketch.questions.shared._toolbox_groups import Few
-from beam_sketch.sketches._foreign import Interchangeable, take_in
+from beam_sketch.sketches._foreign import Interchangeable, ItemType, take_in
 from beam_sketch.sketches.answers import exactly
 from beam_sketch.sketches.distinct import MARKS, Marking, MarkSketch
 from beam_sketch.sketches.distributions import SortedRuns
@@ -63,12 +63,12 @@ def exported_few(few: Few) -> GroupListing:
     return GroupListing(np.arange(len(totals)), named).without(left)
 
 
-def imported(empty: Sketch, column: Keys, name: str) -> Sketch:
+def imported(empty: Sketch, column: Keys, name: str, item_type: ItemType | None) -> Sketch:
     """All the sketches in a column, merged. Text is base64, as CSV and JSON have bytes."""
     sketch = empty.copy()
     for value in column.values():
         try:
-            take_in(sketch, _decoded(value) if isinstance(value, str) else value)
+            take_in(sketch, _decoded(value) if isinstance(value, str) else value, item_type)
         except SketchFormatError as error:
             raise InputError(f"column {name!r}: {error}") from None
     return sketch

@@ -90,10 +90,23 @@ def _items(cursor: Cursor, size: int, item_type: str | None) -> list[Any]:
         return texts
     if item_type == "text" or len(data) != 8 * size or (not item_type and _starts_as_text(data)):
         raise cursor.refusal(
-            "is truncated or has extra bytes, or its items are not what they seem; item_type says "
-            "whether they are texts or 64-bit integers"
+            "is truncated or has extra bytes, or its items are not what they seem; item_type "
+            "(--item-type) says whether they are texts or 64-bit integers"
+        )
+    if item_type is None and _look_like_doubles(data):
+        raise cursor.refusal(
+            "seems to hold doubles, which are not read; if they are integers, give item_type "
+            "(--item-type) as integer"
         )
     return list(np.frombuffer(data, "<i8").tolist())
+
+
+def _look_like_doubles(data: bytes) -> bool:
+    """Whether all items read as everyday numbers of few digits, which no hash or id does."""
+    doubles = [number for number in np.frombuffer(data, "<f8").tolist() if number]
+    return bool(doubles) and all(
+        1e-9 < abs(number) < 1e12 and float(f"{number:.10g}") == number for number in doubles
+    )
 
 
 def _starts_as_text(data: bytes) -> bool:

@@ -14,8 +14,9 @@ from beam_sketch.sketches.interchange._bytes import Cursor, bodies, headers, joi
 FAMILY = 15
 LEAST_WIDTH, MOST_LEVELS = 8, 60
 _EMPTY, _SINGLE = 1, 4
-# A float that is nearer to zero than this, by its width, is more likely an integer.
-_TINY = {4: 2.0**-126, 8: 1e-100}
+# By their width in bytes: the sizes between which everyday floats all lie, and the middle one does.
+_ALL_WITHIN = {4: (1e-20, 1e18), 8: (1e-100, 1e100)}
+_MIDDLE_WITHIN = {4: (1e-9, 1e13), 8: (1e-30, 1e30)}
 
 
 class KllContents(NamedTuple):
@@ -93,13 +94,48 @@ def _numbers(cursor: Cursor, count: int, item_type: str | None) -> Array:
     integers = floats.view(f"<i{width}")
     with np.errstate(invalid="ignore"):
         numbers = floats.astype(np.float64) + 0.0
-    odd = np.isnan(numbers) | ((abs(numbers) < _TINY[width]) & (numbers != 0))
-    if item_type is None and odd.any():
-        # Such integers are no floats that anyone measures: they are subnormal, or NaN.
-        if (abs(integers.astype(np.float64)) >= 2.0 ** np.finfo(floats.dtype).nmant).any():
-            raise cursor.refusal("may hold integers or floats; say which with item_type")
-        item_type = "integer"
-    numbers = integers.astype(np.float64) if item_type == "integer" else numbers
+    if (item_type or _tell_type(numbers, integers, cursor)) == "integer":
+        return integers.astype(np.float64)
     if not np.isfinite(numbers).all():
         raise cursor.refusal("holds a number that is not finite")
     return numbers
+
+
+def _tell_type(floats: Array, integers: Array, cursor: Cursor) -> str:
+    """Say which of two readings of the same bytes is meant, or refuse them if either may be."""
+    # Negative numbers are in opposite orders in the two readings, and a sketch holds no NaN.
+    may_be_floats, may_be_integers = _starts_with_extremes(floats), _starts_with_extremes(integers)
+    if may_be_floats != may_be_integers:
+        return "float" if may_be_floats else "integer"
+    if not may_be_floats:
+        return "float"  # It is damaged either way, as the caller finds.
+    # As floats, these would all be subnormal.
+    if (integers >= 0).all() and integers.max() < 2 ** np.finfo(f"f{integers.itemsize}").nmant:
+        return "integer"
+    if _are_everyday_floats(floats[integers != 0], integers[integers != 0]):
+        return "float"
+    raise cursor.refusal(
+        "may hold integers or floats, which its bytes do not say; give item_type (--item-type) as "
+        "integer or float"
+    )
+
+
+def _starts_with_extremes(numbers: Array) -> bool:
+    """Whether the least and the greatest come first, as they do unless there is only one."""
+    return bool(((numbers[0] <= numbers) & (numbers <= numbers[:2][-1])).all())
+
+
+def _are_everyday_floats(floats: Array, integers: Array) -> bool:
+    """Whether numbers that are not zero look like measurements, and not like large integers."""
+    sizes, width = np.abs(floats[floats != 0]), integers.itemsize
+    if not len(sizes):
+        return True
+    (least, most), (low, high) = _ALL_WITHIN[width], _MIDDLE_WITHIN[width]
+    if sizes.min() < least or sizes.max() > most or not low <= np.median(sizes) <= high:
+        return False
+    distinct = np.unique(integers).tolist()
+    # One float in a thousand reads as round thousands, so it takes several to tell.
+    are_round = all(number % (1000 if len(distinct) > 1 else 10**6) == 0 for number in distinct)
+    # Floats seldom differ in only their last digits, as ids and times do.
+    are_crowded = len(distinct) > 2 and distinct[-1] - distinct[0] < 2**14 and width == 4
+    return not (are_round or are_crowded)
