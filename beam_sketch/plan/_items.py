@@ -190,6 +190,12 @@ class AskedItems:
     def keys(self) -> list[Any]:
         return [reading.key for some in self.readings for reading in some]
 
+    def count_one(self, sketch: Any) -> list[float]:
+        """Return the estimate and the bounds of the only item, as a sketch of counts gives them."""
+        keys = self.keys
+        columns = dict(zip(_BOUNDED, (sketch.estimate(keys), *sketch.bounds(keys)), strict=True))
+        return [float(column[0]) for column in self._choose(columns)[1].values()]
+
     def choose(self, counts: Listing) -> Listing:
         """Reduce one sketch's counts of `keys` to those of the items."""
         places, bounds = self._choose(counts.columns)

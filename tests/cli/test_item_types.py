@@ -11,6 +11,7 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
+from beam_sketch.plan._items import AskedItems
 
 NOON = dt.datetime(2024, 1, 31, 12)
 UUIDS = [uuid.UUID(int=2**100 + number) for number in range(2)]
@@ -115,3 +116,14 @@ def test_the_command_reads_the_items_of_a_file(cli, tmp_path):
     asked = "summarize", tmp_path / "days.parquet", "--sketch", "CountMin", "--field", "date"
     assert counts(cli.rows(*asked, "--query", '{"items": ["2024-01-31"]}')) == [(50, 50)]
     assert "the keys are dates" in cli.error(*asked, "--query", '{"items": ["Monday"]}')
+
+
+@pytest.mark.parametrize("kind", [bs.CountMin, bs.FrequentItems])
+def test_a_value_from_sql_is_read_likewise(kind):
+    for keys, item in [
+        ([7, 7], "7"),
+        (["7", "7"], 7),
+        ([7, 7, "7"], 7),
+        ([(7, "a")] * 2, ("7", "a")),
+    ]:
+        assert AskedItems.read([item], (), "value").count_one(kind().update(keys)) == [2, 2, 2]
