@@ -66,7 +66,7 @@ class Relay(Moves[_Flow, list[Feed[_Flow]]]):
     def first(self) -> _Flow:
         several = bool(self.question.later_passes)
         stage = (Survey if several else Collect)(self.question, self.guarded, self.shards)
-        given = Feed(self.source, [Kind.ROWS if several else Kind.BLOCK])
+        given = Feed(self.source, [Kind.ROWS] if several else [Kind.BLOCK, Kind.COVERAGE])
         self._held = self.gather("Pass 1", stage, [given])
         return self._merge(1, [Feed(self._held, [Kind.BLOCK, Kind.EARLIER, Kind.HOLDER])])
 

@@ -43,6 +43,8 @@ class Kind(enum.IntEnum):
     # What failed in a later pass, where nothing may raise.
     TROUBLE = 8
     FINISHED = 9
+    # Where windows are compared: when the rows of a block fell. No stage reads it.
+    COVERAGE = 10
 
 
 class Message(NamedTuple):

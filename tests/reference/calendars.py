@@ -1,6 +1,7 @@
 """Calendar windows by Python's own dates and zones."""
 
 import datetime as dt
+import itertools
 from collections import Counter
 from zoneinfo import ZoneInfo
 
@@ -38,7 +39,37 @@ def changes(rows, unit, zone):
         change[start, end, key] += count
         change[*following, key] -= count
     first, last = min(after)[0], max(after)[0]
-    return {k: n for k, n in change.items() if n and first < k[0] <= last}
+    times = {}
+    for row in rows:
+        times.setdefault(window_of(row["time"], unit, zone), []).append(row["time"])
+
+    def distances(window, side):
+        edge = dt.datetime.fromisoformat(window[side]).timestamp()
+        return sorted(abs(time - edge) for time in times[window])
+
+    def is_cut(edge, other, side):
+        """At the start of the first window for side 0, or at the end of the last for side 1."""
+        if other[side] != edge[1 - side]:
+            return False
+        start, end = (dt.datetime.fromisoformat(time).timestamp() for time in edge)
+        return _lacks_rows(distances(edge, side), distances(other, side), end - start)
+
+    windows, partial = sorted(times), set()
+    if len(windows) > 1 and is_cut(windows[0], windows[1], 0):
+        partial.add(windows[1][0])
+    if len(windows) > 1 and is_cut(windows[-1], windows[-2], 1):
+        partial.add(windows[-1][0])
+    return {k: n for k, n in change.items() if n and first < k[0] <= last and k[0] not in partial}
+
+
+def _lacks_rows(edge, other, length):
+    """The manual's rule for rows at uneven times, given their distances from the outer end."""
+    if len(set(other)) < 3:
+        return False
+    silence = edge[0] - other[0]
+    pauses = sorted(b - a for side in (edge, other) for a, b in itertools.pairwise(side))
+    missed = sum(time < edge[0] for time in other), len(edge) * silence / max(length - edge[0], 1)
+    return silence >= min(0.9 * pauses[-1], 3 * pauses[-2]) and min(missed) >= 5
 
 
 def found(results, column="estimate"):

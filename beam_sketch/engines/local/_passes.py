@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+from beam_sketch.core._warnings import warn_once
 from beam_sketch.engines._progress import Progress
 from beam_sketch.engines.local._rows import LeftOut, PartReader
 from beam_sketch.engines.local._threads import Threads
 from beam_sketch.io._input import Input, Part
 from beam_sketch.plan._comparing import compared, compared_in, is_observed
+from beam_sketch.plan._coverage import Coverage, describe_partial, merge_coverage
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan.rows._intake import Intake
@@ -45,6 +47,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
         self._job, self._question, self._data, self._intake = job, job.question, data, intake
         self._keep_errors, self._progress = keep_errors, progress
         self._spool: Spill[int] | None = None
+        self._coverage: Coverage | None = None
         self.left_out = LeftOut()
 
     def blocks(
@@ -63,7 +66,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
                 self._spool = stack.enter_context(Spill[int]())
             blocks = self.all_passes(passes)
         if isinstance(question, WindowComparison):
-            return _compared(question, blocks, self._job.windows)
+            return _compared(question, blocks, self._job.windows, self._coverage)
         return blocks
 
     def first(self) -> dict[Place, Block]:
@@ -129,9 +132,10 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
             yield from (((window, ""), own) for window, own in sliding.ended(now))
 
         horizon = before = None
-        for blocks, left_out in self._threads.map(self._part, enumerate(self._data.parts())):
+        for blocks, reader in self._threads.map(self._part, enumerate(self._data.parts())):
             self._add(tiles, blocks.items())
-            self.left_out.add(left_out)
+            self.left_out.add(reader.left_out)
+            self._coverage = merge_coverage([self._coverage, reader.coverage])
             if passed is None or regular is None or not blocks:
                 continue
             earliest = min(blocks)[0]
@@ -147,7 +151,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
             return {(None, shard): block for (_, shard), block in sorted(tiles.items())}
         return dict(windows(None))
 
-    def _part(self, numbered: tuple[int, Part]) -> tuple[dict[tuple[int, str], Block], LeftOut]:
+    def _part(self, numbered: tuple[int, Part]) -> tuple[dict[tuple[int, str], Block], PartReader]:
         reader = PartReader(self._job, self._intake, self._keep_errors, self._progress)
         question = self._question
         sharded = self._job.by and question.holding.is_columnar and self._job.windows is None
@@ -159,7 +163,7 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
                 block = question.holding.block(own)
                 reader.batcher.found(len(block))
                 self._add(blocks, [((tile, shard), block)])
-        return blocks, reader.left_out
+        return blocks, reader
 
     def _add(self, blocks: dict[_Place, Block], more: Iterable[tuple[_Place, Block]]) -> None:
         """A block whose place is free is taken as it is, and changes from then on."""
@@ -204,16 +208,23 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
 
 
 def _compared(
-    question: WindowComparison, blocks: dict[Place, Block], windows: EventWindows | None
+    question: WindowComparison,
+    blocks: dict[Place, Block],
+    windows: EventWindows | None,
+    coverage: Coverage | None,
 ) -> dict[Place, Block]:
     """Windows are not cut into shards."""
     filled = {window: block for (window, _), block in blocks.items() if window is not None}
-    if windows is None or not filled:
+    if windows is None or coverage is None or not filled:
         return {}
     first, last = min(filled)[0], max(filled)[0]
     answers = sorted({answer for window in filled for answer in compared_in(windows, window)})
+    answers = [window for window in answers if is_observed(windows, window[0], first, last)]
+    partial = coverage.partial_starts(windows)
+    for start in partial[:1] + partial[-1:]:
+        warn_once(describe_partial(start))
     return {
         (at, ""): compared(question, filled.get(windows.ending_at(at[0])), filled.get(at))
         for at in answers
-        if is_observed(windows, at[0], first, last)
+        if at[0] not in partial
     }

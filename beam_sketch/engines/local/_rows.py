@@ -10,7 +10,9 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.engines._counts import RowCounts
 from beam_sketch.engines._progress import Progress
 from beam_sketch.io._input import BadRow, Chunk, PythonRows
+from beam_sketch.plan._coverage import Coverage, merge_coverage
 from beam_sketch.plan._job import Job
+from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan.results._results import Record
 from beam_sketch.plan.rows._batcher import Batcher
 from beam_sketch.plan.rows._intake import Intake
@@ -42,6 +44,8 @@ class PartReader:
         tiles = None if job.windows is None else job.windows.tiles
         self.batcher = Batcher(intake.needs, job.question.holding.rows_at_once(bool(job.by)), tiles)
         self.left_out = LeftOut()
+        # Where windows are compared, when the rows so far fall.
+        self.coverage: Coverage | None = None
 
     def tiles(self, chunks: Iterable[Chunk]) -> Iterator[tuple[int, Rows]]:
         for chunk in chunks:
@@ -58,8 +62,15 @@ class PartReader:
                 self._skip(element, cause)
             self.left_out.counts.missing += checked.missing
             self._progress.rows += len(checked.rows)
+            self._note_times(checked.rows)
             yield from self.batcher.add(checked.rows, size)
         yield from self.batcher.flush()
+
+    def _note_times(self, rows: Rows) -> None:
+        windows, compares = self._job.windows, isinstance(self._job.question, WindowComparison)
+        if compares and windows is not None and rows.times is not None and len(rows):
+            latest = Coverage.of(windows, rows.times // 1000)
+            self.coverage = merge_coverage([self.coverage, latest])
 
     def _note_kinds(self, rows: Rows) -> None:
         columns = rows.columns | dict(zip(self._job.by, rows.by, strict=True))

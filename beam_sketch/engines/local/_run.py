@@ -14,7 +14,7 @@ from beam_sketch.core._listing import OfAll
 from beam_sketch.core._source import POSITION
 from beam_sketch.core._warnings import own_warnings
 from beam_sketch.engines._progress import Progress
-from beam_sketch.engines.local._pairs import PairedInput
+from beam_sketch.engines.local._pairs import PairedInput, samples_of
 from beam_sketch.engines.local._passes import Passes, Place, Unsorted
 from beam_sketch.engines.local._rows import LeftOut
 from beam_sketch.engines.local._threads import Threads
@@ -23,6 +23,8 @@ from beam_sketch.io._data import open_input
 from beam_sketch.io._file_source import FileSource
 from beam_sketch.io._input import BadRow, Chunk, Input, Part, PythonRows
 from beam_sketch.io._sketch_file import SavedSketch, write_encoded
+from beam_sketch.io.output._kinds import SKETCH_FILE
+from beam_sketch.io.output._targets import JobFiles
 from beam_sketch.plan._filtering import Filtering, filter_intake
 from beam_sketch.plan._job import MOST_WARNINGS, Job
 from beam_sketch.plan._many_groups import WindowComparison
@@ -78,14 +80,17 @@ def run(
     *,
     keep_errors: bool = True,
     keep_sketches: bool = True,
-    spare: str | None = None,
+    files: JobFiles | None = None,
 ) -> Outcome:
-    """`reading` holds the reader's arguments, and `spare` names a file that may not be an input."""
+    """`reading` holds the reader's arguments, and `files` the caller's own outputs."""
     with own_warnings() as guesses:
         if isinstance(asked, RowFilter):
             outcome = _filtered(asked, open_input(data, **reading), progress)
         else:
-            opened = _opened(asked, data, reading, spare)
+            files = files or JobFiles()
+            opened = _opened(asked, data, reading, files)
+            if asked.save is not None:
+                files.add_output(asked.save, SKETCH_FILE)
             outcome = _answered(asked, opened, progress, keep_errors, keep_sketches)
     for warning in outcome.warnings[:MOST_WARNINGS]:
         _LOG.warning("%s", warning)
@@ -93,13 +98,13 @@ def run(
     return outcome
 
 
-def _opened(job: Job, data: Any, reading: Mapping[str, Any], spare: str | None) -> Input:
+def _opened(job: Job, data: Any, reading: Mapping[str, Any], files: JobFiles) -> Input:
     def opened(side: Any) -> Input:
         found = open_input(
             side, **{**reading, **job.clocks, "columns": reading.get("columns") or columns}
         )
         if isinstance(found, FileSource):
-            found.refuse_to_overwrite(job.save, spare)
+            files.add_inputs(file.path for file in found.files)
         return found
 
     columns, tag = job.input_columns, job.question.needs.pair_column
@@ -168,7 +173,9 @@ def _answered(
 
 
 def _schema(data: Input) -> InputSchema:
-    return InputSchema() if data.source is None else InputSchema.of_source(data.source)
+    if data.source is None:
+        return InputSchema(samples=samples_of(data))
+    return InputSchema.of_source(data.source)
 
 
 class _Held:

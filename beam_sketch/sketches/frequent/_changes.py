@@ -44,6 +44,8 @@ class Changes(Summary, kind="changes"):
         self._before, self._after = FrequentItems(capacity), FrequentItems(capacity)
         # False for what the first release stored, which answers with its lower bounds as it did.
         self._centred = True
+        # Of a result of `spikes`: its window's start and end, in microseconds.
+        self._window: tuple[int, int] | None = None
 
     @classmethod
     def between(cls, before: FrequentItems, after: FrequentItems) -> Self:
@@ -100,19 +102,34 @@ class Changes(Summary, kind="changes"):
         names = COLUMNS + SIDE_BOUNDS * self._centred
         return Listing(dict(zip(names, [items.tolist(), *counts], strict=False)), warnings)
 
+    def _note_window(self, window: tuple[int, int]) -> None:
+        self._window = window
+
+    def _loss(self, other: Self) -> str | None:
+        if self._window and other._window and self._window != other._window:
+            return (
+                "the spikes of several windows do not add up to those of a longer one, as each was "
+                "compared with its own neighbour; run spikes with the longer window"
+            )
+        return None
+
     def _merge(self, other: Self) -> None:
         before = self._before.copy().merge(other._before)
         self._after.merge(other._after)
         self._before, self._centred = before, self._centred or other._centred
+        self._window = self._window or other._window
 
     def _state(self) -> dict[str, Any]:
-        later = {"centred": True} if self._centred else {}
+        later: dict[str, Any] = {"centred": True} if self._centred else {}
+        later |= {"window": list(self._window)} if self._window else {}
         return {"before": self._before, "after": self._after, **later}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._before = stored_like(state["before"], self._before)
         self._after = stored_like(state["after"], self._after)
         self._centred = state.get("centred") is True
+        if (window := state.get("window")) is not None:
+            self._window = int(window[0]), int(window[1])
 
 
 def changes_of(
