@@ -156,10 +156,8 @@ class SubcubeHeavyHitters(ManyGroups):
         self._columns = functools.partial(_columns, flag("count_missing", count_missing))
         self.meaning = {"count_missing": count_missing}
         self._count_missing = count_missing
-        # Rows with a gap can be left out at once only where one subcube is counted, and no other.
-        alone = [set(cube) for cube in asked] == [set(fields)] or not (
-            asked or method == "one-pass"
-        )
+        # A saved sketch answers for any part of its fields, so it needs the rows that lack others.
+        alone = len(fields) == 1
         alone &= not (
             search or class_field or count_missing or exact is False or method in _ONE_PASS[1:]
         )

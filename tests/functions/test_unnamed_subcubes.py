@@ -76,7 +76,16 @@ def test_a_mostly_empty_column_is_refused_unless_its_subcube_is_named(sales):
     with pytest.raises(bs.InputError, match="subcube named"):
         entry.sketch.all_query("country,coupon")
     rows = bs.subcubes(sales, subcube="country,coupon")
-    assert {tuple(row["values"]) for row in rows} == {(n, n % 4) for n in range(40)}
+    counts = Counter(sales.drop_null()["country"].to_pylist())
+    heavy = {(n, n % 4) for n, count in counts.items() if count >= 0.01 * counts.total()}
+    assert {tuple(row["values"]) for row in rows} == heavy != set()
+
+
+@pytest.mark.parametrize("method", ["two-pass", "sampling"])
+def test_gaps_in_one_field_take_no_rows_from_a_subcube_of_others(method):
+    rows = [{"os": "old", "token": None}] * 60 + [{"os": "new", "token": "t"}] * 40
+    (entry,) = bs.subcubes(rows, "os,token", method=method).sketches
+    assert entry.sketch.frequency({"os": "old"}) == pytest.approx(0.6)
 
 
 def test_a_low_threshold_gets_the_sample_that_it_needs(sales):
