@@ -37,6 +37,11 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         {"metavar": "A,B,...", "callback": _names, "help": "Names for the columns of a table."},
     ),
     "decimal": ("--decimal", {"metavar": "MARK", "help": "Decimal mark of numbers: '.' or ','."}),
+    "optional_columns": (
+        "--optional-columns",
+        {"metavar": "A,B,...", "callback": _names, "help": "Columns that some files may lack."},
+    ),
+    "keep_totals": ("--keep-totals", {"is_flag": True, "help": "Read a row of totals as data."}),
     "where": (
         "--where",
         {"metavar": "SQL", "multiple": True, "help": "Keep the rows that meet this. Repeats."},

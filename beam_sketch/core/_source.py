@@ -5,9 +5,9 @@ from typing import Protocol, runtime_checkable
 
 import pyarrow as pa
 
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name
 
-# An int64 column that readers append: the file's rank by name in the high bits, and the row's
+# An int64 column that readers append: the file's rank in the high bits, and the row's
 # line (or row, or word) number, from 1, in the low ones. It orders and identifies rows.
 POSITION = "__position__"
 # An int64 column of the timestamp that the engine gave each row, in microseconds.
@@ -21,6 +21,8 @@ UNIT_KEY = b"beam_sketch.unit"
 DECIMAL_KEY = b"beam_sketch.decimal"
 # The columns, a line each, that an expression made of text. The file's mark need not be theirs.
 OWN_MARKS_KEY = b"beam_sketch.own_marks"
+# The columns, a line each, that the batch's file lacks and other files have. They hold nulls.
+ABSENT_KEY = b"beam_sketch.absent"
 
 # Of a batch whose rows are the elements of lists: how many of the position's lowest bits number the
 # elements of one row. It is 0 where they do not fit, and the elements then share a position.
@@ -52,6 +54,26 @@ class OrderedByName(Protocol):
     """A source whose rows follow the names of its files, which need not be the order of events."""
 
     def warn_of_order(self) -> None: ...
+
+    def check_order(self, groups: Sequence[str]) -> None:
+        """Refuse files whose order is unknown, unless no group has rows in several of them."""
+
+
+def refuse_absent_columns(batch: pa.RecordBatch, columns: Iterable[str]) -> None:
+    """Refuse a batch if one of these columns holds nulls only because its file lacks it."""
+    metadata = batch.schema.metadata or {}
+    if absent := metadata.get(ABSENT_KEY):
+        for name in columns:
+            if has_column(name, absent.decode().splitlines()):
+                raise absent_column_error(metadata[FILE_KEY].decode(), name)
+
+
+def absent_column_error(file: str, column: str) -> InputError:
+    """Make the refusal of a file that lacks a column which the job reads."""
+    return InputError(
+        f"{file} has no column {column!r}; leave the file out or, to count its rows as missing "
+        f"that value, name the column in optional_columns (--optional-columns {column})"
+    )
 
 
 def place_of(batch: pa.RecordBatch, row: int) -> str | None:

@@ -10,14 +10,16 @@ import pyarrow.compute as pc
 from beam_sketch.core._arrow import from_numbers, if_else, without_views
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._source import (
+    ABSENT_KEY,
     DECIMAL_KEY,
     FILE_KEY,
     POSITION,
     POSITION_BITS,
     UNIT_KEY,
+    absent_column_error,
     find_column,
+    has_column,
 )
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.io._folders import partition_of
 from beam_sketch.io._input import BadRow
 from beam_sketch.io._options import ReadOptions
@@ -25,7 +27,7 @@ from beam_sketch.io._paths import InputFile
 from beam_sketch.io._reader import BATCH_ROWS, FileReader, Malformed, NumberedColumns, Split
 from beam_sketch.io._union import Union, check_related, folded, union_of
 from beam_sketch.io.formats._detecting import Opened, open_file
-from beam_sketch.io.formats.text._text_reader import TextReader, warn_of_unread
+from beam_sketch.io.formats.text._text_reader import TextReader, late_column_error
 from beam_sketch.parsing._numbers import is_text
 
 
@@ -41,6 +43,7 @@ class Task(NamedTuple):
     split: Split
     names: tuple[str, ...]  # Of the output.
     constants: dict[str, pa.Scalar]  # The columns that are not read: partitions, and nulls.
+    absent: tuple[str, ...] = ()  # Those that the file lacks, which no question may read.
 
     def run(self) -> Iterator[pa.RecordBatch | BadRow]:
         for found in self.reader.read(self.split, list(self.columns.values())):
@@ -56,10 +59,11 @@ class Task(NamedTuple):
         found |= {name: pa.repeat(one, len(rows.numbers)) for name, one in self.constants.items()}
         arrays = [without_missing(found[name], self.missing) for name in self.names]
         positions = rows.numbers + (self.rank << POSITION_BITS) if self.rank else rows.numbers
+        metadata = {FILE_KEY: self.name, UNIT_KEY: self.reader.unit, DECIMAL_KEY: self.decimal}
+        if self.absent:
+            metadata[ABSENT_KEY] = "\n".join(self.absent)
         return pa.RecordBatch.from_arrays(
-            [*arrays, from_numbers(positions)],
-            names=[*self.names, POSITION],
-            metadata={FILE_KEY: self.name, UNIT_KEY: self.reader.unit, DECIMAL_KEY: self.decimal},
+            [*arrays, from_numbers(positions)], names=[*self.names, POSITION], metadata=metadata
         )
 
 
@@ -74,8 +78,10 @@ class Layout(NamedTuple):
     columns: tuple[str, ...]
     kinds: dict[str, pa.DataType]
     watchful: bool  # All columns were asked for, and a file may yet have one more.
+    by_name: bool  # The columns were asked for by name, so the job reads each of them.
+    # The folded names of the columns that a file which has them has in every row.
+    regular: frozenset[str]
     keys: tuple[str, ...] = ()  # The partitions that no file's own column may override.
-    lacking: frozenset[str] = frozenset()  # Columns that some file is already said to lack.
     skipped: frozenset[int] = frozenset()
 
     @classmethod
@@ -93,7 +99,20 @@ class Layout(NamedTuple):
         rank, file, first = union.seen[0]
         kinds = {field.name: field.type for field in union.schema}
         watchful = columns is None and not union.complete
-        return cls(options, first, rank, file.name, union.expected, tuple(kinds), kinds, watchful)
+        held = {folded(name) for seen in union.seen for name in seen.opened.own_names}
+        sparse = {folded(name) for seen in union.seen for name in seen.opened.sparse_names}
+        return cls(
+            options=options,
+            first=first,
+            first_rank=rank,
+            first_name=file.name,
+            expected=union.expected,
+            columns=tuple(kinds),
+            kinds=kinds,
+            watchful=watchful,
+            by_name=columns is not None,
+            regular=frozenset(held - sparse),
+        )
 
     def task(self, rank: int, file: InputFile) -> Task | None:
         """The whole of a file, or None if it is empty or skipped."""
@@ -108,14 +127,20 @@ class Layout(NamedTuple):
         if rank != self.first_rank:
             check_related(file, opened, self.first, self.first_name)
         own, constants = self._places(file, opened)
-        self._warn_of_differences(file.name, opened, own)
+        absent = self._find_absent(file, opened)
+        if absent and self.by_name:
+            raise absent_column_error(file.name, absent[0])
+        if self.watchful:
+            known = {POSITION, *map(folded, self.columns)}
+            for name in (name for name in opened.own_names if folded(name) not in known):
+                raise late_column_error(file.name, name)
         reader = opened.reader
         if self.watchful and isinstance(reader, TextReader):
             reader = dataclasses.replace(reader, watchful=True)
         missing = self.options.missing + opened.missing
         decimal = self.options.decimal or opened.decimal or ""
         return Task(
-            file.name, rank, reader, own, missing, decimal, Split(), self.columns, constants
+            file.name, rank, reader, own, missing, decimal, Split(), self.columns, constants, absent
         )
 
     def _places(
@@ -133,32 +158,35 @@ class Layout(NamedTuple):
                 except ParameterError as error:
                     raise InputError(f"{file.name}: {error}") from None
             elif folded(name) in folders:
-                constants[name] = pa.scalar(folders[folded(name)], pa.string())
                 if folded(name) in alike:
-                    warn_once(f"{file.name}: column {name!r} is taken from the folder's name")
+                    raise InputError(
+                        f"{file.name} has a column {name!r}, which {self.first_name} takes from "
+                        "its folder's name; to read each file's own, name this file before the "
+                        "others"
+                    )
+                constants[name] = pa.scalar(folders[folded(name)], pa.string())
             else:
                 constants[name] = pa.scalar(None, _plain(self.kinds[name]))
-                if name not in self.lacking and opened.input_format != "jsonl":
-                    warn_once(
-                        f"{file.name} has no column {name!r}, so it is missing in the rows of "
-                        "this file and of any like it"
-                    )
         if len(set(own.values())) < len(own):
             raise InputError(f"{file.name} has one column where {self.first_name} has two alike")
         return own, constants
 
-    def _warn_of_differences(self, file: str, opened: Opened, own: dict[str, str]) -> None:
-        for name, its_name in own.items():
-            usual, kind = self.kinds[name], opened.reader.schema.field(its_name).type
-            if pa.null() not in (usual, kind) and _holds_text(usual) != _holds_text(kind):
-                warn_once(
-                    f"column {name!r} is text in some files and not in others; "
-                    'as keys, 7 and "7" differ'
-                )
-        if self.watchful:
-            known = {POSITION, *map(folded, self.columns)}
-            for name in [name for name in opened.own_names if folded(name) not in known][:1]:
-                warn_of_unread(file, name)
+    def _find_absent(self, file: InputFile, opened: Opened) -> tuple[str, ...]:
+        """List the columns that this file lacks, less those that it may lack.
+
+        A JSON field that some lines of other files lack is optional, as are a log's extra fields.
+        """
+        held = set(map(folded, (*opened.own_names, *partition_of(file.name))))
+        absent = [
+            name
+            for name in self.columns
+            if folded(name) not in held and not has_column(name, self.options.optional_columns)
+        ]
+        if opened.input_format in ("jsonl", "access-log"):
+            absent = [name for name in absent if folded(name) in self.regular]
+        if absent and isinstance(opened.reader, TextReader):
+            return opened.reader.search_for(absent)
+        return tuple(absent)
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,18 +13,21 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError, ParameterError, SketchError
 from beam_sketch.core._source import (
     POSITION,
+    has_column,
 )
-from beam_sketch.core._warnings import no_warnings, warn_once
+from beam_sketch.core._warnings import no_warnings
 from beam_sketch.io._atomic import checked_target
 from beam_sketch.io._file_layout import Layout as Layout
 from beam_sketch.io._file_layout import Task as Task
 from beam_sketch.io._file_layout import same_kind, without_missing
-from beam_sketch.io._folders import doubt_about_order, partition_of
+from beam_sketch.io._file_order import doubt_listed_order, doubt_named_order
+from beam_sketch.io._folders import partition_of
 from beam_sketch.io._input import BadRow, Part
 from beam_sketch.io._options import ReadOptions
-from beam_sketch.io._paths import find_files, is_local
+from beam_sketch.io._paths import FileList, is_local, list_files
 from beam_sketch.io._union import folded, matched, union_of
 from beam_sketch.io.formats._detecting import open_file
+from beam_sketch.parsing._numbers import is_text
 
 
 class FileSource:
@@ -34,12 +38,14 @@ class FileSource:
     """
 
     rereadable = True
+    listing = FileList([], [], [])
     skipped: frozenset[int] = frozenset()  # The ranks of the files that are not read.
 
     def __init__(
         self, patterns: Sequence[str], columns: Sequence[str] | None, options: ReadOptions
     ) -> None:
-        self.files = find_files(patterns)
+        self.listing = list_files(patterns)
+        self.files = self.listing.files
         self._columns, self._options = columns, options
         if not self._keys:
             self.layout = self._settled[0]
@@ -71,7 +77,6 @@ class FileSource:
         fixed = True
         for seen in (seen for seen in union.seen if seen.rank not in self.skipped):
             task = layout.opened_task(*seen)
-            layout = layout._replace(lacking=layout.lacking | set(task.constants))
             fixed &= seen.opened.input_format != "jsonl" and all(
                 same_kind(layout.kinds[name], task.reader.schema.field(its_name).type)
                 for name, its_name in task.columns.items()
@@ -113,10 +118,29 @@ class FileSource:
         return kept
 
     def warn_of_order(self) -> None:
-        """For a question that takes the order of the rows for the order of events."""
-        names = [file.name for rank, file in enumerate(self.files) if rank not in self.skipped]
-        if doubt := doubt_about_order(names):
-            warn_once(f"{doubt}; to follow the order of events, name their time (--time)")
+        self.check_order(())
+
+    def check_order(self, groups: Sequence[str]) -> None:
+        """Refuse files whose order is unknown, unless no group has rows in several of them."""
+        if self.layout.first.input_format == "sequences" and has_column("sequence", groups):
+            return
+        unread = {self.files[rank].name for rank in self.skipped}
+
+        def split_by_group(names: Sequence[str]) -> Iterable[list[str]]:
+            by_group = defaultdict(list)
+            for name in (name for name in names if name not in unread):
+                folders = partition_of(name).items()
+                by_group[tuple(f for f in folders if has_column(f[0], groups))].append(name)
+            return by_group.values()
+
+        for names in self.listing.listed:
+            for doubt in filter(None, map(doubt_listed_order, split_by_group(names))):
+                raise _order_error(doubt, "name the files one by one, the earliest first")
+        for doubt in filter(None, map(doubt_named_order, split_by_group(self.listing.named))):
+            raise _order_error(
+                doubt,
+                "give numbered files as a glob in quotes, or pipe in the files in order (cat)",
+            )
 
     @property
     def source(self) -> "FileSource":
@@ -129,6 +153,13 @@ class FileSource:
     @property
     def fixed_types(self) -> bool:
         return self._fixed_types
+
+    @property
+    def untyped_columns(self) -> list[str]:
+        """The columns that are text because the format has no other type, as in CSV."""
+        if self.layout.first.input_format in ("parquet", "arrow", "jsonl"):
+            return []
+        return [field.name for field in self.schema if is_text(field.type)]
 
     @property
     def decimal(self) -> str | None:
@@ -159,3 +190,10 @@ class FileSource:
         narrowed = copy.copy(self)
         narrowed.layout = self.layout._replace(columns=wanted, watchful=watchful)
         return narrowed
+
+
+def _order_error(doubt: str, remedy: str) -> InputError:
+    return InputError(
+        f"the order of events would rest on that of the files, and {doubt}; "
+        f"name the column of times (--time), or {remedy}"
+    )

@@ -1,4 +1,4 @@
-"""What the names in a folder say: which files are data, their partitions, and their order."""
+"""What the names in a folder say: which files are data, and their partitions."""
 
 import itertools
 import json
@@ -103,21 +103,3 @@ def partition_of(name: str) -> dict[str, str | None]:
     found = filter(None, map(_PARTITION.fullmatch, re.split(f"[/{re.escape(os.sep)}]", name)[:-1]))
     pairs = (map(urllib.parse.unquote, match.groups()) for match in found)
     return {key: None if value in _NO_VALUE else value for key, value in pairs}
-
-
-def doubt_about_order(names: Sequence[str]) -> str | None:
-    """Why files that are sorted by name may not be in the order in which they were written."""
-    plain = [re.sub(r"\.(?:gz|zst|bz2|xz|zip)$", "", name) for name in names]
-    known = dict(zip(plain, names, strict=True))
-    for name in plain:
-        if rotated := re.fullmatch(r"(.+)(?:\.(\d{1,3})|[-.]\d{4}-?\d\d-?\d\d)", name):
-            stem, number = rotated.groups()
-            newer = [stem, f"{stem}.{int(number) - 1}"] if number else [stem]
-            for other in filter(known.__contains__, newer):
-                return f"rotated logs sort newest first, as {known[other]} before {known[name]}"
-    for first, second in itertools.pairwise(names):
-        parts = [re.split(r"(\d+)", name) for name in (first, second)]
-        numbers = [list(map(int, split[1::2])) for split in parts]
-        if parts[0][::2] == parts[1][::2] and numbers[0] > numbers[1]:
-            return f"files are read in the order of their names, {first} before {second}"
-    return None

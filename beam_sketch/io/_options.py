@@ -33,6 +33,8 @@ class ReadOptions:
     skip_rows: int | None = None
     column_names: tuple[str, ...] | None = None
     decimal: str | None = None
+    optional_columns: tuple[str, ...] = ()
+    keep_totals: bool | None = None
 
     def check_applies(self, input_format: str, file: str) -> None:
         """Refuse an option that this format would ignore."""
@@ -63,6 +65,8 @@ def checked_options(
     skip_rows: int | None = None,
     column_names: Sequence[str] | None = None,
     decimal: DecimalMark | None = None,
+    optional_columns: Sequence[str] | None = None,
+    keep_totals: bool = False,
 ) -> ReadOptions:
     """Options from Python, YAML or the command line, in one spelling.
 
@@ -78,12 +82,14 @@ def checked_options(
       skip_rows: How many lines to pass over at the top of each file.
       column_names: Names for the columns of a table, in place of any header.
       decimal: The decimal mark of numbers that are written as text: `.` or `,`.
+      optional_columns: Columns that some files may lack. Their rows are then missing that value.
+      keep_totals: Read a table's row of totals as data, where otherwise it is left out.
     """
     if input_format not in (None, *FORMATS):
         raise unknown_name("input_format", str(input_format), FORMATS)
     if decimal not in (None, ".", ","):
         raise ParameterError(f"decimal must be '.' or ',', not {decimal!r}")
-    for name, value in (("header", header), ("trim", trim)):
+    for name, value in (("header", header), ("trim", trim), ("keep_totals", keep_totals)):
         if not isinstance(value, bool | None):
             raise ParameterError(f"{name} must be true or false, not {value!r}")
     if skip_rows is not None and (type(skip_rows) is not int or skip_rows < 0):
@@ -111,6 +117,8 @@ def checked_options(
         skip_rows=skip_rows,
         column_names=names or None,
         decimal=decimal,
+        optional_columns=name_list("optional_columns", optional_columns) or (),
+        keep_totals=keep_totals or None,
     )
 
 

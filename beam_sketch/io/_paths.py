@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import difflib
+import errno
 import functools
 import glob
 import os
@@ -14,6 +15,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.io._file_order import sort_naturally
 from beam_sketch.io._folders import (
     is_hidden,
     is_marker,
@@ -25,32 +27,65 @@ from beam_sketch.io._remote import remote_files
 
 _PACKAGE = "package://"
 _STREAM_LOG = "_spark_metadata"
+_POSIX = os.name == "posix"
 
 
 class InputFile(NamedTuple):
-    name: str  # What messages call it, and what files are ranked by.
+    name: str  # What messages call it.
     path: str
     size: int
+    # When it was last changed, in seconds, as of the time it was found. With None, it may change.
+    changed_at: float | None = None
+
+
+class FileList(NamedTuple):
+    files: list[InputFile]
+    # The names that each folder or glob gave, and those that were given one by one.
+    listed: list[list[str]]
+    named: list[str]
 
 
 def find_files(patterns: Sequence[str]) -> list[InputFile]:
-    """The files behind paths, globs and folders, each once, in the order of their names."""
+    """The files behind paths, globs and folders, each once, in the order of `list_files`."""
+    return list_files(patterns).files
+
+
+def list_files(patterns: Sequence[str]) -> FileList:
+    """Find files in the order of the patterns, and those of one pattern in natural order."""
     if not patterns or not all(patterns):
         raise ParameterError("path must name a file, a folder, a glob, or - for standard input")
-    found: dict[str, InputFile] = {}
+    by_path: dict[str, InputFile] = {}
+    listed, named = [], []
     for pattern in patterns:
         try:
-            files = _expand(pattern)
+            matches = {file.name: file for file in _expand(pattern)}
         except OSError as error:
             name = error.filename or pattern
             raise InputError(f"cannot read {name}: {first_line(error)}") from None
-        for file in files:
-            found.setdefault(
-                os.path.realpath(file.path) if is_local(file.path) else file.path, file
-            )
-    if len(found) > 1:  # As when a shell has expanded a glob.
-        refuse_managed_tables((f.path for f in found.values() if is_local(f.path)), _exists)
-    return sorted(found.values())
+        names = []
+        for file in map(matches.__getitem__, sort_naturally(matches)):
+            path = os.path.realpath(file.path) if is_local(file.path) else file.path
+            if by_path.setdefault(path, file) is file:
+                names.append(file.name)
+        if len(matches) > 1:
+            listed.append(names)
+        else:
+            named += names
+    if len(by_path) > 1:  # As when a shell has expanded a glob.
+        refuse_managed_tables((f.path for f in by_path.values() if is_local(f.path)), _exists)
+    return FileList(list(by_path.values()), listed, named)
+
+
+def describe_file(name: str, path: str) -> InputFile:
+    """Look up the size of one file and the time of its last change. Its path is no pattern."""
+    if is_local(path):
+        status = os.stat(path)
+        # A copy may keep the time of modification, but nothing can set that of the status.
+        return InputFile(name, path, status.st_size, status.st_ctime if _POSIX else status.st_mtime)
+    for match, size, *changed_at in remote_files().match(re.sub(r"[*\[]", "?", path)):
+        if match == path:
+            return InputFile(name, path, size, *changed_at)
+    raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
 
 def is_local(path: str) -> bool:
@@ -101,9 +136,7 @@ def _local(pattern: str) -> list[InputFile]:
             names = without_side_files(names, os.path.commonpath(matches or [""]))
     if not names:
         raise InputError(_why_nothing(pattern))
-    return [
-        InputFile(_printable(name), os.path.abspath(name), os.path.getsize(name)) for name in names
-    ]
+    return [describe_file(_printable(name), os.path.abspath(name)) for name in names]
 
 
 def _in_folder(folder: str) -> list[str]:
@@ -166,18 +199,20 @@ def _in_package(url: str) -> list[InputFile]:
         files = _local(os.path.join(root, inside))
     except InputError:
         raise InputError(f"the package {package!r} holds no file {inside}") from None
-    return [file._replace(name=_PACKAGE + os.path.relpath(file.path, root)) for file in files]
+    # Each worker has its own copy of a package, installed at a time of its own.
+    return [InputFile(_PACKAGE + os.path.relpath(f.path, root), f.path, f.size) for f in files]
 
 
 def _remote(pattern: str) -> list[InputFile]:
     remote, folder = remote_files(), pattern.rstrip("/") + "/"
     try:
-        sizes = dict(remote.match(pattern))
-        is_folder = not sizes
-        sizes = sizes or dict(remote.match(folder + "**"))
+        matches = list(remote.match(pattern))
+        is_folder = not matches
+        matches = matches or list(remote.match(folder + "**"))
     except ValueError as error:  # No filesystem is installed for the scheme.
         raise ParameterError(f"cannot read {pattern}: {first_line(error)}") from None
-    paths = [path for path in sizes if not is_marker(path.rpartition("/")[2])]
+    files = {match[0]: InputFile(match[0], *match) for match in matches}
+    paths = [path for path in files if not is_marker(path.rpartition("/")[2])]
     if paths != [pattern]:
         # Each look costs a request, so only the first table, and any that the listing shows.
         shown = (
@@ -195,7 +230,7 @@ def _remote(pattern: str) -> list[InputFile]:
         paths = without_side_files(paths, folder)
     if not paths:
         raise InputError(f"no file matches {pattern}")
-    return [InputFile(path, path, sizes[path]) for path in paths]
+    return [files[path] for path in paths]
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.io._long_zstd import LongZstd, has_long_window
-from beam_sketch.io._paths import InputFile, first_line, is_local
+from beam_sketch.io._paths import InputFile, describe_file, first_line, is_local
 from beam_sketch.io._remote import remote_files
 
 # A zip entry may unpack to more than this only if it is packed less tightly than the ratio.
@@ -41,11 +41,37 @@ class Unpacked(NamedTuple):
 
 @contextlib.contextmanager
 def reading(file: InputFile) -> Iterator[None]:
-    """Turn a failure of the disk, a decompressor or a parser into an error that names the file."""
+    """Guard a read: refuse a file that has changed since it was found, or that is damaged.
+
+    The check at the end would do. A local file is checked first too, as that costs no request.
+    """
     try:
+        if is_local(file.path):
+            _refuse_if_changed(file)
         yield
-    except _DAMAGE as error:
+    except (InputError, *_DAMAGE) as error:
+        _refuse_if_changed(file)
+        if isinstance(error, InputError):
+            raise
         raise InputError(f"cannot read {file.name}: {first_line(error)}") from None
+    _refuse_if_changed(file)
+
+
+def _refuse_if_changed(file: InputFile) -> None:
+    if file.changed_at is None:
+        return
+    try:
+        now = describe_file(file.name, file.path)
+    except OSError as error:
+        raise InputError(f"cannot read {file.name}: {first_line(error)}") from None
+    times = {file.changed_at, now.changed_at or 0.0}
+    # S3 gives whole seconds for one file, and may give fractions in a listing.
+    same_time = len(times) == 1 or (not is_local(file.path) and min(times) == int(max(times)))
+    if now.size != file.size or not same_time:
+        raise InputError(
+            f"{file.name} changed while the job was reading it; run the job again when the file "
+            "is complete, or on a copy"
+        ) from None
 
 
 def open_raw(file: InputFile) -> IO[bytes]:

@@ -1,38 +1,46 @@
 import pytest
 
+import beam_sketch
 from tests.io.reading import read, refusal, shrink, write
 
-RUSSIAN = (
-    "Вчера вечером мы долго гуляли по старому городу и разговаривали про книги. "
-    "Погода была тёплая, и на улицах оставалось много людей, которые никуда не спешили."
-)
-JAPANESE = "今日は天気が良いので、友達と一緒に公園へ行って、長い時間を過ごしました。"
+CITIES = {"cp1254": "Eskişehir", "cp1252": "Zürich", "cp1251": "Тверь", "cp932": "東京"}
 
 
-@pytest.mark.parametrize(("text", "encoding"), [(RUSSIAN, "cp1251"), (JAPANESE, "cp932")])
-def test_enough_text_tells_its_code_page_and_the_guess_is_announced(
-    tmp_path, caplog, text, encoding
-):
-    path = write(tmp_path, f"n;text\n1;{text}\n2;{text}\n".encode(encoding))
-    assert read(path).rows == [("1", text), ("2", text)]
-    assert encoding in caplog.text and "--encoding" in caplog.text
-
-
+@pytest.mark.parametrize("encoding", [*CITIES, "utf-16-le", "utf-32-be"])
 @pytest.mark.parametrize(
-    ("text", "encoding"), [("Иван", "cp1251"), ("Łódź", "cp1250"), ("東京", "cp932")]
+    ("name", "text", "field"),
+    [
+        ("a.csv", "n,city\n1,{0}\n2,{0}\n", "city"),
+        ("a.csv", "Report\n\nn,{0}\n1,{0}\n2,{0}\n", "{0}"),
+        ("a.jsonl", '{{"city": "{0}"}}\n' * 2, "city"),
+        ("a.jsonl", '{{"n": 1}}\n' + '{{"city": "{0}"}}\n' * 2, "city"),
+        ("a.txt", "{0}\n{0}\n", "line"),
+    ],
 )
-def test_a_few_letters_need_the_option(tmp_path, text, encoding):
-    path = write(tmp_path, f"n,text\n1,{text}\n".encode(encoding))
-    assert "--encoding" in refusal(path)
-    assert read(path, encoding=encoding).rows == [("1", text)]
+def test_text_that_is_not_utf_8_needs_its_encoding_named(tmp_path, encoding, name, text, field):
+    city = CITIES.get(encoding, "Łódź")
+    path, field = write(tmp_path, text.format(city).encode(encoding), name), field.format(city)
+    with pytest.raises(beam_sketch.InputError, match=r"as in --encoding \w+"):
+        beam_sketch.top(path, field)
+    (row,) = beam_sketch.top(path, field, encoding=encoding)
+    assert (row["item"], row["estimate"]) == (city, 2)
 
 
-def test_a_code_page_that_shows_only_late(tmp_path, caplog):
-    path = write(
-        tmp_path, ("n,text\n" + f"1,{'x' * 997}\n" * 1200 + "2,café €5\n").encode("cp1252")
-    )
-    assert read(path).rows[-1] == ("2", "café €5")
-    assert "cp1252" in caplog.text
+def test_a_code_page_that_shows_only_late_is_not_guessed(tmp_path):
+    text = "n,text\n" + f"1,{'x' * 997}\n" * 1200 + "2,café €5\n"
+    (error,) = read(write(tmp_path, text.encode("cp1252"))).errors
+    assert error.startswith("line 1202: ") and "--encoding cp1252" in error
+
+
+def test_a_damaged_first_line_is_only_a_bad_row_once_the_encoding_is_named(tmp_path):
+    path = write(tmp_path, b'{"k": "\xff"}\n{"k": "a"}\n', "a.jsonl")
+    assert "line 1: " in refusal(path)
+    assert read(path, encoding="utf-8").rows == [("a",)]
+
+
+def test_utf_16_without_a_mark_needs_its_byte_order(tmp_path):
+    path = write(tmp_path, "a,b\n1,2\n".encode("utf-16-be"))
+    assert "utf-16-le or utf-16-be" in refusal(path, encoding="utf-16")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "gb18030"])

@@ -5,7 +5,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-import beam_sketch
 from beam_sketch.core._source import POSITION, POSITION_BITS
 from beam_sketch.io import ReadBatches
 from tests.io.reading import read, refusal, write
@@ -57,7 +56,7 @@ def test_files_that_are_not_kept_are_not_read_and_the_others_keep_their_rank(tmp
 def test_the_columns_stay_known_when_the_files_that_have_them_are_skipped(tmp_path):
     parquet(tmp_path, "v=1/0.parquet", k=["a"])
     parquet(tmp_path, "v=2/0.parquet", k=["b"], new=[7])
-    source = ReadBatches(tmp_path, columns=["new"]).source
+    source = ReadBatches(tmp_path, columns=["new"], optional_columns=["new"]).source
     assert [row["new"] for row in rows_of(source.keeping([True, False]))] == [None]
     nothing = source.keeping([False, False])
     assert (nothing.schema.names, rows_of(nothing)) == (["new"], [])
@@ -121,23 +120,3 @@ def test_a_table_with_a_log_is_never_read_as_loose_files(tmp_path, kind, log, da
     ):
         assert f"{kind} table" in refusal(path)
     assert read(files[0], columns=["k"]).rows == [(1,)]
-
-
-@pytest.mark.parametrize(
-    ("names", "doubt"),
-    [
-        (["a.log", "a.log.1"], "rotated logs sort newest first"),
-        (["a.log.1", "a.log.2.gz"], "rotated logs sort newest first"),
-        (["a.log", "a.log-20240304"], "rotated logs sort newest first"),
-        (["part-2", "part-10"], "order of their names"),
-        (["part-02", "part-10"], None),
-        (["a.log-20240304", "a.log-20240305"], None),
-    ],
-)
-def test_only_a_question_about_order_doubts_the_order_of_files(tmp_path, names, doubt):
-    for name in names:
-        write(tmp_path, "t,k\n2024-03-04,a\n2024-03-05,b\n", name)
-    warnings = beam_sketch.patterns(tmp_path, field="k").warnings
-    assert [doubt in said and "--time" in said for said in warnings] == [True] * bool(doubt)
-    assert not beam_sketch.patterns(tmp_path, field="k", time="t").warnings
-    assert not beam_sketch.top(tmp_path, field="k").warnings

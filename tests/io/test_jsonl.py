@@ -28,7 +28,6 @@ AS_SAVED = {
     "escapes": dump(RECORDS),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "cp1252": CLEAN.encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "blank and padded lines": "\n" + CLEAN.replace("\n", " \n\n  "),
     "no last newline": CLEAN.rstrip(),

@@ -22,22 +22,20 @@ def short_samples(monkeypatch):
 
 @pytest.mark.parametrize("columns", [None, ["k", "new"]])
 @pytest.mark.parametrize("holder", [0, 1, 20, 29])
-def test_a_column_of_any_one_file_is_a_column(tmp_path, caplog, holder, columns):
+def test_a_column_of_any_one_file_is_a_column(tmp_path, holder, columns):
     for n in range(30):
         parquet(tmp_path, f"{n:02}.parquet", k=[n], **({"new": [1.5]} if n == holder else {}))
     rows = [(n, 1.5 if n == holder else None) for n in range(30)]
-    assert read(tmp_path, columns=columns).rows == rows
-    assert caplog.text.count("parquet has no column 'new'") == 1
+    assert read(tmp_path, columns=columns, optional_columns=["new"]).rows == rows
 
 
-def test_a_message_about_a_column_names_the_file(tmp_path, caplog):
+def test_a_message_about_a_column_names_the_file(tmp_path):
     write(tmp_path, "key,n\na,1\n", "a.csv")
     write(tmp_path, "keys,n\nb,1\n", "b.csv")
-    assert read(tmp_path, columns=["key"]).rows == [("a",), (None,)]
-    assert "b.csv has no column 'key'" in caplog.text
+    assert "b.csv has no column 'key'" in refusal(tmp_path, columns=["key"])
     assert "a.csv and the other files: no column 'm'" in refusal(tmp_path, columns=["m"])
     write(tmp_path, "c,1\nd,2\n", "c.csv")
-    assert "c.csv has none of the columns of" in refusal(tmp_path, columns=["key"])
+    assert "c.csv has none of the columns of" in refusal(tmp_path, columns=["n"])
 
 
 def records(*runs):
@@ -54,16 +52,16 @@ def test_json_fields_that_appear_late_in_a_later_file(tmp_path, columns):
     assert result.rows == [*same, (None, 2, None), *same, (None, 3, "x")]
 
 
-def test_a_column_beyond_the_search_gets_a_warning(tmp_path, monkeypatch, caplog):
+def test_a_column_beyond_the_search_is_refused(tmp_path, monkeypatch):
     shrink(monkeypatch, block=4000, split=9000)
     monkeypatch.setattr(_union, "SEARCH_BYTES", 1000)
     path = write(tmp_path, records(({"a": 1}, 2100), ({"b": 2}, 1)), "0.jsonl")
-    assert read(path, columns=["a"]).names == ["a"] and not caplog.text
-    assert read(path).names == ["a"] and "0.jsonl has the column 'b'" in caplog.text
+    assert read(path, columns=["a"]).names == ["a"]
+    assert "0.jsonl has the column 'b'" in refusal(path)
     monkeypatch.setattr(_union, "SEARCHED_COLUMNAR_FILES", 1)
     for n in range(20):
         parquet(tmp_path, f"p/{n:02}.parquet", k=[n], **({"new": [1]} if n == 17 else {}))
-    assert read(tmp_path / "p").names == ["k"] and "17.parquet has the column 'new'" in caplog.text
+    assert "17.parquet has the column 'new'" in refusal(tmp_path / "p")
 
 
 @pytest.mark.parametrize("names", ["ab", "ba"])
@@ -160,9 +158,3 @@ def test_a_quoted_line_break_stays_as_written(tmp_path, encoding):
     result = read(write(tmp_path, text.encode(encoding)))
     assert result.rows == [("x\r\ny", "1"), ("x\ny", "2"), ("x\ry", "3\r\n")]
     assert result.numbers == [2, 4, 6]
-
-
-@pytest.mark.parametrize("last", ["1,Évora\n", "1,Évora", f"1,{'x ' * 50_000}Évora\n"], ids=len)
-def test_a_late_code_page_is_shown_by_its_word(tmp_path, caplog, last):
-    read(write(tmp_path, ("n,text\n" + f"1,{'x' * 997}\n" * 1200 + last).encode("cp1252")))
-    assert "'Évora'" in caplog.text

@@ -22,7 +22,7 @@ def test_w3c_fields_may_change_within_a_file(tmp_path, monkeypatch, ending, bloc
     assert result.rows == [
         ("2024-03-04", "192.0.2.1", "200", None),
         ("2024-03-05", "192.0.2.3", None, "Some agent"),
-        ("2024-03-05", "192.0.2.4", None, "-"),
+        ("2024-03-05", "192.0.2.4", None, None),
     ]
     assert result.numbers == [3, 7, 8]
     assert result.errors == ["line 4: expected 3 cells separated by ' ', found 2"]
@@ -40,9 +40,29 @@ def test_w3c_fields_may_change_within_a_file(tmp_path, monkeypatch, ending, bloc
 def test_logs_that_name_their_fields(tmp_path, text):
     write(tmp_path, text, "a.log")
     write(tmp_path, gzip.compress(text.encode() * 2), "b.log.gz")
-    result = read(tmp_path, missing=["-"])
+    result = read(tmp_path)
     assert (result.names, result.errors) == (["ts", "id.h"], [])
     assert result.rows == [("1", '"a" b'), ("2", None)] * 3
+
+
+def test_zeek_declares_its_own_marks_for_no_value(tmp_path):
+    text = "#unset_field\t?\n#empty_field\t(empty)\n#fields\tn\tuser\n1\t?\n2\t(empty)\n3\t-\n"
+    assert read(write(tmp_path, text, "conn.log")).rows == [("1", None), ("2", None), ("3", "-")]
+
+
+def test_the_dash_of_an_access_log_is_missing_in_every_field(tmp_path):
+    line = '10.0.0.1 - - [17/May/2015:10:05:03 +0000] "-" 400 - "-" "-" "-"\n'
+    (row,) = read(write(tmp_path, line, "access.log")).rows
+    assert [cell for cell in row if cell] == ["10.0.0.1", "17/May/2015:10:05:03 +0000", "400"]
+
+
+def test_a_host_and_further_fields_that_start_late_are_columns(tmp_path):
+    text = f'{REQUEST} "-" "curl"\n' * 2100 + f'example.org {REQUEST} "-" "curl" 0.05\n'
+    result = read(write(tmp_path, text, "access.log"))
+    assert (result.names[-2:], result.rows[-1][-2:]) == (
+        ["host", "extra1"],
+        ("example.org", "0.05"),
+    )
 
 
 def test_a_leading_host_is_not_taken_for_the_client(tmp_path):
@@ -113,3 +133,4 @@ def test_a_log_of_spaces_is_not_cut_inside_its_quotes(tmp_path, agent):
     (path := tmp_path / "balancer.log").write_text(line * 6)
     (row,) = beam_sketch.sample(path, k=1)
     assert list(row.values())[4:7] == ["200", "GET /a HTTP/1.1", agent]
+    assert row["column8"] is None

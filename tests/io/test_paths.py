@@ -66,7 +66,7 @@ def test_a_long_run_of_blank_lines_is_not_an_empty_file(tmp_path):
     assert (result.rows, result.numbers[0]) == (ROWS, 2100)
 
 
-def test_folders_and_globs_give_each_file_once_in_order_of_name(tmp_path):
+def test_folders_and_globs_give_each_file_once(tmp_path):
     write(tmp_path, "N;extra; K \n2;x;b\n", "day [2]/b.csv")
     write(tmp_path, "k,n\na,1\n", "a.csv")
     write(tmp_path, "", "a0.csv")
@@ -75,16 +75,10 @@ def test_folders_and_globs_give_each_file_once_in_order_of_name(tmp_path):
         write(tmp_path, "litter", litter)
     rows = [("a", "1", None), ("b", "2", "x"), ("c", "3", None)]
     assert read(tmp_path).rows == rows
-    assert read([tmp_path / "z.tsv.gz", f"{tmp_path}/**/[ab].csv", tmp_path]).rows == rows
+    named = read([tmp_path / "z.tsv.gz", f"{tmp_path}/**/[ab].csv", tmp_path])
+    assert named.names == ["n", "k", "extra"]
+    assert [row[1] for row in named.rows] == ["c", "a", "b"]
     assert read(tmp_path / "day [2]", columns=["k"]).rows == [("b",)]
-
-
-def test_files_that_disagree_get_a_warning(tmp_path, caplog):
-    write(tmp_path, "code,n\n7,1.5\n", "a.csv")
-    write(tmp_path, "code;n\n7;1,5\n", "b.csv")
-    write(tmp_path, '{"code": 7, "n": "1"}\n', "c.jsonl")
-    read(tmp_path)
-    assert "column 'code' is text in some files" in caplog.text
 
 
 def test_wrong_paths(tmp_path):

@@ -69,8 +69,8 @@ def test_access_log(tmp_path):
     assert result.rows == [
         (*start, None, None),
         (*start, "http://x/", 'Agent, \\"1\\"'),
-        (*start, "-", "Cut (short"),
-        ("-", None, None, "408", "-", "-"),
+        (*start, None, "Cut (short"),
+        (None, None, None, "408", None, None),
     ]
     assert result.errors == ["line 4: the line is not in the common or combined log format"]
 

@@ -45,7 +45,7 @@ class ReadBatches(beam.PTransform):
     Args:
       path: A file, folder or glob on any Beam filesystem, `package://name/file` for a file of
         an installed package, or `-` for standard input; or a list of these.
-      columns: The columns to read, in any case. By default, those of the first file.
+      columns: The columns to read, in any case. By default, those of all the files.
       input_format: csv, tsv, jsonl, parquet, arrow, lines, words, sequences, libsvm or
         access-log.
       missing: Spellings of a missing value, besides the empty cell.
@@ -67,6 +67,8 @@ class ReadBatches(beam.PTransform):
         two as you give them to the question.
       timezone: The zone in which those expressions are evaluated, and of times that name none.
       year: For times written without a year, the year of the first one.
+      optional_columns: Columns that some files may lack. Their rows are then missing that value.
+      keep_totals: Read a table's row of totals as data, where otherwise it is left out.
 
     Example:
       >>> import apache_beam as beam
@@ -104,6 +106,8 @@ class ReadBatches(beam.PTransform):
         time_format: str | None = None,
         timezone: str | None = None,
         year: str | int | None = None,
+        optional_columns: Sequence[str] | None = None,
+        keep_totals: bool = False,
     ) -> None:
         super().__init__()
         options, shaping = checked_reading(locals())
@@ -190,7 +194,7 @@ def tasks_of(file: InputFile, rank: int, layout: Layout, steps: Steps | None) ->
             yield pickle.dumps((task._replace(split=split), steps))
 
 
-def _tasks(file: tuple[int, str, str, int], layout: Layout, steps: Steps | None) -> Iterator[bytes]:
+def _tasks(file: tuple[Any, ...], layout: Layout, steps: Steps | None) -> Iterator[bytes]:
     return tasks_of(InputFile(*file[1:]), file[0], layout, steps)
 
 

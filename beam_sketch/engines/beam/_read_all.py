@@ -17,7 +17,7 @@ from beam_sketch.io._options import (
     ReadOptions,
     name_list,
 )
-from beam_sketch.io._paths import InputFile, find_files
+from beam_sketch.io._paths import InputFile, describe_file, find_files, first_line
 from beam_sketch.io.shaping._inputs import OneFile
 from beam_sketch.io.shaping._shaping import Conditions, Derived, Shaping, checked_reading
 from beam_sketch.io.shaping._steps import Steps
@@ -54,6 +54,8 @@ class ReadAllBatches(beam.PTransform):
         two as you give them to the question.
       timezone: The zone in which those expressions are evaluated, and of times that name none.
       year: For times written without a year, the year of the first one.
+      optional_columns: Columns that some files may lack. Their rows are then missing that value.
+      keep_totals: Read a table's row of totals as data, where otherwise it is left out.
 
     Example:
       >>> import apache_beam as beam
@@ -88,6 +90,8 @@ class ReadAllBatches(beam.PTransform):
         time_format: str | None = None,
         timezone: str | None = None,
         year: str | int | None = None,
+        optional_columns: Sequence[str] | None = None,
+        keep_totals: bool = False,
     ) -> None:
         super().__init__()
         self._options, self._shaping = checked_reading(locals())
@@ -122,7 +126,7 @@ class _Split(beam.DoFn):
         match = getattr(element, "metadata", element)
         path = match.get("path") if isinstance(match, Mapping) else getattr(match, "path", match)
         try:
-            files = _files(path, getattr(match, "size_in_bytes", None))
+            files = _files(path, is_match=hasattr(match, "size_in_bytes"))
         except SketchError as error:
             yield self._failed(str(path), error)
             return
@@ -146,9 +150,14 @@ class _Split(beam.DoFn):
         return error_row(name, message)
 
 
-def _files(path: Any, size: int | None) -> list[InputFile]:
+def _files(path: Any, is_match: bool) -> list[InputFile]:
     if not isinstance(path, str | os.PathLike) or path == "-":
         raise InputError(f"expected a path, a match or a row with the field path, not {path!r:.60}")
     name = os.fspath(path)
-    # A match is one file, whose name is no pattern.
-    return find_files([name]) if size is None else [InputFile(name, name, size)]
+    if not is_match:
+        return find_files([name])
+    # A match is one file, whose name is no pattern. It may have grown since it was matched.
+    try:
+        return [describe_file(name, name)]
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {first_line(error)}") from None

@@ -20,11 +20,12 @@ from beam_sketch.io.formats._plain_text import (
     WordParser,
     looks_like_plain_log,
 )
-from beam_sketch.io.formats.csv._dialect import HIVE, find_dialect, looks_like_table
+from beam_sketch.io.formats.csv._dialect import find_dialect, looks_like_table
 from beam_sketch.io.formats.csv._table import CsvParser
 from beam_sketch.io.formats.json._lines import json_parser
 from beam_sketch.io.formats.logs._access import AccessLogParser, looks_like_access_log
 from beam_sketch.io.formats.logs._directives import DirectiveLogParser, looks_like_directive_log
+from beam_sketch.io.formats.text._encoding import explain_undecodable
 from beam_sketch.io.formats.text._text_file import SAMPLE_BYTES, TextChunk, TextFile
 from beam_sketch.io.formats.text._text_reader import Parser, TextReader
 
@@ -57,6 +58,7 @@ class Opened(NamedTuple):
     missing: tuple[str, ...] = ()  # How the format itself writes a missing value.
     # Ways of quoting that the file shows, and that hold in other parts too unless they differ.
     habits: frozenset[str] = frozenset()
+    sparse_names: tuple[str, ...] = ()  # Of its own, those that some of its first rows lack.
 
     @property
     def parser(self) -> Parser | None:
@@ -94,6 +96,8 @@ def open_file(
     sample = text.sample()
     if not sample.data.decode().strip():
         return None
+    if options.encoding is None and _hides_layout(sample, expected):
+        raise _undecodable_error(text, sample)
     if input_format is None and first and first.input_format not in _MAGIC:
         input_format = "csv" if first.input_format in TABLES else first.input_format
     input_format = input_format or _by_content(sample, options, expected)
@@ -108,9 +112,11 @@ def open_file(
         dialect = find_dialect(sample.data.decode(), options, expected, file.name, habits)
         if dialect is None:
             return None
+        if "\0" in "".join(dialect.names):
+            raise _undecodable_error(text, sample)
         text = dataclasses.replace(text, skipped_lines=sample.lines_before + dialect.lines_above)
         reader = TextReader(text, CsvParser(dialect, file.name))
-        missing = ("\\N",) if dialect.delimiter == HIVE else ()
+        missing = dialect.missing
         return Opened(reader, input_format, dialect.decimal, dialect.names, missing, dialect.habits)
     elif input_format == "jsonl":
         parser = json_parser(text, sample)
@@ -123,7 +129,23 @@ def open_file(
     own_names = tuple(parser.schema.names)
     if first and first.parser:
         parser.inherit(first.parser)
-    return Opened(TextReader(text, parser), input_format, ".", own_names)
+    reader = TextReader(text, parser)
+    return Opened(reader, input_format, ".", own_names, sparse_names=parser.sparse_names)
+
+
+def _hides_layout(sample: TextChunk, expected: Sequence[str]) -> bool:
+    """Tell whether undecodable bytes are in the first line, or may be in a name that is wanted."""
+    if b"\0" not in sample.data:
+        return False
+    lines = sample.data.decode().lstrip().casefold()
+    accented = (name.casefold() for name in expected if not name.isascii())
+    return "\0" in lines.partition("\n")[0] or any(name not in lines for name in accented)
+
+
+def _undecodable_error(text: TextFile, sample: TextChunk) -> InputError:
+    """Make the refusal of a file whose layout would be told from a line that cannot be read."""
+    line = sample.lines_before + sample.data.count(b"\n", 0, sample.data.index(b"\0")) + 1
+    return InputError(f"{text.file.name}, line {line}: {explain_undecodable(text.encoding)}")
 
 
 def _has_directives(sample: TextChunk, options: ReadOptions) -> bool:

@@ -51,6 +51,7 @@ class Dialect:
     decimal: str | None
     may_escape: bool = False  # Nothing has yet shown whether a backslash escapes a quote.
     habits: frozenset[str] = frozenset()
+    missing: tuple[str, ...] = ()  # How this kind of table writes a missing value.
 
 
 def looks_like_table(sample: str) -> bool:
@@ -136,10 +137,19 @@ def find_dialect(
         lines_above=above + first.lines_before + headed * (first.text.count("\n") + 1),
         decimal=_find_decimal(body, delimiter),
         may_escape=votes == 0 and not escape,
+        missing=_find_missing_marks(sample, delimiter, options),
         habits=frozenset(
             [BACKSLASHES] * bool(escape) + [LOOSE_QUOTES] * (not quote and delimiter == "\t")
         ),
     )
+
+
+def _find_missing_marks(sample: str, delimiter: str, options: ReadOptions) -> tuple[str, ...]:
+    """Return Hive's mark, or the dash of a server's log whose cells are separated by spaces."""
+    if delimiter == HIVE:
+        return ("\\N",)
+    is_log = options.delimiter is None and _telltale_delimiter(sample) == delimiter
+    return ("-",) if is_log and not _R_TABLE.match(sample) else ()
 
 
 def _regularity(rows: Sequence[Row]) -> float:

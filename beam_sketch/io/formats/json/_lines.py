@@ -7,7 +7,7 @@ import contextlib
 import itertools
 import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -19,6 +19,7 @@ from pyarrow import json as arrow_json
 
 from beam_sketch.core._arrow import where
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._source import has_column
 from beam_sketch.io._reader import NumberedColumns
 from beam_sketch.io.formats.json import _values as values
 from beam_sketch.io.formats.json._values import FLOAT, NULL, Path
@@ -41,42 +42,65 @@ class JsonParser(Parser):
     reads_returns = may_grow = True
 
     def __init__(self) -> None:
-        self.paths: dict[str, list[Path]] = {}
+        # The keys that lead to each field where it was first seen. Other lines may differ.
+        self.paths: dict[str, Path] = {}
         self.kinds: dict[str, pa.DataType] = {}
         self.schema = pa.schema([])
 
-    def learn(self, lines: Iterable[str]) -> None:
-        """Add the fields that these lines have."""
+    def learn(self, lines: Iterable[str], wanted: Sequence[str] = ()) -> tuple[str, ...]:
+        """Add the fields that these lines have, and return those that some of them lack.
+
+        Beyond the limit on their number, only those that are wanted are added.
+        """
+        holders, records = Counter[str](), 0
         for line in lines:
             with contextlib.suppress(ValueError):
-                for path, value in values.leaves(values.load_object(line.encode())):
-                    if len(self.paths) < MAX_FIELDS:
+                # A line with undecodable bytes is refused when it is read, and for that reason.
+                record = values.load_object(line.replace("\0", "\ufffd").encode())
+                records += 1
+                for path, value in values.leaves(record):
+                    name = ".".join(path)
+                    if len(self.paths) <= MAX_FIELDS or has_column(name, wanted):
                         self._add(path, values.typed(value)[1])
+                        holders[name] += 1
         # A null in place of an object is no field of its own.
-        parents = {".".join(p[:n]) for (p, *_) in self.paths.values() for n in range(len(p))}
+        parents = {".".join(path[:n]) for path in self.paths.values() for n in range(len(path))}
         self.schema = pa.schema(
             [item for item in self.kinds.items() if item[0] not in parents or item[1] != NULL]
         )
+        return tuple(name for name, count in holders.items() if count < records)
 
     def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:
-        for name in wanted or ():
-            key = name.strip().rpartition(".")[2]
-            for spelling in {key, json.dumps(key)[1:-1]}:
-                likely = pc.match_substring(block.lines, f'{spelling}"', ignore_case=True)
-                self.learn(block.lines.filter(likely)[:20].to_pylist())
         if wanted is None:
+            self._learn_novel(block, np.ones(block.count, np.bool_), None)
+        for name in wanted or ():
+            key, likely = name.strip().rpartition(".")[2], np.zeros(block.count, np.bool_)
+            for spelling in {key, json.dumps(key)[1:-1]}:
+                likely |= mask(pc.match_substring(block.lines, f'{spelling}"', ignore_case=True))
+            # The first few nearly always have it, which spares the wait for the scanner.
+            first = np.flatnonzero(likely)[:20]
+            self.learn(block.lines.take(first).to_pylist(), [name])
+            likely[first] = False
+            self._learn_novel(block, likely, name)
+
+    def _learn_novel(self, block: TextChunk, untried: NDArray[np.bool_], name: str | None) -> None:
+        """Learn from these lines if they have unknown fields, until any `name` is found."""
+
+        def is_done() -> bool:
+            if name is None:
+                return len(self.paths) > MAX_FIELDS
+            return has_column(name, self.schema.names)
+
+        known, step = -1, 16
+        while untried.any() and not is_done():
             from beam_sketch.io.formats.json._scanner import scan_lines
 
-            untried, known, step = np.ones(block.count, np.bool_), -1, 16
-            while untried.any() and len(self.paths) < MAX_FIELDS:
-                if known != len(paths := self._all_paths()):
-                    untried, known = untried & scan_lines(block, [], paths).novel, len(paths)
-                some = np.flatnonzero(untried)[:step]
-                self.learn(block.lines.take(some).to_pylist())
-                untried[some], step = False, 2 * step
-
-    def _all_paths(self) -> list[Path]:
-        return [path for paths in self.paths.values() for path in paths]
+            if known != len(self.schema):
+                paths = [self.paths[field] for field in self.schema.names]
+                untried, known = untried & scan_lines(block, [], paths).novel, len(paths)
+            some = np.flatnonzero(untried)[:step]
+            self.learn(block.lines.take(some).to_pylist(), [name] if name else [])
+            untried[some], step = False, 2 * step
 
     def inherit(self, other: Parser) -> None:
         if not isinstance(other, JsonParser):
@@ -84,15 +108,28 @@ class JsonParser(Parser):
         known = {name.strip().casefold() for name in self.schema.names}
         for name in other.schema.names:
             if name.strip().casefold() not in known:
-                for path in other.paths[name]:
-                    self._add(path, other.kinds[name])
+                self._add(other.paths[name], other.kinds[name])
         self.learn([])
+
+    def offer(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._add(tuple(name.split(".")), NULL)
+        self.learn([])
+
+    def without_columns(self) -> "JsonParser":
+        return JsonParser()
+
+    def check_all_known(self, file: str) -> None:
+        if len(self.paths) > MAX_FIELDS:
+            raise InputError(
+                f"{file} has more JSON fields than the limit of {MAX_FIELDS:,}; "
+                "name the columns to read"
+            )
 
     def _add(self, path: Path, kind: pa.DataType) -> None:
         name = ".".join(path)
-        paths, known = self.paths.setdefault(name, []), self.kinds.setdefault(name, kind)
-        if path not in paths:
-            paths.append(path)
+        self.paths.setdefault(name, path)
+        known = self.kinds.setdefault(name, kind)
         if kind != known:
             self.kinds[name] = _widened(known, kind)
 
@@ -110,12 +147,12 @@ class JsonParser(Parser):
         """Add to `records` the lines that the scanner vouches for, and flag the others."""
         from beam_sketch.io.formats.json._scanner import can_scan, scan_lines
 
-        fits = all(can_scan(kind) and len(self.paths[name]) == 1 for name, kind in kinds.items())
+        fits = all(map(can_scan, kinds.values()))
         if not fits or len(kinds) * block.count > len(block.data):
             return np.ones(block.count, np.bool_)
-        wanted = [(self.paths[name][0], kind) for name, kind in kinds.items()]
+        wanted = [(self.paths[name], kind) for name, kind in kinds.items()]
         # A key that is written with escapes must be known, to be sure that it is not a wanted one.
-        escaped = [path for path in self._all_paths() if not "".join(path).isascii()]
+        escaped = [path for path in self.paths.values() if not "".join(path).isascii()]
         scan = scan_lines(block, wanted, escaped)
         if scan.vouched.any():
             records.groups.append(NumberedColumns(scan.columns, block.numbers[scan.vouched]))
@@ -138,6 +175,8 @@ class JsonParser(Parser):
             lines = where(lines, left)
             size = np.frombuffer(lines.buffers()[1], np.int32)[len(lines)]
             odd = _needs_python(TextChunk(lines.buffers()[2][:size].to_pybytes(), 0, len(lines)))
+        if pattern := _match_other_spellings(self.paths[name] for name in kinds):
+            odd |= mask(pc.match_substring_regex(lines, pattern))
         self._parse_slowly(block, where(lines, odd), numbers[odd], kinds, records)
         pieces = [(where(lines, ~odd) if odd.any() else lines, numbers[~odd])]
         while pieces:
@@ -154,9 +193,9 @@ class JsonParser(Parser):
     def _parse_quickly(
         self, lines: pa.Array, kinds: dict[str, pa.DataType]
     ) -> list[pa.Array] | None:
-        paths = [self.paths[name][0] for name in kinds]
+        paths = [self.paths[name] for name in kinds]
         fields = _nested(list(zip(paths, kinds.values(), strict=True)))
-        if not len(lines) or fields is None or any(len(self.paths[name]) > 1 for name in kinds):
+        if not len(lines) or fields is None:
             return None
         offsets = np.frombuffer(lines.buffers()[1], np.int32)
         start, stop = offsets[lines.offset], offsets[lines.offset + len(lines)]
@@ -188,14 +227,13 @@ class JsonParser(Parser):
     ) -> None:
         """Add these lines to `records`, and leave in `kinds` the types that are likely next."""
         groups: dict[tuple[pa.DataType, ...], list[tuple[Any, ...]]] = defaultdict(list)
-        paths = [self.paths[name] for name in kinds]
         for number, line in zip(numbers.tolist(), lines.cast(pa.binary()).to_pylist(), strict=True):
             try:
                 record = values.load_object(line)
             except ValueError as error:
                 records.malformed.append(block.malformed(number, str(error)))
                 continue
-            cells = [values.typed(values.value_at(record, places)) for places in paths]
+            cells = [values.typed(values.value_at(record, name)) for name in kinds]
             types = tuple(
                 _fitted(value, kind, usual)
                 for (value, kind), usual in zip(cells, kinds.values(), strict=True)
@@ -214,7 +252,7 @@ def json_parser(text: TextFile, sample: TextChunk) -> JsonParser:
     """A parser that knows the fields of the first lines."""
     lines, numbers = sample.filled_lines()
     parser = JsonParser()
-    parser.learn(lines[:_SAMPLE_LINES].to_pylist())
+    parser.sparse_names = parser.learn(lines[:_SAMPLE_LINES].to_pylist())
     first = lines[0].as_py()
     is_array = re.match(r"\[\s*\{", first) and not parser.schema.names
     if first in ("{", "[") or is_array:
@@ -223,6 +261,7 @@ def json_parser(text: TextFile, sample: TextChunk) -> JsonParser:
             f"convert it, as with jq -c '{'.' if first == '{' else '.[]'}'"
         )
     parser.may_grow = len(lines) > _SAMPLE_LINES or text.packed or text.file.size > len(sample.data)
+    parser.may_grow |= len(parser.paths) > MAX_FIELDS
     if not parser.schema.names:
         try:
             values.load_object(first.encode())
@@ -264,6 +303,20 @@ def _needs_python(block: TextChunk) -> NDArray[np.bool_]:
         lone = r"(?i)(?:^|[^\\].{5}|\\[^u].{4}|\\u[^d].{3}|\\ud[^89ab]..|^.{0,5})\\ud[c-f]"
         odd |= mask(pc.match_substring_regex(block.lines, lone))
     return np.asarray(odd)
+
+
+def _match_other_spellings(paths: Iterable[Path]) -> str:
+    """Return a pattern for the lines that may hold these fields with other dots in their keys.
+
+    Arrow follows one path to a field. Any other has a key that starts alike and ends elsewhere.
+    """
+    keys = set()
+    for path in paths:
+        for depth, key in enumerate(path):
+            parts = ".".join(path[depth:]).split(".", values.MAX_DEPTH)
+            keys |= {".".join(parts[:count]) for count in range(1, len(parts) + 1)} - {key}
+    written = {json.dumps(key, ensure_ascii=plain) for key in keys for plain in (False, True)}
+    return "|".join([*map(re.escape, sorted(written)), r"\\u002[eE]"]) if keys else ""
 
 
 def _nested(leaves: list[tuple[Path, pa.DataType]]) -> list[pa.Field] | None:

@@ -34,6 +34,7 @@ class MessageParser:
         """A column may have a type. Each message must have a value in those that are `required`."""
         self._declared, self._required = columns, required
         self._parser = JsonParser()
+        self._parser.offer(list(columns))
         self._parser.kinds = {
             name: NULL if kind is None else kind for name, kind in columns.items()
         }
@@ -49,10 +50,6 @@ class MessageParser:
                 b"" if n in faults else m.replace(b"\n", b"\t") for n, m in enumerate(messages)
             )
             data = b"\n".join([*lines, b""])
-        for name in self._declared:
-            # A key may have dots of its own.
-            is_key = "." in name and f'"{name}"'.encode() in data
-            self._parser.paths[name] = [tuple(name.split(".")), *[(name,)] * is_key]
         found = self._parser.parse(_Messages(data, -1, len(messages)), list(self._declared))
         faults |= {bad.line: bad.cause for bad in found.malformed}
         groups = [self._checked(group, faults) for group in found.groups]

@@ -45,7 +45,8 @@ _TAKES = {
     TEXT: _NULL | _TEXT | _ESCAPED,
 }
 # A row of the table of fields. Row 0 is the line's object, `_NEXT` chains a bucket, and
-# `_SAME` is the row that stands for all spellings of a key.
+# `_SAME` is the row that stands for all spellings of a key. `_ACCEPTED` is 0 for a field that is
+# known only as an object.
 _PARENT, _KEY, _SIZE, _SLOT, _ACCEPTED, _NEXT, _SAME = range(7)
 _NONE, _IN_LIST = -1, -2
 _BUCKETS = 1 << 10
@@ -78,23 +79,35 @@ def scan_lines(
 def _fields(
     wanted: Sequence[tuple[Path, pa.DataType]], known: Sequence[Path]
 ) -> tuple[Array, Array, Array]:
-    """The paths as a tree whose nodes are found by hash: its rows, keys and buckets."""
+    """The paths as a graph whose nodes are found by hash: its rows, keys and buckets.
+
+    The keys "a.b", and "b" inside "a", lead to the same node.
+    """
     nodes: dict[Path, int] = {(): 0}
     rows, keys = [[_NONE, 0, 0, _NONE, 0, _NONE, 0]], bytearray()
     buckets = np.full(_BUCKETS, _NONE, np.int64)
-    for path in (*(path for path, _ in wanted), *known):
-        for depth in range(1, len(path) + 1):
-            if path[:depth] not in nodes:
-                parent, name = nodes[path[: depth - 1]], path[depth - 1]
-                node = nodes[path[:depth]] = len(rows)
-                for written in {json.dumps(name, ensure_ascii=plain) for plain in (False, True)}:
-                    key = written.encode()
-                    bucket = _bucket.py_func(parent, len(key) - 2, key[1], key[-2])  # type: ignore[attr-defined]
-                    rows.append([parent, len(keys), len(key) - 2, _NONE, 0, buckets[bucket], node])
-                    buckets[bucket] = len(rows) - 1
-                    keys += key[1:-1]
+
+    def add_key(parent: int, name: str, node: int) -> None:
+        for written in {json.dumps(name, ensure_ascii=plain) for plain in (False, True)}:
+            key = written.encode()
+            bucket = _bucket.py_func(parent, len(key) - 2, key[1], key[-2])  # type: ignore[attr-defined]
+            rows.append([parent, len(keys), len(key) - 2, _NONE, 0, buckets[bucket], node])
+            buckets[bucket] = len(rows) - 1
+            keys.extend(key[1:-1])
+
+    def add_field(path: Path) -> list[int]:
+        parts = tuple(".".join(path).split(".", MAX_DEPTH))
+        for depth in range(1, len(parts) + 1):
+            if parts[:depth] not in nodes:
+                node = nodes[parts[:depth]] = len(rows)
+                for above in range(depth):
+                    add_key(nodes[parts[:above]], ".".join(parts[above:depth]), node)
+        return rows[nodes[parts]]
+
+    for path in known:
+        add_field(path)[_ACCEPTED] = _NULL
     for slot, (path, kind) in enumerate(wanted):
-        rows[nodes[path]][_SLOT : _ACCEPTED + 1] = slot, _TAKES[kind]
+        add_field(path)[_SLOT : _ACCEPTED + 1] = slot, _TAKES[kind]
     return np.array(rows, np.int64), np.frombuffer(bytes(keys), np.uint8), buckets
 
 
@@ -298,6 +311,8 @@ def _scan(
                     break
                 slot = fields[field, _SLOT]
                 spans[slot, row, 0], spans[slot, row, 1], spans[slot, row, 2] = start, stop, kind
+            elif field > 0 and not fields[field, _ACCEPTED] and byte != _OPEN and kind != _NULL:
+                novel[line] = True
             if byte | _LOWER == _OPEN:
                 if depth == MAX_DEPTH:
                     break

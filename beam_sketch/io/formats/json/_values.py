@@ -58,15 +58,18 @@ def leaves(value: dict[str, Any], above: Path = ()) -> Iterator[tuple[Path, Any]
             yield (*above, key), item
 
 
-def value_at(value: Any, paths: Iterable[Path]) -> Any:
-    """The value at the first of these paths that has one."""
-    for path in paths:
-        found = value
-        for key in path:
-            found = found.get(key) if isinstance(found, dict) else None
-        if found is not None:
-            return found
-    return None
+def value_at(record: dict[str, Any], name: str) -> Any:
+    """Return the value of a field, each of whose dots may be a nesting or part of a key.
+
+    Where a line has the field in several ways, the one that is nested soonest counts.
+    """
+    dot = name.find(".")
+    while dot >= 0:
+        inner = record.get(name[:dot])
+        if isinstance(inner, dict) and (value := value_at(inner, name[dot + 1 :])) is not None:
+            return value
+        dot = name.find(".", dot + 1)
+    return record.get(name)
 
 
 def typed(value: Any) -> tuple[Any, pa.DataType]:

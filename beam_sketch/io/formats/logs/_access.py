@@ -40,14 +40,38 @@ def looks_like_access_log(lines: pa.Array) -> bool:
 
 
 class AccessLogParser(Parser):
+    may_grow = True
+
     def __init__(self, sample: TextChunk, expected: Sequence[str]) -> None:
-        """A host and further fields are columns if the first lines have them, or on request."""
+        """A host and further fields are columns if some line has them, or on request."""
         self.schema = pa.schema([(name, pa.string()) for name in _NAMES])
-        lines = sample.filled_lines()[0][:_SAMPLE_LINES]
+        self._learn(sample.filled_lines()[0][:_SAMPLE_LINES])
+        self._add(expected)
+
+    @property
+    def sparse_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self.schema.names[len(_NAMES) :])
+
+    def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:
+        if wanted is None:
+            lines = block.filled_lines()[0]
+            self._learn(where(lines, ~matches(lines, self._known_shape())))
+
+    def _known_shape(self) -> str:
+        """Return a pattern for the lines that surely bring no new column."""
+        extras = sum(name.startswith("extra") for name in self.schema.names)
+        host = r"(?:[^ ,]+ )?" if "host" in self.schema.names else ""
+        return (
+            rf'{host}[^ ]+ [^ ]+ [^ ]+ \[[^\]]+\] "{_TEXT}" [^ ]+ [^ ]+ "{_TEXT}" "{_TEXT}"'
+            rf"(?: +{_EXTRA}){{0,{extras}}}"
+        )
+
+    def _learn(self, lines: pa.Array) -> None:
+        lines = where(lines, ~mask(pc.match_substring_regex(lines, _NO_CLIENT)))
         found = _by_name(pc.extract_regex(lines, f"^{_capturing(_LINE, ('host', *_AFTER))}$"))
         most = pc.max(pc.count_substring_regex(_after(found), _EXTRA)).as_py() or 0
         host = ["host"] if pc.any(pc.not_equal(found["host"], "")).as_py() else []
-        self._add([*host, *(f"extra{n + 1}" for n in range(min(most, 99))), *expected])
+        self._add([*host, *(f"extra{n + 1}" for n in range(min(most, 99)))])
 
     def inherit(self, other: Parser) -> None:
         if isinstance(other, AccessLogParser):
@@ -72,7 +96,10 @@ class AccessLogParser(Parser):
             found[name] = _extra(_after(found), int(name.removeprefix("extra")))
         cause = "the line is not in the common or combined log format"
         malformed = [block.malformed(number, cause) for number in numbers[~good].tolist()]
-        arrays = [if_else(pc.equal(found[name], ""), None, found[name]) for name in columns]
+        arrays = [
+            if_else(pc.is_in(found[name], pa.array(["", "-"])), None, found[name])
+            for name in columns
+        ]
         return Records([NumberedColumns(arrays, numbers[good])], malformed)
 
 

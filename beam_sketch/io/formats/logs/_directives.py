@@ -6,11 +6,13 @@ piece.
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from beam_sketch.core._arrow import if_else
 from beam_sketch.io._reader import NumberedColumns
 from beam_sketch.io.formats.csv._dialect import Dialect
 from beam_sketch.io.formats.csv._table import CsvParser
@@ -18,6 +20,7 @@ from beam_sketch.io.formats.text._text_file import TextChunk
 from beam_sketch.io.formats.text._text_reader import Parser, Records
 
 _FIELDS = re.compile(rb"#(?:[Ff]ields:[ \t]*|fields\t)(\S[^\n]*)")
+_MARK = re.compile(rb"#(unset|empty)_field[ \t]([^\n]*)")
 
 
 def looks_like_directive_log(sample: TextChunk) -> bool:
@@ -32,18 +35,23 @@ class DirectiveLogParser(Parser):
         self.file = file
         self.schema = pa.schema([])
         self._fields = b""  # The directive in force.
+        # How a value that is unset or empty is written. Only Zeek can declare another way.
+        self._marks = {b"unset": "-"}
         self.learn_from(sample, None)
 
     def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:
         for line in _directives(block):
             if fields := _FIELDS.match(block.data, block.starts[line]):
-                self._add(_names(fields[1]))
+                self.offer(_names(fields[1]))
 
     def inherit(self, other: Parser) -> None:
         if isinstance(other, DirectiveLogParser):
-            self._add(other.schema.names)
+            self.offer(other.schema.names)
 
-    def _add(self, names: Iterable[str]) -> None:
+    def without_columns(self) -> "DirectiveLogParser":
+        return DirectiveLogParser(TextChunk(b"", 0, 0), self.file)
+
+    def offer(self, names: Sequence[str]) -> None:
         known = {name.casefold(): name for name in self.schema.names}
         for name in names:
             known.setdefault(name.casefold(), name)
@@ -62,6 +70,8 @@ class DirectiveLogParser(Parser):
                 )
             if fields := _FIELDS.match(block.data, block.starts[line]):
                 self._fields = fields[0]
+            elif mark := _MARK.match(block.data, block.starts[line]):
+                self._marks = self._marks | {mark[1]: mark[2].decode()}
             first = line + 1
         return records
 
@@ -93,7 +103,9 @@ class DirectiveLogParser(Parser):
         found = CsvParser(dialect, self.file).parse(rows, [own[n.casefold()] for n in present])
         records.malformed.extend(found.malformed)
         for arrays, numbers in found.groups:
-            read = dict(zip(present, arrays, strict=True))
+            marks = pa.array(self._marks.values(), pa.string())
+            unmarked = (if_else(pc.is_in(array, marks), None, array) for array in arrays)
+            read = dict(zip(present, unmarked, strict=True))
             nulls = pa.nulls(len(numbers), pa.string())
             records.groups.append(NumberedColumns([read.get(n, nulls) for n in columns], numbers))
 

@@ -86,7 +86,7 @@ class TextChunk:
 @dataclass(frozen=True)
 class TextFile:
     file: InputFile
-    encoding: str | None
+    encoding: str
     packed: bool
     carriage_returns: bool  # Lines end in a bare CR, as Excel for the Mac once wrote them.
     skipped_lines: int = 0
@@ -94,7 +94,7 @@ class TextFile:
     @classmethod
     def starting(cls, file: InputFile, head: bytes, packed: bool, stated: str | None) -> "TextFile":
         encoding = find_encoding(head, stated, file.name)
-        text = head.decode(encoding or "utf-8", "replace")
+        text = head.decode(encoding, "replace")
         bare = "\r" in text and len(re.findall(r"\r(?![\r\n])", text)) > text.count("\n")
         return cls(file, encoding, packed, bare)
 
@@ -147,7 +147,7 @@ class TextFile:
             data, count = data.rstrip(b"\x1a") + b"\n", count + 1
         if not data.isascii():
             encoding = self.encoding if is_bytewise(self.encoding) else "utf-8"
-            data = to_utf8(data, encoding, self.file.name)
+            data = to_utf8(data, encoding)
             if codecs.BOM_UTF8[:1] in data:  # Files that were joined have marks on later lines.
                 data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
         if not keep_returns and b"\r" in data:
@@ -158,7 +158,7 @@ class TextFile:
         """Pieces of the text, and the line feeds in each."""
         decoder = None
         if not is_bytewise(self.encoding):
-            decoder = codecs.getincrementaldecoder(str(self.encoding))(MARK_ERRORS)
+            decoder = codecs.getincrementaldecoder(self.encoding)(MARK_ERRORS)
         seeks_freely = self.splittable and is_local(self.file.path)
         with open_unpacked(self.file) as (stream, _, _):
             if split.start:

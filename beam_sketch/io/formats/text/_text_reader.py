@@ -10,17 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._arrow import where
-from beam_sketch.core._warnings import warn_once
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._source import has_column
 from beam_sketch.io._reader import Malformed, NumberedColumns, Split
+from beam_sketch.io.formats.text._encoding import explain_undecodable
 from beam_sketch.io.formats.text._text_file import TextChunk, TextFile
 
 SPLIT_BYTES = 64 << 20
 
 
-def warn_of_unread(file: str, name: str) -> None:
-    warn_once(
-        f"{file} has the column {name!r}, which is left out because it comes too late in the "
-        "input; ask for it by name, from this file, to read it"
+def late_column_error(file: str, name: str) -> InputError:
+    """Make the refusal of a column that turns up after the columns of the job were settled."""
+    return InputError(
+        f"{file} has the column {name!r}, which comes too late in the input to be found; name the "
+        "columns to read, and give this one in optional_columns (--optional-columns) if you need it"
     )
 
 
@@ -41,12 +44,23 @@ class Parser(abc.ABC):
         False  # Whether a line changes how later ones read, so that none can be skipped.
     )
     may_grow = False  # Whether lines beyond those that it has seen may bring more columns.
+    sparse_names: tuple[str, ...] = ()  # The columns that some of the first lines lack.
 
     def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:  # noqa: B027
         """Add the columns that these lines bring: at least those wanted, or else all."""
 
     def inherit(self, other: "Parser") -> None:  # noqa: B027
         """Offer the columns of another file too, if later lines of this one might have them."""
+
+    def offer(self, names: Sequence[str]) -> None:  # noqa: B027
+        """Offer these columns too, if later lines might have them."""
+
+    def without_columns(self) -> "Parser":
+        """Return a parser of this format that has yet to learn the columns that may come late."""
+        return self
+
+    def check_all_known(self, file: str) -> None:  # noqa: B027
+        """Refuse to read all columns if some were left out for their number."""
 
     def for_reading(self) -> "Parser":
         """A parser for one pass over the file."""
@@ -64,7 +78,7 @@ class Parser(abc.ABC):
 class TextReader:
     text: TextFile
     parser: Parser
-    watchful: bool = False  # Whether to warn of fields that turn up too late to be columns.
+    watchful: bool = False  # Whether to refuse fields that turn up too late to be columns.
 
     @property
     def schema(self) -> pa.Schema:
@@ -97,7 +111,8 @@ class TextReader:
         for raw in self.text.raw_blocks(split, self.parser.whole):
             block = self.text.decoded(raw, self.parser.reads_returns)
             records = parser.parse(block, columns)
-            watchful = watchful and not self._warned_of_late_field(block)
+            if watchful:
+                self._refuse_late_fields(block)
             undecodable = self._undecodable(block, records)
             malformed = {row.line: row for row in (*records.malformed, *undecodable)}
             yield from sorted(malformed.values())
@@ -113,13 +128,21 @@ class TextReader:
                     )
                 yield rows
 
-    def _warned_of_late_field(self, block: TextChunk) -> bool:
+    def search_for(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Look through the file for these columns, and return those that no line has."""
+        learner, absent = self.parser.without_columns(), tuple(names)
+        for raw in self.text.raw_blocks(Split(), len) if self.parser.may_grow else ():
+            learner.learn_from(self.text.decoded(raw), absent)
+            absent = tuple(name for name in absent if not has_column(name, learner.schema.names))
+            if not absent:
+                break
+        return absent
+
+    def _refuse_late_fields(self, block: TextChunk) -> None:
         learner, known = copy.deepcopy(self.parser), set(self.schema.names)
         learner.learn_from(block, None)
-        late = [name for name in learner.schema.names if name not in known]
-        if late:
-            warn_of_unread(self.text.file.name, late[0])
-        return bool(late)
+        for name in (name for name in learner.schema.names if name not in known):
+            raise late_column_error(self.text.file.name, name)
 
     def _undecodable(self, block: TextChunk, records: Records) -> list[Malformed]:
         if b"\0" not in block.data:
@@ -130,9 +153,6 @@ class TextReader:
             bad = np.array([row.line for row in records.malformed], np.int64)
             firsts = np.sort(np.concatenate([bad, *(rows.numbers for rows in records.groups)]))
             lines = np.unique(firsts[np.searchsorted(firsts, lines, "right") - 1])
-        cause = (
-            f"the line holds a NUL, or bytes that are not {self.text.encoding or 'utf-8'}; "
-            "if the file is in another encoding, set encoding (--encoding)"
-        )
+        cause = explain_undecodable(self.text.encoding)
         found = [block.malformed(line, cause) for line in lines.tolist()]
         return [row._replace(text=row.text.replace("\0", "\ufffd")) for row in found]
