@@ -151,6 +151,11 @@ class Keys:
         return frozen(self._hashes)
 
     @property
+    def held(self) -> "pa.Array | Array | tuple[Keys, ...]":
+        """The values as they are held: an Arrow column, Python objects, or a tuple key's parts."""
+        return self._selected()
+
+    @property
     def is_nested(self) -> bool:
         """Whether it is an Arrow column of lists or structs, which was passed on as it was."""
         return isinstance(self._values, pa.Array) and pa.types.is_nested(self._values.type)

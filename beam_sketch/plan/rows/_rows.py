@@ -38,6 +38,8 @@ class Needs:
     pair_column: str | None = None
     # Columns of keys in which 7 and "7" count as one value.
     by_spelling: tuple[str, ...] = ()
+    # Whether the question itself tells markers such as NA from the values of its `raw` columns.
+    reads_markers: bool = False
 
     @property
     def numeric(self) -> tuple[str, ...]:
