@@ -12,6 +12,7 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._parameters import error_output
 from beam_sketch.core._public import public
 from beam_sketch.engines.beam._coders import register_batch_coder
+from beam_sketch.engines.beam._files import files_of
 from beam_sketch.engines.beam._identity import Reader, signed
 from beam_sketch.engines.beam._internals import label_of, schema_hint
 from beam_sketch.engines.beam._runners import prepare
@@ -120,6 +121,7 @@ class ReadBatches(beam.PTransform):
         return self._source
 
     def expand(self, begin: Any) -> Any:
+        files_of(begin.pipeline).add_inputs(file.path for file in self._source.files)
         files = [file.name for file in self._source.files]
         batches, errors = read_tasks(_plan(begin, self._source), files, bool(self._error_output))
         setattr(batches, _SOURCE, self._source)

@@ -9,6 +9,7 @@ import apache_beam as beam
 from beam_sketch.core._errors import InputError, SketchError
 from beam_sketch.core._parameters import error_output
 from beam_sketch.core._public import public
+from beam_sketch.engines.beam._files import files_of
 from beam_sketch.engines.beam._read import MAIN, error_row, read_tasks, split_errors, tasks_of
 from beam_sketch.io._file_source import Layout
 from beam_sketch.io._options import (
@@ -18,6 +19,7 @@ from beam_sketch.io._options import (
     name_list,
 )
 from beam_sketch.io._paths import InputFile, describe_file, find_files, first_line
+from beam_sketch.io.output._targets import JobFiles
 from beam_sketch.io.shaping._inputs import OneFile
 from beam_sketch.io.shaping._shaping import Conditions, Derived, Shaping, checked_reading
 from beam_sketch.io.shaping._steps import Steps
@@ -101,6 +103,8 @@ class ReadAllBatches(beam.PTransform):
     def expand(self, paths: Any) -> Any:
         divert = self._error_output is not None
         split = beam.ParDo(_Split(self._columns, self._options, self._shaping, divert))
+        # ParDo has copied its DoFn. It is pickled again when the pipeline runs, with all outputs.
+        split.fn.job_files = files_of(paths.pipeline)
         tasks, unopened = split_errors(paths, "Split", split, bytes)
         batches, malformed = read_tasks(tasks | "Spread" >> beam.Reshuffle(), None, divert)
         if not divert:
@@ -118,6 +122,7 @@ class _Split(beam.DoFn):
         shaping: Shaping | None,
         divert: bool,
     ) -> None:
+        self.job_files = JobFiles()
         self._shaping = shaping
         self._columns, self._options, self._divert = columns, options, divert
 
@@ -130,6 +135,7 @@ class _Split(beam.DoFn):
         except SketchError as error:
             yield self._failed(str(path), error)
             return
+        self.job_files.check_inputs(file.path for file in files)
         for file in files:
             try:
                 yield from list(self._tasks(file))
@@ -152,7 +158,8 @@ class _Split(beam.DoFn):
 
 def _files(path: Any, is_match: bool) -> list[InputFile]:
     if not isinstance(path, str | os.PathLike) or path == "-":
-        raise InputError(f"expected a path, a match or a row with the field path, not {path!r:.60}")
+        given = "standard input" if isinstance(path, str) else f"a {type(path).__name__}"
+        raise InputError(f"expected a path, a match or a row with the field path, not {given}")
     name = os.fspath(path)
     if not is_match:
         return find_files([name])
