@@ -42,6 +42,7 @@ def ask_in_plan_2(table):
     return ask_in_plan_1(table) | {
         "scores": flink.independence(table, "key,colour", sample_size=10, **WINDOW),
         "cubes": flink.subcubes(table, "key,colour", gamma=0.1, **sliding),
+        "changes": flink.spikes(table, "key", **WINDOW),
         "local_days": flink.top(table, "key", **local_days),
     }
 

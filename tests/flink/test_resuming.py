@@ -243,8 +243,7 @@ def assert_resumed_whole(job):
     for name, exact in (("uniques", seconds), ("totals", by_window("shop"))):
         assert counted(job.written(name), "window_start", "shop") == exact
     truth.assert_right("patterns", job.written("patterns"), "windowed")
-    rises = {row["item"]: row["after"] for row in job.written("days") if row["after"]}
-    assert rises == Counter(row["key"] for row in ROWS) and not job.written("errors")
+    assert not job.written("errors")
 
 
 def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, cluster, tmp_path):
@@ -259,6 +258,8 @@ def test_a_savepoint_of_plan_1_resumes_with_its_setting_and_fails_without(job, c
 
     job.start(ask, **resume, **{"beam-sketch.plan": "1"})
     assert_resumed_whole(job)
+    rises = {row["item"]: row["after"] for row in job.written("days") if row["after"]}
+    assert rises == Counter(row["key"] for row in ROWS)
 
 
 def test_a_savepoint_of_plan_2_resumes_with_no_setting(job, cluster, tmp_path):
@@ -273,3 +274,5 @@ def test_a_savepoint_of_plan_2_resumes_with_no_setting(job, cluster, tmp_path):
     ]
     truth.assert_right("subcubes", cubes, "grouped, sliding")
     assert counted(job.written("local_days"), "item") == Counter((row["key"],) for row in ROWS)
+    changes = [row for row in job.written("changes") if row["after"]]
+    assert truth.changes_in(changes) == truth.spikes_of("windowed")
