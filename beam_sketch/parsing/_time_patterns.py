@@ -19,6 +19,8 @@ from beam_sketch.parsing._numbers import mask
 
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST, EXCEL = "day-first", "month-first", "year-first", "excel"
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # What 64 bits of nanoseconds hold.
+# The time_format of days that are counted from 1970.
+DAYS = "days"
 SECOND = 10**9
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

@@ -6,7 +6,7 @@ A value is read the same whatever else is in its batch. What a value cannot tell
 
 import datetime as dt
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core._arrow import if_else, where
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.core.times._zones import to_utc
+from beam_sketch.core.times._zones import repeated_times, to_utc
 from beam_sketch.parsing import _time_patterns as patterns
 from beam_sketch.parsing._numbers import (
     INFERENCE_ROWS,
@@ -33,6 +33,7 @@ from beam_sketch.parsing._numbers import (
 )
 from beam_sketch.parsing._time_patterns import (
     DAY_FIRST,
+    DAYS,
     EXCEL,
     MONTH_FIRST,
     SECOND,
@@ -43,9 +44,17 @@ from beam_sketch.parsing._time_patterns import (
 
 _UNITS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 _ORDERS = (DAY_FIRST, MONTH_FIRST)
-_NAMED = (*_UNITS, *_ORDERS, YEAR_FIRST, EXCEL)
+_NAMED = (*_UNITS, *_ORDERS, YEAR_FIRST, EXCEL, DAYS)
 _OPTION = "time_format (--time-format)"
 _YEARS = f"the years {patterns.FIRST_YEAR} to {patterns.LAST_YEAR}"
+NO_UNIT = (
+    f"does not tell its unit; set {_OPTION} to s, ms, us, ns, days, excel or a strptime format"
+)
+_REPEATED = (
+    "is a time that the clocks repeat in {}, so its order or window is in doubt; write the times "
+    "with their offset, as in 02:30+01:00, or set such rows aside with error_handling "
+    "(--on-error skip)"
+)
 _EARLIEST, _LATEST = (
     int(np.datetime64(str(year), "s").astype(np.int64))
     for year in (patterns.FIRST_YEAR, patterns.LAST_YEAR + 1)
@@ -58,18 +67,23 @@ _DAY_AND_MONTH = r"\d\d?[-/.] ?\d\d?[-/.] ?\d\d(?:\d\d)?(?:\D.*)?"
 _NO_YEAR = r"(?:[a-zA-Z]{3,9} +\d\d?|\d\d?[- ][a-zA-Z]{3,9}|\d\d?[-/.]\d\d?) +\d\d?:\d\d[\d:.,]*"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(Z|[-+][\d:]+)?)?")
 
+# Given both instants of each time that the clocks repeat, it flags those that must be told apart.
+TellsApart = Callable[[NDArray[np.int64], NDArray[np.int64]], NDArray[np.bool_]]
+
 
 def parse_times(
     column: pa.Array,
     time_format: str | None = None,
     timezone: str | None = None,
     since: dt.date | None = None,
+    tells_apart: TellsApart | None = None,
 ) -> Parsed:
     """Read timestamps, dates, epoch numbers or text as int64 nanoseconds in UTC.
 
     `timezone` applies to the values that carry no zone; without it they are UTC. A time that the
-    clocks skip in spring is bad, and one that they repeat in autumn means its first occurrence.
-    Times that name no year lie in the twelve months from `since`.
+    clocks skip in spring is bad, and so is one that they repeat in autumn if `tells_apart` flags
+    it. Otherwise that means its first occurrence. Times that name no year lie in the twelve months
+    from `since`.
 
     >>> parse_times(pa.array(["1970-01-01 01:00:01+01:00", "1 Jan 1970 00:00:02"])).values
     array([1000000000, 2000000000])
@@ -79,34 +93,38 @@ def parse_times(
     if pa.types.is_null(kind):
         return parse_numbers(column)
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return _finish(column, _from_timestamps(column), nulls(column), None, timezone)
+        return _finish(column, _from_timestamps(column), nulls(column), None, timezone, tells_apart)
+    if time_format == DAYS:
+        days = parse_numbers(column)
+        clock = _from_serials(days.values + float(_SERIAL_1970))
+        clock.valid[list(days.bad)] = False
+        return _finish(column, clock, days.missing, time_format, timezone, tells_apart)
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         numbers = parse_numbers(column)
         if _is_strptime(time_format) or time_format == YEAR_FIRST:
             digits = pa.array(numbers.values, mask=numbers.missing).cast(pa.string())
             spelling = "%y%m%d" if time_format == YEAR_FIRST else str(time_format)
-            return parse_times(
-                patterns.with_lost_zeros(digits, spelling), time_format, timezone, since
-            )
+            digits = patterns.with_lost_zeros(digits, spelling)
+            return parse_times(digits, time_format, timezone, since, tells_apart)
         if time_format == EXCEL:
             clock = _from_serials(numbers.values)
         else:
             clock = _from_numbers(numbers.values, time_format)
         clock.valid[list(numbers.bad)] = False
-        return _finish(column, clock, numbers.missing, time_format, timezone)
+        return _finish(column, clock, numbers.missing, time_format, timezone, tells_apart)
     if pa.types.is_decimal(kind):
         column = column.cast(pa.string())
     elif not is_text(kind):
         return all_bad(column, "a time")
 
     if quick := _from_uniform_text(column, time_format):
-        return _finish(column, quick, nulls(column), time_format, timezone)
+        return _finish(column, quick, nulls(column), time_format, timezone, tells_apart)
     # Patterns cost a microsecond a value, and times repeat.
     encoded = column.dictionary_encode(null_encoding="encode")
     text, rows = tidy(encoded.dictionary), encoded.indices.to_numpy()
     clock = Clock(*(part[rows] for part in _from_text(text, time_format, since)))
     missing = mask(text.is_null())[rows] if text.null_count else None
-    return _finish(column, clock, missing, time_format, timezone)
+    return _finish(column, clock, missing, time_format, timezone, tells_apart)
 
 
 def infer_time_format(columns: Iterable[pa.Array]) -> str | None:
@@ -159,6 +177,7 @@ def _finish(
     missing: NDArray[np.bool_] | None,
     time_format: str | None,
     timezone: str | None,
+    tells_apart: TellsApart | None,
 ) -> Parsed:
     present = np.ones(len(column), np.bool_) if missing is None else ~missing
     unread, usable = present & ~clock.valid, present & clock.valid
@@ -168,14 +187,33 @@ def _finish(
         bad = causes(column, unread, lambda value: _why_not(value.strip(), time_format))
     nanos = clock.nanos if usable.all() else np.where(usable, clock.nanos, 0)
     if timezone is not None and (local := usable & ~clock.zoned).any():
-        nanos, skipped = nanos.copy(), np.zeros(len(column), np.bool_)
-        nanos[local], skipped[local] = _to_utc(nanos[local], timezone)
+        wall, nanos, skipped = nanos[local], nanos.copy(), np.zeros(len(column), np.bool_)
+        instants, skipped[local] = _to_utc(wall, timezone)
+        nanos[local] = instants
+        if tells_apart is not None:
+            repeated = np.zeros(len(column), np.bool_)
+            repeated[local] = _find_ambiguous(wall, instants, timezone, tells_apart)
+            nanos[repeated] = 0
+            bad |= causes(column, repeated, lambda _: _REPEATED.format(timezone))
         nanos[skipped] = 0
         bad |= causes(column, skipped, lambda _: f"is a time that the clocks skip in {timezone}")
     return Parsed(nanos, missing, dict(sorted(bad.items())))
 
 
+def _find_ambiguous(
+    wall: NDArray[np.int64], instants: NDArray[np.int64], timezone: str, tells_apart: TellsApart
+) -> NDArray[np.bool_]:
+    """Flag the times that the clocks repeat, where it matters which occurrence is meant."""
+    rows, later = repeated_times(wall, timezone)
+    ambiguous = np.zeros(len(wall), np.bool_)
+    # Where the clocks repeat midnight, a bare date means the first moment of its day.
+    ambiguous[rows] = tells_apart(instants[rows], later) & (wall[rows] % (86400 * SECOND) != 0)
+    return ambiguous
+
+
 def _why_not(value: str, time_format: str | None) -> str:
+    if time_format == DAYS:
+        return f"is not a number of days since 1970, from March 1900 to {patterns.LAST_YEAR}"
     if time_format in _UNITS:
         return f"is not a number of {time_format} since 1970 within {_YEARS}"
     if _is_strptime(time_format):
@@ -192,7 +230,7 @@ def _why_not(value: str, time_format: str | None) -> str:
     if re.fullmatch(r"\d\d?:\d\d(?::[\d.,]+)?(?: ?[aApP][mM])?", value):
         return "is a time of day alone; name the date's column too, as in --time Date,Time"
     if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", value) and value.count(".") < 2:
-        return f"does not tell its unit; set {_OPTION} to s, ms, us, ns or a strptime format"
+        return NO_UNIT
     if re.fullmatch(_DAY_AND_MONTH, value):
         if time_format is not None:
             return f"is not a valid {time_format} date and time"

@@ -3,8 +3,9 @@
 import dataclasses
 import datetime as dt
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +14,41 @@ from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import names
 from beam_sketch.core._source import FILE_KEY, POSITION, Source, find_column, has_column
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.parsing._joined_times import joined_times
-from beam_sketch.parsing._numbers import Parsed
-from beam_sketch.parsing._time_hints import are_ticks, ticks_warning
-from beam_sketch.parsing._times import check_time_options, infer_time_format, parse_times
+from beam_sketch.parsing._numbers import INFERENCE_ROWS, Parsed, causes, parse_numbers
+from beam_sketch.parsing._time_hints import (
+    NEAR_THE_START,
+    are_ticks,
+    doubt_about_dates,
+    doubt_about_order,
+)
+from beam_sketch.parsing._times import NO_UNIT, check_time_options, infer_time_format, parse_times
 from beam_sketch.parsing._yearless import ANY_YEAR, first_day, year_asked
+
+
+class NumberedTiles(Protocol):
+    def number(self, nanos: Array) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeUse:
+    """What a job takes from its times, which decides how much doubt about them it can bear."""
+
+    # Whether they put events in order.
+    orders: bool = False
+    # Whether their dates or distances matter: for windows, a span, an expression or a result.
+    dates: bool = True
+    # Whether the job's lengths are seconds, such as 60 or '10s', and shorter than a day.
+    in_seconds: bool = False
+    # Whether they put rows in windows; and the tiles of those, unless each instant may be one.
+    windows: bool = False
+    tiles: NumberedTiles | None = None
+
+    def tells_apart(self, earlier: Array, later: Array) -> Array:
+        """Flag the pairs of instants for which the job may give different answers."""
+        if self.orders or self.tiles is None:
+            return np.ones(len(earlier), bool)
+        return np.asarray(self.tiles.number(earlier) != self.tiles.number(later))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +62,9 @@ class Timing:
     since: dt.date | None = None
     # Whether `since` is known, and not just its year.
     month_known: bool = False
-    # Whether the input has been looked at, so that no batch need be.
-    looked_at: bool = False
+    use: TimeUse = TimeUse()
+    # In a column of only small numbers, those below this count seconds, and the others are bad.
+    ticks_below: float = math.inf
 
     @classmethod
     def asked(
@@ -60,43 +91,85 @@ class Timing:
         whole = len(self.columns) > 1 and has_column(self.name, known)
         return dataclasses.replace(self, columns=(self.name,)) if whole else self
 
-    def settled(self, source: Source | None) -> Self:
-        """With what the values cannot tell one by one, so that all batches are read alike."""
-        since, time_format = self.since, self.time_format
-        if source is None:
-            if since is not None and not self.month_known:
-                warn_once(
-                    f"these rows cannot be read ahead, so all times without a year are put in "
-                    f"{since.year}; if they pass New Year, name the first month in year, as in "
-                    f"{since.year}-12"
-                )
-            return self
+    def settled(self, source: Source | None, samples: Sequence[Source] = ()) -> Self:
+        """With what the values cannot tell one by one, so that all batches are read alike.
+
+        Without a `source`, `samples` are the parts of the input that can be looked at.
+        """
+        time_format, since, ticks_below = self.time_format, self.since, self.ticks_below
         try:
-            filled = (column for _, column in self._scan(source) if column.null_count < len(column))
-            if time_format is None and (first := next(filled, None)) is not None:
-                time_format = infer_time_format(itertools.chain([first], filled))
-                if time_format is None and are_ticks(first):
-                    self._warn_of_ticks(first)
+            if time_format is None:
+                columns = self._filled_columns(samples if source is None else [source])
+                first = next(columns, None)
+                if first is None:
+                    is_doubtful = self.use.dates and not self.use.in_seconds
+                    ticks_below = NEAR_THE_START if is_doubtful else math.inf
+                elif are_ticks(first):
+                    self._refuse_doubtful_ticks(first, columns)
+                else:
+                    ticks_below = 0
+                    if source is not None:
+                        time_format = infer_time_format(itertools.chain([first], columns))
             if since is not None and not self.month_known:
-                since = first_day(since.year, self._in_any_year(source, time_format))
+                since = self._find_first_day(since, source, samples, time_format)
         except InputError as error:
             raise InputError(f"column {self.name!r}: {error}") from None
-        return dataclasses.replace(self, time_format=time_format, since=since, looked_at=True)
+        return dataclasses.replace(
+            self, time_format=time_format, since=since, ticks_below=ticks_below
+        )
 
     def parse(self, *columns: pa.Array) -> Parsed:
-        column, time_format = joined_times(columns, self.time_format), self.time_format
-        if time_format is None and are_ticks(column):
-            time_format = "s"
-            if not self.looked_at:
-                self._warn_of_ticks(column)
-        return parse_times(column, time_format, self.timezone, self.since)
+        column, use = joined_times(columns, self.time_format), self.use
+        if self.time_format is None and self.ticks_below and are_ticks(column):
+            ticks = parse_times(column, "s")
+            too_large = ticks.values >= self.ticks_below * 10**9
+            return ticks._replace(bad=ticks.bad | causes(column, too_large, lambda _: NO_UNIT))
+        tells_apart = use.tells_apart if use.orders or use.windows else None
+        return parse_times(column, self.time_format, self.timezone, self.since, tells_apart)
 
-    def _warn_of_ticks(self, column: pa.Array) -> None:
-        if warning := ticks_warning(column):
-            warn_once(f"column {self.name!r}: {warning}")
+    def _refuse_doubtful_ticks(self, first: pa.Array, others: Iterator[pa.Array]) -> None:
+        """Refuse small numbers that may well be dates, where that would change the answer."""
+        doubt = None
+        if self.use.dates:
+            near_zero = any(map(_has_small_number, itertools.chain([first], others)))
+            doubt = doubt_about_dates(first, near_zero, self.use.in_seconds)
+        elif self.use.orders:
+            doubt = doubt_about_order(first)
+        if doubt is not None:
+            raise InputError(doubt)
+
+    def _find_first_day(
+        self,
+        since: dt.date,
+        source: Source | None,
+        samples: Sequence[Source],
+        time_format: str | None,
+    ) -> dt.date:
+        """Return the day on which the twelve months of times without a year begin."""
+        if source is None and len(samples) == 1 and getattr(samples[0], "is_complete", False):
+            source = samples[0]
+        if source is not None:
+            return first_day(since.year, self._in_any_year(source, time_format))
+        if self.use.dates or self.use.orders:
+            raise ParameterError(
+                "these rows cannot be read ahead to see whether their times pass New Year; name "
+                f"the first month in year (--year), as in {since.year}-01 or {since.year}-12"
+            )
+        return since
+
+    def _filled_columns(self, sources: Sequence[Source]) -> Iterator[pa.Array]:
+        """Yield the column of each batch that has a time, for a limited number of rows."""
+        rows = 0
+        for source in sources:
+            for _, column in self._scan(source):
+                if _has_values(column):
+                    yield column
+                    if (rows := rows + len(column)) >= INFERENCE_ROWS:
+                        return
 
     def _scan(self, source: Source) -> Iterator[tuple[pa.RecordBatch, pa.Array]]:
-        own = [find_column(name, source.schema.names) for name in self.columns]
+        known = source.schema.names
+        own = [find_column(name, known) if known else name for name in self.columns]
         for batch in source.scan(own):
             yield batch, joined_times([batch.column(name) for name in own], self.time_format)
 
@@ -113,3 +186,19 @@ class Timing:
             place = batch.column(POSITION)[0].as_py() if len(batch) else 0
             runs.append((place, batch.schema.metadata[FILE_KEY], values[usable][changes]))
         return ((file, nanos) for _, file, nanos in sorted(runs, key=lambda run: run[0]))
+
+
+def _has_values(column: pa.Array) -> bool:
+    present = column.drop_null()
+    if not len(present) or pa.types.is_temporal(column.type):
+        return bool(len(present))
+    # The first value nearly always tells.
+    absent = (parse_numbers(part).missing for part in (present[:1], present))
+    return any(missing is None or not missing.all() for missing in absent)
+
+
+def _has_small_number(column: pa.Array) -> bool:
+    values, missing, bad = parse_numbers(column)
+    is_small = values < NEAR_THE_START
+    is_small[list(bad)] = False
+    return bool((is_small if missing is None else is_small & ~missing).any())

@@ -15,9 +15,10 @@ from beam_sketch.core._errors import InputError, ParameterError, unknown_name
 from beam_sketch.core._parameters import error_output, flag, names, whole
 from beam_sketch.core._source import OrderedByName, Source, stated_mark
 from beam_sketch.core.stored._packing import pack, unpack
+from beam_sketch.core.times._calendar import DAY_MICROS
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, Length, duration_micros
 from beam_sketch.parsing._numbers import infer_decimal
-from beam_sketch.parsing._timing import Timing
+from beam_sketch.parsing._timing import TimeUse, Timing
 from beam_sketch.plan._arguments import Names, Path
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._question import Question, RowFilter
@@ -25,7 +26,7 @@ from beam_sketch.plan.results._layout import ResultLayout
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._screening import Screen
-from beam_sketch.plan.rows._windows import EventWindows, follows_a_zone, windows_asked
+from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, windows_asked
 
 _LOG = logging.getLogger("beam_sketch")
 # After so many, further warnings about single groups are not logged.
@@ -43,7 +44,7 @@ class Job:
       every: Start a new window this often. If that is shorter than `window`, they overlap.
       timezone: The zone of the windows, and of times that name none. The default is UTC.
       time_format: How the times are written: a strptime pattern; day-first, month-first or
-        year-first; excel; or s, ms, us or ns for a number of those units since 1970.
+        year-first; excel; or s, ms, us, ns or days for a number of those units since 1970.
       fanout: On Beam and Flink, spread each group over this many keys before one worker merges
         their sketches. With 1, a stream or Flink chooses.
       sketches: On Beam, add an output called "sketches", whose rows hold each stored sketch.
@@ -83,7 +84,7 @@ class Job:
         self.question, self.by = question, names("by", by)
         self.timing = Timing.asked(time, time_format, timezone, year)
         self.time = None if self.timing is None else self.timing.name
-        self.windows = windows_asked(window, every, timezone)
+        self.windows, self._window = windows_asked(window, every, timezone), window
         # Whether the windows have a length, and other edges than they would have in UTC.
         self.follows_a_zone = follows_a_zone(window, every, timezone)
         if time is None and (time_format or (timezone and self.windows is None)):
@@ -164,7 +165,10 @@ class Job:
         for name in intake.named:
             schema.resolve(name)
         source = schema.source
-        intake = dataclasses.replace(intake, time=self.timing and self.timing.settled(source))
+        if self.timing is not None:
+            use = self._time_use(schema, assigns_windows, self.windows or windows)
+            timing = dataclasses.replace(self.timing, use=use).settled(source, schema.samples)
+            intake = dataclasses.replace(intake, time=timing)
         if source is None:
             return intake
         if (
@@ -185,6 +189,24 @@ class Job:
         # Guesses are made once, here, so that no batch is read differently from another.
         decimals = tuple((n, guess(n)) for n in needs.numeric)
         return dataclasses.replace(intake, decimals=decimals)
+
+    def _time_use(
+        self, schema: InputSchema, assigns_windows: bool, windows: EventWindows | None
+    ) -> TimeUse:
+        question = self.question
+        arguments = question.arguments if isinstance(question, ManyGroups) else None
+        span = (arguments or {}).get("span") if question.needs.ordered else None
+        lengths = [length for length in (self._window, span) if length is not None]
+        if self.windows is None and windows is not None:
+            lengths.append(windows.size / 10**6 if isinstance(windows, TimeWindows) else "day")
+        shows_times = question.needs.ordered and "time" in dict(question.columns(schema) or ())
+        return TimeUse(
+            orders=question.needs.ordered,
+            dates=assigns_windows or span is not None or shows_times,
+            in_seconds=all(map(_is_in_seconds, lengths)),
+            windows=assigns_windows,
+            tiles=None if windows is None else windows.tiles,
+        )
 
     def warn_of_running_total(self) -> None:
         """For a stream that answers again and again for all its rows so far."""
@@ -243,6 +265,12 @@ def _length(name: str, value: Length | None) -> int:
     """In microseconds, where none and zero are both 0."""
     is_zero = re.fullmatch(r"0+(\.0*)?\s*(ms|[smhdw])?|0:00:00", str(value))
     return 0 if value is None or is_zero else duration_micros(name, value)
+
+
+def _is_in_seconds(length: Length) -> bool:
+    """Tell whether a length is written in seconds or milliseconds, and is shorter than a day."""
+    is_bare = re.fullmatch(r"\s*\d+\.?\d*\s*(m?s)?\s*", str(length))
+    return bool(is_bare) and duration_micros("length", length) < DAY_MICROS
 
 
 def _scan(source: Source, name: str) -> Iterator[pa.Array]:

@@ -111,13 +111,39 @@ def test_more_than_twelve_months_are_refused_unless_the_first_is_named():
     assert read({"t": syslog(shuffled)}, year="2023-03") == iso(shuffled)
 
 
-def test_rows_that_cannot_be_read_ahead_are_told_to_name_the_month():
+def test_a_few_python_rows_pass_new_year_and_others_must_name_the_month():
     rows = [{"t": "Dec 31 23:59:59", "k": "a"}, {"t": "Jan  1 00:00:00", "k": "a"}]
-    asked = {"time": "t", "window": "1s"}
-    assert "2023-12" in beam_sketch.top(rows, "k", year=2023, **asked).warnings[0]
-    found = beam_sketch.top(rows, "k", year="2023-12", **asked)
-    assert seconds(found.to_pylist()) == ["2023-12-31T23:59:59Z", "2024-01-01T00:00:00Z"]
-    assert not found.warnings
+    asked, wanted = {"time": "t", "window": "1s"}, ["2023-12-31T23:59:59Z", "2024-01-01T00:00:00Z"]
+    assert seconds(beam_sketch.top(rows, "k", year=2023, **asked).to_pylist()) == wanted
+    with pytest.raises(ParameterError, match="2023-12"):
+        beam_sketch.top(iter(rows * 10_000), "k", year=2023, **asked)
+    with pytest.raises(ParameterError, match="2023-12"):
+        apply(HeavyHitters("k", year=2023, **asked), rows)
+    found = beam_sketch.top(iter(rows * 10_000), "k", year="2023-12", **asked)
+    assert seconds(found.to_pylist()) == wanted
+
+
+def test_a_log_that_runs_backwards_over_a_long_silence():
+    days = [(2024, 8, 3), (2024, 8, 2), (2024, 8, 1), (2023, 12, 2), (2023, 12, 1)]
+    times = [dt.datetime(*day) for day in days]
+    with pytest.raises(InputError, match="2023-01"):
+        read({"t": syslog(times)}, year=2023)
+    assert read({"t": syslog(times)}, year="2023-12") == iso(times)
+    times[:3] = [time.replace(month=2) for time in times[:3]]
+    assert read({"t": syslog(times)}, year=2023) == iso(times)
+
+
+def test_a_step_back_of_some_months_may_pass_new_year_and_is_refused():
+    with pytest.raises(InputError, match="name the first month"):
+        read({"t": ["Nov 30 10:00:00", "Jul  1 10:00:00"]}, year=2023)
+
+
+def test_long_files_whose_newest_comes_first(tmp_path):
+    for name, months in (("a.csv", range(9, 13)), ("b.csv", range(5, 9))):
+        times = [dt.datetime(2023, month, day) for month in months for day in (1, 15, 28)]
+        (tmp_path / name).write_text("t,k\n" + "".join(f"{t},a\n" for t in syslog(times)))
+    found = beam_sketch.top(tmp_path, "k", time="t", window="year", year=2023).to_pylist()
+    assert [(row["window_start"][:4], row["estimate"]) for row in found] == [("2023", 24)]
 
 
 @pytest.mark.parametrize(
@@ -142,11 +168,11 @@ def test_errors_name_the_option_that_helps(value, asked, error, message):
         read({"t": [value]}, **asked)
 
 
-def warnings_for(values, as_rows=False, **asked):
+def years_of(values, as_rows=False, window="1d", **asked):
     data = {"t": values, "k": ["a"] * len(values)}
     data = pa.table(data).to_pylist() if as_rows else data
-    found = beam_sketch.top(data, "k", time="t", window="1d", **asked)
-    return [warning for warning in found.warnings if "missing" not in warning]
+    found = beam_sketch.top(data, "k", time="t", window=window, **asked)
+    return {row["window_start"][:4] for row in found}
 
 
 @pytest.mark.parametrize(
@@ -165,15 +191,98 @@ def warnings_for(values, as_rows=False, **asked):
         ([100 * hour + 17 for hour in range(24)], "wrap at midnight"),
     ],
 )
-def test_short_numbers_that_look_like_dates_or_clocks_warn(values, named):
-    for as_rows in (False, True):
-        (warning,) = warnings_for(values, as_rows)
-        assert named in warning and warning.startswith("column 't'")
-    assert not warnings_for(values, time_format="s")
+def test_short_numbers_that_look_like_dates_or_clocks_are_refused(values, named):
+    for as_rows, window in ((False, "1d"), (True, "1d"), (False, 60)):
+        with pytest.raises(InputError, match=f"column 't'.*time_format.*{named}"):
+            years_of(values, as_rows, window)
+    assert years_of(values, time_format="s") == {"1970"}
 
 
 @pytest.mark.parametrize(
-    "values", [[1, 2, 3], list(range(0, 300_000, 7)), [0.5, 2023.0], [100, 200], [20240304]]
+    ("values", "time_format"),
+    [
+        ([45355.5, 45390], "excel"),
+        ([202401, 202402], "%Y%m"),
+        (["2024", "2024"], "%Y"),
+        ([19786, 19800], "days"),
+        (["19786", "NA"], "days"),
+    ],
 )
-def test_plain_ticks_and_whole_dates_do_not(values):
-    assert not warnings_for(values)
+def test_the_format_that_a_refusal_offers_gives_the_right_year(values, time_format):
+    with pytest.raises(InputError, match=time_format):
+        years_of(values)
+    assert years_of(values, time_format=time_format) == {"2024"}
+
+
+def test_other_numbers_far_from_zero_need_a_unit_unless_the_window_is_in_seconds():
+    julian_days = [2_460_374, 2_460_375]
+    with pytest.raises(InputError, match="time_format"):
+        years_of(julian_days)
+    assert years_of(julian_days, window="10s") == {"1970"}
+
+
+@pytest.mark.parametrize(
+    "values", [[1, 2, 3], list(range(300_000, 0, -3)), [0.5, 2023.0], [100, 200]]
+)
+def test_seconds_since_a_start_need_no_format(values):
+    assert years_of(values) == {"1970"}
+
+
+def test_a_batch_of_small_numbers_among_real_times_is_bad():
+    chunks = [pa.table({"t": [time], "k": ["a"]}) for time in (1_700_000_000, 0)]
+    with pytest.raises(InputError, match="'0' does not tell its unit"):
+        beam_sketch.top(chunks, "k", time="t", window="1d")
+
+
+def test_small_numbers_in_expressions_and_on_beam():
+    with pytest.raises(InputError, match="excel"):
+        beam_sketch.top({"t": [45355.5]}, "y", derive="y=year(t)")
+    with pytest.raises(InputError, match="excel"):
+        beam_sketch.top({"t": ["45355"]}, "t", where="t >= '2024-01-01'")
+    with pytest.raises(Exception, match="does not tell its unit"):
+        apply(HeavyHitters("k", time="t", window="day"), [{"t": 45355.5, "k": "a"}])
+
+
+def cases_of(times, **asked):
+    data = {"t": times, "user": [1, 1], "event": ["cart", "pay"]}
+    found = beam_sketch.funnel(data, "event", ["cart", "pay"], within="user", time="t", **asked)
+    return [row["cases"] for row in found]
+
+
+def test_small_numbers_order_events_but_measure_no_span():
+    assert cases_of([45355, 45390]) == cases_of([2023, 2024]) == [1, 1]
+    with pytest.raises(InputError, match="excel"):
+        cases_of([45355, 45390], span="1d")
+    assert cases_of([45355, 45390], span="1d", time_format="excel") == [1, 0]
+    with pytest.raises(InputError, match="'%d%m%Y'"):
+        cases_of([15122023, 14012024])
+
+
+BERLIN = {"timezone": "Europe/Berlin"}
+AUTUMN = ["2024-10-27 02:50", "2024-10-27 02:10"]
+
+
+def test_the_repeated_hour_is_refused_where_it_decides_the_order():
+    with pytest.raises(InputError, match=r"'2024-10-27 02:50' is a time that the clocks repeat"):
+        cases_of(AUTUMN, **BERLIN)
+    assert cases_of([f"{AUTUMN[0]}+02:00", f"{AUTUMN[1]}+01:00"], **BERLIN) == [1, 1]
+    assert cases_of(["2024-10-27 01:59:59", "2024-10-27 03:00:00"], **BERLIN) == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("zone", "time"),
+    [
+        ("Europe/Berlin", "2024-10-27 02:00"),
+        ("Europe/Berlin", "2040-10-28 02:59"),
+        ("America/Sao_Paulo", "2018-02-17 23:30"),
+        ("America/Havana", "2023-11-05 00:30"),
+        ("Australia/Lord_Howe", "2024-04-07 01:45"),
+    ],
+)
+def test_the_repeated_hour_is_refused_only_where_it_decides_the_window(zone, time):
+    for column in ([time], [dt.datetime.fromisoformat(time)]):
+        with pytest.raises(InputError, match="clocks repeat"):
+            years_of(column, window="15m", timezone=zone)
+        for window in ("day", "6h"):
+            assert years_of(column, window=window, timezone=zone) == {time[:4]}
+    assert not years_of([time], window="15m", timezone=zone, error_handling={"output": "errors"})

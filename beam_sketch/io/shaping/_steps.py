@@ -190,6 +190,15 @@ class ShapedSource:
     def decimal(self) -> str | None:
         return self._stored.decimal
 
+    @property
+    def untyped_columns(self) -> list[str]:
+        """The columns that are text for lack of types. An expression states the type of its own."""
+        shaping, derived = self.steps.shaping, list[str]()
+        for step in filter(None, (shaping, shaping.first)):
+            derived += (name for name, _ in step.derived)
+        untyped = getattr(self._stored, "untyped_columns", ())
+        return [name for name in untyped if not has_column(name, derived)]
+
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """Also the rows that the condition leaves out, so that it changes no guess from them."""
         steps, stored = self.steps.giving(columns), self._stored
