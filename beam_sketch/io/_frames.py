@@ -19,6 +19,11 @@ _PURE_OBJECTS = {"string": pa.large_string(), "bytes": pa.large_binary(), "boole
 _PYTHON_ROWS = 16_384
 
 
+class _RowBatches(BatchInput):
+    # As keys, Python's own values keep their types, with or without an expression.
+    keeps_types = True
+
+
 def batches_of(table: pa.Table) -> Iterator[pa.RecordBatch]:
     return gathered(table.to_batches(BATCH_ROWS), trusted=True)
 
@@ -47,7 +52,7 @@ def of_rows(rows: Iterable[Any], columns: Sequence[str] | None) -> BatchInput:
             yield pa.record_batch(arrays, wanted)
 
     known = pa.schema([(name, pa.null()) for name in names or columns or ()])
-    return BatchInput(known, read, columns, rereadable=is_list, fixed_types=False)
+    return _RowBatches(known, read, columns, rereadable=is_list, fixed_types=False)
 
 
 def _flat(row: Any) -> Mapping[str, Any]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.core._source import POSITION, find_column
+from beam_sketch.core._source import POSITION, find_column, has_column
 from beam_sketch.io._folders import partition_of
 from beam_sketch.io._options import ReadOptions
 from beam_sketch.io._paths import InputFile, is_local
@@ -22,6 +22,11 @@ SEARCHED_FILES = 128
 SEARCHED_COLUMNAR_FILES = 2048
 SEARCH_BYTES = 256 << 20
 
+_NOT_ALL_SEARCHED = (
+    " (not all the input was searched: for a column that only later rows have, name it in "
+    "optional_columns, or --optional-columns)"
+)
+
 Ranked = tuple[int, InputFile]
 
 
@@ -35,7 +40,8 @@ class Union(NamedTuple):
     seen: list[Seen]  # The first one carries what all files share.
     expected: tuple[str, ...]  # What a header is known by.
     schema: pa.Schema
-    complete: bool  # Whether no file can have a further column.
+    complete: bool  # Whether the search for columns went through all the input.
+    unseen: tuple[str, ...]  # The optional columns that none of these files has.
 
 
 def folded(name: str) -> str:
@@ -76,7 +82,14 @@ def union_of(
     seen[1:] = sorted(seen[1:], key=lambda found: found.rank)
     complete = _search(seen, None if columns is None else expected) and len(later) <= most + 1
     seen[0] = _sharing(seen, options, expected)
-    return Union(seen, expected, _schema(seen, keys, columns), complete)
+    parser = seen[0].opened.parser
+    if columns is None and parser:
+        parser.check_all_known(first.file.name)
+    optional = [name for name in expected if has_column(name, options.optional_columns)]
+    unseen = tuple(_absent(optional, seen))
+    if parser:
+        parser.offer(unseen)
+    return Union(seen, expected, _schema(seen, keys, columns, unseen, complete), complete, unseen)
 
 
 def _opened(
@@ -113,7 +126,7 @@ def _search(seen: Sequence[Seen], wanted: Sequence[str] | None) -> bool:
             absent, left = absent and _absent(absent, [found]), left - len(raw.data)
             if absent == [] or left < 0:
                 return False
-    return wanted is None
+    return True
 
 
 def _sharing(seen: Sequence[Seen], options: ReadOptions, expected: Sequence[str]) -> Seen:
@@ -131,11 +144,18 @@ def _sharing(seen: Sequence[Seen], options: ReadOptions, expected: Sequence[str]
     return first
 
 
-def _schema(seen: Sequence[Seen], keys: Iterable[str], columns: Sequence[str] | None) -> pa.Schema:
+def _schema(
+    seen: Sequence[Seen],
+    keys: Iterable[str],
+    columns: Sequence[str] | None,
+    unseen: Sequence[str],
+    complete: bool,
+) -> pa.Schema:
     fields = {field.name: field for field in seen[0].opened.reader.schema}
     spelt = {folded(name): name for name in fields}
     others = (field for found in seen[1:] for field in found.opened.reader.schema)
-    for field in itertools.chain(others, (pa.field(key, pa.string()) for key in keys)):
+    folders = (pa.field(key, pa.string()) for key in keys)
+    for field in itertools.chain(others, folders, (pa.field(name, pa.null()) for name in unseen)):
         name = spelt.setdefault(folded(field.name), field.name)
         if name not in fields or fields[name].type == pa.null():
             fields[name] = field.with_name(name)
@@ -146,7 +166,8 @@ def _schema(seen: Sequence[Seen], keys: Iterable[str], columns: Sequence[str] | 
         return pa.schema(fields[name] for name in matched(columns, list(fields)))
     except ParameterError as error:
         others_too = " and the other files" if len(seen) > 1 else ""
-        raise ParameterError(f"{seen[0].file.name}{others_too}: {error}") from None
+        hint = "" if complete else _NOT_ALL_SEARCHED
+        raise ParameterError(f"{seen[0].file.name}{others_too}: {error}{hint}") from None
 
 
 def matched(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:

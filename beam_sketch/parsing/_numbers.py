@@ -79,7 +79,7 @@ def decimal_evidence(column: pa.Array) -> tuple[dict[str, int], str | None]:
     if not is_text(column.type):
         return {}, None
     text = tidy(column.filter(pc.match_substring_regex(column, "[.,]")))
-    fits = {mark: matches(text, _number_pattern(mark)) for mark in _OTHER_MARK}
+    fits = {mark: matches(text, number_pattern(mark)) for mark in _OTHER_MARK}
     counts = {mark: int((fits[mark] & ~fits[other]).sum()) for mark, other in _OTHER_MARK.items()}
     both = np.flatnonzero(fits["."] & fits[","])
     example = text[both[0]].as_py() if len(both) else None
@@ -164,7 +164,7 @@ def _whole_pattern(mark: str) -> str:
     return "(?:" + "|".join([r"\d+", *groups, *indian]) + ")"
 
 
-def _number_pattern(mark: str) -> str:
+def number_pattern(mark: str) -> str:
     digits = rf"(?:{_whole_pattern(mark)}(?:[{mark}]\d*)?|[{mark}]\d+)"
     return f"[-+\u2212]?{digits}" + r"(?:[eE][-+]?\d+)?"
 
@@ -199,14 +199,14 @@ def _from_text(column: pa.Array, mark: str) -> Parsed:
 
 def _from_spellings(column: pa.Array, mark: str) -> Parsed:
     text = tidy(column)
-    valid = matches(text, _number_pattern(mark))
+    valid = matches(text, number_pattern(mark))
     bad = causes(column, mask(text.is_valid()) & ~valid, lambda _: "is not a number")
     other = _OTHER_MARK[mark]
     if bad:
         hint = (
             f"is not a number with {mark!r} as decimal mark; set decimal (--decimal) to {other!r}"
         )
-        bad |= causes(column, ~valid & matches(text, _number_pattern(other)), lambda _: hint)
+        bad |= causes(column, ~valid & matches(text, number_pattern(other)), lambda _: hint)
 
     digits = pc.replace_substring_regex(if_else(valid, text, "0"), f"^[+]|[{other}{_SPACERS}]", "")
     digits = pc.replace_substring(pc.replace_substring(digits, "\u2212", "-"), mark, ".")

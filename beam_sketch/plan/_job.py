@@ -22,8 +22,10 @@ from beam_sketch.parsing._timing import TimeUse, Timing
 from beam_sketch.plan._arguments import Names, Path
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._question import Question, RowFilter
+from beam_sketch.plan._text_ids import TEXT_IDS, saves_text_ids
 from beam_sketch.plan.results._layout import ResultLayout
 from beam_sketch.plan.rows._intake import Intake
+from beam_sketch.plan.rows._key_columns import KeyColumn, look_at_keys
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._screening import Screen
 from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, windows_asked
@@ -102,6 +104,9 @@ class Job:
             )
         # Once it is bound, the kind of value in each column of keys, where that is known.
         self.key_kinds: dict[str, str] = {}
+        self.has_text_ids = False
+        # The columns whose values tell the cases of an ordered question apart.
+        self.within: tuple[str, ...] = ()
         self.panes = flag("panes", panes)
         self.shards = None if shards is None else whole("shards", shards, most=2**16)
 
@@ -127,6 +132,8 @@ class Job:
             record["columns"] = None if needs.raw is None else sorted(needs.raw, key=str.lower)
         if needs.ordered:
             record["sequence"] = needs.sequence
+        if self.has_text_ids:
+            record[TEXT_IDS] = True
         return record | dict(self.question.meaning)
 
     def key_columns(self, every: Iterable[str]) -> list[str]:
@@ -148,6 +155,7 @@ class Job:
         bound.question = self.question.bound(schema, self.by)
         kinds = {name: schema.key_kind(name) for name in self.key_columns(schema.types or ())}
         bound.key_kinds = {name.lower(): kind for name, kind in kinds.items() if kind}
+        bound.has_text_ids = saves_text_ids(bound.question, schema, self.save is not None)
         return bound
 
     def intake(
@@ -165,6 +173,7 @@ class Job:
         for name in intake.named:
             schema.resolve(name)
         source = schema.source
+        intake = dataclasses.replace(intake, key_columns=self._look_at_keys(schema))
         if self.timing is not None:
             use = self._time_use(schema, assigns_windows, self.windows or windows)
             timing = dataclasses.replace(self.timing, use=use).settled(source, schema.samples)
@@ -176,7 +185,7 @@ class Job:
             and not (self.time or needs.sequence)
             and isinstance(source, OrderedByName)
         ):
-            source.warn_of_order()
+            source.check_order((*self.by, *self.within))
 
         def guess(name: str) -> str:
             try:
@@ -189,6 +198,25 @@ class Job:
         # Guesses are made once, here, so that no batch is read differently from another.
         decimals = tuple((n, guess(n)) for n in needs.numeric)
         return dataclasses.replace(intake, decimals=decimals)
+
+    def _look_at_keys(self, schema: InputSchema) -> dict[str, KeyColumn | None]:
+        """Decide once how each column of keys is read, so that no batch is read differently."""
+        needs = self.question.needs
+        unified = self.key_columns(schema.types or ())
+        names = [n for n in dict.fromkeys([*unified, *needs.by_spelling]) if n != needs.pair_column]
+        if needs.reads_markers and schema.source is not None and schema.source.fixed_types:
+            names = list(self.by)
+        decided = look_at_keys(schema.sources, names)
+        if getattr(schema.source, "keeps_types", False):
+            unified = []
+        for name, column in decided.items():
+            keeps_markers = needs.reads_markers and name not in self.by
+            decided[name] = dataclasses.replace(
+                column,
+                kind=column.kind if name in unified else None,
+                content="words" if keeps_markers and column.kind == "text" else column.content,
+            )
+        return {name: decided.get(name) for name in names}
 
     def _time_use(
         self, schema: InputSchema, assigns_windows: bool, windows: EventWindows | None
@@ -250,7 +278,10 @@ def job_of(
         made = inspect.signature(kind).bind(*arguments, **{n: given[n] for n in given if n in own})
         made.apply_defaults()
         question.remember({name: _as_stored(value) for name, value in made.arguments.items()})
-    return Job(question, **{name: given[name] for name in given if name not in own})
+    job = Job(question, **{name: given[name] for name in given if name not in own})
+    if isinstance(question, ManyGroups) and question.needs.ordered:
+        job.within = names("within", made.arguments.get("within"))
+    return job
 
 
 def _as_stored(value: Any) -> Any:

@@ -48,6 +48,7 @@ class ShapedFiles(ShapedInput, FileSource):
         self._kept = kept
         ShapedInput.__init__(self, kept, shaping, columns, known)
         self.files, self.skipped, self.layout = kept.files, kept.skipped, kept.layout
+        self.listing = kept.listing
 
     def narrowed(self, columns: Sequence[str]) -> Self:
         """All steps stay, so that every pass finds the same rows bad."""

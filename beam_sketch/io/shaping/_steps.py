@@ -19,6 +19,7 @@ from beam_sketch.core._source import (
     find_column,
     has_column,
     place_of,
+    refuse_absent_columns,
 )
 from beam_sketch.io._input import BadRow
 from beam_sketch.io.shaping._duckdb import SqlError
@@ -119,10 +120,13 @@ class Steps:
 
     def run(self, chunks: Iterable[pa.RecordBatch | BadRow]) -> Iterator[pa.RecordBatch | BadRow]:
         steps = _in_order(self.shaping)
+        derived = [name for name, _ in self.shaping.derived]
+        needed = self.shaping.before_unnesting(derived) or []
         for chunk in chunks if self.first is None else self.first.run(chunks):
             if isinstance(chunk, BadRow):
                 yield chunk
                 continue
+            refuse_absent_columns(chunk, needed)
             faults: dict[int, str] = {}
             for batch in unnested(chunk, self.unnests, faults) if self.unnests else [chunk]:
                 yield from self._evaluated(batch, steps)
@@ -189,6 +193,11 @@ class ShapedSource:
     @property
     def decimal(self) -> str | None:
         return self._stored.decimal
+
+    @property
+    def keeps_types(self) -> bool:
+        """Whether the values are Python's own, of which 7 and "7" are different keys."""
+        return getattr(self._stored, "keeps_types", False)
 
     @property
     def untyped_columns(self) -> list[str]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -25,10 +25,12 @@ from beam_sketch.core._source import (
     find_column,
     has_own_mark,
     place_of,
+    refuse_absent_columns,
 )
 from beam_sketch.parsing._numbers import Parsed, infer_decimal, parse_numbers
 from beam_sketch.parsing._timing import Timing
 from beam_sketch.plan.rows._elements import column_of, field_names, is_record, show_fields
+from beam_sketch.plan.rows._key_columns import KeyColumn, KeyWatch
 from beam_sketch.plan.rows._lateness import Deadline
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._screening import Screen
@@ -92,6 +94,9 @@ class Intake:
     wary: bool = False
     # Whether a row is unusable without a timestamp. Otherwise only all together can be.
     needs_stamps: bool = False
+    # How each column of keys is read, or None for one that could not be looked at.
+    key_columns: Mapping[str, KeyColumn | None] = dataclasses.field(default_factory=dict)
+    watch: KeyWatch = dataclasses.field(default_factory=KeyWatch, compare=False, repr=False)
 
     @property
     def named(self) -> list[str]:
@@ -130,6 +135,9 @@ class Intake:
         if metadata.get(ELEMENTS_KEY) == b"0" and (self.needs.identified or by_place):
             raise InputError(f"{place_of(batch, 0)} or soon after: {_TOO_MANY_ELEMENTS}")
 
+        # Like Python values, a table that the user made has the types that it was meant to have.
+        typed = POSITION in known or STAMP in known or self.needs.pair_column is not None
+
         def numbers(name: str, column: pa.Array) -> Parsed:
             mark = "." if stated is None else stated.decode()
             if not mark or has_own_mark(batch.schema, name):
@@ -145,8 +153,10 @@ class Intake:
 
         def read(name: str, faults: dict[int, str]) -> Keys:
             try:
+                if name in self.named:
+                    refuse_absent_columns(batch, [name])
                 column = batch.column(find_column(name, known))
-            except ParameterError as error:
+            except (InputError, ParameterError) as error:
                 if self.screen is None:
                     raise
                 faults.update(dict.fromkeys(range(len(batch)), str(error)))
@@ -161,9 +171,13 @@ class Intake:
                 as_it_is = pa.types.is_nested(column.type)
             return Keys(column) if as_it_is else Keys.of(column)
 
+        def read_keys(name: str, faults: dict[int, str]) -> Keys:
+            return self._settle_keys(name, read(name, faults), faults, typed)
+
         return self._check(
             len(batch),
             read,
+            read_keys,
             numbers,
             [name for name in known if name not in (POSITION, STAMP)],
             to_numbers(batch.column(POSITION), np.int64)
@@ -187,10 +201,15 @@ class Intake:
             self._refuse_sketches(name, column, faults)
             return Keys.of(column)
 
+        def read_keys(name: str, faults: dict[int, str]) -> Keys:
+            is_pair = self.needs.pair_column is not None
+            return self._settle_keys(name, read(name, faults), faults, typed=is_pair)
+
         joins = self.time is not None and len(self.time.columns) > 1
         return self._check(
             len(rows),
             read,
+            read_keys,
             lambda name, column: parse_numbers(column),
             self._fields(rows) if self.needs.raw is None or joins else [],
             positions,
@@ -199,6 +218,27 @@ class Intake:
             tiles,
             lambda row, cause: (rows[row], f"row {show_fields(rows[row], self._shown)}: {cause}"),
         )
+
+    def _settle_keys(self, name: str, keys: Keys, faults: dict[int, str], typed: bool) -> Keys:
+        """Read a column as was decided for the job. Unless `typed`, values keep their kinds."""
+        if name not in self.key_columns or isinstance(column := keys.held, tuple):
+            return keys
+        reading, holds_objects = self.key_columns[name], isinstance(column, np.ndarray)
+        if reading is None:
+            if holds_objects and self.watch.has_seen_words(name):
+                return keys
+            # Python values of several types, such as 1, 0 and "NA", are judged by their text.
+            watched = _to_parse(keys) if holds_objects else column
+            if typed and not holds_objects and name not in self.needs.by_spelling:
+                _note(name, self.watch.find_other_kind(name, watched), faults)
+            if name in self.by or not self.needs.reads_markers:
+                _note(name, self.watch.find_markers(name, watched), faults)
+            return keys
+        if not typed:
+            reading = dataclasses.replace(reading, kind=None)
+        settled, bad = (reading.read_objects(column), {}) if holds_objects else reading.read(column)
+        _note(name, bad, faults)
+        return keys if settled is column else Keys.of(settled)
 
     def _fields(self, rows: Sequence[Any]) -> list[str]:
         """Those of the first record, if there is one. Reading any field rejects other elements."""
@@ -217,6 +257,7 @@ class Intake:
         self,
         count: int,
         read: Callable[[str, dict[int, str]], Keys],
+        read_keys: Callable[[str, dict[int, str]], Keys],
         numbers: Callable[[str, pa.Array], Parsed],
         every_column: list[str],
         positions: Array | None,
@@ -227,13 +268,13 @@ class Intake:
     ) -> Checked:
         needs, faults = self.needs, dict[int, str]()
         raw = every_column if needs.raw is None else needs.raw
-        rows = Rows(count, {name: read(name, faults) for name in raw}, {})
+        rows = Rows(count, {name: read_keys(name, faults) for name in raw}, {})
         if self.screen is not None and not needs.verbatim:
             rows.columns = {name: _hashed(name, k, faults) for name, k in rows.columns.items()}
         rows.tiles = np.broadcast_to(np.asarray(tiles, np.int64), count)
         keyed = {}
         for name in dict.fromkeys([*self.by, *needs.keys]):
-            keys = read(name, faults)
+            keys = read_keys(name, faults)
             keyed[name] = keys if self._is_unhashed(name) else _hashed(name, keys, faults)
         rows.columns |= {n: keys for n, keys in keyed.items() if n in (*raw, *needs.keys)}
         rows.groups = tuple(keyed[name] for name in self.by)
