@@ -15,6 +15,7 @@ from beam_sketch.questions._patterns import PatternMethod
 from beam_sketch.questions._sample import SampleMethod
 from beam_sketch.questions._subcubes import SubcubeMethod
 from beam_sketch.questions.shared._contrast import ContrastMethod
+from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.frequent import Direction
 from beam_sketch.sketches.fuzzy import FuzzyItems, Metric
 from beam_sketch.sketches.independence import Estimator
@@ -297,6 +298,7 @@ def summarize(
     seed: int | None = None,
     to_datasketches: bool = False,
     from_datasketches: bool = False,
+    item_type: ItemType | None = None,
     **options: Unpack[_Shared],
 ) -> Any:
     """Any general-purpose sketch of a column, such as its distinct count or its quantiles."""

@@ -17,6 +17,7 @@ from beam_sketch.questions._patterns import PatternMethod
 from beam_sketch.questions._sample import SampleMethod
 from beam_sketch.questions._subcubes import SubcubeMethod
 from beam_sketch.questions.shared._contrast import ContrastMethod
+from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.frequent import Direction
 from beam_sketch.sketches.fuzzy import FuzzyItems, Metric
 from beam_sketch.sketches.independence import Estimator
@@ -54,6 +55,8 @@ class _Reading(TypedDict, total=False):
     skip_rows: int | None
     column_names: Sequence[str] | None
     decimal: DecimalMark | None
+    optional_columns: Sequence[str] | None
+    keep_totals: bool
     where: Conditions
     derive: Derived
     unnest: str | Sequence[str]
@@ -316,6 +319,7 @@ def summarize(
     seed: int | None = None,
     to_datasketches: bool = False,
     from_datasketches: bool = False,
+    item_type: ItemType | None = None,
     **options: Unpack[_Shared],
 ) -> Result:
     """Any general-purpose sketch of a column, such as its distinct count or its quantiles."""

@@ -13,6 +13,7 @@ from beam_sketch.questions._patterns import PatternMethod
 from beam_sketch.questions._sample import SampleMethod
 from beam_sketch.questions._subcubes import SubcubeMethod
 from beam_sketch.questions.shared._contrast import ContrastMethod
+from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.frequent import Direction
 from beam_sketch.sketches.fuzzy import FuzzyItems, Metric
 from beam_sketch.sketches.independence import Estimator
@@ -310,6 +311,7 @@ class Summarize(QuestionTransform):
         seed: int | None = None,
         to_datasketches: bool = False,
         from_datasketches: bool = False,
+        item_type: ItemType | None = None,
         **options: Unpack[_Shared],
     ) -> None: ...
 

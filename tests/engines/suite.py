@@ -35,7 +35,7 @@ class EngineSuite:
                 error.add_note(f"in the case {name!r}")
                 raise
 
-    @pytest.mark.parametrize("scope", ["windowed", "grouped, sliding"])
+    @pytest.mark.parametrize("scope", truth.COMPARED_SCOPES)
     def test_spikes(self, ask, glob, scope):
         arguments = {"field": "key"} | truth.shared_arguments(scope)
         rows = ask(glob, {"spikes": ("spikes", arguments)})["spikes"]

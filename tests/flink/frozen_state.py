@@ -71,15 +71,14 @@ def freeze(path):
     asked = {name: (case.function, case.arguments) for name, case in truth.CASES.items()}
     frozen = {}
     for name, (function, arguments) in (asked | {"spikes": ("spikes", {"field": "key"})}).items():
-        for scope, (_, windows) in truth.SCOPES.items():
-            if windows or function != "spikes":
-                given = arguments | truth.shared_arguments(scope)
-                frozen[name, scope] = {
-                    "function": function,
-                    "arguments": given,
-                    "identity": identify(function, given),
-                    "snapshots": list(take_snapshots(function, given, scope == "windowed")),
-                }
+        for scope in truth.COMPARED_SCOPES if function == "spikes" else truth.SCOPES:
+            given = arguments | truth.shared_arguments(scope)
+            frozen[name, scope] = {
+                "function": function,
+                "arguments": given,
+                "identity": identify(function, given),
+                "snapshots": list(take_snapshots(function, given, scope == "windowed")),
+            }
     with lzma.open(path, "xb") as file:
         pickle.dump(frozen, file, protocol=4)
 

@@ -45,6 +45,11 @@ SCOPES = {
     "windowed": ({"window": 100}, (100, 100)),
     "grouped, sliding": ({"by": "shop", "window": 200, "every": 100}, (200, 100)),
 }
+# Those for `spikes`, which needs two whole windows side by side within the rows' times.
+COMPARED_SCOPES = {
+    "windowed": SCOPES["windowed"],
+    "grouped, short steps": ({"by": "shop", "window": 100, "every": 50}, (100, 50)),
+}
 
 
 class Case(NamedTuple):
@@ -448,7 +453,7 @@ CASES = {
 
 
 def shared_arguments(scope):
-    return SCOPES[scope][0] | {"time": "time"}
+    return (SCOPES | COMPARED_SCOPES)[scope][0] | {"time": "time"}
 
 
 def label(row):
@@ -457,7 +462,7 @@ def label(row):
 
 def groups_of(scope):
     """The rows of each (shop, start, end), with None for what the scope lacks."""
-    (shared, windows), groups = SCOPES[scope], {}
+    (shared, windows), groups = (SCOPES | COMPARED_SCOPES)[scope], {}
     for row in ROWS:
         shop, spans = row["shop"] if "by" in shared else None, [(None, None)]
         if windows is not None:
@@ -487,9 +492,11 @@ def changes_in(results):
 def spikes_of(scope):
     """(change, before, after) by group and item, for the windows that have one before them."""
     groups, changes = groups_of(scope), {}
+    too_early = {(shop, end) for shop, start, end in groups if start < iso(START)}
     for (shop, start, end), rows in groups.items():
         earlier = [own for (s, _, its_end), own in groups.items() if (s, its_end) == (shop, start)]
-        if earlier:
+        # Half of a sliding window at either end lies outside the rows' times.
+        if earlier and iso(START + SECONDS) >= end and (shop, start) not in too_early:
             before, after = (Counter(row["key"] for row in own) for own in (earlier[0], rows))
             for key in (key for key in before | after if before[key] != after[key]):
                 changes[shop, start, end, key] = after[key] - before[key], before[key], after[key]
