@@ -20,12 +20,15 @@ from beam_sketch.core.stored._format import (
     require,
     seal,
     unseal,
+    unseal_groups,
 )
 from beam_sketch.core.stored._packing import as_key, pack, unpack
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, micros_of
-from beam_sketch.io._atomic import checked_target, replacing
+from beam_sketch.io._atomic import checked_target
 from beam_sketch.io._paths import InputFile
 from beam_sketch.io._streams import open_native, reading
+from beam_sketch.io.output._kinds import SKETCH_FILE
+from beam_sketch.io.output._targets import writing
 from beam_sketch.sketches._catalog import from_bytes
 
 _LENGTH = struct.Struct("<Q")
@@ -70,7 +73,7 @@ def write_sketches(path: str | os.PathLike[str], entries: Iterable[SavedSketch])
     """Write a file that `read_sketches` and the commands read. It appears whole or not at all.
 
     Args:
-      path: The file to write. One that exists is replaced.
+      path: The file to write. An earlier file of sketches is replaced, and any other refused.
       entries: The sketches, each with its group and window.
 
     Example:
@@ -100,7 +103,7 @@ def encoded(entry: SavedSketch | StoredGroups) -> bytes:
 
 def write_encoded(path: str, entries: Iterable[bytes], sources: Sequence[str] = ()) -> None:
     """`sources` are the identities of the files that the entries were merged from."""
-    with replacing(path) as file:
+    with writing(path, SKETCH_FILE) as file:
         file.write(FILE_MAGIC)
         count = 0
         for entry in entries:
@@ -160,7 +163,7 @@ def _entries(
 
 
 def _tree(record: bytes) -> dict[str, Any]:
-    body = unseal(record, GROUPS_VERSION)
+    body = unseal_groups(record)
     with reading_stored():
         return dict(unpack(body))
 

@@ -14,6 +14,7 @@ from beam_sketch.plan.rows._groups import group_key, shard_key
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import EventWindows
 from beam_sketch.plan.state._holding import Holding
+from beam_sketch.plan.state._saved_forms import SavedForm
 
 
 class ManyGroups(Question):
@@ -59,8 +60,12 @@ class ManyGroups(Question):
         """Rows of many groups that are to be held, without those that can change no answer."""
         return rows, starts
 
+    def saved_form(self) -> SavedForm | None:
+        """How a file holds small groups in columns. With None, each is saved as its sketch."""
+        return None
+
     def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        """For columns of which a saved file needs only some values: which. The rest are hashed."""
+        """For columns of a `RowForm` that need only some values: which. The rest are hashed."""
         return {}
 
     def pooling(self, rows: Rows) -> Any:

@@ -13,6 +13,8 @@ from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._results import FeatureValues
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, OrderedQuestion
 from beam_sketch.sketches.ordered import (
     EventMap,
@@ -90,6 +92,9 @@ class OrderedFeatures(OrderedQuestion):
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         return features_of_each(self._space, self.events.streams(rows, starts))
+
+    def saved_form(self) -> SavedForm:
+        return FeatureValues(self._space.names, self.answer_few)
 
     @classmethod
     def ask(cls, sketch: FeatureRow, query: Query) -> Listing:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from itertools import compress, product
 from typing import Any, Self, TypeAlias
@@ -16,9 +16,10 @@ from beam_sketch.core._listing import GroupListing, Listing, OfAll
 from beam_sketch.core._lookup import find, gather, rows_by_code, sum_by_code
 from beam_sketch.core._memory import require_room
 from beam_sketch.core._parameters import column_named, names, whole
-from beam_sketch.core._runs import starts_among
+from beam_sketch.core._runs import owners_of, starts_among
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.core._weights import UNIT
+from beam_sketch.core.stored._states import restore_state
 from beam_sketch.core.times._timestamps import Length, duration_micros
 from beam_sketch.plan._arguments import ColumnName, Label, Names
 from beam_sketch.plan._many_groups import ManyGroups
@@ -28,6 +29,7 @@ from beam_sketch.plan.results._views import StepBars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
+from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._labels import spellings_of
 from beam_sketch.sketches.ordered import FunnelCounts, cases_of_each, cases_reaching
 from beam_sketch.sketches.passes import Tally
@@ -130,21 +132,16 @@ class Funnel(ManyGroups):
         return Listing(found.columns, list(map(self._doubt, sketch.absent)))
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        groups, steps = len(starts) - 1, len(self._steps)
         if self._span is not None and not rows.timed:
-            return GroupListing.of_none(groups)
-        cases, absent = self._chains.of_each(rows, starts)
-        owners, places = np.divmod(np.arange(groups * steps), steps)
-        events = Keys.of(self._steps).take(places)
+            return GroupListing.of_none(len(starts) - 1)
+        cases, events = self._chains.of_each(rows, starts)
         # Such a warning counts only if every group gives it.
-        doubts = dict.fromkeys(map(self._doubt, compress(self._steps, absent)))
-        warnings = list(product(range(groups), doubts))
-        return GroupListing(
-            owners, {"step": places + 1, "event": events, "cases": cases.ravel()}, warnings
-        )
+        doubts = dict.fromkeys(map(self._doubt, compress(self._steps, ~events.any(axis=0))))
+        warnings = list(product(range(len(cases)), doubts))
+        return _list_cases(self._steps, cases)._replace(warnings=warnings)
 
-    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        return dict.fromkeys(self.needs.keys, np.zeros(len(rows), bool))
+    def saved_form(self) -> SavedForm:
+        return _StepCounts(self._chains, self._span)
 
     def _doubt(self, step: Any) -> str:
         return OfAll(f"no row has the {self.needs.keys[0]!r} {step!r}; check the spelling of steps")
@@ -153,6 +150,12 @@ class Funnel(ManyGroups):
     def ask(cls, sketch: FunnelCounts, query: Query) -> Listing:
         query.allow(sketch)
         return list_results(sketch)
+
+
+def _list_cases(steps: list[Any], cases: Array) -> GroupListing:
+    owners, places = np.divmod(np.arange(cases.size), len(steps))
+    events = Keys.of(steps).take(places)
+    return GroupListing(owners, {"step": places + 1, "event": events, "cases": cases.ravel()})
 
 
 def _listed(steps: Any) -> list[Any]:
@@ -199,13 +202,15 @@ class _Chains(Shuffle):
         return gather(self._codes, find(self._spellings, hashes), -1)
 
     def of_each(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
-        """From all the rows of many groups: the cases of each, and which steps none has."""
+        """From all the rows of many groups: the cases and the events of each, by step."""
         assert rows.times is not None
         codes, cases = self.codes(rows), rows.key(self._needs.keys[1:]).hashes
         kept = np.flatnonzero(codes >= 0)
         columns = (own[kept] for own in (cases, codes, rows.times, *rows.numbers.values()))
         found = cases_of_each(self._steps, self._span, starts_among(starts, kept), *columns)
-        return found, sum_by_code(codes, UNIT, len(self._steps))[self._steps] == 0
+        cells = owners_of(starts)[kept] * len(self._steps) + codes[kept]
+        events = np.bincount(cells, minlength=found.size).reshape(found.shape)
+        return found, events[:, self._steps]
 
     def candidates(self, first: Tally) -> list[Array] | None:
         events = int(first.arrays[0].sum())
@@ -236,3 +241,28 @@ class _Chains(Shuffle):
         require_same_rows(events.sum() == (0 if second is None else second.rows))
         cases = np.zeros_like(events) if second is None else second.arrays[0]
         return self.empty.holding(cases, events[self._steps])
+
+
+class _StepCounts(SummaryForm):
+    """For each group and step, how many cases reach it and how often its event occurs."""
+
+    kind = "steps"
+
+    def __init__(self, chains: _Chains, span: int | None) -> None:
+        self._chains, self._span, self._steps = chains, span, chains.empty.parameters["steps"]
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        cases, events = self._chains.of_each(rows, starts)
+        refused = np.full(len(cases), self._span is not None and not rows.timed)
+        return Summaries({"groups": Table.one_each({"cases": cases, "events": events})}, refused)
+
+    def validate(self, tables: Tables) -> None:
+        tables["groups"].require_one_each()
+        tables["groups"].require_numbers("cases", "events", kinds="i", width=len(self._steps))
+
+    def sketch(self, tables: Tables) -> Sketch:
+        counts = {name: column[0].copy() for name, column in tables["groups"].numbers.items()}
+        return restore_state(self._chains.empty, **counts)
+
+    def answer(self, tables: Tables) -> GroupListing:
+        return _list_cases(self._steps, tables["groups"].numbers["cases"])

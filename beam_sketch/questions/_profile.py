@@ -4,6 +4,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
+
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import names
@@ -16,9 +18,12 @@ from beam_sketch.plan._question import Columns, changed
 from beam_sketch.plan.results._views import ColumnBars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.state._saved_forms import KeptRows, RowForm, SavedForm
+from beam_sketch.questions.forms._rows import hash_cells, sort_rows
 from beam_sketch.sketches.profile import (
     COLUMNS,
     TableProfile,
+    are_compacted,
     most_rows,
     numeric_rows,
     profile_of,
@@ -73,7 +78,8 @@ class Profile(ManyGroups):
     empty: TableProfile
 
     def __init__(self, fields: Names | None = None, *, capacity: int = 4096, seed: int = 0) -> None:
-        self.needs = Needs(raw=None if fields is None else names("fields", fields, 1))
+        raw = None if fields is None else names("fields", fields, 1)
+        self.needs = Needs(raw=raw, reads_markers=True)
         self.empty = TableProfile(capacity, seed=seed)
         self.decimals: dict[str, str | None] = {}
         self.width, self.few_rows = 1, most_rows(self.empty)
@@ -108,6 +114,17 @@ class Profile(ManyGroups):
 
     def pooling(self, rows: Rows) -> Any:
         return {name: mark for name, mark in self.decimals.items() if mark}
+
+    def saved_form(self) -> SavedForm:
+        return RowForm(self._sort_columns_apart)
+
+    def _sort_columns_apart(self, rows: Rows, starts: Array) -> KeptRows:
+        """A profile knows each column's values, but not which of them stood in one row."""
+        columns, left = {}, np.zeros(len(starts) - 1, bool)
+        for name, keys in rows.columns.items():
+            columns[name] = keys.take(sort_rows(starts, hash_cells(keys)).rows)
+            left |= are_compacted(starts, keys, self.decimals.get(name))
+        return KeptRows(Rows(len(rows), columns, {}), starts, left)
 
     def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
         columns = rows.columns.items()

@@ -16,6 +16,8 @@ from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._draws import RowDraws
 from beam_sketch.questions.shared._sampling import Sampling
 from beam_sketch.sketches.samples import (
     CascadeSample,
@@ -109,6 +111,9 @@ class WeightedSample(ManyGroups):
 
     def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         return self._sampling.condensed(rows, starts)
+
+    def saved_form(self) -> SavedForm:
+        return RowDraws(self._sampling)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         drawn, owners = self._sampling.drawn(rows, starts)

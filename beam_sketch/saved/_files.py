@@ -4,8 +4,11 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
+import numpy as np
+
 from beam_sketch.core._public import public
-from beam_sketch.core.times._timestamps import WINDOW_COLUMNS
+from beam_sketch.core._sketch import note_window
+from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, micros_of
 from beam_sketch.io._paths import InputFile, find_files
 from beam_sketch.io._sketch_file import SavedSketch, StoredGroups, encoded, naming, read_stored
 from beam_sketch.plan._job import Job
@@ -24,7 +27,7 @@ def each_sketch(
 ) -> Iterator[SavedSketch]:
     """Of a finished block."""
     counted = job.counted
-    for group, sketch in sketches_of(job.question, block, failures):
+    for group, sketch in sketches_of(job.question, block, failures, window):
         by = layout.labelled(window, group)
         start, end = (window and by.pop(name) for name in WINDOW_COLUMNS)
         yield SavedSketch(sketch, by, start, end, counted)
@@ -40,11 +43,12 @@ def to_save(
         by = layout.labels[len(WINDOW_COLUMNS) * layout.windowed :]
         names, floats = [name for name, _ in by], [name for name, kind in by if kind is float]
         saved = SavedGroups(job.question, block.held, names, floats, None, job.counted)
-        saved, doubtful = saved.spanning(window), saved.groups.doubtful
-        if not doubtful.all():
-            yield encoded_entry(saved.only(~doubtful))
-        large = SketchBlock(block.sketched().items())
-        block = ColumnarBlock(saved.only(doubtful).held, large) if doubtful.any() else large
+        saved = saved.spanning(window)
+        entries, left = saved.reduce()
+        yield from map(encoded_entry, entries)
+        large, hashes = SketchBlock(block.sketched().items()), saved.groups.keys.hashes[left]
+        rest = block.held.only(lambda groups: np.isin(groups, hashes)) if left.any() else None
+        block = large if rest is None else ColumnarBlock(rest, large)
     yield from map(encoded, each_sketch(job, layout, window, block, failures))
 
 
@@ -68,7 +72,11 @@ def read_entries(file: InputFile, sources: list[str] | None = None) -> Iterator[
 def read_sketch_file(file: InputFile) -> Iterator[SavedSketch]:
     for entry in read_entries(file):
         with naming(file):
-            yield from entry.sketches() if isinstance(entry, SavedGroups) else [entry]
+            for saved in entry.sketches() if isinstance(entry, SavedGroups) else [entry]:
+                if saved.window_start is not None and saved.window_end is not None:
+                    window = micros_of(saved.window_start), micros_of(saved.window_end)
+                    note_window(saved.sketch, window)
+                yield saved
 
 
 @public("beam_sketch.io")

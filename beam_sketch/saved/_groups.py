@@ -10,6 +10,7 @@ import numpy as np
 
 from beam_sketch.core._errors import SketchError, SketchFormatError
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._lookup import find
 from beam_sketch.core.stored._format import reading_stored, require, stored_array
 from beam_sketch.core.stored._packing import pack, unpack
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, iso_time
@@ -17,7 +18,8 @@ from beam_sketch.io._sketch_file import SavedSketch, StoredGroups
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._question import Question
 from beam_sketch.plan.results._layout import typed
-from beam_sketch.plan.state._held import HELD_KINDS, Groups, Held
+from beam_sketch.plan.state._held import HELD_KINDS, GroupColumns, Groups
+from beam_sketch.plan.state._saved_forms import SummaryColumns, SummaryForm
 from beam_sketch.questions.catalog._entries import entries
 from beam_sketch.sketches.samples import Sampler
 
@@ -27,7 +29,7 @@ class SavedGroups:
     """Each group stands for the sketch that the question would make of it."""
 
     question: ManyGroups
-    held: Held
+    held: GroupColumns
     # The names of the `by` columns, and those of them whose whole numbers are floats.
     by: Sequence[str]
     floats: Sequence[str]
@@ -81,7 +83,26 @@ class SavedGroups:
                 sketch, by = self.groups.sketch(number), self.labelled(values)
             yield SavedSketch(sketch, by, start, end, self.counted)
 
+    def reduce(self) -> tuple[list[Self], Array]:
+        """Return the entries that a file may hold, and a mask of the groups that need sketches."""
+        entries, left = [], np.ones(len(self), bool)
+        sure = self.only(~self.groups.doubtful)
+        for held in sure.held.storable(self.question) if len(sure) else ():
+            entry = dataclasses.replace(self, held=held)
+            places = find(self.groups.keys.hashes, entry.groups.keys.hashes)
+            entries.append(entry.spanning(None if self.spans is None else self.spans[places]))
+            left[places] = False
+        return entries, left
+
+    def storable(self) -> Iterator["SavedGroups | SavedSketch"]:
+        """Give every group in a form that tells no more than its sketch."""
+        entries, left = self.reduce()
+        yield from entries
+        groups = np.flatnonzero(left)
+        yield from self.sketches(groups[np.argsort(self.groups.keys.hashes[groups])].tolist())
+
     def stored(self) -> StoredGroups:
+        """Of an entry that `reduce` gave."""
         question, spans = self.question, self.spans
         if spans is not None and (spans == spans[:1]).all():
             spans = spans[:1]
@@ -92,7 +113,8 @@ class SavedGroups:
             "question": type(question).__name__,
             "arguments": question.arguments,
         }
-        contents = {"spans": spans, "form": self.held.kind, "held": self.held.stored(question)}
+        form, held = self.held.stored_kind, self.held.stored(question)
+        contents = {"spans": spans, "form": form, "held": held}
         return StoredGroups(heading, contents)
 
     @classmethod
@@ -102,8 +124,7 @@ class SavedGroups:
             by, floats = (list(map(str, heading[name])) for name in ("by", "floats"))
             require(by and len({*by}) == len(by), "its groups have no names")
             question = _question(heading["question"], pack(heading["arguments"]))
-            require(contents["form"] == question.holding.form, "its groups have another form")
-            held = HELD_KINDS[contents["form"]].restored(contents["held"], len(by), question)
+            held = _holder(contents["form"], question).restored(contents["held"], len(by), question)
             saved = cls(question, held, by, floats, None, dict(heading["counted"]))
             require(len(saved) and not saved.groups.doubtful.any(), "its groups are impossible")
             if (spans := contents["spans"]) is not None:
@@ -115,10 +136,10 @@ class SavedGroups:
 
 
 def is_restorable(question: Question) -> TypeGuard[ManyGroups]:
-    """Whether a file can name this question, so that its arguments give its like."""
+    """Whether a file can hold its groups in columns, and its arguments give its like."""
     if not isinstance(question, ManyGroups) or question.arguments is None:
         return False
-    if not (question.counts_items or question.answers_at_once):
+    if not (question.counts_items or (question.answers_at_once and question.saved_form())):
         return False
     try:
         again = _question(type(question).__name__, pack(question.arguments))
@@ -137,6 +158,15 @@ def is_like(one: Question, other: Question) -> bool:
         return [kinds, own.needs, sizes, own.meaning, own.few_rows]
 
     return one is other or shape(one) == shape(other)
+
+
+def _holder(kind: str, question: ManyGroups) -> type[GroupColumns]:
+    """The class that reads groups of this stored form."""
+    if kind == question.holding.form:
+        return HELD_KINDS[kind]
+    form = question.saved_form()
+    require(isinstance(form, SummaryForm) and form.kind == kind, "its groups have another form")
+    return SummaryColumns
 
 
 @functools.lru_cache(64)

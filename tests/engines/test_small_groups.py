@@ -90,6 +90,15 @@ def is_drawn_by_merges(name, arguments):
     )
 
 
+def differs_unseen(name, arguments):
+    """Whether a sketch from columns may differ from the job's in what no answer shows."""
+    if name == "patterns":  # In the name of its clock, or in how much signed weight cancelled.
+        return arguments.get("method") == "one-pass" or "signed" in arguments
+    # In the order of a sample or of scores, or in knowing that items were dropped.
+    has_two_passes = name in ("subcubes", "independence") and arguments.get("method") != "one-pass"
+    return has_two_passes or arguments.get("sketch") == "LastItems"
+
+
 def exactly(name, arguments):
     """If these arguments choose an estimator, which small groups do without: those that do not."""
     if arguments.get("method") == "sketch":
@@ -142,9 +151,9 @@ def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monke
 def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli, tmp_path):
     columns, single = tmp_path / "columns", tmp_path / "single"
     result = ask(name, arguments, save=columns)
-    assert "text" in arguments or not all(
-        isinstance(own, SavedSketch) for own in read_entries(*find_files([str(columns)]))
-    )
+    entries, question = read_entries(*find_files([str(columns)])), question_of(name, arguments)
+    in_columns = not all(isinstance(entry, SavedSketch) for entry in entries)
+    assert in_columns == (question.counts_items or question.saved_form() is not None)
     write_sketches(single, result.sketches)
     if name != "profile":
 
@@ -152,8 +161,8 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
             return {str(own.labels): own.sketch.to_bytes() for own in read_sketches(path)}
 
         ours, theirs = stored(columns), stored(single)
-        is_by_place = variants.ONE.items() <= arguments.items() and name == "patterns"
-        assert ours.keys() == theirs.keys() and (is_by_place or ours == theirs)
+        assert ours.keys() == theirs.keys()
+        assert ours == theirs or differs_unseen(name, arguments)
     options = [[]] + [["-k", 2], ["--item", "b", "--item", "z"]] * (name == "top")
     if name == "subcubes":
         options += [["--search", 2], ["--subcube", "key,sparse"]]

@@ -16,8 +16,9 @@ from beam_sketch.core.stored._packing import as_key
 MAGIC = b"BSKT"
 FILE_MAGIC = b"BSKF"
 VERSION = 1
-# That of a file's records that hold many groups.
-GROUPS_VERSION = 2
+# That of a file's records that hold many groups. In the first, small groups were their rows.
+GROUPS_VERSION = 3
+_FIRST_GROUPS_VERSION = 2
 _HEADER = struct.Struct("<4sHQ")
 _CHECKSUM = struct.Struct("<I")
 
@@ -29,7 +30,13 @@ def seal(body: bytes, version: int = VERSION) -> bytes:
 
 
 def holds_groups(record: bytes) -> bool:
-    return len(record) >= _HEADER.size and _HEADER.unpack_from(record)[1] >= GROUPS_VERSION
+    return len(record) >= _HEADER.size and _HEADER.unpack_from(record)[1] >= _FIRST_GROUPS_VERSION
+
+
+def unseal_groups(record: bytes) -> memoryview:
+    """Unseal a record of many groups, of any version that a release wrote."""
+    is_first = holds_groups(record) and _HEADER.unpack_from(record)[1] == _FIRST_GROUPS_VERSION
+    return unseal(record, _FIRST_GROUPS_VERSION if is_first else GROUPS_VERSION)
 
 
 def unseal(data: bytes, known: int = VERSION) -> memoryview:

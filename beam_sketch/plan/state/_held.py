@@ -1,7 +1,7 @@
 """The state of many groups in columns, on which kernels work without Python for each group."""
 
 import abc
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -45,7 +45,40 @@ class Groups(NamedTuple):
         return values_of(self.keys, self.width, numbers)
 
 
-class Held(abc.ABC):
+class GroupColumns(abc.ABC):
+    """Finished groups in columns, as a job ends with them or as a file holds them."""
+
+    @property
+    @abc.abstractmethod
+    def stored_kind(self) -> str:
+        """The name of their form in a file."""
+
+    @abc.abstractmethod
+    def only(self, chosen: Choice) -> Self: ...
+
+    @abc.abstractmethod
+    def groups(self, question: Any) -> Groups:
+        """Once it is compacted for good."""
+
+    @abc.abstractmethod
+    def storable(self, question: Any) -> Iterator["GroupColumns"]:
+        """Reduce the groups to what their sketches keep. Any that is left out needs its sketch."""
+
+    @abc.abstractmethod
+    def stored(self, question: Any) -> dict[str, Any]:
+        """Of what `storable` gave. It is for a saved file, and so a part of the stored format."""
+
+    @classmethod
+    @abc.abstractmethod
+    def restored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
+        """Check what was stored, for groups of so many `by` columns."""
+
+    def marks(self) -> tuple[Array, Array] | None:
+        """If its rows drew random numbers: each one's group, and what it drew them from."""
+        return None
+
+
+class Held(GroupColumns):
     """Pieces that never change. Merging only collects them, and they are combined when due."""
 
     kind: ClassVar[str]
@@ -53,6 +86,10 @@ class Held(abc.ABC):
     def __init_subclass__(cls, kind: str) -> None:
         cls.kind = kind
         HELD_KINDS[kind] = cls
+
+    @property
+    def stored_kind(self) -> str:
+        return self.kind
 
     @abc.abstractmethod
     def plus(self, other: Self) -> Self: ...
@@ -64,31 +101,11 @@ class Held(abc.ABC):
         """What stays in columns, and sketches of what does not. `sketched` have one already."""
 
     @abc.abstractmethod
-    def only(self, chosen: Choice) -> Self: ...
-
-    @abc.abstractmethod
-    def groups(self, question: Any) -> Groups:
-        """Once it is compacted for good."""
-
-    @abc.abstractmethod
     def to_tree(self) -> Any: ...
 
     @classmethod
     @abc.abstractmethod
     def from_tree(cls, tree: Any) -> Self: ...
-
-    @abc.abstractmethod
-    def stored(self, question: Any) -> dict[str, Any]:
-        """For a saved file, so this is a part of the stored format."""
-
-    @classmethod
-    @abc.abstractmethod
-    def restored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
-        """Check what was stored, for groups of so many `by` columns."""
-
-    def marks(self) -> tuple[Array, Array] | None:
-        """If its rows drew random numbers: each one's group, and what it drew them from."""
-        return None
 
 
 class ColumnarBlock(Block, kind="columnar"):

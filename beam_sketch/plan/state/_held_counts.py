@@ -1,7 +1,7 @@
 """Groups held as counters: exact ones while they are few, and a sketch's beyond that."""
 
 import dataclasses
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from beam_sketch.core._errors import WeightOverflowError
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Selection
+from beam_sketch.core._runs import entries_of
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core.stored._order import order_by_hash
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._blocks import Choice
@@ -78,6 +80,28 @@ class HeldCounts(Held, kind="counts"):
     def from_tree(cls, tree: Any) -> Self:
         return cls(tree[0], (GroupedItems.from_tree(tree[1]),))
 
+    def storable(self, question: Any) -> Iterator[Self]:
+        yield self.sort_by_hash()
+
+    def sort_by_hash(self) -> Self:
+        """Put groups and counters in an order that does not tell which row came first."""
+        whole = self.whole
+        groups = np.argsort(whole.groups.hashes)
+        counters, starts = entries_of(whole.starts, groups)
+        counters = order_by_hash(whole.starts, whole.hashes)[counters]
+        ordered = dataclasses.replace(
+            whole,
+            groups=whole.groups.take(groups),
+            totals=whole.totals[groups],
+            errors=whole.errors[groups],
+            starts=starts,
+            items=whole.items.take(counters),
+            hashes=whole.hashes[counters],
+            lower=whole.lower[counters],
+            unseen=whole.unseen[counters] if whole.errors.any() else whole.unseen,
+        )
+        return type(self)(self.width, (ordered,))
+
     def stored(self, question: Any) -> dict[str, Any]:
         return self.whole.stored()
 
@@ -122,6 +146,9 @@ class HeldChanges(Held, kind="changes"):
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
         return cls(*map(HeldCounts.from_tree, tree))
+
+    def storable(self, question: Any) -> Iterator[Self]:
+        yield type(self)(self.before.sort_by_hash(), self.after.sort_by_hash())
 
     def stored(self, question: Any) -> dict[str, Any]:
         return {"before": self.before.stored(question), "after": self.after.stored(question)}

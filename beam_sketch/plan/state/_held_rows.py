@@ -1,11 +1,12 @@
 """Small groups held as their rows, which take less room than a sketch and answer exactly."""
 
 import dataclasses
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
 
+from beam_sketch.core._errors import SketchError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._runs import owners_of
@@ -16,10 +17,11 @@ from beam_sketch.core.stored._format import require, stored_array
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Choice
-from beam_sketch.plan.state._held import Groups, Held, values_of
+from beam_sketch.plan.state._held import GroupColumns, Groups, Held, values_of
 from beam_sketch.plan.state._losing import each_group
 from beam_sketch.plan.state._one_worker import on_one_worker
 from beam_sketch.plan.state._runs import Runs
+from beam_sketch.plan.state._saved_forms import RowForm, SummaryColumns, SummaryForm
 
 _MOST_PIECES = 64
 
@@ -36,6 +38,8 @@ class HeldRows(Held, kind="runs"):
     checked: int | None = None
     # Whether no group that has a sketch has rows here.
     closed: bool = False
+    # Whether the rows are those of the question's `RowForm`. No others may be written to a file.
+    reduced: bool = False
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
@@ -106,7 +110,22 @@ class HeldRows(Held, kind="runs"):
     def from_tree(cls, tree: Any) -> Self:
         return cls((Runs.from_tree(tree[0]),), *tree[1:])
 
+    def storable(self, question: Any) -> Iterator[GroupColumns]:
+        form, runs = question.saved_form(), self.whole
+        if isinstance(form, SummaryForm):
+            yield from _summarize(form, runs)
+        elif isinstance(form, RowForm):
+            try:
+                rows, starts, left = form.keep(runs.rows, runs.starts)
+            except SketchError:  # Each group's sketch then says whether the fault is its own.
+                return
+            kept = Runs(runs.width, runs.groups, starts, rows)
+            kept = kept.take(_by_hash(runs, left | (kept.sizes == 0)))
+            if len(kept.groups):
+                yield type(self)((kept,), len(kept.rows), closed=True, reduced=True)
+
     def stored(self, question: Any) -> dict[str, Any]:
+        assert self.reduced
         runs = self.whole
         rows, shown = runs.rows, question.shown(runs.rows, runs.starts)
         return {
@@ -116,7 +135,7 @@ class HeldRows(Held, kind="runs"):
             "numbers": list(rows.numbers.items()),
             "times": rows.times,
             "timed": rows.timed,
-            "ids": None if rows.ids is None else rows.ids.view(np.int64),
+            "ids": None,
         }
 
     @classmethod
@@ -128,11 +147,13 @@ class HeldRows(Held, kind="runs"):
             str(name): stored_array(own, float if own.dtype == float else np.int64, count)
             for name, own in tree["numbers"]
         }
-        named = {*needs.keys, *(needs.raw or ())}
+        # What `prepared` has worked out of the keys stands in for them.
+        keys = () if question.prepared_integers else needs.keys
+        named = {*keys, *(needs.raw or ())}
         require(named <= columns.keys() and {*needs.numeric} <= numbers.keys(), "a column is lost")
         for name in question.prepared_integers:
             stored_array(numbers.get(name), np.int64, count)
-        require(all(columns[name].missing() is None for name in needs.keys), "a key is missing")
+        require(all(columns[name].missing() is None for name in keys), "a key is missing")
         require(all(np.isfinite(own).all() for own in numbers.values()), "a number is not finite")
         if not needs.verbatim:
             # Pieces keep their hashes when they are joined only if all of them have some.
@@ -141,10 +162,31 @@ class HeldRows(Held, kind="runs"):
         if needs.ordered:
             rows.times = stored_array(tree["times"], np.int64, count)
         if needs.identified:
-            rows.ids = stored_array(tree["ids"], np.int64, count)
+            # Ids tell where rows stood in the input, so only format 2 has them.
+            ids = np.arange(count) if tree["ids"] is None else tree["ids"]
+            rows.ids = stored_array(ids, np.int64, count)
         if (weights := rows.weights(needs)) is not None and not needs.signed:
             require((weights >= 0).all(), "a weight is negative")
         return cls((Runs(width, groups, starts, rows),), count, closed=True)
+
+
+def _by_hash(runs: Runs, left: Array) -> Array:
+    """The groups that are not `left`, in an order that does not tell which came first."""
+    groups = np.flatnonzero(~left)
+    return groups[np.argsort(runs.groups.hashes[groups])]
+
+
+def _summarize(form: SummaryForm, runs: Runs) -> Iterator[SummaryColumns]:
+    order = np.argsort(runs.groups.hashes)
+    batches = np.cumsum(runs.sizes[order]) // form.rows_at_once
+    for groups in np.split(order, np.flatnonzero(np.diff(batches)) + 1):
+        batch = (runs if len(groups) == len(order) else runs.take(groups)).by_id()
+        try:
+            tables, left = form.summarize(batch.rows, batch.starts)
+        except SketchError:  # Each group's sketch then says whether the fault is its own.
+            continue
+        if not left.all():
+            yield SummaryColumns(form, runs.width, batch.groups, tables).take(_by_hash(batch, left))
 
 
 def _sketch_of(question: Any, rows: Rows) -> Sketch:

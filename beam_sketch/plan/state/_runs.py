@@ -54,9 +54,10 @@ class Runs:
 
     def only(self, kept: Array) -> Self:
         """The groups that a mask flags."""
-        if kept.all():
-            return self
-        groups = np.flatnonzero(kept)
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def take(self, groups: Array) -> Self:
+        """The groups with these numbers, in this order."""
         taken, starts = entries_of(self.starts, groups)
         return type(self)(self.width, self.groups.take(groups), starts, self.rows.take(taken))
 

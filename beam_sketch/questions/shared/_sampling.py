@@ -55,6 +55,10 @@ class Sampling:
         count, total = int(rows.numbers[_ROWS].sum()), magnitude(rows.numbers[_TOTAL])
         return sampler_of(self.empty, values, *self._drawn_by(rows), count, add_totals(0, total))
 
+    def totals(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
+        """How many rows with weight each group has had, and their weight. They must have words."""
+        return sums_of(starts, rows.numbers[_ROWS]), sums_of(starts, rows.numbers[_TOTAL])
+
     def with_words(self, rows: Rows) -> Rows:
         if _ROWS in rows.numbers:
             return rows

@@ -178,8 +178,13 @@ def _vector(few: Few) -> GroupListing:
 def _draws(few: Few) -> GroupListing:
     sampling = Sampling(few.empty, few.needs, lambda rows: key_hashes(few.needs.keys, rows))
     drawn, owners = sampling.drawn(few.rows, few.starts)
-    numbers = np.arange(1, len(drawn) + 1) - starts_of(np.bincount(owners))[owners]
-    return GroupListing(owners, {"draw": numbers, "item": few.keys.take(drawn)})
+    return list_draws(owners, few.keys.take(drawn))
+
+
+def list_draws(owners: Array, items: Keys) -> GroupListing:
+    """Number the items that each group has drawn."""
+    numbers = np.arange(1, len(items) + 1) - starts_of(np.bincount(owners))[owners]
+    return GroupListing(owners, {"draw": numbers, "item": items})
 
 
 def _statistics(few: Few) -> GroupListing:
@@ -210,8 +215,13 @@ def _quantiles(
     if equi_depth is not None:
         return ordered.equi_depth(int(equi_depth))
     wanted = np.array(ranks_for(few.empty, ranks))
-    listing = _table({"rank": Keys(from_numbers(wanted))}, ordered.quantiles(wanted))
-    return listing.without(ordered.unsure)
+    quantiles, upper = ordered.quantiles(wanted)
+    return list_quantiles(wanted, quantiles, quantiles, upper).without(ordered.unsure)
+
+
+def list_quantiles(ranks: Array, estimates: Array, lower: Array, upper: Array) -> GroupListing:
+    """Each of the three has a row for each group, and a column for each rank."""
+    return _table({"rank": Keys(from_numbers(ranks))}, estimates, lower, upper)
 
 
 def _histogram(few: Few, ranges: Any = None) -> GroupListing:

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.distinct._marks import MARKS as MARKS
     from beam_sketch.sketches.distinct._marks import Marking as Marking
     from beam_sketch.sketches.distinct._marks import MarkSketch as MarkSketch
+    from beam_sketch.sketches.distinct._of_each import hash_pairs as hash_pairs
+    from beam_sketch.sketches.distinct._of_each import sketch_pairs as sketch_pairs
     from beam_sketch.sketches.distinct._theta import ThetaSketch as ThetaSketch
     from beam_sketch.sketches.distinct._theta import as_runs as as_runs
     from beam_sketch.sketches.distinct._theta_runs import ThetaRuns as ThetaRuns

@@ -7,9 +7,11 @@ from beam_sketch.core._lazy import export_lazily
 if TYPE_CHECKING:
     from beam_sketch.sketches.distributions._haar import HaarSynopsis as HaarSynopsis
     from beam_sketch.sketches.distributions._histogram import Histogram as Histogram
+    from beam_sketch.sketches.distributions._of_each import GroupBuckets as GroupBuckets
     from beam_sketch.sketches.distributions._of_each import SortedRuns as SortedRuns
     from beam_sketch.sketches.distributions._of_each import cells_of_each as cells_of_each
     from beam_sketch.sketches.distributions._of_each import counts_within as counts_within
+    from beam_sketch.sketches.distributions._of_each import snap_to_bins as snap_to_bins
     from beam_sketch.sketches.distributions._of_each import wavelets_of_each as wavelets_of_each
     from beam_sketch.sketches.distributions._of_each import weights_within as weights_within
     from beam_sketch.sketches.distributions._quantiles import Quantiles as Quantiles

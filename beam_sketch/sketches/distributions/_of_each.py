@@ -1,7 +1,7 @@
 """What the sketches of distributions give, for many small groups at once. None may be empty."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +26,8 @@ from beam_sketch.sketches.distributions._buckets import overlap
 from beam_sketch.sketches.distributions._grid import bins_of, edges_of
 from beam_sketch.sketches.distributions._haar import HaarSynopsis
 from beam_sketch.sketches.distributions._histogram import Histogram, each_axis
-from beam_sketch.sketches.distributions._ranks import places_of
+from beam_sketch.sketches.distributions._ranks import TIE_SLACK, depths_of, places_of
+from beam_sketch.sketches.distributions._relative import RelativeQuantiles, interpolate
 from beam_sketch.sketches.inputs._columns import interval
 from beam_sketch.sketches.interchange._kll import written_whole
 
@@ -45,20 +46,27 @@ def _sort_each(starts: Array, values: Array) -> None:
 
 
 @kernel
-def _weighted_places(starts: Array, weights: Array, ranks: Array) -> Array:
-    """For each run and rank, the first entry with weight at which that share of it is reached."""
-    places = np.empty((starts.size - 1, ranks.size), np.int64)
+def _reaching(starts: Array, weights: Array, wanted: Array) -> tuple[Array, Array]:
+    """For each run and each of its `wanted` sums: the entry that reaches it, and the sum before.
+
+    Entries without weight are passed over. A sum that is never reached gives the last entry.
+    """
+    entries, before = np.empty(wanted.shape, np.int64), np.zeros(wanted.shape)
     for run in range(starts.size - 1):
-        total = weights[starts[run] : starts[run + 1]].sum()
-        for asked in range(ranks.size):
-            wanted, found, seen = ranks[asked] * total * (1 - 2.0**-51), starts[run], 0.0
+        for asked in range(wanted.shape[1]):
+            entries[run, asked], seen = starts[run], 0.0
             for entry in range(starts[run], starts[run + 1]):
                 if weights[entry] > 0:
-                    found, seen = entry, seen + weights[entry]
-                    if seen >= wanted and ranks[asked] < 1:
+                    entries[run, asked], before[run, asked] = entry, seen
+                    seen += weights[entry]
+                    if seen >= wanted[run, asked]:
                         break
-            places[run, asked] = found
-    return places
+    return entries, before
+
+
+def _entries_reaching(starts: Array, weights: Array, wanted: Array) -> tuple[Array, Array]:
+    floats = (frozen(array.astype(np.float64)) for array in (weights, wanted))
+    return _reaching(frozen(starts), *floats)
 
 
 class SortedRuns:
@@ -78,13 +86,35 @@ class SortedRuns:
         if weights is not None:
             self.unsure |= sums_of(starts, weights > 0) == 0
 
-    def quantiles(self, ranks: Array) -> Array:
-        """A row for each group."""
-        if self._weights is not None:
-            given = self._starts, self._weights.astype(np.float64), ranks
-            return np.asarray(self._values[_weighted_places(*map(frozen, given))])
-        places = places_of(ranks, self._counts[:, None]).clip(1)
-        return np.asarray(self._values[self._starts[:-1, None] + places - 1])
+    def quantiles(self, ranks: Array) -> tuple[Array, Array]:
+        """The quantiles, a row for each group, and the most that each can be.
+
+        The two differ only at a tie that the rounding of fractional weights leaves open.
+        """
+        starts, weights = self._starts, self._weights
+        if weights is None:
+            places = places_of(ranks, self._counts[:, None]).clip(1)
+            found = self._values[starts[:-1, None] + places - 1]
+            return found, found
+        totals = sums_of(starts, weights.astype(np.float64))[:, None]
+        rounds = (totals >= 2**53) | (sums_of(starts, weights != np.floor(weights)) > 0)[:, None]
+        wanted = np.where(ranks < 1, ranks * totals, np.inf)
+        lowest = wanted * (1 - np.where(rounds, TIE_SLACK, 2.0**-51))
+        found = self._values[_entries_reaching(starts, weights, lowest)[0]]
+        if not rounds.any():
+            return found, found
+        highest = np.where(rounds, wanted * (1 + TIE_SLACK), lowest)
+        return found, self._values[_entries_reaching(starts, weights, highest)[0]]
+
+    def distinct(self) -> tuple[Array, Array, Array | None]:
+        """Return the runs, the numbers and their weights. Weighted ones stand once, if above 0."""
+        if self._weights is None:
+            return self._starts, self._values, None
+        kept = np.flatnonzero(self._weights > 0)
+        starts, values = starts_among(self._starts, kept), self._values[kept]
+        edges = _edges_of_equals(starts, values)
+        sums = sums_of(edges, self._weights[kept])
+        return starts_among(starts, edges[:-1]), values[edges[:-1]], sums
 
     def to_datasketches(self, k: int) -> tuple[pa.Array, Array]:
         """KLL sketches, and which groups are too heavy to be written without a sketch."""
@@ -98,7 +128,7 @@ class SortedRuns:
     def equi_depth(self, buckets: int) -> GroupListing:
         if self._weights is not None:
             return GroupListing.of_none(len(self._counts))
-        places = np.floor(np.arange(buckets) * (self._counts[:, None] / buckets)).astype(np.int64)
+        places = depths_of(self._counts[:, None], buckets)
         values, firsts = self._values, np.ones(len(self._values), bool)
         firsts[1:] = values[1:] != values[:-1]
         firsts[self._starts[:-1]] = True
@@ -112,6 +142,89 @@ class SortedRuns:
         counts = dict.fromkeys(("count", "lower", "upper"), ends - begins)
         listing = GroupListing(owners_of(edges), {"low": values[begins], "high": high, **counts})
         return listing.without(self.unsure)
+
+
+def _edges_of_equals(starts: Array, values: Array) -> Array:
+    """Cut each run into stretches of equal values, and return where those start and end."""
+    is_edge = np.ones(len(values) + 1, bool)
+    is_edge[1:-1] = values[1:] != values[:-1]
+    is_edge[starts] = True
+    return np.flatnonzero(is_edge)
+
+
+class GroupBuckets(NamedTuple):
+    """The state of a `RelativeQuantiles` for each group: its buckets, in order."""
+
+    starts: Array
+    lows: Array
+    highs: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, empty: RelativeQuantiles, ordered: SortedRuns) -> "GroupBuckets":
+        starts, values, weights = ordered.distinct()
+        edges = _edges_of_equals(starts, empty._buckets(values))
+        counts = np.diff(edges) if weights is None else sums_of(edges, weights)
+        lows, highs = values[edges[:-1]], values[edges[1:] - 1]
+        return cls(starts_among(starts, edges[:-1]), lows, highs, counts)
+
+    def combine(self, empty: RelativeQuantiles) -> "GroupBuckets":
+        """Merge the buckets of several states, which stand in each run in any order."""
+        order = order_within(self.starts, self.lows)
+        lows, highs, counts = self[1:] if order is None else (part[order] for part in self[1:])
+        edges = _edges_of_equals(self.starts, empty._buckets(lows))
+        firsts = edges[:-1]
+        highs, counts = np.maximum.reduceat(highs, firsts), sums_of(edges, counts)
+        return GroupBuckets(starts_among(self.starts, firsts), lows[firsts], highs, counts)
+
+    @property
+    def unsure(self) -> Array:
+        """Which groups have a number or a total that a float may round, as a sketch allows for."""
+        ends = -self.lows[self.starts[:-1]], self.highs[self.starts[1:] - 1]
+        return np.asarray(np.max([*ends, sums_of(self.starts, self.counts)], axis=0) >= 2**53)
+
+    def quantiles(self, ranks: Array) -> Array:
+        """The estimates, lower and upper bounds, each with a row for each group."""
+        starts, lows, highs, counts = self
+        totals = sums_of(starts, counts)[:, None]
+        if counts.dtype.kind == "i":
+            places = places_of(ranks, totals).clip(1, totals)
+            first, before = _entries_reaching(starts, counts, places)
+            last = first
+        else:
+            places = ranks * totals
+            first, before = _entries_reaching(starts, counts, places * (1 - TIE_SLACK))
+            last, _ = _entries_reaching(starts, counts, places * (1 + TIE_SLACK))
+        estimates = interpolate(lows[first], highs[first], counts[first], places - before)
+        found = np.array([estimates, lows[first], highs[last]])
+        found[:, :, ranks == 0] = lows[starts[:-1], None]
+        found[:, :, ranks == 1] = highs[starts[1:] - 1, None]
+        return found
+
+
+def snap_to_bins(
+    empty: Histogram | HaarSynopsis, starts: Array, points: Sequence[Array], weights: Array
+) -> tuple[Array, list[Array], Array, Array]:
+    """Return each group's filled cells: their runs, a point in each, and their weights.
+
+    Last come the groups whose sketch would keep less than those cells, or refuse a number.
+    """
+    axes = empty._axes if isinstance(empty, Histogram) else (empty._axis,)
+    pairs = zip(points, axes, strict=True)
+    bins = [bins_of(values.astype(np.float64, copy=False), *axis) for values, axis in pairs]
+    cells = np.ravel_multi_index([line + 1 for line in bins], [axis[2] + 2 for axis in axes])
+    firsts, sums, edges = _summed(starts, cells, weights)
+    corners = [
+        np.where(line[firsts] < 0, np.nextafter(axis[0], -np.inf), edges_of(line[firsts], *axis))
+        for line, axis in zip(bins, axes, strict=True)
+    ]
+    left = np.zeros(len(starts) - 1, bool)
+    if isinstance(empty, HaarSynopsis):
+        # A filled bin has a coefficient on each level.
+        terms = np.minimum(np.diff(edges) * (empty._bins.bit_length() - 1), empty._bins - 1)
+        outside = sums_of(starts, (bins[0] < 0) | (bins[0] == empty._bins)) > 0
+        left = outside | (terms > empty._terms)
+    return edges, corners, sums, left
 
 
 def counts_within(

@@ -20,6 +20,7 @@ from beam_sketch.sketches.distributions._grid import edges_of
 from beam_sketch.sketches.distributions._kll import Compactors
 from beam_sketch.sketches.distributions._ranks import (
     allowing_for_rounding,
+    depths_of,
     places_of,
     rank_of,
     weighty_numbers,
@@ -166,8 +167,8 @@ class Quantiles(Sketch, kind="quantiles"):
           buckets: How many to make. Equal numbers share a bucket, so there may be fewer.
         """
         units = self._held.units
-        places = np.arange(whole("buckets", buckets, most=2**20)) * (units / buckets)
-        return self._buckets(self._at(np.floor(places) + 1) if units else places[:0])
+        depths = depths_of(units, whole("buckets", buckets, most=2**20))
+        return self._buckets(self._at(depths + 1) if units else np.empty(0))
 
     def equi_width(self, buckets: int = 10) -> Buckets:
         """A histogram whose buckets are equally wide, from the least number to the greatest.

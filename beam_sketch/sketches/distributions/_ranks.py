@@ -12,6 +12,9 @@ from beam_sketch.core._keys import Column
 from beam_sketch.sketches.answers._estimate import Estimate
 from beam_sketch.sketches.inputs._columns import present_numbers, real, weighted_points
 
+# A sum of fractional weights may be off by this share, and so fall on either side of a tie.
+TIE_SLACK = 1e-9
+
 
 def rank_of(value: Any) -> float:
     """A share from 0 to 1, which may be spelt as a percentile, such as p99.9."""
@@ -29,6 +32,12 @@ def places_of(ranks: Any, totals: Any) -> Array:
     """Where in sorted order, from 1, the quantiles of so many numbers are."""
     # The product may round up past a whole number, as 0.07 * 100 does.
     return np.asarray(np.ceil(ranks * totals * (1 - 2**-51)), np.int64)
+
+
+def depths_of(totals: Any, buckets: int) -> Array:
+    """How many numbers lie before each of some equally deep buckets, without rounding."""
+    each, rest = np.divmod(totals, buckets)
+    return np.asarray(np.arange(buckets) * each + np.arange(buckets) * rest // buckets)
 
 
 def weighty_numbers(items: Column, weights: Column | None) -> tuple[Array, Array | None]:

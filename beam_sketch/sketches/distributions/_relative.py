@@ -16,6 +16,7 @@ from beam_sketch.core._weights import Number, add_totals, magnitude
 from beam_sketch.core.stored._format import require, stored_array
 from beam_sketch.sketches.answers._estimate import Estimate
 from beam_sketch.sketches.distributions._ranks import (
+    TIE_SLACK,
     allowing_for_rounding,
     places_of,
     rank_of,
@@ -33,6 +34,14 @@ class _Filled(NamedTuple):
     lows: Array
     highs: Array
     counts: Array
+
+
+def interpolate(lows: Array, highs: Array, counts: Array, places: Array) -> Array:
+    """Estimate the number at a place within each of some buckets, as if evenly spread."""
+    first = counts.dtype.kind == "i"  # Whole weights have their first place at 1.
+    room = counts - first
+    shares = ((places - first) / np.where(room > 0, room, 1)).clip(0, 1)
+    return np.asarray(lows + shares * (highs - lows))
 
 
 @public()
@@ -123,13 +132,11 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         ends = np.cumsum(counts)
         if counts.dtype.kind == "i":
             places, slack = places_of(wanted, ends[-1]).clip(1, ends[-1]), 0
-        else:  # A sum of floats may round to either side of a bucket's end.
-            places, slack = wanted * ends[-1], 1e-12 * ends[-1]
+        else:
+            places, slack = wanted * ends[-1], TIE_SLACK * wanted * ends[-1]
         at, last = (np.searchsorted(ends[:-1], own) for own in (places - slack, places + slack))
-        first = counts.dtype.kind == "i"  # Whole weights have their first place at 1.
-        room = counts[at] - first
-        within = (places - (ends[at] - counts[at]) - first) / np.where(room > 0, room, 1)
-        found = np.array([lows[at] + within * (highs[at] - lows[at]), lows[at], highs[last]])
+        estimates = interpolate(lows[at], highs[at], counts[at], places - (ends[at] - counts[at]))
+        found = np.array([estimates, lows[at], highs[last]])
         found[:, wanted == 0], found[:, wanted == 1] = lows[0], highs[-1]
         return [allowing_for_rounding(*own) for own in found.T.tolist()]
 

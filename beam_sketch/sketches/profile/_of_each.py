@@ -14,6 +14,7 @@ from beam_sketch.core._lookup import factorize
 from beam_sketch.core._runs import entries_of, owners_of, starts_among, sums_of
 from beam_sketch.sketches.counting._run_counts import RunCounts
 from beam_sketch.sketches.distributions._of_each import SortedRuns
+from beam_sketch.sketches.distributions._quantiles import Quantiles
 from beam_sketch.sketches.exact._of_each import statistics_of_each
 from beam_sketch.sketches.moments._hyperloglog import exact_keys
 from beam_sketch.sketches.profile._column import COLUMNS, NUMBER_COLUMNS, QUARTILES, read_numbers
@@ -55,6 +56,19 @@ def numeric_rows(starts: Array, keys: Keys, decimal: str | None) -> Array:
     present = _present(keys)
     numeric = _numbers(starts_among(starts, present), keys.take(present), decimal)[0]
     return np.repeat(numeric, np.diff(starts))
+
+
+def are_compacted(starts: Array, keys: Keys, decimal: str | None) -> Array:
+    """Which groups have more numbers in a column than its sketch of quantiles keeps."""
+    most, compacted = Quantiles().parameters["k"], np.zeros(len(starts) - 1, bool)
+    long = np.flatnonzero(np.diff(starts) > most)
+    if len(long):
+        rows, edges = entries_of(starts, long)
+        present = _present(keys.take(rows))
+        edges = starts_among(edges, present)
+        _, places, _, blank = _numbers(edges, keys.take(rows[present]), decimal)
+        compacted[long] = np.diff(starts_among(edges, places[~blank])) > most
+    return compacted
 
 
 def _present(keys: Keys) -> Array:
@@ -101,7 +115,7 @@ def _profiles(starts: Array, keys: Keys, decimal: str | None) -> tuple[dict[str,
         edges = np.append(edges[groups], edges[-1])
         ordered, statistics = SortedRuns(edges, numbers), statistics_of_each(edges, numbers)
         for name, values in zip(
-            QUARTILES, ordered.quantiles(np.array([*QUARTILES.values()])).T, strict=True
+            QUARTILES, ordered.quantiles(np.array([*QUARTILES.values()]))[0].T, strict=True
         ):
             found[name][groups] = values
         answered, own = groups[statistics.owners], statistics.columns

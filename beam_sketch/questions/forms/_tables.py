@@ -1,0 +1,114 @@
+"""The saved forms of `subcubes` and `independence`, which count combinations of values."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import GroupListing
+from beam_sketch.core._lookup import find, sorted_by_code
+from beam_sketch.core._runs import Distinct, owners_of
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.core.stored._format import require
+from beam_sketch.core.stored._states import restore_state
+from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan.state._saved_forms import (
+    KeptRows,
+    RowForm,
+    SavedForm,
+    Summaries,
+    SummaryForm,
+    Table,
+    Tables,
+)
+from beam_sketch.questions.forms._rows import hash_cells, keep_table, sort_rows, take_columns
+from beam_sketch.sketches.independence import (
+    DependenceSketch,
+    IndependenceResult,
+    IndependenceSketch,
+    RankedScore,
+    merit_of,
+)
+from beam_sketch.sketches.subcubes import HeavySubcubes, SubcubeSurvey
+
+_NAMES = ("x", "y", "measure")
+
+
+def form_of_subcubes(empty: Sketch) -> SavedForm | None:
+    """Choose by the sketch of the first pass."""
+    fields = empty.parameters["fields"]
+    if isinstance(empty, SubcubeSurvey):
+        return RowForm(functools.partial(_keep_sample, fields, empty.parameters["capacity"]))
+    # Counters of only some of the fields do not tell which values stood in one row.
+    if isinstance(empty, HeavySubcubes) and tuple(fields) in empty.subcubes:
+        return RowForm(functools.partial(keep_table, fields, empty.parameters["capacity"]))
+    return None
+
+
+def _keep_sample(fields: Sequence[str], most: int, rows: Rows, starts: Array) -> KeptRows:
+    """A model's sample has all of a small group's rows, but names only `most` values a field."""
+    hashes = [hash_cells(rows.columns[field]) for field in fields]
+    ordered = sort_rows(starts, hash_tuples(hashes))
+    left = np.zeros(len(starts) - 1, bool)
+    for column in hashes if ordered.distinct.max() > most else ():
+        left |= np.diff(Distinct.of(starts, column).starts) > most
+    return KeptRows(take_columns(rows, fields, ordered.rows), starts, left)
+
+
+def form_of_independence(
+    empty: Sketch, answer_rows: Callable[[Rows, Array], GroupListing]
+) -> SavedForm | None:
+    """Choose by the sketch of the first pass. `answer_rows` scores the rows of many groups."""
+    if isinstance(empty, IndependenceSketch):
+        most = empty._most_rows  # noqa: SLF001
+    elif isinstance(empty, DependenceSketch):
+        most = empty.parameters["cells"]
+        # It counts pair by pair, and so does not tell which three values stood in one row.
+        if len(empty.parameters["fields"]) > 2:
+            return None
+    else:
+        return _Scores(answer_rows)
+    return RowForm(functools.partial(keep_table, empty.parameters["fields"], most))
+
+
+class _Scores(SummaryForm):
+    """The results of two passes, which are all that their sketch holds."""
+
+    kind = "scores"
+
+    def __init__(self, answer_rows: Callable[[Rows, Array], GroupListing]) -> None:
+        self._answer_rows = answer_rows
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        listing = self._answer_rows(rows, starts)
+        order, edges = sorted_by_code(listing.owners, len(starts) - 1)
+        columns = listing.take(order).columns.items()
+        numbers = {name: column for name, column in columns if isinstance(column, np.ndarray)}
+        names = {name: column for name, column in columns if isinstance(column, Keys)}
+        return Summaries({"scores": Table(edges, numbers, names)}, np.diff(edges) == 0)
+
+    def validate(self, tables: Tables) -> None:
+        scores = tables["scores"]
+        scores.require_numbers("rows", kinds="i")
+        scores.require_numbers(*set(RankedScore._fields) - {*_NAMES, "rows"}, kinds="f")
+        require(tuple(scores.keys) == _NAMES, "a column is lost")
+
+    def sketch(self, tables: Tables) -> Sketch:
+        _, numbers, keys = tables["scores"]
+        columns = (
+            keys[n].values() if n in keys else numbers[n].tolist() for n in RankedScore._fields
+        )
+        return restore_state(IndependenceResult(), scores=list(zip(*columns, strict=True)))
+
+    def answer(self, tables: Tables) -> GroupListing:
+        """By measure, and the strongest pair first."""
+        starts, numbers, keys = tables["scores"]
+        columns = {name: {**numbers, **keys}[name] for name in RankedScore._fields}
+        listing, measures = GroupListing(owners_of(starts), columns), keys["measure"]
+        names = sorted(map(str, measures.values(np.unique(measures.hashes, return_index=True)[1])))
+        kinds = find(Keys.of(names).hashes, measures.hashes)
+        merits = [np.negative(part) for part in reversed(merit_of(columns))]
+        return listing.take(np.lexsort((*merits, kinds, listing.owners)))
