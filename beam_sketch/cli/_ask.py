@@ -81,6 +81,7 @@ def _ask_here(
             progress,
             keep_errors=bool(target),
             keep_sketches=False,
+            files=files,
         )
     if target is not None:
         errors = sorted(outcome.left_out.errors, key=by_values)

@@ -1,12 +1,14 @@
 """Folding elements of any shape into one sketch, for an engine's own aggregate."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import base64
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._errors import InputError, MergeError, ParameterError, SketchFormatError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._parameters import flag, names
@@ -14,12 +16,15 @@ from beam_sketch.core._sketch import Sketch, is_empty, merges_in_any_order, trai
 from beam_sketch.core._source import POSITION, STAMP, find_column
 from beam_sketch.plan.rows._elements import column_of
 from beam_sketch.plan.rows._screening import culprits
+from beam_sketch.plan.rows._stored_sketches import find_stored_sketches
+from beam_sketch.sketches._catalog import from_bytes
 
 # Single elements wait until there are enough for a kernel call to pay. A runner may hold 100,000
 # accumulators at once, so they cannot wait for many more.
 _PENDING = 4096
 _COLUMNS = (pa.Array, pa.ChunkedArray, np.ndarray)
 _BULK = (Sketch, pa.RecordBatch, pa.Table, *_COLUMNS)
+_ONLY_SKETCHES = "stored sketches are no keys; to merge them, give their field alone, and no weight"
 
 # The sketch or None, and the elements that wait. A plain list, as Flink pickles it into savepoints.
 Accumulator = list[Any]
@@ -57,7 +62,7 @@ class Accumulating:
         if isinstance(element, _BULK):
             self._add_bulk(accumulator, element)
         elif self._weighted and isinstance(element, tuple) and isinstance(element[0], _COLUMNS):
-            self._sketch(accumulator).update(*element)
+            self._update(accumulator, {"": element[0]}, *element[1:])
         else:
             accumulator[1].append(element)
             if len(accumulator[1]) >= _PENDING:
@@ -105,15 +110,33 @@ class Accumulating:
         elif isinstance(element, _COLUMNS):
             if self._fields or self._weighted:
                 raise InputError("expected rows, Arrow batches or pairs, not a lone column")
-            self._sketch(accumulator).update(element)
+            self._update(accumulator, {"": element})
         else:
             known = [name for name in element.schema.names if name not in (POSITION, STAMP)]
             if self._weighted:
                 raise InputError("name the columns of Arrow batches with field and weight")
             named = [find_column(name, known) for name in self._fields] or known
             weights = None if self._weight is None else element[find_column(self._weight, known)]
-            items = self._items({name: element[name] for name in named})
+            self._update(accumulator, {name: element[name] for name in named}, weights)
+
+    def _update(
+        self, accumulator: Accumulator, columns: Mapping[str, Any], weights: Any = None
+    ) -> None:
+        """Count the rows or merge them, if they are stored sketches. A lone column has no name."""
+        if not any(map(find_stored_sketches, columns.values())):
+            items = columns[""] if list(columns) == [""] else self._items(columns)
             self._sketch(accumulator).update(items, weights)
+            return
+        if len(columns) > 1 or weights is not None:
+            raise InputError(_ONLY_SKETCHES)
+        (column,) = columns.values()
+        try:
+            merged = functools.reduce(Sketch.merge, _open_stored(column))
+            self._add_bulk(accumulator, merged)
+        except (MergeError, SketchFormatError) as error:
+            if self._spared is None:
+                raise
+            raise InputError(str(error)) from None
 
     def _items(self, columns: Mapping[str, Any]) -> Any:
         """A sketch with named fields matches columns by name, unless `field` renames them."""
@@ -132,11 +155,11 @@ class Accumulating:
             if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in elements):
                 raise InputError("with weighted=True each element must be a (key, weight) pair")
             columns = list(zip(*elements, strict=True))
-        sketch, weighted = self._sketch(accumulator), self._weighted or self._weight is not None
+        weighted = self._weighted or self._weight is not None
 
         def update(*own: Any) -> None:
-            named = dict(zip(self._fields, own, strict=False))
-            sketch.update(self._items(named) if named else own[0], own[-1] if weighted else None)
+            named = dict(zip(self._fields or [""], own, strict=False))
+            self._update(accumulator, named, own[-1] if weighted else None)
 
         def update_some(rows: Array) -> None:
             update(*([column[row] for row in rows.tolist()] for column in columns))
@@ -144,10 +167,22 @@ class Accumulating:
         try:
             update(*columns)
         except InputError:
-            if self._spared is None:
+            if self._spared is None or (self._empty is None and accumulator[0] is None):
                 raise
             for _, cause in culprits(update_some, np.arange(len(elements))):
                 self._spared(cause)
+
+
+def _open_stored(column: Any) -> Iterator[Sketch]:
+    """Open the stored sketches of a column, which are bytes or Base64."""
+    is_arrow = isinstance(column, pa.Array | pa.ChunkedArray)
+    for value in column.to_pylist() if is_arrow else column:
+        if isinstance(value, str) and find_stored_sketches([value]):
+            yield from_bytes(base64.b64decode(value))
+        elif isinstance(value, bytes | bytearray):
+            yield from_bytes(bytes(value))
+        elif value is not None:
+            raise InputError(_ONLY_SKETCHES)
 
 
 def _require_usable(sketch: Sketch) -> None:

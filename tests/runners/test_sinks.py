@@ -138,10 +138,11 @@ def test_rejected_rows_reach_a_batched_sink(tmp_path):
     assert pq.read_table(tmp_path)["element"].to_pylist() == [{"a": "x", "w": -1}]
 
 
-def test_a_sum_beyond_64_bits_is_null_with_a_warning(caplog):
-    rows = [beam.Row(n=2**62)] * 4
-    (row,) = apply(Summarize("Statistics", "n"), rows)
-    assert (row["sum"], row["mean"]) == (None, 2.0**62) and str(2**64) in caplog.text
+def test_a_sum_beyond_64_bits_is_refused_unless_of_floats():
+    with pytest.raises(beam_sketch.InputError, match=f"the sum {2**64} .* as floats"):
+        apply(Summarize("Statistics", "n"), [beam.Row(n=2**62)] * 4)
+    (row,) = apply(Summarize("Statistics", "n"), [beam.Row(n=2.0**62)] * 4)
+    assert row["sum"] == 2.0**64
     table = pa.table({"n": [2**62] * 4})
     assert beam_sketch.summarize(table, "Statistics", "n").to_arrow()["sum"][0].as_py() == 2**64
 

@@ -72,3 +72,21 @@ def test_the_users_function_is_found_in_its_wrapper(kind):
 def test_batching_in_the_global_window_is_recognised(numbers):
     dofn = internals.step_of(numbers | beam.BatchElements()).fn
     assert internals.batches_globally(dofn), changed("the name of BatchElements' DoFn")
+
+
+def test_steps_that_lose_and_that_keep_timestamps_are_known(numbers):
+    windowed = numbers | beam.WindowInto(window.FixedWindows(10))
+    dofn = internals.step_of(windowed | beam.BatchElements()).fn
+    assert internals.batches_in_windows(dofn), changed("the name of BatchElements' DoFn")
+    found = list(map(internals.is_reshuffled, [windowed | beam.Reshuffle(), windowed]))
+    assert found == [True, False], changed("the steps of Reshuffle")
+
+
+def test_its_readers_tell_their_files(numbers, tmp_path):
+    (tmp_path / "a.csv").write_text("a\n1\n")
+    _ = numbers.pipeline | beam.io.ReadFromText(f"{tmp_path}/*.csv")
+    _ = numbers.pipeline | beam.io.ReadFromCsv(f"{tmp_path}/a.csv")
+    patterns = {
+        internals.pattern_read_by(s.transform) for s in internals.all_steps(numbers.pipeline)
+    }
+    assert patterns == {None, f"{tmp_path}/*.csv", f"{tmp_path}/a.csv"}, changed("its readers")

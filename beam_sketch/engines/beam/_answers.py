@@ -9,7 +9,7 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics
 from apache_beam.utils.windowed_value import PaneInfoTiming
 
-from beam_sketch.core._errors import SketchError
+from beam_sketch.core._errors import InputError, SketchError
 from beam_sketch.engines.beam._row_types import as_row, or_none, row_hint
 from beam_sketch.engines.beam._windows import Windows, bounds_of
 from beam_sketch.plan._job import MOST_WARNINGS
@@ -104,17 +104,22 @@ class _Results(beam.DoFn):
             nulls = dict.fromkeys(name for name, _ in self._layout.own or ())
             yield as_row(self._layout.labelled(bounds, group_in(key)) | nulls | when._asdict())
         for group, problem in problems:
-            Metrics.counter("beam_sketch", "groups_failed").inc()
-            message = self._layout.located(problem, bounds, group)
-            yield beam.pvalue.TaggedOutput(_FAILED, beam.Row(element=None, msg=message, stack=""))
+            yield _failed(self._layout.located(problem, bounds, group))
 
     def _outputs(self, table: ResultTable) -> Iterator[Any]:
         for record in table.records():
-            for name in self._wide:
-                if record[name] is not None and not -(2**63) <= record[name] < 2**63:
-                    self._warn(f"{name} is {record[name]}, beyond Beam's 64 bits, so it is null")
-                    record[name] = None
-            yield as_row(record)
+            wide = [name for name in self._wide if not -(2**63) <= (record[name] or 0) < 2**63]
+            if not wide:
+                yield as_row(record)
+                continue
+            labels = ", ".join(f"{name}={record[name]}" for name, _ in self._layout.labels)
+            cause = (
+                f"the {wide[0]} {record[wide[0]]} is beyond the 64 bits of Beam's integers; give "
+                f"the values as floats{labels and f' ({labels})'}"
+            )
+            if not self._guarded:
+                raise InputError(cause)
+            yield _failed(f"no result: {cause}")
 
     def _warn(self, warning: str) -> None:
         if self._warned < MOST_WARNINGS:
@@ -125,6 +130,12 @@ class _Results(beam.DoFn):
 class _Tables(_Results):
     def _outputs(self, table: ResultTable) -> Iterator[Any]:
         return (piece.to_bytes() for piece in table.cut(_TABLE_ROWS))
+
+
+def _failed(message: str) -> Any:
+    """Count a group that has no result, and return its error row."""
+    Metrics.counter("beam_sketch", "groups_failed").inc()
+    return beam.pvalue.TaggedOutput(_FAILED, beam.Row(element=None, msg=message, stack=""))
 
 
 def _pane(info: Any, fires_once: bool) -> Pane:

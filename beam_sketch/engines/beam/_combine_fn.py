@@ -18,8 +18,10 @@ class SketchCombineFn(beam.CombineFn):
     """Combines elements into a sketch, under `CombinePerKey` or `CombineGlobally`.
 
     An element is a key, an Arrow or NumPy column of keys, or a sketch to merge. With `field`, it
-    is a row or an Arrow batch. The result is a sketch, or None if there was neither `sketch` nor
-    any element. It has the guarantee of its class, however Beam splits and merges the work.
+    is a row or an Arrow batch. Sketches in their stored form are merged too.
+
+    The result is a sketch, or None if there was neither `sketch` nor any element. It has the
+    guarantee of its class, however Beam splits and merges the work.
 
     Args:
       sketch: An empty sketch that gives the kind and size. Without one, only sketches are merged.

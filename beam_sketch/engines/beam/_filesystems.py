@@ -15,9 +15,10 @@ class BeamFiles:
         scheme = FileSystems.get_scheme(path)
         return any(kind.scheme() == scheme for kind in FileSystem.get_all_subclasses())
 
-    def match(self, pattern: str) -> Iterator[tuple[str, int]]:
+    def match(self, pattern: str) -> Iterator[tuple[str, int, float]]:
         matches = FileSystems.match([pattern])[0].metadata_list
-        return ((m.path, m.size_in_bytes) for m in matches if not m.path.endswith("/"))
+        files = (match for match in matches if not match.path.endswith("/"))
+        return ((file.path, file.size_in_bytes, file.last_updated_in_seconds) for file in files)
 
     def open(self, path: str) -> BinaryIO:
         return cast(BinaryIO, FileSystems.open(path, compression_type=_AS_STORED))

@@ -10,6 +10,7 @@ import pyarrow as pa
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._source import FILE_KEY, POSITION, POSITION_BITS, UNIT_KEY
 from beam_sketch.engines.beam._upstream import before
+from beam_sketch.io._file_order import order_across_readers
 from beam_sketch.plan.rows._intake import fresh_ids
 
 _READER = "_beam_sketch_reader"
@@ -35,8 +36,12 @@ class FileOrder:
     """Numbers the files of several readers as one reader of them all would."""
 
     def __init__(self, readers: Sequence[Reader]) -> None:
-        self._ranks = {r.name: np.zeros(len(r.files), np.int64) for r in readers if r.files}
-        files = [(file, r.name, own) for r in readers for own, file in enumerate(r.files or ())]
+        names = order_across_readers(reader.files for reader in readers if reader.files)
+        # Files whose names tell no order get no ranks, so a question about order refuses them.
+        ranked = [reader for reader in readers if reader.files and names]
+        places = {name: place for place, name in enumerate(names or ())}
+        self._ranks = {r.name: np.zeros(len(r.files or ()), np.int64) for r in ranked}
+        files = [(places[file], r.name, n) for r in ranked for n, file in enumerate(r.files or ())]
         for rank, (_, reader, own) in enumerate(sorted(files)):
             self._ranks[reader][own] = rank
 

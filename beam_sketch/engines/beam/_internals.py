@@ -8,7 +8,7 @@ from apache_beam.io import iobase
 from apache_beam.options import pipeline_options
 from apache_beam.runners import runner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
-from apache_beam.transforms import window
+from apache_beam.transforms import util, window
 from apache_beam.typehints import row_type, schemas
 
 from beam_sketch.core._errors import ParameterError
@@ -113,3 +113,18 @@ def is_filter(dofn: Any) -> bool:
 def batches_globally(dofn: Any) -> bool:
     """Whether it is that of BatchElements in the global window."""
     return type(dofn).__name__ == "_GlobalWindowsBatchingDoFn"
+
+
+def batches_in_windows(dofn: Any) -> bool:
+    """Whether it is that of BatchElements in other windows, or of GroupIntoBatches."""
+    return type(dofn).__name__ in ("_WindowAwareBatchingDoFn", "_GroupIntoBatchesDoFn")
+
+
+def is_reshuffled(pcoll: Any) -> bool:
+    """Whether a step of Reshuffle made it, which keeps the timestamps and windows."""
+    step = pcoll.producer
+    while step is not None and not isinstance(
+        step.transform, util.Reshuffle | util.ReshufflePerKey
+    ):
+        step = step.parent
+    return step is not None

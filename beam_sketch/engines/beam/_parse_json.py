@@ -13,12 +13,15 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import error_output, names
 from beam_sketch.core._public import public
 from beam_sketch.core._source import STAMP
+from beam_sketch.engines.beam._absent_fields import Sighting, has_field, report_absent_fields
+from beam_sketch.engines.beam._later_windows import LaterWindows, split_rows
 from beam_sketch.engines.beam._read import ERROR_ROW, MAIN
 from beam_sketch.engines.beam._row_types import handed_on
-from beam_sketch.engines.beam._runners import prepare
+from beam_sketch.engines.beam._runners import prepare, runner_of
 from beam_sketch.io.formats.json._messages import MessageParser
 
 # The attribute of its PCollection that holds the Arrow type of each column, or None.
@@ -30,7 +33,7 @@ _TYPES = {
     "boolean": pa.bool_(),
     "any": None,
 }
-_ERRORS = "errors"
+_ERRORS, _SIGHTINGS = "errors", "sightings"
 _MOST_MESSAGES, _MOST_BYTES, _MOST_WINDOWS = 65_536, 16 * 2**20, 1024
 
 
@@ -46,7 +49,8 @@ class ParseJson(beam.PTransform):
       columns: The fields to read, with dots for nested ones. In a mapping each has a type: string,
         integer, number, boolean or any. A message with a value of another type is malformed, and
         results have the types that sinks need.
-      required: Fields without which a message is malformed. Others are null where they are absent.
+      required: Fields without which a message is malformed. Others are null where they are absent,
+        but a field that no message has is an error.
       error_handling: `{"output": name}` sends malformed messages to that output, as text with
         their causes, where otherwise the first one fails the job.
 
@@ -87,26 +91,42 @@ class ParseJson(beam.PTransform):
     def expand(self, messages: Any) -> Any:
         prepare(messages.pipeline)
         kind = _Parse if isinstance(messages.windowing.windowfn, GlobalWindows) else _ParseInWindows
-        step = beam.ParDo(kind(self._columns, self._required, self._error_output is not None))
-        batches, errors = messages | "Parse" >> step.with_outputs(_ERRORS, main=MAIN)
+        tolerant = self._error_output is not None
+        # Dask mixes the outputs of a step, and has no state.
+        watches = "dask" not in runner_of(messages.pipeline)
+        step = beam.ParDo(kind(self._columns, self._required, tolerant, watches))
+        parse = step.with_outputs(_ERRORS, _SIGHTINGS, main=MAIN)
+        batches, errors, sightings = messages | "Parse" >> parse
         batches.element_type = pa.RecordBatch
-        batches.is_bounded = errors.is_bounded = messages.is_bounded
+        batches.is_bounded = errors.is_bounded = sightings.is_bounded = messages.is_bounded
         setattr(batches, PARSED, self._columns)
-        if self._error_output is None:
+        step.fn.later_windows = LaterWindows(batches)
+        absent = [report_absent_fields(sightings, tolerant)] if watches else []
+        if not tolerant:
             return batches
-        return {MAIN: batches, self._error_output: handed_on(errors, "Malformed", ERROR_ROW)}
+        errors = (handed_on(errors, "Malformed", ERROR_ROW), *absent) | "Errors" >> beam.Flatten()
+        errors.element_type = ERROR_ROW
+        return {MAIN: batches, self._error_output: errors}
 
 
 class _Parse(beam.DoFn):
     """For the global window, which spares each message the cost of its own."""
 
     def __init__(
-        self, columns: Mapping[str, pa.DataType | None], required: Sequence[str], tolerant: bool
+        self,
+        columns: Mapping[str, pa.DataType | None],
+        required: Sequence[str],
+        tolerant: bool,
+        watches_fields: bool,
     ) -> None:
         self._columns, self._required, self._tolerant = columns, required, tolerant
+        self._watches_fields = watches_fields
+        self.later_windows = LaterWindows()
 
     def setup(self) -> None:
         self._parser = MessageParser(self._columns, self._required)
+        self._grids = self.later_windows.grids()
+        self._absent = frozenset(self._columns if self._watches_fields else ())
 
     def start_bundle(self) -> None:
         self._waiting: dict[Any, list[Any]] = {GlobalWindow(): []}
@@ -139,9 +159,9 @@ class _Parse(beam.DoFn):
             messages[number] = ascii(given[number].value).encode()
             faults[number] = "it holds no bytes or text"
         for number, cause in sorted(faults.items()):
-            text = messages[number].decode(errors="backslashreplace")
             if not self._tolerant:
-                raise InputError(f"message {text!r:.200}: {cause}")
+                raise InputError(f"a message is malformed: {cause}; error_handling gives its text")
+            text = messages[number].decode(errors="backslashreplace")
             Metrics.counter("beam_sketch", "rows_malformed").inc()
             error = beam.Row(element=text, msg=cause, stack="")
             own = WindowedValue(error, given[number].timestamp, [window])
@@ -149,8 +169,22 @@ class _Parse(beam.DoFn):
         for columns, numbers in groups:
             times = stamps[numbers]
             batch = pa.record_batch([*columns, from_numbers(times)], [*self._columns, STAMP])
-            # The earliest holds the watermark back for them all.
-            yield WindowedValue(batch, Timestamp(micros=int(times.min())), [window])
+            if self._absent:
+                sighting = self._look_for_fields(batch, [messages[n] for n in numbers.tolist()])
+                yield beam.pvalue.TaggedOutput(_SIGHTINGS, _stamp(sighting, times, window))
+            if not self._grids:
+                yield _stamp(batch, times, window)
+                continue
+            for rows in split_rows(times, self._grids):
+                yield _stamp(batch.take(rows), times[rows], window)
+
+    def _look_for_fields(self, batch: pa.RecordBatch, messages: list[bytes]) -> Sighting:
+        self._absent = frozenset(
+            name
+            for name in self._absent
+            if batch[name].null_count == len(batch) and not has_field(messages, name)
+        )
+        return Sighting(len(batch), self._absent, batch[STAMP][0].as_py())
 
 
 class _ParseInWindows(_Parse):
@@ -160,6 +194,11 @@ class _ParseInWindows(_Parse):
         self._global = self._waiting.setdefault(window, [])
         full = super().process(_, given)
         return self.finish_bundle() if len(self._waiting) > _MOST_WINDOWS else full
+
+
+def _stamp(value: Any, times: Array, window: Any) -> Any:
+    """The earliest of its messages' times holds the watermark back for them all."""
+    return WindowedValue(value, Timestamp(micros=int(times.min())), [window])
 
 
 def _contents(message: Any) -> bytes | None:

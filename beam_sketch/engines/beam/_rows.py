@@ -12,6 +12,7 @@ from apache_beam.transforms.window import GlobalWindow, IntervalWindow
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_sketch.core._arrow import to_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import frozen
@@ -19,8 +20,10 @@ from beam_sketch.core._source import POSITION, STAMP
 from beam_sketch.core._text import json_text
 from beam_sketch.engines._progress import Progress
 from beam_sketch.engines.beam._identity import FileOrder
+from beam_sketch.engines.beam._lost_stamps import NO_ORDER, LostStamps
 from beam_sketch.engines.beam._sliding import slides
 from beam_sketch.engines.beam._windows import Windows, bounds_of
+from beam_sketch.plan._coverage import Coverage
 from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import spread
 from beam_sketch.plan.rows._batcher import Batcher
@@ -29,9 +32,10 @@ from beam_sketch.plan.rows._intake import UNSTAMPED, Checked, Intake
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import NO_TIMES, TimeWindows
 
-REJECTED, MARKS = "rejected", "marks"
+REJECTED, MARKS, COVERAGE = "rejected", "marks", "coverage"
 _ARROW = (pa.RecordBatch, pa.Table)
 _PYTHON_ROWS = 16_384
+_NO_TIME = MIN_TIMESTAMP.micros
 # One bundle may be all of a window, so it is cut in pieces, unless they would be too small to pay.
 _PIECES, _LEAST_CUT = 8, 1024
 # The microseconds of the years 1 to 9999, by which windows are labelled.
@@ -56,6 +60,8 @@ class Slicing:
     quiet: bool = False
     # Whether the output MARKS has numbers for the rows of each window, whose sum stands for them.
     marks: bool = False
+    # Set for a question that takes the order of events from its elements' timestamps.
+    lost_stamps: LostStamps | None = None
 
     @property
     def guarded(self) -> bool:
@@ -82,6 +88,11 @@ class Slicing:
         return _Slice(self) if timeless else _SliceInWindows(self)
 
 
+def is_slicing(dofn: Any) -> bool:
+    """Whether it is the first step of a question."""
+    return isinstance(dofn, _Slice)
+
+
 class _Slice(beam.DoFn):
     """For the global window, which spares each element the cost of its window and timestamp."""
 
@@ -95,6 +106,8 @@ class _Slice(beam.DoFn):
         self._assigned, self._input_period = windows.assigned, windows.input_period
         self._sliding: Any = windows.regular if windows.moves_copies else None
         self._marks, self._bounded = slicing.marks, slicing.bounded
+        self._lost_stamps = slicing.lost_stamps
+        self._compared = windows.regular if self._question.holding.compares_windows else None
 
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
@@ -120,7 +133,13 @@ class _Slice(beam.DoFn):
                 ids = None
                 if self._file_order is not None:
                     batch, ids = self._file_order.placed(batch)
-                checked = self._intake.check_batch(batch, micros, window, ids)
+                if self._has_lost_order(batch, micros, window):
+                    self._require_other_order(POSITION in batch.schema.names and ids is None)
+                    batch = batch.select([n for n in batch.schema.names if n != STAMP])
+                    checked = self._intake.check_batch(batch, _NO_TIME, window, ids)
+                    self._restamp(checked.rows)
+                else:
+                    checked = self._intake.check_batch(batch, micros, window, ids)
                 yield from self._add(checked, batch.nbytes, [(micros, window)])
 
     def _add_elements(self) -> Iterator[Any]:
@@ -128,9 +147,42 @@ class _Slice(beam.DoFn):
             stamps = self._stamps or [(MIN_TIMESTAMP.micros, 0)]
             shape = len(self._elements), 2
             micros, windows = np.broadcast_to(np.array(stamps, np.int64), shape).T
-            checked = self._intake.check_rows(self._elements, micros, windows)
+            if self._are_lost(stamps):
+                self._require_other_order(has_positions=False)
+                checked = self._intake.check_rows(self._elements, _NO_TIME, windows)
+                self._restamp(checked.rows)
+            else:
+                checked = self._intake.check_rows(self._elements, micros, windows)
             self._elements, self._stamps = [], []
             yield from self._add(checked, 64 * len(micros), stamps)
+
+    def _are_lost(self, stamps: Sequence[tuple[int, int]]) -> bool:
+        """Whether these timestamps, each with its window's number, are those of no events."""
+        lost = self._lost_stamps
+        in_windows = ((micros, self._windows[number][0]) for micros, number in stamps)
+        return lost is not None and lost.are_lost(in_windows, len(stamps))
+
+    def _has_lost_order(self, batch: pa.RecordBatch, micros: int, window: int) -> bool:
+        if self._lost_stamps is None:
+            return False
+        if STAMP in batch.schema.names:
+            stamps = to_numbers(batch.column(STAMP), np.int64)
+            ends = [stamps.min(), stamps.max()][: len(stamps)]
+            return self._are_lost([(int(end), window) for end in ends])
+        is_several = len(batch) > 1 or POSITION in batch.schema.names
+        if is_several and not self._lost_stamps.has_sequence:
+            return abs(micros) < -UNSTAMPED
+        return self._are_lost([(micros, window)])
+
+    def _require_other_order(self, has_positions: bool) -> None:
+        """On a stream, the intake rejects each such row."""
+        if self._bounded and not has_positions and self._intake.needs.sequence is None:
+            raise InputError(NO_ORDER)
+
+    def _restamp(self, rows: Rows) -> None:
+        """Results that are stamped by their rows must stay within their windows."""
+        if rows.stamps is not None and rows.tiles is not None:
+            rows.stamps = np.array([stamp.micros for _, stamp in self._windows])[rows.tiles]
 
     def _add(self, checked: Checked, size: int, stamps: Sequence[tuple[int, int]]) -> Iterator[Any]:
         """`stamps` holds the timestamp and the window's number of all rows, or of each."""
@@ -175,6 +227,11 @@ class _Slice(beam.DoFn):
             if self._marks:
                 yield beam.pvalue.TaggedOutput(
                     MARKS, WindowedValue(self._mark(rows), timestamp, [window])
+                )
+            if self._compared is not None and rows.stamps is not None:
+                coverage = Coverage.of(self._compared, rows.stamps).to_bytes()
+                yield beam.pvalue.TaggedOutput(
+                    COVERAGE, WindowedValue(coverage, timestamp, [window])
                 )
             keyed = (
                 by_group(rows)

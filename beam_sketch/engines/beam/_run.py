@@ -13,10 +13,11 @@ from beam_sketch.engines.beam._answers import result_rows, result_tables, sketch
 from beam_sketch.engines.beam._comparing import with_window_before
 from beam_sketch.engines.beam._holding import held
 from beam_sketch.engines.beam._identity import FileOrder
+from beam_sketch.engines.beam._lost_stamps import LostStamps
 from beam_sketch.engines.beam._merging import MergeBlocks
 from beam_sketch.engines.beam._read import Reread
 from beam_sketch.engines.beam._row_types import handed_on, nullable, row_hint
-from beam_sketch.engines.beam._rows import MARKS, REJECTED, Slicing
+from beam_sketch.engines.beam._rows import COVERAGE, MARKS, REJECTED, Slicing
 from beam_sketch.engines.beam._runners import check_runner, prepare
 from beam_sketch.engines.beam._schemas import has_stamps_to_place, holds_batches, schema_of
 from beam_sketch.engines.beam._sketch_transforms import WriteSketches
@@ -57,12 +58,15 @@ def answered(pcoll: Any, job: Job, as_tables: bool = False) -> Any:
     _check(pcoll, job, schema, windows)
     layout = job.layout(schema, windowed=not windows.is_global)
     slicing = _slicing(pcoll, job, schema, windows)
-    slices, rejected, marks = _sliced(pcoll, slicing, "")
+    slices, rejected, marks, coverage = _sliced(pcoll, slicing, "")
     if pcoll.is_bounded:
-        blocks = _blocks(slices, None, job, slicing, schema)
+        blocks = _blocks(slices, None, coverage, job, slicing, schema)
     else:
-        counting = beam.ptransform_fn(lambda given: _blocks(given[0], marks, job, slicing, schema))
-        blocks = (slices, *[marks] * slicing.marks) | _state_name(job, slicing) >> counting()
+        counting = beam.ptransform_fn(
+            lambda given: _blocks(given[0], marks, coverage, job, slicing, schema)
+        )
+        inputs = tuple(pcoll for pcoll in (slices, marks, coverage) if pcoll is not None)
+        blocks = inputs | _state_name(job, slicing) >> counting()
 
     if as_tables:
         results, failed = result_tables(blocks, layout), None
@@ -181,18 +185,21 @@ def _check(pcoll: Any, job: Job, schema: InputSchema, windows: Windows) -> None:
 
 def _slicing(pcoll: Any, job: Job, schema: InputSchema, windows: Windows) -> Slicing:
     stream, needs = not pcoll.is_bounded, job.question.needs
-    marks = stream and (job.save is not None or isinstance(job.question, WindowComparison))
+    compares = isinstance(job.question, WindowComparison)
+    marks = stream and (job.save is not None or compares)
     intake = dataclasses.replace(
         job.intake(schema, windows.assigned, windows.regular),
         deadline=windows.deadline if stream and windows.assigned else None,
-        stamped=windows.pick_stamp is not None or marks,
+        stamped=windows.pick_stamp is not None or marks or compares,
         needs_stamps=stream and (windows.assigned or needs.sequence is None),
     )
     tolerant, order = job.error_output is not None, FileOrder.behind(pcoll)
     shards = job.shards or _shards(job, schema, pcoll.is_bounded, windows)
     width = _width(job, pcoll.is_bounded, windows) if job.question.later_passes else None
     given = intake, windows, job.question, pcoll.is_bounded, tolerant, order, shards, width
-    return Slicing(*given, marks=marks)
+    by_stamps = needs.ordered and job.time is None
+    lost_stamps = LostStamps.behind(pcoll, needs.sequence is not None) if by_stamps else None
+    return Slicing(*given, marks=marks, lost_stamps=lost_stamps)
 
 
 def _width(job: Job, bounded: bool, windows: Windows) -> int | None:
@@ -217,12 +224,16 @@ def _shards(job: Job, schema: InputSchema, bounded: bool, windows: Windows) -> i
     return min(max(needed, 8 if windows.is_global else 1), _MOST_SHARDS)
 
 
-def _sliced(pcoll: Any, slicing: Slicing, suffix: str) -> tuple[Any, Any, Any]:
-    """The slices, the rejected rows, and the marks or None."""
+def _sliced(pcoll: Any, slicing: Slicing, suffix: str) -> tuple[Any, Any, Any, Any]:
+    """The slices, the rejected rows, the marks or None, and the coverage or None."""
     # The step has no output type, as Beam's runtime checks would apply it to rejected rows too.
     step, windows = beam.ParDo(slicing.dofn()), slicing.windows
-    tags = [REJECTED, *[MARKS] * slicing.marks]
+    compares = slicing.question.holding.compares_windows
+    tags = [REJECTED, *[MARKS] * slicing.marks, *[COVERAGE] * compares]
     slices, rejected, *marks = pcoll | f"Slice{suffix}" >> step.with_outputs(*tags, main="slices")
+    coverage = marks.pop() if compares else None
+    if coverage is not None:
+        coverage.element_type, coverage.is_bounded = bytes, pcoll.is_bounded
     slices.element_type = beam.typehints.Tuple[str, Rows]
     for output in (slices, rejected, *marks):
         output.is_bounded = pcoll.is_bounded
@@ -231,10 +242,12 @@ def _sliced(pcoll: Any, slicing: Slicing, suffix: str) -> tuple[Any, Any, Any]:
     if (windows.assigned and not (windows.moves_copies or slicing.slides)) or windows.triggered:
         slices |= f"Window{suffix}" >> windows.assign()
         marks = [own | "Window marks" >> windows.assign() for own in marks]
-    return slices, rejected, next(iter(marks), None)
+    return slices, rejected, next(iter(marks), None), coverage
 
 
-def _blocks(slices: Any, marks: Any, job: Job, slicing: Slicing, schema: InputSchema) -> Any:
+def _blocks(
+    slices: Any, marks: Any, coverage: Any, job: Job, slicing: Slicing, schema: InputSchema
+) -> Any:
     question, windows = job.question, slicing.windows
     by_window = not windows.is_global and not windows.windowing.windowfn.is_merging()
     # Batches straight from a reader are stamped with the beginning of time, which holds it.

@@ -27,10 +27,16 @@ def prepare(pipeline: Any) -> None:
         )
 
 
+def runner_of(pipeline: Any) -> str:
+    """Return the runner's names, by its option and by its class, in lower case."""
+    option = pipeline.options.view_as(StandardOptions).runner
+    return f"{option} {type(pipeline.runner).__name__}".lower()
+
+
 def check_runner(pcoll: Any, windows: Windows, name: str, size: int, more_outputs: bool) -> None:
     """`size` is that of the largest element which the transform `name` may shuffle."""
     options = pcoll.pipeline.options.view_as(StandardOptions)
-    runner = f"{options.runner} {type(pcoll.pipeline.runner).__name__}".lower()
+    runner = runner_of(pcoll.pipeline)
     if "prism" in runner and not pcoll.is_bounded and windows.windowing.windowfn.is_merging():
         raise ParameterError(
             "Prism splits the sessions of a stream; use BundleBasedDirectRunner or a cluster"

@@ -97,7 +97,7 @@ class ReadSketches(beam.PTransform):
         prepare(begin.pipeline)
         files_of(begin.pipeline).add_inputs(file.path for file in self._files)
 
-        def read(file: tuple[str, str, int]) -> Iterator[Any]:
+        def read(file: tuple[Any, ...]) -> Iterator[Any]:
             for entry in read_sketch_file(InputFile(*file)):
                 if list(entry.labels) != labels:
                     raise InputError(f"{file[0]} is labelled by {list(entry.labels)}, not {labels}")

@@ -42,15 +42,16 @@ def is_newly_windowed(pcoll: Any) -> bool:
 
 def may_be_restamped(pcoll: Any) -> bool:
     """Whether elements were gathered in their windows, which gives them those windows' ends."""
-
-    def gathers(own: Any) -> bool:
-        dofn = getattr(step_of(own), "fn", None)
-        if not isinstance(dofn, beam.DoFn) or type(dofn).__module__.startswith("beam_sketch"):
-            return _grouped_in(own) is not None
-        finishes = type(dofn).finish_bundle is not beam.DoFn.finish_bundle
-        return finishes or bool(userstate.is_stateful_dofn(dofn))
-
     return any(map(gathers, before(pcoll, is_newly_windowed)))
+
+
+def gathers(pcoll: Any) -> bool:
+    """Whether the step that made it may hold elements back, and emit them together."""
+    dofn = getattr(step_of(pcoll), "fn", None)
+    if not isinstance(dofn, beam.DoFn) or type(dofn).__module__.startswith("beam_sketch"):
+        return _grouped_in(pcoll) is not None
+    finishes = type(dofn).finish_bundle is not beam.DoFn.finish_bundle
+    return finishes or bool(userstate.is_stateful_dofn(dofn))
 
 
 def warn_of_unheld_rows(pcoll: Any) -> None:

@@ -18,6 +18,7 @@ from beam_sketch.engines.flink._inputs import Inputs
 from beam_sketch.engines.flink._messages import FAULTS, payload, table_messages, unpacked
 from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import errors_of
+from beam_sketch.plan._coverage import Coverage
 from beam_sketch.plan._job import MOST_WARNINGS, Job
 from beam_sketch.plan._relay import spread
 from beam_sketch.plan._stages import Kind
@@ -52,7 +53,7 @@ class Checking:
         rows.tiles = np.zeros(len(rows), np.int64)
         if self.windows is not None:
             assert rows.times is not None
-            rows.tiles = self.windows.tiles.number(rows.times)
+            rows.tiles, rows.stamps = self.windows.tiles.number(rows.times), rows.times // 1000
             if self.watermarked and (closed := self._closed(rows.times, watermarks[numbers])).any():
                 kept = np.flatnonzero(~closed)
                 rows, late, numbers = rows.take(kept), numbers[closed], numbers[kept]
@@ -153,12 +154,17 @@ class Inlet(ProcessFunction):
         checked = self._reading(pa.record_batch(batch.columns, self._names), watermarks)
         question = self._job.question
         for tile, rows in by_tile(checked.rows) if len(checked.rows) else ():
+            address = ""
             for address, own in self._parcels(rows):
                 if question.later_passes:
                     kind, data = Kind.ROWS, rows_to_bytes(own)
                 else:
                     kind, data = Kind.BLOCK, first_block(question, own, self._streaming).to_bytes()
                 yield Row(address, payload(kind, tile, data, len(own)))
+            if question.holding.compares_windows:
+                assert self._job.windows is not None and rows.stamps is not None
+                coverage = Coverage.of(self._job.windows, rows.stamps)
+                yield Row(address, payload(Kind.COVERAGE, tile, coverage.to_bytes()))
         if self._job.error_output is not None:
             yield from table_messages(FAULTS, errors_of(checked.faults()))
 

@@ -100,7 +100,7 @@ def _size_of(path: str) -> int:
     """In bytes, or 0 if there is no such file."""
     if is_local(path):
         return os.path.getsize(path) if os.path.isfile(path) else 0
-    return sum(size for _, size in remote_files().match(glob.escape(path)))
+    return sum(size for _, size, *_ in remote_files().match(glob.escape(path)))
 
 
 def _refuse_input(output: _Output, path: str) -> None:

@@ -29,6 +29,7 @@ from beam_sketch.engines.flink._timeline import END_OF_TIME, Span, Timeline
 from beam_sketch.engines.flink.operators._overlaps import Overlaps
 from beam_sketch.engines.flink.operators._shelves import KeyedState, Shelves
 from beam_sketch.plan._comparing import is_observed
+from beam_sketch.plan._coverage import Coverage, describe_partial, merge_stored_coverage
 from beam_sketch.plan._stages import FirstStage, Kind, Stage
 from beam_sketch.plan.rows._lateness import is_over
 from beam_sketch.plan.state._blocks import block_from_bytes
@@ -81,7 +82,12 @@ class _Running:
             else:
                 yield Row(f"{start} {to}", payload(kind, start, data))
         if self._timeline.compares and own:
-            yield Row("", payload(SEEN, start))
+            # A tile tells of its coverage once, with the first window that holds it.
+            windows = self._answering.job.windows
+            is_new = windows is None or not windows.overlap
+            is_new = is_new or self._timeline.start(own[-1] + 1) == window[1]
+            coverage = merge_stored_coverage(read(own[-1], Kind.COVERAGE) if is_new else ())
+            yield Row("", payload(SEEN, start, coverage))
 
     def _answers(self, key: str, span: Span, data: bytes, at_the_end: bool) -> Iterator[Row]:
         window = None if self._answering.job.windows is None else span
@@ -99,6 +105,7 @@ class InBatch(_Running, ProcessFunction):
         self._spill = Spill[tuple[str, int, int]]()
         # Where windows are compared, the starts of those that have rows on any task.
         self._seen: set[int] = set()
+        self._coverage = b""
         self._tags: dict[str, set[int]] = {}
         self._sending, self._credit = self._all_windows(), 0
 
@@ -111,6 +118,7 @@ class InBatch(_Running, ProcessFunction):
             kind, tag, _, data = opened(message)
             if kind == SEEN:
                 self._seen.add(tag)
+                self._coverage = merge_stored_coverage([self._coverage, data])
             else:
                 self._spill.put((address, tag, kind), np.frombuffer(data, np.uint8))
                 self._tags.setdefault(address, set()).add(tag)
@@ -122,12 +130,19 @@ class InBatch(_Running, ProcessFunction):
 
     def _all_windows(self) -> Iterator[Row]:
         windows, seen = self._answering.job.windows, sorted(self._seen)
+        partial = []
+        if windows is not None and self._coverage:
+            partial = Coverage.from_bytes(self._coverage).partial_starts(windows)
+        for start in {*partial[:1], *partial[-1:]}:
+            _LOG.warning("%s", describe_partial(start))
         for address, tags in self._tags.items():
 
             def read(tag: int, kind: int, address: str = address) -> Iterator[bytes]:
                 return (data.tobytes() for data in self._spill.read((address, tag, kind)))
 
             for window, own in self._timeline.waiting(sorted(tags)):
+                if window[0] in partial:
+                    continue
                 if not seen or not windows or is_observed(windows, window[0], seen[0], seen[-1]):
                     yield from self._run(address, window, own, read)
             self._overlaps.forget(address)
@@ -154,12 +169,14 @@ class OnStream(_Running, KeyedProcessFunction):
         (kind, tag, rows, data), shelves = opened(value), Shelves(self._state)
         shelves.closed = max(shelves.closed, _watermark(context))
         if tag not in shelves.tags and not self._wake(context, [tag], shelves.closed):
-            yield from () if kind == UNSEEN else self._late(rows)
+            yield from () if kind in (UNSEEN, Kind.COVERAGE) else self._late(rows)
             return
         shelves.notes.setdefault("shards", self._shards)
         shelves.add(tag, kind, data)
         self._overlaps.changed(context.get_current_key(), tag)
-        if self._stage.folds:
+        if kind == Kind.COVERAGE:
+            shelves.fold(tag, kind, merge_stored_coverage)
+        elif self._stage.folds:
             shelves.fold(tag, kind, self._stage.fold)
         shelves.save()
 

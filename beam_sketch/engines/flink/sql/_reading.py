@@ -22,6 +22,7 @@ from beam_sketch.core._text import as_text, json_text
 from beam_sketch.engines.flink._internals import Mending
 from beam_sketch.engines.flink._metrics import Rejections
 from beam_sketch.engines.flink.sql._building import key_of
+from beam_sketch.plan._items import AskedItems
 from beam_sketch.plan._query import Query
 from beam_sketch.questions.catalog._entries import ask_saved
 from beam_sketch.sketches._catalog import from_bytes
@@ -77,8 +78,8 @@ def _bounded(estimate: Estimate) -> Row:
 def sketch_estimate(data: bytes | None, item: Any) -> Row | None:
     if data is None or item is None:
         return None
-    sketch, keys = _sketch(data, "sketch_estimate", "estimate", "bounds"), [key_of(item)]
-    return Row(*(float(column[0]) for column in (sketch.estimate(keys), *sketch.bounds(keys))))
+    sketch = _sketch(data, "sketch_estimate", "estimate", "bounds")
+    return Row(*AskedItems.read([key_of(item)], (), "value").count_one(sketch))
 
 
 def sketch_distinct(data: bytes | None) -> Row | None:
@@ -156,7 +157,7 @@ def _query(options: str) -> Query:
         raise ParameterError(
             f"""options must be a JSON object such as '{{"k": 3}}', not {options!r:.60}"""
         ) from None
-    defaults = {field.name: field.default for field in dataclasses.fields(Query)}
+    defaults = {field.name: field.default for field in dataclasses.fields(Query) if field.compare}
     for name, value in given.items():
         if name not in defaults:
             raise unknown_name("option", name, defaults)
