@@ -88,6 +88,7 @@ def test_even_garbage_reads_the_same_in_any_split(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
     path = write(tmp_path, "a,b\n" + "".join(rng.choices('xy1"",,,\n\n\n \r\\', k=3000)))
     options = {"delimiter": ",", "header": True, "skip_rows": 0, "escape": "\\" * (seed % 2)}
+    options["quote"] = '"'  # Some of its quotes join lines that could be rows.
     whole = read(path, **options)
     shrink(monkeypatch, block=rng.choice([1, 9, 40]))
     assert read(path, **options)[:4] == whole[:4]
@@ -106,13 +107,6 @@ def test_stray_quotes_are_text_and_swallow_no_rows(tmp_path):
 def test_stray_quotes_in_different_columns_do_not_pair_up(tmp_path):
     result = read(write(tmp_path, 'n,a,b\n1,"x,y\n2,z,5"\n'))
     assert result.rows == [("1", '"x', "y"), ("2", "z", '5"')]
-
-
-def test_quotes_that_may_have_swallowed_rows_get_a_warning(tmp_path, caplog):
-    path = write(tmp_path, 'n,a,b\n1,"x,y\n2,w,w\n3,5",z\n')
-    assert len(read(path).rows) == 1
-    assert "lines 2 to 4" in caplog.text and "--quote" in caplog.text
-    assert len(read(path, quote="none").rows) == 3
 
 
 def test_tab_separated_text_with_loose_quotes_has_no_quoting(tmp_path):
@@ -163,7 +157,8 @@ def test_bad_rows_name_their_line_and_cause(tmp_path):
         ("#fff,1\n#000,2\n#abc,3\n", {}, ["column1", "column2"], 3),
         ("#id,n\nx,1\n", {}, ["#id", "n"], 1),
         (",a,a\n0,1,2\n", {}, ["column1", "a", "a_2"], 1),
-        ("a,b\na,b\nc,d\na,b\n", {"columns": ["a", "b"]}, ["a", "b"], 3),
+        ("a,b\na,b\nc,d\na,b\n", {"header": True}, ["a", "b"], 3),
+        ("a,b\na,b\na,d\nc,b\n", {"columns": ["a", "b"]}, ["a", "b"], 3),
         ("tags\na;b\nc;d\ne;f\n", {"columns": ["tags"]}, ["tags"], 3),
         ("Report\n\nname\nann\n", {"columns": ["name"]}, ["name"], 1),
         ("x,y\nz,w\na,b\n1,2\n", {"skip_rows": 2}, ["a", "b"], 1),
@@ -216,11 +211,6 @@ def test_more_spellings_of_missing(tmp_path):
 )
 def test_decimal_mark(tmp_path, text, options, mark):
     assert ReadBatches(write(tmp_path, text), **options).source.decimal == mark
-
-
-def test_a_row_of_totals_gets_a_warning(tmp_path, caplog):
-    assert len(read(write(tmp_path, "k,n\na,1\nb,2\nTotal,3\n")).rows) == 3
-    assert "line 4: 'Total,3' looks like a row of totals" in caplog.text
 
 
 def test_column_names_must_fit(tmp_path):

@@ -87,12 +87,20 @@ def test_hive_text(tmp_path):
         '"city","n"\n"first one","La Paz",5\n"other","Porto",6\n',
     ],
 )
-def test_row_names_of_r(tmp_path, caplog, text, columns):
+def test_row_names_of_r(tmp_path, text, columns):
     result = read(write(tmp_path, text, "table.txt"), columns=columns)
-    assert result.names[-2:] == ["city", "n"] and "row names" in caplog.text
+    assert result.names[-2:] == ["city", "n"]
     assert [row[-2:] for row in result.rows] == [("La Paz", "5"), ("Porto", "6")]
 
 
 def test_rows_with_a_cell_too_many_are_not_shifted_without_row_names(tmp_path):
     result = read(write(tmp_path, "city,n\nPorto,5,x\nPorto,6,y\n"), columns=["city"])
     assert (result.rows, len(result.errors)) == ([], 2)
+
+
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_a_header_that_may_lack_its_first_name_or_its_last_is_refused(tmp_path, delimiter):
+    path = write(tmp_path, "id,name\n1,ann,5\n2,bob,6\n".replace(",", delimiter))
+    assert "--skip-rows 1 --no-header --column-names" in refusal(path, columns=["name"])
+    named = read(path, skip_rows=1, header=False, column_names=["id", "name", "n"])
+    assert named.rows == [("1", "ann", "5"), ("2", "bob", "6")]

@@ -80,22 +80,29 @@ def test_the_parts_of_an_export_share_their_loose_quotes(tmp_path):
 
 
 @pytest.mark.parametrize("block", [7, 4000])
-def test_escapes_that_start_late(tmp_path, monkeypatch, short_samples, caplog, block):
+def test_escapes_that_start_late(tmp_path, monkeypatch, short_samples, block):
     shrink(monkeypatch, block=block)
     texts = ['the "big" one', 'size 5", or so', 'ends in "', '"', 'two\n"lines"\nor three']
     late = "".join('7,"{}"\n'.format(text.replace('"', '\\"')) for text in texts)
     result = read(write(tmp_path, PLAIN + late))
     assert (result.rows[40:], result.errors) == ([("7", text) for text in texts], [])
-    assert "--escape" in caplog.text
+    path = write(tmp_path, PLAIN + '6,"C:\\\\x"\n' + late)
+    assert "--escape" in refusal(path)
+    assert read(path, escape="\\").rows[40:] == [("6", "C:\\x"), *(("7", text) for text in texts)]
 
 
-def test_late_backslashes_in_standard_csv_stay_text(tmp_path, monkeypatch, short_samples, caplog):
+def test_one_odd_quote_does_not_halve_the_backslashes_of_other_cells(tmp_path):
+    path = write(tmp_path, 'n,text\n1,"\\\\host\\share"\n2,"a 5\\" disk"\n')
+    assert "--escape" in refusal(path)
+    assert read(path, escape="none").rows[0] == ("1", "\\\\host\\share")
+
+
+def test_late_backslashes_in_standard_csv_stay_text(tmp_path, monkeypatch, short_samples):
     shrink(monkeypatch)
     rng, text = random.Random(3), io.StringIO()
     rows = [(str(n), "".join(rng.choices('a\\",\r\n', k=rng.randrange(1, 7)))) for n in range(500)]
     csv.writer(text).writerows(rows)
     assert read(write(tmp_path, PLAIN + text.getvalue())).rows[40:] == rows
-    assert "--escape" not in caplog.text
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -103,10 +110,11 @@ def test_garbage_after_a_plain_start_reads_the_same_in_any_split(
     tmp_path, monkeypatch, short_samples, seed
 ):
     rng = random.Random(seed)
-    path = write(tmp_path, PLAIN + "".join(rng.choices('xy1""",,,\n\n\n \r\\\\', k=4000)))
-    whole = read(path)
+    pieces = [*'xy1""",,,\n\n\n \r', '\\"', "\\x"]
+    path = write(tmp_path, PLAIN + "".join(rng.choices(pieces, k=4000)))
+    whole = read(path, quote='"')
     shrink(monkeypatch, block=rng.choice([1, 9, 40]))
-    assert read(path)[:4] == whole[:4] and len(whole.rows) > 60 and whole.errors
+    assert read(path, quote='"')[:4] == whole[:4] and len(whole.rows) > 60 and whole.errors
 
 
 @pytest.mark.parametrize(
@@ -117,7 +125,6 @@ def test_garbage_after_a_plain_start_reads_the_same_in_any_split(
         ("country,1/22/20,1/23/20", True),
         ("country,2024-01,2024-02", True),
         ("IT,2022,7", False),
-        ("IT,1950,1987", False),
     ],
 )
 def test_headers_of_years_and_dates(tmp_path, first, is_header):
@@ -126,11 +133,25 @@ def test_headers_of_years_and_dates(tmp_path, first, is_header):
     assert (result.names, len(result.rows)) == (names, 4 - is_header)
 
 
-def test_years_above_years_are_data_and_one_year_is_in_doubt(tmp_path, caplog):
+def test_years_above_years_are_data(tmp_path):
     assert len(read(write(tmp_path, "Ann,2001,2002\nBo,1990,1995\nCy,1980,1999\n")).rows) == 3
-    assert not caplog.text
-    assert len(read(write(tmp_path, "country,2022\nPT,5\nES,7\n")).rows) == 3
-    assert "--header" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "country,2022\nPT,5\nES,7\n",
+        "IT,1950,1987\nPT,5,6\nES,7,8\n",
+        "1,unknown\n2,5\n3,7\n",
+        "name,amount\nname,5\nann,7\n",
+    ],
+)
+def test_a_first_row_that_may_be_header_or_data_is_refused(tmp_path, text):
+    path = write(tmp_path, text)
+    assert "--header or --no-header" in refusal(path)
+    assert [len(read(path, header=header).rows) for header in (True, False)] == [2, 3]
+    assert len(read(path, columns=["column1"]).rows) == 3
+    assert len(read(path, columns=[text.partition(",")[0]]).rows) == 2
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
@@ -144,12 +165,30 @@ def test_joined_files_have_no_header_among_their_rows(tmp_path, header, row, end
     assert read(path, columns=["city"]).rows == [("Lisbon",), ("Porto",), ("Faro",)]
 
 
-def test_a_row_like_the_header_that_may_be_data_is_kept_with_a_warning(tmp_path, caplog):
-    assert read(write(tmp_path, "word\nthe\nword\n"), columns=["word"]).rows == [
-        ("the",),
-        ("word",),
-    ]
-    assert "rows that equal its header" in caplog.text
+@pytest.mark.parametrize("between", [1, 400])
+def test_a_row_like_the_header_that_may_be_data_is_bad_until_the_user_says(tmp_path, between):
+    path = write(tmp_path, "word\n" + "the\n" * between + "word\n")
+    result = read(path, columns=["word"])
+    (error,) = result.errors
+    assert result.rows == [("the",)] * between and "equals the header" in error
+    assert read(path, header=True).rows == [("the",)] * between + [("word",)]
+
+
+def test_joined_files_of_one_column_of_numbers(tmp_path):
+    result = read(write(tmp_path, "id\n1\n2\nid\n3\n"), columns=["id"])
+    assert (result.rows, result.errors) == ([("1",), ("2",), ("3",)], [])
+
+
+@pytest.mark.parametrize("columns", [["city"], ["n"]])
+@pytest.mark.parametrize("again", ['"city","n"', "CITY,N", "City, N"])
+def test_a_header_that_is_written_anew_is_no_row(tmp_path, again, columns):
+    result = read(write(tmp_path, f"city,n\nPorto,1\n{again}\nn,2\n"), columns=columns)
+    assert (result.numbers, result.errors) == ([2, 4], [])
+
+
+def test_joined_files_whose_columns_differ_in_order_are_refused(tmp_path):
+    path = write(tmp_path, "city,n\nPorto,1\nn,city\n2,Lima\n")
+    assert "line 3: the header comes again" in refusal(path, columns=["city"])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])

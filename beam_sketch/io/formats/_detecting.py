@@ -22,6 +22,7 @@ from beam_sketch.io.formats._plain_text import (
 )
 from beam_sketch.io.formats.csv._dialect import find_dialect, looks_like_table
 from beam_sketch.io.formats.csv._table import CsvParser
+from beam_sketch.io.formats.csv._totals import TotalsReader
 from beam_sketch.io.formats.json._lines import json_parser
 from beam_sketch.io.formats.logs._access import AccessLogParser, looks_like_access_log
 from beam_sketch.io.formats.logs._directives import DirectiveLogParser, looks_like_directive_log
@@ -104,7 +105,7 @@ def open_file(
     options.check_applies(input_format, file.name)
     parser: Parser
     if input_format in (*TABLES, "access-log") and _has_directives(sample, options):
-        parser = DirectiveLogParser(sample, file.name)
+        parser = DirectiveLogParser(sample, text)
     elif input_format in TABLES:
         if input_format == "tsv" and options.delimiter is None:
             options = dataclasses.replace(options, delimiter="\t")
@@ -115,9 +116,15 @@ def open_file(
         if "\0" in "".join(dialect.names):
             raise _undecodable_error(text, sample)
         text = dataclasses.replace(text, skipped_lines=sample.lines_before + dialect.lines_above)
-        reader = TextReader(text, CsvParser(dialect, file.name))
-        missing = dialect.missing
-        return Opened(reader, input_format, dialect.decimal, dialect.names, missing, dialect.habits)
+        parser = CsvParser(dialect, text)
+        reader = (
+            TextReader(text, parser)
+            if options.keep_totals
+            else TotalsReader(text, parser, dialect=dialect)
+        )
+        return Opened(
+            reader, input_format, dialect.decimal, dialect.names, dialect.missing, dialect.habits
+        )
     elif input_format == "jsonl":
         parser = json_parser(text, sample)
     elif input_format == "access-log":

@@ -1,6 +1,7 @@
 """How a table is laid out, told from its first rows wherever no option says."""
 
 import dataclasses
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,16 +10,16 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.io._options import ReadOptions
 from beam_sketch.io.formats.csv._header import (
-    cannot_be_data,
+    check_row_names,
     count_titles,
-    has_header,
+    find_numeric_columns,
     has_row_names,
     header_evidence,
+    judge_copies,
     names_and_width,
-    odd_years,
+    settle_header,
 )
 from beam_sketch.io.formats.csv._sample import (
     MAX_COLUMNS,
@@ -43,13 +44,20 @@ class Dialect:
     delimiter: str
     quote: str
     escape: str
-    trim: bool
     names: tuple[str, ...]
+    # For each column: whether the spaces around its cells are layout, and whether each of the first
+    # rows has a number or a time in it.
+    padded: tuple[bool, ...]
+    numeric: tuple[bool, ...]
     widest: int  # More than there are names where rows end in spare delimiters.
     header: str | None  # As written, to know it again in files that were joined.
     lines_above: int  # Titles and the header.
     decimal: str | None
     may_escape: bool = False  # Nothing has yet shown whether a backslash escapes a quote.
+    has_long_cells: bool = False  # Some of the first rows have a cell of several lines.
+    trusts_quotes: bool = False  # The user named the quote, so no pair of them is stray.
+    # The header's names, unless a row that repeats them is data. Without `header`, it may be.
+    header_cells: tuple[str, ...] = ()
     habits: frozenset[str] = frozenset()
     missing: tuple[str, ...] = ()  # How this kind of table writes a missing value.
 
@@ -90,33 +98,28 @@ def find_dialect(
     if escape is None:
         votes = _votes_for_backslash(sample, delimiter, quote) if quote else -1
         escape = "\\" if votes > 0 or (votes == 0 and BACKSLASHES in habits) else ""
+        if escape:
+            _check_backslashes(sample, quote, file)
     rows = first_rows(sample, delimiter, quote, escape)
     if not rows:
         return None
     if max(len(row.cells) for row in rows[:2]) > MAX_COLUMNS:
         raise InputError(f"{file} has more columns than the limit of {MAX_COLUMNS:,}")
 
-    expected = options.column_names or expected
+    expected, header_is_stated = options.column_names or expected, options.header is True
     if options.header is not False and not options.column_names and has_row_names(rows, expected):
+        check_row_names(rows, delimiter, file)
         rows[0] = rows[0]._replace(cells=["", *rows[0].cells])
         options = dataclasses.replace(options, header=True, skip_rows=0)
-        warn_once(
-            f"{file} has a cell more in each row than in its header, as R writes row names; "
-            "the first is read as column1, and the header names the others"
-        )
     if delimiter == HIVE and options.header is None:
         headed = names_all(rows[0], expected) or bool(header_evidence(rows))
         options = dataclasses.replace(options, header=headed, skip_rows=0)
     if options.skip_rows is None:
         rows = rows[count_titles(rows, options, expected) :]
-    headed = has_header(rows, options, expected)
-    repeats = headed and cannot_be_data(rows)
-    if headed and not repeats and any(row.text == rows[0].text for row in rows[1:]):
-        warn_once(f"{file} has rows that equal its header, and they are read as data")
-    if not headed and options.header is None and odd_years(rows):
-        warn_once(
-            f"{file}: the first row is read as data; if it names years, set header (--header)"
-        )
+    headed = settle_header(rows, options, expected, file)
+    copies = judge_copies(rows) if headed else "data"
+    if copies == "doubtful" and header_is_stated:
+        copies = "data"
     first, body = rows[0], rows[headed:]
     names, widest = names_and_width(first if headed else None, body)
     if options.column_names:
@@ -126,16 +129,21 @@ def find_dialect(
                 f"but {file} has {len(names)} columns"
             )
         names = options.column_names
+    header_cells = tuple(first.cells[: len(names)])
     return Dialect(
         delimiter=delimiter,
         quote=quote,
         escape=escape,
-        trim=_is_padded(body) if options.trim is None else options.trim,
         names=names,
+        padded=_find_padded_columns(body, len(names), options.trim),
+        numeric=find_numeric_columns(body, len(names), allow_gaps=False),
+        has_long_cells=any(_has_long_cell(row, delimiter) for row in body),
         widest=widest,
-        header=first.text if repeats else None,
+        header=first.text if copies == "header" else None,
+        header_cells=header_cells if copies != "data" and all(header_cells) else (),
+        trusts_quotes=options.quote is not None,
         lines_above=above + first.lines_before + headed * (first.text.count("\n") + 1),
-        decimal=_find_decimal(body, delimiter),
+        decimal=_find_decimal(body, delimiter, len(names)),
         may_escape=votes == 0 and not escape,
         missing=_find_missing_marks(sample, delimiter, options),
         habits=frozenset(
@@ -222,19 +230,51 @@ def _votes_for_backslash(sample: str, delimiter: str, quote: str) -> int:
     return sum(bool(slashed.match(sample, at)) - bool(plain.match(sample, at)) for at in starts)
 
 
-def _is_padded(body: list[Row]) -> bool:
-    """Whether space around cells is layout, as in `a, b`, and not part of the odd value."""
-    filled: Counter[int] = Counter()
-    padded: Counter[int] = Counter()
+def _has_long_cell(row: Row, delimiter: str) -> bool:
+    """Tell whether a row spans lines that are mostly too short to be rows themselves."""
+    lines = row.text.split("\n")
+    short = sum(line.count(delimiter) < len(row.cells) - 1 for line in lines)
+    return len(lines) > 1 and 2 * short >= len(lines)
+
+
+def _check_backslashes(sample: str, quote: str, file: str) -> None:
+    """Refuse a guessed escape that would halve a pair of backslashes, where others stand alone."""
+    mark = re.escape(quote)
+    cells = re.findall(rf"{mark}((?:[^{mark}\\]++|\\[\s\S])*+){mark}", sample)
+    escaped = set(re.findall(r"\\([\s\S])", "".join(cells)))
+    if "\\" in escaped and escaped - set(f"\\{quote}'/,;|0bfnrtuZ\t\r\n"):
+        raise InputError(
+            f"{file} has backslashes that seem to escape a quote, and others that escape nothing; "
+            "set escape to a backslash (--escape '\\') or to none"
+        )
+
+
+def _find_padded_columns(body: list[Row], width: int, stated: bool | None) -> tuple[bool, ...]:
+    """Flag each column whose spaces are layout: most of its cells have them, or they align it."""
+    if stated is not None:
+        return (stated,) * width
+    columns: list[list[tuple[int, int]]] = [[] for _ in range(width)]
     for row in body:
-        filled.update(index for index, cell in enumerate(row.cells) if cell)
-        padded.update(index for index, cell in enumerate(row.cells) if cell and row.padded[index])
-    return any(2 * count >= filled[index] for index, count in padded.items())
+        for column, cell, spaces in zip(columns, row.cells, row.spaces, strict=False):
+            if cell or spaces:
+                column.append((len(cell), spaces))
+
+    def is_padded(column: list[tuple[int, int]]) -> bool:
+        padded = sum(spaces > 0 for _, spaces in column)
+        aligned = len({length + spaces for length, spaces in column}) == 1
+        return padded == len(column) > 0 or (padded > 1 and (aligned or 2 * padded > len(column)))
+
+    # A column that the first rows leave empty follows a layout that all the others share.
+    flags = [is_padded(column) if column else None for column in columns]
+    shared = {flag for flag in flags[1:] if flag is not None} == {True}
+    return tuple(shared if flag is None else flag for flag in flags)
 
 
-def _find_decimal(body: list[Row], delimiter: str) -> str | None:
-    """The mark that the file's kind or its other numbers imply, or None if a column must tell."""
-    cells = [cell for row in body for cell in row.cells if "," in cell or "." in cell]
+def _find_decimal(body: list[Row], delimiter: str, width: int) -> str | None:
+    """The mark that the file's kind or its columns of numbers imply, or None if each must tell."""
+    numeric = find_numeric_columns(body, width, allow_gaps=True)
+    amounts = (itertools.compress(row.cells, numeric) for row in body)
+    cells = [cell for cell in itertools.chain(*amounts) if "," in cell or "." in cell]
     if not cells:
         return None if delimiter == ";" else "."
     marks, doubtful = decimal_evidence(pa.array(cells, pa.string()))

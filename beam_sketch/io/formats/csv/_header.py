@@ -5,7 +5,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
+from beam_sketch.core._errors import InputError
 from beam_sketch.io._options import ReadOptions
 from beam_sketch.io.formats.csv._sample import (
     TITLE_ROWS,
@@ -64,17 +66,32 @@ def count_titles(rows: list[Row], options: ReadOptions, expected: Sequence[str])
     return comments
 
 
+class _Signs(NamedTuple):
+    """How many cells of the first row speak for a header, and how many for data."""
+
+    labels: int  # Words above numbers, and dates or years above amounts.
+    repeats: int  # Values that recur below.
+    numbers: int
+
+
 def header_evidence(rows: Sequence[Row]) -> bool | None:
     """Whether the first row is a header, or None if nothing tells."""
     if not rows:
         return None
+    signs = _count_signs(rows)
+    if signs.labels > signs.repeats:
+        return True
+    return False if signs.repeats or signs.numbers else None
+
+
+def _count_signs(rows: Sequence[Row]) -> _Signs:
     first = rows[0].cells
     below = [row.cells for row in rows[1:] if row.cells != first or len(first) == 1]
     years = odd_years(rows)
     steps = {after - before for before, after in itertools.pairwise(years)}
     rising = bool(steps) and (min(steps) > 0 or max(steps) < 0)
     labels = len(years) if rising and (len(years) > 2 or abs(min(steps)) in (1, 5, 10)) else 0
-    repeats = numbers = 0
+    repeats, numbers = 0, -labels
     for index, cell in enumerate(first):
         if cell.lower() in (*MISSING_SPELLINGS, "?"):
             continue
@@ -88,9 +105,48 @@ def header_evidence(rows: Sequence[Row]) -> bool | None:
             repeats += 1
         elif values and sum(bool(_DATUM.fullmatch(value)) for value in values) >= 0.8 * len(values):
             labels += 1
-    if labels > repeats:
+    return _Signs(labels, repeats, numbers)
+
+
+def settle_header(
+    rows: list[Row], options: ReadOptions, expected: Sequence[str], file: str
+) -> bool:
+    """Tell whether the first row is a header, and refuse where one odd cell would decide."""
+    if options.header is not None or names_all(rows[0], expected):
+        return has_header(rows, options, expected)
+    signs = _count_signs(rows)
+    numbers = [cell for cell in rows[0].cells if _DATUM.fullmatch(cell)]
+    counts_off = len(numbers) > 1 and any(
+        numbers == [str(start + n) for n in range(len(numbers))] for start in (0, 1)
+    )
+    against = signs.repeats + (0 if counts_off else signs.numbers)
+    is_mixed = signs.repeats <= signs.labels <= against and signs.labels > 0
+    is_lone_year = not signs.labels and not signs.repeats and bool(odd_years(rows))
+    if not (is_mixed or is_lone_year):
+        return has_header(rows, options, expected)
+    if expected and all(map(_NUMBERED.fullmatch, expected)):
+        return False
+    if not options.column_names and any(names_all(rows[0], [name]) for name in expected):
         return True
-    return False if repeats or numbers else None
+    raise InputError(
+        f"{file}, line {rows[0].lines_before + 1}: the first row may be a header or data; "
+        "set header (--header or --no-header)"
+    )
+
+
+def find_numeric_columns(body: Sequence[Row], width: int, allow_gaps: bool) -> tuple[bool, ...]:
+    """Flag the columns that hold numbers or times, but for an odd cell or a last row of totals."""
+    filled, numeric, gapped = [0] * width, [0] * width, set()
+    for row in body[:-1] or body:
+        for place, cell in enumerate(row.cells[:width]):
+            if cell.lower() not in MISSING_SPELLINGS:
+                filled[place] += 1
+                numeric[place] += bool(_DATUM.fullmatch(cell))
+            elif not (cell or allow_gaps):
+                gapped.add(place)
+    return tuple(
+        numeric[place] >= 0.8 * filled[place] > 0 and place not in gapped for place in range(width)
+    )
 
 
 def _is_amount(cell: str) -> bool:
@@ -126,6 +182,22 @@ def has_row_names(rows: Sequence[Row], expected: Sequence[str]) -> bool:
     return worded and header_evidence(body) is False
 
 
+def check_row_names(rows: Sequence[Row], delimiter: str, file: str) -> None:
+    """Refuse rows with a cell more than the header, unless they are plainly as R writes them."""
+    header, *body = rows
+    counted = all(row.cells[0] == str(number) for number, row in enumerate(body, 1))
+    names_numbers = re.search(r"(?i)(?:id|index|no|nr|num|number|rank|row|^n|#)$", header.cells[0])
+    if header.text[0] == body[0].text[0] == '"' or (
+        delimiter == "\t" and counted and not names_numbers
+    ):
+        return
+    raise InputError(
+        f"{file} has a cell more in each row than in its header: the first, as R writes row "
+        f"names, or the last; pass over the header and name all {len(header.cells) + 1} columns "
+        f"(--skip-rows {header.lines_before + 1} --no-header --column-names A,B,...)"
+    )
+
+
 def has_header(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -> bool:
     if options.header is not None:
         return options.header
@@ -138,20 +210,22 @@ def has_header(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -
     return evidence
 
 
-def cannot_be_data(rows: list[Row]) -> bool:
-    """Whether a later row that equals the header is surely the header again."""
+def judge_copies(rows: list[Row]) -> Literal["header", "data", "doubtful"]:
+    """Tell what a later row that equals the header is."""
     header, evidence = rows[0], header_evidence(rows)
-    if len(header.cells) == 1 or evidence:
-        return len(header.cells) > 1
-    copies = [row.text == header.text for row in rows]
-    if evidence is None and 20 * sum(copies) <= len(rows):
-        return True
-    others = [row.cells for row, copy in zip(rows, copies, strict=True) if not copy]
+    copies = [row.cells == header.cells for row in rows]
+    others = [row for row, copy in zip(rows, copies, strict=True) if not copy]
+    if len(header.cells) == 1:
+        return "header" if header_evidence([header, *others]) else "doubtful"
+    if evidence or (evidence is None and 20 * sum(copies) <= len(rows)):
+        return "header"
     foreign = any(
-        not _DATUM.fullmatch(name) and all(cells[place : place + 1] != [name] for cells in others)
+        not _DATUM.fullmatch(name) and all(row.cells[place : place + 1] != [name] for row in others)
         for place, name in enumerate(header.cells)
     )
-    return foreign and not any(map(all, itertools.pairwise(copies)))
+    if not foreign:
+        return "data"
+    return "doubtful" if any(map(all, itertools.pairwise(copies))) else "header"
 
 
 def names_and_width(header: Row | None, body: list[Row]) -> tuple[tuple[str, ...], int]:

@@ -13,7 +13,7 @@ _SAMPLE_CELLS = 30_000
 
 class Row(NamedTuple):
     cells: list[str]  # Trimmed, and without their quotes.
-    padded: list[bool]
+    spaces: list[int]  # How many each cell had around it.
     text: str
     lines_before: int
 
@@ -30,16 +30,16 @@ def first_rows(sample: str, delimiter: str, quote: str, escape: str) -> list[Row
     inside = rf"{pad}{mark}((?:[^{mark}{slash}]++|{mark}{mark}{escaped})*+){mark}{pad}"
     cell = re.compile(rf"(?:{inside if quote else '(?!)()'}|([^{end}\n]*+))({end}|\n+)")
     rows: list[Row] = []
-    cells, padded, start, line = [], [], 0, 0
+    cells, spaces, start, line = [], [], 0, 0
     for seen, found in enumerate(cell.finditer(sample)):
         text = found[2] if found[1] is None else found[1].replace(quote * 2, quote)
         cells.append(text.strip())
         written = sample[found.start() : found.start(3)]
-        padded.append(written != written.strip())
+        spaces.append(len(written.rstrip("\r")) - len(written.strip()))
         if found[3] != delimiter or len(cells) > MAX_COLUMNS:
-            row = Row(cells, padded, sample[start : found.start(3)], line)
+            row = Row(cells, spaces, sample[start : found.start(3)], line)
             rows += [row] if row.filled or len(cells) > MAX_COLUMNS else []
-            cells, padded, start, line = (
+            cells, spaces, start, line = (
                 [],
                 [],
                 found.end(),

@@ -71,9 +71,10 @@ def _run(
     marks = _code(dialect.delimiter), _code(dialect.quote), _code(dialect.escape)
     header = np.frombuffer((dialect.header or "").encode(), np.uint8)
     octets = np.frombuffer(data, np.uint8)
-    rules = dialect.trim, dialect.may_escape, dialect.widest
+    padded = np.array(dialect.padded, np.bool_)
+    rules = bool(padded[wanted].any()), dialect.may_escape, dialect.widest
     end, good, bad, escaped = _scan(
-        octets, marks, rules, header, final, slots, spans, lines, faults
+        octets, marks, rules, padded, header, final, slots, spans, lines, faults
     )
     return end, [cells[:good] for cells in spans], lines[:good], faults[:bad], escaped
 
@@ -117,7 +118,7 @@ def _record(
     data: Array,
     at: int,
     marks: tuple[int, int, int],
-    trim: bool,
+    padded: Array,
     one_line: bool,
     final: bool,
     slots: Array,
@@ -152,6 +153,7 @@ def _record(
             last = end
             while last > first and _is_padding(data[last - 1], delimiter):
                 last -= 1
+            trim = cells < len(padded) and padded[cells]
             start, stop = (first, last) if trim else (at, end)
             while stop > start and data[stop - 1] == _CR and data[end] == _LF:
                 stop -= 1
@@ -227,6 +229,7 @@ def _scan(
     data: Array,
     marks: tuple[int, int, int],
     rules: tuple[bool, bool, int],
+    padded: Array,
     header: Array,
     final: bool,
     slots: Array,
@@ -236,7 +239,7 @@ def _scan(
 ) -> tuple[int, int, int, bool]:
     """Fill `spans`, `lines` and `faults`; return the bytes read and the good and bad records."""
     (trim, may_escape, widest), escaped = rules, False
-    data, header = borrowed(data), borrowed(header)
+    data, header, padded = borrowed(data), borrowed(header), borrowed(padded)
     slots, spans, width = borrowed(slots), borrowed(spans), len(slots)
     # Not a literal 0, for which Numba would compile `_record` a second time.
     at = line = good = bad = len(data[:0])
@@ -253,7 +256,7 @@ def _scan(
         while attempt != _DONE:
             escape = _BACKSLASH if attempt == _WITH_ESCAPE else marks[2]
             tried, one_line = (marks[0], marks[1], escape), attempt == _ONE_LINE
-            found = _record(data, at, tried, trim, one_line, final, slots, spans, good)
+            found = _record(data, at, tried, padded, one_line, final, slots, spans, good)
             if found[0] == _UNFINISHED:
                 return at, good, bad, escaped
             fits = width <= found[1] <= widest and found[2] <= width

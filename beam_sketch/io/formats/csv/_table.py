@@ -1,23 +1,22 @@
 """CSV and TSV. Every column is text, so a value that changes type late is nothing special."""
 
+import functools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 from pyarrow import csv
 
 from beam_sketch.core._arrow import if_else, where
-from beam_sketch.core._warnings import warn_once
-from beam_sketch.io._reader import Malformed, NumberedColumns
+from beam_sketch.core._errors import InputError
+from beam_sketch.io._reader import Malformed, NumberedColumns, Split
 from beam_sketch.io.formats.csv._dialect import Dialect
-from beam_sketch.io.formats.text._text_file import TextChunk
+from beam_sketch.io.formats.csv._repeated_headers import drop_repeated_headers
+from beam_sketch.io.formats.csv._stray_quotes import refuse_joined_rows
+from beam_sketch.io.formats.text._text_file import TextChunk, TextFile
 from beam_sketch.io.formats.text._text_reader import Parser, Records
-from beam_sketch.parsing._numbers import quoted
-
-_TOTAL = re.compile(r'(?i)[ "]*(?:(?:grand )?totals?|sum|summe|gesamt|totaal):?[ "]*')
 
 
 class CsvParser(Parser):
@@ -28,8 +27,8 @@ class CsvParser(Parser):
 
     records_span_lines = reads_returns = True
 
-    def __init__(self, dialect: Dialect, file: str) -> None:
-        self.file = file
+    def __init__(self, dialect: Dialect, text: TextFile) -> None:
+        self.text = text
         self.dialect = dialect
         self.schema = pa.schema([(name, pa.string()) for name in dialect.names])
 
@@ -41,7 +40,15 @@ class CsvParser(Parser):
         return whole_records(lines, self.dialect)
 
     def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        self._warn_of_totals(block)
+        if not self.dialect.header_cells:
+            return self._parse(block, columns)
+        records = self._parse(block, columns or self.dialect.names[:1])
+        (rows,), malformed = drop_repeated_headers(
+            block, records, self.dialect, self.text.file.name
+        )
+        return Records([rows._replace(columns=rows.columns[: len(columns)])], malformed)
+
+    def _parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
         if not block.is_large and (plain := self._as_plain(block)):
             try:
                 return Records(
@@ -99,9 +106,10 @@ class CsvParser(Parser):
             ),
         )
         arrays = [table.column(name).combine_chunks() for name in columns]
-        if self.dialect.trim:
-            trimmed = [pc.ascii_trim(array, " \t") for array in arrays]
-            arrays = [if_else(pc.equal(array, ""), None, array) for array in trimmed]
+        for place, name in enumerate(columns):
+            if self.dialect.padded[self.schema.get_field_index(name)]:
+                trimmed = pc.ascii_trim(arrays[place], " \t")
+                arrays[place] = if_else(pc.equal(trimmed, ""), None, trimmed)
         return arrays
 
     def _scan(self, block: TextChunk, columns: Sequence[str]) -> Records:
@@ -119,37 +127,19 @@ class CsvParser(Parser):
             )
             for line, start, end, cells in scan.faults.tolist()
         ]
-        if scan.escaped:
-            warn_once(
-                f"{self.file} has a backslash before quotes only in later rows, which are read "
-                "with it as the escape; set escape (--escape) to read all rows alike"
+        if scan.escaped and _has_doubled_backslashes(self.text):
+            raise InputError(
+                f"{self.text.file.name} has a backslash before quotes only in later rows, so two "
+                "backslashes may stand for one or for two; set escape to a backslash "
+                "(--escape '\\') or to none"
             )
-        self._warn_of_swallowed_rows(block, scan.lines[scan.lines[:, 1] > 0])
+        spanning = scan.lines[scan.lines[:, 1] > 0]
+        if len(spanning) and not self.dialect.trusts_quotes:
+            refuse_joined_rows(block, spanning, self.dialect, self.text.file.name)
         return Records([NumberedColumns(scan.columns, scan.lines[:, 0] + first)], malformed)
 
-    def _warn_of_swallowed_rows(self, block: TextChunk, records: NDArray[np.int64]) -> None:
-        """Two stray quotes in one column are valid CSV for a cell that holds the rows between."""
-        if not len(records) or len(self.dialect.names) == 1:
-            return
-        cells = pc.count_substring(block.lines, self.dialect.delimiter).to_numpy() + 1
-        misfits = np.append(0, np.cumsum(cells != len(self.dialect.names)))
-        first, last = records[:, 0], records.sum(axis=1)
-        for row in np.flatnonzero(misfits[first] == misfits[last + 1])[:1]:
-            start, end = (block.lines_before + 1 + lines[row] for lines in (first, last))
-            warn_once(
-                f"{self.file}, lines {start} to {end}: quotes join these lines into one row, "
-                "though each could be a row; if the quotes are text, set quote (--quote) to none"
-            )
 
-    def _warn_of_totals(self, block: TextChunk) -> None:
-        delimiter = self.dialect.delimiter
-        ending = block.data[-4096:].decode(errors="replace").rstrip(f" \r\n{delimiter}")
-        last = ending.rpartition("\n")[2]
-        label, _, rest = last.lstrip(delimiter).partition(delimiter)
-        sums = re.fullmatch(rf'[-+\d.,\s"{re.escape(delimiter)}]+', rest)
-        if sums and _TOTAL.fullmatch(label) and block.data.count(label.encode()) == 1:
-            line = block.lines_before + block.data.count(b"\n", 0, block.data.index(label.encode()))
-            warn_once(
-                f"{self.file}, line {line + 1}: {quoted(last)} looks like a row of totals, "
-                "and is read as data like the others"
-            )
+@functools.lru_cache(maxsize=16)
+def _has_doubled_backslashes(text: TextFile) -> bool:
+    """Look through a file. Without such a pair, rows read alike with and without the escape."""
+    return any(b"\\\\" in raw.data for raw in text.raw_blocks(Split(), len))

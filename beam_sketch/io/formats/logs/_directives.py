@@ -16,7 +16,7 @@ from beam_sketch.core._arrow import if_else
 from beam_sketch.io._reader import NumberedColumns
 from beam_sketch.io.formats.csv._dialect import Dialect
 from beam_sketch.io.formats.csv._table import CsvParser
-from beam_sketch.io.formats.text._text_file import TextChunk
+from beam_sketch.io.formats.text._text_file import TextChunk, TextFile
 from beam_sketch.io.formats.text._text_reader import Parser, Records
 
 _FIELDS = re.compile(rb"#(?:[Ff]ields:[ \t]*|fields\t)(\S[^\n]*)")
@@ -31,8 +31,8 @@ def looks_like_directive_log(sample: TextChunk) -> bool:
 class DirectiveLogParser(Parser):
     may_grow = reads_in_order = True
 
-    def __init__(self, sample: TextChunk, file: str) -> None:
-        self.file = file
+    def __init__(self, sample: TextChunk, text: TextFile) -> None:
+        self.text = text
         self.schema = pa.schema([])
         self._fields = b""  # The directive in force.
         # How a value that is unset or empty is written. Only Zeek can declare another way.
@@ -49,7 +49,7 @@ class DirectiveLogParser(Parser):
             self.offer(other.schema.names)
 
     def without_columns(self) -> "DirectiveLogParser":
-        return DirectiveLogParser(TextChunk(b"", 0, 0), self.file)
+        return DirectiveLogParser(TextChunk(b"", 0, 0), self.text)
 
     def offer(self, names: Sequence[str]) -> None:
         known = {name.casefold(): name for name in self.schema.names}
@@ -91,7 +91,8 @@ class DirectiveLogParser(Parser):
             delimiter=delimiter,
             quote="" if tabs else '"',
             escape="",
-            trim=False,
+            padded=(False,) * len(names),
+            numeric=(False,) * len(names),
             names=names,
             widest=len(names) + 1,
             header=None,
@@ -100,7 +101,7 @@ class DirectiveLogParser(Parser):
         )
         own = {name.casefold(): name for name in names}
         present = [name for name in columns if name.casefold() in own]
-        found = CsvParser(dialect, self.file).parse(rows, [own[n.casefold()] for n in present])
+        found = CsvParser(dialect, self.text).parse(rows, [own[n.casefold()] for n in present])
         records.malformed.extend(found.malformed)
         for arrays, numbers in found.groups:
             marks = pa.array(self._marks.values(), pa.string())

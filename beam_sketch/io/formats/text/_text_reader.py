@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -108,7 +109,9 @@ class TextReader:
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns | Malformed]:
         units, parser = split.units_before, self.parser.for_reading()
         watchful = self.watchful and parser.may_grow
-        for raw in self.text.raw_blocks(split, self.parser.whole):
+        raws = itertools.chain(self.text.raw_blocks(split, self.parser.whole), [None])
+        for raw, following in itertools.pairwise(raws):
+            assert raw is not None
             block = self.text.decoded(raw, self.parser.reads_returns)
             records = parser.parse(block, columns)
             if watchful:
@@ -116,17 +119,25 @@ class TextReader:
             undecodable = self._undecodable(block, records)
             malformed = {row.line: row for row in (*records.malformed, *undecodable)}
             yield from sorted(malformed.values())
+            # A last line without a line feed is a block of its own.
+            is_last = split.stop is None and (following is None or following.line_feeds < 2)
+            is_first = raw.lines_before == self.text.skipped_lines
+            skipped = self.find_lines_to_skip(block, is_first, is_last)
             for rows in records.groups:
                 lines = rows.numbers
                 if self.unit != "line":
                     rows = NumberedColumns(rows.columns, np.arange(len(lines)) + units + 1)
                     units += len(lines)
-                if undecodable:
-                    keep = ~np.isin(lines, list(malformed))
+                if undecodable or skipped:
+                    keep = ~np.isin(lines, [*malformed, *skipped])
                     rows = NumberedColumns(
                         [where(column, keep) for column in rows.columns], rows.numbers[keep]
                     )
                 yield rows
+
+    def find_lines_to_skip(self, block: TextChunk, at_start: bool, at_end: bool) -> list[int]:
+        """List the lines that are rows but no data. The block may start or end the file."""
+        return []
 
     def search_for(self, names: Sequence[str]) -> tuple[str, ...]:
         """Look through the file for these columns, and return those that no line has."""

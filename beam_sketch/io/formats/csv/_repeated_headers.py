@@ -1,0 +1,77 @@
+"""Headers among the rows of files that were joined, where they are not copies of the first.
+
+The scanner itself drops a line that is a copy of the header and cannot be data.
+"""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._arrow import where
+from beam_sketch.core._errors import InputError
+from beam_sketch.io._reader import NumberedColumns
+from beam_sketch.io.formats.csv._dialect import Dialect
+from beam_sketch.io.formats.csv._sample import first_rows
+from beam_sketch.io.formats.text._text_file import TextChunk
+from beam_sketch.io.formats.text._text_reader import Records
+from beam_sketch.parsing._numbers import mask
+
+_MAY_BE_DATA = (
+    "the row equals the header; if it is data, set header (--header), and if files were joined, "
+    "leave such rows out (--on-error skip)"
+)
+
+
+def drop_repeated_headers(
+    block: TextChunk, records: Records, dialect: Dialect, file: str
+) -> Records:
+    """Drop a header that is quoted or cased anew, and refuse one that has another order.
+
+    Where such a row might be data too, it is malformed.
+    """
+    (rows,) = records.groups
+    header = [cell.casefold() for cell in dialect.header_cells]
+    lines = _find_lines_of_names(block, rows, dialect)
+    dropped, malformed = [], list(records.malformed)
+    for number, line in lines:
+        (row,) = first_rows(line.rstrip("\r\n") + "\n", dialect.delimiter, dialect.quote, "")
+        cells = [cell.casefold() for cell in row.cells[: len(header)]]
+        if cells == header:
+            dropped.append(number)
+            if dialect.header is None:
+                malformed.append(block.malformed(number, _MAY_BE_DATA))
+        elif sorted(cells) == sorted(header) and dialect.header is not None:
+            raise InputError(
+                f"{file}, line {number}: the header comes again with its columns in another "
+                "order; give the files that were joined as separate inputs"
+            )
+    if not dropped:
+        return records
+    kept = ~np.isin(rows.numbers, dropped)
+    columns = [where(column, kept) for column in rows.columns]
+    return Records([NumberedColumns(columns, rows.numbers[kept])], malformed)
+
+
+def _find_lines_of_names(
+    block: TextChunk, rows: NumberedColumns, dialect: Dialect
+) -> list[tuple[int, str]]:
+    """Find the lines that start with names of columns. One column that is read rules out most."""
+    names = dialect.header_cells
+    cased = {spell(name) for name in names for spell in (str, str.lower, str.upper, str.title)}
+    spellings = cased if len(names) == 1 else cased | {f" {name}" for name in cased}
+    spellings = set(names) if dialect.header is None else spellings
+    numbers = rows.numbers[_is_among(rows.columns[0], spellings)]
+    if not len(numbers):
+        return []
+    lines = block.lines.take(numbers - block.lines_before - 1)
+    name = "|".join(map(re.escape, names[:200]))
+    pad = f"[ {re.escape(dialect.quote)}]*"
+    cell = rf"{pad}(?:{name}){pad}(?:{re.escape(dialect.delimiter)}|\r*\n)"
+    fits = mask(pc.match_substring_regex(lines, f"(?i)^(?:{cell}){{{min(len(names), 3)}}}"))
+    return list(zip(numbers[fits].tolist(), where(lines, fits).to_pylist(), strict=True))
+
+
+def _is_among(column: pa.Array, spellings: set[str]) -> np.ndarray:
+    return mask(pc.is_in(column, pa.array(spellings, column.type)))
