@@ -53,8 +53,6 @@ class Source(Protocol):
 class OrderedByName(Protocol):
     """A source whose rows follow the names of its files, which need not be the order of events."""
 
-    def warn_of_order(self) -> None: ...
-
     def check_order(self, groups: Sequence[str]) -> None:
         """Refuse files whose order is unknown, unless no group has rows in several of them."""
 

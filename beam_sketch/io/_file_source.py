@@ -3,20 +3,18 @@
 import contextlib
 import copy
 import functools
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, SketchError
+from beam_sketch.core._errors import InputError, SketchError
 from beam_sketch.core._source import (
     POSITION,
     has_column,
 )
 from beam_sketch.core._warnings import no_warnings
-from beam_sketch.io._atomic import checked_target
 from beam_sketch.io._file_layout import Layout as Layout
 from beam_sketch.io._file_layout import Task as Task
 from beam_sketch.io._file_layout import same_kind, without_missing
@@ -24,7 +22,7 @@ from beam_sketch.io._file_order import doubt_listed_order, doubt_named_order
 from beam_sketch.io._folders import partition_of
 from beam_sketch.io._input import BadRow, Part
 from beam_sketch.io._options import ReadOptions
-from beam_sketch.io._paths import FileList, is_local, list_files
+from beam_sketch.io._paths import FileList, list_files
 from beam_sketch.io._union import folded, matched, union_of
 from beam_sketch.io.formats._detecting import open_file
 from beam_sketch.parsing._numbers import is_text
@@ -74,7 +72,7 @@ class FileSource:
             name: pa.string() for name in layout.columns if folded(name) in map(folded, self._keys)
         }
         layout = layout._replace(keys=tuple(keys), kinds=layout.kinds | keys, skipped=self.skipped)
-        fixed = True
+        fixed = not union.unseen
         for seen in (seen for seen in union.seen if seen.rank not in self.skipped):
             task = layout.opened_task(*seen)
             fixed &= seen.opened.input_format != "jsonl" and all(
@@ -116,9 +114,6 @@ class FileSource:
         if "layout" in vars(self):
             kept.layout = self.layout._replace(skipped=kept.skipped)
         return kept
-
-    def warn_of_order(self) -> None:
-        self.check_order(())
 
     def check_order(self, groups: Sequence[str]) -> None:
         """Refuse files whose order is unknown, unless no group has rows in several of them."""
@@ -177,12 +172,6 @@ class FileSource:
         for rank, file in enumerate(self.files):
             if task := self.layout.task(rank, file):
                 yield from (task._replace(split=split).run for split in task.reader.splits())
-
-    def refuse_to_overwrite(self, *outputs: str | os.PathLike[str] | None) -> None:
-        inputs = {os.path.realpath(f.path) if is_local(f.path) else f.path for f in self.files}
-        for path in outputs:
-            if path is not None and checked_target(path) in inputs:
-                raise ParameterError(f"{os.fspath(path)} is an input, and would be overwritten")
 
     def narrowed(self, columns: Sequence[str]) -> "FileSource":
         wanted = matched([name for name in columns if name != POSITION], self.layout.columns)

@@ -2,14 +2,15 @@
 
 import itertools
 import json
+import logging
 import os
 import re
 import urllib.parse
 from collections.abc import Callable, Iterable, Sequence
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._warnings import warn_once
 
+_LOG = logging.getLogger("beam_sketch")
 _MARKERS = ("_SUCCESS", "_metadata", "_common_metadata", "Thumbs.db", "desktop.ini")
 _LITTER = (".", "~$", "beam-temp-", "_temporary", "__MACOSX", "_spark_metadata", "_delta_log")
 _ABOUT = re.compile(
@@ -39,17 +40,32 @@ def is_marker(name: str) -> bool:
 
 
 def without_side_files(paths: Sequence[str], folder: str) -> list[str]:
-    """The files below a folder, less those that only describe the others, which are named."""
+    """The files below a folder, less those that only describe the others.
+
+    Hive and Spark hide folders that start with `_`. One that seems to hold data is refused.
+    """
     below = {path: re.split(r"[/\\]", path.removeprefix(folder)) for path in paths}
-    kept = [
+    candidates = [
         path
-        for path, (*folders, name) in below.items()
+        for path, (*_, name) in below.items()
         if not (_ABOUT.fullmatch(name) or _NO_DATA.fullmatch(_extension(name)))
-        and not any(part.startswith("_") and "=" not in part for part in folders)
     ]
+    hidden = {
+        path
+        for path in candidates
+        if any(part.startswith("_") and "=" not in part for part in below[path][:-1])
+    }
+    kept = [path for path in candidates if path not in hidden]
     usual = {_extension(path) for path in kept if not below[path][-1].startswith("_")}
+    for path in sorted(hidden):
+        if (extension := _extension(path)) and extension in usual:
+            raise InputError(
+                f"{path} is like the other files, but a folder that starts with _ often holds no "
+                f"data; name the files to read with a glob, such as '*{extension}' for "
+                f"those of one folder, or '**/*{extension}' for all below it"
+            )
     kept = [path for path in kept if not usual or _extension(path) in usual]
-    _warn_of_passing_over(set(paths) - set(kept) if kept else (), "not taken for data")
+    _log_passing_over(set(paths) - set(kept) if kept else (), "not taken for data")
     return kept or list(paths)
 
 
@@ -61,7 +77,7 @@ def only_committed(paths: Sequence[str], log: Iterable[bytes], folder: str) -> l
     except (ValueError, KeyError, TypeError):
         raise InputError(f"the log in _spark_metadata of {folder} is damaged") from None
     kept = [path for path in paths if os.path.basename(path) in listed]
-    _warn_of_passing_over(set(paths) - set(kept), "not listed in _spark_metadata")
+    _log_passing_over(set(paths) - set(kept), "not listed in _spark_metadata")
     return kept
 
 
@@ -69,10 +85,10 @@ def _extension(name: str) -> str:
     return os.path.splitext(name)[1].lower()
 
 
-def _warn_of_passing_over(paths: Iterable[str], why: str) -> None:
+def _log_passing_over(paths: Iterable[str], why: str) -> None:
     if names := sorted(paths):
         more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
-        warn_once(f"passed over as {why}: {', '.join(names[:3])}{more}; name a file to read it")
+        _LOG.info("passed over as %s: %s%s", why, ", ".join(names[:3]), more)
 
 
 def refuse_managed_tables(paths: Iterable[str], exists: Callable[[str, str], bool]) -> None:

@@ -82,9 +82,9 @@ def describe_file(name: str, path: str) -> InputFile:
         status = os.stat(path)
         # A copy may keep the time of modification, but nothing can set that of the status.
         return InputFile(name, path, status.st_size, status.st_ctime if _POSIX else status.st_mtime)
-    for match, size, *changed_at in remote_files().match(re.sub(r"[*\[]", "?", path)):
+    for match, size, changed_at in remote_files().match(re.sub(r"[*\[]", "?", path)):
         if match == path:
-            return InputFile(name, path, size, *changed_at)
+            return InputFile(name, path, size, changed_at)
     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
 

@@ -11,8 +11,8 @@ class RemoteFiles(Protocol):
     def serves(self, path: str) -> bool:
         """Whether a filesystem for the path's scheme is installed. Nothing is contacted."""
 
-    def match(self, pattern: str) -> Iterator[tuple[str, int]]:
-        """The path and size of each file. An unknown scheme is a ValueError."""
+    def match(self, pattern: str) -> Iterator[tuple[str, int, float]]:
+        """The path, size and time of change of each file. An unknown scheme is a ValueError."""
 
     def open(self, path: str) -> BinaryIO: ...
 

@@ -6,10 +6,14 @@ import json
 import pytest
 
 import beam_sketch
+from beam_sketch.io import ReadBatches
+from beam_sketch.io.formats.json import _lines
 from beam_sketch.io.formats.json._messages import MessageParser
+from beam_sketch.transforms import HeavyHitters
 from tests.io.reading import compiled, read, refusal, write
 from tests.io.test_folders import parquet
 from tests.io.test_late_surprises import records
+from tests.support import run
 
 WRITERS = {
     "csv": lambda folder, name, key: write(folder, f"user,{key}\n1,home\n", name),
@@ -94,8 +98,31 @@ def test_a_late_value_in_place_of_an_object_is_a_column(tmp_path):
     assert (result.names, result.rows[-1]) == (["user.id", "user"], (None, "guest"))
 
 
+def test_beyond_the_limit_on_fields_they_must_be_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(_lines, "MAX_FIELDS", 5)
+    path = write(tmp_path, records(*(({f"f{n}": n}, 1) for n in range(9))), "a.jsonl")
+    assert "name the columns" in refusal(path)
+    assert counts(path, "f8") == {8: 1}
+
+
 def test_a_column_that_is_a_folder_for_some_files_and_inside_others(tmp_path):
     write(tmp_path, "k\na\n", "day=1/0.csv")
     own = write(tmp_path, "k,day\nb,7\n", "day=2/0.csv")
     assert "name this file before the others" in refusal(tmp_path)
     assert read([own, tmp_path]).rows == [("b", "7"), ("a", "1")]
+
+
+@pytest.mark.parametrize("where", [(), "page = 'home'"])
+@pytest.mark.parametrize("kind", ["csv", "jsonl"])
+def test_a_beam_question_refuses_what_a_reader_of_all_columns_filled_in(tmp_path, kind, where):
+    for n, key in enumerate(["page", "url"]):
+        WRITERS[kind](tmp_path, f"{n}.{kind}", key)
+
+    def count(field, **options):
+        rows = run(lambda p: p | ReadBatches(tmp_path, **options) | HeavyHitters(field))
+        return [row["estimate"] for row in rows]
+
+    with pytest.raises(Exception, match=f"1.{kind} has no column 'page'"):
+        count("user" if where else "page", where=where)
+    if not where:
+        assert count("user") == [2]

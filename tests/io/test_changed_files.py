@@ -67,7 +67,7 @@ def test_a_change_between_passes(tmp_path, name, change):
         count_rows(source)
 
 
-@pytest.mark.parametrize("scheme", [""])
+@pytest.mark.parametrize("scheme", ["", "prefixed://"])
 def test_a_change_during_the_only_pass(tmp_path, monkeypatch, scheme):
     shrink(monkeypatch, block=16, split=10**6)
     path = write(tmp_path, FORMATS["a.csv"]("x"), "a[1].csv")

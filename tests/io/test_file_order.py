@@ -78,6 +78,21 @@ def test_the_alphabetical_order_of_a_shell_is_not_taken_for_that_of_events(tmp_p
         finishers(sorted(paths), len(names))
 
 
+def test_a_condition_does_not_hide_an_unknown_order(tmp_path):
+    write_steps(tmp_path, UNKNOWN[0])
+    with pytest.raises(beam_sketch.InputError, match="order of events"):
+        finishers(tmp_path, 2, where="user = 1")
+
+
+def test_files_need_no_order_where_each_case_lies_in_one(tmp_path):
+    for shop in ("north", "south"):
+        write(tmp_path, "step\ns0\ns1\n", f"lake/shop={shop}/0.csv")
+        write(tmp_path, "s0 s1\n", f"cases/{shop}")
+    for folder, field, case in (("lake", "step", "shop"), ("cases", "item", "sequence")):
+        rows = beam_sketch.funnel(tmp_path / folder, field, steps=["s0", "s1"], within=case)
+        assert [row["cases"] for row in rows] == [2, 2]
+
+
 def test_several_readers_have_an_order_only_if_their_names_tell_one():
     assert order_across_readers([["p10"], ["p1", "p2"]]) == ["p1", "p2", "p10"]
     assert order_across_readers([["jan"], ["feb"]]) is None

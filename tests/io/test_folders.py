@@ -71,13 +71,22 @@ def test_only_a_folder_that_settles_a_value_is_offered_for_skipping(tmp_path):
 
 @pytest.mark.parametrize("path", ["{}", "{}/*", "prefixed://{}/**"])
 def test_side_files_are_passed_over_and_named(tmp_path, caplog, path):
+    caplog.set_level("INFO", "beam_sketch")
     write(tmp_path, "k\na\n", "data.csv")
     write(tmp_path, "k\nb\n", "_more.csv")
-    for name in ("LICENSE", "README.txt", "_logs/a.csv", "_stats.json", "load.sql", "data.csv.md5"):
+    for name in ("LICENSE", "README.txt", "_logs/a.log", "_stats.json", "load.sql", "data.csv.md5"):
         write(tmp_path, "k\nside\n", name)
     assert read(path.format(tmp_path)).rows == [("b",), ("a",)]
     assert "LICENSE" in caplog.text and "and 3 more" in caplog.text
     assert len(read(tmp_path / "README.txt").rows) == 2
+
+
+def test_data_in_a_folder_that_others_hide_is_neither_dropped_nor_counted_unasked(tmp_path):
+    write(tmp_path, "k\na\n", "data.csv")
+    write(tmp_path, "k\nb\n", "_old/data.csv")
+    assert "_old/data.csv is like the other files" in refusal(tmp_path)
+    assert read(tmp_path / "*.csv").rows == [("a",)]
+    assert read(tmp_path / "**/*.csv").rows == [("b",), ("a",)]
 
 
 def test_a_folder_of_documents_is_data(tmp_path):
@@ -88,6 +97,7 @@ def test_a_folder_of_documents_is_data(tmp_path):
 
 @pytest.mark.parametrize("path", ["{}", "prefixed://{}/**"])
 def test_a_spark_stream_has_only_the_files_of_its_log(tmp_path, caplog, path):
+    caplog.set_level("INFO", "beam_sketch")
     for name in "abc":
         parquet(tmp_path, f"part-{name}.parquet", k=[name])
     write(tmp_path, 'v1\n{"path":"s3a://old/part-a.parquet"}', "_spark_metadata/9.compact")

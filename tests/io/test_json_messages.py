@@ -62,7 +62,7 @@ def test_every_wrapping_of_a_message_and_the_causes():
         '{"page": 7}': "'page' is of type int64, not string",
         '{"page": "caf\\xe9"}': "the text is not UTF-8",
     }
-    with pytest.raises(InputError, match="message 'oops': not valid JSON"):
+    with pytest.raises(InputError, match="a message is malformed: not valid JSON"):
         apply(ParseJson("page"), [b"oops"])
     with pytest.raises(ParameterError, match="did you mean 'string'"):
         ParseJson({"page": "strng"})

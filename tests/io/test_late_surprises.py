@@ -52,16 +52,20 @@ def test_json_fields_that_appear_late_in_a_later_file(tmp_path, columns):
     assert result.rows == [*same, (None, 2, None), *same, (None, 3, "x")]
 
 
-def test_a_column_beyond_the_search_is_refused(tmp_path, monkeypatch):
+def test_a_column_beyond_the_search_is_refused_until_it_is_named(tmp_path, monkeypatch):
     shrink(monkeypatch, block=4000, split=9000)
     monkeypatch.setattr(_union, "SEARCH_BYTES", 1000)
     path = write(tmp_path, records(({"a": 1}, 2100), ({"b": 2}, 1)), "0.jsonl")
     assert read(path, columns=["a"]).names == ["a"]
     assert "0.jsonl has the column 'b'" in refusal(path)
+    assert "--optional-columns" in refusal(path, columns=["b"])
+    assert read(path, columns=["b"], optional_columns=["b"]).rows == [(None,)] * 2100 + [(2,)]
     monkeypatch.setattr(_union, "SEARCHED_COLUMNAR_FILES", 1)
     for n in range(20):
         parquet(tmp_path, f"p/{n:02}.parquet", k=[n], **({"new": [1]} if n == 17 else {}))
     assert "17.parquet has the column 'new'" in refusal(tmp_path / "p")
+    late = read(tmp_path / "p", columns=["new"], optional_columns=["new"])
+    assert late.rows == [(1 if n == 17 else None,) for n in range(20)]
 
 
 @pytest.mark.parametrize("names", ["ab", "ba"])

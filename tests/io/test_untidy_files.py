@@ -63,7 +63,9 @@ def test_web_log(untidy):
     path = untidy / "access.log"
     result = read(path, columns=["client", "path", "status", "bytes", "time"])
     fields = [line.split() for line in lines_of(path)]
-    assert [row[:4] for row in result.rows] == [(f[0], f[6], f[8], f[9]) for f in fields]
+    assert [row[:4] for row in result.rows] == [
+        (f[0], f[6], f[8], None if f[9] == "-" else f[9]) for f in fields
+    ]
     assert (len(result.rows), result.errors) == (4000, [])
     assert parse_numbers(pa.array([row[3] for row in result.rows])).missing.sum() == 250
     wanted = [

@@ -16,7 +16,7 @@ from beam_sketch.io.formats.csv._dialect import Dialect
 from beam_sketch.io.formats.csv._sample import Row, first_rows
 from beam_sketch.io.formats.text._text_file import TextChunk
 from beam_sketch.io.formats.text._text_reader import TextReader
-from beam_sketch.parsing._numbers import mask, parse_numbers, quoted
+from beam_sketch.parsing._numbers import mask, parse_numbers
 
 _TOTAL = (
     r"total(?:s|es?|t)?|totaal|sum|summe|suma|somme|gesamt(?:summe|ergebnis)?|insgesamt|eindtotaal"
@@ -99,10 +99,9 @@ class TotalsReader(TextReader):
             verdict = self._judge(suspect)
             if verdict is _Verdict.DOUBTFUL:
                 raise InputError(
-                    f"{self.text.file.name}, line {suspect.line}: the row "
-                    f"{quoted(suspect.label) if suspect.label else 'without a label'} may hold "
-                    "totals of other rows; set keep_totals (--keep-totals) to read all rows as "
-                    "data, and leave out any totals with where (--where)"
+                    f"{self.text.file.name}, line {suspect.line}: the row may hold totals of other "
+                    "rows; set keep_totals (--keep-totals) to read all rows as data, and leave "
+                    "out any totals with where (--where)"
                 )
             if verdict is _Verdict.TOTALS:
                 skipped.append(suspect.line)
