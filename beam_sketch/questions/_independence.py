@@ -1,6 +1,6 @@
 """Which columns depend on each other."""
 
-import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations, compress
@@ -13,8 +13,9 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._lookup import find
-from beam_sketch.core._parameters import choice, flag, names, share
+from beam_sketch.core._parameters import choice, flag, names, share, whole
 from beam_sketch.core._sketch import Sketch, list_results
+from beam_sketch.core._source import stated_mark
 from beam_sketch.plan._arguments import Names
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
@@ -35,6 +36,8 @@ from beam_sketch.sketches.independence import (
     Pairwise,
     RankedScore,
     merit_of,
+    note_continuity,
+    require_categories,
     scores_of_each,
 )
 from beam_sketch.sketches.inputs import filled
@@ -68,17 +71,20 @@ class Independence(ManyGroups):
     and for "nmi" 1, so that adjusted is the adjusted mutual information.
 
     Args:
-      fields: Two or more columns, whose values are categories. All pairs share the same passes.
+      fields: Two or more columns, whose values are categories, unless they are cut into bins. All
+        pairs share the same passes.
       measure: Any of "l1", "l2", "mi" (mutual information, in nats), "nmi" (that over the mean of
         the two entropies) and "joint-l2" (one row for all the fields, which are listed in x). The
         default is "l1", "l2" and "mi" in two passes, and "l2" in one.
       bins: Cut each column of numbers or times into up to this many bins with about as many rows
-        each. This takes an extra pass.
+        each. This takes an extra pass. By default only continuous columns are cut, into up to 10
+        bins and without that pass: those of fractions or times that seldom repeat. Whole numbers
+        are categories. With 0, no column is cut.
       complete_rows: Use only the rows that have every field, as "joint-l2" always does. Otherwise
         each pair uses the rows that have both its fields.
       count_missing: Count a missing value as a value of its own, so that every pair uses all rows.
-      method: "two-pass", or "one-pass", which has no bins, keeps no rows, and saves sketches that
-        merge.
+      method: "two-pass", or "one-pass", which keeps no rows and saves sketches that merge. It has
+        no bins, so it refuses a continuous column.
       confidence: The chance, at least, that an interval holds the truth. It applies to each
         interval on its own.
       sample_size: How many rows "two-pass" samples, for pairs with too many values to count in
@@ -163,6 +169,10 @@ class Independence(ManyGroups):
         seed: int = 0,
     ) -> None:
         self._fields = fields = names("fields", fields, 2)
+        # Each column's decimal mark, where known, if continuous columns are to be looked for.
+        self._marks: Sequence[str | None] | None = (None,) * len(fields) if bins is None else None
+        if bins is not None and whole("bins", bins, least=0) == 0:
+            bins = None
         self._bins = None if bins is None else Bins.of(fields, bins, seed)
         self._cells: _Cells | None = None
         complete_rows = flag("complete_rows", complete_rows)
@@ -190,7 +200,7 @@ class Independence(ManyGroups):
             )
             self.empty = survey
             self._cells = _Cells(
-                survey, self._columns, complete_rows, 1 - self.selection.confidence
+                survey, self._columns, complete_rows, 1 - self.selection.confidence, self._marks
             )
             self.later_passes = self._cells.passes(self._bins)
             if bins is None and "joint-l2" not in measures:
@@ -227,11 +237,15 @@ class Independence(ManyGroups):
         return own if self._bins is None else max(own, self._bins.max_bytes)
 
     def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        if self._bins is None or self._cells is None:
-            return self
-        bound, bins = copy.copy(self), self._bins.bound(schema)
-        vars(bound).update(_bins=bins, later_passes=self._cells.passes(bins))
-        return bound
+        bins, marks, cells = self._bins and self._bins.bound(schema), self._marks, self._cells
+        if marks is not None and (source := schema.source) is not None:
+            marks = [stated_mark(source, schema.resolve(name)) for name in self._fields]
+        if cells is None:
+            return changed(self, _marks=marks)
+        cells = dataclasses.replace(cells, marks=marks)
+        return changed(
+            self, _bins=bins, _marks=marks, _cells=cells, later_passes=cells.passes(bins)
+        )
 
     def columns(self, schema: InputSchema) -> Columns:
         may_lack = self._cells is None and not set(self._measures) <= {"l2", "joint-l2"}
@@ -246,10 +260,15 @@ class Independence(ManyGroups):
 
     def sketch(self, rows: Rows) -> Sketch:
         if self._cells is None:
-            return self.empty.copy().update(Keys(tuple(self._columns(rows))))
+            sketch = self.empty.copy().update(Keys(tuple(self._columns(rows))))
+            if self._marks is not None:
+                note_continuity(sketch, [rows.columns[name] for name in self._fields], self._marks)
+            return sketch
         return self._cells.survey(rows) if self._bins is None else self._bins.sketch(rows)
 
     def answer(self, sketch: Sketch) -> Listing:
+        if self._cells is None:
+            require_categories(sketch)
         found = super().answer(sketch)
         scored = set(zip(found.columns["x"], found.columns["y"], strict=True))
         by_pair = self._measures != ("joint-l2",)
@@ -261,7 +280,9 @@ class Independence(ManyGroups):
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         columns = dict(zip(self._fields, self._columns(rows), strict=True))
         measures, risk = self._measures, 1 - self.selection.confidence
-        found, absent = scores_of_each(starts, columns, measures, risk)
+        found, absent = scores_of_each(
+            starts, columns, measures, risk, self._marks, may_cut=self._cells is not None
+        )
         if self._ranked:
             own: Any = found.columns
             merits = [np.negative(part) for part in reversed(merit_of(own))]
@@ -280,6 +301,8 @@ class Independence(ManyGroups):
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> Listing:
         query.allow(sketch)
+        if not isinstance(sketch, IndependenceResult):
+            require_categories(sketch)
         found = list_results(sketch)
         if "adjusted" not in found.columns:
             return found
@@ -296,16 +319,16 @@ def _unscored(pairs: Sequence[tuple[str, str]]) -> str:
     return f"no row has both {x!r} and {y!r}, so that pair has no score{more}"
 
 
+@dataclasses.dataclass(eq=False)
 class _Cells(Recount):
-    def __init__(
-        self,
-        empty: IndependenceSurvey,
-        columns: Callable[[Rows], list[Keys]],
-        complete_rows: bool,
-        risk: float,
-    ) -> None:
-        self._pairwise, self._risk = Pairwise(empty, complete_rows), risk
-        self._columns = columns
+    empty: IndependenceSurvey
+    columns: Callable[[Rows], list[Keys]]
+    complete_rows: bool
+    risk: float
+    marks: Sequence[str | None] | None
+
+    def __post_init__(self) -> None:
+        self._pairwise = Pairwise(self.empty, self.complete_rows, self.marks)
 
     def passes(self, bins: Bins | None) -> Sequence[Recount | Shuffle]:
         return [self] if bins is None else bins.passes(self.survey, [self])
@@ -313,16 +336,16 @@ class _Cells(Recount):
     def survey(self, rows: Rows) -> Sketch:
         """The pass before this one."""
         assert rows.ids is not None
-        return self._pairwise.survey(self._columns(rows), rows.ids)
+        return self._pairwise.survey(self.columns(rows), rows.ids)
 
     def candidates(self, first: Bundle) -> list[Array] | None:
         return self._pairwise.candidates(first)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        return self._pairwise.recount(candidates, self._columns(rows))
+        return self._pairwise.recount(candidates, self.columns(rows))
 
     def finish(self, first: Bundle, second: Bundle | None) -> Sketch:
-        result = self._pairwise.result(first, second, self._risk)
+        result = self._pairwise.result(first, second, self.risk)
         require_same_rows(result is not None)
         assert result is not None
         return result

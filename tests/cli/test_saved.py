@@ -26,8 +26,9 @@ def test_days_roll_into_months_by_key(cli, few_flights, tmp_path):
     found = {(r["window_start"][:7], r["origin"], r["item"]): r["estimate"] for r in rows}
     assert found == count(zip(table.time_hour.str[:7], table.origin, table.dest, strict=True))
     assert {row["window_end"][7:] for row in rows} == {"-01T00:00:00Z"}
-    assert cli("merge", months, "--save", months) == 0
-    rows = cli.rows("query", months, "--item", "ATL", "--item", "nowhere")
+    year = months.with_name("year.sketch")
+    assert cli("merge", months, "--save", year) == 0
+    rows = cli.rows("query", year, "--item", "ATL", "--item", "nowhere")
     at_atlanta = count(table.origin[table.dest == "ATL"])
     assert {r["origin"]: r["upper"] for r in rows if r["item"] == "ATL"} == at_atlanta
     assert [row["upper"] for row in rows if row["item"] == "nowhere"] == [0, 0, 0]

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import if_else
 from beam_sketch.core._errors import InputError
@@ -17,19 +16,15 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._parameters import seed_of, whole
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._source import stated_mark
-from beam_sketch.parsing._numbers import infer_decimal, is_text, mask, parse_numbers, tidy
-from beam_sketch.parsing._times import parse_times
+from beam_sketch.parsing._numbers import infer_decimal
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, Shuffle, Tree, require_same_rows
-from beam_sketch.sketches.inputs import as_arrow
+from beam_sketch.sketches.inputs import as_arrow, read_micros, read_numbers
 from beam_sketch.sketches.passes import Bundle, RowSample, Tally
 
 # Places a cut within 0.4% of the rows, 19 times in 20.
 _SAMPLE = 65_536
-# Spares the parser, which words an error for each, the texts that are plainly no number.
-_MAYBE_NUMBER = r"^[^\pL]*\d[^\pL]*(?:[eE][-+]?\d+\s*)?$"
-_ISO_DATE = r"^\s*\d{4}[-/]\d\d[-/]\d\d"
 _Noting = Callable[[Any, Sequence[Array]], Sketch]
 
 
@@ -67,8 +62,8 @@ class Bins:
         samples, present = [], []
         for name, mark in zip(self.fields, self.decimals, strict=True):
             column = as_arrow(rows.columns[name])
-            numbers, held = _numbers(column, mark)
-            for values in (numbers, _micros(column)):
+            numbers, held = read_numbers(column, mark)
+            for values in (numbers, read_micros(column)):
                 kept = np.flatnonzero(~np.isnan(values))
                 samples.append(RowSample(1, _SAMPLE, self.seed).add([values[kept]], rows.ids[kept]))
             present.append(np.count_nonzero(held | ~np.isnan(numbers)))
@@ -120,52 +115,11 @@ class Bins:
         return dataclasses.replace(rows, columns=columns)
 
 
-def _numbers(column: pa.Array, mark: str) -> tuple[Array, Array]:
-    """The values, with NaN where there is no number, and which rows hold something else."""
-    types = pa.types
-    if types.is_floating(column.type) or types.is_integer(column.type):
-        values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        return values + 0.0, np.zeros(len(column), bool)  # Adding makes -0 into 0.
-    if types.is_decimal(column.type):
-        column, mark = column.cast(pa.string()), "."
-    values = np.full(len(column), np.nan)
-    if not is_text(column.type):
-        return values, mask(column.is_valid())
-    coded = column.dictionary_encode()
-    texts = tidy(coded.dictionary)
-    tried = np.flatnonzero(mask(pc.match_substring_regex(texts, _MAYBE_NUMBER)))
-    parsed, numbers = parse_numbers(texts.take(tried), mark), np.full(len(texts) + 1, np.nan)
-    numbers[tried] = parsed.values + 0.0
-    numbers[tried[list(parsed.bad)]] = np.nan
-    other = np.append(mask(texts.is_valid()), False) & np.isnan(numbers)
-    codes = coded.indices.fill_null(len(texts)).to_numpy()
-    return numbers[codes], other[codes]
-
-
-def _micros(column: pa.Array) -> Array:
-    """Since 1970, with NaN where there is no time. Text must begin with an ISO date."""
-    values, coded = np.full(len(column), np.nan), None
-    if is_text(column.type):
-        coded = column.dictionary_encode()
-        column = coded.dictionary
-        values = np.full(len(column) + 1, np.nan)
-        tried = np.flatnonzero(mask(pc.match_substring_regex(column, _ISO_DATE)))
-    elif pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-        tried = np.flatnonzero(mask(column.is_valid()))
-    else:
-        return values
-    if tried.size:
-        parsed = parse_times(column.take(tried))
-        values[tried] = parsed.values // 1000
-        values[tried[list(parsed.bad)]] = np.nan
-    return values if coded is None else values[coded.indices.fill_null(len(column)).to_numpy()]
-
-
 def _binned(keys: Keys, mark: str, cuts: Array) -> Keys:
     """A value that is not of the cuts' kind stays a category of its own."""
-    values, other = _numbers(as_arrow(keys), mark)
+    values, other = read_numbers(as_arrow(keys), mark)
     if cuts.dtype.kind == "i":
-        present, values = other | ~np.isnan(values), _micros(as_arrow(keys))
+        present, values = other | ~np.isnan(values), read_micros(as_arrow(keys))
         other, ends = (
             present & np.isnan(values),
             np.datetime_as_string(cuts.view("M8[us]"), "auto").tolist(),

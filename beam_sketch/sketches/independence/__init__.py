@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING
 from beam_sketch.core._lazy import export_lazily
 
 if TYPE_CHECKING:
+    from beam_sketch.sketches.independence._continuous import note_continuity as note_continuity
+    from beam_sketch.sketches.independence._continuous import (
+        require_categories as require_categories,
+    )
     from beam_sketch.sketches.independence._dependence import DependenceSketch as DependenceSketch
     from beam_sketch.sketches.independence._heavy_rows import Estimator as Estimator
     from beam_sketch.sketches.independence._independence_survey import (

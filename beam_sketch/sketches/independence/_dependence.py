@@ -18,6 +18,7 @@ from beam_sketch.core._sketch import MERGE_HINTS, Sketch, stored_like
 from beam_sketch.core._weights import add_totals, magnitude
 from beam_sketch.core.stored._format import require, stored_array, stored_number
 from beam_sketch.sketches.independence._cells import Counts, cells_of_pairs, repeated_rows
+from beam_sketch.sketches.independence._continuous import ContinuityCheck
 from beam_sketch.sketches.independence._large_table import LargeTable
 from beam_sketch.sketches.independence._measures import (
     JOINT,
@@ -67,7 +68,8 @@ class DependenceSketch(Sketch, kind="dependence"):
     - "l2" and "joint-l2" are estimated as in `IndependenceSketch`, with proven intervals.
 
     Args:
-      fields: Two or more columns, whose values are categories.
+      fields: Two or more columns, whose values are categories. Cut continuous numbers into ranges
+        first.
       measure: Any of "l1", "l2", "mi", "nmi" and "joint-l2", as a list or as text with commas.
       cells: How many combinations of values each pair keeps. The error falls with its square root.
       width: "l2" and "joint-l2" keep square tables of counters, this many on a side.
@@ -103,6 +105,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         self._pairs: list[Counts | _Large] = [Counts.no_cells()] * pairs
         check_fits(2 * self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._total = 0
+        self._continuity = ContinuityCheck()
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -183,6 +186,7 @@ class DependenceSketch(Sketch, kind="dependence"):
     def _merge(self, other: Self) -> None:
         self._total = int(add_totals(self._total, other._total))
         self._pairs = list(map(self._plus, self._pairs, other._pairs))
+        self._continuity.merge(other._continuity)
         for ours, theirs in zip(self._joint, other._joint, strict=True):
             ours.merge(theirs)
 
@@ -193,7 +197,8 @@ class DependenceSketch(Sketch, kind="dependence"):
             else {"rows": pair.rows, "table": pair.table.stored(), "signed": pair.signed}
             for pair in self._pairs
         ]
-        return {"total": self._total, "pairs": pairs, "joint": self._joint}
+        state = {"total": self._total, "pairs": pairs, "joint": self._joint}
+        return state | ({"continuity": checked} if (checked := self._continuity.stored()) else {})
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._total = stored_number(state["total"])
@@ -201,6 +206,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         self._joint = [stored_like(*own) for own in zip(state["joint"], self._joint, strict=True)]
         require(len(state["pairs"]) == len(self._pairs), "its fields and pairs disagree")
         self._pairs = list(map(self._restored, state["pairs"]))
+        self._continuity = ContinuityCheck.restored(state.get("continuity", ()), self._fields)
 
     def _restored(self, state: dict[str, Any]) -> Counts | _Large:
         if "cells" in state:

@@ -11,12 +11,19 @@ from beam_sketch.core._errors import MergeError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize_few, find, sum_by_code
+from beam_sketch.core._lookup import factorize, factorize_few, find, sum_by_code
 from beam_sketch.core._parameters import check_fits, choice, names, whole
 from beam_sketch.core._sketch import Sketch, Summary, stored_like
 from beam_sketch.core._weights import UNIT
 from beam_sketch.core.stored._format import require, stored_hashes
 from beam_sketch.sketches.independence._cells import contingency
+from beam_sketch.sketches.independence._continuous import (
+    BIN_HASHES,
+    Cuts,
+    SampledValues,
+    hash_bins,
+    unreadable_times,
+)
 from beam_sketch.sketches.independence._joint import (
     add_joint,
     exact_joint_score,
@@ -68,6 +75,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         self._sample = RowSample(len(self._fields), whole("sample_size", sample_size, 2), seed)
         check_fits(self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._distinct: list[Array | None] = [_NONE for _ in self._fields]
+        self._values = [SampledValues.empty() for _ in self._fields]
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -88,7 +96,8 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         count = len(self._fields)
         pairs = 0 if self._measures == (JOINT,) else count * (count - 1) // 2
         joint = self._depth * (count + 1) * self._width**2 if JOINT in self._measures else 0
-        return self._sample.max_bytes + 8 * (cells * pairs + joint)
+        values = 24 * count * int(self._sample.parameters["size"])
+        return self._sample.max_bytes + values + 8 * (cells * pairs + joint)
 
     @property
     def total(self) -> int:
@@ -112,6 +121,35 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             self._add_distinct(index, None if numbered is None else hashes[numbered[1]])
         return self
 
+    def note_values(self, place: int, column: Keys, mark: str | None) -> None:
+        """Remember the numbers and times of a column's sampled rows, which were all just added."""
+        if not self._sample.is_complete:
+            sampled = self._sample.rows[place]
+            distinct = sampled[factorize(sampled)[1]]
+            rows = np.zeros(len(distinct) + 1, np.int64)
+            rows[find(distinct, column.hashes)] = np.arange(len(column))
+            column = column.take(rows[:-1])
+        self._values[place] = SampledValues.of(column, mark)
+
+    def binned(self) -> tuple[Self, list[Array]]:
+        """Return the survey with its continuous columns in bins, and the edges of each column."""
+        survey, edges = self.copy(), [np.empty(0) for _ in self._fields]
+        for place, (known, sampled) in enumerate(zip(self._values, self._sample.rows, strict=True)):
+            if not known.values.scales.any():
+                continue
+            distinct = known.look_up(sampled[factorize(sampled)[1]])
+            starts = np.array([0, len(distinct.scales)])
+            cuts = Cuts.of(starts, distinct, np.array([len(sampled)]))
+            if cuts.unreadable[0]:
+                raise unreadable_times(self._fields[place])
+            if cuts.continuous[0]:
+                edges[place] = cuts.edges[0]
+                survey._sample.rows[place] = hash_bins(
+                    edges[place], known.look_up(sampled).positions
+                )
+                survey._distinct[place] = np.sort(BIN_HASHES)
+        return survey, edges
+
     def narrowed(self, places: Sequence[int], empty: Self) -> Self:
         """What `empty`, a survey of the columns at these places, would hold after the same rows."""
         survey = empty.copy()
@@ -119,6 +157,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             self._sample._priorities, self._sample.rows[list(places)], self.total
         )
         survey._distinct = [self._distinct[place] for place in places]
+        survey._values = [self._values[place] for place in places]
         return survey
 
     def _add_distinct(self, index: int, more: Array | None) -> None:
@@ -216,14 +255,23 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         self._sample.merge(other._sample)
         for index, more in enumerate(other._distinct):
             self._add_distinct(index, more)
+        self._values = list(map(SampledValues.plus, self._values, other._values, self._sample.rows))
 
     def _state(self) -> dict[str, Any]:
-        return {"sample": self._sample, "distinct": self._distinct}
+        state = {"sample": self._sample, "distinct": self._distinct}
+        if any(known.hashes.size for known in self._values):
+            state["values"] = [known.stored() for known in self._values]
+        return state
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._sample = stored_like(state["sample"], self._sample)
         self._distinct = [None if d is None else stored_hashes(d) for d in state["distinct"]]
-        require(len(self._distinct) == len(self._fields), "its fields and values disagree")
+        if "values" in state:
+            self._values = list(map(SampledValues.restored, state["values"]))
+        require(
+            len(self._distinct) == len(self._values) == len(self._fields),
+            "its fields and values disagree",
+        )
 
 
 class IndependenceResult(Summary, kind="independence_result"):

@@ -21,6 +21,7 @@ from beam_sketch.core._weights import Number, add_totals, magnitude
 from beam_sketch.core.stored._format import require, stored_array, stored_number
 from beam_sketch.sketches.independence import _level_counts
 from beam_sketch.sketches.independence._cells import Counts, cells_of_pairs, repeated_rows
+from beam_sketch.sketches.independence._continuous import ContinuityCheck
 from beam_sketch.sketches.independence._heavy_rows import (
     ESTIMATORS,
     MAX_ROWS,
@@ -91,7 +92,8 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
       can be off by a factor that grows with the number of values, so its bounds are 0 and 2.
 
     Args:
-      fields: The names of two or more columns.
+      fields: Two or more columns, whose values are categories. Cut continuous numbers into ranges
+        first.
       measure: Any of "l1", "l2" and "joint-l2", as a list or as text with commas.
       width: "l2" and "joint-l2" keep square tables of counters, this many on a side. Wider ones are
         more accurate.
@@ -159,6 +161,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         self._streams: tuple[int, ...] | None = None
         # False for what the first release stored, which answers with the columns that it had.
         self._ranked = True
+        self._continuity = ContinuityCheck()
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -380,6 +383,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
             before = [own.copy() for own in self._partial] or map(self._of_pair, self._pairs)
             self._partial = [a.merge(b) for a, b in zip(before, other._partial, strict=True)]
         self._ranked |= other._ranked
+        self._continuity.merge(other._continuity)
         self._cells = self._cells_with(other._cells) if self._cells and other._cells else []
         if other._tables:
             for name, table in self._make_dense()._tables.items():
@@ -393,6 +397,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
     def _state(self) -> dict[str, Any]:
         cells = [own and own.stored() for own in self._cells if self._total or self._partial]
         later = {"partial": self._partial, "ranked": self._ranked, "cells": cells}
+        later["continuity"] = self._continuity.stored()
         present = {name: value for name, value in later.items() if value}
         if self._tables:
             return {"total": self._total, **self._tables, "levels": self._levels, **present}
@@ -401,6 +406,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
     def _restore(self, state: dict[str, Any]) -> None:
         self._total, count = int(stored_number(state["total"])), len(self._fields)
         self._ranked = state.get("ranked") is True
+        self._continuity = ContinuityCheck.restored(state.get("continuity", ()), self._fields)
         if "partial" in state:
             for stored, pair in zip(state["partial"], self._pairs, strict=True):
                 self._partial.append(stored_like(stored, self._of_pair(pair)))

@@ -4,20 +4,23 @@ Rows with every value share one survey, so a table without gaps costs no more th
 has a survey of its own for its other rows, and the two are joined once the first pass is over.
 """
 
+import functools
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
+from beam_sketch.sketches.independence._continuous import hash_bins
 from beam_sketch.sketches.independence._independence_survey import (
     IndependenceResult,
     IndependenceSurvey,
 )
 from beam_sketch.sketches.independence._measures import JOINT, ranked_scores
 from beam_sketch.sketches.inputs._gaps import gaps_of, rows_with
+from beam_sketch.sketches.inputs._quantities import read_quantities
 from beam_sketch.sketches.passes._bundle import Bundle
 from beam_sketch.sketches.passes._tally import Tally
 
@@ -26,9 +29,18 @@ _View = tuple[tuple[int, ...], IndependenceSurvey]
 
 
 class Pairwise:
-    """The steps from an empty survey to the scores. With `complete_rows` only full rows count."""
+    """The steps from an empty survey to the scores. With `complete_rows` only full rows count.
 
-    def __init__(self, empty: IndependenceSurvey, complete_rows: bool) -> None:
+    `marks` has each column's decimal mark, where known. Without it, no column is cut into bins.
+    """
+
+    def __init__(
+        self,
+        empty: IndependenceSurvey,
+        complete_rows: bool,
+        marks: Sequence[str | None] | None = None,
+    ) -> None:
+        self._marks = marks
         self._empty, self._every = empty, tuple(range(len(empty._fields)))
         measures = [name for name in empty._measures if name != JOINT]
         apart = measures and len(self._every) > 2 and not complete_rows
@@ -40,7 +52,12 @@ class Pairwise:
         gaps = gaps_of(columns)
 
         def surveyed(view: _View, rows: Array | slice) -> IndependenceSurvey:
-            return view[1].copy().add([columns[at].hashes[rows] for at in view[0]], ids[rows])
+            places, empty = view
+            survey = empty.copy().add([columns[at].hashes[rows] for at in places], ids[rows])
+            if self._marks is not None and survey.total:
+                for place, at in enumerate(places):
+                    survey.note_values(place, columns[at].take(rows), self._marks[at])
+            return survey
 
         parts = [surveyed((self._every, self._empty), rows_with(gaps, self._every))]
         if any(gap is not None for gap in gaps):
@@ -48,27 +65,45 @@ class Pairwise:
         return Bundle.of(*parts)
 
     def candidates(self, first: Bundle) -> list[Array] | None:
-        """Whether pairs are counted apart, how many arrays each survey has, and then those."""
-        found = [survey.candidates() or [] for _, survey in self._surveys(first)]
+        """Whether pairs are counted apart, how many arrays each survey has, and then those.
+
+        If any column is cut, the edges of every survey's columns follow.
+        """
+        binned = [survey.binned() for _, survey in self._surveys(first)]
+        found = [survey.candidates() or [] for survey, _ in binned]
+        if not any(found):
+            return None
         heads = [np.array([len(first.parts) > 1]), np.array(list(map(len, found)))]
-        return [*heads, *(array for own in found for array in own)] if any(found) else None
+        edges = [column for _, columns in binned for column in columns]
+        return [*heads, *chain(*found), *(edges if any(map(len, edges)) else [])]
 
     def recount(self, candidates: list[Array], columns: Sequence[Keys]) -> Bundle:
         """Pass two on some rows."""
         (apart,), sizes, *arrays = candidates
         views = [*self._pairs, *self._joint] if apart else [(self._every, self._empty)]
-        gaps, tallies = gaps_of(columns), []
+        gaps, tallies, all_edges = gaps_of(columns), [], iter(arrays[sizes.sum() :])
+
+        @functools.cache
+        def positions(at: int) -> Array:
+            mark = None if self._marks is None else self._marks[at]
+            return read_quantities(columns[at], mark).positions
+
+        def hashes(at: int, edges: Array | None, rows: Array | slice) -> Array:
+            if edges is None or not edges.size:
+                return columns[at].hashes[rows]
+            return hash_bins(edges, positions(at)[rows])
+
         for (places, empty), size, end in zip(views, sizes, np.cumsum(sizes), strict=True):
-            rows = rows_with(gaps, places)
-            hashes = [columns[at].hashes[rows] for at in places] if size else []
-            tallies.append(empty.recount(arrays[end - size : end], hashes) if size else Tally())
+            rows, edges = rows_with(gaps, places), {at: next(all_edges, None) for at in places}
+            lines = [hashes(at, edges[at], rows) for at in places] if size else []
+            tallies.append(empty.recount(arrays[end - size : end], lines) if size else Tally())
         return Bundle.of(*tallies)
 
     def result(
         self, first: Bundle, second: Bundle | None, risk: float
     ) -> IndependenceResult | None:
         """The scores, or None if the passes cannot have seen the same rows."""
-        surveys = [survey for _, survey in self._surveys(first)]
+        surveys = [survey.binned()[0] for _, survey in self._surveys(first)]
         tallies = [Tally()] * len(surveys) if second is None else second.parts
         found = []
         for survey, tally in zip(surveys, tallies, strict=True):

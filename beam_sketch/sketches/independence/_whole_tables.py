@@ -11,6 +11,7 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._runs import Distinct, owners_of, starts_among
 from beam_sketch.core._weights import UNIT
+from beam_sketch.sketches.independence._continuous import bin_tables, read_column
 from beam_sketch.sketches.independence._measures import (
     RankedScore,
     Score,
@@ -109,9 +110,18 @@ def exact_scores_of_rows(x: Array, y: Array, weights: Array) -> dict[str, Score]
 
 
 def scores_of_each(
-    starts: Array, columns: dict[str, Keys], measures: Sequence[str], risk: float
+    starts: Array,
+    columns: dict[str, Keys],
+    measures: Sequence[str],
+    risk: float,
+    marks: Sequence[str | None] | None = None,
+    may_cut: bool = True,
 ) -> tuple[GroupListing, Array]:
-    """The ranked scores of many tables, and for each table which pairs have no rows."""
+    """The ranked scores of many tables, and for each table which pairs have no rows.
+
+    With the columns' decimal `marks`, continuous ones are cut into bins. A table in which one
+    cannot be cut, or may not, is left unanswered, for its sketch to refuse.
+    """
     names, values = list(columns), list(columns.values())
     pairs, gaps = list(combinations(range(len(names)), 2)), gaps_of(values)
     kept = [np.arange(starts[-1])[rows_with(gaps, pair)] for pair in pairs]
@@ -119,12 +129,19 @@ def scores_of_each(
     absent = np.diff(ends) == 0
     surprise = np.log(np.maximum((~absent).sum(axis=0), 1) / risk)
     found: list[list[Array]] = []
+    quantities = [None] * len(names) if marks is None else list(map(read_column, values, marks))
+    refused = np.zeros(len(starts) - 1, bool)
     for (x, y), rows, own, lacking in zip(pairs, kept, ends, absent, strict=True):
         if not len(rows):
             continue
         tables = np.flatnonzero(~lacking)
         own = np.append(own[tables], len(rows))
-        scores = _scores_of_rows(own, values[x].hashes[rows], values[y].hashes[rows], UNIT)
+        hashes = [values[x].hashes[rows], values[y].hashes[rows]]
+        for side, column in enumerate((quantities[x], quantities[y])):
+            if column is not None:
+                hashes[side], cuts = bin_tables(own, hashes[side], column.take(rows))
+                refused[tables] |= cuts.unreadable if may_cut else cuts.continuous
+        scores = _scores_of_rows(own, hashes[0], hashes[1], UNIT)
         for place, measure in enumerate(measures):
             adjusted, least = adjusted_scores(
                 measure, scores[measure], np.diff(own), surprise[tables]
@@ -136,4 +153,5 @@ def scores_of_each(
     owners, *listed = map(np.concatenate, zip(*found, strict=True))
     texts = Keys.of([*names, *measures])
     named: list[Array | Keys] = [*map(texts.take, listed[:3]), *listed[3:]]
-    return GroupListing(owners, dict(zip(RankedScore._fields, named, strict=True))), absent.T
+    listing = GroupListing(owners, dict(zip(RankedScore._fields, named, strict=True)))
+    return listing.without(refused), absent.T & ~refused[:, None]

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.inputs._columns import as_arrow as as_arrow
     from beam_sketch.sketches.inputs._columns import real as real
     from beam_sketch.sketches.inputs._gaps import filled as filled
+    from beam_sketch.sketches.inputs._quantities import read_micros as read_micros
+    from beam_sketch.sketches.inputs._quantities import read_numbers as read_numbers
     from beam_sketch.sketches.inputs._words import as_texts as as_texts
     from beam_sketch.sketches.inputs._words import words_of as words_of
 else:
