@@ -24,6 +24,8 @@ from beam_sketch.plan.results._views import BOUNDED, DependenceGrid, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, Shuffle, require_same_rows
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._tables import form_of_independence
 from beam_sketch.questions.shared._binning import Bins
 from beam_sketch.sketches.independence import (
     USUAL_MEASURES,
@@ -276,6 +278,9 @@ class Independence(ManyGroups):
         if not absent:
             return found if len(found) else Listing(found.columns, ["no row has every field"])
         return Listing(found.columns, [_unscored(absent)])
+
+    def saved_form(self) -> SavedForm | None:
+        return form_of_independence(self.empty, self.answer_few)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         columns = dict(zip(self._fields, self._columns(rows), strict=True))

@@ -20,6 +20,8 @@ from beam_sketch.plan.results._views import SubcubeTables, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema, list_type
 from beam_sketch.plan.state._passes import Recount, require_same_rows
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._tables import form_of_subcubes
 from beam_sketch.sketches.inputs import filled
 from beam_sketch.sketches.passes import Bundle, Tally
 from beam_sketch.sketches.subcubes import (
@@ -243,6 +245,9 @@ class SubcubeHeavyHitters(ManyGroups):
             tuple(map(self._columns(rows).__getitem__, self.needs.keys or self.needs.raw or ()))
         )
         return sketch_of(self.empty, columns, None, rows.ids)
+
+    def saved_form(self) -> SavedForm | None:
+        return form_of_subcubes(self.empty)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes | SubcubeSketch)

@@ -80,6 +80,14 @@ def test_the_split_of_the_rows_changes_no_cut(tmp_path):
     assert_only_y_follows_x(one)
 
 
+def test_a_continuous_column_is_scored_against_one_of_many_categories():
+    rng = np.random.default_rng(0)
+    user = rng.integers(0, 9000, 40_000)
+    table = pd.DataFrame({"x": user + rng.random(len(user)), "y": user})
+    (row,) = bs.independence(table, "x,y", measure="mi")
+    assert row["lower"] < np.log(10) < row["upper"] < 1.1 * row["lower"]
+
+
 @pytest.mark.parametrize("method", ["two-pass", "one-pass"])
 def test_ids_codes_ratings_and_dates_stay_categories(method):
     rng = np.random.default_rng(0)

@@ -23,7 +23,7 @@ from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 _BINS = 10
 # The hash of each bin. The last is for values that are no number or time.
 BIN_HASHES = hash_tuples([np.arange(_BINS + 1, dtype=np.uint64)])
-_PROBED_ROWS = 256
+_PROBED_ROWS = 512
 _PRECISION = 10
 
 
@@ -74,6 +74,21 @@ def hash_bins(edges: Array, positions: Array) -> Array:
     return np.asarray(BIN_HASHES[np.where(np.isnan(positions), _BINS, bins)])
 
 
+class ColumnBins(NamedTuple):
+    """How the second pass cuts one column. It has no edges if it stays whole."""
+
+    edges: Array
+    # The sampled hashes whose values were not read as numbers. Both passes must bin them alike.
+    unplaced: Array
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty(0), np.empty(0, np.uint64))
+
+    def apply(self, hashes: Array, positions: Array) -> Array:
+        return hash_bins(self.edges, np.where(find(self.unplaced, hashes) < 0, positions, np.nan))
+
+
 def bin_tables(starts: Array, hashes: Array, values: Quantities) -> tuple[Array, Cuts]:
     """Return a column's hashes, with those of bins in the tables where it is continuous."""
     distinct = Distinct.of(starts, hashes)
@@ -85,11 +100,21 @@ def bin_tables(starts: Array, hashes: Array, values: Quantities) -> tuple[Array,
     return binned, cuts
 
 
-def read_column(column: Keys, mark: str | None) -> Quantities | None:
-    """Read a column's distinct values once each. Return None if it has no fraction or time."""
+def probe_scales(column: Keys, mark: str | None, rows: int = _PROBED_ROWS) -> Array:
+    """Return the scales of the distinct values in about so many rows, spread over a column.
+
+    Most columns hold no fractions or times, and reading them whole would cost more than sketching.
+    """
+    probed = column.take(np.linspace(0, len(column) - 1, min(rows, len(column))).astype(np.int64))
+    return read_quantities(probed.take(factorize(probed.hashes)[1]), mark).scales
+
+
+def read_tables(column: Keys, mark: str | None, tables: int) -> Quantities | None:
+    """Read a column of many tables, or return None if it shows no fraction or time."""
+    if not probe_scales(column, mark, _PROBED_ROWS + 2 * tables).any():
+        return None
     codes, firsts = factorize(column.hashes)
-    values = read_quantities(column.take(firsts), mark)
-    return values.take(codes) if values.scales.any() else None
+    return read_quantities(column.take(firsts), mark).take(codes)
 
 
 def unreadable_times(field: str) -> InputError:
@@ -160,11 +185,9 @@ class ContinuityCheck:
         self._columns: dict[str, _Variety] = {}
 
     def add(self, field: str, column: Keys, mark: str | None) -> None:
-        """Judge a batch by a few of its rows, as reading all would cost more than sketching."""
         if (missing := column.missing()) is not None:
             column = column.take(np.flatnonzero(~missing))
-        probed = column.take(np.arange(0, len(column), len(column) // _PROBED_ROWS + 1))
-        scales = read_quantities(probed.take(factorize(probed.hashes)[1]), mark).scales
+        scales = probe_scales(column, mark)
         if 4 * np.count_nonzero(scales) > len(scales):
             variety = self._variety(field)
             variety.rows += len(column)

@@ -19,9 +19,10 @@ from beam_sketch.core.stored._format import require, stored_hashes
 from beam_sketch.sketches.independence._cells import contingency
 from beam_sketch.sketches.independence._continuous import (
     BIN_HASHES,
+    ColumnBins,
     Cuts,
     SampledValues,
-    hash_bins,
+    probe_scales,
     unreadable_times,
 )
 from beam_sketch.sketches.independence._joint import (
@@ -52,6 +53,7 @@ from beam_sketch.sketches.passes._tally import Tally
 # A pair is counted exactly if its table has no more cells, and neither column more values.
 _EXACT_CELLS = 2**16
 _EXACT_VALUES = 2**13
+_ALWAYS_READ = 1024
 _NONE = np.empty(0, np.uint64)
 
 
@@ -123,6 +125,10 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
 
     def note_values(self, place: int, column: Keys, mark: str | None) -> None:
         """Remember the numbers and times of a column's sampled rows, which were all just added."""
+        # A batch that shows only whole numbers may be of a column that has fractions elsewhere. So
+        # a small one is read anyway, and only a large one speaks for its column.
+        if len(column) > _ALWAYS_READ and not probe_scales(column, mark).any():
+            return
         if not self._sample.is_complete:
             sampled = self._sample.rows[place]
             distinct = sampled[factorize(sampled)[1]]
@@ -131,24 +137,23 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             column = column.take(rows[:-1])
         self._values[place] = SampledValues.of(column, mark)
 
-    def binned(self) -> tuple[Self, list[Array]]:
-        """Return the survey with its continuous columns in bins, and the edges of each column."""
-        survey, edges = self.copy(), [np.empty(0) for _ in self._fields]
+    def binned(self) -> tuple[Self, list[ColumnBins]]:
+        """Return the survey with its continuous columns in bins, and how each column is cut."""
+        survey, bins = self.copy(), [ColumnBins.none() for _ in self._fields]
         for place, (known, sampled) in enumerate(zip(self._values, self._sample.rows, strict=True)):
             if not known.values.scales.any():
                 continue
-            distinct = known.look_up(sampled[factorize(sampled)[1]])
-            starts = np.array([0, len(distinct.scales)])
-            cuts = Cuts.of(starts, distinct, np.array([len(sampled)]))
+            distinct = sampled[factorize(sampled)[1]]
+            values = known.look_up(distinct)
+            cuts = Cuts.of(np.array([0, len(distinct)]), values, np.array([len(sampled)]))
             if cuts.unreadable[0]:
                 raise unreadable_times(self._fields[place])
             if cuts.continuous[0]:
-                edges[place] = cuts.edges[0]
-                survey._sample.rows[place] = hash_bins(
-                    edges[place], known.look_up(sampled).positions
-                )
+                bins[place] = ColumnBins(cuts.edges[0], distinct[np.isnan(values.positions)])
+                positions = known.look_up(sampled).positions
+                survey._sample.rows[place] = bins[place].apply(sampled, positions)
                 survey._distinct[place] = np.sort(BIN_HASHES)
-        return survey, edges
+        return survey, bins
 
     def narrowed(self, places: Sequence[int], empty: Self) -> Self:
         """What `empty`, a survey of the columns at these places, would hold after the same rows."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.sketches.independence._continuous import hash_bins
+from beam_sketch.sketches.independence._continuous import ColumnBins
 from beam_sketch.sketches.independence._independence_survey import (
     IndependenceResult,
     IndependenceSurvey,
@@ -67,35 +67,38 @@ class Pairwise:
     def candidates(self, first: Bundle) -> list[Array] | None:
         """Whether pairs are counted apart, how many arrays each survey has, and then those.
 
-        If any column is cut, the edges of every survey's columns follow.
+        If any column is cut, the `ColumnBins` of every survey's columns follow.
         """
         binned = [survey.binned() for _, survey in self._surveys(first)]
         found = [survey.candidates() or [] for survey, _ in binned]
         if not any(found):
             return None
         heads = [np.array([len(first.parts) > 1]), np.array(list(map(len, found)))]
-        edges = [column for _, columns in binned for column in columns]
-        return [*heads, *chain(*found), *(edges if any(map(len, edges)) else [])]
+        bins = [array for _, columns in binned for column in columns for array in column]
+        return [*heads, *chain(*found), *(bins if any(map(len, bins)) else [])]
 
     def recount(self, candidates: list[Array], columns: Sequence[Keys]) -> Bundle:
         """Pass two on some rows."""
         (apart,), sizes, *arrays = candidates
         views = [*self._pairs, *self._joint] if apart else [(self._every, self._empty)]
-        gaps, tallies, all_edges = gaps_of(columns), [], iter(arrays[sizes.sum() :])
+        gaps, tallies, cuts = gaps_of(columns), [], arrays[sizes.sum() :]
+        all_bins = map(ColumnBins, cuts[::2], cuts[1::2])
 
         @functools.cache
         def positions(at: int) -> Array:
             mark = None if self._marks is None else self._marks[at]
             return read_quantities(columns[at], mark).positions
 
-        def hashes(at: int, edges: Array | None, rows: Array | slice) -> Array:
-            if edges is None or not edges.size:
-                return columns[at].hashes[rows]
-            return hash_bins(edges, positions(at)[rows])
+        def hashes(at: int, bins: ColumnBins, rows: Array | slice) -> Array:
+            whole = columns[at].hashes[rows]
+            return bins.apply(whole, positions(at)[rows]) if bins.edges.size else whole
 
         for (places, empty), size, end in zip(views, sizes, np.cumsum(sizes), strict=True):
-            rows, edges = rows_with(gaps, places), {at: next(all_edges, None) for at in places}
-            lines = [hashes(at, edges[at], rows) for at in places] if size else []
+            rows, bins = (
+                rows_with(gaps, places),
+                {at: next(all_bins, ColumnBins.none()) for at in places},
+            )
+            lines = [hashes(at, bins[at], rows) for at in places] if size else []
             tallies.append(empty.recount(arrays[end - size : end], lines) if size else Tally())
         return Bundle.of(*tallies)
 

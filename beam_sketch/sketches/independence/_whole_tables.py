@@ -11,7 +11,7 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._runs import Distinct, owners_of, starts_among
 from beam_sketch.core._weights import UNIT
-from beam_sketch.sketches.independence._continuous import bin_tables, read_column
+from beam_sketch.sketches.independence._continuous import bin_tables, read_tables
 from beam_sketch.sketches.independence._measures import (
     RankedScore,
     Score,
@@ -129,7 +129,10 @@ def scores_of_each(
     absent = np.diff(ends) == 0
     surprise = np.log(np.maximum((~absent).sum(axis=0), 1) / risk)
     found: list[list[Array]] = []
-    quantities = [None] * len(names) if marks is None else list(map(read_column, values, marks))
+    quantities = [
+        None if marks is None else read_tables(column, marks[place], len(starts) - 1)
+        for place, column in enumerate(values)
+    ]
     refused = np.zeros(len(starts) - 1, bool)
     for (x, y), rows, own, lacking in zip(pairs, kept, ends, absent, strict=True):
         if not len(rows):
