@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketch
-from beam_sketch import InputError
+from beam_sketch import InputError, ParameterError
 from beam_sketch.io import ReadBatches, _batch_input, _frames
 from beam_sketch.transforms import HeavyHitters
 from tests.io.reading import shrink, write
@@ -245,3 +245,64 @@ def test_a_json_key_that_first_appears_late(tmp_path, monkeypatch):
     path = write(tmp_path, "".join(f"{json.dumps(row)}\n" for row in rows), "a.jsonl")
     found = beam_sketch.top(path, "band", derive="band=price // 10", where="t < '2024-04-01'")
     assert counts(found) == {2.5: 300}
+
+
+AMOUNTS = {"shop": ["low", "nan", "high", "none"], "a": [1.5, float("nan"), 900.5, None]}
+
+
+def amounts_as(form, folder):
+    table = pa.table(AMOUNTS)
+    if form == "csv":
+        (folder / "a.csv").write_text("shop,a\nlow,1.5\nnan,NaN\nhigh,900.5\nnone,NA\n")
+        return folder / "a.csv"
+    if form == "jsonl":
+        (folder / "a.jsonl").write_text("\n".join(map(json.dumps, table.to_pylist())))
+        return folder / "a.jsonl"
+    if form == "codes":
+        return table.set_column(1, "a", table["a"].cast(pa.float32()).dictionary_encode())
+    return table.to_pylist() if form == "rows" else table
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl", "table", "codes", "rows"])
+def test_nan_is_a_missing_value(form, tmp_path):
+    data = amounts_as(form, tmp_path)
+    wanted = {
+        "a > 500": {"high"},
+        "a != 1.5": {"high"},
+        "NOT a < 500": {"high"},
+        "a = a": {"low", "high"},
+        "a IS NULL": {"nan", "none"},
+        "isnan(a)": {"nan", "none"},
+        "greatest(a, 2) = 2": {"low", "nan", "none"},
+        "coalesce(a, 0) < 1": {"nan", "none"},
+        "(a - 1.5) / (a - 1.5) > 0": {"high"},
+        "2 * ((a - 1.5) / (a - 1.5)) + 1 IS NULL": {"low", "nan", "none"},
+        "TRY_CAST(a AS DOUBLE) > 500": {"high"},
+    }
+    for where, shops in wanted.items():
+        assert {row["item"] for row in beam_sketch.top(data, "shop", where=where)} == shops, where
+    derived = beam_sketch.top(data, "shop", derive="r=(a - 1.5) / (a - 1.5)", where="r > 0")
+    assert [row["item"] for row in derived] == ["high"]
+
+
+def test_nan_in_a_list():
+    table = pa.table({"k": ["x", "a", "b"], "v": [[0.0], [1.0, float("nan")], [900.0]]})[1:]
+    assert [row["item"] for row in beam_sketch.top(table, "k", where="list_max(v) > 500")] == ["b"]
+
+
+def test_one_odd_value_does_not_make_numbers_compare_as_text():
+    data = {"k": ["a", "b", "c"], "x": ["9", "10", "many"], "y": ["10", "9", "1"]}
+    for where in ("x > y", "x > '9'"):
+        with pytest.raises(InputError, match="'many' is not a number"):
+            beam_sketch.top(data, "k", where=where)
+        skipping = beam_sketch.top(data, "k", where=where, error_handling={"output": "errors"})
+        assert [row["item"] for row in skipping] == ["b"]
+
+
+def test_amounts_are_not_put_in_order_as_text_unless_that_is_asked():
+    data = {"k": ["a", "b"], "x": ["$9", "$10"], "y": ["$10", "$9"], "z": ["b", "a"]}
+    with pytest.raises(ParameterError, match="as text"):
+        beam_sketch.top(data, "k", where="x > y")
+    for where in ("x || '' > y", "k < z"):
+        result = beam_sketch.top(data, "k", where=where)
+        assert [row["item"] for row in result] == ["a"] and not result.warnings

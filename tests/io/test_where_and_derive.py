@@ -120,7 +120,7 @@ def test_a_bad_row_keeps_its_line_on_either_side_of_the_condition(tmp_path):
         ("n BETWEEN -1 AND 1e2", [True, False, None, True]),
         ("n NOT IN (9, 2.5)", [False, True, None, False]),
         ("n >= length(n) * 3", [True, True, None, False]),
-        ("n IS NULL OR n LIKE '0%'", [True, False, False, False]),
+        ("n IS NULL OR n LIKE '0%'", [True, False, True, False]),
         ("CASE n WHEN 9 THEN 'nine' END", ["nine", None, None, None]),
         ("coalesce(n, 0)", [9, 1200, 0, 2.5]),
         ("-n * 2", [-18, -2400, None, -5]),
@@ -149,7 +149,7 @@ def test_simple_conditions_give_what_duckdb_gives(sign):
             "f": [float("nan"), 5.0, None, -0.0, 5.5, 4.0, float("inf"), 0.0],
         }
     )
-    stored = duckdb.connect().from_arrow(table)
+    stored = duckdb.connect().from_arrow(table).project("t, i, u, nullif(f, 'NaN') AS f")
     plain = ["t ? 'a'", "t ? 'é'", "i ? 300", "i ? NULL", "i ? '5'", "u ? 5"]
     for condition in [*plain, "NOT (i ? 5 OR t ? 'a') AND t ? ''", "i ? -1 OR f ? 5"]:
         sql = condition.replace("?", sign)
@@ -181,9 +181,9 @@ def test_text_beside_a_date_is_read_as_a_time():
     assert value_of("t - INTERVAL 1 DAY", t=times)[1] == dt.datetime(2015, 5, 8)
 
 
-def test_two_texts_in_order_warn():
-    found = beam_sketch.top({"a": ["9", "?"], "b": ["10", "x"]}, "a", where="a > b")
-    assert counts(found) == {"9": 1} and "as text" in found.warnings[0]
+def test_two_texts_of_some_numbers_are_not_put_in_order():
+    with pytest.raises(ParameterError, match="as text"):
+        beam_sketch.top({"a": ["9", "?"], "b": ["10", "x"]}, "a", where="a > b")
     assert not counts(beam_sketch.top({"a": ["9"], "b": ["10"]}, "a", where="a > b"))
 
 

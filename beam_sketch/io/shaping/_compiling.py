@@ -20,6 +20,7 @@ from beam_sketch.io.shaping._duckdb import (
 from beam_sketch.io.shaping._expression import children, column_of, tree_of, with_children
 from beam_sketch.io.shaping._meanings import NUMBERS, SPELT_TIMES, Meanings, is_number
 from beam_sketch.io.shaping._readings import ReadColumn, Reading, time_literal, type_of_reading
+from beam_sketch.parsing._markers import is_marker
 from beam_sketch.parsing._numbers import is_text
 
 # These give a double whether their numbers are whole or not.
@@ -35,6 +36,8 @@ _LENGTHS, _OF_LISTS = ("len", "length"), ("array_", "list_", "ARRAY_")
 _NULL_TESTS = {"OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"}
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _MOST_TRIED = 3
+# These give NaN for NaN as they give NULL for NULL, so that only their result needs a look.
+_PASS_NANS = {"+", "-", "*", "/", "abs", "ceil", "floor", "round", "exp", "ln", "log", "sqrt"}
 
 _Change = Callable[[Node], Node]
 
@@ -46,8 +49,6 @@ class Compiled(NamedTuple):
     # Whether a result that is not NULL would be the same for any value of a NULL that was parsed.
     passes_nulls: bool
     kind: pa.DataType
-    # Two columns of text that it puts in order, which were perhaps meant as numbers.
-    ordered_texts: tuple[str, ...]
     quick: Comparison | None
 
 
@@ -59,14 +60,12 @@ def compile_anew(
     Where they are `loose`, as in JSON, other batches may have others.
     """
     compiler = _Compiler(dict(types), meanings, loose)
-    tree = compiler.rewritten(tree_of(text), strict=True)
+    tree = compiler.guard_nans(compiler.rewritten(tree_of(text), strict=True))
     sql, empty, zone = spelt(tree), compiler.empty(), meanings.clocks.timezone
     require_row_by_row(empty, sql)
     (result,) = selected(empty, sql, zone=zone)
     used = {name: compiler.arguments[name] for name in _names(tree)}
-    return Compiled(
-        sql, used, compiler.passes_nulls, result.type, compiler.ordered_texts, in_arrow(tree)
-    )
+    return Compiled(sql, used, compiler.passes_nulls, result.type, in_arrow(tree))
 
 
 compiled = functools.lru_cache(maxsize=256)(compile_anew)
@@ -76,7 +75,7 @@ class _Compiler:
     def __init__(self, types: Mapping[str, pa.DataType], meanings: Meanings, loose: bool) -> None:
         self._types, self._meanings, self._loose = types, meanings, loose
         self.arguments: dict[str, ReadColumn] = {}
-        self.passes_nulls, self.ordered_texts = True, tuple[str, ...]()
+        self.passes_nulls = True
 
     def empty(self) -> pa.RecordBatch:
         kinds = {
@@ -89,6 +88,9 @@ class _Compiler:
         """`strict` says that nothing above this node turns a NULL into a value of its own."""
         if (column := column_of(node)) is not None:
             return self._reference(node, column, "stored")
+        if _what(node) == "isnan" and len(parts := children(node)) == 1:
+            # Each NaN has become NULL by the time that it is tested.
+            node = _fill_in(tree_of("a IS NULL"), parts[0])
         what = _what(node)
         compares = node["class"] in ("COMPARISON", "BETWEEN") or what in _LISTS
         strict &= (
@@ -102,10 +104,45 @@ class _Compiler:
         elif node["class"] == "FUNCTION" or what.startswith(_OF_LISTS):
             node = self._called(node, what)
         self.passes_nulls &= strict or node == stored
+        if compares or what in _CHOICES or what in _NULL_TESTS:
+            node = self._unmark(node, compares)
         if self._loose and not compares and what not in (*_NULL_TESTS, *_FRACTIONAL):
             # In JSON 25 comes as an integer or as a double, as the values around it do.
             node = with_children(node, self._reading(self._is_loose_number, self._operand))
         return node
+
+    def guard_nans(self, node: Node, is_passed_on: bool = False) -> Node:
+        """Make NULL of each NaN that a rewritten expression works out, as 0 / 0 does."""
+        if node["class"] in ("COLUMN_REF", "CONSTANT"):
+            return node
+        what = _what(node)
+        may_make_nans = node["class"] in ("FUNCTION", "CAST") and what not in _CHOICES
+        is_guarded = may_make_nans and not is_passed_on and self._is_float(node)
+        node = with_children(node, lambda child: self.guard_nans(child, what in _PASS_NANS))
+        if not is_guarded:
+            return node
+        guard = _fill_in(tree_of("CASE WHEN NOT isnan(a) THEN a END"), node | {"alias": ""})
+        return guard | {"alias": node["alias"]}
+
+    def _is_float(self, node: Node) -> bool:
+        return bool(pa.types.is_floating(self._type_of(node)))
+
+    def _unmark(self, node: Node, compares: bool) -> Node:
+        """Read a marker such as NA as NULL in the node's text columns of numbers or times.
+
+        A column that is compared with a quoted text, or stands beside a marker, stays as it is.
+        """
+        parts = list(_alike(node))
+        if not any(map(self._is_text, filter(None, map(self._stored, parts)))):
+            return node
+        quoted = [text for text in map(_quoted, parts) if text is not None]
+        if (compares and quoted) or any(map(is_marker, quoted)):
+            return node
+
+        def has_markers(name: str) -> bool:
+            return self._is_text(name) and self._meanings.glimpsed(name) != "text"
+
+        return _with_alike(node, self._reading(has_markers, lambda _: "unmarked"))
 
     def _side_by_side(self, node: Node, what: str, compares: bool) -> Node:
         """For a node whose parts must be of one kind."""
@@ -136,8 +173,16 @@ class _Compiler:
                 as_number = lambda _: "number" if compares else "quotient"  # noqa: E731
             return _with_alike(node, self._reading(self._is_text, as_number))
         if orders and len(texts) > 1:
-            self.ordered_texts = tuple(texts[:2])
+            self._refuse_numbers_as_text(texts)
         return node
+
+    def _refuse_numbers_as_text(self, texts: list[str]) -> None:
+        for name in filter(self._meanings.holds_amounts, texts):
+            raise SqlError(
+                f"it compares {texts[0]!r} and {texts[1]!r} as text, in which '9' comes after "
+                f"'10'; for numbers write {name} + 0, or derive them from the text; for text, "
+                f"write {name} || ''"
+            )
 
     def _are_times(self, columns: list[str], quoted: list[str], what: str, orders: bool) -> bool:
         meanings, texts = self._meanings, list(filter(self._is_text, columns))
@@ -146,7 +191,8 @@ class _Compiler:
         if what in _ARITHMETIC or (what in _CHOICES and not orders):
             return False
         if not quoted:
-            return len(texts) > 1 and all(meanings.kind(name) in SPELT_TIMES for name in texts)
+            kind_of = meanings.glimpsed if orders else meanings.kind
+            return len(texts) > 1 and all(kind_of(name) in SPELT_TIMES for name in texts)
         if not all(_may_be_time(text, meanings) for text in quoted):
             return False
         if orders:
@@ -160,7 +206,8 @@ class _Compiler:
             return False
         if (len(texts) < 2 and not quoted) or not all(map(_NUMBER.fullmatch, quoted)):
             return False
-        kinds = set(map(self._meanings.kind, texts))
+        # Where they are put in order, one odd value is a bad row, and does not make all text.
+        kinds = set(map(self._meanings.glimpsed if orders else self._meanings.kind, texts))
         return kinds <= set(NUMBERS) and (orders or "number" in kinds)
 
     def _as_times(
@@ -254,7 +301,7 @@ class _Compiler:
     def _stored(self, node: Node) -> str | None:
         """The column that a rewritten node is, if it is one and is still read as it is stored."""
         argument = self.arguments.get(column_of(node) or "")
-        return argument.column if argument is not None and argument.reading == "stored" else None
+        return argument.column if argument and argument.reading in ("stored", "unmarked") else None
 
     def _is_text(self, column: str) -> bool:
         kind = self._types[column]
@@ -286,6 +333,13 @@ class _Compiler:
             name += " "
         self.arguments[name] = argument
         return node | {"column_names": [name]}
+
+
+def _fill_in(template: Node, value: Node) -> Node:
+    """Return a copy of the template with `value` in the place of each column."""
+    if column_of(template) is not None:
+        return value
+    return with_children(template, lambda child: _fill_in(child, value))
 
 
 def _what(node: Node) -> str:

@@ -10,7 +10,6 @@ import pyarrow as pa
 from beam_sketch.core._arrow import without_views
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import DECIMAL_KEY, find_column, has_own_mark
-from beam_sketch.core._warnings import warn_once
 from beam_sketch.io.shaping._compiling import Compiled, compile_anew, compiled
 from beam_sketch.io.shaping._duckdb import SqlError, batch_of, selected
 from beam_sketch.io.shaping._expression import Expression
@@ -38,7 +37,7 @@ def settled(expression: Expression, schema: pa.Schema, looking: Looking, loose: 
             other = tuple((name, _for_duckdb(name, kind, looking)) for name in kinds)
             compile_anew(expression.text, other, looking, loose)
     types = tuple((name, _for_duckdb(name, kind, looking)) for name, kind in kinds.items())
-    return _warned(expression, compile_anew(expression.text, types, looking, loose))
+    return compile_anew(expression.text, types, looking, loose)
 
 
 def evaluated(
@@ -49,7 +48,7 @@ def evaluated(
     columns = {column: _of_one_type(batch.column(name)) for column, name in own.items()}
     types = tuple((name, _for_duckdb(name, own.type, meanings)) for name, own in columns.items())
     try:
-        plan = _warned(expression, compiled(expression.text, types, meanings, loose))
+        plan = compiled(expression.text, types, meanings, loose)
         columns = {name: _as(columns[name], kind) for name, kind in types}
     except (SqlError, pa.ArrowInvalid) as error:
         # In JSON, some rows may have types that the others have not.
@@ -75,16 +74,6 @@ def _for_duckdb(name: str, kind: pa.DataType, meanings: Meanings) -> pa.DataType
     if pa.types.is_decimal256(kind):
         return pa.decimal128(38, kind.scale)
     return pa.float32() if pa.types.is_float16(kind) else kind
-
-
-def _warned(expression: Expression, plan: Compiled) -> Compiled:
-    if plan.ordered_texts:
-        one, other = plan.ordered_texts
-        warn_once(
-            f"{expression} compares {one!r} and {other!r} as text, in which '9' comes after '10'; "
-            f"if they are numbers, write {one} + 0"
-        )
-    return plan
 
 
 def _of_one_type(column: pa.Array) -> pa.Array:

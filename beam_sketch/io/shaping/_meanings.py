@@ -28,6 +28,7 @@ from beam_sketch.parsing._timing import Timing
 Kind = Literal["text", "boolean", "whole", "number", "date", "time"]
 NUMBERS, SPELT_TIMES = ("whole", "number"), ("date", "time")
 _GLANCE = 1000
+_AMOUNT = r"[-+]?\p{Sc}? ?\d[\d,]*(?:\.\d+)? ?[\pL%\p{Sc}]{0,3}"
 _T = TypeVar("_T")
 
 
@@ -72,6 +73,10 @@ class Meanings:
     def is_whole(self, name: str) -> bool:
         """Whether none of its numbers is written with a fraction."""
         return self._answer("is_whole", name, True)
+
+    def holds_amounts(self, name: str) -> bool:
+        """Whether many of its first values are numbers, perhaps with a sign or unit: $9, 9 kB."""
+        return self._answer("holds_amounts", name, False)
 
     def holds_lists(self, name: str) -> bool:
         """Whether it starts with lists, which JSON Lines hold as text if they are of objects."""
@@ -168,6 +173,11 @@ class Looking(Meanings):
         if self.glimpsed(name) != "number":
             return True
         return all(parsed.values.dtype.kind == "i" for parsed in self._numbers(name))
+
+    def _holds_amounts(self, name: str) -> bool:
+        values = self._glance(name)
+        is_amount = is_text(values.type) and bool(matches(values, _AMOUNT).mean() >= 0.25)
+        return is_amount or self.glimpsed(name) == "number"
 
     def _holds_lists(self, name: str) -> bool:
         values = self._glance(name)

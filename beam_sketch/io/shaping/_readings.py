@@ -10,13 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import from_numbers
+from beam_sketch.core._arrow import from_numbers, if_else
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core.times._timestamps import iso_time
 from beam_sketch.core.times._zones import local_micros, local_times
 from beam_sketch.io.shaping._json_lists import json_lists
 from beam_sketch.io.shaping._meanings import Clocks, Meanings
+from beam_sketch.parsing._markers import without_markers
 from beam_sketch.parsing._numbers import (
     infer_decimal,
     is_text,
@@ -28,7 +29,10 @@ from beam_sketch.parsing._numbers import (
 
 # A "number" is only compared, so it may be of either type, and a "quotient" is a double. An operand
 # is "whole" or a "double", as its column is. A "list" is text, or a list where that spells one.
-Reading = Literal["stored", "number", "quotient", "whole", "double", "date", "time", "list"]
+# "unmarked" is text in which a marker such as NA is NULL.
+Reading = Literal[
+    "stored", "unmarked", "number", "quotient", "whole", "double", "date", "time", "list"
+]
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?")
 _EXACT = 2**53
@@ -50,7 +54,7 @@ class MixedError(Exception):
 
 
 def type_of_reading(argument: ReadColumn, stored: pa.DataType, meanings: Meanings) -> pa.DataType:
-    if argument.reading == "stored":
+    if argument.reading in ("stored", "unmarked"):
         return stored
     if argument.reading == "time":
         return pa.timestamp("us", "UTC" if _as_instants(argument.column, meanings) else None)
@@ -63,10 +67,12 @@ def read(
     """The values, with NULL and a cause in each row that has none."""
     name, reading, _ = argument
     if reading == "stored":
-        return column, {}
+        return without_nans(column), {}
+    if reading == "unmarked":
+        return without_markers(column), {}
     column = plain(column)
     if reading == "list":
-        return _lists(column), {}
+        return without_nans(_lists(column)), {}
     kind = None
     if reading in ("date", "time"):
         nanos, missing, bad = meanings.times(name).timing.parse(column)
@@ -86,6 +92,24 @@ def read(
         missing[list(bad)] = True
     array = from_numbers(values) if missing is None else pa.array(values, mask=missing)
     return array if kind is None else array.view(kind), {} if argument.lenient else bad
+
+
+def without_nans(column: pa.Array) -> pa.Array:
+    """Return the column with NULL for each NaN, which DuckDB would take for the largest number."""
+    kind = column.type
+    if pa.types.is_floating(kind):
+        is_nan = pc.is_nan(column)
+        return if_else(is_nan, None, column) if is_nan.true_count else column
+    if pa.types.is_dictionary(kind) and pa.types.is_floating(kind.value_type):
+        return without_nans(column.dictionary_decode())
+    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind)
+    if (is_list or pa.types.is_fixed_size_list(kind)) and pa.types.is_floating(kind.value_type):
+        elements = without_nans(column.values)
+        buffers = column.buffers()[: kind.num_buffers]
+        return pa.Array.from_buffers(
+            kind, len(column), buffers, offset=column.offset, children=[elements]
+        )
+    return column
 
 
 def time_literal(text: str, column: str | None, meanings: Meanings) -> str | None:
