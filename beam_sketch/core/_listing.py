@@ -21,6 +21,8 @@ class Selection:
     threshold: float | None = None
     # In place of a ranking, the keys that this gives from some of those that are held.
     items: Callable[[Sequence[Any]], list[Any]] | None = None
+    # Whether to list all that a sketch holds, even what `is_sure` would leave out.
+    with_unsure: bool = False
     # For ordered words, which each come with the largest of these shares that they pass.
     shares: tuple[float, ...] = ()
     # For changes.
@@ -36,6 +38,10 @@ class Selection:
 
 class OfAll(str):
     """A warning that is true only if every group and window gives it."""
+
+
+class Unsure(str):
+    """A warning that results may be missing from a ranking, which a larger sketch could find."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +136,35 @@ class GroupListing(NamedTuple):
         warnings = [(int(numbers[group]), said) for group, said in self.warnings]
         left = [*numbers[list(self.unanswered)].tolist(), *others.tolist()]
         return GroupListing(numbers[self.owners], self.columns, warnings, left)
+
+
+def is_sure(least: Array, dropped: Any) -> Array:
+    """Flag the results that may be listed: those that nothing which was dropped can outrank.
+
+    `least` is the smallest size that each can have, and `dropped` the largest of what was dropped.
+    """
+    return np.asarray(least >= dropped)
+
+
+def least_size(lower: Array, upper: Array) -> Array:
+    """Return the least distance from zero that signed bounds allow."""
+    return np.asarray(np.maximum(np.maximum(lower, -upper), 0))
+
+
+def doubt_ranking(
+    least: Array, k: int | None, unlisted: float, claim: str, remedy: str = "raise capacity"
+) -> list[str]:
+    """Return an `Unsure` warning if a ranking is cut short, or may lack a larger result.
+
+    `least` is the smallest size that each listed result can have, and `unlisted` the largest that
+    any other can. `claim` says the latter in words.
+    """
+    if unlisted and (k is None or len(least) < k):
+        listed = f"only {len(least):,} can be" if len(least) else "none can be"
+        return [Unsure(f"{claim}, so {listed} ranked for certain; {remedy}")]
+    if (least < unlisted).any():
+        return [Unsure(f"{claim}, more than some that are; {remedy} to be sure of the ranking")]
+    return []
 
 
 def unsure_ranking(sizes: Array, k: int | None, unlisted: float, claim: str) -> list[str]:

@@ -3,7 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import Listing, Selection
@@ -18,6 +18,13 @@ from beam_sketch.plan.state._passes import Recount, Shuffle
 # The name and Python type of each result column.
 Columns = Sequence[tuple[str, Any]]
 _Question = TypeVar("_Question", bound="Question")
+
+
+class MoreRoom(NamedTuple):
+    """A question with larger sketches, and about what they take for each group and window."""
+
+    question: "Question"
+    bytes_a_group: int
 
 
 class Question(abc.ABC):
@@ -69,6 +76,21 @@ class Question(abc.ABC):
     def answer(self, sketch: Any) -> Listing:
         """The results of one group and window."""
         return list_results(sketch, self.selection)
+
+    def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        """Return the question to ask again of a group whose answer has an `Unsure` warning.
+
+        It reads the same columns and gives the same ones. None says that a group cannot have much
+        more room within `max_bytes`, or that the user chose the size.
+        """
+        return None
+
+    def fit_for_saving(self, roomier: Any) -> Sketch | None:
+        """Turn a sketch that had more room into one that merges with this question's others.
+
+        With None, the sketch of the first reading is saved.
+        """
+        return None
 
     @classmethod
     def ask(cls, sketch: Any, query: Query) -> Listing:

@@ -10,14 +10,15 @@ from beam_sketch.plan._arguments import ColumnName, Names
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan._question import (
     Columns,
+    MoreRoom,
     count_type,
     key_type,
 )
 from beam_sketch.plan.results._views import LargestBars, View
 from beam_sketch.plan.rows._rows import Needs
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.questions.shared._ranking import Cutoff
-from beam_sketch.sketches.frequent import Changes, Direction, FrequentItems
+from beam_sketch.questions.shared._ranking import Cutoff, with_more_counters
+from beam_sketch.sketches.frequent import Changes, Direction, FrequentItems, shrink_counters
 
 _COUNTS: tuple[str, ...] = ("change", "lower", "upper", "before", "after")
 _COUNTS += ("before_lower", "before_upper", "after_lower", "after_upper")
@@ -43,7 +44,11 @@ class Spikes(WindowComparison):
 
     The counts before and after are the middles of their own bounds, so a count of 0 is certain.
     Beyond `capacity` distinct values, a new item may show a small count before, with a before_lower
-    of 0. The first window gives no rows, as there is nothing to compare it with.
+    of 0. As in `top`, a change is listed only if no dropped item can have changed more, and a job
+    in process may read its input again with more counters.
+
+    The first window gives no rows, as there is nothing to compare it with. Nor does a comparison
+    with a window in which the data begins or ends part of the way through.
 
     Args:
       field: The column to count. With several columns, an item is a list of their values.
@@ -80,6 +85,7 @@ class Spikes(WindowComparison):
         direction = choice("direction", direction, get_args(Direction))
         self.selection = Selection(k=whole("k", k), direction=direction)
         self.empty = FrequentItems(Cutoff(k, None).capacity(capacity, "items"))
+        self._may_grow = capacity is None
 
     @property
     def max_bytes(self) -> int:
@@ -88,6 +94,12 @@ class Spikes(WindowComparison):
     def columns(self, schema: InputSchema) -> Columns:
         count = count_type(self.needs, schema)
         return [("item", key_type(self.needs.keys, schema)), *((name, count) for name in _COUNTS)]
+
+    def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        return with_more_counters(self, max_bytes) if self._may_grow else None
+
+    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
+        return shrink_counters(roomier, self.empty.parameters["capacity"])
 
     def compare(self, before: FrequentItems, after: FrequentItems) -> Sketch:
         return Changes.between(before, after)

@@ -19,18 +19,24 @@ from beam_sketch.core._weights import weighted
 from beam_sketch.plan._arguments import ColumnName, Names
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, changed, count_type, key_type
+from beam_sketch.plan._question import Columns, MoreRoom, changed, count_type, key_type
 from beam_sketch.plan.results._views import BOUNDED
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.questions.shared._foreign import exported
-from beam_sketch.questions.shared._ranking import COUNTED_ITEMS, Cutoff, counts_of
+from beam_sketch.questions.shared._ranking import (
+    COUNTED_ITEMS,
+    Cutoff,
+    counts_of,
+    with_more_counters,
+)
 from beam_sketch.questions.shared._toolbox_groups import Few, tops_of
 from beam_sketch.sketches.distinct import DistinctCounts
 from beam_sketch.sketches.frequent import (
     FrequentItems,
     kept_hashes,
+    shrink_counters,
     tops_of_each,
     with_exact_counts,
 )
@@ -49,6 +55,10 @@ class HeavyHitters(ManyGroups):
     lower and upper, which are at most total / (capacity + 1) apart. With `sample_rate` the bounds
     are wider and hold with probability 99%; with `deletions`, 98%.
 
+    An item is listed only if none that the sketch dropped can count more. If that leaves the
+    ranking unsure, a job in process reads files and tables again with more counters. Otherwise the
+    list may be shorter than `k`, and a warning says so.
+
     With `distinct` an item counts its distinct values of another column, as a page does its
     visitors. That is exact up to `capacity` distinct pairs of an item and a value. Past that it is
     estimated from a sample of so many, and all bounds hold at once with probability 99%.
@@ -59,7 +69,7 @@ class HeavyHitters(ManyGroups):
       threshold: List every item whose upper bound reaches this share of the total, such as 0.01.
       weight: A column of numbers to add up. Without it, each row counts once.
       capacity: How many counters to keep; more give tighter bounds. The default is the largest of
-        1,024, 8 * k and 4 / threshold.
+        1,024, 8 * k and 4 / threshold. If you give it, the input is not read again with more.
       exact: Read the input again, to count the kept items exactly. It cannot be combined with
         sample_rate or deletions.
       sample_rate: Count each row with this probability, and scale the answer up.
@@ -100,7 +110,7 @@ class HeavyHitters(ManyGroups):
         seed: int = 0,
         distinct: Names | None = None,
     ) -> None:
-        cutoff = Cutoff.of(k, threshold)
+        cutoff, self._may_grow = Cutoff.of(k, threshold), capacity is None
         ways = {"exact": flag("exact", exact), "deletions": flag("deletions", deletions)}
         ways |= {"sample_rate": sample_rate is not None, "distinct": distinct is not None}
         chosen = [name for name, on in ways.items() if on]
@@ -166,6 +176,12 @@ class HeavyHitters(ManyGroups):
 
     def _pairs(self, rows: Rows) -> Keys:
         return Keys.joint([rows.key(self._fields), rows.key(self._values)])
+
+    def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        return with_more_counters(self, max_bytes) if self._may_grow else None
+
+    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
+        return shrink_counters(roomier, self.empty.parameters["capacity"])
 
     def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         if not self._values:

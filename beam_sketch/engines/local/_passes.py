@@ -1,11 +1,15 @@
 """From the input to the finished blocks of each window."""
 
-import contextlib
+import copy
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
+from beam_sketch.core._keys import Keys
 from beam_sketch.core._warnings import warn_once
 from beam_sketch.engines._progress import Progress
 from beam_sketch.engines.local._rows import LeftOut, PartReader
@@ -15,20 +19,24 @@ from beam_sketch.plan._comparing import compared, compared_in, is_observed
 from beam_sketch.plan._coverage import Coverage, describe_partial, merge_coverage
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
+from beam_sketch.plan._question import Question
+from beam_sketch.plan.rows._groups import group_hashes
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import EventWindows, Window
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._loop import Moves
-from beam_sketch.plan.state._passes import Recount, Shuffle
+from beam_sketch.plan.state._passes import Recount, Shuffle, require_same_rows
 from beam_sketch.plan.state._sliding import Sliding, by_window
 from beam_sketch.plan.state._spill import Spill
 
 _Place = TypeVar("_Place")
 # A window and a shard of its groups.
 Place = tuple[Window, str]
-# A window and a group, and the number of a part.
-_Part = tuple[tuple[Window, str], int]
+# A window and the key of one of its groups.
+WindowGroup = tuple[Window, str]
+# Those, and the number of a part.
+_Part = tuple[WindowGroup, int]
 # Rows with their window, and with what a later pass wants of them.
 _Asked = Iterator[tuple[Window, Block, Rows]]
 _Tiles = Callable[[], Iterable[tuple[int, Rows]]]
@@ -42,11 +50,19 @@ class Unsorted(Exception):
 
 class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
     def __init__(
-        self, job: Job, data: Input, intake: Intake, keep_errors: bool, progress: Progress
+        self,
+        job: Job,
+        data: Input,
+        intake: Intake,
+        keep_errors: bool,
+        progress: Progress,
+        spool: Spill[int] | None = None,
+        reopen: Callable[[], Input] | None = None,
     ) -> None:
+        """Input that is not rereadable can be read again from `spool`, or else by `reopen`."""
         self._job, self._question, self._data, self._intake = job, job.question, data, intake
         self._keep_errors, self._progress = keep_errors, progress
-        self._spool: Spill[int] | None = None
+        self._spool, self._reopen = spool, reopen
         self._coverage: Coverage | None = None
         self.left_out = LeftOut()
 
@@ -61,16 +77,29 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
         question, self._threads = self._question, threads
         passes, compares = question.later_passes, isinstance(question, WindowComparison)
         self._passed = None if passes or compares else passed
-        with contextlib.ExitStack() as stack:
-            if passes and not self._data.rereadable:
-                self._spool = stack.enter_context(Spill[int]())
-            blocks = self.all_passes(passes)
+        blocks = self.all_passes(passes)
         if isinstance(question, WindowComparison):
             return _compared(question, blocks, self._job.windows, self._coverage)
         return blocks
 
+    @property
+    def can_read_again(self) -> bool:
+        return self._data.rereadable or self._spool is not None or self._reopen is not None
+
+    def read_again(
+        self, question: Question, groups: Collection[WindowGroup], threads: Threads
+    ) -> dict[Place, Block]:
+        """Return the finished blocks of only some groups, for a question with more room."""
+        job = copy.copy(self._job)
+        job.question = question
+        reading = self._data, self._intake, False, self._progress, self._spool, self._reopen
+        return _SomeGroups(groups, job, *reading).blocks(threads)
+
     def first(self) -> dict[Place, Block]:
-        blocks, question = self._first_pass(self._passed), self._question
+        return self._closed(self._first_pass(self._passed))
+
+    def _closed(self, blocks: dict[Place, Block]) -> dict[Place, Block]:
+        question = self._question
         if isinstance(question, WindowComparison):
             return blocks
         closed = self._threads.map(lambda b: b.compacted(question, final=True), blocks.values())
@@ -203,8 +232,91 @@ class Passes(Moves[dict[Place, Block], dict[Window, Block]]):
                 yield tile, rows
 
         if self._spool is None:
-            return (functools.partial(reread, part) for part in self._data.parts())
+            data = self._data if self._data.rereadable or not self._reopen else self._reopen()
+            return (functools.partial(reread, part) for part in data.parts())
         return (functools.partial(replay, self._spool, n) for n in sorted(self._spool.keys()))
+
+
+class _SomeGroups(Passes):
+    """All passes once more, for some groups of some windows. No row is reported again."""
+
+    def __init__(self, groups: Collection[WindowGroup], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._groups: dict[Window, set[str]] = {}
+        for window, group in groups:
+            self._groups.setdefault(window, set()).add(group)
+
+    def blocks(self, threads: Threads, passed: object = None) -> dict[Place, Block]:
+        self._threads = threads
+        return self.all_passes(self._question.later_passes)
+
+    def first(self) -> dict[Place, Block]:
+        self._progress.stage, self._progress.rows = "reading again with more room", 0
+        wanted = {tile: group_hashes(keys) for tile, keys in self._groups_by_tile().items()}
+
+        def sketch_part(part: _Tiles) -> dict[int, Block]:
+            blocks: dict[int, Block] = {}
+            for tile, rows in self._threads.unless_stopping(part()):
+                if tile in wanted and rows.by:
+                    is_wanted = np.isin(Keys.joint(rows.by).hashes, wanted[tile])
+                    rows = rows.take(np.flatnonzero(is_wanted))
+                if tile in wanted and len(rows):
+                    self._add(blocks, [(tile, self._question.holding.block(rows))])
+            return blocks
+
+        tiles: dict[int, Block] = {}
+        for blocks in self._threads.map(sketch_part, self._again(1)):
+            self._add(tiles, blocks.items())
+        by_window = self._join_tiles(tiles)
+        return self._closed(
+            {
+                (window, ""): select_groups(by_window[window], groups)
+                for window, groups in self._groups.items()
+            }
+        )
+
+    def _groups_by_tile(self) -> dict[int, set[str]]:
+        windows = self._job.windows
+        if windows is None:
+            return {0: self._groups[None]}
+        by_tile: dict[int, set[str]] = {}
+        for window, groups in self._groups.items():
+            assert window is not None
+            start, end = window
+            if isinstance(self._question, WindowComparison):
+                start, _ = windows.ending_at(start)
+            first, last = windows.tiles.number(np.array([start, end - 1]) * 1000).tolist()
+            for tile in range(first, last + 1):
+                by_tile.setdefault(tile, set()).update(groups)
+        return by_tile
+
+    def _join_tiles(self, tiles: dict[int, Block]) -> dict[Window, Block]:
+        """Return a block for each window that is wanted."""
+        windows, question = self._job.windows, self._question
+        require_same_rows(tiles)
+        if windows is None:
+            return {None: tiles[0]}
+        wanted = {window for window in self._groups if window is not None}
+        earlier = {windows.ending_at(start) for start, _ in wanted}
+        needed = wanted | earlier if isinstance(question, WindowComparison) else wanted
+        sliding = Sliding(question, windows)
+        ended = (pair for tile in sorted(tiles) for pair in sliding.add(tile, tiles.pop(tile)))
+        filled = {
+            at: block for at, block in itertools.chain(ended, sliding.ended()) if at in needed
+        }
+        if not isinstance(question, WindowComparison):
+            require_same_rows(filled.keys() == wanted)
+            return {window: filled[window] for window in wanted}
+        return {
+            window: compared(question, filled.get(windows.ending_at(window[0])), filled.get(window))
+            for window in wanted
+        }
+
+
+def select_groups(block: Block, groups: Collection[str], keep: bool = True) -> Block:
+    """Return the groups of a block that have these keys or, unless `keep`, the others."""
+    hashes = group_hashes(groups)
+    return block.only(lambda held: np.isin(held, hashes, invert=not keep))
 
 
 def _compared(

@@ -1,10 +1,12 @@
 """Running one question in this process."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -14,6 +16,7 @@ from beam_sketch.core._listing import OfAll
 from beam_sketch.core._source import POSITION
 from beam_sketch.core._warnings import own_warnings
 from beam_sketch.engines._progress import Progress
+from beam_sketch.engines.local._answering import Answers
 from beam_sketch.engines.local._pairs import PairedInput, samples_of
 from beam_sketch.engines.local._passes import Passes, Place, Unsorted
 from beam_sketch.engines.local._rows import LeftOut
@@ -37,6 +40,7 @@ from beam_sketch.plan.rows._elements import with_fields
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import NO_TIMES
 from beam_sketch.plan.state._blocks import Block
+from beam_sketch.plan.state._spill import Spill
 from beam_sketch.saved._files import each_sketch, to_save
 
 _LOG = logging.getLogger("beam_sketch")
@@ -91,7 +95,10 @@ def run(
             opened = _opened(asked, data, reading, files)
             if asked.save is not None:
                 files.add_output(asked.save, SKETCH_FILE)
-            outcome = _answered(asked, opened, progress, keep_errors, keep_sketches)
+            # Unlike a generator, a list of rows or tables gives them a second time.
+            open_again = functools.partial(_opened, asked, data, reading, files)
+            reopen = open_again if isinstance(data, list | tuple) else None
+            outcome = _answered(asked, opened, reopen, progress, keep_errors, keep_sketches)
     for warning in outcome.warnings[:MOST_WARNINGS]:
         _LOG.warning("%s", warning)
     outcome.warnings[:0] = guesses
@@ -116,7 +123,12 @@ def _opened(job: Job, data: Any, reading: Mapping[str, Any], files: JobFiles) ->
 
 
 def _answered(
-    job: Job, data: Input, progress: Progress, keep_errors: bool, keep_sketches: bool
+    job: Job,
+    data: Input,
+    reopen: Callable[[], Input] | None,
+    progress: Progress,
+    keep_errors: bool,
+    keep_sketches: bool,
 ) -> Outcome:
     if isinstance(job.question, WindowComparison):
         job.question.check(job.windows)
@@ -127,28 +139,26 @@ def _answered(
     job = job.bound(schema)
     intake, layout = job.intake(schema, bool(job.windows)), job.layout(schema, bool(job.windows))
 
-    answers: list[tuple[ResultTable, list[str]]] = []
-
-    def answered(place: Place, block: Block) -> tuple[ResultTable, list[str]]:
-        return layout.results(place[0], block, of_all=True)
-
-    def passed(place: Place, block: Block) -> None:
-        answers.append(answered(place, block))
-
-    # If times turn out not to be sorted, the input is read again.
-    eager = data.rereadable and target is None and not keep_sketches
-    with Threads() as threads:
-        passes = Passes(job, data, intake, keep_errors, progress)
+    keeps_blocks = target is not None or keep_sketches
+    with Threads() as threads, contextlib.ExitStack() as stack:
+        spools = job.question.later_passes and not data.rereadable
+        spool = stack.enter_context(Spill[int]()) if spools else None
+        passes = Passes(job, data, intake, keep_errors, progress, spool, reopen)
+        collected = Answers(layout, passes.can_read_again)
+        # If times turn out not to be sorted, the input is read again.
+        eager = data.rereadable and not keeps_blocks
         try:
-            blocks = passes.blocks(threads, passed if eager else None)
+            blocks = passes.blocks(threads, collected.add if eager else None)
         except Unsorted:
-            answers.clear()
+            collected = Answers(layout, passes.can_read_again)
             passes, progress.rows = Passes(job, data, intake, keep_errors, progress), 0
             blocks = passes.blocks(threads)
         progress.stage = "answering"
-        answers += threads.map(lambda place: answered(place, blocks[place]), blocks)
-    if target is None and not keep_sketches:
-        blocks.clear()
+        collected.add_all(blocks, threads)
+        if not keeps_blocks:
+            blocks.clear()
+        collected.improve(passes, threads, blocks)
+    answers = collected.take_all()
     job.key_kinds = passes.left_out.kinds | job.key_kinds
     finished = Finished(job, layout, blocks)
     table = ResultTable.concat([layout.empty(), *(table for table, _ in answers)])

@@ -12,7 +12,7 @@ from beam_sketch.core._listing import OfAll
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, iso_time
 from beam_sketch.plan._question import Columns, Question
 from beam_sketch.plan.results._finishing import Failures, results_of
-from beam_sketch.plan.results._results import ResultTable, Values, arrow_type
+from beam_sketch.plan.results._results import GroupResults, ResultTable, Values, arrow_type
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block
 
@@ -70,7 +70,15 @@ class ResultLayout:
 
         `of_all` keeps those that need the other blocks' assent, for a caller that sees them all.
         """
-        groups, own, warnings, asked = results_of(self.question, block, failures)
+        return self.tabulate(
+            window, results_of(self.question, block, failures), pane, of_all=of_all
+        )
+
+    def tabulate(
+        self, window: Window, results: GroupResults, pane: Pane = ONLY_PANE, *, of_all: bool = False
+    ) -> tuple[ResultTable, list[str]]:
+        """As `results`, for what a block has answered already."""
+        groups, own, warnings, asked = results
         times, labels = window_labels(window), [name for name, _ in self.labels]
         said = [self.located(w, window, group) for group, w in warnings if type(w) is not OfAll]
         if of_all or not labels:

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple, Self
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import share, whole
+from beam_sketch.plan._question import MoreRoom, Question, changed
 from beam_sketch.plan.results._views import BOUNDED, BarsOrLines, View
+
+# Each further reading multiplies the counters by up to so many. Beyond the most, it gets slow.
+_GROWTH, _MOST_COUNTERS = 64, 2**21
+# A large sketch costs more to merge, so more rows go into each.
+_ROOMY_BATCH_ROWS = 500_000
 
 COUNTED_ITEMS = View(
     columns=("item", *BOUNDED),
@@ -50,6 +56,18 @@ class Cutoff(NamedTuple):
                 f"it takes at least {math.floor(1 / self.threshold)}"
             )
         return given
+
+
+def with_more_counters(question: Question, max_bytes: int) -> MoreRoom | None:
+    """Return a copy whose `empty` has at least twice the capacity, if that fits in `max_bytes`."""
+    parameters = question.empty.parameters
+    capacity = parameters["capacity"]
+    growth = min(_GROWTH, max_bytes // question.max_bytes, _MOST_COUNTERS // capacity)
+    if growth < 2:
+        return None
+    empty = type(question.empty)(**parameters | {"capacity": capacity * growth})
+    roomier = changed(question, empty=empty, batch_rows=_ROOMY_BATCH_ROWS)
+    return MoreRoom(roomier, min(roomier.max_bytes, max_bytes))
 
 
 def counts_of(sketch: Any, keys: list[Any], name: str = "item") -> Listing:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._listing import Listing, Selection, is_sure
 from beam_sketch.core._lookup import factorize, find, gather
 from beam_sketch.core._murmur import hash_word
 from beam_sketch.core._parameters import check_fits, seed_of, share, whole
@@ -139,7 +139,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
           k: How many items to list. The default is all that are kept.
           threshold: List only the items whose upper bound reaches this share of the distinct pairs.
         """
-        return self._listing(Selection(k=k, threshold=threshold)).table()
+        return self._listing(Selection(k=k, threshold=threshold, with_unsure=True)).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:
@@ -236,19 +236,20 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         items, codes = self._items()
         kept = np.bincount(codes)
         estimate, lower, upper = self._scaled(np.append(kept, 0))
-        unseen, missed = int(upper[-1]), []
+        # The last bounds are those of an item that has no pair in the sample.
+        dropped = int(upper[-1])
         if selection.threshold is not None:
             least = share("threshold", selection.threshold, allow_one=True)
             can_reach = reaches(upper, int(self.distinct().lower), least)
-            kept = kept * can_reach[:-1]
-            if can_reach[-1]:
-                missed = [f"an item that is not listed may count up to {unseen}; raise capacity"]
+            kept, dropped = kept * can_reach[:-1], dropped * bool(can_reach[-1])
         k = len(kept) if selection.k is None else whole("k", selection.k, least=0)
-        best = best_of_each(np.array([0, len(kept)]), k + 1, kept, items.hashes)[0]
-        ranked, next_best = best[:k], int(upper[best[k:]].max(initial=0))
+        sure = kept if selection.with_unsure else kept * is_sure(lower[:-1], dropped)
+        ranked = best_of_each(np.array([0, len(kept)]), k + 1, sure, items.hashes)[0][:k]
+        rivals = upper[:-1] * (kept > 0)
+        rivals[ranked] = 0
         counts = {"estimate": estimate[ranked], "lower": lower[ranked], "upper": upper[ranked]}
-        warnings = ranking_warnings(lower[ranked], selection, unseen, next_best)
-        return Listing({"item": items.values(ranked), **counts}, warnings or missed)
+        warnings = ranking_warnings(lower[ranked], selection.k, int(rivals.max(initial=dropped)))
+        return Listing({"item": items.values(ranked), **counts}, warnings)
 
     def _held_keys(self) -> Sequence[Any]:
         items = self._tidy().items

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.frequent._changes import Direction as Direction
     from beam_sketch.sketches.frequent._frequent_items import FrequentItems as FrequentItems
     from beam_sketch.sketches.frequent._frequent_items import kept_hashes as kept_hashes
+    from beam_sketch.sketches.frequent._frequent_items import shrink_counters as shrink_counters
     from beam_sketch.sketches.frequent._frequent_items import with_exact_counts as with_exact_counts
     from beam_sketch.sketches.frequent._grouped_changes import GroupedChanges as GroupedChanges
     from beam_sketch.sketches.frequent._grouped_items import GroupedItems as GroupedItems

@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import Listing, Selection, unsure_ranking
+from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, least_size
 from beam_sketch.core._parameters import choice, whole
 from beam_sketch.core._public import public
-from beam_sketch.core._sketch import Summary, stored_like
+from beam_sketch.core._sketch import Summary, brief, stored_like
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 
@@ -79,28 +79,37 @@ class Changes(Summary, kind="changes"):
         """The largest changes, as a table with the columns of `spikes`.
 
         The counts before and after are the middles of their bounds, so a count of 0 is certain.
+        Unlike `spikes`, it also lists the changes that may be smaller than `max_error`.
 
         Args:
           k: How many changes to list. The default is all.
           direction: "up" for rises, "down" for falls, or "both".
         """
-        return self._listing(Selection(k=k, direction=direction)).table()
+        return self._listing(Selection(k=k, direction=direction, with_unsure=True)).table()
 
     def _listing(self, selection: Selection) -> Listing:
         k, direction, sides = selection.k, selection.direction, (self._before, self._after)
         hashes, firsts = np.unique(np.concatenate([s._hashes for s in sides]), return_index=True)
         old, new = (side._bounds(hashes) for side in sides)
         counts, size = changes_of(old, new, direction, self._centred)
+        dropped = dropped_change(self._before.max_error, self._after.max_error, direction)
+        if not selection.with_unsure:
+            size = size * is_sure_change(counts, dropped)
         ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size > 0)]
         ranked = ranked[: None if k is None else whole("k", k, least=0)]
         items = np.concatenate([side._items for side in sides])[firsts[ranked]]
-        unlisted = other_changes(counts, direction, ranked).max(initial=self.max_error).item()
+        unlisted = other_changes(counts, direction, ranked).max(initial=dropped).item()
         counts = [column[ranked] for column in counts]
         warnings = change_warnings(counts, k, unlisted if self.max_error else 0)
         if not self._centred and (counts[1] < counts[2]).any():
             warnings.append("before and after are lower bounds in this file, so 0 may not be none")
         names = COLUMNS + SIDE_BOUNDS * self._centred
         return Listing(dict(zip(names, [items.tolist(), *counts], strict=False)), warnings)
+
+    def _with_capacity(self, capacity: int) -> Self:
+        return self.between(
+            *(side._with_capacity(capacity) for side in (self._before, self._after))
+        )
 
     def _note_window(self, window: tuple[int, int]) -> None:
         self._window = window
@@ -151,13 +160,20 @@ def other_changes(counts: list[Array], direction: str, listed: Array) -> Array:
     return np.asarray(sizes)
 
 
-def change_warnings(listed: list[Array], k: int | None, error: Number) -> list[str]:
-    change, lower, upper, *_ = listed
-    claim = f"an item that is not listed may have changed by up to {error}"
-    warnings = unsure_ranking(change, k, error, claim)
-    if unsure := np.count_nonzero((lower <= 0) & (upper >= 0)):
-        warnings.append(f"{unsure} of the items listed may not have changed; raise capacity")
-    return warnings
+def dropped_change(before_error: Any, after_error: Any, direction: str) -> Any:
+    """Return the largest change, in this direction, of a key that neither side kept."""
+    return np.maximum(before_error * (direction != "up"), after_error * (direction != "down"))
+
+
+def is_sure_change(counts: list[Array], dropped: Any) -> Array:
+    """Flag the keys that surely changed, and by no less than a dropped one can have."""
+    least = least_size(counts[1], counts[2])
+    return np.asarray((least > 0) & is_sure(least, dropped))
+
+
+def change_warnings(listed: list[Array], k: int | None, unlisted: Number) -> list[str]:
+    claim = f"an item that is not listed may have changed by up to {brief(unlisted)}"
+    return doubt_ranking(least_size(listed[1], listed[2]), k, unlisted, claim)
 
 
 def _middle(lower: Array, upper: Array) -> Array:

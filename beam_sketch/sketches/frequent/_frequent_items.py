@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection, unsure_ranking
+from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure
 from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
 from beam_sketch.core._parameters import check_fits, not_both, share, whole
 from beam_sketch.core._public import public
-from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._sketch import Sketch, brief
 from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
 from beam_sketch.core.stored._format import (
     reading_stored,
@@ -131,10 +131,11 @@ class FrequentItems(Sketch, kind="frequent_items"):
         lower bound. A frequent key enters early and stays, which usually makes it exact.
 
         Args:
-          k: How many keys to list. The default is all that are kept.
+          k: How many keys to list. One whose lower bound is under `max_error` is left out, as a key
+            that was dropped may outrank it. The default is to list all that are kept.
           threshold: List only the keys whose upper bound reaches this share of the total.
         """
-        return self._listing(Selection(k=k, threshold=threshold)).table()
+        return self._listing(Selection(k=k, threshold=threshold, with_unsure=k is None)).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:
@@ -185,12 +186,25 @@ class FrequentItems(Sketch, kind="frequent_items"):
 
     def _listing(self, selection: Selection) -> Listing:
         every = self._heaviest(None, selection.threshold)
-        ranked = every[: None if selection.k is None else whole("k", selection.k, least=0)]
+        dropped = dropped_rivals(self._error, self._total, selection).item()
+        sure = every if selection.with_unsure else every[is_sure(self._lower[every], dropped)]
+        ranked = sure[: None if selection.k is None else whole("k", selection.k, least=0)]
         next_best = (self._lower + self._unseen)[every[len(ranked) :]].max(initial=0).item()
         lower = self._lower[ranked]
         counts = {"estimate": lower, "lower": lower, "upper": lower + self._unseen[ranked]}
-        warnings = ranking_warnings(lower, selection, self._error, next_best)
+        warnings = ranking_warnings(
+            lower, selection.k, max(dropped, next_best) if self._error else 0
+        )
         return Listing({"item": self._items[ranked].tolist(), **counts}, warnings)
+
+    def _with_capacity(self, capacity: int) -> Self:
+        """Return a copy that keeps fewer counters, and so merges with sketches of that size."""
+        kept, error = _misra_gries.survivors(self._lower, self._unseen, self._error, capacity)
+        smaller = type(self)(capacity)
+        smaller._total, smaller._error = self._total, error
+        smaller._hashes, smaller._items = self._hashes[kept], self._items[kept]
+        smaller._lower, smaller._unseen = self._lower[kept], self._unseen[kept]
+        return smaller
 
     def _held_keys(self) -> Sequence[Any]:
         return list(self._items)
@@ -247,13 +261,23 @@ def read_frequent_items(data: bytes, item_type: str | None) -> FrequentItems:
     return sketch
 
 
-def ranking_warnings(
-    listed: Array, selection: Selection, error: Number, next_best: Number
-) -> list[str]:
-    """`next_best` is the highest upper bound of the kept keys that only `k` leaves out."""
-    unlisted = max(error if selection.threshold is None else 0, next_best)
-    claim = f"an item that is not listed may count up to {unlisted}"
-    return unsure_ranking(listed, selection.k, unlisted, claim)
+def dropped_rivals(errors: Any, totals: Any, selection: Selection) -> Array:
+    """Return the most that a dropped key can count, or 0 where none could reach the threshold."""
+    if selection.threshold is None:
+        return np.asarray(errors)
+    least = share("threshold", selection.threshold, allow_one=True)
+    return np.asarray(errors * reaches(np.asarray(errors), totals, least))
+
+
+def ranking_warnings(lower: Array, k: int | None, unlisted: Number) -> list[str]:
+    """`unlisted` is the highest upper bound of the keys that compete with those listed."""
+    claim = f"an item that is not listed may count up to {brief(unlisted)}"
+    return doubt_ranking(lower, k, unlisted, claim)
+
+
+def shrink_counters(sketch: Any, capacity: int) -> Sketch | None:
+    """Return a sketch with fewer counters, or None if it is of a kind that has no such counters."""
+    return sketch._with_capacity(capacity) if hasattr(sketch, "_with_capacity") else None
 
 
 def counted_at_once(

@@ -13,6 +13,8 @@ from beam_sketch.sketches.frequent._changes import (
     Changes,
     change_warnings,
     changes_of,
+    dropped_change,
+    is_sure_change,
     other_changes,
 )
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
@@ -61,13 +63,17 @@ class GroupedChanges:
             )
         )
         counts, sizes = changes_of(old, new, selection.direction)
-        sizes = np.where(self.overflowed[groups], 0, sizes)
+        dropped = dropped_change(errors[0], errors[1], selection.direction)
+        is_listed = is_sure_change(counts, dropped[groups]) & ~self.overflowed[groups]
+        sizes = np.where(is_listed, sizes, 0)
         ranked, starts = best_of_each(keys.starts, selection.k, sizes, hashes[keys.firsts])
         others = other_changes(counts, selection.direction, ranked)
         counts, error, warnings = [c[ranked] for c in counts], np.maximum(*errors), []
         for group in np.flatnonzero((error > 0) & ~self.overflowed).tolist():
             listed = [column[starts[group] : starts[group + 1]] for column in counts]
-            unlisted = others[keys.starts[group] : keys.starts[group + 1]].max(initial=error[group])
+            unlisted = others[keys.starts[group] : keys.starts[group + 1]].max(
+                initial=dropped[group]
+            )
             said = change_warnings(listed, selection.k, unlisted.item())
             warnings += [(group, warning) for warning in said]
         items = Keys.concat([before.items, after.items]).take(order[keys.firsts[ranked]])

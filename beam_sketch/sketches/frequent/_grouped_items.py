@@ -8,14 +8,18 @@ import numpy as np
 
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Keys, object_array
-from beam_sketch.core._listing import GroupListing, Selection
+from beam_sketch.core._listing import GroupListing, Selection, is_sure
 from beam_sketch.core._lookup import factorize, gather, sorted_by_code
 from beam_sketch.core._runs import best_of_each, owners_of, slots_for, starts_of
 from beam_sketch.core._weights import UNIT, reaches
 from beam_sketch.core.stored._columns import restored_groups, restored_keys, stored_column
 from beam_sketch.core.stored._format import require, stored_array
 from beam_sketch.sketches.counting._run_counts import looked_up
-from beam_sketch.sketches.frequent._frequent_items import FrequentItems, ranking_warnings
+from beam_sketch.sketches.frequent._frequent_items import (
+    FrequentItems,
+    dropped_rivals,
+    ranking_warnings,
+)
 from beam_sketch.sketches.frequent._grouped_counters import OVERFLOWED, combine, totals_of
 
 
@@ -122,16 +126,22 @@ class GroupedItems:
         if selection.threshold is not None:
             totals = self.totals[owners_of(self.starts)]
             sizes = sizes * reaches(self.lower + self.unseen, totals, selection.threshold)
+        rivals, inexact = sizes, np.flatnonzero(self.errors).tolist()
+        dropped = dropped_rivals(self.errors, self.totals, selection)
+        if inexact:
+            sizes = sizes * is_sure(self.lower, np.repeat(dropped, np.diff(self.starts)))
         ranked, starts = best_of_each(self.starts, selection.k, sizes, self.hashes, self.unseen)
-        lower, others = self.lower[ranked], self.lower
-        if self.errors.any():
-            others = np.where(sizes > 0, self.lower + self.unseen, 0)
-            others[ranked] = 0
-        for group in np.flatnonzero(self.errors).tolist():
-            listed, error = lower[starts[group] : starts[group + 1]], self.errors[group].item()
-            next_best = others[self.starts[group] : self.starts[group + 1]].max(initial=0).item()
-            said = ranking_warnings(listed, selection, error, next_best)
-            warnings += [(group, warning) for warning in said]
+        lower = self.lower[ranked]
+        if inexact:
+            rivals = np.where(rivals > 0, self.lower + self.unseen, 0)
+            rivals[ranked] = 0
+        for group in inexact:
+            unlisted = rivals[self.starts[group] : self.starts[group + 1]].max(
+                initial=dropped[group]
+            )
+            listed = lower[starts[group] : starts[group + 1]]
+            doubts = ranking_warnings(listed, selection.k, unlisted.item())
+            warnings += [(group, warning) for warning in doubts]
         counts = {"estimate": lower, "lower": lower, "upper": lower + self.unseen[ranked]}
         columns: dict[str, Array | Keys] = {"item": self.items.take(ranked), **counts}
         return GroupListing(owners_of(starts), columns, warnings)

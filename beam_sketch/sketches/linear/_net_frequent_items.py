@@ -13,7 +13,7 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection, unsure_ranking
+from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, least_size
 from beam_sketch.core._lookup import factorize, find, sum_by_code
 from beam_sketch.core._parameters import check_fits, share, whole
 from beam_sketch.core._public import public
@@ -119,7 +119,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
           k: How many keys to list. The default is all that were found.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        return self._listing(Selection(k=k, threshold=threshold)).table()
+        return self._listing(Selection(k=k, threshold=threshold, with_unsure=True)).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:
@@ -150,22 +150,26 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         lower, upper = self._counts._around(estimates)
         # Float weights that were added and deleted again may leave a trace of rounding.
         wanted = np.abs(estimates) > (estimates.dtype.kind == "f") * 1e-15 * self._counts._magnitude
+        # The most that a key which cannot be spelt out is taken to count.
+        dropped = max(abs(self.total) / self._capacity, self.max_error) if self.max_error else 0.0
         if threshold is not None:
             least = share("threshold", threshold, allow_one=True)
             wanted &= reaches(np.maximum(-lower, upper), abs(self.total), least)
+            dropped *= dropped > least * abs(self.total)
+        sizes = least_size(lower, upper)
+        sure = wanted if selection.with_unsure else wanted & is_sure(sizes, dropped)
         ranked = np.argsort(-np.abs(estimates), kind="stable")
-        ranked = ranked[wanted[ranked]][: None if k is None else whole("k", k, least=0)]
+        ranked = ranked[sure[ranked]][: None if k is None else whole("k", k, least=0)]
         counts = {"estimate": estimates[ranked], "lower": lower[ranked], "upper": upper[ranked]}
         wanted[ranked] = False
-        unlisted = float(np.maximum(-lower, upper)[wanted].max(initial=0)) * bool(self.max_error)
-        if self.max_error and threshold is None:
-            unlisted = max(abs(self.total) / self._capacity, self.max_error, unlisted)
+        rivals = np.maximum(-lower, upper)[wanted].astype(float)
+        unlisted = float(rivals.max(initial=dropped)) if self.max_error else 0.0
         claim = f"an item that is not listed may count {unlisted:,.0f}"
-        warnings = unsure_ranking(counts["estimate"], k, unlisted, claim)
+        warnings = doubt_ranking(sizes[ranked], k, unlisted, claim)
         return Listing({"item": keys[ranked].tolist(), **counts}, warnings)
 
     def _held_keys(self) -> Sequence[Any]:
-        return list(self._listing(Selection()).columns["item"])
+        return list(self._listing(Selection(with_unsure=True)).columns["item"])
 
     @property
     def _exact(self) -> ExactCounts:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._listing import Listing, Selection, is_sure
 from beam_sketch.core._parameters import share, whole
 from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, stored_like
@@ -21,7 +21,11 @@ from beam_sketch.sketches.drawing._random_stream import (
     sparseness,
     thinned,
 )
-from beam_sketch.sketches.frequent._frequent_items import FrequentItems
+from beam_sketch.sketches.frequent._frequent_items import (
+    FrequentItems,
+    dropped_rivals,
+    ranking_warnings,
+)
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 from beam_sketch.sketches.moments._subsampled import expected_range
 
@@ -89,7 +93,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
           k: How many keys to list. The default is all that have a counter.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        return self._listing(Selection(k=k, threshold=threshold)).table()
+        return self._listing(Selection(k=k, threshold=threshold, with_unsure=True)).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:
@@ -120,14 +124,26 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
 
     def _listing(self, selection: Selection) -> Listing:
         k, threshold = selection.k, selection.threshold
-        keys = self._sample._listing(Selection()).columns["item"]
-        estimates, lower, upper = self._scaled(*self._sample.bounds(keys), self._largest)
+        keys = self._sample._listing(Selection(with_unsure=True)).columns["item"]
+        seen, most_seen = self._sample.bounds(keys)
+        estimates, lower, upper = self._scaled(seen, most_seen, self._largest)
         least = 0.0 if threshold is None else share("threshold", threshold, allow_one=True)
-        kept = np.flatnonzero(reaches(upper, self.total, least))
+        rivals = reaches(upper, self.total, least)
+        # Keys are ranked in the sample. What the sampling itself leaves open, the bounds show.
+        dropped = dropped_rivals(self._sample.max_error, self._sample.total, selection).item()
+        kept = np.flatnonzero(rivals if selection.with_unsure else rivals & is_sure(seen, dropped))
         kept = kept[: None if k is None else whole("k", k, least=0)]
+        rivals[kept] = False
+        unlisted = most_seen[rivals].max(initial=dropped).item() if self._sample.max_error else 0
         counts = {"estimate": estimates[kept], "lower": lower[kept], "upper": upper[kept]}
-        warnings = list(filter(None, [self.warning]))
+        warnings = ranking_warnings(seen[kept] / self._rate, k, unlisted / self._rate)
+        warnings += filter(None, [self.warning])
         return Listing({"item": [keys[at] for at in kept.tolist()], **counts}, warnings)
+
+    def _with_capacity(self, capacity: int) -> Self:
+        smaller = self.copy()
+        smaller._sample = self._sample._with_capacity(capacity)
+        return smaller
 
     def _held_keys(self) -> Sequence[Any]:
         return self._sample._held_keys()
