@@ -1,22 +1,25 @@
 """What happens before what."""
 
 import dataclasses
+import math
 import secrets
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import GroupListing, Listing, Selection
+from beam_sketch.core._listing import GroupListing, Listing, Selection, Unsure
 from beam_sketch.core._lookup import find
 from beam_sketch.core._parameters import choice, flag, whole
 from beam_sketch.core._sketch import Sketch, held_keys
 from beam_sketch.plan._arguments import ColumnName, Names
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, changed, common_type, key_type
+from beam_sketch.plan._question import Columns, MoreRoom, changed, common_type, key_type
 from beam_sketch.plan.results._views import BOUNDED, PairGrid, View
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._passes import require_same_rows
+from beam_sketch.plan.state._passes import Tree, require_same_rows
+from beam_sketch.questions.shared._light_letters import LightLetters
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, InSteps, OrderedQuestion
 from beam_sketch.questions.shared._ranking import counts_of
 from beam_sketch.sketches.ordered import (
@@ -34,6 +37,8 @@ from beam_sketch.sketches.ordered import (
     Thresholds,
     WordCounts,
     infiltration_product,
+    level_norms,
+    most_letters,
     patterns_of_each,
     shares_of,
     shuffle_product,
@@ -43,6 +48,9 @@ from beam_sketch.sketches.ordered import (
 PatternMethod: TypeAlias = Literal["two-pass", "one-pass", "sketch"]
 # So many rows have no more letters than one pass keeps.
 _FEW_ROWS = 8192
+# With more letters: how many slices' counts are joined at a time, and about how many counts of
+# every word a group then takes.
+_ROOMY_RUN, _COUNTS_HELD = 8, 4
 _Saved: TypeAlias = OrderedPatterns | OrderedPairs | CasePairs | WordCounts
 
 
@@ -50,8 +58,11 @@ class OrderedMoments(OrderedQuestion):
     """How often events follow one another, gaps allowed.
 
     Each value of the field is a letter, and a sequence of letters is a word. The result has the
-    columns word, estimate, lower and upper. By default the counts are exact, for the words made of
-    the most frequent letters.
+    columns word, estimate, lower and upper. By default the counts are exact.
+
+    Words are counted among the most frequent letters, and one is listed only if no word with a
+    rarer letter can count more. If that leaves the ranking unsure, a job in process reads its input
+    again with more letters. Otherwise the list may be shorter than `k`, and a warning says so.
 
     Events are ordered by time and then by sequence. Those that tie are simultaneous, so arrival
     order never matters. With neither column, files are ordered by name and position, and a table by
@@ -84,7 +95,8 @@ class OrderedMoments(OrderedQuestion):
         cases. "sketch" hashes all letters into buckets, which is less accurate but lets saved
         results of longer words merge.
       letters: How many of the most frequent letters the listed words are made of. The default is
-        256 at order 2, 40 at order 3 and 16 at order 4.
+        256 at order 2, 40 at order 3 and 16 at order 4. If you give it or size the buckets, the
+        input is not read again with more.
       spans: For "one-pass", how many spans of a letter's events to keep, or how many letters of
         cases. Up to that many it is exact. The default is 131,072, or 100,000 for cases.
       buckets: For "sketch", how many buckets the letters are hashed into. The default is the same
@@ -93,7 +105,8 @@ class OrderedMoments(OrderedQuestion):
       epsilon: Sets buckets from the error you allow, as a share of the total count of all words of
         one length.
       delta: Sets hashes from the chance you allow of a larger error.
-      norms: Add a column level_norm, the total count of all words as long as the row's word.
+      norms: Add a column level_norm, the total count of all words as long as the row's word. It
+        is null if some letters were not counted.
       slice_rows: About how many events one worker sorts at a time.
       seed: Picks the hash functions, or the sample of cases.
 
@@ -153,6 +166,8 @@ class OrderedMoments(OrderedQuestion):
         events = EventColumns.named(field, weight, flag("signed", signed), within, sequence)
         if choice("method", method, get_args(PatternMethod)) != "one-pass" and spans is not None:
             raise ParameterError("spans is for method one-pass")
+        self._may_grow = (letters, buckets, epsilon) == (None, None, None)
+        self._slice_rows, self._seed, self._method = slice_rows, seed, method
         if method == "sketch":
             sized = OrderSketch(order, buckets, hashes, epsilon=epsilon, delta=delta, signed=signed)
             buckets, hashes = sized.parameters["buckets"], sized.parameters["hashes"]
@@ -200,18 +215,36 @@ class OrderedMoments(OrderedQuestion):
                 else OrderedPairs(order, letters, **sizes),
             )
             return
-        empty = OrderedPatterns(
-            order, event_map, method, letters, buckets, hashes, bool(events.within), seed, signed
+        self._in_two_passes(
+            events,
+            WordCounts(order, letters, count, adjacent)
+            if adjacent or by_case
+            else OrderedPatterns(
+                order,
+                event_map,
+                method,
+                letters,
+                buckets,
+                hashes,
+                bool(events.within),
+                seed,
+                signed,
+            ),
         )
-        if not adjacent and not by_case:
+
+    def _in_two_passes(self, events: EventColumns, empty: OrderedPatterns | WordCounts) -> None:
+        in_order: InOrder | InSteps
+        if isinstance(empty, WordCounts):
+            in_order, capacity = (
+                InSteps(events, self._slice_rows, empty, self._seed),
+                empty.capacity,
+            )
+        else:
             counter = PatternCounter(empty)
-            words = _Words(events, slice_rows, counter, method == "sketch")
-            super().__init__(words, counter.capacity)
-            self._answer_few_as(empty, counter.capacity)
-            return
-        counts = WordCounts(order, letters, count, adjacent)
-        super().__init__(InSteps(events, slice_rows, counts, seed), counts.capacity)
-        self._answer_few_as(counts, counts.capacity)
+            in_order = _Words(events, self._slice_rows, counter, self._method == "sketch")
+            capacity = counter.capacity
+        super().__init__(in_order, capacity)
+        self._answer_few_as(empty, capacity)
 
     def _answer_few_as(self, patterns: OrderedPatterns | WordCounts, rows: int) -> None:
         """So many rows have no more letters than are counted exactly."""
@@ -239,21 +272,57 @@ class OrderedMoments(OrderedQuestion):
         return sketch_of_events(self.empty, letters, rows.weights(self.needs), places, clock)
 
     def columns(self, schema: InputSchema) -> Columns:
-        more = ["threshold"] * bool(self.selection.shares) + ["level_norm"] * self._norms
+        shares = ["threshold"] * bool(self.selection.shares)
         word = common_type([key_type(self.events.fields, schema)])
-        return [("word", word), *((name, float) for name in [*BOUNDED, *more])]
+        norms = [("level_norm", float | None)] * self._norms
+        return [("word", word), *((name, float) for name in [*BOUNDED, *shares]), *norms]
 
     def answer(self, sketch: _Saved) -> Listing:
         found = super().answer(sketch)
         if not (self._norms and isinstance(sketch, OrderedPatterns | WordCounts)):
             return found
-        norms = list(map(sketch.level_norm, range(sketch.parameters["order"] + 1)))
-        column = [norms[len(word)] for word in found.columns["word"]]
-        return Listing({**found.columns, "level_norm": column}, found.warnings)
+        norms, warnings = level_norms(sketch), list(found.warnings)
+        if norms is None:
+            warnings.append(Unsure("level_norm is null, as not every letter had counts of its own"))
+        column = [norms and norms[len(word)] for word in found.columns["word"]]
+        return Listing({**found.columns, "level_norm": column}, warnings)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        streams = self.events.streams(rows, starts)
-        return patterns_of_each(self._patterns, streams, self.selection, self._norms)
+        streams, sizes = self.events.streams(rows, starts), self._patterns.parameters
+        # All of a group's events are here, so it need not be read again for more letters.
+        letters = most_letters(sizes["order"]) if self._may_grow else sizes["letters"]
+        return patterns_of_each(self._patterns, streams, self.selection, self._norms, letters)
+
+    def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        if not self._may_grow:
+            return None
+        order, letters = (self._patterns.parameters[name] for name in ("order", "letters"))
+        # What hashing left unsure is first counted exactly, which takes no more room.
+        if self._method != "sketch":
+            fitting = math.floor((max_bytes / (8 * _COUNTS_HELD)) ** (1 / order) + 1e-9)
+            before, letters = letters, min(fitting, most_letters(order))
+            if letters**order < 2 * before**order:
+                return None
+        needed = min(8 * _COUNTS_HELD * letters**order + self.empty.max_bytes, max_bytes)
+        roomier = changed(self)
+        OrderedMoments._count_letters(roomier, letters)
+        return MoreRoom(roomier, needed)
+
+    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
+        """Two-pass counts that left letters out merge with nothing, so the better ones are kept."""
+        return roomier if self._method == "two-pass" else None
+
+    def _count_letters(self, letters: int) -> None:
+        """Change this copy to count the words of so many letters, without hashing them."""
+        self._method = "two-pass" if self._method == "sketch" else self._method
+        patterns = _with_letters(self._patterns, letters)
+        if isinstance(self.empty, OrderedPairs | CasePairs):
+            self.empty = type(self.empty)(**self.empty.parameters | {"letters": letters})
+            self._patterns = patterns
+            return
+        self._in_two_passes(self.events, patterns)
+        if isinstance(self._in_order, InOrder):
+            self._in_order.run = _ROOMY_RUN
 
     def asking(self, query: Query) -> Self | None:
         return (
@@ -297,12 +366,42 @@ class OrderedMoments(OrderedQuestion):
         return Listing({**counts.columns, "coefficient": list(terms.values())})
 
 
+def _with_letters(
+    empty: OrderedPatterns | WordCounts, letters: int
+) -> OrderedPatterns | WordCounts:
+    """Return an empty result that counts the words of so many letters exactly."""
+    exact = {"method": "two-pass"} if isinstance(empty, OrderedPatterns) else {}
+    return type(empty)(**empty.parameters | exact | {"letters": letters})
+
+
 class _Words(InOrder):
     def __init__(
         self, events: EventColumns, slice_rows: int, counter: PatternCounter, all_letters: bool
     ) -> None:
         super().__init__(events, slice_rows, counter.moments)
         self._counter, self._all_letters = counter, all_letters
+        sizes = counter.moments.parameters
+        self._light = LightLetters(
+            events.fields,
+            events.within,
+            events.needs,
+            sizes["order"],
+            reuses_events=sizes["event_map"] == "exp",
+        )
+
+    def candidates(self, first: OrderSurvey) -> list[Array]:
+        return self._light.extend(super().candidates(first), first)
+
+    def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        yield from super().deal(candidates, rows)
+        yield from self._light.deal(candidates, rows)
+
+    def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        if part >= 0:
+            return super().reduce(part, pieces)
+        segments = Segments()
+        segments.light_bounds = self._light.reduce(pieces)
+        return segments
 
     def letters(self, first: OrderSurvey) -> Array:
         return self._counter.heavy_letters(first.letters)
@@ -311,7 +410,8 @@ class _Words(InOrder):
         return None if self._all_letters else find(letters, hashes)
 
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
-        patterns = self._counter.filled(first.letters, self.summed(second), first.span)
+        light = (second or Segments()).light_bounds
+        patterns = self._counter.filled(first.letters, self.summed(second), first.span, light)
         require_same_rows(patterns is not None)
         assert patterns is not None
         return patterns

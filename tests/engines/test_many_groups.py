@@ -11,6 +11,8 @@ import pytest
 
 import beam_sketch
 from beam_sketch import transforms
+from beam_sketch.core._listing import Selection
+from beam_sketch.core._sketch import list_results
 from beam_sketch.engines._progress import Progress
 from beam_sketch.engines.local._passes import Passes
 from beam_sketch.engines.local._run import run
@@ -56,7 +58,10 @@ CASES = {
     "top by date": ("top", {"field": "user", "by": "day", "weight": "price", "threshold": 0.19}),
     "top, sliding": ("top", {"field": "item", **HOURLY, "every": "30m"}),
     "spikes": ("spikes", {"field": "item", "k": 4, "time": "time", "window": "30m"}),
-    "falls": ("spikes", {"field": "item", "direction": "down", "weight": "price", **HOURLY}),
+    "falls": (
+        "spikes",
+        {"field": "item", "direction": "down", "weight": "price", **HOURLY, "window": "20m"},
+    ),
     "distinct": ("summarize", {"sketch": "HyperLogLog", "field": ["item", "count"]}),
     "distinct, beyond exact": (
         "summarize",
@@ -189,7 +194,9 @@ def test_bounds_hold_and_no_heavy_item_is_missed_beyond_the_capacity(skewed, exa
     for shop, own in itertools.groupby(result, lambda row: row["shop"]):
         listed, counts, sketch = {r["item"]: r for r in own}, truth[shop], sketches[shop]
         assert sketch.total == counts.total() and sketch.max_error <= counts.total() / 21
-        assert {item for item, n in counts.items() if n > sketch.max_error} <= listed.keys()
+        kept = {row["item"]: row["lower"] for row in sketch.top().to_pylist()}
+        assert {item for item, n in counts.items() if n > sketch.max_error} <= kept.keys()
+        assert listed.keys() == {item for item in kept if kept[item] >= sketch.max_error}
         for item, row in listed.items():
             assert row["lower"] <= counts[item] <= row["upper"]
             assert row["upper"] - row["lower"] <= (0 if exact else sketch.max_error)
@@ -208,7 +215,8 @@ def test_changes_beyond_the_capacity_lie_within_their_bounds_and_equal_the_saved
         )
         change = truth[start, *key] - truth[start - dt.timedelta(hours=1), *key]
         assert row["lower"] <= change <= row["upper"]
-    saved = [tuple(r.values()) for s in result.sketches for r in s.sketch.top(5).to_pylist()]
+    listings = (list_results(entry.sketch, Selection(k=5)) for entry in result.sketches)
+    saved = [tuple(row.values()) for listing in listings for row in listing.records()]
     assert sorted(saved) == sorted(tuple(row.values())[3:] for row in result)
     assert any(row["lower"] < row["upper"] for row in result)
 

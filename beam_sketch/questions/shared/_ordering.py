@@ -15,6 +15,7 @@ from beam_sketch.core._weights import UNIT
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
+from beam_sketch.questions.shared._light_letters import LightLetters
 from beam_sketch.sketches.ordered import (
     Events,
     OrderSketch,
@@ -93,7 +94,7 @@ class InOrder(Shuffle):
         return [self.letters(first), first.bounds(self._slice_rows)]
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        letters, bounds = candidates
+        letters, bounds = candidates[:2]
         for number, events in cut(self._events(letters, rows), bounds):
             for start in range(0, len(events.codes), _SHUFFLED_EVENTS):
                 yield number, list(events.between(start, start + _SHUFFLED_EVENTS))
@@ -125,16 +126,21 @@ class InSteps(Shuffle):
     def __init__(self, events: EventColumns, slice_rows: int, empty: WordCounts, seed: int) -> None:
         self.events, self._empty, self.seed = events, empty, seed_of(seed)
         self._slice_rows, self.max_bytes = whole("slice_rows", slice_rows), empty.max_bytes
+        # Adjacent occurrences are bounded by their steps, whatever their cases.
+        by_case = empty.parameters["count"] == "cases"
+        within, order = events.within if by_case else (), empty.parameters["order"]
+        self._light = LightLetters(events.fields, within, events.needs, order, by_case)
 
     def candidates(self, first: OrderSurvey) -> list[Array]:
         bounds = first.bounds(self._slice_rows)
         if self._empty.parameters["count"] == "cases":
             bounds = bounds.copy()
             bounds[1:] = np.iinfo(np.int64).min  # No case is cut in two.
-        return [self._empty.heavy_letters(first.letters), bounds]
+        return self._light.extend([self._empty.heavy_letters(first.letters), bounds], first)
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        letters, bounds = candidates
+        yield from self._light.deal(candidates, rows)
+        letters, bounds = candidates[:2]
         size, weights = len(letters), rows.weights(self.events.needs)
         codes = find(letters, rows.key(self.events.fields).hashes)
         events = Events(
@@ -151,6 +157,10 @@ class InSteps(Shuffle):
                 yield number, [size, *own.between(start, start + _SHUFFLED_EVENTS)]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        if part < 0:
+            slices = WordSlices()
+            slices.light_bounds = self._light.reduce(pieces)
+            return slices
         stream = iter(pieces)
         first = next(stream)
         chunks = (Events(*piece[1:]) for piece in itertools.chain([first], stream))

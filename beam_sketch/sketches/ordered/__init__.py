@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.ordered._funnel import cases_of_each as cases_of_each
     from beam_sketch.sketches.ordered._funnel import cases_reaching as cases_reaching
     from beam_sketch.sketches.ordered._heavy_patterns import HeavyPatterns as HeavyPatterns
+    from beam_sketch.sketches.ordered._light_letters import CaseLetters as CaseLetters
     from beam_sketch.sketches.ordered._order_sketch import EventMap as EventMap
     from beam_sketch.sketches.ordered._order_sketch import OrderSketch as OrderSketch
     from beam_sketch.sketches.ordered._order_survey import OrderSurvey as OrderSurvey
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.ordered._word_counts import WordCounts as WordCounts
     from beam_sketch.sketches.ordered._word_counts import WordSlices as WordSlices
     from beam_sketch.sketches.ordered._word_queries import Thresholds as Thresholds
+    from beam_sketch.sketches.ordered._word_queries import level_norms as level_norms
+    from beam_sketch.sketches.ordered._word_queries import most_letters as most_letters
     from beam_sketch.sketches.ordered._word_queries import shares_of as shares_of
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

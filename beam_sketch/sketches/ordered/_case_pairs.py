@@ -157,6 +157,9 @@ class CasePairs(PairSketch, kind="case_pairs"):
         lower, upper = np.minimum(ends[:, places.reshape(counts.shape)], most)
         return np.stack([np.clip(np.round(counts / chance), lower, upper), lower, upper])
 
+    def _bound_light_words(self, length: int, shorter: float) -> float:
+        return self._heaviest_left_out()
+
     def _doubts(self) -> list[str]:
         if self._last == ALL or len(self._keys[0]) >= self._size // 2:
             return []

@@ -34,7 +34,7 @@ from beam_sketch.sketches.ordered._series import (
 )
 from beam_sketch.sketches.ordered._word_counts import WordCounts
 from beam_sketch.sketches.ordered._word_kernels import adjacent_words, cases_with_words
-from beam_sketch.sketches.ordered._word_queries import MOST_WORDS, left_out_warning, too_low_warning
+from beam_sketch.sketches.ordered._word_queries import MOST_WORDS
 
 
 class Streams(NamedTuple):
@@ -114,10 +114,17 @@ def _heaviest_words(
 
 
 def patterns_of_each(
-    empty: OrderedPatterns | WordCounts, streams: Streams, selection: Selection, norms: bool
+    empty: OrderedPatterns | WordCounts,
+    streams: Streams,
+    selection: Selection,
+    norms: bool,
+    most: int,
 ) -> GroupListing:
-    """What the two-pass method lists for each stream. Norms are not for a selection with shares."""
-    order, most, how = empty._order, empty._most, _counting(empty)
+    """What the two-pass method lists for each stream, with the `most` heaviest letters.
+
+    A stream is left to its sketch if the others matter. Norms are not for a selection with shares.
+    """
+    order, how = empty._order, _counting(empty)
     weights = (UNIT if streams.weights is None else streams.weights).astype(np.float64)
     letters = Distinct.of(streams.starts, streams.letters.hashes)
     hashes, totals = streams.letters.hashes[letters.firsts], letters.sums(np.abs(weights))
@@ -133,7 +140,8 @@ def patterns_of_each(
     # Counts that a float cannot hold exactly have bounds of their own.
     ways = 1 if weights.min(initial=0) < 0 else math.factorial(order)
     too_heavy = ~(sums < (2.0**53 * ways) ** (1 / order)) | (sums >= 2.0**53)
-    sizes = np.where(too_heavy, 0, np.diff(heavy_starts))
+    unanswered = too_heavy | (left_out > limits[:, 0])
+    sizes = np.where(unanswered, 0, np.diff(heavy_starts))
     starts, events = _events(streams, weights, numbers[letters.codes], sizes, how)
 
     k = min(selection.k or MOST_WORDS, int(sizes.max()) ** order)
@@ -157,14 +165,8 @@ def patterns_of_each(
         own = limits[owners]
         passed = ((own < lightest) & (own ** lengths[:, None] < counts[:, None])).sum(axis=1)
         columns["threshold"] = np.array(selection.shares)[passed - 1]
-        shares = left_out / np.where(sums, sums, 1)
-        warned = np.flatnonzero(selection.shares[0] < shares).tolist()
-        warnings = [(n, too_low_warning(most, selection.shares[0], shares[n])) for n in warned]
-    else:
-        warned = np.flatnonzero(left_out).tolist()
-        warnings = [(stream, left_out_warning(most, left_out[stream])) for stream in warned]
-    listing = GroupListing(owners, columns | ({"level_norm": levels} if norms else {}), warnings)
-    return listing.without(too_heavy)
+    listing = GroupListing(owners, columns | ({"level_norm": levels} if norms else {}))
+    return listing.without(unanswered)
 
 
 def features_of_each(space: FeatureSpace, streams: Streams) -> GroupListing:

@@ -12,6 +12,7 @@ from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Summary, stored_like
 from beam_sketch.core.stored._format import require
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
+from beam_sketch.sketches.ordered._light_letters import restore_bounds, store_bounds
 from beam_sketch.sketches.ordered._order_sketch import (
     MAX_ORDER,
     EventMap,
@@ -182,6 +183,22 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
             upper = np.clip(upper + error * self._signed, estimate, ceiling)
         return np.stack([estimate, lower, upper])
 
+    def _bound_light_words(self, length: int, shorter: float) -> float:
+        # Signed weights may cancel in the shorter word, and not in this one.
+        shorter = self._heaviest_letter() ** (length - 1) if self._signed else shorter
+        return super()._bound_light_words(length, shorter)
+
+    def _remedy(self) -> str:
+        is_hashed = not self._moments.is_exact
+        return (
+            "use method two-pass, or raise letters and buckets" if is_hashed else super()._remedy()
+        )
+
+    def _has_whole_norms(self) -> bool:
+        if self._method == "sketch":
+            return self._moments.is_exact or not self._signed
+        return super()._has_whole_norms()
+
     def _merge(self, other: Self) -> None:
         if not other._letters.total:
             return
@@ -220,12 +237,14 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         vars(self).update(vars(merged))
 
     def _state(self) -> dict[str, Any]:
-        return {"letters": self._letters, "moments": self._moments, "span": self._span}
+        state = {"letters": self._letters, "moments": self._moments, "span": self._span}
+        return state | store_bounds(self._light_bounds)
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._letters = stored_like(state["letters"], self._letters)
         self._moments = stored_like(state["moments"], self._moments)
         self._span = stored_span(state["span"])
+        self._light_bounds = restore_bounds(state, self._order)
 
 
 class PatternCounter:
@@ -241,8 +260,9 @@ class PatternCounter:
         return np.asarray(letters._hashes[self._empty._heavy_letters(letters)])
 
     def filled(
-        self, letters: FrequentItems, moments: OrderSketch, span: Span
+        self, letters: FrequentItems, moments: OrderSketch, span: Span, light_bounds: Array
     ) -> OrderedPatterns | None:
         """The result of both passes, or None if they cannot have seen the same events."""
         patterns = self._empty._filled(letters, moments, span)
+        patterns._light_bounds = light_bounds
         return patterns if patterns._is_consistent() else None

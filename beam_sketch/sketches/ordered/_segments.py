@@ -7,10 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._sketch import Summary
 from beam_sketch.core._weights import magnitude
 from beam_sketch.core.stored._format import require, stored_number
 from beam_sketch.sketches.ordered._events import Events, in_order
+from beam_sketch.sketches.ordered._light_letters import add_bounds, restore_bounds, store_bounds
 from beam_sketch.sketches.ordered._order_sketch import OrderSketch
 from beam_sketch.sketches.ordered._series import NEW_GROUP
 
@@ -23,6 +25,8 @@ class Segments(Summary, kind="segments"):
 
     def __init__(self) -> None:
         self._segments: dict[int, list[_Piece]] = {}
+        # By length, the most that a word with a light letter counts in some cases, if known.
+        self.light_bounds: Array = np.empty(0)
 
     @classmethod
     def of(cls, position: int, chunks: Iterable[Events], empty: OrderSketch, grouped: bool) -> Self:
@@ -62,6 +66,7 @@ class Segments(Summary, kind="segments"):
                     pieces[1:3] = [(None, pieces[1][1]._add_group(pieces[2][1]))]
         joined = type(self)()
         joined._segments = {position: pieces} if pieces else {}
+        joined.light_bounds = self.light_bounds
         return joined
 
     def summed(self, empty: OrderSketch) -> OrderSketch:
@@ -76,11 +81,13 @@ class Segments(Summary, kind="segments"):
             raise MergeError(f"the segment at position {min(twice)} arrived twice")
         # The sketches are shared: nothing changes one that a segment holds.
         self._segments.update(other._segments)
+        self.light_bounds = add_bounds(self.light_bounds, other.light_bounds)
 
     def _state(self) -> dict[str, Any]:
-        return {"segments": sorted(self._segments.items())}
+        return {"segments": sorted(self._segments.items())} | store_bounds(self.light_bounds)
 
     def _restore(self, state: dict[str, Any]) -> None:
+        self.light_bounds = restore_bounds(state)
         for position, pieces in state["segments"]:
             require(
                 all(isinstance(piece[1], OrderSketch) for piece in pieces), "a segment is amiss"

@@ -13,6 +13,7 @@ from beam_sketch.core._sketch import Summary, stored_like
 from beam_sketch.core.stored._format import require, stored_array, stored_number
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._events import Events, in_order
+from beam_sketch.sketches.ordered._light_letters import add_bounds, restore_bounds, store_bounds
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns
 from beam_sketch.sketches.ordered._series import NEW_GROUP, TIED
 from beam_sketch.sketches.ordered._word_kernels import (
@@ -33,6 +34,10 @@ class WordSlices(Summary, kind="word_slices"):
     def __init__(self) -> None:
         self.counts: Array = np.empty(0)
         self.ends: dict[int, _Steps] = {}
+        # As those of `Segments`.
+        self.light_bounds: Array = np.empty(0)
+        # For adjacent occurrences, the largest weight of one letter in one step; or 0.
+        self.heaviest_step = 0.0
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -48,12 +53,18 @@ class WordSlices(Summary, kind="word_slices"):
         if other.counts.size:
             self.counts = other.counts + (self.counts if self.counts.size else 0)
         self.ends.update(other.ends)
+        self.light_bounds = add_bounds(self.light_bounds, other.light_bounds)
+        self.heaviest_step = max(self.heaviest_step, other.heaviest_step)
 
     def _state(self) -> dict[str, Any]:
-        return {"counts": self.counts, "ends": sorted(self.ends.items())}
+        state: dict[str, Any] = {"counts": self.counts, "ends": sorted(self.ends.items())}
+        state |= {"step": self.heaviest_step} if self.heaviest_step else {}
+        return state | store_bounds(self.light_bounds)
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.counts = stored_array(state["counts"], np.float64, None)
+        self.light_bounds = restore_bounds(state)
+        self.heaviest_step = stored_number(state.get("step", 0.0))
         for position, arrays in state["ends"]:
             kinds = zip(arrays, (np.int32, np.float64, np.uint8, np.int64), strict=True)
             size = len(arrays[0])
@@ -112,6 +123,7 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
             # The ends are counted again once they are joined to their neighbours.
             found.counts -= self._count(size, *ends[:3])
             found.ends = {position: ends}
+            found.heaviest_step = float(weights.max(initial=0))
         return found
 
     def filled(self, letters: FrequentItems, slices: WordSlices | None) -> Self | None:
@@ -124,6 +136,13 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
             marks[1:][groups[1:] != groups[:-1]] = NEW_GROUP
             counts = counts + self._count(size, codes, weights, marks)
         result._letters, result._counts = letters, counts
+        if slices is not None and (light := result._heaviest_left_out()):
+            result._light_bounds = slices.light_bounds
+            if slices.heaviest_step:
+                # Each event of a light letter has one step beside it for each other letter.
+                result._light_bounds = light * slices.heaviest_step ** np.arange(
+                    self._order, dtype=float
+                )
         lower, upper = letters._bounds(self.heavy_letters(letters))
         slack = 0 if isinstance(letters.total, int) and letters.total < 2**53 else ROUNDING * upper
         least = np.minimum(lower, 1) if self._by_case else lower - slack
@@ -161,6 +180,10 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
         answers[2, ~counted] = weights.min(axis=1) if self._by_case else weights.prod(axis=1)
         return answers
 
+    def _bound_light_words(self, length: int, shorter: float) -> float:
+        light = self._heaviest_left_out()
+        return light if self._by_case else light * self._heaviest_letter() ** (length - 1)
+
     def _merge(self, other: Self) -> None:
         if self._letters.total and other._letters.total:
             raise MergeError(
@@ -171,10 +194,11 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
             vars(self).update(vars(other.copy()))
 
     def _state(self) -> dict[str, Any]:
-        return {"letters": self._letters, "counts": self._counts}
+        return {"letters": self._letters, "counts": self._counts} | store_bounds(self._light_bounds)
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._letters = stored_like(state["letters"], self._letters)
+        self._light_bounds = restore_bounds(state, self._order)
         cells = int(level_starts(len(self._counted(self._letters)), self._order)[-1])
         self._counts = stored_array(state["counts"], np.float64, cells)
         require(not np.isnan(self._counts).any(), "a count is not a number")

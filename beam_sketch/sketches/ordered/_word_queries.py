@@ -1,6 +1,7 @@
 """The queries of every sketch that lists words among its heaviest letters."""
 
 import abc
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,9 +11,9 @@ import pyarrow as pa
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import to_arrow
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._listing import Listing, Selection, Unsure, doubt_ranking, is_sure, least_size
 from beam_sketch.core._parameters import share, whole
-from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._sketch import Sketch, brief
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._order_sketch import Words, hash_words_by_length
 
@@ -42,15 +43,13 @@ def word_table(listing: Listing) -> pa.Table:
     return pa.table([to_arrow(list(words)), *arrays], list(listing.columns))
 
 
-def left_out_warning(letters: int, weight: float) -> str:
-    return (
-        f"words are listed among the {letters} heaviest letters, and "
-        f"each other letter counts up to {weight:,.0f}; raise letters to take in more"
-    )
+def most_letters(order: int) -> int:
+    """Return how many letters the words of this order can be counted for."""
+    return min(int(MOST_WORDS ** (1 / order) + 1e-9), 2**16)
 
 
 def too_low_warning(letters: int, threshold: float, least: float) -> str:
-    return (
+    return Unsure(
         f"threshold {threshold:g} may take in more than the {letters} letters kept, so "
         f"words may be missed; raise letters, or the threshold above {least:.3g}"
     )
@@ -61,14 +60,19 @@ class WordQueries(Sketch):
     _letters: FrequentItems
     # How many letters the listed words are made of.
     _most: int
+    # By length, the most that a word with another letter can count, if the second pass bounded it.
+    _light_bounds: Array = np.empty(0)
 
     def top(self, k: int = 10) -> pa.Table:
         """The most frequent words, as a table of word, estimate, lower and upper.
 
+        They are made of the `letters` most frequent letters. Unlike `patterns`, it also lists those
+        that a word with a lighter letter may outrank.
+
         Args:
           k: How many words of each length to list.
         """
-        return word_table(self._listing(Selection(k=whole("k", k))))
+        return word_table(self._listing(Selection(k=whole("k", k), with_unsure=True)))
 
     def estimate(self, words: Words) -> Array:
         """The estimated count of each word, whether or not `top` lists it.
@@ -115,6 +119,27 @@ class WordQueries(Sketch):
         rest = self._letters._hashes[self._letters._heaviest()[self._most :]]
         return float(self._letters._bounds(rest)[1].max(initial=self._letters.max_error))
 
+    def _heaviest_letter(self) -> float:
+        return float(self._letters._bounds(self._letters._hashes)[1].max(initial=0))
+
+    def _bound_light_words(self, length: int, shorter: float) -> float:
+        """Return the most that a word with a letter that is not listed can count.
+
+        No word with one letter fewer counts more than `shorter`. An occurrence of this one is an
+        occurrence of such a word, and an event of the light letter.
+        """
+        return self._heaviest_left_out() * shorter
+
+    def _remedy(self) -> str:
+        """Say how to make a ranking surer."""
+        if self._most < most_letters(self._order):
+            return f"raise letters (up to {most_letters(self._order):,})"
+        return "lower order, or merge or filter out the rare values with derive or where"
+
+    def _has_whole_norms(self) -> bool:
+        """Whether the sum over a level takes in the words of every letter."""
+        return not self._heaviest_left_out()
+
     def _query(self, words: Words) -> Array:
         count, hashed = hash_words_by_length(words, self._order)
         answers = np.zeros((3, count))
@@ -123,21 +148,34 @@ class WordQueries(Sketch):
         return answers
 
     def _listing(self, selection: Selection) -> Listing:
-        shares, warnings = selection.shares, []
-        if shares:
-            warnings = list(self._too_low(shares))
-        elif weight := self._heaviest_left_out():
-            warnings = [left_out_warning(self._most, weight)]
+        shares, rows = selection.shares, list[_Row]()
+        warnings = list(self._too_low(shares)) if shares else []
+        largest = 1.0
+        for length, (words, most) in enumerate(self._levels(selection.k, shares), 1):
+            if shares or selection.with_unsure or not self._heaviest_left_out():
+                rows += words
+                continue
+            dropped = self._bound_light_words(length, largest)
+            dropped = float(self._light_bounds[length - 1 : length].min(initial=dropped))
+            sizes = least_size(*np.array([word[2:4] for word in words]).reshape(-1, 2).T)
+            sure, largest = is_sure(sizes, dropped), max(most, dropped)
+            rows += itertools.compress(words, sure)
+            claim = (
+                f"words are counted among the {self._most:,} most frequent letters, and one of "
+                f"length {length} with another letter may count up to {brief(dropped)}"
+            )
+            warnings += doubt_ranking(sizes[sure], selection.k, dropped, claim, self._remedy())
         names = ["word", "estimate", "lower", "upper", *["threshold"] * bool(shares)]
-        return Listing.of_rows(
-            names, list(self._words(selection.k, shares)), warnings + self._doubts()
-        )
+        return Listing.of_rows(names, rows, warnings + self._doubts())
 
     def _held_keys(self) -> Sequence[Any]:
         return self._letters._held_keys()
 
-    def _words(self, k: int | None, shares: Sequence[float] = ()) -> Iterator[_Row]:
-        """Each word with its answers and, if `shares` are given, the largest that it passes."""
+    def _levels(self, k: int | None, shares: Sequence[float]) -> Iterator[tuple[list[_Row], float]]:
+        """For each length, the best words and the highest upper bound of any.
+
+        A word has its answers and, if `shares` are given, the largest that it passes.
+        """
         heavy = np.sort(self._heavy_letters(self._letters))
         hashes, names = self._letters._hashes[heavy], self._letters._items[heavy]
         letter_weights = self._letters._bounds(hashes)[1]
@@ -153,5 +191,12 @@ class WordQueries(Sketch):
                 )
                 answers = np.vstack([answers, np.array(shares)[passed - 1]])
                 present = np.flatnonzero(passed)
-            for index in present[np.argsort(-np.abs(answers[0, present]), kind="stable")[:k]]:
-                yield tuple(names[words[index]]), *answers[:, index].tolist()
+            best = present[np.argsort(-np.abs(answers[0, present]), kind="stable")[:k]]
+            rows = [(tuple(names[words[index]]), *answers[:, index].tolist()) for index in best]
+            yield rows, float(answers[2].max(initial=0))
+
+
+def level_norms(sketch: Any) -> list[float] | None:
+    """Return the total count of the words of each length from 0, unless some were not counted."""
+    lengths = range(sketch.parameters["order"] + 1)
+    return list(map(sketch.level_norm, lengths)) if sketch._has_whole_norms() else None
