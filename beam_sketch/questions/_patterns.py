@@ -19,6 +19,8 @@ from beam_sketch.plan.results._views import BOUNDED, PairGrid, View
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Tree, require_same_rows
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._words import form_of_patterns
 from beam_sketch.questions.shared._light_letters import LightLetters
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, InSteps, OrderedQuestion
 from beam_sketch.questions.shared._ranking import counts_of
@@ -287,6 +289,9 @@ class OrderedMoments(OrderedQuestion):
         column = [norms and norms[len(word)] for word in found.columns["word"]]
         return Listing({**found.columns, "level_norm": column}, warnings)
 
+    def saved_form(self) -> SavedForm | None:
+        return form_of_patterns(self.empty, self._patterns, self.events, self.selection)
+
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         streams, sizes = self.events.streams(rows, starts), self._patterns.parameters
         # All of a group's events are here, so it need not be read again for more letters.
@@ -305,14 +310,14 @@ class OrderedMoments(OrderedQuestion):
                 return None
         needed = min(8 * _COUNTS_HELD * letters**order + self.empty.max_bytes, max_bytes)
         roomier = changed(self)
-        OrderedMoments._count_letters(roomier, letters)
+        roomier.count_letters(letters)
         return MoreRoom(roomier, needed)
 
     def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
         """Two-pass counts that left letters out merge with nothing, so the better ones are kept."""
         return roomier if self._method == "two-pass" else None
 
-    def _count_letters(self, letters: int) -> None:
+    def count_letters(self, letters: int) -> None:
         """Change this copy to count the words of so many letters, without hashing them."""
         self._method = "two-pass" if self._method == "sketch" else self._method
         patterns = _with_letters(self._patterns, letters)

@@ -1,10 +1,8 @@
 """What is frequent."""
 
 import math
-from collections.abc import Mapping
 from typing import Self
 
-import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
@@ -24,6 +22,9 @@ from beam_sketch.plan.results._views import BOUNDED
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._pairs import DistinctPairs
+from beam_sketch.questions.forms._toolbox import form_of_sketch
 from beam_sketch.questions.shared._foreign import exported
 from beam_sketch.questions.shared._ranking import (
     COUNTED_ITEMS,
@@ -189,8 +190,10 @@ class HeavyHitters(ManyGroups):
         pairs = Distinct.of(starts, self._pairs(rows).hashes)
         return rows.take(pairs.firsts), pairs.starts
 
-    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        return dict.fromkeys(self._values, np.zeros(len(rows), bool))
+    def saved_form(self) -> SavedForm | None:
+        if self._values:
+            return DistinctPairs(self.empty, self._fields, self._values, self.selection)
+        return form_of_sketch(self.empty, self.needs)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         if not self._values:

@@ -104,9 +104,10 @@ def test_a_letter_that_is_left_out_still_parts_its_neighbours():
     table = log(0)
     result = bs.patterns(table, field="event", time="t", within="user", adjacent=True, letters=2)
     truth = cases.adjacent([(*row, 1) for row in events(table, "user", "t", "event")], 2)
-    assert words(result) == {word: n for word, n in truth.items() if set(word) <= {"a", "b"}}
-    assert "2 heaviest letters" in result.warnings[0]
     (saved,) = result.sketches
+    counted = {tuple(row["word"]): row["estimate"] for row in saved.sketch.top().to_pylist()}
+    assert counted == {word: n for word, n in truth.items() if set(word) <= {"a", "b"}}
+    assert "2 most frequent letters" in result.warnings[0]
     lower, upper = saved.sketch.bounds([["a", "b"], ["a", "d"]])
     assert lower[0] == truth["a", "b"] == upper[0]
     assert lower[1] <= truth["a", "d"] <= upper[1]

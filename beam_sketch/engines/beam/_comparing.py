@@ -1,5 +1,6 @@
 """Bringing the block of each window together with that of the window before."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -18,17 +19,25 @@ from beam_sketch.plan._comparing import (
     compared_in,
     is_observed,
 )
+from beam_sketch.plan._coverage import Coverage, describe_partial, merge_stored_coverage
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan.rows._windows import EventWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 
+_LOG = logging.getLogger("beam_sketch")
 _BEFORE, _AFTER, _UNSEEN = 0, 1, 2
 _Side = tuple[str, tuple[int, Block]]
 _END_OF_TIME = windowing.GlobalWindow().max_timestamp() - 1
 
 
-def with_window_before(blocks: Any, question: WindowComparison, marks: Any, keys: list[str]) -> Any:
-    """A stream gives `marks`, which lie in the windows that have rows, and all its `keys`."""
+def with_window_before(
+    blocks: Any, question: WindowComparison, marks: Any, keys: list[str], coverage: Any = None
+) -> Any:
+    """Compare each window that the data covers with the one before.
+
+    `coverage` holds the stored `Coverage` of each batch of rows. A stream also gives `marks`, which
+    lie in the windows that have rows, and all its `keys`.
+    """
 
     def compare(key: str, sides: Iterable[tuple[int, Block]]) -> tuple[str, Block]:
         found = dict(sides)
@@ -36,7 +45,10 @@ def with_window_before(blocks: Any, question: WindowComparison, marks: Any, keys
 
     windows = Windows(blocks.windowing, assigned=False).regular
     assert windows is not None
-    span = gate = None
+    if coverage is None:
+        coverage = blocks | "No coverage" >> beam.FlatMap(lambda _: []).with_output_types(bytes)
+    coverage |= "Coverage of all time" >> beam.WindowInto(windowing.GlobalWindows())
+    span = gate = partial = covered = None
     if marks is None:
         starts = (
             blocks
@@ -45,17 +57,26 @@ def with_window_before(blocks: Any, question: WindowComparison, marks: Any, keys
             | "Span" >> beam.CombineGlobally(_span).without_defaults()
         )
         span, gate = beam.pvalue.AsList(starts), until_complete(starts)
-    both = beam.FlatMap(_both_sides, windows, span, gate).with_output_types(_Side)
+        partial_starts = (
+            coverage
+            | "Coverage" >> beam.CombineGlobally(_MergeCoverage()).without_defaults()
+            | "Partial" >> beam.FlatMap(_partial_starts, windows).with_output_types(int)
+        )
+        partial = beam.pvalue.AsList(partial_starts)
+        covered = until_complete(partial_starts, "Coverage complete")
+    both = beam.FlatMap(_both_sides, windows, span, partial, gate, covered).with_output_types(_Side)
     changes = (
         blocks
         | "Both sides" >> both
         | "Pair" >> beam.GroupByKey()
         | "Compare" >> beam.MapTuple(compare).with_output_types(tuple[str, Block])
     )
-    return changes if marks is None else _observed(changes, marks, windows, keys)
+    return changes if marks is None else _observed(changes, marks, coverage, windows, keys)
 
 
-def _observed(changes: Any, marks: Any, windows: EventWindows, keys: list[str]) -> Any:
+def _observed(
+    changes: Any, marks: Any, coverage: Any, windows: EventWindows, keys: list[str]
+) -> Any:
     """In a shuffle of its own, as the direct runner's timers hold no watermark back for "Pair"."""
 
     def unless_unseen(key: str, held: Iterable[tuple[int, Block]]) -> list[tuple[str, Block]]:
@@ -70,9 +91,16 @@ def _observed(changes: Any, marks: Any, windows: EventWindows, keys: list[str]) 
         | "Their windows" >> window_into(changes.windowing)
         | "Unseen" >> beam.FlatMap(_unseen, keys).with_output_types(_Side)
     )
+    partial = (
+        coverage
+        | "One key" >> beam.Map(lambda data: (0, data)).with_output_types(tuple[int, bytes])
+        | "Partial" >> beam.ParDo(_PartialWindows(windows)).with_output_types(int)
+        | "Partial windows" >> window_into(changes.windowing)
+        | "Uncovered" >> beam.FlatMap(_unseen, keys).with_output_types(_Side)
+    )
     answers = beam.MapTuple(lambda key, block: (key, (_AFTER, block))).with_output_types(_Side)
     return (
-        (changes | "Answers" >> answers, unseen)
+        (changes | "Answers" >> answers, unseen, partial)
         | "With ends" >> beam.Flatten()
         | "Meet" >> beam.GroupByKey()
         | "Observed" >> beam.FlatMapTuple(unless_unseen).with_output_types(tuple[str, Block])
@@ -133,10 +161,99 @@ class _Ends(beam.DoFn):
         return self._stamped(after_the_rows(self._windows, span.read()[1]))
 
     def _last_instant(self, start: int) -> Any:
-        return Timestamp(micros=self._windows.starting_at(start)[1] - 1000)
+        return _last_instant(self._windows, start)
 
     def _stamped(self, starts: Iterable[int]) -> Iterator[Any]:
         return (windowing.TimestampedValue(own, self._last_instant(own)) for own in starts)
+
+
+class _MergeCoverage(beam.CombineFn):
+    """Its accumulator is stored coverage too, which a state can hold."""
+
+    def create_accumulator(self) -> bytes:
+        return b""
+
+    def add_input(self, accumulator: bytes, coverage: bytes) -> bytes:
+        return merge_stored_coverage([accumulator, coverage])
+
+    def merge_accumulators(self, accumulators: Iterable[bytes]) -> bytes:
+        return merge_stored_coverage(accumulators)
+
+    def extract_output(self, accumulator: bytes) -> bytes:
+        return accumulator
+
+
+class _PartialWindows(beam.DoFn):
+    """From a stream's coverage to the starts of the windows whose comparison it covers in part.
+
+    The timer `closing` steps through the windows that have rows, and so keeps each open until it
+    has been judged. As in `_Ends`, in a drain it fires in one bundle with `ending`.
+    """
+
+    COVERAGE = userstate.CombiningValueStateSpec(
+        "coverage", beam.coders.BytesCoder(), _MergeCoverage()
+    )
+    NEXT = userstate.ReadModifyWriteStateSpec("next", beam.coders.VarIntCoder())
+    CLOSING = userstate.TimerSpec("closing", userstate.TimeDomain.WATERMARK)
+    ENDING = userstate.TimerSpec("ending", userstate.TimeDomain.WATERMARK)
+
+    def __init__(self, windows: EventWindows) -> None:
+        self._windows = windows
+
+    def process(
+        self,
+        element: tuple[int, bytes],
+        coverage: Any = beam.DoFn.StateParam(COVERAGE),
+        next_start: Any = beam.DoFn.StateParam(NEXT),
+        closing: Any = beam.DoFn.TimerParam(CLOSING),
+        ending: Any = beam.DoFn.TimerParam(ENDING),
+    ) -> None:
+        coverage.add(element[1])
+        start, _ = Coverage.from_bytes(element[1]).last_windows(self._windows)[0]
+        if (waiting := next_start.read()) is None or start < waiting:
+            next_start.write(start)
+            closing.set(_last_instant(self._windows, start))
+            ending.set(_END_OF_TIME)
+
+    @userstate.on_timer(CLOSING)  # type: ignore[untyped-decorator]
+    def close(
+        self,
+        coverage: Any = beam.DoFn.StateParam(COVERAGE),
+        next_start: Any = beam.DoFn.StateParam(NEXT),
+        closing: Any = beam.DoFn.TimerParam(CLOSING),
+    ) -> Iterator[Any]:
+        windows, start = self._windows, next_start.read()
+        so_far = Coverage.from_bytes(coverage.read())
+        if so_far.begins_late(windows, start):
+            yield self._flag(start)
+        following, _ = windows.after(windows.starting_at(start))
+        if following <= so_far.times[-1]:
+            next_start.write(following)
+            closing.set(_last_instant(windows, following))
+        else:
+            next_start.clear()
+
+    @userstate.on_timer(ENDING)  # type: ignore[untyped-decorator]
+    def end(self, coverage: Any = beam.DoFn.StateParam(COVERAGE)) -> Iterator[Any]:
+        whole = Coverage.from_bytes(coverage.read())
+        for start, _ in whole.last_windows(self._windows):
+            if whole.ends_early(self._windows, start):
+                yield self._flag(start)
+
+    def _flag(self, start: int) -> Any:
+        _LOG.warning("%s", describe_partial(start))
+        return windowing.TimestampedValue(start, _last_instant(self._windows, start))
+
+
+def _last_instant(windows: EventWindows, start: int) -> Any:
+    return Timestamp(micros=windows.starting_at(start)[1] - 1000)
+
+
+def _partial_starts(data: bytes, windows: EventWindows) -> list[int]:
+    starts = Coverage.from_bytes(data).partial_starts(windows)
+    for start in {*starts[:1], *starts[-1:]}:
+        _LOG.warning("%s", describe_partial(start))
+    return starts
 
 
 def _seen(mark: int, window: Any = beam.DoFn.WindowParam) -> Any:
@@ -163,13 +280,15 @@ def _both_sides(
     element: tuple[str, Block],
     windows: EventWindows,
     span: Any,
+    partial: list[int] | None,
     gate: Any,
+    covered: Any,
     window: Any = beam.DoFn.WindowParam,
 ) -> Iterator[Any]:
     """A block is the `after` of its own window and the `before` of the next."""
     key, block = element
     answers = compared_in(windows, (window.start.micros, window.end.micros))
     for side, (start, end) in zip((_AFTER, _BEFORE), answers, strict=True):
-        if not span or is_observed(windows, start, *span[0]):
+        if not span or (is_observed(windows, start, *span[0]) and start not in (partial or ())):
             target = windowing.IntervalWindow(Timestamp(micros=start), Timestamp(micros=end))
             yield WindowedValue((key, (side, block)), target.max_timestamp(), [target])

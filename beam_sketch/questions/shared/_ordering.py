@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -187,10 +187,6 @@ class OrderedQuestion(ManyGroups):
     @property
     def max_bytes(self) -> int:
         return self.empty.max_bytes + (self._in_order.max_bytes if self.later_passes else 0)
-
-    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        cases = (name for name in self.events.within if name not in self.events.fields)
-        return dict.fromkeys(cases, np.zeros(len(rows), bool))
 
     def sketch(self, rows: Rows) -> Sketch:
         assert isinstance(self.empty, OrderSurvey)

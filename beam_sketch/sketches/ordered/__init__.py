@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.ordered._funnel import cases_reaching as cases_reaching
     from beam_sketch.sketches.ordered._heavy_patterns import HeavyPatterns as HeavyPatterns
     from beam_sketch.sketches.ordered._light_letters import CaseLetters as CaseLetters
+    from beam_sketch.sketches.ordered._of_each import GroupWords as GroupWords
+    from beam_sketch.sketches.ordered._of_each import words_among as words_among
     from beam_sketch.sketches.ordered._order_sketch import EventMap as EventMap
     from beam_sketch.sketches.ordered._order_sketch import OrderSketch as OrderSketch
     from beam_sketch.sketches.ordered._order_survey import OrderSurvey as OrderSurvey

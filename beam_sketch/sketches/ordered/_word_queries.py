@@ -150,9 +150,10 @@ class WordQueries(Sketch):
     def _listing(self, selection: Selection) -> Listing:
         shares, rows = selection.shares, list[_Row]()
         warnings = list(self._too_low(shares)) if shares else []
+        is_ranking = not (shares or selection.with_unsure or selection.k is None)
         largest = 1.0
         for length, (words, most) in enumerate(self._levels(selection.k, shares), 1):
-            if shares or selection.with_unsure or not self._heaviest_left_out():
+            if not is_ranking or not self._heaviest_left_out():
                 rows += words
                 continue
             dropped = self._bound_light_words(length, largest)
