@@ -38,9 +38,10 @@ class FuzzyHeavyHitters(Question):
     share, or the mean of their vectors. Each result has a `representative`, which is a real row
     near the centre, and the cluster's size as `estimate`, `lower` and `upper`.
 
-    In one pass the bounds are on the rows that joined a cluster while its centre moved. Where
-    clusters touch or are loose, more or fewer rows may be similar to the final centre. With
-    `exact`, all three numbers are the exact count of those.
+    The bounds hold the number of rows that are similar to the centre, with probability 99%. They
+    are exact up to 4 * capacity distinct rows, and beyond that come from a sample of so many. With
+    `exact`, all three numbers are the exact count. A row may count for two centres, but a centre
+    that mostly matches the rows of a larger one is dropped.
 
     Args:
       field: A column of texts or of lists of numbers, or several columns of numbers.
@@ -56,8 +57,7 @@ class FuzzyHeavyHitters(Question):
       capacity: How many clusters to count. The default is the largest of 1,024, 8 * k and 4 /
         threshold.
       exact: Count again in a second pass, comparing every row with the 2 * k + 32 largest centres,
-        or with all that may reach half of threshold. A row may count for two centres, but a centre
-        that mostly matches the rows of a larger one is dropped.
+        or with all that may reach half of threshold.
       seed: Picks the hash functions.
 
     Example:
@@ -80,8 +80,7 @@ class FuzzyHeavyHitters(Question):
             title="What is repeated, nearly",
             lead=(
                 "One member stands for each cluster. "
-                "The bounds are on the rows that joined it. Only a run with exact counts all "
-                "the rows that are similar to its centre."
+                "The bounds are on the number of rows that are similar to its centre."
             ),
             picture=Bars(
                 ("representative",), "estimate", "count", "The heaviest clusters", bounded=True
@@ -171,9 +170,7 @@ def _spaced(sketch: FuzzyItems) -> bool:
 
 class _Members(Recount):
     def __init__(self, needs: Needs, cutoff: Cutoff) -> None:
-        # More than are asked for, as the second pass may reorder them or find some to be fringes.
-        self._needs, self._k = needs, None if cutoff.k is None else 2 * cutoff.k + 32
-        self._threshold = None if cutoff.threshold is None else cutoff.threshold / 2
+        self._needs, self._k, self._threshold = needs, cutoff.k, cutoff.threshold
 
     def candidates(self, first: FuzzyItems) -> list[Array] | None:
         shortlist = shortlist_of(first, self._k, self._threshold)

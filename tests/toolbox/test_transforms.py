@@ -158,7 +158,7 @@ def test_spikes_between_windows_with_a_gap(every):
     rows = apply(spikes, batches(columns, 70))
     wanted = Counter()
     for site, key, time in events:
-        for start in range(every, 50, every):
+        for start in range(10, 41, every):
             wanted[site, key, start] += int(start <= time < start + 10)
             wanted[site, key, start] -= int(start - 10 <= time < start)
     found = {(r["site"], r["item"], int(r["window_start"][17:19])): r["change"] for r in rows}

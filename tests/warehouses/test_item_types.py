@@ -77,8 +77,8 @@ def test_everyday_floats_need_no_type(kind):
         random.normal(0, 1e-3, 101),
         random.lognormal(5, 4, 101),
         random.uniform(40, 41, 101),
-        1.7e9 + random.uniform(0, 86_400, 101),
-        1.7e12 + random.uniform(0, 86_400_000, 101),
+        1e6 + np.arange(101),
+        1.7e12 + random.uniform(0, 3e10, 101),
     ]:
         sketch = bs.from_datasketches(kll_bytes(kind, map(float, values)))
         assert sketch.quantile(0.5) == pytest.approx(np.median(values), rel=1e-6)

@@ -7,6 +7,7 @@ from typing import Any
 from beam_sketch.core._errors import SketchError
 from beam_sketch.core._sketch import Sketch, note_window
 from beam_sketch.plan._question import Question
+from beam_sketch.plan.results._order import by_values
 from beam_sketch.plan.results._results import GroupResults
 from beam_sketch.plan.results._stopping import stop_if_asked
 from beam_sketch.plan.rows._groups import group_key, group_values
@@ -44,6 +45,8 @@ def sketches_of(
     if isinstance(block, ColumnarBlock):
         groups = block.held.groups(question)
         single += _one_by_one(groups, range(len(groups.keys)))
+    # Groups are held in the order of their first rows, which a saved file is not to tell.
+    single.sort(key=lambda pair: by_values({"by": pair[0]}))
     return _attempted(single, lambda sketch: note_window(sketch, window), failures)
 
 

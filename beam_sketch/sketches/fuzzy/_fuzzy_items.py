@@ -1,6 +1,6 @@
 """The heaviest clusters of similar texts or vectors."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -8,21 +8,42 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError, MergeError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection, unsure_ranking
+from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import check_fits, share, whole
 from beam_sketch.core._public import public
-from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._sketch import Sketch, brief
 from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
 from beam_sketch.core.stored._format import require, stored_array, stored_number
 from beam_sketch.sketches.fuzzy._counters import Counters
 from beam_sketch.sketches.fuzzy._masking import maskable_share
 from beam_sketch.sketches.fuzzy._points import Points
+from beam_sketch.sketches.fuzzy._sample import Sample
 from beam_sketch.sketches.fuzzy._space import Metric, Space
 
 # Rows counted between prunes. Coarse bins make long chains, which fewer rows keep short.
 _FINE_ROWS, _COARSE_ROWS = 8192, 2048
 # Two texts that differ in this share of their words are only just similar by default.
 _MANY_MASKABLE = 0.2
+_SAMPLED_PER_COUNTER = 4
+# So many more centres than are asked for are compared with the rows.
+_SPARE = 32
+_WITHOUT_SAMPLE = (
+    "this sketch was stored without a sample of its rows, so its bounds are on the rows that "
+    "joined each cluster, and not on those that are similar to its centre"
+)
+
+
+class Clusters(NamedTuple):
+    """Some clusters, largest first, with the weight of the rows that are similar to each centre."""
+
+    points: Points
+    estimate: Array
+    lower: Array
+    upper: Array
+
+    def take(self, rows: Array) -> "Clusters":
+        counts = self.estimate[rows], self.lower[rows], self.upper[rows]
+        return Clusters(self.points.take(rows), *counts)
 
 
 @public()
@@ -33,11 +54,11 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
     share, or the mean of their vectors. Each cluster is shown by a representative, which is a real
     row near the centre.
 
-    `lower` counts the rows that joined a cluster, each similar to its centre at the time. `upper`
-    adds `max_error`, for rows that were lost while the cluster had no counter. Centres move, so
-    these are not bounds on the rows similar to the final centre. The two agree where clusters are
-    compact and stand apart. Where they touch, `lower` includes some neighbours. A loose cluster may
-    break into pieces, and is then listed twice or counted short.
+    `lower` and `upper` bound the weight of the rows that are similar to the final centre, with
+    probability 99% for each cluster. They come from a random sample of `4 * capacity` distinct
+    rows, and are exact until there are more. A row may count for two centres, but a centre that
+    mostly matches the rows of a larger one is not listed. Which centres are found depends on the
+    order of the rows.
 
     The method is LFCCount, from chapter 5 of Vorsanger, *Streaming Algorithms for High Throughput
     Massive Datasets* (2017). Locality-sensitive hashing picks the clusters to compare a row with:
@@ -52,7 +73,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
     hashes rejoin split clusters after each update and merge, not only at the end.
 
     Args:
-      capacity: How many clusters to count. Each holds two texts, or up to 24 bytes a coordinate.
+      capacity: How many clusters to count. Each holds two texts or vectors, and adds four rows to
+        the sample, which keeps texts as the hashes of their words.
       similarity: The least cosine of a row with a centre; 0.8 by default. Texts are compared as
         sets of words. A low value makes the sketch slow.
       radius: In place of similarity, for vectors: the greatest distance from a centre.
@@ -83,6 +105,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         self._exact = False  # Whether a second pass gave the counts.
         none = np.empty(0, np.int64)
         self._counters = Counters(Points(*[np.empty((0, 1))] * 3), none, none, 0)
+        # None for a sketch that was stored without one, as release 0.1.0 did.
+        self._sample: Sample | None = Sample.empty()
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -98,7 +122,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
 
     @property
     def max_bytes(self) -> int:
-        return 528 * self._capacity  # With 256 bytes each for a representative and a centre.
+        # With 256 bytes each for a representative and a centre, and 20 words in a sampled text.
+        return (528 + 184 * _SAMPLED_PER_COUNTER) * self._capacity
 
     @property
     def total(self) -> Number:
@@ -121,10 +146,6 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         """
         return self._counters.error
 
-    @property
-    def _slack(self) -> Number:
-        return 0 if self._exact else self._counters.error
-
     def update(self, items: Column, weights: Column | None = None) -> Self:
         """Add some texts or vectors, and return this sketch.
 
@@ -145,6 +166,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             counters = counters.plus(added, self._space, self._capacity)
         if points.size:
             counters = counters.refined(self._space, points, amounts).settled(self._space)
+            self._sample = self._sample_with(Sample.of_rows(points, amounts))
         self._counters, self._exact = counters, self._exact and not points.size
         self._total, self._blank = total, self._blank + blank
         return self
@@ -169,6 +191,14 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         kept = ~blank[rows] & (amounts > 0)
         return points.take(rows[kept]), amounts[kept], magnitude(amounts[blank[rows]])
 
+    def _sample_or_gap(self) -> Sample:
+        """Return the sample or, if there is none, one that knows it has missed all the rows."""
+        return Sample.empty(self._total - self._blank) if self._sample is None else self._sample
+
+    def _sample_with(self, other: Sample) -> Sample:
+        size = _SAMPLED_PER_COUNTER * self._capacity
+        return self._sample_or_gap().plus(other, size, self._space.seed)
+
     def _typed(self, total: Number) -> Counters:
         points, lower, unseen, error = self._counters
         kind = counter_type(total)
@@ -184,10 +214,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
           threshold: List only the clusters that may reach this share of the total.
           centres: Add the column centre.
         """
-        points, lower, _, _ = self._heaviest(k, threshold)
-        found = {"estimate": lower, "lower": lower, "upper": lower + self._slack}
-        extra = {"centre": _shown(points.centres)} if centres else {}
-        return pa.table({"representative": _shown(points.given), **found, **extra})
+        return _table(self._largest(k, threshold), centres)
 
     def match(
         self, items: Column, k: int | None = None, *, threshold: float | None = None
@@ -201,7 +228,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
           k: Consider only this many of the largest clusters.
           threshold: Consider only the clusters that may reach this share of the total.
         """
-        centres = self._heaviest(k, threshold).points
+        centres = self._largest(k, threshold).points
         points, missing, blank = self._space.read(items)
         rows, found = np.flatnonzero(~missing & ~blank), np.full(points.size, -1)
         if len(rows) and centres.size:
@@ -209,43 +236,78 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             found[rows], _ = self._space.neighbours(centres, points.take(rows), ones)
         return found
 
-    def _heaviest(self, k: int | None, threshold: float | None) -> Counters:
+    def _shortlist(self, k: int | None, threshold: float | None) -> Counters:
+        """Return the counters worth comparing with rows, to list `k` or all that reach a share.
+
+        They are more than that, as the comparison may reorder them or find some to be fringes.
+        """
         counters = self._counters
         rows = np.arange(len(counters.lower))
         if threshold is not None:
-            least = share("threshold", threshold, allow_one=True)
-            rows = rows[reaches(counters.lower + self._slack, self._total, least)]
-        return counters.take(rows if k is None else rows[: whole("k", k, least=0)])
+            rows = rows[reaches(counters.lower + counters.error, self._total, threshold / 2)]
+        return counters.take(rows if k is None else rows[: 2 * k + _SPARE])
+
+    def _largest(self, k: int | None, threshold: float | None) -> Clusters:
+        k = None if k is None else whole("k", k, least=0)
+        threshold = None if threshold is None else share("threshold", threshold, allow_one=True)
+        points, joined, _, error = self._counters
+        if self._exact or self._sample is None or not points.size:
+            clusters = Clusters(points, joined, joined, joined if self._exact else joined + error)
+        else:
+            # A loose cluster may be far larger than its counter, so the first few are always tried.
+            tried = max(self._shortlist(k, threshold).points.size, min(points.size, _SPARE))
+            clusters = self._measure(self._counters.take(np.arange(tried)), self._sample)
+        rows = np.arange(clusters.points.size)
+        if threshold is not None:
+            rows = rows[reaches(clusters.upper, self._total, threshold)]
+        return clusters.take(rows[:k])
+
+    def _measure(self, counters: Counters, sample: Sample) -> Clusters:
+        """Compare some centres with the sample, and leave out those that are fringes."""
+        similar = sample.similar_to(counters.points, self._space, self._total - self._blank)
+        # A compact cluster's counter is closer than the sample. The bounds tell when it is not.
+        joined = counters.lower
+        agrees = (similar.lower <= joined) & (joined <= similar.upper)
+        estimate = np.where(agrees, joined, similar.estimate)
+        ranked = np.argsort(-estimate, kind="stable")
+        clusters = Clusters(counters.points, estimate, similar.lower, similar.upper)
+        return clusters.take(ranked[~similar.is_fringe[ranked]])
 
     def _listing(self, selection: Selection) -> Listing:
-        table = self.top(selection.k, threshold=selection.threshold)
-        warnings = []
+        clusters, warnings = self._largest(selection.k, selection.threshold), []
         if self._blank:
             warnings.append(
                 f"texts without words or zero vectors make up {self._blank:,} of "
                 f"{self._total:,}, and are in no cluster"
             )
-        others = self._heaviest(None, selection.threshold).lower[len(table) :] + self._slack
-        unlisted = others.max(initial=self.max_error * (selection.threshold is None)).item()
-        claim = f"a cluster that is not listed may count up to {unlisted}"
-        warnings += unsure_ranking(table["lower"].to_numpy(), None, unlisted, claim)
-        return Listing(table.to_pydict(), warnings)
+        if self._sample is None:
+            warnings += [_WITHOUT_SAMPLE] * (not self._exact)
+        elif selection.threshold is None and (clusters.estimate < self.max_error).any():
+            clusters = clusters.take(np.flatnonzero(clusters.estimate >= self.max_error))
+            warnings.append(
+                f"clusters of less than {brief(self.max_error)} are left out, as others that large "
+                "may have been missed; raise capacity to list them"
+            )
+        return Listing(_table(clusters, with_centres=False).to_pydict(), warnings)
 
     def _merge(self, other: Self) -> None:
         total = add_totals(self._total, other._total)
         ours, theirs = self._typed(total), other._typed(total)
         if not self._total:
-            ours, self._exact = theirs, other._exact
+            ours, self._exact, self._sample = theirs, other._exact, other._sample
         elif other._total:
             try:
                 ours = ours.plus(theirs, self._space, self._capacity).settled(self._space)
             except InputError as error:
                 raise MergeError(str(error)) from None
+            if self._sample is not None or other._sample is not None:
+                self._sample = self._sample_with(other._sample_or_gap())
             self._exact = False
         self._counters, self._total, self._blank = ours, total, self._blank + other._blank
 
     def _state(self) -> dict[str, Any]:
         points, lower, unseen, error = self._counters
+        sample = self._sample if self._total > self._blank else None
         return {
             "total": self._total,
             "blank": self._blank,
@@ -255,6 +317,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             "centres": points.centres.to_pylist() if points.are_texts else points.centres,
             "lower": lower,
             "unseen": unseen,
+            **({} if sample is None else {"sample": sample.to_state()}),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -274,6 +337,15 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         )
         require(((unseen >= 0) & (unseen <= error)).all(), "a bound is out of range")
         self._counters = Counters(points, lower, unseen, error)
+        if "sample" in state:
+            self._sample = Sample.from_state(state["sample"])
+            sampled = self._sample.points
+            most = _SAMPLED_PER_COUNTER * self._capacity
+            require(sampled.size <= most, "its sample is too large")
+            is_alike = not (sampled.size and points.size) or sampled.kind == points.kind
+            require(is_alike, "its sample is of other rows")
+        elif self._total > self._blank:
+            self._sample = None
 
     def _stored(self, given: Any) -> Points:
         if isinstance(given, list):
@@ -294,6 +366,13 @@ def needs_mask(sketch: FuzzyItems) -> bool:
     weights, light = lower.astype(np.float64), points.size // 2
     weights[light:] += max(sketch.total - sketch.blank - weights.sum(), 0) / (points.size - light)
     return maskable_share(points.given, weights) >= _MANY_MASKABLE
+
+
+def _table(clusters: Clusters, with_centres: bool) -> pa.Table:
+    points = clusters.points
+    counts = {"estimate": clusters.estimate, "lower": clusters.lower, "upper": clusters.upper}
+    extra = {"centre": _shown(points.centres)} if with_centres else {}
+    return pa.table({"representative": _shown(points.given), **counts, **extra})
 
 
 def _shown(points: Any) -> Any:

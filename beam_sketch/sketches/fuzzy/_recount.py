@@ -11,15 +11,15 @@ from beam_sketch.sketches.fuzzy._fuzzy_items import FuzzyItems
 
 
 def shortlist_of(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
-    """A copy with only the clusters that `top` would list, or None if there are none."""
-    return _with_only(first, first._heaviest(k, threshold))
+    """A copy with only the clusters that are worth counting again, or None if there are none."""
+    return _with_only(first, first._shortlist(k, threshold))
 
 
 def surely_heavy(sketch: FuzzyItems, share: float, least: int) -> FuzzyItems | None:
-    """A copy with only the clusters whose lower bounds reach both, or None if there are none."""
-    lower = sketch._counters.lower
-    heavy = (lower >= least) & (lower / (sketch.total or 1) >= share)
-    return _with_only(sketch, sketch._counters.take(np.flatnonzero(heavy)))
+    """A copy for `match`, with only the clusters whose lower bounds reach both; or None."""
+    points, _, lower, _ = sketch._largest(None, share)
+    heavy = np.flatnonzero((lower >= least) & (lower / (sketch.total or 1) >= share))
+    return _with_only(sketch, Counters(points, lower, np.zeros_like(lower), 0).take(heavy))
 
 
 def recount(shortlist: FuzzyItems, items: Column, weights: Column | None) -> list[Array]:
@@ -45,7 +45,8 @@ def recounted(shortlist: FuzzyItems, first: FuzzyItems, similar: Array, own: Arr
     rest = first._counters.lower[len(similar) :]
     error = counters.error + rest.max(initial=0).item()
     exact._counters = Counters(counters.points.take(kept), counts, np.zeros_like(counts), error)
-    exact._exact = True
+    # The sample gives the bounds once this is merged.
+    exact._exact, exact._sample = True, first._sample
     return exact
 
 
@@ -53,5 +54,5 @@ def _with_only(sketch: FuzzyItems, counters: Counters) -> FuzzyItems | None:
     if not len(counters.lower):
         return None
     fewer = sketch.copy()
-    fewer._counters = counters
+    fewer._counters, fewer._sample = counters, None
     return fewer

@@ -136,6 +136,6 @@ def _are_everyday_floats(floats: Array, integers: Array) -> bool:
     distinct = np.unique(integers).tolist()
     # One float in a thousand reads as round thousands, so it takes several to tell.
     are_round = all(number % (1000 if len(distinct) > 1 else 10**6) == 0 for number in distinct)
-    # Floats seldom differ in only their last digits, as ids and times do.
-    are_crowded = len(distinct) > 2 and distinct[-1] - distinct[0] < 2**14 and width == 4
+    # Floats seldom differ in only their last few bits, as ids and times do.
+    are_crowded = width == 4 and 0 < distinct[-1] - distinct[0] < 2**14 and (integers & 1).any()
     return not (are_round or are_crowded)
