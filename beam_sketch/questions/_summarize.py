@@ -25,6 +25,8 @@ from beam_sketch.plan._text_ids import has_text_ids
 from beam_sketch.plan.results._views import BOUNDED, DATASKETCHES, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._toolbox import form_of_sketch
 from beam_sketch.questions.shared._foreign import (
     EXPORTED,
     exported,
@@ -205,6 +207,9 @@ class Summarize(ManyGroups):
     def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
         keeps_keys = "item" in columns_of(self.empty, {})
         return {} if keeps_keys else dict.fromkeys(self.needs.keys, np.zeros(len(rows), bool))
+
+    def saved_form(self) -> SavedForm | None:
+        return form_of_sketch(self.empty, self.needs, self._query)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         answer = exported_few if self._exports else answer_for(self.empty, self._query)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import beam_sketch as bs
+from beam_sketch.core._sketch import list_results
 from beam_sketch.io import read_sketches
 from tests.frozen.freeze import FOLDER
 from tests.reference.learning import text_cosine
@@ -34,8 +35,9 @@ def test_few_distinct_rows_are_counted_exactly_in_groups_and_after_a_merge():
     texts = loose_texts(np.random.default_rng(0), 900)
     table = {"text": texts, "shop": [0, 1, 2] * 300}
     for exact in (False, True):
-        sketches = [e.sketch for e in bs.fuzzy(table, "text", by="shop", exact=exact).sketches]
-        parts = [texts[shop::3] for shop in range(3)]
+        entries = bs.fuzzy(table, "text", by="shop", exact=exact).sketches
+        sketches = [entry.sketch for entry in entries]
+        parts = [texts[entry.by["shop"] :: 3] for entry in entries]
         for sketch, rows in [*zip(sketches, parts, strict=True), (merge_stored(sketches), texts)]:
             for row in sketch.top(5, centres=True).to_pylist():
                 truth = similar_weight(rows, [1] * len(rows), row["centre"])
@@ -85,15 +87,14 @@ def test_saved_clusters_mark_rows_by_their_true_size(tmp_path):
         assert sum(row["near_duplicate"] for row in result.to_pylist()) == marked
 
 
-def test_rows_of_a_sketch_without_a_sample_widen_the_upper_bound():
+def test_a_sketch_without_a_sample_merges_and_says_what_its_bounds_are_on():
     old = bs.from_bytes((FOLDER / "v1" / "fuzzy_items.sketch").read_bytes())
     (first,) = old.top(1).to_pylist()
-    assert merge_stored([old, old]).top(1)["estimate"][0].as_py() == 2 * first["estimate"]
     new = bs.FuzzyItems(**old.parameters).update([first["representative"]] * 5)
     for sketch in (merge_stored([old, new]), merge_stored([new, old])):
-        (row,) = bs.from_bytes(sketch.to_bytes()).top(1).to_pylist()
-        assert (row["lower"], row["upper"]) == (5, old.total + 5)
-        assert row["estimate"] == first["estimate"] + 5
+        listing = list_results(bs.from_bytes(sketch.to_bytes()))
+        assert listing.records()[0]["estimate"] == first["estimate"] + 5
+        assert "earlier release" in listing.warnings[0]
 
 
 def test_noise_is_left_out_of_a_ranking():

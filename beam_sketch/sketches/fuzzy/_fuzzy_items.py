@@ -28,8 +28,8 @@ _SAMPLED_PER_COUNTER = 4
 # So many more centres than are asked for are compared with the rows.
 _SPARE = 32
 _WITHOUT_SAMPLE = (
-    "this sketch was stored without a sample of its rows, so its bounds are on the rows that "
-    "joined each cluster, and not on those that are similar to its centre"
+    "an earlier release sketched some of these rows, so the bounds are on the rows that joined "
+    "each cluster, and not on those that are similar to its centre; sketch the rows again"
 )
 
 
@@ -105,7 +105,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         self._exact = False  # Whether a second pass gave the counts.
         none = np.empty(0, np.int64)
         self._counters = Counters(Points(*[np.empty((0, 1))] * 3), none, none, 0)
-        # None for a sketch that was stored without one, as release 0.1.0 did.
+        # None if some rows came in a sketch that was stored without one, as by release 0.1.0.
         self._sample: Sample | None = Sample.empty()
 
     @property
@@ -191,13 +191,10 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         kept = ~blank[rows] & (amounts > 0)
         return points.take(rows[kept]), amounts[kept], magnitude(amounts[blank[rows]])
 
-    def _sample_or_gap(self) -> Sample:
-        """Return the sample or, if there is none, one that knows it has missed all the rows."""
-        return Sample.empty(self._total - self._blank) if self._sample is None else self._sample
-
-    def _sample_with(self, other: Sample) -> Sample:
-        size = _SAMPLED_PER_COUNTER * self._capacity
-        return self._sample_or_gap().plus(other, size, self._space.seed)
+    def _sample_with(self, other: Sample | None) -> Sample | None:
+        if self._sample is None or other is None:
+            return None
+        return self._sample.plus(other, _SAMPLED_PER_COUNTER * self._capacity, self._space.seed)
 
     def _typed(self, total: Number) -> Counters:
         points, lower, unseen, error = self._counters
@@ -280,12 +277,16 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
                 f"texts without words or zero vectors make up {self._blank:,} of "
                 f"{self._total:,}, and are in no cluster"
             )
+        # An exact count that ties with what was left out is as good as any of those.
+        is_sure = (np.greater_equal if self._exact else np.greater)(
+            clusters.estimate, self.max_error
+        )
         if self._sample is None:
             warnings += [_WITHOUT_SAMPLE] * (not self._exact)
-        elif selection.threshold is None and (clusters.estimate < self.max_error).any():
-            clusters = clusters.take(np.flatnonzero(clusters.estimate >= self.max_error))
+        elif selection.threshold is None and not is_sure.all():
+            clusters = clusters.take(np.flatnonzero(is_sure))
             warnings.append(
-                f"clusters of less than {brief(self.max_error)} are left out, as others that large "
+                f"clusters of up to {brief(self.max_error)} are left out, as others that large "
                 "may have been missed; raise capacity to list them"
             )
         return Listing(_table(clusters, with_centres=False).to_pydict(), warnings)
@@ -300,9 +301,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
                 ours = ours.plus(theirs, self._space, self._capacity).settled(self._space)
             except InputError as error:
                 raise MergeError(str(error)) from None
-            if self._sample is not None or other._sample is not None:
-                self._sample = self._sample_with(other._sample_or_gap())
-            self._exact = False
+            self._sample, self._exact = self._sample_with(other._sample), False
         self._counters, self._total, self._blank = ours, total, self._blank + other._blank
 
     def _state(self) -> dict[str, Any]:
@@ -342,9 +341,9 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             sampled = self._sample.points
             most = _SAMPLED_PER_COUNTER * self._capacity
             require(sampled.size <= most, "its sample is too large")
-            is_alike = not (sampled.size and points.size) or sampled.kind == points.kind
+            is_alike = not points.size or (sampled.size and sampled.kind == points.kind)
             require(is_alike, "its sample is of other rows")
-        elif self._total > self._blank:
+        elif points.size or self._total > self._blank:
             self._sample = None
 
     def _stored(self, given: Any) -> Points:

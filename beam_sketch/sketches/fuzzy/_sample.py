@@ -42,15 +42,13 @@ class Sample(NamedTuple):
     inherited: Array
     # The most weight that any cut has given an entry.
     step: float = 0.0
-    # The weight of rows that were never offered to it, as they came in a sketch without a sample.
-    unsampled: Number = 0
 
     def __deepcopy__(self, memo: Any) -> "Sample":
         return self
 
     @classmethod
-    def empty(cls, unsampled: Number = 0) -> "Sample":
-        return cls(_bare(np.empty((0, 1))), np.empty(0, np.int64), np.empty(0), 0.0, unsampled)
+    def empty(cls) -> "Sample":
+        return cls(_bare(np.empty((0, 1))), np.empty(0, np.int64), np.empty(0))
 
     @classmethod
     def of_rows(cls, points: Points, weights: Array) -> "Sample":
@@ -58,10 +56,9 @@ class Sample(NamedTuple):
 
     def plus(self, other: "Sample", size: int, seed: int) -> "Sample":
         """Join two samples, and cut the result to `size` entries."""
-        step, unsampled = max(self.step, other.step), self.unsampled + other.unsampled
-        points = self.points.then(other.points)
+        points, step = self.points.then(other.points), max(self.step, other.step)
         if not points.size:
-            return Sample.empty(unsampled)
+            return self
         hashes = _hash_points(points)
         codes, kept = factorize(hashes)
         seen = sum_by_code(codes, np.concatenate([self.seen, other.seen]), len(kept))
@@ -75,25 +72,23 @@ class Sample(NamedTuple):
             stay, least = np.sort(order[:size]), float(priorities[order[size]])
             kept, seen = kept[stay], seen[stay]
             inherited, step = np.maximum(inherited[stay], least - seen), max(step, least)
-        return Sample(_bare(points.take(kept).compared), seen, inherited, step, unsampled)
+        return Sample(_bare(points.take(kept).compared), seen, inherited, step)
 
     def similar_to(self, centres: Points, space: Space, total: Number) -> Similar:
         """Bound each centre's weight, with probability 99%. All the rows weigh `total`."""
-        seen, inherited, own = np.zeros((3, centres.size))
-        seen = seen.astype(type(total))
-        if self.points.size:
-            firsts, seen = space.neighbours(centres, self.points, self.seen.astype(type(total)))
-            own = sum_by_code(firsts, self.seen + self.inherited, centres.size)
-            if self.step:
-                _, inherited = space.neighbours(centres, self.points, self.inherited)
-        is_fringe = (own <= (seen + inherited) / 2) & (seen > 0)
-        if not (self.step or self.unsampled):
+        firsts, seen = space.neighbours(centres, self.points, self.seen.astype(type(total)))
+        inherited = np.zeros(centres.size)
+        if self.step:
+            _, inherited = space.neighbours(centres, self.points, self.inherited)
+        alone = sum_by_code(firsts, self.seen + self.inherited, centres.size)
+        is_fringe = (alone <= (seen + inherited) / 2) & (seen > 0)
+        if not self.step:
             return Similar(seen, seen, seen, is_fringe)
         # Sketches of the same rows have the same sample, so a merge adds up their errors whole.
         least, most = expected_range(inherited, max(self.step, self.inherited.max(initial=0)))
-        dropped = [inherited, least, most + self.unsampled]
+        dropped = [inherited, least, most]
         if isinstance(total, int):
-            dropped = [np.round(inherited), np.floor(least), np.ceil(most + self.unsampled)]
+            dropped = [np.round(inherited), np.floor(least), np.ceil(most)]
         all_dropped = max(total - self.seen.sum().item(), 0)
         estimate, lower, upper = (
             seen + np.minimum(part, all_dropped).astype(seen.dtype) for part in dropped
@@ -104,7 +99,7 @@ class Sample(NamedTuple):
         starts, words, vectors = self.points.flat()
         rows = {"starts": starts, "words": words} if self.points.are_texts else {"vectors": vectors}
         weights = {"seen": self.seen, "inherited": self.inherited}
-        return {**rows, **weights, "step": self.step, "unsampled": self.unsampled}
+        return {**rows, **weights, "step": self.step}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Sample":
@@ -122,8 +117,7 @@ class Sample(NamedTuple):
         inherited = stored_array(state["inherited"], np.float64, len(compared))
         are_possible = np.isfinite(seen + inherited) & (seen > 0) & (inherited >= 0)
         require(are_possible.all(), "a sampled weight is impossible")
-        step, unsampled = stored_number(state["step"]), stored_number(state["unsampled"])
-        return cls(_bare(compared), seen, inherited, step, unsampled)
+        return cls(_bare(compared), seen, inherited, stored_number(state["step"]))
 
 
 def _bare(compared: Any) -> Points:
