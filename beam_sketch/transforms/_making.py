@@ -1,13 +1,17 @@
 """The transform of a question."""
 
 import inspect
-from typing import Any
+from collections.abc import Sequence
+from os import PathLike, fspath
+from typing import Any, get_args
 
 import apache_beam as beam
 
 from beam_sketch.core._parameters import names
+from beam_sketch.engines.beam._files import files_of
 from beam_sketch.engines.beam._filtering import filtered
 from beam_sketch.engines.beam._run import answered
+from beam_sketch.io._paths import find_files
 from beam_sketch.plan._job import Job, job_of
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan.rows._elements import WHOLE
@@ -17,12 +21,14 @@ from beam_sketch.transforms._describing import USAGE, example
 
 
 class QuestionTransform(beam.PTransform):
-    def __init__(self, asked: Job | RowFilter) -> None:
+    def __init__(self, asked: Job | RowFilter, inputs: Sequence[str] = ()) -> None:
+        """`inputs` are the files that the question's own arguments name."""
         super().__init__()
-        self._asked = asked
+        self._asked, self._inputs = asked, inputs
 
     def expand(self, pcoll: Any) -> Any:
         if isinstance(self._asked, RowFilter):
+            files_of(pcoll.pipeline).add_inputs(self._inputs)
             return filtered(pcoll, self._asked)
         return answered(pcoll, self._asked)
 
@@ -31,11 +37,15 @@ def make(entry: Entry) -> type[QuestionTransform]:
     kind = entry.load()
     declared = inspect.signature(kind).parameters.values()
     own = [parameter.name for parameter in declared if parameter.default is parameter.empty]
+    takes_paths = [p.name for p in declared if PathLike[str] in get_args(p.annotation)]
 
     def initialise(self: QuestionTransform, /, *arguments: Any, **given: Any) -> None:
         if "field" in own and len(arguments) <= own.index("field") and given.get("field") is None:
             given["field"] = "value" if "key" in names("by", given.get("by")) else WHOLE
-        QuestionTransform.__init__(self, job_of(kind, arguments, given))
+        asked = job_of(kind, arguments, given)
+        paths = [given[name] for name in takes_paths if isinstance(given.get(name), str | PathLike)]
+        inputs = [file.path for path in paths for file in find_files([fspath(path)])]
+        QuestionTransform.__init__(self, asked, inputs)
 
     itself = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
     parameters, docstring = face_of(kind, [itself], usage=USAGE, example=example(entry))

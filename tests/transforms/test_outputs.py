@@ -12,7 +12,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 import beam_sketch
 from beam_sketch import ParameterError
 from beam_sketch.io import ReadAllBatches, ReadBatches, ReadSketches, WriteResults
-from beam_sketch.transforms import HeavyHitters, Summarize
+from beam_sketch.transforms import HeavyHitters, NearDuplicates, Summarize
 from tests.io.test_filesystems import LikeHdfs
 from tests.support import needs_yaml
 
@@ -72,6 +72,13 @@ def test_an_input_that_only_the_workers_find_is_refused(pipeline, folder):
     with pytest.raises(Exception, match="is an input"):
         pipeline.run().wait_until_finish()
     assert (folder / "top.jsonl").read_text() == RESULTS
+
+
+def test_the_clusters_that_a_question_reads_are_an_input(pipeline):
+    beam_sketch.fuzzy([{"page": "home"}] * 2, "page", save="day.sketch")
+    _ = pipeline | beam.Create(ROWS) | NearDuplicates("page", clusters="day.sketch")
+    with pytest.raises(ParameterError, match="is an input"):
+        save_top(pipeline)
 
 
 def test_two_outputs_need_two_paths(pipeline):

@@ -267,7 +267,7 @@ def _blocks(
     if isinstance(question, WindowComparison):
         blocks |= "Key by group" >> _passes.window_out_of_key()
         return with_window_before(
-            blocks, question, marks, question.shuffle_keys(bool(job.by), slicing.shards)
+            blocks, question, marks, question.shuffle_keys(bool(job.by), slicing.shards), coverage
         )
     return blocks
 
