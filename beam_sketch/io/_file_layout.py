@@ -135,8 +135,10 @@ class Layout(NamedTuple):
             for name in (name for name in opened.own_names if folded(name) not in known):
                 raise late_column_error(file.name, name)
         reader = opened.reader
-        if self.watchful and isinstance(reader, TextReader):
-            reader = dataclasses.replace(reader, watchful=True)
+        if isinstance(reader, TextReader):
+            named, optional = own if self.by_name else (), self.options.optional_columns
+            required = tuple(own[name] for name in named if not has_column(name, optional))
+            reader = dataclasses.replace(reader, watchful=self.watchful, required=required)
         missing = self.options.missing + opened.missing
         decimal = self.options.decimal or opened.decimal or ""
         return Task(

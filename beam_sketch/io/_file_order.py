@@ -12,6 +12,7 @@ _PACKING = re.compile(r"(?i)\.(?:gz|gzip|zst|zstd|bz2|xz|zip)$")
 _NUMBERED_COPY = re.compile(r"(.+)\.(0|[1-9]\d{0,2})")
 _LOG = re.compile(r"(?i)(?:[._-](?:log|out|err)|(?:^|[/\\])(?:syslog|messages|maillog|secure))$")
 _DATE_STAMP = re.compile(r"[-._](?:19|20)\d\d-?\d\d-?\d\d(?:[-_T]?\d+)*")
+_YEAR_FIRST = re.compile(r"(?<!\d)(?<!\d[-._])(?:19|20)\d\d([-._/]?)\d\d\1\d\d")
 _YEAR_LAST = re.compile(r"(?<!\d)(?<!\d[-._])(?:(\d\d?)[-._])?(\d\d?)[-._]((?:19|20)\d\d)(?!\d)")
 _CALENDAR_WORDS = (
     "january february march april may june july august september october november december",
@@ -59,11 +60,7 @@ def doubt_named_order(names: Sequence[str]) -> str | None:
     places, series = _place_files(names), defaultdict(list)
     for name in names:
         series[re.sub(r"\d+", "0", _CALENDAR_WORD.sub("0", places[name].log))].append(name)
-    for members in series.values():
-        # Outside the C locale, a shell ignores case and punctuation.
-        collated = sorted(members, key=lambda name: re.sub(r"[\W_]", "", name).casefold())
-        if members not in (sorted(members), collated):
-            continue
+    for members in filter(_is_alphabetical, series.values()):
         if doubt := _doubt_dates(members):
             return doubt
         if _CALENDAR_WORD.search(os.path.basename(members[0])):
@@ -71,6 +68,11 @@ def doubt_named_order(names: Sequence[str]) -> str | None:
         for name, due in zip(members, sort_naturally(members), strict=True):
             if name != due:
                 return f"{name} comes before {due} only as a shell sorts names"
+    # Names may also differ further on, as do those of the parts in the folders day=9 and day=10.
+    for earlier, later in itertools.pairwise(names if _is_alphabetical(names) else ()):
+        one, other = _first_difference(places[earlier].log, places[later].log)
+        if one.isdecimal() and other.isdecimal() and int(one) > int(other):
+            return f"{earlier} comes before {later} only as a shell sorts names"
     return None
 
 
@@ -104,11 +106,22 @@ def _cut(name: str) -> _Pieces:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
 
-def _is_next(first: str, second: str) -> bool:
-    """Tell whether two names first differ in a number, or in a counter such as xaa and xab."""
+def _is_alphabetical(names: Sequence[str]) -> bool:
+    """Tell whether a shell would sort names so. Most locales ignore case and punctuation."""
+    collated = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name).casefold())
+    return list(names) in (sorted(names), collated)
+
+
+def _first_difference(first: str, second: str) -> tuple[str, str]:
+    """Return the first number, word or sign in which two names differ, or two empty strings."""
     words = (re.findall(r"[0-9]+|[^\W\d_]+|.", name) for name in (first, second))
     pairs = itertools.zip_longest(*words, fillvalue="")
-    one, other = next(pair for pair in pairs if pair[0] != pair[1])
+    return next((pair for pair in pairs if pair[0] != pair[1]), ("", ""))
+
+
+def _is_next(first: str, second: str) -> bool:
+    """Tell whether two names first differ in a number, or in a counter such as xaa and xab."""
+    one, other = _first_difference(first, second)
     if one.isdecimal() and other.isdecimal():
         # data.csv.1 may be a part or a rotated copy.
         copy = _NUMBERED_COPY.fullmatch(first)
@@ -129,8 +142,10 @@ def _doubt_dates(names: Sequence[str]) -> str | None:
     return None
 
 
-def _read_date(name: str) -> list[tuple[int, ...]]:
-    """Return each way to read the date in a name, year first."""
+def _read_date(name: str) -> Sequence[tuple[int, ...]]:
+    """Return each way to read a date in a name that does not start with the year."""
+    if _YEAR_FIRST.search(name):
+        return []
     if date := _YEAR_LAST.search(name):
         first, second, year = (int(number or 0) for number in date.groups())
         day_first = [(year, second, first)] * (second <= 12)

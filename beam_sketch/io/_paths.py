@@ -9,6 +9,7 @@ import glob
 import os
 import re
 import select
+import socket
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -27,7 +28,6 @@ from beam_sketch.io._remote import remote_files
 
 _PACKAGE = "package://"
 _STREAM_LOG = "_spark_metadata"
-_POSIX = os.name == "posix"
 
 
 class InputFile(NamedTuple):
@@ -36,11 +36,13 @@ class InputFile(NamedTuple):
     size: int
     # When it was last changed, in seconds, as of the time it was found. With None, it may change.
     changed_at: float | None = None
+    # The machine that found a local file, and the time of its status, which no copy can keep.
+    status: tuple[str, int] | None = None
 
 
 class FileList(NamedTuple):
     files: list[InputFile]
-    # The names that each folder or glob gave, and those that were given one by one.
+    # The names that each folder or glob gave, and the files and folders given one by one.
     listed: list[list[str]]
     named: list[str]
 
@@ -67,10 +69,12 @@ def list_files(patterns: Sequence[str]) -> FileList:
             path = os.path.realpath(file.path) if is_local(file.path) else file.path
             if by_path.setdefault(path, file) is file:
                 names.append(file.name)
-        if len(matches) > 1:
-            listed.append(names)
-        else:
+        if os.path.isdir(pattern):  # A shell may have sorted folders too.
+            named.append(os.path.join(pattern, ""))
+        elif len(matches) == 1:
             named += names
+        if len(names) > 1:
+            listed.append(names)
     if len(by_path) > 1:  # As when a shell has expanded a glob.
         refuse_managed_tables((f.path for f in by_path.values() if is_local(f.path)), _exists)
     return FileList(list(by_path.values()), listed, named)
@@ -80,8 +84,8 @@ def describe_file(name: str, path: str) -> InputFile:
     """Look up the size of one file and the time of its last change. Its path is no pattern."""
     if is_local(path):
         status = os.stat(path)
-        # A copy may keep the time of modification, but nothing can set that of the status.
-        return InputFile(name, path, status.st_size, status.st_ctime if _POSIX else status.st_mtime)
+        machine = socket.gethostname()
+        return InputFile(name, path, status.st_size, status.st_mtime, (machine, status.st_ctime_ns))
     for match, size, changed_at in remote_files().match(re.sub(r"[*\[]", "?", path)):
         if match == path:
             return InputFile(name, path, size, changed_at)

@@ -67,7 +67,9 @@ def _refuse_if_changed(file: InputFile) -> None:
     times = {file.changed_at, now.changed_at or 0.0}
     # S3 gives whole seconds for one file, and may give fractions in a listing.
     same_time = len(times) == 1 or (not is_local(file.path) and min(times) == int(max(times)))
-    if now.size != file.size or not same_time:
+    # A worker on another machine may have a copy of its own.
+    touched = file.status and now.status and file.status[0] == now.status[0] and file != now
+    if now.size != file.size or not same_time or touched:
         raise InputError(
             f"{file.name} changed while the job was reading it; run the job again when the file "
             "is complete, or on a copy"

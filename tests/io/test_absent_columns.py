@@ -39,6 +39,12 @@ def test_a_file_without_the_column_is_refused_unless_that_is_optional(tmp_path, 
     assert list(counts(tmp_path, "user").values()) == [20]
 
 
+def test_a_log_that_stops_naming_the_column_is_refused_too(tmp_path):
+    path = write(tmp_path, "#Fields: user page\n1 home\n#Fields: user url\n2 cart\n", "a.log")
+    assert "from line 4, has no column 'page'" in refusal(path, columns=["page"])
+    assert counts(path, "page", optional_columns=["page"]) == {"home": 1}
+
+
 def test_the_flag_is_the_way_through(tmp_path, cli):
     for n, key in enumerate(["page", "url"]):
         WRITERS["csv"](tmp_path, f"{n}.csv", key)

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import socket
 
 import apache_beam as beam
 import pyarrow as pa
@@ -78,6 +79,14 @@ def test_a_change_during_the_only_pass(tmp_path, monkeypatch, scheme):
     rewrite(path, FORMATS["a.csv"]("y"))
     with pytest.raises(InputError, match="changed while"):
         list(batches)
+
+
+def test_a_worker_on_another_machine_may_read_its_own_copy(tmp_path, monkeypatch):
+    path = write(tmp_path, FORMATS["a.csv"]("x"))
+    source = ReadBatches(path).source
+    rewrite(path, path.read_bytes())
+    monkeypatch.setattr(socket, "gethostname", lambda: "worker")
+    assert count_rows(source) == 50
 
 
 def test_a_change_before_a_beam_job_reads(tmp_path):

@@ -20,6 +20,7 @@ KNOWN = [
     ["2023-12-31.csv", "2024-01-01.csv"],
     ["01-03-2024.csv", "02-03-2024.csv"],
     ["data.csv.001", "data.csv.002"],
+    ["2024-03-01-fri.csv", "2024-03-04-mon.csv"],
     ["xay", "xaz", "xba"],
 ]
 UNKNOWN = [
@@ -76,6 +77,14 @@ def test_the_alphabetical_order_of_a_shell_is_not_taken_for_that_of_events(tmp_p
     paths = write_steps(tmp_path, names)
     with pytest.raises(beam_sketch.InputError, match=r"order of events.*--time"):
         finishers(sorted(paths), len(names))
+
+
+def test_folders_and_their_files_in_the_order_of_a_shell(tmp_path):
+    paths = sorted(write_steps(tmp_path, ["day=9/f3a.csv", "day=10/77b.csv"]))
+    for data in (paths, [path.parent for path in paths]):
+        with pytest.raises(beam_sketch.InputError, match="only as a shell sorts names"):
+            finishers(data, 2)
+    assert finishers(tmp_path / "day=*", 2) == 1
 
 
 def test_a_condition_does_not_hide_an_unknown_order(tmp_path):

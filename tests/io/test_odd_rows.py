@@ -49,6 +49,7 @@ def test_totals_are_added_up_across_splits_and_before_a_note(tmp_path, monkeypat
         "brand,litres\nShell,1\nBP,1\nTotal,2\n" + "Esso,0\n" * 20,
         "film,n\nHeat,1\nUp,2\nTotal Recall,3\n",
         "k,n\na,1\nb,2\n,3\n",
+        "scope,n\n" + "mine,1\nall,1\n" * 9,
         "k,n\na,0\nb,0\nTotal,0\n",
     ],
 )

@@ -3,7 +3,7 @@
 import enum
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,7 @@ class _Sum:
         self._total = float(self._parse(pa.array([written]))[0])
         self._last_digit = 10.0 ** -len(re.sub(r"\D", "", written.partition(mark)[2]))
         self._all = self._unlabelled = self._at_last_label = 0.0
+        self._run = 0  # The unlabelled terms since the last labelled row.
         self.terms = 0
         self.subtotals = 0  # Labelled rows that equal the sum of the rows since the last such.
 
@@ -64,7 +65,11 @@ class _Sum:
         running = self._unlabelled + np.cumsum(np.where(labelled, 0, amounts))
         ends = np.append(self._at_last_label, running[labelled])
         stated = amounts[labelled]
-        self.subtotals += int((np.isclose(np.diff(ends), stated, 1e-6) & (stated != 0)).sum())
+        counted = self._run + np.cumsum((amounts != 0) & ~labelled)
+        counts = np.append(0, counted[labelled])
+        adds_up = np.isclose(np.diff(ends), stated, 1e-6) & (stated != 0) & (np.diff(counts) > 1)
+        self.subtotals += int(adds_up.sum())
+        self._run = counted[-1] - counts[-1]
         self._unlabelled, self._at_last_label = running[-1], ends[-1]
         self._all += amounts[~is_suspect].sum()
         self.terms += int(np.count_nonzero(amounts[~is_suspect]))
@@ -92,11 +97,15 @@ class TotalsReader(TextReader):
     """Reads a table without its row of totals. Only a file that seems to have one is read twice."""
 
     dialect: Dialect
+    # By line, so that another look at the file does not add it up again.
+    verdicts: dict[int, _Verdict] = field(default_factory=dict)
 
     def find_lines_to_skip(self, block: TextChunk, at_start: bool, at_end: bool) -> list[int]:
         skipped = []
         for suspect in self._find_suspects(block, at_start, at_end):
-            verdict = self._judge(suspect)
+            if suspect.line not in self.verdicts:
+                self.verdicts[suspect.line] = self._judge(suspect)
+            verdict = self.verdicts[suspect.line]
             if verdict is _Verdict.DOUBTFUL:
                 raise InputError(
                     f"{self.text.file.name}, line {suspect.line}: the row may hold totals of other "
@@ -167,7 +176,8 @@ class TotalsReader(TextReader):
         if is_plain and 2 * len(terms) >= len(sums) and max(terms) > 1:
             return _Verdict.TOTALS
         has_subtotals = labels > 1 and any(
-            reading.fits_unlabelled_rows() or 2 * reading.subtotals > max(labels, 2)
+            (reading.fits_unlabelled_rows() and reading.terms > labels)
+            or 2 * reading.subtotals > max(labels, 2)
             for readings in sums
             for reading in readings
         )

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import if_else
+from beam_sketch.core._source import absent_column_error
 from beam_sketch.io._reader import NumberedColumns
 from beam_sketch.io.formats.csv._dialect import Dialect
 from beam_sketch.io.formats.csv._table import CsvParser
@@ -30,6 +31,7 @@ def looks_like_directive_log(sample: TextChunk) -> bool:
 
 class DirectiveLogParser(Parser):
     may_grow = reads_in_order = True
+    required: Sequence[str] = ()
 
     def __init__(self, sample: TextChunk, text: TextFile) -> None:
         self.text = text
@@ -57,8 +59,10 @@ class DirectiveLogParser(Parser):
             known.setdefault(name.casefold(), name)
         self.schema = pa.schema([(name, pa.string()) for name in known.values()])
 
-    def for_reading(self) -> "DirectiveLogParser":
-        return copy.copy(self)
+    def for_reading(self, required: Sequence[str]) -> "DirectiveLogParser":
+        parser = copy.copy(self)
+        parser.required = required
+        return parser
 
     def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
         records, first = Records([], []), 0
@@ -100,6 +104,10 @@ class DirectiveLogParser(Parser):
             decimal=".",
         )
         own = {name.casefold(): name for name in names}
+        for name in (name for name in self.required if name.casefold() not in own):
+            if rows.data.strip():
+                place = f"{self.text.file.name}, from line {rows.lines_before + 1},"
+                raise absent_column_error(place, name)
         present = [name for name in columns if name.casefold() in own]
         found = CsvParser(dialect, self.text).parse(rows, [own[n.casefold()] for n in present])
         records.malformed.extend(found.malformed)

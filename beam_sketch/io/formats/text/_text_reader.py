@@ -63,8 +63,8 @@ class Parser(abc.ABC):
     def check_all_known(self, file: str) -> None:  # noqa: B027
         """Refuse to read all columns if some were left out for their number."""
 
-    def for_reading(self) -> "Parser":
-        """A parser for one pass over the file."""
+    def for_reading(self, required: Sequence[str]) -> "Parser":
+        """A parser for one pass over the file. No part of that may lack the required columns."""
         return self
 
     def whole(self, lines: bytes) -> int:
@@ -80,6 +80,7 @@ class TextReader:
     text: TextFile
     parser: Parser
     watchful: bool = False  # Whether to refuse fields that turn up too late to be columns.
+    required: tuple[str, ...] = ()  # The columns that the job names, less the optional ones.
 
     @property
     def schema(self) -> pa.Schema:
@@ -107,7 +108,7 @@ class TextReader:
         yield split
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns | Malformed]:
-        units, parser = split.units_before, self.parser.for_reading()
+        units, parser = split.units_before, self.parser.for_reading(self.required)
         watchful = self.watchful and parser.may_grow
         raws = itertools.chain(self.text.raw_blocks(split, self.parser.whole), [None])
         for raw, following in itertools.pairwise(raws):
