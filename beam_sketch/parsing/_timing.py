@@ -91,10 +91,14 @@ class Timing:
         whole = len(self.columns) > 1 and has_column(self.name, known)
         return dataclasses.replace(self, columns=(self.name,)) if whole else self
 
-    def settled(self, source: Source | None, samples: Sequence[Source] = ()) -> Self:
+    def settled(
+        self, source: Source | None, samples: Sequence[Source] = (), tentative: bool = False
+    ) -> Self:
         """With what the values cannot tell one by one, so that all batches are read alike.
 
-        Without a `source`, `samples` are the parts of the input that can be looked at.
+        Without a `source`, `samples` are the parts of the input that can be looked at. If the
+        column may not be read as times after all, `tentative` puts off the refusal of small numbers
+        until they are.
         """
         time_format, since, ticks_below = self.time_format, self.since, self.ticks_below
         try:
@@ -105,7 +109,10 @@ class Timing:
                     is_doubtful = self.use.dates and not self.use.in_seconds
                     ticks_below = NEAR_THE_START if is_doubtful else math.inf
                 elif are_ticks(first):
-                    self._refuse_doubtful_ticks(first, columns)
+                    if doubt := self._doubt_about_ticks(first, columns):
+                        if not tentative:
+                            raise InputError(doubt)
+                        ticks_below = 0
                 else:
                     ticks_below = 0
                     if source is not None:
@@ -127,16 +134,12 @@ class Timing:
         tells_apart = use.tells_apart if use.orders or use.windows else None
         return parse_times(column, self.time_format, self.timezone, self.since, tells_apart)
 
-    def _refuse_doubtful_ticks(self, first: pa.Array, others: Iterator[pa.Array]) -> None:
-        """Refuse small numbers that may well be dates, where that would change the answer."""
-        doubt = None
+    def _doubt_about_ticks(self, first: pa.Array, others: Iterator[pa.Array]) -> str | None:
+        """Say why small numbers may well be dates, where that would change the answer."""
         if self.use.dates:
             near_zero = any(map(_has_small_number, itertools.chain([first], others)))
-            doubt = doubt_about_dates(first, near_zero, self.use.in_seconds)
-        elif self.use.orders:
-            doubt = doubt_about_order(first)
-        if doubt is not None:
-            raise InputError(doubt)
+            return doubt_about_dates(first, near_zero, self.use.in_seconds)
+        return doubt_about_order(first) if self.use.orders else None
 
     def _find_first_day(
         self,

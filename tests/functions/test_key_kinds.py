@@ -79,7 +79,9 @@ def test_rows_that_cannot_be_read_ahead_refuse_a_marker_among_numbers():
     rows = [{"id": "7"}, {"id": "NA"}]
     with pytest.raises(Exception, match=r"'NA' marks a missing value among numbers.*--missing"):
         apply(HeavyHitters("id"), rows)
-    (column,) = apply(Profile(), rows)
+    with pytest.raises(Exception, match="'NA' marks a missing value"):
+        apply(HeavyHitters("id"), [pa.table({"id": [text]}) for text in ("NA", "7")])
+    (column,) = apply(Profile("id"), rows)
     assert (column["count"], column["missing"]) == (1, 1)
 
 

@@ -239,6 +239,8 @@ def test_small_numbers_in_expressions_and_on_beam():
         beam_sketch.top({"t": [45355.5]}, "y", derive="y=year(t)")
     with pytest.raises(InputError, match="excel"):
         beam_sketch.top({"t": ["45355"]}, "t", where="t >= '2024-01-01'")
+    later = beam_sketch.top({"d": ["2024-01-01"], "n": [1096]}, "y", derive="y=year(d + n::INT)")
+    assert [row["item"] for row in later] == [2027]
     with pytest.raises(Exception, match="does not tell its unit"):
         apply(HeavyHitters("k", time="t", window="day"), [{"t": 45355.5, "k": "a"}])
 

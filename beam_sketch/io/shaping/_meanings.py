@@ -200,7 +200,7 @@ class Looking(Meanings):
         values, timing = self._glance(name), self.clocks.timing(name)
         if timing.time_format is not None and not _mostly(_read(timing.parse(values))):
             timing = self.clocks.timing(name, formatted=False)
-        timing = timing.settled(self._source)
+        timing = timing.settled(self._source, tentative=True)
         here, there = (dataclasses.replace(timing, timezone=zone) for zone in (None, "+01:00"))
         found = here.parse(values)
         return Times(timing, _mostly(_read(found) & (found.values == there.parse(values).values)))

@@ -232,7 +232,7 @@ class Intake:
             if typed and not holds_objects and name not in self.needs.by_spelling:
                 _note(name, self.watch.find_other_kind(name, watched), faults)
             if name in self.by or not self.needs.reads_markers:
-                _note(name, self.watch.find_markers(name, watched), faults)
+                _note(name, self.watch.find_markers(name, watched, self.screen is None), faults)
             return keys
         if not typed:
             reading = dataclasses.replace(reading, kind=None)

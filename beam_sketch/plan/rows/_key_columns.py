@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import canonical
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
@@ -31,6 +32,10 @@ _PLAIN_NUMBER = r"0|-?[1-9]\d*|-?(?:0|[1-9]\d*)\.\d*[1-9]"
 _ANY_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)\s*"
 _SMALL_INTEGER = r"0|-?[1-9]\d{0,17}"
 _CONTENT_OF_KIND: dict[str | None, Content] = {"numbers": "numbers", "booleans": "booleans"}
+_MARKS_A_GAP = (
+    "marks a missing value among {}, and these rows cannot be read ahead to be sure; make it None "
+    "or NULL, or list it in the reader's missing (--missing)"
+)
 _SQL_TYPES = {"dates": "DATE", "instants": "TIMESTAMP", "local times": "TIMESTAMP"}
 
 
@@ -98,13 +103,15 @@ class KeyColumn:
 class KeyWatch:
     """For columns that could not be looked at: refuses what a look would have put right.
 
-    It remembers what this worker has seen, and leaves a column alone once that has held a word.
+    It remembers what this worker has seen, and leaves text alone once that has held a word.
     """
 
     def __init__(self) -> None:
         self._contents: dict[str, Content] = {}
         # The kind of value in which each column's numbers first came.
         self._numbers_as: dict[str, str] = {}
+        # A marker that became a key, as its column had shown nothing else yet.
+        self._early_markers: dict[str, str] = {}
 
     def has_seen_words(self, name: str) -> bool:
         return self._contents.get(name) == "words"
@@ -114,30 +121,41 @@ class KeyWatch:
         kind = key_kind(column.type)
         if kind not in ("text", "numbers") or column.null_count == len(column):
             return {}
-        seen = self._numbers_as.get(name)
-        if kind == seen or (kind == "text" and content_of(column) != "numbers"):
+        if kind == "text" and self._content(name, column) != "numbers":
             return {}
-        if seen is None:
-            self._numbers_as[name] = kind
+        if self._numbers_as.setdefault(name, kind) == kind:
             return {}
         rows = np.flatnonzero(mask(column.is_valid())).tolist()
         return dict.fromkeys(rows, _mixed_kinds(name, {"text", "numbers"}, None))
 
-    def find_markers(self, name: str, column: pa.Array) -> dict[int, str]:
-        """Return a cause for each row that holds a marker such as NA, in a column of numbers."""
-        if key_kind(column.type) != "text" or self.has_seen_words(name):
+    def find_markers(self, name: str, column: pa.Array, may_raise: bool) -> dict[int, str]:
+        """Return a cause for each row that holds a marker such as NA, in a column of numbers.
+
+        With `may_raise`, a marker that came before the first number is refused too.
+        """
+        kind = key_kind(column.type)
+        if kind != "text" or self._content(name, column) == "words":
             return {}
         rows = find_markers(column)
-        # Only the first values of a batch without markers are worth a look.
-        if content := content_of(column if len(rows) else column[:1]):
-            self._contents[name] = content
-        if not len(rows) or self._contents.get(name, "words") == "words":
+        if len(rows) and content_of(column) == "words":
+            self._contents[name] = "words"
             return {}
-        cause = (
-            f"marks a missing value among {self._contents[name]}, and these rows cannot be read "
-            "ahead to be sure; make it None or NULL, or list it in the reader's missing (--missing)"
-        )
+        if name not in self._contents:
+            if len(rows):
+                self._early_markers[name] = column[int(rows[0])].as_py()
+            return {}
+        cause = _MARKS_A_GAP.format(self._contents[name])
+        if may_raise and name in self._early_markers:
+            raise InputError(f"column {name!r}: {quoted(self._early_markers[name])} {cause}")
+        if not len(rows):
+            return {}
         return causes(column, np.isin(np.arange(len(column)), rows), lambda _: cause)
+
+    def _content(self, name: str, text: pa.Array) -> Content | None:
+        """Tell what a column of text holds, by the first batch that shows it."""
+        if name not in self._contents and (content := content_of(text)):
+            self._contents[name] = content
+        return self._contents.get(name)
 
 
 def look_at_keys(sources: Sequence[Source], names: Sequence[str]) -> dict[str, KeyColumn]:
