@@ -288,6 +288,8 @@ def test_nan_is_a_missing_value(form, tmp_path):
 def test_nan_in_a_list():
     table = pa.table({"k": ["x", "a", "b"], "v": [[0.0], [1.0, float("nan")], [900.0]]})[1:]
     assert [row["item"] for row in beam_sketch.top(table, "k", where="list_max(v) > 500")] == ["b"]
+    table = pa.table({"k": ["a", "b"], "v": [[{"x": float("nan")}], [{"x": 900.0}]]})
+    assert [row["item"] for row in beam_sketch.top(table, "k", where="v[1].x > 500")] == ["b"]
 
 
 def test_one_odd_value_does_not_make_numbers_compare_as_text():

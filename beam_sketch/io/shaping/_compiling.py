@@ -117,6 +117,7 @@ class _Compiler:
             return node
         what = _what(node)
         may_make_nans = node["class"] in ("FUNCTION", "CAST") and what not in _CHOICES
+        may_make_nans |= what.endswith("_EXTRACT")
         is_guarded = may_make_nans and not is_passed_on and self._is_float(node)
         node = with_children(node, lambda child: self.guard_nans(child, what in _PASS_NANS))
         if not is_guarded:
