@@ -6,6 +6,7 @@ import random
 import statistics
 from collections import Counter, defaultdict
 from fractions import Fraction
+from itertools import combinations
 
 import numpy as np
 import pyarrow as pa
@@ -163,13 +164,52 @@ def test_one_word_is_looked_up_in_each_group(cli, tmp_path):
     ]
 
 
-def test_small_groups_stay_exact_through_a_merge_where_their_sketches_would_not(cli, tmp_path):
+def test_small_groups_merge_into_the_bounds_of_their_sketches(cli, tmp_path):
     for number in range(2):
         table = {"shop": ["x"] * 20, "ms": list(range(number, 40, 2))}
-        own = {"parameters": {"k": 8}, "save": tmp_path / f"{number}.day"}
+        own = {"parameters": {"k": 30}, "save": tmp_path / f"{number}.day"}
         bs.summarize(table, "Quantiles", "ms", by="shop", **own)
     (median,) = (row for row in merged(cli, tmp_path) if row["rank"] == 0.5)
-    assert median["lower"] == median["upper"] == 19
+    assert median["lower"] < 19 < median["upper"]
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1, 1e140, 2**40, 2**62])
+def test_sums_of_groups_merge_without_rounding(scale, cli, tmp_path):
+    rng, days = np.random.default_rng(0), []
+    for number in range(2):
+        values = rng.uniform(-1, 1, 90) ** 9 * scale
+        values = values.astype(np.int64) if scale in (2**40, 2**62) else values
+        days.append(pa.table({"shop": rng.integers(0, 20, 90), "v": values}))
+        bs.summarize(days[-1], "Statistics", "v", by="shop", save=tmp_path / f"{number}.day")
+    truth = by_shop(days)
+    for row in merged(cli, tmp_path):
+        values = [Fraction(event["v"]) for event in truth.pop(row["shop"])]
+        assert (row["count"], row["min"], row["max"]) == (len(values), min(values), max(values))
+        assert row["mean"] == float(sum(values) / len(values))
+        assert row["variance"] == float(statistics.variance(values))
+    assert not truth
+
+
+def test_words_of_groups_merge_by_their_times_and_are_refused_where_those_overlap(cli, tmp_path):
+    texts = {"x": ["abca", "cdb", "ba"], "y": ["bb", "", "ab"]}
+    for number, start in enumerate([10, 0, 20]):  # The files are not in the order of time.
+        rows = [
+            {"shop": shop, "event": letter, "at": 1_700_000_000 + start + place}
+            for shop, days in texts.items()
+            for place, letter in enumerate(days[start // 10])
+        ]
+        bs.patterns(rows, "event", order=3, by="shop", time="at", save=tmp_path / f"{number}.day")
+    merged(cli, tmp_path)
+    rows = cli.rows("query", tmp_path / "all", "-k", 99)
+    assert {(row["shop"], *row["word"]): row["estimate"] for row in rows} == Counter(
+        (shop, *word)
+        for shop, days in texts.items()
+        for length in (1, 2, 3)
+        for word in combinations("".join(days), length)
+    )
+    late = [{"shop": "y", "event": "a", "at": 1_700_000_001}]
+    bs.patterns(late, "event", order=3, by="shop", time="at", save=tmp_path / "3.day")
+    assert "overlap" in cli.error("merge", tmp_path / "*.day", "--save", tmp_path / "more")
 
 
 def _damage(tree, rng):
