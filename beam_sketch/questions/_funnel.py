@@ -18,8 +18,8 @@ from beam_sketch.core._memory import require_room
 from beam_sketch.core._parameters import column_named, names, whole
 from beam_sketch.core._runs import owners_of, starts_among
 from beam_sketch.core._sketch import Sketch, list_results
+from beam_sketch.core._states import restore_state
 from beam_sketch.core._weights import UNIT
-from beam_sketch.core.stored._states import restore_state
 from beam_sketch.core.times._timestamps import Length, duration_micros
 from beam_sketch.plan._arguments import ColumnName, Label, Names
 from beam_sketch.plan._many_groups import ManyGroups
@@ -136,7 +136,7 @@ class Funnel(ManyGroups):
             return GroupListing.of_none(len(starts) - 1)
         cases, events = self._chains.of_each(rows, starts)
         # Such a warning counts only if every group gives it.
-        doubts = dict.fromkeys(map(self._doubt, compress(self._steps, ~events.any(axis=0))))
+        doubts = dict.fromkeys(map(self._doubt, compress(self._steps, events.sum(axis=0) == 0)))
         warnings = list(product(range(len(cases)), doubts))
         return _list_cases(self._steps, cases)._replace(warnings=warnings)
 

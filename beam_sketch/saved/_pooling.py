@@ -69,10 +69,10 @@ class Pool:
 
     def _joined(self, apart: Array) -> Iterator[SavedGroups | SavedSketch]:
         if self._combined is not None:
-            held = self._combined.only(lambda hashes: ~apart[find(self.hashes, hashes)])
-            if len(held.keys):
-                combined = dataclasses.replace(self._entries[0], held=held)
-                yield combined.spanning(self._spans_of(held.keys.hashes))
+            summaries = self._combined.only(lambda hashes: ~apart[find(self.hashes, hashes)])
+            if len(summaries.keys):
+                combined = dataclasses.replace(self._entries[0], held=summaries)
+                yield combined.spanning(self._spans_of(summaries.keys.hashes))
             return
         kept = np.split(~apart[self._codes], self._edges[1:-1])
         entries = [e.only(own) for e, own in zip(self._entries, kept, strict=True) if own.any()]

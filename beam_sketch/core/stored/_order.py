@@ -17,9 +17,9 @@ def _sort_runs(starts: Array, hashes: Array, ends: Array, order: Array) -> None:
         for bucket in range(size):
             ends[bucket + 1] += ends[bucket]
         for entry in range(start, start + size):
-            bucket = np.int64(((hashes[entry] >> high) * np.uint64(size)) >> high)
-            order[start + ends[bucket]] = entry
-            ends[bucket] += 1
+            dealt = np.int64(((hashes[entry] >> high) * np.uint64(size)) >> high)
+            order[start + ends[dealt]] = entry
+            ends[dealt] += 1
         for place in range(start + 1, start + size):
             moved, at = order[place], place
             while at > start and hashes[order[at - 1]] > hashes[moved]:

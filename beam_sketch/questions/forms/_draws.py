@@ -11,9 +11,9 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._runs import Distinct, owners_of, sums_of
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._states import restore_state
 from beam_sketch.core._weights import are_heavy
 from beam_sketch.core.stored._format import require
-from beam_sketch.core.stored._states import restore_state
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._sampling import Sampling

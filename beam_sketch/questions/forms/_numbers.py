@@ -8,9 +8,9 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, object_array
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._states import restore_state
 from beam_sketch.core._weights import are_heavy
 from beam_sketch.core.stored._format import require
-from beam_sketch.core.stored._states import restore_state
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._toolbox_groups import list_quantiles

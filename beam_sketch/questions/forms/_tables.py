@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import find, sorted_by_code
 from beam_sketch.core._runs import Distinct, owners_of
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._states import restore_state
 from beam_sketch.core.stored._format import require
-from beam_sketch.core.stored._states import restore_state
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._saved_forms import (
     KeptRows,
@@ -106,7 +107,8 @@ class _Scores(SummaryForm):
     def answer(self, tables: Tables) -> GroupListing:
         """By measure, and the strongest pair first."""
         starts, numbers, keys = tables["scores"]
-        columns = {name: {**numbers, **keys}[name] for name in RankedScore._fields}
+        stored: dict[str, Any] = {**numbers, **keys}
+        columns = {name: stored[name] for name in RankedScore._fields}
         listing, measures = GroupListing(owners_of(starts), columns), keys["measure"]
         names = sorted(map(str, measures.values(np.unique(measures.hashes, return_index=True)[1])))
         kinds = find(Keys.of(names).hashes, measures.hashes)

@@ -5,8 +5,8 @@ import numpy as np
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._murmur import hash_word
+from beam_sketch.core._states import restore_state
 from beam_sketch.core.stored._columns import stored_column
-from beam_sketch.core.stored._states import restore_state
 from beam_sketch.sketches.distinct._distinct_counts import DistinctCounts
 from beam_sketch.sketches.drawing._lowest import ALL
 

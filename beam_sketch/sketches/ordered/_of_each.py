@@ -17,9 +17,9 @@ from beam_sketch.core._runs import (
     starts_of,
     sums_of,
 )
+from beam_sketch.core._states import restore_state
 from beam_sketch.core._weights import UNIT
 from beam_sketch.core.stored._order import order_by_hash
-from beam_sketch.core.stored._states import restore_state
 from beam_sketch.sketches.ordered._few_events import _EXP, Streams, _count, _counting, _events
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns, Span
 from beam_sketch.sketches.ordered._word_counts import WordCounts
