@@ -38,6 +38,8 @@ def merged(new, items, weights=None):
     cuts = [len(items) // 20, len(items) // 3]
     shares = [None] * 3 if weights is None else np.split(weights, cuts)
     parts = [new().update(*part) for part in zip(np.split(items, cuts), shares, strict=True)]
+    # Storing puts keys in the order of their hashes, which must not bias what a merge keeps.
+    parts = [bs.from_bytes(part.to_bytes()) for part in parts]
     return parts[2].merge(parts[0]).merge(parts[1])
 
 

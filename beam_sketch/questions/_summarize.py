@@ -9,7 +9,7 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from beam_sketch.core._arrow import from_numbers
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing
@@ -20,7 +20,7 @@ from beam_sketch.plan._arguments import ColumnName, Names, Settings
 from beam_sketch.plan._items import AskedItems
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, Question, changed, count_type, key_type
+from beam_sketch.plan._question import Columns, MoreRoom, Question, changed, count_type, key_type
 from beam_sketch.plan._text_ids import has_text_ids
 from beam_sketch.plan.results._views import BOUNDED, DATASKETCHES, View
 from beam_sketch.plan.rows._rows import Needs, Rows
@@ -34,7 +34,7 @@ from beam_sketch.questions.shared._foreign import (
     imported,
     require_interchangeable,
 )
-from beam_sketch.questions.shared._ranking import COUNTED_ITEMS
+from beam_sketch.questions.shared._ranking import COUNTED_ITEMS, with_more_counters
 from beam_sketch.questions.shared._sampling import Sampling
 from beam_sketch.questions.shared._toolbox import USES, answer_of, columns_of, naming, types_of
 from beam_sketch.questions.shared._toolbox_groups import Few, answer_for, key_hashes, order_of
@@ -42,7 +42,7 @@ from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.distinct import MARKS, Marking, MarkSketch, ThetaSketch
 from beam_sketch.sketches.distributions import Histogram, Quantiles, RelativeQuantiles
 from beam_sketch.sketches.exact import LastItems, LatestValues, latest_of
-from beam_sketch.sketches.frequent import FrequentItems
+from beam_sketch.sketches.frequent import FrequentItems, shrink_counters
 from beam_sketch.sketches.linear import CountMin, CountSketch
 from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, exact_keys
 from beam_sketch.sketches.samples import Sampler
@@ -109,6 +109,9 @@ class Summarize(ManyGroups):
         item_type: ItemType | None = None,
     ) -> None:
         self.empty = _empty_sketch(sketch, _mapping("parameters", parameters), seed)
+        self._is_sized = not isinstance(sketch, str) or bool(
+            {"capacity", "epsilon"} & _mapping("parameters", parameters).keys()
+        )
         self.needs = _needs(
             self.empty,
             names("field", field, 1),
@@ -181,8 +184,20 @@ class Summarize(ManyGroups):
     def answer(self, sketch: Sketch) -> Listing:
         if self._exports:
             return exported(sketch)
+        if isinstance(sketch, LatestValues) and sketch.warning and not self._is_sized:
+            raise InputError(
+                f"there are more than {sketch.parameters['capacity']:,} keys, so some would be "
+                """left out; say how many to keep, as in --parameters '{"capacity": 1000000}'"""
+            )
         listing = answer_of(sketch, self._query)
         return listing if self._items is None else self._items.choose(listing)
+
+    def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        may_grow = hasattr(self.empty, "top") and not self._is_sized
+        return with_more_counters(self, max_bytes) if may_grow else None
+
+    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
+        return shrink_counters(roomier, self.empty.parameters["capacity"])
 
     def prepared(self, rows: Rows) -> Rows:
         if not isinstance(self.empty, MarkSketch) or MARKS in rows.numbers:

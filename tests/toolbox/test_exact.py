@@ -16,6 +16,7 @@ from beam_sketch import (
     MissingIds,
     Statistics,
     from_bytes,
+    summarize,
 )
 from benchmarks.toolbox_bounds import merged, stream
 from tests.reference import toolbox as exact
@@ -113,3 +114,11 @@ def test_every_large_change_is_held_within_its_bounds():
     large = {key for key, change in truth.items() if abs(change) > changes.max_error}
     assert len(large) > 3 and large <= {row["item"] for row in rows}
     assert changes.top(1, direction="down")["item"].to_pylist() == [min(truth, key=truth.get)]
+
+
+def test_latest_values_leave_out_no_key_unasked():
+    table = {"key": np.arange(2**16 + 1), "value": np.ones(2**16 + 1)}
+    with pytest.raises(InputError, match="say how many to keep"):
+        summarize(table, "LatestValues", "key", weight="value").to_pylist()
+    sized = summarize(table, "LatestValues", "key", weight="value", parameters={"capacity": 2**17})
+    assert len(sized) == 2**16 + 1

@@ -127,7 +127,9 @@ def test_a_key_that_is_heavy_only_after_deletions_elsewhere(needle):
     crowd = pa.array([f"key{number}" for number in range(2000)])
     added = NetFrequentItems(4).update(crowd, [1000] * 2000).update([needle], [100])
     deleted = NetFrequentItems(4).update(crowd, [-1000] * 1990 + [-999] * 10)
-    found, estimates, _, _ = list_results(added.merge(deleted), Selection(k=1)).columns.values()
+    found, estimates, _, _ = list_results(
+        added.merge(deleted), Selection(k=1, with_unsure=True)
+    ).columns.values()
     assert (found, type(found[0])) == ([needle], type(needle))
     assert abs(estimates[0] - 100) <= added.max_error < 100
 

@@ -99,3 +99,9 @@ def test_sampled_weights():
     assert len(rows) == 20 and all(r["lower"] <= truth[r["item"]] <= r["upper"] for r in rows)
     with pytest.raises(InputError, match="weights"):
         FrequencyMoments(sample_rate=0.1).update(items, weights)
+
+
+def test_the_bounds_of_low_powers_hold_on_a_thin_sample():
+    for seed in range(10):
+        sketch = FrequencyMoments(sample_rate=0.01, seed=seed).update(np.arange(50_000))
+        assert sketch.warning and sketch.moment(0.1).lower <= 50_000 <= sketch.moment(0.1).upper

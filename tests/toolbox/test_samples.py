@@ -105,12 +105,24 @@ def test_identical_bundles_under_a_combine_fn(kind, trials, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [RandomKeySample, CascadeSample])
-def test_twins_are_drawn_again_if_they_can_be_and_warned_of_if_not(kind):
+def test_twins_are_drawn_again_if_they_can_be_and_refused_if_not(kind):
     twice = list("abab"), [1, 3, 1, 3]
     samples = [sharded(lambda s=s: kind(2, seed=s), *twice, [2]) for s in range(300)]
     assert_drawn_as(samples, draw_chances(*twice, 2))
-    with pytest.warns(RuntimeWarning, match="not independent"):
-        kind(2).update(list("abc")).merge(kind(2).update(list("abc")))
+    sample = kind(2).update(list("abc"))
+    stored = sample.to_bytes()
+    with pytest.raises(MergeError, match="its own seed"):
+        sample.merge(kind(2).update(list("abc")))
+    assert sample.to_bytes() == stored
+    assert sample.merge(kind(2, seed=1).update(list("abc"))).total == 6
+
+
+def test_twins_with_replacement_merge_into_independent_draws():
+    twice = list("abab"), [1, 3, 1, 3]
+    samples = [
+        sharded(lambda s=s: SampleWithReplacement(2, seed=s), *twice, [2]) for s in range(300)
+    ]
+    assert_drawn_as(samples, draw_chances(*twice, 2, True))
 
 
 def test_integer_coins_have_no_modulo_bias():

@@ -55,7 +55,8 @@ def moment(summed: Summer, rows: float, power: float, rate: float) -> Estimate:
         # A key seen once may be far lighter than 1 / rate, and stands for others never seen.
         once = max(summed(lambda counts: 1.0 * (counts == 1)).upper, 0)
         below += once * rate**-power if power > 1 else 0
-        above += once / rate
+        # Below the first power those are most of the sum, so chance in their number counts too.
+        above += (once if power > 1 else float(expected_range(np.array([once]), 1)[1][0])) / rate
     slopes = summed(lambda counts: (counts / rate) ** (2 * power - 1)).upper
     spread = _DEVIATIONS * power * math.sqrt(max(slopes, 0) * (1 - rate) / rate)
     # One key this heavy escapes the sample once in two hundred times.

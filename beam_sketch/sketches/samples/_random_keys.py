@@ -23,6 +23,10 @@ class KeyedSampler(Sampler):
     def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
         return self._draw(weights, words)
 
+    def _repeats_draws(self, other: Self, weights: Array, words: Array) -> bool:
+        drawn = words[self._draw(weights, words)]
+        return len(np.unique(drawn)) < len(drawn)
+
 
 @public()
 class Reservoir(KeyedSampler, kind="reservoir"):

@@ -1,7 +1,6 @@
 """What samplers share: their rows, their randomness, and the check that it was not shared."""
 
 import abc
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -78,7 +77,7 @@ class Sampler(Sketch):
         The two samples must have been drawn independently. A sketch that you construct takes its
         randomness from its seed and its rows, so it is repeatable. But two with the same seed and
         the very same rows hold the same sample. Merging those draws one afresh if it still holds
-        all of its rows, and otherwise gives a `RuntimeWarning`.
+        all of its rows, and otherwise raises `MergeError`. Give each its own seed.
 
         A `copy()` of an empty sketch takes fresh randomness instead, and so is independent but not
         repeatable. `SketchCombineFn` starts each accumulator that way; do so in a CombineFn of your
@@ -126,27 +125,32 @@ class Sampler(Sketch):
         if not self._rows:
             vars(self).update(vars(other), _stream=self._stream.joined(other._stream))
             return
-        if np.isin(other._words, self._words).any():
-            other = self._untwinned(other)
+        # With replacement, each draw comes from one side only, so what the sides share is harmless.
+        shares_words = not self._replaces and np.isin(other._words, self._words).any()
+        if shares_words and other._rows <= self._k:
+            other, shares_words = self._draw_again(other), False
+        elif shares_words and self._rows <= self._k:
+            vars(self).update(vars(self._draw_again(self)))
+            shares_words = False
         stream = self._stream.joined(other._stream)
         weights = np.concatenate([self._weights, other._weights], dtype=counter_type(total))
         words = np.concatenate([self._words, other._words])
+        if shares_words and self._repeats_draws(other, weights, words):
+            raise MergeError(
+                "cannot merge samples that were drawn with one seed from the same values in the "
+                "same places, as they repeat each other's draws; give each its own seed (--seed)"
+            )
         drawn = self._interleave(other, weights, words, stream.word or 0)
         self._items = np.concatenate([self._items, other._items])[drawn]
         self._weights, self._words = weights[drawn], words[drawn]
         self._stream, self._rows, self._total = stream, self._rows + other._rows, total
 
-    def _untwinned(self, twin: Self) -> Self:
-        """A sample that shares randomness with ours, drawn again if it still has all its rows."""
-        if self._replaces or twin._rows > self._k:
-            if twin._rows > 1:
-                warnings.warn(
-                    "merged samples were drawn from equal rows with equal seeds, so their draws "
-                    "are not independent; give each its own seed, or copy() one empty sketch",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
-            return twin
+    def _repeats_draws(self, other: Self, weights: Array, words: Array) -> bool:
+        """Whether a merge would draw with the same randomness twice. The arrays are of both."""
+        return self._stream.word == other._stream.word
+
+    def _draw_again(self, twin: Self) -> Self:
+        """Give fresh randomness to a sample that still has all its rows."""
         stream = self._stream.joined(twin._stream)
         stream, words = stream.after(weighted(twin._words, None))
         fresh = self._part(stream, twin._weights, words, lambda rows: list(twin._items[rows]))
