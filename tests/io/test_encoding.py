@@ -21,7 +21,7 @@ def test_text_that_is_not_utf_8_needs_its_encoding_named(tmp_path, encoding, nam
     city = CITIES.get(encoding, "Łódź")
     path, field = write(tmp_path, text.format(city).encode(encoding), name), field.format(city)
     with pytest.raises(beam_sketch.InputError, match=r"as in --encoding \w+"):
-        beam_sketch.top(path, field)
+        beam_sketch.top(path, field, error_handling={"output": "bad"})
     (row,) = beam_sketch.top(path, field, encoding=encoding)
     assert (row["item"], row["estimate"]) == (city, 2)
 
@@ -32,7 +32,7 @@ def test_a_code_page_that_shows_only_late_is_not_guessed(tmp_path):
     assert error.startswith("line 1202: ") and "--encoding cp1252" in error
 
 
-def test_a_damaged_first_line_is_only_a_bad_row_once_the_encoding_is_named(tmp_path):
+def test_a_damaged_line_in_ascii_is_only_a_bad_row_once_the_encoding_is_named(tmp_path):
     path = write(tmp_path, b'{"k": "\xff"}\n{"k": "a"}\n', "a.jsonl")
     assert "line 1: " in refusal(path)
     assert read(path, encoding="utf-8").rows == [("a",)]

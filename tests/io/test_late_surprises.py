@@ -146,6 +146,7 @@ def test_years_above_years_are_data(tmp_path):
     [
         "country,2022\nPT,5\nES,7\n",
         "IT,1950,1987\nPT,5,6\nES,7,8\n",
+        ",0,1\n0,5,6\n1,7,8\n",
         "1,unknown\n2,5\n3,7\n",
         "name,amount\nname,5\nann,7\n",
     ],
@@ -155,7 +156,13 @@ def test_a_first_row_that_may_be_header_or_data_is_refused(tmp_path, text):
     assert "--header or --no-header" in refusal(path)
     assert [len(read(path, header=header).rows) for header in (True, False)] == [2, 3]
     assert len(read(path, columns=["column1"]).rows) == 3
-    assert len(read(path, columns=[text.partition(",")[0]]).rows) == 2
+    assert len(read(path, columns=[text.partition("\n")[0].split(",")[1]]).rows) == 2
+
+
+def test_one_cell_that_repeats_a_name_does_not_make_the_header_data(tmp_path):
+    path = write(tmp_path, "name,city\n" + "ann,Porto\n" * 30 + "name,Lima\n")
+    assert "--header or --no-header" in refusal(path)
+    assert len(read(path, columns=["city"]).rows) == 31
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])

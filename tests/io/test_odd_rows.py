@@ -47,7 +47,7 @@ def test_totals_are_added_up_across_splits_and_before_a_note(tmp_path, monkeypat
         "brand,litres\nShell,10\nBP,5\nTotal,7\n",
         "brand,litres\nTotal,10\nBP,5\nShell,7\nTotal,40\n",
         "brand,litres\nShell,1\nBP,1\nTotal,2\n" + "Esso,0\n" * 20,
-        "film,n\nHeat,1\nUp,2\nTotal Recall,3\n",
+        "film,n\nHeat,1\nUp,2\nTotal Recall,4\n",
         "k,n\na,1\nb,2\n,3\n",
         "scope,n\n" + "mine,1\nall,1\n" * 9,
         "k,n\na,0\nb,0\nTotal,0\n",
@@ -66,6 +66,7 @@ def test_a_row_that_only_looks_like_totals_is_data(tmp_path, text):
         "k,n\na,1\nb,2\nc,4\nAll regions,7\n",
         "k,n\na,1\nb,2\nGrand total,50\n",
         "year,n\n2022,1\n2023,2\nTotal,50\n",
+        "k,n\na,1\nb,2\nTotal sales,3\n",
         "k,n\nShell,10\nTotal,10\n",
     ],
 )

@@ -97,8 +97,6 @@ def open_file(
     sample = text.sample()
     if not sample.data.decode().strip():
         return None
-    if options.encoding is None and _hides_layout(sample, expected):
-        raise _undecodable_error(text, sample)
     if input_format is None and first and first.input_format not in _MAGIC:
         input_format = "csv" if first.input_format in TABLES else first.input_format
     input_format = input_format or _by_content(sample, options, expected)
@@ -140,17 +138,8 @@ def open_file(
     return Opened(reader, input_format, ".", own_names, sparse_names=parser.sparse_names)
 
 
-def _hides_layout(sample: TextChunk, expected: Sequence[str]) -> bool:
-    """Tell whether undecodable bytes are in the first line, or may be in a name that is wanted."""
-    if b"\0" not in sample.data:
-        return False
-    lines = sample.data.decode().lstrip().casefold()
-    accented = (name.casefold() for name in expected if not name.isascii())
-    return "\0" in lines.partition("\n")[0] or any(name not in lines for name in accented)
-
-
 def _undecodable_error(text: TextFile, sample: TextChunk) -> InputError:
-    """Make the refusal of a file whose layout would be told from a line that cannot be read."""
+    """Make the refusal of a file whose header cannot be read."""
     line = sample.lines_before + sample.data.count(b"\n", 0, sample.data.index(b"\0")) + 1
     return InputError(f"{text.file.name}, line {line}: {explain_undecodable(text.encoding)}")
 

@@ -122,7 +122,14 @@ def settle_header(
     against = signs.repeats + (0 if counts_off else signs.numbers)
     is_mixed = signs.repeats <= signs.labels <= against and signs.labels > 0
     is_lone_year = not signs.labels and not signs.repeats and bool(odd_years(rows))
-    if not (is_mixed or is_lone_year):
+    recurrences = sum(
+        a == b != "" for row in rows[1:] for a, b in zip(rows[0].cells, row.cells, strict=False)
+    )
+    is_lone_repeat = (
+        signs == (0, 1, 0) and recurrences == 1 and len(rows) > 20 and len(rows[0].cells) > 1
+    )
+    is_of_pandas = counts_off and not signs.labels and rows[0].cells[:2] == ["", "0"]
+    if not (is_mixed or is_lone_year or is_lone_repeat or is_of_pandas):
         return has_header(rows, options, expected)
     if expected and all(map(_NUMBERED.fullmatch, expected)):
         return False

@@ -184,7 +184,7 @@ class TotalsReader(TextReader):
         is_no_name = is_plain and (
             suspect.label.lower().startswith("grand") or self.dialect.numeric[suspect.label_column]
         )
-        adds_up = bool(terms) and (is_plain or max(terms) > 2)
+        adds_up = bool(terms) and (is_plain or (2 * len(terms) >= len(sums) and max(terms) > 1))
         return _Verdict.DOUBTFUL if adds_up or has_subtotals or is_no_name else _Verdict.DATA
 
     def _read_columns(self, places: list[int]) -> Iterator[NumberedColumns]:

@@ -39,7 +39,20 @@ def find_encoding(head: bytes, stated: str | None, file: str) -> str:
             f"{file} is not text in UTF-8, nor Parquet or Arrow; if it is text in another "
             "encoding, name that, as in --encoding utf-16-le"
         )
+    if stated is None and not head.isascii():
+        _refuse_unless_utf8(head, file)
     return stated or "utf-8"
+
+
+def _refuse_unless_utf8(head: bytes, file: str) -> None:
+    """Refuse the whole of a file in another encoding. In UTF-8, a damaged line is a bad row."""
+    text = codecs.getincrementaldecoder("utf-8")(MARK_ERRORS).decode(head.replace(b"\0", b" "))
+    if text.count("\0") > len(text) - len(text.encode("ascii", "ignore")):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{file}, line {line}: the text is not UTF-8; name its encoding, as in --encoding "
+            "cp1252, or give --encoding utf-8 if only some lines are damaged"
+        )
 
 
 def explain_undecodable(encoding: str) -> str:
