@@ -30,6 +30,11 @@ def content_of(text: pa.Array) -> Content | None:
     fitting = list(_PATTERNS)
     for part in (text[:_FIRST_VALUES], text):
         values = plain(part).drop_null()
+        # Bare digits need no pattern, so one of them stands for all.
+        if (is_digits := pc.ascii_is_decimal(values)).true_count:
+            values = pa.concat_arrays(
+                [values.filter(is_digits)[:1], values.filter(pc.invert(is_digits))]
+            )
         fitting = [name for name in fitting if _all_match(values, f"{_PATTERNS[name]}|{_MARKER}")]
         if not fitting:
             return "words"

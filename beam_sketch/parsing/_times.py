@@ -204,7 +204,7 @@ def _find_ambiguous(
     wall: NDArray[np.int64], instants: NDArray[np.int64], timezone: str, tells_apart: TellsApart
 ) -> NDArray[np.bool_]:
     """Flag the times that the clocks repeat, where it matters which occurrence is meant."""
-    rows, later = repeated_times(wall, timezone)
+    rows, later = repeated_times(wall, instants, timezone)
     ambiguous = np.zeros(len(wall), np.bool_)
     # Where the clocks repeat midnight, a bare date means the first moment of its day.
     ambiguous[rows] = tells_apart(instants[rows], later) & (wall[rows] % (86400 * SECOND) != 0)

@@ -45,20 +45,24 @@ def to_utc(
 
 
 def repeated_times(
-    wall: NDArray[np.int64], timezone: str
+    wall: NDArray[np.int64], instants: NDArray[np.int64], timezone: str
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Find the wall-clock nanoseconds that occur twice: their rows, and their later instants."""
-    days = wall // (_DAY * 10**9)
-    first_day = days.min()
-    midnights = np.arange(first_day, days.max() + 2) * _DAY
+    """Find the wall-clock nanoseconds that occur twice: their rows, and their later instants.
+
+    `instants` are their first occurrences, as `to_utc` gives them.
+    """
+    first_day, last_day = (int(end) // (_DAY * 10**9) for end in (wall.min(), wall.max()))
+    midnights = np.arange(first_day, last_day + 2) * _DAY
     offsets = midnights - to_utc(midnights, timezone, "s")[0]
-    rows = np.flatnonzero((offsets[1:] < offsets[:-1])[days - first_day])
-    later = wall[rows] - offsets[days[rows] - first_day + 1] * 10**9
-    if not len(rows):
-        return rows, later
-    is_shown = local_times(later // 1000, timezone) == wall[rows] // 1000
-    is_repeated = is_shown & (later > to_utc(wall[rows], timezone)[0])
-    return rows[is_repeated], later[is_repeated]
+    setbacks = np.maximum(offsets[:-1] - offsets[1:], 0) * 10**9
+    if not setbacks.any():
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    setbacks = setbacks[wall // (_DAY * 10**9) - first_day]
+    rows = np.flatnonzero(setbacks)
+    # From a repeated time, the clocks take twice as long to advance by what they are put back.
+    elapsed = to_utc(wall[rows] + setbacks[rows], timezone)[0] - instants[rows]
+    rows = rows[elapsed == 2 * setbacks[rows]]
+    return rows, instants[rows] + setbacks[rows]
 
 
 def utc_offsets(timezone: str) -> set[int]:

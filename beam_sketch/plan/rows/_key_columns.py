@@ -27,6 +27,7 @@ from beam_sketch.sketches.inputs import as_arrow
 
 # A column that is empty for so many rows is left to `KeyWatch`.
 _MOST_ROWS = 1_000_000
+_SPELLINGS_LOOKED_AT = 16_384
 # The one way in which each number is written when it becomes text, and all the usual ways.
 _PLAIN_NUMBER = r"0|-?[1-9]\d*|-?(?:0|[1-9]\d*)\.\d*[1-9]"
 _ANY_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)\s*"
@@ -210,7 +211,7 @@ def _look_at(name: str, column: pa.Array, declared: str | None) -> KeyColumn | N
 
 
 def _first_odd_number(text: pa.Array) -> str | None:
-    numbers = plain(text.dictionary if pa.types.is_dictionary(text.type) else text)
+    numbers = plain(text[:_SPELLINGS_LOOKED_AT])
     numbers = numbers.filter(pc.match_substring_regex(numbers, f"^(?:{_ANY_NUMBER})$"))
     odd = numbers.filter(pc.invert(pc.match_substring_regex(numbers, f"^(?:{_PLAIN_NUMBER})$")))
     return odd[0].as_py() if len(odd) else None
