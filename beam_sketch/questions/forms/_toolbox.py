@@ -50,8 +50,10 @@ from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, exact_ke
 from beam_sketch.sketches.samples import Sampler
 
 
-def form_of_sketch(empty: Sketch, needs: Needs, query: Mapping[str, Any] = {}) -> SavedForm | None:
-    """Choose how small groups of this sketch are saved. `query` is what a file is to answer."""
+def form_of_sketch(
+    empty: Sketch, needs: Needs, query: Mapping[str, Any] = {}, exports: bool = False
+) -> SavedForm | None:
+    """Choose how small groups of this sketch are saved, and what a file of them is to answer."""
     if isinstance(empty, Statistics):
         return Sums(needs.numbers[0])
     if isinstance(empty, RelativeQuantiles):
