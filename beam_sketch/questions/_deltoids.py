@@ -44,11 +44,13 @@ class RelativeDeltoids(ManyGroups):
 
     By default the counts are exact. `lower` and `upper` bound the log ratio that more data of the
     same kind would show. If rows are independent, they hold for all items at once with probability
-    95%, so a difference stands out from chance if they leave out 0. Items are ranked by the bound
-    that is nearer to 0.
+    95%, so a difference stands out from chance if they leave out 0. Where neighbouring rows share
+    their stream and item more often than chance allows, the bounds are widened for that. Items are
+    ranked by the bound that is nearer to 0.
 
     Args:
       field: The column of items. With several columns, an item is the list of their values.
+        Rows without an item are left out, and are no part of either stream.
       stream: The column that says which stream a row is from. Leave it out for a pair of inputs.
       first: The value of that column in the first stream; true or 1 by default. Rows with any other
         value are the second stream.
@@ -152,7 +154,12 @@ class RelativeDeltoids(ManyGroups):
         self.selection = Selection(k=k)
         self._contrast = Contrast(
             Examples(
-                labels, functools.partial(_items, self._fields), cases, ordered=stream is not None
+                labels,
+                functools.partial(_items, self._fields),
+                cases,
+                ordered=stream is not None,
+                columns=self._fields,
+                mixes=True,
             ),
             method,
             k=k,

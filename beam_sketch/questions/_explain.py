@@ -15,6 +15,7 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import column_named, flag, names
+from beam_sketch.core._runs import starts_of
 from beam_sketch.core._sketch import Sketch, held_keys
 from beam_sketch.plan._arguments import ColumnName, Label, Names
 from beam_sketch.plan._many_groups import ManyGroups
@@ -54,16 +55,17 @@ class Explain(ManyGroups):
 
     By default the counts are exact. `lower` and `upper` bound the weight that more data of the same
     kind would show. If rows are independent, they hold for all features at once with probability
-    95%, so a feature stands out from chance if they leave out 0. Features are ranked by the bound
+    95%, so a feature stands out from chance if they leave out 0. Where rows come in runs that
+    share their label and a field, the bounds are widened for that. Features are ranked by the bound
     that is nearer to 0. Of those that mark the same rows one is listed, unless joint is given or
     "one-pass" runs out of budget.
 
     Args:
       label: The column that says which rows are positive. Rows where it is missing are left out.
-      fields: Columns whose values are the features, written column=value. A missing cell gives no
-        feature.
-      text: In place of fields: a column whose words are the features. Rows where it is missing are
-        left out.
+      fields: Columns whose values are the features, written column=value. A missing cell is the
+        feature "column is missing".
+      text: In place of fields: a column whose words are the features. A missing text is a
+        feature too.
       positive: The label of positive rows; true or 1 by default. 1 and "1" match each other.
       above: In place of positive: rows are positive if their label is a number above this.
       top_share: In place of positive: this share of each group's rows is positive, those with the
@@ -72,7 +74,8 @@ class Explain(ManyGroups):
         written as distance=[500, 760). It takes one more pass.
       within: The columns that identify a case, such as an order, if all its rows share one label.
         Cases are then counted in place of rows: each has the features of all its rows, once. One
-        with rows of both kinds counts in each. It needs method "recount".
+        with rows of both kinds counts in each, and many such are refused. It needs method
+        "recount".
       k: How many features to list.
       method: "recount" finds candidates and then counts them exactly. "one-pass" holds no rows and
         stays within the budget, but may miss rare features, and takes no joint, top_share or bins.
@@ -160,17 +163,26 @@ class Explain(ManyGroups):
             raise ParameterError("label must name a column that is not among the features")
         self._labels = labels = Labels.of(label, positive, above, top_share)
         cases = names("within", within)
-        keys = (*([text] if text else []), *([label] if labels.values else []), *cases)
+        keys = (*([label] if labels.values else []), *cases)
         numbers = () if labels.values else (label,)
-        # A missing cell costs a row one feature, not its place.
         spelt = tuple(name for name in (label, *fields) if name not in cases)
         self.needs = Needs(
-            keys, numbers=numbers, raw=fields, identified=method != "one-pass", by_spelling=spelt
+            keys,
+            numbers=numbers,
+            raw=(text,) if text else fields,
+            identified=method != "one-pass",
+            by_spelling=spelt,
         )
         self.selection = Selection(k=k)
         features, several = functools.partial(_features, text, fields), len(fields) != 1
         self._contrast = Contrast(
-            Examples(labels, features, cases, twins=(several or bool(cases)) and not joint),
+            Examples(
+                labels,
+                features,
+                cases,
+                twins=(several or bool(cases)) and not joint,
+                columns=fields,
+            ),
             method,
             k=k,
             budget=budget,
@@ -182,6 +194,9 @@ class Explain(ManyGroups):
         )
         self.empty, self.later_passes = self._contrast.empty, self._contrast.later_passes
         self.meaning = self._contrast.meaning | {"bins": bins}
+        if text is not None:
+            # Saved sketches of texts merge where they name the same fields, the text among them.
+            self.meaning["fields"] = [text, *keys]
         self._bins: Bins | None = None
         self.answers_at_once = self._contrast.answers_at_once and bins is None
         if bins is not None:
@@ -262,28 +277,45 @@ def _with_cuts(model: WeightMedianSketch, cuts: Sequence[Array]) -> Sketch:
 
 def _features(text: str | None, fields: Sequence[str], rows: Rows) -> Features:
     if text is not None:
-        return Features.of_texts(rows.columns[text])
+        return _words(text, rows.columns[text])
     return _cells({name: rows.columns[name] for name in fields})
 
 
+def _missing_feature(name: str) -> pa.Array:
+    """It has no equals sign and several words, so no value or word can be taken for it."""
+    return pa.array([f"{name} is missing"], pa.large_string())
+
+
+def _words(name: str, texts: Keys) -> Features:
+    """The distinct words of each text, or the one feature of a missing text."""
+    words, missing = Features.of_texts(texts), texts.missing()
+    if missing is None:
+        return words
+    keys = Keys.concat([words.keys, Keys.of(_missing_feature(name))])
+    codes = np.insert(words.codes, words.starts[:-1][missing], len(words.keys))
+    return Features(starts_of(np.diff(words.starts) + missing), codes, np.ones(len(codes)), keys)
+
+
 def _cells(columns: dict[str, Keys]) -> Features:
-    """The feature column=value for each cell that has a value. Only distinct values are spelt."""
+    """One feature for each cell: column=value, or that it is missing. Each is spelt once."""
     codes, spelt, count = [], [], 0
     for name, column in columns.items():
-        numbers, firsts = factorize(column.hashes)
         missing = column.missing()
-        if missing is not None:
+        if missing is None or not missing.any():
+            numbers, firsts = factorize(column.hashes)
+        else:
+            spelt.append(_missing_feature(name))
+            count += 1
             present = np.flatnonzero(~missing)
             numbers = np.full(len(column), -1, np.int32)
             numbers[present], firsts = factorize(column.hashes[present])
             firsts = present[firsts]
-        codes.append(np.where(numbers < 0, -1, numbers + count))
+        codes.append(numbers + count)
         spelt.append(pc.utf8_replace_slice(_as_text(column.take(firsts)), 0, 0, f"{name}="))
         count += len(firsts)
-    table = np.column_stack(codes)
-    starts = np.append(0, np.cumsum((table >= 0).sum(axis=1)))
-    keys = Keys.of(pa.concat_arrays(spelt))
-    return Features(starts, table[table >= 0].astype(np.uint32), np.ones(starts[-1]), keys)
+    table = np.column_stack(codes).astype(np.uint32)
+    starts = np.arange(len(table) + 1) * len(columns)
+    return Features(starts, table.ravel(), np.ones(table.size), Keys.of(pa.concat_arrays(spelt)))
 
 
 def _as_text(values: Keys) -> pa.Array:

@@ -136,11 +136,19 @@ class PointwiseMutualInformation(Question):
         if not query.item:
             return super().ask(sketch, query)
         query.allow(sketch, "item")
-        pairs = query.items([("left", "right")])
+        pairs = [tuple(map(_as_word, pair)) for pair in query.items([("left", "right")])]
         left, right = zip(*pairs, strict=True)
         counts = pair_counts(sketch, pairs)
         known = {} if counts is None else {"count": counts}
         return Listing({"left": left, "right": right, "pmi": sketch.estimate(pairs), **known})
+
+
+def _as_word(text: str) -> str:
+    """Spell a typed word as the words of the texts were spelt."""
+    words = words_of(as_texts([text])).keys.values()
+    if len(words) != 1:
+        raise ParameterError(f"each side of a pair is one word, and {text!r:.60} has {len(words)}")
+    return str(words[0])
 
 
 class _Pairs(Training):

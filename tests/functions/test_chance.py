@@ -49,7 +49,10 @@ def stands_out(rows):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("lines", "asked"), [(1, {}), (1, {"method": "one-pass"}), (10, {"within": "order"})], ids=str
+    ("lines", "asked"),
+    [(lines, asked) for lines in (1, 10) for asked in ({}, {"method": "one-pass"})]
+    + [(10, {"within": "order"})],
+    ids=str,
 )
 def test_random_labels_seldom_have_a_feature_that_stands_out(lines, asked):
     tables = [orders(np.random.default_rng(seed), lines=lines) for seed in range(TABLES)]
@@ -59,22 +62,15 @@ def test_random_labels_seldom_have_a_feature_that_stands_out(lines, asked):
     ):
         results = list(map(ask, tables))
         assert sum(map(stands_out, results)) <= MOST
-        assert not any("in runs" in str(result.warnings) for result in results)
 
 
-@pytest.mark.parametrize("asked", [{}, {"method": "one-pass"}, {"top_share": 0.2}], ids=str)
-def test_labels_in_runs_get_a_warning_but_sorted_ones_do_not(asked):
-    rows = orders(np.random.default_rng(0)).astype({"returned": int})
-    for own, warned in ((rows, True), (rows.sort_values("returned"), False)):
-        result = bs.explain(own, label="returned", fields="hour", **asked)
-        assert ("name its column as within" in str(result.warnings)) == warned
-
-
-def test_cases_whose_rows_differ_in_their_labels_get_a_warning():
+def test_cases_whose_rows_differ_in_their_labels_are_refused_by_explain_alone():
     rows = orders(np.random.default_rng(0))
-    for label, warned in ((rows.returned, False), (rows.item < 8, True)):
-        result = bs.explain(rows.assign(late=label), label="late", fields="hour", within="order")
-        assert ("rows of both kinds" in str(result.warnings)) == warned
+    rows = rows.assign(late=rows.item < 8)
+    with pytest.raises(bs.InputError, match="leave out within"):
+        bs.explain(rows, label="late", fields="hour", within="order")
+    assert len(bs.explain(rows, label="late", fields="hour")) == 12
+    assert len(bs.deltoids(rows, "hour", stream="late", within="order")) == 12
 
 
 @pytest.mark.parametrize("sizes", [{}, {"budget": 1024, "shard_rows": 1000}], ids=str)

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
@@ -19,17 +19,18 @@ from beam_sketch.plan.state._passes import LaterPass, Recount, Shuffle, Tree, re
 from beam_sketch.questions.shared._cases import by_case, cases_of
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.questions.shared._training import Training, training_size
+from beam_sketch.sketches.inputs import filled
 from beam_sketch.sketches.learned import (
     FeatureCounts,
     Features,
     WeightMedianSketch,
-    come_in_runs,
     contrasted,
     count_features,
+    design_effect,
+    design_effects,
     evidence_of_each,
-    label_changes,
     marks_of,
-    runs_of_each,
+    tally_runs,
     with_basis,
     with_counts,
 )
@@ -41,8 +42,8 @@ COUNTS = (("count", int), ("positives", int), ("lower", float), ("upper", float)
 _ONE_CLASS = "the model saw fewer than two classes, so its weights compare nothing"
 # Places the cut of top_share within 0.4% of the rows, 19 times in 20.
 _SAMPLE = 65_536
-# A case with both labels counts twice, and one in a hundred doing so gets no warning.
-_FEW_MIXED = 1.01
+# Cases with both labels count twice. Up to so many, or this share of the rarer kind, do no harm.
+_FEW_MIXED, _FEW_MIXED_SHARE = 10, 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +57,10 @@ class Examples:
     twins: bool = False
     # Whether the order of the rows can show that neighbours share a label.
     ordered: bool = True
+    # The columns whose values may stay the same along such a run. The words of a text have none.
+    columns: tuple[str, ...] = ()
+    # Whether a case may have rows of both kinds, as one user may be in two streams.
+    mixes: bool = False
 
     def of(self, rows: Rows, cut: float) -> tuple[Features, Array]:
         """With `within`, a row for each case, all of whose rows must be here."""
@@ -64,13 +69,24 @@ class Examples:
             return features, positive
         return by_case(cases_of(rows, self.within, positive), features, positive)
 
-    def label_changes(self, rows: Rows) -> Array:
+    def tally_runs(self, rows: Rows) -> Array:
+        """Return what the order of one group's rows shows of cases."""
         if self.within or not self.ordered:
-            return np.zeros(2, np.int64)
+            return np.empty(0, np.int64)
         cut = 0.0
         if self.labels.top_share is not None:
             cut = self.labels.cut(rows.numbers[self.labels.column][:: len(rows) // 4096 + 1])
-        return label_changes(self.labels.positive(rows, cut))
+        starts, positive = np.array([0, len(rows)]), self.labels.positive(rows, cut)
+        return np.asarray(tally_runs(starts, positive, self._hashes(rows))[0])
+
+    def design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
+        """Return, for each of many groups, how many rows tell as much as an independent one."""
+        if not self.ordered:
+            return np.ones(len(starts) - 1)
+        return design_effects(starts, positive, self._hashes(rows))
+
+    def _hashes(self, rows: Rows) -> list[Array]:
+        return [filled(rows.columns[name]).hashes for name in self.columns]
 
 
 def saved_doubt(negatives: int, positives: int) -> str:
@@ -131,30 +147,30 @@ class Contrast:
         """`doubt` warns of a group without results, from its negative and positive rows."""
         examples, (features, positive) = self._examples, self._examples.of(rows, 0)
         capacity = self.empty.parameters["capacity"]
-        found = evidence_of_each(starts, features, positive, k, examples.twins, capacity)
+        effects = examples.design_effects(rows, starts, positive)
+        found = evidence_of_each(starts, features, positive, k, examples.twins, capacity, effects)
         positives, bare = sums_of(starts, positive), np.ones(len(starts) - 1, bool)
         bare[found.owners] = bare[list(found.unanswered)] = False
         groups = np.flatnonzero(bare)
         classes = ((np.diff(starts) - positives)[groups].tolist(), positives[groups].tolist())
         warnings = [*found.warnings, *zip(groups.tolist(), map(doubt, *classes), strict=True)]
-        if examples.ordered:
-            left = set(found.unanswered)
-            warnings += [own for own in runs_of_each(starts, positive) if own[0] not in left]
         return found._replace(warnings=[own for own in warnings if own[1]])
 
     def sketch(self, rows: Rows) -> Sketch:
         """The first pass."""
-        examples, changes = self._examples, self._examples.label_changes(rows)
+        examples, runs = self._examples, self._examples.tally_runs(rows)
         if isinstance(self.empty, FeatureCounts):
             counts = self.empty.copy().add(*examples.of(rows, 0), marked=examples.twins)
-            counts.label_changes = changes
+            counts.runs = runs
             return counts
+        # The second place stays empty, as a savepoint may hold a tally of another shape there.
+        order = Tally(), Tally.of(0, [runs])
         if examples.labels.top_share is None:
-            return Bundle.of(training_size(rows, self._text), Tally.of(0, [changes]))
+            return Bundle.of(training_size(rows, self._text), *order)
         assert rows.ids is not None
         values = rows.numbers[examples.labels.column].astype(np.float64)
         sample = RowSample(1, _SAMPLE, self.empty.parameters["seed"]).add([values], rows.ids)
-        return Bundle.of(sample, Tally.of(0, [changes]))
+        return Bundle.of(sample, *order)
 
 
 class _Candidates(Training):
@@ -193,14 +209,25 @@ class _Candidates(Training):
         require_same_rows(second is not None)
         assert second is not None
         (model, counts, cases), (shards, cut) = second.parts, self.candidates(first)
+        if self._examples.within and not self._examples.mixes:
+            _require_one_label(int(counts.rows.sum()) - cases.rows, int(counts.rows.min()))
+        effect = design_effect(first.parts[2].arrays[0]) if len(first.parts) > 2 else 1.0
         model = with_basis(
             model,
             cuts=cut.tolist() * (self._examples.labels.top_share is not None),
             cases=bool(self._examples.within),
-            mixed=bool(counts.rows.sum() > _FEW_MIXED * cases.rows),
-            runs=bool(come_in_runs(first.parts[1].arrays[0])),
+            design_effect=effect if effect > 1 else None,
         )
         return Bundle.of(model, counts, Tally.of(0, [shards, cut]))
+
+
+def _require_one_label(mixed: int, rarer: int) -> None:
+    """A case has fewer rows of its rarer kind, and so fewer features, which would bias them all."""
+    if mixed > max(_FEW_MIXED, _FEW_MIXED_SHARE * rarer):
+        raise InputError(
+            f"{mixed:,} cases have both positive and other rows, and within is for a label that "
+            "belongs to the whole case; leave out within, or give all rows of a case one label"
+        )
 
 
 class _Counts(LaterPass):

@@ -17,7 +17,7 @@ from beam_sketch.core._lookup import factorize, find
 from beam_sketch.core._runs import Distinct, owners_of, starts_of, sums_of
 from beam_sketch.core._sketch import stored_like
 from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.inputs._quantities import Quantities, Scale, read_quantities
+from beam_sketch.sketches.inputs._quantities import Quantities, Scale, read_quantities, read_scales
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 
 _BINS = 10
@@ -106,7 +106,7 @@ def probe_scales(column: Keys, mark: str | None, rows: int = _PROBED_ROWS) -> Ar
     Most columns hold no fractions or times, and reading them whole would cost more than sketching.
     """
     probed = column.take(np.linspace(0, len(column) - 1, min(rows, len(column))).astype(np.int64))
-    return read_quantities(probed.take(factorize(probed.hashes)[1]), mark).scales
+    return read_scales(probed.take(factorize(probed.hashes)[1]), mark)
 
 
 def read_tables(column: Keys, mark: str | None, tables: int) -> Quantities | None:

@@ -22,7 +22,9 @@ _ANY_TIME = (
     r"(?:\d{2,4}[:, ]+)?)?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[a-z]{1,4})?(?: ?[-+ ][\d:]+)?\W*$"
 )
 _CLOCK = r"^(\d\d?:\d\d)"
-_MAYBE_QUANTITY = f"(?:{_MAYBE_NUMBER})|(?:{_ISO_DATE})|(?:{_ANY_TIME})"
+# These two are quick to compile, and rule most columns out before the others are.
+_MAYBE_QUANTITY = r"^\W*(?:\d|[A-Za-z]+,? +(?:\d|[A-Za-z]+ +\d))"
+_MAYBE_SCALED = r"^\W*(?:\d+[-.,:/e E]|[.,]\d|[A-Za-z]+,? .*\d:)"
 
 
 class Scale(enum.IntEnum):
@@ -68,6 +70,15 @@ def read_quantities(keys: Keys, mark: str | None) -> Quantities:
             times = read_micros(column)
         return Quantities(times, np.int8(Scale.TIME) * ~np.isnan(times))
     return Quantities.of_numbers(read_numbers(column, ".")[0])
+
+
+def read_scales(keys: Keys, mark: str | None) -> Array:
+    """Return the scales of `read_quantities`, quickly where no text can be a fraction or time."""
+    column = keys.portable()
+    is_plain_text = isinstance(column, pa.Array) and is_text(column.type)
+    if is_plain_text and not mask(pc.match_substring_regex(plain(column), _MAYBE_SCALED)).any():
+        return np.zeros(len(keys), np.int8)
+    return read_quantities(keys, mark).scales
 
 
 def _read_texts(column: pa.Array, mark: str | None) -> Quantities:

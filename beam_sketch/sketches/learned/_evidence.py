@@ -65,6 +65,8 @@ class Evidence(NamedTuple):
     looked_at: int
     # For each feature, the sum of a hash of each row that has it; None where none can be twins.
     marks: Array | None = None
+    # How many rows tell as much as one independent row does.
+    design_effect: float = 1.0
 
     @property
     def is_whole(self) -> bool:
@@ -77,7 +79,13 @@ class Evidence(NamedTuple):
     def take(self, places: Array) -> Self:
         least, most = self.least[:, places], self.most[:, places]
         marks = None if self.marks is None else self.marks[places]
-        return type(self)(self.hashes[places], self.names[places], least, most, *self[4:6], marks)
+        return self._replace(
+            hashes=self.hashes[places],
+            names=self.names[places],
+            least=least,
+            most=most,
+            marks=marks,
+        )
 
     def strongest(self, k: int | None, learnt: Array | None = None) -> Array:
         """The places of the `k` features that `sureness` puts first."""
@@ -138,7 +146,8 @@ class Evidence(NamedTuple):
         if self.marks is not None and other.marks is not None:
             marks = gather(self.marks, find(self.hashes, hashes))
             marks += gather(other.marks, find(other.hashes, hashes))
-        return type(self)(hashes, names, counts, counts, self.rows + other.rows, len(hashes), marks)
+        rows, effect = self.rows + other.rows, max(self.design_effect, other.design_effect)
+        return type(self)(hashes, names, counts, counts, rows, len(hashes), marks, effect)
 
     def state(self) -> list[Any]:
         """Of exact counts."""
@@ -161,11 +170,18 @@ class Evidence(NamedTuple):
         return cls(hashes, names, counts, counts, rows, int(stored_number(state[4])), marks)
 
     def _columns(self, learnt: Array | None) -> tuple[Array, ...]:
-        return bounded_weights(self.least, self.most, self.rows, self.looked_at, learnt)
+        return bounded_weights(
+            self.least, self.most, self.rows, self.looked_at, learnt, self.design_effect
+        )
 
 
 def bounded_weights(
-    least: Array, most: Array, rows: Array, looked_at: Array | int, learnt: Array | None = None
+    least: Array,
+    most: Array,
+    rows: Array,
+    looked_at: Array | int,
+    learnt: Array | None = None,
+    design_effect: Array | float = 1.0,
 ) -> tuple[Array, ...]:
     """The columns after the feature's, from the fields of an `Evidence` or of one a feature."""
     counts = most - (most - least) // 2
@@ -175,7 +191,8 @@ def bounded_weights(
     hits = np.where(positives > 0, positives, 1 / (2 + 1 / (odds * negatives.clip(1))))
     misses = np.where(negatives > 0, negatives, 1 / (2 + odds / positives.clip(1)))
     weights = np.log(hits / misses / odds)
-    surprise = np.full(least.shape[1], np.log(2 * np.maximum(looked_at, 1) / _RISK))
+    # Asking for so many times the surprise is the same as dividing the counts by the design effect.
+    surprise = np.full(least.shape[1], design_effect * np.log(2 * np.maximum(looked_at, 1) / _RISK))
     lower = _least_log_odds(frozen(least[1]), frozen(most[0]), surprise)
     upper = -_least_log_odds(frozen(least[0]), frozen(most[1]), surprise)
     lower = np.minimum(lower - np.log(odds), weights)

@@ -27,9 +27,18 @@ from beam_sketch.sketches.learned._features import Features
 
 
 def evidence_of_each(
-    starts: Array, features: Features, positive: Array, k: int | None, twins: bool, capacity: int
+    starts: Array,
+    features: Features,
+    positive: Array,
+    k: int | None,
+    twins: bool,
+    capacity: int,
+    effects: Array,
 ) -> GroupListing:
-    """A group with more features than `capacity` is left to its sketch."""
+    """A group with more features than `capacity` is left to its sketch.
+
+    `effects` has each group's design effect.
+    """
     hashes, lengths = features.keys.hashes[features.codes], np.diff(features.starts)
     distinct = Distinct.of(features.starts[starts], hashes)
     hashes, owners, sizes = (
@@ -41,10 +50,11 @@ def evidence_of_each(
     counts, positives = np.stack([distinct.sums() - hits, hits]), sums_of(starts, positive)
     rows = np.stack([np.diff(starts) - positives, positives])
     # Small groups have the same few counts again and again.
-    given = np.vstack([counts, rows[:, owners], sizes[owners]])
+    given = np.vstack([counts, rows[:, owners], sizes[owners], effects.view(np.int64)[owners]])
     codes, firsts = factorize(hash_tuples(list(given.view(np.uint64))))
     own = given[:, firsts]
-    columns = [line[codes] for line in bounded_weights(own[:2], own[:2], own[2:4], own[4])]
+    weights = bounded_weights(own[:2], own[:2], own[2:4], own[4], None, effects[owners[firsts]])
+    columns = [line[codes] for line in weights]
     merits = in_order_of(merit_of(columns[0], *columns[3:]) + 0.0) * (rows.min(axis=0) > 0)[owners]
 
     kinds = np.arange(len(hashes))

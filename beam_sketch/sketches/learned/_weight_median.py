@@ -59,7 +59,8 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
     While every feature fits in the active set, the model is that of plain online gradient descent,
     in float32. Beyond that the weights have no error bounds; `online_error` says how well the model
     predicts. It learns in the order of the rows, so shuffle rows that are sorted by label. A merge
-    averages two models by their numbers of examples, which is approximate.
+    averages two models by their numbers of examples, which is approximate. Two results of
+    `explain` merge only if their counts add up exactly, and otherwise raise `MergeError`.
 
     Args:
       budget: The size in bytes, 8,192 by default. Half goes to the active set and half to the
@@ -300,7 +301,8 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         return f"merged results would not have the counts of all their rows, as {cause}"
 
     def _merge(self, other: Self) -> None:
-        self._basis = other._basis | self._basis
+        effect = max(sketch._basis.get("design_effect", 1.0) for sketch in (self, other))
+        self._basis = other._basis | self._basis | ({"design_effect": effect} if effect > 1 else {})
         if not self.total:
             self._models, self._counted = list(other._models), other._counted
         elif other.total:
@@ -327,6 +329,9 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         self._models = [empty.restored(stored) for empty, stored in pairs]
         self._counted = Evidence.restored(state["counted"]) if "counted" in state else None
         self._basis = dict(state.get("basis", {}))
+        effect = stored_number(self._basis.get("design_effect", 1.0))
+        require(effect >= 1, "its design effect is below 1")
+        self._counted = self._counted and self._counted._replace(design_effect=effect)
 
 
 def _shape(budget: int, active_set: bool) -> tuple[int, int, int]:
