@@ -159,6 +159,7 @@ class RelativeDeltoids(ManyGroups):
                 cases,
                 ordered=stream is not None,
                 columns=self._fields,
+                joined=True,
                 mixes=True,
             ),
             method,

@@ -34,6 +34,7 @@ from beam_sketch.questions.shared._contrast import (
 )
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.sketches.learned import (
+    IS_MISSING,
     FeatureCounts,
     Features,
     WeightMedianSketch,
@@ -56,7 +57,7 @@ class Explain(ManyGroups):
     By default the counts are exact. `lower` and `upper` bound the weight that more data of the same
     kind would show. If rows are independent, they hold for all features at once with probability
     95%, so a feature stands out from chance if they leave out 0. Where rows come in runs that
-    share their label and a field, the bounds are widened for that. Features are ranked by the bound
+    share their label and a field, its bounds are widened for that. Features are ranked by the bound
     that is nearer to 0. Of those that mark the same rows one is listed, unless joint is given or
     "one-pass" runs out of budget.
 
@@ -283,7 +284,7 @@ def _features(text: str | None, fields: Sequence[str], rows: Rows) -> Features:
 
 def _missing_feature(name: str) -> pa.Array:
     """It has no equals sign and several words, so no value or word can be taken for it."""
-    return pa.array([f"{name} is missing"], pa.large_string())
+    return pa.array([name + IS_MISSING], pa.large_string())
 
 
 def _words(name: str, texts: Keys) -> Features:

@@ -62,6 +62,17 @@ def test_a_true_effect_gets_about_the_bounds_that_counting_cases_gives(asked):
 
 
 @pytest.mark.parametrize("asked", METHODS, ids=str)
+@pytest.mark.parametrize("by", [None, "region"])
+def test_a_field_that_varies_within_the_runs_keeps_its_bounds(asked, by):
+    rows = order_lines(0, np.full(50, 20))
+    in_runs, shuffled = (
+        {row["feature"]: row["upper"] for row in explain(table, by=by, **asked)}
+        for table in (rows, rows.sample(frac=1, random_state=0))
+    )
+    assert all((in_runs[name] == shuffled[name]) == name.startswith("item") for name in in_runs)
+
+
+@pytest.mark.parametrize("asked", METHODS, ids=str)
 @pytest.mark.parametrize("keys", ["returned", "shop", "shop,returned", "day,returned"])
 def test_sorting_independent_rows_changes_nothing(asked, keys):
     rows = order_lines(0, np.ones(5000, int), effect=0.2).assign(day=lambda t: t.order // 100)

@@ -109,6 +109,7 @@ def test_windows_missing_cells_and_one_class(caplog):
     found = apply(Explain(fields="a", label="y", positive="yes", time="t", window="1m"), rows)
     assert {row["window_start"] for row in found} == {"1970-01-01T00:00:00Z"}
     assert {name: weight > 0 for name, weight in weights(found).items()} == {
+        "a is missing": False,
         "a=x": True,
         "a=y": False,
         "a=7": False,

@@ -21,16 +21,16 @@ from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.questions.shared._training import Training, training_size
 from beam_sketch.sketches.inputs import filled
 from beam_sketch.sketches.learned import (
+    ANY,
     FeatureCounts,
     Features,
+    RunTally,
     WeightMedianSketch,
     contrasted,
     count_features,
-    design_effect,
     design_effects,
     evidence_of_each,
     marks_of,
-    tally_runs,
     with_basis,
     with_counts,
 )
@@ -57,8 +57,9 @@ class Examples:
     twins: bool = False
     # Whether the order of the rows can show that neighbours share a label.
     ordered: bool = True
-    # The columns whose values may stay the same along such a run. The words of a text have none.
+    # The columns that each give a row one feature; or, if `joined`, one item together.
     columns: tuple[str, ...] = ()
+    joined: bool = False
     # Whether a case may have rows of both kinds, as one user may be in two streams.
     mixes: bool = False
 
@@ -69,24 +70,30 @@ class Examples:
             return features, positive
         return by_case(cases_of(rows, self.within, positive), features, positive)
 
-    def tally_runs(self, rows: Rows) -> Array:
+    def tally_runs(self, rows: Rows) -> RunTally:
         """Return what the order of one group's rows shows of cases."""
         if self.within or not self.ordered:
-            return np.empty(0, np.int64)
+            return RunTally()
         cut = 0.0
         if self.labels.top_share is not None:
             cut = self.labels.cut(rows.numbers[self.labels.column][:: len(rows) // 4096 + 1])
-        starts, positive = np.array([0, len(rows)]), self.labels.positive(rows, cut)
-        return np.asarray(tally_runs(starts, positive, self._hashes(rows))[0])
+        return RunTally.of(self.labels.positive(rows, cut), self._hashes(rows))
 
     def design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
         """Return, for each of many groups, how many rows tell as much as an independent one."""
         if not self.ordered:
-            return np.ones(len(starts) - 1)
+            return np.ones((len(starts) - 1, 1))
         return design_effects(starts, positive, self._hashes(rows))
 
-    def _hashes(self, rows: Rows) -> list[Array]:
-        return [filled(rows.columns[name]).hashes for name in self.columns]
+    @property
+    def run_columns(self) -> tuple[str, ...]:
+        """The names by which design effects are known."""
+        return self.columns if self.columns and not self.joined else (ANY,)
+
+    def _hashes(self, rows: Rows) -> dict[str, Array | None]:
+        if self.joined:
+            return {ANY: rows.key(self.columns).hashes}
+        return {name: filled(rows.columns[name]).hashes for name in self.columns} or {ANY: None}
 
 
 def saved_doubt(negatives: int, positives: int) -> str:
@@ -164,7 +171,7 @@ class Contrast:
             counts.runs = runs
             return counts
         # The second place stays empty, as a savepoint may hold a tally of another shape there.
-        order = Tally(), Tally.of(0, [runs])
+        order = Tally(), Tally.of(0, [runs.sums])
         if examples.labels.top_share is None:
             return Bundle.of(training_size(rows, self._text), *order)
         assert rows.ids is not None
@@ -211,12 +218,14 @@ class _Candidates(Training):
         (model, counts, cases), (shards, cut) = second.parts, self.candidates(first)
         if self._examples.within and not self._examples.mixes:
             _require_one_label(int(counts.rows.sum()) - cases.rows, int(counts.rows.min()))
-        effect = design_effect(first.parts[2].arrays[0]) if len(first.parts) > 2 else 1.0
+        runs = RunTally()
+        if len(first.parts) > 2 and (sums := first.parts[2].arrays[0]).size:
+            runs = RunTally(self._examples.run_columns, sums)
         model = with_basis(
             model,
             cuts=cut.tolist() * (self._examples.labels.top_share is not None),
             cases=bool(self._examples.within),
-            design_effect=effect if effect > 1 else None,
+            effects=runs.effects(),
         )
         return Bundle.of(model, counts, Tally.of(0, [shards, cut]))
 

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.learned._features import Features as Features
     from beam_sketch.sketches.learned._few_examples import evidence_of_each as evidence_of_each
     from beam_sketch.sketches.learned._pmi import PmiSketch as PmiSketch
-    from beam_sketch.sketches.learned._runs import design_effect as design_effect
+    from beam_sketch.sketches.learned._runs import ANY as ANY
+    from beam_sketch.sketches.learned._runs import IS_MISSING as IS_MISSING
+    from beam_sketch.sketches.learned._runs import RunTally as RunTally
     from beam_sketch.sketches.learned._runs import design_effects as design_effects
-    from beam_sketch.sketches.learned._runs import tally_runs as tally_runs
     from beam_sketch.sketches.learned._top_pairs import TopPairs as TopPairs
     from beam_sketch.sketches.learned._top_pairs import cells_of as cells_of
     from beam_sketch.sketches.learned._training import biases as biases

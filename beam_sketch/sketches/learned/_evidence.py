@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from beam_sketch.core.stored._format import (
     stored_keys,
     stored_number,
 )
+from beam_sketch.sketches.learned._runs import DesignEffects, effects_on, widest_effects
 
 COLUMNS = ("feature", "weight", "count", "positives", "lower", "upper")
 # The chance that any of the features looked at has a weight outside its bounds.
@@ -65,8 +67,8 @@ class Evidence(NamedTuple):
     looked_at: int
     # For each feature, the sum of a hash of each row that has it; None where none can be twins.
     marks: Array | None = None
-    # How many rows tell as much as one independent row does.
-    design_effect: float = 1.0
+    # By column, how many rows tell as much as one independent row does.
+    effects: DesignEffects = MappingProxyType({})
 
     @property
     def is_whole(self) -> bool:
@@ -146,8 +148,8 @@ class Evidence(NamedTuple):
         if self.marks is not None and other.marks is not None:
             marks = gather(self.marks, find(self.hashes, hashes))
             marks += gather(other.marks, find(other.hashes, hashes))
-        rows, effect = self.rows + other.rows, max(self.design_effect, other.design_effect)
-        return type(self)(hashes, names, counts, counts, rows, len(hashes), marks, effect)
+        rows, effects = self.rows + other.rows, widest_effects(self.effects, other.effects)
+        return type(self)(hashes, names, counts, counts, rows, len(hashes), marks, effects)
 
     def state(self) -> list[Any]:
         """Of exact counts."""
@@ -170,9 +172,8 @@ class Evidence(NamedTuple):
         return cls(hashes, names, counts, counts, rows, int(stored_number(state[4])), marks)
 
     def _columns(self, learnt: Array | None) -> tuple[Array, ...]:
-        return bounded_weights(
-            self.least, self.most, self.rows, self.looked_at, learnt, self.design_effect
-        )
+        effects = effects_on(self.names, self.effects)
+        return bounded_weights(self.least, self.most, self.rows, self.looked_at, learnt, effects)
 
 
 def bounded_weights(

@@ -16,13 +16,7 @@ from beam_sketch.core.stored._format import require, stored_array
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.learned._evidence import COLUMNS, Evidence
 from beam_sketch.sketches.learned._features import Features
-from beam_sketch.sketches.learned._runs import (
-    IN_RUNS,
-    add_tallies,
-    design_effect,
-    is_tally,
-    noted_runs,
-)
+from beam_sketch.sketches.learned._runs import IN_RUNS, RunTally, noted_runs
 from beam_sketch.sketches.learned._weight_median import WeightMedianSketch
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 
@@ -43,8 +37,8 @@ class FeatureCounts(Summary, kind="feature_counts"):
         self.rows: Array = np.zeros(2, np.int64)
         # The marks of `Evidence` for `_hashes`, while every feature is kept.
         self._marks: Array | None = None
-        # What `tally_runs` found in the order of the rows, and what earlier releases counted of it.
-        self.runs: Array = np.empty(0, np.int64)
+        # What the order of the rows shows, and what earlier releases counted of it.
+        self.runs = RunTally()
         self._label_changes: Array = np.zeros(2, np.int64)
 
     @classmethod
@@ -89,9 +83,9 @@ class FeatureCounts(Summary, kind="feature_counts"):
         looked_at = len(hashes)
         if not self.is_exact:
             looked_at = max(looked_at + 1, int(self._distinct.distinct().upper))
-        effect = design_effect(self.runs)
+        effects = self.runs.effects()
         return Evidence(
-            hashes, names[firsts], least, most, self.rows, looked_at, self._marks, effect
+            hashes, names[firsts], least, most, self.rows, looked_at, self._marks, effects
         )
 
     def bounded(self, hashes: Array, names: Array) -> Evidence:
@@ -117,7 +111,7 @@ class FeatureCounts(Summary, kind="feature_counts"):
         marked = [gather(m, find(keys, self._hashes)) for keys, m in sides if m is not None]
         whole = marked and len(marked) == len(sides) and self.is_exact
         self._marks = np.sum(marked, axis=0) if whole else None
-        self.runs = add_tallies(self.runs, other.runs)
+        self.runs = self.runs.plus(other.runs)
         self._label_changes = self._label_changes + other._label_changes
         self._distinct.merge(other._distinct)
         self.rows = self.rows + other.rows
@@ -125,7 +119,7 @@ class FeatureCounts(Summary, kind="feature_counts"):
     def _state(self) -> dict[str, Any]:
         state = {"classes": self._classes, "distinct": self._distinct, "rows": self.rows}
         state |= {} if self._marks is None else {"marks": self._marks}
-        state |= {"runs": self.runs} if self.runs.any() else {}
+        state |= {"runs": list(self.runs)} if self.runs.sums.any() else {}
         return state | ({"changes": self._label_changes} if self._label_changes.any() else {})
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -137,9 +131,9 @@ class FeatureCounts(Summary, kind="feature_counts"):
         require(whole_counts and (self.rows >= 0).all(), "bad counts")
         if "marks" in state:
             self._marks = stored_array(state["marks"], np.int64, len(self._hashes))
-        self.runs = stored_array(state.get("runs", self.runs), np.int64, None)
+        self.runs = RunTally.restored(state["runs"]) if "runs" in state else RunTally()
         self._label_changes = stored_array(state.get("changes", self._label_changes), np.int64, 2)
-        require(is_tally(self.runs) and (self._label_changes >= 0).all(), "bad counts")
+        require((self._label_changes >= 0).all(), "bad counts")
 
 
 def count_features(hashes: Array, features: Features, positive: Array) -> Array:
@@ -166,7 +160,7 @@ def with_basis(model: WeightMedianSketch, **basis: Any) -> WeightMedianSketch:
     """A copy that knows more of what its counts rest on.
 
     That is any of: `cuts` learnt from the rows, `cases` in place of rows, and the
-    `design_effect` of rows that come in runs.
+    design `effects` of rows that come in runs.
     """
     known = model.copy()
     for name, value in (pair for pair in basis.items() if pair[1]):
@@ -177,7 +171,7 @@ def with_basis(model: WeightMedianSketch, **basis: Any) -> WeightMedianSketch:
 def with_counts(model: WeightMedianSketch, exact: Evidence) -> WeightMedianSketch:
     """A copy that also holds the counts of as many of these features as it has room for."""
     counted = model.copy()
-    exact = exact._replace(design_effect=model._basis.get("design_effect", 1.0))
+    exact = exact._replace(effects=model._basis.get("effects", {}))
     kept = exact.strongest(model.parameters["capacity"], model._joint_weights(exact.hashes))
     counted._counted = exact.take(np.sort(kept))
     return counted

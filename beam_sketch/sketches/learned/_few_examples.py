@@ -37,7 +37,8 @@ def evidence_of_each(
 ) -> GroupListing:
     """A group with more features than `capacity` is left to its sketch.
 
-    `effects` has each group's design effect.
+    `effects` has a line of design effects for each group. If it has several, each row has a feature
+    for each of them, in their order.
     """
     hashes, lengths = features.keys.hashes[features.codes], np.diff(features.starts)
     distinct = Distinct.of(features.starts[starts], hashes)
@@ -49,11 +50,12 @@ def evidence_of_each(
     hits = distinct.sums(np.repeat(positive, lengths).astype(np.int64))
     counts, positives = np.stack([distinct.sums() - hits, hits]), sums_of(starts, positive)
     rows = np.stack([np.diff(starts) - positives, positives])
+    effect = effects[owners, distinct.firsts % effects.shape[1]]
     # Small groups have the same few counts again and again.
-    given = np.vstack([counts, rows[:, owners], sizes[owners], effects.view(np.int64)[owners]])
+    given = np.vstack([counts, rows[:, owners], sizes[owners], effect.view(np.int64)])
     codes, firsts = factorize(hash_tuples(list(given.view(np.uint64))))
     own = given[:, firsts]
-    weights = bounded_weights(own[:2], own[:2], own[2:4], own[4], None, effects[owners[firsts]])
+    weights = bounded_weights(own[:2], own[:2], own[2:4], own[4], None, effect[firsts])
     columns = [line[codes] for line in weights]
     merits = in_order_of(merit_of(columns[0], *columns[3:]) + 0.0) * (rows.min(axis=0) > 0)[owners]
 

@@ -1,7 +1,7 @@
 """How much less rows tell when they come in runs that share a label, like the lines of an order.
 
 Bounds for independent rows are then too narrow. As in a survey that samples clusters, the variance
-grows by a design effect, 1 + persistence * (clustering - 1):
+of a column's features grows by a design effect, 1 + persistence * (clustering - 1):
 
 - Clustering is the variance of the number of positive rows, over that for independent labels. A run
   of one label and the next of the other make a cycle. Cycles are independent if cases are, so their
@@ -13,13 +13,20 @@ grows by a design effect, 1 + persistence * (clustering - 1):
 All this is read from neighbouring rows, in tallies that add up over batches.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._runs import entries_of, owners_of, starts_among, starts_of, sums_of
+from beam_sketch.core.stored._format import require, stored_array
+
+# The design effect of each column whose effect is above 1. The name ANY stands for all features.
+DesignEffects = Mapping[str, float]
+ANY = ""
+# What follows a column's name in the feature of its missing values.
+IS_MISSING = " is missing"
 
 # For the results of earlier releases, which noted these doubts and did not act on them.
 IN_RUNS = (
@@ -53,7 +60,59 @@ _FIRST_COLUMN = 8
 _EACH_COLUMN = 4
 
 
-def tally_runs(starts: Array, positive: Array, columns: Sequence[Array]) -> Array:
+class RunTally(NamedTuple):
+    """What the order of one group's rows shows of cases."""
+
+    columns: tuple[str, ...] = ()
+    sums: Array = np.empty(0, np.int64)
+
+    @classmethod
+    def of(cls, positive: Array, columns: Mapping[str, Array | None]) -> Self:
+        """From labels and each column's hashes. The words of a text have None."""
+        hashes = _hashes_of(columns, len(positive))
+        return cls(tuple(columns), _tally(np.array([0, len(positive)]), positive, hashes)[0])
+
+    def plus(self, other: Self) -> Self:
+        """Sums of unlike columns cannot be added, so then the more cautious ones stand."""
+        if self.columns == other.columns:
+            return type(self)(self.columns, self.sums + other.sums)
+        return max(self, other, key=lambda runs: (sum(runs.effects().values()), runs.columns))
+
+    def effects(self) -> DesignEffects:
+        effects = _design_effects(self.sums[None])[0].tolist() if self.columns else []
+        return {
+            name: effect for name, effect in zip(self.columns, effects, strict=True) if effect > 1
+        }
+
+    @classmethod
+    def restored(cls, state: Sequence[Any]) -> Self:
+        columns = tuple(map(str, state[0]))
+        sums = stored_array(state[1], np.int64, _FIRST_COLUMN + _EACH_COLUMN * len(columns))
+        require((sums >= 0).all(), "bad counts")
+        return cls(columns, sums)
+
+
+def widest_effects(one: DesignEffects, other: DesignEffects) -> DesignEffects:
+    """Return effects that hold for the rows of both together."""
+    return {name: max(one.get(name, 1), other.get(name, 1)) for name in sorted({*one, *other})}
+
+
+def effects_on(features: Array, effects: DesignEffects) -> Array:
+    """Return the design effect of each feature, whose name begins with that of its column."""
+    by_feature = np.full(len(features), float(effects.get(ANY, 1)))
+    for column in effects.keys() - {ANY}:
+        openings = f"{column}=", column + IS_MISSING
+        of_column = np.array([str(name).startswith(openings) for name in features], bool)
+        by_feature[of_column] = np.maximum(by_feature[of_column], effects[column])
+    return by_feature
+
+
+def _hashes_of(columns: Mapping[str, Array | None], rows: int) -> list[Array]:
+    """Words may stay the same along a run, so they count as a column that never changes."""
+    return [np.zeros(rows, np.uint8) if hashes is None else hashes for hashes in columns.values()]
+
+
+def _tally(starts: Array, positive: Array, columns: Sequence[Array]) -> Array:
     """Return a line of sums for each group, from its rows' labels and their columns' hashes."""
     groups = len(starts) - 1
     tallies = np.zeros((groups, _FIRST_COLUMN + _EACH_COLUMN * len(columns)), np.int64)
@@ -95,33 +154,16 @@ def tally_runs(starts: Array, positive: Array, columns: Sequence[Array]) -> Arra
     return tallies
 
 
-def design_effect(tally: Array) -> float:
-    """Return how many rows tell as much as one independent row, by one group's tally."""
-    return float(_design_effects(tally[None])[0]) if tally.size else 1.0
-
-
-def add_tallies(one: Array, other: Array) -> Array:
-    """Tallies of unlike columns cannot be added, so then the more cautious one stands."""
-    if one.shape == other.shape:
-        return np.asarray(one + other)
-    return max(one, other, key=lambda tally: (design_effect(tally), tally.size))
-
-
-def is_tally(tally: Array) -> bool:
-    """Whether a stored array can be a tally. An empty one is that of no rows."""
-    fits = tally.size >= _FIRST_COLUMN and (tally.size - _FIRST_COLUMN) % _EACH_COLUMN == 0
-    return not tally.size or bool(fits and (tally >= 0).all())
-
-
-def design_effects(starts: Array, positive: Array, columns: Sequence[Array]) -> Array:
-    """Return that for each of many groups."""
+def design_effects(starts: Array, positive: Array, columns: Mapping[str, Array | None]) -> Array:
+    """Return a line for each of many groups, with the design effect of each column."""
     groups, (_, owners, before, after) = len(starts) - 1, _find_edges(starts, positive)
     long_edges = _count_long_edges(owners, before, after, groups)
     suspects = np.flatnonzero(_are_clustered(np.bincount(owners, minlength=groups), long_edges))
-    effects = np.ones(groups)
+    effects = np.ones((groups, len(columns)))
     if suspects.size:
         rows, suspect_starts = entries_of(starts, suspects)
-        tallies = tally_runs(suspect_starts, positive[rows], [hashes[rows] for hashes in columns])
+        hashes = [column[rows] for column in _hashes_of(columns, len(positive))]
+        tallies = _tally(suspect_starts, positive[rows], hashes)
         effects[suspects] = _design_effects(tallies)
     return effects
 
@@ -181,13 +223,13 @@ def _design_effects(tallies: Array) -> Array:
         tallies[:, _FIRST_COLUMN + place :: _EACH_COLUMN] for place in range(_EACH_COLUMN)
     )
     # The margin is three standard deviations. A column that never changes may do so in the next
-    # batch, so it counts as persistent, as do the words of a text, for which there is no column.
-    persistences = np.where(near > 0, 1 - (near + 3 * np.sqrt(near)) / np.maximum(far, 1), 1)
-    persistence = persistences.clip(0, 1).max(axis=1) if near.size else 1.0
+    # batch, so it counts as persistent.
+    persistence = np.where(near > 0, 1 - (near + 3 * np.sqrt(near)) / far.clip(1), 1).clip(0, 1)
 
     # Cases begin at edges of both kinds alike. Where a column changes at one kind only, the rows
     # were sorted by that column and then by their label, and their order says nothing of cases.
     lopsided = np.abs(falling / edges[:, :1].clip(1) - rising / edges[:, 1:].clip(1)) > 0.7
     in_cases = _are_clustered(edges.sum(axis=1), tallies[:, _LONG_EDGES]) & ~lopsided.any(axis=1)
-    effects = 1 + persistence * np.maximum(clustering - 1, 0)
-    return np.asarray(np.where(in_cases, effects, 1).round(2))
+    return np.asarray(1 + persistence * (in_cases * np.maximum(clustering - 1, 0))[:, None]).round(
+        2
+    )

@@ -24,7 +24,7 @@ from beam_sketch.sketches.learned._descent import Rule
 from beam_sketch.sketches.learned._evidence import Evidence
 from beam_sketch.sketches.learned._features import Features
 from beam_sketch.sketches.learned._model import Model
-from beam_sketch.sketches.learned._runs import IN_RUNS, MIXED
+from beam_sketch.sketches.learned._runs import IN_RUNS, MIXED, widest_effects
 
 _BINARY = Keys.of([False, True, 0, 1, -1])
 _BINARY_CLASS = np.array([0, 1, 0, 1, 0])
@@ -301,8 +301,8 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         return f"merged results would not have the counts of all their rows, as {cause}"
 
     def _merge(self, other: Self) -> None:
-        effect = max(sketch._basis.get("design_effect", 1.0) for sketch in (self, other))
-        self._basis = other._basis | self._basis | ({"design_effect": effect} if effect > 1 else {})
+        effects = widest_effects(self._basis.get("effects", {}), other._basis.get("effects", {}))
+        self._basis = other._basis | self._basis | ({"effects": effects} if effects else {})
         if not self.total:
             self._models, self._counted = list(other._models), other._counted
         elif other.total:
@@ -329,9 +329,11 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         self._models = [empty.restored(stored) for empty, stored in pairs]
         self._counted = Evidence.restored(state["counted"]) if "counted" in state else None
         self._basis = dict(state.get("basis", {}))
-        effect = stored_number(self._basis.get("design_effect", 1.0))
-        require(effect >= 1, "its design effect is below 1")
-        self._counted = self._counted and self._counted._replace(design_effect=effect)
+        effects = dict(self._basis.get("effects", {}))
+        require(
+            all(stored_number(effect) > 1 for effect in effects.values()), "a bad design effect"
+        )
+        self._counted = self._counted and self._counted._replace(effects=effects)
 
 
 def _shape(budget: int, active_set: bool) -> tuple[int, int, int]:
