@@ -16,7 +16,6 @@ from beam_sketch.plan.rows._first_rows import FirstRows
 
 # Added to the positions of the second input, so that no two rows share one.
 _APART = 1 << 62
-_SAMPLED_ROWS = 16_384
 
 
 class PairedInput:
@@ -66,7 +65,10 @@ def samples_of(data: Input) -> tuple[Source, ...]:
     if isinstance(data, PairedInput):
         return tuple(sample for side in data.sides for sample in samples_of(side))
     if isinstance(data, RowInput):
-        first_rows = list(itertools.islice(data.rows, _SAMPLED_ROWS + 1))
-        data.rows = itertools.chain(first_rows, data.rows)
-        return (FirstRows(first_rows, is_complete=len(first_rows) <= _SAMPLED_ROWS),)
+        # No more is read ahead than the first part, and one row to see whether that is all.
+        chunks = (chunk for part in itertools.islice(data.parts(), 1) for chunk in part())
+        first_rows = [row for c in chunks if isinstance(c, PythonRows) for row in c.rows]
+        following = list(itertools.islice(data.rows, 1))
+        data.rows = itertools.chain(first_rows, following, data.rows)
+        return (FirstRows(first_rows, is_complete=not following),)
     return () if data.source is None else (data.source,)
