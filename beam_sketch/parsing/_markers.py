@@ -43,6 +43,8 @@ def content_of(text: pa.Array) -> Content | None:
 
 def find_markers(text: pa.Array) -> Array:
     """Return the rows that hold a marker. Text without any costs a look at two bytes a row."""
+    if not len(text):
+        return np.zeros(0, np.int64)
     if pa.types.is_dictionary(text.type):
         codes = find_markers(text.dictionary)
         if not len(codes):
@@ -50,7 +52,7 @@ def find_markers(text: pa.Array) -> Array:
         listed = from_numbers(codes).cast(text.indices.type)
         return np.flatnonzero(mask(pc.is_in(text.indices, listed)))
     text = without_views(text)
-    offsets, data = offsets_and_bytes(text) if len(text) else (np.zeros(1, int), np.zeros(0))
+    offsets, data = offsets_and_bytes(text)
     if len(data):
         starts, ends = offsets[:-1], offsets[1:]
         is_value = _STARTS_A_VALUE[data.take(starts, mode="clip")]

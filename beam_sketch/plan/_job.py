@@ -127,7 +127,7 @@ class Job:
         """What its saved sketches are of."""
         needs = self.question.needs
         fields = [] if needs.packed else list(needs.keys or needs.numbers)
-        record = {"fields": fields, "weight": needs.weight, "types": self.key_kinds}
+        record: dict[str, Any] = {"fields": fields, "weight": needs.weight, "types": self.key_kinds}
         if needs.raw != ():
             record["columns"] = None if needs.raw is None else sorted(needs.raw, key=str.lower)
         if needs.ordered:

@@ -65,10 +65,15 @@ def samples_of(data: Input) -> tuple[Source, ...]:
     if isinstance(data, PairedInput):
         return tuple(sample for side in data.sides for sample in samples_of(side))
     if isinstance(data, RowInput):
-        # No more is read ahead than the first part, and one row to see whether that is all.
+        # No more is read ahead than the first part.
         chunks = (chunk for part in itertools.islice(data.parts(), 1) for chunk in part())
         first_rows = [row for c in chunks if isinstance(c, PythonRows) for row in c.rows]
-        following = list(itertools.islice(data.rows, 1))
-        data.rows = itertools.chain(first_rows, following, data.rows)
-        return (FirstRows(first_rows, is_complete=not following),)
+        data.rows = itertools.chain(first_rows, data.rows)
+        return (FirstRows(first_rows, functools.partial(_has_more_rows, data, len(first_rows))),)
     return () if data.source is None else (data.source,)
+
+
+def _has_more_rows(data: RowInput, count: int) -> bool:
+    first_rows = list(itertools.islice(data.rows, count + 1))
+    data.rows = itertools.chain(first_rows, data.rows)
+    return len(first_rows) > count

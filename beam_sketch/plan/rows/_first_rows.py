@@ -1,6 +1,6 @@
 """The first of some Python rows, to look at before a job starts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,13 @@ class FirstRows:
     fixed_types = False
     decimal = "."
 
-    def __init__(self, rows: Sequence[Any], is_complete: bool) -> None:
-        self._rows, self.is_complete = rows, is_complete
+    def __init__(self, rows: Sequence[Any], has_more: Callable[[], bool]) -> None:
+        self._rows, self._has_more = rows, has_more
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no rows follow these. To tell takes one more row from the input."""
+        return not self._has_more()
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         if self._rows:
