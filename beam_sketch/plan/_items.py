@@ -119,7 +119,7 @@ def _read_part(part: Any, kind: str | None, form: Form) -> list[_Reading]:
     if is_missing(part):
         return [_Reading(part, True)]
     text = as_text(part)
-    if kind in _READERS:
+    if kind is not None and kind in _READERS:
         keys = [part] if isinstance(part, bytes) and kind == "bytes" else read_keys(text, [kind])
         if not keys:
             raise ParameterError(f"the keys are {kind}, and {text!r:.60} is not one")

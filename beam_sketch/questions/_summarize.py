@@ -1,5 +1,6 @@
 """Any plain sketch as a question."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -10,12 +11,14 @@ import numpy as np
 
 from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._hashing import hash_value
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import choice, column_named, flag, names
 from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, is_empty, sketch_of
+from beam_sketch.core._source import Source
 from beam_sketch.plan._arguments import ColumnName, Names, Settings
 from beam_sketch.plan._items import AskedItems
 from beam_sketch.plan._many_groups import ManyGroups
@@ -50,6 +53,7 @@ from beam_sketch.sketches.samples import Sampler
 # Of a group that is held as its rows.
 _MOST_ROWS = 8192
 _SKETCHES_AT_ONCE = 1024
+_SALTING_ROWS = 4096
 
 
 class Summarize(ManyGroups):
@@ -147,6 +151,11 @@ class Summarize(ManyGroups):
         needs = self.needs
         if self._exports and not needs.packed:
             _check_exported_keys(self, schema, self._item_type)
+        if self._sampling is not None and schema.source is not None:
+            fields = [schema.resolve(field) for field in needs.keys]
+            salt = _hash_first_rows(schema.source, fields)
+            contents = functools.partial(_salted_hashes, needs.keys, salt)
+            return changed(self, _sampling=dataclasses.replace(self._sampling, contents=contents))
         if (items := self._query.get("items")) is None:
             return self
         kinds = [] if needs.packed else [schema.key_kind(field) for field in needs.keys]
@@ -224,7 +233,7 @@ class Summarize(ManyGroups):
         return {} if keeps_keys else dict.fromkeys(self.needs.keys, np.zeros(len(rows), bool))
 
     def saved_form(self) -> SavedForm | None:
-        return form_of_sketch(self.empty, self.needs, self._query)
+        return form_of_sketch(self.empty, self.needs, self._query, self._exports)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         answer = exported_few if self._exports else answer_for(self.empty, self._query)
@@ -259,6 +268,27 @@ class Summarize(ManyGroups):
 
 def _asked(query: Query) -> dict[str, Any]:
     return {"ranks": query.ranks} if query.rank else {}
+
+
+def _hash_first_rows(source: Source, fields: Sequence[str]) -> np.uint64:
+    """Hash the start of an input, however it is cut into batches.
+
+    A row's chance comes from its value and its line, which two days of one column often share. With
+    this mixed in, their samples are independent and can be merged.
+    """
+    hashes, wanted = [np.empty(0, np.uint64)], _SALTING_ROWS
+    with contextlib.suppress(InputError):  # The intake reports a value that can be no key.
+        for batch in source.scan(fields):
+            keys = Keys.joint([Keys.of(batch.column(field)[:wanted]) for field in fields])
+            missing = keys.missing()
+            hashes.append(keys.hashes if missing is None else keys.hashes * ~missing)
+            if not (wanted := wanted - len(keys)):
+                break
+    return np.uint64(hash_value(np.concatenate(hashes).tobytes()))
+
+
+def _salted_hashes(fields: Sequence[str], salt: np.uint64, rows: Rows) -> Array:
+    return key_hashes(fields, rows) ^ salt
 
 
 def _few_rows(empty: Sketch, needs: Needs) -> int:

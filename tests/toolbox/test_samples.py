@@ -15,6 +15,7 @@ from beam_sketch import (
     Reservoir,
     SampleWithReplacement,
     from_bytes,
+    summarize,
 )
 from beam_sketch.sketches.drawing import _random_stream
 from beam_sketch.sketches.samples._draws import _first_wins, generator
@@ -142,3 +143,18 @@ def test_seeds_repeat_and_need_not_match_to_merge(kind):
         first.merge(kind(6))
     with pytest.raises(InputError, match="negative"):
         first.update(["a"], [-1])
+
+
+@pytest.mark.parametrize("kind", ["Reservoir", "RandomKeySample"])
+def test_days_with_one_value_on_most_lines_merge_into_independent_draws(kind):
+    def share_of_tea(seed):
+        merged = None
+        for day in range(8):
+            drinks = ["tea"] * 200 + ["milk"] * 199 + [f"special {day}"]
+            result = summarize({"drink": drinks}, kind, "drink", parameters={"k": 40}, seed=seed)
+            sample = result.sketches[0].sketch
+            merged = sample if merged is None else merged.merge(sample)
+        return merged.items().count("tea") / 40
+
+    # Days that drew the same lines would give eight times this variance.
+    assert np.mean([(share_of_tea(seed) - 0.5) ** 2 for seed in range(15)]) < 2.5 * 0.25 / 40
