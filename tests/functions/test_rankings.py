@@ -101,8 +101,9 @@ def test_bins_cut_numbers_held_as_text_and_leave_other_columns(tmp_path):
         "size=[50, 75)": (100, 0),
         "size=[75, inf)": (100, 100),
         "size=huge": (1, 1),
+        "size is missing": (1, 0),
     }
-    assert rows[0]["feature"] == "size=[75, inf)" and len(counts) == 5 + 9
+    assert rows[0]["feature"] == "size=[75, inf)" and len(counts) == 6 + 9
     with pytest.raises(bs.ParameterError, match="bins needs a pass"):
         bs.independence(frame, fields="size,kind", bins=4, method="one-pass")
 
