@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, to_arrow
 from beam_sketch.core._runs import entries_of, starts_of
@@ -165,6 +166,15 @@ def doubt_ranking(
     if (least < unlisted).any():
         return [Unsure(f"{claim}, more than some that are; {remedy} to be sure of the ranking")]
     return []
+
+
+def refuse_incomplete(listing: Listing, k: int | None, threshold: float | None) -> Listing:
+    """Return the listing, unless it is to hold all that reach a threshold and may lack some."""
+    if k is None and threshold is not None and Unsure in map(type, listing.warnings):
+        raise ParameterError(
+            f"a key that is not held may reach threshold {threshold}; raise that, or capacity"
+        )
+    return listing
 
 
 def unsure_ranking(sizes: Array, k: int | None, unlisted: float, claim: str) -> list[str]:

@@ -67,8 +67,8 @@ class OrderedMoments(OrderedQuestion):
     again with more letters. Otherwise the list may be shorter than `k`, and a warning says so.
 
     Events are ordered by time and then by sequence. Those that tie are simultaneous, so arrival
-    order never matters. With neither column, files are ordered by name and position, and a table by
-    its rows.
+    order never matters. With neither column, rows follow the order of their files and their place
+    in them, and a table its rows.
 
     Args:
       field: The column of events. With several columns, a letter is a list of their values.
@@ -375,8 +375,10 @@ def _with_letters(
     empty: OrderedPatterns | WordCounts, letters: int
 ) -> OrderedPatterns | WordCounts:
     """Return an empty result that counts the words of so many letters exactly."""
-    exact = {"method": "two-pass"} if isinstance(empty, OrderedPatterns) else {}
-    return type(empty)(**empty.parameters | exact | {"letters": letters})
+    parameters = empty.parameters | {"letters": letters}
+    if isinstance(empty, OrderedPatterns):
+        parameters["method"] = "two-pass"
+    return type(empty)(**parameters)
 
 
 class _Words(InOrder):

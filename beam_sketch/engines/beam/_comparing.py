@@ -31,7 +31,7 @@ _END_OF_TIME = windowing.GlobalWindow().max_timestamp() - 1
 
 
 def with_window_before(
-    blocks: Any, question: WindowComparison, marks: Any, keys: list[str], coverage: Any = None
+    blocks: Any, question: WindowComparison, marks: Any, keys: list[str], coverage: Any
 ) -> Any:
     """Compare each window that the data covers with the one before.
 
@@ -45,8 +45,6 @@ def with_window_before(
 
     windows = Windows(blocks.windowing, assigned=False).regular
     assert windows is not None
-    if coverage is None:
-        coverage = blocks | "No coverage" >> beam.FlatMap(lambda _: []).with_output_types(bytes)
     coverage |= "Coverage of all time" >> beam.WindowInto(windowing.GlobalWindows())
     span = gate = partial = covered = None
     if marks is None:

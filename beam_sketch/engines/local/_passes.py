@@ -332,6 +332,8 @@ def _compared(
     first, last = min(filled)[0], max(filled)[0]
     answers = sorted({answer for window in filled for answer in compared_in(windows, window)})
     answers = [window for window in answers if is_observed(windows, window[0], first, last)]
+    if not answers:
+        warn_once("no window has rows before it to be compared with; give a shorter window")
     partial = coverage.partial_starts(windows)
     for start in partial[:1] + partial[-1:]:
         warn_once(describe_partial(start))

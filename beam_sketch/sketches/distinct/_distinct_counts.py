@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection, is_sure
+from beam_sketch.core._listing import Listing, Selection, is_sure, refuse_incomplete
 from beam_sketch.core._lookup import factorize, find, gather
 from beam_sketch.core._murmur import hash_word
 from beam_sketch.core._parameters import check_fits, seed_of, share, whole
@@ -135,11 +135,15 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
         """The items with the most distinct values, as a table of item, estimate, lower and upper.
 
+        Unlike the question `top`, it also lists those that a key which is not held may outrank.
+        Without `k`, a threshold that such a key may reach is an error.
+
         Args:
           k: How many items to list. The default is all that are kept.
           threshold: List only the items whose upper bound reaches this share of the distinct pairs.
         """
-        return self._listing(Selection(k=k, threshold=threshold, with_unsure=True)).table()
+        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=True))
+        return refuse_incomplete(listing, k, threshold).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure
+from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, refuse_incomplete
 from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
 from beam_sketch.core._parameters import check_fits, not_both, share, whole
 from beam_sketch.core._public import public
@@ -133,9 +133,11 @@ class FrequentItems(Sketch, kind="frequent_items"):
         Args:
           k: How many keys to list. One whose lower bound is under `max_error` is left out, as a key
             that was dropped may outrank it. The default is to list all that are kept.
-          threshold: List only the keys whose upper bound reaches this share of the total.
+          threshold: List only the keys whose upper bound reaches this share of the total. Without
+            `k`, one that a dropped key may reach is an error.
         """
-        return self._listing(Selection(k=k, threshold=threshold, with_unsure=k is None)).table()
+        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=k is None))
+        return refuse_incomplete(listing, k, threshold).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:

@@ -13,7 +13,14 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, least_size
+from beam_sketch.core._listing import (
+    Listing,
+    Selection,
+    doubt_ranking,
+    is_sure,
+    least_size,
+    refuse_incomplete,
+)
 from beam_sketch.core._lookup import factorize, find, sum_by_code
 from beam_sketch.core._parameters import check_fits, share, whole
 from beam_sketch.core._public import public
@@ -115,11 +122,15 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
         """The keys whose counts are furthest from zero, as item, estimate, lower and upper.
 
+        Unlike the question `top`, it also lists those that a key which is not held may outrank.
+        Without `k`, a threshold that such a key may reach is an error.
+
         Args:
           k: How many keys to list. The default is all that were found.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        return self._listing(Selection(k=k, threshold=threshold, with_unsure=True)).table()
+        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=True))
+        return refuse_incomplete(listing, k, threshold).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:

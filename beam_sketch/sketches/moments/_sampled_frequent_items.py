@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection, is_sure
+from beam_sketch.core._listing import Listing, Selection, is_sure, refuse_incomplete
 from beam_sketch.core._parameters import share, whole
 from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, stored_like
@@ -89,11 +89,15 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
         """The most frequent keys, as a table of item, estimate, lower and upper.
 
+        Unlike the question `top`, it also lists those that a key which is not held may outrank.
+        Without `k`, a threshold that such a key may reach is an error.
+
         Args:
           k: How many keys to list. The default is all that have a counter.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        return self._listing(Selection(k=k, threshold=threshold, with_unsure=True)).table()
+        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=True))
+        return refuse_incomplete(listing, k, threshold).table()
 
     @estimate_of_one
     def estimate(self, items: Column) -> Array:

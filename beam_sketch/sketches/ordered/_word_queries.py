@@ -18,6 +18,7 @@ from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._order_sketch import Words, hash_words_by_length
 
 MOST_WORDS = 2**22
+_WORDS_AT_ONCE = 2**18
 # Sums of up to 10**9 positive floats are right to this share.
 ROUNDING = 1e-7
 
@@ -183,7 +184,8 @@ class WordQueries(Sketch):
         limits = np.array(shares) * float(self._letters.total)
         for length in range(1, self._order + 1):
             words = np.indices((len(heavy),) * length, np.int32).reshape(length, -1).T
-            answers = self._answers(hashes[words])
+            pieces = np.array_split(words, len(words) // _WORDS_AT_ONCE + 1)
+            answers = np.hstack([self._answers(hashes[piece]) for piece in pieces])
             present = np.flatnonzero(answers[0])
             if shares:
                 passed = np.minimum(
