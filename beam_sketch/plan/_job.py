@@ -42,7 +42,8 @@ class Job:
       by: Give each value of these columns its own result.
       time: The column of event times, or several that are joined, such as Date,Time.
       window: Answer for each window of this length, such as 15m, 1d or a number of seconds; or for
-        each day, week, month, quarter or year of the calendar.
+        each day, week, month, quarter or year of the calendar. A length follows the clock of
+        `timezone`, unless it is written as in '1d UTC'.
       every: Start a new window this often. If that is shorter than `window`, they overlap.
       timezone: The zone of the windows, and of times that name none. The default is UTC.
       time_format: How the times are written: a strptime pattern; day-first, month-first or

@@ -88,3 +88,15 @@ def test_sliding_days_are_refused_where_the_clocks_change_and_both_ways_through_
     in_utc = beam_sketch.top(rows, "key", window="2d UTC", every="1d", **asked).to_pylist()
     assert_each_window_counts_its_rows(in_utc, rows, 2)
     assert Counter(row["window_start"][10:] for row in in_utc).keys() == {"T00:00:00Z"}
+
+
+@pytest.mark.parametrize("window", ["6h", "1d", "1w"])
+def test_merged_hours_fall_into_the_windows_that_a_job_would_give(window, cli, tmp_path):
+    rows, zone = rows_near("2023-10-29"), "Europe/Berlin"
+    hours, merged = tmp_path / "hours.sketch", tmp_path / "merged.sketch"
+    beam_sketch.top(rows, "key", time="time", window="1h", timezone=zone, save=hours)
+    cli("merge", hours, "--window", window, "--timezone", zone, "--save", merged)
+    results = cli.rows("query", merged)
+    assert_each_window_counts_its_rows(results, rows)
+    direct = beam_sketch.top(rows, "key", time="time", window=window, timezone=zone)
+    assert calendars.found(results) == calendars.found(direct.to_pylist())
