@@ -28,6 +28,8 @@ SUMMARIES = [
     ("Quantiles", "real", {"parameters": {"k": 2000}}),
     ("Quantiles", "amount", {"parameters": {"k": 2000}, "query": {"equi_depth": 3}}),
     ("Quantiles", "amount", {"parameters": {"k": 2000}, "query": {"ranges": [[2, 5], [None, 3]]}}),
+    ("Quantiles", "real", {"parameters": {"k": 10**4}, "weight": "colour"}),
+    ("RelativeQuantiles", "amount", {"weight": "colour"}),
     ("Statistics", "real", {}),
     ("LastItems", "real", {"parameters": {"size": 3}}),
     ("LatestValues", "key", {"weight": "change", "parameters": {"capacity": 3}}),

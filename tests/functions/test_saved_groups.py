@@ -124,8 +124,8 @@ def test_the_same_rows_in_two_files_are_not_taken_for_independent_draws(tmp_path
         rows = {"shop": [1] * 9, "v": list(range(9))}
         bs.sample(rows, k=3, by="shop", save=tmp_path / f"{number}.day")
     entries, _ = entries_to_merge([str(tmp_path / "*.day")], "")
-    with pytest.warns(RuntimeWarning, match="not independent"):
-        assert len(list(roll_up(entries, None))) == 1
+    with pytest.raises(bs.MergeError, match="its own seed"):
+        list(roll_up(entries, None))
 
 
 @pytest.mark.parametrize("options", [{}, {"deletions": True}])
@@ -245,3 +245,27 @@ def test_nonsense_under_a_right_checksum_is_read_or_refused(name, rounds, cli, t
             cli("query", path, "--format", "jsonl")
             assert "--verbose shows more" not in cli.err
     assert refused
+
+
+@pytest.mark.parametrize("sketch", ["Quantiles", "RelativeQuantiles"])
+@pytest.mark.parametrize("scale", [1, 1000, 0.37, 1e-200])
+def test_weighted_groups_are_saved_and_asked_as_sketches_of_their_rows(
+    sketch, scale, cli, tmp_path
+):
+    rng = np.random.default_rng(0)
+    shops, values = rng.zipf(1.5, 900) % 20, rng.lognormal(3, 1, 900).round()
+    weights = rng.integers(0, 9, 900) * scale
+    rows = {"shop": shops, "ms": values, "w": weights}
+    bs.summarize(rows, sketch, "ms", weight="w", by="shop", save=tmp_path / "saved")
+    assert b"$sketch" not in (tmp_path / "saved").read_bytes()
+    answers = cli.rows("query", tmp_path / "saved", "--rank", "0,0.01,0.3,0.5,1")
+    assert len(answers) == 5 * 20
+    for row in answers:
+        chosen = shops == row["shop"]
+        plain = getattr(bs, sketch)().update(values[chosen], weights[chosen]).quantile(row["rank"])
+        assert (row["lower"], row["upper"]) == (plain.lower, plain.upper)
+        assert row["estimate"] == pytest.approx(plain)
+    for saved in read_sketches(tmp_path / "saved") if sketch == "Quantiles" else ():
+        chosen = shops == saved.by["shop"]
+        plain = bs.Quantiles().update(values[chosen], weights[chosen])
+        assert saved.sketch.to_bytes() == plain.to_bytes()

@@ -1,4 +1,4 @@
-"""Sketches of numbers that keep no single number: sums, and buckets."""
+"""Sketches of numbers that do not keep every number: sums, buckets and levels."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, object_array
 from beam_sketch.core._listing import GroupListing
+from beam_sketch.core._runs import sums_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._states import restore_state
 from beam_sketch.core._weights import are_heavy
@@ -14,7 +15,13 @@ from beam_sketch.core.stored._format import require
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._toolbox_groups import list_quantiles
-from beam_sketch.sketches.distributions import GroupBuckets, RelativeQuantiles, SortedRuns
+from beam_sketch.sketches.distributions import (
+    GroupBuckets,
+    GroupLevels,
+    Quantiles,
+    RelativeQuantiles,
+    SortedRuns,
+)
 from beam_sketch.sketches.exact import GroupSums, Statistics
 
 # The least float is 2 to the minus this.
@@ -109,3 +116,57 @@ def _store_buckets(buckets: GroupBuckets) -> Tables:
 
 def _read_buckets(tables: Tables) -> GroupBuckets:
     return GroupBuckets(tables["buckets"].starts, **tables["buckets"].numbers)
+
+
+class Levels(SummaryForm):
+    """Weighted `Quantiles`: the items on the levels of each sketch."""
+
+    kind, combines = "levels", True
+
+    def __init__(self, empty: Quantiles, needs: Needs, ranks: Sequence[float] | None) -> None:
+        """Without `ranks`, a file is asked for what only each group's sketch can give."""
+        self._empty, self._needs, self._ranks = empty, needs, ranks
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        values, weights = rows.numbers[self._needs.numbers[0]], rows.weights(self._needs)
+        assert weights is not None
+        return _store_levels(GroupLevels.of(self._empty, starts, values, weights))
+
+    def combine(self, tables: Tables) -> Summaries:
+        """Only groups that stay exact merge here."""
+        levels, members = _read_levels(tables), tables["groups"].starts
+        merged = GroupLevels.of(self._empty, levels.starts, levels.items, levels.units)
+        inexact = (sums_of(members, levels.top) > 0) | (merged.top > 0)
+        return _store_levels(merged)._replace(left=inexact)
+
+    def validate(self, tables: Tables) -> None:
+        tables["groups"].require_one_each()
+        tables["groups"].require_numbers("top", "shift", kinds="i")
+        tables["groups"].require_numbers("extremes", kinds="f", width=2)
+        tables["items"].require_numbers("items", kinds="f")
+        tables["items"].require_numbers("units", kinds="i")
+        starts, _, units, top, *_ = _read_levels(tables)
+        require(np.diff(starts).all() and ((top >= 0) & (top < 53)).all(), "its levels are amiss")
+        copies = sums_of(starts, units.astype(np.float64)) // 2.0**top
+        require((units > 0).all() and copies.max() <= self._empty.parameters["k"], "bad counts")
+
+    def sketch(self, tables: Tables) -> Sketch:
+        return _read_levels(tables).sketch(self._empty)
+
+    def answer(self, tables: Tables) -> GroupListing:
+        levels = _read_levels(tables)
+        if self._ranks is None:
+            return GroupListing.of_none(len(levels.top))
+        ranks, rounded = np.array(self._ranks), np.abs(levels.extremes).max(axis=1) >= 2**53
+        return list_quantiles(ranks, *levels.quantiles(self._empty, ranks)).without(rounded)
+
+
+def _store_levels(levels: GroupLevels) -> Summaries:
+    groups = Table.one_each({"top": levels.top, "shift": levels.shift, "extremes": levels.extremes})
+    items = Table(levels.starts, {"items": levels.items, "units": levels.units})
+    return Summaries({"groups": groups, "items": items}, np.diff(levels.starts) == 0)
+
+
+def _read_levels(tables: Tables) -> GroupLevels:
+    items = tables["items"]
+    return GroupLevels(items.starts, **items.numbers, **tables["groups"].numbers)

@@ -8,14 +8,14 @@ import numpy as np
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import Selection
-from beam_sketch.core._runs import Distinct, starts_among, starts_of, sums_of
+from beam_sketch.core._runs import Distinct, starts_among, starts_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import UNIT
 from beam_sketch.core.stored._order import order_by_hash
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import KeptRows, RowForm, SavedForm
 from beam_sketch.questions.forms._draws import ItemDraws
-from beam_sketch.questions.forms._numbers import Buckets, Sums
+from beam_sketch.questions.forms._numbers import Buckets, Levels, Sums
 from beam_sketch.questions.forms._rows import keep_counts, take_columns
 from beam_sketch.questions.shared._sampling import Sampling
 from beam_sketch.questions.shared._toolbox import ranks_for
@@ -58,6 +58,8 @@ def form_of_sketch(
         return Sums(needs.numbers[0])
     if isinstance(empty, RelativeQuantiles):
         return Buckets(empty, needs, ranks_for(empty, query.get("ranks")))
+    if isinstance(empty, Quantiles) and needs.weight is not None:
+        return Levels(empty, needs, None if exports else ranks_for(empty, query.get("ranks")))
     if isinstance(empty, Sampler):
         return ItemDraws(Sampling(empty, needs, functools.partial(key_hashes, needs.keys)))
     keep = _ROWS_KEPT.get(type(empty))
@@ -109,15 +111,10 @@ def _keep_marks(few: Few) -> KeptRows:
 
 
 def _keep_sorted_numbers(few: Few) -> KeptRows:
-    """Beyond a whole weight of `k`, a KLL sketch drops numbers."""
-    starts, values, weights = SortedRuns(few.starts, few.points[0], few.weights).distinct()
+    """Beyond `k` numbers, a KLL sketch drops some."""
+    starts, values, _ = SortedRuns(few.starts, few.points[0]).distinct()
     rows = Rows(len(values), {}, {few.needs.numbers[0]: values})
-    totals, left = np.diff(starts), np.zeros(len(starts) - 1, bool)
-    if few.weights is not None:
-        totals = sums_of(few.starts, few.weights)
-        left = sums_of(few.starts, few.weights != np.floor(few.weights)) > 0
-    left |= totals > few.empty.parameters["k"]
-    return KeptRows(_with_weights(rows, few.needs, weights), starts, left)
+    return KeptRows(rows, starts, np.diff(starts) > few.empty.parameters["k"])
 
 
 def _keep_cells(few: Few) -> KeptRows:

@@ -7,6 +7,7 @@ from beam_sketch.core._lazy import export_lazily
 if TYPE_CHECKING:
     from beam_sketch.sketches.distributions._haar import HaarSynopsis as HaarSynopsis
     from beam_sketch.sketches.distributions._histogram import Histogram as Histogram
+    from beam_sketch.sketches.distributions._kll_of_each import GroupLevels as GroupLevels
     from beam_sketch.sketches.distributions._of_each import GroupBuckets as GroupBuckets
     from beam_sketch.sketches.distributions._of_each import SortedRuns as SortedRuns
     from beam_sketch.sketches.distributions._of_each import cells_of_each as cells_of_each
