@@ -27,8 +27,10 @@ class Pool:
         entries, unfit = _in_one_form(entries)
         self._entries, self._window = entries, window
         members = np.concatenate([entry.groups.keys.hashes for entry in entries])
-        self._codes, firsts = factorize(members)
-        self.hashes = members[firsts]
+        codes, firsts = factorize(members)
+        # By hash, as a file of format 2 has its groups in the order of their first rows.
+        self.hashes, ranks = np.unique(members[firsts], return_inverse=True)
+        self._codes = ranks.astype(codes.dtype)[codes]
         self._edges = np.cumsum([0, *map(len, entries)])
         self._order, self._starts = sorted_by_code(self._codes, len(firsts))
         spans = [entry.spans for entry in entries if entry.spans is not None]

@@ -6,6 +6,7 @@ import mmh3
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 
 import beam_sketch as bs
@@ -197,3 +198,11 @@ def test_a_question_that_names_no_form_saves_a_sketch_for_each_group(tmp_path, m
     data = saved_bytes("summarize", asked, TABLE, tmp_path / "f", by="team")
     assert data.count(b'"$sketch":"statistics"') == len(TEAMS)
     assert marks_in(data)["price"] == 2 * len(TEAMS)
+
+
+@pytest.mark.slow
+def test_beam_saves_no_more_than_the_local_engine(cli, tmp_path):
+    pq.write_table(TABLE, tmp_path / "rows.parquet")
+    asked = ["--sketch", "Statistics", "--field", "price", "--by", "team", "--engine", "beam"]
+    assert cli("summarize", tmp_path / "rows.parquet", *asked, "--save", tmp_path / "f") == 0
+    assert marks_in((tmp_path / "f").read_bytes())["price"] == 2 * len(TEAMS)
