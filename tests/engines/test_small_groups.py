@@ -57,6 +57,8 @@ MORE = [
     ("subcubes", {"fields": "key,colour,sparse", "search": 3, "rank": "lift", "gamma": 0.1}),
     ("subcubes", {"fields": "key,sparse", "count_missing": True, "gamma": 0.1}),
     ("subcubes", {"fields": "key,sparse", "search": 2, "method": "sampling", "sample_size": 2000}),
+    ("subcubes", {"subcube": ["sparse,key", "key,colour"], "gamma": 0.1, **variants.ONE}),
+    ("subcubes", {"subcube": ["id,sparse", "key"], "gamma": 0.3}),
     ("explain", {"label": "late", "fields": "key,shop,id", "k": 3}),
     ("funnel", {"field": "key", "steps": "a,d,nothing,a", "within": "user"}),
 ]

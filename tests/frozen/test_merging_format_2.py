@@ -4,10 +4,10 @@ import pyarrow.compute as pc
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.core.stored._packing import pack
+from beam_sketch.io import read_sketches
 from beam_sketch.io._paths import find_files
 from beam_sketch.io._sketch_file import StoredGroups, read_stored
-from tests.frozen.freeze import FOLDER, GROUPED, grouped_answers, grouped_rows
+from tests.frozen.freeze import FOLDER, GROUPED, grouped_rows
 
 QUICK = ("statistics", "theta")
 each_file = pytest.mark.parametrize(
@@ -25,12 +25,13 @@ def save_again(name, path, later=0):
     return path
 
 
-def contents(path):
+def forms_in(path):
     entries = read_stored(*find_files([str(path)]))
-    return sorted(
-        pack(entry.contents) if isinstance(entry, StoredGroups) else entry.sketch.to_bytes()
-        for entry in entries
-    )
+    return {entry.contents["form"] for entry in entries if isinstance(entry, StoredGroups)}
+
+
+def sketches_in(path):
+    return {str(saved.labels): saved.sketch.to_bytes() for saved in read_sketches(path)}
 
 
 @each_file
@@ -40,7 +41,9 @@ def test_merging_an_old_file_writes_what_a_new_one_of_its_rows_would(name, cli, 
     for path, merged in (old, "from-old"), (new, "from-new"):
         assert cli("merge", path, *window, "--save", tmp_path / merged) == 0, cli.err
     assert b"BSKT\2\0" not in (tmp_path / "from-old").read_bytes()
-    assert contents(tmp_path / "from-old") == contents(tmp_path / "from-new")
+    assert forms_in(tmp_path / "from-old") == forms_in(tmp_path / "from-new")
+    if name != "subcubes":  # The old file has no count of the rows that lacked a field.
+        assert sketches_in(tmp_path / "from-old") == sketches_in(tmp_path / "from-new")
 
 
 @each_file
@@ -54,5 +57,4 @@ def test_an_old_file_merges_with_a_new_one_as_two_new_ones_do(name, cli, tmp_pat
     never_merges = name in ("spikes", "patterns", "funnel", "features", "independence")
     assert [code != 0 for code in codes] == [never_merges] * 2
     if not never_merges:
-        mixed, alike = (grouped_answers(tmp_path / merged) for merged in ("mixed", "alike"))
-        assert sorted(mixed.splitlines()) == sorted(alike.splitlines())
+        assert cli.rows("query", tmp_path / "mixed") == cli.rows("query", tmp_path / "alike")
