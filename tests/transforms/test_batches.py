@@ -87,6 +87,7 @@ def test_so_it_does_on_a_stream(runner):
     assert dict(found) == Counter(at // 60 * 60 for at in SECONDS)
 
 
+@slow
 def test_batches_stay_whole_for_a_question():
     def build(pipeline):
         batches = stamped(pipeline, MESSAGES) | ParseJson(["user"])
@@ -148,7 +149,7 @@ def funnel(**arguments):
     ("steps", "question"),
     [
         (as_batches, funnel()),
-        (unbatched, OrderedMoments("page")),
+        pytest.param(unbatched, OrderedMoments("page"), marks=slow),
         pytest.param(as_batches, Summarize("LastItems", "page"), marks=slow),
         pytest.param(grouped, funnel(), marks=slow),
         pytest.param(lambda rows: unbatched(rows) | beam.Reshuffle(), funnel(), marks=slow),

@@ -105,6 +105,7 @@ def test_results_replace_no_other_file(pipeline, folder, text):
 
 
 @pytest.mark.parametrize("format", ["jsonl", "csv", "table"])
+@pytest.mark.slow
 def test_rows_without_a_schema_replace_only_their_like(folder, format):
     def write(*rows):
         with beam.Pipeline(FnApiRunner()) as pipeline:
