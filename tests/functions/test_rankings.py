@@ -244,7 +244,8 @@ def test_spikes_give_zero_only_for_none():
     days = [np.append(zipf(rng, 3000, 500, 0.5), [-1] * count) for count in (90, 6)]
     times = np.repeat([86_400, 2 * 86_400], list(map(len, days)))
     table = pa.table({"key": np.concatenate(days), "t": times})
-    rows = bs.spikes(table, field="key", time="t", window="1d", capacity=64, k=40).to_pylist()
+    days_asked = {"time": "t", "time_format": "s", "window": "1d"}
+    rows = bs.spikes(table, field="key", capacity=64, k=40, **days_asked).to_pylist()
     assert rows[0]["item"] == -1 and any(row["lower"] < row["upper"] for row in rows)
     for row in rows:
         assert row["change"] == row["after"] - row["before"]
