@@ -177,12 +177,5 @@ def refuse_incomplete(listing: Listing, k: int | None, threshold: float | None) 
     return listing
 
 
-def unsure_ranking(sizes: Array, k: int | None, unlisted: float, claim: str) -> list[str]:
-    """A warning, if what is left out of a ranking by `sizes` may be as large as `unlisted`."""
-    if not unlisted or not (len(sizes) < (k or 0) or (abs(sizes[-1:]) < unlisted).any()):
-        return []
-    return [f"{claim}, more than some that are; raise capacity to be sure of the ranking"]
-
-
 def _listed(value: Any) -> Any:
     return [_listed(part) for part in value] if isinstance(value, tuple) else value

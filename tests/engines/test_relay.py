@@ -122,10 +122,21 @@ def test_a_group_that_overflows_is_lost_whole_and_alone(function, more):
     assert [(group, "overflow" in why) for group, why in problems] == [(("heavy",), True)]
 
 
+def test_the_bounds_of_light_letters_cross_the_relay():
+    """Without them, the product of the letters' weights would leave the pair out."""
+    events = [*("ab" * 3000), *(f"rare{n % 300}" for n in range(3000))]
+    table = pa.table({"v": events, "u": np.arange(9000) // 2, "t": np.arange(9000)})
+    engine = Engine("patterns", field="v", within="u", sequence="t", k=1, slice_rows=2000)
+    rows, problems = engine.send(table, 1000).results()
+    assert (rows[-1]["word"], rows[-1]["estimate"], problems) == (["a", "b"], 3000, [])
+
+
+# Letters that each come once have no ranking, but they do pass a threshold.
+ANY_WORD = {"threshold": 1e-5, "k": 1}
 WHOLE_CASES = {
     "funnel": {"field": "v", "steps": "1,2", "within": "u"},
     "patterns": {"field": "v", "within": "u", "count": "cases"},
-    "patterns, one instant": {"field": "t", "method": "sketch", "sequence": "u"},
+    "patterns, one instant": {"field": "t", "method": "sketch", "sequence": "u", **ANY_WORD},
 }
 
 

@@ -46,7 +46,13 @@ def test_in_process(size, period, by):
     given = {"time": "at", "window": size, "every": period, "by": by}
     truth = exact(size, period, by)
     assert counts(beam_sketch.top(TABLE, "v", **given), by) == truth
-    recounted = counts(beam_sketch.top(TABLE, "v", capacity=2, exact=True, **given), by)
+    # Two counters cannot rank five even values, so the counts are read off the sketches.
+    kept = [
+        {"window_start": entry.window_start, **entry.by, **row}
+        for entry in beam_sketch.top(TABLE, "v", capacity=2, exact=True, **given).sketches
+        for row in entry.sketch.top().to_pylist()
+    ]
+    recounted = counts(kept, by)
     assert recounted.items() <= truth.items()
     assert {key[:2] for key in recounted} == {key[:2] for key in truth}
 

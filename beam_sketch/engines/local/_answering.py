@@ -4,18 +4,17 @@ import dataclasses
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from beam_sketch.core._listing import Unsure
 from beam_sketch.core._memory import worker_bytes
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.engines.local._passes import Passes, Place, WindowGroup, select_groups
 from beam_sketch.engines.local._threads import Threads
 from beam_sketch.plan._question import MoreRoom, Question
-from beam_sketch.plan.results._finishing import results_of, sketches_of
+from beam_sketch.plan.results._finishing import Group, sketches_of
 from beam_sketch.plan.results._layout import ResultLayout
 from beam_sketch.plan.results._results import ResultTable
 from beam_sketch.plan.rows._groups import group_key
 from beam_sketch.plan.rows._windows import Window
-from beam_sketch.plan.state._blocks import Block
+from beam_sketch.plan.state._blocks import Block, SketchBlock
 
 # What the sketches of one further reading may take, and how many readings may share the groups.
 _ROOM_BYTES = 512 * 2**20
@@ -91,14 +90,13 @@ class Answers:
                 self._places |= {(place[0], group): place for group in groups}
 
     def _split(self, place: Place, block: Block) -> _Split:
-        results, window = results_of(self._layout.question, block), place[0]
-        doubted = (values for values, warning in results.warnings if isinstance(warning, Unsure))
-        groups = dict.fromkeys(map(group_key, doubted)) if self._improves else {}
-        if not groups:
-            return _Split(place, Answer(*self._layout.tabulate(window, results, of_all=True)))
-        if len(groups) == results.asked:
-            everything = Answer(*self._layout.tabulate(window, results, of_all=True))
-            return _Split(place, Answer(self._layout.empty(), []), everything, groups)
+        window, doubted = place[0], list[Group]()
+        answer = Answer(*self._layout.results(window, block, of_all=True, unsure=doubted))
+        if not (doubted and self._improves):
+            return _Split(place, answer)
+        groups = dict.fromkeys(map(group_key, doubted))
+        if isinstance(block, SketchBlock) and len(block) == len(groups):
+            return _Split(place, Answer(self._layout.empty(), []), answer, groups)
         sure, unsure = (select_groups(block, groups, keep) for keep in (False, True))
         return _Split(place, self._answer(window, sure), self._answer(window, unsure), groups)
 

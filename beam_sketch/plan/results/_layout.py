@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from beam_sketch.core._arrow import texts_of
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._listing import OfAll
+from beam_sketch.core._listing import OfAll, Unsure
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, iso_time
 from beam_sketch.plan._question import Columns, Question
-from beam_sketch.plan.results._finishing import Failures, results_of
-from beam_sketch.plan.results._results import GroupResults, ResultTable, Values, arrow_type
+from beam_sketch.plan.results._finishing import Failures, Group, results_of
+from beam_sketch.plan.results._results import ResultTable, Values, arrow_type
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block
 
@@ -65,20 +65,16 @@ class ResultLayout:
         failures: Failures = None,
         *,
         of_all: bool = False,
+        unsure: list[Group] | None = None,
     ) -> tuple[ResultTable, list[str]]:
         """The rows of a finished block, and its warnings.
 
         `of_all` keeps those that need the other blocks' assent, for a caller that sees them all.
+        The groups that have an `Unsure` warning are added to `unsure`.
         """
-        return self.tabulate(
-            window, results_of(self.question, block, failures), pane, of_all=of_all
-        )
-
-    def tabulate(
-        self, window: Window, results: GroupResults, pane: Pane = ONLY_PANE, *, of_all: bool = False
-    ) -> tuple[ResultTable, list[str]]:
-        """As `results`, for what a block has answered already."""
-        groups, own, warnings, asked = results
+        groups, own, warnings, asked = results_of(self.question, block, failures)
+        if unsure is not None:
+            unsure += (group for group, warning in warnings if type(warning) is Unsure)
         times, labels = window_labels(window), [name for name, _ in self.labels]
         said = [self.located(w, window, group) for group, w in warnings if type(w) is not OfAll]
         if of_all or not labels:
