@@ -12,6 +12,7 @@ from beam_sketch.core._errors import SketchError, SketchFormatError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import find
 from beam_sketch.core.stored._format import reading_stored, require, stored_array
+from beam_sketch.core.stored._order import order_groups
 from beam_sketch.core.stored._packing import pack, unpack
 from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, iso_time
 from beam_sketch.io._sketch_file import SavedSketch, StoredGroups
@@ -99,7 +100,7 @@ class SavedGroups:
         entries, left = self.reduce()
         yield from entries
         groups = np.flatnonzero(left)
-        yield from self.sketches(groups[np.argsort(self.groups.keys.hashes[groups])].tolist())
+        yield from self.sketches(groups[order_groups(self.groups.keys.take(groups))].tolist())
 
     def stored(self) -> StoredGroups:
         """Of an entry that `reduce` gave."""

@@ -98,8 +98,11 @@ def differs_unseen(name, arguments):
     """Whether a sketch from columns may differ from the job's in what no answer shows."""
     if name == "patterns":  # In the name of its clock, or in how much signed weight cancelled.
         return arguments.get("method") == "one-pass" or "signed" in arguments
-    # In the order of a sample or of scores, or in knowing that items were dropped.
-    has_two_passes = name in ("subcubes", "independence") and arguments.get("method") != "one-pass"
+    # In the order of a sample, of scores or of training, or in knowing that items were dropped.
+    has_two_passes = (
+        name in ("subcubes", "independence", "explain", "deltoids")
+        and arguments.get("method") != "one-pass"
+    )
     return has_two_passes or arguments.get("sketch") == "LastItems"
 
 
@@ -157,7 +160,8 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
     result = ask(name, arguments, save=columns)
     entries, question = read_entries(*find_files([str(columns)])), question_of(name, arguments)
     in_columns = not all(isinstance(entry, SavedSketch) for entry in entries)
-    assert in_columns == (question.counts_items or question.saved_form() is not None)
+    has_form = question.saved_form() is not None and "text" not in arguments
+    assert in_columns == (question.counts_items or has_form)
     write_sketches(single, result.sketches)
     if name != "profile":
 

@@ -154,13 +154,10 @@ def is_in_columns(name, arguments):
 
 
 def depends_on_order(name, arguments):
-    """Whether the sketch itself does: it draws by a row's place, prunes, or adds fractions."""
-    text = f"{name} {arguments}"
-    return bool(
-        re.search(
-            r"^sample|Sample|Reservoir|capacity|weight|gamma': 0\.[25]|'k': 8|^indep.*two-p", text
-        )
-    )
+    """Whether the sketch itself does: it draws by place, prunes, rounds or tallies runs."""
+    draws, prunes = "^sample|Sample|Reservoir", "capacity|gamma': 0.[25]|'k': 8"
+    rounds, tallies = "weight|^independence.*two-pass", "^(explain|deltoids).*one-pass"
+    return bool(re.search(f"{draws}|{prunes}|{rounds}|{tallies}", f"{name} {arguments}"))
 
 
 @each_of([c for c in CASES if is_in_columns(*c) and not depends_on_order(*c)])

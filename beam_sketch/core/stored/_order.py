@@ -1,8 +1,12 @@
-"""An order for the keys of many groups that tells nothing of the order of their rows."""
+"""Orders for many groups, and for their keys, that tell nothing of the order of their rows."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from beam_sketch.core._arrow import to_numbers
 from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._keys import Keys
 
 
 @kernel
@@ -34,3 +38,15 @@ def order_by_hash(starts: Array, hashes: Array) -> Array:
     ends = np.empty(int(np.diff(starts).max(initial=0)) + 1, np.int64)
     _sort_runs(frozen(starts), frozen(hashes), ends, order)
     return order
+
+
+def order_groups(groups: Keys) -> Array:
+    """Return the order of some groups: by value if Arrow holds their values, or else by hash."""
+    column = groups.stored()
+    parts = [part.stored() for part in column] if isinstance(column, tuple) else [column]
+    if not all(isinstance(part, pa.Array) for part in parts):
+        return np.argsort(groups.hashes)
+    names = list(map(str, range(len(parts))))
+    batch = pa.RecordBatch.from_arrays(parts, names=names)
+    order = pc.sort_indices(batch, sort_keys=[(name, "ascending") for name in names])
+    return to_numbers(order, np.uint64).astype(np.int64)

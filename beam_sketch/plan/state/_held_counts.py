@@ -11,7 +11,7 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Selection
 from beam_sketch.core._runs import entries_of
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core.stored._order import order_by_hash
+from beam_sketch.core.stored._order import order_by_hash, order_groups
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._blocks import Choice
@@ -81,12 +81,12 @@ class HeldCounts(Held, kind="counts"):
         return cls(tree[0], (GroupedItems.from_tree(tree[1]),))
 
     def storable(self, question: Any) -> Iterator[Self]:
-        yield self.sort_by_hash()
+        yield self.sort()
 
-    def sort_by_hash(self) -> Self:
+    def sort(self) -> Self:
         """Put groups and counters in an order that does not tell which row came first."""
         whole = self.whole
-        groups = np.argsort(whole.groups.hashes)
+        groups = order_groups(whole.groups)
         counters, starts = entries_of(whole.starts, groups)
         counters = order_by_hash(whole.starts, whole.hashes)[counters]
         ordered = dataclasses.replace(
@@ -148,7 +148,7 @@ class HeldChanges(Held, kind="changes"):
         return cls(*map(HeldCounts.from_tree, tree))
 
     def storable(self, question: Any) -> Iterator[Self]:
-        yield type(self)(self.before.sort_by_hash(), self.after.sort_by_hash())
+        yield type(self)(self.before.sort(), self.after.sort())
 
     def stored(self, question: Any) -> dict[str, Any]:
         return {"before": self.before.stored(question), "after": self.after.stored(question)}

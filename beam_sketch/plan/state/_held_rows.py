@@ -14,6 +14,7 @@ from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import are_heavy
 from beam_sketch.core.stored._columns import restored_groups, restored_keys, stored_column
 from beam_sketch.core.stored._format import require, stored_array
+from beam_sketch.core.stored._order import order_groups
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Choice
@@ -120,7 +121,7 @@ class HeldRows(Held, kind="runs"):
             except SketchError:  # Each group's sketch then says whether the fault is its own.
                 return
             kept = Runs(runs.width, runs.groups, starts, rows)
-            kept = kept.take(_by_hash(runs, left | (kept.sizes == 0)))
+            kept = kept.take(_in_order(runs, left | (kept.sizes == 0)))
             if len(kept.groups):
                 yield type(self)((kept,), len(kept.rows), closed=True, reduced=True)
 
@@ -170,14 +171,14 @@ class HeldRows(Held, kind="runs"):
         return cls((Runs(width, groups, starts, rows),), count, closed=True)
 
 
-def _by_hash(runs: Runs, left: Array) -> Array:
+def _in_order(runs: Runs, left: Array) -> Array:
     """The groups that are not `left`, in an order that does not tell which came first."""
     groups = np.flatnonzero(~left)
-    return groups[np.argsort(runs.groups.hashes[groups])]
+    return groups[order_groups(runs.groups.take(groups))]
 
 
 def _summarize(form: SummaryForm, runs: Runs) -> Iterator[SummaryColumns]:
-    order = np.argsort(runs.groups.hashes)
+    order = order_groups(runs.groups)
     batches = np.cumsum(runs.sizes[order]) // form.rows_at_once
     for groups in np.split(order, np.flatnonzero(np.diff(batches)) + 1):
         batch = (runs if len(groups) == len(order) else runs.take(groups)).by_id()
@@ -186,7 +187,9 @@ def _summarize(form: SummaryForm, runs: Runs) -> Iterator[SummaryColumns]:
         except SketchError:  # Each group's sketch then says whether the fault is its own.
             continue
         if not left.all():
-            yield SummaryColumns(form, runs.width, batch.groups, tables).take(_by_hash(batch, left))
+            yield SummaryColumns(form, runs.width, batch.groups, tables).take(
+                _in_order(batch, left)
+            )
 
 
 def _sketch_of(question: Any, rows: Rows) -> Sketch:

@@ -14,11 +14,12 @@ import numpy as np
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
-from beam_sketch.core._lookup import sorted_by_code
+from beam_sketch.core._lookup import factorize, sorted_by_code
 from beam_sketch.core._runs import entries_of, starts_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core.stored._columns import restored_groups, restored_keys, stored_column
 from beam_sketch.core.stored._format import require, stored_array
+from beam_sketch.core.stored._order import order_groups
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Choice
 from beam_sketch.plan.state._held import GroupColumns, Groups
@@ -153,7 +154,7 @@ class SummaryColumns(GroupColumns):
     def combined(cls, pieces: Sequence[Self]) -> Self:
         """Merge pieces that have the same columns, leaving out the groups that need sketches."""
         first, members = pieces[0], Keys.concat([piece.keys for piece in pieces])
-        _, firsts, codes = np.unique(members.hashes, return_index=True, return_inverse=True)
+        codes, firsts = factorize(members.hashes)
         order, edges = sorted_by_code(codes, len(firsts))
         tables = {}
         for name in first.tables:
@@ -183,7 +184,7 @@ class SummaryColumns(GroupColumns):
         return self.form.draws(self.tables)
 
     def storable(self, question: Any) -> Iterator[Self]:
-        yield self
+        yield self.take(order_groups(self.keys))
 
     def stored(self, question: Any) -> dict[str, Any]:
         tables = {
