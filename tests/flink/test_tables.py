@@ -282,3 +282,11 @@ def test_a_sketch_of_flink_merges_with_one_of_beam(batch, cli, tmp_path):
         assert cli("merge", tmp_path / name, "--save", tmp_path / "both.sketch") == 0, cli.err
         rows = cli.rows("query", tmp_path / "both.sketch", *["-k", 100] * (name == "patterns"))
         truth.assert_right(name, rows, "grouped")
+
+
+def test_two_questions_cannot_save_in_one_folder(batch, tmp_path):
+    table = batch.table("key STRING", [{"key": "home"}])
+    for _ in range(2):
+        flink.top(table, "key", save=tmp_path / "saved")
+    with pytest.raises(ParameterError, match="over each other"):
+        flink.summarize(table, "HyperLogLog", "key", save=f"{tmp_path}/saved/")
