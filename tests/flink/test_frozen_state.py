@@ -23,9 +23,8 @@ def test_a_question_resumes_from_the_state_of_plan_2(name, scope):
         for row in (row for row in rows if "values" in row):
             row["values"] = [NUMBERS.get(value, value) for value in row["values"]]
         if name == "spikes":
-            # That release also compared the first window, of which the rows cover only half.
-            earlier = truth.changes_in(snapshot["results"]) if snapshot["results"] else {}
-            assert truth.changes_in(rows) == earlier | truth.spikes_of(scope)
+            # That state does not say when the rows began, so the first window counts as whole.
+            assert truth.changes_in(rows) == truth.spikes_of(scope, knows_start=False)
         else:
             truth.assert_right(name, rows, scope)
 

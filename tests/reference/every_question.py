@@ -489,10 +489,10 @@ def changes_in(results):
     return changes
 
 
-def spikes_of(scope):
+def spikes_of(scope, knows_start=True):
     """(change, before, after) by group and item, for the windows that have one before them."""
     groups, changes = groups_of(scope), {}
-    too_early = {(shop, end) for shop, start, end in groups if start < iso(START)}
+    too_early = {(shop, end) for shop, start, end in groups if knows_start and start < iso(START)}
     for (shop, start, end), rows in groups.items():
         earlier = [own for (s, _, its_end), own in groups.items() if (s, its_end) == (shop, start)]
         # Half of a sliding window at either end lies outside the rows' times.
