@@ -24,6 +24,8 @@ from beam_sketch.plan._question import Columns, changed
 from beam_sketch.plan.results._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.questions.forms._evidence import FeatureEvidence
 from beam_sketch.questions.shared._binning import Bins
 from beam_sketch.questions.shared._contrast import (
     COUNTS,
@@ -232,6 +234,9 @@ class Explain(ManyGroups):
         found = super().answer(sketch)
         doubts = [] if len(found) else [self._doubt(*examples_by_class(sketch))]
         return Listing(found.columns, [*found.warnings, *doubts])
+
+    def saved_form(self) -> SavedForm:
+        return FeatureEvidence(self._contrast, self.selection.k)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         doubt = saved_doubt if self._is_asked else self._doubt

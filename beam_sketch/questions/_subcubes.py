@@ -21,8 +21,7 @@ from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema, list_type
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.forms._models import Models
-from beam_sketch.questions.forms._tables import form_of_subcubes
+from beam_sketch.questions.forms._models import form_of_subcubes
 from beam_sketch.sketches.inputs import filled
 from beam_sketch.sketches.passes import Bundle, Tally
 from beam_sketch.sketches.subcubes import (
@@ -248,10 +247,7 @@ class SubcubeHeavyHitters(ManyGroups):
         return sketch_of(self.empty, columns, None, rows.ids)
 
     def saved_form(self) -> SavedForm | None:
-        is_named = not (self.selection.search or self._count_missing)
-        if isinstance(self.empty, SubcubeSurvey) and is_named:
-            return Models(self.empty, self.selection)
-        return form_of_subcubes(self.empty)
+        return form_of_subcubes(self.empty, self.selection, self._count_missing)
 
     def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
         assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes | SubcubeSketch)

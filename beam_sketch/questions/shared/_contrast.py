@@ -77,20 +77,21 @@ class Examples:
         cut = 0.0
         if self.labels.top_share is not None:
             cut = self.labels.cut(rows.numbers[self.labels.column][:: len(rows) // 4096 + 1])
-        return RunTally.of(self.labels.positive(rows, cut), self._hashes(rows))
+        return RunTally.of(self.labels.positive(rows, cut), self.hashes(rows))
 
     def design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
         """Return, for each of many groups, how many rows tell as much as an independent one."""
         if not self.ordered:
             return np.ones((len(starts) - 1, 1))
-        return design_effects(starts, positive, self._hashes(rows))
+        return design_effects(starts, positive, self.hashes(rows))
 
     @property
     def run_columns(self) -> tuple[str, ...]:
         """The names by which design effects are known."""
         return self.columns if self.columns and not self.joined else (ANY,)
 
-    def _hashes(self, rows: Rows) -> dict[str, Array | None]:
+    def hashes(self, rows: Rows) -> dict[str, Array | None]:
+        """Return the hashes of each column in which runs are looked for."""
         if self.joined:
             return {ANY: rows.key(self.columns).hashes}
         return {name: filled(rows.columns[name]).hashes for name in self.columns} or {ANY: None}
@@ -117,7 +118,7 @@ class Contrast:
         joint: bool = False,
         text: str | None = None,
     ) -> None:
-        self._examples, self._text, labels = examples, text, examples.labels
+        self.examples, self._text, labels = examples, text, examples.labels
         self.empty: WeightMedianSketch | FeatureCounts
         self.later_passes: list[Recount | Shuffle] = []
         self.answers_at_once = not (joint or labels.top_share or examples.within)
@@ -143,8 +144,10 @@ class Contrast:
             raise ParameterError(f"k is {k:,}, which takes a budget of at least {16 * k:,} bytes")
         counts = FeatureCounts(capacity, seed)
         self.max_bytes = self.empty.max_bytes + counts.max_bytes
+        candidates = _Candidates(self.empty, counts, examples, rounds, shard_rows)
+        self.tapers = candidates.tapers
         self.later_passes = [
-            _Candidates(self.empty, counts, examples, rounds, shard_rows),
+            candidates,
             _CaseCounts(examples) if examples.within else _RowCounts(examples),
         ]
 
@@ -152,7 +155,7 @@ class Contrast:
         self, rows: Rows, starts: Array, k: int | None, doubt: Callable[[int, int], str]
     ) -> GroupListing:
         """`doubt` warns of a group without results, from its negative and positive rows."""
-        examples, (features, positive) = self._examples, self._examples.of(rows, 0)
+        examples, (features, positive) = self.examples, self.examples.of(rows, 0)
         capacity = self.empty.parameters["capacity"]
         effects = examples.design_effects(rows, starts, positive)
         found = evidence_of_each(starts, features, positive, k, examples.twins, capacity, effects)
@@ -165,7 +168,7 @@ class Contrast:
 
     def sketch(self, rows: Rows) -> Sketch:
         """The first pass."""
-        examples, runs = self._examples, self._examples.tally_runs(rows)
+        examples, runs = self.examples, self.examples.tally_runs(rows)
         if isinstance(self.empty, FeatureCounts):
             counts = self.empty.copy().add(*examples.of(rows, 0), marked=examples.twins)
             counts.runs = runs

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.learned._feature_counts import with_counts as with_counts
     from beam_sketch.sketches.learned._features import Features as Features
     from beam_sketch.sketches.learned._few_examples import evidence_of_each as evidence_of_each
+    from beam_sketch.sketches.learned._of_each import GroupEvidence as GroupEvidence
+    from beam_sketch.sketches.learned._of_each import show_runs as show_runs
+    from beam_sketch.sketches.learned._of_each import tally_each as tally_each
     from beam_sketch.sketches.learned._pmi import PmiSketch as PmiSketch
     from beam_sketch.sketches.learned._runs import ANY as ANY
     from beam_sketch.sketches.learned._runs import IS_MISSING as IS_MISSING

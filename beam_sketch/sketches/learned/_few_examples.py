@@ -42,15 +42,28 @@ def evidence_of_each(
     """
     hashes, lengths = features.keys.hashes[features.codes], np.diff(features.starts)
     distinct = Distinct.of(features.starts[starts], hashes)
-    hashes, owners, sizes = (
-        hashes[distinct.firsts],
-        owners_of(distinct.starts),
-        np.diff(distinct.starts),
-    )
     hits = distinct.sums(np.repeat(positive, lengths).astype(np.int64))
     counts, positives = np.stack([distinct.sums() - hits, hits]), sums_of(starts, positive)
     rows = np.stack([np.diff(starts) - positives, positives])
-    effect = effects[owners, distinct.firsts % effects.shape[1]]
+    effect = effects[owners_of(distinct.starts), distinct.firsts % effects.shape[1]]
+    marks = distinct.sums(np.repeat(marks_of_rows(features), lengths)) if twins else None
+    names = features.keys.take(features.codes[distinct.firsts].astype(np.int64))
+    names = names.hashed_as(hashes[distinct.firsts])
+    listing = list_evidence(distinct.starts, names, counts, rows, marks, effect, k)
+    return listing.without(np.diff(distinct.starts) > capacity)
+
+
+def list_evidence(
+    starts: Array,
+    features: Keys,
+    counts: Array,
+    rows: Array,
+    marks: Array | None,
+    effect: Array,
+    k: int | None,
+) -> GroupListing:
+    """List each group's strongest features. `counts` and `rows` have a line for each class."""
+    hashes, owners, sizes = features.hashes, owners_of(starts), np.diff(starts)
     # Small groups have the same few counts again and again.
     given = np.vstack([counts, rows[:, owners], sizes[owners], effect.view(np.int64)])
     codes, firsts = factorize(hash_tuples(list(given.view(np.uint64))))
@@ -60,20 +73,19 @@ def evidence_of_each(
     merits = in_order_of(merit_of(columns[0], *columns[3:]) + 0.0) * (rows.min(axis=0) > 0)[owners]
 
     kinds = np.arange(len(hashes))
-    if twins:
-        marks = distinct.sums(np.repeat(marks_of_rows(features), lengths))
+    if marks is not None:
         alike = hash_tuples([line.view(np.uint64) for line in (marks, *counts)])
-        kinds = Distinct.of(distinct.starts, alike).codes
+        kinds = Distinct.of(starts, alike).codes
         lowest = np.full(len(kinds), np.iinfo(np.uint64).max, np.uint64)
         np.minimum.at(lowest, kinds, hashes)
         hashes = lowest[kinds]
     leaders = np.flatnonzero(np.diff(np.maximum.accumulate(kinds), prepend=-1))
-    edges = starts_among(distinct.starts, leaders)
+    edges = starts_among(starts, leaders)
     best, edges = best_of_each(edges, k, merits[leaders], hashes[leaders])
 
     # Twins are listed under the first of their names, and ties go by name.
     members = np.flatnonzero(np.isin(kinds, best, kind="table")) if len(best) else best
-    names = features.keys.take(features.codes[distinct.firsts[members]].astype(np.int64))
+    names = features.take(members)
     ranks = _ranks(names)
     by_name = np.argsort(kinds[members] * np.int64(len(ranks)) + ranks)
     begins = np.flatnonzero(np.diff(kinds[members][by_name], prepend=-1))
@@ -91,8 +103,7 @@ def evidence_of_each(
     unsure = (sums_of(edges, (listed[3] > 0) | (listed[4] < 0)) == 0) & (np.diff(edges) > 0)
     warnings += [(group, BY_CHANCE) for group in np.flatnonzero(unsure).tolist()]
     values: list[Array | Keys] = [names.take(first[order]), *listed]
-    listing = GroupListing(owners[chosen], dict(zip(COLUMNS, values, strict=True)), warnings)
-    return listing.without(sizes > capacity)
+    return GroupListing(owners[chosen], dict(zip(COLUMNS, values, strict=True)), warnings)
 
 
 def _ranks(names: Keys) -> Array:
