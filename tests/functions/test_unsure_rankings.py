@@ -162,6 +162,37 @@ def test_a_low_threshold_and_norms_take_in_every_letter():
     assert [row["level_norm"] for row in result] == [None, None]
 
 
+@pytest.mark.parametrize("instants", [60, 400, 10**6])
+@pytest.mark.parametrize(
+    "arguments",
+    [{}, {"count": "cases"}, {"adjacent": True}, {"adjacent": True, "count": "cases"}],
+    ids=str,
+)
+def test_no_word_of_a_light_letter_outranks_a_listed_one(instants, arguments):
+    """The light letters 8 and 9 come in a few long runs, which make them heavy words."""
+    rng = np.random.default_rng(instants)
+    events, users = zipf(rng, 900, 8, 0.5), np.sort(rng.integers(0, 12, 900))
+    times = np.arange(900) % 75 * instants // 75 + rng.integers(0, 2, 900)
+    events[100:130], events[500:520] = np.tile([8, 9], 15), 9
+    rows = list(zip(users.tolist(), times.tolist(), events.tolist(), strict=True))
+    asked = {
+        "within": "user",
+        "sequence": "n",
+        "order": 3,
+        "k": 2000,
+        "slice_rows": 200,
+    } | arguments
+    table = pa.table(dict(zip(("user", "n", "event"), zip(*rows, strict=True), strict=True)))
+    whole = {tuple(row["word"]): row["estimate"] for row in bs.patterns(table, "event", **asked)}
+    listed = {
+        tuple(row["word"]): row["estimate"]
+        for row in bs.patterns(table, "event", letters=7, **asked)
+    }
+    assert listed and listed.items() <= whole.items()
+    for word, count in whole.items() - listed.items():
+        assert all(count <= listed[other] for other in listed if len(other) == len(word))
+
+
 @pytest.mark.parametrize("engine", ["local", pytest.param("beam", marks=pytest.mark.slow)])
 def test_a_long_tail_of_letters_hides_no_clear_leader_on_any_engine(engine, tmp_path):
     rng = np.random.default_rng(0)

@@ -126,10 +126,12 @@ class InSteps(Shuffle):
     def __init__(self, events: EventColumns, slice_rows: int, empty: WordCounts, seed: int) -> None:
         self.events, self._empty, self.seed = events, empty, seed_of(seed)
         self._slice_rows, self.max_bytes = whole("slice_rows", slice_rows), empty.max_bytes
-        # Adjacent occurrences are bounded by their steps, whatever their cases.
-        by_case = empty.parameters["count"] == "cases"
-        within, order = events.within if by_case else (), empty.parameters["order"]
-        self._light = LightLetters(events.fields, within, events.needs, order, by_case)
+        # Adjacent words of light letters are bounded within the slices.
+        within, order = (
+            () if empty.parameters["adjacent"] else events.within,
+            empty.parameters["order"],
+        )
+        self._light = LightLetters(events.fields, within, events.needs, order, by_case=True)
 
     def candidates(self, first: OrderSurvey) -> list[Array]:
         bounds = first.bounds(self._slice_rows)
@@ -142,15 +144,16 @@ class InSteps(Shuffle):
         yield from self._light.deal(candidates, rows)
         letters, bounds = candidates[:2]
         size, weights = len(letters), rows.weights(self.events.needs)
-        codes = find(letters, rows.key(self.events.fields).hashes)
-        events = Events(
-            self.events.places(rows),
-            np.arange(size + 1, dtype=np.uint64),
-            np.where(codes < 0, np.int32(size), codes),
-            UNIT if weights is None else weights,
-        )
-        # A light letter enters no word, but it does part the events on either side of it.
-        if not self._empty.parameters["adjacent"] and codes.min() < 0:
+        hashes, places = rows.key(self.events.fields).hashes, self.events.places(rows)
+        codes, weights = find(letters, hashes), UNIT if weights is None else weights
+        events = Events(places, np.arange(size + 1, dtype=np.uint64), codes, weights)
+        if codes.min() < 0 and self._empty.parameters["adjacent"]:
+            # A light letter parts the events on either side of it. Its code is above all others.
+            light_codes = hashes | np.uint64(2**63)
+            events = Events.of(
+                places, np.where(codes < 0, light_codes, codes.astype(np.uint64)), weights
+            )
+        elif codes.min() < 0:
             events = events.take(np.flatnonzero(codes >= 0))
         for number, own in cut(events, bounds):
             for start in range(0, len(own.codes), _SHUFFLED_EVENTS):

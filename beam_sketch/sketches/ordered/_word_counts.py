@@ -13,7 +13,12 @@ from beam_sketch.core._sketch import Summary, stored_like
 from beam_sketch.core.stored._format import require, stored_array, stored_number
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._events import Events, in_order
-from beam_sketch.sketches.ordered._light_letters import add_bounds, restore_bounds, store_bounds
+from beam_sketch.sketches.ordered._light_letters import (
+    add_bounds,
+    bound_adjacent_words,
+    restore_bounds,
+    store_bounds,
+)
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns
 from beam_sketch.sketches.ordered._series import NEW_GROUP, TIED
 from beam_sketch.sketches.ordered._word_kernels import (
@@ -111,10 +116,19 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
     def of_slice(
         self, position: int, chunks: Iterable[Events], size: int, grouped: bool
     ) -> WordSlices:
-        """Sort and count events that have codes for hashes, and `size` for a light letter."""
+        """Sort and count events that have codes for hashes. Light letters have `size` or more."""
         events, marks = in_order(chunks, grouped)
-        codes, weights = events.hashes.astype(np.int32), events.weights.astype(np.float64)
         found = WordSlices()
+        if (is_light := events.hashes >= size).any():
+            found.light_bounds = bound_adjacent_words(
+                events, marks, is_light, self._order, self._by_case
+            )
+            # From here on they are all one letter, which only parts its neighbours.
+            as_one = np.minimum(events.hashes, size).astype(np.int32)
+            events = events._replace(letters=np.arange(size + 1, dtype=np.uint64), codes=as_one)
+            if (marks == TIED).any():
+                events, marks = in_order([events], grouped)
+        codes, weights = events.hashes.astype(np.int32), events.weights.astype(np.float64)
         found.counts = self._count(size, codes, weights, marks)
         if not self._by_case:
             groups = events.places[0] if grouped else np.zeros(len(codes), np.int64)
@@ -138,11 +152,12 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
         result._letters, result._counts = letters, counts
         if slices is not None and (light := result._heaviest_left_out()):
             result._light_bounds = slices.light_bounds
-            if slices.heaviest_step:
-                # Each event of a light letter has one step beside it for each other letter.
-                result._light_bounds = light * slices.heaviest_step ** np.arange(
-                    self._order, dtype=float
-                )
+            if slices.heaviest_step and slices.light_bounds.size:
+                step, others = slices.heaviest_step, np.arange(self._order, dtype=float)
+                across_slices = (len(slices.ends) - 1) * others * step ** (others + 1)
+                # Besides, each event of a light letter has one step for each other letter.
+                most = light * step**others
+                result._light_bounds = np.minimum(slices.light_bounds + across_slices, most)
         lower, upper = letters._bounds(self.heavy_letters(letters))
         slack = 0 if isinstance(letters.total, int) and letters.total < 2**53 else ROUNDING * upper
         least = np.minimum(lower, 1) if self._by_case else lower - slack
