@@ -50,7 +50,7 @@ def through_parquet(build, folder):
 @pytest.mark.slow
 def test_every_transform_goes_through_write_to_parquet(tmp_path):
     # A list holds one type, so the columns of a tuple key must agree.
-    texts = ({name: str(row[name]) for name in ("colour", "sparse")} for row in truth.ROWS)
+    texts = ({name: f"is {row[name]}" for name in ("colour", "sparse")} for row in truth.ROWS)
     rows = [beam.Row(**row | own) for row, own in zip(truth.ROWS[:600], texts, strict=False)]
 
     def build(pipeline):
