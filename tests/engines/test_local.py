@@ -154,7 +154,7 @@ def test_input_that_changes_between_the_passes_is_an_error(monkeypatch, tmp_path
 
     monkeypatch.setattr(_threads, "cores", lambda: 1)
     monkeypatch.setattr(Holding, "block", then_shorten)
-    with pytest.raises(InputError, match="did the input change"):
+    with pytest.raises(InputError, match="changed while the job was reading it"):
         beam_sketch.subcubes(glob, "key,colour")
 
 

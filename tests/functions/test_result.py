@@ -70,11 +70,11 @@ def test_it_shows_its_warnings_and_users_text_stays_text(caplog):
     assert warning in page and page.count("<tr>") == 41
 
 
-def test_a_readers_warning_comes_with_every_result(tmp_path):
-    (tmp_path / "a.csv").write_text("k,w\na,1\nb,2\nTotal,3\n")
+def test_a_warning_that_is_given_once_comes_with_every_result(tmp_path):
+    (path := tmp_path / "a.csv").write_text("k,t\na,2024-03-04\nb,2024-03-04\n")
     for _ in range(2):
-        (warning,) = beam_sketch.top(tmp_path / "a.csv", "k").warnings
-        assert "looks like a row of totals" in warning
+        (warning,) = beam_sketch.spikes(path, "k", time="t", window="1d").warnings
+        assert "no window has rows before it" in warning
 
 
 def test_its_sketches_are_those_that_save_writes(tmp_path):
