@@ -43,7 +43,8 @@ class PmiSketch(Sketch, kind="pmi"):
     The estimates have no error bounds. A weight starts at 0 and grows only with the logarithm of
     the pair's count. So the sketch finds common phrases, and misses the rare pairs whose PMI is
     highest; the question `pmi` finds those. A sketch saved by `pmi` also holds the exact counts of
-    its best pairs, until it is updated or merged. A merge averages the weights.
+    its best pairs, until it is updated. A merge averages the weights, but one with such counts
+    raises `MergeError`, as each sketch counted only its own best pairs.
 
     Args:
       budget: Bytes for the weights, which take 4 each.
