@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketch.core._arrow import where
 from beam_sketch.parsing._numbers import mask, matches, parse_numbers, plain, tidy
 from beam_sketch.parsing._time_patterns import DAYS, EXCEL, read_clock, strptime_pattern
 
@@ -53,9 +54,11 @@ def doubt_about_dates(column: pa.Array, starts_near_zero: bool, in_seconds: bool
     `in_seconds` tells that the job's own lengths are written in seconds, as these may be.
     """
     text = _distinct_texts(column)
-    formats = [] if starts_near_zero else _date_formats(text)
+    # Among many dates, 0 or -1 stands for none, and is no start.
+    positive = where(text, parse_numbers(text).values > 0)
+    formats = _date_formats(positive) if not starts_near_zero or len(positive) >= _MANY else []
     if formats or _are_clocks(text) or not (starts_near_zero or in_seconds):
-        return _advice(text, formats)
+        return _advice(positive if formats else text, formats)
     return None
 
 

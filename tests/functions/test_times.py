@@ -186,6 +186,7 @@ def years_of(values, as_rows=False, window="1d", **asked):
         ([2024064, 2024366], "'%Y%j'"),
         ([4032024, 15122024], "'%d%m%Y'"),
         (["45355.25", "45356"], "excel"),
+        ([0, *range(45355, 45390)], "excel"),
         (["235900", "000100"], "wrap at midnight"),
         (["0930", "1745"], "wrap at midnight"),
         ([100 * hour + 17 for hour in range(24)], "wrap at midnight"),
