@@ -82,6 +82,21 @@ GROUPED = {
     "explain": ("explain", {"label": "late", "fields": "key", "k": 2}),
     "deltoids": ("deltoids", {"field": "key", "stream": "late", "k": 2, **ONE}),
 }
+# By format version. The third has more forms, and none for sampled rows.
+GROUPED_BY_VERSION = {
+    2: GROUPED,
+    3: {name: job for name, job in GROUPED.items() if name != "sampled"}
+    | {
+        "levels": ("summarize", {"sketch": "Quantiles", "field": "id", "weight": "price"}),
+        "models": ("subcubes", {"subcube": "id,sparse", "gamma": 0.3, "threshold": 0.2}),
+        "cascade": (
+            "summarize",
+            {"sketch": "CascadeSample", "field": "key", "parameters": {"k": 2}},
+        ),
+        "words": ("patterns", {"field": "key", "order": 3, "window": 200}),
+    },
+}
+FROZEN_GROUPS = [(version, name) for version, files in GROUPED_BY_VERSION.items() for name in files]
 
 
 def grouped_answers(path):
@@ -96,7 +111,7 @@ def grouped_answers(path):
 
 
 if __name__ == "__main__":
-    for name, (function, arguments) in GROUPED.items():
+    for name, (function, arguments) in GROUPED_BY_VERSION[GROUPS_VERSION].items():
         path = FOLDER / f"groups-v{GROUPS_VERSION}" / f"{name}.sketch"
         if not path.exists():
             path.parent.mkdir(exist_ok=True)

@@ -9,7 +9,7 @@ import pytest
 from beam_sketch import CountMin, Sketch, from_bytes
 from beam_sketch.core.stored._format import VERSION
 from beam_sketch.io import read_sketches
-from tests.frozen.freeze import FOLDER, GROUPED, answers, grouped_answers
+from tests.frozen.freeze import FOLDER, FROZEN_GROUPS, answers, grouped_answers
 from tests.laws.case import discover, filled
 
 CASES = discover()
@@ -61,10 +61,10 @@ def test_the_same_rows_go_to_the_same_places_so_that_old_and_new_sketches_merge(
     assert_holds(filled(kind, CASES[kind], 1, 300), frozen)
 
 
-@pytest.mark.parametrize("name", GROUPED)
-def test_a_frozen_file_of_groups_in_columns_opens_whole_and_answers_the_same(name):
-    path = FOLDER / "groups-v2" / f"{name}.sketch"
-    assert b"BSKT\2\0" in path.read_bytes()
+@pytest.mark.parametrize(("version", "name"), FROZEN_GROUPS)
+def test_a_frozen_file_of_groups_in_columns_opens_whole_and_answers_the_same(version, name):
+    path = FOLDER / f"groups-v{version}" / f"{name}.sketch"
+    assert b"BSKT%c\0" % version in path.read_bytes()
     assert grouped_answers(path) == path.with_suffix(".txt").read_text()
 
 

@@ -18,7 +18,7 @@ from beam_sketch.io._paths import find_files
 from beam_sketch.io._sketch_file import StoredGroups, encoded, read_stored, write_encoded
 from beam_sketch.saved._merging import entries_to_merge
 from beam_sketch.saved._rollup import roll_up
-from tests.frozen.freeze import FOLDER, GROUPED
+from tests.frozen.freeze import FOLDER, FROZEN_GROUPS
 
 DAY = 86_400
 RANKS = (0, 0.25, 0.5, 0.75, 0.9, 0.99, 1)
@@ -82,7 +82,11 @@ def test_statistics_of_groups_are_rounded_once(scale):
     assert not truth
 
 
-@pytest.mark.parametrize("how", [{}, {"method": "cascade"}, {"replace": True}], ids=str)
+@pytest.mark.parametrize(
+    "how",
+    [{}, pytest.param({"method": "cascade"}, marks=pytest.mark.slow), {"replace": True}],
+    ids=str,
+)
 def test_groups_draw_by_weight_also_after_a_merge(cli, tmp_path, how):
     for number, weights in enumerate([(1, 0, 4), (2, 3)]):
         rows = {"shop": np.repeat(np.arange(4000), len(weights)), "w": np.tile(weights, 4000)}
@@ -227,10 +231,10 @@ def _damage(tree, rng):
         tree[key] = rng.choice([None, -1, 2**40, "x", [], {}, np.zeros(3), True])
 
 
-@pytest.mark.parametrize("rounds", [6, pytest.param(60, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", GROUPED)
-def test_nonsense_under_a_right_checksum_is_read_or_refused(name, rounds, cli, tmp_path):
-    (file,) = find_files([str(FOLDER / "groups-v2" / f"{name}.sketch")])
+@pytest.mark.parametrize("rounds", [4, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("version", "name"), FROZEN_GROUPS)
+def test_nonsense_under_a_right_checksum_is_read_or_refused(version, name, rounds, cli, tmp_path):
+    (file,) = find_files([str(FOLDER / f"groups-v{version}" / f"{name}.sketch")])
     entry = next(own for own in read_stored(file) if isinstance(own, StoredGroups))
     rng, path, refused = random.Random(0), str(tmp_path / "damaged"), 0
     for _ in range(rounds):

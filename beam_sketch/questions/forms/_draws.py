@@ -16,14 +16,12 @@ from beam_sketch.core._weights import are_heavy
 from beam_sketch.core.stored._format import require
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
-from beam_sketch.questions.shared._sampling import Sampling
-from beam_sketch.questions.shared._toolbox_groups import list_draws
+from beam_sketch.questions.shared._sampling import Sampling, list_draws
 from beam_sketch.sketches.samples import (
     CascadeSample,
-    RandomKeySample,
-    Reservoir,
     SampledRows,
     Sampler,
+    SampleWithReplacement,
     drawn_of_each,
     values_of,
 )
@@ -36,7 +34,7 @@ class Draws(SummaryForm):
 
     def __init__(self, sampling: Sampling) -> None:
         self._sampling, self._empty = sampling, sampling.empty
-        self.combines = isinstance(self._empty, Reservoir | RandomKeySample)
+        self.combines = not isinstance(self._empty, CascadeSample)
 
     @abc.abstractmethod
     def _columns(self, rows: Rows) -> Mapping[str, Keys]:
@@ -51,10 +49,19 @@ class Draws(SummaryForm):
         return self._draw(offered, *self._sampling.totals(rows, starts))
 
     def combine(self, tables: Tables) -> Summaries:
-        starts, numbers, _ = tables["groups"]
+        (starts, numbers, _), draws = tables["groups"], tables["draws"]
         counts, totals = (sums_of(starts, numbers[name]) for name in ("rows", "total"))
-        merged = self._draw(tables["draws"], counts, totals)
-        return merged._replace(left=are_heavy(starts, numbers["total"]))
+        heavy = are_heavy(starts, numbers["total"])
+        if not isinstance(self._empty, SampleWithReplacement):
+            return self._draw(draws, counts, totals)._replace(left=heavy)
+        # Each place in the sample takes its draw from one of the members, chosen by their totals.
+        weights = np.where(np.repeat(heavy, np.diff(starts)), 1, numbers["total"])
+        members, edges = drawn_of_each(self._empty, starts, weights, numbers["stream"])
+        size = self._empty.parameters["k"]
+        drawn = draws.take_entries(members * size + np.arange(len(members)) % size, edges)
+        stream = sums_of(starts, numbers["stream"])
+        groups = Table.one_each({"rows": counts, "total": totals, "stream": stream})
+        return Summaries({"groups": groups, "draws": drawn}, heavy)
 
     def _draw(self, offered: Table, counts: Array, totals: Array) -> Summaries:
         starts, weights, words = (
@@ -80,8 +87,11 @@ class Draws(SummaryForm):
         groups.require_numbers("stream", kinds="u")
         draws.require_numbers("weights", kinds="if")
         draws.require_numbers("words", kinds="u")
-        possible = (draws.numbers["weights"] > 0).all() and np.diff(draws.starts).all()
-        require(possible and draws.keys, "a draw is impossible")
+        size, counts = self._empty.parameters["k"], groups.numbers["rows"]
+        sizes = size if isinstance(self._empty, SampleWithReplacement) else np.minimum(counts, size)
+        require((np.diff(draws.starts) == sizes).all() and counts.all(), "a sample is cut")
+        weights = draws.numbers["weights"], groups.numbers["total"]
+        require(all((part > 0).all() for part in weights) and draws.keys, "a draw is impossible")
 
     def draws(self, tables: Tables) -> tuple[Array, Array]:
         starts, words = tables["draws"].starts, tables["draws"].numbers["words"]

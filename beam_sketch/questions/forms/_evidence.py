@@ -18,6 +18,9 @@ from beam_sketch.sketches.learned import (
     tally_each,
 )
 
+# A sketch is made again from rows with these counts, which must not be too many.
+_MOST_ROWS = 2**20
+
 
 class FeatureEvidence(SummaryForm):
     """Each feature's count in both classes. One pass also has its tally of runs, which adds up."""
@@ -51,9 +54,8 @@ class FeatureEvidence(SummaryForm):
             "features": Table(evidence.starts, numbers, {"names": evidence.names}),
         }
         sizes = np.diff(evidence.starts)
-        return Summaries(
-            tables, (sizes == 0) | (sizes > self._contrast.empty.parameters["capacity"])
-        )
+        left = (sizes == 0) | (sizes > self._contrast.empty.parameters["capacity"])
+        return Summaries(tables, left | (evidence.rows.max(axis=1) > _MOST_ROWS))
 
     def validate(self, tables: Tables) -> None:
         groups, features = tables["groups"], tables["features"]
@@ -68,14 +70,14 @@ class FeatureEvidence(SummaryForm):
             groups.require_numbers("runs", kinds="i", width=width)
         starts, names, counts, _, rows = _read(tables)
         possible = (counts >= 0) & (counts <= rows[owners_of(starts)])
-        require(possible.all() and np.diff(starts).all() and rows.max() < 2**40, "bad counts")
+        require(possible.all() and np.diff(starts).all() and rows.max() <= _MOST_ROWS, "bad counts")
         require(names.missing() is None, "a feature has no name")
 
     def sketch(self, tables: Tables) -> Sketch:
         empty, evidence = self._contrast.empty, _read(tables)
         if not isinstance(empty, FeatureCounts):
             return evidence.train(empty, self._contrast.tapers)
-        counts = evidence.count(empty)
+        counts = evidence.make_counts(empty)
         if self._tallies:
             sums = tables["groups"].numbers["runs"][0]
             counts.runs = RunTally.restored([self._examples.run_columns, sums])

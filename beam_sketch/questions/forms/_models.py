@@ -50,7 +50,7 @@ def form_of_subcubes(empty: Sketch, selection: Selection, count_missing: bool) -
     if not isinstance(empty, HeavySubcubes):
         return None
     if not count_missing:
-        return Counters(empty, selection)
+        return SubcubeCounters(empty, selection)
     # Counters of only some of the fields do not tell which values stood in one row.
     if tuple(fields) not in empty.subcubes:
         return None
@@ -117,10 +117,10 @@ class Models(SummaryForm):
         self._least_share = self._sizes["threshold"] or self._sizes["gamma"]
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        sizes, tables = np.diff(starts), {}
+        sizes = np.diff(starts)
         columns = [rows.columns[name] for name in self._fields]
         fields = [_keep_heaviest(starts, column, self._sizes["capacity"]) for column in columns]
-        tables |= {f"field {number}": field.table for number, field in enumerate(fields)}
+        tables = {f"field {number}": field.table for number, field in enumerate(fields)}
         sample = sort_rows(starts, hash_tuples([f.codes.view(np.uint64) for f in fields])).rows
         tables["sample"] = Table(
             starts, {"codes": np.column_stack([f.codes[sample] for f in fields])}
@@ -135,7 +135,7 @@ class Models(SummaryForm):
             tables[f"subcube {number}"], subcube_rows[:, number] = kept.table, kept.totals
             asked = Selection(subcubes=(subcube,))
             listing = subcubes_of_each(self._empty, asked, starts, rows.columns, False)
-            fits[listing.owners, number] = listing.columns["model_fits"]
+            fits[listing.owners, number] = np.asarray(listing.columns["model_fits"])
             left[list(listing.unanswered)] = True
 
         # As if every field had all the rows.
@@ -182,7 +182,7 @@ class Models(SummaryForm):
         return _list_heavy(found, self._least_share)
 
 
-class Counters(SummaryForm):
+class SubcubeCounters(SummaryForm):
     """One pass: the exact count of each combination of values, in each subcube that is kept."""
 
     kind, combines = "combinations", True

@@ -75,7 +75,7 @@ def _read_sums(tables: Tables) -> GroupSums:
     return GroupSums(**numbers, **{name: object_array(c.values()) for name, c in keys.items()})
 
 
-class Buckets(SummaryForm):
+class RelativeBuckets(SummaryForm):
     """`RelativeQuantiles`: the least and greatest number of each bucket, and its weight."""
 
     kind, combines = "buckets", True

@@ -1,23 +1,21 @@
-"""The saved forms of `subcubes` and `independence`, which count combinations of values."""
+"""The saved forms of `independence`: a whole table of combinations, or its scores."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import find, sorted_by_code
-from beam_sketch.core._runs import Distinct, owners_of
+from beam_sketch.core._runs import owners_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._states import restore_state
 from beam_sketch.core.stored._format import require
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._saved_forms import (
-    KeptRows,
     RowForm,
     SavedForm,
     Summaries,
@@ -25,7 +23,7 @@ from beam_sketch.plan.state._saved_forms import (
     Table,
     Tables,
 )
-from beam_sketch.questions.forms._rows import hash_cells, keep_table, sort_rows, take_columns
+from beam_sketch.questions.forms._rows import keep_table
 from beam_sketch.sketches.independence import (
     DependenceSketch,
     IndependenceResult,
@@ -33,30 +31,8 @@ from beam_sketch.sketches.independence import (
     RankedScore,
     merit_of,
 )
-from beam_sketch.sketches.subcubes import HeavySubcubes, SubcubeSurvey
 
 _NAMES = ("x", "y", "measure")
-
-
-def form_of_subcubes(empty: Sketch) -> SavedForm | None:
-    """Choose by the sketch of the first pass."""
-    fields = empty.parameters["fields"]
-    if isinstance(empty, SubcubeSurvey):
-        return RowForm(functools.partial(_keep_sample, fields, empty.parameters["capacity"]))
-    # Counters of only some of the fields do not tell which values stood in one row.
-    if isinstance(empty, HeavySubcubes) and tuple(fields) in empty.subcubes:
-        return RowForm(functools.partial(keep_table, fields, empty.parameters["capacity"]))
-    return None
-
-
-def _keep_sample(fields: Sequence[str], most: int, rows: Rows, starts: Array) -> KeptRows:
-    """A model's sample has all of a small group's rows, but names only `most` values a field."""
-    hashes = [hash_cells(rows.columns[field]) for field in fields]
-    ordered = sort_rows(starts, hash_tuples(hashes))
-    left = np.zeros(len(starts) - 1, bool)
-    for column in hashes if ordered.distinct.max() > most else ():
-        left |= np.diff(Distinct.of(starts, column).starts) > most
-    return KeptRows(take_columns(rows, fields, ordered.rows), starts, left)
 
 
 def form_of_independence(

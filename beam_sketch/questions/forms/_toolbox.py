@@ -15,7 +15,7 @@ from beam_sketch.core.stored._order import order_by_hash
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import KeptRows, RowForm, SavedForm
 from beam_sketch.questions.forms._draws import ItemDraws
-from beam_sketch.questions.forms._numbers import Buckets, Levels, Sums
+from beam_sketch.questions.forms._numbers import Levels, RelativeBuckets, Sums
 from beam_sketch.questions.forms._rows import keep_counts, take_columns
 from beam_sketch.questions.shared._sampling import Sampling
 from beam_sketch.questions.shared._toolbox import ranks_for
@@ -57,7 +57,7 @@ def form_of_sketch(
     if isinstance(empty, Statistics):
         return Sums(needs.numbers[0])
     if isinstance(empty, RelativeQuantiles):
-        return Buckets(empty, needs, ranks_for(empty, query.get("ranks")))
+        return RelativeBuckets(empty, needs, ranks_for(empty, query.get("ranks")))
     if isinstance(empty, Quantiles) and needs.weight is not None:
         return Levels(empty, needs, None if exports else ranks_for(empty, query.get("ranks")))
     if isinstance(empty, Sampler):

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._runs import owners_of, sums_of
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import GroupListing
+from beam_sketch.core._runs import owners_of, starts_of, sums_of
 from beam_sketch.core._weights import add_totals, are_heavy, magnitude
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.sketches.samples import (
@@ -74,3 +76,9 @@ class Sampling:
     def _weights(self, rows: Rows) -> Array:
         weights = rows.weights(self.needs)
         return np.ones(len(rows), np.int64) if weights is None else weights
+
+
+def list_draws(owners: Array, items: Keys) -> GroupListing:
+    """Number the items that each group has drawn."""
+    numbers = np.arange(1, len(items) + 1) - starts_of(np.bincount(owners))[owners]
+    return GroupListing(owners, {"draw": numbers, "item": items})

@@ -13,12 +13,12 @@ from beam_sketch.core._arrow import from_numbers, texts_of
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Selection
-from beam_sketch.core._runs import starts_of, sums_of
+from beam_sketch.core._runs import sums_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import UNIT
 from beam_sketch.plan.results._views import BOUNDED
 from beam_sketch.plan.rows._rows import Needs, Rows
-from beam_sketch.questions.shared._sampling import Sampling
+from beam_sketch.questions.shared._sampling import Sampling, list_draws
 from beam_sketch.questions.shared._toolbox import (
     POWERS,
     as_keys,
@@ -179,12 +179,6 @@ def _draws(few: Few) -> GroupListing:
     sampling = Sampling(few.empty, few.needs, lambda rows: key_hashes(few.needs.keys, rows))
     drawn, owners = sampling.drawn(few.rows, few.starts)
     return list_draws(owners, few.keys.take(drawn))
-
-
-def list_draws(owners: Array, items: Keys) -> GroupListing:
-    """Number the items that each group has drawn."""
-    numbers = np.arange(1, len(items) + 1) - starts_of(np.bincount(owners))[owners]
-    return GroupListing(owners, {"draw": numbers, "item": items})
 
 
 def _statistics(few: Few) -> GroupListing:

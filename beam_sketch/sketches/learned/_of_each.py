@@ -67,7 +67,7 @@ class GroupEvidence(NamedTuple):
             self.starts, self.names, self.counts.T, self.rows.T, self.marks, effects, k
         )
 
-    def count(self, empty: FeatureCounts) -> FeatureCounts:
+    def make_counts(self, empty: FeatureCounts) -> FeatureCounts:
         """Make the counts of the one group that this holds."""
         counts = empty.copy().add(*self._examples())
         counts._marks = self.marks
@@ -78,7 +78,7 @@ class GroupEvidence(NamedTuple):
         sizes, (features, positive) = empty.parameters, self._examples()
         order = np.random.default_rng(sizes["seed"]).permutation(len(positive))
         model = contrasted(empty, features.take(order), positive[order], tapers)
-        counts = self.count(FeatureCounts(sizes["capacity"], sizes["seed"]))
+        counts = self.make_counts(FeatureCounts(sizes["capacity"], sizes["seed"]))
         return with_counts(model, counts.evidence(model))
 
     def _examples(self) -> tuple[Features, Array]:
