@@ -80,8 +80,10 @@ def dependence(measure):
 
 def subcubes(shape, seed):
     sketch = merged(bs.HeavySubcubes(["x", "y"], 1e-4, capacity=3000), shape, seed, "x", "y")
-    rows, cells = sketch.all_query("x,y").to_pylist(), truth(shape)["cells"]
-    return [any(missed(row, cells[tuple(row["values"])] / ROWS) for row in rows)]
+    # So few counters refuse to list at this gamma, so the bounds of all kept values are read.
+    kept = sketch._shares(["x", "y"])
+    shares = np.array([truth(shape)["cells"][values] for values in kept.values.values()]) / ROWS
+    return [bool(((shares < kept.lower) | (shares > kept.upper)).any())]
 
 
 def words(sketch, exact):

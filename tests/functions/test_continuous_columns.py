@@ -39,7 +39,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-@pytest.mark.parametrize("sample_size", [20_000, 500])
+@pytest.mark.parametrize("sample_size", [20_000, pytest.param(500, marks=pytest.mark.slow)])
 def test_a_multiple_depends_on_its_column_and_noise_does_not(spelling, sample_size):
     table = measurements(2000).apply(SPELLINGS[spelling])
     assert_only_y_follows_x(bs.independence(table, "x,y,z", sample_size=sample_size))
@@ -107,7 +107,9 @@ def test_ids_codes_ratings_and_dates_stay_categories(method):
 
 
 @pytest.mark.parametrize("by", [None, "shop"])
-@pytest.mark.parametrize("measure", ["l2", "mi", "joint-l2"])
+@pytest.mark.parametrize(
+    "measure", ["l2", *(pytest.param(m, marks=pytest.mark.slow) for m in ("mi", "joint-l2"))]
+)
 @pytest.mark.parametrize("spelling", ["floats", "text", "ISO text"])
 def test_one_pass_refuses_a_continuous_column(by, measure, spelling):
     table = measurements(600).apply(SPELLINGS[spelling]).assign(shop=np.arange(600) % 3)
@@ -133,6 +135,7 @@ def test_one_pass_refuses_what_only_merged_sketches_show(cli, tmp_path):
     assert "need bins" in cli.error("query", tmp_path / "all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [[], ["--by", "shop"]], ids=str)
 def test_times_that_cannot_be_ordered_are_refused_until_they_are_read(cli, tmp_path, by):
     table = measurements(400).assign(shop=1)

@@ -92,6 +92,7 @@ def test_a_label_that_depends_on_time_keeps_its_bounds(rates):
     assert timely == shuffled and findings(timely)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asked", METHODS, ids=str)
 @pytest.mark.parametrize("by", [None, "region"])
 def test_saved_and_merged_days_stay_wide(asked, by, cli, tmp_path):
