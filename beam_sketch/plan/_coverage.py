@@ -20,6 +20,8 @@ from beam_sketch.plan.rows._windows import EventWindows
 _SLOTS, _LEAST_SLOTS = 1024, 3
 # Fewer rows than this are often absent by chance, unless rows come at even intervals.
 _LEAST_ROWS = 5
+# Up to so many tiles are quicker to count one by one than to sort.
+_FEW_TILES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +40,21 @@ class Coverage:
         start, end = windows.holding(0)[0]
         length = end - start
         slot, tiles = -(-length // _SLOTS), windows.tiles
-        first, last = tiles.number(np.array([micros.min(), micros.max()]) * 1000).tolist()
-        if first == last:
-            rows = np.bincount((micros - tiles.start(first)) // slot)
-            filled = np.flatnonzero(rows)
-            return cls(tiles.start(first) + filled * slot, rows[filled], 3 * length)
+        earliest, latest, reach = int(micros.min()), int(micros.max()), 3 * length
+        first, last = tiles.number(np.array([earliest, latest]) * 1000).tolist()
+        if last - first < _FEW_TILES:
+            times, rows = [], []
+            for tile in range(first, last + 1):
+                start, end = tiles.start(tile), tiles.start(tile + 1)
+                inside = micros if first == last else micros[(start <= micros) & (micros < end)]
+                counts = np.bincount((inside - start) // slot)
+                times.append(start + np.flatnonzero(counts) * slot)
+                rows.append(counts[counts > 0])
+            return cls(np.concatenate(times), np.concatenate(rows), reach)
+        micros = micros[(micros <= earliest + reach) | (micros >= latest - reach)]
         tile_starts = tiles.ends(tiles.number(micros * 1000) - 1)
-        times, rows = np.unique(micros - (micros - tile_starts) % slot, return_counts=True)
-        return cls(times, rows, 3 * length)
+        slots, counts = np.unique(micros - (micros - tile_starts) % slot, return_counts=True)
+        return cls(slots, counts, reach)
 
     def to_bytes(self) -> bytes:
         return pack([self.times, self.rows, self.reach])

@@ -375,7 +375,7 @@ def _with_letters(
     empty: OrderedPatterns | WordCounts, letters: int
 ) -> OrderedPatterns | WordCounts:
     """Return an empty result that counts the words of so many letters exactly."""
-    parameters = empty.parameters | {"letters": letters}
+    parameters: dict[str, Any] = empty.parameters | {"letters": letters}
     if isinstance(empty, OrderedPatterns):
         parameters["method"] = "two-pass"
     return type(empty)(**parameters)
