@@ -67,16 +67,18 @@ TIGHT = [
     ),
     ("subcubes", {"subcube": "user,colour", "gamma": 0.2}),
     ("subcubes", {"subcube": "user,colour", "gamma": 0.5, "method": "one-pass"}),
-    ("independence", {"fields": "user,price"}),
+    ("independence", {"fields": "user,price", "method": "two-pass"}),
     ("top", {"field": "colour", "distinct": "user"}),
     ("explain", {"label": "price", "above": 1000.5, "fields": "colour"}),
 ]
 
 
 def fitted(name, arguments):
-    """The variant, for a table in which each team has the ids from 1 to 60."""
+    """The variant, for a table in which no price repeats and each team has the ids 1 to 60."""
     if arguments.get("sketch") == "MissingIds":
         return name, arguments | {"parameters": {"first": 1, "last": COUNT // 3 + 1}}
+    if name == "independence" and "cells" in arguments:
+        return name, arguments | {"bins": 0}
     return name, arguments | ({"window": 100} if name == "spikes" else {})
 
 
@@ -155,7 +157,7 @@ def is_in_columns(name, arguments):
 
 def depends_on_order(name, arguments):
     """Whether the sketch itself does: it draws by place, prunes, rounds or tallies runs."""
-    draws, prunes = "^sample|Sample|Reservoir", "capacity|gamma': 0.[25]|'k': 8"
+    draws, prunes = "^sample|Sample|Reservoir", "capacity|spans|gamma': 0.[25]|'k': 8"
     rounds, tallies = "weight|^independence.*two-pass", "^(explain|deltoids).*one-pass"
     return bool(re.search(f"{draws}|{prunes}|{rounds}|{tallies}", f"{name} {arguments}"))
 
