@@ -119,7 +119,7 @@ def test_on_flights(flights):
         rows = pipeline | ReadBatches(FLIGHTS, columns=["time_hour", "minute", "carrier", "origin"])
         return {
             "exact": rows | "a" >> OrderedMoments("origin", slice_rows=50_000, **settings),
-            "heavy": rows | "b" >> OrderedMoments("carrier", letters=4, **settings),
+            "heavy": rows | "b" >> OrderedMoments("carrier", letters=6, **settings),
             "sketch": rows
             | "c" >> OrderedMoments("carrier", method="sketch", buckets=8, **settings),
         }
@@ -133,8 +133,12 @@ def test_on_flights(flights):
 
     found, carriers = run(build), truth("carrier")
     assert estimates(found["exact"]) == truth("origin")
-    heaviest = set(flights.carrier.value_counts().index[:4])
-    assert estimates(found["heavy"]) == {w: n for w, n in carriers.items() if set(w) <= heaviest}
+    # A pair is listed if the seventh carrier's flights times the first's cannot outnumber it.
+    counts = flights.carrier.value_counts()
+    least = {1: counts.iloc[6], 2: counts.iloc[6] * counts.iloc[0]}
+    sure = {word: n for word, n in carriers.items() if n >= least[len(word)]}
+    sure.pop((counts.index[6],))
+    assert estimates(found["heavy"]) == sure and len(sure) > 20
     assert len(found["sketch"]) == 16 + 50
     assert any(row["lower"] < row["upper"] for row in found["sketch"])
     for row in found["sketch"]:

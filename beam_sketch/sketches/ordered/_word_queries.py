@@ -166,7 +166,9 @@ class WordQueries(Sketch):
                 f"words are counted among the {self._most:,} most frequent letters, and one of "
                 f"length {length} with another letter may count up to {brief(dropped)}"
             )
-            warnings += doubt_ranking(sizes[sure], selection.k, dropped, claim, self._remedy())
+            # One warning is enough: that of the longest words which are unsure.
+            doubts = doubt_ranking(sizes[sure], selection.k, dropped, claim, self._remedy())
+            warnings = doubts or warnings
         names = ["word", "estimate", "lower", "upper", *["threshold"] * bool(shares)]
         return Listing.of_rows(names, rows, warnings + self._doubts())
 
