@@ -87,6 +87,7 @@ GROUPED_BY_VERSION = {
     2: GROUPED,
     3: {name: job for name, job in GROUPED.items() if name != "sampled"}
     | {
+        "hashes": ("summarize", {"sketch": "AMS", "field": "key,colour", "weight": "change"}),
         "levels": ("summarize", {"sketch": "Quantiles", "field": "id", "weight": "price"}),
         "models": ("subcubes", {"subcube": "id,sparse", "gamma": 0.3, "threshold": 0.2}),
         "cascade": (

@@ -65,6 +65,13 @@ TIGHT = [
             ("SampleWithReplacement", "user", {"k": 2}, {"weight": "amount"}),
         ]
     ),
+    # The hash of a whole key does not give away that of the address in it.
+    *(
+        (name, arguments | {"field": "user,colour"})
+        for name, arguments in variants.ASKED
+        if name == "summarize" and arguments["field"] == "key" and len(arguments) == 2
+    ),
+    ("summarize", {"sketch": "CountMin", "field": "user,late", "query": {"items": [["a", True]]}}),
     ("subcubes", {"subcube": "user,colour", "gamma": 0.2}),
     ("subcubes", {"subcube": "user,colour", "gamma": 0.5, "method": "one-pass"}),
     ("independence", {"fields": "user,price", "method": "two-pass"}),

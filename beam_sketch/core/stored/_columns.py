@@ -62,6 +62,11 @@ def restored_keys(tree: dict[str, Any], count: int) -> Keys:
     return Keys(column, hashes)
 
 
+def hidden_keys(hashes: Array) -> Keys:
+    """Return keys of which only these hashes are known."""
+    return Keys(texts_of([_HIDDEN], len(hashes)), hashes)
+
+
 def restored_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys, Array]:
     """The keys of some groups, and where the entries of each start. It has at least so many."""
     sizes = stored_array(sizes, np.int64, None)

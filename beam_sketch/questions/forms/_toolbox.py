@@ -15,6 +15,7 @@ from beam_sketch.core.stored._order import order_by_hash
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import KeptRows, RowForm, SavedForm
 from beam_sketch.questions.forms._draws import ItemDraws
+from beam_sketch.questions.forms._joint_hashes import JointHashes
 from beam_sketch.questions.forms._numbers import Levels, RelativeBuckets, Sums
 from beam_sketch.questions.forms._rows import keep_counts, take_columns
 from beam_sketch.questions.shared._sampling import Sampling
@@ -49,6 +50,9 @@ from beam_sketch.sketches.linear import (
 from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, exact_keys
 from beam_sketch.sketches.samples import Sampler
 
+# These keep the hash of a whole key, from which that of one of its fields cannot be told.
+_ONLY_HASH = (HyperLogLog, FrequencyMoments, CountMin, CountSketch, AMS, RandomProjection)
+
 
 def form_of_sketch(
     empty: Sketch, needs: Needs, query: Mapping[str, Any] = {}, exports: bool = False
@@ -67,6 +71,8 @@ def form_of_sketch(
     is_value = needs.weight in needs.numbers
     if keep is None or is_value or empty.parameters.get("sample_rate", 1) < 1:
         return None
+    if len(needs.keys) > 1 and isinstance(empty, _ONLY_HASH):
+        return JointHashes(empty, needs, query, keep)
     return RowForm(lambda rows, starts: keep(Few(empty, needs, rows, starts)))
 
 
