@@ -107,7 +107,7 @@ def test_a_letter_that_is_left_out_still_parts_its_neighbours():
     (saved,) = result.sketches
     counted = {tuple(row["word"]): row["estimate"] for row in saved.sketch.top().to_pylist()}
     assert counted == {word: n for word, n in truth.items() if set(word) <= {"a", "b"}}
-    assert "2 most frequent letters" in result.warnings[0]
+    assert "2 heaviest letters" in result.warnings[0]
     lower, upper = saved.sketch.bounds([["a", "b"], ["a", "d"]])
     assert lower[0] == truth["a", "b"] == upper[0]
     assert lower[1] <= truth["a", "d"] <= upper[1]

@@ -163,7 +163,7 @@ class WordQueries(Sketch):
             sure, largest = is_sure(sizes, dropped), max(most, dropped)
             rows += itertools.compress(words, sure)
             claim = (
-                f"words are counted among the {self._most:,} most frequent letters, and one of "
+                f"words are listed among the {self._most:,} heaviest letters, and one of "
                 f"length {length} with another letter may count up to {brief(dropped)}"
             )
             # One warning is enough: that of the longest words which are unsure.
