@@ -55,7 +55,7 @@ def test_every_transform_goes_through_write_to_parquet(tmp_path):
 
     def build(pipeline):
         typed = pipeline | beam.Create(rows)
-        outputs = ask_every(typed, "grouped, sliding", panes=True)
+        outputs = ask_every(typed, "grouped, short steps", panes=True)
         return outputs | {"near duplicates": typed | "Flag" >> transforms.NearDuplicates("text")}
 
     assert len(through_parquet(build, tmp_path)) == len(truth.CASES) + 2
