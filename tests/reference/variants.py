@@ -88,7 +88,7 @@ VARIANTS = {
         {"fields": "key,price", "bins": 3},
         ONE | {"measure": "l2,joint-l2", "width": 4, "depth": 2, "seed": 1},
         ONE | {"measure": "l1,mi,nmi", "count_missing": True},
-        ONE | {"fields": "key,price", "measure": "mi", "cells": 256},
+        ONE | {"fields": "key,price", "measure": "mi", "cells": 256, "bins": 0},
         *(LINEAR | {"estimator": name} for name in ("marginal", "key-row", "cauchy")),
     ),
     "profile": ({}, {"fields": "key,sparse,amount", "capacity": 512, "seed": 1}),
