@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_sketch.core._arrow import decoded, if_else, to_numbers, where, without_views
+from beam_sketch.core._arrow import decoded, if_else, in_one_piece, to_numbers, where, without_views
 from beam_sketch.core._errors import InputError, ParameterError
 
 # Compared in lower case, after trimming.
@@ -109,7 +109,10 @@ def matches(text: pa.Array, pattern: str) -> NDArray[np.bool_]:
 
 
 def mask(flags: pa.Array) -> NDArray[np.bool_]:
-    return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False))
+    """Return Arrow's flags with false for null. Its own `to_numpy` would import pandas."""
+    flags = in_one_piece(flags)
+    set_flags = pc.and_kleene(flags, flags.is_valid()) if flags.null_count else flags
+    return to_numbers(set_flags.cast(pa.uint8()), np.bool_).copy()
 
 
 def nulls(column: pa.Array) -> NDArray[np.bool_] | None:

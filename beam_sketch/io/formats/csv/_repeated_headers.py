@@ -8,8 +8,9 @@ import re
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from beam_sketch.core._arrow import where
+from beam_sketch.core._arrow import gathered, offsets_and_bytes, texts_of, where
 from beam_sketch.core._errors import InputError
 from beam_sketch.io._reader import NumberedColumns
 from beam_sketch.io.formats.csv._dialect import Dialect
@@ -62,7 +63,7 @@ def _find_lines_of_names(
     cased = {spell(name) for name in names for spell in (str, str.lower, str.upper, str.title)}
     spellings = cased if len(names) == 1 else cased | {f" {name}" for name in cased}
     spellings = set(names) if dialect.header is None else spellings
-    numbers = rows.numbers[_is_among(rows.columns[0], spellings)]
+    numbers = rows.numbers[_find_cells(rows.columns[0], spellings)]
     if not len(numbers):
         return []
     lines = block.lines.take(numbers - block.lines_before - 1)
@@ -73,5 +74,11 @@ def _find_lines_of_names(
     return list(zip(numbers[fits].tolist(), where(lines, fits).to_pylist(), strict=True))
 
 
-def _is_among(column: pa.Array, spellings: set[str]) -> np.ndarray:
-    return mask(pc.is_in(column, pa.array(spellings, column.type)))
+def _find_cells(column: pa.Array, spellings: set[str]) -> NDArray[np.int64]:
+    """Return the rows that hold one of these texts. Their last byte spares most rows a look-up."""
+    offsets, data = offsets_and_bytes(column)
+    if not len(data):
+        return np.zeros(0, np.int64)
+    is_ending = np.isin(np.arange(256), [text.encode()[-1] for text in spellings if text])
+    rows = np.flatnonzero(is_ending.take(data.take(offsets[1:] - 1, mode="clip")))
+    return rows[mask(pc.is_in(gathered(column, rows), texts_of(sorted(spellings))))]
