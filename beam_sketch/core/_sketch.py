@@ -115,7 +115,7 @@ class Sketch(abc.ABC):
         total = getattr(self, "total", None)
         parts = [] if total is None else [f"total {brief(total)}"]
         if type(self)._listing is not Sketch._listing:
-            parts += _leading(self._listing(Selection(k=_SHOWN + 1)))
+            parts += _leading(self._listing(Selection(k=_SHOWN + 1, with_unsure=True)))
         return "; ".join(parts)
 
     def merge(self, other: Self) -> Self:

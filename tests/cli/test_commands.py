@@ -27,6 +27,7 @@ def sales(tmp_path):
         "a,007,2,2024-01-02 10:00\n"
         "a,NA,3,2024-01-02 11:00\n"
         "b,,4,2024-01-02 12:00\n"
+        "a,tea,1,2024-01-02 13:00\n"
     )
     return path
 
@@ -38,6 +39,7 @@ def test_top_as_a_table(cli, sales):
         "----  --------  -----  -----",
         "007      1,502  1,502  1,502",
         "NA           3      3      3",
+        "tea          1      1      1",
     ]
     assert cli.err == "beam-sketch: left out 1 row with a missing value\n"
 
@@ -71,7 +73,7 @@ def test_each_command_against_an_exact_answer(cli, few_flights):
 def test_json_values_whose_type_changes(cli, tmp_path):
     (tmp_path / "a.jsonl").write_text('{"k": 7}\n' * 3000 + '{"k": "7"}\n{"k": 7.5}\n{"k": 7.0}\n')
     rows = cli.rows("top", tmp_path / "a.jsonl", "--field", "k")
-    assert {row["item"]: row["estimate"] for row in rows} == {7: 3001, "7": 1, 7.5: 1}
+    assert {row["item"]: row["estimate"] for row in rows} == {7: 3002, 7.5: 1}
 
 
 def test_beam_options_pass_through(cli, sales):
@@ -82,7 +84,7 @@ def test_beam_options_pass_through(cli, sales):
         "--direct_running_mode",
         "multi_threading",
     ]
-    assert cli.rows("top", *flags, sales, "--field", "shop")[0]["estimate"] == 3
+    assert cli.rows("top", *flags, sales, "--field", "shop")[0]["estimate"] == 4
 
 
 @pytest.mark.parametrize(

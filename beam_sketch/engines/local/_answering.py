@@ -35,7 +35,7 @@ class _Split(NamedTuple):
     groups: Collection[str] = ()
 
 
-class Answers:
+class AnswerCollector:
     """Collects the answers of a job's blocks. Those of unsure groups wait for a better one."""
 
     def __init__(self, layout: ResultLayout, can_read_again: bool) -> None:

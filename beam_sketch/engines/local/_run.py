@@ -16,7 +16,7 @@ from beam_sketch.core._listing import OfAll
 from beam_sketch.core._source import POSITION
 from beam_sketch.core._warnings import own_warnings
 from beam_sketch.engines._progress import Progress
-from beam_sketch.engines.local._answering import Answers
+from beam_sketch.engines.local._answering import AnswerCollector
 from beam_sketch.engines.local._pairs import PairedInput, samples_of
 from beam_sketch.engines.local._passes import Passes, Place, Unsorted
 from beam_sketch.engines.local._rows import LeftOut
@@ -144,13 +144,13 @@ def _answered(
         spools = job.question.later_passes and not data.rereadable
         spool = stack.enter_context(Spill[int]()) if spools else None
         passes = Passes(job, data, intake, keep_errors, progress, spool, reopen)
-        collected = Answers(layout, passes.can_read_again)
+        collected = AnswerCollector(layout, passes.can_read_again)
         # If times turn out not to be sorted, the input is read again.
         eager = data.rereadable and not keeps_blocks
         try:
             blocks = passes.blocks(threads, collected.add if eager else None)
         except Unsorted:
-            collected = Answers(layout, passes.can_read_again)
+            collected = AnswerCollector(layout, passes.can_read_again)
             passes, progress.rows = Passes(job, data, intake, keep_errors, progress), 0
             blocks = passes.blocks(threads)
         progress.stage = "answering"
