@@ -145,21 +145,20 @@ def test_the_blocks_of_an_open_window_do_not_pile_up():
 @steps
 @groups
 @pytest.mark.parametrize("streaming", [True, False])
-def test_only_windows_between_the_first_rows_and_the_last_are_compared(every, by, streaming):
+def test_only_whole_windows_between_the_first_rows_and_the_last_are_compared(every, by, streaming):
     rng = np.random.default_rng(0)
     job = windowed(Spikes("item", k=100), every, by, streaming=streaming)
     # The second batch is the earliest, and the last comes after some empty windows.
-    batches = [drawn(rng, rng.integers(at, at + 25, 30)) for at in (20, -3, 40, 130)]
+    batches = [drawn(rng, np.arange(at, at + 30).repeat(2)) for at in (20, -10, 40, 130)]
     for watermarks, rows in zip(([-30], range(-29, 36), [125], [126]), batches, strict=True):
         job.send(rows)
         for watermark in watermarks if streaming else ():
             job.advance(watermark)
     job.advance(END_OF_TIME) if streaming else job.end_batch()
     counts = counted([row for rows in batches for row in rows], every, by)
-    first, last = min(counts)[0], max(counts)[0]
     changes = Counter(counts)
     changes.subtract({(start + SIZE, *rest): n for (start, *rest), n in counts.items()})
-    wanted = {key: n for key, n in changes.items() if n and first + SIZE <= key[0] <= last}
+    wanted = {key: n for key, n in changes.items() if n and -10 + SIZE <= key[0] <= 160 - SIZE}
     assert listed(job, "change") == wanted
     assert not job.state
 
