@@ -30,6 +30,7 @@ def test_instants_and_wall_clocks_fall_into_local_windows(session):
     clocks = session.table(f"key STRING, {EVENT_TIME}", walls, parts=1)
     tables = {
         "days": flink.spikes(instants, "key", time="stamp", window="day", timezone=ZONE),
+        "lengths": flink.top(instants, "key", time="stamp", window="1d", timezone=ZONE),
         "months": flink.top(clocks, "key", time="time", window="month", timezone=ZONE),
     }
     apart = session.environment.sql_query(
@@ -46,4 +47,5 @@ def test_instants_and_wall_clocks_fall_into_local_windows(session):
         assert calendars.found(found["weeks"]) == calendars.counts(ROWS, "week", ZONE)
     changes = calendars.changes(ROWS, "day", ZONE)
     assert calendars.found(found["days"], "change") == changes
+    assert calendars.found(found["lengths"]) == calendars.counts(ROWS, "day", ZONE)
     assert calendars.found(found["months"]) == calendars.counts(ROWS, "month", ZONE)

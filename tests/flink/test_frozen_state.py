@@ -38,3 +38,9 @@ def test_the_snapshots_hold_rows_and_blocks_at_every_stage():
         if any(task["state"] for task in tasks)
     }
     assert holding == set(range(1, len(snapshots[0]["state"])))
+
+
+def test_a_length_in_utc_is_known_by_the_name_that_the_plain_length_had():
+    job = FROZEN["top", "windowed"]
+    in_seconds, in_utc = (job["arguments"] | {"window": w} for w in ("100s", "100s UTC"))
+    assert frozen_state.identify("top", in_utc) == frozen_state.identify("top", in_seconds)
