@@ -80,8 +80,8 @@ class Independence(ManyGroups):
         default is "l1", "l2" and "mi" in two passes, and "l2" in one.
       bins: Cut each column of numbers or times into up to this many bins with about as many rows
         each. This takes an extra pass. By default only continuous columns are cut, into up to 10
-        bins and without that pass: those of fractions or times that seldom repeat. Whole numbers
-        are categories. With 0, no column is cut.
+        bins and without that pass: those of fractions or times that seldom repeat, and of whole
+        numbers that hardly ever do. With 0, no column is cut.
       complete_rows: Use only the rows that have every field, as "joint-l2" always does. Otherwise
         each pair uses the rows that have both its fields.
       count_missing: Count a missing value as a value of its own, so that every pair uses all rows.

@@ -45,6 +45,19 @@ def test_a_multiple_depends_on_its_column_and_noise_does_not(spelling, sample_si
     assert_only_y_follows_x(bs.independence(table, "x,y,z", sample_size=sample_size))
 
 
+@pytest.mark.parametrize("kind", [int, str])
+@pytest.mark.parametrize("asked", [{}, {"by": "shop"}, {"sample_size": 500}], ids=str)
+def test_whole_numbers_that_hardly_repeat_are_cut(kind, asked):
+    cents = (measurements(2000) * 1e7).astype(int).astype(kind).assign(shop=np.arange(2000) % 2)
+    assert_only_y_follows_x(bs.independence(cents, "x,y,z", **asked))
+
+
+def test_ids_that_repeat_stay_categories_though_the_sample_shows_each_once():
+    user = np.random.default_rng(0).permutation(60_000) // 3
+    (row,) = bs.independence({"x": user, "y": user % 3}, "x,y", measure="mi", sample_size=200)
+    assert row["lower"] <= distances(user, user % 3)["mi"] <= row["upper"]
+
+
 def test_the_scores_are_those_of_the_deciles():
     table = measurements(3000).assign(y=lambda rows: rows.x**2 + rows.z)
     truth = distances(*(pd.qcut(table[name], 10, labels=False).to_numpy() for name in "xy"))

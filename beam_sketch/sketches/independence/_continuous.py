@@ -25,6 +25,8 @@ _BINS = 10
 BIN_HASHES = hash_tuples([np.arange(_BINS + 1, dtype=np.uint64)])
 _PROBED_ROWS = 512
 _PRECISION = 10
+# Whole numbers are categories in a table with no more of them than this.
+_FEW_NUMBERS = 100
 
 
 def is_continuous(fractions: Any, times: Any, rows: Any) -> Any:
@@ -34,6 +36,16 @@ def is_continuous(fractions: Any, times: Any, rows: Any) -> Any:
     """
     seldom_repeat = fractions + times > np.maximum(_BINS, rows / 2)
     return seldom_repeat | (fractions > np.maximum(100, rows / 20))
+
+
+def hardly_repeat(numbers: Array, rows: Array, all_rows: Array) -> Array:
+    """Whether under a tenth of `all_rows` repeat a number, given the distinct ones of some `rows`.
+
+    Whole numbers may be ids, and stay categories if they repeat. If they do not, chance scores as
+    high as any dependence. A sample shows fewer repeats than there are, and may just miss one.
+    """
+    repeats = rows - numbers + (all_rows > rows)
+    return np.asarray((numbers > _FEW_NUMBERS) & (10.0 * repeats * all_rows < rows * rows))
 
 
 class Cuts(NamedTuple):
@@ -46,12 +58,19 @@ class Cuts(NamedTuple):
     edges: Array
 
     @classmethod
-    def of(cls, starts: Array, values: Quantities, rows: Array) -> Self:
-        """From each table's distinct values. A bin has as many of those as any other."""
+    def of(cls, starts: Array, values: Quantities, rows: Array, all_rows: Array | None) -> Self:
+        """Cut each table by the distinct values of some `rows`, with equally many in each bin.
+
+        Those rows are a sample of `all_rows`. With None, whole numbers are never cut.
+        """
         fractions, times = (
             sums_of(starts, values.scales == scale) for scale in (Scale.FRACTION, Scale.TIME)
         )
         continuous, owners = is_continuous(fractions, times, rows), owners_of(starts)
+        if all_rows is not None:
+            continuous |= hardly_repeat(
+                sums_of(starts, ~np.isnan(values.positions)), rows, all_rows
+            )
         placed = np.flatnonzero(continuous[owners] & ~np.isnan(values.positions))
         sizes = np.bincount(owners[placed], minlength=len(rows))
         edges = np.full((len(rows), _BINS - 1), np.inf)
@@ -89,10 +108,15 @@ class ColumnBins(NamedTuple):
         return hash_bins(self.edges, np.where(find(self.unplaced, hashes) < 0, positions, np.nan))
 
 
-def bin_tables(starts: Array, hashes: Array, values: Quantities) -> tuple[Array, Cuts]:
+def bin_tables(
+    starts: Array, hashes: Array, values: Quantities, cuts_whole: bool
+) -> tuple[Array, Cuts]:
     """Return a column's hashes, with those of bins in the tables where it is continuous."""
     distinct = Distinct.of(starts, hashes)
-    cuts = Cuts.of(distinct.starts, values.take(distinct.firsts), np.diff(starts))
+    sizes = np.diff(starts)
+    cuts = Cuts.of(
+        distinct.starts, values.take(distinct.firsts), sizes, sizes if cuts_whole else None
+    )
     owners = owners_of(starts)
     rows = np.flatnonzero(cuts.continuous[owners])
     binned = hashes.copy()
@@ -100,18 +124,32 @@ def bin_tables(starts: Array, hashes: Array, values: Quantities) -> tuple[Array,
     return binned, cuts
 
 
-def probe_scales(column: Keys, mark: str | None, rows: int = _PROBED_ROWS) -> Array:
-    """Return the scales of the distinct values in about so many rows, spread over a column.
+def probe_scales(column: Keys, mark: str | None) -> Array:
+    """Return the scales of the distinct values in a few rows, spread over a column.
 
     Most columns hold no fractions or times, and reading them whole would cost more than sketching.
     """
+    return read_scales(_probe(column, _PROBED_ROWS), mark)
+
+
+def may_need_bins(column: Keys, mark: str | None, tables: int = 1) -> bool:
+    """Whether a few rows of a column show fractions, times, or many different whole numbers."""
+    distinct = _probe(column, _PROBED_ROWS + 2 * tables)
+    if read_scales(distinct, mark).any():
+        return True
+    # The numbers of one table must hardly repeat. Those of several may repeat one another's.
+    least = _FEW_NUMBERS if tables > 1 else 0.9 * min(_PROBED_ROWS, len(column))
+    return len(distinct) > least and not np.isnan(read_quantities(distinct, mark).positions).all()
+
+
+def _probe(column: Keys, rows: int) -> Keys:
     probed = column.take(np.linspace(0, len(column) - 1, min(rows, len(column))).astype(np.int64))
-    return read_scales(probed.take(factorize(probed.hashes)[1]), mark)
+    return probed.take(factorize(probed.hashes)[1])
 
 
 def read_tables(column: Keys, mark: str | None, tables: int) -> Quantities | None:
-    """Read a column of many tables, or return None if it shows no fraction or time."""
-    if not probe_scales(column, mark, _PROBED_ROWS + 2 * tables).any():
+    """Read a column of many tables, or return None if it shows nothing that may need bins."""
+    if not may_need_bins(column, mark, tables):
         return None
     codes, firsts = factorize(column.hashes)
     return read_quantities(column.take(firsts), mark).take(codes)

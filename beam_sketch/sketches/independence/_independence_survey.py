@@ -22,7 +22,7 @@ from beam_sketch.sketches.independence._continuous import (
     ColumnBins,
     Cuts,
     SampledValues,
-    probe_scales,
+    may_need_bins,
     unreadable_times,
 )
 from beam_sketch.sketches.independence._joint import (
@@ -127,7 +127,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         """Remember the numbers and times of a column's sampled rows, which were all just added."""
         # A batch that shows only whole numbers may be of a column that has fractions elsewhere. So
         # a small one is read anyway, and only a large one speaks for its column.
-        if len(column) > _ALWAYS_READ and not probe_scales(column, mark).any():
+        if len(column) > _ALWAYS_READ and not may_need_bins(column, mark):
             return
         if not self._sample.is_complete:
             sampled = self._sample.rows[place]
@@ -141,11 +141,12 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         """Return the survey with its continuous columns in bins, and how each column is cut."""
         survey, bins = self.copy(), [ColumnBins.none() for _ in self._fields]
         for place, (known, sampled) in enumerate(zip(self._values, self._sample.rows, strict=True)):
-            if not known.values.scales.any():
+            if not known.hashes.size:
                 continue
             distinct = sampled[factorize(sampled)[1]]
             values = known.look_up(distinct)
-            cuts = Cuts.of(np.array([0, len(distinct)]), values, np.array([len(sampled)]))
+            rows, all_rows = np.array([len(sampled)]), np.array([self._sample.total])
+            cuts = Cuts.of(np.array([0, len(distinct)]), values, rows, all_rows)
             if cuts.unreadable[0]:
                 raise unreadable_times(self._fields[place])
             if cuts.continuous[0]:

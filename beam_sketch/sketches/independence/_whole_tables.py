@@ -142,7 +142,7 @@ def scores_of_each(
         hashes = [values[x].hashes[rows], values[y].hashes[rows]]
         for side, column in enumerate((quantities[x], quantities[y])):
             if column is not None:
-                hashes[side], cuts = bin_tables(own, hashes[side], column.take(rows))
+                hashes[side], cuts = bin_tables(own, hashes[side], column.take(rows), may_cut)
                 refused[tables] |= cuts.unreadable if may_cut else cuts.continuous
         scores = _scores_of_rows(own, hashes[0], hashes[1], UNIT)
         for place, measure in enumerate(measures):
