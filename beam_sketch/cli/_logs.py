@@ -22,7 +22,7 @@ _set_aside: list[TextIO] = []
 class _Ours(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.name == "beam_sketch":
-            say(f"warning: {record.getMessage()}")
+            say("warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
         elif record.funcName == "log_and_return":  # Beam YAML's LogForTesting.
             print(record.getMessage(), file=user_stream())
         elif found := _FROM_WORKER.search(record.getMessage()):
