@@ -115,7 +115,8 @@ def pairs(shape):
 def words(shape, seed):
     own, truth = pairs(shape)
     asked = {"method": "sketch", "buckets": 8, "letters": 6, "seed": seed}
-    rows = bs.patterns(own, field="x", time="t", **asked).to_pylist()
+    (saved,) = bs.patterns(own, field="x", time="t", **asked).sketches
+    rows = saved.sketch.top().to_pylist()
     return [missed(row, truth.get(tuple(row["word"]), 0)) for row in rows]
 
 

@@ -46,7 +46,7 @@ def events(log, weighted=False):
     return list(zip(log.t, log.a, log.w if weighted else [1] * len(log), strict=True))
 
 
-@pytest.mark.parametrize("options", [{}, {"letters": 4}, {"method": "sketch", "buckets": 8}])
+@pytest.mark.parametrize("options", [{}, {"letters": 12}, {"method": "sketch", "buckets": 8}])
 @pytest.mark.slow
 def test_signed_weights_on_two_workers(log, options):
     transform = OrderedMoments(

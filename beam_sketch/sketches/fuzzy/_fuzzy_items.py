@@ -256,16 +256,17 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             clusters = self._measure(self._counters.take(np.arange(tried)), self._sample)
         rows = np.arange(clusters.points.size)
         if threshold is not None:
-            rows = rows[reaches(clusters.upper, self._total, threshold)]
+            # A sample alone cannot bound a lone row tightly, but its counter shows it to be light.
+            most = np.maximum(4.0 * clusters.estimate, clusters.estimate + error)
+            is_candidate = reaches(most, self._total, threshold)
+            rows = rows[is_candidate & reaches(clusters.upper, self._total, threshold)]
         return clusters.take(rows[:k])
 
     def _measure(self, counters: Counters, sample: Sample) -> Clusters:
         """Compare some centres with the sample, and leave out those that are fringes."""
         similar = sample.similar_to(counters.points, self._space, self._total - self._blank)
-        # A compact cluster's counter is closer than the sample. The bounds tell when it is not.
-        joined = counters.lower
-        agrees = (similar.lower <= joined) & (joined <= similar.upper)
-        estimate = np.where(agrees, joined, similar.estimate)
+        # A compact cluster's counter is closer than the sample, so it is only held to the bounds.
+        estimate = np.clip(counters.lower, similar.lower, similar.upper)
         ranked = np.argsort(-estimate, kind="stable")
         clusters = Clusters(counters.points, estimate, similar.lower, similar.upper)
         return clusters.take(ranked[~similar.is_fringe[ranked]])

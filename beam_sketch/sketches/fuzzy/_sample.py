@@ -26,7 +26,6 @@ from beam_sketch.sketches.moments._subsampled import expected_range
 class Similar(NamedTuple):
     """For each of some centres, the weight of the rows that are similar to it."""
 
-    estimate: Array
     lower: Array
     upper: Array
     # Whether most of those rows are similar to an earlier centre too.
@@ -83,17 +82,15 @@ class Sample(NamedTuple):
         alone = sum_by_code(firsts, self.seen + self.inherited, centres.size)
         is_fringe = (alone <= (seen + inherited) / 2) & (seen > 0)
         if not self.step:
-            return Similar(seen, seen, seen, is_fringe)
+            return Similar(seen, seen, is_fringe)
         # Sketches of the same rows have the same sample, so a merge adds up their errors whole.
         least, most = expected_range(inherited, max(self.step, self.inherited.max(initial=0)))
-        dropped = [inherited, least, most]
+        dropped = [least, most]
         if isinstance(total, int):
-            dropped = [np.round(inherited), np.floor(least), np.ceil(most)]
+            dropped = [np.floor(least), np.ceil(most)]
         all_dropped = max(total - self.seen.sum().item(), 0)
-        estimate, lower, upper = (
-            seen + np.minimum(part, all_dropped).astype(seen.dtype) for part in dropped
-        )
-        return Similar(estimate, lower, upper, is_fringe)
+        lower, upper = (seen + np.minimum(part, all_dropped).astype(seen.dtype) for part in dropped)
+        return Similar(lower, upper, is_fringe)
 
     def to_state(self) -> dict[str, Any]:
         starts, words, vectors = self.points.flat()
