@@ -77,8 +77,11 @@ def _find_lines_of_names(
 def _find_cells(column: pa.Array, spellings: set[str]) -> NDArray[np.int64]:
     """Return the rows that hold one of these texts. Their last byte spares most rows a look-up."""
     offsets, data = offsets_and_bytes(column)
-    if not len(data):
+    endings = {text.encode()[-1] for text in spellings if text}
+    if not (len(data) and endings):
         return np.zeros(0, np.int64)
-    is_ending = np.isin(np.arange(256), [text.encode()[-1] for text in spellings if text])
-    rows = np.flatnonzero(is_ending.take(data.take(offsets[1:] - 1, mode="clip")))
+    last_bytes = data.take(np.subtract(offsets[1:], 1, dtype=np.intp), mode="clip")
+    rows = np.flatnonzero((last_bytes >= min(endings)) & (last_bytes <= max(endings)))
+    if not len(rows):
+        return rows
     return rows[mask(pc.is_in(gathered(column, rows), texts_of(sorted(spellings))))]

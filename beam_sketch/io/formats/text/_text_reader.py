@@ -15,7 +15,7 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import has_column
 from beam_sketch.io._reader import Malformed, NumberedColumns, Split
 from beam_sketch.io.formats.text._encoding import explain_undecodable
-from beam_sketch.io.formats.text._text_file import TextChunk, TextFile
+from beam_sketch.io.formats.text._text_file import RawChunk, TextChunk, TextFile
 
 SPLIT_BYTES = 64 << 20
 
@@ -110,9 +110,7 @@ class TextReader:
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns | Malformed]:
         units, parser = split.units_before, self.parser.for_reading(self.required)
         watchful = self.watchful and parser.may_grow
-        raws = itertools.chain(self.text.raw_blocks(split, self.parser.whole), [None])
-        for raw, following in itertools.pairwise(raws):
-            assert raw is not None
+        for raw, is_last in self._read_blocks(split):
             block = self.text.decoded(raw, self.parser.reads_returns)
             records = parser.parse(block, columns)
             if watchful:
@@ -120,8 +118,6 @@ class TextReader:
             undecodable = self._undecodable(block, records)
             malformed = {row.line: row for row in (*records.malformed, *undecodable)}
             yield from sorted(malformed.values())
-            # A last line without a line feed is a block of its own.
-            is_last = split.stop is None and (following is None or following.line_feeds < 2)
             is_first = raw.lines_before == self.text.skipped_lines
             skipped = self.find_lines_to_skip(block, is_first, is_last)
             for rows in records.groups:
@@ -135,6 +131,20 @@ class TextReader:
                         [where(column, keep) for column in rows.columns], rows.numbers[keep]
                     )
                 yield rows
+
+    def _read_blocks(self, split: Split) -> Iterator[tuple[RawChunk, bool]]:
+        """Yield each block, and whether it may end the file.
+
+        Only the last split reads ahead, as that pushes the block out of the processor's cache.
+        """
+        blocks = self.text.raw_blocks(split, self.parser.whole)
+        if split.stop is not None:
+            yield from ((block, False) for block in blocks)
+            return
+        for block, following in itertools.pairwise(itertools.chain(blocks, [None])):
+            assert block is not None
+            # A last line without a line feed is a block of its own.
+            yield block, following is None or following.line_feeds < 2
 
     def find_lines_to_skip(self, block: TextChunk, at_start: bool, at_end: bool) -> list[int]:
         """List the lines that are rows but no data. The block may start or end the file."""
