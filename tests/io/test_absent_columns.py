@@ -120,6 +120,7 @@ def test_a_column_that_is_a_folder_for_some_files_and_inside_others(tmp_path):
 
 @pytest.mark.parametrize("where", [(), "page = 'home'"])
 @pytest.mark.parametrize("kind", ["csv", pytest.param("jsonl", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_beam_question_refuses_what_a_reader_of_all_columns_filled_in(tmp_path, kind, where):
     for n, key in enumerate(["page", "url"]):
         WRITERS[kind](tmp_path, f"{n}.{kind}", key)

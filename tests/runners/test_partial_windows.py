@@ -37,6 +37,7 @@ OUTAGE = {iso(MONDAY + 2 * DAY): -36, iso(MONDAY + 3 * DAY): 36}
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_only_the_outage_is_listed_on_bounded_input(engine, tmp_path):
     times = [MONDAY + at for at in with_an_outage(18 * HOUR, 5 * DAY + 6 * HOUR)]
     asked = {"field": "page", "time": "at", "by": "shop"}
@@ -55,6 +56,7 @@ def test_only_the_outage_is_listed_on_bounded_input(engine, tmp_path):
 
 
 @pytest.mark.parametrize("every", [None, "12h"])
+@pytest.mark.slow
 def test_a_stream_compares_neither_its_first_window_nor_one_that_a_drain_cuts(
     streaming_engine, every
 ):
