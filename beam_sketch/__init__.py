@@ -5,10 +5,13 @@ The Beam transforms are in `beam_sketch.transforms`.
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
+from beam_sketch.core._moved_modules import register_moved_modules
 from beam_sketch.questions.catalog._entries import makers
 
 __version__ = "0.2.0"
+
+register_moved_modules()
 
 if TYPE_CHECKING:
     from beam_sketch.core._errors import InputError as InputError
@@ -22,12 +25,11 @@ if TYPE_CHECKING:
     from beam_sketch.functions._signatures import *  # noqa: F403
     from beam_sketch.sketches._catalog import from_bytes as from_bytes
     from beam_sketch.sketches._foreign import from_datasketches as from_datasketches
-    from beam_sketch.sketches.answers._estimate import Estimate as Estimate
     from beam_sketch.sketches.distinct._distinct_counts import DistinctCounts as DistinctCounts
     from beam_sketch.sketches.distinct._hll import HllSketch as HllSketch
     from beam_sketch.sketches.distinct._theta import ThetaSketch as ThetaSketch
-    from beam_sketch.sketches.distributions._buckets import Buckets as Buckets
     from beam_sketch.sketches.distributions._haar import HaarSynopsis as HaarSynopsis
+    from beam_sketch.sketches.distributions._histogram import Buckets as Buckets
     from beam_sketch.sketches.distributions._histogram import Histogram as Histogram
     from beam_sketch.sketches.distributions._quantiles import Quantiles as Quantiles
     from beam_sketch.sketches.distributions._relative import RelativeQuantiles as RelativeQuantiles
@@ -54,17 +56,20 @@ if TYPE_CHECKING:
     )
     from beam_sketch.sketches.ordered._case_pairs import CasePairs as CasePairs
     from beam_sketch.sketches.ordered._features import ordered_features as ordered_features
-    from beam_sketch.sketches.ordered._heavy_patterns import HeavyPatterns as HeavyPatterns
     from beam_sketch.sketches.ordered._order_sketch import OrderSketch as OrderSketch
+    from beam_sketch.sketches.ordered._order_sketch import (
+        infiltration_product as infiltration_product,
+    )
+    from beam_sketch.sketches.ordered._order_sketch import shuffle_product as shuffle_product
     from beam_sketch.sketches.ordered._ordered_pairs import OrderedPairs as OrderedPairs
+    from beam_sketch.sketches.ordered._patterns import HeavyPatterns as HeavyPatterns
     from beam_sketch.sketches.ordered._patterns import OrderedPatterns as OrderedPatterns
-    from beam_sketch.sketches.ordered._products import infiltration_product as infiltration_product
-    from beam_sketch.sketches.ordered._products import shuffle_product as shuffle_product
     from beam_sketch.sketches.profile._table import TableProfile as TableProfile
     from beam_sketch.sketches.samples._cascade import CascadeSample as CascadeSample
     from beam_sketch.sketches.samples._cascade import SampleWithReplacement as SampleWithReplacement
     from beam_sketch.sketches.samples._random_keys import RandomKeySample as RandomKeySample
     from beam_sketch.sketches.samples._random_keys import Reservoir as Reservoir
+    from beam_sketch.sketches.shared._answers import Estimate as Estimate
     from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes as HeavySubcubes
     from beam_sketch.sketches.subcubes._model import SubcubeModel as SubcubeModel
     from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch as SubcubeSketch

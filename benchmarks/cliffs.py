@@ -19,8 +19,8 @@ import pyarrow.parquet as pq
 
 from beam_sketch.cli._output import show_table
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan.results._results import ResultTable
-from beam_sketch.plan.results._views import View
+from beam_sketch.plan._results import ResultTable
+from beam_sketch.plan._views import View
 from beam_sketch.questions.catalog._entries import entries
 from beam_sketch.questions.shared._toolbox import USES
 from benchmarks.speed import data

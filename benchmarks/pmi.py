@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 import beam_sketch
-from beam_sketch.sketches.inputs import as_texts, words_of
+from beam_sketch.sketches.shared import as_texts, words_of
 from benchmarks.learned_running import show
 from tests.reference.learning import exact_pmi
 

@@ -5,7 +5,7 @@ import importlib
 import inspect
 
 from beam_sketch.core._declarations import split_docstring
-from beam_sketch.core._lazy import exports_of
+from beam_sketch.core._exports import exports_of
 
 # Users are given these and never make them, so there are no arguments to describe.
 _GIVEN = ("Result", "Sketch")

@@ -17,7 +17,7 @@ DISTRIBUTIONS = {"pyflink": "apache-flink", "sklearn": "scikit-learn", "yaml": "
 # The packages that need an extra.
 EXTRAS = {"engines/flink/": "flink", "flink/": "flink", "sklearn/": "sklearn"}
 # Imported only once the user has handed us one of its objects.
-HANDED_TO_US = {("io/_frames.py", "polars")}
+HANDED_TO_US = {("readers/_in_memory.py", "polars")}
 # Parsing whole files would take seconds. Java's imports end in a semicolon.
 STATEMENT = re.compile(r"^ *((?:from \S+ )?import (?:\([^)]*\)|[^;\n]+$))", re.MULTILINE)
 ENGINES = ("apache_beam", "pyflink", "py4j")

@@ -18,7 +18,7 @@ MODULE = '''
 from beam_sketch.core._listing import Listing
 from beam_sketch.core._parameters import whole
 from beam_sketch.plan.rows._rows import Needs
-from beam_sketch.plan._arguments import ColumnName
+from beam_sketch.plan._question import ColumnName
 from beam_sketch.plan._question import Question
 from beam_sketch.sketches.exact import Statistics
 

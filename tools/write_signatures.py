@@ -56,14 +56,14 @@ def stubs() -> dict[Path, str]:
     typing = "from typing import TypedDict, Unpack"
     job = job_declaration(), "beam_sketch.plan._job"
     readers = [
-        ("beam_sketch.io._data", "open_input"),
-        ("beam_sketch.io._options", "checked_options"),
-        ("beam_sketch.io.shaping._shaping", "checked_shaping"),
+        ("beam_sketch.readers._data", "open_input"),
+        ("beam_sketch.readers._options", "checked_options"),
+        ("beam_sketch.readers.shaping._shaping", "checked_shaping"),
     ]
     functions = _Stub(
         typing,
         "from beam_sketch.functions._result import Result",
-        "from beam_sketch.io._data import Data",
+        "from beam_sketch.readers._data import Data",
     )
     functions.options("_Reading", "TypedDict", *((declaration_of(*r), r[0]) for r in readers))
     functions.options("_Shared", "_Reading", job)

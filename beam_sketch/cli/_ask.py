@@ -3,30 +3,28 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from beam_sketch.cli._input_options import READER_ARGUMENTS
 from beam_sketch.cli._logs import say, user_stream
+from beam_sketch.cli._options import READER_ARGUMENTS
 from beam_sketch.cli._output import show_table
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.engines._progress import Progress, shown
+from beam_sketch.engines._reporting import Progress, shown
 from beam_sketch.engines.local._run import run
-from beam_sketch.io._data import column_names
-from beam_sketch.io._paths import is_remote
-from beam_sketch.io.output._kinds import BAD_ROWS_FILE, SKETCH_FILE
-from beam_sketch.io.output._render import render
-from beam_sketch.io.output._targets import JobFiles, is_same_file, writing
-from beam_sketch.plan._commas import with_whole_names
-from beam_sketch.plan._job import Job, job_of
+from beam_sketch.plan._job import Job, job_of, with_whole_names
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan.results._order import by_values
-from beam_sketch.plan.results._results import ResultTable
-from beam_sketch.plan.results._views import View
+from beam_sketch.plan._results import ResultTable
+from beam_sketch.plan._sorting import by_values
+from beam_sketch.plan._views import View
 from beam_sketch.questions.catalog._entries import Entry
+from beam_sketch.readers._data import column_names
+from beam_sketch.readers._paths import is_remote
+from beam_sketch.writers._results import render
+from beam_sketch.writers._targets import BAD_ROWS_FILE, SKETCH_FILE, JobFiles, is_same_file, writing
 
 
 def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
     inputs, flags = list(arguments), list[str]()
     if any(argument.startswith("-") and argument != "-" for argument in arguments):
-        from beam_sketch.cli._beam_options import configure_filesystems, split_arguments
+        from beam_sketch.cli._launch import configure_filesystems, split_arguments
 
         inputs, flags = split_arguments(arguments)
         configure_filesystems(flags)

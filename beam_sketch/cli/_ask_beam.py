@@ -13,22 +13,21 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 
 from beam_sketch.cli._launch import finish, new_pipeline
 from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._source import POSITION
-from beam_sketch.core.stored._packing import pack, unpack
-from beam_sketch.core.times._timestamps import WINDOW_COLUMNS
+from beam_sketch.core._times import WINDOW_COLUMNS
 from beam_sketch.engines.beam._filtering import filtered
-from beam_sketch.engines.beam._gather import consume_bytes
 from beam_sketch.engines.beam._read import ReadBatches
-from beam_sketch.engines.beam._result_transforms import WriteResults
 from beam_sketch.engines.beam._run import answered
-from beam_sketch.engines.beam._workers import runs_here
+from beam_sketch.engines.beam._runners import runs_here
+from beam_sketch.engines.beam._sinks import WriteResults, consume_bytes
 from beam_sketch.engines.local._threads import Threads, cores
-from beam_sketch.io._atomic import checked_target, replacing
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan.results._order import in_reading_order, view_among
-from beam_sketch.plan.results._results import ResultTable
-from beam_sketch.plan.results._views import View
+from beam_sketch.plan._results import ResultTable
+from beam_sketch.plan._sorting import in_reading_order, view_among
+from beam_sketch.plan._views import View
+from beam_sketch.writers._targets import checked_target, replacing
 
 _THREADED_BYTES = 64 * 2**20
 _MOST_THREADS = 4

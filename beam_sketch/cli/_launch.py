@@ -1,10 +1,24 @@
-"""Choosing the runner, and seeing a pipeline through."""
+"""Choosing the runner, and seeing a pipeline through.
 
+This package as a wheel, made from what is installed, for workers that do not have it.
+
+Telling Beam's options from inputs and from misspelt options, which Beam would ignore.
+"""
+
+import base64
 import contextlib
+import hashlib
+import importlib.metadata
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
+import click
+from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics import MetricsFilter
+from apache_beam.options import pipeline_options
 from apache_beam.options.pipeline_options import (
     DirectOptions,
     SetupOptions,
@@ -12,14 +26,41 @@ from apache_beam.options.pipeline_options import (
 )
 from apache_beam.runners.runner import PipelineState
 
+import beam_sketch
 from beam_sketch.cli._logs import say, user_stream, without_worker_noise
-from beam_sketch.cli._staging import build_wheel
-from beam_sketch.core._errors import ParameterError
-from beam_sketch.engines._counts import RowCounts
-from beam_sketch.engines._progress import shown
-from beam_sketch.engines.beam._internals import runner_named
+from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.engines._reporting import RowCounts, shown
+from beam_sketch.engines.beam._internals import option_parser, runner_named
 from beam_sketch.engines.beam._rows import PROGRESS
-from beam_sketch.engines.beam._workers import needs_wheel
+from beam_sketch.engines.beam._runners import needs_wheel
+
+_WHEEL = "Wheel-Version: 1.0\nGenerator: beam-sketch\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+
+
+def build_wheel(folder: str) -> str:
+    """Write the wheel into `folder`. A worker's pip fetches the dependencies it lists."""
+    installed = importlib.metadata.distribution("beam-sketch")
+    stem, root = f"beam_sketch-{installed.version}", Path(beam_sketch.__file__).parent
+    files = {
+        path.relative_to(root.parent).as_posix(): path.read_bytes()
+        for path in sorted(root.rglob("*"))
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    metadata = installed.read_text("METADATA") or installed.read_text("PKG-INFO") or ""
+    files[f"{stem}.dist-info/METADATA"] = metadata.encode()
+    files[f"{stem}.dist-info/WHEEL"] = _WHEEL.encode()
+    record = f"{stem}.dist-info/RECORD"
+    lines = [f"{name},sha256={_digest(data)},{len(data)}\n" for name, data in files.items()]
+    files[record] = "".join([*lines, f"{record},,\n"]).encode()
+    wheel = Path(folder, f"{stem}-py3-none-any.whl")
+    with zipfile.ZipFile(wheel, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return str(wheel)
+
+
+def _digest(data: bytes) -> str:
+    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
 
 
 def new_pipeline(options: Any, scratch: str) -> Any:
@@ -60,3 +101,29 @@ def finish(pipeline: Any) -> None:
     skipped = counts.get("rows_rejected", 0) + counts.get("rows_malformed", 0)
     for note in RowCounts(counts.get("rows_missing", 0), skipped).notes():
         say(note)
+
+
+def configure_filesystems(flags: Sequence[str]) -> None:
+    """Beam does this when a pipeline is made, and files are opened before that."""
+    FileSystems.set_options(pipeline_options.PipelineOptions(list(flags)))
+
+
+def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The inputs, and the options for Beam."""
+    (parser, actions), rest = option_parser(), iter(arguments)
+    inputs, flags = [], []
+    for argument in rest:
+        name = argument.partition("=")[0]
+        if not argument.startswith("-") or argument == "-":
+            inputs.append(argument)
+        elif name in actions:
+            flags.append(argument)
+            if name == argument and actions[name].nargs != 0:
+                flags.extend([value] if (value := next(rest, None)) is not None else [])
+        else:
+            own = [flag for p in click.get_current_context().command.params for flag in p.opts]
+            raise unknown_name(
+                "option", name, [flag for flag in own if flag[0] == "-"] + [*actions]
+            )
+    parser.parse_args(flags)
+    return inputs, flags

@@ -5,9 +5,16 @@ from collections.abc import Sequence
 
 from beam_sketch.cli._logs import say
 from beam_sketch.engines.local._threads import Threads
-from beam_sketch.io.output._lines import csv_lines, json_lines
-from beam_sketch.io.output._render import Record, Style, csv_line, prepare_stdout, render
-from beam_sketch.plan.results._results import ResultTable, in_arrow, without_unions
+from beam_sketch.plan._results import ResultTable, in_arrow, without_unions
+from beam_sketch.writers._results import (
+    Record,
+    Style,
+    csv_line,
+    csv_lines,
+    json_lines,
+    prepare_stdout,
+    render,
+)
 
 _FEW_ROWS = 5000
 _ROWS_AT_ONCE = 8192

@@ -7,12 +7,16 @@ from typing import Any
 
 import click
 
-from beam_sketch.cli._example import command_line, flag_of
-from beam_sketch.cli._help import Command
-from beam_sketch.cli._input_options import READER_ARGUMENTS, input_options
-from beam_sketch.cli._shared_options import PASS_ON, format_option, verbose_option
+from beam_sketch.cli._help import Command, command_line, flag_of
+from beam_sketch.cli._options import (
+    PASS_ON,
+    READER_ARGUMENTS,
+    format_option,
+    input_options,
+    verbose_option,
+)
 from beam_sketch.core._declarations import Argument, split_example
-from beam_sketch.core._names import split_names
+from beam_sketch.core._text import split_names
 from beam_sketch.questions.catalog._entries import Entry, shared_arguments
 
 _Decorator = Callable[[Any], Any]

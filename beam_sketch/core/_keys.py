@@ -10,7 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import concatenated, decoded, gathered, to_numbers, without_views
+from beam_sketch.core._arrow import (
+    concatenated,
+    decoded,
+    gathered,
+    nested_keys,
+    to_numbers,
+    without_views,
+)
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import (
     canonical,
@@ -20,7 +27,6 @@ from beam_sketch.core._hashing import (
     is_missing,
 )
 from beam_sketch.core._kernel import Array, frozen
-from beam_sketch.core._nested import nested_keys
 
 
 class ArrowStream(Protocol):

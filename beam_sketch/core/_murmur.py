@@ -1,5 +1,9 @@
-"""MurmurHash3 x64 over Arrow buffers. A hash is the first 64 bits, `mmh3.hash64(...)[0]`."""
+"""MurmurHash3 x64 over Arrow buffers. A hash is the first 64 bits, `mmh3.hash64(...)[0]`.
 
+Seeded hash functions. They are part of the stored format, so they rest on Murmur alone.
+"""
+
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from beam_sketch.core._kernel import Array, inlined, kernel
+from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 
 _C1 = np.uint64(0x87C37B91114253D5)
 _C2 = np.uint64(0x4CF5AD432745937F)
@@ -123,3 +127,33 @@ def hash_words(words: Array, seed: int) -> Array:
         last = words[count - 1, row] if count & 1 else _ZERO
         hashes[row] = _finish(low, high, last, _ZERO, 8 * count)[0]
     return hashes
+
+
+@functools.lru_cache(maxsize=256)
+def seeded_words(seed: int, count: int, stream: int = 0) -> Array:
+    """`count` random 64-bit words. Each `stream` of a seed is independent of the others."""
+    counters = np.empty((3, count), np.uint64)
+    counters[0], counters[1], counters[2] = seed, stream, np.arange(count)
+    return frozen(hash_words(counters, 0))
+
+
+@functools.lru_cache(maxsize=256)
+def multipliers(seed: int, count: int, stream: int = 0) -> Array:
+    """One odd multiplier for each of `count` hash functions."""
+    return frozen(seeded_words(seed, count, stream) | np.uint64(1))
+
+
+@inlined
+def bucket(key: Any, multiplier: Any, size: int) -> Any:
+    """Multiply-shift: the bucket, below `size` < 2**32, of a key hash."""
+    return (((key * multiplier) >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)
+
+
+@kernel
+def buckets_of(hashes: Array, functions: Array, size: int) -> Array:
+    """The bucket of each key under each hash function, one row a function."""
+    result = np.empty((functions.size, hashes.size), np.int32)
+    for function in range(functions.size):
+        for row in range(hashes.size):
+            result[function, row] = bucket(hashes[row], functions[function], size)
+    return result

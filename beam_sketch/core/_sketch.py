@@ -1,4 +1,7 @@
-"""The protocol that every sketch follows."""
+"""The protocol that every sketch follows.
+
+A sketch from its stored state, for holders that keep the states of many in columns.
+"""
 
 import abc
 import copy
@@ -9,12 +12,11 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from beam_sketch.core._errors import InputError, MergeError, ParameterError, SketchFormatError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import pack, reading_stored, require, seal, unpack, unseal
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._public import public
-from beam_sketch.core.stored._format import reading_stored, require, seal, unseal
-from beam_sketch.core.stored._packing import pack, unpack
 
 KINDS: dict[str, type["Sketch"]] = {}
 # For two kinds that one question can save: how to get sketches that merge.
@@ -278,3 +280,10 @@ def _leading(listing: Listing) -> list[str]:
         end = next((at for at, value in enumerate(rest, 1) if type(value) in (int, float)), 0)
         shown.append(" ".join([reprlib.repr(first), *map(brief, rest[:end])]))
     return [", ".join(shown[:_SHOWN] + ["..."] * (len(shown) > _SHOWN))] if shown else []
+
+
+def restore_state(empty: _Sketch, **state: Any) -> _Sketch:
+    """Make a sketch with the parameters of `empty` and this state, which is checked."""
+    sketch = empty.copy()
+    sketch._restore(state)
+    return sketch

@@ -15,8 +15,7 @@ from beam_sketch.core._parameters import flag, names
 from beam_sketch.core._sketch import Sketch, is_empty, merges_in_any_order, trainer_of
 from beam_sketch.core._source import POSITION, STAMP, find_column
 from beam_sketch.plan.rows._elements import column_of
-from beam_sketch.plan.rows._screening import culprits
-from beam_sketch.plan.rows._stored_sketches import find_stored_sketches
+from beam_sketch.plan.rows._screening import culprits, find_stored_sketches
 from beam_sketch.sketches._catalog import from_bytes
 
 # Single elements wait until there are enough for a kernel call to pay. A runner may hold 100,000

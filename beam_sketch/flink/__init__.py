@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
 from beam_sketch.questions.catalog._entries import makers
 
 if TYPE_CHECKING:
     from beam_sketch.engines.flink._aggregate import (
         SketchAggregateFunction as SketchAggregateFunction,
     )
-    from beam_sketch.engines.flink.sql._functions import register as register
+    from beam_sketch.engines.flink._sql import register as register
     from beam_sketch.flink._signatures import *  # noqa: F403
 else:
     __all__, __getattr__, __dir__ = export_lazily(

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from beam_sketch.plan._question import RowFilter
+from beam_sketch.questions.catalog._describing import as_doctest, call_text, example_of
 from beam_sketch.questions.catalog._entries import Entry
-from beam_sketch.questions.catalog._examples import as_doctest, call_text, example_of
 
 USAGE = """\
 It takes a PyFlink `Table`, in batch or streaming mode, and returns a `Table` of the results."""

@@ -8,14 +8,14 @@ from pyflink.table import Table
 
 from beam_sketch.core._parameters import flag
 from beam_sketch.engines.flink._filters import filtered
+from beam_sketch.engines.flink._plan_1 import as_then
 from beam_sketch.engines.flink._run import answered
 from beam_sketch.engines.flink._savepoints import spelt
-from beam_sketch.engines.flink.plan_1._graph import as_then
 from beam_sketch.flink._describing import HELPS, USAGE, example, more_for
 from beam_sketch.plan._job import job_of
 from beam_sketch.plan._question import RowFilter
+from beam_sketch.questions.catalog._describing import face_of
 from beam_sketch.questions.catalog._entries import Entry
-from beam_sketch.questions.catalog._signatures import face_of
 
 Tables: TypeAlias = Table | dict[str, Table]
 

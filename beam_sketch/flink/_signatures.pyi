@@ -6,8 +6,8 @@ from pyflink.table import Table
 
 from beam_sketch.core._keys import Key
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core.times._timestamps import Length
-from beam_sketch.plan._arguments import ColumnName, Label, NameLists, Names, Path, Settings, Size
+from beam_sketch.core._times import Length
+from beam_sketch.plan._question import ColumnName, Label, NameLists, Names, Path, Settings, Size
 from beam_sketch.questions._funnel import Steps
 from beam_sketch.questions._independence import IndependenceMethod, Measures
 from beam_sketch.questions._near_duplicates import Action

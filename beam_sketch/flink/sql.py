@@ -3,7 +3,7 @@
 They are those that `beam_sketch.flink.register` describes, in batch and in streaming mode.
 """
 
-from beam_sketch.engines.flink.sql._functions import SqlFunction as _SqlFunction
+from beam_sketch.engines.flink._sql import SqlFunction as _SqlFunction
 
 sketch_of = _SqlFunction("sketch_of")
 sketch_merge = _SqlFunction("sketch_merge")

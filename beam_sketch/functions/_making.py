@@ -5,16 +5,15 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from beam_sketch.engines._progress import Progress, shown
+from beam_sketch.engines._reporting import Progress, shown
 from beam_sketch.engines.local._run import run
 from beam_sketch.functions._result import Result
-from beam_sketch.io._data import Data, column_names, open_input
-from beam_sketch.io._options import checked_options
-from beam_sketch.io.shaping._shaping import checked_shaping
-from beam_sketch.plan._commas import with_whole_names
-from beam_sketch.plan._job import job_of
+from beam_sketch.plan._job import job_of, with_whole_names
+from beam_sketch.questions.catalog._describing import face_of, keywords_of
 from beam_sketch.questions.catalog._entries import Entry
-from beam_sketch.questions.catalog._signatures import face_of, keywords_of
+from beam_sketch.readers._data import Data, column_names, open_input
+from beam_sketch.readers._options import checked_options
+from beam_sketch.readers.shaping._shaping import checked_shaping
 
 READERS = (open_input, checked_options, checked_shaping)
 _USAGE = "It runs in this process, and returns a `Result`."

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from beam_sketch.core._public import public
+from beam_sketch.core._exports import public
 from beam_sketch.core._text import printable
 from beam_sketch.engines.local._run import Outcome
-from beam_sketch.io._sketch_file import SavedSketch
-from beam_sketch.io.output._render import cell_text, render
 from beam_sketch.plan._job import MOST_WARNINGS
-from beam_sketch.plan.results._results import Record, without_unions
+from beam_sketch.plan._results import Record, without_unions
+from beam_sketch.writers._results import cell_text, render
+from beam_sketch.writers._sketch_file import SavedSketch
 
 if TYPE_CHECKING:
     import pandas as pd

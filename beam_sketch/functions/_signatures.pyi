@@ -4,12 +4,9 @@ from typing import TypedDict, Unpack
 
 from beam_sketch.core._keys import Key
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core.times._timestamps import Length
+from beam_sketch.core._times import Length
 from beam_sketch.functions._result import Result
-from beam_sketch.io._data import Data
-from beam_sketch.io._options import DecimalMark, InputFormat
-from beam_sketch.io.shaping._shaping import Conditions, Derived
-from beam_sketch.plan._arguments import ColumnName, Label, NameLists, Names, Path, Settings, Size
+from beam_sketch.plan._question import ColumnName, Label, NameLists, Names, Path, Settings, Size
 from beam_sketch.questions._funnel import Steps
 from beam_sketch.questions._independence import IndependenceMethod, Measures
 from beam_sketch.questions._near_duplicates import Action
@@ -17,6 +14,9 @@ from beam_sketch.questions._patterns import PatternMethod
 from beam_sketch.questions._sample import SampleMethod
 from beam_sketch.questions._subcubes import SubcubeMethod
 from beam_sketch.questions.shared._contrast import ContrastMethod
+from beam_sketch.readers._data import Data
+from beam_sketch.readers._options import DecimalMark, InputFormat
+from beam_sketch.readers.shaping._shaping import Conditions, Derived
 from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.frequent import Direction
 from beam_sketch.sketches.fuzzy import FuzzyItems, Metric

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core._arrow import if_else, where
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.core.times._zones import repeated_times, to_utc
+from beam_sketch.core._times import repeated_times, to_utc
 from beam_sketch.parsing import _time_patterns as patterns
 from beam_sketch.parsing._numbers import (
     INFERENCE_ROWS,

@@ -1,34 +1,79 @@
-"""A question with the arguments that all take: its groups, windows, saving and errors."""
+"""A question with the arguments that all take: its groups, windows, saving and errors.
+
+Telling a column whose name holds a comma from a list of columns, by the input's own names.
+
+Whole-number ids that are text only because their file has no types.
+
+A warehouse hashes 7 and "7" differently, and its sketches do not say which they hold. So such ids
+are exported only once the user has stated their type.
+"""
 
 import copy
 import dataclasses
 import datetime as dt
+import functools
 import inspect
 import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self
+import typing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, Self, runtime_checkable
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._parameters import error_output, flag, names, whole
 from beam_sketch.core._source import OrderedByName, Source, stated_mark
-from beam_sketch.core.stored._packing import pack, unpack
-from beam_sketch.core.times._calendar import DAY_MICROS
-from beam_sketch.core.times._timestamps import WINDOW_COLUMNS, Length, duration_micros
+from beam_sketch.core._text import rejoined, split_names
+from beam_sketch.core._times import DAY_MICROS, WINDOW_COLUMNS, Length, duration_micros
 from beam_sketch.parsing._numbers import infer_decimal
 from beam_sketch.parsing._timing import TimeUse, Timing
-from beam_sketch.plan._arguments import Names, Path
+from beam_sketch.plan._finishing import ResultLayout
 from beam_sketch.plan._many_groups import ManyGroups
-from beam_sketch.plan._question import Question, RowFilter
-from beam_sketch.plan._text_ids import TEXT_IDS, saves_text_ids
-from beam_sketch.plan.results._layout import ResultLayout
+from beam_sketch.plan._question import NameLists, Names, Path, Question, RowFilter
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._key_columns import KeyColumn, look_at_keys
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._screening import Screen
 from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, windows_asked
+
+# In the record of a saved sketch: true if its keys are such ids.
+TEXT_IDS = "text_ids"
+# A leading zero, as in a postcode, or more digits than 64 bits can hold, marks real text.
+_WHOLE_NUMBER = r"^\s*-?(0|[1-9]\d{0,18})(\.0+)?\s*$"
+
+
+@runtime_checkable
+class _Untyped(Protocol):
+    @property
+    def untyped_columns(self) -> Sequence[str]: ...
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]: ...
+
+
+def has_text_ids(question: Question, schema: InputSchema) -> bool:
+    """Whether a question's one key column is untyped, and starts with only whole numbers."""
+    needs, source = question.needs, schema.source
+    if len(needs.keys) != 1 or needs.packed or not isinstance(source, _Untyped):
+        return False
+    name = schema.resolve(needs.keys[0])
+    if name not in source.untyped_columns:
+        return False
+    for batch in source.scan([name]):
+        texts = batch.column(name).drop_null().cast(pa.large_string())
+        if len(texts):
+            return bool(pc.all(pc.match_substring_regex(texts, _WHOLE_NUMBER)).as_py())
+    return False
+
+
+def saves_text_ids(question: Question, schema: InputSchema, saves: bool) -> bool:
+    """Whether to record `TEXT_IDS`. A ranking that is not saved is spared the look at its rows."""
+    is_exportable = hasattr(question.empty, "to_datasketches")
+    is_ranking = hasattr(question.empty, "top")
+    return is_exportable and (saves or not is_ranking) and has_text_ids(question, schema)
+
 
 _LOG = logging.getLogger("beam_sketch")
 # After so many, further warnings about single groups are not logged.
@@ -307,3 +352,34 @@ def _is_in_seconds(length: Length) -> bool:
 
 def _scan(source: Source, name: str) -> Iterator[pa.Array]:
     return (batch.column(name) for batch in source.scan([name]))
+
+
+def with_whole_names(
+    kind: Any, arguments: Sequence[Any], given: Mapping[str, Any], look: Callable[[], Sequence[str]]
+) -> tuple[list[Any], dict[str, Any]]:
+    """The arguments of a question, as for `job_of`. `look` is called only if it can matter."""
+    own, columns = inspect.signature(kind).parameters, functools.cache(look)
+    parameters = {**inspect.signature(Job).parameters, **own}
+
+    def whole(value: Any) -> Any:
+        pieces = split_names(value) if isinstance(value, str) else value
+        if not isinstance(pieces, list | tuple) or len(pieces) < 2:
+            return value
+        if not all(isinstance(piece, str) for piece in pieces):
+            return value
+        joined = rejoined(pieces, columns())
+        return value if len(joined) == len(pieces) else joined
+
+    def checked(name: str | None, value: Any) -> Any:
+        takes = set(typing.get_args(parameters[name].annotation)) if name in parameters else set()
+        if takes >= set(typing.get_args(NameLists)):
+            if isinstance(value, list | tuple):
+                return list(map(whole, value))
+            return value if (found := whole(value)) is value else [found]
+        return whole(value) if takes >= set(typing.get_args(Names)) else value
+
+    in_order = iter(own)
+    return (
+        [checked(next(in_order, None), value) for value in arguments],
+        {name: checked(name, value) for name, value in given.items()},
+    )

@@ -1,15 +1,19 @@
-"""What a question declares, apart from how any engine runs it."""
+"""What a question declares, apart from how any engine runs it.
+
+The types of arguments that a command spells in a way of its own.
+"""
 
 import abc
 import copy
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._sketch import Sketch, list_results, sketch_of
 from beam_sketch.plan._query import Query
-from beam_sketch.plan.results._views import View
+from beam_sketch.plan._views import View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._holding import Holding
@@ -145,3 +149,18 @@ def key_type(fields: Sequence[str], schema: InputSchema) -> Any:
     """The type of one column's values, or of the tuple key of several."""
     types = [schema.type_of(field) for field in fields]
     return types[0] if len(types) == 1 else common_type(types)
+
+
+# The name of one column.
+ColumnName: TypeAlias = str
+# One name or several: a list, or text with commas.
+Names: TypeAlias = str | Sequence[str]
+# One list of names or several.
+NameLists: TypeAlias = str | Sequence[Names]
+# Names with values, which a command takes as a JSON object.
+Settings: TypeAlias = Mapping[str, object]
+# A value of a column of labels.
+Label: TypeAlias = str | int | float | bool
+# Bytes, as a number or as text such as 200kB.
+Size: TypeAlias = int | str
+Path: TypeAlias = str | os.PathLike[str]

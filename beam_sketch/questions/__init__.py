@@ -5,7 +5,7 @@ The module's name is that of the function and the command, and the class's that 
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
 
 if TYPE_CHECKING:
     from beam_sketch.questions._deltoids import RelativeDeltoids as RelativeDeltoids

@@ -11,20 +11,19 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._parameters import column_named, names
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan._arguments import ColumnName, Label, Names
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, changed, key_type
-from beam_sketch.plan.results._views import Bars, View
+from beam_sketch.plan._question import ColumnName, Columns, Label, Names, changed, key_type
+from beam_sketch.plan._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.forms._evidence import FeatureEvidence
 from beam_sketch.questions.shared._contrast import (
     COUNTS,
     Contrast,
     ContrastMethod,
     Examples,
+    FeatureEvidence,
     saved_doubt,
 )
 from beam_sketch.questions.shared._labels import Labels

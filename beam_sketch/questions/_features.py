@@ -1,6 +1,11 @@
-"""The order of each group's events, as a vector for a classifier."""
+"""The order of each group's events, as a vector for a classifier.
 
-from collections.abc import Sequence
+Sketches that hold nothing but their answers, and do not merge.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
@@ -8,13 +13,11 @@ from beam_sketch.core._keys import Key
 from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import column_named, names
 from beam_sketch.core._sketch import Sketch, list_results
-from beam_sketch.plan._arguments import ColumnName, Names
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns
+from beam_sketch.plan._question import ColumnName, Columns, Names
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.forms._results import FeatureValues
+from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, OrderedQuestion
 from beam_sketch.sketches.ordered import (
     EventMap,
@@ -24,6 +27,36 @@ from beam_sketch.sketches.ordered import (
     Segments,
     features_of_each,
 )
+
+Answer = Callable[[Rows, Array], GroupListing]
+
+
+class FeatureValues(SummaryForm):
+    """`features`: a vector for each group."""
+
+    kind = "features"
+
+    def __init__(self, names: list[str], answer_rows: Answer) -> None:
+        self._names, self._answer_rows = names, answer_rows
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        listing, groups = self._answer_rows(rows, starts), len(starts) - 1
+        if listing.unanswered:
+            return Summaries({}, np.ones(groups, bool))
+        values = np.column_stack([np.asarray(listing.columns[name]) for name in self._names])
+        return Summaries({"groups": Table.one_each({"values": values})}, np.zeros(groups, bool))
+
+    def validate(self, tables: Tables) -> None:
+        tables["groups"].require_one_each()
+        tables["groups"].require_numbers("values", kinds="f", width=len(self._names))
+
+    def sketch(self, tables: Tables) -> Sketch:
+        return FeatureRow.of(self._names, tables["groups"].numbers["values"][0].copy())
+
+    def answer(self, tables: Tables) -> GroupListing:
+        values = tables["groups"].numbers["values"]
+        columns = dict(zip(self._names, np.ascontiguousarray(values.T), strict=True))
+        return GroupListing(np.arange(len(values)), columns)
 
 
 class OrderedFeatures(OrderedQuestion):

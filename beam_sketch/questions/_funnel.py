@@ -14,25 +14,22 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, OfAll
 from beam_sketch.core._lookup import find, gather, rows_by_code, sum_by_code
-from beam_sketch.core._memory import require_room
-from beam_sketch.core._parameters import column_named, names, whole
+from beam_sketch.core._parameters import column_named, names, require_room, whole
 from beam_sketch.core._runs import owners_of, starts_among
-from beam_sketch.core._sketch import Sketch, list_results
-from beam_sketch.core._states import restore_state
+from beam_sketch.core._sketch import Sketch, list_results, restore_state
+from beam_sketch.core._times import Length, duration_micros
 from beam_sketch.core._weights import UNIT
-from beam_sketch.core.times._timestamps import Length, duration_micros
-from beam_sketch.plan._arguments import ColumnName, Label, Names
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query, split_commas
-from beam_sketch.plan._question import Columns
-from beam_sketch.plan.results._views import StepBars, View
+from beam_sketch.plan._question import ColumnName, Columns, Label, Names
+from beam_sketch.plan._views import StepBars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
 from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._labels import spellings_of
 from beam_sketch.sketches.ordered import FunnelCounts, cases_of_each, cases_reaching
-from beam_sketch.sketches.passes import Tally
+from beam_sketch.sketches.shared import Tally
 
 # Values of a column: a list, or text with commas.
 Steps: TypeAlias = str | Sequence[Label]

@@ -13,9 +13,8 @@ from beam_sketch.core._listing import Listing
 from beam_sketch.core._parameters import column_named, flag, names
 from beam_sketch.core._sketch import Sketch, load
 from beam_sketch.parsing._numbers import parse_numbers
-from beam_sketch.plan._arguments import ColumnName, Names
-from beam_sketch.plan._question import Columns, Question, changed, count_type
-from beam_sketch.plan.results._views import BOUNDED, Bars, View
+from beam_sketch.plan._question import ColumnName, Columns, Names, Question, changed, count_type
+from beam_sketch.plan._views import BOUNDED, Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
@@ -28,7 +27,7 @@ from beam_sketch.sketches.fuzzy import (
     recounted,
     shortlist_of,
 )
-from beam_sketch.sketches.passes import Tally
+from beam_sketch.sketches.shared import Tally
 
 
 class FuzzyHeavyHitters(Question):

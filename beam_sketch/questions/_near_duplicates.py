@@ -7,13 +7,12 @@ from typing import Any, Literal, TypeAlias, get_args
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import choice, share, whole
-from beam_sketch.io._paths import find_files
-from beam_sketch.io._sketch_file import SavedSketch, read_stored
-from beam_sketch.plan._arguments import Names, Path
-from beam_sketch.plan._question import RowFilter
+from beam_sketch.plan._question import Names, Path, RowFilter
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.questions._fuzzy import FuzzyHeavyHitters, points_of
+from beam_sketch.readers._paths import find_files
 from beam_sketch.sketches.fuzzy import FuzzyItems, Metric, surely_heavy
+from beam_sketch.writers._sketch_file import SavedSketch, read_stored
 
 Action: TypeAlias = Literal["flag", "drop"]
 

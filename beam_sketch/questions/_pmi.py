@@ -11,15 +11,13 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import names, whole
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan._arguments import Names
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, Question
-from beam_sketch.plan.results._views import Bars, View
+from beam_sketch.plan._question import Columns, Names, Question
+from beam_sketch.plan._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
 from beam_sketch.questions.shared._training import Training, training_size
-from beam_sketch.sketches.inputs import as_texts, words_of
 from beam_sketch.sketches.learned import (
     PmiSketch,
     TopPairs,
@@ -28,6 +26,7 @@ from beam_sketch.sketches.learned import (
     paired,
     with_top_pairs,
 )
+from beam_sketch.sketches.shared import as_texts, words_of
 
 # A pair's partial counts take less room than a row of text, so a worker holds more of them.
 _PAIRS_A_ROW = 4

@@ -11,15 +11,14 @@ from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import names
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.core._source import stated_mark
-from beam_sketch.plan._arguments import Names
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, changed
-from beam_sketch.plan.results._views import ColumnBars, View
+from beam_sketch.plan._question import Columns, Names, changed
+from beam_sketch.plan._views import ColumnBars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._saved_forms import KeptRows, RowForm, SavedForm
-from beam_sketch.questions.forms._rows import hash_cells, sort_rows
+from beam_sketch.questions.shared._saved_rows import hash_cells, sort_rows
 from beam_sketch.sketches.profile import (
     COLUMNS,
     TableProfile,

@@ -12,18 +12,24 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._parameters import choice, column_named, flag, names, share, whole
 from beam_sketch.core._sketch import Sketch, list_results, sketch_of
-from beam_sketch.plan._arguments import ColumnName, NameLists, Names, Size
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query, split_commas
-from beam_sketch.plan._question import Columns, changed, common_type
-from beam_sketch.plan.results._views import SubcubeTables, View
+from beam_sketch.plan._question import (
+    ColumnName,
+    Columns,
+    NameLists,
+    Names,
+    Size,
+    changed,
+    common_type,
+)
+from beam_sketch.plan._views import SubcubeTables, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema, list_type
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.forms._models import form_of_subcubes
-from beam_sketch.sketches.inputs import filled
-from beam_sketch.sketches.passes import Bundle, Tally
+from beam_sketch.questions.shared._subcube_forms import form_of_subcubes
+from beam_sketch.sketches.shared import Bundle, Tally, filled
 from beam_sketch.sketches.subcubes import (
     HeavySubcubes,
     Ranking,

@@ -19,28 +19,39 @@ from beam_sketch.core._parameters import choice, column_named, flag, names
 from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, is_empty, sketch_of
 from beam_sketch.core._source import Source
-from beam_sketch.plan._arguments import ColumnName, Names, Settings
-from beam_sketch.plan._items import AskedItems
+from beam_sketch.plan._job import has_text_ids
 from beam_sketch.plan._many_groups import ManyGroups
-from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, MoreRoom, Question, changed, count_type, key_type
-from beam_sketch.plan._text_ids import has_text_ids
-from beam_sketch.plan.results._views import BOUNDED, DATASKETCHES, View
+from beam_sketch.plan._query import AskedItems, Query
+from beam_sketch.plan._question import (
+    ColumnName,
+    Columns,
+    MoreRoom,
+    Names,
+    Question,
+    Settings,
+    changed,
+    count_type,
+    key_type,
+)
+from beam_sketch.plan._views import BOUNDED, DATASKETCHES, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.forms._toolbox import form_of_sketch
-from beam_sketch.questions.shared._foreign import (
-    EXPORTED,
-    exported,
-    exported_few,
-    imported,
-    require_interchangeable,
-)
 from beam_sketch.questions.shared._ranking import COUNTED_ITEMS, with_more_counters
 from beam_sketch.questions.shared._sampling import Sampling
 from beam_sketch.questions.shared._toolbox import USES, answer_of, columns_of, naming, types_of
-from beam_sketch.questions.shared._toolbox_groups import Few, answer_for, key_hashes, order_of
+from beam_sketch.questions.shared._toolbox_forms import form_of_sketch
+from beam_sketch.questions.shared._toolbox_groups import (
+    EXPORTED,
+    Few,
+    answer_for,
+    exported,
+    exported_few,
+    imported,
+    key_hashes,
+    order_of,
+    require_interchangeable,
+)
 from beam_sketch.sketches._foreign import ItemType
 from beam_sketch.sketches.distinct import MARKS, Marking, MarkSketch, ThetaSketch
 from beam_sketch.sketches.distributions import Histogram, Quantiles, RelativeQuantiles

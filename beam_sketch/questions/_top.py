@@ -1,11 +1,17 @@
-"""What is frequent."""
+"""What is frequent.
+
+The saved form of `top` with `distinct`.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
@@ -13,27 +19,33 @@ from beam_sketch.core._lookup import find, sum_by_code
 from beam_sketch.core._parameters import column_named, flag, names, not_both
 from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, held_keys
+from beam_sketch.core._stored_columns import order_by_hash
 from beam_sketch.core._weights import weighted
-from beam_sketch.plan._arguments import ColumnName, Names
 from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, MoreRoom, changed, count_type, key_type
-from beam_sketch.plan.results._views import BOUNDED
+from beam_sketch.plan._question import (
+    ColumnName,
+    Columns,
+    MoreRoom,
+    Names,
+    changed,
+    count_type,
+    key_type,
+)
+from beam_sketch.plan._views import BOUNDED
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
-from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.forms._pairs import DistinctPairs
-from beam_sketch.questions.forms._toolbox import form_of_sketch
-from beam_sketch.questions.shared._foreign import exported
+from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._ranking import (
     COUNTED_ITEMS,
     Cutoff,
     counts_of,
     with_more_counters,
 )
-from beam_sketch.questions.shared._toolbox_groups import Few, tops_of
-from beam_sketch.sketches.distinct import DistinctCounts
+from beam_sketch.questions.shared._toolbox_forms import form_of_sketch
+from beam_sketch.questions.shared._toolbox_groups import Few, exported, tops_of
+from beam_sketch.sketches.distinct import DistinctCounts, hash_pairs, sketch_pairs
 from beam_sketch.sketches.frequent import (
     FrequentItems,
     kept_hashes,
@@ -43,7 +55,47 @@ from beam_sketch.sketches.frequent import (
 )
 from beam_sketch.sketches.linear import NetFrequentItems
 from beam_sketch.sketches.moments import SampledFrequentItems
-from beam_sketch.sketches.passes import Tally
+from beam_sketch.sketches.shared import Tally
+
+
+class DistinctPairs(SummaryForm):
+    """Each pair's item and hash. Unlike a value's hash, that does not link two items."""
+
+    kind, combines = "pairs", True
+
+    def __init__(
+        self, empty: Sketch, fields: Sequence[str], values: Sequence[str], selection: Selection
+    ) -> None:
+        assert isinstance(empty, DistinctCounts)
+        self._empty, self._fields, self._values, self._selection = empty, fields, values, selection
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        items = rows.key(self._fields)
+        hashes = hash_pairs(self._empty, items, rows.key(self._values))
+        return self.combine({"pairs": Table(starts, {"hashes": hashes}, {"items": items})})
+
+    def combine(self, tables: Tables) -> Summaries:
+        pairs, hashes = tables["pairs"], tables["pairs"].numbers["hashes"]
+        distinct = Distinct.of(pairs.starts, hashes)
+        chosen = distinct.firsts[order_by_hash(distinct.starts, hashes[distinct.firsts])]
+        sampled = np.diff(distinct.starts) > self._empty.parameters["capacity"]
+        return Summaries({"pairs": pairs.take_entries(chosen, distinct.starts)}, sampled)
+
+    def validate(self, tables: Tables) -> None:
+        tables["pairs"].require_numbers("hashes", kinds="u")
+        require(np.diff(tables["pairs"].starts).all(), "a group's size is impossible")
+        require(tables["pairs"].keys["items"].missing() is None, "an item is missing")
+
+    def sketch(self, tables: Tables) -> Sketch:
+        _, numbers, keys = tables["pairs"]
+        return sketch_pairs(self._empty, keys["items"], numbers["hashes"])
+
+    def answer(self, tables: Tables) -> GroupListing:
+        # Each pair is there once, so an item's entries are its distinct values.
+        starts, _, keys = tables["pairs"]
+        counter = FrequentItems(int(np.diff(starts).max()))
+        return tops_of_each(counter, starts, keys["items"], None, self._selection)
+
 
 # A group with up to so many distinct pairs is held as those.
 _FEW_PAIRS = 32_768

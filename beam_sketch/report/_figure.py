@@ -1,17 +1,61 @@
-"""The parts of one result in one Matplotlib figure."""
+"""The parts of one result in one Matplotlib figure.
 
+Results split by window and group, each with the picture that its view asks for.
+"""
+
+import dataclasses
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from beam_sketch.io.output._render import Record, cell_text
-from beam_sketch.plan.results._views import View
-from beam_sketch.report._drawing import STYLE, Drawing, Part, label
-from beam_sketch.report._parts import parts_of
+from beam_sketch.core._times import WINDOW_COLUMNS
+from beam_sketch.plan import _views as views
+from beam_sketch.plan._views import View
+from beam_sketch.report import _charts
+from beam_sketch.report._charts import STYLE, Drawing, Part, label
+from beam_sketch.writers._results import Record, cell_text, key_text
+
+MOST_PARTS = 12
+_PICTURES: dict[type[views.Picture], Callable[[Any, list[Record]], Part]] = {
+    views.Picture: _charts.plain_table,
+    views.Bars: _charts.first_bars,
+    views.BarsOrLines: _charts.bars_or_lines,
+    views.LargestBars: _charts.largest_bars,
+    views.StepBars: _charts.step_bars,
+    views.PairGrid: _charts.pair_grid,
+    views.DependenceGrid: _charts.dependence_grid,
+    views.ColumnBars: _charts.column_bars,
+    views.SubcubeTables: _charts.subcube_table,
+}
+
+
+def parts_of(
+    rows: Sequence[Record], view: views.View, labels: Sequence[str]
+) -> tuple[list[Part], int]:
+    """The first parts, and how many more there are. `labels` are the window and `by` columns."""
+    picture = view.picture
+    joined = WINDOW_COLUMNS if picture.across_windows else ()
+    labels = [*(name for name in labels if name not in joined), *picture.split_by]
+    groups: dict[str, list[Record]] = {}
+    for row in rows:
+        own = {name: value for name, value in row.items() if name not in labels}
+        groups.setdefault(_heading(row, labels), []).append(own)
+    parts = [
+        dataclasses.replace(_PICTURES[type(picture)](picture, own), heading=heading)
+        for heading, own in list(groups.items())[:MOST_PARTS]
+    ]
+    return parts, len(groups) - len(parts)
+
+
+def _heading(row: Record, labels: Sequence[str]) -> str:
+    window = " to ".join(str(row[name]) for name in WINDOW_COLUMNS if name in labels)
+    by = [f"{name}: {key_text(row[name])}" for name in labels if name not in WINDOW_COLUMNS]
+    return " · ".join([*filter(None, [window]), *by])
+
 
 _TABLE_ROWS, _TABLE_COLUMNS = 25, 8
 _LINE_INCHES, _LETTERS_AN_INCH = 0.2, 13

@@ -13,14 +13,14 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core.stored._format import FILE_MAGIC, MAGIC
-from beam_sketch.io._paths import InputFile, find_files
-from beam_sketch.io._streams import open_native, reading
-from beam_sketch.io.output._render import Record, cell_text
-from beam_sketch.plan.results._views import View
+from beam_sketch.core._format import FILE_MAGIC, MAGIC
+from beam_sketch.plan._views import View
 from beam_sketch.questions.catalog._any_results import records_in_order, view_of
-from beam_sketch.report._drawing import STYLE, Drawing, Part
-from beam_sketch.report._parts import parts_of
+from beam_sketch.readers._paths import InputFile, find_files
+from beam_sketch.readers._streams import open_native, reading
+from beam_sketch.report._charts import STYLE, Drawing, Part
+from beam_sketch.report._figure import parts_of
+from beam_sketch.writers._results import Record, cell_text
 
 _MOST_BYTES = 256 * 2**20
 _MOST_ROWS = 200

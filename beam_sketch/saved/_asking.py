@@ -8,20 +8,17 @@ from beam_sketch.core._arrow import gathered, texts_of
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, OfAll
-from beam_sketch.core.times._timestamps import iso_time
-from beam_sketch.io._sketch_file import SavedSketch
-from beam_sketch.plan._job import MOST_WARNINGS
+from beam_sketch.core._times import iso_time
+from beam_sketch.plan._finishing import suffixed, typed
+from beam_sketch.plan._job import MOST_WARNINGS, TEXT_IDS
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._text_ids import TEXT_IDS
-from beam_sketch.plan.results._layout import suffixed, typed
-from beam_sketch.plan.results._order import by_values, order_by_values
-from beam_sketch.plan.results._results import Each, GroupResults, Record, ResultTable
+from beam_sketch.plan._results import Each, GroupResults, Record, ResultTable
+from beam_sketch.plan._sorting import by_values, order_by_values
 from beam_sketch.questions.catalog._entries import ask_saved
-from beam_sketch.saved._files import SavedEntry
-from beam_sketch.saved._groups import SavedGroups
-from beam_sketch.saved._pooling import distinct_spans
-from beam_sketch.saved._record import key_kinds
+from beam_sketch.saved._files import SavedEntry, SavedGroups
+from beam_sketch.saved._merging import distinct_spans, key_kinds
 from beam_sketch.saved._sets import Operand, combined
+from beam_sketch.writers._sketch_file import SavedSketch
 
 
 class _Answer(NamedTuple):

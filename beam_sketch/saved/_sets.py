@@ -15,16 +15,14 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core.times._timestamps import iso_time, micros_of
-from beam_sketch.io._paths import find_files
-from beam_sketch.io._sketch_file import SavedSketch
-from beam_sketch.plan.results._views import BOUNDED, DATASKETCHES
+from beam_sketch.core._times import iso_time, micros_of
+from beam_sketch.plan._views import BOUNDED, DATASKETCHES
 from beam_sketch.plan.state._held_rows import HeldRows
-from beam_sketch.saved._files import SavedEntry, read_entries
-from beam_sketch.saved._groups import SavedGroups
-from beam_sketch.saved._pooling import distinct_spans
-from beam_sketch.saved._record import TYPES
+from beam_sketch.readers._paths import find_files
+from beam_sketch.saved._files import SavedEntry, SavedGroups, read_entries
+from beam_sketch.saved._merging import TYPES, distinct_spans
 from beam_sketch.sketches.distinct import MARKS, Marking, ThetaRuns, ThetaSketch, as_runs
+from beam_sketch.writers._sketch_file import SavedSketch
 
 _AT = re.compile(r"(.+)@(\d{4}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[-+][\d:]+)?)?)")
 

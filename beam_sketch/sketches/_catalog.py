@@ -5,7 +5,7 @@ import importlib
 import pkgutil
 
 from beam_sketch import sketches
-from beam_sketch.core._public import public
+from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import KINDS, Sketch, load
 
 

@@ -3,10 +3,10 @@
 from typing import Any, Literal
 
 from beam_sketch.core._errors import SketchFormatError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import FILE_MAGIC, MAGIC
 from beam_sketch.core._parameters import choice
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core.stored._format import FILE_MAGIC, MAGIC
 from beam_sketch.sketches.distinct._hll import HllSketch, read_hll
 from beam_sketch.sketches.distinct._theta import ThetaSketch, read_theta, take_in_theta
 from beam_sketch.sketches.distributions._quantiles import Quantiles, read_quantiles

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
 
 if TYPE_CHECKING:
     from beam_sketch.sklearn._ordered import OrderedVectorizer as OrderedVectorizer

@@ -9,11 +9,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import whole
-from beam_sketch.core._public import public
 from beam_sketch.core._weights import weighted
 from beam_sketch.sketches.ordered import EventMap, FeatureSpace, flattened
 

@@ -13,9 +13,9 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import flag, whole
-from beam_sketch.core._public import public
 from beam_sketch.sketches.learned import Features, Loss, WeightMedianSketch, biases, learn
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
 from beam_sketch.questions.catalog._entries import makers
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pytest
 from pyarrow import csv
 
 from beam_sketch.cli import _ask_beam
-from beam_sketch.plan.results._results import ResultTable
+from beam_sketch.plan._results import ResultTable
 from tests.reference import every_question as truth
 
 WINDOWS = "--by shop --time time --window 100"

@@ -11,7 +11,7 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
-from beam_sketch.plan._items import AskedItems
+from beam_sketch.plan._query import AskedItems
 
 NOON = dt.datetime(2024, 1, 31, 12)
 UUIDS = [uuid.UUID(int=2**100 + number) for number in range(2)]

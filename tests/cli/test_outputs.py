@@ -10,7 +10,7 @@ import pytest
 import beam_sketch
 from beam_sketch import FrequentItems, ParameterError
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
-from beam_sketch.io._atomic import replacing
+from beam_sketch.writers._targets import replacing
 
 ROWS = "page,n\nhome,1\ncart,-1\n"
 TOP = ["top", "views.csv", "--field", "page"]

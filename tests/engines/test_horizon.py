@@ -5,13 +5,13 @@ from collections import Counter
 import pyarrow as pa
 import pytest
 
-from beam_sketch.engines._progress import Progress
+from beam_sketch.engines._reporting import Progress
 from beam_sketch.engines.local._passes import Passes
 from beam_sketch.engines.local._run import run
-from beam_sketch.io import _batch_input
+from beam_sketch.plan._finishing import ResultLayout
 from beam_sketch.plan._job import Job
-from beam_sketch.plan.results._layout import ResultLayout
 from beam_sketch.questions import HeavyHitters
+from beam_sketch.readers import _in_memory
 from tests.reference.questions import iso
 
 # Each pair of digits is a part of the input, and each digit a row in that tile of ten seconds.
@@ -40,7 +40,7 @@ def events(monkeypatch):
     monkeypatch.setattr(Passes, "first", read)
     monkeypatch.setattr(ResultLayout, "results", answered)
     for name in ("BATCH_ROWS", "_PART_ROWS"):
-        monkeypatch.setattr(_batch_input, name, 2)
+        monkeypatch.setattr(_in_memory, name, 2)
     return found
 
 

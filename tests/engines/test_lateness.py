@@ -5,12 +5,11 @@ import dataclasses
 import pyarrow as pa
 import pytest
 
-from beam_sketch.engines.flink._timeline import Timeline
+from beam_sketch.engines.flink._messages import Timeline
 from beam_sketch.plan._job import Job
 from beam_sketch.plan.rows._intake import UNSTAMPED
-from beam_sketch.plan.rows._lateness import Deadline
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.rows._windows import TimeWindows
+from beam_sketch.plan.rows._windows import Deadline, TimeWindows
 from beam_sketch.questions import HeavyHitters
 
 SECOND = 10**6

@@ -13,11 +13,11 @@ import pytest
 
 import beam_sketch
 from beam_sketch import InputError, ParameterError
-from beam_sketch.engines import _progress
+from beam_sketch.engines import _reporting
 from beam_sketch.engines.local import _threads
-from beam_sketch.io import _batch_input
-from beam_sketch.plan.state import _spill
+from beam_sketch.plan.state import _one_worker
 from beam_sketch.plan.state._holding import Holding
+from beam_sketch.readers import _in_memory
 from tests.reference import every_question as truth
 from tests.support import write_parts, zipf
 
@@ -28,9 +28,9 @@ TABLE = pa.Table.from_pylist(truth.ROWS)
 def small_parts(monkeypatch):
     """Small data goes through many parts on four threads, and all that is held goes to disk."""
     monkeypatch.setattr(_threads, "cores", lambda: 4)
-    monkeypatch.setattr(_spill, "IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(_one_worker, "IN_MEMORY_BYTES", 1)
     for name in ("BATCH_ROWS", "_PART_ROWS", "_PYTHON_ROWS"):
-        monkeypatch.setattr(_batch_input, name, 250)
+        monkeypatch.setattr(_in_memory, name, 250)
 
 
 def once(table):
@@ -172,7 +172,7 @@ class Terminal(io.StringIO):
 @pytest.mark.parametrize("screen", [Terminal, io.StringIO])
 def test_long_work_shows_progress_on_a_terminal_only(small_parts, monkeypatch, screen):
     stream = screen()
-    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(_reporting, "QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr", stream)
 
     def rows():

@@ -13,7 +13,7 @@ import beam_sketch
 from beam_sketch import transforms
 from beam_sketch.core._listing import Selection
 from beam_sketch.core._sketch import list_results
-from beam_sketch.engines._progress import Progress
+from beam_sketch.engines._reporting import Progress
 from beam_sketch.engines.local._passes import Passes
 from beam_sketch.engines.local._run import run
 from beam_sketch.io import ReadBatches

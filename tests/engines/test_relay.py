@@ -8,12 +8,10 @@ import pyarrow as pa
 import pytest
 
 from beam_sketch import InputError
-from beam_sketch.core import _memory
+from beam_sketch.core import _parameters
 from beam_sketch.plan._job import job_of
-from beam_sketch.plan._relay import Relay, spread
-from beam_sketch.plan._stages import Kind, Message
-from beam_sketch.plan.rows._cutting import PARCEL_BYTES, rejoined, rows_to_bytes
-from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan._relay import Kind, Message, Relay, spread
+from beam_sketch.plan.rows._rows import PARCEL_BYTES, Rows, rejoined, rows_to_bytes
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._blocks import block_from_bytes
 from beam_sketch.plan.state._guarding import first_block, unguarded
@@ -142,7 +140,7 @@ WHOLE_CASES = {
 
 @pytest.mark.parametrize("name", WHOLE_CASES)
 def test_a_case_or_an_instant_that_is_too_large_for_a_worker(name, monkeypatch):
-    monkeypatch.setattr(_memory, "worker_bytes", lambda: 100_000)
+    monkeypatch.setattr(_parameters, "worker_bytes", lambda: 100_000)
     steps = np.arange(18_000)  # Each group has more rows than any question holds as those.
     table = pa.table(
         {"g": steps < 9000, "u": np.where(steps < 9000, 0, steps), "v": 1 + steps % 2, "t": steps}

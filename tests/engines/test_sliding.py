@@ -9,7 +9,7 @@ import pytest
 
 import beam_sketch
 from beam_sketch import FrequentItems
-from beam_sketch.engines.flink.operators import _overlaps
+from beam_sketch.engines.flink import _windowed
 from beam_sketch.io import ReadBatches
 from beam_sketch.plan.state._blocks import SketchBlock, block_from_bytes
 from beam_sketch.questions import HeavyHitters
@@ -74,14 +74,14 @@ def test_a_window_takes_three_merges_however_many_overlap(monkeypatch):
 
 @pytest.mark.parametrize("room", [2**27, 2000])
 def test_flink_reads_a_tile_once_unless_it_changes_or_has_no_room(room, monkeypatch):
-    monkeypatch.setattr(_overlaps, "_MOST_BYTES", room)
+    monkeypatch.setattr(_windowed, "_MOST_BYTES", room)
     tiles, read = {tile: [tile] for tile in range(30)}, Counter()
 
     def blocks(tile):
         read[tile] += 1
         return [SketchBlock([("[]", FrequentItems().update([v]))]).to_bytes() for v in tiles[tile]]
 
-    overlaps = _overlaps.Overlaps(HeavyHitters("v"))
+    overlaps = _windowed.Overlaps(HeavyHitters("v"))
     for first in range(20):
         if first == 12:
             assert max(read.values()) == (1 if room > 2000 else 10)

@@ -6,9 +6,9 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
-from beam_sketch.io._paths import find_files
 from beam_sketch.plan._job import job_of
 from beam_sketch.plan.state._holding import Holding
+from beam_sketch.readers._paths import find_files
 from beam_sketch.saved._files import read_entries
 from tests.reference import variants
 

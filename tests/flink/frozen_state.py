@@ -12,9 +12,8 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from beam_sketch.engines.flink._messages import RESULTS
+from beam_sketch.engines.flink._messages import END_OF_TIME, RESULTS
 from beam_sketch.engines.flink._savepoints import identity_of, spelt
-from beam_sketch.engines.flink._timeline import END_OF_TIME
 from beam_sketch.plan._job import job_of
 from beam_sketch.plan._question import changed
 from beam_sketch.questions.catalog._entries import entries

@@ -11,7 +11,7 @@ from pyflink.table.expressions import col
 
 from beam_sketch import ParameterError, Quantiles, flink
 from beam_sketch.core._hashing import hash_value
-from beam_sketch.engines.flink.operators._changes import changes
+from beam_sketch.engines.flink._running_total import changes
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
 from tests.flink.tables import EVENT_TIME, rows_of, types_of
 from tests.flink.test_suite import COLUMNS

@@ -13,8 +13,8 @@ from pyflink.common import Row, Types
 from pyflink.datastream import StreamExecutionEnvironment
 
 from beam_sketch import CountMin, FrequentItems, InputError, ParameterError, flink, from_bytes
-from beam_sketch.engines.flink.sql._building import SketchOf
-from beam_sketch.engines.flink.sql._reading import sketch_distinct, sketch_query, sketch_top
+from beam_sketch.engines.flink._sql_aggregates import SketchOf
+from beam_sketch.engines.flink._sql_readers import sketch_distinct, sketch_query, sketch_top
 from tests.flink.tables import sql_time
 from tests.flink.test_suite import COLUMNS
 from tests.reference import every_question as truth

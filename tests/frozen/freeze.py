@@ -14,7 +14,7 @@ import pyarrow as pa
 
 import beam_sketch
 from beam_sketch.cli._main import run
-from beam_sketch.core.stored._format import GROUPS_VERSION, VERSION
+from beam_sketch.core._format import GROUPS_VERSION, VERSION
 from beam_sketch.io import read_sketches
 from beam_sketch.plan._query import Query
 from beam_sketch.questions.catalog._entries import ask_saved

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from beam_sketch import CountMin, Sketch, from_bytes
-from beam_sketch.core.stored._format import VERSION
+from beam_sketch.core._format import VERSION
 from beam_sketch.io import read_sketches
 from tests.frozen.freeze import FOLDER, FROZEN_GROUPS, answers, grouped_answers
 from tests.laws.case import discover, filled

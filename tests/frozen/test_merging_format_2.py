@@ -5,8 +5,8 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.io import read_sketches
-from beam_sketch.io._paths import find_files
-from beam_sketch.io._sketch_file import StoredGroups, read_stored
+from beam_sketch.readers._paths import find_files
+from beam_sketch.writers._sketch_file import StoredGroups, read_stored
 from tests.frozen.freeze import FOLDER, GROUPED, grouped_rows
 
 QUICK = ("statistics", "theta")

@@ -13,7 +13,7 @@ from beam_sketch.sketches._catalog import all_kinds
 from tests.frozen.freeze import FOLDER
 
 # The commit of each release, and how many kinds of sketch it has.
-RELEASES = {"279e1bf": 41, "b592210": 47, "d7855a5": 51}
+RELEASES = {"279e1bf": 41, "b592210": 47, "d7855a5": 51, "e0e0c3e": 55}
 # Forks for each pickle, so that none finds its kinds registered by the one before it.
 EACH_ALONE = """
 import os, pickle, sys, zipfile

@@ -12,7 +12,7 @@ import beam_sketch as bs
 from beam_sketch.engines._accumulating import Accumulating, accumulator_of
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
 from beam_sketch.plan._job import job_of
-from beam_sketch.saved._rollup import roll_up
+from beam_sketch.saved._merging import roll_up
 from tests.reference.variants import ASKED, KINDS, ONE, TABLE
 from tests.support import ROOT
 

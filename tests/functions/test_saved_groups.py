@@ -14,10 +14,9 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.io import read_sketches, write_sketches
-from beam_sketch.io._paths import find_files
-from beam_sketch.io._sketch_file import StoredGroups, encoded, read_stored, write_encoded
-from beam_sketch.saved._merging import entries_to_merge
-from beam_sketch.saved._rollup import roll_up
+from beam_sketch.readers._paths import find_files
+from beam_sketch.saved._merging import entries_to_merge, roll_up
+from beam_sketch.writers._sketch_file import StoredGroups, encoded, read_stored, write_encoded
 from tests.frozen.freeze import FOLDER, FROZEN_GROUPS
 
 DAY = 86_400

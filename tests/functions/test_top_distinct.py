@@ -9,7 +9,7 @@ from scipy import stats
 
 import beam_sketch
 from beam_sketch import DistinctCounts, ParameterError
-from beam_sketch.sketches.distinct._sampled import scaled_up
+from beam_sketch.sketches.distinct._marks import scaled_up
 from tests.support import FLIGHTS, zipf
 
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.engines.local import _answering
+from beam_sketch.engines.local import _answers
 from beam_sketch.engines.local._passes import Passes
 from tests.engines.drivers import ENGINES
 from tests.support import write_parts, zipf
@@ -70,7 +70,7 @@ def test_a_list_is_read_again_and_a_generator_lists_no_noise():
 
 
 def test_nothing_is_read_again_without_room(monkeypatch):
-    monkeypatch.setattr(_answering, "_ROOM_BYTES", 100_000)
+    monkeypatch.setattr(_answers, "_ROOM_BYTES", 100_000)
     result = bs.top({"item": long_tail()}, "item", k=2)
     assert not len(result) and "raise capacity" in result.warnings[0]
 

@@ -8,8 +8,8 @@ import pytest
 from beam_sketch import SketchError
 from beam_sketch.core._source import POSITION, POSITION_BITS
 from beam_sketch.io import ReadBatches
-from beam_sketch.io._input import BadRow
-from beam_sketch.io.formats.text import _text_file, _text_reader
+from beam_sketch.readers._input import BadRow
+from beam_sketch.readers.formats import _text_file, _text_reader
 
 
 class Result(NamedTuple):

@@ -7,8 +7,8 @@ import pytest
 
 import beam_sketch
 from beam_sketch.io import ReadBatches
-from beam_sketch.io.formats.json import _lines
-from beam_sketch.io.formats.json._messages import MessageParser
+from beam_sketch.readers.formats import _json
+from beam_sketch.readers.formats._json import MessageParser
 from beam_sketch.transforms import HeavyHitters
 from tests.io.reading import compiled, read, refusal, write
 from tests.io.test_folders import parquet
@@ -105,7 +105,7 @@ def test_a_late_value_in_place_of_an_object_is_a_column(tmp_path):
 
 
 def test_beyond_the_limit_on_fields_they_must_be_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(_lines, "MAX_FIELDS", 5)
+    monkeypatch.setattr(_json, "MAX_FIELDS", 5)
     path = write(tmp_path, records(*(({f"f{n}": n}, 1) for n in range(9))), "a.jsonl")
     assert "name the columns" in refusal(path)
     assert counts(path, "f8") == {8: 1}

@@ -8,7 +8,7 @@ import pytest
 
 from beam_sketch import InputError
 from beam_sketch.io import ReadBatches
-from beam_sketch.io.formats import _columnar
+from beam_sketch.readers.formats import _columnar
 from tests.io.reading import read, refusal, write
 
 COUNT = 500

@@ -6,7 +6,7 @@ import random
 import pytest
 
 import beam_sketch
-from beam_sketch.io._file_order import order_across_readers
+from beam_sketch.readers._file_order import order_across_readers
 from tests.io.reading import read, write
 
 KNOWN = [

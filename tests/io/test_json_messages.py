@@ -11,7 +11,7 @@ from apache_beam.transforms import window
 
 from beam_sketch import InputError, ParameterError
 from beam_sketch.io import ParseJson
-from beam_sketch.io.formats.json._messages import MessageParser
+from beam_sketch.readers.formats._json import MessageParser
 from beam_sketch.transforms import HeavyHitters
 from tests.reference.questions import iso
 from tests.support import apply, run

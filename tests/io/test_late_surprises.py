@@ -7,8 +7,8 @@ import random
 
 import pytest
 
-from beam_sketch.io import _union
-from beam_sketch.io.formats.text import _text_file
+from beam_sketch.readers import _union
+from beam_sketch.readers.formats import _text_file
 from tests.io.reading import read, refusal, shrink, write
 from tests.io.test_folders import parquet
 

@@ -9,16 +9,16 @@ import zipfile
 import pytest
 
 from beam_sketch.io import ReadBatches
-from beam_sketch.io._reader import Split
-from beam_sketch.io.formats.text import _text_file
+from beam_sketch.readers._input import Split
+from beam_sketch.readers.formats import _text_file
 from tests.io.reading import read, refusal, shrink, write
 
 CAPPED = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
 from beam_sketch import InputError
-from beam_sketch.io._file_source import BadRow, FileSource
-from beam_sketch.io._options import ReadOptions
+from beam_sketch.readers._files import BadRow, FileSource
+from beam_sketch.readers._options import ReadOptions
 for path in sys.argv[1:]:
     try:
         source = FileSource([path], None, ReadOptions())

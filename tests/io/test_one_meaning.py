@@ -14,7 +14,8 @@ import pytest
 
 import beam_sketch
 from beam_sketch import InputError, ParameterError
-from beam_sketch.io import ReadBatches, _batch_input, _frames
+from beam_sketch.io import ReadBatches
+from beam_sketch.readers import _in_memory
 from beam_sketch.transforms import HeavyHitters
 from tests.io.reading import shrink, write
 from tests.io.test_where_and_derive import counts, shaped
@@ -118,9 +119,9 @@ def test_random_expressions_give_duckdbs_rows_from_every_format(seed, tmp_path, 
     table = table_of(rng).take(rng.permutation(COUNT))
     if seed % 3 != 1:
         shrink(monkeypatch, 3000 + 2000 * (seed % 3), 3000)
-        for module in (_frames, _batch_input):
+        for module in (_in_memory, _in_memory):
             monkeypatch.setattr(module, "BATCH_ROWS", 40 + seed)
-        monkeypatch.setattr(_frames, "_PYTHON_ROWS", 60)
+        monkeypatch.setattr(_in_memory, "_PYTHON_ROWS", 60)
     typed, given = duckdb.connect().from_arrow(table), formats(table, tmp_path, rng)
     for _ in range(10 if seed else 4):
         # A column that is only copied stays text, as a question would read it.

@@ -131,8 +131,8 @@ def test_any_beam_filesystem(tmp_path, monkeypatch):
 def test_standard_input_is_read_twice_and_leaves_no_file(tmp_path):
     script = """
 import sys
-from beam_sketch.io._file_source import FileSource
-from beam_sketch.io._options import ReadOptions
+from beam_sketch.readers._files import FileSource
+from beam_sketch.readers._options import ReadOptions
 for _ in range(2):
     print(sum(map(len, FileSource(["-"], None, ReadOptions()).scan(["k"]))))
 assert "apache_beam" not in sys.modules and "numba" not in sys.modules

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import beam_sketch
-from beam_sketch.io.shaping import _evaluating
+from beam_sketch.readers.shaping import _evaluating
 
 TEXTS = ["", "a", "A", "ab", "ba", "bab", "a\nb", "a\\b", "a%b", "a.b", "é", "aé", "b\n", None]
 ROWS = pa.table({"id": range(14), "t": TEXTS, "n": [*range(-6, 7), None]})

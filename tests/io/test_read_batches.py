@@ -14,12 +14,12 @@ from apache_beam.yaml.yaml_transform import YamlTransform
 from click.testing import CliRunner
 
 from beam_sketch import ParameterError
-from beam_sketch.cli._input_options import READER_ARGUMENTS, input_options
+from beam_sketch.cli._options import READER_ARGUMENTS, input_options
 from beam_sketch.core._source import place_of
 from beam_sketch.engines.beam._coders import BatchCoder
 from beam_sketch.engines.beam._read import Reread, source_of
 from beam_sketch.io import ReadBatches
-from beam_sketch.io._options import FORMATS
+from beam_sketch.readers._options import FORMATS
 from tests.io.reading import refusal, shrink, write
 from tests.support import needs_yaml
 
@@ -140,7 +140,7 @@ def test_the_command_line_has_every_override():
 
 def test_importing_the_package_or_the_options_stays_light():
     script = (
-        "import sys, beam_sketch.io, beam_sketch.cli._input_options;"
+        "import sys, beam_sketch.io, beam_sketch.cli._options;"
         "sys.exit(bool({'apache_beam', 'pyarrow', 'numba'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -19,9 +19,9 @@ import pytest
 import beam_sketch
 from beam_sketch import InputError, ParameterError
 from beam_sketch.io import ReadAllBatches, ReadBatches
-from beam_sketch.io._data import open_input
-from beam_sketch.io._input import BadRow
-from beam_sketch.io.shaping._duckdb import SqlError, selected
+from beam_sketch.readers._data import open_input
+from beam_sketch.readers._input import BadRow
+from beam_sketch.readers.shaping._expression import SqlError, selected
 from beam_sketch.transforms import HeavyHitters
 from tests.io.reading import shrink, write
 from tests.support import ROOT, run
@@ -331,5 +331,5 @@ def test_duckdb_has_no_files_and_no_extensions(tmp_path):
 
 
 def test_duckdb_is_not_imported_until_it_is_needed():
-    code = "import sys, beam_sketch.io._data; sys.exit('duckdb' in sys.modules)"
+    code = "import sys, beam_sketch.readers._data; sys.exit('duckdb' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from beam_sketch import CountMin, FrequentItems, SketchError, SketchFormatError, from_bytes
-from beam_sketch.core.stored._format import seal, unseal
+from beam_sketch.core._format import seal, unseal
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
 from tests.laws.case import discover, filled
 

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from beam_sketch.cli._staging import build_wheel
+from beam_sketch.cli._launch import build_wheel
 from tests import tutorials
 from tests.environments import new_environment
 from tests.support import ROOT

@@ -163,7 +163,7 @@ def test_plain_yaml_stages_the_wheel_as_the_docs_say(tmp_path, caplog):
     from apache_beam.transforms.environments import Environment
     from apache_beam.yaml import yaml_transform, yaml_utils
 
-    from beam_sketch.cli._staging import build_wheel
+    from beam_sketch.cli._launch import build_wheel
 
     page = (ROOT / "docs/commands.md").read_text()
     providers = re.search(r"```yaml\n(providers:.*?)```", page, re.S)[1]

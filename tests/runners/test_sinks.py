@@ -19,7 +19,7 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.engines.beam import _passes
 from beam_sketch.engines.beam._coders import _RowsCoder
 from beam_sketch.io import ReadBatches
-from beam_sketch.plan.rows import _cutting
+from beam_sketch.plan.rows import _rows
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.questions.shared._toolbox import USES
 from beam_sketch.transforms import HeavyHitters, SketchCombineFn, Summarize, WeightedSample
@@ -169,16 +169,16 @@ def test_merging_no_sketches_gives_none():
 @pytest.mark.slow
 def test_long_texts_are_cut_by_bytes():
     texts = pa.array([f"{n:03000}" for n in range(32_768)] + ["short"] * 100)
-    pieces = list(_cutting.cut_rows(Rows(len(texts), {"text": Keys.of(texts)}, {})))
+    pieces = list(_rows.cut_rows(Rows(len(texts), {"text": Keys.of(texts)}, {})))
     assert max(len(_RowsCoder().encode(piece)) for piece in pieces) < 33e6
     assert pa.concat_arrays([piece.columns["text"].arrow() for piece in pieces]) == texts
-    batches = list(_cutting.cut_batch(pa.record_batch({"text": texts})))
+    batches = list(_rows.cut_batch(pa.record_batch({"text": texts})))
     assert max(batch.nbytes for batch in batches) < 33e6
     assert pa.concat_arrays([batch["text"] for batch in batches]) == texts
 
 
 def test_rows_dealt_for_training_are_cut_too(monkeypatch):
-    monkeypatch.setattr(_cutting, "MOST_BYTES", 2000)
+    monkeypatch.setattr(_rows, "MOST_BYTES", 2000)
     question = beam_sketch.questions.PointwiseMutualInformation("text")
     rows = Rows(100, {"text": Keys.of(["a b " * 50] * 100)}, {}, ids=np.arange(100))
     training = question.later_passes[0]

@@ -12,7 +12,7 @@ from apache_beam.transforms.window import TimestampedValue
 
 import beam_sketch
 from beam_sketch import from_bytes
-from beam_sketch.core.stored._packing import pack
+from beam_sketch.core._format import pack
 from beam_sketch.plan._job import job_of
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._one_worker import on_one_worker

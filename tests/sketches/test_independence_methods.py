@@ -8,8 +8,8 @@ import pytest
 
 from beam_sketch import IndependenceSketch, ParameterError, WeightOverflowError, from_bytes
 from beam_sketch.core._keys import Keys
-from beam_sketch.sketches.independence import _key_rows
-from beam_sketch.sketches.independence._entrywise import cauchy_draws
+from beam_sketch.sketches.independence import _heavy_rows
+from beam_sketch.sketches.independence._heavy_rows import cauchy_draws
 from beam_sketch.sketches.independence._independence_survey import IndependenceSurvey
 from tests.reference.dependence import distances, joint_distance, normalised_information, shuffled
 from tests.support import zipf
@@ -82,10 +82,10 @@ def test_a_key_row_is_found_only_where_there_is_one(weights, expected):
     votes = []
     for _ in range(50):
         x, y, x_salts, y_salts = rng.integers(0, 2**64, (4, len(weights) + 2), np.uint64)
-        first = _key_rows.split_draws(x[2:], x_salts[: _key_rows.REPEATS])
-        second = cauchy_draws(y[2:], y_salts[: _key_rows.REPEATS], 256)
-        joint = np.array(weights) @ (first * np.tile(second, 1 + _key_rows.ROUNDS))
-        votes.append(_key_rows.has_key_row(joint, 0 * joint, 0 * second[0], 1)[0] == expected)
+        first = _heavy_rows.split_draws(x[2:], x_salts[: _heavy_rows.REPEATS])
+        second = cauchy_draws(y[2:], y_salts[: _heavy_rows.REPEATS], 256)
+        joint = np.array(weights) @ (first * np.tile(second, 1 + _heavy_rows.ROUNDS))
+        votes.append(_heavy_rows.has_key_row(joint, 0 * joint, 0 * second[0], 1)[0] == expected)
     assert np.mean(votes) >= 0.9
 
 

@@ -11,7 +11,7 @@ from beam_sketch import (
     WeightMedianSketch,
     from_bytes,
 )
-from beam_sketch.sketches.inputs._words import as_texts, words_of
+from beam_sketch.sketches.shared._words import as_texts, words_of
 from tests.reference import learning
 from tests.support import zipf
 

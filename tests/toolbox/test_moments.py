@@ -8,7 +8,7 @@ from beam_sketch import (
     ParameterError,
     SampledFrequentItems,
 )
-from beam_sketch.sketches.counting._recursive_sum import key_levels, recursive_sum
+from beam_sketch.sketches.shared._counting import key_levels, recursive_sum
 from benchmarks.toolbox_bounds import merged, stream
 from benchmarks.toolbox_subsampling import dense_stream
 from tests.reference import toolbox as exact

@@ -17,8 +17,8 @@ from beam_sketch import (
     from_bytes,
     summarize,
 )
-from beam_sketch.sketches.drawing import _random_stream
-from beam_sketch.sketches.samples._draws import _first_wins, generator
+from beam_sketch.sketches.samples._cascade import _first_wins, generator
+from beam_sketch.sketches.shared import _drawing
 from beam_sketch.transforms import SketchCombineFn
 from tests.reference.toolbox import draw_chances
 
@@ -90,7 +90,7 @@ def test_one_row_at_a_time_as_in_the_thesis(trials):
 @pytest.mark.parametrize("kind", [*WEIGHTED, Reservoir])
 def test_identical_bundles_under_a_combine_fn(kind, trials, monkeypatch):
     entropy = random.Random(0)
-    monkeypatch.setattr(_random_stream, "fresh_entropy", lambda: entropy.getrandbits(64))
+    monkeypatch.setattr(_drawing, "fresh_entropy", lambda: entropy.getrandbits(64))
     weights = [1, 1, 1] if kind is Reservoir else [1, 2, 3]
     bundle = list("abc") if kind is Reservoir else list(zip("abc", weights, strict=True))
     combine = SketchCombineFn(kind(2, seed=7), weighted=kind is not Reservoir)

@@ -10,7 +10,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms import window
 
 from beam_sketch import FrequentItems
-from beam_sketch.engines.beam import _absent_fields
+from beam_sketch.engines.beam import _parse_json
 from beam_sketch.io import ParseJson
 from beam_sketch.transforms import (
     Funnel,
@@ -210,7 +210,7 @@ def test_a_field_that_no_message_has_is_an_error():
 @pytest.mark.parametrize("windowed", [False, True])
 @pytest.mark.parametrize("enough", [4, 100])
 def test_a_stream_reports_such_a_field_once_and_goes_on(monkeypatch, runner, windowed, enough):
-    monkeypatch.setattr(_absent_fields, "_MESSAGES_TO_REPORT", enough)
+    monkeypatch.setattr(_parse_json, "_MESSAGES_TO_REPORT", enough)
     bundles = [[('{"page": "home"}', at)] for at in range(6)]
     bundles[0].append(('{"rare": 1}', 0))
 

@@ -16,7 +16,7 @@ import beam_sketch
 from beam_sketch.cli._main import cli
 from beam_sketch.cli._question import command_of
 from beam_sketch.core._declarations import Argument, declaration_of, split_example
-from beam_sketch.core._lazy import exports_of
+from beam_sketch.core._exports import exports_of
 from beam_sketch.flink import _describing as flink_face
 from beam_sketch.functions._making import DATA, READERS
 from beam_sketch.questions.catalog._entries import (
@@ -25,7 +25,7 @@ from beam_sketch.questions.catalog._entries import (
     job_declaration,
     shared_arguments,
 )
-from beam_sketch.transforms import _describing as beam_face
+from beam_sketch.transforms import _making as beam_face
 
 _PACKAGES = {
     "beam_sketch": "Results, errors and helpers",

@@ -4,8 +4,8 @@ import click
 
 from beam_sketch.cli._help import Command
 from beam_sketch.cli._logs import quiet_logs, say
-from beam_sketch.cli._shared_options import verbose_option
-from beam_sketch.core._warnings import own_warnings
+from beam_sketch.cli._options import verbose_option
+from beam_sketch.core._errors import own_warnings
 
 
 @click.command("merge", cls=Command)
@@ -28,12 +28,10 @@ def command(
       beam-sketch top june.csv --field drink --save june.sketch
       beam-sketch merge may.sketch june.sketch --save both.sketch
     """
-    from beam_sketch.io._sketch_file import write_encoded
-    from beam_sketch.io.output._kinds import SKETCH_FILE
-    from beam_sketch.io.output._targets import JobFiles
     from beam_sketch.saved._files import count_of, encoded_entry
-    from beam_sketch.saved._merging import entries_to_merge
-    from beam_sketch.saved._rollup import roll_up
+    from beam_sketch.saved._merging import entries_to_merge, roll_up
+    from beam_sketch.writers._sketch_file import write_encoded
+    from beam_sketch.writers._targets import SKETCH_FILE, JobFiles
 
     with quiet_logs(verbose), own_warnings():
         target = JobFiles().add_output(save, SKETCH_FILE)

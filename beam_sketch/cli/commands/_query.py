@@ -6,7 +6,7 @@ import click
 
 from beam_sketch.cli._help import Command
 from beam_sketch.cli._logs import say
-from beam_sketch.cli._shared_options import format_option, verbose_option
+from beam_sketch.cli._options import format_option, verbose_option
 
 
 @click.command("query", cls=Command)

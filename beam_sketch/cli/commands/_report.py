@@ -4,7 +4,7 @@ import click
 
 from beam_sketch.cli._help import Command
 from beam_sketch.cli._logs import quiet_logs, say
-from beam_sketch.cli._shared_options import verbose_option
+from beam_sketch.cli._options import verbose_option
 
 
 @click.command("report", cls=Command)
@@ -22,9 +22,8 @@ def command(paths: tuple[str, ...], output: str, title: str, verbose: bool) -> N
       beam-sketch report top.jsonl -o report.html
     """
     with quiet_logs(verbose):
-        from beam_sketch.io.output._kinds import REPORT_FILE
-        from beam_sketch.io.output._targets import JobFiles, writing
         from beam_sketch.report._page import page
+        from beam_sketch.writers._targets import REPORT_FILE, JobFiles, writing
 
         # An earlier report is never read, even where it lies among the results.
         target = JobFiles().add_output(output, REPORT_FILE)

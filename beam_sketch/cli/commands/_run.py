@@ -9,7 +9,7 @@ import click
 
 from beam_sketch.cli._help import Command
 from beam_sketch.cli._logs import quiet_logs
-from beam_sketch.cli._shared_options import PASS_ON, verbose_option
+from beam_sketch.cli._options import PASS_ON, verbose_option
 
 _LEAST_BEAM = (2, 76)
 
@@ -70,9 +70,8 @@ def command(
     _require_newer_beam()
     variables = _variables(assignments, jinja_variables)
     with quiet_logs(verbose), tempfile.TemporaryDirectory() as scratch:
-        from beam_sketch.cli._beam_options import split_arguments
         from beam_sketch.cli._config import build_pipeline
-        from beam_sketch.cli._launch import finish
+        from beam_sketch.cli._launch import finish, split_arguments
 
         paths, flags = split_arguments(arguments)
         if len(paths) != 1:

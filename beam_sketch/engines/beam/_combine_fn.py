@@ -5,7 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_sketch.core._public import public
+from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.engines._accumulating import Accumulating, Accumulator, accumulator_of
 from beam_sketch.engines.beam._coders import register_sketch_coders

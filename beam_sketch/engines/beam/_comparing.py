@@ -10,16 +10,17 @@ from apache_beam.transforms import window as windowing
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketch.engines.beam._holding import until_complete
-from beam_sketch.engines.beam._windows import Windows, window_into
+from beam_sketch.engines.beam._windows import Windows, until_complete, window_into
 from beam_sketch.plan._comparing import (
+    Coverage,
     after_the_rows,
     before_the_rows,
     compared,
     compared_in,
+    describe_partial,
     is_observed,
+    merge_stored_coverage,
 )
-from beam_sketch.plan._coverage import Coverage, describe_partial, merge_stored_coverage
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan.rows._windows import EventWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock

@@ -8,13 +8,12 @@ import pyarrow as pa
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.engines.beam._holding import until_complete
+from beam_sketch.engines.beam._answers import as_row, handed_on, row_hint
 from beam_sketch.engines.beam._internals import in_same_window, named_fields
-from beam_sketch.engines.beam._row_types import as_row, handed_on, row_hint
 from beam_sketch.engines.beam._run import answered
 from beam_sketch.engines.beam._runners import prepare
 from beam_sketch.engines.beam._schemas import holds_batches, schema_of
-from beam_sketch.engines.beam._windows import Windows
+from beam_sketch.engines.beam._windows import Windows, until_complete
 from beam_sketch.plan._filtering import Filtering, filter_intake
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter

@@ -1,28 +1,201 @@
-"""The JSON messages of a topic as Arrow batches."""
+"""The JSON messages of a topic as Arrow batches.
 
+Telling a field that no message has, such as a misspelt one, from one that only some lack.
+
+Cutting batches so that windows which are assigned later find each row where it belongs.
+
+WindowInto places a whole batch by its one timestamp. Our questions look at each row's own, but a
+CombineFn is never told its window, so its batches must be cut before they get one.
+"""
+
+import collections
+import json
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.metrics import Metrics
+from apache_beam.transforms import trigger, userstate, window
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import error_output, names
-from beam_sketch.core._public import public
 from beam_sketch.core._source import STAMP
-from beam_sketch.engines.beam._absent_fields import Sighting, has_field, report_absent_fields
-from beam_sketch.engines.beam._later_windows import LaterWindows, split_rows
+from beam_sketch.engines.beam._answers import handed_on
+from beam_sketch.engines.beam._internals import all_steps, is_reshuffled
 from beam_sketch.engines.beam._read import ERROR_ROW, MAIN
-from beam_sketch.engines.beam._row_types import handed_on
+from beam_sketch.engines.beam._rows import is_slicing
 from beam_sketch.engines.beam._runners import prepare, runner_of
-from beam_sketch.io.formats.json._messages import MessageParser
+from beam_sketch.engines.beam._windows import window_into
+from beam_sketch.readers.formats._json import MessageParser
+
+# A stream has no end to wait for. After so many messages it gives an error row or, having no
+# error output, fails. That must be far surer, as a field may just be rare.
+_MESSAGES_TO_REPORT, _MESSAGES_TO_FAIL = 10_000, 1_000_000
+
+
+class Sighting(NamedTuple):
+    """What some messages showed."""
+
+    messages: int
+    # The fields that these, and all that their worker parsed before, lack.
+    absent: frozenset[str]
+    # The timestamp of one of them.
+    micros: int
+
+
+def has_field(messages: Sequence[bytes], name: str) -> bool:
+    """Tell whether any of these well-formed messages has a field, if only with the value null."""
+    last = name.rpartition(".")[2]
+    spellings = (json.dumps(last, ensure_ascii=escaped)[1:] for escaped in (False, True))
+    key = re.compile(f'[".](?:{"|".join(map(re.escape, spellings))})'.encode())
+    suspects = filter(key.search, messages)
+    return any(_holds(_parse(message), name) for message in suspects)
+
+
+def _parse(message: bytes) -> Any:
+    try:
+        return json.loads(message)
+    except (RecursionError, ValueError):
+        return None
+
+
+def _holds(value: Any, name: str) -> bool:
+    """A key may have dots of its own."""
+    return isinstance(value, dict) and any(
+        key == name or (name.startswith(f"{key}.") and _holds(inner, name[len(key) + 1 :]))
+        for key, inner in value.items()
+    )
+
+
+def report_absent_fields(sightings: Any, tolerant: bool) -> Any:
+    """Return an error row for each field that no message has or, unless `tolerant`, fail."""
+    windowing = sightings.windowing
+    is_windowed = not isinstance(windowing.windowfn, window.GlobalWindows)
+    most = None if sightings.is_bounded else _MESSAGES_TO_REPORT if tolerant else _MESSAGES_TO_FAIL
+    keyed = beam.Map(lambda sighting: (0, sighting)).with_output_types(tuple[int, Any])
+    errors = (
+        sightings
+        | "One key" >> keyed
+        | "All messages" >> beam.WindowInto(window.GlobalWindows(), trigger.DefaultTrigger())
+        | "Absent fields" >> beam.ParDo(_Watch(tolerant, most, is_windowed))
+    )
+    errors |= "Their windows" >> window_into(windowing)
+    errors.element_type = ERROR_ROW
+    return errors
+
+
+class _Watch(beam.DoFn):
+    SO_FAR = userstate.ReadModifyWriteStateSpec("so_far", beam.coders.PickleCoder())
+    ENDING = userstate.TimerSpec("ending", userstate.TimeDomain.WATERMARK)
+
+    def __init__(self, tolerant: bool, most_messages: int | None, is_windowed: bool) -> None:
+        self._tolerant, self._most_messages = tolerant, most_messages
+        self._is_windowed = is_windowed
+
+    def process(
+        self,
+        element: tuple[int, Sighting],
+        so_far: Any = beam.DoFn.StateParam(SO_FAR),
+        ending: Any = beam.DoFn.TimerParam(ENDING),
+    ) -> Iterator[Any]:
+        total = element[1]
+        if (earlier := so_far.read()) is None:
+            ending.set(window.GlobalWindow().max_timestamp())
+        else:
+            messages, absent = earlier.messages + total.messages, earlier.absent & total.absent
+            total = Sighting(messages, absent, total.micros)
+        if self._most_messages is not None and total.messages >= self._most_messages:
+            yield from self._report(total)
+            total = total._replace(absent=frozenset())
+        so_far.write(total)
+
+    @userstate.on_timer(ENDING)  # type: ignore[untyped-decorator]
+    def end(self, so_far: Any = beam.DoFn.StateParam(SO_FAR)) -> Iterator[Any]:
+        total = so_far.read()
+        for error in self._report(total):
+            # The end of time is in no window but the global one.
+            stamp = Timestamp(micros=total.micros)
+            yield window.TimestampedValue(error, stamp) if self._is_windowed else error
+
+    def _report(self, total: Sighting) -> Iterator[Any]:
+        for name in sorted(total.absent):
+            cause = f"no message has the field {name!r}, among {total.messages:,}"
+            if not self._tolerant:
+                raise InputError(
+                    f"{cause}; correct its name or, if it is just rare, give ParseJson "
+                    "error_handling"
+                )
+            yield beam.Row(element=name, msg=cause, stack="")
+
+
+# In microseconds, the length and the offset of stretches that no window begins or ends within.
+Grid = tuple[int, int]
+
+
+class LaterWindows:
+    """The grids of the windows that other steps than our questions will see some batches in.
+
+    Those steps are added after the one that cuts. So the pipeline is searched only when the grids
+    are used or pickled, which is once it runs.
+    """
+
+    def __init__(self, batches: Any = None, grids: Sequence[Grid] = ()) -> None:
+        self._batches, self._grids = batches, grids
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LaterWindows, (None, self.grids())
+
+    def grids(self) -> Sequence[Grid]:
+        return self._grids if self._batches is None else _find_grids(self._batches)
+
+
+def split_rows(micros: Array, grids: Sequence[Grid]) -> list[Array]:
+    """Return the numbers of the rows in each stretch of all the grids."""
+    starts = np.max([micros - (micros - offset) % length for length, offset in grids], axis=0)
+    order = np.argsort(starts, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(starts[order])) + 1)
+
+
+def _find_grids(batches: Any) -> list[Grid]:
+    consumers = collections.defaultdict(list)
+    for step in all_steps(batches.pipeline):
+        for pcoll in () if step.parts else step.inputs:
+            consumers[id(pcoll)].append(step)
+    grids, waiting, seen = set(), [batches], {id(batches)}
+    while waiting:
+        pcoll = waiting.pop()
+        windows = pcoll.windowing.windowfn
+        is_new = windows != batches.windowing.windowfn
+        for step in consumers[id(pcoll)]:
+            if is_slicing(getattr(step.transform, "fn", None)):
+                continue
+            passes_on = isinstance(step.transform, beam.WindowInto | beam.Flatten)
+            passes_on |= any(map(is_reshuffled, step.outputs.values()))
+            if is_new and not passes_on and not isinstance(windows, window.GlobalWindows):
+                grids.add(_grid_of(windows))
+            outputs = [output for output in step.outputs.values() if id(output) not in seen]
+            seen.update(map(id, outputs))
+            waiting += outputs
+    return sorted(grids)
+
+
+def _grid_of(windows: Any) -> Grid:
+    """Under sessions, or windows of the user's own, any two instants may differ."""
+    if type(windows) not in (window.FixedWindows, window.SlidingWindows):
+        return 1, 0
+    period = getattr(windows, "period", windows.size)
+    return math.gcd(windows.size.micros, period.micros), windows.offset.micros
+
 
 # The attribute of its PCollection that holds the Arrow type of each column, or None.
 PARSED = "_beam_sketch_parsed"
@@ -139,9 +312,9 @@ class _Parse(beam.DoFn):
     def finish_bundle(self) -> Iterator[Any]:
         waiting = self._waiting
         self.start_bundle()
-        for window, given in waiting.items():
+        for windows, given in waiting.items():
             if given:
-                yield from self._parsed(window, given)
+                yield from self._parsed(windows, given)
 
     def _is_full(self) -> bool:
         """By the size of the latest few."""

@@ -6,20 +6,17 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_sketch.core.stored._packing import pack, unpack
-from beam_sketch.engines.beam._holding import until_complete
+from beam_sketch.core._format import pack, unpack
 from beam_sketch.engines.beam._internals import in_same_window
 from beam_sketch.engines.beam._merging import BlockCombineFn, MergeBlocks
+from beam_sketch.engines.beam._windows import until_complete
 from beam_sketch.plan._question import Question
-from beam_sketch.plan._relay import Feed, Relay
-from beam_sketch.plan._stages import Kind, Stage
-from beam_sketch.plan.rows._cutting import cut_rows, rows_to_bytes
-from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan._relay import Feed, Kind, Relay, Stage
+from beam_sketch.plan.rows._rows import Rows, cut_rows, rows_to_bytes
 from beam_sketch.plan.state._blocks import Block, block_from_bytes
 from beam_sketch.plan.state._guarding import first_block
-from beam_sketch.plan.state._loop import Moves
 from beam_sketch.plan.state._one_worker import on_one_worker
-from beam_sketch.plan.state._passes import Recount, Shuffle
+from beam_sketch.plan.state._passes import Moves, Recount, Shuffle
 
 _Blocks = tuple[str, Block]
 _Shard = tuple[str, int]

@@ -18,16 +18,14 @@ from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import frozen
 from beam_sketch.core._source import POSITION, STAMP
 from beam_sketch.core._text import json_text
-from beam_sketch.engines._progress import Progress
-from beam_sketch.engines.beam._identity import FileOrder
-from beam_sketch.engines.beam._lost_stamps import NO_ORDER, LostStamps
-from beam_sketch.engines.beam._sliding import slides
+from beam_sketch.engines._reporting import Progress
+from beam_sketch.engines.beam._merging import slides
+from beam_sketch.engines.beam._upstream import NO_ORDER, FileOrder, LostStamps
 from beam_sketch.engines.beam._windows import Windows, bounds_of
-from beam_sketch.plan._coverage import Coverage
+from beam_sketch.plan._comparing import Coverage
 from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import spread
-from beam_sketch.plan.rows._batcher import Batcher
-from beam_sketch.plan.rows._groups import by_group
+from beam_sketch.plan.rows._groups import Batcher, by_group
 from beam_sketch.plan.rows._intake import UNSTAMPED, Checked, Intake
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import NO_TIMES, TimeWindows

@@ -9,22 +9,28 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines.beam import _passes
-from beam_sketch.engines.beam._answers import result_rows, result_tables, sketch_rows
+from beam_sketch.engines.beam._answers import (
+    handed_on,
+    nullable,
+    result_rows,
+    result_tables,
+    row_hint,
+    sketch_rows,
+)
 from beam_sketch.engines.beam._comparing import with_window_before
-from beam_sketch.engines.beam._holding import held
-from beam_sketch.engines.beam._identity import FileOrder
-from beam_sketch.engines.beam._lost_stamps import LostStamps
-from beam_sketch.engines.beam._merging import MergeBlocks
+from beam_sketch.engines.beam._merging import MergeBlocks, in_windows
 from beam_sketch.engines.beam._read import Reread
-from beam_sketch.engines.beam._row_types import handed_on, nullable, row_hint
 from beam_sketch.engines.beam._rows import COVERAGE, MARKS, REJECTED, Slicing
 from beam_sketch.engines.beam._runners import check_runner, prepare
 from beam_sketch.engines.beam._schemas import has_stamps_to_place, holds_batches, schema_of
-from beam_sketch.engines.beam._sketch_transforms import WriteSketches
-from beam_sketch.engines.beam._sliding import in_windows
-from beam_sketch.engines.beam._upstream import refuse_repeated_answers, warn_of_unheld_rows
-from beam_sketch.engines.beam._windows import Windows, window_into
-from beam_sketch.io._file_source import FileSource
+from beam_sketch.engines.beam._sinks import WriteSketches
+from beam_sketch.engines.beam._upstream import (
+    FileOrder,
+    LostStamps,
+    refuse_repeated_answers,
+    warn_of_unheld_rows,
+)
+from beam_sketch.engines.beam._windows import Windows, held, window_into
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan.rows._elements import WHOLE, is_record, with_fields
@@ -32,6 +38,7 @@ from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import NO_TIMES
 from beam_sketch.plan.state._blocks import Block
+from beam_sketch.readers._files import FileSource
 
 _STREAM_SHARDS, _BOUNDED_SHARDS, _MOST_SHARDS = 16, 64, 1024
 # Of input files, which may be compressed.

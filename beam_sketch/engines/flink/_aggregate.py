@@ -6,7 +6,7 @@ from typing import Any
 from pyflink.common import Row
 from pyflink.datastream import AggregateFunction
 
-from beam_sketch.core._public import public
+from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.engines._accumulating import Accumulating, Accumulator, accumulator_of
 from beam_sketch.engines.flink._internals import Mending

@@ -9,22 +9,26 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import SketchError
 from beam_sketch.core._hashing import hash_value
-from beam_sketch.core.times._zones import local_micros
+from beam_sketch.core._times import local_micros
 from beam_sketch.engines.flink._messages import FAULTS, RESULTS, SKETCHES
 from beam_sketch.engines.flink._metrics import counting
-from beam_sketch.engines.flink._outputs import ERRORS, Output, errors_of
-from beam_sketch.engines.flink._types import INSTANT
-from beam_sketch.io._atomic import discard
-from beam_sketch.io._sketch_file import write_encoded
+from beam_sketch.engines.flink._outputs import ERRORS, INSTANT, Output, errors_of
+from beam_sketch.plan._finishing import (
+    Failures,
+    ResultLayout,
+    groups_in,
+    sketches_of,
+    window_labels,
+)
 from beam_sketch.plan._job import MOST_WARNINGS, Job
-from beam_sketch.plan.results._finishing import Failures, groups_in, sketches_of
-from beam_sketch.plan.results._layout import ResultLayout, window_labels
-from beam_sketch.plan.results._results import Values
+from beam_sketch.plan._results import Values
 from beam_sketch.plan.rows._groups import group_in, shard_key
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._guarding import GuardedBlock, unguarded
 from beam_sketch.saved._files import to_save
+from beam_sketch.writers._sketch_file import write_encoded
+from beam_sketch.writers._targets import discard
 
 _LOG = logging.getLogger("beam_sketch")
 # The default of plan 1, whose files a job that is run again must replace.

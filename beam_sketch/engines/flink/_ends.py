@@ -8,10 +8,14 @@ from pyflink.common import Row, Types
 from pyflink.datastream import KeyedProcessFunction
 from pyflink.datastream.state import ValueStateDescriptor
 
-from beam_sketch.engines.flink._messages import UNSEEN, opened, payload
-from beam_sketch.engines.flink._timeline import END_OF_TIME, Timeline
-from beam_sketch.plan._comparing import after_the_rows, before_the_rows
-from beam_sketch.plan._coverage import Coverage, describe_partial, merge_stored_coverage
+from beam_sketch.engines.flink._messages import END_OF_TIME, UNSEEN, Timeline, opened, payload
+from beam_sketch.plan._comparing import (
+    Coverage,
+    after_the_rows,
+    before_the_rows,
+    describe_partial,
+    merge_stored_coverage,
+)
 from beam_sketch.plan.rows._windows import EventWindows
 
 _LOG = logging.getLogger("beam_sketch")

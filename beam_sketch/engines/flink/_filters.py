@@ -9,9 +9,8 @@ from pyflink.table.udf import FunctionContext, ScalarFunction
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines.flink import _session
-from beam_sketch.engines.flink._inputs import Inputs, column_names
+from beam_sketch.engines.flink._inputs import Batches, Inputs, column_names, pandas_function
 from beam_sketch.engines.flink._metrics import Rejections
-from beam_sketch.engines.flink._pandas import Batches, pandas_function
 from beam_sketch.engines.flink._run import answered
 from beam_sketch.plan._filtering import Filtering, filter_intake
 from beam_sketch.plan._job import Job

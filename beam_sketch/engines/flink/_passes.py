@@ -10,19 +10,16 @@ from pyflink.table import Table
 
 from beam_sketch.engines.flink import _session
 from beam_sketch.engines.flink._answers import Answering
-from beam_sketch.engines.flink._bridge import Circuit, tables_of
 from beam_sketch.engines.flink._ends import Ends
-from beam_sketch.engines.flink._messages import FAULTS, SEEN, UNSEEN
+from beam_sketch.engines.flink._messages import FAULTS, SEEN, UNSEEN, Timeline
 from beam_sketch.engines.flink._rows import Asking, Inlet, Spreading
+from beam_sketch.engines.flink._running_total import RunningTotal
 from beam_sketch.engines.flink._savepoints import identity_of
-from beam_sketch.engines.flink._timeline import Timeline
-from beam_sketch.engines.flink._wiring import Wiring
-from beam_sketch.engines.flink.operators._running_total import RunningTotal
-from beam_sketch.engines.flink.operators._windowed import InBatch, OnStream
+from beam_sketch.engines.flink._windowed import InBatch, OnStream
+from beam_sketch.engines.flink._wiring import Circuit, Wiring, tables_of
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
-from beam_sketch.plan._relay import Feed, Relay
-from beam_sketch.plan._stages import Collect, FirstStage, Kind, Merge, Stage
+from beam_sketch.plan._relay import Collect, Feed, FirstStage, Kind, Merge, Relay, Stage
 
 # Keys are hashed to tasks, so it takes several a task for the loads to be about even.
 _KEYS_A_TASK, _MOST_SHARDS = 4, 256

@@ -18,16 +18,13 @@ from beam_sketch.engines.flink._inputs import Inputs
 from beam_sketch.engines.flink._messages import FAULTS, payload, table_messages, unpacked
 from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import errors_of
-from beam_sketch.plan._coverage import Coverage
+from beam_sketch.plan._comparing import Coverage
 from beam_sketch.plan._job import MOST_WARNINGS, Job
-from beam_sketch.plan._relay import spread
-from beam_sketch.plan._stages import Kind
-from beam_sketch.plan.rows._cutting import PARCEL_BYTES, cut_rows, rows_to_bytes
+from beam_sketch.plan._relay import Kind, spread
 from beam_sketch.plan.rows._groups import by_tile
 from beam_sketch.plan.rows._intake import Intake
-from beam_sketch.plan.rows._lateness import Deadline
-from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.plan.rows._windows import EventWindows
+from beam_sketch.plan.rows._rows import PARCEL_BYTES, Rows, cut_rows, rows_to_bytes
+from beam_sketch.plan.rows._windows import Deadline, EventWindows
 from beam_sketch.plan.state._guarding import first_block
 
 _LOG = logging.getLogger("beam_sketch")

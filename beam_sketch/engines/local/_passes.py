@@ -9,14 +9,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from beam_sketch.core._errors import warn_once
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._warnings import warn_once
-from beam_sketch.engines._progress import Progress
+from beam_sketch.engines._reporting import Progress
 from beam_sketch.engines.local._rows import LeftOut, PartReader
 from beam_sketch.engines.local._threads import Threads
-from beam_sketch.io._input import Input, Part
-from beam_sketch.plan._comparing import compared, compared_in, is_observed
-from beam_sketch.plan._coverage import Coverage, describe_partial, merge_coverage
+from beam_sketch.plan._comparing import (
+    Coverage,
+    compared,
+    compared_in,
+    describe_partial,
+    is_observed,
+    merge_coverage,
+)
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan._question import Question
@@ -25,10 +30,10 @@ from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import EventWindows, Window
 from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._loop import Moves
-from beam_sketch.plan.state._passes import Recount, Shuffle, require_same_rows
+from beam_sketch.plan.state._one_worker import Spill
+from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, require_same_rows
 from beam_sketch.plan.state._sliding import Sliding, by_window
-from beam_sketch.plan.state._spill import Spill
+from beam_sketch.readers._input import Input, Part
 
 _Place = TypeVar("_Place")
 # A window and a shard of its groups.

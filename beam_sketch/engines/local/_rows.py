@@ -7,17 +7,16 @@ from typing import Any
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.engines._counts import RowCounts
-from beam_sketch.engines._progress import Progress
-from beam_sketch.io._input import BadRow, Chunk, PythonRows
-from beam_sketch.plan._coverage import Coverage, merge_coverage
+from beam_sketch.engines._reporting import Progress, RowCounts
+from beam_sketch.plan._comparing import Coverage, merge_coverage
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._many_groups import WindowComparison
-from beam_sketch.plan.results._results import Record
-from beam_sketch.plan.rows._batcher import Batcher
+from beam_sketch.plan._results import Record
+from beam_sketch.plan.rows._groups import Batcher
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import key_kind
+from beam_sketch.readers._input import BadRow, Chunk, PythonRows
 
 _BYTES_A_PYTHON_ROW = 64
 

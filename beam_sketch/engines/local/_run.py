@@ -1,4 +1,7 @@
-"""Running one question in this process."""
+"""Running one question in this process.
+
+Two inputs as one, with a column that says which a row is from; and a look at each.
+"""
 
 import contextlib
 import dataclasses
@@ -10,38 +13,101 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._errors import InputError, ParameterError, own_warnings
 from beam_sketch.core._listing import OfAll
-from beam_sketch.core._source import POSITION
-from beam_sketch.core._warnings import own_warnings
-from beam_sketch.engines._progress import Progress
-from beam_sketch.engines.local._answering import AnswerCollector
-from beam_sketch.engines.local._pairs import PairedInput, samples_of
+from beam_sketch.core._source import POSITION, Source
+from beam_sketch.engines._reporting import Progress
+from beam_sketch.engines.local._answers import AnswerCollector
 from beam_sketch.engines.local._passes import Passes, Place, Unsorted
 from beam_sketch.engines.local._rows import LeftOut
 from beam_sketch.engines.local._threads import Threads
-from beam_sketch.io._atomic import checked_target
-from beam_sketch.io._data import open_input
-from beam_sketch.io._file_source import FileSource
-from beam_sketch.io._input import BadRow, Chunk, Input, Part, PythonRows
-from beam_sketch.io._sketch_file import SavedSketch, write_encoded
-from beam_sketch.io.output._kinds import SKETCH_FILE
-from beam_sketch.io.output._targets import JobFiles
 from beam_sketch.plan._filtering import Filtering, filter_intake
+from beam_sketch.plan._finishing import ONLY_PANE, ResultLayout
 from beam_sketch.plan._job import MOST_WARNINGS, Job
 from beam_sketch.plan._many_groups import WindowComparison
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan.results._layout import ONLY_PANE, ResultLayout
-from beam_sketch.plan.results._order import in_reading_order, view_among
-from beam_sketch.plan.results._results import Each, ResultTable
-from beam_sketch.plan.results._views import View
-from beam_sketch.plan.rows._elements import with_fields
+from beam_sketch.plan._results import Each, ResultTable
+from beam_sketch.plan._sorting import in_reading_order, view_among
+from beam_sketch.plan._views import View
+from beam_sketch.plan.rows._elements import FirstRows, with_fields
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import NO_TIMES
 from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._spill import Spill
+from beam_sketch.plan.state._one_worker import Spill
+from beam_sketch.readers._data import open_input
+from beam_sketch.readers._files import FileSource
+from beam_sketch.readers._in_memory import RowInput
+from beam_sketch.readers._input import BadRow, Chunk, Input, Part, PythonRows
 from beam_sketch.saved._files import each_sketch, to_save
+from beam_sketch.writers._sketch_file import SavedSketch, write_encoded
+from beam_sketch.writers._targets import SKETCH_FILE, JobFiles, checked_target
+
+# Added to the positions of the second input, so that no two rows share one.
+_APART = 1 << 62
+
+
+class PairedInput:
+    decimal = None
+
+    def __init__(self, first: Input, second: Input, column: str) -> None:
+        self.sides, self._column = (first, second), column
+        self._sources: list[Any] = [side.source for side in self.sides]
+        self.rereadable = first.rereadable and second.rereadable
+
+    @property
+    def source(self) -> "PairedInput | None":
+        return None if None in self._sources else self
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._sources[0].schema.append(pa.field(self._column, pa.bool_()))
+
+    @property
+    def fixed_types(self) -> bool:
+        first, second = self._sources
+        return bool(first.fixed_types and second.fixed_types and first.schema == second.schema)
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return itertools.chain.from_iterable(source.scan(columns) for source in self._sources)
+
+    def parts(self) -> Iterator[Part]:
+        for side, is_first in zip(self.sides, (True, False), strict=True):
+            yield from (functools.partial(self._tagged, part, is_first) for part in side.parts())
+
+    def _tagged(self, part: Part, is_first: bool) -> Iterator[Chunk]:
+        shift = 0 if is_first else _APART
+        for chunk in part():
+            if isinstance(chunk, BadRow):
+                yield chunk
+            elif isinstance(chunk, PythonRows):
+                rows = [with_fields(row, {self._column: is_first}) for row in chunk.rows]
+                yield PythonRows(rows, chunk.positions + shift)
+            else:
+                moved = pc.add(chunk[POSITION], shift)
+                batch = chunk.set_column(chunk.schema.get_field_index(POSITION), POSITION, moved)
+                yield batch.append_column(self._column, pa.repeat(is_first, len(batch)))
+
+
+def samples_of(data: Input) -> tuple[Source, ...]:
+    """Return the parts of an input that can be looked at. No row is used up."""
+    if isinstance(data, PairedInput):
+        return tuple(sample for side in data.sides for sample in samples_of(side))
+    if isinstance(data, RowInput):
+        # No more is read ahead than the first part.
+        chunks = (chunk for part in itertools.islice(data.parts(), 1) for chunk in part())
+        first_rows = [row for c in chunks if isinstance(c, PythonRows) for row in c.rows]
+        data.rows = itertools.chain(first_rows, data.rows)
+        return (FirstRows(first_rows, functools.partial(_has_more_rows, data, len(first_rows))),)
+    return () if data.source is None else (data.source,)
+
+
+def _has_more_rows(data: RowInput, count: int) -> bool:
+    first_rows = list(itertools.islice(data.rows, count + 1))
+    data.rows = itertools.chain(first_rows, data.rows)
+    return len(first_rows) > count
+
 
 _LOG = logging.getLogger("beam_sketch")
 

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self, TypeVar
 
-from beam_sketch.plan.results._stopping import STOPPING
+from beam_sketch.plan._finishing import STOPPING
 
 _Task = TypeVar("_Task")
 _Done = TypeVar("_Done")

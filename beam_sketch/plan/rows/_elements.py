@@ -2,6 +2,8 @@
 
 A record is a dict, a beam.Row, a NamedTuple, a protobuf message or another object with attributes.
 Any other element has the field `value`, and a pair has `key` and `value`.
+
+The first of some Python rows, to look at before a job starts.
 """
 
 import contextlib
@@ -9,10 +11,17 @@ import datetime as dt
 import functools
 import operator
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError, unknown_name
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._source import FILE_KEY, POSITION
+from beam_sketch.sketches.shared import as_arrow
 
 # The field that stands for all of an element which is no record.
 WHOLE = "element"
@@ -155,3 +164,31 @@ def _of_protobuf(value: Any) -> Any:
         except (OverflowError, ValueError):
             raise InputError(f"a time of {value.seconds} seconds is out of range") from None
     return value.value if value.DESCRIPTOR.file.name == "google/protobuf/wrappers.proto" else value
+
+
+class FirstRows:
+    """The first of some Python rows, as a source that has whichever field is asked for."""
+
+    schema = pa.schema([])
+    fixed_types = False
+    decimal = "."
+
+    def __init__(self, rows: Sequence[Any], has_more: Callable[[], bool]) -> None:
+        self._rows, self._has_more = rows, has_more
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no rows follow these. To tell takes one more row from the input."""
+        return not self._has_more()
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        if self._rows:
+            arrays = [*map(self._column, columns), from_numbers(np.arange(len(self._rows)))]
+            yield pa.record_batch(arrays, [*columns, POSITION], metadata={FILE_KEY: "the data"})
+
+    def _column(self, name: str) -> pa.Array:
+        try:
+            return as_arrow(Keys.of(column_of(self._rows, name, faults={})))
+        except (InputError, UnicodeError):
+            # The job itself reports such rows, or sets them aside.
+            return pa.nulls(len(self._rows))

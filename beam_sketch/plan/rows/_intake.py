@@ -31,12 +31,17 @@ from beam_sketch.parsing._numbers import Parsed, infer_decimal, parse_numbers
 from beam_sketch.parsing._timing import Timing
 from beam_sketch.plan.rows._elements import column_of, field_names, is_record, show_fields
 from beam_sketch.plan.rows._key_columns import KeyColumn, KeyWatch
-from beam_sketch.plan.rows._lateness import Deadline
 from beam_sketch.plan.rows._rows import Needs, Rows
-from beam_sketch.plan.rows._screening import Screen
-from beam_sketch.plan.rows._stored_sketches import find_stored_sketches
-from beam_sketch.plan.rows._unreadable import show_columns, shown, unreadable, without
-from beam_sketch.sketches.inputs import as_arrow
+from beam_sketch.plan.rows._screening import (
+    Screen,
+    find_stored_sketches,
+    show_columns,
+    shown,
+    unreadable,
+    without,
+)
+from beam_sketch.plan.rows._windows import Deadline
+from beam_sketch.sketches.shared import as_arrow
 
 # Beam stamps elements that have no event time with an end of time, beyond int64 nanoseconds.
 _LAST_MICROS = 2**63 // 1000

@@ -14,16 +14,16 @@ from beam_sketch.core._hashing import canonical
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._source import Source, find_column, has_column
-from beam_sketch.parsing._markers import (
+from beam_sketch.parsing._numbers import causes, mask, matches, plain, quoted
+from beam_sketch.parsing._text_keys import (
     Content,
     content_of,
     find_markers,
     is_marker,
     without_markers,
 )
-from beam_sketch.parsing._numbers import causes, mask, matches, plain, quoted
 from beam_sketch.plan.rows._schema import key_kind
-from beam_sketch.sketches.inputs import as_arrow
+from beam_sketch.sketches.shared import as_arrow
 
 # A column that is empty for so many rows is left to `KeyWatch`.
 _MOST_ROWS = 1_000_000

@@ -1,15 +1,26 @@
-"""Fixed, sliding and calendar windows of event time, and the tiles that they are made of."""
+"""Fixed, sliding and calendar windows of event time, and the tiles that they are made of.
+
+When a window of a stream is over, and which rows come too late for it.
+"""
 
 import dataclasses
 import math
 import re
-from typing import Protocol, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core.times._calendar import DAY_MICROS, UNITS, Calendar
-from beam_sketch.core.times._timestamps import Length, duration_micros
-from beam_sketch.core.times._zones import utc_offsets
+from beam_sketch.core._times import (
+    DAY_MICROS,
+    UNITS,
+    Calendar,
+    Length,
+    duration_micros,
+    utc_offsets,
+)
 
 NO_TIMES = "windows need event times, and these rows have none; name the time column with time"
 _MOST_OVERLAP = 10_000
@@ -179,3 +190,19 @@ def _fits_the_clock(period: int) -> bool:
     """Other lengths, such as 7m or 5h, start at different times each day in any zone."""
     is_daily = DAY_MICROS % period == 0 or period % DAY_MICROS == 0
     return is_daily and period % _MINUTE_MICROS == 0
+
+
+def is_over(end: Array | int, watermark: Array | int) -> Array | bool:
+    """In microseconds. A watermark promises that no earlier time is to come."""
+    return end <= watermark
+
+
+class Deadline(NamedTuple):
+    # For times in nanoseconds, when their windows end, in microseconds.
+    ends: Callable[[Array], Array]
+    # How long a window stays open after its end.
+    lateness: int = 0
+
+    def missed(self, nanos: Array, watermarks: Array | int) -> Array:
+        """Which rows of these times are late, given the watermark that all or each of them met."""
+        return np.asarray(is_over(self.ends(nanos) + self.lateness, watermarks))

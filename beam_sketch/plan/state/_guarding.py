@@ -17,8 +17,7 @@ from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._groups import group_hashes, group_in
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._screening import unlike_forms
-from beam_sketch.plan.state._blocks import Block, Choice, SketchBlock, block_from_bytes
-from beam_sketch.plan.state._losing import losing
+from beam_sketch.plan.state._blocks import Block, Choice, SketchBlock, block_from_bytes, losing
 
 
 class GuardedBlock(Block, kind="guarded"):

@@ -7,8 +7,7 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.plan.rows._groups import by_group, by_shard
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Block, SketchBlock
-from beam_sketch.plan.state._held import ColumnarBlock
-from beam_sketch.plan.state._held_counts import HeldChanges, HeldCounts
+from beam_sketch.plan.state._held import ColumnarBlock, HeldChanges, HeldCounts
 from beam_sketch.plan.state._held_rows import HeldRows
 
 # With many groups, a batch must be large for each to have several rows in it.

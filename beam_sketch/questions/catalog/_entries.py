@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 from beam_sketch import questions
 from beam_sketch.core._declarations import Argument, Declaration, declaration_of
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._lazy import exports_of
+from beam_sketch.core._exports import exports_of
 
 
 class Entry(NamedTuple):

@@ -20,8 +20,14 @@ from beam_sketch.parsing._numbers import infer_decimal
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, Shuffle, Tree, require_same_rows
-from beam_sketch.sketches.inputs import as_arrow, read_micros, read_numbers
-from beam_sketch.sketches.passes import Bundle, RowSample, Tally
+from beam_sketch.sketches.shared import (
+    Bundle,
+    RowSample,
+    Tally,
+    as_arrow,
+    read_micros,
+    read_numbers,
+)
 
 # Places a cut within 0.4% of the rows, 19 times in 20.
 _SAMPLE = 65_536

@@ -1,29 +1,36 @@
-"""Finding which features mark the positive rows out from the others, and counting them."""
+"""Finding which features mark the positive rows out from the others, and counting them.
+
+Rows that share a label because they belong to one case, such as the lines of an order.
+
+The saved form of `explain` and `deltoids`.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._format import require
+from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import factorize, find, rows_by_code
 from beam_sketch.core._parameters import choice, whole
-from beam_sketch.core._runs import starts_of, sums_of
+from beam_sketch.core._runs import owners_of, starts_of, sums_of
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import LaterPass, Recount, Shuffle, Tree, require_same_rows
-from beam_sketch.questions.shared._cases import by_case, cases_of
+from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.questions.shared._training import Training, training_size
-from beam_sketch.sketches.inputs import filled
 from beam_sketch.sketches.learned import (
     ANY,
     FeatureCounts,
     Features,
+    GroupEvidence,
     RunTally,
     WeightMedianSketch,
     contrasted,
@@ -31,10 +38,28 @@ from beam_sketch.sketches.learned import (
     design_effects,
     evidence_of_each,
     marks_of,
+    show_runs,
+    tally_each,
     with_basis,
     with_counts,
 )
-from beam_sketch.sketches.passes import Bundle, RowSample, Tally
+from beam_sketch.sketches.shared import Bundle, RowSample, Tally, filled
+
+
+def cases_of(rows: Rows, within: Sequence[str], positive: Array) -> Array:
+    """A hash of each row's case. One with rows of both kinds is two cases."""
+    return hash_tuples([rows.key(within).hashes, positive.astype(np.uint64)])
+
+
+def by_case(cases: Array, features: Features, positive: Array) -> tuple[Features, Array]:
+    """A row for each case, with every feature that any of its rows has."""
+    (numbers, firsts), (codes, named) = factorize(cases), factorize(features.keys.hashes)
+    width = max(len(named), 1)
+    entries = np.unique(numbers[features.rows()].astype(np.int64) * width + codes[features.codes])
+    starts = np.searchsorted(entries // width, np.arange(len(firsts) + 1))
+    own = (entries % width).astype(np.uint32)
+    return Features(starts, own, np.ones(len(own)), features.keys.take(named)), positive[firsts]
+
 
 ContrastMethod: TypeAlias = Literal["recount", "one-pass"]
 # The columns after a feature and its weight.
@@ -295,3 +320,86 @@ class _CaseCounts(_Counts, Shuffle):
         numbers = Keys.of(np.arange(sizes[0]))
         features = Features(starts_of(lengths), codes, np.ones(len(codes)), numbers)
         return self._counted(numbers.hashes, *by_case(cases, features, positive))
+
+
+# A sketch is made again from rows with these counts, which must not be too many.
+_MOST_ROWS = 2**20
+
+
+class FeatureEvidence(SummaryForm):
+    """Each feature's count in both classes. One pass also has its tally of runs, which adds up."""
+
+    kind, combines = "evidence", True
+
+    def __init__(self, contrast: Contrast, k: int | None) -> None:
+        self._contrast, self._examples, self._k = contrast, contrast.examples, k
+        self._tallies = isinstance(contrast.empty, FeatureCounts) and self._examples.ordered
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        examples, (features, positive) = self._examples, self._examples.of(rows, 0)
+        evidence = GroupEvidence.of(starts, features, positive, examples.twins)
+        if self._tallies:
+            return self._store(evidence, tally_each(starts, positive, examples.hashes(rows)))
+        tables, left = self._store(evidence, None)
+        in_runs = (examples.design_effects(rows, starts, positive) > 1).any(axis=1)
+        return Summaries(tables, left | in_runs)
+
+    def combine(self, tables: Tables) -> Summaries:
+        members, numbers, _ = tables["groups"]
+        runs = np.add.reduceat(numbers["runs"], members[:-1]) if self._tallies else None
+        return self._store(_read(tables).combine(members), runs)
+
+    def _store(self, evidence: GroupEvidence, runs: Array | None) -> Summaries:
+        groups = {"rows": evidence.rows} | ({} if runs is None else {"runs": runs})
+        marks = {} if evidence.marks is None else {"marks": evidence.marks}
+        numbers = {"counts": evidence.counts, **marks}
+        tables = {
+            "groups": Table.one_each(groups),
+            "features": Table(evidence.starts, numbers, {"names": evidence.names}),
+        }
+        sizes = np.diff(evidence.starts)
+        left = (sizes == 0) | (sizes > self._contrast.empty.parameters["capacity"])
+        return Summaries(tables, left | (evidence.rows.max(axis=1) > _MOST_ROWS))
+
+    def validate(self, tables: Tables) -> None:
+        groups, features = tables["groups"], tables["features"]
+        groups.require_one_each()
+        groups.require_numbers("rows", kinds="i", width=2)
+        features.require_numbers("counts", kinds="i", width=2)
+        features.require_numbers(*features.numbers.keys() - {"counts"}, kinds="i")
+        if self._tallies:
+            width = RunTally.restored(
+                [self._examples.run_columns, groups.numbers["runs"][0]]
+            ).sums.size
+            groups.require_numbers("runs", kinds="i", width=width)
+        starts, names, counts, _, rows = _read(tables)
+        possible = (counts >= 0) & (counts <= rows[owners_of(starts)])
+        require(possible.all() and np.diff(starts).all() and rows.max() <= _MOST_ROWS, "bad counts")
+        require(names.missing() is None, "a feature has no name")
+
+    def sketch(self, tables: Tables) -> Sketch:
+        empty, evidence = self._contrast.empty, _read(tables)
+        if not isinstance(empty, FeatureCounts):
+            return evidence.train(empty, self._contrast.tapers)
+        counts = evidence.make_counts(empty)
+        if self._tallies:
+            sums = tables["groups"].numbers["runs"][0]
+            counts.runs = RunTally.restored([self._examples.run_columns, sums])
+        return counts
+
+    def answer(self, tables: Tables) -> GroupListing:
+        evidence = _read(tables)
+        listing, lacking = evidence.listing(self._k), np.flatnonzero(evidence.rows.min(axis=1) == 0)
+        doubts = [(group, saved_doubt(0, 0)) for group in lacking.tolist()]
+        listing = listing._replace(warnings=[*listing.warnings, *doubts])
+        return (
+            listing.without(show_runs(tables["groups"].numbers["runs"]))
+            if self._tallies
+            else listing
+        )
+
+
+def _read(tables: Tables) -> GroupEvidence:
+    starts, numbers, keys = tables["features"]
+    rows = tables["groups"].numbers["rows"]
+    return GroupEvidence(starts, keys["names"], numbers["counts"], numbers.get("marks"), rows)

@@ -11,7 +11,7 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._parameters import share
-from beam_sketch.parsing._typed_keys import readings
+from beam_sketch.parsing._text_keys import readings
 from beam_sketch.plan.rows._rows import Rows
 
 _TRUE = (True, "true", "True", "TRUE")

@@ -7,7 +7,7 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import share, whole
 from beam_sketch.plan._question import MoreRoom, Question, changed
-from beam_sketch.plan.results._views import BOUNDED, BarsOrLines, View
+from beam_sketch.plan._views import BOUNDED, BarsOrLines, View
 
 # Each further reading multiplies the counters by up to so many. Beyond the most, it gets slow.
 _GROWTH, _MOST_COUNTERS = 64, 2**21

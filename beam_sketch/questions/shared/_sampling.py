@@ -1,22 +1,34 @@
-"""Samples of groups that are held as rows. Only the rows that could still be drawn are kept."""
+"""Samples of groups that are held as rows. Only the rows that could still be drawn are kept.
 
+Samples, as the rows that were drawn and the totals of the rest.
+"""
+
+import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
+from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
-from beam_sketch.core._runs import owners_of, starts_of, sums_of
+from beam_sketch.core._runs import Distinct, owners_of, starts_of, sums_of
+from beam_sketch.core._sketch import Sketch, restore_state
 from beam_sketch.core._weights import add_totals, are_heavy, magnitude
 from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
 from beam_sketch.sketches.samples import (
+    CascadeSample,
+    SampledRows,
     Sampler,
+    SampleWithReplacement,
     Values,
     contenders_of_each,
     drawn_of_each,
     sampler_of,
+    values_of,
     words_for,
 )
 
@@ -82,3 +94,111 @@ def list_draws(owners: Array, items: Keys) -> GroupListing:
     """Number the items that each group has drawn."""
     numbers = np.arange(1, len(items) + 1) - starts_of(np.bincount(owners))[owners]
     return GroupListing(owners, {"draw": numbers, "item": items})
+
+
+class Draws(SummaryForm):
+    """The table `draws` has each sample in order, and `groups` what it was drawn from."""
+
+    kind = "draws"
+
+    def __init__(self, sampling: Sampling) -> None:
+        self._sampling, self._empty = sampling, sampling.empty
+        self.combines = not isinstance(self._empty, CascadeSample)
+
+    @abc.abstractmethod
+    def _columns(self, rows: Rows) -> Mapping[str, Keys]:
+        """The columns that make a sampled item."""
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        rows = self._sampling.with_words(rows)
+        assert rows.ids is not None
+        weights, words = rows.weights(self._sampling.needs), rows.ids.view(np.uint64)
+        weights = np.ones(len(rows), np.int64) if weights is None else weights
+        offered = Table(starts, {"weights": weights, "words": words}, self._columns(rows))
+        return self._draw(offered, *self._sampling.totals(rows, starts))
+
+    def combine(self, tables: Tables) -> Summaries:
+        (starts, numbers, _), draws = tables["groups"], tables["draws"]
+        counts, totals = (sums_of(starts, numbers[name]) for name in ("rows", "total"))
+        heavy = are_heavy(starts, numbers["total"])
+        if not isinstance(self._empty, SampleWithReplacement):
+            return self._draw(draws, counts, totals)._replace(left=heavy)
+        # Each place in the sample takes its draw from one of the members, chosen by their totals.
+        weights = np.where(np.repeat(heavy, np.diff(starts)), 1, numbers["total"])
+        members, edges = drawn_of_each(self._empty, starts, weights, numbers["stream"])
+        size = self._empty.parameters["k"]
+        drawn = draws.take_entries(members * size + np.arange(len(members)) % size, edges)
+        stream = sums_of(starts, numbers["stream"])
+        groups = Table.one_each({"rows": counts, "total": totals, "stream": stream})
+        return Summaries({"groups": groups, "draws": drawn}, heavy)
+
+    def _draw(self, offered: Table, counts: Array, totals: Array) -> Summaries:
+        starts, weights, words = (
+            offered.starts,
+            offered.numbers["weights"],
+            offered.numbers["words"],
+        )
+        drawn, edges = drawn_of_each(self._empty, starts, weights, words)
+        stream = self._empty._stream.word_after(sums_of(starts, words))  # noqa: SLF001
+        groups = {"rows": counts, "total": totals, "stream": stream}
+        if isinstance(self._empty, CascadeSample):
+            undrawn = weights.copy()
+            undrawn[drawn] = 0
+            groups["rest"] = sums_of(starts, undrawn)
+        tables = {"groups": Table.one_each(groups), "draws": offered.take_entries(drawn, edges)}
+        return Summaries(tables, counts == 0)
+
+    def validate(self, tables: Tables) -> None:
+        groups, draws = tables["groups"], tables["draws"]
+        groups.require_one_each()
+        groups.require_numbers("rows", kinds="i")
+        groups.require_numbers("total", kinds="if")
+        groups.require_numbers("stream", kinds="u")
+        draws.require_numbers("weights", kinds="if")
+        draws.require_numbers("words", kinds="u")
+        size, counts = self._empty.parameters["k"], groups.numbers["rows"]
+        sizes = size if isinstance(self._empty, SampleWithReplacement) else np.minimum(counts, size)
+        require((np.diff(draws.starts) == sizes).all() and counts.all(), "a sample is cut")
+        weights = draws.numbers["weights"], groups.numbers["total"]
+        require(all((part > 0).all() for part in weights) and draws.keys, "a draw is impossible")
+
+    def draws(self, tables: Tables) -> tuple[Array, Array]:
+        starts, words = tables["draws"].starts, tables["draws"].numbers["words"]
+        once = Distinct.of(starts, words)
+        return owners_of(once.starts), words[once.firsts]
+
+    def _sampler(self, tables: Tables, items: list[Any]) -> Sampler:
+        totals = {name: column.item() for name, column in tables["groups"].numbers.items()}
+        return restore_state(self._empty, **totals, **tables["draws"].numbers, items=items)
+
+
+class RowDraws(Draws):
+    """Of whole rows."""
+
+    def _columns(self, rows: Rows) -> Mapping[str, Keys]:
+        return rows.columns
+
+    def sketch(self, tables: Tables) -> Sketch:
+        draws = tables["draws"]
+        items = values_of(draws.keys, np.arange(draws.starts[-1]))
+        return SampledRows.of(self._sampler(tables, items))
+
+    def answer(self, tables: Tables) -> GroupListing:
+        return GroupListing(owners_of(tables["draws"].starts), tables["draws"].keys)
+
+
+class ItemDraws(Draws):
+    """Of keys."""
+
+    def _columns(self, rows: Rows) -> Mapping[str, Keys]:
+        return {"item": rows.key(self._sampling.needs.keys)}
+
+    def validate(self, tables: Tables) -> None:
+        super().validate(tables)
+        require("item" in tables["draws"].keys, "a column is lost")
+
+    def sketch(self, tables: Tables) -> Sketch:
+        return self._sampler(tables, tables["draws"].keys["item"].values())
+
+    def answer(self, tables: Tables) -> GroupListing:
+        return list_draws(owners_of(tables["draws"].starts), tables["draws"].keys["item"])

@@ -16,7 +16,6 @@ from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import not_both, share, whole
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan.rows._schema import WideInt
-from beam_sketch.sketches.answers import Estimate, exactly
 from beam_sketch.sketches.distinct import HllSketch, ThetaSketch
 from beam_sketch.sketches.distributions import (
     HaarSynopsis,
@@ -28,7 +27,6 @@ from beam_sketch.sketches.distributions import (
 )
 from beam_sketch.sketches.exact import LastItems, LatestValues, MissingIds, Statistics
 from beam_sketch.sketches.frequent import FrequentItems
-from beam_sketch.sketches.inputs import real
 from beam_sketch.sketches.linear import (
     AMS,
     CountMin,
@@ -43,6 +41,7 @@ from beam_sketch.sketches.samples import (
     Reservoir,
     SampleWithReplacement,
 )
+from beam_sketch.sketches.shared import Estimate, exactly, real
 
 _BOUNDED = ("estimate", "lower", "upper")
 # What is asked where the query does not say.

@@ -17,16 +17,14 @@ import pyarrow.compute as pc
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._lookup import rows_by_code
-from beam_sketch.core._murmur import hash_word
+from beam_sketch.core._murmur import hash_word, seeded_words
 from beam_sketch.core._parameters import seed_of, whole
-from beam_sketch.core._random import seeded_words
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.parsing._numbers import is_text
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
-from beam_sketch.sketches.inputs import as_texts
 from beam_sketch.sketches.learned import falling_evenly
-from beam_sketch.sketches.passes import Tally
+from beam_sketch.sketches.shared import Tally, as_texts
 
 # A text counts as one more row for each so many bytes, which bounds a shard of long texts too.
 _BYTES_A_ROW = 64

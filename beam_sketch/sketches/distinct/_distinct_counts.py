@@ -1,4 +1,7 @@
-"""Items ranked by their distinct values, from a sample of the distinct pairs by hash."""
+"""Items ranked by their distinct values, from a sample of the distinct pairs by hash.
+
+The samples of distinct pairs of many small groups at once, while they hold every pair.
+"""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -7,24 +10,22 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_hashes
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection, is_sure, refuse_incomplete
 from beam_sketch.core._lookup import factorize, find, gather
-from beam_sketch.core._murmur import hash_word
+from beam_sketch.core._murmur import hash_word, seeded_words
 from beam_sketch.core._parameters import check_fits, seed_of, share, whole
-from beam_sketch.core._public import public
-from beam_sketch.core._random import seeded_words
 from beam_sketch.core._runs import best_of_each
-from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._sketch import Sketch, restore_state
+from beam_sketch.core._stored_columns import restored_keys, stored_column
 from beam_sketch.core._weights import reaches, weighted
-from beam_sketch.core.stored._columns import restored_keys, stored_column
-from beam_sketch.core.stored._format import require, stored_array, stored_hashes
-from beam_sketch.sketches.answers._estimate import Estimate
-from beam_sketch.sketches.answers._single_key import bounds_of_one, estimate_of_one
-from beam_sketch.sketches.distinct._sampled import scaled_up
-from beam_sketch.sketches.drawing._lowest import ALL, chance_of, last_kept, stored_last
+from beam_sketch.sketches.distinct._marks import scaled_up
 from beam_sketch.sketches.frequent._frequent_items import ranking_warnings
+from beam_sketch.sketches.shared._answers import Estimate, bounds_of_one, estimate_of_one
+from beam_sketch.sketches.shared._drawing import ALL, chance_of, last_kept, stored_last
 
 # The chance that any lower bound fails, and again that any upper one does.
 _RISK = 0.005
@@ -281,3 +282,14 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         require(items.missing() is None, "an item is missing")
         if len(hashes):
             self._pieces = (_Pairs(hashes, items.hashed_as(items.hashes).take(codes)),)
+
+
+def hash_pairs(empty: DistinctCounts, items: Keys, values: Keys) -> Array:
+    """Return the hash by which the sketch knows each pair."""
+    return hash_word(Keys.joint([items, values]).hashes ^ empty._salt(), 0)
+
+
+def sketch_pairs(empty: DistinctCounts, items: Keys, hashes: Array) -> DistinctCounts:
+    """Make the sketch of one group from the ascending hashes of all its pairs."""
+    codes = np.arange(len(hashes))
+    return restore_state(empty, hashes=hashes, last=ALL, items=stored_column(items), codes=codes)

@@ -5,20 +5,19 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_hashes
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize_few
 from beam_sketch.core._parameters import whole
-from beam_sketch.core._public import public
-from beam_sketch.core.stored._format import require, stored_array, stored_hashes
-from beam_sketch.sketches.answers._estimate import DEVIATIONS, Estimate
-from beam_sketch.sketches.counting._exact_counts import sorted_union
-from beam_sketch.sketches.distinct._hashing import coupons
-from beam_sketch.sketches.distinct._marks import MarkSketch
+from beam_sketch.sketches.distinct._marks import MarkSketch, coupons
 from beam_sketch.sketches.interchange import _hll
 from beam_sketch.sketches.interchange._bytes import only_one
 from beam_sketch.sketches.interchange._hll import ADDRESS_BITS, LEAST_PRECISION, MOST_PRECISION
 from beam_sketch.sketches.moments._hyperloglog import from_registers
+from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate
+from beam_sketch.sketches.shared._counting import sorted_union
 
 # Two keys have the same coupon once in so many times: their values agree once in three.
 _COUPONS = 3 << ADDRESS_BITS

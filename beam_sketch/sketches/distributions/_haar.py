@@ -10,17 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_hashes, stored_number
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
 from beam_sketch.core._parameters import check_fits, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, counter_type
-from beam_sketch.core.stored._format import require, stored_array, stored_hashes, stored_number
-from beam_sketch.sketches.answers._estimate import Estimate
-from beam_sketch.sketches.counting._exact_counts import sorted_union
-from beam_sketch.sketches.distributions._grid import bins_of, check_axis, edges_of
-from beam_sketch.sketches.inputs._columns import interval, real, weighted_points
+from beam_sketch.sketches.distributions._histogram import bins_of, check_axis, edges_of
+from beam_sketch.sketches.shared._answers import Estimate
+from beam_sketch.sketches.shared._counting import sorted_union
+from beam_sketch.sketches.shared._inputs import interval, real, weighted_points
 
 
 def _runs(ascending: Array) -> Array:

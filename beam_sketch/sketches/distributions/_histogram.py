@@ -1,24 +1,145 @@
-"""Equi-width histograms in any number of dimensions, and V-optimal ones (Jagadish and others)."""
+"""Equi-width histograms in any number of dimensions, and V-optimal ones (Jagadish and others).
 
+A histogram as a result: buckets of any widths, and counts of ranges from them.
+
+Equal bins along one axis.
+"""
+
+import dataclasses
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._kernel import Array, kernel
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._keys import Column
 from beam_sketch.core._parameters import check_fits, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, counter_type
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.answers._estimate import Estimate
-from beam_sketch.sketches.distributions._buckets import Buckets, overlap
-from beam_sketch.sketches.distributions._grid import bins_of, check_axis, edges_of
-from beam_sketch.sketches.inputs._columns import interval, real, weighted_points
+from beam_sketch.sketches.shared._answers import Estimate
+from beam_sketch.sketches.shared._inputs import interval, real, weighted_points
+
+
+def overlap(edges: Array, low: float, high: float) -> tuple[Array, Array, Array]:
+    """The share of each bucket from `low` up to `high`: if spread evenly, at least and at most."""
+    starts, ends = edges[:-1], edges[1:]
+    inside, touched = (
+        (low <= starts) & (ends <= high),
+        (low < ends) & (starts < high) & (low < high),
+    )
+    with np.errstate(invalid="ignore"):
+        even = (np.minimum(ends, high) - np.maximum(starts, low)) / (ends - starts)
+    # Nothing is known of the spread in an unbounded bucket.
+    even = np.where(np.isinf(starts) | np.isinf(ends), 0.0, even)
+    return np.where(inside, 1.0, even * touched), inside * 1.0, touched * 1.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+@public()
+class Buckets:
+    """A finished histogram whose buckets may differ in width.
+
+    `Quantiles.equi_depth`, `Quantiles.equi_width` and `Histogram.v_optimal` return one.
+
+    Args:
+      edges: Bucket `i` runs from `edges[i]` up to, but not including, `edges[i + 1]`.
+      counts: How many numbers each bucket holds.
+      max_error: How far off the count of any run of whole buckets can be. It is 0 from a
+        `Histogram`, and holds with probability 99% from `Quantiles`.
+
+    >>> from beam_sketch import Quantiles
+    >>> halves = Quantiles().update([1, 2, 3, 10, 20, 90]).equi_depth(2)
+    >>> halves.edges.round().tolist(), halves.counts.tolist()
+    ([1.0, 10.0, 90.0], [3, 3])
+    """
+
+    edges: Array
+    counts: Array
+    max_error: float = 0
+
+    def count(self, low: float | None = None, high: float | None = None) -> Estimate:
+        """How many numbers lie in a range.
+
+        The estimate takes each bucket's numbers to be evenly spread. The bounds do not.
+
+        Args:
+          low: The start of the range, which is included. None is no limit.
+          high: The end of the range, which is not included. None is no limit.
+        """
+        shares = overlap(self.edges, *interval(low, high))
+        even, least, most = (float(share @ self.counts) for share in shares)
+        slack = self.max_error if shares[2].any() and not shares[1].all() else 0
+        return Estimate(even, max(least - slack, 0), min(most + slack, float(self.counts.sum())))
+
+    def table(self) -> pa.Table:
+        """A row for each bucket: its edges low and high, its count, and bounds on that count."""
+        lower = np.maximum(self.counts - self.max_error, 0)
+        upper = np.minimum(self.counts + self.max_error, self.counts.sum())
+        columns = [self.edges[:-1], self.edges[1:], self.counts, lower, upper]
+        return pa.table(columns, ["low", "high", "count", "lower", "upper"])
+
+
+# An edge is the first of these, plus the second and so many of the third over the fourth.
+_Terms = tuple[float, float, float, float]
+
+
+def _terms(low: float, high: float, bins: int) -> _Terms:
+    """Where floats hold them, whole numbers that give each edge as its decimal would be read."""
+    start, end = Fraction(repr(float(low))), Fraction(repr(float(high)))
+    step = (end - start) / bins
+    divisor = math.lcm(start.denominator, step.denominator)
+    if max(Fraction(1), abs(start), abs(end), end - start) * divisor <= 2**53:
+        return 0.0, float(start * divisor), float(step * divisor), float(divisor)
+    return low, 0.0, high - low, float(bins)
+
+
+@inlined
+def _edge(terms: _Terms, high: float, bins: int, number: int) -> float:
+    return high if number == bins else terms[0] + (terms[1] + terms[2] * number) / terms[3]
+
+
+@kernel
+def _bins_of(values: Array, low: float, high: float, bins: int, terms: _Terms) -> Array:
+    found = np.empty(values.size, np.int64)
+    scale = bins / (high - low)
+    for row in range(values.size):
+        value = values[row]
+        if value < low or value >= high:
+            found[row] = -1 if value < low else bins
+            continue
+        # The guess may round to a neighbour; the edges themselves decide.
+        number = min(int((value - low) * scale), bins - 1)
+        while value < _edge(terms, high, bins, number):
+            number -= 1
+        while value >= _edge(terms, high, bins, number + 1):
+            number += 1
+        found[row] = number
+    return found
+
+
+def bins_of(values: Array, low: float, high: float, bins: int) -> Array:
+    """Each value's bin: -1 below `low`, and `bins` from `high` on."""
+    return _bins_of(frozen(values), low, high, bins, _terms(low, high, bins))
+
+
+def edges_of(numbers: Array, low: float, high: float, bins: int) -> Array:
+    """Where these bins start."""
+    base, start, step, divisor = _terms(low, high, bins)
+    return np.where(numbers == bins, high, base + (start + step * numbers) / divisor)
+
+
+def check_axis(low: float, high: float, bins: int) -> None:
+    if not (low < high and math.isfinite((high - low) * bins + bins / (high - low))):
+        raise ParameterError(f"low ({low:g}) must be below high ({high:g}), by a finite distance")
+    if (high - low) / bins < 8 * math.ulp(max(abs(low), abs(high))):
+        raise ParameterError(f"floats cannot tell {bins:,} bins apart from {low!r} to {high!r}")
+
 
 _MOST_AXES = 8
 _MOST_STEPS = 2 * 10**10

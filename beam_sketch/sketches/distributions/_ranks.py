@@ -9,8 +9,8 @@ import numpy as np
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
-from beam_sketch.sketches.answers._estimate import Estimate
-from beam_sketch.sketches.inputs._columns import present_numbers, real, weighted_points
+from beam_sketch.sketches.shared._answers import Estimate
+from beam_sketch.sketches.shared._inputs import present_numbers, real, weighted_points
 
 # A sum of fractional weights may be off by this share, and so fall on either side of a tie.
 TIE_SLACK = 1e-9

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
 from beam_sketch.core._parameters import share
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, brief
 from beam_sketch.core._weights import Number, add_totals, magnitude
-from beam_sketch.core.stored._format import require, stored_array
-from beam_sketch.sketches.answers._estimate import Estimate
 from beam_sketch.sketches.distributions._ranks import (
     TIE_SLACK,
     allowing_for_rounding,
@@ -22,7 +21,8 @@ from beam_sketch.sketches.distributions._ranks import (
     rank_of,
     weighty_numbers,
 )
-from beam_sketch.sketches.inputs._columns import interval
+from beam_sketch.sketches.shared._answers import Estimate
+from beam_sketch.sketches.shared._inputs import interval
 
 _FRACTION_BITS = 52
 _LEAST_EPSILON = 1e-4

@@ -6,19 +6,18 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_keys
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column, Keys, object_array, to_arrow
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import check_fits, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._times import iso_time
 from beam_sketch.core._weights import Weighted, weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_keys
-from beam_sketch.core.times._timestamps import iso_time
 from beam_sketch.sketches.exact._statistics import Statistics
-from beam_sketch.sketches.inputs._columns import refuse_weights
-from beam_sketch.sketches.inputs._ticks import ticks_of
+from beam_sketch.sketches.shared._inputs import refuse_weights, ticks_of
 
 _MIXED = "cannot compare times that are dates with times that are plain numbers"
 

@@ -5,15 +5,15 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column
 from beam_sketch.core._murmur import scramble
 from beam_sketch.core._parameters import whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.counting._mersenne import PRIME, product, residue
-from beam_sketch.sketches.inputs._columns import present_numbers, refuse_weights
+from beam_sketch.sketches.shared._counting import PRIME, product, residue
+from beam_sketch.sketches.shared._inputs import present_numbers, refuse_weights
 
 _BLOCK = 256
 _SCAN = 2**20

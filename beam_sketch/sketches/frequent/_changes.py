@@ -1,4 +1,7 @@
-"""The keys whose counts changed most between two streams."""
+"""The keys whose counts changed most between two streams.
+
+The `Changes` of many groups, in columns.
+"""
 
 from typing import Any, Literal, Self, get_args
 
@@ -6,13 +9,24 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, least_size
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._listing import (
+    GroupListing,
+    Listing,
+    Selection,
+    doubt_ranking,
+    is_sure,
+    least_size,
+)
+from beam_sketch.core._lookup import factorize, sorted_by_code
 from beam_sketch.core._parameters import choice, whole
-from beam_sketch.core._public import public
+from beam_sketch.core._runs import Distinct, best_of_each, owners_of
 from beam_sketch.core._sketch import Summary, brief, stored_like
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
+from beam_sketch.sketches.frequent._grouped_items import GroupedItems
 
 COLUMNS = ("item", "change", "lower", "upper", "before", "after")
 SIDE_BOUNDS = ("before_lower", "before_upper", "after_lower", "after_upper")
@@ -180,3 +194,76 @@ def _middle(lower: Array, upper: Array) -> Array:
     """Rounded up for whole numbers."""
     width = upper - lower
     return np.asarray(upper - (width // 2 if width.dtype.kind == "i" else width / 2))
+
+
+class GroupedChanges:
+    """For each group that either side has."""
+
+    def __init__(self, before: GroupedItems, after: GroupedItems) -> None:
+        self._sides = before, after
+        both = Keys.concat([before.groups, after.groups])
+        codes, firsts = factorize(both.hashes)
+        self.groups = both.take(firsts)
+        # The number here of each group of a side, and the reverse, with -1 where it has none.
+        self._numbers = np.split(codes, [len(before.groups)])
+        self._places = np.full((2, len(firsts)), -1)
+        self.overflowed = np.zeros(len(firsts), bool)
+        for side, numbers, places in zip(self._sides, self._numbers, self._places, strict=True):
+            places[numbers] = np.arange(len(numbers))
+            self.overflowed[numbers[side.overflowed]] = True
+
+    def sketch(self, group: int) -> Changes:
+        before, after = (
+            FrequentItems(side.capacity) if place < 0 else side.sketch(place)
+            for side, place in zip(self._sides, self._places[:, group], strict=True)
+        )
+        return Changes.between(before, after)
+
+    def listing(self, selection: Selection) -> GroupListing:
+        """What each group's sketch would list."""
+        before, after = self._sides
+        owners = [
+            own[owners_of(s.starts)] for s, own in zip(self._sides, self._numbers, strict=True)
+        ]
+        order, starts = sorted_by_code(np.concatenate(owners), len(self.groups))
+        hashes = np.concatenate([before.hashes, after.hashes])[order]
+        keys = Distinct.of(starts, hashes)
+        codes = np.empty_like(keys.codes)
+        codes[order] = keys.codes
+        groups, errors = owners_of(keys.starts), [self._errors(side) for side in range(2)]
+        old, new = (
+            _bounds(side, own, error[groups])
+            for side, own, error in zip(
+                self._sides, np.split(codes, [len(before.hashes)]), errors, strict=True
+            )
+        )
+        counts, sizes = changes_of(old, new, selection.direction)
+        dropped = dropped_change(errors[0], errors[1], selection.direction)
+        is_listed = is_sure_change(counts, dropped[groups]) & ~self.overflowed[groups]
+        sizes = np.where(is_listed, sizes, 0)
+        ranked, starts = best_of_each(keys.starts, selection.k, sizes, hashes[keys.firsts])
+        others = other_changes(counts, selection.direction, ranked)
+        counts, error, warnings = [c[ranked] for c in counts], np.maximum(*errors), []
+        for group in np.flatnonzero((error > 0) & ~self.overflowed).tolist():
+            listed = [column[starts[group] : starts[group + 1]] for column in counts]
+            unlisted = others[keys.starts[group] : keys.starts[group + 1]].max(
+                initial=dropped[group]
+            )
+            said = change_warnings(listed, selection.k, unlisted.item())
+            warnings += [(group, warning) for warning in said]
+        items = Keys.concat([before.items, after.items]).take(order[keys.firsts[ranked]])
+        values: list[Array | Keys] = [items, *counts]
+        columns = dict(zip(COLUMNS + SIDE_BOUNDS, values, strict=True))
+        return GroupListing(owners_of(starts), columns, warnings)
+
+    def _errors(self, side: int) -> Array:
+        errors = np.zeros(len(self.groups), self._sides[side].errors.dtype)
+        errors[self._numbers[side]] = self._sides[side].errors
+        return errors
+
+
+def _bounds(side: GroupedItems, codes: Array, errors: Array) -> tuple[Array, Array]:
+    """A key that the side lacks lies between nothing and its group's error."""
+    lower, upper = np.zeros_like(errors), errors
+    lower[codes], upper[codes] = side.lower, side.lower + side.unseen
+    return lower, upper

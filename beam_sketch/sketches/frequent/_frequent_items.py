@@ -7,15 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, refuse_incomplete
-from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
-from beam_sketch.core._parameters import check_fits, not_both, share, whole
-from beam_sketch.core._public import public
-from beam_sketch.core._sketch import Sketch, brief
-from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
-from beam_sketch.core.stored._format import (
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import (
     reading_stored,
     require,
     stored_array,
@@ -23,10 +16,17 @@ from beam_sketch.core.stored._format import (
     stored_keys,
     stored_number,
 )
-from beam_sketch.sketches.answers._single_key import bounds_of_one, estimate_of_one
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Keys, object_array
+from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, refuse_incomplete
+from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
+from beam_sketch.core._parameters import check_fits, not_both, share, whole
+from beam_sketch.core._sketch import Sketch, brief
+from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
 from beam_sketch.sketches.frequent import _misra_gries
 from beam_sketch.sketches.interchange import _frequent
 from beam_sketch.sketches.interchange._bytes import only_one
+from beam_sketch.sketches.shared._answers import bounds_of_one, estimate_of_one
 
 # Keys held beyond the capacity between prunes: enough to make them rare, few enough for the cache.
 _SLACK = 14_336

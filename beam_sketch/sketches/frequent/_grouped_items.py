@@ -1,26 +1,38 @@
-"""The `FrequentItems` of many groups, in columns."""
+"""The `FrequentItems` of many groups, in columns.
+
+The most frequent keys of many small groups at once, from their rows.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Keys, object_array
 from beam_sketch.core._listing import GroupListing, Selection, is_sure
 from beam_sketch.core._lookup import factorize, gather, sorted_by_code
-from beam_sketch.core._runs import best_of_each, owners_of, slots_for, starts_of
+from beam_sketch.core._runs import (
+    best_of_each,
+    order_within,
+    owners_of,
+    slots_for,
+    starts_of,
+    sums_of,
+)
+from beam_sketch.core._stored_columns import restored_groups, restored_keys, stored_column
 from beam_sketch.core._weights import UNIT, reaches
-from beam_sketch.core.stored._columns import restored_groups, restored_keys, stored_column
-from beam_sketch.core.stored._format import require, stored_array
-from beam_sketch.sketches.counting._run_counts import looked_up
 from beam_sketch.sketches.frequent._frequent_items import (
     FrequentItems,
     dropped_rivals,
     ranking_warnings,
 )
-from beam_sketch.sketches.frequent._grouped_counters import OVERFLOWED, combine, totals_of
+from beam_sketch.sketches.frequent._misra_gries import OVERFLOWED, combine, totals_of
+from beam_sketch.sketches.interchange._frequent import written
+from beam_sketch.sketches.shared._counting import RunCounts, looked_up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,3 +227,21 @@ def _combined(
     # Zeros that nothing writes to take no memory.
     unseen = unseen[used].copy() if errors.any() else np.zeros(starts[-1], kind)
     return errors, starts, origins[used], hashes[used].copy(), lower[used].copy(), unseen
+
+
+def tops_of_each(
+    empty: FrequentItems, starts: Array, keys: Keys, weights: Array | None, selection: Selection
+) -> GroupListing:
+    groups = Keys(np.empty(len(starts) - 1, object))
+    return GroupedItems.of_runs(empty._capacity, groups, starts, keys, weights).listing(selection)
+
+
+def written_of_each(empty: FrequentItems, counts: RunCounts) -> tuple[pa.Array, Array]:
+    """Exact sketches for DataSketches, and which groups have too many keys for one."""
+    counts = counts.positive()
+    # In the order that a sketch has them.
+    if (order := order_within(counts.starts, counts.keys.hashes)) is not None:
+        counts = RunCounts(counts.starts, counts.keys.take(order), counts.counts[order])
+    totals = sums_of(counts.starts, counts.counts)
+    data = written(*counts, totals, np.zeros_like(totals), empty._capacity)
+    return data, counts.sizes > empty._capacity

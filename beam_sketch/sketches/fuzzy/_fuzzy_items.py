@@ -1,4 +1,7 @@
-"""The heaviest clusters of similar texts or vectors."""
+"""The heaviest clusters of similar texts or vectors.
+
+Counting the heaviest clusters exactly in a second pass, and keeping only the heavy ones.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -6,19 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._lookup import sum_by_code
 from beam_sketch.core._parameters import check_fits, share, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, brief
 from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.fuzzy._counters import Counters
-from beam_sketch.sketches.fuzzy._masking import maskable_share
-from beam_sketch.sketches.fuzzy._points import Points
-from beam_sketch.sketches.fuzzy._sample import Sample
-from beam_sketch.sketches.fuzzy._space import Metric, Space
+from beam_sketch.sketches.fuzzy._clusters import Counters, Sample
+from beam_sketch.sketches.fuzzy._points import Metric, Points, Space, maskable_share
 
 # Rows counted between prunes. Coarse bins make long chains, which fewer rows keep short.
 _FINE_ROWS, _COARSE_ROWS = 8192, 2048
@@ -377,3 +378,51 @@ def _table(clusters: Clusters, with_centres: bool) -> pa.Table:
 
 def _shown(points: Any) -> Any:
     return points.cast(pa.string()) if isinstance(points, pa.Array) else points.tolist()
+
+
+def shortlist_of(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
+    """A copy with only the clusters that are worth counting again, or None if there are none."""
+    return _with_only(first, first._shortlist(k, threshold))
+
+
+def surely_heavy(sketch: FuzzyItems, share: float, least: int) -> FuzzyItems | None:
+    """A copy for `match`, with only the clusters whose lower bounds reach both; or None."""
+    points, _, lower, _ = sketch._largest(None, share)
+    heavy = np.flatnonzero((lower >= least) & (lower / (sketch.total or 1) >= share))
+    return _with_only(sketch, Counters(points, lower, np.zeros_like(lower), 0).take(heavy))
+
+
+def recount(shortlist: FuzzyItems, items: Column, weights: Column | None) -> list[Array]:
+    """The weight similar to each centre, the part similar to no earlier one, and the total."""
+    centres = shortlist._counters.points
+    points, amounts, blank = shortlist._usable(items, weights)
+    total = np.array([magnitude(amounts) + blank])
+    if not points.size:
+        return [np.zeros(centres.size, amounts.dtype)] * 2 + [total]
+    firsts, sums = shortlist._space.neighbours(centres, points, amounts)
+    return [sums, sum_by_code(firsts, amounts, centres.size), total]
+
+
+def recounted(shortlist: FuzzyItems, first: FuzzyItems, similar: Array, own: Array) -> FuzzyItems:
+    """A copy of the shortlist of `first`, with the counts that `recount` gave.
+
+    A centre that mostly matches rows of a heavier one is the fringe of that cluster.
+    """
+    counters, exact = shortlist._counters, shortlist.copy()
+    kept = np.flatnonzero(own > similar / 2)
+    kept = kept[np.argsort(-similar[kept], kind="stable")]
+    counts = similar[kept].astype(counters.lower.dtype)
+    rest = first._counters.lower[len(similar) :]
+    error = counters.error + rest.max(initial=0).item()
+    exact._counters = Counters(counters.points.take(kept), counts, np.zeros_like(counts), error)
+    # The sample gives the bounds once this is merged.
+    exact._exact, exact._sample = True, first._sample
+    return exact
+
+
+def _with_only(sketch: FuzzyItems, counters: Counters) -> FuzzyItems | None:
+    if not len(counters.lower):
+        return None
+    fewer = sketch.copy()
+    fewer._counters, fewer._sample = counters, None
+    return fewer

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
 
 if TYPE_CHECKING:
     from beam_sketch.sketches.independence._continuous import note_continuity as note_continuity
@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.independence._independence_survey import (
         IndependenceSurvey as IndependenceSurvey,
     )
+    from beam_sketch.sketches.independence._independence_survey import Pairwise as Pairwise
     from beam_sketch.sketches.independence._measures import USUAL_MEASURES as USUAL_MEASURES
     from beam_sketch.sketches.independence._measures import Measure as Measure
     from beam_sketch.sketches.independence._measures import RankedScore as RankedScore
     from beam_sketch.sketches.independence._measures import merit_of as merit_of
+    from beam_sketch.sketches.independence._measures import scores_of_each as scores_of_each
     from beam_sketch.sketches.independence._one_pass import IndependenceSketch as IndependenceSketch
-    from beam_sketch.sketches.independence._pairwise import Pairwise as Pairwise
-    from beam_sketch.sketches.independence._whole_tables import scores_of_each as scores_of_each
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

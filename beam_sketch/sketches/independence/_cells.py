@@ -8,15 +8,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import factorize_few, find, gather
 from beam_sketch.core._murmur import hash_word, scramble
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.drawing._lowest import chance_of, last_kept, stored_last
 from beam_sketch.sketches.frequent._misra_gries import survivors
-from beam_sketch.sketches.inputs._gaps import gaps_of, rows_with
-from beam_sketch.sketches.inputs._named_columns import columns_with_gaps
+from beam_sketch.sketches.shared._drawing import chance_of, last_kept, stored_last
+from beam_sketch.sketches.shared._inputs import columns_with_gaps, gaps_of, rows_with
 
 # Columns with so few values are numbered once, and a table with so few cells is counted in place.
 _FEW_VALUES, _FEW_CELLS = 2**13, 2**18

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, find
 from beam_sketch.core._runs import Distinct, owners_of, starts_of, sums_of
 from beam_sketch.core._sketch import stored_like
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.inputs._quantities import Quantities, Scale, read_quantities, read_scales
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
+from beam_sketch.sketches.shared._inputs import Quantities, Scale, read_quantities, read_scales
 
 _BINS = 10
 # The hash of each bin. The last is for values that are no number or time.

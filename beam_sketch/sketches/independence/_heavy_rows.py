@@ -10,6 +10,15 @@
 A row is a value of x, and its entries are p(x, y) - p(x) p(y). It has one cell: a bucket of the
 last level that it is in. A whole level is the sum of its own cells and those of all later levels.
 Sums wrap around at 64 bits, which below MAX_ROWS spoils too few projections to move an estimate.
+
+The function g in the sum of g(entry) over a matrix, and the sketch that measures it on a row.
+
+Find-Key-Row (Vorsanger, Algorithm 3) over Indyk and McGregor's coarse estimate of L1.
+
+That estimate is the median of |sum of a(x) * b(y) * entry(x, y)|, where b is Cauchy and a is Cauchy
+cut off at a limit. It is linear, so it can be kept for any set of rows.
+
+The most frequent values of a column at each level of subsampling.
 """
 
 import dataclasses
@@ -17,19 +26,186 @@ import math
 from collections.abc import Sequence
 from itertools import combinations
 from statistics import NormalDist
-from typing import Literal, get_args
+from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
+from beam_sketch.core._errors import InputError
+from beam_sketch.core._format import require, stored_array, stored_hashes
 from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._lookup import factorize, sum_by_code
-from beam_sketch.core._random import buckets_of, multipliers, seeded_words
-from beam_sketch.sketches.counting._recursive_sum import key_levels, recursive_sum
-from beam_sketch.sketches.independence import _key_rows
-from beam_sketch.sketches.independence._entrywise import AbsoluteValue, Entrywise
-from beam_sketch.sketches.independence._key_rows import REPEATS, SPLIT_SIZE
-from beam_sketch.sketches.independence._level_counts import LEVELS, LevelCounts
+from beam_sketch.core._lookup import factorize, rows_by_code, sum_by_code
+from beam_sketch.core._murmur import buckets_of, hash_word, multipliers, scramble, seeded_words
 from beam_sketch.sketches.independence._measures import Score, chance_scores, most_l1
+from beam_sketch.sketches.shared._counting import key_levels, recursive_sum
+
+# Draws are whole numbers, so that their sums do not depend on the order of adding.
+_UNIT = 256
+# With these, v * polynomial(v**2) / (1 - v**2) is tan(pi * v / 2) to within 0.01%.
+_TANGENT = (math.pi / 2, -0.278394, -0.019163)
+
+
+class Entrywise(Protocol):
+    """An even, subadditive g with g(0) = 0, as a linear sketch of vectors (Black Box 1)."""
+
+    def draws(self, hashes: Array, salts: Array) -> Array:
+        """What a unit of each key adds to each projection: int64, a row a key, a column a salt."""
+
+    def total(self, projections: Array) -> Array:
+        """The sum of g over a vector's entries, from its projections along the last axis."""
+
+
+@kernel
+def _cauchy(hashes: Array, salts: Array, unit: float) -> Array:
+    draws = np.empty((hashes.size, salts.size), np.int64)
+    for key in range(hashes.size):
+        for index in range(salts.size):
+            uniform = ((np.int64(scramble(hashes[key] ^ salts[index])) >> 24) + 0.5) * 2.0**-39
+            square = uniform * uniform
+            # A library's tangent may round differently from one machine to the next.
+            curve = _TANGENT[0] + square * (_TANGENT[1] + square * _TANGENT[2])
+            draws[key, index] = np.int64(np.rint(unit * uniform * curve / (1 - square)))
+    return draws
+
+
+def cauchy_draws(hashes: Array, salts: Array, unit: int) -> Array:
+    """A standard Cauchy variable for each key and salt, times `unit` and rounded."""
+    return _cauchy(frozen(hashes), frozen(salts), float(unit))
+
+
+class AbsoluteValue:
+    """g(x) = |x|. A sum of Cauchy variables is Cauchy, at the scale of its weights' L1 norm."""
+
+    def draws(self, hashes: Array, salts: Array) -> Array:
+        return cauchy_draws(hashes, salts, _UNIT)
+
+    def total(self, projections: Array) -> Array:
+        squares = np.square(projections / _UNIT)
+        scale = np.median(squares, axis=-1, keepdims=True)
+        # From the median to the likeliest scale, whose variance is a fifth less.
+        for _ in range(2):
+            inside = (scale / np.maximum(scale + squares, 1e-300)).mean(axis=-1, keepdims=True)
+            scale = scale * np.exp(8 * (0.5 - inside))
+        return np.asarray(np.sqrt(scale[..., 0]))
+
+
+ROUNDS, REPEATS = 12, 5
+# A bucket keeps its repeats for all its rows, and then for one half of them in each round.
+SPLIT_SIZE = (1 + ROUNDS) * REPEATS
+ROW_UNIT = 16
+_LIMIT = 64
+# A half wins its round if it weighs this many times the other: the thesis's tau.
+_DOMINANCE = 8
+
+
+def row_draws(hashes: Array, salts: Array) -> Array:
+    """a(x) for each key and salt, times ROW_UNIT."""
+    return cauchy_draws(hashes, salts, ROW_UNIT).clip(-_LIMIT * ROW_UNIT, _LIMIT * ROW_UNIT)
+
+
+def split_draws(hashes: Array, salts: Array) -> Array:
+    """`row_draws`, and then for each round the same again, or 0 for keys in its other half."""
+    bits = hash_word(hashes ^ salts[0], 0)[:, None] >> np.arange(1 + ROUNDS, dtype=np.uint64)
+    inside = (bits & np.uint64(1)).astype(np.int64)
+    inside[:, 0] = 1
+    return (inside[:, :, None] * row_draws(hashes, salts)[:, None, :]).reshape(-1, SPLIT_SIZE)
+
+
+@kernel
+def add_products(
+    table: Array, cells: Array, x: tuple[Array, Array], y: tuple[Array, Array], weights: Array
+) -> None:
+    """Add each row's a(x) * b(y) to the cell of its x. Each of `x` and `y` is (codes, draws)."""
+    (x_codes, x_draws), (y_codes, y_draws) = x, y
+    for row in range(x_codes.size):
+        target = table[cells[x_codes[row]]]
+        first, second = x_draws[x_codes[row]], y_draws[y_codes[row]]
+        weight = weights[row] if weights.size else 1
+        for index in range(target.size):
+            target[index] += weight * first[index] * second[index]
+
+
+def estimate_coarsely(joint: Array, x_sums: Array, y_sums: Array, rows: int) -> Array:
+    """The coarse estimate, in the units of the draws, with the repeats along the last axis."""
+    return np.asarray(np.median(np.abs(joint / rows - x_sums / rows * (y_sums / rows)), axis=-1))
+
+
+def has_key_row(joint: Array, x_sums: Array, y_sums: Array, rows: int) -> Array:
+    """For each bucket, whether one row has nearly all its weight, and so wins most rounds.
+
+    Of a key row, Recursive Sum needs only the level, so no search over all rows for its name
+    follows. Asking for 3/4 of the rounds also rules out 2/5 of them being undecided.
+    """
+    joint, x_sums = (sums.reshape(-1, 1 + ROUNDS, REPEATS) for sums in (joint, x_sums))
+    ones = estimate_coarsely(joint[:, 1:], x_sums[:, 1:], y_sums, rows)
+    zeros = estimate_coarsely(
+        joint[:, :1] - joint[:, 1:], x_sums[:, :1] - x_sums[:, 1:], y_sums, rows
+    )
+    decided = np.maximum(ones, zeros) >= _DOMINANCE * np.minimum(ones, zeros)
+    return np.asarray(decided.mean(axis=1) >= 0.75)
+
+
+LEVELS = 20
+_CAPACITY = 1024
+MAX_BYTES = 16 * LEVELS * _CAPACITY
+
+
+class LevelCounts(NamedTuple):
+    """A Misra-Gries summary of the values whose last level is 0, another for 1, and so on."""
+
+    hashes: Array
+    counts: Array
+    errors: Array  # What each level's counts may lack.
+
+    @classmethod
+    def empty(cls) -> "LevelCounts":
+        return cls(np.empty(0, np.uint64), np.empty(0, np.int64), np.zeros(LEVELS, np.int64))
+
+    @classmethod
+    def restored(cls, state: list[Any]) -> "LevelCounts":
+        hashes = stored_hashes(state[0])
+        counts = stored_array(state[1], np.int64, len(hashes))
+        errors = stored_array(state[2], np.int64, LEVELS)
+        require((counts > 0).all() and (errors >= 0).all(), "a count is negative")
+        return cls(hashes, counts, errors)
+
+    def plus(self, hashes: Array, weights: Array, errors: Array | int, seed: int) -> "LevelCounts":
+        """These counts and more rows, which may come from a summary that has `errors`."""
+        more = weights if weights.size else np.ones(len(hashes), np.int64)
+        hashes = np.concatenate([self.hashes, hashes])
+        codes, firsts = factorize(hashes)
+        counts = sum_by_code(codes, np.concatenate([self.counts, more]), len(firsts))
+        hashes, summed = hashes[firsts], self.errors + errors
+        for level, rows in enumerate(rows_by_code(key_levels(hashes, seed, LEVELS), LEVELS)):
+            if len(rows) > _CAPACITY:
+                cut = np.sort(counts[rows])[-_CAPACITY - 1]
+                counts[rows] -= cut
+                summed[level] += cut
+        kept = np.flatnonzero(counts > 0)
+        kept = kept[np.argsort(hashes[kept])]
+        return LevelCounts(hashes[kept], counts[kept], summed)
+
+    def covers(self, most: int, seed: int) -> tuple[Array, Array, list[Array]]:
+        """Each value's last level and count, and for each level the indices of its heaviest."""
+        if self.errors[-1]:
+            raise InputError("one-pass l1 takes about 500 million distinct values; use two-pass")
+        levels = key_levels(self.hashes, seed, LEVELS)
+        counts = self.counts + self.errors[levels]
+        ranked = np.argsort(-counts, kind="stable")
+        covers = []
+        for level in range(LEVELS - 1):
+            # Lighter values are kept in some levels only, and choosing them would be biased.
+            sure = counts[ranked] > 2 * self.errors[level:].max()
+            covers.append(ranked[sure & (levels[ranked] >= level)][:most])
+        return levels, counts, [*covers, np.flatnonzero(levels == LEVELS - 1)]
+
+    def sample(self, most: int, seed: int) -> tuple[Array, Array]:
+        """The counts of some values, and how many of the column's values each stands for."""
+        _, counts, covers = self.covers(most, seed)
+        times = np.zeros(len(counts))
+        for level, cover in reversed(list(enumerate(covers))):
+            times[cover] = 2.0**level
+        return counts[times > 0], times[times > 0]
+
 
 Estimator = Literal["marginal", "key-row", "cauchy"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
@@ -110,7 +286,7 @@ class HeavyRows:
                     split = self.estimator == "key-row"
                     second = np.tile(draws[:, :REPEATS], SPLIT_SIZE // REPEATS) if split else draws
                     sides = (codes[x], row_draws[x]), (codes[y], second)
-                    _key_rows.add_products(tables["products"][pair], cells[x], *sides, weights)
+                    add_products(tables["products"][pair], cells[x], *sides, weights)
 
     def _cells(self, hashes: Array) -> Array:
         if self.estimator == "cauchy":
@@ -122,8 +298,8 @@ class HeavyRows:
     def _row_draws(self, hashes: Array) -> Array:
         if self.estimator == "cauchy":
             salts = seeded_words(self.seed, self.projections, _ROW_STREAM)
-            return _key_rows.row_draws(hashes, salts)
-        return _key_rows.split_draws(hashes, seeded_words(self.seed, REPEATS, _ROW_STREAM))
+            return row_draws(hashes, salts)
+        return split_draws(hashes, seeded_words(self.seed, REPEATS, _ROW_STREAM))
 
     def estimate(self, tables: Tables, x: int, y: int, counts: LevelCounts, rows: int) -> float:
         """The sum of the function over all entries of one pair. `counts` are those of x."""
@@ -132,7 +308,7 @@ class HeavyRows:
         if self.estimator == "cauchy":
             x_shares = tables["row_draws"][x, 0] / rows
             entries = tables["products"][pair, 0] / rows - x_shares * (y_sums / rows)
-            return float(self.function.total(entries / _key_rows.ROW_UNIT))
+            return float(self.function.total(entries / ROW_UNIT))
         cells = tables["cell_draws"][pair], tables["cell_rows"][x]
         if self.estimator == "marginal":
             covers = self._by_count(cells, y_sums, counts, rows)
@@ -171,10 +347,10 @@ class HeavyRows:
             whole = draws, cell_rows, products, x_sums = [
                 first + second for first, second in zip(own, later, strict=True)
             ]
-            keyed = _key_rows.has_key_row(products, x_sums, y_sums[:REPEATS], rows)
+            keyed = has_key_row(products, x_sums, y_sums[:REPEATS], rows)
             found = np.flatnonzero((cell_rows > 0) & (keyed | (level == LEVELS - 1)))
             ends, stays = (
-                _key_rows.coarse(p[found, :REPEATS], s[found, :REPEATS], y_sums[:REPEATS], rows)
+                estimate_coarsely(p[found, :REPEATS], s[found, :REPEATS], y_sums[:REPEATS], rows)
                 for _, _, p, s in (own, later)
             )
             weights = self._weigh(draws[found], cell_rows[found], y_sums, rows)

@@ -9,17 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError, WeightOverflowError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize_few, sum_by_code
 from beam_sketch.core._parameters import check_fits, choice, names, seed_of, share, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, stored_like
 from beam_sketch.core._weights import Number, add_totals, magnitude
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.independence import _level_counts
+from beam_sketch.sketches.independence import _heavy_rows
 from beam_sketch.sketches.independence._cells import Counts, cells_of_pairs, repeated_rows
 from beam_sketch.sketches.independence._continuous import ContinuityCheck
 from beam_sketch.sketches.independence._heavy_rows import (
@@ -27,15 +27,9 @@ from beam_sketch.sketches.independence._heavy_rows import (
     MAX_ROWS,
     Estimator,
     HeavyRows,
+    LevelCounts,
     Tables,
 )
-from beam_sketch.sketches.independence._joint import (
-    add_joint,
-    exact_joint_score,
-    joint_score,
-    joint_shape,
-)
-from beam_sketch.sketches.independence._level_counts import LevelCounts
 from beam_sketch.sketches.independence._measures import (
     JOINT,
     MEASURES,
@@ -43,14 +37,21 @@ from beam_sketch.sketches.independence._measures import (
     Measured,
     PairScore,
     Score,
+    exact_scores_of_rows,
     joint_row,
     ranked_scores,
     score_listing,
     score_table,
 )
-from beam_sketch.sketches.independence._signed_tables import add_rows, l2_score
-from beam_sketch.sketches.independence._whole_tables import exact_scores_of_rows
-from beam_sketch.sketches.inputs._gaps import Gaps, gaps_of, rows_with
+from beam_sketch.sketches.independence._signed_tables import (
+    add_joint,
+    add_rows,
+    exact_joint_score,
+    joint_score,
+    joint_shape,
+    l2_score,
+)
+from beam_sketch.sketches.shared._inputs import Gaps, gaps_of, rows_with
 
 # Buckets and projections that keep a pair within 16 MB.
 _L1_SIZES = {"marginal": (512, 176), "key-row": (352, 128), "cauchy": (1, 1024)}
@@ -182,7 +183,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     @property
     def _table_bytes(self) -> int:
-        levels = len(self._fields) * _level_counts.MAX_BYTES if self._l1 else 0
+        levels = len(self._fields) * _heavy_rows.MAX_BYTES if self._l1 else 0
         return levels + 8 * sum(map(math.prod, self._shapes.values()))
 
     @property

@@ -2,9 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from beam_sketch.core._lazy import export_lazily
+from beam_sketch.core._exports import export_lazily
 
 if TYPE_CHECKING:
+    from beam_sketch.sketches.learned._evidence import ANY as ANY
+    from beam_sketch.sketches.learned._evidence import IS_MISSING as IS_MISSING
+    from beam_sketch.sketches.learned._evidence import RunTally as RunTally
+    from beam_sketch.sketches.learned._evidence import design_effects as design_effects
     from beam_sketch.sketches.learned._evidence import sureness as sureness
     from beam_sketch.sketches.learned._feature_counts import FeatureCounts as FeatureCounts
     from beam_sketch.sketches.learned._feature_counts import count_features as count_features
@@ -13,17 +17,13 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.learned._feature_counts import with_basis as with_basis
     from beam_sketch.sketches.learned._feature_counts import with_counts as with_counts
     from beam_sketch.sketches.learned._features import Features as Features
-    from beam_sketch.sketches.learned._few_examples import evidence_of_each as evidence_of_each
-    from beam_sketch.sketches.learned._of_each import GroupEvidence as GroupEvidence
-    from beam_sketch.sketches.learned._of_each import show_runs as show_runs
-    from beam_sketch.sketches.learned._of_each import tally_each as tally_each
+    from beam_sketch.sketches.learned._many_groups import GroupEvidence as GroupEvidence
+    from beam_sketch.sketches.learned._many_groups import evidence_of_each as evidence_of_each
+    from beam_sketch.sketches.learned._many_groups import show_runs as show_runs
+    from beam_sketch.sketches.learned._many_groups import tally_each as tally_each
     from beam_sketch.sketches.learned._pmi import PmiSketch as PmiSketch
-    from beam_sketch.sketches.learned._runs import ANY as ANY
-    from beam_sketch.sketches.learned._runs import IS_MISSING as IS_MISSING
-    from beam_sketch.sketches.learned._runs import RunTally as RunTally
-    from beam_sketch.sketches.learned._runs import design_effects as design_effects
-    from beam_sketch.sketches.learned._top_pairs import TopPairs as TopPairs
-    from beam_sketch.sketches.learned._top_pairs import cells_of as cells_of
+    from beam_sketch.sketches.learned._pmi import TopPairs as TopPairs
+    from beam_sketch.sketches.learned._pmi import cells_of as cells_of
     from beam_sketch.sketches.learned._training import biases as biases
     from beam_sketch.sketches.learned._training import contrasted as contrasted
     from beam_sketch.sketches.learned._training import examples_by_class as examples_by_class

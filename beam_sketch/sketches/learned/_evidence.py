@@ -1,24 +1,252 @@
-"""From a feature's counts in two classes to its weight, with bounds that allow for chance."""
+"""From a feature's counts in two classes to its weight, with bounds that allow for chance.
+
+How much less rows tell when they come in runs that share a label, like the lines of an order.
+
+Bounds for independent rows are then too narrow. As in a survey that samples clusters, the variance
+of a column's features grows by a design effect, 1 + persistence * (clustering - 1):
+
+- Clustering is the variance of the number of positive rows, over that for independent labels. A run
+  of one label and the next of the other make a cycle. Cycles are independent if cases are, so their
+  own variance estimates it, whatever the sizes of the cases. Where odd rows break the runs of a
+  case, cycles depend on each other, and the variance of stretches of cycles is the larger.
+- Persistence is how much more often neighbours share a column's value than distant rows of the same
+  label do. Without it, runs of labels mislead about no feature.
+
+All this is read from neighbouring rows, in tallies that add up over batches.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._listing import Listing
-from beam_sketch.core._lookup import factorize, find, gather
-from beam_sketch.core.stored._format import (
+from beam_sketch.core._format import (
     require,
     stored_array,
     stored_hashes,
     stored_keys,
     stored_number,
 )
-from beam_sketch.sketches.learned._runs import DesignEffects, effects_on, widest_effects
+from beam_sketch.core._hashing import hash_tuples
+from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._listing import Listing
+from beam_sketch.core._lookup import factorize, find, gather
+from beam_sketch.core._runs import entries_of, owners_of, starts_among, starts_of, sums_of
+
+# The design effect of each column whose effect is above 1. The name ANY stands for all features.
+DesignEffects = Mapping[str, float]
+ANY = ""
+# What follows a column's name in the feature of its missing values.
+IS_MISSING = " is missing"
+
+# For the results of earlier releases, which noted these doubts and did not act on them.
+IN_RUNS = (
+    "the labels come in runs, and the release that saved this did not allow for that, so the "
+    "bounds may be too narrow; run it again"
+)
+MIXED = (
+    "many cases have rows of both kinds, and count in each with only those rows' features, which "
+    "favours the commoner kind; within is for a label that belongs to the whole case"
+)
+
+# An edge is a change of label between neighbours. Under independent labels, the runs on both its
+# sides have k rows or more with a chance of at most 4**(1 - k), however the rate of positives
+# drifts. So a label that only depends on time is told from cases by the edges with these k.
+_LONG_RUNS = np.array([2, 4, 8])
+# Fewer long edges than this are a few incidents, or a few inputs that were sorted by their label.
+_FEW_EDGES = 6
+
+_EDGES_A_STRETCH = 64
+# So many edges that show no cases are proof enough, and spare a batch the rest of the work.
+_PLENTY_OF_EDGES = 1000
+# Squares are tallied in whole numbers of this fraction, so that they add up alike in any order.
+_SQUARES_UNIT = 256
+
+# The places in a tally. Edges to negative and to positive rows are counted apart.
+_EDGES, _LONG_EDGES = slice(0, 2), slice(2, 5)
+_CYCLE_SQUARES, _STRETCH_SQUARES, _EXPECTED_SQUARES = 5, 6, 7
+_FIRST_COLUMN = 8
+# Then for each column: how often it differs between neighbours and between distant rows of one
+# label, and at edges of either kind.
+_EACH_COLUMN = 4
+
+
+class RunTally(NamedTuple):
+    """What the order of one group's rows shows of cases."""
+
+    columns: tuple[str, ...] = ()
+    sums: Array = np.empty(0, np.int64)
+
+    @classmethod
+    def of(cls, positive: Array, columns: Mapping[str, Array | None]) -> Self:
+        """From labels and each column's hashes. The words of a text have None."""
+        hashes = _hashes_of(columns, len(positive))
+        return cls(tuple(columns), _tally(np.array([0, len(positive)]), positive, hashes)[0])
+
+    def plus(self, other: Self) -> Self:
+        """Sums of unlike columns cannot be added, so then the more cautious ones stand."""
+        if self.columns == other.columns:
+            return type(self)(self.columns, self.sums + other.sums)
+        return max(self, other, key=lambda runs: (sum(runs.effects().values()), runs.columns))
+
+    def effects(self) -> DesignEffects:
+        effects = _design_effects(self.sums[None])[0].tolist() if self.columns else []
+        return {
+            name: effect for name, effect in zip(self.columns, effects, strict=True) if effect > 1
+        }
+
+    @classmethod
+    def restored(cls, state: Sequence[Any]) -> Self:
+        columns = tuple(map(str, state[0]))
+        sums = stored_array(state[1], np.int64, _FIRST_COLUMN + _EACH_COLUMN * len(columns))
+        require((sums >= 0).all(), "bad counts")
+        return cls(columns, sums)
+
+
+def widest_effects(one: DesignEffects, other: DesignEffects) -> DesignEffects:
+    """Return effects that hold for the rows of both together."""
+    return {name: max(one.get(name, 1), other.get(name, 1)) for name in sorted({*one, *other})}
+
+
+def effects_on(features: Array, effects: DesignEffects) -> Array:
+    """Return the design effect of each feature, whose name begins with that of its column."""
+    by_feature = np.full(len(features), float(effects.get(ANY, 1)))
+    for column in effects.keys() - {ANY}:
+        openings = f"{column}=", column + IS_MISSING
+        of_column = np.array([str(name).startswith(openings) for name in features], bool)
+        by_feature[of_column] = np.maximum(by_feature[of_column], effects[column])
+    return by_feature
+
+
+def _hashes_of(columns: Mapping[str, Array | None], rows: int) -> list[Array]:
+    """Words may stay the same along a run, so they count as a column that never changes."""
+    return [np.zeros(rows, np.uint8) if hashes is None else hashes for hashes in columns.values()]
+
+
+def _tally(starts: Array, positive: Array, columns: Sequence[Array]) -> Array:
+    """Return a line of sums for each group, from its rows' labels and their columns' hashes."""
+    groups = len(starts) - 1
+    tallies = np.zeros((groups, _FIRST_COLUMN + _EACH_COLUMN * len(columns)), np.int64)
+    edges, owners, before, after = _find_edges(starts, positive)
+    rising = positive[edges]
+
+    def sum_by_direction(values: Array | None) -> Array:
+        return np.bincount(2 * owners + rising, values, 2 * groups).reshape(groups, 2)
+
+    tallies[:, _EDGES] = sum_by_direction(None)
+    tallies[:, _LONG_EDGES] = _count_long_edges(owners, before, after, groups)
+    edge_counts = tallies[:, _EDGES].sum(axis=1)
+    if (
+        not _are_clustered(edge_counts, tallies[:, _LONG_EDGES]).any()
+        and (edge_counts >= _PLENTY_OF_EDGES).all()
+    ):
+        return tallies
+
+    # Each edge stands for the cycle of the runs on its two sides, so each run counts twice.
+    rate = (sums_of(starts, positive) / np.maximum(np.diff(starts), 1))[owners]
+    excess = np.where(rising, after, before) - rate * (before + after)
+    begins_stretch = (
+        np.arange(len(edges)) - starts_of(edge_counts)[owners]
+    ) % _EDGES_A_STRETCH == 0
+    stretch_excess = np.bincount(np.cumsum(begins_stretch) - 1, excess)
+    for place, groups_of_terms, terms in (
+        (_CYCLE_SQUARES, owners, np.square(excess)),
+        (_STRETCH_SQUARES, owners[begins_stretch], np.square(stretch_excess) / 2),
+        (_EXPECTED_SQUARES, owners, rate * (1 - rate) * (before + after)),
+    ):
+        tallies[:, place] = np.rint(_SQUARES_UNIT * np.bincount(groups_of_terms, terms, groups))
+
+    pair_starts, rows, neighbours, distant = _pair_rows(starts, positive)
+    for number, hashes in enumerate(columns):
+        at, values = _FIRST_COLUMN + _EACH_COLUMN * number, hashes[rows]
+        tallies[:, at] = sums_of(pair_starts, values != hashes[neighbours])
+        tallies[:, at + 1] = sums_of(pair_starts, values != hashes[distant])
+        tallies[:, at + 2 : at + 4] = sum_by_direction(hashes[edges] != hashes[edges - 1])
+    return tallies
+
+
+def design_effects(starts: Array, positive: Array, columns: Mapping[str, Array | None]) -> Array:
+    """Return a line for each of many groups, with the design effect of each column."""
+    groups, (_, owners, before, after) = len(starts) - 1, _find_edges(starts, positive)
+    long_edges = _count_long_edges(owners, before, after, groups)
+    suspects = np.flatnonzero(_are_clustered(np.bincount(owners, minlength=groups), long_edges))
+    effects = np.ones((groups, len(columns)))
+    if suspects.size:
+        rows, suspect_starts = entries_of(starts, suspects)
+        hashes = [column[rows] for column in _hashes_of(columns, len(positive))]
+        tallies = _tally(suspect_starts, positive[rows], hashes)
+        effects[suspects] = _design_effects(tallies)
+    return effects
+
+
+def noted_runs(changes: Array) -> Any:
+    """Whether an earlier release's counts of changes of label, seen and expected, show runs."""
+    seen, expected = changes
+    return 20 <= seen < min(0.6 * expected, expected - 5 * expected**0.5)
+
+
+def _find_edges(starts: Array, positive: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each edge's later row, its group, and the lengths of the runs before and after it."""
+    is_first = np.zeros(len(positive) + 1, bool)
+    is_first[starts] = True
+    begins_run = is_first.copy()
+    begins_run[1:-1] |= positive[1:] != positive[:-1]
+    run_starts = np.flatnonzero(begins_run)
+    lengths, runs = np.diff(run_starts), np.flatnonzero(~is_first[run_starts])
+    edges = run_starts[runs]
+    return edges, owners_of(starts_among(starts, edges)), lengths[runs - 1], lengths[runs]
+
+
+def _count_long_edges(owners: Array, before: Array, after: Array, groups: int) -> Array:
+    shorter = np.minimum(before, after)
+    return np.column_stack(
+        [np.bincount(owners[shorter >= rows], minlength=groups) for rows in _LONG_RUNS]
+    )
+
+
+def _pair_rows(starts: Array, positive: Array) -> tuple[Array, Array, Array, Array]:
+    """Pair each row with the next of its run, and with a distant one of its group and label."""
+    continues = np.zeros(len(positive), bool)
+    continues[:-1] = positive[1:] == positive[:-1]
+    continues[starts[1:] - 1] = False
+    rows, distant = np.flatnonzero(continues), np.empty(len(positive), np.int64)
+    for members in (np.flatnonzero(positive), np.flatnonzero(~positive)):
+        bounds = starts_among(starts, members)
+        sizes = np.diff(bounds)
+        first, size = np.repeat(bounds[:-1], sizes), np.repeat(sizes, sizes)
+        distant[members] = members[first + (np.arange(len(members)) - first + size // 2) % size]
+    return starts_among(starts, rows), rows, rows + 1, distant[rows]
+
+
+def _are_clustered(edges: Array, long_edges: Array) -> Array:
+    by_chance = edges[:, None] * 4.0 ** (1 - _LONG_RUNS)
+    return np.asarray((long_edges >= by_chance + 4 * np.sqrt(by_chance) + _FEW_EDGES).any(axis=1))
+
+
+def _design_effects(tallies: Array) -> Array:
+    edges = tallies[:, _EDGES]
+    cycles = np.maximum(edges.min(axis=1), 1)
+    squares = np.maximum(tallies[:, _CYCLE_SQUARES], tallies[:, _STRETCH_SQUARES])
+    # As Student's t does, allow for a variance that was estimated from few cycles.
+    clustering = squares / tallies[:, _EXPECTED_SQUARES].clip(1) * (1 + 20 / cycles)
+
+    near, far, falling, rising = (
+        tallies[:, _FIRST_COLUMN + place :: _EACH_COLUMN] for place in range(_EACH_COLUMN)
+    )
+    # The margin is three standard deviations. A column that never changes may do so in the next
+    # batch, so it counts as persistent.
+    persistence = np.where(near > 0, 1 - (near + 3 * np.sqrt(near)) / far.clip(1), 1).clip(0, 1)
+
+    # Cases begin at edges of both kinds alike. Where a column changes at one kind only, the rows
+    # were sorted by that column and then by their label, and their order says nothing of cases.
+    lopsided = np.abs(falling / edges[:, :1].clip(1) - rising / edges[:, 1:].clip(1)) > 0.7
+    in_cases = _are_clustered(edges.sum(axis=1), tallies[:, _LONG_EDGES]) & ~lopsided.any(axis=1)
+    return np.asarray(1 + persistence * (in_cases * np.maximum(clustering - 1, 0))[:, None]).round(
+        2
+    )
+
 
 COLUMNS = ("feature", "weight", "count", "positives", "lower", "upper")
 # The chance that any of the features looked at has a weight outside its bounds.

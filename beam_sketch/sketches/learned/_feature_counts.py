@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, object_array
@@ -12,11 +13,9 @@ from beam_sketch.core._lookup import find, gather, sum_by_code
 from beam_sketch.core._parameters import whole
 from beam_sketch.core._sketch import Summary, stored_like
 from beam_sketch.core._weights import UNIT
-from beam_sketch.core.stored._format import require, stored_array
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
-from beam_sketch.sketches.learned._evidence import COLUMNS, Evidence
+from beam_sketch.sketches.learned._evidence import COLUMNS, IN_RUNS, Evidence, RunTally, noted_runs
 from beam_sketch.sketches.learned._features import Features
-from beam_sketch.sketches.learned._runs import IN_RUNS, RunTally, noted_runs
 from beam_sketch.sketches.learned._weight_median import WeightMedianSketch
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 

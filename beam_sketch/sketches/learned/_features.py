@@ -13,7 +13,7 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._runs import entries_of
 from beam_sketch.parsing._numbers import plain
-from beam_sketch.sketches.inputs._words import as_texts, words_of
+from beam_sketch.sketches.shared._words import as_texts, words_of
 
 _LISTS = (pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray)
 _BAGS = (Mapping, list, tuple, set, frozenset, np.ndarray)

@@ -9,12 +9,11 @@ import numpy as np
 
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.sketches.inputs._words import Words
 from beam_sketch.sketches.learned._feature_counts import FeatureCounts
 from beam_sketch.sketches.learned._features import Features
-from beam_sketch.sketches.learned._pmi import PmiSketch
-from beam_sketch.sketches.learned._top_pairs import TopPairs
+from beam_sketch.sketches.learned._pmi import PmiSketch, TopPairs
 from beam_sketch.sketches.learned._weight_median import WeightMedianSketch
+from beam_sketch.sketches.shared._words import Words
 
 # The share of the learning rate at the start and at the end of one round.
 Taper = tuple[float, float]

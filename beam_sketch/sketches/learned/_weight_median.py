@@ -8,23 +8,21 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._hashing import canonical
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys, to_arrow
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import find
+from beam_sketch.core._murmur import multipliers
 from beam_sketch.core._parameters import check_fits, choice, flag, seed_of, whole
-from beam_sketch.core._public import public
-from beam_sketch.core._random import multipliers
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.answers._single_key import estimate_of_one
-from beam_sketch.sketches.learned._descent import Rule
-from beam_sketch.sketches.learned._evidence import Evidence
+from beam_sketch.sketches.learned._evidence import IN_RUNS, MIXED, Evidence, widest_effects
 from beam_sketch.sketches.learned._features import Features
-from beam_sketch.sketches.learned._model import Model
-from beam_sketch.sketches.learned._runs import IN_RUNS, MIXED, widest_effects
+from beam_sketch.sketches.learned._model import Model, Rule
+from beam_sketch.sketches.shared._answers import estimate_of_one
 
 _BINARY = Keys.of([False, True, 0, 1, -1])
 _BINARY_CLASS = np.array([0, 1, 0, 1, 0])

@@ -6,15 +6,14 @@ from typing import Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array, kernel
 from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._murmur import bucket, buckets_of, multipliers
 from beam_sketch.core._parameters import not_both, share
-from beam_sketch.core._public import public
-from beam_sketch.core._random import bucket, buckets_of, multipliers
-from beam_sketch.sketches.answers._estimate import Estimate, exactly
-from beam_sketch.sketches.answers._single_key import bounds_of_one, estimate_of_one
-from beam_sketch.sketches.counting._exact_counts import ExactCounts
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
+from beam_sketch.sketches.shared._answers import Estimate, bounds_of_one, estimate_of_one, exactly
+from beam_sketch.sketches.shared._counting import ExactCounts
 
 _BLOCK = 2048
 

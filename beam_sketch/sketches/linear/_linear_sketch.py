@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
+from beam_sketch.core._format import require, stored_array, stored_number
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column
 from beam_sketch.core._parameters import check_fits, seed_of, whole
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_number
-from beam_sketch.sketches.counting._exact_counts import ExactCounts
+from beam_sketch.sketches.shared._counting import ExactCounts
 
 
 def require_alike(sketch: Sketch, other: Sketch, verb: str) -> None:

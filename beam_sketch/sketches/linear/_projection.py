@@ -7,15 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, sum_by_code
-from beam_sketch.core._murmur import scramble
+from beam_sketch.core._murmur import scramble, seeded_words
 from beam_sketch.core._parameters import not_both, share, whole
-from beam_sketch.core._public import public
-from beam_sketch.core._random import seeded_words
-from beam_sketch.sketches.answers._estimate import Estimate, exactly
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
+from beam_sketch.sketches.shared._answers import Estimate, exactly
 
 _BLOCK_SIGNS = 2**20
 _DELTA = 0.01

@@ -10,16 +10,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._murmur import seeded_words
 from beam_sketch.core._parameters import not_both, share
-from beam_sketch.core._public import public
-from beam_sketch.core._random import seeded_words
-from beam_sketch.sketches.answers._estimate import Estimate, exactly
-from beam_sketch.sketches.answers._single_key import bounds_of_one, estimate_of_one
-from beam_sketch.sketches.counting._exact_counts import ExactCounts
-from beam_sketch.sketches.counting._mersenne import PRIME, product, residue
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
+from beam_sketch.sketches.shared._answers import Estimate, bounds_of_one, estimate_of_one, exactly
+from beam_sketch.sketches.shared._counting import PRIME, ExactCounts, product, residue
 
 _BLOCK = 1024
 # By Chebyshev, one row in this many errs by more than the square root of it in standard errors.

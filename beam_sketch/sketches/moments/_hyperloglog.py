@@ -5,18 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_hashes
 from beam_sketch.core._kernel import Array, frozen, kernel, leading_zeros
 from beam_sketch.core._keys import Column
 from beam_sketch.core._lookup import factorize_few
-from beam_sketch.core._murmur import scramble
+from beam_sketch.core._murmur import scramble, seeded_words
 from beam_sketch.core._parameters import not_both, seed_of, share, whole
-from beam_sketch.core._public import public
-from beam_sketch.core._random import seeded_words
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_hashes
-from beam_sketch.sketches.answers._estimate import DEVIATIONS, Estimate, exactly
-from beam_sketch.sketches.counting._exact_counts import sorted_union
+from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate, exactly
+from beam_sketch.sketches.shared._counting import sorted_union
 
 _SPREAD = 1.04
 _LEAST, _MOST = 7, 24

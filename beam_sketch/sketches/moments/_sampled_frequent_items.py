@@ -1,4 +1,7 @@
-"""Heavy hitters of a stream from a sample of its rows (Vorsanger, chapter 2)."""
+"""Heavy hitters of a stream from a sample of its rows (Vorsanger, chapter 2).
+
+The most frequent keys in the sampled rows of many small groups at once.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -6,28 +9,32 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import stored_number
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection, is_sure, refuse_incomplete
+from beam_sketch.core._listing import GroupListing, Listing, Selection, is_sure, refuse_incomplete
 from beam_sketch.core._parameters import share, whole
-from beam_sketch.core._public import public
+from beam_sketch.core._runs import best_of_each, owners_of, starts_among, sums_of
 from beam_sketch.core._sketch import Sketch, stored_like
 from beam_sketch.core._weights import Number, Weighted, reaches, weighted
-from beam_sketch.core.stored._format import stored_number
-from beam_sketch.sketches.answers._single_key import bounds_of_one, estimate_of_one
-from beam_sketch.sketches.drawing._random_stream import (
-    RandomStream,
-    checked_rate,
-    sparseness,
-    thinned,
-)
 from beam_sketch.sketches.frequent._frequent_items import (
     FrequentItems,
     dropped_rivals,
     ranking_warnings,
 )
+from beam_sketch.sketches.moments._frequency_moments import expected_range
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
-from beam_sketch.sketches.moments._subsampled import expected_range
+from beam_sketch.sketches.shared._answers import bounds_of_one, estimate_of_one
+from beam_sketch.sketches.shared._counting import RunCounts
+from beam_sketch.sketches.shared._drawing import (
+    RandomStream,
+    checked_rate,
+    kept_at,
+    sparse_groups,
+    sparseness,
+    thinned,
+)
 
 
 @public()
@@ -189,3 +196,39 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         self._distinct = stored_like(state["distinct"], self._distinct)
         self._stream = self._stream.restored(state["stream"])
         self._rows, self._largest = stored_number(state["rows"]), stored_number(state["largest"])
+
+
+def sampled_tops_of_each(
+    empty: SampledFrequentItems,
+    starts: Array,
+    keys: Keys,
+    weights: Array | None,
+    selection: Selection,
+    ids: Array | None,
+) -> GroupListing:
+    rate, largest = empty._rate, np.ones(len(starts) - 1, np.int64)
+    if weights is not None:
+        largest = np.maximum.reduceat(weights, starts[:-1])
+    if ids is not None:
+        kept = kept_at(rate, empty._stream.words_of(keys.hashes, ids))
+        starts, keys = starts_among(starts, kept), keys.take(kept)
+        weights = None if weights is None else weights[kept]
+    counts = RunCounts.of(starts, keys, weights)
+    if selection.items is not None:
+        listing = counts.listing_of(selection)
+        owners, items, seen = listing.owners, listing.columns["item"], listing.columns["lower"]
+    else:
+        sizes, owners = counts.counts, owners_of(counts.starts)
+        if selection.threshold is not None:
+            upper = empty._scaled(sizes, sizes, largest[owners])[2]
+            totals = sums_of(counts.starts, sizes) / rate
+            sizes = sizes * reaches(upper, totals[owners], selection.threshold)
+        ranked, edges = best_of_each(counts.starts, selection.k, sizes, counts.keys.hashes)
+        owners, items, seen = owners_of(edges), counts.keys.take(ranked), counts.counts[ranked]
+    assert isinstance(seen, np.ndarray)
+    found = zip(
+        ("estimate", "lower", "upper"), empty._scaled(seen, seen, largest[owners]), strict=True
+    )
+    warnings = sparse_groups(np.diff(starts), counts.sizes, rate)
+    listing = GroupListing(owners, {"item": items, **dict(found)}, warnings)
+    return listing.without(counts.sizes > empty._sample.parameters["capacity"])

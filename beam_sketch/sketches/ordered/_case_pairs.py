@@ -6,20 +6,19 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_hashes
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._murmur import hash_word
+from beam_sketch.core._murmur import hash_word, seeded_words
 from beam_sketch.core._parameters import check_fits, seed_of
-from beam_sketch.core._public import public
-from beam_sketch.core._random import seeded_words
 from beam_sketch.core._weights import UNIT
-from beam_sketch.core.stored._format import require, stored_array, stored_hashes
-from beam_sketch.sketches.drawing._lowest import ALL, chance_of, last_kept, stored_last
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems, counted_at_once
-from beam_sketch.sketches.ordered._pair_sketch import PairSketch
+from beam_sketch.sketches.ordered._ordered_pairs import PairSketch
 from beam_sketch.sketches.ordered._spans import restored_ends, stored_ends
+from beam_sketch.sketches.shared._drawing import ALL, chance_of, last_kept, stored_last
 
 # The chance that any listed word lies outside its bounds.
 _RISK = 0.01

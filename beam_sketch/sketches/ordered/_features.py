@@ -1,22 +1,28 @@
-"""Ordered moments among chosen letters, as a vector of fixed length for each stream."""
+"""Ordered moments among chosen letters, as a vector of fixed length for each stream.
+
+What `OrderedFeatures` saves.
+"""
 
 import functools
 import itertools
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
+from beam_sketch.core._errors import InputError, MergeError, ParameterError, WeightOverflowError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._hashing import canonical, hash_value, is_missing
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import find, gather
 from beam_sketch.core._parameters import check_fits, choice, flag, whole
-from beam_sketch.core._public import public
+from beam_sketch.core._sketch import Summary
 from beam_sketch.core._weights import weighted
 from beam_sketch.sketches.ordered import _series
 from beam_sketch.sketches.ordered._order_sketch import EVENT_MAPS, MAX_ORDER, EventMap, OrderSketch
@@ -193,3 +199,45 @@ def _spellings(letter: Any) -> set[int]:
         value = canonical(json.loads(letter))
         forms += [value] if _text(value) == letter else []
     return set(map(hash_value, forms))
+
+
+class FeatureRow(Summary, kind="feature_row"):
+    """The features of one group and window, by name."""
+
+    def __init__(self) -> None:
+        self.names: tuple[str, ...] = ()
+        self.values: Array = np.empty(0)
+
+    @classmethod
+    def of(cls, names: list[str], values: Array) -> Self:
+        row = cls()
+        row.names, row.values = tuple(names), values
+        return row
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def max_bytes(self) -> int:
+        return 40 * len(self.names)
+
+    def _listing(self, selection: Selection) -> Listing:
+        return Listing.of_rows(self.names, [self.values.tolist()])
+
+    def _holds(self) -> str:
+        return f"{len(self.names):,} features"
+
+    def _merge(self, other: Self) -> None:
+        if self.names and other.names:
+            raise MergeError("features cannot be merged; run again with a longer window")
+        if other.names:
+            self.names, self.values = other.names, other.values.copy()
+
+    def _state(self) -> dict[str, Any]:
+        return {"names": self.names, "values": self.values}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.names = tuple(state["names"])
+        require(all(isinstance(name, str) for name in self.names), "a name is not text")
+        self.values = stored_array(state["values"], np.float64, len(self.names))

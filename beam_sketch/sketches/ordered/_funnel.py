@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._runs import Distinct, order_within, owners_of
 from beam_sketch.core._sketch import Summary
-from beam_sketch.core.stored._format import require, stored_array
 
 
 @kernel

@@ -1,22 +1,27 @@
-"""The sketch of ordered moments."""
+"""The sketch of ordered moments.
+
+Products of words, which turn a product of two counts into a sum of counts.
+"""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_array, stored_hashes, stored_number
+from beam_sketch.core._hashing import canonical
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import factorize_few, find
+from beam_sketch.core._murmur import buckets_of, multipliers
 from beam_sketch.core._parameters import check_fits, choice, flag, not_both, seed_of, share, whole
-from beam_sketch.core._public import public
-from beam_sketch.core._random import buckets_of, multipliers
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_hashes, stored_number
-from beam_sketch.sketches.ordered import _order_three, _series
+from beam_sketch.sketches.ordered import _series
 
 EventMap = Literal["subsequence", "exp"]
 EVENT_MAPS: tuple[EventMap, ...] = get_args(EventMap)
@@ -257,8 +262,8 @@ class OrderSketch(Sketch, kind="order_sketch"):
         exp, size, order = self._event_map == "exp", self._size, self._order
         weights = frozen(weights.astype(dtype, copy=False))
         plain = (marks == _series.LATER).all()
-        if plain and _order_three.suits(order, size, len(hashes), bool(weights.size), exp):
-            more = [_order_three.series_of(line, weights, size, exp, dtype) for line in codes]
+        if plain and _series.suits(order, size, len(hashes), bool(weights.size), exp):
+            more = [_series.series_of(line, weights, size, exp, dtype) for line in codes]
             self._cells = _series.multiply(self._cells, np.stack(more), size, order)
             return self
         starts = np.array(_series.level_starts(size, order))
@@ -305,3 +310,61 @@ class OrderSketch(Sketch, kind="order_sketch"):
 def default_alphabet(order: int) -> int:
     """The most letters whose longest words number about 65,536, and at most 1,024."""
     return min(1024, max(2, int(2 ** (16 / order))))
+
+
+Terms = dict[tuple[Any, ...], int]
+
+
+@public()
+def shuffle_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
+    """Every interleaving of two words, with the number of ways to make it.
+
+    Under the "exp" event map, the product of the two words' counts equals the sum of these words'
+    counts, each times its number. That does not hold for counts added up `within` cases.
+    `beam-sketch query --word A --word B,C --product` lists the terms with their saved counts.
+
+    Args:
+      first: A word, as a sequence of letters.
+      second: Another. The two may have up to 12 letters together.
+
+    Example:
+      >>> {"".join(word): ways for word, ways in shuffle_product("ab", "ba").items()}
+      {'abba': 2, 'abab': 1, 'baba': 1, 'baab': 2}
+    """
+    return _product(first, second, overlap=False)
+
+
+@public()
+def infiltration_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
+    """As `shuffle_product`, but a letter that both words have may also be shared by them.
+
+    It gives the product of two words' counts under the "subsequence" event map, provided that all
+    events have weight one and none tie.
+
+    Args:
+      first: A word, as a sequence of letters.
+      second: Another. The two may have up to 12 letters together.
+
+    Example:
+      >>> infiltration_product("a", "a")  # n * n = 2 * (n choose 2) + n
+      {('a', 'a'): 2, ('a',): 1}
+    """
+    return _product(first, second, overlap=True)
+
+
+def _product(first: Sequence[Any], second: Sequence[Any], overlap: bool) -> Terms:
+    first, second = ([canonical(letter) for letter in word] for word in (first, second))
+    if len(first) + len(second) > MAX_ORDER:
+        raise ParameterError(f"two words can have {MAX_ORDER} letters together, the highest order")
+    # The product of what is left of each word from these places on.
+    rest: dict[tuple[int, int], Counter[tuple[Any, ...]]] = {}
+    for i in reversed(range(len(first) + 1)):
+        for j in reversed(range(len(second) + 1)):
+            steps = [(a, (i + 1, j)) for a in first[i : i + 1]]
+            steps += [(b, (i, j + 1)) for b in second[j : j + 1]]
+            if overlap and len(steps) == 2 and first[i] == second[j]:
+                steps.append((first[i], (i + 1, j + 1)))
+            terms = rest[i, j] = Counter() if steps else Counter({(): 1})
+            for letter, after in steps:
+                terms.update({(letter, *word): ways for word, ways in rest[after].items()})
+    return dict(rest[0, 0])

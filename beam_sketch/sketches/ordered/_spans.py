@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from beam_sketch.core._format import require, stored_array
 from beam_sketch.core._kernel import Array, frozen, inlined, kernel
 from beam_sketch.core._lookup import sorted_by_code
-from beam_sketch.core.stored._format import require, stored_array
 from beam_sketch.sketches.ordered._events import place_order
 
 _SIGN = np.uint64(1 << 63)

@@ -4,11 +4,11 @@ from typing import Self
 
 import numpy as np
 
+from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
-from beam_sketch.core._public import public
-from beam_sketch.sketches.inputs._columns import refuse_weights
 from beam_sketch.sketches.samples._sampler import Sampler
+from beam_sketch.sketches.shared._inputs import refuse_weights
 
 
 class KeyedSampler(Sampler):

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
+from beam_sketch.core._format import require, stored_array, stored_keys, stored_number
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, object_array
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._parameters import check_fits, whole
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, Weighted, add_totals, counter_type, weighted
-from beam_sketch.core.stored._format import require, stored_array, stored_keys, stored_number
-from beam_sketch.sketches.drawing._random_stream import RandomStream
+from beam_sketch.sketches.shared._drawing import RandomStream
 
 # Gives the values of some of an update's rows, so that only the sampled ones are ever built.
 Values = Callable[[Array], list[Any]]

@@ -9,23 +9,20 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_number
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
 from beam_sketch.core._parameters import check_fits, choice, names, not_both, share, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, stored_like
 from beam_sketch.core._weights import Number, add_totals, magnitude, reaches
-from beam_sketch.core.stored._format import require, stored_number
-from beam_sketch.sketches.answers._estimate import Estimate
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
-from beam_sketch.sketches.inputs._gaps import gaps_of, rows_with
-from beam_sketch.sketches.inputs._named_columns import columns_with_gaps
+from beam_sketch.sketches.shared._answers import Estimate
+from beam_sketch.sketches.shared._inputs import columns_with_gaps, gaps_of, rows_with
 from beam_sketch.sketches.subcubes import _sizes
-from beam_sketch.sketches.subcubes._missing import as_shown
-from beam_sketch.sketches.subcubes._search import RANKINGS, Ranking
-from beam_sketch.sketches.subcubes._tables import subcube_table
+from beam_sketch.sketches.subcubes._search import RANKINGS, Ranking, as_shown, subcube_table
 
 _MOST_SUBCUBES = 1000
 # Counters for each 1 / gamma, which keeps a heavy value's bounds within a tenth of gamma.

@@ -7,26 +7,30 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError, ParameterError, unknown_name
-from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Key, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, find, gather
-from beam_sketch.core._parameters import choice, names, share
-from beam_sketch.core._public import public
-from beam_sketch.core._sketch import Summary
-from beam_sketch.core.stored._format import (
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import (
     require,
     stored_array,
     stored_hashes,
     stored_keys,
     stored_number,
 )
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Key, Keys, object_array
+from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._lookup import factorize, find, gather
+from beam_sketch.core._parameters import choice, names, share
+from beam_sketch.core._sketch import Summary
 from beam_sketch.sketches.subcubes import _search, _sizes
-from beam_sketch.sketches.subcubes._estimates import Estimates, row_hashes
-from beam_sketch.sketches.subcubes._fit import contradicted
-from beam_sketch.sketches.subcubes._missing import ABSENT, as_shown
-from beam_sketch.sketches.subcubes._search import FoundRow, Ranking, SubcubeRow
-from beam_sketch.sketches.subcubes._tables import subcube_table
+from beam_sketch.sketches.subcubes._estimates import Estimates, contradicted, row_hashes
+from beam_sketch.sketches.subcubes._search import (
+    ABSENT,
+    FoundRow,
+    Ranking,
+    SubcubeRow,
+    as_shown,
+    subcube_table,
+)
 
 AnswerSource = Literal["model", "sample"]
 SOURCES: tuple[str, ...] = get_args(AnswerSource)

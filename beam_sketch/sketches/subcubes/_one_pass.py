@@ -8,23 +8,29 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
+from beam_sketch.core._exports import public
+from beam_sketch.core._format import require, stored_keys
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys, object_array
 from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize, find
 from beam_sketch.core._parameters import check_fits, choice, names, not_both, share, whole
-from beam_sketch.core._public import public
 from beam_sketch.core._sketch import Sketch, stored_like
-from beam_sketch.core.stored._format import require, stored_keys
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
-from beam_sketch.sketches.inputs._named_columns import columns_with_gaps
 from beam_sketch.sketches.linear._count_min import CountMin
-from beam_sketch.sketches.passes._row_sample import RowSample, row_ids
+from beam_sketch.sketches.shared._inputs import columns_with_gaps
+from beam_sketch.sketches.shared._passes import RowSample, row_ids
 from beam_sketch.sketches.subcubes import _sizes
 from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes
-from beam_sketch.sketches.subcubes._missing import ABSENT, GAP, codes_of, hashes_of, left_out
 from beam_sketch.sketches.subcubes._model import AnswerSource, SubcubeModel
-from beam_sketch.sketches.subcubes._search import Ranking
+from beam_sketch.sketches.subcubes._search import (
+    ABSENT,
+    GAP,
+    Ranking,
+    codes_of,
+    hashes_of,
+    left_out,
+)
 
 OnePassMethod = Literal["sampling", "count-min"]
 METHODS: tuple[OnePassMethod, ...] = get_args(OnePassMethod)

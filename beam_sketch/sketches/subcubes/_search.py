@@ -1,15 +1,55 @@
-"""The heavy values of every small subcube, ranked together."""
+"""The heavy values of every small subcube, ranked together.
+
+How subcubes treat missing values: as gaps that leave rows out, or as a value of their own.
+
+Result rows of subcubes as Arrow tables.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
+import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys, to_arrow
+from beam_sketch.core._lookup import find
 from beam_sketch.core._parameters import choice, whole
-from beam_sketch.sketches.subcubes._missing import SPARSE
+from beam_sketch.sketches.frequent._frequent_items import FrequentItems
+from beam_sketch.sketches.shared._inputs import MISSING
+
+# In a sample, the hash and the code of a gap.
+GAP, ABSENT = np.uint64(0x6A09E667F3BCC908), -2
+# A subcube that may lack more than this share of the rows is sparse.
+SPARSE = 0.1
+
+
+def hashes_of(column: Keys) -> Array:
+    missing = column.missing()
+    return column.hashes if missing is None else np.where(missing, GAP, column.hashes)
+
+
+def codes_of(known: Array, hashes: Array) -> Array:
+    """Each hash's place among those that are known; -1 for another, and ABSENT for a gap."""
+    return np.where(hashes == GAP, np.int32(ABSENT), find(known, hashes))
+
+
+def left_out(fields: Sequence[FrequentItems], rows: int) -> int:
+    """The highest count of a value that is not kept, as if every field had all the rows."""
+    return max(-(-int(own.max_error) * rows // max(int(own.total), 1)) for own in fields)
+
+
+def as_shown(rows: Sequence[Any]) -> list[Any]:
+    """Result rows, with None where a missing value was counted."""
+    return [
+        row._replace(values=tuple(None if value == MISSING else value for value in row.values))
+        if MISSING in row.values
+        else row
+        for row in rows
+    ]
+
 
 Ranking = Literal["frequency", "lift"]
 RANKINGS: tuple[Ranking, ...] = get_args(Ranking)
@@ -119,3 +159,15 @@ def alive(model: _Searchable, longest: int, cut: float) -> Iterator[tuple[int, .
             or any(fields.issuperset(axes) for fields in named)
         }
         yield from level
+
+
+def subcube_table(rows: Sequence[Any], kind: Any) -> pa.Table:
+    rows = as_shown(rows)
+    types = {float: pa.float64(), bool: pa.bool_(), int: pa.int64()}
+    columns = {
+        "subcube": pa.array([row.subcube for row in rows], pa.list_(pa.string())),
+        "values": to_arrow([row.values for row in rows]),
+    }
+    for name, python_type in list(kind.__annotations__.items())[2:]:
+        columns[name] = pa.array([getattr(row, name) for row in rows], types[python_type])
+    return pa.table(columns)

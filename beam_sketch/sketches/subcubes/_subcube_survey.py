@@ -1,7 +1,10 @@
-"""Both passes of the naive Bayes method: find the heavy values, then count them by class."""
+"""Both passes of the naive Bayes method: find the heavy values, then count them by class.
+
+Counting what a search finds exactly, in one more pass.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any, Self
 
@@ -11,16 +14,16 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._lookup import find, sum_by_code
+from beam_sketch.core._lookup import factorize, find, sum_by_code
 from beam_sketch.core._parameters import check_fits, names, not_both, share, whole
 from beam_sketch.core._sketch import Sketch, stored_like
 from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
-from beam_sketch.sketches.passes._row_sample import RowSample, row_ids, table_rows
-from beam_sketch.sketches.passes._tally import Tally
+from beam_sketch.sketches.shared._inputs import gaps_of, rows_with
+from beam_sketch.sketches.shared._passes import RowSample, Tally, row_ids, table_rows
 from beam_sketch.sketches.subcubes import _sizes
-from beam_sketch.sketches.subcubes._missing import GAP, SPARSE, codes_of, hashes_of, left_out
 from beam_sketch.sketches.subcubes._model import SubcubeModel
+from beam_sketch.sketches.subcubes._search import GAP, SPARSE, alive, codes_of, hashes_of, left_out
 
 
 class SubcubeSurvey(Sketch, kind="subcube_survey"):
@@ -205,3 +208,52 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         parts = [stored_like(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
         self._classes, *rest, self._sample = parts
         self._values, self._named = rest[: len(self._fields)], rest[len(self._fields) :]
+
+
+def search_candidates(model: SubcubeModel, longest: int) -> list[Array] | None:
+    """The axes and then the values' hashes of each subcube; None if there is none."""
+    found: list[Array] = []
+    for axes, _, hashes in _suspects(model, longest):
+        found += [np.array(axes), hashes]
+    for fields, keys, _ in model._sparse:
+        found += [np.array(model._axes(fields)), Keys.of(keys.tolist()).hashes]
+    return found or None
+
+
+def recount_search(candidates: list[Array], columns: Sequence[Keys]) -> Tally:
+    """The pass on some rows: the counts of all candidates, and the rows of each subcube."""
+    lines, gaps = list(map(hashes_of, columns)), gaps_of(columns)
+    counts = [
+        sum_by_code(find(hashes, hash_tuples([lines[axis] for axis in axes])), UNIT, len(hashes))
+        for axes, hashes in zip(candidates[::2], candidates[1::2], strict=True)
+    ]
+    rows = [len(lines[0][rows_with(gaps, axes)]) for axes in candidates[::2]]
+    return Tally.of(len(lines[0]), [np.concatenate(counts), np.array(rows)])
+
+
+def with_search_counts(model: SubcubeModel, longest: int, tally: Tally) -> SubcubeModel:
+    counted, start, (counts, rows) = model.copy(), 0, tally.arrays
+    for (axes, codes, hashes), own in zip(_suspects(model, longest), rows.tolist(), strict=False):
+        counted._searched[axes] = codes, counts[start : start + len(hashes)]
+        counted._rows |= {axes: own} if own < model.total else {}
+        start += len(hashes)
+    for place, (fields, keys, _) in enumerate(model._sparse):
+        counted._sparse[place] = fields, keys, counts[start : start + len(keys)]
+        start += len(keys)
+    return counted
+
+
+def _suspects(model: SubcubeModel, longest: int) -> Iterator[tuple[tuple[int, ...], Array, Array]]:
+    """What the sample puts at a quarter of the threshold or more, or the model at half.
+
+    The usual sample expects 40 rows of a heavy value, and holds under 10 once in 250 million.
+    """
+    cut = model._counted_from
+    for axes in (axes for axes in alive(model, longest, cut / 2) if not model._is_sparse(axes)):
+        places = list(axes)
+        found = [model._heavy_in_model(places, cut), model._heavy_in_sample(places, cut / 2)[0]]
+        codes = np.concatenate(found, axis=1).astype(np.int32)
+        hashes = hash_tuples([model._hashes[a][line] for a, line in zip(axes, codes, strict=True)])
+        firsts = factorize(hashes)[1]
+        if len(firsts):
+            yield axes, codes[:, firsts], hashes[firsts]

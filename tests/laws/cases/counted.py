@@ -6,10 +6,9 @@ import pyarrow as pa
 import beam_sketch as bs
 from beam_sketch.core._sketch import list_results
 from beam_sketch.core._weights import UNIT
-from beam_sketch.sketches.inputs import words_of
 from beam_sketch.sketches.learned import FeatureCounts, Features, TopPairs, cells_of
 from beam_sketch.sketches.ordered import Events, WordCounts
-from beam_sketch.sketches.passes import Bundle, Tally
+from beam_sketch.sketches.shared import Bundle, Tally, words_of
 from tests.laws.case import Case, skewed_keys
 
 WORDS = {"order": 2, "letters": 3, "count": "occurrences", "adjacent": True}

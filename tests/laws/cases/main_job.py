@@ -5,9 +5,8 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches.independence._independence_survey import IndependenceSurvey
 from beam_sketch.sketches.ordered._events import Events
-from beam_sketch.sketches.ordered._order_survey import OrderSurvey
-from beam_sketch.sketches.ordered._segments import Segments
-from beam_sketch.sketches.passes._tally import Tally
+from beam_sketch.sketches.ordered._segments import OrderSurvey, Segments
+from beam_sketch.sketches.shared._passes import Tally
 from beam_sketch.sketches.subcubes._subcube_survey import SubcubeSurvey
 from tests.laws.case import Case, skewed_keys
 from tests.reference.counting import assert_bounded, count

@@ -1,4 +1,4 @@
-from beam_sketch.sketches.ordered._feature_row import FeatureRow
+from beam_sketch.sketches.ordered._features import FeatureRow
 from tests.laws.case import Case
 from tests.laws.cases.main_job import WORDS, pairs
 from tests.reference.counting import count

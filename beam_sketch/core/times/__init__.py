@@ -1,1 +1,0 @@
-"""Lengths of time, calendars and time zones."""

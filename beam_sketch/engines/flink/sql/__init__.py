@@ -1,1 +1,0 @@
-"""Sketches as values in Flink SQL."""

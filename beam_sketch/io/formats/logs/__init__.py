@@ -1,1 +1,0 @@
-"""Logs of web servers and networks."""

@@ -1,0 +1,278 @@
+"""Results in columns, on their way from a block to the user."""
+
+import contextlib
+import dataclasses
+import itertools
+import types
+import typing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core._arrow import from_numbers, gathered, in_one_piece, texts_of
+from beam_sketch.core._format import pack, unpack
+from beam_sketch.core._hashing import canonical
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys, exactly_as_arrow
+from beam_sketch.core._listing import GroupListing, KeyLists, Listing
+from beam_sketch.core._runs import starts_of
+from beam_sketch.core._text import as_text
+
+Record = dict[str, Any]
+# Arrow where the values are in Arrow already. Python's own hold keys of mixed types.
+Values: TypeAlias = list[Any] | pa.Array | pa.ChunkedArray
+
+# As `map`, perhaps on several threads.
+Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_PYTHON_ROWS = 16_384
+_ARROW_TYPES = {
+    str: pa.string(),
+    bytes: pa.binary(),
+    int: pa.int64(),
+    float: pa.float64(),
+    bool: pa.bool_(),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class ResultTable:
+    """Equally long columns, with the Python types of those that declare one."""
+
+    columns: Mapping[str, Values]
+    types: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of_records(cls, records: Sequence[Record]) -> Self:
+        names = dict.fromkeys(name for record in records for name in record)
+        return cls({name: [record.get(name) for record in records] for name in names})
+
+    @classmethod
+    def concat(cls, tables: Sequence["ResultTable"]) -> "ResultTable":
+        """One after another. A column that some lack is None in them."""
+        if len(tables) == 1:
+            return tables[0]
+        names = dict.fromkeys(name for table in tables for name in table.columns)
+        filled = [table for table in tables if len(table)]
+        columns = {
+            name: _joined(
+                [t.columns[name] if name in t.columns else [None] * len(t) for t in filled]
+            )
+            for name in names
+        }
+        return cls(columns, tables[0].types if tables else {})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def values(self, name: str) -> list[Any]:
+        return _python(self.columns[name])
+
+    def records(self) -> Iterator[Record]:
+        for piece in self.cut(_PYTHON_ROWS):
+            rows = zip(*map(piece.values, self.columns), strict=True)
+            yield from (dict(zip(self.columns, row, strict=True)) for row in rows)
+
+    def take(self, rows: Sequence[int] | Array, each: Each = map) -> "ResultTable":
+        numbers = np.asarray(rows, np.int64)
+        taken = each(lambda column: _taken(column, numbers), self.columns.values())
+        return ResultTable(dict(zip(self.columns, taken, strict=True)), self.types)
+
+    def cut(self, rows: int) -> Iterator["ResultTable"]:
+        """In pieces of up to so many rows."""
+        for start in range(0, len(self), rows):
+            columns = {name: own[start : start + rows] for name, own in self.columns.items()}
+            yield ResultTable(columns, self.types)
+
+    def to_bytes(self) -> bytes:
+        """For the way from a worker. The types are left out."""
+        whole = map(in_one_piece, self.columns.values())
+        return pack(list(zip(self.columns, whole, strict=True)))
+
+    @classmethod
+    def from_bytes(cls, data: bytes | memoryview) -> Self:
+        return cls(dict(unpack(data, arrow=True)))
+
+    def to_arrow(self) -> pa.Table:
+        """A column whose values differ in type is a union."""
+        columns = [_arrow(column, self.types.get(name)) for name, column in self.columns.items()]
+        return pa.table(columns, list(self.columns))
+
+
+class GroupResults(NamedTuple):
+    """The results of a block: a column for each `by` value, and the question's own."""
+
+    groups: list[Values]
+    own: ResultTable
+    # Each with the `by` values that it is about.
+    warnings: list[tuple[tuple[Any, ...], str]]
+    # How many groups were asked, with results or without.
+    asked: int = 0
+
+    @classmethod
+    def of(cls, listings: Iterable[tuple[tuple[Any, ...], Listing]]) -> Self:
+        groups, tables, warnings = [], [], []
+        for group, listing in listings:
+            tables.append(ResultTable({name: listing.values(name) for name in listing.columns}))
+            groups += [group] * len(listing)
+            warnings += [(group, warning) for warning in listing.warnings]
+        by: list[Values] = list(map(list, zip(*groups, strict=True)))
+        return cls(by, ResultTable.concat(tables), warnings)
+
+    @classmethod
+    def of_columns(
+        cls, by: Sequence[Keys], listing: GroupListing, warned: Sequence[tuple[Any, ...]]
+    ) -> Self:
+        """`by` has a row for each group, and `warned` the values of the group of each warning."""
+        groups = [_taken(_group_values(column), listing.owners) for column in by]
+        own = ResultTable({name: _values(column) for name, column in listing.columns.items()})
+        said = (warning for _, warning in listing.warnings)
+        return cls(groups, own, list(zip(warned, said, strict=True)))
+
+    @classmethod
+    def concat(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        filled = [part for part in parts if part.groups and len(part.groups[0])]
+        by = zip(*(part.groups for part in filled), strict=True)
+        own = ResultTable.concat([part.own for part in parts])
+        warnings = [warning for part in parts for warning in part.warnings]
+        return cls([_joined(list(pieces)) for pieces in by], own, warnings)
+
+
+def arrow_type(kind: Any) -> pa.DataType | None:
+    """The Arrow type for a result column's Python type, if it has one."""
+    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    if origin is Sequence:
+        item = arrow_type(inner[0])
+        return None if item is None else pa.list_(item)
+    if origin in (types.UnionType, typing.Union):
+        return arrow_type(inner[0])  # The other is None.
+    return _ARROW_TYPES.get(kind)
+
+
+def _python(column: Values) -> list[Any]:
+    return column if isinstance(column, list) else list(column.to_pylist())
+
+
+def _taken(column: Values, rows: Array) -> Values:
+    if isinstance(column, list):
+        return list(map(column.__getitem__, rows.tolist()))
+    return gathered(column, rows)
+
+
+def _joined(pieces: list[Values]) -> Values:
+    """In Arrow if any piece is, unless that would change a value."""
+    kinds = {piece.type for piece in pieces if not isinstance(piece, list)}
+    if len(kinds) == 1:
+        arrays = [_as_times(piece, *kinds) or in_arrow(piece) for piece in pieces]
+        if {getattr(array, "type", None) for array in arrays} == kinds:
+            chunks = [chunk for array in arrays for chunk in getattr(array, "chunks", [array])]
+            return _as_one(pa.chunked_array(chunks, *kinds))
+    return [value for piece in pieces for value in _python(piece)]
+
+
+def _as_times(column: Values, kind: pa.DataType) -> pa.Array | None:
+    """A list in this type, if that is of times and holds all its values as they are."""
+    if not (isinstance(column, list) and pa.types.is_temporal(kind)):
+        return None
+    array = exactly_as_arrow(column)
+    return array.cast(kind) if array.type in (kind, pa.null()) else None
+
+
+def _as_one(column: pa.ChunkedArray) -> Values:
+    """Offsets of 32 bits reach no further than 2 GB."""
+    return in_one_piece(column) if column.nbytes < 2**31 else _python(column)
+
+
+def in_arrow(column: Values) -> Values:
+    """The column in Arrow if its values, or those of its lists, are all of one plain type."""
+    if not isinstance(column, list):
+        return column
+    kinds = set(map(type, column))
+    if kinds == {list}:
+        flat = list(itertools.chain.from_iterable(column))
+        if list in set(map(type, flat)) or isinstance(values := in_arrow(flat), list):
+            return column
+        ends = starts_of(np.fromiter(map(len, column), np.int64, len(column)))
+        return pa.ListArray.from_arrays(from_numbers(ends.astype(np.int32)), values)
+    present = kinds - {type(None)}
+    if len(present) != 1 or (kind := present.pop()) not in _ARROW_TYPES:
+        return column
+    try:
+        # Arrow's own conversion imports pandas, which delays a short job.
+        if len(kinds) > 1 or kind is bytes or (kind is str and len(column) > _PYTHON_ROWS):
+            return pa.array(column, _ARROW_TYPES[kind])
+        return texts_of(column) if kind is str else from_numbers(np.array(column, kind))
+    except (OverflowError, UnicodeError, pa.ArrowInvalid):
+        return column
+
+
+def _values(column: Array | Keys | KeyLists) -> Values:
+    if isinstance(column, np.ndarray):
+        return from_numbers(column)
+    if isinstance(column, KeyLists):
+        flat, starts = _values(column.keys), column.starts
+        if isinstance(flat, list) or pa.types.is_list(flat.type):
+            flat = _python(flat)
+            return [flat[start:end] for start, end in itertools.pairwise(starts.tolist())]
+        return pa.ListArray.from_arrays(from_numbers(starts.astype(np.int32)), flat)
+    stored = column.stored()
+    if isinstance(stored, tuple):
+        return _values(KeyLists.of_parts(stored))
+    kind = None if stored is None else _plain_type(stored.type)
+    if stored is None or kind is None:
+        return Listing({"": column.values()}).values("")
+    try:
+        return stored if stored.type == kind else stored.cast(kind)
+    except pa.ArrowInvalid:  # Of times with nanoseconds.
+        return column.values()
+
+
+def _group_values(column: Keys) -> Values:
+    """A group is named by the one value that stands for all equal ones."""
+    stored = column.stored()
+    if isinstance(stored, pa.Array) and _plain_type(stored.type) not in (None, pa.float64()):
+        return _values(column)
+    return list(map(canonical, column.values()))
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType | None:
+    """The type of results that holds every value of this one as Python would."""
+    types = pa.types
+    if types.is_string(kind) or types.is_large_string(kind):
+        return pa.string()
+    if types.is_integer(kind) and not types.is_uint64(kind):
+        return pa.int64()
+    if types.is_float32(kind) or types.is_float64(kind):
+        return pa.float64()
+    if types.is_timestamp(kind) and kind.tz in (None, "UTC"):
+        return pa.timestamp("us", kind.tz)
+    return kind if types.is_boolean(kind) or types.is_date32(kind) else None
+
+
+def _arrow(column: Values, kind: Any) -> Values:
+    if not isinstance(column, list):
+        return column
+    if (declared := arrow_type(kind)) is not None:
+        # Among floats there may be an integer that one would round.
+        with contextlib.suppress(*[pa.ArrowInvalid] * (declared == pa.float64())):
+            return pa.array(column, declared)
+    return exactly_as_arrow(column)
+
+
+def without_unions(table: pa.Table) -> pa.Table:
+    """Values of several types become text."""
+    columns = [_without_unions(column.combine_chunks()) for column in table.columns]
+    return pa.table(columns, table.column_names)
+
+
+def _without_unions(column: Any) -> pa.Array:
+    if pa.types.is_union(column.type):
+        return pa.array([v if v is None else as_text(v) for v in column.to_pylist()], pa.string())
+    if pa.types.is_list(column.type) and "union<" in str(column.type):
+        values = _without_unions(column.values)
+        return pa.ListArray.from_arrays(column.offsets, values, mask=column.is_null())
+    return column

@@ -1,1 +1,0 @@
-"""From finished blocks to result columns, in reading order."""

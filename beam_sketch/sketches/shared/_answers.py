@@ -1,0 +1,96 @@
+"""A number that carries its bounds.
+
+Letting a query over a column of keys take one key, and answer with one number.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, cast, overload
+
+import numpy as np
+
+from beam_sketch.core._exports import public
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Column, Key
+
+# Bounds that rest on a normal approximation lie this many standard errors out, for 99%.
+DEVIATIONS = 2.576
+
+
+@public()
+class Estimate(float):
+    """An estimated number: a float that also has a lower and an upper bound on the true value.
+
+    The query that returned it says how likely the bounds are to hold. Where the answer is exact,
+    they are equal. Arithmetic on an estimate gives a plain float, without bounds.
+
+    Args:
+      value: The estimate. If it lies outside the bounds, it is moved to the nearer one.
+      lower: The least that the true value is taken to be, kept as the attribute `lower`.
+      upper: The most that the true value is taken to be, kept as the attribute `upper`.
+
+    >>> size = Estimate(100, 90, 115)
+    >>> size / 2, size.lower, size.upper
+    (50.0, 90.0, 115.0)
+    """
+
+    __slots__ = ("lower", "upper")
+    lower: float
+    upper: float
+
+    def __new__(cls, value: float, lower: float, upper: float) -> Self:
+        # An estimate outside the bounds only gains by moving to the nearer one.
+        estimate = super().__new__(cls, min(max(value, lower), upper))
+        estimate.lower, estimate.upper = float(min(lower, upper)), float(upper)
+        return estimate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (float(self), self.lower, self.upper)
+
+    def __str__(self) -> str:
+        return str(float(self))
+
+    def __repr__(self) -> str:
+        return f"Estimate({float(self)}, lower={self.lower}, upper={self.upper})"
+
+
+def exactly(value: float) -> Estimate:
+    return Estimate(value, value, value)
+
+
+_Options = ParamSpec("_Options")
+
+
+class _Estimator(Protocol[_Options]):
+    @overload
+    def __call__(self, items: Key, *args: _Options.args, **kwargs: _Options.kwargs) -> float: ...
+    @overload
+    def __call__(self, items: Column, *args: _Options.args, **kwargs: _Options.kwargs) -> Array: ...
+
+
+class _Bounder(Protocol):
+    @overload
+    def __call__(self, items: Key) -> tuple[float, float]: ...
+    @overload
+    def __call__(self, items: Column) -> tuple[Array, Array]: ...
+
+
+def estimate_of_one(
+    method: Callable[Concatenate[Any, Column, _Options], Array],
+) -> _Estimator[_Options]:
+    return cast(_Estimator[_Options], _one_or_many(method, lambda found: found.item()))
+
+
+def bounds_of_one(method: Callable[[Any, Column], tuple[Array, Array]]) -> _Bounder:
+    return cast(_Bounder, _one_or_many(method, lambda found: (found[0].item(), found[1].item())))
+
+
+def _one_or_many(method: Callable[..., Any], only: Callable[[Any], Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def query(self: Any, items: Any, **options: Any) -> Any:
+        # A tuple stays a column of keys, so one tuple key goes in a list.
+        if isinstance(items, Key | np.generic):
+            return only(method(self, [items], **options))
+        return method(self, items, **options)
+
+    return query
