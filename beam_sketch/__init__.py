@@ -65,10 +65,12 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.ordered._patterns import HeavyPatterns as HeavyPatterns
     from beam_sketch.sketches.ordered._patterns import OrderedPatterns as OrderedPatterns
     from beam_sketch.sketches.profile._table import TableProfile as TableProfile
-    from beam_sketch.sketches.samples._cascade import CascadeSample as CascadeSample
-    from beam_sketch.sketches.samples._cascade import SampleWithReplacement as SampleWithReplacement
-    from beam_sketch.sketches.samples._random_keys import RandomKeySample as RandomKeySample
-    from beam_sketch.sketches.samples._random_keys import Reservoir as Reservoir
+    from beam_sketch.sketches.samples._samplers import CascadeSample as CascadeSample
+    from beam_sketch.sketches.samples._samplers import RandomKeySample as RandomKeySample
+    from beam_sketch.sketches.samples._samplers import Reservoir as Reservoir
+    from beam_sketch.sketches.samples._samplers import (
+        SampleWithReplacement as SampleWithReplacement,
+    )
     from beam_sketch.sketches.shared._answers import Estimate as Estimate
     from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes as HeavySubcubes
     from beam_sketch.sketches.subcubes._model import SubcubeModel as SubcubeModel

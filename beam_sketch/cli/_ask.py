@@ -11,8 +11,7 @@ from beam_sketch.engines._reporting import Progress, shown
 from beam_sketch.engines.local._run import run
 from beam_sketch.plan._job import Job, job_of, with_whole_names
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import ResultTable
-from beam_sketch.plan._sorting import by_values
+from beam_sketch.plan._results import ResultTable, by_values
 from beam_sketch.plan._views import View
 from beam_sketch.questions.catalog._entries import Entry
 from beam_sketch.readers._data import column_names
@@ -47,7 +46,7 @@ def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
     _check_outputs(inputs, given.get("save"), bad_rows)
     paths = filter(None, [*inputs, given.get("save"), bad_rows])
     if engine == "beam" or (engine is None and (flags or any(map(is_remote, paths)))):
-        from beam_sketch.cli._ask_beam import ask_beam
+        from beam_sketch.cli._launch import ask_beam
 
         table, view = ask_beam(asked, inputs, reading, flags, bad_rows)
     else:

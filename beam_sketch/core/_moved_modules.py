@@ -22,6 +22,7 @@ _EARLIER_NAMES = {
     "sketches.ordered._segments": ["sketches.ordered._order_survey", "sketches.ordered._survey"],
     "sketches.profile._table": ["sketches.profile._column"],
     "sketches.samples._sampled_rows": ["sketches.samples._rows"],
+    "sketches.samples._samplers": ["sketches.samples._cascade", "sketches.samples._random_keys"],
     "sketches.shared._answers": ["sketches._estimate"],
     "sketches.shared._passes": [
         "sketches._row_sample",

@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 from pyflink.table import Table
 
 from beam_sketch.core._parameters import flag
-from beam_sketch.engines.flink._filters import filtered
 from beam_sketch.engines.flink._plan_1 import as_then
-from beam_sketch.engines.flink._run import answered
+from beam_sketch.engines.flink._run import answered, filtered
 from beam_sketch.engines.flink._savepoints import spelt
 from beam_sketch.flink._describing import HELPS, USAGE, example, more_for
 from beam_sketch.plan._job import job_of

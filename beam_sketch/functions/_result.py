@@ -84,7 +84,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """What the report draws for the first 12 windows or groups, as a Matplotlib figure."""
-        from beam_sketch.report._figure import figure_of
+        from beam_sketch.report._page import figure_of
 
         return figure_of(self.to_pylist(), self._outcome.view, self._outcome.labels)
 

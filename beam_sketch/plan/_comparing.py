@@ -17,10 +17,9 @@ import numpy as np
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._times import iso_time
-from beam_sketch.plan._many_groups import WindowComparison
+from beam_sketch.plan._question import WindowComparison
 from beam_sketch.plan.rows._windows import EventWindows
-from beam_sketch.plan.state._blocks import Block, SketchBlock
-from beam_sketch.plan.state._guarding import derived
+from beam_sketch.plan.state._blocks import Block, SketchBlock, derived
 from beam_sketch.plan.state._held import ColumnarBlock, HeldChanges
 
 _Span = tuple[int, int]

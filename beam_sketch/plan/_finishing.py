@@ -21,8 +21,7 @@ from beam_sketch.core._listing import OfAll, Unsure
 from beam_sketch.core._sketch import Sketch, note_window
 from beam_sketch.core._times import WINDOW_COLUMNS, iso_time
 from beam_sketch.plan._question import Columns, Question
-from beam_sketch.plan._results import GroupResults, ResultTable, Values, arrow_type
-from beam_sketch.plan._sorting import by_values
+from beam_sketch.plan._results import GroupResults, ResultTable, Values, arrow_type, by_values
 from beam_sketch.plan.rows._groups import group_key, group_values
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block

@@ -31,11 +31,9 @@ from beam_sketch.core._times import DAY_MICROS, WINDOW_COLUMNS, Length, duration
 from beam_sketch.parsing._numbers import infer_decimal
 from beam_sketch.parsing._timing import TimeUse, Timing
 from beam_sketch.plan._finishing import ResultLayout
-from beam_sketch.plan._many_groups import ManyGroups
-from beam_sketch.plan._question import NameLists, Names, Path, Question, RowFilter
+from beam_sketch.plan._question import ManyGroups, NameLists, Names, Path, Question, RowFilter
 from beam_sketch.plan.rows._intake import Intake
-from beam_sketch.plan.rows._key_columns import KeyColumn, look_at_keys
-from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.rows._schema import InputSchema, KeyColumn, look_at_keys
 from beam_sketch.plan.rows._screening import Screen
 from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, windows_asked
 

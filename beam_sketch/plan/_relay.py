@@ -23,8 +23,7 @@ import numpy as np
 
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.plan._comparing import compared
-from beam_sketch.plan._many_groups import WindowComparison
-from beam_sketch.plan._question import Question
+from beam_sketch.plan._question import Question, WindowComparison
 from beam_sketch.plan.rows._groups import by_shard, shard_key, shards_of
 from beam_sketch.plan.rows._rows import (
     PARCEL_BYTES,
@@ -34,10 +33,17 @@ from beam_sketch.plan.rows._rows import (
     rows_from_bytes,
     rows_to_bytes,
 )
-from beam_sketch.plan.state._blocks import Block, SketchBlock, block_from_bytes, merged
-from beam_sketch.plan.state._guarding import GuardedBlock, derived, first_block, unguarded
-from beam_sketch.plan.state._one_worker import Spill
-from beam_sketch.plan.state._passes import Moves, Recount, Shuffle
+from beam_sketch.plan.state._blocks import (
+    Block,
+    GuardedBlock,
+    SketchBlock,
+    block_from_bytes,
+    derived,
+    first_block,
+    merged,
+    unguarded,
+)
+from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, Spill
 
 
 class Kind(enum.IntEnum):

@@ -11,9 +11,16 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._parameters import column_named, names
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import ColumnName, Columns, Label, Names, changed, key_type
+from beam_sketch.plan._question import (
+    ColumnName,
+    Columns,
+    Label,
+    ManyGroups,
+    Names,
+    changed,
+    key_type,
+)
 from beam_sketch.plan._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema

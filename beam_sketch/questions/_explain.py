@@ -17,9 +17,8 @@ from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import column_named, flag, names
 from beam_sketch.core._runs import starts_of
 from beam_sketch.core._sketch import Sketch, held_keys
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import ColumnName, Columns, Label, Names, changed
+from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names, changed
 from beam_sketch.plan._views import Bars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema

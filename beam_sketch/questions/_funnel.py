@@ -19,9 +19,8 @@ from beam_sketch.core._runs import owners_of, starts_among
 from beam_sketch.core._sketch import Sketch, list_results, restore_state
 from beam_sketch.core._times import Length, duration_micros
 from beam_sketch.core._weights import UNIT
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query, split_commas
-from beam_sketch.plan._question import ColumnName, Columns, Label, Names
+from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names
 from beam_sketch.plan._views import StepBars, View
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema

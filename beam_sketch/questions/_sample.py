@@ -10,9 +10,8 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._listing import GroupListing, Listing
 from beam_sketch.core._parameters import choice, column_named, flag, names
 from beam_sketch.core._sketch import Sketch, list_results
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import ColumnName, Columns, Names
+from beam_sketch.plan._question import ColumnName, Columns, ManyGroups, Names
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._saved_forms import SavedForm

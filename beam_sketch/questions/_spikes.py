@@ -6,8 +6,15 @@ from typing import get_args
 from beam_sketch.core._listing import Selection
 from beam_sketch.core._parameters import choice, column_named, names, whole
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan._many_groups import WindowComparison
-from beam_sketch.plan._question import ColumnName, Columns, MoreRoom, Names, count_type, key_type
+from beam_sketch.plan._question import (
+    ColumnName,
+    Columns,
+    MoreRoom,
+    Names,
+    WindowComparison,
+    count_type,
+    key_type,
+)
 from beam_sketch.plan._views import LargestBars, View
 from beam_sketch.plan.rows._rows import Needs
 from beam_sketch.plan.rows._schema import InputSchema

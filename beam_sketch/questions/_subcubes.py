@@ -12,11 +12,11 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._parameters import choice, column_named, flag, names, share, whole
 from beam_sketch.core._sketch import Sketch, list_results, sketch_of
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query, split_commas
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
+    ManyGroups,
     NameLists,
     Names,
     Size,

@@ -20,11 +20,11 @@ from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, is_empty, sketch_of
 from beam_sketch.core._source import Source
 from beam_sketch.plan._job import has_text_ids
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import AskedItems, Query
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
+    ManyGroups,
     MoreRoom,
     Names,
     Question,

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._format import require
+from beam_sketch.core._format import order_by_hash, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Listing, Selection
@@ -19,13 +19,12 @@ from beam_sketch.core._lookup import find, sum_by_code
 from beam_sketch.core._parameters import column_named, flag, names, not_both
 from beam_sketch.core._runs import Distinct
 from beam_sketch.core._sketch import Sketch, held_keys
-from beam_sketch.core._stored_columns import order_by_hash
 from beam_sketch.core._weights import weighted
-from beam_sketch.plan._many_groups import ManyGroups
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
+    ManyGroups,
     MoreRoom,
     Names,
     changed,

@@ -12,8 +12,14 @@ from beam_sketch.core._times import iso_time
 from beam_sketch.plan._finishing import suffixed, typed
 from beam_sketch.plan._job import MOST_WARNINGS, TEXT_IDS
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._results import Each, GroupResults, Record, ResultTable
-from beam_sketch.plan._sorting import by_values, order_by_values
+from beam_sketch.plan._results import (
+    Each,
+    GroupResults,
+    Record,
+    ResultTable,
+    by_values,
+    order_by_values,
+)
 from beam_sketch.questions.catalog._entries import ask_saved
 from beam_sketch.saved._files import SavedEntry, SavedGroups
 from beam_sketch.saved._merging import distinct_spans, key_kinds

@@ -14,16 +14,21 @@ import numpy as np
 
 from beam_sketch.core._errors import SketchError, SketchFormatError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import pack, reading_stored, require, stored_array, unpack
+from beam_sketch.core._format import (
+    order_groups,
+    pack,
+    reading_stored,
+    require,
+    stored_array,
+    unpack,
+)
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import find
 from beam_sketch.core._sketch import note_window
-from beam_sketch.core._stored_columns import order_groups
 from beam_sketch.core._times import WINDOW_COLUMNS, iso_time, micros_of
 from beam_sketch.plan._finishing import Failures, ResultLayout, closed, sketches_of, typed
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._many_groups import ManyGroups
-from beam_sketch.plan._question import Question
+from beam_sketch.plan._question import ManyGroups, Question
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 from beam_sketch.plan.state._held import HELD_KINDS, ColumnarBlock, GroupColumns, Groups

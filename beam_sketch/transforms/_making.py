@@ -13,8 +13,7 @@ import apache_beam as beam
 
 from beam_sketch.core._parameters import names
 from beam_sketch.engines.beam._files import files_of
-from beam_sketch.engines.beam._filtering import filtered
-from beam_sketch.engines.beam._run import answered
+from beam_sketch.engines.beam._run import answered, filtered
 from beam_sketch.plan._job import Job, job_of
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan.rows._elements import WHOLE

@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from beam_sketch.cli import _ask_beam
+from beam_sketch.cli import _launch
 from beam_sketch.engines.local._passes import Passes
 from tests.reference.counting import count
 from tests.reference.dependence import distances
@@ -251,11 +251,11 @@ def test_worker_processes_bring_our_warnings_and_no_noise(few_flights):
 def test_a_large_input_gets_threads_and_the_same_answer(cli, few_flights, monkeypatch):
     arguments = ["top", few_flights[0], "--field", "dest", "--engine", "beam"]
     alone, chosen = cli.rows(*arguments), []
-    monkeypatch.setattr(_ask_beam, "_THREADED_BYTES", 1)
+    monkeypatch.setattr(_launch, "_THREADED_BYTES", 1)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    options = _ask_beam.PipelineOptions
+    options = _launch.PipelineOptions
     monkeypatch.setattr(
-        _ask_beam, "PipelineOptions", lambda flags: chosen.extend(flags) or options(flags)
+        _launch, "PipelineOptions", lambda flags: chosen.extend(flags) or options(flags)
     )
     assert cli.rows(*arguments) == alone
     assert "--direct_num_workers=2" in chosen

@@ -15,7 +15,7 @@ import beam_sketch
 from beam_sketch import InputError, ParameterError
 from beam_sketch.engines import _reporting
 from beam_sketch.engines.local import _threads
-from beam_sketch.plan.state import _one_worker
+from beam_sketch.plan.state import _passes
 from beam_sketch.plan.state._holding import Holding
 from beam_sketch.readers import _in_memory
 from tests.reference import every_question as truth
@@ -28,7 +28,7 @@ TABLE = pa.Table.from_pylist(truth.ROWS)
 def small_parts(monkeypatch):
     """Small data goes through many parts on four threads, and all that is held goes to disk."""
     monkeypatch.setattr(_threads, "cores", lambda: 4)
-    monkeypatch.setattr(_one_worker, "IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(_passes, "IN_MEMORY_BYTES", 1)
     for name in ("BATCH_ROWS", "_PART_ROWS", "_PYTHON_ROWS"):
         monkeypatch.setattr(_in_memory, name, 250)
 

@@ -8,9 +8,8 @@ import pyarrow as pa
 import pytest
 
 from beam_sketch.core._arrow import gathered
-from beam_sketch.plan import _sorting
-from beam_sketch.plan._results import ResultTable, in_arrow
-from beam_sketch.plan._sorting import in_reading_order, reading_order
+from beam_sketch.plan import _results
+from beam_sketch.plan._results import ResultTable, in_arrow, in_reading_order, reading_order
 from beam_sketch.plan._views import View
 from beam_sketch.questions import HeavyHitters, Independence, OrderedMoments, SubcubeHeavyHitters
 from beam_sketch.writers._results import csv_lines, json_lines, render
@@ -57,8 +56,8 @@ def test_floats_are_spelt_as_python_spells_them():
 )
 @pytest.mark.parametrize("label", VALUES)
 def test_the_reading_order_is_that_found_row_by_row(question, label, monkeypatch):
-    monkeypatch.setattr(_sorting, "_FEW_ROWS", 0)
-    monkeypatch.setattr(_sorting, "_PIECE_ROWS", 100)
+    monkeypatch.setattr(_results, "_FEW_ROWS", 0)
+    monkeypatch.setattr(_results, "_PIECE_ROWS", 100)
     view = View() if question is None else question.views[0]
     columns = {"window": drawn(VALUES["plain"], 0), "by": drawn(VALUES[label], 1)}
     for seed, name in enumerate(view.columns or ["item"], 2):

@@ -13,8 +13,7 @@ from beam_sketch.plan._job import job_of
 from beam_sketch.plan._relay import Kind, Message, Relay, spread
 from beam_sketch.plan.rows._rows import PARCEL_BYTES, Rows, rejoined, rows_to_bytes
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._blocks import block_from_bytes
-from beam_sketch.plan.state._guarding import first_block, unguarded
+from beam_sketch.plan.state._blocks import block_from_bytes, first_block, unguarded
 from beam_sketch.questions.catalog._entries import entries
 from tests.reference import every_question as truth
 

@@ -16,7 +16,7 @@ from pyflink.common import Row
 
 from beam_sketch.engines.flink import _passes
 from beam_sketch.engines.flink._answers import Answering
-from beam_sketch.engines.flink._java_steps import LAST
+from beam_sketch.engines.flink._java import LAST
 from beam_sketch.engines.flink._messages import opened, table_from_bytes, table_to_bytes
 from beam_sketch.engines.flink._rows import Asking, Checking
 from beam_sketch.plan._relay import Feed

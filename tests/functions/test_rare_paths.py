@@ -7,7 +7,7 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.core._listing import Selection
-from beam_sketch.plan import _sorting
+from beam_sketch.plan import _results
 from beam_sketch.sketches.subcubes._search import left_out
 
 
@@ -23,7 +23,7 @@ def test_small_groups_have_equi_depth_buckets():
 
 @pytest.mark.parametrize("ranks", [[0, 0.5, 1], [0.5, 1, 0]], ids=str)
 def test_many_unranked_results_are_in_order_of_group_and_value(ranks, monkeypatch):
-    monkeypatch.setattr(_sorting, "_FEW_ROWS", 0)
+    monkeypatch.setattr(_results, "_FEW_ROWS", 0)
     table = {"shop": [*"bbbaaa"], "n": [6, 5, 4, 3, 2, 1]}
     rows = bs.summarize(table, "Quantiles", "n", by="shop", query={"ranks": ranks})
     assert [row["estimate"] for row in rows] == [1, 2, 3, 4, 5, 6]

@@ -12,7 +12,7 @@ import pytest
 import beam_sketch as bs
 from beam_sketch.io import write_sketches
 from beam_sketch.plan._job import job_of
-from beam_sketch.plan._many_groups import ManyGroups
+from beam_sketch.plan._question import ManyGroups
 from tests.reference import variants
 
 COUNT, TEAMS = 180, ("ant", "bee", "cat")

@@ -9,7 +9,7 @@ from beam_sketch import SketchError
 from beam_sketch.core._source import POSITION, POSITION_BITS
 from beam_sketch.io import ReadBatches
 from beam_sketch.readers._input import BadRow
-from beam_sketch.readers.formats import _text_file, _text_reader
+from beam_sketch.readers.formats import _text_reader
 
 
 class Result(NamedTuple):
@@ -55,10 +55,10 @@ def refusal(path, **options):
 
 def compiled(monkeypatch):
     """Give small blocks to the scanners that large ones get."""
-    monkeypatch.setattr(_text_file, "KERNEL_BYTES", 0)
+    monkeypatch.setattr(_text_reader, "KERNEL_BYTES", 0)
 
 
 def shrink(monkeypatch, block=64, split=150):
     """Make small files go through many blocks and splits."""
-    monkeypatch.setattr(_text_file, "BLOCK_BYTES", block)
+    monkeypatch.setattr(_text_reader, "BLOCK_BYTES", block)
     monkeypatch.setattr(_text_reader, "SPLIT_BYTES", split)

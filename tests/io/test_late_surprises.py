@@ -8,7 +8,7 @@ import random
 import pytest
 
 from beam_sketch.readers import _union
-from beam_sketch.readers.formats import _text_file
+from beam_sketch.readers.formats import _text_reader
 from tests.io.reading import read, refusal, shrink, write
 from tests.io.test_folders import parquet
 
@@ -17,7 +17,7 @@ PLAIN = "n,text\n" + "".join(f"{n},plain\n" for n in range(40))
 
 @pytest.fixture
 def short_samples(monkeypatch):
-    monkeypatch.setattr(_text_file, "SAMPLE_BYTES", 200)
+    monkeypatch.setattr(_text_reader, "SAMPLE_BYTES", 200)
 
 
 @pytest.mark.parametrize("columns", [None, ["k", "new"]])

@@ -10,7 +10,7 @@ import pytest
 
 from beam_sketch.io import ReadBatches
 from beam_sketch.readers._input import Split
-from beam_sketch.readers.formats import _text_file
+from beam_sketch.readers.formats import _text_reader
 from tests.io.reading import read, refusal, shrink, write
 
 CAPPED = """
@@ -66,8 +66,8 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
 
 def test_the_limit_on_a_line_is_exact(tmp_path, monkeypatch):
     shrink(monkeypatch, block=16)
-    monkeypatch.setattr(_text_file, "SAMPLE_BYTES", 16)
-    monkeypatch.setattr(_text_file, "MAX_LINE_BYTES", 100)
+    monkeypatch.setattr(_text_reader, "SAMPLE_BYTES", 16)
+    monkeypatch.setattr(_text_reader, "MAX_LINE_BYTES", 100)
     assert len(read(write(tmp_path, "a\n" * 20 + "x" * 100 + "\nb", "fits")).rows) == 22
     assert "line 21: " in refusal(write(tmp_path, "a\n" * 20 + "x" * 101 + "\nb", "long"))
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from beam_sketch.readers.formats._json_scanner import scan_lines
-from beam_sketch.readers.formats._text_file import TextChunk
+from beam_sketch.readers.formats._text_reader import TextChunk
 from tests.io.reading import compiled, read, shrink, write
 
 LETTERS = 'ab /"\\\n\t\x01é€\U0001f600{}[]:,'

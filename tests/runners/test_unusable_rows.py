@@ -15,7 +15,7 @@ from beam_sketch import from_bytes
 from beam_sketch.core._format import pack
 from beam_sketch.plan._job import job_of
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._one_worker import on_one_worker
+from beam_sketch.plan.state._passes import on_one_worker
 from beam_sketch.questions.catalog._entries import entries
 from beam_sketch.transforms import FuzzyHeavyHitters, HeavyHitters, Spikes, Summarize
 from tests.reference import every_question as truth

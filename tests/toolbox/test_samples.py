@@ -17,7 +17,7 @@ from beam_sketch import (
     from_bytes,
     summarize,
 )
-from beam_sketch.sketches.samples._cascade import _first_wins, generator
+from beam_sketch.sketches.samples._samplers import _first_wins, generator
 from beam_sketch.sketches.shared import _drawing
 from beam_sketch.transforms import SketchCombineFn
 from tests.reference.toolbox import draw_chances

@@ -24,8 +24,7 @@ from beam_sketch.plan._job import MOST_WARNINGS
 from beam_sketch.plan._results import ResultTable
 from beam_sketch.plan.rows._groups import group_in
 from beam_sketch.plan.rows._schema import WideInt
-from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._guarding import GuardedBlock, unguarded
+from beam_sketch.plan.state._blocks import Block, GuardedBlock, unguarded
 
 
 def row_hint(columns: Sequence[tuple[str, Any]]) -> Any:

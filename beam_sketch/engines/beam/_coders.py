@@ -8,8 +8,7 @@ import pyarrow as pa
 from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import KINDS, Sketch
 from beam_sketch.plan.rows._rows import Rows, rows_from_bytes, rows_to_bytes
-from beam_sketch.plan.state._blocks import BLOCK_KINDS, Block, block_from_bytes
-from beam_sketch.plan.state._guarding import GuardedBlock
+from beam_sketch.plan.state._blocks import BLOCK_KINDS, Block, GuardedBlock, block_from_bytes
 from beam_sketch.sketches._catalog import from_bytes
 
 

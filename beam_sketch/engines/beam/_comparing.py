@@ -21,7 +21,7 @@ from beam_sketch.plan._comparing import (
     is_observed,
     merge_stored_coverage,
 )
-from beam_sketch.plan._many_groups import WindowComparison
+from beam_sketch.plan._question import WindowComparison
 from beam_sketch.plan.rows._windows import EventWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 

@@ -13,10 +13,8 @@ from beam_sketch.engines.beam._windows import until_complete
 from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import Feed, Kind, Relay, Stage
 from beam_sketch.plan.rows._rows import Rows, cut_rows, rows_to_bytes
-from beam_sketch.plan.state._blocks import Block, block_from_bytes
-from beam_sketch.plan.state._guarding import first_block
-from beam_sketch.plan.state._one_worker import on_one_worker
-from beam_sketch.plan.state._passes import Moves, Recount, Shuffle
+from beam_sketch.plan.state._blocks import Block, block_from_bytes, first_block
+from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, on_one_worker
 
 _Blocks = tuple[str, Block]
 _Shard = tuple[str, int]

@@ -32,9 +32,8 @@ from beam_sketch.readers._options import (
     path_list,
 )
 from beam_sketch.readers._paths import InputFile, describe_file, find_files, first_line
-from beam_sketch.readers.shaping._inputs import OneFile, ShapedFiles, open_files
+from beam_sketch.readers.shaping._inputs import OneFile, ShapedFiles, Steps, open_files
 from beam_sketch.readers.shaping._shaping import Conditions, Derived, Shaping, checked_reading
-from beam_sketch.readers.shaping._steps import Steps
 from beam_sketch.writers._targets import JobFiles
 
 MAIN, _ERRORS = "output", "errors"

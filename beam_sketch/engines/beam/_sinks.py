@@ -29,8 +29,7 @@ from beam_sketch.engines.beam._windows import bounds_of
 from beam_sketch.plan._finishing import Failures, ResultLayout, window_labels
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._views import BOUNDED
-from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._guarding import GuardedBlock, unguarded
+from beam_sketch.plan.state._blocks import Block, GuardedBlock, unguarded
 from beam_sketch.questions.catalog._any_results import records_in_order, view_of
 from beam_sketch.readers._paths import InputFile, find_files
 from beam_sketch.saved._files import read_sketch_file, to_save

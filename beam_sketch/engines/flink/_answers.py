@@ -24,8 +24,7 @@ from beam_sketch.plan._job import MOST_WARNINGS, Job
 from beam_sketch.plan._results import Values
 from beam_sketch.plan.rows._groups import group_in, shard_key
 from beam_sketch.plan.rows._windows import Window
-from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._guarding import GuardedBlock, unguarded
+from beam_sketch.plan.state._blocks import Block, GuardedBlock, unguarded
 from beam_sketch.saved._files import to_save
 from beam_sketch.writers._sketch_file import write_encoded
 from beam_sketch.writers._targets import discard

@@ -35,14 +35,12 @@ from beam_sketch.engines.flink._rows import Asking, Reading
 from beam_sketch.engines.flink._savepoints import plan_of
 from beam_sketch.plan._comparing import compared
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._many_groups import ManyGroups, WindowComparison
-from beam_sketch.plan._question import Question, changed
+from beam_sketch.plan._question import ManyGroups, Question, WindowComparison, changed
 from beam_sketch.plan.rows._groups import by_tile
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, Window
-from beam_sketch.plan.state._blocks import Block, block_from_bytes, merged
-from beam_sketch.plan.state._guarding import first_block
-from beam_sketch.plan.state._one_worker import on_one_worker
+from beam_sketch.plan.state._blocks import Block, block_from_bytes, first_block, merged
+from beam_sketch.plan.state._passes import on_one_worker
 
 
 class _OfRows(ScalarFunction):

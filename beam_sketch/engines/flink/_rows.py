@@ -25,7 +25,7 @@ from beam_sketch.plan.rows._groups import by_tile
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._rows import PARCEL_BYTES, Rows, cut_rows, rows_to_bytes
 from beam_sketch.plan.rows._windows import Deadline, EventWindows
-from beam_sketch.plan.state._guarding import first_block
+from beam_sketch.plan.state._blocks import first_block
 
 _LOG = logging.getLogger("beam_sketch")
 _COUNTERS = ("rows_read", "rows_missing", "rows_rejected", "rows_late")

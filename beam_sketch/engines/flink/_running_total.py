@@ -25,7 +25,7 @@ from beam_sketch.engines.flink._shelves import KeyedState, Shelves
 from beam_sketch.plan._relay import Collect, Kind
 from beam_sketch.plan.rows._rows import rows_from_bytes
 from beam_sketch.plan.state._blocks import Block, block_from_bytes
-from beam_sketch.plan.state._one_worker import on_one_worker
+from beam_sketch.plan.state._passes import on_one_worker
 
 
 def changes(sent: pa.Table, latest: pa.Table, key: Sequence[str] | None) -> tuple[pa.Table, Array]:

@@ -20,7 +20,7 @@ from pyflink.common import Row
 from pyflink.datastream import KeyedProcessFunction, ProcessFunction
 
 from beam_sketch.engines.flink._answers import Answering
-from beam_sketch.engines.flink._java_steps import LAST
+from beam_sketch.engines.flink._java import LAST
 from beam_sketch.engines.flink._messages import (
     END_OF_TIME,
     FAULTS,
@@ -45,7 +45,7 @@ from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import FirstStage, Kind, Stage
 from beam_sketch.plan.rows._windows import is_over
 from beam_sketch.plan.state._blocks import Block, block_from_bytes, merged
-from beam_sketch.plan.state._one_worker import Spill
+from beam_sketch.plan.state._passes import Spill
 from beam_sketch.plan.state._sliding import TileQueue
 
 _MOST_BYTES = 2**27

@@ -22,8 +22,17 @@ from pyflink.table.expressions import col
 
 from beam_sketch.engines.flink import _session
 from beam_sketch.engines.flink._internals import in_java, process_function_in_java, table_from_java
-from beam_sketch.engines.flink._java import around_each_job, java_class, operator_of, set_input
-from beam_sketch.engines.flink._java_steps import ENDING, GATE, OUTLET, PACK, UNPACK
+from beam_sketch.engines.flink._java import (
+    ENDING,
+    GATE,
+    OUTLET,
+    PACK,
+    UNPACK,
+    around_each_job,
+    java_class,
+    operator_of,
+    set_input,
+)
 from beam_sketch.engines.flink._messages import HEADER_BYTES
 from beam_sketch.engines.flink._outputs import WINDOW_TIME, Output
 from beam_sketch.engines.flink._savepoints import (

@@ -23,15 +23,13 @@ from beam_sketch.plan._comparing import (
     merge_coverage,
 )
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._many_groups import WindowComparison
-from beam_sketch.plan._question import Question
+from beam_sketch.plan._question import Question, WindowComparison
 from beam_sketch.plan.rows._groups import group_hashes
 from beam_sketch.plan.rows._intake import Intake
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import EventWindows, Window
 from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._one_worker import Spill
-from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, require_same_rows
+from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, Spill, require_same_rows
 from beam_sketch.plan.state._sliding import Sliding, by_window
 from beam_sketch.readers._input import Input, Part
 

@@ -10,7 +10,7 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.engines._reporting import Progress, RowCounts
 from beam_sketch.plan._comparing import Coverage, merge_coverage
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._many_groups import WindowComparison
+from beam_sketch.plan._question import WindowComparison
 from beam_sketch.plan._results import Record
 from beam_sketch.plan.rows._groups import Batcher
 from beam_sketch.plan.rows._intake import Intake

@@ -26,16 +26,14 @@ from beam_sketch.engines.local._threads import Threads
 from beam_sketch.plan._filtering import Filtering, filter_intake
 from beam_sketch.plan._finishing import ONLY_PANE, ResultLayout
 from beam_sketch.plan._job import MOST_WARNINGS, Job
-from beam_sketch.plan._many_groups import WindowComparison
-from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import Each, ResultTable
-from beam_sketch.plan._sorting import in_reading_order, view_among
+from beam_sketch.plan._question import RowFilter, WindowComparison
+from beam_sketch.plan._results import Each, ResultTable, in_reading_order, view_among
 from beam_sketch.plan._views import View
 from beam_sketch.plan.rows._elements import FirstRows, with_fields
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import NO_TIMES
 from beam_sketch.plan.state._blocks import Block
-from beam_sketch.plan.state._one_worker import Spill
+from beam_sketch.plan.state._passes import Spill
 from beam_sketch.readers._data import open_input
 from beam_sketch.readers._files import FileSource
 from beam_sketch.readers._in_memory import RowInput

@@ -30,8 +30,8 @@ from beam_sketch.core._source import (
 from beam_sketch.parsing._numbers import Parsed, infer_decimal, parse_numbers
 from beam_sketch.parsing._timing import Timing
 from beam_sketch.plan.rows._elements import column_of, field_names, is_record, show_fields
-from beam_sketch.plan.rows._key_columns import KeyColumn, KeyWatch
 from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._schema import KeyColumn, KeyWatch
 from beam_sketch.plan.rows._screening import (
     Screen,
     find_stored_sketches,

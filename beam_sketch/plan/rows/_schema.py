@@ -1,13 +1,31 @@
-"""What is known of the input's columns before any work starts."""
+"""What is known of the input's columns before any work starts.
+
+Reading a column of keys alike in every batch: as one kind of value, with NA as no number.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NewType, Self
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from beam_sketch.core._errors import unknown_name
-from beam_sketch.core._source import Source, find_column
+from beam_sketch.core._errors import InputError, unknown_name
+from beam_sketch.core._hashing import canonical
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._keys import Keys
+from beam_sketch.core._source import Source, find_column, has_column
+from beam_sketch.parsing._numbers import causes, mask, matches, plain, quoted
+from beam_sketch.parsing._text_keys import (
+    Content,
+    content_of,
+    find_markers,
+    is_marker,
+    without_markers,
+)
+from beam_sketch.sketches.shared import as_arrow
 
 # The type of a result that is an exact integer, and may need more than 64 bits.
 WideInt = NewType("WideInt", int)
@@ -100,3 +118,232 @@ def python_type(kind: pa.DataType) -> Any:
 
 def list_type(item: Any) -> Any:
     return Any if item is Any else Sequence[item | None]
+
+
+# A column that is empty for so many rows is left to `KeyWatch`.
+_MOST_ROWS = 1_000_000
+_SPELLINGS_LOOKED_AT = 16_384
+# The one way in which each number is written when it becomes text, and all the usual ways.
+_PLAIN_NUMBER = r"0|-?[1-9]\d*|-?(?:0|[1-9]\d*)\.\d*[1-9]"
+_ANY_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)\s*"
+_SMALL_INTEGER = r"0|-?[1-9]\d{0,17}"
+_CONTENT_OF_KIND: dict[str | None, Content] = {"numbers": "numbers", "booleans": "booleans"}
+_MARKS_A_GAP = (
+    "marks a missing value among {}, and these rows cannot be read ahead to be sure; make it None "
+    "or NULL, or list it in the reader's missing (--missing)"
+)
+_SQL_TYPES = {"dates": "DATE", "instants": "TIMESTAMP", "local times": "TIMESTAMP"}
+
+
+@dataclasses.dataclass(frozen=True)
+class KeyColumn:
+    """What a column's first values showed, which decides how all its batches are read."""
+
+    name: str
+    # The `key_kind` that all values get, or None if each keeps its own.
+    kind: str | None
+    # What its text holds. Unless that is words, a marker such as NA is a missing value.
+    content: Content
+    # One of its first texts that is a number, but not as a number would be written: 007 or 7.0.
+    odd_number: str | None = None
+
+    def read(self, column: pa.Array) -> tuple[pa.Array | list[Any], dict[int, str]]:
+        """Return the keys of a batch, and the cause for each row that cannot be made one."""
+        kind = key_kind(column.type)
+        if self.content != "words" and kind == "text":
+            column = without_markers(column)
+        if None in (kind, self.kind) or kind == self.kind or column.null_count == len(column):
+            return column, {}
+        column, kinds = plain(column), {str(kind), str(self.kind)}
+        if kinds == {"text", "numbers"} and kind == "text":
+            return self._read_as_numbers(column)
+        if kinds == {"text", "numbers"} and self.odd_number is None:
+            return _spell_numbers(column), {}
+        if "booleans" in kinds:
+            content = content_of(column) if kind == "text" else self.content
+            if "text" not in kinds or content != "booleans":
+                return column, {}
+        present = mask(pc.invert(column.is_null(nan_is_null=True)))
+        cause = _mixed_kinds(self.name, kinds, self.odd_number)
+        return column, dict.fromkeys(np.flatnonzero(present).tolist(), cause)
+
+    def read_objects(self, values: Array) -> Array | list[Any]:
+        """As `read`, for Python values of several types."""
+        if self.content == "words" and self.kind not in ("text", "numbers"):
+            return values
+        return list(map(self._read_object, values))
+
+    def _read_object(self, value: Any) -> Any:
+        if self.content != "words" and is_marker(value):
+            return None
+        if self.kind == "text" and type(value) in (int, float):
+            return _spell_number(np.float64(value) if type(value) is float else value)
+        if self.kind == "numbers" and type(value) is str and re.fullmatch(_PLAIN_NUMBER, value):
+            return float(value) if "." in value else int(value)
+        return value
+
+    def _read_as_numbers(self, text: pa.Array) -> tuple[pa.Array | list[Any], dict[int, str]]:
+        if matches(text, _SMALL_INTEGER).sum() + text.null_count == len(text):
+            return text.cast(pa.int64()), {}
+        coded = text.dictionary_encode(null_encoding="encode")
+        distinct, codes = coded.dictionary, coded.indices.to_numpy()
+        values = np.array(list(map(self._read_object, distinct.to_pylist())), object)
+        odd_rows = _find_odd_numbers(distinct)[codes]
+        bad = {
+            row: _mixed_kinds(self.name, {"text", "numbers"}, values[codes[row]])
+            for row in np.flatnonzero(odd_rows).tolist()
+        }
+        return values[codes].tolist(), bad
+
+
+class KeyWatch:
+    """For columns that could not be looked at: refuses what a look would have put right.
+
+    It remembers what this worker has seen, and leaves text alone once that has held a word.
+    """
+
+    def __init__(self) -> None:
+        self._contents: dict[str, Content] = {}
+        # The kind of value in which each column's numbers first came.
+        self._numbers_as: dict[str, str] = {}
+        # A marker that became a key, as its column had shown nothing else yet.
+        self._early_markers: dict[str, str] = {}
+
+    def has_seen_words(self, name: str) -> bool:
+        return self._contents.get(name) == "words"
+
+    def find_other_kind(self, name: str, column: pa.Array) -> dict[int, str]:
+        """Return a cause for each row, if numbers have now come both as text and as numbers."""
+        kind = key_kind(column.type)
+        if kind not in ("text", "numbers") or column.null_count == len(column):
+            return {}
+        if kind == "text" and self._content(name, column) != "numbers":
+            return {}
+        if self._numbers_as.setdefault(name, kind) == kind:
+            return {}
+        rows = np.flatnonzero(mask(column.is_valid())).tolist()
+        return dict.fromkeys(rows, _mixed_kinds(name, {"text", "numbers"}, None))
+
+    def find_markers(self, name: str, column: pa.Array, may_raise: bool) -> dict[int, str]:
+        """Return a cause for each row that holds a marker such as NA, in a column of numbers.
+
+        With `may_raise`, a marker that came before the first number is refused too.
+        """
+        kind = key_kind(column.type)
+        if kind != "text" or self._content(name, column) == "words":
+            return {}
+        rows = find_markers(column)
+        if len(rows) and content_of(column) == "words":
+            self._contents[name] = "words"
+            return {}
+        if name not in self._contents:
+            if len(rows):
+                self._early_markers[name] = column[int(rows[0])].as_py()
+            return {}
+        cause = _MARKS_A_GAP.format(self._contents[name])
+        if may_raise and name in self._early_markers:
+            raise InputError(f"column {name!r}: {quoted(self._early_markers[name])} {cause}")
+        if not len(rows):
+            return {}
+        return causes(column, np.isin(np.arange(len(column)), rows), lambda _: cause)
+
+    def _content(self, name: str, text: pa.Array) -> Content | None:
+        """Tell what a column of text holds, by the first batch that shows it."""
+        if name not in self._contents and (content := content_of(text)):
+            self._contents[name] = content
+        return self._contents.get(name)
+
+
+def look_at_keys(sources: Sequence[Source], names: Sequence[str]) -> dict[str, KeyColumn]:
+    """Decide how each column is read. One is left out if the sources show no value of it."""
+    decided: dict[str, KeyColumn] = {}
+    for source in sources:
+        known = source.schema.names
+        wanted = [name for name in names if name not in decided]
+        # Python rows tell no columns in advance.
+        stored = {
+            name: find_column(name, known) if known else name
+            for name in wanted
+            if not known or has_column(name, known)
+        }
+        kinds = {n: key_kind(source.schema.field(s).type) for n, s in stored.items() if known}
+        for name, kind in kinds.items():
+            if kind not in (None, "text"):
+                decided[name] = KeyColumn(name, kind, _CONTENT_OF_KIND.get(kind, "words"))
+                del stored[name]
+        for name, column in _first_columns(source, stored, decided):
+            if found := _look_at(name, column, kinds.get(name)):
+                decided[name] = found
+    return decided
+
+
+def _first_columns(
+    source: Source, stored: dict[str, str], decided: Iterable[str]
+) -> Iterator[tuple[str, pa.Array]]:
+    """Yield the columns of each batch by name, until all of them are among `decided`."""
+    rows = 0
+    for batch in source.scan(list(dict.fromkeys(stored.values()))) if stored else ():
+        for name in [name for name in stored if name not in decided]:
+            yield name, batch.column(find_column(stored[name], batch.schema.names))
+        rows += len(batch)
+        if rows >= _MOST_ROWS or all(name in decided for name in stored):
+            return
+
+
+def _look_at(name: str, column: pa.Array, declared: str | None) -> KeyColumn | None:
+    """Return None if the values tell nothing. `declared` is the kind that the schema gives."""
+    if column.null_count == len(column):
+        return None
+    kind = key_kind(column.type)
+    if pa.types.is_union(column.type):
+        column = as_arrow(Keys.of(column))
+    elif kind != "text":
+        return KeyColumn(name, declared or kind, _CONTENT_OF_KIND.get(kind, "words"))
+    content = content_of(column)
+    if content is None:
+        return None
+    return KeyColumn(name, kind, content, _first_odd_number(column))
+
+
+def _first_odd_number(text: pa.Array) -> str | None:
+    numbers = plain(text[:_SPELLINGS_LOOKED_AT])
+    numbers = numbers.filter(pc.match_substring_regex(numbers, f"^(?:{_ANY_NUMBER})$"))
+    odd = numbers.filter(pc.invert(pc.match_substring_regex(numbers, f"^(?:{_PLAIN_NUMBER})$")))
+    return odd[0].as_py() if len(odd) else None
+
+
+def _find_odd_numbers(text: pa.Array) -> Array:
+    return matches(text, _ANY_NUMBER) & ~matches(text, _PLAIN_NUMBER)
+
+
+def _spell_numbers(numbers: pa.Array) -> pa.Array:
+    """Write each number in its one plain way, so that 7.0 is "7" and NaN is missing."""
+    if pa.types.is_integer(numbers.type):
+        return numbers.cast(pa.string())
+    if numbers.type == pa.float16():
+        numbers = numbers.cast(pa.float32())
+    coded = numbers.dictionary_encode()
+    values = coded.dictionary.to_numpy(zero_copy_only=False)
+    return pa.array(list(map(_spell_number, values)), pa.string()).take(coded.indices)
+
+
+def _spell_number(number: Any) -> str | None:
+    if number != number:
+        return None
+    if isinstance(exact := canonical(number), int):
+        return str(exact)
+    if isinstance(number, np.floating):
+        return np.format_float_positional(number, trim="-")
+    return f"{number:f}".rstrip("0") if number % 1 else f"{number:.0f}"
+
+
+def _mixed_kinds(name: str, kinds: set[str], odd_number: str | None) -> str:
+    typed = min(kinds - {"text"})
+    sql_type = _SQL_TYPES.get(typed, "BOOLEAN" if typed == "booleans" else "VARCHAR")
+    example = ""
+    if odd_number is not None and typed == "numbers":
+        example, sql_type = f" (such as {quoted(odd_number)})", "DOUBLE"
+    return (
+        f"it holds both {' and '.join(sorted(kinds))}{example}, which differ as keys; read it as "
+        f"one type, as with derive (--derive) '{name}=CAST({name} AS {sql_type})'"
+    )

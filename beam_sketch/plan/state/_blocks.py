@@ -1,11 +1,17 @@
 """Blocks: what engines move, merge and keep, without knowing what is in them.
 
 Letting one group fail while the others of its block go on.
+
+On a stream with an error output, no step may raise: the runner would retry it for ever.
+
+Single rows are screened as they arrive. What only rows together can cause, such as a sum that
+overflows, travels on in place of the group's block and leaves by the error output.
 """
 
 import abc
 import contextlib
 import contextvars
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any, ClassVar, Self, TypeVar
@@ -16,7 +22,9 @@ from beam_sketch.core._errors import SketchError
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan.rows._groups import group_hashes
+from beam_sketch.plan.rows._groups import group_hashes, group_in
+from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan.rows._screening import unlike_forms
 from beam_sketch.sketches._catalog import from_bytes
 
 _Given = TypeVar("_Given")
@@ -161,3 +169,133 @@ def merged(blocks: Iterable[Block], question: Any = None) -> Block | None:
     for block in blocks:
         total = block if total is None else total.merge(block).compacted(question)
     return total
+
+
+class GuardedBlock(Block, kind="guarded"):
+    """A block for each form of row, of which the commonest is answered; or why there is none."""
+
+    def __init__(
+        self,
+        counts: Mapping[int, int],
+        blocks: Mapping[int, Block],
+        failure: str | None = None,
+        lost: Mapping[str, str] | None = None,
+    ) -> None:
+        """`lost` has the cause for each group that failed while others did not."""
+        self._counts, self._blocks, self.failure = Counter(counts), dict(blocks), failure
+        self._lost = dict(lost or {})
+
+    @classmethod
+    def attempt(cls, make: Callable[[], Block], counts: Mapping[int, int]) -> Self:
+        """`make` gives the block of the commonest form in `counts`."""
+        return cls(counts, {}).remade(make)
+
+    def remade(self, make: Callable[[], Block]) -> Self:
+        """With that block in place of its own, unless it has failed."""
+        if self.failure is None:
+            with self.watching():
+                self._blocks = {self.form: make()}
+        return self
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """What fails within this is recorded here, and is not raised."""
+        try:
+            with losing(self._lost):
+                yield
+        except SketchError as error:
+            self.failure = self.failure or str(error)
+        if self.failure is not None:
+            self._blocks = {}
+
+    @property
+    def form(self) -> int:
+        return commonest(self._counts)
+
+    @property
+    def answered(self) -> Block:
+        """A group that was lost may have left a part of its rows in the block, which must go."""
+        block, lost = self._blocks.get(self.form, SketchBlock()), group_hashes(self._lost)
+        return block.only(lambda groups: ~np.isin(groups, lost)) if len(lost) else block
+
+    def troubles(self) -> Self:
+        """Without its blocks."""
+        return type(self)(self._counts, {}, self.failure, self._lost)
+
+    def problems(self, key: str) -> list[tuple[tuple[Any, ...], str]]:
+        """Each with its group. `key` is this block's shuffle key."""
+        if self.failure is not None:
+            return [(group_in(key), f"no result: {self.failure}")]
+        usual = self.form
+        return [(group_in(group), f"no result: {why}") for group, why in self._lost.items()] + [
+            (group_in(key), f"left out {n:,} row{'s' * (n > 1)}: {unlike_forms(form, usual)}")
+            for form, n in self._counts.items()
+            if form != usual
+        ]
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def merge(self, other: Self) -> Self:
+        self._counts.update(other._counts)
+        for group, why in other._lost.items():
+            self._lost.setdefault(group, why)
+        self.failure = self.failure or other.failure
+        with self.watching():
+            for form, block in other._blocks.items():
+                held = self._blocks.get(form)
+                self._blocks[form] = block.copy() if held is None else held.merge(block)
+        return self
+
+    def copy(self) -> Self:
+        return type(self)({}, {}).merge(self)
+
+    def sketched(self) -> Mapping[str, Sketch]:
+        return self.answered.sketched()
+
+    def only(self, chosen: Choice) -> Self:
+        lost = dict(compress(self._lost.items(), chosen(group_hashes(self._lost))))
+        blocks = {form: own.only(chosen) for form, own in self._blocks.items()}
+        return type(self)(self._counts, blocks, self.failure, lost)
+
+    def compacted(self, question: Any, final: bool = False) -> Self:
+        with self.watching():
+            self._blocks = {f: own.compacted(question, final) for f, own in self._blocks.items()}
+        return self
+
+    def to_tree(self) -> Any:
+        blocks = [(form, np.frombuffer(b.to_bytes(), np.uint8)) for form, b in self._blocks.items()]
+        return [list(self._counts.items()), blocks, self.failure, list(self._lost.items())]
+
+    @classmethod
+    def from_tree(cls, tree: Any) -> Self:
+        counts, stored, failure, lost = tree
+        blocks = {form: block_from_bytes(data.tobytes()) for form, data in stored}
+        return cls(dict(counts), blocks, failure, dict(lost))
+
+
+def first_block(question: Any, rows: Rows, guarded: bool) -> Block:
+    """The first pass over some rows."""
+    if guarded:
+        return GuardedBlock.attempt(lambda: question.holding.block(rows), {rows.form: len(rows)})
+    block: Block = question.holding.block(rows)
+    return block
+
+
+def unguarded(block: Block) -> Block:
+    """The groups that have an answer."""
+    return block.answered if isinstance(block, GuardedBlock) else block
+
+
+def derived(make: Callable[..., Block], *sources: Block | None) -> Block:
+    """`make` of some blocks. A group that failed in one is not empty, so it fails here too."""
+    guards = [source.troubles() for source in sources if isinstance(source, GuardedBlock)]
+    if not guards:
+        return make(*sources)
+    for guard in guards[1:]:
+        guards[0].merge(guard)
+    return guards[0].remade(lambda: make(*(s if s is None else unguarded(s) for s in sources)))
+
+
+def commonest(counts: Mapping[int, int]) -> int:
+    return max(counts, key=lambda form: (counts[form], form), default=0)

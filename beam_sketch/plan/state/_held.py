@@ -11,13 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._errors import WeightOverflowError
+from beam_sketch.core._format import order_by_hash, order_groups
 from beam_sketch.core._hashing import canonical
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, Selection
 from beam_sketch.core._runs import entries_of
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._stored_columns import order_by_hash, order_groups
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._blocks import Block, Choice, SketchBlock, each_group

@@ -11,25 +11,26 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import SketchError
-from beam_sketch.core._format import require, stored_array
+from beam_sketch.core._format import (
+    order_groups,
+    require,
+    restored_groups,
+    restored_keys,
+    stored_array,
+    stored_column,
+)
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import factorize, sorted_by_code
 from beam_sketch.core._runs import entries_of, order_within, owners_of, starts_of
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._stored_columns import (
-    order_groups,
-    restored_groups,
-    restored_keys,
-    stored_column,
-)
 from beam_sketch.core._weights import are_heavy
 from beam_sketch.plan.rows._groups import among, group_key
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Choice, each_group
 from beam_sketch.plan.state._held import GroupColumns, Groups, Held, values_of
-from beam_sketch.plan.state._one_worker import on_one_worker
+from beam_sketch.plan.state._passes import on_one_worker
 from beam_sketch.plan.state._saved_forms import RowForm, SummaryColumns, SummaryForm
 
 

@@ -3,8 +3,7 @@
 import functools
 from collections.abc import Collection, Iterable
 
-from beam_sketch.plan._results import Record
-from beam_sketch.plan._sorting import reading_order
+from beam_sketch.plan._results import Record, reading_order
 from beam_sketch.plan._views import View
 from beam_sketch.questions.catalog._entries import entries
 

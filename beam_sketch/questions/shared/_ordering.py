@@ -16,7 +16,7 @@ from beam_sketch.core._lookup import find, rows_by_code
 from beam_sketch.core._parameters import column_named, names, seed_of, whole
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import UNIT
-from beam_sketch.plan._many_groups import ManyGroups
+from beam_sketch.plan._question import ManyGroups
 from beam_sketch.plan.rows._groups import shards_of
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketch.core._format import order_by_hash
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._runs import Distinct, starts_among, starts_of, sums_of
-from beam_sketch.core._stored_columns import order_by_hash
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import KeptRows
 

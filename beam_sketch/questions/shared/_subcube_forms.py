@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_sketch.core._format import require
+from beam_sketch.core._format import order_by_hash, require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, KeyLists, Selection
 from beam_sketch.core._runs import Distinct, best_of_each, owners_of, starts_among, sums_of
 from beam_sketch.core._sketch import Sketch, restore_state
-from beam_sketch.core._stored_columns import order_by_hash
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._saved_forms import (
     KeptRows,

@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._format import require
+from beam_sketch.core._format import hidden_keys, order_by_hash, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, object_array
 from beam_sketch.core._listing import GroupListing, Selection
 from beam_sketch.core._runs import Distinct, starts_among, starts_of, sums_of
 from beam_sketch.core._sketch import Sketch, restore_state, sketch_of
-from beam_sketch.core._stored_columns import hidden_keys, order_by_hash
 from beam_sketch.core._weights import UNIT, are_heavy
 from beam_sketch.plan.rows._rows import Needs, Rows
 from beam_sketch.plan.state._saved_forms import (

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array, inlined, kernel
 from beam_sketch.readers.formats._csv_dialect import Dialect
-from beam_sketch.readers.formats._text_file import MAX_LINE_BYTES, TextChunk, count_lines
 from beam_sketch.readers.formats._text_lanes import (
     SLACK,
     STRETCH,
@@ -24,6 +23,7 @@ from beam_sketch.readers.formats._text_lanes import (
     skip_to,
     text_array,
 )
+from beam_sketch.readers.formats._text_reader import MAX_LINE_BYTES, TextChunk, count_lines
 
 _LF, _CR, _TAB, _SPACE, _BACKSLASH = b"\n\r\t \\"
 _STRAY, _UNFINISHED = -1, -2

@@ -13,9 +13,8 @@ from beam_sketch.readers._options import TABLES, ReadOptions
 from beam_sketch.readers._paths import InputFile
 from beam_sketch.readers._streams import open_unpacked
 from beam_sketch.readers.formats._columnar import ArrowFileReader, ArrowStreamReader, ParquetReader
-from beam_sketch.readers.formats._csv import CsvParser
+from beam_sketch.readers.formats._csv import CsvParser, TotalsReader
 from beam_sketch.readers.formats._csv_dialect import find_dialect, looks_like_table
-from beam_sketch.readers.formats._csv_totals import TotalsReader
 from beam_sketch.readers.formats._json import json_parser
 from beam_sketch.readers.formats._logs import (
     AccessLogParser,
@@ -31,13 +30,14 @@ from beam_sketch.readers.formats._plain_text import (
     looks_like_libsvm,
     looks_like_plain_log,
 )
-from beam_sketch.readers.formats._text_file import (
+from beam_sketch.readers.formats._text_reader import (
     SAMPLE_BYTES,
+    Parser,
     TextChunk,
     TextFile,
+    TextReader,
     explain_undecodable,
 )
-from beam_sketch.readers.formats._text_reader import Parser, TextReader
 
 _EXTENSIONS = {
     "csv": (".csv", ".psv"),

@@ -26,8 +26,7 @@ from beam_sketch.parsing._numbers import mask
 from beam_sketch.readers._input import NumberedColumns
 from beam_sketch.readers.formats import _json_values as values
 from beam_sketch.readers.formats._json_values import FLOAT, INTEGER, NULL, Path
-from beam_sketch.readers.formats._text_file import TextChunk, TextFile, is_utf8
-from beam_sketch.readers.formats._text_reader import Parser, Records
+from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk, TextFile, is_utf8
 
 MAX_FIELDS = 10_000
 

@@ -21,7 +21,6 @@ from beam_sketch.readers.formats._json_values import (
     TEXT,
     Path,
 )
-from beam_sketch.readers.formats._text_file import TextChunk
 from beam_sketch.readers.formats._text_lanes import (
     SLACK,
     STRETCH,
@@ -34,6 +33,7 @@ from beam_sketch.readers.formats._text_lanes import (
     skip_to,
     text_array,
 )
+from beam_sketch.readers.formats._text_reader import TextChunk
 
 _LF, _CR, _TAB, _SPACE, _QUOTE, _SLASH = b'\n\r\t "\\'
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _COMMA, _COLON = b"{}[],:"

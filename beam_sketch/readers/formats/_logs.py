@@ -20,8 +20,7 @@ from beam_sketch.parsing._numbers import mask, matches
 from beam_sketch.readers._input import NumberedColumns
 from beam_sketch.readers.formats._csv import CsvParser
 from beam_sketch.readers.formats._csv_dialect import Dialect
-from beam_sketch.readers.formats._text_file import TextChunk, TextFile
-from beam_sketch.readers.formats._text_reader import Parser, Records
+from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk, TextFile
 
 _TEXT = r'(?:[^"\\]|\\.)*'
 # Servers cut long lines short, so the last quoted field may lack its closing quote.

@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 from beam_sketch.core._arrow import where
 from beam_sketch.parsing._numbers import mask, matches, quoted
 from beam_sketch.readers._input import NumberedColumns
-from beam_sketch.readers.formats._text_file import TextChunk
-from beam_sketch.readers.formats._text_reader import Parser, Records
+from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk
 
 _TIME = r"\d\d:\d\d:\d\d"
 _CELL = r'[^,;|\t"]'

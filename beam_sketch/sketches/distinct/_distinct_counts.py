@@ -11,7 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes
+from beam_sketch.core._format import (
+    require,
+    restored_keys,
+    stored_array,
+    stored_column,
+    stored_hashes,
+)
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._listing import Listing, Selection, is_sure, refuse_incomplete
@@ -20,7 +26,6 @@ from beam_sketch.core._murmur import hash_word, seeded_words
 from beam_sketch.core._parameters import check_fits, seed_of, share, whole
 from beam_sketch.core._runs import best_of_each
 from beam_sketch.core._sketch import Sketch, restore_state
-from beam_sketch.core._stored_columns import restored_keys, stored_column
 from beam_sketch.core._weights import reaches, weighted
 from beam_sketch.sketches.distinct._marks import scaled_up
 from beam_sketch.sketches.frequent._frequent_items import ranking_warnings

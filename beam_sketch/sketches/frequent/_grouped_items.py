@@ -10,7 +10,13 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._format import require, stored_array
+from beam_sketch.core._format import (
+    require,
+    restored_groups,
+    restored_keys,
+    stored_array,
+    stored_column,
+)
 from beam_sketch.core._kernel import Array, frozen
 from beam_sketch.core._keys import Keys, object_array
 from beam_sketch.core._listing import GroupListing, Selection, is_sure
@@ -23,7 +29,6 @@ from beam_sketch.core._runs import (
     starts_of,
     sums_of,
 )
-from beam_sketch.core._stored_columns import restored_groups, restored_keys, stored_column
 from beam_sketch.core._weights import UNIT, reaches
 from beam_sketch.sketches.frequent._frequent_items import (
     FrequentItems,

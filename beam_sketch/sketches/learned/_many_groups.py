@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketch.core._format import order_by_hash
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
@@ -22,7 +23,6 @@ from beam_sketch.core._runs import (
     starts_of,
     sums_of,
 )
-from beam_sketch.core._stored_columns import order_by_hash
 from beam_sketch.sketches.learned._evidence import (
     BY_CHANCE,
     COLUMNS,

@@ -16,8 +16,7 @@ from beam_sketch.core._murmur import hash_word, seeded_words
 from beam_sketch.core._parameters import check_fits, seed_of
 from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems, counted_at_once
-from beam_sketch.sketches.ordered._ordered_pairs import PairSketch
-from beam_sketch.sketches.ordered._spans import restored_ends, stored_ends
+from beam_sketch.sketches.ordered._ordered_pairs import PairSketch, restored_ends, stored_ends
 from beam_sketch.sketches.shared._drawing import ALL, chance_of, last_kept, stored_last
 
 # The chance that any listed word lies outside its bounds.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_sketch.core._errors import WeightOverflowError
+from beam_sketch.core._format import order_by_hash
 from beam_sketch.core._kernel import Array, frozen, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._listing import GroupListing, KeyLists, Selection
@@ -25,7 +26,6 @@ from beam_sketch.core._runs import (
     sums_of,
 )
 from beam_sketch.core._sketch import restore_state
-from beam_sketch.core._stored_columns import order_by_hash
 from beam_sketch.core._weights import UNIT
 from beam_sketch.sketches.ordered._features import FeatureSpace
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns, Span

@@ -19,15 +19,17 @@ from beam_sketch.core._parameters import choice
 from beam_sketch.core._runs import best_of_each, in_order_of, starts_among, starts_of, sums_of
 from beam_sketch.core._sketch import Summary
 from beam_sketch.core._weights import Number
-from beam_sketch.sketches.samples._cascade import (
+from beam_sketch.sketches.samples._samplers import (
     DRAW,
     CascadeSample,
+    KeyedSampler,
+    RandomKeySample,
+    Sampler,
     SampleWithReplacement,
+    Values,
     draw,
     generator,
 )
-from beam_sketch.sketches.samples._random_keys import KeyedSampler, RandomKeySample
-from beam_sketch.sketches.samples._sampler import Sampler, Values
 
 _SAMPLERS: dict[str, type[Sampler]] = {
     "keys": RandomKeySample,

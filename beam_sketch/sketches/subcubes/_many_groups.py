@@ -16,10 +16,9 @@ from beam_sketch.core._lookup import find, sorted_by_code
 from beam_sketch.core._murmur import scramble
 from beam_sketch.core._runs import Distinct, best_of_each, owners_of, starts_among
 from beam_sketch.sketches.shared._inputs import filled, gaps_of, rows_with
-from beam_sketch.sketches.subcubes._estimates import most_surprise, surprise
 from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes
 from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch
-from beam_sketch.sketches.subcubes._search import GAP, hashes_of
+from beam_sketch.sketches.subcubes._search import GAP, hashes_of, most_surprise, surprise
 from beam_sketch.sketches.subcubes._subcube_survey import SubcubeSurvey
 
 

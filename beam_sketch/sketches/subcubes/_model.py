@@ -22,13 +22,15 @@ from beam_sketch.core._lookup import factorize, find, gather
 from beam_sketch.core._parameters import choice, names, share
 from beam_sketch.core._sketch import Summary
 from beam_sketch.sketches.subcubes import _search, _sizes
-from beam_sketch.sketches.subcubes._estimates import Estimates, contradicted, row_hashes
 from beam_sketch.sketches.subcubes._search import (
     ABSENT,
+    Estimates,
     FoundRow,
     Ranking,
     SubcubeRow,
     as_shown,
+    contradicted,
+    row_hashes,
     subcube_table,
 )
 
