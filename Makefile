@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # PyFlink pins an older Beam and pyarrow, so it has an environment of its own.
 FLINK := .venv-flink/bin
-PORTABLE := core engines frozen functions io laws parsing sketches toolbox transforms warehouses
+PORTABLE := core engines/test_*.py engines/beam/test_internals.py engines/local frozen functions parsing
+PORTABLE += plan questions readers saved sketches sklearn transforms
 MAVEN := mvn --quiet --batch-mode --file tests/flink/pom.xml
 # The tests start hundreds of processes, and with this set each compiles all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
@@ -58,7 +59,7 @@ test-cluster: .engines/prism
 	touch $@
 
 test-spark: .venv/has-test .venv-spark/has-spark
-	nice $(BIN)/pytest -q -m spark tests/warehouses
+	nice $(BIN)/pytest -q -m spark tests/sketches/interchange
 
 $(FLINK)/python:
 	$(PYTHON) -m venv .venv-flink

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from beam_sketch.core._exports import export_lazily
 from beam_sketch.core._moved_modules import register_moved_modules
-from beam_sketch.questions.catalog._entries import makers
+from beam_sketch.questions.catalog._entries import build_lazy_exports
 
 __version__ = "0.2.0"
 
@@ -77,5 +77,5 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch as SubcubeSketch
 else:
     __all__, __getattr__, __dir__ = export_lazily(
-        __name__, makers(f"{__name__}.functions._making", "function")
+        __name__, build_lazy_exports(f"{__name__}.functions._making", "function")
     )

@@ -17,12 +17,12 @@ import time
 import pyarrow.json
 import pyarrow.parquet as pq
 
-from beam_sketch.cli._output import show_table
+from beam_sketch.cli._output import print_results
+from beam_sketch.core._views import View
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import ResultTable
-from beam_sketch.plan._views import View
-from beam_sketch.questions.catalog._entries import entries
-from beam_sketch.questions.shared._toolbox import USES
+from beam_sketch.plan._results import OldResultTable
+from beam_sketch.questions.catalog._entries import list_questions
+from beam_sketch.questions.shared._toolbox import TOOLBOX
 from benchmarks.speed import data
 
 BINS = '--parameters {"low":0,"high":16384}'
@@ -80,11 +80,11 @@ ALLOWED = 5
 
 
 def jobs():
-    for entry in (entry for entry in entries() if not issubclass(entry.load(), RowFilter)):
+    for entry in (entry for entry in list_questions() if not issubclass(entry.load(), RowFilter)):
         if entry.command != "summarize":
             shared, *variants = QUESTIONS[entry.command]
             yield from (f"{entry.command} {shared} {own}".strip() for own in variants)
-    for kind, use in USES.items():
+    for kind, use in TOOLBOX.items():
         if (options := SKETCHES.get(kind.__name__, "")) is not None:
             field = "bytes" if use.numeric else "url"
             yield f"summarize --sketch {kind.__name__} --field {field} {options}".strip()
@@ -95,7 +95,7 @@ def arguments_of(job, shape, events, saved):
     if shape in ("merged", "queried"):
         return own + ["--item", "/item/1"] * (shape == "queried" and "CountMin" in job)
     name, *options = job.split()
-    (entry,) = (entry for entry in entries() if entry.command == name)
+    (entry,) = (entry for entry in list_questions() if entry.command == name)
     if name == "spikes" and "--window" not in own:
         own += DAILY.split()
     is_timed = "--window" in own or "sequence" in inspect.signature(entry.load()).parameters
@@ -129,10 +129,10 @@ def writing_seconds(results):
         return 0.0
     options = pyarrow.json.ReadOptions(block_size=2**26)
     table = pyarrow.json.read_json(results, options).combine_chunks()
-    columns = ResultTable(dict(zip(table.column_names, table.columns, strict=True)))
+    columns = OldResultTable(dict(zip(table.column_names, table.columns, strict=True)))
     with open(f"{results}.again", "w") as file, contextlib.redirect_stdout(file):
         start = time.perf_counter()
-        show_table(columns, "jsonl", View())
+        print_results(columns, "jsonl", View())
         return time.perf_counter() - start
 
 

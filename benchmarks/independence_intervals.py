@@ -38,11 +38,13 @@ def main():
     for fields, measures in RUNS.items():
         table = flights(fields)
         truth, found = exact(table, measures), defaultdict(list)
-        hashes = [Keys.of(table[name]).hashes for name in fields]
+        hashes = [Keys.from_column(table[name]).hashes for name in fields]
         for seed in range(arguments.seeds):
             survey = IndependenceSurvey(fields, measures, seed=seed)
-            tally = survey.add(hashes, np.arange(len(table))).recount(survey.candidates(), hashes)
-            for row in survey.result(tally, 1 - arguments.confidence)._rows:
+            tally = survey.add(hashes, np.arange(len(table))).recount(
+                survey.find_candidates(), hashes
+            )
+            for row in survey.build_result(tally, 1 - arguments.confidence)._rows:
                 found[row[:3]].append(row[3:6])
         for (x, y, measure), rows in found.items():
             estimate, lower, upper = np.array(rows).T

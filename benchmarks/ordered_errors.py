@@ -37,7 +37,7 @@ def by_definition(stream):
 
 def estimates(sketch):
     """The estimate of every word, by length. Words go in as hashes, as there are a million."""
-    hashes = Keys.of(np.arange(LETTERS)).hashes
+    hashes = Keys.from_column(np.arange(LETTERS)).hashes
     for length in (1, 2, 3):
         words = hashes[np.indices((LETTERS,) * length).reshape(length, -1).T]
         parts = [sketch._estimate(part) for part in np.array_split(words, LETTERS)]

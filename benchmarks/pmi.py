@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 import beam_sketch
-from beam_sketch.sketches.shared import as_texts, words_of
+from beam_sketch.sketches.shared import as_texts, split_words
 from benchmarks.learned_running import show
 from tests.reference.learning import exact_pmi
 
@@ -21,7 +21,7 @@ MIN_COUNT = 5
 
 
 def common_pairs(lines, span):
-    starts, keys = words_of(as_texts(lines))
+    starts, keys = split_words(as_texts(lines))
     words = keys.values()
     texts = (words[start:end] for start, end in pairwise(starts))
     counts = Counter(

@@ -25,8 +25,8 @@ def main():
         fields = list(columns)[:count]
         table = pa.table({name: columns[name] for name in fields} | {"class": labels})
         survey = SubcubeSurvey(fields, "class", GAMMA, max_classes=CLASSES).update(table)
-        keys = {name: Keys.of(table[name]) for name in survey.columns}
-        stored = survey.model(survey.recount(survey.candidates(), keys)).to_bytes()
+        keys = {name: Keys.from_column(table[name]) for name in survey.columns}
+        stored = survey.build_model(survey.recount(survey.get_candidates(), keys)).to_bytes()
         model, times, found = from_bytes(stored), [], []
         for _ in range(21):
             subcube = rng.choice(fields, 10, replace=False).tolist()

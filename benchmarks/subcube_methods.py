@@ -57,8 +57,8 @@ def fitted(method, table, seed):
         survey = SubcubeSurvey(fields, by, GAMMA, max_classes=classes, memory=memory, seed=seed)
         assert survey.max_bytes <= memory
         survey.update(table.select(survey.columns))
-        columns = {name: Keys.of(table[name]) for name in survey.columns}
-        return survey.model(survey.recount(survey.candidates(), columns))
+        columns = {name: Keys.from_column(table[name]) for name in survey.columns}
+        return survey.build_model(survey.recount(survey.get_candidates(), columns))
     return sketch.update(table.select(fields))
 
 

@@ -70,7 +70,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.sms:
         texts, spam = sms(arguments.sms)
-        words = Features.of(texts)
+        words = Features.from_examples(texts)
         columns = np.unique(words.keys.hashes, return_inverse=True)[1]
         matrix = scipy.sparse.csr_matrix((words.values, columns, words.starts))
         compare("SMS", matrix, spam, arguments.k, seeds=9)

@@ -5,7 +5,7 @@ import importlib
 import inspect
 
 from beam_sketch.core._declarations import split_docstring
-from beam_sketch.core._exports import exports_of
+from beam_sketch.core._exports import find_exports
 
 # Users are given these and never make them, so there are no arguments to describe.
 _GIVEN = ("Result", "Sketch")
@@ -24,7 +24,7 @@ def check_docstring(name, value):
 
 def run_examples(package, name, value):
     """Those of its methods too. Pytest misses them, as the name gives its public module."""
-    home = importlib.import_module(exports_of(package).get(name, package))
+    home = importlib.import_module(find_exports(package).get(name, package))
     members = vars(value).values() if inspect.isclass(value) else ()
     members = [m for m in members if inspect.isroutine(m) or isinstance(m, property)]
     for text in [value.__doc__, *(member.__doc__ or "" for member in members)]:

@@ -8,14 +8,14 @@ import sys
 import pytest
 
 import beam_sketch
-from beam_sketch.core._listing import Listing
+from beam_sketch.core._results import ResultTable
 from beam_sketch.questions import HeavyHitters
 from tests.support import ROOT
 
 MODULE = '''
 """How much there is."""
 
-from beam_sketch.core._listing import Listing
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._parameters import whole
 from beam_sketch.plan.rows._rows import Needs
 from beam_sketch.plan._question import ColumnName
@@ -42,7 +42,7 @@ class ScaledSum(Question):
         return self.empty.copy().update(rows.numbers[self.needs.numbers[0]])
 
     def answer(self, sketch):
-        return Listing({"sum": [sketch.sum * self._factor]})
+        return ResultTable({"sum": [sketch.sum * self._factor]})
 '''
 EXPORT = "    from beam_sketch.questions._scaled_sum import ScaledSum as ScaledSum\n"
 CONFIG = """
@@ -76,7 +76,7 @@ run(["scaled-sum", "--help"])
 
 
 def test_an_answer_with_other_columns_than_it_declares_is_refused(monkeypatch):
-    monkeypatch.setattr(HeavyHitters, "answer", lambda *_: Listing({"itme": ["tea"]}))
+    monkeypatch.setattr(HeavyHitters, "answer", lambda *_: ResultTable({"itme": ["tea"]}))
     with pytest.raises(TypeError, match=r"answers with \['itme'\], and declares .*'item'"):
         beam_sketch.top({"drink": ["tea"]}, "drink")
 

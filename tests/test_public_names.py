@@ -11,7 +11,7 @@ import pytest
 
 import beam_sketch
 from beam_sketch import transforms
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.questions.catalog._entries import list_questions
 from tests.compatibility.surface import public_names
 from tests.docstrings import check_docstring, run_examples
 from tests.support import ROOT
@@ -52,7 +52,7 @@ def test_the_examples_in_a_docstring(package, name, value, tmp_path, monkeypatch
     run_examples(package, name, value)
 
 
-@pytest.mark.parametrize("entry", entries(), ids=lambda entry: entry.function)
+@pytest.mark.parametrize("entry", list_questions(), ids=lambda entry: entry.function)
 def test_each_face_has_an_example_of_its_own(entry, cli):
     transform = getattr(transforms, entry.transform).__doc__
     assert f"beam_sketch.{entry.function}(" in getattr(beam_sketch, entry.function).__doc__
@@ -67,7 +67,7 @@ def test_help_on_a_transform_tells_of_groups_and_windows():
     assert all(f"  {name}: " in shown for name in ("by", "time", "window"))
 
 
-@pytest.mark.parametrize("entry", entries(), ids=lambda entry: entry.function)
+@pytest.mark.parametrize("entry", list_questions(), ids=lambda entry: entry.function)
 def test_every_argument_of_a_question_is_described(entry):
     for face in (getattr(beam_sketch, entry.function), getattr(transforms, entry.transform)):
         assert all(f"\n  {name}: " in face.__doc__ for name in inspect.signature(face).parameters)

@@ -10,8 +10,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from beam_sketch.core._declarations import Argument, Declaration, declaration_of
-from beam_sketch.questions.catalog._entries import entries, job_declaration, shared_arguments
+from beam_sketch.core._declarations import Argument, Declaration, read_declaration
+from beam_sketch.questions.catalog._entries import (
+    list_questions,
+    list_shared_arguments,
+    read_job_declaration,
+)
 
 PACKAGE = Path(__file__).parents[1] / "beam_sketch"
 _HEADING = "# Written by `make signatures` from the declarations in questions/. Do not edit."
@@ -54,27 +58,27 @@ class _Stub:
 
 def stubs() -> dict[Path, str]:
     typing = "from typing import TypedDict, Unpack"
-    job = job_declaration(), "beam_sketch.plan._job"
+    job = read_job_declaration(), "beam_sketch.plan._job"
     readers = [
         ("beam_sketch.readers._data", "open_input"),
-        ("beam_sketch.readers._options", "checked_options"),
-        ("beam_sketch.readers.shaping._shaping", "checked_shaping"),
+        ("beam_sketch.readers._options", "build_read_options"),
+        ("beam_sketch.readers.shaping._shaping", "validate_shaping"),
     ]
     functions = _Stub(
         typing,
         "from beam_sketch.functions._result import Result",
         "from beam_sketch.readers._data import Data",
     )
-    functions.options("_Reading", "TypedDict", *((declaration_of(*r), r[0]) for r in readers))
+    functions.options("_Reading", "TypedDict", *((read_declaration(*r), r[0]) for r in readers))
     functions.options("_Shared", "_Reading", job)
     transforms = _Stub(typing, "from beam_sketch.transforms._making import QuestionTransform")
     transforms.options("_Shared", "TypedDict", job)
     flink = _Stub(typing, "from typing import Any", "from pyflink.table import Table")
     own_to_flink = "beam_sketch.flink._describing", "own_arguments"
-    flink.options("_Shared", "TypedDict", job, (declaration_of(*own_to_flink), own_to_flink[0]))
-    for entry in entries():
-        declared = entry.declaration()
-        shared = "_Shared" if shared_arguments(declared) else None
+    flink.options("_Shared", "TypedDict", job, (read_declaration(*own_to_flink), own_to_flink[0]))
+    for entry in list_questions():
+        declared = entry.read_declaration()
+        shared = "_Shared" if list_shared_arguments(declared) else None
         summary = re.sub("\n.*", "", declared.description, flags=re.DOTALL)
         own = functions.arguments(declared, entry.module, shared or "_Reading")
         functions.names.append(entry.function)

@@ -5,22 +5,28 @@ from typing import Any
 
 from beam_sketch.cli._logs import say, user_stream
 from beam_sketch.cli._options import READER_ARGUMENTS
-from beam_sketch.cli._output import show_table
+from beam_sketch.cli._output import print_results
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.engines._reporting import Progress, shown
+from beam_sketch.core._views import View
+from beam_sketch.engines._reporting import Progress, show_progress
 from beam_sketch.engines.local._run import run
-from beam_sketch.plan._job import Job, job_of, with_whole_names
+from beam_sketch.plan._job import Job, build_job, rejoin_column_names
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import ResultTable, by_values
-from beam_sketch.plan._views import View
-from beam_sketch.questions.catalog._entries import Entry
-from beam_sketch.readers._data import column_names
+from beam_sketch.plan._results import OldResultTable, make_record_key
+from beam_sketch.questions.catalog._entries import QuestionEntry
+from beam_sketch.readers._data import peek_column_names
 from beam_sketch.readers._paths import is_remote
 from beam_sketch.writers._results import render
-from beam_sketch.writers._targets import BAD_ROWS_FILE, SKETCH_FILE, JobFiles, is_same_file, writing
+from beam_sketch.writers._targets import (
+    BAD_ROWS_FILE,
+    SKETCH_FILE,
+    JobFiles,
+    is_same_file,
+    open_output,
+)
 
 
-def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
+def ask(entry: QuestionEntry, arguments: Sequence[str], given: dict[str, Any]) -> None:
     inputs, flags = list(arguments), list[str]()
     if any(argument.startswith("-") and argument != "-" for argument in arguments):
         from beam_sketch.cli._launch import configure_filesystems, split_arguments
@@ -38,20 +44,22 @@ def ask(entry: Entry, arguments: Sequence[str], given: dict[str, Any]) -> None:
     reading = {name: given.pop(name) for name in READER_ARGUMENTS if name in given}
     if skip:
         given["error_handling"] = {"output": "errors"}
-    _, given = with_whole_names(entry.load(), (), given, lambda: column_names(inputs, **reading))
-    asked = job_of(entry.load(), (), given)
-    if isinstance(asked, Job) and asked.question.needs.pair_column is not None:
+    _, given = rejoin_column_names(
+        entry.load(), (), given, lambda: peek_column_names(inputs, **reading)
+    )
+    asked = build_job(entry.load(), (), given)
+    if isinstance(asked, Job) and asked.question.required_columns.pair_column is not None:
         raise ParameterError("a command reads one input; name the column of streams with --stream")
 
     _check_outputs(inputs, given.get("save"), bad_rows)
     paths = filter(None, [*inputs, given.get("save"), bad_rows])
     if engine == "beam" or (engine is None and (flags or any(map(is_remote, paths)))):
-        from beam_sketch.cli._launch import ask_beam
+        from beam_sketch.cli._launch import ask_on_beam
 
-        table, view = ask_beam(asked, inputs, reading, flags, bad_rows)
+        table, view = ask_on_beam(asked, inputs, reading, flags, bad_rows)
     else:
         table, view = _ask_here(asked, inputs, reading, bad_rows)
-    show_table(table, format, view)
+    print_results(table, format, view)
 
 
 def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None) -> None:
@@ -67,10 +75,10 @@ def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None
 
 def _ask_here(
     asked: Job | RowFilter, inputs: list[str], reading: Mapping[str, Any], bad_rows: str | None
-) -> tuple[ResultTable, View]:
+) -> tuple[OldResultTable, View]:
     files, progress = JobFiles(), Progress()
     target = None if bad_rows is None else files.add_output(bad_rows, BAD_ROWS_FILE)
-    with shown(progress, user_stream()):
+    with show_progress(progress, user_stream()):
         outcome = run(
             asked,
             inputs,
@@ -81,9 +89,9 @@ def _ask_here(
             files=files,
         )
     if target is not None:
-        errors = sorted(outcome.left_out.errors, key=by_values)
-        with writing(target, BAD_ROWS_FILE) as file:
+        errors = sorted(outcome.left_out.errors, key=make_record_key)
+        with open_output(target, BAD_ROWS_FILE) as file:
             file.writelines(line.encode() for line in render(errors, "jsonl", View()))
-    for note in outcome.left_out.counts.notes():
+    for note in outcome.left_out.counts.describe():
         say(note)
     return outcome.table, outcome.view

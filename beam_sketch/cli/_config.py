@@ -19,11 +19,11 @@ from apache_beam.yaml import yaml_provider, yaml_transform
 from apache_beam.yaml.yaml_utils import SafeLineLoader
 
 from beam_sketch import io, transforms
-from beam_sketch.cli._launch import configure_filesystems, new_pipeline
+from beam_sketch.cli._launch import configure_filesystems, create_pipeline
 from beam_sketch.cli._logs import say
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import ParameterError, unknown_name_error
 from beam_sketch.readers._paths import find_files
-from beam_sketch.readers._streams import open_native, reading
+from beam_sketch.readers._streams import guard_read, open_native
 
 _TOP = ("pipeline", "providers", "options", "tests", "template")
 _TRANSFORM = (
@@ -63,7 +63,7 @@ def _keys(node: Any, what: str, known: Iterable[str] | None) -> dict[str, Any]:
         if name in found:
             raise _fault(key, f"the {what} {name!r} is given twice")
         if known is not None and name not in known and name != "<<":
-            raise _fault(key, str(unknown_name(what, name, known)))
+            raise _fault(key, str(unknown_name_error(what, name, known)))
         found[name] = value
     return found
 
@@ -92,7 +92,7 @@ def _check_transform(node: Any, ours: Mapping[str, Any], depth: int) -> Iterator
                 yield from _check_transform(child, ours, depth + 1)
 
 
-def our_transforms() -> dict[str, Any]:
+def list_our_transforms() -> dict[str, Any]:
     """Every public transform, by its name in YAML."""
     public = {name: getattr(module, name) for module in (transforms, io) for name in dir(module)}
     return {
@@ -105,8 +105,8 @@ def our_transforms() -> dict[str, Any]:
 def build_pipeline(path: str, variables: Mapping[str, Any], flags: list[str], scratch: str) -> Any:
     configure_filesystems(flags)
     try:
-        text = _rendered(_text(path), variables, os.path.dirname(path))
-        ours = our_transforms()
+        text = _render_template(_text(path), variables, os.path.dirname(path))
+        ours = list_our_transforms()
         text = check_config(text, ours)
         spec = yaml.load(text, Loader=SafeLineLoader)
     except jinja2.TemplateSyntaxError as error:
@@ -124,7 +124,7 @@ def build_pipeline(path: str, variables: Mapping[str, Any], flags: list[str], sc
     given = options.get_all_options(drop_default=True)
     stated = SafeLineLoader.strip_metadata(spec.get("options") or {})
     options = PipelineOptions(flags, **{k: v for k, v in stated.items() if k not in given})
-    pipeline = new_pipeline(options, scratch)
+    pipeline = create_pipeline(options, scratch)
     try:
         providers = yaml_provider.merge_providers(yaml_provider.InlineProvider(ours))
         yaml_transform.expand_pipeline(pipeline, spec, providers, pipeline_path=path)
@@ -140,7 +140,7 @@ def _text(path: str) -> str:
     file, *others = find_files([path])
     if others or file.size > 2**24:
         raise ParameterError(f"{path} is not one config file")
-    with reading(file), open_native(file) as stream:
+    with guard_read(file), open_native(file) as stream:
         data: bytes = stream.read()
     try:
         text = data.decode(json.detect_encoding(data))
@@ -149,7 +149,7 @@ def _text(path: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _rendered(template: str, variables: Mapping[str, Any], folder: str) -> str:
+def _render_template(template: str, variables: Mapping[str, Any], folder: str) -> str:
     # Beam drops the comments at the top, which would shift every line number.
     heading = re.match(r"(?:[ \t]*(?:#.*)?\n)*", template)
     assert heading is not None
@@ -159,5 +159,5 @@ def _rendered(template: str, variables: Mapping[str, Any], folder: str) -> str:
     if not any(jinja2.meta.find_referenced_templates(parsed)):
         used = jinja2.meta.find_undeclared_variables(parsed)
         for name in sorted(variables.keys() - used):
-            raise unknown_name("variable", name, sorted(used))
+            raise unknown_name_error("variable", name, sorted(used))
     return blank + str(yaml_transform.expand_jinja(body, variables, [folder]))

@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 from beam_sketch.core._declarations import Declaration, split_example
-from beam_sketch.questions.catalog._entries import Entry
+from beam_sketch.questions.catalog._entries import QuestionEntry
 
 _COMMON, _MORE, _LAST = "Common options", "More options", "Help"
 # These are common wherever they exist. So is an option that is required, or is in the example.
@@ -93,7 +93,7 @@ def flag_of(name: str) -> str:
     return f"-{name}" if len(name) == 1 else f"--{name.replace('_', '-')}"
 
 
-def command_line(entry: Entry, declaration: Declaration) -> str:
+def command_line(entry: QuestionEntry, declaration: Declaration) -> str:
     """The first call that a command can make: of one input, with its arguments written out."""
     example = split_example(declaration.description)[1]
     source = "\n".join(re.findall(r"^(?:>>>|\.\.\.) (.*)", example, re.MULTILINE))

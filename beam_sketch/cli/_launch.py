@@ -36,23 +36,23 @@ from apache_beam.runners.runner import PipelineState
 
 import beam_sketch
 from beam_sketch.cli._logs import say, user_stream, without_worker_noise
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import ParameterError, unknown_name_error
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._source import POSITION
 from beam_sketch.core._times import WINDOW_COLUMNS
-from beam_sketch.engines._reporting import RowCounts, shown
+from beam_sketch.core._views import View
+from beam_sketch.engines._reporting import RowCounts, show_progress
 from beam_sketch.engines.beam._internals import option_parser, runner_named
 from beam_sketch.engines.beam._read import ReadBatches
 from beam_sketch.engines.beam._rows import PROGRESS
 from beam_sketch.engines.beam._run import answered, filtered
 from beam_sketch.engines.beam._runners import needs_wheel, runs_here
 from beam_sketch.engines.beam._sinks import WriteResults, consume_bytes
-from beam_sketch.engines.local._threads import Threads, cores
+from beam_sketch.engines.local._threads import Threads, count_threads
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import ResultTable, in_reading_order, view_among
-from beam_sketch.plan._views import View
-from beam_sketch.writers._targets import checked_target, replacing
+from beam_sketch.plan._results import OldResultTable, choose_view, in_reading_order
+from beam_sketch.writers._targets import open_replacement, validate_target
 
 _WHEEL = "Wheel-Version: 1.0\nGenerator: beam-sketch\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
@@ -83,7 +83,7 @@ def _digest(data: bytes) -> str:
     return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
 
 
-def new_pipeline(options: Any, scratch: str) -> Any:
+def create_pipeline(options: Any, scratch: str) -> Any:
     """A pipeline on the chosen runner, with this package staged for workers elsewhere."""
     standard, setup = options.view_as(StandardOptions), options.view_as(SetupOptions)
     if needs_wheel(options):
@@ -107,7 +107,7 @@ def finish(pipeline: Any) -> None:
     with contextlib.ExitStack() as stack:
         if not in_process:
             stack.enter_context(without_worker_noise())
-        stack.enter_context(shown(PROGRESS, user_stream()))
+        stack.enter_context(show_progress(PROGRESS, user_stream()))
         result = pipeline.run()
         result.wait_until_finish()
     if result.state != PipelineState.DONE:
@@ -119,7 +119,7 @@ def finish(pipeline: Any) -> None:
         name = counter.key.metric.name
         counts[name] = counts.get(name, 0) + (counter.result or 0)
     skipped = counts.get("rows_rejected", 0) + counts.get("rows_malformed", 0)
-    for note in RowCounts(counts.get("rows_missing", 0), skipped).notes():
+    for note in RowCounts(counts.get("rows_missing", 0), skipped).describe():
         say(note)
 
 
@@ -142,7 +142,7 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
                 flags.extend([value] if (value := next(rest, None)) is not None else [])
         else:
             own = [flag for p in click.get_current_context().command.params for flag in p.opts]
-            raise unknown_name(
+            raise unknown_name_error(
                 "option", name, [flag for flag in own if flag[0] == "-"] + [*actions]
             )
     parser.parse_args(flags)
@@ -153,13 +153,13 @@ _THREADED_BYTES = 64 * 2**20
 _MOST_THREADS = 4
 
 
-def ask_beam(
+def ask_on_beam(
     asked: Job | RowFilter,
     inputs: Sequence[str],
     reading: Mapping[str, Any],
     flags: list[str],
     bad_rows: str | None,
-) -> tuple[ResultTable, View]:
+) -> tuple[OldResultTable, View]:
     job = asked if isinstance(asked, Job) else None
     skip, question = (
         job is not None and job.error_output is not None,
@@ -170,12 +170,12 @@ def ask_beam(
         columns=None if job is None else job.input_columns,
         error_handling={"output": "errors"} if skip else None,
         **reading,
-        **({} if job is None else job.clocks),
+        **({} if job is None else job.time_arguments),
     )
     options = PipelineOptions(flags or _local_workers(reader, job))
 
     with tempfile.TemporaryDirectory() as scratch:
-        pipeline, path = new_pipeline(options, scratch), _results_file(options, scratch)
+        pipeline, path = create_pipeline(options, scratch), _results_file(options, scratch)
         read, name = pipeline | "Read" >> reader, type(question).__name__
         step = beam.ptransform_fn(lambda rows: _tables(rows, asked))
         outputs = (read["output"] if skip else read) | name >> step()
@@ -185,14 +185,14 @@ def ask_beam(
             _ = errors | "Bad rows" >> WriteResults(bad_rows, format="jsonl")
         finish(pipeline)
         with FileSystems.open(path) as file:
-            tables = [ResultTable.from_bytes(held.data) for held in unpack(file.read())]
+            tables = [OldResultTable.from_bytes(held.data) for held in unpack(file.read())]
         FileSystems.delete([path])
-    table = ResultTable.concat(tables)
+    table = OldResultTable.concat(tables)
     if job is None:
         columns = {name: column for name, column in table.columns.items() if name != POSITION}
-        positions = table.values(POSITION) if len(table) else []
-        return ResultTable(columns).take(np.argsort(positions)), View()
-    view = view_among(job.question.views, table.columns)
+        positions = table.to_list(POSITION) if len(table) else []
+        return OldResultTable(columns).take(np.argsort(positions)), View()
+    view = choose_view(job.question.views, table.columns)
     with Threads() as threads:
         labels = len(job.by) + len(WINDOW_COLUMNS) * bool(job.windows)
         return in_reading_order(table, view, threads.map, labels), view
@@ -205,7 +205,7 @@ def _tables(batches: Any, asked: Job | RowFilter) -> Any:
 
 
 def _packed(batch: Any) -> bytes:
-    return ResultTable(dict(zip(batch.schema.names, batch.columns, strict=True))).to_bytes()
+    return OldResultTable(dict(zip(batch.schema.names, batch.columns, strict=True))).to_bytes()
 
 
 class _Collect(beam.PTransform):
@@ -221,15 +221,15 @@ class _Collect(beam.PTransform):
 
 
 def _store(path: str, tables: Iterable[bytes]) -> None:
-    with replacing(path) as file:
+    with open_replacement(path) as file:
         file.write(pack([np.frombuffer(table, np.uint8) for table in tables]))
 
 
 def _local_workers(reader: ReadBatches, job: Job | None) -> list[str]:
     """Threads, where they pay: kernels release the GIL, but groups and shuffles do not."""
-    workers = min(cores(), _MOST_THREADS)
+    workers = min(count_threads(), _MOST_THREADS)
     large = sum(file.size for file in reader.source.files) >= _THREADED_BYTES
-    if workers == 1 or not large or job is None or job.by or job.question.needs.ordered:
+    if workers == 1 or not large or job is None or job.by or job.question.required_columns.ordered:
         return []
     return [f"--direct_num_workers={workers}", "--direct_running_mode=multi_threading"]
 
@@ -240,4 +240,4 @@ def _results_file(options: Any, scratch: str) -> str:
         raise ParameterError(
             "give --temp_location, a folder that the workers and this machine share"
         )
-    return checked_target(f"{folder.rstrip('/')}/beam-sketch-{uuid.uuid4().hex}")
+    return validate_target(f"{folder.rstrip('/')}/beam-sketch-{uuid.uuid4().hex}")

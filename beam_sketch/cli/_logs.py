@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from typing import TextIO
 
-from beam_sketch.core._text import printable
+from beam_sketch.core._text import escape_unprintable
 
 # A worker process sends its records as text.
 _FROM_WORKER = re.compile(
@@ -34,7 +34,7 @@ def user_stream() -> TextIO:
 
 
 def say(message: str) -> None:
-    print(f"beam-sketch: {printable(message)}", file=user_stream(), flush=True)
+    print(f"beam-sketch: {escape_unprintable(message)}", file=user_stream(), flush=True)
 
 
 @contextlib.contextmanager

@@ -20,8 +20,8 @@ from beam_sketch import __version__
 from beam_sketch.cli import commands
 from beam_sketch.cli._question import command_of
 from beam_sketch.core._errors import ParameterError, SketchError
-from beam_sketch.core._text import printable
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.core._text import escape_unprintable
+from beam_sketch.questions.catalog._entries import list_questions
 
 _OURS = re.compile(r"beam_sketch\.\w+Error: (.*)")
 _STEP = re.compile(r" ?\[while running '.*", re.DOTALL)
@@ -30,19 +30,19 @@ _STEP = re.compile(r" ?\[while running '.*", re.DOTALL)
 def explain(error: BaseException) -> tuple[str, int]:
     """Exit code 2 means that the command line is wrong, and 1 that the job failed."""
     if isinstance(error, click.ClickException):
-        return printable(error.format_message()), error.exit_code
+        return escape_unprintable(error.format_message()), error.exit_code
     cause: BaseException | None = error
     while cause is not None:
         if isinstance(cause, SketchError):
-            return printable(_STEP.sub("", str(cause))), 2 if isinstance(
+            return escape_unprintable(_STEP.sub("", str(cause))), 2 if isinstance(
                 cause, ParameterError
             ) else 1
         cause = cause.__cause__ or cause.__context__
     # Workers in other processes send their traceback as text.
     if found := _OURS.findall(str(error)):
-        return printable(_STEP.sub("", found[0])), 1
+        return escape_unprintable(_STEP.sub("", found[0])), 1
     lines = [line for line in str(error).splitlines() if line.strip()] or [""]
-    summary = printable(lines[-1] if "Traceback" in str(error) else lines[0])[:500]
+    summary = escape_unprintable(lines[-1] if "Traceback" in str(error) else lines[0])[:500]
     return f"{type(error).__name__}: {summary} (--verbose shows more)", 1
 
 
@@ -50,18 +50,18 @@ class _Commands(click.Group):
     """A question's command is made when it is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted({*self.commands, *(entry.command for entry in entries())})
+        return sorted({*self.commands, *(entry.command for entry in list_questions())})
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        asked = [entry for entry in entries() if entry.command == cmd_name]
+        asked = [entry for entry in list_questions() if entry.command == cmd_name]
         # For an unknown name all are made, so that the nearest can be suggested.
-        for entry in asked or ([] if cmd_name in self.commands else entries()):
+        for entry in asked or ([] if cmd_name in self.commands else list_questions()):
             if entry.command not in self.commands:
                 self.add_command(command_of(entry))
         return super().get_command(ctx, cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        asking, names = {entry.command for entry in entries()}, self.list_commands(ctx)
+        asking, names = {entry.command for entry in list_questions()}, self.list_commands(ctx)
         for title, asks in (("Questions", True), ("Other commands", False)):
             listed = [self.get_command(ctx, name) for name in names if (name in asking) == asks]
             rows = [

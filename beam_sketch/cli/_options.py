@@ -64,7 +64,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
 READER_ARGUMENTS = tuple(_OPTIONS)
 
 
-def input_options(command: _Command) -> _Command:
+def add_reader_options(command: _Command) -> _Command:
     """Add an option for each name in `READER_ARGUMENTS`."""
     for name, (flags, settings) in reversed(_OPTIONS.items()):
         command = click.option(flags, name, **settings)(command)

@@ -11,13 +11,13 @@ from beam_sketch.cli._help import Command, command_line, flag_of
 from beam_sketch.cli._options import (
     PASS_ON,
     READER_ARGUMENTS,
+    add_reader_options,
     format_option,
-    input_options,
     verbose_option,
 )
 from beam_sketch.core._declarations import Argument, split_example
 from beam_sketch.core._text import split_names
-from beam_sketch.questions.catalog._entries import Entry, shared_arguments
+from beam_sketch.questions.catalog._entries import QuestionEntry, list_shared_arguments
 
 _Decorator = Callable[[Any], Any]
 
@@ -76,9 +76,9 @@ _SPELLINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def command_of(entry: Entry) -> click.Command:
-    declaration = entry.declaration()
-    shared = shared_arguments(declaration)
+def command_of(entry: QuestionEntry) -> click.Command:
+    declaration = entry.read_declaration()
+    shared = list_shared_arguments(declaration)
 
     def callback(arguments: tuple[str, ...], verbose: bool, **given: Any) -> None:
         from beam_sketch.cli._logs import quiet_logs
@@ -94,7 +94,7 @@ def command_of(entry: Entry) -> click.Command:
         *(_option(argument) for argument in shared if argument.name not in _NOT_OPTIONS),
         format_option,
         *(_ERROR_OPTIONS if shared else ()),
-        input_options,
+        add_reader_options,
         _ENGINE_OPTION,
         verbose_option,
     ]

@@ -27,14 +27,14 @@ def from_numbers(numbers: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(kind, len(numbers), [None, pa.py_buffer(data)])
 
 
-def texts_of(texts: Sequence[str], repeats: int = 1) -> pa.Array:
+def from_texts(texts: Sequence[str], repeats: int = 1) -> pa.Array:
     """So many times over, and also without pandas."""
     data = list(map(str.encode, texts))
     sizes = np.tile(np.fromiter(map(len, data), np.int64, len(data)), repeats)
-    return from_bytes(pa.string(), sizes, b"".join(data) * repeats)
+    return from_sized_bytes(pa.string(), sizes, b"".join(data) * repeats)
 
 
-def from_bytes(kind: pa.DataType, sizes: NDArray[Any], data: Any) -> pa.Array:
+def from_sized_bytes(kind: pa.DataType, sizes: NDArray[Any], data: Any) -> pa.Array:
     """Texts or bytes of these sizes, which lie end to end. The type widens if it must."""
     ends = np.append(0, np.cumsum(sizes))
     if ends[-1] < 2**31:
@@ -51,7 +51,7 @@ def to_numbers(column: pa.Array, dtype: Any) -> NDArray[Any]:
     return values[column.offset :]
 
 
-def offsets_and_bytes(column: pa.Array) -> tuple[NDArray[Any], NDArray[Any]]:
+def read_offsets_and_bytes(column: pa.Array) -> tuple[NDArray[Any], NDArray[Any]]:
     """Of texts or bytes: value `i` is `data[offsets[i]:offsets[i + 1]]`."""
     _, offsets, data = column.buffers()
     width = np.int32 if column.type in (pa.string(), pa.binary()) else np.int64
@@ -59,14 +59,14 @@ def offsets_and_bytes(column: pa.Array) -> tuple[NDArray[Any], NDArray[Any]]:
     return ends, np.frombuffer(data or b"", np.uint8)
 
 
-def integer_dtype(kind: pa.DataType) -> str:
+def get_integer_dtype(kind: pa.DataType) -> str:
     return f"{'i' if pa.types.is_signed_integer(kind) else 'u'}{kind.bit_width // 8}"
 
 
-def gathered(column: Any, rows: NDArray[Any]) -> pa.Array:
+def take_rows(column: Any, rows: NDArray[Any]) -> pa.Array:
     """Arrow's `take`, which would garble texts that repeat past 2 GB, and say nothing."""
     if isinstance(column, pa.StringArray | pa.BinaryArray) and len(column) and len(rows):
-        ends = offsets_and_bytes(column)[0]
+        ends = read_offsets_and_bytes(column)[0]
         # Whichever is quicker: the lengths of all texts bound those of the chosen ones.
         unsure = 8 * len(rows) < len(column) or int(np.diff(ends).max()) * len(rows) >= 2**31
         if unsure and (ends[1:][rows] - ends[:-1][rows]).sum(dtype=np.int64) >= 2**31:
@@ -74,16 +74,16 @@ def gathered(column: Any, rows: NDArray[Any]) -> pa.Array:
     return column.take(from_numbers(rows))
 
 
-def in_one_piece(column: Any) -> Any:
+def combine_chunks(column: Any) -> Any:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def where(column: pa.Array, kept: NDArray[Any]) -> pa.Array:
+def filter_rows(column: pa.Array, kept: NDArray[Any]) -> pa.Array:
     """The values that a NumPy mask flags."""
     return column.filter(pa.array(kept, pa.bool_()))
 
 
-def without_views(column: pa.Array) -> pa.Array:
+def replace_views(column: pa.Array) -> pa.Array:
     """Text or bytes with offsets in place of views, which few Arrow functions take."""
     is_text = pa.types.is_string_view(column.type)
     if not (is_text or pa.types.is_binary_view(column.type)):
@@ -95,7 +95,7 @@ def without_views(column: pa.Array) -> pa.Array:
         return pa.array(column.to_pylist(), kind)
 
 
-def with_gaps(numbers: NDArray[Any], missing: NDArray[Any]) -> pa.Array:
+def from_nullable_numbers(numbers: NDArray[Any], missing: NDArray[Any]) -> pa.Array:
     """`from_numbers`, with nulls where a mask flags."""
     column, valid = from_numbers(numbers), from_numbers(~missing).buffers()[1]
     buffers = [valid if missing.any() else None, column.buffers()[1]]
@@ -108,16 +108,16 @@ def if_else(condition: pa.Array, left: Any, right: Any) -> pa.Array:
     return pc.if_else(condition, *sides)
 
 
-def decoded(column: pa.Array) -> pa.Array:
+def decode_dictionary(column: pa.Array) -> pa.Array:
     """Without a dictionary."""
     if not pa.types.is_dictionary(column.type):
         return column
     if column.null_count or column.indices.type != pa.int32():
         return column.dictionary_decode()
-    return gathered(column.dictionary, to_numbers(column.indices, np.int32))
+    return take_rows(column.dictionary, to_numbers(column.indices, np.int32))
 
 
-def concatenated(columns: Sequence[pa.Array]) -> pa.Array | None:
+def concat_columns(columns: Sequence[pa.Array]) -> pa.Array | None:
     """None if they differ in type."""
     if all(pa.types.is_dictionary(column.type) and not column.null_count for column in columns):
         first = columns[0]
@@ -127,7 +127,7 @@ def concatenated(columns: Sequence[pa.Array]) -> pa.Array | None:
         sizes = [len(column.dictionary) for column in columns]
         if 4 * sum(sizes) <= sum(map(len, columns)):
             return _concatenated_codes(columns, sizes)
-    columns = list(map(decoded, columns))
+    columns = list(map(decode_dictionary, columns))
     if len({c.type for c in columns}) > 1 or sum(c.nbytes for c in columns) > _NARROW_BYTES:
         columns = [c.cast(_WIDE_TYPES[c.type]) if c.type in _WIDE_TYPES else c for c in columns]
     return pa.concat_arrays(columns) if len({c.type for c in columns}) == 1 else None
@@ -135,7 +135,7 @@ def concatenated(columns: Sequence[pa.Array]) -> pa.Array | None:
 
 def _concatenated_codes(columns: Sequence[pa.Array], sizes: list[int]) -> pa.Array | None:
     """The dictionaries go end to end. That a value is then in several places does no harm."""
-    values = concatenated([column.dictionary for column in columns])
+    values = concat_columns([column.dictionary for column in columns])
     if values is None:
         return None
     codes = [
@@ -145,7 +145,7 @@ def _concatenated_codes(columns: Sequence[pa.Array], sizes: list[int]) -> pa.Arr
     return pa.DictionaryArray.from_arrays(from_numbers(np.concatenate(codes)), values, safe=False)
 
 
-def nested_keys(column: pa.Array) -> list[Any]:
+def to_nested_keys(column: pa.Array) -> list[Any]:
     """The values, where those that hold records are their JSON text, as in JSON Lines."""
     values: list[Any] = column.to_pylist()
     if not _holds_records(column.type):

@@ -27,7 +27,7 @@ class Declaration(NamedTuple):
     imports: dict[str, str]
 
 
-def declaration_of(module: str, name: str) -> Declaration:
+def read_declaration(module: str, name: str) -> Declaration:
     spec: Any = importlib.util.find_spec(module)
     body = ast.parse(spec.loader.get_source(module)).body
     node = _named(body, name)

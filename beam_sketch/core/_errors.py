@@ -42,7 +42,7 @@ class SketchFormatError(SketchError):
     """Bytes are not a whole, unaltered sketch that this release can read."""
 
 
-def unknown_name(what: str, name: str, known: Iterable[str]) -> ParameterError:
+def unknown_name_error(what: str, name: str, known: Iterable[str]) -> ParameterError:
     """The error for a name that is not among `known`, with the nearest one or the choices."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
@@ -68,7 +68,7 @@ def warn_once(message: str) -> None:
 
 
 @contextlib.contextmanager
-def no_warnings() -> Iterator[None]:
+def suppress_warnings() -> Iterator[None]:
     """For a first look at files that a job is about to open."""
     token = _quiet.set(True)
     try:
@@ -78,7 +78,7 @@ def no_warnings() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def own_warnings() -> Iterator[dict[str, None]]:
+def collect_warnings() -> Iterator[dict[str, None]]:
     """The warnings of one job, even those that an earlier job gave too."""
     token = _said.set({})
     try:

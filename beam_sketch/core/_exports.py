@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 
-def exports_of(package: str) -> dict[str, str]:
+def find_exports(package: str) -> dict[str, str]:
     """The module of each name that a package's `__init__` re-exports to type checkers.
 
     Those are written as `from module import Name as Name`, so each name is listed once.
@@ -29,7 +29,7 @@ def export_lazily(
     package: str, made: Mapping[str, Callable[[], Any]] | None = None
 ) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
     """Return `__all__`, `__getattr__` and `__dir__` for a package's exports, and for `made`."""
-    module, homes, made = sys.modules[package], exports_of(package), made or {}
+    module, homes, made = sys.modules[package], find_exports(package), made or {}
     listed = sorted([*homes, *made])
 
     def load(name: str) -> Any:

@@ -24,19 +24,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import (
-    from_bytes,
     from_numbers,
+    from_sized_bytes,
+    from_texts,
     if_else,
-    offsets_and_bytes,
-    texts_of,
+    read_offsets_and_bytes,
     to_numbers,
 )
 from beam_sketch.core._errors import ParameterError, SketchFormatError
-from beam_sketch.core._hashing import seconds_and_nanos
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._keys import Keys, object_array
+from beam_sketch.core._hashing import to_seconds_and_nanos
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._keys import Keys, to_object_array
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._runs import starts_of
+from beam_sketch.core._runs import sizes_to_starts
 
 _LENGTH = struct.Struct("<Q")
 _ARRAY_TYPES = frozenset(
@@ -114,13 +114,13 @@ def tag_value(value: Any) -> Any:
         case Decimal():
             return {"$decimal": str(value)}
         case dt.datetime():
-            return {"$local" if value.tzinfo is None else "$instant": seconds_and_nanos(value)}
+            return {"$local" if value.tzinfo is None else "$instant": to_seconds_and_nanos(value)}
         case dt.date():
             return {"$date": value.isoformat()}
         case dt.time():
             return {"$time": value.isoformat()}
         case dt.timedelta():
-            return {"$duration": seconds_and_nanos(value)}
+            return {"$duration": to_seconds_and_nanos(value)}
     raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 
@@ -187,13 +187,13 @@ def seal(body: bytes, version: int = VERSION) -> bytes:
     return b"".join([header, body, _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(header)))])
 
 
-def holds_groups(record: bytes) -> bool:
+def is_group_record(record: bytes) -> bool:
     return len(record) >= _HEADER.size and _HEADER.unpack_from(record)[1] >= _FIRST_GROUPS_VERSION
 
 
 def unseal_groups(record: bytes) -> memoryview:
     """Unseal a record of many groups, of any version that a release wrote."""
-    is_first = holds_groups(record) and _HEADER.unpack_from(record)[1] == _FIRST_GROUPS_VERSION
+    is_first = is_group_record(record) and _HEADER.unpack_from(record)[1] == _FIRST_GROUPS_VERSION
     return unseal(record, _FIRST_GROUPS_VERSION if is_first else GROUPS_VERSION)
 
 
@@ -225,7 +225,7 @@ def unseal(data: bytes, known: int = VERSION) -> memoryview:
 
 
 @contextlib.contextmanager
-def reading_stored() -> Iterator[None]:
+def translate_read_errors() -> Iterator[None]:
     """Whatever fails within this is a SketchFormatError."""
     try:
         yield
@@ -243,7 +243,7 @@ def require(condition: Any, what: str) -> None:
         raise SketchFormatError(f"the stored sketch is damaged: {what}")
 
 
-def stored_array(value: Any, dtype: Any, *shape: int | None) -> Array:
+def read_array(value: Any, dtype: Any, *shape: int | None) -> Array:
     """A stored array of this type and shape, where None allows any length."""
     require(
         isinstance(value, np.ndarray)
@@ -255,22 +255,22 @@ def stored_array(value: Any, dtype: Any, *shape: int | None) -> Array:
     return np.asarray(value)
 
 
-def stored_hashes(value: Any) -> Array:
+def read_hashes(value: Any) -> Array:
     """Stored key hashes, distinct and ascending."""
-    hashes = stored_array(value, np.uint64, None)
+    hashes = read_array(value, np.uint64, None)
     require((hashes[1:] > hashes[:-1]).all(), "its keys are out of order")
     return hashes
 
 
-def stored_keys(value: Any, count: int) -> Array:
+def read_key_values(value: Any, count: int) -> Array:
     """Stored key values as an object array."""
     require(isinstance(value, list) and len(value) == count, "its keys and counters disagree")
     kinds = set(map(type, value))
     require(not kinds & {dict, np.ndarray, type(None)}, "a key has an unknown type")
-    return object_array(list(map(as_key, value)) if list in kinds else value)
+    return to_object_array(list(map(as_key, value)) if list in kinds else value)
 
 
-def stored_number(value: Any) -> Any:
+def read_total(value: Any) -> Any:
     """A stored total or count."""
     require(type(value) in (int, float) and 0 <= value < np.inf, "a total is not a number")
     require(type(value) is float or value < 2**63, "a total overflows")
@@ -282,65 +282,65 @@ _HIDDEN = "?"
 _NUMBERS = {pa.int64(): np.int64, pa.float64(): np.float64, pa.uint64(): np.uint64}
 
 
-def stored_column(keys: Keys, shown: Array | None = None) -> dict[str, Any]:
+def encode_column(keys: Keys, shown: Array | None = None) -> dict[str, Any]:
     """Where a mask `shown` is given, the other rows keep only their hashes."""
     if shown is not None and not shown.all():
-        missing = keys.missing()
+        missing = keys.find_missing()
         if not shown.any():
             return {"hashes": keys.hashes, "missing": missing}
         hidden = ~shown if missing is None else ~shown & ~missing
-        return {"hashes": keys.hashes, "some": stored_column(_hiding(keys, hidden))}
-    column = keys.stored()
+        return {"hashes": keys.hashes, "some": encode_column(_hiding(keys, hidden))}
+    column = keys.to_arrow_or_parts()
     if isinstance(column, tuple):
-        return {"parts": list(map(stored_column, column))}
+        return {"parts": list(map(encode_column, column))}
     plain = None if column is None else _plain(column)
     if column is None or plain is None:
         return {"values": keys.values()}
     return plain | {"missing": np.asarray(column.is_null()) if column.null_count else None}
 
 
-def restored_keys(tree: dict[str, Any], count: int) -> Keys:
+def decode_column(tree: dict[str, Any], count: int) -> Keys:
     """A stored column, which must have so many rows."""
     if "parts" in tree:
         require(tree["parts"], "a key has no parts")
-        return Keys(tuple(restored_keys(part, count) for part in tree["parts"]))
+        return Keys(tuple(decode_column(part, count) for part in tree["parts"]))
     if "values" in tree:
         require(
             isinstance(tree["values"], list) and len(tree["values"]) == count, "a column is cut"
         )
-        return Keys(object_array(list(map(as_key, tree["values"]))))
-    hashes = stored_array(tree["hashes"], np.uint64, count) if "hashes" in tree else None
+        return Keys(to_object_array(list(map(as_key, tree["values"]))))
+    hashes = read_array(tree["hashes"], np.uint64, count) if "hashes" in tree else None
     if "some" in tree:
-        return restored_keys(tree["some"], count).hashed_as(hashes)
-    column = _column(tree, count) if hashes is None else texts_of([_HIDDEN], count)
+        return decode_column(tree["some"], count).replace_hashes(hashes)
+    column = _column(tree, count) if hashes is None else from_texts([_HIDDEN], count)
     if tree["missing"] is not None:
-        missing = from_numbers(stored_array(tree["missing"], bool, count))
+        missing = from_numbers(read_array(tree["missing"], bool, count))
         column = if_else(missing, None, column)
     return Keys(column, hashes)
 
 
-def hidden_keys(hashes: Array) -> Keys:
+def make_hidden_keys(hashes: Array) -> Keys:
     """Return keys of which only these hashes are known."""
-    return Keys(texts_of([_HIDDEN], len(hashes)), hashes)
+    return Keys(from_texts([_HIDDEN], len(hashes)), hashes)
 
 
-def restored_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys, Array]:
+def decode_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys, Array]:
     """The keys of some groups, and where the entries of each start. It has at least so many."""
-    sizes = stored_array(sizes, np.int64, None)
+    sizes = read_array(sizes, np.int64, None)
     require(((sizes >= least) & (sizes < 2**31)).all(), "a group's size is impossible")
-    groups = restored_keys(tree, len(sizes))
+    groups = decode_column(tree, len(sizes))
     if width > 1:
         groups.split(width)
     distinct = len(factorize(groups.hashes)[1]) == len(sizes)
-    require(distinct and groups.missing() is None, "a group is missing or repeated")
-    return groups, starts_of(sizes)
+    require(distinct and groups.find_missing() is None, "a group is missing or repeated")
+    return groups, sizes_to_starts(sizes)
 
 
 def _hiding(keys: Keys, hidden: Array) -> Keys:
-    column = keys.stored()
+    column = keys.to_arrow_or_parts()
     if isinstance(column, pa.Array) and column.type in (pa.string(), pa.large_string()):
         return Keys(if_else(from_numbers(hidden), pa.scalar(_HIDDEN, column.type), column))
-    return Keys(np.where(hidden, _HIDDEN, object_array(keys.values())))
+    return Keys(np.where(hidden, _HIDDEN, to_object_array(keys.values())))
 
 
 def _plain(column: pa.Array) -> dict[str, Any] | None:
@@ -351,7 +351,7 @@ def _plain(column: pa.Array) -> dict[str, Any] | None:
         ("bytes", pa.large_binary(), pa.binary()),
     ):
         if kind in (wide, same):
-            ends, data = offsets_and_bytes(column)
+            ends, data = read_offsets_and_bytes(column)
             return {name: data[ends[0] : ends[-1]], "sizes": np.diff(ends).astype(np.int64)}
     if types.is_boolean(kind):
         return {"flags": to_numbers(column.cast(pa.int8()), np.int8) == 1}
@@ -368,20 +368,22 @@ def _plain(column: pa.Array) -> dict[str, Any] | None:
 def _column(tree: dict[str, Any], count: int) -> pa.Array:
     for name, kind in (("text", pa.string()), ("bytes", pa.binary())):
         if name in tree:
-            sizes = stored_array(tree["sizes"], np.int64, count)
+            sizes = read_array(tree["sizes"], np.int64, count)
             require(((sizes >= 0) & (sizes < 2**31)).all(), "a length is impossible")
-            column = from_bytes(kind, sizes, stored_array(tree[name], np.uint8, int(sizes.sum())))
+            column = from_sized_bytes(
+                kind, sizes, read_array(tree[name], np.uint8, int(sizes.sum()))
+            )
             column.validate(full=True)
             return column
     if "flags" in tree:
-        return from_numbers(stored_array(tree["flags"], bool, count))
+        return from_numbers(read_array(tree["flags"], bool, count))
     if "numbers" in tree:
         require(tree["numbers"].dtype in _NUMBERS.values(), "a number has an unknown type")
-        return from_numbers(stored_array(tree["numbers"], tree["numbers"].dtype, count))
+        return from_numbers(read_array(tree["numbers"], tree["numbers"].dtype, count))
     if "days" in tree:
-        ticks, kind = stored_array(tree["days"], np.int32, count), pa.date32()
+        ticks, kind = read_array(tree["days"], np.int32, count), pa.date32()
     else:
-        ticks = stored_array(tree["ticks"], np.int64, count)
+        ticks = read_array(tree["ticks"], np.int64, count)
         kind = pa.timestamp(tree["unit"], tree["zone"])
     column = from_numbers(ticks).view(kind)
     if count and tree["missing"] is None:
@@ -417,14 +419,14 @@ def order_by_hash(starts: Array, hashes: Array) -> Array:
     """Return the entries with each run ascending. It is quick where a run's hashes are distinct."""
     order = np.empty(len(hashes), np.int64)
     ends = np.empty(int(np.diff(starts).max(initial=0)) + 1, np.int64)
-    _sort_runs(frozen(starts), frozen(hashes), ends, order)
+    _sort_runs(as_readonly(starts), as_readonly(hashes), ends, order)
     return order
 
 
 def order_groups(groups: Keys) -> Array:
     """Return the order of some groups: by value if Arrow holds their values, or else by hash."""
-    column = groups.stored()
-    parts = [part.stored() for part in column] if isinstance(column, tuple) else [column]
+    column = groups.to_arrow_or_parts()
+    parts = [part.to_arrow_or_parts() for part in column] if isinstance(column, tuple) else [column]
     if not all(isinstance(part, pa.Array) for part in parts):
         return np.argsort(groups.hashes)
     names = list(map(str, range(len(parts))))

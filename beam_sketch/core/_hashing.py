@@ -14,9 +14,9 @@ import mmh3
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import integer_dtype, offsets_and_bytes, to_numbers
+from beam_sketch.core._arrow import get_integer_dtype, read_offsets_and_bytes, to_numbers
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._murmur import hash_strings, hash_word, hash_words
 
 # So many rows of several columns fit the processor's cache.
@@ -50,14 +50,14 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType"
 
 
-def canonical(value: Any) -> Any:
+def canonicalize(value: Any) -> Any:
     """The one Python value that stands for all equal keys: 7 for 7.0, a tuple for a list."""
     if isinstance(value, str | int | bytes):
         return value
     if isinstance(value, np.datetime64 | np.timedelta64):
         return pa.array(np.array([value]))[0].as_py()
     if isinstance(value, np.generic):
-        return canonical(value.item())
+        return canonicalize(value.item())
     if isinstance(value, float):
         return int(value) if value.is_integer() and -(2**63) <= value < 2**64 else value
     if isinstance(value, Decimal):
@@ -69,7 +69,7 @@ def canonical(value: Any) -> Any:
         kept = len("".join(map(str, digits)).rstrip("0"))
         return Decimal((sign, digits[:kept], int(exponent) + len(digits) - kept))
     if isinstance(value, tuple | list):
-        return tuple(map(canonical, value))
+        return tuple(map(canonicalize, value))
     if isinstance(value, dt.datetime) and value.tzinfo is not None:
         return value.astimezone(dt.UTC)
     if isinstance(value, bytearray | memoryview):
@@ -79,7 +79,7 @@ def canonical(value: Any) -> Any:
     return value
 
 
-def seconds_and_nanos(value: dt.datetime | dt.timedelta) -> tuple[int, int]:
+def to_seconds_and_nanos(value: dt.datetime | dt.timedelta) -> tuple[int, int]:
     """A duration, or a time since the epoch, with the nanoseconds that pandas may add."""
     if isinstance(value, dt.timedelta):
         span, nanos = value, getattr(value, "nanoseconds", 0)
@@ -101,7 +101,7 @@ def _payload(value: Any) -> tuple[_Seed, bytes]:
         case int() if 0 <= value < 2**64:
             return _Seed.LARGE_INTEGER, struct.pack("<Q", value)
         case int():
-            return _payload(canonical(Decimal(value)))
+            return _payload(canonicalize(Decimal(value)))
         case float():
             return _Seed.FLOAT, struct.pack("<d", value)
         case bytes():
@@ -114,20 +114,20 @@ def _payload(value: Any) -> tuple[_Seed, bytes]:
             return _Seed.DECIMAL, str(value).encode()
         case dt.datetime():
             seed = _Seed.LOCAL_TIME if value.tzinfo is None else _Seed.INSTANT
-            return seed, struct.pack("<qq", *seconds_and_nanos(value))
+            return seed, struct.pack("<qq", *to_seconds_and_nanos(value))
         case dt.date():
             return _Seed.DATE, struct.pack("<q", (value - _EPOCH.date()).days)
         case dt.time():
             return _Seed.TIME_OF_DAY, value.isoformat().encode()
         case dt.timedelta():
-            return _Seed.DURATION, struct.pack("<qq", *seconds_and_nanos(value))
+            return _Seed.DURATION, struct.pack("<qq", *to_seconds_and_nanos(value))
     raise InputError(f"a {type(value).__name__} cannot be a key: {value!r:.80}")
 
 
 def hash_value(value: Any) -> int:
     """Hash one Python value as `hash_column` hashes it inside a column."""
     try:
-        seed, payload = _payload(canonical(value))
+        seed, payload = _payload(canonicalize(value))
     except UnicodeEncodeError:
         raise InputError(f"the key {value!r:.80} is not valid Unicode") from None
     return mmh3.mmh3_x64_128_utupledigest(payload, seed)[0]
@@ -161,7 +161,7 @@ def _decode(known: Array, codes: Array, hashes: Array) -> Array:
 def _hash_integers(values: Array, seed: _Seed) -> Array:
     if values.dtype != np.int32:  # Common enough for a kernel of its own.
         values = values.astype(np.int64, copy=False).view(np.uint64)
-    return hash_word(frozen(values), seed.value)
+    return hash_word(as_readonly(values), seed.value)
 
 
 def _hash_unsigned(values: Array) -> Array:
@@ -174,7 +174,7 @@ def _hash_unsigned(values: Array) -> Array:
 def _hash_floats(values: Array) -> Array:
     with np.errstate(invalid="ignore"):
         whole = (np.floor(values) == values) & (values >= -(2.0**63)) & (values < 2.0**64)
-    hashes = hash_word(frozen(values.view(np.uint64)), _Seed.FLOAT.value)
+    hashes = hash_word(as_readonly(values.view(np.uint64)), _Seed.FLOAT.value)
     signed = whole & (values < 2.0**63)
     hashes[signed] = _hash_integers(values[signed], _Seed.INTEGER)
     hashes[whole & ~signed] = _hash_unsigned(values[whole & ~signed].astype(np.uint64))
@@ -182,8 +182,8 @@ def _hash_floats(values: Array) -> Array:
 
 
 def _hash_bytes(column: pa.Array, seed: _Seed) -> Array:
-    offsets, data = offsets_and_bytes(column)
-    return hash_strings(frozen(offsets), frozen(data), seed.value)
+    offsets, data = read_offsets_and_bytes(column)
+    return hash_strings(as_readonly(offsets), as_readonly(data), seed.value)
 
 
 def hash_column(column: pa.Array) -> Array:
@@ -198,16 +198,16 @@ def hash_column(column: pa.Array) -> Array:
     if types.is_dictionary(kind):
         if len(column.dictionary) > len(column):
             return hash_column(column.dictionary_decode())
-        indices = to_numbers(column.indices, integer_dtype(column.indices.type))
+        indices = to_numbers(column.indices, get_integer_dtype(column.indices.type))
         return _decode(
-            frozen(hash_column(column.dictionary)),
-            frozen(indices),
+            as_readonly(hash_column(column.dictionary)),
+            as_readonly(indices),
             np.empty(len(column), np.uint64),
         )
     if types.is_uint64(kind):
         return _hash_unsigned(to_numbers(column, np.uint64))
     if types.is_integer(kind):
-        return _hash_integers(to_numbers(column, integer_dtype(kind)), _Seed.INTEGER)
+        return _hash_integers(to_numbers(column, get_integer_dtype(kind)), _Seed.INTEGER)
     if types.is_floating(kind):
         return _hash_floats(to_numbers(column.cast(pa.float64()), np.float64))
     if types.is_boolean(kind):

@@ -112,17 +112,17 @@ def _names_in(code: CodeType) -> Iterator[str]:
             yield from _names_in(constant)
 
 
-def value_of(structure: Any) -> Any:
+def get_struct_value(structure: Any) -> Any:
     """In an intrinsic: what to return for an array whose fields it has set."""
     return structure._getvalue()
 
 
-def inlined(function: _Function) -> _Function:
+def inline_kernel(function: _Function) -> _Function:
     """A step that is compiled into the kernels that call it."""
     return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
 
 
-def frozen(array: Array) -> Array:
+def as_readonly(array: Array) -> Array:
     """A contiguous read-only view.
 
     Numba compiles a kernel again for each mix of writable and read-only arguments, and Arrow

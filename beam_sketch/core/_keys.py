@@ -11,22 +11,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import (
-    concatenated,
-    decoded,
-    gathered,
-    nested_keys,
+    concat_columns,
+    decode_dictionary,
+    replace_views,
+    take_rows,
+    to_nested_keys,
     to_numbers,
-    without_views,
 )
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import (
-    canonical,
+    canonicalize,
     hash_column,
     hash_objects,
     hash_tuples,
     is_missing,
 )
-from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._kernel import Array, as_readonly
 
 
 class ArrowStream(Protocol):
@@ -61,22 +61,22 @@ class Keys:
         self._complete = False  # Whether it is known that no key is missing.
 
     @classmethod
-    def of(cls, items: Any) -> "Keys":
+    def from_column(cls, items: Any) -> "Keys":
         """Wrap whatever a user may pass as a column."""
         if isinstance(items, Keys):
             return items
         if isinstance(items, pa.RecordBatch | pa.Table):
-            return cls.joint([cls.of(column) for column in items.columns])
+            return cls.from_parts([cls.from_column(column) for column in items.columns])
         if isinstance(items, pa.ChunkedArray):
-            return cls.concat([cls.of(chunk) for chunk in items.chunks or [[]]])
+            return cls.concat([cls.from_column(chunk) for chunk in items.chunks or [[]]])
         if isinstance(items, pa.Array):
             return cls._of_arrow(items)
         if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
             raise InputError(f"expected a list or column of keys, not one {type(items).__name__}")
         if hasattr(items, "columns"):
-            return cls.joint([cls.of(items[name]) for name in items.columns])  # type: ignore[index]
+            return cls.from_parts([cls.from_column(items[name]) for name in items.columns])  # type: ignore[index]
         if isinstance(items, np.ndarray) and items.ndim == 2:
-            return cls.joint([cls.of(column) for column in items.T])
+            return cls.from_parts([cls.from_column(column) for column in items.T])
         dtype = getattr(items, "dtype", None)
         if dtype is not None and getattr(dtype, "kind", "O") not in "OSUTV":
             return cls._of_arrow(pa.array(items, from_pandas=True))
@@ -85,7 +85,7 @@ class Keys:
     @classmethod
     def _of_arrow(cls, column: pa.Array) -> "Keys":
         if isinstance(column, pa.ChunkedArray):
-            return cls.of(column)
+            return cls.from_column(column)
         if isinstance(column, pa.ExtensionArray):
             return cls._of_arrow(column.storage)
         if pa.types.is_struct(column.type):
@@ -98,8 +98,8 @@ class Keys:
         if pa.types.is_run_end_encoded(column.type):
             return cls._of_arrow(pc.run_end_decode(column))
         if pa.types.is_nested(column.type):
-            return cls._of_objects(nested_keys(column))
-        return cls(without_views(column))
+            return cls._of_objects(to_nested_keys(column))
+        return cls(replace_views(column))
 
     @classmethod
     def _of_objects(cls, values: list[Any]) -> "Keys":
@@ -113,10 +113,10 @@ class Keys:
                 pass
         elif kind is tuple and None not in values and len(set(map(len, values))) == 1 and values[0]:
             return cls(tuple(cls._of_objects(list(part)) for part in zip(*values, strict=True)))
-        return cls(object_array([_plain(value) for value in values]))
+        return cls(to_object_array([_plain(value) for value in values]))
 
     @classmethod
-    def joint(cls, parts: Sequence["Keys"]) -> "Keys":
+    def from_parts(cls, parts: Sequence["Keys"]) -> "Keys":
         """The tuple key of several columns, or the column itself if there is one."""
         if len(set(map(len, parts))) != 1:
             raise InputError(f"columns must be equally long, not {[len(part) for part in parts]}")
@@ -129,14 +129,14 @@ class Keys:
             return pieces[0]
         known = [piece._hashes for piece in pieces if piece._hashes is not None]
         hashes = np.concatenate(known) if len(known) == len(pieces) else None
-        held = [piece._selected() for piece in pieces]
+        held = [piece._gather_values() for piece in pieces]
         if all(isinstance(values, tuple) and len(values) == len(held[0]) for values in held):
             return cls(tuple(map(cls.concat, zip(*held, strict=True))), hashes)
         if all(isinstance(values, pa.Array) for values in held):
-            column = concatenated([values for values in held if len(values)] or held[:1])
+            column = concat_columns([values for values in held if len(values)] or held[:1])
             if column is not None:
                 return cls(column, hashes)
-        return cls(object_array([value for piece in pieces for value in piece.values()]), hashes)
+        return cls(to_object_array([value for piece in pieces for value in piece.values()]), hashes)
 
     def __len__(self) -> int:
         if self._rows is not None:
@@ -147,19 +147,19 @@ class Keys:
     def hashes(self) -> Array:
         """One read-only uint64 a row."""
         if self._hashes is None:
-            values = self._selected()
+            values = self._gather_values()
             if isinstance(values, tuple):
                 self._hashes = hash_tuples([part.hashes for part in values])
             elif isinstance(values, np.ndarray):
                 self._hashes = hash_objects(values)
             else:
                 self._hashes = hash_column(values)
-        return frozen(self._hashes)
+        return as_readonly(self._hashes)
 
     @property
-    def held(self) -> "pa.Array | Array | tuple[Keys, ...]":
+    def storage(self) -> "pa.Array | Array | tuple[Keys, ...]":
         """The values as they are held: an Arrow column, Python objects, or a tuple key's parts."""
-        return self._selected()
+        return self._gather_values()
 
     @property
     def is_nested(self) -> bool:
@@ -175,41 +175,41 @@ class Keys:
         plain = values.type == pa.dictionary(pa.int32(), pa.string())
         return bool(plain and not (values.null_count or values.dictionary.null_count))
 
-    def coded(self) -> tuple[Array, "Keys"]:
+    def to_codes(self) -> tuple[Array, "Keys"]:
         """Those codes and texts. A text may be there twice."""
         assert isinstance(self._values, pa.DictionaryArray)
         return to_numbers(self._values.indices, np.int32), Keys(self._values.dictionary)
 
     def split(self, count: int) -> tuple["Keys", ...]:
         """The `count` columns of a tuple key."""
-        values = self._selected()
+        values = self._gather_values()
         if count == 1 and not isinstance(values, tuple):
             return (self,)
         if not isinstance(values, tuple):
             rows = self.values()
             if not all(isinstance(row, tuple) and len(row) == count for row in rows):
                 raise InputError(f"expected rows of {count} columns")
-            return tuple(Keys.of([row[index] for row in rows]) for index in range(count))
+            return tuple(Keys.from_column([row[index] for row in rows]) for index in range(count))
         if len(values) != count:
             raise InputError(f"expected rows of {count} columns, not {len(values)}")
         return values
 
-    def missing(self) -> Array | None:
+    def find_missing(self) -> Array | None:
         """Which rows are null or NaN, or None if none is."""
-        mask = None if self._complete else self._find_missing()
+        mask = None if self._complete else self._compute_missing()
         self._complete = mask is None
         return mask
 
-    def _find_missing(self) -> Array | None:
-        values = self._selected()
+    def _compute_missing(self) -> Array | None:
+        values = self._gather_values()
         if isinstance(values, tuple):
-            return either(*(part.missing() for part in values))
+            return union_masks(*(part.find_missing() for part in values))
         if isinstance(values, np.ndarray):
             mask = np.fromiter(map(is_missing, values), bool, len(values))
         else:
             if (
                 pa.types.is_dictionary(values.type)
-                and Keys(values.dictionary).missing() is not None
+                and Keys(values.dictionary).find_missing() is not None
             ):
                 values = values.dictionary_decode()
             if not values.null_count and not pa.types.is_floating(values.type):
@@ -237,36 +237,36 @@ class Keys:
         taken._complete = self._complete
         return taken
 
-    def unhashed(self) -> Self:
+    def drop_hashes(self) -> Self:
         """The same values, for a holder that has no use for their hashes."""
         values = self._values
         if isinstance(values, tuple):
-            values = tuple(part.unhashed() for part in values)
+            values = tuple(part.drop_hashes() for part in values)
         return type(self)(values, None, self._rows)
 
-    def hashed_as(self, hashes: Array | None) -> Self:
+    def replace_hashes(self, hashes: Array | None) -> Self:
         """For values of which some only stand in for those that have these hashes."""
         return type(self)(self._values, hashes, self._rows)
 
     def compact(self) -> Self:
         """A selection with values of its own, so that those it was taken from can be freed."""
-        values = self._selected()
+        values = self._gather_values()
         if isinstance(values, tuple):
             values = tuple(part.compact() for part in values)
         compact = type(self)(values, self._hashes)
         compact._complete = self._complete
         return compact
 
-    def stored(self) -> "pa.Array | tuple[Keys, ...] | None":
+    def to_arrow_or_parts(self) -> "pa.Array | tuple[Keys, ...] | None":
         """An Arrow column without a dictionary, the parts of a tuple key, or None for objects."""
-        values = self._selected()
+        values = self._gather_values()
         if isinstance(values, np.ndarray):
             return None
-        return values if isinstance(values, tuple) else decoded(values)
+        return values if isinstance(values, tuple) else decode_dictionary(values)
 
     def to_tree(self) -> Any:
-        """As `portable`, but the parts of a tuple key stay columns."""
-        values = self.stored()
+        """As `to_arrow_or_list`, but the parts of a tuple key stay columns."""
+        values = self.to_arrow_or_parts()
         if isinstance(values, tuple):
             return {"parts": [part.to_tree() for part in values]}
         return self.values() if values is None else values
@@ -275,44 +275,46 @@ class Keys:
     def from_tree(cls, tree: Any) -> "Keys":
         if isinstance(tree, dict):
             return cls(tuple(map(cls.from_tree, tree["parts"])))
-        return cls.of(tree)
+        return cls.from_column(tree)
 
     def values(self, rows: Array | None = None) -> list[Any]:
         """The keys as Python values."""
-        values = (self if rows is None else self.take(rows))._selected()
+        values = (self if rows is None else self.take(rows))._gather_values()
         if isinstance(values, tuple):
             return list(zip(*(part.values() for part in values), strict=True))
         if isinstance(values, np.ndarray):
             return list(values)
-        return list(decoded(values).to_pylist())
+        return list(decode_dictionary(values).to_pylist())
 
-    def arrow(self) -> pa.Array:
+    def to_arrow(self) -> pa.Array:
         """The keys as an Arrow column without a dictionary."""
-        values = self._selected()
-        return decoded(values) if isinstance(values, pa.Array) else to_arrow(self.values())
+        values = self._gather_values()
+        return (
+            decode_dictionary(values) if isinstance(values, pa.Array) else to_arrow(self.values())
+        )
 
-    def portable(self) -> Any:
+    def to_arrow_or_list(self) -> Any:
         """The values in a form that `pack` stores and `Keys.of` takes back."""
-        values = self._selected()
-        return decoded(values) if isinstance(values, pa.Array) else self.values()
+        values = self._gather_values()
+        return decode_dictionary(values) if isinstance(values, pa.Array) else self.values()
 
-    def _selected(self) -> Any:
+    def _gather_values(self) -> Any:
         if self._rows is None:
             return self._values
         if isinstance(self._values, tuple):
             return tuple(part.take(self._rows) for part in self._values)
         if isinstance(self._values, np.ndarray):
             return self._values.take(self._rows)
-        return gathered(self._values, self._rows)
+        return take_rows(self._values, self._rows)
 
 
-def either(*masks: Array | None) -> Array | None:
+def union_masks(*masks: Array | None) -> Array | None:
     """The union of masks, where None stands for no rows."""
     present = [mask for mask in masks if mask is not None]
     return np.logical_or.reduce(present) if present else None
 
 
-def object_array(values: Sequence[Any]) -> Array:
+def to_object_array(values: Sequence[Any]) -> Array:
     """A one-dimensional array of Python values, tuples included."""
     return np.fromiter(values, object, len(values))
 
@@ -337,7 +339,7 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
         ends = np.cumsum([0, *map(len, values)], dtype=np.int32)
         parts = [part for key in values for part in key]
         holes = any(part is None for part in parts)
-        return pa.ListArray.from_arrays(ends, (exactly_as_arrow if holes else to_arrow)(parts))
+        return pa.ListArray.from_arrays(ends, (to_nullable_arrow if holes else to_arrow)(parts))
     if kinds[0] == "uint64":
         return pa.array(values, pa.uint64())
     if kinds[0] == "wide":
@@ -347,7 +349,7 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
     return pa.array(values)
 
 
-def exactly_as_arrow(values: list[Any]) -> pa.Array:
+def to_nullable_arrow(values: list[Any]) -> pa.Array:
     """Python values as a column, where Arrow's own guess would make "a" and b"a" one value."""
     present = [_as_tuples(value) for value in values if value is not None]
     if set(map(type, present)) == {int, float} and all(abs(v) <= 2**53 for v in present):
@@ -363,7 +365,7 @@ def exactly_as_arrow(values: list[Any]) -> pa.Array:
 
 def _as_tuples(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
-        value = canonical(value) if isinstance(value, np.generic) else value.tolist()
+        value = canonicalize(value) if isinstance(value, np.generic) else value.tolist()
     return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
@@ -376,4 +378,4 @@ def _shape(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    return value if type(value) is float or is_missing(value) else canonical(value)
+    return value if type(value) is float or is_missing(value) else canonicalize(value)

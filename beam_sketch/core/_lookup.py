@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 
 
-@inlined
-def new_slots(entries: int) -> Array:
+@inline_kernel
+def make_slots(entries: int) -> Array:
     """An empty open-addressing table, at most a quarter full with this many entries."""
     size = 16
     while size < 4 * entries:
@@ -18,7 +18,7 @@ def new_slots(entries: int) -> Array:
     return np.full(size, -1, np.int32)
 
 
-@inlined
+@inline_kernel
 def probe(slots: Array, keys: Array, key: Any) -> Any:
     """The slot that holds the index of `key` in `keys`, or the empty one where it belongs."""
     mask = np.uint64(slots.size - 1)
@@ -33,7 +33,7 @@ def _factorize(hashes: Array, limit: int) -> tuple[Array, Array]:
     codes = np.empty(hashes.size, np.int32)
     keys = np.empty(min(hashes.size, limit + 1), np.uint64)
     firsts = np.empty(keys.size, np.int64)
-    slots = new_slots(min(keys.size, 1024))
+    slots = make_slots(min(keys.size, 1024))
     count = row = 0
     while True:
         while row < hashes.size and count <= limit and 4 * count <= slots.size:
@@ -45,25 +45,25 @@ def _factorize(hashes: Array, limit: int) -> tuple[Array, Array]:
             row += 1
         if row == hashes.size or count > limit:
             return codes, firsts[:count]
-        slots = new_slots(min(4 * count, keys.size))
+        slots = make_slots(min(4 * count, keys.size))
         for code in range(count):
             slots[probe(slots, keys, keys[code])] = code
 
 
 def factorize(hashes: Array) -> tuple[Array, Array]:
     """Number the distinct keys by first appearance: each row's code, and each code's first row."""
-    return _factorize(frozen(hashes), len(hashes))
+    return _factorize(as_readonly(hashes), len(hashes))
 
 
-def factorize_few(hashes: Array, limit: int) -> tuple[Array, Array] | None:
+def factorize_up_to(hashes: Array, limit: int) -> tuple[Array, Array] | None:
     """As `factorize`, but give up early with None if more than `limit` keys are distinct."""
-    codes, firsts = _factorize(frozen(hashes), limit)
+    codes, firsts = _factorize(as_readonly(hashes), limit)
     return None if len(firsts) > limit else (codes, firsts)
 
 
 @kernel
 def _find(keys: Array, hashes: Array) -> Array:
-    slots = new_slots(max(keys.size, min(hashes.size // 16, 4 * keys.size)))
+    slots = make_slots(max(keys.size, min(hashes.size // 16, 4 * keys.size)))
     for index in range(keys.size):
         slots[probe(slots, keys, keys[index])] = index
     found = np.empty(hashes.size, np.int32)
@@ -72,9 +72,9 @@ def _find(keys: Array, hashes: Array) -> Array:
     return found
 
 
-def find(keys: Array, hashes: Array) -> Array:
+def find_hashes(keys: Array, hashes: Array) -> Array:
     """The index in `keys`, which are distinct, of each hash; -1 where it is absent."""
-    return _find(frozen(keys), frozen(hashes))
+    return _find(as_readonly(keys), as_readonly(hashes))
 
 
 @kernel
@@ -87,7 +87,7 @@ def _sum_by_code(codes: Array, weights: Array, size: int) -> Array:
 
 def sum_by_code(codes: Array, weights: Array, size: int) -> Array:
     """The exact sum of weights for each code below `size`, passing over the code -1."""
-    return _sum_by_code(frozen(codes), frozen(weights), size)
+    return _sum_by_code(as_readonly(codes), as_readonly(weights), size)
 
 
 def gather(values: Array, indices: Array, absent: Any = 0) -> Array:
@@ -109,12 +109,12 @@ def _sort_by_code(codes: Array, size: int) -> tuple[Array, Array]:
     return order, starts[:-1]
 
 
-def sorted_by_code(codes: Array, size: int) -> tuple[Array, Array]:
+def sort_by_code(codes: Array, size: int) -> tuple[Array, Array]:
     """The rows in a stable order by code, and where each code starts in it, with the end."""
-    return _sort_by_code(frozen(codes), size)
+    return _sort_by_code(as_readonly(codes), size)
 
 
-def rows_by_code(codes: Array, size: int) -> Iterator[Array]:
+def split_rows_by_code(codes: Array, size: int) -> Iterator[Array]:
     """For each code below `size`, the ascending numbers of its rows."""
-    order, starts = sorted_by_code(codes, size)
+    order, starts = sort_by_code(codes, size)
     return (order[start:end] for start, end in pairwise(starts.tolist()))

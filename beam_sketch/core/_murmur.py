@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 
 _C1 = np.uint64(0x87C37B91114253D5)
 _C2 = np.uint64(0x4CF5AD432745937F)
@@ -32,12 +32,12 @@ def _define_load(context: Any, data: Any, offset: Any) -> Any:
 _load_word = intrinsic(_define_load)
 
 
-@inlined
+@inline_kernel
 def _rotate(word: Any, bits: int) -> Any:
     return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
 
 
-@inlined
+@inline_kernel
 def scramble(word: Any) -> Any:
     """Murmur's finaliser: a bijection on 64 bits in which every bit affects every other."""
     word = (word ^ (word >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
@@ -45,7 +45,7 @@ def scramble(word: Any) -> Any:
     return word ^ (word >> np.uint64(33))
 
 
-@inlined
+@inline_kernel
 def _block(low: Any, high: Any, first: Any, second: Any) -> tuple[Any, Any]:
     low = _rotate(low ^ (_rotate(first * _C1, 31) * _C2), 27) + high
     low = low * np.uint64(5) + np.uint64(0x52DCE729)
@@ -53,7 +53,7 @@ def _block(low: Any, high: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return low, high * np.uint64(5) + np.uint64(0x38495AB5)
 
 
-@inlined
+@inline_kernel
 def _finish(low: Any, high: Any, first: Any, second: Any, length: int) -> tuple[Any, Any]:
     low ^= (_rotate(first * _C1, 31) * _C2) ^ np.uint64(length)
     high ^= (_rotate(second * _C2, 33) * _C1) ^ np.uint64(length)
@@ -107,7 +107,7 @@ def hash_word(words: Array, seed: int) -> Array:
 
 
 @kernel
-def rests_of_word(words: Array, seed: int) -> Array:
+def hash_word_high(words: Array, seed: int) -> Array:
     """The 64 bits of each hash that `hash_word` leaves out."""
     rests = np.empty(words.size, np.uint64)
     for row in range(words.size):
@@ -130,30 +130,30 @@ def hash_words(words: Array, seed: int) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def seeded_words(seed: int, count: int, stream: int = 0) -> Array:
+def derive_words(seed: int, count: int, stream: int = 0) -> Array:
     """`count` random 64-bit words. Each `stream` of a seed is independent of the others."""
     counters = np.empty((3, count), np.uint64)
     counters[0], counters[1], counters[2] = seed, stream, np.arange(count)
-    return frozen(hash_words(counters, 0))
+    return as_readonly(hash_words(counters, 0))
 
 
 @functools.lru_cache(maxsize=256)
-def multipliers(seed: int, count: int, stream: int = 0) -> Array:
+def derive_multipliers(seed: int, count: int, stream: int = 0) -> Array:
     """One odd multiplier for each of `count` hash functions."""
-    return frozen(seeded_words(seed, count, stream) | np.uint64(1))
+    return as_readonly(derive_words(seed, count, stream) | np.uint64(1))
 
 
-@inlined
-def bucket(key: Any, multiplier: Any, size: int) -> Any:
+@inline_kernel
+def to_bucket(key: Any, multiplier: Any, size: int) -> Any:
     """Multiply-shift: the bucket, below `size` < 2**32, of a key hash."""
     return (((key * multiplier) >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)
 
 
 @kernel
-def buckets_of(hashes: Array, functions: Array, size: int) -> Array:
+def assign_buckets(hashes: Array, functions: Array, size: int) -> Array:
     """The bucket of each key under each hash function, one row a function."""
     result = np.empty((functions.size, hashes.size), np.int32)
     for function in range(functions.size):
         for row in range(hashes.size):
-            result[function, row] = bucket(hashes[row], functions[function], size)
+            result[function, row] = to_bucket(hashes[row], functions[function], size)
     return result

@@ -17,7 +17,7 @@ from beam_sketch.core._text import split_names
 _Choice = TypeVar("_Choice", bound=str)
 
 
-def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
+def check_integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     """An integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise ParameterError(f"{name} must be a whole number, not {value!r}")
@@ -27,12 +27,12 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     return int(value)
 
 
-def seed_of(value: Any) -> int:
+def check_seed(value: Any) -> int:
     """A seed for `seeded_words`."""
-    return whole("seed", value, 0, 2**64 - 1)
+    return check_integer("seed", value, 0, 2**64 - 1)
 
 
-def share(name: str, value: Any, *, allow_one: bool = False) -> float:
+def check_share(name: str, value: Any, *, allow_one: bool = False) -> float:
     """A number above 0 and below 1. Text is allowed, since YAML reads 1e-3 as text."""
     try:
         number = float(value)
@@ -43,21 +43,21 @@ def share(name: str, value: Any, *, allow_one: bool = False) -> float:
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: Any) -> bool:
     """True or false, and not text that would count as true."""
     if not isinstance(value, bool):
         raise ParameterError(f"{name} must be true or false, not {value!r}")
     return value
 
 
-def choice(name: str, value: Any, choices: Sequence[_Choice]) -> _Choice:
+def check_choice(name: str, value: Any, choices: Sequence[_Choice]) -> _Choice:
     """One of `choices`."""
     if value not in choices:
         raise ParameterError(f"{name} must be one of {', '.join(choices)}; not {value!r}")
     return choices[choices.index(value)]
 
 
-def names(name: str, value: Any, least: int = 0) -> tuple[str, ...]:
+def check_names(name: str, value: Any, least: int = 0) -> tuple[str, ...]:
     """Distinct names, given as a list or as text with commas."""
     if isinstance(value, str):
         value = split_names(value)
@@ -72,14 +72,14 @@ def names(name: str, value: Any, least: int = 0) -> tuple[str, ...]:
     return tuple(value)
 
 
-def column_named(name: str, value: Any) -> str | None:
+def check_column_name(name: str, value: Any) -> str | None:
     """The name of one column, or None."""
     if value is not None and not (isinstance(value, str) and value):
         raise ParameterError(f"{name} must be the name of one column, not {value!r}")
     return value
 
 
-def error_output(handling: Any, taken: Sequence[str] = ("output",)) -> str | None:
+def parse_error_output(handling: Any, taken: Sequence[str] = ("output",)) -> str | None:
     """The name that `error_handling` gives to the output of unusable rows."""
     if handling is None:
         return None
@@ -93,7 +93,7 @@ def error_output(handling: Any, taken: Sequence[str] = ("output",)) -> str | Non
     return str(name)
 
 
-def not_both(**arguments: Any) -> None:
+def check_not_both(**arguments: Any) -> None:
     """Refuse two arguments that set the same thing."""
     if all(value is not None for value in arguments.values()):
         raise ParameterError(f"give {' or '.join(arguments)}, not both")
@@ -129,7 +129,7 @@ _BYTES_TO_SORT = 80
 
 
 @functools.cache
-def worker_bytes() -> float:
+def get_worker_memory() -> float:
     """The least of the machine's memory, a container's and the process's own limit."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ImportError, ValueError):
@@ -143,15 +143,15 @@ def worker_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_room(events: int) -> None:
+def check_sort_fits(events: int) -> None:
     """For events that one worker must sort together."""
-    if events * _BYTES_TO_SORT > worker_bytes():
-        raise too_large(f"over {events:,} events")
+    if events * _BYTES_TO_SORT > get_worker_memory():
+        raise too_large_error(f"over {events:,} events")
 
 
-def too_large(what: str) -> InputError:
+def too_large_error(what: str) -> InputError:
     return InputError(
-        f"{what} must meet on one worker, whose {worker_bytes() / 1e6:,.0f} MB cannot hold them. A "
+        f"{what} must meet on one worker, whose {get_worker_memory() / 1e6:,.0f} MB cannot hold them. A "
         "single case or instant is never split: filter it out, add a column to within, break ties "
         "with sequence, or shorten the window. If there is none so large, lower slice_rows or "
         "shard_rows"

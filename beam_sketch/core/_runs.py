@@ -8,31 +8,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._lookup import probe, sum_by_code
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._weights import UNIT_WEIGHTS
 
 
-def owners_of(starts: Array) -> Array:
+def label_entries(starts: Array) -> Array:
     """The run of each entry."""
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
 
-def starts_of(sizes: Array) -> Array:
+def sizes_to_starts(sizes: Array) -> Array:
     starts = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=starts[1:])
     return starts
 
 
-def starts_among(starts: Array, kept: Array) -> Array:
+def filter_starts(starts: Array, kept: Array) -> Array:
     """The runs of the entries that are `kept`, whose numbers ascend."""
     return np.searchsorted(kept, starts)
 
 
-def entries_of(starts: Array, runs: Array) -> tuple[Array, Array]:
+def select_runs(starts: Array, runs: Array) -> tuple[Array, Array]:
     """The entries of some runs, one run after another, and where each then starts."""
     begins = starts[runs]
-    edges = starts_of(starts[runs + 1] - begins)
+    edges = sizes_to_starts(starts[runs + 1] - begins)
     return _count_from(begins.astype(np.int64), edges, np.empty(edges[-1], np.int64)), edges
 
 
@@ -44,7 +44,7 @@ def _count_from(begins: Array, edges: Array, entries: Array) -> Array:
     return entries
 
 
-def sums_of(starts: Array, values: Array) -> Array:
+def sum_runs(starts: Array, values: Array) -> Array:
     """The sum of each run, which may be empty."""
     sums = np.zeros(len(starts) - 1, np.int64 if values.dtype == bool else values.dtype)
     filled = np.flatnonzero(starts[1:] > starts[:-1])
@@ -53,7 +53,7 @@ def sums_of(starts: Array, values: Array) -> Array:
     return sums
 
 
-def in_order_of(values: Array) -> Array:
+def to_sortable_bits(values: Array) -> Array:
     """Unsigned integers that are ordered as these 64-bit numbers are."""
     bits, sign = values.view(np.uint64), np.uint64(2**63)
     return np.asarray(
@@ -75,14 +75,14 @@ def _order_within(starts: Array, values: Array, order: Array) -> bool:
     return moved
 
 
-def order_within(starts: Array, values: Array) -> Array | None:
+def argsort_runs(starts: Array, values: Array) -> Array | None:
     """The entries with each run ascending, or None if they are so already."""
     order = np.arange(len(values))
-    return order if _order_within(frozen(starts), frozen(values), order) else None
+    return order if _order_within(as_readonly(starts), as_readonly(values), order) else None
 
 
-@inlined
-def table_size(entries: int) -> int:
+@inline_kernel
+def choose_table_size(entries: int) -> int:
     size = 8
     while size < 3 * entries:
         size *= 2
@@ -95,7 +95,7 @@ def _number(starts: Array, hashes: Array, slots: Array) -> tuple[Array, Array, A
     keys, ends = np.empty(hashes.size, np.uint64), np.zeros(starts.size, np.int64)
     count = 0
     for run in range(starts.size - 1):
-        own = slots[: table_size(starts[run + 1] - starts[run])]
+        own = slots[: choose_table_size(starts[run + 1] - starts[run])]
         own[:] = -1
         for row in range(starts[run], starts[run + 1]):
             slot = probe(own, keys, hashes[row])
@@ -107,27 +107,29 @@ def _number(starts: Array, hashes: Array, slots: Array) -> tuple[Array, Array, A
     return codes, firsts[:count], ends
 
 
-def slots_for(sizes: Array) -> Array:
+def allocate_slots(sizes: Array) -> Array:
     """Room for the table of the longest of some runs."""
     return np.empty(6 * int(sizes.max(initial=0)) + 8, np.int32)
 
 
-class Distinct(NamedTuple):
+class DistinctKeys(NamedTuple):
     """The distinct keys of each run, numbered through all runs by first appearance."""
 
     codes: Array
-    firsts: Array
+    first_rows: Array
     starts: Array
 
     @classmethod
-    def of(cls, starts: Array, hashes: Array) -> "Distinct":
-        return cls(*_number(frozen(starts), frozen(hashes), slots_for(np.diff(starts))))
+    def from_runs(cls, starts: Array, hashes: Array) -> "DistinctKeys":
+        return cls(
+            *_number(as_readonly(starts), as_readonly(hashes), allocate_slots(np.diff(starts)))
+        )
 
-    def sums(self, weights: Array = UNIT) -> Array:
-        return sum_by_code(self.codes, weights, len(self.firsts))
+    def sum_weights(self, weights: Array = UNIT_WEIGHTS) -> Array:
+        return sum_by_code(self.codes, weights, len(self.first_rows))
 
 
-@inlined
+@inline_kernel
 def _ranks_after(ranking: tuple[Array, Array, Array], one: Any, other: Any) -> Any:
     first, second, ties = ranking
     if first[one] != first[other]:
@@ -151,8 +153,8 @@ def _sink(ranking: tuple[Array, Array, Array], heap: Array, at: int, size: int, 
 
 
 @kernel
-def best_of_run(ranking: tuple[Array, Array, Array], start: int, end: int, best: Array) -> int:
-    """Fill `best` as `best_of_each` would for one run, and return how many were found."""
+def rank_run(ranking: tuple[Array, Array, Array], start: int, end: int, best: Array) -> int:
+    """Fill `best` as `rank_runs` would for one run, and return how many were found."""
     size, entry = 0, start
     while entry < end and size < best.size:
         best[size] = entry
@@ -174,11 +176,11 @@ def _best(ranking: tuple[Array, Array, Array], starts: Array, k: int, found: Arr
     ends = np.zeros(starts.size, np.int64)
     for run in range(starts.size - 1):
         room = found[ends[run] : ends[run] + min(k, starts[run + 1] - starts[run])]
-        ends[run + 1] = ends[run] + best_of_run(ranking, starts[run], starts[run + 1], room)
+        ends[run + 1] = ends[run] + rank_run(ranking, starts[run], starts[run + 1], room)
     return ends
 
 
-def best_of_each(
+def rank_runs(
     starts: Array, k: int | None, sizes: Array, ties: Array, second: Array | None = None
 ) -> tuple[Array, Array]:
     """The `k` entries of each run with the largest sizes above zero, in order, and their runs.
@@ -186,7 +188,11 @@ def best_of_each(
     Among equal sizes the largest `second` comes first, and then the smallest of `ties`.
     """
     k = len(sizes) if k is None else min(k, len(sizes))
-    ranking = frozen(sizes), frozen(sizes[:0] if second is None else second), frozen(ties)
+    ranking = (
+        as_readonly(sizes),
+        as_readonly(sizes[:0] if second is None else second),
+        as_readonly(ties),
+    )
     found = np.empty(int(np.minimum(np.diff(starts), k).sum()), np.int64)
-    ends = _best(ranking, frozen(starts), k, found)
+    ends = _best(ranking, as_readonly(starts), k, found)
     return found[: ends[-1]], ends

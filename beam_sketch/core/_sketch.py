@@ -13,10 +13,10 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError, MergeError, ParameterError, SketchFormatError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import pack, reading_stored, require, seal, unpack, unseal
+from beam_sketch.core._format import pack, require, seal, translate_read_errors, unpack, unseal
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._results import ResultTable, Selection
 
 KINDS: dict[str, type["Sketch"]] = {}
 # For two kinds that one question can save: how to get sketches that merge.
@@ -77,11 +77,11 @@ class Sketch(abc.ABC):
         """Absorb a sketch with equal parameters, sharing no mutable state with it."""
 
     @abc.abstractmethod
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         """What to store: numbers, keys, lists, NumPy arrays and other sketches."""
 
     @abc.abstractmethod
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         """Check a stored state, and fill this new sketch from it."""
 
     @classmethod
@@ -93,31 +93,31 @@ class Sketch(abc.ABC):
         """A sketch that samples rows draws from their ids, so that no split changes its sample."""
         return self.update(keys, weights)
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         """The results, for a sketch that keeps enough to list some."""
         raise ParameterError(f"a {type(self).__name__} lists no results; read it from Python")
 
-    def _merges_across(self, other: Self) -> bool:
+    def _can_merge_across(self, other: Self) -> bool:
         """Whether `_merge` takes this sketch although its parameters differ."""
         return False
 
-    def _loss(self, other: Self) -> str | None:
+    def _explain_lossy_merge(self, other: Self) -> str | None:
         """Why a merge with this like sketch is refused: it would not answer for all their rows."""
         return None
 
-    def _note_window(self, window: tuple[int, int]) -> None:  # noqa: B027
+    def _record_window(self, window: tuple[int, int]) -> None:  # noqa: B027
         """Remember the start and end, in microseconds, if they decide what this merges with."""
 
-    def _held_keys(self) -> Sequence[Any]:
+    def _get_example_keys(self) -> Sequence[Any]:
         """Some keys that it keeps, which tell the type of one that a user types."""
         return ()
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         """A few words on the contents, for `repr`."""
         total = getattr(self, "total", None)
-        parts = [] if total is None else [f"total {brief(total)}"]
-        if type(self)._listing is not Sketch._listing:
-            parts += _leading(self._listing(Selection(k=_SHOWN + 1, with_unsure=True)))
+        parts = [] if total is None else [f"total {format_brief(total)}"]
+        if type(self)._list_results is not Sketch._list_results:
+            parts += _leading(self._list_results(Selection(k=_SHOWN + 1, with_unsure=True)))
         return "; ".join(parts)
 
     def merge(self, other: Self) -> Self:
@@ -134,7 +134,7 @@ class Sketch(abc.ABC):
             names = f"{type(other).__name__} into {type(self).__name__}"
             raise MergeError("; ".join([f"cannot merge {names}", *hints]))
         ours, theirs = self.parameters, other.parameters
-        if ours != theirs and not self._merges_across(other):
+        if ours != theirs and not self._can_merge_across(other):
             both = ((n, ours[n], theirs[n]) for n in ours if n in theirs)
             unlike = [
                 f"{n} ({one!r} and {another!r})" for n, one, another in both if one != another
@@ -142,7 +142,7 @@ class Sketch(abc.ABC):
             raise MergeError(
                 f"cannot merge {type(self).__name__} sketches that differ in {', '.join(unlike)}"
             )
-        if loss := self._loss(other):
+        if loss := self._explain_lossy_merge(other):
             raise MergeError(loss)
         self._merge(other.copy() if other is self else other)
         return self
@@ -165,7 +165,7 @@ class Sketch(abc.ABC):
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
-        holds = self._holds()
+        holds = self._describe_contents()
         return f"<{type(self).__name__}({arguments}){': ' * bool(holds)}{holds}>"
 
 
@@ -176,16 +176,16 @@ class Summary(Sketch):
         raise InputError(f"{type(self).__name__} is a finished result and takes no more rows")
 
 
-def list_results(sketch: Sketch, selection: Selection | None = None) -> Listing:
+def list_results(sketch: Sketch, selection: Selection | None = None) -> ResultTable:
     """What a sketch has found, as typed columns with their warnings."""
-    return sketch._listing(selection or Selection())
+    return sketch._list_results(selection or Selection())
 
 
-def held_keys(sketch: Sketch) -> Sequence[Any]:
-    return sketch._held_keys()
+def get_example_keys(sketch: Sketch) -> Sequence[Any]:
+    return sketch._get_example_keys()
 
 
-def sketch_of(empty: _Sketch, keys: Keys, weights: Array | None, ids: Array | None) -> _Sketch:
+def build_sketch(empty: _Sketch, keys: Keys, weights: Array | None, ids: Array | None) -> _Sketch:
     """A new sketch of some rows, whose `ids`, if any, no other rows have."""
     sketch = empty.copy()
     return (
@@ -197,30 +197,30 @@ def is_empty(sketch: Sketch) -> bool:
     return sketch.to_bytes() == type(sketch)(**sketch.parameters).to_bytes()
 
 
-def merges_in_any_order(sketch: Sketch) -> bool:
+def can_merge_in_any_order(sketch: Sketch) -> bool:
     return sketch._commutes
 
 
-def note_window(sketch: _Sketch, window: tuple[int, int] | None) -> _Sketch:
+def record_window(sketch: _Sketch, window: tuple[int, int] | None) -> _Sketch:
     """Tell a finished sketch which window it is of, and return it."""
     if window is not None:
-        sketch._note_window(window)
+        sketch._record_window(window)
     return sketch
 
 
-def trainer_of(sketch: Sketch) -> str | None:
+def get_trainer(sketch: Sketch) -> str | None:
     """The transform that must train this sketch, if it is a learnt one."""
     return sketch._trained_by
 
 
-def brief(value: Any) -> str:
+def format_brief(value: Any) -> str:
     """A number or key, short enough for a `repr`."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return reprlib.repr(value)
     return f"{value:,}" if isinstance(value, int) else f"{value:,.6g}"
 
 
-def load(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.get) -> Sketch:
+def load_sketch(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.get) -> Sketch:
     """Read a stored sketch, raising only SketchFormatError."""
 
     def revive(node: dict[str, Any]) -> Any:
@@ -230,17 +230,17 @@ def load(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.ge
         if kind is None:
             raise SketchFormatError(f"this release knows no sketch of kind {node['$sketch']!r:.80}")
         sketch = kind(**node["parameters"])
-        sketch._restore(node["state"])
+        sketch._load_state(node["state"])
         return sketch
 
     body = unseal(data)
-    with reading_stored():
+    with translate_read_errors():
         sketch: Sketch = unpack(body, revive)
     require(isinstance(sketch, Sketch), "it holds no sketch")
     return sketch
 
 
-def stored_like(value: Any, empty: Any) -> Any:
+def read_inner_sketch(value: Any, empty: Any) -> Any:
     """A stored inner sketch with the class and parameters of `empty`."""
     require(
         type(value) is type(empty) and value.parameters == empty.parameters,
@@ -251,13 +251,13 @@ def stored_like(value: Any, empty: Any) -> Any:
 
 def _unpickle(kind: type[Sketch], data: bytes) -> Sketch:
     """`kind` is there so that unpickling imports the module that registers it."""
-    return load(data, kind._kind_named)
+    return load_sketch(data, kind._kind_named)
 
 
 def _describe(value: Any) -> Any:
     if not isinstance(value, Sketch):
         return None
-    return {"$sketch": value._kind, "parameters": value.parameters, "state": value._state()}
+    return {"$sketch": value._kind, "parameters": value.parameters, "state": value._dump_state()}
 
 
 def _copied(value: Any) -> Any:
@@ -272,18 +272,18 @@ def _copied(value: Any) -> Any:
     return copy.deepcopy(value)
 
 
-def _leading(listing: Listing) -> list[str]:
+def _leading(listing: ResultTable) -> list[str]:
     """The first results, each up to its first number."""
     shown = []
-    for record in listing.records()[: _SHOWN + 1]:
+    for record in listing.to_plain_records()[: _SHOWN + 1]:
         first, *rest = record.values()
         end = next((at for at, value in enumerate(rest, 1) if type(value) in (int, float)), 0)
-        shown.append(" ".join([reprlib.repr(first), *map(brief, rest[:end])]))
+        shown.append(" ".join([reprlib.repr(first), *map(format_brief, rest[:end])]))
     return [", ".join(shown[:_SHOWN] + ["..."] * (len(shown) > _SHOWN))] if shown else []
 
 
 def restore_state(empty: _Sketch, **state: Any) -> _Sketch:
     """Make a sketch with the parameters of `empty` and this state, which is checked."""
     sketch = empty.copy()
-    sketch._restore(state)
+    sketch._load_state(state)
     return sketch

@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
 
 # An int64 column that readers append: the file's rank in the high bits, and the row's
 # line (or row, or word) number, from 1, in the low ones. It orders and identifies rows.
@@ -74,7 +74,7 @@ def absent_column_error(file: str, column: str) -> InputError:
     )
 
 
-def place_of(batch: pa.RecordBatch, row: int) -> str | None:
+def describe_position(batch: pa.RecordBatch, row: int) -> str | None:
     """Where a row came from, such as 'flights.csv, line 12', if a reader made the batch."""
     metadata = batch.schema.metadata or {}
     if FILE_KEY not in metadata or POSITION not in batch.schema.names:
@@ -84,14 +84,14 @@ def place_of(batch: pa.RecordBatch, row: int) -> str | None:
     return f"{metadata[FILE_KEY].decode()}, {metadata[UNIT_KEY].decode()} {number}"
 
 
-def has_own_mark(schema: pa.Schema, name: str) -> bool:
+def has_own_decimal_mark(schema: pa.Schema, name: str) -> bool:
     """Whether only a column's own values can tell its decimal mark."""
     return has_column(name, (schema.metadata or {}).get(OWN_MARKS_KEY, b"").decode().splitlines())
 
 
-def stated_mark(source: Source, name: str) -> str | None:
+def get_decimal_mark(source: Source, name: str) -> str | None:
     """A column's decimal mark, or None if its values must tell."""
-    return None if has_own_mark(source.schema, name) else source.decimal
+    return None if has_own_decimal_mark(source.schema, name) else source.decimal
 
 
 def has_column(name: str, columns: Iterable[str]) -> bool:
@@ -112,4 +112,4 @@ def find_column(name: str, columns: Iterable[str]) -> str:
             f"no column {name!r}; did you mean {column!r}? Put such a name in a list, or in "
             "double quotes"
         )
-    raise unknown_name("column", name, known)
+    raise unknown_name_error("column", name, known)

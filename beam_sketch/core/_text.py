@@ -15,7 +15,7 @@ from typing import Any
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-def json_text(value: Any) -> str:
+def to_json(value: Any) -> str:
     try:
         text = json.dumps(value, default=as_text, ensure_ascii=False, allow_nan=False)
     except ValueError:
@@ -23,7 +23,7 @@ def json_text(value: Any) -> str:
     return _UNSAFE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
-def printable(text: str) -> str:
+def escape_unprintable(text: str) -> str:
     """Text that cannot move a terminal's cursor or break its line."""
     return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
@@ -34,7 +34,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, bytes):
         return base64.b64encode(value).decode()
     if isinstance(value, bool | list | tuple | dict):
-        return json_text(value)
+        return to_json(value)
     return "" if value is None else str(value)
 
 
@@ -59,10 +59,10 @@ def split_names(text: str) -> list[str]:
     return [(name[1] or name[2]).strip() for name in found]
 
 
-def rejoined(pieces: Sequence[str], columns: Iterable[str]) -> list[str]:
+def rejoin_names(pieces: Sequence[str], columns: Iterable[str]) -> list[str]:
     """Neighbours that are not all columns, but together spell one, become that column.
 
-    >>> rejoined(["city", "Revenue", "USD"], ["city", "Revenue, USD"])
+    >>> rejoin_names(["city", "Revenue", "USD"], ["city", "Revenue, USD"])
     ['city', 'Revenue, USD']
     """
     known = {tuple(_folded(name.split(","))): name for name in columns}

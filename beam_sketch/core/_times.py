@@ -28,7 +28,7 @@ _EPOCH = dt.datetime(1970, 1, 1)
 Length = str | float | dt.timedelta
 
 
-def duration_micros(name: str, value: Length, also: tuple[str, ...] = ()) -> int:
+def parse_duration(name: str, value: Length, also: tuple[str, ...] = ()) -> int:
     """A length of time: '90s', '15m', '6h', '1d', '1w', or a number of seconds.
 
     `also` holds the words that the caller takes besides, for the error to offer.
@@ -45,17 +45,17 @@ def duration_micros(name: str, value: Length, also: tuple[str, ...] = ()) -> int
     return micros
 
 
-def iso_time(micros: int) -> str:
+def format_iso_time(micros: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one."""
     return f"{(_EPOCH + dt.timedelta(microseconds=micros)).isoformat()}Z"
 
 
-def iso_times(micros: Array) -> pa.Array:
-    """`iso_time` of each."""
-    return iso_texts(from_numbers(micros).view(pa.timestamp("us")), "Z")
+def format_iso_times(micros: Array) -> pa.Array:
+    """`format_iso_time` of each."""
+    return format_timestamps(from_numbers(micros).view(pa.timestamp("us")), "Z")
 
 
-def iso_texts(times: pa.Array, zone: str = "") -> pa.Array:
+def format_timestamps(times: pa.Array, zone: str = "") -> pa.Array:
     """What `isoformat` gives for microseconds without a zone, and then this. Gaps stay so."""
     micros = to_numbers(times, np.int64)
     text = from_numbers(micros // 10**6).view(pa.timestamp("s")).cast(pa.string())
@@ -66,8 +66,8 @@ def iso_texts(times: pa.Array, zone: str = "") -> pa.Array:
     return pc.binary_replace_slice(text, 99, 99, zone) if zone else text
 
 
-def micros_of(text: str) -> int:
-    """The inverse of `iso_time`."""
+def parse_iso_time(text: str) -> int:
+    """The inverse of `format_iso_time`."""
     return (dt.datetime.fromisoformat(text.removesuffix("Z")) - _EPOCH) // dt.timedelta(0, 0, 1)
 
 
@@ -104,7 +104,7 @@ def to_utc(
     return found, skipped
 
 
-def repeated_times(
+def find_repeated_times(
     wall: NDArray[np.int64], instants: NDArray[np.int64], timezone: str
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Find the wall-clock nanoseconds that occur twice: their rows, and their later instants.
@@ -125,14 +125,14 @@ def repeated_times(
     return rows, instants[rows] + setbacks[rows]
 
 
-def utc_offsets(timezone: str) -> set[int]:
+def list_utc_offsets(timezone: str) -> set[int]:
     """Return each offset from UTC that the zone has in this century, in microseconds."""
     wall = np.arange(_YEAR_2000, _LISTED_UNTIL, 7 * _DAY)
     instants, skipped = to_utc(wall, timezone, "s")
     return set(((wall - instants)[~skipped] * 10**6).tolist())
 
 
-def local_micros(instant: int, timezone: str | None) -> int:
+def to_local_time(instant: int, timezone: str | None) -> int:
     """What the clocks show at an instant. Both are in microseconds."""
     offset = _fixed_offset(timezone or "UTC")
     if offset is None:
@@ -142,19 +142,19 @@ def local_micros(instant: int, timezone: str | None) -> int:
     return instant + offset * 10**6
 
 
-def local_times(instants: NDArray[np.int64], timezone: str | None) -> NDArray[np.int64]:
-    """As `local_micros`. Clocks change on the quarter hour, so each of those is looked up once."""
+def to_local_times(instants: NDArray[np.int64], timezone: str | None) -> NDArray[np.int64]:
+    """As `to_local_time`. Clocks change on the quarter hour, so each of those is looked up once."""
     if (offset := _fixed_offset(timezone or "UTC")) is not None:
         return instants + offset * 10**6
     starts, rows = np.unique(instants // (_QUARTER_HOUR * 10**6), return_inverse=True)
     starts *= _QUARTER_HOUR * 10**6
     offsets = np.array(
-        [local_micros(start, timezone) - start for start in starts.tolist()], np.int64
+        [to_local_time(start, timezone) - start for start in starts.tolist()], np.int64
     )
     return instants + offsets[rows]
 
 
-def named_zone(timezone: str | None) -> str:
+def to_icu_zone(timezone: str | None) -> str:
     """As ICU spells it."""
     offset = _fixed_offset(timezone or "UTC")
     if offset is None:
@@ -188,7 +188,7 @@ def _by_rule(seconds: NDArray[np.int64], zone: str) -> tuple[NDArray[np.int64], 
 
 DAY_MICROS = 86_400 * 10**6
 # The most days that each unit has.
-UNITS = {"day": 1, "week": 7, "month": 31, "quarter": 92, "year": 366}
+CALENDAR_UNITS = {"day": 1, "week": 7, "month": 31, "quarter": 92, "year": 366}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # 1970 began on a Thursday, three days into its week.
 _DAYS_BEFORE = {"day": 0, "week": 3}
@@ -198,7 +198,7 @@ _DAYS_BEFORE = {"day": 0, "week": 3}
 class Calendar:
     """Each unit runs from the first instant of its first day to that of the next unit's.
 
-    `unit` is one of `UNITS`, or a length of whole seconds on the zone's clock, counted from the
+    `unit` is one of `CALENDAR_UNITS`, or a length of whole seconds on the zone's clock, counted from the
     midnight that began 1970 there. A unit has the same number in every zone. Times and lengths are
     in microseconds unless they are `nanos`.
     """
@@ -206,62 +206,64 @@ class Calendar:
     unit: str | int
     timezone: str | None = None
 
-    def number(self, nanos: NDArray[np.int64]) -> NDArray[np.int64]:
+    def find_numbers(self, nanos: NDArray[np.int64]) -> NDArray[np.int64]:
         if not len(nanos):
             return np.zeros(0, np.int64)
-        first, last = (self.number_at(int(end) // 1000) for end in (nanos.min(), nanos.max()))
+        first, last = (self.find_number(int(end) // 1000) for end in (nanos.min(), nanos.max()))
         if first == last:
             return np.full(len(nanos), first)
-        starts = self.starts(np.arange(first + 1, last + 1))
+        starts = self.find_starts(np.arange(first + 1, last + 1))
         return first + np.searchsorted(starts * 1000, nanos, side="right")
 
-    def number_at(self, micros: int) -> int:
+    def find_number(self, micros: int) -> int:
         if isinstance(self.unit, int):
-            number = local_micros(micros, self.timezone) // self.unit
+            number = to_local_time(micros, self.timezone) // self.unit
             # Clocks that are put back show an earlier unit's time again.
-            while self.start(number + 1) <= micros:
+            while self.find_start(number + 1) <= micros:
                 number += 1
         else:
             # No zone is more than a day from UTC.
             number = _number_of_day(self.unit, micros // DAY_MICROS + 1)
-        while self.start(number) > micros:
+        while self.find_start(number) > micros:
             number -= 1
         return number
 
-    def start(self, number: int) -> int:
+    def find_start(self, number: int) -> int:
         return _start(self, number)
 
-    def starts(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    def find_starts(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         if isinstance(self.unit, int):
             seconds = numbers * (self.unit // 10**6)
         elif self.unit in _MONTHS:
             months = (numbers * _MONTHS[self.unit]).astype("datetime64[M]")
             seconds = months.astype("datetime64[s]").astype(np.int64)
         else:
-            seconds = (numbers * UNITS[self.unit] - _DAYS_BEFORE[self.unit]) * 86_400
+            seconds = (numbers * CALENDAR_UNITS[self.unit] - _DAYS_BEFORE[self.unit]) * 86_400
         if self.timezone is not None:
             seconds, _ = to_utc(seconds, self.timezone, "s")
         return seconds * 10**6
 
-    def ends(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    def find_ends(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         if not len(numbers):
             return numbers
         first = numbers.min()
-        return np.asarray(self.starts(np.arange(first + 1, numbers.max() + 2))[numbers - first])
+        return np.asarray(
+            self.find_starts(np.arange(first + 1, numbers.max() + 2))[numbers - first]
+        )
 
-    def around(self, micros: int) -> tuple[int, int]:
+    def find_bounds(self, micros: int) -> tuple[int, int]:
         """The start and the end of the unit that holds an instant."""
-        number = self.number_at(micros)
-        return self.start(number), self.start(number + 1)
+        number = self.find_number(micros)
+        return self.find_start(number), self.find_start(number + 1)
 
 
 def _number_of_day(unit: str, day: int) -> int:
     if unit in _MONTHS:
         month = np.datetime64(day, "D").astype("datetime64[M]").astype(np.int64)
         return int(month) // _MONTHS[unit]
-    return (day + _DAYS_BEFORE[unit]) // UNITS[unit]
+    return (day + _DAYS_BEFORE[unit]) // CALENDAR_UNITS[unit]
 
 
 @functools.lru_cache(maxsize=4096)
 def _start(calendar: Calendar, number: int) -> int:
-    return int(calendar.starts(np.array([number], np.int64))[0])
+    return int(calendar.find_starts(np.array([number], np.int64))[0])

@@ -7,51 +7,53 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, WeightOverflowError
-from beam_sketch.core._kernel import Array, frozen
-from beam_sketch.core._keys import Column, Keys, either
+from beam_sketch.core._kernel import Array, as_readonly
+from beam_sketch.core._keys import Column, Keys, union_masks
 
 Number = int | float
 
 # Kernels read an empty array as a weight of one for every row.
-UNIT = frozen(np.empty(0, np.int64))
+UNIT_WEIGHTS = as_readonly(np.empty(0, np.int64))
 # By kind of array: far enough below what a counter holds that no few such can overflow one.
-HEAVIEST = {"i": 2**53, "f": 1e100}
+MAX_UNCHECKED_TOTAL = {"i": 2**53, "f": 1e100}
 
 
-class Weighted(NamedTuple):
+class WeightedRows(NamedTuple):
     """The rows of one update that have both a key and a weight."""
 
     keys: Keys
     weights: Array  # int64, float64 or UNIT.
     total: Number  # The sum of the weights' magnitudes.
 
-    def explicit_weights(self) -> Array:
+    def expand_weights(self) -> Array:
         """The weights, with ones written out."""
         return self.weights if self.weights.size else np.ones(len(self.keys), np.int64)
 
-    def weights_as(self, dtype: Any) -> Array:
+    def cast_weights(self, dtype: Any) -> Array:
         """The weights for a kernel whose counters are of this type."""
-        return frozen(self.weights.astype(dtype, copy=False))
+        return as_readonly(self.weights.astype(dtype, copy=False))
 
 
-def weighted(items: Column, weights: Column | None, *, signed: bool = False) -> Weighted:
+def read_weighted_rows(
+    items: Column, weights: Column | None, *, signed: bool = False
+) -> WeightedRows:
     """Check one update's arguments, and leave out rows whose key or weight is missing."""
-    keys = Keys.of(items)
-    values, absent = (UNIT, None) if weights is None else _numbers(weights)
+    keys = Keys.from_column(items)
+    values, absent = (UNIT_WEIGHTS, None) if weights is None else _numbers(weights)
     if weights is not None and len(values) != len(keys):
         raise InputError(f"got {len(values)} weights for {len(keys)} items")
-    absent = either(keys.missing(), absent)
+    absent = union_masks(keys.find_missing(), absent)
     if absent is not None:
         kept = np.flatnonzero(~absent)
         keys, values = keys.take(kept), values[kept] if values.size else values
     if not values.size:
-        return Weighted(keys, UNIT, len(keys))
+        return WeightedRows(keys, UNIT_WEIGHTS, len(keys))
     if not signed and values.min() < 0:
         raise InputError(f"a weight cannot be negative, and one is {values.min()}")
-    return Weighted(keys, frozen(values), magnitude(values))
+    return WeightedRows(keys, as_readonly(values), sum_magnitudes(values))
 
 
-def magnitude(values: Array) -> Number:
+def sum_magnitudes(values: Array) -> Number:
     """The sum of absolute values: a Python int for integers, however large."""
     if values.dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -60,11 +62,11 @@ def magnitude(values: Array) -> Number:
     return (int((sizes >> np.uint64(32)).sum()) << 32) + int((sizes & np.uint64(2**32 - 1)).sum())
 
 
-def are_heavy(starts: Array, weights: Array) -> Array:
+def can_overflow(starts: Array, weights: Array) -> Array:
     """Which runs of weights, of which none is empty, might overflow where nothing checks."""
     with np.errstate(over="ignore"):
         totals = np.add.reduceat(np.abs(weights.astype(float)), starts[:-1])
-    return np.asarray(totals > HEAVIEST[weights.dtype.kind])
+    return np.asarray(totals > MAX_UNCHECKED_TOTAL[weights.dtype.kind])
 
 
 def add_totals(first: Number, second: Number) -> Number:
@@ -80,13 +82,13 @@ def add_totals(first: Number, second: Number) -> Number:
     return total
 
 
-def reaches(amounts: Array, totals: Array | Number, share: float) -> Array:
+def reaches_share(amounts: Array, totals: Array | Number, share: float) -> Array:
     """Which amounts are at least this share, allowing for the rounding of sums of floats."""
     least = share * (1 - 1e-10) if amounts.dtype.kind == "f" else share
     return np.asarray(amounts / np.where(totals == 0, 1, totals) >= least)
 
 
-def counter_type(total: Number) -> type[np.int64] | type[np.float64]:
+def choose_counter_type(total: Number) -> type[np.int64] | type[np.float64]:
     """Counters are integers until the first float weight arrives."""
     return np.int64 if isinstance(total, int) else np.float64
 
@@ -96,8 +98,8 @@ def _numbers(weights: Column) -> tuple[Array, Array | None]:
         return weights, None
     if isinstance(weights, int | float | str):
         raise InputError("weights must be a list or column with one number for each item")
-    keys = Keys.of(weights)
-    column, absent = keys.portable(), keys.missing()
+    keys = Keys.from_column(weights)
+    column, absent = keys.to_arrow_or_list(), keys.find_missing()
     if isinstance(column, list):
         column = _mixed_numbers(column, absent)
     kind = column.type

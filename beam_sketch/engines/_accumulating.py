@@ -11,11 +11,11 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError, MergeError, ParameterError, SketchFormatError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._parameters import flag, names
-from beam_sketch.core._sketch import Sketch, is_empty, merges_in_any_order, trainer_of
+from beam_sketch.core._parameters import check_flag, check_names
+from beam_sketch.core._sketch import Sketch, can_merge_in_any_order, get_trainer, is_empty
 from beam_sketch.core._source import POSITION, STAMP, find_column
-from beam_sketch.plan.rows._elements import column_of
-from beam_sketch.plan.rows._screening import culprits, find_stored_sketches
+from beam_sketch.plan.rows._elements import read_column
+from beam_sketch.plan.rows._invalid_rows import find_failing_rows, find_stored_sketches
 from beam_sketch.sketches._catalog import from_bytes
 
 # Single elements wait until there are enough for a kernel call to pay. A runner may hold 100,000
@@ -29,11 +29,11 @@ _ONLY_SKETCHES = "stored sketches are no keys; to merge them, give their field a
 Accumulator = list[Any]
 
 
-def accumulator_of(sketch: Sketch | None = None) -> Accumulator:
+def create_accumulator(sketch: Sketch | None = None) -> Accumulator:
     return [sketch, []]
 
 
-class Accumulating:
+class SketchAggregator:
     """`owner` is the name that errors give for the aggregate.
 
     If `spared` is given, it hears the cause of each unusable element, which is then left out.
@@ -52,8 +52,8 @@ class Accumulating:
         if sketch is not None:
             _require_usable(sketch)
         self._owner, self._empty = owner, None if sketch is None else sketch.copy()
-        self._fields = (field,) if isinstance(field, str) else names("field", field)
-        self._weight, self._weighted = weight, flag("weighted", weighted)
+        self._fields = (field,) if isinstance(field, str) else check_names("field", field)
+        self._weight, self._weighted = weight, check_flag("weighted", weighted)
         if (weight is not None and not self._fields) or (weighted and self._fields):
             raise ParameterError("use field and weight for rows, or weighted for pairs")
 
@@ -71,7 +71,7 @@ class Accumulating:
     def merge(self, accumulators: Iterable[Accumulator]) -> Accumulator:
         """Only the first changes."""
         stream = iter(accumulators)
-        merged = next(stream, None) or accumulator_of()
+        merged = next(stream, None) or create_accumulator()
         for sketch, pending in stream:
             if sketch is not None:
                 self._add_bulk(merged, sketch)
@@ -83,7 +83,7 @@ class Accumulating:
         accumulator[1] = []
         return accumulator
 
-    def result(self, accumulator: Accumulator) -> Sketch | None:
+    def extract_result(self, accumulator: Accumulator) -> Sketch | None:
         # A copy, as a trigger may fire again and the accumulator goes on changing.
         sketch: Sketch | None = self.compact(accumulator)[0]
         sketch = self._empty if sketch is None else sketch
@@ -143,13 +143,13 @@ class Accumulating:
         has_all = {name.casefold() for name in columns} >= {name.casefold() for name in fields}
         if fields and (has_all or not self._fields):
             return columns
-        return Keys.joint([Keys.of(column) for column in columns.values()])
+        return Keys.from_parts([Keys.from_column(column) for column in columns.values()])
 
     def _add_singles(self, accumulator: Accumulator, elements: list[Any]) -> None:
         if not elements:
             return
         names = [*self._fields, *filter(None, [self._weight])]
-        columns: list[Any] = [column_of(elements, name) for name in names] or [elements]
+        columns: list[Any] = [read_column(elements, name) for name in names] or [elements]
         if self._weighted:
             if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in elements):
                 raise InputError("with weighted=True each element must be a (key, weight) pair")
@@ -168,7 +168,7 @@ class Accumulating:
         except InputError:
             if self._spared is None or (self._empty is None and accumulator[0] is None):
                 raise
-            for _, cause in culprits(update_some, np.arange(len(elements))):
+            for _, cause in find_failing_rows(update_some, np.arange(len(elements))):
                 self._spared(cause)
 
 
@@ -188,17 +188,17 @@ def _require_usable(sketch: Sketch) -> None:
     if not isinstance(sketch, Sketch):
         raise ParameterError(f"sketch must be an empty sketch, not {sketch!r:.80}")
     _require_commuting(sketch)
-    if trainer_of(sketch) is not None:
+    if get_trainer(sketch) is not None:
         raise ParameterError(
             f"a {type(sketch).__name__} learns badly from small or sorted bundles; "
-            f"train it with the {trainer_of(sketch)} transform"
+            f"train it with the {get_trainer(sketch)} transform"
         )
     if not is_empty(sketch):
         raise ParameterError("sketch must be empty, or each bundle would count its contents")
 
 
 def _require_commuting(sketch: Sketch) -> None:
-    if not merges_in_any_order(sketch):
+    if not can_merge_in_any_order(sketch):
         raise ParameterError(
             f"{type(sketch).__name__} depends on the order of its merges, which no runner keeps; "
             "use the OrderedMoments transform"

@@ -27,7 +27,7 @@ class Progress:
 
 
 @contextlib.contextmanager
-def shown(progress: Progress, stream: TextIO | None) -> Iterator[None]:
+def show_progress(progress: Progress, stream: TextIO | None) -> Iterator[None]:
     """Nothing is shown for short work or in a file, and the line is gone afterwards."""
     in_notebook = type(stream).__module__.startswith("ipykernel")
     if stream is None or not (in_notebook or stream.isatty()):
@@ -61,7 +61,7 @@ class RowCounts:
     # Malformed in their file, or with a value that cannot be used.
     skipped: int = 0
 
-    def notes(self) -> list[str]:
+    def describe(self) -> list[str]:
         notes = [f"left out {_rows(self.missing)} with a missing value"] * bool(self.missing)
         return notes + [f"skipped {_rows(self.skipped)} that could not be used"] * bool(
             self.skipped

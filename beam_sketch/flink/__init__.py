@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from beam_sketch.core._exports import export_lazily
-from beam_sketch.questions.catalog._entries import makers
+from beam_sketch.questions.catalog._entries import build_lazy_exports
 
 if TYPE_CHECKING:
     from beam_sketch.engines.flink._aggregate import (
@@ -13,5 +13,5 @@ if TYPE_CHECKING:
     from beam_sketch.flink._signatures import *  # noqa: F403
 else:
     __all__, __getattr__, __dir__ = export_lazily(
-        __name__, makers(f"{__name__}._making", "function")
+        __name__, build_lazy_exports(f"{__name__}._making", "function")
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.questions.catalog._describing import as_doctest, call_text, example_of
-from beam_sketch.questions.catalog._entries import Entry
+from beam_sketch.questions.catalog._entries import QuestionEntry
 
 USAGE = """\
 It takes a PyFlink `Table`, in batch or streaming mode, and returns a `Table` of the results."""
@@ -33,7 +33,7 @@ def more_for(kind: type) -> list[Callable[..., None]]:
     return [] if issubclass(kind, RowFilter) else [own_arguments]
 
 
-def example(entry: Entry) -> str:
+def example(entry: QuestionEntry) -> str:
     found = example_of(entry)
     if found is None:
         return ""

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._text import printable
+from beam_sketch.core._text import escape_unprintable
 from beam_sketch.engines.local._run import Outcome
-from beam_sketch.plan._job import MOST_WARNINGS
-from beam_sketch.plan._results import Record, without_unions
+from beam_sketch.plan._job import MAX_WARNINGS
+from beam_sketch.plan._results import Record, replace_unions
 from beam_sketch.writers._results import cell_text, render
 from beam_sketch.writers._sketch_file import SavedSketch
 
@@ -48,7 +48,7 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """Reasons to distrust the answer that its columns do not show, and the rows left out."""
-        return [*self._outcome.left_out.counts.notes(), *self._outcome.warnings]
+        return [*self._outcome.left_out.counts.describe(), *self._outcome.warnings]
 
     @property
     def errors(self) -> list[Record]:
@@ -62,11 +62,11 @@ class Result:
 
     def to_pylist(self) -> list[Record]:
         """A dict for each row."""
-        return list(self._table.records())
+        return list(self._table.iter_records())
 
     def to_arrow(self) -> pa.Table:
         """An Arrow table. Values of several types in one column or list make a union."""
-        return self._table.to_arrow()
+        return self._table.to_declared_arrow()
 
     def to_pandas(self) -> "pd.DataFrame":
         """A pandas frame, which holds lists and values of several types as Python's own."""
@@ -75,7 +75,7 @@ class Result:
         table = self.to_arrow()
         return pd.DataFrame(
             {
-                name: pd.Series(self._table.values(name), dtype=object)
+                name: pd.Series(self._table.to_list(name), dtype=object)
                 if pa.types.is_nested(column.type)
                 else column.to_pandas(integer_object_nulls=True)
                 for name, column in zip(table.column_names, table.columns, strict=True)
@@ -90,17 +90,19 @@ class Result:
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         """Few libraries read a union, so values of several types are given as text."""
-        return without_unions(self.to_arrow()).__arrow_c_stream__(requested_schema)
+        return replace_unions(self.to_arrow()).__arrow_c_stream__(requested_schema)
 
     def __len__(self) -> int:
         return len(self._table)
 
     def __iter__(self) -> Iterator[Record]:
-        return self._table.records()
+        return self._table.iter_records()
 
     def __repr__(self) -> str:
         lines = render(self._head(), "table", self._outcome.view)
-        return "".join([*lines, *(f"{printable(note)}\n" for note in self._notes())]).rstrip()
+        return "".join(
+            [*lines, *(f"{escape_unprintable(note)}\n" for note in self._notes())]
+        ).rstrip()
 
     def _repr_html_(self) -> str:
         names, view = list(self._table.columns), self._outcome.view
@@ -110,7 +112,7 @@ class Result:
         return f"<div>{table}{_tags('p', self._notes())}</div>"
 
     def _head(self) -> list[Record]:
-        return list(self._table.take(range(min(len(self), _SHOWN_ROWS))).records())
+        return list(self._table.take(range(min(len(self), _SHOWN_ROWS))).iter_records())
 
     def _notes(self) -> list[str]:
         warnings, notes = self.warnings, []
@@ -118,9 +120,9 @@ class Result:
             notes.append("(no rows)")
         elif len(self) > _SHOWN_ROWS:
             notes.append(f"(the first {_SHOWN_ROWS} of {len(self):,} rows)")
-        notes += [f"warning: {warning}" for warning in warnings[:MOST_WARNINGS]]
-        if len(warnings) > MOST_WARNINGS:
-            notes.append(f"(and {len(warnings) - MOST_WARNINGS:,} more in .warnings)")
+        notes += [f"warning: {warning}" for warning in warnings[:MAX_WARNINGS]]
+        if len(warnings) > MAX_WARNINGS:
+            notes.append(f"(and {len(warnings) - MAX_WARNINGS:,} more in .warnings)")
         return notes
 
 

@@ -14,14 +14,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import from_numbers, if_else, offsets_and_bytes, without_views
+from beam_sketch.core._arrow import from_numbers, if_else, read_offsets_and_bytes, replace_views
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.parsing._numbers import MISSING_SPELLINGS, mask, number_pattern, plain
+from beam_sketch.parsing._numbers import MISSING_MARKERS, number_pattern, to_mask, to_plain_array
 
 Content = Literal["numbers", "booleans", "words"]
 
-_MARKER = rf"\s*(?i:{'|'.join(map(re.escape, MISSING_SPELLINGS))})\s*"
+_MARKER = rf"\s*(?i:{'|'.join(map(re.escape, MISSING_MARKERS))})\s*"
 _PATTERNS: dict[Content, str] = {
     "numbers": rf"\s*(?:{number_pattern('.')}|{number_pattern(',')})\s*",
     "booleans": r"(?i:true|false)",
@@ -33,11 +33,11 @@ _IS_DIGIT = np.isin(np.arange(256), list(b"0123456789"))
 _STARTS_A_VALUE = np.isin(np.arange(256), list(b"0123456789tTfF"))
 
 
-def content_of(text: pa.Array) -> Content | None:
+def infer_content(text: pa.Array) -> Content | None:
     """Tell what all values but the markers are, or return None if there are no others."""
     fitting = list(_PATTERNS)
     for part in (text[:_FIRST_VALUES], text):
-        values = plain(part).drop_null()
+        values = to_plain_array(part).drop_null()
         # Bare digits need no pattern, so one of them stands for all.
         if (is_digits := pc.ascii_is_decimal(values)).true_count:
             values = pa.concat_arrays(
@@ -58,9 +58,9 @@ def find_markers(text: pa.Array) -> Array:
         if not len(codes):
             return codes
         listed = from_numbers(codes).cast(text.indices.type)
-        return np.flatnonzero(mask(pc.is_in(text.indices, listed)))
-    text = without_views(text)
-    offsets, data = offsets_and_bytes(text)
+        return np.flatnonzero(to_mask(pc.is_in(text.indices, listed)))
+    text = replace_views(text)
+    offsets, data = read_offsets_and_bytes(text)
     if len(data):
         starts, ends = offsets[:-1], offsets[1:]
         is_value = _STARTS_A_VALUE[data.take(starts, mode="clip")]
@@ -72,10 +72,10 @@ def find_markers(text: pa.Array) -> Array:
     if not len(rows):
         return rows
     found = pc.match_substring_regex(text.take(from_numbers(rows)), f"^(?:{_MARKER})$")
-    return rows[mask(found)] if found.true_count else rows[:0]
+    return rows[to_mask(found)] if found.true_count else rows[:0]
 
 
-def without_markers(text: pa.Array) -> pa.Array:
+def nullify_markers(text: pa.Array) -> pa.Array:
     """Return the column with null in place of each marker."""
     rows = find_markers(text)
     if not len(rows):
@@ -85,11 +85,11 @@ def without_markers(text: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(text.type):
         codes = if_else(from_numbers(is_marker), None, text.indices)
         return pa.DictionaryArray.from_arrays(codes, text.dictionary)
-    return if_else(from_numbers(is_marker), None, without_views(text))
+    return if_else(from_numbers(is_marker), None, replace_views(text))
 
 
 def is_marker(value: object) -> bool:
-    return isinstance(value, str) and value.strip().lower() in MISSING_SPELLINGS
+    return isinstance(value, str) and value.strip().lower() in MISSING_MARKERS
 
 
 def _all_match(values: pa.Array, pattern: str) -> bool:
@@ -99,7 +99,7 @@ def _all_match(values: pa.Array, pattern: str) -> bool:
 _NUMBERS = (int, float, Decimal)
 
 
-def spelt_like(text: str, held: Sequence[Any]) -> Any:
+def parse_key_like(text: str, held: Sequence[Any]) -> Any:
     """The key that `text` spells among keys like `held`; text if there are none to go by."""
     if all(isinstance(key, str) for key in held):
         return text
@@ -122,7 +122,7 @@ def spelt_like(text: str, held: Sequence[Any]) -> Any:
     return matches.pop()[1]
 
 
-def readings(text: str) -> tuple[Any, ...]:
+def list_possible_keys(text: str) -> tuple[Any, ...]:
     """Every key that `text` may spell, for a column whose type is not known yet."""
     found: list[Any] = [text]
     with contextlib.suppress(ArithmeticError, ValueError), np.errstate(over="ignore"):

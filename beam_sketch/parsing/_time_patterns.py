@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_sketch.core._arrow import where
+from beam_sketch.core._arrow import filter_rows
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.parsing._numbers import mask
+from beam_sketch.parsing._numbers import to_mask
 
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST, EXCEL = "day-first", "month-first", "year-first", "excel"
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # What 64 bits of nanoseconds hold.
@@ -159,10 +159,10 @@ def read_clock(text: pa.Array, pattern: str, since: dt.date | None = None) -> Cl
     If the pattern has no year, the values lie in the twelve months from `since`.
     """
     found = pc.extract_regex(text, f"(?i)^(?:{pattern})$")
-    matched = mask(found.is_valid())
+    matched = to_mask(found.is_valid())
     nanos, zoned, valid = np.zeros(len(text), np.int64), matched.copy(), matched.copy()
     if matched.any():
-        found = where(found, matched)
+        found = filter_rows(found, matched)
         parts = {field.name: found.field(field.name) for field in found.type}
         days, real_day = _days(parts, len(found), since)
         within, real_time = _time_of_day(parts, len(found))
@@ -191,7 +191,7 @@ def _days(
         year = since.year + (32 * month + day < 32 * since.month + since.day)
     else:
         year = _number(parts["year"], rows)
-        short = mask(pc.equal(pc.binary_length(parts["year"]), 2))
+        short = to_mask(pc.equal(pc.binary_length(parts["year"]), 2))
         year = np.where(short, year + np.where(year < 69, 2000, 1900), year)
     months = (year - 1970) * 12 + month - 1
     start, end = (
@@ -209,9 +209,9 @@ def _time_of_day(
     real = (minute < 60) & (second <= 60) & ((hour < 24) | ((hour == 24) & (minute + second == 0)))
     if "half" in parts:
         half = pc.ascii_lower(parts["half"])
-        twelve = mask(pc.not_equal(half, ""))
+        twelve = to_mask(pc.not_equal(half, ""))
         real &= ~twelve | (hour <= 12)
-        hour = np.where(twelve, hour % 12 + 12 * mask(pc.equal(half, "p")), hour)
+        hour = np.where(twelve, hour % 12 + 12 * to_mask(pc.equal(half, "p")), hour)
     nanos = (hour * 3600 + minute * 60 + second) * SECOND
     if "fraction" in parts:
         nanos += fraction_nanos(parts["fraction"])
@@ -230,6 +230,6 @@ def _offset(
         return np.zeros(rows, np.int64), np.zeros(rows, np.bool_), np.ones(rows, np.bool_)
     digits = pc.replace_substring(pc.ascii_ltrim(pc.ascii_lower(zone), "zutcgm+-"), ":", "")
     hours, minutes = np.divmod(_number(pc.ascii_rpad(digits, 4, "0"), rows), 100)
-    sign = np.where(mask(pc.match_substring(zone, "-")), -1, 1)
-    zoned = mask(pc.not_equal(zone, ""))
+    sign = np.where(to_mask(pc.match_substring(zone, "-")), -1, 1)
+    zoned = to_mask(pc.not_equal(zone, ""))
     return sign * (hours * 3600 + minutes * 60), zoned, (hours < 24) & (minutes < 60)

@@ -14,22 +14,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_sketch.core._arrow import if_else, where
+from beam_sketch.core._arrow import filter_rows, if_else
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.core._times import repeated_times, to_utc
+from beam_sketch.core._times import find_repeated_times, to_utc
 from beam_sketch.parsing import _time_patterns as patterns
 from beam_sketch.parsing._numbers import (
     INFERENCE_ROWS,
-    Parsed,
+    ParsedColumn,
     all_bad,
-    causes,
+    clean_text,
+    explain_rows,
+    find_nulls,
     is_text,
-    mask,
-    matches,
-    nulls,
+    match_fully,
     parse_numbers,
-    plain,
-    tidy,
+    to_mask,
+    to_plain_array,
 )
 from beam_sketch.parsing._time_patterns import (
     DAY_FIRST,
@@ -77,7 +77,7 @@ def parse_times(
     timezone: str | None = None,
     since: dt.date | None = None,
     tells_apart: TellsApart | None = None,
-) -> Parsed:
+) -> ParsedColumn:
     """Read timestamps, dates, epoch numbers or text as int64 nanoseconds in UTC.
 
     `timezone` applies to the values that carry no zone; without it they are UTC. A time that the
@@ -88,12 +88,14 @@ def parse_times(
     >>> parse_times(pa.array(["1970-01-01 01:00:01+01:00", "1 Jan 1970 00:00:02"])).values
     array([1000000000, 2000000000])
     """
-    column = plain(column)
+    column = to_plain_array(column)
     kind = column.type
     if pa.types.is_null(kind):
         return parse_numbers(column)
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return _finish(column, _from_timestamps(column), nulls(column), None, timezone, tells_apart)
+        return _finish(
+            column, _from_timestamps(column), find_nulls(column), None, timezone, tells_apart
+        )
     if time_format == DAYS:
         days = parse_numbers(column)
         clock = _from_serials(days.values + float(_SERIAL_1970))
@@ -118,26 +120,26 @@ def parse_times(
         return all_bad(column, "a time")
 
     if quick := _from_uniform_text(column, time_format):
-        return _finish(column, quick, nulls(column), time_format, timezone, tells_apart)
+        return _finish(column, quick, find_nulls(column), time_format, timezone, tells_apart)
     # Patterns cost a microsecond a value, and times repeat.
     encoded = column.dictionary_encode(null_encoding="encode")
-    text, rows = tidy(encoded.dictionary), encoded.indices.to_numpy()
+    text, rows = clean_text(encoded.dictionary), encoded.indices.to_numpy()
     clock = Clock(*(part[rows] for part in _from_text(text, time_format, since)))
-    missing = mask(text.is_null())[rows] if text.null_count else None
+    missing = to_mask(text.is_null())[rows] if text.null_count else None
     return _finish(column, clock, missing, time_format, timezone, tells_apart)
 
 
 def infer_time_format(columns: Iterable[pa.Array]) -> str | None:
     """The `time_format` that these values need, if any. Reads on only while it is in doubt."""
     doubtful, rows = None, 0
-    for column in map(plain, columns):
+    for column in map(to_plain_array, columns):
         rows += len(column)
         if pa.types.is_integer(column.type):
             column = column.cast(pa.string())
         elif not is_text(column.type) and column.null_count < len(column):
             return None
-        text = tidy(column.unique().cast(pa.string())).drop_null()
-        dates = where(text, matches(text, _DAY_AND_MONTH))
+        text = clean_text(column.unique().cast(pa.string())).drop_null()
+        dates = filter_rows(text, match_fully(text, _DAY_AND_MONTH))
         if len(dates):
             order, example = _order_of(dates)
             if order:
@@ -178,13 +180,13 @@ def _finish(
     time_format: str | None,
     timezone: str | None,
     tells_apart: TellsApart | None,
-) -> Parsed:
+) -> ParsedColumn:
     present = np.ones(len(column), np.bool_) if missing is None else ~missing
     unread, usable = present & ~clock.valid, present & clock.valid
     if pa.types.is_temporal(column.type):  # Python's dates could not hold these.
         bad = dict.fromkeys(np.flatnonzero(unread).tolist(), f"the time is outside {_YEARS}")
     else:
-        bad = causes(column, unread, lambda value: _why_not(value.strip(), time_format))
+        bad = explain_rows(column, unread, lambda value: _why_not(value.strip(), time_format))
     nanos = clock.nanos if usable.all() else np.where(usable, clock.nanos, 0)
     if timezone is not None and (local := usable & ~clock.zoned).any():
         wall, nanos, skipped = nanos[local], nanos.copy(), np.zeros(len(column), np.bool_)
@@ -194,17 +196,19 @@ def _finish(
             repeated = np.zeros(len(column), np.bool_)
             repeated[local] = _find_ambiguous(wall, instants, timezone, tells_apart)
             nanos[repeated] = 0
-            bad |= causes(column, repeated, lambda _: _REPEATED.format(timezone))
+            bad |= explain_rows(column, repeated, lambda _: _REPEATED.format(timezone))
         nanos[skipped] = 0
-        bad |= causes(column, skipped, lambda _: f"is a time that the clocks skip in {timezone}")
-    return Parsed(nanos, missing, dict(sorted(bad.items())))
+        bad |= explain_rows(
+            column, skipped, lambda _: f"is a time that the clocks skip in {timezone}"
+        )
+    return ParsedColumn(nanos, missing, dict(sorted(bad.items())))
 
 
 def _find_ambiguous(
     wall: NDArray[np.int64], instants: NDArray[np.int64], timezone: str, tells_apart: TellsApart
 ) -> NDArray[np.bool_]:
     """Flag the times that the clocks repeat, where it matters which occurrence is meant."""
-    rows, later = repeated_times(wall, instants, timezone)
+    rows, later = find_repeated_times(wall, instants, timezone)
     ambiguous = np.zeros(len(wall), np.bool_)
     # Where the clocks repeat midnight, a bare date means the first moment of its day.
     ambiguous[rows] = tells_apart(instants[rows], later) & (wall[rows] % (86400 * SECOND) != 0)
@@ -299,7 +303,7 @@ def _from_serial_text(text: pa.Array) -> Clock:
         pc.replace_substring_regex(clock, "^", "1970-01-01"), patterns.UNAMBIGUOUS[0]
     )
     serials = _from_serials(days + shares)
-    valid = serials.valid & clocks.valid & mask(found.is_valid()) & (shares <= 1)
+    valid = serials.valid & clocks.valid & to_mask(found.is_valid()) & (shares <= 1)
     return Clock(serials.nanos + clocks.nanos, clocks.zoned, valid)
 
 
@@ -360,7 +364,7 @@ def _from_text(text: pa.Array, time_format: str | None, since: dt.date | None) -
             *([patterns.yearless_pattern(time_format)] if time_format else []),
         ]
     for form in forms:
-        rows = np.flatnonzero(~clock.valid & mask(text.is_valid()))
+        rows = np.flatnonzero(~clock.valid & to_mask(text.is_valid()))
         if not len(rows):
             break
         rest = text.take(rows)
@@ -373,10 +377,10 @@ def _from_text(text: pa.Array, time_format: str | None, since: dt.date | None) -
 def _from_number_text(text: pa.Array, time_format: str | None) -> Clock:
     # Not 1.43E+09: a spreadsheet that writes a time so has already rounded it away.
     found = pc.extract_regex(text, r"^(?P<whole>[-+]?\d{1,19})(?:[.,](?P<fraction>\d*))?$")
-    matched = mask(found.is_valid())
+    matched = to_mask(found.is_valid())
     digits, fraction = (if_else(matched, found.field(index), "0") for index in (0, 1))
     whole = parse_numbers(digits)
-    sign = np.where(mask(pc.starts_with(digits, "-")), -1, 1)
+    sign = np.where(to_mask(pc.starts_with(digits, "-")), -1, 1)
     clock = _from_numbers(whole.values, time_format, sign * patterns.fraction_nanos(fraction))
     clock.valid[~matched] = False
     clock.valid[list(whole.bad)] = False
@@ -386,7 +390,7 @@ def _from_number_text(text: pa.Array, time_format: str | None) -> Clock:
 def _in_either_order(text: pa.Array) -> Clock:
     """The dates that only one order fits, or that both read alike. Dots put the day first."""
     day, month = (read_clock(text, patterns.ordered_pattern(order, r"\d{4}")) for order in _ORDERS)
-    dotted = matches(text, r"\d\d?\..*")
+    dotted = match_fully(text, r"\d\d?\..*")
     valid = (day.valid != month.valid) | (day.valid & (dotted | (day.nanos == month.nanos)))
     return Clock(np.where(day.valid, day.nanos, month.nanos), day.zoned, valid)
 
@@ -394,9 +398,9 @@ def _in_either_order(text: pa.Array) -> Clock:
 def _order_of(dates: pa.Array) -> tuple[str | None, str | None]:
     """The order of day and month that these dates show; or else one of them that is in doubt."""
     day, month = (read_clock(dates, patterns.ordered_pattern(order)) for order in _ORDERS)
-    dotted = matches(dates, r"\d\d?\..*")
+    dotted = match_fully(dates, r"\d\d?\..*")
     # 15/05/17 may also begin with its year.
-    year_last = dotted | matches(dates, r"\d\d?\D+\d\d?\D+(?:\d{4}|[4-9]\d).*")
+    year_last = dotted | match_fully(dates, r"\d\d?\D+\d\d?\D+(?:\d{4}|[4-9]\d).*")
     for_day, for_month = day.valid & ~month.valid & year_last, month.valid & ~day.valid
     if for_day.any() and for_month.any():
         one, other = (dates[int(rows.argmax())].as_py() for rows in (for_day, for_month))
@@ -414,7 +418,7 @@ def _order_of(dates: pa.Array) -> tuple[str | None, str | None]:
 
 def _unit_of(text: pa.Array) -> str | None:
     """Seconds of the 2030s, some of which look like yyyymmddhh, need their unit stated."""
-    if not matches(text, r"\d{10}").all():
+    if not match_fully(text, r"\d{10}").all():
         return None
-    alike = where(text, matches(text, r"(?:19|20)\d+"))
+    alike = filter_rows(text, match_fully(text, r"(?:19|20)\d+"))
     return "s" if 2 * read_clock(alike, patterns.COMPACT).valid.sum() < len(alike) else None

@@ -20,20 +20,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_sketch.core._arrow import if_else, where
+from beam_sketch.core._arrow import filter_rows, if_else
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._parameters import names
+from beam_sketch.core._parameters import check_names
 from beam_sketch.core._source import FILE_KEY, POSITION, Source, find_column, has_column
 from beam_sketch.parsing._numbers import (
     INFERENCE_ROWS,
-    Parsed,
-    causes,
-    mask,
-    matches,
+    ParsedColumn,
+    clean_text,
+    explain_rows,
+    match_fully,
     parse_numbers,
-    plain,
-    tidy,
+    to_mask,
+    to_plain_array,
 )
 from beam_sketch.parsing._time_patterns import (
     DAYS,
@@ -65,7 +65,10 @@ def joined_times(columns: Sequence[pa.Array], time_format: str | None) -> pa.Arr
     ).split()
     if len(pieces) != len(columns):
         pieces = [""] * len(columns)
-    texts = [_as_text(plain(column), piece) for column, piece in zip(columns, pieces, strict=True)]
+    texts = [
+        _as_text(to_plain_array(column), piece)
+        for column, piece in zip(columns, pieces, strict=True)
+    ]
     # Spreadsheets and frames write a date with the midnight that starts it.
     if pa.types.is_timestamp(columns[0].type) or "%" not in (time_format or ""):
         encoded = texts[0].dictionary_encode()
@@ -82,7 +85,7 @@ def _as_text(column: pa.Array, piece: str) -> pa.Array:
         clocks = if_else(within, micros, 0).cast(pa.time64("us")).cast(pa.string())
         return if_else(within, clocks, "(not within a day)")
     try:
-        text = tidy(column.cast(pa.string()))
+        text = clean_text(column.cast(pa.string()))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         raise InputError(f"a {column.type} cannot be part of a time") from None
     is_number = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
@@ -136,7 +139,7 @@ def doubt_about_dates(column: pa.Array, starts_near_zero: bool, in_seconds: bool
     """
     text = _distinct_texts(column)
     # Among many dates, 0 or -1 stands for none, and is no start.
-    positive = where(text, parse_numbers(text).values > 0)
+    positive = filter_rows(text, parse_numbers(text).values > 0)
     formats = _date_formats(positive) if not starts_near_zero or len(positive) >= _MANY else []
     if formats or _are_clocks(text) or not (starts_near_zero or in_seconds):
         return _advice(positive if formats else text, formats)
@@ -155,7 +158,9 @@ def doubt_about_order(column: pa.Array) -> str | None:
 
 def _distinct_texts(column: pa.Array) -> pa.Array:
     """In the order in which they first occur."""
-    return tidy(plain(column.drop_null()[:_MOST_LOOKED_AT]).unique().cast(pa.string())).drop_null()
+    return clean_text(
+        to_plain_array(column.drop_null()[:_MOST_LOOKED_AT]).unique().cast(pa.string())
+    ).drop_null()
 
 
 def _date_formats(text: pa.Array) -> list[str]:
@@ -188,20 +193,20 @@ def _advice(text: pa.Array, formats: list[str]) -> str:
 def _are_dates(text: pa.Array, form: str, digits: str) -> bool:
     if form[1] != "Y":
         width = 8 if "%Y" in form else 6
-        if not matches(text, rf"\d{{{width - 1},{width}}}").all():
+        if not match_fully(text, rf"\d{{{width - 1},{width}}}").all():
             return False
         text = pc.ascii_lpad(text, width, "0")
     return bool(
-        matches(text, digits).all() and read_clock(text, strptime_pattern(form)).valid.all()
+        match_fully(text, digits).all() and read_clock(text, strptime_pattern(form)).valid.all()
     )
 
 
 def _are_clocks(text: pa.Array) -> bool:
     largest = parse_numbers(text).values.max()
     for width, digits in _CLOCKS.items():
-        if matches(pc.ascii_lpad(text, width, "0"), digits).all():
-            full = matches(text, rf"\d{{{width}}}").all()
-            padded = width == 6 or mask(pc.starts_with(text, "0")).any()
+        if match_fully(pc.ascii_lpad(text, width, "0"), digits).all():
+            full = match_fully(text, rf"\d{{{width}}}").all()
+            padded = width == 6 or to_mask(pc.starts_with(text, "0")).any()
             if (full and padded) or (len(text) >= _MANY and largest >= 10 ** (width - 2)):
                 return True
     return False
@@ -297,7 +302,7 @@ def _join_stretches(stretches: Sequence[_Stretch]) -> _Stretch:
 
 
 class NumberedTiles(Protocol):
-    def number(self, nanos: Array) -> Array: ...
+    def find_numbers(self, nanos: Array) -> Array: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -318,7 +323,7 @@ class TimeUse:
         """Flag the pairs of instants for which the job may give different answers."""
         if self.orders or self.tiles is None:
             return np.ones(len(earlier), bool)
-        return np.asarray(self.tiles.number(earlier) != self.tiles.number(later))
+        return np.asarray(self.tiles.find_numbers(earlier) != self.tiles.find_numbers(later))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -337,7 +342,7 @@ class Timing:
     ticks_below: float = math.inf
 
     @classmethod
-    def asked(
+    def from_options(
         cls,
         time: str | Sequence[str] | None,
         time_format: str | None,
@@ -350,18 +355,20 @@ class Timing:
             if since is not None:
                 raise ParameterError("year needs time, the column that it applies to")
             return None
-        columns = (time,) if isinstance(time, str) and "," not in time else names("time", time, 1)
+        columns = (
+            (time,) if isinstance(time, str) and "," not in time else check_names("time", time, 1)
+        )
         if not columns[0]:
             raise ParameterError("time must be the name of a column, not ''")
         name = time if isinstance(time, str) else ",".join(columns)
         return cls(name, columns, time_format, timezone, since, month_known)
 
-    def among(self, known: Iterable[str]) -> Self:
+    def resolve_columns(self, known: Iterable[str]) -> Self:
         """For an input that has these columns."""
         whole = len(self.columns) > 1 and has_column(self.name, known)
         return dataclasses.replace(self, columns=(self.name,)) if whole else self
 
-    def settled(
+    def infer_settings(
         self, source: Source | None, samples: Sequence[Source] = (), tentative: bool = False
     ) -> Self:
         """With what the values cannot tell one by one, so that all batches are read alike.
@@ -395,12 +402,14 @@ class Timing:
             self, time_format=time_format, since=since, ticks_below=ticks_below
         )
 
-    def parse(self, *columns: pa.Array) -> Parsed:
+    def parse(self, *columns: pa.Array) -> ParsedColumn:
         column, use = joined_times(columns, self.time_format), self.use
         if self.time_format is None and self.ticks_below and are_ticks(column):
             ticks = parse_times(column, "s")
             too_large = ticks.values >= self.ticks_below * 10**9
-            return ticks._replace(bad=ticks.bad | causes(column, too_large, lambda _: NO_UNIT))
+            return ticks._replace(
+                bad=ticks.bad | explain_rows(column, too_large, lambda _: NO_UNIT)
+            )
         tells_apart = use.tells_apart if use.orders or use.windows else None
         return parse_times(column, self.time_format, self.timezone, self.since, tells_apart)
 

@@ -16,18 +16,18 @@ import numpy as np
 
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._times import iso_time
+from beam_sketch.core._times import format_iso_time
 from beam_sketch.plan._question import WindowComparison
 from beam_sketch.plan.rows._windows import EventWindows
-from beam_sketch.plan.state._blocks import Block, SketchBlock, derived
-from beam_sketch.plan.state._held import ColumnarBlock, HeldChanges
+from beam_sketch.plan.state._blocks import Block, SketchBlock, derive_block
+from beam_sketch.plan.state._grouped import ColumnarBlock, GroupedChangeState
 
 _Span = tuple[int, int]
 
 
-def compared_in(windows: EventWindows, window: _Span) -> tuple[_Span, _Span]:
+def list_comparing_windows(windows: EventWindows, window: _Span) -> tuple[_Span, _Span]:
     """The windows whose answers need this one's block: itself, and then the next."""
-    return window, windows.starting_at(window[1])
+    return window, windows.find_by_start(window[1])
 
 
 def is_observed(windows: EventWindows, start: int, first: int, last: int) -> bool:
@@ -35,32 +35,40 @@ def is_observed(windows: EventWindows, start: int, first: int, last: int) -> boo
 
     Beyond the data's ends nothing was observed, which is not a count of zero.
     """
-    return windows.starting_at(first)[1] <= start <= last
+    return windows.find_by_start(first)[1] <= start <= last
 
 
-def before_the_rows(windows: EventWindows, first: int) -> list[int]:
+def list_unobserved_first_starts(windows: EventWindows, first: int) -> list[int]:
     """The starts of the windows that are not observed, from the first that has rows."""
-    window = windows.starting_at(first)
-    return list(range(first, window[1], windows.after(window)[0] - first))
+    window = windows.find_by_start(first)
+    return list(range(first, window[1], windows.find_next(window)[0] - first))
 
 
-def after_the_rows(windows: EventWindows, last: int) -> list[int]:
+def list_unobserved_last_starts(windows: EventWindows, last: int) -> list[int]:
     """The starts of those that are not observed, and yet follow a window that has rows."""
-    return [windows.after(windows.starting_at(at))[0] for at in before_the_rows(windows, last)]
+    return [
+        windows.find_next(windows.find_by_start(at))[0]
+        for at in list_unobserved_first_starts(windows, last)
+    ]
 
 
-def compared(question: WindowComparison, before: Block | None, after: Block | None) -> Block:
+def compare_blocks(question: WindowComparison, before: Block | None, after: Block | None) -> Block:
     """One of the two may be None, for a window without rows."""
-    return derived(functools.partial(_changes, question), before, after)
+    return derive_block(functools.partial(_changes, question), before, after)
 
 
 def _changes(question: WindowComparison, before: Block | None, after: Block | None) -> Block:
     if isinstance(before or after, ColumnarBlock):
-        sides: Any = (getattr(block, "held", None) for block in (before, after))
-        return ColumnarBlock(HeldChanges.between(*sides))
-    old, new = ({} if block is None else block.sketched() for block in (before, after))
+        sides: Any = (getattr(block, "grouped_state", None) for block in (before, after))
+        return ColumnarBlock(GroupedChangeState.between(*sides))
+    old, new = ({} if block is None else block.get_sketches() for block in (before, after))
     return SketchBlock(
-        (group, question.compare(old.get(group, question.empty), new.get(group, question.empty)))
+        (
+            group,
+            question.compare(
+                old.get(group, question.empty_sketch), new.get(group, question.empty_sketch)
+            ),
+        )
         for group in {**old, **new}
     )
 
@@ -84,24 +92,24 @@ class Coverage:
     reach: int
 
     @classmethod
-    def of(cls, windows: EventWindows, micros: Array) -> Self:
+    def from_times(cls, windows: EventWindows, micros: Array) -> Self:
         """Describe the times of one or more rows."""
-        start, end = windows.holding(0)[0]
+        start, end = windows.list_containing(0)[0]
         length = end - start
         slot, tiles = -(-length // _SLOTS), windows.tiles
         earliest, latest, reach = int(micros.min()), int(micros.max()), 3 * length
-        first, last = tiles.number(np.array([earliest, latest]) * 1000).tolist()
+        first, last = tiles.find_numbers(np.array([earliest, latest]) * 1000).tolist()
         if last - first < _FEW_TILES:
             times, rows = [], []
             for tile in range(first, last + 1):
-                start, end = tiles.start(tile), tiles.start(tile + 1)
+                start, end = tiles.find_start(tile), tiles.find_start(tile + 1)
                 inside = micros if first == last else micros[(start <= micros) & (micros < end)]
                 counts = np.bincount((inside - start) // slot)
                 times.append(start + np.flatnonzero(counts) * slot)
                 rows.append(counts[counts > 0])
             return cls(np.concatenate(times), np.concatenate(rows), reach)
         micros = micros[(micros <= earliest + reach) | (micros >= latest - reach)]
-        tile_starts = tiles.ends(tiles.number(micros * 1000) - 1)
+        tile_starts = tiles.find_ends(tiles.find_numbers(micros * 1000) - 1)
         slots, counts = np.unique(micros - (micros - tile_starts) % slot, return_counts=True)
         return cls(slots, counts, reach)
 
@@ -114,7 +122,7 @@ class Coverage:
 
     def begins_late(self, windows: EventWindows, start: int) -> bool:
         """Whether the data misses the beginning of the window before the one with this start."""
-        before, after = windows.ending_at(start), windows.starting_at(start)
+        before, after = windows.find_by_end(start), windows.find_by_start(start)
         if self.times[0] <= before[0]:
             return False
         edge, other = self._within(before), self._within(after)
@@ -126,7 +134,7 @@ class Coverage:
 
     def ends_early(self, windows: EventWindows, start: int) -> bool:
         """Whether the data misses the end of the window with this start."""
-        before, after = windows.ending_at(start), windows.starting_at(start)
+        before, after = windows.find_by_end(start), windows.find_by_start(start)
         if self.times[-1] >= after[1]:
             return False
         edge, other = self._within(after), self._within(before)
@@ -136,20 +144,20 @@ class Coverage:
             self._slot,
         )
 
-    def partial_starts(self, windows: EventWindows) -> list[int]:
+    def find_partial_starts(self, windows: EventWindows) -> list[int]:
         """For data that has ended, the starts of the windows that must have no answer."""
-        second = [end for _, end in self.first_windows(windows)]
-        last = [start for start, _ in self.last_windows(windows)]
+        second = [end for _, end in self.list_first_windows(windows)]
+        last = [start for start, _ in self.list_last_windows(windows)]
         return sorted(
             {start for start in second if self.begins_late(windows, start)}
             | {start for start in last if self.ends_early(windows, start)}
         )
 
-    def first_windows(self, windows: EventWindows) -> list[tuple[int, int]]:
+    def list_first_windows(self, windows: EventWindows) -> list[tuple[int, int]]:
         """The windows that hold the earliest row, earliest first."""
         return _windows_at(windows, self.times[:1])
 
-    def last_windows(self, windows: EventWindows) -> list[tuple[int, int]]:
+    def list_last_windows(self, windows: EventWindows) -> list[tuple[int, int]]:
         """The windows that hold the latest row, earliest first."""
         return _windows_at(windows, self.times[-1:])
 
@@ -180,16 +188,16 @@ def merge_stored_coverage(parts: Iterable[bytes]) -> bytes:
     return b"" if total is None else total.to_bytes()
 
 
-def describe_partial(start: int) -> str:
+def describe_partial_window(start: int) -> str:
     """Say why the window with this start has no answer."""
     return (
-        f"no changes are listed for the window from {iso_time(start)}, as the data covers only a "
+        f"no changes are listed for the window from {format_iso_time(start)}, as the data covers only a "
         "part of it or of the window before; add the missing rows, or give a shorter window"
     )
 
 
 def _windows_at(windows: EventWindows, micros: Array) -> list[tuple[int, int]]:
-    return windows.holding(int(windows.tiles.number(micros * 1000)[0]))
+    return windows.list_containing(int(windows.tiles.find_numbers(micros * 1000)[0]))
 
 
 @dataclasses.dataclass(frozen=True)

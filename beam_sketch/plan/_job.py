@@ -22,20 +22,20 @@ from typing import Any, Protocol, Self, runtime_checkable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
 from beam_sketch.core._format import pack, unpack
-from beam_sketch.core._parameters import error_output, flag, names, whole
-from beam_sketch.core._source import OrderedByName, Source, stated_mark
-from beam_sketch.core._text import rejoined, split_names
-from beam_sketch.core._times import DAY_MICROS, WINDOW_COLUMNS, Length, duration_micros
+from beam_sketch.core._parameters import check_flag, check_integer, check_names, parse_error_output
+from beam_sketch.core._source import OrderedByName, Source, get_decimal_mark
+from beam_sketch.core._text import rejoin_names, split_names
+from beam_sketch.core._times import DAY_MICROS, WINDOW_COLUMNS, Length, parse_duration
 from beam_sketch.parsing._numbers import infer_decimal
 from beam_sketch.parsing._timing import TimeUse, Timing
 from beam_sketch.plan._finishing import ResultLayout
 from beam_sketch.plan._question import ManyGroups, NameLists, Names, Path, Question, RowFilter
-from beam_sketch.plan.rows._intake import Intake
-from beam_sketch.plan.rows._schema import InputSchema, KeyColumn, look_at_keys
-from beam_sketch.plan.rows._screening import Screen
-from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, windows_asked
+from beam_sketch.plan.rows._invalid_rows import InvalidRowFinder
+from beam_sketch.plan.rows._schema import InputSchema, KeyColumn, inspect_key_columns
+from beam_sketch.plan.rows._validator import RowValidator
+from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, parse_windows
 
 # In the record of a saved sketch: true if its keys are such ids.
 TEXT_IDS = "text_ids"
@@ -53,8 +53,8 @@ class _Untyped(Protocol):
 
 def has_text_ids(question: Question, schema: InputSchema) -> bool:
     """Whether a question's one key column is untyped, and starts with only whole numbers."""
-    needs, source = question.needs, schema.source
-    if len(needs.keys) != 1 or needs.packed or not isinstance(source, _Untyped):
+    needs, source = question.required_columns, schema.source
+    if len(needs.keys) != 1 or needs.key_is_sketch or not isinstance(source, _Untyped):
         return False
     name = schema.resolve(needs.keys[0])
     if name not in source.untyped_columns:
@@ -68,14 +68,14 @@ def has_text_ids(question: Question, schema: InputSchema) -> bool:
 
 def saves_text_ids(question: Question, schema: InputSchema, saves: bool) -> bool:
     """Whether to record `TEXT_IDS`. A ranking that is not saved is spared the look at its rows."""
-    is_exportable = hasattr(question.empty, "to_datasketches")
-    is_ranking = hasattr(question.empty, "top")
+    is_exportable = hasattr(question.empty_sketch, "to_datasketches")
+    is_ranking = hasattr(question.empty_sketch, "top")
     return is_exportable and (saves or not is_ranking) and has_text_ids(question, schema)
 
 
 _LOG = logging.getLogger("beam_sketch")
 # After so many, further warnings about single groups are not logged.
-MOST_WARNINGS = 5
+MAX_WARNINGS = 5
 
 
 class Job:
@@ -127,18 +127,21 @@ class Job:
         year: str | int | None = None,
         shards: int | None = None,
     ) -> None:
-        self.question, self.by = question, names("by", by)
-        self.timing = Timing.asked(time, time_format, timezone, year)
+        self.question, self.by = question, check_names("by", by)
+        self.timing = Timing.from_options(time, time_format, timezone, year)
         self.time = None if self.timing is None else self.timing.name
-        self.windows, self._window = windows_asked(window, every, timezone), window
+        self.windows, self._window = parse_windows(window, every, timezone), window
         # Whether the windows have a length, and other edges than they would have in UTC.
         self.follows_a_zone = follows_a_zone(window, every, timezone)
         if time is None and (time_format or (timezone and self.windows is None)):
             raise ParameterError("timezone and time_format need time, the column they apply to")
         self.timezone, self._time_format, self._year = timezone, time_format, year
-        self.fanout, self.sketches = whole("fanout", fanout), flag("sketches", sketches)
+        self.fanout, self.sketches = (
+            check_integer("fanout", fanout),
+            check_flag("sketches", sketches),
+        )
         self.save = save
-        self.error_output = error_output(error_handling, ("output", "sketches"))
+        self.error_output = parse_error_output(error_handling, ("output", "sketches"))
         # In microseconds, or 0. Bounded input is complete, so it has one answer whatever they are.
         self.allowed_lateness = _length("allowed_lateness", allowed_lateness)
         self.early_every = _length("early_every", early_every)
@@ -151,26 +154,32 @@ class Job:
         self.has_text_ids = False
         # The columns whose values tell the cases of an ordered question apart.
         self.within: tuple[str, ...] = ()
-        self.panes = flag("panes", panes)
-        self.shards = None if shards is None else whole("shards", shards, most=2**16)
+        self.panes = check_flag("panes", panes)
+        self.shards = None if shards is None else check_integer("shards", shards, most=2**16)
 
     @property
     def input_columns(self) -> list[str] | None:
         """The columns that it reads, or None if it reads all."""
-        intake = Intake(self.question.needs, self.by, self.timing, needs_times=False)
-        named = [name for name in intake.named if name != self.question.needs.pair_column]
-        return None if intake.needs.raw is None else named
+        intake = RowValidator(
+            self.question.required_columns, self.by, self.timing, needs_times=False
+        )
+        named = [
+            name
+            for name in intake.column_names
+            if name != self.question.required_columns.pair_column
+        ]
+        return None if intake.required_columns.raw is None else named
 
     @property
-    def clocks(self) -> dict[str, Any]:
+    def time_arguments(self) -> dict[str, Any]:
         """The arguments by which a reader's expressions must read times too."""
         return {"time_format": self._time_format, "timezone": self.timezone, "year": self._year}
 
     @property
     def counted(self) -> dict[str, Any]:
         """What its saved sketches are of."""
-        needs = self.question.needs
-        fields = [] if needs.packed else list(needs.keys or needs.numbers)
+        needs = self.question.required_columns
+        fields = [] if needs.key_is_sketch else list(needs.keys or needs.numbers)
         record: dict[str, Any] = {"fields": fields, "weight": needs.weight, "types": self.key_kinds}
         if needs.raw != ():
             record["columns"] = None if needs.raw is None else sorted(needs.raw, key=str.lower)
@@ -180,47 +189,54 @@ class Job:
             record[TEXT_IDS] = True
         return record | dict(self.question.meaning)
 
-    def key_columns(self, every: Iterable[str]) -> list[str]:
+    def list_key_columns(self, every: Iterable[str]) -> list[str]:
         """Those of which the type decides what counts as one value."""
-        needs, loose = self.question.needs, self.question.needs.by_spelling
+        needs, loose = self.question.required_columns, self.question.required_columns.by_spelling
         own = [*needs.keys, *(every if needs.raw is None else needs.raw)]
-        own = [] if needs.verbatim or needs.unhashed or needs.packed else own
+        own = [] if needs.verbatim or needs.unhashed or needs.key_is_sketch else own
         return [*self.by, *(name for name in own if name not in loose)]
 
-    def among(self, columns: Iterable[str]) -> Self:
+    def with_columns(self, columns: Iterable[str]) -> Self:
         """A copy for an input that has these columns."""
         own = copy.copy(self)
-        own.timing = self.timing and self.timing.among(columns)
+        own.timing = self.timing and self.timing.resolve_columns(columns)
         return own
 
-    def bound(self, schema: InputSchema) -> Self:
+    def bind(self, schema: InputSchema) -> Self:
         """A copy for one input."""
-        bound = self.among(schema.types or ())
-        bound.question = self.question.bound(schema, self.by)
-        kinds = {name: schema.key_kind(name) for name in self.key_columns(schema.types or ())}
+        bound = self.with_columns(schema.types or ())
+        bound.question = self.question.bind(schema, self.by)
+        kinds = {
+            name: schema.get_key_kind(name) for name in self.list_key_columns(schema.types or ())
+        }
         bound.key_kinds = {name.lower(): kind for name, kind in kinds.items() if kind}
         bound.has_text_ids = saves_text_ids(bound.question, schema, self.save is not None)
         return bound
 
-    def intake(
+    def build_validator(
         self, schema: InputSchema, assigns_windows: bool, windows: EventWindows | None = None
-    ) -> Intake:
+    ) -> RowValidator:
         """How to read the input. A column that it lacks is refused.
 
         `windows` are those that the engine assigns, where the job's own arguments name none.
         """
-        needs = self.question.needs
+        needs = self.question.required_columns
         needs_times = needs.ordered or assigns_windows
-        intake = Intake(needs, self.by, self.timing, needs_times)
+        intake = RowValidator(needs, self.by, self.timing, needs_times)
         if self.error_output is not None:
-            intake = dataclasses.replace(intake, screen=Screen(needs, self.question.holding.block))
-        for name in intake.named:
+            intake = dataclasses.replace(
+                intake,
+                invalid_row_finder=InvalidRowFinder(needs, self.question.holding.build_block),
+            )
+        for name in intake.column_names:
             schema.resolve(name)
         source = schema.source
         intake = dataclasses.replace(intake, key_columns=self._look_at_keys(schema))
         if self.timing is not None:
             use = self._time_use(schema, assigns_windows, self.windows or windows)
-            timing = dataclasses.replace(self.timing, use=use).settled(source, schema.samples)
+            timing = dataclasses.replace(self.timing, use=use).infer_settings(
+                source, schema.samples
+            )
             intake = dataclasses.replace(intake, time=timing)
         if source is None:
             return intake
@@ -233,7 +249,7 @@ class Job:
 
         def guess(name: str) -> str:
             try:
-                return stated_mark(source, name) or infer_decimal(
+                return get_decimal_mark(source, name) or infer_decimal(
                     _scan(source, schema.resolve(name))
                 )
             except InputError as error:
@@ -245,12 +261,12 @@ class Job:
 
     def _look_at_keys(self, schema: InputSchema) -> dict[str, KeyColumn | None]:
         """Decide once how each column of keys is read, so that no batch is read differently."""
-        needs = self.question.needs
-        unified = self.key_columns(schema.types or ())
+        needs = self.question.required_columns
+        unified = self.list_key_columns(schema.types or ())
         names = [n for n in dict.fromkeys([*unified, *needs.by_spelling]) if n != needs.pair_column]
         if needs.reads_markers and schema.source is not None and schema.source.fixed_types:
             names = list(self.by)
-        decided = look_at_keys(schema.sources, names)
+        decided = inspect_key_columns(schema.sources, names)
         if getattr(schema.source, "keeps_types", False):
             unified = []
         for name, column in decided.items():
@@ -267,13 +283,15 @@ class Job:
     ) -> TimeUse:
         question = self.question
         arguments = question.arguments if isinstance(question, ManyGroups) else None
-        span = (arguments or {}).get("span") if question.needs.ordered else None
+        span = (arguments or {}).get("span") if question.required_columns.ordered else None
         lengths = [length for length in (self._window, span) if length is not None]
         if self.windows is None and windows is not None:
             lengths.append(windows.size / 10**6 if isinstance(windows, TimeWindows) else "day")
-        shows_times = question.needs.ordered and "time" in dict(question.columns(schema) or ())
+        shows_times = question.required_columns.ordered and "time" in dict(
+            question.declare_columns(schema) or ()
+        )
         return TimeUse(
-            orders=question.needs.ordered,
+            orders=question.required_columns.ordered,
             dates=assigns_windows or span is not None or shows_times,
             in_seconds=all(map(_is_in_seconds, lengths)),
             windows=assigns_windows,
@@ -284,7 +302,7 @@ class Job:
         """For a stream that answers again and again for all its rows so far."""
         question = self.question
         if question.later_passes:
-            other = "" if question.bounded_by is None else f", or {question.bounded_by}"
+            other = "" if question.one_pass_hint is None else f", or {question.one_pass_hint}"
             _LOG.warning(
                 "a running total of %s keeps every row for ever, and goes over them all for each "
                 "update; give window%s",
@@ -292,19 +310,19 @@ class Job:
                 other,
             )
 
-    def layout(self, schema: InputSchema, windowed: bool) -> ResultLayout:
+    def build_result_layout(self, schema: InputSchema, windowed: bool) -> ResultLayout:
         if windowed or self.time is not None:
             schema = dataclasses.replace(schema, timed=True)
-        elif schema.timed is None and (schema.source is not None or schema.of_files):
+        elif schema.timed is None and (schema.source is not None or schema.is_from_files):
             schema = dataclasses.replace(schema, timed=False)
         labels = [(name, str) for name in WINDOW_COLUMNS if windowed]
-        labels += [(name, schema.type_of(name)) for name in self.by]
+        labels += [(name, schema.get_type(name)) for name in self.by]
         return ResultLayout(
-            self.question, labels, self.question.columns(schema), self.panes, windowed
+            self.question, labels, self.question.declare_columns(schema), self.panes, windowed
         )
 
 
-def job_of(
+def build_job(
     kind: Any, arguments: Sequence[Any], given: Mapping[str, Any], also: Sequence[str] = ()
 ) -> Job | RowFilter:
     """A question's class with its own arguments and the shared ones, as a face receives them.
@@ -314,17 +332,19 @@ def job_of(
     own = inspect.signature(kind).parameters
     shared = [] if issubclass(kind, RowFilter) else list(inspect.signature(Job).parameters)[1:]
     for name in (name for name in given if name not in (*own, *shared)):
-        raise unknown_name("argument", name, sorted([*own, *shared, *also]))
+        raise unknown_name_error("argument", name, sorted([*own, *shared, *also]))
     question = kind(*arguments, **{name: given[name] for name in given if name in own})
     if isinstance(question, RowFilter):
         return question
     if isinstance(question, ManyGroups):
         made = inspect.signature(kind).bind(*arguments, **{n: given[n] for n in given if n in own})
         made.apply_defaults()
-        question.remember({name: _as_stored(value) for name, value in made.arguments.items()})
+        question.remember_arguments(
+            {name: _as_stored(value) for name, value in made.arguments.items()}
+        )
     job = Job(question, **{name: given[name] for name in given if name not in own})
-    if isinstance(question, ManyGroups) and question.needs.ordered:
-        job.within = names("within", made.arguments.get("within"))
+    if isinstance(question, ManyGroups) and question.required_columns.ordered:
+        job.within = check_names("within", made.arguments.get("within"))
     return job
 
 
@@ -339,23 +359,23 @@ def _as_stored(value: Any) -> Any:
 def _length(name: str, value: Length | None) -> int:
     """In microseconds, where none and zero are both 0."""
     is_zero = re.fullmatch(r"0+(\.0*)?\s*(ms|[smhdw])?|0:00:00", str(value))
-    return 0 if value is None or is_zero else duration_micros(name, value)
+    return 0 if value is None or is_zero else parse_duration(name, value)
 
 
 def _is_in_seconds(length: Length) -> bool:
     """Tell whether a length is written in seconds or milliseconds, and is shorter than a day."""
     is_bare = re.fullmatch(r"\s*\d+\.?\d*\s*(m?s)?\s*", str(length))
-    return bool(is_bare) and duration_micros("length", length) < DAY_MICROS
+    return bool(is_bare) and parse_duration("length", length) < DAY_MICROS
 
 
 def _scan(source: Source, name: str) -> Iterator[pa.Array]:
     return (batch.column(name) for batch in source.scan([name]))
 
 
-def with_whole_names(
+def rejoin_column_names(
     kind: Any, arguments: Sequence[Any], given: Mapping[str, Any], look: Callable[[], Sequence[str]]
 ) -> tuple[list[Any], dict[str, Any]]:
-    """The arguments of a question, as for `job_of`. `look` is called only if it can matter."""
+    """The arguments of a question, as for `build_job`. `look` is called only if it can matter."""
     own, columns = inspect.signature(kind).parameters, functools.cache(look)
     parameters = {**inspect.signature(Job).parameters, **own}
 
@@ -365,7 +385,7 @@ def with_whole_names(
             return value
         if not all(isinstance(piece, str) for piece in pieces):
             return value
-        joined = rejoined(pieces, columns())
+        joined = rejoin_names(pieces, columns())
         return value if len(joined) == len(pieces) else joined
 
     def checked(name: str | None, value: Any) -> Any:

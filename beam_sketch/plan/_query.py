@@ -25,13 +25,13 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._hashing import canonical, hash_value, is_missing
+from beam_sketch.core._hashing import canonicalize, hash_value, is_missing
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing
+from beam_sketch.core._results import GroupListing, ResultTable
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._text import as_text
-from beam_sketch.parsing._text_keys import spelt_like
+from beam_sketch.parsing._text_keys import parse_key_like
 
 # The kind of value in each column of a key, as a saved file records it, or None if it is unknown.
 # It is empty if even the number of columns is unknown.
@@ -177,7 +177,7 @@ def _unique(readings: Iterable[_Reading]) -> list[_Reading]:
 
 
 @dataclasses.dataclass(frozen=True)
-class AskedItems:
+class QueriedItems:
     """Some items, each with the keys that it may stand for.
 
     Ask a sketch to count `keys`, and `choose` turns its answer into a row for each item.
@@ -188,35 +188,37 @@ class AskedItems:
     readings: Sequence[Sequence[_Reading]]
 
     @classmethod
-    def read(cls, items: Sequence[Any], kinds: Kinds, form: Form) -> Self:
+    def parse(cls, items: Sequence[Any], kinds: Kinds, form: Form) -> Self:
         return cls(items, form, [_unique(_read_item(item, kinds, form)) for item in items])
 
     @property
     def keys(self) -> list[Any]:
         return [reading.key for some in self.readings for reading in some]
 
-    def count_one(self, sketch: Any) -> list[float]:
+    def count_only_item(self, sketch: Any) -> list[float]:
         """Return the estimate and the bounds of the only item, as a sketch of counts gives them."""
         keys = self.keys
         columns = dict(zip(_BOUNDED, (sketch.estimate(keys), *sketch.bounds(keys)), strict=True))
         return [float(column[0]) for column in self._choose(columns)[1].values()]
 
-    def choose(self, counts: Listing) -> Listing:
+    def choose(self, counts: ResultTable) -> ResultTable:
         """Reduce one sketch's counts of `keys` to those of the items."""
         places, bounds = self._choose(counts.columns)
         keys = self.keys
-        return Listing({"item": [keys[at] for at in places.tolist()], **bounds}, counts.warnings)
+        return ResultTable(
+            {"item": [keys[at] for at in places.tolist()], **bounds}, counts.warnings
+        )
 
     def choose_in_groups(self, counts: GroupListing) -> GroupListing:
         """The same, for the counts of many groups."""
         keys = self.keys
-        if not len(counts.owners):
+        if not len(counts.group_numbers):
             return counts
         places, bounds = self._choose(counts.columns)
         used, numbers = np.unique(places, return_inverse=True)
-        items = Keys.of([canonical(keys[at]) for at in used.tolist()]).take(numbers)
-        owners = np.repeat(counts.owners[:: len(keys)], len(self.items))
-        return counts._replace(owners=owners, columns={"item": items, **bounds})
+        items = Keys.from_column([canonicalize(keys[at]) for at in used.tolist()]).take(numbers)
+        owners = np.repeat(counts.group_numbers[:: len(keys)], len(self.items))
+        return counts._replace(group_numbers=owners, columns={"item": items, **bounds})
 
     def _choose(self, columns: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
         """Return each result's place among `keys`, and its counts. Groups follow one another."""
@@ -268,7 +270,7 @@ class Query:
     # No option: what the file records of the types of the keys.
     kinds: Kinds = dataclasses.field(default=(), compare=False)
 
-    def allow(self, sketch: Sketch, *options: str) -> None:
+    def allow_only(self, sketch: Sketch, *options: str) -> None:
         """Refuse the options that mean nothing to this sketch."""
         for name in ("item", "word", "subcube", "source", "k", *_OWN_OPTIONS):
             if name not in options and getattr(self, name) not in (None, ()):
@@ -276,12 +278,12 @@ class Query:
                 raise ParameterError(f"a saved {type(sketch).__name__} does not answer {flag}")
 
     @property
-    def is_plain(self) -> bool:
+    def is_top_k(self) -> bool:
         """Whether it asks for the usual answer, of some length."""
-        return self.count > 0 and self == Query(k=self.k, typed=self.typed)
+        return self.limit > 0 and self == Query(k=self.k, typed=self.typed)
 
     @property
-    def count(self) -> int:
+    def limit(self) -> int:
         return 10 if self.k is None else self.k
 
     @property
@@ -293,11 +295,11 @@ class Query:
         held = list(held)
         return [_retyped(_json(t), held) if self.typed else _like(t, held) for t in self.item]
 
-    def asked_items(self) -> AskedItems:
+    def asked_items(self) -> QueriedItems:
         """The items asked for, for a sketch that holds no keys."""
         if self.typed:
-            return AskedItems.read(list(map(_json, self.item)), self.kinds, "json")
-        return AskedItems.read(self.item, self.kinds, "text")
+            return QueriedItems.parse(list(map(_json, self.item)), self.kinds, "json")
+        return QueriedItems.parse(self.item, self.kinds, "text")
 
     def words(self, held: Iterable[Any] | None = None) -> list[list[Any]]:
         """The words asked for. `held` is None for a sketch that never keeps its letters."""
@@ -329,7 +331,7 @@ def _as_text_letter(text: str) -> str:
 def _like(text: str, held: list[Any]) -> Any:
     if held and all(isinstance(key, tuple) for key in held):
         return _by_part(split_commas(text), held, _like)
-    return spelt_like(text, held)
+    return parse_key_like(text, held)
 
 
 def _retyped(value: Any, held: list[Any]) -> Any:
@@ -337,7 +339,7 @@ def _retyped(value: Any, held: list[Any]) -> Any:
     if isinstance(value, list) and held and all(isinstance(key, tuple) for key in held):
         return _by_part(value, held, _retyped)
     if isinstance(value, str | float) and not any(isinstance(key, str) for key in held):
-        return spelt_like(str(value), held) if held else value
+        return parse_key_like(str(value), held) if held else value
     return value
 
 

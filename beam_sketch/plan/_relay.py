@@ -22,28 +22,28 @@ from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from beam_sketch.core._format import pack, unpack
-from beam_sketch.plan._comparing import compared
+from beam_sketch.plan._comparing import compare_blocks
 from beam_sketch.plan._question import Question, WindowComparison
-from beam_sketch.plan.rows._groups import by_shard, shard_key, shards_of
+from beam_sketch.plan.rows._groups import assign_shards, encode_shard_key, split_by_shard
 from beam_sketch.plan.rows._rows import (
-    PARCEL_BYTES,
+    ROW_BATCH_BYTES,
     Rows,
     cut_rows,
-    rejoined,
+    join_small_batches,
     rows_from_bytes,
     rows_to_bytes,
 )
 from beam_sketch.plan.state._blocks import (
     Block,
-    GuardedBlock,
+    FallibleBlock,
     SketchBlock,
     block_from_bytes,
-    derived,
-    first_block,
-    merged,
-    unguarded,
+    build_first_block,
+    derive_block,
+    drop_failures,
+    merge_blocks,
 )
-from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, Spill
+from beam_sketch.plan.state._passes import PassRunner, Recount, Shuffle, Spill
 
 
 class Kind(enum.IntEnum):
@@ -69,7 +69,7 @@ class Kind(enum.IntEnum):
 
 
 class Message(NamedTuple):
-    address: str
+    destination: str
     kind: Kind
     data: bytes
 
@@ -78,7 +78,7 @@ class Message(NamedTuple):
 Inbox = Callable[[Kind], Iterable[bytes]]
 
 
-def key_of(address: str) -> str:
+def parse_shuffle_key(address: str) -> str:
     return address.partition("\n")[0]
 
 
@@ -86,10 +86,10 @@ def key_of(address: str) -> str:
 class Stage(abc.ABC):
     question: Question
     # Whether a failure becomes a part of the result, and is not raised.
-    guarded: bool
+    has_error_output: bool
 
     # Whether `fold` can stand for any of its messages, so that they need not pile up.
-    folds: ClassVar[bool] = False
+    can_fold: ClassVar[bool] = False
 
     @abc.abstractmethod
     def run(self, address: str, inbox: Inbox) -> Iterator[Message]: ...
@@ -100,7 +100,7 @@ class Stage(abc.ABC):
         return block.to_bytes()
 
     def _merged(self, blocks: Iterable[bytes]) -> Block | None:
-        return merged(map(block_from_bytes, blocks), self.question)
+        return merge_blocks(map(block_from_bytes, blocks), self.question)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,18 +115,18 @@ class FirstStage(Stage):
         return self.shards is not None and not address.endswith(f"/{self.shards}")
 
 
-class Survey(FirstStage):
+class FirstPass(FirstStage):
     """The first of several passes. It hands its rows on to the later ones."""
 
     def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
         blocks: dict[str, Block] = {}
         rest = address.partition("\n")[2]
-        for rows in rejoined(map(rows_from_bytes, inbox(Kind.ROWS))):
+        for rows in join_small_batches(map(rows_from_bytes, inbox(Kind.ROWS))):
             for key, own in self._keyed(address, rows):
                 yield Message(f"{key}\n{rest}", Kind.ROWS, rows_to_bytes(own))
-                block = first_block(self.question, own, self.guarded)
+                block = build_first_block(self.question, own, self.has_error_output)
                 if key in blocks:
-                    block = blocks[key].merge(block).compacted(self.question)
+                    block = blocks[key].merge(block).compact(self.question)
                 blocks[key] = block
         for key, block in blocks.items():
             yield Message(key, Kind.BLOCK, block.to_bytes())
@@ -134,14 +134,14 @@ class Survey(FirstStage):
 
     def _keyed(self, address: str, rows: Rows) -> Iterable[tuple[str, Rows]]:
         if self.shards is not None and self._is_stale(address):
-            return by_shard(rows, self.shards)
-        return [(key_of(address), rows)]
+            return split_by_shard(rows, self.shards)
+        return [(parse_shuffle_key(address), rows)]
 
 
 class Collect(FirstStage):
     """Merges a share of the blocks of an only pass, so that no one worker reads them all."""
 
-    folds = True
+    can_fold = True
 
     def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
         for kind in (Kind.BLOCK, Kind.EARLIER):
@@ -152,10 +152,12 @@ class Collect(FirstStage):
     def _keyed(self, address: str, block: Block) -> Iterable[tuple[str, Block]]:
         count = self.shards
         if count is None or not self._is_stale(address):
-            return [(key_of(address), block)]
+            return [(parse_shuffle_key(address), block)]
 
         def of_shard(shard: int) -> tuple[str, Block]:
-            return shard_key(shard), block.only(lambda groups: shards_of(groups, count) == shard)
+            return encode_shard_key(shard), block.select_groups(
+                lambda groups: assign_shards(groups, count) == shard
+            )
 
         return map(of_shard, range(count))
 
@@ -165,20 +167,22 @@ class Merge(Stage):
     """Ends one pass for a shuffle key, and starts the next."""
 
     # None for the first pass, and for none after the last.
-    done: Recount | Shuffle | None
-    following: Recount | Shuffle | None
+    ending_pass: Recount | Shuffle | None
+    next_pass: Recount | Shuffle | None
 
     def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        block = self._first(inbox) if self.done is None else self._later(self.done, inbox)
-        if self.following is None:
+        block = (
+            self._first(inbox) if self.ending_pass is None else self._later(self.ending_pass, inbox)
+        )
+        if self.next_pass is None:
             yield Message(address, Kind.FINISHED, block.to_bytes())
             return
-        wanted = derived(self.following.wanted, block)
-        if isinstance(block, GuardedBlock) and isinstance(wanted, GuardedBlock):
-            answered = block.answered
-            block = wanted.troubles().remade(lambda: answered)
+        wanted = derive_block(self.next_pass.find_block_candidates, block)
+        if isinstance(block, FallibleBlock) and isinstance(wanted, FallibleBlock):
+            answered = block.usable_block
+            block = wanted.copy_failures().rebuild(lambda: answered)
         yield Message(address, Kind.SO_FAR, block.to_bytes())
-        data = wanted.to_bytes() if len(unguarded(wanted)) else None
+        data = wanted.to_bytes() if len(drop_failures(wanted)) else None
         for holder in set(inbox(Kind.HOLDER)):
             yield Message(address, Kind.HOLDER, holder)
             if data is not None:
@@ -187,25 +191,27 @@ class Merge(Stage):
     def _first(self, inbox: Inbox) -> Block:
         block = self._merged(inbox(Kind.BLOCK))
         if isinstance(self.question, WindowComparison):
-            return compared(self.question, self._merged(inbox(Kind.EARLIER)), block)
+            return compare_blocks(self.question, self._merged(inbox(Kind.EARLIER)), block)
         assert block is not None
-        return block.compacted(self.question, final=True)
+        return block.compact(self.question, final=True)
 
     def _later(self, done: Recount | Shuffle, inbox: Inbox) -> Block:
         (block,) = map(block_from_bytes, inbox(Kind.SO_FAR))
         for trouble in inbox(Kind.TROUBLE):
             block.merge(block_from_bytes(trouble))
-        return derived(lambda first: done.finished(first, self._counted(done, inbox)), block)
+        return derive_block(
+            lambda first: done.finish_block(first, self._counted(done, inbox)), block
+        )
 
     def _counted(self, done: Recount | Shuffle, inbox: Inbox) -> Block | None:
-        if isinstance(done, Recount) or done.run is None:
+        if isinstance(done, Recount) or done.parts_per_join is None:
             return self._merged(inbox(Kind.BLOCK))
         with Spill[tuple[str, int]]() as spill:
             for group, part, data in map(unpack, inbox(Kind.PART)):
                 spill.put((group, part), data)
             places = sorted(spill.keys())
             parts = ((*at, block_from_bytes(data.data)) for at in places for data in spill.read(at))
-            return merged(block for _, block in done.in_runs(parts))
+            return merge_blocks(block for _, block in done.join_parts(parts))
 
 
 class _Counting(Stage):
@@ -215,19 +221,19 @@ class _Counting(Stage):
     def _count(self, address: str, inbox: Inbox) -> Iterator[Message]: ...
 
     def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        messages, trouble = self._count(address, inbox), GuardedBlock({}, {})
-        if not self.guarded:
+        messages, trouble = self._count(address, inbox), FallibleBlock({}, {})
+        if not self.has_error_output:
             yield from messages
             return
         while True:
             message = None
-            with trouble.watching():
+            with trouble.catch_failures():
                 message = next(messages, None)
             if message is None:
                 break
             yield message
-        if trouble.problems(""):
-            yield Message(key_of(address), Kind.TROUBLE, trouble.to_bytes())
+        if trouble.list_problems(""):
+            yield Message(parse_shuffle_key(address), Kind.TROUBLE, trouble.to_bytes())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,17 +243,20 @@ class Count(_Counting):
     later: Recount | Shuffle
 
     def _count(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        key, later = key_of(address), self.later
+        key, later = parse_shuffle_key(address), self.later
         for asked in map(block_from_bytes, inbox(Kind.WANTED)):
-            wanted, held = unguarded(asked), map(rows_from_bytes, inbox(Kind.ROWS))
-            form = asked.form if isinstance(asked, GuardedBlock) else None
-            again = rejoined(rows for rows in held if form in (None, rows.form))
+            wanted, held = drop_failures(asked), map(rows_from_bytes, inbox(Kind.ROWS))
+            form = asked.point_shape if isinstance(asked, FallibleBlock) else None
+            again = join_small_batches(rows for rows in held if form in (None, rows.point_shape))
             if isinstance(later, Recount):
-                block = merged(later.recounted(wanted, rows) for rows in again) or SketchBlock()
+                block = (
+                    merge_blocks(later.recount_block(wanted, rows) for rows in again)
+                    or SketchBlock()
+                )
                 yield Message(key, Kind.BLOCK, block.to_bytes())
                 continue
             for rows in again:
-                for group, part, parcel in later.dealt(wanted, rows):
+                for group, part, parcel in later.deal_groups(wanted, rows):
                     yield Message(f"{key}\n{group}\n{part}", Kind.PIECE, pack(parcel))
 
 
@@ -260,8 +269,8 @@ class Reduce(_Counting):
     def _count(self, address: str, inbox: Inbox) -> Iterator[Message]:
         key, group, part = address.split("\n")
         pieces = (unpack(data, arrow=True) for data in inbox(Kind.PIECE))
-        data = self.later.reduced(int(part), pieces).to_bytes()
-        if self.later.run is None:
+        data = self.later.reduce_to_block(int(part), pieces).to_bytes()
+        if self.later.parts_per_join is None:
             yield Message(key, Kind.BLOCK, data)
         else:
             yield Message(key, Kind.PART, pack([group, int(part), np.frombuffer(data, np.uint8)]))
@@ -283,7 +292,7 @@ class Feed(NamedTuple, Generic[_Flow]):
 Gather: TypeAlias = Callable[[str, Stage, Sequence[Feed[_Flow]]], _Flow]
 
 
-def spread(
+def spread_rows(
     key: str, rows: Rows, among: int, width: int, most_rows: int | None = None
 ) -> Iterator[tuple[str, Rows]]:
     """Parcels of the rows with one shuffle key, each with an address.
@@ -293,51 +302,55 @@ def spread(
     """
     addresses = -(-width * len(rows) // among)
     start = random.randrange(addresses)
-    for place, parcel in enumerate(cut_rows(rows, most_rows, PARCEL_BYTES), start):
+    for place, parcel in enumerate(cut_rows(rows, most_rows, ROW_BATCH_BYTES), start):
         yield f"{key}\n{place % addresses}", parcel
 
 
 @dataclasses.dataclass
-class Relay(Moves[_Flow, list[Feed[_Flow]]]):
+class Relay(PassRunner[_Flow, list[Feed[_Flow]]]):
     question: Question
-    guarded: bool
+    has_error_output: bool
     gather: Gather[_Flow]
     # Of rows or, if there is only one pass, of blocks.
     source: _Flow
     # As in `FirstStage`.
     shards: int | None = None
 
-    def blocks(self) -> _Flow:
+    def build_stages(self) -> _Flow:
         """A flow of messages that are FINISHED."""
-        return self.all_passes(self.question.later_passes)
+        return self.run_all_passes(self.question.later_passes)
 
-    def first(self) -> _Flow:
+    def run_first_pass(self) -> _Flow:
         several = bool(self.question.later_passes)
-        stage = (Survey if several else Collect)(self.question, self.guarded, self.shards)
+        stage = (FirstPass if several else Collect)(
+            self.question, self.has_error_output, self.shards
+        )
         given = Feed(self.source, [Kind.ROWS] if several else [Kind.BLOCK, Kind.COVERAGE])
         self._held = self.gather("Pass 1", stage, [given])
         return self._merge(1, [Feed(self._held, [Kind.BLOCK, Kind.EARLIER, Kind.HOLDER])])
 
-    def recounted(self, number: int, later: Recount, blocks: _Flow) -> list[Feed[_Flow]]:
+    def run_recount(self, number: int, later: Recount, blocks: _Flow) -> list[Feed[_Flow]]:
         return [Feed(self._count(number, later, blocks), [Kind.BLOCK, Kind.TROUBLE])]
 
-    def shuffled(self, number: int, later: Shuffle, blocks: _Flow) -> list[Feed[_Flow]]:
+    def run_shuffle(self, number: int, later: Shuffle, blocks: _Flow) -> list[Feed[_Flow]]:
         dealt = self._count(number, later, blocks)
-        stage = Reduce(self.question, self.guarded, later)
+        stage = Reduce(self.question, self.has_error_output, later)
         parts = self.gather(f"Reduce {number}", stage, [Feed(dealt, [Kind.PIECE])])
-        troubles = [Feed(dealt, [Kind.TROUBLE])] * self.guarded
+        troubles = [Feed(dealt, [Kind.TROUBLE])] * self.has_error_output
         return [Feed(parts, [Kind.BLOCK, Kind.PART, Kind.TROUBLE]), *troubles]
 
-    def finished(
+    def finish_pass(
         self, number: int, later: Recount | Shuffle, blocks: _Flow, counted: list[Feed[_Flow]]
     ) -> _Flow:
         return self._merge(number, [Feed(blocks, [Kind.SO_FAR, Kind.HOLDER]), *counted])
 
     def _count(self, number: int, later: Recount | Shuffle, blocks: _Flow) -> _Flow:
         feeds = [Feed(self._held, [Kind.ROWS]), Feed(blocks, [Kind.WANTED])]
-        return self.gather(f"Pass {number}", Count(self.question, self.guarded, later), feeds)
+        return self.gather(
+            f"Pass {number}", Count(self.question, self.has_error_output, later), feeds
+        )
 
     def _merge(self, number: int, feeds: list[Feed[_Flow]]) -> _Flow:
         done, following = [None, *self.question.later_passes, None][number - 1 : number + 1]
-        stage = Merge(self.question, self.guarded, done, following)
+        stage = Merge(self.question, self.has_error_output, done, following)
         return self.gather(f"Merge {number}", stage, feeds)

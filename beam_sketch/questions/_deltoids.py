@@ -8,9 +8,10 @@ import numpy as np
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import GroupListing, Listing, Selection
-from beam_sketch.core._parameters import column_named, names
+from beam_sketch.core._parameters import check_column_name, check_names
+from beam_sketch.core._results import GroupListing, ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._views import Bars, View
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import (
     ColumnName,
@@ -18,13 +19,12 @@ from beam_sketch.plan._question import (
     Label,
     ManyGroups,
     Names,
-    changed,
-    key_type,
+    copy_with,
+    infer_key_type,
 )
-from beam_sketch.plan._views import Bars, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.plan.state._saved_layouts import SavedLayout
 from beam_sketch.questions.shared._contrast import (
     COUNTS,
     Contrast,
@@ -38,8 +38,8 @@ from beam_sketch.sketches.learned import (
     FeatureCounts,
     Features,
     WeightMedianSketch,
-    examples_by_class,
-    sureness,
+    compute_feature_rank,
+    count_examples_by_class,
 )
 
 
@@ -92,15 +92,15 @@ class RelativeDeltoids(ManyGroups):
       [(22, 60), (443, 40)]
     """
 
-    bounded_by = "method one-pass"
-    named_by = ("item",)
-    # Whether `answer_few` is to answer as a saved sketch does, which is as for `Explain`.
+    one_pass_hint = "method one-pass"
+    result_key = ("item",)
+    # Whether `answer_small_groups` is to answer as a saved sketch does, which is as for `Explain`.
     _is_asked = False
     views = (
         View(
             columns=("item", "log_ratio", *dict(COUNTS)),
             ranked_by="log_ratio",
-            merit=functools.partial(sureness, weight="log_ratio"),
+            merit=functools.partial(compute_feature_rank, weight="log_ratio"),
             rounded=("log_ratio", "lower", "upper"),
             title="What differs between the streams",
             lead=(
@@ -114,7 +114,7 @@ class RelativeDeltoids(ManyGroups):
                 "The most lopsided items",
                 True,
             ),
-            place=62,
+            report_position=62,
         ),
         # Results from before there were counts.
         View(
@@ -129,7 +129,7 @@ class RelativeDeltoids(ManyGroups):
             picture=Bars(
                 ("item",), "log_ratio", "log of the ratio of shares", "The most lopsided items"
             ),
-            place=62,
+            report_position=62,
         ),
     )
 
@@ -147,15 +147,15 @@ class RelativeDeltoids(ManyGroups):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        self._fields = names("field", field, 1)
-        pair_column = "__first__" if column_named("stream", stream) is None else None
+        self._fields = check_names("field", field, 1)
+        pair_column = "__first__" if check_column_name("stream", stream) is None else None
         if stream in self._fields or (stream is None and first is not None):
             raise ParameterError("stream must name a column other than field, and first its value")
         labels = Labels.of(stream or str(pair_column), first)
-        cases = names("within", within)
-        self.needs = Needs(
+        cases = check_names("within", within)
+        self.required_columns = RequiredColumns(
             (*self._fields, labels.column, *cases),
-            identified=method != "one-pass",
+            needs_ids=method != "one-pass",
             pair_column=pair_column,
             by_spelling=(labels.column,),
         )
@@ -177,41 +177,41 @@ class RelativeDeltoids(ManyGroups):
             shard_rows=shard_rows,
             seed=seed,
         )
-        self.empty, self.later_passes = self._contrast.empty, self._contrast.later_passes
+        self.empty_sketch, self.later_passes = self._contrast.empty, self._contrast.later_passes
         self.meaning = self._contrast.meaning
-        self.answers_at_once = self._contrast.answers_at_once
+        self.can_answer_small_groups = self._contrast.answers_at_once
 
     @property
     def max_bytes(self) -> int:
         return self._contrast.max_bytes
 
-    def columns(self, schema: InputSchema) -> Columns:
-        return [("item", key_type(self._fields, schema)), ("log_ratio", float), *COUNTS]
+    def declare_columns(self, schema: InputSchema) -> Columns:
+        return [("item", infer_key_type(self._fields, schema)), ("log_ratio", float), *COUNTS]
 
     def sketch(self, rows: Rows) -> Sketch:
         return self._contrast.sketch(rows)
 
-    def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> Listing:
+    def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> ResultTable:
         found = super().answer(sketch)
-        doubts = filter(None, [_doubt(*examples_by_class(sketch))])
-        return Listing(_named(found.columns), [*doubts, *found.warnings])
+        doubts = filter(None, [_doubt(*count_examples_by_class(sketch))])
+        return ResultTable(_named(found.columns), [*doubts, *found.warnings])
 
-    def saved_form(self) -> SavedForm:
+    def choose_saved_layout(self) -> SavedLayout:
         return FeatureEvidence(self._contrast, self.selection.k)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         doubt = saved_doubt if self._is_asked else _doubt
         found = self._contrast.of_each(rows, starts, self.selection.k, doubt)
         return found if self._is_asked else found._replace(columns=_named(found.columns))
 
-    def asking(self, query: Query) -> Self | None:
+    def with_query(self, query: Query) -> Self | None:
         return (
-            changed(self, selection=Selection(k=query.count), _is_asked=True)
-            if query.is_plain
+            copy_with(self, selection=Selection(k=query.limit), _is_asked=True)
+            if query.is_top_k
             else None
         )
 
-    def pooling(self, rows: Rows) -> Any:
+    def merge_key(self, rows: Rows) -> Any:
         return ()
 
 
@@ -226,4 +226,4 @@ def _named(columns: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _items(fields: Sequence[str], rows: Rows) -> Features:
-    return Features.listed(np.arange(len(rows) + 1), rows.key(fields))
+    return Features.from_keys(np.arange(len(rows) + 1), rows.join_keys(fields))

@@ -12,17 +12,17 @@ import pyarrow.compute as pc
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, Selection
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._parameters import column_named, flag, names
-from beam_sketch.core._runs import starts_of
-from beam_sketch.core._sketch import Sketch, held_keys
+from beam_sketch.core._parameters import check_column_name, check_flag, check_names
+from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._runs import sizes_to_starts
+from beam_sketch.core._sketch import Sketch, get_example_keys
+from beam_sketch.core._views import Bars, View
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names, changed
-from beam_sketch.plan._views import Bars, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names, copy_with
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.plan.state._saved_layouts import SavedLayout
 from beam_sketch.questions.shared._binning import Bins
 from beam_sketch.questions.shared._contrast import (
     COUNTS,
@@ -38,9 +38,9 @@ from beam_sketch.sketches.learned import (
     FeatureCounts,
     Features,
     WeightMedianSketch,
-    evidence_for,
-    examples_by_class,
-    sureness,
+    compute_feature_rank,
+    count_examples_by_class,
+    look_up_features,
     with_basis,
 )
 
@@ -103,12 +103,12 @@ class Explain(ManyGroups):
       os=new   -1.2862    400         20  -2.0436  -0.6686
     """
 
-    named_by = ("feature",)
+    result_key = ("feature",)
     views = (
         View(
             columns=("feature", "weight", *dict(COUNTS)),
             ranked_by="weight",
-            merit=functools.partial(sureness, weight="weight"),
+            merit=functools.partial(compute_feature_rank, weight="weight"),
             title="What marks the positive rows",
             lead=(
                 "A positive weight raises the odds of a positive row, and a negative one lowers "
@@ -117,7 +117,7 @@ class Explain(ManyGroups):
             picture=Bars(
                 ("feature",), "weight", "change in log odds", "The surest weights", bounded=True
             ),
-            place=60,
+            report_position=60,
         ),
         # A model that has no counts: an early one, or one merged from several.
         View(
@@ -130,13 +130,13 @@ class Explain(ManyGroups):
                 "cause."
             ),
             picture=Bars(("feature",), "weight", "change in log odds", "The largest weights"),
-            place=60,
+            report_position=60,
         ),
     )
-    bounded_by = "method one-pass"
-    # Whether `answer_few` is to answer as `ask` does.
+    one_pass_hint = "method one-pass"
+    # Whether `answer_small_groups` is to answer as `ask` does.
     _is_asked = False
-    saves = (WeightMedianSketch, FeatureCounts)
+    saved_sketch_types = (WeightMedianSketch, FeatureCounts)
 
     def __init__(
         self,
@@ -157,21 +157,21 @@ class Explain(ManyGroups):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        fields, self._text = names("fields", fields), column_named("text", text)
+        fields, self._text = check_names("fields", fields), check_column_name("text", text)
         if bool(fields) == (text is not None):
             raise ParameterError("give either fields or text, to take the features from")
-        if column_named("label", label) is None or label in (*fields, text):
+        if check_column_name("label", label) is None or label in (*fields, text):
             raise ParameterError("label must name a column that is not among the features")
         self._labels = labels = Labels.of(label, positive, above, top_share)
-        cases = names("within", within)
+        cases = check_names("within", within)
         keys = (*([label] if labels.values else []), *cases)
         numbers = () if labels.values else (label,)
         spelt = tuple(name for name in (label, *fields) if name not in cases)
-        self.needs = Needs(
+        self.required_columns = RequiredColumns(
             keys,
             numbers=numbers,
             raw=(text,) if text else fields,
-            identified=method != "one-pass",
+            needs_ids=method != "one-pass",
             by_spelling=spelt,
         )
         self.selection = Selection(k=k)
@@ -190,16 +190,16 @@ class Explain(ManyGroups):
             rounds=rounds,
             shard_rows=shard_rows,
             seed=seed,
-            joint=flag("joint", joint),
+            joint=check_flag("joint", joint),
             text=text,
         )
-        self.empty, self.later_passes = self._contrast.empty, self._contrast.later_passes
+        self.empty_sketch, self.later_passes = self._contrast.empty, self._contrast.later_passes
         self.meaning = self._contrast.meaning | {"bins": bins}
         if text is not None:
             # Saved sketches of texts merge where they name the same fields, the text among them.
             self.meaning["fields"] = [text, *keys]
         self._bins: Bins | None = None
-        self.answers_at_once = self._contrast.answers_at_once and bins is None
+        self.can_answer_small_groups = self._contrast.answers_at_once and bins is None
         if bins is not None:
             if text is not None or method == "one-pass":
                 raise ParameterError("bins needs fields, and method recount")
@@ -215,42 +215,42 @@ class Explain(ManyGroups):
     def max_bytes(self) -> int:
         return max(self._contrast.max_bytes, 0 if self._bins is None else self._bins.max_bytes)
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         if self._bins is None:
             return self
         bound = copy.copy(self)
         bound._use(self._bins.bound(schema))  # noqa: SLF001
         return bound
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         return [("feature", str), ("weight", float), *COUNTS]
 
     def sketch(self, rows: Rows) -> Sketch:
         return self._contrast.sketch(rows) if self._bins is None else self._bins.sketch(rows)
 
-    def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> Listing:
+    def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> ResultTable:
         found = super().answer(sketch)
-        doubts = [] if len(found) else [self._doubt(*examples_by_class(sketch))]
-        return Listing(found.columns, [*found.warnings, *doubts])
+        doubts = [] if len(found) else [self._doubt(*count_examples_by_class(sketch))]
+        return ResultTable(found.columns, [*found.warnings, *doubts])
 
-    def saved_form(self) -> SavedForm:
+    def choose_saved_layout(self) -> SavedLayout:
         return FeatureEvidence(self._contrast, self.selection.k)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         doubt = saved_doubt if self._is_asked else self._doubt
         return self._contrast.of_each(rows, starts, self.selection.k, doubt)
 
-    def asking(self, query: Query) -> Self | None:
+    def with_query(self, query: Query) -> Self | None:
         return (
-            changed(self, selection=Selection(k=query.count), _is_asked=True)
-            if query.is_plain
+            copy_with(self, selection=Selection(k=query.limit), _is_asked=True)
+            if query.is_top_k
             else None
         )
 
-    def pooling(self, rows: Rows) -> Any:
+    def merge_key(self, rows: Rows) -> Any:
         return ()
 
-    def remember(self, arguments: Mapping[str, Any]) -> None:
+    def remember_arguments(self, arguments: Mapping[str, Any]) -> None:
         """A saved file is not to hold whole texts, so then each group is saved as its sketch."""
         self.arguments = None if self._text else arguments
 
@@ -263,16 +263,16 @@ class Explain(ManyGroups):
         )
 
     @classmethod
-    def ask(cls, sketch: WeightMedianSketch | FeatureCounts, query: Query) -> Listing:
-        query.allow(sketch, "item" if query.item else "k")
-        seen = examples_by_class(sketch)
+    def ask(cls, sketch: WeightMedianSketch | FeatureCounts, query: Query) -> ResultTable:
+        query.allow_only(sketch, "item" if query.item else "k")
+        seen = count_examples_by_class(sketch)
         if len(seen) > 2:
             raise ParameterError("query cannot ask a model of three or more classes; use Python")
         if not all(seen):
-            return Listing({}, [saved_doubt(*seen)])
+            return ResultTable({}, [saved_doubt(*seen)])
         if not query.item:
             return super().ask(sketch, query)
-        return evidence_for(sketch, query.items(held_keys(sketch)))
+        return look_up_features(sketch, query.items(get_example_keys(sketch)))
 
 
 def _with_cuts(model: WeightMedianSketch, cuts: Sequence[Array]) -> Sketch:
@@ -292,19 +292,21 @@ def _missing_feature(name: str) -> pa.Array:
 
 def _words(name: str, texts: Keys) -> Features:
     """The distinct words of each text, or the one feature of a missing text."""
-    words, missing = Features.of_texts(texts), texts.missing()
+    words, missing = Features.from_texts(texts), texts.find_missing()
     if missing is None:
         return words
-    keys = Keys.concat([words.keys, Keys.of(_missing_feature(name))])
+    keys = Keys.concat([words.keys, Keys.from_column(_missing_feature(name))])
     codes = np.insert(words.codes, words.starts[:-1][missing], len(words.keys))
-    return Features(starts_of(np.diff(words.starts) + missing), codes, np.ones(len(codes)), keys)
+    return Features(
+        sizes_to_starts(np.diff(words.starts) + missing), codes, np.ones(len(codes)), keys
+    )
 
 
 def _cells(columns: dict[str, Keys]) -> Features:
     """One feature for each cell: column=value, or that it is missing. Each is spelt once."""
     codes, spelt, count = [], [], 0
     for name, column in columns.items():
-        missing = column.missing()
+        missing = column.find_missing()
         if missing is None or not missing.any():
             numbers, firsts = factorize(column.hashes)
         else:
@@ -319,12 +321,14 @@ def _cells(columns: dict[str, Keys]) -> Features:
         count += len(firsts)
     table = np.column_stack(codes).astype(np.uint32)
     starts = np.arange(len(table) + 1) * len(columns)
-    return Features(starts, table.ravel(), np.ones(table.size), Keys.of(pa.concat_arrays(spelt)))
+    return Features(
+        starts, table.ravel(), np.ones(table.size), Keys.from_column(pa.concat_arrays(spelt))
+    )
 
 
 def _as_text(values: Keys) -> pa.Array:
     try:
-        return values.arrow().cast(pa.large_string())
+        return values.to_arrow().cast(pa.large_string())
     except pa.ArrowException:  # Mixed types, lists, or bytes that are not UTF-8.
         spelt = [str(v).lower() if isinstance(v, bool) else str(v) for v in values.values()]
         return pa.array(spelt, pa.large_string())

@@ -10,14 +10,20 @@ import numpy as np
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Key
-from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._parameters import column_named, names
+from beam_sketch.core._parameters import check_column_name, check_names
+from beam_sketch.core._results import GroupListing, ResultTable
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import ColumnName, Columns, Names
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
+from beam_sketch.plan.state._saved_layouts import (
+    SavedLayout,
+    Summaries,
+    SummaryLayout,
+    Table,
+    Tables,
+)
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, OrderedQuestion
 from beam_sketch.sketches.ordered import (
     EventMap,
@@ -25,13 +31,13 @@ from beam_sketch.sketches.ordered import (
     FeatureSpace,
     OrderSurvey,
     Segments,
-    features_of_each,
+    compute_features_per_group,
 )
 
 Answer = Callable[[Rows, Array], GroupListing]
 
 
-class FeatureValues(SummaryForm):
+class FeatureValues(SummaryLayout):
     """`features`: a vector for each group."""
 
     kind = "features"
@@ -44,14 +50,16 @@ class FeatureValues(SummaryForm):
         if listing.unanswered:
             return Summaries({}, np.ones(groups, bool))
         values = np.column_stack([np.asarray(listing.columns[name]) for name in self._names])
-        return Summaries({"groups": Table.one_each({"values": values})}, np.zeros(groups, bool))
+        return Summaries(
+            {"groups": Table.from_single_entries({"values": values})}, np.zeros(groups, bool)
+        )
 
     def validate(self, tables: Tables) -> None:
-        tables["groups"].require_one_each()
+        tables["groups"].require_single_entries()
         tables["groups"].require_numbers("values", kinds="f", width=len(self._names))
 
-    def sketch(self, tables: Tables) -> Sketch:
-        return FeatureRow.of(self._names, tables["groups"].numbers["values"][0].copy())
+    def build_sketch(self, tables: Tables) -> Sketch:
+        return FeatureRow.from_values(self._names, tables["groups"].numbers["values"][0].copy())
 
     def answer(self, tables: Tables) -> GroupListing:
         values = tables["groups"].numbers["values"]
@@ -92,9 +100,9 @@ class OrderedFeatures(OrderedQuestion):
       (1.0, 0.0)
     """
 
-    saves = (FeatureRow,)
+    saved_sketch_types = (FeatureRow,)
 
-    named_by, few_rows, answers_at_once = (), 8192, True
+    result_key, max_small_group_rows, can_answer_small_groups = (), 8192, True
 
     def __init__(
         self,
@@ -110,9 +118,9 @@ class OrderedFeatures(OrderedQuestion):
         slice_rows: int = 1_000_000,
         seed: int = 0,
     ) -> None:
-        fields = [column_named("field", field) or ""]
+        fields = [check_column_name("field", field) or ""]
         events = EventColumns.named(fields, weight, True, within, sequence)
-        listed = names("letters", letters) if isinstance(letters, str) else letters
+        listed = check_names("letters", letters) if isinstance(letters, str) else letters
         self._space = FeatureSpace(listed, order, event_map, log)
         if log and events.within:
             raise ParameterError(
@@ -120,18 +128,18 @@ class OrderedFeatures(OrderedQuestion):
             )
         super().__init__(_Features(events, slice_rows, self._space, seed), letters_kept=1)
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         return [(name, float) for name in self._space.names]
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        return features_of_each(self._space, self.events.streams(rows, starts))
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
+        return compute_features_per_group(self._space, self.events.streams(rows, starts))
 
-    def saved_form(self) -> SavedForm:
-        return FeatureValues(self._space.names, self.answer_few)
+    def choose_saved_layout(self) -> SavedLayout:
+        return FeatureValues(self._space.names, self.answer_small_groups)
 
     @classmethod
-    def ask(cls, sketch: FeatureRow, query: Query) -> Listing:
-        query.allow(sketch)
+    def ask(cls, sketch: FeatureRow, query: Query) -> ResultTable:
+        query.allow_only(sketch)
         return list_results(sketch)
 
 
@@ -139,14 +147,16 @@ class _Features(InOrder):
     def __init__(
         self, events: EventColumns, slice_rows: int, space: FeatureSpace, seed: int
     ) -> None:
-        super().__init__(events, slice_rows, space.empty_sketch(seed))
+        super().__init__(events, slice_rows, space.build_empty_sketch(seed))
         self._space = space
 
     def letters(self, first: OrderSurvey) -> Array:
         return self._space.hashes
 
     def codes(self, letters: Array, hashes: Array) -> Array:
-        return self._space.codes(hashes)
+        return self._space.encode(hashes)
 
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
-        return FeatureRow.of(self._space.names, self._space.of_sketch(self.summed(second)))
+        return FeatureRow.from_values(
+            self._space.names, self._space.extract_features(self.summed(second))
+        )

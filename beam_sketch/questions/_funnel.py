@@ -12,22 +12,33 @@ import numpy as np
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, OfAll
-from beam_sketch.core._lookup import find, gather, rows_by_code, sum_by_code
-from beam_sketch.core._parameters import column_named, names, require_room, whole
-from beam_sketch.core._runs import owners_of, starts_among
+from beam_sketch.core._lookup import find_hashes, gather, split_rows_by_code, sum_by_code
+from beam_sketch.core._parameters import (
+    check_column_name,
+    check_integer,
+    check_names,
+    check_sort_fits,
+)
+from beam_sketch.core._results import GroupListing, ResultTable, UnanimousWarning
+from beam_sketch.core._runs import filter_starts, label_entries
 from beam_sketch.core._sketch import Sketch, list_results, restore_state
-from beam_sketch.core._times import Length, duration_micros
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._times import Length, parse_duration
+from beam_sketch.core._views import StepBars, View
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.plan._query import Query, split_commas
 from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names
-from beam_sketch.plan._views import StepBars, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
-from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
+from beam_sketch.plan.state._saved_layouts import (
+    SavedLayout,
+    Summaries,
+    SummaryLayout,
+    Table,
+    Tables,
+)
 from beam_sketch.questions.shared._labels import spellings_of
-from beam_sketch.sketches.ordered import FunnelCounts, cases_of_each, cases_reaching
+from beam_sketch.sketches.ordered import FunnelCounts, count_funnel, count_funnel_per_group
 from beam_sketch.sketches.shared import Tally
 
 # Values of a column: a list, or text with commas.
@@ -64,18 +75,18 @@ class Funnel(ManyGroups):
       [('home', 2), ('cart', 1)]
     """
 
-    batch_rows, few_rows, answers_at_once = 120_000, 8192, True
-    named_by = ("step",)
+    batch_rows, max_small_group_rows, can_answer_small_groups = 120_000, 8192, True
+    result_key = ("step",)
     views = (
         View(
             columns=("step", "event", "cases"),
             title="How far the cases get",
             lead="The cases that reach each step, having passed all the earlier ones in order.",
             picture=StepBars(),
-            place=22,
+            report_position=22,
         ),
     )
-    saves = (FunnelCounts,)
+    saved_sketch_types = (FunnelCounts,)
 
     def __init__(
         self,
@@ -88,19 +99,22 @@ class Funnel(ManyGroups):
         slice_rows: int = 1_000_000,
         seed: int = 0,
     ) -> None:
-        field, groups = column_named("field", field or "") or "", names("within", within, 1)
+        field, groups = (
+            check_column_name("field", field or "") or "",
+            check_names("within", within, 1),
+        )
         if field in groups:
             raise ParameterError("within must name the columns of a case, and not field")
-        self._span = None if span is None else 1000 * duration_micros("span", span)
-        self.needs = Needs(
-            (field, *groups), ordered=True, sequence=column_named("sequence", sequence)
+        self._span = None if span is None else 1000 * parse_duration("span", span)
+        self.required_columns = RequiredColumns(
+            (field, *groups), ordered=True, sequence=check_column_name("sequence", sequence)
         )
-        self._slice_rows = whole("slice_rows", slice_rows)
+        self._slice_rows = check_integer("slice_rows", slice_rows)
         self._count(_listed(steps))
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         """A command gives its steps as text, and the results name them in the column's type."""
-        kind = schema.type_of(self.needs.keys[0])
+        kind = schema.get_type(self.required_columns.keys[0])
         typed = [_as_type(step, kind) for step in self._steps]
         if None in typed:
             return self
@@ -109,48 +123,53 @@ class Funnel(ManyGroups):
         return bound
 
     def _count(self, steps: list[Any]) -> None:
-        self._steps, self._chains = steps, _Chains(self.needs, steps, self._span, self._slice_rows)
-        self.empty, self.later_passes = self._chains.empty, [self._chains]
+        self._steps, self._chains = (
+            steps,
+            _Chains(self.required_columns, steps, self._span, self._slice_rows),
+        )
+        self.empty_sketch, self.later_passes = self._chains.empty, [self._chains]
         if self.arguments is not None:
-            self.remember({**self.arguments, "steps": steps})
+            self.remember_arguments({**self.arguments, "steps": steps})
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         return [("step", int), ("event", type(self._steps[0])), ("cases", int)]
 
     def sketch(self, rows: Rows) -> Sketch:
         if self._span is not None and not rows.timed:
             raise InputError("span needs event times; name a time column")
-        counts = sum_by_code(self._chains.codes(rows), UNIT, len(self._steps))
-        return Tally.of(len(rows), [counts])
+        counts = sum_by_code(self._chains.codes(rows), UNIT_WEIGHTS, len(self._steps))
+        return Tally.from_arrays(len(rows), [counts])
 
-    def answer(self, sketch: FunnelCounts) -> Listing:
+    def answer(self, sketch: FunnelCounts) -> ResultTable:
         found = list_results(sketch)
-        return Listing(found.columns, list(map(self._doubt, sketch.absent)))
+        return ResultTable(found.columns, list(map(self._doubt, sketch.absent_steps)))
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         if self._span is not None and not rows.timed:
-            return GroupListing.of_none(len(starts) - 1)
+            return GroupListing.for_unanswered(len(starts) - 1)
         cases, events = self._chains.of_each(rows, starts)
         # Such a warning counts only if every group gives it.
         doubts = dict.fromkeys(map(self._doubt, compress(self._steps, events.sum(axis=0) == 0)))
         warnings = list(product(range(len(cases)), doubts))
-        return _list_cases(self._steps, cases)._replace(warnings=warnings)
+        return _list_cases(self._steps, cases)._replace(group_warnings=warnings)
 
-    def saved_form(self) -> SavedForm:
+    def choose_saved_layout(self) -> SavedLayout:
         return _StepCounts(self._chains, self._span)
 
     def _doubt(self, step: Any) -> str:
-        return OfAll(f"no row has the {self.needs.keys[0]!r} {step!r}; check the spelling of steps")
+        return UnanimousWarning(
+            f"no row has the {self.required_columns.keys[0]!r} {step!r}; check the spelling of steps"
+        )
 
     @classmethod
-    def ask(cls, sketch: FunnelCounts, query: Query) -> Listing:
-        query.allow(sketch)
+    def ask(cls, sketch: FunnelCounts, query: Query) -> ResultTable:
+        query.allow_only(sketch)
         return list_results(sketch)
 
 
 def _list_cases(steps: list[Any], cases: Array) -> GroupListing:
     owners, places = np.divmod(np.arange(cases.size), len(steps))
-    events = Keys.of(steps).take(places)
+    events = Keys.from_column(steps).take(places)
     return GroupListing(owners, {"step": places + 1, "event": events, "cases": cases.ravel()})
 
 
@@ -179,14 +198,16 @@ def _as_type(step: Any, kind: Any) -> Any:
 class _Chains(Shuffle):
     """Deals whole cases into parts, each of which one worker sorts and walks."""
 
-    def __init__(self, needs: Needs, steps: list[Any], span: int | None, slice_rows: int) -> None:
+    def __init__(
+        self, needs: RequiredColumns, steps: list[Any], span: int | None, slice_rows: int
+    ) -> None:
         self._needs, self._span, self._slice_rows = needs, span, slice_rows
         self.empty = FunnelCounts(steps, span)
         # An event's code is the place of the first step that names it.
         codes: dict[int, int] = {}
         own = []
         for place, step in enumerate(steps):
-            hashes = Keys.of([step, *spellings_of(step)]).hashes.tolist()
+            hashes = Keys.from_column([step, *spellings_of(step)]).hashes.tolist()
             own.append(codes.get(hashes[0], place))
             codes = dict.fromkeys(hashes, own[-1]) | codes
         self._steps, self._spellings = np.array(own, np.int32), np.array(list(codes), np.uint64)
@@ -195,31 +216,33 @@ class _Chains(Shuffle):
     def codes(self, rows: Rows) -> Array:
         """Which step each row's event is, or -1."""
         hashes = rows.columns[self._needs.keys[0]].hashes
-        return gather(self._codes, find(self._spellings, hashes), -1)
+        return gather(self._codes, find_hashes(self._spellings, hashes), -1)
 
     def of_each(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
         """From all the rows of many groups: the cases and the events of each, by step."""
         assert rows.times is not None
-        codes, cases = self.codes(rows), rows.key(self._needs.keys[1:]).hashes
+        codes, cases = self.codes(rows), rows.join_keys(self._needs.keys[1:]).hashes
         kept = np.flatnonzero(codes >= 0)
         columns = (own[kept] for own in (cases, codes, rows.times, *rows.numbers.values()))
-        found = cases_of_each(self._steps, self._span, starts_among(starts, kept), *columns)
-        cells = owners_of(starts)[kept] * len(self._steps) + codes[kept]
+        found = count_funnel_per_group(
+            self._steps, self._span, filter_starts(starts, kept), *columns
+        )
+        cells = label_entries(starts)[kept] * len(self._steps) + codes[kept]
         events = np.bincount(cells, minlength=found.size).reshape(found.shape)
         return found, events[:, self._steps]
 
-    def candidates(self, first: Tally) -> list[Array] | None:
+    def find_candidates(self, first: Tally) -> list[Array] | None:
         events = int(first.arrays[0].sum())
         return [np.array([math.ceil(events / self._slice_rows)])] if events else None
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
         assert rows.times is not None
         parts, codes = int(candidates[0][0]), self.codes(rows)
-        cases, kept = rows.key(self._needs.keys[1:]).hashes, np.flatnonzero(codes >= 0)
+        cases, kept = rows.join_keys(self._needs.keys[1:]).hashes, np.flatnonzero(codes >= 0)
         columns = [cases, codes, rows.times, *rows.numbers.values()]
         # By the high bits, as the low ones place a case in its part's hash table.
         dealt = ((cases[kept] >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32)
-        for part, members in enumerate(rows_by_code(dealt.astype(np.int32), parts)):
+        for part, members in enumerate(split_rows_by_code(dealt.astype(np.int32), parts)):
             for start in range(0, len(members), _SHUFFLED_EVENTS):
                 chosen = kept[members[start : start + _SHUFFLED_EVENTS]]
                 yield part, [column[chosen] for column in columns]
@@ -228,18 +251,18 @@ class _Chains(Shuffle):
         held, events = [], 0
         for piece in pieces:
             held.append(piece)
-            require_room(events := events + len(piece[0]))
+            check_sort_fits(events := events + len(piece[0]))
         columns = [np.concatenate(column) for column in zip(*held, strict=True)]
-        return Tally.of(len(columns[0]), [cases_reaching(self._steps, self._span, *columns)])
+        return Tally.from_arrays(len(columns[0]), [count_funnel(self._steps, self._span, *columns)])
 
     def finish(self, first: Tally, second: Tally | None) -> Sketch:
         events = first.arrays[0]
         require_same_rows(events.sum() == (0 if second is None else second.rows))
         cases = np.zeros_like(events) if second is None else second.arrays[0]
-        return self.empty.holding(cases, events[self._steps])
+        return self.empty.with_counts(cases, events[self._steps])
 
 
-class _StepCounts(SummaryForm):
+class _StepCounts(SummaryLayout):
     """For each group and step, how many cases reach it and how often its event occurs."""
 
     kind = "steps"
@@ -250,13 +273,15 @@ class _StepCounts(SummaryForm):
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
         cases, events = self._chains.of_each(rows, starts)
         refused = np.full(len(cases), self._span is not None and not rows.timed)
-        return Summaries({"groups": Table.one_each({"cases": cases, "events": events})}, refused)
+        return Summaries(
+            {"groups": Table.from_single_entries({"cases": cases, "events": events})}, refused
+        )
 
     def validate(self, tables: Tables) -> None:
-        tables["groups"].require_one_each()
+        tables["groups"].require_single_entries()
         tables["groups"].require_numbers("cases", "events", kinds="i", width=len(self._steps))
 
-    def sketch(self, tables: Tables) -> Sketch:
+    def build_sketch(self, tables: Tables) -> Sketch:
         counts = {name: column[0].copy() for name, column in tables["groups"].numbers.items()}
         return restore_state(self._chains.empty, **counts)
 

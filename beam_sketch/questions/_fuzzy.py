@@ -9,23 +9,30 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import Listing
-from beam_sketch.core._parameters import column_named, flag, names
-from beam_sketch.core._sketch import Sketch, load
+from beam_sketch.core._parameters import check_column_name, check_flag, check_names
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._sketch import Sketch, load_sketch
+from beam_sketch.core._views import BOUNDED_COLUMNS, Bars, View
 from beam_sketch.parsing._numbers import parse_numbers
-from beam_sketch.plan._question import ColumnName, Columns, Names, Question, changed, count_type
-from beam_sketch.plan._views import BOUNDED, Bars, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan._question import (
+    ColumnName,
+    Columns,
+    Names,
+    Question,
+    copy_with,
+    infer_count_type,
+)
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.questions.shared._ranking import Cutoff
 from beam_sketch.sketches.fuzzy import (
     FuzzyItems,
     Metric,
+    apply_exact_counts,
+    build_shortlist,
     needs_mask,
-    recount,
-    recounted,
-    shortlist_of,
+    recount_clusters,
 )
 from beam_sketch.sketches.shared import Tally
 
@@ -69,13 +76,13 @@ class FuzzyHeavyHitters(Question):
       lunch?                   1      1      1
     """
 
-    bounded_by = "leave out exact"
-    named_by = ("representative",)
+    one_pass_hint = "leave out exact"
+    result_key = ("representative",)
     views = (
         View(
-            columns=("representative", *BOUNDED),
+            columns=("representative", *BOUNDED_COLUMNS),
             ranked_by="estimate",
-            rounded=BOUNDED,
+            rounded=BOUNDED_COLUMNS,
             title="What is repeated, nearly",
             lead=(
                 "One member stands for each cluster. "
@@ -84,11 +91,11 @@ class FuzzyHeavyHitters(Question):
             picture=Bars(
                 ("representative",), "estimate", "count", "The heaviest clusters", bounded=True
             ),
-            place=66,
+            report_position=66,
         ),
     )
-    saves = (FuzzyItems,)
-    empty: FuzzyItems
+    saved_sketch_types = (FuzzyItems,)
+    empty_sketch: FuzzyItems
 
     def __init__(
         self,
@@ -107,47 +114,51 @@ class FuzzyHeavyHitters(Question):
     ) -> None:
         cutoff = Cutoff.of(k, threshold)
         capacity, self.selection = cutoff.capacity(capacity, "clusters"), cutoff.selection
-        self.empty = FuzzyItems(
+        self.empty_sketch = FuzzyItems(
             capacity, similarity=similarity, radius=radius, metric=metric, mask=mask, seed=seed
         )
-        self.needs = _needs(field, column_named("weight", weight))
-        self.later_passes = [_Members(self.needs, cutoff)] if flag("exact", exact) else []
+        self.required_columns = _needs(field, check_column_name("weight", weight))
+        self.later_passes = (
+            [_Members(self.required_columns, cutoff)] if check_flag("exact", exact) else []
+        )
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         """Each group may have vectors of its own length, so only others share a block."""
-        is_alike = self.needs.numbers or schema.type_of(self.needs.keys[0]) in (str, int, float)
-        return self if is_alike else changed(self, few_rows=0)
+        is_alike = self.required_columns.numbers or schema.get_type(
+            self.required_columns.keys[0]
+        ) in (str, int, float)
+        return self if is_alike else copy_with(self, max_small_group_rows=0)
 
-    def columns(self, schema: InputSchema) -> Columns:
-        count = count_type(self.needs, schema)
+    def declare_columns(self, schema: InputSchema) -> Columns:
+        count = infer_count_type(self.required_columns, schema)
         shown: Any = Sequence[float]
-        if self.needs.keys and not _spaced(self.empty):
-            given = schema.type_of(self.needs.keys[0])
+        if self.required_columns.keys and not _spaced(self.empty_sketch):
+            given = schema.get_type(self.required_columns.keys[0])
             shown = given if given in (str, Any) else shown
-        return [("representative", shown), *((name, count) for name in BOUNDED)]
+        return [("representative", shown), *((name, count) for name in BOUNDED_COLUMNS)]
 
     def sketch(self, rows: Rows) -> Sketch:
-        points = points_of(rows, self.needs, self.empty)
-        return self.empty.copy().update(points, rows.weights(self.needs))
+        points = points_of(rows, self.required_columns, self.empty_sketch)
+        return self.empty_sketch.copy().update(points, rows.get_weights(self.required_columns))
 
-    def answer(self, sketch: FuzzyItems) -> Listing:
+    def answer(self, sketch: FuzzyItems) -> ResultTable:
         found = super().answer(sketch)
         hint = "many words are numbers, ids or addresses, which part like texts; try mask (--mask)"
-        return Listing(found.columns, [*found.warnings, *[hint] * needs_mask(sketch)])
+        return ResultTable(found.columns, [*found.warnings, *[hint] * needs_mask(sketch)])
 
 
-def _needs(field: str | Sequence[str], weight: str | None) -> Needs:
-    fields = names("field", field, 1)
+def _needs(field: str | Sequence[str], weight: str | None) -> RequiredColumns:
+    fields = check_names("field", field, 1)
     if len(fields) > 1:
-        return Needs(weight=weight, numbers=fields)
-    return Needs(fields, weight, unhashed=True)
+        return RequiredColumns(weight=weight, numbers=fields)
+    return RequiredColumns(fields, weight, unhashed=True)
 
 
-def points_of(rows: Rows, needs: Needs, sketch: FuzzyItems) -> Any:
+def points_of(rows: Rows, needs: RequiredColumns, sketch: FuzzyItems) -> Any:
     """The rows' texts or vectors. Under a radius, a lone number is a vector of length 1."""
     if needs.numbers:
         return np.column_stack([rows.numbers[name] for name in needs.numbers])
-    column = rows.key(needs.keys).portable()
+    column = rows.join_keys(needs.keys).to_arrow_or_list()
     if not _spaced(sketch):
         return column
     if isinstance(column, list):
@@ -168,28 +179,30 @@ def _spaced(sketch: FuzzyItems) -> bool:
 
 
 class _Members(Recount):
-    def __init__(self, needs: Needs, cutoff: Cutoff) -> None:
+    def __init__(self, needs: RequiredColumns, cutoff: Cutoff) -> None:
         self._needs, self._k, self._threshold = needs, cutoff.k, cutoff.threshold
 
-    def candidates(self, first: FuzzyItems) -> list[Array] | None:
-        shortlist = shortlist_of(first, self._k, self._threshold)
+    def find_candidates(self, first: FuzzyItems) -> list[Array] | None:
+        shortlist = build_shortlist(first, self._k, self._threshold)
         return None if shortlist is None else [np.frombuffer(shortlist.to_bytes(), np.uint8)]
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
         shortlist = _unpacked(candidates)
         points = points_of(rows, self._needs, shortlist)
-        return Tally.of(len(rows), recount(shortlist, points, rows.weights(self._needs)))
+        return Tally.from_arrays(
+            len(rows), recount_clusters(shortlist, points, rows.get_weights(self._needs))
+        )
 
     def finish(self, first: FuzzyItems, second: Tally | None) -> Sketch:
-        candidates = self.candidates(first)
+        candidates = self.find_candidates(first)
         if candidates is None:
             return first
         require_same_rows(second is not None and math.isclose(second.arrays[2][0], first.total))
         assert second is not None
-        return recounted(_unpacked(candidates), first, *second.arrays[:2])
+        return apply_exact_counts(_unpacked(candidates), first, *second.arrays[:2])
 
 
 def _unpacked(candidates: list[Array]) -> FuzzyItems:
-    sketch = load(candidates[0].tobytes())
+    sketch = load_sketch(candidates[0].tobytes())
     assert isinstance(sketch, FuzzyItems)
     return sketch

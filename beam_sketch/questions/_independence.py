@@ -15,51 +15,57 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, Selection
-from beam_sketch.core._lookup import find, sorted_by_code
-from beam_sketch.core._parameters import choice, flag, names, share, whole
-from beam_sketch.core._runs import owners_of
+from beam_sketch.core._lookup import find_hashes, sort_by_code
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_names,
+    check_share,
+)
+from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._runs import label_entries
 from beam_sketch.core._sketch import Sketch, list_results, restore_state
-from beam_sketch.core._source import stated_mark
+from beam_sketch.core._source import get_decimal_mark
+from beam_sketch.core._views import BOUNDED_COLUMNS, DependenceGrid, View
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, ManyGroups, Names, changed
-from beam_sketch.plan._views import BOUNDED, DependenceGrid, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan._question import Columns, ManyGroups, Names, copy_with
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, Shuffle, require_same_rows
-from beam_sketch.plan.state._saved_forms import (
-    RowForm,
-    SavedForm,
+from beam_sketch.plan.state._saved_layouts import (
+    RowLayout,
+    SavedLayout,
     Summaries,
-    SummaryForm,
+    SummaryLayout,
     Table,
     Tables,
 )
 from beam_sketch.questions.shared._binning import Bins
 from beam_sketch.questions.shared._saved_rows import keep_table
 from beam_sketch.sketches.independence import (
-    USUAL_MEASURES,
+    DEFAULT_MEASURES,
     DependenceSketch,
     Estimator,
     IndependenceResult,
     IndependenceSketch,
     IndependenceSurvey,
     Measure,
-    Pairwise,
+    PairwisePasses,
     RankedScore,
-    merit_of,
-    note_continuity,
+    get_score_rank,
+    record_continuity,
     require_categories,
-    scores_of_each,
+    score_pairs_per_group,
 )
-from beam_sketch.sketches.shared import Bundle, filled
+from beam_sketch.sketches.shared import Bundle, fill_missing
 
 _NAMES = ("x", "y", "measure")
 
 
 def form_of_independence(
     empty: Sketch, answer_rows: Callable[[Rows, Array], GroupListing]
-) -> SavedForm | None:
+) -> SavedLayout | None:
     """Choose by the sketch of the first pass. `answer_rows` scores the rows of many groups."""
     if isinstance(empty, IndependenceSketch):
         most = empty._most_rows  # noqa: SLF001
@@ -70,10 +76,10 @@ def form_of_independence(
             return None
     else:
         return _Scores(answer_rows)
-    return RowForm(functools.partial(keep_table, empty.parameters["fields"], most))
+    return RowLayout(functools.partial(keep_table, empty.parameters["fields"], most))
 
 
-class _Scores(SummaryForm):
+class _Scores(SummaryLayout):
     """The results of two passes, which are all that their sketch holds."""
 
     kind = "scores"
@@ -83,7 +89,7 @@ class _Scores(SummaryForm):
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
         listing = self._answer_rows(rows, starts)
-        order, edges = sorted_by_code(listing.owners, len(starts) - 1)
+        order, edges = sort_by_code(listing.group_numbers, len(starts) - 1)
         columns = listing.take(order).columns.items()
         numbers = {name: column for name, column in columns if isinstance(column, np.ndarray)}
         names = {name: column for name, column in columns if isinstance(column, Keys)}
@@ -95,7 +101,7 @@ class _Scores(SummaryForm):
         scores.require_numbers(*set(RankedScore._fields) - {*_NAMES, "rows"}, kinds="f")
         require(tuple(scores.keys) == _NAMES, "a column is lost")
 
-    def sketch(self, tables: Tables) -> Sketch:
+    def build_sketch(self, tables: Tables) -> Sketch:
         _, numbers, keys = tables["scores"]
         columns = (
             keys[n].values() if n in keys else numbers[n].tolist() for n in RankedScore._fields
@@ -107,11 +113,11 @@ class _Scores(SummaryForm):
         starts, numbers, keys = tables["scores"]
         stored: dict[str, Any] = {**numbers, **keys}
         columns = {name: stored[name] for name in RankedScore._fields}
-        listing, measures = GroupListing(owners_of(starts), columns), keys["measure"]
+        listing, measures = GroupListing(label_entries(starts), columns), keys["measure"]
         names = sorted(map(str, measures.values(np.unique(measures.hashes, return_index=True)[1])))
-        kinds = find(Keys.of(names).hashes, measures.hashes)
-        merits = [np.negative(part) for part in reversed(merit_of(columns))]
-        return listing.take(np.lexsort((*merits, kinds, listing.owners)))
+        kinds = find_hashes(Keys.from_column(names).hashes, measures.hashes)
+        merits = [np.negative(part) for part in reversed(get_score_rank(columns))]
+        return listing.take(np.lexsort((*merits, kinds, listing.group_numbers)))
 
 
 IndependenceMethod: TypeAlias = Literal["two-pass", "one-pass"]
@@ -182,16 +188,16 @@ class Independence(ManyGroups):
     """
 
     batch_rows = 120_000
-    # Whether `answer_few` puts each group's scores in order, as `ask` does.
+    # Whether `answer_small_groups` puts each group's scores in order, as `ask` does.
     _ranked = False
-    named_by = ("x", "y", "measure")
+    result_key = ("x", "y", "measure")
     views = (
         View(
             columns=RankedScore._fields,
-            spare=("lower", "upper", "baseline", "rows"),
+            optional_columns=("lower", "upper", "baseline", "rows"),
             ranked_by="adjusted",
-            merit=merit_of,
-            lists=("measure",),
+            merit=get_score_rank,
+            ranked_within=("measure",),
             rounded=RankedScore._fields[3:],
             title="Which columns depend on each other",
             lead=(
@@ -199,26 +205,26 @@ class Independence(ManyGroups):
                 "of the largest possible: 0 is chance. The shade is the part that is sure."
             ),
             picture=DependenceGrid(),
-            place=40,
+            report_position=40,
         ),
         # Results from before there was an adjusted score.
         View(
-            columns=("x", "y", "measure", *BOUNDED, "baseline"),
-            spare=("lower", "upper", "baseline"),
+            columns=("x", "y", "measure", *BOUNDED_COLUMNS, "baseline"),
+            optional_columns=("lower", "upper", "baseline"),
             ranked_by="estimate",
-            lists=("measure",),
-            rounded=(*BOUNDED, "baseline"),
+            ranked_within=("measure",),
+            rounded=(*BOUNDED_COLUMNS, "baseline"),
             title="Which columns depend on each other",
             lead=(
                 "Each cell gives the estimate and, in brackets, what independent columns would "
                 "score. The shade is the excess over that baseline."
             ),
             picture=DependenceGrid(),
-            place=40,
+            report_position=40,
         ),
     )
-    bounded_by = "method one-pass"
-    saves = (IndependenceResult, IndependenceSketch, DependenceSketch)
+    one_pass_hint = "method one-pass"
+    saved_sketch_types = (IndependenceResult, IndependenceSketch, DependenceSketch)
 
     def __init__(
         self,
@@ -239,43 +245,48 @@ class Independence(ManyGroups):
         projections: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields = fields = names("fields", fields, 2)
+        self._fields = fields = check_names("fields", fields, 2)
         # Each column's decimal mark, where known, if continuous columns are to be looked for.
         self._marks: Sequence[str | None] | None = (None,) * len(fields) if bins is None else None
-        if bins is not None and whole("bins", bins, least=0) == 0:
+        if bins is not None and check_integer("bins", bins, least=0) == 0:
             bins = None
         self._bins = None if bins is None else Bins.of(fields, bins, seed)
         self._cells: _Cells | None = None
-        complete_rows = flag("complete_rows", complete_rows)
-        self._columns = functools.partial(_columns, fields, flag("count_missing", count_missing))
+        complete_rows = check_flag("complete_rows", complete_rows)
+        self._columns = functools.partial(
+            _columns, fields, check_flag("count_missing", count_missing)
+        )
         if complete_rows and count_missing:
             raise ParameterError("give complete_rows or count_missing, not both")
         self.meaning = {
             "count_missing": count_missing,
             "complete_rows": complete_rows and len(fields) > 2,
         }
-        self.selection = Selection(confidence=share("confidence", confidence))
-        measures: Any = names("measure", measure)
+        self.selection = Selection(confidence=check_share("confidence", confidence))
+        measures: Any = check_names("measure", measure)
         l1: dict[str, Any] = {
             "estimator": estimator,
             "buckets": buckets,
             "projections": projections,
         }
-        if choice("method", method, get_args(IndependenceMethod)) == "two-pass":
+        if check_choice("method", method, get_args(IndependenceMethod)) == "two-pass":
             for name in (name for name, value in l1.items() if value is not None):
                 raise ParameterError(f"{name} is for measure l1 with method one-pass")
             if cells is not None:
                 raise ParameterError("cells is for method one-pass")
             survey = IndependenceSurvey(
-                fields, measures or USUAL_MEASURES, sample_size, width, depth, seed
+                fields, measures or DEFAULT_MEASURES, sample_size, width, depth, seed
             )
-            self.empty = survey
+            self.empty_sketch = survey
             self._cells = _Cells(
                 survey, self._columns, complete_rows, 1 - self.selection.confidence, self._marks
             )
             self.later_passes = self._cells.passes(self._bins)
             if bins is None and "joint-l2" not in measures:
-                self.few_rows, self.answers_at_once = survey.parameters["sample_size"], True
+                self.max_small_group_rows, self.can_answer_small_groups = (
+                    survey.parameters["sample_size"],
+                    True,
+                )
         elif bins is not None:
             raise ParameterError("bins needs a pass of its own, and method one-pass has no other")
         else:
@@ -283,42 +294,44 @@ class Independence(ManyGroups):
             own["measure"] = measures = measures or ("l2",)
             linear = [name for name, value in l1.items() if value is not None]
             if cells is None and (linear or set(measures) <= {"l2", "joint-l2"}):
-                self.empty = IndependenceSketch(fields, **own, **l1)
+                self.empty_sketch = IndependenceSketch(fields, **own, **l1)
             elif linear:
                 raise ParameterError(f"give cells or {linear[0]}, not both")
             else:
                 own |= {} if cells is None else {"cells": cells}
-                self.empty = DependenceSketch(fields, **own)
+                self.empty_sketch = DependenceSketch(fields, **own)
                 self.batch_rows = _CELL_BATCH
             if "joint-l2" not in measures:
-                self.few_rows = min(self.empty.parameters.get("cells", _FEW_ROWS), _FEW_ROWS)
-                self.answers_at_once = True
+                self.max_small_group_rows = min(
+                    self.empty_sketch.parameters.get("cells", _FEW_ROWS), _FEW_ROWS
+                )
+                self.can_answer_small_groups = True
         keys, raw = (
             (fields, ())
             if complete_rows or (len(fields) == 2 and not count_missing)
             else ((), fields)
         )
-        self.needs = Needs(keys, raw=raw, identified=bool(self.later_passes))
+        self.required_columns = RequiredColumns(keys, raw=raw, needs_ids=bool(self.later_passes))
 
     @property
     def max_bytes(self) -> int:
-        own = self.empty.max_bytes * (
-            2 if self.needs.raw and type(self.empty) is IndependenceSketch else 1
+        own = self.empty_sketch.max_bytes * (
+            2 if self.required_columns.raw and type(self.empty_sketch) is IndependenceSketch else 1
         )
         return own if self._bins is None else max(own, self._bins.max_bytes)
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         bins, marks, cells = self._bins and self._bins.bound(schema), self._marks, self._cells
         if marks is not None and (source := schema.source) is not None:
-            marks = [stated_mark(source, schema.resolve(name)) for name in self._fields]
+            marks = [get_decimal_mark(source, schema.resolve(name)) for name in self._fields]
         if cells is None:
-            return changed(self, _marks=marks)
+            return copy_with(self, _marks=marks)
         cells = dataclasses.replace(cells, marks=marks)
-        return changed(
+        return copy_with(
             self, _bins=bins, _marks=marks, _cells=cells, later_passes=cells.passes(bins)
         )
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         may_lack = self._cells is None and not set(self._measures) <= {"l2", "joint-l2"}
         return list(
             (RankedScore.__annotations__ | ({} if may_lack else {"adjusted": float})).items()
@@ -326,18 +339,20 @@ class Independence(ManyGroups):
 
     @property
     def _measures(self) -> tuple[str, ...]:
-        parameters = self.empty.parameters
+        parameters = self.empty_sketch.parameters
         return tuple(parameters.get("measures") or parameters["measure"])
 
     def sketch(self, rows: Rows) -> Sketch:
         if self._cells is None:
-            sketch = self.empty.copy().update(Keys(tuple(self._columns(rows))))
+            sketch = self.empty_sketch.copy().update(Keys(tuple(self._columns(rows))))
             if self._marks is not None:
-                note_continuity(sketch, [rows.columns[name] for name in self._fields], self._marks)
+                record_continuity(
+                    sketch, [rows.columns[name] for name in self._fields], self._marks
+                )
             return sketch
         return self._cells.survey(rows) if self._bins is None else self._bins.sketch(rows)
 
-    def answer(self, sketch: Sketch) -> Listing:
+    def answer(self, sketch: Sketch) -> ResultTable:
         if self._cells is None:
             require_categories(sketch)
         found = super().answer(sketch)
@@ -345,47 +360,53 @@ class Independence(ManyGroups):
         by_pair = self._measures != ("joint-l2",)
         absent = [pair for pair in combinations(self._fields, 2) if by_pair and pair not in scored]
         if not absent:
-            return found if len(found) else Listing(found.columns, ["no row has every field"])
-        return Listing(found.columns, [_unscored(absent)])
+            return found if len(found) else ResultTable(found.columns, ["no row has every field"])
+        return ResultTable(found.columns, [_unscored(absent)])
 
-    def saved_form(self) -> SavedForm | None:
-        return form_of_independence(self.empty, self.answer_few)
+    def choose_saved_layout(self) -> SavedLayout | None:
+        return form_of_independence(self.empty_sketch, self.answer_small_groups)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         columns = dict(zip(self._fields, self._columns(rows), strict=True))
         measures, risk = self._measures, 1 - self.selection.confidence
-        found, absent = scores_of_each(
+        found, absent = score_pairs_per_group(
             starts, columns, measures, risk, self._marks, may_cut=self._cells is not None
         )
         if self._ranked:
             own: Any = found.columns
-            merits = [np.negative(part) for part in reversed(merit_of(own))]
-            kinds = find(Keys.of(sorted(measures)).hashes, own["measure"].hashes)
-            return found.take(np.lexsort((*merits, kinds, found.owners)))
+            merits = [np.negative(part) for part in reversed(get_score_rank(own))]
+            kinds = find_hashes(Keys.from_column(sorted(measures)).hashes, own["measure"].hashes)
+            return found.take(np.lexsort((*merits, kinds, found.group_numbers)))
         pairs, warned = list(combinations(self._fields, 2)), np.flatnonzero(absent.any(axis=1))
         warnings = [(g, _unscored(list(compress(pairs, absent[g])))) for g in warned.tolist()]
-        return found._replace(warnings=warnings)
+        return found._replace(group_warnings=warnings)
 
-    def asking(self, query: Query) -> Self | None:
-        return changed(self, _ranked=True, selection=self.selection if self._cells else Selection())
+    def with_query(self, query: Query) -> Self | None:
+        return copy_with(
+            self, _ranked=True, selection=self.selection if self._cells else Selection()
+        )
 
-    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+    def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
         return dict.fromkeys(self._fields, np.zeros(len(rows), bool))
 
     @classmethod
-    def ask(cls, sketch: Sketch, query: Query) -> Listing:
-        query.allow(sketch)
+    def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
+        query.allow_only(sketch)
         if not isinstance(sketch, IndependenceResult):
             require_categories(sketch)
         found = list_results(sketch)
         if "adjusted" not in found.columns:
             return found
-        rows = sorted(found.records(), key=lambda r: (r["measure"], [-n for n in merit_of(r)]))
-        return Listing.of_rows(list(found.columns), [list(row.values()) for row in rows])
+        rows = sorted(
+            found.to_plain_records(), key=lambda r: (r["measure"], [-n for n in get_score_rank(r)])
+        )
+        return ResultTable.from_rows(list(found.columns), [list(row.values()) for row in rows])
 
 
 def _columns(fields: Sequence[str], count_missing: bool, rows: Rows) -> list[Keys]:
-    return [filled(rows.columns[name]) if count_missing else rows.columns[name] for name in fields]
+    return [
+        fill_missing(rows.columns[name]) if count_missing else rows.columns[name] for name in fields
+    ]
 
 
 def _unscored(pairs: Sequence[tuple[str, str]]) -> str:
@@ -402,7 +423,7 @@ class _Cells(Recount):
     marks: Sequence[str | None] | None
 
     def __post_init__(self) -> None:
-        self._pairwise = Pairwise(self.empty, self.complete_rows, self.marks)
+        self._pairwise = PairwisePasses(self.empty, self.complete_rows, self.marks)
 
     def passes(self, bins: Bins | None) -> Sequence[Recount | Shuffle]:
         return [self] if bins is None else bins.passes(self.survey, [self])
@@ -410,16 +431,16 @@ class _Cells(Recount):
     def survey(self, rows: Rows) -> Sketch:
         """The pass before this one."""
         assert rows.ids is not None
-        return self._pairwise.survey(self.columns(rows), rows.ids)
+        return self._pairwise.survey_rows(self.columns(rows), rows.ids)
 
-    def candidates(self, first: Bundle) -> list[Array] | None:
-        return self._pairwise.candidates(first)
+    def find_candidates(self, first: Bundle) -> list[Array] | None:
+        return self._pairwise.find_candidates(first)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
         return self._pairwise.recount(candidates, self.columns(rows))
 
     def finish(self, first: Bundle, second: Bundle | None) -> Sketch:
-        result = self._pairwise.result(first, second, self.risk)
+        result = self._pairwise.build_result(first, second, self.risk)
         require_same_rows(result is not None)
         assert result is not None
         return result

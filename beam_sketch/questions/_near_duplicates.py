@@ -6,12 +6,12 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._parameters import choice, share, whole
+from beam_sketch.core._parameters import check_choice, check_integer, check_share
 from beam_sketch.plan._question import Names, Path, RowFilter
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.questions._fuzzy import FuzzyHeavyHitters, points_of
 from beam_sketch.readers._paths import find_files
-from beam_sketch.sketches.fuzzy import FuzzyItems, Metric, surely_heavy
+from beam_sketch.sketches.fuzzy import FuzzyItems, Metric, keep_heavy_clusters
 from beam_sketch.writers._sketch_file import SavedSketch, read_stored
 
 Action: TypeAlias = Literal["flag", "drop"]
@@ -51,7 +51,7 @@ class NearDuplicates(RowFilter):
       win a FREE phone today  true
     """
 
-    needs_known = (
+    why_sketch_is_required = (
         "in a stream, or under sessions or triggers, a row may pass before its cluster is known; "
         "give clusters, saved earlier by FuzzyHeavyHitters"
     )
@@ -70,12 +70,12 @@ class NearDuplicates(RowFilter):
         clusters: Path | FuzzyItems | None = None,
         seed: int = 0,
     ) -> None:
-        threshold = share("threshold", threshold, allow_one=True)
+        threshold = check_share("threshold", threshold, allow_one=True)
         if clusters is not None and (mask or (similarity, radius, metric) != (None, None, None)):
             raise ParameterError(
                 "clusters has its own similarity or radius, and mask; leave them out"
             )
-        self.known = None if clusters is None else _saved(clusters)
+        self.known_sketch = None if clusters is None else _saved(clusters)
         self.finder = FuzzyHeavyHitters(
             field,
             similarity=similarity,
@@ -86,17 +86,17 @@ class NearDuplicates(RowFilter):
             exact=True,
             seed=seed,
         )
-        self._heavy = threshold, whole("min_count", min_count)
-        self.flag = (
-            None if choice("action", action, get_args(Action)) == "drop" else "near_duplicate"
+        self._heavy = threshold, check_integer("min_count", min_count)
+        self.flag_column = (
+            None if check_choice("action", action, get_args(Action)) == "drop" else "near_duplicate"
         )
 
-    def matcher(self, sketch: FuzzyItems) -> Callable[[Rows], Array] | None:
+    def build_matcher(self, sketch: FuzzyItems) -> Callable[[Rows], Array] | None:
         # By the lower bound, so that no row is dropped for a cluster that may be light.
-        heavy = surely_heavy(sketch, *self._heavy)
+        heavy = keep_heavy_clusters(sketch, *self._heavy)
         if heavy is None:
             return None
-        return lambda rows: heavy.match(points_of(rows, self.finder.needs, heavy)) >= 0
+        return lambda rows: heavy.match(points_of(rows, self.finder.required_columns, heavy)) >= 0
 
 
 def _saved(clusters: Any) -> FuzzyItems:

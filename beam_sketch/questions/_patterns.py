@@ -15,30 +15,30 @@ import numpy as np
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import GroupListing, Listing, Selection, Unsure
-from beam_sketch.core._lookup import find
-from beam_sketch.core._parameters import choice, flag, whole
-from beam_sketch.core._runs import order_within, starts_of, sums_of
-from beam_sketch.core._sketch import Sketch, held_keys
+from beam_sketch.core._lookup import find_hashes
+from beam_sketch.core._parameters import check_choice, check_flag, check_integer
+from beam_sketch.core._results import GroupListing, ResultTable, Selection, UnsureRanking
+from beam_sketch.core._runs import argsort_runs, sizes_to_starts, sum_runs
+from beam_sketch.core._sketch import Sketch, get_example_keys
+from beam_sketch.core._views import BOUNDED_COLUMNS, PairGrid, View
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
     MoreRoom,
     Names,
-    changed,
-    common_type,
-    key_type,
+    copy_with,
+    infer_key_type,
+    infer_list_type,
 )
-from beam_sketch.plan._views import BOUNDED, PairGrid, View
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Tree, require_same_rows
-from beam_sketch.plan.state._saved_forms import (
-    RowForm,
-    SavedForm,
+from beam_sketch.plan.state._saved_layouts import (
+    RowLayout,
+    SavedLayout,
     Summaries,
-    SummaryForm,
+    SummaryLayout,
     Table,
     Tables,
 )
@@ -56,7 +56,7 @@ from beam_sketch.sketches.ordered import (
     CasePairs,
     Counting,
     EventMap,
-    GroupWords,
+    GroupedWords,
     HeavyPatterns,
     OrderedPairs,
     OrderedPatterns,
@@ -66,14 +66,14 @@ from beam_sketch.sketches.ordered import (
     Segments,
     Thresholds,
     WordCounts,
+    build_pair_sketch,
+    compute_level_norms,
+    compute_max_letters,
+    count_possible_words,
     infiltration_product,
-    level_norms,
-    most_letters,
-    patterns_of_each,
-    shares_of,
+    list_patterns_per_group,
+    parse_thresholds,
     shuffle_product,
-    sketch_of_events,
-    words_among,
 )
 
 
@@ -82,21 +82,21 @@ def form_of_patterns(
     patterns: OrderedPatterns | WordCounts,
     events: EventColumns,
     selection: Selection,
-) -> SavedForm | None:
+) -> SavedLayout | None:
     """Choose by the first pass's sketch. Two passes end with a sketch like `patterns`."""
     needs = events.needs
     if isinstance(empty, OrderedPairs):
         # It keeps the time of each event. Weights cannot be added up if they also order them.
         is_sequence = needs.weight is not None and needs.weight == needs.sequence
 
-        return None if is_sequence else RowForm(functools.partial(keep_events, needs))
+        return None if is_sequence else RowLayout(functools.partial(keep_events, needs))
     return None if isinstance(empty, CasePairs) else _WordsWords(patterns, events, selection)
 
 
-class _WordsWords(SummaryForm):
+class _WordsWords(SummaryLayout):
     """Each group's letters, the counts of their words and, if its sketch merges, its times."""
 
-    kind, rows_at_once = "words", 100_000
+    kind, rows_per_entry = "words", 100_000
 
     def __init__(
         self, empty: OrderedPatterns | WordCounts, events: EventColumns, selection: Selection
@@ -106,7 +106,10 @@ class _WordsWords(SummaryForm):
         self.combines = isinstance(empty, OrderedPatterns) and not events.within
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        words, spans = GroupWords.of(self._empty, self._events.streams(rows, starts)), {}
+        words, spans = (
+            GroupedWords.from_streams(self._empty, self._events.streams(rows, starts)),
+            {},
+        )
         if rows.timed and isinstance(self._empty, OrderedPatterns):
             assert rows.times is not None
             spans = _spans(starts, rows.times, rows.times)
@@ -117,22 +120,22 @@ class _WordsWords(SummaryForm):
         if "first" not in members:
             return Summaries(tables, np.ones(len(edges) - 1, bool))
         first, last = members["first"], members["last"]
-        words = _read(tables)._replace(starts=starts_of(members["letters"]))
+        words = _read(tables)._replace(starts=sizes_to_starts(members["letters"]))
         joined = self._store(words.join(self._empty, edges, first), _spans(edges, first, last))
-        if (order := order_within(edges, first)) is not None:
+        if (order := argsort_runs(edges, first)) is not None:
             first, last = first[order], last[order]
         overlaps = np.append(False, first[1:] <= last[:-1])
         overlaps[edges[:-1]] = False
-        return joined._replace(left=joined.left | (sums_of(edges, overlaps) > 0))
+        return joined._replace(needs_sketch=joined.needs_sketch | (sum_runs(edges, overlaps) > 0))
 
-    def _store(self, words: GroupWords, spans: dict[str, Array]) -> Summaries:
+    def _store(self, words: GroupedWords, spans: dict[str, Array]) -> Summaries:
         sizes, counts = np.diff(words.starts), words.counts
         whole = counts.astype(np.int64)
         tables = {
-            "groups": Table.one_each({"letters": sizes, **spans}),
+            "groups": Table.from_single_entries({"letters": sizes, **spans}),
             "letters": Table(words.starts, {"weights": words.weights}, {"letters": words.letters}),
             "words": Table(
-                starts_of(words_among(sizes, self._order)),
+                sizes_to_starts(count_possible_words(sizes, self._order)),
                 {"counts": whole if np.array_equal(whole, counts) else counts},
             ),
         }
@@ -140,7 +143,7 @@ class _WordsWords(SummaryForm):
 
     def validate(self, tables: Tables) -> None:
         groups, sizes = tables["groups"], np.diff(tables["letters"].starts)
-        groups.require_one_each()
+        groups.require_single_entries()
         groups.require_numbers(*groups.numbers, kinds="i")
         tables["letters"].require_numbers("weights", kinds="if")
         tables["words"].require_numbers("counts", kinds="if")
@@ -148,16 +151,16 @@ class _WordsWords(SummaryForm):
         possible = (sizes > 0) & (sizes <= self._empty.parameters["letters"])
         require((possible & (sizes == groups.numbers["letters"])).all(), "its letters are amiss")
         cells = np.diff(tables["words"].starts)
-        require((cells == words_among(sizes, self._order)).all(), "its words are amiss")
-        require(_read(tables).letters.missing() is None, "a letter is missing")
+        require((cells == count_possible_words(sizes, self._order)).all(), "its words are amiss")
+        require(_read(tables).letters.find_missing() is None, "a letter is missing")
 
-    def sketch(self, tables: Tables) -> Sketch:
+    def build_sketch(self, tables: Tables) -> Sketch:
         times = tables["groups"].numbers
         span = (times["first"].item(), times["last"].item()) if "first" in times else None
-        return _read(tables).sketch(self._empty, span)
+        return _read(tables).build_sketch(self._empty, span)
 
     def answer(self, tables: Tables) -> GroupListing:
-        return _read(tables).listing(self._empty, self._selection.k)
+        return _read(tables).list_words(self._empty, self._selection.k)
 
 
 def _spans(starts: Array, firsts: Array, lasts: Array) -> dict[str, Array]:
@@ -168,9 +171,9 @@ def _spans(starts: Array, firsts: Array, lasts: Array) -> dict[str, Array]:
     }
 
 
-def _read(tables: Tables) -> GroupWords:
+def _read(tables: Tables) -> GroupedWords:
     starts, numbers, keys = tables["letters"]
-    return GroupWords(
+    return GroupedWords(
         starts, keys["letters"], numbers["weights"], tables["words"].numbers["counts"]
     )
 
@@ -248,25 +251,32 @@ class OrderedMoments(OrderedQuestion):
       (['home', 'cart'], 4.0)
     """
 
-    named_by = ("word",)
+    result_key = ("word",)
     views = (
         View(
-            columns=("word", *BOUNDED),
+            columns=("word", *BOUNDED_COLUMNS),
             ranked_by="estimate",
-            lists=("word",),
+            ranked_within=("word",),
             sequences=("word",),
-            rounded=(*BOUNDED, "level_norm"),
+            rounded=(*BOUNDED_COLUMNS, "level_norm"),
             title="What happens before what",
             lead=(
                 "How often, or in how many cases, the event of a row is followed by that of a "
                 "column: at any later time, unless only adjacent events were counted."
             ),
             picture=PairGrid(),
-            place=20,
+            report_position=20,
         ),
     )
-    bounded_by = "method one-pass"
-    saves = (OrderedPatterns, OrderedPairs, CasePairs, HeavyPatterns, OrderSketch, WordCounts)
+    one_pass_hint = "method one-pass"
+    saved_sketch_types = (
+        OrderedPatterns,
+        OrderedPairs,
+        CasePairs,
+        HeavyPatterns,
+        OrderSketch,
+        WordCounts,
+    )
 
     def __init__(
         self,
@@ -293,8 +303,11 @@ class OrderedMoments(OrderedQuestion):
         slice_rows: int = 1_000_000,
         seed: int = 0,
     ) -> None:
-        events = EventColumns.named(field, weight, flag("signed", signed), within, sequence)
-        if choice("method", method, get_args(PatternMethod)) != "one-pass" and spans is not None:
+        events = EventColumns.named(field, weight, check_flag("signed", signed), within, sequence)
+        if (
+            check_choice("method", method, get_args(PatternMethod)) != "one-pass"
+            and spans is not None
+        ):
             raise ParameterError("spans is for method one-pass")
         self._may_grow = (letters, buckets, epsilon) == (None, None, None)
         self._slice_rows, self._seed, self._method = slice_rows, seed, method
@@ -305,12 +318,12 @@ class OrderedMoments(OrderedQuestion):
             raise ParameterError(
                 "buckets, hashes, epsilon and delta size the sketch method; give method sketch"
             )
-        shares = () if threshold is None else tuple(shares_of(threshold))
+        shares = () if threshold is None else tuple(parse_thresholds(threshold))
         if signed and (weight is None or shares):
             raise ParameterError("signed needs weight, and takes k and not threshold")
-        k = whole("k", k) if k is not None else None if shares else 10
-        self.selection, self._norms = Selection(k=k, shares=shares), flag("norms", norms)
-        by_case = choice("count", count, get_args(Counting)) == "cases"
+        k = check_integer("k", k) if k is not None else None if shares else 10
+        self.selection, self._norms = Selection(k=k, shares=shares), check_flag("norms", norms)
+        by_case = check_choice("count", count, get_args(Counting)) == "cases"
         if by_case and not events.within:
             raise ParameterError("count cases needs within, the columns that tell cases apart")
         unsuited = {
@@ -318,9 +331,9 @@ class OrderedMoments(OrderedQuestion):
             "threshold": bool(shares) and (by_case or adjacent),
             "signed": signed,
             "method sketch": method == "sketch",
-            "event_map exp": choice("event_map", event_map, get_args(EventMap)) == "exp",
+            "event_map exp": check_choice("event_map", event_map, get_args(EventMap)) == "exp",
         }
-        if flag("adjacent", adjacent) or by_case:
+        if check_flag("adjacent", adjacent) or by_case:
             for name in (name for name, given in unsuited.items() if given):
                 raise ParameterError(f"{'count cases' if by_case else 'adjacent'} takes no {name}")
         if method == "one-pass":
@@ -378,12 +391,12 @@ class OrderedMoments(OrderedQuestion):
 
     def _answer_few_as(self, patterns: OrderedPatterns | WordCounts, rows: int) -> None:
         """So many rows have no more letters than are counted exactly."""
-        self._patterns, self.few_rows = patterns, rows
-        self.answers_at_once = not (self._norms and self.selection.shares)
+        self._patterns, self.max_small_group_rows = patterns, rows
+        self.can_answer_small_groups = not (self._norms and self.selection.shares)
 
     def _in_one_pass(self, events: EventColumns, empty: OrderedPairs | CasePairs) -> None:
-        self.events, self.empty = events, empty
-        self.needs = dataclasses.replace(events.needs, identified=False)
+        self.events, self.empty_sketch = events, empty
+        self.required_columns = dataclasses.replace(events.needs, needs_ids=False)
         # Places in the input order the events of this job, but not beside those of another.
         self._by_place = f"{BY_PLACE} {secrets.token_hex(8)}"
         own = empty.parameters
@@ -394,37 +407,43 @@ class OrderedMoments(OrderedQuestion):
             self._answer_few_as(WordCounts(own["order"], own["letters"]), rows)
 
     def sketch(self, rows: Rows) -> Sketch:
-        if not isinstance(self.empty, OrderedPairs | CasePairs):
+        if not isinstance(self.empty_sketch, OrderedPairs | CasePairs):
             return super().sketch(rows)
-        clocks = ["time"] * rows.timed + ["sequence"] * (self.needs.sequence is not None)
-        letters, places = rows.key(self.events.fields), self.events.places(rows)
+        clocks = ["time"] * rows.timed + ["sequence"] * (self.required_columns.sequence is not None)
+        letters, places = rows.join_keys(self.events.fields), self.events.places(rows)
         clock = " and ".join(clocks) or self._by_place
-        return sketch_of_events(self.empty, letters, rows.weights(self.needs), places, clock)
+        return build_pair_sketch(
+            self.empty_sketch, letters, rows.get_weights(self.required_columns), places, clock
+        )
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         shares = ["threshold"] * bool(self.selection.shares)
-        word = common_type([key_type(self.events.fields, schema)])
+        word = infer_list_type([infer_key_type(self.events.fields, schema)])
         norms = [("level_norm", float | None)] * self._norms
-        return [("word", word), *((name, float) for name in [*BOUNDED, *shares]), *norms]
+        return [("word", word), *((name, float) for name in [*BOUNDED_COLUMNS, *shares]), *norms]
 
-    def answer(self, sketch: _Saved) -> Listing:
+    def answer(self, sketch: _Saved) -> ResultTable:
         found = super().answer(sketch)
         if not (self._norms and isinstance(sketch, OrderedPatterns | WordCounts)):
             return found
-        norms, warnings = level_norms(sketch), list(found.warnings)
+        norms, warnings = compute_level_norms(sketch), list(found.warnings)
         if norms is None:
-            warnings.append(Unsure("level_norm is null, as not every letter had counts of its own"))
+            warnings.append(
+                UnsureRanking("level_norm is null, as not every letter had counts of its own")
+            )
         column = [norms and norms[len(word)] for word in found.columns["word"]]
-        return Listing({**found.columns, "level_norm": column}, warnings)
+        return ResultTable({**found.columns, "level_norm": column}, warnings)
 
-    def saved_form(self) -> SavedForm | None:
-        return form_of_patterns(self.empty, self._patterns, self.events, self.selection)
+    def choose_saved_layout(self) -> SavedLayout | None:
+        return form_of_patterns(self.empty_sketch, self._patterns, self.events, self.selection)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         streams, sizes = self.events.streams(rows, starts), self._patterns.parameters
         # All of a group's events are here, so it need not be read again for more letters.
-        letters = most_letters(sizes["order"]) if self._may_grow else sizes["letters"]
-        return patterns_of_each(self._patterns, streams, self.selection, self._norms, letters)
+        letters = compute_max_letters(sizes["order"]) if self._may_grow else sizes["letters"]
+        return list_patterns_per_group(
+            self._patterns, streams, self.selection, self._norms, letters
+        )
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         if not self._may_grow:
@@ -433,15 +452,15 @@ class OrderedMoments(OrderedQuestion):
         # What hashing left unsure is first counted exactly, which takes no more room.
         if self._method != "sketch":
             fitting = math.floor((max_bytes / (8 * _COUNTS_HELD)) ** (1 / order) + 1e-9)
-            before, letters = letters, min(fitting, most_letters(order))
+            before, letters = letters, min(fitting, compute_max_letters(order))
             if letters**order < 2 * before**order:
                 return None
-        needed = min(8 * _COUNTS_HELD * letters**order + self.empty.max_bytes, max_bytes)
-        roomier = changed(self)
+        needed = min(8 * _COUNTS_HELD * letters**order + self.empty_sketch.max_bytes, max_bytes)
+        roomier = copy_with(self)
         roomier.count_letters(letters)
         return MoreRoom(roomier, needed)
 
-    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
+    def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
         """Two-pass counts that left letters out merge with nothing, so the better ones are kept."""
         return roomier if self._method == "two-pass" else None
 
@@ -449,46 +468,48 @@ class OrderedMoments(OrderedQuestion):
         """Change this copy to count the words of so many letters, without hashing them."""
         self._method = "two-pass" if self._method == "sketch" else self._method
         patterns = _with_letters(self._patterns, letters)
-        if isinstance(self.empty, OrderedPairs | CasePairs):
-            self.empty = type(self.empty)(**self.empty.parameters | {"letters": letters})
+        if isinstance(self.empty_sketch, OrderedPairs | CasePairs):
+            self.empty_sketch = type(self.empty_sketch)(
+                **self.empty_sketch.parameters | {"letters": letters}
+            )
             self._patterns = patterns
             return
         self._in_two_passes(self.events, patterns)
         if isinstance(self._in_order, InOrder):
-            self._in_order.run = _ROOMY_RUN
+            self._in_order.parts_per_join = _ROOMY_RUN
 
-    def asking(self, query: Query) -> Self | None:
+    def with_query(self, query: Query) -> Self | None:
         return (
-            changed(self, selection=Selection(k=query.count), _norms=False)
-            if query.is_plain
+            copy_with(self, selection=Selection(k=query.limit), _norms=False)
+            if query.is_top_k
             else None
         )
 
-    def pooling(self, rows: Rows) -> Any:
+    def merge_key(self, rows: Rows) -> Any:
         if not self.later_passes:
-            return rows.timed if rows.timed or self.needs.sequence else None
+            return rows.timed if rows.timed or self.required_columns.sequence else None
         merges = rows.timed and isinstance(self._patterns, OrderedPatterns)
         return self._patterns.parameters if merges and not self.events.within else None
 
     @classmethod
-    def ask(cls, sketch: _Saved | HeavyPatterns | OrderSketch, query: Query) -> Listing:
+    def ask(cls, sketch: _Saved | HeavyPatterns | OrderSketch, query: Query) -> ResultTable:
         if isinstance(sketch, OrderSketch):
-            query.allow(sketch, "word")
+            query.allow_only(sketch, "word")
             if not query.word:
                 raise ParameterError("an OrderSketch keeps no letters; name words with --word")
-            return Listing({"word": query.words(), "estimate": sketch.estimate(query.words())})
+            return ResultTable({"word": query.words(), "estimate": sketch.estimate(query.words())})
         if isinstance(sketch, WordCounts | CasePairs):
             if not query.word:
                 return super().ask(sketch, query)
-            query.allow(sketch, "word")
-            return counts_of(sketch, query.words(held_keys(sketch)), "word")
+            query.allow_only(sketch, "word")
+            return counts_of(sketch, query.words(get_example_keys(sketch)), "word")
         if not query.word:
             if not query.threshold:
                 return super().ask(sketch, query)
-            query.allow(sketch, "threshold")
-            return Listing(sketch.heavy(query.threshold).to_pydict())
-        query.allow(sketch, "word", "product")
-        words = query.words(held_keys(sketch))
+            query.allow_only(sketch, "threshold")
+            return ResultTable(sketch.heavy(query.threshold).to_pydict())
+        query.allow_only(sketch, "word", "product")
+        words = query.words(get_example_keys(sketch))
         if not query.product:
             return counts_of(sketch, words, "word")
         if len(words) != 2:
@@ -496,7 +517,7 @@ class OrderedMoments(OrderedQuestion):
         exp = sketch.parameters.get("event_map") == "exp"
         terms = (shuffle_product if exp else infiltration_product)(*words)
         counts = counts_of(sketch, list(terms), "word")
-        return Listing({**counts.columns, "coefficient": list(terms.values())})
+        return ResultTable({**counts.columns, "coefficient": list(terms.values())})
 
 
 def _with_letters(
@@ -524,8 +545,8 @@ class _Words(InOrder):
             reuses_events=sizes["event_map"] == "exp",
         )
 
-    def candidates(self, first: OrderSurvey) -> list[Array]:
-        return self._light.extend(super().candidates(first), first)
+    def find_candidates(self, first: OrderSurvey) -> list[Array]:
+        return self._light.extend(super().find_candidates(first), first)
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
         yield from super().deal(candidates, rows)
@@ -539,14 +560,14 @@ class _Words(InOrder):
         return segments
 
     def letters(self, first: OrderSurvey) -> Array:
-        return self._counter.heavy_letters(first.letters)
+        return self._counter.find_heavy_letters(first.letters)
 
     def codes(self, letters: Array, hashes: Array) -> Array | None:
-        return None if self._all_letters else find(letters, hashes)
+        return None if self._all_letters else find_hashes(letters, hashes)
 
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
         light = (second or Segments()).light_bounds
-        patterns = self._counter.filled(first.letters, self.summed(second), first.span, light)
+        patterns = self._counter.build_result(first.letters, self.summed(second), first.span, light)
         require_same_rows(patterns is not None)
         assert patterns is not None
         return patterns

@@ -8,25 +8,25 @@ import numpy as np
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._parameters import names, whole
+from beam_sketch.core._parameters import check_integer, check_names
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._views import Bars, View
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns, Names, Question
-from beam_sketch.plan._views import Bars, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
 from beam_sketch.questions.shared._training import Training, training_size
 from beam_sketch.sketches.learned import (
     PmiSketch,
     TopPairs,
-    cells_of,
-    pair_counts,
-    paired,
+    look_up_pair_counts,
+    split_into_cells,
+    train_pmi,
     with_top_pairs,
 )
-from beam_sketch.sketches.shared import as_texts, words_of
+from beam_sketch.sketches.shared import as_texts, split_words
 
 # A pair's partial counts take less room than a row of text, so a worker holds more of them.
 _PAIRS_A_ROW = 4
@@ -40,7 +40,7 @@ _COUNTED = View(
     picture=Bars(
         ("left", "right"), "pmi", "pointwise mutual information (nats)", "The closest pairs"
     ),
-    place=64,
+    report_position=64,
 )
 _LEARNT = dataclasses.replace(
     _COUNTED,
@@ -83,9 +83,9 @@ class PointwiseMutualInformation(Question):
       new   york   2.197      2
     """
 
-    named_by = ("left", "right")
+    result_key = ("left", "right")
     views = (_COUNTED, _LEARNT)
-    saves = (PmiSketch,)
+    saved_sketch_types = (PmiSketch,)
 
     def __init__(
         self,
@@ -100,14 +100,14 @@ class PointwiseMutualInformation(Question):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        self._text, *others = names("field", field, 1)
+        self._text, *others = check_names("field", field, 1)
         if others:
             raise ParameterError("field must name one column, of texts")
-        self.needs = Needs((self._text,), identified=True)
-        self.selection, capacity = Selection(k=whole("k", k)), max(1024, 4 * k)
+        self.required_columns = RequiredColumns((self._text,), needs_ids=True)
+        self.selection, capacity = Selection(k=check_integer("k", k)), max(1024, 4 * k)
         empty = PmiSketch(budget, span=span, negatives=negatives, capacity=capacity, seed=seed)
-        self.empty = empty
-        self._min_count = whole("min_count", min_count)
+        self.empty_sketch = empty
+        self._min_count = check_integer("min_count", min_count)
         self.later_passes = [
             _Pairs(empty, self._text, min_count, rounds, shard_rows),
             _Cells(empty, self._text, min_count, shard_rows),
@@ -115,36 +115,39 @@ class PointwiseMutualInformation(Question):
 
     @property
     def max_bytes(self) -> int:
-        return self.empty.max_bytes + TopPairs(self.empty.parameters["capacity"]).max_bytes
+        return (
+            self.empty_sketch.max_bytes
+            + TopPairs(self.empty_sketch.parameters["capacity"]).max_bytes
+        )
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         return [("left", str), ("right", str), ("pmi", float), ("count", int)]
 
     def sketch(self, rows: Rows) -> Sketch:
         return training_size(rows, self._text)
 
-    def answer(self, sketch: PmiSketch) -> Listing:
+    def answer(self, sketch: PmiSketch) -> ResultTable:
         found = super().answer(sketch)
         warning = f"no {self._text!r} has two words, and pairs lie within one row; read whole lines"
         if sketch.total:
             warning = f"no pair occurs {self._min_count:,} times; lower min_count"
-        return Listing(found.columns, [] if len(found) else [warning])
+        return ResultTable(found.columns, [] if len(found) else [warning])
 
     @classmethod
-    def ask(cls, sketch: PmiSketch, query: Query) -> Listing:
+    def ask(cls, sketch: PmiSketch, query: Query) -> ResultTable:
         if not query.item:
             return super().ask(sketch, query)
-        query.allow(sketch, "item")
+        query.allow_only(sketch, "item")
         pairs = [tuple(map(_as_word, pair)) for pair in query.items([("left", "right")])]
         left, right = zip(*pairs, strict=True)
-        counts = pair_counts(sketch, pairs)
+        counts = look_up_pair_counts(sketch, pairs)
         known = {} if counts is None else {"count": counts}
-        return Listing({"left": left, "right": right, "pmi": sketch.estimate(pairs), **known})
+        return ResultTable({"left": left, "right": right, "pmi": sketch.estimate(pairs), **known})
 
 
 def _as_word(text: str) -> str:
     """Spell a typed word as the words of the texts were spelt."""
-    words = words_of(as_texts([text])).keys.values()
+    words = split_words(as_texts([text])).keys.values()
     if len(words) != 1:
         raise ParameterError(f"each side of a pair is one word, and {text!r:.60} has {len(words)}")
     return str(words[0])
@@ -155,11 +158,15 @@ class _Pairs(Training):
         self, empty: PmiSketch, text: str, min_count: int, rounds: int, shard_rows: int
     ) -> None:
         super().__init__(empty.parameters["seed"], rounds, shard_rows)
-        self._empty, self._text, self._min_count = empty, text, whole("min_count", min_count)
+        self._empty, self._text, self._min_count = (
+            empty,
+            text,
+            check_integer("min_count", min_count),
+        )
 
     def train(self, rows: Rows, cut: float) -> Sketch:
-        words = words_of(as_texts(rows.columns[self._text]))
-        return paired(self._empty, words, self.tapers, self._min_count)
+        words = split_words(as_texts(rows.columns[self._text]))
+        return train_pmi(self._empty, words, self.tapers, self._min_count)
 
 
 class _Cells(Shuffle):
@@ -169,16 +176,16 @@ class _Cells(Shuffle):
         self._empty, self._span = TopPairs(empty.parameters["capacity"]), empty.parameters["span"]
         self._text, self._min_count, self._pairs = text, min_count, _PAIRS_A_ROW * shard_rows
 
-    def candidates(self, first: PmiSketch) -> list[Array] | None:
+    def find_candidates(self, first: PmiSketch) -> list[Array] | None:
         side = math.ceil(math.sqrt(first.total / self._pairs))
         return [np.array([side])] if side else None
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        words = words_of(as_texts(rows.columns[self._text]))
-        return cells_of(words, self._span, int(candidates[0][0]))
+        words = split_words(as_texts(rows.columns[self._text]))
+        return split_into_cells(words, self._span, int(candidates[0][0]))
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
-        return self._empty.of_cell(pieces, self._min_count)
+        return self._empty.count_cell(pieces, self._min_count)
 
     def finish(self, first: PmiSketch, second: TopPairs | None) -> Sketch:
         pairs = self._empty if second is None else second

@@ -7,25 +7,25 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._parameters import names
+from beam_sketch.core._parameters import check_names
+from beam_sketch.core._results import GroupListing, ResultTable
 from beam_sketch.core._sketch import Sketch, list_results
-from beam_sketch.core._source import stated_mark
+from beam_sketch.core._source import get_decimal_mark
+from beam_sketch.core._views import ColumnBars, View
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import Columns, ManyGroups, Names, changed
-from beam_sketch.plan._views import ColumnBars, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan._question import Columns, ManyGroups, Names, copy_with
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import KeptRows, RowForm, SavedForm
+from beam_sketch.plan.state._saved_layouts import ReducedRows, RowLayout, SavedLayout
 from beam_sketch.questions.shared._saved_rows import hash_cells, sort_rows
 from beam_sketch.sketches.profile import (
     COLUMNS,
     TableProfile,
-    are_compacted,
-    most_rows,
-    numeric_rows,
-    profile_of,
-    profiles_of_each,
+    build_profile,
+    flag_compacted_groups,
+    flag_numeric_rows,
+    get_exact_row_limit,
+    list_profiles_per_group,
 )
 
 # Most of the work is for each distinct value of a batch, so large batches have less of it.
@@ -59,76 +59,82 @@ class Profile(ManyGroups):
       (3, 1, 2, 40.0)
     """
 
-    named_by = ("field",)
+    result_key = ("field",)
     views = (
         View(
             columns=("field", *COLUMNS),
-            spare=tuple(COLUMNS)[5:],
+            optional_columns=tuple(COLUMNS)[5:],
             rounded=(*_BOUNDED, "mean", "stddev"),
             title="What is in each column",
             lead="Counts are exact. Lines in the picture show the 99% bounds of the estimates.",
             picture=ColumnBars(),
-            place=5,
+            report_position=5,
         ),
     )
-    answers_at_once = True
-    saves = (TableProfile,)
-    empty: TableProfile
+    can_answer_small_groups = True
+    saved_sketch_types = (TableProfile,)
+    empty_sketch: TableProfile
 
     def __init__(self, fields: Names | None = None, *, capacity: int = 4096, seed: int = 0) -> None:
-        raw = None if fields is None else names("fields", fields, 1)
-        self.needs = Needs(raw=raw, reads_markers=True)
-        self.empty = TableProfile(capacity, seed=seed)
+        raw = None if fields is None else check_names("fields", fields, 1)
+        self.required_columns = RequiredColumns(raw=raw, reads_markers=True)
+        self.empty_sketch = TableProfile(capacity, seed=seed)
         self.decimals: dict[str, str | None] = {}
-        self.width, self.few_rows = 1, most_rows(self.empty)
+        self.width, self.max_small_group_rows = 1, get_exact_row_limit(self.empty_sketch)
 
     @classmethod
-    def of_arguments(cls, arguments: Mapping[str, Any]) -> Self:
-        question = super().of_arguments({n: own for n, own in arguments.items() if n != "decimals"})
-        return changed(question, decimals=dict(arguments.get("decimals", {})), arguments=arguments)
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        question = super().from_arguments(
+            {n: own for n, own in arguments.items() if n != "decimals"}
+        )
+        return copy_with(
+            question, decimals=dict(arguments.get("decimals", {})), arguments=arguments
+        )
 
     @property
     def max_bytes(self) -> int:
-        return self.empty.max_bytes * self.width
+        return self.empty_sketch.max_bytes * self.width
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         bound = copy.copy(self)
         if (source := schema.source) is not None:
-            read = self.needs.raw or source.schema.names
-            bound.decimals = {name: stated_mark(source, name) for name in read}
+            read = self.required_columns.raw or source.schema.names
+            bound.decimals = {name: get_decimal_mark(source, name) for name in read}
             bound.arguments = self.arguments and {**self.arguments, "decimals": bound.decimals}
-        bound.width = max(len(self.needs.raw or schema.types or ()), 1)
+        bound.width = max(len(self.required_columns.raw or schema.types or ()), 1)
         bound.batch_rows = max(self.batch_rows, _CELLS_AT_ONCE // max(bound.width, 8))
         return bound
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         return [("field", str), *COLUMNS.items()]
 
     def sketch(self, rows: Rows) -> Sketch:
-        return profile_of(self.empty, rows.columns, self.decimals)
+        return build_profile(self.empty_sketch, rows.columns, self.decimals)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        return profiles_of_each(starts, rows.columns, self.decimals)
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
+        return list_profiles_per_group(starts, rows.columns, self.decimals)
 
-    def pooling(self, rows: Rows) -> Any:
+    def merge_key(self, rows: Rows) -> Any:
         return {name: mark for name, mark in self.decimals.items() if mark}
 
-    def saved_form(self) -> SavedForm:
-        return RowForm(self._sort_columns_apart)
+    def choose_saved_layout(self) -> SavedLayout:
+        return RowLayout(self._sort_columns_apart)
 
-    def _sort_columns_apart(self, rows: Rows, starts: Array) -> KeptRows:
+    def _sort_columns_apart(self, rows: Rows, starts: Array) -> ReducedRows:
         """A profile knows each column's values, but not which of them stood in one row."""
         columns, left = {}, np.zeros(len(starts) - 1, bool)
         for name, keys in rows.columns.items():
             columns[name] = keys.take(sort_rows(starts, hash_cells(keys)).rows)
-            left |= are_compacted(starts, keys, self.decimals.get(name))
-        return KeptRows(Rows(len(rows), columns, {}), starts, left)
+            left |= flag_compacted_groups(starts, keys, self.decimals.get(name))
+        return ReducedRows(Rows(len(rows), columns, {}), starts, left)
 
-    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+    def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
         columns = rows.columns.items()
-        return {name: numeric_rows(starts, own, self.decimals.get(name)) for name, own in columns}
+        return {
+            name: flag_numeric_rows(starts, own, self.decimals.get(name)) for name, own in columns
+        }
 
     @classmethod
-    def ask(cls, sketch: TableProfile, query: Query) -> Listing:
-        query.allow(sketch)
+    def ask(cls, sketch: TableProfile, query: Query) -> ResultTable:
+        query.allow_only(sketch)
         return list_results(sketch)

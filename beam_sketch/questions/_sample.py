@@ -7,14 +7,14 @@ from typing import Any, Literal, Self, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._parameters import choice, column_named, flag, names
+from beam_sketch.core._parameters import check_choice, check_column_name, check_flag, check_names
+from beam_sketch.core._results import GroupListing, ResultTable
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import ColumnName, Columns, ManyGroups, Names
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.plan.state._saved_layouts import SavedLayout
 from beam_sketch.questions.shared._sampling import RowDraws, Sampling
 from beam_sketch.sketches.samples import (
     CascadeSample,
@@ -22,8 +22,8 @@ from beam_sketch.sketches.samples import (
     SampledRows,
     Sampler,
     SampleWithReplacement,
-    contents_of,
-    values_of,
+    build_row_items,
+    hash_row_contents,
 )
 
 SampleMethod: TypeAlias = Literal["keys", "cascade"]
@@ -54,9 +54,9 @@ class WeightedSample(ManyGroups):
       [{'page': 'home', 'visits': 9000}]
     """
 
-    saves = (SampledRows,)
-    answers_at_once = True
-    empty: Sampler
+    saved_sketch_types = (SampledRows,)
+    can_answer_small_groups = True
+    empty_sketch: Sampler
 
     def __init__(
         self,
@@ -69,64 +69,69 @@ class WeightedSample(ManyGroups):
         seed: int = 0,
     ) -> None:
         kind: type[Sampler] = SampleWithReplacement
-        if not flag("replace", replace):
-            chosen = choice("method", "keys" if method is None else method, get_args(SampleMethod))
+        if not check_flag("replace", replace):
+            chosen = check_choice(
+                "method", "keys" if method is None else method, get_args(SampleMethod)
+            )
             kind = RandomKeySample if chosen == "keys" else CascadeSample
         elif method is not None:
             raise ParameterError("method is for samples without replacement; leave it out")
-        raw = None if fields is None else names("fields", fields, 1)
-        self.needs = Needs(
-            weight=column_named("weight", weight), raw=raw, identified=True, verbatim=True
+        raw = None if fields is None else check_names("fields", fields, 1)
+        self.required_columns = RequiredColumns(
+            weight=check_column_name("weight", weight), raw=raw, needs_ids=True, verbatim=True
         )
-        self.empty = kind(k, seed=seed)
-        self._sampling, self.few_rows = Sampling(self.empty, self.needs, _contents), max(k, 1024)
+        self.empty_sketch = kind(k, seed=seed)
+        self._sampling, self.max_small_group_rows = (
+            Sampling(self.empty_sketch, self.required_columns, _contents),
+            max(k, 1024),
+        )
         # The `by` columns, which results have in front already.
         self.repeated: set[str] = set()
 
     @property
     def max_bytes(self) -> int:
-        return 16 * self.empty.max_bytes
+        return 16 * self.empty_sketch.max_bytes
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         bound = copy.copy(self)
         bound.repeated = {*by, *map(schema.resolve, by)}
         return bound
 
-    def columns(self, schema: InputSchema) -> Columns | None:
-        wanted = self.needs.raw or schema.types
+    def declare_columns(self, schema: InputSchema) -> Columns | None:
+        wanted = self.required_columns.raw or schema.types
         if not wanted:
             return None
-        types = {name: schema.type_of(name) for name in wanted if name not in self.repeated}
+        types = {name: schema.get_type(name) for name in wanted if name not in self.repeated}
         return [(name, Any if kind is Any else kind | None) for name, kind in types.items()]
 
     def sketch(self, rows: Rows) -> Sketch:
-        values = functools.partial(values_of, rows.columns)
-        return SampledRows.of(self._sampling.sampler(rows, values))
+        values = functools.partial(build_row_items, rows.columns)
+        return SampledRows.from_sampler(self._sampling.sampler(rows, values))
 
-    def prepared(self, rows: Rows) -> Rows:
+    def prepare_rows(self, rows: Rows) -> Rows:
         return self._sampling.with_words(rows)
 
-    def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+    def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         return self._sampling.condensed(rows, starts)
 
-    def saved_form(self) -> SavedForm:
+    def choose_saved_layout(self) -> SavedLayout:
         return RowDraws(self._sampling)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         drawn, owners = self._sampling.drawn(rows, starts)
         own = (name for name in rows.columns if name not in self.repeated)
         return GroupListing(owners, {name: rows.columns[name].take(drawn) for name in own})
 
-    def answer(self, sketch: SampledRows) -> Listing:
+    def answer(self, sketch: SampledRows) -> ResultTable:
         columns = super().answer(sketch).columns
         own = {name: column for name, column in columns.items() if name not in self.repeated}
-        return Listing(own, rows=len(sketch.items()))
+        return ResultTable(own, row_count=len(sketch.items()))
 
     @classmethod
-    def ask(cls, sketch: SampledRows, query: Query) -> Listing:
-        query.allow(sketch)
+    def ask(cls, sketch: SampledRows, query: Query) -> ResultTable:
+        query.allow_only(sketch)
         return list_results(sketch)
 
 
 def _contents(rows: Rows) -> Array:
-    return contents_of(rows.columns)
+    return hash_row_contents(rows.columns)

@@ -3,20 +3,20 @@
 import dataclasses
 from typing import get_args
 
-from beam_sketch.core._listing import Selection
-from beam_sketch.core._parameters import choice, column_named, names, whole
+from beam_sketch.core._parameters import check_choice, check_column_name, check_integer, check_names
+from beam_sketch.core._results import Selection
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._views import LargestBars, View
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
     MoreRoom,
     Names,
     WindowComparison,
-    count_type,
-    key_type,
+    infer_count_type,
+    infer_key_type,
 )
-from beam_sketch.plan._views import LargestBars, View
-from beam_sketch.plan.rows._rows import Needs
+from beam_sketch.plan.rows._rows import RequiredColumns
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.questions.shared._ranking import Cutoff, with_more_counters
 from beam_sketch.sketches.frequent import Changes, Direction, FrequentItems, shrink_counters
@@ -32,7 +32,7 @@ _CHANGES = View(
     title="What rose or fell",
     lead="Changes since the window before. The true change lies between the bounds.",
     picture=LargestBars(("item",), "change", "change", "The largest changes", bounded=True),
-    place=15,
+    report_position=15,
 )
 
 
@@ -69,7 +69,7 @@ class Spikes(WindowComparison):
     """
 
     views = (dataclasses.replace(_CHANGES, columns=("item", *_COUNTS), rounded=_COUNTS), _CHANGES)
-    saves = (Changes,)
+    saved_sketch_types = (Changes,)
     counts_items = True
 
     def __init__(
@@ -82,25 +82,30 @@ class Spikes(WindowComparison):
         capacity: int | None = None,
         seed: int = 0,
     ) -> None:
-        self.needs = Needs(names("field", field, 1), column_named("weight", weight))
-        direction = choice("direction", direction, get_args(Direction))
-        self.selection = Selection(k=whole("k", k), direction=direction)
-        self.empty = FrequentItems(Cutoff(k, None).capacity(capacity, "items"))
+        self.required_columns = RequiredColumns(
+            check_names("field", field, 1), check_column_name("weight", weight)
+        )
+        direction = check_choice("direction", direction, get_args(Direction))
+        self.selection = Selection(k=check_integer("k", k), direction=direction)
+        self.empty_sketch = FrequentItems(Cutoff(k, None).capacity(capacity, "items"))
         self._may_grow = capacity is None
 
     @property
     def max_bytes(self) -> int:
-        return 2 * self.empty.max_bytes
+        return 2 * self.empty_sketch.max_bytes
 
-    def columns(self, schema: InputSchema) -> Columns:
-        count = count_type(self.needs, schema)
-        return [("item", key_type(self.needs.keys, schema)), *((name, count) for name in _COUNTS)]
+    def declare_columns(self, schema: InputSchema) -> Columns:
+        count = infer_count_type(self.required_columns, schema)
+        return [
+            ("item", infer_key_type(self.required_columns.keys, schema)),
+            *((name, count) for name in _COUNTS),
+        ]
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         return with_more_counters(self, max_bytes) if self._may_grow else None
 
-    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
-        return shrink_counters(roomier, self.empty.parameters["capacity"])
+    def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
+        return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
     def compare(self, before: FrequentItems, after: FrequentItems) -> Sketch:
         return Changes.between(before, after)

@@ -6,12 +6,20 @@ from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import ParameterError, unknown_name_error
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, Selection
-from beam_sketch.core._parameters import choice, column_named, flag, names, share, whole
-from beam_sketch.core._sketch import Sketch, list_results, sketch_of
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_column_name,
+    check_flag,
+    check_integer,
+    check_names,
+    check_share,
+)
+from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, build_sketch, list_results
+from beam_sketch.core._views import SubcubeTables, View
 from beam_sketch.plan._query import Query, split_commas
 from beam_sketch.plan._question import (
     ColumnName,
@@ -20,32 +28,31 @@ from beam_sketch.plan._question import (
     NameLists,
     Names,
     Size,
-    changed,
-    common_type,
+    copy_with,
+    infer_list_type,
 )
-from beam_sketch.plan._views import SubcubeTables, View
-from beam_sketch.plan.rows._rows import Needs, Rows
-from beam_sketch.plan.rows._schema import InputSchema, list_type
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
+from beam_sketch.plan.rows._schema import InputSchema, to_list_type
 from beam_sketch.plan.state._passes import Recount, require_same_rows
-from beam_sketch.plan.state._saved_forms import SavedForm
-from beam_sketch.questions.shared._subcube_forms import form_of_subcubes
-from beam_sketch.sketches.shared import Bundle, Tally, filled
+from beam_sketch.plan.state._saved_layouts import SavedLayout
+from beam_sketch.questions.shared._subcube_layouts import form_of_subcubes
+from beam_sketch.sketches.shared import Bundle, Tally, fill_missing
 from beam_sketch.sketches.subcubes import (
     HeavySubcubes,
     Ranking,
     SubcubeModel,
     SubcubeSketch,
     SubcubeSurvey,
-    check_rows,
-    counted_subcubes,
-    proven_rows,
+    add_search_counts,
+    count_subcubes,
+    find_search_candidates,
+    get_counted_subcubes,
+    list_subcubes_per_group,
     recount_search,
-    rows_to_estimate,
-    search_candidates,
-    subcube_count,
-    subcubes_of_each,
-    threshold_of,
-    with_search_counts,
+    size_check_sample,
+    size_minimum_sample,
+    size_proven_sample,
+    validate_threshold,
 )
 
 SubcubeMethod: TypeAlias = Literal[
@@ -110,35 +117,35 @@ class SubcubeHeavyHitters(ManyGroups):
     """
 
     batch_rows = 120_000
-    named_by = ("subcube", "values")
+    result_key = ("subcube", "values")
     views = (
         View(
             columns=(*_COLUMNS, "lift", "rank"),
-            spare=("exact", "model_fits"),
+            optional_columns=("exact", "model_fits"),
             ranked_by="frequency",
-            lists=("rank",),
+            ranked_within=("rank",),
             rounded=("frequency", "lift", "lower", "upper"),
             title="Which combinations stand out",
             lead=(
                 "The heavy joint values of all small sets of columns. Lift is the frequency over "
                 "what independent columns would give. Where exact is false, it is an estimate."
             ),
-            place=30,
+            report_position=30,
         ),
         View(
             columns=_COLUMNS,
-            spare=("exact", "model_fits"),
+            optional_columns=("exact", "model_fits"),
             ranked_by="frequency",
-            lists=("subcube",),
+            ranked_within=("subcube",),
             rounded=("frequency", "lower", "upper"),
             title="Which combinations are heavy",
             lead="Joint values of several columns, with their share of all rows.",
             picture=SubcubeTables(),
-            place=30,
+            report_position=30,
         ),
     )
-    bounded_by = "method one-pass"
-    saves = (SubcubeModel, SubcubeSketch, HeavySubcubes)
+    one_pass_hint = "method one-pass"
+    saved_sketch_types = (SubcubeModel, SubcubeSketch, HeavySubcubes)
 
     def __init__(
         self,
@@ -160,8 +167,10 @@ class SubcubeHeavyHitters(ManyGroups):
         seed: int = 0,
     ) -> None:
         asked = _subcubes(subcube)
-        fields = names("fields", fields or [*dict.fromkeys(n for cube in asked for n in cube)], 1)
-        self._columns = functools.partial(_columns, flag("count_missing", count_missing))
+        fields = check_names(
+            "fields", fields or [*dict.fromkeys(n for cube in asked for n in cube)], 1
+        )
+        self._columns = functools.partial(_columns, check_flag("count_missing", count_missing))
         self.meaning = {"count_missing": count_missing}
         self._count_missing = count_missing
         # A saved sketch answers for any part of its fields, so it needs the rows that lack others.
@@ -170,115 +179,135 @@ class SubcubeHeavyHitters(ManyGroups):
             search or class_field or count_missing or exact is False or method in _ONE_PASS[1:]
         )
         if search is not None:
-            search, k = whole("search", search), None if k is None else whole("k", k)
+            search, k = (
+                check_integer("search", search),
+                None if k is None else check_integer("k", k),
+            )
         elif rank is not None or k is not None:
             raise ParameterError("rank and k order a search; give search, the most fields to join")
         else:
             asked = asked or [fields]
-        rank = choice("rank", rank or "frequency", get_args(Ranking))
+        rank = check_choice("rank", rank or "frequency", get_args(Ranking))
         self.selection = Selection(subcubes=tuple(asked), search=search, rank=str(rank), k=k)
         self._listed = fields if search else [name for cube in asked for name in cube]
-        with_class = column_named("class_field", class_field) is not None
-        method = choice("method", method, get_args(SubcubeMethod))
+        with_class = check_column_name("class_field", class_field) is not None
+        method = check_choice("method", method, get_args(SubcubeMethod))
         if method != "two-pass" and with_class != (method == "naive-bayes"):
             raise ParameterError(
                 f"method {method} {'takes no' if with_class else 'needs'} class_field"
             )
         for name in (name for cube in asked for name in cube if name not in fields):
-            raise unknown_name("field", name, fields)
+            raise unknown_name_error("field", name, fields)
         sizes: dict[str, Any] = {"threshold": threshold, "memory": memory, "seed": seed}
-        if method in _ONE_PASS and exact is not None and flag("exact", exact):
+        if method in _ONE_PASS and exact is not None and check_flag("exact", exact):
             raise ParameterError(f"exact needs a second pass, and method {method} takes one")
         if method == "one-pass":
             if sample_size is not None:
                 raise ParameterError("method one-pass takes no sample; size it by gamma or memory")
-            self.empty = kept = HeavySubcubes(
+            self.empty_sketch = kept = HeavySubcubes(
                 fields, gamma, subcubes=asked, search=search, threshold=threshold, memory=memory
             )
             capacity = kept.parameters["capacity"]
             self._exact_up_to(max(capacity, 4096))
             self.batch_rows = _batch_rows(capacity)
-            self.needs = Needs(fields) if alone else Needs(raw=fields)
+            self.required_columns = (
+                RequiredColumns(fields) if alone else RequiredColumns(raw=fields)
+            )
             return
         if method == "sampling" or method == "count-min":
             if method == "sampling" and sample_size is None and memory is None:
-                cubes = subcube_count(len(fields), max([search or 1, *map(len, asked)]))
-                sample_size = proven_rows(share("gamma", gamma, allow_one=True), cubes)
-            self.empty = SubcubeSketch(
+                cubes = count_subcubes(len(fields), max([search or 1, *map(len, asked)]))
+                sample_size = size_proven_sample(check_share("gamma", gamma, allow_one=True), cubes)
+            self.empty_sketch = SubcubeSketch(
                 fields, gamma, method=method, sample_size=sample_size, **sizes
             )
             if (
                 method == "sampling"
-                and subcube_count(len(fields), min(search or 0, len(fields))) <= _USUALLY_COUNTED
+                and count_subcubes(len(fields), min(search or 0, len(fields))) <= _USUALLY_COUNTED
             ):
-                self._exact_up_to(self.empty.parameters["sample_size"])
+                self._exact_up_to(self.empty_sketch.parameters["sample_size"])
         else:
-            counted = asked if exact is None or flag("exact", exact) else []
+            counted = asked if exact is None or check_flag("exact", exact) else []
             if (search or not counted) and sample_size is None and memory is None:
-                gamma = share("gamma", gamma, allow_one=True)
-                needed = rows_to_estimate(threshold_of(threshold) or gamma / 2)
-                sample_size = max(check_rows(gamma, len(fields), None), needed)
+                gamma = check_share("gamma", gamma, allow_one=True)
+                needed = size_minimum_sample(validate_threshold(threshold) or gamma / 2)
+                sample_size = max(size_check_sample(gamma, len(fields), None), needed)
             survey = SubcubeSurvey(
                 fields, class_field, gamma, counted, sample_size, max_classes, **sizes
             )
-            self.empty, fields = survey, survey.columns
+            self.empty_sketch, fields = survey, survey.columns
             self.batch_rows = _batch_rows(survey.parameters["capacity"])
             modelled = survey.parameters["fields"]
-            few = subcube_count(len(modelled), min(search or 0, len(modelled))) <= _USUALLY_COUNTED
+            few = count_subcubes(len(modelled), min(search or 0, len(modelled))) <= _USUALLY_COUNTED
             longest = search if search and (few if exact is None else exact) else 0
             self.later_passes = [_ByClass(survey, self._columns, longest)]
             if (longest if search else counted) and not (with_class or memory):
                 self._exact_up_to(survey.parameters["sample_size"])
             if longest:
                 self.later_passes = [*self.later_passes, _Found(modelled, self._columns, longest)]
-        self.needs = Needs(fields, identified=True) if alone else Needs(raw=fields, identified=True)
+        self.required_columns = (
+            RequiredColumns(fields, needs_ids=True)
+            if alone
+            else RequiredColumns(raw=fields, needs_ids=True)
+        )
 
     def _exact_up_to(self, rows: int) -> None:
-        self.few_rows, self.answers_at_once = min(rows, _FEW_ROWS), True
+        self.max_small_group_rows, self.can_answer_small_groups = min(rows, _FEW_ROWS), True
 
-    def columns(self, schema: InputSchema) -> Columns:
-        values = common_type(map(schema.type_of, self._listed))
+    def declare_columns(self, schema: InputSchema) -> Columns:
+        values = infer_list_type(map(schema.get_type, self._listed))
         return [
             ("subcube", Sequence[str]),
-            ("values", list_type(get_args(values)[0]) if self._count_missing else values),
+            ("values", to_list_type(get_args(values)[0]) if self._count_missing else values),
             *(("frequency", float), ("exact", bool), ("model_fits", bool)),
             *([("lift", float), ("rank", int)] if self.selection.search else []),
-            *([("lower", float), ("upper", float)] if type(self.empty) is HeavySubcubes else []),
+            *(
+                [("lower", float), ("upper", float)]
+                if type(self.empty_sketch) is HeavySubcubes
+                else []
+            ),
         ]
 
     def sketch(self, rows: Rows) -> Sketch:
         columns = Keys(
-            tuple(map(self._columns(rows).__getitem__, self.needs.keys or self.needs.raw or ()))
+            tuple(
+                map(
+                    self._columns(rows).__getitem__,
+                    self.required_columns.keys or self.required_columns.raw or (),
+                )
+            )
         )
-        return sketch_of(self.empty, columns, None, rows.ids)
+        return build_sketch(self.empty_sketch, columns, None, rows.ids)
 
-    def saved_form(self) -> SavedForm | None:
-        return form_of_subcubes(self.empty, self.selection, self._count_missing)
+    def choose_saved_layout(self) -> SavedLayout | None:
+        return form_of_subcubes(self.empty_sketch, self.selection, self._count_missing)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        assert isinstance(self.empty, SubcubeSurvey | HeavySubcubes | SubcubeSketch)
-        return subcubes_of_each(
-            self.empty, self.selection, starts, rows.columns, self._count_missing
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
+        assert isinstance(self.empty_sketch, SubcubeSurvey | HeavySubcubes | SubcubeSketch)
+        return list_subcubes_per_group(
+            self.empty_sketch, self.selection, starts, rows.columns, self._count_missing
         )
 
-    def asking(self, query: Query) -> Self | None:
+    def with_query(self, query: Query) -> Self | None:
         if query.source or query.threshold:
             return None
         asked, own = _selection(query), self.selection
         if asked.search is None and not asked.subcubes:
             return (
-                changed(self, selection=Selection(subcubes=own.subcubes)) if own.subcubes else None
+                copy_with(self, selection=Selection(subcubes=own.subcubes))
+                if own.subcubes
+                else None
             )
         counted = {*asked.subcubes} <= {*own.subcubes} and (asked.search or 0) <= (own.search or 0)
-        return changed(self, selection=asked) if counted or not self.later_passes else None
+        return copy_with(self, selection=asked) if counted or not self.later_passes else None
 
     @classmethod
-    def ask(cls, sketch: _Saved, query: Query) -> Listing:
+    def ask(cls, sketch: _Saved, query: Query) -> ResultTable:
         options = ("subcube",) if query.search is None else ("search", "rank", "k")
         modelled = not isinstance(sketch, HeavySubcubes)
-        query.allow(sketch, *["source"] * modelled, "threshold", *options)
+        query.allow_only(sketch, *["source"] * modelled, "threshold", *options)
         selection = _selection(query)
-        if query.search is None and not (selection.subcubes or counted_subcubes(sketch)):
+        if query.search is None and not (selection.subcubes or get_counted_subcubes(sketch)):
             fields = ", ".join(sketch.parameters["fields"])
             raise ParameterError(f"name a --subcube of {fields}, or give --search")
         return list_results(sketch, selection)
@@ -291,7 +320,7 @@ def _selection(query: Query) -> Selection:
         rank=query.rank[-1] if query.rank else "frequency",
         k=query.k,
         source=query.source,
-        threshold=threshold_of(query.threshold),
+        threshold=validate_threshold(query.threshold),
     )
 
 
@@ -308,11 +337,11 @@ def _subcubes(value: Any) -> list[tuple[str, ...]]:
         isinstance(v, str) and "," not in v for v in value
     ):
         value = [value]
-    return list(dict.fromkeys(names("subcube", fields, 1) for fields in value))
+    return list(dict.fromkeys(check_names("subcube", fields, 1) for fields in value))
 
 
 def _columns(count_missing: bool, rows: Rows) -> dict[str, Keys]:
-    return {name: filled(own) if count_missing else own for name, own in rows.columns.items()}
+    return {name: fill_missing(own) if count_missing else own for name, own in rows.columns.items()}
 
 
 class _ByClass(Recount):
@@ -321,28 +350,32 @@ class _ByClass(Recount):
     def __init__(self, empty: SubcubeSurvey, columns: _Columns, longest: int) -> None:
         self._empty, self._columns, self._longest = empty, columns, longest
 
-    def candidates(self, first: SubcubeSurvey) -> list[Array]:
-        sparse = list(map(np.array, first.sparse(self._longest)))
-        return [np.array([len(sparse)]), *sparse, *first.candidates()]
+    def find_candidates(self, first: SubcubeSurvey) -> list[Array]:
+        sparse = list(map(np.array, first.find_sparse_subcubes(self._longest)))
+        return [np.array([len(sparse)]), *sparse, *first.get_candidates()]
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
         ((count,), *rest), columns = candidates, self._columns(rows)
-        summaries = (self._empty.summary(axes.tolist(), columns) for axes in rest[:count])
-        return Bundle.of(self._empty.recount(rest[count:], columns), *summaries)
+        summaries = (
+            self._empty.sketch_sparse_subcube(axes.tolist(), columns) for axes in rest[:count]
+        )
+        return Bundle.from_parts(self._empty.recount(rest[count:], columns), *summaries)
 
     def finish(self, first: SubcubeSurvey, second: Bundle | None) -> Sketch:
         require_same_rows(second is not None and second.parts[0].rows == first.total)
         assert second is not None
         tally, *summaries = second.parts
-        return first.model(tally, list(zip(first.sparse(self._longest), summaries, strict=True)))
+        return first.build_model(
+            tally, list(zip(first.find_sparse_subcubes(self._longest), summaries, strict=True))
+        )
 
 
 class _Found(Recount):
     def __init__(self, fields: Sequence[str], columns: _Columns, longest: int) -> None:
         self._fields, self._columns, self._longest = fields, columns, longest
 
-    def candidates(self, first: SubcubeModel) -> list[Array] | None:
-        return search_candidates(first, self._longest)
+    def find_candidates(self, first: SubcubeModel) -> list[Array] | None:
+        return find_search_candidates(first, self._longest)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
         columns = self._columns(rows)
@@ -350,6 +383,6 @@ class _Found(Recount):
 
     def finish(self, first: SubcubeModel, second: Tally | None) -> Sketch:
         require_same_rows(
-            self.candidates(first) is None if second is None else second.rows == first.total
+            self.find_candidates(first) is None if second is None else second.rows == first.total
         )
-        return first if second is None else with_search_counts(first, self._longest, second)
+        return first if second is None else add_search_counts(first, self._longest, second)

@@ -10,17 +10,18 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from beam_sketch.core._arrow import from_numbers
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
 from beam_sketch.core._hashing import hash_value
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._parameters import choice, column_named, flag, names
-from beam_sketch.core._runs import Distinct
-from beam_sketch.core._sketch import Sketch, is_empty, sketch_of
+from beam_sketch.core._parameters import check_choice, check_column_name, check_flag, check_names
+from beam_sketch.core._results import GroupListing, ResultTable
+from beam_sketch.core._runs import DistinctKeys
+from beam_sketch.core._sketch import Sketch, build_sketch, is_empty
 from beam_sketch.core._source import Source
+from beam_sketch.core._views import BOUNDED_COLUMNS, DATASKETCHES_COLUMN, View
 from beam_sketch.plan._job import has_text_ids
-from beam_sketch.plan._query import AskedItems, Query
+from beam_sketch.plan._query import QueriedItems, Query
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
@@ -29,18 +30,16 @@ from beam_sketch.plan._question import (
     Names,
     Question,
     Settings,
-    changed,
-    count_type,
-    key_type,
+    copy_with,
+    infer_count_type,
+    infer_key_type,
 )
-from beam_sketch.plan._views import BOUNDED, DATASKETCHES, View
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_forms import SavedForm
+from beam_sketch.plan.state._saved_layouts import SavedLayout
 from beam_sketch.questions.shared._ranking import COUNTED_ITEMS, with_more_counters
 from beam_sketch.questions.shared._sampling import Sampling
-from beam_sketch.questions.shared._toolbox import USES, answer_of, columns_of, naming, types_of
-from beam_sketch.questions.shared._toolbox_forms import form_of_sketch
+from beam_sketch.questions.shared._toolbox import TOOLBOX, answer_of, columns_of, naming, types_of
 from beam_sketch.questions.shared._toolbox_groups import (
     EXPORTED,
     Few,
@@ -52,13 +51,14 @@ from beam_sketch.questions.shared._toolbox_groups import (
     order_of,
     require_interchangeable,
 )
+from beam_sketch.questions.shared._toolbox_layouts import form_of_sketch
 from beam_sketch.sketches._foreign import ItemType
-from beam_sketch.sketches.distinct import MARKS, Marking, MarkSketch, ThetaSketch
+from beam_sketch.sketches.distinct import HASH_COLUMN, GroupHasher, HashSketch, ThetaSketch
 from beam_sketch.sketches.distributions import Histogram, Quantiles, RelativeQuantiles
-from beam_sketch.sketches.exact import LastItems, LatestValues, latest_of
+from beam_sketch.sketches.exact import LastItems, LatestValues, build_latest_sketch
 from beam_sketch.sketches.frequent import FrequentItems, shrink_counters
 from beam_sketch.sketches.linear import CountMin, CountSketch
-from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, exact_keys
+from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, get_exact_key_limit
 from beam_sketch.sketches.samples import Sampler
 
 # Of a group that is held as its rows.
@@ -102,12 +102,15 @@ class Summarize(ManyGroups):
       0.99        99     99     99
     """
 
-    views = (COUNTED_ITEMS, View(rounded=(*BOUNDED, "mean", "variance", DATASKETCHES)))
+    views = (
+        COUNTED_ITEMS,
+        View(rounded=(*BOUNDED_COLUMNS, "mean", "variance", DATASKETCHES_COLUMN)),
+    )
     # The frequent items are asked as `top` asks them.
-    saves = tuple(kind for kind in USES if not hasattr(kind, "top"))
+    saved_sketch_types = tuple(kind for kind in TOOLBOX if not hasattr(kind, "top"))
     _exports = False
     # The items that the query names, if any.
-    _items: AskedItems | None = None
+    _items: QueriedItems | None = None
 
     def __init__(
         self,
@@ -123,85 +126,98 @@ class Summarize(ManyGroups):
         from_datasketches: bool = False,
         item_type: ItemType | None = None,
     ) -> None:
-        self.empty = _empty_sketch(sketch, _mapping("parameters", parameters), seed)
+        self.empty_sketch = _empty_sketch(sketch, _mapping("parameters", parameters), seed)
         self._is_sized = not isinstance(sketch, str) or bool(
             {"capacity", "epsilon"} & _mapping("parameters", parameters).keys()
         )
-        self.needs = _needs(
-            self.empty,
-            names("field", field, 1),
-            column_named("weight", weight),
-            column_named("sequence", sequence),
+        self.required_columns = _needs(
+            self.empty_sketch,
+            check_names("field", field, 1),
+            check_column_name("weight", weight),
+            check_column_name("sequence", sequence),
         )
         self._query = _mapping("query", query)
-        self._columns = columns_of(self.empty, self._query)
-        self.answers_at_once = answer_for(self.empty, self._query) is not None
-        if flag("to_datasketches", to_datasketches):
-            _check_export(self.empty, self.needs, self._query)
+        self._columns = columns_of(self.empty_sketch, self._query)
+        self.can_answer_small_groups = answer_for(self.empty_sketch, self._query) is not None
+        if check_flag("to_datasketches", to_datasketches):
+            _check_export(self.empty_sketch, self.required_columns, self._query)
             self._columns, self._exports = list(EXPORTED), True
-        self.named_by = naming(self._columns)
-        self.few_rows = _few_rows(self.empty, self.needs)
-        if flag("from_datasketches", from_datasketches):
-            self.needs = _packed(self.empty, self.needs)
-            self.few_rows, self.batch_rows, self.answers_at_once = 0, _SKETCHES_AT_ONCE, False
-        self._item_type = _checked_item_type(item_type, self.empty, self.needs, self._exports)
-        if isinstance(self.empty, MarkSketch):
-            self.prepared_integers = (MARKS,)
+        self.result_key = naming(self._columns)
+        self.max_small_group_rows = _few_rows(self.empty_sketch, self.required_columns)
+        if check_flag("from_datasketches", from_datasketches):
+            self.required_columns = _packed(self.empty_sketch, self.required_columns)
+            self.max_small_group_rows, self.batch_rows, self.can_answer_small_groups = (
+                0,
+                _SKETCHES_AT_ONCE,
+                False,
+            )
+        self._item_type = _checked_item_type(
+            item_type, self.empty_sketch, self.required_columns, self._exports
+        )
+        if isinstance(self.empty_sketch, HashSketch):
+            self.prepared_integers = (HASH_COLUMN,)
         self._sampling = None
-        if isinstance(self.empty, Sampler):
-            contents = functools.partial(key_hashes, self.needs.keys)
-            self._sampling = Sampling(self.empty, self.needs, contents)
+        if isinstance(self.empty_sketch, Sampler):
+            contents = functools.partial(key_hashes, self.required_columns.keys)
+            self._sampling = Sampling(self.empty_sketch, self.required_columns, contents)
 
-    def remember(self, arguments: Mapping[str, Any]) -> None:
-        own = {"sketch": type(self.empty).__name__, "parameters": self.empty.parameters}
+    def remember_arguments(self, arguments: Mapping[str, Any]) -> None:
+        own = {
+            "sketch": type(self.empty_sketch).__name__,
+            "parameters": self.empty_sketch.parameters,
+        }
         unsaved = ("to_datasketches", "item_type")
         given = {name: value for name, value in arguments.items() if name not in unsaved}
-        super().remember({**given, **own, "query": None, "seed": None})
+        super().remember_arguments({**given, **own, "query": None, "seed": None})
 
-    def bound(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        needs = self.needs
-        if self._exports and not needs.packed:
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        needs = self.required_columns
+        if self._exports and not needs.key_is_sketch:
             _check_exported_keys(self, schema, self._item_type)
         if self._sampling is not None and schema.source is not None:
             fields = [schema.resolve(field) for field in needs.keys]
             salt = _hash_first_rows(schema.source, fields)
             contents = functools.partial(_salted_hashes, needs.keys, salt)
-            return changed(self, _sampling=dataclasses.replace(self._sampling, contents=contents))
+            return copy_with(self, _sampling=dataclasses.replace(self._sampling, contents=contents))
         if (items := self._query.get("items")) is None:
             return self
-        kinds = [] if needs.packed else [schema.key_kind(field) for field in needs.keys]
-        for item in () if needs.packed else items:
-            _check_item(item, [schema.type_of(field) for field in needs.keys])
-        return self._counting(AskedItems.read(items, kinds, "value"))
+        kinds = [] if needs.key_is_sketch else [schema.get_key_kind(field) for field in needs.keys]
+        for item in () if needs.key_is_sketch else items:
+            _check_item(item, [schema.get_type(field) for field in needs.keys])
+        return self._counting(QueriedItems.parse(items, kinds, "value"))
 
-    def _counting(self, items: AskedItems) -> Self:
-        return changed(self, _query={"items": items.keys}, _items=items, _exports=False)
+    def _counting(self, items: QueriedItems) -> Self:
+        return copy_with(self, _query={"items": items.keys}, _items=items, _exports=False)
 
-    def columns(self, schema: InputSchema) -> Columns:
+    def declare_columns(self, schema: InputSchema) -> Columns:
         if self._exports:
             return list(EXPORTED.items())
-        needs = self.needs
-        item = Any if needs.packed else key_type(needs.keys or needs.numbers, schema)
-        count = count_type(needs, schema)
-        known = types_of(self.empty, self._columns, item, count, schema.timed)
+        needs = self.required_columns
+        item = Any if needs.key_is_sketch else infer_key_type(needs.keys or needs.numbers, schema)
+        count = infer_count_type(needs, schema)
+        known = types_of(self.empty_sketch, self._columns, item, count, schema.timed)
         return [(name, known[name]) for name in self._columns]
 
     def sketch(self, rows: Rows) -> Sketch:
-        needs, weights = self.needs, rows.weights(self.needs)
-        if needs.packed:
-            return imported(self.empty, rows.key(needs.keys), needs.keys[0], self._item_type)
-        if isinstance(self.empty, MarkSketch) and MARKS in rows.numbers:
-            return Marking(self.empty).sketch(rows.numbers[MARKS])
+        needs, weights = self.required_columns, rows.get_weights(self.required_columns)
+        if needs.key_is_sketch:
+            return imported(
+                self.empty_sketch, rows.join_keys(needs.keys), needs.keys[0], self._item_type
+            )
+        if isinstance(self.empty_sketch, HashSketch) and HASH_COLUMN in rows.numbers:
+            return GroupHasher(self.empty_sketch).to_sketch(rows.numbers[HASH_COLUMN])
         numbers = [Keys(from_numbers(rows.numbers[name])) for name in needs.numbers]
-        keys = Keys.joint(numbers) if numbers else rows.key(needs.keys)
+        keys = Keys.from_parts(numbers) if numbers else rows.join_keys(needs.keys)
         if self._sampling is not None:
             return self._sampling.sampler(rows, keys.values)
-        if not isinstance(self.empty, LastItems | LatestValues):
-            return sketch_of(self.empty, keys, weights, rows.ids)
+        if not isinstance(self.empty_sketch, LastItems | LatestValues):
+            return build_sketch(self.empty_sketch, keys, weights, rows.ids)
         values = np.ones(len(rows), np.int64) if weights is None else weights
-        return latest_of(self.empty, keys, order_of(rows, needs), values, rows.timed)
+        return build_latest_sketch(
+            self.empty_sketch, keys, order_of(rows, needs), values, rows.timed
+        )
 
-    def answer(self, sketch: Sketch) -> Listing:
+    def answer(self, sketch: Sketch) -> ResultTable:
         if self._exports:
             return exported(sketch)
         if isinstance(sketch, LatestValues) and sketch.warning and not self._is_sized:
@@ -213,62 +229,71 @@ class Summarize(ManyGroups):
         return listing if self._items is None else self._items.choose(listing)
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
-        may_grow = hasattr(self.empty, "top") and not self._is_sized
+        may_grow = hasattr(self.empty_sketch, "top") and not self._is_sized
         return with_more_counters(self, max_bytes) if may_grow else None
 
-    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
-        return shrink_counters(roomier, self.empty.parameters["capacity"])
+    def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
+        return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
-    def prepared(self, rows: Rows) -> Rows:
-        if not isinstance(self.empty, MarkSketch) or MARKS in rows.numbers:
+    def prepare_rows(self, rows: Rows) -> Rows:
+        if not isinstance(self.empty_sketch, HashSketch) or HASH_COLUMN in rows.numbers:
             return rows
-        marks = Marking(self.empty).marks(rows.key(self.needs.keys), rows.weights(self.needs))
-        return dataclasses.replace(rows, numbers=rows.numbers | {MARKS: marks})
+        marks = GroupHasher(self.empty_sketch).hash_rows(
+            rows.join_keys(self.required_columns.keys), rows.get_weights(self.required_columns)
+        )
+        return dataclasses.replace(rows, numbers=rows.numbers | {HASH_COLUMN: marks})
 
-    def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+    def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         if self._sampling is not None:
             return self._sampling.condensed(rows, starts)
-        if isinstance(self.empty, MarkSketch):
-            marks = Distinct.of(starts, rows.numbers[MARKS].view(np.uint64))
-            return rows.take(marks.firsts), marks.starts
-        if not isinstance(self.empty, HyperLogLog):
+        if isinstance(self.empty_sketch, HashSketch):
+            marks = DistinctKeys.from_runs(starts, rows.numbers[HASH_COLUMN].view(np.uint64))
+            return rows.take(marks.first_rows), marks.starts
+        if not isinstance(self.empty_sketch, HyperLogLog):
             return rows, starts
-        keys, weight = Distinct.of(starts, rows.key(self.needs.keys).hashes), self.needs.weight
-        own = rows.take(keys.firsts)
+        keys, weight = (
+            DistinctKeys.from_runs(starts, rows.join_keys(self.required_columns.keys).hashes),
+            self.required_columns.weight,
+        )
+        own = rows.take(keys.first_rows)
         if weight is not None:
-            own.numbers[weight] = keys.sums((rows.numbers[weight] > 0).astype(np.int64))
+            own.numbers[weight] = keys.sum_weights((rows.numbers[weight] > 0).astype(np.int64))
         return own, keys.starts
 
-    def shown(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        keeps_keys = "item" in columns_of(self.empty, {})
-        return {} if keeps_keys else dict.fromkeys(self.needs.keys, np.zeros(len(rows), bool))
+    def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        keeps_keys = "item" in columns_of(self.empty_sketch, {})
+        return (
+            {}
+            if keeps_keys
+            else dict.fromkeys(self.required_columns.keys, np.zeros(len(rows), bool))
+        )
 
-    def saved_form(self) -> SavedForm | None:
-        return form_of_sketch(self.empty, self.needs, self._query, self._exports)
+    def choose_saved_layout(self) -> SavedLayout | None:
+        return form_of_sketch(self.empty_sketch, self.required_columns, self._query, self._exports)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
-        answer = exported_few if self._exports else answer_for(self.empty, self._query)
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
+        answer = exported_few if self._exports else answer_for(self.empty_sketch, self._query)
         assert answer is not None
-        listing = answer(Few(self.empty, self.needs, rows, starts))
+        listing = answer(Few(self.empty_sketch, self.required_columns, rows, starts))
         return listing if self._items is None else self._items.choose_in_groups(listing)
 
-    def asking(self, query: Query) -> Self | None:
-        if hasattr(self.empty, "top"):
-            asked = {"items": query.items} if query.item else {"k": query.count}
+    def with_query(self, query: Query) -> Self | None:
+        if hasattr(self.empty_sketch, "top"):
+            asked = {"items": query.items} if query.item else {"k": query.limit}
         elif query.item:
             return self._counting(query.asked_items())
         else:
             asked = _asked(query)
-        return changed(self, _query=asked, _items=None, _exports=bool(query.to_datasketches))
+        return copy_with(self, _query=asked, _items=None, _exports=bool(query.to_datasketches))
 
     @classmethod
-    def ask(cls, sketch: Sketch, query: Query) -> Listing:
+    def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
         if query.to_datasketches:
-            query.allow(sketch, "to_datasketches")
+            query.allow_only(sketch, "to_datasketches")
             return exported(sketch)
         counts_keys = isinstance(sketch, CountMin | CountSketch)
         has_ranks = isinstance(sketch, Quantiles | RelativeQuantiles)
-        query.allow(sketch, *["item"] * counts_keys, *["rank"] * has_ranks)
+        query.allow_only(sketch, *["item"] * counts_keys, *["rank"] * has_ranks)
         if isinstance(sketch, CountMin) and not query.item:
             raise ParameterError("a CountMin keeps no keys; name some with --item")
         if query.item:
@@ -290,8 +315,10 @@ def _hash_first_rows(source: Source, fields: Sequence[str]) -> np.uint64:
     hashes, wanted = [np.empty(0, np.uint64)], _SALTING_ROWS
     with contextlib.suppress(InputError):  # The intake reports a value that can be no key.
         for batch in source.scan(fields):
-            keys = Keys.joint([Keys.of(batch.column(field)[:wanted]) for field in fields])
-            missing = keys.missing()
+            keys = Keys.from_parts(
+                [Keys.from_column(batch.column(field)[:wanted]) for field in fields]
+            )
+            missing = keys.find_missing()
             hashes.append(keys.hashes if missing is None else keys.hashes * ~missing)
             if not (wanted := wanted - len(keys)):
                 break
@@ -302,17 +329,20 @@ def _salted_hashes(fields: Sequence[str], salt: np.uint64, rows: Rows) -> Array:
     return key_hashes(fields, rows) ^ salt
 
 
-def _few_rows(empty: Sketch, needs: Needs) -> int:
+def _few_rows(empty: Sketch, needs: RequiredColumns) -> int:
     if isinstance(empty, HyperLogLog):
-        return max(exact_keys(empty), 256)
-    if isinstance(empty, MarkSketch):
+        return max(get_exact_key_limit(empty), 256)
+    if isinstance(empty, HashSketch):
         # The operations on sets take a Theta sketch that is held as rows to have dropped nothing.
         least = 0 if isinstance(empty, ThetaSketch) else 256
-        return min(max(Marking(empty).most, least), _MOST_ROWS)
-    return min(max(Question.few_rows, empty.max_bytes // (4 if needs.numbers else 16)), _MOST_ROWS)
+        return min(max(GroupHasher(empty).max_hashes, least), _MOST_ROWS)
+    return min(
+        max(Question.max_small_group_rows, empty.max_bytes // (4 if needs.numbers else 16)),
+        _MOST_ROWS,
+    )
 
 
-def _check_export(empty: Sketch, needs: Needs, query: Mapping[str, Any]) -> None:
+def _check_export(empty: Sketch, needs: RequiredColumns, query: Mapping[str, Any]) -> None:
     require_interchangeable(empty)
     if query:
         raise ParameterError("give query or to_datasketches, not both")
@@ -321,25 +351,28 @@ def _check_export(empty: Sketch, needs: Needs, query: Mapping[str, Any]) -> None
 
 
 def _check_exported_keys(question: Question, schema: InputSchema, item_type: str | None) -> None:
-    keys = question.needs.keys
+    keys = question.required_columns.keys
     if item_type is None and has_text_ids(question, schema):
         raise ParameterError(
             f"the ids in {keys[0]!r} are whole numbers that are read as text, as all of CSV is, so "
             "they would match no integers of a warehouse; for integers, give --derive "
             f"""'n=CAST("{keys[0]}" AS BIGINT)' --field n, and for text, --item-type text"""
         )
-    if item_type is not None and [schema.key_kind(key) for key in keys] not in (["text"], [None]):
+    if item_type is not None and [schema.get_key_kind(key) for key in keys] not in (
+        ["text"],
+        [None],
+    ):
         raise ParameterError("item_type text converts nothing, and these keys are not text")
 
 
 def _checked_item_type(
-    item_type: ItemType | None, empty: Sketch, needs: Needs, exports: bool
+    item_type: ItemType | None, empty: Sketch, needs: RequiredColumns, exports: bool
 ) -> ItemType | None:
     if item_type is None:
         return None
-    choice("item_type", item_type, get_args(ItemType))
-    if needs.packed:
-        if isinstance(empty, MarkSketch):
+    check_choice("item_type", item_type, get_args(ItemType))
+    if needs.key_is_sketch:
+        if isinstance(empty, HashSketch):
             raise ParameterError(f"a {type(empty).__name__} holds only hashes; leave out item_type")
     elif not exports:
         raise ParameterError("item_type goes with from_datasketches or to_datasketches")
@@ -350,12 +383,12 @@ def _checked_item_type(
     return item_type
 
 
-def _packed(empty: Sketch, needs: Needs) -> Needs:
+def _packed(empty: Sketch, needs: RequiredColumns) -> RequiredColumns:
     require_interchangeable(empty)
     fields = needs.keys or needs.numbers
     if len(fields) > 1 or needs.weight is not None:
         raise ParameterError("from_datasketches takes one field, of sketches, and no weight")
-    return Needs(keys=fields, packed=True)
+    return RequiredColumns(keys=fields, key_is_sketch=True)
 
 
 def _mapping(name: str, value: Any) -> dict[str, Any]:
@@ -366,10 +399,10 @@ def _mapping(name: str, value: Any) -> dict[str, Any]:
 
 
 def _empty_sketch(sketch: Any, parameters: dict[str, Any], seed: int | None) -> Sketch:
-    kinds = {kind.__name__: kind for kind in USES}
+    kinds = {kind.__name__: kind for kind in TOOLBOX}
     name = sketch if isinstance(sketch, str) else type(sketch).__name__
     if name not in kinds:
-        raise unknown_name("sketch", name, sorted(kinds))
+        raise unknown_name_error("sketch", name, sorted(kinds))
     if not isinstance(sketch, str):
         if parameters or seed is not None:
             raise ParameterError("parameters and seed go with a sketch's name, not with a sketch")
@@ -378,7 +411,7 @@ def _empty_sketch(sketch: Any, parameters: dict[str, Any], seed: int | None) -> 
         return kinds[name](**sketch.parameters)
     known = inspect.signature(kinds[name]).parameters
     for given in parameters.keys() - known.keys():
-        raise unknown_name(f"{name} parameter", str(given), known)
+        raise unknown_name_error(f"{name} parameter", str(given), known)
     needed = [n for n, p in known.items() if p.default is p.empty and n not in parameters]
     if needed:
         raise ParameterError(f"{name} needs the parameters {' and '.join(needed)}")
@@ -389,8 +422,8 @@ def _empty_sketch(sketch: Any, parameters: dict[str, Any], seed: int | None) -> 
 
 def _needs(
     empty: Sketch, fields: tuple[str, ...], weight: str | None, sequence: str | None
-) -> Needs:
-    use, name = USES[type(empty)], type(empty).__name__
+) -> RequiredColumns:
+    use, name = TOOLBOX[type(empty)], type(empty).__name__
     if weight is not None and use.weights == "none":
         raise ParameterError(f"{name} counts each row once and takes no weight")
     if weight is None and use.weights == "values":
@@ -403,15 +436,15 @@ def _needs(
     axes = np.size(empty.parameters["bins"]) if isinstance(empty, Histogram) else 1
     if use.numeric and len(fields) != axes:
         raise ParameterError(f"this {name} takes {axes} field{'s' * (axes > 1)}, not {len(fields)}")
-    return Needs(
+    return RequiredColumns(
         keys=() if use.numeric else fields,
         numbers=fields if use.numeric else (),
         weight=weight,
         signed=use.weights in ("signed", "values"),
-        summed=use.weights != "values",
+        sums_weights=use.weights != "values",
         ordered=use.timed,
         sequence=sequence,
-        identified=is_sampled or isinstance(empty, Sampler),
+        needs_ids=is_sampled or isinstance(empty, Sampler),
     )
 
 

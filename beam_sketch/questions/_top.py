@@ -14,12 +14,13 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._format import order_by_hash, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, Selection
-from beam_sketch.core._lookup import find, sum_by_code
-from beam_sketch.core._parameters import column_named, flag, names, not_both
-from beam_sketch.core._runs import Distinct
-from beam_sketch.core._sketch import Sketch, held_keys
-from beam_sketch.core._weights import weighted
+from beam_sketch.core._lookup import find_hashes, sum_by_code
+from beam_sketch.core._parameters import check_column_name, check_flag, check_names, check_not_both
+from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._runs import DistinctKeys
+from beam_sketch.core._sketch import Sketch, get_example_keys
+from beam_sketch.core._views import BOUNDED_COLUMNS
+from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import (
     ColumnName,
@@ -27,37 +28,42 @@ from beam_sketch.plan._question import (
     ManyGroups,
     MoreRoom,
     Names,
-    changed,
-    count_type,
-    key_type,
+    copy_with,
+    infer_count_type,
+    infer_key_type,
 )
-from beam_sketch.plan._views import BOUNDED
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
-from beam_sketch.plan.state._saved_forms import SavedForm, Summaries, SummaryForm, Table, Tables
+from beam_sketch.plan.state._saved_layouts import (
+    SavedLayout,
+    Summaries,
+    SummaryLayout,
+    Table,
+    Tables,
+)
 from beam_sketch.questions.shared._ranking import (
     COUNTED_ITEMS,
     Cutoff,
     counts_of,
     with_more_counters,
 )
-from beam_sketch.questions.shared._toolbox_forms import form_of_sketch
 from beam_sketch.questions.shared._toolbox_groups import Few, exported, tops_of
+from beam_sketch.questions.shared._toolbox_layouts import form_of_sketch
 from beam_sketch.sketches.distinct import DistinctCounts, hash_pairs, sketch_pairs
 from beam_sketch.sketches.frequent import (
     FrequentItems,
-    kept_hashes,
+    get_kept_hashes,
+    list_top_per_group,
+    replace_counts,
     shrink_counters,
-    tops_of_each,
-    with_exact_counts,
 )
 from beam_sketch.sketches.linear import NetFrequentItems
 from beam_sketch.sketches.moments import SampledFrequentItems
 from beam_sketch.sketches.shared import Tally
 
 
-class DistinctPairs(SummaryForm):
+class DistinctPairs(SummaryLayout):
     """Each pair's item and hash. Unlike a value's hash, that does not link two items."""
 
     kind, combines = "pairs", True
@@ -69,23 +75,23 @@ class DistinctPairs(SummaryForm):
         self._empty, self._fields, self._values, self._selection = empty, fields, values, selection
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        items = rows.key(self._fields)
-        hashes = hash_pairs(self._empty, items, rows.key(self._values))
+        items = rows.join_keys(self._fields)
+        hashes = hash_pairs(self._empty, items, rows.join_keys(self._values))
         return self.combine({"pairs": Table(starts, {"hashes": hashes}, {"items": items})})
 
     def combine(self, tables: Tables) -> Summaries:
         pairs, hashes = tables["pairs"], tables["pairs"].numbers["hashes"]
-        distinct = Distinct.of(pairs.starts, hashes)
-        chosen = distinct.firsts[order_by_hash(distinct.starts, hashes[distinct.firsts])]
+        distinct = DistinctKeys.from_runs(pairs.starts, hashes)
+        chosen = distinct.first_rows[order_by_hash(distinct.starts, hashes[distinct.first_rows])]
         sampled = np.diff(distinct.starts) > self._empty.parameters["capacity"]
         return Summaries({"pairs": pairs.take_entries(chosen, distinct.starts)}, sampled)
 
     def validate(self, tables: Tables) -> None:
         tables["pairs"].require_numbers("hashes", kinds="u")
         require(np.diff(tables["pairs"].starts).all(), "a group's size is impossible")
-        require(tables["pairs"].keys["items"].missing() is None, "an item is missing")
+        require(tables["pairs"].keys["items"].find_missing() is None, "an item is missing")
 
-    def sketch(self, tables: Tables) -> Sketch:
+    def build_sketch(self, tables: Tables) -> Sketch:
         _, numbers, keys = tables["pairs"]
         return sketch_pairs(self._empty, keys["items"], numbers["hashes"])
 
@@ -93,7 +99,7 @@ class DistinctPairs(SummaryForm):
         # Each pair is there once, so an item's entries are its distinct values.
         starts, _, keys = tables["pairs"]
         counter = FrequentItems(int(np.diff(starts).max()))
-        return tops_of_each(counter, starts, keys["items"], None, self._selection)
+        return list_top_per_group(counter, starts, keys["items"], None, self._selection)
 
 
 # A group with up to so many distinct pairs is held as those.
@@ -139,11 +145,11 @@ class HeavyHitters(ManyGroups):
       [{'item': 'tea', 'estimate': 3, 'lower': 3, 'upper': 3}]
     """
 
-    bounded_by = "leave out exact"
-    answers_at_once = True
-    named_by = ("item",)
+    one_pass_hint = "leave out exact"
+    can_answer_small_groups = True
+    result_key = ("item",)
     views = (COUNTED_ITEMS,)
-    saves = (FrequentItems, NetFrequentItems, SampledFrequentItems, DistinctCounts)
+    saved_sketch_types = (FrequentItems, NetFrequentItems, SampledFrequentItems, DistinctCounts)
     # How many of the keys make the item, where the others make a value to count distinct ones of.
     _item_width: int | None = None
 
@@ -163,131 +169,147 @@ class HeavyHitters(ManyGroups):
         distinct: Names | None = None,
     ) -> None:
         cutoff, self._may_grow = Cutoff.of(k, threshold), capacity is None
-        ways = {"exact": flag("exact", exact), "deletions": flag("deletions", deletions)}
+        ways = {
+            "exact": check_flag("exact", exact),
+            "deletions": check_flag("deletions", deletions),
+        }
         ways |= {"sample_rate": sample_rate is not None, "distinct": distinct is not None}
         chosen = [name for name, on in ways.items() if on]
         if len(chosen) > 1:
             raise ParameterError(f"give {chosen[0]} or {chosen[1]}, not both")
-        if flag("presampled", presampled) and sample_rate is None:
+        if check_flag("presampled", presampled) and sample_rate is None:
             raise ParameterError("presampled needs sample_rate, the rate that was used upstream")
         if deletions and weight is None:
             raise ParameterError("deletions needs weight, a column whose negative values delete")
         if distinct is not None:
-            not_both(weight=weight, distinct=distinct)
-            self._count_distinct(names("field", field, 1), names("distinct", distinct, 1))
+            check_not_both(weight=weight, distinct=distinct)
+            self._count_distinct(
+                check_names("field", field, 1), check_names("distinct", distinct, 1)
+            )
             sizes = {} if capacity is None else {"capacity": capacity}
-            self.empty = DistinctCounts(**sizes, seed=seed)
-            self.few_rows = min(self.empty.parameters["capacity"], _FEW_PAIRS)
+            self.empty_sketch = DistinctCounts(**sizes, seed=seed)
+            self.max_small_group_rows = min(self.empty_sketch.parameters["capacity"], _FEW_PAIRS)
             self.selection = cutoff.selection
             return
         if capacity is None and deletions:
             capacity = max(256, 2 * (cutoff.k or 0), math.ceil(2 / (cutoff.threshold or 1)))
         capacity, self.selection = cutoff.capacity(capacity, "items"), cutoff.selection
-        self.needs = Needs(
-            names("field", field, 1),
-            column_named("weight", weight),
+        self.required_columns = RequiredColumns(
+            check_names("field", field, 1),
+            check_column_name("weight", weight),
             signed=deletions,
-            identified=sample_rate is not None and not presampled,
+            needs_ids=sample_rate is not None and not presampled,
         )
         if deletions:
-            self.empty = NetFrequentItems(capacity, seed=seed)
+            self.empty_sketch = NetFrequentItems(capacity, seed=seed)
         elif sample_rate is not None:
-            self.empty = SampledFrequentItems(
+            self.empty_sketch = SampledFrequentItems(
                 capacity, sample_rate=sample_rate, presampled=presampled, seed=seed
             )
         else:
-            self.empty, self.counts_items = FrequentItems(capacity), True
-        self.later_passes = [_ExactCounts(self.needs)] if exact else []
+            self.empty_sketch, self.counts_items = FrequentItems(capacity), True
+        self.later_passes = [_ExactCounts(self.required_columns)] if exact else []
 
     def _count_distinct(self, fields: tuple[str, ...], values: tuple[str, ...]) -> None:
         for name in {name.lower() for name in fields} & {name.lower() for name in values}:
             raise ParameterError(f"{name!r} is in both field and distinct")
-        self.needs, self._item_width = Needs((*fields, *values)), len(fields)
+        self.required_columns, self._item_width = RequiredColumns((*fields, *values)), len(fields)
         self.meaning = {"distinct": list(values)}
 
     @property
     def _fields(self) -> tuple[str, ...]:
-        return self.needs.keys[: self._item_width]
+        return self.required_columns.keys[: self._item_width]
 
     @property
     def _values(self) -> tuple[str, ...]:
-        return self.needs.keys[len(self._fields) :]
+        return self.required_columns.keys[len(self._fields) :]
 
-    def columns(self, schema: InputSchema) -> Columns:
-        count = count_type(self.needs, schema)
-        return [("item", key_type(self._fields, schema)), *((name, count) for name in BOUNDED)]
+    def declare_columns(self, schema: InputSchema) -> Columns:
+        count = infer_count_type(self.required_columns, schema)
+        return [
+            ("item", infer_key_type(self._fields, schema)),
+            *((name, count) for name in BOUNDED_COLUMNS),
+        ]
 
     def sketch(self, rows: Rows) -> Sketch:
         if not self._values:
             return super().sketch(rows)
-        sketch = self.empty.copy().update(self._pairs(rows))
+        sketch = self.empty_sketch.copy().update(self._pairs(rows))
         if len(rows) >= self.batch_rows:
             # Arrow sits on some 70 MB that has been freed, which is as much as the samples take.
             pa.default_memory_pool().release_unused()
         return sketch
 
     def _pairs(self, rows: Rows) -> Keys:
-        return Keys.joint([rows.key(self._fields), rows.key(self._values)])
+        return Keys.from_parts([rows.join_keys(self._fields), rows.join_keys(self._values)])
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         return with_more_counters(self, max_bytes) if self._may_grow else None
 
-    def fit_for_saving(self, roomier: Sketch) -> Sketch | None:
-        return shrink_counters(roomier, self.empty.parameters["capacity"])
+    def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
+        return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
-    def condensed(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+    def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
         if not self._values:
             return rows, starts
-        pairs = Distinct.of(starts, self._pairs(rows).hashes)
-        return rows.take(pairs.firsts), pairs.starts
+        pairs = DistinctKeys.from_runs(starts, self._pairs(rows).hashes)
+        return rows.take(pairs.first_rows), pairs.starts
 
-    def saved_form(self) -> SavedForm | None:
+    def choose_saved_layout(self) -> SavedLayout | None:
         if self._values:
-            return DistinctPairs(self.empty, self._fields, self._values, self.selection)
-        return form_of_sketch(self.empty, self.needs)
+            return DistinctPairs(self.empty_sketch, self._fields, self._values, self.selection)
+        return form_of_sketch(self.empty_sketch, self.required_columns)
 
-    def answer_few(self, rows: Rows, starts: Array) -> GroupListing:
+    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
         if not self._values:
-            return tops_of(Few(self.empty, self.needs, rows, starts), self.selection)
+            return tops_of(
+                Few(self.empty_sketch, self.required_columns, rows, starts), self.selection
+            )
         # Each pair is there once, so an item's rows are its distinct values.
-        counter = FrequentItems(self.few_rows)
-        return tops_of_each(counter, starts, rows.key(self._fields), None, self.selection)
+        counter = FrequentItems(self.max_small_group_rows)
+        return list_top_per_group(
+            counter, starts, rows.join_keys(self._fields), None, self.selection
+        )
 
-    def asking(self, query: Query) -> Self | None:
+    def with_query(self, query: Query) -> Self | None:
         return (
-            changed(self, selection=Selection(items=query.items))
+            copy_with(self, selection=Selection(items=query.items))
             if query.item
-            else super().asking(query)
+            else super().with_query(query)
         )
 
     @classmethod
-    def ask(cls, sketch: Sketch, query: Query) -> Listing:
+    def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
         if query.to_datasketches:
-            query.allow(sketch, "to_datasketches")
+            query.allow_only(sketch, "to_datasketches")
             return exported(sketch)
         if not query.item:
             return super().ask(sketch, query)
-        query.allow(sketch, "item")
-        counts = counts_of(sketch, query.items(held_keys(sketch)))
-        return Listing(counts.columns, list(filter(None, [getattr(sketch, "warning", None)])))
+        query.allow_only(sketch, "item")
+        counts = counts_of(sketch, query.items(get_example_keys(sketch)))
+        return ResultTable(counts.columns, list(filter(None, [getattr(sketch, "warning", None)])))
 
 
 class _ExactCounts(Recount):
-    def __init__(self, needs: Needs) -> None:
+    def __init__(self, needs: RequiredColumns) -> None:
         self._needs = needs
 
-    def candidates(self, first: FrequentItems) -> list[Array] | None:
-        return [kept_hashes(first)] if first.max_error else None
+    def find_candidates(self, first: FrequentItems) -> list[Array] | None:
+        return [get_kept_hashes(first)] if first.max_error else None
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
         (wanted,) = candidates
-        keys, weights, _ = weighted(rows.key(self._needs.keys), rows.weights(self._needs))
-        return Tally.of(len(rows), [sum_by_code(find(wanted, keys.hashes), weights, len(wanted))])
+        keys, weights, _ = read_weighted_rows(
+            rows.join_keys(self._needs.keys), rows.get_weights(self._needs)
+        )
+        return Tally.from_arrays(
+            len(rows), [sum_by_code(find_hashes(wanted, keys.hashes), weights, len(wanted))]
+        )
 
     def finish(self, first: FrequentItems, second: Tally | None) -> Sketch:
         if not first.max_error:
             return first
-        exact = None if second is None else with_exact_counts(first, second.arrays[0])
+        exact = None if second is None else replace_counts(first, second.arrays[0])
         require_same_rows(exact is not None)
         assert exact is not None
         return exact

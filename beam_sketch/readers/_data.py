@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, SketchError, no_warnings
+from beam_sketch.core._errors import InputError, ParameterError, SketchError, suppress_warnings
 from beam_sketch.core._keys import ArrowStream
 from beam_sketch.core._source import find_column
 from beam_sketch.readers._files import FileSource, Layout
@@ -22,11 +22,11 @@ from beam_sketch.readers._in_memory import (
     of_rows,
 )
 from beam_sketch.readers._input import Input
-from beam_sketch.readers._options import Paths, ReadOptions, name_list, path_list
+from beam_sketch.readers._options import Paths, ReadOptions, to_name_list, to_path_list
 from beam_sketch.readers._paths import find_files, partition_of
 from beam_sketch.readers.formats._columnar import gathered
 from beam_sketch.readers.shaping._inputs import ShapedFiles, ShapedInput, open_files
-from beam_sketch.readers.shaping._shaping import checked_reading
+from beam_sketch.readers.shaping._shaping import validate_reader_arguments
 
 
 class Frame(Protocol):
@@ -51,30 +51,30 @@ def is_path(data: Any) -> bool:
 
 
 def open_input(data: Any, *, columns: Sequence[str] | None = None, **options: Any) -> Input:
-    """The options are those of `checked_shaping`, and for files those of `checked_options`.
+    """The options are those of `validate_shaping`, and for files those of `build_read_options`.
 
     Args:
       columns: The columns to read. The default is those that the question needs.
     """
-    checked, shaping = checked_reading(options)
-    columns = name_list("columns", columns)
+    checked, shaping = validate_reader_arguments(options)
+    columns = to_name_list("columns", columns)
     if is_path(data):
-        return open_files(path_list(data), columns, checked, shaping)
+        return open_files(to_path_list(data), columns, checked, shaping)
     for name in (name for name in options if getattr(checked, name, None) not in (None, ())):
         raise ParameterError(f"{name} applies to files, and data is a {type(data).__name__}")
     if shaping is None:
         return _opened(data, columns, checked)
-    stored = _opened(data, shaping.reads(columns), checked)
+    stored = _opened(data, shaping.find_input_columns(columns), checked)
     if isinstance(stored, RowInput):
         stored = of_rows(
-            data if isinstance(data, Sequence) else stored.rows, shaping.reads(columns)
+            data if isinstance(data, Sequence) else stored.rows, shaping.find_input_columns(columns)
         )
     if isinstance(stored, FileSource):
         return ShapedFiles(stored, shaping, columns)
     return ShapedInput(stored, shaping, columns)
 
 
-def column_names(data: Any, *, columns: Any = None, **options: Any) -> list[str]:
+def peek_column_names(data: Any, *, columns: Any = None, **options: Any) -> list[str]:
     """The names that the data starts with, as far as they can be seen without using it up."""
     if isinstance(data, list | tuple) and data and not is_path(data):
         data = data[0]
@@ -87,10 +87,10 @@ def column_names(data: Any, *, columns: Any = None, **options: Any) -> list[str]
         names = schema.names if isinstance(schema, pa.Schema) else getattr(data, "columns", ())
         return list(map(str, names))
     # What is wrong with the files is said when they are opened for the job.
-    with contextlib.suppress(SketchError), no_warnings():
-        checked, _ = checked_reading(options)
-        for rank, file in enumerate(find_files(path_list(data))):
-            if layout := Layout.of(file, rank, None, checked):
+    with contextlib.suppress(SketchError), suppress_warnings():
+        checked, _ = validate_reader_arguments(options)
+        for rank, file in enumerate(find_files(to_path_list(data))):
+            if layout := Layout.from_file(file, rank, None, checked):
                 return [*layout.columns, *partition_of(file.name)]
     return []
 
@@ -111,7 +111,7 @@ def _opened(
         return RowInput(())
     elements = itertools.chain([first], rest)
     if is_path([first]):
-        return FileSource(path_list(list(elements)), columns, checked)
+        return FileSource(to_path_list(list(elements)), columns, checked)
     if isinstance(first, Mapping) or (head := _as_table(first, columns)) is None:
         return RowInput(elements)
     return _of_tables(head, rest, columns)
@@ -182,7 +182,7 @@ def _of_tables(first: BatchInput, rest: Iterator[Any], columns: Sequence[str] | 
         for piece in itertools.chain([first], (_as_table(table, names) for table in rest)):
             if piece is None:
                 raise InputError("some of the data's elements are tables and some are not")
-            batches: Iterator[Any] = (batch for part in piece.parts() for batch in part())
+            batches: Iterator[Any] = (batch for part in piece.iter_parts() for batch in part())
             for batch in batches:
                 yield pa.record_batch(
                     [batch[find_column(n, piece.schema.names)] for n in names], names

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import from_numbers, if_else, without_views
-from beam_sketch.core._errors import InputError, ParameterError, SketchError, no_warnings
+from beam_sketch.core._arrow import from_numbers, if_else, replace_views
+from beam_sketch.core._errors import InputError, ParameterError, SketchError, suppress_warnings
 from beam_sketch.core._source import (
     ABSENT_KEY,
     DECIMAL_KEY,
@@ -99,7 +99,7 @@ class Layout(NamedTuple):
     skipped: frozenset[int] = frozenset()
 
     @classmethod
-    def of(
+    def from_file(
         cls, file: InputFile, rank: int, columns: Sequence[str] | None, options: ReadOptions
     ) -> "Layout | None":
         """As this file settles it, or None if it is empty."""
@@ -128,7 +128,7 @@ class Layout(NamedTuple):
             regular=frozenset(held - sparse),
         )
 
-    def task(self, rank: int, file: InputFile) -> Task | None:
+    def plan_task(self, rank: int, file: InputFile) -> Task | None:
         """The whole of a file, or None if it is empty or skipped."""
         if rank in self.skipped:
             return None
@@ -226,7 +226,7 @@ def without_missing(column: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
         absent = pc.is_in(column.dictionary, pa.array(spellings, column.type.value_type))
         indices = if_else(absent.take(column.indices), None, column.indices)
         return pa.DictionaryArray.from_arrays(indices, column.dictionary)
-    column = without_views(column)
+    column = replace_views(column)
     if is_text(column.type):
         return if_else(pc.is_in(column, pa.array(spellings, column.type)), None, column)
     if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
@@ -239,18 +239,18 @@ class FileSource:
     """Files as a `Source` and an `Input`. Making one checks the paths, options and columns.
 
     Where folders are partitions, files are opened only once the columns or rows are asked for,
-    so that `keeping` can come first.
+    so that `keep_files` can come first.
     """
 
     rereadable = True
-    listing = FileList([], [], [])
+    file_list = FileList([], [], [])
     skipped: frozenset[int] = frozenset()  # The ranks of the files that are not read.
 
     def __init__(
         self, patterns: Sequence[str], columns: Sequence[str] | None, options: ReadOptions
     ) -> None:
-        self.listing = list_files(patterns)
-        self.files = self.listing.files
+        self.file_list = list_files(patterns)
+        self.files = self.file_list.files
         self._columns, self._options = columns, options
         if not self._keys:
             self.layout = self._settled[0]
@@ -295,12 +295,12 @@ class FileSource:
         keys = [key for key in first if all(key in other for other in others)]
         for rank, file in enumerate(self.files if keys else ()):
             # It may be a file that is skipped later. If it is not, its fault is reported then.
-            with contextlib.suppress(SketchError), no_warnings():
+            with contextlib.suppress(SketchError), suppress_warnings():
                 if opened := open_file(file, rank, self._options, (), None):
                     return [key for key in keys if folded(key) not in map(folded, opened.own_names)]
         return keys
 
-    def partitions(self) -> pa.Table:
+    def tabulate_partitions(self) -> pa.Table:
         """A row for each of `files`, and a column of text for each `key=value` folder.
 
         Every row of a file has these values. Without partitions the table has no columns.
@@ -312,7 +312,7 @@ class FileSource:
             table = table.append_column(key, without_missing(values, self._options.missing))
         return table.select(self._keys)
 
-    def keeping(self, mask: Iterable[Any]) -> "FileSource":
+    def keep_files(self, mask: Iterable[Any]) -> "FileSource":
         """Only the files that `mask` flags, one flag for each of `files`. Each keeps its rank."""
         flags = mask.to_pylist() if isinstance(mask, pa.Array | pa.ChunkedArray) else mask
         ranked = zip(range(len(self.files)), flags, strict=True)
@@ -335,10 +335,10 @@ class FileSource:
                 by_group[tuple(f for f in folders if has_column(f[0], groups))].append(name)
             return by_group.values()
 
-        for names in self.listing.listed:
+        for names in self.file_list.listed:
             for doubt in filter(None, map(doubt_listed_order, split_by_group(names))):
                 raise _order_error(doubt, "name the files one by one, the earliest first")
-        for doubt in filter(None, map(doubt_named_order, split_by_group(self.listing.named))):
+        for doubt in filter(None, map(doubt_named_order, split_by_group(self.file_list.named))):
             raise _order_error(
                 doubt,
                 "give numbered files as a glob in quotes, or pipe in the files in order (cat)",
@@ -369,18 +369,18 @@ class FileSource:
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """Skipped files come last, so that they are opened only for a guess that is in doubt."""
-        layout = self.narrowed(columns).layout._replace(skipped=frozenset())
+        layout = self.select_columns(columns).layout._replace(skipped=frozenset())
         for rank in sorted(range(len(self.files)), key=self.skipped.__contains__):
             with contextlib.suppress(*[SketchError] * (rank in self.skipped)):
-                if task := layout.task(rank, self.files[rank]):
+                if task := layout.plan_task(rank, self.files[rank]):
                     yield from (found for found in task.run() if not isinstance(found, BadRow))
 
-    def parts(self) -> Iterator[Part]:
+    def iter_parts(self) -> Iterator[Part]:
         for rank, file in enumerate(self.files):
-            if task := self.layout.task(rank, file):
-                yield from (task._replace(split=split).run for split in task.reader.splits())
+            if task := self.layout.plan_task(rank, file):
+                yield from (task._replace(split=split).run for split in task.reader.find_splits())
 
-    def narrowed(self, columns: Sequence[str]) -> "FileSource":
+    def select_columns(self, columns: Sequence[str]) -> "FileSource":
         wanted = matched([name for name in columns if name != POSITION], self.layout.columns)
         watchful = self.layout.watchful and len(wanted) == len(self.layout.columns)
         narrowed = copy.copy(self)

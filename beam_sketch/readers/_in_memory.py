@@ -12,11 +12,16 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._keys import exactly_as_arrow
+from beam_sketch.core._keys import to_nullable_arrow
 from beam_sketch.core._source import FILE_KEY, POSITION, UNIT_KEY, find_column
-from beam_sketch.readers._input import BATCH_ROWS, Chunk, Part, PythonRows
-from beam_sketch.readers.formats._columnar import gathered, is_shown_as_text, leaf_of, leaves_of
-from beam_sketch.readers.formats._json_values import leaves, typed
+from beam_sketch.readers._input import BATCH_ROWS, InputBatch, Part, PythonRows
+from beam_sketch.readers.formats._columnar import (
+    gathered,
+    is_shown_as_text,
+    leaf_of,
+    walk_leaf_fields,
+)
+from beam_sketch.readers.formats._json_values import typed, walk_leaves
 
 _PART_ROWS = 4 * BATCH_ROWS
 _PART_BYTES = 32 << 20
@@ -40,7 +45,7 @@ class BatchInput:
         rereadable: bool,
         fixed_types: bool = True,
     ) -> None:
-        leaves = [(".".join(path), path, kind) for path, kind in leaves_of(stored, ())]
+        leaves = [(".".join(path), path, kind) for path, kind in walk_leaf_fields(stored, ())]
         names = [name for name, _, _ in leaves if name != POSITION]
         chosen = names if columns is None else [find_column(name, names) for name in columns]
         for name in (name for name in chosen if names.count(name) > 1):
@@ -66,9 +71,9 @@ class BatchInput:
             self._seen.append(batch)
             yield batch
 
-    def parts(self) -> Iterator[Part]:
+    def iter_parts(self) -> Iterator[Part]:
         batches = self._batches() if self.rereadable else self._once()
-        held: list[Chunk] = []
+        held: list[InputBatch] = []
         rows = size = 0
         for batch in batches:
             held.append(batch)
@@ -107,7 +112,7 @@ class RowInput:
     def __init__(self, rows: Iterable[Any]) -> None:
         self.rows = iter(rows)
 
-    def parts(self) -> Iterator[Part]:
+    def iter_parts(self) -> Iterator[Part]:
         before = 0
         while rows := list(itertools.islice(self.rows, _PYTHON_ROWS)):
             yield [PythonRows(rows, np.arange(before + 1, before + 1 + len(rows)))].copy
@@ -163,7 +168,7 @@ def _flat(row: Any) -> Mapping[str, Any]:
         row = row._asdict()
     if set(map(type, row)) <= {str} and dict not in map(type, row.values()):
         return dict(row) if type(row) is not dict else row
-    return {".".join(map(str, path)): value for path, value in leaves(dict(row))}
+    return {".".join(map(str, path)): value for path, value in walk_leaves(dict(row))}
 
 
 def _converted(name: str, column: Any, kind: pa.DataType | None = None) -> pa.Array:
@@ -172,7 +177,7 @@ def _converted(name: str, column: Any, kind: pa.DataType | None = None) -> pa.Ar
             return column
         dtype = getattr(column, "dtype", None)
         if hasattr(dtype, "fill_value"):
-            return _converted(name, column.sparse.to_dense())
+            return _converted(name, column.find_sparse_subcubes.to_dense())
         if is_shown_as_text(getattr(getattr(dtype, "categories", column), "dtype", None)):
             return pa.array(
                 column.astype(str).where(column.notna(), None), pa.large_string(), from_pandas=True
@@ -181,7 +186,7 @@ def _converted(name: str, column: Any, kind: pa.DataType | None = None) -> pa.Ar
             return pa.array(column, kind, from_pandas=True)
         if hasattr(column, "isna"):
             column = column.where(~column.isna(), None)
-        return exactly_as_arrow(_plain(list(column)))
+        return to_nullable_arrow(_plain(list(column)))
     except (pa.ArrowException, OverflowError, UnicodeError, TypeError) as error:
         raise InputError(f"column {name!r} cannot be read: {error}") from None
 

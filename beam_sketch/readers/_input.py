@@ -25,8 +25,8 @@ class PythonRows(NamedTuple):
     positions: NDArray[np.int64]
 
 
-Chunk: TypeAlias = pa.RecordBatch | PythonRows | BadRow
-Part = Callable[[], Iterable[Chunk]]
+InputBatch: TypeAlias = pa.RecordBatch | PythonRows | BadRow
+Part = Callable[[], Iterable[InputBatch]]
 
 
 class Input(Protocol):
@@ -36,9 +36,9 @@ class Input(Protocol):
 
     @property
     def rereadable(self) -> bool:
-        """Whether `parts` gives the same rows a second time."""
+        """Whether `iter_parts` gives the same rows a second time."""
 
-    def parts(self) -> Iterator[Part]:
+    def iter_parts(self) -> Iterator[Part]:
         """In the order of the rows."""
 
 
@@ -77,7 +77,7 @@ class FileReader(Protocol):
     def unit(self) -> str:
         """What the numbers of its rows count."""
 
-    def splits(self) -> Iterator[Split]:
+    def find_splits(self) -> Iterator[Split]:
         """Stretches that hold every row once."""
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns | Malformed]:

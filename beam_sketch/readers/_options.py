@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
-from beam_sketch.core._errors import ParameterError, unknown_name
+from beam_sketch.core._errors import ParameterError, unknown_name_error
 
 TABLES = ("csv", "tsv")
 InputFormat: TypeAlias = Literal[
@@ -52,7 +52,7 @@ class ReadOptions:
         return any(getattr(self, name) is not None for name in (*_TABLE_ONLY, "delimiter"))
 
 
-def checked_options(
+def build_read_options(
     *,
     input_format: InputFormat | None = None,
     missing: Sequence[str] = (),
@@ -86,7 +86,7 @@ def checked_options(
       keep_totals: Read a table's row of totals as data, where otherwise it is left out.
     """
     if input_format not in (None, *FORMATS):
-        raise unknown_name("input_format", str(input_format), FORMATS)
+        raise unknown_name_error("input_format", str(input_format), FORMATS)
     if decimal not in (None, ".", ","):
         raise ParameterError(f"decimal must be '.' or ',', not {decimal!r}")
     for name, value in (("header", header), ("trim", trim), ("keep_totals", keep_totals)):
@@ -102,7 +102,7 @@ def checked_options(
         escape = ""  # A doubled quote is always understood.
     if delimiter and delimiter in (quote, escape):
         raise ParameterError("delimiter must differ from quote and escape")
-    names = name_list("column_names", column_names)
+    names = to_name_list("column_names", column_names)
     if names and len(set(names)) < len(names):
         raise ParameterError(f"column_names repeats a name: {', '.join(names)}")
     return ReadOptions(
@@ -117,18 +117,18 @@ def checked_options(
         skip_rows=skip_rows,
         column_names=names or None,
         decimal=decimal,
-        optional_columns=name_list("optional_columns", optional_columns) or (),
+        optional_columns=to_name_list("optional_columns", optional_columns) or (),
         keep_totals=keep_totals or None,
     )
 
 
-def path_list(path: Any) -> tuple[str, ...]:
+def to_path_list(path: Any) -> tuple[str, ...]:
     paths = path if isinstance(path, list | tuple) else [path]
     texts = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in paths]
-    return name_list("path", texts) or ()
+    return to_name_list("path", texts) or ()
 
 
-def name_list(option: str, names: Any) -> tuple[str, ...] | None:
+def to_name_list(option: str, names: Any) -> tuple[str, ...] | None:
     """A list of strings, or one string as a list of one."""
     if names is None:
         return None
@@ -144,7 +144,7 @@ def _spellings(missing: Any) -> tuple[str, ...]:
     listed = [missing] if type(missing) is int else missing
     if isinstance(listed, list | tuple):
         listed = [str(item) if type(item) is int else item for item in listed]
-    return name_list("missing", listed) or ()
+    return to_name_list("missing", listed) or ()
 
 
 def _character(option: str, value: Any) -> str | None:

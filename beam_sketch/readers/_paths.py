@@ -143,7 +143,7 @@ _PLUG_IN = "beam_sketch.engines.beam._files"
 
 
 class RemoteFiles(Protocol):
-    def serves(self, path: str) -> bool:
+    def can_serve(self, path: str) -> bool:
         """Whether a filesystem for the path's scheme is installed. Nothing is contacted."""
 
     def match(self, pattern: str) -> Iterator[tuple[str, int, float]]:
@@ -160,7 +160,7 @@ class RemoteFiles(Protocol):
         """Delete a file, if it is there, and say whether it was."""
 
 
-def remote_files() -> RemoteFiles:
+def load_remote_files() -> RemoteFiles:
     files: RemoteFiles = importlib.import_module(_PLUG_IN).BeamFiles()
     return files
 
@@ -202,7 +202,7 @@ def list_files(patterns: Sequence[str]) -> FileList:
             matches = {file.name: file for file in _expand(pattern)}
         except OSError as error:
             name = error.filename or pattern
-            raise InputError(f"cannot read {name}: {first_line(error)}") from None
+            raise InputError(f"cannot read {name}: {summarize_error(error)}") from None
         names = []
         for file in map(matches.__getitem__, sort_naturally(matches)):
             path = os.path.realpath(file.path) if is_local(file.path) else file.path
@@ -225,7 +225,7 @@ def describe_file(name: str, path: str) -> InputFile:
         status = os.stat(path)
         machine = socket.gethostname()
         return InputFile(name, path, status.st_size, status.st_mtime, (machine, status.st_ctime_ns))
-    for match, size, changed_at in remote_files().match(re.sub(r"[*\[]", "?", path)):
+    for match, size, changed_at in load_remote_files().match(re.sub(r"[*\[]", "?", path)):
         if match == path:
             return InputFile(name, path, size, changed_at)
     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
@@ -240,7 +240,7 @@ def is_remote(pattern: str) -> bool:
     return not (is_local(pattern) or pattern.startswith((_PACKAGE, "file://")))
 
 
-def first_line(error: BaseException) -> str:
+def summarize_error(error: BaseException) -> str:
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return text.strip().splitlines()[0][:300]
 
@@ -284,7 +284,7 @@ def _local(pattern: str) -> list[InputFile]:
 
 def _in_folder(folder: str) -> list[str]:
     def refuse(error: OSError) -> None:
-        raise InputError(f"cannot read {error.filename}: {first_line(error)}")
+        raise InputError(f"cannot read {error.filename}: {summarize_error(error)}")
 
     names, streams = [], []
     for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
@@ -301,7 +301,7 @@ def _in_folder(folder: str) -> list[str]:
 
 def _lines(paths: Sequence[str]) -> Iterator[bytes]:
     for path in paths:
-        with open(path, "rb") if is_local(path) else remote_files().open(path) as file:
+        with open(path, "rb") if is_local(path) else load_remote_files().open(path) as file:
             yield from file.read().splitlines()
 
 
@@ -309,7 +309,7 @@ def _exists(folder: str, pattern: str) -> bool:
     if is_local(folder):
         return any(glob.iglob(os.path.join(glob.escape(folder), pattern)))
     with contextlib.suppress(OSError, ValueError):  # A folder above the data may be closed to us.
-        return any(remote_files().match(f"{folder}/{pattern}"))
+        return any(load_remote_files().match(f"{folder}/{pattern}"))
     return False
 
 
@@ -347,13 +347,13 @@ def _in_package(url: str) -> list[InputFile]:
 
 
 def _remote(pattern: str) -> list[InputFile]:
-    remote, folder = remote_files(), pattern.rstrip("/") + "/"
+    remote, folder = load_remote_files(), pattern.rstrip("/") + "/"
     try:
         matches = list(remote.match(pattern))
         is_folder = not matches
         matches = matches or list(remote.match(folder + "**"))
     except ValueError as error:  # No filesystem is installed for the scheme.
-        raise ParameterError(f"cannot read {pattern}: {first_line(error)}") from None
+        raise ParameterError(f"cannot read {pattern}: {summarize_error(error)}") from None
     files = {match[0]: InputFile(match[0], *match) for match in matches}
     paths = [path for path in files if not is_marker(path.rpartition("/")[2])]
     if paths != [pattern]:

@@ -15,7 +15,13 @@ from typing import IO, Any, NamedTuple, cast
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.readers._paths import InputFile, describe_file, first_line, is_local, remote_files
+from beam_sketch.readers._paths import (
+    InputFile,
+    describe_file,
+    is_local,
+    load_remote_files,
+    summarize_error,
+)
 
 MAX_WINDOW_BYTES = 2 << 30
 
@@ -106,7 +112,7 @@ class Unpacked(NamedTuple):
 
 
 @contextlib.contextmanager
-def reading(file: InputFile) -> Iterator[None]:
+def guard_read(file: InputFile) -> Iterator[None]:
     """Guard a read: refuse a file that has changed since it was found, or that is damaged.
 
     The check at the end would do. A local file is checked first too, as that costs no request.
@@ -119,7 +125,7 @@ def reading(file: InputFile) -> Iterator[None]:
         _refuse_if_changed(file)
         if isinstance(error, InputError):
             raise
-        raise InputError(f"cannot read {file.name}: {first_line(error)}") from None
+        raise InputError(f"cannot read {file.name}: {summarize_error(error)}") from None
     _refuse_if_changed(file)
 
 
@@ -129,7 +135,7 @@ def _refuse_if_changed(file: InputFile) -> None:
     try:
         now = describe_file(file.name, file.path)
     except OSError as error:
-        raise InputError(f"cannot read {file.name}: {first_line(error)}") from None
+        raise InputError(f"cannot read {file.name}: {summarize_error(error)}") from None
     times = {file.changed_at, now.changed_at or 0.0}
     # S3 gives whole seconds for one file, and may give fractions in a listing.
     same_time = len(times) == 1 or (not is_local(file.path) and min(times) == int(max(times)))
@@ -143,7 +149,7 @@ def _refuse_if_changed(file: InputFile) -> None:
 
 
 def open_raw(file: InputFile) -> IO[bytes]:
-    return open(file.path, "rb") if is_local(file.path) else remote_files().open(file.path)
+    return open(file.path, "rb") if is_local(file.path) else load_remote_files().open(file.path)
 
 
 def open_native(file: InputFile) -> pa.NativeFile:
@@ -154,7 +160,7 @@ def open_native(file: InputFile) -> pa.NativeFile:
 @contextlib.contextmanager
 def open_unpacked(file: InputFile) -> Iterator[Unpacked]:
     """Open a file, unpacking as it is read. The packing is told by content, never by name."""
-    with reading(file), contextlib.ExitStack() as stack:
+    with guard_read(file), contextlib.ExitStack() as stack:
         raw = stack.enter_context(open_raw(file))
         start = raw.read(18)
         raw.seek(0)

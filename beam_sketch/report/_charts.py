@@ -18,8 +18,8 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.ticker import EngFormatter
 
-from beam_sketch.core._text import json_text
-from beam_sketch.plan._views import Bars, Picture
+from beam_sketch.core._text import to_json
+from beam_sketch.core._views import Bars, Picture
 from beam_sketch.writers._results import Record, key_text
 
 BLUE, INK = "#5b93c7", "#1c2733"
@@ -154,7 +154,7 @@ def _lines(picture: Bars, rows: list[Record]) -> Drawing:
     totals: Counter[str] = Counter()
     series: dict[str, dict[str, Record]] = {}
     for row in rows:
-        key = json_text(_name(picture, row))
+        key = to_json(_name(picture, row))
         totals[key] += row[picture.value]
         series.setdefault(key, {})[row["window_start"]] = row
     starts = sorted({row["window_start"] for row in rows}, key=dt.datetime.fromisoformat)
@@ -195,11 +195,11 @@ def pair_grid(picture: Picture, rows: list[Record]) -> Part:
     pairs = [row for row in rows if len(row["word"]) == 2]
     if not pairs:
         return Part(rows)
-    names = dict(list({json_text(a): a for row in pairs for a in row["word"]}.items())[:_SIDE])
+    names = dict(list({to_json(a): a for row in pairs for a in row["word"]}.items())[:_SIDE])
     places = {key: place for place, key in enumerate(names)}
     counts, texts = np.full((len(names), len(names)), np.nan), {}
     for row in pairs:
-        first, second = (places.get(json_text(letter)) for letter in row["word"])
+        first, second = (places.get(to_json(letter)) for letter in row["word"])
         if first is not None and second is not None:
             counts[first, second] = abs(row["estimate"])
             short = EngFormatter(sep="")(float(f"{row['estimate']:.3g}"))

@@ -19,14 +19,14 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
+from beam_sketch.core import _views as views
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._format import FILE_MAGIC, MAGIC
 from beam_sketch.core._times import WINDOW_COLUMNS
-from beam_sketch.plan import _views as views
-from beam_sketch.plan._views import View
-from beam_sketch.questions.catalog._any_results import records_in_order, view_of
+from beam_sketch.core._views import View
+from beam_sketch.questions.catalog._any_results import detect_view, sort_any_records
 from beam_sketch.readers._paths import InputFile, find_files
-from beam_sketch.readers._streams import open_native, reading
+from beam_sketch.readers._streams import guard_read, open_native
 from beam_sketch.report import _charts
 from beam_sketch.report._charts import STYLE, Drawing, Part, label
 from beam_sketch.writers._results import Record, cell_text, key_text
@@ -131,7 +131,7 @@ def page(paths: Sequence[str], title: str) -> str:
     sections = [section for file in files for section in _sections(file, alone=len(files) == 1)]
     if not sections:
         raise InputError("found no results; write some with --format jsonl or WriteResults")
-    sections.sort(key=lambda section: section["view"].place)
+    sections.sort(key=lambda section: section["view"].report_position)
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     return environment.get_template("page.html").render(title=title, sections=sections)
 
@@ -141,7 +141,7 @@ def _sections(file: InputFile, alone: bool) -> Iterator[dict[str, Any]]:
     for row in _records(file, alone):
         kinds.setdefault(tuple(row), []).append(row)
     for columns, rows in kinds.items():
-        view = view_of(columns)
+        view = detect_view(columns)
         own = [name for name in columns if name in view.columns]
         if own and own[0] != view.columns[0]:
             # A tool has sorted the keys, so the window and group no longer stand first.
@@ -150,7 +150,7 @@ def _sections(file: InputFile, alone: bool) -> Iterator[dict[str, Any]]:
         # The window and `by` columns stand before a result's own.
         labels = list(rows[0])[: list(rows[0]).index(view.columns[0])] if own else []
         try:
-            parts, more = parts_of(records_in_order(rows)[0], view, labels)
+            parts, more = parts_of(sort_any_records(rows)[0], view, labels)
             shown = [_shown(part, view) for part in parts]
         except (TypeError, ValueError, KeyError, OverflowError) as error:
             raise InputError(
@@ -182,7 +182,7 @@ def _image(drawing: Drawing) -> str:
 
 
 def _records(file: InputFile, alone: bool) -> Iterator[Record]:
-    with reading(file), open_native(file) as stream:
+    with guard_read(file), open_native(file) as stream:
         start = stream.read(4)
         if start in (MAGIC, FILE_MAGIC) or start.upper() == b"<!DO":
             # A run's folder also holds its sketches and an earlier report.

@@ -4,40 +4,43 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from beam_sketch.core._arrow import gathered, texts_of
+from beam_sketch.core._arrow import from_texts, take_rows
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, OfAll
-from beam_sketch.core._times import iso_time
-from beam_sketch.plan._finishing import suffixed, typed
-from beam_sketch.plan._job import MOST_WARNINGS, TEXT_IDS
+from beam_sketch.core._results import GroupListing, ResultTable, UnanimousWarning
+from beam_sketch.core._times import format_iso_time
+from beam_sketch.plan._finishing import add_suffixes, convert_to_declared_type
+from beam_sketch.plan._job import MAX_WARNINGS, TEXT_IDS
 from beam_sketch.plan._query import Query
 from beam_sketch.plan._results import (
-    Each,
     GroupResults,
+    MapFunction,
+    OldResultTable,
     Record,
-    ResultTable,
-    by_values,
-    order_by_values,
+    find_order_by_values,
+    make_record_key,
 )
-from beam_sketch.questions.catalog._entries import ask_saved
+from beam_sketch.questions.catalog._entries import query_sketch
 from beam_sketch.saved._files import SavedEntry, SavedGroups
-from beam_sketch.saved._merging import distinct_spans, key_kinds
-from beam_sketch.saved._sets import Operand, combined
+from beam_sketch.saved._merging import find_distinct_spans, list_key_kinds
+from beam_sketch.saved._sets import Operand, count_after_operands
 from beam_sketch.writers._sketch_file import SavedSketch
 
 
 class _Answer(NamedTuple):
     """A row of labels for each of its own."""
 
-    labels: ResultTable
-    own: ResultTable
+    labels: OldResultTable
+    own: OldResultTable
     warnings: list[str]
 
 
-def answers(
-    entries: Iterable[SavedEntry], query: Query, each: Each = map, operands: Sequence[Operand] = ()
-) -> tuple[ResultTable | list[Record], list[str]]:
+def answer_query(
+    entries: Iterable[SavedEntry],
+    query: Query,
+    each: MapFunction = map,
+    operands: Sequence[Operand] = (),
+) -> tuple[OldResultTable | list[Record], list[str]]:
     """The results by window and group, and the first warnings. Unlike results come as records."""
     asked = each(lambda entry: list(_asked(entry, query, operands)), _runs(entries))
     found = [own for some in asked for own in some]
@@ -45,12 +48,12 @@ def answers(
     found = [answer for answer in found if len(answer.own)]
     shapes = {(tuple(answer.labels.columns), tuple(answer.own.columns)) for answer in found}
     if len(shapes) != 1:
-        return _records(found), warnings[:MOST_WARNINGS]
-    labels = ResultTable.concat([answer.labels for answer in found])
-    own = ResultTable.concat([answer.own for answer in found])
-    table = ResultTable(_named(labels.columns, _clashes(labels, own)) | dict(own.columns))
-    ordered = table.take(order_by_values(labels), each) if labels.columns else table
-    return ordered, warnings[:MOST_WARNINGS]
+        return _records(found), warnings[:MAX_WARNINGS]
+    labels = OldResultTable.concat([answer.labels for answer in found])
+    own = OldResultTable.concat([answer.own for answer in found])
+    table = OldResultTable(_named(labels.columns, _clashes(labels, own)) | dict(own.columns))
+    ordered = table.take(find_order_by_values(labels), each) if labels.columns else table
+    return ordered, warnings[:MAX_WARNINGS]
 
 
 def _runs(entries: Iterable[SavedEntry]) -> Iterator[SavedGroups | list[SavedSketch]]:
@@ -77,15 +80,15 @@ def _asked(
         return
     own_query = _with_record(query, entry)
     # This refuses a query that means nothing to such a sketch.
-    ask_saved(next(entry.sketches([0])).sketch, own_query)
+    query_sketch(next(entry.build_sketches([0])).sketch, own_query)
     if operands:
-        yield _at_once(entry, combined(entry, operands, bool(query.to_datasketches)))
+        yield _at_once(entry, count_after_operands(entry, operands, bool(query.to_datasketches)))
         return
-    listing, asking = GroupListing.of_none(len(entry)), entry.question.asking(own_query)
+    listing, asking = GroupListing.for_unanswered(len(entry)), entry.question.with_query(own_query)
     if asking is not None:
-        listing = entry.held.groups(asking).listing()
+        listing = entry.grouped_state.finish_groups(asking).answer()
         yield _at_once(entry, listing)
-    yield from _one_by_one(entry.sketches(listing.unanswered), query)
+    yield from _one_by_one(entry.build_sketches(listing.unanswered), query)
 
 
 def _with_record(query: Query, entry: SavedEntry) -> Query:
@@ -97,43 +100,52 @@ def _with_record(query: Query, entry: SavedEntry) -> Query:
             "text, or else sketch them again with --derive 'n=CAST(COLUMN AS BIGINT)' --field n"
         )
     if query.to_datasketches and query.item_type is not None:
-        if key_kinds(entry.counted) not in ([], [None], ["text"]):
+        if list_key_kinds(entry.counted) not in ([], [None], ["text"]):
             raise ParameterError("--item-type text converts nothing, and these keys are not text")
         return dataclasses.replace(query, item_type=None)
-    return dataclasses.replace(query, kinds=key_kinds(entry.counted)) if query.item else query
+    return dataclasses.replace(query, kinds=list_key_kinds(entry.counted)) if query.item else query
 
 
 def _at_once(entry: SavedGroups, listing: GroupListing) -> _Answer:
-    values, own, *_ = GroupResults.of_columns(entry.groups.by, listing._replace(warnings=()), ())
+    values, own, *_ = GroupResults.of_columns(
+        entry.groups.by, listing._replace(group_warnings=()), ()
+    )
     by = zip(entry.by, values, strict=True)
-    columns = [typed(name, own, float) if name in entry.floats else own for name, own in by]
+    columns = [
+        convert_to_declared_type(name, own, float) if name in entry.float_columns else own
+        for name, own in by
+    ]
     if entry.spans is not None:
-        distinct, places = distinct_spans(entry.spans)
-        times = (texts_of(list(map(iso_time, side.tolist()))) for side in distinct.T)
-        columns[:0] = (gathered(side, places[listing.owners]) for side in times)
-    warned = [own for own in listing.warnings if type(own[1]) is not OfAll][:MOST_WARNINGS]
-    groups = entry.sketches([group for group, _ in warned])
+        distinct, places = find_distinct_spans(entry.spans)
+        times = (from_texts(list(map(format_iso_time, side.tolist()))) for side in distinct.T)
+        columns[:0] = (take_rows(side, places[listing.group_numbers]) for side in times)
+    warned = [own for own in listing.group_warnings if type(own[1]) is not UnanimousWarning][
+        :MAX_WARNINGS
+    ]
+    groups = entry.build_sketches([group for group, _ in warned])
     said = [_located(text, own) for (_, text), own in zip(warned, groups, strict=True)]
-    return _Answer(ResultTable(dict(zip(entry.labels, columns, strict=True))), own, said)
+    return _Answer(OldResultTable(dict(zip(entry.labels, columns, strict=True))), own, said)
 
 
 def _one_by_one(
     entries: Iterable[SavedSketch], query: Query, operands: Sequence[Operand] = ()
 ) -> Iterator[_Answer]:
-    alike: dict[Any, list[tuple[tuple[Any, ...], Listing]]] = {}
+    alike: dict[Any, list[tuple[tuple[Any, ...], ResultTable]]] = {}
     warnings: list[str] = []
     for entry in entries:
-        listing, labels = ask_saved(entry.sketch, _with_record(query, entry)), entry.labels
+        listing, labels = query_sketch(entry.sketch, _with_record(query, entry)), entry.labels
         if operands:
-            columns = combined(entry, operands, bool(query.to_datasketches)).columns.items()
+            columns = count_after_operands(
+                entry, operands, bool(query.to_datasketches)
+            ).columns.items()
             own: dict[str, Any] = {n: c.values() if isinstance(c, Keys) else c for n, c in columns}
-            listing = Listing(own)
+            listing = ResultTable(own)
         shape = tuple(labels), tuple(listing.columns)
         alike.setdefault(shape, []).append((tuple(labels.values()), listing))
         warnings += (_located(text, entry) for text in listing.warnings)
     for (names, _), listings in alike.items():
         groups, table, *_ = GroupResults.of(listings)
-        yield _Answer(ResultTable(dict(zip(names, groups, strict=False))), table, warnings)
+        yield _Answer(OldResultTable(dict(zip(names, groups, strict=False))), table, warnings)
 
 
 def _located(warning: str, entry: SavedSketch) -> str:
@@ -141,14 +153,14 @@ def _located(warning: str, entry: SavedSketch) -> str:
     return f"{warning} ({where})" if where else warning
 
 
-def _clashes(labels: ResultTable, own: ResultTable) -> set[str]:
+def _clashes(labels: OldResultTable, own: OldResultTable) -> set[str]:
     """A sample's rows hold their `by` columns themselves. Any other result keeps its name."""
     shared = (name for name in labels.columns if name in own.columns)
-    return {name for name in shared if labels.values(name) != own.values(name)}
+    return {name for name in shared if labels.to_list(name) != own.to_list(name)}
 
 
 def _named(labels: Any, clashes: set[str]) -> dict[str, Any]:
-    return dict(zip(suffixed(list(labels), clashes), labels.values(), strict=True))
+    return dict(zip(add_suffixes(list(labels), clashes), labels.values(), strict=True))
 
 
 def _records(found: Sequence[_Answer]) -> list[Record]:
@@ -157,10 +169,10 @@ def _records(found: Sequence[_Answer]) -> list[Record]:
         (labels, row)
         for answer in found
         for labels, row in zip(
-            answer.labels.records() if answer.labels.columns else [{}] * len(answer.own),
-            answer.own.records(),
+            answer.labels.iter_records() if answer.labels.columns else [{}] * len(answer.own),
+            answer.own.iter_records(),
             strict=True,
         )
     ]
-    rows.sort(key=lambda pair: by_values(pair[0]))
+    rows.sort(key=lambda pair: make_record_key(pair[0]))
     return [_named(labels, clashes) | row for labels, row in rows]

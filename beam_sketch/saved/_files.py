@@ -17,26 +17,43 @@ from beam_sketch.core._exports import public
 from beam_sketch.core._format import (
     order_groups,
     pack,
-    reading_stored,
+    read_array,
     require,
-    stored_array,
+    translate_read_errors,
     unpack,
 )
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._lookup import find
-from beam_sketch.core._sketch import note_window
-from beam_sketch.core._times import WINDOW_COLUMNS, iso_time, micros_of
-from beam_sketch.plan._finishing import Failures, ResultLayout, closed, sketches_of, typed
+from beam_sketch.core._lookup import find_hashes
+from beam_sketch.core._sketch import record_window
+from beam_sketch.core._times import WINDOW_COLUMNS, format_iso_time, parse_iso_time
+from beam_sketch.plan._finishing import (
+    Failures,
+    ResultLayout,
+    close_block,
+    convert_to_declared_type,
+    iter_sketches,
+)
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import ManyGroups, Question
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block, SketchBlock
-from beam_sketch.plan.state._held import HELD_KINDS, ColumnarBlock, GroupColumns, Groups
-from beam_sketch.plan.state._saved_forms import SummaryColumns, SummaryForm
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.plan.state._grouped import (
+    GROUPED_STATE_KINDS,
+    ColumnarBlock,
+    FinishedGroups,
+    GroupColumns,
+)
+from beam_sketch.plan.state._saved_layouts import SummaryColumns, SummaryLayout
+from beam_sketch.questions.catalog._entries import list_questions
 from beam_sketch.readers._paths import InputFile, find_files
 from beam_sketch.sketches.samples import Sampler
-from beam_sketch.writers._sketch_file import SavedSketch, StoredGroups, encoded, naming, read_stored
+from beam_sketch.writers._sketch_file import (
+    SavedSketch,
+    StoredGroups,
+    encode_stored,
+    naming,
+    read_stored,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,17 +61,17 @@ class SavedGroups:
     """Each group stands for the sketch that the question would make of it."""
 
     question: ManyGroups
-    held: GroupColumns
+    grouped_state: GroupColumns
     # The names of the `by` columns, and those of them whose whole numbers are floats.
     by: Sequence[str]
-    floats: Sequence[str]
+    float_columns: Sequence[str]
     # With windows: a row for each group, of its start and end in microseconds.
     spans: Array | None
     counted: Mapping[str, Any]
 
     @functools.cached_property
-    def groups(self) -> Groups:
-        return self.held.groups(self.question)
+    def groups(self) -> FinishedGroups:
+        return self.grouped_state.finish_groups(self.question)
 
     def __len__(self) -> int:
         return len(self.groups.keys)
@@ -68,9 +85,9 @@ class SavedGroups:
         if kept.all():
             return self
         chosen = self.groups.keys.hashes[kept]
-        held = self.held.only(lambda hashes: np.isin(hashes, chosen))
+        held = self.grouped_state.select_groups(lambda hashes: np.isin(hashes, chosen))
         spans = None if self.spans is None else self.spans[kept]
-        return dataclasses.replace(self, held=held, spans=spans)
+        return dataclasses.replace(self, grouped_state=held, spans=spans)
 
     def spanning(self, spans: Any) -> Self:
         """With a window for each group, or one for them all."""
@@ -87,24 +104,31 @@ class SavedGroups:
 
     def labelled(self, values: Sequence[Any]) -> dict[str, Any]:
         pairs = zip(self.by, values, strict=True)
-        return {n: typed(n, [v], float)[0] if n in self.floats else v for n, v in pairs}
+        return {
+            n: convert_to_declared_type(n, [v], float)[0] if n in self.float_columns else v
+            for n, v in pairs
+        }
 
-    def sketches(self, numbers: Sequence[int] | None = None) -> Iterator[SavedSketch]:
+    def build_sketches(self, numbers: Sequence[int] | None = None) -> Iterator[SavedSketch]:
         numbers = range(len(self)) if numbers is None else numbers
-        for number, values in zip(numbers, self.groups.values(numbers), strict=True):
+        for number, values in zip(numbers, self.groups.read_values(numbers), strict=True):
             span = (None, None) if self.spans is None else self.spans[number].tolist()
-            start, end = (None if time is None else iso_time(time) for time in span)
-            with contextlib.nullcontext() if self.groups.doubtful[number] else reading_stored():
-                sketch, by = self.groups.sketch(number), self.labelled(values)
+            start, end = (None if time is None else format_iso_time(time) for time in span)
+            with (
+                contextlib.nullcontext()
+                if self.groups.may_overflow[number]
+                else translate_read_errors()
+            ):
+                sketch, by = self.groups.build_sketch(number), self.labelled(values)
             yield SavedSketch(sketch, by, start, end, self.counted)
 
     def reduce(self) -> tuple[list[Self], Array]:
         """Return the entries that a file may hold, and a mask of the groups that need sketches."""
         entries, left = [], np.ones(len(self), bool)
-        sure = self.only(~self.groups.doubtful)
-        for held in sure.held.storable(self.question) if len(sure) else ():
-            entry = dataclasses.replace(self, held=held)
-            places = find(self.groups.keys.hashes, entry.groups.keys.hashes)
+        sure = self.only(~self.groups.may_overflow)
+        for held in sure.grouped_state.reduce_for_saving(self.question) if len(sure) else ():
+            entry = dataclasses.replace(self, grouped_state=held)
+            places = find_hashes(self.groups.keys.hashes, entry.groups.keys.hashes)
             entries.append(entry.spanning(None if self.spans is None else self.spans[places]))
             left[places] = False
         return entries, left
@@ -114,7 +138,7 @@ class SavedGroups:
         entries, left = self.reduce()
         yield from entries
         groups = np.flatnonzero(left)
-        yield from self.sketches(groups[order_groups(self.groups.keys.take(groups))].tolist())
+        yield from self.build_sketches(groups[order_groups(self.groups.keys.take(groups))].tolist())
 
     def stored(self) -> StoredGroups:
         """Of an entry that `reduce` gave."""
@@ -123,29 +147,32 @@ class SavedGroups:
             spans = spans[:1]
         heading = {
             "by": list(self.by),
-            "floats": list(self.floats),
+            "floats": list(self.float_columns),
             "counted": dict(self.counted),
             "question": type(question).__name__,
             "arguments": question.arguments,
         }
-        form, held = self.held.stored_kind, self.held.stored(question)
+        form, held = self.grouped_state.stored_kind, self.grouped_state.to_stored(question)
         contents = {"spans": spans, "form": form, "held": held}
         return StoredGroups(heading, contents)
 
     @classmethod
     def restored(cls, stored: StoredGroups) -> Self:
         heading, contents = stored
-        with reading_stored():
+        with translate_read_errors():
             by, floats = (list(map(str, heading[name])) for name in ("by", "floats"))
             require(by and len({*by}) == len(by), "its groups have no names")
             question = _question(heading["question"], pack(heading["arguments"]))
-            held = _holder(contents["form"], question).restored(contents["held"], len(by), question)
+            held = _holder(contents["form"], question).from_stored(
+                contents["held"], len(by), question
+            )
             saved = cls(question, held, by, floats, None, dict(heading["counted"]))
-            require(len(saved) and not saved.groups.doubtful.any(), "its groups are impossible")
+            require(len(saved) and not saved.groups.may_overflow.any(), "its groups are impossible")
             if (spans := contents["spans"]) is not None:
-                spans = stored_array(spans, np.int64, None, 2)
+                spans = read_array(spans, np.int64, None, 2)
                 require(
-                    iso_time(int(spans.min())) < iso_time(int(spans.max())), "a window is wrong"
+                    format_iso_time(int(spans.min())) < format_iso_time(int(spans.max())),
+                    "a window is wrong",
                 )
             return saved.spanning(spans)
 
@@ -154,7 +181,10 @@ def is_restorable(question: Question) -> TypeGuard[ManyGroups]:
     """Whether a file can hold its groups in columns, and its arguments give its like."""
     if not isinstance(question, ManyGroups) or question.arguments is None:
         return False
-    if not (question.counts_items or (question.answers_at_once and question.saved_form())):
+    if not (
+        question.counts_items
+        or (question.can_answer_small_groups and question.choose_saved_layout())
+    ):
         return False
     try:
         again = _question(type(question).__name__, pack(question.arguments))
@@ -167,28 +197,30 @@ def is_like(one: Question, other: Question) -> bool:
     """Whether they make the same sketches of the same rows."""
 
     def shape(own: Question) -> list[Any]:
-        kinds = [type(part) for part in (own, own.empty, *own.later_passes)]
+        kinds = [type(part) for part in (own, own.empty_sketch, *own.later_passes)]
         # Each row of a sample has drawn its number already, from whatever seed.
-        sizes = own.empty.parameters | ({"seed": 0} if isinstance(own.empty, Sampler) else {})
-        return [kinds, own.needs, sizes, own.meaning, own.few_rows]
+        sizes = own.empty_sketch.parameters | (
+            {"seed": 0} if isinstance(own.empty_sketch, Sampler) else {}
+        )
+        return [kinds, own.required_columns, sizes, own.meaning, own.max_small_group_rows]
 
     return one is other or shape(one) == shape(other)
 
 
 def _holder(kind: str, question: ManyGroups) -> type[GroupColumns]:
     """The class that reads groups of this stored form."""
-    if kind == question.holding.form:
-        return HELD_KINDS[kind]
-    form = question.saved_form()
-    require(isinstance(form, SummaryForm) and form.kind == kind, "its groups have another form")
+    if kind == question.holding.grouped_state_kind:
+        return GROUPED_STATE_KINDS[kind]
+    form = question.choose_saved_layout()
+    require(isinstance(form, SummaryLayout) and form.kind == kind, "its groups have another form")
     return SummaryColumns
 
 
 @functools.lru_cache(64)
 def _question(name: str, arguments: bytes) -> ManyGroups:
-    for entry in entries():
+    for entry in list_questions():
         if entry.transform == name and issubclass(entry.load(), ManyGroups):
-            question: ManyGroups = entry.load().of_arguments(unpack(arguments))
+            question: ManyGroups = entry.load().from_arguments(unpack(arguments))
             return question
     raise SketchFormatError(f"this release knows no question {name!r:.80}")
 
@@ -196,41 +228,45 @@ def _question(name: str, arguments: bytes) -> ManyGroups:
 SavedEntry: TypeAlias = SavedSketch | SavedGroups
 
 
-def each_sketch(
+def build_saved_sketches(
     job: Job, layout: ResultLayout, window: Window, block: Block, failures: Failures = None
 ) -> Iterator[SavedSketch]:
     """Of a finished block."""
     counted = job.counted
-    for group, sketch in sketches_of(job.question, block, failures, window):
-        by = layout.labelled(window, group)
+    for group, sketch in iter_sketches(job.question, block, failures, window):
+        by = layout.make_labels(window, group)
         start, end = (window and by.pop(name) for name in WINDOW_COLUMNS)
         yield SavedSketch(sketch, by, start, end, counted)
 
 
-def to_save(
+def encode_block(
     job: Job, layout: ResultLayout, window: Window, block: Block, failures: Failures = None
 ) -> Iterator[bytes]:
     """The entries of a finished block, for `write_encoded`."""
     if isinstance(block, ColumnarBlock) and is_restorable(job.question):
-        block = closed(job.question, block)
+        block = close_block(job.question, block)
         assert isinstance(block, ColumnarBlock)
-        by = layout.labels[len(WINDOW_COLUMNS) * layout.windowed :]
+        by = layout.label_columns[len(WINDOW_COLUMNS) * layout.is_windowed :]
         names, floats = [name for name, _ in by], [name for name, kind in by if kind is float]
-        saved = SavedGroups(job.question, block.held, names, floats, None, job.counted)
+        saved = SavedGroups(job.question, block.grouped_state, names, floats, None, job.counted)
         saved = saved.spanning(window)
         entries, left = saved.reduce()
-        yield from map(encoded_entry, entries)
-        large, hashes = SketchBlock(block.sketched().items()), saved.groups.keys.hashes[left]
-        rest = block.held.only(lambda groups: np.isin(groups, hashes)) if left.any() else None
+        yield from map(encode_entry, entries)
+        large, hashes = SketchBlock(block.get_sketches().items()), saved.groups.keys.hashes[left]
+        rest = (
+            block.grouped_state.select_groups(lambda groups: np.isin(groups, hashes))
+            if left.any()
+            else None
+        )
         block = large if rest is None else ColumnarBlock(rest, large)
-    yield from map(encoded, each_sketch(job, layout, window, block, failures))
+    yield from map(encode_stored, build_saved_sketches(job, layout, window, block, failures))
 
 
-def encoded_entry(entry: SavedEntry) -> bytes:
-    return encoded(entry.stored() if isinstance(entry, SavedGroups) else entry)
+def encode_entry(entry: SavedEntry) -> bytes:
+    return encode_stored(entry.stored() if isinstance(entry, SavedGroups) else entry)
 
 
-def count_of(entries: Iterable[SavedEntry]) -> int:
+def count_sketches(entries: Iterable[SavedEntry]) -> int:
     """How many sketches they stand for."""
     return sum(len(entry) if isinstance(entry, SavedGroups) else 1 for entry in entries)
 
@@ -246,10 +282,10 @@ def read_entries(file: InputFile, sources: list[str] | None = None) -> Iterator[
 def read_sketch_file(file: InputFile) -> Iterator[SavedSketch]:
     for entry in read_entries(file):
         with naming(file):
-            for saved in entry.sketches() if isinstance(entry, SavedGroups) else [entry]:
+            for saved in entry.build_sketches() if isinstance(entry, SavedGroups) else [entry]:
                 if saved.window_start is not None and saved.window_end is not None:
-                    window = micros_of(saved.window_start), micros_of(saved.window_end)
-                    note_window(saved.sketch, window)
+                    window = parse_iso_time(saved.window_start), parse_iso_time(saved.window_end)
+                    record_window(saved.sketch, window)
                 yield saved
 
 

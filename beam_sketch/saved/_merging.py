@@ -19,19 +19,19 @@ from typing import Any
 import numpy as np
 
 from beam_sketch.core._errors import MergeError, ParameterError
-from beam_sketch.core._hashing import canonical, hash_tuples, hash_value
+from beam_sketch.core._hashing import canonicalize, hash_tuples, hash_value
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._lookup import factorize, find, sorted_by_code, sum_by_code
-from beam_sketch.core._sketch import held_keys, merges_in_any_order
-from beam_sketch.core._times import iso_time, micros_of
-from beam_sketch.core._weights import UNIT
-from beam_sketch.plan.rows._groups import group_hashes, group_values
-from beam_sketch.plan.rows._windows import EventWindows, windows_asked
-from beam_sketch.plan.state._held import ColumnarBlock, Held, HeldCounts
-from beam_sketch.plan.state._held_rows import HeldRows
-from beam_sketch.plan.state._saved_forms import SummaryColumns
+from beam_sketch.core._lookup import factorize, find_hashes, sort_by_code, sum_by_code
+from beam_sketch.core._sketch import can_merge_in_any_order, get_example_keys
+from beam_sketch.core._times import format_iso_time, parse_iso_time
+from beam_sketch.core._weights import UNIT_WEIGHTS
+from beam_sketch.plan.rows._groups import decode_group_key, hash_group_keys
+from beam_sketch.plan.rows._windows import EventWindows, parse_windows
+from beam_sketch.plan.state._grouped import ColumnarBlock, GroupedCountState, GroupedState
+from beam_sketch.plan.state._grouped_rows import GroupedRowState
+from beam_sketch.plan.state._saved_layouts import SummaryColumns
 from beam_sketch.readers._paths import InputFile, find_files, is_local
-from beam_sketch.readers._streams import open_native, reading
+from beam_sketch.readers._streams import guard_read, open_native
 from beam_sketch.saved._files import SavedEntry, SavedGroups, is_like, read_entries
 from beam_sketch.sketches.frequent import Changes
 from beam_sketch.writers._sketch_file import SavedSketch
@@ -50,18 +50,20 @@ class Pool:
         self.hashes, ranks = np.unique(members[firsts], return_inverse=True)
         self._codes = ranks.astype(codes.dtype)[codes]
         self._edges = np.cumsum([0, *map(len, entries)])
-        self._order, self._starts = sorted_by_code(self._codes, len(firsts))
+        self._order, self._starts = sort_by_code(self._codes, len(firsts))
         spans = [entry.spans for entry in entries if entry.spans is not None]
         self._spans = np.concatenate(spans) if spans else None
         self._unfit = self._codes[self._edges[len(entries) - unfit] :]
         fit = entries[: len(entries) - unfit]
         self._pools = all(_pools(entry, entries[0]) for entry in fit)
-        summaries = [entry.held for entry in fit if isinstance(entry.held, SummaryColumns)]
+        summaries = [
+            entry.grouped_state for entry in fit if isinstance(entry.grouped_state, SummaryColumns)
+        ]
         self._combined = SummaryColumns.combined(summaries) if summaries and self._pools else None
 
     def apart(self, sketched: Array) -> Array:
         """The groups that merge as sketches, or are refused as such. Some have these hashes."""
-        apart = find(np.unique(sketched), self.hashes) >= 0
+        apart = find_hashes(np.unique(sketched), self.hashes) >= 0
         apart[self._unfit] = True
         several = np.diff(self._starts) > 1
         if not self._pools:
@@ -70,17 +72,21 @@ class Pool:
             return np.asarray(apart | several)
         apart[self._overlapping()] = apart[self._sharing_draws()] = True
         if self._combined is not None:
-            apart |= find(self._combined.keys.hashes, self.hashes) < 0
+            apart |= find_hashes(self._combined.keys.hashes, self.hashes) < 0
         elif self._entries[0].question.later_passes and not self._entries[0].question.counts_items:
-            sizes = [e.held.whole.sizes for e in self._entries if isinstance(e.held, HeldRows)]
+            sizes = [
+                e.grouped_state.whole.sizes
+                for e in self._entries
+                if isinstance(e.grouped_state, GroupedRowState)
+            ]
             rows = sum_by_code(self._codes, np.concatenate(sizes), len(self.hashes))
-            apart |= rows > self._entries[0].question.few_rows
+            apart |= rows > self._entries[0].question.max_small_group_rows
         return np.asarray(apart)
 
     def members(self, group: int) -> Iterator[SavedSketch]:
         for member in self._order[self._starts[group] : self._starts[group + 1]].tolist():
             place = int(np.searchsorted(self._edges, member, "right")) - 1
-            yield from self._entries[place].sketches([member - int(self._edges[place])])
+            yield from self._entries[place].build_sketches([member - int(self._edges[place])])
 
     def merged(self, apart: Array) -> Iterator[SavedGroups | SavedSketch]:
         """All the other groups, in the forms that a file may hold."""
@@ -89,9 +95,11 @@ class Pool:
 
     def _joined(self, apart: Array) -> Iterator[SavedGroups | SavedSketch]:
         if self._combined is not None:
-            summaries = self._combined.only(lambda hashes: ~apart[find(self.hashes, hashes)])
+            summaries = self._combined.select_groups(
+                lambda hashes: ~apart[find_hashes(self.hashes, hashes)]
+            )
             if len(summaries.keys):
-                combined = dataclasses.replace(self._entries[0], held=summaries)
+                combined = dataclasses.replace(self._entries[0], grouped_state=summaries)
                 yield combined.spanning(self._spans_of(summaries.keys.hashes))
             return
         kept = np.split(~apart[self._codes], self._edges[1:-1])
@@ -100,19 +108,25 @@ class Pool:
             yield from entries
             return
         first, question = entries[0], entries[0].question
-        pieces = (entry.held for entry in entries if isinstance(entry.held, Held))
-        held = functools.reduce(lambda one, other: one.plus(other), pieces)
-        if isinstance(held, HeldCounts):
+        pieces = (
+            entry.grouped_state
+            for entry in entries
+            if isinstance(entry.grouped_state, GroupedState)
+        )
+        held = functools.reduce(lambda one, other: one.concat(other), pieces)
+        if isinstance(held, GroupedCountState):
             # Compacting would ready those that were pruned for a second pass.
-            block = ColumnarBlock(HeldCounts(held.width, (held.whole,)))
+            block = ColumnarBlock(GroupedCountState(held.width, (held.whole,)))
         else:
-            block = ColumnarBlock(held).compacted(question, final=True)
-        sketches = block.sketched()
-        spans = self._spans_of(group_hashes(sketches))
+            block = ColumnarBlock(held).compact(question, final=True)
+        sketches = block.get_sketches()
+        spans = self._spans_of(hash_group_keys(sketches))
         for place, (group, sketch) in enumerate(sketches.items()):
-            start, end = (None, None) if spans is None else map(iso_time, spans[place].tolist())
-            yield SavedSketch(sketch, first.labelled(group_values(group)), start, end)
-        pooled = dataclasses.replace(first, held=block.held)
+            start, end = (
+                (None, None) if spans is None else map(format_iso_time, spans[place].tolist())
+            )
+            yield SavedSketch(sketch, first.labelled(decode_group_key(group)), start, end)
+        pooled = dataclasses.replace(first, grouped_state=block.grouped_state)
         yield pooled.spanning(self._spans_of(pooled.groups.keys.hashes))
 
     def _spans_of(self, hashes: Array) -> Array | None:
@@ -123,13 +137,13 @@ class Pool:
             return np.broadcast_to(self._window, (len(hashes), 2))
         spans, starts = self._spans[self._order], self._starts[:-1]
         ends = np.minimum.reduceat(spans[:, 0], starts), np.maximum.reduceat(spans[:, 1], starts)
-        return np.column_stack(ends)[find(self.hashes, hashes)]
+        return np.column_stack(ends)[find_hashes(self.hashes, hashes)]
 
     def _overlapping(self) -> Array:
         """The groups that have two windows which share some time, and are not the same."""
         if self._spans is None:
             return np.empty(0, np.int64)
-        distinct, numbers = distinct_spans(self._spans)
+        distinct, numbers = find_distinct_spans(self._spans)
         if (distinct[1:, 0] >= distinct[:-1, 1]).all():
             return np.empty(0, np.int64)
         order = np.lexsort((numbers, self._codes))
@@ -141,15 +155,17 @@ class Pool:
         """The groups of which two rows drew the same, so that their samples are not independent."""
         owners, draws = [np.empty(0, np.int32)], [np.empty(0, np.uint64)]
         for entry, edge in zip(self._entries, self._edges, strict=False):
-            if (marks := entry.held.marks()) is not None and not entry.question.later_passes:
+            if (
+                marks := entry.grouped_state.list_draws()
+            ) is not None and not entry.question.later_passes:
                 owners.append(self._codes[edge + marks[0]])
                 draws.append(marks[1].view(np.uint64))
         groups = np.concatenate(owners)
         codes, firsts = factorize(hash_tuples([groups.astype(np.uint64), np.concatenate(draws)]))
-        return np.asarray(groups[firsts[sum_by_code(codes, UNIT, len(firsts)) > 1]])
+        return np.asarray(groups[firsts[sum_by_code(codes, UNIT_WEIGHTS, len(firsts)) > 1]])
 
 
-def distinct_spans(spans: Array) -> tuple[Array, Array]:
+def find_distinct_spans(spans: Array) -> tuple[Array, Array]:
     """In order, and the place among them of each."""
     codes, firsts = factorize(hash_tuples(list(spans.T.astype(np.uint64))))
     distinct, places = np.unique(spans[firsts], axis=0, return_inverse=True)
@@ -161,7 +177,7 @@ def _in_one_form(entries: Sequence[SavedGroups]) -> tuple[list[SavedGroups], int
 
     The count is that of the last entries, which hold the groups that could not be summarized.
     """
-    if not any(isinstance(entry.held, SummaryColumns) for entry in entries):
+    if not any(isinstance(entry.grouped_state, SummaryColumns) for entry in entries):
         return list(entries), 0
     fit, unfit = [], []
     for entry in entries:
@@ -174,13 +190,20 @@ def _in_one_form(entries: Sequence[SavedGroups]) -> tuple[list[SavedGroups], int
 def _pools(entry: SavedGroups, first: SavedGroups) -> bool:
     if not is_like(entry.question, first.question):
         return False
-    if isinstance(entry.held, HeldRows) and isinstance(first.held, HeldRows):
-        rows, usual = entry.held.whole.rows, first.held.whole.rows
-        own, alike = entry.question.pooling(rows), rows.numbers.keys() == usual.numbers.keys()
-        return alike and own is not None and own == first.question.pooling(usual)
-    if isinstance(entry.held, SummaryColumns) and isinstance(first.held, SummaryColumns):
-        return entry.held.form.combines and entry.held.column_names == first.held.column_names
-    return isinstance(entry.held, HeldCounts)
+    if isinstance(entry.grouped_state, GroupedRowState) and isinstance(
+        first.grouped_state, GroupedRowState
+    ):
+        rows, usual = entry.grouped_state.whole.rows, first.grouped_state.whole.rows
+        own, alike = entry.question.merge_key(rows), rows.numbers.keys() == usual.numbers.keys()
+        return alike and own is not None and own == first.question.merge_key(usual)
+    if isinstance(entry.grouped_state, SummaryColumns) and isinstance(
+        first.grouped_state, SummaryColumns
+    ):
+        return (
+            entry.grouped_state.form.combines
+            and entry.grouped_state.column_names == first.grouped_state.column_names
+        )
+    return isinstance(entry.grouped_state, GroupedCountState)
 
 
 # The kind of value in each column of keys. Files from before there was a record lack even the name.
@@ -189,7 +212,7 @@ TYPES = "types"
 _VALUES = ("positive",)
 
 
-def key_kinds(record: Mapping[str, Any]) -> list[str | None]:
+def list_key_kinds(record: Mapping[str, Any]) -> list[str | None]:
     """List the kind of value in each column of the key, with None where it was not recorded."""
     types = record.get(TYPES, {})
     return [types.get(name.lower()) for name in record.get("fields", ())]
@@ -231,7 +254,7 @@ def roll_up(
     """One sketch for each key and `window`, or for each key over all time."""
     if timezone is not None and window is None:
         raise ParameterError("timezone needs window")
-    windows = windows_asked(window, None, timezone)
+    windows = parse_windows(window, None, timezone)
 
     @functools.cache
     def target(span: _Span | None) -> _Span | None:
@@ -248,7 +271,7 @@ def roll_up(
             )
         record = joint_record(record, entry.counted)
         if isinstance(entry, SavedSketch):
-            by = tuple(map(canonical, entry.by.values()))
+            by = tuple(map(canonicalize, entry.by.values()))
             key = hash_value(by[0] if len(by) == 1 else by)
             single[target(_span(entry))].setdefault(key, []).append(entry)
         else:
@@ -268,7 +291,7 @@ def _by_target(
     if entry.spans is None:
         yield target(None), entry
         return
-    distinct, places = distinct_spans(entry.spans)
+    distinct, places = find_distinct_spans(entry.spans)
     targets = [target((start, end)) for start, end in distinct.tolist()]
     for own in dict.fromkeys(targets):
         yield own, entry.only(np.array([other == own for other in targets])[places])
@@ -290,18 +313,18 @@ def _of_window(
 def _span(entry: SavedSketch) -> _Span | None:
     if entry.window_start is None or entry.window_end is None:
         return None
-    return micros_of(entry.window_start), micros_of(entry.window_end)
+    return parse_iso_time(entry.window_start), parse_iso_time(entry.window_end)
 
 
 def _target(span: _Span | None, windows: EventWindows, window: str, timezone: str | None) -> _Span:
     if span is None:
         raise ParameterError("window needs sketches that were saved by window")
-    (tile,) = windows.tiles.number(np.array([span[0] * 1000])).tolist()
-    ((start, end),) = windows.holding(tile)
+    (tile,) = windows.tiles.find_numbers(np.array([span[0] * 1000])).tolist()
+    ((start, end),) = windows.list_containing(tile)
     if span[1] > end:
         hint = "" if timezone else "; if it is of a time zone, give that as --timezone"
         raise MergeError(
-            f"the window from {iso_time(span[0])} to {iso_time(span[1])} does not lie within one "
+            f"the window from {format_iso_time(span[0])} to {format_iso_time(span[1])} does not lie within one "
             f"window of {window}{hint}"
         )
     return start, end
@@ -313,10 +336,10 @@ def _merged(members: Sequence[SavedSketch], target: _Span | None) -> SavedSketch
     for earlier, later in pairwise(spans):
         if later[0] < earlier[1]:
             raise MergeError(
-                f"the windows that start at {iso_time(earlier[0])} and {iso_time(later[0])} "
+                f"the windows that start at {format_iso_time(earlier[0])} and {format_iso_time(later[0])} "
                 "overlap, so merging would count rows twice"
             )
-    knows_order = merges_in_any_order(members[0].sketch) or hasattr(members[0].sketch, "span")
+    knows_order = can_merge_in_any_order(members[0].sketch) or hasattr(members[0].sketch, "span")
     if not knows_order and len(members) > max(len(spans), 1):
         raise MergeError("ordered sketches merge only where their windows tell their order")
     ordered = sorted(members, key=lambda e: (getattr(e.sketch, "span", None) or (), _span(e) or ()))
@@ -328,7 +351,7 @@ def _merged(members: Sequence[SavedSketch], target: _Span | None) -> SavedSketch
         raise MergeError(_CHANGES)
     for entry in ordered[1:]:
         sketch.merge(entry.sketch)
-    start, end = (None, None) if target is None else map(iso_time, target)
+    start, end = (None, None) if target is None else map(format_iso_time, target)
     return ordered[0]._replace(sketch=sketch, window_start=start, window_end=end)
 
 
@@ -336,7 +359,7 @@ def _require_one_kind_of_key(members: Sequence[SavedSketch]) -> None:
     """Where a file does not record the type of its keys, those that its sketches keep tell it."""
     if all(entry.counted.get(TYPES) for entry in members):
         return
-    kinds = {frozenset(isinstance(key, str) for key in held_keys(e.sketch)) for e in members}
+    kinds = {frozenset(isinstance(key, str) for key in get_example_keys(e.sketch)) for e in members}
     if {frozenset([True]), frozenset([False])} <= kinds:
         raise MergeError(
             'cannot merge sketches with text keys and sketches with others: as keys, 7 and "7" '
@@ -348,7 +371,7 @@ def _require_one_kind_of_key(members: Sequence[SavedSketch]) -> None:
 _MOST_SOURCES = 50_000
 
 
-def entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedEntry], list[str]]:
+def read_entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedEntry], list[str]]:
     """The sketches in some files, and the identities of the files that first held them.
 
     An earlier result at `target` is passed over if all that it was made of is here again. Any
@@ -383,7 +406,7 @@ def _identity(file: InputFile) -> str:
     """Of its contents and its folder's and its own name, as two quiet days can be alike."""
     name = "/".join(os.path.abspath(file.path).split(os.sep)[-2:])
     digest = hashlib.blake2b(os.fsencode(name), digest_size=8)
-    with reading(file), open_native(file) as stream:
+    with guard_read(file), open_native(file) as stream:
         while chunk := stream.read(2**20):
             digest.update(chunk)
     return digest.hexdigest()

@@ -8,26 +8,32 @@ from typing import Any, Self
 
 import numpy as np
 
-from beam_sketch.core._arrow import texts_of
+from beam_sketch.core._arrow import from_texts
 from beam_sketch.core._errors import MergeError, ParameterError
-from beam_sketch.core._hashing import canonical, hash_tuples, hash_value
+from beam_sketch.core._hashing import canonicalize, hash_tuples, hash_value
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing
-from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._times import iso_time, micros_of
-from beam_sketch.plan._views import BOUNDED, DATASKETCHES
-from beam_sketch.plan.state._held_rows import HeldRows
+from beam_sketch.core._lookup import factorize, find_hashes
+from beam_sketch.core._results import GroupListing
+from beam_sketch.core._times import format_iso_time, parse_iso_time
+from beam_sketch.core._views import BOUNDED_COLUMNS, DATASKETCHES_COLUMN
+from beam_sketch.plan.state._grouped_rows import GroupedRowState
 from beam_sketch.readers._paths import find_files
 from beam_sketch.saved._files import SavedEntry, SavedGroups, read_entries
-from beam_sketch.saved._merging import TYPES, distinct_spans
-from beam_sketch.sketches.distinct import MARKS, Marking, ThetaRuns, ThetaSketch, as_runs
+from beam_sketch.saved._merging import TYPES, find_distinct_spans
+from beam_sketch.sketches.distinct import (
+    HASH_COLUMN,
+    GroupedTheta,
+    GroupHasher,
+    ThetaSketch,
+    as_grouped_theta,
+)
 from beam_sketch.writers._sketch_file import SavedSketch
 
 _AT = re.compile(r"(.+)@(\d{4}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[-+][\d:]+)?)?)")
 
 
-def entries_at(paths: Iterable[str]) -> Iterator[SavedEntry]:
+def read_paths(paths: Iterable[str]) -> Iterator[SavedEntry]:
     """Those of some files. `PATH@TIME` gives only the window that starts then."""
     plain = []
     for path in paths:
@@ -52,8 +58,8 @@ def _of_window(path: str, time: str) -> Iterator[SavedEntry]:
     except ValueError:
         raise ParameterError(f"{time!r} is no time; write it as in 2024-01-31T06:00:00Z") from None
     in_utc = given.astimezone(dt.UTC) if given.tzinfo else given
-    start, starts = micros_of(in_utc.replace(tzinfo=None).isoformat()), set[int]()
-    for entry in entries_at([path]):
+    start, starts = parse_iso_time(in_utc.replace(tzinfo=None).isoformat()), set[int]()
+    for entry in read_paths([path]):
         if (spans := _spans(entry)) is None:
             raise ParameterError(f"{path} was not saved by window, so @{time} picks none")
         starts.update(np.unique(spans[:, 0]).tolist())
@@ -61,8 +67,10 @@ def _of_window(path: str, time: str) -> Iterator[SavedEntry]:
             yield entry.only(kept) if isinstance(entry, SavedGroups) else entry
     if start not in starts:
         nearest = sorted(starts, key=lambda own: abs(own - start))[:1]
-        hints = (f"; the nearest starts at {iso_time(own)}" for own in nearest)
-        raise ParameterError("".join([f"no window of {path} starts at {iso_time(start)}", *hints]))
+        hints = (f"; the nearest starts at {format_iso_time(own)}" for own in nearest)
+        raise ParameterError(
+            "".join([f"no window of {path} starts at {format_iso_time(start)}", *hints])
+        )
 
 
 def _spans(entry: SavedEntry) -> Array | None:
@@ -70,12 +78,12 @@ def _spans(entry: SavedEntry) -> Array | None:
         return entry.spans
     if entry.window_start is None or entry.window_end is None:
         return None
-    return np.array([[micros_of(entry.window_start), micros_of(entry.window_end)]])
+    return np.array([[parse_iso_time(entry.window_start), parse_iso_time(entry.window_end)]])
 
 
 def _windows(entries: Sequence[SavedEntry]) -> Array | None:
     each = [own for own in map(_spans, entries) if own is not None]
-    return distinct_spans(np.concatenate(each))[0] if each else None
+    return find_distinct_spans(np.concatenate(each))[0] if each else None
 
 
 def _is_apart(only: Array, asked: Sequence[SavedEntry]) -> bool:
@@ -86,14 +94,16 @@ def _is_apart(only: Array, asked: Sequence[SavedEntry]) -> bool:
     return bool(np.diff(only).max() > 1.5 * np.diff(series).max())
 
 
-def _runs(entry: SavedEntry) -> ThetaRuns:
+def _runs(entry: SavedEntry) -> GroupedTheta:
     if not isinstance(entry, SavedGroups):
-        return as_runs(entry.sketch)
-    empty = entry.question.empty
-    as_runs(empty)  # This refuses any other kind.
-    assert isinstance(empty, ThetaSketch) and isinstance(entry.held, HeldRows)
-    held = entry.held.whole
-    return ThetaRuns.whole(*Marking(empty).sorted(held.starts, held.rows.numbers[MARKS]))
+        return as_grouped_theta(entry.sketch)
+    empty = entry.question.empty_sketch
+    as_grouped_theta(empty)  # This refuses any other kind.
+    assert isinstance(empty, ThetaSketch) and isinstance(entry.grouped_state, GroupedRowState)
+    held = entry.grouped_state.whole
+    return GroupedTheta.from_exact_runs(
+        *GroupHasher(empty).sort_runs(held.starts, held.rows.numbers[HASH_COLUMN])
+    )
 
 
 def _addresses(entry: SavedEntry, by: Sequence[str], spans: Array | None) -> Array:
@@ -103,7 +113,7 @@ def _addresses(entry: SavedEntry, by: Sequence[str], spans: Array | None) -> Arr
         parts = [np.zeros(len(entry), np.uint64), *(columns[name].hashes for name in by)]
     else:
         values = {name.lower(): value for name, value in entry.by.items()}
-        hashes = (0, *(hash_value(canonical(values[name])) for name in by))
+        hashes = (0, *(hash_value(canonicalize(values[name])) for name in by))
         parts = [np.array([own], np.uint64) for own in hashes]
     return hash_tuples([*parts, *(() if spans is None else spans.T.astype(np.uint64))])
 
@@ -122,12 +132,12 @@ class Operand:
     # Its distinct windows, where they are matched with those that are asked.
     spans: Array | None
     addresses: Array
-    runs: ThetaRuns
+    runs: GroupedTheta
     records: Sequence[Mapping[str, Any]]
 
     @classmethod
     def read(cls, path: str, is_subtracted: bool, asked: Sequence[SavedEntry]) -> Self:
-        entries = list(entries_at([path]))
+        entries = list(read_paths([path]))
         if len({tuple(entry.labels) for entry in entries}) > 1:
             raise MergeError(f"the sketches of {path} are not all labelled alike")
         by = sorted(name.lower() for entry in entries[:1] for name in entry.by)
@@ -142,17 +152,17 @@ class Operand:
         addresses = np.concatenate([np.empty(0, np.uint64), *found])
         if len(factorize(addresses)[1]) < len(addresses):
             raise MergeError(f"{path} has several sketches of one group and window; merge them")
-        runs = ThetaRuns.concat([*map(_runs, entries), as_runs(ThetaSketch())])
+        runs = GroupedTheta.concat([*map(_runs, entries), as_grouped_theta(ThetaSketch())])
         records = {repr(entry.counted): entry.counted for entry in entries}
         return cls(path, is_subtracted, by, spans, addresses, runs, list(records.values()))
 
-    def applied(self, entry: SavedEntry, runs: ThetaRuns) -> ThetaRuns:
+    def applied(self, entry: SavedEntry, runs: GroupedTheta) -> GroupedTheta:
         """A group that this lacks has no keys in it."""
         self._check(entry)
         spans = None if self.spans is None else _spans(entry)
-        places = find(self.addresses, _addresses(entry, self.by, spans))
+        places = find_hashes(self.addresses, _addresses(entry, self.by, spans))
         other = self.runs.take(np.where(places < 0, len(self.addresses), places))
-        return runs.difference(other) if self.is_subtracted else runs.intersection(other)
+        return runs.subtract(other) if self.is_subtracted else runs.intersect(other)
 
     def _check(self, entry: SavedEntry) -> None:
         for name in set(self.by) - set(map(str.lower, entry.by)):
@@ -177,12 +187,12 @@ class Operand:
         if spans is None:
             raise self._no_window("all time")
         firsts, lasts = self.spans.T
-        for start, end in distinct_spans(spans)[0].tolist():
+        for start, end in find_distinct_spans(spans)[0].tolist():
             overlaps = ((firsts < end) & (start < lasts)).any()
             # A window in which nothing happened was not saved, and leaves a gap.
             is_gap = firsts.min() < start < lasts.max() and not overlaps
             if not (is_gap or ((firsts == start) & (lasts == end)).any()):
-                raise self._no_window(f"{iso_time(start)} to {iso_time(end)}")
+                raise self._no_window(f"{format_iso_time(start)} to {format_iso_time(end)}")
 
     def _no_window(self, asked: str) -> MergeError:
         return MergeError(
@@ -191,7 +201,7 @@ class Operand:
         )
 
 
-def combined(
+def count_after_operands(
     entry: SavedGroups | SavedSketch, operands: Sequence[Operand], with_bytes: bool
 ) -> GroupListing:
     """The distinct count of what is left of each sketch of an entry."""
@@ -199,8 +209,8 @@ def combined(
     for operand in operands:
         runs = operand.applied(entry, runs)
     count = len(runs.thetas)
-    columns: dict[str, Array | Keys] = {"measure": Keys(texts_of(["distinct"], count))}
-    columns |= zip(BOUNDED, runs.counts(), strict=True)
+    columns: dict[str, Array | Keys] = {"measure": Keys(from_texts(["distinct"], count))}
+    columns |= zip(BOUNDED_COLUMNS, runs.estimate_counts(), strict=True)
     if with_bytes:
-        columns[DATASKETCHES] = Keys(runs.to_datasketches())
+        columns[DATASKETCHES_COLUMN] = Keys(runs.to_datasketches())
     return GroupListing(np.arange(count), columns)

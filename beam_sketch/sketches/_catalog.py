@@ -6,11 +6,11 @@ import pkgutil
 
 from beam_sketch import sketches
 from beam_sketch.core._exports import public
-from beam_sketch.core._sketch import KINDS, Sketch, load
+from beam_sketch.core._sketch import KINDS, Sketch, load_sketch
 
 
 @functools.cache
-def all_kinds() -> dict[str, type[Sketch]]:
+def import_all_kinds() -> dict[str, type[Sketch]]:
     """Every sketch class by its stored name."""
     for module in pkgutil.walk_packages(sketches.__path__, f"{sketches.__name__}."):
         importlib.import_module(module.name)
@@ -30,4 +30,4 @@ def from_bytes(data: bytes) -> Sketch:
     >>> from_bytes(CountMin(width=64, depth=2).update(["a", "a"]).to_bytes()).estimate(["a"])
     array([2])
     """
-    return load(data, lambda kind: KINDS.get(kind) or all_kinds().get(kind))
+    return load_sketch(data, lambda kind: KINDS.get(kind) or import_all_kinds().get(kind))

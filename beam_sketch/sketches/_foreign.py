@@ -5,10 +5,10 @@ from typing import Any, Literal
 from beam_sketch.core._errors import SketchFormatError
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import FILE_MAGIC, MAGIC
-from beam_sketch.core._parameters import choice
+from beam_sketch.core._parameters import check_choice
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.sketches.distinct._hll import HllSketch, read_hll
-from beam_sketch.sketches.distinct._theta import ThetaSketch, read_theta, take_in_theta
+from beam_sketch.sketches.distinct._theta import ThetaSketch, merge_theta, read_theta
 from beam_sketch.sketches.distributions._quantiles import Quantiles, read_quantiles
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems, read_frequent_items
 from beam_sketch.sketches.interchange import _frequent, _hll, _kll, _theta
@@ -49,7 +49,7 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
     <HllSketch(precision=12): 2 distinct>
     """
     if item_type is not None:
-        choice("item_type", item_type, ("text", "integer", "float"))
+        check_choice("item_type", item_type, ("text", "integer", "float"))
     if not isinstance(data, bytes | bytearray | memoryview):
         raise SketchFormatError(f"a sketch of DataSketches is bytes, not {type(data).__name__}")
     data = bytes(data)
@@ -70,13 +70,13 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
     raise SketchFormatError(f"these bytes {what}; Theta, HLL, frequent items and KLL are read")
 
 
-def take_in(sketch: Sketch, data: bytes, item_type: ItemType | None = None) -> None:
+def merge_datasketches(sketch: Sketch, data: bytes, item_type: ItemType | None = None) -> None:
     """Merge foreign bytes into a sketch, which grows no larger than its parameters say."""
     other: Any = from_datasketches(data, item_type=item_type)
     kinds = type(other).__name__, type(sketch).__name__
     if kinds[0] != kinds[1]:
         raise SketchFormatError("these bytes hold a {}, not a {}".format(*kinds))
     if isinstance(sketch, ThetaSketch):
-        take_in_theta(sketch, other)
+        merge_theta(sketch, other)
     else:
         sketch.merge(other)

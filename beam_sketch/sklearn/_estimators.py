@@ -22,10 +22,16 @@ from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._parameters import flag, whole
-from beam_sketch.core._weights import weighted
-from beam_sketch.sketches.learned import Features, Loss, WeightMedianSketch, biases, learn
-from beam_sketch.sketches.ordered import EventMap, FeatureSpace, flattened
+from beam_sketch.core._parameters import check_flag, check_integer
+from beam_sketch.core._weights import read_weighted_rows
+from beam_sketch.sketches.learned import (
+    Features,
+    Loss,
+    WeightMedianSketch,
+    get_biases,
+    train_one_round,
+)
+from beam_sketch.sketches.ordered import EventMap, FeatureSpace, flatten_streams
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 
@@ -79,7 +85,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.find_sparse_subcubes = True
         return tags
 
     def fit(self, X: Matrix, y: ArrayLike) -> Self:
@@ -89,7 +95,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
           X: A dense or sparse matrix with a row for each example.
           y: The class of each row. There must be at least two classes.
         """
-        rounds, shuffle = whole("rounds", self.rounds), flag("shuffle", self.shuffle)
+        rounds, shuffle = check_integer("rounds", self.rounds), check_flag("shuffle", self.shuffle)
         features, y = self._examples(X, y, reset=True)
         random = check_random_state(self.random_state)
         self._start(unique_labels(y), random)
@@ -98,7 +104,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
             if shuffle:
                 order = random.permutation(len(numbers))
                 features, numbers = features.take(order), numbers[order]
-            learn(self.sketch_, features, numbers, again=done > 0)
+            train_one_round(self.sketch_, features, numbers, again=done > 0)
         return self
 
     def partial_fit(self, X: Matrix, y: ArrayLike, classes: ArrayLike | None = None) -> Self:
@@ -119,13 +125,13 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
             raise ParameterError(f"classes differs from the first call's, {self.classes_.tolist()}")
         for label in np.setdiff1d(y, self.classes_).tolist():
             raise InputError(f"the label {label!r} is not in classes, {self.classes_.tolist()}")
-        learn(self.sketch_, features, np.searchsorted(self.classes_, y), again=False)
+        train_one_round(self.sketch_, features, np.searchsorted(self.classes_, y), again=False)
         return self
 
     def _examples(self, X: Matrix, y: Any, reset: bool) -> tuple[Features, Array]:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, reset=reset)
         check_classification_targets(y)
-        return Features.of(X), y
+        return Features.from_examples(X), y
 
     def _start(self, classes: Array, random: Any) -> None:
         if len(classes) < 2:
@@ -189,7 +195,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
     def intercept_(self) -> Array:
         """The bias of each model."""
         check_is_fitted(self)
-        return biases(self.sketch_)
+        return get_biases(self.sketch_)
 
 
 @public("beam_sketch.sklearn")
@@ -232,13 +238,13 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
         """
         letters: Any = self.letters
         if isinstance(letters, numbers.Number):
-            keys = weighted(flattened("X", X)[0], None).keys
+            keys = read_weighted_rows(flatten_streams("X", X)[0], None).keys
             if not len(keys):
                 raise InputError("X holds no events to choose letters from")
             codes, firsts = factorize(keys.hashes)
             # Ties go by hash, so that the order of the streams does not move a column.
             ranked = np.lexsort((keys.hashes[firsts], -np.bincount(codes)))
-            letters = keys.values(firsts[ranked[: whole("letters", letters)]])
+            letters = keys.values(firsts[ranked[: check_integer("letters", letters)]])
         self._space = FeatureSpace(letters, self.order, self.event_map, self.log)
         self.letters_ = list(letters)
         return self
@@ -250,7 +256,7 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
           X: A list or column of sequences of events.
         """
         check_is_fitted(self)
-        return self._space.of_streams(X)
+        return self._space.compute_features(X)
 
     def get_feature_names_out(self, input_features: object = None) -> Array:
         """The names of the columns that `transform` gives.

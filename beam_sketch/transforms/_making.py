@@ -11,14 +11,19 @@ from typing import Any, get_args
 
 import apache_beam as beam
 
-from beam_sketch.core._parameters import names
+from beam_sketch.core._parameters import check_names
 from beam_sketch.engines.beam._files import files_of
 from beam_sketch.engines.beam._run import answered, filtered
-from beam_sketch.plan._job import Job, job_of
+from beam_sketch.plan._job import Job, build_job
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan.rows._elements import WHOLE
-from beam_sketch.questions.catalog._describing import as_doctest, call_text, example_of, face_of
-from beam_sketch.questions.catalog._entries import Entry
+from beam_sketch.plan.rows._elements import WHOLE_ELEMENT
+from beam_sketch.questions.catalog._describing import (
+    as_doctest,
+    call_text,
+    describe_interface,
+    example_of,
+)
+from beam_sketch.questions.catalog._entries import QuestionEntry
 from beam_sketch.readers._paths import find_files
 
 USAGE = """\
@@ -27,7 +32,7 @@ or protobuf messages. Plain values need no `field`, and pairs have the fields `k
 It gives a PCollection of schema rows."""
 
 
-def example(entry: Entry) -> str:
+def example(entry: QuestionEntry) -> str:
     found = example_of(entry)
     if found is None:
         return ""
@@ -66,7 +71,7 @@ class QuestionTransform(beam.PTransform):
         return answered(pcoll, self._asked)
 
 
-def make(entry: Entry) -> type[QuestionTransform]:
+def make(entry: QuestionEntry) -> type[QuestionTransform]:
     kind = entry.load()
     declared = inspect.signature(kind).parameters.values()
     own = [parameter.name for parameter in declared if parameter.default is parameter.empty]
@@ -74,14 +79,16 @@ def make(entry: Entry) -> type[QuestionTransform]:
 
     def initialise(self: QuestionTransform, /, *arguments: Any, **given: Any) -> None:
         if "field" in own and len(arguments) <= own.index("field") and given.get("field") is None:
-            given["field"] = "value" if "key" in names("by", given.get("by")) else WHOLE
-        asked = job_of(kind, arguments, given)
+            given["field"] = (
+                "value" if "key" in check_names("by", given.get("by")) else WHOLE_ELEMENT
+            )
+        asked = build_job(kind, arguments, given)
         paths = [given[name] for name in takes_paths if isinstance(given.get(name), str | PathLike)]
         inputs = [file.path for path in paths for file in find_files([fspath(path)])]
         QuestionTransform.__init__(self, asked, inputs)
 
     itself = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    parameters, docstring = face_of(kind, [itself], usage=USAGE, example=example(entry))
+    parameters, docstring = describe_interface(kind, [itself], usage=USAGE, example=example(entry))
     if own[-1:] == ["field"]:
         parameters = [p.replace(default=None) if p.name == "field" else p for p in parameters]
     vars(initialise)["__signature__"] = inspect.Signature(parameters, return_annotation=None)

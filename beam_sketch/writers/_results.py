@@ -17,17 +17,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import (
-    from_bytes,
+    combine_chunks,
     from_numbers,
-    gathered,
-    in_one_piece,
-    offsets_and_bytes,
+    from_sized_bytes,
+    read_offsets_and_bytes,
+    take_rows,
     to_numbers,
 )
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._text import as_text, json_text, printable
-from beam_sketch.core._times import iso_texts
-from beam_sketch.parsing._numbers import mask
+from beam_sketch.core._text import as_text, escape_unprintable, to_json
+from beam_sketch.core._times import format_timestamps
+from beam_sketch.parsing._numbers import to_mask
 
 Format = Literal["table", "jsonl", "csv"]
 FORMATS: tuple[Format, ...] = get_args(Format)
@@ -52,7 +52,7 @@ def render(
     """The lines of output, each with its line end."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
     if format == "jsonl":
-        return (f"{json_text(row)}\n" for row in rows)
+        return (f"{to_json(row)}\n" for row in rows)
     if not rows:
         return iter(())
     return _csv(rows, columns, terminal) if format == "csv" else _table(rows, columns, style)
@@ -84,14 +84,14 @@ def cell_text(row: Record, name: str, style: Style) -> str:
 def key_text(value: Any, between: str = ", ") -> str:
     if isinstance(value, list | tuple):
         return between.join(map(key_text, value))
-    return printable(as_text(value))
+    return escape_unprintable(as_text(value))
 
 
 def _table(rows: Sequence[Record], columns: list[str], style: Style) -> Iterator[str]:
     from rich.cells import cell_len  # Only a table is to wait for this import.
 
     cells = [[cell_text(row, name, style) for name in columns] for row in rows]
-    header = [printable(name) for name in columns]
+    header = [escape_unprintable(name) for name in columns]
     widths = [max(map(cell_len, column)) for column in zip(header, *cells, strict=True)]
     numeric = [type(rows[0].get(name)) in (int, float) for name in columns]
     for line in (header, ["-" * width for width in widths], *cells):
@@ -112,7 +112,7 @@ def _csv(rows: Sequence[Record], columns: list[str], terminal: bool) -> Iterator
 def csv_line(values: Iterable[Any], terminal: bool = False) -> str:
     cells = map(_csv_text, values)
     buffer = io.StringIO()
-    csv.writer(buffer).writerow(map(printable, cells) if terminal else cells)
+    csv.writer(buffer).writerow(map(escape_unprintable, cells) if terminal else cells)
     return buffer.getvalue().removesuffix("\r\n") + "\n"
 
 
@@ -129,7 +129,7 @@ def _csv_text(value: Any) -> str:
 
 
 _Spell = Callable[[Any], str]
-# What JSON escapes: quotes, backslashes, and what `json_text` holds unsafe.
+# What JSON escapes: quotes, backslashes, and what `to_json` holds unsafe.
 _ESCAPED = r'["\\\x00-\x1f\x7f-\x{9f}\x{2028}-\x{202e}\x{2066}-\x{2069}]'
 # What CSV quotes, and what may begin a formula, after spaces of any kind.
 _QUOTED = r'[",\r\n]|^[-=+@\x00-\x20\x{85}\pZ]'
@@ -139,7 +139,7 @@ def json_lines(columns: Mapping[str, Any]) -> memoryview:
     """Each column is in Arrow, or a list. The text must come to less than 2 GB."""
     parts: list[Any] = []
     for name, column in columns.items():
-        parts += [f"{', ' if parts else '{'}{json_text(name)}: ", _json(_as_text(column))]
+        parts += [f"{', ' if parts else '{'}{to_json(name)}: ", _json(_as_text(column))]
     return _bytes_of(_joined(*parts, "}\n"))
 
 
@@ -153,12 +153,12 @@ def csv_lines(columns: Mapping[str, Any]) -> memoryview:
 
 def _as_text(column: Any) -> Any:
     """In one piece, and with times as their text."""
-    column = in_one_piece(column)
+    column = combine_chunks(column)
     kind = getattr(column, "type", None)
     if kind == pa.timestamp("us", "UTC"):
-        return iso_texts(column.view(pa.timestamp("us")), "+00:00")
+        return format_timestamps(column.view(pa.timestamp("us")), "+00:00")
     if kind == pa.timestamp("us"):
-        return iso_texts(column)
+        return format_timestamps(column)
     return column.cast(pa.string()) if kind == pa.date32() else column
 
 
@@ -166,12 +166,12 @@ def _json(column: Any) -> pa.Array:
     kind = getattr(column, "type", pa.null())
     if kind == pa.string():
         odd = _matching(column, _ESCAPED, b'"\\')
-        return _mended(_joined('"', column, '"'), column, odd, json_text)
+        return _mended(_joined('"', column, '"'), column, odd, to_json)
     if pa.types.is_list(kind) and not column.null_count:
         ends = to_numbers(column.offsets, np.int32)
         lists = pa.ListArray.from_arrays(from_numbers(ends - ends[0]), _json(column.flatten()))
         return _joined("[", pc.binary_join(lists, _scalar(", ")), "]")
-    return _plain(column, json_text, ".0")
+    return _plain(column, to_json, ".0")
 
 
 def _csv_lines(column: Any) -> pa.Array:
@@ -203,14 +203,14 @@ def _matching(column: pa.Array, pattern: str, marks: bytes) -> Array:
     """Which texts match a pattern that needs one of `marks`, or a byte that is not plain ASCII."""
     if not bytes(_bytes_of(column)).translate(None, bytes(set(range(0x20, 0x7F)) - set(marks))):
         return np.zeros(len(column), bool)
-    return mask(pc.match_substring_regex(column, pattern))
+    return to_mask(pc.match_substring_regex(column, pattern))
 
 
 def _mended(text: pa.Array, column: pa.Array, odd: Array, spell: _Spell) -> pa.Array:
     """With Python's spelling for the values that are `odd` or missing."""
     rows = np.flatnonzero(odd)
     if len(rows):
-        careful = _one_by_one(gathered(column, rows), spell)
+        careful = _one_by_one(take_rows(column, rows), spell)
         text = pc.replace_with_mask(text, from_numbers(odd), careful)
     return text.fill_null(_scalar(spell(None))) if text.null_count else text
 
@@ -227,7 +227,7 @@ def _encoded(text: str) -> bytes:
 def _scalar(text: str) -> pa.Scalar:
     """As `pa.scalar`, which imports pandas."""
     data = _encoded(text)
-    return from_bytes(pa.string(), np.array([len(data)]), data)[0]
+    return from_sized_bytes(pa.string(), np.array([len(data)]), data)[0]
 
 
 def _joined(*parts: pa.Array | str) -> pa.Array:
@@ -238,5 +238,5 @@ def _joined(*parts: pa.Array | str) -> pa.Array:
 
 
 def _bytes_of(text: pa.Array) -> memoryview:
-    ends, data = offsets_and_bytes(text)
+    ends, data = read_offsets_and_bytes(text)
     return data[ends[0] : ends[-1]].data

@@ -14,22 +14,22 @@ from beam_sketch.core._format import (
     GROUPS_VERSION,
     MAGIC,
     as_key,
-    holds_groups,
+    is_group_record,
     pack,
-    reading_stored,
     require,
     seal,
+    translate_read_errors,
     unpack,
     unseal,
     unseal_groups,
 )
 from beam_sketch.core._hashing import hash_value
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._times import WINDOW_COLUMNS, micros_of
+from beam_sketch.core._times import WINDOW_COLUMNS, parse_iso_time
 from beam_sketch.readers._paths import InputFile
-from beam_sketch.readers._streams import open_native, reading
+from beam_sketch.readers._streams import guard_read, open_native
 from beam_sketch.sketches._catalog import from_bytes
-from beam_sketch.writers._targets import SKETCH_FILE, checked_target, writing
+from beam_sketch.writers._targets import SKETCH_FILE, open_output, validate_target
 
 _LENGTH = struct.Struct("<Q")
 _MOST_LABEL_BYTES = 2**20
@@ -84,7 +84,7 @@ def write_sketches(path: str | os.PathLike[str], entries: Iterable[SavedSketch])
       >>> [saved.labels for saved in read_sketches("drinks.sketch")]
       [{'shop': 'north'}]
     """
-    write_encoded(checked_target(path), map(encoded, entries))
+    write_encoded(validate_target(path), map(encode_stored, entries))
 
 
 class StoredGroups(NamedTuple):
@@ -94,7 +94,7 @@ class StoredGroups(NamedTuple):
     contents: dict[str, Any]
 
 
-def encoded(entry: SavedSketch | StoredGroups) -> bytes:
+def encode_stored(entry: SavedSketch | StoredGroups) -> bytes:
     if isinstance(entry, StoredGroups):
         return _framed(*(seal(pack(tree), GROUPS_VERSION) for tree in entry))
     heading = {"labels": list(entry.labels.items()), "counted": dict(entry.counted)}
@@ -103,7 +103,7 @@ def encoded(entry: SavedSketch | StoredGroups) -> bytes:
 
 def write_encoded(path: str, entries: Iterable[bytes], sources: Sequence[str] = ()) -> None:
     """`sources` are the identities of the files that the entries were merged from."""
-    with writing(path, SKETCH_FILE) as file:
+    with open_output(path, SKETCH_FILE) as file:
         file.write(FILE_MAGIC)
         count = 0
         for entry in entries:
@@ -117,7 +117,7 @@ def read_stored(
     file: InputFile, sources: list[str] | None = None
 ) -> Iterator[SavedSketch | StoredGroups]:
     """At its end, `sources` gets those of a file that was merged."""
-    with reading(file), open_native(file) as stream, naming(file):
+    with guard_read(file), open_native(file) as stream, naming(file):
         magic = stream.read(len(FILE_MAGIC))
         if magic == MAGIC:
             yield SavedSketch(from_bytes(magic + stream.read()))
@@ -153,7 +153,7 @@ def _entries(
         return stream.read(_LENGTH.unpack(prefix)[0])
 
     for count in itertools.count():
-        if holds_groups(first := record(_MOST_LABEL_BYTES)):
+        if is_group_record(first := record(_MOST_LABEL_BYTES)):
             yield StoredGroups(_tree(first), _tree(record(size)))
         elif isinstance(heading := _heading(first, sources), dict):
             yield SavedSketch(from_bytes(record(size)), **heading)
@@ -164,7 +164,7 @@ def _entries(
 
 def _tree(record: bytes) -> dict[str, Any]:
     body = unseal_groups(record)
-    with reading_stored():
+    with translate_read_errors():
         return dict(unpack(body))
 
 
@@ -180,7 +180,7 @@ def _heading(record: bytes, sources: list[str]) -> dict[str, Any] | int:
         windowed = any(name in by for name in WINDOW_COLUMNS)
         window = {name: by.pop(name) for name in WINDOW_COLUMNS if windowed}
         # Hashing fails on all that is not a key or a time.
-        hash_value((*by.values(), *map(micros_of, window.values())))
+        hash_value((*by.values(), *map(parse_iso_time, window.values())))
         return {"by": by, "counted": dict(tree["counted"]), **window}
     except Exception as error:  # A valid checksum over nonsense can fail in any way.
         raise SketchFormatError(f"an entry's labels are damaged: {error!r:.200}") from error

@@ -20,7 +20,7 @@ from typing import IO, BinaryIO, NamedTuple
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._format import FILE_MAGIC, MAGIC
-from beam_sketch.readers._paths import first_line, is_local, is_remote, remote_files
+from beam_sketch.readers._paths import is_local, is_remote, load_remote_files, summarize_error
 
 ERROR_COLUMNS = frozenset({"element", "msg", "stack"})
 # A line of results may hold a whole sketch, and one of bad rows a whole message.
@@ -65,13 +65,13 @@ REPORT_FILE = FileKind("a report of ours", lambda file: _REPORT_POLICY in file.r
 _ACCESS_LIST = "system.posix_acl_access"
 
 
-def checked_target(path: str | os.PathLike[str], *, folder: bool = False) -> str:
+def validate_target(path: str | os.PathLike[str], *, folder: bool = False) -> str:
     """A path that can be written, so that a long job does not fail at its last step."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ParameterError(f"expected the path to write to, not {path!r}")
     text = os.fspath(path).removeprefix("file://")
     if not is_local(text):
-        if not is_remote(text) or not remote_files().serves(text):
+        if not is_remote(text) or not load_remote_files().can_serve(text):
             raise ParameterError(f"cannot write {text}: no filesystem that is installed writes it")
         if text.endswith("/") and not folder:
             raise ParameterError(f"cannot write {text}: it is a folder")
@@ -91,10 +91,10 @@ def checked_target(path: str | os.PathLike[str], *, folder: bool = False) -> str
     return target
 
 
-def discard(path: str) -> bool:
+def delete_if_exists(path: str) -> bool:
     """Delete a file, if it is there, and say whether it was."""
     if not is_local(path):
-        return remote_files().discard(path)
+        return load_remote_files().discard(path)
     try:
         os.unlink(path)
     except FileNotFoundError:
@@ -103,7 +103,7 @@ def discard(path: str) -> bool:
 
 
 @contextlib.contextmanager
-def replacing(path: str) -> Iterator[BinaryIO]:
+def open_replacement(path: str) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path` once the block ends without an error.
 
     A local file keeps its permissions, and a symbolic link to it stays a link.
@@ -112,13 +112,13 @@ def replacing(path: str) -> Iterator[BinaryIO]:
     folder, name = os.path.split(path)
     temporary = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.tmp")
     if not is_local(path):
-        remote = remote_files()
+        remote = load_remote_files()
         try:
             with remote.create(temporary) as file:
                 yield file
             remote.rename(temporary, path)
         except OSError as error:
-            raise ParameterError(f"cannot write {path}: {first_line(error)}") from error
+            raise ParameterError(f"cannot write {path}: {summarize_error(error)}") from error
         finally:
             with contextlib.suppress(OSError):
                 remote.discard(temporary)
@@ -131,7 +131,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         os.replace(temporary, path)
     except OSError as error:
-        raise ParameterError(f"cannot write {path}: {first_line(error)}") from error
+        raise ParameterError(f"cannot write {path}: {summarize_error(error)}") from error
     finally:
         with contextlib.suppress(OSError):
             os.unlink(temporary)
@@ -210,7 +210,7 @@ class JobFiles:
         return self._add(path, is_folder=True)
 
     def _add(self, path: str | os.PathLike[str], is_folder: bool) -> str:
-        target = checked_target(path, folder=is_folder)
+        target = validate_target(path, folder=is_folder)
         output = _Output(os.fspath(path), target, is_folder)
         for input_path in self._inputs:
             _refuse_input(output, input_path)
@@ -229,24 +229,24 @@ def require_kind(path: str, kind: FileKind) -> None:
     try:
         if not _size_of(path):
             return
-        with open(path, "rb") if is_local(path) else remote_files().open(path) as file:
+        with open(path, "rb") if is_local(path) else load_remote_files().open(path) as file:
             if kind.matches(file):
                 return
     except (OSError, ValueError) as error:
-        raise ParameterError(f"cannot write {path}: {first_line(error)}") from error
+        raise ParameterError(f"cannot write {path}: {summarize_error(error)}") from error
     raise ParameterError(
         f"{path} is not {kind.name}, and would be overwritten; give another path, or delete it"
     )
 
 
 @contextlib.contextmanager
-def writing(path: str, kind: FileKind) -> Iterator[BinaryIO]:
+def open_output(path: str, kind: FileKind) -> Iterator[BinaryIO]:
     """Open a new file that takes the place of `path`, if nothing of another kind is there.
 
     A job checks this before it starts too, but its workers may see other files.
     """
     require_kind(path, kind)
-    with replacing(path) as file:
+    with open_replacement(path) as file:
         yield file
 
 
@@ -254,7 +254,7 @@ def _size_of(path: str) -> int:
     """In bytes, or 0 if there is no such file."""
     if is_local(path):
         return os.path.getsize(path) if os.path.isfile(path) else 0
-    return sum(size for _, size, *_ in remote_files().match(glob.escape(path)))
+    return sum(size for _, size, *_ in load_remote_files().match(glob.escape(path)))
 
 
 def _refuse_input(output: _Output, path: str) -> None:

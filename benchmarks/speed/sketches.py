@@ -31,7 +31,7 @@ def hashing():
     yield Race(
         "The limit in memory: only hashing the strings",
         ROWS,
-        Side("", lambda: Keys.of(column).hashes, check),
+        Side("", lambda: Keys.from_column(column).hashes, check),
         [],
     )
 

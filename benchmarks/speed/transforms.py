@@ -71,7 +71,7 @@ def heavy_hitters_at_scale():
 
     def read_and_hash():
         batches = ReadBatches(path).source.scan(["key"])
-        return sum(len(Keys.of(batch["key"]).hashes) for batch in batches)
+        return sum(len(Keys.from_column(batch["key"]).hashes) for batch in batches)
 
     def all_read(count):
         assert count == rows

@@ -10,10 +10,10 @@ import pandas as pd
 
 import beam_sketch
 from beam_sketch.cli._main import cli
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.questions.catalog._entries import list_questions
 
 COMMANDS = cli.list_commands(click.Context(cli))
-QUESTIONS = {entry.command: entry for entry in entries()}
+QUESTIONS = {entry.command: entry for entry in list_questions()}
 SALES = "drink\ntea\nmilk\ntea\n"
 PIPELINE = """
 pipeline:

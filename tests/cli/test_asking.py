@@ -12,7 +12,7 @@ import beam_sketch
 from beam_sketch import ParameterError
 from beam_sketch.io import ReadBatches
 from beam_sketch.transforms import HeavyHitters
-from tests.io.reading import write
+from tests.readers.reading import write
 from tests.support import apply, run
 
 SALES = '"Revenue, USD","Cost, USD",city,self\n5,1,Lisbon,x\n5,2,Porto,x\n6,2,Porto,y\n'

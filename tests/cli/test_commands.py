@@ -11,7 +11,7 @@ import sys
 import pytest
 
 from beam_sketch.cli import _launch
-from beam_sketch.engines.local._passes import Passes
+from beam_sketch.engines.local._passes import LocalPasses
 from tests.reference.counting import count
 from tests.reference.dependence import distances
 
@@ -120,7 +120,7 @@ def test_beam_options_pass_through(cli, sales):
 )
 def test_a_mistake_is_one_line_before_any_work(cli, sales, monkeypatch, arguments, named):
     monkeypatch.setattr("apache_beam.Pipeline.run", lambda *_: pytest.fail("work started"))
-    monkeypatch.setattr(Passes, "blocks", lambda *_: pytest.fail("work started"))
+    monkeypatch.setattr(LocalPasses, "run", lambda *_: pytest.fail("work started"))
     assert named in cli.error(*(argument.replace("{}", str(sales)) for argument in arguments))
 
 

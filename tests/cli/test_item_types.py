@@ -11,7 +11,7 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
-from beam_sketch.plan._query import AskedItems
+from beam_sketch.plan._query import QueriedItems
 
 NOON = dt.datetime(2024, 1, 31, 12)
 UUIDS = [uuid.UUID(int=2**100 + number) for number in range(2)]
@@ -126,4 +126,8 @@ def test_a_value_from_sql_is_read_likewise(kind):
         ([7, 7, "7"], 7),
         ([(7, "a")] * 2, ("7", "a")),
     ]:
-        assert AskedItems.read([item], (), "value").count_one(kind().update(keys)) == [2, 2, 2]
+        assert QueriedItems.parse([item], (), "value").count_only_item(kind().update(keys)) == [
+            2,
+            2,
+            2,
+        ]

@@ -5,10 +5,10 @@ import apache_beam as beam
 import beam_sketch
 from beam_sketch import transforms
 from beam_sketch.io import ReadBatches
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.questions.catalog._entries import list_questions
 from tests.support import run
 
-TRANSFORMS = {entry.function: entry.transform for entry in entries()}
+TRANSFORMS = {entry.function: entry.transform for entry in list_questions()}
 
 
 def ask_local(glob, asked):

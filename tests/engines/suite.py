@@ -6,7 +6,7 @@ from typing import ClassVar
 import pyarrow as pa
 import pytest
 
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.questions.catalog._entries import list_questions
 from tests.reference import every_question as truth
 from tests.support import write_parts
 
@@ -52,4 +52,4 @@ class EngineSuite:
 
     def test_no_question_is_left_out(self):
         covered = {case.function for case in truth.CASES.values()} | {"spikes", "near_duplicates"}
-        assert covered == {entry.function for entry in entries()}
+        assert covered == {entry.function for entry in list_questions()}

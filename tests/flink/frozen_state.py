@@ -12,11 +12,12 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from beam_sketch.engines.flink._messages import END_OF_TIME, RESULTS
+from beam_sketch.engines.flink._messages import RESULTS
 from beam_sketch.engines.flink._savepoints import identity_of, spelt
-from beam_sketch.plan._job import job_of
-from beam_sketch.plan._question import changed
-from beam_sketch.questions.catalog._entries import entries
+from beam_sketch.engines.flink._timeline import END_OF_TIME
+from beam_sketch.plan._job import build_job
+from beam_sketch.plan._question import copy_with
+from beam_sketch.questions.catalog._entries import list_questions
 from tests.flink.stand_in import StandIn
 from tests.reference import every_question as truth
 
@@ -24,7 +25,7 @@ ROWS = sorted(truth.ROWS, key=lambda row: row["time"])
 # By here the first of the three windows is over, and the second is open.
 HALF = len(ROWS) // 2
 TYPES = {name: type(value) for name, value in truth.ROWS[0].items()}
-QUESTIONS = {entry.function: entry for entry in entries()}
+QUESTIONS = {entry.function: entry for entry in list_questions()}
 
 
 def identify(function, arguments):
@@ -33,9 +34,11 @@ def identify(function, arguments):
 
 
 def start_job(function, arguments):
-    job = job_of(QUESTIONS[function].load(), (), arguments)
-    if job.windows is None and not job.question.holding.answers_at_once:
-        job.question = changed(job.question, few_rows=0)  # As for any running total on Flink.
+    job = build_job(QUESTIONS[function].load(), (), arguments)
+    if job.windows is None and not job.question.holding.can_answer_small_groups:
+        job.question = copy_with(
+            job.question, max_small_group_rows=0
+        )  # As for any running total on Flink.
     return StandIn(job, TYPES)
 
 

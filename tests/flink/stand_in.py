@@ -105,11 +105,15 @@ class StandIn:
         self.parallelism, self._streaming = parallelism, streaming
         self.counters, self._steps, self._arrived = collections.Counter(), [], []
         schema, windowed = InputSchema(types, timed=False), job.windows is not None
-        job = job.bound(schema)
-        checking = Checking(job.intake(schema, windowed), job.windows, streaming and windowed)
+        job = job.bind(schema)
+        checking = Checking(
+            job.build_validator(schema, windowed), job.windows, streaming and windowed
+        )
         inputs = SimpleNamespace(columns=[SimpleNamespace(name=name) for name in types])
         asking = Asking(job, None, streaming, inputs, checking, None)
-        answering = Answering(job, job.layout(schema, windowed), streaming, *[False] * 4)
+        answering = Answering(
+            job, job.build_result_layout(schema, windowed), streaming, *[False] * 4
+        )
         outputs = _passes._wired(asking, answering, streaming and not windowed, self, None, None)
         self._outputs = [feed for feeds in outputs.values() for feed in feeds]
 

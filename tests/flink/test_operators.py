@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from beam_sketch.engines.flink import _shelves, _windowed
-from beam_sketch.engines.flink._messages import END_OF_TIME, FAULTS, RESULTS
+from beam_sketch.engines.flink._messages import FAULTS, RESULTS
+from beam_sketch.engines.flink._timeline import END_OF_TIME
 from beam_sketch.plan._job import Job
 from beam_sketch.questions import HeavyHitters, Spikes
 from tests.flink.stand_in import NO_WATERMARK, StandIn

@@ -17,9 +17,9 @@ from beam_sketch.cli._main import run
 from beam_sketch.core._format import GROUPS_VERSION, VERSION
 from beam_sketch.io import read_sketches
 from beam_sketch.plan._query import Query
-from beam_sketch.questions.catalog._entries import ask_saved
-from tests.laws.case import discover, filled
+from beam_sketch.questions.catalog._entries import query_sketch
 from tests.reference import variants
+from tests.sketches.laws.case import discover, filled
 
 FOLDER = Path(__file__).parent
 
@@ -105,7 +105,7 @@ def grouped_answers(path):
     with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())) as output:
         assert run(["query", str(path), "--format", "jsonl"]) == 0
     alone = [
-        f"{own.labels} {own.counted} {ask_saved(own.sketch, Query()).records()}\n"
+        f"{own.labels} {own.counted} {query_sketch(own.sketch, Query()).to_plain_records()}\n"
         for own in read_sketches(path)
     ]
     return _rounded(output.buffer.getvalue().decode() + "".join(alone))

@@ -14,7 +14,7 @@ import numpy as np
 
 import beam_sketch
 from beam_sketch.io import read_sketches
-from tests.laws.case import discover, filled
+from tests.sketches.laws.case import discover, filled
 
 FOLDER = Path(__file__).with_name("pickles")
 

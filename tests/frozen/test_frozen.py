@@ -10,7 +10,7 @@ from beam_sketch import CountMin, Sketch, from_bytes
 from beam_sketch.core._format import VERSION
 from beam_sketch.io import read_sketches
 from tests.frozen.freeze import FOLDER, FROZEN_GROUPS, answers, grouped_answers
-from tests.laws.case import discover, filled
+from tests.sketches.laws.case import discover, filled
 
 CASES = discover()
 KEYS = [
@@ -35,7 +35,7 @@ def test_a_frozen_sketch_opens_whole_and_answers_the_same(path):
 def assert_holds(state, stored, where=""):
     """Floats may differ as processors do, and the state may have gained entries."""
     if isinstance(stored, Sketch):
-        assert_holds(state._state(), stored._state(), where)
+        assert_holds(state._dump_state(), stored._dump_state(), where)
     elif isinstance(stored, dict):
         for name, own in stored.items():
             assert_holds(state[name], own, f"{where}/{name}")

@@ -9,7 +9,7 @@ import pytest
 
 from beam_sketch import Buckets, Estimate
 from beam_sketch.io import SavedSketch, read_sketches
-from beam_sketch.sketches._catalog import all_kinds
+from beam_sketch.sketches._catalog import import_all_kinds
 from tests.frozen.freeze import FOLDER
 
 # The commit of each release, and how many kinds of sketch it has.
@@ -43,7 +43,7 @@ def test_a_pickle_of_every_kind_loads_whole(release):
     assert len(kinds) == RELEASES[release]
     for kind in kinds:
         sketch = pickle.loads(files[f"{kind}.pickle"])
-        assert type(sketch) is all_kinds()[kind]
+        assert type(sketch) is import_all_kinds()[kind]
         assert sketch.to_bytes() == files[f"{kind}.sketch"], kind
 
 

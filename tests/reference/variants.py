@@ -4,8 +4,8 @@ import pyarrow as pa
 
 from beam_sketch import ThetaSketch
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.questions.catalog._entries import entries
-from beam_sketch.questions.shared._toolbox import USES
+from beam_sketch.questions.catalog._entries import list_questions
+from beam_sketch.questions.shared._toolbox import TOOLBOX
 from tests.reference.every_question import ROWS
 
 TABLE = pa.Table.from_pylist(
@@ -100,7 +100,7 @@ VARIANTS = {
     ),
     "summarize": (
         {"field": "key"},
-        *({"sketch": kind.__name__} | SKETCHES.get(kind.__name__, {}) for kind in USES),
+        *({"sketch": kind.__name__} | SKETCHES.get(kind.__name__, {}) for kind in TOOLBOX),
         {"sketch": "RelativeQuantiles", "field": "price", "weight": "amount", "parameters": FINE},
         *({"sketch": name, "to_datasketches": True} for name in ("ThetaSketch", "FrequentItems")),
         {"sketch": "HllSketch", "field": "id", "weight": "colour", "to_datasketches": True},
@@ -131,5 +131,5 @@ VARIANTS = {
         *({"field": "amount,colour", "radius": 0.1, "metric": m, "k": 50} for m in ("l1", "l2")),
     ),
 }
-KINDS = {e.function: e.load() for e in entries() if not issubclass(e.load(), RowFilter)}
+KINDS = {e.function: e.load() for e in list_questions() if not issubclass(e.load(), RowFilter)}
 ASKED = [(name, base | own) for name, (base, *others) in VARIANTS.items() for own in others]

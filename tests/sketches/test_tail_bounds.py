@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.stats import binom
 
 from beam_sketch import CountSketch, DependenceSketch, FrequencyMoments, SampledFrequentItems
-from beam_sketch.sketches.independence._measures import Score, adjusted_scores, sampled_scores
+from beam_sketch.sketches.independence._measures import Score, adjust_score, score_sample
 
 
 def maurer_pontil(terms, spread, risk):
@@ -26,7 +26,7 @@ def maurer_pontil(terms, spread, risk):
 def test_sampled_scores_have_the_empirical_bernstein_interval():
     """Of 10,000 rows with two fair columns, 9,000 agree. The sample has the same shares."""
     pairs, halves = np.repeat([4500, 500], [4500, 500]), np.full(5000, 5000)
-    found = sampled_scores(halves, halves, pairs, 10_000, 0.05)
+    found = score_sample(halves, halves, pairs, 10_000, 0.05)
     l1 = [2 * (1 - 0.25 / 0.45)] * 4500 + [0] * 500
     information = [math.log(0.45 / 0.25)] * 4500 + [math.log(0.05 / 0.25)] * 500
     assert found["l1"][:3] == maurer_pontil(l1, 2, 0.05)
@@ -46,7 +46,7 @@ def test_sampled_scores_have_the_empirical_bernstein_interval():
 def test_an_adjusted_score_allows_for_both_terms_of_luck(measure, nats, luck):
     score = Score(estimate=1.0, lower=0.9, upper=1.1, baseline=0.25, most=1.5, nats=nats)
     expected = (1.0 - 0.25) / 1.25, (0.9 - 0.25 - luck) / 1.25
-    assert adjusted_scores(measure, score, 200, 4.0) == pytest.approx(expected)
+    assert adjust_score(measure, score, 200, 4.0) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("rows", [20, 1000])

@@ -5,7 +5,7 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import Selection
+from beam_sketch.core._results import Selection
 from beam_sketch.sketches.frequent._grouped_items import GroupedItems
 from tests.support import zipf
 
@@ -22,21 +22,25 @@ def test_an_item_that_was_dropped_once_is_listed_at_its_true_share():
 
 def test_the_same_of_groups_in_columns():
     pieces = [
-        GroupedItems.of_rows(2, Keys.of([0] * len(part)), Keys.of(list(part)), None)
+        GroupedItems.from_rows(
+            2, Keys.from_column([0] * len(part)), Keys.from_column(list(part)), None
+        )
         for part in PARTS
     ]
-    found = GroupedItems.merged(pieces).listing(Selection(threshold=0.5)).columns
+    found = GroupedItems.merge_all(pieces).list_results(Selection(threshold=0.5)).columns
     assert found["item"].values() == ["c"]
     assert (found["lower"].tolist(), found["upper"].tolist()) == ([6], [10])
 
 
 def test_groups_in_columns_bound_the_items_that_are_asked_for():
     pieces = [
-        GroupedItems.of_rows(2, Keys.of([0] * len(part)), Keys.of(list(part)), None)
+        GroupedItems.from_rows(
+            2, Keys.from_column([0] * len(part)), Keys.from_column(list(part)), None
+        )
         for part in PARTS
     ]
     asked = [*sorted(set("".join(PARTS))), "never seen"]
-    found = GroupedItems.merged(pieces).listing(Selection(items=lambda _: asked)).columns
+    found = GroupedItems.merge_all(pieces).list_results(Selection(items=lambda _: asked)).columns
     truth = ["".join(PARTS).count(item) for item in asked]
     assert (found["lower"] <= truth).all() and (truth <= found["upper"]).all()
     assert (found["lower"] < truth).any()
@@ -54,7 +58,7 @@ def test_a_value_too_unsure_to_list_is_refused_by_its_upper_bound():
     sketch = bs.HeavySubcubes(["value"], gamma=0.5, capacity=2)
     sketch.update([("a",), ("b",), ("c",)], [5, 5, 4]).update([("c",)], [3])
     with pytest.raises(bs.InputError, match=r"a share of up to 0\.41"):
-        sketch._listing(Selection(threshold=0.4))
+        sketch._list_results(Selection(threshold=0.4))
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from beam_sketch import (
     SubcubeSketch,
 )
 from beam_sketch.transforms import SketchCombineFn
-from tests.laws.case import discover, empty, filled
+from tests.sketches.laws.case import discover, empty, filled
 from tests.support import apply
 
 FIELDS = ["carrier", "dest", "month"]

@@ -19,7 +19,7 @@ from beam_sketch.transforms import (
     SketchCombineFn,
     Summarize,
 )
-from tests.runners.conftest import Engine
+from tests.engines.beam.conftest import Engine
 from tests.support import apply, run
 
 START = 1_700_000_400

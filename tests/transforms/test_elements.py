@@ -10,7 +10,7 @@ from google.protobuf import descriptor_pb2, struct_pb2
 from google.protobuf.wrappers_pb2 import Int64Value
 
 from beam_sketch import InputError, ParameterError, transforms
-from beam_sketch.plan.rows._elements import column_of
+from beam_sketch.plan.rows._elements import read_column
 from beam_sketch.transforms import HeavyHitters
 from tests.support import apply, run
 
@@ -27,24 +27,24 @@ class Visit(Place):
 
 def test_fields_of_slots_and_protobuf_messages():
     visits = [Visit("Lima", Place("Oslo")), Visit("Pisa", None)]
-    assert column_of(visits, "city") == ["Lima", "Pisa"]
-    assert column_of(visits, "home.city") == ["Oslo", None]
+    assert read_column(visits, "city") == ["Lima", "Pisa"]
+    assert read_column(visits, "home.city") == ["Oslo", None]
     files = [descriptor_pb2.FileDescriptorProto(dependency=["a", "b"]) for _ in range(2)]
     files[0].name, files[0].options.java_package = "", "org"
     # An optional field that is not set is missing, and one that is set to its default is not.
-    assert column_of(files, "name") == ["", None]
-    assert column_of(files, "options.java_package") == ["org", None]
-    assert column_of(files, "dependency") == [["a", "b"]] * 2
-    assert column_of([Int64Value(), Int64Value(value=2**60)], "value") == [0, 2**60]
+    assert read_column(files, "name") == ["", None]
+    assert read_column(files, "options.java_package") == ["org", None]
+    assert read_column(files, "dependency") == [["a", "b"]] * 2
+    assert read_column([Int64Value(), Int64Value(value=2**60)], "value") == [0, 2**60]
     entries = [beam_fn_api_pb2.LogEntry(timestamp={"seconds": s}) for s in (60, 2**40)]
     faults = {}
-    assert column_of(entries, "timestamp", faults) == [
+    assert read_column(entries, "timestamp", faults) == [
         dt.datetime(1970, 1, 1, 0, 1, 0, 0, dt.UTC),
         None,
     ]
     assert "out of range" in faults[1]
     with pytest.raises(InputError, match="did you mean 'values'"):
-        column_of([struct_pb2.ListValue()], "valeus")
+        read_column([struct_pb2.ListValue()], "valeus")
 
 
 @pytest.mark.slow

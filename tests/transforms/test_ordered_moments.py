@@ -89,10 +89,12 @@ def test_a_slice_of_ties_is_collapsed_as_it_arrives(monkeypatch):
     columns = stream(3, 1000, 2) | {"weight": np.ones(1000, int)}
     places, hashes = columns["time"][None], columns["letter"].astype(np.uint64)
     chunks = [
-        _events.Events.of(places[:, at : at + 30], hashes[at : at + 30], np.empty(0, np.int64))
+        _events.Events.from_hashes(
+            places[:, at : at + 30], hashes[at : at + 30], np.empty(0, np.int64)
+        )
         for at in range(0, 1000, 30)
     ]
-    found, marks = _events.in_order(chunks, grouped=False)
+    found, marks = _events.sort_events(chunks, grouped=False)
     assert marks.tolist() == [1, 0, 0, 1, 0, 0]
     assert found.weights.tolist() == np.bincount(3 * columns["time"] + columns["letter"]).tolist()
 

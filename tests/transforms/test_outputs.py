@@ -13,7 +13,7 @@ import beam_sketch
 from beam_sketch import ParameterError
 from beam_sketch.io import ReadAllBatches, ReadBatches, ReadSketches, WriteResults
 from beam_sketch.transforms import HeavyHitters, NearDuplicates, Summarize
-from tests.io.test_filesystems import LikeHdfs
+from tests.readers.test_filesystems import LikeHdfs
 from tests.support import needs_yaml
 
 ROWS = [beam.Row(page="home", n=1), beam.Row(page="home", n=2)]

@@ -13,7 +13,7 @@ from tests.support import apply
 
 def test_readers_together_keep_only_the_types_that_they_agree_on():
     schemas = [InputSchema({"a": int, "b": kind}) for kind in (str, str, float)]
-    assert InputSchema.common(schemas).types == {"a": int, "b": typing.Any}
+    assert InputSchema.from_schemas(schemas).types == {"a": int, "b": typing.Any}
 
 
 def test_a_column_that_may_be_null_keeps_its_type():

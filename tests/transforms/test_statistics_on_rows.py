@@ -5,8 +5,8 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.testing import test_stream
 
 from beam_sketch.transforms import Explain, Independence
-from tests.functions.test_continuous_columns import assert_only_y_follows_x, measurements
-from tests.functions.test_rows_in_runs import findings, order_lines
+from tests.questions.test_continuous_columns import assert_only_y_follows_x, measurements
+from tests.questions.test_rows_in_runs import findings, order_lines
 from tests.support import apply, run
 
 pytestmark = pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 
 import beam_sketch
 from beam_sketch import FrequentItems, HyperLogLog, InputError, MergeError
-from beam_sketch.engines._accumulating import Accumulating, accumulator_of
+from beam_sketch.engines._accumulating import SketchAggregator, create_accumulator
 from beam_sketch.transforms import SketchCombineFn
 
 STORED = [HyperLogLog().update(range(start, start + 30)).to_bytes() for start in (0, 20)]
@@ -50,11 +50,11 @@ def test_a_combiner_refuses_what_it_cannot_merge():
 
 def test_an_aggregate_that_may_not_fail_leaves_out_only_what_it_cannot_merge():
     causes = []
-    folding = Accumulating("sketch_of", HyperLogLog(), spared=causes.append)
-    accumulator = accumulator_of()
+    folding = SketchAggregator("sketch_of", HyperLogLog(), spared=causes.append)
+    accumulator = create_accumulator()
     for data in [STORED[0], FrequentItems().to_bytes(), STORED[1][:-1], STORED[1]]:
         folding.add(accumulator, data)
-    assert folding.result(accumulator).distinct() == 50 and len(causes) == 2
+    assert folding.extract_result(accumulator).distinct() == 50 and len(causes) == 2
 
 
 @pytest.mark.parametrize(

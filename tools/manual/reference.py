@@ -15,15 +15,15 @@ from docstrings import default_of, described, fenced, prose, signature, table
 import beam_sketch
 from beam_sketch.cli._main import cli
 from beam_sketch.cli._question import command_of
-from beam_sketch.core._declarations import Argument, declaration_of, split_example
-from beam_sketch.core._exports import exports_of
+from beam_sketch.core._declarations import Argument, read_declaration, split_example
+from beam_sketch.core._exports import find_exports
 from beam_sketch.flink import _describing as flink_face
 from beam_sketch.functions._making import DATA, READERS
 from beam_sketch.questions.catalog._entries import (
-    Entry,
-    entries,
-    job_declaration,
-    shared_arguments,
+    QuestionEntry,
+    list_questions,
+    list_shared_arguments,
+    read_job_declaration,
 )
 from beam_sketch.transforms import _making as beam_face
 
@@ -44,19 +44,19 @@ def questions() -> Iterator[str]:
         ["Function", "Transform", "Answers"],
         [
             (f"[`{e.function}`](#{e.function})", f"`{e.transform}`", prose(_summary(e)))
-            for e in entries()
+            for e in list_questions()
         ],
     )
-    for entry in entries():
+    for entry in list_questions():
         yield from _question(entry)
 
 
-def _summary(entry: Entry) -> str:
-    return entry.declaration().description.partition("\n")[0]
+def _summary(entry: QuestionEntry) -> str:
+    return entry.read_declaration().description.partition("\n")[0]
 
 
-def _question(entry: Entry) -> Iterator[str]:
-    declared = entry.declaration()
+def _question(entry: QuestionEntry) -> Iterator[str]:
+    declared = entry.read_declaration()
     description, example = split_example(declared.description)
     first = "".join(f"{a.name}, " for a in declared.arguments if a.default is None and a.positional)
     yield f"## {entry.function}"
@@ -71,7 +71,7 @@ def _question(entry: Entry) -> Iterator[str]:
         ],
     )
     yield _arguments(declared.arguments, command_of(entry), entry.load())
-    shared = "[the shared arguments](shared.md) and " if shared_arguments(declared) else ""
+    shared = "[the shared arguments](shared.md) and " if list_shared_arguments(declared) else ""
     yield f"It also takes {shared}[the arguments for reading](reading.md)."
     faces = {
         "Python": example,
@@ -83,18 +83,22 @@ def _question(entry: Entry) -> Iterator[str]:
 
 
 def shared() -> Iterator[str]:
-    takers = [entry for entry in entries() if shared_arguments(entry.declaration())]
-    others = " and ".join(f"`{entry.function}`" for entry in entries() if entry not in takers)
+    takers = [
+        entry for entry in list_questions() if list_shared_arguments(entry.read_declaration())
+    ]
+    others = " and ".join(
+        f"`{entry.function}`" for entry in list_questions() if entry not in takers
+    )
     yield f"Every [question](questions.md) but {others} takes these, after its own arguments."
-    arguments, command = job_declaration().arguments[1:], command_of(takers[0])
+    arguments, command = read_job_declaration().arguments[1:], command_of(takers[0])
     yield _arguments(arguments, command)
     yield "## On Flink"
     yield "These differ in the functions of `beam_sketch.flink`."
-    own = declaration_of(flink_face.__name__, "own_arguments").arguments
+    own = read_declaration(flink_face.__name__, "own_arguments").arguments
     helps = flink_face.HELPS | {argument.name: argument.help for argument in own}
     yield table(["Argument", "Meaning"], [(f"`{n}`", prose(h)) for n, h in helps.items()])
     yield "## On the command line"
-    known = [*arguments, *takers[0].declaration().arguments, *_reading_arguments()]
+    known = [*arguments, *takers[0].read_declaration().arguments, *_reading_arguments()]
     yield _options(o for o in command.params if o.name not in {a.name for a in known})
 
 
@@ -104,11 +108,11 @@ def reading() -> Iterator[str]:
         "format, encoding and layout are detected, so give those only to correct a wrong guess."
     )
     data = Argument("data", "", None, True, f"The first argument of a function. {DATA}")
-    yield _arguments([data, *_reading_arguments()], command_of(entries()[0]))
+    yield _arguments([data, *_reading_arguments()], command_of(list_questions()[0]))
 
 
 def _reading_arguments() -> list[Argument]:
-    declared = (declaration_of(reader.__module__, reader.__name__) for reader in READERS)
+    declared = (read_declaration(reader.__module__, reader.__name__) for reader in READERS)
     return [argument for each in declared for argument in each.arguments if not argument.positional]
 
 
@@ -144,17 +148,17 @@ def api() -> Iterator[str]:
                 yield from _object(f"{package}.{name}", value)
     yield "## Flink"
     # PyFlink needs an environment of its own, so these are read and not imported.
-    for name, module in sorted(exports_of("beam_sketch.flink").items()):
+    for name, module in sorted(find_exports("beam_sketch.flink").items()):
         source = importlib.util.find_spec(module).loader.get_source(module)
         (node,) = (node for node in ast.parse(source).body if getattr(node, "name", "") == name)
         yield f"### {name}"
-        arguments = declaration_of(module, name).arguments
+        arguments = read_declaration(module, name).arguments
         yield from described(f"beam_sketch.flink.{name}", arguments, ast.get_docstring(node))
 
 
 def commands() -> Iterator[str]:
     yield "The commands besides those of [the questions](questions.md)."
-    asked = {entry.command for entry in entries()}
+    asked = {entry.command for entry in list_questions()}
     for name in sorted(set(cli.commands) - asked):
         command = cli.commands[name]
         usage = " ".join(command.collect_usage_pieces(click.Context(command)))
@@ -211,7 +215,7 @@ def _one_of(choices: Iterable[str], help: str) -> str:
 def _exports(package: str) -> list[tuple[str, Any]]:
     """What a package exports, besides the faces of the questions."""
     module = importlib.import_module(package)
-    return [(name, getattr(module, name)) for name in sorted(exports_of(package), key=str.lower)]
+    return [(name, getattr(module, name)) for name in sorted(find_exports(package), key=str.lower)]
 
 
 def _is_sketch(value: Any) -> bool:

@@ -5,7 +5,7 @@ import click
 from beam_sketch.cli._help import Command
 from beam_sketch.cli._logs import quiet_logs, say
 from beam_sketch.cli._options import verbose_option
-from beam_sketch.core._errors import own_warnings
+from beam_sketch.core._errors import collect_warnings
 
 
 @click.command("merge", cls=Command)
@@ -28,14 +28,14 @@ def command(
       beam-sketch top june.csv --field drink --save june.sketch
       beam-sketch merge may.sketch june.sketch --save both.sketch
     """
-    from beam_sketch.saved._files import count_of, encoded_entry
-    from beam_sketch.saved._merging import entries_to_merge, roll_up
+    from beam_sketch.saved._files import count_sketches, encode_entry
+    from beam_sketch.saved._merging import read_entries_to_merge, roll_up
     from beam_sketch.writers._sketch_file import write_encoded
     from beam_sketch.writers._targets import SKETCH_FILE, JobFiles
 
-    with quiet_logs(verbose), own_warnings():
+    with quiet_logs(verbose), collect_warnings():
         target = JobFiles().add_output(save, SKETCH_FILE)
-        entries, sources = entries_to_merge(paths, target)
+        entries, sources = read_entries_to_merge(paths, target)
         merged = list(roll_up(entries, window, timezone))
-    write_encoded(target, map(encoded_entry, merged), sources)
-    say(f"merged {count_of(entries):,} sketches into {count_of(merged):,}")
+    write_encoded(target, map(encode_entry, merged), sources)
+    say(f"merged {count_sketches(entries):,} sketches into {count_sketches(merged):,}")

@@ -54,21 +54,23 @@ def command(paths: tuple[str, ...], format: str, verbose: bool, **asked: Any) ->
       beam-sketch top sales.csv --field drink --save drinks.sketch
       beam-sketch query drinks.sketch --item tea
     """
-    from beam_sketch.cli._output import show, show_table
+    from beam_sketch.cli._output import print_results, show
     from beam_sketch.engines.local._threads import Threads
     from beam_sketch.plan._query import Query
-    from beam_sketch.questions.catalog._any_results import view_of
-    from beam_sketch.saved._asking import answers
-    from beam_sketch.saved._sets import Operand, entries_at
+    from beam_sketch.questions.catalog._any_results import detect_view
+    from beam_sketch.saved._asking import answer_query
+    from beam_sketch.saved._sets import Operand, read_paths
 
     sets = [(path, name == "minus") for name in ("intersect", "minus") for path in asked.pop(name)]
-    held = list(entries_at(paths)) if sets else []
+    held = list(read_paths(paths)) if sets else []
     operands = [Operand.read(*own, held) for own in sets]
     with Threads() as threads:
-        found, warnings = answers(held or entries_at(paths), Query(**asked), threads.map, operands)
+        found, warnings = answer_query(
+            held or read_paths(paths), Query(**asked), threads.map, operands
+        )
     for warning in warnings:
         say(f"warning: {warning}")
     if isinstance(found, list):
-        show(found, format, view_of(found[0] if found else ()))
+        show(found, format, detect_view(found[0] if found else ()))
     else:
-        show_table(found, format, view_of(found.columns))
+        print_results(found, format, detect_view(found.columns))

@@ -23,11 +23,11 @@ def command(paths: tuple[str, ...], output: str, title: str, verbose: bool) -> N
     """
     with quiet_logs(verbose):
         from beam_sketch.report._page import page
-        from beam_sketch.writers._targets import REPORT_FILE, JobFiles, writing
+        from beam_sketch.writers._targets import REPORT_FILE, JobFiles, open_output
 
         # An earlier report is never read, even where it lies among the results.
         target = JobFiles().add_output(output, REPORT_FILE)
         html = page(paths, title)
-        with writing(target, REPORT_FILE) as file:
+        with open_output(target, REPORT_FILE) as file:
             file.write(html.encode(errors="backslashreplace"))
     say(f"wrote {output}")

@@ -19,12 +19,12 @@ from apache_beam.utils.windowed_value import PaneInfoTiming
 from beam_sketch.core._errors import InputError, SketchError
 from beam_sketch.engines.beam._internals import schema_hint
 from beam_sketch.engines.beam._windows import Windows, bounds_of
-from beam_sketch.plan._finishing import ONLY_PANE, Failures, Pane, ResultLayout, sketches_of
-from beam_sketch.plan._job import MOST_WARNINGS
-from beam_sketch.plan._results import ResultTable
-from beam_sketch.plan.rows._groups import group_in
+from beam_sketch.plan._finishing import ONLY_PANE, Failures, Pane, ResultLayout, iter_sketches
+from beam_sketch.plan._job import MAX_WARNINGS
+from beam_sketch.plan._results import OldResultTable
+from beam_sketch.plan.rows._groups import parse_group_values
 from beam_sketch.plan.rows._schema import WideInt
-from beam_sketch.plan.state._blocks import Block, GuardedBlock, unguarded
+from beam_sketch.plan.state._blocks import Block, FallibleBlock, drop_failures
 
 
 def row_hint(columns: Sequence[tuple[str, Any]]) -> Any:
@@ -82,11 +82,14 @@ _TIMINGS = {PaneInfoTiming.EARLY: "early", PaneInfoTiming.LATE: "late"}
 
 def result_rows(blocks: Any, layout: ResultLayout, windows: Windows, guarded: bool) -> Any:
     """The results and, if `guarded`, error rows for the groups that have none."""
-    withdraws, columns = layout.panes and windows.repeats and not blocks.is_bounded, layout.columns
+    withdraws, columns = (
+        layout.has_panes and windows.repeats and not blocks.is_bounded,
+        layout.columns,
+    )
     if withdraws:
-        own = dict(layout.own or ())
+        own = dict(layout.answer_columns or ())
         columns = [(n, or_none(kind) if n in own else kind) for n, kind in columns]
-    hint = beam.Row if layout.own is None else row_hint(columns)
+    hint = beam.Row if layout.answer_columns is None else row_hint(columns)
     step = beam.ParDo(_Results(layout, windows.fires_once, guarded, withdraws))
     if not guarded:
         return blocks | "Answer" >> step.with_output_types(hint), None
@@ -97,26 +100,26 @@ def result_rows(blocks: Any, layout: ResultLayout, windows: Windows, guarded: bo
 
 
 def result_tables(blocks: Any, layout: ResultLayout) -> Any:
-    """Of bounded input, as the bytes of a `ResultTable`."""
+    """Of bounded input, as the bytes of a `OldResultTable`."""
     return blocks | "Answer" >> beam.ParDo(_Tables(layout, True, False)).with_output_types(bytes)
 
 
 def sketch_rows(layout: ResultLayout, fires_once: bool) -> Any:
     """A row for each group, whose column `sketch` holds the stored form."""
-    stored = dataclasses.replace(layout, own=[("sketch", bytes)])
+    stored = dataclasses.replace(layout, answer_columns=[("sketch", bytes)])
 
     def rows(
         element: tuple[str, Block],
         window: Any = beam.DoFn.WindowParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[Any]:
-        last = stored.pane_labels(_pane(pane, fires_once))
+        last = stored.make_pane_labels(_pane(pane, fires_once))
         block = element[1]
-        failures: Failures = [] if isinstance(block, GuardedBlock) else None
-        for group, sketch in sketches_of(
-            layout.question, unguarded(block), failures, bounds_of(window)
+        failures: Failures = [] if isinstance(block, FallibleBlock) else None
+        for group, sketch in iter_sketches(
+            layout.question, drop_failures(block), failures, bounds_of(window)
         ):
-            labels = stored.labelled(bounds_of(window), group)
+            labels = stored.make_labels(bounds_of(window), group)
             yield as_row(labels | {"sketch": sketch.to_bytes()} | last)
 
     return beam.FlatMap(rows).with_output_types(row_hint(stored.columns))
@@ -140,32 +143,34 @@ class _Results(beam.DoFn):
     ) -> Iterator[Any]:
         (key, block), bounds, when = element, bounds_of(window), _pane(pane, self._fires_once)
         answered = False
-        problems = block.problems(key) if isinstance(block, GuardedBlock) else []
+        problems = block.list_problems(key) if isinstance(block, FallibleBlock) else []
         try:
-            if len(block := unguarded(block)):
+            if len(block := drop_failures(block)):
                 failures = problems if self._guarded else None
                 table, warnings = self._layout.results(bounds, block, when, failures)
-                for warning in warnings[:MOST_WARNINGS]:
+                for warning in warnings[:MAX_WARNINGS]:
                     self._warn(warning)
                 answered = bool(len(table))
                 yield from self._outputs(table)
         except SketchError as error:
             if not self._guarded:
                 raise
-            problems.append((group_in(key), f"no result: {error}"))
+            problems.append((parse_group_values(key), f"no result: {error}"))
         if self._withdraws and when.pane_index and not answered:
-            nulls = dict.fromkeys(name for name, _ in self._layout.own or ())
-            yield as_row(self._layout.labelled(bounds, group_in(key)) | nulls | when._asdict())
+            nulls = dict.fromkeys(name for name, _ in self._layout.answer_columns or ())
+            yield as_row(
+                self._layout.make_labels(bounds, parse_group_values(key)) | nulls | when._asdict()
+            )
         for group, problem in problems:
-            yield _failed(self._layout.located(problem, bounds, group))
+            yield _failed(self._layout.add_location(problem, bounds, group))
 
-    def _outputs(self, table: ResultTable) -> Iterator[Any]:
-        for record in table.records():
+    def _outputs(self, table: OldResultTable) -> Iterator[Any]:
+        for record in table.iter_records():
             wide = [name for name in self._wide if not -(2**63) <= (record[name] or 0) < 2**63]
             if not wide:
                 yield as_row(record)
                 continue
-            labels = ", ".join(f"{name}={record[name]}" for name, _ in self._layout.labels)
+            labels = ", ".join(f"{name}={record[name]}" for name, _ in self._layout.label_columns)
             cause = (
                 f"the {wide[0]} {record[wide[0]]} is beyond the 64 bits of Beam's integers; give "
                 f"the values as floats{labels and f' ({labels})'}"
@@ -175,14 +180,14 @@ class _Results(beam.DoFn):
             yield _failed(f"no result: {cause}")
 
     def _warn(self, warning: str) -> None:
-        if self._warned < MOST_WARNINGS:
+        if self._warned < MAX_WARNINGS:
             self._warned += 1
             _LOG.warning("%s", warning)
 
 
 class _Tables(_Results):
-    def _outputs(self, table: ResultTable) -> Iterator[Any]:
-        return (piece.to_bytes() for piece in table.cut(_TABLE_ROWS))
+    def _outputs(self, table: OldResultTable) -> Iterator[Any]:
+        return (piece.to_bytes() for piece in table.split(_TABLE_ROWS))
 
 
 def _failed(message: str) -> Any:

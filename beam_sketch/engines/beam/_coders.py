@@ -8,7 +8,7 @@ import pyarrow as pa
 from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import KINDS, Sketch
 from beam_sketch.plan.rows._rows import Rows, rows_from_bytes, rows_to_bytes
-from beam_sketch.plan.state._blocks import BLOCK_KINDS, Block, GuardedBlock, block_from_bytes
+from beam_sketch.plan.state._blocks import BLOCK_KINDS, Block, FallibleBlock, block_from_bytes
 from beam_sketch.sketches._catalog import from_bytes
 
 
@@ -103,5 +103,5 @@ def register_sketch_coders() -> None:
 
 register_sketch_coders()
 beam.coders.registry.register_coder(Rows, _RowsCoder)
-for _kind in (Block, GuardedBlock, *BLOCK_KINDS.values()):
+for _kind in (Block, FallibleBlock, *BLOCK_KINDS.values()):
     beam.coders.registry.register_coder(_kind, BlockCoder)

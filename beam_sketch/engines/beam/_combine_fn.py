@@ -7,7 +7,7 @@ import apache_beam as beam
 
 from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.engines._accumulating import Accumulating, Accumulator, accumulator_of
+from beam_sketch.engines._accumulating import Accumulator, SketchAggregator, create_accumulator
 from beam_sketch.engines.beam._coders import register_sketch_coders
 from beam_sketch.engines.beam._internals import keep_elements_whole
 from beam_sketch.sketches._catalog import from_bytes
@@ -49,13 +49,13 @@ class SketchCombineFn(beam.CombineFn):
         weighted: bool = False,
     ) -> None:
         super().__init__()
-        self._folding = Accumulating(type(self).__name__, sketch, field, weight, weighted)
+        self._folding = SketchAggregator(type(self).__name__, sketch, field, weight, weighted)
         register_sketch_coders()
         keep_elements_whole()
         self.with_output_types(Sketch if sketch is None else type(sketch))
 
     def create_accumulator(self) -> Accumulator:
-        return accumulator_of()
+        return create_accumulator()
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
         return self._folding.add(accumulator, element)
@@ -67,7 +67,7 @@ class SketchCombineFn(beam.CombineFn):
         return self._folding.compact(accumulator)
 
     def extract_output(self, accumulator: Accumulator) -> Sketch | None:
-        return self._folding.result(accumulator)
+        return self._folding.extract_result(accumulator)
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return _AccumulatorCoder(self)
@@ -82,4 +82,4 @@ class _AccumulatorCoder(beam.coders.Coder):
         return b"" if sketch is None else sketch.to_bytes()
 
     def decode(self, encoded: bytes) -> Accumulator:
-        return accumulator_of(from_bytes(encoded) if encoded else None)
+        return create_accumulator(from_bytes(encoded) if encoded else None)

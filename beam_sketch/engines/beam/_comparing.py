@@ -13,12 +13,12 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketch.engines.beam._windows import Windows, until_complete, window_into
 from beam_sketch.plan._comparing import (
     Coverage,
-    after_the_rows,
-    before_the_rows,
-    compared,
-    compared_in,
-    describe_partial,
+    compare_blocks,
+    describe_partial_window,
     is_observed,
+    list_comparing_windows,
+    list_unobserved_first_starts,
+    list_unobserved_last_starts,
     merge_stored_coverage,
 )
 from beam_sketch.plan._question import WindowComparison
@@ -42,7 +42,7 @@ def with_window_before(
 
     def compare(key: str, sides: Iterable[tuple[int, Block]]) -> tuple[str, Block]:
         found = dict(sides)
-        return key, compared(question, found.get(_BEFORE), found.get(_AFTER))
+        return key, compare_blocks(question, found.get(_BEFORE), found.get(_AFTER))
 
     windows = Windows(blocks.windowing, assigned=False).regular
     assert windows is not None
@@ -135,14 +135,14 @@ class _Ends(beam.DoFn):
         if start < first:
             beginning.set(self._last_instant(start))
         if start > last:
-            holding.set(self._last_instant(after_the_rows(self._windows, start)[0]))
+            holding.set(self._last_instant(list_unobserved_last_starts(self._windows, start)[0]))
             ending.set(_END_OF_TIME)
         if not first <= start <= last:
             span.write((min(first, start), max(last, start)))
 
     @userstate.on_timer(BEGINNING)  # type: ignore[untyped-decorator]
     def begin(self, span: Any = beam.DoFn.StateParam(SPAN)) -> Iterator[Any]:
-        return self._stamped(before_the_rows(self._windows, span.read()[0]))
+        return self._stamped(list_unobserved_first_starts(self._windows, span.read()[0]))
 
     @userstate.on_timer(HOLDING)  # type: ignore[untyped-decorator]
     def hold(
@@ -151,13 +151,13 @@ class _Ends(beam.DoFn):
         span: Any = beam.DoFn.StateParam(SPAN),
         holding: Any = beam.DoFn.TimerParam(HOLDING),
     ) -> None:
-        ends = map(self._last_instant, after_the_rows(self._windows, span.read()[1]))
+        ends = map(self._last_instant, list_unobserved_last_starts(self._windows, span.read()[1]))
         if (later := next((end for end in ends if end > now + 0.001), None)) is not None:
             holding.set(later)
 
     @userstate.on_timer(ENDING)  # type: ignore[untyped-decorator]
     def end(self, span: Any = beam.DoFn.StateParam(SPAN)) -> Iterator[Any]:
-        return self._stamped(after_the_rows(self._windows, span.read()[1]))
+        return self._stamped(list_unobserved_last_starts(self._windows, span.read()[1]))
 
     def _last_instant(self, start: int) -> Any:
         return _last_instant(self._windows, start)
@@ -208,7 +208,7 @@ class _PartialWindows(beam.DoFn):
         ending: Any = beam.DoFn.TimerParam(ENDING),
     ) -> None:
         coverage.add(element[1])
-        start, _ = Coverage.from_bytes(element[1]).last_windows(self._windows)[0]
+        start, _ = Coverage.from_bytes(element[1]).list_last_windows(self._windows)[0]
         if (waiting := next_start.read()) is None or start < waiting:
             next_start.write(start)
             closing.set(_last_instant(self._windows, start))
@@ -225,7 +225,7 @@ class _PartialWindows(beam.DoFn):
         so_far = Coverage.from_bytes(coverage.read())
         if so_far.begins_late(windows, start):
             yield self._flag(start)
-        following, _ = windows.after(windows.starting_at(start))
+        following, _ = windows.find_next(windows.find_by_start(start))
         if following <= so_far.times[-1]:
             next_start.write(following)
             closing.set(_last_instant(windows, following))
@@ -235,23 +235,23 @@ class _PartialWindows(beam.DoFn):
     @userstate.on_timer(ENDING)  # type: ignore[untyped-decorator]
     def end(self, coverage: Any = beam.DoFn.StateParam(COVERAGE)) -> Iterator[Any]:
         whole = Coverage.from_bytes(coverage.read())
-        for start, _ in whole.last_windows(self._windows):
+        for start, _ in whole.list_last_windows(self._windows):
             if whole.ends_early(self._windows, start):
                 yield self._flag(start)
 
     def _flag(self, start: int) -> Any:
-        _LOG.warning("%s", describe_partial(start))
+        _LOG.warning("%s", describe_partial_window(start))
         return windowing.TimestampedValue(start, _last_instant(self._windows, start))
 
 
 def _last_instant(windows: EventWindows, start: int) -> Any:
-    return Timestamp(micros=windows.starting_at(start)[1] - 1000)
+    return Timestamp(micros=windows.find_by_start(start)[1] - 1000)
 
 
 def _partial_starts(data: bytes, windows: EventWindows) -> list[int]:
-    starts = Coverage.from_bytes(data).partial_starts(windows)
+    starts = Coverage.from_bytes(data).find_partial_starts(windows)
     for start in {*starts[:1], *starts[-1:]}:
-        _LOG.warning("%s", describe_partial(start))
+        _LOG.warning("%s", describe_partial_window(start))
     return starts
 
 
@@ -286,7 +286,7 @@ def _both_sides(
 ) -> Iterator[Any]:
     """A block is the `after` of its own window and the `before` of the next."""
     key, block = element
-    answers = compared_in(windows, (window.start.micros, window.end.micros))
+    answers = list_comparing_windows(windows, (window.start.micros, window.end.micros))
     for side, (start, end) in zip((_AFTER, _BEFORE), answers, strict=True):
         if not span or (is_observed(windows, start, *span[0]) and start not in (partial or ())):
             target = windowing.IntervalWindow(Timestamp(micros=start), Timestamp(micros=end))

@@ -48,7 +48,7 @@ _AS_STORED = CompressionTypes.UNCOMPRESSED
 
 
 class BeamFiles:
-    def serves(self, path: str) -> bool:
+    def can_serve(self, path: str) -> bool:
         scheme = FileSystems.get_scheme(path)
         return any(kind.scheme() == scheme for kind in FileSystem.get_all_subclasses())
 

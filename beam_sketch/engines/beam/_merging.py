@@ -21,7 +21,7 @@ from beam_sketch.engines.beam._windows import Windows
 from beam_sketch.plan._question import Question
 from beam_sketch.plan.rows._windows import TimeWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock, block_from_bytes
-from beam_sketch.plan.state._sliding import Sliding
+from beam_sketch.plan.state._sliding import WindowAssembler
 
 
 class BlockCombineFn(beam.CombineFn):
@@ -41,7 +41,7 @@ class BlockCombineFn(beam.CombineFn):
             return accumulator
         if not len(accumulator):
             return block.copy()
-        return accumulator.merge(block).compacted(self._question)
+        return accumulator.merge(block).compact(self._question)
 
     def merge_accumulators(self, accumulators: Iterable[Block]) -> Block:
         stream = iter(accumulators)
@@ -52,7 +52,7 @@ class BlockCombineFn(beam.CombineFn):
 
     def extract_output(self, accumulator: Block) -> Block:
         # A copy, as a trigger may fire again and the accumulator goes on changing.
-        return accumulator.copy().compacted(self._question, final=True)
+        return accumulator.copy().compact(self._question, final=True)
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return BlockCoder()
@@ -114,7 +114,7 @@ def in_windows(blocks: Any, question: Question, windows: Windows) -> Any:
 
     def by_stretch(place: _Placed, block: Block) -> Iterator[tuple[_Placed, tuple[int, bytes]]]:
         (key, tile), data = place, block.to_bytes()
-        for stretch in {start // length for start, _ in regular.holding(tile)}:
+        for stretch in {start // length for start, _ in regular.list_containing(tile)}:
             yield (key, stretch), (tile, data)
 
     def stamped(place: _Placed, tiles: Iterable[tuple[int, bytes]]) -> Any:
@@ -125,9 +125,11 @@ def in_windows(blocks: Any, question: Question, windows: Windows) -> Any:
         # The stretch has come in every window that holds its start, and one of those will do.
         if window.start.micros + regular.period <= stretch * length:
             return
-        sliding = Sliding(question, regular, since=stretch * length)
+        sliding = WindowAssembler(question, regular, since=stretch * length)
         added = (sliding.add(tile, block_from_bytes(data)) for tile, data in sorted(tiles))
-        for span, block in itertools.chain(itertools.chain.from_iterable(added), sliding.ended()):
+        for span, block in itertools.chain(
+            itertools.chain.from_iterable(added), sliding.pop_ended_windows()
+        ):
             if span[0] // length > stretch:
                 return
             own = IntervalWindow(*(Timestamp(micros=end) for end in span))

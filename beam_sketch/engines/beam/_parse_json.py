@@ -25,10 +25,10 @@ from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core._arrow import from_numbers
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
 from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._parameters import error_output, names
+from beam_sketch.core._parameters import check_names, parse_error_output
 from beam_sketch.core._source import STAMP
 from beam_sketch.engines.beam._answers import handed_on
 from beam_sketch.engines.beam._internals import all_steps, is_reshuffled
@@ -246,7 +246,7 @@ class ParseJson(beam.PTransform):
     ) -> None:
         super().__init__()
         if not isinstance(columns, Mapping):
-            columns = dict.fromkeys(names("columns", columns, 1), "any")
+            columns = dict.fromkeys(check_names("columns", columns, 1), "any")
         # Beam YAML adds keys such as __line__ to every mapping.
         typed = {
             name: kind for name, kind in columns.items() if name not in ("__line__", "__uuid__")
@@ -254,12 +254,12 @@ class ParseJson(beam.PTransform):
         if not typed:
             raise ParameterError("columns must name at least one field")
         for kind in (kind for kind in map(str, typed.values()) if kind not in _TYPES):
-            raise unknown_name("type", kind, _TYPES)
+            raise unknown_name_error("type", kind, _TYPES)
         self._columns = {str(name): _TYPES[kind] for name, kind in typed.items()}
-        self._required = names("required", required)
+        self._required = check_names("required", required)
         for name in (name for name in self._required if name not in self._columns):
-            raise unknown_name("column", name, self._columns)
-        self._error_output = error_output(error_handling)
+            raise unknown_name_error("column", name, self._columns)
+        self._error_output = parse_error_output(error_handling)
 
     def expand(self, messages: Any) -> Any:
         prepare(messages.pipeline)

@@ -13,8 +13,8 @@ from beam_sketch.engines.beam._windows import until_complete
 from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import Feed, Kind, Relay, Stage
 from beam_sketch.plan.rows._rows import Rows, cut_rows, rows_to_bytes
-from beam_sketch.plan.state._blocks import Block, block_from_bytes, first_block
-from beam_sketch.plan.state._passes import Moves, Recount, Shuffle, on_one_worker
+from beam_sketch.plan.state._blocks import Block, block_from_bytes, build_first_block
+from beam_sketch.plan.state._passes import PassRunner, Recount, Shuffle, run_passes_on_one_worker
 
 _Blocks = tuple[str, Block]
 _Shard = tuple[str, int]
@@ -28,7 +28,7 @@ def sketched(slices: Any, question: Question, guarded: bool = False) -> Any:
     """A slice in several sliding windows is sketched once, as this step asks for no window."""
 
     def sketch(key: str, rows: Rows) -> _Blocks:
-        return key, first_block(question, rows, guarded)
+        return key, build_first_block(question, rows, guarded)
 
     return slices | "Sketch" >> beam.MapTuple(sketch).with_output_types(_Blocks)
 
@@ -39,7 +39,7 @@ def window_out_of_key() -> Any:
 
 
 @dataclasses.dataclass
-class SideInputs(Moves[Any, Any]):
+class SideInputs(PassRunner[Any, Any]):
     """For bounded input: each pass reaches the next as a side input."""
 
     slices: Any
@@ -48,25 +48,25 @@ class SideInputs(Moves[Any, Any]):
     question: Question
     fanout: int
 
-    def first(self) -> Any:
+    def run_first_pass(self) -> Any:
         return sketched(self.slices, self.question) | MergeBlocks(self.fanout, self.question)
 
-    def recounted(self, number: int, later: Recount, blocks: Any) -> Any:
+    def run_recount(self, number: int, later: Recount, blocks: Any) -> Any:
         counted = self._asked(number, later, blocks, _recounted, _Blocks)
         return counted | f"Collect {number}" >> MergeBlocks(self.fanout)
 
-    def shuffled(self, number: int, later: Shuffle, blocks: Any) -> Any:
+    def run_shuffle(self, number: int, later: Shuffle, blocks: Any) -> Any:
         dealt = self._asked(number, later, blocks, _dealt, tuple[_Shard, bytes])
         return dealt | f"Collect {number}" >> _Reduce(later, self.fanout)
 
-    def finished(self, number: int, later: Recount | Shuffle, blocks: Any, counted: Any) -> Any:
+    def finish_pass(self, number: int, later: Recount | Shuffle, blocks: Any, counted: Any) -> Any:
         return {"firsts": blocks, "seconds": counted} | f"Pass {number}" >> _finished(later)
 
     def _asked(
         self, number: int, later: Recount | Shuffle, blocks: Any, count: Any, gives: Any
     ) -> Any:
         def candidates(key: str, first: Block) -> Iterator[_Blocks]:
-            if len(wanted := later.wanted(first)):
+            if len(wanted := later.find_block_candidates(first)):
                 yield key, wanted
 
         def recount(element: tuple[str, Rows], found: Any, gate: Any) -> Iterator[Any]:
@@ -89,7 +89,7 @@ def relayed(slices: Any, question: Question, guarded: bool) -> Any:
     packed = beam.MapTuple(lambda address, rows: (address, (int(Kind.ROWS), rows_to_bytes(rows))))
     source = slices | "Pack" >> packed.with_output_types(_Addressed)
     opened = beam.MapTuple(lambda key, message: (key, block_from_bytes(message[1])))
-    finished = Relay(question, guarded, _gather, source).blocks()
+    finished = Relay(question, guarded, _gather, source).build_stages()
     return finished | "Open" >> opened.with_output_types(_Blocks)
 
 
@@ -117,7 +117,7 @@ def gathered(slices: Any, question: Question, guarded: bool) -> Any:
     """All passes on one worker a key: right for any windows, trigger and accumulation mode."""
 
     def answer(key: str, held: Iterable[Rows]) -> Iterator[_Blocks]:
-        if len(block := on_one_worker(question, lambda: held, guarded)):
+        if len(block := run_passes_on_one_worker(question, lambda: held, guarded)):
             yield key, block
 
     return (
@@ -129,12 +129,12 @@ def gathered(slices: Any, question: Question, guarded: bool) -> Any:
 
 
 def _recounted(later: Recount, key: str, wanted: Block, rows: Rows) -> Iterator[_Blocks]:
-    yield key, later.recounted(wanted, rows)
+    yield key, later.recount_block(wanted, rows)
 
 
 def _dealt(later: Shuffle, key: str, wanted: Block, rows: Rows) -> Iterator[tuple[_Shard, bytes]]:
     for piece in cut_rows(rows):
-        for group, part, tree in later.dealt(wanted, piece):
+        for group, part, tree in later.deal_groups(wanted, piece):
             yield (f"{key}\n{group}", part), pack(tree)
 
 
@@ -149,15 +149,17 @@ class _Reduce(beam.PTransform):
         shuffle = self._shuffle
 
         def reduce(key: _Shard, held: Iterable[bytes]) -> tuple[_Shard, Block]:
-            block = shuffle.reduced(key[1], (unpack(data, arrow=True) for data in held))
-            return (key[0], key[1] // (shuffle.run or 1)), block
+            block = shuffle.reduce_to_block(key[1], (unpack(data, arrow=True) for data in held))
+            return (key[0], key[1] // (shuffle.parts_per_join or 1)), block
 
         def join(key: _Shard, parts: Block) -> _Blocks:
             shard = key[0].partition("\n")[0]
-            return shard, parts if shuffle.run is None else shuffle.joined(key[1], parts)
+            return shard, parts if shuffle.parts_per_join is None else shuffle.join_block(
+                key[1], parts
+            )
 
         parts = parcels | "Shuffle" >> beam.GroupByKey() | "Reduce" >> beam.MapTuple(reduce)
-        if shuffle.run is not None:
+        if shuffle.parts_per_join is not None:
             parts |= "Collect runs" >> beam.CombinePerKey(BlockCombineFn())
         return parts | "Join runs" >> beam.MapTuple(join) | MergeBlocks(self._fanout)
 
@@ -166,7 +168,7 @@ class _Reduce(beam.PTransform):
 def _finished(inputs: Any, later: Recount | Shuffle) -> Any:
     def finish(key: str, both: Iterable[tuple[int, Block]]) -> _Blocks:
         passes = dict(both)
-        return key, later.finished(passes[1], passes.get(2))
+        return key, later.finish_block(passes[1], passes.get(2))
 
     return (
         (inputs["firsts"] | "Before" >> _numbered(1), inputs["seconds"] | "Counted" >> _numbered(2))

@@ -14,7 +14,7 @@ from apache_beam.metrics import Metrics
 
 from beam_sketch.core._errors import InputError, SketchError
 from beam_sketch.core._exports import public
-from beam_sketch.core._parameters import error_output
+from beam_sketch.core._parameters import parse_error_output
 from beam_sketch.engines.beam._coders import register_batch_coder
 from beam_sketch.engines.beam._files import files_of
 from beam_sketch.engines.beam._internals import label_of, schema_hint
@@ -28,12 +28,17 @@ from beam_sketch.readers._options import (
     InputFormat,
     Paths,
     ReadOptions,
-    name_list,
-    path_list,
+    to_name_list,
+    to_path_list,
 )
-from beam_sketch.readers._paths import InputFile, describe_file, find_files, first_line
-from beam_sketch.readers.shaping._inputs import OneFile, ShapedFiles, Steps, open_files
-from beam_sketch.readers.shaping._shaping import Conditions, Derived, Shaping, checked_reading
+from beam_sketch.readers._paths import InputFile, describe_file, find_files, summarize_error
+from beam_sketch.readers.shaping._inputs import OpenedFile, ShapedFiles, ShapingSteps, open_files
+from beam_sketch.readers.shaping._shaping import (
+    Conditions,
+    Derived,
+    Shaping,
+    validate_reader_arguments,
+)
 from beam_sketch.writers._targets import JobFiles
 
 MAIN, _ERRORS = "output", "errors"
@@ -116,9 +121,11 @@ class ReadBatches(beam.PTransform):
         keep_totals: bool = False,
     ) -> None:
         super().__init__()
-        options, shaping = checked_reading(locals())
-        self._error_output = error_output(error_handling)
-        self._source = open_files(path_list(path), name_list("columns", columns), options, shaping)
+        options, shaping = validate_reader_arguments(locals())
+        self._error_output = parse_error_output(error_handling)
+        self._source = open_files(
+            to_path_list(path), to_name_list("columns", columns), options, shaping
+        )
 
     @property
     def source(self) -> FileSource:
@@ -191,21 +198,23 @@ def error_row(element: str, message: str) -> Any:
     return beam.pvalue.TaggedOutput(_ERRORS, beam.Row(element=element, msg=message, stack=""))
 
 
-def steps_of(source: FileSource) -> Steps | None:
+def steps_of(source: FileSource) -> ShapingSteps | None:
     return source.steps if isinstance(source, ShapedFiles) else None
 
 
-def tasks_of(file: InputFile, rank: int, layout: Layout, steps: Steps | None) -> Iterator[bytes]:
-    if task := layout.task(rank, file):
-        for split in task.reader.splits():
+def tasks_of(
+    file: InputFile, rank: int, layout: Layout, steps: ShapingSteps | None
+) -> Iterator[bytes]:
+    if task := layout.plan_task(rank, file):
+        for split in task.reader.find_splits():
             yield pickle.dumps((task._replace(split=split), steps))
 
 
-def _tasks(file: tuple[Any, ...], layout: Layout, steps: Steps | None) -> Iterator[bytes]:
+def _tasks(file: tuple[Any, ...], layout: Layout, steps: ShapingSteps | None) -> Iterator[bytes]:
     return tasks_of(InputFile(*file[1:]), file[0], layout, steps)
 
 
-def _run(task: Task, steps: Steps | None) -> Iterator[pa.RecordBatch | BadRow]:
+def _run(task: Task, steps: ShapingSteps | None) -> Iterator[pa.RecordBatch | BadRow]:
     return task.run() if steps is None else steps.run(task.run())
 
 
@@ -307,9 +316,9 @@ class ReadAllBatches(beam.PTransform):
         keep_totals: bool = False,
     ) -> None:
         super().__init__()
-        self._options, self._shaping = checked_reading(locals())
-        self._error_output = error_output(error_handling)
-        self._columns = name_list("columns", columns)
+        self._options, self._shaping = validate_reader_arguments(locals())
+        self._error_output = parse_error_output(error_handling)
+        self._columns = to_name_list("columns", columns)
 
     def expand(self, paths: Any) -> Any:
         divert = self._error_output is not None
@@ -355,9 +364,13 @@ class _Split(beam.DoFn):
 
     def _tasks(self, file: InputFile) -> Iterator[bytes]:
         shaping, columns = self._shaping, self._columns
-        stored = columns if shaping is None else shaping.reads(columns)
-        if layout := Layout.of(file, 0, stored, self._options):
-            steps = None if shaping is None else Steps.of(shaping, OneFile(file, layout), columns)
+        stored = columns if shaping is None else shaping.find_input_columns(columns)
+        if layout := Layout.from_file(file, 0, stored, self._options):
+            steps = (
+                None
+                if shaping is None
+                else ShapingSteps.plan(shaping, OpenedFile(file, layout), columns)
+            )
             yield from tasks_of(file, 0, layout, steps)
 
     def _failed(self, name: str, error: SketchError) -> Any:
@@ -378,4 +391,4 @@ def _files(path: Any, is_match: bool) -> list[InputFile]:
     try:
         return [describe_file(name, name)]
     except OSError as error:
-        raise InputError(f"cannot read {name}: {first_line(error)}") from None
+        raise InputError(f"cannot read {name}: {summarize_error(error)}") from None

@@ -15,19 +15,19 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketch.core._arrow import to_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import frozen
+from beam_sketch.core._kernel import as_readonly
 from beam_sketch.core._source import POSITION, STAMP
-from beam_sketch.core._text import json_text
+from beam_sketch.core._text import to_json
 from beam_sketch.engines._reporting import Progress
 from beam_sketch.engines.beam._merging import slides
 from beam_sketch.engines.beam._upstream import NO_ORDER, FileOrder, LostStamps
 from beam_sketch.engines.beam._windows import Windows, bounds_of
 from beam_sketch.plan._comparing import Coverage
 from beam_sketch.plan._question import Question
-from beam_sketch.plan._relay import spread
-from beam_sketch.plan.rows._groups import Batcher, by_group
-from beam_sketch.plan.rows._intake import UNSTAMPED, Checked, Intake
+from beam_sketch.plan._relay import spread_rows
+from beam_sketch.plan.rows._groups import RowBuffer, split_by_group
 from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan.rows._validator import NO_TIMESTAMP, RowValidator, ValidatedRows
 from beam_sketch.plan.rows._windows import NO_TIMES, TimeWindows
 
 REJECTED, MARKS, COVERAGE = "rejected", "marks", "coverage"
@@ -44,7 +44,7 @@ PROGRESS = Progress()
 
 @dataclasses.dataclass(frozen=True)
 class Slicing:
-    intake: Intake
+    intake: RowValidator
     windows: Windows
     question: Question
     bounded: bool
@@ -81,7 +81,7 @@ class Slicing:
     def dofn(self) -> beam.DoFn:
         by_element = self.intake.needs_times and self.intake.time is None
         # A rejected row keeps its own timestamp.
-        stamped = by_element or self.intake.stamped or self.tolerant
+        stamped = by_element or self.intake.keeps_timestamps or self.tolerant
         timeless = self.bounded and self.windows.input_is_global and not stamped
         return _Slice(self) if timeless else _SliceInWindows(self)
 
@@ -110,8 +110,8 @@ class _Slice(beam.DoFn):
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
         self._stamps: list[tuple[int, int]] = []
-        least = self._question.holding.rows_at_once(bool(self._intake.by))
-        self._batcher = Batcher(self._intake.needs, least, self._tiles)
+        least = self._question.holding.choose_batch_rows(bool(self._intake.by))
+        self._batcher = RowBuffer(self._intake.required_columns, least, self._tiles)
         # The input windows that waiting rows are in, each with the timestamp of one of them.
         self._windows: list[tuple[Any, Timestamp]] = [(GlobalWindow(), MIN_TIMESTAMP)]
 
@@ -134,10 +134,10 @@ class _Slice(beam.DoFn):
                 if self._has_lost_order(batch, micros, window):
                     self._require_other_order(POSITION in batch.schema.names and ids is None)
                     batch = batch.select([n for n in batch.schema.names if n != STAMP])
-                    checked = self._intake.check_batch(batch, _NO_TIME, window, ids)
+                    checked = self._intake.validate_batch(batch, _NO_TIME, window, ids)
                     self._restamp(checked.rows)
                 else:
-                    checked = self._intake.check_batch(batch, micros, window, ids)
+                    checked = self._intake.validate_batch(batch, micros, window, ids)
                 yield from self._add(checked, batch.nbytes, [(micros, window)])
 
     def _add_elements(self) -> Iterator[Any]:
@@ -147,10 +147,10 @@ class _Slice(beam.DoFn):
             micros, windows = np.broadcast_to(np.array(stamps, np.int64), shape).T
             if self._are_lost(stamps):
                 self._require_other_order(has_positions=False)
-                checked = self._intake.check_rows(self._elements, _NO_TIME, windows)
+                checked = self._intake.validate_rows(self._elements, _NO_TIME, windows)
                 self._restamp(checked.rows)
             else:
-                checked = self._intake.check_rows(self._elements, micros, windows)
+                checked = self._intake.validate_rows(self._elements, micros, windows)
             self._elements, self._stamps = [], []
             yield from self._add(checked, 64 * len(micros), stamps)
 
@@ -169,20 +169,22 @@ class _Slice(beam.DoFn):
             return self._are_lost([(int(end), window) for end in ends])
         is_several = len(batch) > 1 or POSITION in batch.schema.names
         if is_several and not self._lost_stamps.has_sequence:
-            return abs(micros) < -UNSTAMPED
+            return abs(micros) < -NO_TIMESTAMP
         return self._are_lost([(micros, window)])
 
     def _require_other_order(self, has_positions: bool) -> None:
         """On a stream, the intake rejects each such row."""
-        if self._bounded and not has_positions and self._intake.needs.sequence is None:
+        if self._bounded and not has_positions and self._intake.required_columns.sequence is None:
             raise InputError(NO_ORDER)
 
     def _restamp(self, rows: Rows) -> None:
         """Results that are stamped by their rows must stay within their windows."""
-        if rows.stamps is not None and rows.tiles is not None:
-            rows.stamps = np.array([stamp.micros for _, stamp in self._windows])[rows.tiles]
+        if rows.timestamps is not None and rows.tiles is not None:
+            rows.timestamps = np.array([stamp.micros for _, stamp in self._windows])[rows.tiles]
 
-    def _add(self, checked: Checked, size: int, stamps: Sequence[tuple[int, int]]) -> Iterator[Any]:
+    def _add(
+        self, checked: ValidatedRows, size: int, stamps: Sequence[tuple[int, int]]
+    ) -> Iterator[Any]:
         """`stamps` holds the timestamp and the window's number of all rows, or of each."""
         rows, missing, rejected = checked
         if rejected and not self._tolerant:
@@ -195,8 +197,8 @@ class _Slice(beam.DoFn):
             for fault in rejected:
                 micros, number = stamps[fault.row if len(stamps) > 1 else 0]
                 yield _rejected(*fault, Timestamp(micros=micros), self._windows[number][0])
-        if rows.stamps is not None and rows.times is not None and self._assigned:
-            rows.stamps = rows.times // 1000
+        if rows.timestamps is not None and rows.times is not None and self._assigned:
+            rows.timestamps = rows.times // 1000
         if self._sliding is not None and len(rows):
             self._move_copies(rows, self._sliding)
         yield from self._slices(self._batcher.add(rows, size))
@@ -206,7 +208,7 @@ class _Slice(beam.DoFn):
         assert rows.times is not None and rows.tiles is not None
         if not rows.timed:
             raise InputError(NO_TIMES)
-        copies, number = sliding.size // sliding.period, sliding.tiles.number
+        copies, number = sliding.size // sliding.period, sliding.tiles.find_numbers
         starts = (window.start.micros - sliding.offset for window, _ in self._windows)
         phases = np.array([start // sliding.period % copies for start in starts])
         latest = number(rows.times)
@@ -215,40 +217,43 @@ class _Slice(beam.DoFn):
     def _slices(self, tiles: Iterable[tuple[int, Rows]]) -> Iterator[Any]:
         for tile, rows in tiles:
             if self._sliding is not None:
-                span = self._sliding.starting_at(self._sliding.tiles.start(tile))
+                span = self._sliding.find_by_start(self._sliding.tiles.find_start(tile))
                 window = IntervalWindow(*(Timestamp(micros=end) for end in span))
                 timestamp = window.max_timestamp()
             elif self._tiles is None:
                 window, timestamp = self._windows[tile]
             else:
-                window, timestamp = self._windows[-1][0], Timestamp(micros=self._tiles.start(tile))
+                window, timestamp = (
+                    self._windows[-1][0],
+                    Timestamp(micros=self._tiles.find_start(tile)),
+                )
             if self._marks:
                 yield beam.pvalue.TaggedOutput(
                     MARKS, WindowedValue(self._mark(rows), timestamp, [window])
                 )
-            if self._compared is not None and rows.stamps is not None:
-                coverage = Coverage.of(self._compared, rows.stamps).to_bytes()
+            if self._compared is not None and rows.timestamps is not None:
+                coverage = Coverage.from_times(self._compared, rows.timestamps).to_bytes()
                 yield beam.pvalue.TaggedOutput(
                     COVERAGE, WindowedValue(coverage, timestamp, [window])
                 )
             keyed = (
-                by_group(rows)
+                split_by_group(rows)
                 if self._by_group
-                else self._question.holding.shards(rows, self._shards)
+                else self._question.holding.split_by_shuffle_key(rows, self._shards)
             )
             for key, own in keyed:
-                self._batcher.found(1)
-                if self._pick_stamp is not None and own.stamps is not None:
-                    timestamp = Timestamp(micros=int(self._pick_stamp(own.stamps)))
+                self._batcher.record_group_count(1)
+                if self._pick_stamp is not None and own.timestamps is not None:
+                    timestamp = Timestamp(micros=int(self._pick_stamp(own.timestamps)))
                 for piece in self._spread(key, own, len(rows)):
                     yield WindowedValue(piece, timestamp, [window])
 
     def _mark(self, rows: Rows) -> int:
-        assert rows.stamps is not None
-        needs = self._intake.needs
+        assert rows.timestamps is not None
+        needs = self._intake.required_columns
         hashed = () if needs.unhashed or needs.verbatim else rows.columns.values()
         parts = [
-            frozen(rows.stamps.astype(np.uint64)),
+            as_readonly(rows.timestamps.astype(np.uint64)),
             *(own.hashes for own in [*rows.by, *hashed]),
         ]
         return int(hash_tuples(parts).sum()) % 2**63
@@ -256,7 +261,7 @@ class _Slice(beam.DoFn):
     def _spread(self, key: str, rows: Rows, among: int) -> Iterable[tuple[str, Rows]]:
         if self._width is None:
             return [(key, rows)]
-        return spread(key, rows, among, self._width, max(_LEAST_CUT, among // _PIECES + 1))
+        return spread_rows(key, rows, among, self._width, max(_LEAST_CUT, among // _PIECES + 1))
 
 
 class _SliceInWindows(_Slice):
@@ -290,14 +295,14 @@ class _SliceInWindows(_Slice):
 
     def _out_of_range(self, element: Any, window: Any, timestamp: Any) -> Iterator[Any]:
         cause = f"the window of its timestamp, {int(timestamp)} s, is not in the years 1 to 9999"
-        if is_lacking := abs(timestamp.micros) >= -UNSTAMPED:
+        if is_lacking := abs(timestamp.micros) >= -NO_TIMESTAMP:
             cause = NO_TIMES
         if not self._tolerant or (self._bounded and is_lacking):
             raise InputError(cause)
         elements = [element]
         if isinstance(element, _ARROW):
             names = [name for name in element.schema.names if name not in (POSITION, STAMP)]
-            elements = list(map(json_text, element.select(names).to_pylist()))
+            elements = list(map(to_json, element.select(names).to_pylist()))
         for name in ("read", "rejected"):
             Metrics.counter("beam_sketch", f"rows_{name}").inc(len(elements))
         return (_rejected(own, cause, timestamp, window) for own in elements)

@@ -37,14 +37,20 @@ from beam_sketch.engines.beam._upstream import (
     refuse_repeated_answers,
     warn_of_unheld_rows,
 )
-from beam_sketch.engines.beam._windows import Windows, held, until_complete, window_into
-from beam_sketch.plan._filtering import Filtering, filter_intake
+from beam_sketch.engines.beam._windows import (
+    Windows,
+    held,
+    may_split_sessions,
+    until_complete,
+    window_into,
+)
+from beam_sketch.plan._filtering import BoundFilter, build_filter_validator
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter, WindowComparison
-from beam_sketch.plan.rows._elements import WHOLE, is_record, with_fields
-from beam_sketch.plan.rows._intake import Intake
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.plan.rows._elements import WHOLE_ELEMENT, is_record, with_fields
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
+from beam_sketch.plan.rows._validator import RowValidator
 from beam_sketch.plan.rows._windows import NO_TIMES
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.readers._files import FileSource
@@ -61,11 +67,15 @@ def answered(pcoll: Any, job: Job, as_tables: bool = False) -> Any:
 
     `as_tables` is for bounded input, and gives packed tables in place of a row for each result.
     """
-    pcoll, schema = _as_one(pcoll, job.question.needs.pair_column, job.question.needs)
+    pcoll, schema = _as_one(
+        pcoll, job.question.required_columns.pair_column, job.question.required_columns
+    )
     prepare(pcoll.pipeline)
-    job = job.bound(schema)
+    job = job.bind(schema)
     timed = job.time is not None or has_stamps_to_place(pcoll)
-    windows = Windows.plan(pcoll, job.windows, timed, job.question.needs.ordered and bool(job.time))
+    windows = Windows.plan(
+        pcoll, job.windows, timed, job.question.required_columns.ordered and bool(job.time)
+    )
     if not pcoll.is_bounded:
         refuse_repeated_answers(pcoll)
         if windows.assigned and job.time is not None:
@@ -73,7 +83,7 @@ def answered(pcoll: Any, job: Job, as_tables: bool = False) -> Any:
         schema = dataclasses.replace(schema, timed=True)
         windows = windows.firing(pcoll.windowing, job.allowed_lateness, job.early_every)
     _check(pcoll, job, schema, windows)
-    layout = job.layout(schema, windowed=not windows.is_global)
+    layout = job.build_result_layout(schema, windowed=not windows.is_global)
     slicing = _slicing(pcoll, job, schema, windows)
     slices, rejected, marks, coverage = _sliced(pcoll, slicing, "")
     if pcoll.is_bounded:
@@ -122,24 +132,26 @@ def _state_name(job: Job, slicing: Slicing) -> str:
     With all that the state depends on in the name, an update that could not merge the old state
     with the new is refused at once.
     """
-    question, needs = job.question, job.question.needs
-    kinds = [type(part).__name__ for part in (question, question.empty, *question.later_passes)]
+    question, needs = job.question, job.question.required_columns
+    kinds = [
+        type(part).__name__ for part in (question, question.empty_sketch, *question.later_passes)
+    ]
     read = [needs.keys, needs.numeric, needs.raw, job.by, job.time]
     shape: list[Any] = [
         kinds,
-        question.empty.parameters,
+        question.empty_sketch.parameters,
         read,
         slicing.windows.regular,
         slicing.guarded,
     ]
-    if job.by and question.holding.is_columnar:
+    if job.by and question.holding.has_columnar_state:
         shape.append("by group" if slicing.by_group else f"{slicing.shards} shards")
     if width := _width(job, slicing.bounded, slicing.windows):
         shape.append(f"{width} wide")
     return f"State {hashlib.blake2b(repr(shape).encode(), digest_size=4).hexdigest()}"
 
 
-def _as_one(given: Any, column: str | None, needs: Needs) -> tuple[Any, InputSchema]:
+def _as_one(given: Any, column: str | None, needs: RequiredColumns) -> tuple[Any, InputSchema]:
     """A pair of PCollections becomes one, whose `column` is true in the rows of the first."""
     is_pair = isinstance(given, tuple | list) and len(given) == 2
     if column is None and not isinstance(given, beam.PCollection):
@@ -155,21 +167,23 @@ def _as_one(given: Any, column: str | None, needs: Needs) -> tuple[Any, InputSch
     pcoll = (one | "First" >> tag[0], other | "Second" >> tag[1]) | beam.Flatten()
     pcoll.element_type = pa.RecordBatch if holds_batches(one) and holds_batches(other) else Any
     pcoll.is_bounded = one.is_bounded and other.is_bounded
-    common = InputSchema.common([schema_of(one, needs), schema_of(other, needs)])
+    common = InputSchema.from_schemas([schema_of(one, needs), schema_of(other, needs)])
     types = None if common.types is None else {**common.types, column: bool}
-    return pcoll, InputSchema(types, of_files=holds_batches(pcoll), samples=common.samples)
+    return pcoll, InputSchema(types, is_from_files=holds_batches(pcoll), samples=common.samples)
 
 
 def _tagged(element: Any, column: str, first: bool) -> Any:
     if isinstance(element, pa.RecordBatch | pa.Table):
         return element.append_column(column, pa.repeat(first, len(element)))
-    return with_fields(element, {column: first} | ({} if is_record(element) else {WHOLE: element}))
+    return with_fields(
+        element, {column: first} | ({} if is_record(element) else {WHOLE_ELEMENT: element})
+    )
 
 
 def _check(pcoll: Any, job: Job, schema: InputSchema, windows: Windows) -> None:
     name = type(job.question).__name__
     if isinstance(job.question, WindowComparison):
-        job.question.check(windows.regular)
+        job.question.validate_windows(windows.regular)
         if not windows.fires_once:
             raise ParameterError(f"{name} compares whole windows, so takes no trigger or lateness")
         if windows.pick_stamp is not None:
@@ -201,14 +215,14 @@ def _check(pcoll: Any, job: Job, schema: InputSchema, windows: Windows) -> None:
 
 
 def _slicing(pcoll: Any, job: Job, schema: InputSchema, windows: Windows) -> Slicing:
-    stream, needs = not pcoll.is_bounded, job.question.needs
+    stream, needs = not pcoll.is_bounded, job.question.required_columns
     compares = isinstance(job.question, WindowComparison)
     marks = stream and (job.save is not None or compares)
     intake = dataclasses.replace(
-        job.intake(schema, windows.assigned, windows.regular),
+        job.build_validator(schema, windows.assigned, windows.regular),
         deadline=windows.deadline if stream and windows.assigned else None,
-        stamped=windows.pick_stamp is not None or marks or compares,
-        needs_stamps=stream and (windows.assigned or needs.sequence is None),
+        keeps_timestamps=windows.pick_stamp is not None or marks or compares,
+        needs_timestamps=stream and (windows.assigned or needs.sequence is None),
     )
     tolerant, order = job.error_output is not None, FileOrder.behind(pcoll)
     shards = job.shards or _shards(job, schema, pcoll.is_bounded, windows)
@@ -269,6 +283,7 @@ def _blocks(
     by_window = not windows.is_global and not windows.windowing.windowfn.is_merging()
     # Batches straight from a reader are stamped with the beginning of time, which holds it.
     holds = slicing.bounded and windows.assigned and schema.source is None
+    holds |= slicing.bounded and may_split_sessions(slices)
     if not question.later_passes:
         blocks = _passes.sketched(slices, question, slicing.guarded)
         if slicing.slides:
@@ -284,7 +299,11 @@ def _blocks(
     if isinstance(question, WindowComparison):
         blocks |= "Key by group" >> _passes.window_out_of_key()
         return with_window_before(
-            blocks, question, marks, question.shuffle_keys(bool(job.by), slicing.shards), coverage
+            blocks,
+            question,
+            marks,
+            question.list_shuffle_keys(bool(job.by), slicing.shards),
+            coverage,
         )
     return blocks
 
@@ -305,7 +324,7 @@ def _several_passes(
         if not isinstance(schema.source, FileSource):
             return slices
         # Reading the files again spares the runner from holding every row between passes.
-        files = schema.source.narrowed(job.input_columns or schema.source.schema.names)
+        files = schema.source.select_columns(job.input_columns or schema.source.schema.names)
         batches = slices.pipeline | f"Read {number}" >> Reread(files)
         windows = dataclasses.replace(
             slicing.windows, input_is_global=True, input_period=None, moves_copies=False
@@ -314,7 +333,7 @@ def _several_passes(
         return keyed(_sliced(batches, quiet, f" {number}")[0], f"Key by window {number}")
 
     moves = _passes.SideInputs(slices, again, job.question, job.fanout)
-    return moves.all_passes(job.question.later_passes)
+    return moves.run_all_passes(job.question.later_passes)
 
 
 _ARROW = (pa.RecordBatch, pa.Table)
@@ -324,22 +343,22 @@ _WAITING_ROWS = 8192
 def filtered(pcoll: Any, question: RowFilter) -> Any:
     """Rows stay rows, and batches stay batches."""
     prepare(pcoll.pipeline)
-    schema = schema_of(pcoll, question.finder.needs)
-    intake = filter_intake(question, schema)
+    schema = schema_of(pcoll, question.finder.required_columns)
+    intake = build_filter_validator(question, schema)
     gate = None
-    if question.known is not None:
-        stored: Any = [question.known.to_bytes()]
+    if question.known_sketch is not None:
+        stored: Any = [question.known_sketch.to_bytes()]
     elif pcoll.is_bounded and Windows(pcoll.windowing, assigned=False).is_plain:
         find = beam.ptransform_fn(answered)(Job(question.finder, sketches=True))
         found = (pcoll | "Find" >> find)["sketches"]
         side = found | "Bytes" >> beam.Map(lambda row: row.sketch)
         stored, gate = in_same_window(beam.pvalue.AsList(side)), until_complete(side)
     else:
-        raise ParameterError(question.needs_known)
+        raise ParameterError(question.why_sketch_is_required)
     hint = pcoll.element_type
-    if question.flag is not None and not holds_batches(pcoll):
+    if question.flag_column is not None and not holds_batches(pcoll):
         fields = named_fields(hint)
-        hint = row_hint([*fields, (question.flag, bool)]) if fields else Any
+        hint = row_hint([*fields, (question.flag_column, bool)]) if fields else Any
     marked = pcoll | "Match" >> beam.ParDo(_Match(question, intake), stored, gate)
     return handed_on(marked, "Hand on", hint)
 
@@ -347,10 +366,10 @@ def filtered(pcoll: Any, question: RowFilter) -> Any:
 class _Match(beam.DoFn):
     """Rows wait to be matched together, and leave with their own windows and timestamps."""
 
-    def __init__(self, question: RowFilter, intake: Intake) -> None:
+    def __init__(self, question: RowFilter, intake: RowValidator) -> None:
         self._question, self._intake = question, intake
         self._stored: list[bytes] = []
-        self._filtering = Filtering(question, intake, None)
+        self._filtering = BoundFilter(question, intake, None)
 
     def start_bundle(self) -> None:
         self._waiting: dict[Any, tuple[list[bytes], list[Any], list[Any]]] = {}
@@ -365,7 +384,7 @@ class _Match(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
     ) -> Iterator[Any] | None:
         if isinstance(element, _ARROW):
-            return (self._with(stored).batch(batch) for batch in [element])
+            return (self._with(stored).filter_batch(batch) for batch in [element])
         if window not in self._waiting:
             self._waiting[window] = stored, [], []
         _, rows, stamps = self._waiting[window]
@@ -375,10 +394,10 @@ class _Match(beam.DoFn):
         return self.finish_bundle() if self._count >= _WAITING_ROWS else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        waiting, flag = self._waiting, self._question.flag
+        waiting, flag = self._waiting, self._question.flag_column
         self.start_bundle()
         for window, (stored, rows, stamps) in waiting.items():
-            matches = self._with(stored).matches(rows)
+            matches = self._with(stored).match_rows(rows)
             for row, timestamp, matched in zip(rows, stamps, matches, strict=True):
                 if flag is not None:
                     values = with_fields(row, {flag: matched})
@@ -386,10 +405,10 @@ class _Match(beam.DoFn):
                 if flag is not None or not matched:
                     yield WindowedValue(row, timestamp, [window])
 
-    def _with(self, stored: list[bytes]) -> Filtering:
+    def _with(self, stored: list[bytes]) -> BoundFilter:
         # A window whose rows are all missing has no sketch.
         if list(stored) != self._stored:
             sketch = from_bytes(stored[0]) if stored else None
             self._stored = list(stored)
-            self._filtering = Filtering(self._question, self._intake, sketch)
+            self._filtering = BoundFilter(self._question, self._intake, sketch)
         return self._filtering

@@ -14,12 +14,12 @@ from beam_sketch.engines.beam._internals import inputs_of, named_fields, step_of
 from beam_sketch.engines.beam._parse_json import PARSED
 from beam_sketch.engines.beam._read import source_of
 from beam_sketch.engines.beam._upstream import before, is_newly_windowed
-from beam_sketch.plan.rows._elements import WHOLE
-from beam_sketch.plan.rows._rows import Needs
-from beam_sketch.plan.rows._schema import InputSchema, list_type, python_type
+from beam_sketch.plan.rows._elements import WHOLE_ELEMENT
+from beam_sketch.plan.rows._rows import RequiredColumns
+from beam_sketch.plan.rows._schema import InputSchema, to_list_type, to_python_type
 
 
-def schema_of(pcoll: Any, needs: Needs | None = None) -> InputSchema:
+def schema_of(pcoll: Any, needs: RequiredColumns | None = None) -> InputSchema:
     """A question's `needs` may name the field that stands for the whole element."""
     keys = () if needs is None else (*needs.keys, *needs.numbers, *(needs.raw or ()))
     origin = pcoll
@@ -28,10 +28,12 @@ def schema_of(pcoll: Any, needs: Needs | None = None) -> InputSchema:
     schema = _of_batches(origin) if holds_batches(pcoll) or source_of(origin) else None
     if schema is None:
         fields = named_fields(pcoll.element_type) or _plain_fields(
-            pcoll.element_type, WHOLE in keys
+            pcoll.element_type, WHOLE_ELEMENT in keys
         )
         schema = InputSchema({name: _beam_type(kind) for name, kind in fields} or None)
-    if WHOLE in keys and WHOLE not in map(str.lower, schema.types or [WHOLE]):
+    if WHOLE_ELEMENT in keys and WHOLE_ELEMENT not in map(
+        str.lower, schema.types or [WHOLE_ELEMENT]
+    ):
         raise ParameterError(f"give field, one of {', '.join(schema.types or ()):.200}")
     return schema
 
@@ -45,13 +47,13 @@ def has_stamps_to_place(pcoll: Any) -> bool:
 
 def _of_batches(origin: Any) -> InputSchema:
     if (source := source_of(origin)) is not None:
-        return InputSchema.of_source(source)
+        return InputSchema.from_source(source)
     if hasattr(origin, PARSED):
         parsed = getattr(origin, PARSED).items()
-        types = {name: Any if kind is None else python_type(kind) for name, kind in parsed}
-        return InputSchema(types, of_files=True)
+        types = {name: Any if kind is None else to_python_type(kind) for name, kind in parsed}
+        return InputSchema(types, is_from_files=True)
     if isinstance(step_of(origin), beam.Flatten):
-        return InputSchema.common([schema_of(part) for part in inputs_of(origin)])
+        return InputSchema.from_schemas([schema_of(part) for part in inputs_of(origin)])
     return InputSchema()
 
 
@@ -59,8 +61,12 @@ def _plain_fields(hint: Any, whole: bool) -> list[tuple[str, Any]]:
     """For plain values and pairs."""
     parts = getattr(typehints.normalize(hint), "tuple_types", ())
     if len(parts) == 2:
-        return [*zip(("key", "value"), parts, strict=True), *[(WHOLE, Any)] * whole]
-    return [(WHOLE if whole else "value", hint)] if hint in (str, bytes, int, float, bool) else []
+        return [*zip(("key", "value"), parts, strict=True), *[(WHOLE_ELEMENT, Any)] * whole]
+    return (
+        [(WHOLE_ELEMENT if whole else "value", hint)]
+        if hint in (str, bytes, int, float, bool)
+        else []
+    )
 
 
 def holds_batches(pcoll: Any) -> bool:
@@ -71,7 +77,7 @@ def _beam_type(kind: Any) -> Any:
     if typing.get_origin(kind) is typing.Union and typing.get_args(kind)[1:] == (type(None),):
         kind = typing.get_args(kind)[0]
     if typing.get_origin(kind) in (list, Sequence):
-        return list_type(_beam_type(typing.get_args(kind)[0]))
+        return to_list_type(_beam_type(typing.get_args(kind)[0]))
     kind = typehints.normalize(kind)
     if typehints.is_nullable(kind):
         kind = typehints.get_concrete_type_from_nullable(kind)

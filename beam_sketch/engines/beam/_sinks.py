@@ -18,30 +18,30 @@ from apache_beam.transforms import trigger, window
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import pack, unpack
-from beam_sketch.core._parameters import choice
-from beam_sketch.core._text import json_text
+from beam_sketch.core._parameters import check_choice
+from beam_sketch.core._text import to_json
 from beam_sketch.core._times import WINDOW_COLUMNS
+from beam_sketch.core._views import BOUNDED_COLUMNS
 from beam_sketch.engines.beam._answers import row_hint
 from beam_sketch.engines.beam._files import add_output, files_of
 from beam_sketch.engines.beam._internals import named_fields
 from beam_sketch.engines.beam._runners import prepare
 from beam_sketch.engines.beam._windows import bounds_of
-from beam_sketch.plan._finishing import Failures, ResultLayout, window_labels
+from beam_sketch.plan._finishing import Failures, ResultLayout, format_window
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._views import BOUNDED
-from beam_sketch.plan.state._blocks import Block, GuardedBlock, unguarded
-from beam_sketch.questions.catalog._any_results import records_in_order, view_of
+from beam_sketch.plan.state._blocks import Block, FallibleBlock, drop_failures
+from beam_sketch.questions.catalog._any_results import detect_view, sort_any_records
 from beam_sketch.readers._paths import InputFile, find_files
-from beam_sketch.saved._files import read_sketch_file, to_save
+from beam_sketch.saved._files import encode_block, read_sketch_file
 from beam_sketch.writers._results import FORMATS, Format, Record, prepare_stdout, render
 from beam_sketch.writers._sketch_file import write_encoded
 from beam_sketch.writers._targets import (
     ERROR_COLUMNS,
     SKETCH_FILE,
     FileKind,
-    checked_target,
+    open_output,
     read_columns,
-    writing,
+    validate_target,
 )
 
 
@@ -139,11 +139,11 @@ class WriteResults(beam.PTransform):
         title: str | None = None,
     ) -> None:
         super().__init__()
-        self._path = None if path is None else checked_target(path)
+        self._path = None if path is None else validate_target(path)
         usual = "table"
         if self._path is not None:
             usual = {".csv": "csv", ".txt": "table"}.get(os.path.splitext(self._path)[1], "jsonl")
-        self._format, self._title = choice("format", format or usual, FORMATS), title
+        self._format, self._title = check_choice("format", format or usual, FORMATS), title
 
     def expand(self, rows: Any) -> Any:
         if rows.is_bounded:
@@ -153,7 +153,7 @@ class WriteResults(beam.PTransform):
                 add_output(rows.pipeline, self._path, _file_of([names]) if names else _ANY_TEXT)
             consume_all(rows, functools.partial(_write, self._path, self._format, self._title))
         elif self._path is None:
-            _ = rows | "Print" >> beam.Map(lambda row: print(json_text(as_record(row)), flush=True))
+            _ = rows | "Print" >> beam.Map(lambda row: print(to_json(as_record(row)), flush=True))
         else:
             raise ParameterError(
                 "a stream never ends, so its results cannot make one file; use one of Beam's "
@@ -164,7 +164,7 @@ class WriteResults(beam.PTransform):
 
 def _write(path: str | None, format: str, title: str | None, records: Iterator[Record]) -> None:
     terminal = path is None and sys.stdout.isatty()
-    rows, view = records_in_order(records)
+    rows, view = sort_any_records(records)
     text = "".join(render(rows, format, view, terminal=terminal))
     if title is not None and format == "table":
         text = f"{title}\n\n{text or '(no rows)' + os.linesep}\n"
@@ -175,7 +175,7 @@ def _write(path: str | None, format: str, title: str | None, records: Iterator[R
     else:
         shapes = set(map(frozenset, rows))
         shapes |= {frozenset().union(*shapes)} if rows else set()
-        with writing(path, _file_of(shapes)) as file:
+        with open_output(path, _file_of(shapes)) as file:
             file.write(text.encode())
 
 
@@ -197,7 +197,7 @@ def _file_of(shapes: Collection[frozenset[str]]) -> FileKind:
 
 
 def _are_results(columns: frozenset[str]) -> bool:
-    return columns.issuperset(BOUNDED) or bool(view_of(columns).columns)
+    return columns.issuperset(BOUNDED_COLUMNS) or bool(detect_view(columns).columns)
 
 
 class WriteSketches(beam.PTransform):
@@ -220,8 +220,8 @@ class WriteSketches(beam.PTransform):
             path = files_of(blocks.pipeline).add_folder(job.save)
 
         def encode(element: tuple[str, Block], window: Any = beam.DoFn.WindowParam) -> Any:
-            failures: Failures = [] if isinstance(element[1], GuardedBlock) else None
-            return to_save(job, layout, bounds_of(window), unguarded(element[1]), failures)
+            failures: Failures = [] if isinstance(element[1], FallibleBlock) else None
+            return encode_block(job, layout, bounds_of(window), drop_failures(element[1]), failures)
 
         entries = blocks | "Entries" >> beam.FlatMap(encode).with_output_types(bytes)
         if blocks.is_bounded:
@@ -233,7 +233,7 @@ class WriteSketches(beam.PTransform):
 
 def _write_window(folder: str, window: Any, mark: int, entries: Iterator[bytes]) -> None:
     if (first := next(entries, None)) is not None:
-        name = "_".join([*window_labels(bounds_of(window)), f"{mark:016x}"]).replace(":", "")
+        name = "_".join([*format_window(bounds_of(window)), f"{mark:016x}"]).replace(":", "")
         write_encoded(f"{folder.rstrip('/')}/{name}.sketch", itertools.chain([first], entries))
 
 

@@ -39,7 +39,7 @@ from beam_sketch.engines.beam._internals import (
     step_of,
     users_function,
 )
-from beam_sketch.plan.rows._intake import fresh_ids
+from beam_sketch.plan.rows._validator import generate_ids
 from beam_sketch.readers._file_order import order_across_readers
 
 _LOG = logging.getLogger("beam_sketch")
@@ -179,7 +179,7 @@ class FileOrder:
         if POSITION not in batch.schema.names:
             return batch, None
         if _READER_KEY not in metadata:
-            return batch, fresh_ids(len(batch))
+            return batch, generate_ids(len(batch))
         ranks = self._ranks.get(metadata[_READER_KEY])
 
         def moved(name: str) -> Array:

@@ -11,7 +11,8 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms import trigger, window
-from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
@@ -32,7 +33,7 @@ class CalendarWindowFn(window.NonMergingWindowFn):
         self.windows = windows
 
     def assign(self, context: Any) -> list[Any]:
-        start, end = self.windows.tiles.around(context.timestamp.micros)
+        start, end = self.windows.tiles.find_bounds(context.timestamp.micros)
         return [window.IntervalWindow(Timestamp(micros=start), Timestamp(micros=end))]
 
     def get_window_coder(self) -> Any:
@@ -181,8 +182,10 @@ class Windows:
         """For rows that we place. A row is in time while any of its windows may be open."""
         lateness = self.windowing.allowed_lateness.micros
         if self.regular is not None:
-            return Deadline(self.regular.last_ends, lateness)
-        return Deadline(TimeWindows(self.windowing.windowfn.gap_size.micros, 1).last_ends, lateness)
+            return Deadline(self.regular.find_last_ends, lateness)
+        return Deadline(
+            TimeWindows(self.windowing.windowfn.gap_size.micros, 1).find_last_ends, lateness
+        )
 
     @property
     def repeats(self) -> bool:
@@ -240,6 +243,37 @@ def held(pcoll: Any) -> Any:
     # FnApiRunner drops nothing as late, and would copy every element to flatten them.
     if isinstance(pcoll.pipeline.runner, FnApiRunner):
         return pcoll
+    if not may_split_sessions(pcoll):
+        return _join_hold(pcoll)
+    # Once the hold ends, the watermark follows the earliest element still on its way to the
+    # shuffle. So each is stamped with the beginning of time, up to the stage that feeds it.
+    backdate = beam.Map(_backdate).with_output_types(tuple[int, pcoll.element_type])
+    restore = beam.Map(_restore_stamp).with_output_types(pcoll.element_type)
+    return _join_hold(pcoll | "Backdate" >> backdate) | "Restore stamps" >> restore
+
+
+def may_split_sessions(pcoll: Any) -> bool:
+    """Tell whether a shuffle of it gives whole sessions only if the watermark moves in one leap.
+
+    Prism fires each element once the watermark passes the element's own, unmerged window, and
+    merges only the windows that fire together.
+    """
+    may_be_prism = type(pcoll.pipeline.runner).__name__ in _MAY_BE_PRISM
+    return may_be_prism and bool(pcoll.windowing.windowfn.is_merging())
+
+
+def _backdate(
+    element: Any, stamp: Any = beam.DoFn.TimestampParam, own_window: Any = beam.DoFn.WindowParam
+) -> Any:
+    return WindowedValue((stamp.micros, element), MIN_TIMESTAMP, [own_window])
+
+
+def _restore_stamp(backdated: tuple[int, Any], own_window: Any = beam.DoFn.WindowParam) -> Any:
+    micros, element = backdated
+    return WindowedValue(element, Timestamp(micros=micros), [own_window])
+
+
+def _join_hold(pcoll: Any) -> Any:
     waiting = pcoll | "Hold" >> _Finished() | "Hold window" >> window_into(pcoll.windowing)
     waiting.element_type = pcoll.element_type
     return (pcoll, waiting) | "Held" >> beam.Flatten()

@@ -8,7 +8,7 @@ from pyflink.datastream import AggregateFunction
 
 from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.engines._accumulating import Accumulating, Accumulator, accumulator_of
+from beam_sketch.engines._accumulating import Accumulator, SketchAggregator, create_accumulator
 from beam_sketch.engines.flink._internals import Mending
 from beam_sketch.engines.flink._metrics import Rejections
 
@@ -49,13 +49,13 @@ class SketchAggregateFunction(AggregateFunction, Mending):
         weight: str | None = None,
         weighted: bool = False,
     ) -> None:
-        self._folding = Accumulating(
+        self._folding = SketchAggregator(
             type(self).__name__, sketch, field, weight, weighted, Rejections()
         )
         self._by_name = field is not None
 
     def create_accumulator(self) -> Accumulator:
-        return accumulator_of()
+        return create_accumulator()
 
     def add(self, value: Any, accumulator: Accumulator) -> Accumulator:
         if isinstance(value, Row):
@@ -66,4 +66,4 @@ class SketchAggregateFunction(AggregateFunction, Mending):
         return self._folding.merge([acc_a, acc_b])
 
     def get_result(self, accumulator: Accumulator) -> Sketch | None:
-        return self._folding.result(accumulator)
+        return self._folding.extract_result(accumulator)

@@ -9,25 +9,25 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import SketchError
 from beam_sketch.core._hashing import hash_value
-from beam_sketch.core._times import local_micros
+from beam_sketch.core._times import to_local_time
 from beam_sketch.engines.flink._messages import FAULTS, RESULTS, SKETCHES
 from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import ERRORS, INSTANT, Output, errors_of
 from beam_sketch.plan._finishing import (
     Failures,
     ResultLayout,
-    groups_in,
-    sketches_of,
-    window_labels,
+    format_window,
+    iter_group_keys,
+    iter_sketches,
 )
-from beam_sketch.plan._job import MOST_WARNINGS, Job
-from beam_sketch.plan._results import Values
-from beam_sketch.plan.rows._groups import group_in, shard_key
+from beam_sketch.plan._job import MAX_WARNINGS, Job
+from beam_sketch.plan._results import ResultColumn
+from beam_sketch.plan.rows._groups import encode_shard_key, parse_group_values
 from beam_sketch.plan.rows._windows import Window
-from beam_sketch.plan.state._blocks import Block, GuardedBlock, unguarded
-from beam_sketch.saved._files import to_save
+from beam_sketch.plan.state._blocks import Block, FallibleBlock, drop_failures
+from beam_sketch.saved._files import encode_block
 from beam_sketch.writers._sketch_file import write_encoded
-from beam_sketch.writers._targets import discard
+from beam_sketch.writers._targets import delete_if_exists
 
 _LOG = logging.getLogger("beam_sketch")
 # The default of plan 1, whose files a job that is run again must replace.
@@ -51,9 +51,11 @@ class Answering:
 
     def __post_init__(self) -> None:
         job, updates = self.job, self.streaming and self.job.windows is None
-        outputs = {RESULTS: Output.of(self.layout, updates, job.question.named_by)}
+        outputs = {RESULTS: Output.of(self.layout, updates, job.question.result_key)}
         if job.sketches:
-            stored = dataclasses.replace(self.layout, own=[("sketch", bytes)], panes=False)
+            stored = dataclasses.replace(
+                self.layout, answer_columns=[("sketch", bytes)], has_panes=False
+            )
             outputs[SKETCHES] = Output.of(stored, updates, ())
         if self.window_time:
             time = "TIMESTAMP(3)" + INSTANT * self.instants
@@ -75,12 +77,12 @@ class Answering:
         tables = {RESULTS: results}
         failures: Failures = [] if self.streaming else None
         if self.job.save is not None:
-            entries = to_save(self.job, self.layout, window, unguarded(block), failures)
-            self._save(key, window, entries, at_the_end, unguarded(block))
+            entries = encode_block(self.job, self.layout, window, drop_failures(block), failures)
+            self._save(key, window, entries, at_the_end, drop_failures(block))
         if self.job.sketches:
-            sketches = sketches_of(self.job.question, unguarded(block), failures, window)
-            stored = [(self.layout.labelled(window, g), own.to_bytes()) for g, own in sketches]
-            labels = ([row[name] for row, _ in stored] for name, _ in self.layout.labels)
+            sketches = iter_sketches(self.job.question, drop_failures(block), failures, window)
+            stored = [(self.layout.make_labels(window, g), own.to_bytes()) for g, own in sketches]
+            labels = ([row[name] for row, _ in stored] for name, _ in self.layout.label_columns)
             tables[SKETCHES] = self._table(SKETCHES, window, *labels, [d for _, d in stored])
         if FAULTS in self.outputs:
             tables[FAULTS] = errors_of([(None, problem) for problem in problems])
@@ -88,10 +90,10 @@ class Answering:
 
     def _results(self, key: str, window: Window, block: Block) -> tuple[pa.Table, list[str]]:
         """With what only rows together can cause, such as an overflow."""
-        problems = block.problems(key) if isinstance(block, GuardedBlock) else []
+        problems = block.list_problems(key) if isinstance(block, FallibleBlock) else []
         failures = problems if self.streaming else None
         try:
-            found, warnings = self.layout.results(window, unguarded(block), failures=failures)
+            found, warnings = self.layout.results(window, drop_failures(block), failures=failures)
             table = self._table(RESULTS, window, *found.columns.values())
         except SketchError as error:
             # A stream would restart, and meet it again.
@@ -101,17 +103,19 @@ class Answering:
                 self._table(RESULTS, window, *self.layout.empty().columns.values()),
                 [],
             )
-            problems.append((group_in(key), f"no result: {error}"))
-        for warning in warnings[: max(MOST_WARNINGS - self._warned, 0)]:
+            problems.append((parse_group_values(key), f"no result: {error}"))
+        for warning in warnings[: max(MAX_WARNINGS - self._warned, 0)]:
             self._warned += 1
             _LOG.warning("%s", warning)
-        return table, [self.layout.located(problem, window, group) for group, problem in problems]
+        return table, [
+            self.layout.add_location(problem, window, group) for group, problem in problems
+        ]
 
-    def _table(self, kind: int, window: Window, *columns: Values) -> pa.Table:
+    def _table(self, kind: int, window: Window, *columns: ResultColumn) -> pa.Table:
         if self.window_time and window is not None:
             # As in Flink's own windows, it is the last millisecond.
             last, zone = window[1] - 1000, None if self.instants else self.job.timezone
-            time = pa.scalar(local_micros(last, zone) // 1000, pa.timestamp("ms"))
+            time = pa.scalar(to_local_time(last, zone) // 1000, pa.timestamp("ms"))
             columns = (*columns, pa.repeat(time, len(columns[0])))
         return self.outputs[kind].table(columns)
 
@@ -124,19 +128,19 @@ class Answering:
         """
 
         def path(key: str, last: str = "") -> str:
-            name = "_".join([*window_labels(window), f"{hash_value(key):016x}"]).replace(":", "")
+            name = "_".join([*format_window(window), f"{hash_value(key):016x}"]).replace(":", "")
             return f"{str(self.job.save).rstrip('/')}/{name}{last}.sketch"
 
         key = f"{key}'" if self.resharded else key
         write_encoded(path(key, self.drained * at_the_end), entries)
         if self.drained and not at_the_end:
             # A drain may have failed, and the job gone on.
-            discard(path(key, self.drained))
+            delete_if_exists(path(key, self.drained))
         for shard in range(OLD_SHARDS * self.resharded):
-            discard(path(shard_key(shard)))
+            delete_if_exists(path(encode_shard_key(shard)))
         # Where plan 1 had a file for each group, the first tells whether they are there.
         for place, group in enumerate(
-            groups_in(self.job.question, block) if self.were_apart else ()
+            iter_group_keys(self.job.question, block) if self.were_apart else ()
         ):
-            if not discard(path(group)) and not place:
+            if not delete_if_exists(path(group)) and not place:
                 break

@@ -21,8 +21,8 @@ from beam_sketch.core._source import find_column
 from beam_sketch.engines.flink._internals import Mending, as_it_came, in_java
 from beam_sketch.engines.flink._outputs import INSTANT, DeclaredAs, arrow_of, nullable
 from beam_sketch.engines.flink._session import environment_of, require_utc
-from beam_sketch.plan.rows._schema import InputSchema, python_type
-from beam_sketch.plan.rows._screening import BEYOND_NANOS
+from beam_sketch.plan.rows._invalid_rows import BEYOND_NANOS
+from beam_sketch.plan.rows._schema import InputSchema, to_python_type
 
 _LAST: dict[str, dict[str, tuple[str, str]]] = {}
 
@@ -62,7 +62,7 @@ class Inputs:
             if sql != given:
                 require_utc(environment_of(table), name)
             self.columns.append(Column(name, path, sql, arrow))
-            plain = Any if sql.startswith("BINARY") else python_type(arrow)
+            plain = Any if sql.startswith("BINARY") else to_python_type(arrow)
             declared[name] = Annotated[object, DeclaredAs(nullable(sql))] if plain is Any else plain
         self.schema = InputSchema(declared, timed=False)
 

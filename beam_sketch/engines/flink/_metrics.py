@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from beam_sketch.plan._job import MOST_WARNINGS
+from beam_sketch.plan._job import MAX_WARNINGS
 
 _LOG = logging.getLogger("beam_sketch")
 
@@ -33,5 +33,5 @@ class Rejections:
     def __call__(self, cause: str) -> None:
         self._count(1)
         self._seen += 1
-        if self._seen <= MOST_WARNINGS:
+        if self._seen <= MAX_WARNINGS:
             _LOG.warning("could not use a value: %s", cause)

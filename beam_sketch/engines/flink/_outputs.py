@@ -15,8 +15,8 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._text import as_text
-from beam_sketch.plan._finishing import ResultLayout, suffixed
-from beam_sketch.plan._results import Values
+from beam_sketch.plan._finishing import ResultLayout, add_suffixes
+from beam_sketch.plan._results import ResultColumn
 from beam_sketch.plan.rows._schema import WideInt
 
 INSTANT = " WITH LOCAL TIME ZONE"
@@ -94,10 +94,10 @@ class Output:
         kinds = [_sql_type(kind, float) for _, kind in layout.columns]
         if not updates or named_by is None:
             return cls(names, kinds, updates)
-        return cls(names, kinds, updates, [*names[: len(layout.labels)], *named_by])
+        return cls(names, kinds, updates, [*names[: len(layout.label_columns)], *named_by])
 
     def with_time(self, kind: str) -> Self:
-        names = [*suffixed(self.names, [WINDOW_TIME]), WINDOW_TIME]
+        names = [*add_suffixes(self.names, [WINDOW_TIME]), WINDOW_TIME]
         return dataclasses.replace(self, names=names, kinds=[*self.kinds, kind], timed=True)
 
     @property
@@ -105,7 +105,7 @@ class Output:
         quoted = (name.replace("`", "``") for name in self.names)
         return f"ROW<{', '.join(map('`{}` {}'.format, quoted, self.kinds))}>"
 
-    def table(self, columns: Sequence[Values]) -> pa.Table:
+    def table(self, columns: Sequence[ResultColumn]) -> pa.Table:
         arrays = map(_as_arrow, self.names, columns, map(arrow_of, self.kinds))
         return pa.table(list(arrays), list(self.names))
 
@@ -132,7 +132,7 @@ def _sql_type(kind: Any, for_any: type) -> str:
     return _PLAIN[for_any if kind is Any else kind]
 
 
-def _as_arrow(name: str, column: Values, kind: pa.DataType) -> Values:
+def _as_arrow(name: str, column: ResultColumn, kind: pa.DataType) -> ResultColumn:
     if not isinstance(column, list):
         if column.type == kind:
             return column

@@ -17,25 +17,18 @@ from pyflink.table import Table
 
 from beam_sketch.engines.flink import _session
 from beam_sketch.engines.flink._answers import Answering
-from beam_sketch.engines.flink._messages import (
-    END_OF_TIME,
-    FAULTS,
-    SEEN,
-    UNSEEN,
-    Timeline,
-    opened,
-    payload,
-)
+from beam_sketch.engines.flink._messages import FAULTS, SEEN, UNSEEN, opened, payload
 from beam_sketch.engines.flink._rows import Asking, Inlet, Spreading
 from beam_sketch.engines.flink._running_total import RunningTotal
 from beam_sketch.engines.flink._savepoints import identity_of
+from beam_sketch.engines.flink._timeline import END_OF_TIME, Timeline
 from beam_sketch.engines.flink._windowed import InBatch, OnStream
 from beam_sketch.engines.flink._wiring import Circuit, Wiring, tables_of
 from beam_sketch.plan._comparing import (
     Coverage,
-    after_the_rows,
-    before_the_rows,
-    describe_partial,
+    describe_partial_window,
+    list_unobserved_first_starts,
+    list_unobserved_last_starts,
     merge_stored_coverage,
 )
 from beam_sketch.plan._job import Job
@@ -67,7 +60,7 @@ class Ends(KeyedProcessFunction):
         start, first, last = opened(value).tag, self._first.value(), self._last.value()
         if first is None or start < first:
             self._first.update(start)
-            end = self._timeline.end(self._windows.starting_at(start))
+            end = self._timeline.end(self._windows.find_by_start(start))
             context.timer_service().register_event_time_timer((end - 1) // 1000)
         if last is None or start > last:
             self._last.update(start)
@@ -76,7 +69,7 @@ class Ends(KeyedProcessFunction):
             merge_stored_coverage([self._coverage.value() or b"", opened(value).data])
         )
         if start > self._first.value():
-            end = self._timeline.end(self._windows.starting_at(start))
+            end = self._timeline.end(self._windows.find_by_start(start))
             context.timer_service().register_event_time_timer((end - 1) // 1000)
         return ()
 
@@ -84,25 +77,27 @@ class Ends(KeyedProcessFunction):
         first, stored = self._first.value(), self._coverage.value()
         coverage = Coverage.from_bytes(stored) if stored else None
         if timestamp == END_OF_TIME:
-            starts = after_the_rows(self._windows, self._last.value())
+            starts = list_unobserved_last_starts(self._windows, self._last.value())
             partial = [] if coverage is None else self._ending_early(coverage)
             # A job that resumes from a drain has no earlier counts, so it begins anew.
             for state in (self._first, self._last, self._coverage):
                 state.clear()
         else:
-            starts = before_the_rows(self._windows, first) * self._ends_at(first, timestamp)
+            starts = list_unobserved_first_starts(self._windows, first) * self._ends_at(
+                first, timestamp
+            )
             partial = [] if coverage is None else self._beginning_late(coverage, timestamp)
         for start in partial:
-            _LOG.warning("%s", describe_partial(start))
+            _LOG.warning("%s", describe_partial_window(start))
         for start in [*starts, *partial]:
             yield from (Row(f"{start} {key}", payload(UNSEEN, start)) for key in self._keys)
 
     def _ends_at(self, start: int, timestamp: int) -> bool:
-        return (self._timeline.end(self._windows.starting_at(start)) - 1) // 1000 == timestamp
+        return (self._timeline.end(self._windows.find_by_start(start)) - 1) // 1000 == timestamp
 
     def _beginning_late(self, coverage: Coverage, timestamp: int) -> list[int]:
         """The start of the window that ends now, if the one before it is partly covered."""
-        windows, firsts = self._windows, coverage.first_windows(self._windows)
+        windows, firsts = self._windows, coverage.list_first_windows(self._windows)
         # A savepoint of an earlier release has no coverage of the stream's first rows.
         if firsts[0][0] != self._first.value():
             return []
@@ -111,7 +106,9 @@ class Ends(KeyedProcessFunction):
 
     def _ending_early(self, coverage: Coverage) -> list[int]:
         windows = self._windows
-        return [s for s, _ in coverage.last_windows(windows) if coverage.ends_early(windows, s)]
+        return [
+            s for s, _ in coverage.list_last_windows(windows) if coverage.ends_early(windows, s)
+        ]
 
 
 # Keys are hashed to tasks, so it takes several a task for the loads to be about even.
@@ -142,7 +139,7 @@ def tables(asking: Asking, answering: Answering, spelling: str) -> dict[int, Tab
 
 def _spreading(job: Job, running: bool, parallelism: int) -> Spreading:
     keys, shards = _KEYS_A_TASK * parallelism, None
-    if job.by and job.question.holding.is_columnar:
+    if job.by and job.question.holding.has_columnar_state:
         is_fixed = running or job.save is not None
         usual = 1 if parallelism == 1 else min(keys, _MOST_SHARDS)
         shards = job.shards or (_FIXED_SHARDS if is_fixed else usual)
@@ -178,7 +175,9 @@ def _wired(
         if isinstance(question, WindowComparison) and merges:
             seen = wiring.taken([Feed(step, [SEEN]) for step in firsts])
             if streaming and (windows := asking.checking.windows) is not None:
-                ends = Ends(windows, question.shuffle_keys(bool(job.by), spreading.shards or 1))
+                ends = Ends(
+                    windows, question.list_shuffle_keys(bool(job.by), spreading.shards or 1)
+                )
                 feeds, seen = [*feeds, Feed(wiring.gathered("Ends", ends, seen), [UNSEEN])], None
         source = wiring.taken(feeds)
         step = wiring.gathered(name, function, source, light=merges, first=is_first, to_all=seen)
@@ -186,10 +185,10 @@ def _wired(
         return step
 
     if running:
-        total = RunningTotal(Collect(question, guarded=True), answering)
+        total = RunningTotal(Collect(question, has_error_output=True), answering)
         last = wiring.gathered("Total", total, wiring.outlet(entry, [Kind.ROWS, Kind.BLOCK]))
     else:
-        last = Relay(question, streaming, gather, entry, spreading.shards).blocks()
+        last = Relay(question, streaming, gather, entry, spreading.shards).build_stages()
     # Every table waits for the last step, so that whichever is read, that step saves its sketches.
     senders = {FAULTS: [entry, *firsts * streaming]}
     return {

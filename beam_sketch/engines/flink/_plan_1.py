@@ -24,23 +24,24 @@ from pyflink.table.udf import AggregateFunction, ScalarFunction, TableFunction, 
 
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._parameters import names
-from beam_sketch.core._times import DAY_MICROS, UNITS, Calendar
+from beam_sketch.core._parameters import check_names
+from beam_sketch.core._times import CALENDAR_UNITS, DAY_MICROS, Calendar
 from beam_sketch.engines.flink import _session
 from beam_sketch.engines.flink._answers import OLD_SHARDS, Answering
 from beam_sketch.engines.flink._inputs import Batches, pandas_function
-from beam_sketch.engines.flink._messages import FAULTS, RESULTS, StreamCalendar
+from beam_sketch.engines.flink._messages import FAULTS, RESULTS
 from beam_sketch.engines.flink._outputs import Output
 from beam_sketch.engines.flink._rows import Asking, Reading
 from beam_sketch.engines.flink._savepoints import plan_of
-from beam_sketch.plan._comparing import compared
+from beam_sketch.engines.flink._timeline import StreamCalendar
+from beam_sketch.plan._comparing import compare_blocks
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._question import ManyGroups, Question, WindowComparison, changed
-from beam_sketch.plan.rows._groups import by_tile
+from beam_sketch.plan._question import ManyGroups, Question, WindowComparison, copy_with
+from beam_sketch.plan.rows._groups import split_by_tile
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, Window
-from beam_sketch.plan.state._blocks import Block, block_from_bytes, first_block, merged
-from beam_sketch.plan.state._passes import on_one_worker
+from beam_sketch.plan.state._blocks import Block, block_from_bytes, build_first_block, merge_blocks
+from beam_sketch.plan.state._passes import run_passes_on_one_worker
 
 
 class _OfRows(ScalarFunction):
@@ -80,8 +81,8 @@ class Partials(_OfRows):
             # Sorted by tile, the rows of each are side by side, and at least as many as its keys.
             order = np.argsort(tiles, kind="stable")
             carriers, tiles = checked.numbers[order], tiles[order]
-            for tile, rows in by_tile(checked.rows):
-                keyed = self._question.holding.shards(rows, self._shards)
+            for tile, rows in split_by_tile(checked.rows):
+                keyed = self._question.holding.split_by_shuffle_key(rows, self._shards)
                 for place, (key, own) in enumerate(keyed, int(tiles.searchsorted(tile))):
                     carried[carriers[place]] = [key.encode(), pack([tile, self._contents(own)])]
         return pd.Series(carried)
@@ -89,7 +90,7 @@ class Partials(_OfRows):
     def _contents(self, rows: Rows) -> Any:
         if self._question.later_passes:
             return rows.to_tree()
-        return np.frombuffer(first_block(self._question, rows, True).to_bytes(), np.uint8)
+        return np.frombuffer(build_first_block(self._question, rows, True).to_bytes(), np.uint8)
 
 
 class Faults(_OfRows):
@@ -154,7 +155,7 @@ def as_then(table: Any, kind: type, given: Mapping[str, Any]) -> Mapping[str, An
     """A question's arguments, with the defaults that chose the sketches in those savepoints."""
     if kind.__name__ != "Independence" or not isinstance(table, Table):
         return given
-    measures = set(names("measure", given.get("measure")))
+    measures = set(check_names("measure", given.get("measure")))
     chosen = given.get("estimator") or given.get("cells") or measures & {"mi", "nmi"}
     if given.get("method") != "one-pass" or "l1" not in measures or chosen:
         return given
@@ -174,7 +175,7 @@ def held_as_then(question: Question) -> Question:
 
     match type(question).__name__:
         case "Summarize":
-            together = type(question.empty).__name__ == "HyperLogLog" and lacks("weight")
+            together = type(question.empty_sketch).__name__ == "HyperLogLog" and lacks("weight")
         case "OrderedMoments":
             together = given["method"] == "two-pass" and given["count"] != "cases"
             together &= lacks("adjacent", "threshold", "signed", "norms")
@@ -183,10 +184,10 @@ def held_as_then(question: Question) -> Question:
             together &= lacks("search", "class_field", "memory")
         case "Independence":
             together = bool(question.later_passes) and lacks("bins")
-            together &= "joint-l2" not in names("measure", given["measure"])
+            together &= "joint-l2" not in check_names("measure", given["measure"])
         case _:
             together = question.holding.counts_items
-    return question if together else changed(question, few_rows=0)
+    return question if together else copy_with(question, max_small_group_rows=0)
 
 
 def tables(asking: Asking, answering: Answering) -> dict[int, Table]:
@@ -250,7 +251,7 @@ class HoldBlock(AggregateFunction):
         question, tiles = self._question, dict[int, Block]()
         for tile, block in blocks:
             tile = tile if isinstance(question, WindowComparison) else 0
-            tiles[tile] = tiles[tile].merge(block).compacted(question) if tile in tiles else block
+            tiles[tile] = tiles[tile].merge(block).compact(question) if tile in tiles else block
         return _packed(tiles)
 
 
@@ -276,7 +277,9 @@ class HoldRows(AggregateFunction):
 
     def get_value(self, accumulator: Row) -> bytes:
         held = [Rows.from_tree(unpack(parcel, arrow=True)[1]) for parcel in accumulator[0]]
-        return _packed({0: on_one_worker(self._question, held.copy, guarded=True)} if held else {})
+        return _packed(
+            {0: run_passes_on_one_worker(self._question, held.copy, guarded=True)} if held else {}
+        )
 
 
 class DueTimes(TableFunction):
@@ -287,12 +290,12 @@ class DueTimes(TableFunction):
 
     def eval(self, time: dt.datetime) -> Iterator[Row]:
         tiles, clock = self._calendar.tiles, self._calendar.clock
-        number = clock.number_at((time - _EPOCH) // _MICROSECOND)
+        number = clock.find_number((time - _EPOCH) // _MICROSECOND)
         for _ in range(self._windows):
-            due = -(-clock.start(number + 1) // self._tick) * self._tick
-            yield Row(tiles.start(number), _EPOCH + dt.timedelta(microseconds=due))
+            due = -(-clock.find_start(number + 1) // self._tick) * self._tick
+            yield Row(tiles.find_start(number), _EPOCH + dt.timedelta(microseconds=due))
             # Not simply the next number, as a zone may leave out a whole day.
-            number = tiles.number_at(tiles.start(number + 1))
+            number = tiles.find_number(tiles.find_start(number + 1))
 
 
 def _aggregated(parcels: Table, question: Question, windows: EventWindows | None) -> Table:
@@ -331,8 +334,11 @@ def _by_calendar(parcels: Table, gather: str, calendar: StreamCalendar, count: i
     """
     environment, clock = _session.environment_of(parcels), calendar.clock
     # The longest step that meets every midnight, and a reach beyond the windows and one step.
-    step = int(np.gcd.reduce(Calendar("day", clock.timezone).starts(_RECENT_DAYS)))
-    tick, reach = _interval(step), _interval((count * UNITS[str(clock.unit)] + 2) * DAY_MICROS)
+    step = int(np.gcd.reduce(Calendar("day", clock.timezone).find_starts(_RECENT_DAYS)))
+    tick, reach = (
+        _interval(step),
+        _interval((count * CALENDAR_UNITS[str(clock.unit)] + 2) * DAY_MICROS),
+    )
     kinds = [DataTypes.BIGINT(), DataTypes.TIMESTAMP(3)]
     due = udtf(DueTimes(calendar, count, step), result_types=kinds)
     timed = environment.sql_query(f"SELECT *, CAST(`time` AS TIMESTAMP(3)) AS clock FROM {parcels}")
@@ -371,11 +377,15 @@ def _opened(
     question, windows, blocks, window = job.question, job.windows, list(_unpacked(data)), None
     if windows is not None and time is not None:
         if isinstance(time, dt.datetime):
-            time, _ = windows.ending_at((time - _EPOCH) // _MICROSECOND)
-        window = windows.starting_at(time)
+            time, _ = windows.find_by_end((time - _EPOCH) // _MICROSECOND)
+        window = windows.find_by_start(time)
         if isinstance(question, WindowComparison):
-            before = merged(block for tile, block in blocks if windows.tiles.start(tile) < time)
-            after = merged(block for tile, block in blocks if windows.tiles.start(tile) >= time)
-            return window, compared(question, before, after)
-    block = merged(block for _, block in blocks)
+            before = merge_blocks(
+                block for tile, block in blocks if windows.tiles.find_start(tile) < time
+            )
+            after = merge_blocks(
+                block for tile, block in blocks if windows.tiles.find_start(tile) >= time
+            )
+            return window, compare_blocks(question, before, after)
+    block = merge_blocks(block for _, block in blocks)
     return None if block is None else (window, block)

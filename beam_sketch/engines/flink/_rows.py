@@ -13,19 +13,19 @@ from pyflink.table import Table
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._text import json_text
+from beam_sketch.core._text import to_json
 from beam_sketch.engines.flink._inputs import Inputs
 from beam_sketch.engines.flink._messages import FAULTS, payload, table_messages, unpacked
 from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import errors_of
 from beam_sketch.plan._comparing import Coverage
-from beam_sketch.plan._job import MOST_WARNINGS, Job
-from beam_sketch.plan._relay import Kind, spread
-from beam_sketch.plan.rows._groups import by_tile
-from beam_sketch.plan.rows._intake import Intake
-from beam_sketch.plan.rows._rows import PARCEL_BYTES, Rows, cut_rows, rows_to_bytes
+from beam_sketch.plan._job import MAX_WARNINGS, Job
+from beam_sketch.plan._relay import Kind, spread_rows
+from beam_sketch.plan.rows._groups import split_by_tile
+from beam_sketch.plan.rows._rows import ROW_BATCH_BYTES, Rows, cut_rows, rows_to_bytes
+from beam_sketch.plan.rows._validator import RowValidator
 from beam_sketch.plan.rows._windows import Deadline, EventWindows
-from beam_sketch.plan.state._blocks import first_block
+from beam_sketch.plan.state._blocks import build_first_block
 
 _LOG = logging.getLogger("beam_sketch")
 _COUNTERS = ("rows_read", "rows_missing", "rows_rejected", "rows_late")
@@ -37,34 +37,37 @@ _FARTHEST = 2**53
 class Checking:
     """From a batch to usable rows. With `watermarked`, some can be late."""
 
-    intake: Intake
+    intake: RowValidator
     windows: EventWindows | None
     watermarked: bool
 
     def __call__(self, batch: pa.RecordBatch, watermarks: Array) -> "CheckedBatch":
         """`watermarks` has the one that each row met, in milliseconds."""
         # In place of tiles each row carries its number, so that those that are left can be told.
-        rows, missing, rejected = self.intake.check_batch(batch, tiles=np.arange(len(batch)))
+        rows, missing, rejected = self.intake.validate_batch(batch, tiles=np.arange(len(batch)))
         numbers, late = rows.tiles, np.empty(0, np.int64)
         assert numbers is not None
         rows.tiles = np.zeros(len(rows), np.int64)
         if self.windows is not None:
             assert rows.times is not None
-            rows.tiles, rows.stamps = self.windows.tiles.number(rows.times), rows.times // 1000
+            rows.tiles, rows.timestamps = (
+                self.windows.tiles.find_numbers(rows.times),
+                rows.times // 1000,
+            )
             if self.watermarked and (closed := self._closed(rows.times, watermarks[numbers])).any():
                 kept = np.flatnonzero(~closed)
                 rows, late, numbers = rows.take(kept), numbers[closed], numbers[kept]
-        if not self.intake.needs.ordered:
+        if not self.intake.required_columns.ordered:
             rows.times = None
         return CheckedBatch(batch, rows, numbers, missing, rejected, late)
 
     def _closed(self, nanos: Array, watermarks: Array) -> Array:
         """Whether the watermark that each row met had passed the last of its windows."""
         assert self.windows is not None
-        deadline = Deadline(self.windows.last_ends)
+        deadline = Deadline(self.windows.find_last_ends)
 
         def missed(nanos: Array, millis: Array) -> Array:
-            return deadline.missed(nanos, (np.clip(millis, -_FARTHEST, _FARTHEST) + 1) * 1000)
+            return deadline.is_late(nanos, (np.clip(millis, -_FARTHEST, _FARTHEST) + 1) * 1000)
 
         # Mostly even the earliest row is in time for the latest watermark.
         if len(nanos) and missed(nanos.min(keepdims=True), watermarks.max(keepdims=True)).any():
@@ -84,7 +87,7 @@ class CheckedBatch:
 
     def faults(self) -> list[tuple[str, str]]:
         """Each unusable or late row as text, with its cause."""
-        late = map(json_text, self.batch.take(self.late).to_pylist())
+        late = map(to_json, self.batch.take(self.late).to_pylist())
         cause = "it came after the watermark passed its windows"
         return [*self.rejected, *((text, f"row {text:.200}: {cause}") for text in late)]
 
@@ -114,7 +117,7 @@ class Reading:
     def __init__(self, asking: Asking) -> None:
         self._checking, self._streaming = asking.checking, asking.streaming
         self._handled = asking.job.error_output is not None
-        self._warned = MOST_WARNINGS * self._handled
+        self._warned = MAX_WARNINGS * self._handled
 
     def open(self, metrics: Callable[[], Any]) -> None:
         self._count = counting(metrics, *_COUNTERS)
@@ -126,7 +129,7 @@ class Reading:
         self._count(len(checked.batch), checked.missing, len(checked.rejected), len(checked.late))
         causes = [cause for _, cause in checked.rejected[:1]]
         causes += [f"{len(checked.late):,} rows came after their windows"] * bool(len(checked.late))
-        for cause in causes[: max(MOST_WARNINGS - self._warned, 0)]:
+        for cause in causes[: max(MAX_WARNINGS - self._warned, 0)]:
             self._warned += 1
             _LOG.warning("left out: %s; error_handling gives a table of such rows", cause)
         return checked
@@ -150,26 +153,29 @@ class Inlet(ProcessFunction):
         watermarks = np.maximum(watermarks, context.timer_service().current_watermark())
         checked = self._reading(pa.record_batch(batch.columns, self._names), watermarks)
         question = self._job.question
-        for tile, rows in by_tile(checked.rows) if len(checked.rows) else ():
+        for tile, rows in split_by_tile(checked.rows) if len(checked.rows) else ():
             address = ""
             for address, own in self._parcels(rows):
                 if question.later_passes:
                     kind, data = Kind.ROWS, rows_to_bytes(own)
                 else:
-                    kind, data = Kind.BLOCK, first_block(question, own, self._streaming).to_bytes()
+                    kind, data = (
+                        Kind.BLOCK,
+                        build_first_block(question, own, self._streaming).to_bytes(),
+                    )
                 yield Row(address, payload(kind, tile, data, len(own)))
             if question.holding.compares_windows:
-                assert self._job.windows is not None and rows.stamps is not None
-                coverage = Coverage.of(self._job.windows, rows.stamps)
+                assert self._job.windows is not None and rows.timestamps is not None
+                coverage = Coverage.from_times(self._job.windows, rows.timestamps)
                 yield Row(address, payload(Kind.COVERAGE, tile, coverage.to_bytes()))
         if self._job.error_output is not None:
             yield from table_messages(FAULTS, errors_of(checked.faults()))
 
     def _parcels(self, rows: Rows) -> Iterator[tuple[str, Rows]]:
         shards, width = self._spreading
-        for key, own in self._job.question.holding.shards(rows, shards or 1):
+        for key, own in self._job.question.holding.split_by_shuffle_key(rows, shards or 1):
             if width is None:
-                yield from ((key, parcel) for parcel in cut_rows(own, most_bytes=PARCEL_BYTES))
+                yield from ((key, parcel) for parcel in cut_rows(own, most_bytes=ROW_BATCH_BYTES))
                 continue
-            for address, parcel in spread(key, own, len(rows), width):
+            for address, parcel in spread_rows(key, own, len(rows), width):
                 yield f"{address}/{shards}", parcel

@@ -20,17 +20,18 @@ from beam_sketch.engines.flink import _passes, _session
 from beam_sketch.engines.flink import _plan_1 as plan_1
 from beam_sketch.engines.flink._answers import Answering
 from beam_sketch.engines.flink._inputs import Batches, Inputs, column_names, pandas_function
-from beam_sketch.engines.flink._messages import FAULTS, RESULTS, SKETCHES, StreamCalendar
+from beam_sketch.engines.flink._messages import FAULTS, RESULTS, SKETCHES
 from beam_sketch.engines.flink._metrics import Rejections
 from beam_sketch.engines.flink._rows import Asking, Checking
 from beam_sketch.engines.flink._savepoints import plan_of
-from beam_sketch.plan._filtering import Filtering, filter_intake
+from beam_sketch.engines.flink._timeline import StreamCalendar
+from beam_sketch.plan._filtering import BoundFilter, build_filter_validator
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._question import RowFilter, WindowComparison, changed
-from beam_sketch.plan.rows._screening import Screen
+from beam_sketch.plan._question import RowFilter, WindowComparison, copy_with
+from beam_sketch.plan.rows._invalid_rows import InvalidRowFinder
 from beam_sketch.plan.rows._windows import NO_TIMES, CalendarWindows
 from beam_sketch.sketches._catalog import from_bytes
-from beam_sketch.writers._targets import JobFiles, checked_target
+from beam_sketch.writers._targets import JobFiles, validate_target
 
 # By environment: the folders that are saved in, and the questions that save there.
 _SAVING: weakref.WeakKeyDictionary[Any, tuple[JobFiles, set[Any]]] = weakref.WeakKeyDictionary()
@@ -46,16 +47,20 @@ def require_exact_names(job: Job, inputs: Inputs) -> None:
 def check_job(table: Table, job: Job, inputs: Inputs, streaming: bool) -> None:
     question = job.question
     if isinstance(question, WindowComparison):
-        question.check(job.windows)
+        question.validate_windows(job.windows)
     if job.windows is not None and job.time is None:
         raise ParameterError(NO_TIMES)
-    if question.needs.ordered and job.time is None and question.needs.sequence is None:
+    if (
+        question.required_columns.ordered
+        and job.time is None
+        and question.required_columns.sequence is None
+    ):
         raise ParameterError("a table's rows have no order; name a time or sequence column")
-    for column in (own for own in inputs.columns if own.name in question.needs.numeric):
+    for column in (own for own in inputs.columns if own.name in question.required_columns.numeric):
         if column.sql.startswith(("ARRAY", "BINARY", "VARBINARY", "DATE", "TIME")):
             raise ParameterError(f"column {column.name!r} is a {column.sql}, and not a number")
     if job.save is not None:
-        job.save = checked_target(job.save, folder=True)
+        job.save = validate_target(job.save, folder=True)
     if not streaming:
         return
     if job.allowed_lateness or job.early_every:
@@ -133,16 +138,16 @@ def answered(
         raise ParameterError(f"window_time needs {'plan 2' if as_plan_1 else 'window'}")
     answering = Answering(
         job,
-        job.layout(inputs.schema, windowed=job.windows is not None),
+        job.build_result_layout(inputs.schema, windowed=job.windows is not None),
         asking.streaming,
         window_time,
         instants=job.timing is not None and all(map(inputs.holds_instants, job.timing.columns)),
         resharded=bool(
-            job.by and job.question.holding.is_columnar and not (job.shards or as_plan_1)
+            job.by and job.question.holding.has_columnar_state and not (job.shards or as_plan_1)
         ),
         were_apart=bool(job.by)
-        and job.question.holding.is_columnar
-        > plan_1.held_as_then(job.question).holding.is_columnar,
+        and job.question.holding.has_columnar_state
+        > plan_1.held_as_then(job.question).holding.has_columnar_state,
     )
     if as_plan_1:
         tables = plan_1.tables(asking, answering)
@@ -156,31 +161,36 @@ def answered(
 
 def _asking(given: Any, job: Job) -> Asking:
     first = given[0] if isinstance(given, tuple | list) and given else given
-    job = job.among(column_names(first) if isinstance(first, Table) else ())
+    job = job.with_columns(column_names(first) if isinstance(first, Table) else ())
     table = _as_one(given, job)
     streaming, tag = (
         _session.is_streaming(_session.environment_of(table)),
-        job.question.needs.pair_column,
+        job.question.required_columns.pair_column,
     )
     wanted = job.input_columns
     inputs = Inputs(table, wanted if wanted is None or tag is None else [*wanted, tag])
     if wanted is None:
         require_exact_names(job, inputs)
-    job = job.bound(inputs.schema)
+    job = job.bind(inputs.schema)
     if streaming and plan_of(_session.environment_of(table)) == 1:
         job.question = plan_1.held_as_then(job.question)
-    elif streaming and job.windows is None and not job.question.holding.answers_at_once:
+    elif streaming and job.windows is None and not job.question.holding.can_answer_small_groups:
         # Each update of a running total would sketch every small group of its shard again.
-        job.question = changed(job.question, few_rows=0)
+        job.question = copy_with(job.question, max_small_group_rows=0)
     check_job(table, job, inputs, streaming)
-    intake = dataclasses.replace(job.intake(inputs.schema, job.windows is not None), wary=True)
+    intake = dataclasses.replace(
+        job.build_validator(inputs.schema, job.windows is not None), validates_values=True
+    )
 
     windows, timing, instants = job.windows, intake.time, False
     if timing is not None and (instants := all(map(inputs.holds_instants, timing.columns))):
         intake = dataclasses.replace(intake, time=dataclasses.replace(timing, timezone=None))
     if streaming:
         intake = dataclasses.replace(
-            intake, screen=Screen(intake.needs, job.question.holding.block)
+            intake,
+            invalid_row_finder=InvalidRowFinder(
+                intake.required_columns, job.question.holding.build_block
+            ),
         )
         if isinstance(windows, CalendarWindows):
             windows = StreamCalendar.of(windows, wall_clock=not instants)
@@ -192,7 +202,7 @@ def _asking(given: Any, job: Job) -> Asking:
 
 def _as_one(given: Any, job: Job) -> Any:
     """A pair of tables becomes one, whose tag is true in the rows of the first."""
-    tag = job.question.needs.pair_column
+    tag = job.question.required_columns.pair_column
     if tag is None:
         return given
     if not (isinstance(given, tuple | list) and len(given) == 2):
@@ -213,36 +223,36 @@ def _as_one(given: Any, job: Job) -> Any:
 def filtered(table: Table, question: RowFilter) -> Table:
     """Without a known sketch, a job of its own first finds one, in batch mode."""
     environment, finder = _session.environment_of(table), Job(question.finder, sketches=True)
-    inputs, sketch = Inputs(table, finder.input_columns), question.known
+    inputs, sketch = Inputs(table, finder.input_columns), question.known_sketch
     streaming = _session.is_streaming(environment)
-    if question.flag in column_names(table):
-        raise ParameterError(f"the input has a column {question.flag!r} already; rename it")
+    if question.flag_column in column_names(table):
+        raise ParameterError(f"the input has a column {question.flag_column!r} already; rename it")
     if sketch is None:
         if streaming:
-            raise ParameterError(question.needs_known)
+            raise ParameterError(question.why_sketch_is_required)
         outputs: Any = answered(table, finder)
         with outputs["sketches"].execute().collect() as found:
             sketch = next((from_bytes(bytes(row[0])) for row in found), None)
     flagging = copy.copy(question)
-    flagging.flag = "__matches__"
-    filtering = Filtering(flagging, filter_intake(flagging, inputs.schema), sketch)
+    flagging.flag_column = "__matches__"
+    filtering = BoundFilter(flagging, build_filter_validator(flagging, inputs.schema), sketch)
     batches = Batches(inputs.columns)
     function = pandas_function(Matches(batches, filtering, streaming), DataTypes.BOOLEAN())
     matches = function(*batches.arguments())
-    if question.flag is None:
+    if question.flag_column is None:
         return table.where(~matches)
-    return table.add_columns(matches.alias(question.flag))
+    return table.add_columns(matches.alias(question.flag_column))
 
 
 class Matches(ScalarFunction):
     """Whether each row matches a filter that flags. On a stream, no unusable row does."""
 
-    def __init__(self, batches: Batches, filtering: Filtering, streaming: bool) -> None:
+    def __init__(self, batches: Batches, filtering: BoundFilter, streaming: bool) -> None:
         self._batches, self._filtering, self._streaming = batches, filtering, streaming
 
     def open(self, context: FunctionContext) -> None:
         self._rejected = Rejections(context.get_metric_group) if self._streaming else None
 
     def eval(self, *series: Any) -> pd.Series:
-        flagged = self._filtering.batch(self._batches.batch(series), self._rejected)
+        flagged = self._filtering.filter_batch(self._batches.batch(series), self._rejected)
         return pd.Series(flagged.columns[-1])

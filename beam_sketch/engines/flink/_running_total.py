@@ -15,17 +15,17 @@ from pyflink.datastream import KeyedProcessFunction
 from beam_sketch.core._kernel import Array
 from beam_sketch.engines.flink._answers import Answering
 from beam_sketch.engines.flink._messages import (
-    END_OF_TIME,
     opened,
     table_from_bytes,
     table_messages,
     table_to_bytes,
 )
 from beam_sketch.engines.flink._shelves import KeyedState, Shelves
+from beam_sketch.engines.flink._timeline import END_OF_TIME
 from beam_sketch.plan._relay import Collect, Kind
 from beam_sketch.plan.rows._rows import rows_from_bytes
 from beam_sketch.plan.state._blocks import Block, block_from_bytes
-from beam_sketch.plan.state._passes import on_one_worker
+from beam_sketch.plan.state._passes import run_passes_on_one_worker
 
 
 def changes(sent: pa.Table, latest: pa.Table, key: Sequence[str] | None) -> tuple[pa.Table, Array]:
@@ -116,6 +116,6 @@ class RunningTotal(KeyedProcessFunction):
         question = self._stage.question
         if not question.later_passes:
             return block_from_bytes(self._stage.fold(shelves.read(_GIVEN, Kind.BLOCK)))
-        return on_one_worker(
+        return run_passes_on_one_worker(
             question, lambda: map(rows_from_bytes, shelves.read(_GIVEN, Kind.ROWS)), guarded=True
         )

@@ -13,7 +13,7 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines.flink._internals import jvm
 from beam_sketch.engines.flink._java import java_class, operator_in
 from beam_sketch.plan._job import Job
-from beam_sketch.plan.rows._windows import without_utc
+from beam_sketch.plan.rows._windows import strip_utc
 
 # How the identities of all our steps begin.
 OURS = "beam-sketch"
@@ -42,7 +42,7 @@ def spelt(kind: Any, arguments: Sequence[Any], given: Mapping[str, Any]) -> str:
         if name not in _OF_NO_STATE and repr(value) != repr(parameters[name].default)
     }
     if "window" in chosen:
-        chosen["window"] = without_utc(chosen["window"])
+        chosen["window"] = strip_utc(chosen["window"])
     return f"{kind.__name__} {sorted(chosen.items())}"
 
 

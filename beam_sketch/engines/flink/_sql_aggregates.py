@@ -11,18 +11,18 @@ import pyarrow as pa
 from pyflink.common import Row
 from pyflink.table.udf import AggregateFunction
 
-from beam_sketch.core._errors import InputError, ParameterError, SketchError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, SketchError, unknown_name_error
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.engines._accumulating import Accumulating, Accumulator, accumulator_of
+from beam_sketch.engines._accumulating import Accumulator, SketchAggregator, create_accumulator
 from beam_sketch.engines.flink._internals import Mending, as_it_came
 from beam_sketch.engines.flink._metrics import Rejections
-from beam_sketch.plan.rows._screening import shown, unreadable
-from beam_sketch.sketches._catalog import all_kinds, from_bytes
+from beam_sketch.plan.rows._invalid_rows import find_unreadable_values, to_printable
+from beam_sketch.sketches._catalog import from_bytes, import_all_kinds
 
 _NO_RETRACTION = (
     "the input updates or deletes rows, which a sketch cannot take back; use windows or batch mode"
 )
-_MERGING = Accumulating("sketch_merge", None)
+_MERGING = SketchAggregator("sketch_merge", None)
 
 
 def key_of(value: Any) -> Any:
@@ -33,7 +33,7 @@ def key_of(value: Any) -> Any:
 
 
 @functools.lru_cache(64)
-def _folding(kind: str, weighted: bool, spared: Rejections | None = None) -> Accumulating:
+def _folding(kind: str, weighted: bool, spared: Rejections | None = None) -> SketchAggregator:
     try:
         node: Any = ast.parse(kind.strip(), mode="eval").body
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
@@ -43,13 +43,13 @@ def _folding(kind: str, weighted: bool, spared: Rejections | None = None) -> Acc
         raise ParameterError(
             f"sketch_of takes a kind such as 'FrequentItems(capacity=500)' first, not {kind!r:.60}"
         ) from None
-    kinds = {k.__name__: k for k in all_kinds().values() if k.__module__ == "beam_sketch"}
+    kinds = {k.__name__: k for k in import_all_kinds().values() if k.__module__ == "beam_sketch"}
     if name not in kinds:
-        raise unknown_name("sketch", name, sorted(kinds))
+        raise unknown_name_error("sketch", name, sorted(kinds))
     known = inspect.signature(kinds[name]).parameters
     for given in options.keys() - known.keys():
-        raise unknown_name(f"{name} parameter", given, known)
-    return Accumulating(
+        raise unknown_name_error(f"{name} parameter", given, known)
+    return SketchAggregator(
         "sketch_of", kinds[name](*arguments, **options), weighted=weighted, spared=spared
     )
 
@@ -81,10 +81,10 @@ class _OnStream(AggregateFunction, Mending):
         try:
             yield
         except SketchError as error:
-            held[:] = [*accumulator_of(), str(error)]
+            held[:] = [*create_accumulator(), str(error)]
             self._failed(f"no result: {error}")
 
-    def _merge(self, folding: Accumulating, held: Accumulator, other: Accumulator) -> None:
+    def _merge(self, folding: SketchAggregator, held: Accumulator, other: Accumulator) -> None:
         held[2:] = held[2:] or other[2:]
         if not held[2:]:
             with self._watching(held):
@@ -109,11 +109,11 @@ class SketchOf(_OnStream):
     def get_value(self, accumulator: list[Any]) -> bytes | None:
         if not accumulator or accumulator[2][2:]:
             return None
-        return _stored(self._begun(accumulator, *accumulator[:2]).result(accumulator[2]))
+        return _stored(self._begun(accumulator, *accumulator[:2]).extract_result(accumulator[2]))
 
-    def _begun(self, accumulator: list[Any], kind: str, weighted: bool) -> Accumulating:
+    def _begun(self, accumulator: list[Any], kind: str, weighted: bool) -> SketchAggregator:
         if not accumulator:
-            accumulator += [kind, weighted, accumulator_of()]
+            accumulator += [kind, weighted, create_accumulator()]
         elif kind != accumulator[0]:
             _one_kind([kind, accumulator[0]])
         return _folding(kind, weighted, self._rejected)
@@ -121,7 +121,7 @@ class SketchOf(_OnStream):
 
 class SketchMerge(_OnStream):
     def create_accumulator(self) -> Accumulator:
-        return accumulator_of()
+        return create_accumulator()
 
     def accumulate(self, accumulator: Accumulator, data: bytes | None) -> None:
         if data is not None and not accumulator[2:]:
@@ -133,7 +133,7 @@ class SketchMerge(_OnStream):
             self._merge(_MERGING, accumulator, other)
 
     def get_value(self, accumulator: Accumulator) -> bytes | None:
-        return None if accumulator[2:] else _stored(_MERGING.result(accumulator))
+        return None if accumulator[2:] else _stored(_MERGING.extract_result(accumulator))
 
 
 class OverWholeGroups(AggregateFunction, Mending):
@@ -159,16 +159,16 @@ def sketch_of(kinds: pa.Array, *columns: pa.Array) -> bytes | None:
     _one_kind(kinds.unique().to_pylist())
     for column in columns:
         for part in column.flatten() if pa.types.is_struct(column.type) else [column]:
-            for row, cause in unreadable(part).items():
-                raise InputError(f"sketch_of cannot use {shown(part[row])!r:.60}: {cause}")
+            for row, cause in find_unreadable_values(part).items():
+                raise InputError(f"sketch_of cannot use {to_printable(part[row])!r:.60}: {cause}")
     folding = _folding(kinds[0].as_py(), len(columns) > 1)
     element = columns if len(columns) > 1 else columns[0]
-    return _stored(folding.result(folding.add(accumulator_of(), element)))
+    return _stored(folding.extract_result(folding.add(create_accumulator(), element)))
 
 
 def sketch_merge(stored: pa.Array) -> bytes | None:
-    held = (accumulator_of(from_bytes(data.as_py())) for data in stored)
-    return _stored(_MERGING.result(_MERGING.merge(held)))
+    held = (create_accumulator(from_bytes(data.as_py())) for data in stored)
+    return _stored(_MERGING.extract_result(_MERGING.merge(held)))
 
 
 def _exact(column: Any) -> pa.Array:

@@ -15,18 +15,18 @@ from beam_sketch.core._errors import (
     MergeError,
     ParameterError,
     SketchFormatError,
-    unknown_name,
+    unknown_name_error,
 )
-from beam_sketch.core._listing import Listing
-from beam_sketch.core._text import as_text, json_text
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._text import as_text, to_json
 from beam_sketch.engines.flink._internals import Mending
 from beam_sketch.engines.flink._metrics import Rejections
 from beam_sketch.engines.flink._sql_aggregates import key_of
-from beam_sketch.plan._query import AskedItems, Query
-from beam_sketch.questions.catalog._entries import ask_saved
+from beam_sketch.plan._query import QueriedItems, Query
+from beam_sketch.questions.catalog._entries import query_sketch
 from beam_sketch.sketches._catalog import from_bytes
 from beam_sketch.sketches._foreign import from_datasketches
-from beam_sketch.sketches.distributions import rank_of
+from beam_sketch.sketches.distributions import parse_rank
 from beam_sketch.sketches.shared import Estimate
 
 _LOG = logging.getLogger("beam_sketch")
@@ -78,7 +78,7 @@ def sketch_estimate(data: bytes | None, item: Any) -> Row | None:
     if data is None or item is None:
         return None
     sketch = _sketch(data, "sketch_estimate", "estimate", "bounds")
-    return Row(*AskedItems.read([key_of(item)], (), "value").count_one(sketch))
+    return Row(*QueriedItems.parse([key_of(item)], (), "value").count_only_item(sketch))
 
 
 def sketch_distinct(data: bytes | None) -> Row | None:
@@ -92,7 +92,7 @@ def sketch_quantile(data: bytes | None, rank: Any) -> Row | None:
         return None
     sketch = _sketch(data, "sketch_quantile", "quantile")
     try:
-        share = rank_of(rank)
+        share = parse_rank(rank)
     except ParameterError as error:
         raise InputError(str(error)) from None
     return _bounded(sketch.quantile(share)) if sketch.total else None
@@ -134,7 +134,7 @@ def sketch_top(data: bytes | None, k: int = 10) -> Iterator[Row]:
     if data is None:
         return
     sketch = _sketch(data, "sketch_top", "top")
-    listing = ask_saved(sketch, Query(k=k))
+    listing = query_sketch(sketch, Query(k=k))
     item = next(iter(listing.columns))
     if not set(BOUNDED) <= set(listing.columns):
         raise ParameterError(f"sketch_top cannot ask a {type(sketch).__name__}; try sketch_query")
@@ -144,8 +144,8 @@ def sketch_top(data: bytes | None, k: int = 10) -> Iterator[Row]:
 
 def sketch_query(data: bytes | None, options: str = "{}") -> Iterator[Row]:
     if data is not None:
-        listing = ask_saved(_sketch(data, "sketch_query"), _query(options))
-        yield from (Row(json_text(record)) for record in _records(listing))
+        listing = query_sketch(_sketch(data, "sketch_query"), _query(options))
+        yield from (Row(to_json(record)) for record in _records(listing))
 
 
 def _query(options: str) -> Query:
@@ -159,7 +159,7 @@ def _query(options: str) -> Query:
     defaults = {field.name: field.default for field in dataclasses.fields(Query) if field.compare}
     for name, value in given.items():
         if name not in defaults:
-            raise unknown_name("option", name, defaults)
+            raise unknown_name_error("option", name, defaults)
         if defaults[name] == ():
             given[name] = tuple(map(as_text, value if isinstance(value, list) else [value]))
         elif name == "threshold":
@@ -167,10 +167,10 @@ def _query(options: str) -> Query:
     return Query(**given)
 
 
-def _records(listing: Listing) -> list[dict[str, Any]]:
+def _records(listing: ResultTable) -> list[dict[str, Any]]:
     for warning in listing.warnings:
         _warn(warning)
-    return listing.records()
+    return listing.to_plain_records()
 
 
 @functools.lru_cache(64)

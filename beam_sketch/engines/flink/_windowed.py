@@ -8,8 +8,6 @@ What a task remembers of the last window that it merged, so that the next one co
 It is only in memory. Whatever is forgotten is read from Flink's state again.
 """
 
-import bisect
-import dataclasses
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator
@@ -22,83 +20,28 @@ from pyflink.datastream import KeyedProcessFunction, ProcessFunction
 from beam_sketch.engines.flink._answers import Answering
 from beam_sketch.engines.flink._java import LAST
 from beam_sketch.engines.flink._messages import (
-    END_OF_TIME,
     FAULTS,
     SEEN,
     UNSEEN,
-    Span,
-    Timeline,
     opened,
     payload,
     table_messages,
 )
 from beam_sketch.engines.flink._metrics import counting
 from beam_sketch.engines.flink._outputs import errors_of
+from beam_sketch.engines.flink._overlaps import Overlaps
 from beam_sketch.engines.flink._shelves import KeyedState, Shelves
+from beam_sketch.engines.flink._timeline import END_OF_TIME, Span, Timeline
 from beam_sketch.plan._comparing import (
     Coverage,
-    describe_partial,
+    describe_partial_window,
     is_observed,
     merge_stored_coverage,
 )
-from beam_sketch.plan._question import Question
 from beam_sketch.plan._relay import FirstStage, Kind, Stage
 from beam_sketch.plan.rows._windows import is_over
-from beam_sketch.plan.state._blocks import Block, block_from_bytes, merged
+from beam_sketch.plan.state._blocks import block_from_bytes
 from beam_sketch.plan.state._passes import Spill
-from beam_sketch.plan.state._sliding import TileQueue
-
-_MOST_BYTES = 2**27
-
-
-@dataclasses.dataclass
-class _Remembered:
-    queue: TileQueue
-    # The last tile that it has taken, and about how many bytes it may come to hold.
-    last: int
-    size: int = 0
-
-
-class Overlaps:
-    def __init__(self, question: Question) -> None:
-        self._question, self._size = question, 0
-        self._held: dict[str, dict[int, _Remembered]] = {}
-
-    def block(
-        self, address: str, kind: int, tiles: list[int], read: Callable[[int], Iterable[bytes]]
-    ) -> bytes | None:
-        """Of some ascending tiles. An address must ask for later and later ones of each kind."""
-        own = self._held.setdefault(address, {}).pop(kind, None)
-        own = own or _Remembered(TileQueue(self._question), tiles[0] - 1)
-        self._size -= own.size
-        taken = 0
-
-        def opened(data: bytes) -> Block:
-            nonlocal taken
-            taken += len(data)
-            return block_from_bytes(data)
-
-        for tile in tiles[bisect.bisect_right(tiles, own.last) :]:
-            if (block := merged(map(opened, read(tile)), self._question)) is not None:
-                own.queue.push(tile, block)
-            if taken > _MOST_BYTES:
-                own.queue.collapse(tiles[0])
-        if (block := own.queue.since(tiles[0])) is None:
-            return None
-        data = block.to_bytes()
-        own.last, own.size = tiles[-1], max(len(data) * len(tiles), taken)
-        if self._size + own.size <= _MOST_BYTES:
-            self._held[address][kind], self._size = own, self._size + own.size
-        return data
-
-    def changed(self, address: str, tile: int) -> None:
-        """A tile that has been taken may get more, for the windows that are still open."""
-        if any(tile <= own.last for own in self._held.get(address, {}).values()):
-            self.forget(address)
-
-    def forget(self, address: str) -> None:
-        self._size -= sum(own.size for own in self._held.pop(address, {}).values())
-
 
 _LOG = logging.getLogger("beam_sketch")
 # How many messages or timers make a bundle, and the bytes that each may send without waiting.
@@ -113,7 +56,7 @@ class _Running:
     def open(self, context: Any) -> None:
         self._answering.open(context.get_metrics_group)
         self._overlaps, windows = Overlaps(self._stage.question), self._answering.job.windows
-        self._slides = self._stage.folds and windows is not None and windows.overlap
+        self._slides = self._stage.can_fold and windows is not None and windows.can_overlap
 
     def _run(
         self,
@@ -149,7 +92,7 @@ class _Running:
         if self._timeline.compares and own:
             # A tile tells of its coverage once, with the first window that holds it.
             windows = self._answering.job.windows
-            is_new = windows is None or not windows.overlap
+            is_new = windows is None or not windows.can_overlap
             is_new = is_new or self._timeline.start(own[-1] + 1) == window[1]
             coverage = merge_stored_coverage(read(own[-1], Kind.COVERAGE) if is_new else ())
             yield Row("", payload(SEEN, start, coverage))
@@ -197,9 +140,9 @@ class InBatch(_Running, ProcessFunction):
         windows, seen = self._answering.job.windows, sorted(self._seen)
         partial = []
         if windows is not None and self._coverage:
-            partial = Coverage.from_bytes(self._coverage).partial_starts(windows)
+            partial = Coverage.from_bytes(self._coverage).find_partial_starts(windows)
         for start in {*partial[:1], *partial[-1:]}:
-            _LOG.warning("%s", describe_partial(start))
+            _LOG.warning("%s", describe_partial_window(start))
         for address, tags in self._tags.items():
 
             def read(tag: int, kind: int, address: str = address) -> Iterator[bytes]:
@@ -241,7 +184,7 @@ class OnStream(_Running, KeyedProcessFunction):
         self._overlaps.changed(context.get_current_key(), tag)
         if kind == Kind.COVERAGE:
             shelves.fold(tag, kind, merge_stored_coverage)
-        elif self._stage.folds:
+        elif self._stage.can_fold:
             shelves.fold(tag, kind, self._stage.fold)
         shelves.save()
 

@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from beam_sketch.core._parameters import worker_bytes
+from beam_sketch.core._parameters import get_worker_memory
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.engines.local._passes import Passes, Place, WindowGroup, select_groups
+from beam_sketch.engines.local._passes import LocalPasses, Place, WindowGroup, select_groups
 from beam_sketch.engines.local._threads import Threads
-from beam_sketch.plan._finishing import Group, ResultLayout, sketches_of
+from beam_sketch.plan._finishing import GroupValues, ResultLayout, iter_sketches
 from beam_sketch.plan._question import MoreRoom, Question
-from beam_sketch.plan._results import ResultTable
-from beam_sketch.plan.rows._groups import group_key
+from beam_sketch.plan._results import OldResultTable
+from beam_sketch.plan.rows._groups import encode_group_key
 from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 
@@ -21,7 +21,7 @@ _MOST_SHARES = 4
 
 
 class Answer(NamedTuple):
-    table: ResultTable
+    table: OldResultTable
     warnings: list[str]
 
 
@@ -51,7 +51,7 @@ class AnswerCollector:
     def add_all(self, blocks: Mapping[Place, Block], threads: Threads) -> None:
         self._keep(threads.map(lambda place: self._split(place, blocks[place]), blocks))
 
-    def improve(self, passes: Passes, threads: Threads, kept: dict[Place, Block]) -> None:
+    def improve(self, passes: LocalPasses, threads: Threads, kept: dict[Place, Block]) -> None:
         """Read again while some group is unsure and more room fits.
 
         `kept` has the blocks that are to be saved, which get the better sketches.
@@ -59,7 +59,7 @@ class AnswerCollector:
         asked, places = self._layout.question, dict(self._places)
         better: dict[Place, dict[str, Sketch]] = {}
         while self._places and (room := _more_room(self._layout.question, len(self._places))):
-            groups, share = list(self._places), _room_bytes() // room.bytes_a_group
+            groups, share = list(self._places), _room_bytes() // room.bytes_per_group
             self._layout = dataclasses.replace(self._layout, question=room.question)
             self._places, self._unsure = {}, []
             for start in range(0, len(groups), share):
@@ -67,14 +67,14 @@ class AnswerCollector:
                 self.add_all(blocks, threads)
                 while kept and blocks:
                     (window, _), block = blocks.popitem()
-                    for values, sketch in sketches_of(room.question, block):
-                        if (fitted := asked.fit_for_saving(sketch)) is not None:
-                            group = group_key(values)
+                    for values, sketch in iter_sketches(room.question, block):
+                        if (fitted := asked.shrink_for_saving(sketch)) is not None:
+                            group = encode_group_key(values)
                             better.setdefault(places[window, group], {})[group] = fitted
                 blocks.clear()
         for place, sketches in better.items():
             others = select_groups(kept[place], sketches, keep=False)
-            kept[place] = others.resketched([*others.sketched().items(), *sketches.items()])
+            kept[place] = others.with_sketches([*others.get_sketches().items(), *sketches.items()])
 
     def take_all(self) -> list[Answer]:
         """Return the answers, and free them here."""
@@ -89,11 +89,11 @@ class AnswerCollector:
                 self._places |= {(place[0], group): place for group in groups}
 
     def _split(self, place: Place, block: Block) -> _Split:
-        window, doubted = place[0], list[Group]()
+        window, doubted = place[0], list[GroupValues]()
         answer = Answer(*self._layout.results(window, block, of_all=True, unsure=doubted))
         if not (doubted and self._improves):
             return _Split(place, answer)
-        groups = dict.fromkeys(map(group_key, doubted))
+        groups = dict.fromkeys(map(encode_group_key, doubted))
         if isinstance(block, SketchBlock) and len(block) == len(groups):
             return _Split(place, Answer(self._layout.empty(), []), answer, groups)
         sure, unsure = (select_groups(block, groups, keep) for keep in (False, True))
@@ -104,7 +104,7 @@ class AnswerCollector:
 
 
 def _room_bytes() -> int:
-    return int(min(_ROOM_BYTES, worker_bytes() / 8))
+    return int(min(_ROOM_BYTES, get_worker_memory() / 8))
 
 
 def _more_room(question: Question, groups: int) -> MoreRoom | None:

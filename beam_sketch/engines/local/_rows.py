@@ -12,11 +12,11 @@ from beam_sketch.plan._comparing import Coverage, merge_coverage
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import WindowComparison
 from beam_sketch.plan._results import Record
-from beam_sketch.plan.rows._groups import Batcher
-from beam_sketch.plan.rows._intake import Intake
+from beam_sketch.plan.rows._groups import RowBuffer
 from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.plan.rows._schema import key_kind
-from beam_sketch.readers._input import BadRow, Chunk, PythonRows
+from beam_sketch.plan.rows._schema import infer_key_kind
+from beam_sketch.plan.rows._validator import RowValidator
+from beam_sketch.readers._input import BadRow, InputBatch, PythonRows
 
 _BYTES_A_PYTHON_ROW = 64
 
@@ -37,29 +37,33 @@ class LeftOut:
 
 
 class PartReader:
-    def __init__(self, job: Job, intake: Intake, keep_errors: bool, progress: Progress) -> None:
+    def __init__(
+        self, job: Job, intake: RowValidator, keep_errors: bool, progress: Progress
+    ) -> None:
         self._job, self._intake, self._progress = job, intake, progress
         self._tolerant, self._keep_errors = job.error_output is not None, keep_errors
         tiles = None if job.windows is None else job.windows.tiles
-        self.batcher = Batcher(intake.needs, job.question.holding.rows_at_once(bool(job.by)), tiles)
+        self.batcher = RowBuffer(
+            intake.required_columns, job.question.holding.choose_batch_rows(bool(job.by)), tiles
+        )
         self.left_out = LeftOut()
         # Where windows are compared, when the rows so far fall.
         self.coverage: Coverage | None = None
 
-    def tiles(self, chunks: Iterable[Chunk]) -> Iterator[tuple[int, Rows]]:
+    def tiles(self, chunks: Iterable[InputBatch]) -> Iterator[tuple[int, Rows]]:
         for chunk in chunks:
             if isinstance(chunk, BadRow):
                 self._skip(*chunk)
                 continue
             if isinstance(chunk, PythonRows):
-                checked = self._intake.check_rows(chunk.rows, positions=chunk.positions)
+                checked = self._intake.validate_rows(chunk.rows, positions=chunk.positions)
                 size = _BYTES_A_PYTHON_ROW * len(chunk.rows)
                 self._note_kinds(checked.rows)
             else:
-                checked, size = self._intake.check_batch(chunk), chunk.nbytes
+                checked, size = self._intake.validate_batch(chunk), chunk.nbytes
             for element, cause in checked.rejected:
                 self._skip(element, cause)
-            self.left_out.counts.missing += checked.missing
+            self.left_out.counts.missing += checked.missing_count
             self._progress.rows += len(checked.rows)
             self._note_times(checked.rows)
             yield from self.batcher.add(checked.rows, size)
@@ -68,14 +72,14 @@ class PartReader:
     def _note_times(self, rows: Rows) -> None:
         windows, compares = self._job.windows, isinstance(self._job.question, WindowComparison)
         if compares and windows is not None and rows.times is not None and len(rows):
-            latest = Coverage.of(windows, rows.times // 1000)
+            latest = Coverage.from_times(windows, rows.times // 1000)
             self.coverage = merge_coverage([self.coverage, latest])
 
     def _note_kinds(self, rows: Rows) -> None:
         columns = rows.columns | dict(zip(self._job.by, rows.by, strict=True))
-        for name in self._job.key_columns(rows.columns) if len(rows) else ():
-            column = columns[name].take(slice(1)).stored()
-            if isinstance(column, pa.Array) and (kind := key_kind(column.type)):
+        for name in self._job.list_key_columns(rows.columns) if len(rows) else ():
+            column = columns[name].take(slice(1)).to_arrow_or_parts()
+            if isinstance(column, pa.Array) and (kind := infer_key_kind(column.type)):
                 self.left_out.kinds.setdefault(name.lower(), kind)
 
     def _skip(self, element: Any, cause: str) -> None:

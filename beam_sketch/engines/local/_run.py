@@ -15,20 +15,20 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._errors import InputError, ParameterError, own_warnings
-from beam_sketch.core._listing import OfAll
+from beam_sketch.core._errors import InputError, ParameterError, collect_warnings
+from beam_sketch.core._results import UnanimousWarning
 from beam_sketch.core._source import POSITION, Source
+from beam_sketch.core._views import View
 from beam_sketch.engines._reporting import Progress
 from beam_sketch.engines.local._answers import AnswerCollector
-from beam_sketch.engines.local._passes import Passes, Place, Unsorted
+from beam_sketch.engines.local._passes import LocalPasses, Place, Unsorted
 from beam_sketch.engines.local._rows import LeftOut
 from beam_sketch.engines.local._threads import Threads
-from beam_sketch.plan._filtering import Filtering, filter_intake
+from beam_sketch.plan._filtering import BoundFilter, build_filter_validator
 from beam_sketch.plan._finishing import ONLY_PANE, ResultLayout
-from beam_sketch.plan._job import MOST_WARNINGS, Job
+from beam_sketch.plan._job import MAX_WARNINGS, Job
 from beam_sketch.plan._question import RowFilter, WindowComparison
-from beam_sketch.plan._results import Each, ResultTable, in_reading_order, view_among
-from beam_sketch.plan._views import View
+from beam_sketch.plan._results import MapFunction, OldResultTable, choose_view, in_reading_order
 from beam_sketch.plan.rows._elements import FirstRows, with_fields
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._windows import NO_TIMES
@@ -37,10 +37,10 @@ from beam_sketch.plan.state._passes import Spill
 from beam_sketch.readers._data import open_input
 from beam_sketch.readers._files import FileSource
 from beam_sketch.readers._in_memory import RowInput
-from beam_sketch.readers._input import BadRow, Chunk, Input, Part, PythonRows
-from beam_sketch.saved._files import each_sketch, to_save
+from beam_sketch.readers._input import BadRow, Input, InputBatch, Part, PythonRows
+from beam_sketch.saved._files import build_saved_sketches, encode_block
 from beam_sketch.writers._sketch_file import SavedSketch, write_encoded
-from beam_sketch.writers._targets import SKETCH_FILE, JobFiles, checked_target
+from beam_sketch.writers._targets import SKETCH_FILE, JobFiles, validate_target
 
 # Added to the positions of the second input, so that no two rows share one.
 _APART = 1 << 62
@@ -70,11 +70,13 @@ class PairedInput:
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         return itertools.chain.from_iterable(source.scan(columns) for source in self._sources)
 
-    def parts(self) -> Iterator[Part]:
+    def iter_parts(self) -> Iterator[Part]:
         for side, is_first in zip(self.sides, (True, False), strict=True):
-            yield from (functools.partial(self._tagged, part, is_first) for part in side.parts())
+            yield from (
+                functools.partial(self._tagged, part, is_first) for part in side.iter_parts()
+            )
 
-    def _tagged(self, part: Part, is_first: bool) -> Iterator[Chunk]:
+    def _tagged(self, part: Part, is_first: bool) -> Iterator[InputBatch]:
         shift = 0 if is_first else _APART
         for chunk in part():
             if isinstance(chunk, BadRow):
@@ -94,7 +96,7 @@ def samples_of(data: Input) -> tuple[Source, ...]:
         return tuple(sample for side in data.sides for sample in samples_of(side))
     if isinstance(data, RowInput):
         # No more is read ahead than the first part.
-        chunks = (chunk for part in itertools.islice(data.parts(), 1) for chunk in part())
+        chunks = (chunk for part in itertools.islice(data.iter_parts(), 1) for chunk in part())
         first_rows = [row for c in chunks if isinstance(c, PythonRows) for row in c.rows]
         data.rows = itertools.chain(first_rows, data.rows)
         return (FirstRows(first_rows, functools.partial(_has_more_rows, data, len(first_rows))),)
@@ -111,7 +113,7 @@ _LOG = logging.getLogger("beam_sketch")
 
 
 @dataclasses.dataclass
-class Finished:
+class FinishedSketches:
     """The sketches of a job, which are named only when they are asked for."""
 
     job: Job
@@ -120,22 +122,22 @@ class Finished:
 
     def __iter__(self) -> Iterator[SavedSketch]:
         for (window, _), block in self.blocks.items():
-            yield from each_sketch(self.job, self.layout, window, block)
+            yield from build_saved_sketches(self.job, self.layout, window, block)
 
-    def save(self, path: str, each: Each) -> None:
+    def save(self, path: str, each: MapFunction) -> None:
         def entries(place: Place) -> list[bytes]:
-            return list(to_save(self.job, self.layout, place[0], self.blocks[place]))
+            return list(encode_block(self.job, self.layout, place[0], self.blocks[place]))
 
         write_encoded(path, itertools.chain.from_iterable(each(entries, self.blocks)))
 
 
 @dataclasses.dataclass
 class Outcome:
-    table: ResultTable
+    table: OldResultTable
     view: View
     warnings: list[str]
     left_out: LeftOut
-    sketches: Finished | None
+    sketches: FinishedSketches | None
     # The window and `by` columns.
     labels: Sequence[str] = ()
 
@@ -151,7 +153,7 @@ def run(
     files: JobFiles | None = None,
 ) -> Outcome:
     """`reading` holds the reader's arguments, and `files` the caller's own outputs."""
-    with own_warnings() as guesses:
+    with collect_warnings() as guesses:
         if isinstance(asked, RowFilter):
             outcome = _filtered(asked, open_input(data, **reading), progress)
         else:
@@ -163,7 +165,7 @@ def run(
             open_again = functools.partial(_opened, asked, data, reading, files)
             reopen = open_again if isinstance(data, list | tuple) else None
             outcome = _answered(asked, opened, reopen, progress, keep_errors, keep_sketches)
-    for warning in outcome.warnings[:MOST_WARNINGS]:
+    for warning in outcome.warnings[:MAX_WARNINGS]:
         _LOG.warning("%s", warning)
     outcome.warnings[:0] = guesses
     return outcome
@@ -172,13 +174,13 @@ def run(
 def _opened(job: Job, data: Any, reading: Mapping[str, Any], files: JobFiles) -> Input:
     def opened(side: Any) -> Input:
         found = open_input(
-            side, **{**reading, **job.clocks, "columns": reading.get("columns") or columns}
+            side, **{**reading, **job.time_arguments, "columns": reading.get("columns") or columns}
         )
         if isinstance(found, FileSource):
             files.add_inputs(file.path for file in found.files)
         return found
 
-    columns, tag = job.input_columns, job.question.needs.pair_column
+    columns, tag = job.input_columns, job.question.required_columns.pair_column
     if tag is None:
         return opened(data)
     if not isinstance(data, tuple) or len(data) != 2:
@@ -195,28 +197,31 @@ def _answered(
     keep_sketches: bool,
 ) -> Outcome:
     if isinstance(job.question, WindowComparison):
-        job.question.check(job.windows)
+        job.question.validate_windows(job.windows)
     if job.windows is not None and job.time is None:
         raise ParameterError(NO_TIMES)
-    target = None if job.save is None else checked_target(job.save)
+    target = None if job.save is None else validate_target(job.save)
     schema = _schema(data)
-    job = job.bound(schema)
-    intake, layout = job.intake(schema, bool(job.windows)), job.layout(schema, bool(job.windows))
+    job = job.bind(schema)
+    intake, layout = (
+        job.build_validator(schema, bool(job.windows)),
+        job.build_result_layout(schema, bool(job.windows)),
+    )
 
     keeps_blocks = target is not None or keep_sketches
     with Threads() as threads, contextlib.ExitStack() as stack:
         spools = job.question.later_passes and not data.rereadable
         spool = stack.enter_context(Spill[int]()) if spools else None
-        passes = Passes(job, data, intake, keep_errors, progress, spool, reopen)
+        passes = LocalPasses(job, data, intake, keep_errors, progress, spool, reopen)
         collected = AnswerCollector(layout, passes.can_read_again)
         # If times turn out not to be sorted, the input is read again.
         eager = data.rereadable and not keeps_blocks
         try:
-            blocks = passes.blocks(threads, collected.add if eager else None)
+            blocks = passes.run(threads, collected.add if eager else None)
         except Unsorted:
             collected = AnswerCollector(layout, passes.can_read_again)
-            passes, progress.rows = Passes(job, data, intake, keep_errors, progress), 0
-            blocks = passes.blocks(threads)
+            passes, progress.rows = LocalPasses(job, data, intake, keep_errors, progress), 0
+            blocks = passes.run(threads)
         progress.stage = "answering"
         collected.add_all(blocks, threads)
         if not keeps_blocks:
@@ -224,23 +229,23 @@ def _answered(
         collected.improve(passes, threads, blocks)
     answers = collected.take_all()
     job.key_kinds = passes.left_out.kinds | job.key_kinds
-    finished = Finished(job, layout, blocks)
-    table = ResultTable.concat([layout.empty(), *(table for table, _ in answers)])
+    finished = FinishedSketches(job, layout, blocks)
+    table = OldResultTable.concat([layout.empty(), *(table for table, _ in answers)])
     # Where only the rows tell the columns, those of the pane have come first.
-    last = {name: table.columns[name] for name in layout.pane_labels(ONLY_PANE)}
+    last = {name: table.columns[name] for name in layout.make_pane_labels(ONLY_PANE)}
     others = {name: column for name, column in table.columns.items() if name not in last}
-    table = ResultTable(others | last, table.types)
-    view = view_among(job.question.views, table.columns)
+    table = OldResultTable(others | last, table.types)
+    view = choose_view(job.question.views, table.columns)
     warnings = [warning for _, said in answers for warning in said]
-    votes = Counter(warning for warning in warnings if type(warning) is OfAll)
+    votes = Counter(warning for warning in warnings if type(warning) is UnanimousWarning)
     warnings = [warning for warning in warnings if warning not in votes]
     warnings += [str(warning) for warning, count in votes.items() if count == len(answers)]
     answers.clear()
     with Threads() as threads:
         if target is not None:
             finished.save(target, threads.map)
-        table = in_reading_order(table, view, threads.map, len(layout.labels))
-    labels = [name for name, _ in layout.labels]
+        table = in_reading_order(table, view, threads.map, len(layout.label_columns))
+    labels = [name for name, _ in layout.label_columns]
     return Outcome(
         table, view, warnings, passes.left_out, finished if keep_sketches else None, labels
     )
@@ -249,7 +254,7 @@ def _answered(
 def _schema(data: Input) -> InputSchema:
     if data.source is None:
         return InputSchema(samples=samples_of(data))
-    return InputSchema.of_source(data.source)
+    return InputSchema.from_source(data.source)
 
 
 class _Held:
@@ -259,33 +264,35 @@ class _Held:
 
     def __init__(self, data: Input) -> None:
         self.source = data.source
-        self.chunks = [chunk for part in data.parts() for chunk in part()]
+        self.chunks = [chunk for part in data.iter_parts() for chunk in part()]
 
-    def parts(self) -> Iterator[Part]:
+    def iter_parts(self) -> Iterator[Part]:
         return ([chunk].copy for chunk in self.chunks)
 
 
 def _filtered(question: RowFilter, data: Input, progress: Progress) -> Outcome:
     schema = _schema(data)
-    intake, held = filter_intake(question, schema), _Held(data)
-    sketch, finished = question.known, None
+    intake, held = build_filter_validator(question, schema), _Held(data)
+    sketch, finished = question.known_sketch, None
     if sketch is None:
         job = Job(question.finder)
         with Threads() as threads:
-            blocks = Passes(job, held, intake, False, progress).blocks(threads)
-        finished = Finished(job, job.layout(schema, windowed=False), blocks)
+            blocks = LocalPasses(job, held, intake, False, progress).run(threads)
+        finished = FinishedSketches(job, job.build_result_layout(schema, windowed=False), blocks)
         sketch = next((entry.sketch for entry in finished), None)
-    filtering, flag = Filtering(question, intake, sketch), question.flag
+    filtering, flag = BoundFilter(question, intake, sketch), question.flag_column
 
-    def applied(chunk: Chunk) -> ResultTable:
+    def applied(chunk: InputBatch) -> OldResultTable:
         if isinstance(chunk, BadRow):
             raise InputError(chunk.message)
         if isinstance(chunk, PythonRows):
-            return ResultTable.of_records([with_fields(*r) for r in filtering.rows(chunk.rows)])
-        table = pa.table(filtering.batch(chunk)).drop_columns([POSITION])
-        return ResultTable(dict(zip(table.column_names, table.columns, strict=True)))
+            return OldResultTable.from_records(
+                [with_fields(*r) for r in filtering.filter_rows(chunk.rows)]
+            )
+        table = pa.table(filtering.filter_batch(chunk)).drop_columns([POSITION])
+        return OldResultTable(dict(zip(table.column_names, table.columns, strict=True)))
 
     types = dict(schema.types or {}) | ({} if flag is None else {flag: bool})
-    known = ResultTable({name: [] for name in types if schema.types}, types)
-    table = ResultTable.concat([known, *map(applied, held.chunks)])
-    return Outcome(table, view_among(question.views, table.columns), [], LeftOut(), finished)
+    known = OldResultTable({name: [] for name in types if schema.types}, types)
+    table = OldResultTable.concat([known, *map(applied, held.chunks)])
+    return Outcome(table, choose_view(question.views, table.columns), [], LeftOut(), finished)

@@ -16,14 +16,14 @@ _Done = TypeVar("_Done")
 _MOST_THREADS = 8
 
 
-def cores() -> int:
+def count_threads() -> int:
     found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(found or 1, _MOST_THREADS)
 
 
 class Threads:
     def __init__(self) -> None:
-        self._count = cores()
+        self._count = count_threads()
         self._pool = concurrent.futures.ThreadPoolExecutor(self._count, "beam-sketch")
         self._stopping = threading.Event()
 
@@ -46,7 +46,7 @@ class Threads:
         while running:
             yield running.popleft().result()
 
-    def unless_stopping(self, steps: Iterable[_Task]) -> Iterator[_Task]:
+    def iterate_until_stopped(self, steps: Iterable[_Task]) -> Iterator[_Task]:
         """For a long task, which is to end soon after an error or an interrupt elsewhere."""
         for step in steps:
             if self._stopping.is_set():

@@ -18,43 +18,43 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._arrow import from_numbers
-from beam_sketch.core._errors import InputError, unknown_name
+from beam_sketch.core._errors import InputError, unknown_name_error
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._source import FILE_KEY, POSITION
 from beam_sketch.sketches.shared import as_arrow
 
 # The field that stands for all of an element which is no record.
-WHOLE = "element"
+WHOLE_ELEMENT = "element"
 
 
 def is_record(row: Any) -> bool:
     return _record_fields(row) is not None
 
 
-def field_names(row: Any) -> list[str]:
+def list_fields(row: Any) -> list[str]:
     fields = _record_fields(row)
     if fields is None:
         return ["key", "value"] if _is_pair(row) else ["value"]
     return fields
 
 
-def field_of(row: Any, name: str) -> Any:
+def read_field(row: Any, name: str) -> Any:
     """A field, which a dotted name finds in nested rows too."""
-    known = field_names(row)
-    if name in known or (name == WHOLE and not is_record(row)):
+    known = list_fields(row)
+    if name in known or (name == WHOLE_ELEMENT and not is_record(row)):
         return _field(row, name)
     outer, _, inner = name.partition(".")
     if inner and outer in known:
         nested = _field(row, outer)
-        return None if nested is None else field_of(nested, inner)
-    if name == WHOLE:
+        return None if nested is None else read_field(nested, inner)
+    if name == WHOLE_ELEMENT:
         raise InputError(f"name the field to read, of {', '.join(map(str, known)):.200}")
     if not is_record(row):
         raise InputError(f"expected rows with the field {name!r}, not a {type(row).__name__}")
-    raise InputError(str(unknown_name("field", name, map(str, known))))
+    raise InputError(str(unknown_name_error("field", name, map(str, known))))
 
 
-def column_of(rows: Sequence[Any], name: str, faults: dict[int, str] | None = None) -> list[Any]:
+def read_column(rows: Sequence[Any], name: str, faults: dict[int, str] | None = None) -> list[Any]:
     """One field of every row. A row without it is an error, or None and an entry in `faults`."""
     try:
         if (values := _at_once(rows, name)) is not None:
@@ -64,7 +64,7 @@ def column_of(rows: Sequence[Any], name: str, faults: dict[int, str] | None = No
     values = []
     for index, row in enumerate(rows):
         try:
-            values.append(field_of(row, name))
+            values.append(read_field(row, name))
         except InputError as error:
             if faults is None:
                 raise
@@ -75,31 +75,31 @@ def column_of(rows: Sequence[Any], name: str, faults: dict[int, str] | None = No
 
 def with_fields(row: Any, more: Mapping[str, Any]) -> dict[str, Any]:
     """Any row as a dict, with some fields added."""
-    return {name: field_of(row, name) for name in field_names(row)} | dict(more)
+    return {name: read_field(row, name) for name in list_fields(row)} | dict(more)
 
 
-def show_fields(row: Any, names: Iterable[str] | None) -> str:
+def format_fields(row: Any, names: Iterable[str] | None) -> str:
     """Spell a row for an error message, with only those fields. None stands for all."""
     if names is None:
         return f"{row!r:.200}"
     fields = {}
     for name in names:
         with contextlib.suppress(InputError):
-            fields[name] = field_of(row, name)
-    return f"{fields.get(WHOLE, fields)!r:.200}"
+            fields[name] = read_field(row, name)
+    return f"{fields.get(WHOLE_ELEMENT, fields)!r:.200}"
 
 
 def _at_once(rows: Sequence[Any], name: str) -> list[Any] | None:
     """For elements that are all like the first."""
     first = rows[0]
     if is_record(first):
-        if name not in field_names(first) or _message(first) is not None:
+        if name not in list_fields(first) or _message(first) is not None:
             return None
         mapping = isinstance(first, Mapping)
         return list(map((operator.itemgetter if mapping else operator.attrgetter)(name), rows))
     if set(map(type, rows)) - {type(None)} != {type(first)}:
         return None
-    if name == WHOLE or (name == "value" and type(first) is not tuple):
+    if name == WHOLE_ELEMENT or (name == "value" and type(first) is not tuple):
         return list(rows)
     if name in ("key", "value") and type(first) is tuple and set(map(len, rows)) == {2}:
         return list(map(operator.itemgetter(name == "value"), rows))
@@ -136,7 +136,7 @@ def _field(row: Any, name: str) -> Any:
     if isinstance(row, Mapping):
         return row[name]
     if not is_record(row):
-        return row[name == "value"] if _is_pair(row) and name != WHOLE else row
+        return row[name == "value"] if _is_pair(row) and name != WHOLE_ELEMENT else row
     if (message := _message(row)) is None:
         # A slot may never have been set.
         return getattr(row, name, None)
@@ -188,7 +188,7 @@ class FirstRows:
 
     def _column(self, name: str) -> pa.Array:
         try:
-            return as_arrow(Keys.of(column_of(self._rows, name, faults={})))
+            return as_arrow(Keys.from_column(read_column(self._rows, name, faults={})))
         except (InputError, UnicodeError):
             # The job itself reports such rows, or sets them aside.
             return pa.nulls(len(self._rows))

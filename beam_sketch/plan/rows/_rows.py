@@ -16,7 +16,7 @@ from beam_sketch.core._keys import Keys
 
 
 @dataclasses.dataclass(frozen=True)
-class Needs:
+class RequiredColumns:
     """What a question reads. A row is left out if one of its keys or numbers is missing."""
 
     keys: tuple[str, ...] = ()
@@ -30,15 +30,15 @@ class Needs:
     ordered: bool = False
     sequence: str | None = None
     # Whether rows need `ids`.
-    identified: bool = False
+    needs_ids: bool = False
     # Whether `keys` are read for their contents, such as texts or vectors, and not hashed.
     unhashed: bool = False
     # Whether `raw` columns of nested types stay as they are, and do not become tuple keys.
     verbatim: bool = False
     # Whether weights are added up, and are not just values that are kept.
-    summed: bool = True
+    sums_weights: bool = True
     # Whether the one key is no key but a sketch's bytes, of which any may be refused.
-    packed: bool = False
+    key_is_sketch: bool = False
     # If set, the input is a pair, and this column is added to be true in its first half.
     pair_column: str | None = None
     # Columns of keys in which 7 and "7" count as one value.
@@ -69,19 +69,19 @@ class Rows:
     # The `by` columns or, once the rows are all of one group, its key.
     groups: tuple[Keys, ...] | str = ()
     # Of screened texts or vectors, which must be alike to be compared: -1, or their length.
-    form: int = 0
+    point_shape: int = 0
     # The engine's timestamps in microseconds, if it asks for them. They cross no shuffle.
-    stamps: Array | None = None
+    timestamps: Array | None = None
 
     def __len__(self) -> int:
         return self.count
 
-    def weights(self, needs: Needs) -> Array | None:
+    def get_weights(self, needs: RequiredColumns) -> Array | None:
         return None if needs.weight is None else self.numbers[needs.weight]
 
-    def key(self, fields: Sequence[str]) -> Keys:
+    def join_keys(self, fields: Sequence[str]) -> Keys:
         """One column, or the tuple key of several."""
-        return Keys.joint([self.columns[field] for field in fields])
+        return Keys.from_parts([self.columns[field] for field in fields])
 
     @property
     def by(self) -> tuple[Keys, ...]:
@@ -92,7 +92,7 @@ class Rows:
         """Rows that were taken from others, made fit to be held while those are freed."""
         columns = {name: column.compact() for name, column in self.columns.items()}
         by = tuple(column.compact() for column in self.by) or self.groups
-        return dataclasses.replace(self, columns=columns, groups=by, tiles=None, stamps=None)
+        return dataclasses.replace(self, columns=columns, groups=by, tiles=None, timestamps=None)
 
     def take(self, rows: Array | slice) -> "Rows":
         shared: dict[int, Array] = {}
@@ -107,13 +107,13 @@ class Rows:
             self.groups
             if isinstance(self.groups, str)
             else tuple(g.take(rows, shared) for g in self.groups),
-            self.form,
-            None if self.stamps is None else self.stamps[rows],
+            self.point_shape,
+            None if self.timestamps is None else self.timestamps[rows],
         )
 
-    def is_like(self, other: "Rows") -> bool:
+    def can_concat(self, other: "Rows") -> bool:
         """Whether `concat` can join the two."""
-        alike = self.timed == other.timed and self.form == other.form
+        alike = self.timed == other.timed and self.point_shape == other.point_shape
         return alike and self.columns.keys() == other.columns.keys()
 
     @classmethod
@@ -136,39 +136,43 @@ class Rows:
             joined([piece.ids for piece in pieces]),
             joined([piece.tiles for piece in pieces]),
             first.groups if isinstance(first.groups, str) else tuple(map(Keys.concat, by)),
-            first.form,
-            joined([piece.stamps for piece in pieces]),
+            first.point_shape,
+            joined([piece.timestamps for piece in pieces]),
         )
 
     def to_tree(self) -> list[Any]:
         """In a form that `pack` stores."""
-        columns = [(name, column.portable()) for name, column in self.columns.items()]
-        by = self.groups if isinstance(self.groups, str) else [g.portable() for g in self.groups]
+        columns = [(name, column.to_arrow_or_list()) for name, column in self.columns.items()]
+        by = (
+            self.groups
+            if isinstance(self.groups, str)
+            else [g.to_arrow_or_list() for g in self.groups]
+        )
         numbers = list(self.numbers.items())
-        rest = [self.times, self.timed, self.ids, self.tiles, by, self.form]
+        rest = [self.times, self.timed, self.ids, self.tiles, by, self.point_shape]
         return [self.count, columns, numbers, *rest]
 
     @classmethod
     def from_tree(cls, tree: list[Any]) -> Self:
         count, columns, numbers, times, timed, ids, tiles, by, form = tree
-        keys = {name: Keys.of(values) for name, values in columns}
-        groups = by if isinstance(by, str) else tuple(map(Keys.of, by))
+        keys = {name: Keys.from_column(values) for name, values in columns}
+        groups = by if isinstance(by, str) else tuple(map(Keys.from_column, by))
         return cls(count, keys, dict(numbers), times, timed, ids, tiles, groups, form)
 
 
 # Well below the 80 MB that Dataflow allows on a stream.
-MOST_BYTES = 32 * 10**6
+MAX_ELEMENT_BYTES = 32 * 10**6
 # Of rows that wait in an engine's state. A worker has a few such parcels in memory at a time.
-PARCEL_BYTES = 2 * 2**20
+ROW_BATCH_BYTES = 2 * 2**20
 
 
 def cut_rows(
     rows: Rows, most_rows: int | None = None, most_bytes: int | None = None
 ) -> Iterator[Rows]:
-    """Pieces in order, each within `most_bytes` or `MOST_BYTES` unless it is a single row."""
+    """Pieces in order, each within `most_bytes` or `MAX_ELEMENT_BYTES` unless it is a single row."""
     pieces = -(-len(rows) // (most_rows or len(rows)))
     if pieces == 1:
-        pieces = min(-(-_size(rows) // (most_bytes or MOST_BYTES)), len(rows))
+        pieces = min(-(-_size(rows) // (most_bytes or MAX_ELEMENT_BYTES)), len(rows))
     if pieces <= 1:
         yield rows
         return
@@ -177,13 +181,13 @@ def cut_rows(
         yield from cut_rows(rows.take(members), most_bytes=most_bytes)
 
 
-def rejoined(pieces: Iterable[Rows]) -> Iterator[Rows]:
+def join_small_batches(pieces: Iterable[Rows]) -> Iterator[Rows]:
     """Pieces with one shuffle key, joined until they are about two parcels' worth."""
     held: list[Rows] = []
     size = 0
     for rows in pieces:
         more = _size(rows)
-        if held and (size + more > 2 * PARCEL_BYTES or not rows.is_like(held[0])):
+        if held and (size + more > 2 * ROW_BATCH_BYTES or not rows.can_concat(held[0])):
             yield Rows.concat(held)
             held, size = [], 0
         held.append(rows)
@@ -203,7 +207,7 @@ def rows_from_bytes(data: bytes) -> Rows:
 def cut_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     # A dictionary counts whole in every slice, so cutting cannot make it smaller.
     size = sum(getattr(column, "indices", column).nbytes for column in batch.columns)
-    if size <= MOST_BYTES or len(batch) == 1:
+    if size <= MAX_ELEMENT_BYTES or len(batch) == 1:
         yield batch
     else:
         yield from cut_batch(batch[: len(batch) // 2])
@@ -214,6 +218,6 @@ def _size(rows: Rows) -> int:
     arrays = (*rows.numbers.values(), rows.times, rows.ids, rows.tiles)
     size = sum(array.nbytes for array in arrays if array is not None)
     for keys in (*rows.columns.values(), *rows.by):
-        column = keys.portable()
+        column = keys.to_arrow_or_list()
         size += len(pack(column)) if isinstance(column, list) else column.nbytes
     return int(size)

@@ -12,18 +12,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._errors import InputError, unknown_name
-from beam_sketch.core._hashing import canonical
+from beam_sketch.core._errors import InputError, unknown_name_error
+from beam_sketch.core._hashing import canonicalize
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._source import Source, find_column, has_column
-from beam_sketch.parsing._numbers import causes, mask, matches, plain, quoted
+from beam_sketch.parsing._numbers import (
+    explain_rows,
+    match_fully,
+    quote_value,
+    to_mask,
+    to_plain_array,
+)
 from beam_sketch.parsing._text_keys import (
     Content,
-    content_of,
     find_markers,
+    infer_content,
     is_marker,
-    without_markers,
+    nullify_markers,
 )
 from beam_sketch.sketches.shared import as_arrow
 
@@ -39,19 +45,21 @@ class InputSchema:
     # The data itself, where it can be looked at.
     source: Source | None = None
     # Whether names are matched as in a file, in any case, although there is no one source.
-    of_files: bool = False
+    is_from_files: bool = False
     # Whether rows have event times, or None if only the rows will tell.
     timed: bool | None = None
     # Where there is no one source: the parts of the data that can be looked at, in order.
     samples: tuple[Source, ...] = ()
 
     @classmethod
-    def of_source(cls, source: Source) -> Self:
+    def from_source(cls, source: Source) -> Self:
         fixed = source.fixed_types
-        return cls({f.name: python_type(f.type) if fixed else Any for f in source.schema}, source)
+        return cls(
+            {f.name: to_python_type(f.type) if fixed else Any for f in source.schema}, source
+        )
 
     @classmethod
-    def common(cls, schemas: Sequence[Self]) -> Self:
+    def from_schemas(cls, schemas: Sequence[Self]) -> Self:
         """Of the batches of several readers together. Nothing is known if their columns differ."""
         first, *others = (schema.types or {} for schema in schemas)
         samples = tuple(source for schema in schemas for source in schema.sources)
@@ -60,7 +68,7 @@ class InputSchema:
         agreed = {
             n: kind if all(o[n] == kind for o in others) else Any for n, kind in first.items()
         }
-        return cls(agreed, of_files=True, samples=samples)
+        return cls(agreed, is_from_files=True, samples=samples)
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -71,38 +79,38 @@ class InputSchema:
         """The column that a name means. A wrong one is refused here, before any work starts."""
         if self.types is None:
             return name
-        if self.source is not None or self.of_files:
+        if self.source is not None or self.is_from_files:
             return find_column(name, self.types)
         if name not in self.types and name.partition(".")[0] not in self.types:
-            raise unknown_name("field", name, self.types)
+            raise unknown_name_error("field", name, self.types)
         return name
 
-    def type_of(self, name: str) -> Any:
+    def get_type(self, name: str) -> Any:
         return (self.types or {}).get(self.resolve(name), Any)
 
-    def key_kind(self, name: str) -> str | None:
+    def get_key_kind(self, name: str) -> str | None:
         if self.source is not None:
-            return key_kind(self.source.schema.field(self.resolve(name)).type)
-        return {str: "text", int: "numbers", float: "numbers"}.get(self.type_of(name))
+            return infer_key_kind(self.source.schema.field(self.resolve(name)).type)
+        return {str: "text", int: "numbers", float: "numbers"}.get(self.get_type(name))
 
 
-def key_kind(kind: pa.DataType) -> str | None:
+def infer_key_kind(kind: pa.DataType) -> str | None:
     """Values of different kinds are never one key. None if the type does not tell."""
     types = pa.types
     if types.is_dictionary(kind):
-        return key_kind(kind.value_type)
+        return infer_key_kind(kind.value_type)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return "numbers"
     if types.is_timestamp(kind):
         return "local times" if kind.tz is None else "instants"
     if types.is_date(kind):
         return "dates"
-    return {str: "text", bytes: "bytes", bool: "booleans"}.get(python_type(kind))
+    return {str: "text", bytes: "bytes", bool: "booleans"}.get(to_python_type(kind))
 
 
-def python_type(kind: pa.DataType) -> Any:
+def to_python_type(kind: pa.DataType) -> Any:
     if pa.types.is_dictionary(kind):
-        return python_type(kind.value_type)
+        return to_python_type(kind.value_type)
     if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
         return str
     if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
@@ -112,11 +120,11 @@ def python_type(kind: pa.DataType) -> Any:
     if pa.types.is_floating(kind):
         return float
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-        return list_type(python_type(kind.value_type))
+        return to_list_type(to_python_type(kind.value_type))
     return bool if pa.types.is_boolean(kind) else Any
 
 
-def list_type(item: Any) -> Any:
+def to_list_type(item: Any) -> Any:
     return Any if item is Any else Sequence[item | None]
 
 
@@ -140,7 +148,7 @@ class KeyColumn:
     """What a column's first values showed, which decides how all its batches are read."""
 
     name: str
-    # The `key_kind` that all values get, or None if each keeps its own.
+    # The `infer_key_kind` that all values get, or None if each keeps its own.
     kind: str | None
     # What its text holds. Unless that is words, a marker such as NA is a missing value.
     content: Content
@@ -149,21 +157,21 @@ class KeyColumn:
 
     def read(self, column: pa.Array) -> tuple[pa.Array | list[Any], dict[int, str]]:
         """Return the keys of a batch, and the cause for each row that cannot be made one."""
-        kind = key_kind(column.type)
+        kind = infer_key_kind(column.type)
         if self.content != "words" and kind == "text":
-            column = without_markers(column)
+            column = nullify_markers(column)
         if None in (kind, self.kind) or kind == self.kind or column.null_count == len(column):
             return column, {}
-        column, kinds = plain(column), {str(kind), str(self.kind)}
+        column, kinds = to_plain_array(column), {str(kind), str(self.kind)}
         if kinds == {"text", "numbers"} and kind == "text":
             return self._read_as_numbers(column)
         if kinds == {"text", "numbers"} and self.odd_number is None:
             return _spell_numbers(column), {}
         if "booleans" in kinds:
-            content = content_of(column) if kind == "text" else self.content
+            content = infer_content(column) if kind == "text" else self.content
             if "text" not in kinds or content != "booleans":
                 return column, {}
-        present = mask(pc.invert(column.is_null(nan_is_null=True)))
+        present = to_mask(pc.invert(column.is_null(nan_is_null=True)))
         cause = _mixed_kinds(self.name, kinds, self.odd_number)
         return column, dict.fromkeys(np.flatnonzero(present).tolist(), cause)
 
@@ -183,7 +191,7 @@ class KeyColumn:
         return value
 
     def _read_as_numbers(self, text: pa.Array) -> tuple[pa.Array | list[Any], dict[int, str]]:
-        if matches(text, _SMALL_INTEGER).sum() + text.null_count == len(text):
+        if match_fully(text, _SMALL_INTEGER).sum() + text.null_count == len(text):
             return text.cast(pa.int64()), {}
         coded = text.dictionary_encode(null_encoding="encode")
         distinct, codes = coded.dictionary, coded.indices.to_numpy()
@@ -214,14 +222,14 @@ class KeyWatch:
 
     def find_other_kind(self, name: str, column: pa.Array) -> dict[int, str]:
         """Return a cause for each row, if numbers have now come both as text and as numbers."""
-        kind = key_kind(column.type)
+        kind = infer_key_kind(column.type)
         if kind not in ("text", "numbers") or column.null_count == len(column):
             return {}
         if kind == "text" and self._content(name, column) != "numbers":
             return {}
         if self._numbers_as.setdefault(name, kind) == kind:
             return {}
-        rows = np.flatnonzero(mask(column.is_valid())).tolist()
+        rows = np.flatnonzero(to_mask(column.is_valid())).tolist()
         return dict.fromkeys(rows, _mixed_kinds(name, {"text", "numbers"}, None))
 
     def find_markers(self, name: str, column: pa.Array, may_raise: bool) -> dict[int, str]:
@@ -229,11 +237,11 @@ class KeyWatch:
 
         With `may_raise`, a marker that came before the first number is refused too.
         """
-        kind = key_kind(column.type)
+        kind = infer_key_kind(column.type)
         if kind != "text" or self._content(name, column) == "words":
             return {}
         rows = find_markers(column)
-        if len(rows) and content_of(column) == "words":
+        if len(rows) and infer_content(column) == "words":
             self._contents[name] = "words"
             return {}
         if name not in self._contents:
@@ -242,19 +250,19 @@ class KeyWatch:
             return {}
         cause = _MARKS_A_GAP.format(self._contents[name])
         if may_raise and name in self._early_markers:
-            raise InputError(f"column {name!r}: {quoted(self._early_markers[name])} {cause}")
+            raise InputError(f"column {name!r}: {quote_value(self._early_markers[name])} {cause}")
         if not len(rows):
             return {}
-        return causes(column, np.isin(np.arange(len(column)), rows), lambda _: cause)
+        return explain_rows(column, np.isin(np.arange(len(column)), rows), lambda _: cause)
 
     def _content(self, name: str, text: pa.Array) -> Content | None:
         """Tell what a column of text holds, by the first batch that shows it."""
-        if name not in self._contents and (content := content_of(text)):
+        if name not in self._contents and (content := infer_content(text)):
             self._contents[name] = content
         return self._contents.get(name)
 
 
-def look_at_keys(sources: Sequence[Source], names: Sequence[str]) -> dict[str, KeyColumn]:
+def inspect_key_columns(sources: Sequence[Source], names: Sequence[str]) -> dict[str, KeyColumn]:
     """Decide how each column is read. One is left out if the sources show no value of it."""
     decided: dict[str, KeyColumn] = {}
     for source in sources:
@@ -266,7 +274,7 @@ def look_at_keys(sources: Sequence[Source], names: Sequence[str]) -> dict[str, K
             for name in wanted
             if not known or has_column(name, known)
         }
-        kinds = {n: key_kind(source.schema.field(s).type) for n, s in stored.items() if known}
+        kinds = {n: infer_key_kind(source.schema.field(s).type) for n, s in stored.items() if known}
         for name, kind in kinds.items():
             if kind not in (None, "text"):
                 decided[name] = KeyColumn(name, kind, _CONTENT_OF_KIND.get(kind, "words"))
@@ -294,26 +302,26 @@ def _look_at(name: str, column: pa.Array, declared: str | None) -> KeyColumn | N
     """Return None if the values tell nothing. `declared` is the kind that the schema gives."""
     if column.null_count == len(column):
         return None
-    kind = key_kind(column.type)
+    kind = infer_key_kind(column.type)
     if pa.types.is_union(column.type):
-        column = as_arrow(Keys.of(column))
+        column = as_arrow(Keys.from_column(column))
     elif kind != "text":
         return KeyColumn(name, declared or kind, _CONTENT_OF_KIND.get(kind, "words"))
-    content = content_of(column)
+    content = infer_content(column)
     if content is None:
         return None
     return KeyColumn(name, kind, content, _first_odd_number(column))
 
 
 def _first_odd_number(text: pa.Array) -> str | None:
-    numbers = plain(text[:_SPELLINGS_LOOKED_AT])
+    numbers = to_plain_array(text[:_SPELLINGS_LOOKED_AT])
     numbers = numbers.filter(pc.match_substring_regex(numbers, f"^(?:{_ANY_NUMBER})$"))
     odd = numbers.filter(pc.invert(pc.match_substring_regex(numbers, f"^(?:{_PLAIN_NUMBER})$")))
     return odd[0].as_py() if len(odd) else None
 
 
 def _find_odd_numbers(text: pa.Array) -> Array:
-    return matches(text, _ANY_NUMBER) & ~matches(text, _PLAIN_NUMBER)
+    return match_fully(text, _ANY_NUMBER) & ~match_fully(text, _PLAIN_NUMBER)
 
 
 def _spell_numbers(numbers: pa.Array) -> pa.Array:
@@ -330,7 +338,7 @@ def _spell_numbers(numbers: pa.Array) -> pa.Array:
 def _spell_number(number: Any) -> str | None:
     if number != number:
         return None
-    if isinstance(exact := canonical(number), int):
+    if isinstance(exact := canonicalize(number), int):
         return str(exact)
     if isinstance(number, np.floating):
         return np.format_float_positional(number, trim="-")
@@ -342,7 +350,7 @@ def _mixed_kinds(name: str, kinds: set[str], odd_number: str | None) -> str:
     sql_type = _SQL_TYPES.get(typed, "BOOLEAN" if typed == "booleans" else "VARCHAR")
     example = ""
     if odd_number is not None and typed == "numbers":
-        example, sql_type = f" (such as {quoted(odd_number)})", "DOUBLE"
+        example, sql_type = f" (such as {quote_value(odd_number)})", "DOUBLE"
     return (
         f"it holds both {' and '.join(sorted(kinds))}{example}, which differ as keys; read it as "
         f"one type, as with derive (--derive) '{name}=CAST({name} AS {sql_type})'"

@@ -14,12 +14,12 @@ import numpy as np
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._times import (
+    CALENDAR_UNITS,
     DAY_MICROS,
-    UNITS,
     Calendar,
     Length,
-    duration_micros,
-    utc_offsets,
+    list_utc_offsets,
+    parse_duration,
 )
 
 NO_TIMES = "windows need event times, and these rows have none; name the time column with time"
@@ -34,16 +34,16 @@ Window = tuple[int, int] | None
 class Tiles(Protocol):
     """The longest stretches of time whose rows all fall into the same windows, in microseconds."""
 
-    def number(self, nanos: Array) -> Array:
+    def find_numbers(self, nanos: Array) -> Array:
         """A later time never has a lower number."""
 
-    def start(self, number: int) -> int: ...
+    def find_start(self, number: int) -> int: ...
 
-    def ends(self, numbers: Array) -> Array: ...
+    def find_ends(self, numbers: Array) -> Array: ...
 
 
-def tile_ends(tiles: Tiles, nanos: Array) -> Array:
-    return tiles.ends(tiles.number(nanos))
+def find_tile_ends(tiles: Tiles, nanos: Array) -> Array:
+    return tiles.find_ends(tiles.find_numbers(nanos))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,14 +51,14 @@ class EvenTiles:
     width: int
     offset: int = 0
 
-    def number(self, nanos: Array) -> Array:
+    def find_numbers(self, nanos: Array) -> Array:
         numbers: Array = (nanos // 1000 - self.offset) // self.width
         return numbers
 
-    def start(self, number: int) -> int:
+    def find_start(self, number: int) -> int:
         return number * self.width + self.offset
 
-    def ends(self, numbers: Array) -> Array:
+    def find_ends(self, numbers: Array) -> Array:
         ends: Array = (numbers + 1) * self.width + self.offset
         return ends
 
@@ -76,31 +76,31 @@ class TimeWindows:
         return EvenTiles(math.gcd(self.size, self.period), self.offset)
 
     @property
-    def adjoin(self) -> bool:
+    def can_adjoin(self) -> bool:
         """Whether a window starts where each one ends."""
         return self.size % self.period == 0
 
     @property
-    def overlap(self) -> bool:
+    def can_overlap(self) -> bool:
         return self.size > self.period
 
-    def after(self, window: tuple[int, int]) -> tuple[int, int]:
-        return self.starting_at(window[0] + self.period)
+    def find_next(self, window: tuple[int, int]) -> tuple[int, int]:
+        return self.find_by_start(window[0] + self.period)
 
-    def holding(self, tile: int) -> list[tuple[int, int]]:
+    def list_containing(self, tile: int) -> list[tuple[int, int]]:
         """The windows that a tile lies in, earliest first."""
-        time = self.tiles.start(tile)
+        time = self.tiles.find_start(tile)
         last = time - (time - self.offset) % self.period
         starts = range(last, time - self.size, -self.period)
         return [(start, start + self.size) for start in reversed(starts)]
 
-    def starting_at(self, start: int) -> tuple[int, int]:
+    def find_by_start(self, start: int) -> tuple[int, int]:
         return start, start + self.size
 
-    def ending_at(self, end: int) -> tuple[int, int]:
+    def find_by_end(self, end: int) -> tuple[int, int]:
         return end - self.size, end
 
-    def last_ends(self, nanos: Array) -> Array:
+    def find_last_ends(self, nanos: Array) -> Array:
         """For each time, the end of the last window that holds it."""
         micros = nanos // 1000
         ends: Array = micros - (micros - self.offset) % self.period + self.size
@@ -112,29 +112,29 @@ class CalendarWindows:
     """The days, months or other units of a zone's clock and calendar. Each is one tile."""
 
     tiles: Calendar
-    adjoin = True
-    overlap = False
+    can_adjoin = True
+    can_overlap = False
 
-    def after(self, window: tuple[int, int]) -> tuple[int, int]:
-        return self.starting_at(window[1])
+    def find_next(self, window: tuple[int, int]) -> tuple[int, int]:
+        return self.find_by_start(window[1])
 
-    def holding(self, tile: int) -> list[tuple[int, int]]:
-        return [(self.tiles.start(tile), self.tiles.start(tile + 1))]
+    def list_containing(self, tile: int) -> list[tuple[int, int]]:
+        return [(self.tiles.find_start(tile), self.tiles.find_start(tile + 1))]
 
-    def starting_at(self, start: int) -> tuple[int, int]:
-        return self.tiles.around(start)
+    def find_by_start(self, start: int) -> tuple[int, int]:
+        return self.tiles.find_bounds(start)
 
-    def ending_at(self, end: int) -> tuple[int, int]:
-        return self.tiles.around(end - 1)
+    def find_by_end(self, end: int) -> tuple[int, int]:
+        return self.tiles.find_bounds(end - 1)
 
-    def last_ends(self, nanos: Array) -> Array:
-        return tile_ends(self.tiles, nanos)
+    def find_last_ends(self, nanos: Array) -> Array:
+        return find_tile_ends(self.tiles, nanos)
 
 
 EventWindows: TypeAlias = TimeWindows | CalendarWindows
 
 
-def windows_asked(
+def parse_windows(
     window: Length | None, every: Length | None, timezone: str | None
 ) -> EventWindows | None:
     """The windows that the arguments of these names ask for, if any."""
@@ -142,15 +142,15 @@ def windows_asked(
         if every is not None:
             raise ParameterError("every needs window, the length of the windows that slide")
         return None
-    if (unit := str(window).strip().lower()) in UNITS:
+    if (unit := str(window).strip().lower()) in CALENDAR_UNITS:
         if every is not None:
             raise ParameterError(
                 f"a calendar {unit} does not slide; leave out every, or give window as a length"
             )
         return CalendarWindows(Calendar(unit, timezone))
-    length = without_utc(window)
-    size = duration_micros("window", length, also=tuple(UNITS))
-    period = size if every is None else duration_micros("every", every)
+    length = strip_utc(window)
+    size = parse_duration("window", length, also=tuple(CALENDAR_UNITS))
+    period = size if every is None else parse_duration("every", every)
     if period > size:
         raise ParameterError(f"every ({every}) is longer than window ({window}), which skips rows")
     if size > _MOST_OVERLAP * period:
@@ -158,7 +158,7 @@ def windows_asked(
     if timezone is None or length != window or not _fits_the_clock(period):
         return TimeWindows(size, period)
 
-    offsets = utc_offsets(timezone)
+    offsets = list_utc_offsets(timezone)
     if size == period and size in _CALENDAR_LENGTHS and offsets != {0}:
         return CalendarWindows(Calendar(_CALENDAR_LENGTHS[size], timezone))
     phases = {-offset % period for offset in offsets}
@@ -175,15 +175,15 @@ def windows_asked(
     )
 
 
-def without_utc(window: Length) -> Length:
+def strip_utc(window: Length) -> Length:
     """Strip the word by which a length, such as '1d UTC', asks to ignore the job's zone."""
     return re.sub(r"(?i)\s*UTC\s*$", "", window) if isinstance(window, str) else window
 
 
 def follows_a_zone(window: Length | None, every: Length | None, timezone: str | None) -> bool:
     """Tell whether the zone moves the edges of windows that are given as a length."""
-    in_utc = windows_asked(window, every, None)
-    return isinstance(in_utc, TimeWindows) and in_utc != windows_asked(window, every, timezone)
+    in_utc = parse_windows(window, every, None)
+    return isinstance(in_utc, TimeWindows) and in_utc != parse_windows(window, every, timezone)
 
 
 def _fits_the_clock(period: int) -> bool:
@@ -203,6 +203,6 @@ class Deadline(NamedTuple):
     # How long a window stays open after its end.
     lateness: int = 0
 
-    def missed(self, nanos: Array, watermarks: Array | int) -> Array:
+    def is_late(self, nanos: Array, watermarks: Array | int) -> Array:
         """Which rows of these times are late, given the watermark that all or each of them met."""
         return np.asarray(is_over(self.ends(nanos) + self.lateness, watermarks))

@@ -22,9 +22,9 @@ from beam_sketch.core._errors import SketchError
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan.rows._groups import group_hashes, group_in
+from beam_sketch.plan.rows._groups import hash_group_keys, parse_group_values
+from beam_sketch.plan.rows._invalid_rows import describe_shape_mismatch
 from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.plan.rows._screening import unlike_forms
 from beam_sketch.sketches._catalog import from_bytes
 
 _Given = TypeVar("_Given")
@@ -43,7 +43,7 @@ def losing(lost: dict[str, str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def for_group(group: str) -> Iterator[None]:
+def catch_group_failure(group: str) -> Iterator[None]:
     """Marks work whose failure is that of one group."""
     try:
         yield
@@ -53,20 +53,20 @@ def for_group(group: str) -> Iterator[None]:
         lost.setdefault(group, str(error))
 
 
-def each_group(
+def map_groups(
     work: Callable[[str, _Given], _Made], groups: Iterable[tuple[str, _Given]]
 ) -> dict[str, _Made]:
     """What `work` makes for each group that does not fail."""
     made = {}
     for group, given in groups:
-        with for_group(group):
+        with catch_group_failure(group):
             made[group] = work(group, given)
     return made
 
 
 BLOCK_KINDS: dict[str, type["Block"]] = {}
 # From the hashes of some groups to a flag for each.
-Choice = Callable[[Array], Array]
+GroupFilter = Callable[[Array], Array]
 
 
 class Block(abc.ABC):
@@ -90,18 +90,18 @@ class Block(abc.ABC):
     def copy(self) -> Self: ...
 
     @abc.abstractmethod
-    def sketched(self) -> Mapping[str, Sketch]:
+    def get_sketches(self) -> Mapping[str, Sketch]:
         """The groups that have a sketch of their own, by key. Later passes see only these."""
 
     @abc.abstractmethod
-    def only(self, chosen: Choice) -> Self:
+    def select_groups(self, chosen: GroupFilter) -> Self:
         """Some of its groups, whose state it shares with this block."""
 
-    def resketched(self, sketches: Iterable[tuple[str, Sketch]]) -> "Block":
+    def with_sketches(self, sketches: Iterable[tuple[str, Sketch]]) -> "Block":
         """With others in place of those sketches."""
         return SketchBlock(sketches)
 
-    def compacted(self, question: Any, final: bool = False) -> Self:
+    def compact(self, question: Any, final: bool = False) -> Self:
         """Sketch the groups that have outgrown their columns, as is due now and then after a merge.
 
         Before a later pass it is `final`, and leaves each group in one form or the other.
@@ -133,7 +133,7 @@ class SketchBlock(Block, kind="sketches"):
     def merge(self, other: Self) -> Self:
         for group, sketch in other._sketches.items():
             if group in self._sketches:
-                with for_group(group):
+                with catch_group_failure(group):
                     self._sketches[group].merge(sketch)
             else:
                 self._sketches[group] = sketch.copy()
@@ -142,11 +142,11 @@ class SketchBlock(Block, kind="sketches"):
     def copy(self) -> Self:
         return type(self)().merge(self)
 
-    def sketched(self) -> Mapping[str, Sketch]:
+    def get_sketches(self) -> Mapping[str, Sketch]:
         return self._sketches
 
-    def only(self, chosen: Choice) -> Self:
-        return type(self)(compress(self._sketches.items(), chosen(group_hashes(self._sketches))))
+    def select_groups(self, chosen: GroupFilter) -> Self:
+        return type(self)(compress(self._sketches.items(), chosen(hash_group_keys(self._sketches))))
 
     def to_tree(self) -> Any:
         stored = (sketch.to_bytes() for sketch in self._sketches.values())
@@ -163,15 +163,15 @@ def block_from_bytes(data: bytes | memoryview) -> Block:
     return BLOCK_KINDS[kind].from_tree(tree)
 
 
-def merged(blocks: Iterable[Block], question: Any = None) -> Block | None:
+def merge_blocks(blocks: Iterable[Block], question: Any = None) -> Block | None:
     """All blocks in one, which is the first of them. Those of a first pass need their question."""
     total = None
     for block in blocks:
-        total = block if total is None else total.merge(block).compacted(question)
+        total = block if total is None else total.merge(block).compact(question)
     return total
 
 
-class GuardedBlock(Block, kind="guarded"):
+class FallibleBlock(Block, kind="guarded"):
     """A block for each form of row, of which the commonest is answered; or why there is none."""
 
     def __init__(
@@ -188,17 +188,17 @@ class GuardedBlock(Block, kind="guarded"):
     @classmethod
     def attempt(cls, make: Callable[[], Block], counts: Mapping[int, int]) -> Self:
         """`make` gives the block of the commonest form in `counts`."""
-        return cls(counts, {}).remade(make)
+        return cls(counts, {}).rebuild(make)
 
-    def remade(self, make: Callable[[], Block]) -> Self:
+    def rebuild(self, make: Callable[[], Block]) -> Self:
         """With that block in place of its own, unless it has failed."""
         if self.failure is None:
-            with self.watching():
-                self._blocks = {self.form: make()}
+            with self.catch_failures():
+                self._blocks = {self.point_shape: make()}
         return self
 
     @contextlib.contextmanager
-    def watching(self) -> Iterator[None]:
+    def catch_failures(self) -> Iterator[None]:
         """What fails within this is recorded here, and is not raised."""
         try:
             with losing(self._lost):
@@ -209,26 +209,31 @@ class GuardedBlock(Block, kind="guarded"):
             self._blocks = {}
 
     @property
-    def form(self) -> int:
-        return commonest(self._counts)
+    def point_shape(self) -> int:
+        return find_commonest_shape(self._counts)
 
     @property
-    def answered(self) -> Block:
+    def usable_block(self) -> Block:
         """A group that was lost may have left a part of its rows in the block, which must go."""
-        block, lost = self._blocks.get(self.form, SketchBlock()), group_hashes(self._lost)
-        return block.only(lambda groups: ~np.isin(groups, lost)) if len(lost) else block
+        block, lost = self._blocks.get(self.point_shape, SketchBlock()), hash_group_keys(self._lost)
+        return block.select_groups(lambda groups: ~np.isin(groups, lost)) if len(lost) else block
 
-    def troubles(self) -> Self:
+    def copy_failures(self) -> Self:
         """Without its blocks."""
         return type(self)(self._counts, {}, self.failure, self._lost)
 
-    def problems(self, key: str) -> list[tuple[tuple[Any, ...], str]]:
+    def list_problems(self, key: str) -> list[tuple[tuple[Any, ...], str]]:
         """Each with its group. `key` is this block's shuffle key."""
         if self.failure is not None:
-            return [(group_in(key), f"no result: {self.failure}")]
-        usual = self.form
-        return [(group_in(group), f"no result: {why}") for group, why in self._lost.items()] + [
-            (group_in(key), f"left out {n:,} row{'s' * (n > 1)}: {unlike_forms(form, usual)}")
+            return [(parse_group_values(key), f"no result: {self.failure}")]
+        usual = self.point_shape
+        return [
+            (parse_group_values(group), f"no result: {why}") for group, why in self._lost.items()
+        ] + [
+            (
+                parse_group_values(key),
+                f"left out {n:,} row{'s' * (n > 1)}: {describe_shape_mismatch(form, usual)}",
+            )
             for form, n in self._counts.items()
             if form != usual
         ]
@@ -241,7 +246,7 @@ class GuardedBlock(Block, kind="guarded"):
         for group, why in other._lost.items():
             self._lost.setdefault(group, why)
         self.failure = self.failure or other.failure
-        with self.watching():
+        with self.catch_failures():
             for form, block in other._blocks.items():
                 held = self._blocks.get(form)
                 self._blocks[form] = block.copy() if held is None else held.merge(block)
@@ -250,17 +255,17 @@ class GuardedBlock(Block, kind="guarded"):
     def copy(self) -> Self:
         return type(self)({}, {}).merge(self)
 
-    def sketched(self) -> Mapping[str, Sketch]:
-        return self.answered.sketched()
+    def get_sketches(self) -> Mapping[str, Sketch]:
+        return self.usable_block.get_sketches()
 
-    def only(self, chosen: Choice) -> Self:
-        lost = dict(compress(self._lost.items(), chosen(group_hashes(self._lost))))
-        blocks = {form: own.only(chosen) for form, own in self._blocks.items()}
+    def select_groups(self, chosen: GroupFilter) -> Self:
+        lost = dict(compress(self._lost.items(), chosen(hash_group_keys(self._lost))))
+        blocks = {form: own.select_groups(chosen) for form, own in self._blocks.items()}
         return type(self)(self._counts, blocks, self.failure, lost)
 
-    def compacted(self, question: Any, final: bool = False) -> Self:
-        with self.watching():
-            self._blocks = {f: own.compacted(question, final) for f, own in self._blocks.items()}
+    def compact(self, question: Any, final: bool = False) -> Self:
+        with self.catch_failures():
+            self._blocks = {f: own.compact(question, final) for f, own in self._blocks.items()}
         return self
 
     def to_tree(self) -> Any:
@@ -274,28 +279,30 @@ class GuardedBlock(Block, kind="guarded"):
         return cls(dict(counts), blocks, failure, dict(lost))
 
 
-def first_block(question: Any, rows: Rows, guarded: bool) -> Block:
+def build_first_block(question: Any, rows: Rows, guarded: bool) -> Block:
     """The first pass over some rows."""
     if guarded:
-        return GuardedBlock.attempt(lambda: question.holding.block(rows), {rows.form: len(rows)})
-    block: Block = question.holding.block(rows)
+        return FallibleBlock.attempt(
+            lambda: question.holding.build_block(rows), {rows.point_shape: len(rows)}
+        )
+    block: Block = question.holding.build_block(rows)
     return block
 
 
-def unguarded(block: Block) -> Block:
+def drop_failures(block: Block) -> Block:
     """The groups that have an answer."""
-    return block.answered if isinstance(block, GuardedBlock) else block
+    return block.usable_block if isinstance(block, FallibleBlock) else block
 
 
-def derived(make: Callable[..., Block], *sources: Block | None) -> Block:
+def derive_block(make: Callable[..., Block], *sources: Block | None) -> Block:
     """`make` of some blocks. A group that failed in one is not empty, so it fails here too."""
-    guards = [source.troubles() for source in sources if isinstance(source, GuardedBlock)]
+    guards = [source.copy_failures() for source in sources if isinstance(source, FallibleBlock)]
     if not guards:
         return make(*sources)
     for guard in guards[1:]:
         guards[0].merge(guard)
-    return guards[0].remade(lambda: make(*(s if s is None else unguarded(s) for s in sources)))
+    return guards[0].rebuild(lambda: make(*(s if s is None else drop_failures(s) for s in sources)))
 
 
-def commonest(counts: Mapping[int, int]) -> int:
+def find_commonest_shape(counts: Mapping[int, int]) -> int:
     return max(counts, key=lambda form: (counts[form], form), default=0)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from beam_sketch.core._kernel import Array
-from beam_sketch.plan.rows._groups import by_group, by_shard
+from beam_sketch.plan.rows._groups import split_by_group, split_by_shard
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._blocks import Block, SketchBlock
-from beam_sketch.plan.state._held import ColumnarBlock, HeldChanges, HeldCounts
-from beam_sketch.plan.state._held_rows import HeldRows
+from beam_sketch.plan.state._grouped import ColumnarBlock, GroupedChangeState, GroupedCountState
+from beam_sketch.plan.state._grouped_rows import GroupedRowState
 
 # With many groups, a batch must be large for each to have several rows in it.
 _COLUMNAR_ROWS = 1_000_000
@@ -26,42 +26,44 @@ class Holding(NamedTuple):
     """The defaults are those of a plain question. `ManyGroups` says what the others mean."""
 
     question: Any
-    answers_at_once: bool = False
+    can_answer_small_groups: bool = False
     counts_items: bool = False
     compares_windows: bool = False
-    prepared: Callable[[Rows], Rows] = _as_they_are
-    condensed: Callable[[Rows, Array], tuple[Rows, Array]] = _all_of_them
+    prepare_rows: Callable[[Rows], Rows] = _as_they_are
+    condense_rows: Callable[[Rows, Array], tuple[Rows, Array]] = _all_of_them
 
     @property
-    def is_columnar(self) -> bool:
+    def has_columnar_state(self) -> bool:
         """Whether it holds many groups together."""
-        return bool(self.counts_items or self.question.few_rows > 0)
+        return bool(self.counts_items or self.question.max_small_group_rows > 0)
 
     @property
-    def form(self) -> str:
+    def grouped_state_kind(self) -> str:
         """The kind of those groups, once they are finished."""
         if not self.counts_items:
-            return HeldRows.kind
-        return HeldChanges.kind if self.compares_windows else HeldCounts.kind
+            return GroupedRowState.kind
+        return GroupedChangeState.kind if self.compares_windows else GroupedCountState.kind
 
-    def rows_at_once(self, grouped: bool) -> int:
-        return int(max(self.question.batch_rows, _COLUMNAR_ROWS * (grouped and self.is_columnar)))
+    def choose_batch_rows(self, grouped: bool) -> int:
+        return int(
+            max(self.question.batch_rows, _COLUMNAR_ROWS * (grouped and self.has_columnar_state))
+        )
 
-    def shards(self, rows: Rows, count: int) -> Iterator[tuple[str, Rows]]:
+    def split_by_shuffle_key(self, rows: Rows, count: int) -> Iterator[tuple[str, Rows]]:
         """The rows of one tile by shuffle key. All rows of a group have the same key.
 
         Sketches can be large and their number is not known, so by default a key is one group.
         """
-        if rows.by and self.is_columnar:
-            return by_shard(self.prepared(rows), count)
-        return by_group(rows)
+        if rows.by and self.has_columnar_state:
+            return split_by_shard(self.prepare_rows(rows), count)
+        return split_by_group(rows)
 
-    def block(self, rows: Rows) -> Block:
+    def build_block(self, rows: Rows) -> Block:
         """The first pass over some rows of one tile."""
         question = self.question
-        if not (rows.by and self.is_columnar):
-            return SketchBlock((group, question.sketch(own)) for group, own in by_group(rows))
+        if not (rows.by and self.has_columnar_state):
+            return SketchBlock((group, question.sketch(own)) for group, own in split_by_group(rows))
         if self.counts_items:
-            capacity = question.empty.parameters["capacity"]
-            return ColumnarBlock(HeldCounts.of(rows, question.needs, capacity))
-        return ColumnarBlock(HeldRows.of(self.prepared(rows))).compacted(question)
+            capacity = question.empty_sketch.parameters["capacity"]
+            return ColumnarBlock(GroupedCountState.of(rows, question.required_columns, capacity))
+        return ColumnarBlock(GroupedRowState.of(self.prepare_rows(rows))).compact(question)

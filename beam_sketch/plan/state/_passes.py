@@ -28,18 +28,18 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._parameters import too_large
+from beam_sketch.core._parameters import too_large_error
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.plan.rows._groups import among, by_group
-from beam_sketch.plan.rows._rows import Rows, rejoined
+from beam_sketch.plan.rows._groups import is_among_groups, split_by_group
+from beam_sketch.plan.rows._rows import Rows, join_small_batches
 from beam_sketch.plan.state._blocks import (
     Block,
-    GuardedBlock,
+    FallibleBlock,
     SketchBlock,
-    commonest,
-    each_group,
-    for_group,
-    merged,
+    catch_group_failure,
+    find_commonest_shape,
+    map_groups,
+    merge_blocks,
 )
 from beam_sketch.sketches.shared import Tally
 
@@ -48,25 +48,29 @@ Tree = Any
 
 
 class LaterPass(abc.ABC):
-    """The sketch so far, `first`, says what one more pass over the same rows must count."""
+    """The sketch so far, `run_first_pass`, says what one more pass over the same rows must count."""
 
     @abc.abstractmethod
-    def candidates(self, first: Any) -> list[Array] | None:
+    def find_candidates(self, first: Any) -> list[Array] | None:
         """What this pass needs to know; None if it has nothing to count."""
 
     @abc.abstractmethod
     def finish(self, first: Any, second: Any) -> Sketch:
         """The sketch after this pass. `second` is None if nothing was counted."""
 
-    def wanted(self, first: Block) -> Block:
+    def find_block_candidates(self, first: Block) -> Block:
         """The candidates of the groups that need this pass."""
-        found = each_group(lambda _, own: self.candidates(own), first.sketched().items())
-        return SketchBlock((g, Tally.of(0, own)) for g, own in found.items() if own is not None)
+        found = map_groups(lambda _, own: self.find_candidates(own), first.get_sketches().items())
+        return SketchBlock(
+            (g, Tally.from_arrays(0, own)) for g, own in found.items() if own is not None
+        )
 
-    def finished(self, first: Block, second: Block | None) -> Block:
-        counted = {} if second is None else second.sketched()
-        done = each_group(lambda g, own: self.finish(own, counted.get(g)), first.sketched().items())
-        return first.resketched(done.items())
+    def finish_block(self, first: Block, second: Block | None) -> Block:
+        counted = {} if second is None else second.get_sketches()
+        done = map_groups(
+            lambda g, own: self.finish(own, counted.get(g)), first.get_sketches().items()
+        )
+        return first.with_sketches(done.items())
 
 
 class Recount(LaterPass):
@@ -75,9 +79,9 @@ class Recount(LaterPass):
     @abc.abstractmethod
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch: ...
 
-    def recounted(self, wanted: Block, rows: Rows) -> Block:
+    def recount_block(self, wanted: Block, rows: Rows) -> Block:
         return SketchBlock(
-            each_group(lambda _, own: self.recount(*own), _asked(wanted, rows)).items()
+            map_groups(lambda _, own: self.recount(*own), _asked(wanted, rows)).items()
         )
 
 
@@ -87,9 +91,9 @@ class Shuffle(LaterPass):
     The sketches of the parts merge in any order.
     """
 
-    # If set, the merged sketches of parts with the same `number // run` are `joined` before they
+    # If set, the merged sketches of parts with the same `number // run` are `join_block` before they
     # are merged with the rest, so that no worker holds those of all parts.
-    run: int | None = None
+    parts_per_join: int | None = None
 
     @abc.abstractmethod
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
@@ -102,41 +106,41 @@ class Shuffle(LaterPass):
         sketch: Sketch = parts
         return sketch
 
-    def dealt(self, wanted: Block, rows: Rows) -> Iterator[tuple[str, int, Tree]]:
+    def deal_groups(self, wanted: Block, rows: Rows) -> Iterator[tuple[str, int, Tree]]:
         """Parcels, each with the key of its group and the number of its part."""
         for group, asked in _asked(wanted, rows):
-            with for_group(group):
+            with catch_group_failure(group):
                 for part, piece in self.deal(*asked):
                     yield group, part, [group, piece]
 
-    def reduced(self, part: int, parcels: Iterable[Tree]) -> Block:
+    def reduce_to_block(self, part: int, parcels: Iterable[Tree]) -> Block:
         """Of all the parcels with one group and part."""
         stream = iter(parcels)
         group, first = next(stream)
         pieces = itertools.chain([first], (piece for _, piece in stream))
-        with for_group(group):
+        with catch_group_failure(group):
             try:
                 return SketchBlock([(group, self.reduce(part, pieces))])
             except MemoryError:
-                raise too_large("some rows") from None
+                raise too_large_error("some rows") from None
         return SketchBlock()
 
-    def joined(self, run: int, parts: Block) -> Block:
-        done = each_group(lambda _, own: self.join(run, own), parts.sketched().items())
+    def join_block(self, run: int, parts: Block) -> Block:
+        done = map_groups(lambda _, own: self.join(run, own), parts.get_sketches().items())
         return SketchBlock(done.items())
 
-    def in_runs(self, parts: Iterable[tuple[Any, int, Block]]) -> Iterator[tuple[Any, Block]]:
+    def join_parts(self, parts: Iterable[tuple[Any, int, Block]]) -> Iterator[tuple[Any, Block]]:
         """The blocks of parts, joined run by run if they must be.
 
         Each comes with what tells its group from others and with its number, in the order of those.
         """
-        run = self.run
+        run = self.parts_per_join
         if run is None:
             yield from ((group, block) for group, _, block in parts)
             return
         for (group, number), members in itertools.groupby(parts, lambda p: (p[0], p[1] // run)):
-            if (together := merged(block for _, _, block in members)) is not None:
-                yield group, self.joined(number, together)
+            if (together := merge_blocks(block for _, _, block in members)) is not None:
+                yield group, self.join_block(number, together)
 
 
 def require_same_rows(same: Any) -> None:
@@ -145,10 +149,10 @@ def require_same_rows(same: Any) -> None:
 
 
 def _asked(wanted: Block, rows: Rows) -> Iterator[tuple[str, tuple[list[Array], Rows]]]:
-    candidates: Any = wanted.sketched()
-    if rows.by and not (asked := among(Keys.joint(rows.by), candidates)).all():
+    candidates: Any = wanted.get_sketches()
+    if rows.by and not (asked := is_among_groups(Keys.from_parts(rows.by), candidates)).all():
         rows = rows.take(np.flatnonzero(asked))
-    return ((g, (candidates[g].arrays, own)) for g, own in by_group(rows) if g in candidates)
+    return ((g, (candidates[g].arrays, own)) for g, own in split_by_group(rows) if g in candidates)
 
 
 # However an engine holds the blocks of all groups and windows, or a promise of them.
@@ -156,33 +160,33 @@ _Blocks = TypeVar("_Blocks")
 _Counted = TypeVar("_Counted")
 
 
-class Moves(abc.ABC, Generic[_Blocks, _Counted]):
+class PassRunner(abc.ABC, Generic[_Blocks, _Counted]):
     @abc.abstractmethod
-    def first(self) -> _Blocks:
+    def run_first_pass(self) -> _Blocks:
         """Sketch the rows wherever they are, and merge."""
 
     @abc.abstractmethod
-    def recounted(self, number: int, later: Recount, blocks: _Blocks) -> _Counted:
+    def run_recount(self, number: int, later: Recount, blocks: _Blocks) -> _Counted:
         """Bring what `later` wants of the blocks to the rows, and count them where they lie."""
 
     @abc.abstractmethod
-    def shuffled(self, number: int, later: Shuffle, blocks: _Blocks) -> _Counted:
-        """As `recounted`, but the rows are dealt into parts, and each part meets to be reduced."""
+    def run_shuffle(self, number: int, later: Shuffle, blocks: _Blocks) -> _Counted:
+        """As `recount_block`, but the rows are dealt into parts, and each part meets to be reduced."""
 
     @abc.abstractmethod
-    def finished(
+    def finish_pass(
         self, number: int, later: Recount | Shuffle, blocks: _Blocks, counted: _Counted
     ) -> _Blocks:
         """Merge what was counted, and bring it to the blocks that wanted it."""
 
-    def all_passes(self, later_passes: Sequence[Recount | Shuffle]) -> _Blocks:
-        blocks = self.first()
+    def run_all_passes(self, later_passes: Sequence[Recount | Shuffle]) -> _Blocks:
+        blocks = self.run_first_pass()
         for number, later in enumerate(later_passes, 2):
             if isinstance(later, Recount):
-                counted = self.recounted(number, later, blocks)
+                counted = self.run_recount(number, later, blocks)
             else:
-                counted = self.shuffled(number, later, blocks)
-            blocks = self.finished(number, later, blocks, counted)
+                counted = self.run_shuffle(number, later, blocks)
+            blocks = self.finish_pass(number, later, blocks, counted)
         return blocks
 
 
@@ -238,45 +242,52 @@ class Spill(Generic[_Key]):
 _Held = Callable[[], Iterable[Rows]]
 
 
-def on_one_worker(question: Any, held: _Held, guarded: bool = False) -> Block:
+def run_passes_on_one_worker(question: Any, held: _Held, guarded: bool = False) -> Block:
     """The finished block of the rows with one shuffle key, which `held` gives each time."""
     if not guarded:
-        return _OneWorker(question, held).all_passes(question.later_passes)
+        return _OneWorker(question, held).run_all_passes(question.later_passes)
     counts = Counter[int]()
     for rows in held():
-        counts[rows.form] += len(rows)
-    usual = commonest(counts)
-    return GuardedBlock.attempt(
-        lambda: on_one_worker(question, lambda: (r for r in held() if r.form == usual)), counts
+        counts[rows.point_shape] += len(rows)
+    usual = find_commonest_shape(counts)
+    return FallibleBlock.attempt(
+        lambda: run_passes_on_one_worker(
+            question, lambda: (r for r in held() if r.point_shape == usual)
+        ),
+        counts,
     )
 
 
-class _OneWorker(Moves[Block, Block | None]):
+class _OneWorker(PassRunner[Block, Block | None]):
     def __init__(self, question: Any, held: _Held) -> None:
         self._question, self._held = question, held
 
-    def first(self) -> Block:
+    def run_first_pass(self) -> Block:
         question = self._question
-        block = merged(map(question.holding.block, rejoined(self._held())), question)
-        return SketchBlock() if block is None else block.compacted(question, final=True)
+        block = merge_blocks(
+            map(question.holding.build_block, join_small_batches(self._held())), question
+        )
+        return SketchBlock() if block is None else block.compact(question, final=True)
 
-    def recounted(self, number: int, later: Recount, blocks: Block) -> Block | None:
-        wanted = later.wanted(blocks)
-        return merged(later.recounted(wanted, rows) for rows in self._again(wanted))
+    def run_recount(self, number: int, later: Recount, blocks: Block) -> Block | None:
+        wanted = later.find_block_candidates(blocks)
+        return merge_blocks(later.recount_block(wanted, rows) for rows in self._again(wanted))
 
-    def shuffled(self, number: int, later: Shuffle, blocks: Block) -> Block | None:
-        wanted = later.wanted(blocks)
+    def run_shuffle(self, number: int, later: Shuffle, blocks: Block) -> Block | None:
+        wanted = later.find_block_candidates(blocks)
         with Spill[tuple[str, int]]() as spill:
             for rows in self._again(wanted):
-                for group, part, parcel in later.dealt(wanted, rows):
+                for group, part, parcel in later.deal_groups(wanted, rows):
                     spill.put((group, part), parcel)
-            parts = ((*at, later.reduced(at[1], spill.read(at))) for at in sorted(spill.keys()))
-            return merged(block for _, block in later.in_runs(parts))
+            parts = (
+                (*at, later.reduce_to_block(at[1], spill.read(at))) for at in sorted(spill.keys())
+            )
+            return merge_blocks(block for _, block in later.join_parts(parts))
 
-    def finished(
+    def finish_pass(
         self, number: int, later: Recount | Shuffle, blocks: Block, counted: Block | None
     ) -> Block:
-        return later.finished(blocks, counted)
+        return later.finish_block(blocks, counted)
 
     def _again(self, wanted: Block) -> Iterable[Rows]:
-        return rejoined(self._held()) if len(wanted) else ()
+        return join_small_batches(self._held()) if len(wanted) else ()

@@ -32,7 +32,7 @@ class TileQueue:
         self._newer.append((place, block))
         self._total = block.copy() if self._total is None else self._joined(self._total, block)
 
-    def since(self, first: int) -> Block | None:
+    def merge_since(self, first: int) -> Block | None:
         """A new block of the tiles from this place on. The earlier ones are dropped."""
         while self._older and self._older[-1][0] < first:
             self._older.pop()
@@ -49,15 +49,15 @@ class TileQueue:
 
     def collapse(self, first: int) -> None:
         """Free the single tiles. It can then give only the block since this place."""
-        self._total = self.since(first)
+        self._total = self.merge_since(first)
         self._older, self._newer = [], []
 
     def _joined(self, block: Block, other: Block) -> Block:
-        return block.merge(other).compacted(self._question)
+        return block.merge(other).compact(self._question)
 
 
-class Sliding:
-    """Gives each window that has rows, in order. Those that start before `since` are left out."""
+class WindowAssembler:
+    """Gives each window that has rows, in order. Those that start before `merge_since` are left out."""
 
     def __init__(self, question: Any, windows: EventWindows, since: float = -math.inf) -> None:
         self._queue, self._windows, self._since = TileQueue(question), windows, since
@@ -66,24 +66,26 @@ class Sliding:
 
     def add(self, tile: int, block: Block) -> Iterator[tuple[Span, Block]]:
         """Take a tile, as a queue does, and give the windows that end before it."""
-        start, windows = self._windows.tiles.start(tile), self._windows
-        if not windows.overlap:
-            yield from ((window, block) for window in windows.holding(tile))
+        start, windows = self._windows.tiles.find_start(tile), self._windows
+        if not windows.can_overlap:
+            yield from ((window, block) for window in windows.list_containing(tile))
             return
-        yield from self.ended(start)
-        self._next = self._next or next(w for w in windows.holding(tile) if w[0] >= self._since)
+        yield from self.pop_ended_windows(start)
+        self._next = self._next or next(
+            w for w in windows.list_containing(tile) if w[0] >= self._since
+        )
         self._queue.push(start, block)
 
-    def ended(self, now: float = math.inf) -> Iterator[tuple[Span, Block]]:
+    def pop_ended_windows(self, now: float = math.inf) -> Iterator[tuple[Span, Block]]:
         """The windows that end by a time before which no more tiles come."""
         while (window := self._next) is not None and window[1] <= now:
-            block = self._queue.since(window[0])
-            self._next = None if block is None else self._windows.after(window)
+            block = self._queue.merge_since(window[0])
+            self._next = None if block is None else self._windows.find_next(window)
             if block is not None:
                 yield window, block
 
 
-def by_window(
+def split_by_window(
     tiles: Iterable[tuple[int, Rows]], windows: EventWindows | None
 ) -> Iterator[tuple[Window, Rows]]:
     """For a later pass, which counts something else in each window, and so sees each row in all.
@@ -93,10 +95,10 @@ def by_window(
     held: list[tuple[int, Rows]] = []
     count = 0
     for tile, rows in tiles:
-        if windows is None or not windows.overlap:
-            yield (None if windows is None else windows.holding(tile)[0]), rows
+        if windows is None or not windows.can_overlap:
+            yield (None if windows is None else windows.list_containing(tile)[0]), rows
             continue
-        if count >= _JOINED_ROWS or (held and not rows.is_like(held[0][1])):
+        if count >= _JOINED_ROWS or (held and not rows.can_concat(held[0][1])):
             yield from _of_each_window(held, windows)
             held, count = [], 0
         held.append((tile, rows))
@@ -109,13 +111,13 @@ def _of_each_window(
     tiles: list[tuple[int, Rows]], windows: EventWindows
 ) -> Iterator[tuple[Window, Rows]]:
     tiles.sort(key=lambda own: own[0])
-    starts = [windows.tiles.start(tile) for tile, _ in tiles]
+    starts = [windows.tiles.find_start(tile) for tile, _ in tiles]
     edges = [0, *itertools.accumulate(len(rows) for _, rows in tiles)]
-    rows, window = Rows.concat([own for _, own in tiles]), windows.holding(tiles[0][0])[0]
+    rows, window = Rows.concat([own for _, own in tiles]), windows.list_containing(tiles[0][0])[0]
     while window[0] <= starts[-1]:
         first, end = (bisect.bisect_left(starts, time) for time in window)
         if first == end:
-            window = windows.holding(tiles[first][0])[0]
+            window = windows.list_containing(tiles[first][0])[0]
             continue
         yield window, rows.take(slice(edges[first], edges[end]))
-        window = windows.after(window)
+        window = windows.find_next(window)

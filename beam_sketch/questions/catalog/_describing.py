@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 from beam_sketch.core._declarations import split_docstring, split_example
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.questions.catalog._entries import Entry
+from beam_sketch.questions.catalog._entries import QuestionEntry
 
 
-def face_of(
+def describe_interface(
     kind: type,
     first: Sequence[inspect.Parameter] = (),
     more: Sequence[Callable[..., Any]] = (),
@@ -33,7 +33,7 @@ def face_of(
     description, own_example = split_example(description)
     parameters, helps = [*first, *inspect.signature(kind).parameters.values()], {**own, **helps}
     for giver in [*([] if issubclass(kind, RowFilter) else [Job]), *more]:
-        parameters += keywords_of(giver)
+        parameters += list_keyword_parameters(giver)
         helps = split_docstring(giver.__doc__)[1] | helps
     lines = [
         textwrap.fill(
@@ -48,7 +48,7 @@ def face_of(
     return parameters, "\n".join([description, "", usage, "", "Args:", *lines, ""])
 
 
-def keywords_of(giver: Callable[..., Any]) -> list[inspect.Parameter]:
+def list_keyword_parameters(giver: Callable[..., Any]) -> list[inspect.Parameter]:
     given = inspect.signature(giver).parameters.values()
     return [parameter for parameter in given if parameter.kind is parameter.KEYWORD_ONLY]
 
@@ -69,7 +69,7 @@ class Example(NamedTuple):
     reading: str
 
 
-def example_of(entry: Entry) -> Example | None:
+def example_of(entry: QuestionEntry) -> Example | None:
     description, _ = split_docstring(entry.load().__doc__)
     steps = doctest.DocTestParser().get_examples(split_example(description)[1])
     called = f"beam_sketch.{entry.function}"
@@ -80,7 +80,7 @@ def example_of(entry: Entry) -> Example | None:
     return None
 
 
-def _with_order(entry: Entry, example: Example) -> Example:
+def _with_order(entry: QuestionEntry, example: Example) -> Example:
     """A list has an order, but an engine's rows have none unless a column gives it."""
     given = any(argument.startswith(("time=", "sequence=")) for argument in example.arguments)
     if given or not {"within", "sequence"} <= inspect.signature(entry.load()).parameters.keys():

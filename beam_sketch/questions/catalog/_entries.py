@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from beam_sketch import questions
-from beam_sketch.core._declarations import Argument, Declaration, declaration_of
+from beam_sketch.core._declarations import Argument, Declaration, read_declaration
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._exports import exports_of
+from beam_sketch.core._exports import find_exports
 
 
-class Entry(NamedTuple):
+class QuestionEntry(NamedTuple):
     transform: str
     module: str
 
@@ -27,42 +27,50 @@ class Entry(NamedTuple):
         """The question's class."""
         return getattr(questions, self.transform)
 
-    def declaration(self) -> Declaration:
-        return declaration_of(self.module, self.transform)
+    def read_declaration(self) -> Declaration:
+        return read_declaration(self.module, self.transform)
 
 
 @functools.cache
-def entries() -> list[Entry]:
-    return [Entry(name, module) for name, module in exports_of(questions.__name__).items()]
+def list_questions() -> list[QuestionEntry]:
+    return [
+        QuestionEntry(name, module) for name, module in find_exports(questions.__name__).items()
+    ]
 
 
 @functools.cache
 def _savers() -> dict[type, Any]:
-    loaded = map(Entry.load, entries())
-    return {kind: question for question in loaded for kind in getattr(question, "saves", ())}
+    loaded = map(QuestionEntry.load, list_questions())
+    return {
+        kind: question
+        for question in loaded
+        for kind in getattr(question, "saved_sketch_types", ())
+    }
 
 
-def ask_saved(sketch: Any, query: Any) -> Any:
+def query_sketch(sketch: Any, query: Any) -> Any:
     """The listing with which the question that saves this kind of sketch answers a query."""
     if type(sketch) not in _savers():
         raise ParameterError(f"query cannot ask a {type(sketch).__name__}; read it from Python")
     return _savers()[type(sketch)].ask(sketch, query)
 
 
-def makers(module: str, named: Literal["function", "transform"]) -> dict[str, Callable[[], Any]]:
+def build_lazy_exports(
+    module: str, named: Literal["function", "transform"]
+) -> dict[str, Callable[[], Any]]:
     """For a face to export: each question's name, with a call to the `make` of this module."""
 
-    def made(entry: Entry) -> Any:
+    def made(entry: QuestionEntry) -> Any:
         return importlib.import_module(module).make(entry)
 
-    return {getattr(entry, named): functools.partial(made, entry) for entry in entries()}
+    return {getattr(entry, named): functools.partial(made, entry) for entry in list_questions()}
 
 
 @functools.cache
-def job_declaration() -> Declaration:
-    return declaration_of("beam_sketch.plan._job", "Job")
+def read_job_declaration() -> Declaration:
+    return read_declaration("beam_sketch.plan._job", "Job")
 
 
-def shared_arguments(question: Declaration) -> list[Argument]:
+def list_shared_arguments(question: Declaration) -> list[Argument]:
     """The arguments that a question takes besides its own."""
-    return [] if "RowFilter" in question.bases else job_declaration().arguments[1:]
+    return [] if "RowFilter" in question.bases else read_job_declaration().arguments[1:]

@@ -13,9 +13,9 @@ from beam_sketch.core._arrow import if_else
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._parameters import seed_of, whole
+from beam_sketch.core._parameters import check_integer, check_seed
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._source import stated_mark
+from beam_sketch.core._source import get_decimal_mark
 from beam_sketch.parsing._numbers import infer_decimal
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
@@ -45,7 +45,9 @@ class Bins:
 
     @classmethod
     def of(cls, fields: tuple[str, ...], count: int, seed: int) -> Self:
-        return cls(fields, whole("bins", count, 2, 4096), seed_of(seed), (".",) * len(fields))
+        return cls(
+            fields, check_integer("bins", count, 2, 4096), check_seed(seed), (".",) * len(fields)
+        )
 
     @property
     def max_bytes(self) -> int:
@@ -59,7 +61,7 @@ class Bins:
             with contextlib.suppress(InputError):
                 if source is not None:
                     columns = (batch.column(name) for batch in source.scan([name]))
-                    marks[place] = stated_mark(source, name) or infer_decimal(columns)
+                    marks[place] = get_decimal_mark(source, name) or infer_decimal(columns)
         return dataclasses.replace(self, decimals=tuple(marks))
 
     def sketch(self, rows: Rows) -> Sketch:
@@ -73,7 +75,7 @@ class Bins:
                 kept = np.flatnonzero(~np.isnan(values))
                 samples.append(RowSample(1, _SAMPLE, self.seed).add([values[kept]], rows.ids[kept]))
             present.append(np.count_nonzero(held | ~np.isnan(numbers)))
-        return Bundle.of(Tally.of(len(rows), [np.array(present)]), *samples)
+        return Bundle.from_parts(Tally.from_arrays(len(rows), [np.array(present)]), *samples)
 
     def passes(
         self,
@@ -138,14 +140,14 @@ def _binned(keys: Keys, mark: str, cuts: Array) -> Keys:
     if other.any():
         texts = as_arrow(keys).cast(pa.large_string())
         column = if_else(pa.array(other), texts, column.dictionary_decode())
-    return Keys.of(column)
+    return Keys.from_column(column)
 
 
 class _First(Recount):
     def __init__(self, bins: Bins, sketch: Callable[[Rows], Sketch], last: bool) -> None:
         self._bins, self._sketch, self._last = bins, sketch, last
 
-    def candidates(self, first: Bundle) -> list[Array]:
+    def find_candidates(self, first: Bundle) -> list[Array]:
         return self._bins.cuts(first)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
@@ -154,7 +156,11 @@ class _First(Recount):
     def finish(self, first: Bundle, second: Sketch | None) -> Sketch:
         require_same_rows(second is not None)
         assert second is not None
-        return second if self._last else Bundle.of(Tally.of(0, self._bins.cuts(first)), second)
+        return (
+            second
+            if self._last
+            else Bundle.from_parts(Tally.from_arrays(0, self._bins.cuts(first)), second)
+        )
 
 
 class _Around:
@@ -163,16 +169,16 @@ class _Around:
     def __init__(self, bins: Bins, inner: Any, last: bool, noted: _Noting | None) -> None:
         self._bins, self._inner, self._last, self._noted = bins, inner, last, noted
 
-    def candidates(self, first: Bundle) -> list[Array] | None:
+    def find_candidates(self, first: Bundle) -> list[Array] | None:
         cuts, sketch = first.parts
-        own = self._inner.candidates(sketch)
+        own = self._inner.find_candidates(sketch)
         return None if own is None else [*cuts.arrays, *own]
 
     def finish(self, first: Bundle, second: Any) -> Sketch:
         cuts, sketch = first.parts
         finished: Sketch = self._inner.finish(sketch, second)
         if not self._last:
-            return Bundle.of(cuts, finished)
+            return Bundle.from_parts(cuts, finished)
         return finished if self._noted is None else self._noted(finished, cuts.arrays)
 
     def _inside(self, candidates: list[Array], rows: Rows) -> tuple[list[Array], Rows]:

@@ -16,46 +16,48 @@ from beam_sketch.core._format import require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing
-from beam_sketch.core._lookup import factorize, find, rows_by_code
-from beam_sketch.core._parameters import choice, whole
-from beam_sketch.core._runs import owners_of, starts_of, sums_of
+from beam_sketch.core._lookup import factorize, find_hashes, split_rows_by_code
+from beam_sketch.core._parameters import check_choice, check_integer
+from beam_sketch.core._results import GroupListing
+from beam_sketch.core._runs import label_entries, sizes_to_starts, sum_runs
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import LaterPass, Recount, Shuffle, Tree, require_same_rows
-from beam_sketch.plan.state._saved_forms import Summaries, SummaryForm, Table, Tables
+from beam_sketch.plan.state._saved_layouts import Summaries, SummaryLayout, Table, Tables
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.questions.shared._training import Training, training_size
 from beam_sketch.sketches.learned import (
-    ANY,
+    ALL_FEATURES,
     FeatureCounts,
     Features,
-    GroupEvidence,
+    GroupedEvidence,
     RunTally,
     WeightMedianSketch,
-    contrasted,
     count_features,
-    design_effects,
-    evidence_of_each,
-    marks_of,
-    show_runs,
-    tally_each,
+    estimate_design_effects,
+    fingerprint_features,
+    has_design_effect,
+    list_features_per_group,
+    tally_runs_per_group,
+    train_contrast,
     with_basis,
     with_counts,
 )
-from beam_sketch.sketches.shared import Bundle, RowSample, Tally, filled
+from beam_sketch.sketches.shared import Bundle, RowSample, Tally, fill_missing
 
 
 def cases_of(rows: Rows, within: Sequence[str], positive: Array) -> Array:
     """A hash of each row's case. One with rows of both kinds is two cases."""
-    return hash_tuples([rows.key(within).hashes, positive.astype(np.uint64)])
+    return hash_tuples([rows.join_keys(within).hashes, positive.astype(np.uint64)])
 
 
 def by_case(cases: Array, features: Features, positive: Array) -> tuple[Features, Array]:
     """A row for each case, with every feature that any of its rows has."""
     (numbers, firsts), (codes, named) = factorize(cases), factorize(features.keys.hashes)
     width = max(len(named), 1)
-    entries = np.unique(numbers[features.rows()].astype(np.int64) * width + codes[features.codes])
+    entries = np.unique(
+        numbers[features.find_entry_rows()].astype(np.int64) * width + codes[features.codes]
+    )
     starts = np.searchsorted(entries // width, np.arange(len(firsts) + 1))
     own = (entries % width).astype(np.uint32)
     return Features(starts, own, np.ones(len(own)), features.keys.take(named)), positive[firsts]
@@ -102,24 +104,26 @@ class Examples:
         cut = 0.0
         if self.labels.top_share is not None:
             cut = self.labels.cut(rows.numbers[self.labels.column][:: len(rows) // 4096 + 1])
-        return RunTally.of(self.labels.positive(rows, cut), self.hashes(rows))
+        return RunTally.from_rows(self.labels.positive(rows, cut), self.hashes(rows))
 
     def design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
         """Return, for each of many groups, how many rows tell as much as an independent one."""
         if not self.ordered:
             return np.ones((len(starts) - 1, 1))
-        return design_effects(starts, positive, self.hashes(rows))
+        return estimate_design_effects(starts, positive, self.hashes(rows))
 
     @property
     def run_columns(self) -> tuple[str, ...]:
         """The names by which design effects are known."""
-        return self.columns if self.columns and not self.joined else (ANY,)
+        return self.columns if self.columns and not self.joined else (ALL_FEATURES,)
 
     def hashes(self, rows: Rows) -> dict[str, Array | None]:
         """Return the hashes of each column in which runs are looked for."""
         if self.joined:
-            return {ANY: rows.key(self.columns).hashes}
-        return {name: filled(rows.columns[name]).hashes for name in self.columns} or {ANY: None}
+            return {ALL_FEATURES: rows.join_keys(self.columns).hashes}
+        return {name: fill_missing(rows.columns[name]).hashes for name in self.columns} or {
+            ALL_FEATURES: None
+        }
 
 
 def saved_doubt(negatives: int, positives: int) -> str:
@@ -154,18 +158,18 @@ class Contrast:
         }
         if labels.column in examples.within:
             raise ParameterError("within must name the columns of a case, and not the label")
-        if choice("method", method, get_args(ContrastMethod)) == "one-pass":
+        if check_choice("method", method, get_args(ContrastMethod)) == "one-pass":
             unsuited = {"joint": joint, "top_share": labels.top_share, "within": examples.within}
             for name in (name for name, given in unsuited.items() if given):
                 raise ParameterError(f"{name} needs method recount")
-            self.empty = FeatureCounts.within(budget, seed)
+            self.empty = FeatureCounts.from_budget(budget, seed)
             self.max_bytes = self.empty.max_bytes
-            whole("k", k)
+            check_integer("k", k)
             return
         rate, l2 = (0.4, 1e-6) if joint else (0.2, 0)
         self.empty = WeightMedianSketch(budget, learning_rate=rate, l2=l2, bias=joint, seed=seed)
         capacity = self.empty.parameters["capacity"]
-        if whole("k", k) > capacity:
+        if check_integer("k", k) > capacity:
             raise ParameterError(f"k is {k:,}, which takes a budget of at least {16 * k:,} bytes")
         counts = FeatureCounts(capacity, seed)
         self.max_bytes = self.empty.max_bytes + counts.max_bytes
@@ -183,13 +187,15 @@ class Contrast:
         examples, (features, positive) = self.examples, self.examples.of(rows, 0)
         capacity = self.empty.parameters["capacity"]
         effects = examples.design_effects(rows, starts, positive)
-        found = evidence_of_each(starts, features, positive, k, examples.twins, capacity, effects)
-        positives, bare = sums_of(starts, positive), np.ones(len(starts) - 1, bool)
-        bare[found.owners] = bare[list(found.unanswered)] = False
+        found = list_features_per_group(
+            starts, features, positive, k, examples.twins, capacity, effects
+        )
+        positives, bare = sum_runs(starts, positive), np.ones(len(starts) - 1, bool)
+        bare[found.group_numbers] = bare[list(found.unanswered)] = False
         groups = np.flatnonzero(bare)
         classes = ((np.diff(starts) - positives)[groups].tolist(), positives[groups].tolist())
-        warnings = [*found.warnings, *zip(groups.tolist(), map(doubt, *classes), strict=True)]
-        return found._replace(warnings=[own for own in warnings if own[1]])
+        warnings = [*found.group_warnings, *zip(groups.tolist(), map(doubt, *classes), strict=True)]
+        return found._replace(group_warnings=[own for own in warnings if own[1]])
 
     def sketch(self, rows: Rows) -> Sketch:
         """The first pass."""
@@ -199,13 +205,13 @@ class Contrast:
             counts.runs = runs
             return counts
         # The second place stays empty, as a savepoint may hold a tally of another shape there.
-        order = Tally(), Tally.of(0, [runs.sums])
+        order = Tally(), Tally.from_arrays(0, [runs.sums])
         if examples.labels.top_share is None:
-            return Bundle.of(training_size(rows, self._text), *order)
+            return Bundle.from_parts(training_size(rows, self._text), *order)
         assert rows.ids is not None
         values = rows.numbers[examples.labels.column].astype(np.float64)
         sample = RowSample(1, _SAMPLE, self.empty.parameters["seed"]).add([values], rows.ids)
-        return Bundle.of(sample, *order)
+        return Bundle.from_parts(sample, *order)
 
 
 class _Candidates(Training):
@@ -230,20 +236,20 @@ class _Candidates(Training):
 
     def units(self, rows: Rows) -> Array:
         within = self._examples.within
-        return rows.key(within).hashes if within else super().units(rows)
+        return rows.join_keys(within).hashes if within else super().units(rows)
 
     def train(self, rows: Rows, cut: float) -> Sketch:
         features, positive = self._examples.of(rows, cut)
-        model = contrasted(self._empty, features, positive, self.tapers)
+        model = train_contrast(self._empty, features, positive, self.tapers)
         counts = self._counts.copy().add(features, positive, marked=self._examples.twins)
         within = self._examples.within
-        cases = len(factorize(rows.key(within).hashes)[1]) if within else len(positive)
-        return Bundle.of(model, counts, Tally.of(cases, []))
+        cases = len(factorize(rows.join_keys(within).hashes)[1]) if within else len(positive)
+        return Bundle.from_parts(model, counts, Tally.from_arrays(cases, []))
 
     def finish(self, first: Bundle, second: Bundle | None) -> Sketch:
         require_same_rows(second is not None)
         assert second is not None
-        (model, counts, cases), (shards, cut) = second.parts, self.candidates(first)
+        (model, counts, cases), (shards, cut) = second.parts, self.find_candidates(first)
         if self._examples.within and not self._examples.mixes:
             _require_one_label(int(counts.rows.sum()) - cases.rows, int(counts.rows.min()))
         runs = RunTally()
@@ -253,9 +259,9 @@ class _Candidates(Training):
             model,
             cuts=cut.tolist() * (self._examples.labels.top_share is not None),
             cases=bool(self._examples.within),
-            effects=runs.effects(),
+            effects=runs.estimate_effects(),
         )
-        return Bundle.of(model, counts, Tally.of(0, [shards, cut]))
+        return Bundle.from_parts(model, counts, Tally.from_arrays(0, [shards, cut]))
 
 
 def _require_one_label(mixed: int, rarer: int) -> None:
@@ -271,13 +277,13 @@ class _Counts(LaterPass):
     def __init__(self, examples: Examples) -> None:
         self._examples = examples
 
-    def candidates(self, first: Bundle) -> list[Array] | None:
+    def find_candidates(self, first: Bundle) -> list[Array] | None:
         model, counts, plan = first.parts
-        return None if counts.is_exact else [counts.evidence(model).hashes, *plan.arrays]
+        return None if counts.is_exact else [counts.build_evidence(model).hashes, *plan.arrays]
 
     def finish(self, first: Bundle, second: Tally | None) -> Sketch:
         model, counts, _ = first.parts
-        found = counts.evidence(model)
+        found = counts.build_evidence(model)
         require_same_rows(counts.is_exact if second is None else second.rows == counts.rows.sum())
         if second is not None:
             exact, *marks = second.arrays
@@ -286,8 +292,10 @@ class _Counts(LaterPass):
         return with_counts(model, found)
 
     def _counted(self, hashes: Array, features: Features, positive: Array) -> Tally:
-        marks = [marks_of(hashes, features)] if self._examples.twins else []
-        return Tally.of(len(positive), [count_features(hashes, features, positive), *marks])
+        marks = [fingerprint_features(hashes, features)] if self._examples.twins else []
+        return Tally.from_arrays(
+            len(positive), [count_features(hashes, features, positive), *marks]
+        )
 
 
 class _RowCounts(_Counts, Recount):
@@ -304,12 +312,12 @@ class _CaseCounts(_Counts, Shuffle):
         features, positive = self._examples.of(rows, cut)
         cases = cases_of(rows, self._examples.within, self._examples.labels.positive(rows, cut))
         cases = cases[factorize(cases)[1]]
-        codes = find(hashes, features.keys.hashes)[features.codes]
+        codes = find_hashes(hashes, features.keys.hashes)[features.codes]
         dealt = ((cases >> np.uint64(32)) % np.uint64(shards)).astype(np.int32)
-        for shard, members in enumerate(rows_by_code(dealt, int(shards))):
+        for shard, members in enumerate(split_rows_by_code(dealt, int(shards))):
             if members.size:
                 own = features._replace(codes=codes).take(members)
-                lengths = np.bincount(own.rows()[own.codes >= 0], minlength=len(members))
+                lengths = np.bincount(own.find_entry_rows()[own.codes >= 0], minlength=len(members))
                 entries = [lengths, own.codes[own.codes >= 0]]
                 yield shard, [len(hashes), cases[members], positive[members], *entries]
 
@@ -317,8 +325,8 @@ class _CaseCounts(_Counts, Shuffle):
         sizes, *columns = zip(*pieces, strict=True)
         cases, positive, lengths, codes = map(np.concatenate, columns)
         # A candidate's number stands for it.
-        numbers = Keys.of(np.arange(sizes[0]))
-        features = Features(starts_of(lengths), codes, np.ones(len(codes)), numbers)
+        numbers = Keys.from_column(np.arange(sizes[0]))
+        features = Features(sizes_to_starts(lengths), codes, np.ones(len(codes)), numbers)
         return self._counted(numbers.hashes, *by_case(cases, features, positive))
 
 
@@ -326,7 +334,7 @@ class _CaseCounts(_Counts, Shuffle):
 _MOST_ROWS = 2**20
 
 
-class FeatureEvidence(SummaryForm):
+class FeatureEvidence(SummaryLayout):
     """Each feature's count in both classes. One pass also has its tally of runs, which adds up."""
 
     kind, combines = "evidence", True
@@ -337,9 +345,11 @@ class FeatureEvidence(SummaryForm):
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
         examples, (features, positive) = self._examples, self._examples.of(rows, 0)
-        evidence = GroupEvidence.of(starts, features, positive, examples.twins)
+        evidence = GroupedEvidence.from_rows(starts, features, positive, examples.twins)
         if self._tallies:
-            return self._store(evidence, tally_each(starts, positive, examples.hashes(rows)))
+            return self._store(
+                evidence, tally_runs_per_group(starts, positive, examples.hashes(rows))
+            )
         tables, left = self._store(evidence, None)
         in_runs = (examples.design_effects(rows, starts, positive) > 1).any(axis=1)
         return Summaries(tables, left | in_runs)
@@ -349,12 +359,12 @@ class FeatureEvidence(SummaryForm):
         runs = np.add.reduceat(numbers["runs"], members[:-1]) if self._tallies else None
         return self._store(_read(tables).combine(members), runs)
 
-    def _store(self, evidence: GroupEvidence, runs: Array | None) -> Summaries:
+    def _store(self, evidence: GroupedEvidence, runs: Array | None) -> Summaries:
         groups = {"rows": evidence.rows} | ({} if runs is None else {"runs": runs})
-        marks = {} if evidence.marks is None else {"marks": evidence.marks}
+        marks = {} if evidence.fingerprints is None else {"marks": evidence.fingerprints}
         numbers = {"counts": evidence.counts, **marks}
         tables = {
-            "groups": Table.one_each(groups),
+            "groups": Table.from_single_entries(groups),
             "features": Table(evidence.starts, numbers, {"names": evidence.names}),
         }
         sizes = np.diff(evidence.starts)
@@ -363,7 +373,7 @@ class FeatureEvidence(SummaryForm):
 
     def validate(self, tables: Tables) -> None:
         groups, features = tables["groups"], tables["features"]
-        groups.require_one_each()
+        groups.require_single_entries()
         groups.require_numbers("rows", kinds="i", width=2)
         features.require_numbers("counts", kinds="i", width=2)
         features.require_numbers(*features.numbers.keys() - {"counts"}, kinds="i")
@@ -373,15 +383,15 @@ class FeatureEvidence(SummaryForm):
             ).sums.size
             groups.require_numbers("runs", kinds="i", width=width)
         starts, names, counts, _, rows = _read(tables)
-        possible = (counts >= 0) & (counts <= rows[owners_of(starts)])
+        possible = (counts >= 0) & (counts <= rows[label_entries(starts)])
         require(possible.all() and np.diff(starts).all() and rows.max() <= _MOST_ROWS, "bad counts")
-        require(names.missing() is None, "a feature has no name")
+        require(names.find_missing() is None, "a feature has no name")
 
-    def sketch(self, tables: Tables) -> Sketch:
+    def build_sketch(self, tables: Tables) -> Sketch:
         empty, evidence = self._contrast.empty, _read(tables)
         if not isinstance(empty, FeatureCounts):
             return evidence.train(empty, self._contrast.tapers)
-        counts = evidence.make_counts(empty)
+        counts = evidence.build_counts(empty)
         if self._tallies:
             sums = tables["groups"].numbers["runs"][0]
             counts.runs = RunTally.restored([self._examples.run_columns, sums])
@@ -389,17 +399,20 @@ class FeatureEvidence(SummaryForm):
 
     def answer(self, tables: Tables) -> GroupListing:
         evidence = _read(tables)
-        listing, lacking = evidence.listing(self._k), np.flatnonzero(evidence.rows.min(axis=1) == 0)
+        listing, lacking = (
+            evidence.list_features(self._k),
+            np.flatnonzero(evidence.rows.min(axis=1) == 0),
+        )
         doubts = [(group, saved_doubt(0, 0)) for group in lacking.tolist()]
-        listing = listing._replace(warnings=[*listing.warnings, *doubts])
+        listing = listing._replace(group_warnings=[*listing.group_warnings, *doubts])
         return (
-            listing.without(show_runs(tables["groups"].numbers["runs"]))
+            listing.leave_unanswered(has_design_effect(tables["groups"].numbers["runs"]))
             if self._tallies
             else listing
         )
 
 
-def _read(tables: Tables) -> GroupEvidence:
+def _read(tables: Tables) -> GroupedEvidence:
     starts, numbers, keys = tables["features"]
     rows = tables["groups"].numbers["rows"]
-    return GroupEvidence(starts, keys["names"], numbers["counts"], numbers.get("marks"), rows)
+    return GroupedEvidence(starts, keys["names"], numbers["counts"], numbers.get("marks"), rows)

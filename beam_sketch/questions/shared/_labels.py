@@ -10,8 +10,8 @@ import numpy as np
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._parameters import share
-from beam_sketch.parsing._text_keys import readings
+from beam_sketch.core._parameters import check_share
+from beam_sketch.parsing._text_keys import list_possible_keys
 from beam_sketch.plan.rows._rows import Rows
 
 _TRUE = (True, "true", "True", "TRUE")
@@ -32,7 +32,7 @@ class Labels:
         if sum(given is not None for given in (positive, above, top_share)) > 1:
             raise ParameterError("give only one of positive, above and top_share")
         if top_share is not None:
-            return cls(column, top_share=share("top_share", top_share))
+            return cls(column, top_share=check_share("top_share", top_share))
         if above is None:
             default = (*_TRUE, 1, "1", "+1", "1.0")
             return cls(column, default if positive is None else spellings_of(positive))
@@ -50,7 +50,9 @@ class Labels:
 
     def positive(self, rows: Rows, cut: float) -> Array:
         if self.values:
-            return np.isin(rows.columns[self.column].hashes, Keys.of(list(self.values)).hashes)
+            return np.isin(
+                rows.columns[self.column].hashes, Keys.from_column(list(self.values)).hashes
+            )
         return np.asarray(rows.numbers[self.column] > (cut if self.above is None else self.above))
 
     def cut(self, sample: Array) -> float:
@@ -70,4 +72,4 @@ def spellings_of(value: Any) -> tuple[Any, ...]:
             return spellings
     if not isinstance(value, str):
         return value, str(value)
-    return readings(value)
+    return list_possible_keys(value)

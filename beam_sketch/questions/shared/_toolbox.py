@@ -11,9 +11,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._parameters import not_both, share, whole
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
+from beam_sketch.core._parameters import check_integer, check_not_both, check_share
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch, list_results
 from beam_sketch.plan.rows._schema import WideInt
 from beam_sketch.sketches.distinct import HllSketch, ThetaSketch
@@ -22,8 +22,8 @@ from beam_sketch.sketches.distributions import (
     Histogram,
     Quantiles,
     RelativeQuantiles,
-    quantiles_of,
-    rank_of,
+    estimate_quantiles,
+    parse_rank,
 )
 from beam_sketch.sketches.exact import LastItems, LatestValues, MissingIds, Statistics
 from beam_sketch.sketches.frequent import FrequentItems
@@ -41,7 +41,7 @@ from beam_sketch.sketches.samples import (
     Reservoir,
     SampleWithReplacement,
 )
-from beam_sketch.sketches.shared import Estimate, exactly, real
+from beam_sketch.sketches.shared import Estimate, check_number, make_exact_estimate
 
 _BOUNDED = ("estimate", "lower", "upper")
 # What is asked where the query does not say.
@@ -91,9 +91,9 @@ def selection_of(k: Any, threshold: Any, items: Any) -> Selection:
     """`items` are keys, or give them as those of a selection do."""
     if items is not None:
         return Selection(items=items if callable(items) else lambda _: as_keys(items))
-    least = None if threshold is None else share("threshold", threshold, allow_one=True)
+    least = None if threshold is None else check_share("threshold", threshold, allow_one=True)
     return Selection(
-        k=whole("k", k, 0) if k is not None else None if least else 10, threshold=least
+        k=check_integer("k", k, 0) if k is not None else None if least else 10, threshold=least
     )
 
 
@@ -107,16 +107,18 @@ def _counts(sketch: Any, items: Any = None) -> _Table:
 
 def _totals(sketch: Any) -> _Table:
     squares = {"f2": sketch.f2()} if hasattr(sketch, "f2") else {}
-    return _measures({"total": exactly(sketch.total), **squares})
+    return _measures({"total": make_exact_estimate(sketch.total), **squares})
 
 
 def _top(sketch: Any, k: Any = None, threshold: Any = None, items: Any = None) -> _Table:
-    not_both(items=items, k=k)
-    not_both(items=items, threshold=threshold)
+    check_not_both(items=items, k=k)
+    check_not_both(items=items, threshold=threshold)
     if items is not None:
         return _counts(sketch, items)
     found = list_results(sketch, selection_of(k, threshold, None))
-    return _Table(list(found.columns), [list(r.values()) for r in found.records()], found.warnings)
+    return _Table(
+        list(found.columns), [list(r.values()) for r in found.to_plain_records()], found.warnings
+    )
 
 
 def _distinct(sketch: HyperLogLog | HllSketch | ThetaSketch) -> _Table:
@@ -124,7 +126,7 @@ def _distinct(sketch: HyperLogLog | HllSketch | ThetaSketch) -> _Table:
 
 
 def _moments(sketch: FrequencyMoments, powers: Any = POWERS) -> _Table:
-    found = {f"f{real('power', p):g}": sketch.moment(p) for p in _listed("powers", powers)}
+    found = {f"f{check_number('power', p):g}": sketch.moment(p) for p in _listed("powers", powers)}
     return _measures(found | {"entropy": sketch.entropy()})
 
 
@@ -146,7 +148,9 @@ def _last(sketch: LastItems) -> _Table:
 
 def _latest(sketch: LatestValues) -> _Table:
     found = list_results(sketch)
-    return _Table(list(found.columns), [list(record.values()) for record in found.records()])
+    return _Table(
+        list(found.columns), [list(record.values()) for record in found.to_plain_records()]
+    )
 
 
 def _missing(sketch: MissingIds) -> _Table:
@@ -165,7 +169,7 @@ def _ranges(sketch: Any, ranges: Any) -> _Table:
 def range_end(end: Any) -> Any:
     if isinstance(end, list | tuple):
         return [range_end(part) for part in end]
-    return None if end is None else _plain(real("a range's end", end, finite=False))
+    return None if end is None else _plain(check_number("a range's end", end, finite=False))
 
 
 def _one_of(**options: Any) -> None:
@@ -195,13 +199,13 @@ def _ranks(sketch: Any, ranks: Any = None, ranges: Any = None) -> _Table:
         return _ranges(sketch, ranges)
     wanted = ranks_for(sketch, ranks)
     # A group whose rows all weigh nothing has no quantiles.
-    found = zip(wanted, quantiles_of(sketch, wanted), strict=True) if sketch.total else ()
+    found = zip(wanted, estimate_quantiles(sketch, wanted), strict=True) if sketch.total else ()
     return _Table(("rank", *_BOUNDED), [(rank, *_parts(estimate)) for rank, estimate in found])
 
 
 def ranks_for(sketch: Sketch, ranks: Any) -> list[float]:
     usual = _TAILS if isinstance(sketch, RelativeQuantiles) else _RANKS
-    return list(map(rank_of, _listed("ranks", usual if ranks is None else ranks)))
+    return list(map(parse_rank, _listed("ranks", usual if ranks is None else ranks)))
 
 
 def _histogram(sketch: Histogram, ranges: Any = None, v_optimal: Any = None) -> _Table:
@@ -225,7 +229,7 @@ class Use(NamedTuple):
     timed: bool = False
 
 
-USES: dict[type[Sketch], Use] = {
+TOOLBOX: dict[type[Sketch], Use] = {
     FrequentItems: Use(_top),
     SampledFrequentItems: Use(_top),
     NetFrequentItems: Use(_top, weights="signed"),
@@ -253,17 +257,17 @@ USES: dict[type[Sketch], Use] = {
 
 
 def _table_of(sketch: Sketch, query: Mapping[str, Any]) -> _Table:
-    answer = USES[type(sketch)].answer
+    answer = TOOLBOX[type(sketch)].answer
     options = list(inspect.signature(answer).parameters)[1:]
     for name in query.keys() - options:
-        raise unknown_name(f"{type(sketch).__name__} query", str(name), options)
+        raise unknown_name_error(f"{type(sketch).__name__} query", str(name), options)
     return answer(sketch, **query)
 
 
-def answer_of(sketch: Sketch, query: Mapping[str, Any]) -> Listing:
+def answer_of(sketch: Sketch, query: Mapping[str, Any]) -> ResultTable:
     columns, rows, said = _table_of(sketch, query)
     warnings = dict.fromkeys(filter(None, [getattr(sketch, "warning", None), *said]))
-    return Listing.of_rows(columns, list(rows), list(warnings))
+    return ResultTable.from_rows(columns, list(rows), list(warnings))
 
 
 def types_of(

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketch.core._arrow import from_numbers, texts_of
+from beam_sketch.core._arrow import from_numbers, from_texts
 from beam_sketch.core._errors import InputError, ParameterError, SketchFormatError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing, Selection
-from beam_sketch.core._runs import sums_of
+from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._runs import sum_runs
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import UNIT
-from beam_sketch.plan._views import BOUNDED, DATASKETCHES
-from beam_sketch.plan.rows._rows import Needs, Rows
+from beam_sketch.core._views import BOUNDED_COLUMNS, DATASKETCHES_COLUMN
+from beam_sketch.core._weights import UNIT_WEIGHTS
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.questions.shared._sampling import Sampling, list_draws
 from beam_sketch.questions.shared._toolbox import (
     POWERS,
@@ -30,76 +30,80 @@ from beam_sketch.questions.shared._toolbox import (
     ranks_for,
     selection_of,
 )
-from beam_sketch.sketches._foreign import Interchangeable, ItemType, take_in
-from beam_sketch.sketches.distinct import MARKS, Marking, MarkSketch
+from beam_sketch.sketches._foreign import Interchangeable, ItemType, merge_datasketches
+from beam_sketch.sketches.distinct import HASH_COLUMN, GroupHasher, HashSketch
 from beam_sketch.sketches.distributions import (
     HaarSynopsis,
     Histogram,
     Quantiles,
     RelativeQuantiles,
     SortedRuns,
-    cells_of_each,
-    counts_within,
-    wavelets_of_each,
-    weights_within,
+    count_range_per_group,
+    estimate_range_per_group,
+    list_cells_per_group,
+    list_wavelets_per_group,
 )
 from beam_sketch.sketches.exact import (
     LastItems,
     LatestValues,
     MissingIds,
     Statistics,
-    last_of_each,
-    latest_of_each,
-    missing_of_each,
-    statistics_of_each,
+    list_last_statistics_per_group,
+    list_latest_values_per_group,
+    list_missing_ids_per_group,
+    list_statistics_per_group,
 )
-from beam_sketch.sketches.frequent import FrequentItems, tops_of_each, written_of_each
+from beam_sketch.sketches.frequent import (
+    FrequentItems,
+    list_top_per_group,
+    serialize_items_per_group,
+)
 from beam_sketch.sketches.linear import (
     AMS,
     CountMin,
     CountSketch,
     NetFrequentItems,
     RandomProjection,
-    are_inexact,
-    net_tops_of_each,
-    vectors_of_each,
+    flag_inexact_groups,
+    list_net_top_per_group,
+    list_vectors_per_group,
 )
 from beam_sketch.sketches.moments import (
     FrequencyMoments,
     HyperLogLog,
     SampledFrequentItems,
-    sampled_tops_of_each,
+    list_sampled_top_per_group,
 )
 from beam_sketch.sketches.samples import Sampler
-from beam_sketch.sketches.shared import RunCounts, exactly
+from beam_sketch.sketches.shared import GroupedCounts, make_exact_estimate
 
 
 class Few(NamedTuple):
     """The rows of some groups, which start at `starts`."""
 
     empty: Any
-    needs: Needs
+    needs: RequiredColumns
     rows: Rows
     starts: Array
 
     @property
     def keys(self) -> Keys:
-        return self.rows.key(self.needs.keys)
+        return self.rows.join_keys(self.needs.keys)
 
     @property
     def weights(self) -> Array | None:
-        return self.rows.weights(self.needs)
+        return self.rows.get_weights(self.needs)
 
     @property
     def points(self) -> list[Array]:
         return [self.rows.numbers[name] for name in self.needs.numbers]
 
     @property
-    def counts(self) -> RunCounts:
-        return RunCounts.of(self.starts, self.keys, self.weights)
+    def counts(self) -> GroupedCounts:
+        return GroupedCounts.from_runs(self.starts, self.keys, self.weights)
 
 
-def order_of(rows: Rows, needs: Needs) -> Array:
+def order_of(rows: Rows, needs: RequiredColumns) -> Array:
     """Two lines, by which the last rows are told."""
     assert rows.times is not None
     ties = np.zeros_like(rows.times) if not needs.sequence else rows.numbers[needs.sequence]
@@ -108,7 +112,7 @@ def order_of(rows: Rows, needs: Needs) -> Array:
 
 
 def key_hashes(keys: Sequence[str], rows: Rows) -> Array:
-    return rows.key(keys).hashes
+    return rows.join_keys(keys).hashes
 
 
 def tops_of(few: Few, selection: Selection) -> GroupListing:
@@ -116,8 +120,10 @@ def tops_of(few: Few, selection: Selection) -> GroupListing:
     given = few.empty, few.starts, few.keys, few.weights, selection
     if isinstance(few.empty, SampledFrequentItems):
         ids = None if few.empty.parameters["presampled"] else few.rows.ids
-        return sampled_tops_of_each(*given, ids)
-    return (net_tops_of_each if isinstance(few.empty, NetFrequentItems) else tops_of_each)(*given)
+        return list_sampled_top_per_group(*given, ids)
+    return (
+        list_net_top_per_group if isinstance(few.empty, NetFrequentItems) else list_top_per_group
+    )(*given)
 
 
 def _table(labels: Mapping[str, Keys], *found: Array) -> GroupListing:
@@ -127,15 +133,15 @@ def _table(labels: Mapping[str, Keys], *found: Array) -> GroupListing:
     columns: dict[str, Array | Keys] = {name: own.take(lines) for name, own in labels.items()}
     bounded = [np.ascontiguousarray(own, float).ravel() for own in found] * (3 // len(found))
     owners = np.repeat(np.arange(groups), each)
-    return GroupListing(owners, columns | dict(zip(BOUNDED, bounded, strict=True)))
+    return GroupListing(owners, columns | dict(zip(BOUNDED_COLUMNS, bounded, strict=True)))
 
 
 def _measures(found: Mapping[str, Array]) -> GroupListing:
-    return _table({"measure": Keys(texts_of(list(found)))}, np.column_stack(list(found.values())))
+    return _table({"measure": Keys(from_texts(list(found)))}, np.column_stack(list(found.values())))
 
 
 def _ranges(ranges: Any, count: Callable[..., Sequence[Array]]) -> GroupListing:
-    sides = (Keys.of([as_keys([range_end(e[n])])[0] for e in ranges]) for n in (0, 1))
+    sides = (Keys.from_column([as_keys([range_end(e[n])])[0] for e in ranges]) for n in (0, 1))
     found = zip(*(count(*ends) for ends in ranges), strict=True)
     return _table(dict(zip(("low", "high"), sides, strict=True)), *map(np.column_stack, found))
 
@@ -147,37 +153,39 @@ def _top(few: Few, k: Any = None, threshold: Any = None, items: Any = None) -> G
 def _counts(few: Few, items: Any = None) -> GroupListing:
     counts = few.counts
     if items is not None:
-        listing = counts.listing_of(selection_of(None, None, items))
+        listing = counts.list_items(selection_of(None, None, items))
     else:
-        squares = {"f2": counts.moment(2)} if hasattr(few.empty, "f2") else {}
-        listing = _measures({"total": sums_of(counts.starts, counts.counts), **squares})
-    return listing.without(are_inexact(few.empty, counts))
+        squares = {"f2": counts.compute_moment(2)} if hasattr(few.empty, "f2") else {}
+        listing = _measures({"total": sum_runs(counts.starts, counts.counts), **squares})
+    return listing.leave_unanswered(flag_inexact_groups(few.empty, counts))
 
 
 def _distinct(few: Few) -> GroupListing:
     """The rows are condensed to one a key."""
     weights = few.weights
-    found = np.diff(few.starts) if weights is None else sums_of(few.starts, weights > 0)
+    found = np.diff(few.starts) if weights is None else sum_runs(few.starts, weights > 0)
     return _measures({"distinct": found})
 
 
 def _marked(few: Few) -> GroupListing:
     """The rows are condensed to one a mark."""
-    marking, sizes = Marking(few.empty), sums_of(few.starts, few.rows.numbers[MARKS] > 0)
-    counts = (own[:, None] for own in marking.counts(sizes))
-    return _table({"measure": Keys(texts_of(["distinct"]))}, *counts).without(sizes > marking.most)
+    marking, sizes = GroupHasher(few.empty), sum_runs(few.starts, few.rows.numbers[HASH_COLUMN] > 0)
+    counts = (own[:, None] for own in marking.estimate_counts(sizes))
+    return _table({"measure": Keys(from_texts(["distinct"]))}, *counts).leave_unanswered(
+        sizes > marking.max_hashes
+    )
 
 
 def _moments(few: Few, powers: Any = POWERS) -> GroupListing:
-    counts = few.counts.positive()
-    found = {f"f{float(power):g}": counts.moment(float(power)) for power in powers}
+    counts = few.counts.keep_positive()
+    found = {f"f{float(power):g}": counts.compute_moment(float(power)) for power in powers}
     overflows = ~np.isfinite(list(found.values())).all(axis=0)
-    listing = _measures(found | {"entropy": counts.entropy()})
-    return listing.without(overflows | (counts.sizes > few.empty.parameters["capacity"]))
+    listing = _measures(found | {"entropy": counts.compute_entropy()})
+    return listing.leave_unanswered(overflows | (counts.sizes > few.empty.parameters["capacity"]))
 
 
 def _vector(few: Few) -> GroupListing:
-    return vectors_of_each(few.empty, few.counts)
+    return list_vectors_per_group(few.empty, few.counts)
 
 
 def _draws(few: Few) -> GroupListing:
@@ -187,21 +195,25 @@ def _draws(few: Few) -> GroupListing:
 
 
 def _statistics(few: Few) -> GroupListing:
-    return statistics_of_each(few.starts, *few.points)
+    return list_statistics_per_group(few.starts, *few.points)
 
 
 def _last(few: Few) -> GroupListing:
-    return last_of_each(few.empty, few.starts, few.points[0], order_of(few.rows, few.needs))
+    return list_last_statistics_per_group(
+        few.empty, few.starts, few.points[0], order_of(few.rows, few.needs)
+    )
 
 
 def _latest(few: Few) -> GroupListing:
     assert few.weights is not None
     order = order_of(few.rows, few.needs)
-    return latest_of_each(few.empty, few.starts, few.keys, order, few.weights, few.rows.timed)
+    return list_latest_values_per_group(
+        few.empty, few.starts, few.keys, order, few.weights, few.rows.timed
+    )
 
 
 def _missing(few: Few) -> GroupListing:
-    return missing_of_each(few.empty, few.starts, *few.points)
+    return list_missing_ids_per_group(few.empty, few.starts, *few.points)
 
 
 def _quantiles(
@@ -209,13 +221,15 @@ def _quantiles(
 ) -> GroupListing:
     given = few.starts, few.points[0], few.weights
     if ranges is not None:
-        return _ranges(ranges, lambda *ends: [counts_within(*given, *ends)])
+        return _ranges(ranges, lambda *ends: [count_range_per_group(*given, *ends)])
     ordered = SortedRuns(*given)
     if equi_depth is not None:
-        return ordered.equi_depth(int(equi_depth))
+        return ordered.list_equi_depth(int(equi_depth))
     wanted = np.array(ranks_for(few.empty, ranks))
-    quantiles, upper = ordered.quantiles(wanted)
-    return list_quantiles(wanted, quantiles, quantiles, upper).without(ordered.unsure)
+    quantiles, upper = ordered.find_quantiles(wanted)
+    return list_quantiles(wanted, quantiles, quantiles, upper).leave_unanswered(
+        ordered.needs_sketch
+    )
 
 
 def list_quantiles(ranks: Array, estimates: Array, lower: Array, upper: Array) -> GroupListing:
@@ -224,15 +238,15 @@ def list_quantiles(ranks: Array, estimates: Array, lower: Array, upper: Array) -
 
 
 def _histogram(few: Few, ranges: Any = None) -> GroupListing:
-    given = few.empty, few.starts, few.points, UNIT if few.weights is None else few.weights
+    given = few.empty, few.starts, few.points, UNIT_WEIGHTS if few.weights is None else few.weights
     if ranges is None:
-        return cells_of_each(*given)
-    return _ranges(ranges, lambda low, high: weights_within(*given, low, high))
+        return list_cells_per_group(*given)
+    return _ranges(ranges, lambda low, high: estimate_range_per_group(*given, low, high))
 
 
 def _wavelets(few: Few) -> GroupListing:
-    weights = UNIT if few.weights is None else few.weights
-    return wavelets_of_each(few.empty, few.starts, few.points[0], weights)
+    weights = UNIT_WEIGHTS if few.weights is None else few.weights
+    return list_wavelets_per_group(few.empty, few.starts, few.points[0], weights)
 
 
 _ANSWERS: dict[type, Callable[..., GroupListing]] = {
@@ -240,7 +254,7 @@ _ANSWERS: dict[type, Callable[..., GroupListing]] = {
     **dict.fromkeys((CountMin, CountSketch, AMS), _counts),
     RandomProjection: _vector,
     HyperLogLog: _distinct,
-    MarkSketch: _marked,
+    HashSketch: _marked,
     FrequencyMoments: _moments,
     Sampler: _draws,
     Statistics: _statistics,
@@ -264,7 +278,7 @@ def answer_for(empty: Sketch, query: Mapping[str, Any]) -> Callable[[Few], Group
     return lambda few: answer(few, **given)
 
 
-EXPORTED = {"measure": str, **dict.fromkeys(BOUNDED, float), DATASKETCHES: bytes}
+EXPORTED = {"measure": str, **dict.fromkeys(BOUNDED_COLUMNS, float), DATASKETCHES_COLUMN: bytes}
 
 
 def require_interchangeable(sketch: Sketch) -> None:
@@ -275,36 +289,36 @@ def require_interchangeable(sketch: Sketch) -> None:
         )
 
 
-def exported(sketch: Any) -> Listing:
+def exported(sketch: Any) -> ResultTable:
     """One row: the distinct count or the total, and the sketch."""
     require_interchangeable(sketch)
-    counts = isinstance(sketch, MarkSketch)
-    found = sketch.distinct() if counts else exactly(sketch.total)
+    counts = isinstance(sketch, HashSketch)
+    found = sketch.distinct() if counts else make_exact_estimate(sketch.total)
     row = "distinct" if counts else "total", float(found), found.lower, found.upper
-    return Listing.of_rows(list(EXPORTED), [(*row, sketch.to_datasketches())])
+    return ResultTable.from_rows(list(EXPORTED), [(*row, sketch.to_datasketches())])
 
 
 def exported_few(few: Few) -> GroupListing:
     """The same, for many small groups."""
     empty, starts, weights = few.empty, few.starts, few.weights
-    measure, totals = "total", np.diff(starts) if weights is None else sums_of(starts, weights)
+    measure, totals = "total", np.diff(starts) if weights is None else sum_runs(starts, weights)
     found: tuple[Array, ...] = (totals,) * 3
-    if isinstance(empty, MarkSketch):
-        marking, marks = Marking(empty), few.rows.numbers[MARKS]
-        measure, sizes = "distinct", sums_of(starts, marks > 0)
-        found, left = marking.counts(sizes), sizes > marking.most
+    if isinstance(empty, HashSketch):
+        marking, marks = GroupHasher(empty), few.rows.numbers[HASH_COLUMN]
+        measure, sizes = "distinct", sum_runs(starts, marks > 0)
+        found, left = marking.estimate_counts(sizes), sizes > marking.max_hashes
         data = marking.to_datasketches(starts, marks)
     elif isinstance(empty, FrequentItems):
         try:
-            data, left = written_of_each(empty, few.counts)
+            data, left = serialize_items_per_group(empty, few.counts)
         except InputError:  # Each sketch then says whether the fault is its own.
-            return GroupListing.of_none(len(totals))
+            return GroupListing.for_unanswered(len(totals))
     else:
         ordered = SortedRuns(starts, few.points[0], weights)
         data, left = ordered.to_datasketches(empty.parameters["k"])
-    columns = Keys(texts_of([measure], len(totals))), *(own.astype(float) for own in found)
+    columns = Keys(from_texts([measure], len(totals))), *(own.astype(float) for own in found)
     named: dict[str, Any] = dict(zip(EXPORTED, (*columns, Keys(data)), strict=True))
-    return GroupListing(np.arange(len(totals)), named).without(left)
+    return GroupListing(np.arange(len(totals)), named).leave_unanswered(left)
 
 
 def imported(empty: Sketch, column: Keys, name: str, item_type: ItemType | None) -> Sketch:
@@ -312,7 +326,9 @@ def imported(empty: Sketch, column: Keys, name: str, item_type: ItemType | None)
     sketch = empty.copy()
     for value in column.values():
         try:
-            take_in(sketch, _decoded(value) if isinstance(value, str) else value, item_type)
+            merge_datasketches(
+                sketch, _decoded(value) if isinstance(value, str) else value, item_type
+            )
         except SketchFormatError as error:
             raise InputError(f"column {name!r}: {error}") from None
     return sketch

@@ -15,15 +15,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen
-from beam_sketch.core._lookup import rows_by_code
-from beam_sketch.core._murmur import hash_word, seeded_words
-from beam_sketch.core._parameters import seed_of, whole
+from beam_sketch.core._kernel import Array, as_readonly
+from beam_sketch.core._lookup import split_rows_by_code
+from beam_sketch.core._murmur import derive_words, hash_word
+from beam_sketch.core._parameters import check_integer, check_seed
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.parsing._numbers import is_text
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
-from beam_sketch.sketches.learned import falling_evenly
+from beam_sketch.sketches.learned import build_linear_tapers
 from beam_sketch.sketches.shared import Tally, as_texts
 
 # A text counts as one more row for each so many bytes, which bounds a shard of long texts too.
@@ -39,18 +39,18 @@ def training_size(rows: Rows, text: str | None) -> Tally:
     if text is not None:
         lengths = pc.binary_length(as_texts(rows.columns[text]))
         size += (pc.sum(lengths).as_py() or 0) // _BYTES_A_ROW
-    for column in (keys.portable() for name, keys in rows.columns.items() if name != text):
+    for column in (keys.to_arrow_or_list() for name, keys in rows.columns.items() if name != text):
         if isinstance(column, pa.Array) and is_text(column.type):
             size += pc.sum(pc.divide(pc.binary_length(column), _BYTES_A_VALUE)).as_py() or 0
-    return Tally.of(len(rows), [np.array([size])])
+    return Tally.from_arrays(len(rows), [np.array([size])])
 
 
 class Training(Shuffle):
     """The second pass, over rows that have ids."""
 
     def __init__(self, seed: int, rounds: int, shard_rows: int) -> None:
-        self.seed, self._shard_rows = seed_of(seed), whole("shard_rows", shard_rows)
-        self.tapers = falling_evenly(whole("rounds", rounds, most=1000))
+        self.seed, self._shard_rows = check_seed(seed), check_integer("shard_rows", shard_rows)
+        self.tapers = build_linear_tapers(check_integer("rounds", rounds, most=1000))
 
     @abc.abstractmethod
     def train(self, rows: Rows, cut: float) -> Sketch:
@@ -65,15 +65,15 @@ class Training(Shuffle):
         """The size in rows of a group, and any number that its training needs."""
         return int(first.arrays[0][0]), 0.0
 
-    def candidates(self, first: Any) -> list[Array]:
+    def find_candidates(self, first: Any) -> list[Array]:
         size, cut = self.survey(first)
         return [np.array([math.ceil(size / self._shard_rows)]), np.array([cut], np.float64)]
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
         shards, cut = (array.item() for array in candidates)
-        draws = hash_word(frozen(self.units(rows) ^ seeded_words(self.seed, 1, 1)[0]), 0)
+        draws = hash_word(as_readonly(self.units(rows) ^ derive_words(self.seed, 1, 1)[0]), 0)
         dealt = (draws % np.uint64(shards)).astype(np.int32)
-        for shard, members in enumerate(rows_by_code(dealt, shards)):
+        for shard, members in enumerate(split_rows_by_code(dealt, shards)):
             for start in range(0, len(members), _SHUFFLED_ROWS):
                 yield shard, [cut, rows.take(members[start : start + _SHUFFLED_ROWS]).to_tree()]
 
@@ -83,7 +83,7 @@ class Training(Shuffle):
         rows = Rows.concat(list(map(Rows.from_tree, trees)))
         parts = [numbers.astype(np.float64).view(np.uint64) for numbers in rows.numbers.values()]
         for column in rows.columns.values():
-            missing = column.missing()
+            missing = column.find_missing()
             parts.append(column.hashes if missing is None else np.where(missing, 0, column.hashes))
         order = np.random.default_rng([self.seed, 1]).permutation(np.argsort(hash_tuples(parts)))
         return self.train(rows.take(order), cuts[0])

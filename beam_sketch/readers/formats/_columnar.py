@@ -17,7 +17,7 @@ from beam_sketch.core._arrow import to_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.readers._input import BATCH_ROWS, NumberedColumns, Split
 from beam_sketch.readers._paths import InputFile
-from beam_sketch.readers._streams import open_native, open_unpacked, reading
+from beam_sketch.readers._streams import guard_read, open_native, open_unpacked
 
 _NAME, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
 _PERIOD, _INTERVAL = "pandas.period", "pandas.interval"
@@ -77,7 +77,7 @@ class _ColumnarReader:
 
     def __init__(self, file: InputFile, stored: pa.Schema) -> None:
         self.file = file
-        leaves = list(leaves_of(stored, ()))
+        leaves = list(walk_leaf_fields(stored, ()))
         self._paths = {".".join(path): path for path, _ in leaves}
         if len(self._paths) < len(leaves):
             names = [".".join(path) for path, _ in leaves]
@@ -99,17 +99,17 @@ class _ColumnarReader:
 
 class ParquetReader(_ColumnarReader):
     def __init__(self, file: InputFile) -> None:
-        with reading(file), open_native(file) as source:
+        with guard_read(file), open_native(file) as source:
             super().__init__(file, _parquet().ParquetFile(source, **_INT96).schema_arrow)
 
-    def splits(self) -> Iterator[Split]:
-        with reading(self.file), open_native(self.file) as source:
+    def find_splits(self) -> Iterator[Split]:
+        with guard_read(self.file), open_native(self.file) as source:
             metadata = _parquet().read_metadata(source)
         groups = range(metadata.num_row_groups)
         return _runs(metadata.row_group(group).num_rows for group in groups)
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns]:
-        with reading(self.file), open_native(self.file) as source:
+        with guard_read(self.file), open_native(self.file) as source:
             metadata = _parquet().read_metadata(source)
             groups = range(metadata.num_row_groups)[split.start : split.stop]
             if not groups:
@@ -165,12 +165,12 @@ class ArrowFileReader(_ColumnarReader):
     """The IPC file format, also called Feather 2."""
 
     def __init__(self, file: InputFile) -> None:
-        with reading(file), open_native(file) as source:
+        with guard_read(file), open_native(file) as source:
             stored = pa.ipc.open_file(source).schema
         super().__init__(file, stored)
         self._top_names = stored.names
 
-    def splits(self) -> Iterator[Split]:
+    def find_splits(self) -> Iterator[Split]:
         # The footer does not hold the batches' lengths; one column of each tells them.
         with self._open(self.schema.names[:1]) as reader:
             batches = range(reader.num_record_batches)
@@ -186,7 +186,7 @@ class ArrowFileReader(_ColumnarReader):
     def _open(self, columns: Sequence[str]) -> Iterator[pa.ipc.RecordBatchFileReader]:
         fields = sorted({self._top_names.index(self._paths[name][0]) for name in columns})
         options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
-        with reading(self.file), open_native(self.file) as source:
+        with guard_read(self.file), open_native(self.file) as source:
             yield pa.ipc.open_file(source, options=options)
 
 
@@ -197,7 +197,7 @@ class ArrowStreamReader(_ColumnarReader):
         with open_unpacked(file) as (stream, _, _):
             super().__init__(file, pa.ipc.open_stream(stream).schema)
 
-    def splits(self) -> Iterator[Split]:
+    def find_splits(self) -> Iterator[Split]:
         yield Split()
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns]:
@@ -207,14 +207,14 @@ class ArrowStreamReader(_ColumnarReader):
             yield from self._rows(gathered(batches), columns, 0)
 
 
-def leaves_of(
+def walk_leaf_fields(
     fields: Iterable[pa.Field], above: tuple[str, ...]
 ) -> Iterator[tuple[tuple[str, ...], pa.DataType]]:
     for field in fields:
         if is_of_pandas(field) and not above:
             yield (field.name,), pa.large_string()
         elif pa.types.is_struct(field.type):
-            yield from leaves_of(field.type, (*above, field.name))
+            yield from walk_leaf_fields(field.type, (*above, field.name))
         else:
             yield (*above, field.name), field.type
 

@@ -22,9 +22,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from beam_sketch.core._arrow import gathered, if_else, offsets_and_bytes, texts_of, where
+from beam_sketch.core._arrow import (
+    filter_rows,
+    from_texts,
+    if_else,
+    read_offsets_and_bytes,
+    take_rows,
+)
 from beam_sketch.core._errors import InputError
-from beam_sketch.parsing._numbers import MISSING_SPELLINGS, mask, parse_numbers
+from beam_sketch.parsing._numbers import MISSING_MARKERS, parse_numbers, to_mask
 from beam_sketch.readers._input import Malformed, NumberedColumns, Split
 from beam_sketch.readers.formats._csv_dialect import Dialect
 from beam_sketch.readers.formats._csv_header import Row, first_rows
@@ -68,7 +74,7 @@ def drop_repeated_headers(
     if not dropped:
         return records
     kept = ~np.isin(rows.numbers, dropped)
-    columns = [where(column, kept) for column in rows.columns]
+    columns = [filter_rows(column, kept) for column in rows.columns]
     return Records([NumberedColumns(columns, rows.numbers[kept])], malformed)
 
 
@@ -87,13 +93,13 @@ def _find_lines_of_names(
     name = "|".join(map(re.escape, names[:200]))
     pad = f"[ {re.escape(dialect.quote)}]*"
     cell = rf"{pad}(?:{name}){pad}(?:{re.escape(dialect.delimiter)}|\r*\n)"
-    fits = mask(pc.match_substring_regex(lines, f"(?i)^(?:{cell}){{{min(len(names), 3)}}}"))
-    return list(zip(numbers[fits].tolist(), where(lines, fits).to_pylist(), strict=True))
+    fits = to_mask(pc.match_substring_regex(lines, f"(?i)^(?:{cell}){{{min(len(names), 3)}}}"))
+    return list(zip(numbers[fits].tolist(), filter_rows(lines, fits).to_pylist(), strict=True))
 
 
 def _find_cells(column: pa.Array, spellings: set[str]) -> NDArray[np.int64]:
     """Return the rows that hold one of these texts. Their last byte spares most rows a look-up."""
-    offsets, data = offsets_and_bytes(column)
+    offsets, data = read_offsets_and_bytes(column)
     endings = {text.encode()[-1] for text in spellings if text}
     if not (len(data) and endings):
         return np.zeros(0, np.int64)
@@ -101,7 +107,7 @@ def _find_cells(column: pa.Array, spellings: set[str]) -> NDArray[np.int64]:
     rows = np.flatnonzero((last_bytes >= min(endings)) & (last_bytes <= max(endings)))
     if not len(rows):
         return rows
-    return rows[mask(pc.is_in(gathered(column, rows), texts_of(sorted(spellings))))]
+    return rows[to_mask(pc.is_in(take_rows(column, rows), from_texts(sorted(spellings))))]
 
 
 # Rows may be ragged here and there, so this share of the joined lines is enough.
@@ -125,8 +131,8 @@ def refuse_joined_rows(
     inside = np.flatnonzero(np.cumsum(edges[:-1]))
     lines = pc.ascii_rtrim(block.lines.take(inside), "\r\n")
     filled, like_row = np.zeros((2, block.count + 1), np.int64)
-    filled[inside + 1] = mask(pc.greater(pc.binary_length(lines), 0))
-    like_row[inside + 1] = mask(pc.match_substring_regex(lines, _row_pattern(dialect)))
+    filled[inside + 1] = to_mask(pc.greater(pc.binary_length(lines), 0))
+    like_row[inside + 1] = to_mask(pc.match_substring_regex(lines, _row_pattern(dialect)))
     row_totals, filled_totals = np.cumsum(like_row * filled), np.cumsum(filled)
     rows = row_totals[stop] - row_totals[first]
     # Any line could be a row of one column, so there a blank line counts as a sign of prose.
@@ -151,7 +157,7 @@ def _row_pattern(dialect: Dialect) -> str:
     A space after a delimiter marks prose, as in an address, unless the column is padded.
     """
     end, quote = re.escape(dialect.delimiter), re.escape(dialect.quote)
-    gaps = "|".join(re.escape(spelling) for spelling in MISSING_SPELLINGS if spelling)
+    gaps = "|".join(re.escape(spelling) for spelling in MISSING_MARKERS if spelling)
     signs = rf"(?:[^{end}\pL]|[TZeE]|[AP]M|UTC)*"
     number = rf"(?:{signs}\d{signs}| *(?i:{gaps}) *)"
     text = rf"(?: *{quote}[^{quote}]*{quote} *|[^{end}]*)"
@@ -233,7 +239,7 @@ class CsvParser(Parser):
             return None
         filler = f" \t\n{dialect.delimiter}"
         doubtful = np.isin(block.octets[block.starts[:-1]], list(filler.encode()))
-        blank = pc.equal(pc.ascii_ltrim(where(block.lines, doubtful), filler), "")
+        blank = pc.equal(pc.ascii_ltrim(filter_rows(block.lines, doubtful), filler), "")
         return None if pc.any(blank).as_py() else block
 
     def _parse_plain(self, block: TextChunk, columns: Sequence[str]) -> list[pa.Array]:
@@ -420,7 +426,7 @@ class TotalsReader(TextReader):
             label, *amounts = rows.columns
             is_suspect = rows.numbers == suspect.line
             is_row |= bool(is_suspect.any())
-            labelled = mask(
+            labelled = to_mask(
                 pc.match_substring_regex(label, _ANY_LABEL) if suspect.label else label.is_null()
             )
             labels += int(labelled.sum())
@@ -429,7 +435,7 @@ class TotalsReader(TextReader):
             for column, readings in zip(amounts, sums.values(), strict=True):
                 for reading in readings:
                     reading.add(column, labelled | is_suspect, is_suspect)
-                filled = rows.numbers[mask(pc.match_substring_regex(column, r"^\W*\d"))]
+                filled = rows.numbers[to_mask(pc.match_substring_regex(column, r"^\W*\d"))]
                 numbered_before |= bool((filled < suspect.line).any())
                 numbered_after |= bool((filled > suspect.line + _EDGE_LINES).any())
         if not is_row or (numbered_before and numbered_after):

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.parsing._numbers import MISSING_SPELLINGS
+from beam_sketch.parsing._numbers import MISSING_MARKERS
 from beam_sketch.readers._options import ReadOptions
 
 MAX_COLUMNS = 100_000
@@ -150,10 +150,10 @@ def _count_signs(rows: Sequence[Row]) -> _Signs:
     labels = len(years) if rising and (len(years) > 2 or abs(min(steps)) in (1, 5, 10)) else 0
     repeats, numbers = 0, -labels
     for index, cell in enumerate(first):
-        if cell.lower() in (*MISSING_SPELLINGS, "?"):
+        if cell.lower() in (*MISSING_MARKERS, "?"):
             continue
         values = [cells[index] for cells in below if index < len(cells)]
-        values = [value for value in values if value.lower() not in MISSING_SPELLINGS]
+        values = [value for value in values if value.lower() not in MISSING_MARKERS]
         if _DATE.fullmatch(cell) and index and values and all(map(_is_amount, values)):
             labels += 1
         elif _DATUM.fullmatch(cell):
@@ -203,7 +203,7 @@ def find_numeric_columns(body: Sequence[Row], width: int, allow_gaps: bool) -> t
     filled, numeric, gapped = [0] * width, [0] * width, set()
     for row in body[:-1] or body:
         for place, cell in enumerate(row.cells[:width]):
-            if cell.lower() not in MISSING_SPELLINGS:
+            if cell.lower() not in MISSING_MARKERS:
                 filled[place] += 1
                 numeric[place] += bool(_DATUM.fullmatch(cell))
             elif not (cell or allow_gaps):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._kernel import Array, inlined, kernel
+from beam_sketch.core._kernel import Array, inline_kernel, kernel
 from beam_sketch.readers.formats._csv_dialect import Dialect
 from beam_sketch.readers.formats._text_lanes import (
     SLACK,
@@ -79,12 +79,12 @@ def _run(
     return end, [cells[:good] for cells in spans], lines[:good], faults[:bad], escaped
 
 
-@inlined
+@inline_kernel
 def _is_padding(byte: int, delimiter: int) -> bool:
     return (byte == _SPACE or byte == _TAB or byte == _CR) and byte != delimiter  # noqa: SIM109
 
 
-@inlined
+@inline_kernel
 def _closing_quote(
     data: Array, opening: int, marks: tuple[int, int, int], one_line: bool, final: bool
 ) -> tuple[int, int, int]:
@@ -171,7 +171,7 @@ def _record(
             return at, cells, filled, breaks, strays
 
 
-@inlined
+@inline_kernel
 def _plain_record(
     data: Array, at: int, marks: tuple[int, int, int], slots: Array, spans: Array, row: int
 ) -> tuple[int, int]:
@@ -213,7 +213,7 @@ def _plain_record(
         at += STRETCH
 
 
-@inlined
+@inline_kernel
 def _is_header(data: Array, at: int, header: Array) -> bool:
     same = 0
     while same <= len(header):

@@ -19,13 +19,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import json as arrow_json
 
-from beam_sketch.core._arrow import where
+from beam_sketch.core._arrow import filter_rows
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import has_column
-from beam_sketch.parsing._numbers import mask
+from beam_sketch.parsing._numbers import to_mask
 from beam_sketch.readers._input import NumberedColumns
 from beam_sketch.readers.formats import _json_values as values
-from beam_sketch.readers.formats._json_values import FLOAT, INTEGER, NULL, Path
+from beam_sketch.readers.formats._json_values import FLOAT, INTEGER, NULL, KeyPath
 from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk, TextFile, is_utf8
 
 MAX_FIELDS = 10_000
@@ -44,7 +44,7 @@ class JsonParser(Parser):
 
     def __init__(self) -> None:
         # The keys that lead to each field where it was first seen. Other lines may differ.
-        self.paths: dict[str, Path] = {}
+        self.paths: dict[str, KeyPath] = {}
         self.kinds: dict[str, pa.DataType] = {}
         self.schema = pa.schema([])
 
@@ -59,7 +59,7 @@ class JsonParser(Parser):
                 # A line with undecodable bytes is refused when it is read, and for that reason.
                 record = values.load_object(line.replace("\0", "\ufffd").encode())
                 records += 1
-                for path, value in values.leaves(record):
+                for path, value in values.walk_leaves(record):
                     name = ".".join(path)
                     if len(self.paths) <= MAX_FIELDS or has_column(name, wanted):
                         self._add(path, values.typed(value)[1])
@@ -77,7 +77,7 @@ class JsonParser(Parser):
         for name in wanted or ():
             key, likely = name.strip().rpartition(".")[2], np.zeros(block.count, np.bool_)
             for spelling in {key, json.dumps(key)[1:-1]}:
-                likely |= mask(pc.match_substring(block.lines, f'{spelling}"', ignore_case=True))
+                likely |= to_mask(pc.match_substring(block.lines, f'{spelling}"', ignore_case=True))
             # The first few nearly always have it, which spares the wait for the scanner.
             first = np.flatnonzero(likely)[:20]
             self.learn(block.lines.take(first).to_pylist(), [name])
@@ -127,7 +127,7 @@ class JsonParser(Parser):
                 "name the columns to read"
             )
 
-    def _add(self, path: Path, kind: pa.DataType) -> None:
+    def _add(self, path: KeyPath, kind: pa.DataType) -> None:
         name = ".".join(path)
         self.paths.setdefault(name, path)
         known = self.kinds.setdefault(name, kind)
@@ -166,20 +166,20 @@ class JsonParser(Parser):
         kinds: dict[str, pa.DataType],
         records: Records,
     ) -> None:
-        left = left & ~mask(pc.ascii_is_space(block.lines))
+        left = left & ~to_mask(pc.ascii_is_space(block.lines))
         if not left.any():
             return
         lines, numbers = block.lines, block.numbers[left]
         if left.all():
             odd = _needs_python(block)
         else:
-            lines = where(lines, left)
+            lines = filter_rows(lines, left)
             size = np.frombuffer(lines.buffers()[1], np.int32)[len(lines)]
             odd = _needs_python(TextChunk(lines.buffers()[2][:size].to_pybytes(), 0, len(lines)))
         if pattern := _match_other_spellings(self.paths[name] for name in kinds):
-            odd |= mask(pc.match_substring_regex(lines, pattern))
-        self._parse_slowly(block, where(lines, odd), numbers[odd], kinds, records)
-        pieces = [(where(lines, ~odd) if odd.any() else lines, numbers[~odd])]
+            odd |= to_mask(pc.match_substring_regex(lines, pattern))
+        self._parse_slowly(block, filter_rows(lines, odd), numbers[odd], kinds, records)
+        pieces = [(filter_rows(lines, ~odd) if odd.any() else lines, numbers[~odd])]
         while pieces:
             lines, numbers = pieces.pop()
             if (arrays := self._parse_quickly(lines, kinds)) is not None:
@@ -294,19 +294,19 @@ def _needs_python(block: TextChunk) -> NDArray[np.bool_]:
         octets[starts[:-1]] != ord("{"), octets[(starts[1:] - 2).clip(0)] != ord("}")
     )
     if odd.any():
-        trimmed = pc.ascii_trim(where(block.lines, odd), " \t\r\n")
-        odd[odd] = ~mask(pc.and_(pc.starts_with(trimmed, "{"), pc.ends_with(trimmed, "}")))
+        trimmed = pc.ascii_trim(filter_rows(block.lines, odd), " \t\r\n")
+        odd[odd] = ~to_mask(pc.and_(pc.starts_with(trimmed, "{"), pc.ends_with(trimmed, "}")))
     if np.diff(starts).max() > 2 * values.MAX_DEPTH:
         openings = np.flatnonzero((octets | 0x20) == ord("{"))
         for line in np.flatnonzero(np.diff(np.searchsorted(openings, starts)) > values.MAX_DEPTH):
             odd[line] |= values.is_too_deep(block.data[starts[line] : starts[line + 1]])
     if b"\\" in block.data:  # Arrow lets the second half of a surrogate pair stand alone.
         lone = r"(?i)(?:^|[^\\].{5}|\\[^u].{4}|\\u[^d].{3}|\\ud[^89ab]..|^.{0,5})\\ud[c-f]"
-        odd |= mask(pc.match_substring_regex(block.lines, lone))
+        odd |= to_mask(pc.match_substring_regex(block.lines, lone))
     return np.asarray(odd)
 
 
-def _match_other_spellings(paths: Iterable[Path]) -> str:
+def _match_other_spellings(paths: Iterable[KeyPath]) -> str:
     """Return a pattern for the lines that may hold these fields with other dots in their keys.
 
     Arrow follows one path to a field. Any other has a key that starts alike and ends elsewhere.
@@ -320,9 +320,9 @@ def _match_other_spellings(paths: Iterable[Path]) -> str:
     return "|".join([*map(re.escape, sorted(written)), r"\\u002[eE]"]) if keys else ""
 
 
-def _nested(leaves: list[tuple[Path, pa.DataType]]) -> list[pa.Field] | None:
+def _nested(leaves: list[tuple[KeyPath, pa.DataType]]) -> list[pa.Field] | None:
     """The fields that hold these leaves, or None if one name is both a value and an object."""
-    below: dict[str, list[tuple[Path, pa.DataType]]] = defaultdict(list)
+    below: dict[str, list[tuple[KeyPath, pa.DataType]]] = defaultdict(list)
     for path, kind in leaves:
         below[path[0]].append((path[1:], kind))
     fields = []
@@ -429,5 +429,5 @@ class MessageParser:
                 bad |= flags
             columns.append(column)
         if bad.any():
-            return NumberedColumns([where(own, ~bad) for own in columns], group.numbers[~bad])
+            return NumberedColumns([filter_rows(own, ~bad) for own in columns], group.numbers[~bad])
         return NumberedColumns(columns, group.numbers)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._kernel import Array, inlined, kernel
+from beam_sketch.core._kernel import Array, inline_kernel, kernel
 from beam_sketch.readers.formats._json_values import (
     BOOLEAN,
     FLOAT,
@@ -19,7 +19,7 @@ from beam_sketch.readers.formats._json_values import (
     MAX_DEPTH,
     NULL,
     TEXT,
-    Path,
+    KeyPath,
 )
 from beam_sketch.readers.formats._text_lanes import (
     SLACK,
@@ -71,7 +71,7 @@ def can_scan(kind: pa.DataType) -> bool:
 
 
 def scan_lines(
-    block: TextChunk, wanted: Sequence[tuple[Path, pa.DataType]], known: Sequence[Path] = ()
+    block: TextChunk, wanted: Sequence[tuple[KeyPath, pa.DataType]], known: Sequence[KeyPath] = ()
 ) -> JsonScan:
     count = block.count
     spans = np.empty((len(wanted), count, 3), np.int32)
@@ -85,13 +85,13 @@ def scan_lines(
 
 
 def _fields(
-    wanted: Sequence[tuple[Path, pa.DataType]], known: Sequence[Path]
+    wanted: Sequence[tuple[KeyPath, pa.DataType]], known: Sequence[KeyPath]
 ) -> tuple[Array, Array, Array]:
     """The paths as a graph whose nodes are found by hash: its rows, keys and buckets.
 
     The keys "a.b", and "b" inside "a", lead to the same node.
     """
-    nodes: dict[Path, int] = {(): 0}
+    nodes: dict[KeyPath, int] = {(): 0}
     rows, keys = [[_NONE, 0, 0, _NONE, 0, _NONE, 0]], bytearray()
     buckets = np.full(_BUCKETS, _NONE, np.int64)
 
@@ -103,7 +103,7 @@ def _fields(
             buckets[bucket] = len(rows) - 1
             keys.extend(key[1:-1])
 
-    def add_field(path: Path) -> list[int]:
+    def add_field(path: KeyPath) -> list[int]:
         parts = tuple(".".join(path).split(".", MAX_DEPTH))
         for depth in range(1, len(parts) + 1):
             if parts[:depth] not in nodes:
@@ -129,12 +129,12 @@ def _column(data: Array, cells: Array, kind: pa.DataType) -> pa.Array:
     return column if kind == TEXT else column.cast(kind)
 
 
-@inlined
+@inline_kernel
 def _bucket(parent: int, size: int, first: int, last: int) -> int:
     return (parent * 397 + size * 131 + first * 31 + last) & (_BUCKETS - 1)
 
 
-@inlined
+@inline_kernel
 def _after_space(data: Array, at: int) -> int:
     byte = byte_at(data, at)
     while byte <= _SPACE and (byte == _SPACE or byte == _TAB or byte == _CR):  # noqa: SIM109
@@ -143,14 +143,14 @@ def _after_space(data: Array, at: int) -> int:
     return at
 
 
-@inlined
+@inline_kernel
 def _after_digits(data: Array, at: int) -> int:
     while _ZERO <= byte_at(data, at) <= _NINE:
         at += 1
     return at
 
 
-@inlined
+@inline_kernel
 def _next_mark(data: Array, at: int, base: int, marks: Any) -> tuple[int, int, Any]:
     """The next quote, backslash or control byte. `marks` remembers those of a stretch at `base`."""
     ahead = marks >> np.uint64(at - base) if at - base < STRETCH else np.uint64(0)
@@ -195,7 +195,7 @@ def _closing_quote(data: Array, at: int) -> int:
     return at if byte_at(data, at) == _QUOTE else -1
 
 
-@inlined
+@inline_kernel
 def _number(data: Array, start: int) -> tuple[int, int]:
     """Where a number ends and what it is; 0 if it is none."""
     first = start + (byte_at(data, start) == _MINUS)
@@ -218,7 +218,7 @@ def _number(data: Array, start: int) -> tuple[int, int]:
     return at, kind if valid else 0
 
 
-@inlined
+@inline_kernel
 def _word(data: Array, at: int) -> tuple[int, int]:
     byte = byte_at(data, at)
     place = 0 if byte == _N else 5 if byte == _T else 10 if byte == _F else 16

@@ -11,7 +11,7 @@ import pyarrow as pa
 MAX_DEPTH = 64
 EXACT_IN_FLOAT = 1 << 53
 
-Path = tuple[str, ...]
+KeyPath = tuple[str, ...]
 
 NULL, BOOLEAN, INTEGER, FLOAT, TEXT = pa.null(), pa.bool_(), pa.int64(), pa.float64(), pa.string()
 _SCALARS = {type(None): NULL, bool: BOOLEAN, float: FLOAT, str: TEXT}
@@ -50,10 +50,10 @@ def is_too_deep(line: bytes) -> bool:
     return bool(steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
-def leaves(value: dict[str, Any], above: Path = ()) -> Iterator[tuple[Path, Any]]:
+def walk_leaves(value: dict[str, Any], above: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
     for key, item in value.items():
         if isinstance(item, dict):
-            yield from leaves(item, (*above, key))
+            yield from walk_leaves(item, (*above, key))
         else:
             yield (*above, key), item
 

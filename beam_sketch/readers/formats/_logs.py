@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import if_else, where
+from beam_sketch.core._arrow import filter_rows, if_else
 from beam_sketch.core._source import absent_column_error
-from beam_sketch.parsing._numbers import mask, matches
+from beam_sketch.parsing._numbers import match_fully, to_mask
 from beam_sketch.readers._input import NumberedColumns
 from beam_sketch.readers.formats._csv import CsvParser
 from beam_sketch.readers.formats._csv_dialect import Dialect
@@ -46,7 +46,7 @@ _NAMES = (
 
 
 def looks_like_access_log(lines: pa.Array) -> bool:
-    return bool(2 * matches(lines, _capturing(_LINE, ())).sum() >= max(len(lines), 1))
+    return bool(2 * match_fully(lines, _capturing(_LINE, ())).sum() >= max(len(lines), 1))
 
 
 class AccessLogParser(Parser):
@@ -65,7 +65,7 @@ class AccessLogParser(Parser):
     def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:
         if wanted is None:
             lines = block.filled_lines()[0]
-            self._learn(where(lines, ~matches(lines, self._known_shape())))
+            self._learn(filter_rows(lines, ~match_fully(lines, self._known_shape())))
 
     def _known_shape(self) -> str:
         """Return a pattern for the lines that surely bring no new column."""
@@ -77,7 +77,7 @@ class AccessLogParser(Parser):
         )
 
     def _learn(self, lines: pa.Array) -> None:
-        lines = where(lines, ~mask(pc.match_substring_regex(lines, _NO_CLIENT)))
+        lines = filter_rows(lines, ~to_mask(pc.match_substring_regex(lines, _NO_CLIENT)))
         found = _by_name(pc.extract_regex(lines, f"^{_capturing(_LINE, ('host', *_AFTER))}$"))
         most = pc.max(pc.count_substring_regex(_after(found), _EXTRA)).as_py() or 0
         host = ["host"] if pc.any(pc.not_equal(found["host"], "")).as_py() else []
@@ -98,8 +98,8 @@ class AccessLogParser(Parser):
         parts = set(columns) & set(_REQUEST_PARTS)
         wanted = {*columns, "request" if parts else "client", *(_AFTER if extras else ())}
         fields = pc.extract_regex(lines, f"^{_capturing(_LINE, wanted)}$")
-        good = mask(fields.is_valid()) & ~mask(pc.match_substring_regex(lines, _NO_CLIENT))
-        found = _by_name(where(fields, good))
+        good = to_mask(fields.is_valid()) & ~to_mask(pc.match_substring_regex(lines, _NO_CLIENT))
+        found = _by_name(filter_rows(fields, good))
         if parts:
             found |= _by_name(pc.extract_regex(found["request"], _capturing(_REQUEST, parts)))
         for name in extras:

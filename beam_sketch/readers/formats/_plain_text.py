@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import where
-from beam_sketch.parsing._numbers import mask, matches, quoted
+from beam_sketch.core._arrow import filter_rows
+from beam_sketch.parsing._numbers import match_fully, quote_value, to_mask
 from beam_sketch.readers._input import NumberedColumns
 from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk
 
@@ -36,8 +36,8 @@ class LineParser(Parser):
     schema = pa.schema([("line", pa.string())])
 
     def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        filled = ~mask(pc.utf8_is_space(block.lines))
-        lines = pc.ascii_rtrim(where(block.lines, filled), "\n")
+        filled = ~to_mask(pc.utf8_is_space(block.lines))
+        lines = pc.ascii_rtrim(filter_rows(block.lines, filled), "\n")
         return Records([NumberedColumns([lines for _ in columns], block.numbers[filled])], [])
 
 
@@ -72,9 +72,12 @@ class SequenceParser(Parser):
         else:
             split = pc.split_pattern(lines, self.delimiter)
             items = pc.utf8_trim_whitespace(split.flatten())
-        filled = mask(pc.not_equal(items, ""))
+        filled = to_mask(pc.not_equal(items, ""))
         numbers = numbers[pc.list_parent_indices(split).to_numpy()][filled]
-        found = {"sequence": pa.array(numbers + self.first_position), "item": where(items, filled)}
+        found = {
+            "sequence": pa.array(numbers + self.first_position),
+            "item": filter_rows(items, filled),
+        }
         return Records([NumberedColumns([found[name] for name in columns], numbers)], [])
 
 
@@ -84,7 +87,7 @@ _LINE = rf"[^\s:]+(?:\s+qid:\d+)?(?:\s+{_PAIR})*"
 
 def looks_like_libsvm(lines: pa.Array) -> bool:
     lines = lines.filter(pc.invert(pc.starts_with(lines, "#")))
-    fits = matches(lines, rf"[-+]?[\d.,]+(?:\s+qid:\d+)?(?:\s+{_PAIR})+\s*(?:#.*)?")
+    fits = match_fully(lines, rf"[-+]?[\d.,]+(?:\s+qid:\d+)?(?:\s+{_PAIR})+\s*(?:#.*)?")
     return bool(2 * fits.sum() > len(lines))
 
 
@@ -101,15 +104,15 @@ class LibsvmParser(Parser):
         lines, numbers = block.filled_lines()
         if b"#" in block.data:
             lines = pc.replace_substring_regex(lines, r"\s*#.*", "")
-        good = matches(lines, _LINE)
-        bad = ~good & mask(pc.not_equal(lines, ""))
+        good = match_fully(lines, _LINE)
+        bad = ~good & to_mask(pc.not_equal(lines, ""))
         malformed = [
             block.malformed(number, _fault(line))
             for number, line in zip(
-                numbers[bad].tolist(), where(lines, bad).to_pylist(), strict=True
+                numbers[bad].tolist(), filter_rows(lines, bad).to_pylist(), strict=True
             )
         ]
-        lines, numbers = where(lines, good), numbers[good]
+        lines, numbers = filter_rows(lines, good), numbers[good]
         if b"qid:" in block.data:
             lines = pc.replace_substring_regex(lines, r"\s+qid:\d+", "")
         tokens = pc.ascii_split_whitespace(lines)
@@ -123,16 +126,18 @@ class LibsvmParser(Parser):
             "values": pa.ListArray.from_arrays(pairs.offsets, values),
         }
         finite = np.ones(len(numbers), np.bool_)
-        finite[pc.list_parent_indices(pairs).to_numpy()[mask(pc.is_inf(values))]] = False
+        finite[pc.list_parent_indices(pairs).to_numpy()[to_mask(pc.is_inf(values))]] = False
         for number in numbers[~finite].tolist():
             malformed.append(block.malformed(number, "a value is not a finite number"))
-        rows = NumberedColumns([where(found[name], finite) for name in columns], numbers[finite])
+        rows = NumberedColumns(
+            [filter_rows(found[name], finite) for name in columns], numbers[finite]
+        )
         return Records([rows], malformed)
 
 
 def _fault(line: str) -> str:
     label, *pairs = line.split()
     if ":" in label:
-        return f"the line starts with {quoted(label)}, not with a label"
-    fits = matches(pa.array(pairs, pa.string()), rf"{_PAIR}|qid:\d+")
-    return f"{quoted(line if fits.all() else pairs[fits.argmin()])} is not an index:value pair"
+        return f"the line starts with {quote_value(label)}, not with a label"
+    fits = match_fully(pa.array(pairs, pa.string()), rf"{_PAIR}|qid:\d+")
+    return f"{quote_value(line if fits.all() else pairs[fits.argmin()])} is not an index:value pair"

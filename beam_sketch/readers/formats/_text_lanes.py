@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from beam_sketch.core._kernel import Array, cgutils, value_of
+from beam_sketch.core._kernel import Array, cgutils, get_struct_value
 
 STRETCH = 64
 SLACK = 32  # Bytes that `copy` may write beyond what it was asked to.
@@ -107,7 +107,7 @@ def _define_borrowed(_: Any, data: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = _array(context, builder, signature, arguments, 0)
         array.meminfo = array.meminfo.type(None)
-        return value_of(array)
+        return get_struct_value(array)
 
     return data(data), generate
 

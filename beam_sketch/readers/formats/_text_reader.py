@@ -20,10 +20,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_sketch.core._arrow import where
+from beam_sketch.core._arrow import filter_rows
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import has_column
-from beam_sketch.parsing._numbers import mask
+from beam_sketch.parsing._numbers import to_mask
 from beam_sketch.readers._input import Malformed, NumberedColumns, Split
 from beam_sketch.readers._paths import InputFile, is_local
 from beam_sketch.readers._streams import open_unpacked
@@ -165,8 +165,8 @@ class TextChunk:
     def filled_lines(self) -> tuple[pa.Array, NDArray[np.int64]]:
         """The lines that are not blank, trimmed, and their numbers."""
         trimmed = pc.utf8_trim_whitespace(self.lines)
-        filled = mask(pc.not_equal(trimmed, ""))
-        return where(trimmed, filled), self.numbers[filled]
+        filled = to_mask(pc.not_equal(trimmed, ""))
+        return filter_rows(trimmed, filled), self.numbers[filled]
 
     def malformed(self, line: int, cause: str) -> Malformed:
         text = self.lines[line - self.lines_before - 1].as_py()
@@ -369,7 +369,7 @@ class TextReader:
     def unit(self) -> str:
         return self.parser.unit
 
-    def splits(self) -> Iterator[Split]:
+    def find_splits(self) -> Iterator[Split]:
         """Pass over a big file once, since only its start tells what is in quotes, and the line."""
         split = Split()
         if (
@@ -407,7 +407,7 @@ class TextReader:
                 if undecodable or skipped:
                     keep = ~np.isin(lines, [*malformed, *skipped])
                     rows = NumberedColumns(
-                        [where(column, keep) for column in rows.columns], rows.numbers[keep]
+                        [filter_rows(column, keep) for column in rows.columns], rows.numbers[keep]
                     )
                 yield rows
 

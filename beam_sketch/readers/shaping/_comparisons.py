@@ -19,8 +19,8 @@ from beam_sketch.readers.shaping._expression import (
     batch_of,
     children,
     column_of,
-    selected,
-    spelt,
+    format_sql,
+    run_select,
 )
 
 # It gives None for a batch whose types it does not take.
@@ -75,7 +75,7 @@ def constant_in(node: Node) -> pa.Scalar | None:
     """Also one that has a type, such as DATE '2024-03-01'."""
     is_constant = (node["child"] if node["class"] == "CAST" else node)["class"] == "CONSTANT"
     try:
-        return selected(batch_of({}, 1), spelt(node))[0][0] if is_constant else None
+        return run_select(batch_of({}, 1), format_sql(node))[0][0] if is_constant else None
     except SqlError:
         return None
 
@@ -84,7 +84,7 @@ def _with_constant(function: Callable[..., pa.Array], left: Node, right: Node) -
     if (name := column_of(left)) is None or (constant := constant_in(right)) is None:
         return None
     # DuckDB's infinite times are beyond what Arrow can convert.
-    if "infinity" in spelt(right).lower():
+    if "infinity" in format_sql(right).lower():
         return None
 
     def compared(batch: pa.RecordBatch) -> pa.Array | None:

@@ -17,9 +17,9 @@ from beam_sketch.readers.shaping._expression import (
     batch_of,
     children,
     column_of,
+    format_sql,
     require_row_by_row,
-    selected,
-    spelt,
+    run_select,
     tree_of,
     with_children,
 )
@@ -72,9 +72,9 @@ def compile_anew(
     """
     compiler = _Compiler(dict(types), meanings, loose)
     tree = compiler.guard_nans(compiler.rewritten(tree_of(text), strict=True))
-    sql, empty, zone = spelt(tree), compiler.empty(), meanings.clocks.timezone
+    sql, empty, zone = format_sql(tree), compiler.empty(), meanings.clocks.timezone
     require_row_by_row(empty, sql)
-    (result,) = selected(empty, sql, zone=zone)
+    (result,) = run_select(empty, sql, zone=zone)
     used = {name: compiler.arguments[name] for name in _names(tree)}
     return Compiled(sql, used, compiler.passes_nulls, result.type, in_arrow(tree))
 
@@ -297,16 +297,16 @@ class _Compiler:
 
     def _binds(self, node: Node) -> bool:
         try:
-            selected(self.empty(), spelt(node))
+            run_select(self.empty(), format_sql(node))
         except SqlError:
             return False
         return True
 
     def _type_of(self, node: Node) -> pa.DataType:
         try:
-            sql = spelt(node)
+            sql = format_sql(node)
             # DuckDB gives a bare NULL as an integer.
-            return pa.null() if sql == "NULL" else selected(self.empty(), sql)[0].type
+            return pa.null() if sql == "NULL" else run_select(self.empty(), sql)[0].type
         except SqlError:  # It needs a lambda's variable, or fails again with the whole.
             return pa.null()
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import without_views
+from beam_sketch.core._arrow import replace_views
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._source import DECIMAL_KEY, find_column, has_own_mark
-from beam_sketch.parsing._numbers import mask
+from beam_sketch.core._source import DECIMAL_KEY, find_column, has_own_decimal_mark
+from beam_sketch.parsing._numbers import to_mask
 from beam_sketch.readers.shaping._compiling import Compiled, compile_anew, compiled
-from beam_sketch.readers.shaping._expression import Expression, SqlError, batch_of, selected
+from beam_sketch.readers.shaping._expression import Expression, SqlError, batch_of, run_select
 from beam_sketch.readers.shaping._meanings import Looking, Meanings, MixedError, read
 
 # DuckDB tells the cause of one failure a query, so only so many rows of a batch get their own.
@@ -53,7 +53,7 @@ def evaluated(
         return Evaluated(pa.nulls(len(batch)), dict.fromkeys(range(len(batch)), str(error)))
     stated = (batch.schema.metadata or {}).get(DECIMAL_KEY, b".").decode()
     marks = {
-        column: stated * (not has_own_mark(batch.schema, name)) or meanings.mark(name)
+        column: stated * (not has_own_decimal_mark(batch.schema, name)) or meanings.mark(name)
         for column, name in own.items()
     }
     evaluator = _Evaluator(plan, meanings, marks)
@@ -100,7 +100,7 @@ class _Evaluator(NamedTuple):
 
     def by_dictionary(self, name: str, column: pa.DictionaryArray) -> Evaluated:
         """Each distinct value once, and NULL after them."""
-        distinct = without_views(column.dictionary)
+        distinct = replace_views(column.dictionary)
         distinct = pa.concat_arrays([distinct, pa.nulls(1, distinct.type)])
         values, faults = self.by_row({name: distinct}, len(distinct))
         codes = column.indices
@@ -127,12 +127,12 @@ class _Evaluator(NamedTuple):
             values, faults = self._sparing_failures(given, error)
         if unread and plan.passes_nulls:
             # As in `kind = 'size' AND value > 5`, the rest may settle a row.
-            unsettled = mask(values.is_null())
+            unsettled = to_mask(values.is_null())
             unread = {row: cause for row, cause in unread.items() if unsettled[row]}
         return Evaluated(values, faults | unread)
 
     def _selected(self, given: pa.RecordBatch, *sql: str) -> list[pa.Array]:
-        return selected(given, *sql, zone=self.meanings.clocks.timezone)
+        return run_select(given, *sql, zone=self.meanings.clocks.timezone)
 
     def _sparing_failures(self, given: pa.RecordBatch, error: SqlError) -> Evaluated:
         sql = self.plan.sql
@@ -140,7 +140,7 @@ class _Evaluator(NamedTuple):
             values, failed = self._selected(given, f"TRY({sql})", f"TRY(({sql}) IS NULL) IS NULL")
         except SqlError:
             failed = pa.array([False])
-        rows = np.flatnonzero(mask(failed)).tolist()
+        rows = np.flatnonzero(to_mask(failed)).tolist()
         if not rows:
             raise InputError(f"cannot evaluate {sql}: {error}")
         faults = dict.fromkeys(rows, "it cannot be evaluated for this row's values")

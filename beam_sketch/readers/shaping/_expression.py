@@ -14,7 +14,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._times import named_zone
+from beam_sketch.core._times import to_icu_zone
 
 # A parsed expression, as DuckDB's `json_serialize_sql` gives it.
 Node = dict[str, Any]
@@ -40,7 +40,7 @@ class SqlError(Exception):
     """What DuckDB said, in one line."""
 
 
-def parsed(text: str) -> Node:
+def parse_sql(text: str) -> Node:
     """The tree of one expression, with nothing before or after it."""
     answer = _statements(f"SELECT {text}\n")
     if answer["error"]:
@@ -52,13 +52,13 @@ def parsed(text: str) -> Node:
     return dict(node)
 
 
-def spelt(node: Node) -> str:
-    """The inverse of `parsed`."""
+def format_sql(node: Node) -> str:
+    """The inverse of `parse_sql`."""
     tree = {"error": False, "statements": [{"node": _bare_select() | {"select_list": [node]}}]}
     return _called("json_deserialize_sql", json.dumps(tree)).removeprefix("SELECT ")
 
 
-def selected(batch: pa.RecordBatch, *expressions: str, zone: str | None = None) -> list[pa.Array]:
+def run_select(batch: pa.RecordBatch, *expressions: str, zone: str | None = None) -> list[pa.Array]:
     """The value of each expression in each row. Python's lock is free while they are worked out."""
     import duckdb
 
@@ -129,7 +129,7 @@ def _database(process: int, zone: str | None) -> Any:
     import duckdb
 
     database = duckdb.connect(":memory:", config=dict(_SETTINGS))
-    database.execute(_LOCKING.format(literal(named_zone(zone))))
+    database.execute(_LOCKING.format(literal(to_icu_zone(zone))))
     return database
 
 
@@ -189,14 +189,14 @@ class Expression:
         tree = tree_of(self.text)
         if tree["type"] != "CONJUNCTION_AND":
             return [self]
-        parts = (self.of(self.label, spelt(child)) for child in tree["children"])
+        parts = (self.of(self.label, format_sql(child)) for child in tree["children"])
         return [condition for part in parts for condition in part.conditions()]
 
 
 @functools.lru_cache(maxsize=256)
 def tree_of(text: str) -> Node:
     """Shared between callers, who must not change it."""
-    return _normalised(parsed(text), frozenset(), 0)
+    return _normalised(parse_sql(text), frozenset(), 0)
 
 
 def column_of(node: Node) -> str | None:
@@ -246,7 +246,7 @@ def _normalised(node: Node, variables: frozenset[str], depth: int) -> Node:
     if node["class"] == "FUNCTION":
         *owner, name = node["qualified_name"]["path"]
         if owner and owner != ["main"]:
-            first = {"name": "", "expression": parsed("x") | {"column_names": owner}}
+            first = {"name": "", "expression": parse_sql("x") | {"column_names": owner}}
             node = node | {"schema": "", "catalog": "", "qualified_name": {"path": [name]}}
             node["arguments"] = [first, *node.get("arguments", ())]
     return with_children(node, lambda child: _normalised(child, variables, depth + 1))

@@ -16,19 +16,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import without_views
+from beam_sketch.core._arrow import replace_views
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._source import (
     DECIMAL_KEY,
     OWN_MARKS_KEY,
     POSITION,
     Source,
+    describe_position,
     find_column,
     has_column,
-    place_of,
     refuse_absent_columns,
 )
-from beam_sketch.parsing._numbers import is_text, mask
+from beam_sketch.parsing._numbers import is_text, to_mask
 from beam_sketch.readers._files import FileSource, Layout
 from beam_sketch.readers._in_memory import BatchInput
 from beam_sketch.readers._input import BadRow, Part
@@ -46,7 +46,7 @@ _Step = tuple[str | None, Expression]
 
 
 @dataclasses.dataclass(frozen=True)
-class Steps:
+class ShapingSteps:
     """Small and picklable: it travels to the workers that read."""
 
     shaping: Shaping
@@ -56,10 +56,10 @@ class Steps:
     fixed_types: bool
     # What each expression takes its columns to mean.
     meanings: dict[Expression, Meanings]
-    first: "Steps | None"
+    first: "ShapingSteps | None"
 
     @classmethod
-    def of(
+    def plan(
         cls,
         shaping: Shaping,
         source: Source,
@@ -67,15 +67,17 @@ class Steps:
         known: Meanings | None = None,
     ) -> Self:
         """What is wrong with an expression, or with a name, is refused here."""
-        shaping, first, stored = shaping.giving(columns), None, source
+        shaping, first, stored = shaping.keep_needed(columns), None, source
         if shaping.first is not None:
-            first = Steps.of(shaping.first, source, shaping.before_unnesting(columns), known)
+            first = ShapingSteps.plan(
+                shaping.first, source, shaping.find_columns_before_unnesting(columns), known
+            )
             source, known = ShapedSource(source, first), None
         types = {field.name: field.type for field in source.schema}
         unnests, fixed = list[Unnest](), source.fixed_types
         for place, given in enumerate(shaping.unnest):
             name = find_column(given, types)
-            wanted = [*shaping.before_deriving(columns), *shaping.unnest[place + 1 :]]
+            wanted = [*shaping.find_columns_before_deriving(columns), *shaping.unnest[place + 1 :]]
             sample = _sample(source, tuple(unnests), name)
             step = Unnest.of(name, types[name] if fixed else None, sample, wanted, columns is None)
             fields = {own: step.types.get(own, pa.null()) for own in step.paths}
@@ -89,7 +91,7 @@ class Steps:
             steps = steps._with(target, expression, stored, known or Meanings(shaping.clocks))
             known = known if target is None or not has_column(target, types) else None
         steps = dataclasses.replace(steps, shaping=shaping)
-        return steps if columns is None else steps.giving(columns)
+        return steps if columns is None else steps.select(columns)
 
     def _with(
         self, target: str | None, expression: Expression, stored: Source, known: Meanings
@@ -121,7 +123,7 @@ class Steps:
             schema=pa.schema(types, self._marked(schema.metadata, target, kind)),
         )
 
-    def giving(self, columns: Sequence[str]) -> Self:
+    def select(self, columns: Sequence[str]) -> Self:
         """For some of its columns."""
         names = {find_column(name, self.schema.names): 0 for name in columns if name != POSITION}
         schema = pa.schema(map(self.schema.field, names), self.schema.metadata)
@@ -130,7 +132,7 @@ class Steps:
     def run(self, chunks: Iterable[pa.RecordBatch | BadRow]) -> Iterator[pa.RecordBatch | BadRow]:
         steps = _in_order(self.shaping)
         derived = [name for name, _ in self.shaping.derived]
-        needed = self.shaping.before_unnesting(derived) or []
+        needed = self.shaping.find_columns_before_unnesting(derived) or []
         for chunk in chunks if self.first is None else self.first.run(chunks):
             if isinstance(chunk, BadRow):
                 yield chunk
@@ -188,7 +190,7 @@ class Steps:
 class ShapedSource:
     """What a source's rows look like after some steps."""
 
-    def __init__(self, stored: Source, steps: Steps) -> None:
+    def __init__(self, stored: Source, steps: ShapingSteps) -> None:
         self._stored, self.steps = stored, steps
 
     @property
@@ -219,11 +221,13 @@ class ShapedSource:
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """Also the rows that the condition leaves out, so that it changes no guess from them."""
-        steps, stored = self.steps.giving(columns), self._stored
+        steps, stored = self.steps.select(columns), self._stored
         if steps.first is not None:
             stored = ShapedSource(stored, steps.first)
-        shaping = dataclasses.replace(steps.shaping, where=None).giving(steps.schema.names)
-        batches = stored.scan(shaping.before_unnesting(steps.schema.names) or stored.schema.names)
+        shaping = dataclasses.replace(steps.shaping, where=None).keep_needed(steps.schema.names)
+        batches = stored.scan(
+            shaping.find_columns_before_unnesting(steps.schema.names) or stored.schema.names
+        )
         found = dataclasses.replace(steps, shaping=shaping, first=None).run(batches)
         return (batch for batch in found if not isinstance(batch, BadRow))
 
@@ -232,7 +236,7 @@ def _in_order(shaping: Shaping) -> list[_Step]:
     """The condition as early as it can be, so that it guards the columns that it does not need."""
     if shaping.where is None:
         return list(shaping.derived)
-    needed = shaping.giving([]).derived
+    needed = shaping.keep_needed([]).derived
     early: list[_Step] = []
     late: list[tuple[str, Expression]] = []
     for step in shaping.derived:
@@ -248,7 +252,7 @@ def _in_order(shaping: Shaping) -> list[_Step]:
 
 def _kept(batch: pa.RecordBatch, flags: pa.Array) -> pa.RecordBatch:
     """A column's own filter copies whole runs, where a batch's picks each row."""
-    columns = [without_views(column).filter(flags) for column in batch.columns]
+    columns = [replace_views(column).filter(flags) for column in batch.columns]
     return pa.RecordBatch.from_arrays(columns, batch.schema.names, metadata=batch.schema.metadata)
 
 
@@ -280,7 +284,7 @@ def _bad_rows(batch: pa.RecordBatch, faults: dict[int, str], doing: str) -> Iter
     for row, record in zip(rows, batch.take(rows).to_pylist() if rows else (), strict=True):
         del record[POSITION]
         text = json.dumps(record, default=str, ensure_ascii=False)
-        yield BadRow(text, f"{place_of(batch, row)}: {doing}: {faults[row]}")
+        yield BadRow(text, f"{describe_position(batch, row)}: {doing}: {faults[row]}")
 
 
 def pruned(source: FileSource, shaping: Shaping) -> tuple[FileSource, Meanings]:
@@ -289,7 +293,7 @@ def pruned(source: FileSource, shaping: Shaping) -> tuple[FileSource, Meanings]:
     With it comes what the folders' values were taken to mean, which must hold for the rows too.
     """
     known = Meanings(shaping.clocks)
-    if shaping.where is None or not (folders := source.partitions()).num_columns:
+    if shaping.where is None or not (folders := source.tabulate_partitions()).num_columns:
         return source, known
     derived = [*shaping.derived, *(shaping.first.derived if shaping.first else ())]
     changed = [*shaping.unnest, *(name for name, _ in derived)]
@@ -306,13 +310,13 @@ def pruned(source: FileSource, shaping: Shaping) -> tuple[FileSource, Meanings]:
             for mark in ".,":
                 marked = batch.replace_schema_metadata({DECIMAL_KEY: mark})
                 values, faults = evaluated(condition, marked, looking.settled(), loose=False)
-                may_pass |= mask(values) if pa.types.is_boolean(values.type) else True
+                may_pass |= to_mask(values) if pa.types.is_boolean(values.type) else True
                 may_pass[list(faults)] = True
         except (MixedError, SqlError):
             continue
         kept &= may_pass
     found = tuple(own for own in looking.settled().found if own[0][0] != "mark")
-    return source if kept.all() else source.keeping(kept), Meanings(shaping.clocks, found)
+    return source if kept.all() else source.keep_files(kept), Meanings(shaping.clocks, found)
 
 
 class ShapedInput(ShapedSource):
@@ -323,15 +327,15 @@ class ShapedInput(ShapedSource):
         columns: Sequence[str] | None,
         known: Meanings | None = None,
     ) -> None:
-        ShapedSource.__init__(self, stored, Steps.of(shaping, stored, columns, known))
+        ShapedSource.__init__(self, stored, ShapingSteps.plan(shaping, stored, columns, known))
         self._input, self.rereadable = stored, stored.rereadable
 
     @property
     def source(self) -> Self:
         return self
 
-    def parts(self) -> Iterator[Part]:
-        return (functools.partial(self._shaped, part) for part in self._input.parts())
+    def iter_parts(self) -> Iterator[Part]:
+        return (functools.partial(self._shaped, part) for part in self._input.iter_parts())
 
     def _shaped(self, part: Any) -> Iterator[pa.RecordBatch | BadRow]:
         return self.steps.run(part())
@@ -345,19 +349,21 @@ class ShapedFiles(ShapedInput, FileSource):
         self._kept = kept
         ShapedInput.__init__(self, kept, shaping, columns, known)
         self.files, self.skipped, self.layout = kept.files, kept.skipped, kept.layout
-        self.listing = kept.listing
+        self.file_list = kept.file_list
 
-    def narrowed(self, columns: Sequence[str]) -> Self:
+    def select_columns(self, columns: Sequence[str]) -> Self:
         """All steps stay, so that every pass finds the same rows bad."""
         narrowed = copy.copy(self)
-        narrowed.steps, shaping = self.steps.giving(columns), self.steps.shaping
-        stored = shaping.reads([*narrowed.schema.names, *(name for name, _ in shaping.derived)])
+        narrowed.steps, shaping = self.steps.select(columns), self.steps.shaping
+        stored = shaping.find_input_columns(
+            [*narrowed.schema.names, *(name for name, _ in shaping.derived)]
+        )
         if stored and shaping.first is None:
-            narrowed.layout = self._kept.narrowed(stored).layout
+            narrowed.layout = self._kept.select_columns(stored).layout
         return narrowed
 
 
-class OneFile(FileSource):
+class OpenedFile(FileSource):
     """A file that a worker has opened already, to look at."""
 
     def __init__(self, file: InputFile, layout: Layout) -> None:
@@ -373,4 +379,6 @@ def open_files(
 ) -> FileSource:
     if shaping is None:
         return FileSource(patterns, columns, options)
-    return ShapedFiles(FileSource(patterns, shaping.reads(columns), options), shaping, columns)
+    return ShapedFiles(
+        FileSource(patterns, shaping.find_input_columns(columns), options), shaping, columns
+    )

@@ -17,20 +17,20 @@ import pyarrow.compute as pc
 from beam_sketch.core._arrow import from_numbers, if_else
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._source import Source, find_column, has_column, stated_mark
-from beam_sketch.core._times import iso_time, local_micros, local_times
+from beam_sketch.core._source import Source, find_column, get_decimal_mark, has_column
+from beam_sketch.core._times import format_iso_time, to_local_time, to_local_times
 from beam_sketch.parsing._numbers import (
     INFERENCE_ROWS,
-    Parsed,
+    ParsedColumn,
+    clean_text,
     infer_decimal,
     is_text,
-    mask,
-    matches,
+    match_fully,
     parse_numbers,
-    plain,
-    tidy,
+    to_mask,
+    to_plain_array,
 )
-from beam_sketch.parsing._text_keys import without_markers
+from beam_sketch.parsing._text_keys import nullify_markers
 from beam_sketch.parsing._timing import Timing
 from beam_sketch.readers.shaping._unnesting import json_lists
 
@@ -50,7 +50,7 @@ class Clocks(NamedTuple):
     year: str | int | None = None
 
     def timing(self, name: str, formatted: bool = True) -> Timing:
-        timing = Timing.asked([name], self.time_format if formatted else None, *self[1:])
+        timing = Timing.from_options([name], self.time_format if formatted else None, *self[1:])
         assert timing is not None
         return timing
 
@@ -126,12 +126,12 @@ class Looking(Meanings):
     def _columns(self, name: str) -> Iterator[pa.Array]:
         rows = 0
         for batch in self._source.scan([name]):
-            column = plain(batch.column(find_column(name, batch.schema.names)))
+            column = to_plain_array(batch.column(find_column(name, batch.schema.names)))
             # A column of Python objects has a part for each of their types.
             parts = (
                 map(column.field, range(column.type.num_fields)) if _is_union(column) else [column]
             )
-            yield from (part for part in map(plain, parts) if part.null_count < len(part))
+            yield from (part for part in map(to_plain_array, parts) if part.null_count < len(part))
             if (rows := rows + len(batch)) >= INFERENCE_ROWS:
                 return
 
@@ -143,7 +143,9 @@ class Looking(Meanings):
                 for own in self._columns(name)
                 for at in range(0, len(own), _GLANCE)
             )
-            present = ((tidy(own) if is_text(own.type) else own).drop_null() for own in pieces)
+            present = (
+                (clean_text(own) if is_text(own.type) else own).drop_null() for own in pieces
+            )
             self._glances[name] = next(filter(len, present), pa.nulls(0))
         return self._glances[name]
 
@@ -155,7 +157,7 @@ class Looking(Meanings):
         if not is_text(values.type):
             return "number" if is_number(values.type) else "text"
         if _mostly(
-            mask(pc.is_in(pc.ascii_lower(values), pa.array(["true", "false"], values.type)))
+            to_mask(pc.is_in(pc.ascii_lower(values), pa.array(["true", "false"], values.type)))
         ):
             return "boolean"
         if any(_mostly(_read(parse_numbers(values, mark))) for mark in ".,"):
@@ -166,7 +168,7 @@ class Looking(Meanings):
         timings = (dataclasses.replace(timing, time_format=own) for own in formats)
         if not any(_mostly(_read(own.parse(values))) for own in timings):
             return "text"
-        return "time" if mask(pc.match_substring_regex(values, r"\d:\d|\dT\d")).any() else "date"
+        return "time" if to_mask(pc.match_substring_regex(values, r"\d:\d|\dT\d")).any() else "date"
 
     def _kind(self, name: str) -> Kind:
         kind = self.glimpsed(name)
@@ -186,22 +188,22 @@ class Looking(Meanings):
 
     def _holds_amounts(self, name: str) -> bool:
         values = self._glance(name)
-        is_amount = is_text(values.type) and bool(matches(values, _AMOUNT).mean() >= 0.25)
+        is_amount = is_text(values.type) and bool(match_fully(values, _AMOUNT).mean() >= 0.25)
         return is_amount or self.glimpsed(name) == "number"
 
     def _holds_lists(self, name: str) -> bool:
         values = self._glance(name)
         if is_text(values.type):
-            return bool(matches(values, r"(?s)\[.*\]").any())
+            return bool(match_fully(values, r"(?s)\[.*\]").any())
         return bool(pa.types.is_list(values.type))
 
-    def _numbers(self, name: str) -> Iterator[Parsed]:
+    def _numbers(self, name: str) -> Iterator[ParsedColumn]:
         mark = self.mark(name) or "."
         return (parse_numbers(column, mark) for column in self._columns(name))
 
     def _mark(self, name: str) -> str:
         try:
-            return stated_mark(self._source, name) or infer_decimal(self._columns(name))
+            return get_decimal_mark(self._source, name) or infer_decimal(self._columns(name))
         except InputError as error:
             raise InputError(f"column {name!r}: {error}") from None
 
@@ -210,7 +212,7 @@ class Looking(Meanings):
         values, timing = self._glance(name), self.clocks.timing(name)
         if timing.time_format is not None and not _mostly(_read(timing.parse(values))):
             timing = self.clocks.timing(name, formatted=False)
-        timing = timing.settled(self._source, tentative=True)
+        timing = timing.infer_settings(self._source, tentative=True)
         here, there = (dataclasses.replace(timing, timezone=zone) for zone in (None, "+01:00"))
         found = here.parse(values)
         return Times(timing, _mostly(_read(found) & (found.values == there.parse(values).values)))
@@ -230,7 +232,7 @@ def _folded(name: str) -> str:
     return name.strip().casefold()
 
 
-def _read(parsed: Parsed) -> Array:
+def _read(parsed: ParsedColumn) -> Array:
     flags = np.ones(len(parsed.values), bool)
     flags[list(parsed.bad)] = False
     return flags
@@ -282,8 +284,8 @@ def read(
     if reading == "stored":
         return without_nans(column), {}
     if reading == "unmarked":
-        return without_markers(column), {}
-    column = plain(column)
+        return nullify_markers(column), {}
+    column = to_plain_array(column)
     if reading == "list":
         return without_nans(_lists(column)), {}
     kind = None
@@ -291,7 +293,7 @@ def read(
         nanos, missing, bad = meanings.times(name).timing.parse(column)
         values, kind = nanos // 1000, type_of_reading(argument, column.type, meanings)
         if reading == "date" or not _as_instants(name, meanings):
-            values = local_times(values, meanings.clocks.timezone)
+            values = to_local_times(values, meanings.clocks.timezone)
         if reading == "date":
             values, kind = _days_or_times(values)
     else:
@@ -340,8 +342,8 @@ def time_literal(text: str, column: str | None, meanings: Meanings) -> str | Non
         if not bad and missing is None:
             micros, zone = int(nanos[0]) // 1000, meanings.clocks.timezone
             if zone is None or not (column and meanings.times(column).zoned):
-                return f"TIMESTAMP '{iso_time(local_micros(micros, zone))[:-1]}'"
-            return f"TIMESTAMPTZ '{iso_time(micros)}'"
+                return f"TIMESTAMP '{format_iso_time(to_local_time(micros, zone))[:-1]}'"
+            return f"TIMESTAMPTZ '{format_iso_time(micros)}'"
     return None
 
 
@@ -374,7 +376,7 @@ def _numbers(column: pa.Array, values: Array, reading: Reading) -> Array:
         return values if keeps else values.astype(np.float64)
     if large.any() and is_text(column.type) and reading != "quotient":
         # Without their neighbours' fractions, these are read as integers.
-        _set_apart(large & ~matches(column, r".*(?:[eE]|[.,]\d{1,2}$|[.,]\d{4}).*"))
+        _set_apart(large & ~match_fully(column, r".*(?:[eE]|[.,]\d{1,2}$|[.,]\d{4}).*"))
     if reading == "whole" and not _set_apart(large | (values != np.floor(values))):
         return values.astype(np.int64)
     return values
@@ -382,7 +384,7 @@ def _numbers(column: pa.Array, values: Array, reading: Reading) -> Array:
 
 def _lists(texts: pa.Array) -> pa.Array:
     """JSON's lists of objects are held as text."""
-    opens = mask(pc.starts_with(texts, "["))
+    opens = to_mask(pc.starts_with(texts, "["))
     if not opens.any():
         return texts
     lists, others = json_lists(texts)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._source import POSITION, has_column
-from beam_sketch.readers._options import ReadOptions, checked_options, name_list
+from beam_sketch.readers._options import ReadOptions, build_read_options, to_name_list
 from beam_sketch.readers.shaping._expression import Expression
 from beam_sketch.readers.shaping._meanings import Clocks
 from beam_sketch.readers.shaping._unnesting import lies_in
@@ -31,7 +31,7 @@ class Shaping:
     # Whether the user named the decimal mark, which then holds for derived columns too.
     has_decimal: bool = False
 
-    def giving(self, columns: Sequence[str] | None) -> "Shaping":
+    def keep_needed(self, columns: Sequence[str] | None) -> "Shaping":
         """Without the derived columns that neither these nor the condition need."""
         if columns is None:
             return self
@@ -42,22 +42,22 @@ class Shaping:
                 wanted = _before(name, expression, wanted)
         return dataclasses.replace(self, derived=tuple(reversed(kept)))
 
-    def before_deriving(self, columns: Sequence[str] | None) -> list[str]:
+    def find_columns_before_deriving(self, columns: Sequence[str] | None) -> list[str]:
         """The columns that it takes to give these, once the lists are unnested."""
         wanted = self._after_deriving(columns or ())
-        for name, expression in reversed(self.giving(columns).derived):
+        for name, expression in reversed(self.keep_needed(columns).derived):
             wanted = _before(name, expression, wanted)
         return wanted
 
-    def reads(self, columns: Sequence[str] | None) -> list[str] | None:
+    def find_input_columns(self, columns: Sequence[str] | None) -> list[str] | None:
         """The input's columns that it takes to give these. None stands for all."""
-        wanted = self.before_unnesting(columns)
-        return wanted if self.first is None else self.first.reads(wanted)
+        wanted = self.find_columns_before_unnesting(columns)
+        return wanted if self.first is None else self.first.find_input_columns(wanted)
 
-    def before_unnesting(self, columns: Sequence[str] | None) -> list[str] | None:
+    def find_columns_before_unnesting(self, columns: Sequence[str] | None) -> list[str] | None:
         if columns is None:
             return None
-        wanted = self.before_deriving(columns)
+        wanted = self.find_columns_before_deriving(columns)
         for column in reversed(self.unnest):
             wanted = [*(name for name in wanted if not lies_in(name, column)), column]
         return list(dict.fromkeys(wanted)) or None
@@ -66,7 +66,7 @@ class Shaping:
         return [*columns, *(self.where.columns if self.where else ())]
 
 
-def checked_shaping(
+def validate_shaping(
     *,
     where: Conditions = (),
     derive: Derived = (),
@@ -79,12 +79,12 @@ def checked_shaping(
       derive: New columns, each as NAME=SQL or in a mapping, such as `kb=bytes / 1000`.
       unnest: A column of lists, each of whose elements becomes a row; or several.
     """
-    texts = name_list("where", where) or ()
+    texts = to_name_list("where", where) or ()
     conditions = [Expression.of("where", text) for text in texts]
     if len(conditions) > 1:
         conditions = [Expression.of("where", " AND ".join(f"({text}\n)" for text in texts))]
     derived = tuple((name, Expression.of(f"derive {name}", sql)) for name, sql in _pairs(derive))
-    lists = name_list("unnest", unnest) or ()
+    lists = to_name_list("unnest", unnest) or ()
     if not (conditions or derived or lists):
         return None
     made = (
@@ -97,13 +97,13 @@ def checked_shaping(
     return Shaping(conditions[0] if conditions else None, derived[early:], lists, first)
 
 
-def checked_reading(given: Mapping[str, Any]) -> tuple[ReadOptions, Shaping | None]:
-    """From whichever of these are arguments of `checked_options`, `checked_shaping` or `Clocks`."""
+def validate_reader_arguments(given: Mapping[str, Any]) -> tuple[ReadOptions, Shaping | None]:
+    """From whichever of these are arguments of `build_read_options`, `validate_shaping` or `Clocks`."""
     options, shaping = (
         {name: given[name] for name in inspect.signature(check).parameters if name in given}
-        for check in (checked_options, checked_shaping)
+        for check in (build_read_options, validate_shaping)
     )
-    checked, shaped = checked_options(**options), checked_shaping(**shaping)
+    checked, shaped = build_read_options(**options), validate_shaping(**shaping)
     clocks = Clocks(*map(given.get, Clocks._fields))
     if shaped is None:
         return checked, None
@@ -123,7 +123,7 @@ def _pairs(derive: Derived | None) -> list[tuple[str, str]]:
         pairs = [pair for pair in derive.items() if pair[0] not in ("__line__", "__uuid__")]
     else:
         pairs = []
-        for text in name_list("derive", derive) or ():
+        for text in to_name_list("derive", derive) or ():
             found = re.fullmatch(
                 r"""\s*(?:"([^"]+)"|([^="'()<>!]+?))\s*=(?!=)(.*)""", text, re.DOTALL
             )

@@ -23,11 +23,17 @@ from beam_sketch.core._source import (
     find_column,
     has_column,
 )
-from beam_sketch.parsing._numbers import INFERENCE_ROWS, causes, is_text, mask, plain
+from beam_sketch.parsing._numbers import (
+    INFERENCE_ROWS,
+    explain_rows,
+    is_text,
+    to_mask,
+    to_plain_array,
+)
 from beam_sketch.readers._input import BATCH_ROWS
-from beam_sketch.readers.formats._columnar import leaves_of
-from beam_sketch.readers.formats._json_values import Path, is_too_deep, leaves
-from beam_sketch.readers.shaping._expression import literal, selected
+from beam_sketch.readers.formats._columnar import walk_leaf_fields
+from beam_sketch.readers.formats._json_values import KeyPath, is_too_deep, walk_leaves
+from beam_sketch.readers.shaping._expression import literal, run_select
 
 # By the codes that `_KIND` gives. An array or an object stays JSON text.
 _TYPES = (pa.null(), pa.string(), pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
@@ -44,22 +50,22 @@ _KIND = """CASE
 def json_lists(texts: pa.Array) -> tuple[pa.Array, NDArray[np.bool_]]:
     """Each array as a list of its elements' JSON, and which texts are no array."""
     batch = pa.record_batch([texts], ["text"])
-    lists, kinds = selected(batch, "TRY(json_extract(text, '$[*]'))", "TRY(json_type(text))")
-    return lists, mask(texts.is_valid()) & ~mask(pc.is_in(kinds, pa.array(["ARRAY", "NULL"])))
+    lists, kinds = run_select(batch, "TRY(json_extract(text, '$[*]'))", "TRY(json_type(text))")
+    return lists, to_mask(texts.is_valid()) & ~to_mask(pc.is_in(kinds, pa.array(["ARRAY", "NULL"])))
 
 
 def json_fields(
-    elements: pa.Array, paths: Sequence[Path]
+    elements: pa.Array, paths: Sequence[KeyPath]
 ) -> Iterator[tuple[NDArray[np.int64], list[pa.Array]]]:
     """Rows and their values at the paths. Values keep their types, so each mix is apart."""
     batch, texts, codes = pa.record_batch([elements], ["element"]), [], []
     for path in paths:
         steps = ("/" + key.replace("~", "~0").replace("/", "~1") for key in path)
         place = literal("".join(steps) or "$")
-        found = selected(
+        found = run_select(
             batch, f"json_extract_string(element, {place})", f"json_type(element, {place})"
         )
-        own = selected(pa.record_batch(found, ["value", "kind"]), _KIND)[0].to_numpy()
+        own = run_select(pa.record_batch(found, ["value", "kind"]), _KIND)[0].to_numpy()
         texts.append(found[0])
         # A null fits any type.
         codes.append(np.where(own == 0, own.max(initial=0), own))
@@ -75,13 +81,13 @@ def json_fields(
         yield rows, [_typed(text.take(rows), code) for text, code in zip(texts, mix, strict=True)]
 
 
-def json_paths(text: str) -> Iterator[Path]:
+def json_paths(text: str) -> Iterator[KeyPath]:
     """The fields of the objects in an array, and the empty path if it has other elements."""
     with contextlib.suppress(ValueError):
         elements = None if is_too_deep(text.encode()) else json.loads(text)
         for element in elements if isinstance(elements, list) else ():
             if isinstance(element, dict):
-                yield from (path for path, _ in leaves(element))
+                yield from (path for path, _ in walk_leaves(element))
             elif element is not None:
                 yield ()
 
@@ -103,7 +109,7 @@ def lies_in(name: str, column: str) -> bool:
 class Unnest:
     column: str
     # The columns that take its place, each with its path within an element.
-    paths: dict[str, Path]
+    paths: dict[str, KeyPath]
     # Those of their types that the input declares.
     types: dict[str, pa.DataType]
 
@@ -118,10 +124,14 @@ class Unnest:
     ) -> Self:
         """Where the lists have no one `kind`, their fields are looked for in `sample`."""
         wanted = [name for name in wanted if lies_in(name, column)]
-        found: dict[Path, pa.DataType | None]
+        found: dict[KeyPath, pa.DataType | None]
         if isinstance(kind, _LIST_TYPES):
             found = dict(_leaves(kind))
-        elif kind is None or pa.types.is_null(kind) or is_text(plain(pa.nulls(0, kind)).type):
+        elif (
+            kind is None
+            or pa.types.is_null(kind)
+            or is_text(to_plain_array(pa.nulls(0, kind)).type)
+        ):
             found = dict.fromkeys(_search(column, sample, wanted))
         else:
             raise ParameterError(f"unnest needs a column of lists, and {column!r} is a {kind}")
@@ -183,13 +193,13 @@ def _opened(
     if lists is None:
         lists = batch.column(step.column)
         lists = lists if len(piece.places) == 1 else lists.take(rows)
-    given = lists = plain(lists)
+    given = lists = to_plain_array(lists)
     odd = np.zeros(len(lists), bool)
     if as_json := is_text(lists.type):
         lists, odd = json_lists(lists)
     elif not isinstance(lists.type, _LIST_TYPES):
-        lists, odd = pa.nulls(len(lists), pa.list_(pa.null())), mask(lists.is_valid())
-    for at, cause in causes(given, odd, lambda _: "is not a list").items():
+        lists, odd = pa.nulls(len(lists), pa.list_(pa.null())), to_mask(lists.is_valid())
+    for at, cause in explain_rows(given, odd, lambda _: "is not a list").items():
         faults.setdefault(int(rows[at]), f"column {step.column!r}: {cause}")
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
     if not len(elements := lists.flatten()):
@@ -207,7 +217,7 @@ def _opened(
         yield alike
 
 
-def _field(elements: pa.Array, path: Path) -> pa.Array:
+def _field(elements: pa.Array, path: KeyPath) -> pa.Array:
     for key in path:
         if not pa.types.is_struct(elements.type) or elements.type.get_field_index(key) < 0:
             return pa.nulls(len(elements))
@@ -231,14 +241,14 @@ def _positions(
     return np.split(positions, np.cumsum([len(piece.places[0]) for piece in pieces])[:-1]), bits
 
 
-def _leaves(kind: pa.DataType) -> Iterable[tuple[Path, pa.DataType]]:
+def _leaves(kind: pa.DataType) -> Iterable[tuple[KeyPath, pa.DataType]]:
     inner = kind.value_type
-    return leaves_of(inner, ()) if pa.types.is_struct(inner) else [((), inner)]
+    return walk_leaf_fields(inner, ()) if pa.types.is_struct(inner) else [((), inner)]
 
 
-def _search(column: str, sample: Iterable[pa.Array], wanted: Sequence[str]) -> list[Path]:
+def _search(column: str, sample: Iterable[pa.Array], wanted: Sequence[str]) -> list[KeyPath]:
     """The fields of the first lists, and those asked for that come later."""
-    found: dict[Path, None] = {}
+    found: dict[KeyPath, None] = {}
 
     def absent() -> list[str]:
         names = [".".join((column, *path)) for path in found if path]
@@ -249,7 +259,7 @@ def _search(column: str, sample: Iterable[pa.Array], wanted: Sequence[str]) -> l
         found.update({path: None for text in texts.to_pylist() for path in json_paths(text)})
 
     rows = 0
-    for lists in map(plain, sample):
+    for lists in map(to_plain_array, sample):
         if isinstance(lists.type, _LIST_TYPES) and not pa.types.is_null(lists.type.value_type):
             found.update({path: None for path, _ in _leaves(lists.type)})
         elif is_text(lists.type):

@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.distinct._distinct_counts import hash_pairs as hash_pairs
     from beam_sketch.sketches.distinct._distinct_counts import sketch_pairs as sketch_pairs
     from beam_sketch.sketches.distinct._hll import HllSketch as HllSketch
-    from beam_sketch.sketches.distinct._marks import MARKS as MARKS
-    from beam_sketch.sketches.distinct._marks import Marking as Marking
-    from beam_sketch.sketches.distinct._marks import MarkSketch as MarkSketch
-    from beam_sketch.sketches.distinct._theta import ThetaRuns as ThetaRuns
+    from beam_sketch.sketches.distinct._marks import HASH_COLUMN as HASH_COLUMN
+    from beam_sketch.sketches.distinct._marks import GroupHasher as GroupHasher
+    from beam_sketch.sketches.distinct._marks import HashSketch as HashSketch
+    from beam_sketch.sketches.distinct._theta import GroupedTheta as GroupedTheta
     from beam_sketch.sketches.distinct._theta import ThetaSketch as ThetaSketch
-    from beam_sketch.sketches.distinct._theta import as_runs as as_runs
+    from beam_sketch.sketches.distinct._theta import as_grouped_theta as as_grouped_theta
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

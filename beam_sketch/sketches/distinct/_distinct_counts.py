@@ -12,25 +12,30 @@ import pyarrow as pa
 
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import (
+    decode_column,
+    encode_column,
+    read_array,
+    read_hashes,
     require,
-    restored_keys,
-    stored_array,
-    stored_column,
-    stored_hashes,
 )
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection, is_sure, refuse_incomplete
-from beam_sketch.core._lookup import factorize, find, gather
-from beam_sketch.core._murmur import hash_word, seeded_words
-from beam_sketch.core._parameters import check_fits, seed_of, share, whole
-from beam_sketch.core._runs import best_of_each
+from beam_sketch.core._lookup import factorize, find_hashes, gather
+from beam_sketch.core._murmur import derive_words, hash_word
+from beam_sketch.core._parameters import check_fits, check_integer, check_seed, check_share
+from beam_sketch.core._results import ResultTable, Selection, can_be_listed, require_complete
+from beam_sketch.core._runs import rank_runs
 from beam_sketch.core._sketch import Sketch, restore_state
-from beam_sketch.core._weights import reaches, weighted
-from beam_sketch.sketches.distinct._marks import scaled_up
-from beam_sketch.sketches.frequent._frequent_items import ranking_warnings
-from beam_sketch.sketches.shared._answers import Estimate, bounds_of_one, estimate_of_one
-from beam_sketch.sketches.shared._drawing import ALL, chance_of, last_kept, stored_last
+from beam_sketch.core._weights import reaches_share, read_weighted_rows
+from beam_sketch.sketches.distinct._marks import scale_up_sample
+from beam_sketch.sketches.frequent._frequent_items import warn_of_unlisted
+from beam_sketch.sketches.shared._answers import Estimate, bounds_query, estimate_query
+from beam_sketch.sketches.shared._drawing import (
+    MAX_HASH,
+    find_hash_limit,
+    read_hash_limit,
+    to_sampling_chance,
+)
 
 # The chance that any lower bound fails, and again that any upper one does.
 _RISK = 0.005
@@ -50,7 +55,7 @@ class _Pairs(NamedTuple):
 
 def _plain(keys: Keys) -> Keys:
     """With values of its own, as a selection or a dictionary would keep a whole batch alive."""
-    column = keys.stored()
+    column = keys.to_arrow_or_parts()
     if isinstance(column, tuple):
         return Keys(tuple(map(_plain, column)))
     return keys.compact() if column is None else Keys(column)
@@ -99,11 +104,14 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     """
 
     def __init__(self, capacity: int = 2**17, *, seed: int = 0) -> None:
-        self._capacity, self._seed = whole("capacity", capacity, most=2**28), seed_of(seed)
+        self._capacity, self._seed = (
+            check_integer("capacity", capacity, most=2**28),
+            check_seed(seed),
+        )
         check_fits(2 * self.max_bytes, f"capacity {capacity}")
         # Merging only collects pieces, in which pairs may repeat or lie past the end of the sample.
         self._pieces: tuple[_Pairs, ...] = ()
-        self._last, self._is_tidy = ALL, True
+        self._last, self._is_tidy = MAX_HASH, True
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -120,22 +128,24 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
           items: Pairs of an item and a value, as a list of tuples or a table of two columns.
           weights: A row of weight zero does not count, and all others count alike.
         """
-        keys, values, _ = weighted(items, weights)
+        keys, values, _ = read_weighted_rows(items, weights)
         if values.size:
             keys = keys.take(np.flatnonzero(values > 0))
         if len(keys):
             item, value = keys.split(2)
-            hashes = hash_word(Keys.joint([item, value]).hashes ^ self._salt(), 0)
-            if self._last == ALL and 4 * len(item) > self._capacity and _is_whole_text(item):
+            hashes = hash_word(Keys.from_parts([item, value]).hashes ^ self._salt(), 0)
+            if self._last == MAX_HASH and 4 * len(item) > self._capacity and _is_whole_text(item):
                 # Most of such a batch is soon dropped, by the sketch that it is merged into.
-                self._collect(_Pairs(hashes, item.unhashed()))
+                self._collect(_Pairs(hashes, item.drop_hashes()))
             else:
                 self._collect(*self._lowest([_Pairs(hashes, item)], copied=True))
         return self
 
     def distinct(self) -> Estimate:
         """The number of distinct pairs, with bounds that hold at 99%."""
-        found = scaled_up(np.array([len(self._tidy().hashes)]), chance_of(self._last))
+        found = scale_up_sample(
+            np.array([len(self._tidy().hashes)]), to_sampling_chance(self._last)
+        )
         return Estimate(*(float(own[0]) for own in found))
 
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
@@ -148,10 +158,10 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
           k: How many items to list. The default is all that are kept.
           threshold: List only the items whose upper bound reaches this share of the distinct pairs.
         """
-        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=True))
-        return refuse_incomplete(listing, k, threshold).table()
+        listing = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
+        return require_complete(listing, k, threshold).to_arrow()
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column) -> Array:
         """The estimated number of distinct values of each item.
 
@@ -161,7 +171,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         """
         return self._scaled(self._kept_of(items))[0]
 
-    @bounds_of_one
+    @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
         """The fewest and the most distinct values that each item can have.
 
@@ -177,17 +187,19 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         return twin
 
     def _salt(self) -> Any:
-        return seeded_words(self._seed, 1, 0x50414952)[0]
+        return derive_words(self._seed, 1, 0x50414952)[0]
 
     def _lowest(self, pieces: Sequence[_Pairs], copied: bool = False) -> tuple[_Pairs, ...]:
         """Those that belong in the sample, which ends earlier if they are too many."""
         seen = np.zeros(3 * sum(len(piece.hashes) for piece in pieces) // 2 + 2, np.uint64)
-        firsts = [_firsts(frozen(piece.hashes), np.uint64(self._last), seen) for piece in pieces]
+        firsts = [
+            _firsts(as_readonly(piece.hashes), np.uint64(self._last), seen) for piece in pieces
+        ]
         del seen
         if sum(map(len, firsts)) > self._capacity:
             each = [(piece.hashes, rows) for piece, rows in zip(pieces, firsts, strict=True)]
             kept = np.concatenate([hashes[rows] for hashes, rows in each])
-            self._last = last_kept(kept, self._capacity, self._last)
+            self._last = find_hash_limit(kept, self._capacity, self._last)
             del kept
             firsts = [rows[hashes[rows] <= self._last] for hashes, rows in each]
         return tuple(
@@ -209,7 +221,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     def _tidy(self) -> _Pairs:
         """The sample, by ascending hash."""
         if not self._pieces:
-            return _Pairs(np.empty(0, np.uint64), Keys.of([]))
+            return _Pairs(np.empty(0, np.uint64), Keys.from_column([]))
         if not self._is_tidy:
             pairs = self._joined()
             self._pieces, self._is_tidy = (pairs.take(np.argsort(pairs.hashes)),), True
@@ -223,13 +235,16 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
 
     def _kept_of(self, items: Column) -> Array:
         held, codes = self._items()
-        return gather(np.bincount(codes), find(held.hashes, Keys.of(items).hashes))
+        return gather(np.bincount(codes), find_hashes(held.hashes, Keys.from_column(items).hashes))
 
     def _scaled(self, kept: Array) -> list[Array]:
         """The risk is shared among the items in proportion to their true counts."""
-        if self._last == ALL:
+        if self._last == MAX_HASH:
             return [kept.astype(np.int64)] * 3
-        chance, (sizes, places) = chance_of(self._last), np.unique(kept, return_inverse=True)
+        chance, (sizes, places) = (
+            to_sampling_chance(self._last),
+            np.unique(kept, return_inverse=True),
+        )
         pairs = self.distinct().upper
 
         def deviations(counts: Array) -> Array:
@@ -237,31 +252,31 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             return -np.array(list(map(NormalDist().inv_cdf, risks.tolist())))
 
         # A count is at least what was kept, and so then at least the lower bound from that.
-        least = scaled_up(sizes, chance, deviations(sizes))[1]
-        estimate, lower, _ = scaled_up(sizes, chance, deviations(least))
-        upper = scaled_up(sizes, chance, deviations((sizes + 1) / chance))[2]
+        least = scale_up_sample(sizes, chance, deviations(sizes))[1]
+        estimate, lower, _ = scale_up_sample(sizes, chance, deviations(least))
+        upper = scale_up_sample(sizes, chance, deviations((sizes + 1) / chance))[2]
         return [own.clip(max=2**62).astype(np.int64)[places] for own in (estimate, lower, upper)]
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         items, codes = self._items()
         kept = np.bincount(codes)
         estimate, lower, upper = self._scaled(np.append(kept, 0))
         # The last bounds are those of an item that has no pair in the sample.
         dropped = int(upper[-1])
         if selection.threshold is not None:
-            least = share("threshold", selection.threshold, allow_one=True)
-            can_reach = reaches(upper, int(self.distinct().lower), least)
+            least = check_share("threshold", selection.threshold, allow_one=True)
+            can_reach = reaches_share(upper, int(self.distinct().lower), least)
             kept, dropped = kept * can_reach[:-1], dropped * bool(can_reach[-1])
-        k = len(kept) if selection.k is None else whole("k", selection.k, least=0)
-        sure = kept if selection.with_unsure else kept * is_sure(lower[:-1], dropped)
-        ranked = best_of_each(np.array([0, len(kept)]), k + 1, sure, items.hashes)[0][:k]
+        k = len(kept) if selection.k is None else check_integer("k", selection.k, least=0)
+        sure = kept if selection.with_unsure else kept * can_be_listed(lower[:-1], dropped)
+        ranked = rank_runs(np.array([0, len(kept)]), k + 1, sure, items.hashes)[0][:k]
         rivals = upper[:-1] * (kept > 0)
         rivals[ranked] = 0
         counts = {"estimate": estimate[ranked], "lower": lower[ranked], "upper": upper[ranked]}
-        warnings = ranking_warnings(lower[ranked], selection.k, int(rivals.max(initial=dropped)))
-        return Listing({"item": items.values(ranked), **counts}, warnings)
+        warnings = warn_of_unlisted(lower[ranked], selection.k, int(rivals.max(initial=dropped)))
+        return ResultTable({"item": items.values(ranked), **counts}, warnings)
 
-    def _held_keys(self) -> Sequence[Any]:
+    def _get_example_keys(self) -> Sequence[Any]:
         items = self._tidy().items
         return items.values(np.arange(min(len(items), 1000)))
 
@@ -271,30 +286,32 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             rows = np.flatnonzero(pairs.hashes <= self._last)
             self._collect(pairs if len(rows) == len(pairs.hashes) else pairs.take(rows))
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         items, codes = self._items()
-        own = {"items": stored_column(items), "codes": codes.astype(np.int64)}
+        own = {"items": encode_column(items), "codes": codes.astype(np.int64)}
         return {"hashes": self._tidy().hashes, "last": self._last, **own}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        hashes = stored_hashes(state["hashes"])
-        codes = stored_array(state["codes"], np.int64, len(hashes))
+    def _load_state(self, state: dict[str, Any]) -> None:
+        hashes = read_hashes(state["hashes"])
+        codes = read_array(state["codes"], np.int64, len(hashes))
         require(len(hashes) <= self._capacity, "it holds more pairs than its capacity")
         require(((codes >= 0) & (codes < len(codes))).all(), "a pair has no item")
-        self._last = stored_last(state["last"], hashes)
-        require(self._last == ALL or len(hashes) == self._capacity, "its sample is cut")
-        items = restored_keys(state["items"], int(codes.max(initial=-1)) + 1)
-        require(items.missing() is None, "an item is missing")
+        self._last = read_hash_limit(state["last"], hashes)
+        require(self._last == MAX_HASH or len(hashes) == self._capacity, "its sample is cut")
+        items = decode_column(state["items"], int(codes.max(initial=-1)) + 1)
+        require(items.find_missing() is None, "an item is missing")
         if len(hashes):
-            self._pieces = (_Pairs(hashes, items.hashed_as(items.hashes).take(codes)),)
+            self._pieces = (_Pairs(hashes, items.replace_hashes(items.hashes).take(codes)),)
 
 
 def hash_pairs(empty: DistinctCounts, items: Keys, values: Keys) -> Array:
     """Return the hash by which the sketch knows each pair."""
-    return hash_word(Keys.joint([items, values]).hashes ^ empty._salt(), 0)
+    return hash_word(Keys.from_parts([items, values]).hashes ^ empty._salt(), 0)
 
 
 def sketch_pairs(empty: DistinctCounts, items: Keys, hashes: Array) -> DistinctCounts:
     """Make the sketch of one group from the ascending hashes of all its pairs."""
     codes = np.arange(len(hashes))
-    return restore_state(empty, hashes=hashes, last=ALL, items=stored_column(items), codes=codes)
+    return restore_state(
+        empty, hashes=hashes, last=MAX_HASH, items=encode_column(items), codes=codes
+    )

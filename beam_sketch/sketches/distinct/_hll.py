@@ -6,18 +6,18 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._format import read_array, read_hashes, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._lookup import factorize_few
-from beam_sketch.core._parameters import whole
-from beam_sketch.sketches.distinct._marks import MarkSketch, coupons
+from beam_sketch.core._lookup import factorize_up_to
+from beam_sketch.core._parameters import check_integer
+from beam_sketch.sketches.distinct._marks import HashSketch, compute_coupons
 from beam_sketch.sketches.interchange import _hll
-from beam_sketch.sketches.interchange._bytes import only_one
-from beam_sketch.sketches.interchange._hll import ADDRESS_BITS, LEAST_PRECISION, MOST_PRECISION
-from beam_sketch.sketches.moments._hyperloglog import from_registers
+from beam_sketch.sketches.interchange._bytes import get_only_value
+from beam_sketch.sketches.interchange._hll import ADDRESS_BITS, MAX_PRECISION, MIN_PRECISION
+from beam_sketch.sketches.moments._hyperloglog import estimate_from_registers
 from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate
-from beam_sketch.sketches.shared._counting import sorted_union
+from beam_sketch.sketches.shared._counting import union_sorted
 
 # Two keys have the same coupon once in so many times: their values agree once in three.
 _COUPONS = 3 << ADDRESS_BITS
@@ -32,7 +32,7 @@ def _raise_registers(registers: Array, marks: Array) -> None:
 
 
 @public()
-class HllSketch(MarkSketch, kind="hll"):
+class HllSketch(HashSketch, kind="hll"):
     """Counts distinct keys as the HLL sketch of Apache DataSketches does, so that the two merge.
 
     The bounds hold with probability 99%. They lie about `2.7 / sqrt(2**precision)` of the estimate
@@ -48,7 +48,7 @@ class HllSketch(MarkSketch, kind="hll"):
     """
 
     def __init__(self, precision: int = 12) -> None:
-        self._precision = whole("precision", precision, LEAST_PRECISION, MOST_PRECISION)
+        self._precision = check_integer("precision", precision, MIN_PRECISION, MAX_PRECISION)
         self._coupons: Array = np.empty(0, np.uint64)
         self._registers: Array | None = None
 
@@ -63,56 +63,56 @@ class HllSketch(MarkSketch, kind="hll"):
     def distinct(self) -> Estimate:
         """The number of distinct keys, with bounds that hold at 99%."""
         if self._registers is not None:
-            return from_registers(self._registers, int(np.count_nonzero(self._registers)))
-        return Estimate(*(float(own[0]) for own in self._counts_of_each(self._starts()[1:])))
+            return estimate_from_registers(self._registers, int(np.count_nonzero(self._registers)))
+        return Estimate(*(float(own[0]) for own in self._estimate_per_group(self._starts()[1:])))
 
     def to_datasketches(self) -> bytes:
         """An HLL sketch of Apache DataSketches, of type HLL_8, whose `lg_k` is the precision."""
         if self._registers is not None:
-            return _hll.written_registers(self._registers, self._precision)
-        return only_one(self._bytes_of_each(self._starts(), self._coupons))
+            return _hll.write_registers(self._registers, self._precision)
+        return get_only_value(self._serialize_per_group(self._starts(), self._coupons))
 
     def _starts(self) -> Array:
         return np.array([0, len(self._coupons)])
 
-    def _marks(self, keys: Keys) -> Array:
-        return coupons(keys)
+    def _hash_keys(self, keys: Keys) -> Array:
+        return compute_coupons(keys)
 
-    def _add(self, marks: Array) -> None:
-        limit = self._most_marks()
-        if self._registers is None and (numbered := factorize_few(marks, limit + 1)) is not None:
-            marks = sorted_union(self._coupons, marks[numbered[1]])
+    def _add_hashes(self, marks: Array) -> None:
+        limit = self._get_max_hashes()
+        if self._registers is None and (numbered := factorize_up_to(marks, limit + 1)) is not None:
+            marks = union_sorted(self._coupons, marks[numbered[1]])
             if len(marks := marks[marks > 0]) <= limit:
                 self._coupons = marks
                 return
-        _raise_registers(self._dense(), frozen(marks))
+        _raise_registers(self._dense(), as_readonly(marks))
 
     def _dense(self) -> Array:
         if self._registers is None:
             self._registers = np.zeros(self.max_bytes, np.uint8)
-            _raise_registers(self._registers, frozen(self._coupons))
+            _raise_registers(self._registers, as_readonly(self._coupons))
             self._coupons = np.empty(0, np.uint64)
         return self._registers
 
-    def _most_marks(self) -> int:
-        return _hll.most_coupons(self._precision)
+    def _get_max_hashes(self) -> int:
+        return _hll.get_max_coupons(self._precision)
 
-    def _counts_of_each(self, sizes: Array) -> tuple[Array, Array, Array]:
+    def _estimate_per_group(self, sizes: Array) -> tuple[Array, Array, Array]:
         # The keys that hide behind another's coupon are a Poisson number.
         hidden = sizes * (sizes - 1.0) / (2 * _COUPONS)
         spread = DEVIATIONS * np.sqrt(hidden)
         most = np.ceil(hidden + spread + 1) * (hidden > 0.005)
         return sizes + np.round(hidden), sizes + np.floor(hidden - spread).clip(0), sizes + most
 
-    def _bytes_of_each(self, starts: Array, marks: Array) -> pa.Array:
-        return _hll.written_coupons(starts, marks, self._precision)
+    def _serialize_per_group(self, starts: Array, marks: Array) -> pa.Array:
+        return _hll.write_coupons(starts, marks, self._precision)
 
     def _merge(self, other: Self) -> None:
         self._precision = min(self._precision, other._precision)
         if self._registers is not None:
             self._registers = self._folded(self._registers)
         if other._registers is None:
-            self._add(other._coupons)
+            self._add_hashes(other._coupons)
         else:
             self._registers = np.maximum(self._dense(), self._folded(other._registers))
 
@@ -120,17 +120,17 @@ class HllSketch(MarkSketch, kind="hll"):
         """A key's value does not depend on its address, so nothing but precision is lost."""
         return np.asarray(registers.reshape(-1, self.max_bytes).max(axis=0))
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"coupons": self._coupons, "registers": self._registers}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         if state["registers"] is None:
-            self._coupons = stored_hashes(state["coupons"])
+            self._coupons = read_hashes(state["coupons"])
             values = self._coupons >> np.uint64(ADDRESS_BITS)
-            require(len(values) <= self._most_marks(), "it holds too many keys")
+            require(len(values) <= self._get_max_hashes(), "it holds too many keys")
             require(((values > 0) & (values < 64)).all(), "a coupon is impossible")
         else:
-            self._registers = stored_array(state["registers"], np.uint8, self.max_bytes)
+            self._registers = read_array(state["registers"], np.uint8, self.max_bytes)
             require(0 < self._registers.max() < 64, "a register is impossible")
 
 
@@ -138,5 +138,5 @@ def read_hll(data: bytes) -> HllSketch:
     precision, found, registers = _hll.read(data)
     sketch = HllSketch(precision)
     sketch._registers = registers
-    sketch._add(found)
+    sketch._add_hashes(found)
     return sketch

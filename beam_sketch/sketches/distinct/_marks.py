@@ -17,102 +17,107 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import from_bytes, integer_dtype, offsets_and_bytes, to_numbers
-from beam_sketch.core._hashing import canonical, hash_value
-from beam_sketch.core._kernel import Array, frozen, kernel, leading_zeros
+from beam_sketch.core._arrow import (
+    from_sized_bytes,
+    get_integer_dtype,
+    read_offsets_and_bytes,
+    to_numbers,
+)
+from beam_sketch.core._hashing import canonicalize, hash_value
+from beam_sketch.core._kernel import Array, as_readonly, kernel, leading_zeros
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._murmur import hash_strings, hash_word, rests_of_word
-from beam_sketch.core._runs import order_within, starts_among
+from beam_sketch.core._murmur import hash_strings, hash_word, hash_word_high
+from beam_sketch.core._runs import argsort_runs, filter_starts
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import weighted
+from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.sketches.interchange._hll import ADDRESS_BITS
 from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate
 
 # The column of numbers in which small groups hold them. It is part of the stored format.
-MARKS = "$marks"
+HASH_COLUMN = "$marks"
 
 
-class MarkSketch(Sketch):
+class HashSketch(Sketch):
     """A mark is below 2**63. That of a row that does not count is 0."""
 
     @abc.abstractmethod
     def distinct(self) -> Estimate: ...
 
     @abc.abstractmethod
-    def _marks(self, keys: Keys) -> Array: ...
+    def _hash_keys(self, keys: Keys) -> Array: ...
 
     @abc.abstractmethod
-    def _add(self, marks: Array) -> None: ...
+    def _add_hashes(self, marks: Array) -> None: ...
 
     @abc.abstractmethod
-    def _most_marks(self) -> int:
+    def _get_max_hashes(self) -> int:
         """Up to so many distinct marks, it keeps them all."""
 
     @abc.abstractmethod
-    def _counts_of_each(self, sizes: Array) -> tuple[Array, Array, Array]:
+    def _estimate_per_group(self, sizes: Array) -> tuple[Array, Array, Array]:
         """The estimates and bounds of sketches that have kept all their marks."""
 
     @abc.abstractmethod
-    def _bytes_of_each(self, starts: Array, marks: Array) -> pa.Array:
+    def _serialize_per_group(self, starts: Array, marks: Array) -> pa.Array:
         """Such sketches for DataSketches, from runs that ascend."""
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        keys, values, _ = weighted(items, weights)
-        marks = self._marks(keys)
-        self._add(marks[values > 0] if values.size else marks)
+        keys, values, _ = read_weighted_rows(items, weights)
+        marks = self._hash_keys(keys)
+        self._add_hashes(marks[values > 0] if values.size else marks)
         return self
 
-    def _merges_across(self, other: Self) -> bool:
+    def _can_merge_across(self, other: Self) -> bool:
         return True
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         found = self.distinct()
         return f"{'about ' * (found.lower < found.upper)}{found:,.0f} distinct"
 
 
-class Marking(NamedTuple):
+class GroupHasher(NamedTuple):
     """For a holder of small groups, which keeps their marks in place of their sketches."""
 
-    empty: MarkSketch
+    empty: HashSketch
 
     @property
-    def most(self) -> int:
-        """The marks of the largest group that `counts` and `to_datasketches` answer for."""
-        return self.empty._most_marks()
+    def max_hashes(self) -> int:
+        """The marks of the largest group that `estimate_counts` and `to_datasketches` answer for."""
+        return self.empty._get_max_hashes()
 
-    def marks(self, keys: Keys, weights: Array | None) -> Array:
-        marks = self.empty._marks(keys).view(np.int64)
+    def hash_rows(self, keys: Keys, weights: Array | None) -> Array:
+        marks = self.empty._hash_keys(keys).view(np.int64)
         return marks if weights is None else marks * (weights > 0)
 
-    def sketch(self, marks: Array) -> Sketch:
+    def to_sketch(self, marks: Array) -> Sketch:
         sketch = self.empty.copy()
-        sketch._add(marks.view(np.uint64))
+        sketch._add_hashes(marks.view(np.uint64))
         return sketch
 
-    def sorted(self, starts: Array, marks: Array) -> tuple[Array, Array]:
+    def sort_runs(self, starts: Array, marks: Array) -> tuple[Array, Array]:
         """Runs of distinct marks, in order and without those of rows that do not count."""
         kept = np.flatnonzero(marks > 0)
-        starts, marks = starts_among(starts, kept), marks[kept].view(np.uint64)
-        order = order_within(starts, marks)
+        starts, marks = filter_starts(starts, kept), marks[kept].view(np.uint64)
+        order = argsort_runs(starts, marks)
         return starts, marks if order is None else marks[order]
 
-    def counts(self, sizes: Array) -> tuple[Array, Array, Array]:
-        return self.empty._counts_of_each(sizes)
+    def estimate_counts(self, sizes: Array) -> tuple[Array, Array, Array]:
+        return self.empty._estimate_per_group(sizes)
 
     def to_datasketches(self, starts: Array, marks: Array) -> pa.Array:
-        return self.empty._bytes_of_each(*self.sorted(starts, marks))
+        return self.empty._serialize_per_group(*self.sort_runs(starts, marks))
 
 
 _SEED = 9001
 _STRINGS = pa.string(), pa.large_string(), pa.binary(), pa.large_binary()
 
 
-def theta_hashes(keys: Keys) -> Array:
+def compute_theta_hashes(keys: Keys) -> Array:
     """63 bits for each key. An empty text, which DataSketches passes over, has 0."""
     return _marked(keys, False, lambda hashes, _: hashes >> np.uint64(1))
 
 
-def coupons(keys: Keys) -> Array:
+def compute_coupons(keys: Keys) -> Array:
     """An HLL coupon for each key, and 0 for an empty text."""
     return _marked(keys, True, _coupons)
 
@@ -127,28 +132,28 @@ def _coupons(hashes: Array, rests: Array) -> Array:
 
 
 def _marked(keys: Keys, wide: bool, mark: Callable[[Array, Array], Array]) -> Array:
-    if keys.is_coded and len((coded := keys.coded())[1]) < len(keys):
+    if keys.is_coded and len((coded := keys.to_codes())[1]) < len(keys):
         return np.asarray(_marked(coded[1], wide, mark)[coded[0]])
-    rests, column = np.empty(len(keys) * wide, np.uint64), keys.stored()
+    rests, column = np.empty(len(keys) * wide, np.uint64), keys.to_arrow_or_parts()
     if column is None:
         column = _spelt(keys.values())
     if isinstance(column, tuple) or not len(column):
         words = keys.hashes
     elif column.type in _STRINGS:
-        offsets, data = offsets_and_bytes(column)
-        marks = mark(hash_strings(frozen(offsets), frozen(data), _SEED, rests), rests)
+        offsets, data = read_offsets_and_bytes(column)
+        marks = mark(hash_strings(as_readonly(offsets), as_readonly(data), _SEED, rests), rests)
         marks[offsets[1:] == offsets[:-1]] = 0
         return marks
     elif pa.types.is_decimal(column.type):
         return _of_decimals(column, wide, mark)
     else:
-        words = frozen(_words(column, keys))
-    return mark(hash_word(words, _SEED), rests_of_word(words, _SEED) if wide else rests)
+        words = as_readonly(_words(column, keys))
+    return mark(hash_word(words, _SEED), hash_word_high(words, _SEED) if wide else rests)
 
 
 def _words(column: pa.Array, keys: Keys) -> Array:
     if pa.types.is_integer(column.type):
-        integers = to_numbers(column, integer_dtype(column.type))
+        integers = to_numbers(column, get_integer_dtype(column.type))
         return integers.astype(np.int64, copy=False).view(np.uint64)
     if not pa.types.is_floating(column.type):
         return keys.hashes
@@ -172,8 +177,8 @@ def _of_decimals(column: pa.Array, wide: bool, mark: Callable[[Array, Array], Ar
 
 def _spelt(values: list[Any]) -> pa.Array:
     """The bytes of Python values, one by one: the path for mixed and rare types."""
-    data = [_bytes_of(canonical(value)) for value in values]
-    return from_bytes(pa.binary(), np.fromiter(map(len, data), np.int64), b"".join(data))
+    data = [_bytes_of(canonicalize(value)) for value in values]
+    return from_sized_bytes(pa.binary(), np.fromiter(map(len, data), np.int64), b"".join(data))
 
 
 def _bytes_of(value: Any) -> bytes:
@@ -196,7 +201,9 @@ def _bytes_of(value: Any) -> bytes:
     return struct.pack("<Q", own)
 
 
-def scaled_up(kept: Array, chance: Any, deviations: Any = DEVIATIONS) -> tuple[Array, Array, Array]:
+def scale_up_sample(
+    kept: Array, chance: Any, deviations: Any = DEVIATIONS
+) -> tuple[Array, Array, Array]:
     """The estimate and its bounds, each of which fails as often as so many normal deviations do.
 
     The keys that were passed over before the n-th was kept are a negative binomial number. The

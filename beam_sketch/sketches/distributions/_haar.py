@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes, stored_number
+from beam_sketch.core._format import read_array, read_hashes, read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
-from beam_sketch.core._parameters import check_fits, whole
+from beam_sketch.core._parameters import check_fits, check_integer
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import Number, add_totals, counter_type
+from beam_sketch.core._weights import Number, add_totals, choose_counter_type
 from beam_sketch.sketches.distributions._histogram import bins_of, check_axis, edges_of
 from beam_sketch.sketches.shared._answers import Estimate
-from beam_sketch.sketches.shared._counting import sorted_union
-from beam_sketch.sketches.shared._inputs import interval, real, weighted_points
+from beam_sketch.sketches.shared._counting import union_sorted
+from beam_sketch.sketches.shared._inputs import check_interval, check_number, read_weighted_points
 
 
 def _runs(ascending: Array) -> Array:
@@ -62,10 +62,13 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
     """
 
     def __init__(self, low: float, high: float, bins: int = 1024, terms: int = 256) -> None:
-        self._bins, self._terms = whole("bins", bins, 2, 2**48), whole("terms", terms, most=2**28)
+        self._bins, self._terms = (
+            check_integer("bins", bins, 2, 2**48),
+            check_integer("terms", terms, most=2**28),
+        )
         if self._bins.bit_count() != 1:
             raise ParameterError(f"bins must be a power of two, not {bins}")
-        self._axis = real("low", low), real("high", high), self._bins
+        self._axis = check_number("low", low), check_number("high", high), self._bins
         check_axis(*self._axis)
         check_fits(self.max_bytes, f"{terms} terms")
         self._total: Number = 0
@@ -89,13 +92,13 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        (values,), rows = weighted_points(items, weights, 1)
+        (values,), rows = read_weighted_points(items, weights, 1)
         total, bins = add_totals(self._total, rows.total), bins_of(values, *self._axis)
         if (outside := (bins < 0) | (bins == self._bins)).any():
             low, high, _ = self._axis
             raise InputError(f"{values[outside][0]:g} is not from {low:g} up to {high:g}")
         if len(bins):
-            nodes, differences = _transform(bins + self._bins, rows.explicit_weights())
+            nodes, differences = _transform(bins + self._bins, rows.expand_weights())
             self._add(nodes, differences, np.zeros(len(nodes)), 0.0, total)
         return self
 
@@ -106,7 +109,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
           low: The start of the range, which is included. None is no limit.
           high: The end of the range, which is not included. None is no limit.
         """
-        ends = np.clip(interval(low, high), *self._axis[:2])
+        ends = np.clip(check_interval(low, high), *self._axis[:2])
         down = bins_of(ends, *self._axis)
         up = down + (edges_of(down, *self._axis) < ends)
         places = down + (ends - edges_of(down, *self._axis)) * self._bins / np.ptp(self._axis[:2])
@@ -149,9 +152,9 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
     def _add(
         self, nodes: Array, differences: Array, doubts: Array, error: float, total: Any
     ) -> None:
-        union = sorted_union(self._nodes, nodes)
+        union = union_sorted(self._nodes, nodes)
         ours, theirs = np.searchsorted(union, self._nodes), np.searchsorted(union, nodes)
-        sums = np.zeros(len(union), counter_type(total))
+        sums = np.zeros(len(union), choose_counter_type(total))
         first, second = np.full(len(union), self._error), np.full(len(union), error)
         sums[ours], first[ours], second[theirs] = self._differences, self._doubts, doubts
         sums[theirs] += differences
@@ -168,7 +171,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         total = add_totals(self._total, other._total)
         self._add(other._nodes, other._differences, other._doubts, other._error, total)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {
             "total": self._total,
             "error": self._error,
@@ -177,18 +180,18 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
             "doubts": self._doubts,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self._total, self._error = (
-            stored_number(state["total"]),
-            stored_number(state["error"]) * 1.0,
+            read_total(state["total"]),
+            read_total(state["error"]) * 1.0,
         )
-        nodes = stored_hashes(state["nodes"])
+        nodes = read_hashes(state["nodes"])
         require(len(nodes) <= self._terms, "it holds too many terms")
         require(((nodes > 0) & (nodes < self._bins)).all(), "a term lies outside the tree")
         self._nodes = nodes.astype(np.int64)
-        self._differences = stored_array(
-            state["differences"], counter_type(self._total), len(nodes)
+        self._differences = read_array(
+            state["differences"], choose_counter_type(self._total), len(nodes)
         )
-        self._doubts = stored_array(state["doubts"], np.float64, len(nodes))
+        self._doubts = read_array(state["doubts"], np.float64, len(nodes))
         require(np.isfinite(self._differences + self._doubts).all(), "a term is no number")
         require((self._doubts >= 0).all(), "a bound is negative")

@@ -16,14 +16,14 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_number
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._format import read_array, read_total, require
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Column
-from beam_sketch.core._parameters import check_fits, whole
+from beam_sketch.core._parameters import check_fits, check_integer
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import Number, add_totals, counter_type
+from beam_sketch.core._weights import Number, add_totals, choose_counter_type
 from beam_sketch.sketches.shared._answers import Estimate
-from beam_sketch.sketches.shared._inputs import interval, real, weighted_points
+from beam_sketch.sketches.shared._inputs import check_interval, check_number, read_weighted_points
 
 
 def overlap(edges: Array, low: float, high: float) -> tuple[Array, Array, Array]:
@@ -72,7 +72,7 @@ class Buckets:
           low: The start of the range, which is included. None is no limit.
           high: The end of the range, which is not included. None is no limit.
         """
-        shares = overlap(self.edges, *interval(low, high))
+        shares = overlap(self.edges, *check_interval(low, high))
         even, least, most = (float(share @ self.counts) for share in shares)
         slack = self.max_error if shares[2].any() and not shares[1].all() else 0
         return Estimate(even, max(least - slack, 0), min(most + slack, float(self.counts.sum())))
@@ -99,7 +99,7 @@ def _terms(low: float, high: float, bins: int) -> _Terms:
     return low, 0.0, high - low, float(bins)
 
 
-@inlined
+@inline_kernel
 def _edge(terms: _Terms, high: float, bins: int, number: int) -> float:
     return high if number == bins else terms[0] + (terms[1] + terms[2] * number) / terms[3]
 
@@ -125,7 +125,7 @@ def _bins_of(values: Array, low: float, high: float, bins: int, terms: _Terms) -
 
 def bins_of(values: Array, low: float, high: float, bins: int) -> Array:
     """Each value's bin: -1 below `low`, and `bins` from `high` on."""
-    return _bins_of(frozen(values), low, high, bins, _terms(low, high, bins))
+    return _bins_of(as_readonly(values), low, high, bins, _terms(low, high, bins))
 
 
 def edges_of(numbers: Array, low: float, high: float, bins: int) -> Array:
@@ -208,9 +208,13 @@ class Histogram(Sketch, kind="histogram"):
         bins: int | Sequence[int] = 100,
     ) -> None:
         listed = [len(v) for v in (low, high, bins) if isinstance(v, list | tuple | np.ndarray)]
-        axes = whole("the number of axes", max(listed, default=1), most=_MOST_AXES)
+        axes = check_integer("the number of axes", max(listed, default=1), most=_MOST_AXES)
         self._axes = tuple(
-            (real("low", start), real("high", end), whole("bins", count, most=2**30))
+            (
+                check_number("low", start),
+                check_number("high", end),
+                check_integer("bins", count, most=2**30),
+            )
             for start, end, count in zip(
                 *map(each_axis, ("low", "high", "bins"), (low, high, bins), [axes] * 3), strict=True
             )
@@ -236,12 +240,12 @@ class Histogram(Sketch, kind="histogram"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        points, rows = weighted_points(items, weights, len(self._axes))
+        points, rows = read_weighted_points(items, weights, len(self._axes))
         total, cells = add_totals(self._total, rows.total), np.zeros(points.shape[1], np.int64)
         for values, axis in zip(points, self._axes, strict=True):
             cells = cells * (axis[2] + 2) + bins_of(values, *axis) + 1
-        counts = self._counts.astype(counter_type(total), copy=False)
-        np.add.at(counts.reshape(-1), cells, rows.explicit_weights().astype(counts.dtype))
+        counts = self._counts.astype(choose_counter_type(total), copy=False)
+        np.add.at(counts.reshape(-1), cells, rows.expand_weights().astype(counts.dtype))
         self._counts, self._total = counts, total
         return self
 
@@ -254,7 +258,7 @@ class Histogram(Sketch, kind="histogram"):
           high: The end of the range, which is not included; given in the same way.
         """
         axes = len(self._axes)
-        ranges = map(interval, each_axis("low", low, axes), each_axis("high", high, axes))
+        ranges = map(check_interval, each_axis("low", low, axes), each_axis("high", high, axes))
         found = [self._counts] * 3
         for axis, ends in enumerate(ranges):
             shares = overlap(self._edges(axis), *ends)
@@ -285,7 +289,7 @@ class Histogram(Sketch, kind="histogram"):
         if len(self._axes) > 1:
             raise ParameterError("a V-optimal histogram needs one axis")
         inner = self._counts[1:-1]
-        buckets = min(whole("buckets", buckets), len(inner))
+        buckets = min(check_integer("buckets", buckets), len(inner))
         if len(inner) ** 2 * buckets > _MOST_STEPS:
             raise ParameterError(f"{len(inner):,} bins are too many to cut in {buckets:,} buckets")
         starts = _best_starts((inner - inner.min()).astype(float), buckets) + 1
@@ -302,11 +306,13 @@ class Histogram(Sketch, kind="histogram"):
         self._total = add_totals(self._total, other._total)
         self._counts = self._counts + other._counts
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"total": self._total, "counts": self._counts}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total = stored_number(state["total"])
-        self._counts = stored_array(state["counts"], counter_type(self._total), *self._counts.shape)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total = read_total(state["total"])
+        self._counts = read_array(
+            state["counts"], choose_counter_type(self._total), *self._counts.shape
+        )
         adds_up = math.isclose(self._counts.sum(dtype=float), self._total, rel_tol=1e-6)
         require(self._counts.min() >= 0 and adds_up, "its counts do not add up")

@@ -10,21 +10,21 @@ import mmh3
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import with_gaps
+from beam_sketch.core._arrow import from_nullable_numbers
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, KeyLists
-from beam_sketch.core._lookup import sorted_by_code
+from beam_sketch.core._lookup import sort_by_code
+from beam_sketch.core._results import GroupListing, KeyLists
 from beam_sketch.core._runs import (
-    Distinct,
-    best_of_each,
-    entries_of,
-    order_within,
-    owners_of,
-    starts_among,
-    starts_of,
-    sums_of,
+    DistinctKeys,
+    argsort_runs,
+    filter_starts,
+    label_entries,
+    rank_runs,
+    select_runs,
+    sizes_to_starts,
+    sum_runs,
 )
 from beam_sketch.core._sketch import restore_state
 from beam_sketch.sketches.distributions._haar import HaarSynopsis
@@ -38,8 +38,8 @@ from beam_sketch.sketches.distributions._histogram import (
 from beam_sketch.sketches.distributions._quantiles import _UNIT_BITS, Quantiles, _rank_error
 from beam_sketch.sketches.distributions._ranks import TIE_SLACK, depths_of, places_of
 from beam_sketch.sketches.distributions._relative import RelativeQuantiles, interpolate
-from beam_sketch.sketches.interchange._kll import written_whole
-from beam_sketch.sketches.shared._inputs import interval
+from beam_sketch.sketches.interchange._kll import write_single_level
+from beam_sketch.sketches.shared._inputs import check_interval
 
 
 def _sort_each(starts: Array, values: Array) -> None:
@@ -48,7 +48,7 @@ def _sort_each(starts: Array, values: Array) -> None:
     bits = np.frexp(sizes - 1)[1]
     for bit in np.flatnonzero(np.bincount(bits)).tolist():
         runs = np.flatnonzero(bits == bit)
-        entries, filled = entries_of(starts, runs)[0], np.arange(2**bit) < sizes[runs, None]
+        entries, filled = select_runs(starts, runs)[0], np.arange(2**bit) < sizes[runs, None]
         lines = np.full(filled.shape, np.inf)
         lines[filled] = values[entries]
         lines.sort()
@@ -75,8 +75,8 @@ def _reaching(starts: Array, weights: Array, wanted: Array) -> tuple[Array, Arra
 
 
 def _entries_reaching(starts: Array, weights: Array, wanted: Array) -> tuple[Array, Array]:
-    floats = (frozen(array.astype(np.float64)) for array in (weights, wanted))
-    return _reaching(frozen(starts), *floats)
+    floats = (as_readonly(array.astype(np.float64)) for array in (weights, wanted))
+    return _reaching(as_readonly(starts), *floats)
 
 
 class SortedRuns:
@@ -87,16 +87,16 @@ class SortedRuns:
         self._values, self._weights = values.astype(np.float64) + 0.0, weights
         if weights is None:
             _sort_each(starts, self._values)
-        elif (order := order_within(starts, self._values)) is not None:
+        elif (order := argsort_runs(starts, self._values)) is not None:
             self._values, self._weights = self._values[order], weights[order]
         ends = self._values[starts[:-1]], self._values[starts[1:] - 1]
         # Only a sketch's bounds allow for a number that a float may have rounded, and only a
         # sketch gives no answer.
-        self.unsure = np.maximum(-ends[0], ends[1]) >= 2**53
+        self.needs_sketch = np.maximum(-ends[0], ends[1]) >= 2**53
         if weights is not None:
-            self.unsure |= sums_of(starts, weights > 0) == 0
+            self.needs_sketch |= sum_runs(starts, weights > 0) == 0
 
-    def quantiles(self, ranks: Array) -> tuple[Array, Array]:
+    def find_quantiles(self, ranks: Array) -> tuple[Array, Array]:
         """The quantiles, a row for each group, and the most that each can be.
 
         The two differ only at a tie that the rounding of fractional weights leaves open.
@@ -106,8 +106,8 @@ class SortedRuns:
             places = places_of(ranks, self._counts[:, None]).clip(1)
             found = self._values[starts[:-1, None] + places - 1]
             return found, found
-        totals = sums_of(starts, weights.astype(np.float64))[:, None]
-        rounds = (totals >= 2**53) | (sums_of(starts, weights != np.floor(weights)) > 0)[:, None]
+        totals = sum_runs(starts, weights.astype(np.float64))[:, None]
+        rounds = (totals >= 2**53) | (sum_runs(starts, weights != np.floor(weights)) > 0)[:, None]
         wanted = np.where(ranks < 1, ranks * totals, np.inf)
         lowest = wanted * (1 - np.where(rounds, TIE_SLACK, 2.0**-51))
         found = self._values[_entries_reaching(starts, weights, lowest)[0]]
@@ -116,28 +116,28 @@ class SortedRuns:
         highest = np.where(rounds, wanted * (1 + TIE_SLACK), lowest)
         return found, self._values[_entries_reaching(starts, weights, highest)[0]]
 
-    def distinct(self) -> tuple[Array, Array, Array | None]:
+    def combine_duplicates(self) -> tuple[Array, Array, Array | None]:
         """Return the runs, the numbers and their weights. Weighted ones stand once, if above 0."""
         if self._weights is None:
             return self._starts, self._values, None
         kept = np.flatnonzero(self._weights > 0)
-        starts, values = starts_among(self._starts, kept), self._values[kept]
+        starts, values = filter_starts(self._starts, kept), self._values[kept]
         edges = _edges_of_equals(starts, values)
-        sums = sums_of(edges, self._weights[kept])
-        return starts_among(starts, edges[:-1]), values[edges[:-1]], sums
+        sums = sum_runs(edges, self._weights[kept])
+        return filter_starts(starts, edges[:-1]), values[edges[:-1]], sums
 
     def to_datasketches(self, k: int) -> tuple[pa.Array, Array]:
         """KLL sketches, and which groups are too heavy to be written without a sketch."""
         weights = np.ones(len(self._values)) if self._weights is None else self._weights
-        totals = sums_of(self._starts, weights)
-        left = (totals > k) | (sums_of(self._starts, weights != np.floor(weights)) > 0)
+        totals = sum_runs(self._starts, weights)
+        left = (totals > k) | (sum_runs(self._starts, weights != np.floor(weights)) > 0)
         repeats = np.where(np.repeat(left, self._counts), 0, weights).astype(np.int64)
-        starts = starts_of(sums_of(self._starts, repeats))
-        return written_whole(starts, np.repeat(self._values, repeats), k), left
+        starts = sizes_to_starts(sum_runs(self._starts, repeats))
+        return write_single_level(starts, np.repeat(self._values, repeats), k), left
 
-    def equi_depth(self, buckets: int) -> GroupListing:
+    def list_equi_depth(self, buckets: int) -> GroupListing:
         if self._weights is not None:
-            return GroupListing.of_none(len(self._counts))
+            return GroupListing.for_unanswered(len(self._counts))
         places = depths_of(self._counts[:, None], buckets)
         values, firsts = self._values, np.ones(len(self._values), bool)
         firsts[1:] = values[1:] != values[:-1]
@@ -146,12 +146,14 @@ class SortedRuns:
         leaders = np.maximum.accumulate(np.arange(len(values)) * firsts)
         begins = leaders[(self._starts[:-1, None] + places).ravel()]
         begins = begins[np.diff(begins, prepend=-1) > 0]
-        ends, edges = np.append(begins[1:], len(values)), starts_among(self._starts, begins)
+        ends, edges = np.append(begins[1:], len(values)), filter_starts(self._starts, begins)
         high = values[ends.clip(max=len(values) - 1)]
         high[edges[1:] - 1] = np.nextafter(values[self._starts[1:] - 1], np.inf)
         counts = dict.fromkeys(("count", "lower", "upper"), ends - begins)
-        listing = GroupListing(owners_of(edges), {"low": values[begins], "high": high, **counts})
-        return listing.without(self.unsure)
+        listing = GroupListing(
+            label_entries(edges), {"low": values[begins], "high": high, **counts}
+        )
+        return listing.leave_unanswered(self.needs_sketch)
 
 
 def _edges_of_equals(starts: Array, values: Array) -> Array:
@@ -162,7 +164,7 @@ def _edges_of_equals(starts: Array, values: Array) -> Array:
     return np.flatnonzero(is_edge)
 
 
-class GroupBuckets(NamedTuple):
+class GroupedBuckets(NamedTuple):
     """The state of a `RelativeQuantiles` for each group: its buckets, in order."""
 
     starts: Array
@@ -171,32 +173,32 @@ class GroupBuckets(NamedTuple):
     counts: Array
 
     @classmethod
-    def of(cls, empty: RelativeQuantiles, ordered: SortedRuns) -> "GroupBuckets":
-        starts, values, weights = ordered.distinct()
+    def from_sorted_runs(cls, empty: RelativeQuantiles, ordered: SortedRuns) -> "GroupedBuckets":
+        starts, values, weights = ordered.combine_duplicates()
         edges = _edges_of_equals(starts, empty._buckets(values))
-        counts = np.diff(edges) if weights is None else sums_of(edges, weights)
+        counts = np.diff(edges) if weights is None else sum_runs(edges, weights)
         lows, highs = values[edges[:-1]], values[edges[1:] - 1]
-        return cls(starts_among(starts, edges[:-1]), lows, highs, counts)
+        return cls(filter_starts(starts, edges[:-1]), lows, highs, counts)
 
-    def combine(self, empty: RelativeQuantiles) -> "GroupBuckets":
+    def combine(self, empty: RelativeQuantiles) -> "GroupedBuckets":
         """Merge the buckets of several states, which stand in each run in any order."""
-        order = order_within(self.starts, self.lows)
+        order = argsort_runs(self.starts, self.lows)
         lows, highs, counts = self[1:] if order is None else (part[order] for part in self[1:])
         edges = _edges_of_equals(self.starts, empty._buckets(lows))
         firsts = edges[:-1]
-        highs, counts = np.maximum.reduceat(highs, firsts), sums_of(edges, counts)
-        return GroupBuckets(starts_among(self.starts, firsts), lows[firsts], highs, counts)
+        highs, counts = np.maximum.reduceat(highs, firsts), sum_runs(edges, counts)
+        return GroupedBuckets(filter_starts(self.starts, firsts), lows[firsts], highs, counts)
 
     @property
-    def unsure(self) -> Array:
+    def needs_sketch(self) -> Array:
         """Which groups have a number or a total that a float may round, as a sketch allows for."""
         ends = -self.lows[self.starts[:-1]], self.highs[self.starts[1:] - 1]
-        return np.asarray(np.max([*ends, sums_of(self.starts, self.counts)], axis=0) >= 2**53)
+        return np.asarray(np.max([*ends, sum_runs(self.starts, self.counts)], axis=0) >= 2**53)
 
-    def quantiles(self, ranks: Array) -> Array:
+    def estimate_quantiles(self, ranks: Array) -> Array:
         """The estimates, lower and upper bounds, each with a row for each group."""
         starts, lows, highs, counts = self
-        totals = sums_of(starts, counts)[:, None]
+        totals = sum_runs(starts, counts)[:, None]
         if counts.dtype.kind == "i":
             places = places_of(ranks, totals).clip(1, totals)
             first, before = _entries_reaching(starts, counts, places)
@@ -232,22 +234,22 @@ def snap_to_bins(
     if isinstance(empty, HaarSynopsis):
         # A filled bin has a coefficient on each level.
         terms = np.minimum(np.diff(edges) * (empty._bins.bit_length() - 1), empty._bins - 1)
-        outside = sums_of(starts, (bins[0] < 0) | (bins[0] == empty._bins)) > 0
+        outside = sum_runs(starts, (bins[0] < 0) | (bins[0] == empty._bins)) > 0
         left = outside | (terms > empty._terms)
     return edges, corners, sums, left
 
 
-def counts_within(
+def count_range_per_group(
     starts: Array, values: Array, weights: Array | None, low: float | None, high: float | None
 ) -> Array:
     """How many of each group's numbers lie in a range, or their weight."""
-    start, end = interval(low, high)
+    start, end = check_interval(low, high)
     numbers = values.astype(np.float64, copy=False)
     inside = (start <= numbers) & (numbers < end)
-    return sums_of(starts, inside if weights is None else inside * weights).astype(float)
+    return sum_runs(starts, inside if weights is None else inside * weights).astype(float)
 
 
-def cells_of_each(
+def list_cells_per_group(
     empty: Histogram, starts: Array, points: Sequence[Array], weights: Array
 ) -> GroupListing:
     bins = _bins(empty, points)
@@ -257,31 +259,31 @@ def cells_of_each(
     for side in (0, 1):
         own = [empty._edges(axis)[line[firsts] + side] for axis, line in enumerate(bins)]
         # JSON has no infinity, so the open end of a range is None.
-        parts = [Keys(with_gaps(line, np.isinf(line))) for line in own]
-        ends.append(parts[0] if len(parts) == 1 else KeyLists.of_parts(parts))
-    return GroupListing(owners_of(edges), {"low": ends[0], "high": ends[1], "count": counts})
+        parts = [Keys(from_nullable_numbers(line, np.isinf(line))) for line in own]
+        ends.append(parts[0] if len(parts) == 1 else KeyLists.from_parts(parts))
+    return GroupListing(label_entries(edges), {"low": ends[0], "high": ends[1], "count": counts})
 
 
-def weights_within(
+def estimate_range_per_group(
     empty: Histogram, starts: Array, points: Sequence[Array], weights: Array, low: Any, high: Any
 ) -> list[Array]:
     """The estimate and the bounds of `Histogram.count`, for each group."""
     axes, found = len(points), [weights if weights.size else np.ones(starts[-1])] * 3
-    ranges = map(interval, each_axis("low", low, axes), each_axis("high", high, axes))
+    ranges = map(check_interval, each_axis("low", low, axes), each_axis("high", high, axes))
     for axis, (line, ends) in enumerate(zip(_bins(empty, points), ranges, strict=True)):
         shares = overlap(empty._edges(axis), *ends)
         found = [own * share[line] for own, share in zip(found, shares, strict=True)]
-    return [sums_of(starts, own) for own in found]
+    return [sum_runs(starts, own) for own in found]
 
 
-def wavelets_of_each(
+def list_wavelets_per_group(
     empty: HaarSynopsis, starts: Array, values: Array, weights: Array
 ) -> GroupListing:
     bins = bins_of(values.astype(np.float64, copy=False), *empty._axis)
-    outside = sums_of(starts, (bins < 0) | (bins == empty._bins)) > 0
+    outside = sum_runs(starts, (bins < 0) | (bins == empty._bins)) > 0
     leaves = bins.clip(0, empty._bins - 1) + empty._bins
     firsts, sums, edges = _summed(starts, leaves, weights)
-    nodes, owners, levels = leaves[firsts], owners_of(edges), []
+    nodes, owners, levels = leaves[firsts], label_entries(edges), []
     while len(nodes) and nodes[0] > 1:
         parents = nodes >> 1
         new = np.append(True, (parents[1:] != parents[:-1]) | (owners[1:] != owners[:-1]))
@@ -290,17 +292,17 @@ def wavelets_of_each(
         nodes, owners, sums = parents[runs], owners[runs], np.add.reduceat(sums, runs)
         levels.append((owners, nodes, differences))
     if not levels:
-        return GroupListing.of_none(len(outside))
+        return GroupListing.for_unanswered(len(outside))
     owners, nodes, differences = map(np.concatenate, zip(*reversed(levels), strict=True))
-    order, edges = sorted_by_code(owners, len(outside))
+    order, edges = sort_by_code(owners, len(outside))
     nodes, differences = nodes[order], differences[order]
     spans = empty._spans(nodes)
-    kept, edges = best_of_each(edges, empty._terms, np.abs(differences) / spans**0.5, nodes)
+    kept, edges = rank_runs(edges, empty._terms, np.abs(differences) / spans**0.5, nodes)
     kept.sort()
     begins = nodes[kept] * spans[kept] - empty._bins
     low, high = (edges_of(own, *empty._axis) for own in (begins, begins + spans[kept]))
     columns = {"low": low, "high": high, "difference": differences[kept]}
-    return GroupListing(owners_of(edges), columns).without(outside)
+    return GroupListing(label_entries(edges), columns).leave_unanswered(outside)
 
 
 def _bins(empty: Histogram, points: Sequence[Array]) -> list[Array]:
@@ -310,11 +312,14 @@ def _bins(empty: Histogram, points: Sequence[Array]) -> list[Array]:
 
 def _summed(starts: Array, cells: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Each group's cells that have weight, in order: a row of each, its weight, and their runs."""
-    distinct = Distinct.of(starts, hash_tuples([cells.view(np.uint64)]))
-    sums, order = distinct.sums(weights), order_within(distinct.starts, cells[distinct.firsts])
-    firsts, sums = (own if order is None else own[order] for own in (distinct.firsts, sums))
+    distinct = DistinctKeys.from_runs(starts, hash_tuples([cells.view(np.uint64)]))
+    sums, order = (
+        distinct.sum_weights(weights),
+        argsort_runs(distinct.starts, cells[distinct.first_rows]),
+    )
+    firsts, sums = (own if order is None else own[order] for own in (distinct.first_rows, sums))
     kept = np.flatnonzero(sums)
-    return firsts[kept], sums[kept], starts_among(distinct.starts, kept)
+    return firsts[kept], sums[kept], filter_starts(distinct.starts, kept)
 
 
 # Stands for no shift, which is that of whole weights.
@@ -340,7 +345,7 @@ def _add_at_places(
         units[starts[run] + found] += bit
 
 
-class GroupLevels(NamedTuple):
+class GroupedLevels(NamedTuple):
     """For each group, the distinct items of its sketch in order, and the units that each has.
 
     Bit `j` of those says whether the item is the one on level `j`, and the bits from `top` on
@@ -356,18 +361,23 @@ class GroupLevels(NamedTuple):
     extremes: Array
 
     @classmethod
-    def of(cls, empty: Quantiles, starts: Array, values: Array, weights: Array) -> "GroupLevels":
+    def from_values(
+        cls, empty: Quantiles, starts: Array, values: Array, weights: Array
+    ) -> "GroupedLevels":
         """Do for each group what `Compactors.of` does, with the same coins."""
-        totals = sums_of(starts, weights.astype(np.float64))
+        totals = sum_runs(starts, weights.astype(np.float64))
         kept = np.flatnonzero((weights > 0) & np.repeat(totals < 2**53, np.diff(starts)))
-        starts, values = starts_among(starts, kept), values[kept].astype(np.float64) + 0.0
+        starts, values = filter_starts(starts, kept), values[kept].astype(np.float64) + 0.0
         weights, sizes = weights[kept].astype(np.float64), np.diff(starts)
-        if (order := order_within(starts, values)) is not None:
+        if (order := argsort_runs(starts, values)) is not None:
             values, weights = values[order], weights[order]
-        owners, is_whole = owners_of(starts), sums_of(starts, weights != np.floor(weights)) == 0
+        owners, is_whole = (
+            label_entries(starts),
+            sum_runs(starts, weights != np.floor(weights)) == 0,
+        )
         shift = np.where(is_whole, 0, np.frexp(totals)[1] - _UNIT_BITS)
-        scaled = frozen(np.ldexp(weights, -shift[owners].astype(np.int32)))
-        ends = np.rint(_running_sums(frozen(starts), scaled)).astype(np.int64)
+        scaled = as_readonly(np.ldexp(weights, -shift[owners].astype(np.int32)))
+        ends = np.rint(_running_sums(as_readonly(starts), scaled)).astype(np.int64)
 
         filled, total = np.flatnonzero(sizes), np.zeros(len(sizes), np.int64)
         total[filled], extremes = ends[starts[filled + 1] - 1], np.zeros((len(sizes), 2))
@@ -375,7 +385,7 @@ class GroupLevels(NamedTuple):
         is_sampled = (np.arange(len(values)) - starts[owners]) % (sizes // empty._k + 1)[
             owners
         ] == 0
-        contents = sums_of(starts, values.view(np.uint64) * is_sampled)
+        contents = sum_runs(starts, values.view(np.uint64) * is_sampled)
         units = np.zeros(len(values), np.int64)
         first, count, top = np.zeros_like(total), total.copy(), np.zeros_like(total)
         for level in range(53):
@@ -384,7 +394,9 @@ class GroupLevels(NamedTuple):
                 break
             odd = count[groups] % 2
             left_over = groups[odd > 0]
-            _add_at_places(frozen(starts), ends, left_over, first[left_over], 1 << level, units)
+            _add_at_places(
+                as_readonly(starts), ends, left_over, first[left_over], 1 << level, units
+            )
             coins = _coins(empty._seed, level + 1, total[groups], contents[groups])
             first[groups] += (odd + coins) << level
             count[groups], top[groups] = count[groups] // 2, level + 1
@@ -397,14 +409,14 @@ class GroupLevels(NamedTuple):
         shift = np.where(is_whole, _WHOLE, shift).astype(np.int64)
         return cls(starts, values, units, top, shift, extremes)._distinct()
 
-    def _distinct(self) -> "GroupLevels":
+    def _distinct(self) -> "GroupedLevels":
         edges = _edges_of_equals(self.starts, self.items)
-        units = sums_of(edges, self.units)
+        units = sum_runs(edges, self.units)
         firsts = edges[:-1][units > 0]
-        starts = starts_among(self.starts, firsts)
+        starts = filter_starts(self.starts, firsts)
         return self._replace(starts=starts, items=self.items[firsts], units=units[units > 0])
 
-    def sketch(self, empty: Quantiles) -> Quantiles:
+    def to_sketch(self, empty: Quantiles) -> Quantiles:
         """Make the sketch of the one group that this holds."""
         top, shift = self.top.item(), self.shift.item()
         levels = [self.items[self.units >> level & 1 > 0] for level in range(top)]
@@ -417,9 +429,9 @@ class GroupLevels(NamedTuple):
             shift=None if shift == _WHOLE else shift,
         )
 
-    def quantiles(self, empty: Quantiles, ranks: Array) -> Array:
+    def estimate_quantiles(self, empty: Quantiles, ranks: Array) -> Array:
         """The estimates, lower and upper bounds, each with a row for each group."""
-        totals = sums_of(self.starts, self.units)[:, None]
+        totals = sum_runs(self.starts, self.units)[:, None]
         errors = np.ceil(_rank_error(empty._k) * totals) * (self.top > 0)[:, None]
         least, most, found = self.extremes[:, :1], self.extremes[:, 1:], []
         for side in (0, -1, 1):

@@ -14,25 +14,25 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array
+from beam_sketch.core._format import read_array, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
-from beam_sketch.core._parameters import not_both, seed_of, share, whole
-from beam_sketch.core._sketch import Sketch, brief
+from beam_sketch.core._parameters import check_integer, check_not_both, check_seed, check_share
+from beam_sketch.core._sketch import Sketch, format_brief
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.distributions._histogram import Buckets, edges_of
 from beam_sketch.sketches.distributions._ranks import (
     allowing_for_rounding,
     depths_of,
+    parse_rank,
     places_of,
-    rank_of,
     weighty_numbers,
 )
 from beam_sketch.sketches.interchange import _kll
-from beam_sketch.sketches.interchange._bytes import only_one
-from beam_sketch.sketches.interchange._kll import MOST_LEVELS, widths
-from beam_sketch.sketches.shared._answers import Estimate, exactly
-from beam_sketch.sketches.shared._inputs import interval
+from beam_sketch.sketches.interchange._bytes import get_only_value
+from beam_sketch.sketches.interchange._kll import MAX_LEVELS, compute_level_widths
+from beam_sketch.sketches.shared._answers import Estimate, make_exact_estimate
+from beam_sketch.sketches.shared._inputs import check_interval
 
 # Fractional weights are counted in units, of which one update has about 2 to this power.
 _UNIT_BITS = 40
@@ -87,16 +87,16 @@ class Compactors(NamedTuple):
 
     @classmethod
     def checked(cls, state: dict[str, Any], k: int) -> "Compactors":
-        sizes, shift = stored_array(state["sizes"], np.int64, None), state.get("shift")
-        require(0 < len(sizes) <= MOST_LEVELS and sizes.min() >= 0, "its levels are impossible")
+        sizes, shift = read_array(state["sizes"], np.int64, None), state.get("shift")
+        require(0 < len(sizes) <= MAX_LEVELS and sizes.min() >= 0, "its levels are impossible")
         size = sum(sizes.tolist())
-        require(size <= sum(widths(k, len(sizes))), "its levels are overfull")
+        require(size <= sum(compute_level_widths(k, len(sizes))), "its levels are overfull")
         require(len(sizes) == 1 or sizes[-1], "its top level is empty")
         require(shift is None or (type(shift) is int and -1200 < shift < 960), "its unit is amiss")
-        items = stored_array(state["items"], np.float64, size)
-        extremes = stored_array(state["extremes"], np.float64, 2 if size else 0)
+        items = read_array(state["items"], np.float64, size)
+        extremes = read_array(state["extremes"], np.float64, 2 if size else 0)
         held = cls(sizes, items, extremes, shift)
-        require(held.units < 2**MOST_LEVELS, "its count overflows")
+        require(held.units < 2**MAX_LEVELS, "its count overflows")
         if size:
             within = extremes[0] <= items.min() and items.max() <= extremes[1]
             require(np.isfinite(extremes).all() and within, "an item is out of range")
@@ -127,7 +127,7 @@ class Compactors(NamedTuple):
         columns = zip_longest(*(side.levels(shift or 0) for side in sides), fillvalue=_NONE)
         levels = list(map(_together, columns))
         total = sum(len(items) << level for level, items in enumerate(levels))
-        if total >= 2**MOST_LEVELS and shift is None:
+        if total >= 2**MAX_LEVELS and shift is None:
             raise _too_heavy(total)
         _compact(levels, k, seed, total % 2**64)
         if shift is not None and (light := len(levels) - _FLOAT_LEVELS + 4) > 0:
@@ -151,7 +151,7 @@ def _together(runs: tuple[Array, ...]) -> Array:
 
 def _compact(levels: list[Array], k: int, seed: int, total: int) -> None:
     """While there are too many items, every other one of the lowest full level moves up."""
-    while sum(map(len, levels)) > sum(room := widths(k, len(levels))):
+    while sum(map(len, levels)) > sum(room := compute_level_widths(k, len(levels))):
         level = next(at for at, items in enumerate(levels) if len(items) >= room[at])
         if level + 1 == len(levels):
             levels.append(_NONE)
@@ -164,7 +164,7 @@ def _in_units(weights: Array) -> tuple[Array, int | None]:
     """The running sums of the weights in whole units, and the shift of those."""
     total = float(weights.sum(dtype=np.float64))
     if weights.dtype.kind == "i" or (total < 2**53 and (weights == np.floor(weights)).all()):
-        if total >= 2**MOST_LEVELS - 2**20:
+        if total >= 2**MAX_LEVELS - 2**20:
             raise _too_heavy(total)
         return np.cumsum(weights.astype(np.int64)), None
     if total > 1e270:
@@ -175,7 +175,7 @@ def _in_units(weights: Array) -> tuple[Array, int | None]:
 
 def _too_heavy(total: float) -> WeightOverflowError:
     return WeightOverflowError(
-        f"whole weights add up to {total:.3g}, which overflows 2**{MOST_LEVELS}; scale them down"
+        f"whole weights add up to {total:.3g}, which overflows 2**{MAX_LEVELS}; scale them down"
     )
 
 
@@ -215,13 +215,16 @@ class Quantiles(Sketch, kind="quantiles"):
     def __init__(
         self, k: int | None = None, *, epsilon: float | None = None, seed: int = 0
     ) -> None:
-        not_both(k=k, epsilon=epsilon)
+        check_not_both(k=k, epsilon=epsilon)
         if epsilon is not None:
-            wanted = share("epsilon", epsilon)
+            wanted = check_share("epsilon", epsilon)
             k = next((n for n in range(_LEAST_K, _MOST_K + 1) if _rank_error(n) <= wanted), None)
             if k is None:
                 raise ParameterError(f"epsilon must be at least {_rank_error(_MOST_K):.2g}")
-        self._k, self._seed = whole("k", 400 if k is None else k, _LEAST_K, _MOST_K), seed_of(seed)
+        self._k, self._seed = (
+            check_integer("k", 400 if k is None else k, _LEAST_K, _MOST_K),
+            check_seed(seed),
+        )
         self._held = Compactors.empty()
         # Once it holds a sketch of DataSketches: the least k of all that were compacted.
         self._least_k: int | None = None
@@ -272,9 +275,11 @@ class Quantiles(Sketch, kind="quantiles"):
         if shift is not None:
             raise InputError("the KLL sketch of DataSketches takes only whole weights")
         if len(sizes) == 1:
-            return only_one(_kll.written_whole(np.array([0, len(items)]), items, self._k))
+            return get_only_value(
+                _kll.write_single_level(np.array([0, len(items)]), items, self._k)
+            )
         least_k = self._least_k or self._k
-        return _kll.written_levels(_kll.KllContents(self._k, least_k, sizes, items, extremes))
+        return _kll.write_levels(_kll.KllContents(self._k, least_k, sizes, items, extremes))
 
     def _weight(self, units: int) -> Number:
         return units if self._held.shift is None else float(self._held.weight_of(units))
@@ -286,7 +291,7 @@ class Quantiles(Sketch, kind="quantiles"):
         return math.ceil(_rank_error(self._least_k or self._k) * self._held.units)
 
     def _quantiles(self, ranks: Iterable[float | str]) -> list[Estimate]:
-        wanted = np.array(list(map(rank_of, ranks)))
+        wanted = np.array(list(map(parse_rank, ranks)))
         if not self._held.units:
             raise InputError("there is no quantile of no numbers")
         places = places_of(wanted, self._held.units) + self._error() * np.array([[0], [-1], [1]])
@@ -301,12 +306,12 @@ class Quantiles(Sketch, kind="quantiles"):
           low: The start of the range, which is included. None is no limit.
           high: The end of the range, which is not included. None is no limit.
         """
-        start, end = interval(low, high)
+        start, end = check_interval(low, high)
         items, before = self._held.ranked()
         found = self._weight(int(np.diff(before[np.searchsorted(items, [start, end])])[0]))
         least, most = self._held.extremes if self.total else (0, 0)
         if start > most or end <= least or start == end or (start <= least and end > most):
-            return exactly(found)
+            return make_exact_estimate(found)
         error = self.max_error
         return Estimate(found, max(found - error, 0), min(found + error, self.total))
 
@@ -317,7 +322,7 @@ class Quantiles(Sketch, kind="quantiles"):
           buckets: How many to make. Equal numbers share a bucket, so there may be fewer.
         """
         units = self._held.units
-        depths = depths_of(units, whole("buckets", buckets, most=2**20))
+        depths = depths_of(units, check_integer("buckets", buckets, most=2**20))
         return self._buckets(self._at(depths + 1) if units else np.empty(0))
 
     def equi_width(self, buckets: int = 10) -> Buckets:
@@ -326,7 +331,7 @@ class Quantiles(Sketch, kind="quantiles"):
         Args:
           buckets: How many to make.
         """
-        numbers = np.arange(whole("buckets", buckets, most=2**20))
+        numbers = np.arange(check_integer("buckets", buckets, most=2**20))
         steps = numbers / buckets
         if not self.total:
             return self._buckets(steps[:0])
@@ -337,9 +342,9 @@ class Quantiles(Sketch, kind="quantiles"):
             starts = least * (1 - steps) + most * steps
         return self._buckets(np.clip(starts, least, most))
 
-    def _holds(self) -> str:
-        median = f"; median {brief(float(self.quantile(0.5)))}" if self.total else ""
-        return f"total {brief(self.total)}{median}"
+    def _describe_contents(self) -> str:
+        median = f"; median {format_brief(float(self.quantile(0.5)))}" if self.total else ""
+        return f"total {format_brief(self.total)}{median}"
 
     def _buckets(self, starts: Array) -> Buckets:
         edges = np.append(np.unique(starts), np.nextafter(self._held.extremes[1:], np.inf))
@@ -355,7 +360,7 @@ class Quantiles(Sketch, kind="quantiles"):
         found[places >= before[-1]], found[places <= 1] = most, least
         return np.asarray(found)
 
-    def _merges_across(self, other: Self) -> bool:
+    def _can_merge_across(self, other: Self) -> bool:
         return self._k == other._k or bool(self._least_k or other._least_k)
 
     def _merge(self, other: Self) -> None:
@@ -364,18 +369,18 @@ class Quantiles(Sketch, kind="quantiles"):
             theirs = (other._least_k or other._k) if other._error() else self._k
             self._least_k = min(self._least_k or self._k, theirs)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         state = self._held._asdict() | {"least_k": self._least_k}
         return {name: value for name, value in state.items() if value is not None}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self._held, least_k = Compactors.checked(state, self._k), state.get("least_k")
         possible = least_k is None or (type(least_k) is int and _LEAST_K <= least_k <= self._k)
         require(possible, "its least k is impossible")
         self._least_k = least_k
 
 
-def quantiles_of(
+def estimate_quantiles(
     sketch: "Quantiles | RelativeQuantiles", ranks: Iterable[float | str]
 ) -> list[Estimate]:
     return sketch._quantiles(ranks)
@@ -384,5 +389,5 @@ def quantiles_of(
 def read_quantiles(data: bytes, item_type: str | None) -> Quantiles:
     found = _kll.read(data, item_type)
     sketch = Quantiles(found.k)
-    sketch._restore(found._asdict())
+    sketch._load_state(found._asdict())
     return sketch

@@ -10,17 +10,21 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
 from beam_sketch.sketches.shared._answers import Estimate
-from beam_sketch.sketches.shared._inputs import present_numbers, real, weighted_points
+from beam_sketch.sketches.shared._inputs import (
+    check_number,
+    read_present_numbers,
+    read_weighted_points,
+)
 
 # A sum of fractional weights may be off by this share, and so fall on either side of a tie.
 TIE_SLACK = 1e-9
 
 
-def rank_of(value: Any) -> float:
+def parse_rank(value: Any) -> float:
     """A share from 0 to 1, which may be spelt as a percentile, such as p99.9."""
     percentile = isinstance(value, str) and re.fullmatch(r"[pP](\d+(?:\.\d+)?)", value.strip())
     try:
-        rank = float(f"{percentile[1]}e-2") if percentile else real("rank", value)
+        rank = float(f"{percentile[1]}e-2") if percentile else check_number("rank", value)
     except ParameterError:
         rank = -1
     if not 0 <= rank <= 1:
@@ -43,8 +47,8 @@ def depths_of(totals: Any, buckets: int) -> Array:
 def weighty_numbers(items: Column, weights: Column | None) -> tuple[Array, Array | None]:
     """As floats, without those that are missing or weigh nothing."""
     if weights is None:
-        return present_numbers(items).astype(np.float64, copy=False), None
-    (values,), rows = weighted_points(items, weights, 1)
+        return read_present_numbers(items).astype(np.float64, copy=False), None
+    (values,), rows = read_weighted_points(items, weights, 1)
     return values[rows.weights > 0], rows.weights[rows.weights > 0]
 
 

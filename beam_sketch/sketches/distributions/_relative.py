@@ -8,21 +8,21 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array
+from beam_sketch.core._format import read_array, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
-from beam_sketch.core._parameters import share
-from beam_sketch.core._sketch import Sketch, brief
-from beam_sketch.core._weights import Number, add_totals, magnitude
+from beam_sketch.core._parameters import check_share
+from beam_sketch.core._sketch import Sketch, format_brief
+from beam_sketch.core._weights import Number, add_totals, sum_magnitudes
 from beam_sketch.sketches.distributions._ranks import (
     TIE_SLACK,
     allowing_for_rounding,
+    parse_rank,
     places_of,
-    rank_of,
     weighty_numbers,
 )
 from beam_sketch.sketches.shared._answers import Estimate
-from beam_sketch.sketches.shared._inputs import interval
+from beam_sketch.sketches.shared._inputs import check_interval
 
 _FRACTION_BITS = 52
 _LEAST_EPSILON = 1e-4
@@ -64,7 +64,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
     """
 
     def __init__(self, epsilon: float = 0.01) -> None:
-        self._epsilon = share("epsilon", epsilon)
+        self._epsilon = check_share("epsilon", epsilon)
         if self._epsilon < _LEAST_EPSILON:
             raise ParameterError(f"epsilon must be at least {_LEAST_EPSILON}, not {epsilon}")
         self._bits = math.ceil(-math.log2(self._epsilon))
@@ -82,7 +82,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
     @property
     def total(self) -> Number:
         """The sum of all weights."""
-        return magnitude(self._filled.counts)
+        return sum_magnitudes(self._filled.counts)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         """Add a column of numbers, leaving out missing ones, and return this sketch.
@@ -118,7 +118,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
           low: The start of the range, which is included. None is no limit.
           high: The end of the range, which is not included. None is no limit.
         """
-        (start, end), (lows, highs, counts) = interval(low, high), self._filled
+        (start, end), (lows, highs, counts) = check_interval(low, high), self._filled
         inside = (start <= lows) & (highs < end)
         cut = (start <= highs) & (lows < end) & (start < end) & ~inside
         covered = np.minimum(highs[cut], end) - np.maximum(lows[cut], start)
@@ -126,7 +126,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         return Estimate(least + even, least, least + float(counts[cut].sum()))
 
     def _quantiles(self, ranks: Iterable[float | str]) -> list[Estimate]:
-        wanted, (lows, highs, counts) = np.array(list(map(rank_of, ranks))), self._filled
+        wanted, (lows, highs, counts) = np.array(list(map(parse_rank, ranks))), self._filled
         if not len(counts):
             raise InputError("there is no quantile of no numbers")
         ends = np.cumsum(counts)
@@ -140,9 +140,9 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         found[:, wanted == 0], found[:, wanted == 1] = lows[0], highs[-1]
         return [allowing_for_rounding(*own) for own in found.T.tolist()]
 
-    def _holds(self) -> str:
-        median = f"; median {brief(float(self.quantile(0.5)))}" if self.total else ""
-        return f"total {brief(self.total)}{median}"
+    def _describe_contents(self) -> str:
+        median = f"; median {format_brief(float(self.quantile(0.5)))}" if self.total else ""
+        return f"total {format_brief(self.total)}{median}"
 
     def _buckets(self, values: Array) -> Array:
         """A float's sign, its exponent and the first bits of its fraction. Zero has its own."""
@@ -153,7 +153,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         return np.flatnonzero(np.append(True, buckets[1:] != buckets[:-1]))
 
     def _absorb(self, other: _Filled) -> None:
-        add_totals(self.total, magnitude(other.counts))
+        add_totals(self.total, sum_magnitudes(other.counts))
         lows, highs, counts = map(np.concatenate, zip(self._filled, other, strict=True))
         order = np.argsort(lows)
         starts = self._starts(lows[order])
@@ -167,14 +167,14 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         if len(other._filled.counts):
             self._absorb(other._filled)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return self._filled._asdict()
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        lows = stored_array(state["lows"], np.float64, None)
-        highs = stored_array(state["highs"], np.float64, len(lows))
+    def _load_state(self, state: dict[str, Any]) -> None:
+        lows = read_array(state["lows"], np.float64, None)
+        highs = read_array(state["highs"], np.float64, len(lows))
         kind = np.float64 if state["counts"].dtype == np.float64 else np.int64
-        counts = stored_array(state["counts"], kind, len(lows))
+        counts = read_array(state["counts"], kind, len(lows))
         require(
             np.isfinite([lows, highs, counts]).all() and (counts > 0).all(), "a bucket is amiss"
         )
@@ -182,5 +182,5 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         apart = (highs[:-1] < lows[1:]).all() and (buckets[1:] != buckets[:-1]).all()
         whole = (lows <= highs).all() and (buckets == self._buckets(highs)).all()
         require(apart and whole, "its buckets overlap")
-        add_totals(0, magnitude(counts))
+        add_totals(0, sum_magnitudes(counts))
         self._filled = _Filled(lows, highs, counts)

@@ -7,14 +7,26 @@ from beam_sketch.core._exports import export_lazily
 if TYPE_CHECKING:
     from beam_sketch.sketches.exact._latest import LastItems as LastItems
     from beam_sketch.sketches.exact._latest import LatestValues as LatestValues
-    from beam_sketch.sketches.exact._latest import latest_of as latest_of
-    from beam_sketch.sketches.exact._many_groups import GroupSums as GroupSums
-    from beam_sketch.sketches.exact._many_groups import last_of_each as last_of_each
-    from beam_sketch.sketches.exact._many_groups import last_rows_of_each as last_rows_of_each
-    from beam_sketch.sketches.exact._many_groups import latest_of_each as latest_of_each
-    from beam_sketch.sketches.exact._many_groups import latest_rows_of_each as latest_rows_of_each
-    from beam_sketch.sketches.exact._many_groups import missing_of_each as missing_of_each
-    from beam_sketch.sketches.exact._many_groups import statistics_of_each as statistics_of_each
+    from beam_sketch.sketches.exact._latest import build_latest_sketch as build_latest_sketch
+    from beam_sketch.sketches.exact._many_groups import GroupedSums as GroupedSums
+    from beam_sketch.sketches.exact._many_groups import (
+        find_last_rows_per_group as find_last_rows_per_group,
+    )
+    from beam_sketch.sketches.exact._many_groups import (
+        find_latest_rows_per_group as find_latest_rows_per_group,
+    )
+    from beam_sketch.sketches.exact._many_groups import (
+        list_last_statistics_per_group as list_last_statistics_per_group,
+    )
+    from beam_sketch.sketches.exact._many_groups import (
+        list_latest_values_per_group as list_latest_values_per_group,
+    )
+    from beam_sketch.sketches.exact._many_groups import (
+        list_missing_ids_per_group as list_missing_ids_per_group,
+    )
+    from beam_sketch.sketches.exact._many_groups import (
+        list_statistics_per_group as list_statistics_per_group,
+    )
     from beam_sketch.sketches.exact._missing_ids import MissingIds as MissingIds
     from beam_sketch.sketches.exact._statistics import Statistics as Statistics
 else:

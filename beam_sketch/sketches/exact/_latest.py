@@ -7,17 +7,17 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_keys
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._keys import Column, Keys, object_array, to_arrow
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._format import read_array, read_key_values, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._keys import Column, Keys, to_arrow, to_object_array
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._parameters import check_fits, whole
+from beam_sketch.core._parameters import check_fits, check_integer
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._times import iso_time
-from beam_sketch.core._weights import Weighted, weighted
+from beam_sketch.core._times import format_iso_time
+from beam_sketch.core._weights import WeightedRows, read_weighted_rows
 from beam_sketch.sketches.exact._statistics import Statistics
-from beam_sketch.sketches.shared._inputs import refuse_weights, ticks_of
+from beam_sketch.sketches.shared._inputs import read_ticks, refuse_weights
 
 _MIXED = "cannot compare times that are dates with times that are plain numbers"
 
@@ -40,7 +40,7 @@ class _Latest(Sketch):
     """The `size` latest entries, oldest first. Ties go by sequence, then value, then key hash."""
 
     def __init__(self, name: str, size: int) -> None:
-        self._size = whole(name, size, most=2**30)
+        self._size = check_integer(name, size, most=2**30)
         check_fits(self.max_bytes, f"{name} {size}")
         self._dated = self._dropped = False
         self._items: Array = np.empty(0, object)
@@ -55,22 +55,22 @@ class _Latest(Sketch):
     def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
         return np.arange(len(hashes))
 
-    def _update(self, rows: Weighted) -> Self:
+    def _update(self, rows: WeightedRows) -> Self:
         if not len(rows.keys):
             return self
         first = rows.keys.values(np.zeros(1, np.int64))[0]
         if not isinstance(first, tuple) or len(first) not in (2, 3):
             raise InputError("expected rows of (item, time) or (item, time, sequence)")
         keys, times, *sequence = rows.keys.split(len(first))
-        ticks, dated = ticks_of(times)
-        order = np.stack([ticks, ticks_of(sequence[0])[0] if sequence else np.zeros_like(ticks)])
-        return self._add(keys, order, rows.explicit_weights(), dated)
+        ticks, dated = read_ticks(times)
+        order = np.stack([ticks, read_ticks(sequence[0])[0] if sequence else np.zeros_like(ticks)])
+        return self._add(keys, order, rows.expand_weights(), dated)
 
     def _add(self, keys: Keys, order: Array, values: Array, dated: bool) -> Self:
         if len(self._items) and dated != self._dated:
             raise InputError(_MIXED)
         kept, dropped = self._kept(keys.hashes, order, values)
-        items = object_array(keys.values(kept))
+        items = to_object_array(keys.values(kept))
         self._absorb(items, keys.hashes[kept], order[:, kept], values[kept], dropped)
         self._dated = dated
         return self
@@ -102,18 +102,18 @@ class _Latest(Sketch):
             self._absorb(other._items, other._hashes, other._order, other._values, other._dropped)
             self._dated = other._dated
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         names = ("dated", "dropped", "items", "hashes", "order", "values")
         return {name: getattr(self, f"_{name}") for name in names}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self._dated, self._dropped = bool(state["dated"]), bool(state["dropped"])
-        self._hashes = stored_array(state["hashes"], np.uint64, None)
+        self._hashes = read_array(state["hashes"], np.uint64, None)
         size, values = len(self._hashes), state["values"]
         require(size <= self._size, "it holds too many entries")
-        self._items = stored_keys(state["items"], size)
-        self._order = stored_array(state["order"], np.int64, 2, size)
-        self._values = stored_array(values, float if values.dtype == float else np.int64, size)
+        self._items = read_key_values(state["items"], size)
+        self._order = read_array(state["order"], np.int64, 2, size)
+        self._values = read_array(values, float if values.dtype == float else np.int64, size)
         require(np.isfinite(self._values).all(), "a value is no number")
 
 
@@ -148,13 +148,13 @@ class LastItems(_Latest, kind="last_items"):
           weights: Must be None, as each row counts once.
         """
         refuse_weights(self, weights)
-        return self._update(weighted(items, None))
+        return self._update(read_weighted_rows(items, None))
 
     def items(self) -> list[Any]:
         """The items, oldest first."""
         return list(self._items)
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{len(self._items):,} items"
 
     def statistics(self) -> Statistics:
@@ -203,23 +203,25 @@ class LatestValues(_Latest, kind="latest_values"):
         """
         if weights is None:
             raise InputError("LatestValues needs the values, as weights")
-        return self._update(weighted(items, weights, signed=True))
+        return self._update(read_weighted_rows(items, weights, signed=True))
 
     def table(self) -> pa.Table:
         """Each key's latest value, oldest first, as item, value and time."""
         item = to_arrow(self._items.tolist())
         return pa.table({"item": item, "value": self._values, "time": self._times()})
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         ticks = self._order[0].tolist()
-        times = [iso_time(nanos // 1000) for nanos in ticks] if self._dated else ticks
+        times = [format_iso_time(nanos // 1000) for nanos in ticks] if self._dated else ticks
         columns = {"item": list(self._items), "value": self._values.tolist(), "time": times}
-        return Listing(columns, list(filter(None, [self.warning])))
+        return ResultTable(columns, list(filter(None, [self.warning])))
 
     def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
-        return latest_rows(*factorize(hashes), frozen(order), frozen(values))
+        return latest_rows(*factorize(hashes), as_readonly(order), as_readonly(values))
 
 
-def latest_of(empty: _Latest, keys: Keys, order: Array, values: Array, dated: bool) -> Sketch:
+def build_latest_sketch(
+    empty: _Latest, keys: Keys, order: Array, values: Array, dated: bool
+) -> Sketch:
     """A new sketch of rows whose times and sequences are the two lines of `order`."""
     return empty.copy()._add(keys, order, values, dated)

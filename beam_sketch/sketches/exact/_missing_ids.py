@@ -6,14 +6,14 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_number
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._format import read_array, read_total, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Column
 from beam_sketch.core._murmur import scramble
-from beam_sketch.core._parameters import whole
+from beam_sketch.core._parameters import check_integer
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.sketches.shared._counting import PRIME, product, residue
-from beam_sketch.sketches.shared._inputs import present_numbers, refuse_weights
+from beam_sketch.sketches.shared._counting import PRIME, multiply_mod_prime, reduce_mod_prime
+from beam_sketch.sketches.shared._inputs import read_present_numbers, refuse_weights
 
 _BLOCK = 256
 _SCAN = 2**20
@@ -26,12 +26,12 @@ def _add_powers(sums: Array, places: Array) -> None:
         block = places[start : start + _BLOCK]
         powers = np.ones(block.size, np.uint64)
         for place in block:
-            sums[0] = residue(sums[0] + residue(scramble(place)))
+            sums[0] = reduce_mod_prime(sums[0] + reduce_mod_prime(scramble(place)))
         for degree in range(1, sums.size):
             total = sums[degree]
             for row in range(block.size):
-                powers[row] = residue(product(powers[row], block[row]))
-                total = residue(total + powers[row])
+                powers[row] = reduce_mod_prime(multiply_mod_prime(powers[row], block[row]))
+                total = reduce_mod_prime(total + powers[row])
             sums[degree] = total
 
 
@@ -40,7 +40,9 @@ def _is_root(coefficients: Array, places: Array) -> Array:
     values = np.zeros(places.size, np.uint64)
     for coefficient in coefficients:
         for row in range(places.size):
-            values[row] = residue(product(values[row], places[row]) + coefficient)
+            values[row] = reduce_mod_prime(
+                multiply_mod_prime(values[row], places[row]) + coefficient
+            )
     found: Array = values == 0
     return found
 
@@ -72,9 +74,11 @@ class MissingIds(Sketch, kind="missing_ids"):
     """
 
     def __init__(self, first: int, last: int, k: int = 16) -> None:
-        self._first = whole("first", first, -(2**63))
-        self._last = whole("last", last, self._first, min(self._first + PRIME - 2, 2**63 - 1))
-        self._k = whole("k", k, most=4096)
+        self._first = check_integer("first", first, -(2**63))
+        self._last = check_integer(
+            "last", last, self._first, min(self._first + PRIME - 2, 2**63 - 1)
+        )
+        self._k = check_integer("k", k, most=4096)
         self._count = 0
         self._sums: Array = np.zeros(self._k + 1, np.uint64)
 
@@ -94,13 +98,15 @@ class MissingIds(Sketch, kind="missing_ids"):
           weights: Must be None, as each id counts once.
         """
         refuse_weights(self, weights)
-        ids = present_numbers(items)
+        ids = read_present_numbers(items)
         wrong = (ids < self._first) | (ids > self._last)
         if ids.dtype.kind == "f":
             wrong |= (ids != np.floor(ids)) | (np.abs(ids) > 2**53)
         if wrong.any():
             raise InputError(f"{ids[wrong][0]} is not an id from {self._first} to {self._last}")
-        _add_powers(self._sums, frozen((ids.astype(np.int64) - self._first + 1).view(np.uint64)))
+        _add_powers(
+            self._sums, as_readonly((ids.astype(np.int64) - self._first + 1).view(np.uint64))
+        )
         self._count += len(ids)
         return self
 
@@ -119,7 +125,7 @@ class MissingIds(Sketch, kind="missing_ids"):
             ]
             polynomial, found = _polynomial(absent[1:]), np.zeros(1, np.uint64)
             roots = np.concatenate([p[_is_root(polynomial, p)] for p in self._scan(size)])
-            _add_powers(found, frozen(roots))
+            _add_powers(found, as_readonly(roots))
             if len(roots) == count and int(found[0]) == absent[0]:
                 return [self._first + root - 1 for root in roots.tolist()]
         raise InputError("an id came more than once, so the missing ones cannot be told")
@@ -127,19 +133,19 @@ class MissingIds(Sketch, kind="missing_ids"):
     @staticmethod
     def _scan(size: int) -> Any:
         for start in range(1, size + 1, _SCAN):
-            yield frozen(np.arange(start, min(start + _SCAN, size + 1), dtype=np.uint64))
+            yield as_readonly(np.arange(start, min(start + _SCAN, size + 1), dtype=np.uint64))
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{self._count:,} ids seen"
 
     def _merge(self, other: Self) -> None:
         self._sums = (self._sums + other._sums) % np.uint64(PRIME)
         self._count += other._count
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"count": self._count, "sums": self._sums}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._count = stored_number(state["count"])
-        self._sums = stored_array(state["sums"], np.uint64, self._k + 1)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._count = read_total(state["count"])
+        self._sums = read_array(state["sums"], np.uint64, self._k + 1)
         require(type(self._count) is int and self._sums.max() < PRIME, "a power sum is impossible")

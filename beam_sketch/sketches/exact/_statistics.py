@@ -16,13 +16,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_number
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._format import read_total, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Column
-from beam_sketch.core._runs import owners_of, starts_among, starts_of, sums_of
-from beam_sketch.core._sketch import Sketch, brief
+from beam_sketch.core._runs import filter_starts, label_entries, sizes_to_starts, sum_runs
+from beam_sketch.core._sketch import Sketch, format_brief
 from beam_sketch.core._weights import Number
-from beam_sketch.sketches.shared._inputs import present_numbers, refuse_weights
+from beam_sketch.sketches.shared._inputs import read_present_numbers, refuse_weights
 
 _LIMB = 21
 # The products of a longer run could overflow.
@@ -75,17 +75,17 @@ def exact_sums(starts: Array, values: Array) -> ExactSums:
         )
         shifts = exponents - np.repeat(least, np.diff(starts))
         most, least = np.maximum.reduceat(shifts, starts[:-1]), least.astype(np.int64) - 53
-    edges = starts_of(most // _LIMB + 4)
+    edges = sizes_to_starts(most // _LIMB + 4)
     tables = np.zeros(edges[-1], np.int64), np.zeros(2 * edges[-1], np.int64)
-    _add_limbs(frozen(starts), frozen(values), frozen(shifts), edges, tables)
+    _add_limbs(as_readonly(starts), as_readonly(values), as_readonly(shifts), edges, tables)
     return ExactSums(_joined(tables[0], edges), _joined(tables[1], 2 * edges), least)
 
 
 def _joined(limbs: Array, edges: Array) -> Array:
     used = np.flatnonzero(limbs)
-    starts = starts_among(edges, used)
-    bits = _LIMB * (used - edges[owners_of(starts)])
-    return sums_of(starts, limbs[used].astype(object) << bits.astype(object))
+    starts = filter_starts(edges, used)
+    bits = _LIMB * (used - edges[label_entries(starts)])
+    return sum_runs(starts, limbs[used].astype(object) << bits.astype(object))
 
 
 _MOST_BITS = 4400
@@ -163,7 +163,7 @@ class Statistics(Sketch, kind="statistics"):
           weights: Must be None, as each number counts once.
         """
         refuse_weights(self, weights)
-        values = present_numbers(items)
+        values = read_present_numbers(items)
         for start in range(0, len(values), LONGEST_RUN):
             block = values[start : start + LONGEST_RUN]
             (total,), (squares,), (exponent,) = exact_sums(np.array([0, len(block)]), block)
@@ -171,9 +171,9 @@ class Statistics(Sketch, kind="statistics"):
             self._add(len(block), total * unit, squares * unit**2, ends)
         return self
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         shown = ("count", "mean", "min", "max") if self.count else ("count",)
-        return "; ".join(f"{name} {brief(getattr(self, name))}" for name in shown)
+        return "; ".join(f"{name} {format_brief(getattr(self, name))}" for name in shown)
 
     def _add(self, count: int, total: Fraction, squares: Fraction, ends: tuple[Any, ...]) -> None:
         ends += self._extremes
@@ -187,12 +187,12 @@ class Statistics(Sketch, kind="statistics"):
     def _merge(self, other: Self) -> None:
         self._add(other._count, other._sum, other._squares, other._extremes)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         sums = [value.as_integer_ratio() for value in (self._sum, self._squares)]
         return {"count": self._count, "sums": sums, "extremes": self._extremes}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._count, ends = stored_number(state["count"]), tuple(state["extremes"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._count, ends = read_total(state["count"]), tuple(state["extremes"])
         parts = [self._count, *(part for ratio in state["sums"] for part in ratio)]
         require(
             all(type(n) is int and n.bit_length() < _MOST_BITS for n in parts), "a sum is wrong"

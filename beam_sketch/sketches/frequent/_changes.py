@@ -12,18 +12,18 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import (
+from beam_sketch.core._lookup import factorize, sort_by_code
+from beam_sketch.core._parameters import check_choice, check_integer
+from beam_sketch.core._results import (
     GroupListing,
-    Listing,
+    ResultTable,
     Selection,
-    doubt_ranking,
-    is_sure,
-    least_size,
+    can_be_listed,
+    compute_min_magnitude,
+    find_ranking_warnings,
 )
-from beam_sketch.core._lookup import factorize, sorted_by_code
-from beam_sketch.core._parameters import choice, whole
-from beam_sketch.core._runs import Distinct, best_of_each, owners_of
-from beam_sketch.core._sketch import Summary, brief, stored_like
+from beam_sketch.core._runs import DistinctKeys, label_entries, rank_runs
+from beam_sketch.core._sketch import Summary, format_brief, read_inner_sketch
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.frequent._grouped_items import GroupedItems
@@ -99,18 +99,18 @@ class Changes(Summary, kind="changes"):
           k: How many changes to list. The default is all.
           direction: "up" for rises, "down" for falls, or "both".
         """
-        return self._listing(Selection(k=k, direction=direction, with_unsure=True)).table()
+        return self._list_results(Selection(k=k, direction=direction, with_unsure=True)).to_arrow()
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         k, direction, sides = selection.k, selection.direction, (self._before, self._after)
         hashes, firsts = np.unique(np.concatenate([s._hashes for s in sides]), return_index=True)
-        old, new = (side._bounds(hashes) for side in sides)
+        old, new = (side._find_bounds(hashes) for side in sides)
         counts, size = changes_of(old, new, direction, self._centred)
         dropped = dropped_change(self._before.max_error, self._after.max_error, direction)
         if not selection.with_unsure:
             size = size * is_sure_change(counts, dropped)
         ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size > 0)]
-        ranked = ranked[: None if k is None else whole("k", k, least=0)]
+        ranked = ranked[: None if k is None else check_integer("k", k, least=0)]
         items = np.concatenate([side._items for side in sides])[firsts[ranked]]
         unlisted = other_changes(counts, direction, ranked).max(initial=dropped).item()
         counts = [column[ranked] for column in counts]
@@ -118,17 +118,15 @@ class Changes(Summary, kind="changes"):
         if not self._centred and (counts[1] < counts[2]).any():
             warnings.append("before and after are lower bounds in this file, so 0 may not be none")
         names = COLUMNS + SIDE_BOUNDS * self._centred
-        return Listing(dict(zip(names, [items.tolist(), *counts], strict=False)), warnings)
+        return ResultTable(dict(zip(names, [items.tolist(), *counts], strict=False)), warnings)
 
-    def _with_capacity(self, capacity: int) -> Self:
-        return self.between(
-            *(side._with_capacity(capacity) for side in (self._before, self._after))
-        )
+    def _shrink(self, capacity: int) -> Self:
+        return self.between(*(side._shrink(capacity) for side in (self._before, self._after)))
 
-    def _note_window(self, window: tuple[int, int]) -> None:
+    def _record_window(self, window: tuple[int, int]) -> None:
         self._window = window
 
-    def _loss(self, other: Self) -> str | None:
+    def _explain_lossy_merge(self, other: Self) -> str | None:
         if self._window and other._window and self._window != other._window:
             return (
                 "the spikes of several windows do not add up to those of a longer one, as each was "
@@ -142,14 +140,14 @@ class Changes(Summary, kind="changes"):
         self._before, self._centred = before, self._centred or other._centred
         self._window = self._window or other._window
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         later: dict[str, Any] = {"centred": True} if self._centred else {}
         later |= {"window": list(self._window)} if self._window else {}
         return {"before": self._before, "after": self._after, **later}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._before = stored_like(state["before"], self._before)
-        self._after = stored_like(state["after"], self._after)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._before = read_inner_sketch(state["before"], self._before)
+        self._after = read_inner_sketch(state["after"], self._after)
         self._centred = state.get("centred") is True
         if (window := state.get("window")) is not None:
             self._window = int(window[0]), int(window[1])
@@ -163,7 +161,7 @@ def changes_of(
     change = after - before
     sizes = {"both": np.abs(change), "up": change, "down": -change}
     counts = [change, new[0] - old[1], new[1] - old[0], before, after, *old, *new]
-    return counts, sizes[choice("direction", direction, DIRECTIONS)]
+    return counts, sizes[check_choice("direction", direction, DIRECTIONS)]
 
 
 def other_changes(counts: list[Array], direction: str, listed: Array) -> Array:
@@ -181,13 +179,13 @@ def dropped_change(before_error: Any, after_error: Any, direction: str) -> Any:
 
 def is_sure_change(counts: list[Array], dropped: Any) -> Array:
     """Flag the keys that surely changed, and by no less than a dropped one can have."""
-    least = least_size(counts[1], counts[2])
-    return np.asarray((least > 0) & is_sure(least, dropped))
+    least = compute_min_magnitude(counts[1], counts[2])
+    return np.asarray((least > 0) & can_be_listed(least, dropped))
 
 
 def change_warnings(listed: list[Array], k: int | None, unlisted: Number) -> list[str]:
-    claim = f"an item that is not listed may have changed by up to {brief(unlisted)}"
-    return doubt_ranking(least_size(listed[1], listed[2]), k, unlisted, claim)
+    claim = f"an item that is not listed may have changed by up to {format_brief(unlisted)}"
+    return find_ranking_warnings(compute_min_magnitude(listed[1], listed[2]), k, unlisted, claim)
 
 
 def _middle(lower: Array, upper: Array) -> Array:
@@ -212,25 +210,25 @@ class GroupedChanges:
             places[numbers] = np.arange(len(numbers))
             self.overflowed[numbers[side.overflowed]] = True
 
-    def sketch(self, group: int) -> Changes:
+    def to_sketch(self, group: int) -> Changes:
         before, after = (
-            FrequentItems(side.capacity) if place < 0 else side.sketch(place)
+            FrequentItems(side.capacity) if place < 0 else side.to_sketch(place)
             for side, place in zip(self._sides, self._places[:, group], strict=True)
         )
         return Changes.between(before, after)
 
-    def listing(self, selection: Selection) -> GroupListing:
+    def list_results(self, selection: Selection) -> GroupListing:
         """What each group's sketch would list."""
         before, after = self._sides
         owners = [
-            own[owners_of(s.starts)] for s, own in zip(self._sides, self._numbers, strict=True)
+            own[label_entries(s.starts)] for s, own in zip(self._sides, self._numbers, strict=True)
         ]
-        order, starts = sorted_by_code(np.concatenate(owners), len(self.groups))
+        order, starts = sort_by_code(np.concatenate(owners), len(self.groups))
         hashes = np.concatenate([before.hashes, after.hashes])[order]
-        keys = Distinct.of(starts, hashes)
+        keys = DistinctKeys.from_runs(starts, hashes)
         codes = np.empty_like(keys.codes)
         codes[order] = keys.codes
-        groups, errors = owners_of(keys.starts), [self._errors(side) for side in range(2)]
+        groups, errors = label_entries(keys.starts), [self._errors(side) for side in range(2)]
         old, new = (
             _bounds(side, own, error[groups])
             for side, own, error in zip(
@@ -241,7 +239,7 @@ class GroupedChanges:
         dropped = dropped_change(errors[0], errors[1], selection.direction)
         is_listed = is_sure_change(counts, dropped[groups]) & ~self.overflowed[groups]
         sizes = np.where(is_listed, sizes, 0)
-        ranked, starts = best_of_each(keys.starts, selection.k, sizes, hashes[keys.firsts])
+        ranked, starts = rank_runs(keys.starts, selection.k, sizes, hashes[keys.first_rows])
         others = other_changes(counts, selection.direction, ranked)
         counts, error, warnings = [c[ranked] for c in counts], np.maximum(*errors), []
         for group in np.flatnonzero((error > 0) & ~self.overflowed).tolist():
@@ -251,10 +249,10 @@ class GroupedChanges:
             )
             said = change_warnings(listed, selection.k, unlisted.item())
             warnings += [(group, warning) for warning in said]
-        items = Keys.concat([before.items, after.items]).take(order[keys.firsts[ranked]])
+        items = Keys.concat([before.items, after.items]).take(order[keys.first_rows[ranked]])
         values: list[Array | Keys] = [items, *counts]
         columns = dict(zip(COLUMNS + SIDE_BOUNDS, values, strict=True))
-        return GroupListing(owners_of(starts), columns, warnings)
+        return GroupListing(label_entries(starts), columns, warnings)
 
     def _errors(self, side: int) -> Array:
         errors = np.zeros(len(self.groups), self._sides[side].errors.dtype)

@@ -9,24 +9,37 @@ import pyarrow as pa
 
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import (
-    reading_stored,
+    read_array,
+    read_hashes,
+    read_key_values,
+    read_total,
     require,
-    stored_array,
-    stored_hashes,
-    stored_keys,
-    stored_number,
+    translate_read_errors,
 )
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection, doubt_ranking, is_sure, refuse_incomplete
-from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
-from beam_sketch.core._parameters import check_fits, not_both, share, whole
-from beam_sketch.core._sketch import Sketch, brief
-from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
+from beam_sketch.core._keys import Column, Keys, to_object_array
+from beam_sketch.core._lookup import factorize, find_hashes, gather, sum_by_code
+from beam_sketch.core._parameters import check_fits, check_integer, check_not_both, check_share
+from beam_sketch.core._results import (
+    ResultTable,
+    Selection,
+    can_be_listed,
+    find_ranking_warnings,
+    require_complete,
+)
+from beam_sketch.core._sketch import Sketch, format_brief
+from beam_sketch.core._weights import (
+    Number,
+    add_totals,
+    choose_counter_type,
+    reaches_share,
+    read_weighted_rows,
+    sum_magnitudes,
+)
 from beam_sketch.sketches.frequent import _misra_gries
 from beam_sketch.sketches.interchange import _frequent
-from beam_sketch.sketches.interchange._bytes import only_one
-from beam_sketch.sketches.shared._answers import bounds_of_one, estimate_of_one
+from beam_sketch.sketches.interchange._bytes import get_only_value
+from beam_sketch.sketches.shared._answers import bounds_query, estimate_query
 
 # Keys held beyond the capacity between prunes: enough to make them rare, few enough for the cache.
 _SLACK = 14_336
@@ -56,10 +69,10 @@ class FrequentItems(Sketch, kind="frequent_items"):
     """
 
     def __init__(self, capacity: int | None = None, *, epsilon: float | None = None) -> None:
-        not_both(capacity=capacity, epsilon=epsilon)
+        check_not_both(capacity=capacity, epsilon=epsilon)
         if capacity is None:
-            capacity = 1024 if epsilon is None else math.ceil(1 / share("epsilon", epsilon))
-        self._capacity = whole("capacity", capacity, most=2**28)
+            capacity = 1024 if epsilon is None else math.ceil(1 / check_share("epsilon", epsilon))
+        self._capacity = check_integer("capacity", capacity, most=2**28)
         check_fits(4 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._error: Number = 0
@@ -95,12 +108,12 @@ class FrequentItems(Sketch, kind="frequent_items"):
         return twin
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        rows = weighted(items, weights)
+        rows = read_weighted_rows(items, weights)
         total = add_totals(self._total, rows.total)
-        if rows.keys.is_coded and 4 * len((coded := rows.keys.coded())[1]) < len(rows.keys):
+        if rows.keys.is_coded and 4 * len((coded := rows.keys.to_codes())[1]) < len(rows.keys):
             sums = sum_by_code(coded[0], rows.weights, len(coded[1]))
             rows = rows._replace(keys=coded[1], weights=sums)
-        dtype, held = counter_type(total), len(self._hashes)
+        dtype, held = choose_counter_type(total), len(self._hashes)
         room = min(held + len(rows.keys), 2 * self._capacity + _SLACK)
         # An origin is a row of this update or, counted from the end, a key held before it.
         table = keys, lower, unseen, origins = (
@@ -110,7 +123,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
             np.arange(-held, room - held),
         )
         keys[:held], lower[:held], unseen[:held] = self._hashes, self._lower, self._unseen
-        stream = rows.keys.hashes, rows.weights_as(dtype)
+        stream = rows.keys.hashes, rows.cast_weights(dtype)
         size, row, error = held, 0, dtype(self._error).item()
         while row < len(rows.keys):
             size, row = _misra_gries.count(table, size, error, stream, row)
@@ -118,7 +131,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
         order = np.argsort(keys[:size])
         sources, values = origins[order], np.empty(size, object)
         new = sources >= 0
-        values[new] = object_array(rows.keys.values(sources[new]))
+        values[new] = to_object_array(rows.keys.values(sources[new]))
         values[~new] = self._items[sources[~new]]
         self._hashes, self._lower, self._unseen = keys[order], lower[order], unseen[order]
         self._items, self._total, self._error = values, total, error
@@ -136,10 +149,10 @@ class FrequentItems(Sketch, kind="frequent_items"):
           threshold: List only the keys whose upper bound reaches this share of the total. Without
             `k`, one that a dropped key may reach is an error.
         """
-        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=k is None))
-        return refuse_incomplete(listing, k, threshold).table()
+        listing = self._list_results(Selection(k=k, threshold=threshold, with_unsure=k is None))
+        return require_complete(listing, k, threshold).to_arrow()
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column) -> Array:
         """The estimated count of each item, which is never too high. It is 0 for one not kept.
 
@@ -149,16 +162,16 @@ class FrequentItems(Sketch, kind="frequent_items"):
         """
         return self.bounds(items)[0]
 
-    @bounds_of_one
+    @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
         """The lowest and the highest count that each item can have.
 
         Args:
           items: One key or a column of keys, as for `estimate`.
         """
-        keys = Keys.of(items)
-        lower, upper = self._bounds(keys.hashes)
-        if (missing := keys.missing()) is not None:
+        keys = Keys.from_column(items)
+        lower, upper = self._find_bounds(keys.hashes)
+        if (missing := keys.find_missing()) is not None:
             lower[missing] = upper[missing] = 0
         return lower, upper
 
@@ -169,49 +182,51 @@ class FrequentItems(Sketch, kind="frequent_items"):
         bound is the lower one plus `max_error`, which holds, but may be wider than here.
         """
         sums = np.array([self._total]), np.array([self._error])
-        held = np.array([0, len(self._lower)]), Keys.of(self._items), self._lower
-        return only_one(_frequent.written(*held, *sums, self._capacity))
+        held = np.array([0, len(self._lower)]), Keys.from_column(self._items), self._lower
+        return get_only_value(_frequent.write(*held, *sums, self._capacity))
 
-    def _bounds(self, hashes: Array) -> tuple[Array, Array]:
-        found = find(self._hashes, hashes)
+    def _find_bounds(self, hashes: Array) -> tuple[Array, Array]:
+        found = find_hashes(self._hashes, hashes)
         lower = gather(self._lower, found)
         return lower, lower + gather(self._unseen, found, self._error)
 
-    def _heaviest(self, k: int | None = None, threshold: float | None = None) -> Array:
+    def _rank_counters(self, k: int | None = None, threshold: float | None = None) -> Array:
         """Indices of kept keys, heaviest first. Ties go by hash, whatever the arrival order."""
         ranked = np.lexsort((-self._unseen, -self._lower))
         if threshold is not None:
             upper = (self._lower + self._unseen)[ranked]
-            least = share("threshold", threshold, allow_one=True)
-            ranked = ranked[reaches(upper, self._total, least)]
-        return ranked if k is None else ranked[: whole("k", k, least=0)]
+            least = check_share("threshold", threshold, allow_one=True)
+            ranked = ranked[reaches_share(upper, self._total, least)]
+        return ranked if k is None else ranked[: check_integer("k", k, least=0)]
 
-    def _listing(self, selection: Selection) -> Listing:
-        every = self._heaviest(None, selection.threshold)
+    def _list_results(self, selection: Selection) -> ResultTable:
+        every = self._rank_counters(None, selection.threshold)
         dropped = dropped_rivals(self._error, self._total, selection).item()
-        sure = every if selection.with_unsure else every[is_sure(self._lower[every], dropped)]
-        ranked = sure[: None if selection.k is None else whole("k", selection.k, least=0)]
+        sure = every if selection.with_unsure else every[can_be_listed(self._lower[every], dropped)]
+        ranked = sure[: None if selection.k is None else check_integer("k", selection.k, least=0)]
         next_best = (self._lower + self._unseen)[every[len(ranked) :]].max(initial=0).item()
         lower = self._lower[ranked]
         counts = {"estimate": lower, "lower": lower, "upper": lower + self._unseen[ranked]}
-        warnings = ranking_warnings(
+        warnings = warn_of_unlisted(
             lower, selection.k, max(dropped, next_best) if self._error else 0
         )
-        return Listing({"item": self._items[ranked].tolist(), **counts}, warnings)
+        return ResultTable({"item": self._items[ranked].tolist(), **counts}, warnings)
 
-    def _with_capacity(self, capacity: int) -> Self:
+    def _shrink(self, capacity: int) -> Self:
         """Return a copy that keeps fewer counters, and so merges with sketches of that size."""
-        kept, error = _misra_gries.survivors(self._lower, self._unseen, self._error, capacity)
+        kept, error = _misra_gries.select_survivors(
+            self._lower, self._unseen, self._error, capacity
+        )
         smaller = type(self)(capacity)
         smaller._total, smaller._error = self._total, error
         smaller._hashes, smaller._items = self._hashes[kept], self._items[kept]
         smaller._lower, smaller._unseen = self._lower[kept], self._unseen[kept]
         return smaller
 
-    def _held_keys(self) -> Sequence[Any]:
+    def _get_example_keys(self) -> Sequence[Any]:
         return list(self._items)
 
-    def _merges_across(self, other: Self) -> bool:
+    def _can_merge_across(self, other: Self) -> bool:
         return self._is_foreign or other._is_foreign
 
     def _merge(self, other: Self) -> None:
@@ -219,7 +234,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
         if not self._total and self._capacity == other._capacity:
             vars(self).update(vars(other), _is_foreign=self._is_foreign)
             return
-        dtype = counter_type(total)
+        dtype = choose_counter_type(total)
         table = _misra_gries.union(self._side(dtype), other._side(dtype))
         error = dtype(self._error + other._error).item()
         size, self._error = _misra_gries.prune(table, len(table[0]), error, self._capacity)
@@ -231,7 +246,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
         lower, unseen = self._lower.astype(dtype), self._unseen.astype(dtype)
         return self._hashes, lower, unseen, dtype(self._error)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {
             "total": self._total,
             "error": self._error,
@@ -241,23 +256,23 @@ class FrequentItems(Sketch, kind="frequent_items"):
             "unseen": self._unseen,
         } | ({"foreign": True} if self._is_foreign else {})
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total, self._error = stored_number(state["total"]), stored_number(state["error"])
-        self._hashes = stored_hashes(state["hashes"])
-        size, dtype = len(self._hashes), counter_type(self._total)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total, self._error = read_total(state["total"]), read_total(state["error"])
+        self._hashes = read_hashes(state["hashes"])
+        size, dtype = len(self._hashes), choose_counter_type(self._total)
         require(size <= self._capacity, "it holds more keys than its capacity")
-        self._items = stored_keys(state["items"], size)
-        self._lower = stored_array(state["lower"], dtype, size)
-        self._unseen = stored_array(state["unseen"], dtype, size)
+        self._items = read_key_values(state["items"], size)
+        self._lower = read_array(state["lower"], dtype, size)
+        self._unseen = read_array(state["unseen"], dtype, size)
         self._is_foreign = state.get("foreign") is True
 
 
 def read_frequent_items(data: bytes, item_type: str | None) -> FrequentItems:
     capacity, total, error, items, counts = _frequent.read(data, item_type)
-    with reading_stored():
-        sketch, hashes = FrequentItems(capacity), Keys.of(items).hashes
+    with translate_read_errors():
+        sketch, hashes = FrequentItems(capacity), Keys.from_column(items).hashes
     order = np.argsort(hashes)
-    sketch._hashes, sketch._items = hashes[order], object_array(items)[order]
+    sketch._hashes, sketch._items = hashes[order], to_object_array(items)[order]
     sketch._lower, sketch._unseen = counts[order], np.full(len(counts), error, np.int64)
     sketch._total, sketch._error, sketch._is_foreign = total, error, True
     return sketch
@@ -267,44 +282,42 @@ def dropped_rivals(errors: Any, totals: Any, selection: Selection) -> Array:
     """Return the most that a dropped key can count, or 0 where none could reach the threshold."""
     if selection.threshold is None:
         return np.asarray(errors)
-    least = share("threshold", selection.threshold, allow_one=True)
-    return np.asarray(errors * reaches(np.asarray(errors), totals, least))
+    least = check_share("threshold", selection.threshold, allow_one=True)
+    return np.asarray(errors * reaches_share(np.asarray(errors), totals, least))
 
 
-def ranking_warnings(lower: Array, k: int | None, unlisted: Number) -> list[str]:
+def warn_of_unlisted(lower: Array, k: int | None, unlisted: Number) -> list[str]:
     """`unlisted` is the highest upper bound of the keys that compete with those listed."""
-    claim = f"an item that is not listed may count up to {brief(unlisted)}"
-    return doubt_ranking(lower, k, unlisted, claim)
+    claim = f"an item that is not listed may count up to {format_brief(unlisted)}"
+    return find_ranking_warnings(lower, k, unlisted, claim)
 
 
 def shrink_counters(sketch: Any, capacity: int) -> Sketch | None:
     """Return a sketch with fewer counters, or None if it is of a kind that has no such counters."""
-    return sketch._with_capacity(capacity) if hasattr(sketch, "_with_capacity") else None
+    return sketch._shrink(capacity) if hasattr(sketch, "_shrink") else None
 
 
-def counted_at_once(
-    empty: FrequentItems, keys: Keys, weights: Array
-) -> tuple[FrequentItems, Array]:
+def count_exactly(empty: FrequentItems, keys: Keys, weights: Array) -> tuple[FrequentItems, Array]:
     """A sketch of some rows whose kept counts are exact, and each row's place in it or -1."""
-    total = add_totals(0, magnitude(weights)) if weights.size else len(keys)
+    total = add_totals(0, sum_magnitudes(weights)) if weights.size else len(keys)
     codes, firsts = factorize(keys.hashes)
     counts, hashes = sum_by_code(codes, weights, len(firsts)), keys.hashes[firsts]
-    kept, error = _misra_gries.survivors(counts, np.zeros_like(counts), 0, empty._capacity)
+    kept, error = _misra_gries.select_survivors(counts, np.zeros_like(counts), 0, empty._capacity)
     kept = kept[counts[kept] > 0]
     kept = kept[np.argsort(hashes[kept])]
     sketch, places = empty.copy(), np.full(len(firsts), -1, np.int32)
     sketch._total, sketch._error, places[kept] = total, error, np.arange(len(kept))
-    sketch._hashes, sketch._items = hashes[kept], object_array(keys.values(firsts[kept]))
+    sketch._hashes, sketch._items = hashes[kept], to_object_array(keys.values(firsts[kept]))
     sketch._lower, sketch._unseen = counts[kept], np.zeros(len(kept), counts.dtype)
     return sketch, places[codes]
 
 
-def kept_hashes(sketch: FrequentItems) -> Array:
+def get_kept_hashes(sketch: FrequentItems) -> Array:
     return sketch._hashes
 
 
-def with_exact_counts(sketch: FrequentItems, counts: Array) -> FrequentItems | None:
-    """A copy whose `kept_hashes` have these counts, or None if one lies outside its bounds."""
+def replace_counts(sketch: FrequentItems, counts: Array) -> FrequentItems | None:
+    """A copy whose `get_kept_hashes` have these counts, or None if one lies outside its bounds."""
     rounding = 0 if isinstance(sketch.total, int) else 1e-9 * sketch.total
     excess = counts - sketch._lower
     if not ((excess >= -rounding) & (excess <= sketch._unseen + rounding)).all():

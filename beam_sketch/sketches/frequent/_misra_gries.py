@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core._kernel import Array, inlined, kernel
-from beam_sketch.core._lookup import new_slots, probe
-from beam_sketch.core._runs import table_size
+from beam_sketch.core._kernel import Array, inline_kernel, kernel
+from beam_sketch.core._lookup import make_slots, probe
+from beam_sketch.core._runs import choose_table_size
 
 # Hashes, lower bounds, unseen weights, and where each key's value is to be found.
 Table = tuple[Array, Array, Array, Array]
@@ -33,7 +33,7 @@ def count(
     """Count from `row` on until the table is full. Return its size and the next row."""
     keys, lower, unseen, origins = table
     hashes, weights = rows
-    slots = new_slots(keys.size)
+    slots = make_slots(keys.size)
     mask, held = np.uint64(slots.size - 1), size
     for index in range(size):
         slots[probe(slots, keys, keys[index])] = index
@@ -105,7 +105,7 @@ def prune(table: Table, size: int, error: Any, capacity: int) -> tuple[int, Any]
     return kept, max(error, cut)
 
 
-@inlined
+@inline_kernel
 def _select(values: Array, rank: int) -> Any:
     """The value with `rank` others before it in descending order, by Hoare's quickselect."""
     low, high = 0, values.size - 1
@@ -123,7 +123,7 @@ def _select(values: Array, rank: int) -> Any:
     return values[rank]
 
 
-def survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
+def select_survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
     """The indices of the counters that `prune` keeps, ascending, and the error after it."""
     indices = np.arange(len(lower))
     table = np.zeros(len(lower), np.uint64), lower.copy(), unseen.astype(lower.dtype), indices
@@ -175,7 +175,7 @@ def combine(
             errors[group] += span_errors[span]
         own = table[0][base:], table[1][base:], table[2][base:], table[3][base:]
         keys, lower, unseen, origins = own
-        mask, size, error = np.uint64(table_size(entries) - 1), 0, errors[group]
+        mask, size, error = np.uint64(choose_table_size(entries) - 1), 0, errors[group]
         slots[: mask + np.uint64(1)] = -1
         if error:
             covered[:entries], unseen[:entries] = 0, 0

@@ -26,15 +26,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import if_else
-from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._format import read_array, read_total, require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._lookup import factorize, find, sum_by_code
+from beam_sketch.core._lookup import factorize, find_hashes, sum_by_code
 from beam_sketch.core._weights import Number
-from beam_sketch.sketches.frequent._misra_gries import survivors
+from beam_sketch.sketches.frequent._misra_gries import select_survivors
 from beam_sketch.sketches.fuzzy._points import HEAVY, Points, Space, masked
 from beam_sketch.sketches.moments._frequency_moments import expected_range
-from beam_sketch.sketches.shared._words import words_of
+from beam_sketch.sketches.shared._words import split_words
 
 
 def centred(space: Space, members: Points, groups: Array, weights: Array) -> Points:
@@ -60,9 +60,9 @@ def _shared_words(
     """The words that most of each group's weight has, and each member's cosine with them."""
 
     def listed(texts: pa.Array) -> tuple[Array, Array, pa.Array]:
-        starts, keys = words_of(masked(texts) if space.masks else texts).distinct()
+        starts, keys = split_words(masked(texts) if space.masks else texts).deduplicate()
         rows = np.repeat(np.arange(len(texts)), np.diff(starts))
-        return rows, hash_tuples([groups.astype(np.uint64)[rows], keys.hashes]), keys.arrow()
+        return rows, hash_tuples([groups.astype(np.uint64)[rows], keys.hashes]), keys.to_arrow()
 
     rows, pairs, words = listed(members.centres)
     codes, firsts = factorize(pairs)
@@ -72,7 +72,7 @@ def _shared_words(
     lists = pa.LargeListArray.from_arrays(np.append(0, np.cumsum(sizes)), words.take(shared))
 
     own_rows, own_pairs, _ = listed(members.given)
-    overlap = np.bincount(own_rows, find(pairs[shared], own_pairs) >= 0)
+    overlap = np.bincount(own_rows, find_hashes(pairs[shared], own_pairs) >= 0)
     cosines = overlap / np.sqrt(np.maximum(np.bincount(own_rows) * sizes[groups], 1))
     return pc.binary_join(lists, pa.scalar(" ", pa.large_string())), cosines
 
@@ -119,7 +119,7 @@ class Counters(NamedTuple):
         both = _joined(space, points, lower, sides, self.error + other.error, 0)
         # Centres have moved, which may have brought pieces of a cluster together.
         joined = both.rejoined(space, None)
-        kept, error = survivors(joined.lower, joined.unseen, joined.error, capacity)
+        kept, error = select_survivors(joined.lower, joined.unseen, joined.error, capacity)
         return joined.take(kept)._replace(error=error)
 
     def rejoined(self, space: Space, round: int | None) -> "Counters":
@@ -257,20 +257,20 @@ class Sample(NamedTuple):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Sample":
         if "vectors" in state:
-            compared = stored_array(state["vectors"], np.float64, None, None)
+            compared = read_array(state["vectors"], np.float64, None, None)
             require(np.isfinite(compared).all(), "a sampled vector is not finite")
         else:
-            starts = stored_array(state["starts"], np.int64, None)
-            words = stored_array(state["words"], np.uint64, None)
+            starts = read_array(state["starts"], np.int64, None)
+            words = read_array(state["words"], np.uint64, None)
             fits = starts[0] == 0 and starts[-1] == len(words) and (np.diff(starts) > 0).all()
             require(fits, "a sampled text has no words")
             compared = pa.LargeListArray.from_arrays(starts, pa.array(words))
         is_whole = np.asarray(state["seen"]).dtype.kind == "i"
-        seen = stored_array(state["seen"], np.int64 if is_whole else np.float64, len(compared))
-        inherited = stored_array(state["inherited"], np.float64, len(compared))
+        seen = read_array(state["seen"], np.int64 if is_whole else np.float64, len(compared))
+        inherited = read_array(state["inherited"], np.float64, len(compared))
         are_possible = np.isfinite(seen + inherited) & (seen > 0) & (inherited >= 0)
         require(are_possible.all(), "a sampled weight is impossible")
-        return cls(_bare(compared), seen, inherited, stored_number(state["step"]))
+        return cls(_bare(compared), seen, inherited, read_total(state["step"]))
 
 
 def _bare(compared: Any) -> Points:

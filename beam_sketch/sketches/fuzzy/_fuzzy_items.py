@@ -10,14 +10,21 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._format import read_array, read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import sum_by_code
-from beam_sketch.core._parameters import check_fits, share, whole
-from beam_sketch.core._sketch import Sketch, brief
-from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, reaches, weighted
+from beam_sketch.core._parameters import check_fits, check_integer, check_share
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, format_brief
+from beam_sketch.core._weights import (
+    Number,
+    add_totals,
+    choose_counter_type,
+    reaches_share,
+    read_weighted_rows,
+    sum_magnitudes,
+)
 from beam_sketch.sketches.fuzzy._clusters import Counters, Sample
 from beam_sketch.sketches.fuzzy._points import Metric, Points, Space, maskable_share
 
@@ -98,7 +105,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         mask: bool = False,
         seed: int = 0,
     ) -> None:
-        self._capacity = whole("capacity", capacity, most=2**24)
+        self._capacity = check_integer("capacity", capacity, most=2**24)
         self._space = Space.of(similarity, radius, metric, seed, mask)
         check_fits(8 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
@@ -156,7 +163,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
           weights: How much each row counts. Without them each row counts once.
         """
         points, amounts, blank = self._usable(items, weights)
-        total = add_totals(self._total, add_totals(magnitude(amounts), blank))
+        total = add_totals(self._total, add_totals(sum_magnitudes(amounts), blank))
         counters = self._typed(total)
         amounts = amounts.astype(counters.lower.dtype)
         fine = points.are_texts and self._space.shape(True)[0] > 1
@@ -186,11 +193,11 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
     def _usable(self, items: Column, weights: Column | None) -> tuple[Points, Array, Number]:
         """The points that can be in a cluster, their weights, and the weight of the blank ones."""
         points, missing, blank = self._space.read(items)
-        checked = weighted(Keys(pa.array(np.arange(points.size), mask=missing)), weights)
-        rows, amounts = np.asarray(checked.keys.arrow(), np.int64), checked.explicit_weights()
+        checked = read_weighted_rows(Keys(pa.array(np.arange(points.size), mask=missing)), weights)
+        rows, amounts = np.asarray(checked.keys.to_arrow(), np.int64), checked.expand_weights()
         add_totals(0, checked.total)
         kept = ~blank[rows] & (amounts > 0)
-        return points.take(rows[kept]), amounts[kept], magnitude(amounts[blank[rows]])
+        return points.take(rows[kept]), amounts[kept], sum_magnitudes(amounts[blank[rows]])
 
     def _sample_with(self, other: Sample | None) -> Sample | None:
         if self._sample is None or other is None:
@@ -199,7 +206,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
 
     def _typed(self, total: Number) -> Counters:
         points, lower, unseen, error = self._counters
-        kind = counter_type(total)
+        kind = choose_counter_type(total)
         return Counters(points, lower.astype(kind), unseen.astype(kind), kind(error).item())
 
     def top(
@@ -242,12 +249,14 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         counters = self._counters
         rows = np.arange(len(counters.lower))
         if threshold is not None:
-            rows = rows[reaches(counters.lower + counters.error, self._total, threshold / 2)]
+            rows = rows[reaches_share(counters.lower + counters.error, self._total, threshold / 2)]
         return counters.take(rows if k is None else rows[: 2 * k + _SPARE])
 
     def _largest(self, k: int | None, threshold: float | None) -> Clusters:
-        k = None if k is None else whole("k", k, least=0)
-        threshold = None if threshold is None else share("threshold", threshold, allow_one=True)
+        k = None if k is None else check_integer("k", k, least=0)
+        threshold = (
+            None if threshold is None else check_share("threshold", threshold, allow_one=True)
+        )
         points, joined, _, error = self._counters
         if self._exact or self._sample is None or not points.size:
             clusters = Clusters(points, joined, joined, joined if self._exact else joined + error)
@@ -259,8 +268,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         if threshold is not None:
             # A sample alone cannot bound a lone row tightly, but its counter shows it to be light.
             most = np.maximum(4.0 * clusters.estimate, clusters.estimate + error)
-            is_candidate = reaches(most, self._total, threshold)
-            rows = rows[is_candidate & reaches(clusters.upper, self._total, threshold)]
+            is_candidate = reaches_share(most, self._total, threshold)
+            rows = rows[is_candidate & reaches_share(clusters.upper, self._total, threshold)]
         return clusters.take(rows[:k])
 
     def _measure(self, counters: Counters, sample: Sample) -> Clusters:
@@ -272,7 +281,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         clusters = Clusters(counters.points, estimate, similar.lower, similar.upper)
         return clusters.take(ranked[~similar.is_fringe[ranked]])
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         clusters, warnings = self._largest(selection.k, selection.threshold), []
         if self._blank:
             warnings.append(
@@ -288,10 +297,10 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         elif selection.threshold is None and not is_sure.all():
             clusters = clusters.take(np.flatnonzero(is_sure))
             warnings.append(
-                f"clusters of up to {brief(self.max_error)} are left out, as others that large "
+                f"clusters of up to {format_brief(self.max_error)} are left out, as others that large "
                 "may have been missed; raise capacity to list them"
             )
-        return Listing(_table(clusters, with_centres=False).to_pydict(), warnings)
+        return ResultTable(_table(clusters, with_centres=False).to_pydict(), warnings)
 
     def _merge(self, other: Self) -> None:
         total = add_totals(self._total, other._total)
@@ -306,7 +315,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             self._sample, self._exact = self._sample_with(other._sample), False
         self._counters, self._total, self._blank = ours, total, self._blank + other._blank
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         points, lower, unseen, error = self._counters
         sample = self._sample if self._total > self._blank else None
         return {
@@ -321,17 +330,17 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             **({} if sample is None else {"sample": sample.to_state()}),
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total, self._blank = stored_number(state["total"]), stored_number(state["blank"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total, self._blank = read_total(state["total"]), read_total(state["blank"])
         self._exact = state["exact"]
         require(isinstance(self._exact, bool), "a flag is neither true nor false")
         members, points = (self._stored(state[name]) for name in ("representatives", "centres"))
         require((members.kind, members.size) == (points.kind, points.size), "a centre is amiss")
         points = points._replace(given=members.given)
         require(points.size <= self._capacity, "it holds more clusters than its capacity")
-        kind = counter_type(self._total)
-        lower, unseen = (stored_array(state[n], kind, points.size) for n in ("lower", "unseen"))
-        error = stored_number(state["error"])
+        kind = choose_counter_type(self._total)
+        lower, unseen = (read_array(state[n], kind, points.size) for n in ("lower", "unseen"))
+        error = read_total(state["error"])
         require(
             np.isfinite(lower).all() and (lower > 0).all() and (lower[1:] <= lower[:-1]).all(),
             "its counts are out of order",
@@ -352,7 +361,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         if isinstance(given, list):
             require(set(map(type, given)) <= {str}, "a representative is not text")
         else:
-            given = stored_array(given, np.float64, None, None)
+            given = read_array(given, np.float64, None, None)
         points, missing, blank = self._space.read(given)
         require(not (missing | blank).any(), "a representative is blank")
         return points
@@ -380,31 +389,33 @@ def _shown(points: Any) -> Any:
     return points.cast(pa.string()) if isinstance(points, pa.Array) else points.tolist()
 
 
-def shortlist_of(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
+def build_shortlist(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
     """A copy with only the clusters that are worth counting again, or None if there are none."""
     return _with_only(first, first._shortlist(k, threshold))
 
 
-def surely_heavy(sketch: FuzzyItems, share: float, least: int) -> FuzzyItems | None:
+def keep_heavy_clusters(sketch: FuzzyItems, share: float, least: int) -> FuzzyItems | None:
     """A copy for `match`, with only the clusters whose lower bounds reach both; or None."""
     points, _, lower, _ = sketch._largest(None, share)
     heavy = np.flatnonzero((lower >= least) & (lower / (sketch.total or 1) >= share))
     return _with_only(sketch, Counters(points, lower, np.zeros_like(lower), 0).take(heavy))
 
 
-def recount(shortlist: FuzzyItems, items: Column, weights: Column | None) -> list[Array]:
+def recount_clusters(shortlist: FuzzyItems, items: Column, weights: Column | None) -> list[Array]:
     """The weight similar to each centre, the part similar to no earlier one, and the total."""
     centres = shortlist._counters.points
     points, amounts, blank = shortlist._usable(items, weights)
-    total = np.array([magnitude(amounts) + blank])
+    total = np.array([sum_magnitudes(amounts) + blank])
     if not points.size:
         return [np.zeros(centres.size, amounts.dtype)] * 2 + [total]
     firsts, sums = shortlist._space.neighbours(centres, points, amounts)
     return [sums, sum_by_code(firsts, amounts, centres.size), total]
 
 
-def recounted(shortlist: FuzzyItems, first: FuzzyItems, similar: Array, own: Array) -> FuzzyItems:
-    """A copy of the shortlist of `first`, with the counts that `recount` gave.
+def apply_exact_counts(
+    shortlist: FuzzyItems, first: FuzzyItems, similar: Array, own: Array
+) -> FuzzyItems:
+    """A copy of the shortlist of `first`, with the counts that `recount_clusters` gave.
 
     A centre that mostly matches rows of a heavier one is the fringe of that cluster.
     """

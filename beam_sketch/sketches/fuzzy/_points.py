@@ -21,12 +21,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._murmur import multipliers, scramble
-from beam_sketch.core._parameters import choice, flag, not_both, seed_of, share
-from beam_sketch.parsing._numbers import mask, plain
-from beam_sketch.sketches.shared._words import as_texts, words_of
+from beam_sketch.core._murmur import derive_multipliers, scramble
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_flag,
+    check_not_both,
+    check_seed,
+    check_share,
+)
+from beam_sketch.parsing._numbers import to_mask, to_plain_array
+from beam_sketch.sketches.shared._words import as_texts, split_words
 
 _HEX = "[0-9a-fA-F]"
 _MAIL = r"[\w.+-]+@[\w-]+(?:\.[\w-]+)+"
@@ -56,7 +62,9 @@ def masked(texts: pa.Array) -> pa.Array:
 
 def maskable_share(texts: pa.Array, weights: Array) -> float:
     """The share of a text's distinct words that masking would change, as a weighted mean."""
-    (starts, words), (own_starts, own) = (words_of(t).distinct() for t in (texts, masked(texts)))
+    (starts, words), (own_starts, own) = (
+        split_words(t).deduplicate() for t in (texts, masked(texts))
+    )
     rows, own_rows = (np.repeat(np.arange(len(texts)), np.diff(s)) for s in (starts, own_starts))
     kept = np.isin(words.hashes + rows.astype(np.uint64), own.hashes + own_rows.astype(np.uint64))
     shares = np.bincount(rows, ~kept, len(texts)) / np.maximum(np.diff(starts), 1)
@@ -68,7 +76,7 @@ Flat = tuple[Array, Array, Array]
 _ONE = np.uint64(1)
 
 
-@inlined
+@inline_kernel
 def _ones(word: Any) -> Any:
     """The number of set bits, in the form that LLVM turns into one instruction."""
     word -= (word >> _ONE) & np.uint64(0x5555555555555555)
@@ -92,7 +100,7 @@ def _outlines(starts: Array, words: Array, least: float) -> Array:
     return outlines
 
 
-@inlined
+@inline_kernel
 def _may_match(outlines: Array, a: Any, b: Any) -> Any:
     """False only for texts that cannot be similar: each bit that b lacks is a word it lacks."""
     lacking = _ones(outlines[a, 0] & ~outlines[b, 0]) + _ones(outlines[a, 1] & ~outlines[b, 1])
@@ -224,8 +232,8 @@ def neighbours(
 
 
 _LISTS = (pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray)
-_NO_TEXTS = frozen(np.zeros(1, np.int64)), frozen(np.empty(0, np.uint64))
-_NO_VECTORS = frozen(np.empty((0, 0)))
+_NO_TEXTS = as_readonly(np.zeros(1, np.int64)), as_readonly(np.empty(0, np.uint64))
+_NO_VECTORS = as_readonly(np.empty((0, 0)))
 # Sums of squares of larger coordinates could overflow.
 LARGEST = 1e150
 
@@ -243,10 +251,10 @@ class Points(NamedTuple):
         """The points, which rows are missing, and which have no direction to compare."""
         given = _given(items)
         if isinstance(given, pa.Array):
-            missing = mask(given.is_null())
+            missing = to_mask(given.is_null())
             if not cosine and not missing.all():
                 raise InputError("texts are compared by similarity; radius is for vectors")
-            starts, keys = words_of(masked(given) if masks else given).distinct()
+            starts, keys = split_words(masked(given) if masks else given).deduplicate()
             words = pa.LargeListArray.from_arrays(starts, pa.array(keys.hashes))
             return cls(given, given, words), missing, (np.diff(starts) == 0) & ~missing
         if masks and len(given):
@@ -291,9 +299,13 @@ class Points(NamedTuple):
     def flat(self) -> Flat:
         """The form that kernels take."""
         if not self.are_texts:
-            return *_NO_TEXTS, frozen(self.compared)
+            return *_NO_TEXTS, as_readonly(self.compared)
         words = self.compared
-        return frozen(words.offsets.to_numpy()), frozen(words.values.to_numpy()), _NO_VECTORS
+        return (
+            as_readonly(words.offsets.to_numpy()),
+            as_readonly(words.values.to_numpy()),
+            _NO_VECTORS,
+        )
 
     def __deepcopy__(self, memo: Any) -> "Points":
         return self
@@ -302,12 +314,12 @@ class Points(NamedTuple):
 def _given(items: Column) -> Any:
     """An Arrow column of texts, or a matrix with NaN in its missing rows."""
     if isinstance(items, Keys):
-        items = items.portable()
+        items = items.to_arrow_or_list()
     if isinstance(items, pa.RecordBatch | pa.Table):
-        columns = [np.asarray(plain(column)) for column in items.columns]
+        columns = [np.asarray(to_plain_array(column)) for column in items.columns]
         return _given(items.column(0)) if len(columns) == 1 else _matrix(np.column_stack(columns))
     if isinstance(items, pa.Array | pa.ChunkedArray):
-        items = plain(items)
+        items = to_plain_array(items)
         return _of_lists(items) if isinstance(items, _LISTS) else as_texts(items)
     if getattr(items, "ndim", 1) == 2:
         return _matrix(items)
@@ -363,23 +375,25 @@ class Space:
 
     @classmethod
     def of(cls, similarity: Any, radius: Any, metric: Any, seed: Any, mask: Any = False) -> "Space":
-        not_both(similarity=similarity, radius=radius)
+        check_not_both(similarity=similarity, radius=radius)
         default = "cosine" if radius is None else "l2"
-        metric = choice("metric", default if metric is None else metric, get_args(Metric))
+        metric = check_choice("metric", default if metric is None else metric, get_args(Metric))
         if (metric == "cosine") != (radius is None):
             raise ParameterError("the cosine takes a similarity, and l1 and l2 take a radius")
-        if flag("mask", mask) and radius is not None:
+        if check_flag("mask", mask) and radius is not None:
             raise ParameterError("mask is for texts, and radius for vectors")
         if radius is None:
-            least = share("similarity", 0.8 if similarity is None else similarity, allow_one=True)
-            return cls(metric, least, seed_of(seed), mask)
+            least = check_share(
+                "similarity", 0.8 if similarity is None else similarity, allow_one=True
+            )
+            return cls(metric, least, check_seed(seed), mask)
         try:
             limit = float(radius)
         except (TypeError, ValueError):
             limit = math.nan
         if isinstance(radius, bool) or not 1 / LARGEST < limit < LARGEST:
             raise ParameterError(f"radius must be a distance above 0, not {radius!r}")
-        return cls(metric, limit, seed_of(seed))
+        return cls(metric, limit, check_seed(seed))
 
     def read(self, items: Column) -> tuple[Points, Array, Array]:
         return Points.of(items, self.metric == "cosine", self.masks)
@@ -416,7 +430,7 @@ class Space:
     def neighbours(self, centres: Points, points: Points, weights: Array) -> tuple[Array, Array]:
         """Each point's first similar centre or -1, and the weight similar to each centre."""
         both = centres.then(points)
-        return neighbours(both.flat(), *self._test(both), centres.size, frozen(weights))
+        return neighbours(both.flat(), *self._test(both), centres.size, as_readonly(weights))
 
     @property
     def least(self) -> float:
@@ -431,7 +445,7 @@ class Space:
         if not bits:
             return np.zeros((points.size, 1), np.uint64)
         starts, words, matrix = points.flat()
-        functions = multipliers(self.seed, bits * tables, round)
+        functions = derive_multipliers(self.seed, bits * tables, round)
         if points.are_texts:
             return min_hashes(starts, words, functions.astype(np.uint32), bits)
         lines, shifts = _lines(self.seed, round, matrix.shape[1], bits * tables, self.metric)

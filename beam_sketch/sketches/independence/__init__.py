@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from beam_sketch.core._exports import export_lazily
 
 if TYPE_CHECKING:
-    from beam_sketch.sketches.independence._continuous import note_continuity as note_continuity
+    from beam_sketch.sketches.independence._continuous import record_continuity as record_continuity
     from beam_sketch.sketches.independence._continuous import (
         require_categories as require_categories,
     )
@@ -17,12 +17,16 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.independence._independence_survey import (
         IndependenceSurvey as IndependenceSurvey,
     )
-    from beam_sketch.sketches.independence._independence_survey import Pairwise as Pairwise
-    from beam_sketch.sketches.independence._measures import USUAL_MEASURES as USUAL_MEASURES
+    from beam_sketch.sketches.independence._independence_survey import (
+        PairwisePasses as PairwisePasses,
+    )
+    from beam_sketch.sketches.independence._measures import DEFAULT_MEASURES as DEFAULT_MEASURES
     from beam_sketch.sketches.independence._measures import Measure as Measure
     from beam_sketch.sketches.independence._measures import RankedScore as RankedScore
-    from beam_sketch.sketches.independence._measures import merit_of as merit_of
-    from beam_sketch.sketches.independence._measures import scores_of_each as scores_of_each
+    from beam_sketch.sketches.independence._measures import get_score_rank as get_score_rank
+    from beam_sketch.sketches.independence._measures import (
+        score_pairs_per_group as score_pairs_per_group,
+    )
     from beam_sketch.sketches.independence._one_pass import IndependenceSketch as IndependenceSketch
 else:
     __all__, __getattr__, __dir__ = export_lazily(__name__)

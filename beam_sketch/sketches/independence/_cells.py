@@ -8,20 +8,24 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._format import require, stored_array, stored_number
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._format import read_array, read_total, require
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._lookup import factorize_few, find, gather
+from beam_sketch.core._lookup import factorize_up_to, find_hashes, gather
 from beam_sketch.core._murmur import hash_word, scramble
-from beam_sketch.sketches.frequent._misra_gries import survivors
-from beam_sketch.sketches.shared._drawing import chance_of, last_kept, stored_last
-from beam_sketch.sketches.shared._inputs import columns_with_gaps, gaps_of, rows_with
+from beam_sketch.sketches.frequent._misra_gries import select_survivors
+from beam_sketch.sketches.shared._drawing import (
+    find_hash_limit,
+    read_hash_limit,
+    to_sampling_chance,
+)
+from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with, read_columns_with_gaps
 
 # Columns with so few values are numbered once, and a table with so few cells is counted in place.
 _FEW_VALUES, _FEW_CELLS = 2**13, 2**18
 
 
-@inlined
+@inline_kernel
 def _cell_id(x: Any, y: Any) -> Any:
     return scramble(x + scramble(y + np.uint64(0x9E3779B97F4A7C15)))
 
@@ -69,7 +73,7 @@ def _added_up(keys: Array, weights: Array) -> tuple[Array, Array]:
     """The first row and the count of each distinct key, in a table that never has to grow."""
     slots = np.zeros(1 << (3 * len(keys)).bit_length(), np.int32)
     found = np.empty((len(keys), 3), np.int64)
-    size = _add_up(frozen(keys), frozen(weights), slots, found)
+    size = _add_up(as_readonly(keys), as_readonly(weights), slots, found)
     return found[:size, 1].copy(), found[:size, 2].copy()
 
 
@@ -84,7 +88,7 @@ class Counts(NamedTuple):
 
     @classmethod
     def of_cells(cls, x: Array, y: Array, counts: Array) -> Self:
-        return cls(np.stack([_cell_ids(frozen(x), frozen(y)), x, y]), counts)
+        return cls(np.stack([_cell_ids(as_readonly(x), as_readonly(y)), x, y]), counts)
 
     @classmethod
     def no_cells(cls) -> Self:
@@ -102,7 +106,7 @@ class Counts(NamedTuple):
 
     def aligned(self, other: "Counts") -> tuple["Counts", Array]:
         """The sum, which starts with these keys, and the places in it of the other's."""
-        places = find(self.keys[0], other.keys[0])
+        places = find_hashes(self.keys[0], other.keys[0])
         new = np.flatnonzero(places < 0)
         places[new] = np.arange(self.size, self.size + len(new))
         counts = np.concatenate([self.counts, np.zeros(len(new), np.int64)])
@@ -112,7 +116,7 @@ class Counts(NamedTuple):
     def salted(self, salts: Array) -> "Counts":
         """The same cells, with other hashes for their x and their y."""
         keys = np.empty(self.keys.shape, np.uint64)
-        _salt(frozen(self.keys), salts, keys)
+        _salt(as_readonly(self.keys), salts, keys)
         return Counts(keys, self.counts)
 
     def margin(self, line: int) -> "Counts":
@@ -129,8 +133,8 @@ class Counts(NamedTuple):
 
     @classmethod
     def restored(cls, state: Any, cells: bool, most: int) -> "Counts":
-        counts = stored_array(state[1], np.int64, None)
-        keys = stored_array(state[0], np.uint64, 1 + cells, len(counts))
+        counts = read_array(state[1], np.int64, None)
+        keys = read_array(state[0], np.uint64, 1 + cells, len(counts))
         own = cls.of_cells(keys[0], keys[1], counts) if cells else cls(keys, counts)
         require((own.keys[0, 1:] > own.keys[0, :-1]).all(), "its keys are out of order")
         require(len(counts) <= most and (counts > 0).all(), "bad counts")
@@ -141,7 +145,7 @@ def repeated_rows(
     items: Column, weights: Column | None, fields: Sequence[str]
 ) -> tuple[tuple[Keys, ...], Array]:
     """The columns of an update with their missing values, and how often each row is repeated."""
-    columns, repeats = columns_with_gaps(items, weights, fields)
+    columns, repeats = read_columns_with_gaps(items, weights, fields)
     if repeats.dtype != np.int64:
         raise InputError("weights repeat rows here, so they must be whole numbers")
     return columns, repeats
@@ -151,28 +155,30 @@ def cells_of_pairs(
     columns: Sequence[Keys], weights: Array, limits: Sequence[int | None]
 ) -> Iterator[Counts | None]:
     """The table of each pair over the rows that have both, or None if it is over its limit."""
-    gaps = gaps_of(columns)
+    gaps = find_gaps(columns)
 
     @functools.cache
     def numbered(place: int) -> tuple[Array, Array] | None:
         hashes, gap = columns[place].hashes, gaps[place]
-        if (found := factorize_few(hashes, _FEW_VALUES)) is None:
+        if (found := factorize_up_to(hashes, _FEW_VALUES)) is None:
             return None
         return found[0] if gap is None else np.where(gap, np.int32(-1), found[0]), hashes[found[1]]
 
     def cells(x: int, y: int, limit: int) -> Counts | None:
         down, across = numbered(x), numbered(y)
         if down and across and len(down[1]) * len(across[1]) <= min(_FEW_CELLS, 16 * len(down[0])):
-            table = contingency(down[0], across[0], frozen(weights), len(down[1]), len(across[1]))
+            table = contingency(
+                down[0], across[0], as_readonly(weights), len(down[1]), len(across[1])
+            )
             xs, ys = np.nonzero(table)
             found = Counts.of_cells(down[1][xs], across[1][ys], table[xs, ys])
             return found if found.size <= limit else None
-        rows = rows_with(gaps, (x, y))
+        rows = find_rows_with(gaps, (x, y))
         xs, ys, own = columns[x].hashes[rows], columns[y].hashes[rows], weights
         if own.size and not (own := own[rows]).all():
             xs, ys, own = xs[own > 0], ys[own > 0], own[own > 0]
-        ids = _cell_ids(frozen(xs), frozen(ys))
-        if limit < len(ids) and factorize_few(ids, limit) is None:
+        ids = _cell_ids(as_readonly(xs), as_readonly(ys))
+        if limit < len(ids) and factorize_up_to(ids, limit) is None:
             return None
         firsts, counts = _added_up(ids, own)
         keys = np.empty((3, len(firsts)), np.uint64)
@@ -193,10 +199,10 @@ class Sampled(NamedTuple):
 
     @property
     def chance(self) -> float:
-        return chance_of(self.last)
+        return to_sampling_chance(self.last)
 
     def within(self, size: int) -> "Sampled":
-        last = last_kept(self.held.keys[self.line], size, self.last)
+        last = find_hash_limit(self.held.keys[self.line], size, self.last)
         return Sampled(self._up_to(last), self.line, last)
 
     def plus(self, other: "Sampled", size: int) -> "Sampled":
@@ -215,7 +221,7 @@ class Sampled(NamedTuple):
     @classmethod
     def restored(cls, state: Any, cells: bool, line: int, size: int) -> Self:
         held = Counts.restored(state, cells, size)
-        return cls(held, line, stored_last(state[2], held.keys[line]))
+        return cls(held, line, read_hash_limit(state[2], held.keys[line]))
 
 
 class Frequent(NamedTuple):
@@ -248,14 +254,16 @@ class Frequent(NamedTuple):
             return self
         # Of equal counts the first survive. Stored keys ascend by the hash that picks the sample,
         # and the sample must be a fair one of what the counters drop, so another hash breaks ties.
-        order = np.argsort(hash_word(frozen(self.held.keys[0]), 0))
-        places, error = survivors(self.held.counts[order], self.unseen[order], self.error, size)
+        order = np.argsort(hash_word(as_readonly(self.held.keys[0]), 0))
+        places, error = select_survivors(
+            self.held.counts[order], self.unseen[order], self.error, size
+        )
         kept = order[places]
         return Frequent(self.held.take(kept), self.unseen[kept], int(error))
 
     def bounds(self, keys: Array) -> tuple[Array, Array]:
         """The lower bound of each key, and how much more it may count."""
-        found = find(self.held.keys[0], keys)
+        found = find_hashes(self.held.keys[0], keys)
         return gather(self.held.counts, found), gather(self.unseen, found, self.error)
 
     def in_order(self) -> "Frequent":
@@ -268,7 +276,7 @@ class Frequent(NamedTuple):
 
     @classmethod
     def restored(cls, state: Any, cells: bool, size: int) -> Self:
-        held, error = Counts.restored(state, cells, size), stored_number(state[3])
-        unseen = stored_array(state[2], np.int64, held.size)
+        held, error = Counts.restored(state, cells, size), read_total(state[3])
+        unseen = read_array(state[2], np.int64, held.size)
         require(type(error) is int and ((unseen >= 0) & (unseen <= error)).all(), "bad counts")
         return cls(held, unseen, error)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._format import read_array, read_total, require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._runs import Distinct, owners_of, starts_of, sums_of
-from beam_sketch.core._sketch import stored_like
+from beam_sketch.core._lookup import factorize, find_hashes
+from beam_sketch.core._runs import DistinctKeys, label_entries, sizes_to_starts, sum_runs
+from beam_sketch.core._sketch import read_inner_sketch
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 from beam_sketch.sketches.shared._inputs import Quantities, Scale, read_quantities, read_scales
 
@@ -64,12 +64,12 @@ class Cuts(NamedTuple):
         Those rows are a sample of `all_rows`. With None, whole numbers are never cut.
         """
         fractions, times = (
-            sums_of(starts, values.scales == scale) for scale in (Scale.FRACTION, Scale.TIME)
+            sum_runs(starts, values.scales == scale) for scale in (Scale.FRACTION, Scale.TIME)
         )
-        continuous, owners = is_continuous(fractions, times, rows), owners_of(starts)
+        continuous, owners = is_continuous(fractions, times, rows), label_entries(starts)
         if all_rows is not None:
             continuous |= hardly_repeat(
-                sums_of(starts, ~np.isnan(values.positions)), rows, all_rows
+                sum_runs(starts, ~np.isnan(values.positions)), rows, all_rows
             )
         placed = np.flatnonzero(continuous[owners] & ~np.isnan(values.positions))
         sizes = np.bincount(owners[placed], minlength=len(rows))
@@ -81,7 +81,7 @@ class Cuts(NamedTuple):
             bins = np.clip(np.sqrt(sizes).astype(np.int64), 1, _BINS)
             tables, cuts = np.nonzero(np.arange(1, _BINS) < bins[:, None])
             ranks = (cuts + 1) * sizes[tables] // bins[tables]
-            edges[tables, cuts] = ordered[starts_of(sizes)[tables] + ranks]
+            edges[tables, cuts] = ordered[sizes_to_starts(sizes)[tables] + ranks]
         return cls(continuous, continuous & (2 * sizes < times), edges)
 
 
@@ -105,19 +105,21 @@ class ColumnBins(NamedTuple):
         return cls(np.empty(0), np.empty(0, np.uint64))
 
     def apply(self, hashes: Array, positions: Array) -> Array:
-        return hash_bins(self.edges, np.where(find(self.unplaced, hashes) < 0, positions, np.nan))
+        return hash_bins(
+            self.edges, np.where(find_hashes(self.unplaced, hashes) < 0, positions, np.nan)
+        )
 
 
 def bin_tables(
     starts: Array, hashes: Array, values: Quantities, cuts_whole: bool
 ) -> tuple[Array, Cuts]:
     """Return a column's hashes, with those of bins in the tables where it is continuous."""
-    distinct = Distinct.of(starts, hashes)
+    distinct = DistinctKeys.from_runs(starts, hashes)
     sizes = np.diff(starts)
     cuts = Cuts.of(
-        distinct.starts, values.take(distinct.firsts), sizes, sizes if cuts_whole else None
+        distinct.starts, values.take(distinct.first_rows), sizes, sizes if cuts_whole else None
     )
-    owners = owners_of(starts)
+    owners = label_entries(starts)
     rows = np.flatnonzero(cuts.continuous[owners])
     binned = hashes.copy()
     binned[rows] = hash_bins(cuts.edges[owners[rows]], values.positions[rows])
@@ -170,7 +172,7 @@ class SampledValues(NamedTuple):
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(np.empty(0, np.uint64), Quantities.unknown(0))
+        return cls(np.empty(0, np.uint64), Quantities.make_unknown(0))
 
     @classmethod
     def of(cls, column: Keys, mark: str | None) -> Self:
@@ -186,24 +188,24 @@ class SampledValues(NamedTuple):
         hashes = np.concatenate([self.hashes, other.hashes])
         firsts = factorize(hashes)[1]
         is_sampled = np.zeros(len(firsts) + 1, bool)
-        is_sampled[find(hashes[firsts], sampled)] = True
+        is_sampled[find_hashes(hashes[firsts], sampled)] = True
         kept = firsts[is_sampled[:-1]]
         kept = kept[np.argsort(hashes[kept])]
         pairs = zip(self.values, other.values, strict=True)
         return SampledValues(hashes[kept], Quantities(*map(np.concatenate, pairs)).take(kept))
 
     def look_up(self, hashes: Array) -> Quantities:
-        positions, scales = map(np.append, self.values, Quantities.unknown(1))
-        return Quantities(positions, scales).take(find(self.hashes, hashes))
+        positions, scales = map(np.append, self.values, Quantities.make_unknown(1))
+        return Quantities(positions, scales).take(find_hashes(self.hashes, hashes))
 
     def stored(self) -> list[Array]:
         return [self.hashes, self.values.positions, self.values.scales.astype(np.int64)]
 
     @classmethod
     def restored(cls, state: Sequence[Any]) -> Self:
-        hashes = stored_array(state[0], np.uint64, None)
-        positions = stored_array(state[1], np.float64, len(hashes))
-        scales = stored_array(state[2], np.int64, len(hashes)).astype(np.int8)
+        hashes = read_array(state[0], np.uint64, None)
+        positions = read_array(state[1], np.float64, len(hashes))
+        scales = read_array(state[2], np.int64, len(hashes)).astype(np.int8)
         return cls(hashes, Quantities(positions, scales))
 
 
@@ -223,7 +225,7 @@ class ContinuityCheck:
         self._columns: dict[str, _Variety] = {}
 
     def add(self, field: str, column: Keys, mark: str | None) -> None:
-        if (missing := column.missing()) is not None:
+        if (missing := column.find_missing()) is not None:
             column = column.take(np.flatnonzero(~missing))
         scales = probe_scales(column, mark)
         if 4 * np.count_nonzero(scales) > len(scales):
@@ -260,8 +262,8 @@ class ContinuityCheck:
         check = cls()
         for field, rows, *counters in state:
             require(field in fields, "its fields and values disagree")
-            fractions, times = (stored_like(one, HyperLogLog(_PRECISION)) for one in counters)
-            check._columns[field] = _Variety(int(stored_number(rows)), fractions, times)
+            fractions, times = (read_inner_sketch(one, HyperLogLog(_PRECISION)) for one in counters)
+            check._columns[field] = _Variety(int(read_total(rows)), fractions, times)
         return check
 
     def _variety(self, field: str) -> _Variety:
@@ -269,7 +271,7 @@ class ContinuityCheck:
         return self._columns.setdefault(field, empty)
 
 
-def note_continuity(sketch: Any, columns: Sequence[Keys], marks: Sequence[str | None]) -> None:
+def record_continuity(sketch: Any, columns: Sequence[Keys], marks: Sequence[str | None]) -> None:
     """Tell a one-pass sketch what the columns that it has just hashed held."""
     for field, column, mark in zip(sketch._fields, columns, marks, strict=True):
         sketch._continuity.add(field, column, mark)

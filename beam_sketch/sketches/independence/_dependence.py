@@ -18,15 +18,22 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._format import read_array, read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._murmur import seeded_words
-from beam_sketch.core._parameters import check_fits, choice, names, seed_of, share, whole
-from beam_sketch.core._sketch import MERGE_HINTS, Sketch, stored_like
-from beam_sketch.core._weights import add_totals, magnitude
+from beam_sketch.core._lookup import factorize, find_hashes
+from beam_sketch.core._murmur import derive_words
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_fits,
+    check_integer,
+    check_names,
+    check_seed,
+    check_share,
+)
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import MERGE_HINTS, Sketch, read_inner_sketch
+from beam_sketch.core._weights import add_totals, sum_magnitudes
 from beam_sketch.sketches.independence._cells import (
     Counts,
     Frequent,
@@ -50,7 +57,7 @@ from beam_sketch.sketches.independence._measures import (
 )
 from beam_sketch.sketches.independence._one_pass import IndependenceSketch
 from beam_sketch.sketches.independence._signed_tables import add_rows, l2_score, new_tables
-from beam_sketch.sketches.shared._drawing import ALL
+from beam_sketch.sketches.shared._drawing import MAX_HASH
 
 # Intervals are this much wider than the normal approximation says, for sums of skewed terms.
 _CAUTION = 1.25
@@ -91,7 +98,7 @@ class _Kept(NamedTuple):
 
     @classmethod
     def of(cls, exact: Counts, sizes: tuple[int, int]) -> Self:
-        return cls(Frequent.of(exact, sizes[0]), Sampled(exact, 0, ALL).within(sizes[1]))
+        return cls(Frequent.of(exact, sizes[0]), Sampled(exact, 0, MAX_HASH).within(sizes[1]))
 
     def plus(self, other: "_Kept", sizes: tuple[int, int]) -> "_Kept":
         frequent = self.frequent.plus(other.frequent, sizes[0])
@@ -117,7 +124,7 @@ class _Kept(NamedTuple):
         """About how many keys have each count."""
         (keys, counts), unseen = self.frequent.held, self.frequent.unseen
         known = unseen <= counts // 16
-        others = self.sample.held.counts[find(keys[0, known], self.sample.held.keys[0]) < 0]
+        others = self.sample.held.counts[find_hashes(keys[0, known], self.sample.held.keys[0]) < 0]
         rest = rows - int(counts[known].sum())
         if rest and not others.size:
             others = np.array([min(max(self.frequent.error, 1), rest)])
@@ -145,7 +152,9 @@ class LargeTable(NamedTuple):
     @classmethod
     def of(cls, cells: Counts, size: int) -> Self:
         kept = map(_Kept.of, (cells, cells.margin(1), cells.margin(2)), _sizes(size))
-        return cls(tuple(kept), tuple(Sampled(cells, at, ALL).within(size // 8) for at in (1, 2)))
+        return cls(
+            tuple(kept), tuple(Sampled(cells, at, MAX_HASH).within(size // 8) for at in (1, 2))
+        )
 
     def plus(self, other: "LargeTable", size: int) -> "LargeTable":
         lines = (a.plus(b, size // 8) for a, b in zip(self.lines, other.lines, strict=True))
@@ -320,10 +329,15 @@ class DependenceSketch(Sketch, kind="dependence"):
         depth: int = 5,
         seed: int = 0,
     ) -> None:
-        self._fields, self._seed = names("fields", fields, 2), seed_of(seed)
-        self._measures = tuple(choice("measure", m, MEASURES) for m in names("measure", measure, 1))
-        self._size = whole("cells", cells, 64, 2**28)
-        self._width, self._depth = whole("width", width, 2, 2**15), whole("depth", depth, most=1024)
+        self._fields, self._seed = check_names("fields", fields, 2), check_seed(seed)
+        self._measures = tuple(
+            check_choice("measure", m, MEASURES) for m in check_names("measure", measure, 1)
+        )
+        self._size = check_integer("cells", cells, 64, 2**28)
+        self._width, self._depth = (
+            check_integer("width", width, 2, 2**15),
+            check_integer("depth", depth, most=1024),
+        )
         self._joint = [
             IndependenceSketch(fields, measure=JOINT, width=width, depth=depth, seed=seed)
             for _ in range(JOINT in self._measures)
@@ -352,7 +366,9 @@ class DependenceSketch(Sketch, kind="dependence"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns, repeats = repeated_rows(items, weights, self._fields)
-        total = add_totals(self._total, magnitude(repeats) if repeats.size else len(columns[0]))
+        total = add_totals(
+            self._total, sum_magnitudes(repeats) if repeats.size else len(columns[0])
+        )
         tables = cells_of_pairs(columns, repeats, [None] * len(self._pairs)) if self._pairs else ()
         pairs = list(map(self._plus, self._pairs, filter(None, tables)))
         for sketch in self._joint:
@@ -366,7 +382,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         Args:
           confidence: The chance that each interval holds the truth.
         """
-        return score_table(self._listing(Selection(confidence=confidence)))
+        return score_table(self._list_results(Selection(confidence=confidence)))
 
     def _plus(self, one: Counts | _Large, other: Counts | _Large) -> Counts | _Large:
         if isinstance(one, Counts) and isinstance(other, Counts):
@@ -381,7 +397,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         return _Large(a.rows + b.rows, a.table.plus(b.table, self._size), signed)
 
     def _large(self, cells: Counts) -> _Large:
-        cells = cells.salted(seeded_words(self._seed, 2, _STREAM))
+        cells = cells.salted(derive_words(self._seed, 2, _STREAM))
         signed: tuple[Array, ...] = ()
         if "l2" in self._measures:
             signed = tables = new_tables(2, 1, self._depth, self._width)
@@ -398,8 +414,8 @@ class DependenceSketch(Sketch, kind="dependence"):
             scores["l2"] = l2_score(x, y, joint, pair.rows, risk)
         return pair.rows, scores
 
-    def _listing(self, selection: Selection) -> Listing:
-        risk, found = 1 - share("confidence", selection.confidence), []
+    def _list_results(self, selection: Selection) -> ResultTable:
+        risk, found = 1 - check_share("confidence", selection.confidence), []
         for (x, y), pair in zip(combinations(self._fields, 2), self._pairs, strict=False):
             rows, scores = self._scores(pair, risk)
             found += [
@@ -417,7 +433,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         for ours, theirs in zip(self._joint, other._joint, strict=True):
             ours.merge(theirs)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         pairs = [
             {"cells": pair.stored()}
             if isinstance(pair, Counts)
@@ -427,10 +443,12 @@ class DependenceSketch(Sketch, kind="dependence"):
         state = {"total": self._total, "pairs": pairs, "joint": self._joint}
         return state | ({"continuity": checked} if (checked := self._continuity.stored()) else {})
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total = stored_number(state["total"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total = read_total(state["total"])
         require(type(self._total) is int, "a total is not whole")
-        self._joint = [stored_like(*own) for own in zip(state["joint"], self._joint, strict=True)]
+        self._joint = [
+            read_inner_sketch(*own) for own in zip(state["joint"], self._joint, strict=True)
+        ]
         require(len(state["pairs"]) == len(self._pairs), "its fields and pairs disagree")
         self._pairs = list(map(self._restored, state["pairs"]))
         self._continuity = ContinuityCheck.restored(state.get("continuity", ()), self._fields)
@@ -438,11 +456,9 @@ class DependenceSketch(Sketch, kind="dependence"):
     def _restored(self, state: dict[str, Any]) -> Counts | _Large:
         if "cells" in state:
             return Counts.restored(state["cells"], True, self._size)
-        rows, table = stored_number(state["rows"]), LargeTable.restored(state["table"], self._size)
+        rows, table = read_total(state["rows"]), LargeTable.restored(state["table"], self._size)
         require(type(rows) is int and 0 < rows <= self._total, "bad counts")
         require(all(kept.rest(rows) >= 0 for kept in table.kept), "bad counts")
         empty = new_tables(2, 1, self._depth, self._width) if "l2" in self._measures else ()
         pairs = zip(state["signed"], empty, strict=True)
-        return _Large(
-            rows, table, tuple(stored_array(a, np.int64, *like.shape) for a, like in pairs)
-        )
+        return _Large(rows, table, tuple(read_array(a, np.int64, *like.shape) for a, like in pairs))

@@ -31,12 +31,18 @@ from typing import Any, Literal, NamedTuple, Protocol, get_args
 import numpy as np
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._format import require, stored_array, stored_hashes
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._lookup import factorize, rows_by_code, sum_by_code
-from beam_sketch.core._murmur import buckets_of, hash_word, multipliers, scramble, seeded_words
+from beam_sketch.core._format import read_array, read_hashes, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._lookup import factorize, split_rows_by_code, sum_by_code
+from beam_sketch.core._murmur import (
+    assign_buckets,
+    derive_multipliers,
+    derive_words,
+    hash_word,
+    scramble,
+)
 from beam_sketch.sketches.independence._measures import Score, chance_scores, most_l1
-from beam_sketch.sketches.shared._counting import key_levels, recursive_sum
+from beam_sketch.sketches.shared._counting import estimate_recursive_sum, find_levels
 
 # Draws are whole numbers, so that their sums do not depend on the order of adding.
 _UNIT = 256
@@ -67,16 +73,16 @@ def _cauchy(hashes: Array, salts: Array, unit: float) -> Array:
     return draws
 
 
-def cauchy_draws(hashes: Array, salts: Array, unit: int) -> Array:
+def draw_cauchy(hashes: Array, salts: Array, unit: int) -> Array:
     """A standard Cauchy variable for each key and salt, times `unit` and rounded."""
-    return _cauchy(frozen(hashes), frozen(salts), float(unit))
+    return _cauchy(as_readonly(hashes), as_readonly(salts), float(unit))
 
 
 class AbsoluteValue:
     """g(x) = |x|. A sum of Cauchy variables is Cauchy, at the scale of its weights' L1 norm."""
 
     def draws(self, hashes: Array, salts: Array) -> Array:
-        return cauchy_draws(hashes, salts, _UNIT)
+        return draw_cauchy(hashes, salts, _UNIT)
 
     def total(self, projections: Array) -> Array:
         squares = np.square(projections / _UNIT)
@@ -99,10 +105,10 @@ _DOMINANCE = 8
 
 def row_draws(hashes: Array, salts: Array) -> Array:
     """a(x) for each key and salt, times ROW_UNIT."""
-    return cauchy_draws(hashes, salts, ROW_UNIT).clip(-_LIMIT * ROW_UNIT, _LIMIT * ROW_UNIT)
+    return draw_cauchy(hashes, salts, ROW_UNIT).clip(-_LIMIT * ROW_UNIT, _LIMIT * ROW_UNIT)
 
 
-def split_draws(hashes: Array, salts: Array) -> Array:
+def draw_split_factors(hashes: Array, salts: Array) -> Array:
     """`row_draws`, and then for each round the same again, or 0 for keys in its other half."""
     bits = hash_word(hashes ^ salts[0], 0)[:, None] >> np.arange(1 + ROUNDS, dtype=np.uint64)
     inside = (bits & np.uint64(1)).astype(np.int64)
@@ -162,9 +168,9 @@ class LevelCounts(NamedTuple):
 
     @classmethod
     def restored(cls, state: list[Any]) -> "LevelCounts":
-        hashes = stored_hashes(state[0])
-        counts = stored_array(state[1], np.int64, len(hashes))
-        errors = stored_array(state[2], np.int64, LEVELS)
+        hashes = read_hashes(state[0])
+        counts = read_array(state[1], np.int64, len(hashes))
+        errors = read_array(state[2], np.int64, LEVELS)
         require((counts > 0).all() and (errors >= 0).all(), "a count is negative")
         return cls(hashes, counts, errors)
 
@@ -175,7 +181,7 @@ class LevelCounts(NamedTuple):
         codes, firsts = factorize(hashes)
         counts = sum_by_code(codes, np.concatenate([self.counts, more]), len(firsts))
         hashes, summed = hashes[firsts], self.errors + errors
-        for level, rows in enumerate(rows_by_code(key_levels(hashes, seed, LEVELS), LEVELS)):
+        for level, rows in enumerate(split_rows_by_code(find_levels(hashes, seed, LEVELS), LEVELS)):
             if len(rows) > _CAPACITY:
                 cut = np.sort(counts[rows])[-_CAPACITY - 1]
                 counts[rows] -= cut
@@ -188,7 +194,7 @@ class LevelCounts(NamedTuple):
         """Each value's last level and count, and for each level the indices of its heaviest."""
         if self.errors[-1]:
             raise InputError("one-pass l1 takes about 500 million distinct values; use two-pass")
-        levels = key_levels(self.hashes, seed, LEVELS)
+        levels = find_levels(self.hashes, seed, LEVELS)
         counts = self.counts + self.errors[levels]
         ranked = np.argsort(-counts, kind="stable")
         covers = []
@@ -255,7 +261,9 @@ class HeavyRows:
     def add(self, tables: Tables, columns: Sequence[Array], weights: Array) -> None:
         for start in range(0, len(columns[0]), _BLOCK):
             block = slice(start, start + _BLOCK)
-            self._add_block(tables, [column[block] for column in columns], frozen(weights[block]))
+            self._add_block(
+                tables, [column[block] for column in columns], as_readonly(weights[block])
+            )
 
     def _add_block(self, tables: Tables, columns: Sequence[Array], weights: Array) -> None:
         codes, values, counts = [], [], []
@@ -271,8 +279,8 @@ class HeavyRows:
                 np.add.at(tables["cell_rows"][x], own, counts[x])
             if "products" in tables:
                 each = np.arange(len(own), dtype=np.int32)
-                _add_draws(tables["row_draws"][x], own, each, row_draws[x], frozen(counts[x]))
-        salts = seeded_words(self.seed, self.projections, _COLUMN_STREAM)
+                _add_draws(tables["row_draws"][x], own, each, row_draws[x], as_readonly(counts[x]))
+        salts = derive_words(self.seed, self.projections, _COLUMN_STREAM)
         pairs = list(combinations(range(self.columns), 2))
         for y in range(1, self.columns):
             draws = self.function.draws(values[y], salts)
@@ -291,15 +299,15 @@ class HeavyRows:
     def _cells(self, hashes: Array) -> Array:
         if self.estimator == "cauchy":
             return np.zeros(len(hashes), np.int32)
-        functions = multipliers(self.seed, 1, _BUCKET_STREAM)
-        buckets = buckets_of(frozen(hashes), functions, self.buckets)[0]
-        return np.asarray(key_levels(hashes, self.seed, LEVELS) * self.buckets + buckets)
+        functions = derive_multipliers(self.seed, 1, _BUCKET_STREAM)
+        buckets = assign_buckets(as_readonly(hashes), functions, self.buckets)[0]
+        return np.asarray(find_levels(hashes, self.seed, LEVELS) * self.buckets + buckets)
 
     def _row_draws(self, hashes: Array) -> Array:
         if self.estimator == "cauchy":
-            salts = seeded_words(self.seed, self.projections, _ROW_STREAM)
+            salts = derive_words(self.seed, self.projections, _ROW_STREAM)
             return row_draws(hashes, salts)
-        return split_draws(hashes, seeded_words(self.seed, REPEATS, _ROW_STREAM))
+        return draw_split_factors(hashes, derive_words(self.seed, REPEATS, _ROW_STREAM))
 
     def estimate(self, tables: Tables, x: int, y: int, counts: LevelCounts, rows: int) -> float:
         """The sum of the function over all entries of one pair. `counts` are those of x."""
@@ -315,7 +323,9 @@ class HeavyRows:
         else:
             coarse = tables["products"][pair], tables["row_draws"][x]
             covers = self._by_key_row(cells, coarse, y_sums, rows)
-        weight, mass = (recursive_sum([(c[part], c[2]) for c in covers]) for part in (0, 1))
+        weight, mass = (
+            estimate_recursive_sum([(c[part], c[2]) for c in covers]) for part in (0, 1)
+        )
         # The rows' shares are known to add up to 1, which cancels most of the sampling error.
         return max(weight / mass if mass > 0 else weight, 0)
 

@@ -15,14 +15,14 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import MergeError
-from beam_sketch.core._format import require, stored_hashes
+from beam_sketch.core._format import read_hashes, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, factorize_few, find, sum_by_code
-from beam_sketch.core._parameters import check_fits, choice, names, whole
-from beam_sketch.core._sketch import Sketch, Summary, stored_like
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._lookup import factorize, factorize_up_to, find_hashes, sum_by_code
+from beam_sketch.core._parameters import check_choice, check_fits, check_integer, check_names
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, Summary, read_inner_sketch
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.independence._cells import contingency
 from beam_sketch.sketches.independence._continuous import (
     BIN_HASHES,
@@ -33,9 +33,9 @@ from beam_sketch.sketches.independence._continuous import (
     unreadable_times,
 )
 from beam_sketch.sketches.independence._measures import (
+    DEFAULT_MEASURES,
     JOINT,
     MEASURES,
-    USUAL_MEASURES,
     Measured,
     PairScore,
     RankedScore,
@@ -44,8 +44,8 @@ from beam_sketch.sketches.independence._measures import (
     exact_scores_of_rows,
     joint_row,
     ranked_scores,
-    sampled_scores,
     score_listing,
+    score_sample,
     score_table,
 )
 from beam_sketch.sketches.independence._signed_tables import (
@@ -57,8 +57,14 @@ from beam_sketch.sketches.independence._signed_tables import (
     l2_score,
     new_tables,
 )
-from beam_sketch.sketches.shared._inputs import gaps_of, read_quantities, rows_with
-from beam_sketch.sketches.shared._passes import Bundle, RowSample, Tally, row_ids, table_rows
+from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with, read_quantities
+from beam_sketch.sketches.shared._passes import (
+    Bundle,
+    RowSample,
+    Tally,
+    make_row_ids,
+    read_table_columns,
+)
 
 # A pair is counted exactly if its table has no more cells, and neither column more values.
 _EXACT_CELLS = 2**16
@@ -73,18 +79,23 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
     def __init__(
         self,
         fields: Sequence[str] = ("x", "y"),
-        measures: Sequence[str] = USUAL_MEASURES,
+        measures: Sequence[str] = DEFAULT_MEASURES,
         sample_size: int = 20_000,
         width: int = 128,
         depth: int = 5,
         seed: int = 0,
     ) -> None:
-        self._fields = names("fields", fields, 2)
+        self._fields = check_names("fields", fields, 2)
         self._measures = tuple(
-            choice("measure", m, MEASURES) for m in names("measure", measures, 1)
+            check_choice("measure", m, MEASURES) for m in check_names("measure", measures, 1)
         )
-        self._width, self._depth = whole("width", width, 2, 2**15), whole("depth", depth, most=1024)
-        self._sample = RowSample(len(self._fields), whole("sample_size", sample_size, 2), seed)
+        self._width, self._depth = (
+            check_integer("width", width, 2, 2**15),
+            check_integer("depth", depth, most=1024),
+        )
+        self._sample = RowSample(
+            len(self._fields), check_integer("sample_size", sample_size, 2), seed
+        )
         check_fits(self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._distinct: list[Array | None] = [_NONE for _ in self._fields]
         self._values = [SampledValues.empty() for _ in self._fields]
@@ -120,8 +131,8 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         return [] if self._measures == (JOINT,) else list(combinations(range(len(self._fields)), 2))
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns = table_rows(items, weights, self._fields)
-        return self.add([column.hashes for column in columns], row_ids(columns, self.total))
+        columns = read_table_columns(items, weights, self._fields)
+        return self.add([column.hashes for column in columns], make_row_ids(columns, self.total))
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
         return self.add([column.hashes for column in keys.split(len(self._fields))], ids)
@@ -129,7 +140,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
     def add(self, columns: Sequence[Array], ids: Array) -> Self:
         self._sample.add(columns, ids)
         for index, hashes in enumerate(columns):
-            numbered = factorize_few(hashes, _EXACT_VALUES)
+            numbered = factorize_up_to(hashes, _EXACT_VALUES)
             self._add_distinct(index, None if numbered is None else hashes[numbered[1]])
         return self
 
@@ -143,7 +154,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             sampled = self._sample.rows[place]
             distinct = sampled[factorize(sampled)[1]]
             rows = np.zeros(len(distinct) + 1, np.int64)
-            rows[find(distinct, column.hashes)] = np.arange(len(column))
+            rows[find_hashes(distinct, column.hashes)] = np.arange(len(column))
             column = column.take(rows[:-1])
         self._values[place] = SampledValues.of(column, mark)
 
@@ -181,7 +192,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         union = None if held is None or more is None else np.union1d(held, more)
         self._distinct[index] = None if union is None or len(union) > _EXACT_VALUES else union
 
-    def candidates(self) -> list[Array] | None:
+    def find_candidates(self) -> list[Array] | None:
         """What pass two counts: each column's values, then each pair's sampled cells.
 
         A pair with no cells listed is counted whole. None means that the sample holds every row.
@@ -200,25 +211,29 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
     def recount(self, candidates: list[Array], columns: Sequence[Array]) -> Tally:
         """Pass two on some rows. It reads only this sketch's parameters, not its state."""
         values, cells = candidates[: len(columns)], candidates[len(columns) :]
-        codes = [find(*pair) for pair in zip(values, columns, strict=True)]
-        counts = [sum_by_code(line, UNIT, len(v)) for line, v in zip(codes, values, strict=True)]
+        codes = [find_hashes(*pair) for pair in zip(values, columns, strict=True)]
+        counts = [
+            sum_by_code(line, UNIT_WEIGHTS, len(v)) for line, v in zip(codes, values, strict=True)
+        ]
         for (x, y), sampled in zip(self._pairs, cells, strict=True):
             if sampled.size:
-                found = find(sampled, self._cells(columns, x, y))
-                counts.append(sum_by_code(found, UNIT, len(sampled)))
+                found = find_hashes(sampled, self._cells(columns, x, y))
+                counts.append(sum_by_code(found, UNIT_WEIGHTS, len(sampled)))
             else:
-                counts.append(contingency(codes[x], codes[y], UNIT, len(values[x]), len(values[y])))
+                counts.append(
+                    contingency(codes[x], codes[y], UNIT_WEIGHTS, len(values[x]), len(values[y]))
+                )
         large = [pair for pair, sampled in zip(self._pairs, cells, strict=True) if sampled.size]
         if JOINT in self._measures:
             counts.append(np.zeros(joint_shape(len(columns), self._depth, self._width), np.int64))
-            add_joint(counts[-1], columns, UNIT, self.parameters["seed"])
+            add_joint(counts[-1], columns, UNIT_WEIGHTS, self.parameters["seed"])
         if large and "l2" in self._measures:
             tables = new_tables(len(columns), len(large), self._depth, self._width)
-            add_rows(tables, columns, UNIT, large, self.parameters["seed"])
+            add_rows(tables, columns, UNIT_WEIGHTS, large, self.parameters["seed"])
             counts.extend(tables)
-        return Tally.of(len(columns[0]), counts)
+        return Tally.from_arrays(len(columns[0]), counts)
 
-    def result(self, tally: Tally | None, risk: float) -> "IndependenceResult":
+    def build_result(self, tally: Tally | None, risk: float) -> "IndependenceResult":
         """Join both passes."""
         return IndependenceResult.of(ranked_scores(self.measured(tally, risk), risk))
 
@@ -233,7 +248,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         ]
         if JOINT in self._measures:
             if tally is None:
-                score = exact_joint_score(list(self._sample.rows), UNIT)
+                score = exact_joint_score(list(self._sample.rows), UNIT_WEIGHTS)
             else:
                 tables = tally.arrays[len(self._fields) + len(self._pairs)]
                 score = joint_score(tables, self.total, risk)
@@ -246,21 +261,21 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         return columns[x] * np.uint64(0x9E3779B97F4A7C15) + (columns[y] >> np.uint64(1))
 
     def _scores(self, tally: Tally | None, risk: float) -> Iterator[dict[str, Score]]:
-        sample, count, candidates = self._sample.rows, len(self._fields), self.candidates()
+        sample, count, candidates = self._sample.rows, len(self._fields), self.find_candidates()
         if tally is None or candidates is None:
             for x, y in self._pairs:
-                yield exact_scores_of_rows(sample[x], sample[y], UNIT)
+                yield exact_scores_of_rows(sample[x], sample[y], UNIT_WEIGHTS)
             return
         counts = tally.arrays
-        marginals = [counts[i][find(candidates[i], sample[i])] for i in range(count)]
+        marginals = [counts[i][find_hashes(candidates[i], sample[i])] for i in range(count)]
         large = 0
         for index, (x, y) in enumerate(self._pairs, count):
             if not candidates[index].size:
                 xs, ys = np.nonzero(counts[index])
                 yield exact_scores(xs, ys, counts[index][xs, ys])
                 continue
-            joint = counts[index][find(candidates[index], self._cells(sample, x, y))]
-            scores = sampled_scores(marginals[x], marginals[y], joint, self.total, risk)
+            joint = counts[index][find_hashes(candidates[index], self._cells(sample, x, y))]
+            scores = score_sample(marginals[x], marginals[y], joint, self.total, risk)
             if "l2" in self._measures:
                 signed, joints = counts[-2:]
                 scores["l2"] = l2_score(signed[x], signed[y], joints[large], self.total, risk)
@@ -273,15 +288,15 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             self._add_distinct(index, more)
         self._values = list(map(SampledValues.plus, self._values, other._values, self._sample.rows))
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         state = {"sample": self._sample, "distinct": self._distinct}
         if any(known.hashes.size for known in self._values):
             state["values"] = [known.stored() for known in self._values]
         return state
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._sample = stored_like(state["sample"], self._sample)
-        self._distinct = [None if d is None else stored_hashes(d) for d in state["distinct"]]
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._sample = read_inner_sketch(state["sample"], self._sample)
+        self._distinct = [None if d is None else read_hashes(d) for d in state["distinct"]]
         if "values" in state:
             self._values = list(map(SampledValues.restored, state["values"]))
         require(
@@ -312,9 +327,9 @@ class IndependenceResult(Summary, kind="independence_result"):
 
     def scores(self) -> pa.Table:
         """A row for each pair and measure, with the columns of `Independence`."""
-        return score_table(self._listing(Selection()))
+        return score_table(self._list_results(Selection()))
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         return score_listing(self._rows)
 
     def _merge(self, other: Self) -> None:
@@ -325,10 +340,10 @@ class IndependenceResult(Summary, kind="independence_result"):
             )
         self._rows = [*self._rows, *other._rows]
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"scores": self._rows}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         rows = state["scores"]
         kind = PairScore if rows and len(rows[0]) == len(PairScore._fields) else RankedScore
         self._rows = [kind(*row) for row in rows]
@@ -340,7 +355,7 @@ class IndependenceResult(Summary, kind="independence_result"):
 _View = tuple[tuple[int, ...], IndependenceSurvey]
 
 
-class Pairwise:
+class PairwisePasses:
     """The steps from an empty survey to the scores. With `complete_rows` only full rows count.
 
     `marks` has each column's decimal mark, where known. Without it, no column is cut into bins.
@@ -359,9 +374,9 @@ class Pairwise:
         self._pairs = [self._view(pair, measures) for pair in combinations(self._every, 2) if apart]
         self._joint = [self._view(self._every, [JOINT])] if JOINT in empty._measures else []
 
-    def survey(self, columns: Sequence[Keys], ids: Array) -> Bundle:
+    def survey_rows(self, columns: Sequence[Keys], ids: Array) -> Bundle:
         """Pass one on some rows."""
-        gaps = gaps_of(columns)
+        gaps = find_gaps(columns)
 
         def surveyed(view: _View, rows: Array | slice) -> IndependenceSurvey:
             places, empty = view
@@ -371,18 +386,20 @@ class Pairwise:
                     survey.note_values(place, columns[at].take(rows), self._marks[at])
             return survey
 
-        parts = [surveyed((self._every, self._empty), rows_with(gaps, self._every))]
+        parts = [surveyed((self._every, self._empty), find_rows_with(gaps, self._every))]
         if any(gap is not None for gap in gaps):
-            parts += [surveyed(v, rows_with(gaps, v[0], but_not_all=True)) for v in self._pairs]
-        return Bundle.of(*parts)
+            parts += [
+                surveyed(v, find_rows_with(gaps, v[0], but_not_all=True)) for v in self._pairs
+            ]
+        return Bundle.from_parts(*parts)
 
-    def candidates(self, first: Bundle) -> list[Array] | None:
+    def find_candidates(self, first: Bundle) -> list[Array] | None:
         """Whether pairs are counted apart, how many arrays each survey has, and then those.
 
         If any column is cut, the `ColumnBins` of every survey's columns follow.
         """
         binned = [survey.binned() for _, survey in self._surveys(first)]
-        found = [survey.candidates() or [] for survey, _ in binned]
+        found = [survey.find_candidates() or [] for survey, _ in binned]
         if not any(found):
             return None
         heads = [np.array([len(first.parts) > 1]), np.array(list(map(len, found)))]
@@ -393,7 +410,7 @@ class Pairwise:
         """Pass two on some rows."""
         (apart,), sizes, *arrays = candidates
         views = [*self._pairs, *self._joint] if apart else [(self._every, self._empty)]
-        gaps, tallies, cuts = gaps_of(columns), [], arrays[sizes.sum() :]
+        gaps, tallies, cuts = find_gaps(columns), [], arrays[sizes.sum() :]
         all_bins = map(ColumnBins, cuts[::2], cuts[1::2])
 
         @functools.cache
@@ -407,14 +424,14 @@ class Pairwise:
 
         for (places, empty), size, end in zip(views, sizes, np.cumsum(sizes), strict=True):
             rows, bins = (
-                rows_with(gaps, places),
+                find_rows_with(gaps, places),
                 {at: next(all_bins, ColumnBins.none()) for at in places},
             )
             lines = [hashes(at, bins[at], rows) for at in places] if size else []
             tallies.append(empty.recount(arrays[end - size : end], lines) if size else Tally())
-        return Bundle.of(*tallies)
+        return Bundle.from_parts(*tallies)
 
-    def result(
+    def build_result(
         self, first: Bundle, second: Bundle | None, risk: float
     ) -> IndependenceResult | None:
         """The scores, or None if the passes cannot have seen the same rows."""

@@ -12,15 +12,15 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, Listing
-from beam_sketch.core._runs import Distinct, owners_of, starts_among
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._results import GroupListing, ResultTable
+from beam_sketch.core._runs import DistinctKeys, filter_starts, label_entries
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.independence._continuous import bin_tables, read_tables
-from beam_sketch.sketches.shared._inputs import gaps_of, rows_with
+from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with
 
-USUAL_MEASURES = ("l1", "l2", "mi")
+DEFAULT_MEASURES = ("l1", "l2", "mi")
 JOINT = "joint-l2"
 Measure = Literal["l1", "l2", "mi", "nmi", "joint-l2"]
 MEASURES: tuple[str, ...] = get_args(Measure)
@@ -86,14 +86,14 @@ def ranked_scores(found: Sequence[Measured], risk: float) -> list[RankedScore]:
     surprise = math.log(max(len({row[:2] for row in found}), 1) / risk)
     ranked = []
     for x, y, measure, score, rows, widest in found:
-        adjusted, least = map(float, adjusted_scores(measure, score, rows, surprise))
+        adjusted, least = map(float, adjust_score(measure, score, rows, surprise))
         plain = float(score.estimate), float(score.lower), float(score.upper), float(score.baseline)
         steady = (plain[2] - plain[1]) / widest <= max(score.most - score.baseline, 0)
         ranked.append(RankedScore(x, y, measure, *plain, adjusted if steady else None, rows, least))
     return ranked
 
 
-def adjusted_scores(measure: str, score: Score, rows: Real, surprise: Real) -> tuple[Real, Real]:
+def adjust_score(measure: str, score: Score, rows: Real, surprise: Real) -> tuple[Real, Real]:
     """The columns adjusted and adjusted_lower."""
     room = score.most - score.baseline
     # Where chance alone gives the most, as with two columns of ids, nothing can be told.
@@ -114,16 +114,16 @@ def _luck(measure: str, score: Score, rows: Real, surprise: Real) -> Real:
     return np.sqrt(2 * score.baseline * scale) + scale
 
 
-def merit_of(row: Mapping[str, Any]) -> tuple[float, ...]:
+def get_score_rank(row: Mapping[str, Any]) -> tuple[float, ...]:
     """What results rank by."""
     return row["adjusted_lower"], -1.0 if row["adjusted"] is None else row["adjusted"]
 
 
-def score_listing(rows: Sequence[PairScore | RankedScore]) -> Listing:
-    return Listing.of_rows(rows[0]._fields if rows else RankedScore._fields, rows)
+def score_listing(rows: Sequence[PairScore | RankedScore]) -> ResultTable:
+    return ResultTable.from_rows(rows[0]._fields if rows else RankedScore._fields, rows)
 
 
-def score_table(listing: Listing) -> pa.Table:
+def score_table(listing: ResultTable) -> pa.Table:
     types = [pa.string()] * 3 + [pa.float64()] * 5 + [pa.int64(), pa.float64()]
     return pa.table(dict(listing.columns), pa.schema(zip(listing.columns, types, strict=False)))
 
@@ -198,7 +198,7 @@ def l2_baseline(x_squares: Real, y_squares: Real, rows: Real) -> Real:
     return np.sqrt(spread / np.maximum(rows - 1, 1))
 
 
-def sampled_scores(
+def score_sample(
     x_counts: Array, y_counts: Array, pair_counts: Array, rows: int, risk: float
 ) -> dict[str, Score]:
     """L1 and mutual information from the exact counts behind each row of a uniform sample."""
@@ -258,23 +258,27 @@ def _by_chance(x: _Sizes, y: _Sizes, rows: Array) -> Array:
 
 def _sizes(starts: Array, counts: Array) -> _Sizes:
     """Values with the same count fare alike by chance, so each count is worked out once."""
-    sizes = Distinct.of(starts, hash_tuples([counts.view(np.uint64)]))
-    return sizes.starts, counts[sizes.firsts], sizes.sums(counts)
+    sizes = DistinctKeys.from_runs(starts, hash_tuples([counts.view(np.uint64)]))
+    return sizes.starts, counts[sizes.first_rows], sizes.sum_weights(counts)
 
 
 def _scores(starts: Array, x: Array, y: Array, counts: Array) -> dict[str, Score]:
     """From the cells of tables that are not empty: their x and y as hashes, and their counts."""
-    counts, owners = counts.astype(np.float64), owners_of(starts)
+    counts, owners = counts.astype(np.float64), label_entries(starts)
 
     def total(terms: Array, of: Array = starts) -> Array:
         return np.asarray(np.add.reduceat(terms, of[:-1]))
 
-    rows, xs, ys = total(counts), Distinct.of(starts, x), Distinct.of(starts, y)
-    x_counts, y_counts = xs.sums(counts), ys.sums(counts)
+    rows, xs, ys = (
+        total(counts),
+        DistinctKeys.from_runs(starts, x),
+        DistinctKeys.from_runs(starts, y),
+    )
+    x_counts, y_counts = xs.sum_weights(counts), ys.sum_weights(counts)
     joint = counts / rows[owners]
     product = x_counts[xs.codes] * y_counts[ys.codes] / rows[owners] ** 2
     squares = tuple(
-        total(np.square(sums / rows[owners_of(own.starts)]), own.starts)
+        total(np.square(sums / rows[label_entries(own.starts)]), own.starts)
         for own, sums in ((xs, x_counts), (ys, y_counts))
     )
     full = np.diff(starts) == np.diff(xs.starts) * np.diff(ys.starts)
@@ -298,8 +302,10 @@ def _scores(starts: Array, x: Array, y: Array, counts: Array) -> dict[str, Score
 
 
 def _scores_of_rows(starts: Array, x: Array, y: Array, weights: Array) -> dict[str, Score]:
-    cells = Distinct.of(starts, hash_tuples([x, y]))
-    return _scores(cells.starts, x[cells.firsts], y[cells.firsts], cells.sums(weights))
+    cells = DistinctKeys.from_runs(starts, hash_tuples([x, y]))
+    return _scores(
+        cells.starts, x[cells.first_rows], y[cells.first_rows], cells.sum_weights(weights)
+    )
 
 
 def _of_one(scores: dict[str, Score]) -> dict[str, Score]:
@@ -317,10 +323,10 @@ def exact_scores(x: Array, y: Array, counts: Array) -> dict[str, Score]:
 
 def exact_scores_of_rows(x: Array, y: Array, weights: Array) -> dict[str, Score]:
     """All measures from the hashes of every row's x and y."""
-    return _of_one(_scores_of_rows(np.array([0, len(x)]), x, y, frozen(weights)))
+    return _of_one(_scores_of_rows(np.array([0, len(x)]), x, y, as_readonly(weights)))
 
 
-def scores_of_each(
+def score_pairs_per_group(
     starts: Array,
     columns: dict[str, Keys],
     measures: Sequence[str],
@@ -334,9 +340,9 @@ def scores_of_each(
     cannot be cut, or may not, is left unanswered, for its sketch to refuse.
     """
     names, values = list(columns), list(columns.values())
-    pairs, gaps = list(combinations(range(len(names)), 2)), gaps_of(values)
-    kept = [np.arange(starts[-1])[rows_with(gaps, pair)] for pair in pairs]
-    ends = np.stack([starts_among(starts, rows) for rows in kept])
+    pairs, gaps = list(combinations(range(len(names)), 2)), find_gaps(values)
+    kept = [np.arange(starts[-1])[find_rows_with(gaps, pair)] for pair in pairs]
+    ends = np.stack([filter_starts(starts, rows) for rows in kept])
     absent = np.diff(ends) == 0
     surprise = np.log(np.maximum((~absent).sum(axis=0), 1) / risk)
     found: list[list[Array]] = []
@@ -355,17 +361,15 @@ def scores_of_each(
             if column is not None:
                 hashes[side], cuts = bin_tables(own, hashes[side], column.take(rows), may_cut)
                 refused[tables] |= cuts.unreadable if may_cut else cuts.continuous
-        scores = _scores_of_rows(own, hashes[0], hashes[1], UNIT)
+        scores = _scores_of_rows(own, hashes[0], hashes[1], UNIT_WEIGHTS)
         for place, measure in enumerate(measures):
-            adjusted, least = adjusted_scores(
-                measure, scores[measure], np.diff(own), surprise[tables]
-            )
+            adjusted, least = adjust_score(measure, scores[measure], np.diff(own), surprise[tables])
             labels = (np.full(len(tables), code) for code in (x, y, len(names) + place))
             found.append([tables, *labels, *scores[measure][:4], adjusted, np.diff(own), least])
     if not found:
         return GroupListing(np.empty(0, np.int64), {}), absent.T
     owners, *listed = map(np.concatenate, zip(*found, strict=True))
-    texts = Keys.of([*names, *measures])
+    texts = Keys.from_column([*names, *measures])
     named: list[Array | Keys] = [*map(texts.take, listed[:3]), *listed[3:]]
     listing = GroupListing(owners, dict(zip(RankedScore._fields, named, strict=True)))
-    return listing.without(refused), absent.T & ~refused[:, None]
+    return listing.leave_unanswered(refused), absent.T & ~refused[:, None]

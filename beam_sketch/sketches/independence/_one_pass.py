@@ -10,15 +10,22 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError, WeightOverflowError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._format import read_array, read_total, require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize_few, sum_by_code
-from beam_sketch.core._parameters import check_fits, choice, names, seed_of, share, whole
-from beam_sketch.core._sketch import Sketch, stored_like
-from beam_sketch.core._weights import Number, add_totals, magnitude
+from beam_sketch.core._lookup import factorize_up_to, sum_by_code
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_fits,
+    check_integer,
+    check_names,
+    check_seed,
+    check_share,
+)
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
+from beam_sketch.core._weights import Number, add_totals, sum_magnitudes
 from beam_sketch.sketches.independence import _heavy_rows
 from beam_sketch.sketches.independence._cells import Counts, cells_of_pairs, repeated_rows
 from beam_sketch.sketches.independence._continuous import ContinuityCheck
@@ -51,7 +58,7 @@ from beam_sketch.sketches.independence._signed_tables import (
     joint_shape,
     l2_score,
 )
-from beam_sketch.sketches.shared._inputs import Gaps, gaps_of, rows_with
+from beam_sketch.sketches.shared._inputs import Gaps, find_gaps, find_rows_with
 
 # Buckets and projections that keep a pair within 16 MB.
 _L1_SIZES = {"marginal": (512, 176), "key-row": (352, 128), "cauchy": (1, 1024)}
@@ -124,23 +131,30 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         projections: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields, self._seed = names("fields", fields, 2), seed_of(seed)
-        self._measures = tuple(choice("measure", m, MEASURES) for m in names("measure", measure, 1))
+        self._fields, self._seed = check_names("fields", fields, 2), check_seed(seed)
+        self._measures = tuple(
+            check_choice("measure", m, MEASURES) for m in check_names("measure", measure, 1)
+        )
         for name in (name for name in self._measures if name in ("mi", "nmi")):
             raise ParameterError(
                 f"measure {name} needs a DependenceSketch, which is method one-pass without "
                 "estimator, buckets or projections"
             )
-        self._width, self._depth = whole("width", width, 2, 2**15), whole("depth", depth, most=1024)
+        self._width, self._depth = (
+            check_integer("width", width, 2, 2**15),
+            check_integer("depth", depth, most=1024),
+        )
         self._l1: HeavyRows | None = None
         if "l1" in self._measures:
-            estimator = choice("estimator", estimator or ESTIMATORS[0], ESTIMATORS)
+            estimator = check_choice("estimator", estimator or ESTIMATORS[0], ESTIMATORS)
             sizes = _L1_SIZES[estimator]
             self._l1 = HeavyRows(
                 len(self._fields),
                 estimator,
-                whole("buckets", sizes[0] if buckets is None else buckets, most=2**20),
-                whole("projections", sizes[1] if projections is None else projections, 8, 4096),
+                check_integer("buckets", sizes[0] if buckets is None else buckets, most=2**20),
+                check_integer(
+                    "projections", sizes[1] if projections is None else projections, 8, 4096
+                ),
                 self._seed,
             )
         elif (estimator, buckets, projections) != (None, None, None):
@@ -193,11 +207,11 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns, repeats = repeated_rows(items, weights, self._fields)
-        gaps = gaps_of(columns)
-        full = rows_with(gaps, range(len(columns)))
+        gaps = find_gaps(columns)
+        full = find_rows_with(gaps, range(len(columns)))
         hashes = [column.hashes[full] for column in columns]
         amounts = repeats[full] if repeats.size else repeats
-        total = self._total_with(magnitude(amounts) if amounts.size else len(hashes[0]))
+        total = self._total_with(sum_magnitudes(amounts) if amounts.size else len(hashes[0]))
         partial, cells = self._partial, self._cells
         if self._is_by_pair and not isinstance(full, slice):
             partial = self._partial_with(columns, gaps, repeats)
@@ -214,7 +228,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         Args:
           confidence: The chance, at least, that each interval holds the truth.
         """
-        return score_table(self._listing(Selection(confidence=confidence)))
+        return score_table(self._list_results(Selection(confidence=confidence)))
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
@@ -254,12 +268,12 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
     ) -> list["IndependenceSketch"]:
         """Copies of the pairs' own sketches, with those of these rows that have gaps."""
         amounts = repeats if repeats.size else np.ones(len(columns[0]), np.int64)
-        chosen = [rows_with(gaps, pair, but_not_all=True) for pair in self._pairs]
+        chosen = [find_rows_with(gaps, pair, but_not_all=True) for pair in self._pairs]
         if not any(amounts[own].any() for own in chosen):
             return self._partial
         partial = [own.copy() for own in self._partial] or list(map(self._of_pair, self._pairs))
         for sketch, pair, own in zip(partial, self._pairs, chosen, strict=True):
-            total = sketch._total_with(magnitude(amounts[own]))
+            total = sketch._total_with(sum_magnitudes(amounts[own]))
             sketch._add([columns[at].hashes[own] for at in pair], amounts[own], total)
         return partial
 
@@ -290,8 +304,8 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
             sketch._add([self._rows[x], self._rows[y]], self._counts, self._total)
         return sketch.merge(self._partial[number])
 
-    def _listing(self, selection: Selection) -> Listing:
-        risk = 1 - share("confidence", selection.confidence)
+    def _list_results(self, selection: Selection) -> ResultTable:
+        risk = 1 - check_share("confidence", selection.confidence)
         scores = ranked_scores(self._measured(risk), risk)
         return score_listing(scores if self._ranked else [PairScore._make(s[:7]) for s in scores])
 
@@ -361,7 +375,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
     def _add_exactly(self, columns: Sequence[Array], weights: Array) -> bool:
         rows = [np.concatenate(pair) for pair in zip(self._rows, columns, strict=True)]
         hashes = hash_tuples(rows)
-        numbered = factorize_few(hashes, self._most_rows)
+        numbered = factorize_up_to(hashes, self._most_rows)
         if numbered is None:
             return False
         codes, firsts = numbered
@@ -395,7 +409,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         else:
             self._add(list(other._rows), other._counts, total)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         cells = [own and own.stored() for own in self._cells if self._total or self._partial]
         later = {"partial": self._partial, "ranked": self._ranked, "cells": cells}
         later["continuity"] = self._continuity.stored()
@@ -404,25 +418,25 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
             return {"total": self._total, **self._tables, "levels": self._levels, **present}
         return {"total": self._total, "rows": self._rows, "counts": self._counts, **present}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total, count = int(stored_number(state["total"])), len(self._fields)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total, count = int(read_total(state["total"])), len(self._fields)
         self._ranked = state.get("ranked") is True
         self._continuity = ContinuityCheck.restored(state.get("continuity", ()), self._fields)
         if "partial" in state:
             for stored, pair in zip(state["partial"], self._pairs, strict=True):
-                self._partial.append(stored_like(stored, self._of_pair(pair)))
+                self._partial.append(read_inner_sketch(stored, self._of_pair(pair)))
                 self._partial[-1]._streams = pair
         if self._total or self._partial:
             stored = state.get("cells", [])
             require(len(stored) in (0, len(self._cells)), "its fields and pairs disagree")
             self._cells = [own and Counts.restored(own, True, 2**15) for own in stored]
         if "rows" in state:
-            self._counts = stored_array(state["counts"], np.int64, None)
-            self._rows = stored_array(state["rows"], np.uint64, count, len(self._counts))
+            self._counts = read_array(state["counts"], np.int64, None)
+            self._rows = read_array(state["rows"], np.uint64, count, len(self._counts))
             require((self._counts > 0).all() and self._counts.sum() == self._total, "bad counts")
             return
         shapes = self._shapes.items()
-        self._tables = {name: stored_array(state[name], np.int64, *shape) for name, shape in shapes}
+        self._tables = {name: read_array(state[name], np.int64, *shape) for name, shape in shapes}
         if self._l1:
             self._levels = [LevelCounts.restored(counts) for counts in state["levels"]]
             require(len(self._levels) == count, "its fields and counts disagree")

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._lookup import factorize, sum_by_code
-from beam_sketch.core._murmur import scramble, seeded_words
+from beam_sketch.core._murmur import derive_words, scramble
 from beam_sketch.sketches.independence._measures import Score, l2_baseline, most_l2, norm_score
 
 _BLOCK = 65_536
@@ -62,12 +62,12 @@ def add_rows(
     used = sorted({column for pair in pairs for column in pair})
     for start in range(0, len(columns[0]), _BLOCK):
         block = slice(start, start + _BLOCK)
-        counts = frozen(weights[block])
+        counts = as_readonly(weights[block])
         places = {column: np.empty(len(columns[0][block]), np.int32) for column in used}
         for level in range(marginals.shape[1]):
             for column in used:
-                salt = seeded_words(seed, marginals.shape[1], streams[column] + 1)[level]
-                hashes = frozen(columns[column][block])
+                salt = derive_words(seed, marginals.shape[1], streams[column] + 1)[level]
+                hashes = as_readonly(columns[column][block])
                 _place(hashes, counts, salt, marginals[column, level], places[column])
             for joint, (x, y) in zip(joints, pairs, strict=True):
                 _add_pairs(places[x], places[y], counts, joint[level])
@@ -113,11 +113,11 @@ def _add(table: Array, columns: Array, weights: Array, salts: Array) -> None:
 
 
 def add_joint(tables: Array, columns: Sequence[Array], weights: Array, seed: int) -> None:
-    salts = seeded_words(seed, len(tables) * len(columns), _STREAM).reshape(len(tables), -1)
+    salts = derive_words(seed, len(tables) * len(columns), _STREAM).reshape(len(tables), -1)
     for start in range(0, len(columns[0]), _BLOCK):
         block = np.stack([column[start : start + _BLOCK] for column in columns])
         for table, own in zip(tables, salts, strict=True):
-            _add(table, block, frozen(weights[start : start + _BLOCK]), own)
+            _add(table, block, as_readonly(weights[start : start + _BLOCK]), own)
 
 
 def joint_score(tables: Array, rows: int, risk: float) -> Score:

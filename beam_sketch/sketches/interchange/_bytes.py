@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import from_bytes
+from beam_sketch.core._arrow import from_sized_bytes
 from beam_sketch.core._errors import SketchFormatError
 from beam_sketch.core._kernel import Array
 
@@ -45,32 +45,32 @@ class Cursor:
         return SketchFormatError(f"the DataSketches {self._what} {why}")
 
 
-def headers(layout: str, fields: Iterable[Any], sizes: Array) -> pa.Array:
+def write_headers(layout: str, fields: Iterable[Any], sizes: Array) -> pa.Array:
     """A record for each sketch, cut to its size. A field is a number, or one for each sketch."""
     records = np.zeros(len(sizes), np.dtype(",".join(f"<{kind}" for kind in layout.split())))
     for name, values in zip(records.dtype.names or (), fields, strict=True):
         records[name] = values
     data = records.view(np.uint8).reshape(len(sizes), records.itemsize)
-    return from_bytes(pa.binary(), sizes, data[np.arange(records.itemsize) < sizes[:, None]])
+    return from_sized_bytes(pa.binary(), sizes, data[np.arange(records.itemsize) < sizes[:, None]])
 
 
-def bodies(starts: Array, values: Array, dtype: str) -> pa.Array:
+def write_bodies(starts: Array, values: Array, dtype: str) -> pa.Array:
     """The numbers of each run."""
     data = np.ascontiguousarray(values, f"<{dtype}")
-    return from_bytes(pa.binary(), np.diff(starts) * data.itemsize, data.view(np.uint8))
+    return from_sized_bytes(pa.binary(), np.diff(starts) * data.itemsize, data.view(np.uint8))
 
 
-def joined(*parts: pa.Array) -> pa.Array:
+def join_parts(*parts: pa.Array) -> pa.Array:
     """Each sketch's parts, end to end."""
-    nothing = from_bytes(pa.binary(), np.zeros(1, np.int64), b"").cast(pa.large_binary())[0]
+    nothing = from_sized_bytes(pa.binary(), np.zeros(1, np.int64), b"").cast(pa.large_binary())[0]
     return pc.binary_join_element_wise(*(part.cast(pa.large_binary()) for part in parts), nothing)
 
 
-def only_one(column: pa.Array) -> bytes:
+def get_only_value(column: pa.Array) -> bytes:
     (data,) = column.to_pylist()
     return bytes(data)
 
 
-def table_bits(entries: Any, least: int) -> Array:
+def choose_table_bits(entries: Any, least: int) -> Array:
     """The size, as a power of two, of the smallest table that these fill to three quarters."""
     return np.asarray(np.maximum(np.frexp((4 * entries + 2) // 3 - 1)[1], least))

@@ -5,12 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._arrow import from_bytes, offsets_and_bytes
+from beam_sketch.core._arrow import from_sized_bytes, read_offsets_and_bytes
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._weights import magnitude
-from beam_sketch.sketches.interchange._bytes import Cursor, bodies, headers, joined, table_bits
+from beam_sketch.core._weights import sum_magnitudes
+from beam_sketch.sketches.interchange._bytes import (
+    Cursor,
+    choose_table_bits,
+    join_parts,
+    write_bodies,
+    write_headers,
+)
 
 FAMILY = 10
 # Java and C++ once chose different bits for this, so both are written and either is read.
@@ -25,32 +31,38 @@ class FrequentContents(NamedTuple):
     counts: Array
 
 
-def written(
+def write(
     starts: Array, items: Keys, counts: Array, totals: Array, errors: Array, capacity: int
 ) -> pa.Array:
     if any(((own != np.floor(own)) | (own >= 2.0**63)).any() for own in (counts, totals, errors)):
         raise InputError("the frequent items of DataSketches take only whole weights below 2**63")
     sizes = np.diff(starts)
     fields = (
-        *(np.where(sizes > 0, 4, 1), 1, FAMILY, table_bits(capacity, 3), table_bits(sizes, 3)),
+        *(
+            np.where(sizes > 0, 4, 1),
+            1,
+            FAMILY,
+            choose_table_bits(capacity, 3),
+            choose_table_bits(sizes, 3),
+        ),
         *(_EMPTY * (sizes == 0), 0, sizes, 0, totals, errors),
     )
-    header = headers("u1 u1 u1 u1 u1 u1 u2 u4 u4 u8 u8", fields, np.where(sizes > 0, 32, 8))
-    return joined(header, bodies(starts, counts, "u8"), _written_items(starts, items))
+    header = write_headers("u1 u1 u1 u1 u1 u1 u2 u4 u4 u8 u8", fields, np.where(sizes > 0, 32, 8))
+    return join_parts(header, write_bodies(starts, counts, "u8"), _written_items(starts, items))
 
 
 def _written_items(starts: Array, items: Keys) -> pa.Array:
     if not len(items):
-        return bodies(starts, np.empty(0), "i8")
-    column = items.arrow()
+        return write_bodies(starts, np.empty(0), "i8")
+    column = items.to_arrow()
     if column.type in (pa.string(), pa.large_string()):
-        sizes = np.diff(offsets_and_bytes(column)[0])
-        lengths = bodies(np.arange(len(sizes) + 1), sizes, "u4")
-        ends, data = offsets_and_bytes(joined(lengths, column))
-        return from_bytes(pa.binary(), np.diff(ends[starts]), data)
+        sizes = np.diff(read_offsets_and_bytes(column)[0])
+        lengths = write_bodies(np.arange(len(sizes) + 1), sizes, "u4")
+        ends, data = read_offsets_and_bytes(join_parts(lengths, column))
+        return from_sized_bytes(pa.binary(), np.diff(ends[starts]), data)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         try:
-            return bodies(starts, column.cast(pa.int64()).to_numpy(), "i8")
+            return write_bodies(starts, column.cast(pa.int64()).to_numpy(), "i8")
         except pa.ArrowInvalid:
             pass
     raise InputError(
@@ -70,7 +82,7 @@ def read(data: bytes, item_type: str | None) -> FrequentContents:
     cursor.require(size <= 3 << bits - 2, "it holds more items than its table")
     counts = cursor.array("i8", size).copy()
     cursor.require((counts > 0).all() and error >= 0, "a count is impossible")
-    counted = magnitude(counts)
+    counted = sum_magnitudes(counts)
     agree = counted + error <= total if error else counted == total
     cursor.require(agree, "its counts and its total disagree")
     rest = cursor.array("u1", cursor.left).tobytes()

@@ -10,11 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._kernel import Array
-from beam_sketch.sketches.interchange._bytes import Cursor, bodies, headers, joined, table_bits
+from beam_sketch.sketches.interchange._bytes import (
+    Cursor,
+    choose_table_bits,
+    join_parts,
+    write_bodies,
+    write_headers,
+)
 
 FAMILY = 7
 ADDRESS_BITS = 26
-LEAST_PRECISION, MOST_PRECISION = 4, 21
+MIN_PRECISION, MAX_PRECISION = 4, 21
 _LIST, _SET, _REGISTERS = 0, 1, 2
 _FOUR_BITS, _SIX_BITS, _EIGHT_BITS = 0, 1, 2
 _BIG_ENDIAN, _EMPTY, _COMPACT, _MERGED, _STALE_SUMS = 1, 4, 8, 16, 32
@@ -28,21 +34,21 @@ class HllContents(NamedTuple):
     registers: Array | None
 
 
-def most_coupons(precision: int) -> int:
+def get_max_coupons(precision: int) -> int:
     return _IN_A_LIST if precision < 8 else 3 << precision - 5
 
 
-def written_coupons(starts: Array, coupons: Array, precision: int) -> pa.Array:
+def write_coupons(starts: Array, coupons: Array, precision: int) -> pa.Array:
     counts = np.diff(starts)
     is_set = counts > _IN_A_LIST
-    table = np.where(is_set, table_bits(counts, 5), 3)
+    table = np.where(is_set, choose_table_bits(counts, 5), 3)
     flags, form = _COMPACT | _EMPTY * (counts == 0), _EIGHT_BITS << 2 | _SET * is_set
     fields = 2 + is_set, 1, FAMILY, precision, table, flags, counts * ~is_set, form, counts
-    header = headers("u1 u1 u1 u1 u1 u1 u1 u1 u4", fields, 8 + 4 * is_set)
-    return joined(header, bodies(starts, coupons, "u4"))
+    header = write_headers("u1 u1 u1 u1 u1 u1 u1 u1 u4", fields, 8 + 4 * is_set)
+    return join_parts(header, write_bodies(starts, coupons, "u4"))
 
 
-def written_registers(registers: Array, precision: int) -> bytes:
+def write_registers(registers: Array, precision: int) -> bytes:
     """Marked as merged, so that a reader estimates from the registers alone."""
     start = 10, 1, FAMILY, precision, 0, _MERGED, 0, _EIGHT_BITS << 2 | _REGISTERS
     zeros = len(registers) - np.count_nonzero(registers)
@@ -55,7 +61,7 @@ def read(data: bytes) -> HllContents:
     if version != 1 or flags & _BIG_ENDIAN:
         raise cursor.refusal(f"has serial version {version}; little-endian 1 is read")
     mode, width = form & 3, form >> 2
-    cursor.require(LEAST_PRECISION <= precision <= MOST_PRECISION, "its precision is impossible")
+    cursor.require(MIN_PRECISION <= precision <= MAX_PRECISION, "its precision is impossible")
     known = (mode, words) in ((_LIST, 2), (_SET, 3), (_REGISTERS, 10)) and width <= _EIGHT_BITS
     cursor.require(known, "its header names no known form")
     if mode == _REGISTERS:
@@ -65,8 +71,8 @@ def read(data: bytes) -> HllContents:
         )
     else:
         count = sixth if mode == _LIST else cursor.fields("I")[0]
-        cursor.require(count <= most_coupons(precision) + 1, "it has too many coupons")
-        cursor.require(table <= MOST_PRECISION, "its table has an impossible size")
+        cursor.require(count <= get_max_coupons(precision) + 1, "it has too many coupons")
+        cursor.require(table <= MAX_PRECISION, "its table has an impossible size")
         # An empty sketch is sometimes written without its table.
         slots = count if flags & _COMPACT or not (count or cursor.left) else 1 << table
         found = HllContents(precision, _coupons(cursor, slots, count), None)

@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
-from beam_sketch.sketches.interchange._bytes import Cursor, bodies, headers, joined
+from beam_sketch.sketches.interchange._bytes import Cursor, join_parts, write_bodies, write_headers
 
 FAMILY = 15
-LEAST_WIDTH, MOST_LEVELS = 8, 60
+MIN_WIDTH, MAX_LEVELS = 8, 60
 _EMPTY, _SINGLE = 1, 4
 # By their width in bytes: the sizes between which everyday floats all lie, and the middle one does.
 _ALL_WITHIN = {4: (1e-20, 1e18), 8: (1e-100, 1e100)}
@@ -22,14 +22,14 @@ _MIDDLE_WITHIN = {4: (1e-9, 1e13), 8: (1e-30, 1e30)}
 class KllContents(NamedTuple):
     k: int
     # That of the smallest sketch that was merged into it, which sets the error.
-    least_k: int
+    min_k: int
     sizes: Array
     items: Array
     extremes: Array
 
 
 @functools.lru_cache(1024)
-def widths(k: int, levels: int) -> tuple[int, ...]:
+def compute_level_widths(k: int, levels: int) -> tuple[int, ...]:
     """The room that the format gives to each of so many levels, from the lowest."""
 
     def shrunk(width: int, depth: int) -> int:
@@ -37,35 +37,38 @@ def widths(k: int, levels: int) -> tuple[int, ...]:
             return shrunk(shrunk(width, depth // 2), depth - depth // 2)
         return int((((2 * width) << depth) // 3**depth + 1) >> 1)
 
-    return tuple(max(LEAST_WIDTH, shrunk(k, depth)) for depth in reversed(range(levels)))
+    return tuple(max(MIN_WIDTH, shrunk(k, depth)) for depth in reversed(range(levels)))
 
 
-def written_whole(starts: Array, items: Array, k: int) -> pa.Array:
+def write_single_level(starts: Array, items: Array, k: int) -> pa.Array:
     """Sketches of doubles that have one level, of runs that ascend."""
     counts = np.diff(starts)
     least, most = (np.append(items, 0)[own] for own in (starts[:-1], starts[1:] - 1))
     start = np.where(counts > 1, 5, 2), 1 + (counts == 1), FAMILY
     flags = _EMPTY * (counts == 0) | _SINGLE * (counts == 1)
-    fields = *start, flags, k, LEAST_WIDTH, counts, k, 1, k - counts, least, most
+    fields = *start, flags, k, MIN_WIDTH, counts, k, 1, k - counts, least, most
     layout = "u1 u1 u1 u1 u2 u2 u8 u2 u2 u4 f8 f8"
-    return joined(headers(layout, fields, np.where(counts > 1, 40, 8)), bodies(starts, items, "f8"))
+    return join_parts(
+        write_headers(layout, fields, np.where(counts > 1, 40, 8)),
+        write_bodies(starts, items, "f8"),
+    )
 
 
-def written_levels(sketch: KllContents) -> bytes:
+def write_levels(sketch: KllContents) -> bytes:
     k, least_k, sizes, items, extremes = sketch
     total = sum(size << level for level, size in enumerate(sizes.tolist()))
-    offsets = sum(widths(k, len(sizes))) - np.cumsum(sizes[::-1])[::-1]
-    start = struct.pack("<4BHBxQHBx", 5, 1, FAMILY, 0, k, LEAST_WIDTH, total, least_k, len(sizes))
+    offsets = sum(compute_level_widths(k, len(sizes))) - np.cumsum(sizes[::-1])[::-1]
+    start = struct.pack("<4BHBxQHBx", 5, 1, FAMILY, 0, k, MIN_WIDTH, total, least_k, len(sizes))
     return b"".join([start, offsets.astype("<u4").tobytes(), np.append(extremes, items).tobytes()])
 
 
 def read(data: bytes, item_type: str | None) -> KllContents:
     cursor = Cursor(data, "KLL sketch")
     words, version, _, flags, k, width = cursor.fields("4BHBx")
-    if version not in (1, 2) or width != LEAST_WIDTH:
+    if version not in (1, 2) or width != MIN_WIDTH:
         raise cursor.refusal("is not in the compact form with levels of at least 8, which is read")
     is_short = flags & (_EMPTY | _SINGLE)
-    cursor.require(k >= LEAST_WIDTH and words == (2 if is_short else 5), "its header is impossible")
+    cursor.require(k >= MIN_WIDTH and words == (2 if is_short else 5), "its header is impossible")
     if flags & _EMPTY:
         cursor.end()
         return KllContents(k, k, np.zeros(1, np.int64), np.empty(0), np.empty(0))
@@ -73,9 +76,11 @@ def read(data: bytes, item_type: str | None) -> KllContents:
         item = _numbers(cursor, 1, item_type)
         return KllContents(k, k, np.ones(1, np.int64), item, item.repeat(2))
     total, least_k, levels = cursor.fields("QHBx")
-    cursor.require(LEAST_WIDTH <= least_k <= k, "its k is impossible")
-    cursor.require(0 < levels <= MOST_LEVELS, "its levels are impossible")
-    sizes = np.diff(cursor.array("u4", levels).astype(np.int64), append=sum(widths(k, levels)))
+    cursor.require(MIN_WIDTH <= least_k <= k, "its k is impossible")
+    cursor.require(0 < levels <= MAX_LEVELS, "its levels are impossible")
+    sizes = np.diff(
+        cursor.array("u4", levels).astype(np.int64), append=sum(compute_level_widths(k, levels))
+    )
     cursor.require(sizes.min() >= 0 and sizes[-1], "its levels are impossible")
     held = sum(size << level for level, size in enumerate(sizes.tolist()))
     cursor.require(held == total, "its levels and its total disagree")

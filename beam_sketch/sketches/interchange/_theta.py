@@ -3,26 +3,26 @@
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.sketches.interchange._bytes import Cursor, bodies, headers, joined
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.sketches.interchange._bytes import Cursor, join_parts, write_bodies, write_headers
 
 FAMILIES = _UPDATABLE, _COMPACT = 2, 3
 # The theta of a sketch that has dropped nothing.
-WHOLE = 2**63 - 1
-MOST_PRECISION = 26
+MAX_THETA = 2**63 - 1
+MAX_PRECISION = 26
 # The low 16 bits of the hash of the default seed, 9001.
 _SEED_HASH = 0x93CC
 _BIG_ENDIAN, _READ_ONLY, _EMPTY, _IS_COMPACT, _ORDERED = 1, 2, 4, 8, 16
 
 
-def written(starts: Array, hashes: Array, thetas: Array) -> pa.Array:
+def write(starts: Array, hashes: Array, thetas: Array) -> pa.Array:
     """Compact sketches, of runs that ascend."""
     counts = np.diff(starts)
-    words = np.where(thetas < WHOLE, 3, np.where(counts > 0, 2, 1))
+    words = np.where(thetas < MAX_THETA, 3, np.where(counts > 0, 2, 1))
     flags = _READ_ONLY | _IS_COMPACT | _ORDERED | _EMPTY * (words == 1)
     fields = words, 3, _COMPACT, 0, flags, _SEED_HASH, counts, 0, thetas
-    header = headers("u1 u1 u1 u2 u1 u2 u4 u4 u8", fields, 8 * words)
-    return joined(header, bodies(starts, hashes, "u8"))
+    header = write_headers("u1 u1 u1 u2 u1 u2 u4 u4 u8", fields, 8 * words)
+    return join_parts(header, write_bodies(starts, hashes, "u8"))
 
 
 def read(data: bytes) -> tuple[Array, int]:
@@ -36,13 +36,13 @@ def read(data: bytes) -> tuple[Array, int]:
     if seed_hash != _SEED_HASH and not flags & _EMPTY:
         raise cursor.refusal("was not hashed with the default seed, 9001, so its keys match none")
     if version == 4:
-        theta = cursor.fields("Q")[0] if words == 2 else WHOLE
+        theta = cursor.fields("Q")[0] if words == 2 else MAX_THETA
         hashes = _compressed(cursor, third, fourth)
     else:
         count = cursor.fields("I4x")[0] if words > 1 else int(not flags & _EMPTY)
-        theta = cursor.fields("Q")[0] if words == 3 else WHOLE
+        theta = cursor.fields("Q")[0] if words == 3 else MAX_THETA
         if family == _UPDATABLE:
-            cursor.require(fourth <= MOST_PRECISION + 1, "its table has an impossible size")
+            cursor.require(fourth <= MAX_PRECISION + 1, "its table has an impossible size")
             table = cursor.array("u8", 1 << fourth)
             hashes = table[table > 0]
             cursor.require(len(hashes) == count, "its count and its hashes disagree")
@@ -52,8 +52,8 @@ def read(data: bytes) -> tuple[Array, int]:
     cursor.end()
     if flags & _EMPTY:
         cursor.require(not len(hashes), "it is marked empty, and is not")
-        return hashes, WHOLE
-    cursor.require(0 < theta <= WHOLE, "its theta is impossible")
+        return hashes, MAX_THETA
+    cursor.require(0 < theta <= MAX_THETA, "its theta is impossible")
     cursor.require((hashes[1:] > hashes[:-1]).all(), "its hashes repeat or are out of order")
     cursor.require(not len(hashes) or 0 < hashes[0] <= hashes[-1] < theta, "a hash is past theta")
     if len(hashes):
@@ -67,8 +67,8 @@ def _compressed(cursor: Cursor, bits: int, count_bytes: int) -> Array:
     cursor.require(1 <= bits <= 63 and 1 <= count_bytes <= 4, "its packing is impossible")
     count = int.from_bytes(cursor.array("u1", count_bytes).data, "little")
     # Steps of fewer bits would take more keys than there are hashes, and expand the most.
-    cursor.require(bits >= 8 and count <= 2 << MOST_PRECISION, "its count is impossible")
-    return _added_up(frozen(cursor.array("u1", (count * bits + 7) // 8)), bits, count)
+    cursor.require(bits >= 8 and count <= 2 << MAX_PRECISION, "its count is impossible")
+    return _added_up(as_readonly(cursor.array("u1", (count * bits + 7) // 8)), bits, count)
 
 
 @kernel

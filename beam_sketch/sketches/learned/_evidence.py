@@ -23,21 +23,27 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core._format import (
+    read_array,
+    read_hashes,
+    read_key_values,
+    read_total,
     require,
-    stored_array,
-    stored_hashes,
-    stored_keys,
-    stored_number,
 )
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._listing import Listing
-from beam_sketch.core._lookup import factorize, find, gather
-from beam_sketch.core._runs import entries_of, owners_of, starts_among, starts_of, sums_of
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._lookup import factorize, find_hashes, gather
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._runs import (
+    filter_starts,
+    label_entries,
+    select_runs,
+    sizes_to_starts,
+    sum_runs,
+)
 
 # The design effect of each column whose effect is above 1. The name ANY stands for all features.
 DesignEffects = Mapping[str, float]
-ANY = ""
+ALL_FEATURES = ""
 # What follows a column's name in the feature of its missing values.
 IS_MISSING = " is missing"
 
@@ -80,7 +86,7 @@ class RunTally(NamedTuple):
     sums: Array = np.empty(0, np.int64)
 
     @classmethod
-    def of(cls, positive: Array, columns: Mapping[str, Array | None]) -> Self:
+    def from_rows(cls, positive: Array, columns: Mapping[str, Array | None]) -> Self:
         """From labels and each column's hashes. The words of a text have None."""
         hashes = _hashes_of(columns, len(positive))
         return cls(tuple(columns), _tally(np.array([0, len(positive)]), positive, hashes)[0])
@@ -89,9 +95,11 @@ class RunTally(NamedTuple):
         """Sums of unlike columns cannot be added, so then the more cautious ones stand."""
         if self.columns == other.columns:
             return type(self)(self.columns, self.sums + other.sums)
-        return max(self, other, key=lambda runs: (sum(runs.effects().values()), runs.columns))
+        return max(
+            self, other, key=lambda runs: (sum(runs.estimate_effects().values()), runs.columns)
+        )
 
-    def effects(self) -> DesignEffects:
+    def estimate_effects(self) -> DesignEffects:
         effects = _design_effects(self.sums[None])[0].tolist() if self.columns else []
         return {
             name: effect for name, effect in zip(self.columns, effects, strict=True) if effect > 1
@@ -100,7 +108,7 @@ class RunTally(NamedTuple):
     @classmethod
     def restored(cls, state: Sequence[Any]) -> Self:
         columns = tuple(map(str, state[0]))
-        sums = stored_array(state[1], np.int64, _FIRST_COLUMN + _EACH_COLUMN * len(columns))
+        sums = read_array(state[1], np.int64, _FIRST_COLUMN + _EACH_COLUMN * len(columns))
         require((sums >= 0).all(), "bad counts")
         return cls(columns, sums)
 
@@ -112,8 +120,8 @@ def widest_effects(one: DesignEffects, other: DesignEffects) -> DesignEffects:
 
 def effects_on(features: Array, effects: DesignEffects) -> Array:
     """Return the design effect of each feature, whose name begins with that of its column."""
-    by_feature = np.full(len(features), float(effects.get(ANY, 1)))
-    for column in effects.keys() - {ANY}:
+    by_feature = np.full(len(features), float(effects.get(ALL_FEATURES, 1)))
+    for column in effects.keys() - {ALL_FEATURES}:
         openings = f"{column}=", column + IS_MISSING
         of_column = np.array([str(name).startswith(openings) for name in features], bool)
         by_feature[of_column] = np.maximum(by_feature[of_column], effects[column])
@@ -145,10 +153,10 @@ def _tally(starts: Array, positive: Array, columns: Sequence[Array]) -> Array:
         return tallies
 
     # Each edge stands for the cycle of the runs on its two sides, so each run counts twice.
-    rate = (sums_of(starts, positive) / np.maximum(np.diff(starts), 1))[owners]
+    rate = (sum_runs(starts, positive) / np.maximum(np.diff(starts), 1))[owners]
     excess = np.where(rising, after, before) - rate * (before + after)
     begins_stretch = (
-        np.arange(len(edges)) - starts_of(edge_counts)[owners]
+        np.arange(len(edges)) - sizes_to_starts(edge_counts)[owners]
     ) % _EDGES_A_STRETCH == 0
     stretch_excess = np.bincount(np.cumsum(begins_stretch) - 1, excess)
     for place, groups_of_terms, terms in (
@@ -161,20 +169,22 @@ def _tally(starts: Array, positive: Array, columns: Sequence[Array]) -> Array:
     pair_starts, rows, neighbours, distant = _pair_rows(starts, positive)
     for number, hashes in enumerate(columns):
         at, values = _FIRST_COLUMN + _EACH_COLUMN * number, hashes[rows]
-        tallies[:, at] = sums_of(pair_starts, values != hashes[neighbours])
-        tallies[:, at + 1] = sums_of(pair_starts, values != hashes[distant])
+        tallies[:, at] = sum_runs(pair_starts, values != hashes[neighbours])
+        tallies[:, at + 1] = sum_runs(pair_starts, values != hashes[distant])
         tallies[:, at + 2 : at + 4] = sum_by_direction(hashes[edges] != hashes[edges - 1])
     return tallies
 
 
-def design_effects(starts: Array, positive: Array, columns: Mapping[str, Array | None]) -> Array:
+def estimate_design_effects(
+    starts: Array, positive: Array, columns: Mapping[str, Array | None]
+) -> Array:
     """Return a line for each of many groups, with the design effect of each column."""
     groups, (_, owners, before, after) = len(starts) - 1, _find_edges(starts, positive)
     long_edges = _count_long_edges(owners, before, after, groups)
     suspects = np.flatnonzero(_are_clustered(np.bincount(owners, minlength=groups), long_edges))
     effects = np.ones((groups, len(columns)))
     if suspects.size:
-        rows, suspect_starts = entries_of(starts, suspects)
+        rows, suspect_starts = select_runs(starts, suspects)
         hashes = [column[rows] for column in _hashes_of(columns, len(positive))]
         tallies = _tally(suspect_starts, positive[rows], hashes)
         effects[suspects] = _design_effects(tallies)
@@ -196,7 +206,7 @@ def _find_edges(starts: Array, positive: Array) -> tuple[Array, Array, Array, Ar
     run_starts = np.flatnonzero(begins_run)
     lengths, runs = np.diff(run_starts), np.flatnonzero(~is_first[run_starts])
     edges = run_starts[runs]
-    return edges, owners_of(starts_among(starts, edges)), lengths[runs - 1], lengths[runs]
+    return edges, label_entries(filter_starts(starts, edges)), lengths[runs - 1], lengths[runs]
 
 
 def _count_long_edges(owners: Array, before: Array, after: Array, groups: int) -> Array:
@@ -213,11 +223,11 @@ def _pair_rows(starts: Array, positive: Array) -> tuple[Array, Array, Array, Arr
     continues[starts[1:] - 1] = False
     rows, distant = np.flatnonzero(continues), np.empty(len(positive), np.int64)
     for members in (np.flatnonzero(positive), np.flatnonzero(~positive)):
-        bounds = starts_among(starts, members)
+        bounds = filter_starts(starts, members)
         sizes = np.diff(bounds)
         first, size = np.repeat(bounds[:-1], sizes), np.repeat(sizes, sizes)
         distant[members] = members[first + (np.arange(len(members)) - first + size // 2) % size]
-    return starts_among(starts, rows), rows, rows + 1, distant[rows]
+    return filter_starts(starts, rows), rows, rows + 1, distant[rows]
 
 
 def _are_clustered(edges: Array, long_edges: Array) -> Array:
@@ -276,7 +286,7 @@ def _least_log_odds(hits: Array, misses: Array, surprises: Array) -> Array:
     return found
 
 
-def sureness(row: Mapping[str, Any], weight: str) -> tuple[float, ...]:
+def compute_feature_rank(row: Mapping[str, Any], weight: str) -> tuple[float, ...]:
     """What results rank by: how large the weight surely is, or below 0 if it may be chance."""
     if row["lower"] is None:  # Asked for by name, and never counted.
         return (-math.inf,)
@@ -288,13 +298,13 @@ class Evidence(NamedTuple):
 
     hashes: Array
     names: Array
-    least: Array
-    most: Array
+    min_counts: Array
+    max_counts: Array
     # The rows of each class, and at least the number of features that they have.
     rows: Array
     looked_at: int
     # For each feature, the sum of a hash of each row that has it; None where none can be twins.
-    marks: Array | None = None
+    fingerprints: Array | None = None
     # By column, how many rows tell as much as one independent row does.
     effects: DesignEffects = MappingProxyType({})
 
@@ -307,45 +317,45 @@ class Evidence(NamedTuple):
         return self
 
     def take(self, places: Array) -> Self:
-        least, most = self.least[:, places], self.most[:, places]
-        marks = None if self.marks is None else self.marks[places]
+        least, most = self.min_counts[:, places], self.max_counts[:, places]
+        marks = None if self.fingerprints is None else self.fingerprints[places]
         return self._replace(
             hashes=self.hashes[places],
             names=self.names[places],
-            least=least,
-            most=most,
-            marks=marks,
+            min_counts=least,
+            max_counts=most,
+            fingerprints=marks,
         )
 
     def strongest(self, k: int | None, learnt: Array | None = None) -> Array:
-        """The places of the `k` features that `sureness` puts first."""
+        """The places of the `k` features that `compute_feature_rank` puts first."""
         weights, _, _, lower, upper = self._columns(learnt)
         merit = merit_of(weights, lower, upper)
         chosen = np.argsort(-merit, kind="stable")[:k]
         return chosen[np.lexsort((np.array(list(map(str, self.names[chosen]))), -merit[chosen]))]
 
-    def listing(self, k: int | None, learnt: Array | None = None) -> Listing:
+    def listing(self, k: int | None, learnt: Array | None = None) -> ResultTable:
         """`learnt` weights, one for each feature, stand in place of those that the counts give."""
         if not self.rows.all():
-            return Listing.of_rows(COLUMNS, [])
+            return ResultTable.from_rows(COLUMNS, [])
         chosen, warnings = (self.strongest(k, learnt), []) if learnt is not None else self._once(k)
         own = self.take(chosen)
         found = own.rows_of(None if learnt is None else learnt[chosen])
         if len(chosen) and not ((found["lower"] > 0) | (found["upper"] < 0)).any():
             warnings.append(BY_CHANCE)
-        if width := int((own.most - own.least).sum(axis=0).max(initial=0)):
+        if width := int((own.max_counts - own.min_counts).sum(axis=0).max(initial=0)):
             warnings.append(
                 f"counts may be off by {-(-width // 2) + 1:,}, which the bounds allow for, and "
                 "rare features may be missed; raise budget"
             )
-        return Listing({"feature": own.names.tolist(), **found}, warnings)
+        return ResultTable({"feature": own.names.tolist(), **found}, warnings)
 
     def _once(self, k: int | None) -> tuple[Array, list[str]]:
         """The strongest, where the first by name stands for all that mark the same rows."""
-        if self.marks is None:
+        if self.fingerprints is None:
             return self.strongest(k), []
         codes, firsts = factorize(
-            hash_tuples([a.view(np.uint64) for a in (self.marks, *self.least)])
+            hash_tuples([a.view(np.uint64) for a in (self.fingerprints, *self.min_counts)])
         )
         sizes = np.bincount(codes)
         leaders = firsts[self.take(firsts).strongest(k)]
@@ -368,14 +378,14 @@ class Evidence(NamedTuple):
             return None
         hashes, firsts = np.unique(np.concatenate([self.hashes, other.hashes]), return_index=True)
         ours, theirs = (
-            np.stack([gather(line, find(side.hashes, hashes)) for line in side.least])
+            np.stack([gather(line, find_hashes(side.hashes, hashes)) for line in side.min_counts])
             for side in (self, other)
         )
         names, counts = np.concatenate([self.names, other.names])[firsts], ours + theirs
         marks = None
-        if self.marks is not None and other.marks is not None:
-            marks = gather(self.marks, find(self.hashes, hashes))
-            marks += gather(other.marks, find(other.hashes, hashes))
+        if self.fingerprints is not None and other.fingerprints is not None:
+            marks = gather(self.fingerprints, find_hashes(self.hashes, hashes))
+            marks += gather(other.fingerprints, find_hashes(other.hashes, hashes))
         rows, effects = self.rows + other.rows, widest_effects(self.effects, other.effects)
         return type(self)(hashes, names, counts, counts, rows, len(hashes), marks, effects)
 
@@ -384,24 +394,26 @@ class Evidence(NamedTuple):
         return [
             self.hashes,
             self.names,
-            self.least,
+            self.min_counts,
             self.rows,
             self.looked_at,
-            *([] if self.marks is None else [self.marks]),
+            *([] if self.fingerprints is None else [self.fingerprints]),
         ]
 
     @classmethod
     def restored(cls, state: list[Any]) -> Self:
-        hashes, rows = stored_hashes(state[0]), stored_array(state[3], np.int64, 2)
-        counts = stored_array(state[2], np.int64, 2, len(hashes))
+        hashes, rows = read_hashes(state[0]), read_array(state[3], np.int64, 2)
+        counts = read_array(state[2], np.int64, 2, len(hashes))
         require(((counts >= 0) & (counts <= rows[:, None])).all(), "bad counts")
-        names = stored_keys(state[1], len(hashes))
-        marks = stored_array(state[5], np.int64, len(hashes)) if len(state) > 5 else None
-        return cls(hashes, names, counts, counts, rows, int(stored_number(state[4])), marks)
+        names = read_key_values(state[1], len(hashes))
+        marks = read_array(state[5], np.int64, len(hashes)) if len(state) > 5 else None
+        return cls(hashes, names, counts, counts, rows, int(read_total(state[4])), marks)
 
     def _columns(self, learnt: Array | None) -> tuple[Array, ...]:
         effects = effects_on(self.names, self.effects)
-        return bounded_weights(self.least, self.most, self.rows, self.looked_at, learnt, effects)
+        return bounded_weights(
+            self.min_counts, self.max_counts, self.rows, self.looked_at, learnt, effects
+        )
 
 
 def bounded_weights(
@@ -422,8 +434,8 @@ def bounded_weights(
     weights = np.log(hits / misses / odds)
     # Asking for so many times the surprise is the same as dividing the counts by the design effect.
     surprise = np.full(least.shape[1], design_effect * np.log(2 * np.maximum(looked_at, 1) / _RISK))
-    lower = _least_log_odds(frozen(least[1]), frozen(most[0]), surprise)
-    upper = -_least_log_odds(frozen(least[0]), frozen(most[1]), surprise)
+    lower = _least_log_odds(as_readonly(least[1]), as_readonly(most[0]), surprise)
+    upper = -_least_log_odds(as_readonly(least[0]), as_readonly(most[1]), surprise)
     lower = np.minimum(lower - np.log(odds), weights)
     upper = np.maximum(upper - np.log(odds), weights)
     # Without a row of one class, nothing shows that a feature leans towards that class.

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._runs import entries_of
-from beam_sketch.parsing._numbers import plain
-from beam_sketch.sketches.shared._words import as_texts, words_of
+from beam_sketch.core._runs import select_runs
+from beam_sketch.parsing._numbers import to_plain_array
+from beam_sketch.sketches.shared._words import as_texts, split_words
 
 _LISTS = (pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray)
 _BAGS = (Mapping, list, tuple, set, frozenset, np.ndarray)
@@ -28,7 +28,7 @@ class Features(NamedTuple):
     keys: Keys
 
     @classmethod
-    def of(cls, items: Column) -> "Features":
+    def from_examples(cls, items: Column) -> "Features":
         """From a matrix, texts, lists of features, dicts, or a table of indices and values."""
         if isinstance(items, Features):
             return items
@@ -42,17 +42,19 @@ class Features(NamedTuple):
         if isinstance(items, pa.RecordBatch | pa.Table):
             if not {"indices", "values"} <= set(items.schema.names):
                 raise InputError("a table of examples needs the list columns indices and values")
-            return _of_lists(plain(items["indices"]), plain(items["values"]))
+            return _of_lists(to_plain_array(items["indices"]), to_plain_array(items["values"]))
         if isinstance(items, pa.Array | pa.ChunkedArray):
-            column = plain(items)
+            column = to_plain_array(items)
             if isinstance(column, pa.MapArray):
                 entry = pa.struct([column.type.key_field, column.type.item_field])
                 column = column.cast(pa.list_(entry))
                 keys, values = column.flatten().flatten()
-                return cls.listed(_starts(_lengths(column)), Keys.of(keys), _numbers(values))
-            return _of_lists(column, None) if isinstance(column, _LISTS) else cls.of_texts(column)
+                return cls.from_keys(
+                    _starts(_lengths(column)), Keys.from_column(keys), _numbers(values)
+                )
+            return _of_lists(column, None) if isinstance(column, _LISTS) else cls.from_texts(column)
         if isinstance(items, Keys):
-            return cls.of(items.portable())
+            return cls.from_examples(items.to_arrow_or_list())
         if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
             raise InputError(f"expected a column of examples, not one {type(items).__name__}")
         if hasattr(items, "columns"):
@@ -60,19 +62,19 @@ class Features(NamedTuple):
         listed = list(items)
         if any(issubclass(kind, _BAGS) for kind in set(map(type, listed))):
             return _of_objects(listed)
-        return cls.of_texts(listed)
+        return cls.from_texts(listed)
 
     @classmethod
-    def of_texts(cls, texts: Column) -> "Features":
+    def from_texts(cls, texts: Column) -> "Features":
         """Each distinct word of a text has the value 1."""
-        return cls.listed(*words_of(as_texts(texts)).distinct())
+        return cls.from_keys(*split_words(as_texts(texts)).deduplicate())
 
     @classmethod
-    def listed(cls, starts: Array, keys: Keys, values: Array | None = None) -> "Features":
+    def from_keys(cls, starts: Array, keys: Keys, values: Array | None = None) -> "Features":
         """Rows whose features stand one after another in `keys`."""
         if len(keys) >= 2**32:
             raise InputError("one update takes fewer than 2**32 features; pass smaller batches")
-        if keys.missing() is not None:
+        if keys.find_missing() is not None:
             raise InputError("a feature's name is missing")
         values = np.ones(len(keys)) if values is None else values
         return cls(starts, np.arange(len(keys), dtype=np.uint32), values, keys)
@@ -81,12 +83,12 @@ class Features(NamedTuple):
     def size(self) -> int:
         return len(self.starts) - 1
 
-    def rows(self) -> Array:
+    def find_entry_rows(self) -> Array:
         """The row of each entry."""
         return np.repeat(np.arange(self.size), np.diff(self.starts))
 
     def take(self, rows: Array) -> "Features":
-        entries, starts = entries_of(self.starts, rows)
+        entries, starts = select_runs(self.starts, rows)
         return Features(starts, self.codes[entries], self.values[entries], self.keys)
 
     def singly(self) -> "Features":
@@ -118,11 +120,11 @@ def _of_matrix(starts: Array, columns: Array, values: Array, width: int) -> Feat
     if starts[0] or (np.diff(starts) < 0).any() or not starts[-1] == len(columns) == len(values):
         raise InputError("the sparse matrix is malformed: its rows and entries disagree")
     if width > len(columns):
-        return Features.listed(starts, Keys.of(columns), _numbers(values))
+        return Features.from_keys(starts, Keys.from_column(columns), _numbers(values))
     codes = columns.view(np.uint32) if columns.dtype == np.int32 else columns.astype(np.uint32)
     if codes.max(initial=0) >= max(width, 1):
         raise InputError("the sparse matrix is malformed: an index lies outside it")
-    return Features(starts, codes, _numbers(values), Keys.of(np.arange(width)))
+    return Features(starts, codes, _numbers(values), Keys.from_column(np.arange(width)))
 
 
 def _of_lists(names: pa.Array, values: pa.Array | None) -> Features:
@@ -135,7 +137,7 @@ def _of_lists(names: pa.Array, values: pa.Array | None) -> Features:
     if pa.types.is_floating(names.type.value_type):
         raise InputError("a list names features; pass vectors of numbers as a NumPy matrix")
     numbers = None if values is None else _numbers(values.flatten())
-    return Features.listed(_starts(_lengths(names)), Keys.of(names.flatten()), numbers)
+    return Features.from_keys(_starts(_lengths(names)), Keys.from_column(names.flatten()), numbers)
 
 
 def _of_objects(rows: Sequence[Any]) -> Features:
@@ -152,4 +154,6 @@ def _of_objects(rows: Sequence[Any]) -> Features:
         values = _numbers(list(chain.from_iterable(row.values() for row in rows if row)))
     elif any(issubclass(kind, float | np.floating) for kind in set(map(type, names))):
         raise InputError("a list names features; pass vectors of numbers as a NumPy matrix")
-    return Features.listed(_starts(np.fromiter(map(len, rows), np.int64)), Keys.of(names), values)
+    return Features.from_keys(
+        _starts(np.fromiter(map(len, rows), np.int64)), Keys.from_column(names), values
+    )

@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._format import require, stored_array, stored_hashes, stored_keys
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
-from beam_sketch.core._keys import object_array
-from beam_sketch.core._lookup import find, gather
-from beam_sketch.core._murmur import bucket
+from beam_sketch.core._format import read_array, read_hashes, read_key_values, require
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
+from beam_sketch.core._keys import to_object_array
+from beam_sketch.core._lookup import find_hashes, gather
+from beam_sketch.core._murmur import to_bucket
 from beam_sketch.sketches.learned._features import Features
 
 # The scale is folded into the weights long before a float32 could overflow from its inverse.
@@ -44,7 +44,7 @@ class Rule(NamedTuple):
     taper_to: float = 1.0
 
 
-@inlined
+@inline_kernel
 def _sign(key: Any, function: Any) -> Any:
     # The bit below those that choose the bucket.
     return 1.0 - 2.0 * np.float64(((key * function) >> np.uint64(31)) & np.uint64(1))
@@ -54,7 +54,7 @@ def _sign(key: Any, function: Any) -> Any:
 def _median(cells: Array, functions: Array, key: Any, scratch: Array) -> Any:
     depth, width = cells.shape
     for row in range(depth):
-        value = _sign(key, functions[row]) * cells[row, bucket(key, functions[row], width)]
+        value = _sign(key, functions[row]) * cells[row, to_bucket(key, functions[row], width)]
         at = row
         while at and scratch[at - 1] > value:
             scratch[at] = scratch[at - 1]
@@ -63,10 +63,10 @@ def _median(cells: Array, functions: Array, key: Any, scratch: Array) -> Any:
     return (scratch[(depth - 1) // 2] + scratch[depth // 2]) / 2
 
 
-@inlined
+@inline_kernel
 def _add(cells: Array, functions: Array, key: Any, change: Any) -> None:
     for row in range(cells.shape[0]):
-        column = bucket(key, functions[row], cells.shape[1])
+        column = to_bucket(key, functions[row], cells.shape[1])
         cells[row, column] += _sign(key, functions[row]) * change
 
 
@@ -97,7 +97,7 @@ def _place(heap: Array, places: Array, floors: Array, size: int, entry: Any, flo
     heap[at], places[entry] = entry, at
 
 
-@inlined
+@inline_kernel
 def _slot(slots: Array, keys: Array, key: Any) -> Any:
     """The slot of a key, or the empty one where it belongs. Empty slots name the last entry."""
     mask, empty = np.uint64(slots.size - 1), np.uint32(keys.size - 1)
@@ -108,7 +108,7 @@ def _slot(slots: Array, keys: Array, key: Any) -> Any:
     return slot
 
 
-@inlined
+@inline_kernel
 def _forget(slots: Array, keys: Array, key: Any) -> None:
     mask, empty = np.uint64(slots.size - 1), np.uint32(keys.size - 1)
     hole = _slot(slots, keys, key)
@@ -120,7 +120,7 @@ def _forget(slots: Array, keys: Array, key: Any) -> None:
     slots[hole] = empty
 
 
-@inlined
+@inline_kernel
 def _pull(margin: Any, hinge: bool) -> Any:
     """Minus the slope of the loss."""
     return min(max(1.0 - margin, 0.0), 1.0) if hinge else 1.0 / (1.0 + math.exp(margin))
@@ -176,12 +176,12 @@ def descend(
         total = 0.0
         for index in range(missed):
             key = hashes[codes[others[index]]]
-            columns[index], signs[index] = bucket(key, first, width), _sign(key, first)
+            columns[index], signs[index] = to_bucket(key, first, width), _sign(key, first)
             total += signs[index] * top[columns[index]] * values[others[index]]
         for line in range(1, depth):
             for index in range(missed):
                 key, function = hashes[codes[others[index]]], functions[line]
-                cell = cells[line, bucket(key, function, width)]
+                cell = cells[line, to_bucket(key, function, width)]
                 total += _sign(key, function) * cell * values[others[index]]
         total /= depth
         for index in range(found):
@@ -303,12 +303,12 @@ class Model:
         keys[:size], held[:size] = self.hashes, self.held
         # An origin is a feature's code or, counted from the end, a name held before.
         origins = np.arange(-size, self.capacity + 1 - size)
-        starts, codes, values = map(frozen, (features.starts, features.codes, features.values))
+        starts, codes, values = map(as_readonly, (features.starts, features.codes, features.values))
         size, scale, bias = descend(
             (cells, self.functions),
             (keys, held, origins),
             (size, self.scale, self.bias, self.steps),
-            (starts, codes, features.keys.hashes, values, frozen(targets)),
+            (starts, codes, features.keys.hashes, values, as_readonly(targets)),
             self.rule._replace(taper_from=taper[0], taper_to=taper[1]),
             scores,
         )
@@ -317,7 +317,7 @@ class Model:
         order = np.argsort(keys[:size])
         sources, names = origins[order], np.empty(size, object)
         new = sources >= 0
-        names[new] = object_array((name_of or features.keys.values)(sources[new]))
+        names[new] = to_object_array((name_of or features.keys.values)(sources[new]))
         names[~new] = self.names[sources[~new]]
         state = cells, keys[order], held[order], names, scale, bias, self.steps + len(targets)
         return Model(self.rule, self.capacity, self.functions, *state), scores
@@ -327,13 +327,13 @@ class Model:
         columns, signs = signed_cells(hashes, self.functions, self.cells.shape[1])
         stored = average(signs * np.take_along_axis(self.cells, columns, axis=1), axis=0)
         if self.rule.active_set:
-            found = find(self.hashes, hashes)
+            found = find_hashes(self.hashes, hashes)
             stored = np.where(found >= 0, gather(self.held, found), stored)
         return self.scale * stored
 
     def scores(self, features: Features) -> Array:
         terms = self.weights(features.keys.hashes, np.mean)[features.codes] * features.values
-        return np.bincount(features.rows(), terms, features.size) + self.bias
+        return np.bincount(features.find_entry_rows(), terms, features.size) + self.bias
 
     def top(self, k: int | None) -> tuple[list[Any], Array]:
         weights = self.weights(self.hashes)
@@ -353,7 +353,9 @@ class Model:
         kept[self._ranked(weights)[: self.capacity]] = True
         cells = np.zeros(self.cells.shape)
         for model, part in parts:
-            cells += part * model.scale * model._cells_after(~kept[find(hashes, model.hashes)])
+            cells += (
+                part * model.scale * model._cells_after(~kept[find_hashes(hashes, model.hashes)])
+            )
         return dataclasses.replace(
             self,
             cells=cells.astype(np.float32),
@@ -391,16 +393,16 @@ class Model:
         """A stored model with the dimensions of this one."""
         cells, filled = np.zeros(self.cells.size, np.float32), np.arange(self.cells.size)
         if state["filled"] is not None:
-            filled = stored_array(state["filled"], np.int64, None)
+            filled = read_array(state["filled"], np.int64, None)
             require(((filled >= 0) & (filled < cells.size)).all(), "a cell is outside the table")
-        cells[filled] = stored_array(state["cells"], np.float32, len(filled))
-        hashes = stored_hashes(state["hashes"])
+        cells[filled] = read_array(state["cells"], np.float32, len(filled))
+        hashes = read_hashes(state["hashes"])
         require(len(hashes) <= self.capacity, "it holds more features than its capacity")
-        held = stored_array(state["held"], np.float32, len(hashes))
-        numbers = stored_array(state["numbers"], np.float64, 3)
+        held = read_array(state["held"], np.float32, len(hashes))
+        numbers = read_array(state["numbers"], np.float64, 3)
         require(all(np.isfinite(a).all() for a in (cells, held, numbers)), "a weight is not finite")
         scale, bias, steps = numbers.tolist()
         require(0 < scale <= 1 and steps >= 0, "its scale or its step is out of range")
-        active = hashes, held, stored_keys(state["names"], len(hashes))
+        active = hashes, held, read_key_values(state["names"], len(hashes))
         table = cells.reshape(self.cells.shape)
         return Model(self.rule, self.capacity, self.functions, table, *active, scale, bias, steps)

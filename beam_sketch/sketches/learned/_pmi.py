@@ -16,42 +16,44 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_keys, stored_number
+from beam_sketch.core._format import read_array, read_key_values, read_total, require
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen
-from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, find, gather, rows_by_code, sum_by_code
-from beam_sketch.core._murmur import hash_word, seeded_words
-from beam_sketch.core._parameters import check_fits, seed_of, whole
-from beam_sketch.core._sketch import Sketch, Summary, stored_like
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._kernel import Array, as_readonly
+from beam_sketch.core._keys import Column, Keys, to_object_array
+from beam_sketch.core._lookup import factorize, find_hashes, gather, split_rows_by_code, sum_by_code
+from beam_sketch.core._murmur import derive_words, hash_word
+from beam_sketch.core._parameters import check_fits, check_integer, check_seed
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, Summary, read_inner_sketch
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.learned._features import Features
 from beam_sketch.sketches.learned._model import Model, Rule
 from beam_sketch.sketches.learned._weight_median import rates
-from beam_sketch.sketches.shared._passes import RowSample, row_ids
-from beam_sketch.sketches.shared._words import Words, as_texts, words_of
+from beam_sketch.sketches.shared._passes import RowSample, make_row_ids
+from beam_sketch.sketches.shared._words import Words, as_texts, split_words
 
 # The hashes, texts and counts of some words; then the two hashes and the counts of some pairs.
 Piece = list[Any]
 _PIECE_PAIRS = 2**20
 
 
-def cells_of(words: Words, span: int, side: int) -> Iterator[tuple[int, Piece]]:
+def split_into_cells(words: Words, span: int, side: int) -> Iterator[tuple[int, Piece]]:
     """The counts in some texts, for each of the side**2 cells that needs any."""
     hashes = words.keys.hashes
     codes, firsts = factorize(hashes)
-    known, texts = hashes[firsts], words.keys.take(firsts).arrow()
-    counts, buckets = sum_by_code(codes, UNIT, len(firsts)), _buckets(known, side)
+    known, texts = hashes[firsts], words.keys.take(firsts).to_arrow()
+    counts, buckets = sum_by_code(codes, UNIT_WEIGHTS, len(firsts)), _buckets(known, side)
     following = np.repeat(words.starts[1:], np.diff(words.starts)) - np.arange(len(hashes)) - 1
-    members = list(rows_by_code(buckets, side))
+    members = list(split_rows_by_code(buckets, side))
     none = [known[:0], texts[:0], counts[:0]]
     for gap in range(1, span + 1):
         lefts = np.flatnonzero(following >= gap)
         pairs, own = factorize(hash_tuples([hashes[lefts], hashes[lefts + gap]]))
         left, right = codes[lefts[own]], codes[lefts[own] + gap]
-        times = sum_by_code(pairs, UNIT, len(own))
-        for cell, rows in enumerate(rows_by_code(buckets[left] * side + buckets[right], side**2)):
+        times = sum_by_code(pairs, UNIT_WEIGHTS, len(own))
+        for cell, rows in enumerate(
+            split_rows_by_code(buckets[left] * side + buckets[right], side**2)
+        ):
             needed = np.concatenate([members[bucket] for bucket in {*divmod(cell, side)}])
             named = [known[needed], texts.take(needed), counts[needed]] if gap == 1 else none
             for start in range(0, max(len(rows), len(named[0]) > 0), _PIECE_PAIRS):
@@ -68,7 +70,7 @@ class TopPairs(Summary, kind="top_pairs"):
     """The best pairs of some cells. Those of different cells merge in any order."""
 
     def __init__(self, capacity: int = 1024) -> None:
-        self._capacity = whole("capacity", capacity)
+        self._capacity = check_integer("capacity", capacity)
         # All the pairs of the cells; and all the words of the texts, once every cell is in.
         self.pairs = self.words = 0
         self._hashes: Array = np.empty(0, np.uint64)
@@ -76,7 +78,7 @@ class TopPairs(Summary, kind="top_pairs"):
         # The count of each pair, of its left word and of its right.
         self._counts: Array = np.empty((3, 0), np.int64)
 
-    def of_cell(self, pieces: Iterable[Piece], min_count: int) -> Self:
+    def count_cell(self, pieces: Iterable[Piece], min_count: int) -> Self:
         known, texts, counts, lefts, rights, times = zip(*pieces, strict=True)
         words, left, right = map(np.concatenate, (known, lefts, rights))
         codes, named = factorize(words)
@@ -86,14 +88,14 @@ class TopPairs(Summary, kind="top_pairs"):
         pair_counts = sum_by_code(codes, np.concatenate(times), len(firsts))
         often = pair_counts >= min_count
         rows = firsts[often]
-        sides = [find(words[named], side[rows]) for side in (left, right)]
+        sides = [find_hashes(words[named], side[rows]) for side in (left, right)]
         found = self.copy()
         found.pairs = int(pair_counts.sum())
         table = np.stack([pair_counts[often], *(word_counts[side] for side in sides)])
         best = found._keep(hashes[rows], table)
         spelt = pa.concat_arrays(texts)
         names = (spelt.take(named[side[best]]).to_pylist() for side in sides)
-        found._names = object_array(list(zip(*names, strict=True)))
+        found._names = to_object_array(list(zip(*names, strict=True)))
         return found
 
     @property
@@ -106,7 +108,7 @@ class TopPairs(Summary, kind="top_pairs"):
 
     def known(self, left: Array, right: Array) -> tuple[Array, Array]:
         """The count and PMI of pairs, by their words' hashes; 0 for one that is not kept."""
-        found = find(self._hashes, hash_tuples([left, right]))
+        found = find_hashes(self._hashes, hash_tuples([left, right]))
         return gather(self._counts[0], found), gather(self._pmi(), found)
 
     def _pmi(self) -> Array:
@@ -117,11 +119,11 @@ class TopPairs(Summary, kind="top_pairs"):
         self._hashes, self._counts = hashes[best], counts[:, best]
         return best
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         sizes = self._pmi()[: selection.k].tolist(), self._counts[0].tolist()
         rows = [(*name, *own) for name, *own in zip(self._names, *sizes, strict=False)]
         rows.sort(key=lambda row: (-row[2], row))
-        return Listing.of_rows(("left", "right", "pmi", "count"), rows)
+        return ResultTable.from_rows(("left", "right", "pmi", "count"), rows)
 
     def _merge(self, other: Self) -> None:
         hashes = np.concatenate([self._hashes, other._hashes])
@@ -129,15 +131,15 @@ class TopPairs(Summary, kind="top_pairs"):
         self._names = np.concatenate([self._names, other._names])[best]
         self.pairs, self.words = self.pairs + other.pairs, max(self.words, other.words)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         kept = {"hashes": self._hashes, "names": self._names, "counts": self._counts}
         return {"pairs": self.pairs, "words": self.words, **kept}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.pairs, self.words = stored_number(state["pairs"]), stored_number(state["words"])
-        self._hashes = stored_array(state["hashes"], np.uint64, None)
-        self._names = stored_keys(state["names"], len(self._hashes))
-        self._counts = stored_array(state["counts"], np.int64, 3, len(self._hashes))
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self.pairs, self.words = read_total(state["pairs"]), read_total(state["words"])
+        self._hashes = read_array(state["hashes"], np.uint64, None)
+        self._names = read_key_values(state["names"], len(self._hashes))
+        self._counts = read_array(state["counts"], np.int64, 3, len(self._hashes))
         shapes = {isinstance(n, tuple) and tuple(map(type, n)) for n in self._names}
         require(shapes <= {(str, str)} and (self._counts > 0).all(), "a pair is amiss")
 
@@ -191,15 +193,15 @@ class PmiSketch(Sketch, kind="pmi"):
         learning_rate: float = 0.25,
         seed: int = 0,
     ) -> None:
-        width = whole("budget", budget, 64, 2**33) // 4
-        self._span = whole("span", span, most=100)
-        self._negatives = whole("negatives", negatives, most=100)
-        capacity, self._seed = whole("capacity", capacity, most=2**26), seed_of(seed)
+        width = check_integer("budget", budget, 64, 2**33) // 4
+        self._span = check_integer("span", span, most=100)
+        self._negatives = check_integer("negatives", negatives, most=100)
+        capacity, self._seed = check_integer("capacity", capacity, most=2**26), check_seed(seed)
         check_fits(16 * width + 200 * capacity, "a model of this size")
         rule = Rule(*rates(learning_rate, 0), learns_bias=False, one_sided=True)
-        empty = Model.empty(rule, capacity, frozen(np.ones(1, np.uint64)), width)
+        empty = Model.empty(rule, capacity, as_readonly(np.ones(1, np.uint64)), width)
         self._model = dataclasses.replace(empty, bias=-math.log(self._negatives))
-        self._words = RowSample(1, whole("reservoir", reservoir), self._seed)
+        self._words = RowSample(1, check_integer("reservoir", reservoir), self._seed)
         self._pairs = 0
         # The true best pairs of all that was learnt from, if a later pass counted them.
         self._counted: TopPairs | None = None
@@ -234,7 +236,7 @@ class PmiSketch(Sketch, kind="pmi"):
         """
         if weights is not None:
             raise InputError("this sketch counts each text once and takes no weights")
-        self._learn(words_of(as_texts(items)), [(1.0, 1.0)])
+        self._learn(split_words(as_texts(items)), [(1.0, 1.0)])
         return self
 
     def _learn(self, words: Words, tapers: list[tuple[float, float]]) -> None:
@@ -242,7 +244,7 @@ class PmiSketch(Sketch, kind="pmi"):
         hashes = words.keys.hashes
         if not len(hashes):
             return
-        sample = self._words.copy().add([hashes], row_ids([words.keys], self._words.total))
+        sample = self._words.copy().add([hashes], make_row_ids([words.keys], self._words.total))
         random = np.random.default_rng([self._seed, sample.total, int(hashes[0])])
         following = self._following(words)
         model, step = self._model, max(_EXAMPLES // (self._span * (self._negatives + 1)), 1)
@@ -277,10 +279,12 @@ class PmiSketch(Sketch, kind="pmi"):
         for gap in range(1, self._span + 1):
             lefts = np.flatnonzero(following >= gap)
             pairs = _pair_keys([hashes[lefts], hashes[lefts + gap]], self._seed)
-            counts += sum_by_code(find(model.hashes, pairs), UNIT, len(counts))
-        sides = [side.hashes for side in Keys.of(model.names.tolist()).split(2)]
+            counts += sum_by_code(find_hashes(model.hashes, pairs), UNIT_WEIGHTS, len(counts))
+        sides = [side.hashes for side in Keys.from_column(model.names.tolist()).split(2)]
         known, places = np.unique(sides, return_inverse=True)
-        shares = sum_by_code(find(known, hashes), UNIT, len(known))[places] / len(hashes)
+        shares = sum_by_code(find_hashes(known, hashes), UNIT_WEIGHTS, len(known))[places] / len(
+            hashes
+        )
         exact = np.log(counts / self._pairs / shares.reshape(2, -1).prod(axis=0))
         held = np.where(counts >= min_count, exact, np.minimum(exact, model.held))
         self._model = dataclasses.replace(model, held=held.astype(np.float32))
@@ -292,10 +296,10 @@ class PmiSketch(Sketch, kind="pmi"):
           k: How many pairs to list. The default is all that are kept by name.
         """
         if self._counted is not None:
-            found = self._counted._listing(Selection(k=k and whole("k", k)))
+            found = self._counted._list_results(Selection(k=k and check_integer("k", k)))
             types = [pa.string(), pa.string(), pa.float64(), pa.int64()]
             return pa.table(dict(found.columns), pa.schema(zip(found.columns, types, strict=True)))
-        pairs, weights = self._model.top(None if k is None else whole("k", k, least=0))
+        pairs, weights = self._model.top(None if k is None else check_integer("k", k, least=0))
         left, right = (pa.array([pair[at] for pair in pairs], pa.string()) for at in (0, 1))
         return pa.table({"left": left, "right": right, "pmi": weights})
 
@@ -312,7 +316,7 @@ class PmiSketch(Sketch, kind="pmi"):
         """
         if isinstance(items, tuple) and list(map(type, items)) == [str, str]:
             return float(self.estimate([items])[0])
-        keys = Keys.of(items)
+        keys = Keys.from_column(items)
         if not len(keys):
             return np.empty(0)
         sides = [side.hashes for side in keys.split(2)]
@@ -322,10 +326,10 @@ class PmiSketch(Sketch, kind="pmi"):
         counts, exact = self._counted.known(*sides)
         return np.where(counts > 0, exact, learnt)
 
-    def _listing(self, selection: Selection) -> Listing:
-        return Listing(self.top(selection.k).to_pydict())
+    def _list_results(self, selection: Selection) -> ResultTable:
+        return ResultTable(self.top(selection.k).to_pydict())
 
-    def _loss(self, other: Self) -> str | None:
+    def _explain_lossy_merge(self, other: Self) -> str | None:
         if self._pairs and other._pairs and (self._counted or other._counted):
             return (
                 "merged results of pmi would not list the best pairs of all their texts, as each "
@@ -342,18 +346,18 @@ class PmiSketch(Sketch, kind="pmi"):
         self._words.merge(other._words)
         self._pairs += other._pairs
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         later = {} if self._counted is None else {"counted": self._counted}
         return {"pairs": self._pairs, "words": self._words, "model": self._model.state(), **later}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._pairs = stored_number(state["pairs"])
-        self._words = stored_like(state["words"], self._words)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._pairs = read_total(state["pairs"])
+        self._words = read_inner_sketch(state["words"], self._words)
         self._model = self._model.restored(state["model"])
         shapes = {isinstance(n, tuple) and tuple(map(type, n)) for n in self._model.names}
         require(shapes <= {(str, str)}, "a pair is not two words")
         if "counted" in state:
-            self._counted = stored_like(state["counted"], TopPairs(self._model.capacity))
+            self._counted = read_inner_sketch(state["counted"], TopPairs(self._model.capacity))
 
 
 def _pair_keys(sides: list[Array], seed: int) -> Array:
@@ -362,7 +366,7 @@ def _pair_keys(sides: list[Array], seed: int) -> Array:
     A pair such as "the the" has a large negative weight, and stays in the sketch. With random
     signs it would lend a large positive one to half of the pairs that share its cell.
     """
-    hashes = hash_word(frozen(hash_tuples(sides) ^ seeded_words(seed, 1)[0]), 0)
+    hashes = hash_word(as_readonly(hash_tuples(sides) ^ derive_words(seed, 1)[0]), 0)
     return hashes & ~np.uint64(1 << 31)
 
 

@@ -19,17 +19,19 @@ from beam_sketch.sketches.shared._words import Words
 Taper = tuple[float, float]
 
 
-def falling_evenly(rounds: int) -> list[Taper]:
+def build_linear_tapers(rounds: int) -> list[Taper]:
     """A learning rate that falls to 0 over all rounds, so that the weights settle."""
     return [(1 - done / rounds, 1 - (done + 1) / rounds) for done in range(rounds)]
 
 
-def learn(model: WeightMedianSketch, features: Features, classes: Array, again: bool) -> None:
+def train_one_round(
+    model: WeightMedianSketch, features: Features, classes: Array, again: bool
+) -> None:
     """One round. `classes` numbers the labels, and examples that come `again` count once."""
     model._learn(features, classes, again=again)
 
 
-def contrasted(
+def train_contrast(
     empty: WeightMedianSketch, features: Features, positive: Array, tapers: Sequence[Taper]
 ) -> WeightMedianSketch:
     """A model of what marks the positive rows, which are in random order.
@@ -49,11 +51,13 @@ def contrasted(
         if joint:
             model._learn(features, classes, taper=taper, again=done > 0)
         else:
-            model._learn(features.singly(), classes[features.rows()], 1.0, taper, done > 0)
+            model._learn(
+                features.singly(), classes[features.find_entry_rows()], 1.0, taper, done > 0
+            )
     return model
 
 
-def paired(empty: PmiSketch, words: Words, tapers: Sequence[Taper], min_count: int) -> PmiSketch:
+def train_pmi(empty: PmiSketch, words: Words, tapers: Sequence[Taper], min_count: int) -> PmiSketch:
     """A model of the pairs in some texts, with those that it keeps counted exactly."""
     model = empty.copy()
     model._learn(words, list(tapers))
@@ -69,17 +73,17 @@ def with_top_pairs(model: PmiSketch, pairs: TopPairs) -> PmiSketch:
     return counted
 
 
-def pair_counts(model: PmiSketch, pairs: list[Any]) -> list[int | None] | None:
+def look_up_pair_counts(model: PmiSketch, pairs: list[Any]) -> list[int | None] | None:
     """The count of each pair that has one; None if the model has no counts at all."""
     if model._counted is None:
         return None
-    counts, _ = model._counted.known(*(side.hashes for side in Keys.of(pairs).split(2)))
+    counts, _ = model._counted.known(*(side.hashes for side in Keys.from_column(pairs).split(2)))
     return [count or None for count in counts.tolist()]
 
 
-def examples_by_class(model: WeightMedianSketch | FeatureCounts) -> list[int]:
+def count_examples_by_class(model: WeightMedianSketch | FeatureCounts) -> list[int]:
     return list((model.rows if isinstance(model, FeatureCounts) else model._seen).tolist())
 
 
-def biases(model: WeightMedianSketch) -> Array:
+def get_biases(model: WeightMedianSketch) -> Array:
     return np.array([own.bias for own in model._models])

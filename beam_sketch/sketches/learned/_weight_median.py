@@ -9,22 +9,28 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_number
-from beam_sketch.core._hashing import canonical
+from beam_sketch.core._format import read_array, read_total, require
+from beam_sketch.core._hashing import canonicalize
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys, to_arrow
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import find
-from beam_sketch.core._murmur import multipliers
-from beam_sketch.core._parameters import check_fits, choice, flag, seed_of, whole
+from beam_sketch.core._lookup import find_hashes
+from beam_sketch.core._murmur import derive_multipliers
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_fits,
+    check_flag,
+    check_integer,
+    check_seed,
+)
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import weighted
+from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.sketches.learned._evidence import IN_RUNS, MIXED, Evidence, widest_effects
 from beam_sketch.sketches.learned._features import Features
 from beam_sketch.sketches.learned._model import Model, Rule
-from beam_sketch.sketches.shared._answers import estimate_of_one
+from beam_sketch.sketches.shared._answers import estimate_query
 
-_BINARY = Keys.of([False, True, 0, 1, -1])
+_BINARY = Keys.from_column([False, True, 0, 1, -1])
 _BINARY_CLASS = np.array([0, 1, 0, 1, 0])
 
 
@@ -106,16 +112,18 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         count = 1 if self._classes is None or len(self._classes) == 2 else len(self._classes)
         if budget is not None and (width, depth, capacity) != (None, None, None):
             raise ParameterError("give budget, or width, depth and capacity; not both")
-        each = 8192 if budget is None else whole("budget", budget, 64 * count)
-        shape = _shape(max(each // count, 64), flag("active_set", active_set))
-        width = whole("width", shape[0] if width is None else width, most=2**31)
-        depth = whole("depth", shape[1] if depth is None else depth, most=255)
-        capacity = whole("capacity", shape[2] if capacity is None else capacity, most=2**26)
+        each = 8192 if budget is None else check_integer("budget", budget, 64 * count)
+        shape = _shape(max(each // count, 64), check_flag("active_set", active_set))
+        width = check_integer("width", shape[0] if width is None else width, most=2**31)
+        depth = check_integer("depth", shape[1] if depth is None else depth, most=255)
+        capacity = check_integer("capacity", shape[2] if capacity is None else capacity, most=2**26)
         check_fits(count * (16 * width * depth + 200 * capacity), "a model of this size")
-        hinge = choice("loss", loss, get_args(Loss)) == "hinge"
-        rule = Rule(*rates(learning_rate, l2), hinge, flag("bias", bias), active_set)
-        self._seed = seed_of(seed)
-        self._models = [Model.empty(rule, capacity, multipliers(self._seed, depth), width)] * count
+        hinge = check_choice("loss", loss, get_args(Loss)) == "hinge"
+        rule = Rule(*rates(learning_rate, l2), hinge, check_flag("bias", bias), active_set)
+        self._seed = check_seed(seed)
+        self._models = [
+            Model.empty(rule, capacity, derive_multipliers(self._seed, depth), width)
+        ] * count
         self._seen: Array = np.zeros(max(count, 2), np.int64)  # Examples of each class.
         self._mistakes = 0
         # Exact counts of some features over all that was learnt from, if a later pass took them.
@@ -170,14 +178,14 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         """
         if labels is None:
             items, labels = _unzipped(items)
-        features, keys = Features.of(items), Keys.of(labels)
+        features, keys = Features.from_examples(items), Keys.from_column(labels)
         if len(keys) != features.size:
             raise InputError(f"got {len(keys)} labels for {features.size} examples")
-        rows = weighted(Keys((Keys.of(np.arange(len(keys))), keys)), weights)
+        rows = read_weighted_rows(Keys((Keys.from_column(np.arange(len(keys))), keys)), weights)
         numbers, keys = rows.keys.split(2)
         if len(keys) < features.size:
-            features = features.take(np.asarray(numbers.arrow()))
-        self._learn(features, self._numbered(keys), rows.explicit_weights().astype(np.float64))
+            features = features.take(np.asarray(numbers.to_arrow()))
+        self._learn(features, self._numbered(keys), rows.expand_weights().astype(np.float64))
         return self
 
     def _learn(
@@ -202,8 +210,8 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
             self._seen = self._seen + np.bincount(classes, minlength=len(self._seen))
 
     def _numbered(self, labels: Keys) -> Array:
-        known = _BINARY if self._classes is None else Keys.of(self._classes)
-        found = find(known.hashes, labels.hashes)
+        known = _BINARY if self._classes is None else Keys.from_column(self._classes)
+        found = find_hashes(known.hashes, labels.hashes)
         if (found < 0).any():
             (label,) = labels.values(np.flatnonzero(found < 0)[:1])
             wanted = "true, false, 1, 0 or -1" if self._classes is None else f"in {self._classes}"
@@ -218,7 +226,7 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         Args:
           items: Examples, as for `update`.
         """
-        features = Features.of(items)
+        features = Features.from_examples(items)
         scores = np.stack([model.scores(features) for model in self._models], axis=1)
         return scores if len(self._models) > 1 else scores[:, 0]
 
@@ -244,10 +252,10 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
             second, or true. With more it is required.
         """
         model, sign = self._model_of(label)
-        names, weights = model.top(None if k is None else whole("k", k, least=0))
+        names, weights = model.top(None if k is None else check_integer("k", k, least=0))
         return pa.table({"feature": to_arrow(names), "weight": sign * weights})
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column, *, label: Key | None = None) -> Array:
         """The estimated weight of any features, whether they are kept by name or not.
 
@@ -256,36 +264,36 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
           label: The class that a positive weight speaks for, as in `top`.
         """
         model, sign = self._model_of(label)
-        keys = Keys.of(items)
-        missing = keys.missing()
+        keys = Keys.from_column(items)
+        missing = keys.find_missing()
         return np.where(False if missing is None else missing, 0, sign * model.weights(keys.hashes))
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         """Nothing until both of two classes have been seen, as the weights compare them."""
         if self._counted is not None:
             found = self._counted.listing(selection.k, self._joint_weights(self._counted.hashes))
             doubts = [IN_RUNS] * ("runs" in self._basis) + [MIXED] * ("mixed" in self._basis)
-            return Listing(found.columns, [*found.warnings, *doubts])
+            return ResultTable(found.columns, [*found.warnings, *doubts])
         compares = len(self._models) == 1 and self._seen.all()
         names, weights = self._models[0].top(selection.k if compares else 0)
-        return Listing({"feature": names, "weight": weights.round(4)})
+        return ResultTable({"feature": names, "weight": weights.round(4)})
 
     def _joint_weights(self, hashes: Array) -> Array | None:
         """The learnt weights, if they are a classifier's, which no counts could give."""
         return self._models[0].weights(hashes) if self._models[0].rule.learns_bias else None
 
-    def _held_keys(self) -> Sequence[Any]:
+    def _get_example_keys(self) -> Sequence[Any]:
         return list(self._models[0].names)
 
     def _model_of(self, label: Any) -> tuple[Model, float]:
         if label is None and len(self._models) > 1:
             raise ParameterError(f"name a label, one of {self._classes!r:.200}")
-        number = 1 if label is None else int(self._numbered(Keys.of([label]))[0])
+        number = 1 if label is None else int(self._numbered(Keys.from_column([label]))[0])
         if len(self._models) > 1:
             return self._models[number], 1.0
         return self._models[0], 2.0 * number - 1
 
-    def _loss(self, other: Self) -> str | None:
+    def _explain_lossy_merge(self, other: Self) -> str | None:
         if not (self.total and other.total and self._counted and other._counted):
             return None
         if self._basis.get("cuts") != other._basis.get("cuts"):
@@ -310,15 +318,15 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
             self._counted = self._counted and other._counted and self._counted.plus(other._counted)
         self._seen, self._mistakes = self._seen + other._seen, self._mistakes + other._mistakes
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         models = [model.state() for model in self._models]
         later: dict[str, Any] = {} if self._counted is None else {"counted": self._counted.state()}
         later |= {"basis": dict(sorted(self._basis.items()))} if self._basis else {}
         return {"seen": self._seen, "mistakes": self._mistakes, "models": models, **later}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._seen = stored_array(state["seen"], np.int64, len(self._seen))
-        self._mistakes = stored_number(state["mistakes"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._seen = read_array(state["seen"], np.int64, len(self._seen))
+        self._mistakes = read_total(state["mistakes"])
         require(
             self._seen.min() >= 0 and self._mistakes <= sum(self._seen.tolist()) < 2**63,
             "its counts of examples disagree",
@@ -328,9 +336,7 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         self._counted = Evidence.restored(state["counted"]) if "counted" in state else None
         self._basis = dict(state.get("basis", {}))
         effects = dict(self._basis.get("effects", {}))
-        require(
-            all(stored_number(effect) > 1 for effect in effects.values()), "a bad design effect"
-        )
+        require(all(read_total(effect) > 1 for effect in effects.values()), "a bad design effect")
         self._counted = self._counted and self._counted._replace(effects=effects)
 
 
@@ -347,7 +353,7 @@ def _shape(budget: int, active_set: bool) -> tuple[int, int, int]:
 def _class_list(classes: Any) -> list[Any]:
     if isinstance(classes, str) or not isinstance(classes, Sequence | np.ndarray):
         raise ParameterError(f"classes must be a list of labels, not {classes!r:.60}")
-    labels = [canonical(label) for label in classes]
+    labels = [canonicalize(label) for label in classes]
     if not all(isinstance(label, str | int | float) and label == label for label in labels):
         raise ParameterError("classes must be texts, numbers, or true and false")
     if len(labels) < 2 or len(set(labels)) < len(labels):

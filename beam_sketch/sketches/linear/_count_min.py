@@ -9,10 +9,15 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._murmur import bucket, buckets_of, multipliers
-from beam_sketch.core._parameters import not_both, share
+from beam_sketch.core._murmur import assign_buckets, derive_multipliers, to_bucket
+from beam_sketch.core._parameters import check_not_both, check_share
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
-from beam_sketch.sketches.shared._answers import Estimate, bounds_of_one, estimate_of_one, exactly
+from beam_sketch.sketches.shared._answers import (
+    Estimate,
+    bounds_query,
+    estimate_query,
+    make_exact_estimate,
+)
 from beam_sketch.sketches.shared._counting import ExactCounts
 
 _BLOCK = 2048
@@ -27,10 +32,10 @@ def _add(table: Array, functions: Array, hashes: Array, weights: Array) -> None:
             counters, multiplier = table[function], functions[function]
             if weights.size:
                 for row in range(block.size):
-                    counters[bucket(block[row], multiplier, width)] += weights[start + row]
+                    counters[to_bucket(block[row], multiplier, width)] += weights[start + row]
             else:
                 for row in range(block.size):
-                    counters[bucket(block[row], multiplier, width)] += 1
+                    counters[to_bucket(block[row], multiplier, width)] += 1
 
 
 @public()
@@ -66,12 +71,14 @@ class CountMin(LinearSketch, kind="count_min"):
         delta: float | None = None,
         seed: int = 0,
     ) -> None:
-        not_both(width=width, epsilon=epsilon)
-        not_both(depth=depth, delta=delta)
+        check_not_both(width=width, epsilon=epsilon)
+        check_not_both(depth=depth, delta=delta)
         if width is None:
-            width = math.ceil(math.e / share("epsilon", 0.001 if epsilon is None else epsilon))
+            width = math.ceil(
+                math.e / check_share("epsilon", 0.001 if epsilon is None else epsilon)
+            )
         if depth is None:
-            depth = math.ceil(-math.log(share("delta", 0.01 if delta is None else delta)))
+            depth = math.ceil(-math.log(check_share("delta", 0.01 if delta is None else delta)))
         super().__init__(width, depth, seed)
 
     @property
@@ -86,7 +93,7 @@ class CountMin(LinearSketch, kind="count_min"):
         weight = 3 * self._magnitude if self._is_overdrawn else max(self.total, 0)
         return math.e * weight / self._width
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column) -> Array:
         """The estimated count of each item, which is the least of its counters.
 
@@ -95,12 +102,12 @@ class CountMin(LinearSketch, kind="count_min"):
         Args:
           items: A column of keys, for an array of counts; or one key, for one count.
         """
-        counters = self._counters(Keys.of(items))
+        counters = self._counters(Keys.from_column(items))
         if self._is_overdrawn:
             return np.asarray(np.sort(counters, axis=0)[(len(counters) - 1) // 2])
         return np.asarray(counters.min(axis=0))
 
-    @bounds_of_one
+    @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
         """The lower and the upper bounds on the items' counts, even where counts are negative.
 
@@ -109,7 +116,7 @@ class CountMin(LinearSketch, kind="count_min"):
         Args:
           items: A column of keys, for two arrays; or one key, for two numbers.
         """
-        counters = self._counters(Keys.of(items))
+        counters = self._counters(Keys.from_column(items))
         least = counters.min(axis=0)
         if isinstance(self._counts, ExactCounts):
             return least, least.copy()
@@ -130,7 +137,7 @@ class CountMin(LinearSketch, kind="count_min"):
         """
         require_alike(self, other, "multiply")
         if (exact := self._exact_product(other)) is not None:
-            return exactly(exact)
+            return make_exact_estimate(exact)
         if self._is_overdrawn or other._is_overdrawn:
             raise InputError("some keys' counts are negative; use AMS for their inner product")
         least = float(self._row_products(other).min())
@@ -149,13 +156,15 @@ class CountMin(LinearSketch, kind="count_min"):
     def _counters(self, keys: Keys) -> Array:
         """Each key's counter in each row."""
         if isinstance(self._counts, ExactCounts):
-            counters = self._counts.count_of(keys.hashes)[np.newaxis]
+            counters = self._counts.look_up(keys.hashes)[np.newaxis]
         else:
-            columns = buckets_of(keys.hashes, multipliers(self._seed, self._depth), self._width)
+            columns = assign_buckets(
+                keys.hashes, derive_multipliers(self._seed, self._depth), self._width
+            )
             counters = np.take_along_axis(self._counts, columns, axis=1)
-        if (missing := keys.missing()) is not None:
+        if (missing := keys.find_missing()) is not None:
             counters[:, missing] = 0
         return counters
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
-        _add(table, multipliers(self._seed, self._depth), hashes, weights)
+        _add(table, derive_multipliers(self._seed, self._depth), hashes, weights)

@@ -6,12 +6,18 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
-from beam_sketch.core._format import require, stored_array, stored_number
-from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._format import read_array, read_total, require
+from beam_sketch.core._kernel import Array, as_readonly
 from beam_sketch.core._keys import Column
-from beam_sketch.core._parameters import check_fits, seed_of, whole
+from beam_sketch.core._parameters import check_fits, check_integer, check_seed
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import Number, add_totals, counter_type, magnitude, weighted
+from beam_sketch.core._weights import (
+    Number,
+    add_totals,
+    choose_counter_type,
+    read_weighted_rows,
+    sum_magnitudes,
+)
 from beam_sketch.sketches.shared._counting import ExactCounts
 
 
@@ -30,16 +36,16 @@ def added_and_removed(weights: Array, size: Number) -> tuple[Number, Number]:
     """Split `size`, the sum of the weights' magnitudes, by sign."""
     if not weights.size or weights.min() >= 0:
         return size, 0
-    return magnitude(weights[weights > 0]), magnitude(weights[weights < 0])
+    return sum_magnitudes(weights[weights > 0]), sum_magnitudes(weights[weights < 0])
 
 
 class LinearSketch(Sketch):
     """A table that is a linear map of the keys' counts, and those counts while they are smaller."""
 
     def __init__(self, width: int, depth: int, seed: int) -> None:
-        self._width = whole("width", width, most=2**31 - 1)
-        self._depth = whole("depth", depth, most=1024)
-        self._seed = seed_of(seed)
+        self._width = check_integer("width", width, most=2**31 - 1)
+        self._depth = check_integer("depth", depth, most=1024)
+        self._seed = check_seed(seed)
         check_fits(self.max_bytes, f"width {width} and depth {depth}")
         # Their sum bounds every counter, so that one check rules out all overflow.
         self._added: Number = 0
@@ -72,7 +78,7 @@ class LinearSketch(Sketch):
           items: A list, or a NumPy, pandas or Arrow column, with one key for each row.
           weights: How much each row counts; once by default. A negative weight is a deletion.
         """
-        rows = weighted(items, weights, signed=True)
+        rows = read_weighted_rows(items, weights, signed=True)
         self._add(rows.keys.hashes, rows.weights, *added_and_removed(rows.weights, rows.total))
         return self
 
@@ -104,7 +110,7 @@ class LinearSketch(Sketch):
 
     def _totals(self, added: Number, removed: Number) -> tuple[Number, Number, Any]:
         """The totals after more rows, and the type of the counters then."""
-        dtype = counter_type(add_totals(self._magnitude, added + removed))
+        dtype = choose_counter_type(add_totals(self._magnitude, added + removed))
         return self._added + added, self._removed + removed, dtype
 
     def _add(self, hashes: Array, weights: Array, added: Number, removed: Number) -> None:
@@ -112,10 +118,10 @@ class LinearSketch(Sketch):
         weights = weights.astype(dtype, copy=False)
         counts: ExactCounts | Array | None = None
         if isinstance(self._counts, ExactCounts):
-            counts = self._counts.plus(hashes, weights, self._exact_keys)
+            counts = self._counts.add_rows(hashes, weights, self._exact_keys)
         if counts is None:
             counts = self._table(dtype)
-            self._scatter(counts, frozen(hashes), frozen(weights))
+            self._scatter(counts, as_readonly(hashes), as_readonly(weights))
         self._counts, self._added, self._removed = counts, added, removed
 
     def _table(self, dtype: Any) -> Array:
@@ -126,7 +132,7 @@ class LinearSketch(Sketch):
         # Integers are scattered as integers, so that they cancel exactly.
         if len(hashes):
             exact = table if counts.dtype == dtype else np.zeros(table.shape, counts.dtype)
-            self._scatter(exact, frozen(hashes), frozen(counts))
+            self._scatter(exact, as_readonly(hashes), as_readonly(counts))
             table = exact.astype(dtype, copy=False)
         return table
 
@@ -134,7 +140,7 @@ class LinearSketch(Sketch):
         """The inner product of two sketches that are both still exact."""
         ours, theirs = self._counts, other._counts
         if isinstance(ours, ExactCounts) and isinstance(theirs, ExactCounts):
-            return float(ours.counts.astype(float) @ theirs.count_of(ours.hashes).astype(float))
+            return float(ours.counts.astype(float) @ theirs.look_up(ours.hashes).astype(float))
         return None
 
     def _row_products(self, other: Self) -> Array:
@@ -149,7 +155,7 @@ class LinearSketch(Sketch):
             self._counts = self._table(dtype) + other._counts
             self._added, self._removed = added, removed
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         dtype = type(self._magnitude)
         state: dict[str, Any] = {"total": dtype(self._added)}
         if self._removed:
@@ -158,14 +164,14 @@ class LinearSketch(Sketch):
             return state | self._counts._asdict()
         return state | {"table": self._counts}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._added = stored_number(state["total"])
-        self._removed = stored_number(state.get("removed", 0))
-        dtype = counter_type(stored_number(self._magnitude))
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._added = read_total(state["total"])
+        self._removed = read_total(state.get("removed", 0))
+        dtype = choose_counter_type(read_total(self._magnitude))
         if "table" in state:
-            counters = self._counts = stored_array(state["table"], dtype, self._depth, self._width)
+            counters = self._counts = read_array(state["table"], dtype, self._depth, self._width)
         else:
-            self._counts = ExactCounts.restored(state, dtype)
+            self._counts = ExactCounts.from_state(state, dtype)
             counters = self._counts.counts
         most = self._magnitude * (1 if dtype is np.int64 else 1 + 1e-6)
         within = counters.max(initial=0) <= most and counters.min(initial=0) >= -most

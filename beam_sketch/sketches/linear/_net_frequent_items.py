@@ -21,30 +21,30 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import (
     as_key,
+    read_array,
+    read_key_values,
     require,
-    stored_array,
-    stored_keys,
     tag_value,
     untag_value,
 )
-from beam_sketch.core._hashing import canonical, hash_value
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._keys import Column, Keys, object_array
-from beam_sketch.core._listing import (
-    Listing,
+from beam_sketch.core._hashing import canonicalize, hash_value
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._keys import Column, Keys, to_object_array
+from beam_sketch.core._lookup import factorize, find_hashes, sum_by_code
+from beam_sketch.core._parameters import check_fits, check_integer, check_share
+from beam_sketch.core._results import (
+    ResultTable,
     Selection,
-    doubt_ranking,
-    is_sure,
-    least_size,
-    refuse_incomplete,
+    can_be_listed,
+    compute_min_magnitude,
+    find_ranking_warnings,
+    require_complete,
 )
-from beam_sketch.core._lookup import factorize, find, sum_by_code
-from beam_sketch.core._parameters import check_fits, share, whole
-from beam_sketch.core._sketch import Sketch, stored_like
-from beam_sketch.core._weights import Number, counter_type, reaches, weighted
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
+from beam_sketch.core._weights import Number, choose_counter_type, reaches_share, read_weighted_rows
 from beam_sketch.sketches.linear._linear_sketch import added_and_removed, require_alike
-from beam_sketch.sketches.linear._signed import CountSketch, cubics, places
-from beam_sketch.sketches.shared._answers import bounds_of_one, estimate_of_one
+from beam_sketch.sketches.linear._signed import CountSketch, draw_cubics, hash_to_buckets
+from beam_sketch.sketches.shared._answers import bounds_query, estimate_query
 from beam_sketch.sketches.shared._counting import ExactCounts
 
 _HEADER = struct.Struct("<IH?")
@@ -58,11 +58,11 @@ class Spellings(NamedTuple):
 
     @classmethod
     def of(cls, keys: Keys) -> "Spellings":
-        column = keys.portable()
+        column = keys.to_arrow_or_list()
         kind = column.type if isinstance(column, pa.Array) else pa.null()
         is_json: Any = pa.types.is_integer(kind)
         if not (is_json or pa.types.is_string(kind) or pa.types.is_large_string(kind)):
-            values = [canonical(value) for value in keys.values()]
+            values = [canonicalize(value) for value in keys.values()]
             is_json = np.array([not isinstance(value, str) for value in values], bool)
             column = pa.array([v if isinstance(v, str) else _json(v) for v in values], pa.string())
         text = column.cast(pa.large_string())
@@ -72,7 +72,11 @@ class Spellings(NamedTuple):
         headers = (keys.hashes & np.uint64(2**32 - 1)) | (
             lengths.astype(np.uint64) << np.uint64(32)
         )
-        return cls(frozen(headers), frozen(offsets), frozen(np.frombuffer(data or b"", np.uint8)))
+        return cls(
+            as_readonly(headers),
+            as_readonly(offsets),
+            as_readonly(np.frombuffer(data or b"", np.uint8)),
+        )
 
     @property
     def longest(self) -> int:
@@ -153,8 +157,8 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
     """
 
     def __init__(self, capacity: int = 256, *, key_bytes: int = 256, seed: int = 0) -> None:
-        self._capacity = whole("capacity", capacity, most=2**24)
-        self._key_bytes = whole("key_bytes", key_bytes, most=2**16 - 1)
+        self._capacity = check_integer("capacity", capacity, most=2**24)
+        self._key_bytes = check_integer("key_bytes", key_bytes, most=2**16 - 1)
         self._counts = CountSketch(16 * self._capacity, 7, seed=seed)
         check_fits(self.max_bytes, f"capacity {capacity} with key_bytes {key_bytes}")
         # While the counts are exact, their keys; after that, the planes of `add_bits`.
@@ -188,7 +192,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
           items: A list, or a NumPy, pandas or Arrow column, with one key for each row.
           weights: How much each row counts; once by default. A negative weight is a deletion.
         """
-        rows = weighted(items, weights, signed=True)
+        rows = read_weighted_rows(items, weights, signed=True)
         codes, firsts = factorize(rows.keys.hashes)
         sums = sum_by_code(codes, rows.weights, len(firsts))
         self._add(rows.keys.take(firsts), sums, *added_and_removed(rows.weights, rows.total))
@@ -217,10 +221,10 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
           k: How many keys to list. The default is all that were found.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=True))
-        return refuse_incomplete(listing, k, threshold).table()
+        listing = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
+        return require_complete(listing, k, threshold).to_arrow()
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column) -> Array:
         """The estimated count of each item, whether it is heavy or not.
 
@@ -229,7 +233,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         """
         return self._counts.estimate(items)
 
-    @bounds_of_one
+    @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
         """The lower and the upper bounds on the items' counts, within `max_error` of the estimates.
 
@@ -238,13 +242,13 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         """
         return self._counts.bounds(items)
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         k, threshold = selection.k, selection.threshold
         if self._planes is None:
             hashes, keys = self._exact.hashes, self._keys
         else:
             found = dict(sorted(read_back(self._planes).items()))
-            hashes, keys = np.array(list(found), np.uint64), object_array(list(found.values()))
+            hashes, keys = np.array(list(found), np.uint64), to_object_array(list(found.values()))
         estimates = self._counts._estimate(hashes)
         lower, upper = self._counts._around(estimates)
         # Float weights that were added and deleted again may leave a trace of rounding.
@@ -252,23 +256,23 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         # The most that a key which cannot be spelt out is taken to count.
         dropped = max(abs(self.total) / self._capacity, self.max_error) if self.max_error else 0.0
         if threshold is not None:
-            least = share("threshold", threshold, allow_one=True)
-            wanted &= reaches(np.maximum(-lower, upper), abs(self.total), least)
+            least = check_share("threshold", threshold, allow_one=True)
+            wanted &= reaches_share(np.maximum(-lower, upper), abs(self.total), least)
             dropped *= dropped > least * abs(self.total)
-        sizes = least_size(lower, upper)
-        sure = wanted if selection.with_unsure else wanted & is_sure(sizes, dropped)
+        sizes = compute_min_magnitude(lower, upper)
+        sure = wanted if selection.with_unsure else wanted & can_be_listed(sizes, dropped)
         ranked = np.argsort(-np.abs(estimates), kind="stable")
-        ranked = ranked[sure[ranked]][: None if k is None else whole("k", k, least=0)]
+        ranked = ranked[sure[ranked]][: None if k is None else check_integer("k", k, least=0)]
         counts = {"estimate": estimates[ranked], "lower": lower[ranked], "upper": upper[ranked]}
         wanted[ranked] = False
         rivals = np.maximum(-lower, upper)[wanted].astype(float)
         unlisted = float(rivals.max(initial=dropped)) if self.max_error else 0.0
         claim = f"an item that is not listed may count {unlisted:,.0f}"
-        warnings = doubt_ranking(sizes[ranked], k, unlisted, claim)
-        return Listing({"item": keys[ranked].tolist(), **counts}, warnings)
+        warnings = find_ranking_warnings(sizes[ranked], k, unlisted, claim)
+        return ResultTable({"item": keys[ranked].tolist(), **counts}, warnings)
 
-    def _held_keys(self) -> Sequence[Any]:
-        return list(self._listing(Selection(with_unsure=True)).columns["item"])
+    def _get_example_keys(self) -> Sequence[Any]:
+        return list(self._list_results(Selection(with_unsure=True)).columns["item"])
 
     @property
     def _exact(self) -> ExactCounts:
@@ -277,7 +281,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
 
     @property
     def _held(self) -> tuple[Keys, Array]:
-        return Keys.of(self._keys.tolist()), self._exact.counts
+        return Keys.from_column(self._keys.tolist()), self._exact.counts
 
     def _spelt(self, keys: Keys) -> Spellings:
         spellings = Spellings.of(keys)
@@ -293,14 +297,14 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         spellings, counts = self._spelt(keys), self._counts.copy()
         counts._add(keys.hashes, sums, added, removed)
         if isinstance(counts._counts, ExactCounts):
-            known = find(self._exact.hashes, counts._counts.hashes)
+            known = find_hashes(self._exact.hashes, counts._counts.hashes)
             names = np.empty(len(known), object)
             names[known >= 0] = self._keys[known[known >= 0]]
-            new = find(keys.hashes, counts._counts.hashes[known < 0])
-            names[known < 0] = object_array(keys.values(new))
+            new = find_hashes(keys.hashes, counts._counts.hashes[known < 0])
+            names[known < 0] = to_object_array(keys.values(new))
             self._keys = names
         else:
-            planes = self._dense(counter_type(counts._magnitude), _cells(spellings.longest))
+            planes = self._dense(choose_counter_type(counts._magnitude), _cells(spellings.longest))
             self._scatter(planes, keys, sums, spellings)
             self._keys, self._planes = np.empty(0, object), planes
         self._counts = counts
@@ -319,9 +323,11 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         return planes
 
     def _scatter(self, planes: Array, keys: Keys, sums: Array, spellings: Spellings) -> None:
-        columns, signs = places(keys.hashes, cubics(self._counts._seed, _ROWS, 1), planes.shape[1])
+        columns, signs = hash_to_buckets(
+            keys.hashes, draw_cubics(self._counts._seed, _ROWS, 1), planes.shape[1]
+        )
         for row in range(_ROWS):
-            weights = frozen((sums * signs[row]).astype(planes.dtype))
+            weights = as_readonly((sums * signs[row]).astype(planes.dtype))
             add_bits(planes[row], columns[row], weights, (*spellings,))
 
     def _merge(self, other: Self) -> None:
@@ -329,19 +335,22 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
             self._add(*other._held, other._counts._added, other._counts._removed)
             return
         counts, cells = self._counts.copy().merge(other._counts), other._planes.shape[2]
-        planes = self._dense(counter_type(counts._magnitude), cells)
+        planes = self._dense(choose_counter_type(counts._magnitude), cells)
         planes[:, :, :cells] += other._planes
         self._counts, self._keys, self._planes = counts, np.empty(0, object), planes
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"counts": self._counts, "keys": self._keys, "planes": self._planes}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._counts = stored_like(state["counts"], self._counts)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._counts = read_inner_sketch(state["counts"], self._counts)
         if isinstance(self._counts._counts, ExactCounts):
-            self._keys = stored_keys(state["keys"], len(self._exact.hashes))
+            self._keys = read_key_values(state["keys"], len(self._exact.hashes))
             return
-        dtype, buckets = counter_type(self._counts._magnitude), _BUCKETS_A_KEY * self._capacity
-        self._planes = stored_array(state["planes"], dtype, _ROWS, buckets, None)
+        dtype, buckets = (
+            choose_counter_type(self._counts._magnitude),
+            _BUCKETS_A_KEY * self._capacity,
+        )
+        self._planes = read_array(state["planes"], dtype, _ROWS, buckets, None)
         cells = self._planes.shape[2]
         require(cells in range(_cells(0), _cells(self._key_bytes) + 1, 8), "its keys are cut short")

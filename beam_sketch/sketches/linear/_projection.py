@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, sum_by_code
-from beam_sketch.core._murmur import scramble, seeded_words
-from beam_sketch.core._parameters import not_both, share, whole
+from beam_sketch.core._murmur import derive_words, scramble
+from beam_sketch.core._parameters import check_integer, check_not_both, check_share
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
-from beam_sketch.sketches.shared._answers import Estimate, exactly
+from beam_sketch.sketches.shared._answers import Estimate, make_exact_estimate
 
 _BLOCK_SIGNS = 2**20
 _DELTA = 0.01
@@ -67,13 +67,13 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         delta: float | None = None,
         seed: int = 0,
     ) -> None:
-        not_both(dimensions=dimensions, epsilon=epsilon)
-        not_both(dimensions=dimensions, delta=delta)
+        check_not_both(dimensions=dimensions, epsilon=epsilon)
+        check_not_both(dimensions=dimensions, delta=delta)
         if dimensions is None:
-            epsilon = max(share("epsilon", 0.2 if epsilon is None else epsilon), 1e-9)
-            delta = share("delta", _DELTA if delta is None else delta)
+            epsilon = max(check_share("epsilon", 0.2 if epsilon is None else epsilon), 1e-9)
+            delta = check_share("delta", _DELTA if delta is None else delta)
             dimensions = math.ceil(_dimensions(epsilon, delta))
-        super().__init__(whole("dimensions", dimensions, most=2**24), 1, seed)
+        super().__init__(check_integer("dimensions", dimensions, most=2**24), 1, seed)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -97,7 +97,7 @@ class RandomProjection(LinearSketch, kind="random_projection"):
             raise InputError("vectors must be equally long lists of numbers") from None
         if matrix.ndim not in (1, 2) or not np.isfinite(matrix).all():
             raise InputError("vectors must be one vector or a matrix, of finite numbers")
-        hashes = Keys.of(np.arange(matrix.shape[-1])).hashes
+        hashes = Keys.from_column(np.arange(matrix.shape[-1])).hashes
         return np.asarray(self._times_signs(matrix, hashes) / math.sqrt(self._width))
 
     def distance(self, other: Self) -> Estimate:
@@ -109,7 +109,7 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         require_alike(self, other, "compare")
         difference = self.copy().subtract(other)
         if (exact := difference._exact_product(difference)) is not None:
-            return exactly(math.sqrt(exact))
+            return make_exact_estimate(math.sqrt(exact))
         length, most = float(np.linalg.norm(difference.vector())), float(difference._magnitude)
         steps = np.geomspace(1e-4, 0.999, 2000).tolist()
         error = next((e for e in steps if _dimensions(e, _DELTA) <= self._width), None)
@@ -119,13 +119,13 @@ class RandomProjection(LinearSketch, kind="random_projection"):
 
     @property
     def _salts(self) -> Array:
-        return seeded_words(self._seed, -(-self._width // 64), 0x4A4C)
+        return derive_words(self._seed, -(-self._width // 64), 0x4A4C)
 
     def _times_signs(self, matrix: Array, hashes: Array) -> Array:
         result = np.zeros((*matrix.shape[:-1], self._width), matrix.dtype)
         step = max(_BLOCK_SIGNS // self._width, 1)
         for start in range(0, len(hashes), step):
-            signs = _signs(frozen(hashes[start : start + step]), self._salts)[:, : self._width]
+            signs = _signs(as_readonly(hashes[start : start + step]), self._salts)[:, : self._width]
             part = matrix[..., start : start + step]
             # Only floats have a fast matrix product.
             result += part @ signs if part.dtype.kind == "f" else np.einsum("i,ij", part, signs)

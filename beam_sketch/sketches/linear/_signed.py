@@ -11,13 +11,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._murmur import seeded_words
-from beam_sketch.core._parameters import not_both, share
+from beam_sketch.core._murmur import derive_words
+from beam_sketch.core._parameters import check_not_both, check_share
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
-from beam_sketch.sketches.shared._answers import Estimate, bounds_of_one, estimate_of_one, exactly
-from beam_sketch.sketches.shared._counting import PRIME, ExactCounts, product, residue
+from beam_sketch.sketches.shared._answers import (
+    Estimate,
+    bounds_query,
+    estimate_query,
+    make_exact_estimate,
+)
+from beam_sketch.sketches.shared._counting import (
+    PRIME,
+    ExactCounts,
+    multiply_mod_prime,
+    reduce_mod_prime,
+)
 
 _BLOCK = 1024
 # By Chebyshev, one row in this many errs by more than the square root of it in standard errors.
@@ -25,23 +35,27 @@ _ODDS = 8
 
 
 @functools.lru_cache(maxsize=256)
-def cubics(seed: int, count: int, stream: int = 0) -> Array:
+def draw_cubics(seed: int, count: int, stream: int = 0) -> Array:
     """The coefficients of `count` random cubics."""
-    words = seeded_words(seed, 4 * count, 0x43554249 + stream)
-    return frozen((words % np.uint64(PRIME)).reshape(count, 4))
+    words = derive_words(seed, 4 * count, 0x43554249 + stream)
+    return as_readonly((words % np.uint64(PRIME)).reshape(count, 4))
 
 
-@inlined
+@inline_kernel
 def _powers(key: Any) -> tuple[Any, Any, Any]:
-    first = residue(key)
-    second = residue(product(first, first))
-    return first, second, residue(product(second, first))
+    first = reduce_mod_prime(key)
+    second = reduce_mod_prime(multiply_mod_prime(first, first))
+    return first, second, reduce_mod_prime(multiply_mod_prime(second, first))
 
 
-@inlined
+@inline_kernel
 def _place(cubic: Any, first: Any, second: Any, third: Any, width: int) -> tuple[Any, int]:
-    terms = product(cubic[1], first) + product(cubic[2], second) + product(cubic[3], third)
-    value = residue(cubic[0] + terms)
+    terms = (
+        multiply_mod_prime(cubic[1], first)
+        + multiply_mod_prime(cubic[2], second)
+        + multiply_mod_prime(cubic[3], third)
+    )
+    value = reduce_mod_prime(cubic[0] + terms)
     column = ((value >> np.uint64(29)) * np.uint64(width)) >> np.uint64(32)
     return column, 1 - 2 * int(np.int64(value & np.uint64(1)))
 
@@ -63,7 +77,7 @@ def _add(table: Array, functions: Array, hashes: Array, weights: Array) -> None:
 
 
 @kernel
-def places(hashes: Array, functions: Array, width: int) -> tuple[Array, Array]:
+def hash_to_buckets(hashes: Array, functions: Array, width: int) -> tuple[Array, Array]:
     """Each key's bucket and sign, one row a function."""
     columns = np.empty((len(functions), hashes.size), np.int32)
     signs = np.empty(columns.shape, np.int8)
@@ -94,14 +108,14 @@ class _SignedSketch(LinearSketch):
         delta: float | None = None,
         seed: int = 0,
     ) -> None:
-        not_both(width=width, epsilon=epsilon)
-        not_both(depth=depth, delta=delta)
+        check_not_both(width=width, epsilon=epsilon)
+        check_not_both(depth=depth, delta=delta)
         if width is None:
             factor, default = self._sizing
-            epsilon = share("epsilon", default if epsilon is None else epsilon)
+            epsilon = check_share("epsilon", default if epsilon is None else epsilon)
             width = math.ceil(factor / max(epsilon, 1e-9) ** 2)
         if depth is None:
-            delta = share("delta", 0.01 if delta is None else delta)
+            delta = check_share("delta", 0.01 if delta is None else delta)
             depth = next((d for d in range(1, 1024, 2) if median_failure(d) <= delta), 1025)
         super().__init__(width, depth, seed)
 
@@ -112,7 +126,7 @@ class _SignedSketch(LinearSketch):
         is within a factor `1 ± 4 / sqrt(width)` of the truth, and the bounds hold.
         """
         if (exact := self._exact_product(self)) is not None:
-            return exactly(exact)
+            return make_exact_estimate(exact)
         middle, error = float(np.median(self._row_products(self))), self._relative_error
         upper = middle / (1 - error) if error < 1 else math.inf
         return Estimate(middle, middle / (1 + error), min(upper, float(self._magnitude) ** 2))
@@ -129,7 +143,7 @@ class _SignedSketch(LinearSketch):
         """
         require_alike(self, other, "multiply")
         if (exact := self._exact_product(other)) is not None:
-            return exactly(exact)
+            return make_exact_estimate(exact)
         middle = float(np.median(self._row_products(other)))
         error = self._relative_error * math.sqrt(self.f2().upper) * math.sqrt(other.f2().upper)
         least = -math.inf if self._removed or other._removed else 0
@@ -152,7 +166,7 @@ class _SignedSketch(LinearSketch):
         return math.sqrt(2 * _ODDS / self._width)
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
-        _add(table, cubics(self._seed, self._depth), hashes, weights)
+        _add(table, draw_cubics(self._seed, self._depth), hashes, weights)
 
 
 @public()
@@ -211,20 +225,20 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
             return 0.0
         return math.sqrt(_ODDS * self.f2().upper / self._width)
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column) -> Array:
         """The estimated count of each item.
 
         Args:
           items: A column of keys, for an array of counts; or one key, for one count.
         """
-        keys = Keys.of(items)
+        keys = Keys.from_column(items)
         estimates = self._estimate(keys.hashes)
-        if (missing := keys.missing()) is not None:
+        if (missing := keys.find_missing()) is not None:
             estimates[missing] = 0
         return estimates
 
-    @bounds_of_one
+    @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
         """The lower and the upper bounds on the items' counts, within `max_error` of the estimates.
 
@@ -243,8 +257,10 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
 
     def _estimate(self, hashes: Array) -> Array:
         if isinstance(self._counts, ExactCounts):
-            return self._counts.count_of(hashes)
-        columns, signs = places(frozen(hashes), cubics(self._seed, self._depth), self._width)
+            return self._counts.look_up(hashes)
+        columns, signs = hash_to_buckets(
+            as_readonly(hashes), draw_cubics(self._seed, self._depth), self._width
+        )
         votes = np.sort(np.take_along_axis(self._counts, columns, axis=1) * signs, axis=0)
         middle = self._depth // 2
         median: Array = votes[middle] if self._depth % 2 else votes[middle - 1 : middle + 1].mean(0)

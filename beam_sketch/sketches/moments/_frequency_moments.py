@@ -17,18 +17,30 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes, stored_number
+from beam_sketch.core._format import read_array, read_hashes, read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
-from beam_sketch.core._parameters import check_fits, whole
-from beam_sketch.core._sketch import Sketch, brief, stored_like
-from beam_sketch.core._weights import UNIT, Number, Weighted, add_totals, counter_type, weighted
+from beam_sketch.core._lookup import factorize, find_hashes, gather, sum_by_code
+from beam_sketch.core._parameters import check_fits, check_integer
+from beam_sketch.core._sketch import Sketch, format_brief, read_inner_sketch
+from beam_sketch.core._weights import (
+    UNIT_WEIGHTS,
+    Number,
+    WeightedRows,
+    add_totals,
+    choose_counter_type,
+    read_weighted_rows,
+)
 from beam_sketch.sketches.linear._signed import AMS
-from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate, exactly
-from beam_sketch.sketches.shared._counting import key_levels, recursive_sum
-from beam_sketch.sketches.shared._drawing import RandomStream, checked_rate, sparseness, thinned
-from beam_sketch.sketches.shared._inputs import real
+from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate, make_exact_estimate
+from beam_sketch.sketches.shared._counting import estimate_recursive_sum, find_levels
+from beam_sketch.sketches.shared._drawing import (
+    RandomStream,
+    check_sample_rate,
+    describe_sparseness,
+    thin_rows,
+)
+from beam_sketch.sketches.shared._inputs import check_number
 
 _LEVELS = 64
 # So many keys of one size all miss the next level less than once in a hundred times.
@@ -59,7 +71,7 @@ class Level(NamedTuple):
         if not (len(self.hashes) or self.error):
             lower, unseen = (part.astype(dtype, copy=False) for part in other[1:3])
             return Level(other.hashes, lower, unseen, other.error).pruned(capacity)
-        found = find(self.hashes, other.hashes)
+        found = find_hashes(self.hashes, other.hashes)
         shared, new = found[found >= 0], found < 0
         lower = np.concatenate([self.lower, other.lower[new]], dtype=dtype)
         unseen = np.concatenate([self.unseen + other.error, other.unseen[new] + self.error])
@@ -85,7 +97,7 @@ class Level(NamedTuple):
 def _every_level(levels: Sequence[Level], seed: int) -> Iterator[Level]:
     yield from levels
     last = levels[-1]
-    reach = key_levels(last.hashes, seed, _LEVELS)
+    reach = find_levels(last.hashes, seed, _LEVELS)
     for number in range(len(levels), _LEVELS):
         kept = np.flatnonzero(reach >= number)
         last, reach = last.take(kept), reach[kept]
@@ -107,11 +119,11 @@ def restored(stored: Any, capacity: int, dtype: Any) -> list[Level]:
     require(isinstance(stored, list) and 0 < len(stored) <= _LEVELS, "its levels are missing")
     levels = []
     for hashes, lower, unseen, error in stored:
-        size = len(stored_hashes(hashes))
-        lower, unseen = stored_array(lower, dtype, size), stored_array(unseen, dtype, size)
+        size = len(read_hashes(hashes))
+        lower, unseen = read_array(lower, dtype, size), read_array(unseen, dtype, size)
         require(size <= capacity, "a level holds more keys than its capacity")
         require(np.isfinite(lower).all() and (lower > 0).all(), "a count is not positive")
-        require(((unseen >= 0) & (unseen <= stored_number(error))).all(), "a bound is impossible")
+        require(((unseen >= 0) & (unseen <= read_total(error))).all(), "a bound is impossible")
         levels.append(Level(hashes, lower, unseen, error))
     require(all(level.error for level in levels[:-1]) and not levels[-1].error, "a level is lost")
     return levels
@@ -120,9 +132,9 @@ def restored(stored: Any, capacity: int, dtype: Any) -> list[Level]:
 def sum_over_keys(levels: Sequence[Level], seed: int, function: Function) -> Estimate:
     """The sum of `function` of each key's count, with bounds that hold at about 99%."""
     weights = [function(level.lower.astype(float)) for level in levels]
-    survives = [key_levels(level.hashes, seed, _LEVELS) > j for j, level in enumerate(levels)]
+    survives = [find_levels(level.hashes, seed, _LEVELS) > j for j, level in enumerate(levels)]
     survives[-1][:] = False
-    total = recursive_sum(list(zip(weights, survives, strict=True)))
+    total = estimate_recursive_sum(list(zip(weights, survives, strict=True)))
     if len(levels) == 1:
         return Estimate(total, total, total)
 
@@ -144,7 +156,7 @@ def _hidden(levels: Sequence[Level], number: int, function: Function) -> float:
     level, following = levels[number], levels[number + 1]
     lower = level.lower.astype(float)
     gaps = np.abs(function(lower + level.unseen) - function(lower))
-    gaps[gather(following.unseen, find(following.hashes, level.hashes), 1) == 0] = 0
+    gaps[gather(following.unseen, find_hashes(following.hashes, level.hashes), 1) == 0] = 0
     absent = float(np.abs(function(np.array([float(level.error)])))[0])
     return float(np.sort(np.append(gaps, [absent] * _UNLUCKY_KEYS))[-_UNLUCKY_KEYS:].sum())
 
@@ -260,8 +272,8 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         presampled: bool = False,
         seed: int = 0,
     ) -> None:
-        self._capacity = whole("capacity", capacity, 32, 2**26)
-        self._rate, self._presampled = checked_rate(sample_rate, presampled)
+        self._capacity = check_integer("capacity", capacity, 32, 2**26)
+        self._rate, self._presampled = check_sample_rate(sample_rate, presampled)
         self._stream = RandomStream(seed)
         check_fits(self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
@@ -289,10 +301,10 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         """A message if the sample has too few rows for its number of keys, and otherwise None."""
         if self._rate == 1:
             return None
-        return sparseness(self._total, self._sum(np.ones_like), self._rate)
+        return describe_sparseness(self._total, self._sum(np.ones_like), self._rate)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        return self._add(weighted(items, weights))
+        return self._add(read_weighted_rows(items, weights))
 
     def moment(self, power: float) -> Estimate:
         """The sum over all keys of `count**power`, with bounds that hold at about 99%.
@@ -300,7 +312,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         Args:
           power: Above 0 and at most 64. 1 gives the total, and 2 the size of a self-join.
         """
-        power = real("power", power)
+        power = check_number("power", power)
         if not 0 < power <= 64:
             raise ParameterError(f"power must be above 0 and at most 64, not {power:g}")
         try:
@@ -315,9 +327,9 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         """The Shannon entropy of the keys in nats, with bounds that hold at about 99%."""
         total, counts = float(self._total), self._levels[-1].lower
         if not total:
-            return exactly(0)
+            return make_exact_estimate(0)
         if len(self._levels) == 1:
-            found = exactly(float(counts / total @ np.log(total / counts)))
+            found = make_exact_estimate(float(counts / total @ np.log(total / counts)))
         else:
             # The shares add up to one, so any base is right. A typical count leaves least to sum.
             base = float(np.median(counts)) if len(counts) else float(self._levels[-2].error)
@@ -332,7 +344,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
 
     def _moment(self, power: float) -> Estimate:
         if power == 1:
-            return exactly(self._total)
+            return make_exact_estimate(self._total)
         found = self._sum(lambda counts: counts**power)
         if self._squares is None:
             return found
@@ -352,20 +364,22 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
             found = squares
         return Estimate(found, *np.clip([found.lower, found.upper], least, max(most, least)))
 
-    def _holds(self) -> str:
-        return f"total {brief(float(self.moment(1)))}; entropy {self.entropy():.3g}"
+    def _describe_contents(self) -> str:
+        return f"total {format_brief(float(self.moment(1)))}; entropy {self.entropy():.3g}"
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        return self._add(weighted(keys, weights), ids)
+        return self._add(read_weighted_rows(keys, weights), ids)
 
-    def _add(self, rows: Weighted, ids: Array | None = None) -> Self:
+    def _add(self, rows: WeightedRows, ids: Array | None = None) -> Self:
         stream, hashes, size = self._stream, rows.keys.hashes, rows.total
         if self._rate < 1 and (rows.weights != 1).any():
             raise InputError("moments of sampled rows cannot have weights; leave out one of them")
         if self._rate < 1 and not self._presampled:
-            stream, kept = thinned(rows, self._rate, stream, ids)
+            stream, kept = thin_rows(rows, self._rate, stream, ids)
             hashes, size = hashes[kept], len(kept)
-        self._absorb([Level.exact(hashes, UNIT if self._rate < 1 else rows.weights)], None, size)
+        self._absorb(
+            [Level.exact(hashes, UNIT_WEIGHTS if self._rate < 1 else rows.weights)], None, size
+        )
         self._stream = stream
         return self
 
@@ -376,7 +390,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
     def _absorb(self, levels: list[Level], squares: AMS | None, size: Number) -> None:
         total = add_totals(self._total, size)
         merged = joined(
-            self._levels, levels, self._capacity, self._stream.seed, counter_type(total)
+            self._levels, levels, self._capacity, self._stream.seed, choose_counter_type(total)
         )
         if len(merged) > 1 and self._rate == 1:
             if self._squares is None:
@@ -393,9 +407,9 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
 
     def _merge(self, other: Self) -> None:
         self._absorb(list(other._levels), other._squares, other._total)
-        self._stream = self._stream.joined(other._stream)
+        self._stream = self._stream.merge(other._stream)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {
             "total": self._total,
             "stream": self._stream.word,
@@ -403,11 +417,11 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
             "squares": self._squares,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total = stored_number(state["total"])
-        self._stream = self._stream.restored(state["stream"])
-        levels = restored(state["levels"], self._capacity, counter_type(self._total))
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total = read_total(state["total"])
+        self._stream = self._stream.restore(state["stream"])
+        levels = restored(state["levels"], self._capacity, choose_counter_type(self._total))
         self._levels = tuple(levels)
         require(self._total or not (levels[0].error or levels[0].hashes.size), "its total is lost")
         if len(levels) > 1 and self._rate == 1:
-            self._squares = stored_like(state["squares"], self._new_squares())
+            self._squares = read_inner_sketch(state["squares"], self._new_squares())

@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes
-from beam_sketch.core._kernel import Array, frozen, kernel, leading_zeros
+from beam_sketch.core._format import read_array, read_hashes, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel, leading_zeros
 from beam_sketch.core._keys import Column
-from beam_sketch.core._lookup import factorize_few
-from beam_sketch.core._murmur import scramble, seeded_words
-from beam_sketch.core._parameters import not_both, seed_of, share, whole
+from beam_sketch.core._lookup import factorize_up_to
+from beam_sketch.core._murmur import derive_words, scramble
+from beam_sketch.core._parameters import check_integer, check_not_both, check_seed, check_share
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import weighted
-from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate, exactly
-from beam_sketch.sketches.shared._counting import sorted_union
+from beam_sketch.core._weights import read_weighted_rows
+from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate, make_exact_estimate
+from beam_sketch.sketches.shared._counting import union_sorted
 
 _SPREAD = 1.04
 _LEAST, _MOST = 7, 24
@@ -36,7 +36,7 @@ def _empty_share(share: float) -> float:
     return share + sum(share ** (2.0**step) * 2.0 ** (step - 1) for step in range(1, 64))
 
 
-def from_registers(registers: Array, least: int) -> Estimate:
+def estimate_from_registers(registers: Array, least: int) -> Estimate:
     """The number of distinct keys, which is known to be at least so many."""
     size, ranks = len(registers), np.bincount(registers)
     harmonic = float(ranks[1:] @ 0.5 ** np.arange(1, len(ranks)))
@@ -69,12 +69,14 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
     def __init__(
         self, precision: int | None = None, *, epsilon: float | None = None, seed: int = 0
     ) -> None:
-        not_both(precision=precision, epsilon=epsilon)
+        check_not_both(precision=precision, epsilon=epsilon)
         if epsilon is not None:
-            needed = 2 * math.log2(DEVIATIONS * _SPREAD / share("epsilon", epsilon))
+            needed = 2 * math.log2(DEVIATIONS * _SPREAD / check_share("epsilon", epsilon))
             precision = max(math.ceil(needed), _LEAST)
-        self._precision = whole("precision", 14 if precision is None else precision, _LEAST, _MOST)
-        self._seed = seed_of(seed)
+        self._precision = check_integer(
+            "precision", 14 if precision is None else precision, _LEAST, _MOST
+        )
+        self._seed = check_seed(seed)
         self._hashes: Array = np.empty(0, np.uint64)
         self._registers: Array | None = None
 
@@ -87,23 +89,23 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
         return 1 << self._precision
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        keys, values, _ = weighted(items, weights)
+        keys, values, _ = read_weighted_rows(items, weights)
         self._add(keys.hashes[values > 0] if values.size else keys.hashes)
         return self
 
     def distinct(self) -> Estimate:
         """The number of distinct keys, with bounds that hold at 99%."""
         if self._registers is None:
-            return exactly(len(self._hashes))
-        return from_registers(self._registers, exact_keys(self) + 1)
+            return make_exact_estimate(len(self._hashes))
+        return estimate_from_registers(self._registers, get_exact_key_limit(self) + 1)
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{'about ' * (self._registers is not None)}{self.distinct():,.0f} distinct"
 
     def _add(self, hashes: Array) -> None:
-        limit = exact_keys(self)
-        if self._registers is None and (numbered := factorize_few(hashes, limit)) is not None:
-            hashes = sorted_union(self._hashes, hashes[numbered[1]])
+        limit = get_exact_key_limit(self)
+        if self._registers is None and (numbered := factorize_up_to(hashes, limit)) is not None:
+            hashes = union_sorted(self._hashes, hashes[numbered[1]])
             if len(hashes) <= limit:
                 self._hashes = hashes
                 return
@@ -117,8 +119,8 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
         return self._registers
 
     def _raise(self, registers: Array, hashes: Array) -> None:
-        salt = seeded_words(self._seed, 1, 0x484C4C)[0]
-        _raise_registers(registers, frozen(hashes), salt, self._precision)
+        salt = derive_words(self._seed, 1, 0x484C4C)[0]
+        _raise_registers(registers, as_readonly(hashes), salt, self._precision)
 
     def _merge(self, other: Self) -> None:
         if other._registers is None:
@@ -126,18 +128,18 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
         else:
             self._registers = np.maximum(self._dense(), other._registers)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"hashes": self._hashes, "registers": self._registers}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         if state["registers"] is None:
-            self._hashes = stored_hashes(state["hashes"])
-            require(len(self._hashes) <= exact_keys(self), "it holds too many keys")
+            self._hashes = read_hashes(state["hashes"])
+            require(len(self._hashes) <= get_exact_key_limit(self), "it holds too many keys")
         else:
-            self._registers = stored_array(state["registers"], np.uint8, self.max_bytes)
+            self._registers = read_array(state["registers"], np.uint8, self.max_bytes)
             require(0 < self._registers.max() <= 65 - self._precision, "a register is impossible")
 
 
-def exact_keys(sketch: HyperLogLog) -> int:
+def get_exact_key_limit(sketch: HyperLogLog) -> int:
     """Up to so many distinct keys it counts exactly."""
     return sketch.max_bytes // 8

@@ -10,30 +10,36 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import stored_number
+from beam_sketch.core._format import read_total
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import GroupListing, Listing, Selection, is_sure, refuse_incomplete
-from beam_sketch.core._parameters import share, whole
-from beam_sketch.core._runs import best_of_each, owners_of, starts_among, sums_of
-from beam_sketch.core._sketch import Sketch, stored_like
-from beam_sketch.core._weights import Number, Weighted, reaches, weighted
+from beam_sketch.core._parameters import check_integer, check_share
+from beam_sketch.core._results import (
+    GroupListing,
+    ResultTable,
+    Selection,
+    can_be_listed,
+    require_complete,
+)
+from beam_sketch.core._runs import filter_starts, label_entries, rank_runs, sum_runs
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
+from beam_sketch.core._weights import Number, WeightedRows, reaches_share, read_weighted_rows
 from beam_sketch.sketches.frequent._frequent_items import (
     FrequentItems,
     dropped_rivals,
-    ranking_warnings,
+    warn_of_unlisted,
 )
 from beam_sketch.sketches.moments._frequency_moments import expected_range
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
-from beam_sketch.sketches.shared._answers import bounds_of_one, estimate_of_one
-from beam_sketch.sketches.shared._counting import RunCounts
+from beam_sketch.sketches.shared._answers import bounds_query, estimate_query
+from beam_sketch.sketches.shared._counting import GroupedCounts
 from beam_sketch.sketches.shared._drawing import (
     RandomStream,
-    checked_rate,
-    kept_at,
-    sparse_groups,
-    sparseness,
-    thinned,
+    check_sample_rate,
+    describe_sparseness,
+    select_at_rate,
+    thin_rows,
+    warn_of_sparse_groups,
 )
 
 
@@ -66,7 +72,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         seed: int = 0,
     ) -> None:
         self._sample = FrequentItems(capacity)
-        self._rate, self._presampled = checked_rate(sample_rate, presampled)
+        self._rate, self._presampled = check_sample_rate(sample_rate, presampled)
         self._stream, self._distinct = RandomStream(seed), HyperLogLog(10)
         self._rows = 0
         self._largest: Number = 0
@@ -88,10 +94,10 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     @property
     def warning(self) -> str | None:
         """A message if the sample has too few rows for its number of keys, and otherwise None."""
-        return sparseness(self._rows, self._distinct.distinct(), self._rate)
+        return describe_sparseness(self._rows, self._distinct.distinct(), self._rate)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        return self._add(weighted(items, weights))
+        return self._add(read_weighted_rows(items, weights))
 
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
         """The most frequent keys, as a table of item, estimate, lower and upper.
@@ -103,10 +109,10 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
           k: How many keys to list. The default is all that have a counter.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        listing = self._listing(Selection(k=k, threshold=threshold, with_unsure=True))
-        return refuse_incomplete(listing, k, threshold).table()
+        listing = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
+        return require_complete(listing, k, threshold).to_arrow()
 
-    @estimate_of_one
+    @estimate_query
     def estimate(self, items: Column) -> Array:
         """The estimated count of each item in the whole stream.
 
@@ -115,7 +121,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         """
         return self._scaled(*self._sample.bounds(items), self._largest)[0]
 
-    @bounds_of_one
+    @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
         """The lower and the upper bounds on the items' counts, which hold at 99% for each item.
 
@@ -133,42 +139,44 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
             return np.round(lower / self._rate), np.floor(least), np.ceil(most)
         return lower / self._rate, least, most
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         k, threshold = selection.k, selection.threshold
-        keys = self._sample._listing(Selection(with_unsure=True)).columns["item"]
+        keys = self._sample._list_results(Selection(with_unsure=True)).columns["item"]
         seen, most_seen = self._sample.bounds(keys)
         estimates, lower, upper = self._scaled(seen, most_seen, self._largest)
-        least = 0.0 if threshold is None else share("threshold", threshold, allow_one=True)
-        rivals = reaches(upper, self.total, least)
+        least = 0.0 if threshold is None else check_share("threshold", threshold, allow_one=True)
+        rivals = reaches_share(upper, self.total, least)
         # Keys are ranked in the sample. What the sampling itself leaves open, the bounds show.
         dropped = dropped_rivals(self._sample.max_error, self._sample.total, selection).item()
-        kept = np.flatnonzero(rivals if selection.with_unsure else rivals & is_sure(seen, dropped))
-        kept = kept[: None if k is None else whole("k", k, least=0)]
+        kept = np.flatnonzero(
+            rivals if selection.with_unsure else rivals & can_be_listed(seen, dropped)
+        )
+        kept = kept[: None if k is None else check_integer("k", k, least=0)]
         rivals[kept] = False
         unlisted = most_seen[rivals].max(initial=dropped).item() if self._sample.max_error else 0
         counts = {"estimate": estimates[kept], "lower": lower[kept], "upper": upper[kept]}
-        warnings = ranking_warnings(seen[kept] / self._rate, k, unlisted / self._rate)
+        warnings = warn_of_unlisted(seen[kept] / self._rate, k, unlisted / self._rate)
         warnings += filter(None, [self.warning])
-        return Listing({"item": [keys[at] for at in kept.tolist()], **counts}, warnings)
+        return ResultTable({"item": [keys[at] for at in kept.tolist()], **counts}, warnings)
 
-    def _with_capacity(self, capacity: int) -> Self:
+    def _shrink(self, capacity: int) -> Self:
         smaller = self.copy()
-        smaller._sample = self._sample._with_capacity(capacity)
+        smaller._sample = self._sample._shrink(capacity)
         return smaller
 
-    def _held_keys(self) -> Sequence[Any]:
-        return self._sample._held_keys()
+    def _get_example_keys(self) -> Sequence[Any]:
+        return self._sample._get_example_keys()
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        return self._add(weighted(keys, weights), ids)
+        return self._add(read_weighted_rows(keys, weights), ids)
 
-    def _add(self, rows: Weighted, ids: Array | None = None) -> Self:
+    def _add(self, rows: WeightedRows, ids: Array | None = None) -> Self:
         if not len(rows.keys):
             return self
         stream, keys, weights = self._stream, rows.keys, rows.weights
         largest = weights.max().item() if weights.size else 1
         if not self._presampled:
-            stream, kept = thinned(rows, self._rate, stream, ids)
+            stream, kept = thin_rows(rows, self._rate, stream, ids)
             keys, weights = keys.take(kept), weights[kept] if weights.size else weights
         self._sample.update(keys, weights if weights.size else None)
         self._distinct.update(keys)
@@ -179,10 +187,10 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     def _merge(self, other: Self) -> None:
         self._sample.merge(other._sample)
         self._distinct.merge(other._distinct)
-        self._stream, self._rows = self._stream.joined(other._stream), self._rows + other._rows
+        self._stream, self._rows = self._stream.merge(other._stream), self._rows + other._rows
         self._largest = max(self._largest, other._largest)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {
             "sample": self._sample,
             "distinct": self._distinct,
@@ -191,14 +199,14 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
             "largest": self._largest,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._sample = stored_like(state["sample"], self._sample)
-        self._distinct = stored_like(state["distinct"], self._distinct)
-        self._stream = self._stream.restored(state["stream"])
-        self._rows, self._largest = stored_number(state["rows"]), stored_number(state["largest"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._sample = read_inner_sketch(state["sample"], self._sample)
+        self._distinct = read_inner_sketch(state["distinct"], self._distinct)
+        self._stream = self._stream.restore(state["stream"])
+        self._rows, self._largest = read_total(state["rows"]), read_total(state["largest"])
 
 
-def sampled_tops_of_each(
+def list_sampled_top_per_group(
     empty: SampledFrequentItems,
     starts: Array,
     keys: Keys,
@@ -210,25 +218,29 @@ def sampled_tops_of_each(
     if weights is not None:
         largest = np.maximum.reduceat(weights, starts[:-1])
     if ids is not None:
-        kept = kept_at(rate, empty._stream.words_of(keys.hashes, ids))
-        starts, keys = starts_among(starts, kept), keys.take(kept)
+        kept = select_at_rate(rate, empty._stream.draw_words(keys.hashes, ids))
+        starts, keys = filter_starts(starts, kept), keys.take(kept)
         weights = None if weights is None else weights[kept]
-    counts = RunCounts.of(starts, keys, weights)
+    counts = GroupedCounts.from_runs(starts, keys, weights)
     if selection.items is not None:
-        listing = counts.listing_of(selection)
-        owners, items, seen = listing.owners, listing.columns["item"], listing.columns["lower"]
+        listing = counts.list_items(selection)
+        owners, items, seen = (
+            listing.group_numbers,
+            listing.columns["item"],
+            listing.columns["lower"],
+        )
     else:
-        sizes, owners = counts.counts, owners_of(counts.starts)
+        sizes, owners = counts.counts, label_entries(counts.starts)
         if selection.threshold is not None:
             upper = empty._scaled(sizes, sizes, largest[owners])[2]
-            totals = sums_of(counts.starts, sizes) / rate
-            sizes = sizes * reaches(upper, totals[owners], selection.threshold)
-        ranked, edges = best_of_each(counts.starts, selection.k, sizes, counts.keys.hashes)
-        owners, items, seen = owners_of(edges), counts.keys.take(ranked), counts.counts[ranked]
+            totals = sum_runs(counts.starts, sizes) / rate
+            sizes = sizes * reaches_share(upper, totals[owners], selection.threshold)
+        ranked, edges = rank_runs(counts.starts, selection.k, sizes, counts.keys.hashes)
+        owners, items, seen = label_entries(edges), counts.keys.take(ranked), counts.counts[ranked]
     assert isinstance(seen, np.ndarray)
     found = zip(
         ("estimate", "lower", "upper"), empty._scaled(seen, seen, largest[owners]), strict=True
     )
-    warnings = sparse_groups(np.diff(starts), counts.sizes, rate)
+    warnings = warn_of_sparse_groups(np.diff(starts), counts.sizes, rate)
     listing = GroupListing(owners, {"item": items, **dict(found)}, warnings)
-    return listing.without(counts.sizes > empty._sample.parameters["capacity"])
+    return listing.leave_unanswered(counts.sizes > empty._sample.parameters["capacity"])

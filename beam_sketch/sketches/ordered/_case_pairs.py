@@ -7,17 +7,22 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes
+from beam_sketch.core._format import read_array, read_hashes, require
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._murmur import hash_word, seeded_words
-from beam_sketch.core._parameters import check_fits, seed_of
-from beam_sketch.core._weights import UNIT
-from beam_sketch.sketches.frequent._frequent_items import FrequentItems, counted_at_once
+from beam_sketch.core._lookup import factorize, find_hashes
+from beam_sketch.core._murmur import derive_words, hash_word
+from beam_sketch.core._parameters import check_fits, check_seed
+from beam_sketch.core._weights import UNIT_WEIGHTS
+from beam_sketch.sketches.frequent._frequent_items import FrequentItems, count_exactly
 from beam_sketch.sketches.ordered._ordered_pairs import PairSketch, restored_ends, stored_ends
-from beam_sketch.sketches.shared._drawing import ALL, chance_of, last_kept, stored_last
+from beam_sketch.sketches.shared._drawing import (
+    MAX_HASH,
+    find_hash_limit,
+    read_hash_limit,
+    to_sampling_chance,
+)
 
 # The chance that any listed word lies outside its bounds.
 _RISK = 0.01
@@ -84,7 +89,7 @@ class CasePairs(PairSketch, kind="case_pairs"):
     ) -> None:
         super().__init__(order, letters, spans)
         check_fits(4 * self.max_bytes, f"spans {spans}")
-        self._seed, self._last = seed_of(seed), ALL
+        self._seed, self._last = check_seed(seed), MAX_HASH
         # The hashes of each entry's case and letter, and its ends as `Spans` has them.
         self._keys: Array = np.empty((2, 0), np.uint64)
         self._ends: Array = np.empty((4, 0), np.int64)
@@ -110,8 +115,10 @@ class CasePairs(PairSketch, kind="case_pairs"):
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
         if weights.size:
             raise InputError("CasePairs counts each case once and takes no weights")
-        self._letters = counted_at_once(self._letters, letters, UNIT)[0]
-        cases = hash_word(frozen(places[0].view(np.uint64) ^ seeded_words(self._seed, 1)[0]), 0)
+        self._letters = count_exactly(self._letters, letters, UNIT_WEIGHTS)[0]
+        cases = hash_word(
+            as_readonly(places[0].view(np.uint64) ^ derive_words(self._seed, 1)[0]), 0
+        )
         ends = np.zeros((4, len(cases)), np.int64)
         ends[: len(places) - 1] = ends[2 : len(places) + 1] = places[1:]
         self._keep(np.stack([cases, letters.hashes]), ends)
@@ -123,32 +130,32 @@ class CasePairs(PairSketch, kind="case_pairs"):
     def _keep(self, keys: Array, ends: Array) -> None:
         codes, firsts = factorize(hash_tuples(list(keys)))
         cases = keys[0, firsts]
-        self._last = last_kept(cases, self._size, self._last)
+        self._last = find_hash_limit(cases, self._size, self._last)
         kept = np.flatnonzero(cases <= np.uint64(self._last))
         self._keys = keys.take(firsts[kept], axis=1)
         self._ends = _widest(codes, firsts, ends).take(kept, axis=1)
 
     def _singles(self, letters: Array) -> Array:
         codes, firsts = factorize(letters)
-        found = find(letters[firsts], self._keys[1])
+        found = find_hashes(letters[firsts], self._keys[1])
         counts = np.bincount(found + 1, minlength=len(firsts) + 1)[1:][codes]
-        return self._scaled(counts, self._letters._bounds(letters)[1])
+        return self._scaled(counts, self._letters._find_bounds(letters)[1])
 
     def _pairs(self, firsts: Array, seconds: Array) -> Array:
-        lines, columns = find(firsts, self._keys[1]), find(seconds, self._keys[1])
+        lines, columns = find_hashes(firsts, self._keys[1]), find_hashes(seconds, self._keys[1])
         asked = np.flatnonzero((lines >= 0) | (columns >= 0))
         asked = asked[np.argsort(self._keys[0, asked])]
         counts = np.zeros((len(firsts), len(seconds)), np.int64)
         ends = self._ends.take(asked, axis=1)
         _cases_with(self._keys[0, asked], ends, lines[asked], columns[asked], counts)
-        events = (self._letters._bounds(letters)[1] for letters in (firsts, seconds))
+        events = (self._letters._find_bounds(letters)[1] for letters in (firsts, seconds))
         return self._scaled(counts, np.minimum.outer(*events))
 
     def _scaled(self, counts: Array, most: Array) -> Array:
         """From counts in the sample, where no word is in more cases than `most`."""
-        if self._last == ALL:
+        if self._last == MAX_HASH:
             return np.stack([counts] * 3).astype(np.float64)
-        chance, listed = chance_of(self._last), min(self._most, len(self._letters._hashes))
+        chance, listed = to_sampling_chance(self._last), min(self._most, len(self._letters._hashes))
         surprise = math.log(2 * (listed + listed**self._order + 1) / _RISK)
         seen, places = np.unique(counts, return_inverse=True)
         ends = _plausible(seen.astype(np.float64), chance, surprise)
@@ -159,28 +166,31 @@ class CasePairs(PairSketch, kind="case_pairs"):
         return self._heaviest_left_out()
 
     def _doubts(self) -> list[str]:
-        if self._last == ALL or len(self._keys[0]) >= self._size // 2:
+        if self._last == MAX_HASH or len(self._keys[0]) >= self._size // 2:
             return []
         return ["a case has too many letters for the sample, which leaves it small; raise spans"]
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         order = np.lexsort(self._keys[::-1])
         cases, sizes = np.unique(self._keys[0], return_counts=True)
         letters, codes = np.unique(self._keys[1, order], return_inverse=True)
         sample = {"cases": cases, "sizes": sizes, "hashes": letters, "codes": codes}
         ends = stored_ends(self._ends.take(order, axis=1))
-        return super()._state() | {"last": self._last} | sample | ends
+        return super()._dump_state() | {"last": self._last} | sample | ends
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        cases, letters = stored_hashes(state["cases"]), stored_hashes(state["hashes"])
-        sizes = stored_array(state["sizes"], np.int64, len(cases))
-        codes = stored_array(state["codes"], np.int64, None)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        super()._load_state(state)
+        cases, letters = read_hashes(state["cases"]), read_hashes(state["hashes"])
+        sizes = read_array(state["sizes"], np.int64, len(cases))
+        codes = read_array(state["codes"], np.int64, None)
         require(((sizes > 0) & (sizes <= len(codes))).all(), "a case is amiss")
         require(sizes.sum() == len(codes) <= self._size, "its cases and letters disagree")
         require(((codes >= 0) & (codes < len(letters))).all(), "a letter is amiss")
         self._keys = np.stack([np.repeat(cases, sizes), letters[codes]])
-        self._ends, self._last = restored_ends(state, len(codes)), stored_last(state["last"], cases)
+        self._ends, self._last = (
+            restored_ends(state, len(codes)),
+            read_hash_limit(state["last"], cases),
+        )
 
 
 def _plausible(seen: Array, chance: float, surprise: float) -> Array:

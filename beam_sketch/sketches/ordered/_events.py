@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from beam_sketch.core._format import require, stored_array
+from beam_sketch.core._format import read_array, require
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._lookup import factorize, rows_by_code
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._lookup import factorize, split_rows_by_code
 from beam_sketch.core._murmur import hash_word
-from beam_sketch.core._parameters import require_room
-from beam_sketch.core._weights import UNIT, add_totals, magnitude
+from beam_sketch.core._parameters import check_sort_fits
+from beam_sketch.core._weights import UNIT_WEIGHTS, add_totals, sum_magnitudes
 from beam_sketch.sketches.ordered._series import LATER, NEW_GROUP, TIED
 
 _COLLAPSE_ROWS = 4_000_000
@@ -32,7 +32,7 @@ class Events(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, places: Array, hashes: Array, weights: Array) -> "Events":
+    def from_hashes(cls, places: Array, hashes: Array, weights: Array) -> "Events":
         codes, firsts = factorize(hashes)
         return cls(places, hashes[firsts], codes, weights)
 
@@ -40,16 +40,16 @@ class Events(NamedTuple):
     def hashes(self) -> Array:
         return self.letters[self.codes]
 
-    def between(self, start: int, end: int) -> "Events":
+    def take_range(self, start: int, end: int) -> "Events":
         part = slice(start, end)
         return Events(self.places[:, part], self.letters, self.codes[part], self.weights[part])
 
     def take(self, rows: Array) -> "Events":
-        weights = self.weights[rows] if self.weights.size else UNIT
+        weights = self.weights[rows] if self.weights.size else UNIT_WEIGHTS
         taken = Events(self.places.take(rows, axis=1), self.letters, self.codes[rows], weights)
         # A long list of letters is cut down to those in use.
         few = 8 * len(self.letters) <= len(rows)
-        return taken if few else Events.of(taken.places, taken.hashes, weights)
+        return taken if few else Events.from_hashes(taken.places, taken.hashes, weights)
 
 
 @kernel
@@ -83,25 +83,25 @@ def place_order(places: Array) -> Array:
     return np.argsort(places[0]) if len(places) == 1 else np.lexsort(places[::-1])
 
 
-def cut(events: Events, bounds: Array) -> Iterator[tuple[int, Events]]:
+def cut_into_slices(events: Events, bounds: Array) -> Iterator[tuple[int, Events]]:
     """Split events at the bounds. Those that tie stay together."""
     if not bounds.size:
         yield 0, events
         return
-    numbers = _slice_numbers(frozen(events.places), frozen(bounds))
-    for number, rows in enumerate(rows_by_code(numbers, bounds.shape[1] + 1)):
+    numbers = _slice_numbers(as_readonly(events.places), as_readonly(bounds))
+    for number, rows in enumerate(split_rows_by_code(numbers, bounds.shape[1] + 1)):
         if rows.size:
             yield number, events.take(rows)
 
 
-def in_order(chunks: Iterable[Events], grouped: bool) -> tuple[Events, Array]:
+def sort_events(chunks: Iterable[Events], grouped: bool) -> tuple[Events, Array]:
     """All events sorted, with their marks. Equal letters that tie become one event."""
     held: list[Events] = []
     rows, limit = 0, _COLLAPSE_ROWS
     for chunk in chunks:
         held.append(chunk)
         rows += len(chunk.codes)
-        require_room(rows)
+        check_sort_fits(rows)
         if rows > limit:  # Only a great many ties make a slice this large, and they collapse.
             held = [_collapse(held, grouped)[0]]
             rows = len(held[0].codes)
@@ -131,11 +131,11 @@ def _collapse(chunks: Sequence[Events], grouped: bool) -> tuple[Events, Array]:
     codes = np.concatenate(
         [np.searchsorted(letters, chunk.letters).astype(np.int32)[chunk.codes] for chunk in chunks]
     )
-    weights = UNIT
+    weights = UNIT_WEIGHTS
     if any(chunk.weights.size for chunk in chunks):
         parts = [c.weights if c.weights.size else np.ones(len(c.codes), np.int64) for c in chunks]
         weights = np.concatenate(parts)
-        add_totals(0, magnitude(weights))
+        add_totals(0, sum_magnitudes(weights))
     places, _, codes, weights = _sorted(Events(places, letters, codes, weights))
 
     changed = places[:, 1:] != places[:, :-1]
@@ -177,7 +177,7 @@ class CaseLetters(NamedTuple):
 
     def add_up(self) -> "CaseLetters":
         """Return one entry for each letter of each case."""
-        codes, firsts = factorize(hash_tuples([frozen(self.cases), frozen(self.letters)]))
+        codes, firsts = factorize(hash_tuples([as_readonly(self.cases), as_readonly(self.letters)]))
         events, weights = (np.bincount(codes, column) for column in (self.events, self.weights))
         return self.take(firsts)._replace(events=events, weights=weights)
 
@@ -208,7 +208,7 @@ def bound_adjacent_words(
     The events are sorted. Words without a tie are counted one by one. Those with a tie could be
     very many, so they are only bounded, by the weight of their light letter.
     """
-    letters, cases = hash_word(frozen(events.hashes), 0), np.cumsum(marks == NEW_GROUP)
+    letters, cases = hash_word(as_readonly(events.hashes), 0), np.cumsum(marks == NEW_GROUP)
     weights = events.weights.astype(float) if events.weights.size else np.ones(len(marks))
     steps = np.cumsum(marks != TIED)
     tied_steps = np.bincount(steps) > 1
@@ -216,7 +216,9 @@ def bound_adjacent_words(
 
     def heaviest(words: Array, firsts: Array, counts: Array) -> float:
         if by_case:
-            once = factorize(hash_tuples([frozen(words), frozen(cases[firsts].view(np.uint64))]))[1]
+            once = factorize(
+                hash_tuples([as_readonly(words), as_readonly(cases[firsts].view(np.uint64))])
+            )[1]
             words, counts = words[once], np.ones(len(once))
         return float(np.bincount(factorize(words)[0], counts).max(initial=0))
 
@@ -226,7 +228,7 @@ def bound_adjacent_words(
         rows = np.arange(length)[:, None] + np.arange(len(marks) - length + 1)
         is_plain = ~tied_steps[steps[rows]].any(axis=0) & (cases[rows[0]] == cases[rows[-1]])
         rows = rows[:, is_plain & is_light[rows].any(axis=0)]
-        words = hash_tuples([frozen(letters[line]) for line in rows])
+        words = hash_tuples([as_readonly(letters[line]) for line in rows])
         plain = heaviest(words, rows[0], weights[rows].prod(axis=0))
         reach = np.clip(steps[light] + [[1 - length], [length]], 0, len(tied_steps))
         near = light[tied_so_far[reach[1]] > tied_so_far[reach[0]]]
@@ -248,6 +250,6 @@ def store_bounds(bounds: Array) -> dict[str, Array]:
 def restore_bounds(state: dict[str, Any], order: int | None = None) -> Array:
     if "light" not in state:
         return np.empty(0)
-    bounds = stored_array(state["light"], np.float64, order)
+    bounds = read_array(state["light"], np.float64, order)
     require((bounds >= 0).all(), "a bound is amiss")
     return bounds

@@ -15,15 +15,15 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError, ParameterError, WeightOverflowError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array
-from beam_sketch.core._hashing import canonical, hash_value, is_missing
-from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._format import read_array, require
+from beam_sketch.core._hashing import canonicalize, hash_value, is_missing
+from beam_sketch.core._kernel import Array, as_readonly
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import find, gather
-from beam_sketch.core._parameters import check_fits, choice, flag, whole
+from beam_sketch.core._lookup import find_hashes, gather
+from beam_sketch.core._parameters import check_choice, check_fits, check_flag, check_integer
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Summary
-from beam_sketch.core._weights import weighted
+from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.sketches.ordered import _series
 from beam_sketch.sketches.ordered._order_sketch import EVENT_MAPS, MAX_ORDER, EventMap, OrderSketch
 
@@ -38,13 +38,16 @@ class FeatureSpace:
     def __init__(
         self, letters: Sequence[Any], order: int, event_map: EventMap | None, log: bool
     ) -> None:
-        self.order, self._log = whole("order", order, most=MAX_ORDER), flag("log", log)
-        self.event_map = choice("event_map", event_map or EVENT_MAPS[log], EVENT_MAPS)
+        self.order, self._log = (
+            check_integer("order", order, most=MAX_ORDER),
+            check_flag("log", log),
+        )
+        self.event_map = check_choice("event_map", event_map or EVENT_MAPS[log], EVENT_MAPS)
         if log and self.event_map != "exp":
             raise ParameterError("log, the log-signature, needs event_map exp")
         if isinstance(letters, str | bytes) or not hasattr(letters, "__len__") or not len(letters):
             raise ParameterError(f"letters must be a list of values, not {letters!r:.80}")
-        listed = [canonical(letter) for letter in Keys.of(letters).values()]
+        listed = [canonicalize(letter) for letter in Keys.from_column(letters).values()]
         if any(map(is_missing, listed)):
             raise ParameterError("a letter cannot be missing")
         self._starts = _series.level_starts(len(listed), self.order)
@@ -56,7 +59,7 @@ class FeatureSpace:
         spellings = [(h, code) for code, a in enumerate(listed) for h in _spellings(a)]
         if len(set(self._labels)) < len(listed) or len(dict(spellings)) < len(spellings):
             raise ParameterError('letters names a value twice; here 7 and "7" are one letter')
-        self.hashes = Keys.of(listed).hashes
+        self.hashes = Keys.from_column(listed).hashes
         self._spellings = np.array([h for h, _ in spellings], np.uint64)
         self._codes = np.array([code for _, code in spellings], np.int32)
 
@@ -79,38 +82,38 @@ class FeatureSpace:
         words = (word for level in self._words for word in level.tolist())
         return [prefix + "__".join(self._labels[code] for code in word) for word in words]
 
-    def codes(self, hashes: Array) -> Array:
+    def encode(self, hashes: Array) -> Array:
         """Which letter each key is, or -1."""
-        return gather(self._codes, find(self._spellings, hashes), -1)
+        return gather(self._codes, find_hashes(self._spellings, hashes), -1)
 
-    def empty_sketch(self, seed: int) -> OrderSketch:
+    def build_empty_sketch(self, seed: int) -> OrderSketch:
         return OrderSketch(self.order, len(self._labels), 1, self.event_map, signed=True, seed=seed)
 
-    def of_sketch(self, sketch: OrderSketch) -> Array:
-        """The features of an `empty_sketch` that has been given events of `hashes`."""
+    def extract_features(self, sketch: OrderSketch) -> Array:
+        """The features of an `build_empty_sketch` that has been given events of `hashes`."""
         assert sketch._letters is not None
-        mapping = find(self.hashes, sketch._letters)[None]
+        mapping = find_hashes(self.hashes, sketch._letters)[None]
         series = _series.rename(sketch._cells[0], mapping, len(self._labels), self.order)
         return np.asarray(self._selected(series.astype(np.float64))[0])
 
-    def of_streams(self, streams: Column, weights: Column | None = None) -> Array:
+    def compute_features(self, streams: Column, weights: Column | None = None) -> Array:
         """A row of features for each stream."""
-        keys, sizes = flattened("streams", streams)
+        keys, sizes = flatten_streams("streams", streams)
         check_fits(24 * len(sizes) * self._starts[-1], f"features for {len(sizes):,} streams")
-        codes, values = self.codes(keys.hashes), np.ones(len(keys))
-        if (missing := keys.missing()) is not None:
+        codes, values = self.encode(keys.hashes), np.ones(len(keys))
+        if (missing := keys.find_missing()) is not None:
             codes[missing] = -1
         if weights is not None:
-            given, lengths = flattened("weights", weights)
+            given, lengths = flatten_streams("weights", weights)
             if not np.array_equal(sizes, lengths):
                 raise InputError("weights must have one number for each event of each stream")
-            rows = weighted(np.arange(len(keys)), given, signed=True)
+            rows = read_weighted_rows(np.arange(len(keys)), given, signed=True)
             values = np.zeros(len(keys))  # An event without a weight counts for nothing.
-            values[rows.keys.arrow().to_numpy()] = rows.weights
+            values[rows.keys.to_arrow().to_numpy()] = rows.weights
         kept = np.flatnonzero(codes >= 0)
         ends = np.searchsorted(kept, np.cumsum(sizes))
         series = _series.identity(len(sizes), len(self._labels), self.order, np.float64)
-        events = codes[kept], frozen(values[kept]), frozen(np.empty(0, np.uint8))
+        events = codes[kept], as_readonly(values[kept]), as_readonly(np.empty(0, np.uint8))
         _series.advance_each(series, np.array(self._starts), events, ends, self.event_map == "exp")
         return self._selected(series)
 
@@ -156,18 +159,18 @@ def ordered_features(
       {'w_a': [2.0, 1.0], 'w_a__b': [2.0, 0.0]}
     """
     space = FeatureSpace(letters, order, event_map, log)
-    columns = np.ascontiguousarray(space.of_streams(streams, weights).T)
+    columns = np.ascontiguousarray(space.compute_features(streams, weights).T)
     return pa.table(list(columns), space.names)
 
 
-def flattened(name: str, streams: Any) -> tuple[Keys, Array]:
+def flatten_streams(name: str, streams: Any) -> tuple[Keys, Array]:
     """The events of all streams, one after another, and each stream's length."""
     if isinstance(streams, pa.ChunkedArray):
         streams = streams.combine_chunks()
     if isinstance(streams, pa.ListArray | pa.LargeListArray):
-        return Keys.of(streams.flatten()), streams.value_lengths().fill_null(0).to_numpy()
+        return Keys.from_column(streams.flatten()), streams.value_lengths().fill_null(0).to_numpy()
     if isinstance(streams, np.ndarray) and streams.ndim == 2:
-        return Keys.of(streams.ravel()), np.full(len(streams), streams.shape[1])
+        return Keys.from_column(streams.ravel()), np.full(len(streams), streams.shape[1])
     refusal = InputError(f"{name} must be a list or column with one sequence for each stream")
     if isinstance(streams, str | Mapping) or hasattr(streams, "columns"):
         raise refusal
@@ -177,8 +180,8 @@ def flattened(name: str, streams: Any) -> tuple[Keys, Array]:
     except TypeError:
         raise refusal from None
     if set(map(type, listed)) == {np.ndarray} and len({stream.dtype for stream in listed}) == 1:
-        return Keys.of(np.concatenate(listed)), sizes
-    return Keys.of(list(itertools.chain.from_iterable(listed))), sizes
+        return Keys.from_column(np.concatenate(listed)), sizes
+    return Keys.from_column(list(itertools.chain.from_iterable(listed))), sizes
 
 
 def _text(letter: Any) -> str:
@@ -196,7 +199,7 @@ def _spellings(letter: Any) -> set[int]:
     """A config or command line cannot say whether a column holds 7 or "7", so both count."""
     forms = [letter, _text(letter)]
     if isinstance(letter, str) and _LITERAL.fullmatch(letter):
-        value = canonical(json.loads(letter))
+        value = canonicalize(json.loads(letter))
         forms += [value] if _text(value) == letter else []
     return set(map(hash_value, forms))
 
@@ -209,7 +212,7 @@ class FeatureRow(Summary, kind="feature_row"):
         self.values: Array = np.empty(0)
 
     @classmethod
-    def of(cls, names: list[str], values: Array) -> Self:
+    def from_values(cls, names: list[str], values: Array) -> Self:
         row = cls()
         row.names, row.values = tuple(names), values
         return row
@@ -222,10 +225,10 @@ class FeatureRow(Summary, kind="feature_row"):
     def max_bytes(self) -> int:
         return 40 * len(self.names)
 
-    def _listing(self, selection: Selection) -> Listing:
-        return Listing.of_rows(self.names, [self.values.tolist()])
+    def _list_results(self, selection: Selection) -> ResultTable:
+        return ResultTable.from_rows(self.names, [self.values.tolist()])
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{len(self.names):,} features"
 
     def _merge(self, other: Self) -> None:
@@ -234,10 +237,10 @@ class FeatureRow(Summary, kind="feature_row"):
         if other.names:
             self.names, self.values = other.names, other.values.copy()
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"names": self.names, "values": self.values}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self.names = tuple(state["names"])
         require(all(isinstance(name, str) for name in self.names), "a name is not text")
-        self.values = stored_array(state["values"], np.float64, len(self.names))
+        self.values = read_array(state["values"], np.float64, len(self.names))

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
-from beam_sketch.core._format import require, stored_array
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._format import read_array, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._runs import Distinct, order_within, owners_of
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._runs import DistinctKeys, argsort_runs, label_entries
 from beam_sketch.core._sketch import Summary
 
 
@@ -59,17 +59,17 @@ def _reached(
     return depths
 
 
-def cases_reaching(
+def count_funnel(
     steps: Array, span: int | None, cases: Array, codes: Array, times: Array, *sequence: Array
 ) -> Array:
     """For each step, how many cases reach it. Every event of these cases must be here.
 
     `steps` and `codes` number the kinds of event, below len(steps). `cases` are hashes.
     """
-    return np.asarray(cases_of_each(steps, span, None, cases, codes, times, *sequence)[0])
+    return np.asarray(count_funnel_per_group(steps, span, None, cases, codes, times, *sequence)[0])
 
 
-def cases_of_each(
+def count_funnel_per_group(
     steps: Array,
     span: int | None,
     starts: Array | None,
@@ -83,8 +83,8 @@ def cases_of_each(
         numbers, firsts = factorize(cases)
         owners = np.zeros(len(firsts), np.int64)
     else:
-        numbers, firsts, edges = Distinct.of(starts, cases)
-        owners = owners_of(edges)
+        numbers, firsts, edges = DistinctKeys.from_runs(starts, cases)
+        owners = label_entries(edges)
     if sequence:
         order = np.lexsort((*sequence, times))
     elif starts is None:
@@ -92,11 +92,11 @@ def cases_of_each(
         runs = np.count_nonzero(times[1:] < times[:-1])
         order = np.argsort(times, kind="stable" if runs < 64 else None)
     else:
-        order = np.arange(len(times)) if (own := order_within(starts, times)) is None else own
+        order = np.arange(len(times)) if (own := argsort_runs(starts, times)) is None else own
     rows, ends = _by_case(numbers, len(firsts), order)
     ties = sequence[0][rows] if sequence else times[:0].copy()
     limit = -1 if span is None else span
-    depths = _reached(ends, times[rows], ties, codes[rows], frozen(steps), limit)
+    depths = _reached(ends, times[rows], ties, codes[rows], as_readonly(steps), limit)
     shape = 1 if starts is None else len(starts) - 1, len(steps) + 1
     ended = np.bincount(owners * shape[1] + depths, minlength=shape[0] * shape[1]).reshape(shape)
     return np.asarray(np.cumsum(ended[:, :0:-1], axis=1)[:, ::-1])
@@ -110,13 +110,13 @@ class FunnelCounts(Summary, kind="funnel_counts"):
         self._cases: Array = np.zeros(len(self._steps), np.int64)
         self._events: Array = np.zeros(len(self._steps), np.int64)
 
-    def holding(self, cases: Array, events: Array) -> Self:
+    def with_counts(self, cases: Array, events: Array) -> Self:
         filled = self.copy()
         filled._cases, filled._events = cases, events
         return filled
 
     @property
-    def absent(self) -> list[Any]:
+    def absent_steps(self) -> list[Any]:
         """The steps that no row has."""
         pairs = zip(self._steps, self._events, strict=True)
         return list(dict.fromkeys(step for step, events in pairs if not events))
@@ -129,9 +129,9 @@ class FunnelCounts(Summary, kind="funnel_counts"):
     def max_bytes(self) -> int:
         return 48 * len(self._steps)
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         numbers = np.arange(1, len(self._steps) + 1)
-        return Listing({"step": numbers, "event": self._steps, "cases": self._cases})
+        return ResultTable({"step": numbers, "event": self._steps, "cases": self._cases})
 
     def _merge(self, other: Self) -> None:
         if self._events.any() and other._events.any():
@@ -141,10 +141,10 @@ class FunnelCounts(Summary, kind="funnel_counts"):
             )
         self._cases, self._events = self._cases + other._cases, self._events + other._events
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"cases": self._cases, "events": self._events}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._cases = stored_array(state["cases"], np.int64, len(self._steps))
-        self._events = stored_array(state["events"], np.int64, len(self._steps))
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._cases = read_array(state["cases"], np.int64, len(self._steps))
+        self._events = read_array(state["events"], np.int64, len(self._steps))
         require(((self._cases >= 0) & (self._cases <= self._events)).all(), "bad counts")

@@ -10,23 +10,23 @@ import numpy as np
 
 from beam_sketch.core._errors import WeightOverflowError
 from beam_sketch.core._format import order_by_hash
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing, KeyLists, Selection
 from beam_sketch.core._murmur import hash_word
 from beam_sketch.core._parameters import check_fits
+from beam_sketch.core._results import GroupListing, KeyLists, Selection
 from beam_sketch.core._runs import (
-    Distinct,
-    best_of_each,
-    best_of_run,
-    order_within,
-    owners_of,
-    starts_among,
-    starts_of,
-    sums_of,
+    DistinctKeys,
+    argsort_runs,
+    filter_starts,
+    label_entries,
+    rank_run,
+    rank_runs,
+    sizes_to_starts,
+    sum_runs,
 )
 from beam_sketch.core._sketch import restore_state
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.ordered._features import FeatureSpace
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns, Span
 from beam_sketch.sketches.ordered._series import (
@@ -52,7 +52,7 @@ class Streams(NamedTuple):
     # As those of `Events`.
     places: Array
     # Whether the first line of those tells cases apart.
-    within: bool
+    has_cases: bool
 
 
 # How words are counted.
@@ -112,14 +112,14 @@ def _heaviest_words(
                         rest = np.uint32(rest // np.uint32(size))
                     seen[present], values[present], numbers[present] = abs(value), value, number
                     present, norm = present + 1, norm + abs(value)
-            for rank in range(best_of_run((seen, seen[:0], numbers), 0, present, best)):
+            for rank in range(rank_run((seen, seen[:0], numbers), 0, present, best)):
                 owners[written], lengths[written], norms[written] = stream, length, norm
                 words[written], counts[written] = numbers[best[rank]], values[best[rank]]
                 written += 1
     return written
 
 
-def patterns_of_each(
+def list_patterns_per_group(
     empty: OrderedPatterns | WordCounts,
     streams: Streams,
     selection: Selection,
@@ -131,17 +131,20 @@ def patterns_of_each(
     A stream is left to its sketch if the others matter. Norms are not for a selection with shares.
     """
     order, how = empty._order, _counting(empty)
-    weights = (UNIT if streams.weights is None else streams.weights).astype(np.float64)
-    letters = Distinct.of(streams.starts, streams.letters.hashes)
-    hashes, totals = streams.letters.hashes[letters.firsts], letters.sums(np.abs(weights))
+    weights = (UNIT_WEIGHTS if streams.weights is None else streams.weights).astype(np.float64)
+    letters = DistinctKeys.from_runs(streams.starts, streams.letters.hashes)
+    hashes, totals = (
+        streams.letters.hashes[letters.first_rows],
+        letters.sum_weights(np.abs(weights)),
+    )
     sums, is_heavy = np.add.reduceat(totals, letters.starts[:-1]), np.zeros(len(hashes), np.int64)
-    is_heavy[best_of_each(letters.starts, most, totals, hashes)[0]] = 1
+    is_heavy[rank_runs(letters.starts, most, totals, hashes)[0]] = 1
     left_out = np.maximum.reduceat(totals * (1 - is_heavy), letters.starts[:-1])
     limits = np.array(selection.shares or [0.0]) * sums[:, None]
     is_heavy &= totals > np.repeat(limits[:, 0], np.diff(letters.starts))
-    heavy, heavy_starts = best_of_each(letters.starts, None, is_heavy, hashes)
+    heavy, heavy_starts = rank_runs(letters.starts, None, is_heavy, hashes)
     numbers = np.full(len(hashes), -1, np.int32)
-    numbers[heavy] = np.arange(len(heavy)) - heavy_starts[owners_of(heavy_starts)]
+    numbers[heavy] = np.arange(len(heavy)) - heavy_starts[label_entries(heavy_starts)]
 
     # Counts that a float cannot hold exactly have bounds of their own.
     ways = 1 if weights.min(initial=0) < 0 else math.factorial(order)
@@ -155,15 +158,15 @@ def patterns_of_each(
     (owners, lengths, words), (counts, levels) = np.empty((3, room), np.int64), np.empty((2, room))
     found: tuple[Array, Array, Array, Array, Array] = owners, lengths, words, counts, levels
     series = np.empty(level_starts(int(sizes.max()), order)[-1])
-    floors = frozen(limits[:, 0])
+    floors = as_readonly(limits[:, 0])
     written = _heaviest_words(events, (starts, sizes, floors), (order, k, how), series, found)
     owners, lengths, words, counts, levels = (column[:written] for column in found)
 
-    ends = starts_of(lengths)
-    word = owners_of(ends)
+    ends = sizes_to_starts(lengths)
+    word = label_entries(ends)
     size, after = sizes[owners][word], ends[word + 1] - np.arange(len(word)) - 1
     spelt = heavy[heavy_starts[owners][word] + words[word] // size**after % size]
-    listed = KeyLists(ends, streams.letters.unhashed().take(letters.firsts[spelt]))
+    listed = KeyLists(ends, streams.letters.drop_hashes().take(letters.first_rows[spelt]))
     columns: dict[str, Array | KeyLists] = {"word": listed}
     columns |= dict.fromkeys(("estimate", "lower", "upper"), counts)
     if selection.shares:
@@ -172,15 +175,15 @@ def patterns_of_each(
         passed = ((own < lightest) & (own ** lengths[:, None] < counts[:, None])).sum(axis=1)
         columns["threshold"] = np.array(selection.shares)[passed - 1]
     listing = GroupListing(owners, columns | ({"level_norm": levels} if norms else {}))
-    return listing.without(unanswered)
+    return listing.leave_unanswered(unanswered)
 
 
-def features_of_each(space: FeatureSpace, streams: Streams) -> GroupListing:
+def compute_features_per_group(space: FeatureSpace, streams: Streams) -> GroupListing:
     """A stream that overflows is left to its sketch, which says so."""
-    weights = (UNIT if streams.weights is None else streams.weights).astype(np.float64)
+    weights = (UNIT_WEIGHTS if streams.weights is None else streams.weights).astype(np.float64)
     size, count = len(space.hashes), len(streams.starts) - 1
     how = _EXP if space.event_map == "exp" else _SUBSEQUENCE
-    codes = space.codes(streams.letters.hashes)
+    codes = space.encode(streams.letters.hashes)
     starts, events = _events(streams, weights, codes, np.full(count, size), how)
     check_fits(24 * count * space._starts[-1], f"features for {count:,} groups")
     series = identity(count, size, space.order, np.float64)
@@ -188,7 +191,7 @@ def features_of_each(space: FeatureSpace, streams: Streams) -> GroupListing:
     try:
         columns = np.ascontiguousarray(space._selected(series).T)
     except WeightOverflowError:
-        return GroupListing.of_none(count)
+        return GroupListing.for_unanswered(count)
     return GroupListing(np.arange(count), dict(zip(space.names, columns, strict=True)))
 
 
@@ -202,21 +205,21 @@ def _events(
     streams: Streams, weights: Array, codes: Array, sizes: Array, how: int
 ) -> tuple[Array, tuple[Array, Array, Array]]:
     """Those that count, in order, and their runs. A letter that enters no word has the code -1."""
-    owners, adjacent = owners_of(streams.starts), how in (_ADJACENT, _ADJACENT_CASES)
+    owners, adjacent = label_entries(streams.starts), how in (_ADJACENT, _ADJACENT_CASES)
     # Such a letter still parts the events on either side of it.
     kept = np.flatnonzero((adjacent | (codes >= 0)) & (sizes > 0)[owners])
-    order, marks = _in_order(owners[kept], streams.places[:, kept], streams.within)
-    starts, rows = starts_among(streams.starts, kept), kept[order]
+    order, marks = _in_order(owners[kept], streams.places[:, kept], streams.has_cases)
+    starts, rows = filter_starts(streams.starts, kept), kept[order]
     codes, weights = codes[rows], weights[rows] if weights.size else weights
     if adjacent:
         codes = np.where(codes < 0, sizes[owners[rows]], codes).astype(np.int32)
     if adjacent and not marks.all():
         # That kernel has room for each letter once in a step.
         steps = np.append(np.flatnonzero(marks != TIED), len(marks))
-        once = Distinct.of(steps, hash_word(frozen(codes), 0))
-        starts, weights = starts_among(starts, once.firsts), once.sums(weights)
-        codes, marks = codes[once.firsts], marks[once.firsts]
-    return starts, (frozen(codes), frozen(weights), frozen(marks))
+        once = DistinctKeys.from_runs(steps, hash_word(as_readonly(codes), 0))
+        starts, weights = filter_starts(starts, once.first_rows), once.sum_weights(weights)
+        codes, marks = codes[once.first_rows], marks[once.first_rows]
+    return starts, (as_readonly(codes), as_readonly(weights), as_readonly(marks))
 
 
 def _in_order(owners: Array, places: Array, grouped: bool) -> tuple[Array, Array]:
@@ -230,7 +233,7 @@ def _in_order(owners: Array, places: Array, grouped: bool) -> tuple[Array, Array
     marks[1:][same & ~changed.any(axis=0)] = TIED
     if grouped:
         marks[1:][same & changed[0]] = NEW_GROUP
-    return order, frozen(marks)
+    return order, as_readonly(marks)
 
 
 _Patterns = OrderedPatterns | WordCounts
@@ -305,12 +308,12 @@ def _join_all(
             )
 
 
-def words_among(sizes: Array, order: int) -> Array:
+def count_possible_words(sizes: Array, order: int) -> Array:
     """How many words of up to this length each number of letters makes."""
     return np.asarray(sum(sizes**length for length in range(1, order + 1)))
 
 
-class GroupWords(NamedTuple):
+class GroupedWords(NamedTuple):
     """Each group's letters by ascending hash, and the count of every word that they make.
 
     Counts go by length, and then by word, whose first letter is the most significant digit. A
@@ -324,30 +327,32 @@ class GroupWords(NamedTuple):
     counts: Array
 
     @classmethod
-    def of(cls, empty: _Patterns, streams: Streams) -> "GroupWords":
+    def from_streams(cls, empty: _Patterns, streams: Streams) -> "GroupedWords":
         order, how = empty._order, _counting(empty)
-        weights = UNIT if streams.weights is None else streams.weights
+        weights = UNIT_WEIGHTS if streams.weights is None else streams.weights
         alphabets = _alphabets(empty, streams.starts, streams.letters, np.abs(weights))
         sizes = np.diff(alphabets.starts)
         starts, events = _events(streams, weights.astype(np.float64), alphabets.codes, sizes, how)
-        cells = words_among(sizes, order)
+        cells = count_possible_words(sizes, order)
         series, counts = np.empty(int(cells.max()) + 1), np.empty(int(cells.sum()))
         _count_all(events, (starts, sizes), (order, how), series, counts)
         return cls(alphabets.starts, alphabets.letters, alphabets.weights, counts)
 
-    def join(self, empty: _Patterns, edges: Array, times: Array) -> "GroupWords":
+    def join(self, empty: _Patterns, edges: Array, times: Array) -> "GroupedWords":
         """Join each run of groups into one stream, in the order of their `times`."""
         order = empty._order
         alphabets = _alphabets(empty, self.starts[edges], self.letters, self.weights)
-        sizes, members = np.diff(alphabets.starts), order_within(edges, times)
+        sizes, members = np.diff(alphabets.starts), argsort_runs(edges, times)
         members = np.arange(len(times)) if members is None else members
-        cells, places = (starts_of(words_among(n, order)) for n in (np.diff(self.starts), sizes))
+        cells, places = (
+            sizes_to_starts(count_possible_words(n, order)) for n in (np.diff(self.starts), sizes)
+        )
         parts = self.starts, alphabets.codes, cells, self.counts.astype(np.float64)
         counts = np.zeros(places[-1])
         _join_all(parts, (members, edges, sizes, places), order, counts)
-        return GroupWords(alphabets.starts, alphabets.letters, alphabets.weights, counts)
+        return GroupedWords(alphabets.starts, alphabets.letters, alphabets.weights, counts)
 
-    def sketch(self, empty: _Patterns, span: Span) -> _Patterns:
+    def build_sketch(self, empty: _Patterns, span: Span) -> _Patterns:
         """Make the sketch of the one group that this holds."""
         hashes, total = self.letters.hashes, self.weights.sum().item()
         letters = restore_state(
@@ -370,21 +375,25 @@ class GroupWords(NamedTuple):
         ]
         cells = np.concatenate([[1], *series]).astype(empty._moments._cell_type(total))
         moments = restore_state(empty._moments, total=total, letters=hashes, cells=cells[None])
-        return empty._filled(letters, moments, span)
+        return empty._with_contents(letters, moments, span)
 
-    def listing(self, empty: _Patterns, k: int | None) -> GroupListing:
+    def list_words(self, empty: _Patterns, k: int | None) -> GroupListing:
         """List each group's `k` commonest words of each length."""
         order, sizes = empty._order, np.diff(self.starts)
-        levels = starts_of((sizes[:, None] ** np.arange(1, order + 1)).ravel())
+        levels = sizes_to_starts((sizes[:, None] ** np.arange(1, order + 1)).ravel())
         ties = np.arange(len(self.counts), dtype=np.uint64)
-        best, edges = best_of_each(levels, k, np.abs(self.counts), ties)
-        level = owners_of(edges)
-        owners, words, ends = level // order, best - levels[level], starts_of(level % order + 1)
-        word = owners_of(ends)
+        best, edges = rank_runs(levels, k, np.abs(self.counts), ties)
+        level = label_entries(edges)
+        owners, words, ends = (
+            level // order,
+            best - levels[level],
+            sizes_to_starts(level % order + 1),
+        )
+        word = label_entries(ends)
         size, after = sizes[owners][word], ends[word + 1] - np.arange(len(word)) - 1
         spelt = self.starts[owners][word] + words[word] // size**after % size
         columns: dict[str, Array | KeyLists] = {
-            "word": KeyLists(ends, self.letters.unhashed().take(spelt))
+            "word": KeyLists(ends, self.letters.drop_hashes().take(spelt))
         }
         counts = self.counts[best].astype(np.float64)
         return GroupListing(owners, columns | dict.fromkeys(("estimate", "lower", "upper"), counts))
@@ -400,14 +409,14 @@ class _Alphabets(NamedTuple):
 
 def _alphabets(empty: _Patterns, starts: Array, letters: Keys, weights: Array) -> _Alphabets:
     """The letters that have weight, for the groups whose every word a sketch counts exactly."""
-    distinct = Distinct.of(starts, letters.hashes)
-    ascending = order_by_hash(distinct.starts, letters.hashes[distinct.firsts])
-    sums = distinct.sums(weights)[ascending]
+    distinct = DistinctKeys.from_runs(starts, letters.hashes)
+    ascending = order_by_hash(distinct.starts, letters.hashes[distinct.first_rows])
+    sums = distinct.sum_weights(weights)[ascending]
     most = min(empty._most, empty.parameters.get("buckets", empty._most))
-    totals = sums_of(distinct.starts, sums.astype(np.float64))
-    is_exact = (sums_of(distinct.starts, sums > 0) <= most) & (totals < 2 ** (53 / empty._order))
+    totals = sum_runs(distinct.starts, sums.astype(np.float64))
+    is_exact = (sum_runs(distinct.starts, sums > 0) <= most) & (totals < 2 ** (53 / empty._order))
     kept = np.flatnonzero((sums > 0) & np.repeat(is_exact, np.diff(distinct.starts)))
-    edges, codes = starts_among(distinct.starts, kept), np.full(len(sums), -1, np.int32)
-    codes[ascending[kept]] = np.arange(len(kept)) - edges[owners_of(edges)]
-    chosen = letters.take(distinct.firsts[ascending[kept]])
+    edges, codes = filter_starts(distinct.starts, kept), np.full(len(sums), -1, np.int32)
+    codes[ascending[kept]] = np.arange(len(kept)) - edges[label_entries(edges)]
+    chosen = letters.take(distinct.first_rows[ascending[kept]])
     return _Alphabets(edges, chosen, sums[kept], codes[distinct.codes])

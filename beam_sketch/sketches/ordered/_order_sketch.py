@@ -12,15 +12,23 @@ import numpy as np
 
 from beam_sketch.core._errors import InputError, ParameterError, WeightOverflowError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_hashes, stored_number
-from beam_sketch.core._hashing import canonical
-from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._format import read_array, read_hashes, read_total, require
+from beam_sketch.core._hashing import canonicalize
+from beam_sketch.core._kernel import Array, as_readonly
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._lookup import factorize_few, find
-from beam_sketch.core._murmur import buckets_of, multipliers
-from beam_sketch.core._parameters import check_fits, choice, flag, not_both, seed_of, share, whole
+from beam_sketch.core._lookup import factorize_up_to, find_hashes
+from beam_sketch.core._murmur import assign_buckets, derive_multipliers
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_fits,
+    check_flag,
+    check_integer,
+    check_not_both,
+    check_seed,
+    check_share,
+)
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import Number, add_totals, weighted
+from beam_sketch.core._weights import Number, add_totals, read_weighted_rows
 from beam_sketch.sketches.ordered import _series
 
 EventMap = Literal["subsequence", "exp"]
@@ -45,8 +53,8 @@ def hash_words_by_length(words: Words, order: int) -> tuple[int, dict[int, tuple
         places.setdefault(len(word), []).append(place)
     hashed = {}
     for length, rows in places.items():
-        letters = Keys.of([letter for row in rows for letter in listed[row]])
-        if letters.missing() is not None:
+        letters = Keys.from_column([letter for row in rows for letter in listed[row]])
+        if letters.find_missing() is not None:
             raise InputError("a word cannot hold a missing letter")
         hashed[length] = np.array(rows), letters.hashes.reshape(len(rows), length)
     return len(listed), hashed
@@ -101,22 +109,22 @@ class OrderSketch(Sketch, kind="order_sketch"):
         signed: bool = False,
         seed: int = 0,
     ) -> None:
-        not_both(buckets=buckets, epsilon=epsilon)
-        not_both(hashes=hashes, delta=delta)
-        self._order = whole("order", order, most=MAX_ORDER)
-        self._signed = flag("signed", signed)
+        check_not_both(buckets=buckets, epsilon=epsilon)
+        check_not_both(hashes=hashes, delta=delta)
+        self._order = check_integer("order", order, most=MAX_ORDER)
+        self._signed = check_flag("signed", signed)
         if epsilon is not None:
-            buckets = math.ceil((8 if signed else 2) / share("epsilon", epsilon))
+            buckets = math.ceil((8 if signed else 2) / check_share("epsilon", epsilon))
         if hashes is None:
             # What each further hash multiplies the risk by: for a median, 2 * sqrt(1/8 * 7/8).
             factor = math.sqrt(7) / 4 if signed else 0.5
-            risk = None if delta is None else share("delta", delta)
+            risk = None if delta is None else check_share("delta", delta)
             hashes = 4 + signed if risk is None else math.ceil(math.log2(risk) / math.log2(factor))
         buckets = default_alphabet(self._order) if buckets is None else buckets
-        self._buckets = whole("buckets", buckets, most=2**31 - 1)
-        self._hashes = whole("hashes", hashes, most=1024)
-        self._event_map = choice("event_map", event_map, EVENT_MAPS)
-        self._seed = seed_of(seed)
+        self._buckets = check_integer("buckets", buckets, most=2**31 - 1)
+        self._hashes = check_integer("hashes", hashes, most=1024)
+        self._event_map = check_choice("event_map", event_map, EVENT_MAPS)
+        self._seed = check_seed(seed)
         check_fits(2 * self.max_bytes, f"order {order} with {buckets} buckets and {hashes} hashes")
         self._total: Number = 0
         # The ascending hashes of the letters while each has a cell of its own; then None.
@@ -149,7 +157,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         return self._letters is not None
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        rows = weighted(items, weights, signed=self._signed)
+        rows = read_weighted_rows(items, weights, signed=self._signed)
         return self._advance(rows.keys.hashes, rows.weights, rows.total, _NO_MARKS)
 
     def estimate(self, words: Words) -> Array:
@@ -177,7 +185,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
           length: The number of letters, from 0 to `order`.
         """
         starts = _series.level_starts(self._size, self._order)
-        length = whole("length", length, 0, self._order)
+        length = check_integer("length", length, 0, self._order)
         if self._signed and not self.is_exact:
             return float(self._total) ** length / math.factorial(length)
         norm: Number = np.abs(self._cells[0, starts[length] : starts[length + 1]]).sum().item()
@@ -200,8 +208,10 @@ class OrderSketch(Sketch, kind="order_sketch"):
 
     def _codes(self, hashes: Array, letters: Array | None) -> Array:
         if letters is None:
-            return buckets_of(frozen(hashes), multipliers(self._seed, self._hashes), self._buckets)
-        return find(letters, hashes)[None]
+            return assign_buckets(
+                as_readonly(hashes), derive_multipliers(self._seed, self._hashes), self._buckets
+            )
+        return find_hashes(letters, hashes)[None]
 
     def _estimate(self, words: Array) -> Array:
         """Estimates for a matrix of letter hashes, one word a row."""
@@ -237,7 +247,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         letters, unknown = self._letters, hashes[:4096]
         while True:
             if letters is not None:
-                numbered = factorize_few(unknown, self._buckets)
+                numbered = factorize_up_to(unknown, self._buckets)
                 more = None if numbered is None else np.union1d(letters, unknown[numbered[1]])
                 letters = self._joint_letters(more)
             codes = self._codes(hashes, letters)
@@ -260,7 +270,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         letters, codes = self._coded(hashes)
         self._cells, self._letters, self._total = self._cells_over(letters, dtype), letters, total
         exp, size, order = self._event_map == "exp", self._size, self._order
-        weights = frozen(weights.astype(dtype, copy=False))
+        weights = as_readonly(weights.astype(dtype, copy=False))
         plain = (marks == _series.LATER).all()
         if plain and _series.suits(order, size, len(hashes), bool(weights.size), exp):
             more = [_series.series_of(line, weights, size, exp, dtype) for line in codes]
@@ -269,7 +279,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         starts = np.array(_series.level_starts(size, order))
         advance = _series.advance_exp if exp else _series.advance_subsequence
         for series, line in zip(self._cells, codes, strict=True):
-            advance(series, starts, line, weights, frozen(marks))
+            advance(series, starts, line, weights, as_readonly(marks))
         return self
 
     def _merge(self, other: Self) -> None:
@@ -291,18 +301,18 @@ class OrderSketch(Sketch, kind="order_sketch"):
         self._total, self._letters = total, letters
         return both
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"total": self._total, "letters": self._letters, "cells": self._cells}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total = stored_number(state["total"])
-        self._letters = None if state["letters"] is None else stored_hashes(state["letters"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total = read_total(state["total"])
+        self._letters = None if state["letters"] is None else read_hashes(state["letters"])
         require(self._size <= self._buckets, "it has more letters than buckets")
         shape = (
             1 if self.is_exact else self._hashes,
             _series.level_starts(self._size, self._order)[-1],
         )
-        self._cells = stored_array(state["cells"], self._cell_type(self._total), *shape)
+        self._cells = read_array(state["cells"], self._cell_type(self._total), *shape)
         require(np.isfinite(self._cells).all(), "a count is not a number")
         require(self._signed or (self._cells >= 0).all(), "a count is negative")
 
@@ -353,7 +363,7 @@ def infiltration_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
 
 
 def _product(first: Sequence[Any], second: Sequence[Any], overlap: bool) -> Terms:
-    first, second = ([canonical(letter) for letter in word] for word in (first, second))
+    first, second = ([canonicalize(letter) for letter in word] for word in (first, second))
     if len(first) + len(second) > MAX_ORDER:
         raise ParameterError(f"two words can have {MAX_ORDER} letters together, the highest order")
     # The product of what is left of each word from these places on.

@@ -18,25 +18,25 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, MergeError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._format import read_array, require
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._lookup import factorize, find, gather, sorted_by_code
-from beam_sketch.core._parameters import check_fits, whole
-from beam_sketch.core._sketch import stored_like
-from beam_sketch.core._weights import UNIT, weighted
-from beam_sketch.sketches.frequent._frequent_items import FrequentItems, counted_at_once
+from beam_sketch.core._lookup import factorize, find_hashes, gather, sort_by_code
+from beam_sketch.core._parameters import check_fits, check_integer
+from beam_sketch.core._sketch import read_inner_sketch
+from beam_sketch.core._weights import UNIT_WEIGHTS, read_weighted_rows
+from beam_sketch.sketches.frequent._frequent_items import FrequentItems, count_exactly
 from beam_sketch.sketches.ordered._events import place_order
 from beam_sketch.sketches.ordered._order_sketch import default_alphabet
 from beam_sketch.sketches.ordered._word_queries import MOST_WORDS, ROUNDING, Thresholds, WordQueries
-from beam_sketch.sketches.shared._inputs import ticks_of
+from beam_sketch.sketches.shared._inputs import read_ticks
 
 _SIGN = np.uint64(1 << 63)
 # Each span's letter, its first time and sequence and its last ones as four lines, and its weight.
 _Arrays = tuple[Array, Array, Array]
 
 
-@inlined
+@inline_kernel
 def _filled(bits: Any) -> Any:
     """With every bit below the highest one set."""
     for shift in (1, 2, 4, 8, 16, 32):
@@ -44,7 +44,7 @@ def _filled(bits: Any) -> Any:
     return bits
 
 
-@inlined
+@inline_kernel
 def _range_bits(ends: Array, first: int, last: int) -> tuple[Any, Any]:
     """The free bits of the smallest range that holds the start of one span and the end of one."""
     time = np.uint64(ends[0, first] ^ ends[2, last])
@@ -53,7 +53,7 @@ def _range_bits(ends: Array, first: int, last: int) -> tuple[Any, Any]:
     return time, _filled(np.uint64(ends[1, first] ^ ends[3, last]))
 
 
-@inlined
+@inline_kernel
 def _turn(letters: Array, ends: Array, at: int) -> tuple[Any, Any, Any, Any]:
     """When the walk meets a span: at the middle of its range, before an instant that lies there."""
     high, low = _range_bits(ends, at, at)
@@ -158,7 +158,7 @@ class Spans(NamedTuple):
         in_order = len(places) == 1 and (places[0, 1:] >= places[0, :-1]).all()
         order = None if in_order else place_order(places)
         codes = (letters if order is None else letters[order]) + np.int32(1)
-        rows, starts = sorted_by_code(codes, int(codes.max(initial=0)) + 1)
+        rows, starts = sort_by_code(codes, int(codes.max(initial=0)) + 1)
         rows = rows[starts[1] :] if order is None else order[rows[starts[1] :]]
         ends = np.zeros((4, len(rows)), np.int64)
         for part, line in enumerate(places):
@@ -181,7 +181,7 @@ class Spans(NamedTuple):
 
     def within(self, size: int) -> "Spans":
         """At most `size` spans, which is no less than the number of letters."""
-        arrays = frozen(self.letters), frozen(self.ends), frozen(self.weights)
+        arrays = as_readonly(self.letters), as_readonly(self.ends), as_readonly(self.weights)
         costs = _costs(arrays)
         limit = -1 if len(costs) <= size else np.partition(costs, -size - 1)[-size - 1]
         return Spans(*_joined(arrays, costs > max(limit, -1)))
@@ -223,10 +223,10 @@ class Spans(NamedTuple):
 
     @classmethod
     def restored(cls, state: dict[str, Any], letters: int, size: int) -> Self:
-        sizes, weights = stored_array(state["sizes"], np.int64, letters), state["weights"]
+        sizes, weights = read_array(state["sizes"], np.int64, letters), state["weights"]
         require(((sizes >= 0) & (sizes <= size)).all() and sizes.sum() <= size, "too many spans")
         owners = np.repeat(np.arange(letters, dtype=np.int32), sizes)
-        weights = stored_array(weights, float if weights.dtype == float else np.int64, len(owners))
+        weights = read_array(weights, float if weights.dtype == float else np.int64, len(owners))
         require((np.isfinite(weights) & (weights >= 0)).all(), "a weight is amiss")
         return cls(owners, restored_ends(state, len(owners)), weights.astype(np.float64))
 
@@ -249,7 +249,7 @@ def stored_ends(ends: Array) -> dict[str, Array]:
 
 def restored_ends(state: dict[str, Any], size: int) -> Array:
     lines = ("time", "sequence", "lasts", "runs")
-    ends = np.stack([stored_array(state[name], np.int64, size) for name in lines])
+    ends = np.stack([read_array(state[name], np.int64, size) for name in lines])
     ends[2:] += ends[:2]
     backwards = (ends[2] < ends[0]) | ((ends[2] == ends[0]) & (ends[3] < ends[1]))
     require(not backwards.any(), "a span ends before it starts")
@@ -269,20 +269,20 @@ class PairSketch(WordQueries):
     _ROW: tuple[str, ...]
 
     def __init__(self, order: int, letters: int | None, size: int) -> None:
-        if whole("order", order) > 2:
+        if check_integer("order", order) > 2:
             raise ParameterError(
                 f"one pass counts words of up to 2 letters; for order {order} use method two-pass, "
                 "or method sketch to merge results whose times do not overlap"
             )
-        self._order, self._size = order, whole("spans", size, 2, 2**28)
+        self._order, self._size = order, check_integer("spans", size, 2, 2**28)
         most = default_alphabet(order) if letters is None else letters
-        self._most = whole("letters", most, most=int(MOST_WORDS ** (1 / order)))
+        self._most = check_integer("letters", most, most=int(MOST_WORDS ** (1 / order)))
         self._letters = FrequentItems(min(max(_KEPT_LETTERS, 8 * self._most), self._size // 2))
         # What orders the events, once there are some.
         self._clock: str | None = None
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        rows = weighted(items, weights)
+        rows = read_weighted_rows(items, weights)
         if not len(rows.keys):
             return self
         first, count = rows.keys.values(np.zeros(1, np.int64))[0], len(self._ROW)
@@ -291,14 +291,14 @@ class PairSketch(WordQueries):
                 f"expected rows of ({', '.join(self._ROW)}), with or without a sequence"
             )
         letters, times, *rest = rows.keys.split(len(first))
-        ticks, dated = ticks_of(times)
+        ticks, dated = read_ticks(times)
         cases = [case.hashes.view(np.int64) for case in rest[: count - 2]]
-        sequence = [ticks_of(own)[0] for own in rest[count - 2 :]]
+        sequence = [read_ticks(own)[0] for own in rest[count - 2 :]]
         clock = " and ".join(["time" if dated else "number", *["sequence"] * len(sequence)])
         if self._clock not in (None, clock):
             raise InputError(f"earlier events were ordered by {self._clock}, and these by {clock}")
         places = np.stack([*cases, ticks, *sequence])
-        return self.merge(sketch_of_events(self, letters, rows.weights, places, clock))
+        return self.merge(build_pair_sketch(self, letters, rows.weights, places, clock))
 
     @abc.abstractmethod
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
@@ -344,21 +344,24 @@ class PairSketch(WordQueries):
         self._absorb(other, letters)
         self._letters = letters
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"letters": self._letters, "clock": self._clock}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._letters, self._clock = stored_like(state["letters"], self._letters), state["clock"]
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._letters, self._clock = (
+            read_inner_sketch(state["letters"], self._letters),
+            state["clock"],
+        )
         require(isinstance(self._clock, str | None), "its clock is amiss")
         require(self._clock is not None or not self._letters.total, "its clock is amiss")
 
 
-def sketch_of_events(
+def build_pair_sketch(
     like: _Kind, letters: Keys, weights: Array | None, places: Array, clock: str
 ) -> _Kind:
     """A new sketch of some events. Only those with the same `clock` will merge."""
     sketch = type(like)(**like.parameters)
-    sketch._fill(letters, UNIT if weights is None else weights, places)
+    sketch._fill(letters, UNIT_WEIGHTS if weights is None else weights, places)
     sketch._clock = clock
     return sketch
 
@@ -425,38 +428,40 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
         return self._heavy(threshold)
 
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
-        self._letters, codes = counted_at_once(self._letters, letters, weights)
+        self._letters, codes = count_exactly(self._letters, letters, weights)
         self._spans = Spans.of_events(codes, places, weights, self._size)
 
     def _absorb(self, other: Self, letters: FrequentItems) -> None:
         ours, theirs = (
-            part._spans.renamed(find(letters._hashes, part._letters._hashes))
+            part._spans.renamed(find_hashes(letters._hashes, part._letters._hashes))
             for part in (self, other)
         )
         self._spans = ours.plus(theirs, self._size)
 
     def _singles(self, letters: Array) -> Array:
-        lower, upper = self._letters._bounds(letters)
+        lower, upper = self._letters._find_bounds(letters)
         return _rounded_out(np.stack([lower, lower, upper]).astype(np.float64))
 
     def _pairs(self, firsts: Array, seconds: Array) -> Array:
         kept, sizes = self._letters._hashes, (len(firsts), len(seconds))
-        lower, maybe = self._spans.pairs(find(firsts, kept), find(seconds, kept), sizes)
+        lower, maybe = self._spans.pairs(
+            find_hashes(firsts, kept), find_hashes(seconds, kept), sizes
+        )
         (_, a, most_a), (_, b, most_b) = self._singles(firsts), self._singles(seconds)
         upper = maybe + np.outer(most_a - a, most_b) + np.outer(a, most_b - b)
         # Of a letter's own events, each two count at most once.
         same = np.nonzero(firsts[:, None] == seconds)
-        tied = gather(self._spans.tied(len(kept)), find(kept, firsts[same[0]]))
+        tied = gather(self._spans.tied(len(kept)), find_hashes(kept, firsts[same[0]]))
         most = np.square(most_a[same[0]])
         most = (most - tied) / 2 + np.where(most >= 2**53, ROUNDING * most, 0)
         upper[same] = np.clip(most, lower[same], upper[same])
         return _rounded_out(np.stack([np.minimum((lower + maybe) / 2, upper), lower, upper]))
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | self._spans.stored(len(self._letters._hashes))
+    def _dump_state(self) -> dict[str, Any]:
+        return super()._dump_state() | self._spans.stored(len(self._letters._hashes))
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        super()._load_state(state)
         self._spans = Spans.restored(state, len(self._letters._hashes), self._size)
 
 

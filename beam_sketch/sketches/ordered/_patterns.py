@@ -14,10 +14,10 @@ from beam_sketch.core._exports import public
 from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._parameters import choice, flag, whole
-from beam_sketch.core._sketch import Sketch, Summary, stored_like
-from beam_sketch.core._weights import weighted
+from beam_sketch.core._parameters import check_choice, check_flag, check_integer
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, Summary, read_inner_sketch
+from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._events import restore_bounds, store_bounds
 from beam_sketch.sketches.ordered._order_sketch import (
@@ -100,10 +100,12 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         seed: int = 0,
         signed: bool = False,
     ) -> None:
-        self._order = whole("order", order, most=MAX_ORDER)
-        self._method = choice("method", method, get_args(PatternMethod))
-        self._within = flag("within", within)
-        self._most = whole("letters", default_alphabet(order) if letters is None else letters)
+        self._order = check_integer("order", order, most=MAX_ORDER)
+        self._method = check_choice("method", method, get_args(PatternMethod))
+        self._within = check_flag("within", within)
+        self._most = check_integer(
+            "letters", default_alphabet(order) if letters is None else letters
+        )
         self._letters = FrequentItems(max(4096, 8 * self._most))
         if self._most**self._order > MOST_WORDS:
             raise ParameterError(
@@ -152,7 +154,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         """
         return float(self._moments.level_norm(length))
 
-    def _filled(self, letters: FrequentItems, moments: OrderSketch, span: Span) -> Self:
+    def _with_contents(self, letters: FrequentItems, moments: OrderSketch, span: Span) -> Self:
         filled = self.copy()
         filled._letters, filled._moments, filled._span = letters, moments, span
         return filled
@@ -162,7 +164,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         lower = upper = self._letters.total
         if self._method == "two-pass":
             heavy = self._letters._hashes[self._heavy_letters(self._letters)]
-            lower, upper = (sum(bound.tolist()) for bound in self._letters._bounds(heavy))
+            lower, upper = (sum(bound.tolist()) for bound in self._letters._find_bounds(heavy))
         slack = 0 if isinstance(self._letters.total, int) else ROUNDING * upper
         # Signed weights of one letter at one time cancel before they are counted.
         return (0 if self._signed else lower - slack) <= self._moments.total <= upper + slack
@@ -173,7 +175,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         if self._method == "two-pass" and not self._signed and not self._heaviest_left_out():
             return np.stack([estimate, estimate - slack, estimate + slack])
         # No word occurs more often than the product of its letters' weights.
-        weights = self._letters._bounds(words.ravel())[1].reshape(words.shape)
+        weights = self._letters._find_bounds(words.ravel())[1].reshape(words.shape)
         ceiling = weights.prod(axis=1, dtype=np.float64)
         rounding = np.where(ceiling >= 2**53, ceiling * ROUNDING, 0)
         ceiling += rounding
@@ -232,7 +234,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
                 f"patterns cannot be merged where times overlap: {ours} and {theirs}; those saved "
                 "with method one-pass can"
             )
-        merged = self._filled(
+        merged = self._with_contents(
             self._letters.copy().merge(other._letters),
             first._moments.copy().merge(second._moments),
             joint_span(self._span, other._span),
@@ -244,13 +246,13 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
             )
         vars(self).update(vars(merged))
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         state = {"letters": self._letters, "moments": self._moments, "span": self._span}
         return state | store_bounds(self._light_bounds)
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._letters = stored_like(state["letters"], self._letters)
-        self._moments = stored_like(state["moments"], self._moments)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._letters = read_inner_sketch(state["letters"], self._letters)
+        self._moments = read_inner_sketch(state["moments"], self._moments)
         self._span = stored_span(state["span"])
         self._light_bounds = restore_bounds(state, self._order)
 
@@ -263,15 +265,15 @@ class PatternCounter:
         # What the second pass adds events to, and how many letters the first must keep.
         self.moments, self.capacity = empty._moments, empty._letters.parameters["capacity"]
 
-    def heavy_letters(self, letters: FrequentItems) -> Array:
+    def find_heavy_letters(self, letters: FrequentItems) -> Array:
         """The hashes of the letters whose words are listed."""
         return np.asarray(letters._hashes[self._empty._heavy_letters(letters)])
 
-    def filled(
+    def build_result(
         self, letters: FrequentItems, moments: OrderSketch, span: Span, light_bounds: Array
     ) -> OrderedPatterns | None:
         """The result of both passes, or None if they cannot have seen the same events."""
-        patterns = self._empty._filled(letters, moments, span)
+        patterns = self._empty._with_contents(letters, moments, span)
         patterns._light_bounds = light_bounds
         return patterns if patterns._is_consistent() else None
 
@@ -333,8 +335,8 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         return self._patterns.max_bytes
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        rows = weighted(items, weights)
-        kept = None if weights is None else rows.explicit_weights()
+        rows = read_weighted_rows(items, weights)
+        kept = None if weights is None else rows.expand_weights()
         # The moments overflow first, and refuse before they change.
         self._patterns._moments.update(rows.keys, kept)
         self._patterns._letters.update(rows.keys, kept)
@@ -380,19 +382,19 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         """
         return self._patterns.level_norm(length)
 
-    def _listing(self, selection: Selection) -> Listing:
-        return self._patterns._listing(selection)
+    def _list_results(self, selection: Selection) -> ResultTable:
+        return self._patterns._list_results(selection)
 
-    def _held_keys(self) -> Sequence[Any]:
-        return self._patterns._held_keys()
+    def _get_example_keys(self) -> Sequence[Any]:
+        return self._patterns._get_example_keys()
 
     def _merge(self, other: Self) -> None:
         self._patterns._moments.merge(other._patterns._moments)
         self._patterns._letters.merge(other._patterns._letters)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"patterns": self._patterns}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._patterns = stored_like(state["patterns"], self._patterns)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._patterns = read_inner_sketch(state["patterns"], self._patterns)
         require(self._patterns._is_consistent(), "its letters and words disagree")

@@ -10,18 +10,18 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import MergeError
-from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._format import read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._sketch import Summary, stored_like
-from beam_sketch.core._weights import magnitude
+from beam_sketch.core._sketch import Summary, read_inner_sketch
+from beam_sketch.core._weights import sum_magnitudes
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._events import (
     Events,
     add_bounds,
-    in_order,
     place_order,
     restore_bounds,
+    sort_events,
     store_bounds,
 )
 from beam_sketch.sketches.ordered._order_sketch import OrderSketch
@@ -42,15 +42,17 @@ class Segments(Summary, kind="segments"):
         self.light_bounds: Array = np.empty(0)
 
     @classmethod
-    def of(cls, position: int, chunks: Iterable[Events], empty: OrderSketch, grouped: bool) -> Self:
+    def from_slice(
+        cls, position: int, chunks: Iterable[Events], empty: OrderSketch, grouped: bool
+    ) -> Self:
         """Sort one slice of events and reduce it to a segment."""
-        events, marks = in_order(chunks, grouped)
+        events, marks = sort_events(chunks, grouped)
         hashes, starts = events.hashes, np.flatnonzero(marks == NEW_GROUP)
         edges = sorted({0, *starts[:1].tolist(), *starts[-1:].tolist(), len(marks)})
         pieces: list[_Piece] = []
         for start, end in pairwise(edges):
             weights = events.weights[start:end]
-            weight = magnitude(weights) if weights.size else end - start
+            weight = sum_magnitudes(weights) if weights.size else end - start
             sketch = empty.copy()._advance(hashes[start:end], weights, weight, marks[start:end])
             group = int(events.places[0, start]) if grouped else 0
             pieces.append((group if start == 0 or end == len(marks) else None, sketch))
@@ -66,7 +68,7 @@ class Segments(Summary, kind="segments"):
     def max_bytes(self) -> int:
         return sum(sketch.max_bytes for pieces in self._segments.values() for _, sketch in pieces)
 
-    def joined(self, position: int) -> Self:
+    def join(self, position: int) -> Self:
         """All segments as one. Only sound once no segment between them is still to come."""
         pieces: list[_Piece] = []
         for _, segment in sorted(self._segments.items()):
@@ -82,10 +84,10 @@ class Segments(Summary, kind="segments"):
         joined.light_bounds = self.light_bounds
         return joined
 
-    def summed(self, empty: OrderSketch) -> OrderSketch:
+    def sum_cases(self, empty: OrderSketch) -> OrderSketch:
         """The moments of the whole stream, added up over its groups."""
         total = empty.copy()
-        for _, sketch in self.joined(0)._segments.get(0, []):
+        for _, sketch in self.join(0)._segments.get(0, []):
             total._add_group(sketch)
         return total
 
@@ -96,16 +98,16 @@ class Segments(Summary, kind="segments"):
         self._segments.update(other._segments)
         self.light_bounds = add_bounds(self.light_bounds, other.light_bounds)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"segments": sorted(self._segments.items())} | store_bounds(self.light_bounds)
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self.light_bounds = restore_bounds(state)
         for position, pieces in state["segments"]:
             require(
                 all(isinstance(piece[1], OrderSketch) for piece in pieces), "a segment is amiss"
             )
-            self._segments[stored_number(position)] = [(group, sketch) for group, sketch in pieces]
+            self._segments[read_total(position)] = [(group, sketch) for group, sketch in pieces]
 
 
 _SAMPLE_ROWS = 8192
@@ -137,7 +139,7 @@ class OrderSurvey(Summary, kind="order_survey"):
         self.span = joint_span(self.span, span)
         return self
 
-    def bounds(self, slice_rows: int) -> Array:
+    def find_cuts(self, slice_rows: int) -> Array:
         """Places that cut the stream into slices of about `slice_rows` events."""
         sample = self._places.rows.view(np.int64)
         slices = min(-(-self._places.total // slice_rows), MAX_SLICES)
@@ -150,10 +152,10 @@ class OrderSurvey(Summary, kind="order_survey"):
         self._places.merge(other._places)
         self.span = joint_span(self.span, other.span)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"letters": self.letters, "places": self._places, "span": self.span}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.letters = stored_like(state["letters"], self.letters)
-        self._places = stored_like(state["places"], self._places)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self.letters = read_inner_sketch(state["letters"], self.letters)
+        self._places = read_inner_sketch(state["places"], self._places)
         self.span = stored_span(state["span"])

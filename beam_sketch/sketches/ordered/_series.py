@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 
 # How an event stands to the one before it.
 TIED, LATER, NEW_GROUP = 0, 1, 2
@@ -77,13 +77,13 @@ def rename(series: Array, mappings: Array, letters: int, order: int) -> Array:
     return renamed
 
 
-@inlined
+@inline_kernel
 def _add_scaled(target: Array, to: int, source: Array, start: int, count: int, by: Any) -> None:
     for cell in range(np.uint64(count)):
         target[np.uint64(to) + cell] += by * source[np.uint64(start) + cell]
 
 
-@inlined
+@inline_kernel
 def _close_group(series: Array, closed: Array) -> None:
     """Set the shorter words aside. The longest feed no others, so they go on adding up."""
     for cell in range(1, closed.size):
@@ -91,7 +91,7 @@ def _close_group(series: Array, closed: Array) -> None:
         series[cell] = 0
 
 
-@inlined
+@inline_kernel
 def _end_of_tie(marks: Array, first: int) -> int:
     end = first + 1
     while end < marks.size and marks[end] == TIED:
@@ -281,9 +281,9 @@ def series_of(codes: Array, weights: Array, letters: int, exp: bool, dtype: Any)
     # Adding a unit vector is faster than storing one cell, which the next load would await.
     units = np.eye(len(side), dtype=dtype if weights.size else np.int32).ravel()
     if weights.size:
-        _weighted_exp(frozen(codes), weights, side, units, levels)
+        _weighted_exp(as_readonly(codes), weights, side, units, levels)
     else:
-        _count_unweighted(frozen(codes), side, units, levels, _levels(len(side), np.int32))
+        _count_unweighted(as_readonly(codes), side, units, levels, _levels(len(side), np.int32))
     first, second, third = (
         level.reshape((len(side),) * length)[(slice(letters),) * length]
         for length, level in enumerate(levels, 1)

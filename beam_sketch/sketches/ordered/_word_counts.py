@@ -2,7 +2,7 @@
 
 Counting words by the cases that hold them, and in consecutive steps.
 
-Events come sorted, with the marks of `in_order`. A code from `size` up is a letter that enters no
+Events come sorted, with the marks of `sort_events`. A code from `size` up is a letter that enters no
 word. Counts lie in one array: the words of one letter, then those of two, each in base `size`.
 """
 
@@ -12,18 +12,18 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 
 from beam_sketch.core._errors import MergeError, ParameterError
-from beam_sketch.core._format import require, stored_array, stored_number
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._lookup import find
-from beam_sketch.core._parameters import choice, flag, whole
-from beam_sketch.core._sketch import Summary, stored_like
+from beam_sketch.core._format import read_array, read_total, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._lookup import find_hashes
+from beam_sketch.core._parameters import check_choice, check_flag, check_integer
+from beam_sketch.core._sketch import Summary, read_inner_sketch
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._events import (
     Events,
     add_bounds,
     bound_adjacent_words,
-    in_order,
     restore_bounds,
+    sort_events,
     store_bounds,
 )
 from beam_sketch.sketches.ordered._patterns import OrderedPatterns
@@ -146,19 +146,19 @@ class WordSlices(Summary, kind="word_slices"):
         self.light_bounds = add_bounds(self.light_bounds, other.light_bounds)
         self.heaviest_step = max(self.heaviest_step, other.heaviest_step)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"counts": self.counts, "ends": sorted(self.ends.items())}
         state |= {"step": self.heaviest_step} if self.heaviest_step else {}
         return state | store_bounds(self.light_bounds)
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.counts = stored_array(state["counts"], np.float64, None)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self.counts = read_array(state["counts"], np.float64, None)
         self.light_bounds = restore_bounds(state)
-        self.heaviest_step = stored_number(state.get("step", 0.0))
+        self.heaviest_step = read_total(state.get("step", 0.0))
         for position, arrays in state["ends"]:
             kinds = zip(arrays, (np.int32, np.float64, np.uint8, np.int64), strict=True)
             size = len(arrays[0])
-            self.ends[stored_number(position)] = [stored_array(*pair, size) for pair in kinds]
+            self.ends[read_total(position)] = [read_array(*pair, size) for pair in kinds]
 
 
 class WordCounts(WordQueries, Summary, kind="word_counts"):
@@ -173,8 +173,8 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
     ) -> None:
         sized = OrderedPatterns(order, letters=letters)
         self._order, self._most, self._letters = sized._order, sized._most, sized._letters
-        self._by_case = choice("count", count, get_args(Counting)) == "cases"
-        self._adjacent = flag("adjacent", adjacent)
+        self._by_case = check_choice("count", count, get_args(Counting)) == "cases"
+        self._adjacent = check_flag("adjacent", adjacent)
         if self._by_case and not adjacent and order > 3:
             raise ParameterError(f"count cases takes an order of at most 3, not {order}")
         self._counts: Array = np.empty(0)
@@ -194,15 +194,15 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
         """How many letters the first pass must keep."""
         return int(self._letters.parameters["capacity"])
 
-    def heavy_letters(self, letters: FrequentItems) -> Array:
+    def find_heavy_letters(self, letters: FrequentItems) -> Array:
         """The hashes of the letters whose words are counted. A letter's code is its place here."""
         return np.asarray(letters._hashes[self._counted(letters)])
 
-    def of_slice(
+    def count_slice(
         self, position: int, chunks: Iterable[Events], size: int, grouped: bool
     ) -> WordSlices:
         """Sort and count events that have codes for hashes. Light letters have `size` or more."""
-        events, marks = in_order(chunks, grouped)
+        events, marks = sort_events(chunks, grouped)
         found = WordSlices()
         if (is_light := events.hashes >= size).any():
             found.light_bounds = bound_adjacent_words(
@@ -212,7 +212,7 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
             as_one = np.minimum(events.hashes, size).astype(np.int32)
             events = events._replace(letters=np.arange(size + 1, dtype=np.uint64), codes=as_one)
             if (marks == TIED).any():
-                events, marks = in_order([events], grouped)
+                events, marks = sort_events([events], grouped)
         codes, weights = events.hashes.astype(np.int32), events.weights.astype(np.float64)
         found.counts = self._count(size, codes, weights, marks)
         if not self._by_case:
@@ -225,7 +225,7 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
             found.heaviest_step = float(weights.max(initial=0))
         return found
 
-    def filled(self, letters: FrequentItems, slices: WordSlices | None) -> Self | None:
+    def build_result(self, letters: FrequentItems, slices: WordSlices | None) -> Self | None:
         """The result of both passes, or None if they cannot have seen the same events."""
         result, size = self.copy(), len(self._counted(letters))
         counts = np.zeros(level_starts(size, self._order)[-1]) if slices is None else slices.counts
@@ -243,7 +243,7 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
                 # Besides, each event of a light letter has one step for each other letter.
                 most = light * step**others
                 result._light_bounds = np.minimum(slices.light_bounds + across_slices, most)
-        lower, upper = letters._bounds(self.heavy_letters(letters))
+        lower, upper = letters._find_bounds(self.find_heavy_letters(letters))
         slack = 0 if isinstance(letters.total, int) and letters.total < 2**53 else ROUNDING * upper
         least = np.minimum(lower, 1) if self._by_case else lower - slack
         return (
@@ -252,15 +252,23 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
 
     def level_norm(self, length: int) -> float:
         """The sum of the counts of all words of this length among the heavy letters."""
-        return float(self._level(length).sum()) if whole("length", length, 0, self._order) else 1.0
+        return (
+            float(self._level(length).sum())
+            if check_integer("length", length, 0, self._order)
+            else 1.0
+        )
 
     def _counted(self, letters: FrequentItems) -> Array:
-        return np.sort(letters._heaviest(self._most))
+        return np.sort(letters._rank_counters(self._most))
 
     def _count(self, size: int, codes: Array, weights: Array, marks: Array) -> Array:
-        starts, codes, marks = level_starts(size, self._order), frozen(codes), frozen(marks)
+        starts, codes, marks = (
+            level_starts(size, self._order),
+            as_readonly(codes),
+            as_readonly(marks),
+        )
         if self._adjacent:
-            return adjacent_words(codes, frozen(weights), marks, starts, self._by_case)
+            return adjacent_words(codes, as_readonly(weights), marks, starts, self._by_case)
         return cases_with_words(codes, marks, starts)
 
     def _level(self, length: int) -> Array:
@@ -270,13 +278,13 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
     def _answers(self, words: Array) -> Array:
         if not words.shape[1]:
             raise ParameterError("a word needs at least one letter")
-        answers, heavy = np.zeros((3, len(words))), self.heavy_letters(self._letters)
-        codes = find(heavy, words.ravel()).reshape(words.shape)
+        answers, heavy = np.zeros((3, len(words))), self.find_heavy_letters(self._letters)
+        codes = find_hashes(heavy, words.ravel()).reshape(words.shape)
         counted = (codes >= 0).all(axis=1)
         cells = codes[counted] @ len(heavy) ** np.arange(words.shape[1])[::-1]
         answers[:, counted] = _with_bounds(self._level(words.shape[1])[cells])
         others = words[~counted]
-        weights = self._letters._bounds(others.ravel())[1].reshape(others.shape).astype(float)
+        weights = self._letters._find_bounds(others.ravel())[1].reshape(others.shape).astype(float)
         answers[2, ~counted] = weights.min(axis=1) if self._by_case else weights.prod(axis=1)
         return answers
 
@@ -293,14 +301,14 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
         if other._letters.total:
             vars(self).update(vars(other.copy()))
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"letters": self._letters, "counts": self._counts} | store_bounds(self._light_bounds)
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._letters = stored_like(state["letters"], self._letters)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._letters = read_inner_sketch(state["letters"], self._letters)
         self._light_bounds = restore_bounds(state, self._order)
         cells = int(level_starts(len(self._counted(self._letters)), self._order)[-1])
-        self._counts = stored_array(state["counts"], np.float64, cells)
+        self._counts = read_array(state["counts"], np.float64, cells)
         require(not np.isnan(self._counts).any(), "a count is not a number")
 
 

@@ -11,9 +11,16 @@ import pyarrow as pa
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import to_arrow
-from beam_sketch.core._listing import Listing, Selection, Unsure, doubt_ranking, is_sure, least_size
-from beam_sketch.core._parameters import share, whole
-from beam_sketch.core._sketch import Sketch, brief
+from beam_sketch.core._parameters import check_integer, check_share
+from beam_sketch.core._results import (
+    ResultTable,
+    Selection,
+    UnsureRanking,
+    can_be_listed,
+    compute_min_magnitude,
+    find_ranking_warnings,
+)
+from beam_sketch.core._sketch import Sketch, format_brief
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._order_sketch import Words, hash_words_by_length
 
@@ -26,7 +33,7 @@ Thresholds = float | str | Sequence[float | str]
 _Row = tuple[Any, ...]
 
 
-def shares_of(thresholds: Thresholds) -> list[float]:
+def parse_thresholds(thresholds: Thresholds) -> list[float]:
     """One threshold or several, ascending."""
     listed = (
         thresholds.split(",")
@@ -35,22 +42,22 @@ def shares_of(thresholds: Thresholds) -> list[float]:
     )
     if not listed:
         raise ParameterError("threshold needs at least one share")
-    return sorted({share("threshold", value) for value in listed})
+    return sorted({check_share("threshold", value) for value in listed})
 
 
-def word_table(listing: Listing) -> pa.Table:
+def word_table(listing: ResultTable) -> pa.Table:
     words, *numbers = listing.columns.values()
     arrays = [pa.array(column, pa.float64()) for column in numbers]
     return pa.table([to_arrow(list(words)), *arrays], list(listing.columns))
 
 
-def most_letters(order: int) -> int:
+def compute_max_letters(order: int) -> int:
     """Return how many letters the words of this order can be counted for."""
     return min(int(MOST_WORDS ** (1 / order) + 1e-9), 2**16)
 
 
 def too_low_warning(letters: int, threshold: float, least: float) -> str:
-    return Unsure(
+    return UnsureRanking(
         f"threshold {threshold:g} may take in more than the {letters} letters kept, so "
         f"words may be missed; raise letters, or the threshold above {least:.3g}"
     )
@@ -73,7 +80,7 @@ class WordQueries(Sketch):
         Args:
           k: How many words of each length to list.
         """
-        return word_table(self._listing(Selection(k=whole("k", k), with_unsure=True)))
+        return word_table(self._list_results(Selection(k=check_integer("k", k), with_unsure=True)))
 
     def estimate(self, words: Words) -> Array:
         """The estimated count of each word, whether or not `top` lists it.
@@ -101,10 +108,10 @@ class WordQueries(Sketch):
         return []
 
     def _heavy(self, threshold: Thresholds) -> pa.Table:
-        shares = shares_of(threshold)
+        shares = parse_thresholds(threshold)
         for problem in self._too_low(shares):
             raise ParameterError(problem)
-        return word_table(self._listing(Selection(shares=tuple(shares))))
+        return word_table(self._list_results(Selection(shares=tuple(shares))))
 
     def _too_low(self, shares: Sequence[float]) -> Iterator[str]:
         least = self._heaviest_left_out() / (self._letters.total or 1)
@@ -113,15 +120,15 @@ class WordQueries(Sketch):
 
     def _heavy_letters(self, letters: FrequentItems) -> Array:
         """Indices of the letters whose words are listed, heaviest first."""
-        return letters._heaviest(self._most)
+        return letters._rank_counters(self._most)
 
     def _heaviest_left_out(self) -> float:
         """The most weight that a letter can have whose words are not listed."""
-        rest = self._letters._hashes[self._letters._heaviest()[self._most :]]
-        return float(self._letters._bounds(rest)[1].max(initial=self._letters.max_error))
+        rest = self._letters._hashes[self._letters._rank_counters()[self._most :]]
+        return float(self._letters._find_bounds(rest)[1].max(initial=self._letters.max_error))
 
     def _heaviest_letter(self) -> float:
-        return float(self._letters._bounds(self._letters._hashes)[1].max(initial=0))
+        return float(self._letters._find_bounds(self._letters._hashes)[1].max(initial=0))
 
     def _bound_light_words(self, length: int, shorter: float) -> float:
         """Return the most that a word with a letter that is not listed can count.
@@ -133,8 +140,8 @@ class WordQueries(Sketch):
 
     def _remedy(self) -> str:
         """Say how to make a ranking surer."""
-        if self._most < most_letters(self._order):
-            return f"raise letters (up to {most_letters(self._order):,})"
+        if self._most < compute_max_letters(self._order):
+            return f"raise letters (up to {compute_max_letters(self._order):,})"
         return "lower order, or merge or filter out the rare values with derive or where"
 
     def _has_whole_norms(self) -> bool:
@@ -148,7 +155,7 @@ class WordQueries(Sketch):
             answers[:, places] = self._answers(letters)
         return answers
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         shares, rows = selection.shares, list[_Row]()
         warnings = list(self._too_low(shares)) if shares else []
         is_ranking = not (shares or selection.with_unsure or selection.k is None)
@@ -159,21 +166,21 @@ class WordQueries(Sketch):
                 continue
             dropped = self._bound_light_words(length, largest)
             dropped = float(self._light_bounds[length - 1 : length].min(initial=dropped))
-            sizes = least_size(*np.array([word[2:4] for word in words]).reshape(-1, 2).T)
-            sure, largest = is_sure(sizes, dropped), max(most, dropped)
+            sizes = compute_min_magnitude(*np.array([word[2:4] for word in words]).reshape(-1, 2).T)
+            sure, largest = can_be_listed(sizes, dropped), max(most, dropped)
             rows += itertools.compress(words, sure)
             claim = (
                 f"words are listed among the {self._most:,} heaviest letters, and one of "
-                f"length {length} with another letter may count up to {brief(dropped)}"
+                f"length {length} with another letter may count up to {format_brief(dropped)}"
             )
             # One warning is enough: that of the longest words which are unsure.
-            doubts = doubt_ranking(sizes[sure], selection.k, dropped, claim, self._remedy())
+            doubts = find_ranking_warnings(sizes[sure], selection.k, dropped, claim, self._remedy())
             warnings = doubts or warnings
         names = ["word", "estimate", "lower", "upper", *["threshold"] * bool(shares)]
-        return Listing.of_rows(names, rows, warnings + self._doubts())
+        return ResultTable.from_rows(names, rows, warnings + self._doubts())
 
-    def _held_keys(self) -> Sequence[Any]:
-        return self._letters._held_keys()
+    def _get_example_keys(self) -> Sequence[Any]:
+        return self._letters._get_example_keys()
 
     def _levels(self, k: int | None, shares: Sequence[float]) -> Iterator[tuple[list[_Row], float]]:
         """For each length, the best words and the highest upper bound of any.
@@ -182,7 +189,7 @@ class WordQueries(Sketch):
         """
         heavy = np.sort(self._heavy_letters(self._letters))
         hashes, names = self._letters._hashes[heavy], self._letters._items[heavy]
-        letter_weights = self._letters._bounds(hashes)[1]
+        letter_weights = self._letters._find_bounds(hashes)[1]
         limits = np.array(shares) * float(self._letters.total)
         for length in range(1, self._order + 1):
             words = np.indices((len(heavy),) * length, np.int32).reshape(length, -1).T
@@ -201,7 +208,7 @@ class WordQueries(Sketch):
             yield rows, float(answers[2].max(initial=0))
 
 
-def level_norms(sketch: Any) -> list[float] | None:
+def compute_level_norms(sketch: Any) -> list[float] | None:
     """Return the total count of the words of each length from 0, unless some were not counted."""
     lengths = range(sketch.parameters["order"] + 1)
     return list(map(sketch.level_norm, lengths)) if sketch._has_whole_norms() else None

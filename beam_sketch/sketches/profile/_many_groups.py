@@ -5,17 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow.compute as pc
 
-from beam_sketch.core._arrow import texts_of, with_gaps
+from beam_sketch.core._arrow import from_nullable_numbers, from_texts
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import GroupListing
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._runs import entries_of, owners_of, starts_among, sums_of
+from beam_sketch.core._results import GroupListing
+from beam_sketch.core._runs import filter_starts, label_entries, select_runs, sum_runs
 from beam_sketch.sketches.distributions._many_groups import SortedRuns
 from beam_sketch.sketches.distributions._quantiles import Quantiles
-from beam_sketch.sketches.exact._many_groups import statistics_of_each
-from beam_sketch.sketches.moments._hyperloglog import exact_keys
+from beam_sketch.sketches.exact._many_groups import list_statistics_per_group
+from beam_sketch.sketches.moments._hyperloglog import get_exact_key_limit
 from beam_sketch.sketches.profile._table import (
     COLUMNS,
     NUMBER_COLUMNS,
@@ -23,17 +23,17 @@ from beam_sketch.sketches.profile._table import (
     TableProfile,
     read_numbers,
 )
-from beam_sketch.sketches.shared._counting import RunCounts
+from beam_sketch.sketches.shared._counting import GroupedCounts
 
 _Decimals = Mapping[str, str | None]
 
 
-def most_rows(empty: TableProfile) -> int:
+def get_exact_row_limit(empty: TableProfile) -> int:
     """Of which a profile's counts are surely exact."""
-    return min(int(empty.parameters["capacity"]), exact_keys(empty._empty._distinct))
+    return min(int(empty.parameters["capacity"]), get_exact_key_limit(empty._empty._distinct))
 
 
-def profiles_of_each(
+def list_profiles_per_group(
     starts: Array, columns: Mapping[str, Keys], decimals: _Decimals
 ) -> GroupListing:
     groups, names = len(starts) - 1, list(columns)
@@ -42,42 +42,44 @@ def profiles_of_each(
     except InputError:  # A sketch will say which column holds what is no key.
         found = []
     if not found:
-        return GroupListing.of_none(groups)
+        return GroupListing.for_unanswered(groups)
     listed: dict[str, Array | Keys] = {
-        "field": Keys(texts_of(names)).take(np.tile(np.arange(len(names)), groups))
+        "field": Keys(from_texts(names)).take(np.tile(np.arange(len(names)), groups))
     }
     for name in COLUMNS:
         own = name.removesuffix("_lower").removesuffix("_upper")
         values = np.column_stack([profile[own] for profile, _ in found]).ravel()
         listed[name] = (
-            Keys(with_gaps(values, np.isnan(values))) if own in NUMBER_COLUMNS else values
+            Keys(from_nullable_numbers(values, np.isnan(values)))
+            if own in NUMBER_COLUMNS
+            else values
         )
     listing = GroupListing(np.repeat(np.arange(groups), len(names)), listed)
-    return listing.without(np.any([large for _, large in found], axis=0))
+    return listing.leave_unanswered(np.any([large for _, large in found], axis=0))
 
 
-def numeric_rows(starts: Array, keys: Keys, decimal: str | None) -> Array:
+def flag_numeric_rows(starts: Array, keys: Keys, decimal: str | None) -> Array:
     """Which rows are of groups that have only numbers, blanks and missing values."""
     present = _present(keys)
-    numeric = _numbers(starts_among(starts, present), keys.take(present), decimal)[0]
+    numeric = _numbers(filter_starts(starts, present), keys.take(present), decimal)[0]
     return np.repeat(numeric, np.diff(starts))
 
 
-def are_compacted(starts: Array, keys: Keys, decimal: str | None) -> Array:
+def flag_compacted_groups(starts: Array, keys: Keys, decimal: str | None) -> Array:
     """Which groups have more numbers in a column than its sketch of quantiles keeps."""
     most, compacted = Quantiles().parameters["k"], np.zeros(len(starts) - 1, bool)
     long = np.flatnonzero(np.diff(starts) > most)
     if len(long):
-        rows, edges = entries_of(starts, long)
+        rows, edges = select_runs(starts, long)
         present = _present(keys.take(rows))
-        edges = starts_among(edges, present)
+        edges = filter_starts(edges, present)
         _, places, _, blank = _numbers(edges, keys.take(rows[present]), decimal)
-        compacted[long] = np.diff(starts_among(edges, places[~blank])) > most
+        compacted[long] = np.diff(filter_starts(edges, places[~blank])) > most
     return compacted
 
 
 def _present(keys: Keys) -> Array:
-    missing = keys.missing()
+    missing = keys.find_missing()
     return np.arange(len(keys)) if missing is None else np.flatnonzero(~missing)
 
 
@@ -86,7 +88,7 @@ def _numbers(starts: Array, keys: Keys, decimal: str | None) -> tuple[Array, Arr
 
     def read(rows: Array) -> list[Array]:
         # By their values: where a file hides one in some group, it keeps its hash.
-        values = keys.unhashed().take(rows).compact()
+        values = keys.drop_hashes().take(rows).compact()
         codes, firsts = factorize(values.hashes)
         return [own[codes] for own in read_numbers(values.take(firsts), decimal)]
 
@@ -94,10 +96,10 @@ def _numbers(starts: Array, keys: Keys, decimal: str | None) -> tuple[Array, Arr
     numeric, filled = np.ones(len(starts) - 1, bool), np.flatnonzero(np.diff(starts))
     numeric[filled] = ~read(starts[filled])[2]
     groups = np.flatnonzero(numeric)
-    rows, edges = entries_of(starts, groups)
+    rows, edges = select_runs(starts, groups)
     numbers, blank, unfit = read(rows)
-    numeric[groups] = sums_of(edges, unfit) == 0
-    kept = numeric[groups][owners_of(edges)]
+    numeric[groups] = sum_runs(edges, unfit) == 0
+    kept = numeric[groups][label_entries(edges)]
     return numeric, rows[kept], numbers[kept], blank[kept]
 
 
@@ -105,28 +107,34 @@ def _profiles(starts: Array, keys: Keys, decimal: str | None) -> tuple[dict[str,
     """Of one column, with NaN for what a group lacks; and which have too large a number."""
     sizes, present = np.diff(starts), _present(keys)
     if len(present) < len(keys):
-        starts, keys = starts_among(starts, present), keys.take(present)
+        starts, keys = filter_starts(starts, present), keys.take(present)
     _, rows, numbers, blank = _numbers(starts, keys, decimal)
-    edges = starts_among(starts, rows[~blank])
+    edges = filter_starts(starts, rows[~blank])
     if blank.any():
         kept = np.delete(np.arange(len(keys)), rows[blank])
-        starts, keys, numbers = starts_among(starts, kept), keys.take(kept), numbers[~blank]
-    counts = RunCounts.of(starts, keys)
+        starts, keys, numbers = filter_starts(starts, kept), keys.take(kept), numbers[~blank]
+    counts = GroupedCounts.from_runs(starts, keys)
     found = {"count": np.diff(starts), "missing": sizes - np.diff(starts)}
-    found |= {"distinct": counts.sizes, "f2": counts.moment(2), "entropy": counts.entropy()}
+    found |= {
+        "distinct": counts.sizes,
+        "f2": counts.compute_moment(2),
+        "entropy": counts.compute_entropy(),
+    }
     found |= {name: np.full(len(sizes), np.nan) for name in NUMBER_COLUMNS}
     large, groups = np.zeros(len(sizes), bool), np.flatnonzero(np.diff(edges))
     if len(groups):
         edges = np.append(edges[groups], edges[-1])
-        ordered, statistics = SortedRuns(edges, numbers), statistics_of_each(edges, numbers)
+        ordered, statistics = SortedRuns(edges, numbers), list_statistics_per_group(edges, numbers)
         for name, values in zip(
-            QUARTILES, ordered.quantiles(np.array([*QUARTILES.values()]))[0].T, strict=True
+            QUARTILES, ordered.find_quantiles(np.array([*QUARTILES.values()]))[0].T, strict=True
         ):
             found[name][groups] = values
-        answered, own = groups[statistics.owners], statistics.columns
+        answered, own = groups[statistics.group_numbers], statistics.columns
         for name in ("mean", "min", "max"):
             found[name][answered] = own[name]
         assert isinstance(own["variance"], Keys)
-        found["stddev"][answered] = pc.sqrt(own["variance"].arrow()).to_numpy(zero_copy_only=False)
-        large[groups[ordered.unsure]] = large[groups[list(statistics.unanswered)]] = True
+        found["stddev"][answered] = pc.sqrt(own["variance"].to_arrow()).to_numpy(
+            zero_copy_only=False
+        )
+        large[groups[ordered.needs_sketch]] = large[groups[list(statistics.unanswered)]] = True
     return found, large

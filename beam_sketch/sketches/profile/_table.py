@@ -15,15 +15,21 @@ import pyarrow.compute as pc
 from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._format import read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._listing import Listing, Selection
 from beam_sketch.core._lookup import factorize, sum_by_code
-from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
 from beam_sketch.core._source import POSITION
-from beam_sketch.core._weights import UNIT
-from beam_sketch.parsing._numbers import MISSING_SPELLINGS, is_text, mask, parse_numbers, tidy
+from beam_sketch.core._weights import UNIT_WEIGHTS
+from beam_sketch.parsing._numbers import (
+    MISSING_MARKERS,
+    clean_text,
+    is_text,
+    parse_numbers,
+    to_mask,
+)
 from beam_sketch.sketches.distributions._quantiles import Quantiles
 from beam_sketch.sketches.exact._statistics import Statistics
 from beam_sketch.sketches.moments._frequency_moments import FrequencyMoments
@@ -45,7 +51,7 @@ COLUMNS: dict[str, Any] = {
 }
 # Parsing a few values first spares a column of text the cost of a message for every one.
 _GLANCE = 32
-_WORDY_BLANKS = [blank for blank in MISSING_SPELLINGS if "n" in blank]
+_WORDY_BLANKS = [blank for blank in MISSING_MARKERS if "n" in blank]
 # A longer cell is not taken for a padded "NA", so that few spellings are ever held.
 _LONGEST_BLANK = 16
 
@@ -56,10 +62,10 @@ def read_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array, Array
     kind, types = column.type, pa.types
     blank, unfit = np.zeros((2, len(column)), bool)
     if is_text(kind):
-        blank = mask(tidy(column).is_null())
-        unfit = blank & mask(pc.greater(pc.binary_length(column), _LONGEST_BLANK))
+        blank = to_mask(clean_text(column).is_null())
+        unfit = blank & to_mask(pc.greater(pc.binary_length(column), _LONGEST_BLANK))
         # Without a stated decimal mark, 1,234 could be either of two numbers.
-        unfit |= not decimal and mask(pc.match_substring(column, ","))
+        unfit |= not decimal and to_mask(pc.match_substring(column, ","))
     elif not (types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)):
         return np.zeros(len(column), np.int64), blank, ~unfit
     parsed = parse_numbers(column, decimal or ".")
@@ -70,7 +76,7 @@ def read_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array, Array
 def _as_numbers(values: Keys, decimal: str | None) -> tuple[Array, Array] | None:
     """The numbers and the blanks, or None if any value is neither."""
     glance = values.take(np.arange(min(_GLANCE, len(values))))
-    first = glance.take(slice(1)).portable()[0]
+    first = glance.take(slice(1)).to_arrow_or_list()[0]
     if isinstance(first, pa.StringScalar) and _is_a_word(first.as_py()):
         return None
     if read_numbers(glance, decimal)[2].any():
@@ -108,15 +114,15 @@ class ColumnProfile(Sketch, kind="column_profile"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         refuse_weights(self, weights)
-        return self._add(Keys.of(items), None)
+        return self._add(Keys.from_column(items), None)
 
     def _add(self, keys: Keys, decimal: str | None) -> Self:
-        if (missing := keys.missing()) is not None:
+        if (missing := keys.find_missing()) is not None:
             keys = keys.take(np.flatnonzero(~missing))
         if not len(keys):
             return self
         codes, firsts = factorize(keys.hashes)
-        values, counts = keys.take(firsts), sum_by_code(codes, UNIT, len(firsts))
+        values, counts = keys.take(firsts), sum_by_code(codes, UNIT_WEIGHTS, len(firsts))
         parsed = self._numbers and _as_numbers(values, decimal)
         if not parsed or self._numbers is None:
             self._numbers = None
@@ -172,7 +178,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
             for ours, theirs in zip(self._numbers, other._numbers, strict=True):
                 ours.merge(theirs)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {
             "moments": self._moments,
             "distinct": self._distinct,
@@ -180,16 +186,16 @@ class ColumnProfile(Sketch, kind="column_profile"):
             "numbers": self._numbers,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._moments = stored_like(state["moments"], self._moments)
-        self._distinct = stored_like(state["distinct"], self._distinct)
-        self._blanks = {str(spelling): stored_number(count) for spelling, count in state["blanks"]}
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._moments = read_inner_sketch(state["moments"], self._moments)
+        self._distinct = read_inner_sketch(state["distinct"], self._distinct)
+        self._blanks = {str(spelling): read_total(count) for spelling, count in state["blanks"]}
         self._numbers = None
         if state["numbers"] is not None:
             statistics, quantiles = state["numbers"]
             self._numbers = [
-                stored_like(statistics, Statistics()),
-                stored_like(quantiles, Quantiles()),
+                read_inner_sketch(statistics, Statistics()),
+                read_inner_sketch(quantiles, Quantiles()),
             ]
             same = statistics.count == quantiles.total == self._moments._total
             require(same, "its counts disagree")
@@ -250,17 +256,17 @@ class TableProfile(Sketch, kind="table_profile"):
             raise InputError("SketchCombineFn passes no column names; use the Profile transform")
         if not isinstance(items, Mapping):
             raise InputError("expected a table, a dict of columns or a list of dicts")
-        return self._add({str(name): Keys.of(column) for name, column in items.items()})
+        return self._add({str(name): Keys.from_column(column) for name, column in items.items()})
 
     def table(self) -> pa.Table:
         """A row for each column of the table, as `profile` gives them."""
-        return pa.table(dict(self._listing(Selection()).columns))
+        return pa.table(dict(self._list_results(Selection()).columns))
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         rows = [(name, *held.summary(self._rows).values()) for name, held in self._columns.items()]
-        return Listing.of_rows(["field", *COLUMNS], rows)
+        return ResultTable.from_rows(["field", *COLUMNS], rows)
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{self._rows:,} rows of {len(self._columns):,} columns"
 
     def _add(self, columns: Mapping[str, Keys], decimals: Mapping[str, str | None] = {}) -> Self:
@@ -289,19 +295,21 @@ class TableProfile(Sketch, kind="table_profile"):
             self._column(name).merge(column)
         self._rows += other._rows
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"rows": self._rows, "columns": list(self._columns.items())}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._rows = stored_number(state["rows"])
-        self._columns = {str(n): stored_like(column, self._empty) for n, column in state["columns"]}
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._rows = read_total(state["rows"])
+        self._columns = {
+            str(n): read_inner_sketch(column, self._empty) for n, column in state["columns"]
+        }
         counts = [column._moments._total for column in self._columns.values()]
         require(
             max(counts, default=0) <= self._rows, "a column has more values than there are rows"
         )
 
 
-def profile_of(
+def build_profile(
     empty: TableProfile, columns: Mapping[str, Keys], decimals: Mapping[str, str | None]
 ) -> Sketch:
     """A new profile of some columns, whose text may hold numbers with these decimal marks."""

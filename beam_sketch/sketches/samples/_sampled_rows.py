@@ -12,23 +12,29 @@ from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._format import require
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._parameters import choice
-from beam_sketch.core._runs import best_of_each, in_order_of, starts_among, starts_of, sums_of
+from beam_sketch.core._parameters import check_choice
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._runs import (
+    filter_starts,
+    rank_runs,
+    sizes_to_starts,
+    sum_runs,
+    to_sortable_bits,
+)
 from beam_sketch.core._sketch import Summary
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.samples._samplers import (
     DRAW,
     CascadeSample,
+    ItemBuilder,
     KeyedSampler,
     RandomKeySample,
     Sampler,
     SampleWithReplacement,
-    Values,
     draw,
-    generator,
+    start_generator,
 )
 
 _SAMPLERS: dict[str, type[Sampler]] = {
@@ -42,11 +48,11 @@ class SampledRows(Summary, kind="sampled_rows"):
     """What `WeightedSample` saves: a sampler whose items are rows, as pairs of name and value."""
 
     def __init__(self, k: int = 10, method: str = "keys") -> None:
-        self._method = choice("method", method, list(_SAMPLERS))
+        self._method = check_choice("method", method, list(_SAMPLERS))
         self._sampler = _SAMPLERS[method](k)
 
     @classmethod
-    def of(cls, sampler: Sampler) -> Self:
+    def from_sampler(cls, sampler: Sampler) -> Self:
         rows = cls(sampler._k, next(n for n, kind in _SAMPLERS.items() if kind is type(sampler)))
         rows._sampler.merge(sampler)
         return rows
@@ -63,21 +69,21 @@ class SampledRows(Summary, kind="sampled_rows"):
         """The rows, in draw order."""
         return [{name: _listed(value) for name, value in row} for row in self._sampler.items()]
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         rows = self.items()[: selection.k]
         names = dict.fromkeys(name for row in rows for name in row)
-        return Listing({name: [row.get(name) for row in rows] for name in names})
+        return ResultTable({name: [row.get(name) for row in rows] for name in names})
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{len(self._sampler.items()):,} rows"
 
     def _merge(self, other: Self) -> None:
         self._sampler.merge(other._sampler)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"sampler": self._sampler}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self._sampler.merge(state["sampler"])
         require(all(type(n) is str for row in self.items() for n in row), "a column has no name")
 
@@ -87,16 +93,16 @@ def _listed(value: Any) -> Any:
     return [_listed(part) for part in value] if isinstance(value, tuple) else value
 
 
-def values_of(columns: Mapping[str, Keys], drawn: Array) -> list[Any]:
+def build_row_items(columns: Mapping[str, Keys], drawn: Array) -> list[Any]:
     """Some rows, as the items of its sampler."""
     cells = zip(*(keys.values(drawn) for keys in columns.values()), strict=True)
     return [tuple(zip(columns, row, strict=True)) for row in cells]
 
 
-def contents_of(columns: Mapping[str, Keys]) -> Array:
+def hash_row_contents(columns: Mapping[str, Keys]) -> Array:
     """Hashes that tell rows apart. Nested values, which hash slowly or not at all, add none."""
     return Keys(
-        from_numbers(hash_tuples([_contents(keys.unhashed()) for keys in columns.values()]))
+        from_numbers(hash_tuples([_contents(keys.drop_hashes()) for keys in columns.values()]))
     ).hashes
 
 
@@ -104,18 +110,18 @@ def _contents(keys: Keys) -> Array:
     if keys.is_nested:
         return np.zeros(len(keys), np.uint64)
     try:
-        hashes, missing = keys.hashes, keys.missing()
+        hashes, missing = keys.hashes, keys.find_missing()
     except InputError:
         return np.zeros(len(keys), np.uint64)
     return hashes if missing is None else np.where(missing, np.uint64(0), hashes)
 
 
-def words_for(empty: Sampler, contents: Array, ids: Array) -> Array:
+def draw_row_words(empty: Sampler, contents: Array, ids: Array) -> Array:
     """From a hash of each row, and its id."""
-    return empty._stream.words_of(contents, ids)
+    return empty._stream.draw_words(contents, ids)
 
 
-def contenders_of_each(
+def find_contenders_per_group(
     empty: Sampler, starts: Array, weights: Array, words: Array
 ) -> tuple[Array, Array] | None:
     """The rows that no more rows could bring back if they were dropped; None if all could.
@@ -125,8 +131,8 @@ def contenders_of_each(
     if not isinstance(empty, KeyedSampler):
         return None
     keys = empty._keys(weights, words)
-    sizes = np.maximum(~(keys if keys is words else in_order_of(keys)), np.uint64(1))
-    return best_of_each(starts, empty._k, sizes, words)
+    sizes = np.maximum(~(keys if keys is words else to_sortable_bits(keys)), np.uint64(1))
+    return rank_runs(starts, empty._k, sizes, words)
 
 
 @kernel
@@ -141,27 +147,31 @@ def _draw_each(starts: Array, weights: Array, states: Array, edges: Array, repla
     return drawn
 
 
-def drawn_of_each(
+def draw_rows_per_group(
     empty: Sampler, starts: Array, weights: Array, words: Array
 ) -> tuple[Array, Array]:
-    """The rows that `sampler_of` draws from each group, in order, and their runs."""
-    if (found := contenders_of_each(empty, starts, weights, words)) is not None:
+    """The rows that `build_sampler` draws from each group, in order, and their runs."""
+    if (found := find_contenders_per_group(empty, starts, weights, words)) is not None:
         kept = np.flatnonzero(weights[found[0]])
-        return found[0][kept], starts_among(found[1], kept)
-    rows = sums_of(starts, weights > 0)
-    edges = starts_of(empty._k * (rows > 0) if empty._replaces else np.minimum(rows, empty._k))
-    states = np.tile(generator(0, DRAW), (len(rows), 1))
-    states[:, 0] = empty._stream.word_after(sums_of(starts, words))
-    return _draw_each(frozen(starts), frozen(weights), states, edges, empty._replaces), edges
+        return found[0][kept], filter_starts(found[1], kept)
+    rows = sum_runs(starts, weights > 0)
+    edges = sizes_to_starts(
+        empty._k * (rows > 0) if empty._replaces else np.minimum(rows, empty._k)
+    )
+    states = np.tile(start_generator(0, DRAW), (len(rows), 1))
+    states[:, 0] = empty._stream.compute_next_words(sum_runs(starts, words))
+    return _draw_each(
+        as_readonly(starts), as_readonly(weights), states, edges, empty._replaces
+    ), edges
 
 
-def sampler_of(
-    empty: Sampler, values: Values, weights: Array, words: Array, rows: int, total: Number
+def build_sampler(
+    empty: Sampler, values: ItemBuilder, weights: Array, words: Array, rows: int, total: Number
 ) -> Sampler:
     """Of so many rows with this weight in all, of which only the contenders need be given."""
     sampler = empty.copy()
     if total:
-        part = empty._part(empty._stream.after_words(words), weights, words, values)
+        part = empty._part(empty._stream.advance_by_words(words), weights, words, values)
         part._rows, part._total = rows, total
         sampler._merge(part)
     return sampler

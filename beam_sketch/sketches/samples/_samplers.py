@@ -19,19 +19,25 @@ import numpy as np
 
 from beam_sketch.core._errors import MergeError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_array, stored_keys, stored_number
-from beam_sketch.core._kernel import Array, frozen, kernel
-from beam_sketch.core._keys import Column, object_array
-from beam_sketch.core._listing import Listing, Selection
+from beam_sketch.core._format import read_array, read_key_values, read_total, require
+from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._keys import Column, to_object_array
 from beam_sketch.core._murmur import scramble
-from beam_sketch.core._parameters import check_fits, whole
+from beam_sketch.core._parameters import check_fits, check_integer
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import Number, Weighted, add_totals, counter_type, weighted
+from beam_sketch.core._weights import (
+    Number,
+    WeightedRows,
+    add_totals,
+    choose_counter_type,
+    read_weighted_rows,
+)
 from beam_sketch.sketches.shared._drawing import RandomStream
 from beam_sketch.sketches.shared._inputs import refuse_weights
 
 # Gives the values of some of an update's rows, so that only the sampled ones are ever built.
-Values = Callable[[Array], list[Any]]
+ItemBuilder = Callable[[Array], list[Any]]
 
 
 class Sampler(Sketch):
@@ -40,7 +46,7 @@ class Sampler(Sketch):
     _replaces: ClassVar[bool] = False
 
     def __init__(self, k: int = 100, *, seed: int = 0) -> None:
-        self._k = whole("k", k, most=2**30)
+        self._k = check_integer("k", k, most=2**30)
         check_fits(self.max_bytes, f"a sample of {k}")
         self._stream = RandomStream(seed)
         self._rows = 0
@@ -82,7 +88,7 @@ class Sampler(Sketch):
           items: A column with one item for each row. Equal items are separate rows.
           weights: Each row's weight; 1 by default. A row of weight zero is never drawn.
         """
-        rows = weighted(items, weights)
+        rows = read_weighted_rows(items, weights)
         return self._add(rows, rows.keys.values)
 
     def merge(self, other: Self) -> Self:
@@ -110,25 +116,27 @@ class Sampler(Sketch):
         self._merge(other.copy() if other is self else other)
         return self
 
-    def _listing(self, selection: Selection) -> Listing:
-        return Listing({"item": self.items()[: selection.k]})
+    def _list_results(self, selection: Selection) -> ResultTable:
+        return ResultTable({"item": self.items()[: selection.k]})
 
-    def _add(self, rows: Weighted, values: Values) -> Self:
+    def _add(self, rows: WeightedRows, values: ItemBuilder) -> Self:
         add_totals(self._total, rows.total)
         if not rows.total:
             return self
-        stream, words = self._stream.after(rows)
-        weights = rows.explicit_weights()
+        stream, words = self._stream.advance(rows)
+        weights = rows.expand_weights()
         part = self._part(stream, weights, words, values)
         part._total = rows.total
         self._merge(part)
         return self
 
-    def _part(self, stream: RandomStream, weights: Array, words: Array, values: Values) -> Self:
+    def _part(
+        self, stream: RandomStream, weights: Array, words: Array, values: ItemBuilder
+    ) -> Self:
         part = type(self)(self._k)
         part._stream, part._rows = stream, int(np.count_nonzero(weights))
         drawn = part._draw(weights, words)
-        part._items, part._weights = object_array(values(drawn)), weights[drawn]
+        part._items, part._weights = to_object_array(values(drawn)), weights[drawn]
         part._words = words[drawn]
         return part
 
@@ -137,7 +145,7 @@ class Sampler(Sketch):
         if not other._rows:
             return
         if not self._rows:
-            vars(self).update(vars(other), _stream=self._stream.joined(other._stream))
+            vars(self).update(vars(other), _stream=self._stream.merge(other._stream))
             return
         # With replacement, each draw comes from one side only, so what the sides share is harmless.
         shares_words = not self._replaces and np.isin(other._words, self._words).any()
@@ -146,8 +154,8 @@ class Sampler(Sketch):
         elif shares_words and self._rows <= self._k:
             vars(self).update(vars(self._draw_again(self)))
             shares_words = False
-        stream = self._stream.joined(other._stream)
-        weights = np.concatenate([self._weights, other._weights], dtype=counter_type(total))
+        stream = self._stream.merge(other._stream)
+        weights = np.concatenate([self._weights, other._weights], dtype=choose_counter_type(total))
         words = np.concatenate([self._words, other._words])
         if shares_words and self._repeats_draws(other, weights, words):
             raise MergeError(
@@ -165,13 +173,13 @@ class Sampler(Sketch):
 
     def _draw_again(self, twin: Self) -> Self:
         """Give fresh randomness to a sample that still has all its rows."""
-        stream = self._stream.joined(twin._stream)
-        stream, words = stream.after(weighted(twin._words, None))
+        stream = self._stream.merge(twin._stream)
+        stream, words = stream.advance(read_weighted_rows(twin._words, None))
         fresh = self._part(stream, twin._weights, words, lambda rows: list(twin._items[rows]))
         fresh._total = twin._total
         return fresh
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {
             "stream": self._stream.word,
             "rows": self._rows,
@@ -181,13 +189,13 @@ class Sampler(Sketch):
             "words": self._words,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._stream = self._stream.restored(state["stream"])
-        self._rows, self._total = stored_number(state["rows"]), stored_number(state["total"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._stream = self._stream.restore(state["stream"])
+        self._rows, self._total = read_total(state["rows"]), read_total(state["total"])
         size = self._k if self._replaces and self._rows else min(self._k, self._rows)
-        self._items = stored_keys(state["items"], size)
-        self._weights = stored_array(state["weights"], counter_type(self._total), size)
-        self._words = stored_array(state["words"], np.uint64, size)
+        self._items = read_key_values(state["items"], size)
+        self._weights = read_array(state["weights"], choose_counter_type(self._total), size)
+        self._words = read_array(state["words"], np.uint64, size)
         require(bool(self._rows) == bool(self._total), "its rows and total disagree")
         possible = (self._weights > 0) & (self._weights <= self._total * (1 + 1e-9))
         require(possible.all(), "a weight is impossible")
@@ -263,7 +271,7 @@ class RandomKeySample(KeyedSampler, kind="random_key_sample"):
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
-def generator(word: int | None, purpose: int) -> Array:
+def start_generator(word: int | None, purpose: int) -> Array:
     """The state of a counter-based generator."""
     return np.array([word or 0, purpose << 56], np.uint64)
 
@@ -275,7 +283,7 @@ def _next(state: Array) -> Any:
 
 
 @kernel
-def _first_wins(state: Array, first: Any, second: Any) -> bool:
+def _toss_weighted_coin(state: Array, first: Any, second: Any) -> bool:
     """True with probability first / (first + second)."""
     if first == 0 or second == 0:
         return bool(second == 0)
@@ -304,7 +312,9 @@ def draw(state: Array, weights: Array, count: int, replace: bool) -> tuple[Array
     for number in range(count):
         node = 1
         while node < size:
-            node = 2 * node + (0 if _first_wins(state, tree[2 * node], tree[2 * node + 1]) else 1)
+            node = 2 * node + (
+                0 if _toss_weighted_coin(state, tree[2 * node], tree[2 * node + 1]) else 1
+            )
         drawn[number] = node - size
         if not replace:
             tree[node] = 0
@@ -325,7 +335,9 @@ def interleave(state: Array, ours: Array, theirs: Array, count: int) -> tuple[Ar
     for number in range(count):
         other = number - taken
         mine = taken < ours.size - 1
-        if mine and (other == theirs.size - 1 or _first_wins(state, ours[taken], theirs[other])):
+        if mine and (
+            other == theirs.size - 1 or _toss_weighted_coin(state, ours[taken], theirs[other])
+        ):
             drawn[number] = taken
             taken += 1
         else:
@@ -338,7 +350,7 @@ def choose_sides(state: Array, totals: Array, count: int) -> Array:
     """For each of `count` slots its index in the first sample or, past that, in the second."""
     drawn = np.arange(count)
     for slot in range(count):
-        if not _first_wins(state, totals[0], totals[1]):
+        if not _toss_weighted_coin(state, totals[0], totals[1]):
             drawn[slot] += count
     return drawn
 
@@ -373,30 +385,30 @@ class CascadeSample(Sampler, kind="cascade_sample"):
         self._rest: Number = 0
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        state = generator(self._stream.word, DRAW)
-        drawn, rest = draw(state, frozen(weights), min(self._k, self._rows), False)
+        state = start_generator(self._stream.word, DRAW)
+        drawn, rest = draw(state, as_readonly(weights), min(self._k, self._rows), False)
         self._rest = rest
         return drawn
 
     def _remaining(self, dtype: Any) -> Array:
         """The weight that is left before each draw, and after the last."""
         parts = np.append(self._weights.astype(dtype), dtype(self._rest))
-        return frozen(np.cumsum(parts[::-1])[::-1])
+        return as_readonly(np.cumsum(parts[::-1])[::-1])
 
     def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
         ours, theirs = self._remaining(weights.dtype.type), other._remaining(weights.dtype.type)
         count = min(self._k, len(weights))
-        drawn, taken = interleave(generator(word, _MERGE), ours, theirs, count)
+        drawn, taken = interleave(start_generator(word, _MERGE), ours, theirs, count)
         self._rest = (ours[taken] + theirs[count - taken]).item()
         return drawn
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"rest": self._rest}
+    def _dump_state(self) -> dict[str, Any]:
+        return super()._dump_state() | {"rest": self._rest}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._rest = stored_number(state["rest"])
-        rounding = 0 if counter_type(self._total) is np.int64 else 1e-6 * self._total
+    def _load_state(self, state: dict[str, Any]) -> None:
+        super()._load_state(state)
+        self._rest = read_total(state["rest"])
+        rounding = 0 if choose_counter_type(self._total) is np.int64 else 1e-6 * self._total
         gap = abs(sum(self._weights.tolist()) + self._rest - self._total)
         require(gap <= rounding, "its weights do not add up")
 
@@ -419,8 +431,10 @@ class SampleWithReplacement(Sampler, kind="sample_with_replacement"):
     _replaces = True
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        return draw(generator(self._stream.word, DRAW), frozen(weights), self._k, True)[0]
+        return draw(start_generator(self._stream.word, DRAW), as_readonly(weights), self._k, True)[
+            0
+        ]
 
     def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
         totals = np.array([self._total, other._total], weights.dtype)
-        return choose_sides(generator(word, _MERGE), totals, self._k)
+        return choose_sides(start_generator(word, _MERGE), totals, self._k)

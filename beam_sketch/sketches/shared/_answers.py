@@ -54,7 +54,7 @@ class Estimate(float):
         return f"Estimate({float(self)}, lower={self.lower}, upper={self.upper})"
 
 
-def exactly(value: float) -> Estimate:
+def make_exact_estimate(value: float) -> Estimate:
     return Estimate(value, value, value)
 
 
@@ -75,13 +75,13 @@ class _Bounder(Protocol):
     def __call__(self, items: Column) -> tuple[Array, Array]: ...
 
 
-def estimate_of_one(
+def estimate_query(
     method: Callable[Concatenate[Any, Column, _Options], Array],
 ) -> _Estimator[_Options]:
     return cast(_Estimator[_Options], _one_or_many(method, lambda found: found.item()))
 
 
-def bounds_of_one(method: Callable[[Any, Column], tuple[Array, Array]]) -> _Bounder:
+def bounds_query(method: Callable[[Any, Column], tuple[Array, Array]]) -> _Bounder:
     return cast(_Bounder, _one_or_many(method, lambda found: (found[0].item(), found[1].item())))
 
 

@@ -20,10 +20,10 @@ import pyarrow.compute as pc
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._hashing import hash_value, is_missing
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Column, Keys, either
+from beam_sketch.core._keys import Column, Keys, union_masks
 from beam_sketch.core._source import POSITION, find_column
-from beam_sketch.core._weights import UNIT, Weighted, weighted
-from beam_sketch.parsing._numbers import is_text, mask, parse_numbers, plain, tidy
+from beam_sketch.core._weights import UNIT_WEIGHTS, WeightedRows, read_weighted_rows
+from beam_sketch.parsing._numbers import clean_text, is_text, parse_numbers, to_mask, to_plain_array
 from beam_sketch.parsing._times import parse_times
 
 
@@ -34,37 +34,41 @@ def refuse_weights(sketch: object, weights: Column | None) -> None:
 
 def as_arrow(keys: Keys) -> pa.Array:
     """Values of mixed types go through text, where each is judged on its own."""
-    column = keys.portable()
+    column = keys.to_arrow_or_list()
     if isinstance(column, list):
         return pa.array([None if is_missing(v) else str(v) for v in column], pa.string())
     return column
 
 
-def numbers_of(items: Column) -> tuple[Array, Array | None]:
+def require_numbers(items: Column) -> tuple[Array, Array | None]:
     """A column as int64 or finite float64, and which of its rows are missing."""
-    values, missing, bad = parse_numbers(as_arrow(Keys.of(items)))
+    values, missing, bad = parse_numbers(as_arrow(Keys.from_column(items)))
     if bad:
         raise InputError(f"the items must be numbers, but {next(iter(bad.values()))}")
     return values, missing
 
 
-def present_numbers(items: Column) -> Array:
-    values, missing = numbers_of(items)
+def read_present_numbers(items: Column) -> Array:
+    values, missing = require_numbers(items)
     return values if missing is None else values[~missing]
 
 
-def weighted_points(items: Column, weights: Column | None, axes: int) -> tuple[Array, Weighted]:
+def read_weighted_points(
+    items: Column, weights: Column | None, axes: int
+) -> tuple[Array, WeightedRows]:
     """Rows of `axes` numbers as floats, an axis a line, without the rows that lack something."""
-    keys = Keys.of(items)
-    parsed = [numbers_of(part) for part in keys.split(axes)]
-    rows = weighted(pa.array(np.arange(len(keys)), mask=either(*(m for _, m in parsed))), weights)
+    keys = Keys.from_column(items)
+    parsed = [require_numbers(part) for part in keys.split(axes)]
+    rows = read_weighted_rows(
+        pa.array(np.arange(len(keys)), mask=union_masks(*(m for _, m in parsed))), weights
+    )
     points = np.stack([values.astype(np.float64, copy=False) for values, _ in parsed])
     if len(rows.keys) < len(keys):
-        points = points.take(rows.keys.arrow().to_numpy(), axis=1)
+        points = points.take(rows.keys.to_arrow().to_numpy(), axis=1)
     return points, rows
 
 
-def real(name: str, value: Any, *, finite: bool = True) -> float:
+def check_number(name: str, value: Any, *, finite: bool = True) -> float:
     """An argument that is a number. Text is allowed, since YAML reads 1e6 as text."""
     try:
         number = float(value)
@@ -75,10 +79,10 @@ def real(name: str, value: Any, *, finite: bool = True) -> float:
     return number
 
 
-def interval(low: Any, high: Any) -> tuple[float, float]:
+def check_interval(low: Any, high: Any) -> tuple[float, float]:
     """The ends of a queried range, where None leaves one open."""
-    start = -np.inf if low is None else real("low", low, finite=False)
-    end = np.inf if high is None else real("high", high, finite=False)
+    start = -np.inf if low is None else check_number("low", low, finite=False)
+    end = np.inf if high is None else check_number("high", high, finite=False)
     if start > end:
         raise ParameterError(f"low ({low}) is above high ({high})")
     return start, end
@@ -90,15 +94,17 @@ MISSING = b"\0missing\0"
 Gaps = Sequence[Array | None]
 
 
-def gaps_of(columns: Sequence[Keys]) -> Gaps:
-    return [column.missing() for column in columns]
+def find_gaps(columns: Sequence[Keys]) -> Gaps:
+    return [column.find_missing() for column in columns]
 
 
-def rows_with(gaps: Gaps, places: Iterable[int], *, but_not_all: bool = False) -> Array | slice:
+def find_rows_with(
+    gaps: Gaps, places: Iterable[int], *, but_not_all: bool = False
+) -> Array | slice:
     """The rows with values at these places and, if `but_not_all`, a gap at some other."""
-    absent = either(*(gaps[place] for place in places))
+    absent = union_masks(*(gaps[place] for place in places))
     if but_not_all:
-        partial = either(*gaps)
+        partial = union_masks(*gaps)
         if partial is None:
             return slice(0)
         return np.flatnonzero(partial if absent is None else partial & ~absent)
@@ -110,22 +116,22 @@ class _Filled(Keys):
 
     __slots__ = ()
 
-    def missing(self) -> None:
+    def find_missing(self) -> None:
         return None
 
     def values(self, rows: Array | None = None) -> list[Any]:
         return [MISSING if is_missing(value) else value for value in super().values(rows)]
 
 
-def filled(column: Keys) -> Keys:
+def fill_missing(column: Keys) -> Keys:
     """The column with its missing values as a value of their own."""
-    if (missing := column.missing()) is None:
+    if (missing := column.find_missing()) is None:
         return column
     hashes = np.where(missing, np.uint64(hash_value(MISSING)), column.hashes)
-    return _Filled(column._selected(), hashes)
+    return _Filled(column._gather_values(), hashes)
 
 
-def by_fields(items: Column, fields: Sequence[str]) -> Keys:
+def select_fields(items: Column, fields: Sequence[str]) -> Keys:
     """Rows as tuple keys in the order of `fields`.
 
     Columns that have names are matched by them, and others are passed over. Only a table with none
@@ -135,7 +141,7 @@ def by_fields(items: Column, fields: Sequence[str]) -> Keys:
         items = _transposed(items, fields)
     columns = _columns(items)
     if columns is None:
-        return Keys.of(items)
+        return Keys.from_column(items)
     names = [str(name) for name in columns]
     found = {field: name for field in fields if (name := _named(field, names)) is not None}
     if not found and len(names) == len(fields):
@@ -148,17 +154,19 @@ def by_fields(items: Column, fields: Sequence[str]) -> Keys:
     table: Any = items
     if isinstance(table, pa.StructArray | pa.ChunkedArray):
         table = dict(zip(columns, table.flatten(), strict=True))
-    return Keys.joint([Keys.of(table[columns[names.index(found[field])]]) for field in fields])
+    return Keys.from_parts(
+        [Keys.from_column(table[columns[names.index(found[field])]]) for field in fields]
+    )
 
 
-def columns_with_gaps(
+def read_columns_with_gaps(
     items: Column, weights: Column | None, fields: Sequence[str]
 ) -> tuple[tuple[Keys, ...], Array]:
     """The columns of `fields` with their missing values, and the rows' weights or UNIT."""
-    keys, amounts = by_fields(items, fields), UNIT
+    keys, amounts = select_fields(items, fields), UNIT_WEIGHTS
     if weights is not None:
-        numbered = weighted(np.arange(len(keys)), weights)
-        keys, amounts = keys.take(np.asarray(numbered.keys.arrow(), np.int64)), numbered.weights
+        numbered = read_weighted_rows(np.arange(len(keys)), weights)
+        keys, amounts = keys.take(np.asarray(numbered.keys.to_arrow(), np.int64)), numbered.weights
     if isinstance(keys._values, np.ndarray):  # A Python row may be missing as a whole.
         kept = np.flatnonzero([isinstance(r, tuple) or not is_missing(r) for r in keys.values()])
         keys, amounts = keys.take(kept), amounts[kept] if amounts.size else amounts
@@ -233,11 +241,11 @@ class Quantities(NamedTuple):
     scales: Array
 
     @classmethod
-    def of_numbers(cls, numbers: Array) -> "Quantities":
+    def from_numbers(cls, numbers: Array) -> "Quantities":
         return cls(numbers, (np.floor(numbers) < numbers).astype(np.int8))
 
     @classmethod
-    def unknown(cls, count: int) -> "Quantities":
+    def make_unknown(cls, count: int) -> "Quantities":
         return cls(np.full(count, np.nan), np.zeros(count, np.int8))
 
     def take(self, rows: Array | slice) -> "Quantities":
@@ -247,9 +255,9 @@ class Quantities(NamedTuple):
 def read_quantities(keys: Keys, mark: str | None) -> Quantities:
     """Read each value on its own. The decimal `mark`, by default a point, is tried first."""
     try:
-        column = plain(as_arrow(keys))
+        column = to_plain_array(as_arrow(keys))
     except UnicodeError:  # Such text is a valid key, but Arrow cannot hold it.
-        return Quantities.unknown(len(keys))
+        return Quantities.make_unknown(len(keys))
     kind = column.type
     if is_text(kind):
         return _read_texts(column, mark)
@@ -260,24 +268,27 @@ def read_quantities(keys: Keys, mark: str | None) -> Quantities:
         else:
             times = read_micros(column)
         return Quantities(times, np.int8(Scale.TIME) * ~np.isnan(times))
-    return Quantities.of_numbers(read_numbers(column, ".")[0])
+    return Quantities.from_numbers(read_numbers(column, ".")[0])
 
 
 def read_scales(keys: Keys, mark: str | None) -> Array:
     """Return the scales of `read_quantities`, quickly where no text can be a fraction or time."""
-    column = keys.portable()
+    column = keys.to_arrow_or_list()
     is_plain_text = isinstance(column, pa.Array) and is_text(column.type)
-    if is_plain_text and not mask(pc.match_substring_regex(plain(column), _MAYBE_SCALED)).any():
+    if (
+        is_plain_text
+        and not to_mask(pc.match_substring_regex(to_plain_array(column), _MAYBE_SCALED)).any()
+    ):
         return np.zeros(len(keys), np.int8)
     return read_quantities(keys, mark).scales
 
 
 def _read_texts(column: pa.Array, mark: str | None) -> Quantities:
-    quantities = Quantities.unknown(len(column))
-    rows = np.flatnonzero(mask(pc.match_substring_regex(column, _MAYBE_QUANTITY)))
+    quantities = Quantities.make_unknown(len(column))
+    rows = np.flatnonzero(to_mask(pc.match_substring_regex(column, _MAYBE_QUANTITY)))
     for decimal in ",." if mark == "," else ".,":
         if rows.size:
-            numbers = Quantities.of_numbers(read_numbers(column.take(rows), decimal)[0])
+            numbers = Quantities.from_numbers(read_numbers(column.take(rows), decimal)[0])
             quantities.positions[rows], quantities.scales[rows] = numbers
             rows = rows[np.isnan(numbers.positions)]
     if rows.size:
@@ -285,7 +296,7 @@ def _read_texts(column: pa.Array, mark: str | None) -> Quantities:
         quantities.positions[rows] = times = read_micros(
             pc.replace_substring_regex(texts, _CLOCK, r"1970-01-01 \1")
         )
-        is_time = ~np.isnan(times) | mask(pc.match_substring_regex(texts, _ANY_TIME))
+        is_time = ~np.isnan(times) | to_mask(pc.match_substring_regex(texts, _ANY_TIME))
         quantities.scales[rows[is_time]] = Scale.TIME
     return quantities
 
@@ -300,14 +311,14 @@ def read_numbers(column: pa.Array, mark: str) -> tuple[Array, Array]:
         column, mark = column.cast(pa.string()), "."
     values = np.full(len(column), np.nan)
     if not is_text(column.type):
-        return values, mask(column.is_valid())
+        return values, to_mask(column.is_valid())
     coded = column.dictionary_encode()
-    texts = tidy(coded.dictionary)
-    tried = np.flatnonzero(mask(pc.match_substring_regex(texts, _MAYBE_NUMBER)))
+    texts = clean_text(coded.dictionary)
+    tried = np.flatnonzero(to_mask(pc.match_substring_regex(texts, _MAYBE_NUMBER)))
     parsed, numbers = parse_numbers(texts.take(tried), mark), np.full(len(texts) + 1, np.nan)
     numbers[tried] = parsed.values + 0.0
     numbers[tried[list(parsed.bad)]] = np.nan
-    other = np.append(mask(texts.is_valid()), False) & np.isnan(numbers)
+    other = np.append(to_mask(texts.is_valid()), False) & np.isnan(numbers)
     codes = coded.indices.fill_null(len(texts)).to_numpy()
     return numbers[codes], other[codes]
 
@@ -319,9 +330,9 @@ def read_micros(column: pa.Array) -> Array:
         coded = column.dictionary_encode()
         column = coded.dictionary
         values = np.full(len(column) + 1, np.nan)
-        tried = np.flatnonzero(mask(pc.match_substring_regex(column, _ISO_DATE)))
+        tried = np.flatnonzero(to_mask(pc.match_substring_regex(column, _ISO_DATE)))
     elif pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-        tried = np.flatnonzero(mask(column.is_valid()))
+        tried = np.flatnonzero(to_mask(column.is_valid()))
     else:
         return values
     if tried.size:
@@ -331,9 +342,9 @@ def read_micros(column: pa.Array) -> Array:
     return values if coded is None else values[coded.indices.fill_null(len(column)).to_numpy()]
 
 
-def ticks_of(keys: Keys) -> tuple[Array, bool]:
+def read_ticks(keys: Keys) -> tuple[Array, bool]:
     """A column that orders rows as integers, and whether they are nanoseconds since 1970."""
-    column = plain(as_arrow(keys))
+    column = to_plain_array(as_arrow(keys))
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         try:
             return column.cast(pa.int64()).to_numpy(), False

@@ -11,16 +11,16 @@ from typing import Any, Self
 import numpy as np
 
 from beam_sketch.core._errors import InputError, MergeError
-from beam_sketch.core._format import require, stored_array, stored_number
+from beam_sketch.core._format import read_array, read_total, require
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen
+from beam_sketch.core._kernel import Array, as_readonly
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._murmur import hash_word, seeded_words
-from beam_sketch.core._parameters import check_fits, seed_of, whole
+from beam_sketch.core._murmur import derive_words, hash_word
+from beam_sketch.core._parameters import check_fits, check_integer, check_seed
 from beam_sketch.core._sketch import KINDS, Sketch, Summary
-from beam_sketch.core._weights import weighted
-from beam_sketch.sketches._catalog import all_kinds
-from beam_sketch.sketches.shared._inputs import by_fields
+from beam_sketch.core._weights import read_weighted_rows
+from beam_sketch.sketches._catalog import import_all_kinds
+from beam_sketch.sketches.shared._inputs import select_fields
 
 
 class Bundle(Summary, kind="bundle"):
@@ -30,7 +30,7 @@ class Bundle(Summary, kind="bundle"):
         self.parts: list[Any] = []
 
     @classmethod
-    def of(cls, *parts: Sketch) -> Self:
+    def from_parts(cls, *parts: Sketch) -> Self:
         bundle = cls()
         bundle.parts = list(parts)
         return bundle
@@ -38,7 +38,7 @@ class Bundle(Summary, kind="bundle"):
     @classmethod
     def _kind_named(cls, kind: str) -> type[Sketch] | None:
         """Its parts may be of any kind."""
-        return KINDS.get(kind) or all_kinds().get(kind)
+        return KINDS.get(kind) or import_all_kinds().get(kind)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -53,26 +53,26 @@ class Bundle(Summary, kind="bundle"):
             ours.merge(theirs)
         self.parts += [part.copy() for part in other.parts[len(self.parts) :]]
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"parts": self.parts}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _load_state(self, state: dict[str, Any]) -> None:
         self.parts = list(state["parts"])
         require(all(isinstance(part, Sketch) for part in self.parts), "a part is no sketch")
 
 
-def table_rows(
+def read_table_columns(
     items: Column, weights: Column | None, columns: int | Sequence[str]
 ) -> tuple[Keys, ...]:
     """The columns, so many or so named, of an update to a sketch that counts each row once."""
     if weights is not None:
         raise InputError("this sketch counts each row once and takes no weights")
     if isinstance(columns, int):
-        return weighted(items, None).keys.split(columns)
-    return weighted(by_fields(items, columns), None).keys.split(len(columns))
+        return read_weighted_rows(items, None).keys.split(columns)
+    return read_weighted_rows(select_fields(items, columns), None).keys.split(len(columns))
 
 
-def row_ids(columns: Sequence[Keys], first: int) -> Array:
+def make_row_ids(columns: Sequence[Keys], first: int) -> Array:
     """Identities for rows that come with none, from their number and their content."""
     numbers = np.arange(first, first + len(columns[0]), dtype=np.uint64)
     return hash_tuples([numbers, *(column.hashes for column in columns)])
@@ -82,8 +82,11 @@ class RowSample(Sketch, kind="row_sample"):
     """The rows whose ids hash lowest, which no split into bundles can change."""
 
     def __init__(self, columns: int = 1, size: int = 1024, seed: int = 0) -> None:
-        self._columns, self._size = whole("columns", columns), whole("sample_size", size)
-        self._seed = seed_of(seed)
+        self._columns, self._size = (
+            check_integer("columns", columns),
+            check_integer("sample_size", size),
+        )
+        self._seed = check_seed(seed)
         check_fits(2 * self.max_bytes, f"a sample of {size} rows and {columns} columns")
         self.total = 0
         self._priorities: Array = np.empty(0, np.uint64)
@@ -102,12 +105,12 @@ class RowSample(Sketch, kind="row_sample"):
         return self.total <= self._size
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns = table_rows(items, weights, self._columns)
-        return self.add([column.hashes for column in columns], row_ids(columns, self.total))
+        columns = read_table_columns(items, weights, self._columns)
+        return self.add([column.hashes for column in columns], make_row_ids(columns, self.total))
 
     def add(self, columns: Sequence[Array], ids: Array) -> Self:
         """Add rows of 64-bit words, each with an id that no other row has."""
-        priorities = hash_word(frozen(ids.view(np.uint64) ^ seeded_words(self._seed, 1)[0]), 0)
+        priorities = hash_word(as_readonly(ids.view(np.uint64) ^ derive_words(self._seed, 1)[0]), 0)
         chosen = np.arange(len(ids))
         if len(ids) > self._size:
             # Priorities are uniform, so nearly always this share holds the lowest and few more.
@@ -119,7 +122,7 @@ class RowSample(Sketch, kind="row_sample"):
         self._absorb(priorities[chosen], rows, len(ids))
         return self
 
-    def apart_from(self, other: Self, *, surely: bool) -> Self:
+    def decorrelate(self, other: Self, *, surely: bool) -> Self:
         """This sample, made fit to merge with one whose rows may have had the same ids.
 
         Equal ids would be kept or dropped together, which biases the merged sample. So if that
@@ -132,7 +135,9 @@ class RowSample(Sketch, kind="row_sample"):
         state = [np.array([part.total], np.uint64) for part in (self, other)]
         state += [part._priorities.sum(keepdims=True) for part in (self, other)]
         count = len(self._priorities)
-        words = hash_word(frozen(hash_tuples(state) + np.arange(2 * count, dtype=np.uint64)), 0)
+        words = hash_word(
+            as_readonly(hash_tuples(state) + np.arange(2 * count, dtype=np.uint64)), 0
+        )
         gaps = -np.log1p(-(words[:count] >> np.uint64(11)).astype(np.float64) * 2.0**-53)
         lowest = -np.expm1(-np.cumsum(gaps / (self.total - np.arange(count))))
         twin = self.copy()
@@ -153,16 +158,16 @@ class RowSample(Sketch, kind="row_sample"):
     def _merge(self, other: Self) -> None:
         self._absorb(other._priorities, other.rows, other.total)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"total": self.total, "priorities": self._priorities, "rows": self.rows}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.total = stored_number(state["total"])
-        self._priorities = stored_array(state["priorities"], np.uint64, None)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self.total = read_total(state["total"])
+        self._priorities = read_array(state["priorities"], np.uint64, None)
         require(len(self._priorities) == min(self.total, self._size), "its sample is incomplete")
         require(type(self.total) is int, "a total is not whole")
         require((self._priorities[1:] >= self._priorities[:-1]).all(), "its sample is out of order")
-        self.rows = stored_array(state["rows"], np.uint64, self._columns, len(self._priorities))
+        self.rows = read_array(state["rows"], np.uint64, self._columns, len(self._priorities))
 
 
 class Tally(Summary, kind="tally"):
@@ -173,7 +178,7 @@ class Tally(Summary, kind="tally"):
         self.arrays: list[Array] = []
 
     @classmethod
-    def of(cls, rows: int, arrays: Sequence[Array]) -> Self:
+    def from_arrays(cls, rows: int, arrays: Sequence[Array]) -> Self:
         tally = cls()
         tally.rows, tally.arrays = rows, list(arrays)
         return tally
@@ -195,9 +200,9 @@ class Tally(Summary, kind="tally"):
             self.arrays = [a + b for a, b in zip(self.arrays, other.arrays, strict=True)]
         self.rows += other.rows
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"rows": self.rows, "arrays": self.arrays}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.rows, self.arrays = stored_number(state["rows"]), list(state["arrays"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self.rows, self.arrays = read_total(state["rows"]), list(state["arrays"])
         require(all(isinstance(array, np.ndarray) for array in self.arrays), "a tally is no array")

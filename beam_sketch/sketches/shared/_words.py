@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketch.core._errors import InputError
-from beam_sketch.core._kernel import Array, frozen, kernel
+from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.parsing._numbers import is_text
 
@@ -24,16 +24,16 @@ class Words(NamedTuple):
     starts: Array
     keys: Keys
 
-    def distinct(self) -> "Words":
+    def deduplicate(self) -> "Words":
         """Each text's words once, by ascending hash."""
-        starts, kept = _distinct(frozen(self.starts), self.keys.hashes)
+        starts, kept = _distinct(as_readonly(self.starts), self.keys.hashes)
         return Words(starts, self.keys.take(kept))
 
 
 def as_texts(items: Column) -> pa.Array:
     """A column of texts, with null for the missing ones."""
-    keys = Keys.of(items)
-    column, missing = keys.portable(), keys.missing()
+    keys = Keys.from_column(items)
+    column, missing = keys.to_arrow_or_list(), keys.find_missing()
     if not len(keys) or (missing is not None and missing.all()):
         return pa.nulls(len(keys), pa.large_string())
     if isinstance(column, pa.Array) and is_text(column.type):
@@ -50,10 +50,10 @@ def as_texts(items: Column) -> pa.Array:
         raise InputError("a text is not valid Unicode") from None
 
 
-def words_of(texts: pa.Array) -> Words:
+def split_words(texts: pa.Array) -> Words:
     """Runs of letters and digits, with any apostrophes inside. An emoji is a word of its own.
 
-    >>> words_of(as_texts(["Don't STOP, café 24/7"])).keys.values()
+    >>> split_words(as_texts(["Don't STOP, café 24/7"])).keys.values()
     ["don't", 'stop', 'café', '24', '7']
     """
     texts = texts.fill_null("")
@@ -63,7 +63,7 @@ def words_of(texts: pa.Array) -> Words:
     _, offsets, data = lower.buffers()
     bounds = np.frombuffer(offsets, np.int64, lower.offset + len(lower) + 1)[lower.offset :]
     starts, ends, letters = _split(
-        frozen(bounds), frozen(np.frombuffer(data or b"", np.uint8)), _roles(plain)
+        as_readonly(bounds), as_readonly(np.frombuffer(data or b"", np.uint8)), _roles(plain)
     )
     words = pa.LargeStringArray.from_buffers(
         len(ends) - 1, pa.py_buffer(ends), pa.py_buffer(letters)
@@ -82,7 +82,7 @@ def _roles(plain: bool) -> Array:
             roles[first : last + 1] = _ALONE
         roles[kinds == "So"] = roles[0x1F300:0x1FB00] = roles[-1] = _ALONE
         roles[0x2019], roles[0xFE00:0xFE10] = _APOSTROPHE, _GAP
-    return frozen(roles)
+    return as_readonly(roles)
 
 
 @kernel

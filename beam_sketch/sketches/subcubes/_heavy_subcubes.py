@@ -8,19 +8,26 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_number
+from beam_sketch.core._format import read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, find, gather, sum_by_code
-from beam_sketch.core._parameters import check_fits, choice, names, not_both, share, whole
-from beam_sketch.core._sketch import Sketch, stored_like
-from beam_sketch.core._weights import Number, add_totals, magnitude, reaches
+from beam_sketch.core._lookup import factorize, find_hashes, gather, sum_by_code
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_fits,
+    check_integer,
+    check_names,
+    check_not_both,
+    check_share,
+)
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
+from beam_sketch.core._weights import Number, add_totals, reaches_share, sum_magnitudes
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.shared._answers import Estimate
-from beam_sketch.sketches.shared._inputs import columns_with_gaps, gaps_of, rows_with
+from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with, read_columns_with_gaps
 from beam_sketch.sketches.subcubes import _sizes
 from beam_sketch.sketches.subcubes._search import RANKINGS, Ranking, as_shown, subcube_table
 
@@ -61,7 +68,7 @@ class _Shares(NamedTuple):
     other: float
 
     def of(self, values: Keys) -> tuple[Array, Array]:
-        found = find(self.values.hashes, values.hashes)
+        found = find_hashes(self.values.hashes, values.hashes)
         return gather(self.lower, found), gather(self.upper, found, self.other)
 
 
@@ -109,25 +116,25 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         capacity: int | None = None,
         memory: int | str | None = None,
     ) -> None:
-        self._fields = fields = names("fields", fields, 1)
-        self._gamma = share("gamma", gamma, allow_one=True)
-        self._threshold = _sizes.threshold_of(threshold)
-        self._search = None if search is None else whole("search", search)
+        self._fields = fields = check_names("fields", fields, 1)
+        self._gamma = check_share("gamma", gamma, allow_one=True)
+        self._threshold = _sizes.validate_threshold(threshold)
+        self._search = None if search is None else check_integer("search", search)
         if isinstance(subcubes, str):
             raise ParameterError("subcubes must be a list, each a list of fields or text")
-        self._named = tuple(dict.fromkeys(names("subcube", cube, 1) for cube in subcubes))
+        self._named = tuple(dict.fromkeys(check_names("subcube", cube, 1) for cube in subcubes))
         kept = [*self._named, *self._up_to(self._search or 0)]
         if set(fields) - set().union(*kept):
             kept.append(fields)
         # By their ascending places among the fields.
         cubes = list(dict.fromkeys(tuple(sorted(self._axes(cube))) for cube in kept))
-        not_both(capacity=capacity, memory=memory)
+        check_not_both(capacity=capacity, memory=memory)
         self._counter_bytes = sum(24 + 32 * len(axes) for axes in cubes)
         if memory is not None:
             capacity = _sizes.affordable(_sizes.memory_of(memory), 0, self._counter_bytes)
         elif capacity is None:
             capacity = math.ceil(_COUNTERS / min(self._gamma, self._threshold or 1))
-        self._capacity = whole("capacity", capacity)
+        self._capacity = check_integer("capacity", capacity)
         check_fits(4 * self.max_bytes, f"{capacity:,} counters for each of {len(cubes)} subcubes")
         self._kept = {axes: FrequentItems(capacity) for axes in cubes}
         self._total: Number = 0
@@ -158,11 +165,13 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         return [tuple(self._fields[axis] for axis in axes) for axes in self._kept]
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns, amounts = columns_with_gaps(items, weights, self._fields)
-        total = add_totals(self._total, magnitude(amounts) if amounts.size else len(columns[0]))
-        gaps, kept = gaps_of(columns), {}
+        columns, amounts = read_columns_with_gaps(items, weights, self._fields)
+        total = add_totals(
+            self._total, sum_magnitudes(amounts) if amounts.size else len(columns[0])
+        )
+        gaps, kept = find_gaps(columns), {}
         for axes, summary in self._kept.items():
-            rows = rows_with(gaps, axes)
+            rows = find_rows_with(gaps, axes)
             values = Keys(tuple(_hashed(columns[axis]).take(rows) for axis in axes))
             kept[axes] = summary.copy().update(values, amounts[rows] if amounts.size else None)
         self._kept, self._total = kept, total
@@ -174,8 +183,8 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         Args:
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
         """
-        asked = Keys.of([tuple(values.values())])
-        if asked.missing() is not None:
+        asked = Keys.from_column([tuple(values.values())])
+        if asked.find_missing() is not None:
             raise ParameterError("a subcube's value cannot be missing")
         (lower,), (upper,) = self._shares(list(values)).of(asked)
         return Estimate(lower, lower, upper)
@@ -191,7 +200,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
           subcube: Some of the fields, as a list or as text with commas.
           threshold: The least share of the rows to list, in place of the default.
         """
-        fields = names("subcube", subcube, 1)
+        fields = check_names("subcube", subcube, 1)
         return subcube_table(self._heavy(fields, self._cut(threshold)), BoundedRow)
 
     def search(
@@ -216,12 +225,12 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
 
     def _axes(self, subcube: Sequence[str]) -> list[int]:
         for field in (field for field in subcube if field not in self._fields):
-            raise unknown_name("field", field, self._fields)
+            raise unknown_name_error("field", field, self._fields)
         return list(map(self._fields.index, subcube))
 
     def _up_to(self, longest: int) -> list[tuple[str, ...]]:
         longest = min(longest, len(self._fields))
-        if (count := _sizes.subcube_count(len(self._fields), longest)) > _MOST_SUBCUBES:
+        if (count := _sizes.count_subcubes(len(self._fields), longest)) > _MOST_SUBCUBES:
             raise ParameterError(
                 f"one pass keeps at most {_MOST_SUBCUBES:,} subcubes, and this search has "
                 f"{count:,}; search fewer fields, or use method two-pass or sampling"
@@ -229,10 +238,10 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         return [cube for n in range(longest) for cube in combinations(self._fields, n + 1)]
 
     def _cut(self, threshold: float | None) -> float:
-        return _sizes.threshold_of(threshold) or self._threshold or self._gamma
+        return _sizes.validate_threshold(threshold) or self._threshold or self._gamma
 
     def _shares(self, subcube: Sequence[str]) -> _Shares:
-        wanted = self._axes(names("subcube", subcube, 1))
+        wanted = self._axes(check_names("subcube", subcube, 1))
         holding = [axes for axes in self._kept if set(axes).issuperset(wanted)]
         if not holding:
             raise ParameterError(
@@ -248,7 +257,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         axes = min(holding, key=lambda axes: (len(axes) > len(wanted), unknown(axes)))
         summary = self._kept[axes]
         places = list(map(axes.index, wanted))
-        parts = Keys.of(summary._items.tolist()).split(len(axes))
+        parts = Keys.from_column(summary._items.tolist()).split(len(axes))
         values, lower = Keys(tuple(parts[place] for place in places)), summary._lower
         if len(axes) == len(wanted):
             total, upper, other = summary.total, lower + summary._unseen, summary.max_error
@@ -263,7 +272,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
 
     def _heavy(self, subcube: tuple[str, ...], cut: float) -> list[BoundedRow]:
         values, lower, upper, other = self._shares(subcube)
-        listed = reaches(upper, 1, cut) & (lower >= cut / 2)
+        listed = reaches_share(upper, 1, cut) & (lower >= cut / 2)
         kept = np.flatnonzero(listed)
         kept = kept[np.argsort(-lower[kept], kind="stable")]
         bounds = zip(values.values(kept), lower[kept].tolist(), upper[kept].tolist(), strict=True)
@@ -280,30 +289,30 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         )
 
     def _found(self, selection: Selection) -> list[BoundedFind]:
-        by_lift = choice("rank", selection.rank, RANKINGS) == "lift"
+        by_lift = check_choice("rank", selection.rank, RANKINGS) == "lift"
         singles = {field: self._shares([field]) for field in self._fields}
         found = []
-        for subcube in self._up_to(whole("search", selection.search)):
+        for subcube in self._up_to(check_integer("search", selection.search)):
             rows = self._heavy(subcube, self._cut(selection.threshold))
             lifts = shares = np.array([row.frequency for row in rows])
             for place, field in enumerate(subcube):
-                own = singles[field].of(Keys.of([(row.values[place],) for row in rows]))
+                own = singles[field].of(Keys.from_column([(row.values[place],) for row in rows]))
                 lifts = lifts / np.where(own[0] > 0, own[0], np.maximum(own[1], shares))
             pairs = zip(rows, lifts.tolist(), strict=True)
             found += [BoundedFind(*row[:5], lift, 0, row.lower, row.upper) for row, lift in pairs]
         found.sort(key=lambda row: (-row.lift if by_lift else 0, -row.frequency))
-        kept = found if selection.k is None else found[: whole("k", selection.k)]
+        kept = found if selection.k is None else found[: check_integer("k", selection.k)]
         return [row._replace(rank=rank) for rank, row in enumerate(kept, 1)]
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         if selection.search is not None:
-            return Listing.of_rows(BoundedFind._fields, as_shown(self._found(selection)))
+            return ResultTable.from_rows(BoundedFind._fields, as_shown(self._found(selection)))
         cut = self._cut(selection.threshold)
         subcubes = selection.subcubes or self._named or self.subcubes
         rows = [row for subcube in subcubes for row in self._heavy(subcube, cut)]
-        return Listing.of_rows(BoundedRow._fields, as_shown(rows))
+        return ResultTable.from_rows(BoundedRow._fields, as_shown(rows))
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{self._total:,} rows"
 
     def _merge(self, other: Self) -> None:
@@ -311,13 +320,13 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         for axes, summary in self._kept.items():
             summary.merge(other._kept[axes])
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"total": self._total, "kept": list(self._kept.values())}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._total = stored_number(state["total"])
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._total = read_total(state["total"])
         for (axes, empty), stored in zip(list(self._kept.items()), state["kept"], strict=True):
-            self._kept[axes] = summary = stored_like(stored, empty)
+            self._kept[axes] = summary = read_inner_sketch(stored, empty)
             shapes = {(type(value), len(value)) for value in summary._items}
             require(shapes <= {(tuple, len(axes))}, "a subcube's values are amiss")
 

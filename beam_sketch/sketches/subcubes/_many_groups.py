@@ -9,20 +9,20 @@ import pyarrow as pa
 
 from beam_sketch.core._arrow import from_numbers, if_else
 from beam_sketch.core._hashing import hash_tuples
-from beam_sketch.core._kernel import Array, frozen, inlined, kernel
-from beam_sketch.core._keys import Keys, object_array
-from beam_sketch.core._listing import GroupListing, KeyLists, Selection
-from beam_sketch.core._lookup import find, sorted_by_code
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
+from beam_sketch.core._keys import Keys, to_object_array
+from beam_sketch.core._lookup import find_hashes, sort_by_code
 from beam_sketch.core._murmur import scramble
-from beam_sketch.core._runs import Distinct, best_of_each, owners_of, starts_among
-from beam_sketch.sketches.shared._inputs import filled, gaps_of, rows_with
+from beam_sketch.core._results import GroupListing, KeyLists, Selection
+from beam_sketch.core._runs import DistinctKeys, filter_starts, label_entries, rank_runs
+from beam_sketch.sketches.shared._inputs import fill_missing, find_gaps, find_rows_with
 from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes
 from beam_sketch.sketches.subcubes._one_pass import SubcubeSketch
 from beam_sketch.sketches.subcubes._search import GAP, hashes_of, most_surprise, surprise
 from beam_sketch.sketches.subcubes._subcube_survey import SubcubeSurvey
 
 
-@inlined
+@inline_kernel
 def _extended(name: np.uint64, code: int) -> np.uint64:
     return np.uint64(scramble(name + np.uint64(code) + np.uint64(1)))
 
@@ -74,7 +74,7 @@ def _heavy_in_model(
     return counts, tables[:written], found[:written], modelled[:written]
 
 
-def subcubes_of_each(
+def list_subcubes_per_group(
     empty: SubcubeSurvey | HeavySubcubes | SubcubeSketch,
     selection: Selection,
     starts: Array,
@@ -85,7 +85,7 @@ def subcubes_of_each(
     shown, subcubes = columns, selection.subcubes
     if count_missing:
         shown = {name: _with_nulls(own) for name, own in columns.items()}
-        columns = {name: filled(own) for name, own in columns.items()}
+        columns = {name: fill_missing(own) for name, own in columns.items()}
     if selection.search is not None:
         lengths = range(1, selection.search + 1)
         subcubes = tuple(cube for n in lengths for cube in combinations(empty._fields, n))
@@ -93,19 +93,19 @@ def subcubes_of_each(
     owners, names, values, shares, lifts, fits = [], [], [], [], [], []
     for subcube in subcubes:
         parts, own = [columns[field] for field in subcube], starts
-        rows = rows_with(gaps_of(parts), range(len(parts)))
+        rows = find_rows_with(find_gaps(parts), range(len(parts)))
         if not isinstance(rows, slice):
-            parts, own = [part.take(rows) for part in parts], starts_among(starts, rows)
+            parts, own = [part.take(rows) for part in parts], filter_starts(starts, rows)
         hashes = hash_tuples([part.hashes for part in parts])
-        cells = Distinct.of(own, hashes)
-        counts = cells.sums()
-        share = counts / np.diff(own)[owners_of(cells.starts)]
+        cells = DistinctKeys.from_runs(own, hashes)
+        counts = cells.sum_weights()
+        share = counts / np.diff(own)[label_entries(cells.starts)]
         heavy = np.where(share >= (empty._threshold or empty._gamma), counts, 0)
-        ranked, ends = best_of_each(cells.starts, None, heavy, hashes[cells.firsts])
-        owners.append(owners_of(ends))
-        names.append(KeyLists(np.array([0, len(subcube)]), Keys.of(subcube)))
-        firsts = np.arange(starts[-1])[rows][cells.firsts]
-        values.append(KeyLists.of_parts([shown[field].take(firsts[ranked]) for field in subcube]))
+        ranked, ends = rank_runs(cells.starts, None, heavy, hashes[cells.first_rows])
+        owners.append(label_entries(ends))
+        names.append(KeyLists(np.array([0, len(subcube)]), Keys.from_column(subcube)))
+        firsts = np.arange(starts[-1])[rows][cells.first_rows]
+        values.append(KeyLists.from_parts([shown[field].take(firsts[ranked]) for field in subcube]))
         shares.append(share[ranked])
         fit, lift = np.ones(len(own) - 1, bool), shares[-1]
         for margin, _, of_rows in map(margins, subcube if selection.search else ()):
@@ -126,12 +126,10 @@ def subcubes_of_each(
     }
     kept = None
     if selection.search is not None:
-        order, edges = sorted_by_code(tables, len(starts) - 1)
+        order, edges = sort_by_code(tables, len(starts) - 1)
         listed["lift"] = lift = np.concatenate(lifts)
         merit = (lift if selection.rank == "lift" else frequency)[order]
-        best, edges = best_of_each(
-            edges, selection.k, merit, order.view(np.uint64), frequency[order]
-        )
+        best, edges = rank_runs(edges, selection.k, merit, order.view(np.uint64), frequency[order])
         kept, listed["rank"] = order[best], (ranks := np.zeros(len(which), np.int64))
         ranks[kept] = np.arange(1, len(kept) + 1) - edges[tables[kept]]
     if isinstance(empty, HeavySubcubes):
@@ -141,41 +139,41 @@ def subcubes_of_each(
 
 def _with_nulls(column: Keys) -> Keys:
     """In place of all that is missing, as NaN is."""
-    missing, values = column.missing(), column.stored()
+    missing, values = column.find_missing(), column.to_arrow_or_parts()
     if missing is None:
         return column
     if isinstance(values, pa.Array):
         return Keys(if_else(from_numbers(missing), None, values))
-    return Keys(np.where(missing, np.array(None), object_array(column.values())))
+    return Keys(np.where(missing, np.array(None), to_object_array(column.values())))
 
 
-def _margin(starts: Array, column: Keys) -> tuple[Distinct, Array, Array]:
+def _margin(starts: Array, column: Keys) -> tuple[DistinctKeys, Array, Array]:
     """A column's values in each table, their counts, and their shares of the rows that have one."""
     hashes = hashes_of(column)
-    values = Distinct.of(starts, hashes)
-    sums = values.sums() * (hashes[values.firsts] != GAP)
+    values = DistinctKeys.from_runs(starts, hashes)
+    sums = values.sum_weights() * (hashes[values.first_rows] != GAP)
     present = np.maximum(np.add.reduceat(sums, values.starts[:-1]), 1)
-    return values, sums, sums / present[owners_of(values.starts)]
+    return values, sums, sums / present[label_entries(values.starts)]
 
 
 def _fits(
     empty: SubcubeSurvey,
     rows: Array,
-    cells: Distinct,
-    marginals: Sequence[tuple[Distinct, Array, Array, Array]],
+    cells: DistinctKeys,
+    marginals: Sequence[tuple[DistinctKeys, Array, Array, Array]],
 ) -> Array:
     """`SubcubeModel.model_fits` for each table."""
     cut, owners, counts = (
         empty._threshold or empty._gamma / 2,
-        owners_of(cells.starts),
-        cells.sums(),
+        label_entries(cells.starts),
+        cells.sum_weights(),
     )
     codes = np.stack([line for *_, line in marginals])
     modelled, shares, starts = np.ones(len(counts)), [], []
     ranked: list[Array] = []
     for marginal, sums, share, line in marginals:
         modelled *= share[line]
-        best, ends = best_of_each(marginal.starts, None, sums, marginal.firsts.view(np.uint64))
+        best, ends = rank_runs(marginal.starts, None, sums, marginal.first_rows.view(np.uint64))
         starts.append(ends + sum(map(len, ranked)))
         ranked.append(best)
         shares.append(share[best])
@@ -183,7 +181,7 @@ def _fits(
     notable = np.maximum(np.minimum(most_surprise(1) / rows, 1), cut)
     values = np.concatenate(ranked), np.concatenate(shares), np.stack(starts)
     in_model, tables, names, expected = _heavy_in_model(values, cut, notable)
-    unseen = find(_names(frozen(codes)), names) < 0
+    unseen = find_hashes(_names(as_readonly(codes)), names) < 0
     tables, expected = tables[unseen], expected[unseen]
 
     def count(kept: Array) -> Array:

@@ -6,20 +6,20 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, MergeError, ParameterError, unknown_name
+from beam_sketch.core._errors import InputError, MergeError, ParameterError, unknown_name_error
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import (
+    read_array,
+    read_hashes,
+    read_key_values,
+    read_total,
     require,
-    stored_array,
-    stored_hashes,
-    stored_keys,
-    stored_number,
 )
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Key, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, find, gather
-from beam_sketch.core._parameters import choice, names, share
+from beam_sketch.core._keys import Key, Keys, to_object_array
+from beam_sketch.core._lookup import factorize, find_hashes, gather
+from beam_sketch.core._parameters import check_choice, check_names, check_share
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Summary
 from beam_sketch.sketches.subcubes import _search, _sizes
 from beam_sketch.sketches.subcubes._search import (
@@ -78,9 +78,9 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         gamma: float = 0.01,
         threshold: float | None = None,
     ) -> None:
-        self._fields, self._class_field = names("fields", fields, 1), class_field
-        self._gamma = share("gamma", gamma, allow_one=True)
-        self._threshold = _sizes.threshold_of(threshold)
+        self._fields, self._class_field = check_names("fields", fields, 1), class_field
+        self._gamma = check_share("gamma", gamma, allow_one=True)
+        self._threshold = _sizes.validate_threshold(threshold)
         # The highest count that a value without a code can have.
         self._left_out = 0
         # Only the sampling method changes these, on the view that it answers through.
@@ -130,7 +130,9 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         codes = self._codes(axes, [tuple(values.values())])
         if source is None and (counted := self._counted(tuple(values), threshold)) is not None:
             keys, counts = counted
-            (found,) = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
+            (found,) = find_hashes(
+                Keys.from_column(keys).hashes, Keys.from_column([tuple(values.values())]).hashes
+            )
             if found >= 0:
                 return float(counts[found] / self._rows_with(axes))
             # A value that was not counted is light, and among the rows that are left.
@@ -168,7 +170,9 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             cut = self._cut(threshold, self._sample_is_whole)
             return self._frequency(values, source, threshold) >= cut
         keys, counts = counted
-        found = find(Keys.of(keys).hashes, Keys.of([tuple(values.values())]).hashes)
+        found = find_hashes(
+            Keys.from_column(keys).hashes, Keys.from_column([tuple(values.values())]).hashes
+        )
         rows = self._rows_with(self._axes(list(values)))
         return bool(gather(counts, found)[0] / rows >= self._named_cut(threshold))
 
@@ -243,20 +247,20 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             self._modelled(axes, codes), sampled, max(self._sample_of(axes).shape[1], 1)
         ):
             return False
-        keys, counts = self._counted(names("subcube", subcube)) or ([], np.empty(0))
+        keys, counts = self._counted(check_names("subcube", subcube)) or ([], np.empty(0))
         heavy = np.flatnonzero(counts >= self._gamma * self._rows_with(axes))
         codes = self._codes(axes, [keys[index] for index in heavy])
         return not contradicted(self._modelled(axes, codes), counts[heavy], self._rows_with(axes))
 
     def _asked(self, source: str | None) -> str:
-        if choice("source", source or self._source, SOURCES) == "model" != self._source:
+        if check_choice("source", source or self._source, SOURCES) == "model" != self._source:
             raise ParameterError("the sampling method has no model; leave out source")
         return source or self._source
 
     def _cut(self, threshold: float | None, exact: bool = False) -> float:
         """The share from which the answer is YES."""
         usual = self._gamma if exact else self._gamma / 2
-        return _sizes.threshold_of(threshold) or self._threshold or usual
+        return _sizes.validate_threshold(threshold) or self._threshold or usual
 
     @property
     def _counted_from(self) -> float:
@@ -278,7 +282,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         threshold: float | None = None,
         by_lift: bool = False,
     ) -> list[SubcubeRow]:
-        fields, axes = names("subcube", subcube, 1), self._axes(subcube)
+        fields, axes = check_names("subcube", subcube, 1), self._axes(subcube)
         counted = self._counted(fields, threshold) if source is None else None
         exact, fits = counted is not None or self._sample_is_whole, self.model_fits(fields)
         if counted is not None:
@@ -330,14 +334,14 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         has_every_row = self._sample_is_whole or (
             self._source == "model" and self._sample.shape[1] == self.total
         )
-        if rows < (needed := _sizes.rows_to_estimate(cut)) and not has_every_row:
+        if rows < (needed := _sizes.size_minimum_sample(cut)) and not has_every_row:
             raise InputError(
                 f"the sample has {rows:,} rows for {wanted}, and it takes {needed:,} to find the "
                 f"values with a share of {cut:g}; raise the threshold, or run again with a larger "
                 "sample_size or memory, or with the subcube named and counted by method two-pass"
             )
 
-    def _listing(self, selection: Selection) -> Listing:
+    def _list_results(self, selection: Selection) -> ResultTable:
         """By default the named subcubes."""
         source, threshold, searching = selection.source, selection.threshold, selection.search
         if source is not None:
@@ -346,7 +350,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             self._require_sample(self._sample.shape[1], threshold, "all subcubes")
         if searching is not None:
             found = _search.search(self, searching, selection.rank, selection.k, source, threshold)
-            return Listing.of_rows(FoundRow._fields, as_shown(found))
+            return ResultTable.from_rows(FoundRow._fields, as_shown(found))
         subcubes = selection.subcubes or [fields for fields, _, _ in self._named]
         rows = [row for fields in subcubes for row in self._heavy_values(fields, source, threshold)]
         # A model that misses every heavy value leaves no row to carry model_fits.
@@ -356,17 +360,17 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             for fields in subcubes
             if source == "model" and not self.model_fits(fields)
         ]
-        return Listing.of_rows(SubcubeRow._fields, as_shown(rows), misfits)
+        return ResultTable.from_rows(SubcubeRow._fields, as_shown(rows), misfits)
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         counted = [", ".join(fields) for fields, _, _ in self._named]
         return "; ".join([f"{self.total:,} rows", *(f"counted {fields}" for fields in counted)])
 
     def _axes(self, subcube: Sequence[str] | str) -> list[int]:
-        fields = names("subcube", subcube, 1)
+        fields = check_names("subcube", subcube, 1)
         for field in fields:
             if field not in self._fields:
-                raise unknown_name("field", field, self._fields)
+                raise unknown_name_error("field", field, self._fields)
         return [self._fields.index(field) for field in fields]
 
     def _counted(
@@ -389,11 +393,13 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         return list(zip(*columns, strict=True)), counts
 
     def _codes(self, axes: list[int], keys: Sequence[tuple[Any, ...]]) -> Array:
-        columns = [Keys(object_array([key[place] for key in keys])) for place in range(len(axes))]
-        if any(column.missing() is not None for column in columns):
+        columns = [
+            Keys(to_object_array([key[place] for key in keys])) for place in range(len(axes))
+        ]
+        if any(column.find_missing() is not None for column in columns):
             raise ParameterError("a subcube's value cannot be missing")
         pairs = zip(axes, columns, strict=True)
-        return np.stack([find(self._hashes[axis], column.hashes) for axis, column in pairs])
+        return np.stack([find_hashes(self._hashes[axis], column.hashes) for axis, column in pairs])
 
     def _merge(self, other: Self) -> None:
         if self.total and other.total:
@@ -404,7 +410,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         if other.total:
             vars(self).update(vars(other.copy()))
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         searched = [(axes, *counted) for axes, counted in self._searched.items()]
         later: dict[str, Any] = {
             "searched": searched,
@@ -423,44 +429,42 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             **{name: value for name, value in later.items() if len(value)},
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._classes = stored_array(state["classes"], np.int64, None)
+    def _load_state(self, state: dict[str, Any]) -> None:
+        self._classes = read_array(state["classes"], np.int64, None)
         require(len(self._classes) and (self._classes >= 0).all(), "bad counts")
-        self._left_out = stored_number(state["left_out"])
-        self._hashes = [stored_hashes(hashes) for hashes in state["hashes"]]
+        self._left_out = read_total(state["left_out"])
+        self._hashes = [read_hashes(hashes) for hashes in state["hashes"]]
         sizes = [len(hashes) for hashes in self._hashes]
         require(len(sizes) == len(self._fields), "its fields and values disagree")
-        self._values = [stored_keys(*pair) for pair in zip(state["values"], sizes, strict=True)]
+        self._values = [read_key_values(*pair) for pair in zip(state["values"], sizes, strict=True)]
         self._counts = [
-            stored_array(counts, np.int64, size, len(self._classes))
+            read_array(counts, np.int64, size, len(self._classes))
             for counts, size in zip(state["counts"], sizes, strict=True)
         ]
         for counts in self._counts:
             require(
                 (counts >= 0).all() and (counts.sum(axis=0) <= self._classes).all(), "bad counts"
             )
-        self._sample = stored_array(state["sample"], np.int32, len(sizes), None)
+        self._sample = read_array(state["sample"], np.int32, len(sizes), None)
         require(
             ((self._sample >= ABSENT) & (np.array(sizes) > self._sample.T).T).all(), "a bad sample"
         )
         shape = len(sizes), len(self._classes)
-        self._absent = stored_array(
-            state.get("absent", np.zeros(shape, np.int64)), np.int64, *shape
-        )
+        self._absent = read_array(state.get("absent", np.zeros(shape, np.int64)), np.int64, *shape)
         require(((self._absent >= 0) & (self._absent <= self._classes)).all(), "bad counts")
-        self._rows = {tuple(axes): stored_number(rows) for axes, rows in state.get("rows", ())}
+        self._rows = {tuple(axes): read_total(rows) for axes, rows in state.get("rows", ())}
         self._named = [self._stored_counts(*own) for own in state["named"]]
         self._sparse = [self._stored_counts(*own) for own in state.get("sparse", ())]
         for axes, codes, counts in state.get("searched", ()):
             require(axes == sorted(set(axes) & set(range(len(sizes)))), "a subcube is amiss")
-            exact = stored_array(counts, np.int64, None)
-            codes = stored_array(codes, np.int32, len(axes), len(exact))
+            exact = read_array(counts, np.int64, None)
+            codes = read_array(codes, np.int32, len(axes), len(exact))
             require(((codes >= 0) & (np.array(sizes)[axes] > codes.T).T).all(), "a bad code")
             self._searched[tuple(axes)] = codes, exact
 
     def _stored_counts(self, fields: Any, keys: Any, counts: Any) -> tuple[Any, Array, Array]:
         self._axes(fields)
-        exact = stored_array(counts, np.int64, None)
-        values = stored_keys(keys, len(exact))
+        exact = read_array(counts, np.int64, None)
+        values = read_key_values(keys, len(exact))
         require(all(len(key) == len(fields) for key in values), "a named subcube is amiss")
         return tuple(fields), values, exact

@@ -9,17 +9,24 @@ import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import require, stored_keys
+from beam_sketch.core._format import read_key_values, require
 from beam_sketch.core._kernel import Array
-from beam_sketch.core._keys import Column, Key, Keys, object_array
-from beam_sketch.core._listing import Listing, Selection
-from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._parameters import check_fits, choice, names, not_both, share, whole
-from beam_sketch.core._sketch import Sketch, stored_like
+from beam_sketch.core._keys import Column, Key, Keys, to_object_array
+from beam_sketch.core._lookup import factorize, find_hashes
+from beam_sketch.core._parameters import (
+    check_choice,
+    check_fits,
+    check_integer,
+    check_names,
+    check_not_both,
+    check_share,
+)
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.linear._count_min import CountMin
-from beam_sketch.sketches.shared._inputs import columns_with_gaps
-from beam_sketch.sketches.shared._passes import RowSample, row_ids
+from beam_sketch.sketches.shared._inputs import read_columns_with_gaps
+from beam_sketch.sketches.shared._passes import RowSample, make_row_ids
 from beam_sketch.sketches.subcubes import _sizes
 from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes
 from beam_sketch.sketches.subcubes._model import AnswerSource, SubcubeModel
@@ -27,9 +34,9 @@ from beam_sketch.sketches.subcubes._search import (
     ABSENT,
     GAP,
     Ranking,
+    bound_dropped_count,
     codes_of,
     hashes_of,
-    left_out,
 )
 
 OnePassMethod = Literal["sampling", "count-min"]
@@ -93,11 +100,14 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         width: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields, self._method = names("fields", fields, 1), choice("method", method, METHODS)
-        self._gamma = share("gamma", gamma, allow_one=True)
-        self._threshold = _sizes.threshold_of(threshold)
-        not_both(memory=memory, sample_size=sample_size)
-        not_both(memory=memory, width=width)
+        self._fields, self._method = (
+            check_names("fields", fields, 1),
+            check_choice("method", method, METHODS),
+        )
+        self._gamma = check_share("gamma", gamma, allow_one=True)
+        self._threshold = _sizes.validate_threshold(threshold)
+        check_not_both(memory=memory, sample_size=sample_size)
+        check_not_both(memory=memory, width=width)
         count, budget = len(self._fields), None if memory is None else _sizes.memory_of(memory)
         if method == "sampling":
             if width is not None:
@@ -105,10 +115,10 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
             if budget is not None:
                 sample_size = _sizes.affordable(budget, 0, 40 * count + 8)
             elif sample_size is None:
-                sample_size = _sizes.proven_rows(self._gamma, 2**count - 1)
+                sample_size = _sizes.size_proven_sample(self._gamma, 2**count - 1)
         else:
             if sample_size is None:
-                sample_size = _sizes.check_rows(self._gamma, count, budget)
+                sample_size = _sizes.size_check_sample(self._gamma, count, budget)
             if budget is not None:
                 each = count * (8 * _DEPTH * _WIDTH_A_VALUE + 56)
                 width = _WIDTH_A_VALUE * _sizes.affordable(
@@ -116,7 +126,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
                 )
             elif width is None:
                 width = _WIDTH_A_VALUE * math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
-            width = whole("width", width, _WIDTH_A_VALUE)
+            width = check_integer("width", width, _WIDTH_A_VALUE)
         self._width, self._sample = width, RowSample(count, sample_size, seed)
         self._counts = [CountMin(width, _DEPTH, seed=seed) for _ in self._fields if width]
         self._heavy = [FrequentItems(width // _WIDTH_A_VALUE) for _ in self._fields if width]
@@ -161,9 +171,10 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
     def update(self, items: Column, weights: Column | None = None) -> Self:
         if weights is not None:
             raise InputError("this sketch counts each row once and takes no weights")
-        columns = columns_with_gaps(items, None, self._fields)[0]
+        columns = read_columns_with_gaps(items, None, self._fields)[0]
         self._add(
-            columns, row_ids([Keys(c._selected(), hashes_of(c)) for c in columns], self.total)
+            columns,
+            make_row_ids([Keys(c._gather_values(), hashes_of(c)) for c in columns], self.total),
         )
         self._identified &= not len(columns[0])
         return self
@@ -241,10 +252,10 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         """
         return self._model().model_fits(subcube)
 
-    def _listing(self, selection: Selection) -> Listing:
-        return self._model()._listing(selection)
+    def _list_results(self, selection: Selection) -> ResultTable:
+        return self._model()._list_results(selection)
 
-    def _holds(self) -> str:
+    def _describe_contents(self) -> str:
         return f"{self.total:,} rows"
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
@@ -264,12 +275,12 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         """Keep the values that are now in the sample, taking new ones from these."""
         line = self._sample.rows[axis][self._sample.rows[axis] != GAP]
         wanted = np.sort(line[factorize(line)[1]])
-        held, named = find(self._hashes[axis], wanted), np.empty(len(wanted), object)
+        held, named = find_hashes(self._hashes[axis], wanted), np.empty(len(wanted), object)
         named[held >= 0] = self._values[axis][held[held >= 0]]
-        found = find(wanted[held < 0], hashes)
+        found = find_hashes(wanted[held < 0], hashes)
         rows = np.empty(np.count_nonzero(held < 0), np.int64)
         rows[found[found >= 0]] = np.flatnonzero(found >= 0)
-        more = object_array(values.values(rows)) if isinstance(values, Keys) else values[rows]
+        more = to_object_array(values.values(rows)) if isinstance(values, Keys) else values[rows]
         named[held < 0] = more
         self._hashes[axis], self._values[axis] = wanted, named
 
@@ -281,7 +292,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         if self._width:
             rows = self.total
             counts = [c.estimate(h._items) for c, h in zip(self._counts, self._heavy, strict=True)]
-            model._left_out = left_out(self._heavy, rows)
+            model._left_out = bound_dropped_count(self._heavy, rows)
             absent = np.array([rows - heavy.total for heavy in self._heavy])
         else:
             rows, counts = model._sample.shape[1], [np.bincount(c[c >= 0]) for c in model._sample]
@@ -293,17 +304,17 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     def _merge(self, other: Self) -> None:
         self._identified &= other._identified
-        self._sample.merge(other._sample.apart_from(self._sample, surely=not self._identified))
+        self._sample.merge(other._sample.decorrelate(self._sample, surely=not self._identified))
         for ours, theirs in zip(self._parts[1:], other._parts[1:], strict=True):
             ours.merge(theirs)
         for axis in range(len(self._hashes)):
             self._name_sampled(axis, other._hashes[axis], other._values[axis])
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"parts": self._parts, "values": self._values, "identified": self._identified}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        parts = [stored_like(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
+    def _load_state(self, state: dict[str, Any]) -> None:
+        parts = [read_inner_sketch(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
         self._sample, *rest = parts
         self._counts, self._heavy = rest[: len(self._counts)], rest[len(self._counts) :]
         require(all(type(p.total) is int and p.total <= self.total for p in parts), "bad totals")
@@ -311,12 +322,12 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
             np.unique(line[line != GAP]) for line in self._sample.rows if not self._width
         ]
         sizes = map(len, self._hashes)
-        self._values = [stored_keys(*pair) for pair in zip(state["values"], sizes, strict=True)]
+        self._values = [read_key_values(*pair) for pair in zip(state["values"], sizes, strict=True)]
         self._identified = state["identified"]
         require(isinstance(self._identified, bool), "a flag is amiss")
 
 
-def counted_subcubes(sketch: Sketch) -> list[tuple[str, ...]]:
+def get_counted_subcubes(sketch: Sketch) -> list[tuple[str, ...]]:
     if isinstance(sketch, HeavySubcubes):
         return sketch.subcubes
     return [fields for fields, _, _ in sketch._named] if isinstance(sketch, SubcubeModel) else []

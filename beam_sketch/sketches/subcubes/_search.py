@@ -23,8 +23,8 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys, to_arrow
-from beam_sketch.core._lookup import factorize, find
-from beam_sketch.core._parameters import choice, whole
+from beam_sketch.core._lookup import factorize, find_hashes
+from beam_sketch.core._parameters import check_choice, check_integer
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.shared._inputs import MISSING
 
@@ -35,16 +35,16 @@ SPARSE = 0.1
 
 
 def hashes_of(column: Keys) -> Array:
-    missing = column.missing()
+    missing = column.find_missing()
     return column.hashes if missing is None else np.where(missing, GAP, column.hashes)
 
 
 def codes_of(known: Array, hashes: Array) -> Array:
     """Each hash's place among those that are known; -1 for another, and ABSENT for a gap."""
-    return np.where(hashes == GAP, np.int32(ABSENT), find(known, hashes))
+    return np.where(hashes == GAP, np.int32(ABSENT), find_hashes(known, hashes))
 
 
-def left_out(fields: Sequence[FrequentItems], rows: int) -> int:
+def bound_dropped_count(fields: Sequence[FrequentItems], rows: int) -> int:
     """The highest count of a value that is not kept, as if every field had all the rows."""
     return max(-(-int(own.max_error) * rows // max(int(own.total), 1)) for own in fields)
 
@@ -114,7 +114,10 @@ def search(
     source: str | None,
     threshold: float | None,
 ) -> list[FoundRow]:
-    longest, by_lift = whole("search", longest), choice("rank", ranking, RANKINGS) == "lift"
+    longest, by_lift = (
+        check_integer("search", longest),
+        check_choice("rank", ranking, RANKINGS) == "lift",
+    )
     if source is None:
         model._require_search_room(longest, threshold)
     found: list[FoundRow] = []
@@ -128,7 +131,7 @@ def search(
             shares = shares / marginal
         found += [FoundRow(*row, lift, 0) for row, lift in zip(rows, shares.tolist(), strict=True)]
     found.sort(key=lambda row: (-row.lift if by_lift else 0, -row.frequency))
-    kept = found if k is None else found[: whole("k", k)]
+    kept = found if k is None else found[: check_integer("k", k)]
     return [row._replace(rank=rank) for rank, row in enumerate(kept, 1)]
 
 
@@ -274,7 +277,7 @@ class Estimates:
 
     def _sampled(self, axes: list[int], codes: Array) -> Array:
         """How many sampled rows have each of these distinct values."""
-        found = find(row_hashes(codes), row_hashes(self._sample[axes]))
+        found = find_hashes(row_hashes(codes), row_hashes(self._sample[axes]))
         counts = np.bincount(found + 1, minlength=codes.shape[1] + 1)[1:]
         return np.asarray(counts * (codes >= 0).all(axis=0))
 

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._parameters import share, whole
+from beam_sketch.core._parameters import check_integer, check_share
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 _RISK = 0.01
@@ -16,21 +16,21 @@ _CHECK_SHARE = 0.2
 _ROWS_AT_THRESHOLD = 10
 
 
-def threshold_of(value: Any) -> float | None:
-    return None if value is None else share("threshold", value, allow_one=True)
+def validate_threshold(value: Any) -> float | None:
+    return None if value is None else check_share("threshold", value, allow_one=True)
 
 
 def memory_of(value: Any) -> int:
     """Bytes, given as a number or as text such as 200kB or 2MiB."""
     if not isinstance(value, str):
-        return whole("memory", value)
+        return check_integer("memory", value)
     match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?([kmg]i?|)b?", value.strip().lower())
     if match is None:
         raise ParameterError(f"memory must be a size such as 200kB or 2MB, not {value!r}")
-    return whole("memory", int(float(match[1]) * _UNITS[match[2]]))
+    return check_integer("memory", int(float(match[1]) * _UNITS[match[2]]))
 
 
-def proven_rows(gamma: float, subcubes: int) -> int:
+def size_proven_sample(gamma: float, subcubes: int) -> int:
     """The sample of Theorem 2.3: YES from gamma and NO under gamma / 4, for all values at once.
 
     Light values pack into at most 8 / gamma + 1 groups of share gamma / 4 or less, so the union
@@ -41,16 +41,16 @@ def proven_rows(gamma: float, subcubes: int) -> int:
     return math.ceil(4 * events / ((2 * math.log(2) - 1) * gamma))
 
 
-def rows_to_estimate(threshold: float) -> int:
+def size_minimum_sample(threshold: float) -> int:
     """The smallest sample that can tell which values reach `threshold`."""
     return round(_ROWS_AT_THRESHOLD / threshold)
 
 
-def subcube_count(fields: int, longest: int) -> int:
+def count_subcubes(fields: int, longest: int) -> int:
     return sum(math.comb(fields, length) for length in range(1, longest + 1))
 
 
-def check_rows(gamma: float, fields: int, budget: int | None) -> int:
+def size_check_sample(gamma: float, fields: int, budget: int | None) -> int:
     """The rows that check a model."""
     usual = min(max(math.ceil(40 / gamma), 10_000), 200_000)
     if budget is None:

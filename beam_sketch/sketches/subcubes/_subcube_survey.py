@@ -14,16 +14,29 @@ from beam_sketch.core._errors import InputError
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
-from beam_sketch.core._lookup import factorize, find, sum_by_code
-from beam_sketch.core._parameters import check_fits, names, not_both, share, whole
-from beam_sketch.core._sketch import Sketch, stored_like
-from beam_sketch.core._weights import UNIT
+from beam_sketch.core._lookup import factorize, find_hashes, sum_by_code
+from beam_sketch.core._parameters import (
+    check_fits,
+    check_integer,
+    check_names,
+    check_not_both,
+    check_share,
+)
+from beam_sketch.core._sketch import Sketch, read_inner_sketch
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
-from beam_sketch.sketches.shared._inputs import gaps_of, rows_with
-from beam_sketch.sketches.shared._passes import RowSample, Tally, row_ids, table_rows
+from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with
+from beam_sketch.sketches.shared._passes import RowSample, Tally, make_row_ids, read_table_columns
 from beam_sketch.sketches.subcubes import _sizes
 from beam_sketch.sketches.subcubes._model import SubcubeModel
-from beam_sketch.sketches.subcubes._search import GAP, SPARSE, alive, codes_of, hashes_of, left_out
+from beam_sketch.sketches.subcubes._search import (
+    GAP,
+    SPARSE,
+    alive,
+    bound_dropped_count,
+    codes_of,
+    hashes_of,
+)
 
 
 class SubcubeSurvey(Sketch, kind="subcube_survey"):
@@ -46,16 +59,16 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         capacity: int | None = None,
         memory: int | str | None = None,
     ) -> None:
-        self._fields, self._class_field = names("fields", fields, 1), class_field
-        self._gamma = share("gamma", gamma, allow_one=True)
-        self._subcubes = tuple(names("subcube", subcube, 1) for subcube in subcubes)
-        self._threshold = _sizes.threshold_of(threshold)
-        not_both(memory=memory, sample_size=sample_size)
+        self._fields, self._class_field = check_names("fields", fields, 1), class_field
+        self._gamma = check_share("gamma", gamma, allow_one=True)
+        self._subcubes = tuple(check_names("subcube", subcube, 1) for subcube in subcubes)
+        self._threshold = _sizes.validate_threshold(threshold)
+        check_not_both(memory=memory, sample_size=sample_size)
         count, budget = len(self._fields), None if memory is None else _sizes.memory_of(memory)
         if sample_size is None:
-            sample_size = _sizes.check_rows(self._gamma, count, budget)
+            sample_size = _sizes.size_check_sample(self._gamma, count, budget)
         self._sample = RowSample(count, sample_size, seed)
-        self._classes = FrequentItems(whole("max_classes", max_classes))
+        self._classes = FrequentItems(check_integer("max_classes", max_classes))
         # A budget never shrinks these, as their answers are promised to be exact.
         named = math.ceil(2 / min(self._gamma, self._threshold or 1))
         self._named = [FrequentItems(named) for _ in self._subcubes]
@@ -67,7 +80,9 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
             capacity = _sizes.affordable(budget, fixed, each, hint)
         elif capacity is None:
             capacity = math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
-        check_fits(256 * whole("capacity", capacity) * count, f"{capacity:,} values a field")
+        check_fits(
+            256 * check_integer("capacity", capacity) * count, f"{capacity:,} values a field"
+        )
         self._values = [FrequentItems(capacity) for _ in self._fields]
 
     @property
@@ -105,8 +120,8 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         return [self._classes, *self._values, *self._named, self._sample]
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns = table_rows(items, weights, self.columns)
-        return self._update_with_ids(Keys(columns), None, row_ids(columns, self.total))
+        columns = read_table_columns(items, weights, self.columns)
+        return self._update_with_ids(Keys(columns), None, make_row_ids(columns, self.total))
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
         return self.add(dict(zip(self.columns, keys.split(len(self.columns)), strict=True)), ids)
@@ -121,7 +136,7 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         self._sample.add([hashes_of(columns[field]) for field in self._fields], ids)
         return self
 
-    def candidates(self) -> list[Array]:
+    def get_candidates(self) -> list[Array]:
         """All that pass two needs: the hashes of the classes, the values and the named values."""
         classes, *rest = (part._hashes for part in (self._classes, *self._values, *self._named))
         # The rows that lack a class are one more.
@@ -135,31 +150,34 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         rows, width = len(columns[self._fields[0]]), max(len(classes), 1)
         labels = np.zeros(rows, np.int32)
         if self._class_field is not None:
-            labels = find(classes, hashes[self._class_field])
-        counts = [sum_by_code(labels, UNIT, width), np.zeros((len(self._fields), width), np.int64)]
+            labels = find_hashes(classes, hashes[self._class_field])
+        counts = [
+            sum_by_code(labels, UNIT_WEIGHTS, width),
+            np.zeros((len(self._fields), width), np.int64),
+        ]
         for field, values, absent in zip(self._fields, rest, counts[1], strict=False):
-            cells = np.maximum(find(values, hashes[field]) * width + labels, -1)
-            counts.append(sum_by_code(cells, UNIT, len(values) * width).reshape(-1, width))
-            if (missing := columns[field].missing()) is not None:
-                absent += sum_by_code(labels[missing], UNIT, width)
+            cells = np.maximum(find_hashes(values, hashes[field]) * width + labels, -1)
+            counts.append(sum_by_code(cells, UNIT_WEIGHTS, len(values) * width).reshape(-1, width))
+            if (missing := columns[field].find_missing()) is not None:
+                absent += sum_by_code(labels[missing], UNIT_WEIGHTS, width)
         for subcube, values in zip(self._subcubes, rest[len(self._fields) :], strict=True):
             joint = hash_tuples([hashes[field] for field in subcube])
-            counts.append(sum_by_code(find(values, joint), UNIT, len(values)))
-        return Tally.of(rows, counts)
+            counts.append(sum_by_code(find_hashes(values, joint), UNIT_WEIGHTS, len(values)))
+        return Tally.from_arrays(rows, counts)
 
-    def sparse(self, longest: int) -> list[tuple[int, ...]]:
+    def find_sparse_subcubes(self, longest: int) -> list[tuple[int, ...]]:
         """The subcubes of a search that too few rows have for the sample to find their values."""
         absent = [self.total - values.total for values in self._values]
         lengths = range(1, longest + 1) if sum(absent) > SPARSE * self.total else ()
         every = (axes for length in lengths for axes in combinations(range(len(absent)), length))
         return [axes for axes in every if sum(absent[at] for at in axes) > SPARSE * self.total]
 
-    def summary(self, axes: Sequence[int], columns: dict[str, Keys]) -> FrequentItems:
+    def sketch_sparse_subcube(self, axes: Sequence[int], columns: dict[str, Keys]) -> FrequentItems:
         """In pass two, the candidates of one of those."""
         summary = FrequentItems(math.ceil(2 / min(self._gamma, self._threshold or 1)))
         return summary.update(Keys(tuple(columns[self._fields[axis]] for axis in axes)))
 
-    def model(
+    def build_model(
         self, tally: Tally, sparse: Sequence[tuple[Sequence[int], FrequentItems]] = ()
     ) -> SubcubeModel:
         """Join both passes. The counts of the sparse subcubes are right only after a third."""
@@ -169,11 +187,11 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         places = [sorted(map(self._fields.index, subcube)) for subcube in self._subcubes]
         summaries = [*zip(places, self._named, strict=True), *sparse]
         model = SubcubeModel(self._fields, self._class_field, self._gamma, self._threshold)
-        model._restore(
+        model._load_state(
             {
                 "classes": classes,
                 "absent": absent,
-                "left_out": left_out(self._values, self.total),
+                "left_out": bound_dropped_count(self._values, self.total),
                 "values": [values._items.tolist() for values in self._values],
                 "hashes": [values._hashes for values in self._values],
                 "counts": counts[: len(self._fields)],
@@ -201,37 +219,41 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         for ours, theirs in zip(self._parts[1:], other._parts[1:], strict=True):
             ours.merge(theirs)
 
-    def _state(self) -> dict[str, Any]:
+    def _dump_state(self) -> dict[str, Any]:
         return {"parts": self._parts}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        parts = [stored_like(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
+    def _load_state(self, state: dict[str, Any]) -> None:
+        parts = [read_inner_sketch(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
         self._classes, *rest, self._sample = parts
         self._values, self._named = rest[: len(self._fields)], rest[len(self._fields) :]
 
 
-def search_candidates(model: SubcubeModel, longest: int) -> list[Array] | None:
+def find_search_candidates(model: SubcubeModel, longest: int) -> list[Array] | None:
     """The axes and then the values' hashes of each subcube; None if there is none."""
     found: list[Array] = []
     for axes, _, hashes in _suspects(model, longest):
         found += [np.array(axes), hashes]
     for fields, keys, _ in model._sparse:
-        found += [np.array(model._axes(fields)), Keys.of(keys.tolist()).hashes]
+        found += [np.array(model._axes(fields)), Keys.from_column(keys.tolist()).hashes]
     return found or None
 
 
 def recount_search(candidates: list[Array], columns: Sequence[Keys]) -> Tally:
     """The pass on some rows: the counts of all candidates, and the rows of each subcube."""
-    lines, gaps = list(map(hashes_of, columns)), gaps_of(columns)
+    lines, gaps = list(map(hashes_of, columns)), find_gaps(columns)
     counts = [
-        sum_by_code(find(hashes, hash_tuples([lines[axis] for axis in axes])), UNIT, len(hashes))
+        sum_by_code(
+            find_hashes(hashes, hash_tuples([lines[axis] for axis in axes])),
+            UNIT_WEIGHTS,
+            len(hashes),
+        )
         for axes, hashes in zip(candidates[::2], candidates[1::2], strict=True)
     ]
-    rows = [len(lines[0][rows_with(gaps, axes)]) for axes in candidates[::2]]
-    return Tally.of(len(lines[0]), [np.concatenate(counts), np.array(rows)])
+    rows = [len(lines[0][find_rows_with(gaps, axes)]) for axes in candidates[::2]]
+    return Tally.from_arrays(len(lines[0]), [np.concatenate(counts), np.array(rows)])
 
 
-def with_search_counts(model: SubcubeModel, longest: int, tally: Tally) -> SubcubeModel:
+def add_search_counts(model: SubcubeModel, longest: int, tally: Tally) -> SubcubeModel:
     counted, start, (counts, rows) = model.copy(), 0, tally.arrays
     for (axes, codes, hashes), own in zip(_suspects(model, longest), rows.tolist(), strict=False):
         counted._searched[axes] = codes, counts[start : start + len(hashes)]

@@ -1,0 +1,88 @@
+import datetime as dt
+import gzip
+import random
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from beam_sketch import InputError
+from beam_sketch.io import ReadBatches
+from beam_sketch.readers.formats import _columnar
+from tests.readers.reading import read, refusal, write
+
+COUNT = 500
+TABLE = pa.table(
+    {
+        "n": pa.array(range(COUNT), pa.int32()),
+        "kind": [None if n % 7 == 0 else "ab"[n % 2] for n in range(COUNT)],
+        "user": pa.array(
+            [None if n % 5 == 0 else {"id": n, "geo": {"city": f"c{n}"}} for n in range(COUNT)],
+            pa.struct({"id": pa.int64(), "geo": pa.struct({"city": pa.string()})}),
+        ),
+        "day": [dt.date(2015, 5, 1 + n % 28) for n in range(COUNT)],
+    }
+)
+
+
+def save(path, kind, table=TABLE):
+    if kind == "parquet":
+        pq.write_table(table, path, row_group_size=60)
+    else:
+        new = pa.ipc.new_file if kind == "file" else pa.ipc.new_stream
+        with new(path, table.schema) as writer:
+            writer.write_table(table, max_chunksize=60)
+    return path
+
+
+@pytest.mark.parametrize("kind", ["parquet", "file", "stream"])
+def test_values_and_row_numbers_in_every_split(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(_columnar, "SPLIT_ROWS", 100)
+    path = save(tmp_path / "unnamed", kind)
+    assert read(path).names == ["n", "kind", "user.id", "user.geo.city", "day"]
+    result = read(path, columns=["user.geo.city", "DAY", "kind", "n"], missing=["b", "3"])
+    assert result.rows == [
+        (
+            row["user"] and row["user"]["geo"]["city"],
+            row["day"],
+            None if row["kind"] == "b" else row["kind"],
+            None if row["n"] == 3 else row["n"],
+        )
+        for row in TABLE.to_pylist()
+    ]
+    assert result.numbers == read(path, columns=[]).numbers == list(range(1, COUNT + 1))
+    assert result.splits == (1 if kind == "stream" else 5)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "file", "stream"])
+def test_no_rows(tmp_path, kind):
+    assert read(save(tmp_path / "data", kind, TABLE.slice(0, 0))).rows == []
+
+
+def test_only_text_with_few_values_stays_dictionary_coded(tmp_path):
+    table = pa.table({"few": ["a", "b"] * 5000, "many": [f"user {n}" for n in range(10_000)]})
+    pq.write_table(table, tmp_path / "data.parquet")
+    batch = next(ReadBatches(tmp_path).source.scan(["few", "many"]))
+    assert pa.types.is_dictionary(batch["few"].type) and batch["many"].type == pa.string()
+
+
+@pytest.mark.parametrize("kind", ["parquet", "file", "stream"])
+def test_damage_gives_only_our_error(tmp_path, kind):
+    whole = save(tmp_path / "whole", kind, TABLE.select(["n", "kind"])).read_bytes()
+    assert "cannot read" in refusal(write(tmp_path, whole[: len(whole) // 2 + 3], "cut"))
+    rng = random.Random(1)
+    for _ in range(40):
+        damaged = bytearray(whole)
+        damaged[rng.randrange(8, len(whole))] ^= 1 << rng.randrange(8)
+        try:
+            read(write(tmp_path, bytes(damaged), "damaged"))
+        except InputError as error:
+            assert "damaged" in str(error)
+
+
+def test_wrong_format(tmp_path):
+    parquet = save(tmp_path / "data.parquet", "parquet")
+    assert refusal(parquet, input_format="csv").endswith("is parquet, not csv")
+    assert "delimiter does not apply" in refusal(parquet, delimiter=",")
+    assert refusal(write(tmp_path, "a,b\n", "text.parquet")).endswith("is not parquet")
+    assert "unpack it" in refusal(write(tmp_path, gzip.compress(parquet.read_bytes()), "p.gz"))
