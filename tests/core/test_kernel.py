@@ -25,11 +25,11 @@ def test_a_kernel_works_where_no_cache_folder_is_writable(monkeypatch):
 
 
 HELPER = """
-from beam_sketch.core._kernel import inlined
+from beam_sketch.core._kernel import inline_kernel
 
 FACTOR = 3
 
-@inlined
+@inline_kernel
 def scale(number):
     return number * FACTOR + 1
 """

@@ -77,7 +77,7 @@ scalars = st.one_of(
     st.binary(),
     st.booleans(),
     st.integers(-(2**63), 2**63 - 1),
-    st.float_columns(allow_nan=False),
+    st.floats(allow_nan=False),
     st.dates(),
     st.times(),
     st.datetimes(),
@@ -86,13 +86,13 @@ scalars = st.one_of(
 )
 
 
-@given(st.ranked_within(scalars, min_size=20, max_size=40))
+@given(st.lists(scalars, min_size=20, max_size=40))
 def test_a_column_hashes_as_its_single_values_do(values):
     for value in values:
         assert hashes(pa.array([None, value]))[1] == hash_value(value)
 
 
-@given(st.ranked_within(scalars | st.tuples(scalars, scalars), min_size=20, max_size=40))
+@given(st.lists(scalars | st.tuples(scalars, scalars), min_size=20, max_size=40))
 def test_keys_come_back_in_their_own_type(values):
     for value in values:
         (item,) = from_bytes(FrequentItems().update([value]).to_bytes()).top()["item"].to_pylist()

@@ -64,7 +64,7 @@ class Engine:
             job.question, self.guarded, self.gather, self.sent, shards
         ).build_stages():
             block = block_from_bytes(data)
-            problems += block.problems(key) if self.guarded else []
+            problems += block.list_problems(key) if self.guarded else []
             rows += layout.results(None, drop_failures(block), failures=problems)[0].iter_records()
         return rows, problems
 

@@ -39,7 +39,7 @@ EVENTS = st.tuples(st.sampled_from("abc"), EXTREMES, EXTREMES, st.integers(0, 3)
 
 
 @given(
-    st.ranked_within(st.ranked_within(EVENTS, max_size=25), min_size=1, max_size=4),
+    st.lists(st.lists(EVENTS, max_size=25), min_size=1, max_size=4),
     st.sampled_from([4, 9, 99]),
 )
 def test_pairs_are_bounded_at_any_times_and_exact_while_they_fit(parts, spans):

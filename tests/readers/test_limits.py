@@ -22,7 +22,7 @@ from beam_sketch.readers._options import ReadOptions
 for path in sys.argv[1:]:
     try:
         source = FileSource([path], None, ReadOptions())
-        rows = source.layout.task(0, source.files[0]).run()
+        rows = source.layout.plan_task(0, source.files[0]).run()
         print(next(row.message for row in rows if isinstance(row, BadRow)))
     except InputError as error:
         print(error)

@@ -98,9 +98,7 @@ def test_a_grid_counts_boxes():
 
 
 @settings(max_examples=150)
-@given(
-    st.ranked_within(st.integers(0, 30), min_size=1, max_size=9), st.integers(1, 9), st.booleans()
-)
+@given(st.lists(st.integers(0, 30), min_size=1, max_size=9), st.integers(1, 9), st.booleans())
 def test_v_optimal_equals_brute_force(counts, buckets, large):
     counts = [count + large * 10**15 * (at % 4 > 1) for at, count in enumerate(counts)]
     size, buckets = len(counts), min(buckets, len(counts))

@@ -30,8 +30,8 @@ def test_variance_of_values_near_a_billion_with_spread_one():
 
 
 @given(
-    st.ranked_within(st.float_columns(-1e150, 1e150), min_size=1),
-    st.ranked_within(st.integers(-(2**63), 2**63 - 1), min_size=1),
+    st.lists(st.floats(-1e150, 1e150), min_size=1),
+    st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1),
 )
 def test_statistics_are_correctly_rounded(floats, integers):
     whole = Statistics().update(integers)

@@ -37,7 +37,7 @@ def test_any_split_and_merge_tree(kind, seed, data):
     case = CASES[kind]
     items, weights = case.stream(np.random.default_rng(seed), 2000)
     # The cut at 1,000 makes sure that two well-filled sketches meet.
-    cuts = sorted([0, 1000, 2000, *data.draw(st.ranked_within(st.integers(0, 2000), max_size=5))])
+    cuts = sorted([0, 1000, 2000, *data.draw(st.lists(st.integers(0, 2000), max_size=5))])
     parts = [
         empty(kind, case).update(items[a:b], None if weights is None else weights[a:b])
         for a, b in pairwise(cuts)

@@ -122,6 +122,6 @@ CASES = {
         query=lambda result: result.scores().to_pylist(),
     ),
     "tally": Case(build=lambda rng: Tally.from_arrays(5, [rng.integers(0, 99, (9, 9))])),
-    "segments": Case(build=segments, query=lambda held: held.joined(0).to_bytes()),
-    "order_survey": Case(build=order_survey, query=lambda survey: survey.bounds(50).tolist()),
+    "segments": Case(build=segments, query=lambda held: held.join(0).to_bytes()),
+    "order_survey": Case(build=order_survey, query=lambda survey: survey.find_cuts(50).tolist()),
 }
