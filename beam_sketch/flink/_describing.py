@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.questions.catalog._describing import as_doctest, call_text, example_of
 from beam_sketch.questions.catalog._entries import QuestionEntry
 
 USAGE = """\
@@ -18,6 +17,14 @@ HELPS = {
     "save": "A folder that the TaskManagers share, for each window's files of sketches.",
     "error_handling": 'With {"output": name}, return a dict, with a table of unusable rows there.',
 }
+EXAMPLE = """\
+>>> import pandas as pd
+>>> from pyflink.table import EnvironmentSettings, TableEnvironment
+>>> from beam_sketch import flink
+>>> environment = TableEnvironment.create(EnvironmentSettings.in_batch_mode())
+>>> table = environment.from_pandas(pd.DataFrame({"drink": ["tea", "milk", "tea"]}))
+>>> answer = flink.top(table, "drink", k=1)
+>>> answer.execute().print()  # doctest: +SKIP"""
 
 
 def own_arguments(*, window_time: bool = False) -> None:
@@ -33,19 +40,10 @@ def more_for(kind: type) -> list[Callable[..., None]]:
     return [] if issubclass(kind, RowFilter) else [own_arguments]
 
 
-def example(entry: QuestionEntry) -> str:
-    found = example_of(entry)
-    if found is None:
-        return ""
-    tables = [f"environment.from_pandas(pd.DataFrame({name}))" for name in found.inputs]
-    statements = [
-        "import pandas as pd",
-        "from pyflink.table import EnvironmentSettings, TableEnvironment",
-        "from beam_sketch import flink",
-        *found.setup,
-        "environment = TableEnvironment.create(EnvironmentSettings.in_batch_mode())",
-        f"table = {tables[0]}" if len(tables) == 1 else call_text("table = ", tables),
-        call_text(f"answer = flink.{entry.function}", ["table", *found.arguments]),
-        "answer.execute().print()  # doctest: +SKIP",
-    ]
-    return as_doctest(statements)
+def write_example(entry: QuestionEntry) -> str:
+    """Return the example that all functions share, after a pointer to the question's own."""
+    return (
+        f"Write `flink.{entry.function}(table, ...)` with the arguments that the help of\n"
+        f"`beam_sketch.{entry.function}` shows. Every question is asked as this one is:\n\n"
+        f"{EXAMPLE}"
+    )

@@ -10,7 +10,7 @@ from beam_sketch.core._parameters import check_flag
 from beam_sketch.engines.flink._plan_1 import as_then
 from beam_sketch.engines.flink._run import answered, filtered
 from beam_sketch.engines.flink._savepoints import spelt
-from beam_sketch.flink._describing import HELPS, USAGE, example, more_for
+from beam_sketch.flink._describing import HELPS, USAGE, more_for, write_example
 from beam_sketch.plan._job import build_job
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.questions.catalog._describing import describe_interface
@@ -32,7 +32,7 @@ def make(entry: QuestionEntry) -> Callable[..., Tables]:
 
     first = inspect.Parameter("table", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=Table)
     parameters, function.__doc__ = describe_interface(
-        kind, [first], more, usage=USAGE, helps=HELPS, example=example(entry)
+        kind, [first], more, usage=USAGE, helps=HELPS, example=write_example(entry)
     )
     vars(function)["__signature__"] = inspect.Signature(parameters, return_annotation=Tables)
     function.__name__ = function.__qualname__ = entry.function

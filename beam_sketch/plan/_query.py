@@ -1,10 +1,12 @@
-"""What the `query` command asks of a saved sketch.
+"""A `Query`: what the `query` command, or SQL, asks of a saved sketch.
 
-Reading the items that a user asks a sketch to count, in the type that was counted.
+Most of this module turns the items that a user types into keys of the type that was counted, since
+the text "7" and the number 7 are different keys. There are two cases:
 
-A sketch that keeps only hashes counts 0 for "7" if its keys were numbers. So each item is looked up
-as every key that it may stand for. The kinds of the key's columns narrow those down, where they are
-known, and the counts decide among the rest.
+- A sketch that keeps its keys shows their type, and `Query.parse_items_like` follows it.
+- A sketch that keeps only hashes shows nothing. `QueriedItems` then looks up every *reading* of an
+  item, which is a key that the item may stand for. The kinds of the key's columns narrow the
+  readings down where they are known, and the counts decide among the rest.
 """
 
 import base64
@@ -12,6 +14,7 @@ import contextlib
 import csv
 import dataclasses
 import datetime as dt
+import functools
 import itertools
 import json
 import math
@@ -28,59 +31,443 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._hashing import canonicalize, hash_value, is_missing
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._results import GroupListing, ResultTable
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._text import as_text
+from beam_sketch.core._views import BOUNDED_COLUMNS
 from beam_sketch.parsing._text_keys import parse_key_like
 
-# The kind of value in each column of a key, as a saved file records it, or None if it is unknown.
-# It is empty if even the number of columns is unknown.
-Kinds = Sequence[str | None]
+# The kind of value in each column of a key, such as "text" or "dates", as a saved file records it.
+# A kind is None if it is unknown, and the list is empty if even the number of columns is unknown.
+KeyKinds = Sequence[str | None]
 # How an item was given: as typed text, as JSON after --json, or as a value of Python or SQL.
-Form = Literal["text", "json", "value"]
+Notation = Literal["text", "json", "value"]
 
-_BOUNDED = ("estimate", "lower", "upper")
-_MOST_READINGS = 4096
+_DEFAULT_LIMIT = 10
+# The fields of a `Query` that ask for something, and that a sketch may therefore refuse.
+_REFUSABLE_OPTIONS = (
+    "item",
+    "word",
+    "subcube",
+    "source",
+    "k",
+    "threshold",
+    "product",
+    "search",
+    "rank",
+    "to_datasketches",
+    "item_type",
+)
+# The readings of a key with several columns multiply, so their number needs a limit.
+_MAX_READINGS = 4096
 _DURATION = re.compile(r"(?:(-?\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")
 
 
+@dataclasses.dataclass(frozen=True)
+class Query:
+    """The options of the `query` command. Each field is named as its flag is, and holds its text.
+
+    The cached properties parse those texts. So a query is parsed once, however many sketches
+    answer it, and an option that a sketch refuses is never parsed.
+    """
+
+    item: tuple[str, ...] = ()
+    word: tuple[str, ...] = ()
+    subcube: tuple[str, ...] = ()
+    source: str | None = None
+    k: int | None = None
+    # Whether items and words are JSON. Its flag is --json.
+    typed: bool = False
+    threshold: str | None = None
+    product: bool | None = None
+    search: int | None = None
+    rank: tuple[str, ...] = ()
+    to_datasketches: bool | None = None
+    item_type: str | None = None
+    # This is no option. It is what the saved file records of the keys that were counted.
+    key_kinds: KeyKinds = dataclasses.field(default=(), compare=False)
+
+    def allow_only(self, sketch: Sketch, *options: str) -> None:
+        """Refuse the query if it gives any option but these, which the sketch can answer."""
+        for name in _REFUSABLE_OPTIONS:
+            if name not in options and getattr(self, name) not in (None, ()):
+                flag = "-k" if name == "k" else f"--{name.replace('_', '-')}"
+                raise ParameterError(f"a saved {type(sketch).__name__} does not answer {flag}")
+
+    @property
+    def is_top_k(self) -> bool:
+        """Whether it asks only for the sketch's usual ranking, with at least one result."""
+        return self.limit > 0 and self == Query(k=self.k, typed=self.typed)
+
+    @property
+    def limit(self) -> int:
+        """How many results of a ranking to list."""
+        return _DEFAULT_LIMIT if self.k is None else self.k
+
+    @functools.cached_property
+    def selection(self) -> Selection:
+        """What to list of a ranking: the items that are named, or else its first `limit`."""
+        if self.item:
+            return Selection(items=self.parse_items_like)
+        return Selection(k=self.limit)
+
+    @functools.cached_property
+    def ranks(self) -> list[str]:
+        """The ranks of the wanted quantiles. One flag may list several, with commas."""
+        return [rank for text in self.rank for rank in text.split(",")]
+
+    @functools.cached_property
+    def subcubes(self) -> tuple[tuple[str, ...], ...]:
+        """The fields of each wanted subcube."""
+        return tuple(tuple(split_commas(text)) for text in self.subcube)
+
+    @functools.cached_property
+    def queried_items(self) -> "QueriedItems":
+        """The items with all their readings, for a sketch that keeps no keys."""
+        return QueriedItems.parse(self._items, self.key_kinds, "json" if self.typed else "text")
+
+    @functools.cached_property
+    def _items(self) -> list[Any]:
+        """The items as texts or, with --json, as decoded values."""
+        return [_parse_json(text) if self.typed else text for text in self.item]
+
+    @functools.cached_property
+    def _words(self) -> list[Any]:
+        """The words as lists of texts or, with --json, as decoded values."""
+        return [_parse_json(text) if self.typed else split_commas(text) for text in self.word]
+
+    def parse_items_like(self, kept_keys: Iterable[Any]) -> list[Any]:
+        """Return the items in the type of the keys that a sketch keeps."""
+        kept_keys = list(kept_keys)
+        convert = _convert_json_like if self.typed else _convert_text_like
+        return [convert(item, kept_keys) for item in self._items]
+
+    def parse_words_like(self, kept_letters: Iterable[Any] | None) -> list[list[Any]]:
+        """Return the words as lists of letters, in the type of the letters that a sketch keeps.
+
+        `kept_letters` is None for a sketch that never keeps its letters.
+        """
+        if kept_letters is None and not self.typed:
+            return [list(map(_require_plain_text, word)) for word in self._words]
+        kept_letters = list(kept_letters or ())
+        convert = _convert_json_like if self.typed else _convert_text_like
+        words = []
+        for word in self._words:
+            if isinstance(word, list):
+                words.append([convert(letter, kept_letters) for letter in word])
+            else:
+                words.append([word])  # A lone JSON value is a word of one letter.
+        return words
+
+
 def split_commas(text: str) -> list[str]:
+    """Split text as a line of CSV, so that double quotes protect a comma."""
     return next(csv.reader([text], skipinitialspace=True), [])
 
 
-def _read_number(text: str) -> list[Any]:
-    """Columns of doubles, of 32-bit floats and of decimals each hold 0.1 as another number."""
+def _parse_json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        raise ParameterError(f"{text!r} is not JSON; text needs double quotes") from None
+
+
+def _require_plain_text(text: str) -> str:
+    """Return a letter that can only be text, and refuse one that may be a number or a date."""
+    if any(not isinstance(key, str | bytes) for key in _parse_keys(text)):
+        raise ParameterError(
+            f"this sketch keeps no letters, so cannot tell the type of {text!r}; use --json"
+        )
+    return text
+
+
+def _convert_text_like(text: str, kept_keys: list[Any]) -> Any:
+    """Convert typed text to the type of the kept keys. Commas separate the parts of a tuple."""
+    if _are_tuples(kept_keys):
+        return _convert_parts(split_commas(text), kept_keys, _convert_text_like)
+    return parse_key_like(text, kept_keys)
+
+
+def _convert_json_like(value: Any, kept_keys: list[Any]) -> Any:
+    """Convert a value from JSON to the type of the kept keys.
+
+    JSON writes dates and decimals as text, and has only one kind of float. Its other values
+    already have the right type.
+    """
+    if isinstance(value, list) and _are_tuples(kept_keys):
+        return _convert_parts(value, kept_keys, _convert_json_like)
+    keeps_text = any(isinstance(key, str) for key in kept_keys)
+    if isinstance(value, str | float) and kept_keys and not keeps_text:
+        return parse_key_like(str(value), kept_keys)
+    return value
+
+
+def _are_tuples(keys: list[Any]) -> bool:
+    return bool(keys) and all(isinstance(key, tuple) for key in keys)
+
+
+def _convert_parts(
+    parts: list[Any], kept_keys: list[Any], convert: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """Convert each part of an item to the type that the kept tuples have in that position."""
+    if any(len(key) != len(parts) for key in kept_keys):
+        raise ParameterError(f"the keys have {len(kept_keys[0])} parts; give them with commas")
+    return [convert(part, [key[index] for key in kept_keys]) for index, part in enumerate(parts)]
+
+
+class _Reading(NamedTuple):
+    """A key that an item may stand for."""
+
+    key: Any
+    # An unlikely reading counts only if it surely occurred, and no likely one did.
+    is_likely: bool
+
+
+class _ChosenCounts(NamedTuple):
+    """Counts of items, in arrays of equal length."""
+
+    # Which reading stands for the item, as an index into `QueriedItems.keys`.
+    key_indices: Array
+    estimate: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
+
+
+@dataclasses.dataclass(frozen=True)
+class QueriedItems:
+    """Items to count in a sketch that keeps only hashes, each with its readings.
+
+    Ask the sketch to count `keys`, and `choose_readings` reduces its answer to a row for each item.
+    """
+
+    items: Sequence[Any]
+    notation: Notation
+    readings: Sequence[Sequence[_Reading]]
+
+    @classmethod
+    def parse(cls, items: Sequence[Any], kinds: KeyKinds, notation: Notation) -> Self:
+        """Find the readings of each item."""
+        readings = [_drop_equal_keys(_list_item_readings(item, kinds, notation)) for item in items]
+        return cls(items, notation, readings)
+
+    @functools.cached_property
+    def keys(self) -> list[Any]:
+        """The keys of all readings, item by item."""
+        return [reading.key for item_readings in self.readings for reading in item_readings]
+
+    def count_only_item(self, sketch: Any) -> list[float]:
+        """Return the estimate, lower bound and upper bound of the only item in a sketch."""
+        estimate = sketch.estimate(self.keys)
+        lower, upper = sketch.bounds(self.keys)
+        chosen = self._choose({"estimate": estimate, "lower": lower, "upper": upper})
+        return [float(column[0]) for column in chosen.columns.values()]
+
+    def choose_readings(self, counts: ResultTable) -> ResultTable:
+        """Reduce one sketch's counts of `keys` to a row for each item."""
+        chosen = self._choose(counts.columns)
+        items = [self.keys[index] for index in chosen.key_indices.tolist()]
+        return ResultTable({"item": items, **chosen.columns}, counts.warnings)
+
+    def choose_readings_per_group(self, counts: ResultTable) -> ResultTable:
+        """Reduce many groups' counts of `keys` to a row for each group and item."""
+        if not len(counts):
+            return counts
+        chosen = self._choose(counts.columns)
+        used_indices, codes = np.unique(chosen.key_indices, return_inverse=True)
+        used_keys = [canonicalize(self.keys[index]) for index in used_indices.tolist()]
+        columns = {"item": Keys.from_column(used_keys).take(codes), **chosen.columns}
+        group_numbers = np.repeat(counts.group_numbers[:: len(self.keys)], len(self.items))
+        return ResultTable.from_groups(
+            group_numbers, columns, counts.group_warnings, counts.unanswered
+        )
+
+    def _choose(self, columns: Mapping[str, Any]) -> _ChosenCounts:
+        """Choose a reading for each group and item, group by group.
+
+        The columns count every one of `keys` for the first group, then for the second, and so on.
+        """
+        estimate, lower, upper = (
+            np.asarray(columns[name]).reshape(-1, len(self.keys)) for name in BOUNDED_COLUMNS
+        )
+        by_item = []
+        first_key = 0
+        for item_index, readings in enumerate(self.readings):
+            span = slice(first_key, first_key + len(readings))
+            chosen = self._choose_for_item(
+                item_index, estimate[:, span], lower[:, span], upper[:, span]
+            )
+            by_item.append(chosen._replace(key_indices=first_key + chosen.key_indices))
+            first_key += len(readings)
+        fields = zip(*by_item, strict=True)
+        return _ChosenCounts(*(np.column_stack(field).ravel() for field in fields))
+
+    def _choose_for_item(
+        self, item_index: int, estimate: Array, lower: Array, upper: Array
+    ) -> _ChosenCounts:
+        """Choose the reading of one item in each group.
+
+        Each array has a row for each group and a column for each reading of the item. The indices
+        that are returned count from the item's first reading.
+        """
+        is_likely = np.array([reading.is_likely for reading in self.readings[item_index]])
+        occurred = (lower > 0) | (upper < 0)
+        likely_occurred = (occurred & is_likely).any(axis=1, keepdims=True)
+        occurred &= is_likely | ~likely_occurred
+        if self.notation == "text" and (occurred.sum(axis=1) > 1).any():
+            raise ParameterError(
+                f'{self.items[item_index]!r:.60} was counted in more than one type, as 7 and "7" '
+                "are; say which with --json"
+            )
+        is_known = occurred.any(axis=1)
+        # A group that lacks the item shows it in the type that the others have.
+        indices = np.where(is_known, occurred.argmax(axis=1), occurred.any(axis=0).argmax())
+        # Where no reading surely occurred, the widest bounds hold whichever was counted.
+        return _ChosenCounts(
+            indices,
+            np.where(is_known, (estimate * occurred).sum(axis=1), estimate[:, 0]),
+            np.where(is_known, (lower * occurred).sum(axis=1), lower[:, is_likely].min(axis=1)),
+            np.where(is_known, (upper * occurred).sum(axis=1), upper[:, is_likely].max(axis=1)),
+        )
+
+
+def _list_item_readings(item: Any, kinds: KeyKinds, notation: Notation) -> list[_Reading]:
+    """List the readings of a whole item, which may have a part for each of several columns."""
+    parts = split_commas(item) if notation == "text" else item
+    if len(kinds) > 1:
+        if not isinstance(parts, list | tuple):
+            parts = [parts]
+        return _list_tuple_readings(parts, kinds, notation)
+    kind = kinds[0] if kinds else None
+    if kind is not None and isinstance(item, list | tuple):
+        raise ParameterError(f"the keys are {kind}, and {item!r:.60} is not one")
+    readings = _list_part_readings(item, kind, notation)
+    if kind is None and notation == "text" and len(parts) > 1:
+        # Text with commas may be one value, or a tuple of several.
+        readings += _list_tuple_readings(parts, [None] * len(parts), notation)
+    return readings
+
+
+def _list_tuple_readings(
+    parts: Sequence[Any], kinds: KeyKinds, notation: Notation
+) -> list[_Reading]:
+    """List every combination of the parts' readings, or only the likely ones if they are many."""
+    if len(parts) != len(kinds):
+        raise ParameterError(f"the keys have {len(kinds)} parts; give them with commas")
+    by_part = [
+        _drop_equal_keys(_list_part_readings(part, kind, notation))
+        for part, kind in zip(parts, kinds, strict=True)
+    ]
+    if math.prod(map(len, by_part)) > _MAX_READINGS:
+        by_part = [[reading for reading in readings if reading.is_likely] for readings in by_part]
+    if math.prod(map(len, by_part)) > _MAX_READINGS:
+        raise ParameterError(f"cannot tell the types of the parts of {parts!r:.60}; use --json")
+    return [
+        _Reading(
+            key=tuple(reading.key for reading in combination),
+            is_likely=all(reading.is_likely for reading in combination),
+        )
+        for combination in itertools.product(*by_part)
+    ]
+
+
+def _list_part_readings(part: Any, kind: str | None, notation: Notation) -> list[_Reading]:
+    """List the readings of one column's value."""
+    if isinstance(part, list | tuple):
+        return _list_tuple_readings(part, [None] * len(part), notation)
+    if is_missing(part):
+        return [_Reading(part, is_likely=True)]
+    text = as_text(part)
+    if kind is not None and kind in _KEY_PARSERS:
+        keys = [part] if isinstance(part, bytes) and kind == "bytes" else _parse_keys(text, [kind])
+        if not keys:
+            raise ParameterError(f"the keys are {kind}, and {text!r:.60} is not one")
+        return [_Reading(key, is_likely=True) for key in keys]
+    if notation == "text":
+        return [_Reading(key, is_likely=not isinstance(key, bytes)) for key in _parse_keys(text)]
+
+    likely_keys = [part]
+    if isinstance(part, float | Decimal):
+        likely_keys += _parse_keys(text, ["numbers"])
+    unlikely_keys = _parse_keys(text)
+    if notation == "json":
+        # JSON has stated the type, but has only text for dates, decimals and the like.
+        is_text = isinstance(part, str)
+        unlikely_keys = [
+            key for key in unlikely_keys if is_text and not isinstance(key, int | float)
+        ]
+    return [
+        *(_Reading(key, is_likely=True) for key in likely_keys),
+        *(_Reading(key, is_likely=False) for key in unlikely_keys),
+    ]
+
+
+def _drop_equal_keys(readings: Iterable[_Reading]) -> list[_Reading]:
+    """Keep only the first of the readings that have one hash, and so are one key to a sketch."""
+    by_hash: dict[int | None, _Reading] = {}
+    for reading in readings:
+        key_hash = None if is_missing(reading.key) else hash_value(reading.key)
+        by_hash.setdefault(key_hash, reading)
+    return list(by_hash.values())
+
+
+def _parse_keys(text: str, kinds: Iterable[str] | None = None) -> list[Any]:
+    """List the keys that a text may stand for, of these kinds or else of any."""
+    keys: list[Any] = []
+    for kind in _KEY_PARSERS if kinds is None else kinds:
+        with contextlib.suppress(ArithmeticError, KeyError, ValueError):
+            keys += _KEY_PARSERS[kind](text)
+    return [key for key in keys if not is_missing(key)]
+
+
+def _parse_numbers(text: str) -> list[Any]:
+    """List a number as a double, a decimal and a 32-bit float, which each hold 0.1 differently."""
     exact = Decimal(text)
     if not math.isfinite(exact):
         return [float(exact)]
     if exact == exact.to_integral_value() and abs(exact) < 2**64:
         return [int(exact)]
+    numbers = [float(exact), exact]
     with np.errstate(over="ignore"):
-        narrow = float(np.float32(text))
-    return [float(exact), exact, *[narrow] * math.isfinite(narrow)]
+        as_float32 = float(np.float32(text))
+    if math.isfinite(as_float32):
+        numbers.append(as_float32)
+    return numbers
 
 
-def _read_time(text: str) -> dt.datetime:
+def _parse_datetime(text: str) -> dt.datetime:
     time = dt.datetime.fromisoformat(text)
     if re.search(r"\.\d{7}", text):  # Python alone would drop the nanoseconds.
-        time = pa.scalar(text).cast(pa.timestamp("ns", time.tzinfo and "UTC")).as_py()
+        zone = "UTC" if time.tzinfo else None
+        time = pa.scalar(text).cast(pa.timestamp("ns", zone)).as_py()
     return time
 
 
-def _read_instant(text: str) -> list[Any]:
-    time = _read_time(text)
+def _parse_instants(text: str) -> list[Any]:
+    """List a time with its zone, which is UTC unless the text gives one."""
+    time = _parse_datetime(text)
     return [time if time.tzinfo else time.replace(tzinfo=dt.UTC)]
 
 
-def _read_duration(text: str) -> list[Any]:
-    if not (match := _DURATION.fullmatch(text)):
+def _parse_local_times(text: str) -> list[Any]:
+    time = _parse_datetime(text)
+    return [] if time.tzinfo else [time]
+
+
+def _parse_durations(text: str) -> list[Any]:
+    """List a duration that is written as Python prints it, such as "2 days, 1:30:00"."""
+    match = _DURATION.fullmatch(text)
+    if match is None:
         return []
     days, hours, minutes, seconds = map(float, match.groups("0"))
     return [dt.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)]
 
 
-def _read_bytes(text: str) -> list[Any]:
-    """Results show bytes in Base64, and UUIDs in their usual form."""
+def _parse_bytes(text: str) -> list[Any]:
+    """List the text as a UUID and as Base64, which is how results show bytes, and as UTF-8."""
     keys: list[Any] = []
     with contextlib.suppress(ValueError):
         keys.append(uuid.UUID(text))
@@ -89,261 +476,16 @@ def _read_bytes(text: str) -> list[Any]:
     return [*keys, text.encode()]
 
 
-_READERS: Mapping[str, Callable[[str], list[Any]]] = {
+# For each kind of key, a function that lists the keys of that kind which a text may stand for.
+# It returns none, or raises, if the text is not of that kind.
+_KEY_PARSERS: Mapping[str, Callable[[str], list[Any]]] = {
     "text": lambda text: [text],
-    "numbers": _read_number,
+    "numbers": _parse_numbers,
     "booleans": lambda text: [{"true": True, "false": False}[text.lower()]],
     "dates": lambda text: [dt.date.fromisoformat(text)],
-    "instants": _read_instant,
-    "local times": lambda text: [time for time in [_read_time(text)] if not time.tzinfo],
+    "instants": _parse_instants,
+    "local times": _parse_local_times,
     "times of day": lambda text: [dt.time.fromisoformat(text)] if ":" in text else [],
-    "durations": _read_duration,
-    "bytes": _read_bytes,
+    "durations": _parse_durations,
+    "bytes": _parse_bytes,
 }
-
-
-def read_keys(text: str, kinds: Iterable[str] = _READERS) -> list[Any]:
-    """List the keys of some kinds that a text may spell."""
-    keys: list[Any] = []
-    for kind in kinds:
-        with contextlib.suppress(ArithmeticError, KeyError, ValueError):
-            keys += _READERS[kind](text)
-    return [key for key in keys if not is_missing(key)]
-
-
-class _Reading(NamedTuple):
-    key: Any
-    # An unlikely reading counts only if it surely occurred, and no likely one did.
-    is_likely: bool
-
-
-def _read_part(part: Any, kind: str | None, form: Form) -> list[_Reading]:
-    """List the readings of one column's value."""
-    if isinstance(part, list | tuple):
-        return _read_tuple(part, [None] * len(part), form)
-    if is_missing(part):
-        return [_Reading(part, True)]
-    text = as_text(part)
-    if kind is not None and kind in _READERS:
-        keys = [part] if isinstance(part, bytes) and kind == "bytes" else read_keys(text, [kind])
-        if not keys:
-            raise ParameterError(f"the keys are {kind}, and {text!r:.60} is not one")
-        return [_Reading(key, True) for key in keys]
-    if form == "text":
-        return [_Reading(key, not isinstance(key, bytes)) for key in read_keys(text)]
-    is_fraction = isinstance(part, float | Decimal)
-    likely = [part, *read_keys(text, ["numbers"] * is_fraction)]
-    unlikely = read_keys(text)
-    if form == "json":
-        # JSON has stated the type, but has only text for dates, decimals and the like.
-        is_text = isinstance(part, str)
-        unlikely = [key for key in unlikely if is_text and not isinstance(key, int | float)]
-    return [*(_Reading(key, True) for key in likely), *(_Reading(key, False) for key in unlikely)]
-
-
-def _read_tuple(parts: Sequence[Any], kinds: Kinds, form: Form) -> list[_Reading]:
-    if len(parts) != len(kinds):
-        raise ParameterError(f"the keys have {len(kinds)} parts; give them with commas")
-    choices = [_unique(_read_part(*pair, form)) for pair in zip(parts, kinds, strict=True)]
-    if math.prod(map(len, choices)) > _MOST_READINGS:
-        choices = [[reading for reading in some if reading.is_likely] for some in choices]
-    if math.prod(map(len, choices)) > _MOST_READINGS:
-        raise ParameterError(f"cannot tell the types of the parts of {parts!r:.60}; use --json")
-    return [
-        _Reading(tuple(part.key for part in chosen), all(part.is_likely for part in chosen))
-        for chosen in itertools.product(*choices)
-    ]
-
-
-def _read_item(item: Any, kinds: Kinds, form: Form) -> list[_Reading]:
-    parts = split_commas(item) if form == "text" else item
-    if len(kinds) > 1:
-        return _read_tuple(parts if isinstance(parts, list | tuple) else [parts], kinds, form)
-    kind = kinds[0] if kinds else None
-    if kind is not None and isinstance(item, list | tuple):
-        raise ParameterError(f"the keys are {kind}, and {item!r:.60} is not one")
-    readings = _read_part(item, kind, form)
-    if kind is None and form == "text" and len(parts) > 1:
-        readings += _read_tuple(parts, [None] * len(parts), form)
-    return readings
-
-
-def _unique(readings: Iterable[_Reading]) -> list[_Reading]:
-    """Keep the first of those that are one key to a sketch."""
-    by_hash: dict[int | None, _Reading] = {}
-    for reading in readings:
-        by_hash.setdefault(None if is_missing(reading.key) else hash_value(reading.key), reading)
-    return list(by_hash.values())
-
-
-@dataclasses.dataclass(frozen=True)
-class QueriedItems:
-    """Some items, each with the keys that it may stand for.
-
-    Ask a sketch to count `keys`, and `choose` turns its answer into a row for each item.
-    """
-
-    items: Sequence[Any]
-    form: Form
-    readings: Sequence[Sequence[_Reading]]
-
-    @classmethod
-    def parse(cls, items: Sequence[Any], kinds: Kinds, form: Form) -> Self:
-        return cls(items, form, [_unique(_read_item(item, kinds, form)) for item in items])
-
-    @property
-    def keys(self) -> list[Any]:
-        return [reading.key for some in self.readings for reading in some]
-
-    def count_only_item(self, sketch: Any) -> list[float]:
-        """Return the estimate and the bounds of the only item, as a sketch of counts gives them."""
-        keys = self.keys
-        columns = dict(zip(_BOUNDED, (sketch.estimate(keys), *sketch.bounds(keys)), strict=True))
-        return [float(column[0]) for column in self._choose(columns)[1].values()]
-
-    def choose(self, counts: ResultTable) -> ResultTable:
-        """Reduce one sketch's counts of `keys` to those of the items."""
-        places, bounds = self._choose(counts.columns)
-        keys = self.keys
-        return ResultTable(
-            {"item": [keys[at] for at in places.tolist()], **bounds}, counts.warnings
-        )
-
-    def choose_in_groups(self, counts: GroupListing) -> GroupListing:
-        """The same, for the counts of many groups."""
-        keys = self.keys
-        if not len(counts.group_numbers):
-            return counts
-        places, bounds = self._choose(counts.columns)
-        used, numbers = np.unique(places, return_inverse=True)
-        items = Keys.from_column([canonicalize(keys[at]) for at in used.tolist()]).take(numbers)
-        owners = np.repeat(counts.group_numbers[:: len(keys)], len(self.items))
-        return counts._replace(group_numbers=owners, columns={"item": items, **bounds})
-
-    def _choose(self, columns: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
-        """Return each result's place among `keys`, and its counts. Groups follow one another."""
-        edges = np.cumsum([0, *map(len, self.readings)]).tolist()
-        tables = [np.asarray(columns[name]).reshape(-1, edges[-1]) for name in _BOUNDED]
-        by_item = []
-        for number, (start, end) in enumerate(itertools.pairwise(edges)):
-            places, *counts = self._choose_one(number, *(table[:, start:end] for table in tables))
-            by_item.append((start + places, *counts))
-        places, *counts = (np.column_stack(column).ravel() for column in zip(*by_item, strict=True))
-        return places, dict(zip(_BOUNDED, counts, strict=True))
-
-    def _choose_one(self, number: int, estimate: Array, lower: Array, upper: Array) -> list[Array]:
-        """Each table has a row for each group, and a column for each reading of one item."""
-        likely = np.array([reading.is_likely for reading in self.readings[number]])
-        occurred = (lower > 0) | (upper < 0)
-        occurred &= likely | ~(occurred & likely).any(axis=1, keepdims=True)
-        if self.form == "text" and (occurred.sum(axis=1) > 1).any():
-            raise ParameterError(
-                f'{self.items[number]!r:.60} was counted in more than one type, as 7 and "7" '
-                "are; say which with --json"
-            )
-        is_known = occurred.any(axis=1)
-        # A group that lacks the item shows it in the type that the others have.
-        places = np.where(is_known, occurred.argmax(axis=1), occurred.any(axis=0).argmax())
-        sums = [(table * occurred).sum(axis=1) for table in (estimate, lower, upper)]
-        # Where no reading surely occurred, these bounds hold whichever was counted.
-        widest = estimate[:, 0], lower[:, likely].min(axis=1), upper[:, likely].max(axis=1)
-        return [places, *(np.where(is_known, *pair) for pair in zip(sums, widest, strict=True))]
-
-
-_OWN_OPTIONS = ("threshold", "product", "search", "rank", "to_datasketches", "item_type")
-
-
-@dataclasses.dataclass(frozen=True)
-class Query:
-    item: tuple[str, ...] = ()
-    word: tuple[str, ...] = ()
-    subcube: tuple[str, ...] = ()
-    source: str | None = None
-    k: int | None = None
-    typed: bool = False
-    threshold: str | None = None
-    product: bool | None = None
-    search: int | None = None
-    rank: tuple[str, ...] = ()
-    to_datasketches: bool | None = None
-    item_type: str | None = None
-    # No option: what the file records of the types of the keys.
-    kinds: Kinds = dataclasses.field(default=(), compare=False)
-
-    def allow_only(self, sketch: Sketch, *options: str) -> None:
-        """Refuse the options that mean nothing to this sketch."""
-        for name in ("item", "word", "subcube", "source", "k", *_OWN_OPTIONS):
-            if name not in options and getattr(self, name) not in (None, ()):
-                flag = "-k" if name == "k" else f"--{name.replace('_', '-')}"
-                raise ParameterError(f"a saved {type(sketch).__name__} does not answer {flag}")
-
-    @property
-    def is_top_k(self) -> bool:
-        """Whether it asks for the usual answer, of some length."""
-        return self.limit > 0 and self == Query(k=self.k, typed=self.typed)
-
-    @property
-    def limit(self) -> int:
-        return 10 if self.k is None else self.k
-
-    @property
-    def ranks(self) -> list[str]:
-        return [rank for text in self.rank for rank in text.split(",")]
-
-    def items(self, held: Iterable[Any] = ()) -> list[Any]:
-        """The items asked for, in the type of the keys that the sketch holds."""
-        held = list(held)
-        return [_retyped(_json(t), held) if self.typed else _like(t, held) for t in self.item]
-
-    def asked_items(self) -> QueriedItems:
-        """The items asked for, for a sketch that holds no keys."""
-        if self.typed:
-            return QueriedItems.parse(list(map(_json, self.item)), self.kinds, "json")
-        return QueriedItems.parse(self.item, self.kinds, "text")
-
-    def words(self, held: Iterable[Any] | None = None) -> list[list[Any]]:
-        """The words asked for. `held` is None for a sketch that never keeps its letters."""
-        if held is None and not self.typed:
-            return [list(map(_as_text_letter, split_commas(word))) for word in self.word]
-        held = list(held or ())
-        if not self.typed:
-            return [[_like(letter, held) for letter in split_commas(word)] for word in self.word]
-        words = [_json(word) for word in self.word]
-        return [[_retyped(a, held) for a in w] if isinstance(w, list) else [w] for w in words]
-
-
-def _json(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        raise ParameterError(f"{text!r} is not JSON; text needs double quotes") from None
-
-
-def _as_text_letter(text: str) -> str:
-    """With no letters to go by, only what can be nothing else is text."""
-    if any(not isinstance(key, str | bytes) for key in read_keys(text)):
-        raise ParameterError(
-            f"this sketch keeps no letters, so cannot tell the type of {text!r}; use --json"
-        )
-    return text
-
-
-def _like(text: str, held: list[Any]) -> Any:
-    if held and all(isinstance(key, tuple) for key in held):
-        return _by_part(split_commas(text), held, _like)
-    return parse_key_like(text, held)
-
-
-def _retyped(value: Any, held: list[Any]) -> Any:
-    """A value from JSON, which spells dates and decimals as text and has one kind of float."""
-    if isinstance(value, list) and held and all(isinstance(key, tuple) for key in held):
-        return _by_part(value, held, _retyped)
-    if isinstance(value, str | float) and not any(isinstance(key, str) for key in held):
-        return parse_key_like(str(value), held) if held else value
-    return value
-
-
-def _by_part(parts: list[Any], held: list[Any], read: Callable[[Any, list[Any]], Any]) -> Any:
-    if any(len(key) != len(parts) for key in held):
-        raise ParameterError(f"the keys have {len(held[0])} parts; give them with commas")
-    return [read(part, [key[at] for key in held]) for at, part in enumerate(parts)]

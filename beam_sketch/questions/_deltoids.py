@@ -90,6 +90,9 @@ class RelativeDeltoids(ManyGroups):
       >>> result = beam_sketch.deltoids(both, "port", stream="day", first="today")
       >>> [(row["item"], row["positives"]) for row in result]
       [(22, 60), (443, 40)]
+
+    Command:
+      beam-sketch deltoids both.csv --field port --stream day --first today
     """
 
     one_pass_hint = "method one-pass"

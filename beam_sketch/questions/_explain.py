@@ -101,6 +101,9 @@ class Explain(ManyGroups):
       -------  -------  -----  ---------  -------  -------
       os=old    2.0637    100         60    1.467   2.6849
       os=new   -1.2862    400         20  -2.0436  -0.6686
+
+    Command:
+      beam-sketch explain rows.csv --fields os --label crashed
     """
 
     result_key = ("feature",)
@@ -272,7 +275,7 @@ class Explain(ManyGroups):
             return ResultTable({}, [saved_doubt(*seen)])
         if not query.item:
             return super().ask(sketch, query)
-        return look_up_features(sketch, query.items(get_example_keys(sketch)))
+        return look_up_features(sketch, query.parse_items_like(get_example_keys(sketch)))
 
 
 def _with_cuts(model: WeightMedianSketch, cuts: Sequence[Array]) -> Sketch:

@@ -98,6 +98,9 @@ class OrderedFeatures(OrderedQuestion):
       >>> (row,) = beam_sketch.features(events, "page", ["cart", "pay"])
       >>> row["w_cart__pay"], row["w_pay__cart"]
       (1.0, 0.0)
+
+    Command:
+      beam-sketch features events.csv --field page --letters cart,pay
     """
 
     saved_sketch_types = (FeatureRow,)

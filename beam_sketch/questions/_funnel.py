@@ -73,6 +73,9 @@ class Funnel(ManyGroups):
       >>> result = beam_sketch.funnel(rows, "page", ["home", "cart"], within="user")
       >>> [(row["event"], row["cases"]) for row in result]
       [('home', 2), ('cart', 1)]
+
+    Command:
+      beam-sketch funnel rows.csv --field page --steps home,cart --within user
     """
 
     batch_rows, max_small_group_rows, can_answer_small_groups = 120_000, 8192, True

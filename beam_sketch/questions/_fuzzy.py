@@ -74,6 +74,9 @@ class FuzzyHeavyHitters(Question):
       ----------------  --------  -----  -----
       win a free phone         3      3      3
       lunch?                   1      1      1
+
+    Command:
+      beam-sketch fuzzy rows.csv --field text
     """
 
     one_pass_hint = "leave out exact"

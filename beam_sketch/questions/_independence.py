@@ -185,6 +185,9 @@ class Independence(ManyGroups):
       >>> (row,) = beam_sketch.independence(sales, "drink,shop", measure="nmi")
       >>> round(row["adjusted"], 3)  # The shop gives the drink away.
       1.0
+
+    Command:
+      beam-sketch independence sales.csv --fields drink,shop --measure nmi
     """
 
     batch_rows = 120_000

@@ -49,6 +49,9 @@ class NearDuplicates(RowFilter):
       Win a free phone now    true
       lunch?                  false
       win a FREE phone today  true
+
+    Command:
+      beam-sketch near-duplicates rows.csv --field text
     """
 
     why_sketch_is_required = (

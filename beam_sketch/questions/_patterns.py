@@ -249,6 +249,9 @@ class OrderedMoments(OrderedQuestion):
       >>> row = beam_sketch.patterns(events, "page", k=1).to_pylist()[-1]
       >>> row["word"], row["estimate"]  # Each of two homes comes before each of two carts.
       (['home', 'cart'], 4.0)
+
+    Command:
+      beam-sketch patterns events.csv --field page -k 1
     """
 
     result_key = ("word",)
@@ -497,19 +500,24 @@ class OrderedMoments(OrderedQuestion):
             query.allow_only(sketch, "word")
             if not query.word:
                 raise ParameterError("an OrderSketch keeps no letters; name words with --word")
-            return ResultTable({"word": query.words(), "estimate": sketch.estimate(query.words())})
+            return ResultTable(
+                {
+                    "word": query.parse_words_like(None),
+                    "estimate": sketch.estimate(query.parse_words_like(None)),
+                }
+            )
         if isinstance(sketch, WordCounts | CasePairs):
             if not query.word:
                 return super().ask(sketch, query)
             query.allow_only(sketch, "word")
-            return counts_of(sketch, query.words(get_example_keys(sketch)), "word")
+            return counts_of(sketch, query.parse_words_like(get_example_keys(sketch)), "word")
         if not query.word:
             if not query.threshold:
                 return super().ask(sketch, query)
             query.allow_only(sketch, "threshold")
             return ResultTable(sketch.heavy(query.threshold).to_pydict())
         query.allow_only(sketch, "word", "product")
-        words = query.words(get_example_keys(sketch))
+        words = query.parse_words_like(get_example_keys(sketch))
         if not query.product:
             return counts_of(sketch, words, "word")
         if len(words) != 2:

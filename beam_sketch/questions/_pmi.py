@@ -81,6 +81,9 @@ class PointwiseMutualInformation(Question):
       left  right    pmi  count
       ----  -----  -----  -----
       new   york   2.197      2
+
+    Command:
+      beam-sketch pmi rows.csv --field text --min-count 2
     """
 
     result_key = ("left", "right")
@@ -138,7 +141,7 @@ class PointwiseMutualInformation(Question):
         if not query.item:
             return super().ask(sketch, query)
         query.allow_only(sketch, "item")
-        pairs = [tuple(map(_as_word, pair)) for pair in query.items([("left", "right")])]
+        pairs = [tuple(map(_as_word, pair)) for pair in query.parse_items_like([("left", "right")])]
         left, right = zip(*pairs, strict=True)
         counts = look_up_pair_counts(sketch, pairs)
         known = {} if counts is None else {"count": counts}

@@ -57,6 +57,9 @@ class Profile(ManyGroups):
       >>> (age,) = beam_sketch.profile([{"age": 30}, {"age": None}, {"age": 40}, {"age": 40}])
       >>> age["count"], age["missing"], age["distinct"], age["median"]
       (3, 1, 2, 40.0)
+
+    Command:
+      beam-sketch profile rows.csv
     """
 
     result_key = ("field",)

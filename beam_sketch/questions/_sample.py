@@ -52,6 +52,9 @@ class WeightedSample(ManyGroups):
       >>> rows = [{"page": "home", "visits": 9000}, {"page": "legal", "visits": 1}]
       >>> beam_sketch.sample(rows, k=1, weight="visits").to_pylist()
       [{'page': 'home', 'visits': 9000}]
+
+    Command:
+      beam-sketch sample rows.csv -k 1 --weight visits
     """
 
     saved_sketch_types = (SampledRows,)

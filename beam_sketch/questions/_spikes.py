@@ -66,6 +66,9 @@ class Spikes(WindowComparison):
       >>> (row,) = beam_sketch.spikes(sales, "drink", time="day", window="1d")
       >>> row["item"], row["before"], row["after"], row["change"]
       ('tea', 1, 4, 3)
+
+    Command:
+      beam-sketch spikes sales.csv --field drink --time day --window 1d
     """
 
     views = (dataclasses.replace(_CHANGES, columns=("item", *_COUNTS), rounded=_COUNTS), _CHANGES)

@@ -114,6 +114,9 @@ class SubcubeHeavyHitters(ManyGroups):
       >>> (row,) = beam_sketch.subcubes(sales, subcube="drink,shop", gamma=0.5)
       >>> row["values"], row["frequency"], row["exact"]
       (['tea', 'north'], 0.75, True)
+
+    Command:
+      beam-sketch subcubes sales.csv --subcube drink,shop --gamma 0.5
     """
 
     batch_rows = 120_000

@@ -100,6 +100,9 @@ class Summarize(ManyGroups):
       ----  --------  -----  -----
        0.5        50     50     50
       0.99        99     99     99
+
+    Command:
+      beam-sketch summarize rows.csv --sketch Quantiles --field ms --query '{"ranks": [0.5, 0.99]}'
     """
 
     views = (
@@ -226,7 +229,7 @@ class Summarize(ManyGroups):
                 """left out; say how many to keep, as in --parameters '{"capacity": 1000000}'"""
             )
         listing = answer_of(sketch, self._query)
-        return listing if self._items is None else self._items.choose(listing)
+        return listing if self._items is None else self._items.choose_readings(listing)
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         may_grow = hasattr(self.empty_sketch, "top") and not self._is_sized
@@ -275,13 +278,13 @@ class Summarize(ManyGroups):
         answer = exported_few if self._exports else answer_for(self.empty_sketch, self._query)
         assert answer is not None
         listing = answer(Few(self.empty_sketch, self.required_columns, rows, starts))
-        return listing if self._items is None else self._items.choose_in_groups(listing)
+        return listing if self._items is None else self._items.choose_readings_per_group(listing)
 
     def with_query(self, query: Query) -> Self | None:
         if hasattr(self.empty_sketch, "top"):
-            asked = {"items": query.items} if query.item else {"k": query.limit}
+            asked = {"items": query.parse_items_like} if query.item else {"k": query.limit}
         elif query.item:
-            return self._counting(query.asked_items())
+            return self._counting(query.queried_items)
         else:
             asked = _asked(query)
         return copy_with(self, _query=asked, _items=None, _exports=bool(query.to_datasketches))
@@ -297,8 +300,8 @@ class Summarize(ManyGroups):
         if isinstance(sketch, CountMin) and not query.item:
             raise ParameterError("a CountMin keeps no keys; name some with --item")
         if query.item:
-            items = query.asked_items()
-            return items.choose(answer_of(sketch, {"items": items.keys}))
+            items = query.queried_items
+            return items.choose_readings(answer_of(sketch, {"items": items.keys}))
         return answer_of(sketch, _asked(query))
 
 

@@ -143,6 +143,9 @@ class HeavyHitters(ManyGroups):
       >>> sales = [{"drink": drink} for drink in ["tea", "milk", "tea", "cola", "tea"]]
       >>> beam_sketch.top(sales, "drink", k=1).to_pylist()
       [{'item': 'tea', 'estimate': 3, 'lower': 3, 'upper': 3}]
+
+    Command:
+      beam-sketch top sales.csv --field drink -k 1
     """
 
     one_pass_hint = "leave out exact"
@@ -273,7 +276,7 @@ class HeavyHitters(ManyGroups):
 
     def with_query(self, query: Query) -> Self | None:
         return (
-            copy_with(self, selection=Selection(items=query.items))
+            copy_with(self, selection=Selection(items=query.parse_items_like))
             if query.item
             else super().with_query(query)
         )
@@ -286,7 +289,7 @@ class HeavyHitters(ManyGroups):
         if not query.item:
             return super().ask(sketch, query)
         query.allow_only(sketch, "item")
-        counts = counts_of(sketch, query.items(get_example_keys(sketch)))
+        counts = counts_of(sketch, query.parse_items_like(get_example_keys(sketch)))
         return ResultTable(counts.columns, list(filter(None, [getattr(sketch, "warning", None)])))
 
 

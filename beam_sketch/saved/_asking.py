@@ -103,7 +103,9 @@ def _with_record(query: Query, entry: SavedEntry) -> Query:
         if list_key_kinds(entry.counted) not in ([], [None], ["text"]):
             raise ParameterError("--item-type text converts nothing, and these keys are not text")
         return dataclasses.replace(query, item_type=None)
-    return dataclasses.replace(query, kinds=list_key_kinds(entry.counted)) if query.item else query
+    return (
+        dataclasses.replace(query, key_kinds=list_key_kinds(entry.counted)) if query.item else query
+    )
 
 
 def _at_once(entry: SavedGroups, listing: GroupListing) -> _Answer:

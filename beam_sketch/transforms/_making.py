@@ -4,7 +4,6 @@ What `help` shows of a question's transform.
 """
 
 import inspect
-import textwrap
 from collections.abc import Sequence
 from os import PathLike, fspath
 from typing import Any, get_args
@@ -17,12 +16,7 @@ from beam_sketch.engines.beam._run import answered, filtered
 from beam_sketch.plan._job import Job, build_job
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan.rows._elements import WHOLE_ELEMENT
-from beam_sketch.questions.catalog._describing import (
-    as_doctest,
-    call_text,
-    describe_interface,
-    example_of,
-)
+from beam_sketch.questions.catalog._describing import describe_interface
 from beam_sketch.questions.catalog._entries import QuestionEntry
 from beam_sketch.readers._paths import find_files
 
@@ -30,32 +24,26 @@ USAGE = """\
 Apply it to a PCollection of Arrow batches, as from `ReadBatches`, or of rows: dicts, objects
 or protobuf messages. Plain values need no `field`, and pairs have the fields `key` and `value`.
 It gives a PCollection of schema rows."""
+EXAMPLE = """\
+>>> import apache_beam as beam
+>>> from beam_sketch.io import WriteResults
+>>> from beam_sketch.transforms import HeavyHitters
+>>> sales = [{"drink": drink} for drink in ["tea", "milk", "tea"]]
+>>> with beam.Pipeline("FnApiRunner") as pipeline:
+...     pcoll = pipeline | beam.Create(sales)
+...     _ = pcoll | HeavyHitters("drink", k=1) | WriteResults()
+item  estimate  lower  upper
+----  --------  -----  -----
+tea          2      2      2"""
 
 
-def example(entry: QuestionEntry) -> str:
-    found = example_of(entry)
-    if found is None:
-        return ""
-    made = [f'pipeline | "{name}" >> beam.Create({name})' for name in found.inputs]
-    steps = [
-        f"pcoll = pipeline | beam.Create({found.inputs[0]})"
-        if len(made) == 1
-        else call_text("pcoll = ", made),
-        call_text(f"answer = pcoll | {entry.transform}", found.arguments),
-        "_ = answer | WriteResults()" if found.table else '_ = answer | WriteResults("out.jsonl")',
-    ]
-    statements = [
-        "import apache_beam as beam",
-        "from beam_sketch.io import WriteResults",
-        f"from beam_sketch.transforms import {entry.transform}",
-        *found.setup,
-        'with beam.Pipeline("FnApiRunner") as pipeline:\n'
-        + textwrap.indent("\n".join(steps), "    "),
-    ]
-    if found.table:
-        return as_doctest(statements, found.table)
-    loading = 'with open("out.jsonl") as file:\n    results = [json.loads(line) for line in file]'
-    return f"{as_doctest(['import json', *statements, loading])}\n{found.reading}"
+def _write_example(entry: QuestionEntry) -> str:
+    """Return the example that all transforms share, after a pointer to the question's own."""
+    return (
+        f"Write `pcoll | {entry.transform}(...)` with the arguments that the help of\n"
+        f"`beam_sketch.{entry.function}` shows. Every question is applied as this one is:\n\n"
+        f"{EXAMPLE}"
+    )
 
 
 class QuestionTransform(beam.PTransform):
@@ -88,7 +76,9 @@ def make(entry: QuestionEntry) -> type[QuestionTransform]:
         QuestionTransform.__init__(self, asked, inputs)
 
     itself = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    parameters, docstring = describe_interface(kind, [itself], usage=USAGE, example=example(entry))
+    parameters, docstring = describe_interface(
+        kind, [itself], usage=USAGE, example=_write_example(entry)
+    )
     if own[-1:] == ["field"]:
         parameters = [p.replace(default=None) if p.name == "field" else p for p in parameters]
     vars(initialise)["__signature__"] = inspect.Signature(parameters, return_annotation=None)

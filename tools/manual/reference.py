@@ -24,6 +24,7 @@ from beam_sketch.questions.catalog._entries import (
     list_questions,
     list_shared_arguments,
     read_job_declaration,
+    split_command_line,
 )
 from beam_sketch.transforms import _making as beam_face
 
@@ -47,8 +48,19 @@ def questions() -> Iterator[str]:
             for e in list_questions()
         ],
     )
+    yield (
+        "The examples below call the function and the command. On Beam and Flink, give the same "
+        "arguments as is done here for `top`. Rows have no order there, so a question about order "
+        "also needs `time` or `sequence`."
+    )
+    yield from _tabs({"Beam": prose(beam_face.EXAMPLE), "Flink": prose(flink_face.EXAMPLE)})
     for entry in list_questions():
         yield from _question(entry)
+
+
+def _tabs(text_by_title: dict[str, str]) -> Iterator[str]:
+    for title, text in text_by_title.items():
+        yield f'=== "{title}"\n\n' + re.sub("(?m)^", "    ", text)
 
 
 def _summary(entry: QuestionEntry) -> str:
@@ -57,7 +69,8 @@ def _summary(entry: QuestionEntry) -> str:
 
 def _question(entry: QuestionEntry) -> Iterator[str]:
     declared = entry.read_declaration()
-    description, example = split_example(declared.description)
+    description, command_line = split_command_line(declared.description)
+    description, example = split_example(description)
     first = "".join(f"{a.name}, " for a in declared.arguments if a.default is None and a.positional)
     yield f"## {entry.function}"
     yield prose(description)
@@ -73,13 +86,7 @@ def _question(entry: QuestionEntry) -> Iterator[str]:
     yield _arguments(declared.arguments, command_of(entry), entry.load())
     shared = "[the shared arguments](shared.md) and " if list_shared_arguments(declared) else ""
     yield f"It also takes {shared}[the arguments for reading](reading.md)."
-    faces = {
-        "Python": example,
-        "Beam": beam_face.example(entry),
-        "Flink": flink_face.example(entry),
-    }
-    for face, text in faces.items():
-        yield f'=== "{face}"\n\n' + re.sub("(?m)^", "    ", prose(text))
+    yield from _tabs({"Python": prose(example), "Command": fenced("text", command_line)})
 
 
 def shared() -> Iterator[str]:

@@ -1,1 +1,1 @@
-"""All the questions together, as the faces, the commands and the report look them up."""
+"""Looking up questions as a whole set, for code that must not name any particular one."""

@@ -1,131 +1,71 @@
-"""The signature and docstring that a face of a question shows to `help` and to editors.
+"""The signature and docstring that `help` and editors show for a question's public interfaces.
 
-A question's example calls its function. Taken apart, it can be retold for another face.
+A question is public as a function, a Beam transform and a Flink function. Each of these takes the
+question's own arguments, the shared ones of `Job`, and some that only it has.
 """
 
-import ast
-import doctest
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from beam_sketch.core._declarations import split_docstring, split_example
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.questions.catalog._entries import QuestionEntry
+from beam_sketch.questions.catalog._entries import split_command_line
+
+_DOCSTRING_WIDTH = 96
 
 
 def describe_interface(
-    kind: type,
-    first: Sequence[inspect.Parameter] = (),
-    more: Sequence[Callable[..., Any]] = (),
+    question_class: type,
+    first_parameters: Sequence[inspect.Parameter] = (),
+    keyword_sources: Sequence[Callable[..., Any]] = (),
     *,
     usage: str,
     helps: Mapping[str, str] = {},
     example: str | None = None,
 ) -> tuple[list[inspect.Parameter], str]:
-    """`first`, a question's own arguments, the shared ones, and the keyword arguments of `more`.
+    """Return the parameters and the docstring of one public interface of a question.
 
-    `usage` says what the face takes and gives. Its `helps` and `example` replace the question's.
+    Args:
+      question_class: The question, whose signature and docstring are the starting point.
+      first_parameters: The parameters that come before the question's own, such as the data.
+      keyword_sources: Functions whose keyword-only parameters, with their help, come last.
+      usage: A paragraph that says what this interface takes and gives.
+      helps: Help for some parameters, which replaces any other.
+      example: An example that replaces the question's.
     """
-    description, own = split_docstring(kind.__doc__)
-    description, own_example = split_example(description)
-    parameters, helps = [*first, *inspect.signature(kind).parameters.values()], {**own, **helps}
-    for giver in [*([] if issubclass(kind, RowFilter) else [Job]), *more]:
-        parameters += list_keyword_parameters(giver)
-        helps = split_docstring(giver.__doc__)[1] | helps
-    lines = [
-        textwrap.fill(
-            f"{p.name}: {helps[p.name]}", 96, initial_indent="  ", subsequent_indent=" " * 4
-        )
-        for p in parameters
-        if p.name in helps
-    ]
-    example = own_example if example is None else example
+    description, question_helps = split_docstring(question_class.__doc__)
+    description, _ = split_command_line(description)
+    description, question_example = split_example(description)
+    parameters = [*first_parameters, *inspect.signature(question_class).parameters.values()]
+    helps = {**question_helps, **helps}
+    if not issubclass(question_class, RowFilter):
+        keyword_sources = [Job, *keyword_sources]
+    for source in keyword_sources:
+        parameters += list_keyword_parameters(source)
+        _, source_helps = split_docstring(source.__doc__)
+        helps = source_helps | helps
+
+    lines = [description, "", usage, "", "Args:"]
+    for parameter in parameters:
+        if parameter.name in helps:
+            lines.append(_wrap_help(parameter.name, helps[parameter.name]))
+    if example is None:
+        example = question_example
     if example:
         lines += ["", "Example:", textwrap.indent(example, "  ")]
-    return parameters, "\n".join([description, "", usage, "", "Args:", *lines, ""])
+    return parameters, "\n".join(lines) + "\n"
 
 
-def list_keyword_parameters(giver: Callable[..., Any]) -> list[inspect.Parameter]:
-    given = inspect.signature(giver).parameters.values()
-    return [parameter for parameter in given if parameter.kind is parameter.KEYWORD_ONLY]
-
-
-_WIDTH = 80
-
-
-class Example(NamedTuple):
-    # The statements before the call.
-    setup: list[str]
-    # The name of its list of dicts, or the names of a pair of them.
-    inputs: list[str]
-    # The other arguments, as they are written.
-    arguments: list[str]
-    # The answer as a table, if the example shows it so.
-    table: str
-    # If not, the rest of the example, which reads the answer from a list of dicts named `results`.
-    reading: str
-
-
-def example_of(entry: QuestionEntry) -> Example | None:
-    description, _ = split_docstring(entry.load().__doc__)
-    steps = doctest.DocTestParser().get_examples(split_example(description)[1])
-    called = f"beam_sketch.{entry.function}"
-    for place, step in enumerate(steps):
-        for node in ast.walk(ast.parse(step.source)):
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == called:
-                return _with_order(entry, _taken_apart(steps[:place], node, steps[place:]))
-    return None
-
-
-def _with_order(entry: QuestionEntry, example: Example) -> Example:
-    """A list has an order, but an engine's rows have none unless a column gives it."""
-    given = any(argument.startswith(("time=", "sequence=")) for argument in example.arguments)
-    if given or not {"within", "sequence"} <= inspect.signature(entry.load()).parameters.keys():
-        return example
-    (rows,) = example.inputs
-    numbered = f'{rows} = [row | {{"place": n}} for n, row in enumerate({rows})]'
-    return example._replace(
-        setup=[*example.setup, numbered], arguments=[*example.arguments, 'sequence="place"']
+def _wrap_help(name: str, help_text: str) -> str:
+    return textwrap.fill(
+        f"{name}: {help_text}", _DOCSTRING_WIDTH, initial_indent="  ", subsequent_indent="    "
     )
 
 
-def _taken_apart(
-    before: list[doctest.Example], call: ast.Call, rest: list[doctest.Example]
-) -> Example:
-    source, setup = rest[0].source, [step.source for step in before]
-
-    def written(node: ast.AST) -> str:
-        return str(ast.get_source_segment(source, node))
-
-    data, *given = call.args
-    arguments = [written(node) for node in (*given, *call.keywords)]
-    if isinstance(data, ast.Tuple):
-        inputs = [written(node) for node in data.elts]
-    elif isinstance(data, ast.Name):
-        inputs = [data.id]
-    else:
-        setup, inputs = [*setup, f"rows = {written(data)}"], ["rows"]
-    if "beam_sketch." not in "".join([*setup, *arguments]):
-        setup = [statement for statement in setup if statement != "import beam_sketch\n"]
-    rest[0].source = source.replace(written(call), "results").replace(".to_pylist()", "")
-    if source.strip() == written(call):
-        lines = [line for line in rest[0].want.splitlines() if not line.startswith("warning: ")]
-        return Example(setup, inputs, arguments, "\n".join(lines), "")
-    reading = "\n".join(as_doctest([step.source], step.want) for step in rest)
-    return Example(setup, inputs, arguments, "", reading)
-
-
-def call_text(start: str, arguments: list[str]) -> str:
-    """`start(arguments)`, with an argument a line if one line would be too long."""
-    line = f"{start}({', '.join(arguments)})"
-    if len(line) <= _WIDTH:
-        return line
-    return "\n".join([f"{start}(", *(f"    {argument}," for argument in arguments), ")"])
-
-
-def as_doctest(statements: list[str], output: str = "") -> str:
-    prompted = [">>> " + source.rstrip().replace("\n", "\n... ") for source in statements]
-    return "\n".join([*prompted, output]).rstrip()
+def list_keyword_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return the keyword-only parameters of a function, or of a class's constructor."""
+    parameters = inspect.signature(function).parameters.values()
+    return [parameter for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
