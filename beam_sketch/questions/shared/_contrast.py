@@ -287,8 +287,8 @@ class _Counts(LaterPass):
         require_same_rows(counts.is_exact if second is None else second.rows == counts.rows.sum())
         if second is not None:
             exact, *marks = second.arrays
-            require_same_rows(((found.least <= exact) & (exact <= found.most)).all())
-            found = found._replace(least=exact, most=exact, marks=marks[0] if marks else None)
+            require_same_rows(((found.min_counts <= exact) & (exact <= found.max_counts)).all())
+            found = found._replace(min_counts=exact, max_counts=exact, marks=marks[0] if marks else None)
         return with_counts(model, found)
 
     def _counted(self, hashes: Array, features: Features, positive: Array) -> Tally:
