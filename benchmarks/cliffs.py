@@ -18,9 +18,8 @@ import pyarrow.json
 import pyarrow.parquet as pq
 
 from beam_sketch.cli._output import print_results
-from beam_sketch.core._views import View
+from beam_sketch.core._results import ResultTable
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import OldResultTable
 from beam_sketch.questions.catalog._entries import list_questions
 from beam_sketch.questions.shared._toolbox import TOOLBOX
 from benchmarks.speed import data
@@ -129,10 +128,10 @@ def writing_seconds(results):
         return 0.0
     options = pyarrow.json.ReadOptions(block_size=2**26)
     table = pyarrow.json.read_json(results, options).combine_chunks()
-    columns = OldResultTable(dict(zip(table.column_names, table.columns, strict=True)))
+    columns = ResultTable(dict(zip(table.column_names, table.columns, strict=True)))
     with open(f"{results}.again", "w") as file, contextlib.redirect_stdout(file):
         start = time.perf_counter()
-        print_results(columns, "jsonl", View())
+        print_results(columns, "jsonl")
         return time.perf_counter() - start
 
 

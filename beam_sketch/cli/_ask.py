@@ -7,16 +7,16 @@ from beam_sketch.cli._logs import say, user_stream
 from beam_sketch.cli._options import READER_ARGUMENTS
 from beam_sketch.cli._output import print_results
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._views import View
+from beam_sketch.core._results import ResultTable
 from beam_sketch.engines._reporting import Progress, show_progress
 from beam_sketch.engines.local._run import run
 from beam_sketch.plan._job import Job, build_job, rejoin_column_names
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import OldResultTable, make_record_key
+from beam_sketch.plan._sorting import make_record_key
 from beam_sketch.questions.catalog._entries import QuestionEntry
 from beam_sketch.readers._data import peek_column_names
 from beam_sketch.readers._paths import is_remote
-from beam_sketch.writers._results import render
+from beam_sketch.writers._results import encode_lines
 from beam_sketch.writers._targets import (
     BAD_ROWS_FILE,
     SKETCH_FILE,
@@ -56,10 +56,10 @@ def ask(entry: QuestionEntry, arguments: Sequence[str], given: dict[str, Any]) -
     if engine == "beam" or (engine is None and (flags or any(map(is_remote, paths)))):
         from beam_sketch.cli._launch import ask_on_beam
 
-        table, view = ask_on_beam(asked, inputs, reading, flags, bad_rows)
+        table = ask_on_beam(asked, inputs, reading, flags, bad_rows)
     else:
-        table, view = _ask_here(asked, inputs, reading, bad_rows)
-    print_results(table, format, view)
+        table = _ask_here(asked, inputs, reading, bad_rows)
+    print_results(table, format)
 
 
 def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None) -> None:
@@ -75,7 +75,7 @@ def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None
 
 def _ask_here(
     asked: Job | RowFilter, inputs: list[str], reading: Mapping[str, Any], bad_rows: str | None
-) -> tuple[OldResultTable, View]:
+) -> ResultTable:
     files, progress = JobFiles(), Progress()
     target = None if bad_rows is None else files.add_output(bad_rows, BAD_ROWS_FILE)
     with show_progress(progress, user_stream()):
@@ -91,7 +91,7 @@ def _ask_here(
     if target is not None:
         errors = sorted(outcome.left_out.errors, key=make_record_key)
         with open_output(target, BAD_ROWS_FILE) as file:
-            file.writelines(line.encode() for line in render(errors, "jsonl", View()))
+            file.writelines(encode_lines(ResultTable.from_records(errors, ragged=True), "jsonl"))
     for note in outcome.left_out.counts.describe():
         say(note)
-    return outcome.table, outcome.view
+    return outcome.table

@@ -38,9 +38,10 @@ import beam_sketch
 from beam_sketch.cli._logs import say, user_stream, without_worker_noise
 from beam_sketch.core._errors import ParameterError, unknown_name_error
 from beam_sketch.core._format import pack, unpack
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._source import POSITION
 from beam_sketch.core._times import WINDOW_COLUMNS
-from beam_sketch.core._views import View
+from beam_sketch.core._views import choose_view
 from beam_sketch.engines._reporting import RowCounts, show_progress
 from beam_sketch.engines.beam._internals import option_parser, runner_named
 from beam_sketch.engines.beam._read import ReadBatches
@@ -51,7 +52,7 @@ from beam_sketch.engines.beam._sinks import WriteResults, consume_bytes
 from beam_sketch.engines.local._threads import Threads, count_threads
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import RowFilter
-from beam_sketch.plan._results import OldResultTable, choose_view, in_reading_order
+from beam_sketch.plan._sorting import sort_results
 from beam_sketch.writers._targets import open_replacement, validate_target
 
 _WHEEL = "Wheel-Version: 1.0\nGenerator: beam-sketch\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -159,7 +160,7 @@ def ask_on_beam(
     reading: Mapping[str, Any],
     flags: list[str],
     bad_rows: str | None,
-) -> tuple[OldResultTable, View]:
+) -> ResultTable:
     job = asked if isinstance(asked, Job) else None
     skip, question = (
         job is not None and job.error_output is not None,
@@ -185,17 +186,19 @@ def ask_on_beam(
             _ = errors | "Bad rows" >> WriteResults(bad_rows, format="jsonl")
         finish(pipeline)
         with FileSystems.open(path) as file:
-            tables = [OldResultTable.from_bytes(held.data) for held in unpack(file.read())]
+            tables = [ResultTable.from_bytes(held.data) for held in unpack(file.read())]
         FileSystems.delete([path])
-    table = OldResultTable.concat(tables)
+    table = ResultTable.concat(tables)
     if job is None:
         columns = {name: column for name, column in table.columns.items() if name != POSITION}
         positions = table.to_list(POSITION) if len(table) else []
-        return OldResultTable(columns).take(np.argsort(positions)), View()
+        return ResultTable(columns).take(np.argsort(positions))
     view = choose_view(job.question.views, table.columns)
     with Threads() as threads:
         labels = len(job.by) + len(WINDOW_COLUMNS) * bool(job.windows)
-        return in_reading_order(table, view, threads.map, labels), view
+        return sort_results(
+            ResultTable(table.columns, view=view, labels=list(table.columns)[:labels]), threads.map
+        )
 
 
 def _tables(batches: Any, asked: Job | RowFilter) -> Any:
@@ -205,7 +208,7 @@ def _tables(batches: Any, asked: Job | RowFilter) -> Any:
 
 
 def _packed(batch: Any) -> bytes:
-    return OldResultTable(dict(zip(batch.schema.names, batch.columns, strict=True))).to_bytes()
+    return ResultTable(dict(zip(batch.schema.names, batch.columns, strict=True))).to_bytes()
 
 
 class _Collect(beam.PTransform):

@@ -1,42 +1,53 @@
-"""How a kind of result is ordered and shown, as data that the report and the terminal read."""
+"""Views: how each kind of result is ordered, rounded, titled and drawn.
+
+A view is plain data. A question declares its views, and the sorter, the writer and the report read
+them. Results that come from a file do not say which question gave them, so a view is recognized by
+the names of its columns.
+"""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ClassVar
+
+BOUNDED_COLUMNS = ("estimate", "lower", "upper")
+# The column that holds a sketch's bytes in the format of Apache DataSketches.
+DATASKETCHES_COLUMN = "datasketches"
 
 
 @dataclasses.dataclass(frozen=True)
 class Picture:
-    """A table alone. Each subclass is a kind of picture that `report` can draw."""
+    """How the report shows some results. This class is a bare table, and a subclass is a chart."""
 
     # Whether one picture shows all the windows of a group.
     across_windows: ClassVar[bool] = False
-    # Columns whose values each get a picture, as windows and groups do.
+    # Columns whose values each get a picture of their own, as windows and groups do.
     split_by: ClassVar[tuple[str, ...]] = ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Bars(Picture):
-    """A bar for each of the first rows, named by the columns in `label`."""
+    """A bar for each of the first rows."""
 
+    # The columns that name a bar, and the column that gives its length.
     label: tuple[str, ...]
     value: str
+    # The caption of the axis, and the text for readers who cannot see the picture.
     axis: str
     alt: str
-    # Whether the columns lower and upper are drawn across it.
+    # Whether a line from the column `lower` to the column `upper` is drawn across each bar.
     bounded: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class BarsOrLines(Bars):
-    """Bars for one window, and a line for each label over several."""
+    """Bars if there is one window, and otherwise a line over time for each label."""
 
     across_windows = True
 
 
 @dataclasses.dataclass(frozen=True)
 class LargestBars(Bars):
-    """The largest values of all windows, each named with its window."""
+    """Bars for the largest values of all windows, each named with its window."""
 
     across_windows = True
 
@@ -46,11 +57,11 @@ class StepBars(Picture):
 
 
 class PairGrid(Picture):
-    """Words of two letters, as a matrix of before and after."""
+    """Ordered pairs of events, as a matrix of before and after."""
 
 
 class DependenceGrid(Picture):
-    """Each pair of columns, shaded by its excess over the baseline."""
+    """A cell for each pair of columns, shaded by how far its score exceeds the baseline."""
 
 
 class ColumnBars(Picture):
@@ -58,39 +69,44 @@ class ColumnBars(Picture):
 
 
 class SubcubeTables(Picture):
-    """The values of each subcube, with the check of the model."""
+    """A table of values for each subcube, with a note on whether the model fits."""
 
     split_by = ("subcube",)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class View:
-    # The columns that tell this kind of result. Those before the first name a window or a group.
+    """How one kind of result is ordered and shown."""
+
+    # The columns by which this kind of result is recognized. In a row, the columns that come
+    # before the first of these name its window and group.
     columns: tuple[str, ...] = ()
-    # Of these, the ones that putting rows in order can do without.
+    # Those of `columns` that are not needed to put rows in order.
     optional_columns: tuple[str, ...] = ()
-    # Within a window and group, rows go by the `ranked_within` columns, and then by the size of this one.
+    # Within a window and group, rows are ordered by the `ranked_within` columns, and then by the
+    # absolute value of `ranked_by`, largest first. Without `ranked_by`, they are in order of value.
     ranked_by: str | None = None
     ranked_within: tuple[str, ...] = ()
-    # In place of that size: numbers from a whole row, by which the largest comes first.
+    # A function to rank by in place of that absolute value. It is given one row, or else whole
+    # columns of numbers as NumPy arrays, and returns numbers of which the largest come first.
     merit: Callable[[Mapping[str, Any]], tuple[float, ...]] | None = None
-    # Columns that hold events in order. They are shown with arrows, and listed by their length.
+    # Columns that hold events in order. They are shown with arrows, and ordered by their length.
     sequences: tuple[str, ...] = ()
-    # Computed numbers, which a table rounds. Keys never are.
+    # Columns of computed numbers, which a printed table rounds. Keys are never rounded.
     rounded: tuple[str, ...] = ()
+    # The heading, first paragraph and picture of its section in a report.
     title: str = "Rows"
     lead: str = ""
     picture: Picture = dataclasses.field(default_factory=Picture)
-    # Sections of a report go by this number.
+    # The sections of a report are in the order of this number.
     report_position: int = 1000
 
     def matches(self, columns: Collection[str], *, wholly: bool = True) -> bool:
-        return all(
-            name in columns or (not wholly and name in self.optional_columns)
-            for name in self.columns
-        )
+        """Return whether results have this view's columns: all, or else all but the optional."""
+        may_lack = () if wholly else self.optional_columns
+        return all(name in columns or name in may_lack for name in self.columns)
 
 
-BOUNDED_COLUMNS = ("estimate", "lower", "upper")
-# The column of a sketch's bytes, as Apache DataSketches has them.
-DATASKETCHES_COLUMN = "datasketches"
+def choose_view(views: Iterable[View], columns: Collection[str]) -> View:
+    """Return the first of a question's views that matches these columns, or the default view."""
+    return next((view for view in views if view.matches(columns)), View())

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from beam_sketch.core._exports import public
+from beam_sketch.core._results import Record, ResultTable, replace_unions
 from beam_sketch.core._text import escape_unprintable
 from beam_sketch.engines.local._run import Outcome
 from beam_sketch.plan._job import MAX_WARNINGS
-from beam_sketch.plan._results import Record, replace_unions
-from beam_sketch.writers._results import cell_text, render
+from beam_sketch.writers._results import format_cell, format_results
 from beam_sketch.writers._sketch_file import SavedSketch
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Result:
         """What the report draws for the first 12 windows or groups, as a Matplotlib figure."""
         from beam_sketch.report._page import figure_of
 
-        return figure_of(self.to_pylist(), self._outcome.view, self._outcome.labels)
+        return figure_of(self.to_pylist(), self._table.view, self._table.labels)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         """Few libraries read a union, so values of several types are given as text."""
@@ -99,20 +99,23 @@ class Result:
         return self._table.iter_records()
 
     def __repr__(self) -> str:
-        lines = render(self._head(), "table", self._outcome.view)
+        lines = [format_results(self._head(), "table")]
         return "".join(
             [*lines, *(f"{escape_unprintable(note)}\n" for note in self._notes())]
         ).rstrip()
 
     def _repr_html_(self) -> str:
-        names, view = list(self._table.columns), self._outcome.view
-        rows = [_tags("td", [cell_text(row, name, view) for name in names]) for row in self._head()]
+        names, view = list(self._table.columns), self._table.view
+        rows = [
+            _tags("td", [format_cell(row[name], name, view) for name in names])
+            for row in self._head().iter_records()
+        ]
         body = "".join(f"<tr>{row}</tr>" for row in rows)
         table = f"<table><thead><tr>{_tags('th', names)}</tr></thead><tbody>{body}</tbody></table>"
         return f"<div>{table}{_tags('p', self._notes())}</div>"
 
-    def _head(self) -> list[Record]:
-        return list(self._table.take(range(min(len(self), _SHOWN_ROWS))).iter_records())
+    def _head(self) -> ResultTable:
+        return self._table.take(range(min(len(self), _SHOWN_ROWS)))
 
     def _notes(self) -> list[str]:
         warnings, notes = self.warnings, []

@@ -20,7 +20,7 @@ from matplotlib.ticker import EngFormatter
 
 from beam_sketch.core._text import to_json
 from beam_sketch.core._views import Bars, Picture
-from beam_sketch.writers._results import Record, key_text
+from beam_sketch.writers._results import Record, format_key
 
 BLUE, INK = "#5b93c7", "#1c2733"
 _LONGEST_LABEL = 32
@@ -58,7 +58,7 @@ class Part:
 
 
 def label(value: Any) -> str:
-    text = key_text(value)
+    text = format_key(value)
     return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
 
 
@@ -123,7 +123,7 @@ def bars_or_lines(picture: Bars, rows: list[Record]) -> Part:
 def step_bars(picture: Picture, rows: list[Record]) -> Part:
     steps = sorted(rows, key=lambda row: row["step"])[:_BARS]
     cases = [row["cases"] for row in steps]
-    names = [f"{row['step']}. {key_text(row['event'])}" for row in steps]
+    names = [f"{row['step']}. {format_key(row['event'])}" for row in steps]
     drawing = bars(names, cases, "cases", "The cases that reach each step")
     texts = [f"{cases[0]:,}"] + [
         f"{now:,} ({now / before:.0%} of the step before)" if before else "0"
@@ -141,7 +141,7 @@ def step_bars(picture: Picture, rows: list[Record]) -> Part:
 
 def _name(picture: Bars, row: Record) -> Any:
     parts = [row[name] for name in picture.label]
-    return parts[0] if len(parts) == 1 else key_text(parts, " ")
+    return parts[0] if len(parts) == 1 else format_key(parts, " ")
 
 
 def _bars(picture: Bars, rows: list[Record], names: list[Any]) -> Drawing:

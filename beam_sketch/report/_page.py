@@ -29,7 +29,7 @@ from beam_sketch.readers._paths import InputFile, find_files
 from beam_sketch.readers._streams import guard_read, open_native
 from beam_sketch.report import _charts
 from beam_sketch.report._charts import STYLE, Drawing, Part, label
-from beam_sketch.writers._results import Record, cell_text, key_text
+from beam_sketch.writers._results import Record, format_cell, format_key
 
 MOST_PARTS = 12
 _PICTURES: dict[type[views.Picture], Callable[[Any, list[Record]], Part]] = {
@@ -65,7 +65,7 @@ def parts_of(
 
 def _heading(row: Record, labels: Sequence[str]) -> str:
     window = " to ".join(str(row[name]) for name in WINDOW_COLUMNS if name in labels)
-    by = [f"{name}: {key_text(row[name])}" for name in labels if name not in WINDOW_COLUMNS]
+    by = [f"{name}: {format_key(row[name])}" for name in labels if name not in WINDOW_COLUMNS]
     return " · ".join([*filter(None, [window]), *by])
 
 
@@ -115,7 +115,7 @@ def _table(part: Part, view: View) -> Drawing:
     def paint(figure: Any) -> None:
         axes = figure.subplots()
         axes.set_axis_off()
-        cells = [[label(cell_text(row, name, view)) for name in names] for row in rows]
+        cells = [[label(format_cell(row.get(name), name, view)) for name in names] for row in rows]
         table = axes.table(cells, colLabels=names, loc="upper center", edges="horizontal")
         table.auto_set_column_width(range(len(names)))
 
@@ -164,7 +164,10 @@ def _shown(part: Part, view: View) -> dict[str, Any]:
     """With the picture, the header, and each cell's text and whether it is a number."""
     header, drawing = list(part.rows[0]), None if part.as_table else part.drawing
     cells = [
-        [(cell_text(row, name, view), type(row.get(name)) in (int, float)) for name in header]
+        [
+            (format_cell(row.get(name), name, view), type(row.get(name)) in (int, float))
+            for name in header
+        ]
         for row in part.rows[:_MOST_ROWS]
     ]
     return vars(part) | {"image": drawing and _image(drawing), "header": header, "cells": cells}

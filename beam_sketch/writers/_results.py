@@ -1,16 +1,19 @@
-"""Result rows as a table, JSON Lines or CSV. Users' text stays text in each.
+"""Writing a result table as an aligned table, JSON Lines or CSV.
 
-Many result rows as JSON Lines or CSV, a column at a time. The text is that of `render`.
+Text from the user's data stays harmless text in each: it can neither move a terminal's cursor nor
+run as a formula in a spreadsheet.
 
-Arrow spells the ordinary values. The few that need care go through the code that `render` uses.
+JSON Lines and CSV are written a column at a time. Each column is turned into *cells*, the text of
+each value, and the cells are then joined into lines. `to_json` and `_format_csv_cell` define a
+value's text. In a long column Arrow formats the ordinary values, to the same effect, and only the
+few that need care go through those functions.
 """
 
-import csv
 import io
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, Protocol, get_args
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -25,218 +28,322 @@ from beam_sketch.core._arrow import (
     to_numbers,
 )
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._results import (
+    MapFunction,
+    ResultColumn,
+    ResultTable,
+    convert_to_arrow_if_plain,
+)
+from beam_sketch.core._results import Record as Record  # TRANSITIONAL
 from beam_sketch.core._text import as_text, escape_unprintable, to_json
 from beam_sketch.core._times import format_timestamps
+from beam_sketch.core._views import View
 from beam_sketch.parsing._numbers import to_mask
 
 Format = Literal["table", "jsonl", "csv"]
 FORMATS: tuple[Format, ...] = get_args(Format)
 
-Record = dict[str, Any]
+# The text of each value of a column.
+_Cells: TypeAlias = list[str] | pa.Array
+_FormatValue = Callable[[Any], str]
 
+# Lines are formatted in batches of so many rows, which threads can share.
+BATCH_ROWS = 8192
+# Up to so many rows, Python formats a column sooner than Arrow does.
+_MAX_SHORT_BATCH = 200
+# From here on a float does not hold every whole number.
+_EXACT_FLOAT_LIMIT = 2**53
+# Arrow's offsets have 32 bits, so lines of more than this many bytes are joined in Python.
+_MAX_ARROW_BYTES = 2**30
+_PRINTABLE_ASCII = frozenset(range(0x20, 0x7F))
 _NUMBER = re.compile(r"[-+]?[\d.,]*(?:[eE][-+]?\d+)?")
+_CSV_SPECIAL = re.compile(r'[",\r\n]')
+# The texts that JSON escapes: those with quotes, backslashes, or what `to_json` holds unsafe.
+_NEEDS_CARE_IN_JSON = r'["\\\x00-\x1f\x7f-\x{9f}\x{2028}-\x{202e}\x{2066}-\x{2069}]'
+# The texts that CSV quotes, and those that may begin a formula, after spaces of any kind.
+_NEEDS_CARE_IN_CSV = r'[",\r\n]|^[-=+@\x00-\x20\x{85}\pZ]'
 
 
-class Style(Protocol):
-    """Which columns hold computed numbers, and which hold events in order."""
+def format_results(table: ResultTable, format: str, *, terminal: bool = False) -> str:
+    """Return the text of a plain table, which is empty if the table has no rows.
 
-    @property
-    def rounded(self) -> Sequence[str]: ...
-    @property
-    def sequences(self) -> Sequence[str]: ...
+    For a `terminal`, CSV escapes control characters, as the other formats always do.
+    """
+    if format == "table":
+        return "".join(_format_aligned_lines(table))
+    return b"".join(encode_lines(table, format, terminal=terminal)).decode()
 
 
-def render(
-    rows: Sequence[Record], format: str, style: Style, *, terminal: bool = False
-) -> Iterator[str]:
-    """The lines of output, each with its line end."""
-    columns = list(dict.fromkeys(name for row in rows for name in row))
+def encode_lines(
+    table: ResultTable, format: str, *, terminal: bool = False, map_function: MapFunction = map
+) -> Iterator[bytes | memoryview]:
+    """Yield a plain table as JSON Lines or CSV in UTF-8, a batch of lines at a time."""
+    batches = table.split(BATCH_ROWS)
     if format == "jsonl":
-        return (f"{to_json(row)}\n" for row in rows)
-    if not rows:
-        return iter(())
-    return _csv(rows, columns, terminal) if format == "csv" else _table(rows, columns, style)
+        yield from map_function(_encode_json_lines, batches)
+    elif len(table):
+        header = ResultTable.from_rows(list(table.columns), [list(table.columns)])
+        yield _encode_csv_lines(header, terminal)
+        yield from map_function(lambda batch: _encode_csv_lines(batch, terminal), batches)
+
+
+def render(rows: Any, format: str, view: View, *, terminal: bool = False) -> Any:  # TRANSITIONAL
+    table = ResultTable.from_records(rows, ragged=True).with_view(view)
+    return [format_results(table, format, terminal=terminal)]
 
 
 def prepare_stdout(format: str) -> None:
-    """Data is UTF-8 whatever the locale. A table escapes what this terminal cannot show."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        if isinstance(sys.stdout.buffer, io.RawIOBase):
-            # Unbuffered, Python takes a write that a full disk cut short for a whole one.
-            sys.stdout = open(sys.stdout.fileno(), "w", 1, sys.stdout.encoding, closefd=False)  # noqa: SIM115
-            assert isinstance(sys.stdout, io.TextIOWrapper)
-        encoding = None if format == "table" else "utf-8"
-        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    """Set up standard output for a format.
+
+    Data is UTF-8 whatever the locale. An aligned table escapes what this terminal cannot show.
+    """
+    if not isinstance(sys.stdout, io.TextIOWrapper):
+        return
+    if isinstance(sys.stdout.buffer, io.RawIOBase):
+        # Without a buffer, Python takes a write that a full disk cut short for a whole one.
+        sys.stdout = open(sys.stdout.fileno(), "w", 1, sys.stdout.encoding, closefd=False)  # noqa: SIM115
+        assert isinstance(sys.stdout, io.TextIOWrapper)
+    encoding = None if format == "table" else "utf-8"
+    sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
-def cell_text(row: Record, name: str, style: Style) -> str:
-    """A value for people to read. Numbers that we computed are rounded; keys never are."""
-    value = row.get(name)
-    if name in style.rounded and isinstance(value, int | float) and not isinstance(value, bool):
-        if isinstance(value, int) or (value.is_integer() and abs(value) < 2**53):
-            return f"{int(value):,}"
-        return f"{value:,.1f}" if 1000 <= abs(value) < 2**53 else f"{value:.4g}"
-    if name in style.rounded and isinstance(value, bytes):
-        return f"({len(value):,} bytes)"
-    return key_text(value, " → " if name in style.sequences else ", ")
+# For people to read.
 
 
-def key_text(value: Any, between: str = ", ") -> str:
-    if isinstance(value, list | tuple):
-        return between.join(map(key_text, value))
-    return escape_unprintable(as_text(value))
+def format_cell(value: Any, column_name: str, view: View) -> str:
+    """Return a value as people read it. Computed numbers are rounded, and keys never are."""
+    if column_name in view.rounded:
+        if isinstance(value, bytes):
+            return f"({len(value):,} bytes)"
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return _format_rounded(value)
+    return format_key(value, " → " if column_name in view.sequences else ", ")
 
 
-def _table(rows: Sequence[Record], columns: list[str], style: Style) -> Iterator[str]:
-    from rich.cells import cell_len  # Only a table is to wait for this import.
-
-    cells = [[cell_text(row, name, style) for name in columns] for row in rows]
-    header = [escape_unprintable(name) for name in columns]
-    widths = [max(map(cell_len, column)) for column in zip(header, *cells, strict=True)]
-    numeric = [type(rows[0].get(name)) in (int, float) for name in columns]
-    for line in (header, ["-" * width for width in widths], *cells):
-        padded = [
-            " " * (width - cell_len(cell)) + cell
-            if right
-            else cell + " " * (width - cell_len(cell))
-            for cell, width, right in zip(line, widths, numeric, strict=True)
-        ]
-        yield "  ".join(padded).rstrip() + "\n"
+def format_key(key: Any, separator: str = ", ") -> str:
+    """Return a key as printable text, with `separator` between the parts of a tuple key."""
+    if isinstance(key, list | tuple):
+        return separator.join(map(format_key, key))
+    return escape_unprintable(as_text(key))
 
 
-def _csv(rows: Sequence[Record], columns: list[str], terminal: bool) -> Iterator[str]:
-    yield csv_line(columns, terminal)
-    yield from (csv_line(map(row.get, columns), terminal) for row in rows)
+def _format_rounded(number: float) -> str:
+    if isinstance(number, int) or _is_whole(number):
+        return f"{int(number):,}"
+    return f"{number:,.1f}" if 1000 <= abs(number) < _EXACT_FLOAT_LIMIT else f"{number:.4g}"
 
 
-def csv_line(values: Iterable[Any], terminal: bool = False) -> str:
-    cells = map(_csv_text, values)
-    buffer = io.StringIO()
-    csv.writer(buffer).writerow(map(escape_unprintable, cells) if terminal else cells)
-    return buffer.getvalue().removesuffix("\r\n") + "\n"
+def _is_whole(number: float) -> bool:
+    return number.is_integer() and abs(number) < _EXACT_FLOAT_LIMIT
 
 
-def _csv_text(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+def _format_aligned_lines(table: ResultTable) -> Iterator[str]:
+    """Yield a header, a rule and the rows. A column that starts with a number is set right."""
+    if not len(table):
+        return
+    from rich.cells import cell_len  # The other formats should not wait for this import.
+
+    padded_columns = []
+    for name in table.columns:
+        values = table.to_list(name)
+        cells = [escape_unprintable(name), *(format_cell(v, name, table.view) for v in values)]
+        width = max(map(cell_len, cells))
+        cells.insert(1, "-" * width)
+        if type(values[0]) in (int, float):
+            padded_columns.append([" " * (width - cell_len(cell)) + cell for cell in cells])
+        else:
+            padded_columns.append([cell + " " * (width - cell_len(cell)) for cell in cells])
+    for line in zip(*padded_columns, strict=True):
+        yield "  ".join(line).rstrip() + "\n"
+
+
+# JSON Lines.
+
+
+def _encode_json_lines(batch: ResultTable) -> bytes | memoryview:
+    if batch.names_by_row is not None or not batch.columns:
+        return _encode("".join(f"{to_json(record)}\n" for record in batch.iter_records()))
+    parts: list[str | _Cells] = []
+    for name in batch.columns:
+        quoted_name = to_json(name if isinstance(name, str) else to_json(name))
+        parts.append(f"{', ' if parts else '{'}{quoted_name}: ")
+        parts.append(_format_json_column(_prepare_column(batch, name)))
+    return _join_lines([*parts, "}\n"], len(batch))
+
+
+def _format_json_column(column: ResultColumn) -> _Cells:
+    if isinstance(column, list):
+        return list(map(to_json, column))
+    if column.type == pa.string():
+        needs_care = _flag_matches(column, _NEEDS_CARE_IN_JSON, b'"\\')
+        return _mend_cells(_join_cells('"', column, '"'), column, needs_care, to_json)
+    if pa.types.is_list(column.type) and not column.null_count:
+        offsets = to_numbers(column.offsets, np.int32)
+        elements = _to_arrow_cells(_format_json_column(column.flatten()))
+        lists = pa.ListArray.from_arrays(from_numbers(offsets - offsets[0]), elements)
+        return _join_cells("[", pc.binary_join(lists, _make_scalar(", ")), "]")
+    return _format_other_column(column, to_json, whole_float_ending=".0")
+
+
+# CSV.
+
+
+def _encode_csv_lines(batch: ResultTable, terminal: bool) -> bytes | memoryview:
+    is_lone_column = len(batch.columns) == 1
+
+    def format_value(value: Any) -> str:
+        cell = _format_csv_cell(value, terminal)
+        # A line of one empty cell is quoted, so that it is not taken for an empty line.
+        return '""' if is_lone_column and not cell else cell
+
+    parts: list[str | _Cells] = []
+    for name in batch.columns:
+        if parts:
+            parts.append(",")
+        if terminal or is_lone_column:
+            parts.append(list(map(format_value, batch.to_list(name))))
+        else:
+            parts.append(_format_csv_column(_prepare_column(batch, name)))
+    return _join_lines([*parts, "\n"], len(batch))
+
+
+def _format_csv_column(column: ResultColumn) -> _Cells:
+    if isinstance(column, list):
+        return list(map(_format_csv_cell, column))
+    if column.type == pa.string():
+        needs_care = _flag_matches(column, _NEEDS_CARE_IN_CSV, b'", -=+@')
+        return _mend_cells(column, column, needs_care, _format_csv_cell)
+    return _format_other_column(column, _format_csv_cell, whole_float_ending="")
+
+
+def _format_csv_cell(value: Any, terminal: bool = False) -> str:
+    if isinstance(value, float) and _is_whole(value):
         return str(int(value))
     text = as_text(value)
-    # A spreadsheet would run this as a formula.
-    if text.startswith(("\t", "\r")) or (
-        text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
-    ):
-        return f"'{text}"
+    if _may_run_as_formula(text):
+        text = f"'{text}"
+    if terminal:
+        text = escape_unprintable(text)
+    if _CSV_SPECIAL.search(text):
+        return '"' + text.replace('"', '""') + '"'
     return text
 
 
-_Spell = Callable[[Any], str]
-# What JSON escapes: quotes, backslashes, and what `to_json` holds unsafe.
-_ESCAPED = r'["\\\x00-\x1f\x7f-\x{9f}\x{2028}-\x{202e}\x{2066}-\x{2069}]'
-# What CSV quotes, and what may begin a formula, after spaces of any kind.
-_QUOTED = r'[",\r\n]|^[-=+@\x00-\x20\x{85}\pZ]'
+def _may_run_as_formula(text: str) -> bool:
+    if text.startswith(("\t", "\r")):
+        return True
+    return text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
 
 
-def json_lines(columns: Mapping[str, Any]) -> memoryview:
-    """Each column is in Arrow, or a list. The text must come to less than 2 GB."""
-    parts: list[Any] = []
-    for name, column in columns.items():
-        parts += [f"{', ' if parts else '{'}{to_json(name)}: ", _json(_as_text(column))]
-    return _bytes_of(_joined(*parts, "}\n"))
+# What both formats use.
 
 
-def csv_lines(columns: Mapping[str, Any]) -> memoryview:
-    if len(columns) == 1:  # An empty cell is then quoted, lest it be taken for an empty line.
-        (column,) = columns.values()
-        return _bytes_of(_one_by_one(column, lambda value: csv_line([value])))
-    parts = [part for column in columns.values() for part in (",", _csv_lines(_as_text(column)))]
-    return _bytes_of(_joined(*parts[1:], "\n"))
-
-
-def _as_text(column: Any) -> Any:
-    """In one piece, and with times as their text."""
-    column = combine_chunks(column)
-    kind = getattr(column, "type", None)
-    if kind == pa.timestamp("us", "UTC"):
+def _prepare_column(batch: ResultTable, name: str) -> ResultColumn:
+    """Return a short column as a list, and a long one in Arrow if it can be, with times as text."""
+    if len(batch) <= _MAX_SHORT_BATCH:
+        return batch.to_list(name)
+    column = combine_chunks(convert_to_arrow_if_plain(batch.columns[name]))
+    if isinstance(column, list):
+        return column
+    if column.type == pa.timestamp("us", "UTC"):
         return format_timestamps(column.view(pa.timestamp("us")), "+00:00")
-    if kind == pa.timestamp("us"):
+    if column.type == pa.timestamp("us"):
         return format_timestamps(column)
-    return column.cast(pa.string()) if kind == pa.date32() else column
+    return column.cast(pa.string()) if column.type == pa.date32() else column
 
 
-def _json(column: Any) -> pa.Array:
-    kind = getattr(column, "type", pa.null())
-    if kind == pa.string():
-        odd = _matching(column, _ESCAPED, b'"\\')
-        return _mended(_joined('"', column, '"'), column, odd, to_json)
-    if pa.types.is_list(kind) and not column.null_count:
-        ends = to_numbers(column.offsets, np.int32)
-        lists = pa.ListArray.from_arrays(from_numbers(ends - ends[0]), _json(column.flatten()))
-        return _joined("[", pc.binary_join(lists, _scalar(", ")), "]")
-    return _plain(column, to_json, ".0")
-
-
-def _csv_lines(column: Any) -> pa.Array:
-    def spell(value: Any) -> str:
-        return csv_line([value, ""])[:-2]
-
-    if getattr(column, "type", None) == pa.string():
-        return _mended(column, column, _matching(column, _QUOTED, b'", -=+@'), spell)
-    return _plain(column, spell, "")
-
-
-def _plain(column: Any, spell: _Spell, after_whole: str) -> pa.Array:
-    """`after_whole` follows a float that is a whole number."""
-    kind = getattr(column, "type", pa.null())
-    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
-        return _mended(column.cast(pa.string()), column, np.zeros(len(column), bool), spell)
-    if kind != pa.float64():
-        return _one_by_one(column, spell)
-    values = to_numbers(column, np.float64)
+def _format_other_column(
+    column: pa.Array, format_value: _FormatValue, whole_float_ending: str
+) -> _Cells:
+    """Format a column that is not of texts. A float that is a whole number gets the ending."""
+    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
+        needs_care = np.zeros(len(column), bool)
+        return _mend_cells(column.cast(pa.string()), column, needs_care, format_value)
+    if column.type != pa.float64():
+        return list(map(format_value, column.to_pylist()))
+    floats = to_numbers(column, np.float64)
     with np.errstate(invalid="ignore"):
         # Outside this range Arrow and Python differ on when to use an exponent.
-        usual = (np.abs(values) >= 1e-4) & (np.abs(values) < 1e10) | (values.view(np.int64) == 0)
-        whole = values == np.floor(values)
-    endings = pc.if_else(from_numbers(whole), _scalar(after_whole), _scalar(""))
-    return _mended(_joined(column.cast(pa.string()), endings), column, ~usual, spell)
+        is_in_range = (np.abs(floats) >= 1e-4) & (np.abs(floats) < 1e10)
+        is_whole = floats == np.floor(floats)
+    is_positive_zero = floats.view(np.int64) == 0
+    endings = pc.if_else(from_numbers(is_whole), _make_scalar(whole_float_ending), _make_scalar(""))
+    cells = _join_cells(column.cast(pa.string()), endings)
+    return _mend_cells(cells, column, ~(is_in_range | is_positive_zero), format_value)
 
 
-def _matching(column: pa.Array, pattern: str, marks: bytes) -> Array:
-    """Which texts match a pattern that needs one of `marks`, or a byte that is not plain ASCII."""
-    if not bytes(_bytes_of(column)).translate(None, bytes(set(range(0x20, 0x7F)) - set(marks))):
-        return np.zeros(len(column), bool)
-    return to_mask(pc.match_substring_regex(column, pattern))
+def _flag_matches(texts: pa.Array, pattern: str, special_bytes: bytes) -> Array:
+    """Flag the texts that match a pattern.
+
+    A match must hold one of `special_bytes`, or a byte that is not printable ASCII. Most columns
+    have neither, which is much quicker to find out.
+    """
+    ordinary_bytes = bytes(_PRINTABLE_ASCII - set(special_bytes))
+    if not bytes(_view_bytes(texts)).translate(None, ordinary_bytes):
+        return np.zeros(len(texts), bool)
+    return to_mask(pc.match_substring_regex(texts, pattern))
 
 
-def _mended(text: pa.Array, column: pa.Array, odd: Array, spell: _Spell) -> pa.Array:
-    """With Python's spelling for the values that are `odd` or missing."""
-    rows = np.flatnonzero(odd)
+def _mend_cells(
+    cells: pa.Array, column: pa.Array, needs_care: Array, format_value: _FormatValue
+) -> pa.Array:
+    """Replace Arrow's cells by those of `format_value` where a value needs care or is missing."""
+    rows = np.flatnonzero(needs_care)
     if len(rows):
-        careful = _one_by_one(take_rows(column, rows), spell)
-        text = pc.replace_with_mask(text, from_numbers(odd), careful)
-    return text.fill_null(_scalar(spell(None))) if text.null_count else text
+        mended = _to_arrow_cells(list(map(format_value, take_rows(column, rows).to_pylist())))
+        cells = pc.replace_with_mask(cells, from_numbers(needs_care), mended)
+    return pc.coalesce(cells, _make_scalar(format_value(None))) if cells.null_count else cells
 
 
-def _one_by_one(column: Any, spell: _Spell) -> pa.Array:
-    values = column if isinstance(column, list) else column.to_pylist()
-    return pa.array([_encoded(spell(value)) for value in values], pa.string())
+def _join_lines(parts: Sequence[str | _Cells], row_count: int) -> bytes | memoryview:
+    """Join columns of cells, and texts that are the same in every row, into lines."""
+    has_arrow = any(isinstance(part, pa.Array) for part in parts)
+    if has_arrow and sum(_measure_size(part, row_count) for part in parts) < _MAX_ARROW_BYTES:
+        return _view_bytes(_join_cells(*parts))
+    columns = [_to_python_cells(part, row_count) for part in parts]
+    return _encode("".join(map("".join, zip(*columns, strict=True))))
 
 
-def _encoded(text: str) -> bytes:
+def _measure_size(part: str | _Cells, row_count: int) -> int:
+    """Return about how many bytes a part adds to all the lines."""
+    if isinstance(part, str):
+        return len(part) * row_count
+    return sum(map(len, part)) if isinstance(part, list) else len(_view_bytes(part))
+
+
+def _join_cells(*parts: str | _Cells) -> pa.Array:
+    """Join the parts within each row. A `str` is the same in every row."""
+    arguments = [
+        _make_scalar(part) if isinstance(part, str) else _to_arrow_cells(part) for part in parts
+    ]
+    no_separator = _make_scalar("")
+    return pc.binary_join_element_wise(*arguments, no_separator)
+
+
+def _to_python_cells(part: str | _Cells, row_count: int) -> list[str]:
+    if isinstance(part, str):
+        return [part] * row_count
+    return part if isinstance(part, list) else list(part.to_pylist())
+
+
+def _to_arrow_cells(cells: _Cells) -> pa.Array:
+    """Convert cells without `pa.array`, which imports pandas and so delays a short job."""
+    if not isinstance(cells, list):
+        return cells
+    encoded = list(map(_encode, cells))
+    sizes = np.fromiter(map(len, encoded), np.int64, len(encoded))
+    return from_sized_bytes(pa.string(), sizes, b"".join(encoded))
+
+
+def _make_scalar(text: str) -> pa.Scalar:
+    return _to_arrow_cells([text])[0]
+
+
+def _encode(text: str) -> bytes:
     return text.encode(errors="backslashreplace")
 
 
-def _scalar(text: str) -> pa.Scalar:
-    """As `pa.scalar`, which imports pandas."""
-    data = _encoded(text)
-    return from_sized_bytes(pa.string(), np.array([len(data)]), data)[0]
-
-
-def _joined(*parts: pa.Array | str) -> pa.Array:
-    """Of columns, and of texts that are the same in every row."""
-    return pc.binary_join_element_wise(
-        *(_scalar(part) if isinstance(part, str) else part for part in (*parts, ""))
-    )
-
-
-def _bytes_of(text: pa.Array) -> memoryview:
-    ends, data = read_offsets_and_bytes(text)
-    return data[ends[0] : ends[-1]].data
+def _view_bytes(texts: pa.Array) -> memoryview:
+    """Return the bytes of all the texts, end to end, without a copy."""
+    offsets, data = read_offsets_and_bytes(texts)
+    return data[offsets[0] : offsets[-1]].data

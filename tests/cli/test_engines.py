@@ -8,7 +8,7 @@ import pytest
 from pyarrow import csv
 
 from beam_sketch.cli import _launch
-from beam_sketch.plan._results import OldResultTable
+from beam_sketch.core._results import ResultTable
 from tests.reference import every_question as truth
 
 WINDOWS = "--by shop --time time --window 100"
@@ -70,7 +70,7 @@ def test_output_and_exit_code_are_the_same(cli, path, line):
 def test_what_takes_a_command_to_beam(cli, monkeypatch, path, arguments, on_beam):
     asked = []
     monkeypatch.setattr(
-        _launch, "ask_on_beam", lambda *given: asked.append(given) or (OldResultTable({}), None)
+        _launch, "ask_on_beam", lambda *given: asked.append(given) or ResultTable({})
     )
     assert cli("top", *([path, "--field", "key"] if on_beam else []), *arguments) == 0, cli.err
     assert len(asked) == on_beam

@@ -54,7 +54,8 @@ def command(paths: tuple[str, ...], format: str, verbose: bool, **asked: Any) ->
       beam-sketch top sales.csv --field drink --save drinks.sketch
       beam-sketch query drinks.sketch --item tea
     """
-    from beam_sketch.cli._output import print_results, show
+    from beam_sketch.cli._output import print_results
+    from beam_sketch.core._results import ResultTable
     from beam_sketch.engines.local._threads import Threads
     from beam_sketch.plan._query import Query
     from beam_sketch.questions.catalog._any_results import detect_view
@@ -71,6 +72,5 @@ def command(paths: tuple[str, ...], format: str, verbose: bool, **asked: Any) ->
     for warning in warnings:
         say(f"warning: {warning}")
     if isinstance(found, list):
-        show(found, format, detect_view(found[0] if found else ()))
-    else:
-        print_results(found, format, detect_view(found.columns))
+        found = ResultTable.from_records(found, ragged=True)
+    print_results(found.with_view(detect_view(next(found.iter_records(), ()))), format)

@@ -1,0 +1,246 @@
+"""Sorting results into reading order, which a shuffle does not keep.
+
+Reading order is by window and group, then heaviest first as the table's view defines that, and
+last by the rows' values, so that ties come out alike on every engine.
+
+Values of any types can be compared. Numbers come first, with texts of digits counting as numbers,
+then other texts, and then lists. `_make_value_key` defines that order for one value.
+`_make_sort_keys` turns a whole column into *sort keys*: Arrow arrays without nulls, which Arrow
+sorts into the same order.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketch.core._arrow import combine_chunks, from_numbers, from_texts, take_rows, to_numbers
+from beam_sketch.core._kernel import Array
+from beam_sketch.core._results import (
+    MapFunction,
+    Record,
+    ResultColumn,
+    ResultTable,
+    convert_to_arrow_if_plain,
+)
+from beam_sketch.core._text import as_text
+from beam_sketch.core._views import View
+
+# A text of up to so many digits is sorted as the number that it spells, which fits in 64 bits.
+_MAX_DIGITS = 18
+# A column of lists takes sort keys for each position, so longer lists are compared in Python.
+_MAX_LIST_LENGTH = 16
+# The classes of values, in their order.
+_NUMBER, _TEXT, _LIST = range(3)
+_NUMBER_DTYPES = {pa.int64(): np.int64, pa.float64(): np.float64}
+
+
+def sort_results(table: ResultTable, map_function: MapFunction = map) -> ResultTable:
+    """Return a plain table in the reading order of its view."""
+    if len(table) < 2 or not table.columns:
+        return table
+    return table.take(_find_reading_order(table), map_function)
+
+
+def find_order_by_values(table: ResultTable) -> Array:
+    """Return the stable order of rows by their values, where equal rows mostly lie together."""
+    return np.argsort(_rank_repeated_rows(table.columns.values()), kind="stable")
+
+
+def make_record_key(record: Record) -> Any:
+    """Return a key for `sorted` that compares all of a row's values, whatever their types."""
+    return _make_value_key(list(record.values()))
+
+
+def _find_reading_order(table: ResultTable) -> Array:
+    view = table.view
+    label_names = _find_label_names(table)
+    # Rows are ranked within a section: one window and group, and one value of `ranked_within`.
+    section_columns = [table.columns[name] for name in label_names]
+    for name in view.ranked_within if view.ranked_by else ():
+        column = table.columns[name]
+        section_columns.append(_measure_lengths(column) if name in view.sequences else column)
+
+    keys = []
+    if section_columns:
+        section_ranks = _rank_repeated_rows(section_columns)
+        if section_ranks.max() == len(table) - 1:
+            # Each row is a section of its own, so its other columns, however many, decide nothing.
+            return np.argsort(section_ranks)
+        keys.append(from_numbers(section_ranks))
+
+    result_columns = {
+        name: convert_to_arrow_if_plain(column)
+        for name, column in table.columns.items()
+        if name not in label_names
+    }
+    if view.ranked_by is not None:
+        keys += _make_merit_keys(table, result_columns)
+    if table.names_by_row is None:
+        keys += [key for column in result_columns.values() for key in _make_sort_keys(column)]
+    else:
+        keys.append(_rank_values([list(record.values()) for record in table.iter_records()]))
+    return _sort_by_keys(keys)
+
+
+def _find_label_names(table: ResultTable) -> list[str]:
+    """Return the columns that name a row's window and group."""
+    view = table.view
+    if view.ranked_by is None or not view.columns:
+        return list(table.labels)
+    # Results that were read from a file have no `labels`, but the view tells where those end.
+    names = list(table.columns)
+    return names[: names.index(view.columns[0])]
+
+
+def _measure_lengths(column: ResultColumn) -> ResultColumn:
+    return list(map(len, column)) if isinstance(column, list) else pc.list_value_length(column)
+
+
+def _make_merit_keys(table: ResultTable, columns: Mapping[str, ResultColumn]) -> list[pa.Array]:
+    """Return the sort keys that put the heaviest rows first."""
+    view = table.view
+    numbers = {
+        name: to_numbers(combine_chunks(column), _NUMBER_DTYPES[column.type])
+        for name, column in columns.items()
+        if not isinstance(column, list) and column.type in _NUMBER_DTYPES and not column.null_count
+    }
+    # If the merit reads a column that has gaps or other values, it is computed row by row.
+    with contextlib.suppress(KeyError):
+        return [from_numbers(np.negative(part)) for part in _compute_merit(view, numbers)]
+    merits = (_compute_merit(view, record) for record in table.iter_records())
+    return [_rank_values([[-part for part in merit] for merit in merits])]
+
+
+def _compute_merit(view: View, values: Mapping[Any, Any]) -> tuple[Any, ...]:
+    """Return the numbers to rank by, for one row or for whole columns of numbers."""
+    if view.merit is not None:
+        return view.merit(values)
+    size = values[view.ranked_by]
+    if isinstance(size, np.ndarray):
+        return (np.abs(np.nan_to_num(size)),)
+    return (abs(size or 0),)
+
+
+def _sort_by_keys(keys: list[pa.Array]) -> Array:
+    """Return the stable order by the first key, then by the second, and so on."""
+    names = list(map(str, range(len(keys))))
+    order = pc.sort_indices(pa.record_batch(keys, names), [(name, "ascending") for name in names])
+    return to_numbers(order, np.int64)
+
+
+def _rank_repeated_rows(columns: Iterable[ResultColumn]) -> Array:
+    """Number the rows from 0 in the order of their values, with equal numbers for equal rows.
+
+    Only the first of each stretch of equal rows is sorted, which is quick for windows and groups.
+    """
+    keys = [key for column in columns for key in _make_sort_keys(convert_to_arrow_if_plain(column))]
+    stretch_starts = np.flatnonzero(_flag_changes(keys))
+    stretch_keys = [take_rows(key, stretch_starts) for key in keys]
+    order = _sort_by_keys(stretch_keys)
+    stretch_ranks = np.empty(len(order), np.int32)
+    sorted_keys = [take_rows(key, order) for key in stretch_keys]
+    stretch_ranks[order] = np.cumsum(_flag_changes(sorted_keys)) - 1
+    return np.repeat(stretch_ranks, np.diff(stretch_starts, append=len(keys[0])))
+
+
+def _flag_changes(keys: list[pa.Array]) -> Array:
+    """Flag the first row, and each row that differs from the one before it."""
+    changes = np.zeros(len(keys[0]), bool)
+    changes[0] = True
+    for key in keys:
+        changes[1:] |= _to_mask(pc.not_equal(key[1:], key[:-1]))
+    return changes
+
+
+def _make_sort_keys(column: ResultColumn) -> list[pa.Array]:
+    """Return the null-free sort keys of a column."""
+    if isinstance(column, list):
+        return [_rank_values(column)]
+    column = combine_chunks(column)
+    column_type = column.type
+    if column_type == pa.string():
+        return _make_text_keys(column)
+    if pa.types.is_boolean(column_type):
+        return _make_number_keys(column.cast(pa.int8()))
+    if pa.types.is_integer(column_type) or pa.types.is_floating(column_type):
+        return _make_number_keys(column)
+    if pa.types.is_timestamp(column_type) or pa.types.is_date32(column_type):
+        ticks = column.view(pa.int32() if pa.types.is_date32(column_type) else pa.int64())
+        # A missing time sorts as an empty text does, and so comes first.
+        return [column.is_valid(), _zero_missing(ticks)] if column.null_count else [ticks]
+    if pa.types.is_list(column_type) and not column.null_count:
+        lengths = np.diff(to_numbers(column.offsets, np.int32))
+        if 0 < lengths.max() <= _MAX_LIST_LENGTH:
+            return _make_list_keys(column, lengths)
+    return [_rank_values(column.to_pylist())]
+
+
+def _make_number_keys(numbers: pa.Array) -> list[pa.Array]:
+    """Return keys that put nulls and NaNs after all numbers."""
+    is_missing = numbers.is_null(nan_is_null=True)
+    return [is_missing, _zero_missing(numbers)] if is_missing.true_count else [numbers]
+
+
+def _zero_missing(numbers: pa.Array) -> pa.Array:
+    zero = from_numbers(np.zeros(1, np.int8)).cast(numbers.type)[0]  # `pa.scalar` imports pandas.
+    return pc.if_else(numbers.is_null(nan_is_null=True), zero, numbers)
+
+
+def _make_text_keys(texts: pa.Array) -> list[pa.Array]:
+    """Return keys that put texts of digits first, in the order of their numbers."""
+    if texts.null_count:
+        texts = pc.coalesce(texts, from_texts([""])[0])
+    is_digits = pc.ascii_is_decimal(texts)
+    if not is_digits.true_count:
+        return [texts]
+    is_short = to_numbers(pc.binary_length(texts), np.int32) <= _MAX_DIGITS
+    number_rows = np.flatnonzero(_to_mask(is_digits) & is_short)
+    numbers = np.full(len(texts), np.iinfo(np.int64).max)
+    numbers[number_rows] = to_numbers(take_rows(texts, number_rows).cast(pa.int64()), np.int64)
+    return [from_numbers(numbers), texts]
+
+
+def _make_list_keys(lists: pa.Array, lengths: Array) -> list[pa.Array]:
+    """Return keys that compare lists element by element. A list that has ended comes first."""
+    element_keys = _make_sort_keys(lists.flatten())
+    starts = np.cumsum(lengths) - lengths
+    keys = []
+    for position in range(lengths.max()):
+        has_element = lengths > position
+        if not has_element.all():
+            keys.append(from_numbers(has_element))
+        # The lists that have ended all take element 0, so that they stay equal.
+        elements = np.where(has_element, starts + position, 0)
+        keys += [take_rows(key, elements) for key in element_keys]
+    return keys
+
+
+def _rank_values(values: list[Any]) -> pa.Array:
+    """Return a sort key for Python values of any types: their ranks, equal for equal values."""
+    value_keys = list(map(_make_value_key, values))
+    order = sorted(range(len(values)), key=value_keys.__getitem__)
+    ranks = [0] * len(values)
+    for rank, (_, rows) in enumerate(itertools.groupby(order, value_keys.__getitem__)):
+        for row in rows:
+            ranks[row] = rank
+    return from_numbers(np.array(ranks, np.int64))
+
+
+def _make_value_key(value: Any) -> tuple[int, Any]:
+    """Return a key by which any value can be compared with any other."""
+    if isinstance(value, list | tuple):
+        return _LIST, [_make_value_key(element) for element in value]
+    if isinstance(value, int | float):
+        return _NUMBER, (value, "")
+    if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) <= _MAX_DIGITS:
+        return _NUMBER, (int(value), value)
+    return _TEXT, as_text(value)
+
+
+def _to_mask(flags: pa.Array) -> Array:
+    return to_numbers(flags.cast(pa.int8()), np.bool_)
