@@ -85,7 +85,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.find_sparse_subcubes = True
+        tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Matrix, y: ArrayLike) -> Self:

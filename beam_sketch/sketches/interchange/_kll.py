@@ -22,7 +22,7 @@ _MIDDLE_WITHIN = {4: (1e-9, 1e13), 8: (1e-30, 1e30)}
 class KllContents(NamedTuple):
     k: int
     # That of the smallest sketch that was merged into it, which sets the error.
-    min_k: int
+    least_k: int
     sizes: Array
     items: Array
     extremes: Array
