@@ -60,7 +60,7 @@ def compare_blocks(question: WindowComparison, before: Block | None, after: Bloc
 def _changes(question: WindowComparison, before: Block | None, after: Block | None) -> Block:
     if isinstance(before or after, ColumnarBlock):
         sides: Any = (getattr(block, "grouped_state", None) for block in (before, after))
-        return ColumnarBlock(GroupedChangeState.between(*sides))
+        return ColumnarBlock(GroupedChangeState.from_windows(*sides))
     old, new = ({} if block is None else block.get_sketches() for block in (before, after))
     return SketchBlock(
         (

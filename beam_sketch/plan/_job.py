@@ -226,7 +226,7 @@ class Job:
         if self.error_output is not None:
             intake = dataclasses.replace(
                 intake,
-                invalid_row_finder=InvalidRowFinder(needs, self.question.holding.build_block),
+                invalid_row_finder=InvalidRowFinder(needs, self.question.build_block),
             )
         for name in intake.column_names:
             schema.resolve(name)

@@ -35,10 +35,10 @@ from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Tree, require_same_rows
 from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
     RowLayout,
     SavedLayout,
     Summaries,
-    SummaryLayout,
     Table,
     Tables,
 )
@@ -93,7 +93,7 @@ def form_of_patterns(
     return None if isinstance(empty, CasePairs) else _WordsWords(patterns, events, selection)
 
 
-class _WordsWords(SummaryLayout):
+class _WordsWords(MergeableLayout):
     """Each group's letters, the counts of their words and, if its sketch merges, its times."""
 
     kind, rows_per_entry = "words", 100_000
@@ -103,7 +103,10 @@ class _WordsWords(SummaryLayout):
     ) -> None:
         self._empty, self._events, self._selection = empty, events, selection
         self._order = empty.parameters["order"]
-        self.combines = isinstance(empty, OrderedPatterns) and not events.within
+
+    @property
+    def can_combine(self) -> bool:
+        return isinstance(self._empty, OrderedPatterns) and not self._events.within
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
         words, spans = (

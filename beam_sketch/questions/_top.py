@@ -36,9 +36,9 @@ from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
     SavedLayout,
     Summaries,
-    SummaryLayout,
     Table,
     Tables,
 )
@@ -63,10 +63,10 @@ from beam_sketch.sketches.moments import SampledFrequentItems
 from beam_sketch.sketches.shared import Tally
 
 
-class DistinctPairs(SummaryLayout):
+class DistinctPairs(MergeableLayout):
     """Each pair's item and hash. Unlike a value's hash, that does not link two items."""
 
-    kind, combines = "pairs", True
+    kind = "pairs"
 
     def __init__(
         self, empty: Sketch, fields: Sequence[str], values: Sequence[str], selection: Selection

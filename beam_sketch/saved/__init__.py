@@ -1,1 +1,1 @@
-"""Saved files as questions read them: their groups, and how they are merged and asked."""
+"""Files of saved sketches: how they are written from a job, read back, merged and queried."""

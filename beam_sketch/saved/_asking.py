@@ -21,7 +21,7 @@ from beam_sketch.plan._results import (
     make_record_key,
 )
 from beam_sketch.questions.catalog._entries import query_sketch
-from beam_sketch.saved._files import SavedEntry, SavedGroups
+from beam_sketch.saved._files import ColumnarGroups, SavedGroups, SingleGroup
 from beam_sketch.saved._merging import find_distinct_spans, list_key_kinds
 from beam_sketch.saved._sets import Operand, count_after_operands
 from beam_sketch.writers._sketch_file import SavedSketch
@@ -36,7 +36,7 @@ class _Answer(NamedTuple):
 
 
 def answer_query(
-    entries: Iterable[SavedEntry],
+    entries: Iterable[SavedGroups],
     query: Query,
     each: MapFunction = map,
     operands: Sequence[Operand] = (),
@@ -56,26 +56,27 @@ def answer_query(
     return ordered, warnings[:MAX_WARNINGS]
 
 
-def _runs(entries: Iterable[SavedEntry]) -> Iterator[SavedGroups | list[SavedSketch]]:
+def _runs(entries: Iterable[SavedGroups]) -> Iterator[ColumnarGroups | list[SavedSketch]]:
     """Each entry of many groups, and some of the others at a time."""
     single: list[SavedSketch] = []
     size = 0
     for entry in entries:
-        if single and (isinstance(entry, SavedGroups) or size > 2**24):
+        if single and (isinstance(entry, ColumnarGroups) or size > 2**24):
             yield single
             single, size = [], 0
-        if isinstance(entry, SavedGroups):
+        if isinstance(entry, ColumnarGroups):
             yield entry
         else:
-            single.append(entry)
-            size += entry.sketch.max_bytes
+            (saved,) = entry.build_sketches()
+            single.append(saved)
+            size += saved.sketch.max_bytes
     yield single
 
 
 def _asked(
-    entry: SavedGroups | list[SavedSketch], query: Query, operands: Sequence[Operand]
+    entry: ColumnarGroups | list[SavedSketch], query: Query, operands: Sequence[Operand]
 ) -> Iterator[_Answer]:
-    if not isinstance(entry, SavedGroups):
+    if not isinstance(entry, ColumnarGroups):
         yield from _one_by_one(entry, query, operands)
         return
     own_query = _with_record(query, entry)
@@ -91,7 +92,7 @@ def _asked(
     yield from _one_by_one(entry.build_sketches(listing.unanswered), query)
 
 
-def _with_record(query: Query, entry: SavedEntry) -> Query:
+def _with_record(query: Query, entry: SavedGroups | SavedSketch) -> Query:
     """Add to a query what an entry records of its keys, and refuse an export of untyped ids."""
     if query.to_datasketches and query.item_type is None and entry.counted.get(TEXT_IDS):
         raise ParameterError(
@@ -108,7 +109,7 @@ def _with_record(query: Query, entry: SavedEntry) -> Query:
     )
 
 
-def _at_once(entry: SavedGroups, listing: GroupListing) -> _Answer:
+def _at_once(entry: ColumnarGroups, listing: GroupListing) -> _Answer:
     values, own, *_ = GroupResults.of_columns(
         entry.groups.by, listing._replace(group_warnings=()), ()
     )
@@ -138,7 +139,7 @@ def _one_by_one(
         listing, labels = query_sketch(entry.sketch, _with_record(query, entry)), entry.labels
         if operands:
             columns = count_after_operands(
-                entry, operands, bool(query.to_datasketches)
+                SingleGroup(entry), operands, bool(query.to_datasketches)
             ).columns.items()
             own: dict[str, Any] = {n: c.values() if isinstance(c, Keys) else c for n, c in columns}
             listing = ResultTable(own)

@@ -1,14 +1,19 @@
-"""A job's blocks into a file, and a file's entries out of it.
+"""The entries of a saved file: how a job's blocks become entries, and how they are read back.
 
-The small groups of a saved file, which stay in columns.
+An entry is a `SavedGroups`, which stands for the sketches of some groups. A `SingleGroup` is one
+group with a real sketch. `ColumnarGroups` are many small groups in columns, whose sketches are made
+only when they are asked for. `writers/_sketch_file.py` has the framing of the file itself.
+
+A *span* is the start and the end of a window, in microseconds.
 """
 
+import abc
 import contextlib
 import dataclasses
 import functools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self, TypeAlias, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
@@ -22,6 +27,7 @@ from beam_sketch.core._format import (
     translate_read_errors,
     unpack,
 )
+from beam_sketch.core._hashing import canonicalize, hash_value
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import find_hashes
 from beam_sketch.core._sketch import record_window
@@ -35,37 +41,119 @@ from beam_sketch.plan._finishing import (
 )
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import ManyGroups, Question
-from beam_sketch.plan.rows._windows import Window
+from beam_sketch.plan.rows._windows import Span, Window
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 from beam_sketch.plan.state._grouped import (
     GROUPED_STATE_KINDS,
     ColumnarBlock,
     FinishedGroups,
     GroupColumns,
+    SummaryColumns,
 )
-from beam_sketch.plan.state._saved_layouts import SummaryColumns, SummaryLayout
+from beam_sketch.plan.state._saved_layouts import SummaryLayout
 from beam_sketch.questions.catalog._entries import list_questions
 from beam_sketch.readers._paths import InputFile, find_files
 from beam_sketch.sketches.samples import Sampler
 from beam_sketch.writers._sketch_file import (
     SavedSketch,
     StoredGroups,
+    blame_file,
     encode_stored,
-    naming,
     read_stored,
 )
 
+# A question's arguments go into the heading of an entry, which has a limited size.
+_MAX_ARGUMENT_BYTES = 2**18
 
-@dataclasses.dataclass(frozen=True)
-class SavedGroups:
-    """Each group stands for the sketch that the question would make of it."""
+
+class SavedGroups(abc.ABC):
+    """One entry of a saved file: the sketches of one or more groups, which are numbered from 0."""
+
+    # The names of the `by` columns.
+    by: Sequence[str]
+    # The span of each group, as an array of shape (groups, 2), or None without windows.
+    spans: Array | None
+    # What was counted, as in `SavedSketch`.
+    counted: Mapping[str, Any]
+
+    @abc.abstractmethod
+    def __len__(self) -> int:
+        """Count the groups."""
+
+    @property
+    @abc.abstractmethod
+    def labels(self) -> list[str]:
+        """The names of the window columns, if there are windows, and of the `by` columns."""
+
+    @abc.abstractmethod
+    def hash_by_columns(self, names: Sequence[str]) -> list[Array]:
+        """Return the hashes of the groups' values in each of some `by` columns, in lower case."""
+
+    @abc.abstractmethod
+    def select(self, mask: Array) -> Self:
+        """Return the groups that a mask flags. It must flag at least one."""
+
+    @abc.abstractmethod
+    def with_counted(self, counted: Mapping[str, Any]) -> Self: ...
+
+    @abc.abstractmethod
+    def build_sketches(self, numbers: Sequence[int] | None = None) -> Iterator[SavedSketch]:
+        """Yield the sketches of the groups with these numbers, or of all groups."""
+
+    @abc.abstractmethod
+    def to_stored(self) -> SavedSketch | StoredGroups:
+        """Return the entry in the form that `encode_stored` takes."""
+
+
+class SingleGroup(SavedGroups):
+    """One group that has a sketch of its own."""
+
+    def __init__(self, saved: SavedSketch) -> None:
+        self.saved = saved
+        self.by = list(saved.by)
+        self.counted = saved.counted
+        span = parse_span(saved)
+        self.spans = None if span is None else np.array([span])
+
+    def __len__(self) -> int:
+        return 1
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.saved.labels)
+
+    def hash_group(self) -> int:
+        """Return the hash that the group's key would have in `ColumnarGroups`."""
+        values = tuple(map(canonicalize, self.saved.by.values()))
+        return hash_value(values[0] if len(values) == 1 else values)
+
+    def hash_by_columns(self, names: Sequence[str]) -> list[Array]:
+        values = {name.lower(): value for name, value in self.saved.by.items()}
+        return [np.array([hash_value(canonicalize(values[name]))], np.uint64) for name in names]
+
+    def select(self, mask: Array) -> Self:
+        return self
+
+    def with_counted(self, counted: Mapping[str, Any]) -> Self:
+        return type(self)(self.saved._replace(counted=counted))
+
+    def build_sketches(self, numbers: Sequence[int] | None = None) -> Iterator[SavedSketch]:
+        if numbers is None or len(numbers):
+            yield self.saved
+
+    def to_stored(self) -> SavedSketch:
+        return self.saved
+
+
+@dataclasses.dataclass
+class ColumnarGroups(SavedGroups):
+    """Many groups in columns. Each stands for the sketch that `question` would make of it."""
 
     question: ManyGroups
     grouped_state: GroupColumns
-    # The names of the `by` columns, and those of them whose whole numbers are floats.
     by: Sequence[str]
+    # The `by` columns that hold floats. Keys do not tell 7.0 from 7, so this is stored apart.
     float_columns: Sequence[str]
-    # With windows: a row for each group, of its start and end in microseconds.
     spans: Array | None
     counted: Mapping[str, Any]
 
@@ -78,214 +166,268 @@ class SavedGroups:
 
     @property
     def labels(self) -> list[str]:
-        return [*WINDOW_COLUMNS * (self.spans is not None), *self.by]
+        return list(self.by) if self.spans is None else [*WINDOW_COLUMNS, *self.by]
 
-    def only(self, kept: Array) -> Self:
-        """The groups that a mask flags."""
-        if kept.all():
+    def hash_by_columns(self, names: Sequence[str]) -> list[Array]:
+        columns = dict(zip(map(str.lower, self.by), self.groups.by, strict=True))
+        return [columns[name].hashes for name in names]
+
+    def select(self, mask: Array) -> Self:
+        if mask.all():
             return self
-        chosen = self.groups.keys.hashes[kept]
-        held = self.grouped_state.select_groups(lambda hashes: np.isin(hashes, chosen))
-        spans = None if self.spans is None else self.spans[kept]
-        return dataclasses.replace(self, grouped_state=held, spans=spans)
+        selected_hashes = self.groups.keys.hashes[mask]
+        state = self.grouped_state.select_groups(lambda hashes: np.isin(hashes, selected_hashes))
+        spans = None if self.spans is None else self.spans[mask]
+        return dataclasses.replace(self, grouped_state=state, spans=spans)
 
-    def spanning(self, spans: Any) -> Self:
-        """With a window for each group, or one for them all."""
-        rows = None if spans is None else np.broadcast_to(spans, (len(self), 2))
-        return self._with(spans=rows)
+    def with_spans(self, spans: Array | Window) -> Self:
+        """Return a copy that has a span for each group, one span for them all, or no windows."""
+        if spans is None:
+            return self._relabel(spans=None)
+        return self._relabel(spans=np.broadcast_to(spans, (len(self), 2)))
 
-    def counting(self, counted: Mapping[str, Any]) -> Self:
-        return self._with(counted=counted)
+    def with_counted(self, counted: Mapping[str, Any]) -> Self:
+        return self._relabel(counted=counted)
 
-    def _with(self, **changes: Any) -> Self:
-        saved = dataclasses.replace(self, **changes)
-        vars(saved)["groups"] = self.groups
-        return saved
+    def _relabel(self, **changes: Any) -> Self:
+        """Replace fields that `groups` does not depend on, and keep that from being made again."""
+        entry = dataclasses.replace(self, **changes)
+        entry.groups = self.groups
+        return entry
 
-    def labelled(self, values: Sequence[Any]) -> dict[str, Any]:
-        pairs = zip(self.by, values, strict=True)
-        return {
-            n: convert_to_declared_type(n, [v], float)[0] if n in self.float_columns else v
-            for n, v in pairs
-        }
+    def name_values(self, by_values: Sequence[Any]) -> dict[str, Any]:
+        """Return the `by` values of one group by the names of their columns."""
+        named_values = {}
+        for name, value in zip(self.by, by_values, strict=True):
+            is_float = name in self.float_columns
+            named_values[name] = (
+                convert_to_declared_type(name, [value], float)[0] if is_float else value
+            )
+        return named_values
 
     def build_sketches(self, numbers: Sequence[int] | None = None) -> Iterator[SavedSketch]:
-        numbers = range(len(self)) if numbers is None else numbers
-        for number, values in zip(numbers, self.groups.read_values(numbers), strict=True):
-            span = (None, None) if self.spans is None else self.spans[number].tolist()
-            start, end = (None if time is None else format_iso_time(time) for time in span)
-            with (
-                contextlib.nullcontext()
-                if self.groups.may_overflow[number]
-                else translate_read_errors()
-            ):
-                sketch, by = self.groups.build_sketch(number), self.labelled(values)
+        if numbers is None:
+            numbers = range(len(self))
+        for number, by_values in zip(numbers, self.groups.read_values(numbers), strict=True):
+            start, end = format_span(None if self.spans is None else self.spans[number].tolist())
+            # An overflow is reported as such. Any other failure means that the file is damaged.
+            may_overflow = self.groups.may_overflow[number]
+            with contextlib.nullcontext() if may_overflow else translate_read_errors():
+                sketch = self.groups.build_sketch(number)
+                by = self.name_values(by_values)
             yield SavedSketch(sketch, by, start, end, self.counted)
 
     def reduce(self) -> tuple[list[Self], Array]:
         """Return the entries that a file may hold, and a mask of the groups that need sketches."""
-        entries, left = [], np.ones(len(self), bool)
-        sure = self.only(~self.groups.may_overflow)
-        for held in sure.grouped_state.reduce_for_saving(self.question) if len(sure) else ():
-            entry = dataclasses.replace(self, grouped_state=held)
-            places = find_hashes(self.groups.keys.hashes, entry.groups.keys.hashes)
-            entries.append(entry.spanning(None if self.spans is None else self.spans[places]))
-            left[places] = False
-        return entries, left
+        entries: list[Self] = []
+        needs_sketch = np.ones(len(self), bool)
+        light_groups = self.select(~self.groups.may_overflow)
+        if not len(light_groups):
+            return entries, needs_sketch
+        for state in light_groups.grouped_state.reduce_for_saving(self.question):
+            entry = dataclasses.replace(self, grouped_state=state)
+            numbers = find_hashes(self.groups.keys.hashes, entry.groups.keys.hashes)
+            entries.append(entry.with_spans(None if self.spans is None else self.spans[numbers]))
+            needs_sketch[numbers] = False
+        return entries, needs_sketch
 
-    def storable(self) -> Iterator["SavedGroups | SavedSketch"]:
-        """Give every group in a form that tells no more than its sketch."""
-        entries, left = self.reduce()
+    def reduce_or_sketch(self) -> Iterator[SavedGroups]:
+        """Yield every group in an entry that tells no more than the group's sketch would."""
+        entries, needs_sketch = self.reduce()
         yield from entries
-        groups = np.flatnonzero(left)
-        yield from self.build_sketches(groups[order_groups(self.groups.keys.take(groups))].tolist())
+        numbers = np.flatnonzero(needs_sketch)
+        numbers = numbers[order_groups(self.groups.keys.take(numbers))]
+        yield from map(SingleGroup, self.build_sketches(numbers.tolist()))
 
-    def stored(self) -> StoredGroups:
-        """Of an entry that `reduce` gave."""
-        question, spans = self.question, self.spans
+    def to_stored(self) -> StoredGroups:
+        """Return the stored form of an entry that `reduce` gave."""
+        spans = self.spans
         if spans is not None and (spans == spans[:1]).all():
             spans = spans[:1]
         heading = {
             "by": list(self.by),
             "floats": list(self.float_columns),
             "counted": dict(self.counted),
-            "question": type(question).__name__,
-            "arguments": question.arguments,
+            "question": type(self.question).__name__,
+            "arguments": self.question.arguments,
         }
-        form, held = self.grouped_state.stored_kind, self.grouped_state.to_stored(question)
-        contents = {"spans": spans, "form": form, "held": held}
+        contents = {
+            "spans": spans,
+            "form": self.grouped_state.stored_kind,
+            "held": self.grouped_state.to_stored(self.question),
+        }
         return StoredGroups(heading, contents)
 
     @classmethod
-    def restored(cls, stored: StoredGroups) -> Self:
+    def from_stored(cls, stored: StoredGroups) -> Self:
+        """Validate and read what `to_stored` gave."""
         heading, contents = stored
         with translate_read_errors():
-            by, floats = (list(map(str, heading[name])) for name in ("by", "floats"))
-            require(by and len({*by}) == len(by), "its groups have no names")
-            question = _question(heading["question"], pack(heading["arguments"]))
-            held = _holder(contents["form"], question).from_stored(
-                contents["held"], len(by), question
-            )
-            saved = cls(question, held, by, floats, None, dict(heading["counted"]))
-            require(len(saved) and not saved.groups.may_overflow.any(), "its groups are impossible")
-            if (spans := contents["spans"]) is not None:
+            by = list(map(str, heading["by"]))
+            float_columns = list(map(str, heading["floats"]))
+            require(by and len(set(by)) == len(by), "its groups have no names")
+            question = _restore_question(heading["question"], pack(heading["arguments"]))
+            state_class = _find_state_class(contents["form"], question)
+            state = state_class.from_stored(contents["held"], len(by), question)
+            entry = cls(question, state, by, float_columns, None, dict(heading["counted"]))
+            require(len(entry) and not entry.groups.may_overflow.any(), "its groups are impossible")
+            spans = contents["spans"]
+            if spans is not None:
                 spans = read_array(spans, np.int64, None, 2)
-                require(
-                    format_iso_time(int(spans.min())) < format_iso_time(int(spans.max())),
-                    "a window is wrong",
-                )
-            return saved.spanning(spans)
+                # Formatting also fails for a time that is out of range.
+                earliest = format_iso_time(int(spans.min()))
+                latest = format_iso_time(int(spans.max()))
+                require(earliest < latest, "a window is wrong")
+            return entry.with_spans(spans)
 
 
-def is_restorable(question: Question) -> TypeGuard[ManyGroups]:
-    """Whether a file can hold its groups in columns, and its arguments give its like."""
+def parse_span(saved: SavedSketch) -> Window:
+    """Return the span of a sketch's window, or None if it has none."""
+    if saved.window_start is None or saved.window_end is None:
+        return None
+    return parse_iso_time(saved.window_start), parse_iso_time(saved.window_end)
+
+
+def format_span(span: Span | Sequence[int] | None) -> tuple[str, str] | tuple[None, None]:
+    """Return the `window_start` and `window_end` of a `SavedSketch`."""
+    if span is None:
+        return None, None
+    start, end = span
+    return format_iso_time(start), format_iso_time(end)
+
+
+def count_sketches(entries: Iterable[SavedGroups]) -> int:
+    return sum(map(len, entries))
+
+
+def can_save_in_columns(question: Question) -> TypeGuard[ManyGroups]:
+    """Tell whether a file can hold a question's groups in columns.
+
+    The question must have a layout for them, and its arguments must make a like question again.
+    """
     if not isinstance(question, ManyGroups) or question.arguments is None:
         return False
-    if not (
-        question.counts_items
-        or (question.can_answer_small_groups and question.choose_saved_layout())
-    ):
+    has_layout = question.counts_items or (
+        question.can_answer_small_groups and question.choose_saved_layout() is not None
+    )
+    if not has_layout:
         return False
     try:
-        again = _question(type(question).__name__, pack(question.arguments))
+        packed_arguments = pack(question.arguments)
+        restored = _restore_question(type(question).__name__, packed_arguments)
     except (SketchError, TypeError):
         return False
-    return is_like(again, question) and len(pack(question.arguments)) < 2**18
+    return are_alike(restored, question) and len(packed_arguments) < _MAX_ARGUMENT_BYTES
 
 
-def is_like(one: Question, other: Question) -> bool:
-    """Whether they make the same sketches of the same rows."""
+def are_alike(first: Question, second: Question) -> bool:
+    """Tell whether two questions make the same sketches of the same rows."""
 
-    def shape(own: Question) -> list[Any]:
-        kinds = [type(part) for part in (own, own.empty_sketch, *own.later_passes)]
-        # Each row of a sample has drawn its number already, from whatever seed.
-        sizes = own.empty_sketch.parameters | (
-            {"seed": 0} if isinstance(own.empty_sketch, Sampler) else {}
-        )
-        return [kinds, own.required_columns, sizes, own.meaning, own.max_small_group_rows]
+    def describe(question: Question) -> list[Any]:
+        sketch = question.empty_sketch
+        classes = [type(part) for part in (question, sketch, *question.later_passes)]
+        parameters = dict(sketch.parameters)
+        if isinstance(sketch, Sampler):
+            # Each row of a sample has drawn its number already, from whatever seed.
+            parameters["seed"] = 0
+        return [
+            classes,
+            question.required_columns,
+            parameters,
+            question.meaning,
+            question.max_small_group_rows,
+        ]
 
-    return one is other or shape(one) == shape(other)
+    return first is second or describe(first) == describe(second)
 
 
-def _holder(kind: str, question: ManyGroups) -> type[GroupColumns]:
-    """The class that reads groups of this stored form."""
-    if kind == question.holding.grouped_state_kind:
-        return GROUPED_STATE_KINDS[kind]
-    form = question.choose_saved_layout()
-    require(isinstance(form, SummaryLayout) and form.kind == kind, "its groups have another form")
+def _find_state_class(stored_kind: str, question: ManyGroups) -> type[GroupColumns]:
+    """Return the class that reads this kind of stored groups, unless the question saves others."""
+    if stored_kind == question.grouped_state_kind:
+        return GROUPED_STATE_KINDS[stored_kind]
+    layout = question.choose_saved_layout()
+    is_summary = isinstance(layout, SummaryLayout) and layout.kind == stored_kind
+    require(is_summary, "its groups have another form")
     return SummaryColumns
 
 
 @functools.lru_cache(64)
-def _question(name: str, arguments: bytes) -> ManyGroups:
+def _restore_question(class_name: str, packed_arguments: bytes) -> ManyGroups:
+    """Make the question that an entry names. The entries of a file mostly name the same one."""
     for entry in list_questions():
-        if entry.transform == name and issubclass(entry.load(), ManyGroups):
-            question: ManyGroups = entry.load().from_arguments(unpack(arguments))
+        if entry.transform == class_name and issubclass(entry.load(), ManyGroups):
+            question: ManyGroups = entry.load().from_arguments(unpack(packed_arguments))
             return question
-    raise SketchFormatError(f"this release knows no question {name!r:.80}")
-
-
-SavedEntry: TypeAlias = SavedSketch | SavedGroups
+    raise SketchFormatError(f"this release knows no question {class_name!r:.80}")
 
 
 def build_saved_sketches(
     job: Job, layout: ResultLayout, window: Window, block: Block, failures: Failures = None
 ) -> Iterator[SavedSketch]:
-    """Of a finished block."""
+    """Yield a labelled sketch for each group of a finished block."""
     counted = job.counted
-    for group, sketch in iter_sketches(job.question, block, failures, window):
-        by = layout.make_labels(window, group)
-        start, end = (window and by.pop(name) for name in WINDOW_COLUMNS)
+    start, end = format_span(window)
+    for by_values, sketch in iter_sketches(job.question, block, failures, window):
+        by = layout.make_labels(window, by_values)
+        if window is not None:
+            by = {name: value for name, value in by.items() if name not in WINDOW_COLUMNS}
         yield SavedSketch(sketch, by, start, end, counted)
 
 
 def encode_block(
     job: Job, layout: ResultLayout, window: Window, block: Block, failures: Failures = None
 ) -> Iterator[bytes]:
-    """The entries of a finished block, for `write_encoded`."""
-    if isinstance(block, ColumnarBlock) and is_restorable(job.question):
+    """Yield the entries of a finished block, for `write_encoded`.
+
+    As many groups as can be are saved in columns, and each of the others as a sketch.
+    """
+    if isinstance(block, ColumnarBlock) and can_save_in_columns(job.question):
         block = close_block(job.question, block)
         assert isinstance(block, ColumnarBlock)
-        by = layout.label_columns[len(WINDOW_COLUMNS) * layout.is_windowed :]
-        names, floats = [name for name, _ in by], [name for name, kind in by if kind is float]
-        saved = SavedGroups(job.question, block.grouped_state, names, floats, None, job.counted)
-        saved = saved.spanning(window)
-        entries, left = saved.reduce()
+        by_columns = layout.label_columns[len(WINDOW_COLUMNS) if layout.is_windowed else 0 :]
+        by = [name for name, _ in by_columns]
+        floats = [name for name, column_type in by_columns if column_type is float]
+        groups = ColumnarGroups(job.question, block.grouped_state, by, floats, None, job.counted)
+        groups = groups.with_spans(window)
+        entries, needs_sketch = groups.reduce()
         yield from map(encode_entry, entries)
-        large, hashes = SketchBlock(block.get_sketches().items()), saved.groups.keys.hashes[left]
-        rest = (
-            block.grouped_state.select_groups(lambda groups: np.isin(groups, hashes))
-            if left.any()
-            else None
-        )
-        block = large if rest is None else ColumnarBlock(rest, large)
+        block = _keep_unsaved_groups(block, groups.groups.keys.hashes[needs_sketch])
     yield from map(encode_stored, build_saved_sketches(job, layout, window, block, failures))
 
 
-def encode_entry(entry: SavedEntry) -> bytes:
-    return encode_stored(entry.stored() if isinstance(entry, SavedGroups) else entry)
+def _keep_unsaved_groups(block: ColumnarBlock, unsaved_hashes: Array) -> Block:
+    """Return a block of the groups that have a sketch, and of the groups with these hashes."""
+    large_groups = SketchBlock(block.get_sketches().items())
+    if not len(unsaved_hashes):
+        return large_groups
+    state = block.grouped_state.select_groups(lambda hashes: np.isin(hashes, unsaved_hashes))
+    return ColumnarBlock(state, large_groups)
 
 
-def count_sketches(entries: Iterable[SavedEntry]) -> int:
-    """How many sketches they stand for."""
-    return sum(len(entry) if isinstance(entry, SavedGroups) else 1 for entry in entries)
+def encode_entry(entry: SavedGroups) -> bytes:
+    """Return the bytes of an entry, for `write_encoded`."""
+    return encode_stored(entry.to_stored())
 
 
-def read_entries(file: InputFile, sources: list[str] | None = None) -> Iterator[SavedEntry]:
-    """At its end, `sources` gets those of a file that was merged."""
-    for entry in read_stored(file, sources):
-        with naming(file):
-            opened = SavedGroups.restored(entry) if isinstance(entry, StoredGroups) else entry
-        yield opened
+def read_entries(file: InputFile, sources: list[str] | None = None) -> Iterator[SavedGroups]:
+    """Yield the entries of a file. If it was merged, its sources are then added to `sources`."""
+    for stored in read_stored(file, sources):
+        if isinstance(stored, SavedSketch):
+            yield SingleGroup(stored)
+            continue
+        with blame_file(file):
+            entry = ColumnarGroups.from_stored(stored)
+        yield entry
 
 
 def read_sketch_file(file: InputFile) -> Iterator[SavedSketch]:
+    """Yield a sketch for each group and window of a file."""
     for entry in read_entries(file):
-        with naming(file):
-            for saved in entry.build_sketches() if isinstance(entry, SavedGroups) else [entry]:
-                if saved.window_start is not None and saved.window_end is not None:
-                    window = parse_iso_time(saved.window_start), parse_iso_time(saved.window_end)
-                    record_window(saved.sketch, window)
+        with blame_file(file):
+            for saved in entry.build_sketches():
+                span = parse_span(saved)
+                if span is not None:
+                    record_window(saved.sketch, span)
                 yield saved
 
 

@@ -1,10 +1,11 @@
-"""Merging saved sketches over time.
+"""The `merge` command: rolling saved sketches up over time, group by group.
 
-The files of one merge, of which none may hold another's rows.
+`read_entries_to_merge` reads the files, and refuses any that holds another's rows. `roll_up` sorts
+their entries into the merged windows. There a `_Pool` merges the small groups where they lie, in
+columns. Each group that it cannot take goes to `_merge_sketches`, which also gives the errors.
 
-Merging the small groups of saved files where they lie, in columns.
-
-What a saved sketch records of its meaning, so that only like sketches are merged.
+A *record* is the `counted` mapping of a saved sketch. It says what was counted, so that only like
+sketches are merged.
 """
 
 import dataclasses
@@ -19,400 +20,490 @@ from typing import Any
 import numpy as np
 
 from beam_sketch.core._errors import MergeError, ParameterError
-from beam_sketch.core._hashing import canonicalize, hash_tuples, hash_value
+from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import factorize, find_hashes, sort_by_code, sum_by_code
 from beam_sketch.core._sketch import can_merge_in_any_order, get_example_keys
-from beam_sketch.core._times import format_iso_time, parse_iso_time
+from beam_sketch.core._times import format_iso_time
 from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.plan.rows._groups import decode_group_key, hash_group_keys
-from beam_sketch.plan.rows._windows import EventWindows, parse_windows
-from beam_sketch.plan.state._grouped import ColumnarBlock, GroupedCountState, GroupedState
+from beam_sketch.plan.rows._windows import EventWindows, Span, Window, parse_windows
+from beam_sketch.plan.state._grouped import (
+    ColumnarBlock,
+    GroupedCountState,
+    GroupedState,
+    SummaryColumns,
+)
 from beam_sketch.plan.state._grouped_rows import GroupedRowState
-from beam_sketch.plan.state._saved_layouts import SummaryColumns
 from beam_sketch.readers._paths import InputFile, find_files, is_local
 from beam_sketch.readers._streams import guard_read, open_native
-from beam_sketch.saved._files import SavedEntry, SavedGroups, is_like, read_entries
+from beam_sketch.saved._files import (
+    ColumnarGroups,
+    SavedGroups,
+    SingleGroup,
+    are_alike,
+    format_span,
+    parse_span,
+    read_entries,
+)
 from beam_sketch.sketches.frequent import Changes
 from beam_sketch.writers._sketch_file import SavedSketch
 from beam_sketch.writers._targets import SKETCH_FILE, JobFiles
 
-
-class Pool:
-    """The entries of one merged window. A member is one group of one entry."""
-
-    def __init__(self, entries: Sequence[SavedGroups], window: tuple[int, int] | None) -> None:
-        entries, unfit = _in_one_form(entries)
-        self._entries, self._window = entries, window
-        members = np.concatenate([entry.groups.keys.hashes for entry in entries])
-        codes, firsts = factorize(members)
-        # By hash, as a file of format 2 has its groups in the order of their first rows.
-        self.hashes, ranks = np.unique(members[firsts], return_inverse=True)
-        self._codes = ranks.astype(codes.dtype)[codes]
-        self._edges = np.cumsum([0, *map(len, entries)])
-        self._order, self._starts = sort_by_code(self._codes, len(firsts))
-        spans = [entry.spans for entry in entries if entry.spans is not None]
-        self._spans = np.concatenate(spans) if spans else None
-        self._unfit = self._codes[self._edges[len(entries) - unfit] :]
-        fit = entries[: len(entries) - unfit]
-        self._pools = all(_pools(entry, entries[0]) for entry in fit)
-        summaries = [
-            entry.grouped_state for entry in fit if isinstance(entry.grouped_state, SummaryColumns)
-        ]
-        self._combined = SummaryColumns.combined(summaries) if summaries and self._pools else None
-
-    def apart(self, sketched: Array) -> Array:
-        """The groups that merge as sketches, or are refused as such. Some have these hashes."""
-        apart = find_hashes(np.unique(sketched), self.hashes) >= 0
-        apart[self._unfit] = True
-        several = np.diff(self._starts) > 1
-        if not self._pools:
-            if self._spans is not None and self._window is not None:
-                several[self._codes[(self._spans != self._window).any(axis=1)]] = True
-            return np.asarray(apart | several)
-        apart[self._overlapping()] = apart[self._sharing_draws()] = True
-        if self._combined is not None:
-            apart |= find_hashes(self._combined.keys.hashes, self.hashes) < 0
-        elif self._entries[0].question.later_passes and not self._entries[0].question.counts_items:
-            sizes = [
-                e.grouped_state.whole.sizes
-                for e in self._entries
-                if isinstance(e.grouped_state, GroupedRowState)
-            ]
-            rows = sum_by_code(self._codes, np.concatenate(sizes), len(self.hashes))
-            apart |= rows > self._entries[0].question.max_small_group_rows
-        return np.asarray(apart)
-
-    def members(self, group: int) -> Iterator[SavedSketch]:
-        for member in self._order[self._starts[group] : self._starts[group + 1]].tolist():
-            place = int(np.searchsorted(self._edges, member, "right")) - 1
-            yield from self._entries[place].build_sketches([member - int(self._edges[place])])
-
-    def merged(self, apart: Array) -> Iterator[SavedGroups | SavedSketch]:
-        """All the other groups, in the forms that a file may hold."""
-        for entry in self._joined(apart):
-            yield from entry.storable() if isinstance(entry, SavedGroups) else [entry]
-
-    def _joined(self, apart: Array) -> Iterator[SavedGroups | SavedSketch]:
-        if self._combined is not None:
-            summaries = self._combined.select_groups(
-                lambda hashes: ~apart[find_hashes(self.hashes, hashes)]
-            )
-            if len(summaries.keys):
-                combined = dataclasses.replace(self._entries[0], grouped_state=summaries)
-                yield combined.spanning(self._spans_of(summaries.keys.hashes))
-            return
-        kept = np.split(~apart[self._codes], self._edges[1:-1])
-        entries = [e.only(own) for e, own in zip(self._entries, kept, strict=True) if own.any()]
-        if not (entries and self._pools):
-            yield from entries
-            return
-        first, question = entries[0], entries[0].question
-        pieces = (
-            entry.grouped_state
-            for entry in entries
-            if isinstance(entry.grouped_state, GroupedState)
-        )
-        held = functools.reduce(lambda one, other: one.concat(other), pieces)
-        if isinstance(held, GroupedCountState):
-            # Compacting would ready those that were pruned for a second pass.
-            block = ColumnarBlock(GroupedCountState(held.width, (held.whole,)))
-        else:
-            block = ColumnarBlock(held).compact(question, final=True)
-        sketches = block.get_sketches()
-        spans = self._spans_of(hash_group_keys(sketches))
-        for place, (group, sketch) in enumerate(sketches.items()):
-            start, end = (
-                (None, None) if spans is None else map(format_iso_time, spans[place].tolist())
-            )
-            yield SavedSketch(sketch, first.labelled(decode_group_key(group)), start, end)
-        pooled = dataclasses.replace(first, grouped_state=block.grouped_state)
-        yield pooled.spanning(self._spans_of(pooled.groups.keys.hashes))
-
-    def _spans_of(self, hashes: Array) -> Array | None:
-        """The window, or else from the first start of each group to its last end."""
-        if self._spans is None:
-            return None
-        if self._window is not None:
-            return np.broadcast_to(self._window, (len(hashes), 2))
-        spans, starts = self._spans[self._order], self._starts[:-1]
-        ends = np.minimum.reduceat(spans[:, 0], starts), np.maximum.reduceat(spans[:, 1], starts)
-        return np.column_stack(ends)[find_hashes(self.hashes, hashes)]
-
-    def _overlapping(self) -> Array:
-        """The groups that have two windows which share some time, and are not the same."""
-        if self._spans is None:
-            return np.empty(0, np.int64)
-        distinct, numbers = find_distinct_spans(self._spans)
-        if (distinct[1:, 0] >= distinct[:-1, 1]).all():
-            return np.empty(0, np.int64)
-        order = np.lexsort((numbers, self._codes))
-        codes, numbers, spans = self._codes[order], numbers[order], self._spans[order]
-        follows = (codes[1:] == codes[:-1]) & (numbers[1:] != numbers[:-1])
-        return np.asarray(codes[1:][follows & (spans[1:, 0] < spans[:-1, 1])])
-
-    def _sharing_draws(self) -> Array:
-        """The groups of which two rows drew the same, so that their samples are not independent."""
-        owners, draws = [np.empty(0, np.int32)], [np.empty(0, np.uint64)]
-        for entry, edge in zip(self._entries, self._edges, strict=False):
-            if (
-                marks := entry.grouped_state.list_draws()
-            ) is not None and not entry.question.later_passes:
-                owners.append(self._codes[edge + marks[0]])
-                draws.append(marks[1].view(np.uint64))
-        groups = np.concatenate(owners)
-        codes, firsts = factorize(hash_tuples([groups.astype(np.uint64), np.concatenate(draws)]))
-        return np.asarray(groups[firsts[sum_by_code(codes, UNIT_WEIGHTS, len(firsts)) > 1]])
-
-
-def find_distinct_spans(spans: Array) -> tuple[Array, Array]:
-    """In order, and the place among them of each."""
-    codes, firsts = factorize(hash_tuples(list(spans.T.astype(np.uint64))))
-    distinct, places = np.unique(spans[firsts], axis=0, return_inverse=True)
-    return distinct, places.ravel()[codes]
-
-
-def _in_one_form(entries: Sequence[SavedGroups]) -> tuple[list[SavedGroups], int]:
-    """Summarize the rows of format 2 where they meet summaries.
-
-    The count is that of the last entries, which hold the groups that could not be summarized.
-    """
-    if not any(isinstance(entry.grouped_state, SummaryColumns) for entry in entries):
-        return list(entries), 0
-    fit, unfit = [], []
-    for entry in entries:
-        reduced, left = entry.reduce()
-        fit += reduced
-        unfit += [entry.only(left)] if left.any() else []
-    return fit + unfit, len(unfit)
-
-
-def _pools(entry: SavedGroups, first: SavedGroups) -> bool:
-    if not is_like(entry.question, first.question):
-        return False
-    if isinstance(entry.grouped_state, GroupedRowState) and isinstance(
-        first.grouped_state, GroupedRowState
-    ):
-        rows, usual = entry.grouped_state.whole.rows, first.grouped_state.whole.rows
-        own, alike = entry.question.merge_key(rows), rows.numbers.keys() == usual.numbers.keys()
-        return alike and own is not None and own == first.question.merge_key(usual)
-    if isinstance(entry.grouped_state, SummaryColumns) and isinstance(
-        first.grouped_state, SummaryColumns
-    ):
-        return (
-            entry.grouped_state.form.combines
-            and entry.grouped_state.column_names == first.grouped_state.column_names
-        )
-    return isinstance(entry.grouped_state, GroupedCountState)
-
-
-# The kind of value in each column of keys. Files from before there was a record lack even the name.
-TYPES = "types"
-# These hold values, and all the others the names of columns, which match in any case.
-_VALUES = ("positive",)
-
-
-def list_key_kinds(record: Mapping[str, Any]) -> list[str | None]:
-    """List the kind of value in each column of the key, with None where it was not recorded."""
-    types = record.get(TYPES, {})
-    return [types.get(name.lower()) for name in record.get("fields", ())]
-
-
-def joint_record(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
-    """All that either says. They must agree wherever both say something."""
-    for name in (name for name in ours if name in theirs and name != TYPES):
-        spelt = {
-            str(own[name]) if name in _VALUES else str(own[name]).lower() for own in (ours, theirs)
-        }
-        if len(spelt) > 1 and not (name == "fields" and "[]" in spelt):
-            raise MergeError(
-                f"cannot merge sketches of different things: {name} is {ours[name]!r} in one, and "
-                f"{theirs[name]!r} in another"
-            )
-    if TYPES not in ours and TYPES not in theirs:
-        return {**theirs, **ours}
-    types = dict(ours.get(TYPES, {}))
-    for column, kind in theirs.get(TYPES, {}).items():
-        if types.setdefault(column, kind) != kind:
-            raise MergeError(
-                f"cannot merge sketches in which {column!r} holds {types[column]} and {kind}: as "
-                'keys, 7 and "7" differ; read the column as one type, as with derive and CAST'
-            )
-    return {**theirs, **ours, TYPES: types}
-
-
-_Span = tuple[int, int]
-_CHANGES = (
-    "the spikes of several windows do not add up to those of a longer one, as each was compared "
-    "with its own neighbour; run spikes with the longer window"
-)
+# In a record: the kind of value in each column of keys. The oldest files do not have it.
+_TYPES = "types"
+# These fields of a record hold values. All others hold names of columns, which match in any case.
+_CASE_SENSITIVE_FIELDS = ("positive",)
+# So many sources fit into the last record of a file. The earliest are forgotten first.
+_MAX_SOURCES = 50_000
 
 
 def roll_up(
-    entries: Iterable[SavedEntry], window: str | None, timezone: str | None = None
-) -> Iterator[SavedEntry]:
-    """One sketch for each key and `window`, or for each key over all time."""
+    entries: Iterable[SavedGroups], window: str | None, timezone: str | None = None
+) -> Iterator[SavedGroups]:
+    """Merge entries into one sketch for each group and `window`, or else over all time."""
     if timezone is not None and window is None:
         raise ParameterError("timezone needs window")
     windows = parse_windows(window, None, timezone)
 
     @functools.cache
-    def target(span: _Span | None) -> _Span | None:
-        return None if windows is None else _target(span, windows, str(window), timezone)
+    def find_target(span: Window) -> Window:
+        """Return the merged window that a span goes into. None stands for all time."""
+        if windows is None:
+            return None
+        return _find_enclosing_window(span, windows, str(window), timezone)
 
-    single: dict[_Span | None, dict[int, list[SavedSketch]]] = defaultdict(dict)
-    many: dict[_Span | None, list[SavedGroups]] = defaultdict(list)
-    labels, record = None, dict[str, Any]()
+    # For each merged window, its single sketches by the hash of their group, and its other entries.
+    sketches: dict[Window, dict[int, list[SavedSketch]]] = defaultdict(dict)
+    columnar: dict[Window, list[ColumnarGroups]] = defaultdict(list)
+    labels = None
+    record: dict[str, Any] = {}
     for entry in entries:
-        labels = list(entry.labels) if labels is None else labels
-        if list(entry.labels) != labels:
-            raise MergeError(
-                f"cannot merge sketches labelled by {labels} and by {list(entry.labels)}"
-            )
-        record = joint_record(record, entry.counted)
-        if isinstance(entry, SavedSketch):
-            by = tuple(map(canonicalize, entry.by.values()))
-            key = hash_value(by[0] if len(by) == 1 else by)
-            single[target(_span(entry))].setdefault(key, []).append(entry)
-        else:
-            for own, some in _by_target(entry, target):
-                many[own].append(some)
-    for own in {**single, **many}:
-        for entry in _of_window(single[own], many[own], own):
-            if isinstance(entry, SavedSketch):
-                yield entry._replace(counted=record)
-            else:
-                yield entry.counting(record)
+        if labels is None:
+            labels = entry.labels
+        elif entry.labels != labels:
+            raise MergeError(f"cannot merge sketches labelled by {labels} and by {entry.labels}")
+        record = _join_records(record, entry.counted)
+        for target, part in _split_by_target(entry, find_target):
+            if isinstance(part, SingleGroup):
+                sketches[target].setdefault(part.hash_group(), []).append(part.saved)
+            elif isinstance(part, ColumnarGroups):
+                columnar[target].append(part)
+    for target in dict.fromkeys([*sketches, *columnar]):
+        for entry in _merge_window(sketches[target], columnar[target], target):
+            yield entry.with_counted(record)
 
 
-def _by_target(
-    entry: SavedGroups, target: Callable[[_Span | None], _Span | None]
-) -> Iterator[tuple[_Span | None, SavedGroups]]:
-    if entry.spans is None:
-        yield target(None), entry
-        return
-    distinct, places = find_distinct_spans(entry.spans)
-    targets = [target((start, end)) for start, end in distinct.tolist()]
-    for own in dict.fromkeys(targets):
-        yield own, entry.only(np.array([other == own for other in targets])[places])
-
-
-def _of_window(
-    single: dict[int, list[SavedSketch]], many: list[SavedGroups], target: _Span | None
-) -> Iterator[SavedEntry]:
-    if many:
-        pool = Pool(many, target)
-        apart = pool.apart(np.fromiter(single, np.uint64, len(single)))
-        for group in np.flatnonzero(apart).tolist():
-            yield _merged([*single.pop(int(pool.hashes[group]), ()), *pool.members(group)], target)
-        yield from pool.merged(apart)
-    for members in single.values():
-        yield _merged(members, target)
-
-
-def _span(entry: SavedSketch) -> _Span | None:
-    if entry.window_start is None or entry.window_end is None:
-        return None
-    return parse_iso_time(entry.window_start), parse_iso_time(entry.window_end)
-
-
-def _target(span: _Span | None, windows: EventWindows, window: str, timezone: str | None) -> _Span:
+def _find_enclosing_window(
+    span: Window, windows: EventWindows, window: str, timezone: str | None
+) -> Span:
+    """Return the one of `windows` that a span lies in. The last two arguments are for the error."""
     if span is None:
         raise ParameterError("window needs sketches that were saved by window")
-    (tile,) = windows.tiles.find_numbers(np.array([span[0] * 1000])).tolist()
+    span_start, span_end = span
+    (tile,) = windows.tiles.find_numbers(np.array([span_start * 1000])).tolist()
     ((start, end),) = windows.list_containing(tile)
-    if span[1] > end:
+    if span_end > end:
         hint = "" if timezone else "; if it is of a time zone, give that as --timezone"
         raise MergeError(
-            f"the window from {format_iso_time(span[0])} to {format_iso_time(span[1])} does not lie within one "
-            f"window of {window}{hint}"
+            f"the window from {format_iso_time(span_start)} to {format_iso_time(span_end)} "
+            f"does not lie within one window of {window}{hint}"
         )
     return start, end
 
 
-def _merged(members: Sequence[SavedSketch], target: _Span | None) -> SavedSketch:
-    # Equal windows are shards of one stretch of time. Ones that only overlap share rows.
-    spans = sorted({span for span in map(_span, members) if span is not None})
-    for earlier, later in pairwise(spans):
-        if later[0] < earlier[1]:
+def _split_by_target(
+    entry: SavedGroups, find_target: Callable[[Window], Window]
+) -> Iterator[tuple[Window, SavedGroups]]:
+    """Yield each merged window that an entry's groups go into, with those groups."""
+    if entry.spans is None:
+        yield find_target(None), entry
+        return
+    distinct_spans, span_numbers = find_distinct_spans(entry.spans)
+    targets = [find_target((start, end)) for start, end in distinct_spans.tolist()]
+    for target in dict.fromkeys(targets):
+        is_in_target = np.array([other == target for other in targets])
+        yield target, entry.select(is_in_target[span_numbers])
+
+
+def find_distinct_spans(spans: Array) -> tuple[Array, Array]:
+    """Return the distinct spans in order, and for each span its index among them."""
+    if len(spans) == 1:
+        return spans, np.zeros(1, np.int64)
+    # Hashing first leaves only a few rows for the slow sort.
+    codes, first_rows = factorize(hash_tuples(list(spans.T.astype(np.uint64))))
+    distinct_spans, ranks = np.unique(spans[first_rows], axis=0, return_inverse=True)
+    return distinct_spans, ranks.ravel()[codes]
+
+
+def _merge_window(
+    sketches: dict[int, list[SavedSketch]], columnar: list[ColumnarGroups], target: Window
+) -> Iterator[SavedGroups]:
+    """Merge all that goes into one window. `sketches` is keyed by the hashes of the groups."""
+    if columnar:
+        pool = _Pool(columnar, target)
+        needs_sketch = pool.find_groups_to_sketch(np.fromiter(sketches, np.uint64, len(sketches)))
+        for group in np.flatnonzero(needs_sketch).tolist():
+            members = [*sketches.pop(int(pool.hashes[group]), ()), *pool.build_members(group)]
+            yield _merge_sketches(members, target)
+        yield from pool.merge_others(needs_sketch)
+    for members in sketches.values():
+        yield _merge_sketches(members, target)
+
+
+def _merge_sketches(members: Sequence[SavedSketch], target: Window) -> SingleGroup:
+    """Merge the sketches of one group. Without a `target`, the result spans all their windows."""
+    # Equal windows are shards of one stretch of time. Windows that only overlap share rows.
+    spans = sorted({span for span in map(parse_span, members) if span is not None})
+    for (earlier_start, earlier_end), (later_start, _) in pairwise(spans):
+        if later_start < earlier_end:
             raise MergeError(
-                f"the windows that start at {format_iso_time(earlier[0])} and {format_iso_time(later[0])} "
-                "overlap, so merging would count rows twice"
+                f"the windows that start at {format_iso_time(earlier_start)} and "
+                f"{format_iso_time(later_start)} overlap, so merging would count rows twice"
             )
+    # An ordered sketch that has a `span` knows the times of its own first and last events.
     knows_order = can_merge_in_any_order(members[0].sketch) or hasattr(members[0].sketch, "span")
     if not knows_order and len(members) > max(len(spans), 1):
         raise MergeError("ordered sketches merge only where their windows tell their order")
-    ordered = sorted(members, key=lambda e: (getattr(e.sketch, "span", None) or (), _span(e) or ()))
-    _require_one_kind_of_key(ordered)
-    sketch = ordered[0].sketch
-    target = target or ((spans[0][0], spans[-1][1]) if spans else None)
-    # Even one alone cannot stand for a longer window.
-    if isinstance(sketch, Changes) and spans and spans != [target]:
-        raise MergeError(_CHANGES)
-    for entry in ordered[1:]:
-        sketch.merge(entry.sketch)
-    start, end = (None, None) if target is None else map(format_iso_time, target)
-    return ordered[0]._replace(sketch=sketch, window_start=start, window_end=end)
+    members = sorted(
+        members,
+        key=lambda saved: (getattr(saved.sketch, "span", None) or (), parse_span(saved) or ()),
+    )
+    _require_one_kind_of_key(members)
+    if target is None and spans:
+        target = (spans[0][0], spans[-1][1])
+    first, *others = members
+    # Not even one sketch of changes can stand for a longer window than its own.
+    if isinstance(first.sketch, Changes) and spans and spans != [target]:
+        raise MergeError(
+            "the spikes of several windows do not add up to those of a longer one, as each was "
+            "compared with its own neighbour; run spikes with the longer window"
+        )
+    for other in others:
+        first.sketch.merge(other.sketch)
+    start, end = format_span(target)
+    return SingleGroup(first._replace(window_start=start, window_end=end))
 
 
 def _require_one_kind_of_key(members: Sequence[SavedSketch]) -> None:
-    """Where a file does not record the type of its keys, those that its sketches keep tell it."""
-    if all(entry.counted.get(TYPES) for entry in members):
+    """Refuse to merge text keys with others, where no record tells their type but the keys do."""
+    if all(saved.counted.get(_TYPES) for saved in members):
         return
-    kinds = {frozenset(isinstance(key, str) for key in get_example_keys(e.sketch)) for e in members}
-    if {frozenset([True]), frozenset([False])} <= kinds:
+    text_flags = [
+        {isinstance(key, str) for key in get_example_keys(saved.sketch)} for saved in members
+    ]
+    if {True} in text_flags and {False} in text_flags:
         raise MergeError(
             'cannot merge sketches with text keys and sketches with others: as keys, 7 and "7" '
             "differ; read the column as one type, as with derive and CAST"
         )
 
 
-# So many fit the last record of a file. The earliest are forgotten first.
-_MOST_SOURCES = 50_000
+class _Pool:
+    """The entries in columns that go into one merged window.
 
-
-def read_entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedEntry], list[str]]:
-    """The sketches in some files, and the identities of the files that first held them.
-
-    An earlier result at `target` is passed over if all that it was made of is here again. Any
-    other input is refused as the target.
+    A *member* is one group of one entry. Members are numbered through the entries, in order. The
+    members that have the same key make one merged group, and those groups are numbered too.
     """
-    found: dict[InputFile, tuple[list[SavedEntry], list[str]]] = {}
-    for file in find_files(paths):
-        sources: list[str] = []
-        found[file] = list(read_entries(file, sources)), sources
-    merged = {file: sources for file, (_, sources) in found.items() if sources}
-    identities = {file: merged.get(file) or [_identity(file)] for file in found}
-    for file in [file for file in merged if _is_at(file, target)]:
-        others = {own for other in found if other != file for own in identities[other]}
-        if others.issuperset(merged[file]):
-            del found[file], merged[file]
-    holders = {own: file for file, sources in merged.items() for own in sources}
-    for file in found:
-        for holder in (holders[own] for own in identities[file] if holders.get(own, file) != file):
+
+    def __init__(self, entries: Sequence[ColumnarGroups], window: Window) -> None:
+        usable, unsummarized = _convert_to_one_layout(entries)
+        self._entries = [*usable, *unsummarized]
+        self._window = window
+        # The number of the first member of each entry, and then the number of members.
+        self._entry_starts = np.cumsum([0, *map(len, self._entries)])
+        self._first_unsummarized = int(self._entry_starts[len(usable)])
+
+        member_hashes = np.concatenate([entry.groups.keys.hashes for entry in self._entries])
+        codes, first_members = factorize(member_hashes)
+        # The hash of each group. They are sorted, because a file of format 2 has its groups in the
+        # order of their first rows, which the merged file must not tell.
+        self.hashes, ranks = np.unique(member_hashes[first_members], return_inverse=True)
+        self._member_groups = ranks.astype(codes.dtype)[codes]
+        self._members_by_group, self._group_starts = sort_by_code(
+            self._member_groups, len(self.hashes)
+        )
+        spans = [entry.spans for entry in self._entries if entry.spans is not None]
+        self._member_spans = np.concatenate(spans) if spans else None
+
+        self._can_merge_columns = all(_can_merge_columns(entry, usable[0]) for entry in usable)
+        states = [entry.grouped_state for entry in usable]
+        summaries = [state for state in states if isinstance(state, SummaryColumns)]
+        # Summaries are merged at once, as only that shows which of their groups need a sketch.
+        self._merged_summaries = None
+        if summaries and self._can_merge_columns:
+            self._merged_summaries = SummaryColumns.combine(summaries)
+
+    def find_groups_to_sketch(self, sketched_hashes: Array) -> Array:
+        """Return a mask of the groups that must merge as sketches, or be refused as sketches.
+
+        `sketched_hashes` are those of the groups that have a sketch in some other entry.
+        """
+        needs_sketch: Array = find_hashes(np.unique(sketched_hashes), self.hashes) >= 0
+        needs_sketch[self._member_groups[self._first_unsummarized :]] = True
+        if not self._can_merge_columns:
+            # Only a lone member can stay in columns, and only if its window stays as it is.
+            needs_sketch |= np.diff(self._group_starts) > 1
+            if self._member_spans is not None and self._window is not None:
+                is_widened = (self._member_spans != self._window).any(axis=1)
+                needs_sketch[self._member_groups[is_widened]] = True
+            return needs_sketch
+        needs_sketch[self._find_overlapping_groups()] = True
+        needs_sketch[self._find_groups_sharing_draws()] = True
+        question = self._entries[0].question
+        if self._merged_summaries is not None:
+            needs_sketch |= find_hashes(self._merged_summaries.keys.hashes, self.hashes) < 0
+        elif question.later_passes and not question.counts_items:
+            # A group that outgrew its rows would get a first pass only.
+            needs_sketch |= self._count_group_rows() > question.max_small_group_rows
+        return needs_sketch
+
+    def build_members(self, group: int) -> Iterator[SavedSketch]:
+        """Yield the sketch of each member of a group."""
+        start, end = self._group_starts[group : group + 2]
+        for member in self._members_by_group[start:end].tolist():
+            entry = int(np.searchsorted(self._entry_starts, member, "right")) - 1
+            number_in_entry = member - int(self._entry_starts[entry])
+            yield from self._entries[entry].build_sketches([number_in_entry])
+
+    def merge_others(self, needs_sketch: Array) -> Iterator[SavedGroups]:
+        """Merge the groups that a mask does not flag, and yield entries that a file may hold."""
+        if self._merged_summaries is not None:
+            yield from self._select_summaries(self._merged_summaries, needs_sketch)
+            return
+        masks = np.split(~needs_sketch[self._member_groups], self._entry_starts[1:-1])
+        entries = [
+            entry.select(mask)
+            for entry, mask in zip(self._entries, masks, strict=True)
+            if mask.any()
+        ]
+        if entries and self._can_merge_columns:
+            yield from self._merge_states(entries)
+        else:
+            for entry in entries:
+                yield from entry.reduce_or_sketch()
+
+    def _select_summaries(
+        self, summaries: SummaryColumns, needs_sketch: Array
+    ) -> Iterator[SavedGroups]:
+        """Yield entries for those of the merged summaries that the mask does not flag."""
+        summaries = summaries.select_groups(
+            lambda hashes: ~needs_sketch[find_hashes(self.hashes, hashes)]
+        )
+        if len(summaries.keys):
+            entry = dataclasses.replace(self._entries[0], grouped_state=summaries)
+            yield from entry.with_spans(self._find_spans(summaries.keys.hashes)).reduce_or_sketch()
+
+    def _merge_states(self, entries: Sequence[ColumnarGroups]) -> Iterator[SavedGroups]:
+        """Merge rows or counters as a job would. A group that outgrows its rows gets a sketch."""
+        first = entries[0]
+        states = [entry.grouped_state for entry in entries]
+        state = functools.reduce(
+            lambda total, other: total.concat(other),
+            (state for state in states if isinstance(state, GroupedState)),
+        )
+        if isinstance(state, GroupedCountState):
+            # `compact` would ready the pruned groups for a second pass, which will not come.
+            block = ColumnarBlock(state.with_counters(state.merge_pieces()))
+        else:
+            block = ColumnarBlock(state).compact(first.question, final=True)
+        sketches = block.get_sketches()
+        spans = self._find_spans(hash_group_keys(sketches))
+        for number, (group, sketch) in enumerate(sketches.items()):
+            start, end = format_span(None if spans is None else spans[number].tolist())
+            by = first.name_values(decode_group_key(group))
+            yield SingleGroup(SavedSketch(sketch, by, start, end))
+        entry = dataclasses.replace(first, grouped_state=block.grouped_state)
+        yield from entry.with_spans(self._find_spans(entry.groups.keys.hashes)).reduce_or_sketch()
+
+    def _find_spans(self, hashes: Array) -> Array | None:
+        """Return the merged span of each group with these hashes.
+
+        That is the pool's window or, over all time, from the group's first start to its last end.
+        """
+        if self._member_spans is None:
+            return None
+        if self._window is not None:
+            return np.broadcast_to(self._window, (len(hashes), 2))
+        spans = self._member_spans[self._members_by_group]
+        first_starts = np.minimum.reduceat(spans[:, 0], self._group_starts[:-1])
+        last_ends = np.maximum.reduceat(spans[:, 1], self._group_starts[:-1])
+        return np.column_stack([first_starts, last_ends])[find_hashes(self.hashes, hashes)]
+
+    def _count_group_rows(self) -> Array:
+        """Return how many rows each group has in all, for entries that hold rows."""
+        sizes = [
+            entry.grouped_state.merge_pieces().sizes
+            for entry in self._entries
+            if isinstance(entry.grouped_state, GroupedRowState)
+        ]
+        return sum_by_code(self._member_groups, np.concatenate(sizes), len(self.hashes))
+
+    def _find_overlapping_groups(self) -> Array:
+        """Return the groups that have two windows which share some time but are not the same."""
+        if self._member_spans is None:
+            return np.empty(0, np.int64)
+        distinct_spans, span_numbers = find_distinct_spans(self._member_spans)
+        if (distinct_spans[1:, 0] >= distinct_spans[:-1, 1]).all():
+            return np.empty(0, np.int64)
+        # Sort the members by group and span, and compare each with the one before it.
+        order = np.lexsort((span_numbers, self._member_groups))
+        groups = self._member_groups[order]
+        span_numbers = span_numbers[order]
+        spans = self._member_spans[order]
+        is_next_span = (groups[1:] == groups[:-1]) & (span_numbers[1:] != span_numbers[:-1])
+        return np.asarray(groups[1:][is_next_span & (spans[1:, 0] < spans[:-1, 1])])
+
+    def _find_groups_sharing_draws(self) -> Array:
+        """Return the groups in which two rows drew the same, whose samples are not independent."""
+        group_arrays = [np.empty(0, np.int32)]
+        draw_arrays = [np.empty(0, np.uint64)]
+        for entry, first_member in zip(self._entries, self._entry_starts, strict=False):
+            entry_draws = entry.grouped_state.list_draws()
+            if entry_draws is not None and not entry.question.later_passes:
+                members, draws = entry_draws
+                group_arrays.append(self._member_groups[first_member + members])
+                draw_arrays.append(draws.view(np.uint64))
+        groups = np.concatenate(group_arrays)
+        pair_hashes = hash_tuples([groups.astype(np.uint64), np.concatenate(draw_arrays)])
+        codes, first_rows = factorize(pair_hashes)
+        is_repeated = sum_by_code(codes, UNIT_WEIGHTS, len(first_rows)) > 1
+        return np.asarray(groups[first_rows[is_repeated]])
+
+
+def _convert_to_one_layout(
+    entries: Sequence[ColumnarGroups],
+) -> tuple[list[ColumnarGroups], list[ColumnarGroups]]:
+    """Summarize the rows in files of format 2, if they are to meet the summaries of newer files.
+
+    Return the entries that are in one layout, and entries of the groups that have no summary.
+    """
+    if not any(isinstance(entry.grouped_state, SummaryColumns) for entry in entries):
+        return list(entries), []
+    usable = []
+    unsummarized = []
+    for entry in entries:
+        reduced, needs_sketch = entry.reduce()
+        usable += reduced
+        if needs_sketch.any():
+            unsummarized.append(entry.select(needs_sketch))
+    return usable, unsummarized
+
+
+def _can_merge_columns(entry: ColumnarGroups, first: ColumnarGroups) -> bool:
+    """Tell whether an entry can merge with the first of its pool without making sketches."""
+    if not are_alike(entry.question, first.question):
+        return False
+    state = entry.grouped_state
+    first_state = first.grouped_state
+    if isinstance(state, GroupedRowState) and isinstance(first_state, GroupedRowState):
+        rows = state.merge_pieces().rows
+        first_rows = first_state.merge_pieces().rows
+        merge_key = entry.question.merge_key(rows)
+        if merge_key is None or rows.numbers.keys() != first_rows.numbers.keys():
+            return False
+        return bool(merge_key == first.question.merge_key(first_rows))
+    if isinstance(state, SummaryColumns) and isinstance(first_state, SummaryColumns):
+        return state.can_combine_with(first_state)
+    return isinstance(state, GroupedCountState)
+
+
+def list_key_kinds(
+    record: Mapping[str, Any], columns: Iterable[str] | None = None
+) -> list[str | None]:
+    """List the kind of value in each column of the key, or in `columns`. None is for unknown."""
+    types = record.get(_TYPES, {})
+    names = record.get("fields", ()) if columns is None else columns
+    return [types.get(name.lower()) for name in names]
+
+
+def _join_records(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all that either record says. They must agree wherever both say something."""
+    for name in first:
+        if name in second and name != _TYPES and not _is_same(name, first[name], second[name]):
             raise MergeError(
-                f"{holder.name} was merged from sketches that are also in {file.name}, so their "
-                "rows would count twice; leave out one of the two"
+                f"cannot merge sketches of different things: {name} is {first[name]!r} in one, and "
+                f"{second[name]!r} in another"
             )
+    if _TYPES not in first and _TYPES not in second:
+        return {**second, **first}
+    types = dict(first.get(_TYPES, {}))
+    for column, kind in second.get(_TYPES, {}).items():
+        if types.setdefault(column, kind) != kind:
+            raise MergeError(
+                f"cannot merge sketches in which {column!r} holds {types[column]} and {kind}: as "
+                'keys, 7 and "7" differ; read the column as one type, as with derive and CAST'
+            )
+    return {**second, **first, _TYPES: types}
+
+
+def _is_same(name: str, first: Any, second: Any) -> bool:
+    """Tell whether two records agree in the field with this name."""
+    texts = {str(first), str(second)}
+    if name not in _CASE_SENSITIVE_FIELDS:
+        texts = {text.lower() for text in texts}
+    # A sketch that was merged from other sketches' bytes has no fields, and agrees with any.
+    return len(texts) == 1 or (name == "fields" and "[]" in texts)
+
+
+def read_entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[SavedGroups], list[str]]:
+    """Return the entries of some files, and their sources.
+
+    A *source* identifies a file that a job wrote. A merged file lists all its sources, so that a
+    later merge can refuse to count one twice. An earlier result at `target` is passed over if all
+    its sources are among the other files. Any other input is refused as the target.
+    """
+    entries_by_file: dict[InputFile, list[SavedGroups]] = {}
+    merged_files: dict[InputFile, list[str]] = {}
+    for file in find_files(paths):
+        listed_sources: list[str] = []
+        entries_by_file[file] = list(read_entries(file, listed_sources))
+        if listed_sources:
+            merged_files[file] = listed_sources
+    sources = {file: merged_files.get(file) or [_identify_file(file)] for file in entries_by_file}
+
+    for file in [file for file in merged_files if _is_at(file, target)]:
+        other_sources = {source for other in sources if other != file for source in sources[other]}
+        if other_sources.issuperset(sources[file]):
+            del entries_by_file[file], merged_files[file], sources[file]
+    _refuse_shared_sources(sources, merged_files)
     if target:
-        files = JobFiles()
-        files.add_inputs(file.path for file in found)
-        files.add_output(target, SKETCH_FILE)
-    entries = [entry for own, _ in found.values() for entry in own]
-    return entries, [own for file in found for own in identities[file]][-_MOST_SOURCES:]
+        job_files = JobFiles()
+        job_files.add_inputs(file.path for file in entries_by_file)
+        job_files.add_output(target, SKETCH_FILE)
+
+    all_entries = [entry for entries in entries_by_file.values() for entry in entries]
+    all_sources = [source for file_sources in sources.values() for source in file_sources]
+    return all_entries, all_sources[-_MAX_SOURCES:]
 
 
-def _identity(file: InputFile) -> str:
-    """Of its contents and its folder's and its own name, as two quiet days can be alike."""
+def _refuse_shared_sources(
+    sources: Mapping[InputFile, list[str]], merged_files: Iterable[InputFile]
+) -> None:
+    """Refuse a merged file if one of its sources is also, or is also in, another file."""
+    merged_into = {source: file for file in merged_files for source in sources[file]}
+    for file, file_sources in sources.items():
+        for source in file_sources:
+            merged_file = merged_into.get(source, file)
+            if merged_file != file:
+                raise MergeError(
+                    f"{merged_file.name} was merged from sketches that are also in {file.name}, so "
+                    "their rows would count twice; leave out one of the two"
+                )
+
+
+def _identify_file(file: InputFile) -> str:
+    """Hash a file's contents, with its name and its folder's, as two quiet days can be alike."""
     name = "/".join(os.path.abspath(file.path).split(os.sep)[-2:])
     digest = hashlib.blake2b(os.fsencode(name), digest_size=8)
     with guard_read(file), open_native(file) as stream:
-        while chunk := stream.read(2**20):
-            digest.update(chunk)
+        while data := stream.read(2**20):
+            digest.update(data)
     return digest.hexdigest()
 
 
 def _is_at(file: InputFile, target: str) -> bool:
+    """Tell whether `target` is the path of this file."""
     if is_local(file.path):
         return os.path.realpath(file.path) == os.path.realpath(os.path.expanduser(target))
     return file.path == target

@@ -1,4 +1,9 @@
-"""Intersections and differences of saved Theta sketches, group by group and window by window."""
+"""`query --intersect` and `--minus` for saved Theta sketches, and the `PATH@START` notation.
+
+The sketches that are asked are matched with those of each `Operand` by their `by` values, and by
+their window if the operand has windows. An operand may have fewer `by` columns, or just one window,
+and one of its sketches then meets many of those that are asked.
+"""
 
 import dataclasses
 import datetime as dt
@@ -10,17 +15,17 @@ import numpy as np
 
 from beam_sketch.core._arrow import from_texts
 from beam_sketch.core._errors import MergeError, ParameterError
-from beam_sketch.core._hashing import canonicalize, hash_tuples, hash_value
+from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, find_hashes
-from beam_sketch.core._results import GroupListing
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._times import format_iso_time, parse_iso_time
 from beam_sketch.core._views import BOUNDED_COLUMNS, DATASKETCHES_COLUMN
 from beam_sketch.plan.state._grouped_rows import GroupedRowState
 from beam_sketch.readers._paths import find_files
-from beam_sketch.saved._files import SavedEntry, SavedGroups, read_entries
-from beam_sketch.saved._merging import TYPES, find_distinct_spans
+from beam_sketch.saved._files import ColumnarGroups, SavedGroups, read_entries
+from beam_sketch.saved._merging import find_distinct_spans, list_key_kinds
 from beam_sketch.sketches.distinct import (
     HASH_COLUMN,
     GroupedTheta,
@@ -28,173 +33,155 @@ from beam_sketch.sketches.distinct import (
     ThetaSketch,
     as_grouped_theta,
 )
-from beam_sketch.writers._sketch_file import SavedSketch
 
-_AT = re.compile(r"(.+)@(\d{4}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[-+][\d:]+)?)?)")
+_PATH_AT_TIME = re.compile(r"(.+)@(\d{4}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[-+][\d:]+)?)?)")
+# A window is of a longer kind than another from this ratio on. Months and days vary by less.
+_LONGER_WINDOW_RATIO = 1.5
 
 
-def read_paths(paths: Iterable[str]) -> Iterator[SavedEntry]:
-    """Those of some files. `PATH@TIME` gives only the window that starts then."""
-    plain = []
+def read_paths(paths: Iterable[str]) -> Iterator[SavedGroups]:
+    """Yield the entries of some files. `PATH@TIME` gives only the window that starts then."""
+    plain_paths = []
     for path in paths:
-        if (match := _AT.fullmatch(path)) and not _exists(path):
-            yield from _of_window(*match.groups())
+        match = _PATH_AT_TIME.fullmatch(path)
+        if match and not _has_files(path):
+            yield from _read_window(*match.groups())
         else:
-            plain.append(path)
-    for file in find_files(plain) if plain else ():
-        yield from read_entries(file)
+            plain_paths.append(path)
+    if plain_paths:
+        for file in find_files(plain_paths):
+            yield from read_entries(file)
 
 
-def _exists(path: str) -> bool:
+def _has_files(path: str) -> bool:
     try:
         return bool(find_files([path]))
     except (OSError, ValueError):
         return False
 
 
-def _of_window(path: str, time: str) -> Iterator[SavedEntry]:
+def _read_window(path: str, time: str) -> Iterator[SavedGroups]:
+    """Yield the groups of the window that starts at `time`, and raise if there is none."""
+    start = _parse_start(time)
+    saved_starts = set[int]()
+    for entry in read_paths([path]):
+        if entry.spans is None:
+            raise ParameterError(f"{path} was not saved by window, so @{time} picks none")
+        starts = entry.spans[:, 0]
+        saved_starts.update(np.unique(starts).tolist())
+        is_in_window = starts == start
+        if is_in_window.any():
+            yield entry.select(is_in_window)
+    if start not in saved_starts:
+        message = f"no window of {path} starts at {format_iso_time(start)}"
+        if saved_starts:
+            nearest = min(saved_starts, key=lambda saved_start: abs(saved_start - start))
+            message += f"; the nearest starts at {format_iso_time(nearest)}"
+        raise ParameterError(message)
+
+
+def _parse_start(time: str) -> int:
+    """Return a time in microseconds. One that names no zone is in UTC."""
     try:
-        given = dt.datetime.fromisoformat(time)
+        parsed = dt.datetime.fromisoformat(time)
     except ValueError:
         raise ParameterError(f"{time!r} is no time; write it as in 2024-01-31T06:00:00Z") from None
-    in_utc = given.astimezone(dt.UTC) if given.tzinfo else given
-    start, starts = parse_iso_time(in_utc.replace(tzinfo=None).isoformat()), set[int]()
-    for entry in read_paths([path]):
-        if (spans := _spans(entry)) is None:
-            raise ParameterError(f"{path} was not saved by window, so @{time} picks none")
-        starts.update(np.unique(spans[:, 0]).tolist())
-        if (kept := spans[:, 0] == start).any():
-            yield entry.only(kept) if isinstance(entry, SavedGroups) else entry
-    if start not in starts:
-        nearest = sorted(starts, key=lambda own: abs(own - start))[:1]
-        hints = (f"; the nearest starts at {format_iso_time(own)}" for own in nearest)
-        raise ParameterError(
-            "".join([f"no window of {path} starts at {format_iso_time(start)}", *hints])
-        )
-
-
-def _spans(entry: SavedEntry) -> Array | None:
-    if isinstance(entry, SavedGroups):
-        return entry.spans
-    if entry.window_start is None or entry.window_end is None:
-        return None
-    return np.array([[parse_iso_time(entry.window_start), parse_iso_time(entry.window_end)]])
-
-
-def _windows(entries: Sequence[SavedEntry]) -> Array | None:
-    each = [own for own in map(_spans, entries) if own is not None]
-    return find_distinct_spans(np.concatenate(each))[0] if each else None
-
-
-def _is_apart(only: Array, asked: Sequence[SavedEntry]) -> bool:
-    """Whether a file's one window is not just the only busy one of a series like that asked."""
-    series = _windows(asked)
-    if series is None or len(series) == 1:
-        return True
-    return bool(np.diff(only).max() > 1.5 * np.diff(series).max())
-
-
-def _runs(entry: SavedEntry) -> GroupedTheta:
-    if not isinstance(entry, SavedGroups):
-        return as_grouped_theta(entry.sketch)
-    empty = entry.question.empty_sketch
-    as_grouped_theta(empty)  # This refuses any other kind.
-    assert isinstance(empty, ThetaSketch) and isinstance(entry.grouped_state, GroupedRowState)
-    held = entry.grouped_state.whole
-    return GroupedTheta.from_exact_runs(
-        *GroupHasher(empty).sort_runs(held.starts, held.rows.numbers[HASH_COLUMN])
-    )
-
-
-def _addresses(entry: SavedEntry, by: Sequence[str], spans: Array | None) -> Array:
-    """A hash for each of its sketches, of these `by` values and of its window."""
-    if isinstance(entry, SavedGroups):
-        columns = dict(zip(map(str.lower, entry.by), entry.groups.by, strict=True))
-        parts = [np.zeros(len(entry), np.uint64), *(columns[name].hashes for name in by)]
-    else:
-        values = {name.lower(): value for name, value in entry.by.items()}
-        hashes = (0, *(hash_value(canonicalize(values[name])) for name in by))
-        parts = [np.array([own], np.uint64) for own in hashes]
-    return hash_tuples([*parts, *(() if spans is None else spans.T.astype(np.uint64))])
-
-
-def _kinds(counted: Mapping[str, Any], columns: Iterable[str]) -> list[str | None]:
-    return [counted.get(TYPES, {}).get(name.lower()) for name in columns]
+    in_utc = parsed.astimezone(dt.UTC) if parsed.tzinfo else parsed
+    return parse_iso_time(in_utc.replace(tzinfo=None).isoformat())
 
 
 @dataclasses.dataclass(frozen=True)
 class Operand:
-    """The sketches after one --intersect or --minus, and after them an empty one."""
+    """The sketches that one --intersect or --minus names."""
 
     path: str
     is_subtracted: bool
+    # The names of its `by` columns, sorted and in lower case.
     by: Sequence[str]
-    # Its distinct windows, where they are matched with those that are asked.
+    # Its distinct windows, or None if its sketches are to meet every window that is asked.
     spans: Array | None
-    addresses: Array
-    runs: GroupedTheta
+    # What each of its sketches is matched by, from `_hash_labels`.
+    label_hashes: Array
+    # Its sketches in that order, and last an empty one for the groups that it lacks.
+    sketches: GroupedTheta
+    # The distinct `counted` records of its entries.
     records: Sequence[Mapping[str, Any]]
 
     @classmethod
-    def read(cls, path: str, is_subtracted: bool, asked: Sequence[SavedEntry]) -> Self:
+    def read(cls, path: str, is_subtracted: bool, asked: Sequence[SavedGroups]) -> Self:
+        """Read an operand that is to be applied to the `asked` entries."""
         entries = list(read_paths([path]))
         if len({tuple(entry.labels) for entry in entries}) > 1:
             raise MergeError(f"the sketches of {path} are not all labelled alike")
-        by = sorted(name.lower() for entry in entries[:1] for name in entry.by)
-        spans = _windows(entries)
-        if (
-            spans is not None
-            and len(spans) == 1
-            and (_AT.fullmatch(path) or _is_apart(spans, asked))
-        ):
+        by = sorted(map(str.lower, entries[0].by)) if entries else []
+        spans = _list_windows(entries)
+        if spans is not None and _is_for_all_windows(path, spans, asked):
             spans = None
-        found = (_addresses(e, by, None if spans is None else _spans(e)) for e in entries)
-        addresses = np.concatenate([np.empty(0, np.uint64), *found])
-        if len(factorize(addresses)[1]) < len(addresses):
+        entry_hashes = [_hash_labels(entry, by, spans is not None) for entry in entries]
+        label_hashes = np.concatenate([np.empty(0, np.uint64), *entry_hashes])
+        _, first_places = factorize(label_hashes)
+        if len(first_places) < len(label_hashes):
             raise MergeError(f"{path} has several sketches of one group and window; merge them")
-        runs = GroupedTheta.concat([*map(_runs, entries), as_grouped_theta(ThetaSketch())])
+        sketches = GroupedTheta.concat(
+            [*map(_read_thetas, entries), as_grouped_theta(ThetaSketch())]
+        )
         records = {repr(entry.counted): entry.counted for entry in entries}
-        return cls(path, is_subtracted, by, spans, addresses, runs, list(records.values()))
+        return cls(path, is_subtracted, by, spans, label_hashes, sketches, list(records.values()))
 
-    def applied(self, entry: SavedEntry, runs: GroupedTheta) -> GroupedTheta:
-        """A group that this lacks has no keys in it."""
-        self._check(entry)
-        spans = None if self.spans is None else _spans(entry)
-        places = find_hashes(self.addresses, _addresses(entry, self.by, spans))
-        other = self.runs.take(np.where(places < 0, len(self.addresses), places))
-        return runs.subtract(other) if self.is_subtracted else runs.intersect(other)
+    def apply(self, entry: SavedGroups, sketches: GroupedTheta) -> GroupedTheta:
+        """Subtract this operand from, or intersect it with, a sketch for each group of an entry."""
+        self._validate_keys(entry)
+        self._validate_windows(entry)
+        places = find_hashes(
+            self.label_hashes, _hash_labels(entry, self.by, self.spans is not None)
+        )
+        empty_place = len(self.label_hashes)
+        matches = self.sketches.take(np.where(places < 0, empty_place, places))
+        return sketches.subtract(matches) if self.is_subtracted else sketches.intersect(matches)
 
-    def _check(self, entry: SavedEntry) -> None:
-        for name in set(self.by) - set(map(str.lower, entry.by)):
-            raise MergeError(f"{self.path} is by {name!r}, and the sketches that are asked are not")
+    def _validate_keys(self, entry: SavedGroups) -> None:
+        """Refuse an entry whose groups or keys could never match those of this operand."""
+        entry_by = [name.lower() for name in entry.by]
+        for name in self.by:
+            if name not in entry_by:
+                raise MergeError(
+                    f"{self.path} is by {name!r}, and the sketches that are asked are not"
+                )
+        asked_fields = [name.lower() for name in entry.counted.get("fields", ())]
         for record in self.records:
-            one, other = ([f.lower() for f in r.get("fields", ())] for r in (entry.counted, record))
-            if one != other and sorted(one) == sorted(other):
+            fields = [name.lower() for name in record.get("fields", ())]
+            if fields != asked_fields and sorted(fields) == sorted(asked_fields):
                 raise MergeError(f"the keys of {self.path} have their columns in another order")
-            ours, theirs = (_kinds(r, r.get("fields", ())) for r in (entry.counted, record))
-            if ours and theirs and len(ours) != len(theirs):
+            if fields and asked_fields and len(fields) != len(asked_fields):
                 raise MergeError(f"the keys of {self.path} have another number of columns")
-            by = zip(_kinds(entry.counted, self.by), _kinds(record, self.by), strict=True)
-            for our, their in (*zip(ours, theirs, strict=False), *by):
-                if our and their and our != their:
+            key_kinds = zip(list_key_kinds(entry.counted), list_key_kinds(record), strict=False)
+            by_kinds = zip(
+                list_key_kinds(entry.counted, self.by), list_key_kinds(record, self.by), strict=True
+            )
+            for asked_kind, kind in (*key_kinds, *by_kinds):
+                if asked_kind and kind and asked_kind != kind:
                     raise MergeError(
-                        f'{self.path} has {their} where the others have {our}: as keys, 7 and "7" '
-                        "differ; read the columns as one type, as with derive and CAST"
+                        f"{self.path} has {kind} where the others have {asked_kind}: as keys, "
+                        '7 and "7" differ; read the columns as one type, as with derive and CAST'
                     )
+
+    def _validate_windows(self, entry: SavedGroups) -> None:
+        """Refuse an entry that has a window of which this operand says nothing."""
         if self.spans is None:
             return
-        spans = _spans(entry)
-        if spans is None:
-            raise self._no_window("all time")
-        firsts, lasts = self.spans.T
-        for start, end in find_distinct_spans(spans)[0].tolist():
-            overlaps = ((firsts < end) & (start < lasts)).any()
+        if entry.spans is None:
+            raise self._no_window_error("all time")
+        starts, ends = self.spans.T
+        asked_spans, _ = find_distinct_spans(entry.spans)
+        for start, end in asked_spans.tolist():
+            has_window = ((starts == start) & (ends == end)).any()
+            overlaps = ((starts < end) & (start < ends)).any()
             # A window in which nothing happened was not saved, and leaves a gap.
-            is_gap = firsts.min() < start < lasts.max() and not overlaps
-            if not (is_gap or ((firsts == start) & (lasts == end)).any()):
-                raise self._no_window(f"{format_iso_time(start)} to {format_iso_time(end)}")
+            is_gap = starts.min() < start < ends.max() and not overlaps
+            if not (has_window or is_gap):
+                raise self._no_window_error(f"{format_iso_time(start)} to {format_iso_time(end)}")
 
-    def _no_window(self, asked: str) -> MergeError:
+    def _no_window_error(self, asked: str) -> MergeError:
         return MergeError(
             f"{self.path} was saved by window, and has none for {asked}; to set one window against "
             "all, pick it as PATH@START, or merge several into one"
@@ -202,15 +189,66 @@ class Operand:
 
 
 def count_after_operands(
-    entry: SavedGroups | SavedSketch, operands: Sequence[Operand], with_bytes: bool
-) -> GroupListing:
-    """The distinct count of what is left of each sketch of an entry."""
-    runs = _runs(entry)
+    entry: SavedGroups, operands: Sequence[Operand], with_bytes: bool
+) -> ResultTable:
+    """Apply the operands to each group of an entry, and estimate the distinct keys that are left.
+
+    `with_bytes` adds each resulting sketch in the format of Apache DataSketches.
+    """
+    sketches = _read_thetas(entry)
     for operand in operands:
-        runs = operand.applied(entry, runs)
-    count = len(runs.thetas)
-    columns: dict[str, Array | Keys] = {"measure": Keys(from_texts(["distinct"], count))}
-    columns |= zip(BOUNDED_COLUMNS, runs.estimate_counts(), strict=True)
+        sketches = operand.apply(entry, sketches)
+    columns: dict[str, Array | Keys] = {"measure": Keys(from_texts(["distinct"], len(entry)))}
+    columns |= zip(BOUNDED_COLUMNS, sketches.estimate_counts(), strict=True)
     if with_bytes:
-        columns[DATASKETCHES_COLUMN] = Keys(runs.to_datasketches())
-    return GroupListing(np.arange(count), columns)
+        columns[DATASKETCHES_COLUMN] = Keys(sketches.to_datasketches())
+    return ResultTable.from_groups(np.arange(len(entry)), columns)
+
+
+def _read_thetas(entry: SavedGroups) -> GroupedTheta:
+    """Return the Theta sketches of an entry's groups, and refuse any other kind of sketch."""
+    if not isinstance(entry, ColumnarGroups):
+        (saved,) = entry.build_sketches()
+        return as_grouped_theta(saved.sketch)
+    empty_sketch = entry.question.empty_sketch
+    as_grouped_theta(empty_sketch)  # This raises for any other kind.
+    assert isinstance(empty_sketch, ThetaSketch)
+    assert isinstance(entry.grouped_state, GroupedRowState)
+    runs = entry.grouped_state.merge_pieces()
+    starts, hashes = GroupHasher(empty_sketch).sort_runs(
+        runs.starts, runs.rows.numbers[HASH_COLUMN]
+    )
+    return GroupedTheta.from_exact_runs(starts, hashes)
+
+
+def _hash_labels(entry: SavedGroups, by: Sequence[str], with_window: bool) -> Array:
+    """Return a hash for each group, of its values in these `by` columns and maybe of its window."""
+    # The zeros give a column to hash where there is no other.
+    columns = [np.zeros(len(entry), np.uint64), *entry.hash_by_columns(by)]
+    if with_window and entry.spans is not None:
+        columns += list(entry.spans.T.astype(np.uint64))
+    return hash_tuples(columns)
+
+
+def _list_windows(entries: Sequence[SavedGroups]) -> Array | None:
+    """Return the distinct spans of some entries, or None if they have no windows."""
+    spans = [entry.spans for entry in entries if entry.spans is not None]
+    if not spans:
+        return None
+    distinct_spans, _ = find_distinct_spans(np.concatenate(spans))
+    return distinct_spans
+
+
+def _is_for_all_windows(path: str, spans: Array, asked: Sequence[SavedGroups]) -> bool:
+    """Tell whether an operand has one window, which is meant to meet every window that is asked.
+
+    That is not so if it may be the only busy window of a series like the one that is asked.
+    """
+    if len(spans) != 1:
+        return False
+    if _PATH_AT_TIME.fullmatch(path):
+        return True
+    asked_spans = _list_windows(asked)
+    if asked_spans is None or len(asked_spans) == 1:
+        return True
+    return bool(np.diff(spans).max() > _LONGER_WINDOW_RATIO * np.diff(asked_spans).max())

@@ -1,4 +1,10 @@
-"""Files of sketches by window and key. Local ones are read and written without Beam."""
+"""Reading and writing the records of a file of sketches. Local files need no Beam.
+
+After a magic number, the file is a list of records, each with its length before it. An entry is two
+records: a heading with its labels, and then a sketch or many groups in columns. A last record
+counts the entries, so that a file that was cut short is noticed. The `saved` package makes sense of
+the entries, and `docs/format.md` describes the bytes.
+"""
 
 import contextlib
 import itertools
@@ -32,7 +38,7 @@ from beam_sketch.sketches._catalog import from_bytes
 from beam_sketch.writers._targets import SKETCH_FILE, open_output, validate_target
 
 _LENGTH = struct.Struct("<Q")
-_MOST_LABEL_BYTES = 2**20
+_MAX_HEADING_BYTES = 2**20
 
 
 @public("beam_sketch.io")
@@ -88,98 +94,118 @@ def write_sketches(path: str | os.PathLike[str], entries: Iterable[SavedSketch])
 
 
 class StoredGroups(NamedTuple):
-    """An entry of many groups, as the trees of its two records. `saved` makes sense of them."""
+    """An entry of many groups, as the nested plain values of its two records."""
 
     heading: dict[str, Any]
     contents: dict[str, Any]
 
 
 def encode_stored(entry: SavedSketch | StoredGroups) -> bytes:
+    """Return the two records of an entry, for `write_encoded`."""
     if isinstance(entry, StoredGroups):
-        return _framed(*(seal(pack(tree), GROUPS_VERSION) for tree in entry))
+        heading_record = seal(pack(entry.heading), GROUPS_VERSION)
+        return _frame_records(heading_record, seal(pack(entry.contents), GROUPS_VERSION))
     heading = {"labels": list(entry.labels.items()), "counted": dict(entry.counted)}
-    return _framed(seal(pack(heading)), entry.sketch.to_bytes())
+    return _frame_records(seal(pack(heading)), entry.sketch.to_bytes())
 
 
 def write_encoded(path: str, entries: Iterable[bytes], sources: Sequence[str] = ()) -> None:
-    """`sources` are the identities of the files that the entries were merged from."""
+    """Write a file of encoded entries. `sources` identify the files that they were merged from."""
     with open_output(path, SKETCH_FILE) as file:
         file.write(FILE_MAGIC)
-        count = 0
+        entry_count = 0
         for entry in entries:
             file.write(entry)
-            count += 1
-        last = {"entries": count, **({"sources": sources} if sources else {})}
-        file.write(_framed(seal(pack(last))))
+            entry_count += 1
+        last_record: dict[str, Any] = {"entries": entry_count}
+        if sources:
+            last_record["sources"] = sources
+        file.write(_frame_records(seal(pack(last_record))))
+
+
+def _frame_records(*records: bytes) -> bytes:
+    """Join records, each with its length before it."""
+    return b"".join(part for record in records for part in (_LENGTH.pack(len(record)), record))
 
 
 def read_stored(
     file: InputFile, sources: list[str] | None = None
 ) -> Iterator[SavedSketch | StoredGroups]:
-    """At its end, `sources` gets those of a file that was merged."""
-    with guard_read(file), open_native(file) as stream, naming(file):
+    """Yield the entries of a file, which may also hold just the bytes of one sketch.
+
+    If the file was merged, its sources are added to `sources` after the last entry.
+    """
+    with guard_read(file), open_native(file) as stream, blame_file(file):
         magic = stream.read(len(FILE_MAGIC))
         if magic == MAGIC:
             yield SavedSketch(from_bytes(magic + stream.read()))
         elif magic == FILE_MAGIC:
-            yield from _entries(stream, file.size, [] if sources is None else sources)
+            yield from _read_entries(stream, file.size, [] if sources is None else sources)
         else:
             raise SketchFormatError("not a file of sketches: the magic number is wrong")
 
 
 @contextlib.contextmanager
-def naming(file: InputFile) -> Iterator[None]:
-    """Damage that is found within this is that file's."""
+def blame_file(file: InputFile) -> Iterator[None]:
+    """Put the name of a file before any `SketchFormatError` that the body raises."""
     try:
         yield
     except SketchFormatError as error:
         raise SketchFormatError(f"{file.name}: {error}") from None
 
 
-def _framed(*records: bytes) -> bytes:
-    return b"".join(part for record in records for part in (_LENGTH.pack(len(record)), record))
+class _LastRecord(NamedTuple):
+    entry_count: int
+    sources: list[str]
 
 
-def _entries(
-    stream: BinaryIO, size: int, sources: list[str]
+def _read_entries(
+    stream: BinaryIO, file_size: int, sources: list[str]
 ) -> Iterator[SavedSketch | StoredGroups]:
-    def record(most: int) -> bytes:
+    def read_record(max_bytes: int) -> bytes:
         prefix = stream.read(_LENGTH.size)
-        # No length is believed that the file cannot hold.
-        if len(prefix) < _LENGTH.size or _LENGTH.unpack(prefix)[0] > min(
-            most, size - stream.tell()
-        ):
-            raise SketchFormatError("the file is truncated or damaged")
-        return stream.read(_LENGTH.unpack(prefix)[0])
+        if len(prefix) == _LENGTH.size:
+            (length,) = _LENGTH.unpack(prefix)
+            # No length is believed that the file cannot hold.
+            if length <= min(max_bytes, file_size - stream.tell()):
+                return stream.read(length)
+        raise SketchFormatError("the file is truncated or damaged")
 
-    for count in itertools.count():
-        if is_group_record(first := record(_MOST_LABEL_BYTES)):
-            yield StoredGroups(_tree(first), _tree(record(size)))
-        elif isinstance(heading := _heading(first, sources), dict):
-            yield SavedSketch(from_bytes(record(size)), **heading)
-        else:
-            require(heading == count and stream.tell() == size, "entries are missing or added")
+    for entry_count in itertools.count():
+        record = read_record(_MAX_HEADING_BYTES)
+        if is_group_record(record):
+            yield StoredGroups(
+                _parse_group_record(record), _parse_group_record(read_record(file_size))
+            )
+            continue
+        heading = _parse_heading(record)
+        if isinstance(heading, _LastRecord):
+            sources += heading.sources
+            is_complete = heading.entry_count == entry_count and stream.tell() == file_size
+            require(is_complete, "entries are missing or added")
             return
+        yield SavedSketch(from_bytes(read_record(file_size)), **heading)
 
 
-def _tree(record: bytes) -> dict[str, Any]:
+def _parse_group_record(record: bytes) -> dict[str, Any]:
     body = unseal_groups(record)
     with translate_read_errors():
         return dict(unpack(body))
 
 
-def _heading(record: bytes, sources: list[str]) -> dict[str, Any] | int:
-    """The fields of an entry besides its sketch or, at the end, the number of entries."""
+def _parse_heading(record: bytes) -> dict[str, Any] | _LastRecord:
+    """Return the fields of a `SavedSketch` other than its sketch, or else the last record."""
     body = unseal(record)
     try:
         tree = unpack(body)
         if "entries" in tree:
-            sources += map(str, tree.get("sources", ()))
-            return int(tree["entries"])
+            sources = list(map(str, tree.get("sources", ())))
+            return _LastRecord(int(tree["entries"]), sources)
         by = {str(name): as_key(value) for name, value in tree["labels"]}
-        windowed = any(name in by for name in WINDOW_COLUMNS)
-        window = {name: by.pop(name) for name in WINDOW_COLUMNS if windowed}
-        # Hashing fails on all that is not a key or a time.
+        window = {}
+        if any(name in by for name in WINDOW_COLUMNS):
+            window = {name: by.pop(name) for name in WINDOW_COLUMNS}
+        # This fails on any label that is not a key or a time.
         hash_value((*by.values(), *map(parse_iso_time, window.values())))
         return {"by": by, "counted": dict(tree["counted"]), **window}
     except Exception as error:  # A valid checksum over nonsense can fail in any way.

@@ -35,7 +35,7 @@ def identify(function, arguments):
 
 def start_job(function, arguments):
     job = build_job(QUESTIONS[function].load(), (), arguments)
-    if job.windows is None and not job.question.holding.can_answer_small_groups:
+    if job.windows is None and not job.question.can_answer_small_groups:
         job.question = copy_with(
             job.question, max_small_group_rows=0
         )  # As for any running total on Flink.

@@ -20,7 +20,6 @@ from beam_sketch.io import ReadBatches
 from beam_sketch.plan._job import Job
 from beam_sketch.plan._question import Question
 from beam_sketch.plan.state import _grouped_rows
-from beam_sketch.plan.state._holding import Holding
 from beam_sketch.questions import HeavyHitters
 from beam_sketch.questions.catalog._entries import list_questions
 from tests import support
@@ -117,7 +116,7 @@ def by_labels(result):
 def test_results_warnings_and_saved_bytes_are_those_of_a_sketch_for_each_group(case, monkeypatch):
     in_columns = asked(case)
     saved = stored(in_columns)
-    monkeypatch.setattr(Holding, "has_columnar_state", False)
+    monkeypatch.setattr(Question, "has_columnar_state", False)
     one_by_one = asked(case)
     assert len(in_columns) == len(one_by_one) > 20
     assert in_columns.to_arrow().schema == one_by_one.to_arrow().schema

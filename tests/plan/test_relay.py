@@ -30,7 +30,7 @@ class Engine:
         question, intake = self.job.question, self.job.build_validator(InputSchema(), False)
         for batch in table.to_batches(rows_a_batch):
             rows = intake.validate_batch(batch).rows.compact()
-            for key, own in question.holding.split_by_shuffle_key(rows, shards):
+            for key, own in question.split_by_shuffle_key(rows, shards):
                 for address, parcel in spread_rows(key, own, len(rows), 16):
                     if question.later_passes:
                         message = Kind.ROWS, rows_to_bytes(parcel)
@@ -58,14 +58,14 @@ class Engine:
     def results(self, shards=4):
         """The rows, and the problems."""
         job, rows, problems = self.job, [], []
-        shards = shards if job.by and job.question.holding.has_columnar_state else None
+        shards = shards if job.by and job.question.has_columnar_state else None
         layout = job.build_result_layout(InputSchema(), windowed=False)
         for key, _, data in Relay(
             job.question, self.guarded, self.gather, self.sent, shards
         ).build_stages():
             block = block_from_bytes(data)
             problems += block.list_problems(key) if self.guarded else []
-            rows += layout.results(None, drop_failures(block), failures=problems)[0].iter_records()
+            rows += layout.answer(None, drop_failures(block), failures=problems).iter_records()
         return rows, problems
 
 

@@ -5,11 +5,11 @@ import pyarrow as pa
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.io import SavedSketch, read_sketches, write_sketches
+from beam_sketch.io import read_sketches, write_sketches
 from beam_sketch.plan._job import build_job
-from beam_sketch.plan.state._holding import Holding
+from beam_sketch.plan._question import Question
 from beam_sketch.readers._paths import find_files
-from beam_sketch.saved._files import read_entries
+from beam_sketch.saved._files import SingleGroup, read_entries
 from tests.reference import variants
 
 pytestmark = pytest.mark.slow
@@ -74,7 +74,7 @@ def question_of(name, arguments):
 def at_once(name, arguments):
     question = question_of(name, arguments)
     return (
-        question.holding.can_answer_small_groups or question.holding.counts_items
+        question.can_answer_small_groups or question.counts_items
     ) and "gapped" not in arguments.values()
 
 
@@ -147,7 +147,7 @@ def assert_same(ours, theirs, in_order=False):
 @cases
 def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monkeypatch):
     ours = ask(name, arguments)
-    monkeypatch.setattr(Holding, "has_columnar_state", False)
+    monkeypatch.setattr(Question, "has_columnar_state", False)
     if (exact := exactly(name, arguments)) is not None:
         assert_same(*([r for r in own if r["stall"]] for own in (ours, ask(name, exact))))
         return
@@ -165,7 +165,7 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
     columns, single = tmp_path / "columns", tmp_path / "single"
     result = ask(name, arguments, save=columns)
     entries, question = read_entries(*find_files([str(columns)])), question_of(name, arguments)
-    in_columns = not all(isinstance(entry, SavedSketch) for entry in entries)
+    in_columns = not all(isinstance(entry, SingleGroup) for entry in entries)
     has_form = question.choose_saved_layout() is not None and "text" not in arguments
     assert in_columns == (question.counts_items or has_form)
     write_sketches(single, result.sketches)

@@ -12,9 +12,14 @@ import beam_sketch as bs
 from beam_sketch.engines._accumulating import SketchAggregator, create_accumulator
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
 from beam_sketch.plan._job import build_job
+from beam_sketch.saved._files import SingleGroup
 from beam_sketch.saved._merging import roll_up
 from tests.reference.variants import ASKED, KINDS, ONE, TABLE
 from tests.support import ROOT
+
+
+def merge_all(sketches):
+    return [entry.saved for entry in roll_up(map(SingleGroup, sketches), None)]
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -88,7 +93,7 @@ def test_merged_days_agree_with_the_whole_or_are_refused(name, arguments, tmp_pa
     else:
         ask(TABLE, **arguments, time="time", window=100, save=tmp_path / "days")
     try:
-        (merged,) = roll_up(read_sketches(tmp_path / "days"), None)
+        (merged,) = merge_all(read_sketches(tmp_path / "days"))
     except bs.MergeError:
         assert documented(name, arguments) is False
         first, *later = (entry.sketch for entry in read_sketches(tmp_path / "days"))
@@ -119,7 +124,7 @@ def test_spikes_of_two_windows_merge_nowhere_and_those_of_one_window_do():
 
 
 def merged(*results):
-    return list(roll_up([entry for result in results for entry in result.sketches], None))
+    return merge_all(saved for result in results for saved in result.sketches)
 
 
 @pytest.mark.parametrize(

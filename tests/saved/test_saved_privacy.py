@@ -159,7 +159,7 @@ def is_in_columns(name, arguments):
     question = build_job(variants.KINDS[name], (), arguments | {"time": "time"}).question
     return isinstance(question, ManyGroups) and (
         question.counts_items
-        or (question.holding.can_answer_small_groups and question.choose_saved_layout())
+        or (question.can_answer_small_groups and question.choose_saved_layout())
     )
 
 

@@ -105,12 +105,12 @@ class _Slice(beam.DoFn):
         self._sliding: Any = windows.regular if windows.moves_copies else None
         self._marks, self._bounded = slicing.marks, slicing.bounded
         self._lost_stamps = slicing.lost_stamps
-        self._compared = windows.regular if self._question.holding.compares_windows else None
+        self._compared = windows.regular if self._question.compares_windows else None
 
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
         self._stamps: list[tuple[int, int]] = []
-        least = self._question.holding.choose_batch_rows(bool(self._intake.by))
+        least = self._question.choose_batch_rows(bool(self._intake.by))
         self._batcher = RowBuffer(self._intake.required_columns, least, self._tiles)
         # The input windows that waiting rows are in, each with the timestamp of one of them.
         self._windows: list[tuple[Any, Timestamp]] = [(GlobalWindow(), MIN_TIMESTAMP)]
@@ -239,7 +239,7 @@ class _Slice(beam.DoFn):
             keyed = (
                 split_by_group(rows)
                 if self._by_group
-                else self._question.holding.split_by_shuffle_key(rows, self._shards)
+                else self._question.split_by_shuffle_key(rows, self._shards)
             )
             for key, own in keyed:
                 self._batcher.record_group_count(1)

@@ -144,7 +144,7 @@ def _state_name(job: Job, slicing: Slicing) -> str:
         slicing.windows.regular,
         slicing.guarded,
     ]
-    if job.by and question.holding.has_columnar_state:
+    if job.by and question.has_columnar_state:
         shape.append("by group" if slicing.by_group else f"{slicing.shards} shards")
     if width := _width(job, slicing.bounded, slicing.windows):
         shape.append(f"{width} wide")
@@ -259,7 +259,7 @@ def _sliced(pcoll: Any, slicing: Slicing, suffix: str) -> tuple[Any, Any, Any, A
     """The slices, the rejected rows, the marks or None, and the coverage or None."""
     # The step has no output type, as Beam's runtime checks would apply it to rejected rows too.
     step, windows = beam.ParDo(slicing.dofn()), slicing.windows
-    compares = slicing.question.holding.compares_windows
+    compares = slicing.question.compares_windows
     tags = [REJECTED, *[MARKS] * slicing.marks, *[COVERAGE] * compares]
     slices, rejected, *marks = pcoll | f"Slice{suffix}" >> step.with_outputs(*tags, main="slices")
     coverage = marks.pop() if compares else None

@@ -139,7 +139,7 @@ def tables(asking: Asking, answering: Answering, spelling: str) -> dict[int, Tab
 
 def _spreading(job: Job, running: bool, parallelism: int) -> Spreading:
     keys, shards = _KEYS_A_TASK * parallelism, None
-    if job.by and job.question.holding.has_columnar_state:
+    if job.by and job.question.has_columnar_state:
         is_fixed = running or job.save is not None
         usual = 1 if parallelism == 1 else min(keys, _MOST_SHARDS)
         shards = job.shards or (_FIXED_SHARDS if is_fixed else usual)

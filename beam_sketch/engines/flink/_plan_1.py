@@ -82,7 +82,7 @@ class Partials(_OfRows):
             order = np.argsort(tiles, kind="stable")
             carriers, tiles = checked.numbers[order], tiles[order]
             for tile, rows in split_by_tile(checked.rows):
-                keyed = self._question.holding.split_by_shuffle_key(rows, self._shards)
+                keyed = self._question.split_by_shuffle_key(rows, self._shards)
                 for place, (key, own) in enumerate(keyed, int(tiles.searchsorted(tile))):
                     carried[carriers[place]] = [key.encode(), pack([tile, self._contents(own)])]
         return pd.Series(carried)
@@ -186,7 +186,7 @@ def held_as_then(question: Question) -> Question:
             together = bool(question.later_passes) and lacks("bins")
             together &= "joint-l2" not in check_names("measure", given["measure"])
         case _:
-            together = question.holding.counts_items
+            together = question.counts_items
     return question if together else copy_with(question, max_small_group_rows=0)
 
 
@@ -278,7 +278,9 @@ class HoldRows(AggregateFunction):
     def get_value(self, accumulator: Row) -> bytes:
         held = [Rows.from_tree(unpack(parcel, arrow=True)[1]) for parcel in accumulator[0]]
         return _packed(
-            {0: run_passes_on_one_worker(self._question, held.copy, guarded=True)} if held else {}
+            {0: run_passes_on_one_worker(self._question, held.copy, has_error_output=True)}
+            if held
+            else {}
         )
 
 

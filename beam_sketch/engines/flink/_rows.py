@@ -164,7 +164,7 @@ class Inlet(ProcessFunction):
                         build_first_block(question, own, self._streaming).to_bytes(),
                     )
                 yield Row(address, payload(kind, tile, data, len(own)))
-            if question.holding.compares_windows:
+            if question.compares_windows:
                 assert self._job.windows is not None and rows.timestamps is not None
                 coverage = Coverage.from_times(self._job.windows, rows.timestamps)
                 yield Row(address, payload(Kind.COVERAGE, tile, coverage.to_bytes()))
@@ -173,7 +173,7 @@ class Inlet(ProcessFunction):
 
     def _parcels(self, rows: Rows) -> Iterator[tuple[str, Rows]]:
         shards, width = self._spreading
-        for key, own in self._job.question.holding.split_by_shuffle_key(rows, shards or 1):
+        for key, own in self._job.question.split_by_shuffle_key(rows, shards or 1):
             if width is None:
                 yield from ((key, parcel) for parcel in cut_rows(own, most_bytes=ROW_BATCH_BYTES))
                 continue

@@ -143,11 +143,10 @@ def answered(
         window_time,
         instants=job.timing is not None and all(map(inputs.holds_instants, job.timing.columns)),
         resharded=bool(
-            job.by and job.question.holding.has_columnar_state and not (job.shards or as_plan_1)
+            job.by and job.question.has_columnar_state and not (job.shards or as_plan_1)
         ),
         were_apart=bool(job.by)
-        and job.question.holding.has_columnar_state
-        > plan_1.held_as_then(job.question).holding.has_columnar_state,
+        and job.question.has_columnar_state > plan_1.held_as_then(job.question).has_columnar_state,
     )
     if as_plan_1:
         tables = plan_1.tables(asking, answering)
@@ -174,7 +173,7 @@ def _asking(given: Any, job: Job) -> Asking:
     job = job.bind(inputs.schema)
     if streaming and plan_of(_session.environment_of(table)) == 1:
         job.question = plan_1.held_as_then(job.question)
-    elif streaming and job.windows is None and not job.question.holding.can_answer_small_groups:
+    elif streaming and job.windows is None and not job.question.can_answer_small_groups:
         # Each update of a running total would sketch every small group of its shard again.
         job.question = copy_with(job.question, max_small_group_rows=0)
     check_job(table, job, inputs, streaming)
@@ -188,9 +187,7 @@ def _asking(given: Any, job: Job) -> Asking:
     if streaming:
         intake = dataclasses.replace(
             intake,
-            invalid_row_finder=InvalidRowFinder(
-                intake.required_columns, job.question.holding.build_block
-            ),
+            invalid_row_finder=InvalidRowFinder(intake.required_columns, job.question.build_block),
         )
         if isinstance(windows, CalendarWindows):
             windows = StreamCalendar.of(windows, wall_clock=not instants)

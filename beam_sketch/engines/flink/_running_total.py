@@ -117,5 +117,7 @@ class RunningTotal(KeyedProcessFunction):
         if not question.later_passes:
             return block_from_bytes(self._stage.fold(shelves.read(_GIVEN, Kind.BLOCK)))
         return run_passes_on_one_worker(
-            question, lambda: map(rows_from_bytes, shelves.read(_GIVEN, Kind.ROWS)), guarded=True
+            question,
+            lambda: map(rows_from_bytes, shelves.read(_GIVEN, Kind.ROWS)),
+            has_error_output=True,
         )

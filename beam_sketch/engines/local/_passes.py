@@ -186,15 +186,15 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
     def _part(self, numbered: tuple[int, Part]) -> tuple[dict[tuple[int, str], Block], PartReader]:
         reader = PartReader(self._job, self._intake, self._keep_errors, self._progress)
         question = self._question
-        sharded = self._job.by and question.holding.has_columnar_state and self._job.windows is None
+        sharded = self._job.by and question.has_columnar_state and self._job.windows is None
         blocks: dict[tuple[int, str], Block] = {}
         for tile, rows in reader.tiles(self._threads.iterate_until_stopped(numbered[1]())):
             if self._spool is not None:
                 self._spool.put(numbered[0], [tile, rows.to_tree()])
             for shard, own in (
-                question.holding.split_by_shuffle_key(rows, _SHARDS) if sharded else [("", rows)]
+                question.split_by_shuffle_key(rows, _SHARDS) if sharded else [("", rows)]
             ):
-                block = question.holding.build_block(own)
+                block = question.build_block(own)
                 reader.batcher.record_group_count(len(block))
                 self._add(blocks, [((tile, shard), block)])
         return blocks, reader
@@ -268,7 +268,7 @@ class _SomeGroups(LocalPasses):
                     is_wanted = np.isin(Keys.from_parts(rows.by).hashes, wanted[tile])
                     rows = rows.take(np.flatnonzero(is_wanted))
                 if tile in wanted and len(rows):
-                    self._add(blocks, [(tile, self._question.holding.build_block(rows))])
+                    self._add(blocks, [(tile, self._question.build_block(rows))])
             return blocks
 
         tiles: dict[int, Block] = {}

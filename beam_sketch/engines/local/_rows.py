@@ -44,7 +44,7 @@ class PartReader:
         self._tolerant, self._keep_errors = job.error_output is not None, keep_errors
         tiles = None if job.windows is None else job.windows.tiles
         self.batcher = RowBuffer(
-            intake.required_columns, job.question.holding.choose_batch_rows(bool(job.by)), tiles
+            intake.required_columns, job.question.choose_batch_rows(bool(job.by)), tiles
         )
         self.left_out = LeftOut()
         # Where windows are compared, when the rows so far fall.

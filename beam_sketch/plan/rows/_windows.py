@@ -28,7 +28,8 @@ _MINUTE_MICROS = 60 * 10**6
 _CALENDAR_LENGTHS = {DAY_MICROS: "day", 7 * DAY_MICROS: "week"}
 
 # The start and the end of a window in microseconds, or None for the global window.
-Window = tuple[int, int] | None
+Span = tuple[int, int]
+Window = Span | None
 
 
 class Tiles(Protocol):

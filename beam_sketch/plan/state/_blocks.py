@@ -1,76 +1,59 @@
-"""Blocks: what engines move, merge and keep, without knowing what is in them.
+"""Blocks: the partial state that engines move, merge and keep without knowing what is in it.
 
-Letting one group fail while the others of its block go on.
+`SketchBlock` has a sketch for each group. `ColumnarBlock`, in `_grouped.py`, has many small groups
+in columns. `FallibleBlock` wraps either of them where a job has an error output.
 
-On a stream with an error output, no step may raise: the runner would retry it for ever.
-
-Single rows are screened as they arrive. What only rows together can cause, such as a sum that
-overflows, travels on in place of the group's block and leaves by the error output.
+On a stream with an error output no step may raise, because the runner would retry it for ever.
+Single invalid rows are set aside as they arrive. A failure that only rows together can cause, such
+as a sum that overflows, travels on in place of the group's state, and leaves by the error output.
+The other groups of the block go on.
 """
 
 import abc
 import contextlib
 import contextvars
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import compress
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
 from beam_sketch.core._errors import SketchError
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
+from beam_sketch.core._results import Selection
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._groups import hash_group_keys, parse_group_values
 from beam_sketch.plan.rows._invalid_rows import describe_shape_mismatch
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.sketches._catalog import from_bytes
 
-_Given = TypeVar("_Given")
-_Made = TypeVar("_Made")
-_LOST = contextvars.ContextVar[dict[str, str] | None]("lost", default=None)
-
-
-@contextlib.contextmanager
-def losing(lost: dict[str, str]) -> Iterator[None]:
-    """Within this, a group that fails is put in `lost` with the cause. Elsewhere it raises."""
-    token = _LOST.set(lost)
-    try:
-        yield
-    finally:
-        _LOST.reset(token)
-
-
-@contextlib.contextmanager
-def catch_group_failure(group: str) -> Iterator[None]:
-    """Marks work whose failure is that of one group."""
-    try:
-        yield
-    except SketchError as error:
-        if (lost := _LOST.get()) is None:
-            raise
-        lost.setdefault(group, str(error))
-
-
-def map_groups(
-    work: Callable[[str, _Given], _Made], groups: Iterable[tuple[str, _Given]]
-) -> dict[str, _Made]:
-    """What `work` makes for each group that does not fail."""
-    made = {}
-    for group, given in groups:
-        with catch_group_failure(group):
-            made[group] = work(group, given)
-    return made
-
-
+# The class of each kind of block, by the name that its bytes start with.
 BLOCK_KINDS: dict[str, type["Block"]] = {}
-# From the hashes of some groups to a flag for each.
+# A function from the hashes of some groups to a mask of the groups to keep.
 GroupFilter = Callable[[Array], Array]
 
 
+class BlockQuestion(Protocol):
+    """What blocks need of a `Question`, which documents these members and imports this module."""
+
+    empty_sketch: Sketch
+    selection: Selection
+    max_small_group_rows: int
+
+    @property
+    def later_passes(self) -> Sequence[object]: ...
+
+    def sketch(self, rows: Rows) -> Sketch: ...
+
+    def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]: ...
+
+    def build_block(self, rows: Rows) -> "Block": ...
+
+
 class Block(abc.ABC):
-    """The partial state of many groups of one tile or window."""
+    """The partial state of some groups in one tile or window."""
 
     _kind: ClassVar[str]
 
@@ -80,49 +63,71 @@ class Block(abc.ABC):
 
     @abc.abstractmethod
     def __len__(self) -> int:
-        """How many separate parts its rows were split into, each at some cost in Python."""
+        """Count the separate states in the block, each of which costs some Python to make."""
 
     @abc.abstractmethod
     def merge(self, other: Self) -> Self:
-        """Take in the groups of `other`, which stays as it is, and return this block."""
+        """Add the groups of `other`, which stays unchanged, to this block and return it."""
 
     @abc.abstractmethod
     def copy(self) -> Self: ...
 
     @abc.abstractmethod
     def get_sketches(self) -> Mapping[str, Sketch]:
-        """The groups that have a sketch of their own, by key. Later passes see only these."""
+        """Return the sketches of the groups that have one, by key. Later passes see only these."""
 
     @abc.abstractmethod
-    def select_groups(self, chosen: GroupFilter) -> Self:
-        """Some of its groups, whose state it shares with this block."""
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        """Return a block of some of the groups. It shares their state with this block."""
 
     def with_sketches(self, sketches: Iterable[tuple[str, Sketch]]) -> "Block":
-        """With others in place of those sketches."""
+        """Return a block in which these sketches replace all that `get_sketches` gives."""
         return SketchBlock(sketches)
 
-    def compact(self, question: Any, final: bool = False) -> Self:
-        """Sketch the groups that have outgrown their columns, as is due now and then after a merge.
+    def compact(self, question: BlockQuestion, final: bool = False) -> Self:
+        """Sketch the groups that have outgrown their columns, and return this block.
 
-        Before a later pass it is `final`, and leaves each group in one form or the other.
+        It is called after each merge, and decides itself whether the work is due. With `final`, as
+        before a later pass, each group ends up either in the columns or in a sketch, never both.
         """
         return self
 
     @abc.abstractmethod
     def to_tree(self) -> Any:
-        """In a form that `pack` stores."""
+        """Return the contents as nested plain values, which `pack` can store."""
 
     @classmethod
     @abc.abstractmethod
     def from_tree(cls, tree: Any) -> Self: ...
 
     def to_bytes(self) -> bytes:
-        """For a shuffle or an engine's state. This is not the stored format."""
+        """Serialize the block for a shuffle or an engine's state. Saved files use another form."""
         return pack([self._kind, self.to_tree()])
 
 
+def block_from_bytes(data: bytes | memoryview) -> Block:
+    kind, tree = unpack(data, arrow=True)
+    return BLOCK_KINDS[kind].from_tree(tree)
+
+
+def merge_blocks(blocks: Iterable[Block], question: BlockQuestion | None = None) -> Block | None:
+    """Merge all the blocks into the first, and return it. Return None if there are none.
+
+    Blocks of a first pass need their `question`, so that they are compacted along the way.
+    """
+    total = None
+    for block in blocks:
+        if total is None:
+            total = block
+            continue
+        total = total.merge(block)
+        if question is not None:
+            total = total.compact(question)
+    return total
+
+
 class SketchBlock(Block, kind="sketches"):
-    """The default block, which holds a sketch for each group."""
+    """A block that has a sketch for each group."""
 
     def __init__(self, sketches: Iterable[tuple[str, Sketch]] = ()) -> None:
         self._sketches = dict(sketches)
@@ -145,12 +150,13 @@ class SketchBlock(Block, kind="sketches"):
     def get_sketches(self) -> Mapping[str, Sketch]:
         return self._sketches
 
-    def select_groups(self, chosen: GroupFilter) -> Self:
-        return type(self)(compress(self._sketches.items(), chosen(hash_group_keys(self._sketches))))
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        is_selected = group_filter(hash_group_keys(self._sketches))
+        return type(self)(compress(self._sketches.items(), is_selected))
 
     def to_tree(self) -> Any:
-        stored = (sketch.to_bytes() for sketch in self._sketches.values())
-        return [list(self._sketches), [np.frombuffer(data, np.uint8) for data in stored]]
+        stored = [np.frombuffer(sketch.to_bytes(), np.uint8) for sketch in self._sketches.values()]
+        return [list(self._sketches), stored]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
@@ -158,98 +164,133 @@ class SketchBlock(Block, kind="sketches"):
         return cls(zip(groups, (from_bytes(data.data) for data in stored), strict=True))
 
 
-def block_from_bytes(data: bytes | memoryview) -> Block:
-    kind, tree = unpack(data, arrow=True)
-    return BLOCK_KINDS[kind].from_tree(tree)
+_Input = TypeVar("_Input")
+_Output = TypeVar("_Output")
+# Inside `FallibleBlock.catch_failures`, the dict that gets the cause for each group that fails.
+_FAILED_GROUPS = contextvars.ContextVar[dict[str, str] | None]("failed_groups", default=None)
 
 
-def merge_blocks(blocks: Iterable[Block], question: Any = None) -> Block | None:
-    """All blocks in one, which is the first of them. Those of a first pass need their question."""
-    total = None
-    for block in blocks:
-        total = block if total is None else total.merge(block).compact(question)
-    return total
+@contextlib.contextmanager
+def catch_group_failure(group: str) -> Iterator[None]:
+    """Blame one group for a `SketchError` in the body.
+
+    Inside `FallibleBlock.catch_failures` the failure is recorded. Anywhere else it is raised.
+    """
+    try:
+        yield
+    except SketchError as error:
+        failed_groups = _FAILED_GROUPS.get()
+        if failed_groups is None:
+            raise
+        failed_groups.setdefault(group, str(error))
+
+
+def map_groups(
+    function: Callable[[_Input], _Output], groups: Iterable[tuple[str, _Input]]
+) -> dict[str, _Output]:
+    """Apply a function to the value of each group. A group whose failure is caught is left out."""
+    outputs = {}
+    for group, value in groups:
+        with catch_group_failure(group):
+            outputs[group] = function(value)
+    return outputs
 
 
 class FallibleBlock(Block, kind="guarded"):
-    """A block for each form of row, of which the commonest is answered; or why there is none."""
+    """A block that records failures and never raises them, for a job with an error output.
+
+    Texts and vectors of different lengths cannot be sketched together, and no worker knows which
+    are the odd ones. So there is an inner block for each `Rows.point_shape`, and in the end only
+    the commonest shape is answered. For most questions all rows have the shape 0.
+    """
 
     def __init__(
         self,
-        counts: Mapping[int, int],
-        blocks: Mapping[int, Block],
+        rows_by_shape: Mapping[int, int],
+        blocks_by_shape: Mapping[int, Block],
         failure: str | None = None,
-        lost: Mapping[str, str] | None = None,
+        failed_groups: Mapping[str, str] | None = None,
     ) -> None:
-        """`lost` has the cause for each group that failed while others did not."""
-        self._counts, self._blocks, self.failure = Counter(counts), dict(blocks), failure
-        self._lost = dict(lost or {})
+        """`failure` says why the whole block failed, and `failed_groups` why single groups did."""
+        self._rows_by_shape = Counter(rows_by_shape)
+        self._blocks_by_shape = dict(blocks_by_shape)
+        self.failure = failure
+        self._failed_groups = dict(failed_groups or {})
 
     @classmethod
-    def attempt(cls, make: Callable[[], Block], counts: Mapping[int, int]) -> Self:
-        """`make` gives the block of the commonest form in `counts`."""
-        return cls(counts, {}).rebuild(make)
+    def attempt(cls, build: Callable[[], Block], rows_by_shape: Mapping[int, int]) -> Self:
+        """Wrap the block that `build` makes of the rows of the commonest shape, or its failure."""
+        return cls(rows_by_shape, {}).rebuild(build)
 
-    def rebuild(self, make: Callable[[], Block]) -> Self:
-        """With that block in place of its own, unless it has failed."""
+    def rebuild(self, build: Callable[[], Block]) -> Self:
+        """Replace the inner blocks by what `build` makes, unless the whole block has failed."""
         if self.failure is None:
             with self.catch_failures():
-                self._blocks = {self.point_shape: make()}
+                self._blocks_by_shape = {self.point_shape: build()}
         return self
 
     @contextlib.contextmanager
     def catch_failures(self) -> Iterator[None]:
-        """What fails within this is recorded here, and is not raised."""
+        """Record a `SketchError` in the body as the failure of its group, or else of the block."""
+        token = _FAILED_GROUPS.set(self._failed_groups)
         try:
-            with losing(self._lost):
-                yield
+            yield
         except SketchError as error:
             self.failure = self.failure or str(error)
+        finally:
+            _FAILED_GROUPS.reset(token)
         if self.failure is not None:
-            self._blocks = {}
+            self._blocks_by_shape = {}
 
     @property
     def point_shape(self) -> int:
-        return find_commonest_shape(self._counts)
+        """The shape that most rows have."""
+        return find_commonest_shape(self._rows_by_shape)
 
     @property
     def usable_block(self) -> Block:
-        """A group that was lost may have left a part of its rows in the block, which must go."""
-        block, lost = self._blocks.get(self.point_shape, SketchBlock()), hash_group_keys(self._lost)
-        return block.select_groups(lambda groups: ~np.isin(groups, lost)) if len(lost) else block
+        """The inner block of the commonest shape, without what is left of the failed groups."""
+        block = self._blocks_by_shape.get(self.point_shape, SketchBlock())
+        if not self._failed_groups:
+            return block
+        failed_hashes = hash_group_keys(self._failed_groups)
+        return block.select_groups(lambda hashes: ~np.isin(hashes, failed_hashes))
 
     def copy_failures(self) -> Self:
-        """Without its blocks."""
-        return type(self)(self._counts, {}, self.failure, self._lost)
+        """Return a copy that has the failures and the counts of rows, but no inner blocks."""
+        return type(self)(self._rows_by_shape, {}, self.failure, self._failed_groups)
 
-    def list_problems(self, key: str) -> list[tuple[tuple[Any, ...], str]]:
-        """Each with its group. `key` is this block's shuffle key."""
+    def list_problems(self, shuffle_key: str) -> list[tuple[tuple[Any, ...], str]]:
+        """Return the messages for the error output, each after the `by` values of its group."""
         if self.failure is not None:
-            return [(parse_group_values(key), f"no result: {self.failure}")]
-        usual = self.point_shape
-        return [
-            (parse_group_values(group), f"no result: {why}") for group, why in self._lost.items()
-        ] + [
-            (
-                parse_group_values(key),
-                f"left out {n:,} row{'s' * (n > 1)}: {describe_shape_mismatch(form, usual)}",
-            )
-            for form, n in self._counts.items()
-            if form != usual
+            return [(parse_group_values(shuffle_key), f"no result: {self.failure}")]
+        problems = [
+            (parse_group_values(group), f"no result: {cause}")
+            for group, cause in self._failed_groups.items()
         ]
+        usual_shape = self.point_shape
+        for shape, count in self._rows_by_shape.items():
+            if shape != usual_shape:
+                noun = "rows" if count > 1 else "row"
+                cause = describe_shape_mismatch(shape, usual_shape)
+                message = f"left out {count:,} {noun}: {cause}"
+                problems.append((parse_group_values(shuffle_key), message))
+        return problems
 
     def __len__(self) -> int:
-        return len(self._counts)
+        return len(self._rows_by_shape)
 
     def merge(self, other: Self) -> Self:
-        self._counts.update(other._counts)
-        for group, why in other._lost.items():
-            self._lost.setdefault(group, why)
+        self._rows_by_shape.update(other._rows_by_shape)
+        for group, cause in other._failed_groups.items():
+            self._failed_groups.setdefault(group, cause)
         self.failure = self.failure or other.failure
         with self.catch_failures():
-            for form, block in other._blocks.items():
-                held = self._blocks.get(form)
-                self._blocks[form] = block.copy() if held is None else held.merge(block)
+            for shape, block in other._blocks_by_shape.items():
+                current = self._blocks_by_shape.get(shape)
+                self._blocks_by_shape[shape] = (
+                    block.copy() if current is None else current.merge(block)
+                )
         return self
 
     def copy(self) -> Self:
@@ -258,51 +299,68 @@ class FallibleBlock(Block, kind="guarded"):
     def get_sketches(self) -> Mapping[str, Sketch]:
         return self.usable_block.get_sketches()
 
-    def select_groups(self, chosen: GroupFilter) -> Self:
-        lost = dict(compress(self._lost.items(), chosen(hash_group_keys(self._lost))))
-        blocks = {form: own.select_groups(chosen) for form, own in self._blocks.items()}
-        return type(self)(self._counts, blocks, self.failure, lost)
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        is_selected = group_filter(hash_group_keys(self._failed_groups))
+        failed_groups = dict(compress(self._failed_groups.items(), is_selected))
+        blocks = {
+            shape: block.select_groups(group_filter)
+            for shape, block in self._blocks_by_shape.items()
+        }
+        return type(self)(self._rows_by_shape, blocks, self.failure, failed_groups)
 
-    def compact(self, question: Any, final: bool = False) -> Self:
+    def compact(self, question: BlockQuestion, final: bool = False) -> Self:
         with self.catch_failures():
-            self._blocks = {f: own.compact(question, final) for f, own in self._blocks.items()}
+            self._blocks_by_shape = {
+                shape: block.compact(question, final)
+                for shape, block in self._blocks_by_shape.items()
+            }
         return self
 
     def to_tree(self) -> Any:
-        blocks = [(form, np.frombuffer(b.to_bytes(), np.uint8)) for form, b in self._blocks.items()]
-        return [list(self._counts.items()), blocks, self.failure, list(self._lost.items())]
+        blocks = [
+            (shape, np.frombuffer(block.to_bytes(), np.uint8))
+            for shape, block in self._blocks_by_shape.items()
+        ]
+        rows_by_shape = list(self._rows_by_shape.items())
+        return [rows_by_shape, blocks, self.failure, list(self._failed_groups.items())]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
-        counts, stored, failure, lost = tree
-        blocks = {form: block_from_bytes(data.tobytes()) for form, data in stored}
-        return cls(dict(counts), blocks, failure, dict(lost))
+        rows_by_shape, stored_blocks, failure, failed_groups = tree
+        blocks = {shape: block_from_bytes(data.tobytes()) for shape, data in stored_blocks}
+        return cls(dict(rows_by_shape), blocks, failure, dict(failed_groups))
 
 
-def build_first_block(question: Any, rows: Rows, guarded: bool) -> Block:
-    """The first pass over some rows."""
-    if guarded:
-        return FallibleBlock.attempt(
-            lambda: question.holding.build_block(rows), {rows.point_shape: len(rows)}
-        )
-    block: Block = question.holding.build_block(rows)
-    return block
+def find_commonest_shape(rows_by_shape: Mapping[int, int]) -> int:
+    """Return the point shape that has the most rows. A tie goes to the larger shape."""
+    return max(rows_by_shape, key=lambda shape: (rows_by_shape[shape], shape), default=0)
+
+
+def build_first_block(question: BlockQuestion, rows: Rows, has_error_output: bool) -> Block:
+    """Run the first pass over some rows of one tile."""
+    if has_error_output:
+        rows_by_shape = {rows.point_shape: len(rows)}
+        return FallibleBlock.attempt(lambda: question.build_block(rows), rows_by_shape)
+    return question.build_block(rows)
 
 
 def drop_failures(block: Block) -> Block:
-    """The groups that have an answer."""
+    """Return a plain block of the groups that can be answered."""
     return block.usable_block if isinstance(block, FallibleBlock) else block
 
 
-def derive_block(make: Callable[..., Block], *sources: Block | None) -> Block:
-    """`make` of some blocks. A group that failed in one is not empty, so it fails here too."""
-    guards = [source.copy_failures() for source in sources if isinstance(source, FallibleBlock)]
-    if not guards:
-        return make(*sources)
-    for guard in guards[1:]:
-        guards[0].merge(guard)
-    return guards[0].rebuild(lambda: make(*(s if s is None else drop_failures(s) for s in sources)))
+def derive_block(derive: Callable[..., Block], *sources: Block | None) -> Block:
+    """Return `derive(*sources)`, and carry the failures of the sources over into it.
 
+    A group that failed in a source must not pass for an empty one, so it fails in the result too.
+    """
+    failures = merge_blocks(
+        source.copy_failures() for source in sources if isinstance(source, FallibleBlock)
+    )
+    if not isinstance(failures, FallibleBlock):
+        return derive(*sources)
 
-def find_commonest_shape(counts: Mapping[int, int]) -> int:
-    return max(counts, key=lambda form: (counts[form], form), default=0)
+    def derive_from_usable_groups() -> Block:
+        return derive(*(None if source is None else drop_failures(source) for source in sources))
+
+    return failures.rebuild(derive_from_usable_groups)

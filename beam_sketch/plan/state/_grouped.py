@@ -1,95 +1,146 @@
-"""The state of many groups in columns, on which kernels work without Python for each group.
+"""The state of many groups in columns, on which kernels work without any Python for each group.
 
-Groups held as counters: exact ones while they are few, and a sketch's beyond that.
+A sketch for each of a million small groups would be slow and large. So a `ColumnarBlock` keeps its
+groups together in a `GroupedState`, and gives a sketch only to a group that outgrows that. The
+state is one of these:
+
+- `GroupedCountState`, the counters of a `FrequentItems` for each group;
+- `GroupedChangeState`, the same for two windows that are compared;
+- `GroupedRowState`, in `_grouped_rows.py`, the rows themselves.
+
+Each can also be written to a saved file, as can `SummaryColumns`. `GroupColumns` is the base of all
+four.
 """
 
 import abc
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from beam_sketch.core._errors import WeightOverflowError
-from beam_sketch.core._format import order_by_hash, order_groups
+from beam_sketch.core._format import (
+    decode_column,
+    decode_groups,
+    encode_column,
+    order_by_hash,
+    order_groups,
+    read_array,
+    require,
+)
 from beam_sketch.core._hashing import canonicalize
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._results import GroupListing, Selection
-from beam_sketch.core._runs import select_runs
+from beam_sketch.core._lookup import factorize, sort_by_code
+from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._runs import select_runs, sizes_to_starts
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._groups import encode_group_key, is_among_groups
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
-from beam_sketch.plan.state._blocks import Block, GroupFilter, SketchBlock, map_groups
+from beam_sketch.plan.state._blocks import (
+    Block,
+    BlockQuestion,
+    GroupFilter,
+    SketchBlock,
+    map_groups,
+)
+from beam_sketch.plan.state._passes import MultiPassQuestion
+from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
+    SavedLayout,
+    SummaryLayout,
+    Table,
+    Tables,
+)
 from beam_sketch.sketches.frequent import GroupedChanges, GroupedItems
 
+# The class of each kind of grouped state, by the name that it is stored under.
 GROUPED_STATE_KINDS: dict[str, type["GroupedState"]] = {}
+# A grouped state that has more pieces than this joins them, however small they are.
+MAX_PIECES = 64
 
 
-def read_group_values(groups: Keys, width: int, numbers: Sequence[int]) -> list[tuple[Any, ...]]:
-    """The `by` values of some groups, whose keys are made of so many columns."""
-    if not len(numbers):
-        return []
-    values = map(canonicalize, groups.values(np.array(numbers, np.int64)))
-    return list(values if width > 1 else zip(values))
+class GroupedQuestion(MultiPassQuestion, Protocol):
+    """What answering and saving groups in columns need of a `Question`."""
+
+    required_columns: RequiredColumns
+    can_answer_small_groups: bool
+    prepared_integers: tuple[str, ...]
+
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable: ...
+
+    def choose_saved_layout(self) -> SavedLayout | None: ...
+
+    def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]: ...
 
 
 class FinishedGroups(NamedTuple):
-    """Finished groups, known by their numbers."""
+    """Groups that take no more rows, ready to be answered. A group's number is its index."""
 
+    # The `by` values of each group, as one key.
     keys: Keys
     # How many `by` columns make a key.
-    width: int
-    # Which may be too heavy to have a sketch.
+    by_count: int
+    # A mask of the groups whose weights may be too heavy for a sketch.
     may_overflow: Array
-    # Gives a group's sketch, or raises why it has none.
+    # Returns the sketch of the group with this number, or raises why it has none.
     build_sketch: Callable[[int], Sketch]
-    # Gives their results.
-    answer: Callable[[], GroupListing]
+    # Returns the results of all the groups.
+    answer: Callable[[], ResultTable]
 
     @property
     def by(self) -> tuple[Keys, ...]:
-        return (self.keys,) if self.width == 1 else self.keys.split(self.width)
+        """The `by` columns."""
+        return (self.keys,) if self.by_count == 1 else self.keys.split(self.by_count)
 
     def read_values(self, numbers: Sequence[int]) -> list[tuple[Any, ...]]:
-        return read_group_values(self.keys, self.width, numbers)
+        """Return the `by` values of the groups with these numbers."""
+        return _read_group_values(self.keys, self.by_count, numbers)
 
 
 class GroupColumns(abc.ABC):
-    """Finished groups in columns, as a job ends with them or as a file holds them."""
+    """Many groups in columns, as a job ends with them or as a saved file holds them."""
 
     @property
     @abc.abstractmethod
     def stored_kind(self) -> str:
-        """The name of their form in a file."""
+        """The name of their layout in a file."""
 
     @abc.abstractmethod
-    def select_groups(self, chosen: GroupFilter) -> Self: ...
+    def select_groups(self, group_filter: GroupFilter) -> Self: ...
 
     @abc.abstractmethod
-    def finish_groups(self, question: Any) -> FinishedGroups:
-        """Once it is compacted for good."""
+    def finish_groups(self, question: GroupedQuestion) -> FinishedGroups:
+        """Return the groups, ready to be answered. A job's state must have had its last compact."""
 
     @abc.abstractmethod
-    def reduce_for_saving(self, question: Any) -> Iterator["GroupColumns"]:
-        """Reduce the groups to what their sketches keep. Any that is left out needs its sketch."""
+    def reduce_for_saving(self, question: GroupedQuestion) -> Iterator["GroupColumns"]:
+        """Yield the groups, reduced to what their sketches would keep, as entries of a file.
+
+        A group that is in none of the entries has to be saved as a sketch.
+        """
 
     @abc.abstractmethod
-    def to_stored(self, question: Any) -> dict[str, Any]:
-        """Of what `reduce_for_saving` gave. It is for a saved file, and so a part of the stored format."""
+    def to_stored(self, question: GroupedQuestion) -> dict[str, Any]:
+        """Return what a file stores of an entry from `reduce_for_saving`, in the stored format."""
 
     @classmethod
     @abc.abstractmethod
-    def from_stored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
-        """Check what was stored, for groups of so many `by` columns."""
+    def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
+        """Validate and read what `to_stored` gave, for groups of `by_count` columns."""
 
     def list_draws(self) -> tuple[Array, Array] | None:
-        """If its rows drew random numbers: each one's group, and what it drew them from."""
+        """Return each row's group and the source of its random number, if rows draw any."""
         return None
 
 
 class GroupedState(GroupColumns):
-    """Pieces that never change. Merging only collects them, and they are combined when due."""
+    """The groups that a running job keeps in columns.
+
+    A state never changes, so blocks can share it. It is a list of pieces: a merge only collects
+    them, and they are combined when enough have piled up.
+    """
 
     kind: ClassVar[str]
 
@@ -102,13 +153,17 @@ class GroupedState(GroupColumns):
         return self.kind
 
     @abc.abstractmethod
-    def concat(self, other: Self) -> Self: ...
+    def concat(self, other: Self) -> Self:
+        """Return a state that has the pieces of both."""
 
     @abc.abstractmethod
     def compact(
-        self, question: Any, final: bool, sketched: Collection[str]
-    ) -> tuple[Self, Iterable[tuple[str, Sketch]]]:
-        """What stays in columns, and sketches of what does not. `get_sketches` have one already."""
+        self, question: BlockQuestion, final: bool, sketched_groups: Collection[str]
+    ) -> tuple[Self, Mapping[str, Sketch]]:
+        """Return the state that stays in columns, and sketches of the groups that leave it.
+
+        `sketched_groups` are the keys of the groups that have a sketch in the block already.
+        """
 
     @abc.abstractmethod
     def to_tree(self) -> Any: ...
@@ -119,207 +174,349 @@ class GroupedState(GroupColumns):
 
 
 class ColumnarBlock(Block, kind="columnar"):
-    """Most groups in columns, and a sketch each for those that have outgrown them."""
+    """A block that has most groups in columns, and a sketch for each that has outgrown them."""
 
-    def __init__(self, held: GroupedState, large: SketchBlock | None = None) -> None:
-        self.grouped_state, self._large = held, SketchBlock() if large is None else large
+    def __init__(
+        self, grouped_state: GroupedState, large_groups: SketchBlock | None = None
+    ) -> None:
+        self.grouped_state = grouped_state
+        self._large_groups = SketchBlock() if large_groups is None else large_groups
 
     def __len__(self) -> int:
-        return 1 + len(self._large)
+        return 1 + len(self._large_groups)
 
     def merge(self, other: Self) -> Self:
-        self._large.merge(other._large)
+        self._large_groups.merge(other._large_groups)
         self.grouped_state = self.grouped_state.concat(other.grouped_state)
         return self
 
     def copy(self) -> Self:
-        return type(self)(self.grouped_state, self._large.copy())
+        return type(self)(self.grouped_state, self._large_groups.copy())
 
     def get_sketches(self) -> Mapping[str, Sketch]:
-        return self._large.get_sketches()
+        return self._large_groups.get_sketches()
 
-    def select_groups(self, chosen: GroupFilter) -> Self:
+    def select_groups(self, group_filter: GroupFilter) -> Self:
         return type(self)(
-            self.grouped_state.select_groups(chosen), self._large.select_groups(chosen)
+            self.grouped_state.select_groups(group_filter),
+            self._large_groups.select_groups(group_filter),
         )
 
     def with_sketches(self, sketches: Iterable[tuple[str, Sketch]]) -> Block:
         return ColumnarBlock(self.grouped_state, SketchBlock(sketches))
 
-    def compact(self, question: Any, final: bool = False) -> Self:
-        held, outgrown = self.grouped_state.compact(question, final, self.get_sketches())
-        self._large.merge(SketchBlock(outgrown))
-        self.grouped_state = held
+    def compact(self, question: BlockQuestion, final: bool = False) -> Self:
+        state, new_sketches = self.grouped_state.compact(question, final, self.get_sketches())
+        self._large_groups.merge(SketchBlock(new_sketches.items()))
+        self.grouped_state = state
         return self
 
     def to_tree(self) -> Any:
-        return [self.grouped_state.kind, self.grouped_state.to_tree(), self._large.to_tree()]
+        return [self.grouped_state.kind, self.grouped_state.to_tree(), self._large_groups.to_tree()]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
-        kind, held, large = tree
-        return cls(GROUPED_STATE_KINDS[kind].from_tree(held), SketchBlock.from_tree(large))
+        kind, state, large_groups = tree
+        return cls(GROUPED_STATE_KINDS[kind].from_tree(state), SketchBlock.from_tree(large_groups))
 
 
-# Pieces wait until they add half to the first, so that each counter is combined a few times only.
-# A small first piece lets three times itself wait, up to this many counters.
-_SMALL_WAITING = 250_000
-_MOST_PIECES = 64
+def sketch_groups(
+    keys: Keys, by_count: int, mask: Array, build_sketch: Callable[[int], Sketch]
+) -> dict[str, Sketch]:
+    """Return a sketch for each group in a mask, by its key. `build_sketch` takes its number."""
+    numbers = np.flatnonzero(mask).tolist()
+    group_keys = map(encode_group_key, _read_group_values(keys, by_count, numbers))
+    return map_groups(build_sketch, zip(group_keys, numbers, strict=True))
+
+
+def _read_group_values(keys: Keys, by_count: int, numbers: Sequence[int]) -> list[tuple[Any, ...]]:
+    """Return a tuple of `by` values for each of the groups with these numbers."""
+    if not len(numbers):
+        return []
+    values = map(canonicalize, keys.values(np.array(numbers, np.int64)))
+    return list(values) if by_count > 1 else [(value,) for value in values]
+
+
+# Later pieces wait until they have half as many counters as the first, so that each counter is
+# combined only a few times. A small first piece lets three times its size wait, within limits.
+_MIN_WAITING_COUNTERS = 4096
+_MAX_WAITING_COUNTERS_IF_SMALL = 250_000
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupedCountState(GroupedState, kind="counts"):
-    # How many `by` columns there are.
-    width: int
+    """The frequent items of each group: exact counters while they are few, and pruned beyond."""
+
+    by_count: int
     pieces: tuple[GroupedItems, ...]
 
     @classmethod
-    def of(cls, rows: Rows, needs: RequiredColumns, capacity: int) -> Self:
-        items, weights = rows.join_keys(needs.keys), rows.get_weights(needs)
-        counted = GroupedItems.from_rows(capacity, Keys.from_parts(rows.by), items, weights)
-        return cls(len(rows.by), (counted,))
+    def from_rows(cls, rows: Rows, required_columns: RequiredColumns, capacity: int) -> Self:
+        items = rows.join_keys(required_columns.keys)
+        weights = rows.get_weights(required_columns)
+        counters = GroupedItems.from_rows(capacity, Keys.from_parts(rows.by), items, weights)
+        return cls(len(rows.by), (counters,))
 
-    @property
-    def whole(self) -> GroupedItems:
+    def merge_pieces(self) -> GroupedItems:
         return GroupedItems.merge_all(self.pieces)
 
+    def with_counters(self, counters: GroupedItems) -> Self:
+        """Return a state whose only piece is `counters`."""
+        return type(self)(self.by_count, (counters,))
+
     def concat(self, other: Self) -> Self:
-        first, *rest = pieces = self.pieces + other.pieces
-        held, waiting = len(first.hashes), sum(len(piece.hashes) for piece in rest)
-        if waiting > max(held // 2, min(3 * held + 4096, _SMALL_WAITING)):
+        pieces = self.pieces + other.pieces
+        first, *waiting = pieces
+        first_size = len(first.hashes)
+        limit_if_small = min(3 * first_size + _MIN_WAITING_COUNTERS, _MAX_WAITING_COUNTERS_IF_SMALL)
+        if sum(len(piece.hashes) for piece in waiting) > max(first_size // 2, limit_if_small):
             pieces = (GroupedItems.merge_all(pieces).compact(),)
-        elif len(rest) > _MOST_PIECES:
-            pieces = first, GroupedItems.merge_all(rest).compact()
-        return type(self)(self.width, pieces)
+        elif len(waiting) > MAX_PIECES:
+            pieces = (first, GroupedItems.merge_all(waiting).compact())
+        return type(self)(self.by_count, pieces)
 
     def compact(
-        self, question: Any, final: bool, sketched: Collection[str]
-    ) -> tuple[Self, Iterable[tuple[str, Sketch]]]:
-        """A group whose counts are exact has no need of a later pass."""
+        self, question: BlockQuestion, final: bool, sketched_groups: Collection[str]
+    ) -> tuple[Self, Mapping[str, Sketch]]:
+        """Give a sketch to each group that a later pass must recount. Exact counts need none."""
         if not final:
-            return self, ()
-        whole, outgrown = self.whole, {}
-        if question.later_passes and (sketched or whole.errors.any()):
-            leaves = (whole.errors > 0) | is_among_groups(whole.groups, sketched)
-            groups = _groups(whole, self.width, question.selection)
-            unsure = np.flatnonzero(leaves).tolist()
-            keys = map(encode_group_key, groups.read_values(unsure))
-            outgrown = map_groups(
-                lambda _, n: groups.build_sketch(n), zip(keys, unsure, strict=True)
-            )
-            whole = whole.filter_groups(~leaves)
-        return type(self)(self.width, (whole,)), outgrown.items()
+            return self, {}
+        counters = self.merge_pieces()
+        if not (question.later_passes and (sketched_groups or counters.errors.any())):
+            return self.with_counters(counters), {}
+        needs_recount = (counters.errors > 0) | is_among_groups(counters.groups, sketched_groups)
+        groups = _finish_counters(counters, self.by_count, question.selection)
+        sketches = sketch_groups(groups.keys, self.by_count, needs_recount, groups.build_sketch)
+        return self.with_counters(counters.filter_groups(~needs_recount)), sketches
 
-    def select_groups(self, chosen: GroupFilter) -> Self:
-        whole = self.whole
-        return type(self)(self.width, (whole.filter_groups(chosen(whole.groups.hashes)),))
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        counters = self.merge_pieces()
+        return self.with_counters(counters.filter_groups(group_filter(counters.groups.hashes)))
 
-    def finish_groups(self, question: Any) -> FinishedGroups:
-        return _groups(self.whole, self.width, question.selection)
+    def finish_groups(self, question: GroupedQuestion) -> FinishedGroups:
+        return _finish_counters(self.merge_pieces(), self.by_count, question.selection)
 
     def to_tree(self) -> Any:
-        return [self.width, self.whole.to_tree()]
+        return [self.by_count, self.merge_pieces().to_tree()]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
-        return cls(tree[0], (GroupedItems.from_tree(tree[1]),))
+        by_count, counters = tree
+        return cls(by_count, (GroupedItems.from_tree(counters),))
 
-    def reduce_for_saving(self, question: Any) -> Iterator[Self]:
+    def reduce_for_saving(self, question: GroupedQuestion) -> Iterator[Self]:
         yield self.sort()
 
     def sort(self) -> Self:
-        """Put groups and counters in an order that does not tell which row came first."""
-        whole = self.whole
-        groups = order_groups(whole.groups)
-        counters, starts = select_runs(whole.starts, groups)
-        counters = order_by_hash(whole.starts, whole.hashes)[counters]
-        ordered = dataclasses.replace(
-            whole,
-            groups=whole.groups.take(groups),
-            totals=whole.totals[groups],
-            errors=whole.errors[groups],
+        """Return the groups and counters in an order that does not tell which row came first."""
+        counters = self.merge_pieces()
+        group_order = order_groups(counters.groups)
+        entries, starts = select_runs(counters.starts, group_order)
+        counter_order = order_by_hash(counters.starts, counters.hashes)[entries]
+        sorted_counters = dataclasses.replace(
+            counters,
+            groups=counters.groups.take(group_order),
+            totals=counters.totals[group_order],
+            errors=counters.errors[group_order],
             starts=starts,
-            items=whole.items.take(counters),
-            hashes=whole.hashes[counters],
-            lower=whole.lower[counters],
-            unseen=whole.unseen[counters] if whole.errors.any() else whole.unseen,
+            items=counters.items.take(counter_order),
+            hashes=counters.hashes[counter_order],
+            lower=counters.lower[counter_order],
+            unseen=counters.unseen[counter_order] if counters.errors.any() else counters.unseen,
         )
-        return type(self)(self.width, (ordered,))
+        return self.with_counters(sorted_counters)
 
-    def to_stored(self, question: Any) -> dict[str, Any]:
-        return self.whole.to_saved()
+    def to_stored(self, question: GroupedQuestion) -> dict[str, Any]:
+        return self.merge_pieces().to_saved()
 
     @classmethod
-    def from_stored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
+    def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
         capacity = question.empty_sketch.parameters["capacity"]
-        return cls(width, (GroupedItems.from_saved(tree, width, capacity),))
+        return cls(by_count, (GroupedItems.from_saved(tree, by_count, capacity),))
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupedChangeState(GroupedState, kind="changes"):
+    """The counters of each group in a window, and in the window before it."""
+
     before: GroupedCountState
     after: GroupedCountState
 
     @classmethod
-    def between(cls, before: GroupedCountState | None, after: GroupedCountState | None) -> Self:
-        """One of them may be None."""
-        known = before or after
-        assert known is not None
-        some = known.pieces[0]
-        nothing = GroupedCountState(
-            known.width, (some.filter_groups(np.zeros(len(some.totals), bool)),)
-        )
-        return cls(before or nothing, after or nothing)
+    def from_windows(
+        cls, before: GroupedCountState | None, after: GroupedCountState | None
+    ) -> Self:
+        """Pair the states of two windows. One of them may be None, for a window without rows."""
+        present = before or after
+        assert present is not None
+        piece = present.pieces[0]
+        no_groups = present.with_counters(piece.filter_groups(np.zeros(len(piece.totals), bool)))
+        return cls(before or no_groups, after or no_groups)
 
     def concat(self, other: Self) -> Self:
         return type(self)(self.before.concat(other.before), self.after.concat(other.after))
 
     def compact(
-        self, question: Any, final: bool, sketched: Collection[str]
-    ) -> tuple[Self, Iterable[tuple[str, Sketch]]]:
-        return self, ()
+        self, question: BlockQuestion, final: bool, sketched_groups: Collection[str]
+    ) -> tuple[Self, Mapping[str, Sketch]]:
+        return self, {}
 
-    def select_groups(self, chosen: GroupFilter) -> Self:
-        return type(self)(self.before.select_groups(chosen), self.after.select_groups(chosen))
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        return type(self)(
+            self.before.select_groups(group_filter), self.after.select_groups(group_filter)
+        )
 
-    def finish_groups(self, question: Any) -> FinishedGroups:
-        changes = GroupedChanges(self.before.whole, self.after.whole)
-        return _groups(changes, self.before.width, question.selection)
+    def finish_groups(self, question: GroupedQuestion) -> FinishedGroups:
+        changes = GroupedChanges(self.before.merge_pieces(), self.after.merge_pieces())
+        return _finish_counters(changes, self.before.by_count, question.selection)
 
     def to_tree(self) -> Any:
         return [self.before.to_tree(), self.after.to_tree()]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
-        return cls(*map(GroupedCountState.from_tree, tree))
+        before, after = tree
+        return cls(GroupedCountState.from_tree(before), GroupedCountState.from_tree(after))
 
-    def reduce_for_saving(self, question: Any) -> Iterator[Self]:
+    def reduce_for_saving(self, question: GroupedQuestion) -> Iterator[Self]:
         yield type(self)(self.before.sort(), self.after.sort())
 
-    def to_stored(self, question: Any) -> dict[str, Any]:
+    def to_stored(self, question: GroupedQuestion) -> dict[str, Any]:
         return {"before": self.before.to_stored(question), "after": self.after.to_stored(question)}
 
     @classmethod
-    def from_stored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
-        return cls(
-            *(GroupedCountState.from_stored(tree[n], width, question) for n in ("before", "after"))
-        )
+    def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
+        before = GroupedCountState.from_stored(tree["before"], by_count, question)
+        after = GroupedCountState.from_stored(tree["after"], by_count, question)
+        return cls(before, after)
 
 
-def _groups(
-    counted: GroupedItems | GroupedChanges, width: int, selection: Selection
+def _finish_counters(
+    counters: GroupedItems | GroupedChanges, by_count: int, selection: Selection
 ) -> FinishedGroups:
-    overflowed = counted.overflowed
+    """Make counters ready to be answered. A group whose total overflowed gets only an error."""
+    overflowed = counters.overflowed
 
-    def sketch(group: int) -> Sketch:
+    def build_sketch(group: int) -> Sketch:
         if overflowed[group]:
             raise WeightOverflowError(
                 "the sum of the weights overflows its counter; "
                 "scale them down or, if they are integers, pass them as floats"
             )
-        return counted.to_sketch(group)
+        return counters.to_sketch(group)
 
-    def listing() -> GroupListing:
-        return counted.list_results(selection).leave_unanswered(overflowed)
+    def answer() -> ResultTable:
+        return counters.list_results(selection).leave_unanswered(overflowed)
 
-    return FinishedGroups(counted.groups, width, overflowed, sketch, listing)
+    return FinishedGroups(counters.groups, by_count, overflowed, build_sketch, answer)
+
+
+@dataclasses.dataclass(frozen=True)
+class SummaryColumns(GroupColumns):
+    """Groups in a `SummaryLayout`. Only saved files hold these, and no running job does."""
+
+    layout: SummaryLayout
+    # How many `by` columns make the key of a group.
+    by_count: int
+    keys: Keys
+    tables: Tables
+
+    @property
+    def stored_kind(self) -> str:
+        return self.layout.kind
+
+    @property
+    def column_names(self) -> dict[str, list[str]]:
+        return {name: [*table.numbers, *table.keys] for name, table in self.tables.items()}
+
+    def can_combine_with(self, other: "SummaryColumns") -> bool:
+        """Tell whether `combine` can merge the two, if they are of like questions."""
+        is_mergeable = isinstance(self.layout, MergeableLayout) and self.layout.can_combine
+        return is_mergeable and self.column_names == other.column_names
+
+    @classmethod
+    def combine(cls, pieces: Sequence[Self]) -> Self:
+        """Merge the states of equal groups. A group that then needs a sketch is left out."""
+        first = pieces[0]
+        assert isinstance(first.layout, MergeableLayout)
+        all_keys = Keys.concat([piece.keys for piece in pieces])
+        codes, first_places = factorize(all_keys.hashes)
+        order, group_starts = sort_by_code(codes, len(first_places))
+        tables = {}
+        for name in first.tables:
+            table = Table.concat([piece.tables[name] for piece in pieces]).take_groups(order)
+            # Equal groups are now neighbours, so their runs become one.
+            tables[name] = table._replace(starts=table.starts[group_starts])
+        summaries = first.layout.combine(tables)
+        merged = cls(first.layout, first.by_count, all_keys.take(first_places), summaries.tables)
+        if summaries.needs_sketch.any():
+            return merged.take(np.flatnonzero(~summaries.needs_sketch))
+        return merged
+
+    def take(self, groups: Array) -> Self:
+        """Return the groups with these numbers, in this order."""
+        tables = {name: table.take_groups(groups) for name, table in self.tables.items()}
+        return dataclasses.replace(self, keys=self.keys.take(groups), tables=tables)
+
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        return self.take(np.flatnonzero(group_filter(self.keys.hashes)))
+
+    def finish_groups(self, question: GroupedQuestion) -> FinishedGroups:
+        # Not `self.layout`, because a query may have changed what the question is to answer.
+        layout = _choose_summary_layout(question)
+
+        def build_sketch(group: int) -> Sketch:
+            tables = {name: table.take_group(group) for name, table in self.tables.items()}
+            return layout.build_sketch(tables)
+
+        may_overflow = np.zeros(len(self.keys), bool)
+        return FinishedGroups(
+            self.keys, self.by_count, may_overflow, build_sketch, lambda: layout.answer(self.tables)
+        )
+
+    def list_draws(self) -> tuple[Array, Array] | None:
+        return self.layout.list_draws(self.tables)
+
+    def reduce_for_saving(self, question: GroupedQuestion) -> Iterator[Self]:
+        yield self.take(order_groups(self.keys))
+
+    def to_stored(self, question: GroupedQuestion) -> dict[str, Any]:
+        tables = {name: _store_table(table) for name, table in self.tables.items()}
+        return {"groups": encode_column(self.keys), "tables": tables}
+
+    @classmethod
+    def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
+        layout = _choose_summary_layout(question)
+        first_table = next(iter(tree["tables"].values()))
+        keys, _ = decode_groups(tree["groups"], first_table["sizes"], by_count, 0)
+        tables = {name: _restore_table(table, len(keys)) for name, table in tree["tables"].items()}
+        layout.validate(tables)
+        return cls(layout, by_count, keys, tables)
+
+
+def _choose_summary_layout(question: GroupedQuestion) -> SummaryLayout:
+    """Return the layout of a question that is known to save summaries."""
+    layout = question.choose_saved_layout()
+    assert isinstance(layout, SummaryLayout)
+    return layout
+
+
+def _store_table(table: Table) -> dict[str, Any]:
+    return {
+        "sizes": np.diff(table.starts),
+        "numbers": list(table.numbers.items()),
+        "keys": [(name, encode_column(column)) for name, column in table.keys.items()],
+    }
+
+
+def _restore_table(tree: dict[str, Any], group_count: int) -> Table:
+    """Validate and read what `_store_table` gave."""
+    sizes = read_array(tree["sizes"], np.int64, group_count)
+    require(((sizes >= 0) & (sizes < 2**31)).all(), "a group's size is impossible")
+    entry_count = int(sizes.sum())
+    numbers = {str(name): column for name, column in tree["numbers"]}
+    for column in numbers.values():
+        require(isinstance(column, np.ndarray) and len(column) == entry_count, "a column is cut")
+        require(np.isfinite(column).all(), "a number is not finite")
+    keys = {str(name): decode_column(column, entry_count) for name, column in tree["keys"]}
+    return Table(sizes_to_starts(sizes), numbers, keys)

@@ -1,10 +1,12 @@
-"""Small groups held as their rows, which take less room than a sketch and answer exactly.
+"""Small groups that are kept as their rows, which take less room than a sketch and answer exactly.
 
-The rows of many groups, each group's in one run.
+`RowRuns` stores the rows of many groups, sorted so that each group's rows are one run.
+`GroupedRowState` collects those for a block, moves each group that grows too large into a sketch,
+and turns the rest into the layout of a saved file.
 """
 
 import dataclasses
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,216 +24,228 @@ from beam_sketch.core._format import (
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, sort_by_code
-from beam_sketch.core._results import GroupListing
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._runs import argsort_runs, label_entries, select_runs, sizes_to_starts
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import can_overflow
-from beam_sketch.plan.rows._groups import encode_group_key, is_among_groups
-from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.plan.state._blocks import GroupFilter, map_groups
+from beam_sketch.plan.rows._groups import is_among_groups
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
+from beam_sketch.plan.state._blocks import BlockQuestion, GroupFilter
 from beam_sketch.plan.state._grouped import (
+    MAX_PIECES,
     FinishedGroups,
     GroupColumns,
+    GroupedQuestion,
     GroupedState,
-    read_group_values,
+    SummaryColumns,
+    sketch_groups,
 )
 from beam_sketch.plan.state._passes import run_passes_on_one_worker
-from beam_sketch.plan.state._saved_layouts import RowLayout, SummaryColumns, SummaryLayout
+from beam_sketch.plan.state._saved_layouts import RowLayout, SummaryLayout
 
 
 @dataclasses.dataclass(frozen=True)
 class RowRuns:
-    """A group's `by` values stand once, and not beside each of its rows."""
+    """The rows of many groups. Those of group `i` are from `starts[i]` up to `starts[i + 1]`."""
 
     # How many `by` columns make the key of a group.
-    width: int
+    by_count: int
+    # The `by` values of each group, as one key. The rows do not repeat them.
     groups: Keys
     starts: Array
     rows: Rows
 
     @classmethod
-    def of(cls, rows: Rows) -> Self:
-        by = Keys.from_parts(rows.by)
-        codes, firsts = factorize(by.hashes)
-        order, starts = sort_by_code(codes, len(firsts))
-        own = dataclasses.replace(rows, groups=(), tiles=None, timestamps=None)
-        return cls(len(rows.by), by.take(firsts), starts, own.take(order))
+    def from_rows(cls, rows: Rows) -> Self:
+        """Sort rows by their `by` columns. Groups come in the order of their first rows."""
+        row_groups = Keys.from_parts(rows.by)
+        codes, first_rows = factorize(row_groups.hashes)
+        order, starts = sort_by_code(codes, len(first_rows))
+        bare_rows = dataclasses.replace(rows, groups=(), tiles=None, timestamps=None)
+        return cls(len(rows.by), row_groups.take(first_rows), starts, bare_rows.take(order))
 
     @classmethod
-    def merged(cls, pieces: Sequence[Self]) -> Self:
+    def merge_all(cls, pieces: Sequence[Self]) -> Self:
+        """Join pieces, so that a group which is in several of them has one run."""
         pieces = [piece for piece in pieces if len(piece.groups)] or pieces[:1]
         if len(pieces) == 1:
             return pieces[0]
-        groups = Keys.concat([piece.groups for piece in pieces])
-        codes, firsts = factorize(groups.hashes)
-        order, edges = sort_by_code(codes, len(firsts))
-        places = sizes_to_starts(np.concatenate([piece.sizes for piece in pieces]))
-        taken, starts = select_runs(places, order)
-        rows = Rows.concat(_alike([piece.rows for piece in pieces])).take(taken)
-        return cls(pieces[0].width, groups.take(firsts), starts[edges], rows)
+        # Whole runs are sorted by their group, which is cheaper than sorting the rows.
+        run_groups = Keys.concat([piece.groups for piece in pieces])
+        codes, first_runs = factorize(run_groups.hashes)
+        run_order, group_edges = sort_by_code(codes, len(first_runs))
+        run_starts = sizes_to_starts(np.concatenate([piece.sizes for piece in pieces]))
+        row_order, sorted_starts = select_runs(run_starts, run_order)
+        rows = Rows.concat(_fill_absent_columns([piece.rows for piece in pieces])).take(row_order)
+        groups = run_groups.take(first_runs)
+        return cls(pieces[0].by_count, groups, sorted_starts[group_edges], rows)
 
     @property
     def sizes(self) -> Array:
+        """The number of rows of each group."""
         return np.diff(self.starts)
 
-    def of_group(self, group: int) -> Rows:
+    def get_group_rows(self, group: int) -> Rows:
         return self.rows.take(slice(self.starts[group], self.starts[group + 1]))
 
-    def only(self, kept: Array) -> Self:
-        """The groups that a mask flags."""
-        return self if kept.all() else self.take(np.flatnonzero(kept))
+    def filter_groups(self, mask: Array) -> Self:
+        """Return the groups that a mask flags."""
+        return self if mask.all() else self.take(np.flatnonzero(mask))
 
     def take(self, groups: Array) -> Self:
-        """The groups with these numbers, in this order."""
-        taken, starts = select_runs(self.starts, groups)
-        return type(self)(self.width, self.groups.take(groups), starts, self.rows.take(taken))
+        """Return the groups with these numbers, in this order."""
+        row_order, starts = select_runs(self.starts, groups)
+        rows = self.rows.take(row_order)
+        return type(self)(self.by_count, self.groups.take(groups), starts, rows)
 
-    def by_id(self) -> Self:
-        """With each run in the order of its ids, so that not even rounding depends on arrival."""
-        order = None if self.rows.ids is None else argsort_runs(self.starts, self.rows.ids)
+    def sort_by_id(self) -> Self:
+        """Sort each run by its rows' ids, so that not even rounding depends on their arrival."""
+        if self.rows.ids is None:
+            return self
+        order = argsort_runs(self.starts, self.rows.ids)
         return self if order is None else dataclasses.replace(self, rows=self.rows.take(order))
 
     def compact(self) -> Self:
+        """Return a copy that does not keep alive the larger arrays that it was taken from."""
         return dataclasses.replace(self, groups=self.groups.compact(), rows=self.rows.compact())
 
     def to_tree(self) -> list[Any]:
-        return [self.width, self.groups.to_tree(), self.sizes, self.rows.to_tree()]
+        return [self.by_count, self.groups.to_tree(), self.sizes, self.rows.to_tree()]
 
     @classmethod
     def from_tree(cls, tree: list[Any]) -> Self:
-        width, groups, sizes, rows = tree
-        return cls(width, Keys.from_tree(groups), sizes_to_starts(sizes), Rows.from_tree(rows))
+        by_count, groups, sizes, rows = tree
+        return cls(by_count, Keys.from_tree(groups), sizes_to_starts(sizes), Rows.from_tree(rows))
 
 
-def _alike(pieces: list[Rows]) -> list[Rows]:
-    """Python's rows need not all have the same columns. One that some lack is missing in them."""
+def _fill_absent_columns(pieces: list[Rows]) -> list[Rows]:
+    """Give all pieces the same columns, by adding nulls. Python rows can differ in their fields."""
     names = dict.fromkeys(name for rows in pieces for name in rows.columns)
 
-    def filled(rows: Rows) -> Rows:
+    def fill(rows: Rows) -> Rows:
         if len(rows.columns) == len(names):
             return rows
-        absent = Keys(pa.nulls(len(rows)), np.zeros(len(rows), np.uint64))
-        return dataclasses.replace(rows, columns={n: rows.columns.get(n, absent) for n in names})
+        nulls = Keys(pa.nulls(len(rows)), np.zeros(len(rows), np.uint64))
+        columns = {name: rows.columns.get(name, nulls) for name in names}
+        return dataclasses.replace(rows, columns=columns)
 
-    return list(map(filled, pieces))
-
-
-_MOST_PIECES = 64
+    return [fill(rows) for rows in pieces]
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupedRowState(GroupedState, kind="runs"):
-    """Whenever a group has over `question.few_rows` here, they go into its sketch.
+    """The buffered rows of a block's groups.
 
-    So the Python that a sketch costs is always spread over that many rows.
+    When `compact` finds that a group has more than the question's `max_small_group_rows`, those
+    rows go into the group's sketch. So the Python that a sketch costs is always spread over that
+    many rows. Newer rows of such a group are buffered here again.
     """
 
     pieces: tuple[RowRuns, ...]
-    # How many rows there were when it was last compacted, if it was.
-    checked: int | None = None
-    # Whether no group that has a sketch has rows here.
-    closed: bool = False
-    # Whether the rows are those of the question's `RowLayout`. No others may be written to a file.
-    reduced: bool = False
+    # How many rows the last `compact` left here, or None before the first.
+    rows_after_compact: int | None = None
+    # Whether a final `compact` has run, so that no group has both a sketch and rows here.
+    is_final: bool = False
+    # Whether the question's `RowLayout` has reduced the rows. No others may be written to a file.
+    is_reduced: bool = False
 
     @classmethod
-    def of(cls, rows: Rows) -> Self:
-        return cls((RowRuns.of(rows),))
+    def from_rows(cls, rows: Rows) -> Self:
+        return cls((RowRuns.from_rows(rows),))
 
-    @property
-    def whole(self) -> RowRuns:
-        return RowRuns.merged(self.pieces)
+    def merge_pieces(self) -> RowRuns:
+        return RowRuns.merge_all(self.pieces)
 
     def concat(self, other: Self) -> Self:
         pieces = self.pieces + other.pieces
-        if len(pieces) > _MOST_PIECES:
-            pieces = pieces[0], RowRuns.merged(pieces[1:]).compact()
-        return type(self)(pieces, self.checked)
+        if len(pieces) > MAX_PIECES:
+            pieces = (pieces[0], RowRuns.merge_all(pieces[1:]).compact())
+        return type(self)(pieces, self.rows_after_compact)
 
     def compact(
-        self, question: Any, final: bool, sketched: Collection[str]
-    ) -> tuple[Self, Iterable[tuple[str, Sketch]]]:
-        count, few = sum(len(piece.rows) for piece in self.pieces), question.max_small_group_rows
-        if self.closed or not (final or self.checked is None or count > 2 * self.checked + few):
-            return self, ()
-        runs = self.whole
+        self, question: BlockQuestion, final: bool, sketched_groups: Collection[str]
+    ) -> tuple[Self, Mapping[str, Sketch]]:
+        max_rows = question.max_small_group_rows
+        if self.is_final or not (final or self._is_compact_due(max_rows)):
+            return self, {}
+        runs = self.merge_pieces()
         if len(runs.rows):
-            rows, starts = question.holding.condense_rows(runs.rows, runs.starts)
+            rows, starts = question.condense_rows(runs.rows, runs.starts)
             runs = dataclasses.replace(runs, rows=rows, starts=starts)
-        large = runs.sizes > few
-        if final and sketched:
-            large |= is_among_groups(runs.groups, sketched)
-        numbers = np.flatnonzero(large).tolist()
-        keys = map(encode_group_key, read_group_values(runs.groups, runs.width, numbers))
-        outgrown = map_groups(
-            lambda _, n: question.sketch(runs.of_group(n)), zip(keys, numbers, strict=True)
-        )
-        small = runs.only(~large).compact()
-        return type(self)((small,), len(small.rows), final), outgrown.items()
+        is_large = runs.sizes > max_rows
+        if final and sketched_groups:
+            is_large |= is_among_groups(runs.groups, sketched_groups)
 
-    def select_groups(self, chosen: GroupFilter) -> Self:
-        runs = self.whole
-        return dataclasses.replace(self, pieces=(runs.only(chosen(runs.groups.hashes)),))
+        def build_sketch(group: int) -> Sketch:
+            return question.sketch(runs.get_group_rows(group))
 
-    def finish_groups(self, question: Any) -> FinishedGroups:
-        runs = self.whole.by_id()
-        weights, doubtful = (
-            runs.rows.get_weights(question.required_columns),
-            np.zeros(len(runs.groups), bool),
-        )
-        if weights is not None and len(weights) and question.required_columns.sums_weights:
-            # Kernels over many groups check for no overflow, so such a group gets a sketch.
-            doubtful = can_overflow(runs.starts, weights)
+        sketches = sketch_groups(runs.groups, runs.by_count, is_large, build_sketch)
+        small_runs = runs.filter_groups(~is_large).compact()
+        return type(self)((small_runs,), len(small_runs.rows), is_final=final), sketches
 
-        def sketch(group: int) -> Sketch:
-            return _build_finished_sketch(question, runs.of_group(group))
+    def _is_compact_due(self, max_rows: int) -> bool:
+        """Tell whether the rows have doubled. Waiting for that moves each row only a few times."""
+        if self.rows_after_compact is None:
+            return True
+        row_count = sum(len(piece.rows) for piece in self.pieces)
+        return row_count > 2 * self.rows_after_compact + max_rows
 
-        def listing() -> GroupListing:
-            numbers, sure = np.flatnonzero(~doubtful), runs.only(~doubtful)
-            if not (len(numbers) and question.holding.can_answer_small_groups):
-                return GroupListing.for_unanswered(len(doubtful))
-            found: GroupListing = question.answer_small_groups(sure.rows, sure.starts)
-            return (
-                found.renumber_groups(numbers, np.flatnonzero(doubtful))
-                if doubtful.any()
-                else found
-            )
+    def select_groups(self, group_filter: GroupFilter) -> Self:
+        runs = self.merge_pieces()
+        selected_runs = runs.filter_groups(group_filter(runs.groups.hashes))
+        return dataclasses.replace(self, pieces=(selected_runs,))
 
-        return FinishedGroups(runs.groups, runs.width, doubtful, sketch, listing)
+    def finish_groups(self, question: GroupedQuestion) -> FinishedGroups:
+        runs = self.merge_pieces().sort_by_id()
+        # Kernels over many groups do not check for overflow, so such a group is left to its sketch.
+        may_overflow = _find_heavy_groups(runs, question.required_columns)
+
+        def build_sketch(group: int) -> Sketch:
+            return _build_finished_sketch(question, runs.get_group_rows(group))
+
+        def answer() -> ResultTable:
+            light_groups = np.flatnonzero(~may_overflow)
+            if not (len(light_groups) and question.can_answer_small_groups):
+                return ResultTable.for_unanswered(len(may_overflow))
+            light_runs = runs.filter_groups(~may_overflow)
+            results = question.answer_small_groups(light_runs.rows, light_runs.starts)
+            if may_overflow.any():
+                return results.renumber_groups(light_groups, np.flatnonzero(may_overflow))
+            return results
+
+        return FinishedGroups(runs.groups, runs.by_count, may_overflow, build_sketch, answer)
 
     def list_draws(self) -> tuple[Array, Array] | None:
-        runs = self.whole
+        runs = self.merge_pieces()
         return None if runs.rows.ids is None else (label_entries(runs.starts), runs.rows.ids)
 
     def to_tree(self) -> Any:
-        return [self.whole.to_tree(), self.checked, self.closed]
+        return [self.merge_pieces().to_tree(), self.rows_after_compact, self.is_final]
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
-        return cls((RowRuns.from_tree(tree[0]),), *tree[1:])
+        runs, *progress = tree
+        return cls((RowRuns.from_tree(runs),), *progress)
 
-    def reduce_for_saving(self, question: Any) -> Iterator[GroupColumns]:
-        form, runs = question.choose_saved_layout(), self.whole
-        if isinstance(form, SummaryLayout):
-            yield from _summarize(form, runs)
-        elif isinstance(form, RowLayout):
-            try:
-                rows, starts, left = form.reduce_rows(runs.rows, runs.starts)
-            except SketchError:  # Each group's sketch then says whether the fault is its own.
-                return
-            kept = RowRuns(runs.width, runs.groups, starts, rows)
-            kept = kept.take(_in_order(runs, left | (kept.sizes == 0)))
-            if len(kept.groups):
-                yield type(self)((kept,), len(kept.rows), closed=True, reduced=True)
+    def reduce_for_saving(self, question: GroupedQuestion) -> Iterator[GroupColumns]:
+        layout = question.choose_saved_layout()
+        if isinstance(layout, SummaryLayout):
+            yield from _summarize_runs(layout, self.merge_pieces())
+        elif isinstance(layout, RowLayout):
+            yield from _reduce_runs(layout, self.merge_pieces())
 
-    def to_stored(self, question: Any) -> dict[str, Any]:
-        assert self.reduced
-        runs = self.whole
-        rows, shown = runs.rows, question.values_to_store(runs.rows, runs.starts)
+    def to_stored(self, question: GroupedQuestion) -> dict[str, Any]:
+        assert self.is_reduced
+        runs = self.merge_pieces()
+        rows = runs.rows
+        value_masks = question.values_to_store(rows, runs.starts)
         return {
             "groups": encode_column(runs.groups),
             "sizes": runs.sizes,
-            "keys": [(n, encode_column(own, shown.get(n))) for n, own in rows.columns.items()],
+            "keys": [
+                (name, encode_column(column, value_masks.get(name)))
+                for name, column in rows.columns.items()
+            ],
             "numbers": list(rows.numbers.items()),
             "times": rows.times,
             "timed": rows.timed,
@@ -239,71 +253,103 @@ class GroupedRowState(GroupedState, kind="runs"):
         }
 
     @classmethod
-    def from_stored(cls, tree: dict[str, Any], width: int, question: Any) -> Self:
-        groups, starts = decode_groups(tree["groups"], tree["sizes"], width, least=1)
-        needs, count = question.required_columns, int(starts[-1])
-        columns = {str(name): decode_column(own, count) for name, own in tree["keys"]}
-        numbers = {
-            str(name): read_array(own, float if own.dtype == float else np.int64, count)
-            for name, own in tree["numbers"]
-        }
-        # What `prepared` has worked out of the keys stands in for them.
-        keys = () if question.prepared_integers else needs.keys
-        named = {*keys, *(needs.raw or ())}
-        require(named <= columns.keys() and {*needs.numeric} <= numbers.keys(), "a column is lost")
-        for name in question.prepared_integers:
-            read_array(numbers.get(name), np.int64, count)
-        require(all(columns[name].find_missing() is None for name in keys), "a key is missing")
-        require(all(np.isfinite(own).all() for own in numbers.values()), "a number is not finite")
-        if not needs.verbatim:
-            # Pieces keep their hashes when they are joined only if all of them have some.
-            columns = {name: own.replace_hashes(own.hashes) for name, own in columns.items()}
-        rows = Rows(count, columns, numbers, timed=bool(tree["timed"]))
-        if needs.ordered:
-            rows.times = read_array(tree["times"], np.int64, count)
-        if needs.needs_ids:
-            # Ids tell where rows stood in the input, so only format 2 has them.
-            ids = np.arange(count) if tree["ids"] is None else tree["ids"]
-            rows.ids = read_array(ids, np.int64, count)
-        if (weights := rows.get_weights(needs)) is not None and not needs.signed:
-            require((weights >= 0).all(), "a weight is negative")
-        return cls((RowRuns(width, groups, starts, rows),), count, closed=True)
+    def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
+        groups, starts = decode_groups(tree["groups"], tree["sizes"], by_count, 1)
+        rows = _restore_rows(tree, int(starts[-1]), question)
+        return cls((RowRuns(by_count, groups, starts, rows),), len(rows), is_final=True)
 
 
-def _in_order(runs: RowRuns, left: Array) -> Array:
-    """The groups that are not `left`, in an order that does not tell which came first."""
-    groups = np.flatnonzero(~left)
-    return groups[order_groups(runs.groups.take(groups))]
-
-
-def _summarize(form: SummaryLayout, runs: RowRuns) -> Iterator[SummaryColumns]:
-    order = order_groups(runs.groups)
-    batches = np.cumsum(runs.sizes[order]) // form.rows_per_entry
-    for groups in np.split(order, np.flatnonzero(np.diff(batches)) + 1):
-        batch = (runs if len(groups) == len(order) else runs.take(groups)).by_id()
-        try:
-            tables, left = form.summarize(batch.rows, batch.starts)
-        except SketchError:  # Each group's sketch then says whether the fault is its own.
-            continue
-        if not left.all():
-            yield SummaryColumns(form, runs.width, batch.groups, tables).take(
-                _in_order(batch, left)
-            )
-
-
-def _build_finished_sketch(question: Any, rows: Rows) -> Sketch:
-    """The finished sketch of a group, from all its rows."""
-    sketch: Sketch
-    if question.later_passes:
-        (sketch,) = run_passes_on_one_worker(question, lambda: [rows]).get_sketches().values()
-    else:
-        sketch = question.sketch(rows)
-    return sketch
-
-
-class _LooseRows(GroupedRowState, kind="rows"):
-    """Savepoints of Flink's plan 1 have the `by` values beside each row."""
+class _UngroupedRowState(GroupedRowState, kind="rows"):
+    """Reads the savepoints of Flink's plan 1, which have the `by` values beside each row."""
 
     @classmethod
     def from_tree(cls, tree: Any) -> Any:
-        return GroupedRowState((RowRuns.of(Rows.from_tree(tree[0])),), *tree[1:])
+        rows, *progress = tree
+        return GroupedRowState((RowRuns.from_rows(Rows.from_tree(rows)),), *progress)
+
+
+def _find_heavy_groups(runs: RowRuns, required_columns: RequiredColumns) -> Array:
+    """Return a mask of the groups whose sum of weights may overflow."""
+    weights = runs.rows.get_weights(required_columns)
+    if weights is None or not len(weights) or not required_columns.sums_weights:
+        return np.zeros(len(runs.groups), bool)
+    return can_overflow(runs.starts, weights)
+
+
+def _build_finished_sketch(question: GroupedQuestion, rows: Rows) -> Sketch:
+    """Run all the question's passes over all the rows of one group."""
+    if not question.later_passes:
+        return question.sketch(rows)
+    (sketch,) = run_passes_on_one_worker(question, lambda: [rows]).get_sketches().values()
+    return sketch
+
+
+def _reduce_runs(layout: RowLayout, runs: RowRuns) -> Iterator[GroupedRowState]:
+    """Yield one entry for a file, unless the layout can hold none of the groups."""
+    try:
+        reduced = layout.reduce_rows(runs.rows, runs.starts)
+    except SketchError:
+        # All are then saved as sketches, each of which tells whether its group is at fault.
+        return
+    reduced_runs = RowRuns(runs.by_count, runs.groups, reduced.starts, reduced.rows)
+    needs_sketch = reduced.needs_sketch | (reduced_runs.sizes == 0)
+    saved_runs = reduced_runs.take(_order_for_saving(runs.groups, needs_sketch))
+    if len(saved_runs.groups):
+        yield GroupedRowState((saved_runs,), len(saved_runs.rows), is_final=True, is_reduced=True)
+
+
+def _summarize_runs(layout: SummaryLayout, runs: RowRuns) -> Iterator[SummaryColumns]:
+    """Yield entries for a file, each of groups that have about `layout.rows_per_entry` rows."""
+    order = order_groups(runs.groups)
+    entry_numbers = np.cumsum(runs.sizes[order]) // layout.rows_per_entry
+    for groups in np.split(order, np.flatnonzero(np.diff(entry_numbers)) + 1):
+        batch = runs if len(groups) == len(order) else runs.take(groups)
+        batch = batch.sort_by_id()
+        try:
+            summaries = layout.summarize(batch.rows, batch.starts)
+        except SketchError:
+            # All are then saved as sketches, each of which tells whether its group is at fault.
+            continue
+        if not summaries.needs_sketch.all():
+            columns = SummaryColumns(layout, runs.by_count, batch.groups, summaries.tables)
+            yield columns.take(_order_for_saving(batch.groups, summaries.needs_sketch))
+
+
+def _order_for_saving(groups: Keys, needs_sketch: Array) -> Array:
+    """Return the groups that need no sketch, in an order that does not tell which came first."""
+    numbers = np.flatnonzero(~needs_sketch)
+    return numbers[order_groups(groups.take(numbers))]
+
+
+def _restore_rows(tree: dict[str, Any], row_count: int, question: GroupedQuestion) -> Rows:
+    """Read the rows of a saved entry, and refuse any that the question could not have saved."""
+    required = question.required_columns
+    columns = {str(name): decode_column(column, row_count) for name, column in tree["keys"]}
+    numbers = {
+        str(name): read_array(column, float if column.dtype == float else np.int64, row_count)
+        for name, column in tree["numbers"]
+    }
+    # The integers that `prepare_rows` has worked out of the keys are stored in their place.
+    key_names = () if question.prepared_integers else required.keys
+    has_columns = {*key_names, *(required.raw or ())} <= columns.keys()
+    require(has_columns and set(required.numeric) <= numbers.keys(), "a column is lost")
+    for name in question.prepared_integers:
+        read_array(numbers.get(name), np.int64, row_count)
+    require(all(columns[name].find_missing() is None for name in key_names), "a key is missing")
+    are_finite = all(np.isfinite(column).all() for column in numbers.values())
+    require(are_finite, "a number is not finite")
+    if not required.verbatim:
+        # Pieces keep their hashes when they are joined only if all of them have some.
+        columns = {name: column.replace_hashes(column.hashes) for name, column in columns.items()}
+
+    rows = Rows(row_count, columns, numbers, timed=bool(tree["timed"]))
+    if required.ordered:
+        rows.times = read_array(tree["times"], np.int64, row_count)
+    if required.needs_ids:
+        # Ids tell where rows stood in the input, so only files of format 2 have them.
+        ids = np.arange(row_count) if tree["ids"] is None else tree["ids"]
+        rows.ids = read_array(ids, np.int64, row_count)
+    weights = rows.get_weights(required)
+    if weights is not None and not required.signed:
+        require((weights >= 0).all(), "a weight is negative")
+    return rows

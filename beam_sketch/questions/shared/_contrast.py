@@ -23,7 +23,12 @@ from beam_sketch.core._runs import label_entries, sizes_to_starts, sum_runs
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import LaterPass, Recount, Shuffle, Tree, require_same_rows
-from beam_sketch.plan.state._saved_layouts import Summaries, SummaryLayout, Table, Tables
+from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
+    Summaries,
+    Table,
+    Tables,
+)
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.questions.shared._training import Training, training_size
 from beam_sketch.sketches.learned import (
@@ -288,7 +293,9 @@ class _Counts(LaterPass):
         if second is not None:
             exact, *marks = second.arrays
             require_same_rows(((found.min_counts <= exact) & (exact <= found.max_counts)).all())
-            found = found._replace(min_counts=exact, max_counts=exact, marks=marks[0] if marks else None)
+            found = found._replace(
+                min_counts=exact, max_counts=exact, marks=marks[0] if marks else None
+            )
         return with_counts(model, found)
 
     def _counted(self, hashes: Array, features: Features, positive: Array) -> Tally:
@@ -334,10 +341,10 @@ class _CaseCounts(_Counts, Shuffle):
 _MOST_ROWS = 2**20
 
 
-class FeatureEvidence(SummaryLayout):
+class FeatureEvidence(MergeableLayout):
     """Each feature's count in both classes. One pass also has its tally of runs, which adds up."""
 
-    kind, combines = "evidence", True
+    kind = "evidence"
 
     def __init__(self, contrast: Contrast, k: int | None) -> None:
         self._contrast, self._examples, self._k = contrast, contrast.examples, k

@@ -18,7 +18,12 @@ from beam_sketch.core._runs import DistinctKeys, label_entries, sizes_to_starts,
 from beam_sketch.core._sketch import Sketch, restore_state
 from beam_sketch.core._weights import add_totals, can_overflow, sum_magnitudes
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
-from beam_sketch.plan.state._saved_layouts import Summaries, SummaryLayout, Table, Tables
+from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
+    Summaries,
+    Table,
+    Tables,
+)
 from beam_sketch.sketches.samples import (
     CascadeSample,
     ItemBuilder,
@@ -101,14 +106,17 @@ def list_draws(owners: Array, items: Keys) -> GroupListing:
     return GroupListing(owners, {"draw": numbers, "item": items})
 
 
-class Draws(SummaryLayout):
+class Draws(MergeableLayout):
     """The table `list_draws` has each sample in order, and `groups` what it was drawn from."""
 
     kind = "draws"
 
     def __init__(self, sampling: Sampling) -> None:
         self._sampling, self._empty = sampling, sampling.empty
-        self.combines = not isinstance(self._empty, CascadeSample)
+
+    @property
+    def can_combine(self) -> bool:
+        return not isinstance(self._empty, CascadeSample)
 
     @abc.abstractmethod
     def _columns(self, rows: Rows) -> Mapping[str, Keys]:

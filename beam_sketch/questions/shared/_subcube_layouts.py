@@ -16,6 +16,7 @@ from beam_sketch.core._runs import DistinctKeys, filter_starts, label_entries, r
 from beam_sketch.core._sketch import Sketch, restore_state
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
     ReducedRows,
     RowLayout,
     SavedLayout,
@@ -182,10 +183,10 @@ class Models(SummaryLayout):
         return _list_heavy(found, self._least_share)
 
 
-class SubcubeCounters(SummaryLayout):
+class SubcubeCounters(MergeableLayout):
     """One pass: the exact count of each combination of values, in each subcube that is kept."""
 
-    kind, combines = "combinations", True
+    kind = "combinations"
 
     def __init__(self, empty: HeavySubcubes, selection: Selection) -> None:
         self._empty, self._selection, self._subcubes = empty, selection, empty.subcubes

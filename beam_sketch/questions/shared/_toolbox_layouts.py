@@ -21,11 +21,11 @@ from beam_sketch.core._sketch import Sketch, build_sketch, restore_state
 from beam_sketch.core._weights import UNIT_WEIGHTS, can_overflow
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.state._saved_layouts import (
+    MergeableLayout,
     ReducedRows,
     RowLayout,
     SavedLayout,
     Summaries,
-    SummaryLayout,
     Table,
     Tables,
 )
@@ -72,10 +72,10 @@ from beam_sketch.sketches.moments import FrequencyMoments, HyperLogLog, get_exac
 from beam_sketch.sketches.samples import Sampler
 
 
-class JointHashes(SummaryLayout):
+class JointHashes(MergeableLayout):
     """The rows that `keep` would store of a single field, whose hashes are those of the keys."""
 
-    kind, combines = "hashes", True
+    kind = "hashes"
 
     def __init__(
         self,
@@ -136,10 +136,10 @@ _MOST_SHIFT = 1074
 _BUCKET_COLUMNS = ("lows", "highs", "counts")
 
 
-class Sums(SummaryLayout):
+class Sums(MergeableLayout):
     """`Statistics`: each group's count, extremes, and exact sum and sum of squares."""
 
-    kind, combines = "sums", True
+    kind = "sums"
 
     def __init__(self, field: str) -> None:
         self._field = field
@@ -182,10 +182,10 @@ def _read_sums(tables: Tables) -> GroupedSums:
     return GroupedSums(**numbers, **{name: to_object_array(c.values()) for name, c in keys.items()})
 
 
-class RelativeBuckets(SummaryLayout):
+class RelativeBuckets(MergeableLayout):
     """`RelativeQuantiles`: the least and greatest number of each bucket, and its weight."""
 
-    kind, combines = "buckets", True
+    kind = "buckets"
 
     def __init__(
         self, empty: RelativeQuantiles, needs: RequiredColumns, ranks: Sequence[float]
@@ -229,10 +229,10 @@ def _read_buckets(tables: Tables) -> GroupedBuckets:
     return GroupedBuckets(tables["buckets"].starts, **tables["buckets"].numbers)
 
 
-class Levels(SummaryLayout):
+class Levels(MergeableLayout):
     """Weighted `Quantiles`: the items on the levels of each sketch."""
 
-    kind, combines = "levels", True
+    kind = "levels"
 
     def __init__(
         self, empty: Quantiles, needs: RequiredColumns, ranks: Sequence[float] | None

@@ -184,7 +184,7 @@ def test_rows_dealt_for_training_are_cut_too(monkeypatch):
     training = question.later_passes[0]
     parcels = list(
         _passes._dealt(
-            training, "[]", training.find_block_candidates(question.holding.build_block(rows)), rows
+            training, "[]", training.find_block_candidates(question.build_block(rows)), rows
         )
     )
     assert len(parcels) > 10 and max(len(data) for _, data in parcels) < 3000

@@ -47,9 +47,7 @@ def test_no_value_in_any_column_raises(name):
                 rows, missing, rejected = intake.validate_rows(elements)
                 assert all(found is element for found, _ in rejected)
                 assert len(rows) + missing + len(rejected) == len(elements)
-                for _, own in (
-                    job.question.holding.split_by_shuffle_key(rows, 4) if len(rows) else ()
-                ):
+                for _, own in job.question.split_by_shuffle_key(rows, 4) if len(rows) else ():
                     pack(own.to_tree())
                     block = run_passes_on_one_worker(job.question, [own].copy)
                     block.to_bytes()

@@ -15,8 +15,8 @@ import beam_sketch
 from beam_sketch import InputError, ParameterError
 from beam_sketch.engines import _reporting
 from beam_sketch.engines.local import _threads
+from beam_sketch.plan._question import Question
 from beam_sketch.plan.state import _passes
-from beam_sketch.plan.state._holding import Holding
 from beam_sketch.readers import _in_memory
 from tests.reference import every_question as truth
 from tests.support import write_parts, zipf
@@ -144,16 +144,16 @@ def test_bad_rows_are_set_aside_once_though_there_are_two_passes(tmp_path):
 
 
 def test_input_that_changes_between_the_passes_is_an_error(monkeypatch, tmp_path):
-    glob, survey = write_parts(tmp_path, TABLE, 2), Holding.build_block
+    glob, survey = write_parts(tmp_path, TABLE, 2), Question.build_block
 
-    def then_shorten(holding, rows):
-        block = survey(holding, rows)
+    def then_shorten(question, rows):
+        block = survey(question, rows)
         if rows.ids[0] > 2**40:
             write_parts(tmp_path, TABLE.slice(0, 100), 2)
         return block
 
     monkeypatch.setattr(_threads, "count_threads", lambda: 1)
-    monkeypatch.setattr(Holding, "build_block", then_shorten)
+    monkeypatch.setattr(Question, "build_block", then_shorten)
     with pytest.raises(InputError, match="changed while the job was reading it"):
         beam_sketch.subcubes(glob, "key,colour")
 
