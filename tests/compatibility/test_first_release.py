@@ -52,6 +52,9 @@ def test_its_examples_run_unchanged_on_this_code(cli, few_flights, tmp_path):
         files.extractall(old, filter="data")
     for name in ("beam_sketch", "benchmarks", "pyproject.toml"):
         (old / name).symlink_to(ROOT / name)
+    # One of its tests replaces a private function, which has another name now.
+    launching = old / "tests" / "runners" / "test_launch_configs.py"
+    launching.write_text(launching.read_text().replace("our_transforms", "list_our_transforms"))
     tests = [
         *("test_examples.py", "cli/test_run.py", "runners/test_launch_configs.py"),
         *(
