@@ -1,39 +1,51 @@
-"""An expression for columns of known types, with each read as what it means where it stands."""
+"""Rewriting a user's expression so that each column is read as what it means where it stands.
+
+In a CSV file every column is text, but `bytes > 500` should compare numbers, and
+`day > '2024-03-01'` should compare times. The compiler walks the expression's tree, and decides for
+each mention of a column how it must be read. It replaces the mention by an *argument*: a name for
+that column in that reading. The evaluator converts each batch's columns into those arguments before
+DuckDB runs.
+
+The *operands* of a node are the values that must be of one kind, such as both sides of a comparison
+or the branches of a CASE. Types are *loose* where other batches of the input may have other types,
+as in JSON.
+"""
 
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import pyarrow as pa
 
 from beam_sketch.parsing._numbers import is_text
 from beam_sketch.parsing._text_keys import is_marker
-from beam_sketch.readers.shaping._comparisons import Comparison, constant_in, in_arrow
 from beam_sketch.readers.shaping._expression import (
     Node,
     SqlError,
-    batch_of,
-    children,
-    column_of,
     format_sql,
+    get_column_name,
+    list_children,
+    list_columns,
+    make_batch,
+    map_children,
+    parse_tree,
     require_row_by_row,
     run_select,
-    tree_of,
-    with_children,
 )
 from beam_sketch.readers.shaping._meanings import (
-    NUMBERS,
-    SPELT_TIMES,
+    NUMBER_KINDS,
+    TIME_KINDS,
+    ColumnReading,
     Meanings,
-    ReadColumn,
     Reading,
+    format_time_literal,
+    get_reading_type,
     is_number,
-    time_literal,
-    type_of_reading,
 )
 
+# The sets below hold operations, as `_get_operation` names them.
 # These give a double whether their numbers are whole or not.
 _FRACTIONAL = {"/", "**", "^", "exp", "ln", "log", "log10", "log2", "pow", "power", "sqrt"}
 _ARITHMETIC = {
@@ -41,364 +53,490 @@ _ARITHMETIC = {
     *_FRACTIONAL,
 }
 _EXTREMES = {"greatest", "least"}
+# These give one of their operands.
 _CHOICES = {"OPERATOR_COALESCE", "nullif", "CASE_EXPR", *_EXTREMES}
-_LISTS = {"COMPARE_IN", "COMPARE_NOT_IN"}
-_LENGTHS, _OF_LISTS = ("len", "length"), ("array_", "list_", "ARRAY_")
+_MEMBERSHIP_TESTS = {"COMPARE_IN", "COMPARE_NOT_IN"}
 _NULL_TESTS = {"OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"}
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
-_MOST_TRIED = 3
-# These give NaN for NaN as they give NULL for NULL, so that only their result needs a look.
+_LENGTHS = {"len", "length"}
+# These give NaN for NaN as they give NULL for NULL, so only their result needs a guard.
 _PASS_NANS = {"+", "-", "*", "/", "abs", "ceil", "floor", "round", "exp", "ln", "log", "sqrt"}
+_LIST_FUNCTION_PREFIXES = ("array_", "list_", "ARRAY_")
+
+_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+# For a function of up to so many columns, every combination of their readings is tried.
+_MAX_TRIED_COLUMNS = 3
+# No time is written with fewer digits than this.
+_MIN_TIME_DIGITS = 3
 
 _Change = Callable[[Node], Node]
+# What to try a function's column as.
+_Attempt = Literal["stored", "number", "time"]
 
 
-class Compiled(NamedTuple):
+class CompiledExpression(NamedTuple):
+    """An expression that is ready for DuckDB, for columns of certain types."""
+
     sql: str
-    # By their names in `sql`.
-    arguments: dict[str, ReadColumn]
-    # Whether a result that is not NULL would be the same for any value of a NULL that was parsed.
+    # How to make each column that `sql` names.
+    arguments: dict[str, ColumnReading]
+    # Whether a result that is not NULL would be the same for any value in place of one that could
+    # not be parsed. Such a value then does no harm.
     passes_nulls: bool
-    kind: pa.DataType
-    quick: Comparison | None
+    result_type: pa.DataType
 
 
-def compile_anew(
-    text: str, types: tuple[tuple[str, pa.DataType], ...], meanings: Meanings, loose: bool
-) -> Compiled:
-    """`types` has each of the expression's columns, as it spells them.
-
-    Where they are `loose`, as in JSON, other batches may have others.
-    """
-    compiler = _Compiler(dict(types), meanings, loose)
-    tree = compiler.guard_nans(compiler.rewritten(tree_of(text), strict=True))
-    sql, empty, zone = format_sql(tree), compiler.empty(), meanings.clocks.timezone
-    require_row_by_row(empty, sql)
-    (result,) = run_select(empty, sql, zone=zone)
-    used = {name: compiler.arguments[name] for name in _names(tree)}
-    return Compiled(sql, used, compiler.passes_nulls, result.type, in_arrow(tree))
-
-
-compiled = functools.lru_cache(maxsize=256)(compile_anew)
+def compile_expression(
+    text: str, column_types: tuple[tuple[str, pa.DataType], ...], meanings: Meanings, loose: bool
+) -> CompiledExpression:
+    """Compile an expression. `column_types` has each of its columns, by the name that it uses."""
+    compiler = _Compiler(dict(column_types), meanings, loose)
+    tree = compiler.guard_nans(compiler.rewrite(parse_tree(text), passes_nulls=True))
+    sql = format_sql(tree)
+    empty_batch = compiler.make_empty_batch()
+    require_row_by_row(empty_batch, sql)
+    (result,) = run_select(empty_batch, sql, zone=meanings.time_options.timezone)
+    used_arguments = {name: compiler.arguments[name] for name in list_columns(tree)}
+    return CompiledExpression(sql, used_arguments, compiler.passes_nulls, result.type)
 
 
 class _Compiler:
+    """Rewrites one expression, and collects the arguments that it then needs."""
+
     def __init__(self, types: Mapping[str, pa.DataType], meanings: Meanings, loose: bool) -> None:
-        self._types, self._meanings, self._loose = types, meanings, loose
-        self.arguments: dict[str, ReadColumn] = {}
+        self._types = types
+        self._meanings = meanings
+        self._loose = loose
+        self.arguments: dict[str, ColumnReading] = {}
         self.passes_nulls = True
 
-    def empty(self) -> pa.RecordBatch:
-        kinds = {
-            name: type_of_reading(own, self._types[own.column], self._meanings)
-            for name, own in self.arguments.items()
-        }
-        return batch_of({name: pa.nulls(0, kind) for name, kind in kinds.items()}, 0)
+    def rewrite(self, node: Node, passes_nulls: bool) -> Node:
+        """Return a tree in which each column is an argument with the right reading.
 
-    def rewritten(self, node: Node, strict: bool) -> Node:
-        """`strict` says that nothing above this node turns a NULL into a value of its own."""
-        if (column := column_of(node)) is not None:
-            return self._reference(node, column, "stored")
-        if _what(node) == "isnan" and len(parts := children(node)) == 1:
+        The children go first, so a column is read as it is stored until the node above it asks
+        otherwise. `passes_nulls` says that no node above this one turns a NULL into a value.
+        """
+        column = get_column_name(node)
+        if column is not None:
+            return self._make_argument(node, column, "stored")
+        if _get_operation(node) == "isnan" and len(list_children(node)) == 1:
             # Each NaN has become NULL by the time that it is tested.
-            node = _fill_in(tree_of("a IS NULL"), parts[0])
-        what = _what(node)
-        compares = node["class"] in ("COMPARISON", "BETWEEN") or what in _LISTS
-        strict &= (
-            compares or what in (*_ARITHMETIC, "OPERATOR_NOT") or node["class"] == "CONJUNCTION"
-        ) and "DISTINCT" not in what
-        node = stored = with_children(node, lambda child: self.rewritten(child, strict))
-        if compares or what in _ARITHMETIC or what in _CHOICES:
-            node = self._side_by_side(node, what, compares)
+            node = _fill_in(parse_tree("a IS NULL"), list_children(node)[0])
+        operation = _get_operation(node)
+        compares = _is_comparison(node)
+        passes_nulls = passes_nulls and _can_pass_nulls(node)
+
+        unparsed = map_children(node, lambda child: self.rewrite(child, passes_nulls))
+        node = unparsed
+        if compares or operation in _ARITHMETIC or operation in _CHOICES:
+            node = self._unify_operands(node)
         elif node["class"] == "CAST":
-            node = self._cast(node)
-        elif node["class"] == "FUNCTION" or what.startswith(_OF_LISTS):
-            node = self._called(node, what)
-        self.passes_nulls &= strict or node == stored
-        if compares or what in _CHOICES or what in _NULL_TESTS:
-            node = self._unmark(node, compares)
-        if self._loose and not compares and what not in (*_NULL_TESTS, *_FRACTIONAL):
-            # In JSON 25 comes as an integer or as a double, as the values around it do.
-            node = with_children(node, self._reading(self._is_loose_number, self._operand))
+            node = self._rewrite_cast(node)
+        elif node["class"] == "FUNCTION" or operation.startswith(_LIST_FUNCTION_PREFIXES):
+            node = self._rewrite_call(node)
+        if not passes_nulls and node != unparsed:
+            self.passes_nulls = False
+
+        if compares or operation in _CHOICES or operation in _NULL_TESTS:
+            node = self._nullify_markers(node)
+        if self._loose and not compares and operation not in _NULL_TESTS | _FRACTIONAL:
+            # In JSON, 25 comes as an integer or as a double, as the values around it do.
+            change = self._make_change(self._is_json_number, self._choose_number_reading)
+            node = map_children(node, change)
         return node
 
-    def guard_nans(self, node: Node, is_passed_on: bool = False) -> Node:
+    def guard_nans(self, node: Node, parent_passes_nans: bool = False) -> Node:
         """Make NULL of each NaN that a rewritten expression works out, as 0 / 0 does."""
         if node["class"] in ("COLUMN_REF", "CONSTANT"):
             return node
-        what = _what(node)
-        may_make_nans = node["class"] in ("FUNCTION", "CAST") and what not in _CHOICES
-        may_make_nans |= what.endswith("_EXTRACT")
-        is_guarded = may_make_nans and not is_passed_on and self._is_float(node)
-        node = with_children(node, lambda child: self.guard_nans(child, what in _PASS_NANS))
-        if not is_guarded:
+        operation = _get_operation(node)
+        computes = node["class"] in ("FUNCTION", "CAST") and operation not in _CHOICES
+        may_make_nans = computes or operation.endswith("_EXTRACT")
+        needs_guard = (
+            may_make_nans
+            and not parent_passes_nans
+            and pa.types.is_floating(self._infer_type(node))
+        )
+        node = map_children(node, lambda child: self.guard_nans(child, operation in _PASS_NANS))
+        if not needs_guard:
             return node
-        guard = _fill_in(tree_of("CASE WHEN NOT isnan(a) THEN a END"), node | {"alias": ""})
+        guard = _fill_in(parse_tree("CASE WHEN NOT isnan(a) THEN a END"), node | {"alias": ""})
         return guard | {"alias": node["alias"]}
 
-    def _is_float(self, node: Node) -> bool:
-        return bool(pa.types.is_floating(self._type_of(node)))
+    def make_empty_batch(self) -> pa.RecordBatch:
+        """Make a batch without rows that has every argument so far, to try SQL on."""
+        columns = {}
+        for name, argument in self.arguments.items():
+            stored_type = self._types[argument.column]
+            columns[name] = pa.nulls(0, get_reading_type(argument, stored_type, self._meanings))
+        return make_batch(columns, 0)
 
-    def _unmark(self, node: Node, compares: bool) -> Node:
+    # Comparisons, arithmetic and choices.
+
+    def _unify_operands(self, node: Node) -> Node:
+        """Read a node's text columns as times or as numbers, if its other operands imply so."""
+        operation = _get_operation(node)
+        operands = _list_operands(node)
+        columns = self._find_stored_columns(operands)
+        text_columns = list(filter(self._is_text, columns))
+        others = [part for part in operands if self._get_stored_column(part) not in text_columns]
+        quoted = _find_quoted_texts(others)
+        if not columns or (not text_columns and len(columns) == len(operands)):
+            return node
+        other_types = [self._infer_type(part) for part in others if _get_quoted(part) is None]
+
+        if any(map(_is_time_or_length, other_types)):
+            return self._read_as_times(node, columns)
+        if self._are_times(columns, quoted, operation):
+            if not (_is_comparison(node) and quoted) or _is_ordering(operation):
+                return self._read_as_times(node, columns)
+            # A value that is no time can still be equal to the quoted text, or not, as text.
+            alternatives = iter([self._read_as_times(node, columns, lenient=True), node])
+            return map_children(parse_tree("coalesce(a, b)"), lambda _: next(alternatives))
+
+        if not text_columns or any(map(pa.types.is_temporal, other_types)):
+            return node
+        if (
+            operation in _ARITHMETIC
+            or any(map(is_number, other_types))
+            or self._are_numbers(text_columns, quoted, operation)
+        ):
+            return self._read_as_numbers(node)
+        if _is_ordering(operation) and len(text_columns) > 1:
+            self._refuse_amounts_as_text(text_columns)
+        return node
+
+    def _are_times(self, columns: list[str], quoted: list[str], operation: str) -> bool:
+        """Return whether an operation's columns and quoted texts are to be taken as times."""
+        get_likely_kind = self._meanings.get_likely_kind
+        text_columns = list(filter(self._is_text, columns))
+        is_ordering = _is_ordering(operation)
+        if operation in ("+", "-"):
+            return any(get_likely_kind(column) in TIME_KINDS for column in text_columns)
+        if operation in _ARITHMETIC or (operation in _CHOICES and not is_ordering):
+            return False
+        if not quoted:
+            get_kind = get_likely_kind if is_ordering else self._meanings.get_kind
+            return len(text_columns) > 1 and all(
+                get_kind(column) in TIME_KINDS for column in text_columns
+            )
+        if not all(_may_be_time(text, self._meanings) for text in quoted):
+            return False
+        if is_ordering:
+            # Numbers beside a date are counts since 1970.
+            return all(get_likely_kind(column) in TIME_KINDS + NUMBER_KINDS for column in columns)
+        return bool(text_columns) and all(
+            get_likely_kind(column) in TIME_KINDS for column in text_columns
+        )
+
+    def _are_numbers(self, text_columns: list[str], quoted: list[str], operation: str) -> bool:
+        """Return whether operands that are all texts are to be taken as numbers."""
+        is_ordering = _is_ordering(operation)
+        if (operation in _CHOICES or quoted) and not is_ordering:
+            return False
+        if (len(text_columns) < 2 and not quoted) or not all(map(_NUMBER.fullmatch, quoted)):
+            return False
+        if is_ordering:
+            # Here one odd value makes a bad row, and does not make the whole column text.
+            return set(map(self._meanings.get_likely_kind, text_columns)) <= set(NUMBER_KINDS)
+        # Whole numbers are equal where their texts are, but for leading zeros, which may matter.
+        kinds = set(map(self._meanings.get_kind, text_columns))
+        return kinds <= set(NUMBER_KINDS) and "number" in kinds
+
+    def _read_as_times(self, node: Node, columns: list[str], lenient: bool = False) -> Node:
+        compares = _is_comparison(node)
+        has_length = any(
+            pa.types.is_interval(self._infer_type(operand)) for operand in _list_operands(node)
+        )
+
+        def is_time_column(column: str) -> bool:
+            if not self._is_text(column):
+                return compares and is_number(self._types[column])
+            if not compares and self._meanings.get_likely_kind(column) == "number":
+                # Beside a date a number is a count of days, and times a length it is a factor.
+                return has_length and _get_operation(node) != "*"
+            return True
+
+        read_column = self._make_change(is_time_column, self._choose_time_reading, lenient)
+
+        def read_operand(operand: Node) -> Node:
+            text = _get_quoted(operand)
+            sql = None if text is None else format_time_literal(text, columns[0], self._meanings)
+            return parse_tree(sql) if sql else read_column(operand)
+
+        read_other_texts = self._make_change(self._is_text, self._choose_number_reading)
+        return _map_operands(_map_operands(node, read_operand), read_other_texts)
+
+    def _read_as_numbers(self, node: Node) -> Node:
+        def choose_reading(column: str) -> Reading:
+            if _is_comparison(node):
+                return "number"
+            if _get_operation(node) in _FRACTIONAL:
+                return "quotient"
+            return self._choose_number_reading(column)
+
+        return _map_operands(node, self._make_change(self._is_text, choose_reading))
+
+    def _refuse_amounts_as_text(self, text_columns: list[str]) -> None:
+        for column in text_columns:
+            if self._meanings.has_amounts(column):
+                raise SqlError(
+                    f"it compares {text_columns[0]!r} and {text_columns[1]!r} as text, in which "
+                    f"'9' comes after '10'; for numbers write {column} + 0, or derive them from "
+                    f"the text; for text, write {column} || ''"
+                )
+
+    def _nullify_markers(self, node: Node) -> Node:
         """Read a marker such as NA as NULL in the node's text columns of numbers or times.
 
         A column that is compared with a quoted text, or stands beside a marker, stays as it is.
         """
-        parts = list(_alike(node))
-        if not any(map(self._is_text, filter(None, map(self._stored, parts)))):
+        operands = _list_operands(node)
+        if not any(map(self._is_text, self._find_stored_columns(operands))):
             return node
-        quoted = [text for text in map(_quoted, parts) if text is not None]
-        if (compares and quoted) or any(map(is_marker, quoted)):
+        quoted = _find_quoted_texts(operands)
+        if (_is_comparison(node) and quoted) or any(map(is_marker, quoted)):
             return node
 
-        def has_markers(name: str) -> bool:
-            return self._is_text(name) and self._meanings.glimpsed(name) != "text"
+        def may_have_markers(column: str) -> bool:
+            return self._is_text(column) and self._meanings.get_likely_kind(column) != "text"
 
-        return _with_alike(node, self._reading(has_markers, lambda _: "unmarked"))
+        return _map_operands(node, self._make_change(may_have_markers, lambda _: "unmarked"))
 
-    def _side_by_side(self, node: Node, what: str, compares: bool) -> Node:
-        """For a node whose parts must be of one kind."""
-        parts = list(_alike(node))
-        columns = [name for part in parts if (name := self._stored(part)) is not None]
-        texts = list(filter(self._is_text, columns))
-        others = [part for part in parts if self._stored(part) not in texts]
-        quoted = [text for part in others if (text := _quoted(part)) is not None]
-        if not columns or not (texts or quoted or len(parts) > len(columns)):
+    # Casts and function calls.
+
+    def _rewrite_cast(self, node: Node) -> Node:
+        """Parse a text column ourselves, as DuckDB knows only ISO dates, and no decimal comma."""
+        column = self._get_stored_column(node["child"])
+        if column is None or not self._is_text(column):
             return node
-        kinds = [self._type_of(part) for part in others if _quoted(part) is None]
-        orders = what in _EXTREMES or any(word in what for word in ("THAN", "BETWEEN"))
-        if any(map(_is_dated, kinds)) or self._are_times(columns, quoted, what, orders):
-            if not compares or orders or not quoted or any(map(_is_dated, kinds)):
-                return self._as_times(node, columns, compares)
-            # What is no time is still equal, or not, as text.
-            both = iter([self._as_times(node, columns, compares, lenient=True), node])
-            return with_children(tree_of("coalesce(a, b)"), lambda _: next(both))
-        if not texts or any(map(pa.types.is_temporal, kinds)):
-            return node
-        if (
-            what in _ARITHMETIC
-            or any(map(is_number, kinds))
-            or self._are_numbers(texts, quoted, what, orders)
-        ):
-            as_number: Callable[[str], Reading] = self._operand
-            if compares or what in _FRACTIONAL:
-                as_number = lambda _: "number" if compares else "quotient"  # noqa: E731
-            return _with_alike(node, self._reading(self._is_text, as_number))
-        if orders and len(texts) > 1:
-            self._refuse_numbers_as_text(texts)
-        return node
-
-    def _refuse_numbers_as_text(self, texts: list[str]) -> None:
-        for name in filter(self._meanings.holds_amounts, texts):
-            raise SqlError(
-                f"it compares {texts[0]!r} and {texts[1]!r} as text, in which '9' comes after "
-                f"'10'; for numbers write {name} + 0, or derive them from the text; for text, "
-                f"write {name} || ''"
-            )
-
-    def _are_times(self, columns: list[str], quoted: list[str], what: str, orders: bool) -> bool:
-        meanings, texts = self._meanings, list(filter(self._is_text, columns))
-        if what in ("+", "-"):
-            return any(meanings.glimpsed(name) in SPELT_TIMES for name in texts)
-        if what in _ARITHMETIC or (what in _CHOICES and not orders):
-            return False
-        if not quoted:
-            kind_of = meanings.glimpsed if orders else meanings.kind
-            return len(texts) > 1 and all(kind_of(name) in SPELT_TIMES for name in texts)
-        if not all(_may_be_time(text, meanings) for text in quoted):
-            return False
-        if orders:
-            # Numbers beside a date are counts since 1970.
-            return all(meanings.glimpsed(name) in (*SPELT_TIMES, *NUMBERS) for name in columns)
-        return bool(texts) and all(meanings.glimpsed(name) in SPELT_TIMES for name in texts)
-
-    def _are_numbers(self, texts: list[str], quoted: list[str], what: str, orders: bool) -> bool:
-        """Whole numbers are equal where their texts are, but for zeros that may matter."""
-        if (what in _CHOICES or quoted) and not orders:
-            return False
-        if (len(texts) < 2 and not quoted) or not all(map(_NUMBER.fullmatch, quoted)):
-            return False
-        # Where they are put in order, one odd value is a bad row, and does not make all text.
-        kinds = set(map(self._meanings.glimpsed if orders else self._meanings.kind, texts))
-        return kinds <= set(NUMBERS) and (orders or "number" in kinds)
-
-    def _as_times(
-        self, node: Node, columns: list[str], compares: bool, lenient: bool = False
-    ) -> Node:
-        def is_read(name: str) -> bool:
-            if self._is_text(name) and not compares and self._meanings.glimpsed(name) == "number":
-                # Beside a date it is a count of days, and beside a length perhaps a factor.
-                return _what(node) != "*" and any(map(pa.types.is_interval, kinds))
-            return self._is_text(name) or (compares and is_number(self._types[name]))
-
-        def changed(part: Node) -> Node:
-            text = _quoted(part)
-            found = None if text is None else time_literal(text, columns[0], self._meanings)
-            return tree_of(found) if found else self._reading(is_read, self._time, lenient)(part)
-
-        kinds = list(map(self._type_of, _alike(node)))
-        return _with_alike(_with_alike(node, changed), self._reading(self._is_text, self._operand))
-
-    def _cast(self, node: Node) -> Node:
-        """DuckDB's own knows only ISO dates, and no decimal comma."""
-        name = self._stored(node["child"])
-        if name is None or not self._is_text(name):
-            return node
-        kind, reading = self._type_of(node), None
-        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-            reading = self._time(name) if self._meanings.glimpsed(name) != "text" else None
-        elif pa.types.is_time(kind) and self._meanings.glimpsed(name) == "time":
-            reading = self._time(name)
-        elif is_number(kind) and self._meanings.mark(name) == ",":
-            reading = self._operand(name)
+        reading = self._choose_cast_reading(column, self._infer_type(node))
         if reading is None:
             return node
-        return node | {"child": self._reference(node["child"], name, reading, node["try_cast"])}
+        argument = self._make_argument(node["child"], column, reading, lenient=node["try_cast"])
+        return node | {"child": argument}
 
-    def _called(self, node: Node, what: str) -> Node:
-        """Where a function does not take its columns as they are, it may as what they mean."""
-        if self._loose and (what in _LENGTHS or what.startswith(_OF_LISTS)):
+    def _choose_cast_reading(self, column: str, target_type: pa.DataType) -> Reading | None:
+        if pa.types.is_timestamp(target_type) or pa.types.is_date(target_type):
+            if self._meanings.get_likely_kind(column) != "text":
+                return self._choose_time_reading(column)
+        elif pa.types.is_time(target_type) and self._meanings.get_likely_kind(column) == "time":
+            return self._choose_time_reading(column)
+        elif is_number(target_type) and self._meanings.get_decimal_mark(column) == ",":
+            return self._choose_number_reading(column)
+        return None
 
-            def may_be_list(name: str) -> bool:
-                return self._is_text(name) and (
-                    what in _LENGTHS or self._meanings.holds_lists(name)
+    def _rewrite_call(self, node: Node) -> Node:
+        """If a function refuses its columns as they are stored, try them as what they mean."""
+        operation = _get_operation(node)
+        if self._loose and (operation in _LENGTHS or operation.startswith(_LIST_FUNCTION_PREFIXES)):
+
+            def may_be_list(column: str) -> bool:
+                return self._is_text(column) and (
+                    operation in _LENGTHS or self._meanings.has_lists(column)
                 )
 
-            return with_children(node, self._reading(may_be_list, lambda _: "list"))
-        found = (self._stored(part) for child in children(node) for part in _values(child))
-        names = [name for name in dict.fromkeys(found) if name is not None]
-        names = [name for name in names if self._is_text(name) or is_number(self._types[name])]
-        if not names or len(names) > _MOST_TRIED or self._binds(node):
+            return map_children(node, self._make_change(may_be_list, lambda _: "list"))
+        columns = [
+            column
+            for column in dict.fromkeys(self._find_stored_columns(_list_call_values(node)))
+            if self._is_text(column) or is_number(self._types[column])
+        ]
+        if not columns or len(columns) > _MAX_TRIED_COLUMNS or self._is_accepted(node):
             return node
-        for candidates in itertools.product(*map(self._candidates, names)):
-            chosen = dict(zip(names, map(self._meant, names, candidates), strict=True))
-            change = self._reading(chosen.__contains__, chosen.__getitem__)
-            if self._binds(tried := with_children(node, functools.partial(_with_values, change))):
-                return tried
+        for attempts in itertools.product(*map(self._list_attempts, columns)):
+            readings = dict(zip(columns, map(self._to_reading, columns, attempts), strict=True))
+            change = self._make_change(readings.__contains__, readings.__getitem__)
+            candidate = map_children(node, functools.partial(_map_values, change))
+            if self._is_accepted(candidate):
+                return candidate
         return node
 
-    def _candidates(self, name: str) -> Sequence[str]:
-        if not self._is_text(name):
-            return "stored", "time"
-        kind = self._meanings.glimpsed(name)
-        return ("stored", "number", "time") if kind == "number" else ("stored", "time", "number")
+    def _list_attempts(self, column: str) -> Sequence[_Attempt]:
+        if not self._is_text(column):
+            return ["stored", "time"]
+        if self._meanings.get_likely_kind(column) == "number":
+            return ["stored", "number", "time"]
+        return ["stored", "time", "number"]
 
-    def _meant(self, name: str, candidate: str) -> Reading:
-        if candidate == "stored":
-            return "stored"
-        return self._time(name) if candidate == "time" else self._operand(name)
+    def _to_reading(self, column: str, attempt: _Attempt) -> Reading:
+        if attempt == "time":
+            return self._choose_time_reading(column)
+        return self._choose_number_reading(column) if attempt == "number" else "stored"
 
-    def _time(self, name: str) -> Reading:
-        self._meanings.times(name)
-        return "date" if self._meanings.glimpsed(name) == "date" else "time"
+    # Arguments and their readings.
 
-    def _operand(self, name: str) -> Reading:
-        return "whole" if self._meanings.is_whole(name) else "double"
-
-    def _binds(self, node: Node) -> bool:
-        try:
-            run_select(self.empty(), format_sql(node))
-        except SqlError:
-            return False
-        return True
-
-    def _type_of(self, node: Node) -> pa.DataType:
-        try:
-            sql = format_sql(node)
-            # DuckDB gives a bare NULL as an integer.
-            return pa.null() if sql == "NULL" else run_select(self.empty(), sql)[0].type
-        except SqlError:  # It needs a lambda's variable, or fails again with the whole.
-            return pa.null()
-
-    def _stored(self, node: Node) -> str | None:
-        """The column that a rewritten node is, if it is one and is still read as it is stored."""
-        argument = self.arguments.get(column_of(node) or "")
-        return argument.column if argument and argument.reading in ("stored", "unmarked") else None
-
-    def _is_text(self, column: str) -> bool:
-        kind = self._types[column]
-        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-        return is_text(kind) or bool(pa.types.is_string_view(kind))
-
-    def _is_loose_number(self, column: str) -> bool:
-        return self._types[column] in (pa.int64(), pa.float64())
-
-    def _reading(
-        self, chosen: Callable[[str], bool], how: Callable[[str], Reading], lenient: bool = False
-    ) -> _Change:
-        def change(node: Node) -> Node:
-            name = self._stored(node)
-            return (
-                self._reference(node, name, how(name), lenient) if name and chosen(name) else node
-            )
-
-        return change
-
-    def _reference(self, node: Node, column: str, reading: Reading, lenient: bool = False) -> Node:
+    def _make_argument(
+        self, node: Node, column: str, reading: Reading, lenient: bool = False
+    ) -> Node:
+        """Return a column's node with the name of the argument that reads the column so."""
         if pa.types.is_null(self._types[column]):
-            return tree_of("NULL") | {"alias": node["alias"]}
+            return parse_tree("NULL") | {"alias": node["alias"]}
         if reading in ("number", "quotient", "whole", "double") and self._is_text(column):
-            self._meanings.mark(column)
-        name, argument = column, ReadColumn(column, reading, lenient)
-        # DuckDB's names have no case.
-        while any(n.lower() == name.lower() and a != argument for n, a in self.arguments.items()):
+            # Asking now makes a `MeaningFinder` record what the workers will need.
+            self._meanings.get_decimal_mark(column)
+        argument = ColumnReading(column, reading, lenient)
+        name = column
+        # Another reading of a column gets its name with a further space. DuckDB ignores case.
+        while any(
+            taken_name.lower() == name.lower() and other != argument
+            for taken_name, other in self.arguments.items()
+        ):
             name += " "
         self.arguments[name] = argument
         return node | {"column_names": [name]}
 
+    def _make_change(
+        self,
+        is_chosen: Callable[[str], bool],
+        choose_reading: Callable[[str], Reading],
+        lenient: bool = False,
+    ) -> _Change:
+        """Return a function that gives a node a new reading, if it is a chosen, stored column."""
 
-def _fill_in(template: Node, value: Node) -> Node:
-    """Return a copy of the template with `value` in the place of each column."""
-    if column_of(template) is not None:
-        return value
-    return with_children(template, lambda child: _fill_in(child, value))
+        def change(node: Node) -> Node:
+            column = self._get_stored_column(node)
+            if column and is_chosen(column):
+                return self._make_argument(node, column, choose_reading(column), lenient)
+            return node
+
+        return change
+
+    def _choose_time_reading(self, column: str) -> Reading:
+        # Asking now makes a `MeaningFinder` record what the workers will need.
+        self._meanings.get_times(column)
+        return "date" if self._meanings.get_likely_kind(column) == "date" else "time"
+
+    def _choose_number_reading(self, column: str) -> Reading:
+        return "whole" if self._meanings.is_whole(column) else "double"
+
+    def _get_stored_column(self, node: Node) -> str | None:
+        """Return the column that a rewritten node is, if it is still read with its stored type."""
+        argument = self.arguments.get(get_column_name(node) or "")
+        return argument.column if argument and argument.reading in ("stored", "unmarked") else None
+
+    def _find_stored_columns(self, nodes: Sequence[Node]) -> list[str]:
+        return [column for column in map(self._get_stored_column, nodes) if column is not None]
+
+    def _is_text(self, column: str) -> bool:
+        column_type = self._types[column]
+        if pa.types.is_dictionary(column_type):
+            column_type = column_type.value_type
+        return is_text(column_type) or bool(pa.types.is_string_view(column_type))
+
+    def _is_json_number(self, column: str) -> bool:
+        return self._types[column] in (pa.int64(), pa.float64())
+
+    # Asking DuckDB.
+
+    def _is_accepted(self, node: Node) -> bool:
+        try:
+            run_select(self.make_empty_batch(), format_sql(node))
+        except SqlError:
+            return False
+        return True
+
+    def _infer_type(self, node: Node) -> pa.DataType:
+        """Return the type of a rewritten node, or the null type if it has none of its own."""
+        try:
+            sql = format_sql(node)
+            # DuckDB would give a bare NULL as an integer.
+            return pa.null() if sql == "NULL" else run_select(self.make_empty_batch(), sql)[0].type
+        except SqlError:
+            # It needs a lambda's variable, or else the whole expression will fail in the same way.
+            return pa.null()
 
 
-def _what(node: Node) -> str:
+def _get_operation(node: Node) -> str:
+    """Return the name of a node's function or operator, or else its type, such as CASE_EXPR."""
     return str(node.get("function_name") or node["type"])
 
 
-def _with_alike(node: Node, change: _Change) -> Node:
-    """A copy, with each part changed that must be of one kind with the others."""
+def _is_comparison(node: Node) -> bool:
+    return node["class"] in ("COMPARISON", "BETWEEN") or _get_operation(node) in _MEMBERSHIP_TESTS
+
+
+def _is_ordering(operation: str) -> bool:
+    """Return whether an operation asks which value is larger, and not only whether they differ."""
+    return operation in _EXTREMES or "THAN" in operation or "BETWEEN" in operation
+
+
+def _can_pass_nulls(node: Node) -> bool:
+    """Return whether a node gives NULL for a NULL, unless its other operands settle the result."""
+    operation = _get_operation(node)
+    if "DISTINCT" in operation:
+        return False
+    is_logical = node["class"] == "CONJUNCTION" or operation == "OPERATOR_NOT"
+    return is_logical or _is_comparison(node) or operation in _ARITHMETIC
+
+
+def _is_time_or_length(arrow_type: pa.DataType) -> bool:
+    return bool(
+        pa.types.is_timestamp(arrow_type)
+        or pa.types.is_date(arrow_type)
+        or pa.types.is_interval(arrow_type)
+    )
+
+
+def _fill_in(template: Node, value: Node) -> Node:
+    """Return a copy of the template with `value` in the place of each column."""
+    if get_column_name(template) is not None:
+        return value
+    return map_children(template, lambda child: _fill_in(child, value))
+
+
+def _map_operands(node: Node, change: _Change) -> Node:
+    """Return a copy of a node with each operand changed. A CASE's conditions are no operands."""
     if node["class"] != "CASE":
-        return with_children(node, functools.partial(_with_values, change))
-    checks = [
-        own | {"then_expr": _with_values(change, own["then_expr"])} for own in node["case_checks"]
+        return map_children(node, functools.partial(_map_values, change))
+    branches = [
+        branch | {"then_expr": _map_values(change, branch["then_expr"])}
+        for branch in node["case_checks"]
     ]
-    return node | {"case_checks": checks, "else_expr": _with_values(change, node["else_expr"])}
+    return node | {"case_checks": branches, "else_expr": _map_values(change, node["else_expr"])}
 
 
-def _with_values(change: _Change, node: Node) -> Node:
-    """A choice among values stands for each of them."""
-    return _with_alike(node, change) if _what(node) in _CHOICES else change(node)
+def _map_values(change: _Change, node: Node) -> Node:
+    """Change a node or, if it is a choice such as coalesce, each value that it chooses from."""
+    return _map_operands(node, change) if _get_operation(node) in _CHOICES else change(node)
 
 
-def _alike(node: Node) -> Iterator[Node]:
-    found: list[Node] = []
-    _with_alike(node, lambda part: found.append(part) or part)  # type: ignore[func-returns-value]
-    return iter(found)
+def _list_operands(node: Node) -> list[Node]:
+    operands: list[Node] = []
+
+    def collect(operand: Node) -> Node:
+        operands.append(operand)
+        return operand
+
+    _map_operands(node, collect)
+    return operands
 
 
-def _values(node: Node) -> Iterator[Node]:
-    return _alike(node) if _what(node) in _CHOICES else iter([node])
+def _list_call_values(call: Node) -> list[Node]:
+    """Return what a function is given, with each choice replaced by the values it chooses from."""
+    values = []
+    for child in list_children(call):
+        values += _list_operands(child) if _get_operation(child) in _CHOICES else [child]
+    return values
 
 
-def _quoted(node: Node) -> str | None:
-    constant = constant_in(node)
-    return constant.as_py() if constant is not None and is_text(constant.type) else None
+def _get_quoted(node: Node) -> str | None:
+    """Return a node's text if it is a constant text, which may be cast, and otherwise None."""
+    uncast = node["child"] if node["class"] == "CAST" else node
+    if uncast["class"] != "CONSTANT":
+        return None
+    try:
+        (constant,) = run_select(make_batch({}, 1), format_sql(node))
+    except SqlError:
+        return None
+    return constant[0].as_py() if is_text(constant.type) else None
+
+
+def _find_quoted_texts(nodes: Sequence[Node]) -> list[str]:
+    return [text for text in map(_get_quoted, nodes) if text is not None]
 
 
 def _may_be_time(text: str, meanings: Meanings) -> bool:
-    # Most texts are told at once, which spares a short job the loading of the parsers.
-    if not re.match(r"\s*\w", text) or sum(map(str.isdigit, text)) < 3:
+    # Most texts are ruled out at once, which spares a short job the loading of the parsers.
+    if not re.match(r"\s*\w", text) or sum(map(str.isdigit, text)) < _MIN_TIME_DIGITS:
         return False
-    return not _NUMBER.fullmatch(text) and time_literal(text, None, meanings) is not None
-
-
-def _is_dated(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_interval(kind))
-
-
-def _names(node: Node) -> list[str]:
-    own = column_of(node)
-    return [name for child in children(node) for name in _names(child)] if own is None else [own]
+    return not _NUMBER.fullmatch(text) and format_time_literal(text, None, meanings) is not None

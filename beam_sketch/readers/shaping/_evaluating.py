@@ -1,6 +1,7 @@
-"""The value of an expression in each row of a batch, and the rows in which it has none."""
+"""Evaluating an expression for each row of a batch, and finding the rows in which it fails."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,142 +12,180 @@ from beam_sketch.core._arrow import replace_views
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import DECIMAL_KEY, find_column, has_own_decimal_mark
 from beam_sketch.parsing._numbers import to_mask
-from beam_sketch.readers.shaping._compiling import Compiled, compile_anew, compiled
-from beam_sketch.readers.shaping._expression import Expression, SqlError, batch_of, run_select
-from beam_sketch.readers.shaping._meanings import Looking, Meanings, MixedError, read
+from beam_sketch.readers.shaping._compiling import CompiledExpression, compile_expression
+from beam_sketch.readers.shaping._expression import Expression, SqlError, make_batch, run_select
+from beam_sketch.readers.shaping._meanings import (
+    MeaningFinder,
+    Meanings,
+    MixedTypesError,
+    read_column,
+)
 
-# DuckDB tells the cause of one failure a query, so only so many rows of a batch get their own.
-_EXPLAINED = 8
+# DuckDB gives the cause of one failure a query, so only so many rows of a batch get their own.
+_MAX_EXPLAINED_ROWS = 8
+
+_compile_once = functools.lru_cache(maxsize=256)(compile_expression)
 
 
-class Evaluated(NamedTuple):
+class Evaluation(NamedTuple):
+    """The value of an expression in each row of a batch."""
+
     values: pa.Array
-    # By row. The values there mean nothing.
+    # The cause of each failure, by row. The values in those rows mean nothing.
     faults: dict[int, str]
 
 
-def settled(expression: Expression, schema: pa.Schema, looking: Looking, loose: bool) -> Compiled:
-    """Compiles it, and so has `looking` find all that any batch will need."""
-    kinds = {
+def prepare_expression(
+    expression: Expression, schema: pa.Schema, finder: MeaningFinder, loose: bool
+) -> CompiledExpression:
+    """Compile an expression for a schema, so that the finder learns all that any batch will need.
+
+    If types are `loose`, as in JSON, it is also compiled for the others that batches may have.
+    """
+
+    def compile_for(types: Mapping[str, pa.DataType]) -> CompiledExpression:
+        return compile_expression(expression.text, _to_duckdb_types(types, finder), finder, loose)
+
+    stored_types = {
         name: schema.field(find_column(name, schema.names)).type for name in expression.columns
     }
-    for kind in (pa.string(), pa.int64(), pa.null()) if loose else ():
-        with contextlib.suppress(SqlError, InputError):
-            other = tuple((name, _for_duckdb(name, kind, looking)) for name in kinds)
-            compile_anew(expression.text, other, looking, loose)
-    types = tuple((name, _for_duckdb(name, kind, looking)) for name, kind in kinds.items())
-    return compile_anew(expression.text, types, looking, loose)
+    if loose:
+        for other_type in (pa.string(), pa.int64(), pa.null()):
+            with contextlib.suppress(SqlError, InputError):
+                compile_for(dict.fromkeys(stored_types, other_type))
+    return compile_for(stored_types)
 
 
-def evaluated(
+def evaluate(
     expression: Expression, batch: pa.RecordBatch, meanings: Meanings, loose: bool
-) -> Evaluated:
-    """It raises `MixedError` for a batch that must be evaluated in two parts."""
-    own = {name: find_column(name, batch.schema.names) for name in expression.columns}
-    columns = {column: _of_one_type(batch.column(name)) for column, name in own.items()}
-    types = tuple((name, _for_duckdb(name, own.type, meanings)) for name, own in columns.items())
+) -> Evaluation:
+    """Evaluate an expression. Raise `MixedTypesError` if the batch must first be split in two."""
+    # The expression may write a column's name in another case than the batch does.
+    batch_names = {name: find_column(name, batch.schema.names) for name in expression.columns}
+    columns = {name: _unwrap_union(batch.column(batch_names[name])) for name in batch_names}
+    types = _to_duckdb_types({name: column.type for name, column in columns.items()}, meanings)
     try:
-        plan = compiled(expression.text, types, meanings, loose)
-        columns = {name: _as(columns[name], kind) for name, kind in types}
+        compiled = _compile_once(expression.text, types, meanings, loose)
+        columns = {name: _cast(columns[name], column_type) for name, column_type in types}
     except (SqlError, pa.ArrowInvalid) as error:
-        # In JSON, some rows may have types that the others have not.
-        return Evaluated(pa.nulls(len(batch)), dict.fromkeys(range(len(batch)), str(error)))
-    stated = (batch.schema.metadata or {}).get(DECIMAL_KEY, b".").decode()
-    marks = {
-        column: stated * (not has_own_decimal_mark(batch.schema, name)) or meanings.mark(name)
-        for column, name in own.items()
+        # In JSON, some rows may have types that the expression does not take, while others do.
+        return Evaluation(pa.nulls(len(batch)), dict.fromkeys(range(len(batch)), str(error)))
+    decimal_marks = {
+        name: _get_decimal_mark(batch.schema, batch_names[name], meanings) for name in batch_names
     }
-    evaluator = _Evaluator(plan, meanings, marks)
+    evaluator = _Evaluator(compiled, meanings, decimal_marks)
     if len(columns) == 1:
         ((name, column),) = columns.items()
         if pa.types.is_dictionary(column.type) and 2 * len(column.dictionary) < len(column):
-            with contextlib.suppress(MixedError):
-                return evaluator.by_dictionary(name, column)
-    return evaluator.by_row(columns, len(batch))
-
-
-def _for_duckdb(name: str, kind: pa.DataType, meanings: Meanings) -> pa.DataType:
-    """A column without a type has that of its values elsewhere, as a bare NULL may be ambiguous."""
-    if pa.types.is_null(kind) or pa.types.is_union(kind):
-        kind = meanings.first_type(name)
-    if pa.types.is_decimal256(kind):
-        return pa.decimal128(38, kind.scale)
-    return pa.float32() if pa.types.is_float16(kind) else kind
-
-
-def _of_one_type(column: pa.Array) -> pa.Array:
-    """A column of Python objects may hold values of several."""
-    if not pa.types.is_union(column.type):
-        return column
-    codes, places = (
-        np.frombuffer(buffer, kind)[column.offset : column.offset + len(column)]
-        for buffer, kind in zip(column.buffers()[1:3], (np.int8, np.int32), strict=True)
-    )
-    if (codes != codes[0]).any():
-        raise MixedError(codes == codes[0])
-    return column.field(int(codes[0])).take(places)
-
-
-def _as(column: pa.Array, kind: pa.DataType) -> pa.Array:
-    if column.type == kind:
-        return column
-    return pa.nulls(len(column), kind) if pa.types.is_null(column.type) else column.cast(kind)
+            with contextlib.suppress(MixedTypesError):
+                return evaluator.evaluate_dictionary(name, column)
+    return evaluator.evaluate_rows(columns, len(batch))
 
 
 class _Evaluator(NamedTuple):
-    plan: Compiled
-    meanings: Meanings
-    marks: Mapping[str, str | None]
+    """A compiled expression, with what it needs to read the columns of one batch."""
 
-    def by_dictionary(self, name: str, column: pa.DictionaryArray) -> Evaluated:
-        """Each distinct value once, and NULL after them."""
+    compiled: CompiledExpression
+    meanings: Meanings
+    decimal_marks: Mapping[str, str | None]
+
+    def evaluate_rows(self, columns: Mapping[str, pa.Array], row_count: int) -> Evaluation:
+        arguments = {}
+        parse_faults: dict[int, str] = {}
+        for name, request in self.compiled.arguments.items():
+            column = request.column
+            mark = self.decimal_marks[column]
+            arguments[name], causes = read_column(columns[column], request, self.meanings, mark)
+            parse_faults |= {row: f"column {column!r}: {cause}" for row, cause in causes.items()}
+        batch = make_batch(arguments, row_count)
+        faults: dict[int, str] = {}
+        try:
+            (values,) = self._select(batch, self.compiled.sql)
+        except SqlError as error:
+            values, faults = self._find_failing_rows(batch, error)
+        if parse_faults and self.compiled.passes_nulls:
+            # As in `kind = 'size' AND value > 5`, the rest of the expression may settle a row.
+            is_unsettled = to_mask(values.is_null())
+            parse_faults = {row: cause for row, cause in parse_faults.items() if is_unsettled[row]}
+        return Evaluation(values, faults | parse_faults)
+
+    def evaluate_dictionary(self, name: str, column: pa.DictionaryArray) -> Evaluation:
+        """Evaluate an expression of one column once for each distinct value, and once for NULL."""
         distinct = replace_views(column.dictionary)
         distinct = pa.concat_arrays([distinct, pa.nulls(1, distinct.type)])
-        values, faults = self.by_row({name: distinct}, len(distinct))
+        values, faults = self.evaluate_rows({name: distinct}, len(distinct))
         codes = column.indices
         if codes.null_count:
             codes = codes.cast(pa.int64()).fill_null(len(distinct) - 1)
         if faults:
-            places = codes.to_numpy()
-            rows = np.flatnonzero(np.isin(places, list(faults)))
-            faults = {row: faults[at] for row, at in zip(rows.tolist(), places[rows], strict=True)}
-        return Evaluated(values.take(codes), faults)
+            row_codes = codes.to_numpy()
+            rows = np.flatnonzero(np.isin(row_codes, list(faults)))
+            faults = {row: faults[row_codes[row]] for row in rows.tolist()}
+        return Evaluation(values.take(codes), faults)
 
-    def by_row(self, columns: Mapping[str, pa.Array], count: int) -> Evaluated:
-        plan, arrays, unread = self.plan, {}, dict[int, str]()
-        for name, argument in plan.arguments.items():
-            column = argument.column
-            arrays[name], bad = read(columns[column], argument, self.meanings, self.marks[column])
-            unread |= {row: f"column {column!r}: {cause}" for row, cause in bad.items()}
-        given = batch_of(arrays, count)
-        values, faults = plan.quick and plan.quick(given), dict[int, str]()
+    def _find_failing_rows(self, batch: pa.RecordBatch, batch_error: SqlError) -> Evaluation:
+        """Evaluate a batch that has failed as a whole, so that only the rows at fault fail."""
+        sql = self.compiled.sql
         try:
-            if values is None:
-                (values,) = self._selected(given, plan.sql)
-        except SqlError as error:
-            values, faults = self._sparing_failures(given, error)
-        if unread and plan.passes_nulls:
-            # As in `kind = 'size' AND value > 5`, the rest may settle a row.
-            unsettled = to_mask(values.is_null())
-            unread = {row: cause for row, cause in unread.items() if unsettled[row]}
-        return Evaluated(values, faults | unread)
-
-    def _selected(self, given: pa.RecordBatch, *sql: str) -> list[pa.Array]:
-        return run_select(given, *sql, zone=self.meanings.clocks.timezone)
-
-    def _sparing_failures(self, given: pa.RecordBatch, error: SqlError) -> Evaluated:
-        sql = self.plan.sql
-        try:
-            values, failed = self._selected(given, f"TRY({sql})", f"TRY(({sql}) IS NULL) IS NULL")
+            # TRY gives NULL for an error. IS NULL itself never does, so that tells the two apart.
+            values, failed = self._select(batch, f"TRY({sql})", f"TRY(({sql}) IS NULL) IS NULL")
+            failed_rows = np.flatnonzero(to_mask(failed)).tolist()
         except SqlError:
-            failed = pa.array([False])
-        rows = np.flatnonzero(to_mask(failed)).tolist()
-        if not rows:
-            raise InputError(f"cannot evaluate {sql}: {error}")
-        faults = dict.fromkeys(rows, "it cannot be evaluated for this row's values")
-        for row in rows[:_EXPLAINED]:
+            failed_rows = []
+        if not failed_rows:
+            raise InputError(f"cannot evaluate {sql}: {batch_error}")
+        faults = dict.fromkeys(failed_rows, "it cannot be evaluated for this row's values")
+        for row in failed_rows[:_MAX_EXPLAINED_ROWS]:
             try:
-                self._selected(given.slice(row, 1), sql)
-            except SqlError as own:
-                faults[row] = str(own)
-        return Evaluated(values, faults)
+                self._select(batch.slice(row, 1), sql)
+            except SqlError as error:
+                faults[row] = str(error)
+        return Evaluation(values, faults)
+
+    def _select(self, batch: pa.RecordBatch, *expressions: str) -> list[pa.Array]:
+        return run_select(batch, *expressions, zone=self.meanings.time_options.timezone)
+
+
+def _get_decimal_mark(schema: pa.Schema, column: str, meanings: Meanings) -> str | None:
+    """Return the mark that the batch states, unless it does not apply to this column."""
+    stated_mark: str = (schema.metadata or {}).get(DECIMAL_KEY, b".").decode()
+    if stated_mark and not has_own_decimal_mark(schema, column):
+        return stated_mark
+    return meanings.get_decimal_mark(column)
+
+
+def _to_duckdb_types(
+    types: Mapping[str, pa.DataType], meanings: Meanings
+) -> tuple[tuple[str, pa.DataType], ...]:
+    """Return each column with a type that DuckDB takes, in a form that can be hashed."""
+    return tuple((name, _to_duckdb_type(name, types[name], meanings)) for name in types)
+
+
+def _to_duckdb_type(column: str, column_type: pa.DataType, meanings: Meanings) -> pa.DataType:
+    if pa.types.is_null(column_type) or pa.types.is_union(column_type):
+        # A bare NULL may be ambiguous, so the column takes the type of its values elsewhere.
+        column_type = meanings.get_first_type(column)
+    if pa.types.is_decimal256(column_type):
+        return pa.decimal128(38, column_type.scale)
+    return pa.float32() if pa.types.is_float16(column_type) else column_type
+
+
+def _unwrap_union(column: pa.Array) -> pa.Array:
+    """Return a column of Python objects in their one type. Several raise `MixedTypesError`."""
+    if not pa.types.is_union(column.type):
+        return column
+    rows = slice(column.offset, column.offset + len(column))
+    _, code_buffer, offset_buffer, *_ = column.buffers()
+    type_codes = np.frombuffer(code_buffer, np.int8)[rows]
+    offsets = np.frombuffer(offset_buffer, np.int32)[rows]
+    if (type_codes != type_codes[0]).any():
+        raise MixedTypesError(type_codes == type_codes[0])
+    return column.field(int(type_codes[0])).take(offsets)
+
+
+def _cast(column: pa.Array, target_type: pa.DataType) -> pa.Array:
+    if column.type == target_type:
+        return column
+    if pa.types.is_null(column.type):
+        return pa.nulls(len(column), target_type)
+    return column.cast(target_type)

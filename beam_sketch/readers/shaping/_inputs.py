@@ -1,16 +1,18 @@
-"""An input whose rows are shaped as they are read.
+"""Inputs whose rows are shaped as they are read.
 
-Leaving unopened the files whose folders already fail a condition.
-
-A shaping for one input: the steps that turn each of its batches into those that are asked of.
+`ShapingSteps` is a `Shaping` that has been planned for one input: its names are resolved, and the
+meanings of its columns are known. `ShapedInput` and `ShapedFiles` put an input's batches through
+those steps. Files in partition folders, such as `country=NO`, are not even opened if their folder
+already fails the condition.
 """
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +20,7 @@ import pyarrow.compute as pc
 
 from beam_sketch.core._arrow import replace_views
 from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._source import (
     DECIMAL_KEY,
     OWN_MARKS_KEY,
@@ -34,20 +37,26 @@ from beam_sketch.readers._in_memory import BatchInput
 from beam_sketch.readers._input import BadRow, Part
 from beam_sketch.readers._options import ReadOptions
 from beam_sketch.readers._paths import InputFile
-from beam_sketch.readers.shaping._evaluating import evaluated, settled
+from beam_sketch.readers.shaping._evaluating import Evaluation, evaluate, prepare_expression
 from beam_sketch.readers.shaping._expression import Expression, SqlError
-from beam_sketch.readers.shaping._meanings import Looking, Meanings, MixedError
-from beam_sketch.readers.shaping._shaping import Shaping
-from beam_sketch.readers.shaping._unnesting import Unnest, unnested
+from beam_sketch.readers.shaping._meanings import MeaningFinder, Meanings, MixedTypesError
+from beam_sketch.readers.shaping._shaping import DerivedColumn, Shaping
+from beam_sketch.readers.shaping._unnesting import Unnest, unnest_batch
 
-_V = TypeVar("_V")
-# A derived column's name, or None for the condition.
-_Step = tuple[str | None, Expression]
+_T = TypeVar("_T")
+
+
+class _Step(NamedTuple):
+    """One expression to evaluate."""
+
+    # The name of the column that it derives, or None for the condition.
+    target: str | None
+    expression: Expression
 
 
 @dataclasses.dataclass(frozen=True)
 class ShapingSteps:
-    """Small and picklable: it travels to the workers that read."""
+    """A shaping that is planned for one input. It is small, as it is pickled for the workers."""
 
     shaping: Shaping
     unnests: tuple[Unnest, ...]
@@ -56,7 +65,8 @@ class ShapingSteps:
     fixed_types: bool
     # What each expression takes its columns to mean.
     meanings: dict[Expression, Meanings]
-    first: "ShapingSteps | None"
+    # The steps of `shaping.earlier`.
+    earlier: "ShapingSteps | None"
 
     @classmethod
     def plan(
@@ -66,132 +76,262 @@ class ShapingSteps:
         columns: Sequence[str] | None,
         known: Meanings | None = None,
     ) -> Self:
-        """What is wrong with an expression, or with a name, is refused here."""
-        shaping, first, stored = shaping.keep_needed(columns), None, source
-        if shaping.first is not None:
-            first = ShapingSteps.plan(
-                shaping.first, source, shaping.find_columns_before_unnesting(columns), known
-            )
-            source, known = ShapedSource(source, first), None
-        types = {field.name: field.type for field in source.schema}
-        unnests, fixed = list[Unnest](), source.fixed_types
-        for place, given in enumerate(shaping.unnest):
-            name = find_column(given, types)
-            wanted = [*shaping.find_columns_before_deriving(columns), *shaping.unnest[place + 1 :]]
-            sample = _sample(source, tuple(unnests), name)
-            step = Unnest.of(name, types[name] if fixed else None, sample, wanted, columns is None)
-            fields = {own: step.types.get(own, pa.null()) for own in step.paths}
-            types = _replaced(types, name, fields)
-            unnests, fixed = [*unnests, step], fixed and len(step.types) == len(step.paths)
-        metadata = {**(source.schema.metadata or {}), DECIMAL_KEY: (source.decimal or "").encode()}
-        done = dataclasses.replace(shaping, where=None, derived=())
-        steps = cls(done, tuple(unnests), pa.schema(types, metadata), fixed, {}, first)
-        # Each expression looks at the columns as the earlier ones leave them.
-        for target, expression in _in_order(shaping):
-            steps = steps._with(target, expression, stored, known or Meanings(shaping.clocks))
-            known = known if target is None or not has_column(target, types) else None
+        """Plan the steps that give `columns`, or all. A wrong expression or name is refused here.
+
+        `known` has any meanings of the source's columns that have been decided already.
+        """
+        shaping = shaping.keep_needed(columns)
+        earlier = None
+        if shaping.earlier is not None:
+            earlier_columns = shaping.find_columns_before_unnesting(columns)
+            earlier = ShapingSteps.plan(shaping.earlier, source, earlier_columns, known)
+            known = None
+        steps = cls._plan_unnesting(shaping, source, earlier, columns)
+        unnested_names = steps.schema.names
+        # Each expression looks at the columns as the steps before it leave them.
+        for step in _order_steps(shaping):
+            steps = cls._plan_step(steps, step, source, known or Meanings(shaping.time_options))
+            if step.target is not None and has_column(step.target, unnested_names):
+                known = None  # It was about the column that has now been replaced.
         steps = dataclasses.replace(steps, shaping=shaping)
         return steps if columns is None else steps.select(columns)
 
-    def _with(
-        self, target: str | None, expression: Expression, stored: Source, known: Meanings
-    ) -> Self:
-        """With one more derived column or, without a `target`, ready for the condition."""
-        schema, names = self.schema, self.schema.names
-        looking = Looking(ShapedSource(stored, self), known)
-        try:
-            read = [schema.field(find_column(name, names)).type for name in expression.columns]
-            is_open = any(pa.types.is_null(own) or pa.types.is_union(own) for own in read)
-            steps = dataclasses.replace(self, fixed_types=self.fixed_types and not is_open)
-            plan = settled(expression, schema, looking, not steps.fixed_types)
-        except (SqlError, ParameterError) as error:
-            quotes = isinstance(error, ParameterError) and '"' in expression.text
-            hint = "; text goes in single quotes" * quotes
-            raise ParameterError(f"{expression}: {error}{hint}") from None
-        kind = pa.null() if is_open else plan.kind
-        steps = dataclasses.replace(steps, meanings=self.meanings | {expression: looking.settled()})
-        if target is None:
-            is_truth = is_text(kind) and [*map(looking.glimpsed, expression.columns)] == ["boolean"]
-            if kind not in (pa.bool_(), pa.null()) and not is_truth:
-                raise ParameterError(f"{expression}: it must be true or false, and is a {kind}")
-            return steps
-        types = _replaced({field.name: field.type for field in schema}, target, {target: kind})
-        derived = *self.shaping.derived, (target, expression)
-        return dataclasses.replace(
-            steps,
-            shaping=dataclasses.replace(self.shaping, derived=derived),
-            schema=pa.schema(types, self._marked(schema.metadata, target, kind)),
-        )
-
     def select(self, columns: Sequence[str]) -> Self:
-        """For some of its columns."""
-        names = {find_column(name, self.schema.names): 0 for name in columns if name != POSITION}
+        """Return steps that give only some of these steps' columns."""
+        names = dict.fromkeys(
+            find_column(name, self.schema.names) for name in columns if name != POSITION
+        )
         schema = pa.schema(map(self.schema.field, names), self.schema.metadata)
         return dataclasses.replace(self, schema=schema)
 
-    def run(self, chunks: Iterable[pa.RecordBatch | BadRow]) -> Iterator[pa.RecordBatch | BadRow]:
-        steps = _in_order(self.shaping)
-        derived = [name for name, _ in self.shaping.derived]
-        needed = self.shaping.find_columns_before_unnesting(derived) or []
-        for chunk in chunks if self.first is None else self.first.run(chunks):
-            if isinstance(chunk, BadRow):
-                yield chunk
+    def run(self, batches: Iterable[pa.RecordBatch | BadRow]) -> Iterator[pa.RecordBatch | BadRow]:
+        """Shape a reader's batches. Its bad rows are passed on, with those that a step fails on."""
+        steps = _order_steps(self.shaping)
+        derived_names = [column.name for column in self.shaping.derived]
+        read_columns = self.shaping.find_columns_before_unnesting(derived_names) or []
+        if self.earlier is not None:
+            batches = self.earlier.run(batches)
+        for batch in batches:
+            if isinstance(batch, BadRow):
+                yield batch
                 continue
-            refuse_absent_columns(chunk, needed)
+            refuse_absent_columns(batch, read_columns)
             faults: dict[int, str] = {}
-            for batch in unnested(chunk, self.unnests, faults) if self.unnests else [chunk]:
-                yield from self._evaluated(batch, steps)
-            yield from _bad_rows(chunk, faults, "unnest")
+            for elements in unnest_batch(batch, self.unnests, faults):
+                yield from self._apply_steps(elements, steps)
+            yield from _make_bad_rows(batch, faults, "unnest")
 
-    def _marked(self, metadata: Any, target: str, kind: pa.DataType) -> dict[bytes, bytes]:
-        """Text that is cut from other text need not have the file's decimal comma."""
-        marked = dict(metadata or {})
-        if marked.get(DECIMAL_KEY) == b"," and is_text(kind) and not self.shaping.has_decimal:
-            marked[OWN_MARKS_KEY] = marked.get(OWN_MARKS_KEY, b"") + f"{target}\n".encode()
-        return marked
+    # Planning.
 
-    def _evaluated(
+    @classmethod
+    def _plan_unnesting(
+        cls,
+        shaping: Shaping,
+        source: Source,
+        earlier: "ShapingSteps | None",
+        columns: Sequence[str] | None,
+    ) -> Self:
+        """Return steps that unnest the lists, and as yet derive and drop nothing."""
+        if earlier is not None:
+            source = _ShapedSource(source, earlier)
+        types = _get_types(source.schema)
+        fixed_types = source.fixed_types
+        unnests: tuple[Unnest, ...] = ()
+        for place, asked_name in enumerate(shaping.unnest):
+            name = find_column(asked_name, types)
+            wanted = [*shaping.find_columns_before_deriving(columns), *shaping.unnest[place + 1 :]]
+            unnest = Unnest.plan(
+                name,
+                types[name] if fixed_types else None,
+                _sample_lists(source, unnests, name),
+                wanted,
+                keep_all_fields=columns is None,
+            )
+            field_types = {field: unnest.types.get(field, pa.null()) for field in unnest.paths}
+            types = _replace_column(types, name, field_types)
+            fixed_types = fixed_types and len(unnest.types) == len(unnest.paths)
+            unnests = (*unnests, unnest)
+        metadata = {**(source.schema.metadata or {}), DECIMAL_KEY: (source.decimal or "").encode()}
+        only_unnesting = dataclasses.replace(shaping, where=None, derived=())
+        return cls(only_unnesting, unnests, pa.schema(types, metadata), fixed_types, {}, earlier)
+
+    def _plan_step(self, step: _Step, source: Source, known: Meanings) -> Self:
+        """Add the meanings that one more step needs and, if it derives a column, that column."""
+        target, expression = step
+        finder = MeaningFinder(_ShapedSource(source, self), known)
+        try:
+            reads_untyped = any(map(self._is_untyped, expression.columns))
+            fixed_types = self.fixed_types and not reads_untyped
+            compiled = prepare_expression(expression, self.schema, finder, loose=not fixed_types)
+        except (SqlError, ParameterError) as error:
+            # In SQL, double quotes make the name of a column.
+            may_be_text = isinstance(error, ParameterError) and '"' in expression.text
+            hint = "; text goes in single quotes" if may_be_text else ""
+            raise ParameterError(f"{expression}: {error}{hint}") from None
+        result_type = pa.null() if reads_untyped else compiled.result_type
+        meanings = self.meanings | {expression: finder.freeze()}
+        steps = dataclasses.replace(self, fixed_types=fixed_types, meanings=meanings)
+        if target is None:
+            _require_boolean(expression, result_type, finder)
+            return steps
+        types = _replace_column(_get_types(self.schema), target, {target: result_type})
+        derived = (*self.shaping.derived, DerivedColumn(target, expression))
+        return dataclasses.replace(
+            steps,
+            shaping=dataclasses.replace(self.shaping, derived=derived),
+            schema=pa.schema(types, self._extend_metadata(self.schema, target, result_type)),
+        )
+
+    def _is_untyped(self, name: str) -> bool:
+        """Return whether only a column's values will tell their type."""
+        column_type = self.schema.field(find_column(name, self.schema.names)).type
+        return bool(pa.types.is_null(column_type) or pa.types.is_union(column_type))
+
+    def _extend_metadata(
+        self, schema: pa.Schema, derived_name: str, derived_type: pa.DataType
+    ) -> dict[bytes, bytes]:
+        """Note that text which is cut from other text need not have the file's decimal comma."""
+        metadata = dict(schema.metadata or {})
+        guessed_comma = metadata.get(DECIMAL_KEY) == b"," and not self.shaping.has_decimal
+        if guessed_comma and is_text(derived_type):
+            earlier_names = metadata.get(OWN_MARKS_KEY, b"")
+            metadata[OWN_MARKS_KEY] = earlier_names + f"{derived_name}\n".encode()
+        return metadata
+
+    # Running.
+
+    def _apply_steps(
         self, batch: pa.RecordBatch, steps: Sequence[_Step]
     ) -> Iterator[pa.RecordBatch | BadRow]:
+        output_names = [*self.schema.names, POSITION]
         for place, (target, expression) in enumerate(steps):
+            meanings = self.meanings[expression]
             try:
-                values, faults = evaluated(
-                    expression, batch, self.meanings[expression], not self.fixed_types
-                )
-            except MixedError as mixed:
+                evaluation = evaluate(expression, batch, meanings, loose=not self.fixed_types)
+            except MixedTypesError as mixed:
                 for flags in (mixed.flags, ~mixed.flags):
-                    yield from self._evaluated(_kept(batch, pa.array(flags)), steps[place:])
+                    yield from self._apply_steps(_filter(batch, pa.array(flags)), steps[place:])
                 return
-            if target is None and is_text(values.type):
-                values = _truths(values)
-            if target is None and not pa.types.is_boolean(values.type):
-                odd = np.flatnonzero(values.is_valid().to_numpy(zero_copy_only=False)).tolist()
-                faults = dict.fromkeys(odd, "it is neither true nor false") | faults
-                values = pa.nulls(len(batch), pa.bool_())
+            values, faults = _to_booleans(evaluation) if target is None else evaluation
             if faults:
-                yield from _bad_rows(batch, faults, str(expression))
-                good = pa.array(~np.isin(np.arange(len(batch)), list(faults)))
-                batch, values = _kept(batch, good), values.filter(good)
+                yield from _make_bad_rows(batch, faults, str(expression))
+                is_good = pa.array(~np.isin(np.arange(len(batch)), list(faults)))
+                batch = _filter(batch, is_good)
+                values = values.filter(is_good)
             if target is not None:
-                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-                columns = _replaced(columns, target, {target: values})
-                marked = self._marked(batch.schema.metadata, target, values.type)
-                batch = pa.RecordBatch.from_pydict(columns, metadata=marked)
+                batch = self._set_column(batch, target, values)
             elif values.true_count < len(batch):
                 # Copying is most of the cost, so what only the condition reads is dropped first.
                 if place == len(steps) - 1:
-                    batch = batch.select([*self.schema.names, POSITION])
-                batch = _kept(batch, values)
+                    batch = batch.select(output_names)
+                batch = _filter(batch, values)
             if not len(batch):
                 return
-        yield batch.select([*self.schema.names, POSITION])
+        yield batch.select(output_names)
+
+    def _set_column(self, batch: pa.RecordBatch, name: str, values: pa.Array) -> pa.RecordBatch:
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        return pa.RecordBatch.from_pydict(
+            _replace_column(columns, name, {name: values}),
+            metadata=self._extend_metadata(batch.schema, name, values.type),
+        )
 
 
-class ShapedSource:
-    """What a source's rows look like after some steps."""
+def _order_steps(shaping: Shaping) -> list[_Step]:
+    """Put the condition as early as it can be, so that it guards the columns it does not need."""
+    if shaping.where is None:
+        return [_Step(*column) for column in shaping.derived]
+    needed_by_condition = shaping.keep_needed([]).derived
+    before: list[_Step] = []
+    after: list[DerivedColumn] = []
+    for column in shaping.derived:
+        if not any(column.expression is needed.expression for needed in needed_by_condition):
+            after.append(column)
+            continue
+        # It may not overtake a step that reads or writes the column that it replaces.
+        if any(has_column(column.name, [other.name, *other.expression.columns]) for other in after):
+            before += [_Step(*other) for other in after]
+            after = []
+        before.append(_Step(*column))
+    return [*before, _Step(None, shaping.where), *(_Step(*column) for column in after)]
+
+
+def _require_boolean(condition: Expression, result_type: pa.DataType, meanings: Meanings) -> None:
+    """Refuse a condition that gives neither booleans nor the text of one boolean column."""
+    if result_type in (pa.bool_(), pa.null()):
+        return
+    if is_text(result_type):
+        kinds = list(map(meanings.get_likely_kind, condition.columns))
+        if kinds == ["boolean"]:
+            return
+    raise ParameterError(f"{condition}: it must be true or false, and is a {result_type}")
+
+
+def _to_booleans(evaluation: Evaluation) -> Evaluation:
+    """Read a condition's values as booleans. If they are not, each that is not NULL is a fault."""
+    values, faults = evaluation
+    if is_text(values.type):
+        with contextlib.suppress(pa.ArrowInvalid):
+            values = pc.ascii_lower(values).cast(pa.bool_())
+    if pa.types.is_boolean(values.type):
+        return Evaluation(values, faults)
+    rows = np.flatnonzero(values.is_valid().to_numpy(zero_copy_only=False)).tolist()
+    faults = dict.fromkeys(rows, "it is neither true nor false") | faults
+    return Evaluation(pa.nulls(len(values), pa.bool_()), faults)
+
+
+def _filter(batch: pa.RecordBatch, flags: pa.Array) -> pa.RecordBatch:
+    """Keep the flagged rows. A column's filter copies whole stretches, so it beats the batch's."""
+    columns = [replace_views(column).filter(flags) for column in batch.columns]
+    return pa.RecordBatch.from_arrays(columns, batch.schema.names, metadata=batch.schema.metadata)
+
+
+def _get_types(schema: pa.Schema) -> dict[str, pa.DataType]:
+    return {field.name: field.type for field in schema}
+
+
+def _replace_column(
+    columns: Mapping[str, _T], name: str, replacements: Mapping[str, _T]
+) -> dict[str, _T]:
+    """Put the replacements in the place of any column of this name, or else at the end."""
+    new_columns: dict[str, _T] = {}
+    for old_name, column in columns.items():
+        if has_column(name, [old_name]):
+            new_columns.update(replacements)
+        else:
+            new_columns[old_name] = column
+    new_columns.update(replacements)
+    return new_columns
+
+
+def _sample_lists(source: Source, earlier: Sequence[Unnest], name: str) -> Iterator[pa.Array]:
+    """Yield a column of lists, as the earlier unnests leave it."""
+    list_columns = [*(unnest.column for unnest in earlier), name]
+    stored_columns = [column for column in list_columns if column in source.schema.names]
+    for batch in source.scan(stored_columns):
+        for elements in unnest_batch(batch, earlier, {}):
+            yield elements.column(name)
+
+
+def _make_bad_rows(batch: pa.RecordBatch, faults: dict[int, str], step: str) -> Iterator[BadRow]:
+    if not faults:
+        return
+    rows = sorted(faults)
+    for row, record in zip(rows, batch.take(rows).to_pylist(), strict=True):
+        del record[POSITION]
+        text = json.dumps(record, default=str, ensure_ascii=False)
+        yield BadRow(text, f"{describe_position(batch, row)}: {step}: {faults[row]}")
+
+
+# Sources and inputs.
+
+
+class _ShapedSource:
+    """The `Source` that shows what another's rows look like after some steps."""
 
     def __init__(self, stored: Source, steps: ShapingSteps) -> None:
-        self._stored, self.steps = stored, steps
+        self._stored = stored
+        self.steps = steps
 
     @property
     def schema(self) -> pa.Schema:
@@ -212,114 +352,27 @@ class ShapedSource:
 
     @property
     def untyped_columns(self) -> list[str]:
-        """The columns that are text for lack of types. An expression states the type of its own."""
-        shaping, derived = self.steps.shaping, list[str]()
-        for step in filter(None, (shaping, shaping.first)):
-            derived += (name for name, _ in step.derived)
-        untyped = getattr(self._stored, "untyped_columns", ())
-        return [name for name in untyped if not has_column(name, derived)]
+        """The columns that are text for lack of types. A derived column has a type of its own."""
+        derived_names = self.steps.shaping.all_derived_names
+        stored_names = getattr(self._stored, "untyped_columns", ())
+        return [name for name in stored_names if not has_column(name, derived_names)]
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        """Also the rows that the condition leaves out, so that it changes no guess from them."""
-        steps, stored = self.steps.select(columns), self._stored
-        if steps.first is not None:
-            stored = ShapedSource(stored, steps.first)
+        """Yield shaped batches, without the condition, which must change no guess from them."""
+        steps = self.steps.select(columns)
+        source = self._stored
+        if steps.earlier is not None:
+            source = _ShapedSource(source, steps.earlier)
         shaping = dataclasses.replace(steps.shaping, where=None).keep_needed(steps.schema.names)
-        batches = stored.scan(
-            shaping.find_columns_before_unnesting(steps.schema.names) or stored.schema.names
-        )
-        found = dataclasses.replace(steps, shaping=shaping, first=None).run(batches)
-        return (batch for batch in found if not isinstance(batch, BadRow))
+        stored_columns = shaping.find_columns_before_unnesting(steps.schema.names)
+        batches = source.scan(stored_columns or source.schema.names)
+        shaped = dataclasses.replace(steps, shaping=shaping, earlier=None).run(batches)
+        return (batch for batch in shaped if not isinstance(batch, BadRow))
 
 
-def _in_order(shaping: Shaping) -> list[_Step]:
-    """The condition as early as it can be, so that it guards the columns that it does not need."""
-    if shaping.where is None:
-        return list(shaping.derived)
-    needed = shaping.keep_needed([]).derived
-    early: list[_Step] = []
-    late: list[tuple[str, Expression]] = []
-    for step in shaping.derived:
-        if not any(step[1] is expression for _, expression in needed):
-            late.append(step)
-            continue
-        # It may not overtake one that reads or writes the column that it replaces.
-        if any(has_column(step[0], [name, *expression.columns]) for name, expression in late):
-            early, late = [*early, *late], []
-        early.append(step)
-    return [*early, (None, shaping.where), *late]
+class ShapedInput(_ShapedSource):
+    """An input whose parts give shaped batches."""
 
-
-def _kept(batch: pa.RecordBatch, flags: pa.Array) -> pa.RecordBatch:
-    """A column's own filter copies whole runs, where a batch's picks each row."""
-    columns = [replace_views(column).filter(flags) for column in batch.columns]
-    return pa.RecordBatch.from_arrays(columns, batch.schema.names, metadata=batch.schema.metadata)
-
-
-def _replaced(columns: dict[str, _V], name: str, new: dict[str, _V]) -> dict[str, _V]:
-    """With `new` in the place of any column of that name, or else at the end."""
-    found: dict[str, _V] = {}
-    for own, value in columns.items():
-        found |= new if has_column(name, [own]) else {own: value}
-    return found | new
-
-
-def _truths(texts: pa.Array) -> pa.Array:
-    """Text as it is, unless all of it is true or false."""
-    try:
-        return pc.ascii_lower(texts).cast(pa.bool_())
-    except pa.ArrowInvalid:
-        return texts
-
-
-def _sample(source: Source, earlier: Sequence[Unnest], name: str) -> Iterator[pa.Array]:
-    stored = source.schema.names
-    read = [own for own in (*(step.column for step in earlier), name) if own in stored]
-    for batch in source.scan(read):
-        yield from (b.column(name) for b in (unnested(batch, earlier, {}) if earlier else [batch]))
-
-
-def _bad_rows(batch: pa.RecordBatch, faults: dict[int, str], doing: str) -> Iterator[BadRow]:
-    rows = sorted(faults)
-    for row, record in zip(rows, batch.take(rows).to_pylist() if rows else (), strict=True):
-        del record[POSITION]
-        text = json.dumps(record, default=str, ensure_ascii=False)
-        yield BadRow(text, f"{describe_position(batch, row)}: {doing}: {faults[row]}")
-
-
-def pruned(source: FileSource, shaping: Shaping) -> tuple[FileSource, Meanings]:
-    """Where there is any doubt a file is kept, as its rows still have to meet the condition.
-
-    With it comes what the folders' values were taken to mean, which must hold for the rows too.
-    """
-    known = Meanings(shaping.clocks)
-    if shaping.where is None or not (folders := source.tabulate_partitions()).num_columns:
-        return source, known
-    derived = [*shaping.derived, *(shaping.first.derived if shaping.first else ())]
-    changed = [*shaping.unnest, *(name for name, _ in derived)]
-    keys = [name for name in folders.column_names if not has_column(name, changed)]
-    (batch,), kept = folders.combine_chunks().to_batches(), np.ones(len(folders), bool)
-    looking = Looking(BatchInput(batch.schema, lambda _: [batch], None, rereadable=True), known)
-    for condition in shaping.where.conditions():
-        if not condition.columns or not all(has_column(name, keys) for name in condition.columns):
-            continue
-        may_pass = np.zeros(len(batch), bool)
-        try:
-            settled(condition, batch.schema, looking, loose=False)
-            # Only the file itself would tell its decimal mark.
-            for mark in ".,":
-                marked = batch.replace_schema_metadata({DECIMAL_KEY: mark})
-                values, faults = evaluated(condition, marked, looking.settled(), loose=False)
-                may_pass |= to_mask(values) if pa.types.is_boolean(values.type) else True
-                may_pass[list(faults)] = True
-        except (MixedError, SqlError):
-            continue
-        kept &= may_pass
-    found = tuple(own for own in looking.settled().found if own[0][0] != "mark")
-    return source if kept.all() else source.keep_files(kept), Meanings(shaping.clocks, found)
-
-
-class ShapedInput(ShapedSource):
     def __init__(
         self,
         stored: BatchInput | FileSource,
@@ -327,47 +380,54 @@ class ShapedInput(ShapedSource):
         columns: Sequence[str] | None,
         known: Meanings | None = None,
     ) -> None:
-        ShapedSource.__init__(self, stored, ShapingSteps.plan(shaping, stored, columns, known))
-        self._input, self.rereadable = stored, stored.rereadable
+        _ShapedSource.__init__(self, stored, ShapingSteps.plan(shaping, stored, columns, known))
+        self._input = stored
+        self.rereadable = stored.rereadable
 
     @property
     def source(self) -> Self:
         return self
 
     def iter_parts(self) -> Iterator[Part]:
-        return (functools.partial(self._shaped, part) for part in self._input.iter_parts())
+        return (functools.partial(self._read_part, part) for part in self._input.iter_parts())
 
-    def _shaped(self, part: Any) -> Iterator[pa.RecordBatch | BadRow]:
+    def _read_part(self, part: Any) -> Iterator[pa.RecordBatch | BadRow]:
         return self.steps.run(part())
 
 
 class ShapedFiles(ShapedInput, FileSource):
-    """Its `files` and `layout` give the stored rows, which a worker then puts through `steps`."""
+    """Files with a shaping.
+
+    Its `files` and `layout` describe the stored rows, which a worker then puts through `steps`.
+    """
 
     def __init__(self, stored: FileSource, shaping: Shaping, columns: Sequence[str] | None) -> None:
-        kept, known = pruned(stored, shaping)
-        self._kept = kept
-        ShapedInput.__init__(self, kept, shaping, columns, known)
-        self.files, self.skipped, self.layout = kept.files, kept.skipped, kept.layout
-        self.file_list = kept.file_list
+        pruned, known = _prune_partitions(stored, shaping)
+        self._pruned = pruned
+        ShapedInput.__init__(self, pruned, shaping, columns, known)
+        self.files = pruned.files
+        self.skipped = pruned.skipped
+        self.layout = pruned.layout
+        self.file_list = pruned.file_list
 
     def select_columns(self, columns: Sequence[str]) -> Self:
-        """All steps stay, so that every pass finds the same rows bad."""
+        """Give only these columns. All steps stay, so that every pass finds the same rows bad."""
         narrowed = copy.copy(self)
-        narrowed.steps, shaping = self.steps.select(columns), self.steps.shaping
-        stored = shaping.find_input_columns(
-            [*narrowed.schema.names, *(name for name, _ in shaping.derived)]
-        )
-        if stored and shaping.first is None:
-            narrowed.layout = self._kept.select_columns(stored).layout
+        narrowed.steps = self.steps.select(columns)
+        shaping = self.steps.shaping
+        derived_names = [column.name for column in shaping.derived]
+        stored_columns = shaping.find_input_columns([*narrowed.schema.names, *derived_names])
+        if stored_columns and shaping.earlier is None:
+            narrowed.layout = self._pruned.select_columns(stored_columns).layout
         return narrowed
 
 
 class OpenedFile(FileSource):
-    """A file that a worker has opened already, to look at."""
+    """One file that a worker has opened already, as a source to plan steps for."""
 
     def __init__(self, file: InputFile, layout: Layout) -> None:
-        self.files, self.layout = [file], layout
+        self.files = [file]
+        self.layout = layout
         self._fixed_types = layout.first.input_format != "jsonl"
 
 
@@ -377,8 +437,50 @@ def open_files(
     options: ReadOptions,
     shaping: Shaping | None,
 ) -> FileSource:
+    """Open the files that the patterns match, to give these columns after any shaping."""
     if shaping is None:
         return FileSource(patterns, columns, options)
-    return ShapedFiles(
-        FileSource(patterns, shaping.find_input_columns(columns), options), shaping, columns
-    )
+    stored = FileSource(patterns, shaping.find_input_columns(columns), options)
+    return ShapedFiles(stored, shaping, columns)
+
+
+def _prune_partitions(source: FileSource, shaping: Shaping) -> tuple[FileSource, Meanings]:
+    """Leave out the files whose partition folders fail the condition.
+
+    In any doubt a file is kept, as its rows still have to meet the condition. Also return what the
+    folders' values were taken to mean, which must hold for the rows too.
+    """
+    no_meanings = Meanings(shaping.time_options)
+    if shaping.where is None:
+        return source, no_meanings
+    partitions = source.tabulate_partitions()
+    if not partitions.num_columns:
+        return source, no_meanings
+    # It has a row for each file.
+    (batch,) = partitions.combine_chunks().to_batches()
+    changed_names = [*shaping.unnest, *shaping.all_derived_names]
+    usable_names = [name for name in batch.schema.names if not has_column(name, changed_names)]
+    batch_input = BatchInput(batch.schema, lambda _: [batch], None, rereadable=True)
+    finder = MeaningFinder(batch_input, no_meanings)
+    keep = np.ones(len(batch), bool)
+    for condition in shaping.where.split_conditions():
+        if condition.columns and all(has_column(name, usable_names) for name in condition.columns):
+            with contextlib.suppress(MixedTypesError, SqlError):
+                keep &= _flag_possible_matches(condition, batch, finder)
+    pruned = source if keep.all() else source.keep_files(keep)
+    return pruned, finder.freeze().drop_decimal_marks()
+
+
+def _flag_possible_matches(
+    condition: Expression, partitions: pa.RecordBatch, finder: MeaningFinder
+) -> Array:
+    """Flag the partitions for which a condition may be true, or cannot be evaluated."""
+    prepare_expression(condition, partitions.schema, finder, loose=False)
+    may_match = np.zeros(len(partitions), bool)
+    # Only the file itself would tell its decimal mark, so both are tried.
+    for mark in ".,":
+        batch = partitions.replace_schema_metadata({DECIMAL_KEY: mark})
+        values, faults = evaluate(condition, batch, finder.freeze(), loose=False)
+        may_match |= to_mask(values) if pa.types.is_boolean(values.type) else True
+        may_match[list(faults)] = True
+    return may_match

@@ -1,14 +1,20 @@
-"""What a column's values stand for, decided once for the whole input.
+"""What a column's values stand for, and the ways in which an expression can read it.
 
-The ways in which an expression reads a column. None depends on the other rows of a batch.
+A text file holds numbers and times as text. A column's *meaning* is what its values stand for:
+whole numbers, dates in some format, and so on. `MeaningFinder` finds that once for the whole input,
+and `Meanings` carries it to the workers.
+
+A *reading* is the type as which one mention of a column is handed to DuckDB. A value is read in the
+same way whichever rows share its batch. If the rows of a batch need different types, reading raises
+`MixedTypesError`, and the caller splits the batch.
 """
 
 import contextlib
 import dataclasses
 import datetime as dt
 import re
-from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -32,360 +38,439 @@ from beam_sketch.parsing._numbers import (
 )
 from beam_sketch.parsing._text_keys import nullify_markers
 from beam_sketch.parsing._timing import Timing
-from beam_sketch.readers.shaping._unnesting import json_lists
+from beam_sketch.readers.shaping._unnesting import parse_json_lists
 
-# Of a column's values. Those of `SPELT_TIMES` are not numbers, and none of its dates has a clock.
+# What a column holds. A "date" has no time of day. Dates and times that are written as numbers are
+# of the number kinds.
 Kind = Literal["text", "boolean", "whole", "number", "date", "time"]
-NUMBERS, SPELT_TIMES = ("whole", "number"), ("date", "time")
-_GLANCE = 1000
-_AMOUNT = r"[-+]?\p{Sc}? ?\d[\d,]*(?:\.\d+)? ?[\pL%\p{Sc}]{0,3}"
+NUMBER_KINDS = ("whole", "number")
+TIME_KINDS = ("date", "time")
+
+Reading = Literal[
+    "stored",  # As it is.
+    "unmarked",  # As text, in which a marker of a missing value, such as NA, is NULL.
+    "number",  # As integers or doubles, whichever the batch has, as it is only compared.
+    "quotient",  # As doubles, for a function such as division that gives a double anyway.
+    "whole",  # As integers, for arithmetic on a column of whole numbers.
+    "double",  # As doubles, for arithmetic on a column that has fractions.
+    "date",
+    "time",
+    "list",  # As text, or as a list where the text is a JSON array.
+]
+
+# The things that can be found out about a column.
+_Fact = Literal[
+    "first_type", "likely_kind", "kind", "is_whole", "has_amounts", "has_lists", "mark", "times"
+]
 _T = TypeVar("_T")
 
+# A guess at a column rests on so many of its first values.
+_SAMPLE_SIZE = 1000
+# A number with a sign of currency or a unit, such as $9 or 9 kB, and the share of them that counts.
+_AMOUNT = r"[-+]?\p{Sc}? ?\d[\d,]*(?:\.\d+)? ?[\pL%\p{Sc}]{0,3}"
+_MIN_AMOUNT_SHARE = 0.25
+# A number with an exponent or a fraction. Three digits after a mark may be thousands instead.
+_FRACTIONAL = r".*(?:[eE]|[.,]\d{1,2}$|[.,]\d{4}).*"
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?")
+# From here on a double does not hold every whole number.
+_EXACT_DOUBLE_LIMIT = 2**53
+_MICROS_PER_DAY = 86_400 * 10**6
+_READING_TYPES = {"whole": pa.int64(), "date": pa.date32(), "list": pa.list_(pa.string())}
 
-class Clocks(NamedTuple):
-    """The arguments of these names, which say how times are read."""
+
+class TimeOptions(NamedTuple):
+    """The job's arguments of these names, which say how times are read."""
 
     time_format: str | None = None
     timezone: str | None = None
     year: str | int | None = None
 
-    def timing(self, name: str, formatted: bool = True) -> Timing:
-        timing = Timing.from_options([name], self.time_format if formatted else None, *self[1:])
+    def build_timing(self, column: str, *, with_format: bool = True) -> Timing:
+        time_format = self.time_format if with_format else None
+        timing = Timing.from_options([column], time_format, self.timezone, self.year)
         assert timing is not None
         return timing
 
 
-class Times(NamedTuple):
+class TimeMeaning(NamedTuple):
+    """How to read one column as times."""
+
     timing: Timing
     # Whether the values name their zone, or count from 1970, and so are instants.
-    zoned: bool
+    has_zone: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Meanings:
-    """Small and hashable, for the workers. What nobody looked for has its plainest answer."""
+    """What is known of some columns. It is small and hashable, as it travels to the workers.
 
-    clocks: Clocks
-    # By the question, and the column's name in lower case.
-    found: tuple[tuple[tuple[str, str], object], ...] = ()
+    For a fact that was never looked for, each method gives the plainest answer.
+    """
 
-    def first_type(self, name: str) -> pa.DataType:
-        return self._answer("first_type", name, pa.null())
+    time_options: TimeOptions
+    # Each fact's value, by the fact and the column's name in lower case.
+    facts: tuple[tuple[tuple[_Fact, str], object], ...] = ()
 
-    def glimpsed(self, name: str) -> Kind:
-        """By most of its first values, which cannot tell whole numbers from others."""
-        return self._answer("glimpsed", name, "text")
+    def get_first_type(self, column: str) -> pa.DataType:
+        """Return the type of the column's first value."""
+        return self._get_fact("first_type", column, pa.null())
 
-    def kind(self, name: str) -> Kind:
-        """By all its values. It is text if any is no number, or no time."""
-        return self._answer("kind", name, "text")
+    def get_likely_kind(self, column: str) -> Kind:
+        """Return the kind of most of the first values. Whole numbers count as "number"."""
+        return self._get_fact("likely_kind", column, "text")
 
-    def is_whole(self, name: str) -> bool:
-        """Whether none of its numbers is written with a fraction."""
-        return self._answer("is_whole", name, True)
+    def get_kind(self, column: str) -> Kind:
+        """Return the kind of all the values. One that is no number, or no time, makes it text."""
+        return self._get_fact("kind", column, "text")
 
-    def holds_amounts(self, name: str) -> bool:
-        """Whether many of its first values are numbers, perhaps with a sign or unit: $9, 9 kB."""
-        return self._answer("holds_amounts", name, False)
+    def is_whole(self, column: str) -> bool:
+        """Return whether none of the column's numbers is written with a fraction."""
+        return self._get_fact("is_whole", column, True)
 
-    def holds_lists(self, name: str) -> bool:
-        """Whether it starts with lists, which JSON Lines hold as text if they are of objects."""
-        return self._answer("holds_lists", name, False)
+    def has_amounts(self, column: str) -> bool:
+        """Return whether many of the first values are numbers, perhaps with a unit: $9, 9 kB."""
+        return self._get_fact("has_amounts", column, False)
 
-    def mark(self, name: str) -> str | None:
-        """The decimal mark, for batches that do not tell their own."""
-        return self._answer("mark", name, None)
+    def has_lists(self, column: str) -> bool:
+        """Return whether it starts with lists. JSON Lines hold lists of objects as text."""
+        return self._get_fact("has_lists", column, False)
 
-    def times(self, name: str) -> Times:
-        return self._answer("times", name, None) or Times(self.clocks.timing(name), False)
+    def get_decimal_mark(self, column: str) -> str | None:
+        """Return the decimal mark, for batches that do not state their own."""
+        return self._get_fact("mark", column, None)
 
-    def _answer(self, question: str, name: str, default: _T) -> _T:
-        return dict(self.found).get((question, _folded(name)), default)  # type: ignore[return-value]
+    def get_times(self, column: str) -> TimeMeaning:
+        times: TimeMeaning | None = self._get_fact("times", column, None)
+        return times or TimeMeaning(self.time_options.build_timing(column), has_zone=False)
+
+    def drop_decimal_marks(self) -> "Meanings":
+        facts = tuple(((fact, name), value) for (fact, name), value in self.facts if fact != "mark")
+        return Meanings(self.time_options, facts)
+
+    def _get_fact(self, fact: _Fact, column: str, default: _T) -> _T:
+        return cast(_T, dict(self.facts).get((fact, _fold_name(column)), default))
 
 
-class Looking(Meanings):
-    """Meanings that are read from a source when they are first asked for."""
+class MeaningFinder(Meanings):
+    """Meanings that reads a source to find each fact when it is first asked for."""
 
     def __init__(self, source: Source, known: Meanings) -> None:
-        super().__init__(known.clocks)
-        vars(self).update(_source=source, _found=dict(known.found), _glances={})
+        super().__init__(known.time_options)
+        self._source = source
+        self._found_facts = dict(known.facts)
+        self._samples: dict[str, pa.Array] = {}
 
-    _source: Source
-    _glances: dict[str, pa.Array]
-    _found: dict[tuple[str, str], object]
+    def freeze(self) -> Meanings:
+        """Return the facts that have been asked for so far."""
+        return Meanings(self.time_options, tuple(self._found_facts.items()))
 
-    def settled(self) -> Meanings:
-        return Meanings(self.clocks, tuple(self._found.items()))
+    def _get_fact(self, fact: _Fact, column: str, default: _T) -> _T:
+        key = (fact, _fold_name(column))
+        if key not in self._found_facts and has_column(column, self._source.schema.names):
+            finders: dict[_Fact, Callable[[str], object]] = {
+                "first_type": self._find_first_type,
+                "likely_kind": self._guess_kind,
+                "kind": self._find_kind,
+                "is_whole": self._detect_whole_numbers,
+                "has_amounts": self._detect_amounts,
+                "has_lists": self._detect_lists,
+                "mark": self._find_decimal_mark,
+                "times": self._find_times,
+            }
+            self._found_facts[key] = finders[fact](column)
+        return cast(_T, self._found_facts.get(key, default))
 
-    def _answer(self, question: str, name: str, default: _T) -> _T:
-        key = question, _folded(name)
-        if key not in self._found and has_column(name, self._source.schema.names):
-            self._found[key] = getattr(self, f"_{question}")(name)
-        return self._found.get(key, default)  # type: ignore[return-value]
+    def _find_first_type(self, column: str) -> pa.DataType:
+        return next((values.type for values in self._scan(column)), pa.null())
 
-    def _columns(self, name: str) -> Iterator[pa.Array]:
-        rows = 0
-        for batch in self._source.scan([name]):
-            column = to_plain_array(batch.column(find_column(name, batch.schema.names)))
-            # A column of Python objects has a part for each of their types.
-            parts = (
-                map(column.field, range(column.type.num_fields)) if _is_union(column) else [column]
-            )
-            yield from (part for part in map(to_plain_array, parts) if part.null_count < len(part))
-            if (rows := rows + len(batch)) >= INFERENCE_ROWS:
-                return
-
-    def _glance(self, name: str) -> pa.Array:
-        """Its first values that are not missing."""
-        if name not in self._glances:
-            pieces = (
-                own[at:][:_GLANCE]
-                for own in self._columns(name)
-                for at in range(0, len(own), _GLANCE)
-            )
-            present = (
-                (clean_text(own) if is_text(own.type) else own).drop_null() for own in pieces
-            )
-            self._glances[name] = next(filter(len, present), pa.nulls(0))
-        return self._glances[name]
-
-    def _first_type(self, name: str) -> pa.DataType:
-        return next((column.type for column in self._columns(name)), pa.null())
-
-    def _glimpsed(self, name: str) -> Kind:
-        values = self._glance(name)
-        if not is_text(values.type):
-            return "number" if is_number(values.type) else "text"
-        if _mostly(
-            to_mask(pc.is_in(pc.ascii_lower(values), pa.array(["true", "false"], values.type)))
-        ):
+    def _guess_kind(self, column: str) -> Kind:
+        sample = self._read_sample(column)
+        if not is_text(sample.type):
+            return "number" if is_number(sample.type) else "text"
+        booleans = pa.array(["true", "false"], sample.type)
+        if _is_majority(to_mask(pc.is_in(pc.ascii_lower(sample), booleans))):
             return "boolean"
-        if any(_mostly(_read(parse_numbers(values, mark))) for mark in ".,"):
+        if any(_is_majority(_flag_parsed(parse_numbers(sample, mark))) for mark in ".,"):
             return "number"
-        # Which of day and month comes first is asked only once the times are needed.
-        formats = [self.clocks.time_format, "day-first", "month-first"]
-        timing = self.clocks.timing(name)
-        timings = (dataclasses.replace(timing, time_format=own) for own in formats)
-        if not any(_mostly(_read(own.parse(values))) for own in timings):
-            return "text"
-        return "time" if to_mask(pc.match_substring_regex(values, r"\d:\d|\dT\d")).any() else "date"
+        # Which of day and month comes first is decided only once the times are needed.
+        timing = self.time_options.build_timing(column)
+        for time_format in (self.time_options.time_format, "day-first", "month-first"):
+            times = dataclasses.replace(timing, time_format=time_format).parse(sample)
+            if _is_majority(_flag_parsed(times)):
+                has_clock = to_mask(pc.match_substring_regex(sample, r"\d:\d|\dT\d")).any()
+                return "time" if has_clock else "date"
+        return "text"
 
-    def _kind(self, name: str) -> Kind:
-        kind = self.glimpsed(name)
-        if kind in SPELT_TIMES:
-            timing = self.times(name).timing
-            return "text" if any(timing.parse(own).bad for own in self._columns(name)) else kind
+    def _find_kind(self, column: str) -> Kind:
+        kind = self.get_likely_kind(column)
+        if kind in TIME_KINDS:
+            timing = self.get_times(column).timing
+            has_others = any(timing.parse(values).bad for values in self._scan(column))
+            return "text" if has_others else kind
         if kind != "number":
             return kind
-        if any(parsed.bad for parsed in self._numbers(name)):
+        if any(numbers.bad for numbers in self._scan_numbers(column)):
             return "text"
-        return "whole" if self.is_whole(name) else "number"
+        return "whole" if self.is_whole(column) else "number"
 
-    def _is_whole(self, name: str) -> bool:
-        if self.glimpsed(name) != "number":
+    def _detect_whole_numbers(self, column: str) -> bool:
+        if self.get_likely_kind(column) != "number":
             return True
-        return all(parsed.values.dtype.kind == "i" for parsed in self._numbers(name))
+        return all(numbers.values.dtype.kind == "i" for numbers in self._scan_numbers(column))
 
-    def _holds_amounts(self, name: str) -> bool:
-        values = self._glance(name)
-        is_amount = is_text(values.type) and bool(match_fully(values, _AMOUNT).mean() >= 0.25)
-        return is_amount or self.glimpsed(name) == "number"
+    def _detect_amounts(self, column: str) -> bool:
+        sample = self._read_sample(column)
+        if is_text(sample.type) and match_fully(sample, _AMOUNT).mean() >= _MIN_AMOUNT_SHARE:
+            return True
+        return self.get_likely_kind(column) == "number"
 
-    def _holds_lists(self, name: str) -> bool:
-        values = self._glance(name)
-        if is_text(values.type):
-            return bool(match_fully(values, r"(?s)\[.*\]").any())
-        return bool(pa.types.is_list(values.type))
+    def _detect_lists(self, column: str) -> bool:
+        sample = self._read_sample(column)
+        if is_text(sample.type):
+            return bool(match_fully(sample, r"(?s)\[.*\]").any())
+        return bool(pa.types.is_list(sample.type))
 
-    def _numbers(self, name: str) -> Iterator[ParsedColumn]:
-        mark = self.mark(name) or "."
-        return (parse_numbers(column, mark) for column in self._columns(name))
-
-    def _mark(self, name: str) -> str:
+    def _find_decimal_mark(self, column: str) -> str:
         try:
-            return get_decimal_mark(self._source, name) or infer_decimal(self._columns(name))
+            return get_decimal_mark(self._source, column) or infer_decimal(self._scan(column))
         except InputError as error:
-            raise InputError(f"column {name!r}: {error}") from None
+            raise InputError(f"column {column!r}: {error}") from None
 
-    def _times(self, name: str) -> Times:
-        """The format that was given holds for each column whose values it fits."""
-        values, timing = self._glance(name), self.clocks.timing(name)
-        if timing.time_format is not None and not _mostly(_read(timing.parse(values))):
-            timing = self.clocks.timing(name, formatted=False)
+    def _find_times(self, column: str) -> TimeMeaning:
+        """Find the format of a column. The job's own holds for each column that it fits."""
+        sample = self._read_sample(column)
+        timing = self.time_options.build_timing(column)
+        if timing.time_format is not None and not _is_majority(_flag_parsed(timing.parse(sample))):
+            timing = self.time_options.build_timing(column, with_format=False)
         timing = timing.infer_settings(self._source, tentative=True)
-        here, there = (dataclasses.replace(timing, timezone=zone) for zone in (None, "+01:00"))
-        found = here.parse(values)
-        return Times(timing, _mostly(_read(found) & (found.values == there.parse(values).values)))
+        # A value has a zone of its own if it is the same instant whichever zone is assumed.
+        in_utc = dataclasses.replace(timing, timezone=None).parse(sample)
+        elsewhere = dataclasses.replace(timing, timezone="+01:00").parse(sample)
+        has_zone = _flag_parsed(in_utc) & (in_utc.values == elsewhere.values)
+        return TimeMeaning(timing, _is_majority(has_zone))
+
+    def _scan(self, column: str) -> Iterator[pa.Array]:
+        """Yield the column's first `INFERENCE_ROWS` or so, in arrays that are not all null."""
+        row_count = 0
+        for batch in self._source.scan([column]):
+            values = to_plain_array(batch.column(find_column(column, batch.schema.names)))
+            arrays = [values]
+            if pa.types.is_union(values.type):
+                # A column of Python objects has an array for each of their types.
+                arrays = [to_plain_array(values.field(i)) for i in range(values.type.num_fields)]
+            yield from (array for array in arrays if array.null_count < len(array))
+            row_count += len(batch)
+            if row_count >= INFERENCE_ROWS:
+                return
+
+    def _scan_numbers(self, column: str) -> Iterator[ParsedColumn]:
+        mark = self.get_decimal_mark(column) or "."
+        return (parse_numbers(values, mark) for values in self._scan(column))
+
+    def _read_sample(self, column: str) -> pa.Array:
+        """Return the column's first values that are not missing."""
+        if column not in self._samples:
+            slices = (
+                values.slice(start, _SAMPLE_SIZE)
+                for values in self._scan(column)
+                for start in range(0, len(values), _SAMPLE_SIZE)
+            )
+            self._samples[column] = next(filter(len, map(_drop_missing, slices)), pa.nulls(0))
+        return self._samples[column]
 
 
-def is_number(kind: pa.DataType) -> bool:
+def is_number(arrow_type: pa.DataType) -> bool:
     return bool(
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+        pa.types.is_integer(arrow_type)
+        or pa.types.is_floating(arrow_type)
+        or pa.types.is_decimal(arrow_type)
     )
 
 
-def _is_union(column: pa.Array) -> bool:
-    return bool(pa.types.is_union(column.type))
-
-
-def _folded(name: str) -> str:
+def _fold_name(name: str) -> str:
     return name.strip().casefold()
 
 
-def _read(parsed: ParsedColumn) -> Array:
+def _drop_missing(values: pa.Array) -> pa.Array:
+    return (clean_text(values) if is_text(values.type) else values).drop_null()
+
+
+def _flag_parsed(parsed: ParsedColumn) -> Array:
+    """Flag the values that were not bad."""
     flags = np.ones(len(parsed.values), bool)
     flags[list(parsed.bad)] = False
     return flags
 
 
-def _mostly(flags: Array) -> bool:
+def _is_majority(flags: Array) -> bool:
     return bool(2 * flags.sum() > len(flags))
 
 
-# A "number" is only compared, so it may be of either type, and a "quotient" is a double. An operand
-# is "whole" or a "double", as its column is. A "list" is text, or a list where that spells one.
-# "unmarked" is text in which a marker such as NA is NULL.
-Reading = Literal[
-    "stored", "unmarked", "number", "quotient", "whole", "double", "date", "time", "list"
-]
-
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?")
-_EXACT = 2**53
-_TYPES = {"whole": pa.int64(), "date": pa.date32(), "list": pa.list_(pa.string())}
+# Reading a column for an expression.
 
 
-class ReadColumn(NamedTuple):
+class ColumnReading(NamedTuple):
+    """A column, and one way to read it."""
+
     column: str
     reading: Reading
-    # Whether a value that cannot be read so is NULL, and no fault.
+    # Whether a value that cannot be read so is simply NULL, and does not make a bad row.
     lenient: bool = False
 
 
-class MixedError(Exception):
+class MixedTypesError(Exception):
     """The flagged rows need another type than the rest, and so a batch of their own."""
 
     def __init__(self, flags: Array) -> None:
         self.flags = flags
 
 
-def type_of_reading(argument: ReadColumn, stored: pa.DataType, meanings: Meanings) -> pa.DataType:
-    if argument.reading in ("stored", "unmarked"):
-        return stored
-    if argument.reading == "time":
-        return pa.timestamp("us", "UTC" if _as_instants(argument.column, meanings) else None)
-    return _TYPES.get(argument.reading, pa.float64())
+def get_reading_type(
+    request: ColumnReading, stored_type: pa.DataType, meanings: Meanings
+) -> pa.DataType:
+    """Return the type that `read_column` usually gives."""
+    if request.reading in ("stored", "unmarked"):
+        return stored_type
+    if request.reading == "time":
+        return pa.timestamp("us", "UTC" if _is_read_as_instants(request.column, meanings) else None)
+    return _READING_TYPES.get(request.reading, pa.float64())
 
 
-def read(
-    column: pa.Array, argument: ReadColumn, meanings: Meanings, mark: str | None
+def read_column(
+    stored: pa.Array, request: ColumnReading, meanings: Meanings, decimal_mark: str | None
 ) -> tuple[pa.Array, dict[int, str]]:
-    """The values, with NULL and a cause in each row that has none."""
-    name, reading, _ = argument
-    if reading == "stored":
-        return without_nans(column), {}
-    if reading == "unmarked":
-        return nullify_markers(column), {}
-    column = to_plain_array(column)
-    if reading == "list":
-        return without_nans(_lists(column)), {}
-    kind = None
-    if reading in ("date", "time"):
-        nanos, missing, bad = meanings.times(name).timing.parse(column)
-        values, kind = nanos // 1000, type_of_reading(argument, column.type, meanings)
-        if reading == "date" or not _as_instants(name, meanings):
-            values = to_local_times(values, meanings.clocks.timezone)
-        if reading == "date":
-            values, kind = _days_or_times(values)
+    """Read a batch's column as requested. Also return, by row, why a value is NULL instead."""
+    if request.reading == "stored":
+        return _nullify_nans(stored), {}
+    if request.reading == "unmarked":
+        return nullify_markers(stored), {}
+    stored = to_plain_array(stored)
+    if request.reading == "list":
+        return _nullify_nans(_read_lists(stored)), {}
+    if request.reading in ("date", "time"):
+        values, faults = _read_times(stored, request, meanings)
     else:
-        try:
-            values, missing, bad = parse_numbers(column, mark or infer_decimal([column]))
-        except InputError as error:
-            raise InputError(f"column {name!r}: {error}") from None
-        values = _numbers(column, values, reading)
-    if bad:
-        missing = np.zeros(len(values), bool) if missing is None else missing.copy()
-        missing[list(bad)] = True
-    array = from_numbers(values) if missing is None else pa.array(values, mask=missing)
-    return array if kind is None else array.view(kind), {} if argument.lenient else bad
+        values, faults = _read_numbers(stored, request, decimal_mark)
+    return values, {} if request.lenient else faults
 
 
-def without_nans(column: pa.Array) -> pa.Array:
-    """Return the column with NULL for each NaN, which DuckDB would take for the largest number."""
-    kind = column.type
-    if pa.types.is_floating(kind):
-        is_nan = pc.is_nan(column)
-        return if_else(is_nan, None, column) if is_nan.true_count else column
-    if pa.types.is_dictionary(kind) and pa.types.is_floating(kind.value_type):
-        return without_nans(column.dictionary_decode())
-    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind)
-    if (is_list or pa.types.is_fixed_size_list(kind)) and pa.types.is_floating(kind.value_type):
-        elements = without_nans(column.values)
-        buffers = column.buffers()[: kind.num_buffers]
-        return pa.Array.from_buffers(
-            kind, len(column), buffers, offset=column.offset, children=[elements]
-        )
-    return column
+def format_time_literal(text: str, column: str | None, meanings: Meanings) -> str | None:
+    """Return the SQL for a quoted time that stands beside a column, or None if it is no time.
 
-
-def time_literal(text: str, column: str | None, meanings: Meanings) -> str | None:
-    """In SQL, a quoted time as it is read beside a column; None if it is no time."""
-    if meanings.clocks == Clocks() and _ISO.fullmatch(text):
-        # The usual case, for which a short job need not load the parsers.
+    Without a column, any order of day and month will do, which only tells that it may be a time.
+    """
+    options = meanings.time_options
+    if options == TimeOptions() and _ISO_TIME.fullmatch(text):
+        # This is the usual case, for which a short job need not load the parsers.
         with contextlib.suppress(ValueError):
             return f"TIMESTAMP '{dt.datetime.fromisoformat(text)}'"
-    given = meanings.clocks.timing("quoted")
-    timings = [given] if column is None else [meanings.times(column).timing]
-    # Without a column, it is only asked whether some order of day and month fits.
-    formats = [None, *["day-first", "month-first"] * (column is None)]
-    timings += [dataclasses.replace(given, time_format=own) for own in formats]
-    for nanos, missing, bad in (timing.parse(pa.array([text])) for timing in timings):
-        if not bad and missing is None:
-            micros, zone = int(nanos[0]) // 1000, meanings.clocks.timezone
-            if zone is None or not (column and meanings.times(column).zoned):
-                return f"TIMESTAMP '{format_iso_time(to_local_time(micros, zone))[:-1]}'"
+    job_timing = options.build_timing("quoted")
+    timings = [job_timing if column is None else meanings.get_times(column).timing]
+    formats = [None, "day-first", "month-first"] if column is None else [None]
+    timings += [dataclasses.replace(job_timing, time_format=format) for format in formats]
+    for timing in timings:
+        nanos, missing, bad = timing.parse(pa.array([text]))
+        if bad or missing is not None:
+            continue
+        micros = int(nanos[0]) // 1000
+        if column and _is_read_as_instants(column, meanings):
             return f"TIMESTAMPTZ '{format_iso_time(micros)}'"
+        local_time = format_iso_time(to_local_time(micros, options.timezone))
+        return f"TIMESTAMP '{local_time.removesuffix('Z')}'"
     return None
 
 
-def _as_instants(name: str, meanings: Meanings) -> bool:
-    """Without a zone of the job's own, an instant is simply its time in UTC."""
-    return meanings.clocks.timezone is not None and meanings.times(name).zoned
+def _is_read_as_instants(column: str, meanings: Meanings) -> bool:
+    """Return whether times keep a zone. If the job has none, an instant is just its time in UTC."""
+    return meanings.time_options.timezone is not None and meanings.get_times(column).has_zone
 
 
-def _set_apart(flags: Array) -> bool:
-    """Whether all rows are flagged, given that all or none must be."""
+def _read_times(
+    stored: pa.Array, request: ColumnReading, meanings: Meanings
+) -> tuple[pa.Array, dict[int, str]]:
+    nanos, missing, bad = meanings.get_times(request.column).timing.parse(stored)
+    ticks = nanos // 1000
+    time_type = get_reading_type(request, stored.type, meanings)
+    if request.reading == "date" or not _is_read_as_instants(request.column, meanings):
+        ticks = to_local_times(ticks, meanings.time_options.timezone)
+    if request.reading == "date":
+        # A column of dates may turn out to have a time of day in some later rows.
+        days, time_of_day = np.divmod(ticks, _MICROS_PER_DAY)
+        if _require_all_or_none(time_of_day != 0):
+            time_type = pa.timestamp("us")
+        else:
+            ticks = days.astype(np.int32)
+    return _to_nullable(ticks, missing, bad).view(time_type), bad
+
+
+def _read_numbers(
+    stored: pa.Array, request: ColumnReading, decimal_mark: str | None
+) -> tuple[pa.Array, dict[int, str]]:
+    try:
+        numbers, missing, bad = parse_numbers(stored, decimal_mark or infer_decimal([stored]))
+    except InputError as error:
+        raise InputError(f"column {request.column!r}: {error}") from None
+    return _to_nullable(_cast_numbers(numbers, stored, request.reading), missing, bad), bad
+
+
+def _cast_numbers(numbers: Array, stored: pa.Array, reading: Reading) -> Array:
+    """Cast to the reading's type, except that an integer which a double would round stays one."""
+    is_large = (numbers >= _EXACT_DOUBLE_LIMIT) | (numbers <= -_EXACT_DOUBLE_LIMIT)
+    if numbers.dtype.kind == "i":
+        if reading in ("number", "whole"):
+            return numbers
+        if reading == "double" and _require_all_or_none(is_large):
+            return numbers
+        return numbers.astype(np.float64)
+    if is_large.any() and is_text(stored.type) and reading != "quotient":
+        # Apart from their neighbours' fractions, large integers will be parsed as integers.
+        _require_all_or_none(is_large & ~match_fully(stored, _FRACTIONAL))
+    if reading == "whole" and not _require_all_or_none(is_large | (numbers != np.floor(numbers))):
+        return numbers.astype(np.int64)
+    return numbers
+
+
+def _read_lists(texts: pa.Array) -> pa.Array:
+    """Parse JSON arrays, as which lists of objects are held. Other texts stay as they are."""
+    starts_array = to_mask(pc.starts_with(texts, "["))
+    if not starts_array.any():
+        return texts
+    lists, is_no_array = parse_json_lists(texts)
+    return lists if _require_all_or_none(starts_array & ~is_no_array) else texts
+
+
+def _require_all_or_none(flags: Array) -> bool:
+    """Return whether all rows are flagged, and raise `MixedTypesError` if only some are."""
     if flags.any() and not flags.all():
-        raise MixedError(flags)
+        raise MixedTypesError(flags)
     return bool(flags.any())
 
 
-def _days_or_times(micros: Array) -> tuple[Array, pa.DataType]:
-    days, rest = np.divmod(micros, 86_400 * 10**6)
-    return (
-        (micros, pa.timestamp("us"))
-        if _set_apart(rest != 0)
-        else (days.astype(np.int32), pa.date32())
+def _to_nullable(numbers: Array, missing: Array | None, bad: dict[int, str]) -> pa.Array:
+    """Convert to Arrow, with NULL in the missing and the bad rows."""
+    if bad:
+        missing = np.zeros(len(numbers), bool) if missing is None else missing.copy()
+        missing[list(bad)] = True
+    return from_numbers(numbers) if missing is None else pa.array(numbers, mask=missing)
+
+
+def _nullify_nans(column: pa.Array) -> pa.Array:
+    """Return the column with NULL for each NaN, which DuckDB would take for the largest number."""
+    column_type = column.type
+    if pa.types.is_floating(column_type):
+        is_nan = pc.is_nan(column)
+        return if_else(is_nan, None, column) if is_nan.true_count else column
+    if pa.types.is_dictionary(column_type) and pa.types.is_floating(column_type.value_type):
+        return _nullify_nans(column.dictionary_decode())
+    is_list = (
+        pa.types.is_list(column_type)
+        or pa.types.is_large_list(column_type)
+        or pa.types.is_fixed_size_list(column_type)
     )
-
-
-def _numbers(column: pa.Array, values: Array, reading: Reading) -> Array:
-    """An integer that a double would round is always an integer."""
-    large = (values >= _EXACT) | (values <= -_EXACT)
-    if values.dtype.kind == "i":
-        keeps = reading in ("number", "whole") or (reading == "double" and _set_apart(large))
-        return values if keeps else values.astype(np.float64)
-    if large.any() and is_text(column.type) and reading != "quotient":
-        # Without their neighbours' fractions, these are read as integers.
-        _set_apart(large & ~match_fully(column, r".*(?:[eE]|[.,]\d{1,2}$|[.,]\d{4}).*"))
-    if reading == "whole" and not _set_apart(large | (values != np.floor(values))):
-        return values.astype(np.int64)
-    return values
-
-
-def _lists(texts: pa.Array) -> pa.Array:
-    """JSON's lists of objects are held as text."""
-    opens = to_mask(pc.starts_with(texts, "["))
-    if not opens.any():
-        return texts
-    lists, others = json_lists(texts)
-    return lists if _set_apart(opens & ~others) else texts
+    if is_list and pa.types.is_floating(column_type.value_type):
+        elements = _nullify_nans(column.values)
+        buffers = column.buffers()[: column_type.num_buffers]
+        return pa.Array.from_buffers(
+            column_type, len(column), buffers, offset=column.offset, children=[elements]
+        )
+    return column

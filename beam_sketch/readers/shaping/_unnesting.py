@@ -1,6 +1,7 @@
-"""A row for each element of a list, with the other columns repeated.
+"""Unnesting: making a row of each element of a list, with the other columns repeated.
 
-Lists that are held as JSON text, as those of objects in JSON Lines are.
+If the elements are objects, each of their fields becomes a column, such as `items.price`. Lists
+come either as Arrow lists or as JSON text, which is how JSON Lines hold lists of objects.
 """
 
 import contextlib
@@ -12,9 +13,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from beam_sketch.core._errors import ParameterError
+from beam_sketch.core._kernel import Array
 from beam_sketch.core._source import (
     ELEMENT_BITS,
     ELEMENTS_KEY,
@@ -33,11 +34,18 @@ from beam_sketch.parsing._numbers import (
 from beam_sketch.readers._input import BATCH_ROWS
 from beam_sketch.readers.formats._columnar import walk_leaf_fields
 from beam_sketch.readers.formats._json_values import KeyPath, is_too_deep, walk_leaves
-from beam_sketch.readers.shaping._expression import literal, run_select
+from beam_sketch.readers.shaping._expression import quote_text, run_select
 
-# By the codes that `_KIND` gives. An array or an object stays JSON text.
-_TYPES = (pa.null(), pa.string(), pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
-_KIND = """CASE
+_LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+# The fields of JSON lists are looked for in so many first rows. A field that the job names and that
+# those lack is also looked for in a few rows of each later batch that seem to mention it.
+_SAMPLE_ROWS = 2_000
+_LATE_SAMPLE_ROWS = 20
+
+# The type of a JSON value, by the code that `_TYPE_CODE_SQL` gives. An array or object stays text.
+_JSON_TYPES = (pa.null(), pa.string(), pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
+_NULL_CODE = 0
+_TYPE_CODE_SQL = """CASE
     WHEN value IS NULL THEN 0
     WHEN kind = 'BOOLEAN' THEN 5
     WHEN kind IN ('VARCHAR', 'ARRAY', 'OBJECT') THEN 1
@@ -47,177 +55,213 @@ _KIND = """CASE
     ELSE 1 END"""
 
 
-def json_lists(texts: pa.Array) -> tuple[pa.Array, NDArray[np.bool_]]:
-    """Each array as a list of its elements' JSON, and which texts are no array."""
-    batch = pa.record_batch([texts], ["text"])
-    lists, kinds = run_select(batch, "TRY(json_extract(text, '$[*]'))", "TRY(json_type(text))")
-    return lists, to_mask(texts.is_valid()) & ~to_mask(pc.is_in(kinds, pa.array(["ARRAY", "NULL"])))
-
-
-def json_fields(
-    elements: pa.Array, paths: Sequence[KeyPath]
-) -> Iterator[tuple[NDArray[np.int64], list[pa.Array]]]:
-    """Rows and their values at the paths. Values keep their types, so each mix is apart."""
-    batch, texts, codes = pa.record_batch([elements], ["element"]), [], []
-    for path in paths:
-        steps = ("/" + key.replace("~", "~0").replace("/", "~1") for key in path)
-        place = literal("".join(steps) or "$")
-        found = run_select(
-            batch, f"json_extract_string(element, {place})", f"json_type(element, {place})"
-        )
-        own = run_select(pa.record_batch(found, ["value", "kind"]), _KIND)[0].to_numpy()
-        texts.append(found[0])
-        # A null fits any type.
-        codes.append(np.where(own == 0, own.max(initial=0), own))
-    if all(own.min() == own.max() for own in codes):
-        yield (
-            np.arange(len(elements)),
-            [_typed(t, own[0]) for t, own in zip(texts, codes, strict=True)],
-        )
-        return
-    mixes, mix_of = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    for number, mix in enumerate(mixes):
-        rows = np.flatnonzero(mix_of.ravel() == number)
-        yield rows, [_typed(text.take(rows), code) for text, code in zip(texts, mix, strict=True)]
-
-
-def json_paths(text: str) -> Iterator[KeyPath]:
-    """The fields of the objects in an array, and the empty path if it has other elements."""
-    with contextlib.suppress(ValueError):
-        elements = None if is_too_deep(text.encode()) else json.loads(text)
-        for element in elements if isinstance(elements, list) else ():
-            if isinstance(element, dict):
-                yield from (path for path, _ in walk_leaves(element))
-            elif element is not None:
-                yield ()
-
-
-def _typed(texts: pa.Array, code: int) -> pa.Array:
-    return texts.cast(_TYPES[code]) if code else pa.nulls(len(texts))
-
-
-_SAMPLE_ROWS = 2_000
-_LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
-
-
-def lies_in(name: str, column: str) -> bool:
-    """Whether a name is that of a column or of a field below it."""
-    return f"{name.strip()}.".casefold().startswith(f"{column.strip()}.".casefold())
-
-
 @dataclasses.dataclass(frozen=True)
 class Unnest:
+    """The plan for unnesting one column."""
+
     column: str
-    # The columns that take its place, each with its path within an element.
+    # The columns that take its place, each with its path within an element. The empty path is the
+    # element itself.
     paths: dict[str, KeyPath]
-    # Those of their types that the input declares.
+    # The types of those columns, as far as the input declares them.
     types: dict[str, pa.DataType]
 
     @classmethod
-    def of(
+    def plan(
         cls,
         column: str,
-        kind: pa.DataType | None,
+        column_type: pa.DataType | None,
         sample: Iterable[pa.Array],
-        wanted: Sequence[str],
-        everything: bool,
+        wanted_columns: Sequence[str],
+        keep_all_fields: bool,
     ) -> Self:
-        """Where the lists have no one `kind`, their fields are looked for in `sample`."""
-        wanted = [name for name in wanted if lies_in(name, column)]
-        found: dict[KeyPath, pa.DataType | None]
-        if isinstance(kind, _LIST_TYPES):
-            found = dict(_leaves(kind))
-        elif (
-            kind is None
-            or pa.types.is_null(kind)
-            or is_text(to_plain_array(pa.nulls(0, kind)).type)
-        ):
-            found = dict.fromkeys(_search(column, sample, wanted))
+        """Choose the fields to make columns of. Without a list type, `sample` must show them."""
+        wanted = [name for name in wanted_columns if is_within(name, column)]
+        field_types: dict[KeyPath, pa.DataType | None]
+        if isinstance(column_type, _LIST_TYPES):
+            field_types = dict(_walk_element_fields(column_type))
+        elif column_type is None or _may_hold_json(column_type):
+            field_types = dict.fromkeys(_search_fields(column, sample, wanted))
         else:
-            raise ParameterError(f"unnest needs a column of lists, and {column!r} is a {kind}")
-        if has_column(column, wanted) or not found:
-            found.setdefault((), None)
-        paths = {".".join((column, *path)): path for path in found}
-        if not everything:
-            paths = {
-                name: path
-                for name, path in paths.items()
-                if any(
-                    lies_in(other, name) and (path or has_column(name, [other])) for other in wanted
-                )
-            } or dict(list(paths.items())[:1])
-            for name in (name for name in wanted if not any(lies_in(name, p) for p in paths)):
-                find_column(name, (".".join((column, *path)) for path in found))
-        types = {name: own for name, path in paths.items() if (own := found[path]) is not None}
+            raise ParameterError(
+                f"unnest needs a column of lists, and {column!r} is a {column_type}"
+            )
+        if has_column(column, wanted) or not field_types:
+            field_types.setdefault((), None)
+        paths = {_name_field(column, path): path for path in field_types}
+        if not keep_all_fields:
+            paths = _keep_wanted_fields(paths, wanted)
+        types = {
+            name: field_types[path] for name, path in paths.items() if field_types[path] is not None
+        }
         return cls(column, paths, types)
 
 
+def is_within(name: str, column: str) -> bool:
+    """Return whether a name is that of a column, or of a field below it."""
+    return f"{name.strip()}.".casefold().startswith(f"{column.strip()}.".casefold())
+
+
+def _name_field(column: str, path: KeyPath) -> str:
+    return ".".join((column, *path))
+
+
+def _may_hold_json(column_type: pa.DataType) -> bool:
+    return pa.types.is_null(column_type) or is_text(to_plain_array(pa.nulls(0, column_type)).type)
+
+
+def _walk_element_fields(list_type: pa.DataType) -> Iterable[tuple[KeyPath, pa.DataType]]:
+    element_type = list_type.value_type
+    if pa.types.is_struct(element_type):
+        return walk_leaf_fields(element_type, ())
+    return [((), element_type)]
+
+
+def _keep_wanted_fields(paths: dict[str, KeyPath], wanted: Sequence[str]) -> dict[str, KeyPath]:
+    """Keep the fields that are or hold a wanted column, and refuse a name that none holds."""
+    wanted_paths = {
+        name: path
+        for name, path in paths.items()
+        if has_column(name, wanted) or (path and any(is_within(other, name) for other in wanted))
+    }
+    # The rows need some column, even if the job wants none of them.
+    wanted_paths = wanted_paths or dict(list(paths.items())[:1])
+    for name in wanted:
+        if not any(is_within(name, field) for field in wanted_paths):
+            find_column(name, paths)  # This raises the error, with the nearest names.
+    return wanted_paths
+
+
+def _search_fields(column: str, sample: Iterable[pa.Array], wanted: Sequence[str]) -> list[KeyPath]:
+    """Return the fields of the first lists, and the wanted fields that turn up only later."""
+    paths: dict[KeyPath, None] = {}
+
+    def list_absent_fields() -> list[str]:
+        fields = [_name_field(column, path) for path in paths if path]
+        return [
+            name
+            for name in wanted
+            if not has_column(name, [column])
+            and not any(is_within(name, field) for field in fields)
+        ]
+
+    def add_fields(texts: pa.Array) -> None:
+        paths.update({path: None for text in texts.to_pylist() for path in _walk_json_paths(text)})
+
+    row_count = 0
+    for lists in map(to_plain_array, sample):
+        if isinstance(lists.type, _LIST_TYPES) and not pa.types.is_null(lists.type.value_type):
+            paths.update({path: None for path, _ in _walk_element_fields(lists.type)})
+        elif is_text(lists.type):
+            sample_rows = max(_SAMPLE_ROWS - row_count, 0) if paths else _SAMPLE_ROWS
+            add_fields(lists.drop_null()[:sample_rows])
+            for name in list_absent_fields():
+                key = name.strip().rpartition(".")[2]
+                mentions = pc.match_substring(lists, f'{key}"', ignore_case=True)
+                add_fields(lists.filter(mentions)[:_LATE_SAMPLE_ROWS])
+        row_count += len(lists)
+        if (paths and not list_absent_fields()) or row_count >= INFERENCE_ROWS:
+            break
+    # A null in place of an object is no field of its own, unless the job names it.
+    parents = {path[:depth] for path in paths for depth in range(1, len(path))}
+    named = [name.partition(f"{column}.")[2] for name in wanted]
+    return [path for path in paths if path not in parents or has_column(".".join(path), named)]
+
+
+# Unnesting a batch.
+
+
 class _Elements(NamedTuple):
-    # The row of the batch that each comes from, and its place in each list that was unnested.
-    places: list[NDArray[np.int64]]
+    """Some rows that unnesting has made, in which each column has one type."""
+
+    # The row of the batch that each comes from.
+    source_rows: Array
+    # For each list that has been unnested, numbers that put its elements in their order.
+    ordinals: list[Array]
+    # The columns that unnesting has made. The batch's other columns are repeated only at the end.
     columns: dict[str, pa.Array]
 
-    def take(self, rows: NDArray[np.int64]) -> "_Elements":
-        columns = {name: column.take(rows) for name, column in self.columns.items()}
-        return _Elements([place[rows] for place in self.places], columns)
+    def take(self, rows: Array) -> "_Elements":
+        return _Elements(
+            self.source_rows[rows],
+            [ordinals[rows] for ordinals in self.ordinals],
+            {name: column.take(rows) for name, column in self.columns.items()},
+        )
 
 
-def unnested(
-    batch: pa.RecordBatch, steps: Sequence[Unnest], faults: dict[int, str]
+def unnest_batch(
+    batch: pa.RecordBatch, unnests: Sequence[Unnest], faults: dict[int, str]
 ) -> Iterator[pa.RecordBatch]:
-    """A row whose value is no list is noted in `faults`, and gives no elements."""
-    pieces = [_Elements([np.arange(len(batch))], {})]
-    for step in steps:
-        pieces = [found for piece in pieces for found in _opened(batch, piece, step, faults)]
+    """Yield batches of elements. A row whose value is no list is put in `faults` instead."""
+    if not unnests:
+        yield batch
+        return
+    parts = [_Elements(np.arange(len(batch)), [], {})]
+    for unnest in unnests:
+        parts = [opened for part in parts for opened in _open_lists(batch, part, unnest, faults)]
     if faults:
-        pieces = [p.take(np.flatnonzero(~np.isin(p.places[0], list(faults)))) for p in pieces]
-    if not any(len(piece.places[0]) for piece in pieces):
+        parts = [
+            part.take(np.flatnonzero(~np.isin(part.source_rows, list(faults)))) for part in parts
+        ]
+    if not any(len(part.source_rows) for part in parts):
         return
-    positions, bits = _positions(batch.column(POSITION).to_numpy(), pieces)
-    metadata = batch.schema.metadata | {ELEMENTS_KEY: str(bits)}
-    gone = {POSITION, *(step.column for step in steps)}
-    others = [name for name in batch.schema.names if name not in gone]
-    for piece, own in zip(pieces, positions, strict=True):
-        for start in range(0, len(own), BATCH_ROWS):
-            part = slice(start, start + BATCH_ROWS)
-            columns = {name: batch.column(name).take(piece.places[0][part]) for name in others}
-            columns |= {name: column[part] for name, column in piece.columns.items()}
-            yield pa.RecordBatch.from_pydict(columns | {POSITION: own[part]}, metadata=metadata)
+    positions, element_bits = _assign_positions(batch.column(POSITION).to_numpy(), parts)
+    metadata = batch.schema.metadata | {ELEMENTS_KEY: str(element_bits)}
+    replaced_names = {POSITION, *(unnest.column for unnest in unnests)}
+    repeated_names = [name for name in batch.schema.names if name not in replaced_names]
+    for part, part_positions in zip(parts, positions, strict=True):
+        for start in range(0, len(part_positions), BATCH_ROWS):
+            rows = slice(start, start + BATCH_ROWS)
+            source_rows = part.source_rows[rows]
+            columns = {name: batch.column(name).take(source_rows) for name in repeated_names}
+            columns |= {name: column[rows] for name, column in part.columns.items()}
+            columns[POSITION] = part_positions[rows]
+            yield pa.RecordBatch.from_pydict(columns, metadata=metadata)
 
 
-def _opened(
-    batch: pa.RecordBatch, piece: _Elements, step: Unnest, faults: dict[int, str]
+def _open_lists(
+    batch: pa.RecordBatch, part: _Elements, unnest: Unnest, faults: dict[int, str]
 ) -> Iterator[_Elements]:
-    rest, rows = dict(piece.columns), piece.places[0]
-    lists = rest.pop(step.column, None)
-    if lists is None:
-        lists = batch.column(step.column)
-        lists = lists if len(piece.places) == 1 else lists.take(rows)
-    given = lists = to_plain_array(lists)
-    odd = np.zeros(len(lists), bool)
-    if as_json := is_text(lists.type):
-        lists, odd = json_lists(lists)
-    elif not isinstance(lists.type, _LIST_TYPES):
-        lists, odd = pa.nulls(len(lists), pa.list_(pa.null())), to_mask(lists.is_valid())
-    for at, cause in explain_rows(given, odd, lambda _: "is not a list").items():
-        faults.setdefault(int(rows[at]), f"column {step.column!r}: {cause}")
+    """Unnest one more column of some rows. JSON values of different types come out apart."""
+    other_columns = dict(part.columns)
+    stored = other_columns.pop(unnest.column, None)
+    if stored is None:
+        stored = batch.column(unnest.column)
+        if part.ordinals:
+            stored = stored.take(part.source_rows)
+    stored = to_plain_array(stored)
+    lists, is_no_list = _to_lists(stored)
+    for row, cause in explain_rows(stored, is_no_list, lambda _: "is not a list").items():
+        faults.setdefault(int(part.source_rows[row]), f"column {unnest.column!r}: {cause}")
+
+    elements = lists.flatten()
+    if not len(elements):
+        return
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-    if not len(elements := lists.flatten()):
-        return
-    owners = np.repeat(np.arange(len(lists)), lengths)
-    repeated = _Elements(piece.places, rest).take(owners)
-    repeated.places.append(np.arange(len(owners)))
-    if not as_json:
-        repeated.columns.update({name: _field(elements, path) for name, path in step.paths.items()})
+    repeated = part._replace(columns=other_columns).take(np.repeat(np.arange(len(lists)), lengths))
+    repeated.ordinals.append(np.arange(len(elements)))
+    if is_text(stored.type):
+        for rows, fields in _extract_json_fields(elements, list(unnest.paths.values())):
+            alike = repeated.take(rows)
+            alike.columns.update(zip(unnest.paths, fields, strict=True))
+            yield alike
+    else:
+        for name, path in unnest.paths.items():
+            repeated.columns[name] = _extract_field(elements, path)
         yield repeated
-        return
-    for members, values in json_fields(elements, list(step.paths.values())):
-        alike = repeated.take(members)
-        alike.columns.update(zip(step.paths, values, strict=True))
-        yield alike
 
 
-def _field(elements: pa.Array, path: KeyPath) -> pa.Array:
+def _to_lists(column: pa.Array) -> tuple[pa.Array, Array]:
+    """Return a column as lists, and flag its values that are none."""
+    if is_text(column.type):
+        return parse_json_lists(column)
+    if isinstance(column.type, _LIST_TYPES):
+        return column, np.zeros(len(column), bool)
+    return pa.nulls(len(column), pa.list_(pa.null())), to_mask(column.is_valid())
+
+
+def _extract_field(elements: pa.Array, path: KeyPath) -> pa.Array:
+    """Return a field of some structs, which is null if they lack it."""
     for key in path:
         if not pa.types.is_struct(elements.type) or elements.type.get_field_index(key) < 0:
             return pa.nulls(len(elements))
@@ -225,52 +269,94 @@ def _field(elements: pa.Array, path: KeyPath) -> pa.Array:
     return elements
 
 
-def _positions(
-    of_rows: NDArray[np.int64], pieces: Sequence[_Elements]
-) -> tuple[list[NDArray[np.int64]], int]:
-    """Each element's own position where that fits, or else its row's; and the bits it took."""
-    places = [np.concatenate(level) for level in zip(*(p.places for p in pieces), strict=True)]
-    order = np.arange(len(places[0])) if len(pieces) == 1 else np.lexsort(places[::-1])
-    rows, within = places[0][order], np.empty(len(order), np.int64)
-    counts = np.bincount(rows)
-    within[order] = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
-    positions, bits = of_rows[places[0]], 0
+def _assign_positions(row_positions: Array, parts: Sequence[_Elements]) -> tuple[list[Array], int]:
+    """Return the positions of each part's elements, and how many low bits number a row's elements.
+
+    If those bits do not fit, each element has its row's position, and the count is 0.
+    """
+    source_rows = np.concatenate([part.source_rows for part in parts])
+    if len(parts) == 1:
+        order = np.arange(len(source_rows))
+    else:
+        levels = zip(*(part.ordinals for part in parts), strict=True)
+        ordinals = [np.concatenate(level) for level in levels]
+        order = np.lexsort([*reversed(ordinals), source_rows])
+    element_counts = np.bincount(source_rows)
+    row_starts = element_counts.cumsum() - element_counts
+    places_in_row = np.empty(len(order), np.int64)
+    places_in_row[order] = np.arange(len(order)) - row_starts[source_rows[order]]
+
+    positions = row_positions[source_rows]
+    # The low bits of a position are its line, and the high bits its file.
     lines = positions & ((1 << POSITION_BITS) - 1)
-    if not (within.max() >> ELEMENT_BITS or lines.max() >> (POSITION_BITS - ELEMENT_BITS)):
-        positions, bits = positions - lines + (lines << ELEMENT_BITS) + within, ELEMENT_BITS
-    return np.split(positions, np.cumsum([len(piece.places[0]) for piece in pieces])[:-1]), bits
+    element_bits = 0
+    if places_in_row.max() < 2**ELEMENT_BITS and lines.max() < 2 ** (POSITION_BITS - ELEMENT_BITS):
+        positions = positions - lines + (lines << ELEMENT_BITS) + places_in_row
+        element_bits = ELEMENT_BITS
+    part_ends = np.cumsum([len(part.source_rows) for part in parts])
+    return np.split(positions, part_ends[:-1]), element_bits
 
 
-def _leaves(kind: pa.DataType) -> Iterable[tuple[KeyPath, pa.DataType]]:
-    inner = kind.value_type
-    return walk_leaf_fields(inner, ()) if pa.types.is_struct(inner) else [((), inner)]
+# Lists that are held as JSON text.
 
 
-def _search(column: str, sample: Iterable[pa.Array], wanted: Sequence[str]) -> list[KeyPath]:
-    """The fields of the first lists, and those asked for that come later."""
-    found: dict[KeyPath, None] = {}
+def parse_json_lists(texts: pa.Array) -> tuple[pa.Array, Array]:
+    """Return each JSON array as a list of its elements' JSON, and flag the texts that are none."""
+    batch = pa.record_batch([texts], ["text"])
+    lists, kinds = run_select(batch, "TRY(json_extract(text, '$[*]'))", "TRY(json_type(text))")
+    is_array_or_null = to_mask(pc.is_in(kinds, pa.array(["ARRAY", "NULL"])))
+    return lists, to_mask(texts.is_valid()) & ~is_array_or_null
 
-    def absent() -> list[str]:
-        names = [".".join((column, *path)) for path in found if path]
-        inner = (name for name in wanted if not has_column(name, [column]))
-        return [name for name in inner if not any(lies_in(name, own) for own in names)]
 
-    def learn(texts: pa.Array) -> None:
-        found.update({path: None for text in texts.to_pylist() for path in json_paths(text)})
+def _extract_json_fields(
+    elements: pa.Array, paths: Sequence[KeyPath]
+) -> Iterator[tuple[Array, list[pa.Array]]]:
+    """Yield the rows that have each combination of types, with their values at the paths."""
+    batch = pa.record_batch([elements], ["element"])
+    field_texts = []
+    field_codes = []
+    for path in paths:
+        texts, codes = _extract_json_field(batch, path)
+        field_texts.append(texts)
+        field_codes.append(codes)
+    if all(codes.min() == codes.max() for codes in field_codes):
+        first_codes = [codes[0] for codes in field_codes]
+        yield np.arange(len(elements)), list(map(_cast_json_values, field_texts, first_codes))
+        return
+    combinations, row_combinations = np.unique(
+        np.column_stack(field_codes), axis=0, return_inverse=True
+    )
+    for number, combination in enumerate(combinations):
+        rows = np.flatnonzero(row_combinations.ravel() == number)
+        chosen_texts = [texts.take(rows) for texts in field_texts]
+        yield rows, list(map(_cast_json_values, chosen_texts, combination))
 
-    rows = 0
-    for lists in map(to_plain_array, sample):
-        if isinstance(lists.type, _LIST_TYPES) and not pa.types.is_null(lists.type.value_type):
-            found.update({path: None for path, _ in _leaves(lists.type)})
-        elif is_text(lists.type):
-            learn(lists.drop_null()[: max(_SAMPLE_ROWS - rows, 0) if found else _SAMPLE_ROWS])
-            for name in absent():
-                key = name.strip().rpartition(".")[2]
-                learn(lists.filter(pc.match_substring(lists, f'{key}"', ignore_case=True))[:20])
-        rows += len(lists)
-        if (found and not absent()) or rows >= INFERENCE_ROWS:
-            break
-    # A null in place of an object is no field of its own.
-    parents = {path[:depth] for path in found for depth in range(1, len(path))}
-    named = [name.partition(f"{column}.")[2] for name in wanted]
-    return [path for path in found if path not in parents or has_column(".".join(path), named)]
+
+def _extract_json_field(batch: pa.RecordBatch, path: KeyPath) -> tuple[pa.Array, Array]:
+    """Return one field of JSON elements as text, and the code of each value's type."""
+    escaped_keys = (key.replace("~", "~0").replace("/", "~1") for key in path)
+    pointer = quote_text("".join(f"/{key}" for key in escaped_keys) or "$")
+    texts, kinds = run_select(
+        batch, f"json_extract_string(element, {pointer})", f"json_type(element, {pointer})"
+    )
+    (code_column,) = run_select(pa.record_batch([texts, kinds], ["value", "kind"]), _TYPE_CODE_SQL)
+    codes = code_column.to_numpy()
+    # A null fits any type, so it joins one that is there.
+    return texts, np.where(codes == _NULL_CODE, codes.max(initial=_NULL_CODE), codes)
+
+
+def _cast_json_values(texts: pa.Array, type_code: int) -> pa.Array:
+    return pa.nulls(len(texts)) if type_code == _NULL_CODE else texts.cast(_JSON_TYPES[type_code])
+
+
+def _walk_json_paths(text: str) -> Iterator[KeyPath]:
+    """Yield the fields of the objects in a JSON array, and the empty path for other elements."""
+    with contextlib.suppress(ValueError):
+        elements = None if is_too_deep(text.encode()) else json.loads(text)
+        if not isinstance(elements, list):
+            return
+        for element in elements:
+            if isinstance(element, dict):
+                yield from (path for path, _ in walk_leaves(element))
+            elif element is not None:
+                yield ()
