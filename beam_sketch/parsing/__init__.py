@@ -1,1 +1,1 @@
-"""Numbers, times and typed keys from text."""
+"""Parsers that turn text, as people and spreadsheets write it, into numbers, times and keys."""

@@ -177,7 +177,7 @@ def _converted(name: str, column: Any, kind: pa.DataType | None = None) -> pa.Ar
             return column
         dtype = getattr(column, "dtype", None)
         if hasattr(dtype, "fill_value"):
-            return _converted(name, column.find_sparse_subcubes.to_dense())
+            return _converted(name, column.sparse.to_dense())
         if is_shown_as_text(getattr(getattr(dtype, "categories", column), "dtype", None)):
             return pa.array(
                 column.astype(str).where(column.notna(), None), pa.large_string(), from_pandas=True

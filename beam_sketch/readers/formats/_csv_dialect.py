@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError
-from beam_sketch.parsing._numbers import decimal_evidence
+from beam_sketch.parsing._numbers import count_decimal_marks
 from beam_sketch.readers._options import ReadOptions
 from beam_sketch.readers.formats._csv_header import (
     MAX_COLUMNS,
@@ -275,7 +275,7 @@ def _find_decimal(body: list[Row], delimiter: str, width: int) -> str | None:
     cells = [cell for cell in itertools.chain(*amounts) if "," in cell or "." in cell]
     if not cells:
         return None if delimiter == ";" else "."
-    marks, doubtful = decimal_evidence(pa.array(cells, pa.string()))
+    marks, doubtful = count_decimal_marks(pa.array(cells, pa.string()))
     if "," in marks:
         return "," if "." not in marks and delimiter == ";" else None
     if delimiter == ";" or (delimiter != "," and not marks and "," in (doubtful or "")):
