@@ -1,4 +1,7 @@
-"""Signatures and their docstrings, read from source, so that `--help` need not import NumPy."""
+"""Signatures and docstrings, read from source code without running it.
+
+The command line builds `--help` from these, and so need not import NumPy or Numba for it.
+"""
 
 import ast
 import importlib.util
@@ -9,71 +12,82 @@ from typing import Any, NamedTuple
 
 
 class Argument(NamedTuple):
+    """One argument of a function. Its annotation and default are source text."""
+
     name: str
     annotation: str
-    # As it is written, or None if the argument is required.
+    # None if the argument is required.
     default: str | None
     positional: bool
+    # Its entry in the `Args` section of the docstring.
     help: str
 
 
 class Declaration(NamedTuple):
     """A function, or a class with the arguments of its `__init__`."""
 
+    # The docstring without its `Args` section.
     description: str
     arguments: list[Argument]
     bases: list[str]
-    # The module that each name comes from, for those that the declaring module imports.
+    # For each name that the declaring module imports, the module that it comes from.
     imports: dict[str, str]
 
 
 def read_declaration(module: str, name: str) -> Declaration:
+    """Parse a module's source, and describe the function or class that has this name."""
     spec: Any = importlib.util.find_spec(module)
-    body = ast.parse(spec.loader.get_source(module)).body
-    node = _named(body, name)
-    description, helps = split_docstring(ast.get_docstring(node))
-    is_class = isinstance(node, ast.ClassDef)
-    given = (_named(node.body, "__init__") if is_class else node).args
-    positional = given.args[is_class:]
-    defaults = [*[None] * (len(positional) - len(given.defaults)), *given.defaults]
-    arguments = [
-        Argument(
-            argument.arg,
-            ast.unparse(argument.annotation) if argument.annotation else "",
-            default and ast.unparse(default),
-            argument in positional,
-            helps.get(argument.arg, ""),
-        )
-        for argument, default in zip(
-            positional + given.kwonlyargs, defaults + given.kw_defaults, strict=True
-        )
-    ]
+    statements = ast.parse(spec.loader.get_source(module)).body
+    definition = _find_definition(statements, name)
+    description, argument_helps = split_docstring(ast.get_docstring(definition))
+    if isinstance(definition, ast.ClassDef):
+        constructor = _find_definition(definition.body, "__init__")
+        _self, *arguments = _read_arguments(constructor.args, argument_helps)
+        bases = list(map(ast.unparse, definition.bases))
+    else:
+        arguments = _read_arguments(definition.args, argument_helps)
+        bases = []
     imports = {
-        alias.name: str(line.module)
-        for line in body
-        if isinstance(line, ast.ImportFrom)
-        for alias in line.names
+        alias.name: str(statement.module)
+        for statement in statements
+        if isinstance(statement, ast.ImportFrom)
+        for alias in statement.names
     }
-    bases = list(map(ast.unparse, node.bases)) if is_class else []
     return Declaration(description, arguments, bases, imports)
 
 
+def _find_definition(statements: list[ast.stmt], name: str) -> Any:
+    return next(node for node in statements if getattr(node, "name", None) == name)
+
+
+def _read_arguments(signature: ast.arguments, argument_helps: dict[str, str]) -> list[Argument]:
+    """Return a signature's positional arguments, and then its keyword-only ones."""
+    required_count = len(signature.args) - len(signature.defaults)
+    defaults = [*[None] * required_count, *signature.defaults, *signature.kw_defaults]
+    return [
+        Argument(
+            name=argument.arg,
+            annotation=ast.unparse(argument.annotation) if argument.annotation else "",
+            default=None if default is None else ast.unparse(default),
+            positional=argument in signature.args,
+            help=argument_helps.get(argument.arg, ""),
+        )
+        for argument, default in zip(signature.args + signature.kwonlyargs, defaults, strict=True)
+    ]
+
+
 def split_docstring(docstring: str | None) -> tuple[str, dict[str, str]]:
-    """All of a docstring but its `Args` section, and what that says of each argument."""
+    """Return a docstring without its `Args` section, and that section's text for each argument."""
     text = inspect.cleandoc(docstring or "")
     section = re.search(r"\n+Args:((?:\n  .*)+)", text)
     if section is None:
         return text, {}
     entries = re.findall(r"^  (\w+): (.*(?:\n    .*)*)", section[1], re.MULTILINE)
-    helps = {name: " ".join(help.split()) for name, help in entries}
-    return text[: section.start()] + text[section.end() :], helps
+    argument_helps = {name: " ".join(help.split()) for name, help in entries}
+    return text[: section.start()] + text[section.end() :], argument_helps
 
 
 def split_example(description: str) -> tuple[str, str]:
-    """A description from `split_docstring`, cut at its last heading, `Example:`."""
+    """Split a description from `split_docstring` into its text and its closing `Example:`."""
     text, _, example = description.partition("\nExample:\n")
     return text.rstrip(), textwrap.dedent(example).strip("\n")
-
-
-def _named(body: list[ast.stmt], name: str) -> Any:
-    return next(node for node in body if getattr(node, "name", None) == name)

@@ -1,6 +1,7 @@
-"""The errors a user can cause. Each message is one line that names the cause.
+"""The errors that a user can cause, and the warnings that a user should see.
 
-Guesses that the user should know about, on the logger `beam_sketch`.
+An error's message is one line that names the cause. Warnings report guesses that were made about
+the input, and go to the logger `beam_sketch`.
 """
 
 import contextlib
@@ -42,46 +43,52 @@ class SketchFormatError(SketchError):
     """Bytes are not a whole, unaltered sketch that this release can read."""
 
 
-def unknown_name_error(what: str, name: str, known: Iterable[str]) -> ParameterError:
-    """The error for a name that is not among `known`, with the nearest one or the choices."""
-    choices = list(known)
-    folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
+_MAX_LISTED_NAMES = 20
+
+
+def unknown_name_error(what: str, name: str, known_names: Iterable[str]) -> ParameterError:
+    """Make the error for an unknown name. It offers the nearest known name, or lists them."""
+    choices = list(known_names)
+    by_folded_name = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded_name, n=1)
     if nearest:
-        return ParameterError(f"no {what} {name!r}; did you mean {folded[nearest[0]]!r}?")
-    listed = ", ".join(map(repr, choices[:20])) + (", ..." if len(choices) > 20 else "")
+        return ParameterError(f"no {what} {name!r}; did you mean {by_folded_name[nearest[0]]!r}?")
+    listed = ", ".join(map(repr, choices[:_MAX_LISTED_NAMES]))
+    if len(choices) > _MAX_LISTED_NAMES:
+        listed += ", ..."
     return ParameterError(f"no {what} {name!r}; there are {listed or 'none'}")
 
 
 _LOG = logging.getLogger("beam_sketch")
-_in_process: dict[str, None] = {}
-_said = contextvars.ContextVar("said", default=_in_process)
-_quiet = contextvars.ContextVar("quiet", default=False)
+# The messages logged so far, as an ordered set. Outside `collect_warnings` the process has one.
+_PROCESS_WARNINGS: dict[str, None] = {}
+_logged_warnings = contextvars.ContextVar("logged_warnings", default=_PROCESS_WARNINGS)
+_is_suppressed = contextvars.ContextVar("is_suppressed", default=False)
 
 
 def warn_once(message: str) -> None:
-    """A file is looked at and read several times, but one warning is enough."""
-    said = _said.get()
-    if message not in said and not _quiet.get():
-        said[message] = None
+    """Log a warning unless it was logged already, as a file is often read several times."""
+    logged = _logged_warnings.get()
+    if message not in logged and not _is_suppressed.get():
+        logged[message] = None
         _LOG.warning("%s", message)
 
 
 @contextlib.contextmanager
 def suppress_warnings() -> Iterator[None]:
-    """For a first look at files that a job is about to open."""
-    token = _quiet.set(True)
+    """Silence `warn_once`, as for a first look at files that a job is about to open."""
+    token = _is_suppressed.set(True)
     try:
         yield
     finally:
-        _quiet.reset(token)
+        _is_suppressed.reset(token)
 
 
 @contextlib.contextmanager
 def collect_warnings() -> Iterator[dict[str, None]]:
-    """The warnings of one job, even those that an earlier job gave too."""
-    token = _said.set({})
+    """Yield a dict whose keys will be one job's warnings, even those that an earlier job logged."""
+    token = _logged_warnings.set({})
     try:
-        yield _said.get()
+        yield _logged_warnings.get()
     finally:
-        _said.reset(token)
+        _logged_warnings.reset(token)

@@ -1,6 +1,7 @@
-"""Lazy re-exports, so that `--help` never waits for Numba and a query never waits for Beam.
+"""How packages export their names.
 
-Marking what users import, so that `help` and tracebacks name the module they import it from.
+`export_lazily` imports a name's module only when the name is first used, so that `--help` never
+waits for Numba and a query never waits for Beam. `public` marks what users import.
 """
 
 import ast
@@ -10,11 +11,44 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+_Definition = TypeVar("_Definition", bound=Callable[..., Any])
+
+
+def export_lazily(
+    package: str, factories: Mapping[str, Callable[[], Any]] | None = None
+) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """Return `__all__`, `__getattr__` and `__dir__` for a package's `__init__`.
+
+    The package exports the names that `find_exports` finds, and those in `factories`, whose values
+    are made by calling them.
+    """
+    package_module = sys.modules[package]
+    source_modules = find_exports(package)
+    factories = factories or {}
+    names = sorted([*source_modules, *factories])
+
+    def load(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        try:
+            if name in factories:
+                value = factories[name]()
+            else:
+                value = getattr(importlib.import_module(source_modules[name]), name)
+        except AttributeError as error:
+            # Python would take this for a missing name, and drop the cause.
+            raise ImportError(f"{package}.{name} failed to load: {error}") from error
+        # If two threads make a value at once, both get the first.
+        return vars(package_module).setdefault(name, value)
+
+    return names, load, names.copy
+
 
 def find_exports(package: str) -> dict[str, str]:
-    """The module of each name that a package's `__init__` re-exports to type checkers.
+    """Return the module of each name that a package's `__init__` re-exports to type checkers.
 
-    Those are written as `from module import Name as Name`, so each name is listed once.
+    Those names are written as `from module import Name as Name`, under `if TYPE_CHECKING`. They
+    are read from the source, so that the package need not list them a second time.
     """
     return {
         alias.name: node.module
@@ -25,37 +59,14 @@ def find_exports(package: str) -> dict[str, str]:
     }
 
 
-def export_lazily(
-    package: str, made: Mapping[str, Callable[[], Any]] | None = None
-) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """Return `__all__`, `__getattr__` and `__dir__` for a package's exports, and for `made`."""
-    module, homes, made = sys.modules[package], find_exports(package), made or {}
-    listed = sorted([*homes, *made])
+def public(module: str = "beam_sketch") -> Callable[[_Definition], _Definition]:
+    """Return a decorator for a class or function that users import from `module`.
 
-    def load(name: str) -> Any:
-        if name not in listed:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        try:
-            value = made[name]() if name in made else _imported(homes[name], name)
-        except AttributeError as error:
-            # Python would take this for a missing name, and drop the cause.
-            raise ImportError(f"{package}.{name} failed to load: {error}") from error
-        # If two threads make one at once, both get the first.
-        return vars(module).setdefault(name, value)
+    Tracebacks, pickles and `help` then name that module, and not the private one that defines it.
+    """
 
-    return listed, load, listed.copy
+    def set_module(definition: _Definition) -> _Definition:
+        definition.__module__ = module
+        return definition
 
-
-def _imported(module: str, name: str) -> Any:
-    return getattr(importlib.import_module(module), name)
-
-
-_Named = TypeVar("_Named", bound=Callable[..., Any])
-
-
-def public(module: str = "beam_sketch") -> Callable[[_Named], _Named]:
-    def mark(value: _Named) -> _Named:
-        value.__module__ = module
-        return value
-
-    return mark
+    return set_module

@@ -1,10 +1,15 @@
-"""The stored form of a sketch: magic number, version, length, packed tree, checksum.
+"""The stored format of sketches, which never uses pickle. docs/format.md describes its bytes.
 
-A tree of values and arrays as bytes, without pickle: JSON text, then the arrays it points to.
+From the inside out, this module has:
 
-Columns of keys in a saved file: plain arrays that are checked, and never Arrow's own format.
-
-Orders for many groups, and for their keys, that tell nothing of the order of their rows.
+- `pack` and `unpack`, which turn a *tree* into bytes and back. A tree is nested plain values:
+  dicts, lists, keys and arrays. Its bytes are JSON text, and then the arrays that the text names.
+- `seal` and `unseal`, which frame those bytes with a magic number, version, length and checksum.
+- `require` and the `read_` functions, with which a sketch checks its state as it is loaded.
+- `encode_column` and `decode_column`, for the columns of keys in a saved file. These are plain
+  arrays that can be checked, and never Arrow's own format.
+- `order_groups` and `order_by_hash`, which put groups and their keys in an order that reveals
+  nothing of the order of their rows.
 """
 
 import base64
@@ -17,11 +22,13 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from decimal import Decimal
+from types import NoneType
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 from beam_sketch.core._arrow import (
     from_numbers,
@@ -33,49 +40,76 @@ from beam_sketch.core._arrow import (
 )
 from beam_sketch.core._errors import ParameterError, SketchFormatError
 from beam_sketch.core._hashing import to_seconds_and_nanos
-from beam_sketch.core._kernel import Array, as_readonly, kernel
+from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Keys, to_object_array
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._runs import sizes_to_starts
 
-_LENGTH = struct.Struct("<Q")
+# Trees as bytes.
+
+_TEXT_LENGTH = struct.Struct("<Q")
 _ARRAY_TYPES = frozenset(
     ["|b1", "|i1", "<i2", "<i4", "<i8", "|u1", "<u2", "<u4", "<u8", "<f4", "<f8"]
 )
+# An array of fewer integers is not worth narrowing.
+_MIN_SIZE_TO_NARROW = 64
 
 
-def pack(tree: Any, describe: Callable[[Any], Any] | None = None) -> bytes:
-    """Pack dicts, lists, key values and arrays. `describe` turns other objects into those."""
+def pack(tree: Any, encode_object: Callable[[Any], Any] | None = None) -> bytes:
+    """Return the bytes of a tree.
+
+    `encode_object` turns an object of another type into a tree, or returns None if it cannot.
+    """
     blobs: list[Any] = []
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray) and value.dtype != object:
-            stored = _narrowed(value)
-            blobs.append(stored.tobytes())
-            return {"$array": [value.dtype.str, stored.dtype.str, value.shape]}
+            narrow = _narrow_integers(value)
+            blobs.append(narrow.tobytes())
+            return {"$array": [value.dtype.str, narrow.dtype.str, value.shape]}
         if isinstance(value, pa.Array):
-            batch = pa.record_batch([value], ["values"])
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, batch.schema) as writer:
-                writer.write_batch(batch)
-            blobs.append(sink.getvalue())
+            blobs.append(_serialize_arrow(value))
             return {"$arrow": blobs[-1].size}
-        return (describe and describe(value)) or tag_value(value)
+        encoded = encode_object(value) if encode_object else None
+        return encoded or tag_value(value)
 
     text = json.dumps(tree, default=encode, separators=(",", ":")).encode()
-    return b"".join([_LENGTH.pack(len(text)), text, *blobs])
+    return b"".join([_TEXT_LENGTH.pack(len(text)), text, *blobs])
+
+
+def _narrow_integers(array: Array) -> Array:
+    """Return signed integers in the narrowest type that holds them all. Most counters are small."""
+    if array.dtype.kind != "i" or array.size < _MIN_SIZE_TO_NARROW:
+        return array
+    largest = max(int(array.max()), -int(array.min()) - 1)
+    for dtype, bits in ((np.int8, 7), (np.int16, 15), (np.int32, 31)):
+        if largest < 1 << bits:
+            return array.astype(dtype)
+    return array
+
+
+def _serialize_arrow(column: pa.Array) -> pa.Buffer:
+    batch = pa.record_batch([column], ["values"])
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue()
 
 
 def unpack(
     data: bytes | memoryview,
-    revive: Callable[[dict[str, Any]], Any] | None = None,
+    decode_object: Callable[[dict[str, Any]], Any] | None = None,
     *,
     arrow: bool = False,
 ) -> Any:
-    """The inverse of `pack`, with lists for tuples. Arrow columns are for trusted bytes only."""
+    """Return the tree that `pack` stored, with lists in place of its tuples.
+
+    Each dict, innermost first, is replaced by what `decode_object` makes of it. Arrow columns are
+    read only if `arrow` is true, which is for trusted bytes, as Arrow's format is not checked.
+    """
     view = memoryview(data)
-    position = _LENGTH.size + _LENGTH.unpack_from(view)[0]
-    text = bytes(view[_LENGTH.size : position])
+    position = _TEXT_LENGTH.size + _TEXT_LENGTH.unpack_from(view)[0]
+    text = bytes(view[_TEXT_LENGTH.size : position])
 
     def consume(size: int) -> memoryview:
         nonlocal position
@@ -86,15 +120,16 @@ def unpack(
 
     def decode(node: dict[str, Any]) -> Any:
         if "$array" in node:
-            wanted, stored, shape = node["$array"]
-            if not {wanted, stored} <= _ARRAY_TYPES or not all(type(n) is int for n in shape):
+            dtype, narrow_dtype, shape = node["$array"]
+            has_known_types = {dtype, narrow_dtype} <= _ARRAY_TYPES
+            if not has_known_types or not all(type(length) is int for length in shape):
                 raise ValueError("an array has an unknown type or shape")
-            raw = consume(math.prod(shape) * np.dtype(stored).itemsize)
-            return np.frombuffer(raw, stored).reshape(shape).astype(wanted, casting="safe")
+            blob = consume(math.prod(shape) * np.dtype(narrow_dtype).itemsize)
+            return np.frombuffer(blob, narrow_dtype).reshape(shape).astype(dtype, casting="safe")
         if "$arrow" in node and arrow:
             return pa.ipc.open_stream(consume(node["$arrow"])).read_next_batch().column(0)
-        node = untag_value(node)
-        return revive(node) if revive and isinstance(node, dict) else node
+        value = untag_value(node)
+        return decode_object(value) if decode_object and isinstance(value, dict) else value
 
     tree = json.loads(text, object_hook=decode)
     if position != len(view):
@@ -103,7 +138,7 @@ def unpack(
 
 
 def tag_value(value: Any) -> Any:
-    """The JSON form of a key whose type JSON lacks."""
+    """Return the JSON form of a key whose type JSON lacks, such as `{"$date": "2024-03-01"}`."""
     match value:
         case np.ndarray() | np.generic():
             return value.tolist()
@@ -125,58 +160,54 @@ def tag_value(value: Any) -> Any:
 
 
 def untag_value(node: dict[str, Any]) -> Any:
-    """The inverse of `tag_value`; any other dict is returned as it is."""
+    """Return the key that `tag_value` turned into this dict, and any other dict as it is."""
     if len(node) != 1:
         return node
     ((tag, content),) = node.items()
-    return _UNTAG[tag](content) if tag in _UNTAG else node
+    return _DECODER_BY_TAG[tag](content) if tag in _DECODER_BY_TAG else node
 
 
-def as_key(value: Any) -> Any:
-    """A key read from JSON, with its tuples back."""
-    return tuple(map(as_key, value)) if isinstance(value, list) else value
-
-
-def _span(content: list[int], start: Any) -> Any:
-    seconds, nanos = content
+def _add_duration(start: Any, seconds_and_nanos: list[int]) -> Any:
+    """Return a time or a duration that is so much more than `start`."""
+    seconds, nanos = seconds_and_nanos
     value = start + dt.timedelta(seconds=seconds, microseconds=nanos // 1000)
     if nanos % 1000:
         import pandas as pd  # Only pandas has a Python type with nanoseconds.
 
-        exact = pd.Timestamp if isinstance(value, dt.datetime) else pd.Timedelta
-        return exact(value) + pd.Timedelta(nanos % 1000, "ns")
+        pandas_type = pd.Timestamp if isinstance(value, dt.datetime) else pd.Timedelta
+        return pandas_type(value) + pd.Timedelta(nanos % 1000, "ns")
     return value
 
 
-_UNTAG: dict[str, Callable[[Any], Any]] = {
+_DECODER_BY_TAG: dict[str, Callable[[Any], Any]] = {
     "$bytes": base64.b64decode,
     "$uuid": uuid.UUID,
     "$decimal": Decimal,
-    "$local": lambda content: _span(content, dt.datetime(1970, 1, 1)),
-    "$instant": lambda content: _span(content, dt.datetime(1970, 1, 1, tzinfo=dt.UTC)),
+    "$local": lambda content: _add_duration(dt.datetime(1970, 1, 1), content),
+    "$instant": lambda content: _add_duration(dt.datetime(1970, 1, 1, tzinfo=dt.UTC), content),
     "$date": dt.date.fromisoformat,
     "$time": dt.time.fromisoformat,
-    "$duration": lambda content: _span(content, dt.timedelta()),
+    "$duration": lambda content: _add_duration(dt.timedelta(), content),
 }
 
 
-def _narrowed(array: Array) -> Array:
-    """Counters are mostly small, so they travel in the fewest bytes that hold them all."""
-    if array.dtype.kind != "i" or array.size < 64:
-        return array
-    largest = max(int(array.max()), -int(array.min()) - 1)
-    for dtype, bits in ((np.int8, 7), (np.int16, 15), (np.int32, 31)):
-        if largest < 1 << bits:
-            return array.astype(dtype)
-    return array
+def as_key(value: Any) -> Any:
+    """Return a key that was read from JSON, with its lists turned back into tuples."""
+    return tuple(map(as_key, value)) if isinstance(value, list) else value
 
 
+# The frame around packed bytes.
+
+# The first bytes of one sketch, and of a file of sketches.
 MAGIC = b"BSKT"
 FILE_MAGIC = b"BSKF"
+# The format version of one sketch.
 VERSION = 1
-# That of a file's records that hold many groups. In the first, small groups were their rows.
+# The versions of a file's records that hold many groups. In the first of them, small groups were
+# stored as their rows.
 GROUPS_VERSION = 3
 _FIRST_GROUPS_VERSION = 2
+# The magic number, the version, and the length of the body.
 _HEADER = struct.Struct("<4sHQ")
 _CHECKSUM = struct.Struct("<I")
 
@@ -187,17 +218,7 @@ def seal(body: bytes, version: int = VERSION) -> bytes:
     return b"".join([header, body, _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(header)))])
 
 
-def is_group_record(record: bytes) -> bool:
-    return len(record) >= _HEADER.size and _HEADER.unpack_from(record)[1] >= _FIRST_GROUPS_VERSION
-
-
-def unseal_groups(record: bytes) -> memoryview:
-    """Unseal a record of many groups, of any version that a release wrote."""
-    is_first = is_group_record(record) and _HEADER.unpack_from(record)[1] == _FIRST_GROUPS_VERSION
-    return unseal(record, _FIRST_GROUPS_VERSION if is_first else GROUPS_VERSION)
-
-
-def unseal(data: bytes, known: int = VERSION) -> memoryview:
+def unseal(data: bytes, expected_version: int = VERSION) -> memoryview:
     """Check the header and checksum, and return what lies between them."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise SketchFormatError(f"a stored sketch is bytes, not {type(data).__name__}")
@@ -208,25 +229,49 @@ def unseal(data: bytes, known: int = VERSION) -> memoryview:
         raise SketchFormatError("not a stored sketch: the magic number is wrong")
     if len(view) < _HEADER.size + _CHECKSUM.size:
         raise SketchFormatError(f"the stored sketch is truncated to {len(view)} bytes")
-    _, version, length = _HEADER.unpack_from(view)
-    if version != known:
+    _, version, body_length = _HEADER.unpack_from(view)
+    if version != expected_version:
         raise SketchFormatError(
-            f"the sketch has format version {version}, and this release reads version {known}"
+            f"the sketch has format version {version}, "
+            f"and this release reads version {expected_version}"
         )
-    end = _HEADER.size + length
-    if len(view) != end + _CHECKSUM.size:
-        fault = "is truncated" if len(view) < end + _CHECKSUM.size else "has extra bytes"
+    body_end = _HEADER.size + body_length
+    expected_length = body_end + _CHECKSUM.size
+    if len(view) != expected_length:
+        fault = "is truncated" if len(view) < expected_length else "has extra bytes"
         raise SketchFormatError(
-            f"the stored sketch {fault}: {len(view)} bytes in place of {end + _CHECKSUM.size}"
+            f"the stored sketch {fault}: {len(view)} bytes in place of {expected_length}"
         )
-    if zlib.crc32(view[:end]) != _CHECKSUM.unpack_from(view, end)[0]:
+    if zlib.crc32(view[:body_end]) != _CHECKSUM.unpack_from(view, body_end)[0]:
         raise SketchFormatError("the stored sketch was altered: its checksum does not match")
-    return view[_HEADER.size : end]
+    return view[_HEADER.size : body_end]
+
+
+def is_group_record(record: bytes) -> bool:
+    """Return whether a record of a file holds many groups, and not one sketch."""
+    return _peek_version(record) >= _FIRST_GROUPS_VERSION
+
+
+def unseal_groups(record: bytes) -> memoryview:
+    """Unseal a record of many groups, of any version that a release wrote."""
+    is_first_version = _peek_version(record) == _FIRST_GROUPS_VERSION
+    return unseal(record, _FIRST_GROUPS_VERSION if is_first_version else GROUPS_VERSION)
+
+
+def _peek_version(record: bytes) -> int:
+    """Return the version in a record's header, unchecked, or 0 if it is too short to have one."""
+    if len(record) < _HEADER.size:
+        return 0
+    _, version, _ = _HEADER.unpack_from(record)
+    return int(version)
+
+
+# Checks on a state that is being loaded.
 
 
 @contextlib.contextmanager
 def translate_read_errors() -> Iterator[None]:
-    """Whatever fails within this is a SketchFormatError."""
+    """Turn whatever fails within this block into a SketchFormatError."""
     try:
         yield
     except SketchFormatError:
@@ -238,85 +283,101 @@ def translate_read_errors() -> Iterator[None]:
 
 
 def require(condition: Any, what: str) -> None:
-    """Refuse a stored state that breaks an invariant. Kernels index without checking."""
+    """Refuse a stored state that breaks an invariant, since kernels index without checking."""
     if not condition:
         raise SketchFormatError(f"the stored sketch is damaged: {what}")
 
 
-def read_array(value: Any, dtype: Any, *shape: int | None) -> Array:
-    """A stored array of this type and shape, where None allows any length."""
+def read_array(value: Any, dtype: DTypeLike, *shape: int | None) -> Array:
+    """Return a stored array, which must have this type and shape. None allows any length."""
     require(
         isinstance(value, np.ndarray)
         and value.dtype == dtype
         and value.ndim == len(shape)
-        and all(size in (None, found) for size, found in zip(shape, value.shape, strict=True)),
+        and all(length in (None, size) for length, size in zip(shape, value.shape, strict=True)),
         "an array has the wrong type or shape",
     )
     return np.asarray(value)
 
 
 def read_hashes(value: Any) -> Array:
-    """Stored key hashes, distinct and ascending."""
+    """Return stored key hashes, which must be distinct and ascend."""
     hashes = read_array(value, np.uint64, None)
     require((hashes[1:] > hashes[:-1]).all(), "its keys are out of order")
     return hashes
 
 
 def read_key_values(value: Any, count: int) -> Array:
-    """Stored key values as an object array."""
+    """Return a stored list of `count` keys as an array of objects."""
     require(isinstance(value, list) and len(value) == count, "its keys and counters disagree")
-    kinds = set(map(type, value))
-    require(not kinds & {dict, np.ndarray, type(None)}, "a key has an unknown type")
-    return to_object_array(list(map(as_key, value)) if list in kinds else value)
+    key_types = set(map(type, value))
+    require(not key_types & {dict, np.ndarray, NoneType}, "a key has an unknown type")
+    return to_object_array(list(map(as_key, value)) if list in key_types else value)
 
 
 def read_total(value: Any) -> Any:
-    """A stored total or count."""
+    """Return a stored total or count, which must be finite, not negative, and fit a counter."""
     require(type(value) in (int, float) and 0 <= value < np.inf, "a total is not a number")
     require(type(value) is float or value < 2**63, "a total overflows")
     return value
 
 
-# Stands in for a value of which only the hash was saved. It reads as no number.
+# Columns of keys in a saved file.
+
+# Stands in for a *hidden* value, of which only the hash was saved. It reads as no number.
 _HIDDEN = "?"
-_NUMBERS = {pa.int64(): np.int64, pa.float64(): np.float64, pa.uint64(): np.uint64}
 
 
-def encode_column(keys: Keys, shown: Array | None = None) -> dict[str, Any]:
-    """Where a mask `shown` is given, the other rows keep only their hashes."""
-    if shown is not None and not shown.all():
+def encode_column(keys: Keys, visible: Array | None = None) -> dict[str, Any]:
+    """Return a column as a tree. Rows outside the mask `visible` keep only their hashes."""
+    if visible is not None and not visible.all():
         missing = keys.find_missing()
-        if not shown.any():
+        if not visible.any():
             return {"hashes": keys.hashes, "missing": missing}
-        hidden = ~shown if missing is None else ~shown & ~missing
-        return {"hashes": keys.hashes, "some": encode_column(_hiding(keys, hidden))}
+        hidden = ~visible if missing is None else ~visible & ~missing
+        return {"hashes": keys.hashes, "some": encode_column(_hide_values(keys, hidden))}
     column = keys.to_arrow_or_parts()
     if isinstance(column, tuple):
         return {"parts": list(map(encode_column, column))}
-    plain = None if column is None else _plain(column)
-    if column is None or plain is None:
+    arrays = None if column is None else _encode_arrow(column)
+    if column is None or arrays is None:
         return {"values": keys.values()}
-    return plain | {"missing": np.asarray(column.is_null()) if column.null_count else None}
+    return arrays | {"missing": np.asarray(column.is_null()) if column.null_count else None}
 
 
 def decode_column(tree: dict[str, Any], count: int) -> Keys:
-    """A stored column, which must have so many rows."""
+    """Return the keys that `encode_column` stored, which must be `count` rows."""
     if "parts" in tree:
         require(tree["parts"], "a key has no parts")
         return Keys(tuple(decode_column(part, count) for part in tree["parts"]))
     if "values" in tree:
-        require(
-            isinstance(tree["values"], list) and len(tree["values"]) == count, "a column is cut"
-        )
-        return Keys(to_object_array(list(map(as_key, tree["values"]))))
+        values = tree["values"]
+        require(isinstance(values, list) and len(values) == count, "a column is cut")
+        return Keys(to_object_array(list(map(as_key, values))))
     hashes = read_array(tree["hashes"], np.uint64, count) if "hashes" in tree else None
     if "some" in tree:
         return decode_column(tree["some"], count).replace_hashes(hashes)
-    column = _column(tree, count) if hashes is None else from_texts([_HIDDEN], count)
+    column = _decode_arrow(tree, count) if hashes is None else from_texts([_HIDDEN], count)
     if tree["missing"] is not None:
         missing = from_numbers(read_array(tree["missing"], bool, count))
         column = if_else(missing, None, column)
     return Keys(column, hashes)
+
+
+def decode_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys, Array]:
+    """Return the stored keys of some groups, and the `starts` of their entries.
+
+    Each group's key must have `width` parts, and each of `sizes` must be at least `least`.
+    """
+    sizes = read_array(sizes, np.int64, None)
+    require(((sizes >= least) & (sizes < 2**31)).all(), "a group's size is impossible")
+    groups = decode_column(tree, len(sizes))
+    if width > 1:
+        groups.split(width)  # This raises if the keys have another number of parts.
+    _, first_rows = factorize(groups.hashes)
+    are_distinct = len(first_rows) == len(sizes)
+    require(are_distinct and groups.find_missing() is None, "a group is missing or repeated")
+    return groups, sizes_to_starts(sizes)
 
 
 def make_hidden_keys(hashes: Array) -> Keys:
@@ -324,103 +385,76 @@ def make_hidden_keys(hashes: Array) -> Keys:
     return Keys(from_texts([_HIDDEN], len(hashes)), hashes)
 
 
-def decode_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys, Array]:
-    """The keys of some groups, and where the entries of each start. It has at least so many."""
-    sizes = read_array(sizes, np.int64, None)
-    require(((sizes >= least) & (sizes < 2**31)).all(), "a group's size is impossible")
-    groups = decode_column(tree, len(sizes))
-    if width > 1:
-        groups.split(width)
-    distinct = len(factorize(groups.hashes)[1]) == len(sizes)
-    require(distinct and groups.find_missing() is None, "a group is missing or repeated")
-    return groups, sizes_to_starts(sizes)
-
-
-def _hiding(keys: Keys, hidden: Array) -> Keys:
+def _hide_values(keys: Keys, hidden: Array) -> Keys:
+    """Return the keys with a placeholder where the mask `hidden` is true."""
     column = keys.to_arrow_or_parts()
     if isinstance(column, pa.Array) and column.type in (pa.string(), pa.large_string()):
         return Keys(if_else(from_numbers(hidden), pa.scalar(_HIDDEN, column.type), column))
     return Keys(np.where(hidden, _HIDDEN, to_object_array(keys.values())))
 
 
-def _plain(column: pa.Array) -> dict[str, Any] | None:
-    """None for a type that is stored value by value."""
-    kind, types = column.type, pa.types
-    for name, wide, same in (
-        ("text", pa.large_string(), pa.string()),
-        ("bytes", pa.large_binary(), pa.binary()),
-    ):
-        if kind in (wide, same):
-            ends, data = read_offsets_and_bytes(column)
-            return {name: data[ends[0] : ends[-1]], "sizes": np.diff(ends).astype(np.int64)}
-    if types.is_boolean(kind):
+def _encode_arrow(column: pa.Array) -> dict[str, Any] | None:
+    """Return a column's values as plain arrays, or None if its type is stored value by value."""
+    data_type = column.type
+    if data_type in (pa.string(), pa.large_string()):
+        return _encode_strings("text", column)
+    if data_type in (pa.binary(), pa.large_binary()):
+        return _encode_strings("bytes", column)
+    if pa.types.is_boolean(data_type):
         return {"flags": to_numbers(column.cast(pa.int8()), np.int8) == 1}
-    if types.is_date32(kind):
+    if pa.types.is_date32(data_type):
         return {"days": to_numbers(column, np.int32)}
-    if types.is_timestamp(kind):
-        return {"ticks": to_numbers(column, np.int64), "unit": kind.unit, "zone": kind.tz and "UTC"}
-    if types.is_integer(kind) or types.is_floating(kind):
-        wide = kind if kind in _NUMBERS else pa.int64() if types.is_integer(kind) else pa.float64()
-        return {"numbers": to_numbers(column.cast(wide), _NUMBERS[wide])}
+    if pa.types.is_timestamp(data_type):
+        zone = "UTC" if data_type.tz else None
+        return {"ticks": to_numbers(column, np.int64), "unit": data_type.unit, "zone": zone}
+    if pa.types.is_uint64(data_type):
+        return {"numbers": to_numbers(column, np.uint64)}
+    if pa.types.is_integer(data_type):
+        return {"numbers": to_numbers(column.cast(pa.int64()), np.int64)}
+    if pa.types.is_floating(data_type):
+        return {"numbers": to_numbers(column.cast(pa.float64()), np.float64)}
     return None
 
 
-def _column(tree: dict[str, Any], count: int) -> pa.Array:
-    for name, kind in (("text", pa.string()), ("bytes", pa.binary())):
-        if name in tree:
-            sizes = read_array(tree["sizes"], np.int64, count)
-            require(((sizes >= 0) & (sizes < 2**31)).all(), "a length is impossible")
-            column = from_sized_bytes(
-                kind, sizes, read_array(tree[name], np.uint8, int(sizes.sum()))
-            )
-            column.validate(full=True)
-            return column
+def _encode_strings(name: str, column: pa.Array) -> dict[str, Any]:
+    offsets, data = read_offsets_and_bytes(column)
+    return {name: data[offsets[0] : offsets[-1]], "sizes": np.diff(offsets).astype(np.int64)}
+
+
+def _decode_arrow(tree: dict[str, Any], count: int) -> pa.Array:
+    """Check the arrays from `_encode_arrow`, and return their column, as yet without nulls."""
+    if "text" in tree:
+        return _decode_strings(pa.string(), tree["sizes"], tree["text"], count)
+    if "bytes" in tree:
+        return _decode_strings(pa.binary(), tree["sizes"], tree["bytes"], count)
     if "flags" in tree:
         return from_numbers(read_array(tree["flags"], bool, count))
     if "numbers" in tree:
-        require(tree["numbers"].dtype in _NUMBERS.values(), "a number has an unknown type")
-        return from_numbers(read_array(tree["numbers"], tree["numbers"].dtype, count))
+        dtype = tree["numbers"].dtype
+        require(dtype in (np.int64, np.float64, np.uint64), "a number has an unknown type")
+        return from_numbers(read_array(tree["numbers"], dtype, count))
     if "days" in tree:
-        ticks, kind = read_array(tree["days"], np.int32, count), pa.date32()
+        ticks = read_array(tree["days"], np.int32, count)
+        data_type = pa.date32()
     else:
         ticks = read_array(tree["ticks"], np.int64, count)
-        kind = pa.timestamp(tree["unit"], tree["zone"])
-    column = from_numbers(ticks).view(kind)
+        data_type = pa.timestamp(tree["unit"], tree["zone"])
+    column = from_numbers(ticks).view(data_type)
     if count and tree["missing"] is None:
         # This fails for an unknown zone, and for a time that Python cannot hold.
         column.take(from_numbers(np.array([ticks.argmin(), ticks.argmax()]))).to_pylist()
     return column
 
 
-@kernel
-def _sort_runs(starts: Array, hashes: Array, ends: Array, order: Array) -> None:
-    """Deal each run into as many buckets as it has entries, and insert the few that collide."""
-    high = np.uint64(32)
-    for run in range(starts.size - 1):
-        start, size = starts[run], starts[run + 1] - starts[run]
-        ends[: size + 1] = 0
-        for entry in range(start, start + size):
-            ends[np.int64(((hashes[entry] >> high) * np.uint64(size)) >> high) + 1] += 1
-        for bucket in range(size):
-            ends[bucket + 1] += ends[bucket]
-        for entry in range(start, start + size):
-            dealt = np.int64(((hashes[entry] >> high) * np.uint64(size)) >> high)
-            order[start + ends[dealt]] = entry
-            ends[dealt] += 1
-        for place in range(start + 1, start + size):
-            moved, at = order[place], place
-            while at > start and hashes[order[at - 1]] > hashes[moved]:
-                order[at] = order[at - 1]
-                at -= 1
-            order[at] = moved
+def _decode_strings(data_type: pa.DataType, sizes: Any, data: Any, count: int) -> pa.Array:
+    sizes = read_array(sizes, np.int64, count)
+    require(((sizes >= 0) & (sizes < 2**31)).all(), "a length is impossible")
+    column = from_sized_bytes(data_type, sizes, read_array(data, np.uint8, int(sizes.sum())))
+    column.validate(full=True)
+    return column
 
 
-def order_by_hash(starts: Array, hashes: Array) -> Array:
-    """Return the entries with each run ascending. It is quick where a run's hashes are distinct."""
-    order = np.empty(len(hashes), np.int64)
-    ends = np.empty(int(np.diff(starts).max(initial=0)) + 1, np.int64)
-    _sort_runs(as_readonly(starts), as_readonly(hashes), ends, order)
-    return order
+# The order in which groups and their keys are saved.
 
 
 def order_groups(groups: Keys) -> Array:
@@ -433,3 +467,49 @@ def order_groups(groups: Keys) -> Array:
     batch = pa.RecordBatch.from_arrays(parts, names=names)
     order = pc.sort_indices(batch, sort_keys=[(name, "ascending") for name in names])
     return to_numbers(order, np.uint64).astype(np.int64)
+
+
+def order_by_hash(starts: Array, hashes: Array) -> Array:
+    """Return the order of entries in which each run's hashes ascend.
+
+    It takes linear time where the hashes of a run are distinct, and so uniform.
+    """
+    order = np.empty(len(hashes), np.int64)
+    bucket_starts = np.empty(int(np.diff(starts).max(initial=0)) + 1, np.int64)
+    _bucket_sort_runs(as_readonly(starts), as_readonly(hashes), bucket_starts, order)
+    return order
+
+
+@kernel
+def _bucket_sort_runs(starts: Array, hashes: Array, bucket_starts: Array, order: Array) -> None:
+    """Fill `order` with each run's entries by ascending hash. `bucket_starts` is working space.
+
+    A run is dealt into as many buckets as it has entries. An insertion sort then orders the few
+    entries that share a bucket.
+    """
+    for run in range(starts.size - 1):
+        start = starts[run]
+        end = starts[run + 1]
+        size = end - start
+        bucket_starts[: size + 1] = 0
+        for entry in range(start, end):
+            bucket_starts[_scale_hash(hashes[entry], size) + 1] += 1
+        for bucket in range(size):
+            bucket_starts[bucket + 1] += bucket_starts[bucket]
+        for entry in range(start, end):
+            bucket = _scale_hash(hashes[entry], size)
+            order[start + bucket_starts[bucket]] = entry
+            bucket_starts[bucket] += 1
+        for unsorted in range(start + 1, end):
+            entry = order[unsorted]
+            position = unsorted
+            while position > start and hashes[order[position - 1]] > hashes[entry]:
+                order[position] = order[position - 1]
+                position -= 1
+            order[position] = entry
+
+
+@inline_kernel
+def _scale_hash(key: Any, size: int) -> Any:
+    """Map a hash to a number below `size`, such that a larger hash never gets a smaller one."""
+    return np.int64(((key >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32))

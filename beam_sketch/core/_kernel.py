@@ -1,4 +1,7 @@
-"""The one way kernels are compiled, and all that is used of Numba's internals."""
+"""The decorators that compile kernels, and a safer disk cache for them.
+
+This is the only module that uses Numba's internals. It re-exports those that others need.
+"""
 
 import contextlib
 import hashlib
@@ -33,6 +36,27 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
+def inline_kernel(function: _Function) -> _Function:
+    """Compile a small function into each kernel that calls it."""
+    return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
+def as_readonly(array: Array) -> Array:
+    """Return a contiguous read-only view, which is how arrays are passed to kernels.
+
+    Numba compiles a kernel again for each mix of writable and read-only arguments, and Arrow
+    hands out both.
+    """
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def get_struct_value(structure: Any) -> Any:
+    """Return the LLVM value that a Numba intrinsic must return for an array that it has built."""
+    return structure._getvalue()
+
+
 class _KernelCache(caching.FunctionCache):
     """Numba's disk cache, changed so that trouble with it costs a compilation and nothing else.
 
@@ -57,6 +81,7 @@ class _KernelCache(caching.FunctionCache):
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        """Store a compiled kernel with its checksum, unless it cannot be written."""
         if not self._impl.check_cachable(result):
             return
         key, entry = self._find_entry(signature, result.codegen)
@@ -86,10 +111,11 @@ def _describe(value: Any, visited: set[FunctionType]) -> Iterator[Any]:
         yield value.__qualname__
         if value not in visited:
             visited.add(value)
-            names = [name for name in _names_in(value.__code__) if name in value.__globals__]
-            named = [value.__globals__[name] for name in names]
-            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-            yield from _describe((value.__code__, value.__defaults__, named, enclosed), visited)
+            names = [name for name in _walk_names(value.__code__) if name in value.__globals__]
+            global_values = [value.__globals__[name] for name in names]
+            closure_values = [cell.cell_contents for cell in value.__closure__ or ()]
+            parts = value.__code__, value.__defaults__, global_values, closure_values
+            yield from _describe(parts, visited)
     elif isinstance(value, CodeType):
         yield from _describe((value.co_code, value.co_names, value.co_consts), visited)
     elif isinstance(value, tuple | list):
@@ -104,30 +130,9 @@ def _describe(value: Any, visited: set[FunctionType]) -> Iterator[Any]:
         yield str(value), type(value)
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
+def _walk_names(code: CodeType) -> Iterator[str]:
     """Yield the globals and attributes that some code names, also in its inner functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
-
-
-def get_struct_value(structure: Any) -> Any:
-    """In an intrinsic: what to return for an array whose fields it has set."""
-    return structure._getvalue()
-
-
-def inline_kernel(function: _Function) -> _Function:
-    """A step that is compiled into the kernels that call it."""
-    return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
-
-
-def as_readonly(array: Array) -> Array:
-    """A contiguous read-only view.
-
-    Numba compiles a kernel again for each mix of writable and read-only arguments, and Arrow
-    hands out both.
-    """
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+            yield from _walk_names(constant)

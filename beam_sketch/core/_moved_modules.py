@@ -1,7 +1,8 @@
 """Stand-ins for modules that released pickles name and that no longer exist.
 
-Those pickles name each class by its module. A sketch that is pickled now names only
-`beam_sketch.from_bytes`, so only a module that `tests/frozen/pickles` names ever needs a line here.
+The pickles of early releases name each class by its module. A sketch that is pickled now names only
+`beam_sketch.from_bytes`. So a module that moves needs a line here only if a pickle in
+`tests/frozen/pickles` names it.
 """
 
 import importlib
@@ -42,7 +43,7 @@ _EARLIER_NAMES = {
 
 
 class _MovedModule(types.ModuleType):
-    """Hands out the classes of another module, which it imports when one is first asked for."""
+    """A module that forwards to another, which it imports when a class is first asked for."""
 
     def __init__(self, earlier_name: str, current_name: str) -> None:
         super().__init__(earlier_name)

@@ -1,7 +1,11 @@
-"""Steps over many groups at once, whose entries lie in runs.
+"""Operations on many groups at once, whose entries lie in runs.
 
-Run `i` holds the entries from `starts[i]` up to `starts[i + 1]`. Each run gets a small table of
-its own, which stays in the cache however many runs there are.
+Run `i` holds the entries from `starts[i]` up to `starts[i + 1]`, so `starts` is one longer than
+the number of runs. With `starts = [0, 2, 2, 3]`, the first run has entries 0 and 1, the second is
+empty, and the third has entry 2.
+
+Where a kernel needs a hash table, it uses a small one for each run in turn, which stays in the
+processor's cache however many runs there are.
 """
 
 from typing import Any, NamedTuple
@@ -13,186 +17,228 @@ from beam_sketch.core._lookup import probe, sum_by_code
 from beam_sketch.core._weights import UNIT_WEIGHTS
 
 
-def label_entries(starts: Array) -> Array:
-    """The run of each entry."""
-    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-
-
 def sizes_to_starts(sizes: Array) -> Array:
+    """Return the `starts` of runs that have these sizes."""
     starts = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=starts[1:])
     return starts
 
 
-def filter_starts(starts: Array, kept: Array) -> Array:
-    """The runs of the entries that are `kept`, whose numbers ascend."""
-    return np.searchsorted(kept, starts)
+def label_entries(starts: Array) -> Array:
+    """Return the number of the run that each entry is in."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def filter_starts(starts: Array, kept_entries: Array) -> Array:
+    """Return the `starts` of the same runs when only these entries, which ascend, are kept."""
+    return np.searchsorted(kept_entries, starts)
 
 
 def select_runs(starts: Array, runs: Array) -> tuple[Array, Array]:
-    """The entries of some runs, one run after another, and where each then starts."""
-    begins = starts[runs]
-    edges = sizes_to_starts(starts[runs + 1] - begins)
-    return _count_from(begins.astype(np.int64), edges, np.empty(edges[-1], np.int64)), edges
+    """Return the entries of the given runs, one run after another, and their new `starts`."""
+    old_starts = starts[runs]
+    new_starts = sizes_to_starts(starts[runs + 1] - old_starts)
+    entries = np.empty(new_starts[-1], np.int64)
+    _fill_entries(old_starts.astype(np.int64), new_starts, entries)
+    return entries, new_starts
 
 
 @kernel
-def _count_from(begins: Array, edges: Array, entries: Array) -> Array:
-    for run in range(begins.size):
-        for entry in range(edges[run], edges[run + 1]):
-            entries[np.uint64(entry)] = entry + begins[run] - edges[run]
-    return entries
+def _fill_entries(old_starts: Array, new_starts: Array, entries: Array) -> None:
+    """Fill each run of `entries` with consecutive numbers, from that run's old start on."""
+    for run in range(old_starts.size):
+        for entry in range(new_starts[run], new_starts[run + 1]):
+            entries[np.uint64(entry)] = entry + old_starts[run] - new_starts[run]
 
 
 def sum_runs(starts: Array, values: Array) -> Array:
-    """The sum of each run, which may be empty."""
+    """Return the sum of each run's values, which is 0 for an empty run."""
     sums = np.zeros(len(starts) - 1, np.int64 if values.dtype == bool else values.dtype)
-    filled = np.flatnonzero(starts[1:] > starts[:-1])
-    if len(filled):
-        sums[filled] = np.add.reduceat(values, starts[filled], dtype=sums.dtype)
+    nonempty = np.flatnonzero(starts[1:] > starts[:-1])
+    if len(nonempty):
+        sums[nonempty] = np.add.reduceat(values, starts[nonempty], dtype=sums.dtype)
     return sums
 
 
 def to_sortable_bits(values: Array) -> Array:
-    """Unsigned integers that are ordered as these 64-bit numbers are."""
-    bits, sign = values.view(np.uint64), np.uint64(2**63)
-    return np.asarray(
-        np.where(values < 0, ~bits, bits | sign) if values.dtype == float else bits ^ sign
-    )
-
-
-@kernel
-def _order_within(starts: Array, values: Array, order: Array) -> bool:
-    moved = False
-    for run in range(starts.size - 1):
-        start, end = starts[run], starts[run + 1]
-        for entry in range(start + 1, end):
-            if values[entry] < values[entry - 1]:
-                for at, own in enumerate(np.argsort(values[start:end])):
-                    order[start + at] = start + own
-                moved = True
-                break
-    return moved
+    """Map int64 or float64 numbers to unsigned integers that are in the same order."""
+    bits = values.view(np.uint64)
+    sign_bit = np.uint64(2**63)
+    if values.dtype == float:
+        return np.asarray(np.where(values < 0, ~bits, bits | sign_bit))
+    return np.asarray(bits ^ sign_bit)
 
 
 def argsort_runs(starts: Array, values: Array) -> Array | None:
-    """The entries with each run ascending, or None if they are so already."""
+    """Return the order of entries in which each run ascends, or None if all ascend already."""
     order = np.arange(len(values))
-    return order if _order_within(as_readonly(starts), as_readonly(values), order) else None
+    has_moved = _argsort_runs(as_readonly(starts), as_readonly(values), order)
+    return order if has_moved else None
+
+
+@kernel
+def _argsort_runs(starts: Array, values: Array, order: Array) -> bool:
+    """Rewrite `order` for each run that does not ascend, and return whether there was any."""
+    has_moved = False
+    for run in range(starts.size - 1):
+        start = starts[run]
+        end = starts[run + 1]
+        for entry in range(start + 1, end):
+            if values[entry] < values[entry - 1]:
+                for rank, offset in enumerate(np.argsort(values[start:end])):
+                    order[start + rank] = start + offset
+                has_moved = True
+                break
+    return has_moved
 
 
 @inline_kernel
 def choose_table_size(entries: int) -> int:
+    """Return how many slots a run's hash table has: a power of two, at most a third full."""
     size = 8
     while size < 3 * entries:
         size *= 2
     return size
 
 
-@kernel
-def _number(starts: Array, hashes: Array, slots: Array) -> tuple[Array, Array, Array]:
-    codes, firsts = np.empty(hashes.size, np.int32), np.empty(hashes.size, np.int64)
-    keys, ends = np.empty(hashes.size, np.uint64), np.zeros(starts.size, np.int64)
-    count = 0
-    for run in range(starts.size - 1):
-        own = slots[: choose_table_size(starts[run + 1] - starts[run])]
-        own[:] = -1
-        for row in range(starts[run], starts[run + 1]):
-            slot = probe(own, keys, hashes[row])
-            if own[slot] < 0:
-                own[slot], keys[count], firsts[count] = count, hashes[row], row
-                count += 1
-            codes[row] = own[slot]
-        ends[run + 1] = count
-    return codes, firsts[:count], ends
-
-
 def allocate_slots(sizes: Array) -> Array:
-    """Room for the table of the longest of some runs."""
+    """Return uninitialized room for the hash table of the longest of runs of these sizes."""
+    # No result of `choose_table_size` is larger than this.
     return np.empty(6 * int(sizes.max(initial=0)) + 8, np.int32)
 
 
 class DistinctKeys(NamedTuple):
-    """The distinct keys of each run, numbered through all runs by first appearance."""
+    """The distinct keys of each run, numbered through all runs by first appearance.
 
+    A key that is in two runs gets a code in each.
+    """
+
+    # The code of each row.
     codes: Array
+    # The first row of each code.
     first_rows: Array
+    # Run `i` has the codes from `starts[i]` up to `starts[i + 1]`.
     starts: Array
 
     @classmethod
     def from_runs(cls, starts: Array, hashes: Array) -> "DistinctKeys":
-        return cls(
-            *_number(as_readonly(starts), as_readonly(hashes), allocate_slots(np.diff(starts)))
-        )
+        """Find the distinct keys of runs of rows that have these hashes."""
+        slots = allocate_slots(np.diff(starts))
+        return cls(*_factorize_runs(as_readonly(starts), as_readonly(hashes), slots))
 
     def sum_weights(self, weights: Array = UNIT_WEIGHTS) -> Array:
+        """Return the total weight of each code's rows. By default that is their number."""
         return sum_by_code(self.codes, weights, len(self.first_rows))
 
 
-@inline_kernel
-def _ranks_after(ranking: tuple[Array, Array, Array], one: Any, other: Any) -> Any:
-    first, second, ties = ranking
-    if first[one] != first[other]:
-        return first[one] < first[other]
-    if second.size and second[one] != second[other]:
-        return second[one] < second[other]
-    return ties[one] > ties[other]
-
-
 @kernel
-def _sink(ranking: tuple[Array, Array, Array], heap: Array, at: int, size: int, entry: int) -> None:
-    """Put `entry` at or below `at`, in a heap whose root ranks last."""
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and _ranks_after(ranking, heap[child + 1], heap[child]):
-            child += 1
-        if not _ranks_after(ranking, heap[child], entry):
-            break
-        heap[at], at = heap[child], child
-    heap[at] = entry
-
-
-@kernel
-def rank_run(ranking: tuple[Array, Array, Array], start: int, end: int, best: Array) -> int:
-    """Fill `best` as `rank_runs` would for one run, and return how many were found."""
-    size, entry = 0, start
-    while entry < end and size < best.size:
-        best[size] = entry
-        size += ranking[0][entry] > 0
-        entry += 1
-    for at in range(size // 2 - 1, -1, -1):
-        _sink(ranking, best, at, size, best[at])
-    for later in range(entry, end if size else entry):
-        if _ranks_after(ranking, best[0], later):
-            _sink(ranking, best, 0, size, later)
-    for last in range(size - 1, 0, -1):
-        moved, best[last] = best[last], best[0]
-        _sink(ranking, best, 0, last, moved)
-    return size
-
-
-@kernel
-def _best(ranking: tuple[Array, Array, Array], starts: Array, k: int, found: Array) -> Array:
-    ends = np.zeros(starts.size, np.int64)
+def _factorize_runs(starts: Array, hashes: Array, slots: Array) -> tuple[Array, Array, Array]:
+    """Return the fields of `DistinctKeys`. `slots` is working space."""
+    codes = np.empty(hashes.size, np.int32)
+    first_rows = np.empty(hashes.size, np.int64)
+    keys = np.empty(hashes.size, np.uint64)
+    code_starts = np.zeros(starts.size, np.int64)
+    key_count = 0
     for run in range(starts.size - 1):
-        room = found[ends[run] : ends[run] + min(k, starts[run + 1] - starts[run])]
-        ends[run + 1] = ends[run] + rank_run(ranking, starts[run], starts[run + 1], room)
-    return ends
+        run_slots = slots[: choose_table_size(starts[run + 1] - starts[run])]
+        run_slots[:] = -1
+        for row in range(starts[run], starts[run + 1]):
+            slot = probe(run_slots, keys, hashes[row])
+            if run_slots[slot] < 0:
+                run_slots[slot] = key_count
+                keys[key_count] = hashes[row]
+                first_rows[key_count] = row
+                key_count += 1
+            codes[row] = run_slots[slot]
+        code_starts[run + 1] = key_count
+    return codes, first_rows[:key_count], code_starts
+
+
+class RankKeys(NamedTuple):
+    """What entries are ranked by. Each array has a value for each entry."""
+
+    # The largest comes first. An entry whose size is not above zero is never ranked.
+    sizes: Array
+    # Among equal sizes, the largest comes first. It may be empty.
+    second: Array
+    # Among entries that are still equal, the smallest comes first.
+    ties: Array
 
 
 def rank_runs(
     starts: Array, k: int | None, sizes: Array, ties: Array, second: Array | None = None
 ) -> tuple[Array, Array]:
-    """The `k` entries of each run with the largest sizes above zero, in order, and their runs.
+    """Return the best `k` entries of each run in rank order, and the `starts` of those rankings.
 
-    Among equal sizes the largest `second` comes first, and then the smallest of `ties`.
+    `RankKeys` says how `sizes`, `second` and `ties` decide. If `k` is None there is no limit.
     """
     k = len(sizes) if k is None else min(k, len(sizes))
-    ranking = (
-        as_readonly(sizes),
-        as_readonly(sizes[:0] if second is None else second),
-        as_readonly(ties),
-    )
-    found = np.empty(int(np.minimum(np.diff(starts), k).sum()), np.int64)
-    ends = _best(ranking, as_readonly(starts), k, found)
-    return found[: ends[-1]], ends
+    if second is None:
+        second = sizes[:0]
+    keys = RankKeys(as_readonly(sizes), as_readonly(second), as_readonly(ties))
+    ranked = np.empty(int(np.minimum(np.diff(starts), k).sum()), np.int64)
+    ranked_starts = _rank_runs(keys, as_readonly(starts), k, ranked)
+    return ranked[: ranked_starts[-1]], ranked_starts
+
+
+@kernel
+def _rank_runs(keys: RankKeys, starts: Array, k: int, ranked: Array) -> Array:
+    """Fill `ranked` with the best entries of one run after another, and return its `starts`."""
+    ranked_starts = np.zeros(starts.size, np.int64)
+    for run in range(starts.size - 1):
+        first = ranked_starts[run]
+        best = ranked[first : first + min(k, starts[run + 1] - starts[run])]
+        ranked_starts[run + 1] = first + rank_run(keys, starts[run], starts[run + 1], best)
+    return ranked_starts
+
+
+@kernel
+def rank_run(keys: RankKeys, start: int, end: int, best: Array) -> int:
+    """Fill `best` with the best entries from `start` up to `end`, and return how many there are.
+
+    While it is filled, `best` is a heap whose root is the worst entry so far.
+    """
+    sizes, _, _ = keys
+    count = 0
+    entry = start
+    while entry < end and count < best.size:
+        best[count] = entry
+        count += sizes[entry] > 0
+        entry += 1
+    if count == 0:
+        return 0
+    for node in range(count // 2 - 1, -1, -1):
+        _sift_down(keys, best, node, count, best[node])
+    for challenger in range(entry, end):
+        if _is_ranked_after(keys, best[0], challenger):
+            _sift_down(keys, best, 0, count, challenger)
+    # Sort the heap, by moving its worst entry behind it again and again.
+    for last in range(count - 1, 0, -1):
+        displaced = best[last]
+        best[last] = best[0]
+        _sift_down(keys, best, 0, last, displaced)
+    return count
+
+
+@kernel
+def _sift_down(keys: RankKeys, heap: Array, node: int, size: int, entry: int) -> None:
+    """Put `entry` at or below `node`, in a heap of `size` entries whose root ranks last."""
+    while 2 * node + 1 < size:
+        child = 2 * node + 1
+        if child + 1 < size and _is_ranked_after(keys, heap[child + 1], heap[child]):
+            child += 1
+        if not _is_ranked_after(keys, heap[child], entry):
+            break
+        heap[node] = heap[child]
+        node = child
+    heap[node] = entry
+
+
+@inline_kernel
+def _is_ranked_after(keys: RankKeys, entry: Any, other_entry: Any) -> Any:
+    sizes, second, ties = keys
+    if sizes[entry] != sizes[other_entry]:
+        return sizes[entry] < sizes[other_entry]
+    if second.size and second[entry] != second[other_entry]:
+        return second[entry] < second[other_entry]
+    return ties[entry] > ties[other_entry]

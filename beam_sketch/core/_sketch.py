@@ -1,6 +1,7 @@
-"""The protocol that every sketch follows.
+"""`Sketch`, the class that every sketch derives from, and how sketches are stored and pickled.
 
-A sketch from its stored state, for holders that keep the states of many in columns.
+A sketch's private methods are no part of what users see. Other layers reach them through the small
+functions that follow the class, such as `list_results`.
 """
 
 import abc
@@ -18,10 +19,12 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._results import ResultTable, Selection
 
+# The class of each kind of sketch whose module has been imported. A *kind* is a class's name in
+# the stored format.
 KINDS: dict[str, type["Sketch"]] = {}
-# For two kinds that one question can save: how to get sketches that merge.
+# For two kinds that one question can save: advice on how to get sketches that merge.
 MERGE_HINTS: dict[tuple[str, str], str] = {}
-_SHOWN = 3
+_RESULTS_IN_REPR = 3
 _Sketch = TypeVar("_Sketch", bound="Sketch")
 
 
@@ -72,54 +75,6 @@ class Sketch(abc.ABC):
           weights: How much each row counts. Without them each row counts once.
         """
 
-    @abc.abstractmethod
-    def _merge(self, other: Self) -> None:
-        """Absorb a sketch with equal parameters, sharing no mutable state with it."""
-
-    @abc.abstractmethod
-    def _dump_state(self) -> dict[str, Any]:
-        """What to store: numbers, keys, lists, NumPy arrays and other sketches."""
-
-    @abc.abstractmethod
-    def _load_state(self, state: dict[str, Any]) -> None:
-        """Check a stored state, and fill this new sketch from it."""
-
-    @classmethod
-    def _kind_named(cls, kind: str) -> "type[Sketch] | None":
-        """The class of this sketch or of one inside it, which its module will have imported."""
-        return KINDS.get(kind)
-
-    def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        """A sketch that samples rows draws from their ids, so that no split changes its sample."""
-        return self.update(keys, weights)
-
-    def _list_results(self, selection: Selection) -> ResultTable:
-        """The results, for a sketch that keeps enough to list some."""
-        raise ParameterError(f"a {type(self).__name__} lists no results; read it from Python")
-
-    def _can_merge_across(self, other: Self) -> bool:
-        """Whether `_merge` takes this sketch although its parameters differ."""
-        return False
-
-    def _explain_lossy_merge(self, other: Self) -> str | None:
-        """Why a merge with this like sketch is refused: it would not answer for all their rows."""
-        return None
-
-    def _record_window(self, window: tuple[int, int]) -> None:  # noqa: B027
-        """Remember the start and end, in microseconds, if they decide what this merges with."""
-
-    def _get_example_keys(self) -> Sequence[Any]:
-        """Some keys that it keeps, which tell the type of one that a user types."""
-        return ()
-
-    def _describe_contents(self) -> str:
-        """A few words on the contents, for `repr`."""
-        total = getattr(self, "total", None)
-        parts = [] if total is None else [f"total {format_brief(total)}"]
-        if type(self)._list_results is not Sketch._list_results:
-            parts += _leading(self._list_results(Selection(k=_SHOWN + 1, with_unsure=True)))
-        return "; ".join(parts)
-
     def merge(self, other: Self) -> Self:
         """Add another sketch's stream to this one, and return this one.
 
@@ -129,35 +84,29 @@ class Sketch(abc.ABC):
             would not give the answer of all their rows. It is left unchanged.
         """
         if type(other) is not type(self):
-            kinds = {self._kind, getattr(other, "_kind", None)}
-            hints = (hint for pair, hint in MERGE_HINTS.items() if kinds == set(pair))
-            names = f"{type(other).__name__} into {type(self).__name__}"
-            raise MergeError("; ".join([f"cannot merge {names}", *hints]))
-        ours, theirs = self.parameters, other.parameters
-        if ours != theirs and not self._can_merge_across(other):
-            both = ((n, ours[n], theirs[n]) for n in ours if n in theirs)
-            unlike = [
-                f"{n} ({one!r} and {another!r})" for n, one, another in both if one != another
-            ]
-            raise MergeError(
-                f"cannot merge {type(self).__name__} sketches that differ in {', '.join(unlike)}"
-            )
-        if loss := self._explain_lossy_merge(other):
-            raise MergeError(loss)
+            raise _different_classes_error(self, other)
+        if self.parameters != other.parameters and not self._can_merge_across(other):
+            raise _different_parameters_error(self, other)
+        if reason := self._explain_lossy_merge(other):
+            raise MergeError(reason)
         self._merge(other.copy() if other is self else other)
         return self
 
     def copy(self) -> Self:
-        """An equal sketch that shares no mutable state with this one."""
-        twin = object.__new__(type(self))
-        vars(twin).update({name: _copied(value) for name, value in vars(self).items()})
-        return twin
+        """Return an equal sketch that shares no mutable state with this one."""
+        clone = object.__new__(type(self))
+        vars(clone).update({name: _copy_value(value) for name, value in vars(self).items()})
+        return clone
 
     def to_bytes(self) -> bytes:
-        """The stored form, which `beam_sketch.from_bytes` reads in this and every later release."""
-        return seal(pack(self, _describe))
+        """Return the bytes that `beam_sketch.from_bytes` reads in this and every later release."""
+        return seal(pack(self, _encode_sketch))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a call of `beam_sketch.from_bytes`, which outlives any move of a module."""
+        if type(self).__module__.partition(".")[0] == "beam_sketch":
+            return _pickle_loader, (self.to_bytes(),)
+        # That function cannot find the module of a user's own subclass, so the class is named.
         return _unpickle, (type(self), self.to_bytes())
 
     def __copy__(self) -> Self:
@@ -165,8 +114,65 @@ class Sketch(abc.ABC):
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
-        holds = self._describe_contents()
-        return f"<{type(self).__name__}({arguments}){': ' * bool(holds)}{holds}>"
+        call = f"{type(self).__name__}({arguments})"
+        contents = self._describe_contents()
+        return f"<{call}: {contents}>" if contents else f"<{call}>"
+
+    # Every subclass defines the next three methods.
+
+    @abc.abstractmethod
+    def _merge(self, other: Self) -> None:
+        """Absorb a sketch with equal parameters, sharing no mutable state with it."""
+
+    @abc.abstractmethod
+    def _dump_state(self) -> dict[str, Any]:
+        """Return what to store: numbers, keys, lists, NumPy arrays and other sketches."""
+
+    @abc.abstractmethod
+    def _load_state(self, state: dict[str, Any]) -> None:
+        """Check a stored state, and fill this new sketch from it."""
+
+    # A subclass overrides those of the remaining methods that apply to it.
+
+    def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
+        """Add rows that each have a unique id, and return this sketch.
+
+        A sketch that samples rows draws from the ids, so that its sample is the same however the
+        input is split.
+        """
+        return self.update(keys, weights)
+
+    def _list_results(self, selection: Selection) -> ResultTable:
+        """Return the selected results, if the sketch keeps enough to list any."""
+        raise ParameterError(f"a {type(self).__name__} lists no results; read it from Python")
+
+    def _can_merge_across(self, other: Self) -> bool:
+        """Return whether `_merge` takes the other sketch although its parameters differ."""
+        return False
+
+    def _explain_lossy_merge(self, other: Self) -> str | None:
+        """Return why a merge would not answer for the rows of both, or None if it would."""
+        return None
+
+    def _record_window(self, window: tuple[int, int]) -> None:  # noqa: B027
+        """Remember a window's start and end, in microseconds, if they decide what may merge."""
+
+    def _get_example_keys(self) -> Sequence[Any]:
+        """Return some kept keys. They show which type a key typed on the command line must get."""
+        return ()
+
+    def _describe_contents(self) -> str:
+        """Return a few words for `repr`: the total and the first results, where there are any."""
+        parts = []
+        total = getattr(self, "total", None)
+        if total is not None:
+            parts.append(f"total {format_brief(total)}")
+        if type(self)._list_results is not Sketch._list_results:
+            results = self._list_results(Selection(k=_RESULTS_IN_REPR + 1, with_unsure=True))
+            records = results.to_plain_records()
+            if records:
+                parts.append(_format_first_records(records))
+        return "; ".join(parts)
 
 
 class Summary(Sketch):
@@ -177,23 +183,25 @@ class Summary(Sketch):
 
 
 def list_results(sketch: Sketch, selection: Selection | None = None) -> ResultTable:
-    """What a sketch has found, as typed columns with their warnings."""
+    """Return what a sketch has found, as typed columns with their warnings."""
     return sketch._list_results(selection or Selection())
 
 
 def get_example_keys(sketch: Sketch) -> Sequence[Any]:
+    """Return some of the keys that a sketch keeps, which show the type of its keys."""
     return sketch._get_example_keys()
 
 
 def build_sketch(empty: _Sketch, keys: Keys, weights: Array | None, ids: Array | None) -> _Sketch:
-    """A new sketch of some rows, whose `ids`, if any, no other rows have."""
+    """Return a copy of `empty` with these rows added. No other rows may have the same `ids`."""
     sketch = empty.copy()
-    return (
-        sketch.update(keys, weights) if ids is None else sketch._update_with_ids(keys, weights, ids)
-    )
+    if ids is None:
+        return sketch.update(keys, weights)
+    return sketch._update_with_ids(keys, weights, ids)
 
 
 def is_empty(sketch: Sketch) -> bool:
+    """Return whether a sketch stores the same bytes as a new one with its parameters."""
     return sketch.to_bytes() == type(sketch)(**sketch.parameters).to_bytes()
 
 
@@ -202,46 +210,109 @@ def can_merge_in_any_order(sketch: Sketch) -> bool:
 
 
 def record_window(sketch: _Sketch, window: tuple[int, int] | None) -> _Sketch:
-    """Tell a finished sketch which window it is of, and return it."""
+    """Tell a finished sketch which window it covers, and return the sketch."""
     if window is not None:
         sketch._record_window(window)
     return sketch
 
 
 def get_trainer(sketch: Sketch) -> str | None:
-    """The transform that must train this sketch, if it is a learnt one."""
+    """Return the name of the transform that must train this sketch, if it is a learnt one."""
     return sketch._trained_by
 
 
+def _different_classes_error(sketch: Sketch, other: object) -> MergeError:
+    kinds = {sketch._kind, getattr(other, "_kind", None)}
+    hints = [hint for pair, hint in MERGE_HINTS.items() if kinds == set(pair)]
+    message = f"cannot merge {type(other).__name__} into {type(sketch).__name__}"
+    return MergeError("; ".join([message, *hints]))
+
+
+def _different_parameters_error(sketch: Sketch, other: Sketch) -> MergeError:
+    other_parameters = other.parameters
+    differences = ", ".join(
+        f"{name} ({value!r} and {other_parameters[name]!r})"
+        for name, value in sketch.parameters.items()
+        if name in other_parameters and value != other_parameters[name]
+    )
+    return MergeError(f"cannot merge {type(sketch).__name__} sketches that differ in {differences}")
+
+
+def _copy_value(value: Any) -> Any:
+    """Copy an attribute of a sketch, more quickly than `deepcopy`. Tuples count as immutable."""
+    if value is None or isinstance(value, (int, float, str, bytes, tuple)):
+        return value
+    if isinstance(value, (np.ndarray, Sketch)):
+        return value.copy()
+    if isinstance(value, list):
+        return [_copy_value(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _copy_value(item) for key, item in value.items()}
+    return copy.deepcopy(value)
+
+
 def format_brief(value: Any) -> str:
-    """A number or key, short enough for a `repr`."""
+    """Format a number or key, short enough for a `repr` or a warning."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return reprlib.repr(value)
     return f"{value:,}" if isinstance(value, int) else f"{value:,.6g}"
 
 
-def load_sketch(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.get) -> Sketch:
-    """Read a stored sketch, raising only SketchFormatError."""
+def _format_first_records(records: list[dict[str, Any]]) -> str:
+    texts = [_format_record(record) for record in records[:_RESULTS_IN_REPR]]
+    if len(records) > _RESULTS_IN_REPR:
+        texts.append("...")
+    return ", ".join(texts)
 
-    def revive(node: dict[str, Any]) -> Any:
+
+def _format_record(record: dict[str, Any]) -> str:
+    """Format a result's first value, and the following ones up to a number if there is one."""
+    first, *others = record.values()
+    for count, value in enumerate(others, 1):
+        if type(value) in (int, float):
+            return " ".join([reprlib.repr(first), *map(format_brief, others[:count])])
+    return reprlib.repr(first)
+
+
+def _encode_sketch(value: Any) -> dict[str, Any] | None:
+    """Return the plain values that `pack` stores for a sketch, or None for any other object."""
+    if not isinstance(value, Sketch):
+        return None
+    return {"$sketch": value._kind, "parameters": value.parameters, "state": value._dump_state()}
+
+
+def load_sketch(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.get) -> Sketch:
+    """Read a stored sketch, raising only SketchFormatError. `find_kind` gives each kind's class."""
+
+    def decode_sketch(node: dict[str, Any]) -> Any:
         if "$sketch" not in node:
             return node
-        kind = find_kind(node["$sketch"])
-        if kind is None:
+        sketch_class = find_kind(node["$sketch"])
+        if sketch_class is None:
             raise SketchFormatError(f"this release knows no sketch of kind {node['$sketch']!r:.80}")
-        sketch = kind(**node["parameters"])
+        sketch = sketch_class(**node["parameters"])
         sketch._load_state(node["state"])
         return sketch
 
     body = unseal(data)
     with translate_read_errors():
-        sketch: Sketch = unpack(body, revive)
+        sketch: Sketch = unpack(body, decode_sketch)
     require(isinstance(sketch, Sketch), "it holds no sketch")
     return sketch
 
 
+def restore_state(empty: _Sketch, **state: Any) -> _Sketch:
+    """Make a sketch with the parameters of `empty` and this state, which is checked.
+
+    This is for code that keeps the states of many sketches in columns.
+    """
+    sketch = empty.copy()
+    sketch._load_state(state)
+    return sketch
+
+
 def read_inner_sketch(value: Any, empty: Any) -> Any:
-    """A stored inner sketch with the class and parameters of `empty`."""
+    """Return a sketch stored inside another. Its class and parameters must match `empty`."""
     require(
         type(value) is type(empty) and value.parameters == empty.parameters,
         "an inner sketch does not match its parameters",
@@ -249,41 +320,20 @@ def read_inner_sketch(value: Any, empty: Any) -> Any:
     return value
 
 
-def _unpickle(kind: type[Sketch], data: bytes) -> Sketch:
-    """`kind` is there so that unpickling imports the module that registers it."""
-    return load_sketch(data, kind._kind_named)
+# The function that a pickle calls with a sketch's bytes. The package `sketches` puts `from_bytes`
+# here as it loads, which is before any of its classes exists. This layer cannot import that.
+_pickle_loader: Callable[[bytes], Sketch] = load_sketch
 
 
-def _describe(value: Any) -> Any:
-    if not isinstance(value, Sketch):
-        return None
-    return {"$sketch": value._kind, "parameters": value.parameters, "state": value._dump_state()}
+def set_pickle_loader(loader: Callable[[bytes], Sketch]) -> None:
+    global _pickle_loader
+    _pickle_loader = loader
 
 
-def _copied(value: Any) -> Any:
-    if value is None or isinstance(value, (int, float, str, bytes, tuple)):
-        return value
-    if isinstance(value, (np.ndarray, Sketch)):
-        return value.copy()
-    if isinstance(value, list):
-        return [_copied(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _copied(item) for key, item in value.items()}
-    return copy.deepcopy(value)
+def _unpickle(sketch_class: type[Sketch], data: bytes) -> Sketch:
+    """Load a pickle of a user's subclass, or of any sketch of an earlier release.
 
-
-def _leading(listing: ResultTable) -> list[str]:
-    """The first results, each up to its first number."""
-    shown = []
-    for record in listing.to_plain_records()[: _SHOWN + 1]:
-        first, *rest = record.values()
-        end = next((at for at, value in enumerate(rest, 1) if type(value) in (int, float)), 0)
-        shown.append(" ".join([reprlib.repr(first), *map(format_brief, rest[:end])]))
-    return [", ".join(shown[:_SHOWN] + ["..."] * (len(shown) > _SHOWN))] if shown else []
-
-
-def restore_state(empty: _Sketch, **state: Any) -> _Sketch:
-    """Make a sketch with the parameters of `empty` and this state, which is checked."""
-    sketch = empty.copy()
-    sketch._load_state(state)
-    return sketch
+    Those pickles name this function, so it must keep its name and module. They name the class too,
+    only so that unpickling imports its module, which registers its kind.
+    """
+    return _pickle_loader(data)

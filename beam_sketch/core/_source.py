@@ -1,4 +1,8 @@
-"""What the readers promise the questions about their batches."""
+"""What readers promise about their batches, and how a user's name for a column is resolved.
+
+Readers add a column that says where each row came from, and note facts about its file in the
+metadata of the batch's schema. The constants here name both.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol, runtime_checkable
@@ -6,26 +10,29 @@ from typing import Protocol, runtime_checkable
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
+from beam_sketch.core._text import fold_name
 
-# An int64 column that readers append: the file's rank in the high bits, and the row's
-# line (or row, or word) number, from 1, in the low ones. It orders and identifies rows.
+# An int64 column that readers append: the file's rank in the high bits, and the row's line (or
+# row, or word) number, from 1, in the low POSITION_BITS. It orders and identifies rows.
 POSITION = "__position__"
+POSITION_BITS = 40
 # An int64 column of the timestamp that the engine gave each row, in microseconds.
 STAMP = "__timestamp__"
-POSITION_BITS = 40
 
-# Keys of a batch's schema metadata: the file's name, what the position counts, and the file's
-# decimal mark, which is empty where the values must tell.
+# The following are keys of a batch's schema metadata.
+# The name of the batch's file.
 FILE_KEY = b"beam_sketch.file"
+# What the position counts, such as "line".
 UNIT_KEY = b"beam_sketch.unit"
+# The file's decimal mark. It is empty where the mark must be inferred from the values.
 DECIMAL_KEY = b"beam_sketch.decimal"
-# The columns, a line each, that an expression made of text. The file's mark need not be theirs.
+# The columns, one on each line, that an expression made from text. Their decimal mark need not be
+# the file's.
 OWN_MARKS_KEY = b"beam_sketch.own_marks"
-# The columns, a line each, that the batch's file lacks and other files have. They hold nulls.
+# The columns, one on each line, that the batch's file lacks and other files have. They hold nulls.
 ABSENT_KEY = b"beam_sketch.absent"
-
-# Of a batch whose rows are the elements of lists: how many of the position's lowest bits number the
-# elements of one row. It is 0 where they do not fit, and the elements then share a position.
+# For a batch whose rows are the elements of lists: how many of the position's lowest bits number
+# the elements of one row. It is ELEMENT_BITS, or 0 where they do not fit and so share a position.
 ELEMENTS_KEY = b"beam_sketch.elements"
 ELEMENT_BITS = 14
 
@@ -43,7 +50,7 @@ class Source(Protocol):
 
     @property
     def decimal(self) -> str | None:
-        """The decimal mark of numbers held as text: '.', ',', or None if the values must tell."""
+        """The decimal mark of numbers held as text: '.', ',', or None if it must be inferred."""
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """Read in this process, lazily and in order, passing over malformed rows."""
@@ -67,7 +74,7 @@ def refuse_absent_columns(batch: pa.RecordBatch, columns: Iterable[str]) -> None
 
 
 def absent_column_error(file: str, column: str) -> InputError:
-    """Make the refusal of a file that lacks a column which the job reads."""
+    """Make the error for a file that lacks a column which the job reads."""
     return InputError(
         f"{file} has no column {column!r}; leave the file out or, to count its rows as missing "
         f"that value, name the column in optional_columns (--optional-columns {column})"
@@ -75,7 +82,7 @@ def absent_column_error(file: str, column: str) -> InputError:
 
 
 def describe_position(batch: pa.RecordBatch, row: int) -> str | None:
-    """Where a row came from, such as 'flights.csv, line 12', if a reader made the batch."""
+    """Return where a row came from, such as 'flights.csv, line 12', if a reader made the batch."""
     metadata = batch.schema.metadata or {}
     if FILE_KEY not in metadata or POSITION not in batch.schema.names:
         return None
@@ -85,31 +92,34 @@ def describe_position(batch: pa.RecordBatch, row: int) -> str | None:
 
 
 def has_own_decimal_mark(schema: pa.Schema, name: str) -> bool:
-    """Whether only a column's own values can tell its decimal mark."""
-    return has_column(name, (schema.metadata or {}).get(OWN_MARKS_KEY, b"").decode().splitlines())
+    """Return whether a column's decimal mark may differ from that of its file."""
+    metadata = schema.metadata or {}
+    return has_column(name, metadata.get(OWN_MARKS_KEY, b"").decode().splitlines())
 
 
 def get_decimal_mark(source: Source, name: str) -> str | None:
-    """A column's decimal mark, or None if its values must tell."""
+    """Return a column's decimal mark, or None if it must be inferred from the column's values."""
     return None if has_own_decimal_mark(source.schema, name) else source.decimal
 
 
 def has_column(name: str, columns: Iterable[str]) -> bool:
-    """Whether any column has this name, in some case or padding."""
-    return name.strip().casefold() in (str(column).strip().casefold() for column in columns)
+    """Return whether any column has this name, apart from case and padding."""
+    return fold_name(name) in (fold_name(str(column)) for column in columns)
 
 
 def find_column(name: str, columns: Iterable[str]) -> str:
-    """The column that `name` means: itself, or the only one that differs in case or padding."""
-    known = [column for column in columns if column != POSITION]
-    if name in known:
+    """Return the column of this name, or else the only one that differs in case or padding."""
+    names = [column for column in columns if column != POSITION]
+    if name in names:
         return name
-    alike = [column for column in known if column.strip().casefold() == name.strip().casefold()]
-    if len(alike) == 1:
-        return alike[0]
-    for column in (c for c in known if "," in c and has_column(name, c.split(","))):
-        raise ParameterError(
-            f"no column {name!r}; did you mean {column!r}? Put such a name in a list, or in "
-            "double quotes"
-        )
-    raise unknown_name_error("column", name, known)
+    similar = [column for column in names if fold_name(column) == fold_name(name)]
+    if len(similar) == 1:
+        return similar[0]
+    for column in names:
+        # The user may have meant a name with a comma, which was then split as a list of names.
+        if "," in column and has_column(name, column.split(",")):
+            raise ParameterError(
+                f"no column {name!r}; did you mean {column!r}? Put such a name in a list, or in "
+                "double quotes"
+            )
+    raise unknown_name_error("column", name, names)

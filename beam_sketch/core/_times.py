@@ -1,8 +1,8 @@
-"""Lengths of time, and how results and saved sketches name their windows.
+"""Lengths of time, ISO 8601 text, time zones, and the units of the calendar.
 
-The days, weeks, months, quarters and years of a time zone, numbered from 1970.
-
-From what the clocks of a time zone show to the instant that they mean.
+Times are integers since the start of 1970, in microseconds unless a name says otherwise. An
+*instant* counts in UTC. A *wall-clock* or *local* time counts what the clocks of some zone show. A
+zone is a name such as "Europe/Berlin", or a fixed offset such as "+02:00".
 """
 
 import dataclasses
@@ -20,104 +20,147 @@ from beam_sketch.core._arrow import from_numbers, if_else, to_numbers
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 
-WINDOW_COLUMNS = ("window_start", "window_end")
-_MICROS = {"ms": 10**3, "s": 10**6, "m": 6 * 10**7, "h": 36 * 10**8, "d": 864 * 10**8}
-_MICROS["w"] = 7 * _MICROS["d"]
-_EPOCH = dt.datetime(1970, 1, 1)
-
+# A length of time as a user gives it: text such as "15m", seconds, or a timedelta.
 Length = str | float | dt.timedelta
+
+# The columns in which results and saved sketches name their window.
+WINDOW_COLUMNS = ("window_start", "window_end")
+
+_EPOCH = dt.datetime(1970, 1, 1)
+_QUARTER_HOUR_SECONDS = 900
+_DAY_SECONDS = 86_400
+DAY_MICROS = _DAY_SECONDS * 10**6
+_DAY_NANOS = _DAY_SECONDS * 10**9
+_TICKS_PER_SECOND = {"s": 1, "ns": 10**9}
+_MICROS_BY_SUFFIX = {
+    "ms": 10**3,
+    "s": 10**6,
+    "m": 60 * 10**6,
+    "h": 3600 * 10**6,
+    "d": DAY_MICROS,
+    "w": 7 * DAY_MICROS,
+}
+# A length must still fit an int64 as nanoseconds, when it is added to a time.
+_MAX_LENGTH_MICROS = 2**62 // 1000
+_YEAR_2000_SECONDS = 946_684_800
+# Arrow knows only the changes of the clocks that a zone's file lists, which end with 2037.
+_YEAR_2038_SECONDS = 2_145_916_800
 
 
 def parse_duration(name: str, value: Length, also: tuple[str, ...] = ()) -> int:
-    """A length of time: '90s', '15m', '6h', '1d', '1w', or a number of seconds.
+    """Return the microseconds of '90s', '15m', '6h', '1d', '1w', or a number of seconds.
 
-    `also` holds the words that the caller takes besides, for the error to offer.
+    An error gives the argument's `name`, and offers the other words in `also` that it takes.
     """
     text = f"{value.total_seconds():f}" if isinstance(value, dt.timedelta) else str(value)
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(ms|s|m|h|d|w|)\s*", text)
-    micros = round(float(match[1]) * _MICROS[match[2] or "s"]) if match else 0
-    if not 0 < micros < 2**62 // 1000 or micros % 1000:
-        words = f", or one of {', '.join(also)}" if also else ""
+    micros = round(float(match[1]) * _MICROS_BY_SUFFIX[match[2] or "s"]) if match else 0
+    if not 0 < micros < _MAX_LENGTH_MICROS or micros % 1000:
+        alternatives = f", or one of {', '.join(also)}" if also else ""
         raise ParameterError(
             f"{name} must be a length in whole milliseconds, such as 90s, 15m, 6h, 1d or 1w"
-            f"{words}; not {value!r}"
+            f"{alternatives}; not {value!r}"
         )
     return micros
 
 
 def format_iso_time(micros: int) -> str:
-    """ISO 8601 in UTC, with a fraction only where there is one."""
+    """Format an instant as ISO 8601 in UTC, with a fraction only where there is one."""
     return f"{(_EPOCH + dt.timedelta(microseconds=micros)).isoformat()}Z"
 
 
+def parse_iso_time(text: str) -> int:
+    """Return the instant that `format_iso_time` wrote."""
+    since_epoch = dt.datetime.fromisoformat(text.removesuffix("Z")) - _EPOCH
+    return since_epoch // dt.timedelta(microseconds=1)
+
+
 def format_iso_times(micros: Array) -> pa.Array:
-    """`format_iso_time` of each."""
+    """Format each of many instants as `format_iso_time` does."""
     return format_timestamps(from_numbers(micros).view(pa.timestamp("us")), "Z")
 
 
-def format_timestamps(times: pa.Array, zone: str = "") -> pa.Array:
-    """What `isoformat` gives for microseconds without a zone, and then this. Gaps stay so."""
+def format_timestamps(times: pa.Array, suffix: str = "") -> pa.Array:
+    """Format naive microsecond timestamps as `isoformat` does, plus a suffix. Nulls stay null."""
     micros = to_numbers(times, np.int64)
-    text = from_numbers(micros // 10**6).view(pa.timestamp("s")).cast(pa.string())
+    texts = from_numbers(micros // 10**6).view(pa.timestamp("s")).cast(pa.string())
     if times.null_count or (micros % 10**6).any():
-        whole = pc.and_(from_numbers(micros % 10**6 == 0), times.is_valid()).fill_null(False)
-        text = if_else(whole, text, times.cast(pa.string()))
-    text = pc.binary_replace_slice(text, 10, 11, "T")
-    return pc.binary_replace_slice(text, 99, 99, zone) if zone else text
-
-
-def parse_iso_time(text: str) -> int:
-    """The inverse of `format_iso_time`."""
-    return (dt.datetime.fromisoformat(text.removesuffix("Z")) - _EPOCH) // dt.timedelta(0, 0, 1)
-
-
-_A_SECOND = {"s": 1, "ns": 10**9}
-# Arrow knows only the changes of the clocks that a zone's file lists, which end with 2037.
-_LISTED_UNTIL = 2_145_916_800
-_YEAR_2000 = 946_684_800
-_QUARTER_HOUR, _DAY = 900, 86_400
+        is_whole_second = pc.and_(from_numbers(micros % 10**6 == 0), times.is_valid())
+        texts = if_else(is_whole_second.fill_null(False), texts, times.cast(pa.string()))
+    date_length = len("1970-01-01")
+    texts = pc.binary_replace_slice(texts, date_length, date_length + 1, "T")
+    if not suffix:
+        return texts
+    past_the_end = 99
+    return pc.binary_replace_slice(texts, past_the_end, past_the_end, suffix)
 
 
 def to_utc(
     wall: NDArray[np.int64], timezone: str, unit: str = "ns"
 ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """The instants of wall-clock times, and which of them never happened.
+    """Return the instants of wall-clock times, and a mask of the times that the clocks skipped.
 
     A time that the clocks repeat is its first occurrence, and one that they skip is the first
-    instant after the gap.
+    instant after the gap. Times and instants are in `unit`, which is "s" or "ns".
     """
-    if (offset := _fixed_offset(timezone)) is not None:
-        return wall - offset * _A_SECOND[unit], np.zeros(len(wall), np.bool_)
+    ticks_per_second = _TICKS_PER_SECOND[unit]
+    fixed_offset = _parse_fixed_offset(timezone)
+    if fixed_offset is not None:
+        return wall - fixed_offset * ticks_per_second, np.zeros(len(wall), np.bool_)
     times = pa.array(wall, pa.timestamp(unit))
     try:
-        instants = pc.assume_timezone(times, timezone, ambiguous="earliest", nonexistent="latest")
+        zoned = pc.assume_timezone(times, timezone, ambiguous="earliest", nonexistent="latest")
     except (pa.ArrowInvalid, UnicodeError):
         raise ParameterError(
             f"no timezone {timezone!r}; give a name such as Europe/Berlin, or an offset: +02:00"
         ) from None
-    skipped = pc.not_equal(pc.local_timestamp(instants), times).to_numpy(zero_copy_only=False)
-    found, second = instants.cast(pa.int64()).to_numpy(), _A_SECOND[unit]
-    if (far := wall >= _LISTED_UNTIL * second).any():
-        found = found.copy()
-        offsets, skipped[far] = _by_rule(wall[far] // second, timezone)
-        found[far] = wall[far] - offsets * second
-    return found, skipped
+    is_skipped = pc.not_equal(pc.local_timestamp(zoned), times).to_numpy(zero_copy_only=False)
+    instants = zoned.cast(pa.int64()).to_numpy()
+    is_far = wall >= _YEAR_2038_SECONDS * ticks_per_second
+    if is_far.any():
+        instants = instants.copy()
+        offsets, is_skipped[is_far] = _apply_zone_rule(wall[is_far] // ticks_per_second, timezone)
+        instants[is_far] = wall[is_far] - offsets * ticks_per_second
+    return instants, is_skipped
+
+
+def _apply_zone_rule(
+    wall_seconds: NDArray[np.int64], timezone: str
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Return the offsets of wall-clock times in seconds, and a mask of the times that are skipped.
+
+    This asks Python, which unlike Arrow applies a zone's standing rule to the far future.
+    """
+    quarter_hours, rows = np.unique(wall_seconds // _QUARTER_HOUR_SECONDS, return_inverse=True)
+    zone = zoneinfo.ZoneInfo(timezone)
+    times = (quarter_hours * _QUARTER_HOUR_SECONDS).astype("datetime64[s]").tolist()
+
+    def find_offsets(fold: int) -> NDArray[np.int64]:
+        offsets = [zone.utcoffset(time.replace(fold=fold)) for time in times]
+        return np.array(offsets, "timedelta64[s]").view(np.int64)
+
+    # These differ only for a time that a change of the clocks skips or repeats.
+    before_change = find_offsets(fold=0)
+    after_change = find_offsets(fold=1)
+    return before_change[rows], (before_change < after_change)[rows]
 
 
 def find_repeated_times(
     wall: NDArray[np.int64], instants: NDArray[np.int64], timezone: str
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Find the wall-clock nanoseconds that occur twice: their rows, and their later instants.
+    """Find the wall-clock nanoseconds that occur twice. Return their rows and their later instants.
 
     `instants` are their first occurrences, as `to_utc` gives them.
     """
-    first_day, last_day = (int(end) // (_DAY * 10**9) for end in (wall.min(), wall.max()))
-    midnights = np.arange(first_day, last_day + 2) * _DAY
+    first_day = int(wall.min()) // _DAY_NANOS
+    last_day = int(wall.max()) // _DAY_NANOS
+    midnights = np.arange(first_day, last_day + 2) * _DAY_SECONDS
     offsets = midnights - to_utc(midnights, timezone, "s")[0]
-    setbacks = np.maximum(offsets[:-1] - offsets[1:], 0) * 10**9
-    if not setbacks.any():
+    # How far the clocks are put back on each day, and then on each row's day.
+    daily_setbacks = np.maximum(offsets[:-1] - offsets[1:], 0) * 10**9
+    if not daily_setbacks.any():
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    setbacks = setbacks[wall // (_DAY * 10**9) - first_day]
+    setbacks = daily_setbacks[wall // _DAY_NANOS - first_day]
     rows = np.flatnonzero(setbacks)
     # From a repeated time, the clocks take twice as long to advance by what they are put back.
     elapsed = to_utc(wall[rows] + setbacks[rows], timezone)[0] - instants[rows]
@@ -127,14 +170,14 @@ def find_repeated_times(
 
 def list_utc_offsets(timezone: str) -> set[int]:
     """Return each offset from UTC that the zone has in this century, in microseconds."""
-    wall = np.arange(_YEAR_2000, _LISTED_UNTIL, 7 * _DAY)
-    instants, skipped = to_utc(wall, timezone, "s")
-    return set(((wall - instants)[~skipped] * 10**6).tolist())
+    wall = np.arange(_YEAR_2000_SECONDS, _YEAR_2038_SECONDS, 7 * _DAY_SECONDS)
+    instants, is_skipped = to_utc(wall, timezone, "s")
+    return set(((wall - instants)[~is_skipped] * 10**6).tolist())
 
 
 def to_local_time(instant: int, timezone: str | None) -> int:
-    """What the clocks show at an instant. Both are in microseconds."""
-    offset = _fixed_offset(timezone or "UTC")
+    """Return what the zone's clocks show at an instant."""
+    offset = _parse_fixed_offset(timezone or "UTC")
     if offset is None:
         utc = dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(microseconds=instant)
         ahead = utc.astimezone(zoneinfo.ZoneInfo(str(timezone))).utcoffset()
@@ -143,127 +186,124 @@ def to_local_time(instant: int, timezone: str | None) -> int:
 
 
 def to_local_times(instants: NDArray[np.int64], timezone: str | None) -> NDArray[np.int64]:
-    """As `to_local_time`. Clocks change on the quarter hour, so each of those is looked up once."""
-    if (offset := _fixed_offset(timezone or "UTC")) is not None:
-        return instants + offset * 10**6
-    starts, rows = np.unique(instants // (_QUARTER_HOUR * 10**6), return_inverse=True)
-    starts *= _QUARTER_HOUR * 10**6
-    offsets = np.array(
-        [to_local_time(start, timezone) - start for start in starts.tolist()], np.int64
-    )
+    """Return what the zone's clocks show at each of many instants."""
+    fixed_offset = _parse_fixed_offset(timezone or "UTC")
+    if fixed_offset is not None:
+        return instants + fixed_offset * 10**6
+    # Clocks change only on the quarter hour, so each quarter hour is looked up once.
+    quarter_hour = _QUARTER_HOUR_SECONDS * 10**6
+    numbers, rows = np.unique(instants // quarter_hour, return_inverse=True)
+    starts = (numbers * quarter_hour).tolist()
+    offsets = np.array([to_local_time(start, timezone) - start for start in starts], np.int64)
     return instants + offsets[rows]
 
 
 def to_icu_zone(timezone: str | None) -> str:
-    """As ICU spells it."""
-    offset = _fixed_offset(timezone or "UTC")
+    """Return a zone's name in the ICU library, which writes a fixed offset as "GMT+02:00"."""
+    offset = _parse_fixed_offset(timezone or "UTC")
     if offset is None:
         return str(timezone)
-    return (
-        f"GMT{'-+'[offset > 0]}{abs(offset) // 3600:02}:{abs(offset) // 60 % 60:02}"
-        if offset
-        else "UTC"
-    )
+    if offset == 0:
+        return "UTC"
+    sign = "+" if offset > 0 else "-"
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    return f"GMT{sign}{hours:02}:{minutes:02}"
 
 
-def _fixed_offset(timezone: str) -> int | None:
-    """In seconds, or None for a zone that has a name."""
-    if fixed := re.fullmatch(r"([-+])([01]\d)(?::?([0-5]\d))?", timezone):
-        return int(fixed[1] + "1") * (int(fixed[2]) * 3600 + int(fixed[3] or 0) * 60)
-    return 0 if timezone.upper() in ("UTC", "Z") else None
+def _parse_fixed_offset(timezone: str) -> int | None:
+    """Return the seconds by which a zone such as "+02:00" is ahead, or None for a named zone."""
+    match = re.fullmatch(r"([-+])([01]\d)(?::?([0-5]\d))?", timezone)
+    if match is None:
+        return 0 if timezone.upper() in ("UTC", "Z") else None
+    sign, hours, minutes = match.groups()
+    seconds = int(hours) * 3600 + int(minutes or 0) * 60
+    return -seconds if sign == "-" else seconds
 
 
-def _by_rule(seconds: NDArray[np.int64], zone: str) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """The offsets of wall-clock times by the zone's standing rule, and which times it skips."""
-    quarters, rows = np.unique(seconds // _QUARTER_HOUR, return_inverse=True)
-    rule, times = zoneinfo.ZoneInfo(zone), (quarters * _QUARTER_HOUR).astype("M8[s]").tolist()
-    before, after = (
-        np.array([rule.utcoffset(time.replace(fold=fold)) for time in times], "m8[s]").view(
-            np.int64
-        )
-        for fold in (0, 1)
-    )
-    return before[rows], (before < after)[rows]
-
-
-DAY_MICROS = 86_400 * 10**6
-# The most days that each unit has.
+# The units of the calendar, with the most days that each has.
 CALENDAR_UNITS = {"day": 1, "week": 7, "month": 31, "quarter": 92, "year": 366}
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_MONTHS_PER_UNIT = {"month": 1, "quarter": 3, "year": 12}
 # 1970 began on a Thursday, three days into its week.
-_DAYS_BEFORE = {"day": 0, "week": 3}
+_DAYS_BEFORE_EPOCH = {"day": 0, "week": 3}
 
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """Each unit runs from the first instant of its first day to that of the next unit's.
+    """The days, weeks, months, quarters or years of a time zone, numbered from 1970.
 
-    `unit` is one of `CALENDAR_UNITS`, or a length of whole seconds on the zone's clock, counted from the
-    midnight that began 1970 there. A unit has the same number in every zone. Times and lengths are
-    in microseconds unless they are `nanos`.
+    Each unit runs from the first instant of its first day to that of the next unit's, and has the
+    same number in every zone. `unit` is one of `CALENDAR_UNITS`. It may also be a length of whole
+    seconds on the zone's clock, in microseconds, counted from the midnight that began 1970 there.
     """
 
     unit: str | int
     timezone: str | None = None
 
     def find_numbers(self, nanos: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the number of the unit that holds each instant, given in nanoseconds."""
         if not len(nanos):
             return np.zeros(0, np.int64)
-        first, last = (self.find_number(int(end) // 1000) for end in (nanos.min(), nanos.max()))
+        first = self.find_number(int(nanos.min()) // 1000)
+        last = self.find_number(int(nanos.max()) // 1000)
         if first == last:
             return np.full(len(nanos), first)
         starts = self.find_starts(np.arange(first + 1, last + 1))
         return first + np.searchsorted(starts * 1000, nanos, side="right")
 
     def find_number(self, micros: int) -> int:
+        """Return the number of the unit that holds an instant."""
         if isinstance(self.unit, int):
             number = to_local_time(micros, self.timezone) // self.unit
             # Clocks that are put back show an earlier unit's time again.
             while self.find_start(number + 1) <= micros:
                 number += 1
         else:
-            # No zone is more than a day from UTC.
-            number = _number_of_day(self.unit, micros // DAY_MICROS + 1)
+            # No zone is more than a day from UTC, so this guess is never too early.
+            number = _find_unit_of_day(self.unit, micros // DAY_MICROS + 1)
         while self.find_start(number) > micros:
             number -= 1
         return number
 
     def find_start(self, number: int) -> int:
-        return _start(self, number)
+        """Return the first instant of a unit."""
+        return _find_start_cached(self, number)
 
     def find_starts(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the first instant of each of many units."""
         if isinstance(self.unit, int):
             seconds = numbers * (self.unit // 10**6)
-        elif self.unit in _MONTHS:
-            months = (numbers * _MONTHS[self.unit]).astype("datetime64[M]")
+        elif self.unit in _MONTHS_PER_UNIT:
+            months = (numbers * _MONTHS_PER_UNIT[self.unit]).astype("datetime64[M]")
             seconds = months.astype("datetime64[s]").astype(np.int64)
         else:
-            seconds = (numbers * CALENDAR_UNITS[self.unit] - _DAYS_BEFORE[self.unit]) * 86_400
+            days = numbers * CALENDAR_UNITS[self.unit] - _DAYS_BEFORE_EPOCH[self.unit]
+            seconds = days * _DAY_SECONDS
         if self.timezone is not None:
             seconds, _ = to_utc(seconds, self.timezone, "s")
         return seconds * 10**6
 
     def find_ends(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the end of each of many units, which is the start of the next."""
         if not len(numbers):
             return numbers
         first = numbers.min()
-        return np.asarray(
-            self.find_starts(np.arange(first + 1, numbers.max() + 2))[numbers - first]
-        )
+        ends = self.find_starts(np.arange(first + 1, numbers.max() + 2))
+        return np.asarray(ends[numbers - first])
 
     def find_bounds(self, micros: int) -> tuple[int, int]:
-        """The start and the end of the unit that holds an instant."""
+        """Return the start and the end of the unit that holds an instant."""
         number = self.find_number(micros)
         return self.find_start(number), self.find_start(number + 1)
 
 
-def _number_of_day(unit: str, day: int) -> int:
-    if unit in _MONTHS:
+def _find_unit_of_day(unit: str, day: int) -> int:
+    """Return the number of the unit that holds a day, which is counted from 1970."""
+    if unit in _MONTHS_PER_UNIT:
         month = np.datetime64(day, "D").astype("datetime64[M]").astype(np.int64)
-        return int(month) // _MONTHS[unit]
-    return (day + _DAYS_BEFORE[unit]) // CALENDAR_UNITS[unit]
+        return int(month) // _MONTHS_PER_UNIT[unit]
+    return (day + _DAYS_BEFORE_EPOCH[unit]) // CALENDAR_UNITS[unit]
 
 
 @functools.lru_cache(maxsize=4096)
-def _start(calendar: Calendar, number: int) -> int:
+def _find_start_cached(calendar: Calendar, number: int) -> int:
     return int(calendar.find_starts(np.array([number], np.int64))[0])

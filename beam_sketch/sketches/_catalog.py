@@ -1,20 +1,19 @@
-"""Finds every kind of sketch, so that adding one needs only its module."""
+"""`from_bytes`, and how it finds the class of a stored sketch.
+
+A class registers its kind as its module is imported. No table lists those modules, so that adding
+a sketch needs nothing but its module.
+"""
 
 import functools
 import importlib
+import importlib.resources
 import pkgutil
+import sys
 
-from beam_sketch import sketches
 from beam_sketch.core._exports import public
 from beam_sketch.core._sketch import KINDS, Sketch, load_sketch
 
-
-@functools.cache
-def import_all_kinds() -> dict[str, type[Sketch]]:
-    """Every sketch class by its stored name."""
-    for module in pkgutil.walk_packages(sketches.__path__, f"{sketches.__name__}."):
-        importlib.import_module(module.name)
-    return KINDS
+_PACKAGE = "beam_sketch.sketches"
 
 
 @public()
@@ -30,4 +29,34 @@ def from_bytes(data: bytes) -> Sketch:
     >>> from_bytes(CountMin(width=64, depth=2).update(["a", "a"]).to_bytes()).estimate(["a"])
     array([2])
     """
-    return load_sketch(data, lambda kind: KINDS.get(kind) or import_all_kinds().get(kind))
+    return load_sketch(data, _find_class)
+
+
+def _find_class(kind: str) -> type[Sketch] | None:
+    """Return the class that has this stored name, importing as few modules as possible."""
+    if kind not in KINDS:
+        _import_declaring_module(kind)
+    return KINDS.get(kind) or import_all_kinds().get(kind)
+
+
+def _import_declaring_module(kind: str) -> None:
+    """Import the module whose source declares this kind, if there is one.
+
+    To search the source is much quicker than to import every family, and a worker that unpickles
+    a sketch often needs no other.
+    """
+    declaration = f'kind="{kind}"'
+    for family in importlib.resources.files(_PACKAGE).iterdir():
+        if not family.is_dir():
+            continue
+        for file in family.iterdir():
+            if file.name.endswith(".py") and declaration in file.read_text("utf-8"):
+                importlib.import_module(f"{_PACKAGE}.{family.name}.{file.name.removesuffix('.py')}")
+
+
+@functools.cache
+def import_all_kinds() -> dict[str, type[Sketch]]:
+    """Import every family, and return every class of sketch by its stored name."""
+    for module in pkgutil.walk_packages(sys.modules[_PACKAGE].__path__, f"{_PACKAGE}."):
+        importlib.import_module(module.name)
+    return KINDS

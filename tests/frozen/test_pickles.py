@@ -1,5 +1,6 @@
 """A pickle names its class by module, so those of each release must outlive every move."""
 
+import io
 import pickle
 import subprocess
 import sys
@@ -7,9 +8,10 @@ import zipfile
 
 import pytest
 
-from beam_sketch import Buckets, Estimate
+from beam_sketch import Buckets, Estimate, FrequentItems, from_bytes
 from beam_sketch.io import SavedSketch, read_sketches
 from beam_sketch.sketches._catalog import import_all_kinds
+from beam_sketch.sketches.shared import Bundle
 from tests.frozen.freeze import FOLDER
 
 # The commit of each release, and how many kinds of sketch it has.
@@ -67,3 +69,53 @@ def test_each_pickle_loads_where_nothing_of_ours_is_imported_yet(release):
     command = [sys.executable, "-c", EACH_ALONE, FOLDER / "pickles" / f"{release}.zip"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def list_named_globals(content):
+    """Return the module and name of all that a pickle looks up as it loads."""
+    names = []
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.append((module, name))
+            return super().find_class(module, name)
+
+    Unpickler(io.BytesIO(content)).load()
+    return names
+
+
+@pytest.mark.parametrize("kind", sorted(import_all_kinds()))
+def test_a_new_pickle_names_only_from_bytes(kind):
+    sketch = from_bytes((FOLDER / "v1" / f"{kind}.sketch").read_bytes())
+    assert list_named_globals(pickle.dumps(sketch)) == [("beam_sketch", "from_bytes")]
+
+
+def run_python(code, content, folder=None):
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, input=content, capture_output=True, cwd=folder)
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout
+
+
+def test_a_new_pickle_imports_only_the_families_that_it_needs():
+    content = pickle.dumps(Bundle.from_parts(FrequentItems().update(["a"])))
+    code = "import pickle, sys; pickle.load(sys.stdin.buffer); print(*sys.modules)"
+    modules = run_python(code, content).decode().split()
+    assert "beam_sketch.sketches.frequent._frequent_items" in modules
+    assert "beam_sketch.sketches.ordered" not in modules
+
+
+USERS_MODULE = """
+from beam_sketch import FrequentItems
+
+class Words(FrequentItems, kind="users_words"):
+    pass
+"""
+
+
+def test_a_users_own_subclass_is_unpickled_in_a_fresh_process(tmp_path):
+    (tmp_path / "mine.py").write_text(USERS_MODULE)
+    dump = "import mine, pickle, sys; pickle.dump(mine.Words(4), sys.stdout.buffer)"
+    load = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)))"
+    content = run_python(dump, b"", tmp_path)
+    assert run_python(load, content, tmp_path).strip() == b"<class 'mine.Words'>"

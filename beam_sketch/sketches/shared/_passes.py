@@ -17,9 +17,8 @@ from beam_sketch.core._kernel import Array, as_readonly
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._murmur import derive_words, hash_word
 from beam_sketch.core._parameters import check_fits, check_integer, check_seed
-from beam_sketch.core._sketch import KINDS, Sketch, Summary
+from beam_sketch.core._sketch import Sketch, Summary
 from beam_sketch.core._weights import read_weighted_rows
-from beam_sketch.sketches._catalog import import_all_kinds
 from beam_sketch.sketches.shared._inputs import select_fields
 
 
@@ -34,11 +33,6 @@ class Bundle(Summary, kind="bundle"):
         bundle = cls()
         bundle.parts = list(parts)
         return bundle
-
-    @classmethod
-    def _kind_named(cls, kind: str) -> type[Sketch] | None:
-        """Its parts may be of any kind."""
-        return KINDS.get(kind) or import_all_kinds().get(kind)
 
     @property
     def parameters(self) -> dict[str, Any]:
