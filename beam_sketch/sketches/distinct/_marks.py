@@ -82,7 +82,7 @@ class GroupHasher(NamedTuple):
 
     @property
     def max_hashes(self) -> int:
-        """The marks of the largest group that `estimate_counts` and `to_datasketches` answer for."""
+        """The most distinct hashes that a group can have and still be answered from them."""
         return self.empty._get_max_hashes()
 
     def hash_rows(self, keys: Keys, weights: Array | None) -> Array:

@@ -1,9 +1,11 @@
 """The keys whose counts changed most between two streams.
 
-The `Changes` of many groups, in columns.
+A change is read from the Misra-Gries counters of two *sides*, before and after. `Changes` holds one
+pair of sketches, and `GroupedChanges` the counters of many groups. Both list their results with
+`_rank_changes`, for which one sketch is the case of one group.
 """
 
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +14,9 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._lookup import factorize, sort_by_code
+from beam_sketch.core._lookup import factorize, gather, sort_by_code
 from beam_sketch.core._parameters import check_choice, check_integer
 from beam_sketch.core._results import (
-    GroupListing,
     ResultTable,
     Selection,
     can_be_listed,
@@ -25,13 +26,10 @@ from beam_sketch.core._results import (
 from beam_sketch.core._runs import DistinctKeys, label_entries, rank_runs
 from beam_sketch.core._sketch import Summary, format_brief, read_inner_sketch
 from beam_sketch.core._weights import Number
-from beam_sketch.sketches.frequent._frequent_items import FrequentItems
+from beam_sketch.sketches.frequent._frequent_items import Counters, FrequentItems
 from beam_sketch.sketches.frequent._grouped_items import GroupedItems
 
-COLUMNS = ("item", "change", "lower", "upper", "before", "after")
-SIDE_BOUNDS = ("before_lower", "before_upper", "after_lower", "after_upper")
 Direction = Literal["both", "up", "down"]
-DIRECTIONS: tuple[Direction, ...] = get_args(Direction)
 
 
 @public()
@@ -55,10 +53,12 @@ class Changes(Summary, kind="changes"):
     """
 
     def __init__(self, capacity: int = 1024) -> None:
-        self._before, self._after = FrequentItems(capacity), FrequentItems(capacity)
-        # False for what the first release stored, which answers with its lower bounds as it did.
-        self._centred = True
-        # Of a result of `spikes`: its window's start and end, in microseconds.
+        self._before = FrequentItems(capacity)
+        self._after = FrequentItems(capacity)
+        # Whether a count is estimated by the middle of its bounds. It is false for what the first
+        # release stored, which still answers with its lower bounds.
+        self._is_centred = True
+        # For a result of `spikes`: its window's start and end, in microseconds.
         self._window: tuple[int, int] | None = None
 
     @classmethod
@@ -90,7 +90,7 @@ class Changes(Summary, kind="changes"):
         return max(self._before.max_error, self._after.max_error)
 
     def top(self, k: int | None = None, *, direction: Direction = "both") -> pa.Table:
-        """The largest changes, as a table with the columns of `spikes`.
+        """Return the largest changes, as a table with the columns of `spikes`.
 
         The counts before and after are the middles of their bounds, so a count of 0 is certain.
         Unlike `spikes`, it also lists the changes that may be smaller than `max_error`.
@@ -102,26 +102,21 @@ class Changes(Summary, kind="changes"):
         return self._list_results(Selection(k=k, direction=direction, with_unsure=True)).to_arrow()
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        k, direction, sides = selection.k, selection.direction, (self._before, self._after)
-        hashes, firsts = np.unique(np.concatenate([s._hashes for s in sides]), return_index=True)
-        old, new = (side._find_bounds(hashes) for side in sides)
-        counts, size = changes_of(old, new, direction, self._centred)
-        dropped = dropped_change(self._before.max_error, self._after.max_error, direction)
-        if not selection.with_unsure:
-            size = size * is_sure_change(counts, dropped)
-        ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size > 0)]
-        ranked = ranked[: None if k is None else check_integer("k", k, least=0)]
-        items = np.concatenate([side._items for side in sides])[firsts[ranked]]
-        unlisted = other_changes(counts, direction, ranked).max(initial=dropped).item()
-        counts = [column[ranked] for column in counts]
-        warnings = change_warnings(counts, k, unlisted if self.max_error else 0)
-        if not self._centred and (counts[1] < counts[2]).any():
-            warnings.append("before and after are lower bounds in this file, so 0 may not be none")
-        names = COLUMNS + SIDE_BOUNDS * self._centred
-        return ResultTable(dict(zip(names, [items.tolist(), *counts], strict=False)), warnings)
+        only_group = np.zeros(1, np.int64)
+        before = _Side(self._before._to_counters(), only_group)
+        after = _Side(self._after._to_counters(), only_group)
+        is_answered = np.ones(1, bool)
+        origins, table = _rank_changes(before, after, is_answered, selection, self._is_centred)
+        items = np.concatenate([self._before._items, self._after._items])[origins].tolist()
+        table = table.with_columns({"item": items, **table.columns})
+        if not self._is_centred and (table.columns["lower"] < table.columns["upper"]).any():
+            warning = "before and after are lower bounds in this file, so 0 may not be none"
+            return table.add_warnings([warning])
+        return table
 
     def _shrink(self, capacity: int) -> Self:
-        return self.between(*(side._shrink(capacity) for side in (self._before, self._after)))
+        """Return a copy that keeps fewer counters for each side."""
+        return self.between(self._before._shrink(capacity), self._after._shrink(capacity))
 
     def _record_window(self, window: tuple[int, int]) -> None:
         self._window = window
@@ -135,133 +130,204 @@ class Changes(Summary, kind="changes"):
         return None
 
     def _merge(self, other: Self) -> None:
+        # The first side merges into a copy, so that nothing has changed if the second overflows.
         before = self._before.copy().merge(other._before)
         self._after.merge(other._after)
-        self._before, self._centred = before, self._centred or other._centred
+        self._before = before
+        self._is_centred = self._is_centred or other._is_centred
         self._window = self._window or other._window
 
     def _dump_state(self) -> dict[str, Any]:
-        later: dict[str, Any] = {"centred": True} if self._centred else {}
-        later |= {"window": list(self._window)} if self._window else {}
-        return {"before": self._before, "after": self._after, **later}
+        state: dict[str, Any] = {"before": self._before, "after": self._after}
+        if self._is_centred:
+            state["centred"] = True
+        if self._window:
+            state["window"] = list(self._window)
+        return state
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._before = read_inner_sketch(state["before"], self._before)
         self._after = read_inner_sketch(state["after"], self._after)
-        self._centred = state.get("centred") is True
-        if (window := state.get("window")) is not None:
+        self._is_centred = state.get("centred") is True
+        window = state.get("window")
+        if window is not None:
             self._window = int(window[0]), int(window[1])
 
 
-def changes_of(
-    old: tuple[Array, Array], new: tuple[Array, Array], direction: str, centred: bool = True
-) -> tuple[list[Array], Array]:
-    """From the bounds on both sides, the columns after item, and the size that ranks each key."""
-    before, after = (_middle(*ends) if centred else ends[0] for ends in (old, new))
-    change = after - before
-    sizes = {"both": np.abs(change), "up": change, "down": -change}
-    counts = [change, new[0] - old[1], new[1] - old[0], before, after, *old, *new]
-    return counts, sizes[check_choice("direction", direction, DIRECTIONS)]
-
-
-def other_changes(counts: list[Array], direction: str, listed: Array) -> Array:
-    """How large each key's change may be, or 0 for those that are listed."""
-    _, lower, upper, *_ = counts
-    sizes = np.maximum(-lower * (direction != "up"), upper * (direction != "down"))
-    sizes[listed] = 0
-    return np.asarray(sizes)
-
-
-def dropped_change(before_error: Any, after_error: Any, direction: str) -> Any:
-    """Return the largest change, in this direction, of a key that neither side kept."""
-    return np.maximum(before_error * (direction != "up"), after_error * (direction != "down"))
-
-
-def is_sure_change(counts: list[Array], dropped: Any) -> Array:
-    """Flag the keys that surely changed, and by no less than a dropped one can have."""
-    least = compute_min_magnitude(counts[1], counts[2])
-    return np.asarray((least > 0) & can_be_listed(least, dropped))
-
-
-def change_warnings(listed: list[Array], k: int | None, unlisted: Number) -> list[str]:
-    claim = f"an item that is not listed may have changed by up to {format_brief(unlisted)}"
-    return find_ranking_warnings(compute_min_magnitude(listed[1], listed[2]), k, unlisted, claim)
-
-
-def _middle(lower: Array, upper: Array) -> Array:
-    """Rounded up for whole numbers."""
-    width = upper - lower
-    return np.asarray(upper - (width // 2 if width.dtype.kind == "i" else width / 2))
-
-
 class GroupedChanges:
-    """For each group that either side has."""
+    """The `Changes` of every group that either side has.
+
+    `groups` holds their keys. `overflowed` flags those whose weights overflowed on either side.
+    """
 
     def __init__(self, before: GroupedItems, after: GroupedItems) -> None:
-        self._sides = before, after
-        both = Keys.concat([before.groups, after.groups])
-        codes, firsts = factorize(both.hashes)
-        self.groups = both.take(firsts)
-        # The number here of each group of a side, and the reverse, with -1 where it has none.
-        self._numbers = np.split(codes, [len(before.groups)])
-        self._places = np.full((2, len(firsts)), -1)
-        self.overflowed = np.zeros(len(firsts), bool)
-        for side, numbers, places in zip(self._sides, self._numbers, self._places, strict=True):
-            places[numbers] = np.arange(len(numbers))
-            self.overflowed[numbers[side.overflowed]] = True
+        self._before = before
+        self._after = after
+        all_groups = Keys.concat([before.groups, after.groups])
+        codes, first_rows = factorize(all_groups.hashes)
+        self.groups = all_groups.take(first_rows)
+        # For each group of a side, its number in `groups`.
+        self._before_numbers, self._after_numbers = np.split(codes, [len(before.groups)])
+        # For each of `groups`, its number in a side, or -1.
+        self._in_before = _invert(self._before_numbers, len(first_rows))
+        self._in_after = _invert(self._after_numbers, len(first_rows))
+        self.overflowed = np.zeros(len(first_rows), bool)
+        self.overflowed[self._before_numbers[before.overflowed]] = True
+        self.overflowed[self._after_numbers[after.overflowed]] = True
 
     def to_sketch(self, group: int) -> Changes:
-        before, after = (
-            FrequentItems(side.capacity) if place < 0 else side.to_sketch(place)
-            for side, place in zip(self._sides, self._places[:, group], strict=True)
+        """Return the sketch of one group."""
+        return Changes.between(
+            _to_sketch_or_empty(self._before, self._in_before[group]),
+            _to_sketch_or_empty(self._after, self._in_after[group]),
         )
-        return Changes.between(before, after)
 
-    def list_results(self, selection: Selection) -> GroupListing:
-        """What each group's sketch would list."""
-        before, after = self._sides
-        owners = [
-            own[label_entries(s.starts)] for s, own in zip(self._sides, self._numbers, strict=True)
-        ]
-        order, starts = sort_by_code(np.concatenate(owners), len(self.groups))
-        hashes = np.concatenate([before.hashes, after.hashes])[order]
-        keys = DistinctKeys.from_runs(starts, hashes)
-        codes = np.empty_like(keys.codes)
-        codes[order] = keys.codes
-        groups, errors = label_entries(keys.starts), [self._errors(side) for side in range(2)]
-        old, new = (
-            _bounds(side, own, error[groups])
-            for side, own, error in zip(
-                self._sides, np.split(codes, [len(before.hashes)]), errors, strict=True
-            )
-        )
-        counts, sizes = changes_of(old, new, selection.direction)
-        dropped = dropped_change(errors[0], errors[1], selection.direction)
-        is_listed = is_sure_change(counts, dropped[groups]) & ~self.overflowed[groups]
-        sizes = np.where(is_listed, sizes, 0)
-        ranked, starts = rank_runs(keys.starts, selection.k, sizes, hashes[keys.first_rows])
-        others = other_changes(counts, selection.direction, ranked)
-        counts, error, warnings = [c[ranked] for c in counts], np.maximum(*errors), []
-        for group in np.flatnonzero((error > 0) & ~self.overflowed).tolist():
-            listed = [column[starts[group] : starts[group + 1]] for column in counts]
-            unlisted = others[keys.starts[group] : keys.starts[group + 1]].max(
-                initial=dropped[group]
-            )
-            said = change_warnings(listed, selection.k, unlisted.item())
-            warnings += [(group, warning) for warning in said]
-        items = Keys.concat([before.items, after.items]).take(order[keys.first_rows[ranked]])
-        values: list[Array | Keys] = [items, *counts]
-        columns = dict(zip(COLUMNS + SIDE_BOUNDS, values, strict=True))
-        return GroupListing(label_entries(starts), columns, warnings)
-
-    def _errors(self, side: int) -> Array:
-        errors = np.zeros(len(self.groups), self._sides[side].errors.dtype)
-        errors[self._numbers[side]] = self._sides[side].errors
-        return errors
+    def list_results(self, selection: Selection) -> ResultTable:
+        """Return what each group's sketch would list. A group that overflowed lists nothing."""
+        before = _Side(self._before.counters, self._before_numbers)
+        after = _Side(self._after.counters, self._after_numbers)
+        origins, table = _rank_changes(before, after, ~self.overflowed, selection)
+        items = Keys.concat([self._before.items, self._after.items]).take(origins)
+        return table.with_columns({"item": items, **table.columns})
 
 
-def _bounds(side: GroupedItems, codes: Array, errors: Array) -> tuple[Array, Array]:
-    """A key that the side lacks lies between nothing and its group's error."""
-    lower, upper = np.zeros_like(errors), errors
-    lower[codes], upper[codes] = side.lower, side.lower + side.unseen
-    return lower, upper
+def _to_sketch_or_empty(side: GroupedItems, group: int) -> FrequentItems:
+    return FrequentItems(side.capacity) if group < 0 else side.to_sketch(group)
+
+
+def _invert(numbers: Array, size: int) -> Array:
+    """Return where each number below `size` is in an array of distinct numbers, or -1."""
+    positions = np.full(size, -1)
+    positions[numbers] = np.arange(len(numbers))
+    return positions
+
+
+class _Side(NamedTuple):
+    """The counters of one of the two streams, which may lack some of the groups."""
+
+    counters: Counters
+    # For each of its groups, the number of that group among those of both sides.
+    group_numbers: Array
+
+
+class _SideBounds(NamedTuple):
+    """What one side says of the keys and groups that either side has."""
+
+    # These have an entry for each key.
+    lower: Array
+    upper: Array
+    # This has an entry for each group.
+    errors: Array
+
+    def estimate(self, is_centred: bool) -> Array:
+        """Return the middle of each key's bounds, rounded up for integers, or else the lower."""
+        if not is_centred:
+            return self.lower
+        width = self.upper - self.lower
+        return np.asarray(self.upper - (width // 2 if width.dtype.kind == "i" else width / 2))
+
+
+class _AlignedKeys(NamedTuple):
+    """The keys that have a counter on either side: a run for each group."""
+
+    starts: Array
+    hashes: Array
+    # The index of each key's counter, counting through the first side and then the second.
+    origins: Array
+    before: _SideBounds
+    after: _SideBounds
+
+
+def _align_keys(before: _Side, after: _Side, group_count: int) -> _AlignedKeys:
+    """Match the counters of the two sides by group and key."""
+    counter_groups = np.concatenate(
+        [side.group_numbers[label_entries(side.counters.starts)] for side in (before, after)]
+    )
+    order, starts = sort_by_code(counter_groups.astype(np.int32, copy=False), group_count)
+    hashes = np.concatenate([before.counters.hashes, after.counters.hashes])[order]
+    keys = DistinctKeys.from_runs(starts, hashes)
+    key_by_counter = np.empty_like(keys.codes)
+    key_by_counter[order] = keys.codes
+    before_count = len(before.counters.hashes)
+    key_groups = label_entries(keys.starts)
+
+    def find_bounds(side: _Side, side_keys: Array) -> _SideBounds:
+        # A group that the side lacks had no rows there, and so has no error.
+        errors = gather(side.counters.errors, _invert(side.group_numbers, group_count))
+        counters = side.counters._replace(errors=errors)
+        lower, upper = counters.get_bounds(_invert(side_keys, len(key_groups)), key_groups)
+        return _SideBounds(lower, upper, errors)
+
+    return _AlignedKeys(
+        starts=keys.starts,
+        hashes=hashes[keys.first_rows],
+        origins=order[keys.first_rows],
+        before=find_bounds(before, key_by_counter[:before_count]),
+        after=find_bounds(after, key_by_counter[before_count:]),
+    )
+
+
+def _rank_changes(
+    before: _Side, after: _Side, is_answered: Array, selection: Selection, is_centred: bool = True
+) -> tuple[Array, ResultTable]:
+    """Rank the changes of each group that the mask `is_answered` flags. Ties go by hash.
+
+    Return the origin of each listed key, as in `_AlignedKeys`, and results that lack only `item`.
+    """
+    direction = check_choice("direction", selection.direction, get_args(Direction))
+    k = None if selection.k is None else check_integer("k", selection.k, least=0)
+    keys = _align_keys(before, after, len(is_answered))
+    key_groups = label_entries(keys.starts)
+    columns = _compute_columns(keys.before, keys.after, is_centred)
+    min_sizes = compute_min_magnitude(columns["lower"], columns["upper"])
+    # A key that neither side kept can have fallen by the first error, or risen by the second.
+    max_dropped = _find_max_change(keys.before.errors, keys.after.errors, direction)
+
+    is_listable = is_answered[key_groups]
+    if not selection.with_unsure:
+        is_listable &= (min_sizes > 0) & can_be_listed(min_sizes, max_dropped[key_groups])
+    sizes = _find_max_change(-columns["change"], columns["change"], direction)
+    ranked, starts = rank_runs(keys.starts, k, np.where(is_listable, sizes, 0), keys.hashes)
+
+    unlisted_sizes = _find_max_change(-columns["lower"], columns["upper"], direction)
+    unlisted_sizes[ranked] = 0
+    is_inexact = (keys.before.errors > 0) | (keys.after.errors > 0)
+    warnings = []
+    for group in np.flatnonzero(is_inexact & is_answered).tolist():
+        rivals = unlisted_sizes[keys.starts[group] : keys.starts[group + 1]]
+        max_unlisted = rivals.max(initial=max_dropped[group]).item()
+        claim = f"an item that is not listed may have changed by up to {format_brief(max_unlisted)}"
+        listed = ranked[starts[group] : starts[group + 1]]
+        for warning in find_ranking_warnings(min_sizes[listed], k, max_unlisted, claim):
+            warnings.append((group, warning))
+
+    columns = {name: column[ranked] for name, column in columns.items()}
+    return keys.origins[ranked], ResultTable.from_groups(label_entries(starts), columns, warnings)
+
+
+def _compute_columns(before: _SideBounds, after: _SideBounds, is_centred: bool) -> dict[str, Array]:
+    """Return the result columns that follow `item`, for every key."""
+    before_estimate = before.estimate(is_centred)
+    after_estimate = after.estimate(is_centred)
+    columns = {
+        "change": after_estimate - before_estimate,
+        "lower": after.lower - before.upper,
+        "upper": after.upper - before.lower,
+        "before": before_estimate,
+        "after": after_estimate,
+    }
+    if is_centred:  # The first release had none of these.
+        columns["before_lower"] = before.lower
+        columns["before_upper"] = before.upper
+        columns["after_lower"] = after.lower
+        columns["after_upper"] = after.upper
+    return columns
+
+
+def _find_max_change(falls: Array, rises: Array, direction: str) -> Array:
+    """Return the larger of each fall and rise, where one against the `direction` counts as 0."""
+    if direction == "up":
+        falls = np.zeros_like(falls)
+    if direction == "down":
+        rises = np.zeros_like(rises)
+    return np.asarray(np.maximum(falls, rises))

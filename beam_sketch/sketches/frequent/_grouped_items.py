@@ -1,6 +1,7 @@
-"""The `FrequentItems` of many groups, in columns.
+"""`GroupedItems`: the `FrequentItems` of many groups, in columns, with no object for each group.
 
-The most frequent keys of many small groups at once, from their rows.
+It counts and prunes with the kernels of `_misra_gries.py`, and reads its bounds and rankings with
+the functions of `_frequent_items.py`, just as one sketch does.
 """
 
 import dataclasses
@@ -19,24 +20,26 @@ from beam_sketch.core._format import (
 )
 from beam_sketch.core._kernel import Array, as_readonly
 from beam_sketch.core._keys import Keys, to_object_array
-from beam_sketch.core._lookup import factorize, gather, sort_by_code
-from beam_sketch.core._results import GroupListing, Selection, can_be_listed
+from beam_sketch.core._lookup import factorize, sort_by_code
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._runs import (
     allocate_slots,
     argsort_runs,
     label_entries,
-    rank_runs,
     sizes_to_starts,
     sum_runs,
 )
-from beam_sketch.core._weights import UNIT_WEIGHTS, reaches_share
-from beam_sketch.sketches.frequent._frequent_items import (
-    FrequentItems,
-    dropped_rivals,
-    warn_of_unlisted,
+from beam_sketch.core._weights import UNIT_WEIGHTS
+from beam_sketch.sketches.frequent._frequent_items import Counters, FrequentItems, rank_counters
+from beam_sketch.sketches.frequent._misra_gries import (
+    OVERFLOWED,
+    Entries,
+    Spans,
+    allocate_table,
+    combine_groups,
+    sum_totals,
 )
-from beam_sketch.sketches.frequent._misra_gries import OVERFLOWED, combine, totals_of
-from beam_sketch.sketches.interchange._frequent import write
+from beam_sketch.sketches.interchange import _frequent
 from beam_sketch.sketches.shared._counting import GroupedCounts, look_up_items
 
 
@@ -45,12 +48,14 @@ class GroupedItems:
     """Each group has exact counts up to `capacity` keys, and a sketch's bounds beyond that."""
 
     capacity: int
-    # One entry a group. `starts` has one more, and says where the group's counters are.
+    # The key of each group.
     groups: Keys
+    # These have an entry for each group. A total may be OVERFLOWED.
     totals: Array
     errors: Array
+    # Each group has a run of counters, in no particular order.
     starts: Array
-    # One entry a counter.
+    # These have an entry for each counter.
     items: Keys
     hashes: Array
     lower: Array
@@ -58,11 +63,12 @@ class GroupedItems:
 
     @classmethod
     def from_rows(cls, capacity: int, groups: Keys, items: Keys, weights: Array | None) -> Self:
-        """No key or weight may be missing, and no weight negative."""
-        codes, firsts = factorize(groups.hashes)
-        order, starts = sort_by_code(codes, len(firsts))
+        """Count rows that each name their group. None may be missing or have a negative weight."""
+        codes, first_rows = factorize(groups.hashes)
+        order, starts = sort_by_code(codes, len(first_rows))
         weights = None if weights is None else weights[order]
-        return cls.from_runs(capacity, groups.take(firsts), starts, items, weights, order).compact()
+        counted = cls.from_runs(capacity, groups.take(first_rows), starts, items, weights, order)
+        return counted.compact()
 
     @classmethod
     def from_runs(
@@ -74,108 +80,130 @@ class GroupedItems:
         weights: Array | None,
         order: Array | None = None,
     ) -> Self:
-        """Of rows that lie group by group, or whose items do in this order."""
-        lower = UNIT_WEIGHTS if weights is None else as_readonly(weights)
-        totals = np.diff(starts) if weights is None else totals_of(as_readonly(starts), lower)
-        spans = np.arange(len(starts)), starts[:-1], starts[1:], np.zeros_like(totals)
-        counters = items.hashes if order is None else items.hashes[order], lower, lower[:0]
-        errors, starts, origins, *table = _combined(counters, spans, totals, capacity)
-        kept = items.drop_hashes().take(origins if order is None else order[origins])
-        return cls(capacity, groups, totals, errors, starts, kept, *table)
+        """Count rows that lie in a run for each group.
+
+        If `order` is given, `items` alone is not in runs yet, and `items.take(order)` is.
+        """
+        if weights is None:
+            weights = UNIT_WEIGHTS
+            totals = np.diff(starts)
+        else:
+            totals = sum_totals(as_readonly(starts), as_readonly(weights))
+        hashes = items.hashes if order is None else items.hashes[order]
+        # The rows of each group are one span, which is exact.
+        spans = Spans(np.arange(len(starts)), starts[:-1], starts[1:], np.zeros_like(totals))
+        counters, origins = _combine(Entries(hashes, weights, weights[:0]), spans, totals, capacity)
+        kept_items = items.drop_hashes().take(origins if order is None else order[origins])
+        return cls(capacity, groups, items=kept_items, **counters._asdict())
 
     @classmethod
     def merge_all(cls, pieces: Sequence[Self]) -> Self:
-        """Its values are picked out of the pieces' only when asked for, or by `compact`."""
+        """Merge the counters of equal groups. The result shares values with the pieces."""
         if len(pieces) == 1:
             return pieces[0]
+        capacity = pieces[0].capacity
+        # Each group of each piece is one span, and `order` sorts the spans by group.
+        span_groups = Keys.concat([piece.groups for piece in pieces])
+        codes, first_spans = factorize(span_groups.hashes)
+        order, group_starts = sort_by_code(codes, len(first_spans))
+        span_starts = sizes_to_starts(np.concatenate([np.diff(piece.starts) for piece in pieces]))
+        span_totals = np.concatenate([piece.totals for piece in pieces])[order]
+        span_errors = np.concatenate([piece.errors for piece in pieces])[order]
+        spans = Spans(group_starts, span_starts[order], span_starts[order + 1], span_errors)
+        totals = sum_totals(as_readonly(group_starts), as_readonly(span_totals))
 
-        def joined(name: str) -> Array:
-            return np.concatenate([getattr(piece, name) for piece in pieces])
-
-        capacity, groups = pieces[0].capacity, Keys.concat([piece.groups for piece in pieces])
-        codes, firsts = factorize(groups.hashes)
-        order, starts = sort_by_code(codes, len(firsts))
-        totals = totals_of(as_readonly(starts), as_readonly(joined("totals")[order]))
-        places = sizes_to_starts(np.concatenate([np.diff(piece.starts) for piece in pieces]))
-        spans = starts, places[order], places[order + 1], joined("errors")[order]
-        lower, exact = joined("lower"), not spans[3].any()
-        counters = joined("hashes"), lower, lower[:0] if exact else joined("unseen")
-        errors, starts, origins, *table = _combined(counters, spans, totals, capacity)
+        hashes = np.concatenate([piece.hashes for piece in pieces])
+        lower = np.concatenate([piece.lower for piece in pieces])
+        is_exact = not span_errors.any()
+        unseen = lower[:0] if is_exact else np.concatenate([piece.unseen for piece in pieces])
+        counters, origins = _combine(Entries(hashes, lower, unseen), spans, totals, capacity)
         items = Keys.concat([piece.items for piece in pieces]).take(origins)
-        return cls(capacity, groups.take(firsts), totals, errors, starts, items, *table)
+        return cls(capacity, span_groups.take(first_spans), items=items, **counters._asdict())
 
-    def compact(self) -> Self:
-        return dataclasses.replace(self, groups=self.groups.compact(), items=self.items.compact())
+    @property
+    def counters(self) -> Counters:
+        return Counters(self.starts, self.hashes, self.lower, self.unseen, self.totals, self.errors)
 
     @property
     def overflowed(self) -> Array:
-        """Which groups have weights that add up to more than a counter holds, and so no counts."""
+        """A mask of the groups whose weights overflowed a counter. They have no counters."""
         return np.asarray(self.totals == OVERFLOWED)
 
-    def filter_groups(self, kept: Array) -> Self:
-        """The groups that a mask flags."""
-        sizes, groups = np.diff(self.starts), np.flatnonzero(kept)
-        own = np.flatnonzero(np.repeat(kept, sizes))
-        starts = sizes_to_starts(sizes[groups])
-        of_groups = self.groups.take(groups), self.totals[groups], self.errors[groups], starts
-        counters = self.items.take(own), self.hashes[own], self.lower[own], self.unseen[own]
-        return type(self)(self.capacity, *of_groups, *counters)
+    def compact(self) -> Self:
+        """Copy the values of groups and items, so that the batches they came from can be freed."""
+        return dataclasses.replace(self, groups=self.groups.compact(), items=self.items.compact())
+
+    def filter_groups(self, mask: Array) -> Self:
+        """Return only the groups that a mask flags."""
+        sizes = np.diff(self.starts)
+        groups = np.flatnonzero(mask)
+        entries = np.flatnonzero(np.repeat(mask, sizes))
+        return type(self)(
+            capacity=self.capacity,
+            groups=self.groups.take(groups),
+            totals=self.totals[groups],
+            errors=self.errors[groups],
+            starts=sizes_to_starts(sizes[groups]),
+            items=self.items.take(entries),
+            hashes=self.hashes[entries],
+            lower=self.lower[entries],
+            unseen=self.unseen[entries],
+        )
 
     def to_sketch(self, group: int) -> FrequentItems:
+        """Return the sketch of one group."""
         start, end = self.starts[group : group + 2]
-        own = start + np.argsort(self.hashes[start:end])
+        entries = start + np.argsort(self.hashes[start:end])
         sketch = FrequentItems(self.capacity)
-        sketch._total, sketch._error = self.totals[group].item(), self.errors[group].item()
-        sketch._hashes, sketch._items = self.hashes[own], to_object_array(self.items.values(own))
-        sketch._lower, sketch._unseen = self.lower[own], self.unseen[own]
+        sketch._total = self.totals[group].item()
+        sketch._error = self.errors[group].item()
+        sketch._hashes = self.hashes[entries]
+        sketch._items = to_object_array(self.items.values(entries))
+        sketch._lower = self.lower[entries]
+        sketch._unseen = self.unseen[entries]
         return sketch
 
-    def list_results(self, selection: Selection) -> GroupListing:
-        """What each group's sketch would list."""
-        if selection.items is not None:
-            items, owners, places = look_up_items(selection, self.starts, self.items, self.hashes)
-            lower = gather(self.lower, places)
-            upper = lower + np.where(places < 0, self.errors[owners], gather(self.unseen, places))
-            return GroupListing(
-                owners, {"item": items, "estimate": lower, "lower": lower, "upper": upper}
-            )
-        sizes, warnings = self.lower, []
-        if selection.threshold is not None:
-            totals = self.totals[label_entries(self.starts)]
-            sizes = sizes * reaches_share(self.lower + self.unseen, totals, selection.threshold)
-        rivals, inexact = sizes, np.flatnonzero(self.errors).tolist()
-        dropped = dropped_rivals(self.errors, self.totals, selection)
-        if inexact:
-            sizes = sizes * can_be_listed(self.lower, np.repeat(dropped, np.diff(self.starts)))
-        ranked, starts = rank_runs(self.starts, selection.k, sizes, self.hashes, self.unseen)
-        lower = self.lower[ranked]
-        if inexact:
-            rivals = np.where(rivals > 0, self.lower + self.unseen, 0)
-            rivals[ranked] = 0
-        for group in inexact:
-            unlisted = rivals[self.starts[group] : self.starts[group + 1]].max(
-                initial=dropped[group]
-            )
-            listed = lower[starts[group] : starts[group + 1]]
-            doubts = warn_of_unlisted(listed, selection.k, unlisted.item())
-            warnings += [(group, warning) for warning in doubts]
-        counts = {"estimate": lower, "lower": lower, "upper": lower + self.unseen[ranked]}
-        columns: dict[str, Array | Keys] = {"item": self.items.take(ranked), **counts}
-        return GroupListing(label_entries(starts), columns, warnings)
+    def list_results(self, selection: Selection) -> ResultTable:
+        """Return each group's ranking, or else its bounds for the items that are asked for."""
+        if selection.items is None:
+            ranking = rank_counters(self.counters, selection)
+            return ranking.to_table(self.items.take(ranking.indices))
+        items, groups, indices = look_up_items(selection, self.starts, self.items, self.hashes)
+        lower, upper = self.counters.get_bounds(indices, groups)
+        columns = {"item": items, "estimate": lower, "lower": lower, "upper": upper}
+        return ResultTable.from_groups(groups, columns)
 
     def to_tree(self) -> list[Any]:
-        """Without hashes, which are quicker to compute than to send."""
-        counts = [self.totals, self.errors, np.diff(self.starts), self.lower, self.unseen]
-        return [self.capacity, self.groups.to_tree(), self.items.to_tree(), *counts]
+        """Return the tree that is sent to another worker. Hashes are quicker to compute again."""
+        return [
+            self.capacity,
+            self.groups.to_tree(),
+            self.items.to_tree(),
+            self.totals,
+            self.errors,
+            np.diff(self.starts),
+            self.lower,
+            self.unseen,
+        ]
 
     @classmethod
     def from_tree(cls, tree: list[Any]) -> Self:
-        capacity, groups, items, totals, errors, sizes, lower, unseen = tree
-        groups, items = Keys.from_tree(groups), Keys.from_tree(items)
-        counters = items.drop_hashes(), items.hashes, lower, unseen
-        return cls(capacity, groups, totals, errors, sizes_to_starts(sizes), *counters)
+        capacity, groups_tree, items_tree, totals, errors, sizes, lower, unseen = tree
+        items = Keys.from_tree(items_tree)
+        return cls(
+            capacity=capacity,
+            groups=Keys.from_tree(groups_tree),
+            totals=totals,
+            errors=errors,
+            starts=sizes_to_starts(sizes),
+            items=items.drop_hashes(),
+            hashes=items.hashes,
+            lower=lower,
+            unseen=unseen,
+        )
 
     def to_saved(self) -> dict[str, Any]:
+        """Return the tree that a saved file holds."""
         return {
             "groups": encode_column(self.groups),
             "sizes": np.diff(self.starts),
@@ -188,69 +216,97 @@ class GroupedItems:
 
     @classmethod
     def from_saved(cls, tree: dict[str, Any], width: int, capacity: int) -> Self:
+        """Check and load what `to_saved` returned. Each group's key has `width` parts."""
         groups, starts = decode_groups(tree["groups"], tree["sizes"], width, least=0)
         require(np.diff(starts).max(initial=0) <= capacity, "it holds more keys than its capacity")
-        kind, count = float if tree["totals"].dtype == float else np.int64, int(starts[-1])
-        totals, errors = (read_array(tree[n], kind, len(groups)) for n in ("totals", "errors"))
-        items, lower = decode_column(tree["items"], count), read_array(tree["lower"], kind, count)
-        unseen = np.zeros(count, kind) if tree["unseen"] is None else tree["unseen"]
-        counts = totals, errors, lower, read_array(unseen, kind, count)
-        possible = (own.min(initial=0) >= 0 and own.max(initial=0) < np.inf for own in counts)
-        require(all(possible) and items.find_missing() is None, "a counter is impossible")
-        counters = items.drop_hashes(), items.hashes, lower, unseen
-        return cls(capacity, groups, totals, errors, starts, *counters)
+        dtype = np.float64 if tree["totals"].dtype == float else np.int64
+        counter_count = int(starts[-1])
+        totals = read_array(tree["totals"], dtype, len(groups))
+        errors = read_array(tree["errors"], dtype, len(groups))
+        items = decode_column(tree["items"], counter_count)
+        lower = read_array(tree["lower"], dtype, counter_count)
+        if tree["unseen"] is None:
+            unseen: Array = np.zeros(counter_count, dtype)
+        else:
+            unseen = read_array(tree["unseen"], dtype, counter_count)
+        are_possible = all(
+            counts.min(initial=0) >= 0 and counts.max(initial=0) < np.inf
+            for counts in (totals, errors, lower, unseen)
+        )
+        require(are_possible and items.find_missing() is None, "a counter is impossible")
+        return cls(
+            capacity=capacity,
+            groups=groups,
+            totals=totals,
+            errors=errors,
+            starts=starts,
+            items=items.drop_hashes(),
+            hashes=items.hashes,
+            lower=lower,
+            unseen=unseen,
+        )
 
 
-def _combined(
-    counters: tuple[Array, Array, Array],
-    spans: tuple[Array, Array, Array, Array],
-    totals: Array,
-    capacity: int,
-) -> tuple[Array, ...]:
-    """Each group's error and start, and then the counters' origins, hashes and bounds."""
-    starts, begins, ends, errors = spans
-    if (totals == OVERFLOWED).any():
-        lost = (totals == OVERFLOWED)[label_entries(starts)]
-        ends, errors = np.where(lost, begins, ends), np.where(lost, 0, errors)
-    sizes = np.diff(sizes_to_starts(ends - begins)[starts])
-    room = int(np.minimum(sizes, capacity).sum() + sizes.max(initial=0))
-    kind = totals.dtype
-    table = hashes, lower, unseen, origins = (
-        np.empty(room, np.uint64),
-        np.empty(room, kind),
-        np.empty(room, kind),
-        np.empty(room, np.int64),
-    )
-    starts, errors = combine(
-        (as_readonly(counters[0]), as_readonly(counters[1]), as_readonly(counters[2])),
-        (as_readonly(starts), as_readonly(begins), as_readonly(ends), as_readonly(errors)),
+def _combine(
+    entries: Entries, spans: Spans, totals: Array, capacity: int
+) -> tuple[Counters, Array]:
+    """Return the counters of groups with these totals, and the entry that each came from."""
+    has_overflowed = totals == OVERFLOWED
+    if has_overflowed.any():
+        # The spans of those groups are emptied, so that they get no counters.
+        is_lost = has_overflowed[label_entries(spans.group_starts)]
+        spans = spans._replace(
+            ends=np.where(is_lost, spans.begins, spans.ends),
+            errors=np.where(is_lost, 0, spans.errors),
+        )
+    group_sizes = np.diff(sizes_to_starts(spans.ends - spans.begins)[spans.group_starts])
+    # The table holds the pruned counters of all groups, and all entries of the one being added up.
+    room = int(np.minimum(group_sizes, capacity).sum() + group_sizes.max(initial=0))
+    table = allocate_table(room, totals.dtype)
+    starts, errors = combine_groups(
+        Entries(*map(as_readonly, entries)),
+        Spans(*map(as_readonly, spans)),
         capacity,
         table,
-        allocate_slots(sizes),
+        allocate_slots(group_sizes),
     )
-    used = slice(starts[-1])
-    # Zeros that nothing writes to take no memory.
-    unseen = unseen[used].copy() if errors.any() else np.zeros(starts[-1], kind)
-    return errors, starts, origins[used], hashes[used].copy(), lower[used].copy(), unseen
+    size = starts[-1]
+    counters = Counters(
+        starts=starts,
+        hashes=table.hashes[:size].copy(),
+        lower=table.lower[:size].copy(),
+        # Zeros that nothing writes to take no memory.
+        unseen=table.unseen[:size].copy() if errors.any() else np.zeros(size, totals.dtype),
+        totals=totals,
+        errors=errors,
+    )
+    return counters, table.origins[:size]
 
 
 def list_top_per_group(
     empty: FrequentItems, starts: Array, keys: Keys, weights: Array | None, selection: Selection
-) -> GroupListing:
-    groups = Keys(np.empty(len(starts) - 1, object))
-    return GroupedItems.from_runs(empty._capacity, groups, starts, keys, weights).list_results(
-        selection
-    )
+) -> ResultTable:
+    """Return what a sketch like `empty` would list for each run of rows."""
+    unnamed_groups = Keys(np.empty(len(starts) - 1, object))
+    counted = GroupedItems.from_runs(empty._capacity, unnamed_groups, starts, keys, weights)
+    return counted.list_results(selection)
 
 
 def serialize_items_per_group(
     empty: FrequentItems, counts: GroupedCounts
 ) -> tuple[pa.Array, Array]:
-    """Exact sketches for DataSketches, and which groups have too many keys for one."""
+    """Return each group's exact counts as the bytes of a sketch of DataSketches.
+
+    Also return a mask of the groups that have too many keys for that, whose bytes must not be used.
+    """
     counts = counts.keep_positive()
-    # In the order that a sketch has them.
-    if (order := argsort_runs(counts.starts, counts.keys.hashes)) is not None:
+    # A sketch would write its keys by ascending hash.
+    order = argsort_runs(counts.starts, counts.keys.hashes)
+    if order is not None:
         counts = GroupedCounts(counts.starts, counts.keys.take(order), counts.counts[order])
     totals = sum_runs(counts.starts, counts.counts)
-    data = write(*counts, totals, np.zeros_like(totals), empty._capacity)
+    errors = np.zeros_like(totals)
+    data = _frequent.write(
+        counts.starts, counts.keys, counts.counts, totals, errors, empty._capacity
+    )
     return data, counts.sizes > empty._capacity

@@ -1,116 +1,271 @@
 """The kernels of weighted, mergeable Misra-Gries, with both bounds for every kept key.
 
-A key that enters may have been dropped before with up to `error` weight, so its upper bound starts
-at that. Pruning raises `error` to the (capacity + 1)-th largest upper bound and keeps the keys
-above it. Upper minus error is the classic counter, which each prune lowers for more than `capacity`
-keys at once: that is why the error stays within total / (capacity + 1) under any merge tree.
+A summary has a counter for each of at most `capacity` keys, and one number, `error`: the most that
+a key without a counter can count. A counter holds `lower`, the weight that was seen since the key
+got the counter, and `unseen`, the most that it can have had before. Their sum is the key's upper
+bound.
 
-Misra-Gries over many groups at once: each group's counters are added up, and then pruned.
+- **Counting.** A key that enters may have been dropped before, so its `unseen` starts at `error`.
+- **Merging.** The bounds of each key are added. In a summary that lacks it, they are 0 and `error`.
+- **Pruning** follows both. It raises `error` to the (capacity + 1)-th largest upper bound, and
+  keeps the keys above it.
+
+Upper bound minus error is the classic counter, which each prune lowers for more than `capacity`
+keys at once. That is why the error stays within total / (capacity + 1) under any merge tree.
+
+One sketch and many groups count with the same `_add_weight`, and prune with the same `prune`. They
+differ in when they prune. `count_rows` does so whenever its table fills, so that a long batch needs
+little memory, while `combine_groups` does so once for each group.
+
+The kernels unpack their named tuples before they loop, as Numba counts a reference each time a
+field is read inside a branch.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from beam_sketch.core._kernel import Array, inline_kernel, kernel
 from beam_sketch.core._lookup import make_slots, probe
 from beam_sketch.core._runs import choose_table_size
 
-# Hashes, lower bounds, unseen weights, and where each key's value is to be found.
-Table = tuple[Array, Array, Array, Array]
-# A sketch's hashes, lower bounds, unseen weights and error.
-Side = tuple[Array, Array, Array, Any]
+# Stands for the total of a group whose weights overflowed.
+OVERFLOWED = -1
+
+
+class CounterTable(NamedTuple):
+    """The working space in which kernels build counters. Only its first `size` rows are in use."""
+
+    hashes: Array
+    lower: Array
+    unseen: Array
+    # Kernels never see the values of keys. This is the input entry at which to find each value.
+    origins: Array
+
+
+def allocate_table(room: int, dtype: DTypeLike) -> CounterTable:
+    """Return an uninitialized table for `room` counters of this type."""
+    return CounterTable(
+        hashes=np.empty(room, np.uint64),
+        lower=np.empty(room, dtype),
+        unseen=np.empty(room, dtype),
+        origins=np.empty(room, np.int64),
+    )
+
+
+class Entries(NamedTuple):
+    """What is added to a table: the counters of summaries, or rows, which are exact counters."""
+
+    hashes: Array
+    # For rows, their weights. If it is empty, each is 1.
+    lower: Array
+    # It may be empty where no summary has an error, as each is then 0.
+    unseen: Array
+
+
+class Spans(NamedTuple):
+    """Says which `Entries` belong to each group. A span is the entries of one summary or batch."""
+
+    # Group `i` has the spans from `group_starts[i]` up to `group_starts[i + 1]`.
+    group_starts: Array
+    # Span `j` has the entries from `begins[j]` up to `ends[j]`, and the error `errors[j]`.
+    begins: Array
+    ends: Array
+    errors: Array
+
+
+@inline_kernel
+def _add_weight(
+    table: CounterTable, size: int, slots: Array, mask: Any, key: Any, weight: Any, origin: int
+) -> Any:
+    """Add weight to a key's counter, and return the counter's index, which is `size` if it is new.
+
+    `slots[: mask + 1]` is a hash table of the indices of the counters.
+    """
+    # Whether a key is new cannot be predicted, so it is no branch. Each key is written to the next
+    # free counter, an empty slot (-1, so the largest uint32) stands for that counter, and only a
+    # new key ends up claiming it.
+    free = np.uint64(size)
+    table.hashes[free] = key
+    table.lower[free] = 0
+    table.origins[free] = origin
+    slot = key & mask
+    index = min(np.uint64(np.uint32(slots[slot])), free)
+    while table.hashes[index] != key:
+        slot = (slot + np.uint64(1)) & mask
+        index = min(np.uint64(np.uint32(slots[slot])), free)
+    slots[slot] = index
+    table.lower[index] += weight
+    return index
 
 
 @kernel
-def count(
-    table: Table,
-    size: int,
-    error: Any,
-    rows: tuple[Array, Array],
-    row: int,
+def count_rows(
+    table: CounterTable, size: int, error: Any, hashes: Array, weights: Array, row: int
 ) -> tuple[int, int]:
-    """Count from `row` on until the table is full. Return its size and the next row."""
-    keys, lower, unseen, origins = table
-    hashes, weights = rows
-    slots = make_slots(keys.size)
-    mask, held = np.uint64(slots.size - 1), size
+    """Count the rows from `row` on, until the table is full. Return its size and the next row."""
+    slots = make_slots(table.hashes.size)
+    mask = np.uint64(slots.size - 1)
+    old_size = size
     for index in range(size):
-        slots[probe(slots, keys, keys[index])] = index
-    while row < hashes.size and size < keys.size:
-        key = hashes[np.uint64(row)]
+        slots[probe(slots, table.hashes, table.hashes[index])] = index
+    while row < hashes.size and size < table.hashes.size:
         weight = weights[np.uint64(row)] if weights.size else 1
-        # Whether a key is new cannot be predicted, so it is no branch: each key is written to the
-        # next free entry, an empty slot stands for that entry, and only a new key claims it.
-        free = np.uint64(size)
-        keys[free], lower[free], origins[free] = key, 0, row
-        slot = key & mask
-        at = min(np.uint64(np.uint32(slots[slot])), free)
-        while keys[at] != key:
-            slot = (slot + np.uint64(1)) & mask
-            at = min(np.uint64(np.uint32(slots[slot])), free)
         if weight > 0:
-            slots[slot] = at
-            lower[at] += weight
-            size += at == free
+            counter = _add_weight(table, size, slots, mask, hashes[np.uint64(row)], weight, row)
+            size += counter == np.uint64(size)
         row += 1
-    unseen[held:size] = error
+    table.unseen[old_size:size] = error
     return size, row
 
 
 @kernel
-def union(first: Side, second: Side) -> Table:
-    """The keys of both sides with their bounds added, and each key's place among both's items."""
-    (a_keys, a_lower, a_unseen, a_error), (b_keys, b_lower, b_unseen, b_error) = first, second
-    room = a_keys.size + b_keys.size
-    keys, origins = np.empty(room, np.uint64), np.empty(room, np.int64)
-    lower, unseen = np.empty(room, a_lower.dtype), np.empty(room, a_lower.dtype)
-    a = b = size = 0
-    while a + b < room:
-        in_a = b == b_keys.size or (a < a_keys.size and a_keys[a] <= b_keys[b])
-        in_b = a == a_keys.size or (b < b_keys.size and b_keys[b] <= a_keys[a])
-        keys[size], origins[size] = (a_keys[a], a) if in_a else (b_keys[b], a_keys.size + b)
-        lower[size] = (a_lower[a] if in_a else 0) + (b_lower[b] if in_b else 0)
-        unseen[size] = (a_unseen[a] if in_a else a_error) + (b_unseen[b] if in_b else b_error)
-        a, b, size = a + in_a, b + in_b, size + 1
-    return keys[:size], lower[:size], unseen[:size], origins[:size]
+def combine_groups(
+    entries: Entries, spans: Spans, capacity: int, table: CounterTable, slots: Array
+) -> tuple[Array, Array]:
+    """Add up each group's entries, prune them, and put the counters in `table`, group by group.
+
+    Return the `starts` of the groups in the table, and their errors. `slots` is working space.
+    """
+    hashes, weights, entry_unseen = entries
+    group_starts, begins, ends, span_errors = spans
+    starts = np.zeros(group_starts.size, np.int64)
+    errors = np.zeros(group_starts.size - 1, weights.dtype)
+    # For each counter, the sum of the errors of the spans that hold its key.
+    covered_errors = np.empty(slots.size // 4, weights.dtype)
+    for group in range(errors.size):
+        first_span = group_starts[group]
+        end_span = group_starts[group + 1]
+        entry_count = 0
+        for span in range(first_span, end_span):
+            entry_count += ends[span] - begins[span]
+            errors[group] += span_errors[span]
+        error = errors[group]
+
+        start = starts[group]
+        counters = CounterTable(
+            table.hashes[start:], table.lower[start:], table.unseen[start:], table.origins[start:]
+        )
+        unseen = counters.unseen
+        mask = np.uint64(choose_table_size(entry_count) - 1)
+        slots[: mask + np.uint64(1)] = -1
+        if error:
+            covered_errors[:entry_count] = 0
+            unseen[:entry_count] = 0
+
+        size = 0
+        for span in range(first_span, end_span):
+            for entry in range(begins[span], ends[span]):
+                weight = weights[np.uint64(entry)] if weights.size else 1
+                if weight > 0:
+                    key = hashes[np.uint64(entry)]
+                    counter = _add_weight(counters, size, slots, mask, key, weight, entry)
+                    size += counter == np.uint64(size)
+                    if error:
+                        unseen[counter] += entry_unseen[np.uint64(entry)]
+                        covered_errors[counter] += span_errors[span]
+
+        # Each span that lacks a key may have dropped it, with up to that span's error.
+        for index in range(size):
+            if error:
+                unseen[index] += max(error - covered_errors[index], 0)
+            else:
+                unseen[index] = 0
+        if size > capacity:
+            size, errors[group] = prune(counters, size, error, capacity)
+        starts[group + 1] = start + size
+    return starts, errors
 
 
 @kernel
-def prune(table: Table, size: int, error: Any, capacity: int) -> tuple[int, Any]:
-    """Keep the `capacity` highest upper bounds, in their order. Return the size and the error."""
-    keys, lower, unseen, origins = table
+def merge_sorted(
+    left: Entries, left_error: Any, right: Entries, right_error: Any, table: CounterTable
+) -> int:
+    """Fill `table` with the sum of two summaries whose hashes ascend, and return its size.
+
+    The hashes of the result ascend too. Its origins count through `left` and then `right`.
+
+    `combine_groups` gives the same bounds, but cannot take this kernel's place. It finds the error
+    of the summary that lacks a key by subtraction, which rounds floats differently, so the stored
+    bytes of merged sketches would change. Its result would also have to be sorted.
+    """
+    left_hashes, left_lower, left_unseen = left
+    right_hashes, right_lower, right_unseen = right
+    hashes, lower, unseen, origins = table
+    i = 0
+    j = 0
+    size = 0
+    while i + j < left_hashes.size + right_hashes.size:
+        # The next key is the smaller of the two sides' next keys. Both sides may have it.
+        left_is_done = i == left_hashes.size
+        right_is_done = j == right_hashes.size
+        in_left = right_is_done or (not left_is_done and left_hashes[i] <= right_hashes[j])
+        in_right = left_is_done or (not right_is_done and right_hashes[j] <= left_hashes[i])
+        hashes[size] = left_hashes[i] if in_left else right_hashes[j]
+        origins[size] = i if in_left else left_hashes.size + j
+        lower[size] = left_lower[i] if in_left else 0
+        lower[size] += right_lower[j] if in_right else 0
+        unseen[size] = left_unseen[i] if in_left else left_error
+        unseen[size] += right_unseen[j] if in_right else right_error
+        i += in_left
+        j += in_right
+        size += 1
+    return size
+
+
+@kernel
+def prune(table: CounterTable, size: int, error: Any, capacity: int) -> tuple[int, Any]:
+    """Keep the `capacity` counters of highest upper bound, and return the new size and error.
+
+    The kept counters stay in their order. Of those that tie at the cut, the first are kept.
+    """
+    hashes, lower, unseen, origins = table
     if size <= capacity:
         return size, error
-    upper = np.empty(size, lower.dtype)
-    # Most keys were seen once, as the newest was, so the cut is sought above that first.
-    newest, above = lower[size - 1] + unseen[size - 1], 0
+    cut = _find_cut(lower, unseen, size, capacity)
+    room_for_ties = capacity
     for index in range(size):
-        upper[above] = lower[index] + unseen[index]
-        above += upper[above] > newest
-    if above <= capacity:
-        for index in range(size):
-            upper[index] = lower[index] + unseen[index]
-    cut = _select(upper[: above if above > capacity else size], capacity)
-    ties, kept = capacity, 0
+        room_for_ties -= lower[index] + unseen[index] > cut
+    kept_count = 0
     for index in range(size):
-        ties -= lower[index] + unseen[index] > cut
-    for index in range(size):
-        bound = lower[index] + unseen[index]
-        if bound > cut or (bound == cut and ties > 0):
-            ties -= bound == cut
-            keys[kept], lower[kept] = keys[index], lower[index]
-            unseen[kept], origins[kept] = unseen[index], origins[index]
-            kept += 1
-    return kept, max(error, cut)
+        upper = lower[index] + unseen[index]
+        if upper > cut or (upper == cut and room_for_ties > 0):
+            room_for_ties -= upper == cut
+            hashes[kept_count] = hashes[index]
+            lower[kept_count] = lower[index]
+            unseen[kept_count] = unseen[index]
+            origins[kept_count] = origins[index]
+            kept_count += 1
+    return kept_count, max(error, cut)
 
 
 @inline_kernel
-def _select(values: Array, rank: int) -> Any:
-    """The value with `rank` others before it in descending order, by Hoare's quickselect."""
-    low, high = 0, values.size - 1
+def _find_cut(lower: Array, unseen: Array, size: int, capacity: int) -> Any:
+    """Return the (capacity + 1)-th largest upper bound of the first `size` counters."""
+    candidates = np.empty(size, lower.dtype)
+    # Most keys were seen once, as the newest was, so the cut is sought above that bound first.
+    newest = lower[size - 1] + unseen[size - 1]
+    count = 0
+    for index in range(size):
+        candidates[count] = lower[index] + unseen[index]
+        count += candidates[count] > newest
+    if count <= capacity:
+        count = size
+        for index in range(size):
+            candidates[index] = lower[index] + unseen[index]
+    return _quickselect(candidates[:count], capacity)
+
+
+@inline_kernel
+def _quickselect(values: Array, rank: int) -> Any:
+    """Return the value that has `rank` others before it in descending order. This reorders them."""
+    low = 0
+    high = values.size - 1
     while low < high:
-        pivot, left, right = values[(low + high) >> 1], low, high
+        pivot = values[(low + high) >> 1]
+        left = low
+        right = high
         while left <= right:
             while values[left] > pivot:
                 left += 1
@@ -118,26 +273,31 @@ def _select(values: Array, rank: int) -> Any:
                 right -= 1
             if left <= right:
                 values[left], values[right] = values[right], values[left]
-                left, right = left + 1, right - 1
-        low, high = (left if rank > right else low), (right if rank < left else high)
+                left += 1
+                right -= 1
+        if rank > right:
+            low = left
+        if rank < left:
+            high = right
     return values[rank]
 
 
 def select_survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
-    """The indices of the counters that `prune` keeps, ascending, and the error after it."""
-    indices = np.arange(len(lower))
-    table = np.zeros(len(lower), np.uint64), lower.copy(), unseen.astype(lower.dtype), indices
-    size, error = prune(table, len(lower), lower.dtype.type(error).item(), capacity)
-    return indices[:size], error
-
-
-# In place of the total of a group whose weights overflowed.
-OVERFLOWED = -1
+    """Return the ascending indices of the counters that `prune` keeps, and the error after it."""
+    size = len(lower)
+    table = CounterTable(
+        hashes=np.zeros(size, np.uint64),
+        lower=lower.copy(),
+        unseen=unseen.astype(lower.dtype),
+        origins=np.arange(size),
+    )
+    size, error = prune(table, size, lower.dtype.type(error).item(), capacity)
+    return table.origins[:size], error
 
 
 @kernel
-def totals_of(starts: Array, weights: Array) -> Array:
-    """The sum of each run, or OVERFLOWED if it or one of its terms overflowed."""
+def sum_totals(starts: Array, weights: Array) -> Array:
+    """Return the sum of each run, or OVERFLOWED if the sum or one of its terms overflowed."""
     totals = np.zeros(starts.size - 1, weights.dtype)
     for run in range(totals.size):
         for entry in range(starts[run], starts[run + 1]):
@@ -146,61 +306,3 @@ def totals_of(starts: Array, weights: Array) -> Array:
                 totals[run] = OVERFLOWED
                 break
     return totals
-
-
-@kernel
-def combine(
-    counters: tuple[Array, Array, Array],
-    spans: tuple[Array, Array, Array, Array],
-    capacity: int,
-    table: Table,
-    slots: Array,
-) -> tuple[Array, Array]:
-    """Fill `table` group by group. Return where each group starts in it, and its error.
-
-    `counters` are hashes, lower bounds and unseen weights; an empty array is all ones or all zeros.
-    A span is a stretch of them from one summary of one group. `spans` says where the spans of
-    each group start, and gives each span's first counter, its end and its error.
-    """
-    hashes, weights, unseen_before = counters
-    groups, begins, ends, span_errors = spans
-    starts = np.zeros(groups.size, np.int64)
-    errors = np.zeros(groups.size - 1, weights.dtype)
-    # For each key, the errors of the spans that hold it. In the others it may have been dropped.
-    covered = np.empty(slots.size // 4, weights.dtype)
-    for group in range(errors.size):
-        base, entries = starts[group], 0
-        for span in range(groups[group], groups[group + 1]):
-            entries += ends[span] - begins[span]
-            errors[group] += span_errors[span]
-        own = table[0][base:], table[1][base:], table[2][base:], table[3][base:]
-        keys, lower, unseen, origins = own
-        mask, size, error = np.uint64(choose_table_size(entries) - 1), 0, errors[group]
-        slots[: mask + np.uint64(1)] = -1
-        if error:
-            covered[:entries], unseen[:entries] = 0, 0
-        for span in range(groups[group], groups[group + 1]):
-            for entry in range(begins[span], ends[span]):
-                key = hashes[np.uint64(entry)]
-                weight = weights[np.uint64(entry)] if weights.size else 1
-                # As in `count`, an empty slot stands for the next free entry.
-                free = np.uint64(size)
-                keys[free], lower[free], origins[free] = key, 0, entry
-                slot = key & mask
-                at = min(np.uint64(np.uint32(slots[slot])), free)
-                while keys[at] != key:
-                    slot = (slot + np.uint64(1)) & mask
-                    at = min(np.uint64(np.uint32(slots[slot])), free)
-                if weight > 0:
-                    slots[slot] = at
-                    lower[at] += weight
-                    size += at == free
-                    if error:
-                        unseen[at] += unseen_before[np.uint64(entry)]
-                        covered[at] += span_errors[span]
-        for index in range(size):
-            unseen[index] = unseen[index] + max(error - covered[index], 0) if error else 0
-        if size > capacity:
-            size, errors[group] = prune(own, size, error, capacity)
-        starts[group + 1] = base + size
-    return starts, errors

@@ -24,7 +24,7 @@ from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel, 
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, factorize_up_to, find_hashes, gather, sum_by_code
 from beam_sketch.core._murmur import derive_words, scramble
-from beam_sketch.core._results import GroupListing, Selection
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._runs import DistinctKeys, filter_starts, label_entries, sum_runs
 from beam_sketch.core._weights import UNIT_WEIGHTS
 
@@ -108,11 +108,11 @@ class GroupedCounts(NamedTuple):
         totals = np.repeat(self.compute_moment(1), self.sizes)
         return sum_runs(self.starts, self.counts / totals * np.log(totals / self.counts))
 
-    def list_items(self, selection: Selection) -> GroupListing:
+    def list_items(self, selection: Selection) -> ResultTable:
         """The counts of its items."""
         items, owners, places = look_up_items(selection, self.starts, self.keys, self.keys.hashes)
         counts = dict.fromkeys(("estimate", "lower", "upper"), gather(self.counts, places))
-        return GroupListing(owners, {"item": items, **counts})
+        return ResultTable.from_groups(owners, {"item": items, **counts})
 
 
 def look_up_items(
@@ -190,7 +190,7 @@ def estimate_recursive_sum(covers: Sequence[tuple[Array, Array]]) -> float:
     in the next level too. The last pair must list all its level's keys; its `survives` is unread.
 
     >>> heavy, everything = (np.array([100.0]), np.array([True])), (np.array([100.0, 1, 2]), None)
-    >>> estimate_recursive_sum([heavy, everything])  # The heavy key once, and the light ones doubled.
+    >>> estimate_recursive_sum([heavy, everything])  # The heavy key once, the light ones doubled.
     106.0
     """
     if not covers:
