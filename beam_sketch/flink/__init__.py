@@ -6,7 +6,7 @@ from beam_sketch.core._exports import export_lazily
 from beam_sketch.questions.catalog._entries import build_lazy_exports
 
 if TYPE_CHECKING:
-    from beam_sketch.engines.flink._aggregate import (
+    from beam_sketch.engines.flink._aggregates import (
         SketchAggregateFunction as SketchAggregateFunction,
     )
     from beam_sketch.engines.flink._sql import register as register

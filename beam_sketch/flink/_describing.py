@@ -7,6 +7,7 @@ from beam_sketch.questions.catalog._entries import QuestionEntry
 
 USAGE = """\
 It takes a PyFlink `Table`, in batch or streaming mode, and returns a `Table` of the results."""
+# The help of the arguments that mean something else on Flink.
 HELPS = {
     "table": "A table that only appends rows.",
     "time": "The column of event times. For windows on a stream, an attribute with a watermark.",
@@ -28,7 +29,7 @@ EXAMPLE = """\
 
 
 def own_arguments(*, window_time: bool = False) -> None:
-    """The arguments that only Flink's functions take.
+    """Declare the arguments that only Flink's functions take.
 
     Args:
       window_time: Add a last column of this name, with the last millisecond of each window. On a
@@ -36,8 +37,9 @@ def own_arguments(*, window_time: bool = False) -> None:
     """
 
 
-def more_for(kind: type) -> list[Callable[..., None]]:
-    return [] if issubclass(kind, RowFilter) else [own_arguments]
+def list_extra_signatures(question_type: type) -> list[Callable[..., None]]:
+    """Return the functions that declare what else a question takes on Flink."""
+    return [] if issubclass(question_type, RowFilter) else [own_arguments]
 
 
 def write_example(entry: QuestionEntry) -> str:

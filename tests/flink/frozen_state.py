@@ -1,7 +1,7 @@
 """Stop each question halfway, keep what its operators hold, and resume it from that.
 
 `python -m tests.flink.frozen_state FILE` writes such snapshots, which later releases must resume.
-They hold what Flink's state would: timers, and the bytes of the shelves with their blocks and rows.
+They hold what Flink's state would: timers, and the message buffers with their blocks and rows.
 """
 
 import copy
@@ -13,10 +13,10 @@ from collections import Counter
 from pathlib import Path
 
 from beam_sketch.engines.flink._messages import RESULTS
-from beam_sketch.engines.flink._savepoints import identity_of, spelt
-from beam_sketch.engines.flink._timeline import END_OF_TIME
+from beam_sketch.engines.flink._running_total import adapt_to_running_total
+from beam_sketch.engines.flink._savepoints import format_call, hash_identity
+from beam_sketch.engines.flink._windows import END_OF_TIME
 from beam_sketch.plan._job import build_job
-from beam_sketch.plan._question import copy_with
 from beam_sketch.questions.catalog._entries import list_questions
 from tests.flink.stand_in import StandIn
 from tests.reference import every_question as truth
@@ -30,15 +30,13 @@ QUESTIONS = {entry.function: entry for entry in list_questions()}
 
 def identify(function, arguments):
     """The part of the operators' ids that the question decides."""
-    return identity_of(spelt(QUESTIONS[function].load(), (), arguments))
+    return hash_identity(format_call(QUESTIONS[function].load(), (), arguments))
 
 
 def start_job(function, arguments):
     job = build_job(QUESTIONS[function].load(), (), arguments)
-    if job.windows is None and not job.question.can_answer_small_groups:
-        job.question = copy_with(
-            job.question, max_small_group_rows=0
-        )  # As for any running total on Flink.
+    if job.windows is None:
+        job.question = adapt_to_running_total(job.question)
     return StandIn(job, TYPES)
 
 
@@ -74,12 +72,12 @@ def freeze(path):
     frozen = {}
     for name, (function, arguments) in (asked | {"spikes": ("spikes", {"field": "key"})}).items():
         for scope in truth.COMPARED_SCOPES if function == "spikes" else truth.SCOPES:
-            given = arguments | truth.shared_arguments(scope)
+            scoped_arguments = arguments | truth.shared_arguments(scope)
             frozen[name, scope] = {
                 "function": function,
-                "arguments": given,
-                "identity": identify(function, given),
-                "snapshots": list(take_snapshots(function, given, scope == "windowed")),
+                "arguments": scoped_arguments,
+                "identity": identify(function, scoped_arguments),
+                "snapshots": list(take_snapshots(function, scoped_arguments, scope == "windowed")),
             }
     with lzma.open(path, "xb") as file:
         pickle.dump(frozen, file, protocol=4)

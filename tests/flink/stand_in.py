@@ -15,11 +15,10 @@ import pyarrow as pa
 from pyflink.common import Row
 
 from beam_sketch.engines.flink import _passes
-from beam_sketch.engines.flink._answers import Answering
+from beam_sketch.engines.flink._answers import BlockAnswerer
 from beam_sketch.engines.flink._java import LAST
-from beam_sketch.engines.flink._messages import opened, table_from_bytes, table_to_bytes
-from beam_sketch.engines.flink._rows import Asking, Checking
-from beam_sketch.plan._relay import Feed
+from beam_sketch.engines.flink._messages import decode_payload, table_from_bytes, table_to_bytes
+from beam_sketch.engines.flink._rows import BatchChecker, TableJob
 from beam_sketch.plan.rows._schema import InputSchema
 
 NO_WATERMARK = -(2**63)
@@ -95,39 +94,34 @@ class _Task:
 class _Step:
     tasks: list
     feeds: list
-    to_all: list
+    broadcast: list
 
 
 class StandIn:
-    """It takes the place of `Wiring`. Times are in milliseconds."""
+    """It takes the place of `StepBuilder`. Times are in milliseconds."""
 
     def __init__(self, job, types, streaming=True, parallelism=2):
         self.parallelism, self._streaming = parallelism, streaming
         self.counters, self._steps, self._arrived = collections.Counter(), [], []
         schema, windowed = InputSchema(types, timed=False), job.windows is not None
         job = job.bind(schema)
-        checking = Checking(
+        checker = BatchChecker(
             job.build_validator(schema, windowed), job.windows, streaming and windowed
         )
         inputs = SimpleNamespace(columns=[SimpleNamespace(name=name) for name in types])
-        asking = Asking(job, None, streaming, inputs, checking, None)
-        answering = Answering(
-            job, job.build_result_layout(schema, windowed), streaming, *[False] * 4
-        )
-        outputs = _passes._wired(asking, answering, streaming and not windowed, self, None, None)
+        table_job = TableJob(job, None, streaming, inputs, checker, None)
+        answerer = BlockAnswerer(job, job.build_result_layout(schema, windowed), streaming)
+        outputs = _passes.add_question_steps(table_job, answerer, self, None, None)
         self._outputs = [feed for feeds in outputs.values() for feed in feeds]
 
-    def entry(self, function, *_):
+    def add_rows_step(self, function, *_):
         return self._step(function, 1, [], [])
 
-    def gathered(self, name, function, source, to_all=None, **_):
-        return self._step(function, self.parallelism, source, to_all or [])
+    def add_shuffled_step(self, name, function, source, broadcast=None, **_):
+        return self._step(function, self.parallelism, source, broadcast or [])
 
-    def taken(self, feeds):
+    def select_messages(self, feeds):
         return list(feeds)
-
-    def outlet(self, source, kinds):
-        return [Feed(source, kinds)]
 
     def send(self, rows, met=NO_WATERMARK):
         """One batch, whose rows had met that watermark when Java packed them."""
@@ -176,17 +170,17 @@ class StandIn:
 
     def received(self, kind, keep=False):
         """The rows of one table since it was last asked, each with the number of its `RowKind`."""
-        own = [(to, message.data) for to, message in self._arrived if message.kind == kind]
+        messages = [(to, message.data) for to, message in self._arrived if message.kind == kind]
         self._arrived = [pair for pair in self._arrived if keep or pair[1].kind != kind]
         return [
             row | {"kind": int(kinds[place]) if kinds else 0}
-            for kinds, data in own
+            for kinds, data in messages
             for place, row in enumerate(table_from_bytes(data).to_pylist())
         ]
 
-    def _step(self, function, count, feeds, to_all):
+    def _step(self, function, count, feeds, broadcast):
         tasks = [_Task(function, self.counters) for _ in range(count)]
-        self._steps.append(_Step(tasks, feeds, to_all))
+        self._steps.append(_Step(tasks, feeds, broadcast))
         return self._steps[-1]
 
     def _tasks(self, first=0, stop=None):
@@ -197,12 +191,12 @@ class StandIn:
             return any(feed.flow is source and kind in feed.kinds for feed in feeds)
 
         for row in rows:
-            address, message = row[0], opened(row[1])
+            address, message = row[0], decode_payload(row[1])
             if takes(self._outputs, message.kind):
                 self._arrived.append((address, message))
             for step in self._steps:
                 one = [step.tasks[zlib.crc32(address.encode()) % len(step.tasks)]]
-                everyone = step.tasks * takes(step.to_all, message.kind)
+                everyone = step.tasks * takes(step.broadcast, message.kind)
                 for task in everyone or one * takes(step.feeds, message.kind):
                     task.key, value = address, row[1] if self._streaming else row
                     self._pass_on(step, task.function.process_element(value, task))

@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from beam_sketch.engines.flink import _shelves, _windowed
-from beam_sketch.engines.flink._messages import FAULTS, RESULTS
-from beam_sketch.engines.flink._timeline import END_OF_TIME
+from beam_sketch.engines.flink import _messages, _operators
+from beam_sketch.engines.flink._messages import ERRORS, RESULTS
+from beam_sketch.engines.flink._windows import END_OF_TIME
 from beam_sketch.plan._job import Job
 from beam_sketch.questions import HeavyHitters, Spikes
 from tests.flink.stand_in import NO_WATERMARK, StandIn
@@ -35,9 +35,9 @@ def seeded_addresses():
 def room(request, monkeypatch):
     """Where it is cramped, messages go into entries of their own and are sent in turns."""
     if request.param == "cramped":
-        monkeypatch.setattr(_shelves, "_LOOSE_BYTES", 1500)
-        monkeypatch.setattr(_windowed, "SHARE", 500)
-        monkeypatch.setattr(_windowed, "_TURN", 1000)
+        monkeypatch.setattr(_messages, "_MAX_INLINE_BYTES", 1500)
+        monkeypatch.setattr(_operators, "BYTES_PER_CALL", 500)
+        monkeypatch.setattr(_operators, "_BYTES_PER_TURN", 1000)
 
 
 def windowed(question, every=SIZE, by=None, **options):
@@ -96,7 +96,7 @@ def test_a_window_is_answered_at_its_last_millisecond_with_the_rows_that_came_be
         due = Counter({key: n for key, n in waiting.items() if key[0] + SIZE - 1 <= now})
         assert listed(job) == dict(+due), now
         waiting -= due
-    assert len(job.received(FAULTS)) == job.counters["rows_late"] == late > 10
+    assert len(job.received(ERRORS)) == job.counters["rows_late"] == late > 10
     assert job.counters["rows_read"] == 6 * 48
     assert not job.state
 
@@ -119,7 +119,7 @@ def test_a_row_is_late_by_the_watermark_that_it_met_before_it_was_packed(met, la
     job.send(drawn(np.random.default_rng(0), [0, SIZE]), met)
     job.advance(END_OF_TIME)
     assert sorted(start for start, _, _ in listed(job)) == [0, SIZE][late:]
-    assert len(job.received(FAULTS)) == late
+    assert len(job.received(ERRORS)) == late
 
 
 @questions
@@ -130,7 +130,7 @@ def test_rows_from_a_reader_that_was_idle_open_no_window_again(question):
     job.advance(END_OF_TIME)
     assert listed(job) == counted(kept, SIZE, None)
     assert job.counters["rows_late"] == 3
-    (fault,) = job.received(FAULTS)
+    (fault,) = job.received(ERRORS)
     assert "left out 3 rows" in fault["msg"]
 
 
@@ -204,5 +204,5 @@ def test_a_running_total_tells_once_of_a_sum_that_overflows():
     for _ in range(3):
         job.send([{"at": 2**53, "shop": "north", "item": "tea"}] * 700)
         job.tick()
-        told.append(len(job.received(FAULTS)))
+        told.append(len(job.received(ERRORS)))
     assert told == [0, 1, 0]

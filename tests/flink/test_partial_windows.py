@@ -2,7 +2,7 @@
 
 import pytest
 
-from beam_sketch.engines.flink._timeline import END_OF_TIME
+from beam_sketch.engines.flink._windows import END_OF_TIME
 from beam_sketch.questions import Spikes
 from tests.flink.test_operators import SIZE, listed, windowed
 

@@ -11,7 +11,7 @@ from pyflink.table.expressions import col
 
 from beam_sketch import ParameterError, Quantiles, flink
 from beam_sketch.core._hashing import hash_value
-from beam_sketch.engines.flink._running_total import changes
+from beam_sketch.engines.flink._running_total import find_changes
 from beam_sketch.io import SavedSketch, read_sketches, write_sketches
 from tests.flink.tables import EVENT_TIME, rows_of, types_of
 from tests.flink.test_suite import COLUMNS
@@ -62,7 +62,7 @@ def test_changes_turn_one_table_into_the_other(key):
     for _ in range(200):
         old, new = drawn(), drawn()
         held, wanted = (Counter(map(repr, table.to_pylist())) for table in (old, new))
-        rows, kinds = changes(old, new, key)
+        rows, kinds = find_changes(old, new, key)
         assert len(rows) == ((held - wanted) + (wanted - held)).total()
         by_key = {repr([row[name] for name in key or ()]): row for row in old.to_pylist()}
         for row, kind in zip(rows.to_pylist(), map(RowKind, kinds), strict=True):

@@ -13,7 +13,7 @@ from pyflink.common import Row, Types
 from pyflink.datastream import StreamExecutionEnvironment
 
 from beam_sketch import CountMin, FrequentItems, InputError, ParameterError, flink, from_bytes
-from beam_sketch.engines.flink._sql_aggregates import SketchOf
+from beam_sketch.engines.flink._aggregates import StreamSketchOf
 from beam_sketch.engines.flink._sql_readers import sketch_distinct, sketch_query, sketch_top
 from tests.flink.tables import sql_time
 from tests.flink.test_suite import COLUMNS
@@ -100,7 +100,7 @@ def test_sets_and_the_bytes_of_datasketches(session):
 )
 def test_a_wrong_kind_is_explained(kind, reason):
     with pytest.raises(ParameterError, match=reason):
-        SketchOf().accumulate([], kind, "a")
+        StreamSketchOf().accumulate([], kind, "a")
 
 
 def test_wrong_questions_are_explained():
@@ -113,7 +113,7 @@ def test_wrong_questions_are_explained():
     with pytest.raises(ParameterError, match="JSON object"):
         next(sketch_query(data, "k=3"))
     with pytest.raises(InputError, match="cannot take back"):
-        SketchOf().retract([], "CountMin", "a")
+        StreamSketchOf().retract([], "CountMin", "a")
 
 
 def test_filters_rows_and_large_numbers_in_the_aggregates(session):

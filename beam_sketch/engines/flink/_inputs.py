@@ -1,8 +1,7 @@
 """The columns of a table that a job reads. As in Parquet, nested fields have dotted names.
 
-Columns as the arguments of a pandas function, for steps that must stay within the Table API.
-
-Savepoints know those steps by their place, so other arguments must not change the operators.
+`TableInputs` finds the columns and their types. `PandasArguments` passes them to a pandas function,
+for the steps that must stay within the Table API: row filters, and the graph of plan 1.
 """
 
 import dataclasses
@@ -14,133 +13,194 @@ import pandas as pd
 import pyarrow as pa
 from pyflink.table import Expression, Table
 from pyflink.table.expressions import call_sql, if_then_else, lit, rand
-from pyflink.table.udf import udf
+from pyflink.table.udf import ScalarFunction, udf
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._source import find_column
-from beam_sketch.engines.flink._internals import Mending, as_it_came, in_java
-from beam_sketch.engines.flink._outputs import INSTANT, DeclaredAs, arrow_of, nullable
-from beam_sketch.engines.flink._session import environment_of, require_utc
+from beam_sketch.engines.flink._internals import (
+    WorkerPatchMixin,
+    find_original_arrow_column,
+    to_java,
+)
+from beam_sketch.engines.flink._outputs import (
+    LTZ_SUFFIX,
+    DeclaredSqlType,
+    quote_name,
+    sql_type_to_arrow,
+    to_nullable,
+)
+from beam_sketch.engines.flink._session import get_environment, require_utc
 from beam_sketch.plan.rows._invalid_rows import BEYOND_NANOS
 from beam_sketch.plan.rows._schema import InputSchema, to_python_type
 
-_LAST: dict[str, dict[str, tuple[str, str]]] = {}
+
+class _Leaf(NamedTuple):
+    """A column, or a field nested in one, that is not itself a ROW."""
+
+    sql_path: str
+    sql_type: str
 
 
-class Column(NamedTuple):
+# The leaves of the latest schema, under its text. Listing them takes many calls to Java.
+_LATEST_LEAVES: dict[str, dict[str, _Leaf]] = {}
+
+
+class InputColumn(NamedTuple):
+    """A column that a job reads."""
+
     name: str
-    # In SQL, how to select it, and its type once an instant has become a time in UTC.
-    path: str
-    sql: str
-    arrow: pa.DataType
+    # How SQL selects it.
+    sql_path: str
+    # Its type, once an instant has become a time in UTC.
+    sql_type: str
+    arrow_type: pa.DataType
 
     @property
-    def value(self) -> Expression:
-        """The cast also turns a time attribute into a plain value."""
-        kind = nullable(self.sql).replace("BINARY(", "VARBINARY(").replace("VARVAR", "VAR")
-        is_cast = "TIMESTAMP" in kind or kind != nullable(self.sql)
-        value = f"CAST({self.path} AS {kind})" if is_cast else self.path
-        if self.arrow == pa.timestamp("ns"):
-            # Flink would let the nanoseconds of other years wrap round.
-            low, high = (f"TIMESTAMP '{end}'" for end in BEYOND_NANOS)
-            value = f"GREATEST(LEAST({value}, {high}), {low})"
-        return call_sql(value)
+    def expression(self) -> Expression:
+        """The expression that selects the column in a type that Arrow can carry."""
+        declared_type = to_nullable(self.sql_type)
+        cast_type = declared_type.replace("BINARY(", "VARBINARY(").replace("VARVAR", "VAR")
+        sql = self.sql_path
+        # A cast also turns a time attribute into a plain value.
+        if "TIMESTAMP" in cast_type or cast_type != declared_type:
+            sql = f"CAST({sql} AS {cast_type})"
+        if self.arrow_type == pa.timestamp("ns"):
+            # Flink would let the nanoseconds of distant years wrap round.
+            low, high = (f"TIMESTAMP '{limit}'" for limit in BEYOND_NANOS)
+            sql = f"GREATEST(LEAST({sql}, {high}), {low})"
+        return call_sql(sql)
 
 
-class Inputs:
-    def __init__(self, table: Table, wanted: Sequence[str] | None) -> None:
-        self._leaves = leaves = _leaves_of(table)
-        self.columns: list[Column] = []
-        declared = {}
-        for name in leaves if wanted is None else wanted:
-            path, given = leaves[self.resolve(name)]
-            sql, arrow = given.replace(INSTANT, ""), arrow_of(given)
-            if arrow is None:
-                raise ParameterError(
-                    f"column {name!r} is a {given}, which cannot be read; cast it or leave it out"
-                )
-            if sql != given:
-                require_utc(environment_of(table), name)
-            self.columns.append(Column(name, path, sql, arrow))
-            plain = Any if sql.startswith("BINARY") else to_python_type(arrow)
-            declared[name] = Annotated[object, DeclaredAs(nullable(sql))] if plain is Any else plain
-        self.schema = InputSchema(declared, timed=False)
+class TableInputs:
+    """The named columns of a table, or all of them for None, with their schema."""
+
+    def __init__(self, table: Table, names: Sequence[str] | None) -> None:
+        self._leaves = _find_leaves(table)
+        self.columns = [
+            self._describe_column(table, name)
+            for name in (self._leaves if names is None else names)
+        ]
+        python_types = {column.name: _choose_python_type(column) for column in self.columns}
+        self.schema = InputSchema(python_types, timed=False)
 
     def resolve(self, name: str) -> str:
-        inner = ",".join(leaf for leaf in self._leaves if leaf.startswith(f"{name}."))
-        if inner and name not in self._leaves:
-            raise ParameterError(f"column {name!r} is a ROW; name its fields, as in {inner}")
+        """Return the table's own name for a column, which may differ from `name` in case."""
+        fields = ",".join(leaf for leaf in self._leaves if leaf.startswith(f"{name}."))
+        if fields and name not in self._leaves:
+            raise ParameterError(f"column {name!r} is a ROW; name its fields, as in {fields}")
         return find_column(name, self._leaves)
 
-    def holds_instants(self, name: str) -> bool:
-        """Whether a column is a TIMESTAMP_LTZ, which arrives as UTC but without its zone."""
-        return INSTANT in self._leaves[self.resolve(name)][1]
+    def has_instants(self, name: str) -> bool:
+        """Return whether a column is a TIMESTAMP_LTZ, which arrives in UTC but without a zone."""
+        return LTZ_SUFFIX in self._leaves[self.resolve(name)].sql_type
+
+    def _describe_column(self, table: Table, name: str) -> InputColumn:
+        leaf = self._leaves[self.resolve(name)]
+        arrow_type = sql_type_to_arrow(leaf.sql_type)
+        if arrow_type is None:
+            raise ParameterError(
+                f"column {name!r} is a {leaf.sql_type}, which cannot be read; "
+                "cast it or leave it out"
+            )
+        if LTZ_SUFFIX in leaf.sql_type:
+            require_utc(get_environment(table), name)
+        return InputColumn(name, leaf.sql_path, leaf.sql_type.replace(LTZ_SUFFIX, ""), arrow_type)
 
 
-def column_names(table: Table) -> list[str]:
+def list_column_names(table: Table) -> list[str]:
     return list(table.get_resolved_schema().get_column_names())
 
 
-def _leaves_of(table: Table) -> dict[str, tuple[str, str]]:
-    """From Java, as PyFlink fails on some types and misreports others. The last ones are kept."""
-    schema = in_java(table).getResolvedSchema()
-    leaves = _LAST.get(text := schema.toString())
+def _choose_python_type(column: InputColumn) -> Any:
+    """Return the column's Python type or, if none describes it, an annotation with its SQL type."""
+    python_type = Any if column.sql_type.startswith("BINARY") else to_python_type(column.arrow_type)
+    if python_type is Any:
+        return Annotated[object, DeclaredSqlType(to_nullable(column.sql_type))]
+    return python_type
+
+
+def _find_leaves(table: Table) -> dict[str, _Leaf]:
+    """Return a table's leaves by dotted name.
+
+    They are read from Java, as PyFlink fails on some types and misreports others.
+    """
+    schema = to_java(table).getResolvedSchema()
+    schema_text = schema.toString()
+    leaves = _LATEST_LEAVES.get(schema_text)
     if leaves is None:
-        row = schema.toSourceRowDataType().getLogicalType()
-        leaves = {".".join(names): (_path(names), sql) for names, sql in _leaves((), row)}
-        _LAST.clear()
-        _LAST[text] = leaves
+        leaves = dict(_iter_leaves((), schema.toSourceRowDataType().getLogicalType()))
+        _LATEST_LEAVES.clear()
+        _LATEST_LEAVES[schema_text] = leaves
     return leaves
 
 
-def _leaves(outer: tuple[str, ...], row: Any) -> Iterator[tuple[tuple[str, ...], str]]:
-    for name, kind in zip(row.getFieldNames(), row.getChildren(), strict=True):
-        root = kind.getTypeRoot().name()
+def _iter_leaves(parents: tuple[str, ...], row_type: Any) -> Iterator[tuple[str, _Leaf]]:
+    """Yield each leaf of a Java row type, which lies within `parents`, with its dotted name."""
+    for name, field_type in zip(row_type.getFieldNames(), row_type.getChildren(), strict=True):
+        path = (*parents, name)
+        root = field_type.getTypeRoot().name()
         if root == "ROW":
-            yield from _leaves((*outer, name), kind)
-        else:
-            sql = root if root in ("RAW", "STRUCTURED_TYPE") else kind.asSerializableString()
-            yield (*outer, name), nullable(sql) if outer else sql
+            yield from _iter_leaves(path, field_type)
+            continue
+        sql_type = root if root in ("RAW", "STRUCTURED_TYPE") else field_type.asSerializableString()
+        if parents:
+            sql_type = to_nullable(sql_type)
+        yield ".".join(path), _Leaf(".".join(map(quote_name, path)), sql_type)
 
 
-def _path(names: Sequence[str]) -> str:
-    return ".".join("`{}`".format(name.replace("`", "``")) for name in names)
-
-
-def pandas_function(function: Any, kind: Any) -> Any:
+def as_pandas_udf(function: ScalarFunction, result_type: Any) -> Any:
     return udf(
-        function, result_type=kind, func_type="pandas", deterministic=function.is_deterministic()
+        function,
+        result_type=result_type,
+        func_type="pandas",
+        deterministic=function.is_deterministic(),
     )
 
 
 @dataclasses.dataclass(frozen=True)
-class Batches(Mending):
-    columns: Sequence[Column]
+class PandasArguments(WorkerPatchMixin):
+    """Passes some columns to a pandas function, and makes an Arrow batch of them again there.
 
-    def arguments(self, last: Expression | None = None) -> list[Expression]:
-        """The last is of no column, and is never a constant. So it tells the length."""
-        given = []
-        for column in self.columns:
-            value = column.value
-            masked = [if_then_else(value.is_null, lit(0), value), value.is_null]
-            given += masked if _is_masked(column) else [value]
-        return [*given, rand() < 0 if last is None else last]
+    Savepoints know such steps by their place, so other arguments must not change the operators.
+    """
 
-    def batch(self, series: Sequence[Any]) -> pa.RecordBatch:
-        given, arrays, length = iter(series), [], len(series[-1])
+    columns: Sequence[InputColumn]
+
+    def list_expressions(self, last: Expression | None = None) -> list[Expression]:
+        """Return the arguments of the call.
+
+        The last one is of no column and is never a constant, so it gives the length of the batch.
+        """
+        expressions = []
         for column in self.columns:
-            values = next(given)
-            mask = np.broadcast_to(next(given), length).astype(bool) if _is_masked(column) else None
+            value = column.expression
+            if _has_null_mask(column):
+                expressions += [if_then_else(value.is_null, lit(0), value), value.is_null]
+            else:
+                expressions.append(value)
+        return [*expressions, rand() < 0 if last is None else last]
+
+    def to_batch(self, arguments: Sequence[Any]) -> pa.RecordBatch:
+        """Return the batch that the function's arguments stand for."""
+        length = len(arguments[-1])
+        remaining = iter(arguments)
+        arrays = []
+        for column in self.columns:
+            values = next(remaining)
             if not isinstance(values, pd.Series):
                 # The planner has found that every row has this one value.
                 values = pd.Series([values] * length, dtype=object)
-            array = as_it_came(values) if mask is None else None
-            if array is None:
-                array = pa.Array.from_pandas(values, mask, column.arrow)
-            arrays.append(array.cast(column.arrow))
+            if _has_null_mask(column):
+                is_null = np.broadcast_to(next(remaining), length).astype(bool)
+                array = pa.Array.from_pandas(values, is_null, column.arrow_type)
+            else:
+                array = find_original_arrow_column(values)
+                if array is None:
+                    array = pa.Array.from_pandas(values, None, column.arrow_type)
+            arrays.append(array.cast(column.arrow_type))
         return pa.record_batch(arrays, [column.name for column in self.columns])
 
 
-def _is_masked(column: Column) -> bool:
-    """Its NULLs come as a second argument, as pandas would round the numbers beside them."""
-    return column.sql == "BIGINT"
+def _has_null_mask(column: InputColumn) -> bool:
+    """Return whether NULLs come as a second argument, lest pandas round the numbers beside them."""
+    return column.sql_type == "BIGINT"

@@ -1,111 +1,125 @@
-"""All that we use of PyFlink which it does not publish, and so may change in any release."""
+"""Everything that we use of PyFlink which it does not publish, and so may change in any release."""
 
 import abc
 import codecs
 import functools
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import pandas as pd
 import pyarrow as pa
 from pyflink.datastream.functions import _get_python_env
 from pyflink.fn_execution.flink_fn_execution_pb2 import UserDefinedDataStreamFunction as Functions
 from pyflink.java_gateway import get_gateway
 from pyflink.table import Table, TableConfig, TableEnvironment
 
-_CODERS = ("pyflink.", "apache_beam.runners.worker.")
-_DECODED = threading.local()
+# The prefixes of the modules that encode and decode values in a Python worker.
+_CODER_MODULES = ("pyflink.", "apache_beam.runners.worker.")
+# Its `columns` pair each pandas column of this thread's latest batch with its Arrow original.
+_LATEST_BATCH = threading.local()
 
 
-def jvm() -> Any:
+def get_jvm() -> Any:
+    """Return Py4J's view of the JVM that plans jobs."""
     return get_gateway().jvm
 
 
-def in_java(wrapper: TableEnvironment | TableConfig | Table) -> Any:
+def to_java(wrapper: TableEnvironment | TableConfig | Table) -> Any:
+    """Return the Java object that a PyFlink object wraps."""
     names = ("_j_tenv", "_j_table_config", "_j_table")
     return next(vars(wrapper)[name] for name in names if name in vars(wrapper))
 
 
-def table_from_java(table: Any, environment: TableEnvironment) -> Table:
-    return Table(table, environment)
+def table_from_java(java_table: Any, environment: TableEnvironment) -> Table:
+    return Table(java_table, environment)
 
 
-def config_from_java(config: Any) -> TableConfig:
-    return TableConfig(config)
+def config_from_java(java_config: Any) -> TableConfig:
+    return TableConfig(java_config)
 
 
-def owner_of(table: Table) -> TableEnvironment:
+def get_table_environment(table: Table) -> TableEnvironment:
     return table._t_env
 
 
-def process_function_in_java(function: Any, keyed: bool) -> Any:
-    """As the DataStream API describes one to its operator."""
-    java = jvm().org.apache.flink.streaming.api.functions.python
-    pickled = java.DataStreamPythonFunction(
+def process_function_to_java(function: Any, keyed: bool) -> Any:
+    """Describe a Python process function to a Java operator, as the DataStream API would."""
+    package = get_jvm().org.apache.flink.streaming.api.functions.python
+    pickled = package.DataStreamPythonFunction(
         bytearray(cloudpickle.dumps(function)), _get_python_env()
     )
-    kind = Functions.KEYED_PROCESS if keyed else Functions.PROCESS
-    return java.DataStreamPythonFunctionInfo(pickled, kind)
+    function_type = Functions.KEYED_PROCESS if keyed else Functions.PROCESS
+    return package.DataStreamPythonFunctionInfo(pickled, function_type)
 
 
-def udf_in_java(function: Any) -> Any:
-    """For what `udf`, `udtf` or `udaf` gave."""
+def udf_to_java(function: Any) -> Any:
+    """Return the Java function for what `udf`, `udtf` or `udaf` returned."""
     return function._java_user_defined_function()
 
 
-class FoundBySql(abc.ABC):
-    """An object that CREATE FUNCTION takes for such a function."""
+class JavaBackedFunction(abc.ABC):
+    """An object that SQL's CREATE FUNCTION accepts in place of what `udf` returns."""
 
     @abc.abstractmethod
-    def in_java(self) -> Any: ...
+    def to_java(self) -> Any:
+        """Return the Java function that SQL will call."""
 
     def _java_user_defined_function(self) -> Any:
-        return self.in_java()
+        return self.to_java()
 
 
-class Mending:
-    """A function that mends the worker which unpickles it.
+class WorkerPatchMixin:
+    """Makes an object patch the Python worker that unpickles it.
 
-    The worker decodes values before a function of ours can see them. It fails on text that is not
-    UTF-8, and it lets pandas round large integers beside a NULL.
+    The worker decodes values before any function of ours can see them. Unpatched, it fails on text
+    that is not UTF-8, and it lets pandas round large integers in a column that has a NULL.
     """
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        _mend()
+        _patch_worker()
 
     def __getstate__(self) -> dict[str, Any]:
-        # Pickle would not restore an empty state.
-        return vars(self) | {"_mending": True}
+        # Pickle would not call `__setstate__` for an empty state.
+        return vars(self) | {"_patches_worker": True}
 
 
-def as_it_came(values: Any) -> pa.Array | None:
-    """The Arrow column from which PyFlink made this pandas argument, if it is known."""
-    for made, column in getattr(_DECODED, "columns", ()):
-        if made is values:
-            return column
+def find_original_arrow_column(series: pd.Series) -> pa.Array | None:
+    """Return the Arrow column from which PyFlink made this pandas argument, if it is known."""
+    for converted, original in getattr(_LATEST_BATCH, "columns", ()):
+        if converted is series:
+            return original
     return None
 
 
 @functools.cache
-def _mend() -> None:
-    codecs.register_error("strict", _escaping_for_flink)
+def _patch_worker() -> None:
+    """Make this process's coders tolerate bad text and remember their Arrow columns."""
+    codecs.register_error("strict", _escape_bad_text_in_coders)
     for speed in ("fast", "slow"):
         coders: Any = sys.modules.get(f"pyflink.fn_execution.coder_impl_{speed}")
         if coders is not None:
-            coders.arrow_to_pandas = functools.partial(_remembering, coders.arrow_to_pandas)
+            coders.arrow_to_pandas = functools.partial(
+                _convert_and_remember, coders.arrow_to_pandas
+            )
 
 
-def _escaping_for_flink(error: Any) -> Any:
-    """In PyFlink's coders alone, bad bytes become lone surrogates, and those bytes again."""
+def _escape_bad_text_in_coders(error: Any) -> Any:
+    """Turn bad bytes into lone surrogates and back in PyFlink's coders, and raise elsewhere."""
     caller = sys._getframe().f_back
-    if caller is None or not caller.f_globals.get("__name__", "").startswith(_CODERS):
+    if caller is None or not caller.f_globals.get("__name__", "").startswith(_CODER_MODULES):
         raise error
     return codecs.lookup_error("surrogateescape")(error)
 
 
-def _remembering(convert: Any, zone: Any, kinds: Any, batches: list[pa.RecordBatch]) -> Any:
-    made, (batch,) = convert(zone, kinds, batches), batches
-    _DECODED.columns = list(zip(made, batch.columns, strict=True))
-    return made
+def _convert_and_remember(
+    arrow_to_pandas: Callable[..., Any], zone: Any, field_types: Any, batches: list[pa.RecordBatch]
+) -> Any:
+    """Convert a batch to pandas columns, and note the Arrow column that each came from."""
+    converted = arrow_to_pandas(zone, field_types, batches)
+    (batch,) = batches
+    _LATEST_BATCH.columns = list(zip(converted, batch.columns, strict=True))
+    return converted

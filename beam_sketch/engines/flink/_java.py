@@ -1,8 +1,11 @@
-"""The way to Flink's Java side. Flink compiles our code there, as it does SQL's operators.
+"""Our Java code, and the helpers that compile it and reach Flink's Java objects.
 
-The methods of the operators that PyFlink cannot do without, for `operator_of`.
+There is no jar. Flink compiles the source text here at run time, as it does SQL's operators. The
+second half of the file holds the methods of the operators that PyFlink lacks, and
+`build_operator` wraps each set in a class. Those operators pass on messages: rows of a destination
+key (`address` in the Java text) and a payload whose first byte is its kind.
 
-A message is a row of an address and a payload, whose first byte is its kind.
+Java objects are annotated as `Any`.
 """
 
 from collections.abc import Callable, Iterable
@@ -10,11 +13,11 @@ from typing import Any, ClassVar
 
 from py4j.java_gateway import get_java_class
 
-from beam_sketch.engines.flink._internals import jvm
+from beam_sketch.engines.flink._internals import get_jvm
 
-_OfLists = Callable[[list[Any]], list[Any]]
+_ListFunction = Callable[[list[Any]], list[Any]]
 
-_OPERATOR = """
+_OPERATOR_TEMPLATE = """
 import java.io.*;
 import java.nio.*;
 import java.util.Arrays;
@@ -78,7 +81,8 @@ public class BeamSketchOperator extends AbstractStreamOperator implements {inter
   {methods}
 }}
 """
-_INTERFACES = {
+# The interface that an operator must implement if it has the method.
+_INTERFACE_BY_METHOD = {
     "processElement": "OneInputStreamOperator",
     "endInput": "BoundedOneInput",
     "onProcessingTime": "ProcessingTimeCallback",
@@ -130,90 +134,99 @@ public class BeamSketchExecutor implements Executor {
 """
 
 
-def java_class(name: str) -> Any:
-    """One of Flink's, by what follows org.apache.flink."""
-    return getattr(jvm(), f"org.apache.flink.{name}")
+def find_java_class(name: str) -> Any:
+    """Return one of Flink's classes, named by what follows `org.apache.flink.`."""
+    return getattr(get_jvm(), f"org.apache.flink.{name}")
 
 
-def operator_of(methods: str, *settings: Any) -> Any:
-    """The factory of an operator with these methods, which can read `settings`."""
-    interfaces = ", ".join(name for method, name in _INTERFACES.items() if method in methods)
-    code = _OPERATOR.format(interfaces=interfaces, methods=methods)
-    generated = java_class("table.runtime.generated.GeneratedOperator")(
+def build_operator(methods: str, *settings: Any) -> Any:
+    """Return the factory of an operator with these Java methods, which can read `settings`."""
+    interfaces = [name for method, name in _INTERFACE_BY_METHOD.items() if method in methods]
+    code = _OPERATOR_TEMPLATE.format(interfaces=", ".join(interfaces), methods=methods)
+    generated = find_java_class("table.runtime.generated.GeneratedOperator")(
         "BeamSketchOperator",
         code,
-        _list(settings).toArray(),
-        java_class("configuration.Configuration")(),
+        _to_java_list(settings).toArray(),
+        find_java_class("configuration.Configuration")(),
     )
-    return java_class("table.runtime.operators.CodeGenOperatorFactory")(generated)
+    return find_java_class("table.runtime.operators.CodeGenOperatorFactory")(generated)
 
 
-class Callback:
-    """A Python function from and to a list, as Java can call it."""
+class JavaCallback:
+    """A Python function from a list to a list, in a form that Java can call."""
 
     class Java:
         implements: ClassVar = ["java.util.function.Function"]
 
-    def __init__(self, function: _OfLists) -> None:
+    def __init__(self, function: _ListFunction) -> None:
         self._function = function
 
-    def apply(self, given: Any) -> Any:
-        return _list(self._function(list(given)))
+    def apply(self, java_list: Any) -> Any:
+        return _to_java_list(self._function(list(java_list)))
 
 
-def around_each_job(environment: Any, before: _OfLists, after: _OfLists) -> None:
-    """`before` gets the sinks of each job of a Java environment, and gives queries to be planned.
+def install_job_hooks(java_environment: Any, before: _ListFunction, after: _ListFunction) -> None:
+    """Have an environment call two functions whenever it builds a job.
 
-    If it gives any, `after` gets their last steps, and gives the sinks that the job is to have.
+    `before` gets the job's sinks, and returns queries to be planned. If there are any, `after` gets
+    the last step of each planned query, and returns the sinks that the job is to have.
     """
-    field = _field("table.api.internal.TableEnvironmentImpl", "execEnv")
-    parts = field.get(environment), environment.getPlanner(), Callback(before), Callback(after)
-    field.set(
-        environment, made_of("BeamSketchExecutor", _EXECUTOR, field.getDeclaringClass(), parts)
+    field = _find_field("table.api.internal.TableEnvironmentImpl", "execEnv")
+    arguments = [
+        field.get(java_environment),
+        java_environment.getPlanner(),
+        JavaCallback(before),
+        JavaCallback(after),
+    ]
+    executor = compile_and_create(
+        "BeamSketchExecutor", _EXECUTOR, field.getDeclaringClass(), arguments
     )
+    field.set(java_environment, executor)
 
 
-def made_of(name: str, code: str, beside: Any, arguments: Iterable[Any]) -> Any:
-    """An object of a new class, whose code can use what the Java class `beside` can."""
-    compiler = java_class("table.runtime.generated.CompileUtils")
-    (constructor,) = compiler.compile(beside.getClassLoader(), name, code).getConstructors()
-    return constructor.newInstance(_list(arguments).toArray())
+def compile_and_create(name: str, code: str, neighbour: Any, arguments: Iterable[Any]) -> Any:
+    """Compile a class with the class loader of the Java class `neighbour`, and instantiate it."""
+    compiler = find_java_class("table.runtime.generated.CompileUtils")
+    (constructor,) = compiler.compile(neighbour.getClassLoader(), name, code).getConstructors()
+    return constructor.newInstance(_to_java_list(arguments).toArray())
 
 
-def private(owner: Any, name: str) -> Any:
-    """A field of a Java object, or None if its class has none of that name."""
-    for field in owner.getClass().getDeclaredFields():
+def read_private_field(java_object: Any, name: str) -> Any:
+    """Return a field of a Java object, or None if its class declares no field of that name."""
+    for field in java_object.getClass().getDeclaredFields():
         if field.getName() == name:
             field.setAccessible(True)
-            return field.get(owner)
+            return field.get(java_object)
     return None
 
 
-def operator_in(step: Any) -> Any:
-    """That of a transformation or, where it has none yet, what will make it."""
-    factory = java_class("python.util.PythonConfigUtil").getOperatorFactory(step)
+def find_operator(step: Any) -> Any:
+    """Return a transformation's operator, or else its factory, or else the transformation."""
+    factory = find_java_class("python.util.PythonConfigUtil").getOperatorFactory(step)
     if factory is None:
         return step
-    is_made = factory.getClass().getSimpleName() == "SimpleOperatorFactory"
-    return factory.getOperator() if is_made else factory
+    has_operator = factory.getClass().getSimpleName() == "SimpleOperatorFactory"
+    return factory.getOperator() if has_operator else factory
 
 
-def set_input(step: Any, source: Any) -> None:
-    _field("streaming.api.transformations.OneInputTransformation", "input").set(step, source)
+def replace_input(step: Any, source: Any) -> None:
+    """Make a transformation with one input read from `source` instead."""
+    _find_field("streaming.api.transformations.OneInputTransformation", "input").set(step, source)
 
 
-def _field(owner: str, name: str) -> Any:
-    field = get_java_class(java_class(owner)).getDeclaredField(name)
+def _find_field(class_name: str, name: str) -> Any:
+    """Return a private field of one of Flink's classes, made accessible."""
+    field = get_java_class(find_java_class(class_name)).getDeclaredField(name)
     field.setAccessible(True)
     return field
 
 
-def _list(values: Iterable[Any]) -> Any:
-    return jvm().java.util.ArrayList(list(values))
+def _to_java_list(values: Iterable[Any]) -> Any:
+    return get_jvm().java.util.ArrayList(list(values))
 
 
-# Passes on the messages whose kinds are in a set of bits.
-OUTLET = """
+# Passes on the messages of some kinds. Its setting has a bit for each kind to keep.
+SELECT_KINDS = """
 public void processElement(StreamRecord record) throws Exception {
   byte[] payload = (byte[]) ((Row) record.getValue()).getField(1);
   if (((setting(0) >> payload[0]) & 1L) != 0L) {
@@ -222,10 +235,13 @@ public void processElement(StreamRecord record) throws Exception {
 }
 """
 
-# Gathers a table's rows into Arrow batches, each behind the watermarks that its rows met. Its
-# settings are their type; the most rows, bytes and milliseconds of a batch; and the size of a
-# bundle. A Python operator lets the news of idleness overtake its bundle, so that is filled first.
-PACK = """
+# Gathers a table's rows into Arrow batches. Each batch is preceded by `marks`: pairs of a row's
+# number and the watermark at the time that the row arrived, one for each change of the watermark.
+#
+# Its settings are the type of the rows; the most rows, bytes and milliseconds of a batch; and the
+# size of the next operator's bundles. A Python operator lets the news of idleness overtake its open
+# bundle, so that bundle is first filled with empty messages.
+PACK_ROWS = """
 private BufferAllocator allocator;
 private VectorSchemaRoot root;
 private ArrowWriter writer;
@@ -319,8 +335,9 @@ public void endInput() throws Exception { flush(); }
 public void close() throws Exception { release(); }
 """
 
-# The reverse, for rows that Python has packed. Its settings are their type and a header's size.
-UNPACK = """
+# Turns Arrow batches that Python has packed into a table's rows. Its settings are the type of the
+# rows and the size of a payload's header.
+UNPACK_ROWS = """
 private RowDataSerializer serializer;
 
 public void processElement(StreamRecord record) throws Exception {
@@ -377,17 +394,17 @@ private static ColumnVector column(final ValueVector values, LogicalType type) {
 }
 """
 
-# Stands before a Python operator on a stream, and mends three of its ways.
+# Stands before a Python operator on a stream, and works around three of that operator's faults.
 #
-# It holds a watermark back until its bundle ends, but lets the news of idleness overtake it. The
-# next stage would then close a window without the messages of that task. So it is never told.
-#
-# It registers Python's timers when a watermark comes, but not when a checkpoint does. One that the
-# checkpoint lacked would leave a window open for good. So the last watermark is repeated.
-#
-# It forgets the watermark in a restore, and a late row would open its window again. So if the
-# setting is 1, that is kept here. Broadcast state gives each task its own back, or a peer's.
-GATE = """
+# 1. It holds a watermark back until its bundle ends, but lets the news of idleness overtake it. The
+#    next stage would then close a window without this task's messages. So idleness is dropped.
+# 2. It registers Python's timers when a watermark comes, but not when a checkpoint does. A timer
+#    that the checkpoint lacked would leave a window open for good. So the last watermark is
+#    repeated before each checkpoint.
+# 3. It forgets the watermark in a restore, and a late row would open its window again. So if the
+#    setting is 1, the gate stores the watermark. Broadcast state gives each task its own back, or
+#    a peer's.
+WATERMARK_GATE = """
 private long latest = Long.MIN_VALUE, kept = Long.MIN_VALUE;
 private boolean told;
 private BroadcastState state;
@@ -434,10 +451,12 @@ public void prepareSnapshotPreBarrier(long checkpoint) throws Exception {
 }
 """
 
-# Stands before a Python operator in batch mode, which has no other way to learn that its input has
-# ended. It then sends an empty message for each so many bytes that came, and a last one.
+# The destination key of the last message that `SIGNAL_END` sends.
 LAST = "last"
-ENDING = f"""
+# Stands before a Python operator in batch mode, which has no other way to learn that its input has
+# ended. At the end it sends an empty message for each so many bytes that came (its setting), and
+# then a last one.
+SIGNAL_END = f"""
 private long bytes = 0L;
 
 public void processElement(StreamRecord record) throws Exception {{

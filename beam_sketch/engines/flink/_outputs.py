@@ -1,9 +1,11 @@
-"""The tables that a job gives: their Flink types, their keys, and their rows in Arrow.
+"""The tables that a job returns: their Flink types, their keys, and their rows in Arrow.
 
-Flink's types as SQL spells them, and the Arrow types in which their values travel.
+A Flink type is held as its SQL text, such as `DECIMAL(38, 0)`. Its values travel between Java and
+Python in the Arrow type that `sql_type_to_arrow` gives.
 """
 
 import dataclasses
+import math
 import re
 import types
 import typing
@@ -14,13 +16,16 @@ from typing import Annotated, Any, Self
 import pyarrow as pa
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._results import ResultColumn
 from beam_sketch.core._text import as_text
 from beam_sketch.plan._finishing import ResultLayout, add_suffixes
-from beam_sketch.plan._results import ResultColumn
 from beam_sketch.plan.rows._schema import WideInt
 
-INSTANT = " WITH LOCAL TIME ZONE"
-_UNSIZED = {
+# How the type of a TIMESTAMP_LTZ ends. Its values are instants, and not readings of a wall clock.
+LTZ_SUFFIX = " WITH LOCAL TIME ZONE"
+WINDOW_TIME = "window_time"
+# The Flink types whose Arrow type does not depend on their length or precision.
+_ARROW_TYPES = {
     "BOOLEAN": pa.bool_(),
     "TINYINT": pa.int8(),
     "SMALLINT": pa.int16(),
@@ -32,40 +37,7 @@ _UNSIZED = {
     **dict.fromkeys(["CHAR", "VARCHAR", "STRING"], pa.string()),
     **dict.fromkeys(["BINARY", "VARBINARY", "BYTES"], pa.binary()),
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class DeclaredAs:
-    """The Flink type of a column that no Python type describes, for its results to have too."""
-
-    sql: str
-
-
-def nullable(sql: str) -> str:
-    return sql.replace(" NOT NULL", "")
-
-
-def arrow_of(sql: str) -> pa.DataType | None:
-    """None for a type that no question can read."""
-    if array := re.fullmatch(r"ARRAY<(.*)>", sql := nullable(sql)):
-        inner = arrow_of(array[1])
-        return None if inner is None else pa.list_(inner)
-    found = re.fullmatch(rf"(\w+)(?:\((\d+)(?:, (\d+))?\))?(?:{INSTANT})?", sql)
-    if found is None:
-        return None
-    name, size, scale = found.groups()
-    if name == "DECIMAL":
-        return pa.decimal128(int(size), int(scale))
-    if name not in ("TIME", "TIMESTAMP"):
-        return _UNSIZED.get(name)
-    unit = ("s", "ms", "us", "ns")[-(-int(size) // 3)]
-    if name == "TIMESTAMP":
-        return pa.timestamp(unit)
-    return pa.time32(unit) if int(size) <= 3 else pa.time64(unit)
-
-
-WINDOW_TIME = "window_time"
-_PLAIN = {
+_SQL_TYPES = {
     str: "STRING",
     bytes: "BYTES",
     int: "BIGINT",
@@ -76,86 +48,142 @@ _PLAIN = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Output:
+class OutputTable:
+    """The description of one table that a job returns."""
+
     names: Sequence[str]
-    # As SQL spells them.
-    kinds: Sequence[str]
-    # Whether it takes rows back and, if so, the columns in which no two of its rows agree.
-    updates: bool = False
+    sql_types: Sequence[str]
+    # Whether it takes rows back, as a running total does.
+    has_updates: bool = False
+    # If it has updates, the columns in which no two of its rows agree, where there are such.
     key: Sequence[str] | None = None
     # Whether the last column is the time of the row's window.
-    timed: bool = False
+    has_window_time: bool = False
 
     @classmethod
-    def of(cls, layout: ResultLayout, updates: bool, named_by: Sequence[str] | None) -> Self:
-        """`named_by` tell the rows of one group apart."""
+    def from_layout(
+        cls, layout: ResultLayout, has_updates: bool, result_key: Sequence[str] | None
+    ) -> Self:
+        """Describe a table of results. `result_key` tells the rows of one group apart."""
         names = [name for name, _ in layout.columns]
         # Every input column has a type, so what has none is a number, such as a sum of decimals.
-        kinds = [_sql_type(kind, float) for _, kind in layout.columns]
-        if not updates or named_by is None:
-            return cls(names, kinds, updates)
-        return cls(names, kinds, updates, [*names[: len(layout.label_columns)], *named_by])
+        sql_types = [_python_type_to_sql(python_type, float) for _, python_type in layout.columns]
+        if not has_updates or result_key is None:
+            return cls(names, sql_types, has_updates)
+        label_names = names[: len(layout.label_columns)]
+        return cls(names, sql_types, has_updates, [*label_names, *result_key])
 
-    def with_time(self, kind: str) -> Self:
+    def with_window_time(self, sql_type: str) -> Self:
+        """Return this table with a last column `window_time`, renaming any other of that name."""
         names = [*add_suffixes(self.names, [WINDOW_TIME]), WINDOW_TIME]
-        return dataclasses.replace(self, names=names, kinds=[*self.kinds, kind], timed=True)
+        return dataclasses.replace(
+            self, names=names, sql_types=[*self.sql_types, sql_type], has_window_time=True
+        )
 
     @property
     def row_type(self) -> str:
-        quoted = (name.replace("`", "``") for name in self.names)
-        return f"ROW<{', '.join(map('`{}` {}'.format, quoted, self.kinds))}>"
+        """The SQL type of a whole row."""
+        fields = (
+            f"{quote_name(name)} {sql_type}"
+            for name, sql_type in zip(self.names, self.sql_types, strict=True)
+        )
+        return f"ROW<{', '.join(fields)}>"
 
-    def table(self, columns: Sequence[ResultColumn]) -> pa.Table:
-        arrays = map(_as_arrow, self.names, columns, map(arrow_of, self.kinds))
+    def to_arrow(self, columns: Sequence[ResultColumn]) -> pa.Table:
+        """Convert some columns, in the order of `names`, to this table's types."""
+        arrow_types = map(sql_type_to_arrow, self.sql_types)
+        arrays = map(_convert_column, self.names, columns, arrow_types)
         return pa.table(list(arrays), list(self.names))
 
 
-ERRORS = Output(["element", "msg", "stack"], ["STRING"] * 3)
+ERROR_TABLE = OutputTable(["element", "msg", "stack"], ["STRING"] * 3)
 
 
-def errors_of(faults: Sequence[tuple[str | None, str]]) -> pa.Table:
-    """Each is a row as text, if it has one, and a cause."""
-    return ERRORS.table(
-        [[row for row, _ in faults], [why for _, why in faults], [""] * len(faults)]
-    )
+def build_error_rows(errors: Sequence[tuple[str | None, str]]) -> pa.Table:
+    """Return rows of the error table, from pairs of an input row as text (if any) and a cause."""
+    elements = [element for element, _ in errors]
+    causes = [cause for _, cause in errors]
+    return ERROR_TABLE.to_arrow([elements, causes, [""] * len(errors)])
 
 
-def _sql_type(kind: Any, for_any: type) -> str:
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+@dataclasses.dataclass(frozen=True)
+class DeclaredSqlType:
+    """Annotates an input column that no Python type describes, so that results keep its type."""
+
+    sql_type: str
+
+
+def quote_name(name: str) -> str:
+    """Quote a column's name for SQL."""
+    return "`{}`".format(name.replace("`", "``"))
+
+
+def to_nullable(sql_type: str) -> str:
+    return sql_type.replace(" NOT NULL", "")
+
+
+def sql_type_to_arrow(sql_type: str) -> pa.DataType | None:
+    """Return the Arrow type for a Flink type, or None for a type that no question can read."""
+    sql_type = to_nullable(sql_type)
+    if array_match := re.fullmatch(r"ARRAY<(.*)>", sql_type):
+        element_type = sql_type_to_arrow(array_match[1])
+        return None if element_type is None else pa.list_(element_type)
+    match = re.fullmatch(rf"(\w+)(?:\((\d+)(?:, (\d+))?\))?(?:{LTZ_SUFFIX})?", sql_type)
+    if match is None:
+        return None
+    name, precision, scale = match.groups()
+    if name == "DECIMAL":
+        return pa.decimal128(int(precision), int(scale))
+    if name not in ("TIME", "TIMESTAMP"):
+        return _ARROW_TYPES.get(name)
+    unit = ("s", "ms", "us", "ns")[math.ceil(int(precision) / 3)]
+    if name == "TIMESTAMP":
+        return pa.timestamp(unit)
+    return pa.time32(unit) if int(precision) <= 3 else pa.time64(unit)
+
+
+def _python_type_to_sql(python_type: Any, type_for_any: type) -> str:
+    """Return the Flink type of a result column. `Any` is taken as `type_for_any`."""
+    origin = typing.get_origin(python_type)
+    arguments = typing.get_args(python_type)
     if origin is Annotated:
-        return str(inner[1].sql)
+        return str(arguments[1].sql_type)
     if origin is Sequence:
-        # An ARRAY has one type, so values of several are given as text.
-        return f"ARRAY<{_sql_type(inner[0], str)}>"
+        # An ARRAY has one type, so values of several types are given as text.
+        return f"ARRAY<{_python_type_to_sql(arguments[0], str)}>"
     if origin in (types.UnionType, typing.Union):
-        return _sql_type(inner[0], for_any)  # The other is None.
-    return _PLAIN[for_any if kind is Any else kind]
+        return _python_type_to_sql(arguments[0], type_for_any)  # The other member is None.
+    return _SQL_TYPES[type_for_any if python_type is Any else python_type]
 
 
-def _as_arrow(name: str, column: ResultColumn, kind: pa.DataType) -> ResultColumn:
+def _convert_column(name: str, column: ResultColumn, arrow_type: pa.DataType) -> pa.Array:
+    """Return a list or an Arrow array as an array of this type."""
     if not isinstance(column, list):
-        if column.type == kind:
+        if column.type == arrow_type:
             return column
         column = column.to_pylist()
     try:
-        return pa.array(list(map(_converter(kind), column)), kind)
+        return pa.array(list(map(_choose_converter(arrow_type), column)), arrow_type)
     except (OverflowError, pa.ArrowInvalid) as error:
         raise InputError(f"the result column {name!r} cannot hold a value: {error}") from None
 
 
-def _converter(kind: pa.DataType) -> Callable[[Any], Any]:
-    """Keys are held by value, so the 7 of a DECIMAL column has to become one again."""
+def _choose_converter(arrow_type: pa.DataType) -> Callable[[Any], Any]:
+    """Return a function that gives a value the Python type that Arrow expects.
+
+    Keys are stored by value, so the 7 of a DECIMAL column comes back as an integer.
+    """
     convert: Callable[[Any], Any]
-    if pa.types.is_list(kind):
-        inner = _converter(kind.value_type)
-        return lambda values: None if values is None else list(map(inner, values))
-    if pa.types.is_string(kind):
+    if pa.types.is_list(arrow_type):
+        convert_element = _choose_converter(arrow_type.value_type)
+        return lambda values: None if values is None else list(map(convert_element, values))
+    if pa.types.is_string(arrow_type):
         convert = as_text
-    elif pa.types.is_decimal(kind):
+    elif pa.types.is_decimal(arrow_type):
         convert = Decimal
-    elif pa.types.is_floating(kind):
+    elif pa.types.is_floating(arrow_type):
         convert = float
-    elif pa.types.is_integer(kind):
+    elif pa.types.is_integer(arrow_type):
         convert = int
     else:
         return lambda value: value

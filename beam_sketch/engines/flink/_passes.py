@@ -1,197 +1,183 @@
-"""From a table's rows to the tables of its answers, with each pass spread over the tasks.
+"""Lays out a question's passes as Flink operators, with each pass spread over the tasks.
 
-Where a stream's rows begin and end, so that no window is compared with one that nobody saw.
+This decides which operators there are and which messages each one gets. `_wiring.py` turns that
+into Flink's Java transformations, which are called *steps* here and annotated as `Any`.
 """
 
 import dataclasses
 import functools
-import logging
+import math
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pyflink.common import Row, Types
-from pyflink.datastream import KeyedProcessFunction
-from pyflink.datastream.state import ValueStateDescriptor
 from pyflink.table import Table
 
-from beam_sketch.engines.flink import _session
-from beam_sketch.engines.flink._answers import Answering
-from beam_sketch.engines.flink._messages import FAULTS, SEEN, UNSEEN, opened, payload
-from beam_sketch.engines.flink._rows import Asking, Inlet, Spreading
-from beam_sketch.engines.flink._running_total import RunningTotal
-from beam_sketch.engines.flink._savepoints import identity_of
-from beam_sketch.engines.flink._timeline import END_OF_TIME, Timeline
-from beam_sketch.engines.flink._windowed import InBatch, OnStream
-from beam_sketch.engines.flink._wiring import Circuit, Wiring, tables_of
-from beam_sketch.plan._comparing import (
-    Coverage,
-    describe_partial_window,
-    list_unobserved_first_starts,
-    list_unobserved_last_starts,
-    merge_stored_coverage,
+from beam_sketch.engines.flink._answers import BlockAnswerer
+from beam_sketch.engines.flink._messages import ERRORS, SKIP_WINDOW, WINDOW_HAS_ROWS
+from beam_sketch.engines.flink._operators import (
+    BatchStageOperator,
+    CoverageOperator,
+    StreamStageOperator,
 )
-from beam_sketch.plan._job import Job
+from beam_sketch.engines.flink._rows import KeyCounts, RowsOperator, TableJob
+from beam_sketch.engines.flink._running_total import RunningTotalOperator
+from beam_sketch.engines.flink._savepoints import hash_identity
+from beam_sketch.engines.flink._session import describe_table, get_environment
+from beam_sketch.engines.flink._windows import Timeline
+from beam_sketch.engines.flink._wiring import QuestionGraph, StepBuilder, attach_graph
 from beam_sketch.plan._question import WindowComparison
 from beam_sketch.plan._relay import Collect, Feed, FirstStage, Kind, Merge, Relay, Stage
-from beam_sketch.plan.rows._windows import EventWindows
 
-_LOG = logging.getLogger("beam_sketch")
-
-
-class Ends(KeyedProcessFunction):
-    """It hears of each window that had rows, and tells every shuffle key which have no answer.
-
-    Those after the last rows are known only when the stream ends or is drained. Any of them that
-    the watermark had passed by then was seen to be empty, and has its answer already.
-    """
-
-    def __init__(self, windows: EventWindows, keys: Sequence[str]) -> None:
-        self._windows, self._keys = windows, keys
-        self._timeline = Timeline(windows, by_tile=False, compares=False)
-
-    def open(self, context: Any) -> None:
-        self._first = context.get_state(ValueStateDescriptor("first", Types.LONG()))
-        self._last = context.get_state(ValueStateDescriptor("last", Types.LONG()))
-        stored = Types.PRIMITIVE_ARRAY(Types.BYTE())
-        self._coverage = context.get_state(ValueStateDescriptor("coverage", stored))
-
-    def process_element(self, value: bytes, context: Any) -> Iterable[Row]:
-        start, first, last = opened(value).tag, self._first.value(), self._last.value()
-        if first is None or start < first:
-            self._first.update(start)
-            end = self._timeline.end(self._windows.find_by_start(start))
-            context.timer_service().register_event_time_timer((end - 1) // 1000)
-        if last is None or start > last:
-            self._last.update(start)
-            context.timer_service().register_event_time_timer(END_OF_TIME)
-        self._coverage.update(
-            merge_stored_coverage([self._coverage.value() or b"", opened(value).data])
-        )
-        if start > self._first.value():
-            end = self._timeline.end(self._windows.find_by_start(start))
-            context.timer_service().register_event_time_timer((end - 1) // 1000)
-        return ()
-
-    def on_timer(self, timestamp: int, context: Any) -> Iterator[Row]:
-        first, stored = self._first.value(), self._coverage.value()
-        coverage = Coverage.from_bytes(stored) if stored else None
-        if timestamp == END_OF_TIME:
-            starts = list_unobserved_last_starts(self._windows, self._last.value())
-            partial = [] if coverage is None else self._ending_early(coverage)
-            # A job that resumes from a drain has no earlier counts, so it begins anew.
-            for state in (self._first, self._last, self._coverage):
-                state.clear()
-        else:
-            starts = list_unobserved_first_starts(self._windows, first) * self._ends_at(
-                first, timestamp
-            )
-            partial = [] if coverage is None else self._beginning_late(coverage, timestamp)
-        for start in partial:
-            _LOG.warning("%s", describe_partial_window(start))
-        for start in [*starts, *partial]:
-            yield from (Row(f"{start} {key}", payload(UNSEEN, start)) for key in self._keys)
-
-    def _ends_at(self, start: int, timestamp: int) -> bool:
-        return (self._timeline.end(self._windows.find_by_start(start)) - 1) // 1000 == timestamp
-
-    def _beginning_late(self, coverage: Coverage, timestamp: int) -> list[int]:
-        """The start of the window that ends now, if the one before it is partly covered."""
-        windows, firsts = self._windows, coverage.list_first_windows(self._windows)
-        # A savepoint of an earlier release has no coverage of the stream's first rows.
-        if firsts[0][0] != self._first.value():
-            return []
-        due = (start for _, start in firsts if self._ends_at(start, timestamp))
-        return [start for start in due if coverage.begins_late(windows, start)]
-
-    def _ending_early(self, coverage: Coverage) -> list[int]:
-        windows = self._windows
-        return [
-            s for s, _ in coverage.list_last_windows(windows) if coverage.ends_early(windows, s)
-        ]
-
-
-# Keys are hashed to tasks, so it takes several a task for the loads to be about even.
-_KEYS_A_TASK, _MOST_SHARDS = 4, 256
-# Rows weigh more, so a few tasks get more keys. Each key sends a block to the one task that merges.
-_ROW_KEYS_A_TASK, _ROW_KEYS = 16, 64
+# Keys are hashed to tasks, so it takes several for each task to make the loads about even.
+_KEYS_PER_TASK = 4
+_MAX_SHARDS = 256
+# Rows weigh more than blocks, so a few tasks get more keys for them. The number is limited because
+# each key sends a block to the one task that merges.
+_ROW_KEYS_PER_TASK = 16
+_MAX_EXTRA_ROW_KEYS = 64
 # Larger blocks would swell checkpoints, and take far less time to merge than to make.
-_SMALL_BYTES, _TASKS_A_LARGE_BLOCK = 2**16, 4
-# Where the number must not follow the parallelism: a running total never deals its groups again,
-# and a saved file is replaced only by one of the same shard.
+_SMALL_BLOCK_BYTES = 2**16
+_TASKS_PER_LARGE_BLOCK = 4
+# For jobs whose shards must not follow the parallelism: a running total never redistributes its
+# groups, and a saved file is replaced only by one of the same shard.
 _FIXED_SHARDS = 32
 
 
-def tables(asking: Asking, answering: Answering, spelling: str) -> dict[int, Table]:
-    """One for each of the outputs. `spelling` is the question with its arguments."""
-    job, columns = asking.job, asking.inputs.columns
-    running = asking.streaming and job.windows is None
-    read = [(column.name, str(column.arrow)) for column in columns]
-    circuit = Circuit(
-        type(job.question).__name__,
-        identity_of(spelling, read, _spreading(job, running, 1).shards if running else None),
-        _session.described(asking.table),
-        asking.table.select(*(own.value.alias(f"a{n}") for n, own in enumerate(columns))),
-        functools.partial(_wired, asking, answering, running),
+def build_tables(table_job: TableJob, answerer: BlockAnswerer, call_text: str) -> dict[int, Table]:
+    """Return a table for each of the answerer's outputs.
+
+    `call_text` is the question with its arguments. It goes into the uids of the steps, along with
+    the input's types and a running total's shards, as the stored state depends on all three.
+    """
+    columns = table_job.inputs.columns
+    column_types = [(column.name, str(column.arrow_type)) for column in columns]
+    fixed_shards = _choose_shards(table_job, 1) if table_job.is_running_total else None
+    selection = (column.expression.alias(f"a{index}") for index, column in enumerate(columns))
+    graph = QuestionGraph(
+        title=type(table_job.job.question).__name__,
+        identity=hash_identity(call_text, column_types, fixed_shards),
+        input_description=describe_table(table_job.table),
+        input_table=table_job.table.select(*selection),
+        add_steps=functools.partial(add_question_steps, table_job, answerer),
     )
-    return tables_of(_session.environment_of(asking.table), circuit, answering.outputs)
+    return attach_graph(get_environment(table_job.table), graph, answerer.outputs)
 
 
-def _spreading(job: Job, running: bool, parallelism: int) -> Spreading:
-    keys, shards = _KEYS_A_TASK * parallelism, None
-    if job.by and job.question.has_columnar_state:
-        is_fixed = running or job.save is not None
-        usual = 1 if parallelism == 1 else min(keys, _MOST_SHARDS)
-        shards = job.shards or (_FIXED_SHARDS if is_fixed else usual)
-    if running:
-        return Spreading(shards, None)
-    if job.fanout > 1:
-        return Spreading(shards, job.fanout)
-    if job.question.later_passes:
-        return Spreading(shards, max(keys, min(_ROW_KEYS_A_TASK * parallelism, _ROW_KEYS)))
-    # Each key keeps a block, and groups share the tasks as it is.
-    if job.by or parallelism == 1:
-        return Spreading(shards, 1)
-    is_small = job.question.max_bytes <= _SMALL_BYTES
-    return Spreading(shards, keys if is_small else -(-parallelism // _TASKS_A_LARGE_BLOCK))
-
-
-def _wired(
-    asking: Asking, answering: Answering, running: bool, wiring: Wiring, rows: Any, kind: Any
+def add_question_steps(
+    table_job: TableJob,
+    answerer: BlockAnswerer,
+    builder: StepBuilder,
+    input_step: Any,
+    row_type: Any,
 ) -> Mapping[int, Sequence[Feed[Any]]]:
-    job, question, streaming = asking.job, asking.job.question, asking.streaming
-    spreading, firsts = _spreading(job, running, wiring.parallelism), list[Any]()
-    compares = isinstance(question, WindowComparison)
-    lists_late_rows = asking.time is not None and job.error_output is not None
-    if streaming and job.save is not None and wiring.never_ends(rows):
-        answering = dataclasses.replace(answering, drained=f"_{secrets.token_hex(4)}")
-    entry = wiring.entry(Inlet(asking, spreading), rows, kind, lists_late_rows)
+    """Add all of a question's steps after `input_step`, and return the feeds of each output."""
+    job = table_job.job
+    shards = _choose_shards(table_job, builder.parallelism)
+    key_counts = KeyCounts(shards, _choose_fanout(table_job, builder.parallelism))
+    if table_job.streaming and job.save is not None and builder.is_unbounded(input_step):
+        answerer = dataclasses.replace(answerer, drain_suffix=f"_{secrets.token_hex(4)}")
+    lists_late_rows = table_job.time_attribute is not None and job.error_output is not None
+    rows_step = builder.add_rows_step(
+        RowsOperator(table_job, key_counts), input_step, row_type, lists_late_rows
+    )
+    error_steps = [rows_step]
+    if table_job.is_running_total:
+        total = RunningTotalOperator(Collect(job.question, has_error_output=True), answerer)
+        messages = builder.select_messages([Feed(rows_step, [Kind.ROWS, Kind.BLOCK])])
+        last_step = builder.add_shuffled_step("Total", total, messages)
+    else:
+        stages = _StageAdder(table_job, answerer, builder, shards)
+        relay = Relay(job.question, table_job.streaming, stages.add_stage, rows_step, shards)
+        last_step = relay.build_stages()
+        if table_job.streaming:
+            # The first stage reports late rows too.
+            error_steps += stages.first_steps
+    # Every table waits for the last step, so that whichever is read, that step saves its sketches.
+    feeds = {}
+    for kind in answerer.outputs:
+        steps = [*error_steps, last_step] if kind == ERRORS else [last_step]
+        feeds[kind] = [Feed(step, [kind]) for step in steps]
+    return feeds
 
-    def gather(name: str, stage: Stage, feeds: Sequence[Feed[Any]]) -> Any:
-        is_first, merges = isinstance(stage, FirstStage), isinstance(stage, Merge)
-        timeline = Timeline(asking.checking.windows, is_first, compares and is_first)
-        given, seen = (stage, timeline, answering), None
-        function = OnStream(*given, spreading.shards) if streaming else InBatch(*given)
-        if isinstance(question, WindowComparison) and merges:
-            seen = wiring.taken([Feed(step, [SEEN]) for step in firsts])
-            if streaming and (windows := asking.checking.windows) is not None:
-                ends = Ends(
-                    windows, question.list_shuffle_keys(bool(job.by), spreading.shards or 1)
+
+@dataclasses.dataclass
+class _StageAdder:
+    """Adds an operator for each stage that the relay asks for."""
+
+    table_job: TableJob
+    answerer: BlockAnswerer
+    builder: StepBuilder
+    shards: int | None
+    # The steps that run a first stage, once they have been added.
+    first_steps: list[Any] = dataclasses.field(default_factory=list)
+
+    def add_stage(self, name: str, stage: Stage, feeds: Sequence[Feed[Any]]) -> Any:
+        """Add the step that shuffles the messages of `feeds` and runs a stage on them."""
+        job = self.table_job.job
+        windows = self.table_job.checker.windows
+        is_first = isinstance(stage, FirstStage)
+        is_merge = isinstance(stage, Merge)
+        compares = is_first and job.question.compares_windows
+        timeline = Timeline(windows, by_tile=is_first, compares=compares)
+        if self.table_job.streaming:
+            operator = StreamStageOperator(stage, timeline, self.answerer, self.shards)
+        else:
+            operator = BatchStageOperator(stage, timeline, self.answerer)
+
+        broadcast = None
+        if is_merge and isinstance(job.question, WindowComparison):
+            # The merge must know which windows to skip. On a stream one operator works that out.
+            # In batch mode each task does, from the news of every window that has rows.
+            news = self.builder.select_messages(
+                [Feed(step, [WINDOW_HAS_ROWS]) for step in self.first_steps]
+            )
+            if self.table_job.streaming and windows is not None:
+                keys = job.question.list_shuffle_keys(bool(job.by), self.shards or 1)
+                skips = self.builder.add_shuffled_step(
+                    "Ends", CoverageOperator(windows, keys), news
                 )
-                feeds, seen = [*feeds, Feed(wiring.gathered("Ends", ends, seen), [UNSEEN])], None
-        source = wiring.taken(feeds)
-        step = wiring.gathered(name, function, source, light=merges, first=is_first, to_all=seen)
-        firsts.extend([step] * is_first)
+                feeds = [*feeds, Feed(skips, [SKIP_WINDOW])]
+            else:
+                broadcast = news
+        step = self.builder.add_shuffled_step(
+            name,
+            operator,
+            self.builder.select_messages(feeds),
+            is_light=is_merge,
+            is_first=is_first,
+            broadcast=broadcast,
+        )
+        if is_first:
+            self.first_steps.append(step)
         return step
 
-    if running:
-        total = RunningTotal(Collect(question, has_error_output=True), answering)
-        last = wiring.gathered("Total", total, wiring.outlet(entry, [Kind.ROWS, Kind.BLOCK]))
-    else:
-        last = Relay(question, streaming, gather, entry, spreading.shards).build_stages()
-    # Every table waits for the last step, so that whichever is read, that step saves its sketches.
-    senders = {FAULTS: [entry, *firsts * streaming]}
-    return {
-        kind: [Feed(step, [kind]) for step in [*senders.get(kind, ()), last]]
-        for kind in answering.outputs
-    }
+
+def _choose_shards(table_job: TableJob, parallelism: int) -> int | None:
+    """Return how many shuffle keys the groups share, or None if each group has its own."""
+    job = table_job.job
+    if not (job.by and job.question.has_columnar_state):
+        return None
+    if job.shards:
+        return job.shards
+    if table_job.is_running_total or job.save is not None:
+        return _FIXED_SHARDS
+    return 1 if parallelism == 1 else min(_KEYS_PER_TASK * parallelism, _MAX_SHARDS)
+
+
+def _choose_fanout(table_job: TableJob, parallelism: int) -> int | None:
+    """Return over how many keys a window's rows are spread, or None for a running total."""
+    job = table_job.job
+    if table_job.is_running_total:
+        return None
+    if job.fanout > 1:
+        return job.fanout
+    even_keys = _KEYS_PER_TASK * parallelism
+    if job.question.later_passes:
+        return max(even_keys, min(_ROW_KEYS_PER_TASK * parallelism, _MAX_EXTRA_ROW_KEYS))
+    # Each key stores a block, and groups already share the tasks.
+    if job.by or parallelism == 1:
+        return 1
+    if job.question.max_bytes <= _SMALL_BLOCK_BYTES:
+        return even_keys
+    return math.ceil(parallelism / _TASKS_PER_LARGE_BLOCK)

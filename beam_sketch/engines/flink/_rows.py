@@ -1,23 +1,28 @@
-"""The step that sees every row, an Arrow batch at a time."""
+"""The step that sees every row: it validates an Arrow batch, and sends it to the first stage."""
 
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyflink.common import Row
-from pyflink.datastream import ProcessFunction
+from pyflink.datastream import ProcessFunction, RuntimeContext
 from pyflink.table import Table
 
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._text import to_json
-from beam_sketch.engines.flink._inputs import Inputs
-from beam_sketch.engines.flink._messages import FAULTS, payload, table_messages, unpacked
-from beam_sketch.engines.flink._metrics import counting
-from beam_sketch.engines.flink._outputs import errors_of
+from beam_sketch.engines.flink._inputs import TableInputs
+from beam_sketch.engines.flink._messages import (
+    ERRORS,
+    decode_input_batch,
+    encode_payload,
+    table_to_messages,
+)
+from beam_sketch.engines.flink._metrics import FlinkCounters, GetMetrics
+from beam_sketch.engines.flink._outputs import build_error_rows
 from beam_sketch.plan._comparing import Coverage
 from beam_sketch.plan._job import MAX_WARNINGS, Job
 from beam_sketch.plan._relay import Kind, spread_rows
@@ -29,153 +34,188 @@ from beam_sketch.plan.state._blocks import build_first_block
 
 _LOG = logging.getLogger("beam_sketch")
 _COUNTERS = ("rows_read", "rows_missing", "rows_rejected", "rows_late")
-# In milliseconds, beyond any time, and far enough from the ends of 64 bits to become microseconds.
-_FARTHEST = 2**53
-
-
-@dataclasses.dataclass(frozen=True)
-class Checking:
-    """From a batch to usable rows. With `watermarked`, some can be late."""
-
-    intake: RowValidator
-    windows: EventWindows | None
-    watermarked: bool
-
-    def __call__(self, batch: pa.RecordBatch, watermarks: Array) -> "CheckedBatch":
-        """`watermarks` has the one that each row met, in milliseconds."""
-        # In place of tiles each row carries its number, so that those that are left can be told.
-        rows, missing, rejected = self.intake.validate_batch(batch, tiles=np.arange(len(batch)))
-        numbers, late = rows.tiles, np.empty(0, np.int64)
-        assert numbers is not None
-        rows.tiles = np.zeros(len(rows), np.int64)
-        if self.windows is not None:
-            assert rows.times is not None
-            rows.tiles, rows.timestamps = (
-                self.windows.tiles.find_numbers(rows.times),
-                rows.times // 1000,
-            )
-            if self.watermarked and (closed := self._closed(rows.times, watermarks[numbers])).any():
-                kept = np.flatnonzero(~closed)
-                rows, late, numbers = rows.take(kept), numbers[closed], numbers[kept]
-        if not self.intake.required_columns.ordered:
-            rows.times = None
-        return CheckedBatch(batch, rows, numbers, missing, rejected, late)
-
-    def _closed(self, nanos: Array, watermarks: Array) -> Array:
-        """Whether the watermark that each row met had passed the last of its windows."""
-        assert self.windows is not None
-        deadline = Deadline(self.windows.find_last_ends)
-
-        def missed(nanos: Array, millis: Array) -> Array:
-            return deadline.is_late(nanos, (np.clip(millis, -_FARTHEST, _FARTHEST) + 1) * 1000)
-
-        # Mostly even the earliest row is in time for the latest watermark.
-        if len(nanos) and missed(nanos.min(keepdims=True), watermarks.max(keepdims=True)).any():
-            return missed(nanos, watermarks)
-        return np.zeros(len(nanos), bool)
+# Watermarks are clipped to this, which is beyond any time but still fits 64 bits as microseconds.
+_MAX_WATERMARK_MILLIS = 2**53
 
 
 @dataclasses.dataclass
 class CheckedBatch:
-    batch: Any
+    """A batch, divided into its usable rows and those that are left out."""
+
+    batch: pa.RecordBatch
     rows: Rows
-    # The place of each usable row in the batch.
-    numbers: Array
-    missing: int
+    # The index of each usable row in the batch.
+    row_indices: Array
+    missing_count: int
+    # Each unusable row, with its cause.
     rejected: Sequence[tuple[Any, str]]
-    late: Array
+    late_indices: Array
 
-    def faults(self) -> list[tuple[str, str]]:
-        """Each unusable or late row as text, with its cause."""
-        late = map(to_json, self.batch.take(self.late).to_pylist())
+    def list_errors(self) -> list[tuple[str, str]]:
+        """Return each unusable or late row as text, with its cause."""
+        late_rows = map(to_json, self.batch.take(self.late_indices).to_pylist())
         cause = "it came after the watermark passed its windows"
-        return [*self.rejected, *((text, f"row {text:.200}: {cause}") for text in late)]
+        return [*self.rejected, *((text, f"row {text:.200}: {cause}") for text in late_rows)]
 
 
-class Asking(NamedTuple):
-    """A job, with how it reads its table."""
+@dataclasses.dataclass(frozen=True)
+class BatchChecker:
+    """Finds the usable rows of a batch, and puts each in its tile."""
+
+    validator: RowValidator
+    windows: EventWindows | None
+    # Whether rows can be late, as on a stream with windows.
+    has_watermark: bool
+
+    def check(self, batch: pa.RecordBatch, watermarks: Array) -> CheckedBatch:
+        """Check a batch. `watermarks` has the one at which each row arrived, in milliseconds."""
+        # Each row carries its index in place of its tile, to show which rows the validator keeps.
+        rows, missing_count, rejected = self.validator.validate_batch(
+            batch, tiles=np.arange(len(batch))
+        )
+        row_indices = rows.tiles
+        assert row_indices is not None
+        late_indices = np.empty(0, np.int64)
+        rows.tiles = np.zeros(len(rows), np.int64)
+        if self.windows is not None:
+            assert rows.times is not None
+            rows.tiles = self.windows.tiles.find_numbers(rows.times)
+            rows.timestamps = rows.times // 1000
+            if self.has_watermark:
+                is_late = _find_late_rows(self.windows, rows.times, watermarks[row_indices])
+                if is_late.any():
+                    on_time = np.flatnonzero(~is_late)
+                    rows = rows.take(on_time)
+                    late_indices = row_indices[is_late]
+                    row_indices = row_indices[on_time]
+        if not self.validator.required_columns.ordered:
+            rows.times = None
+        return CheckedBatch(batch, rows, row_indices, missing_count, rejected, late_indices)
+
+
+def _find_late_rows(windows: EventWindows, nanos: Array, watermarks: Array) -> Array:
+    """Return a mask of the rows that arrived after the watermark had passed their last window."""
+    deadline = Deadline(windows.find_last_ends)
+
+    def is_late(row_nanos: Array, watermark_millis: Array) -> Array:
+        clipped = np.clip(watermark_millis, -_MAX_WATERMARK_MILLIS, _MAX_WATERMARK_MILLIS)
+        return deadline.is_late(row_nanos, (clipped + 1) * 1000)
+
+    # Usually even the earliest row is in time for the latest watermark.
+    if len(nanos) and is_late(nanos.min(keepdims=True), watermarks.max(keepdims=True)).any():
+        return is_late(nanos, watermarks)
+    return np.zeros(len(nanos), bool)
+
+
+class TableJob(NamedTuple):
+    """A job, with the table that it reads and how it reads it."""
 
     job: Job
     table: Table
     streaming: bool
-    inputs: Inputs
-    checking: Checking
+    inputs: TableInputs
+    checker: BatchChecker
     # On a stream with windows, the name of the event-time attribute.
-    time: str | None
+    time_attribute: str | None
+
+    @property
+    def is_running_total(self) -> bool:
+        """Whether it is a stream without windows, whose one answer is updated as rows come."""
+        return self.streaming and self.job.windows is None
 
 
-class Spreading(NamedTuple):
-    # How many shuffle keys the groups are dealt among, if they are held in columns.
-    shards: int | None
-    # Over how many addresses a window is spread; None for a running total.
-    width: int | None
+class ReportingChecker:
+    """Checks each batch, and reports the rows that are left out: it counts, warns or raises."""
 
+    def __init__(self, table_job: TableJob) -> None:
+        has_error_output = table_job.job.error_output is not None
+        self._checker = table_job.checker
+        self._raises = not (table_job.streaming or has_error_output)
+        self._warnings_left = 0 if has_error_output else MAX_WARNINGS
 
-class Reading:
-    """Checks each batch, and counts and tells of the rows that are left out."""
+    def open(self, get_metrics: GetMetrics) -> None:
+        self._counters = FlinkCounters(get_metrics, *_COUNTERS)
 
-    def __init__(self, asking: Asking) -> None:
-        self._checking, self._streaming = asking.checking, asking.streaming
-        self._handled = asking.job.error_output is not None
-        self._warned = MAX_WARNINGS * self._handled
-
-    def open(self, metrics: Callable[[], Any]) -> None:
-        self._count = counting(metrics, *_COUNTERS)
-
-    def __call__(self, batch: pa.RecordBatch, watermarks: Array) -> CheckedBatch:
-        checked = self._checking(batch, watermarks)
-        if checked.rejected and not (self._streaming or self._handled):
-            raise InputError(checked.rejected[0][1])
-        self._count(len(checked.batch), checked.missing, len(checked.rejected), len(checked.late))
+    def check(self, batch: pa.RecordBatch, watermarks: Array) -> CheckedBatch:
+        checked = self._checker.check(batch, watermarks)
         causes = [cause for _, cause in checked.rejected[:1]]
-        causes += [f"{len(checked.late):,} rows came after their windows"] * bool(len(checked.late))
-        for cause in causes[: max(MAX_WARNINGS - self._warned, 0)]:
-            self._warned += 1
+        if causes and self._raises:
+            raise InputError(causes[0])
+        late_count = len(checked.late_indices)
+        self._counters.add(len(batch), checked.missing_count, len(checked.rejected), late_count)
+        if late_count:
+            causes.append(f"{late_count:,} rows came after their windows")
+        for cause in causes[: self._warnings_left]:
+            self._warnings_left -= 1
             _LOG.warning("left out: %s; error_handling gives a table of such rows", cause)
         return checked
 
 
-class Inlet(ProcessFunction):
-    """From the batches that Java has packed to the messages of the first stage."""
+class KeyCounts(NamedTuple):
+    """Among how many keys a job's rows are divided."""
 
-    def __init__(self, asking: Asking, spreading: Spreading) -> None:
-        self._job, self._streaming = asking.job, asking.streaming
-        self._names = [column.name for column in asking.inputs.columns]
-        self._reading, self._spreading = Reading(asking), spreading
+    # How many shuffle keys the groups share, if they are stored in columns.
+    shards: int | None
+    # Over how many destination keys a window's rows are spread. None for a running total.
+    fanout: int | None
 
-    def open(self, context: Any) -> None:
-        self._reading.open(context.get_metrics_group)
+
+class RowsOperator(ProcessFunction):
+    """Turns the batches that Java has packed into the messages of the first stage.
+
+    A question with one pass sends blocks. One with later passes sends the rows themselves.
+    """
+
+    def __init__(self, table_job: TableJob, key_counts: KeyCounts) -> None:
+        self._job = table_job.job
+        self._streaming = table_job.streaming
+        self._column_names = [column.name for column in table_job.inputs.columns]
+        self._checker = ReportingChecker(table_job)
+        self._key_counts = key_counts
+
+    def open(self, context: RuntimeContext) -> None:
+        self._checker.open(context.get_metrics_group)
 
     def process_element(self, value: Row, context: Any) -> Iterator[Row]:
-        if not value[1]:
+        payload = value[1]
+        if not payload:  # Java sends empty messages to fill a bundle.
             return
-        batch, watermarks = unpacked(value[1])
+        batch, watermarks = decode_input_batch(payload)
         watermarks = np.maximum(watermarks, context.timer_service().current_watermark())
-        checked = self._reading(pa.record_batch(batch.columns, self._names), watermarks)
-        question = self._job.question
-        for tile, rows in split_by_tile(checked.rows) if len(checked.rows) else ():
-            address = ""
-            for address, own in self._parcels(rows):
-                if question.later_passes:
-                    kind, data = Kind.ROWS, rows_to_bytes(own)
-                else:
-                    kind, data = (
-                        Kind.BLOCK,
-                        build_first_block(question, own, self._streaming).to_bytes(),
-                    )
-                yield Row(address, payload(kind, tile, data, len(own)))
-            if question.compares_windows:
-                assert self._job.windows is not None and rows.timestamps is not None
-                coverage = Coverage.from_times(self._job.windows, rows.timestamps)
-                yield Row(address, payload(Kind.COVERAGE, tile, coverage.to_bytes()))
+        batch = pa.record_batch(batch.columns, self._column_names)
+        checked = self._checker.check(batch, watermarks)
+        if len(checked.rows):
+            for tile, rows in split_by_tile(checked.rows):
+                yield from self._send_tile(tile, rows)
         if self._job.error_output is not None:
-            yield from table_messages(FAULTS, errors_of(checked.faults()))
+            yield from table_to_messages(ERRORS, build_error_rows(checked.list_errors()))
 
-    def _parcels(self, rows: Rows) -> Iterator[tuple[str, Rows]]:
-        shards, width = self._spreading
-        for key, own in self._job.question.split_by_shuffle_key(rows, shards or 1):
-            if width is None:
-                yield from ((key, parcel) for parcel in cut_rows(own, most_bytes=ROW_BATCH_BYTES))
-                continue
-            for address, parcel in spread_rows(key, own, len(rows), width):
-                yield f"{address}/{shards}", parcel
+    def _send_tile(self, tile: int, rows: Rows) -> Iterator[Row]:
+        """Yield the messages for the rows of one tile."""
+        question = self._job.question
+        destination = ""
+        for destination, row_batch in self._split_by_destination(rows):
+            if question.later_passes:
+                kind = Kind.ROWS
+                data = rows_to_bytes(row_batch)
+            else:
+                kind = Kind.BLOCK
+                data = build_first_block(question, row_batch, self._streaming).to_bytes()
+            yield Row(destination, encode_payload(kind, tile, data, len(row_batch)))
+        if question.compares_windows:
+            # The coverage of the whole tile goes along with its last block.
+            assert self._job.windows is not None and rows.timestamps is not None
+            coverage = Coverage.from_times(self._job.windows, rows.timestamps)
+            yield Row(destination, encode_payload(Kind.COVERAGE, tile, coverage.to_bytes()))
+
+    def _split_by_destination(self, rows: Rows) -> Iterator[tuple[str, Rows]]:
+        """Yield batches of rows that fit in a message, each with its destination key."""
+        shards, fanout = self._key_counts
+        for key, key_rows in self._job.question.split_by_shuffle_key(rows, shards or 1):
+            if fanout is None:
+                for row_batch in cut_rows(key_rows, most_bytes=ROW_BATCH_BYTES):
+                    yield key, row_batch
+            else:
+                # The suffix lets the first stage notice a job that resumed with other shards.
+                for destination, row_batch in spread_rows(key, key_rows, len(rows), fanout):
+                    yield f"{destination}/{shards}", row_batch

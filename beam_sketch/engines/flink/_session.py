@@ -7,24 +7,28 @@ from typing import Any
 from pyflink.table import ExplainDetail, Table, TableConfig, TableEnvironment
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.engines.flink._internals import in_java, jvm, owner_of
+from beam_sketch.engines.flink._internals import get_jvm, get_table_environment, to_java
 
-_NUMBERS = itertools.count(1)
-_BACKEND = "state.backend.type"
-# Each batch costs some Python, and ships a sketch, whatever its size. PyFlink's own are small.
+# The names of some of Flink's settings.
 BATCH_ROWS = "python.fn-execution.arrow.batch.size"
-_BATCHING = {BATCH_ROWS: "50000", "python.fn-execution.bundle.size": "500000"}
+BUNDLE_SIZE = "python.fn-execution.bundle.size"
+BUNDLE_MILLIS = "python.fn-execution.bundle.time"
+_STATE_BACKEND = "state.backend.type"
+
 # One thread reads the source and sends each question's batch when it has waited. If sending them
 # all took as long as the wait, it would read only a row between two rounds.
-WAIT, _LEAST_WAIT_MILLIS, _MILLIS_A_QUESTION = "python.fn-execution.bundle.time", 1000, 250
-# Where batch mode is left to choose, as it may be.
-_USUAL_PARALLELISM = 4
+_MIN_WAIT_MILLIS = 1000
+_WAIT_MILLIS_PER_QUESTION = 250
+# For batch mode, where the parallelism may be left to Flink.
+_DEFAULT_PARALLELISM = 4
+_FUNCTION_NUMBERS = itertools.count(1)
 
 
-def environment_of(table: Any) -> TableEnvironment:
+def get_environment(table: Any) -> TableEnvironment:
+    """Return the environment of a table, and refuse anything that is not a table."""
     if not isinstance(table, Table):
         raise ParameterError(f"table must be a PyFlink Table, not a {type(table).__name__}")
-    return owner_of(table)
+    return get_table_environment(table)
 
 
 def is_streaming(environment: TableEnvironment | TableConfig) -> bool:
@@ -33,64 +37,71 @@ def is_streaming(environment: TableEnvironment | TableConfig) -> bool:
     return mode.upper() != "BATCH"
 
 
-def named(environment: TableEnvironment, function: Any) -> str:
-    """A new name by which SQL can call a function."""
-    name = f"beam_sketch_{next(_NUMBERS)}"
+def register_function(environment: TableEnvironment, function: Any) -> str:
+    """Give a function a new name by which SQL can call it, and return that name."""
+    name = f"beam_sketch_{next(_FUNCTION_NUMBERS)}"
     environment.create_temporary_system_function(name, function)
     return name
 
 
-def described(table: Table) -> str:
-    """The operations that make a table, without the numbers that Flink gives to unnamed ones."""
-    summary = in_java(table).getQueryOperation().asSummaryString()
+def describe_table(table: Table) -> str:
+    """Return the operations that make a table, without the numbers that Flink adds to names."""
+    summary = to_java(table).getQueryOperation().asSummaryString()
     return re.sub(r"\$\d+", "", summary)
 
 
-def parallelism(environment: TableEnvironment) -> int:
+def find_parallelism(environment: TableEnvironment) -> int:
+    """Return the first parallelism that is set, from the most specific setting to the least."""
     config = environment.get_config()
     keys = ("table.exec.resource.default-parallelism", "parallelism.default")
-    chosen = [int(config.get(key, "0")) for key in keys]
-    chosen.append(in_java(environment).getPlanner().getExecEnv().getParallelism())
-    return next((number for number in chosen if number > 0), _USUAL_PARALLELISM)
+    settings = [int(config.get(key, "0")) for key in keys]
+    settings.append(to_java(environment).getPlanner().getExecEnv().getParallelism())
+    return next((number for number in settings if number > 0), _DEFAULT_PARALLELISM)
 
 
-def large_batches(environment: TableEnvironment, questions: int = 1) -> dict[str, str]:
-    """Settings for the batches of rows, unless the user has chosen their sizes."""
-    config = environment.get_config()
-    wait = {WAIT: str(max(_LEAST_WAIT_MILLIS, _MILLIS_A_QUESTION * questions))}
-    return {key: config.get(key, "") or value for key, value in (_BATCHING | wait).items()}
+def choose_batch_settings(environment: TableEnvironment, question_count: int = 1) -> dict[str, str]:
+    """Return settings for large batches of rows, keeping any that the user has chosen.
 
-
-def use_safe_state(config: TableConfig) -> None:
-    """PyFlink hands the backend every key of a Python aggregate in one object, which it reuses.
-
-    The heap backend keeps that object, so its checkpoints file all groups under the last one's key.
+    Each batch costs some Python and ships a sketch, whatever its size, and PyFlink's are small.
     """
-    chosen = config.get(_BACKEND, "")
-    if not chosen:
-        config.set(_BACKEND, "rocksdb")
-    elif "hashmap" in chosen.lower():
+    config = environment.get_config()
+    wait_millis = max(_MIN_WAIT_MILLIS, _WAIT_MILLIS_PER_QUESTION * question_count)
+    defaults = {BATCH_ROWS: "50000", BUNDLE_SIZE: "500000", BUNDLE_MILLIS: str(wait_millis)}
+    return {key: config.get(key, "") or default for key, default in defaults.items()}
+
+
+def use_safe_state_backend(config: TableConfig) -> None:
+    """Choose RocksDB if no state backend is set, and refuse the heap backend.
+
+    PyFlink hands the backend every key of a Python aggregate in one object, which it reuses. The
+    heap backend keeps that object, so its checkpoints file all groups under the last one's key.
+    """
+    backend = config.get(_STATE_BACKEND, "")
+    if not backend:
+        config.set(_STATE_BACKEND, "rocksdb")
+    elif "hashmap" in backend.lower():
         raise ParameterError(
-            f"with {_BACKEND} {chosen}, PyFlink loses groups when it restores a checkpoint; set it "
-            "to rocksdb"
+            f"with {_STATE_BACKEND} {backend}, PyFlink loses groups when it restores a checkpoint; "
+            "set it to rocksdb"
         )
 
 
 def require_utc(environment: TableEnvironment, column: str) -> None:
-    """Flink casts a TIMESTAMP_LTZ, and lays windows on it, in the session's time zone."""
-    name = environment.get_config().get_local_timezone()
-    java = jvm().java.time
-    if not java.ZoneId.of(name).normalized().equals(java.ZoneOffset.UTC):
+    """Refuse any session zone but UTC, as Flink casts and windows a TIMESTAMP_LTZ in that zone."""
+    zone = environment.get_config().get_local_timezone()
+    java_time = get_jvm().java.time
+    if not java_time.ZoneId.of(zone).normalized().equals(java_time.ZoneOffset.UTC):
         raise ParameterError(
-            f"column {column!r} is a TIMESTAMP_LTZ, which Flink would read in {name}, and our "
+            f"column {column!r} is a TIMESTAMP_LTZ, which Flink would read in {zone}, and our "
             "times are in UTC; set table.local-time-zone to UTC"
         )
 
 
 def require_only_inserts(table: Table) -> None:
+    """Refuse a table that updates or deletes rows."""
     plan = table.explain(ExplainDetail.CHANGELOG_MODE).partition("Optimized Physical Plan")[2]
-    changes = re.search(r"changelogMode=\[([^\]]*)\]", plan)
-    if changes is not None and changes[1] != "I":
+    changelog_mode = re.search(r"changelogMode=\[([^\]]*)\]", plan)
+    if changelog_mode is not None and changelog_mode[1] != "I":
         raise ParameterError(
             "the table updates or deletes rows, which a sketch cannot take back; ask a table that "
             "only appends, or use batch mode"

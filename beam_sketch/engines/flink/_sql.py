@@ -1,6 +1,7 @@
-"""The SQL functions by name, and how an environment comes by them.
+"""Makes the SQL functions known to Flink, through `register` or through CREATE FUNCTION.
 
-What Flink's planner must do for the SQL functions: choose one for its mode, and heed FILTER.
+The functions themselves are in `_aggregates.py` and `_sql_readers.py`. Two pieces of Java here help
+the planner: one picks the form of a function that suits the mode, and one makes FILTER work.
 """
 
 import collections
@@ -14,15 +15,26 @@ from pyflink.table.udf import udaf, udf, udtf
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.engines.flink import _sql_aggregates as building
-from beam_sketch.engines.flink import _sql_readers as reading
-from beam_sketch.engines.flink._internals import FoundBySql, config_from_java, in_java, udf_in_java
-from beam_sketch.engines.flink._java import Callback, java_class, made_of, private
-from beam_sketch.engines.flink._session import is_streaming, use_safe_state
+from beam_sketch.engines.flink import _aggregates, _sql_readers
+from beam_sketch.engines.flink._internals import (
+    JavaBackedFunction,
+    config_from_java,
+    to_java,
+    udf_to_java,
+)
+from beam_sketch.engines.flink._java import (
+    JavaCallback,
+    compile_and_create,
+    find_java_class,
+    read_private_field,
+)
+from beam_sketch.engines.flink._session import is_streaming, use_safe_state_backend
+
+_AGGREGATE_NAMES = ["sketch_of", "sketch_merge"]
 
 # CREATE FUNCTION gives one object for both modes, and an aggregate cannot be of one kind in both.
 # This stands for the one that `choose` picks as a call is validated. Only that goes to the cluster.
-_EITHER = """
+_MODE_SWITCH = """
 import java.util.*;
 import java.util.function.Function;
 import org.apache.flink.table.catalog.DataTypeFactory;
@@ -60,9 +72,9 @@ public class BeamSketchFunction extends {base} implements TypeStrategy {{
 }}
 """
 
-# Batch mode drops the FILTER of a Python aggregate without a word. So this first makes it a part
-# of the first argument, which becomes NULL in the rows that do not pass.
-_FILTERING = """
+# Batch mode drops the FILTER of a Python aggregate without a word. So this optimizer first makes it
+# a part of the first argument, which becomes NULL in the rows that do not pass.
+_FILTER_REWRITER = """
 import java.lang.reflect.Method;
 import java.util.*;
 import org.apache.calcite.rel.*;
@@ -150,39 +162,6 @@ public class BeamSketchProgram extends FlinkChainedProgram {
 """
 
 
-def either(usual: Any, choose: Callable[[TableConfig], Any]) -> Any:
-    """A Java function that turns into the one which `choose` gives for a statement's settings."""
-
-    def chosen(calls: list[Any]) -> list[Any]:
-        return [choose(config) for config in map(_config_of, calls) if config is not None]
-
-    code = _EITHER.format(base=usual.getClass().getSimpleName())
-    return made_of("BeamSketchFunction", code, usual.getClass(), [usual, Callback(chosen)])
-
-
-def heed_filters(config: TableConfig, aggregates: list[str]) -> None:
-    """For the Python aggregates of these names, which leave out rows that start with a NULL."""
-    module, known = java_class("table.planner.loader.PlannerModule"), in_java(config).getClass()
-    # The planner's classes are hidden, unless its own jar has taken the place of its loader's.
-    if isinstance(module, JavaClass):
-        hidden = module.getInstance().getSubmoduleClassLoader()
-        known = hidden.loadClass("org.apache.calcite.rel.RelNode")
-    made_of("BeamSketchProgram", _FILTERING, known, [in_java(config), aggregates])
-
-
-def _config_of(call: Any) -> TableConfig | None:
-    """Only the validation of SQL leads to it."""
-    types = private(private(call, "originalContext") or call, "argumentDataTypes")
-    binding = None if types is None else private(types, "val$binding")
-    if binding is None or "getValidator" not in dir(binding):
-        return None
-    context = private(binding.getValidator(), "relOptCluster").getPlanner().getContext()
-    return config_from_java(context.getTableConfig())
-
-
-_AGGREGATES = ["sketch_of", "sketch_merge"]
-
-
 @public("beam_sketch.flink")
 def register(table_env: TableEnvironment) -> None:
     """Add functions that build, merge and read sketches. A sketch is BYTES in the stored format.
@@ -219,68 +198,124 @@ def register(table_env: TableEnvironment) -> None:
       >>> answer.execute().print()  # doctest: +SKIP
     """
     if not isinstance(table_env, TableEnvironment):
-        kind = type(table_env).__name__
-        raise ParameterError(f"table_env must be a TableEnvironment, not a {kind}")
-    streaming = _prepared(table_env.get_config())
-    for name, function in _functions(streaming).items():
+        type_name = type(table_env).__name__
+        raise ParameterError(f"table_env must be a TableEnvironment, not a {type_name}")
+    config = table_env.get_config()
+    _configure(config)
+    for name, function in _build_functions(is_streaming(config)).items():
         table_env.drop_temporary_system_function(name)
         table_env.create_temporary_system_function(name, function)
 
 
-class SqlFunction(FoundBySql):
-    """One of those, as CREATE FUNCTION finds it."""
+class SqlFunction(JavaBackedFunction):
+    """One of the SQL functions, in the form in which CREATE FUNCTION looks it up."""
 
     def __init__(self, name: str) -> None:
         self._name = name
         # Java loses an object once Python has dropped it, which may be before it has arrived.
-        self._given = collections.deque[Any](maxlen=64)
+        self._recent_java_functions = collections.deque[Any](maxlen=64)
 
-    def in_java(self) -> Any:
-        def in_mode(streaming: bool) -> Any:
-            return udf_in_java(_functions(streaming)[self._name])
+    def to_java(self) -> Any:
+        def choose(config: TableConfig) -> Any:
+            _configure(config)
+            return self._build_for_mode(is_streaming(config))
 
-        self._given.append(either(in_mode(True), lambda config: in_mode(_prepared(config))))
-        return self._given[-1]
+        java_function = _build_mode_switch(self._build_for_mode(streaming=True), choose)
+        self._recent_java_functions.append(java_function)
+        return java_function
+
+    def _build_for_mode(self, streaming: bool) -> Any:
+        return udf_to_java(_build_functions(streaming)[self._name])
 
 
-def _prepared(config: TableConfig) -> bool:
-    """Whether it is that of a stream."""
-    if streaming := is_streaming(config):
-        use_safe_state(config)
+def _configure(config: TableConfig) -> None:
+    """Change the settings that the aggregates need in this mode."""
+    if is_streaming(config):
+        use_safe_state_backend(config)
     else:
-        heed_filters(config, _AGGREGATES)
-    return streaming
+        _install_filter_rewriter(config)
 
 
 @functools.cache
-def _functions(streaming: bool) -> dict[str, Any]:
+def _build_functions(streaming: bool) -> dict[str, Any]:
+    """Return every SQL function for one mode, by name."""
     # Batch mode has only pandas aggregates, and on a stream those would keep every row in state.
-    aggregates: list[Any] = [building.SketchOf(), building.SketchMerge()]
-    if not streaming:
+    aggregates: list[Any]
+    if streaming:
+        aggregates = [_aggregates.StreamSketchOf(), _aggregates.StreamSketchMerge()]
+    else:
         aggregates = [
-            building.OverWholeGroups(own) for own in (building.sketch_of, building.sketch_merge)
+            _aggregates.BatchAggregate(_aggregates.sketch_columns),
+            _aggregates.BatchAggregate(_aggregates.merge_sketch_column),
         ]
-    # PyFlink pickles an accumulator, whatever type is declared for it.
-    kinds = {"result_type": "BYTES", "accumulator_type": "ARRAY<BYTES>"}
-    functions = {
-        name: udaf(own, name=name, func_type="general" if streaming else "pandas", **kinds)
-        for name, own in zip(_AGGREGATES, aggregates, strict=True)
-    }
-    numbers = ", ".join(f"`{name}` DOUBLE" for name in reading.BOUNDED)
-    bounded = reading.sketch_estimate, reading.sketch_distinct, reading.sketch_quantile
-    sets = reading.sketch_union, reading.sketch_intersection, reading.sketch_difference
-    foreign = reading.sketch_to_datasketches, reading.sketch_from_datasketches
-    scalars: dict[Any, str] = dict.fromkeys(bounded, f"ROW<{numbers}>")
-    scalars |= dict.fromkeys((*sets, *foreign), "BYTES")
-    for read, kind in scalars.items():
-        own = reading.OneRow(read, streaming)
-        functions[read.__name__] = udf(own, result_type=kind, name=read.__name__)
-    tables: dict[Any, str] = {
-        reading.sketch_top: f"item STRING, {numbers}",
-        reading.sketch_query: "answer STRING",
-    }
-    for table, row in tables.items():
-        functions[table.__name__] = udtf(
-            reading.ManyRows(table, streaming), result_types=f"ROW<{row}>", name=table.__name__
+    functions = {}
+    for name, aggregate in zip(_AGGREGATE_NAMES, aggregates, strict=True):
+        functions[name] = udaf(
+            aggregate,
+            name=name,
+            func_type="general" if streaming else "pandas",
+            result_type="BYTES",
+            # PyFlink pickles an accumulator, whatever type is declared for it.
+            accumulator_type="ARRAY<BYTES>",
         )
+
+    estimate_fields = ", ".join(f"`{name}` DOUBLE" for name in _sql_readers.ESTIMATE_COLUMNS)
+    scalar_types: dict[Callable[..., Any], str] = {
+        _sql_readers.sketch_estimate: f"ROW<{estimate_fields}>",
+        _sql_readers.sketch_distinct: f"ROW<{estimate_fields}>",
+        _sql_readers.sketch_quantile: f"ROW<{estimate_fields}>",
+        _sql_readers.sketch_union: "BYTES",
+        _sql_readers.sketch_intersection: "BYTES",
+        _sql_readers.sketch_difference: "BYTES",
+        _sql_readers.sketch_to_datasketches: "BYTES",
+        _sql_readers.sketch_from_datasketches: "BYTES",
+    }
+    for read, result_type in scalar_types.items():
+        scalar_reader = _sql_readers.ScalarReader(read, streaming)
+        functions[read.__name__] = udf(scalar_reader, result_type=result_type, name=read.__name__)
+
+    row_types: dict[Callable[..., Any], str] = {
+        _sql_readers.sketch_top: f"ROW<item STRING, {estimate_fields}>",
+        _sql_readers.sketch_query: "ROW<answer STRING>",
+    }
+    for read, row_type in row_types.items():
+        table_reader = _sql_readers.TableFunctionReader(read, streaming)
+        functions[read.__name__] = udtf(table_reader, result_types=row_type, name=read.__name__)
     return functions
+
+
+def _build_mode_switch(default: Any, choose: Callable[[TableConfig], Any]) -> Any:
+    """Return a Java function that becomes the one which `choose` gives for a statement's config."""
+
+    def choose_for_calls(calls: list[Any]) -> list[Any]:
+        return [choose(config) for config in map(_find_call_config, calls) if config is not None]
+
+    code = _MODE_SWITCH.format(base=default.getClass().getSimpleName())
+    arguments = [default, JavaCallback(choose_for_calls)]
+    return compile_and_create("BeamSketchFunction", code, default.getClass(), arguments)
+
+
+def _find_call_config(call: Any) -> TableConfig | None:
+    """Return the settings behind a Java `CallContext`. It has them only as SQL is validated."""
+    original_call = read_private_field(call, "originalContext") or call
+    argument_types = read_private_field(original_call, "argumentDataTypes")
+    if argument_types is None:
+        return None
+    binding = read_private_field(argument_types, "val$binding")
+    if binding is None or "getValidator" not in dir(binding):
+        return None
+    cluster = read_private_field(binding.getValidator(), "relOptCluster")
+    return config_from_java(cluster.getPlanner().getContext().getTableConfig())
+
+
+def _install_filter_rewriter(config: TableConfig) -> None:
+    """Make FILTER work on our aggregates, which leave out the rows that start with a NULL."""
+    planner_module = find_java_class("table.planner.loader.PlannerModule")
+    neighbour = to_java(config).getClass()
+    # The planner's classes are hidden, unless its own jar has taken the place of its loader's.
+    if isinstance(planner_module, JavaClass):
+        hidden_loader = planner_module.getInstance().getSubmoduleClassLoader()
+        neighbour = hidden_loader.loadClass("org.apache.calcite.rel.RelNode")
+    # The constructor puts the new object into the settings.
+    arguments = [to_java(config), _AGGREGATE_NAMES]
+    compile_and_create("BeamSketchProgram", _FILTER_REWRITER, neighbour, arguments)

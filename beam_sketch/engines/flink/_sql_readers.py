@@ -1,4 +1,7 @@
-"""The SQL functions that read a stored sketch. Of NULL they give NULL, or no rows."""
+"""The SQL functions that read a stored sketch. Given NULL they return NULL, or no rows.
+
+Each `sketch_...` function here has the name by which SQL calls it, and `register` documents them.
+"""
 
 import dataclasses
 import functools
@@ -8,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyflink.common import Row
-from pyflink.table.udf import ScalarFunction, TableFunction
+from pyflink.table.udf import FunctionContext, ScalarFunction, TableFunction
 
 from beam_sketch.core._errors import (
     InputError,
@@ -19,9 +22,9 @@ from beam_sketch.core._errors import (
 )
 from beam_sketch.core._results import ResultTable
 from beam_sketch.core._text import as_text, to_json
-from beam_sketch.engines.flink._internals import Mending
-from beam_sketch.engines.flink._metrics import Rejections
-from beam_sketch.engines.flink._sql_aggregates import key_of
+from beam_sketch.engines.flink._aggregates import sql_value_to_key
+from beam_sketch.engines.flink._internals import WorkerPatchMixin
+from beam_sketch.engines.flink._metrics import RejectionLog
 from beam_sketch.plan._query import QueriedItems, Query
 from beam_sketch.questions.catalog._entries import query_sketch
 from beam_sketch.sketches._catalog import from_bytes
@@ -30,100 +33,97 @@ from beam_sketch.sketches.distributions import parse_rank
 from beam_sketch.sketches.shared import Estimate
 
 _LOG = logging.getLogger("beam_sketch")
-BOUNDED = ("estimate", "lower", "upper")
+ESTIMATE_COLUMNS = ("estimate", "lower", "upper")
 
-# A join asks one sketch about many items.
-_opened = functools.lru_cache(2)(from_bytes)
+# The last sketches are cached, as a join asks one sketch about many items.
+_load_cached = functools.lru_cache(2)(from_bytes)
 
 
-class _Reader(Mending):
+class _SqlReader(WorkerPatchMixin):
+    """Wraps one of this module's functions for Flink, so that no value can fail a stream."""
+
     def __init__(self, function: Callable[..., Any], streaming: bool) -> None:
-        self._function, self._streaming = function, streaming
+        self._function = function
+        self._streaming = streaming
 
-    def open(self, context: Any) -> None:
-        self._rejected = Rejections(context.get_metric_group)
+    def open(self, context: FunctionContext) -> None:
+        self._reject = RejectionLog(context.get_metric_group)
 
-    def _read(self, read: Callable[[], Any]) -> Any:
-        """On a stream, None for a value that cannot be used."""
+    def _call_safely(self, read: Callable[[], Any]) -> Any:
+        """Return what `read` returns or, on a stream, None if it cannot use a value."""
         try:
             return read()
         except (InputError, MergeError, SketchFormatError) as error:
             if not self._streaming:
                 raise
-            return self._rejected(str(error))
+            self._reject(str(error))
+            return None
 
 
-class OneRow(_Reader, ScalarFunction):
+class ScalarReader(_SqlReader, ScalarFunction):
     def eval(self, *arguments: Any) -> Any:
-        return self._read(lambda: self._function(*arguments))
+        return self._call_safely(lambda: self._function(*arguments))
 
 
-class ManyRows(_Reader, TableFunction):
+class TableFunctionReader(_SqlReader, TableFunction):
     def eval(self, *arguments: Any) -> Iterator[Row]:
-        yield from self._read(lambda: list(self._function(*arguments))) or ()
-
-
-def _sketch(data: bytes, function: str, *methods: str) -> Any:
-    sketch = _opened(bytes(data))
-    if not all(hasattr(sketch, name) for name in methods):
-        raise ParameterError(f"{function} cannot ask a {type(sketch).__name__}; try sketch_query")
-    return sketch
-
-
-def _bounded(estimate: Estimate) -> Row:
-    return Row(float(estimate), estimate.lower, estimate.upper)
+        yield from self._call_safely(lambda: list(self._function(*arguments))) or ()
 
 
 def sketch_estimate(data: bytes | None, item: Any) -> Row | None:
+    """Return the count of one item, with its bounds."""
     if data is None or item is None:
         return None
-    sketch = _sketch(data, "sketch_estimate", "estimate", "bounds")
-    return Row(*QueriedItems.parse([key_of(item)], (), "value").count_only_item(sketch))
+    sketch = _load_sketch(data, "sketch_estimate", "estimate", "bounds")
+    return Row(*QueriedItems.parse([sql_value_to_key(item)], (), "value").count_only_item(sketch))
 
 
 def sketch_distinct(data: bytes | None) -> Row | None:
+    """Return the number of distinct items, with its bounds."""
     if data is None:
         return None
-    return _bounded(_sketch(data, "sketch_distinct", "distinct").distinct())
+    return _estimate_to_row(_load_sketch(data, "sketch_distinct", "distinct").distinct())
 
 
 def sketch_quantile(data: bytes | None, rank: Any) -> Row | None:
+    """Return the value at a rank, with its bounds, or NULL for an empty sketch."""
     if data is None or rank is None:
         return None
-    sketch = _sketch(data, "sketch_quantile", "quantile")
+    sketch = _load_sketch(data, "sketch_quantile", "quantile")
     try:
         share = parse_rank(rank)
     except ParameterError as error:
         raise InputError(str(error)) from None
-    return _bounded(sketch.quantile(share)) if sketch.total else None
+    return _estimate_to_row(sketch.quantile(share)) if sketch.total else None
 
 
-def _of_two(method: str, one: bytes | None, other: bytes | None) -> bytes | None:
-    if one is None or other is None:
+def sketch_intersection(first: bytes | None, second: bytes | None) -> bytes | None:
+    if first is None or second is None:
         return None
-    first, second = (_sketch(own, f"sketch_{method}", method) for own in (one, other))
-    return bytes(getattr(first, method)(second).to_bytes())
+    left = _load_sketch(first, "sketch_intersection", "intersection")
+    right = _load_sketch(second, "sketch_intersection", "intersection")
+    return bytes(left.intersection(right).to_bytes())
 
 
-def sketch_intersection(one: bytes | None, other: bytes | None) -> bytes | None:
-    return _of_two("intersection", one, other)
+def sketch_difference(first: bytes | None, second: bytes | None) -> bytes | None:
+    if first is None or second is None:
+        return None
+    left = _load_sketch(first, "sketch_difference", "difference")
+    right = _load_sketch(second, "sketch_difference", "difference")
+    return bytes(left.difference(right).to_bytes())
 
 
-def sketch_difference(one: bytes | None, other: bytes | None) -> bytes | None:
-    return _of_two("difference", one, other)
-
-
-def sketch_union(one: bytes | None, other: bytes | None) -> bytes | None:
-    """As an aggregate does, it passes over a NULL."""
-    if one is None or other is None:
-        return other if one is None else one
-    return _opened(bytes(one)).copy().merge(_opened(bytes(other))).to_bytes()
+def sketch_union(first: bytes | None, second: bytes | None) -> bytes | None:
+    """Merge two sketches. As an aggregate does, it passes over a NULL."""
+    if first is None or second is None:
+        return second if first is None else first
+    return _load_cached(bytes(first)).copy().merge(_load_cached(bytes(second))).to_bytes()
 
 
 def sketch_to_datasketches(data: bytes | None) -> bytes | None:
     if data is None:
         return None
-    return bytes(_sketch(data, "sketch_to_datasketches", "to_datasketches").to_datasketches())
+    return bytes(_load_sketch(data, "sketch_to_datasketches", "to_datasketches").to_datasketches())
 
 
 def sketch_from_datasketches(data: bytes | None, item_type: Any = None) -> bytes | None:
@@ -131,48 +131,67 @@ def sketch_from_datasketches(data: bytes | None, item_type: Any = None) -> bytes
 
 
 def sketch_top(data: bytes | None, k: int = 10) -> Iterator[Row]:
+    """Yield the `k` most frequent items as text, each with its count and bounds."""
     if data is None:
         return
-    sketch = _sketch(data, "sketch_top", "top")
-    listing = query_sketch(sketch, Query(k=k))
-    item = next(iter(listing.columns))
-    if not set(BOUNDED) <= set(listing.columns):
+    sketch = _load_sketch(data, "sketch_top", "top")
+    results = query_sketch(sketch, Query(k=k))
+    item_column = next(iter(results.columns))
+    if not set(ESTIMATE_COLUMNS) <= set(results.columns):
         raise ParameterError(f"sketch_top cannot ask a {type(sketch).__name__}; try sketch_query")
-    for record in _records(listing):
-        yield Row(as_text(record[item]), *(float(record[name]) for name in BOUNDED))
+    for record in _warn_and_list_records(results):
+        yield Row(as_text(record[item_column]), *(float(record[name]) for name in ESTIMATE_COLUMNS))
 
 
 def sketch_query(data: bytes | None, options: str = "{}") -> Iterator[Row]:
-    if data is not None:
-        listing = query_sketch(_sketch(data, "sketch_query"), _query(options))
-        yield from (Row(to_json(record)) for record in _records(listing))
+    """Yield each row that the `query` command would give, as JSON."""
+    if data is None:
+        return
+    results = query_sketch(_load_sketch(data, "sketch_query"), _parse_query(options))
+    for record in _warn_and_list_records(results):
+        yield Row(to_json(record))
 
 
-def _query(options: str) -> Query:
-    """The flags of the query command as a JSON object. One that can repeat takes a list too."""
+def _load_sketch(data: bytes, function_name: str, *required_methods: str) -> Any:
+    """Open a stored sketch, and refuse one that lacks a method that the SQL function calls."""
+    sketch = _load_cached(bytes(data))
+    if not all(hasattr(sketch, name) for name in required_methods):
+        raise ParameterError(
+            f"{function_name} cannot ask a {type(sketch).__name__}; try sketch_query"
+        )
+    return sketch
+
+
+def _estimate_to_row(estimate: Estimate) -> Row:
+    return Row(float(estimate), estimate.lower, estimate.upper)
+
+
+def _parse_query(options: str) -> Query:
+    """Parse the `query` command's flags from a JSON object. One that can repeat takes a list."""
     try:
-        given = dict(json.loads(options).items())
+        flags = dict(json.loads(options).items())
     except (AttributeError, TypeError, ValueError):
         raise ParameterError(
             f"""options must be a JSON object such as '{{"k": 3}}', not {options!r:.60}"""
         ) from None
     defaults = {field.name: field.default for field in dataclasses.fields(Query) if field.compare}
-    for name, value in given.items():
+    for name, value in flags.items():
         if name not in defaults:
             raise unknown_name_error("option", name, defaults)
-        if defaults[name] == ():
-            given[name] = tuple(map(as_text, value if isinstance(value, list) else [value]))
+        can_repeat = defaults[name] == ()
+        if can_repeat:
+            flags[name] = tuple(map(as_text, value if isinstance(value, list) else [value]))
         elif name == "threshold":
-            given[name] = as_text(value)
-    return Query(**given)
+            flags[name] = as_text(value)
+    return Query(**flags)
 
 
-def _records(listing: ResultTable) -> list[dict[str, Any]]:
-    for warning in listing.warnings:
-        _warn(warning)
-    return listing.to_plain_records()
+def _warn_and_list_records(results: ResultTable) -> list[dict[str, Any]]:
+    for warning in results.warnings:
+        _warn_once(warning)
+    return results.to_plain_records()
 
 
 @functools.lru_cache(64)
-def _warn(text: str) -> None:
+def _warn_once(text: str) -> None:
     _LOG.warning("%s", text)
