@@ -5,7 +5,7 @@ import dataclasses
 import pyarrow as pa
 import pytest
 
-from beam_sketch.engines.flink._timeline import Timeline
+from beam_sketch.engines.flink._windows import Timeline
 from beam_sketch.plan._job import Job
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._validator import NO_TIMESTAMP
@@ -46,5 +46,8 @@ def test_neither_end_of_time_makes_a_row_late():
 def test_flink_keeps_a_tile_until_its_last_window_is_over():
     timeline = Timeline(TimeWindows(20, 10), by_tile=True, compares=False)
     assert [timeline.is_done(2, watermark) for watermark in (39, 40)] == [False, True]
-    assert list(timeline.waiting([2], closed=29)) == [((10, 30), [2]), ((20, 40), [2])]
-    assert list(timeline.waiting([2], closed=30)) == [((20, 40), [2])]
+    assert list(timeline.iter_open_windows([2], closed_until=29)) == [
+        ((10, 30), [2]),
+        ((20, 40), [2]),
+    ]
+    assert list(timeline.iter_open_windows([2], closed_until=30)) == [((20, 40), [2])]

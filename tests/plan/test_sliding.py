@@ -9,7 +9,7 @@ import pytest
 
 import beam_sketch
 from beam_sketch import FrequentItems
-from beam_sketch.engines.flink import _overlaps
+from beam_sketch.engines.flink import _windows as flink_windows
 from beam_sketch.io import ReadBatches
 from beam_sketch.plan.state._blocks import SketchBlock, block_from_bytes
 from beam_sketch.questions import HeavyHitters
@@ -74,21 +74,23 @@ def test_a_window_takes_three_merges_however_many_overlap(monkeypatch):
 
 @pytest.mark.parametrize("room", [2**27, 2000])
 def test_flink_reads_a_tile_once_unless_it_changes_or_has_no_room(room, monkeypatch):
-    monkeypatch.setattr(_overlaps, "_MOST_BYTES", room)
+    monkeypatch.setattr(flink_windows, "_MAX_CACHE_BYTES", room)
     tiles, read = {tile: [tile] for tile in range(30)}, Counter()
 
     def blocks(tile):
         read[tile] += 1
         return [SketchBlock([("[]", FrequentItems().update([v]))]).to_bytes() for v in tiles[tile]]
 
-    overlaps = _overlaps.Overlaps(HeavyHitters("v"))
+    cache = flink_windows.SlidingMergeCache(HeavyHitters("v"))
     for first in range(20):
         if first == 12:
             assert max(read.values()) == (1 if room > 2000 else 10)
             tiles[15].append(99)
-            overlaps.changed("a", 15)
+            cache.invalidate("a", 15)
         window = list(range(first, first + 10))
-        (sketch,) = block_from_bytes(overlaps.block("a", 1, window, blocks)).get_sketches().values()
+        (sketch,) = (
+            block_from_bytes(cache.merge_tiles("a", 1, window, blocks)).get_sketches().values()
+        )
         assert sorted(sketch.top()["item"].to_pylist()) == sorted(
             v for p in window for v in tiles[p]
         )
