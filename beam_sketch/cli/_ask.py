@@ -1,9 +1,9 @@
-"""Asking one question of some files, on the engine that the command line means."""
+"""Asking one question of some files, on the engine that the command line calls for."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from beam_sketch.cli._logs import say, user_stream
+from beam_sketch.cli._logs import get_user_stream, say
 from beam_sketch.cli._options import READER_ARGUMENTS
 from beam_sketch.cli._output import print_results
 from beam_sketch.core._errors import ParameterError
@@ -26,72 +26,110 @@ from beam_sketch.writers._targets import (
 )
 
 
-def ask(entry: QuestionEntry, arguments: Sequence[str], given: dict[str, Any]) -> None:
-    inputs, flags = list(arguments), list[str]()
-    if any(argument.startswith("-") and argument != "-" for argument in arguments):
-        from beam_sketch.cli._launch import configure_filesystems, split_arguments
+def ask_question(entry: QuestionEntry, arguments: Sequence[str], options: dict[str, Any]) -> None:
+    """Run a question's command, and print its results.
 
-        inputs, flags = split_arguments(arguments)
-        configure_filesystems(flags)
+    `arguments` are the inputs, mixed with any options for Beam. `options` are those of ours that
+    the user gave, by their names in Python.
+    """
+    inputs, beam_flags = _separate_beam_flags(arguments)
     if not inputs:
         raise ParameterError("name an input: a file, a folder, a glob, or - for standard input")
-    format, engine = given.pop("format"), given.pop("engine", None)
-    skip, bad_rows = given.pop("on_error", None) == "skip", given.pop("bad_rows", None)
-    if bad_rows is not None and not skip:
+    format = options.pop("format")
+    engine = options.pop("engine", None)
+    skips_bad_rows = options.pop("on_error", None) == "skip"
+    bad_rows_path = options.pop("bad_rows", None)
+    if bad_rows_path is not None and not skips_bad_rows:
         raise ParameterError("--bad-rows needs --on-error skip")
-    if engine == "local" and flags:
-        raise ParameterError(f"{flags[0].partition('=')[0]} is for Beam, and the engine is local")
-    reading = {name: given.pop(name) for name in READER_ARGUMENTS if name in given}
-    if skip:
-        given["error_handling"] = {"output": "errors"}
-    _, given = rejoin_column_names(
-        entry.load(), (), given, lambda: peek_column_names(inputs, **reading)
-    )
-    asked = build_job(entry.load(), (), given)
-    if isinstance(asked, Job) and asked.question.required_columns.pair_column is not None:
-        raise ParameterError("a command reads one input; name the column of streams with --stream")
+    if engine == "local" and beam_flags:
+        flag = beam_flags[0].partition("=")[0]
+        raise ParameterError(f"{flag} is for Beam, and the engine is local")
+    reader_arguments = {name: options.pop(name) for name in READER_ARGUMENTS if name in options}
+    if skips_bad_rows:
+        options["error_handling"] = {"output": "errors"}
+    job = _build_job(entry, options, inputs, reader_arguments)
 
-    _check_outputs(inputs, given.get("save"), bad_rows)
-    paths = filter(None, [*inputs, given.get("save"), bad_rows])
-    if engine == "beam" or (engine is None and (flags or any(map(is_remote, paths)))):
+    save_path = options.get("save")
+    _validate_outputs(inputs, save_path, bad_rows_path)
+    if engine is None:
+        paths = filter(None, [*inputs, save_path, bad_rows_path])
+        engine = "beam" if beam_flags or any(map(is_remote, paths)) else "local"
+    if engine == "beam":
         from beam_sketch.cli._launch import ask_on_beam
 
-        table = ask_on_beam(asked, inputs, reading, flags, bad_rows)
+        table = ask_on_beam(job, inputs, reader_arguments, beam_flags, bad_rows_path)
     else:
-        table = _ask_here(asked, inputs, reading, bad_rows)
+        table = _ask_locally(job, inputs, reader_arguments, bad_rows_path)
     print_results(table, format)
 
 
-def _check_outputs(inputs: Sequence[str], save: str | None, bad_rows: str | None) -> None:
-    """Refuse local outputs before any input is opened, minding the shell's redirections."""
+def _separate_beam_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the inputs and the options for Beam, which is imported only if there are some."""
+    if not any(argument.startswith("-") and argument != "-" for argument in arguments):
+        return list(arguments), []
+    from beam_sketch.cli._launch import configure_filesystems, split_arguments
+
+    inputs, beam_flags = split_arguments(arguments)
+    configure_filesystems(beam_flags)
+    return inputs, beam_flags
+
+
+def _build_job(
+    entry: QuestionEntry,
+    options: dict[str, Any],
+    inputs: list[str],
+    reader_arguments: Mapping[str, Any],
+) -> Job | RowFilter:
+    question_class = entry.load()
+    # Lists of columns were split at commas, but the name of a column may hold one.
+    _, options = rejoin_column_names(
+        question_class, (), options, lambda: peek_column_names(inputs, **reader_arguments)
+    )
+    job = build_job(question_class, (), options)
+    if isinstance(job, Job) and job.question.required_columns.pair_column is not None:
+        raise ParameterError("a command reads one input; name the column of streams with --stream")
+    return job
+
+
+def _validate_outputs(
+    inputs: Sequence[str], save_path: str | None, bad_rows_path: str | None
+) -> None:
+    """Refuse a wrong local output before any input is opened, minding the shell's redirections."""
     files = JobFiles()
-    files.add_inputs(["/dev/stdin"] * ("-" in inputs))
-    for path, kind in ((save, SKETCH_FILE), (bad_rows, BAD_ROWS_FILE)):
+    if "-" in inputs:
+        files.add_inputs(["/dev/stdin"])
+    for path, kind in ((save_path, SKETCH_FILE), (bad_rows_path, BAD_ROWS_FILE)):
         if path is None or is_remote(path):
             continue
         if is_same_file(files.add_output(path, kind), "/dev/stdout"):
             raise ParameterError(f"the results are sent to {path} too; give each a path of its own")
 
 
-def _ask_here(
-    asked: Job | RowFilter, inputs: list[str], reading: Mapping[str, Any], bad_rows: str | None
+def _ask_locally(
+    job: Job | RowFilter,
+    inputs: list[str],
+    reader_arguments: Mapping[str, Any],
+    bad_rows_path: str | None,
 ) -> ResultTable:
-    files, progress = JobFiles(), Progress()
-    target = None if bad_rows is None else files.add_output(bad_rows, BAD_ROWS_FILE)
-    with show_progress(progress, user_stream()):
+    """Run a job in this process, write its bad rows, and say how many rows were left out."""
+    files = JobFiles()
+    if bad_rows_path is not None:
+        bad_rows_path = files.add_output(bad_rows_path, BAD_ROWS_FILE)
+    progress = Progress()
+    with show_progress(progress, get_user_stream()):
         outcome = run(
-            asked,
+            job,
             inputs,
-            reading,
+            reader_arguments,
             progress,
-            keep_errors=bool(target),
+            keep_errors=bad_rows_path is not None,
             keep_sketches=False,
             files=files,
         )
-    if target is not None:
-        errors = sorted(outcome.left_out.errors, key=make_record_key)
-        with open_output(target, BAD_ROWS_FILE) as file:
-            file.writelines(encode_lines(ResultTable.from_records(errors, ragged=True), "jsonl"))
+    if bad_rows_path is not None:
+        bad_rows = sorted(outcome.left_out.errors, key=make_record_key)
+        with open_output(bad_rows_path, BAD_ROWS_FILE) as file:
+            file.writelines(encode_lines(ResultTable.from_records(bad_rows, ragged=True), "jsonl"))
     for note in outcome.left_out.counts.describe():
         say(note)
     return outcome.table

@@ -1,6 +1,7 @@
-"""From a Beam YAML file to a pipeline.
+"""Building a pipeline from a Beam YAML file.
 
-Checks on a config that Beam YAML makes late, vaguely or not at all.
+The file is first checked for the mistakes that Beam YAML reports late, vaguely or not at all. Every
+step keeps the file's lines where they are, so that an error can give the line that the user sees.
 """
 
 import inspect
@@ -25,75 +26,46 @@ from beam_sketch.core._errors import ParameterError, unknown_name_error
 from beam_sketch.readers._paths import find_files
 from beam_sketch.readers._streams import guard_read, open_native
 
-_TOP = ("pipeline", "providers", "options", "tests", "template")
-_TRANSFORM = (
+_TOP_LEVEL_KEYS = ("pipeline", "providers", "options", "tests", "template")
+_TRANSFORM_KEYS = (
     *("type", "name", "config", "input", "output", "windowing", "resource_hints", "input_type"),
     *("transforms", "source", "sink", "extra_transforms"),
 )
-_LENGTHS = ("size", "period", "offset", "gap")
+# The keys under which a composite or chain holds further transforms.
+_CHILD_KEYS = ("transforms", "extra_transforms", "source", "sink")
+_WINDOWING_KEYS = ("type", "size", "period", "offset", "gap")
+_YAML_MERGE_KEY = "<<"
+_DAYS = re.compile(r"\d+\.?\d*d")
+_MAX_DEPTH = 32
+_MAX_CONFIG_BYTES = 2**24
 
 
-def check_config(text: str, ours: Mapping[str, Any]) -> str:
-    """Refuse a misspelt or repeated key with its line. Returns the text, with days as hours."""
-    root = yaml.compose(text, yaml.SafeLoader)
-    top = _keys(root, "key", _TOP)
-    if "pipeline" not in top:
-        raise yaml.YAMLError("a config needs the key 'pipeline'")
-    if "options" in top:
-        _keys(top["options"], "option", PipelineOptions([]).get_all_options())
-    days = list(_check_transform(top["pipeline"], ours, depth=0))
-    # Beam YAML's "d" is 12 hours. The days meant are written out, from the end of the text back.
-    for node in sorted(set(days), key=lambda node: -node.start_mark.index):
-        hours = f"{float(node.value[:-1]) * 24:f}".rstrip("0").rstrip(".") + "h"
-        say(f"warning: read {node.value} as {hours}; write that, as Beam YAML's own d is 12 hours")
-        text = text[: node.start_mark.index] + hours + text[node.end_mark.index :]
-    return text
+def build_pipeline(
+    path: str, variables: Mapping[str, Any], beam_flags: list[str], scratch_folder: str
+) -> beam.Pipeline:
+    """Build the pipeline of a config file, whose Jinja variables have these values."""
+    configure_filesystems(beam_flags)
+    our_transforms = list_our_transforms()
+    spec = _load_config(path, variables, our_transforms)
 
-
-def _fault(node: Any, problem: str) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=problem, problem_mark=node and node.start_mark)
-
-
-def _keys(node: Any, what: str, known: Iterable[str] | None) -> dict[str, Any]:
-    if not isinstance(node, yaml.MappingNode):
-        raise _fault(node, "expected keys with values here")
-    found: dict[str, Any] = {}
-    for key, value in node.value:
-        name = str(key.value)
-        if name in found:
-            raise _fault(key, f"the {what} {name!r} is given twice")
-        if known is not None and name not in known and name != "<<":
-            raise _fault(key, str(unknown_name_error(what, name, known)))
-        found[name] = value
-    return found
-
-
-def _check_transform(node: Any, ours: Mapping[str, Any], depth: int) -> Iterator[Any]:
-    if depth > 32:
-        raise _fault(node, "transforms nest more than 32 deep")
-    spec = _keys(node, "key", None)
-    kind = str(spec["type"].value) if "type" in spec else "composite"
-    config = _keys(spec["config"], "key", None) if "config" in spec and spec["config"].value else {}
-    if config or kind in ("composite", "chain"):
-        _keys(node, "key", _TRANSFORM)
-    if kind in ours:
-        arguments = set(inspect.signature(ours[kind]).parameters)
-        # Beam lets arguments stand beside the type where there is no config.
-        allowed = ["output_schema"] if config else _TRANSFORM
-        _keys(spec["config"] if config else node, "argument", [*sorted(arguments), *allowed])
-    for windowing in (spec.get("windowing"), config.get("windowing")):
-        if isinstance(windowing, yaml.MappingNode):
-            lengths = _keys(windowing, "key", ("type", *_LENGTHS)).values()
-            yield from (n for n in lengths if re.fullmatch(r"\d+\.?\d*d", str(n.value)))
-    for name in ("transforms", "extra_transforms", "source", "sink"):
-        if name in spec and kind in ("composite", "chain"):
-            inner = spec[name]
-            for child in inner.value if isinstance(inner, yaml.SequenceNode) else [inner]:
-                yield from _check_transform(child, ours, depth + 1)
+    # Options on the command line win over those in the file.
+    flag_options = PipelineOptions(beam_flags).get_all_options(drop_default=True)
+    file_options = SafeLineLoader.strip_metadata(spec.get("options") or {})
+    other_options = {name: file_options[name] for name in file_options if name not in flag_options}
+    pipeline = create_pipeline(PipelineOptions(beam_flags, **other_options), scratch_folder)
+    try:
+        providers = yaml_provider.merge_providers(yaml_provider.InlineProvider(our_transforms))
+        yaml_transform.expand_pipeline(pipeline, spec, providers, pipeline_path=path)
+    except Exception as error:
+        reason = " ".join(str(getattr(error, "message", error)).split())
+        # Beam repeats this for each transform around the one at fault.
+        reason = re.sub(r"^(Error applying transform [^:]*: )+(?=Error app|Invalid tr)", "", reason)
+        raise ParameterError(f"{path}: {reason}") from error
+    return pipeline
 
 
 def list_our_transforms() -> dict[str, Any]:
-    """Every public transform, by its name in YAML."""
+    """Return every public transform, by its name in YAML."""
     public = {name: getattr(module, name) for module in (transforms, io) for name in dir(module)}
     return {
         name: value
@@ -102,13 +74,12 @@ def list_our_transforms() -> dict[str, Any]:
     }
 
 
-def build_pipeline(path: str, variables: Mapping[str, Any], flags: list[str], scratch: str) -> Any:
-    configure_filesystems(flags)
+def _load_config(path: str, variables: Mapping[str, Any], our_transforms: Mapping[str, Any]) -> Any:
+    """Read, fill in, check and parse a config. Any mistake in it raises `ParameterError`."""
     try:
-        text = _render_template(_text(path), variables, os.path.dirname(path))
-        ours = list_our_transforms()
-        text = check_config(text, ours)
-        spec = yaml.load(text, Loader=SafeLineLoader)
+        text = _render_template(_read_text(path), variables, os.path.dirname(path))
+        day_lengths = _validate_config(text, our_transforms)
+        return yaml.load(_write_days_as_hours(text, day_lengths), Loader=SafeLineLoader)
     except jinja2.TemplateSyntaxError as error:
         raise ParameterError(f"{path}, line {error.lineno}: {error.message}") from None
     except jinja2.UndefinedError as error:
@@ -119,26 +90,10 @@ def build_pipeline(path: str, variables: Mapping[str, Any], flags: list[str], sc
     except (yaml.YAMLError, jinja2.TemplateError) as error:
         raise ParameterError(f"{path}: {' '.join(str(error).split())}") from None
 
-    # Options on the command line win over those in the file.
-    options = PipelineOptions(flags)
-    given = options.get_all_options(drop_default=True)
-    stated = SafeLineLoader.strip_metadata(spec.get("options") or {})
-    options = PipelineOptions(flags, **{k: v for k, v in stated.items() if k not in given})
-    pipeline = create_pipeline(options, scratch)
-    try:
-        providers = yaml_provider.merge_providers(yaml_provider.InlineProvider(ours))
-        yaml_transform.expand_pipeline(pipeline, spec, providers, pipeline_path=path)
-    except Exception as error:
-        reason = " ".join(str(getattr(error, "message", error)).split())
-        # Beam repeats this for each transform around the one at fault.
-        reason = re.sub(r"^(Error applying transform [^:]*: )+(?=Error app|Invalid tr)", "", reason)
-        raise ParameterError(f"{path}: {reason}") from error
-    return pipeline
 
-
-def _text(path: str) -> str:
-    file, *others = find_files([path])
-    if others or file.size > 2**24:
+def _read_text(path: str) -> str:
+    file, *other_files = find_files([path])
+    if other_files or file.size > _MAX_CONFIG_BYTES:
         raise ParameterError(f"{path} is not one config file")
     with guard_read(file), open_native(file) as stream:
         data: bytes = stream.read()
@@ -150,14 +105,94 @@ def _text(path: str) -> str:
 
 
 def _render_template(template: str, variables: Mapping[str, Any], folder: str) -> str:
+    """Fill in the Jinja variables, and refuse one that the template does not use."""
     # Beam drops the comments at the top, which would shift every line number.
-    heading = re.match(r"(?:[ \t]*(?:#.*)?\n)*", template)
-    assert heading is not None
-    body = template[heading.end() :]
-    blank = "\n" * heading[0].count("\n")
-    parsed = jinja2.Environment().parse(blank + body)
+    comments = re.match(r"(?:[ \t]*(?:#.*)?\n)*", template)
+    assert comments is not None
+    body = template[comments.end() :]
+    blank_lines = "\n" * comments[0].count("\n")
+    parsed = jinja2.Environment().parse(blank_lines + body)
+    # A template that this one includes may use any variable.
     if not any(jinja2.meta.find_referenced_templates(parsed)):
-        used = jinja2.meta.find_undeclared_variables(parsed)
-        for name in sorted(variables.keys() - used):
-            raise unknown_name_error("variable", name, sorted(used))
-    return blank + str(yaml_transform.expand_jinja(body, variables, [folder]))
+        used_names = jinja2.meta.find_undeclared_variables(parsed)
+        unused_names = variables.keys() - used_names
+        if unused_names:
+            raise unknown_name_error("variable", min(unused_names), sorted(used_names))
+    return blank_lines + str(yaml_transform.expand_jinja(body, variables, [folder]))
+
+
+def _validate_config(text: str, our_transforms: Mapping[str, Any]) -> set[yaml.Node]:
+    """Refuse a misspelt or repeated key. Return the nodes that give a window's length in days."""
+    sections = _read_mapping(yaml.compose(text, yaml.SafeLoader), "key", _TOP_LEVEL_KEYS)
+    if "pipeline" not in sections:
+        raise yaml.YAMLError("a config needs the key 'pipeline'")
+    if "options" in sections:
+        _read_mapping(sections["options"], "option", PipelineOptions([]).get_all_options())
+    return set(_validate_transform(sections["pipeline"], our_transforms, depth=0))
+
+
+def _validate_transform(
+    node: yaml.Node, our_transforms: Mapping[str, Any], depth: int
+) -> Iterator[yaml.Node]:
+    """Check a transform and those inside it, and yield their windows' lengths that are in days."""
+    if depth > _MAX_DEPTH:
+        raise _make_error(node, f"transforms nest more than {_MAX_DEPTH} deep")
+    spec = _read_mapping(node, "key")
+    type_name = str(spec["type"].value) if "type" in spec else "composite"
+    is_composite = type_name in ("composite", "chain")
+    has_config = "config" in spec and spec["config"].value
+    config = _read_mapping(spec["config"], "key") if has_config else {}
+    if config or is_composite:
+        _read_mapping(node, "key", _TRANSFORM_KEYS)
+    if type_name in our_transforms:
+        arguments = sorted(inspect.signature(our_transforms[type_name]).parameters)
+        if config:
+            _read_mapping(spec["config"], "argument", [*arguments, "output_schema"])
+        else:
+            # Beam lets arguments stand beside the type where there is no config.
+            _read_mapping(node, "argument", [*arguments, *_TRANSFORM_KEYS])
+    for windowing in (spec.get("windowing"), config.get("windowing")):
+        if isinstance(windowing, yaml.MappingNode):
+            settings = _read_mapping(windowing, "key", _WINDOWING_KEYS).values()
+            yield from (setting for setting in settings if _DAYS.fullmatch(str(setting.value)))
+    if is_composite:
+        for inner in (spec[key] for key in _CHILD_KEYS if key in spec):
+            children = inner.value if isinstance(inner, yaml.SequenceNode) else [inner]
+            for child in children:
+                yield from _validate_transform(child, our_transforms, depth + 1)
+
+
+def _read_mapping(
+    node: yaml.Node | None, noun: str, known_keys: Iterable[str] | None = None
+) -> dict[str, yaml.Node]:
+    """Return a mapping's values by key, and refuse a key that repeats or is not a known one.
+
+    `noun` is what an error calls a key.
+    """
+    if not isinstance(node, yaml.MappingNode):
+        raise _make_error(node, "expected keys with values here")
+    values: dict[str, yaml.Node] = {}
+    for key_node, value_node in node.value:
+        key = str(key_node.value)
+        if key in values:
+            raise _make_error(key_node, f"the {noun} {key!r} is given twice")
+        if known_keys is not None and key not in known_keys and key != _YAML_MERGE_KEY:
+            raise _make_error(key_node, str(unknown_name_error(noun, key, known_keys)))
+        values[key] = value_node
+    return values
+
+
+def _make_error(node: yaml.Node | None, problem: str) -> yaml.MarkedYAMLError:
+    mark = None if node is None else node.start_mark
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
+
+
+def _write_days_as_hours(text: str, day_lengths: Iterable[yaml.Node]) -> str:
+    """Rewrite a length such as 1d as 24h, with a warning, since Beam YAML's "d" is 12 hours."""
+    # Working from the end of the text back keeps the places of the other nodes right.
+    for node in sorted(day_lengths, key=lambda node: -node.start_mark.index):
+        days = float(node.value.removesuffix("d"))
+        hours = f"{days * 24:f}".rstrip("0").rstrip(".") + "h"
+        say(f"warning: read {node.value} as {hours}; write that, as Beam YAML's own d is 12 hours")
+        text = text[: node.start_mark.index] + hours + text[node.end_mark.index :]
+    return text

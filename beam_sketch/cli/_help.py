@@ -1,46 +1,45 @@
-"""The layout of `--help`: an example, the common options, and then the rest under headings.
+"""The layout of `--help`: an example, the common options, and then the rest under headings."""
 
-The example in a question's docstring, as a command line. The question is not imported.
-"""
-
-import ast
-import contextlib
 import inspect
-import json
 import re
-import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import click
 
-from beam_sketch.core._declarations import Declaration, split_example
-from beam_sketch.questions.catalog._entries import QuestionEntry
+from beam_sketch.core._declarations import split_example
 
-_COMMON, _MORE, _LAST = "Common options", "More options", "Help"
-# These are common wherever they exist. So is an option that is required, or is in the example.
-_USUAL = ("fields", "k", "weight", "by", "where", "format", "save")
-_TERM_WIDTH = 24
-# Stands for the hyphens of a flag while text is wrapped, so that no line ends inside one.
-_UNBROKEN = "\N{NON-BREAKING HYPHEN}"
+_COMMON_HEADING = "Common options"
+_OTHER_HEADING = "More options"
+_LAST_HEADING = "Help"
+# These options are common in every command that has them.
+_COMMON_OPTIONS = ("fields", "k", "weight", "by", "where", "format", "save")
+_FLAG_COLUMN_WIDTH = 24
+# This stands for the hyphens of a flag while text is wrapped, so that no line ends inside one.
+_UNBROKEN_HYPHEN = "\N{NON-BREAKING HYPHEN}"
+_CONTINUATION = " \\"
 
 
 class Command(click.Command):
-    """Its docstring may end in `Example:` and some command lines.
+    """A command with our layout of help. Its docstring may end in `Example:` and command lines.
 
     `headings` gives the names of the options under each heading. An option that is under none is
     listed before those.
     """
 
-    def __init__(self, *given: Any, headings: Mapping[str, Iterable[str]] = {}, **more: Any):
-        super().__init__(*given, **more)
+    def __init__(
+        self, *arguments: Any, headings: Mapping[str, Iterable[str]] = {}, **keywords: Any
+    ) -> None:
+        super().__init__(*arguments, **keywords)
         description, self.example = split_example(inspect.cleandoc(self.help or ""))
         self.help: str = description
         self._summary, _, self._details = description.partition("\n\n")
-        self._headings = {name: title for title, names in headings.items() for name in names}
+        self._option_headings = {
+            name: heading for heading, names in headings.items() for name in names
+        }
 
     def get_help(self, ctx: click.Context) -> str:
-        return str(super().get_help(ctx)).replace(_UNBROKEN, "-")
+        return str(super().get_help(ctx)).replace(_UNBROKEN_HYPHEN, "-")
 
     def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_paragraph()
@@ -49,71 +48,53 @@ class Command(click.Command):
         if self.example:
             with formatter.section("Example"):
                 for line in self.example.splitlines():
-                    formatter.write(_continued(line, formatter.width))
+                    formatter.write(_wrap_command_line(line, formatter.width))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        titles = [_COMMON, _MORE, *self._headings.values(), _LAST]
-        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in titles}
+        headings = [_COMMON_HEADING, _OTHER_HEADING, *self._option_headings.values(), _LAST_HEADING]
+        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in headings}
         for option in sorted(self.get_params(ctx), key=lambda option: not option.required):
-            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
-                row = record[0].ljust(_TERM_WIDTH), self._with_flags(record[1])
-                sections[self._heading(option)].append(row)
-        for title, rows in sections.items():
+            record = option.get_help_record(ctx)
+            if isinstance(option, click.Option) and record:
+                flags, help_text = record
+                row = (flags.ljust(_FLAG_COLUMN_WIDTH), self._replace_names_by_flags(help_text))
+                sections[self._choose_heading(option)].append(row)
+        for heading, rows in sections.items():
             if rows:
-                with formatter.section(title):
-                    formatter.write_dl(rows, col_max=_TERM_WIDTH)
-            if title == _COMMON and self._details:
+                with formatter.section(heading):
+                    formatter.write_dl(rows, col_max=_FLAG_COLUMN_WIDTH)
+            if heading == _COMMON_HEADING and self._details:
                 with formatter.section("Details"):
-                    formatter.write_text(self._with_flags(self._details))
+                    formatter.write_text(self._replace_names_by_flags(self._details))
 
-    def _heading(self, option: click.Option) -> str:
-        own = re.findall(rf"^beam-sketch {self.name} .*", self.example, re.MULTILINE)
-        if option.required or option.name in _USUAL or {*option.opts} & {*" ".join(own).split()}:
-            return _COMMON
-        is_last = {"--verbose", "--help"} & {*option.opts}
-        return _LAST if is_last else self._headings.get(str(option.name), _MORE)
+    def _choose_heading(self, option: click.Option) -> str:
+        example_lines = re.findall(rf"^beam-sketch {self.name} .*", self.example, re.MULTILINE)
+        example_words = " ".join(example_lines).split()
+        is_in_example = any(flag in example_words for flag in option.opts)
+        if option.required or option.name in _COMMON_OPTIONS or is_in_example:
+            return _COMMON_HEADING
+        if "--verbose" in option.opts or "--help" in option.opts:
+            return _LAST_HEADING
+        return self._option_headings.get(str(option.name), _OTHER_HEADING)
 
-    def _with_flags(self, text: str) -> str:
-        """Docstrings write sample_rate, as Python does. A single word may mean something else."""
-        flags = {own.name: own.opts[0].replace("-", _UNBROKEN) for own in self.params}
-        return re.sub(r"`?(\w+_\w+)`?", lambda found: flags.get(found[1], found[0]), text)
+    def _replace_names_by_flags(self, text: str) -> str:
+        """Write a docstring's sample_rate as --sample-rate.
+
+        A name of one word is left alone, as it may be meant as an ordinary word.
+        """
+        flags = {
+            option.name: option.opts[0].replace("-", _UNBROKEN_HYPHEN) for option in self.params
+        }
+        return re.sub(r"`?(\w+_\w+)`?", lambda match: flags.get(match[1], match[0]), text)
 
 
-def _continued(command: str, width: int) -> str:
-    """A long command on several lines, as a shell takes it."""
-    lines, parts = ["  "], re.split(r"(?= --?[a-z]| > )", command)
-    for part in parts:
-        if len(lines[-1] + part) > width - 2 * (part is not parts[-1]):
+def _wrap_command_line(command_line: str, width: int) -> str:
+    """Break a long command line before its options, so that a shell still takes it."""
+    parts = re.split(r"(?= --?[a-z]| > )", command_line)
+    lines = ["  "]
+    for number, part in enumerate(parts, 1):
+        room = width if number == len(parts) else width - len(_CONTINUATION)
+        if len(lines[-1] + part) > room:
             lines.append("   ")
         lines[-1] += part
-    return " \\\n".join(lines) + "\n"
-
-
-def flag_of(name: str) -> str:
-    return f"-{name}" if len(name) == 1 else f"--{name.replace('_', '-')}"
-
-
-def command_line(entry: QuestionEntry, declaration: Declaration) -> str:
-    """The first call that a command can make: of one input, with its arguments written out."""
-    example = split_example(declaration.description)[1]
-    source = "\n".join(re.findall(r"^(?:>>>|\.\.\.) (.*)", example, re.MULTILINE))
-    for call in ast.walk(ast.parse(source)):
-        if isinstance(call, ast.Call) and ast.unparse(call.func) == f"beam_sketch.{entry.function}":
-            data, *placed = call.args
-            given = dict(zip((own.name for own in declaration.arguments), placed, strict=False))
-            given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
-            if not isinstance(data, ast.Tuple):
-                with contextlib.suppress(ValueError):
-                    options = [_spelt(name, ast.literal_eval(own)) for name, own in given.items()]
-                    file = f"{getattr(data, 'id', 'rows')}.csv"
-                    return " ".join(["beam-sketch", entry.command, file, *options])
-    return ""
-
-
-def _spelt(name: str, value: Any) -> str:
-    if isinstance(value, bool):
-        return flag_of(name if value else f"no_{name}")
-    if isinstance(value, list | tuple):
-        value = ",".join(map(str, value))
-    text = json.dumps(value) if isinstance(value, dict) else str(value)
-    return f"{flag_of(name)} {shlex.quote(text)}"
+    return f"{_CONTINUATION}\n".join(lines) + "\n"

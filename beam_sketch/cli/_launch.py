@@ -1,10 +1,7 @@
-"""Choosing the runner, and seeing a pipeline through.
+"""Running a Beam pipeline from the command line.
 
-This package as a wheel, made from what is installed, for workers that do not have it.
-
-Telling Beam's options from inputs and from misspelt options, which Beam would ignore.
-
-Running a question's transform on some files, and bringing its results back.
+This module tells Beam's options from inputs, chooses the runner, ships this package to workers that
+lack it, and brings a question's results back. Importing it imports Beam.
 """
 
 import base64
@@ -12,9 +9,11 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import tempfile
 import uuid
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,9 +21,9 @@ from typing import Any
 import apache_beam as beam
 import click
 import numpy as np
+import pyarrow as pa
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics import MetricsFilter
-from apache_beam.options import pipeline_options
 from apache_beam.options.pipeline_options import (
     DirectOptions,
     GoogleCloudOptions,
@@ -32,10 +31,10 @@ from apache_beam.options.pipeline_options import (
     SetupOptions,
     StandardOptions,
 )
-from apache_beam.runners.runner import PipelineState
+from apache_beam.runners.runner import PipelineResult, PipelineState
 
 import beam_sketch
-from beam_sketch.cli._logs import say, user_stream, without_worker_noise
+from beam_sketch.cli._logs import get_user_stream, say, silence_workers
 from beam_sketch.core._errors import ParameterError, unknown_name_error
 from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._results import ResultTable
@@ -55,42 +54,169 @@ from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan._sorting import sort_results
 from beam_sketch.writers._targets import open_replacement, validate_target
 
-_WHEEL = "Wheel-Version: 1.0\nGenerator: beam-sketch\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+# Beam's local runner gets several threads for an input of at least so many bytes.
+_THREADED_BYTES = 64 * 2**20
+_MAX_THREADS = 4
+_WHEEL_METADATA = (
+    "Wheel-Version: 1.0\nGenerator: beam-sketch\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+)
 
 
-def build_wheel(folder: str) -> str:
-    """Write the wheel into `folder`. A worker's pip fetches the dependencies it lists."""
-    installed = importlib.metadata.distribution("beam-sketch")
-    stem, root = f"beam_sketch-{installed.version}", Path(beam_sketch.__file__).parent
-    files = {
-        path.relative_to(root.parent).as_posix(): path.read_bytes()
-        for path in sorted(root.rglob("*"))
-        if path.is_file() and "__pycache__" not in path.parts
-    }
-    metadata = installed.read_text("METADATA") or installed.read_text("PKG-INFO") or ""
-    files[f"{stem}.dist-info/METADATA"] = metadata.encode()
-    files[f"{stem}.dist-info/WHEEL"] = _WHEEL.encode()
-    record = f"{stem}.dist-info/RECORD"
-    lines = [f"{name},sha256={_digest(data)},{len(data)}\n" for name, data in files.items()]
-    files[record] = "".join([*lines, f"{record},,\n"]).encode()
-    wheel = Path(folder, f"{stem}-py3-none-any.whl")
-    with zipfile.ZipFile(wheel, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
-    return str(wheel)
+# Asking a question.
 
 
-def _digest(data: bytes) -> str:
-    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
+def ask_on_beam(
+    job: Job | RowFilter,
+    inputs: Sequence[str],
+    reader_arguments: Mapping[str, Any],
+    beam_flags: list[str],
+    bad_rows_path: str | None,
+) -> ResultTable:
+    """Run a question's transform on some files, and return its results in reading order."""
+    skips_bad_rows = isinstance(job, Job) and job.error_output is not None
+    reader = ReadBatches(
+        inputs,
+        columns=job.input_columns if isinstance(job, Job) else None,
+        error_handling={"output": "errors"} if skips_bad_rows else None,
+        **reader_arguments,
+        **(job.time_arguments if isinstance(job, Job) else {}),
+    )
+    options = PipelineOptions(beam_flags or _choose_thread_flags(reader, job))
+    label = type(job.question if isinstance(job, Job) else job).__name__
+    ask = beam.ptransform_fn(lambda batches: _add_question_steps(batches, job))
+
+    with tempfile.TemporaryDirectory() as scratch_folder:
+        pipeline = create_pipeline(options, scratch_folder)
+        results_path = _choose_results_path(options, scratch_folder)
+        read = pipeline | "Read" >> reader
+        answers = (read["output"] if skips_bad_rows else read) | label >> ask()
+        tables = answers["output"] if skips_bad_rows else answers
+        _ = tables | "Results" >> _WriteTables(results_path)
+        if bad_rows_path is not None:
+            bad_rows = (read["errors"], answers["errors"]) | beam.Flatten()
+            _ = bad_rows | "Bad rows" >> WriteResults(bad_rows_path, format="jsonl")
+        run_pipeline(pipeline)
+        table = _read_tables(results_path)
+        FileSystems.delete([results_path])
+    return _sort_answers(table, job) if isinstance(job, Job) else _restore_input_order(table)
 
 
-def create_pipeline(options: Any, scratch: str) -> Any:
-    """A pipeline on the chosen runner, with this package staged for workers elsewhere."""
-    standard, setup = options.view_as(StandardOptions), options.view_as(SetupOptions)
+def _choose_thread_flags(reader: ReadBatches, job: Job | RowFilter) -> list[str]:
+    """Ask for threads where they pay: kernels release the GIL, but groups and shuffles do not."""
+    if not isinstance(job, Job) or job.by or job.question.required_columns.ordered:
+        return []
+    thread_count = min(count_threads(), _MAX_THREADS)
+    if thread_count == 1 or sum(file.size for file in reader.source.files) < _THREADED_BYTES:
+        return []
+    return [f"--direct_num_workers={thread_count}", "--direct_running_mode=multi_threading"]
+
+
+def _choose_results_path(options: PipelineOptions, scratch_folder: str) -> str:
+    """Return a new path that the workers can write and this process can read."""
+    shared_folder = options.view_as(GoogleCloudOptions).temp_location
+    folder = scratch_folder if runs_here(options) else shared_folder
+    if not folder:
+        raise ParameterError(
+            "give --temp_location, a folder that the workers and this machine share"
+        )
+    return validate_target(f"{folder.rstrip('/')}/beam-sketch-{uuid.uuid4().hex}")
+
+
+def _add_question_steps(batches: Any, job: Job | RowFilter) -> Any:
+    """Apply a job to a PCollection of batches, so that it gives serialized result tables."""
+    if isinstance(job, Job):
+        return answered(batches, job, as_tables=True)
+    return filtered(batches, job) | "Pack" >> beam.Map(_serialize_batch).with_output_types(bytes)
+
+
+def _serialize_batch(batch: pa.RecordBatch) -> bytes:
+    return ResultTable(dict(zip(batch.schema.names, batch.columns, strict=True))).to_bytes()
+
+
+class _WriteTables(beam.PTransform):
+    """Writes serialized tables to one file, the way back that works wherever the workers are."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__()
+        self._path = path
+
+    def expand(self, tables: Any) -> Any:
+        consume_bytes(tables, functools.partial(_write_tables, self._path))
+        return beam.pvalue.PDone(tables.pipeline)
+
+
+def _write_tables(path: str, tables: Iterable[bytes]) -> None:
+    with open_replacement(path) as file:
+        file.write(pack([np.frombuffer(table, np.uint8) for table in tables]))
+
+
+def _read_tables(path: str) -> ResultTable:
+    with FileSystems.open(path) as file:
+        byte_arrays = unpack(file.read())
+    return ResultTable.concat([ResultTable.from_bytes(array.data) for array in byte_arrays])
+
+
+def _sort_answers(table: ResultTable, job: Job) -> ResultTable:
+    label_count = len(job.by) + (len(WINDOW_COLUMNS) if job.windows else 0)
+    table = ResultTable(
+        table.columns,
+        labels=list(table.columns)[:label_count],
+        view=choose_view(job.question.views, table.columns),
+    )
+    with Threads() as threads:
+        return sort_results(table, threads.map)
+
+
+def _restore_input_order(table: ResultTable) -> ResultTable:
+    """Put the rows that a filter kept in the order of their positions, and drop that column."""
+    positions = table.to_list(POSITION) if len(table) else []
+    columns = {name: column for name, column in table.columns.items() if name != POSITION}
+    return ResultTable(columns).take(np.argsort(positions))
+
+
+# Any pipeline.
+
+
+def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the inputs and Beam's options. Refuse an unknown option, which Beam would ignore."""
+    parser, beam_actions = option_parser()
+    inputs = []
+    beam_flags = []
+    remaining = iter(arguments)
+    for argument in remaining:
+        flag, equals_sign, _ = argument.partition("=")
+        if not argument.startswith("-") or argument == "-":
+            inputs.append(argument)
+        elif flag in beam_actions:
+            beam_flags.append(argument)
+            if not equals_sign and beam_actions[flag].nargs != 0:
+                # The next argument, if there is one, is this option's value.
+                beam_flags += itertools.islice(remaining, 1)
+        else:
+            raise unknown_name_error("option", flag, [*_list_command_flags(), *beam_actions])
+    parser.parse_args(beam_flags)
+    return inputs, beam_flags
+
+
+def _list_command_flags() -> list[str]:
+    parameters = click.get_current_context().command.params
+    return [flag for parameter in parameters for flag in parameter.opts if flag.startswith("-")]
+
+
+def configure_filesystems(beam_flags: Sequence[str]) -> None:
+    """Pass the options to Beam's filesystems, as we open files before there is a pipeline."""
+    FileSystems.set_options(PipelineOptions(list(beam_flags)))
+
+
+def create_pipeline(options: PipelineOptions, scratch_folder: str) -> beam.Pipeline:
+    """Create a pipeline on the chosen runner, with this package staged for workers elsewhere."""
     if needs_wheel(options):
-        setup.extra_packages = [*(setup.extra_packages or ()), build_wheel(scratch)]
+        setup = options.view_as(SetupOptions)
+        setup.extra_packages = [*(setup.extra_packages or ()), build_wheel(scratch_folder)]
+    standard = options.view_as(StandardOptions)
     # DirectRunner would first try to download Prism, so it is never the default.
-    name = standard.runner or ("BundleBasedDirectRunner" if standard.streaming else "FnApiRunner")
+    default_name = "BundleBasedDirectRunner" if standard.streaming else "FnApiRunner"
+    name = standard.runner or default_name
     if "dask" in name.lower():
         raise ParameterError(
             "DaskRunner computes only a pipeline's last output; use it from Python"
@@ -102,145 +228,55 @@ def create_pipeline(options: Any, scratch: str) -> Any:
     return beam.Pipeline(runner, options=options)
 
 
-def finish(pipeline: Any) -> None:
-    """Run to the end, and say how many rows were left out."""
-    in_process = pipeline.options.view_as(DirectOptions).direct_running_mode == "in_memory"
+def run_pipeline(pipeline: beam.Pipeline) -> None:
+    """Run a pipeline to its end, and say how many rows were left out."""
+    has_workers = pipeline.options.view_as(DirectOptions).direct_running_mode != "in_memory"
     with contextlib.ExitStack() as stack:
-        if not in_process:
-            stack.enter_context(without_worker_noise())
-        stack.enter_context(show_progress(PROGRESS, user_stream()))
+        if has_workers:
+            stack.enter_context(silence_workers())
+        stack.enter_context(show_progress(PROGRESS, get_user_stream()))
         result = pipeline.run()
         result.wait_until_finish()
     if result.state != PipelineState.DONE:
         raise RuntimeError(f"the job ended as {result.state}")
-    counts: dict[str, int] = {}
-    for counter in result.metrics().query(MetricsFilter().with_namespace("beam_sketch"))[
-        "counters"
-    ]:
-        name = counter.key.metric.name
-        counts[name] = counts.get(name, 0) + (counter.result or 0)
-    skipped = counts.get("rows_rejected", 0) + counts.get("rows_malformed", 0)
-    for note in RowCounts(counts.get("rows_missing", 0), skipped).describe():
+    for note in _count_rows_left_out(result).describe():
         say(note)
 
 
-def configure_filesystems(flags: Sequence[str]) -> None:
-    """Beam does this when a pipeline is made, and files are opened before that."""
-    FileSystems.set_options(pipeline_options.PipelineOptions(list(flags)))
+def _count_rows_left_out(result: PipelineResult) -> RowCounts:
+    totals: Counter[str] = Counter()
+    metrics = result.metrics().query(MetricsFilter().with_namespace("beam_sketch"))
+    for counter in metrics["counters"]:
+        totals[counter.key.metric.name] += counter.result or 0
+    return RowCounts(totals["rows_missing"], totals["rows_rejected"] + totals["rows_malformed"])
 
 
-def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The inputs, and the options for Beam."""
-    (parser, actions), rest = option_parser(), iter(arguments)
-    inputs, flags = [], []
-    for argument in rest:
-        name = argument.partition("=")[0]
-        if not argument.startswith("-") or argument == "-":
-            inputs.append(argument)
-        elif name in actions:
-            flags.append(argument)
-            if name == argument and actions[name].nargs != 0:
-                flags.extend([value] if (value := next(rest, None)) is not None else [])
-        else:
-            own = [flag for p in click.get_current_context().command.params for flag in p.opts]
-            raise unknown_name_error(
-                "option", name, [flag for flag in own if flag[0] == "-"] + [*actions]
-            )
-    parser.parse_args(flags)
-    return inputs, flags
+def build_wheel(folder: str) -> str:
+    """Write this package, as it is installed, into a wheel in `folder`, and return its path.
+
+    A worker's pip fetches the dependencies that the wheel lists.
+    """
+    installed = importlib.metadata.distribution("beam-sketch")
+    stem = f"beam_sketch-{installed.version}"
+    package_folder = Path(beam_sketch.__file__).parent
+    files = {
+        path.relative_to(package_folder.parent).as_posix(): path.read_bytes()
+        for path in sorted(package_folder.rglob("*"))
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    metadata = installed.read_text("METADATA") or installed.read_text("PKG-INFO") or ""
+    files[f"{stem}.dist-info/METADATA"] = metadata.encode()
+    files[f"{stem}.dist-info/WHEEL"] = _WHEEL_METADATA.encode()
+    record_name = f"{stem}.dist-info/RECORD"
+    lines = [f"{name},sha256={_hash_file(data)},{len(data)}\n" for name, data in files.items()]
+    files[record_name] = "".join([*lines, f"{record_name},,\n"]).encode()
+    wheel = Path(folder, f"{stem}-py3-none-any.whl")
+    with zipfile.ZipFile(wheel, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return str(wheel)
 
 
-_THREADED_BYTES = 64 * 2**20
-_MOST_THREADS = 4
-
-
-def ask_on_beam(
-    asked: Job | RowFilter,
-    inputs: Sequence[str],
-    reading: Mapping[str, Any],
-    flags: list[str],
-    bad_rows: str | None,
-) -> ResultTable:
-    job = asked if isinstance(asked, Job) else None
-    skip, question = (
-        job is not None and job.error_output is not None,
-        job.question if job else asked,
-    )
-    reader = ReadBatches(
-        inputs,
-        columns=None if job is None else job.input_columns,
-        error_handling={"output": "errors"} if skip else None,
-        **reading,
-        **({} if job is None else job.time_arguments),
-    )
-    options = PipelineOptions(flags or _local_workers(reader, job))
-
-    with tempfile.TemporaryDirectory() as scratch:
-        pipeline, path = create_pipeline(options, scratch), _results_file(options, scratch)
-        read, name = pipeline | "Read" >> reader, type(question).__name__
-        step = beam.ptransform_fn(lambda rows: _tables(rows, asked))
-        outputs = (read["output"] if skip else read) | name >> step()
-        _ = (outputs["output"] if skip else outputs) | "Results" >> _Collect(path)
-        if bad_rows is not None:
-            errors = (read["errors"], outputs["errors"]) | beam.Flatten()
-            _ = errors | "Bad rows" >> WriteResults(bad_rows, format="jsonl")
-        finish(pipeline)
-        with FileSystems.open(path) as file:
-            tables = [ResultTable.from_bytes(held.data) for held in unpack(file.read())]
-        FileSystems.delete([path])
-    table = ResultTable.concat(tables)
-    if job is None:
-        columns = {name: column for name, column in table.columns.items() if name != POSITION}
-        positions = table.to_list(POSITION) if len(table) else []
-        return ResultTable(columns).take(np.argsort(positions))
-    view = choose_view(job.question.views, table.columns)
-    with Threads() as threads:
-        labels = len(job.by) + len(WINDOW_COLUMNS) * bool(job.windows)
-        return sort_results(
-            ResultTable(table.columns, view=view, labels=list(table.columns)[:labels]), threads.map
-        )
-
-
-def _tables(batches: Any, asked: Job | RowFilter) -> Any:
-    if isinstance(asked, Job):
-        return answered(batches, asked, as_tables=True)
-    return filtered(batches, asked) | "Pack" >> beam.Map(_packed).with_output_types(bytes)
-
-
-def _packed(batch: Any) -> bytes:
-    return ResultTable(dict(zip(batch.schema.names, batch.columns, strict=True))).to_bytes()
-
-
-class _Collect(beam.PTransform):
-    """Results come back through a file, which works wherever the workers are."""
-
-    def __init__(self, path: str) -> None:
-        super().__init__()
-        self._path = path
-
-    def expand(self, rows: Any) -> Any:
-        consume_bytes(rows, functools.partial(_store, self._path))
-        return beam.pvalue.PDone(rows.pipeline)
-
-
-def _store(path: str, tables: Iterable[bytes]) -> None:
-    with open_replacement(path) as file:
-        file.write(pack([np.frombuffer(table, np.uint8) for table in tables]))
-
-
-def _local_workers(reader: ReadBatches, job: Job | None) -> list[str]:
-    """Threads, where they pay: kernels release the GIL, but groups and shuffles do not."""
-    workers = min(count_threads(), _MOST_THREADS)
-    large = sum(file.size for file in reader.source.files) >= _THREADED_BYTES
-    if workers == 1 or not large or job is None or job.by or job.question.required_columns.ordered:
-        return []
-    return [f"--direct_num_workers={workers}", "--direct_running_mode=multi_threading"]
-
-
-def _results_file(options: Any, scratch: str) -> str:
-    folder = scratch if runs_here(options) else options.view_as(GoogleCloudOptions).temp_location
-    if not folder:
-        raise ParameterError(
-            "give --temp_location, a folder that the workers and this machine share"
-        )
-    return validate_target(f"{folder.rstrip('/')}/beam-sketch-{uuid.uuid4().hex}")
+def _hash_file(data: bytes) -> str:
+    """Return a file's digest in the form that a wheel's RECORD has."""
+    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()

@@ -1,4 +1,4 @@
-"""Keeping standard error for what the user needs to read."""
+"""Keeping standard error for what the user needs to read, and free of Beam's own logging."""
 
 import ast
 import contextlib
@@ -12,36 +12,44 @@ from typing import TextIO
 
 from beam_sketch.core._text import escape_unprintable
 
-# A worker process sends its records as text.
-_FROM_WORKER = re.compile(
+# A worker process sends its log records as text. This finds the message of one of our warnings.
+_WORKER_WARNING = re.compile(
     r'severity: WARN\s.*?message: ("(?:[^"\\]|\\.)*").*log_location: "[^"]*beam_sketch[/\\]', re.S
 )
-_set_aside: list[TextIO] = []
+_STDERR_DESCRIPTOR = 2
+# While standard error is silenced, the last of these streams leads to the user.
+_user_streams: list[TextIO] = []
 
 
-class _Ours(logging.Handler):
+class _QuietHandler(logging.Handler):
+    """Prints our own log records, and drops those of other libraries."""
+
     def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
         if record.name == "beam_sketch":
-            say("warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
-        elif record.funcName == "log_and_return":  # Beam YAML's LogForTesting.
-            print(record.getMessage(), file=user_stream())
-        elif found := _FROM_WORKER.search(record.getMessage()):
-            say(f"warning: {ast.literal_eval(found[1])}")
+            say(f"warning: {message}" if record.levelno >= logging.WARNING else message)
+        elif record.funcName == "log_and_return":  # This is Beam YAML's LogForTesting.
+            print(message, file=get_user_stream())
+        elif worker_warning := _WORKER_WARNING.search(message):
+            say(f"warning: {ast.literal_eval(worker_warning[1])}")
 
 
-def user_stream() -> TextIO:
-    return _set_aside[-1] if _set_aside else sys.stderr
+def get_user_stream() -> TextIO:
+    """Return standard error, or what reaches the user while that is silenced."""
+    return _user_streams[-1] if _user_streams else sys.stderr
 
 
 def say(message: str) -> None:
-    print(f"beam-sketch: {escape_unprintable(message)}", file=user_stream(), flush=True)
+    """Print one line for the user, apart from the results."""
+    print(f"beam-sketch: {escape_unprintable(message)}", file=get_user_stream(), flush=True)
 
 
 @contextlib.contextmanager
 def quiet_logs(verbose: bool) -> Iterator[None]:
     """Show only our own warnings, unless `verbose`. Enter it before importing Beam, which logs."""
     root = logging.getLogger()
-    handler, level = logging.StreamHandler() if verbose else _Ours(), root.level
+    old_level = root.level
+    handler = logging.StreamHandler() if verbose else _QuietHandler()
     root.addHandler(handler)
     root.setLevel(logging.INFO)
     try:
@@ -52,22 +60,25 @@ def quiet_logs(verbose: bool) -> Iterator[None]:
             yield
     finally:
         root.removeHandler(handler)
-        root.setLevel(level)
+        root.setLevel(old_level)
 
 
 @contextlib.contextmanager
-def without_worker_noise() -> Iterator[None]:
-    """Unless verbose, drop what Beam's worker threads and processes print on standard error."""
-    if not any(isinstance(handler, _Ours) for handler in logging.getLogger().handlers):
+def silence_workers() -> Iterator[None]:
+    """While logs are quiet, drop what Beam's worker threads and processes print as errors."""
+    if not any(isinstance(handler, _QuietHandler) for handler in logging.getLogger().handlers):
         yield
         return
     sys.stderr.flush()
-    with open(os.dup(2), "w", errors="backslashreplace") as real, open(os.devnull, "w") as void:
-        _set_aside.append(real if sys.stderr is sys.__stderr__ else sys.stderr)
-        os.dup2(void.fileno(), 2)
+    with (
+        open(os.dup(_STDERR_DESCRIPTOR), "w", errors="backslashreplace") as real_stderr,
+        open(os.devnull, "w") as null_file,
+    ):
+        _user_streams.append(real_stderr if sys.stderr is sys.__stderr__ else sys.stderr)
+        os.dup2(null_file.fileno(), _STDERR_DESCRIPTOR)
         try:
-            with contextlib.redirect_stderr(void):
+            with contextlib.redirect_stderr(null_file):
                 yield
         finally:
-            os.dup2(real.fileno(), 2)
-            _set_aside.pop()
+            os.dup2(real_stderr.fileno(), _STDERR_DESCRIPTOR)
+            _user_streams.pop()

@@ -1,4 +1,7 @@
-"""The command of a question, from its declaration. Nothing heavy is imported until it runs."""
+"""Building the command of a question from its declaration: its signature and its docstring.
+
+The declaration is read from source, so nothing heavy is imported until the command runs.
+"""
 
 import ast
 import json
@@ -7,9 +10,10 @@ from typing import Any
 
 import click
 
-from beam_sketch.cli._help import Command, command_line, flag_of
+from beam_sketch.cli._help import Command
+from beam_sketch.cli._logs import quiet_logs
 from beam_sketch.cli._options import (
-    PASS_ON,
+    PASS_UNKNOWN_OPTIONS,
     READER_ARGUMENTS,
     add_reader_options,
     format_option,
@@ -21,10 +25,10 @@ from beam_sketch.questions.catalog._entries import QuestionEntry, list_shared_ar
 
 _Decorator = Callable[[Any], Any]
 
-_INPUT = "INPUT is a file, a folder, a glob, or - for standard input."
-_SHAPING = ("where", "derive", "unnest")
-# A command has no second output, and its own options for errors.
-_NOT_OPTIONS = ("sketches", "error_handling")
+_INPUT_HELP = "INPUT is a file, a folder, a glob, or - for standard input."
+_SHAPING_ARGUMENTS = ("where", "derive", "unnest")
+# A command has no second output, and has its own options for errors.
+_ARGUMENTS_WITHOUT_OPTIONS = ("sketches", "error_handling")
 _ERROR_OPTIONS = [
     click.option(
         "--on-error",
@@ -41,102 +45,129 @@ _ENGINE_OPTION = click.option(
 )
 
 
-def _names(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
-    return [name for text in given for name in split_names(text)] or None
+def _parse_names(
+    context: click.Context, option: click.Parameter, texts: tuple[str, ...]
+) -> list[str] | None:
+    """Join the names from every use of an option into one list."""
+    return [name for text in texts for name in split_names(text)] or None
 
 
-def _name_lists(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
-    return list(map(split_names, given)) or None
+def _parse_name_lists(
+    context: click.Context, option: click.Parameter, texts: tuple[str, ...]
+) -> list[list[str]] | None:
+    """Make a list of names from each use of an option."""
+    return list(map(split_names, texts)) or None
 
 
-def _settings(context: click.Context, option: click.Parameter, given: str | None) -> Any:
+def _parse_settings(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     try:
-        return None if given is None else json.loads(given)
+        return None if text is None else json.loads(text)
     except ValueError:
         raise click.BadParameter('must be a JSON object, such as {"k": 5}') from None
 
 
-_LISTED = {"metavar": "A,B", "multiple": True, "callback": _names}
-# By the first type that an annotation names. Any other is passed on as text.
-_SPELLINGS: dict[str, dict[str, Any]] = {
+_LIST_SETTINGS = {"metavar": "A,B", "multiple": True, "callback": _parse_names}
+# The settings of an option, by the first type that its argument's annotation names.
+_SETTINGS_BY_TYPE: dict[str, dict[str, Any]] = {
     "int": {"type": int},
     "float": {"type": float},
     "bool": {"is_flag": True, "default": None},
+    "str": {"metavar": "TEXT"},
     "ColumnName": {"metavar": "COLUMN"},
     "Label": {"metavar": "VALUE"},
     "Length": {"metavar": "LENGTH"},
     "Steps": {"metavar": "A,B"},
     "Size": {"metavar": "SIZE"},
     "Path": {"metavar": "PATH"},
-    "Names": _LISTED,
-    "Measures": _LISTED,
-    "Thresholds": _LISTED,
-    "NameLists": _LISTED | {"callback": _name_lists},
-    "Settings": {"metavar": "JSON", "callback": _settings},
+    "Names": _LIST_SETTINGS,
+    "Measures": _LIST_SETTINGS,
+    "Thresholds": _LIST_SETTINGS,
+    "NameLists": _LIST_SETTINGS | {"callback": _parse_name_lists},
+    "Settings": {"metavar": "JSON", "callback": _parse_settings},
 }
+# Any other type is a choice among names, which is passed on as text.
+_CHOICE_SETTINGS: dict[str, Any] = {"metavar": "NAME"}
 
 
-def command_of(entry: QuestionEntry) -> click.Command:
+def build_question_command(entry: QuestionEntry) -> click.Command:
     declaration = entry.read_declaration()
-    shared = list_shared_arguments(declaration)
+    shared_arguments = list_shared_arguments(declaration)
 
-    def callback(arguments: tuple[str, ...], verbose: bool, **given: Any) -> None:
-        from beam_sketch.cli._logs import quiet_logs
-
+    def run_command(arguments: tuple[str, ...], verbose: bool, **options: Any) -> None:
+        # An option that was not used is left out, so that the question's own default applies.
+        used_options = {name: value for name, value in options.items() if value not in (None, ())}
         with quiet_logs(verbose):
-            from beam_sketch.cli._ask import ask
+            from beam_sketch.cli._ask import ask_question
 
-            ask(entry, arguments, {k: v for k, v in given.items() if v is not None and v != ()})
+            ask_question(entry, arguments, used_options)
 
-    options = [
+    option_arguments = [
+        *declaration.arguments,
+        *(shared for shared in shared_arguments if shared.name not in _ARGUMENTS_WITHOUT_OPTIONS),
+    ]
+    decorators: list[_Decorator] = [
         click.argument("arguments", nargs=-1, metavar="INPUT... [BEAM OPTIONS]"),
-        *map(_option, declaration.arguments),
-        *(_option(argument) for argument in shared if argument.name not in _NOT_OPTIONS),
+        *map(_build_option, option_arguments),
         format_option,
-        *(_ERROR_OPTIONS if shared else ()),
+        *(_ERROR_OPTIONS if shared_arguments else ()),
         add_reader_options,
         _ENGINE_OPTION,
         verbose_option,
     ]
-    for option in reversed(options):
-        callback = option(callback)
-    summary, _, details = split_example(declaration.description)[0].partition("\n\n")
-    example = command_line(entry, declaration)
+    for decorate in reversed(decorators):
+        run_command = decorate(run_command)
+
+    description, _ = split_example(declaration.description)
+    summary, _, details = description.partition("\n\n")
+    help_text = f"{summary} {_INPUT_HELP}\n\n{details}"
+    command_line = entry.read_command_line()
+    if command_line:
+        help_text += f"\n\nExample:\n  {command_line}"
     return click.command(
         entry.command,
         cls=Command,
-        help=f"{summary} {_INPUT}\n\n{details}" + (example and f"\n\nExample:\n  {example}"),
+        help=help_text,
         short_help=summary,
-        headings=_headings(shared),
-        context_settings=PASS_ON,
-    )(callback)
+        headings=_group_shared_options(shared_arguments),
+        context_settings=PASS_UNKNOWN_OPTIONS,
+    )(run_command)
 
 
-def _headings(shared: list[Argument]) -> dict[str, list[str]]:
-    """For all but a question's own options."""
-    of_beam = [argument.name for argument in shared if argument.help.startswith("On Beam")]
+def _group_shared_options(shared_arguments: list[Argument]) -> dict[str, list[str]]:
+    """Return the headings of `--help` for all options but the question's own, with their names."""
+    beam_names = [shared.name for shared in shared_arguments if shared.help.startswith("On Beam")]
+    time_names = [shared.name for shared in shared_arguments if shared.name not in beam_names]
+    file_names = [name for name in READER_ARGUMENTS if name not in _SHAPING_ARGUMENTS]
+    beam_heading = "Running on Beam, whose own options, such as --runner, are passed on"
     return {
-        "Time, windows and streams": [own.name for own in shared if own.name not in of_beam],
-        "Changing and skipping rows": [*_SHAPING, "on_error", "bad_rows"],
-        "Reading files, where a guess is wrong": [n for n in READER_ARGUMENTS if n not in _SHAPING],
-        "Running on Beam, whose own options, such as --runner, are passed on": ["engine", *of_beam],
+        "Time, windows and streams": time_names,
+        "Changing and skipping rows": [*_SHAPING_ARGUMENTS, "on_error", "bad_rows"],
+        "Reading files, where a guess is wrong": file_names,
+        beam_heading: ["engine", *beam_names],
     }
 
 
-def _option(argument: Argument) -> _Decorator:
-    flag, help, kind = flag_of(argument.name), argument.help, argument.annotation.partition(" |")[0]
-    if kind == "bool" and argument.default != "False":
-        flag += "/" + flag_of(f"no_{argument.name}")
-    if argument.default not in (None, "None", "False"):
-        help += f" [default: {_shown(argument.default)}]"
-    settings = _SPELLINGS.get(kind, {"metavar": "NAME" if kind != "str" else "TEXT"})
+def _build_option(argument: Argument) -> _Decorator:
+    type_name = argument.annotation.partition(" |")[0]
+    flags = _format_flag(argument.name)
+    if type_name == "bool" and argument.default != "False":
+        flags += "/" + _format_flag(f"no_{argument.name}")
+    help_text = argument.help
+    if argument.default is not None and argument.default not in ("None", "False"):
+        help_text += f" [default: {_format_default(argument.default)}]"
+    settings = _SETTINGS_BY_TYPE.get(type_name, _CHOICE_SETTINGS)
     return click.option(
-        flag, argument.name, required=argument.default is None, help=help, **settings
+        flags, argument.name, required=argument.default is None, help=help_text, **settings
     )
 
 
-def _shown(default: Any) -> Any:
+def _format_flag(name: str) -> str:
+    return f"-{name}" if len(name) == 1 else f"--{name.replace('_', '-')}"
+
+
+def _format_default(source: str) -> str:
+    """Return a default value, which is given as Python source, as a user would type it."""
     try:
-        return ast.literal_eval(default)
+        return str(ast.literal_eval(source))
     except ValueError:
-        return default
+        return source

@@ -1,4 +1,4 @@
-"""The function of a question."""
+"""Making the function of a question, such as `beam_sketch.top`, from the question's class."""
 
 import inspect
 import sys
@@ -15,34 +15,42 @@ from beam_sketch.readers._data import Data, open_input, peek_column_names
 from beam_sketch.readers._options import build_read_options
 from beam_sketch.readers.shaping._shaping import validate_shaping
 
+# Every function also takes the keyword arguments of these, which say how its input is read.
 READERS = (open_input, build_read_options, validate_shaping)
-_USAGE = "It runs in this process, and returns a `Result`."
+# The help for the first argument.
 DATA = (
     "A path, folder or glob; a pandas or Polars frame; an Arrow table, dataset or reader; a DuckDB "
     "relation; anything with `__arrow_c_stream__`; or an iterable of dicts or of frames."
 )
+_USAGE = "It runs in this process, and returns a `Result`."
 
 
 def make(entry: QuestionEntry) -> Callable[..., Result]:
-    kind = entry.load()
-    for_reader = [
+    """Return the function that asks a question, with a signature and docstring for `help`."""
+    question_class = entry.load()
+    reader_names = [
         parameter.name for reader in READERS for parameter in list_keyword_parameters(reader)
     ]
 
-    def function(data: Data, *arguments: Any, **given: Any) -> Result:
-        reading = {name: given.pop(name) for name in for_reader if name in given}
-        listed, given = rejoin_column_names(
-            kind, arguments, given, lambda: peek_column_names(data, **reading)
+    def ask(data: Data, *arguments: Any, **keywords: Any) -> Result:
+        reader_arguments = {name: keywords.pop(name) for name in reader_names if name in keywords}
+        positional, keywords = rejoin_column_names(
+            question_class, arguments, keywords, lambda: peek_column_names(data, **reader_arguments)
         )
-        asked, progress = build_job(kind, listed, given, also=for_reader), Progress()
+        job = build_job(question_class, positional, keywords, reader_names)
+        progress = Progress()
         with show_progress(progress, sys.stderr):
-            return Result(run(asked, data, reading, progress))
+            return Result(run(job, data, reader_arguments, progress))
 
-    first = inspect.Parameter("data", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=Data)
-    parameters, function.__doc__ = describe_interface(
-        kind, [first], READERS, usage=_USAGE, helps={"data": DATA}
+    data_parameter = inspect.Parameter(
+        "data", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=Data
     )
-    vars(function)["__signature__"] = inspect.Signature(parameters, return_annotation=Result)
-    function.__name__ = function.__qualname__ = entry.function
-    function.__module__ = "beam_sketch"
-    return function
+    parameters, docstring = describe_interface(
+        question_class, [data_parameter], READERS, usage=_USAGE, helps={"data": DATA}
+    )
+    vars(ask)["__signature__"] = inspect.Signature(parameters, return_annotation=Result)
+    ask.__doc__ = docstring
+    ask.__name__ = entry.function
+    ask.__qualname__ = entry.function
+    ask.__module__ = "beam_sketch"
+    return ask

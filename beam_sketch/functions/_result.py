@@ -1,8 +1,8 @@
-"""What the functions return."""
+"""`Result`, which every question's function returns."""
 
 import functools
 import html
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_SHOWN_ROWS = 40
+# A result prints at most so many rows.
+_MAX_PRINTED_ROWS = 40
 
 
 @public()
@@ -43,7 +44,8 @@ class Result:
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        self._outcome, self._table = outcome, outcome.table
+        self._outcome = outcome
+        self._table = outcome.table
 
     @property
     def warnings(self) -> list[str]:
@@ -61,35 +63,34 @@ class Result:
         return list(self._outcome.sketches or ())
 
     def to_pylist(self) -> list[Record]:
-        """A dict for each row."""
+        """Return a dict for each row."""
         return list(self._table.iter_records())
 
     def to_arrow(self) -> pa.Table:
-        """An Arrow table. Values of several types in one column or list make a union."""
+        """Return an Arrow table. Values of several types in one column or list make a union."""
         return self._table.to_declared_arrow()
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A pandas frame, which holds lists and values of several types as Python's own."""
+        """Return a pandas frame. Lists, and values of several types, are Python objects in it."""
         import pandas as pd
 
-        table = self.to_arrow()
-        return pd.DataFrame(
-            {
-                name: pd.Series(self._table.to_list(name), dtype=object)
-                if pa.types.is_nested(column.type)
-                else column.to_pandas(integer_object_nulls=True)
-                for name, column in zip(table.column_names, table.columns, strict=True)
-            }
-        )
+        arrow_table = self.to_arrow()
+        columns = {}
+        for name, column in zip(arrow_table.column_names, arrow_table.columns, strict=True):
+            if pa.types.is_nested(column.type):
+                columns[name] = pd.Series(self._table.to_list(name), dtype=object)
+            else:
+                columns[name] = column.to_pandas(integer_object_nulls=True)
+        return pd.DataFrame(columns)
 
     def plot(self) -> "Figure":
-        """What the report draws for the first 12 windows or groups, as a Matplotlib figure."""
-        from beam_sketch.report._page import figure_of
+        """Return a Matplotlib figure of the first 12 windows or groups, as a report draws them."""
+        from beam_sketch.report._page import draw_figure
 
-        return figure_of(self.to_pylist(), self._table.view, self._table.labels)
+        return draw_figure(self._table)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        """Few libraries read a union, so values of several types are given as text."""
+        """Give the rows as Arrow data. Values of several types are text, as few read a union."""
         return replace_unions(self.to_arrow()).__arrow_c_stream__(requested_schema)
 
     def __len__(self) -> int:
@@ -99,35 +100,34 @@ class Result:
         return self._table.iter_records()
 
     def __repr__(self) -> str:
-        lines = [format_results(self._head(), "table")]
-        return "".join(
-            [*lines, *(f"{escape_unprintable(note)}\n" for note in self._notes())]
-        ).rstrip()
+        notes = "".join(f"{escape_unprintable(note)}\n" for note in self._list_notes())
+        return (format_results(self._take_first_rows(), "table") + notes).rstrip()
 
     def _repr_html_(self) -> str:
-        names, view = list(self._table.columns), self._table.view
-        rows = [
-            _tags("td", [format_cell(row[name], name, view) for name in names])
-            for row in self._head().iter_records()
-        ]
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
-        table = f"<table><thead><tr>{_tags('th', names)}</tr></thead><tbody>{body}</tbody></table>"
-        return f"<div>{table}{_tags('p', self._notes())}</div>"
+        header = _wrap_in_tags("th", self._table.columns)
+        body = ""
+        for row in self._take_first_rows().iter_records():
+            cells = [format_cell(value, name, self._table.view) for name, value in row.items()]
+            body += f"<tr>{_wrap_in_tags('td', cells)}</tr>"
+        table = f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
+        return f"<div>{table}{_wrap_in_tags('p', self._list_notes())}</div>"
 
-    def _head(self) -> ResultTable:
-        return self._table.take(range(min(len(self), _SHOWN_ROWS)))
+    def _take_first_rows(self) -> ResultTable:
+        return self._table.take(range(min(len(self), _MAX_PRINTED_ROWS)))
 
-    def _notes(self) -> list[str]:
-        warnings, notes = self.warnings, []
+    def _list_notes(self) -> list[str]:
+        """Return the lines that are printed under the rows."""
+        notes = []
         if not len(self):
             notes.append("(no rows)")
-        elif len(self) > _SHOWN_ROWS:
-            notes.append(f"(the first {_SHOWN_ROWS} of {len(self):,} rows)")
+        elif len(self) > _MAX_PRINTED_ROWS:
+            notes.append(f"(the first {_MAX_PRINTED_ROWS} of {len(self):,} rows)")
+        warnings = self.warnings
         notes += [f"warning: {warning}" for warning in warnings[:MAX_WARNINGS]]
         if len(warnings) > MAX_WARNINGS:
             notes.append(f"(and {len(warnings) - MAX_WARNINGS:,} more in .warnings)")
         return notes
 
 
-def _tags(tag: str, texts: list[str]) -> str:
+def _wrap_in_tags(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)

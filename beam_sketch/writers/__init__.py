@@ -1,1 +1,1 @@
-"""Results as text, files that appear whole, and files of sketches, which are also read here."""
+"""Writing results as text, and files of sketches, so that a file appears whole or not at all."""

@@ -1,8 +1,8 @@
-"""The check that no output replaces an input, another output, or a file of another kind.
+"""The files that a job writes: checking their paths beforehand, and replacing them safely.
 
-The kinds of file that we write, each told by how it begins.
-
-Writing a file so that it appears whole or not at all.
+No output may replace an input, another output, or a file of another kind than its own. A file's
+kind is told by how it begins. An output is written under a temporary name and then renamed, so that
+it appears whole or not at all.
 """
 
 import contextlib
@@ -23,36 +23,46 @@ from beam_sketch.core._format import FILE_MAGIC, MAGIC
 from beam_sketch.readers._paths import is_local, is_remote, load_remote_files, summarize_error
 
 ERROR_COLUMNS = frozenset({"element", "msg", "stack"})
-# A line of results may hold a whole sketch, and one of bad rows a whole message.
-_LONGEST_LINE = 2**26
-# A table's header is its first line, or follows a title.
-_TABLE_LINES = 16
+# A line of results may hold a whole sketch, and a line of bad rows a whole message.
+_MAX_LINE_BYTES = 2**26
+# The header of an aligned table is its first line, or follows a title. It is looked for this far.
+_MAX_HEADER_LINES = 16
+_MAX_HEADER_BYTES = 2**16
+# Our reports state this policy near their start.
 _REPORT_POLICY = b"""content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+# The extended attribute in which Linux keeps a file's access control list.
+_ACCESS_LIST = "system.posix_acl_access"
+
+
+# The kinds of file that we write.
 
 
 class FileKind(NamedTuple):
+    """A kind of file, which an output of the same kind may replace."""
+
     # What a message calls such a file.
     name: str
-    # Whether a file that is not empty, and is open at its start, is of this kind.
+    # Tells whether a file that is not empty, and is open at its start, is of this kind.
     matches: Callable[[IO[bytes]], bool]
 
 
 def read_columns(file: IO[bytes]) -> frozenset[str] | None:
-    """Read the column names of what `render` may have written. None is a table without rows."""
-    first = file.readline(_LONGEST_LINE).decode(errors="replace")
-    try:
-        return frozenset(json.loads(first).keys())
-    except (AttributeError, RecursionError, ValueError):
-        pass
-    lines = [first, *file.read(2**16).decode(errors="replace").splitlines()[:_TABLE_LINES]]
-    for above, line in itertools.pairwise(lines):
-        if line == "(no rows)" and not above:
+    """Read the column names of a file that may hold results, in any format that we write.
+
+    Return None for an aligned table that has no rows, and so does not show its columns.
+    """
+    first_line = file.readline(_MAX_LINE_BYTES).decode(errors="replace")
+    with contextlib.suppress(AttributeError, RecursionError, ValueError):
+        return frozenset(json.loads(first_line).keys())
+    next_lines = file.read(_MAX_HEADER_BYTES).decode(errors="replace").splitlines()
+    for line_above, line in itertools.pairwise([first_line, *next_lines[:_MAX_HEADER_LINES]]):
+        if line == "(no rows)" and not line_above:
             return None
-        if re.fullmatch(r"-+(  -+)*", line):
-            return frozenset(re.split(r"\s{2,}", above.strip()))
+        if re.fullmatch(r"-+(  -+)*", line):  # This is the rule under a table's header.
+            return frozenset(re.split(r"\s{2,}", line_above.strip()))
     try:
         # A name that a spreadsheet would run is written behind an apostrophe.
-        return frozenset(name.removeprefix("'") for name in next(csv.reader([first])))
+        return frozenset(name.removeprefix("'") for name in next(csv.reader([first_line])))
     except csv.Error:
         return frozenset()
 
@@ -62,114 +72,33 @@ BAD_ROWS_FILE = FileKind("a file of bad rows", lambda file: read_columns(file) =
 REPORT_FILE = FileKind("a report of ours", lambda file: _REPORT_POLICY in file.read(512))
 
 
-_ACCESS_LIST = "system.posix_acl_access"
-
-
-def validate_target(path: str | os.PathLike[str], *, folder: bool = False) -> str:
-    """A path that can be written, so that a long job does not fail at its last step."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise ParameterError(f"expected the path to write to, not {path!r}")
-    text = os.fspath(path).removeprefix("file://")
-    if not is_local(text):
-        if not is_remote(text) or not load_remote_files().can_serve(text):
-            raise ParameterError(f"cannot write {text}: no filesystem that is installed writes it")
-        if text.endswith("/") and not folder:
-            raise ParameterError(f"cannot write {text}: it is a folder")
-        return text
-    target = os.path.realpath(os.path.expanduser(text))
-    if not folder and (os.path.isdir(target) or text.endswith(os.sep)):
-        raise ParameterError(f"cannot write {text}: it is a folder")
-    # Only the path as it was given leads from /dev/stdout to a pipe.
-    exists = os.path.exists(text) or os.path.lexists(target)
-    if exists and not (os.path.isfile(target) or os.path.isdir(target)):
-        raise ParameterError(f"cannot write {text}: it is not a regular file")
-    parent = target if folder else os.path.dirname(target)
-    while not os.path.exists(parent):
-        parent = os.path.dirname(parent)
-    if not os.path.isdir(parent) or not os.access(parent, os.W_OK):
-        raise ParameterError(f"cannot write {text}: {parent} is not a writable folder")
-    return target
-
-
-def delete_if_exists(path: str) -> bool:
-    """Delete a file, if it is there, and say whether it was."""
-    if not is_local(path):
-        return load_remote_files().discard(path)
+def require_kind(path: str, kind: FileKind) -> None:
+    """Refuse a file at `path`, unless it is empty or of this kind."""
     try:
-        os.unlink(path)
-    except FileNotFoundError:
-        return False
-    return True
+        if not _measure_file(path):
+            return
+        with open(path, "rb") if is_local(path) else load_remote_files().open(path) as file:
+            if kind.matches(file):
+                return
+    except (OSError, ValueError) as error:
+        raise _make_write_error(path, summarize_error(error)) from error
+    raise ParameterError(
+        f"{path} is not {kind.name}, and would be overwritten; give another path, or delete it"
+    )
 
 
-@contextlib.contextmanager
-def open_replacement(path: str) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once the block ends without an error.
-
-    A local file keeps its permissions, and a symbolic link to it stays a link.
-    """
-    path = os.path.realpath(path) if is_local(path) else path
-    folder, name = os.path.split(path)
-    temporary = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.tmp")
-    if not is_local(path):
-        remote = load_remote_files()
-        try:
-            with remote.create(temporary) as file:
-                yield file
-            remote.rename(temporary, path)
-        except OSError as error:
-            raise ParameterError(f"cannot write {path}: {summarize_error(error)}") from error
-        finally:
-            with contextlib.suppress(OSError):
-                remote.discard(temporary)
-        return
-    try:
-        os.makedirs(folder or ".", exist_ok=True)
-        with _create_like(temporary, path) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except OSError as error:
-        raise ParameterError(f"cannot write {path}: {summarize_error(error)}") from error
-    finally:
-        with contextlib.suppress(OSError):
-            os.unlink(temporary)
+def _measure_file(path: str) -> int:
+    """Return a file's size in bytes, or 0 if there is no such file."""
+    if is_local(path):
+        return os.path.getsize(path) if os.path.isfile(path) else 0
+    return sum(size for _, size, *_ in load_remote_files().match(glob.escape(path)))
 
 
-@contextlib.contextmanager
-def _create_like(path: str, model: str) -> Iterator[BinaryIO]:
-    """Create a file that is at no moment open to more users than `model`, if that exists."""
-    replaces = os.path.exists(model)
-    mode = 0o600 if replaces else 0o666
-    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-        if replaces and os.name == "posix":
-            _copy_permissions(model, file.fileno())
-        yield file
-
-
-def _copy_permissions(model: str, descriptor: int) -> None:
-    """Give an open file the owner, group, access list and mode of `model`, as far as we may."""
-    wanted = os.stat(model)
-    mode = stat.S_IMODE(wanted.st_mode)
-    for owner, group in ((-1, wanted.st_gid), (wanted.st_uid, -1)):
-        with contextlib.suppress(OSError):
-            os.fchown(descriptor, owner, group)
-    if os.fstat(descriptor).st_gid != wanted.st_gid:
-        # Those rights were meant for another group.
-        mode &= ~stat.S_IRWXG
-    elif hasattr(os, "setxattr"):
-        with contextlib.suppress(OSError):  # One that the folder gave it.
-            os.removexattr(descriptor, _ACCESS_LIST)
-        with contextlib.suppress(OSError):
-            os.setxattr(descriptor, _ACCESS_LIST, os.getxattr(model, _ACCESS_LIST))
-    # Some filesystems have one mode for all files, and refuse any other.
-    with contextlib.suppress(PermissionError):
-        os.fchmod(descriptor, mode)
+# Checking the paths of a job.
 
 
 class _Output(NamedTuple):
-    # As the user spelt it.
+    # The path as the user wrote it, and in full.
     name: str
     path: str
     # Whether it is a folder that gets a file of sketches for each window.
@@ -177,7 +106,7 @@ class _Output(NamedTuple):
 
 
 class JobFiles:
-    """The files that one job reads and writes. They may be added in any order."""
+    """The files that one job reads and writes, which must not clash. They come in any order."""
 
     def __init__(self) -> None:
         self._inputs: list[str] = []
@@ -190,10 +119,12 @@ class JobFiles:
         self._inputs += paths
 
     def check_inputs(self, paths: Iterable[str]) -> None:
-        """Refuse files that the job writes."""
-        for path in paths if self._outputs else ():
+        """Refuse any of these files that the job writes, without noting them."""
+        if not self._outputs:
+            return
+        for path in paths:
             for output in self._outputs:
-                _refuse_input(output, path)
+                _refuse_overwriting_input(output, path)
 
     def add_output(self, path: str | os.PathLike[str], kind: FileKind | None) -> str:
         """Note a file that the job will write, and return its full path.
@@ -213,9 +144,13 @@ class JobFiles:
         target = validate_target(path, folder=is_folder)
         output = _Output(os.fspath(path), target, is_folder)
         for input_path in self._inputs:
-            _refuse_input(output, input_path)
+            _refuse_overwriting_input(output, input_path)
         for other in self._outputs:
-            if is_same_file(other.path, target) or _holds(other, output) or _holds(output, other):
+            if (
+                is_same_file(other.path, target)
+                or _is_in_way(other, output)
+                or _is_in_way(output, other)
+            ):
                 raise ParameterError(
                     f"two outputs would be saved over each other at {output.name}; give each a "
                     "path of its own"
@@ -224,19 +159,76 @@ class JobFiles:
         return target
 
 
-def require_kind(path: str, kind: FileKind) -> None:
-    """Refuse a file at `path`, unless it is empty or of this kind."""
-    try:
-        if not _size_of(path):
-            return
-        with open(path, "rb") if is_local(path) else load_remote_files().open(path) as file:
-            if kind.matches(file):
-                return
-    except (OSError, ValueError) as error:
-        raise ParameterError(f"cannot write {path}: {summarize_error(error)}") from error
-    raise ParameterError(
-        f"{path} is not {kind.name}, and would be overwritten; give another path, or delete it"
-    )
+def validate_target(path: str | os.PathLike[str], *, folder: bool = False) -> str:
+    """Return the full path of a file or folder that can be written, or raise `ParameterError`.
+
+    This is checked first, so that a long job does not fail at its last step.
+    """
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise ParameterError(f"expected the path to write to, not {path!r}")
+    name = os.fspath(path).removeprefix("file://")
+    if is_local(name):
+        return _validate_local_target(name, folder)
+    if not is_remote(name) or not load_remote_files().can_serve(name):
+        raise _make_write_error(name, "no filesystem that is installed writes it")
+    if name.endswith("/") and not folder:
+        raise _make_write_error(name, "it is a folder")
+    return name
+
+
+def _validate_local_target(name: str, is_folder: bool) -> str:
+    target = os.path.realpath(os.path.expanduser(name))
+    if not is_folder and (os.path.isdir(target) or name.endswith(os.sep)):
+        raise _make_write_error(name, "it is a folder")
+    # Only the path as it was given leads from /dev/stdout to a pipe.
+    exists = os.path.exists(name) or os.path.lexists(target)
+    if exists and not (os.path.isfile(target) or os.path.isdir(target)):
+        raise _make_write_error(name, "it is not a regular file")
+    # Missing folders will be made, so the nearest one that exists must be writable.
+    parent = target if is_folder else os.path.dirname(target)
+    while not os.path.exists(parent):
+        parent = os.path.dirname(parent)
+    if not os.path.isdir(parent) or not os.access(parent, os.W_OK):
+        raise _make_write_error(name, f"{parent} is not a writable folder")
+    return target
+
+
+def is_same_file(path: str, other_path: str) -> bool:
+    """Return whether two paths lead to one file, perhaps by links or by ignoring case."""
+    if is_local(path) and is_local(other_path):
+        if os.path.exists(path) != os.path.exists(other_path):
+            return False
+        with contextlib.suppress(OSError):
+            return os.path.samefile(path, other_path)
+    return _resolve(path) == _resolve(other_path)
+
+
+def _refuse_overwriting_input(output: _Output, input_path: str) -> None:
+    if not output.is_folder and is_same_file(output.path, input_path):
+        raise ParameterError(
+            f"{output.name} is an input, and would be overwritten; give another path"
+        )
+    may_be_saved_over = output.is_folder and input_path.endswith(".sketch")
+    if may_be_saved_over and is_same_file(output.path, os.path.dirname(input_path)):
+        raise ParameterError(
+            f"{input_path} is an input, and could be overwritten; save to another folder"
+        )
+
+
+def _is_in_way(outer: _Output, inner: _Output) -> bool:
+    """Return whether the outer output is a file where the inner one needs a folder."""
+    return not outer.is_folder and _resolve(inner.path).startswith(f"{_resolve(outer.path)}/")
+
+
+def _resolve(path: str) -> str:
+    return os.path.realpath(path) if is_local(path) else posixpath.normpath(path)
+
+
+def _make_write_error(path: str, cause: str) -> ParameterError:
+    return ParameterError(f"cannot write {path}: {cause}")
+
+
+# Writing.
 
 
 @contextlib.contextmanager
@@ -250,39 +242,77 @@ def open_output(path: str, kind: FileKind) -> Iterator[BinaryIO]:
         yield file
 
 
-def _size_of(path: str) -> int:
-    """In bytes, or 0 if there is no such file."""
-    if is_local(path):
-        return os.path.getsize(path) if os.path.isfile(path) else 0
-    return sum(size for _, size, *_ in load_remote_files().match(glob.escape(path)))
+@contextlib.contextmanager
+def open_replacement(path: str) -> Iterator[BinaryIO]:
+    """Open a new file that takes the place of `path` once the `with` block ends without an error.
 
-
-def _refuse_input(output: _Output, path: str) -> None:
-    if not output.is_folder and is_same_file(output.path, path):
-        raise ParameterError(
-            f"{output.name} is an input, and would be overwritten; give another path"
-        )
-    may_be_saved = output.is_folder and path.endswith(".sketch")
-    if may_be_saved and is_same_file(output.path, os.path.dirname(path)):
-        raise ParameterError(
-            f"{path} is an input, and could be overwritten; save to another folder"
-        )
-
-
-def _holds(outer: _Output, inner: _Output) -> bool:
-    """Whether one output is a file where the other needs a folder."""
-    return not outer.is_folder and _resolve(inner.path).startswith(f"{_resolve(outer.path)}/")
-
-
-def is_same_file(path: str, other: str) -> bool:
-    """Whether two paths lead to one file: by links, or by a filesystem that ignores case."""
-    if is_local(path) and is_local(other):
-        if os.path.exists(path) != os.path.exists(other):
-            return False
+    A local file keeps its permissions, and a symbolic link to it stays a link.
+    """
+    write_and_rename = _replace_local_file if is_local(path) else _replace_remote_file
+    path = os.path.realpath(path) if is_local(path) else path
+    folder, name = os.path.split(path)
+    temporary_path = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with write_and_rename(path, temporary_path) as file:
+            yield file
+    except OSError as error:
+        raise _make_write_error(path, summarize_error(error)) from error
+    finally:
         with contextlib.suppress(OSError):
-            return os.path.samefile(path, other)
-    return _resolve(path) == _resolve(other)
+            delete_if_exists(temporary_path)
 
 
-def _resolve(path: str) -> str:
-    return os.path.realpath(path) if is_local(path) else posixpath.normpath(path)
+def delete_if_exists(path: str) -> bool:
+    """Delete a file, and return whether it was there."""
+    if not is_local(path):
+        return load_remote_files().discard(path)
+    try:
+        os.unlink(path)
+    except FileNotFoundError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _replace_remote_file(path: str, temporary_path: str) -> Iterator[BinaryIO]:
+    remote_files = load_remote_files()
+    with remote_files.create(temporary_path) as file:
+        yield file
+    remote_files.rename(temporary_path, path)
+
+
+@contextlib.contextmanager
+def _replace_local_file(path: str, temporary_path: str) -> Iterator[BinaryIO]:
+    """Write a file that is at no moment open to more users than the one that it replaces."""
+    os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
+    has_old_file = os.path.exists(path)
+    mode = 0o600 if has_old_file else 0o666
+    with open(temporary_path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        if has_old_file and os.name == "posix":
+            _copy_permissions(path, file.fileno())
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(temporary_path, path)
+
+
+def _copy_permissions(old_path: str, descriptor: int) -> None:
+    """Give an open file the owner, group, access list and mode of another, as far as we may."""
+    old_status = os.stat(old_path)
+    mode = stat.S_IMODE(old_status.st_mode)
+    # Either change may be forbidden without the other. An id of -1 stays as it is.
+    for owner, group in ((-1, old_status.st_gid), (old_status.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    if os.fstat(descriptor).st_gid != old_status.st_gid:
+        # Those rights were meant for another group.
+        mode &= ~stat.S_IRWXG
+    elif hasattr(os, "setxattr"):
+        # The new file may have inherited an access list from its folder.
+        with contextlib.suppress(OSError):
+            os.removexattr(descriptor, _ACCESS_LIST)
+        with contextlib.suppress(OSError):
+            os.setxattr(descriptor, _ACCESS_LIST, os.getxattr(old_path, _ACCESS_LIST))
+    # Some filesystems have one mode for all files, and refuse any other.
+    with contextlib.suppress(PermissionError):
+        os.fchmod(descriptor, mode)
