@@ -1,4 +1,8 @@
-"""Folding elements of any shape into one sketch, for an engine's own aggregate."""
+"""Folding elements of any shape into one sketch, for Beam's CombineFn and Flink's aggregates.
+
+An element is a key, a row, a (key, weight) pair, a whole column or batch of those, a sketch, or the
+stored bytes of a sketch.
+"""
 
 import base64
 import functools
@@ -20,13 +24,18 @@ from beam_sketch.sketches._catalog import from_bytes
 
 # Single elements wait until there are enough for a kernel call to pay. A runner may hold 100,000
 # accumulators at once, so they cannot wait for many more.
-_PENDING = 4096
-_COLUMNS = (pa.Array, pa.ChunkedArray, np.ndarray)
-_BULK = (Sketch, pa.RecordBatch, pa.Table, *_COLUMNS)
+_MAX_PENDING = 4096
+_COLUMN_TYPES = (pa.Array, pa.ChunkedArray, np.ndarray)
+_BULK_TYPES = (Sketch, pa.RecordBatch, pa.Table, *_COLUMN_TYPES)
+# The name of a column that came on its own, and not as a field.
+_UNNAMED = ""
 _ONLY_SKETCHES = "stored sketches are no keys; to merge them, give their field alone, and no weight"
 
-# The sketch or None, and the elements that wait. A plain list, as Flink pickles it into savepoints.
+# A list of two: the sketch or None, and the single elements that wait. It must stay a plain list,
+# because Flink pickles it into savepoints.
 Accumulator = list[Any]
+_SKETCH = 0
+_PENDING = 1
 
 
 def create_accumulator(sketch: Sketch | None = None) -> Accumulator:
@@ -34,146 +43,180 @@ def create_accumulator(sketch: Sketch | None = None) -> Accumulator:
 
 
 class SketchAggregator:
-    """`owner` is the name that errors give for the aggregate.
-
-    If `spared` is given, it hears the cause of each unusable element, which is then left out.
-    """
+    """The steps of an aggregate function whose result is a sketch. The engine keeps the state."""
 
     def __init__(
         self,
-        owner: str,
+        function_name: str,
         sketch: Sketch | None,
         field: str | Sequence[str] | None = None,
         weight: str | None = None,
         weighted: bool = False,
-        spared: Callable[[str], None] | None = None,
+        on_unusable: Callable[[str], None] | None = None,
     ) -> None:
-        self._spared = spared
+        """`function_name` is for errors. The next four arguments are those of `SketchCombineFn`.
+
+        If `on_unusable` is given, it gets the cause for each single element that the sketch
+        refuses, and the element is left out.
+        """
         if sketch is not None:
             _require_usable(sketch)
-        self._owner, self._empty = owner, None if sketch is None else sketch.copy()
+        self._function_name = function_name
+        self._empty_sketch = None if sketch is None else sketch.copy()
         self._fields = (field,) if isinstance(field, str) else check_names("field", field)
-        self._weight, self._weighted = weight, check_flag("weighted", weighted)
+        self._weight = weight
+        self._takes_pairs = check_flag("weighted", weighted)
+        self._on_unusable = on_unusable
         if (weight is not None and not self._fields) or (weighted and self._fields):
             raise ParameterError("use field and weight for rows, or weighted for pairs")
 
     def add(self, accumulator: Accumulator, element: Any) -> Accumulator:
-        if isinstance(element, _BULK):
+        if isinstance(element, _BULK_TYPES):
             self._add_bulk(accumulator, element)
-        elif self._weighted and isinstance(element, tuple) and isinstance(element[0], _COLUMNS):
-            self._update(accumulator, {"": element[0]}, *element[1:])
+        elif self._takes_pairs and _is_pair_of_columns(element):
+            keys, *weights = element
+            self._add_columns(accumulator, {_UNNAMED: keys}, *weights)
         else:
-            accumulator[1].append(element)
-            if len(accumulator[1]) >= _PENDING:
+            accumulator[_PENDING].append(element)
+            if len(accumulator[_PENDING]) >= _MAX_PENDING:
                 self.compact(accumulator)
         return accumulator
 
     def merge(self, accumulators: Iterable[Accumulator]) -> Accumulator:
-        """Only the first changes."""
-        stream = iter(accumulators)
-        merged = next(stream, None) or create_accumulator()
-        for sketch, pending in stream:
+        """Merge all the accumulators into the first. The others stay unchanged."""
+        remaining = iter(accumulators)
+        merged = next(remaining, None) or create_accumulator()
+        for sketch, pending in remaining:
             if sketch is not None:
-                self._add_bulk(merged, sketch)
-            self._add_singles(merged, pending)
+                self._merge_sketch(merged, sketch)
+            self._add_single_elements(merged, pending)
         return merged
 
     def compact(self, accumulator: Accumulator) -> Accumulator:
-        self._add_singles(accumulator, accumulator[1])
-        accumulator[1] = []
+        """Move the waiting elements into the sketch."""
+        self._add_single_elements(accumulator, accumulator[_PENDING])
+        accumulator[_PENDING] = []
         return accumulator
 
     def extract_result(self, accumulator: Accumulator) -> Sketch | None:
-        # A copy, as a trigger may fire again and the accumulator goes on changing.
-        sketch: Sketch | None = self.compact(accumulator)[0]
-        sketch = self._empty if sketch is None else sketch
+        """Return a copy of the sketch, as the accumulator may go on after a trigger has fired."""
+        sketch: Sketch | None = self.compact(accumulator)[_SKETCH]
+        if sketch is None:
+            sketch = self._empty_sketch
         return None if sketch is None else sketch.copy()
 
-    def _sketch(self, accumulator: Accumulator) -> Sketch:
-        if accumulator[0] is None:
-            if self._empty is None:
+    def _ensure_sketch(self, accumulator: Accumulator) -> Sketch:
+        """Return the accumulator's sketch, which is made when it is first needed."""
+        if accumulator[_SKETCH] is None:
+            if self._empty_sketch is None:
                 raise InputError(
-                    f"{self._owner} was given no sketch, so it can only merge sketches"
+                    f"{self._function_name} was given no sketch, so it can only merge sketches"
                 )
-            accumulator[0] = self._empty.copy()
-        sketch: Sketch = accumulator[0]
+            accumulator[_SKETCH] = self._empty_sketch.copy()
+        sketch: Sketch = accumulator[_SKETCH]
         return sketch
 
     def _add_bulk(self, accumulator: Accumulator, element: Any) -> None:
+        """Add a sketch, a column or a batch."""
         if isinstance(element, Sketch):
-            _require_commuting(element)
-            if accumulator[0] is None and self._empty is None:
-                accumulator[0] = element.copy()
-            else:
-                self._sketch(accumulator).merge(element)
-        elif isinstance(element, _COLUMNS):
-            if self._fields or self._weighted:
+            self._merge_sketch(accumulator, element)
+        elif isinstance(element, _COLUMN_TYPES):
+            if self._fields or self._takes_pairs:
                 raise InputError("expected rows, Arrow batches or pairs, not a lone column")
-            self._update(accumulator, {"": element})
+            self._add_columns(accumulator, {_UNNAMED: element})
         else:
-            known = [name for name in element.schema.names if name not in (POSITION, STAMP)]
-            if self._weighted:
-                raise InputError("name the columns of Arrow batches with field and weight")
-            named = [find_column(name, known) for name in self._fields] or known
-            weights = None if self._weight is None else element[find_column(self._weight, known)]
-            self._update(accumulator, {name: element[name] for name in named}, weights)
+            self._add_batch(accumulator, element)
 
-    def _update(
+    def _merge_sketch(self, accumulator: Accumulator, sketch: Sketch) -> None:
+        _require_any_merge_order(sketch)
+        if accumulator[_SKETCH] is None and self._empty_sketch is None:
+            accumulator[_SKETCH] = sketch.copy()
+        else:
+            self._ensure_sketch(accumulator).merge(sketch)
+
+    def _add_batch(self, accumulator: Accumulator, batch: pa.RecordBatch | pa.Table) -> None:
+        """Add the rows of a batch. Without `field`, all its columns make the key."""
+        if self._takes_pairs:
+            raise InputError("name the columns of Arrow batches with field and weight")
+        all_names = [name for name in batch.schema.names if name not in (POSITION, STAMP)]
+        key_names = [find_column(name, all_names) for name in self._fields] or all_names
+        weights = None if self._weight is None else batch[find_column(self._weight, all_names)]
+        self._add_columns(accumulator, {name: batch[name] for name in key_names}, weights)
+
+    def _add_columns(
         self, accumulator: Accumulator, columns: Mapping[str, Any], weights: Any = None
     ) -> None:
-        """Count the rows or merge them, if they are stored sketches. A lone column has no name."""
+        """Count the rows of some columns or, if they hold stored sketches, merge those."""
         if not any(map(find_stored_sketches, columns.values())):
-            items = columns[""] if list(columns) == [""] else self._items(columns)
-            self._sketch(accumulator).update(items, weights)
+            items = self._to_items(columns)
+            self._ensure_sketch(accumulator).update(items, weights)
             return
         if len(columns) > 1 or weights is not None:
             raise InputError(_ONLY_SKETCHES)
         (column,) = columns.values()
         try:
-            merged = functools.reduce(Sketch.merge, _open_stored(column))
-            self._add_bulk(accumulator, merged)
+            self._merge_sketch(accumulator, functools.reduce(Sketch.merge, _load_sketches(column)))
         except (MergeError, SketchFormatError) as error:
-            if self._spared is None:
+            if self._on_unusable is None:
                 raise
+            # Only an InputError sets off the search for the elements that are at fault.
             raise InputError(str(error)) from None
 
-    def _items(self, columns: Mapping[str, Any]) -> Any:
-        """A sketch with named fields matches columns by name, unless `field` renames them."""
-        fields = () if self._empty is None else self._empty.parameters.get("fields", ())
+    def _to_items(self, columns: Mapping[str, Any]) -> Any:
+        """Return columns in the form that the sketch's `update` takes.
+
+        A sketch with named fields matches columns by name, unless `field` names others for them.
+        """
+        if list(columns) == [_UNNAMED]:
+            return columns[_UNNAMED]
+        sketch = self._empty_sketch
+        fields = () if sketch is None else sketch.parameters.get("fields", ())
         has_all = {name.casefold() for name in columns} >= {name.casefold() for name in fields}
         if fields and (has_all or not self._fields):
             return columns
         return Keys.from_parts([Keys.from_column(column) for column in columns.values()])
 
-    def _add_singles(self, accumulator: Accumulator, elements: list[Any]) -> None:
+    def _add_single_elements(self, accumulator: Accumulator, elements: list[Any]) -> None:
+        """Add keys, rows or pairs, all in one update if the sketch takes them all."""
         if not elements:
             return
-        names = [*self._fields, *filter(None, [self._weight])]
-        columns: list[Any] = [read_column(elements, name) for name in names] or [elements]
-        if self._weighted:
-            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in elements):
-                raise InputError("with weighted=True each element must be a (key, weight) pair")
-            columns = list(zip(*elements, strict=True))
-        weighted = self._weighted or self._weight is not None
+        columns = self._split_into_columns(elements)
+        has_weights = self._takes_pairs or self._weight is not None
 
-        def update(*own: Any) -> None:
-            named = dict(zip(self._fields or [""], own, strict=False))
-            self._update(accumulator, named, own[-1] if weighted else None)
+        def add_columns(some_columns: Sequence[Any]) -> None:
+            key_columns = dict(zip(self._fields or [_UNNAMED], some_columns, strict=False))
+            self._add_columns(accumulator, key_columns, some_columns[-1] if has_weights else None)
 
-        def update_some(rows: Array) -> None:
-            update(*([column[row] for row in rows.tolist()] for column in columns))
+        def add_rows(rows: Array) -> None:
+            add_columns([[column[row] for row in rows.tolist()] for column in columns])
 
         try:
-            update(*columns)
+            add_columns(columns)
         except InputError:
-            if self._spared is None or (self._empty is None and accumulator[0] is None):
+            has_no_sketch = self._empty_sketch is None and accumulator[_SKETCH] is None
+            if self._on_unusable is None or has_no_sketch:
                 raise
-            for _, cause in find_failing_rows(update_some, np.arange(len(elements))):
-                self._spared(cause)
+            for _, cause in find_failing_rows(add_rows, np.arange(len(elements))):
+                self._on_unusable(cause)
+
+    def _split_into_columns(self, elements: list[Any]) -> Sequence[Sequence[Any]]:
+        """Return the columns of the keys, and last the column of the weights if there is one."""
+        if self._takes_pairs:
+            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in elements):
+                raise InputError("with weighted=True each element must be a (key, weight) pair")
+            return list(zip(*elements, strict=True))
+        if not self._fields:
+            return [elements]
+        names = [*self._fields, self._weight] if self._weight else self._fields
+        return [read_column(elements, name) for name in names]
 
 
-def _open_stored(column: Any) -> Iterator[Sketch]:
-    """Open the stored sketches of a column, which are bytes or Base64."""
+def _is_pair_of_columns(element: Any) -> bool:
+    return isinstance(element, tuple) and isinstance(element[0], _COLUMN_TYPES)
+
+
+def _load_sketches(column: Any) -> Iterator[Sketch]:
+    """Yield the stored sketches of a column, which holds them as bytes or as Base64."""
     is_arrow = isinstance(column, pa.Array | pa.ChunkedArray)
     for value in column.to_pylist() if is_arrow else column:
         if isinstance(value, str) and find_stored_sketches([value]):
@@ -185,9 +228,10 @@ def _open_stored(column: Any) -> Iterator[Sketch]:
 
 
 def _require_usable(sketch: Sketch) -> None:
+    """Refuse a sketch that an aggregate cannot start from."""
     if not isinstance(sketch, Sketch):
         raise ParameterError(f"sketch must be an empty sketch, not {sketch!r:.80}")
-    _require_commuting(sketch)
+    _require_any_merge_order(sketch)
     if get_trainer(sketch) is not None:
         raise ParameterError(
             f"a {type(sketch).__name__} learns badly from small or sorted bundles; "
@@ -197,7 +241,7 @@ def _require_usable(sketch: Sketch) -> None:
         raise ParameterError("sketch must be empty, or each bundle would count its contents")
 
 
-def _require_commuting(sketch: Sketch) -> None:
+def _require_any_merge_order(sketch: Sketch) -> None:
     if not can_merge_in_any_order(sketch):
         raise ParameterError(
             f"{type(sketch).__name__} depends on the order of its merges, which no runner keeps; "

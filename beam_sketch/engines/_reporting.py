@@ -1,7 +1,4 @@
-"""A line that shows long work going on, in a terminal or a notebook.
-
-How many rows were left out, and why.
-"""
+"""What engines tell the user about a job: its progress, and how many rows were left out."""
 
 import contextlib
 import dataclasses
@@ -10,43 +7,48 @@ import time
 from collections.abc import Iterator
 from typing import TextIO
 
+# Work that is over within this time shows no progress.
 QUIET_SECONDS = 1.0
 _REFRESH_SECONDS = 0.2
 
 
 @dataclasses.dataclass
 class Progress:
-    """Threads add to `rows` without a lock, which can cost the display some and no answer any."""
+    """How far a job has come. Threads add to `rows` without a lock, as it is only for display."""
 
     rows: int = 0
     stage: str = ""
 
     def __str__(self) -> str:
-        counted = f"{self.rows:,} rows" if self.rows else "working"
-        return f"{self.stage}: {counted}" if self.stage else counted
+        status = f"{self.rows:,} rows" if self.rows else "working"
+        return f"{self.stage}: {status}" if self.stage else status
 
 
 @contextlib.contextmanager
 def show_progress(progress: Progress, stream: TextIO | None) -> Iterator[None]:
-    """Nothing is shown for short work or in a file, and the line is gone afterwards."""
-    in_notebook = type(stream).__module__.startswith("ipykernel")
-    if stream is None or not (in_notebook or stream.isatty()):
+    """Show a line of progress while the body runs, and erase it afterwards.
+
+    It is shown only in a terminal or a notebook.
+    """
+    is_notebook = type(stream).__module__.startswith("ipykernel")
+    if stream is None or not (is_notebook or stream.isatty()):
         yield
         return
-    done, start = threading.Event(), time.monotonic()
+    done = threading.Event()
+    start_time = time.monotonic()
 
-    def show() -> None:
-        width = 0
-        while not done.wait(_REFRESH_SECONDS if width else QUIET_SECONDS):
-            minutes, seconds = divmod(int(time.monotonic() - start), 60)
-            line = f"{minutes}:{seconds:02} {progress}".ljust(width)
+    def refresh_until_done() -> None:
+        line_width = 0
+        while not done.wait(_REFRESH_SECONDS if line_width else QUIET_SECONDS):
+            minutes, seconds = divmod(int(time.monotonic() - start_time), 60)
+            line = f"{minutes}:{seconds:02} {progress}".ljust(line_width)
             # The cursor goes back, so that a warning writes over the line.
             print(line, end="\r", file=stream, flush=True)
-            width = len(line)
-        if width:
-            print(" " * width, end="\r", file=stream, flush=True)
+            line_width = len(line)
+        if line_width:
+            print(" " * line_width, end="\r", file=stream, flush=True)
 
-    thread = threading.Thread(target=show, daemon=True)
+    thread = threading.Thread(target=refresh_until_done, daemon=True)
     thread.start()
     try:
         yield
@@ -57,16 +59,22 @@ def show_progress(progress: Progress, stream: TextIO | None) -> Iterator[None]:
 
 @dataclasses.dataclass
 class RowCounts:
+    """How many rows a job left out."""
+
+    # Rows that lack a value which the question needs.
     missing: int = 0
-    # Malformed in their file, or with a value that cannot be used.
+    # Rows that are malformed in their file, or have a value that cannot be used.
     skipped: int = 0
 
     def describe(self) -> list[str]:
-        notes = [f"left out {_rows(self.missing)} with a missing value"] * bool(self.missing)
-        return notes + [f"skipped {_rows(self.skipped)} that could not be used"] * bool(
-            self.skipped
-        )
+        """Return a note for each count that is not zero."""
+        notes = []
+        if self.missing:
+            notes.append(f"left out {_format_row_count(self.missing)} with a missing value")
+        if self.skipped:
+            notes.append(f"skipped {_format_row_count(self.skipped)} that could not be used")
+        return notes
 
 
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
+def _format_row_count(count: int) -> str:
+    return "1 row" if count == 1 else f"{count:,} rows"

@@ -1,1 +1,1 @@
-"""What any question is, and how it is run. Nothing here knows a question or an engine."""
+"""What any question is, and how it is run. Nothing here knows a particular question or engine."""

@@ -1,4 +1,4 @@
-"""Applying a `RowFilter` to batches and to Python rows."""
+"""Applying a `RowFilter` to batches and to Python rows, on any engine."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -17,61 +17,76 @@ from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.rows._validator import RowValidator, ValidatedRows
 
-# Where this is given it hears the cause of each unusable row, which then matches nothing.
-Sparing = Callable[[str], None] | None
 
-
-def build_filter_validator(question: RowFilter, schema: InputSchema) -> RowValidator:
-    if question.flag_column in (schema.types or ()):
-        raise ParameterError(f"the input has a column {question.flag_column!r} already; rename it")
-    return Job(question.finder).build_validator(schema, assigns_windows=False)
+def build_filter_validator(row_filter: RowFilter, schema: InputSchema) -> RowValidator:
+    """Return the validator for a filter's input, which must not have the flag column already."""
+    flag_column = row_filter.flag_column
+    if flag_column in (schema.types or ()):
+        raise ParameterError(f"the input has a column {flag_column!r} already; rename it")
+    return Job(row_filter.finder).build_validator(schema, assigns_windows=False)
 
 
 class BoundFilter:
-    """A filter with the sketch of one window, or None if all its rows are missing."""
+    """A filter with the sketch of one window. A row whose value is missing matches nothing."""
 
-    def __init__(self, question: RowFilter, intake: RowValidator, sketch: Sketch | None) -> None:
-        self._flag, self._intake = question.flag_column, intake
-        self._matcher = None if sketch is None else question.build_matcher(sketch)
+    def __init__(
+        self, row_filter: RowFilter, validator: RowValidator, sketch: Sketch | None
+    ) -> None:
+        """`sketch` is None if the values of all the window's rows are missing."""
+        self._flag_column = row_filter.flag_column
+        self._validator = validator
+        self._matcher = None if sketch is None else row_filter.build_matcher(sketch)
 
     def filter_batch(
-        self, table: pa.RecordBatch | pa.Table, spared: Sparing = None
+        self, table: pa.RecordBatch | pa.Table, on_unusable: Callable[[str], None] | None = None
     ) -> pa.RecordBatch | pa.Table:
-        flags = np.zeros(0, bool)
-        intake = dataclasses.replace(self._intake, validates_values=spared is not None)
+        """Add the flag column to a batch or, if the filter has none, drop the rows that match.
+
+        An unusable row raises. If `on_unusable` is given, it gets the cause, and the row passes.
+        """
+        validator = dataclasses.replace(self._validator, validates_values=on_unusable is not None)
+        matches = np.zeros(0, bool)
         for batch in table.to_batches() if isinstance(table, pa.Table) else [table]:
-            checked = intake.validate_batch(batch, tiles=np.arange(len(batch)))
-            flags = np.append(flags, self._matches(checked, spared))
-        if self._flag is None:
-            return table.filter(pa.array(~flags))
-        return table.append_column(self._flag, pa.array(flags))
+            validated = validator.validate_batch(batch, tiles=np.arange(len(batch)))
+            matches = np.append(matches, self._match(validated, on_unusable))
+        if self._flag_column is None:
+            return table.filter(pa.array(~matches))
+        return table.append_column(self._flag_column, pa.array(matches))
 
     def filter_rows(self, rows: Sequence[Any]) -> list[tuple[Any, dict[str, bool]]]:
-        """The rows that stay, each with what is to be added to it."""
-        flagged = zip(rows, self.match_rows(rows), strict=True)
-        if self._flag is None:
-            return [(row, {}) for row, matches in flagged if not matches]
-        return [(row, {self._flag: matches}) for row, matches in flagged]
+        """Return the Python rows that stay, each with the fields that are to be added to it."""
+        flagged_rows = zip(rows, self.match_rows(rows), strict=True)
+        if self._flag_column is None:
+            return [(row, {}) for row, is_match in flagged_rows if not is_match]
+        return [(row, {self._flag_column: is_match}) for row, is_match in flagged_rows]
 
     def match_rows(self, rows: Sequence[Any]) -> list[bool]:
-        checked = self._intake.validate_rows(rows, tiles=np.arange(len(rows)))
-        return list(self._matches(checked).tolist())
+        """Tell for each Python row whether it matches."""
+        validated = self._validator.validate_rows(rows, tiles=np.arange(len(rows)))
+        return list(self._match(validated, None).tolist())
 
-    def _matches(self, checked: ValidatedRows, spared: Sparing = None) -> Array:
-        """The rows' `tiles` hold their numbers, which tell those that were left out as missing."""
-        rows, missing, rejected = checked
-        if rejected and spared is None:
-            raise InputError(rejected[0][1])
-        flags, matcher = np.zeros(len(rows) + missing + len(rejected), bool), self._matcher
+    def _match(self, validated: ValidatedRows, on_unusable: Callable[[str], None] | None) -> Array:
+        """Return a mask over all the input rows.
 
-        def match(own: Rows) -> None:
-            if len(own) and matcher is not None:
-                flags[own.tiles] = matcher(own)
+        The callers pass each row's number as its tile, so `rows.tiles` tells which rows were kept.
+        """
+        rows, missing_count, rejected = validated
+        causes = [cause for _, cause in rejected]
+        if causes and on_unusable is None:
+            raise InputError(causes[0])
+        matches = np.zeros(len(rows) + missing_count + len(rejected), bool)
 
-        if spared is None:
-            match(rows)
-            return flags
-        refused = find_failing_rows(lambda some: match(rows.take(some)), np.arange(len(rows)))
-        for _, cause in [*rejected, *refused]:
-            spared(cause)
-        return flags
+        def flag_matches(some_rows: Rows) -> None:
+            if len(some_rows) and self._matcher is not None:
+                matches[some_rows.tiles] = self._matcher(some_rows)
+
+        if on_unusable is None:
+            flag_matches(rows)
+            return matches
+        failing_rows = find_failing_rows(
+            lambda numbers: flag_matches(rows.take(numbers)), np.arange(len(rows))
+        )
+        causes += [cause for _, cause in failing_rows]
+        for cause in causes:
+            on_unusable(cause)
+        return matches

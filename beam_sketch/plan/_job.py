@@ -1,11 +1,8 @@
-"""A question with the arguments that all take: its groups, windows, saving and errors.
+"""`Job`: a question with the arguments that all questions take, such as `by` and `window`.
 
-Telling a column whose name holds a comma from a list of columns, by the input's own names.
-
-Whole-number ids that are text only because their file has no types.
-
-A warehouse hashes 7 and "7" differently, and its sketches do not say which they hold. So such ids
-are exported only once the user has stated their type.
+`build_job` makes a job from the arguments of a function, transform or command. An engine then binds
+it to the schema of its input, and asks it for the validator of the rows and the layout of the
+results.
 """
 
 import copy
@@ -37,45 +34,14 @@ from beam_sketch.plan.rows._schema import InputSchema, KeyColumn, inspect_key_co
 from beam_sketch.plan.rows._validator import RowValidator
 from beam_sketch.plan.rows._windows import EventWindows, TimeWindows, follows_a_zone, parse_windows
 
-# In the record of a saved sketch: true if its keys are such ids.
-TEXT_IDS = "text_ids"
-# A leading zero, as in a postcode, or more digits than 64 bits can hold, marks real text.
-_WHOLE_NUMBER = r"^\s*-?(0|[1-9]\d{0,18})(\.0+)?\s*$"
-
-
-@runtime_checkable
-class _Untyped(Protocol):
-    @property
-    def untyped_columns(self) -> Sequence[str]: ...
-
-    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]: ...
-
-
-def has_text_ids(question: Question, schema: InputSchema) -> bool:
-    """Whether a question's one key column is untyped, and starts with only whole numbers."""
-    needs, source = question.required_columns, schema.source
-    if len(needs.keys) != 1 or needs.key_is_sketch or not isinstance(source, _Untyped):
-        return False
-    name = schema.resolve(needs.keys[0])
-    if name not in source.untyped_columns:
-        return False
-    for batch in source.scan([name]):
-        texts = batch.column(name).drop_null().cast(pa.large_string())
-        if len(texts):
-            return bool(pc.all(pc.match_substring_regex(texts, _WHOLE_NUMBER)).as_py())
-    return False
-
-
-def saves_text_ids(question: Question, schema: InputSchema, saves: bool) -> bool:
-    """Whether to record `TEXT_IDS`. A ranking that is not saved is spared the look at its rows."""
-    is_exportable = hasattr(question.empty_sketch, "to_datasketches")
-    is_ranking = hasattr(question.empty_sketch, "top")
-    return is_exportable and (saves or not is_ranking) and has_text_ids(question, schema)
-
-
 _LOG = logging.getLogger("beam_sketch")
 # After so many, further warnings about single groups are not logged.
 MAX_WARNINGS = 5
+_MAX_SHARDS = 2**16
+# A field of `Job.counted`, which is true if `has_text_ids` is.
+TEXT_IDS = "text_ids"
+# A leading zero, as in a postcode, or more digits than 64 bits can hold, marks real text.
+_WHOLE_NUMBER = r"^\s*-?(0|[1-9]\d{0,18})(\.0+)?\s*$"
 
 
 class Job:
@@ -127,48 +93,44 @@ class Job:
         year: str | int | None = None,
         shards: int | None = None,
     ) -> None:
-        self.question, self.by = question, check_names("by", by)
+        self.question = question
+        self.by = check_names("by", by)
         self.timing = Timing.from_options(time, time_format, timezone, year)
         self.time = None if self.timing is None else self.timing.name
-        self.windows, self._window = parse_windows(window, every, timezone), window
+        self.windows = parse_windows(window, every, timezone)
         # Whether the windows have a length, and other edges than they would have in UTC.
         self.follows_a_zone = follows_a_zone(window, every, timezone)
         if time is None and (time_format or (timezone and self.windows is None)):
             raise ParameterError("timezone and time_format need time, the column they apply to")
-        self.timezone, self._time_format, self._year = timezone, time_format, year
-        self.fanout, self.sketches = (
-            check_integer("fanout", fanout),
-            check_flag("sketches", sketches),
-        )
+        self.timezone = timezone
+        self._window = window
+        self._time_format = time_format
+        self._year = year
+        self.fanout = check_integer("fanout", fanout)
+        self.sketches = check_flag("sketches", sketches)
         self.save = save
         self.error_output = parse_error_output(error_handling, ("output", "sketches"))
         # In microseconds, or 0. Bounded input is complete, so it has one answer whatever they are.
-        self.allowed_lateness = _length("allowed_lateness", allowed_lateness)
-        self.early_every = _length("early_every", early_every)
+        self.allowed_lateness = _parse_optional_length("allowed_lateness", allowed_lateness)
+        self.early_every = _parse_optional_length("early_every", early_every)
         if self.allowed_lateness and self.windows is None:
             raise ParameterError(
                 "allowed_lateness needs window; for windowed input, give it to WindowInto"
             )
-        # Once it is bound, the kind of value in each column of keys, where that is known.
+        self.panes = check_flag("panes", panes)
+        self.shards = None if shards is None else check_integer("shards", shards, 1, _MAX_SHARDS)
+        # Set by `build_job`: the columns whose values tell the cases of an ordered question apart.
+        self.within: tuple[str, ...] = ()
+        # Set by `bind`: the kind of value in each column of keys, where that is known.
         self.key_kinds: dict[str, str] = {}
         self.has_text_ids = False
-        # The columns whose values tell the cases of an ordered question apart.
-        self.within: tuple[str, ...] = ()
-        self.panes = check_flag("panes", panes)
-        self.shards = None if shards is None else check_integer("shards", shards, most=2**16)
 
     @property
     def input_columns(self) -> list[str] | None:
-        """The columns that it reads, or None if it reads all."""
-        intake = RowValidator(
-            self.question.required_columns, self.by, self.timing, needs_times=False
-        )
-        named = [
-            name
-            for name in intake.column_names
-            if name != self.question.required_columns.pair_column
-        ]
-        return None if intake.required_columns.raw is None else named
+        """The columns that the job reads from its input, or None if it reads all."""
+        required = self.question.required_columns
+        names = RowValidator(required, self.by, self.timing, needs_times=False).columns_to_read
+        return None if names is None else [name for name in names if name != required.pair_column]
 
     @property
     def time_arguments(self) -> dict[str, Any]:
@@ -177,121 +139,128 @@ class Job:
 
     @property
     def counted(self) -> dict[str, Any]:
-        """What its saved sketches are of."""
-        needs = self.question.required_columns
-        fields = [] if needs.key_is_sketch else list(needs.keys or needs.numbers)
-        record: dict[str, Any] = {"fields": fields, "weight": needs.weight, "types": self.key_kinds}
-        if needs.raw != ():
-            record["columns"] = None if needs.raw is None else sorted(needs.raw, key=str.lower)
-        if needs.ordered:
-            record["sequence"] = needs.sequence
+        """The record of what the job counts, which is stored with each saved sketch."""
+        required = self.question.required_columns
+        record: dict[str, Any] = {
+            "fields": [] if required.key_is_sketch else list(required.keys or required.numbers),
+            "weight": required.weight,
+            "types": self.key_kinds,
+        }
+        if required.raw is None:
+            record["columns"] = None
+        elif required.raw != ():
+            record["columns"] = sorted(required.raw, key=str.lower)
+        if required.ordered:
+            record["sequence"] = required.sequence
         if self.has_text_ids:
             record[TEXT_IDS] = True
         return record | dict(self.question.meaning)
 
-    def list_key_columns(self, every: Iterable[str]) -> list[str]:
-        """Those of which the type decides what counts as one value."""
-        needs, loose = self.question.required_columns, self.question.required_columns.by_spelling
-        own = [*needs.keys, *(every if needs.raw is None else needs.raw)]
-        own = [] if needs.verbatim or needs.unhashed or needs.key_is_sketch else own
-        return [*self.by, *(name for name in own if name not in loose)]
+    def list_key_columns(self, all_columns: Iterable[str]) -> list[str]:
+        """Return the columns in which a value's type matters, so that 7 and "7" are two keys."""
+        required = self.question.required_columns
+        if required.verbatim or required.unhashed or required.key_is_sketch:
+            return list(self.by)
+        names = [*required.keys, *(all_columns if required.raw is None else required.raw)]
+        return [*self.by, *(name for name in names if name not in required.by_spelling)]
 
     def with_columns(self, columns: Iterable[str]) -> Self:
-        """A copy for an input that has these columns."""
-        own = copy.copy(self)
-        own.timing = self.timing and self.timing.resolve_columns(columns)
-        return own
+        """Return a copy whose time columns are resolved among the columns of an input."""
+        job = copy.copy(self)
+        if self.timing is not None:
+            job.timing = self.timing.resolve_columns(columns)
+        return job
 
     def bind(self, schema: InputSchema) -> Self:
-        """A copy for one input."""
-        bound = self.with_columns(schema.types or ())
-        bound.question = self.question.bind(schema, self.by)
-        kinds = {
-            name: schema.get_key_kind(name) for name in self.list_key_columns(schema.types or ())
-        }
-        bound.key_kinds = {name.lower(): kind for name, kind in kinds.items() if kind}
-        bound.has_text_ids = saves_text_ids(bound.question, schema, self.save is not None)
-        return bound
+        """Return a copy that is adapted to one input."""
+        columns = schema.types or ()
+        job = self.with_columns(columns)
+        job.question = self.question.bind(schema, self.by)
+        kinds = {name: schema.get_key_kind(name) for name in self.list_key_columns(columns)}
+        job.key_kinds = {name.lower(): kind for name, kind in kinds.items() if kind}
+        job.has_text_ids = self._may_export(job.question) and has_text_ids(job.question, schema)
+        return job
+
+    def _may_export(self, question: Question) -> bool:
+        """Tell whether the sketches may go to a warehouse. A ranking can only by way of a file."""
+        sketch = question.empty_sketch
+        is_ranking = hasattr(sketch, "top")
+        return hasattr(sketch, "to_datasketches") and (self.save is not None or not is_ranking)
 
     def build_validator(
         self, schema: InputSchema, assigns_windows: bool, windows: EventWindows | None = None
     ) -> RowValidator:
-        """How to read the input. A column that it lacks is refused.
+        """Decide how the input is read, and refuse it if it lacks a column.
 
-        `windows` are those that the engine assigns, where the job's own arguments name none.
+        All guesses about the input are made here, once, so that every batch is read alike.
+        `assigns_windows` says that rows are put into windows by their times. `windows` are those
+        that the engine assigns, where the job's own arguments name none.
         """
-        needs = self.question.required_columns
-        needs_times = needs.ordered or assigns_windows
-        intake = RowValidator(needs, self.by, self.timing, needs_times)
-        if self.error_output is not None:
-            intake = dataclasses.replace(
-                intake,
-                invalid_row_finder=InvalidRowFinder(needs, self.question.build_block),
-            )
-        for name in intake.column_names:
-            schema.resolve(name)
+        required = self.question.required_columns
         source = schema.source
-        intake = dataclasses.replace(intake, key_columns=self._look_at_keys(schema))
-        if self.timing is not None:
-            use = self._time_use(schema, assigns_windows, self.windows or windows)
-            timing = dataclasses.replace(self.timing, use=use).infer_settings(
-                source, schema.samples
-            )
-            intake = dataclasses.replace(intake, time=timing)
-        if source is None:
-            return intake
-        if (
-            needs.ordered
-            and not (self.time or needs.sequence)
-            and isinstance(source, OrderedByName)
-        ):
+        validator = RowValidator(
+            required, self.by, self.timing, required.ordered or assigns_windows
+        )
+        for name in validator.column_names:
+            schema.resolve(name)
+        key_columns = self._inspect_key_columns(schema)
+        timing = self.timing
+        if timing is not None:
+            use = self._describe_time_use(schema, assigns_windows, self.windows or windows)
+            timing = dataclasses.replace(timing, use=use).infer_settings(source, schema.samples)
+        is_ordered_by_position = required.ordered and not (self.time or required.sequence)
+        if is_ordered_by_position and isinstance(source, OrderedByName):
             source.check_order((*self.by, *self.within))
+        decimals = []
+        if source is not None:
+            decimals = [
+                (name, _infer_decimal_mark(source, schema, name)) for name in required.numeric
+            ]
+        invalid_row_finder = None
+        if self.error_output is not None:
+            invalid_row_finder = InvalidRowFinder(required, self.question.build_block)
+        return dataclasses.replace(
+            validator,
+            time=timing,
+            decimals=tuple(decimals),
+            invalid_row_finder=invalid_row_finder,
+            key_columns=key_columns,
+        )
 
-        def guess(name: str) -> str:
-            try:
-                return get_decimal_mark(source, name) or infer_decimal(
-                    _scan(source, schema.resolve(name))
-                )
-            except InputError as error:
-                raise InputError(f"column {name!r}: {error}") from None
-
-        # Guesses are made once, here, so that no batch is read differently from another.
-        decimals = tuple((n, guess(n)) for n in needs.numeric)
-        return dataclasses.replace(intake, decimals=decimals)
-
-    def _look_at_keys(self, schema: InputSchema) -> dict[str, KeyColumn | None]:
-        """Decide once how each column of keys is read, so that no batch is read differently."""
-        needs = self.question.required_columns
-        unified = self.list_key_columns(schema.types or ())
-        names = [n for n in dict.fromkeys([*unified, *needs.by_spelling]) if n != needs.pair_column]
-        if needs.reads_markers and schema.source is not None and schema.source.fixed_types:
+    def _inspect_key_columns(self, schema: InputSchema) -> dict[str, KeyColumn | None]:
+        """Decide how each column of keys is converted. None is for one that shows no values."""
+        required = self.question.required_columns
+        typed_names = self.list_key_columns(schema.types or ())
+        all_names = dict.fromkeys([*typed_names, *required.by_spelling])
+        names = [name for name in all_names if name != required.pair_column]
+        if required.reads_markers and schema.source is not None and schema.source.fixed_types:
             names = list(self.by)
-        decided = inspect_key_columns(schema.sources, names)
-        if getattr(schema.source, "keeps_types", False):
-            unified = []
-        for name, column in decided.items():
-            keeps_markers = needs.reads_markers and name not in self.by
-            decided[name] = dataclasses.replace(
+        # The values of a table that the user made keep the types that they were given.
+        keeps_types = getattr(schema.source, "keeps_types", False)
+        key_columns: dict[str, KeyColumn | None] = dict.fromkeys(names)
+        for name, column in inspect_key_columns(schema.sources, names).items():
+            keeps_markers = required.reads_markers and name not in self.by and column.kind == "text"
+            key_columns[name] = dataclasses.replace(
                 column,
-                kind=column.kind if name in unified else None,
-                content="words" if keeps_markers and column.kind == "text" else column.content,
+                kind=column.kind if name in typed_names and not keeps_types else None,
+                content="words" if keeps_markers else column.content,
             )
-        return {name: decided.get(name) for name in names}
+        return key_columns
 
-    def _time_use(
+    def _describe_time_use(
         self, schema: InputSchema, assigns_windows: bool, windows: EventWindows | None
     ) -> TimeUse:
+        """Say what the job takes from its times, which decides how sure their format must be."""
         question = self.question
-        arguments = question.arguments if isinstance(question, ManyGroups) else None
-        span = (arguments or {}).get("span") if question.required_columns.ordered else None
+        is_ordered = question.required_columns.ordered
+        # An ordered question may limit how far apart events are, by its argument `span`.
+        span = (question.arguments or {}).get("span") if is_ordered else None
         lengths = [length for length in (self._window, span) if length is not None]
         if self.windows is None and windows is not None:
             lengths.append(windows.size / 10**6 if isinstance(windows, TimeWindows) else "day")
-        shows_times = question.required_columns.ordered and "time" in dict(
-            question.declare_columns(schema) or ()
-        )
+        shows_times = is_ordered and "time" in dict(question.declare_columns(schema) or ())
         return TimeUse(
-            orders=question.required_columns.ordered,
+            orders=is_ordered,
             dates=assigns_windows or span is not None or shows_times,
             in_seconds=all(map(_is_in_seconds, lengths)),
             windows=assigns_windows,
@@ -299,105 +268,168 @@ class Job:
         )
 
     def warn_of_running_total(self) -> None:
-        """For a stream that answers again and again for all its rows so far."""
+        """Warn if a stream that answers again and again for all its rows must keep them all."""
         question = self.question
         if question.later_passes:
-            other = "" if question.one_pass_hint is None else f", or {question.one_pass_hint}"
+            hint = "" if question.one_pass_hint is None else f", or {question.one_pass_hint}"
             _LOG.warning(
                 "a running total of %s keeps every row for ever, and goes over them all for each "
                 "update; give window%s",
                 type(question).__name__,
-                other,
+                hint,
             )
 
     def build_result_layout(self, schema: InputSchema, windowed: bool) -> ResultLayout:
+        """Decide the columns of the results. With `windowed`, they start with the window's."""
         if windowed or self.time is not None:
             schema = dataclasses.replace(schema, timed=True)
         elif schema.timed is None and (schema.source is not None or schema.is_from_files):
             schema = dataclasses.replace(schema, timed=False)
-        labels = [(name, str) for name in WINDOW_COLUMNS if windowed]
+        labels: list[tuple[str, Any]] = [(name, str) for name in WINDOW_COLUMNS] if windowed else []
         labels += [(name, schema.get_type(name)) for name in self.by]
-        return ResultLayout(
-            self.question, labels, self.question.declare_columns(schema), self.panes, windowed
-        )
+        answer_columns = self.question.declare_columns(schema)
+        return ResultLayout(self.question, labels, answer_columns, self.panes, windowed)
+
+
+def _parse_optional_length(name: str, length: Length | None) -> int:
+    """Return a length in microseconds. It may be zero, and None gives 0 too."""
+    is_zero = re.fullmatch(r"0+(\.0*)?\s*(ms|[smhdw])?|0:00:00", str(length))
+    return 0 if length is None or is_zero else parse_duration(name, length)
+
+
+def _is_in_seconds(length: Length) -> bool:
+    """Tell whether a length is written in seconds or milliseconds, and is shorter than a day."""
+    has_small_unit = re.fullmatch(r"\s*\d+\.?\d*\s*(m?s)?\s*", str(length))
+    return bool(has_small_unit) and parse_duration("length", length) < DAY_MICROS
+
+
+def _infer_decimal_mark(source: Source, schema: InputSchema, name: str) -> str:
+    """Return the decimal mark that a source states for a column, or else that its values show."""
+    try:
+        stated_mark = get_decimal_mark(source, name)
+        if stated_mark:
+            return stated_mark
+        column = schema.resolve(name)
+        return infer_decimal(batch.column(column) for batch in source.scan([column]))
+    except InputError as error:
+        raise InputError(f"column {name!r}: {error}") from None
+
+
+@runtime_checkable
+class _UntypedSource(Protocol):
+    """A source that reads some columns as text only because its format has no types, like CSV."""
+
+    @property
+    def untyped_columns(self) -> Sequence[str]: ...
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]: ...
+
+
+def has_text_ids(question: Question, schema: InputSchema) -> bool:
+    """Tell whether a question's one key column holds whole numbers that are read as text.
+
+    A warehouse hashes 7 and "7" differently, and its sketches do not say which they hold. So such
+    ids are exported only once the user has stated their type. The first values decide.
+    """
+    required = question.required_columns
+    source = schema.source
+    if len(required.keys) != 1 or required.key_is_sketch or not isinstance(source, _UntypedSource):
+        return False
+    name = schema.resolve(required.keys[0])
+    if name not in source.untyped_columns:
+        return False
+    for batch in source.scan([name]):
+        texts = batch.column(name).drop_null().cast(pa.large_string())
+        if len(texts):
+            return bool(pc.all(pc.match_substring_regex(texts, _WHOLE_NUMBER)).as_py())
+    return False
 
 
 def build_job(
-    kind: Any, arguments: Sequence[Any], given: Mapping[str, Any], also: Sequence[str] = ()
+    question_class: Any,
+    arguments: Sequence[Any],
+    keywords: Mapping[str, Any],
+    also: Sequence[str] = (),
 ) -> Job | RowFilter:
-    """A question's class with its own arguments and the shared ones, as a face receives them.
+    """Make a job from a call's arguments, in which the question's own and the job's are mixed.
 
-    `also` names the arguments that the face has taken out, to suggest for a misspelt one.
+    A `RowFilter` takes none of the job's, and is returned alone. `also` names further keywords that
+    the caller has taken out already, so that they can be suggested for a misspelt one.
     """
-    own = inspect.signature(kind).parameters
-    shared = [] if issubclass(kind, RowFilter) else list(inspect.signature(Job).parameters)[1:]
-    for name in (name for name in given if name not in (*own, *shared)):
-        raise unknown_name_error("argument", name, sorted([*own, *shared, *also]))
-    question = kind(*arguments, **{name: given[name] for name in given if name in own})
+    signature = inspect.signature(question_class)
+    valid_names = list(signature.parameters)
+    if not issubclass(question_class, RowFilter):
+        valid_names += list(inspect.signature(Job).parameters)[1:]
+    question_keywords = {}
+    job_keywords = {}
+    for name, value in keywords.items():
+        if name in signature.parameters:
+            question_keywords[name] = value
+        elif name in valid_names:
+            job_keywords[name] = value
+        else:
+            raise unknown_name_error("argument", name, sorted([*valid_names, *also]))
+
+    question = question_class(*arguments, **question_keywords)
     if isinstance(question, RowFilter):
         return question
-    if isinstance(question, ManyGroups):
-        made = inspect.signature(kind).bind(*arguments, **{n: given[n] for n in given if n in own})
-        made.apply_defaults()
-        question.remember_arguments(
-            {name: _as_stored(value) for name, value in made.arguments.items()}
-        )
-    job = Job(question, **{name: given[name] for name in given if name not in own})
-    if isinstance(question, ManyGroups) and question.required_columns.ordered:
-        job.within = check_names("within", made.arguments.get("within"))
+    if not isinstance(question, ManyGroups):
+        return Job(question, **job_keywords)
+    call = signature.bind(*arguments, **question_keywords)
+    call.apply_defaults()
+    question.remember_arguments({name: _as_stored(value) for name, value in call.arguments.items()})
+    job = Job(question, **job_keywords)
+    if question.required_columns.ordered:
+        job.within = check_names("within", call.arguments.get("within"))
     return job
 
 
 def _as_stored(value: Any) -> Any:
-    """None for what no file can hold."""
+    """Return an argument as a saved file would give it back, or None if no file can hold it."""
     try:
         return unpack(pack(value.total_seconds() if isinstance(value, dt.timedelta) else value))
     except (TypeError, ValueError):
         return None
 
 
-def _length(name: str, value: Length | None) -> int:
-    """In microseconds, where none and zero are both 0."""
-    is_zero = re.fullmatch(r"0+(\.0*)?\s*(ms|[smhdw])?|0:00:00", str(value))
-    return 0 if value is None or is_zero else parse_duration(name, value)
-
-
-def _is_in_seconds(length: Length) -> bool:
-    """Tell whether a length is written in seconds or milliseconds, and is shorter than a day."""
-    is_bare = re.fullmatch(r"\s*\d+\.?\d*\s*(m?s)?\s*", str(length))
-    return bool(is_bare) and parse_duration("length", length) < DAY_MICROS
-
-
-def _scan(source: Source, name: str) -> Iterator[pa.Array]:
-    return (batch.column(name) for batch in source.scan([name]))
-
-
 def rejoin_column_names(
-    kind: Any, arguments: Sequence[Any], given: Mapping[str, Any], look: Callable[[], Sequence[str]]
+    question_class: Any,
+    arguments: Sequence[Any],
+    keywords: Mapping[str, Any],
+    read_columns: Callable[[], Sequence[str]],
 ) -> tuple[list[Any], dict[str, Any]]:
-    """The arguments of a question, as for `build_job`. `look` is called only if it can matter."""
-    own, columns = inspect.signature(kind).parameters, functools.cache(look)
-    parameters = {**inspect.signature(Job).parameters, **own}
+    """Return the arguments for `build_job`, with each column name that holds a comma in one piece.
 
-    def whole(value: Any) -> Any:
-        pieces = split_names(value) if isinstance(value, str) else value
+    "City, State" is a list of two columns, unless the input has a column of that very name.
+    `read_columns` gives the input's names, and is called only if they can matter.
+    """
+    question_parameters = inspect.signature(question_class).parameters
+    parameters = {**inspect.signature(Job).parameters, **question_parameters}
+    read_columns_once = functools.cache(read_columns)
+
+    def rejoin_list(names: Any) -> Any:
+        """Return one list of names with its pieces joined, or the same object if none are."""
+        pieces = split_names(names) if isinstance(names, str) else names
         if not isinstance(pieces, list | tuple) or len(pieces) < 2:
-            return value
+            return names
         if not all(isinstance(piece, str) for piece in pieces):
+            return names
+        joined = rejoin_names(pieces, read_columns_once())
+        return names if len(joined) == len(pieces) else joined
+
+    def rejoin_argument(name: str | None, value: Any) -> Any:
+        if name not in parameters:
             return value
-        joined = rejoin_names(pieces, columns())
-        return value if len(joined) == len(pieces) else joined
-
-    def checked(name: str | None, value: Any) -> Any:
-        takes = set(typing.get_args(parameters[name].annotation)) if name in parameters else set()
-        if takes >= set(typing.get_args(NameLists)):
+        accepted_types = set(typing.get_args(parameters[name].annotation))
+        if accepted_types >= set(typing.get_args(NameLists)):
             if isinstance(value, list | tuple):
-                return list(map(whole, value))
-            return value if (found := whole(value)) is value else [found]
-        return whole(value) if takes >= set(typing.get_args(Names)) else value
+                return list(map(rejoin_list, value))
+            joined = rejoin_list(value)
+            return value if joined is value else [joined]
+        return rejoin_list(value) if accepted_types >= set(typing.get_args(Names)) else value
 
-    in_order = iter(own)
+    positional_names = iter(question_parameters)
     return (
-        [checked(next(in_order, None), value) for value in arguments],
-        {name: checked(name, value) for name, value in given.items()},
+        [rejoin_argument(next(positional_names, None), value) for value in arguments],
+        {name: rejoin_argument(name, value) for name, value in keywords.items()},
     )

@@ -1,15 +1,18 @@
-"""A question's passes as a chain of shuffles, in which no worker holds a window.
+"""The relay: a question's passes as a chain of shuffles, in which no worker holds a whole window.
 
-    rows ─ Survey ─ Merge ─ Count ─ (Reduce) ─ Merge ─ Count ─ … ─ Merge ─ finished blocks
-              └── rows ───────┴──────────────────────────┘
+    rows ─ FirstPass ─ Merge ─ Count ─ (Reduce) ─ Merge ─ Count ─ … ─ Merge ─ finished blocks
+               └── rows ─────────┴──────────────────────────┘
 
-The rows of a group are spread over many addresses, and only blocks meet at its shuffle key. An
-engine supplies one move, `Gather`.
+With only one pass, the engine sketches the rows itself, and the chain is just `Collect ─ Merge`.
 
-What a worker does with the messages that have come to one address, once their window is over.
+Each link is a `Stage`. Stages send each other messages, and each message has a *destination*: a
+shuffle key, with a further line for each way in which that key is divided. The rows of a group are
+spread over many destinations, and only blocks meet at its bare shuffle key. Once a window is over,
+the engine runs the next stage on the messages of each destination. That one move, `Gather`, is all
+that an engine supplies.
 
-An address is a shuffle key, with a further line for each way in which that key is divided. No stage
-has more in memory than a parcel or one part of a shuffle, and the blocks of its key.
+No stage has more in memory than a batch of rows or one part of a `Shuffle`, and the blocks of its
+shuffle key.
 """
 
 import abc
@@ -49,22 +52,27 @@ from beam_sketch.plan.state._passes import PassRunner, Recount, Shuffle, Spill
 class Kind(enum.IntEnum):
     """What a message holds. The numbers are in savepoints."""
 
+    # A batch of rows.
     ROWS = 0
-    # A block of some of the rows, and one of the window before.
+    # A block of some of the rows.
     BLOCK = 1
+    # Where windows are compared: a block of the window before.
     EARLIER = 2
-    # The address of some rows.
+    # A destination at which some rows wait for the later passes.
     HOLDER = 3
-    # The block after the passes so far, and what the next pass wants to know of it.
+    # The block after the passes so far.
     SO_FAR = 4
+    # The candidates for the next pass.
     WANTED = 5
-    # A piece of a shuffle's part, and the block of a whole part.
+    # A piece of one part of a `Shuffle`.
     PIECE = 6
+    # The block of a whole part, which must still be joined with its neighbours.
     PART = 7
-    # What failed in a later pass, where nothing may raise.
+    # With an error output: a `FallibleBlock` that says what failed in a later pass.
     TROUBLE = 8
+    # The block after the last pass.
     FINISHED = 9
-    # Where windows are compared: when the rows of a block fell. No stage reads it.
+    # Where windows are compared: when the rows of a block fell. The engine reads it, and no stage.
     COVERAGE = 10
 
 
@@ -74,200 +82,248 @@ class Message(NamedTuple):
     data: bytes
 
 
-# Reads the messages of one kind, one at a time and in any order.
+# Reads the messages of one kind that have come to a destination, one at a time and in any order.
 Inbox = Callable[[Kind], Iterable[bytes]]
 
 
-def parse_shuffle_key(address: str) -> str:
-    return address.partition("\n")[0]
+def parse_shuffle_key(destination: str) -> str:
+    shuffle_key, _, _ = destination.partition("\n")
+    return shuffle_key
+
+
+def spread_rows(
+    shuffle_key: str,
+    rows: Rows,
+    total_rows: int,
+    max_destinations: int,
+    max_rows: int | None = None,
+) -> Iterator[tuple[str, Rows]]:
+    """Cut the rows of one shuffle key into batches, and yield each after its destination.
+
+    The rows are a share of `total_rows`, and get that share of `max_destinations`. So a large group
+    is spread over them all, and the rows of a small group stay together.
+    """
+    destination_count = -(-max_destinations * len(rows) // total_rows)
+    first_number = random.randrange(destination_count)
+    for number, batch in enumerate(cut_rows(rows, max_rows, ROW_BATCH_BYTES), first_number):
+        yield f"{shuffle_key}\n{number % destination_count}", batch
 
 
 @dataclasses.dataclass(frozen=True)
 class Stage(abc.ABC):
+    """What a worker does with the messages of one destination, once their window is over."""
+
     question: Question
-    # Whether a failure becomes a part of the result, and is not raised.
+    # If so, a failure becomes a part of the result, and is not raised.
     has_error_output: bool
 
-    # Whether `fold` can stand for any of its messages, so that they need not pile up.
+    # Whether the engine may replace messages by their `fold`, so that they do not pile up.
     can_fold: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def run(self, address: str, inbox: Inbox) -> Iterator[Message]: ...
+    def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+        """Yield the messages for the stages that follow."""
 
     def fold(self, blocks: Iterable[bytes]) -> bytes:
-        block = self._merged(blocks)
+        """Merge one or more serialized blocks."""
+        block = self._merge_serialized(blocks)
         assert block is not None
         return block.to_bytes()
 
-    def _merged(self, blocks: Iterable[bytes]) -> Block | None:
+    def _merge_serialized(self, blocks: Iterable[bytes]) -> Block | None:
         return merge_blocks(map(block_from_bytes, blocks), self.question)
 
 
 @dataclasses.dataclass(frozen=True)
 class FirstStage(Stage):
-    """It alone has messages that wait for long, and it alone decides which of them are in time."""
+    """The start of the chain. Only here do messages wait for long, or count as late."""
 
-    # If set, how many shards the groups are in now, which an address ends with. Where one ends
-    # otherwise, the job has been resumed with another number, and its groups are dealt again.
+    # If set, how many shards the groups are in now. Each destination then ends with the number that
+    # it was made for, as in "/32". If that is another, the job has been resumed with a new number
+    # of shards, and the groups at that destination are dealt again.
     shards: int | None = None
 
-    def _is_stale(self, address: str) -> bool:
-        return self.shards is not None and not address.endswith(f"/{self.shards}")
+    def _needs_new_shards(self, destination: str) -> bool:
+        return self.shards is not None and not destination.endswith(f"/{self.shards}")
 
 
 class FirstPass(FirstStage):
-    """The first of several passes. It hands its rows on to the later ones."""
+    """Runs the first of several passes, and hands its rows on to the later ones."""
 
-    def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
+    def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         blocks: dict[str, Block] = {}
-        rest = address.partition("\n")[2]
-        for rows in join_small_batches(map(rows_from_bytes, inbox(Kind.ROWS))):
-            for key, own in self._keyed(address, rows):
-                yield Message(f"{key}\n{rest}", Kind.ROWS, rows_to_bytes(own))
-                block = build_first_block(self.question, own, self.has_error_output)
+        _, _, division = destination.partition("\n")
+        for batch in join_small_batches(map(rows_from_bytes, inbox(Kind.ROWS))):
+            for key, rows in self._split_rows(destination, batch):
+                yield Message(f"{key}\n{division}", Kind.ROWS, rows_to_bytes(rows))
+                block = build_first_block(self.question, rows, self.has_error_output)
                 if key in blocks:
                     block = blocks[key].merge(block).compact(self.question)
                 blocks[key] = block
         for key, block in blocks.items():
             yield Message(key, Kind.BLOCK, block.to_bytes())
-            yield Message(key, Kind.HOLDER, f"{key}\n{rest}".encode())
+            yield Message(key, Kind.HOLDER, f"{key}\n{division}".encode())
 
-    def _keyed(self, address: str, rows: Rows) -> Iterable[tuple[str, Rows]]:
-        if self.shards is not None and self._is_stale(address):
+    def _split_rows(self, destination: str, rows: Rows) -> Iterable[tuple[str, Rows]]:
+        """Return the rows by the shuffle keys that they have now."""
+        if self.shards is not None and self._needs_new_shards(destination):
             return split_by_shard(rows, self.shards)
-        return [(parse_shuffle_key(address), rows)]
+        return [(parse_shuffle_key(destination), rows)]
 
 
 class Collect(FirstStage):
-    """Merges a share of the blocks of an only pass, so that no one worker reads them all."""
+    """Merges a share of the blocks of an only pass, so that no one worker has to read them all."""
 
     can_fold = True
 
-    def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
+    def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         for kind in (Kind.BLOCK, Kind.EARLIER):
-            if (block := self._merged(inbox(kind))) is not None:
-                for key, own in self._keyed(address, block):
-                    yield Message(key, kind, own.to_bytes())
+            merged = self._merge_serialized(inbox(kind))
+            if merged is not None:
+                for key, block in self._split_block(destination, merged):
+                    yield Message(key, kind, block.to_bytes())
 
-    def _keyed(self, address: str, block: Block) -> Iterable[tuple[str, Block]]:
-        count = self.shards
-        if count is None or not self._is_stale(address):
-            return [(parse_shuffle_key(address), block)]
+    def _split_block(self, destination: str, block: Block) -> Iterable[tuple[str, Block]]:
+        """Return the groups of a block by the shuffle keys that they have now."""
+        shard_count = self.shards
+        if shard_count is None or not self._needs_new_shards(destination):
+            return [(parse_shuffle_key(destination), block)]
 
-        def of_shard(shard: int) -> tuple[str, Block]:
-            return encode_shard_key(shard), block.select_groups(
-                lambda groups: assign_shards(groups, count) == shard
-            )
+        def select_shard(shard: int) -> Block:
+            return block.select_groups(lambda hashes: assign_shards(hashes, shard_count) == shard)
 
-        return map(of_shard, range(count))
+        return ((encode_shard_key(shard), select_shard(shard)) for shard in range(shard_count))
 
 
 @dataclasses.dataclass(frozen=True)
 class Merge(Stage):
-    """Ends one pass for a shuffle key, and starts the next."""
+    """Ends one pass for a shuffle key, and sends the candidates for the next pass to the rows."""
 
-    # None for the first pass, and for none after the last.
+    # None for the first pass.
     ending_pass: Recount | Shuffle | None
+    # None after the last pass.
     next_pass: Recount | Shuffle | None
 
-    def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        block = (
-            self._first(inbox) if self.ending_pass is None else self._later(self.ending_pass, inbox)
-        )
+    def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+        if self.ending_pass is None:
+            block = self._end_first_pass(inbox)
+        else:
+            block = self._end_later_pass(self.ending_pass, inbox)
         if self.next_pass is None:
-            yield Message(address, Kind.FINISHED, block.to_bytes())
-            return
-        wanted = derive_block(self.next_pass.find_block_candidates, block)
-        if isinstance(block, FallibleBlock) and isinstance(wanted, FallibleBlock):
-            answered = block.usable_block
-            block = wanted.copy_failures().rebuild(lambda: answered)
-        yield Message(address, Kind.SO_FAR, block.to_bytes())
-        data = wanted.to_bytes() if len(drop_failures(wanted)) else None
-        for holder in set(inbox(Kind.HOLDER)):
-            yield Message(address, Kind.HOLDER, holder)
-            if data is not None:
-                yield Message(holder.decode(), Kind.WANTED, data)
+            yield Message(destination, Kind.FINISHED, block.to_bytes())
+        else:
+            yield from self._start_pass(self.next_pass, block, destination, inbox)
 
-    def _first(self, inbox: Inbox) -> Block:
-        block = self._merged(inbox(Kind.BLOCK))
+    def _end_first_pass(self, inbox: Inbox) -> Block:
+        block = self._merge_serialized(inbox(Kind.BLOCK))
         if isinstance(self.question, WindowComparison):
-            return compare_blocks(self.question, self._merged(inbox(Kind.EARLIER)), block)
+            return compare_blocks(self.question, self._merge_serialized(inbox(Kind.EARLIER)), block)
         assert block is not None
         return block.compact(self.question, final=True)
 
-    def _later(self, done: Recount | Shuffle, inbox: Inbox) -> Block:
+    def _end_later_pass(self, later: Recount | Shuffle, inbox: Inbox) -> Block:
         (block,) = map(block_from_bytes, inbox(Kind.SO_FAR))
-        for trouble in inbox(Kind.TROUBLE):
-            block.merge(block_from_bytes(trouble))
-        return derive_block(
-            lambda first: done.finish_block(first, self._counted(done, inbox)), block
-        )
+        for failures in inbox(Kind.TROUBLE):
+            block.merge(block_from_bytes(failures))
 
-    def _counted(self, done: Recount | Shuffle, inbox: Inbox) -> Block | None:
-        if isinstance(done, Recount) or done.parts_per_join is None:
-            return self._merged(inbox(Kind.BLOCK))
+        def finish(first: Block) -> Block:
+            return later.finish_block(first, self._merge_counts(later, inbox))
+
+        return derive_block(finish, block)
+
+    def _merge_counts(self, later: Recount | Shuffle, inbox: Inbox) -> Block | None:
+        """Merge all that a later pass has counted for this shuffle key."""
+        if isinstance(later, Recount) or later.parts_per_join is None:
+            return self._merge_serialized(inbox(Kind.BLOCK))
+        # The parts come in any order and must be joined in order, so they wait in a file.
         with Spill[tuple[str, int]]() as spill:
             for group, part, data in map(unpack, inbox(Kind.PART)):
                 spill.put((group, part), data)
-            places = sorted(spill.keys())
-            parts = ((*at, block_from_bytes(data.data)) for at in places for data in spill.read(at))
-            return merge_blocks(block for _, block in done.join_parts(parts))
+            parts = (
+                (group, part, block_from_bytes(data.data))
+                for group, part in sorted(spill.keys())
+                for data in spill.read((group, part))
+            )
+            return merge_blocks(block for _, block in later.join_parts(parts))
+
+    def _start_pass(
+        self, later: Recount | Shuffle, block: Block, destination: str, inbox: Inbox
+    ) -> Iterator[Message]:
+        """Send the block on to the next `Merge`, and its candidates to wherever its rows wait."""
+        candidates = derive_block(later.find_block_candidates, block)
+        if isinstance(block, FallibleBlock) and isinstance(candidates, FallibleBlock):
+            # A group that failed just now, while its candidates were found, fails in the block too.
+            usable_block = block.usable_block
+            block = candidates.copy_failures().rebuild(lambda: usable_block)
+        yield Message(destination, Kind.SO_FAR, block.to_bytes())
+        candidate_data = candidates.to_bytes() if len(drop_failures(candidates)) else None
+        for holder in set(inbox(Kind.HOLDER)):
+            yield Message(destination, Kind.HOLDER, holder)
+            if candidate_data is not None:
+                yield Message(holder.decode(), Kind.WANTED, candidate_data)
 
 
-class _Counting(Stage):
-    """Tells the shuffle key's `Merge` of what fails."""
+class _LaterStage(Stage):
+    """A stage of a later pass. With an error output, it tells the next `Merge` of what fails."""
 
     @abc.abstractmethod
-    def _count(self, address: str, inbox: Inbox) -> Iterator[Message]: ...
+    def _work(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+        """Do as `run` does, but let failures raise."""
 
-    def run(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        messages, trouble = self._count(address, inbox), FallibleBlock({}, {})
+    def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+        messages = self._work(destination, inbox)
         if not self.has_error_output:
             yield from messages
             return
+        failures = FallibleBlock({}, {})
         while True:
+            # The yield stays outside, so that what the engine does with a message is not caught.
             message = None
-            with trouble.catch_failures():
+            with failures.catch_failures():
                 message = next(messages, None)
             if message is None:
                 break
             yield message
-        if trouble.list_problems(""):
-            yield Message(parse_shuffle_key(address), Kind.TROUBLE, trouble.to_bytes())
+        if failures.list_problems(""):
+            yield Message(parse_shuffle_key(destination), Kind.TROUBLE, failures.to_bytes())
 
 
 @dataclasses.dataclass(frozen=True)
-class Count(_Counting):
-    """A later pass over the rows at one address."""
+class Count(_LaterStage):
+    """Runs a later pass over the rows at one destination, by counting or dealing them."""
 
     later: Recount | Shuffle
 
-    def _count(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        key, later = parse_shuffle_key(address), self.later
-        for asked in map(block_from_bytes, inbox(Kind.WANTED)):
-            wanted, held = drop_failures(asked), map(rows_from_bytes, inbox(Kind.ROWS))
-            form = asked.point_shape if isinstance(asked, FallibleBlock) else None
-            again = join_small_batches(rows for rows in held if form in (None, rows.point_shape))
+    def _work(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+        key = parse_shuffle_key(destination)
+        later = self.later
+        for received in map(block_from_bytes, inbox(Kind.WANTED)):
+            candidates = drop_failures(received)
+            shape = received.point_shape if isinstance(received, FallibleBlock) else None
+            batches = _read_rows(inbox, shape)
             if isinstance(later, Recount):
-                block = (
-                    merge_blocks(later.recount_block(wanted, rows) for rows in again)
-                    or SketchBlock()
-                )
-                yield Message(key, Kind.BLOCK, block.to_bytes())
-                continue
-            for rows in again:
-                for group, part, parcel in later.deal_groups(wanted, rows):
-                    yield Message(f"{key}\n{group}\n{part}", Kind.PIECE, pack(parcel))
+                counts = merge_blocks(later.recount_block(candidates, rows) for rows in batches)
+                yield Message(key, Kind.BLOCK, (counts or SketchBlock()).to_bytes())
+            else:
+                for rows in batches:
+                    for group, part, piece in later.deal_groups(candidates, rows):
+                        yield Message(f"{key}\n{group}\n{part}", Kind.PIECE, pack(piece))
+
+
+def _read_rows(inbox: Inbox, point_shape: int | None) -> Iterator[Rows]:
+    """Read the waiting rows. With `point_shape`, only those that the first pass answered for."""
+    batches = map(rows_from_bytes, inbox(Kind.ROWS))
+    return join_small_batches(rows for rows in batches if point_shape in (None, rows.point_shape))
 
 
 @dataclasses.dataclass(frozen=True)
-class Reduce(_Counting):
-    """One part of a shuffle."""
+class Reduce(_LaterStage):
+    """Reduces one part of a `Shuffle`."""
 
     later: Shuffle
 
-    def _count(self, address: str, inbox: Inbox) -> Iterator[Message]:
-        key, group, part = address.split("\n")
+    def _work(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+        key, group, part = destination.split("\n")
         pieces = (unpack(data, arrow=True) for data in inbox(Kind.PIECE))
         data = self.later.reduce_to_block(int(part), pieces).to_bytes()
         if self.later.parts_per_join is None:
@@ -276,81 +332,75 @@ class Reduce(_Counting):
             yield Message(key, Kind.PART, pack([group, int(part), np.frombuffer(data, np.uint8)]))
 
 
-# An engine's stream of messages.
+# An engine's stream of messages, such as a PCollection.
 _Flow = TypeVar("_Flow")
 
 
 class Feed(NamedTuple, Generic[_Flow]):
-    """The messages of some kinds in a flow."""
+    """An input of a stage: the messages of some kinds in a flow."""
 
     flow: _Flow
     kinds: Collection[int]
 
 
-# Shuffles messages by address and window, runs a stage on each as the window ends, and gives what
-# that sends. The name is that of the step, and is the same in every release.
+# Shuffles the messages of some feeds by destination and window, runs a stage on each as its window
+# ends, and returns the flow of what the stage sends. The first argument names the step, and must be
+# the same in every release.
 Gather: TypeAlias = Callable[[str, Stage, Sequence[Feed[_Flow]]], _Flow]
-
-
-def spread_rows(
-    key: str, rows: Rows, among: int, width: int, most_rows: int | None = None
-) -> Iterator[tuple[str, Rows]]:
-    """Parcels of the rows with one shuffle key, each with an address.
-
-    The key has these rows `among` so many, and gets that share of `width` addresses. So a large
-    group is spread over them all, and the rows of a small one stay together.
-    """
-    addresses = -(-width * len(rows) // among)
-    start = random.randrange(addresses)
-    for place, parcel in enumerate(cut_rows(rows, most_rows, ROW_BATCH_BYTES), start):
-        yield f"{key}\n{place % addresses}", parcel
 
 
 @dataclasses.dataclass
 class Relay(PassRunner[_Flow, list[Feed[_Flow]]]):
+    """Builds the chain of stages for a question, in an engine's graph."""
+
     question: Question
     has_error_output: bool
     gather: Gather[_Flow]
-    # Of rows or, if there is only one pass, of blocks.
+    # A flow of ROWS messages or, if there is only one pass, of BLOCK messages.
     source: _Flow
     # As in `FirstStage`.
     shards: int | None = None
 
     def build_stages(self) -> _Flow:
-        """A flow of messages that are FINISHED."""
+        """Add all the stages, and return the flow of FINISHED messages."""
         return self.run_all_passes(self.question.later_passes)
 
     def run_first_pass(self) -> _Flow:
-        several = bool(self.question.later_passes)
-        stage = (FirstPass if several else Collect)(
-            self.question, self.has_error_output, self.shards
-        )
-        given = Feed(self.source, [Kind.ROWS] if several else [Kind.BLOCK, Kind.COVERAGE])
-        self._held = self.gather("Pass 1", stage, [given])
-        return self._merge(1, [Feed(self._held, [Kind.BLOCK, Kind.EARLIER, Kind.HOLDER])])
+        stage: FirstStage
+        if self.question.later_passes:
+            stage = FirstPass(self.question, self.has_error_output, self.shards)
+            source_kinds = [Kind.ROWS]
+        else:
+            stage = Collect(self.question, self.has_error_output, self.shards)
+            source_kinds = [Kind.BLOCK, Kind.COVERAGE]
+        # Every later pass takes its rows from this flow.
+        self._first_flow = self.gather("Pass 1", stage, [Feed(self.source, source_kinds)])
+        return self._add_merge(1, [Feed(self._first_flow, [Kind.BLOCK, Kind.EARLIER, Kind.HOLDER])])
 
     def run_recount(self, number: int, later: Recount, blocks: _Flow) -> list[Feed[_Flow]]:
-        return [Feed(self._count(number, later, blocks), [Kind.BLOCK, Kind.TROUBLE])]
+        return [Feed(self._add_count(number, later, blocks), [Kind.BLOCK, Kind.TROUBLE])]
 
     def run_shuffle(self, number: int, later: Shuffle, blocks: _Flow) -> list[Feed[_Flow]]:
-        dealt = self._count(number, later, blocks)
+        pieces = self._add_count(number, later, blocks)
         stage = Reduce(self.question, self.has_error_output, later)
-        parts = self.gather(f"Reduce {number}", stage, [Feed(dealt, [Kind.PIECE])])
-        troubles = [Feed(dealt, [Kind.TROUBLE])] * self.has_error_output
-        return [Feed(parts, [Kind.BLOCK, Kind.PART, Kind.TROUBLE]), *troubles]
+        parts = self.gather(f"Reduce {number}", stage, [Feed(pieces, [Kind.PIECE])])
+        feeds = [Feed(parts, [Kind.BLOCK, Kind.PART, Kind.TROUBLE])]
+        if self.has_error_output:
+            feeds.append(Feed(pieces, [Kind.TROUBLE]))
+        return feeds
 
     def finish_pass(
-        self, number: int, later: Recount | Shuffle, blocks: _Flow, counted: list[Feed[_Flow]]
+        self, number: int, later: Recount | Shuffle, blocks: _Flow, counts: list[Feed[_Flow]]
     ) -> _Flow:
-        return self._merge(number, [Feed(blocks, [Kind.SO_FAR, Kind.HOLDER]), *counted])
+        return self._add_merge(number, [Feed(blocks, [Kind.SO_FAR, Kind.HOLDER]), *counts])
 
-    def _count(self, number: int, later: Recount | Shuffle, blocks: _Flow) -> _Flow:
-        feeds = [Feed(self._held, [Kind.ROWS]), Feed(blocks, [Kind.WANTED])]
-        return self.gather(
-            f"Pass {number}", Count(self.question, self.has_error_output, later), feeds
-        )
+    def _add_count(self, number: int, later: Recount | Shuffle, blocks: _Flow) -> _Flow:
+        feeds = [Feed(self._first_flow, [Kind.ROWS]), Feed(blocks, [Kind.WANTED])]
+        stage = Count(self.question, self.has_error_output, later)
+        return self.gather(f"Pass {number}", stage, feeds)
 
-    def _merge(self, number: int, feeds: list[Feed[_Flow]]) -> _Flow:
-        done, following = [None, *self.question.later_passes, None][number - 1 : number + 1]
-        stage = Merge(self.question, self.has_error_output, done, following)
+    def _add_merge(self, number: int, feeds: list[Feed[_Flow]]) -> _Flow:
+        """Add the stage that ends the pass with this number."""
+        passes = [None, *self.question.later_passes, None]
+        stage = Merge(self.question, self.has_error_output, passes[number - 1], passes[number])
         return self.gather(f"Merge {number}", stage, feeds)

@@ -50,7 +50,7 @@ def test_a_combiner_refuses_what_it_cannot_merge():
 
 def test_an_aggregate_that_may_not_fail_leaves_out_only_what_it_cannot_merge():
     causes = []
-    folding = SketchAggregator("sketch_of", HyperLogLog(), spared=causes.append)
+    folding = SketchAggregator("sketch_of", HyperLogLog(), on_unusable=causes.append)
     accumulator = create_accumulator()
     for data in [STORED[0], FrequentItems().to_bytes(), STORED[1][:-1], STORED[1]]:
         folding.add(accumulator, data)

@@ -213,7 +213,7 @@ class RowsOperator(ProcessFunction):
         shards, fanout = self._key_counts
         for key, key_rows in self._job.question.split_by_shuffle_key(rows, shards or 1):
             if fanout is None:
-                for row_batch in cut_rows(key_rows, most_bytes=ROW_BATCH_BYTES):
+                for row_batch in cut_rows(key_rows, max_bytes=ROW_BATCH_BYTES):
                     yield key, row_batch
             else:
                 # The suffix lets the first stage notice a job that resumed with other shards.

@@ -1,113 +1,143 @@
-"""From finished blocks to results, reading the input again for the groups that need more room."""
+"""From finished blocks to results, reading the input again for the groups that need more room.
+
+A group is *unsure* if its answer has an `UnsureRanking` warning: its sketch was too small to rank
+its results. Unlike a cluster, this engine can read its input again, with larger sketches for just
+those groups.
+"""
 
 import dataclasses
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from beam_sketch.core._parameters import get_worker_memory
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.engines.local._passes import LocalPasses, Place, WindowGroup, select_groups
 from beam_sketch.engines.local._threads import Threads
 from beam_sketch.plan._finishing import GroupValues, ResultLayout, iter_sketches
 from beam_sketch.plan._question import MoreRoom, Question
-from beam_sketch.plan._results import OldResultTable
 from beam_sketch.plan.rows._groups import encode_group_key
-from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 
-# What the sketches of one further reading may take, and how many readings may share the groups.
+# The sketches of one further reading may take so much, but at most this share of the memory.
 _ROOM_BYTES = 512 * 2**20
-_MOST_SHARES = 4
+_ROOM_SHARE = 1 / 8
+# The unsure groups may be divided among so many readings, to give each of them more room.
+_MAX_READINGS = 4
 
 
-class Answer(NamedTuple):
-    table: OldResultTable
-    warnings: list[str]
-
-
-class _Split(NamedTuple):
-    """The answer of a block's sure groups, and that of its unsure ones with their keys."""
+class _BlockAnswer(NamedTuple):
+    """The results of one block, with those of its unsure groups apart if they can be improved."""
 
     place: Place
-    sure: Answer
-    unsure: Answer | None = None
-    groups: Collection[str] = ()
+    sure_table: ResultTable
+    unsure_table: ResultTable | None = None
+    unsure_groups: Collection[str] = ()
 
 
 class AnswerCollector:
-    """Collects the answers of a job's blocks. Those of unsure groups wait for a better one."""
+    """Collects the results of a job's blocks. Those of unsure groups wait for better ones."""
 
     def __init__(self, layout: ResultLayout, can_read_again: bool) -> None:
         self._layout = layout
-        self._improves = can_read_again and _more_room(layout.question, 1) is not None
-        self._sure: list[Answer] = []
-        self._unsure: list[Answer] = []
-        # Where the first reading has each group that is still unsure.
-        self._places: dict[WindowGroup, Place] = {}
+        self._can_improve = can_read_again and _find_more_room(layout.question, 1) is not None
+        self._sure_tables: list[ResultTable] = []
+        self._unsure_tables: list[ResultTable] = []
+        # The groups that are still unsure, each with the place of its block.
+        self._unsure_places: dict[WindowGroup, Place] = {}
 
     def add(self, place: Place, block: Block) -> None:
-        self._keep([self._split(place, block)])
+        self._store(self._answer_block(place, block))
 
     def add_all(self, blocks: Mapping[Place, Block], threads: Threads) -> None:
-        self._keep(threads.map(lambda place: self._split(place, blocks[place]), blocks))
+        for answer in threads.map(lambda place: self._answer_block(place, blocks[place]), blocks):
+            self._store(answer)
 
-    def improve(self, passes: LocalPasses, threads: Threads, kept: dict[Place, Block]) -> None:
-        """Read again while some group is unsure and more room fits.
+    def improve(
+        self, passes: LocalPasses, threads: Threads, blocks_to_save: dict[Place, Block]
+    ) -> None:
+        """Read the input again for as long as some group is unsure and more room fits.
 
-        `kept` has the blocks that are to be saved, which get the better sketches.
+        The blocks in `blocks_to_save`, which may be none, get the better sketches too.
         """
-        asked, places = self._layout.question, dict(self._places)
-        better: dict[Place, dict[str, Sketch]] = {}
-        while self._places and (room := _more_room(self._layout.question, len(self._places))):
-            groups, share = list(self._places), _room_bytes() // room.bytes_per_group
+        first_question = self._layout.question
+        first_places = dict(self._unsure_places)
+        better_sketches: dict[Place, dict[str, Sketch]] = {}
+
+        def keep_sketches(question: Question, blocks: dict[Place, Block]) -> None:
+            """Shrink the sketches of a further reading, and free each block once that is done."""
+            while blocks:
+                place, block = blocks.popitem()
+                for by_values, sketch in iter_sketches(question, block):
+                    shrunk = first_question.shrink_for_saving(sketch)
+                    if shrunk is not None:
+                        group = encode_group_key(by_values)
+                        first_place = first_places[place.window, group]
+                        better_sketches.setdefault(first_place, {})[group] = shrunk
+
+        while self._unsure_places:
+            groups = list(self._unsure_places)
+            room = _find_more_room(self._layout.question, len(groups))
+            if room is None:
+                break
             self._layout = dataclasses.replace(self._layout, question=room.question)
-            self._places, self._unsure = {}, []
-            for start in range(0, len(groups), share):
-                blocks = passes.read_again(room.question, groups[start : start + share], threads)
+            self._unsure_places = {}
+            self._unsure_tables = []
+            groups_per_reading = _get_room_bytes() // room.bytes_per_group
+            for start in range(0, len(groups), groups_per_reading):
+                some_groups = groups[start : start + groups_per_reading]
+                blocks = passes.read_again(room.question, some_groups, threads)
                 self.add_all(blocks, threads)
-                while kept and blocks:
-                    (window, _), block = blocks.popitem()
-                    for values, sketch in iter_sketches(room.question, block):
-                        if (fitted := asked.shrink_for_saving(sketch)) is not None:
-                            group = encode_group_key(values)
-                            better.setdefault(places[window, group], {})[group] = fitted
+                if blocks_to_save:
+                    keep_sketches(room.question, blocks)
                 blocks.clear()
-        for place, sketches in better.items():
-            others = select_groups(kept[place], sketches, keep=False)
-            kept[place] = others.with_sketches([*others.get_sketches().items(), *sketches.items()])
+        for place, sketches in better_sketches.items():
+            blocks_to_save[place] = _replace_groups(blocks_to_save[place], sketches)
 
-    def take_all(self) -> list[Answer]:
-        """Return the answers, and free them here."""
-        answers, self._sure, self._unsure = self._sure + self._unsure, [], []
-        return answers
+    def pop_tables(self) -> list[ResultTable]:
+        """Return all the results, and keep no reference to them."""
+        tables = self._sure_tables + self._unsure_tables
+        self._sure_tables = []
+        self._unsure_tables = []
+        return tables
 
-    def _keep(self, splits: Iterable[_Split]) -> None:
-        for place, sure, unsure, groups in splits:
-            self._sure.append(sure)
-            if unsure is not None:
-                self._unsure.append(unsure)
-                self._places |= {(place[0], group): place for group in groups}
+    def _store(self, answer: _BlockAnswer) -> None:
+        self._sure_tables.append(answer.sure_table)
+        if answer.unsure_table is not None:
+            self._unsure_tables.append(answer.unsure_table)
+            for group in answer.unsure_groups:
+                self._unsure_places[answer.place.window, group] = answer.place
 
-    def _split(self, place: Place, block: Block) -> _Split:
-        window, doubted = place[0], list[GroupValues]()
-        answer = Answer(*self._layout.results(window, block, of_all=True, unsure=doubted))
-        if not (doubted and self._improves):
-            return _Split(place, answer)
-        groups = dict.fromkeys(map(encode_group_key, doubted))
-        if isinstance(block, SketchBlock) and len(block) == len(groups):
-            return _Split(place, Answer(self._layout.empty(), []), answer, groups)
-        sure, unsure = (select_groups(block, groups, keep) for keep in (False, True))
-        return _Split(place, self._answer(window, sure), self._answer(window, unsure), groups)
-
-    def _answer(self, window: Window, block: Block) -> Answer:
-        return Answer(*self._layout.results(window, block, of_all=True))
-
-
-def _room_bytes() -> int:
-    return int(min(_ROOM_BYTES, get_worker_memory() / 8))
+    def _answer_block(self, place: Place, block: Block) -> _BlockAnswer:
+        layout = self._layout
+        unsure_values: list[GroupValues] = []
+        table = layout.answer(place.window, block, keep_unanimous=True, unsure_groups=unsure_values)
+        if not (unsure_values and self._can_improve):
+            return _BlockAnswer(place, table)
+        unsure_groups = dict.fromkeys(map(encode_group_key, unsure_values))
+        if isinstance(block, SketchBlock) and len(block) == len(unsure_groups):
+            return _BlockAnswer(place, layout.make_empty_table(), table, unsure_groups)
+        sure_block = select_groups(block, unsure_groups, keep=False)
+        unsure_block = select_groups(block, unsure_groups)
+        sure_table = layout.answer(place.window, sure_block, keep_unanimous=True)
+        unsure_table = layout.answer(place.window, unsure_block, keep_unanimous=True)
+        return _BlockAnswer(place, sure_table, unsure_table, unsure_groups)
 
 
-def _more_room(question: Question, groups: int) -> MoreRoom | None:
-    """For all the groups in one reading or, if that would gain too little, in a few."""
-    in_a_few = _room_bytes() // -(-groups // _MOST_SHARES)
-    return question.with_more_room(_room_bytes() // groups) or question.with_more_room(in_a_few)
+def _replace_groups(block: Block, sketches: Mapping[str, Sketch]) -> Block:
+    """Return a block in which these sketches replace the state of their groups."""
+    others = select_groups(block, sketches, keep=False)
+    return others.with_sketches([*others.get_sketches().items(), *sketches.items()])
+
+
+def _get_room_bytes() -> int:
+    return int(min(_ROOM_BYTES, get_worker_memory() * _ROOM_SHARE))
+
+
+def _find_more_room(question: Question, group_count: int) -> MoreRoom | None:
+    """Return a roomier question for all the groups in one reading or, failing that, in a few."""
+    room = question.with_more_room(_get_room_bytes() // group_count)
+    if room is None:
+        groups_per_reading = -(-group_count // _MAX_READINGS)
+        room = question.with_more_room(_get_room_bytes() // groups_per_reading)
+    return room

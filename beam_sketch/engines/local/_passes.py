@@ -1,11 +1,15 @@
-"""From the input to the finished blocks of each window."""
+"""Running a question's passes on threads: from the input to the finished blocks of each window.
+
+Each thread reads one part of the input and merges the blocks of that part. The main thread merges
+the parts in their order. A later pass reads the input again.
+"""
 
 import copy
 import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,67 +31,91 @@ from beam_sketch.plan._question import Question, WindowComparison
 from beam_sketch.plan.rows._groups import hash_group_keys
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._validator import RowValidator
-from beam_sketch.plan.rows._windows import EventWindows, Window
+from beam_sketch.plan.rows._windows import EventWindows, Span, Window
 from beam_sketch.plan.state._blocks import Block
 from beam_sketch.plan.state._passes import PassRunner, Recount, Shuffle, Spill, require_same_rows
 from beam_sketch.plan.state._sliding import WindowAssembler, split_by_window
 from beam_sketch.readers._input import Input, Part
 
-_Place = TypeVar("_Place")
-# A window and a shard of its groups.
-Place = tuple[Window, str]
+# Shards keep each merge small, and let threads share the answering. Windows do both already, so
+# only a job without windows has shards.
+_SHARD_COUNT = 16
+_NO_SHARD = ""
+
+
+class Place(NamedTuple):
+    """Says which groups a finished block holds."""
+
+    window: Window
+    shard: str = _NO_SHARD
+
+
 # A window and the key of one of its groups.
 WindowGroup = tuple[Window, str]
-# Those, and the number of a part.
-_Part = tuple[WindowGroup, int]
-# Rows with their window, and with what a later pass wants of them.
-_Asked = Iterator[tuple[Window, Block, Rows]]
-_Tiles = Callable[[], Iterable[tuple[int, Rows]]]
-# Shards keep each merge small, and let threads share the answering. Windows do both already.
-_SHARDS = 16
+# The blocks of the first pass, by the number of their tile and by their shard.
+_TileBlocks = dict[tuple[int, str], Block]
+# Reads one part of the input again, and gives its rows, each batch after the number of its tile.
+_PartRereader = Callable[[], Iterable[tuple[int, Rows]]]
+# What a later pass sees of one part: batches of rows, each after its window and its candidates.
+_PartWork = Iterator[tuple[Window, Block, Rows]]
+_Key = TypeVar("_Key")
 
 
-class Unsorted(Exception):
-    """Rows came for a window that was taken to be over."""
+class UnsortedInputError(Exception):
+    """Rows came for a window that was taken to be over, and has been answered."""
 
 
 class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
+    """Runs all the passes of one job over one input."""
+
     def __init__(
         self,
         job: Job,
         data: Input,
-        intake: RowValidator,
+        validator: RowValidator,
         keep_errors: bool,
         progress: Progress,
-        spool: Spill[int] | None = None,
+        spill: Spill[int] | None = None,
         reopen: Callable[[], Input] | None = None,
     ) -> None:
-        """Input that is not rereadable can be read again from `spool`, or else by `reopen`."""
-        self._job, self._question, self._data, self._intake = job, job.question, data, intake
-        self._keep_errors, self._progress = keep_errors, progress
-        self._spool, self._reopen = spool, reopen
-        self._coverage: Coverage | None = None
+        """The last two arguments are for input that is not rereadable.
+
+        With `spill`, the first pass copies the rows there. Otherwise `reopen` may give them again.
+        """
+        self._job = job
+        self._question = job.question
+        self._data = data
+        self._validator = validator
+        self._keep_errors = keep_errors
+        self._progress = progress
+        self._spill = spill
+        self._reopen = reopen
+        # What the first pass has noted, as in `PartReader`.
         self.left_out = LeftOut()
+        self.key_kinds: dict[str, str] = {}
+        self._coverage: Coverage | None = None
 
     def run(
-        self, threads: Threads, passed: Callable[[Place, Block], None] | None = None
+        self, threads: Threads, on_window_end: Callable[[Place, Block], None] | None = None
     ) -> dict[Place, Block]:
-        """Earliest window first.
+        """Return the finished blocks, earliest window first.
 
-        With `passed`, times are taken to be sorted, and a window that the input has left behind
-        goes there at once, if nothing else needs it. `Unsorted` says that this was wrong.
+        With `on_window_end`, the input is taken to be sorted by time. A window that the input has
+        left behind then goes there at once and is not returned, unless a later pass or a comparison
+        needs it. `UnsortedInputError` says that the input was not sorted after all.
         """
-        question, self._threads = self._question, threads
-        passes, compares = question.later_passes, isinstance(question, WindowComparison)
-        self._passed = None if passes or compares else passed
-        blocks = self.run_all_passes(passes)
+        question = self._question
+        self._threads = threads
+        keeps_all_windows = question.later_passes or question.compares_windows
+        self._on_window_end = None if keeps_all_windows else on_window_end
+        blocks = self.run_all_passes(question.later_passes)
         if isinstance(question, WindowComparison):
-            return _compared(question, blocks, self._job.windows, self._coverage)
+            return _compare_windows(question, blocks, self._job.windows, self._coverage)
         return blocks
 
     @property
     def can_read_again(self) -> bool:
-        return self._data.rereadable or self._spool is not None or self._reopen is not None
+        return self._data.rereadable or self._spill is not None or self._reopen is not None
 
     def read_again(
         self, question: Question, groups: Collection[WindowGroup], threads: Threads
@@ -95,263 +123,316 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         """Return the finished blocks of only some groups, for a question with more room."""
         job = copy.copy(self._job)
         job.question = question
-        reading = self._data, self._intake, False, self._progress, self._spool, self._reopen
-        return _SomeGroups(groups, job, *reading).run(threads)
+        passes = _SelectedGroupPasses(
+            job, self._data, self._validator, False, self._progress, self._spill, self._reopen
+        )
+        return passes.run_for_groups(groups, threads)
 
     def run_first_pass(self) -> dict[Place, Block]:
-        return self._closed(self._first_pass(self._passed))
+        if self._job.windows is not None:
+            return self._compact_all(self._sketch_windows(self._job.windows))
+        tiles: _TileBlocks = {}
+        for part_blocks in self._sketch_parts():
+            self._merge_into(tiles, part_blocks.items())
+        blocks = {Place(None, shard): block for (_, shard), block in sorted(tiles.items())}
+        return self._compact_all(blocks)
 
-    def _closed(self, blocks: dict[Place, Block]) -> dict[Place, Block]:
+    def _sketch_windows(self, windows: EventWindows) -> dict[Place, Block]:
+        """Run the first pass with windows. Return those that have not gone to `on_window_end`."""
+        tiles: _TileBlocks = {}
+        assembler = WindowAssembler(self._question, windows)
+
+        def pop_windows(end_tile: int | None) -> Iterator[tuple[Span, Block]]:
+            """Yield the windows that end by the start of a tile or, with None, all the rest."""
+            for tile, shard in sorted(
+                key for key in tiles if end_tile is None or key[0] < end_tile
+            ):
+                yield from assembler.add(tile, tiles.pop((tile, shard)))
+            now = math.inf if end_tile is None else windows.tiles.find_start(end_tile)
+            yield from assembler.pop_ended_windows(now)
+
+        # The tiles before `horizon` have left `tiles`, and can take no more rows.
+        horizon = None
+        previous_earliest = None
+        for part_blocks in self._sketch_parts():
+            self._merge_into(tiles, part_blocks.items())
+            if self._on_window_end is None or not part_blocks:
+                continue
+            earliest, _ = min(part_blocks)
+            if horizon is not None and earliest < horizon:
+                raise UnsortedInputError
+            # Lagging by a part allows for times that are only nearly sorted.
+            first_waiting, _ = min(tiles)
+            if previous_earliest is not None and first_waiting < min(previous_earliest, earliest):
+                horizon = min(previous_earliest, earliest)
+                for window, block in pop_windows(horizon):
+                    self._on_window_end(Place(window), block)
+            previous_earliest = earliest
+        return {Place(window): block for window, block in pop_windows(None)}
+
+    def _sketch_parts(self) -> Iterator[_TileBlocks]:
+        """Yield the blocks of each part in order, and collect what its reader has noted."""
+        for blocks, reader in self._threads.map(
+            self._sketch_part, enumerate(self._data.iter_parts())
+        ):
+            self.left_out.add(reader.left_out)
+            self.key_kinds = reader.key_kinds | self.key_kinds
+            self._coverage = merge_coverage([self._coverage, reader.coverage])
+            yield blocks
+
+    def _sketch_part(self, numbered_part: tuple[int, Part]) -> tuple[_TileBlocks, PartReader]:
+        part_number, part = numbered_part
         question = self._question
-        if isinstance(question, WindowComparison):
+        reader = PartReader(self._job, self._validator, self._keep_errors, self._progress)
+        has_shards = self._job.by and question.has_columnar_state and self._job.windows is None
+        blocks: _TileBlocks = {}
+        for tile, rows in reader.read_tiles(self._threads.iterate_until_stopped(part())):
+            if self._spill is not None:
+                self._spill.put(part_number, [tile, rows.to_tree()])
+            shards: Iterable[tuple[str, Rows]] = [(_NO_SHARD, rows)]
+            if has_shards:
+                shards = question.split_by_shuffle_key(rows, _SHARD_COUNT)
+            for shard, shard_rows in shards:
+                block = question.build_block(shard_rows)
+                reader.buffer.record_group_count(len(block))
+                self._merge_into(blocks, [((tile, shard), block)])
+        return blocks, reader
+
+    def _compact_all(self, blocks: dict[Place, Block]) -> dict[Place, Block]:
+        """End the first pass. Blocks that are to be compared stay as they are."""
+        question = self._question
+        if question.compares_windows:
             return blocks
-        closed = self._threads.map(lambda b: b.compact(question, final=True), blocks.values())
-        return dict(zip(blocks, closed, strict=True))
+        compacted = self._threads.map(
+            lambda block: block.compact(question, final=True), blocks.values()
+        )
+        return dict(zip(blocks, compacted, strict=True))
 
     def run_recount(
         self, number: int, later: Recount, blocks: dict[Place, Block]
     ) -> dict[Window, Block]:
-        def count(asked: _Asked) -> dict[Window, Block]:
-            own: dict[Window, Block] = {}
-            self._add(own, ((at, later.recount_block(wanted, rows)) for at, wanted, rows in asked))
-            return own
+        def count_part(work: _PartWork) -> dict[Window, Block]:
+            part_counts: dict[Window, Block] = {}
+            for window, candidates, rows in work:
+                self._merge_into(part_counts, [(window, later.recount_block(candidates, rows))])
+            return part_counts
 
-        counted: dict[Window, Block] = {}
-        for own in self._threads.map(count, self._asked(number, later, blocks)):
-            self._add(counted, own.items())
-        return counted
+        counts: dict[Window, Block] = {}
+        for part_counts in self._threads.map(count_part, self._start_pass(number, later, blocks)):
+            self._merge_into(counts, part_counts.items())
+        return counts
 
     def run_shuffle(
         self, number: int, later: Shuffle, blocks: dict[Place, Block]
     ) -> dict[Window, Block]:
-        def deal(asked: _Asked) -> None:
-            for window, wanted, rows in asked:
-                for group, part, parcel in later.deal_groups(wanted, rows):
-                    parcels.put(((window, group), part), parcel)
+        """Deal all the input into a spill, and then reduce the shuffle's parts from there."""
 
-        def reduce(place: _Part) -> tuple[Any, int, Block]:
-            return *place, later.reduce_to_block(place[1], parcels.read(place))
+        def deal(work: _PartWork) -> None:
+            for window, candidates, rows in work:
+                for group, part, piece in later.deal_groups(candidates, rows):
+                    pieces.put(((window, group), part), piece)
 
-        counted: dict[Window, Block] = {}
-        with Spill[_Part]() as parcels:
-            list(self._threads.map(deal, self._asked(number, later, blocks)))
-            parts = later.join_parts(self._threads.map(reduce, sorted(parcels.keys())))
-            self._add(counted, ((window, block) for (window, _), block in parts))
-        return counted
+        def reduce(key: tuple[WindowGroup, int]) -> tuple[WindowGroup, int, Block]:
+            window_group, part = key
+            return window_group, part, later.reduce_to_block(part, pieces.read(key))
+
+        counts: dict[Window, Block] = {}
+        with Spill[tuple[WindowGroup, int]]() as pieces:
+            list(self._threads.map(deal, self._start_pass(number, later, blocks)))
+            joined = later.join_parts(self._threads.map(reduce, sorted(pieces.keys())))
+            self._merge_into(counts, ((window, block) for (window, _), block in joined))
+        return counts
 
     def finish_pass(
         self,
         number: int,
         later: Recount | Shuffle,
         blocks: dict[Place, Block],
-        counted: dict[Window, Block],
+        counts: dict[Window, Block],
     ) -> dict[Place, Block]:
-        return {at: later.finish_block(own, counted.get(at[0])) for at, own in blocks.items()}
+        return {
+            place: later.finish_block(block, counts.get(place.window))
+            for place, block in blocks.items()
+        }
 
-    def _first_pass(self, passed: Callable[[Place, Block], None] | None) -> dict[Place, Block]:
-        regular = self._job.windows
-        tiles: dict[tuple[int, str], Block] = {}
-        sliding = None if regular is None else WindowAssembler(self._question, regular)
+    def _start_pass(
+        self, number: int, later: Recount | Shuffle, blocks: dict[Place, Block]
+    ) -> Iterator[_PartWork]:
+        """Find the candidates, and yield for each part its rows in the windows that have some."""
+        self._progress.stage = f"pass {number}"
+        self._progress.rows = 0
+        candidates: dict[Window, Block] = {}
+        for place, block in blocks.items():
+            block_candidates = later.find_block_candidates(block)
+            if len(block_candidates):
+                self._merge_into(candidates, [(place.window, block_candidates)])
+        if not candidates:
+            return
 
-        def windows(until: int | None) -> Iterator[tuple[Place, Block]]:
-            """Those that end by the start of a tile. They are not cut into shards."""
-            assert regular is not None and sliding is not None
-            for at in sorted(at for at in tiles if until is None or at[0] < until):
-                yield from (
-                    ((window, ""), own) for window, own in sliding.add(at[0], tiles.pop(at))
-                )
-            now = math.inf if until is None else regular.tiles.find_start(until)
-            yield from (((window, ""), own) for window, own in sliding.pop_ended_windows(now))
+        def read_part(reread: _PartRereader) -> _PartWork:
+            tiles = self._threads.iterate_until_stopped(reread())
+            for window, rows in split_by_window(tiles, self._job.windows):
+                if window in candidates:
+                    yield window, candidates[window], rows
 
-        horizon = before = None
-        for blocks, reader in self._threads.map(self._part, enumerate(self._data.iter_parts())):
-            self._add(tiles, blocks.items())
-            self.left_out.add(reader.left_out)
-            self._coverage = merge_coverage([self._coverage, reader.coverage])
-            if passed is None or regular is None or not blocks:
-                continue
-            earliest = min(blocks)[0]
-            if horizon is not None and earliest < horizon:
-                raise Unsorted
-            # Lagging by a part allows for times that are only nearly sorted.
-            if before is not None and min(tiles)[0] < min(before, earliest):
-                horizon = min(before, earliest)
-                for place, block in windows(horizon):
-                    passed(place, block)
-            before = earliest
-        if regular is None:
-            return {(None, shard): block for (_, shard), block in sorted(tiles.items())}
-        return dict(windows(None))
+        groups_per_window = sum(map(len, candidates.values())) // len(candidates)
+        yield from map(read_part, self._reread_parts(groups_per_window))
 
-    def _part(self, numbered: tuple[int, Part]) -> tuple[dict[tuple[int, str], Block], PartReader]:
-        reader = PartReader(self._job, self._intake, self._keep_errors, self._progress)
-        question = self._question
-        sharded = self._job.by and question.has_columnar_state and self._job.windows is None
-        blocks: dict[tuple[int, str], Block] = {}
-        for tile, rows in reader.tiles(self._threads.iterate_until_stopped(numbered[1]())):
-            if self._spool is not None:
-                self._spool.put(numbered[0], [tile, rows.to_tree()])
-            for shard, own in (
-                question.split_by_shuffle_key(rows, _SHARDS) if sharded else [("", rows)]
-            ):
-                block = question.build_block(own)
-                reader.batcher.record_group_count(len(block))
-                self._add(blocks, [((tile, shard), block)])
-        return blocks, reader
+    def _reread_parts(self, groups_per_tile: int) -> Iterator[_PartRereader]:
+        """Return a reader for each part. `groups_per_tile` decides how many rows are buffered."""
 
-    def _add(self, blocks: dict[_Place, Block], more: Iterable[tuple[_Place, Block]]) -> None:
-        """A block whose place is free is taken as it is, and changes from then on."""
-        for place, block in more:
-            held = blocks.get(place)
-            blocks[place] = block if held is None else held.merge(block).compact(self._question)
+        def read_input(part: Part) -> Iterator[tuple[int, Rows]]:
+            reader = PartReader(self._job, self._validator, False, self._progress)
+            for tile, rows in reader.read_tiles(part()):
+                reader.buffer.record_group_count(groups_per_tile)
+                yield tile, rows
 
-    def _asked(
-        self, number: int, later: Recount | Shuffle, firsts: dict[Place, Block]
-    ) -> Iterator[_Asked]:
-        """For each part of the input, its rows in each window that wants this pass."""
-        self._progress.stage, self._progress.rows = f"pass {number}", 0
-        wanted: dict[Window, Block] = {}
-        candidates = (
-            (window, later.find_block_candidates(first)) for (window, _), first in firsts.items()
-        )
-        self._add(wanted, ((window, block) for window, block in candidates if len(block)))
-
-        def asked(tiles: _Tiles) -> _Asked:
-            own = split_by_window(self._threads.iterate_until_stopped(tiles()), self._job.windows)
-            return ((window, wanted[window], rows) for window, rows in own if window in wanted)
-
-        if wanted:
-            yield from map(asked, self._again(sum(map(len, wanted.values())) // len(wanted)))
-
-    def _again(self, groups: int) -> Iterator[_Tiles]:
-        """The rows of the first pass, of which each tile had about so many groups."""
-
-        def reread(part: Part) -> Iterator[tuple[int, Rows]]:
-            reader = PartReader(self._job, self._intake, False, self._progress)
-            for tile in reader.tiles(part()):
-                reader.batcher.record_group_count(groups)
-                yield tile
-
-        def replay(spool: Spill[int], number: int) -> Iterator[tuple[int, Rows]]:
-            for tile, tree in spool.read(number):
+        def read_spill(spill: Spill[int], part_number: int) -> Iterator[tuple[int, Rows]]:
+            for tile, tree in spill.read(part_number):
                 rows = Rows.from_tree(tree)
                 self._progress.rows += len(rows)
                 yield tile, rows
 
-        if self._spool is None:
-            data = self._data if self._data.rereadable or not self._reopen else self._reopen()
-            return (functools.partial(reread, part) for part in data.iter_parts())
-        return (functools.partial(replay, self._spool, n) for n in sorted(self._spool.keys()))
+        if self._spill is not None:
+            part_numbers = sorted(self._spill.keys())
+            return (functools.partial(read_spill, self._spill, number) for number in part_numbers)
+        data = self._data
+        if not data.rereadable and self._reopen is not None:
+            data = self._reopen()
+        return (functools.partial(read_input, part) for part in data.iter_parts())
+
+    def _merge_into(
+        self, blocks: dict[_Key, Block], new_blocks: Iterable[tuple[_Key, Block]]
+    ) -> None:
+        """Merge blocks into a dict. A block with a new key is not copied, and may then change."""
+        for key, block in new_blocks:
+            if key in blocks:
+                blocks[key] = blocks[key].merge(block).compact(self._question)
+            else:
+                blocks[key] = block
 
 
-class _SomeGroups(LocalPasses):
-    """All passes once more, for some groups of some windows. No row is reported again."""
+class _SelectedGroupPasses(LocalPasses):
+    """Runs all the passes once more, for some groups of some windows. No row is reported again."""
 
-    def __init__(self, groups: Collection[WindowGroup], *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._groups: dict[Window, set[str]] = {}
-        for window, group in groups:
-            self._groups.setdefault(window, set()).add(group)
-
-    def run(self, threads: Threads, passed: object = None) -> dict[Place, Block]:
+    def run_for_groups(
+        self, groups: Collection[WindowGroup], threads: Threads
+    ) -> dict[Place, Block]:
         self._threads = threads
+        self._groups_by_window: dict[Window, set[str]] = {}
+        for window, group in groups:
+            self._groups_by_window.setdefault(window, set()).add(group)
         return self.run_all_passes(self._question.later_passes)
 
     def run_first_pass(self) -> dict[Place, Block]:
-        self._progress.stage, self._progress.rows = "reading again with more room", 0
-        wanted = {tile: hash_group_keys(keys) for tile, keys in self._groups_by_tile().items()}
+        self._progress.stage = "reading again with more room"
+        self._progress.rows = 0
+        wanted_hashes = {
+            tile: hash_group_keys(groups) for tile, groups in self._list_groups_by_tile().items()
+        }
 
-        def sketch_part(part: _Tiles) -> dict[int, Block]:
-            blocks: dict[int, Block] = {}
-            for tile, rows in self._threads.iterate_until_stopped(part()):
-                if tile in wanted and rows.by:
-                    is_wanted = np.isin(Keys.from_parts(rows.by).hashes, wanted[tile])
-                    rows = rows.take(np.flatnonzero(is_wanted))
-                if tile in wanted and len(rows):
-                    self._add(blocks, [(tile, self._question.build_block(rows))])
-            return blocks
+        def sketch_part(reread: _PartRereader) -> dict[int, Block]:
+            part_blocks: dict[int, Block] = {}
+            for tile, rows in self._threads.iterate_until_stopped(reread()):
+                if tile not in wanted_hashes:
+                    continue
+                wanted_rows = rows
+                if rows.by:
+                    is_wanted = np.isin(Keys.from_parts(rows.by).hashes, wanted_hashes[tile])
+                    wanted_rows = rows.take(np.flatnonzero(is_wanted))
+                if len(wanted_rows):
+                    self._merge_into(part_blocks, [(tile, self._question.build_block(wanted_rows))])
+            return part_blocks
 
         tiles: dict[int, Block] = {}
-        for blocks in self._threads.map(sketch_part, self._again(1)):
-            self._add(tiles, blocks.items())
-        by_window = self._join_tiles(tiles)
-        return self._closed(
-            {
-                (window, ""): select_groups(by_window[window], groups)
-                for window, groups in self._groups.items()
-            }
-        )
+        for part_blocks in self._threads.map(sketch_part, self._reread_parts(groups_per_tile=1)):
+            self._merge_into(tiles, part_blocks.items())
+        window_blocks = self._assemble_windows(tiles)
+        # A tile may have brought groups into a window that only another window wanted.
+        blocks = {
+            Place(window): select_groups(window_blocks[window], groups)
+            for window, groups in self._groups_by_window.items()
+        }
+        return self._compact_all(blocks)
 
-    def _groups_by_tile(self) -> dict[int, set[str]]:
+    def _list_groups_by_tile(self) -> dict[int, set[str]]:
+        """Return the keys of the groups whose rows are needed from each tile."""
         windows = self._job.windows
         if windows is None:
-            return {0: self._groups[None]}
-        by_tile: dict[int, set[str]] = {}
-        for window, groups in self._groups.items():
+            return {0: self._groups_by_window[None]}
+        groups_by_tile: dict[int, set[str]] = {}
+        for window, groups in self._groups_by_window.items():
             assert window is not None
             start, end = window
-            if isinstance(self._question, WindowComparison):
+            if self._question.compares_windows:
                 start, _ = windows.find_by_end(start)
             first, last = windows.tiles.find_numbers(np.array([start, end - 1]) * 1000).tolist()
             for tile in range(first, last + 1):
-                by_tile.setdefault(tile, set()).update(groups)
-        return by_tile
+                groups_by_tile.setdefault(tile, set()).update(groups)
+        return groups_by_tile
 
-    def _join_tiles(self, tiles: dict[int, Block]) -> dict[Window, Block]:
-        """Return a block for each window that is wanted."""
-        windows, question = self._job.windows, self._question
+    def _assemble_windows(self, tiles: dict[int, Block]) -> dict[Window, Block]:
+        """Return a block for each wanted window, compared with the one before if that is asked."""
+        windows = self._job.windows
+        question = self._question
         require_same_rows(tiles)
         if windows is None:
             return {None: tiles[0]}
-        wanted = {window for window in self._groups if window is not None}
-        earlier = {windows.find_by_end(start) for start, _ in wanted}
-        needed = wanted | earlier if isinstance(question, WindowComparison) else wanted
-        sliding = WindowAssembler(question, windows)
-        ended = (pair for tile in sorted(tiles) for pair in sliding.add(tile, tiles.pop(tile)))
-        filled = {
-            at: block
-            for at, block in itertools.chain(ended, sliding.pop_ended_windows())
-            if at in needed
-        }
-        if not isinstance(question, WindowComparison):
-            require_same_rows(filled.keys() == wanted)
-            return {window: filled[window] for window in wanted}
-        return {
-            window: compare_blocks(
-                question, filled.get(windows.find_by_end(window[0])), filled.get(window)
-            )
-            for window in wanted
-        }
+        wanted = {window for window in self._groups_by_window if window is not None}
+        needed = set(wanted)
+        if question.compares_windows:
+            needed |= {windows.find_by_end(start) for start, _ in wanted}
+        assembler = WindowAssembler(question, windows)
+        all_windows = itertools.chain(
+            (ended for tile in sorted(tiles) for ended in assembler.add(tile, tiles.pop(tile))),
+            assembler.pop_ended_windows(),
+        )
+        blocks = {window: block for window, block in all_windows if window in needed}
+        if isinstance(question, WindowComparison):
+            return {window: _compare_window(question, blocks, windows, window) for window in wanted}
+        require_same_rows(blocks.keys() == wanted)
+        return {window: blocks[window] for window in wanted}
 
 
 def select_groups(block: Block, groups: Collection[str], keep: bool = True) -> Block:
     """Return the groups of a block that have these keys or, unless `keep`, the others."""
-    hashes = hash_group_keys(groups)
-    return block.select_groups(lambda held: np.isin(held, hashes, invert=not keep))
+    group_hashes = hash_group_keys(groups)
+    return block.select_groups(lambda hashes: np.isin(hashes, group_hashes, invert=not keep))
 
 
-def _compared(
+def _compare_windows(
     question: WindowComparison,
-    blocks: dict[Place, Block],
+    placed_blocks: dict[Place, Block],
     windows: EventWindows | None,
     coverage: Coverage | None,
 ) -> dict[Place, Block]:
-    """Windows are not cut into shards."""
-    filled = {window: block for (window, _), block in blocks.items() if window is not None}
-    if windows is None or coverage is None or not filled:
+    """Return the changes in each window that can be answered, and warn of the others."""
+    blocks = {window: block for (window, _), block in placed_blocks.items() if window is not None}
+    if windows is None or coverage is None or not blocks:
         return {}
-    first, last = min(filled)[0], max(filled)[0]
-    answers = sorted(
-        {answer for window in filled for answer in list_comparing_windows(windows, window)}
-    )
-    answers = [window for window in answers if is_observed(windows, window[0], first, last)]
-    if not answers:
+    first_start, _ = min(blocks)
+    last_start, _ = max(blocks)
+    compared = {other for window in blocks for other in list_comparing_windows(windows, window)}
+    observed = [
+        (start, end)
+        for start, end in sorted(compared)
+        if is_observed(windows, start, first_start, last_start)
+    ]
+    if not observed:
         warn_once("no window has rows before it to be compared with; give a shorter window")
-    partial = coverage.find_partial_starts(windows)
-    for start in partial[:1] + partial[-1:]:
+    partial_starts = coverage.find_partial_starts(windows)
+    for start in partial_starts[:1] + partial_starts[-1:]:
         warn_once(describe_partial_window(start))
     return {
-        (at, ""): compare_blocks(question, filled.get(windows.find_by_end(at[0])), filled.get(at))
-        for at in answers
-        if at[0] not in partial
+        Place((start, end)): _compare_window(question, blocks, windows, (start, end))
+        for start, end in observed
+        if start not in partial_starts
     }
+
+
+def _compare_window(
+    question: WindowComparison, blocks: dict[Span, Block], windows: EventWindows, window: Span
+) -> Block:
+    """Compare one window with the window before it. Either may have no block."""
+    start, _ = window
+    return compare_blocks(question, blocks.get(windows.find_by_end(start)), blocks.get(window))

@@ -1,90 +1,211 @@
-"""One part of the input, as checked rows by tile."""
+"""The local engine's input, and how each part of it becomes validated rows, split by tile.
+
+A *part* is a stretch of the input that one thread reads from its start to its end.
+"""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from beam_sketch.core._errors import InputError
+from beam_sketch.core._results import Record
+from beam_sketch.core._source import POSITION, Source
 from beam_sketch.engines._reporting import Progress, RowCounts
 from beam_sketch.plan._comparing import Coverage, merge_coverage
 from beam_sketch.plan._job import Job
-from beam_sketch.plan._question import WindowComparison
-from beam_sketch.plan._results import Record
+from beam_sketch.plan.rows._elements import FirstRows, with_fields
 from beam_sketch.plan.rows._groups import RowBuffer
 from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.plan.rows._schema import infer_key_kind
+from beam_sketch.plan.rows._schema import InputSchema, infer_key_kind
 from beam_sketch.plan.rows._validator import RowValidator
-from beam_sketch.readers._input import BadRow, InputBatch, PythonRows
+from beam_sketch.readers._in_memory import RowInput
+from beam_sketch.readers._input import BadRow, Input, InputBatch, Part, PythonRows
 
-_BYTES_A_PYTHON_ROW = 64
+# A guess, by which the buffer of rows is kept within its limit.
+_BYTES_PER_PYTHON_ROW = 64
+# This is added to the positions in the second of two inputs, so that no two rows share a position.
+_SECOND_INPUT_OFFSET = 2**62
 
 
 @dataclasses.dataclass
 class LeftOut:
+    """The rows that reading has left out."""
+
     counts: RowCounts = dataclasses.field(default_factory=RowCounts)
     # The skipped rows, if they are kept, as a transform's error output has them.
     errors: list[Record] = dataclasses.field(default_factory=list)
-    # The kind of value in the columns of Python rows, which only the rows tell.
-    kinds: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def add(self, other: "LeftOut") -> None:
         self.counts.missing += other.counts.missing
         self.counts.skipped += other.counts.skipped
         self.errors += other.errors
-        self.kinds = other.kinds | self.kinds
 
 
 class PartReader:
+    """Validates and buffers the rows of one part, and notes what else the job must know of them."""
+
     def __init__(
-        self, job: Job, intake: RowValidator, keep_errors: bool, progress: Progress
+        self, job: Job, validator: RowValidator, keep_errors: bool, progress: Progress
     ) -> None:
-        self._job, self._intake, self._progress = job, intake, progress
-        self._tolerant, self._keep_errors = job.error_output is not None, keep_errors
+        self._job = job
+        self._validator = validator
+        self._keep_errors = keep_errors
+        self._progress = progress
         tiles = None if job.windows is None else job.windows.tiles
-        self.batcher = RowBuffer(
-            intake.required_columns, job.question.choose_batch_rows(bool(job.by)), tiles
-        )
+        batch_rows = job.question.choose_batch_rows(bool(job.by))
+        self.buffer = RowBuffer(validator.required_columns, batch_rows, tiles)
         self.left_out = LeftOut()
-        # Where windows are compared, when the rows so far fall.
+        # The kind of value in each column of keys of Python rows, which no schema tells.
+        self.key_kinds: dict[str, str] = {}
+        # Where windows are compared: when the rows so far fall.
         self.coverage: Coverage | None = None
 
-    def tiles(self, chunks: Iterable[InputBatch]) -> Iterator[tuple[int, Rows]]:
-        for chunk in chunks:
-            if isinstance(chunk, BadRow):
-                self._skip(*chunk)
+    def read_tiles(self, batches: Iterable[InputBatch]) -> Iterator[tuple[int, Rows]]:
+        """Yield large batches of rows, each after the number of its tile."""
+        for batch in batches:
+            if isinstance(batch, BadRow):
+                self._skip_row(batch.text, batch.message)
                 continue
-            if isinstance(chunk, PythonRows):
-                checked = self._intake.validate_rows(chunk.rows, positions=chunk.positions)
-                size = _BYTES_A_PYTHON_ROW * len(chunk.rows)
-                self._note_kinds(checked.rows)
+            if isinstance(batch, PythonRows):
+                validated = self._validator.validate_rows(batch.rows, positions=batch.positions)
+                byte_count = _BYTES_PER_PYTHON_ROW * len(batch.rows)
+                self._note_key_kinds(validated.rows)
             else:
-                checked, size = self._intake.validate_batch(chunk), chunk.nbytes
-            for element, cause in checked.rejected:
-                self._skip(element, cause)
-            self.left_out.counts.missing += checked.missing_count
-            self._progress.rows += len(checked.rows)
-            self._note_times(checked.rows)
-            yield from self.batcher.add(checked.rows, size)
-        yield from self.batcher.flush()
+                validated = self._validator.validate_batch(batch)
+                byte_count = batch.nbytes
+            for element, message in validated.rejected:
+                self._skip_row(element, message)
+            self.left_out.counts.missing += validated.missing_count
+            self._progress.rows += len(validated.rows)
+            self._note_coverage(validated.rows)
+            yield from self.buffer.add(validated.rows, byte_count)
+        yield from self.buffer.flush()
 
-    def _note_times(self, rows: Rows) -> None:
-        windows, compares = self._job.windows, isinstance(self._job.question, WindowComparison)
-        if compares and windows is not None and rows.times is not None and len(rows):
-            latest = Coverage.from_times(windows, rows.times // 1000)
-            self.coverage = merge_coverage([self.coverage, latest])
+    def _note_coverage(self, rows: Rows) -> None:
+        windows = self._job.windows
+        if not self._job.question.compares_windows or windows is None:
+            return
+        if rows.times is not None and len(rows):
+            new_coverage = Coverage.from_times(windows, rows.times // 1000)
+            self.coverage = merge_coverage([self.coverage, new_coverage])
 
-    def _note_kinds(self, rows: Rows) -> None:
+    def _note_key_kinds(self, rows: Rows) -> None:
+        """Note the kind of the first value in each column of keys, unless one is known."""
+        if not len(rows):
+            return
         columns = rows.columns | dict(zip(self._job.by, rows.by, strict=True))
-        for name in self._job.list_key_columns(rows.columns) if len(rows) else ():
-            column = columns[name].take(slice(1)).to_arrow_or_parts()
-            if isinstance(column, pa.Array) and (kind := infer_key_kind(column.type)):
-                self.left_out.kinds.setdefault(name.lower(), kind)
+        for name in self._job.list_key_columns(rows.columns):
+            first_value = columns[name].take(slice(1)).to_arrow_or_parts()
+            kind = infer_key_kind(first_value.type) if isinstance(first_value, pa.Array) else None
+            if kind:
+                self.key_kinds.setdefault(name.lower(), kind)
 
-    def _skip(self, element: Any, cause: str) -> None:
-        if not self._tolerant:
-            raise InputError(cause)
+    def _skip_row(self, element: Any, message: str) -> None:
+        """Set an unusable row aside, or raise if the job has no error output."""
+        if self._job.error_output is None:
+            raise InputError(message)
         self.left_out.counts.skipped += 1
         if self._keep_errors:
-            self.left_out.errors.append({"element": element, "msg": cause, "stack": ""})
+            self.left_out.errors.append({"element": element, "msg": message, "stack": ""})
+
+
+class PairedInput:
+    """Two inputs as one, with an added column that is true in the rows of the first.
+
+    If both have a `Source`, this class is the source of the pair too.
+    """
+
+    decimal = None
+
+    def __init__(self, first: Input, second: Input, pair_column: str) -> None:
+        self.sides = (first, second)
+        self.rereadable = first.rereadable and second.rereadable
+        self._pair_column = pair_column
+        self._sources = [side.source for side in self.sides if side.source is not None]
+
+    @property
+    def source(self) -> "PairedInput | None":
+        return self if len(self._sources) == len(self.sides) else None
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._sources[0].schema.append(pa.field(self._pair_column, pa.bool_()))
+
+    @property
+    def fixed_types(self) -> bool:
+        first, second = self._sources
+        return bool(first.fixed_types and second.fixed_types and first.schema == second.schema)
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return itertools.chain.from_iterable(source.scan(columns) for source in self._sources)
+
+    def iter_parts(self) -> Iterator[Part]:
+        for side, is_first in zip(self.sides, (True, False), strict=True):
+            for part in side.iter_parts():
+                yield functools.partial(self._read_part, part, is_first)
+
+    def _read_part(self, part: Part, is_first: bool) -> Iterator[InputBatch]:
+        offset = 0 if is_first else _SECOND_INPUT_OFFSET
+        for batch in part():
+            if isinstance(batch, BadRow):
+                yield batch
+            elif isinstance(batch, PythonRows):
+                rows = [with_fields(row, {self._pair_column: is_first}) for row in batch.rows]
+                yield PythonRows(rows, batch.positions + offset)
+            else:
+                positions = pc.add(batch[POSITION], offset)
+                moved = batch.set_column(
+                    batch.schema.get_field_index(POSITION), POSITION, positions
+                )
+                yield moved.append_column(self._pair_column, pa.repeat(is_first, len(batch)))
+
+
+class BufferedInput:
+    """All of an input, read into memory. A filter's result has to hold it all anyway."""
+
+    rereadable = True
+
+    def __init__(self, data: Input) -> None:
+        self.source = data.source
+        self.batches = [batch for part in data.iter_parts() for batch in part()]
+
+    def iter_parts(self) -> Iterator[Part]:
+        """Make each batch a part."""
+        return (functools.partial(iter, [batch]) for batch in self.batches)
+
+
+def inspect_input(data: Input) -> InputSchema:
+    """Return what can be known of an input before it is read. No row is used up."""
+    if data.source is None:
+        return InputSchema(samples=_take_samples(data))
+    return InputSchema.from_source(data.source)
+
+
+def _take_samples(data: Input) -> tuple[Source, ...]:
+    """Return the pieces of an input that can be read beforehand."""
+    if isinstance(data, PairedInput):
+        return tuple(sample for side in data.sides for sample in _take_samples(side))
+    if not isinstance(data, RowInput):
+        return () if data.source is None else (data.source,)
+    # Only the first part is read ahead, and its rows are then put back.
+    first_rows = [
+        row
+        for part in itertools.islice(data.iter_parts(), 1)
+        for batch in part()
+        if isinstance(batch, PythonRows)
+        for row in batch.rows
+    ]
+    data.rows = itertools.chain(first_rows, data.rows)
+    return (FirstRows(first_rows, functools.partial(_has_more_rows, data, len(first_rows))),)
+
+
+def _has_more_rows(data: RowInput, count: int) -> bool:
+    """Tell whether an input has more than `count` rows, and put back those that this reads."""
+    first_rows = list(itertools.islice(data.rows, count + 1))
+    data.rows = itertools.chain(first_rows, data.rows)
+    return len(first_rows) > count

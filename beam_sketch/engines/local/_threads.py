@@ -1,4 +1,4 @@
-"""Work on several threads, with results in the order of the work, so that runs agree."""
+"""A pool of threads that gives results in the order of the tasks, so that every run agrees."""
 
 import collections
 import concurrent.futures
@@ -11,20 +11,23 @@ from typing import Self, TypeVar
 from beam_sketch.plan._finishing import STOPPING
 
 _Task = TypeVar("_Task")
-_Done = TypeVar("_Done")
-# Each holds a batch of rows and its sketches, and Python's lock limits what more could gain.
-_MOST_THREADS = 8
+_Result = TypeVar("_Result")
+# Each thread holds a batch of rows and its sketches, and Python's lock limits what more could gain.
+_MAX_THREADS = 8
 
 
 def count_threads() -> int:
-    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(found or 1, _MOST_THREADS)
+    """Return how many threads to use: one for each core that this process may run on."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_THREADS)
 
 
 class Threads:
+    """A pool to be used in a `with` block. Leaving that asks the tasks that still run to stop."""
+
     def __init__(self) -> None:
-        self._count = count_threads()
-        self._pool = concurrent.futures.ThreadPoolExecutor(self._count, "beam-sketch")
+        self._thread_count = count_threads()
+        self._pool = concurrent.futures.ThreadPoolExecutor(self._thread_count, "beam-sketch")
         self._stopping = threading.Event()
 
     def __enter__(self) -> Self:
@@ -34,20 +37,25 @@ class Threads:
         self._stopping.set()
         self._pool.shutdown(cancel_futures=True)
 
-    def map(self, work: Callable[[_Task], _Done], tasks: Iterable[_Task]) -> Iterator[_Done]:
-        """Only a few tasks are taken ahead, so that memory does not follow their number."""
-        running: collections.deque[concurrent.futures.Future[_Done]] = collections.deque()
+    def map(
+        self, function: Callable[[_Task], _Result], tasks: Iterable[_Task]
+    ) -> Iterator[_Result]:
+        """Yield the result of each task, in order.
+
+        Only a few tasks are started ahead, so that memory does not grow with their number.
+        """
+        running: collections.deque[concurrent.futures.Future[_Result]] = collections.deque()
         for task in tasks:
             context = contextvars.copy_context()
             context.run(STOPPING.set, self._stopping)
-            running.append(self._pool.submit(context.run, work, task))
-            if len(running) > self._count:
+            running.append(self._pool.submit(context.run, function, task))
+            if len(running) > self._thread_count:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
 
     def iterate_until_stopped(self, steps: Iterable[_Task]) -> Iterator[_Task]:
-        """For a long task, which is to end soon after an error or an interrupt elsewhere."""
+        """Yield the steps of a long task, and end it soon after an error or interrupt elsewhere."""
         for step in steps:
             if self._stopping.is_set():
                 raise concurrent.futures.CancelledError

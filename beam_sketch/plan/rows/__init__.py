@@ -1,1 +1,1 @@
-"""From batches and Python rows to checked columns, by tile and group, on any engine."""
+"""From batches and Python rows to validated columns, split by tile and group, on any engine."""

@@ -1,9 +1,7 @@
-"""The fields of a Python element, whatever its class.
+"""Reading the fields of a Python element, whatever its class.
 
-A record is a dict, a beam.Row, a NamedTuple, a protobuf message or another object with attributes.
-Any other element has the field `value`, and a pair has `key` and `value`.
-
-The first of some Python rows, to look at before a job starts.
+A *record* is a dict, a beam.Row, a NamedTuple, a protobuf message or another object with
+attributes. A pair has the fields `key` and `value`, and any other element has just `value`.
 """
 
 import contextlib
@@ -23,44 +21,47 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._source import FILE_KEY, POSITION
 from beam_sketch.sketches.shared import as_arrow
 
-# The field that stands for all of an element which is no record.
+# The name of a field that stands for the whole of an element that is no record.
 WHOLE_ELEMENT = "element"
+_PAIR_FIELDS = ("key", "value")
 
 
 def is_record(row: Any) -> bool:
-    return _record_fields(row) is not None
+    return _list_record_fields(row) is not None
 
 
 def list_fields(row: Any) -> list[str]:
-    fields = _record_fields(row)
-    if fields is None:
-        return ["key", "value"] if _is_pair(row) else ["value"]
-    return fields
+    fields = _list_record_fields(row)
+    if fields is not None:
+        return fields
+    return list(_PAIR_FIELDS) if _is_pair(row) else ["value"]
 
 
 def read_field(row: Any, name: str) -> Any:
-    """A field, which a dotted name finds in nested rows too."""
-    known = list_fields(row)
-    if name in known or (name == WHOLE_ELEMENT and not is_record(row)):
-        return _field(row, name)
-    outer, _, inner = name.partition(".")
-    if inner and outer in known:
-        nested = _field(row, outer)
-        return None if nested is None else read_field(nested, inner)
+    """Return the value of a field. A dotted name, such as `home.city`, looks into nested rows."""
+    fields = list_fields(row)
+    if name in fields or (name == WHOLE_ELEMENT and not is_record(row)):
+        return _get_field(row, name)
+    outer_name, _, inner_name = name.partition(".")
+    if inner_name and outer_name in fields:
+        nested = _get_field(row, outer_name)
+        return None if nested is None else read_field(nested, inner_name)
     if name == WHOLE_ELEMENT:
-        raise InputError(f"name the field to read, of {', '.join(map(str, known)):.200}")
+        raise InputError(f"name the field to read, of {', '.join(map(str, fields)):.200}")
     if not is_record(row):
         raise InputError(f"expected rows with the field {name!r}, not a {type(row).__name__}")
-    raise InputError(str(unknown_name_error("field", name, map(str, known))))
+    raise InputError(str(unknown_name_error("field", name, map(str, fields))))
 
 
 def read_column(rows: Sequence[Any], name: str, faults: dict[int, str] | None = None) -> list[Any]:
-    """One field of every row. A row without it is an error, or None and an entry in `faults`."""
-    try:
-        if (values := _at_once(rows, name)) is not None:
-            return values
-    except (InputError, KeyError, AttributeError, TypeError):
-        pass
+    """Return one field of every row.
+
+    A row that lacks it raises. If `faults` is given, it gets the cause, and the value is None.
+    """
+    with contextlib.suppress(InputError, KeyError, AttributeError, TypeError):
+        uniform_values = _read_uniform_column(rows, name)
+        if uniform_values is not None:
+            return uniform_values
     values = []
     for index, row in enumerate(rows):
         try:
@@ -73,13 +74,13 @@ def read_column(rows: Sequence[Any], name: str, faults: dict[int, str] | None = 
     return values
 
 
-def with_fields(row: Any, more: Mapping[str, Any]) -> dict[str, Any]:
-    """Any row as a dict, with some fields added."""
-    return {name: read_field(row, name) for name in list_fields(row)} | dict(more)
+def with_fields(row: Any, new_fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return any row as a dict, with some fields added."""
+    return {name: read_field(row, name) for name in list_fields(row)} | dict(new_fields)
 
 
 def format_fields(row: Any, names: Iterable[str] | None) -> str:
-    """Spell a row for an error message, with only those fields. None stands for all."""
+    """Format a row for an error message, with only these fields. None stands for all."""
     if names is None:
         return f"{row!r:.200}"
     fields = {}
@@ -89,20 +90,21 @@ def format_fields(row: Any, names: Iterable[str] | None) -> str:
     return f"{fields.get(WHOLE_ELEMENT, fields)!r:.200}"
 
 
-def _at_once(rows: Sequence[Any], name: str) -> list[Any] | None:
-    """For elements that are all like the first."""
+def _read_uniform_column(rows: Sequence[Any], name: str) -> list[Any] | None:
+    """Read a field quickly, if the rows are all like the first. Otherwise return None, or raise."""
     first = rows[0]
     if is_record(first):
-        if name not in list_fields(first) or _message(first) is not None:
+        if name not in list_fields(first) or _find_protobuf_message(first) is not None:
             return None
-        mapping = isinstance(first, Mapping)
-        return list(map((operator.itemgetter if mapping else operator.attrgetter)(name), rows))
+        if isinstance(first, Mapping):
+            return list(map(operator.itemgetter(name), rows))
+        return list(map(operator.attrgetter(name), rows))
     if set(map(type, rows)) - {type(None)} != {type(first)}:
         return None
     if name == WHOLE_ELEMENT or (name == "value" and type(first) is not tuple):
         return list(rows)
-    if name in ("key", "value") and type(first) is tuple and set(map(len, rows)) == {2}:
-        return list(map(operator.itemgetter(name == "value"), rows))
+    if name in _PAIR_FIELDS and type(first) is tuple and set(map(len, rows)) == {2}:
+        return list(map(operator.itemgetter(_PAIR_FIELDS.index(name)), rows))
     return None
 
 
@@ -110,7 +112,8 @@ def _is_pair(row: Any) -> bool:
     return isinstance(row, tuple) and len(row) == 2
 
 
-def _record_fields(row: Any) -> list[str] | None:
+def _list_record_fields(row: Any) -> list[str] | None:
+    """Return the names of a record's fields, or None if the element is no record."""
     if isinstance(row, Mapping):
         return list(row)
     if hasattr(row, "_asdict"):
@@ -119,45 +122,54 @@ def _record_fields(row: Any) -> list[str] | None:
         return None
     if hasattr(type(row), "iloc"):
         raise InputError("pandas objects are not read; convert with pyarrow.Table.from_pandas")
-    if (message := _message(row)) is not None:
+    message = _find_protobuf_message(row)
+    if message is not None:
         return list(message.DESCRIPTOR.fields_by_name)
-    slots = _slots(type(row))  # type: ignore[arg-type]
-    return [*slots, *getattr(row, "__dict__", ())] if slots or hasattr(row, "__dict__") else None
+    slots = _list_public_slots(type(row))  # type: ignore[arg-type]
+    if hasattr(row, "__dict__"):
+        return [*slots, *row.__dict__]
+    return list(slots) if slots else None
 
 
 @functools.cache
-def _slots(kind: type) -> list[str]:
-    declared = (vars(base).get("__slots__", ()) for base in reversed(kind.__mro__))
-    names = (name for own in declared for name in ([own] if isinstance(own, str) else own))
+def _list_public_slots(row_class: type) -> list[str]:
+    names: list[str] = []
+    for base in reversed(row_class.__mro__):
+        slots = vars(base).get("__slots__", ())
+        names += [slots] if isinstance(slots, str) else slots
     return [name for name in names if not name.startswith("_")]
 
 
-def _field(row: Any, name: str) -> Any:
+def _get_field(row: Any, name: str) -> Any:
+    """Return a field that the row is known to have."""
     if isinstance(row, Mapping):
         return row[name]
     if not is_record(row):
-        return row[name == "value"] if _is_pair(row) and name != WHOLE_ELEMENT else row
-    if (message := _message(row)) is None:
+        is_half_of_pair = _is_pair(row) and name != WHOLE_ELEMENT
+        return row[_PAIR_FIELDS.index(name)] if is_half_of_pair else row
+    message = _find_protobuf_message(row)
+    if message is None:
         # A slot may never have been set.
         return getattr(row, name, None)
     if message.DESCRIPTOR.fields_by_name[name].has_presence and not message.HasField(name):
         return None
-    return _of_protobuf(getattr(message, name))
+    return _convert_protobuf_value(getattr(message, name))
 
 
-def _message(row: Any) -> Any:
-    """A protobuf message, also from within proto-plus's wrapper; or None."""
+def _find_protobuf_message(row: Any) -> Any:
+    """Return the protobuf message that a row is, or that it wraps as proto-plus does; or None."""
     message = getattr(row, "__dict__", {}).get("_pb", row)
     return message if hasattr(message, "DESCRIPTOR") and hasattr(message, "HasField") else None
 
 
-def _of_protobuf(value: Any) -> Any:
+def _convert_protobuf_value(value: Any) -> Any:
+    """Turn protobuf's maps, lists, times and wrappers into Python's. Other messages stay."""
     if isinstance(value, str | bytes | int | float):
         return value
     if isinstance(value, Mapping):
-        return {key: _of_protobuf(own) for key, own in value.items()}
-    if _message(value) is None:
-        return list(map(_of_protobuf, value))
+        return {key: _convert_protobuf_value(item) for key, item in value.items()}
+    if _find_protobuf_message(value) is None:  # It is a repeated field.
+        return list(map(_convert_protobuf_value, value))
     if value.DESCRIPTOR.full_name == "google.protobuf.Timestamp":
         try:
             return value.ToDatetime(dt.UTC)
@@ -167,28 +179,32 @@ def _of_protobuf(value: Any) -> Any:
 
 
 class FirstRows:
-    """The first of some Python rows, as a source that has whichever field is asked for."""
+    """A `Source` of the first of some Python rows, to be inspected before a job starts.
+
+    It declares no columns, and has whichever field is asked for.
+    """
 
     schema = pa.schema([])
     fixed_types = False
     decimal = "."
 
     def __init__(self, rows: Sequence[Any], has_more: Callable[[], bool]) -> None:
-        self._rows, self._has_more = rows, has_more
+        self._rows = rows
+        self._has_more = has_more
 
     @property
     def is_complete(self) -> bool:
-        """Whether no rows follow these. To tell takes one more row from the input."""
+        """Whether no rows follow these. Finding that out reads one more row from the input."""
         return not self._has_more()
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         if self._rows:
-            arrays = [*map(self._column, columns), from_numbers(np.arange(len(self._rows)))]
+            arrays = [*map(self._read_as_arrow, columns), from_numbers(np.arange(len(self._rows)))]
             yield pa.record_batch(arrays, [*columns, POSITION], metadata={FILE_KEY: "the data"})
 
-    def _column(self, name: str) -> pa.Array:
+    def _read_as_arrow(self, name: str) -> pa.Array:
         try:
             return as_arrow(Keys.from_column(read_column(self._rows, name, faults={})))
         except (InputError, UnicodeError):
-            # The job itself reports such rows, or sets them aside.
+            # The job itself will report such rows, or set them aside.
             return pa.nulls(len(self._rows))

@@ -1,6 +1,7 @@
-"""Splitting rows into tiles, and into groups: those that share their `by` values.
+"""Splitting rows by tile, group and shard, and buffering rows until there are enough to split.
 
-Holding rows back until there are enough to spread the fixed cost of a sketch thin.
+A group is known in two ways. Its *key* is the JSON text of its `by` values, such as `["north",7]`.
+Where groups are in columns, it is known by the hash of those values. A shard's key is as in `#3`.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ _DECODER = json.JSONDecoder(object_hook=untag_value)
 
 
 def encode_group_key(values: Sequence[Any]) -> str:
-    """The shuffle key of some `by` values: the same text for equal values, however stored."""
+    """Return the key of some `by` values. Equal values give the same text, whatever their types."""
     return _ENCODER.encode([canonicalize(value) for value in values])
 
 
@@ -35,128 +36,156 @@ def decode_group_key(key: str) -> tuple[Any, ...]:
     return tuple(map(as_key, _DECODER.decode(key)))
 
 
-def split_by_tile(rows: Rows) -> Iterator[tuple[int, Rows]]:
-    """Each tile's number and rows."""
-    tiles, rest = rows.tiles, dataclasses.replace(rows, tiles=None)
-    assert tiles is not None
-    if tiles.strides == (0,):
-        yield int(tiles[0]), rest
-        return
-    edges = np.flatnonzero(tiles[1:] != tiles[:-1]) + 1
-    if (tiles[edges] > tiles[edges - 1]).all():
-        for start, end in itertools.pairwise([0, *edges.tolist(), len(rows)]):
-            yield int(tiles[start]), rest.take(slice(start, end)) if len(edges) else rest
-        return
-    codes, firsts = factorize(hash_word(as_readonly(tiles.view(np.uint64)), 0))
-    yield from zip(tiles[firsts].tolist(), _parts(rest, codes, len(firsts)), strict=True)
-
-
-def split_by_group(rows: Rows) -> Iterator[tuple[str, Rows]]:
-    """Each group's key and rows."""
-    by = rows.groups
-    if isinstance(by, str) or not by:
-        key = by if isinstance(by, str) else encode_group_key(())
-        yield key, dataclasses.replace(rows, groups=key)
-        return
-    codes, firsts = factorize(Keys.from_parts(by).hashes)
-    keys = map(encode_group_key, zip(*(column.values(firsts) for column in by), strict=True))
-    parts = _parts(dataclasses.replace(rows, groups=()), codes, len(firsts))
-    for key, members in zip(keys, parts, strict=True):
-        members.groups = key
-        yield key, members
-
-
-def split_by_shard(rows: Rows, count: int) -> Iterator[tuple[str, Rows]]:
-    """Each shard's key and rows. A group's shard follows from its values alone."""
-    if count == 1:
-        yield encode_shard_key(0), rows
-        return
-    codes = assign_shards(Keys.from_parts(rows.by).hashes, count)
-    for shard, members in enumerate(split_rows_by_code(codes, count)):
-        if len(members):
-            yield encode_shard_key(shard), rows.take(members)
-
-
-def assign_shards(hashes: Array, count: int) -> Array:
-    """For the hashes of some groups."""
-    # Tables are indexed by the low bits, so those must still vary within a shard.
-    return np.asarray((hashes >> np.uint64(32)) * np.uint64(count) >> np.uint64(32), np.int32)
-
-
 def encode_shard_key(shard: int) -> str:
     return f"#{shard}"
 
 
-def parse_group_values(key: str) -> tuple[Any, ...]:
-    """The values of the group that a shuffle key ends with. A shard's has none."""
-    return decode_group_key(key[key.index("[") :]) if "[" in key else ()
-
-
-def is_among_groups(by: Keys, groups: Collection[str]) -> Array:
-    """Which of some `by` values are of the groups with these keys."""
-    return np.asarray(find_hashes(hash_group_keys(groups), by.hashes) >= 0)
+def parse_group_values(shuffle_key: str) -> tuple[Any, ...]:
+    """Return the `by` values of the group that a shuffle key ends with, or none for a shard."""
+    if "[" not in shuffle_key:
+        return ()
+    return decode_group_key(shuffle_key[shuffle_key.index("[") :])
 
 
 def hash_group_keys(groups: Collection[str]) -> Array:
-    """For the keys of some groups, the hashes that their `by` values have."""
-    return np.fromiter(map(_group_hash, groups), np.uint64, len(groups))
+    """Return the hash of the `by` values of each of the groups with these keys."""
+    return np.fromiter(map(_hash_group_key, groups), np.uint64, len(groups))
 
 
 @functools.lru_cache(2**16)
-def _group_hash(key: str) -> int:
+def _hash_group_key(key: str) -> int:
     values = decode_group_key(key)
     return hash_value(values[0] if len(values) == 1 else values)
 
 
-def _parts(rows: Rows, codes: Array, count: int) -> Iterator[Rows]:
+def is_among_groups(by_values: Keys, groups: Collection[str]) -> Array:
+    """Return a mask of the `by` values that belong to the groups with these keys."""
+    return np.asarray(find_hashes(hash_group_keys(groups), by_values.hashes) >= 0)
+
+
+def assign_shards(hashes: Array, shard_count: int) -> Array:
+    """Return the shard of each group, from the hash of its `by` values."""
+    # The high bits decide. Hash tables use the low ones, which must still vary within a shard.
+    high_bits = hashes >> np.uint64(32)
+    return np.asarray((high_bits * np.uint64(shard_count)) >> np.uint64(32), np.int32)
+
+
+def split_by_tile(rows: Rows) -> Iterator[tuple[int, Rows]]:
+    """Yield the number and the rows of each tile."""
+    tiles = rows.tiles
+    assert tiles is not None
+    rows = dataclasses.replace(rows, tiles=None)
+    if tiles.strides == (0,):  # One number was broadcast to all the rows.
+        yield int(tiles[0]), rows
+        return
+    edges = np.flatnonzero(tiles[1:] != tiles[:-1]) + 1
+    if not len(edges):
+        yield int(tiles[0]), rows
+    elif (tiles[edges] > tiles[edges - 1]).all():
+        # The rows are sorted by tile, so slices do, and nothing is copied.
+        for start, end in itertools.pairwise([0, *edges.tolist(), len(rows)]):
+            yield int(tiles[start]), rows.take(slice(start, end))
+    else:
+        codes, first_rows = factorize(hash_word(as_readonly(tiles.view(np.uint64)), 0))
+        pieces = _split_by_code(rows, codes, len(first_rows))
+        yield from zip(tiles[first_rows].tolist(), pieces, strict=True)
+
+
+def split_by_group(rows: Rows) -> Iterator[tuple[str, Rows]]:
+    """Yield the key and the rows of each group."""
+    by = rows.by
+    if not by:
+        key = rows.groups if isinstance(rows.groups, str) else encode_group_key(())
+        yield key, dataclasses.replace(rows, groups=key)
+        return
+    codes, first_rows = factorize(Keys.from_parts(by).hashes)
+    by_values = zip(*(column.values(first_rows) for column in by), strict=True)
+    pieces = _split_by_code(dataclasses.replace(rows, groups=()), codes, len(first_rows))
+    for key, group_rows in zip(map(encode_group_key, by_values), pieces, strict=True):
+        group_rows.groups = key
+        yield key, group_rows
+
+
+def split_by_shard(rows: Rows, shard_count: int) -> Iterator[tuple[str, Rows]]:
+    """Yield the key and the rows of each shard that has any."""
+    if shard_count == 1:
+        yield encode_shard_key(0), rows
+        return
+    shards = assign_shards(Keys.from_parts(rows.by).hashes, shard_count)
+    for shard, members in enumerate(split_rows_by_code(shards, shard_count)):
+        if len(members):
+            yield encode_shard_key(shard), rows.take(members)
+
+
+def _split_by_code(rows: Rows, codes: Array, code_count: int) -> Iterator[Rows]:
+    """Return the rows that have each code, from 0 up."""
     for column in rows.columns.values():
-        column.find_missing()  # Found once here, this is known to every part.
-    return map(rows.take, split_rows_by_code(codes, count))
+        column.find_missing()  # The answer is cached, and every piece inherits it.
+    return map(rows.take, split_rows_by_code(codes, code_count))
 
 
-# A group's rows cost some Python whatever their number, so more wait where there are many groups.
-_ROWS_A_GROUP = 16_384
-_MOST_ROWS = 5_000_000
-_MOST_BYTES = 128 * 2**20
+# Each group costs some Python, however few its rows. So with many groups, more rows are buffered.
+_ROWS_PER_GROUP = 16_384
+_MAX_BUFFERED_ROWS = 5_000_000
+_MAX_BUFFERED_BYTES = 128 * 2**20
 
 
 class RowBuffer:
-    """Checked rows go in, and come out joined and split by tile."""
+    """Collects validated rows until there are enough to spread the fixed cost of a sketch thin.
 
-    def __init__(self, needs: RequiredColumns, least_rows: int, tiles: Tiles | None) -> None:
-        """With `tiles`, rows are placed by their times. Otherwise they keep the engine's."""
-        self._needs, self._tiles = needs, tiles
-        self._least = self._wanted = least_rows
-        self._held: list[Rows] = []
-        self._rows = self._bytes = self._groups = 0
+    The rows then come out joined, and split by tile.
+    """
 
-    def add(self, rows: Rows, size: int) -> Iterator[tuple[int, Rows]]:
-        """`size` is about how many bytes the rows take."""
+    def __init__(
+        self, required_columns: RequiredColumns, min_rows: int, tiles: Tiles | None
+    ) -> None:
+        """With `tiles`, rows are placed by their times. Otherwise they keep the engine's tiles."""
+        self._required_columns = required_columns
+        self._tiles = tiles
+        self._min_rows = min_rows
+        self._rows_to_flush = min_rows
+        self._batches: list[Rows] = []
+        self._row_count = 0
+        self._byte_count = 0
+        # How many groups the rows of the last flush were split into.
+        self._group_count = 0
+
+    def add(self, rows: Rows, byte_count: int) -> Iterator[tuple[int, Rows]]:
+        """Buffer rows of about so many bytes, and yield as `flush` does if that is due."""
         if not len(rows):
             return
         if self._tiles is not None:
             if rows.times is None or not rows.timed:
                 raise InputError(NO_TIMES)
             rows.tiles = self._tiles.find_numbers(rows.times)
-        if not self._needs.ordered:
+        if not self._required_columns.ordered:
             rows.times = None
-        if self._held and not rows.can_concat(self._held[0]):
+        if self._batches and not rows.can_concat(self._batches[0]):
             yield from self.flush()
-        self._held.append(rows)
-        self._rows, self._bytes = self._rows + len(rows), self._bytes + size
-        if self._rows >= self._wanted or self._bytes >= _MOST_BYTES:
+        self._batches.append(rows)
+        self._row_count += len(rows)
+        self._byte_count += byte_count
+        if self._row_count >= self._rows_to_flush or self._byte_count >= _MAX_BUFFERED_BYTES:
             yield from self.flush()
 
     def flush(self) -> Iterator[tuple[int, Rows]]:
-        if self._held:
-            rows = Rows.concat(self._held)
-            self._held, self._rows, self._bytes, self._groups = [], 0, 0, 0
-            hashed = () if self._needs.unhashed else self._needs.keys
-            for keys in (*rows.by, *(rows.columns[name] for name in hashed)):
-                _ = keys.hashes  # Before they are parted.
-            yield from split_by_tile(rows)
-            self._wanted = min(max(self._least, self._groups * _ROWS_A_GROUP), _MOST_ROWS)
+        """Empty the buffer, and yield the number and the rows of each tile."""
+        if not self._batches:
+            return
+        rows = Rows.concat(self._batches)
+        self._batches = []
+        self._row_count = 0
+        self._byte_count = 0
+        self._group_count = 0
+        required = self._required_columns
+        hashed_names = () if required.unhashed else required.keys
+        for keys in (*rows.by, *(rows.columns[name] for name in hashed_names)):
+            _ = keys.hashes  # One call for all the rows costs less than one for each piece.
+        yield from split_by_tile(rows)
+        # By now the caller has used the rows, and has called `record_group_count`.
+        wanted_rows = max(self._min_rows, self._group_count * _ROWS_PER_GROUP)
+        self._rows_to_flush = min(wanted_rows, _MAX_BUFFERED_ROWS)
 
-    def record_group_count(self, groups: int) -> None:
-        """Say how many groups the rows that last came out were split into."""
-        self._groups += groups
+    def record_group_count(self, group_count: int) -> None:
+        """Note how many groups the rows that were just yielded have been split into."""
+        self._group_count += group_count

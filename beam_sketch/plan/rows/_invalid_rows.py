@@ -1,8 +1,14 @@
-"""Finding the rows that a sketch would refuse, so that they can be set aside before it does.
+"""Finding the rows that would make a job fail, so that they can be set aside before they do.
 
-Values that Arrow can hold and Python cannot: text that is not UTF-8, and years such as 0.
+There are three searches:
 
-Finding stored sketches in a column, so that they are never counted as if they were keys.
+- `InvalidRowFinder` finds the rows that a question's sketch would refuse.
+- `find_unreadable_values` finds values that Arrow can hold and Python cannot, such as text that is
+  not UTF-8, or the year 0.
+- `find_stored_sketches` finds the bytes of sketches, which must never be counted as keys.
+
+A *point* is a key that is compared by its contents: a text or a vector. Its *shape* is the length
+of the vector, 1 for a lone number, or -1 for a text. Points of different shapes cannot be compared.
 """
 
 import base64
@@ -27,121 +33,148 @@ from beam_sketch.parsing._numbers import is_text, parse_numbers, to_plain_array
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 
 # Coordinates up to this are squared safely. Rows with larger ones are tried one by one.
-_MODEST = 1e100
-_TEXT = -1
+_MAX_SAFE_COORDINATE = 1e100
+_TEXT_SHAPE = -1
 
 
 @dataclasses.dataclass(frozen=True)
 class InvalidRowFinder:
-    """Sketching every row twice would double the cost, so only those likely to fail are tried."""
+    """Finds the rows that a question would refuse, for a job that has an error output.
 
-    needs: RequiredColumns
+    Sketching every row twice would double the cost. So it first tries only the *suspects*: a few
+    rows, of which one fails if any row does. Each `_find` method returns a cause by row number.
+    """
+
+    required_columns: RequiredColumns
     # The question's first pass, which raises InputError for rows that it cannot take.
     attempt: Callable[[Rows], object]
 
     def remove_invalid_rows(self, rows: Rows) -> tuple[Rows, dict[int, str]]:
-        """The usable rows, and the cause for each other one, by its number in `rows`."""
-        numbers, faults = np.arange(len(rows)), dict[int, str]()
-        for check in (self._too_heavy, self._unstorable, self._refused, self._unlike):
-            if len(rows) and (found := check(rows)):
-                faults |= {int(numbers[row]): cause for row, cause in found.items()}
-                kept = np.delete(np.arange(len(rows)), list(found))
-                rows, numbers = rows.take(kept), numbers[kept]
-        if len(rows) and self._points is not None:
-            rows.point_shape = int(_forms(rows.columns[self._points].take(np.arange(1)))[0])
+        """Return the usable rows, and the cause for each other row by its number in `rows`."""
+        row_numbers = np.arange(len(rows))
+        faults: dict[int, str] = {}
+        for search in (
+            self._find_heavy_weights,
+            self._find_unstorable_values,
+            self._find_refused_rows,
+            self._find_unusual_shapes,
+        ):
+            causes = search(rows) if len(rows) else {}
+            if causes:
+                faults |= {int(row_numbers[row]): cause for row, cause in causes.items()}
+                remaining = np.delete(np.arange(len(rows)), list(causes))
+                rows = rows.take(remaining)
+                row_numbers = row_numbers[remaining]
+        if len(rows) and self._point_column is not None:
+            first_point = rows.columns[self._point_column].take(np.arange(1))
+            rows.point_shape = int(_find_shapes(first_point)[0])
         return rows, faults
 
     @property
-    def _points(self) -> str | None:
-        return self.needs.keys[0] if self.needs.unhashed and self.needs.keys else None
+    def _point_column(self) -> str | None:
+        """The name of the column of points, if the question reads one."""
+        required = self.required_columns
+        return required.keys[0] if required.unhashed and required.keys else None
 
-    def _too_heavy(self, rows: Rows) -> dict[int, str]:
-        weights = rows.get_weights(self.needs)
-        if weights is None or not self.needs.sums_weights:
+    def _find_heavy_weights(self, rows: Rows) -> dict[int, str]:
+        required = self.required_columns
+        weights = rows.get_weights(required)
+        if weights is None or not required.sums_weights:
             return {}
-        most = MAX_UNCHECKED_TOTAL[weights.dtype.kind]
+        limit = MAX_UNCHECKED_TOTAL[weights.dtype.kind]
         return {
-            row: f"column {self.needs.weight!r}: the weight {weights[row]} could overflow a sum"
-            for row in np.flatnonzero((weights > most) | (weights < -most)).tolist()
+            row: f"column {required.weight!r}: the weight {weights[row]} could overflow a sum"
+            for row in np.flatnonzero((weights > limit) | (weights < -limit)).tolist()
         }
 
-    def _unstorable(self, rows: Rows) -> dict[int, str]:
-        """Columns that are passed on unchecked may hold any Python object."""
+    def _find_unstorable_values(self, rows: Rows) -> dict[int, str]:
+        """Find values that cannot cross a shuffle. A `raw` column may hold any Python object."""
         faults: dict[int, str] = {}
         for name, keys in rows.columns.items():
             column = keys.to_arrow_or_list()
-            if isinstance(column, list) and _why_unstorable(column) is not None:
-                causes = enumerate(map(_why_unstorable, column))
-                faults |= {row: f"column {name!r}: {why}" for row, why in causes if why}
+            if isinstance(column, list) and _explain_unstorable(column) is not None:
+                causes = enumerate(map(_explain_unstorable, column))
+                faults |= {row: f"column {name!r}: {cause}" for row, cause in causes if cause}
         return faults
 
-    def _refused(self, rows: Rows) -> dict[int, str]:
+    def _find_refused_rows(self, rows: Rows) -> dict[int, str]:
+        """Find the rows on which the question's first pass fails."""
         rows = dataclasses.replace(rows, groups=(), tiles=None)
-        if self._points is not None:
-            return self._refused_points(rows, rows.columns[self._points])
-        suspects = np.unique(np.concatenate([[0], *_suspects(rows)]))
-        if not self.needs.key_is_sketch and self._cause(rows.take(suspects)) is None:
+        if self._point_column is not None:
+            return self._find_refused_points(rows, rows.columns[self._point_column])
+        suspects = np.unique(np.concatenate([[0], *_list_suspects(rows)]))
+        # Any sketch's bytes may be damaged, so no few of them can stand for the others.
+        if not self.required_columns.key_is_sketch and self._is_accepted(rows.take(suspects)):
             return {}
-        return dict(self._culprits(rows, np.arange(len(rows))))
+        return self._try_rows(rows, np.arange(len(rows)))
 
-    def _refused_points(self, rows: Rows, points: Keys) -> dict[int, str]:
-        """Each form is tried apart, as two forms fail together though neither is at fault."""
-        forms, odd, faults = _forms(points), _odd_points(points), dict[int, str]()
-        for form in np.unique(forms):
-            members = np.flatnonzero(forms == form)
-            suspects = np.union1d(members[:1], members[odd[members]])
-            if self._cause(rows.take(suspects)) is not None:
-                faults.update(self._culprits(rows, members))
+    def _find_refused_points(self, rows: Rows, points: Keys) -> dict[int, str]:
+        """Try each shape apart, because two shapes fail together though neither is at fault."""
+        shapes = _find_shapes(points)
+        is_suspect = _find_suspect_points(points)
+        faults: dict[int, str] = {}
+        for shape in np.unique(shapes):
+            members = np.flatnonzero(shapes == shape)
+            suspects = np.union1d(members[:1], members[is_suspect[members]])
+            if not self._is_accepted(rows.take(suspects)):
+                faults |= self._try_rows(rows, members)
         return faults
 
-    def _unlike(self, rows: Rows) -> dict[int, str]:
-        """Vectors must be equally long, and cannot be mixed with texts. Most rows decide."""
-        if self._points is None:
+    def _find_unusual_shapes(self, rows: Rows) -> dict[int, str]:
+        """Find the points whose shape is not that of most rows."""
+        name = self._point_column
+        if name is None:
             return {}
-        forms = _forms(rows.columns[self._points])
-        kinds, firsts, counts = np.unique(forms, return_index=True, return_counts=True)
-        # An empty vector counts for nothing, so it sets no standard.
-        usual = kinds[np.lexsort((firsts, -counts, kinds == 0))[0]]
-        if usual == 0:
-            return dict.fromkeys(range(len(rows)), f"column {self._points!r}: the vector is empty")
+        shapes = _find_shapes(rows.columns[name])
+        distinct_shapes, first_rows, counts = np.unique(
+            shapes, return_index=True, return_counts=True
+        )
+        # The commonest shape wins, and then the earliest. An empty vector wins only on its own.
+        usual_shape = distinct_shapes[np.lexsort((first_rows, -counts, distinct_shapes == 0))[0]]
+        if usual_shape == 0:
+            return dict.fromkeys(range(len(rows)), f"column {name!r}: the vector is empty")
         return {
-            row: f"column {self._points!r}: {describe_shape_mismatch(forms[row], usual)}"
-            for row in np.flatnonzero(forms != usual).tolist()
+            row: f"column {name!r}: {describe_shape_mismatch(shapes[row], usual_shape)}"
+            for row in np.flatnonzero(shapes != usual_shape).tolist()
         }
 
-    def _culprits(self, rows: Rows, members: Array) -> Iterator[tuple[int, str]]:
-        return find_failing_rows(lambda some: self.attempt(rows.take(some)), members)
+    def _try_rows(self, rows: Rows, members: Array) -> dict[int, str]:
+        """Return the cause for each of the rows with these numbers that fails on its own."""
+        return dict(find_failing_rows(lambda numbers: self.attempt(rows.take(numbers)), members))
 
-    def _cause(self, rows: Rows) -> str | None:
+    def _is_accepted(self, rows: Rows) -> bool:
         try:
             self.attempt(rows)
-        except InputError as error:
-            return str(error)
-        return None
+        except InputError:
+            return False
+        return True
 
 
-def find_failing_rows(
-    attempt: Callable[[Array], object], members: Array
-) -> Iterator[tuple[int, str]]:
-    """By halving, the rows that fail on their own. Each other is in one attempt that succeeds."""
+def find_failing_rows(attempt: Callable[[Array], object], rows: Array) -> Iterator[tuple[int, str]]:
+    """Yield the rows that fail on their own, with the causes, by halving any rows that fail.
+
+    `attempt` takes row numbers. Every other row is in exactly one attempt that succeeds, so the
+    attempts may do the real work.
+    """
     try:
-        attempt(members)
+        attempt(rows)
     except InputError as error:
-        if len(members) == 1:
-            yield int(members[0]), str(error)
+        if len(rows) == 1:
+            yield int(rows[0]), str(error)
             return
-        for half in np.array_split(members, 2):
+        for half in np.array_split(rows, 2):
             yield from find_failing_rows(attempt, half)
 
 
-def describe_shape_mismatch(form: int, usual: int) -> str:
-    def named(form: int) -> str:
-        return "texts" if form == _TEXT else f"vectors of length {form}"
+def describe_shape_mismatch(shape: int, usual_shape: int) -> str:
+    def describe(shape: int) -> str:
+        return "texts" if shape == _TEXT_SHAPE else f"vectors of length {shape}"
 
-    return f"cannot compare {named(form)} with the {named(usual)} of most rows"
+    return f"cannot compare {describe(shape)} with the {describe(usual_shape)} of most rows"
 
 
-def _why_unstorable(value: Any) -> str | None:
+def _explain_unstorable(value: Any) -> str | None:
+    """Return why a value cannot be serialized, or None if it can."""
     try:
         pack(value)
         json.dumps(value, ensure_ascii=False, default=repr).encode()
@@ -152,8 +185,11 @@ def _why_unstorable(value: Any) -> str | None:
     return None
 
 
-def _suspects(rows: Rows) -> Iterator[Array]:
-    """Rows of which one fails if any does: the extremes of typed columns, and all of others."""
+def _list_suspects(rows: Rows) -> Iterator[Array]:
+    """Yield the rows with extreme numbers, a fraction or the longest text.
+
+    In a column of nested or mixed values, every row is a suspect.
+    """
     for values in rows.numbers.values():
         yield np.array([values.argmin(), values.argmax()])
         if values.dtype.kind == "f":
@@ -166,159 +202,166 @@ def _suspects(rows: Rows) -> Iterator[Array]:
             yield np.asarray(pc.binary_length(column).fill_null(0)).argmax(0, keepdims=True)
 
 
-def _forms(points: Keys) -> Array:
-    """The length of each vector, where a lone number has length 1, or `_TEXT`."""
+def _find_shapes(points: Keys) -> Array:
     column = points.to_arrow_or_list()
     if isinstance(column, list):
-        return np.fromiter(map(_form, column), np.int64, len(column))
+        return np.fromiter(map(_find_shape, column), np.int64, len(column))
     if hasattr(column, "value_lengths"):
         return np.asarray(pc.list_value_length(column).fill_null(0), np.int64)
-    return np.full(len(column), _TEXT if is_text(column.type) else 1)
+    return np.full(len(column), _TEXT_SHAPE if is_text(column.type) else 1)
 
 
-def _form(value: Any) -> int:
-    if isinstance(value, list | tuple | np.ndarray):
-        return len(value)
-    return _TEXT if isinstance(value, str) else 1
+def _find_shape(point: Any) -> int:
+    if isinstance(point, list | tuple | np.ndarray):
+        return len(point)
+    return _TEXT_SHAPE if isinstance(point, str) else 1
 
 
-def _odd_points(points: Keys) -> Array:
-    """Which rows might fail although the first of their form does not."""
+def _find_suspect_points(points: Keys) -> Array:
+    """Return a mask of the points that might fail, although the first of their shape does not."""
     column = points.to_arrow_or_list()
     if isinstance(column, list):
         try:
             column = pa.array(column, pa.large_list(pa.float64()))
         except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
             return np.ones(len(points), bool)
-    odd = np.zeros(len(points), bool)
+    is_suspect = np.zeros(len(points), bool)
     if hasattr(column, "value_lengths"):
-        parsed = parse_numbers(to_plain_array(column.flatten()))
-        owners = np.repeat(np.arange(len(column)), _forms(Keys(column)))
-        odd[owners[list(parsed.bad)]] = True
-        odd[owners[np.abs(parsed.values) > _MODEST]] = True
-    else:
-        # Under a radius, each must be a number. If the first is none, it fails for them all.
-        parsed = parse_numbers(column[:1])
-        if not parsed.bad:
-            parsed = parse_numbers(column)
-            odd[list(parsed.bad)] = True
-            odd[np.abs(parsed.values) > _MODEST] = True
-    return odd
+        coordinates = parse_numbers(to_plain_array(column.flatten()))
+        coordinate_rows = np.repeat(np.arange(len(column)), _find_shapes(Keys(column)))
+        is_suspect[coordinate_rows[list(coordinates.bad)]] = True
+        is_suspect[coordinate_rows[np.abs(coordinates.values) > _MAX_SAFE_COORDINATE]] = True
+    elif not parse_numbers(column[:1]).bad:
+        # Where the question takes numbers, each value must be one. If the first is not, it fails
+        # for them all.
+        numbers = parse_numbers(column)
+        is_suspect[list(numbers.bad)] = True
+        is_suspect[np.abs(numbers.values) > _MAX_SAFE_COORDINATE] = True
+    return is_suspect
 
 
-# The first days that 64 bits of nanoseconds cannot hold whole.
+# On each side, the first day that 64 bits of nanoseconds cannot hold whole.
 BEYOND_NANOS = ("1677-09-22 00:00:00", "2262-04-11 00:00:00")
-_BEYOND = ("0000-12-31 23:59:59.999999", "10000-01-01")
+# On each side, the first time that Python's datetime cannot hold.
+_BEYOND_DATETIME = ("0000-12-31 23:59:59.999999", "10000-01-01")
 
 
 def find_unreadable_values(column: pa.Array) -> dict[int, str]:
-    """The cause for each such row."""
-    rows, kind = _rows(column).tolist(), column.type
-    while hasattr(kind, "value_type"):
-        kind = kind.value_type
-    return dict.fromkeys(rows, "text is not UTF-8" if is_text(kind) else "a time is out of range")
+    """Return the cause for each row whose value cannot be turned into a Python value."""
+    rows = _find_unreadable_rows(column).tolist()
+    item_type = column.type
+    while hasattr(item_type, "value_type"):
+        item_type = item_type.value_type
+    cause = "text is not UTF-8" if is_text(item_type) else "a time is out of range"
+    return dict.fromkeys(rows, cause)
 
 
-def replace_with_nulls(column: pa.Array, rows: list[int]) -> pa.Array:
-    """With nulls in those rows."""
-    numbers = np.arange(len(column))
-    return column.take(pa.array(numbers, mask=np.isin(numbers, rows)))
-
-
-def to_printable(value: pa.Scalar) -> Any:
-    """As Python's value or, failing that, as text."""
-    try:
-        return value.as_py()
-    except (OverflowError, ValueError):
-        if hasattr(value, "values"):
-            return list(map(to_printable, value.values))
-        if is_text(value.type):
-            return value.as_buffer().to_pybytes().decode(errors="backslashreplace")
-        return to_printable(value.value if hasattr(value, "index") else value.cast(pa.string()))
-
-
-def format_row(batch: pa.RecordBatch, row: int, names: Iterable[str] | None) -> str:
-    """Spell a row for an error message, with only those columns. None stands for all."""
-    known = [name for name in batch.schema.names if name not in (POSITION, STAMP)]
-    wanted = []
-    for name in known if names is None else names:
-        with contextlib.suppress(ParameterError):
-            wanted.append(find_column(name, known))
-    columns = zip(batch.schema.names, batch.columns, strict=True)
-    record = {name: to_printable(column[row]) for name, column in columns if name in wanted}
-    return json.dumps(record, default=str, ensure_ascii=False)[:200]
-
-
-def _rows(column: pa.Array) -> Array:
-    kind = column.type
-    if pa.types.is_dictionary(kind) and len(_rows(column.dictionary)):
-        return _rows(column.dictionary_decode())
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-        ends = np.cumsum(pc.list_value_length(column).fill_null(0).to_numpy())
-        return np.unique(np.searchsorted(ends, _rows(column.flatten()), side="right"))
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return _out_of_range(column)
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
-        return _not_utf8(column)
+def _find_unreadable_rows(column: pa.Array) -> Array:
+    arrow_type = column.type
+    if pa.types.is_dictionary(arrow_type) and len(_find_unreadable_rows(column.dictionary)):
+        return _find_unreadable_rows(column.dictionary_decode())
+    if pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type):
+        list_ends = np.cumsum(pc.list_value_length(column).fill_null(0).to_numpy())
+        unreadable_items = _find_unreadable_rows(column.flatten())
+        return np.unique(np.searchsorted(list_ends, unreadable_items, side="right"))
+    if pa.types.is_timestamp(arrow_type) or pa.types.is_date(arrow_type):
+        return _find_times_out_of_range(column)
+    if pa.types.is_string(arrow_type) or pa.types.is_large_string(arrow_type):
+        return _find_invalid_utf8(column)
     return np.empty(0, np.int64)
 
 
-def _out_of_range(column: pa.Array) -> Array:
-    unit = getattr(column.type, "unit", "D" if pa.types.is_date32(column.type) else "ms")
-    ends = BEYOND_NANOS if unit == "ns" else _BEYOND
-    low, high = (np.datetime64(end).astype(f"M8[{unit}]").astype(np.int64) for end in ends)
+def _find_times_out_of_range(column: pa.Array) -> Array:
+    if pa.types.is_timestamp(column.type):
+        unit = column.type.unit
+    else:
+        unit = "D" if pa.types.is_date32(column.type) else "ms"
+    limits = BEYOND_NANOS if unit == "ns" else _BEYOND_DATETIME
+    low, high = (np.datetime64(limit).astype(f"M8[{unit}]").astype(np.int64) for limit in limits)
     numbers = column.view(pa.int32() if unit == "D" else pa.int64()).fill_null(0).to_numpy()
     return np.flatnonzero((numbers <= low) | (numbers >= high))
 
 
-def _not_utf8(column: pa.Array) -> Array:
+def _find_invalid_utf8(column: pa.Array) -> Array:
     try:
         column.validate(full=True)
     except pa.ArrowInvalid:
-        suspects = np.flatnonzero(pc.invert(pc.string_is_ascii(column)).fill_null(False))
-        texts = column.cast(pa.large_binary()).take(suspects).to_pylist()
-        return suspects[[text.decode(errors="replace").encode() != text for text in texts]]
+        non_ascii_rows = np.flatnonzero(pc.invert(pc.string_is_ascii(column)).fill_null(False))
+        texts = column.cast(pa.large_binary()).take(non_ascii_rows).to_pylist()
+        return non_ascii_rows[[text.decode(errors="replace").encode() != text for text in texts]]
     return np.empty(0, np.int64)
 
 
-NOT_A_KEY = (
+def replace_with_nulls(column: pa.Array, rows: list[int]) -> pa.Array:
+    row_numbers = np.arange(len(column))
+    return column.take(pa.array(row_numbers, mask=np.isin(row_numbers, rows)))
+
+
+def to_printable(value: pa.Scalar) -> Any:
+    """Return the Python value of an Arrow scalar or, if it is unreadable, a text that shows it."""
+    try:
+        return value.as_py()
+    except (OverflowError, ValueError):
+        if hasattr(value, "values"):  # It is a list.
+            return list(map(to_printable, value.values))
+        if is_text(value.type):
+            return value.as_buffer().to_pybytes().decode(errors="backslashreplace")
+        if hasattr(value, "index"):  # It is an entry of a dictionary.
+            return to_printable(value.value)
+        return to_printable(value.cast(pa.string()))
+
+
+def format_row(batch: pa.RecordBatch, row: int, names: Iterable[str] | None) -> str:
+    """Format a row for an error message, with only these columns. None stands for all."""
+    data_names = [name for name in batch.schema.names if name not in (POSITION, STAMP)]
+    shown_names = []
+    for name in data_names if names is None else names:
+        with contextlib.suppress(ParameterError):
+            shown_names.append(find_column(name, data_names))
+    columns = zip(batch.schema.names, batch.columns, strict=True)
+    record = {name: to_printable(column[row]) for name, column in columns if name in shown_names}
+    return json.dumps(record, default=str, ensure_ascii=False)[:200]
+
+
+_SKETCH_IS_NO_KEY = (
     "it holds a stored sketch, which is no key; merge such sketches with SketchCombineFn on Beam, "
     "sketch_merge in Flink's SQL, or from_bytes and merge"
 )
-_START = MAGIC + struct.pack("<H", VERSION)
+_SKETCH_PREFIX = MAGIC + struct.pack("<H", VERSION)
 # JSON and CSV hold bytes as Base64.
-_STARTS = (_START, base64.b64encode(_START))
-_SPELT_TYPES = {"string", "large_string", "string_view", "binary", "large_binary", "binary_view"}
+_SKETCH_PREFIXES = (_SKETCH_PREFIX, base64.b64encode(_SKETCH_PREFIX))
+_MAX_PREFIX_BYTES = 8
+_TEXT_AND_BYTES = {"string", "large_string", "string_view", "binary", "large_binary", "binary_view"}
 
 
 def find_stored_sketches(column: Any) -> dict[int, str]:
-    """Return the cause for each row of an Arrow column, or list, that holds a stored sketch.
+    """Return the cause for each row of an Arrow column, or of a list, that holds a stored sketch.
 
-    A column of sketches has nothing else, so its first value spares other columns the search.
+    A column of sketches holds nothing else, so a column is searched only if its first value is one.
     """
     if isinstance(column, pa.Array | pa.ChunkedArray):
-        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        if str(kind) not in _SPELT_TYPES or column.null_count == len(column):
+        value_type = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if str(value_type) not in _TEXT_AND_BYTES or column.null_count == len(column):
             return {}
-        first = column[0]
-        if not first.is_valid:
-            first = column[pc.index(column.is_valid(), True).as_py()]
+        first_value = column[0]
+        if not first_value.is_valid:
+            first_value = column[pc.index(column.is_valid(), True).as_py()]
     else:
-        first = next((value for value in column if value is not None), None)
-    if not _is_stored_sketch(first):
+        first_value = next((value for value in column if value is not None), None)
+    if not _is_stored_sketch(first_value):
         return {}
-    return {row: NOT_A_KEY for row, value in enumerate(column) if _is_stored_sketch(value)}
+    return {row: _SKETCH_IS_NO_KEY for row, value in enumerate(column) if _is_stored_sketch(value)}
 
 
 def _is_stored_sketch(value: Any) -> bool:
-    """A tuple counts if one of its parts does."""
+    """Tell whether a value, or any part of a tuple, starts as a stored sketch does."""
     if isinstance(value, pa.DictionaryScalar):
         value = value.value
     if isinstance(value, pa.Scalar):
-        # Text that is not UTF-8 has no Python value.
-        value = value.as_buffer()[:8].to_pybytes() if value.is_valid else None
+        # Its bytes are read, because text that is not UTF-8 has no Python value.
+        value = value.as_buffer()[:_MAX_PREFIX_BYTES].to_pybytes() if value.is_valid else None
     elif isinstance(value, str):
-        value = value[:8].encode(errors="replace")
+        value = value[:_MAX_PREFIX_BYTES].encode(errors="replace")
     if isinstance(value, bytes | bytearray):
-        return value.startswith(_STARTS)
+        return value.startswith(_SKETCH_PREFIXES)
     return isinstance(value, tuple | list) and any(map(_is_stored_sketch, value))

@@ -1,6 +1,7 @@
-"""The checked columns that a question works on.
+"""`Rows`, the validated columns that a question works on, and `RequiredColumns`, which names them.
 
-Cutting rows into pieces that any engine takes as one element.
+The functions at the end cut rows into batches that any engine takes as one element, and join small
+batches again.
 """
 
 import dataclasses
@@ -14,6 +15,11 @@ from beam_sketch.core._format import pack, unpack
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 
+# Well below the 80 MB that Dataflow allows an element on a stream.
+MAX_ELEMENT_BYTES = 32 * 10**6
+# The size of a batch of rows that waits in an engine's state. A worker has a few in memory at once.
+ROW_BATCH_BYTES = 2 * 2**20
+
 
 @dataclasses.dataclass(frozen=True)
 class RequiredColumns:
@@ -24,22 +30,23 @@ class RequiredColumns:
     # Whether a weight may be negative.
     signed: bool = False
     numbers: tuple[str, ...] = ()
-    # Columns passed on unchecked, with their missing values. None stands for every column.
+    # Columns that are passed on with their missing values. None stands for every column.
     raw: tuple[str, ...] | None = ()
-    # Whether rows need `times`, with `sequence` to break their ties.
+    # Whether rows need `Rows.times`.
     ordered: bool = False
+    # The column of whole numbers that breaks the ties between those times.
     sequence: str | None = None
-    # Whether rows need `ids`.
+    # Whether rows need `Rows.ids`.
     needs_ids: bool = False
-    # Whether `keys` are read for their contents, such as texts or vectors, and not hashed.
+    # Whether `keys` are read for their contents, such as texts or vectors, and are not hashed.
     unhashed: bool = False
     # Whether `raw` columns of nested types stay as they are, and do not become tuple keys.
     verbatim: bool = False
     # Whether weights are added up, and are not just values that are kept.
     sums_weights: bool = True
-    # Whether the one key is no key but a sketch's bytes, of which any may be refused.
+    # Whether the one column in `keys` holds the bytes of sketches, any of which may be refused.
     key_is_sketch: bool = False
-    # If set, the input is a pair, and this column is added to be true in its first half.
+    # If set, the input is a pair of inputs, and this column is added to be true in the first.
     pair_column: str | None = None
     # Columns of keys in which 7 and "7" count as one value.
     by_spelling: tuple[str, ...] = ()
@@ -48,27 +55,30 @@ class RequiredColumns:
 
     @property
     def numeric(self) -> tuple[str, ...]:
-        named = (self.weight, self.sequence, *self.numbers)
-        return tuple(dict.fromkeys(name for name in named if name is not None))
+        """All the columns that are parsed as numbers."""
+        names = (self.weight, self.sequence, *self.numbers)
+        return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
 @dataclasses.dataclass(slots=True)
 class Rows:
-    """Equally long columns, of which none is missing where the question needs it."""
+    """Equally long columns, in which no value is missing that the question needs."""
 
     count: int
+    # The `keys` and `raw` columns of `RequiredColumns`, and its `numeric` ones, by their names.
     columns: dict[str, Keys]
     numbers: dict[str, Array]
-    # Event times in nanoseconds or, where `timed` is false, places in the input files.
+    # Event times in nanoseconds or, where `timed` is false, positions in the input files.
     times: Array | None = None
     timed: bool = True
-    # No two rows share an id, and a row from a file has the same one in every run.
+    # No two rows share an id, and a row from a file has the same id each time that it is read.
     ids: Array | None = None
-    # Which tile or window of the input each row belongs to.
+    # The number of the tile, or of the engine's window, that each row belongs to.
     tiles: Array | None = None
-    # The `by` columns or, once the rows are all of one group, its key.
+    # The `by` columns or, once the rows are all of one group, the key of that group.
     groups: tuple[Keys, ...] | str = ()
-    # Of screened texts or vectors, which must be alike to be compared: -1, or their length.
+    # Set only with an error output, for unhashed keys, which must be alike to be compared: -1 if
+    # they are texts, or else the length of the vectors.
     point_shape: int = 0
     # The engine's timestamps in microseconds, if it asks for them. They cross no shuffle.
     timestamps: Array | None = None
@@ -76,124 +86,110 @@ class Rows:
     def __len__(self) -> int:
         return self.count
 
-    def get_weights(self, needs: RequiredColumns) -> Array | None:
-        return None if needs.weight is None else self.numbers[needs.weight]
+    def get_weights(self, required_columns: RequiredColumns) -> Array | None:
+        name = required_columns.weight
+        return None if name is None else self.numbers[name]
 
     def join_keys(self, fields: Sequence[str]) -> Keys:
-        """One column, or the tuple key of several."""
+        """Return one column, or the tuple key of several."""
         return Keys.from_parts([self.columns[field] for field in fields])
 
     @property
     def by(self) -> tuple[Keys, ...]:
-        """The `by` columns, of which there are none once the rows are all of one group."""
+        """The `by` columns. There are none once the rows are all of one group."""
         return () if isinstance(self.groups, str) else self.groups
 
     def compact(self) -> "Rows":
-        """Rows that were taken from others, made fit to be held while those are freed."""
+        """Return a copy to be buffered, which does not keep alive the rows it was taken from."""
         columns = {name: column.compact() for name, column in self.columns.items()}
-        by = tuple(column.compact() for column in self.by) or self.groups
-        return dataclasses.replace(self, columns=columns, groups=by, tiles=None, timestamps=None)
+        groups = tuple(column.compact() for column in self.by) or self.groups
+        return dataclasses.replace(
+            self, columns=columns, groups=groups, tiles=None, timestamps=None
+        )
 
     def take(self, rows: Array | slice) -> "Rows":
+        """Return the rows with these numbers, or in this slice."""
+        # Columns that are selections of the same rows share the work of selecting again.
         shared: dict[int, Array] = {}
+        columns = {name: column.take(rows, shared) for name, column in self.columns.items()}
+        groups = self.groups
+        if not isinstance(groups, str):
+            groups = tuple(column.take(rows, shared) for column in groups)
         return Rows(
-            len(range(self.count)[rows]) if isinstance(rows, slice) else len(rows),
-            {name: column.take(rows, shared) for name, column in self.columns.items()},
-            {name: column[rows] for name, column in self.numbers.items()},
-            None if self.times is None else self.times[rows],
-            self.timed,
-            None if self.ids is None else self.ids[rows],
-            None if self.tiles is None else self.tiles[rows],
-            self.groups
-            if isinstance(self.groups, str)
-            else tuple(g.take(rows, shared) for g in self.groups),
-            self.point_shape,
-            None if self.timestamps is None else self.timestamps[rows],
+            count=len(range(self.count)[rows]) if isinstance(rows, slice) else len(rows),
+            columns=columns,
+            numbers={name: column[rows] for name, column in self.numbers.items()},
+            times=None if self.times is None else self.times[rows],
+            timed=self.timed,
+            ids=None if self.ids is None else self.ids[rows],
+            tiles=None if self.tiles is None else self.tiles[rows],
+            groups=groups,
+            point_shape=self.point_shape,
+            timestamps=None if self.timestamps is None else self.timestamps[rows],
         )
 
     def can_concat(self, other: "Rows") -> bool:
-        """Whether `concat` can join the two."""
-        alike = self.timed == other.timed and self.point_shape == other.point_shape
-        return alike and self.columns.keys() == other.columns.keys()
+        return (
+            self.timed == other.timed
+            and self.point_shape == other.point_shape
+            and self.columns.keys() == other.columns.keys()
+        )
 
     @classmethod
     def concat(cls, pieces: Sequence["Rows"]) -> "Rows":
-        """Pieces that have the same columns, and the same group if known, one after another."""
+        """Join pieces that have the same columns, and the same group if they are of one group."""
         first = pieces[0]
         if len(pieces) == 1:
             return first
 
-        def joined(arrays: list[Any]) -> Any:
+        def concat_if_present(arrays: list[Any]) -> Array | None:
             return None if arrays[0] is None else np.concatenate(arrays)
 
-        by: Any = zip(*(piece.groups for piece in pieces), strict=True)
+        groups = first.groups
+        if not isinstance(groups, str):
+            groups = tuple(map(Keys.concat, zip(*(piece.by for piece in pieces), strict=True)))
         return Rows(
-            sum(map(len, pieces)),
-            {name: Keys.concat([p.columns[name] for p in pieces]) for name in first.columns},
-            {name: joined([p.numbers[name] for p in pieces]) for name in first.numbers},
-            joined([piece.times for piece in pieces]),
-            all(piece.timed for piece in pieces),
-            joined([piece.ids for piece in pieces]),
-            joined([piece.tiles for piece in pieces]),
-            first.groups if isinstance(first.groups, str) else tuple(map(Keys.concat, by)),
-            first.point_shape,
-            joined([piece.timestamps for piece in pieces]),
+            count=sum(map(len, pieces)),
+            columns={
+                name: Keys.concat([piece.columns[name] for piece in pieces])
+                for name in first.columns
+            },
+            numbers={
+                name: np.concatenate([piece.numbers[name] for piece in pieces])
+                for name in first.numbers
+            },
+            times=concat_if_present([piece.times for piece in pieces]),
+            timed=all(piece.timed for piece in pieces),
+            ids=concat_if_present([piece.ids for piece in pieces]),
+            tiles=concat_if_present([piece.tiles for piece in pieces]),
+            groups=groups,
+            point_shape=first.point_shape,
+            timestamps=concat_if_present([piece.timestamps for piece in pieces]),
         )
 
     def to_tree(self) -> list[Any]:
-        """In a form that `pack` stores."""
+        """Return nested plain values that `pack` can store. Savepoints depend on their order."""
         columns = [(name, column.to_arrow_or_list()) for name, column in self.columns.items()]
-        by = (
-            self.groups
-            if isinstance(self.groups, str)
-            else [g.to_arrow_or_list() for g in self.groups]
-        )
-        numbers = list(self.numbers.items())
-        rest = [self.times, self.timed, self.ids, self.tiles, by, self.point_shape]
-        return [self.count, columns, numbers, *rest]
+        by_columns = [column.to_arrow_or_list() for column in self.by]
+        return [
+            self.count,
+            columns,
+            list(self.numbers.items()),
+            self.times,
+            self.timed,
+            self.ids,
+            self.tiles,
+            self.groups if isinstance(self.groups, str) else by_columns,
+            self.point_shape,
+        ]
 
     @classmethod
     def from_tree(cls, tree: list[Any]) -> Self:
-        count, columns, numbers, times, timed, ids, tiles, by, form = tree
-        keys = {name: Keys.from_column(values) for name, values in columns}
-        groups = by if isinstance(by, str) else tuple(map(Keys.from_column, by))
-        return cls(count, keys, dict(numbers), times, timed, ids, tiles, groups, form)
-
-
-# Well below the 80 MB that Dataflow allows on a stream.
-MAX_ELEMENT_BYTES = 32 * 10**6
-# Of rows that wait in an engine's state. A worker has a few such parcels in memory at a time.
-ROW_BATCH_BYTES = 2 * 2**20
-
-
-def cut_rows(
-    rows: Rows, most_rows: int | None = None, most_bytes: int | None = None
-) -> Iterator[Rows]:
-    """Pieces in order, each within `most_bytes` or `MAX_ELEMENT_BYTES` unless it is a single row."""
-    pieces = -(-len(rows) // (most_rows or len(rows)))
-    if pieces == 1:
-        pieces = min(-(-_size(rows) // (most_bytes or MAX_ELEMENT_BYTES)), len(rows))
-    if pieces <= 1:
-        yield rows
-        return
-    # Rows differ in size, so each piece is measured again.
-    for members in np.array_split(np.arange(len(rows)), pieces):
-        yield from cut_rows(rows.take(members), most_bytes=most_bytes)
-
-
-def join_small_batches(pieces: Iterable[Rows]) -> Iterator[Rows]:
-    """Pieces with one shuffle key, joined until they are about two parcels' worth."""
-    held: list[Rows] = []
-    size = 0
-    for rows in pieces:
-        more = _size(rows)
-        if held and (size + more > 2 * ROW_BATCH_BYTES or not rows.can_concat(held[0])):
-            yield Rows.concat(held)
-            held, size = [], 0
-        held.append(rows)
-        size += more
-    if held:
-        yield Rows.concat(held)
+        count, columns, numbers, times, timed, ids, tiles, groups, point_shape = tree
+        columns = {name: Keys.from_column(values) for name, values in columns}
+        if not isinstance(groups, str):
+            groups = tuple(map(Keys.from_column, groups))
+        return cls(count, columns, dict(numbers), times, timed, ids, tiles, groups, point_shape)
 
 
 def rows_to_bytes(rows: Rows) -> bytes:
@@ -204,8 +200,44 @@ def rows_from_bytes(data: bytes) -> Rows:
     return Rows.from_tree(unpack(data, arrow=True))
 
 
+def cut_rows(
+    rows: Rows, max_rows: int | None = None, max_bytes: int | None = None
+) -> Iterator[Rows]:
+    """Cut rows into batches, in order. Only a single row can exceed `max_bytes`.
+
+    The default for that is `MAX_ELEMENT_BYTES`.
+    """
+    batch_count = -(-len(rows) // (max_rows or len(rows)))
+    if batch_count == 1:
+        batch_count = min(-(-_measure_bytes(rows) // (max_bytes or MAX_ELEMENT_BYTES)), len(rows))
+    if batch_count <= 1:
+        yield rows
+        return
+    # Rows differ in size, so each batch is measured again.
+    for members in np.array_split(np.arange(len(rows)), batch_count):
+        yield from cut_rows(rows.take(members), max_bytes=max_bytes)
+
+
+def join_small_batches(batches: Iterable[Rows]) -> Iterator[Rows]:
+    """Join neighbouring batches of one shuffle key, up to about twice `ROW_BATCH_BYTES`."""
+    waiting: list[Rows] = []
+    waiting_bytes = 0
+    for rows in batches:
+        size = _measure_bytes(rows)
+        is_full = waiting_bytes + size > 2 * ROW_BATCH_BYTES
+        if waiting and (is_full or not rows.can_concat(waiting[0])):
+            yield Rows.concat(waiting)
+            waiting = []
+            waiting_bytes = 0
+        waiting.append(rows)
+        waiting_bytes += size
+    if waiting:
+        yield Rows.concat(waiting)
+
+
 def cut_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
-    # A dictionary counts whole in every slice, so cutting cannot make it smaller.
+    """Halve an Arrow batch until each piece is within `MAX_ELEMENT_BYTES`, or is a single row."""
+    # Of a dictionary column only the indices count, as cutting cannot make its dictionary smaller.
     size = sum(getattr(column, "indices", column).nbytes for column in batch.columns)
     if size <= MAX_ELEMENT_BYTES or len(batch) == 1:
         yield batch
@@ -214,7 +246,8 @@ def cut_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
         yield from cut_batch(batch[len(batch) // 2 :])
 
 
-def _size(rows: Rows) -> int:
+def _measure_bytes(rows: Rows) -> int:
+    """Return about how many bytes the rows take when they are serialized."""
     arrays = (*rows.numbers.values(), rows.times, rows.ids, rows.tiles)
     size = sum(array.nbytes for array in arrays if array is not None)
     for keys in (*rows.columns.values(), *rows.by):

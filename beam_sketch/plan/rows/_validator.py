@@ -1,5 +1,13 @@
-"""Turning batches and Python rows into checked columns."""
+"""Turning Arrow batches and Python rows into the validated `Rows` that a question works on.
 
+Each input row ends in one of three ways. It is kept; or it is *missing*, as it lacks a key, a
+number or a time, and is only counted; or it is *rejected* for an unusable value, and is reported.
+
+`RowValidator` holds what was decided for a whole job, so that every batch is read alike.
+`_BatchInput` and `_PythonInput` hide the differences between the two kinds of input from it.
+"""
+
+import abc
 import dataclasses
 import functools
 import json
@@ -43,11 +51,17 @@ from beam_sketch.plan.rows._schema import KeyColumn, KeyWatch
 from beam_sketch.plan.rows._windows import Deadline
 from beam_sketch.sketches.shared import as_arrow
 
-# Beam stamps elements that have no event time with an end of time, beyond int64 nanoseconds.
-_LAST_MICROS = 2**63 // 1000
+# Beam stamps an element that has no event time with the beginning or the end of time. A timestamp
+# that is this far from 1970, in microseconds and in either direction, is taken for one of those.
 NO_TIMESTAMP = -(2**62)
-_NO_STAMP = "the element has no timestamp of its own, as after BatchElements; name a time column"
-_TOO_OLD = (
+# Beyond this many microseconds, a time does not fit into 64 bits of nanoseconds.
+_MAX_MICROS = 2**63 // 1000
+# Up to here, a float holds every whole number.
+_MAX_EXACT_FLOAT = 2**53
+_NO_TIMESTAMP_CAUSE = (
+    "the element has no timestamp of its own, as after BatchElements; name a time column"
+)
+_LATE_CAUSE = (
     "its window ended before the timestamp that it came with, so the watermark may have closed "
     "it; raise allowed_lateness, or stamp each element with the time of its earliest row"
 )
@@ -56,76 +70,95 @@ _TOO_MANY_ELEMENTS = (
     f"elements a row, in the first {2 ** (POSITION_BITS - ELEMENT_BITS):,} rows of a file"
 )
 
+# For each rejected row, by its number in the input, the first cause that was found.
+_Faults = dict[int, str]
+
 
 class RejectedRow(tuple[Any, str]):
-    """An unusable element and why, with its number among the rows that were checked."""
+    """The pair of an unusable element and the message about it."""
 
+    # Its number among the rows that were validated together.
     row: int
 
     @classmethod
-    def at(cls, row: int, described: tuple[Any, str]) -> Self:
-        rejected = cls(described)
+    def from_row(cls, row: int, element: Any, message: str) -> Self:
+        rejected = cls((element, message))
         rejected.row = row
         return rejected
 
 
 class ValidatedRows(NamedTuple):
+    """The rows that were kept, the number of those that were missing, and the rejected ones."""
+
     rows: Rows
     missing_count: int
     rejected: list[RejectedRow]
 
 
 def generate_ids(count: int) -> Array:
+    """Return consecutive ids from a random start, for rows that have no position in a file."""
     start = secrets.randbits(62)
     return np.arange(start, start + count)
 
 
 @dataclasses.dataclass(frozen=True)
 class RowValidator:
-    """The columns that one job reads, and how text in them is understood."""
+    """Reads the columns that one job needs from its input, and leaves out the unusable rows."""
 
     required_columns: RequiredColumns
     by: tuple[str, ...]
+    # How to read the time column, if the job names one.
     time: Timing | None
+    # Whether rows need times. Without a time column, they get those of their elements.
     needs_times: bool
     # The decimal mark of each numeric column, for files that do not tell their own.
     decimals: tuple[tuple[str, str], ...] = ()
-    # Set where unusable rows are kept aside, so that nothing about a row may raise.
+    # Set if the job has an error output. Nothing about a row may then raise.
     invalid_row_finder: InvalidRowFinder | None = None
+    # If set, a row is rejected if its element's timestamp is past the end of its last window.
     deadline: Deadline | None = None
-    # Whether rows keep their elements' timestamps.
+    # Whether to fill `Rows.timestamps`.
     keeps_timestamps: bool = False
-    # Whether to look for values that Python cannot hold, as is always done with a screen.
+    # Whether to look for values that Python cannot hold. With an error output, that is always done.
     validates_values: bool = False
-    # Whether a row is unusable without a timestamp. Otherwise only all together can be.
+    # Whether each row without a timestamp is rejected. Otherwise they are put in order without.
     needs_timestamps: bool = False
-    # How each column of keys is read, or None for one that could not be looked at.
+    # How each column of keys is read. None is for a column that could not be inspected beforehand,
+    # which `key_watch` then watches.
     key_columns: Mapping[str, KeyColumn | None] = dataclasses.field(default_factory=dict)
-    watch: KeyWatch = dataclasses.field(default_factory=KeyWatch, compare=False, repr=False)
+    key_watch: KeyWatch = dataclasses.field(default_factory=KeyWatch, compare=False, repr=False)
 
     @property
     def column_names(self) -> list[str]:
-        extra = () if self.time is None else self.time.columns
-        columns = [
-            *self.by,
-            *self.required_columns.keys,
-            *self.required_columns.numeric,
-            *(self.required_columns.raw or ()),
-            *extra,
-        ]
-        return list(dict.fromkeys(columns))
+        """The columns that the job names."""
+        required = self.required_columns
+        time_names = () if self.time is None else self.time.columns
+        names = [*self.by, *required.keys, *required.numeric, *(required.raw or ()), *time_names]
+        return list(dict.fromkeys(names))
 
     @property
-    def _shown(self) -> list[str] | None:
-        """The columns that an error may show, or None if all are read."""
+    def columns_to_read(self) -> list[str] | None:
+        """The columns that the job reads, or None for all. An error shows no others."""
         return None if self.required_columns.raw is None else self.column_names
 
-    def _refuse_sketches(self, name: str, column: Any, faults: dict[int, str]) -> None:
-        """Rows that are only passed on, or profiled whole, may hold stored sketches."""
-        needs = self.required_columns
-        counted = (*needs.keys, *(() if needs.verbatim else needs.raw or ()))
-        if name in self.by or (name in counted and not needs.key_is_sketch):
-            _note(name, find_stored_sketches(column), faults)
+    @property
+    def has_error_output(self) -> bool:
+        return self.invalid_row_finder is not None
+
+    def is_unhashed(self, name: str) -> bool:
+        """Tell whether a column is read for its contents, such as vectors, and needs no hashes."""
+        required = self.required_columns
+        return required.unhashed and name in required.keys and name not in self.by
+
+    def refuses_sketches(self, name: str) -> bool:
+        """Tell whether a stored sketch in a column would be counted as if it were a key.
+
+        Columns that are only passed on, or profiled whole, may hold stored sketches.
+        """
+        required = self.required_columns
+        raw_names = () if required.verbatim else required.raw or ()
+        is_counted = name in required.keys or name in raw_names
+        return name in self.by or (is_counted and not required.key_is_sketch)
 
     def validate_batch(
         self,
@@ -134,81 +167,22 @@ class RowValidator:
         tiles: Array | int = 0,
         ids: Array | None = None,
     ) -> ValidatedRows:
-        """`micros` and `tiles` are the engine's own times and windows, of all rows or of each.
+        """Validate an Arrow batch.
 
+        `micros` and `tiles` are the engine's own timestamps and windows, for each row or for all.
         `ids` are for rows whose positions neither identify nor order them among all the rows.
         """
-        known = batch.schema.names
-        metadata = batch.schema.metadata or {}
-        if STAMP in known:
+        names = batch.schema.names
+        if STAMP in names:
             micros = to_numbers(batch.column(STAMP), np.int64)
-        stated, by_place = (
-            metadata.get(DECIMAL_KEY),
-            self.required_columns.ordered and self.time is None,
-        )
-        if metadata.get(ELEMENTS_KEY) == b"0" and (self.required_columns.needs_ids or by_place):
+        required = self.required_columns
+        needs_positions = required.needs_ids or (required.ordered and self.time is None)
+        if needs_positions and (batch.schema.metadata or {}).get(ELEMENTS_KEY) == b"0":
             raise InputError(f"{describe_position(batch, 0)} or soon after: {_TOO_MANY_ELEMENTS}")
-
-        # Like Python values, a table that the user made has the types that it was meant to have.
-        typed = POSITION in known or STAMP in known or self.required_columns.pair_column is not None
-
-        def numbers(name: str, column: pa.Array) -> ParsedColumn:
-            mark = "." if stated is None else stated.decode()
-            if not mark or has_own_decimal_mark(batch.schema, name):
-                mark = dict(self.decimals).get(name, "")
-            return parse_numbers(column, mark or infer_decimal([column]))
-
-        def describe(row: int, cause: str) -> tuple[Any, str]:
-            record = {
-                name: to_printable(own[row]) for name, own in zip(known, batch.columns, strict=True)
-            }
-            record = {name: own for name, own in record.items() if name not in (POSITION, STAMP)}
-            text = json.dumps(record, default=str, ensure_ascii=False)
-            place = describe_position(batch, row) or f"row {format_row(batch, row, self._shown)}"
-            return text, f"{place}: {cause}"
-
-        def read(name: str, faults: dict[int, str]) -> Keys:
-            try:
-                if name in self.column_names:
-                    refuse_absent_columns(batch, [name])
-                column = batch.column(find_column(name, known))
-            except (InputError, ParameterError) as error:
-                if self.invalid_row_finder is None:
-                    raise
-                faults.update(dict.fromkeys(range(len(batch)), str(error)))
-                column = pa.nulls(len(batch))
-            if (self.validates_values or self.invalid_row_finder is not None) and (
-                causes := find_unreadable_values(column)
-            ):
-                _note(name, causes, faults)
-                column = replace_with_nulls(column, list(causes))
-            self._refuse_sketches(name, column, faults)
-            # As keys, lists would each become a Python tuple.
-            as_it_is = self._is_unhashed(name) and hasattr(column, "value_lengths")
-            if self.required_columns.verbatim and name not in (
-                *self.by,
-                *self.required_columns.keys,
-            ):
-                as_it_is = pa.types.is_nested(column.type)
-            return Keys(column) if as_it_is else Keys.from_column(column)
-
-        def read_keys(name: str, faults: dict[int, str]) -> Keys:
-            return self._settle_keys(name, read(name, faults), faults, typed)
-
-        return self._check(
-            len(batch),
-            read,
-            read_keys,
-            numbers,
-            [name for name in known if name not in (POSITION, STAMP)],
-            to_numbers(batch.column(POSITION), np.int64)
-            if POSITION in known and ids is None
-            else None,
-            ids,
-            micros,
-            tiles,
-            describe,
-        )
+        positions = None
+        if POSITION in names and ids is None:
+            positions = ids = to_numbers(batch.column(POSITION), np.int64)
+        return self._validate(_BatchInput(self, batch), micros, tiles, positions, ids)
 
     def validate_rows(
         self,
@@ -217,178 +191,154 @@ class RowValidator:
         tiles: Array | int = 0,
         positions: Array | None = None,
     ) -> ValidatedRows:
-        def read(name: str, faults: dict[int, str]) -> Keys:
-            column = read_column(rows, name, faults)
-            self._refuse_sketches(name, column, faults)
-            return Keys.from_column(column)
+        """Validate Python rows as `validate_batch` does. `positions` say where each was read."""
+        return self._validate(_PythonInput(self, rows), micros, tiles, positions, ids=positions)
 
-        def read_keys(name: str, faults: dict[int, str]) -> Keys:
-            is_pair = self.required_columns.pair_column is not None
-            return self._settle_keys(name, read(name, faults), faults, typed=is_pair)
-
-        joins = self.time is not None and len(self.time.columns) > 1
-        return self._check(
-            len(rows),
-            read,
-            read_keys,
-            lambda name, column: parse_numbers(column),
-            self._fields(rows) if self.required_columns.raw is None or joins else [],
-            positions,
-            None,
-            micros,
-            tiles,
-            lambda row, cause: (rows[row], f"row {format_fields(rows[row], self._shown)}: {cause}"),
-        )
-
-    def _settle_keys(self, name: str, keys: Keys, faults: dict[int, str], typed: bool) -> Keys:
-        """Read a column as was decided for the job. Unless `typed`, values keep their kinds."""
-        if name not in self.key_columns or isinstance(column := keys.storage, tuple):
-            return keys
-        reading, holds_objects = self.key_columns[name], isinstance(column, np.ndarray)
-        if reading is None:
-            if holds_objects and self.watch.has_seen_words(name):
-                return keys
-            # Python values of several types, such as 1, 0 and "NA", are judged by their text.
-            watched = _to_parse(keys) if holds_objects else column
-            if typed and not holds_objects and name not in self.required_columns.by_spelling:
-                _note(name, self.watch.find_other_kind(name, watched), faults)
-            if name in self.by or not self.required_columns.reads_markers:
-                _note(
-                    name,
-                    self.watch.find_markers(name, watched, self.invalid_row_finder is None),
-                    faults,
-                )
-            return keys
-        if not typed:
-            reading = dataclasses.replace(reading, kind=None)
-        settled, bad = (reading.read_objects(column), {}) if holds_objects else reading.read(column)
-        _note(name, bad, faults)
-        return keys if settled is column else Keys.from_column(settled)
-
-    def _fields(self, rows: Sequence[Any]) -> list[str]:
-        """Those of the first record, if there is one. Reading any field rejects other elements."""
-        plain = None
-        for row in rows:
-            try:
-                if is_record(row):
-                    return list_fields(row)
-                plain = plain or list_fields(row)
-            except InputError:
-                if self.invalid_row_finder is None:
-                    raise
-        return plain or [""]
-
-    def _check(
+    def _validate(
         self,
-        count: int,
-        read: Callable[[str, dict[int, str]], Keys],
-        read_keys: Callable[[str, dict[int, str]], Keys],
-        numbers: Callable[[str, pa.Array], ParsedColumn],
-        every_column: list[str],
-        positions: Array | None,
-        ids: Array | None,
+        data: "_Input",
         micros: Array | int,
         tiles: Array | int,
-        describe: Callable[[int, str], tuple[Any, str]],
+        positions: Array | None,
+        ids: Array | None,
     ) -> ValidatedRows:
-        needs, faults = self.required_columns, dict[int, str]()
-        raw = every_column if needs.raw is None else needs.raw
-        rows = Rows(count, {name: read_keys(name, faults) for name in raw}, {})
-        if self.invalid_row_finder is not None and not needs.verbatim:
-            rows.columns = {name: _hashed(name, k, faults) for name, k in rows.columns.items()}
-        rows.tiles = np.broadcast_to(np.asarray(tiles, np.int64), count)
-        keyed = {}
-        for name in dict.fromkeys([*self.by, *needs.keys]):
-            keys = read_keys(name, faults)
-            keyed[name] = keys if self._is_unhashed(name) else _hashed(name, keys, faults)
-        rows.columns |= {n: keys for n, keys in keyed.items() if n in (*raw, *needs.keys)}
-        rows.groups = tuple(keyed[name] for name in self.by)
-        masks = [keys.find_missing() for keys in keyed.values()]
-        for name in needs.numeric:
-            parsed = self._parsed(functools.partial(numbers, name), read(name, faults))
-            rows.numbers[name] = self._usable(name, parsed, faults)
-            masks.append(parsed.missing)
+        required = self.required_columns
+        count = data.row_count
+        rows = Rows(count, {}, {}, tiles=np.broadcast_to(np.asarray(tiles, np.int64), count))
+        missing_masks = self._add_keys(rows, data)
+        for name in required.numeric:
+            parse = functools.partial(data.parse_numbers, name)
+            parsed = self._parse(parse, data.read_column(name))
+            rows.numbers[name] = self._check_numbers(name, parsed, data.faults)
+            missing_masks.append(parsed.missing)
         if self.time is not None:
-            time = self.time.resolve_columns(every_column)
-            parsed = self._parsed(time.parse, *(read(name, faults) for name in time.columns))
-            _note(time.name, parsed.bad, faults)
+            timing = self.time.resolve_columns(data.all_names)
+            parsed = self._parse(timing.parse, *map(data.read_column, timing.columns))
+            _add_faults(data.faults, timing.name, parsed.bad)
             rows.times = parsed.values
-            masks.append(parsed.missing)
-            if self.deadline is not None:
-                # The end of time, which batching gives, says nothing of the watermark.
-                old = self.deadline.is_late(parsed.values, micros) & (micros < -NO_TIMESTAMP)
-                if (absent := union_masks(*masks)) is not None:
-                    old &= ~absent
-                _note(time.name, dict.fromkeys(np.flatnonzero(old).tolist(), _TOO_OLD), faults)
+            missing_masks.append(parsed.missing)
+            late_rows = self._find_late_rows(parsed.values, micros, missing_masks)
+            _add_faults(data.faults, timing.name, dict.fromkeys(late_rows, _LATE_CAUSE))
         elif self.needs_times:
-            self._time_by_elements(
-                rows, np.broadcast_to(np.asarray(micros), count), positions, faults
-            )
-        if needs.needs_ids:
-            ids = positions if ids is None else ids
+            row_micros = np.broadcast_to(np.asarray(micros), count)
+            self._add_element_times(rows, row_micros, positions, data.faults)
+        if required.needs_ids:
             rows.ids = generate_ids(count) if ids is None else ids
         if self.keeps_timestamps:
             rows.timestamps = np.broadcast_to(np.asarray(micros), count)
+        return self._drop_unusable_rows(rows, union_masks(*missing_masks), data)
 
-        absent, kept = union_masks(*masks), None
-        if absent is not None or faults:
-            dropped = np.zeros(count, bool) if absent is None else absent
-            dropped[list(faults)] = True
-            kept = np.flatnonzero(~dropped)
-            rows = rows.take(kept)
-        if self.invalid_row_finder is not None:
-            rows, refused = self.invalid_row_finder.remove_invalid_rows(rows)
-            faults |= {row if kept is None else int(kept[row]): why for row, why in refused.items()}
-        rejected = [RejectedRow.at(row, describe(row, why)) for row, why in sorted(faults.items())]
-        return ValidatedRows(rows, count - len(rows) - len(faults), rejected)
+    def _add_keys(self, rows: Rows, data: "_Input") -> list[Array | None]:
+        """Fill `rows.columns` and `rows.groups`. Return the masks of the missing keys."""
+        required = self.required_columns
+        raw_names = data.all_names if required.raw is None else required.raw
+        rows.columns = {name: self._read_keys(name, data) for name in raw_names}
+        if self.has_error_output and not required.verbatim:
+            rows.columns = {
+                name: _hash_keys(name, keys, data.faults) for name, keys in rows.columns.items()
+            }
+        key_columns = {}
+        for name in dict.fromkeys([*self.by, *required.keys]):
+            keys = self._read_keys(name, data)
+            if not self.is_unhashed(name):
+                keys = _hash_keys(name, keys, data.faults)
+            key_columns[name] = keys
+            if name in raw_names or name in required.keys:
+                rows.columns[name] = keys
+        rows.groups = tuple(key_columns[name] for name in self.by)
+        return [keys.find_missing() for keys in key_columns.values()]
 
-    def _parsed(self, parse: Callable[..., ParsedColumn], *columns: Keys) -> ParsedColumn:
-        """A column whose format cannot be told makes all its rows unusable."""
+    def _read_keys(self, name: str, data: "_Input") -> Keys:
+        """Read a column of keys in the way that was decided for the whole job."""
+        keys = data.read_column(name)
+        column = keys.storage
+        if name not in self.key_columns or isinstance(column, tuple):
+            return keys
+        key_column = self.key_columns[name]
+        if key_column is None:
+            self._watch_keys(name, keys, data)
+            return keys
+        if not data.has_guessed_types:
+            key_column = dataclasses.replace(key_column, kind=None)
+        if isinstance(column, np.ndarray):
+            converted = key_column.convert_objects(column)
+        else:
+            converted, causes = key_column.convert(column)
+            _add_faults(data.faults, name, causes)
+        return keys if converted is column else Keys.from_column(converted)
+
+    def _watch_keys(self, name: str, keys: Keys, data: "_Input") -> None:
+        """Reject the keys that would have been converted, had the column been inspected."""
+        required = self.required_columns
+        column = keys.storage
+        if isinstance(column, np.ndarray):
+            if self.key_watch.has_seen_words(name):
+                return
+            # Python values of several types, such as 1, 0 and "NA", are judged by their text.
+            column = _to_parsable(keys)
+        elif data.has_guessed_types and name not in required.by_spelling:
+            _add_faults(data.faults, name, self.key_watch.find_other_kind(name, column))
+        if name in self.by or not required.reads_markers:
+            markers = self.key_watch.find_markers(name, column, may_raise=not self.has_error_output)
+            _add_faults(data.faults, name, markers)
+
+    def _parse(self, parse: Callable[..., ParsedColumn], *columns: Keys) -> ParsedColumn:
+        """Apply a parser. With an error output, an unknown format rejects all the rows."""
         try:
-            return parse(*map(_to_parse, columns))
+            return parse(*map(_to_parsable, columns))
         except InputError as error:
-            if self.invalid_row_finder is None:
+            if not self.has_error_output:
                 raise
             count = len(columns[0])
-            return ParsedColumn(
-                np.zeros(count, np.int64), None, dict.fromkeys(range(count), str(error))
-            )
+            causes = dict.fromkeys(range(count), str(error))
+            return ParsedColumn(np.zeros(count, np.int64), None, causes)
 
-    def _is_unhashed(self, name: str) -> bool:
-        return (
-            self.required_columns.unhashed
-            and name in self.required_columns.keys
-            and name not in self.by
-        )
-
-    def _usable(self, name: str, parsed: ParsedColumn, faults: dict[int, str]) -> Array:
+    def _check_numbers(self, name: str, parsed: ParsedColumn, faults: _Faults) -> Array:
+        """Return a column's numbers. Reject negative weights, and fractions in a sequence."""
+        required = self.required_columns
+        _add_faults(faults, name, parsed.bad)
         values = parsed.values
-        _note(name, parsed.bad, faults)
         if parsed.missing is not None:
             values = np.where(parsed.missing, 0, values)
-        if name == self.required_columns.weight and not self.required_columns.signed:
-            negative = np.flatnonzero(values < 0).tolist()
-            _note(name, {row: f"the weight {values[row]} is negative" for row in negative}, faults)
-        if name == self.required_columns.sequence and values.dtype.kind == "f":
-            odd = (values != np.floor(values)) | (np.abs(values) > 2**53)
-            rows = np.flatnonzero(odd).tolist()
-            _note(name, {row: f"{values[row]} is not a whole number" for row in rows}, faults)
-            values = np.where(odd, 0, values).astype(np.int64)
+        if name == required.weight and not required.signed:
+            bad_rows = np.flatnonzero(values < 0).tolist()
+            causes = {row: f"the weight {values[row]} is negative" for row in bad_rows}
+            _add_faults(faults, name, causes)
+        if name == required.sequence and values.dtype.kind == "f":
+            is_inexact = (values != np.floor(values)) | (np.abs(values) > _MAX_EXACT_FLOAT)
+            bad_rows = np.flatnonzero(is_inexact).tolist()
+            causes = {row: f"{values[row]} is not a whole number" for row in bad_rows}
+            _add_faults(faults, name, causes)
+            values = np.where(is_inexact, 0, values).astype(np.int64)
         return values
 
-    def _time_by_elements(
-        self, rows: Rows, micros: Array, positions: Array | None, faults: dict[int, str]
+    def _find_late_rows(
+        self, nanos: Array, micros: Array | int, missing_masks: Sequence[Array | None]
+    ) -> list[int]:
+        """Return the rows that miss the deadline by their elements' timestamps, `micros`."""
+        if self.deadline is None:
+            return []
+        # The end of time, which batching gives, says nothing of the watermark.
+        is_late = self.deadline.is_late(nanos, micros) & (micros < -NO_TIMESTAMP)
+        missing = union_masks(*missing_masks)
+        if missing is not None:
+            is_late &= ~missing
+        return list(np.flatnonzero(is_late).tolist())
+
+    def _add_element_times(
+        self, rows: Rows, micros: Array, positions: Array | None, faults: _Faults
     ) -> None:
-        stamped = (micros > -_LAST_MICROS) & (micros < _LAST_MICROS)
-        lacking = (micros <= NO_TIMESTAMP) | (micros >= -NO_TIMESTAMP)
-        if self.needs_timestamps or not lacking.any():
-            for row in np.flatnonzero(~stamped).tolist():
-                wild = f"the timestamp, {micros[row] // 10**6} s, is not within 1678 to 2261"
-                faults.setdefault(row, _NO_STAMP if lacking[row] else wild)
-            rows.times = micros * stamped * 1000
+        """Give the rows their elements' timestamps as times or, failing that, some other order."""
+        is_in_range = (micros > -_MAX_MICROS) & (micros < _MAX_MICROS)
+        lacks_timestamp = (micros <= NO_TIMESTAMP) | (micros >= -NO_TIMESTAMP)
+        if self.needs_timestamps or not lacks_timestamp.any():
+            for row in np.flatnonzero(~is_in_range).tolist():
+                cause = f"the timestamp, {micros[row] // 10**6} s, is not within 1678 to 2261"
+                faults.setdefault(row, _NO_TIMESTAMP_CAUSE if lacks_timestamp[row] else cause)
+            rows.times = np.where(is_in_range, micros, 0) * 1000
             return
         rows.timed = False
-        if self.required_columns.sequence is not None and not stamped.any():
+        if self.required_columns.sequence is not None and not is_in_range.any():
             rows.times = np.zeros(len(rows), np.int64)
         elif positions is not None:
             rows.times = positions
@@ -397,16 +347,170 @@ class RowValidator:
                 "the rows have no order; name a time or sequence column, or give them timestamps"
             )
 
+    def _drop_unusable_rows(
+        self, rows: Rows, missing: Array | None, data: "_Input"
+    ) -> ValidatedRows:
+        """Drop the missing and the rejected rows, and then any that the sketch would refuse."""
+        faults = data.faults
+        input_numbers = None
+        if missing is not None or faults:
+            is_dropped = np.zeros(len(rows), bool) if missing is None else missing
+            is_dropped[list(faults)] = True
+            input_numbers = np.flatnonzero(~is_dropped)
+            rows = rows.take(input_numbers)
+        if self.invalid_row_finder is not None:
+            rows, causes = self.invalid_row_finder.remove_invalid_rows(rows)
+            for row, cause in causes.items():
+                faults[row if input_numbers is None else int(input_numbers[row])] = cause
+        rejected = [data.reject(row, cause) for row, cause in sorted(faults.items())]
+        return ValidatedRows(rows, data.row_count - len(rows) - len(faults), rejected)
 
-def _note(name: str, causes: dict[int, str], faults: dict[int, str]) -> None:
+
+class _Input(abc.ABC):
+    """Some rows that are being validated, and the faults that have been found in them so far."""
+
+    row_count: int
+    # The names of all its columns. They may be left out where the validator has no use for them.
+    all_names: list[str]
+    # Whether the types of its columns may differ from batch to batch, by a reader's guess or as it
+    # comes from two inputs. Otherwise the user meant the types that the values have.
+    has_guessed_types: bool
+
+    def __init__(self, validator: RowValidator) -> None:
+        self._validator = validator
+        self.faults: _Faults = {}
+
+    @abc.abstractmethod
+    def read_column(self, name: str) -> Keys: ...
+
+    @abc.abstractmethod
+    def parse_numbers(self, name: str, column: pa.Array) -> ParsedColumn: ...
+
+    @abc.abstractmethod
+    def reject(self, row: int, cause: str) -> RejectedRow:
+        """Describe a row for the error output, with a message that says where it is."""
+
+    def _reject_sketches(self, name: str, column: pa.Array | list[Any]) -> None:
+        if self._validator.refuses_sketches(name):
+            _add_faults(self.faults, name, find_stored_sketches(column))
+
+
+class _BatchInput(_Input):
+    def __init__(self, validator: RowValidator, batch: pa.RecordBatch) -> None:
+        super().__init__(validator)
+        self._batch = batch
+        self._stored_names = batch.schema.names
+        self.row_count = len(batch)
+        self.all_names = [name for name in self._stored_names if name not in (POSITION, STAMP)]
+        # Only our readers add those two columns. Any other table is one that the user made.
+        is_from_reader = POSITION in self._stored_names or STAMP in self._stored_names
+        is_paired = validator.required_columns.pair_column is not None
+        self.has_guessed_types = is_from_reader or is_paired
+
+    def read_column(self, name: str) -> Keys:
+        validator = self._validator
+        column = self._find_column(name)
+        if validator.validates_values or validator.has_error_output:
+            causes = find_unreadable_values(column)
+            if causes:
+                _add_faults(self.faults, name, causes)
+                column = replace_with_nulls(column, list(causes))
+        self._reject_sketches(name, column)
+        return Keys(column) if self._stays_nested(name, column) else Keys.from_column(column)
+
+    def _find_column(self, name: str) -> pa.Array:
+        """Return a column. With an error output, one that is absent rejects all the rows."""
+        try:
+            if name in self._validator.column_names:
+                refuse_absent_columns(self._batch, [name])
+            return self._batch.column(find_column(name, self._stored_names))
+        except (InputError, ParameterError) as error:
+            if not self._validator.has_error_output:
+                raise
+            self.faults.update(dict.fromkeys(range(self.row_count), str(error)))
+            return pa.nulls(self.row_count)
+
+    def _stays_nested(self, name: str, column: pa.Array) -> bool:
+        """Tell whether a column stays as it is, where as keys each list would become a tuple."""
+        validator = self._validator
+        required = validator.required_columns
+        if required.verbatim and name not in (*validator.by, *required.keys):
+            return bool(pa.types.is_nested(column.type))
+        return validator.is_unhashed(name) and hasattr(column, "value_lengths")
+
+    def parse_numbers(self, name: str, column: pa.Array) -> ParsedColumn:
+        """Take the decimal mark from the batch, or else the job's guess, or else the values."""
+        schema = self._batch.schema
+        mark = (schema.metadata or {}).get(DECIMAL_KEY, b".").decode()
+        if not mark or has_own_decimal_mark(schema, name):
+            mark = dict(self._validator.decimals).get(name, "")
+        return parse_numbers(column, mark or infer_decimal([column]))
+
+    def reject(self, row: int, cause: str) -> RejectedRow:
+        batch = self._batch
+        record = {
+            name: to_printable(column[row])
+            for name, column in zip(self._stored_names, batch.columns, strict=True)
+            if name not in (POSITION, STAMP)
+        }
+        element = json.dumps(record, default=str, ensure_ascii=False)
+        place = describe_position(batch, row)
+        if not place:
+            place = f"row {format_row(batch, row, self._validator.columns_to_read)}"
+        return RejectedRow.from_row(row, element, f"{place}: {cause}")
+
+
+class _PythonInput(_Input):
+    def __init__(self, validator: RowValidator, rows: Sequence[Any]) -> None:
+        super().__init__(validator)
+        self._rows = rows
+        self.row_count = len(rows)
+        # A name such as "Date,Time" may be one field or two, which only the rows can tell.
+        joins_time_columns = validator.time is not None and len(validator.time.columns) > 1
+        needs_names = validator.required_columns.raw is None or joins_time_columns
+        self.all_names = self._find_field_names() if needs_names else []
+        self.has_guessed_types = validator.required_columns.pair_column is not None
+
+    def _find_field_names(self) -> list[str]:
+        """Return the fields of the first record or, without any record, of the first element.
+
+        Reading those fields later rejects the elements that lack them.
+        """
+        plain_names = None
+        for row in self._rows:
+            try:
+                if is_record(row):
+                    return list_fields(row)
+                plain_names = plain_names or list_fields(row)
+            except InputError:
+                if not self._validator.has_error_output:
+                    raise
+        return plain_names or [""]
+
+    def read_column(self, name: str) -> Keys:
+        column = read_column(self._rows, name, self.faults)
+        self._reject_sketches(name, column)
+        return Keys.from_column(column)
+
+    def parse_numbers(self, name: str, column: pa.Array) -> ParsedColumn:
+        return parse_numbers(column)
+
+    def reject(self, row: int, cause: str) -> RejectedRow:
+        element = self._rows[row]
+        fields = format_fields(element, self._validator.columns_to_read)
+        return RejectedRow.from_row(row, element, f"row {fields}: {cause}")
+
+
+def _add_faults(faults: _Faults, name: str, causes: Mapping[int, str]) -> None:
+    """Reject rows for their values in one column. A row keeps the first cause that it gets."""
     for row, cause in causes.items():
         faults.setdefault(row, f"column {name!r}: {cause}")
 
 
-def _hashed(name: str, keys: Keys, faults: dict[int, str]) -> Keys:
-    """The keys with their hashes computed, and with None for any that cannot be a key.
+def _hash_keys(name: str, keys: Keys, faults: _Faults) -> Keys:
+    """Compute the hashes of a column. A value that cannot be a key is rejected, and becomes None.
 
-    Coded texts can all be, and are hashed once their batches have been joined.
+    Dictionary-coded texts can all be keys, and are hashed once their batches have been joined.
     """
     if keys.is_coded:
         return keys
@@ -419,15 +523,20 @@ def _hashed(name: str, keys: Keys, faults: dict[int, str]) -> Keys:
                 if not is_missing(value):
                     hash_value(value)
             except InputError as error:
-                _note(name, {row: str(error)}, faults)
+                _add_faults(faults, name, {row: str(error)})
                 values[row] = None
         return Keys.from_column(values)
     return keys
 
 
-def _to_parse(keys: Keys) -> pa.Array:
+def _to_parsable(keys: Keys) -> pa.Array:
+    """Return a column as Arrow, for a parser. Text that is not valid Unicode is mended first."""
     try:
         return as_arrow(keys)
     except UnicodeError:
-        spelt = (None if is_missing(v) else str(v) for v in keys.values())
-        return pa.array([text and text.encode(errors="replace").decode() for text in spelt])
+        return pa.array(
+            [
+                None if is_missing(value) else str(value).encode(errors="replace").decode()
+                for value in keys.values()
+            ]
+        )

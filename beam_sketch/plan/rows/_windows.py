@@ -1,6 +1,6 @@
 """Fixed, sliding and calendar windows of event time, and the tiles that they are made of.
 
-When a window of a stream is over, and which rows come too late for it.
+The times of rows are in nanoseconds. Windows, tiles and watermarks are in microseconds.
 """
 
 import dataclasses
@@ -23,20 +23,22 @@ from beam_sketch.core._times import (
 )
 
 NO_TIMES = "windows need event times, and these rows have none; name the time column with time"
-_MOST_OVERLAP = 10_000
+_MAX_WINDOWS_PER_ROW = 10_000
 _MINUTE_MICROS = 60 * 10**6
+# In a time zone, windows of these lengths follow the calendar.
 _CALENDAR_LENGTHS = {DAY_MICROS: "day", 7 * DAY_MICROS: "week"}
 
-# The start and the end of a window in microseconds, or None for the global window.
+# The start and the end of a window. The end belongs to the next window.
 Span = tuple[int, int]
+# None is the one window of a job that has no windows.
 Window = Span | None
 
 
 class Tiles(Protocol):
-    """The longest stretches of time whose rows all fall into the same windows, in microseconds."""
+    """The longest stretches of time whose rows all fall into the same windows, by their numbers."""
 
     def find_numbers(self, nanos: Array) -> Array:
-        """A later time never has a lower number."""
+        """Return the tile of each time. A later time never has a lower number."""
 
     def find_start(self, number: int) -> int: ...
 
@@ -44,11 +46,14 @@ class Tiles(Protocol):
 
 
 def find_tile_ends(tiles: Tiles, nanos: Array) -> Array:
+    """Return the end of the tile that each time lies in."""
     return tiles.find_ends(tiles.find_numbers(nanos))
 
 
 @dataclasses.dataclass(frozen=True)
 class EvenTiles:
+    """Tiles that are all equally long. Tile 0 starts at `offset`."""
+
     width: int
     offset: int = 0
 
@@ -66,7 +71,7 @@ class EvenTiles:
 
 @dataclasses.dataclass(frozen=True)
 class TimeWindows:
-    """Windows of `size` microseconds, of which one starts each `period`."""
+    """Windows that last `size`. One starts at `offset`, and another after each `period`."""
 
     size: int
     period: int
@@ -85,24 +90,26 @@ class TimeWindows:
     def can_overlap(self) -> bool:
         return self.size > self.period
 
-    def find_next(self, window: tuple[int, int]) -> tuple[int, int]:
-        return self.find_by_start(window[0] + self.period)
+    def find_next(self, window: Span) -> Span:
+        """Return the first window that starts after this one starts."""
+        start, _ = window
+        return self.find_by_start(start + self.period)
 
-    def list_containing(self, tile: int) -> list[tuple[int, int]]:
-        """The windows that a tile lies in, earliest first."""
+    def list_containing(self, tile: int) -> list[Span]:
+        """Return the windows that a tile lies in, earliest first."""
         time = self.tiles.find_start(tile)
-        last = time - (time - self.offset) % self.period
-        starts = range(last, time - self.size, -self.period)
+        last_start = time - (time - self.offset) % self.period
+        starts = range(last_start, time - self.size, -self.period)
         return [(start, start + self.size) for start in reversed(starts)]
 
-    def find_by_start(self, start: int) -> tuple[int, int]:
+    def find_by_start(self, start: int) -> Span:
         return start, start + self.size
 
-    def find_by_end(self, end: int) -> tuple[int, int]:
+    def find_by_end(self, end: int) -> Span:
         return end - self.size, end
 
     def find_last_ends(self, nanos: Array) -> Array:
-        """For each time, the end of the last window that holds it."""
+        """Return for each time the end of the last window that it lies in."""
         micros = nanos // 1000
         ends: Array = micros - (micros - self.offset) % self.period + self.size
         return ends
@@ -110,22 +117,26 @@ class TimeWindows:
 
 @dataclasses.dataclass(frozen=True)
 class CalendarWindows:
-    """The days, months or other units of a zone's clock and calendar. Each is one tile."""
+    """The days, months or other units of a zone's clock and calendar. Each window is one tile.
+
+    The members mean what those of `TimeWindows` do.
+    """
 
     tiles: Calendar
     can_adjoin = True
     can_overlap = False
 
-    def find_next(self, window: tuple[int, int]) -> tuple[int, int]:
-        return self.find_by_start(window[1])
+    def find_next(self, window: Span) -> Span:
+        _, end = window
+        return self.find_by_start(end)
 
-    def list_containing(self, tile: int) -> list[tuple[int, int]]:
+    def list_containing(self, tile: int) -> list[Span]:
         return [(self.tiles.find_start(tile), self.tiles.find_start(tile + 1))]
 
-    def find_by_start(self, start: int) -> tuple[int, int]:
+    def find_by_start(self, start: int) -> Span:
         return self.tiles.find_bounds(start)
 
-    def find_by_end(self, end: int) -> tuple[int, int]:
+    def find_by_end(self, end: int) -> Span:
         return self.tiles.find_bounds(end - 1)
 
     def find_last_ends(self, nanos: Array) -> Array:
@@ -138,42 +149,60 @@ EventWindows: TypeAlias = TimeWindows | CalendarWindows
 def parse_windows(
     window: Length | None, every: Length | None, timezone: str | None
 ) -> EventWindows | None:
-    """The windows that the arguments of these names ask for, if any."""
+    """Return the windows that a job's arguments of these names ask for, if any."""
     if window is None:
         if every is not None:
             raise ParameterError("every needs window, the length of the windows that slide")
         return None
-    if (unit := str(window).strip().lower()) in CALENDAR_UNITS:
+    unit = str(window).strip().lower()
+    if unit in CALENDAR_UNITS:
         if every is not None:
             raise ParameterError(
                 f"a calendar {unit} does not slide; leave out every, or give window as a length"
             )
         return CalendarWindows(Calendar(unit, timezone))
     length = strip_utc(window)
-    size = parse_duration("window", length, also=tuple(CALENDAR_UNITS))
+    size = parse_duration("window", length, tuple(CALENDAR_UNITS))
     period = size if every is None else parse_duration("every", every)
     if period > size:
         raise ParameterError(f"every ({every}) is longer than window ({window}), which skips rows")
-    if size > _MOST_OVERLAP * period:
-        raise ParameterError(f"window and every put each row in over {_MOST_OVERLAP:,} windows")
-    if timezone is None or length != window or not _fits_the_clock(period):
+    if size > _MAX_WINDOWS_PER_ROW * period:
+        raise ParameterError(
+            f"window and every put each row in over {_MAX_WINDOWS_PER_ROW:,} windows"
+        )
+    ignores_zone = length != window
+    if timezone is None or ignores_zone or not _can_follow_clock(period):
         return TimeWindows(size, period)
+    return _align_to_zone(size, period, timezone, window, every)
 
-    offsets = list_utc_offsets(timezone)
-    if size == period and size in _CALENDAR_LENGTHS and offsets != {0}:
+
+def _align_to_zone(
+    size: int, period: int, timezone: str, window: Length, every: Length | None
+) -> EventWindows:
+    """Return windows that follow a zone's clock. The last two arguments are for the error."""
+    utc_offsets = list_utc_offsets(timezone)
+    if size == period and size in _CALENDAR_LENGTHS and utc_offsets != {0}:
         return CalendarWindows(Calendar(_CALENDAR_LENGTHS[size], timezone))
-    phases = {-offset % period for offset in offsets}
-    if len(phases) == 1:
-        return TimeWindows(size, period, phases.pop())
+    # If the clocks only ever change by whole periods, one offset is right at all times.
+    window_offsets = {-offset % period for offset in utc_offsets}
+    if len(window_offsets) == 1:
+        return TimeWindows(size, period, window_offsets.pop())
     if size == period:
         return CalendarWindows(Calendar(size, timezone))
-    step = math.gcd(period, *(offset - min(offsets) for offset in offsets)) // _MINUTE_MICROS
-    written = window if isinstance(window, str) else f"{size // 1000}ms"
+    clock_changes = (offset - min(utc_offsets) for offset in utc_offsets)
+    fitting_minutes = math.gcd(period, *clock_changes) // _MINUTE_MICROS
+    window_text = window if isinstance(window, str) else f"{size // 1000}ms"
     raise ParameterError(
         f"the clocks of {timezone} change, so windows that slide by {every} cannot follow them; "
-        f"set every (--every) to {step}m, or leave it out, as with a window of day or week; or "
-        f"set window (--window) to '{written} UTC' to count from midnight in UTC"
+        f"set every (--every) to {fitting_minutes}m, or leave it out, as with a window of day or "
+        f"week; or set window (--window) to '{window_text} UTC' to count from midnight in UTC"
     )
+
+
+def _can_follow_clock(period: int) -> bool:
+    """Tell whether windows start at the same times of every day. Those of 7m or 5h do not."""
+    is_daily = DAY_MICROS % period == 0 or period % DAY_MICROS == 0
+    return is_daily and period % _MINUTE_MICROS == 0
 
 
 def strip_utc(window: Length) -> Length:
@@ -187,23 +216,19 @@ def follows_a_zone(window: Length | None, every: Length | None, timezone: str | 
     return isinstance(in_utc, TimeWindows) and in_utc != parse_windows(window, every, timezone)
 
 
-def _fits_the_clock(period: int) -> bool:
-    """Other lengths, such as 7m or 5h, start at different times each day in any zone."""
-    is_daily = DAY_MICROS % period == 0 or period % DAY_MICROS == 0
-    return is_daily and period % _MINUTE_MICROS == 0
-
-
 def is_over(end: Array | int, watermark: Array | int) -> Array | bool:
-    """In microseconds. A watermark promises that no earlier time is to come."""
+    """Tell whether a window is complete. A watermark promises that no earlier time is to come."""
     return end <= watermark
 
 
 class Deadline(NamedTuple):
-    # For times in nanoseconds, when their windows end, in microseconds.
-    ends: Callable[[Array], Array]
+    """Decides which rows of a stream come too late for all their windows."""
+
+    # Returns for each time the end of the last window that it lies in.
+    find_window_ends: Callable[[Array], Array]
     # How long a window stays open after its end.
     lateness: int = 0
 
     def is_late(self, nanos: Array, watermarks: Array | int) -> Array:
-        """Which rows of these times are late, given the watermark that all or each of them met."""
-        return np.asarray(is_over(self.ends(nanos) + self.lateness, watermarks))
+        """Return a mask of the late times, given the watermark that each or all of them met."""
+        return np.asarray(is_over(self.find_window_ends(nanos) + self.lateness, watermarks))

@@ -1,1 +1,1 @@
-"""What is kept between rows and results: blocks, and the steps of later passes."""
+"""What is kept between the rows and the results: blocks, and the steps of later passes."""

@@ -1,123 +1,171 @@
-"""The blocks of overlapping windows from those of their tiles, at three merges a tile.
+"""Assembling windows from their tiles.
 
-Tiles queue on two stacks. Each older one has been merged with all the older ones after it, and the
-newer ones have a running total. So a window is one of the first kind, plus that total.
+Merging the tiles of each overlapping window anew would cost a merge for each tile in each window.
+A `TileQueue` needs about three merges for each tile, however many windows it lies in. A later pass
+counts something else in each window, so it cannot share tiles, and uses `split_by_window`.
 """
 
 import bisect
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.plan.rows._windows import EventWindows, Window
-from beam_sketch.plan.state._blocks import Block
+from beam_sketch.plan.rows._windows import EventWindows, Span, Window
+from beam_sketch.plan.state._blocks import Block, BlockQuestion
 
-Span = tuple[int, int]
-_JOINED_ROWS = 250_000
+# `split_by_window` joins tiles up to about so many rows.
+_MAX_JOINED_ROWS = 250_000
+
+
+class _QueuedTile(NamedTuple):
+    # Any number that grows with time, such as the tile's start.
+    place: int
+    block: Block
 
 
 class TileQueue:
-    """Tiles must come in order, each once, and their blocks are then this one's to change."""
+    """A queue of tiles that can give the merged block of all that it holds.
 
-    def __init__(self, question: Any) -> None:
+    It is the usual queue of two stacks. New tiles go on one stack, which has a running total. When
+    one of those is to be dropped, they all move to the other stack, where each is merged with all
+    the tiles that came after it. So the whole queue is the earliest of those, plus the total.
+
+    Tiles must come in order, each once, and the queue may change their blocks.
+    """
+
+    def __init__(self, question: BlockQuestion) -> None:
         self._question = question
-        # Each with its place in time. The earliest of the older ones is the last.
-        self._older: list[tuple[int, Block]] = []
-        self._newer: list[tuple[int, Block]] = []
-        self._total: Block | None = None
+        # The earliest of the older tiles is the last in its list.
+        self._older: list[_QueuedTile] = []
+        self._newer: list[_QueuedTile] = []
+        self._newer_total: Block | None = None
 
     def push(self, place: int, block: Block) -> None:
-        self._newer.append((place, block))
-        self._total = block.copy() if self._total is None else self._joined(self._total, block)
+        self._newer.append(_QueuedTile(place, block))
+        if self._newer_total is None:
+            self._newer_total = block.copy()
+        else:
+            self._newer_total = self._merge(self._newer_total, block)
 
-    def merge_since(self, first: int) -> Block | None:
-        """A new block of the tiles from this place on. The earlier ones are dropped."""
-        while self._older and self._older[-1][0] < first:
+    def merge_since(self, first_place: int) -> Block | None:
+        """Drop the tiles before a place, and return a new block of the rest, if there are any."""
+        while self._older and self._older[-1].place < first_place:
             self._older.pop()
-        if not self._older and self._newer and self._newer[0][0] < first:
-            for place, block in reversed(self._newer):
-                if place >= first:
-                    own = self._joined(block, self._older[-1][1]) if self._older else block
-                    self._older.append((place, own))
-            self._newer, self._total = [], None
+        if not self._older and self._newer and self._newer[0].place < first_place:
+            self._move_to_older(first_place)
         if not self._older:
-            return None if self._total is None else self._total.copy()
-        block = self._older[-1][1].copy()
-        return block if self._total is None else self._joined(block, self._total)
+            return None if self._newer_total is None else self._newer_total.copy()
+        block = self._older[-1].block.copy()
+        return block if self._newer_total is None else self._merge(block, self._newer_total)
 
-    def collapse(self, first: int) -> None:
-        """Free the single tiles. It can then give only the block since this place."""
-        self._total = self.merge_since(first)
-        self._older, self._newer = [], []
+    def collapse(self, first_place: int) -> None:
+        """Free the single tiles. The queue can then give only the block since this place."""
+        self._newer_total = self.merge_since(first_place)
+        self._older = []
+        self._newer = []
 
-    def _joined(self, block: Block, other: Block) -> Block:
+    def _move_to_older(self, first_place: int) -> None:
+        """Empty the stack of newer tiles, and keep those from this place on as the older ones."""
+        for place, block in reversed(self._newer):
+            if place >= first_place:
+                total = self._merge(block, self._older[-1].block) if self._older else block
+                self._older.append(_QueuedTile(place, total))
+        self._newer = []
+        self._newer_total = None
+
+    def _merge(self, block: Block, other: Block) -> Block:
         return block.merge(other).compact(self._question)
 
 
 class WindowAssembler:
-    """Gives each window that has rows, in order. Those that start before `merge_since` are left out."""
+    """Takes the blocks of tiles in order, and gives the block of each window that has rows."""
 
-    def __init__(self, question: Any, windows: EventWindows, since: float = -math.inf) -> None:
-        self._queue, self._windows, self._since = TileQueue(question), windows, since
-        # The first window that has not been given, while any tile may wait.
-        self._next: Span | None = None
+    def __init__(
+        self, question: BlockQuestion, windows: EventWindows, since: float = -math.inf
+    ) -> None:
+        """Overlapping windows that start before `since` are left out."""
+        self._queue = TileQueue(question)
+        self._windows = windows
+        self._since = since
+        # The first window that has not been given yet, or None while no tile waits in the queue.
+        self._next_window: Span | None = None
 
     def add(self, tile: int, block: Block) -> Iterator[tuple[Span, Block]]:
-        """Take a tile, as a queue does, and give the windows that end before it."""
-        start, windows = self._windows.tiles.find_start(tile), self._windows
+        """Take a tile, whose block may then be changed, and yield the windows that are complete."""
+        windows = self._windows
         if not windows.can_overlap:
             yield from ((window, block) for window in windows.list_containing(tile))
             return
-        yield from self.pop_ended_windows(start)
-        self._next = self._next or next(
-            w for w in windows.list_containing(tile) if w[0] >= self._since
-        )
-        self._queue.push(start, block)
+        tile_start = windows.tiles.find_start(tile)
+        yield from self.pop_ended_windows(tile_start)
+        if self._next_window is None:
+            self._next_window = next(
+                (start, end) for start, end in windows.list_containing(tile) if start >= self._since
+            )
+        self._queue.push(tile_start, block)
 
     def pop_ended_windows(self, now: float = math.inf) -> Iterator[tuple[Span, Block]]:
-        """The windows that end by a time before which no more tiles come."""
-        while (window := self._next) is not None and window[1] <= now:
-            block = self._queue.merge_since(window[0])
-            self._next = None if block is None else self._windows.find_next(window)
-            if block is not None:
+        """Yield the windows that end by `now`. No tile that starts before then may still come."""
+        while self._next_window is not None:
+            start, end = window = self._next_window
+            if end > now:
+                return
+            block = self._queue.merge_since(start)
+            if block is None:
+                self._next_window = None
+            else:
+                self._next_window = self._windows.find_next(window)
                 yield window, block
 
 
 def split_by_window(
     tiles: Iterable[tuple[int, Rows]], windows: EventWindows | None
 ) -> Iterator[tuple[Window, Rows]]:
-    """For a later pass, which counts something else in each window, and so sees each row in all.
+    """Yield the rows of some tiles, once for each window that they lie in.
 
-    Tiles are joined first, so that a window gets its rows in a few pieces.
+    Where windows overlap, tiles are joined first, so that a window gets its rows in a few batches.
     """
-    held: list[tuple[int, Rows]] = []
-    count = 0
+    if windows is None:
+        yield from ((None, rows) for _, rows in tiles)
+        return
+    if not windows.can_overlap:
+        yield from ((windows.list_containing(tile)[0], rows) for tile, rows in tiles)
+        return
+    waiting_tiles: list[int] = []
+    waiting_rows: list[Rows] = []
+    row_count = 0
     for tile, rows in tiles:
-        if windows is None or not windows.can_overlap:
-            yield (None if windows is None else windows.list_containing(tile)[0]), rows
-            continue
-        if count >= _JOINED_ROWS or (held and not rows.can_concat(held[0][1])):
-            yield from _of_each_window(held, windows)
-            held, count = [], 0
-        held.append((tile, rows))
-        count += len(rows)
-    if held and windows is not None:
-        yield from _of_each_window(held, windows)
+        if row_count >= _MAX_JOINED_ROWS or (waiting_rows and not rows.can_concat(waiting_rows[0])):
+            yield from _slice_windows(waiting_tiles, waiting_rows, windows)
+            waiting_tiles = []
+            waiting_rows = []
+            row_count = 0
+        waiting_tiles.append(tile)
+        waiting_rows.append(rows)
+        row_count += len(rows)
+    if waiting_tiles:
+        yield from _slice_windows(waiting_tiles, waiting_rows, windows)
 
 
-def _of_each_window(
-    tiles: list[tuple[int, Rows]], windows: EventWindows
+def _slice_windows(
+    tiles: list[int], batches: list[Rows], windows: EventWindows
 ) -> Iterator[tuple[Window, Rows]]:
-    tiles.sort(key=lambda own: own[0])
-    starts = [windows.tiles.find_start(tile) for tile, _ in tiles]
-    edges = [0, *itertools.accumulate(len(rows) for _, rows in tiles)]
-    rows, window = Rows.concat([own for _, own in tiles]), windows.list_containing(tiles[0][0])[0]
-    while window[0] <= starts[-1]:
-        first, end = (bisect.bisect_left(starts, time) for time in window)
-        if first == end:
-            window = windows.list_containing(tiles[first][0])[0]
-            continue
-        yield window, rows.take(slice(edges[first], edges[end]))
-        window = windows.find_next(window)
+    """Join batches in the order of their tiles, and yield each window's slice, if it has rows."""
+    order = sorted(range(len(tiles)), key=tiles.__getitem__)
+    tiles = [tiles[index] for index in order]
+    batches = [batches[index] for index in order]
+    tile_starts = [windows.tiles.find_start(tile) for tile in tiles]
+    row_starts = [0, *itertools.accumulate(map(len, batches))]
+    rows = Rows.concat(batches)
+    start, end = windows.list_containing(tiles[0])[0]
+    while start <= tile_starts[-1]:
+        first_batch = bisect.bisect_left(tile_starts, start)
+        end_batch = bisect.bisect_left(tile_starts, end)
+        if first_batch == end_batch:
+            # This window is empty, so skip to the first window of the next tile.
+            start, end = windows.list_containing(tiles[first_batch])[0]
+        else:
+            yield (start, end), rows.take(slice(row_starts[first_batch], row_starts[end_batch]))
+            start, end = windows.find_next((start, end))
