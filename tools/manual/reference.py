@@ -14,7 +14,7 @@ from docstrings import default_of, described, fenced, prose, signature, table
 
 import beam_sketch
 from beam_sketch.cli._main import cli
-from beam_sketch.cli._question import command_of
+from beam_sketch.cli._question import build_question_command
 from beam_sketch.core._declarations import Argument, read_declaration, split_example
 from beam_sketch.core._exports import find_exports
 from beam_sketch.flink import _describing as flink_face
@@ -83,7 +83,7 @@ def _question(entry: QuestionEntry) -> Iterator[str]:
             ("Flink function", f"`beam_sketch.flink.{entry.function}(table, {first}...)`"),
         ],
     )
-    yield _arguments(declared.arguments, command_of(entry), entry.load())
+    yield _arguments(declared.arguments, build_question_command(entry), entry.load())
     shared = "[the shared arguments](shared.md) and " if list_shared_arguments(declared) else ""
     yield f"It also takes {shared}[the arguments for reading](reading.md)."
     yield from _tabs({"Python": prose(example), "Command": fenced("text", command_line)})
@@ -97,7 +97,7 @@ def shared() -> Iterator[str]:
         f"`{entry.function}`" for entry in list_questions() if entry not in takers
     )
     yield f"Every [question](questions.md) but {others} takes these, after its own arguments."
-    arguments, command = read_job_declaration().arguments[1:], command_of(takers[0])
+    arguments, command = read_job_declaration().arguments[1:], build_question_command(takers[0])
     yield _arguments(arguments, command)
     yield "## On Flink"
     yield "These differ in the functions of `beam_sketch.flink`."
@@ -115,7 +115,7 @@ def reading() -> Iterator[str]:
         "format, encoding and layout are detected, so give those only to correct a wrong guess."
     )
     data = Argument("data", "", None, True, f"The first argument of a function. {DATA}")
-    yield _arguments([data, *_reading_arguments()], command_of(list_questions()[0]))
+    yield _arguments([data, *_reading_arguments()], build_question_command(list_questions()[0]))
 
 
 def _reading_arguments() -> list[Argument]:
