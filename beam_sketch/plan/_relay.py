@@ -267,11 +267,11 @@ class _LaterStage(Stage):
     """A stage of a later pass. With an error output, it tells the next `Merge` of what fails."""
 
     @abc.abstractmethod
-    def _work(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+    def _process(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         """Do as `run` does, but let failures raise."""
 
     def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
-        messages = self._work(destination, inbox)
+        messages = self._process(destination, inbox)
         if not self.has_error_output:
             yield from messages
             return
@@ -294,7 +294,7 @@ class Count(_LaterStage):
 
     later: Recount | Shuffle
 
-    def _work(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+    def _process(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         key = parse_shuffle_key(destination)
         later = self.later
         for received in map(block_from_bytes, inbox(Kind.WANTED)):
@@ -322,7 +322,7 @@ class Reduce(_LaterStage):
 
     later: Shuffle
 
-    def _work(self, destination: str, inbox: Inbox) -> Iterator[Message]:
+    def _process(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         key, group, part = destination.split("\n")
         pieces = (unpack(data, arrow=True) for data in inbox(Kind.PIECE))
         data = self.later.reduce_to_block(int(part), pieces).to_bytes()

@@ -108,14 +108,14 @@ class Operand:
     records: Sequence[Mapping[str, Any]]
 
     @classmethod
-    def read(cls, path: str, is_subtracted: bool, asked: Sequence[SavedGroups]) -> Self:
-        """Read an operand that is to be applied to the `asked` entries."""
+    def read(cls, path: str, is_subtracted: bool, asked_entries: Sequence[SavedGroups]) -> Self:
+        """Read an operand that is to be applied to `asked_entries`."""
         entries = list(read_paths([path]))
         if len({tuple(entry.labels) for entry in entries}) > 1:
             raise MergeError(f"the sketches of {path} are not all labelled alike")
         by = sorted(map(str.lower, entries[0].by)) if entries else []
         spans = _list_windows(entries)
-        if spans is not None and _is_for_all_windows(path, spans, asked):
+        if spans is not None and _is_for_all_windows(path, spans, asked_entries):
             spans = None
         entry_hashes = [_hash_labels(entry, by, spans is not None) for entry in entries]
         label_hashes = np.concatenate([np.empty(0, np.uint64), *entry_hashes])
@@ -181,10 +181,10 @@ class Operand:
             if not (has_window or is_gap):
                 raise self._no_window_error(f"{format_iso_time(start)} to {format_iso_time(end)}")
 
-    def _no_window_error(self, asked: str) -> MergeError:
+    def _no_window_error(self, asked_window: str) -> MergeError:
         return MergeError(
-            f"{self.path} was saved by window, and has none for {asked}; to set one window against "
-            "all, pick it as PATH@START, or merge several into one"
+            f"{self.path} was saved by window, and has none for {asked_window}; to set one window "
+            "against all, pick it as PATH@START, or merge several into one"
         )
 
 
@@ -239,7 +239,7 @@ def _list_windows(entries: Sequence[SavedGroups]) -> Array | None:
     return distinct_spans
 
 
-def _is_for_all_windows(path: str, spans: Array, asked: Sequence[SavedGroups]) -> bool:
+def _is_for_all_windows(path: str, spans: Array, asked_entries: Sequence[SavedGroups]) -> bool:
     """Tell whether an operand has one window, which is meant to meet every window that is asked.
 
     That is not so if it may be the only busy window of a series like the one that is asked.
@@ -248,7 +248,7 @@ def _is_for_all_windows(path: str, spans: Array, asked: Sequence[SavedGroups]) -
         return False
     if _PATH_AT_TIME.fullmatch(path):
         return True
-    asked_spans = _list_windows(asked)
+    asked_spans = _list_windows(asked_entries)
     if asked_spans is None or len(asked_spans) == 1:
         return True
     return bool(np.diff(spans).max() > _LONGER_WINDOW_RATIO * np.diff(asked_spans).max())

@@ -141,10 +141,10 @@ def test_groups_that_share_a_shard_on_beam_answer_as_they_do_locally(case, sprea
     transform = getattr(transforms, name)(**{"by": "shop"} | arguments | spread)
     for start in range(0, len(EVENTS), 1000):
         pq.write_table(EVENTS[start : start + 1000], tmp_path / f"{start:04}.parquet")
-    found = support.run(lambda pipeline: pipeline | ReadBatches(str(tmp_path)) | transform)
+    beam_rows = support.run(lambda pipeline: pipeline | ReadBatches(str(tmp_path)) | transform)
     expected = by_labels(asked(case))
     assert len(expected) > 20
-    for ours, theirs in zip(by_labels(found), expected, strict=True):
+    for ours, theirs in zip(by_labels(beam_rows), expected, strict=True):
         assert ours == {n: pytest.approx(v) if type(v) is float else v for n, v in theirs.items()}
 
 
@@ -190,8 +190,8 @@ def test_bounds_hold_and_no_heavy_item_is_missed_beyond_the_capacity(skewed, exa
     )
     sketches = {saved.by["shop"]: saved.sketch for saved in result.sketches}
     assert sketches.keys() == truth.keys() and sum(s.max_error > 0 for s in sketches.values()) > 20
-    for shop, own in itertools.groupby(result, lambda row: row["shop"]):
-        listed, counts, sketch = {r["item"]: r for r in own}, truth[shop], sketches[shop]
+    for shop, shop_rows in itertools.groupby(result, lambda row: row["shop"]):
+        listed, counts, sketch = {r["item"]: r for r in shop_rows}, truth[shop], sketches[shop]
         assert sketch.total == counts.total() and sketch.max_error <= counts.total() / 21
         kept = {row["item"]: row["lower"] for row in sketch.top().to_pylist()}
         assert {item for item, n in counts.items() if n > sketch.max_error} <= kept.keys()
@@ -248,8 +248,8 @@ def test_windows_are_finished_as_sorted_times_pass_and_others_are_still_right(
     left, blocks = [], LocalPasses.run
 
     def watched(*arguments):
-        left.append(dict(found := blocks(*arguments)))
-        return found
+        left.append(dict(finished := blocks(*arguments)))
+        return finished
 
     monkeypatch.setattr(LocalPasses, "run", watched)
     job = Job(HeavyHitters("item"), **arguments)

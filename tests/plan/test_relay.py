@@ -30,8 +30,8 @@ class Engine:
         question, intake = self.job.question, self.job.build_validator(InputSchema(), False)
         for batch in table.to_batches(rows_a_batch):
             rows = intake.validate_batch(batch).rows.compact()
-            for key, own in question.split_by_shuffle_key(rows, shards):
-                for address, parcel in spread_rows(key, own, len(rows), 16):
+            for key, key_rows in question.split_by_shuffle_key(rows, shards):
+                for address, parcel in spread_rows(key, key_rows, len(rows), 16):
                     if question.later_passes:
                         message = Kind.ROWS, rows_to_bytes(parcel)
                     else:
@@ -46,12 +46,13 @@ class Engine:
         inboxes = defaultdict(list)
         for message in (m for flow, kinds in feeds for m in flow if m.kind in kinds):
             inboxes[message.destination].append(message)
-        self.read[name] = [sum(len(m.data) for m in own) for own in inboxes.values()]
+        self.read[name] = [sum(len(m.data) for m in messages) for messages in inboxes.values()]
         sent = []
-        for address, own in inboxes.items():
-            random.shuffle(own)
+        for address, messages in inboxes.items():
+            random.shuffle(messages)
             sent += stage.run(
-                address, lambda kind, own=own: (m.data for m in own if m.kind == kind)
+                address,
+                lambda kind, messages=messages: (m.data for m in messages if m.kind == kind),
             )
         return sent
 

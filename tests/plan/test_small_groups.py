@@ -48,7 +48,10 @@ SUMMARIES = [
     ("RandomKeySample", "id", {"parameters": {"k": 2}, "weight": "share"}),
 ]
 MORE = [
-    *(("summarize", {"sketch": name, "field": field, **own}) for name, field, own in SUMMARIES),
+    *(
+        ("summarize", {"sketch": name, "field": field, **options})
+        for name, field, options in SUMMARIES
+    ),
     ("top", {"field": "key", "weight": "change", "deletions": True, "threshold": 0.3}),
     ("top", {"field": "key", "weight": "share", "sample_rate": 0.7, "threshold": 0.4}),
     ("profile", {"fields": "mixed,real,late,sparse"}),
@@ -149,7 +152,7 @@ def test_the_answers_are_those_of_a_sketch_for_each_group(name, arguments, monke
     ours = ask(name, arguments)
     monkeypatch.setattr(Question, "has_columnar_state", False)
     if (exact := exactly(name, arguments)) is not None:
-        assert_same(*([r for r in own if r["stall"]] for own in (ours, ask(name, exact))))
+        assert_same(*([r for r in rows if r["stall"]] for rows in (ours, ask(name, exact))))
         return
     theirs = ask(name, arguments)
     assert ours.to_arrow().schema == theirs.to_arrow().schema
@@ -172,7 +175,7 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
     if name != "profile":
 
         def stored(path):
-            return {str(own.labels): own.sketch.to_bytes() for own in read_sketches(path)}
+            return {str(saved.labels): saved.sketch.to_bytes() for saved in read_sketches(path)}
 
         ours, theirs = stored(columns), stored(single)
         assert ours.keys() == theirs.keys()
@@ -186,7 +189,7 @@ def test_a_saved_file_is_read_and_asked_as_its_sketches_are(name, arguments, cli
         if cli("query", single, *option):
             assert cli.error("query", columns, *option) == cli.error("query", single, *option)
         else:
-            assert_same(*(cli.rows("query", own, *option) for own in (columns, single)), True)
+            assert_same(*(cli.rows("query", path, *option) for path in (columns, single)), True)
 
 
 @cases
@@ -197,9 +200,9 @@ def test_saved_windows_merge_or_are_refused_as_their_sketches_are(name, argument
 
     def answers(sketches):
         return [
-            own.by | {"at": own.window_start} | row
-            for own in sketches
-            for row in question.answer(own.sketch).to_plain_records()
+            saved.by | {"at": saved.window_start} | row
+            for saved in sketches
+            for row in question.answer(saved.sketch).to_plain_records()
         ]
 
     for window in ["--window", 200], []:
@@ -210,9 +213,9 @@ def test_saved_windows_merge_or_are_refused_as_their_sketches_are(name, argument
         ours = list(read_sketches(f"{columns}.all"))
         if not merges[1]:  # Rows can be joined where the sketches have lost too much.
             whole = ask(name, arguments, **({"window": 200} if window else {})).sketches
-            assert_same(*([r | {"at": 0} for r in answers(own)] for own in (ours, whole)))
+            assert_same(*([r | {"at": 0} for r in answers(entries)] for entries in (ours, whole)))
             continue
         theirs = list(read_sketches(f"{single}.all"))
-        assert {str(own.labels) for own in ours} == {str(own.labels) for own in theirs}
+        assert {str(saved.labels) for saved in ours} == {str(saved.labels) for saved in theirs}
         if not (is_drawn_by_merges(name, arguments) or "capacity" in arguments):
             assert_same(answers(ours), answers(theirs))

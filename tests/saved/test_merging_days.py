@@ -24,13 +24,16 @@ def merge_all(sketches):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_every_option_of_every_question_is_tried(name):
-    tried, hints = [own for function, own in ASKED if function == name], KINDS[name].__init__
+    tried, hints = (
+        [options for function, options in ASKED if function == name],
+        KINDS[name].__init__,
+    )
     for option in list(inspect.signature(hints).parameters)[1:]:
         if (
             option == "item_type"
         ):  # It changes no sketch of rows. tests/sketches/interchange tries it.
             continue
-        values = [own[option] for own in tried if option in own]
+        values = [options[option] for options in tried if option in options]
         hint = typing.get_type_hints(hints)[option]
         literals = (
             h for h in (hint, *typing.get_args(hint)) if typing.get_origin(h) is typing.Literal
@@ -102,7 +105,7 @@ def test_merged_days_agree_with_the_whole_or_are_refused(name, arguments, tmp_pa
         return
     assert documented(name, arguments) is True
     (whole,) = ask(TABLE, **arguments, time="time").sketches
-    ours, theirs = (answer(name, arguments, own.sketch) for own in (merged, whole))
+    ours, theirs = (answer(name, arguments, saved.sketch) for saved in (merged, whole))
     assert len(ours) == len(theirs) > 0
     if name == "sample" or "draw" in ours[0]:
         column = arguments.get("fields") or arguments["field"]
@@ -144,7 +147,7 @@ def test_sketches_of_different_things_are_refused(question, ours, theirs):
         merged(question(TABLE, **ours), question(TABLE, **ours | theirs))
 
 
-@pytest.mark.parametrize("shape", [dict, lambda **own: [{"user": v} for v in own["user"]]])
+@pytest.mark.parametrize("shape", [dict, lambda **columns: [{"user": v} for v in columns["user"]]])
 def test_ids_that_are_text_one_day_and_numbers_the_next_are_refused(shape):
     days = [shape(user=["1", "2"]), shape(user=[1, 2]), shape(user=[1.0, 2.0])]
     for ask in (lambda day: bs.summarize(day, "HyperLogLog", "user"), bs.profile):
@@ -164,9 +167,10 @@ def test_what_is_refused_is_refused_from_files_without_a_record_too(cli, tmp_pat
         path = tmp_path / f"{rng.integers(10**9)}.sketch"
         write_sketches(path, result.sketches)
         assert cause in cli.error("merge", path, "--save", tmp_path / "all")
-        earlier = ({n: own.counted[n] for n in ("fields", "weight")} for own in result.sketches)
+        earlier = ({n: saved.counted[n] for n in ("fields", "weight")} for saved in result.sketches)
         write_sketches(
-            path, [own._replace(counted=c) for own, c in zip(result.sketches, earlier, strict=True)]
+            path,
+            [saved._replace(counted=c) for saved, c in zip(result.sketches, earlier, strict=True)],
         )
         assert cause in cli.error("merge", path, "--save", tmp_path / "all")
 

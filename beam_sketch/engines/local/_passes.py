@@ -378,20 +378,23 @@ class _SelectedGroupPasses(LocalPasses):
         require_same_rows(tiles)
         if windows is None:
             return {None: tiles[0]}
-        wanted = {window for window in self._groups_by_window if window is not None}
-        needed = set(wanted)
+        wanted_windows = {window for window in self._groups_by_window if window is not None}
+        needed_windows = set(wanted_windows)
         if question.compares_windows:
-            needed |= {windows.find_by_end(start) for start, _ in wanted}
+            needed_windows |= {windows.find_by_end(start) for start, _ in wanted_windows}
         assembler = WindowAssembler(question, windows)
         all_windows = itertools.chain(
             (ended for tile in sorted(tiles) for ended in assembler.add(tile, tiles.pop(tile))),
             assembler.pop_ended_windows(),
         )
-        blocks = {window: block for window, block in all_windows if window in needed}
+        blocks = {window: block for window, block in all_windows if window in needed_windows}
         if isinstance(question, WindowComparison):
-            return {window: _compare_window(question, blocks, windows, window) for window in wanted}
-        require_same_rows(blocks.keys() == wanted)
-        return {window: blocks[window] for window in wanted}
+            return {
+                window: _compare_window(question, blocks, windows, window)
+                for window in wanted_windows
+            }
+        require_same_rows(blocks.keys() == wanted_windows)
+        return {window: blocks[window] for window in wanted_windows}
 
 
 def select_groups(block: Block, groups: Collection[str], keep: bool = True) -> Block:

@@ -150,7 +150,7 @@ class RowValidator:
         required = self.required_columns
         return required.unhashed and name in required.keys and name not in self.by
 
-    def refuses_sketches(self, name: str) -> bool:
+    def must_refuse_sketches(self, name: str) -> bool:
         """Tell whether a stored sketch in a column would be counted as if it were a key.
 
         Columns that are only passed on, or profiled whole, may hold stored sketches.
@@ -391,7 +391,7 @@ class _Input(abc.ABC):
         """Describe a row for the error output, with a message that says where it is."""
 
     def _reject_sketches(self, name: str, column: pa.Array | list[Any]) -> None:
-        if self._validator.refuses_sketches(name):
+        if self._validator.must_refuse_sketches(name):
             _add_faults(self.faults, name, find_stored_sketches(column))
 
 
@@ -416,7 +416,7 @@ class _BatchInput(_Input):
                 _add_faults(self.faults, name, causes)
                 column = replace_with_nulls(column, list(causes))
         self._reject_sketches(name, column)
-        return Keys(column) if self._stays_nested(name, column) else Keys.from_column(column)
+        return Keys(column) if self._must_stay_nested(name, column) else Keys.from_column(column)
 
     def _find_column(self, name: str) -> pa.Array:
         """Return a column. With an error output, one that is absent rejects all the rows."""
@@ -430,7 +430,7 @@ class _BatchInput(_Input):
             self.faults.update(dict.fromkeys(range(self.row_count), str(error)))
             return pa.nulls(self.row_count)
 
-    def _stays_nested(self, name: str, column: pa.Array) -> bool:
+    def _must_stay_nested(self, name: str, column: pa.Array) -> bool:
         """Tell whether a column stays as it is, where as keys each list would become a tuple."""
         validator = self._validator
         required = validator.required_columns

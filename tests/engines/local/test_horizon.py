@@ -25,23 +25,23 @@ sizes = pytest.mark.parametrize("size", [10, 30], ids=["fixed", "sliding"])
 @pytest.fixture
 def events(monkeypatch):
     """When each reading of the input starts and ends, and the end of each window answered."""
-    found, first, results = [], LocalPasses.run_first_pass, ResultLayout.answer
+    log, first, results = [], LocalPasses.run_first_pass, ResultLayout.answer
 
     def answered(layout, window, *others, **named):
-        found.append(window[1] // 10**6)
+        log.append(window[1] // 10**6)
         return results(layout, window, *others, **named)
 
     def read(passes):
-        found.append("reading")
+        log.append("reading")
         blocks = first(passes)
-        found.append("all read")
+        log.append("all read")
         return blocks
 
     monkeypatch.setattr(LocalPasses, "run_first_pass", read)
     monkeypatch.setattr(ResultLayout, "answer", answered)
     for name in ("BATCH_ROWS", "_PART_ROWS"):
         monkeypatch.setattr(_in_memory, name, 2)
-    return found
+    return log
 
 
 def assert_counted(parts, size):

@@ -114,14 +114,14 @@ def test_an_interrupt_does_not_wait_for_the_other_groups_to_be_answered(small_pa
     question, begun, answered = beam_sketch.questions.FuzzyHeavyHitters, threading.Event(), []
     answer = question.answer
 
-    def slow(own, sketch):
+    def slow(question, sketch):
         if sketch.total == 2:
             begun.wait(20)
             raise KeyboardInterrupt
         if sketch.total:
             answered.append(begun.set())
             time.sleep(0.05)
-        return answer(own, sketch)
+        return answer(question, sketch)
 
     times = pa.array([0, 0] + [10] * 100, pa.timestamp("s"))
     table = pa.table({"text": ["a"] * 102, "shop": [0, 0, *range(100)], "at": times})
