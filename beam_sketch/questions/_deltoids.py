@@ -1,37 +1,28 @@
-"""What is much commoner in one stream than in another."""
+"""`deltoids`: the items that are much commoner in one stream than in another.
+
+It is `explain` in other words. Each row has one feature, its item, and the rows of the first stream
+are the positive ones. `shared/_contrast.py` does the work for both.
+"""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
 
 import numpy as np
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import check_column_name, check_names
-from beam_sketch.core._results import GroupListing, ResultTable, Selection
-from beam_sketch.core._sketch import Sketch
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._views import Bars, View
-from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import (
-    ColumnName,
-    Columns,
-    Label,
-    ManyGroups,
-    Names,
-    copy_with,
-    infer_key_type,
-)
+from beam_sketch.plan._question import ColumnName, Columns, Label, Names, infer_key_type
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_layouts import SavedLayout
 from beam_sketch.questions.shared._contrast import (
-    COUNTS,
+    COUNT_COLUMNS,
     Contrast,
     ContrastMethod,
+    ContrastQuestion,
     Examples,
-    FeatureEvidence,
-    saved_doubt,
 )
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.sketches.learned import (
@@ -42,8 +33,13 @@ from beam_sketch.sketches.learned import (
     count_examples_by_class,
 )
 
+# For a pair of inputs, the engine adds a column of this name, which is true in the first.
+_PAIR_COLUMN = "__first__"
+# What this question calls the columns that a sketch lists.
+_COLUMN_NAMES = {"feature": "item", "weight": "log_ratio"}
 
-class RelativeDeltoids(ManyGroups):
+
+class RelativeDeltoids(ContrastQuestion):
     """The items whose share differs most between two streams.
 
     The input is either a pair of inputs, or one input whose column `stream` tells the two apart.
@@ -95,13 +91,10 @@ class RelativeDeltoids(ManyGroups):
       beam-sketch deltoids both.csv --field port --stream day --first today
     """
 
-    one_pass_hint = "method one-pass"
     result_key = ("item",)
-    # Whether `answer_small_groups` is to answer as a saved sketch does, which is as for `Explain`.
-    _is_asked = False
     views = (
         View(
-            columns=("item", "log_ratio", *dict(COUNTS)),
+            columns=("item", "log_ratio", *dict(COUNT_COLUMNS)),
             ranked_by="log_ratio",
             merit=functools.partial(compute_feature_rank, weight="log_ratio"),
             rounded=("log_ratio", "lower", "upper"),
@@ -115,22 +108,7 @@ class RelativeDeltoids(ManyGroups):
                 "log_ratio",
                 "log of the ratio of shares",
                 "The most lopsided items",
-                True,
-            ),
-            report_position=62,
-        ),
-        # Results from before there were counts.
-        View(
-            columns=("item", "log_ratio"),
-            ranked_by="log_ratio",
-            rounded=("log_ratio",),
-            title="What differs between the streams",
-            lead=(
-                "An item above 0 is commoner in the first stream, and one below in the second. "
-                "The ratios are learnt, have no error bounds, and are understated for rare items."
-            ),
-            picture=Bars(
-                ("item",), "log_ratio", "log of the ratio of shares", "The most lopsided items"
+                bounded=True,
             ),
             report_position=62,
         ),
@@ -151,82 +129,56 @@ class RelativeDeltoids(ManyGroups):
         seed: int = 0,
     ) -> None:
         self._fields = check_names("field", field, 1)
-        pair_column = "__first__" if check_column_name("stream", stream) is None else None
-        if stream in self._fields or (stream is None and first is not None):
+        takes_pair = check_column_name("stream", stream) is None
+        if stream in self._fields or (takes_pair and first is not None):
             raise ParameterError("stream must name a column other than field, and first its value")
-        labels = Labels.of(stream or str(pair_column), first)
-        cases = check_names("within", within)
+        labels = Labels.from_arguments(stream or _PAIR_COLUMN, first)
+        within = check_names("within", within)
         self.required_columns = RequiredColumns(
-            (*self._fields, labels.column, *cases),
+            (*self._fields, labels.column, *within),
             needs_ids=method != "one-pass",
-            pair_column=pair_column,
+            pair_column=_PAIR_COLUMN if takes_pair else None,
             by_spelling=(labels.column,),
         )
-        self.selection = Selection(k=k)
-        self._contrast = Contrast(
-            Examples(
-                labels,
-                functools.partial(_items, self._fields),
-                cases,
-                ordered=stream is not None,
-                columns=self._fields,
-                joined=True,
-                mixes=True,
-            ),
-            method,
-            k=k,
-            budget=budget,
-            rounds=rounds,
-            shard_rows=shard_rows,
-            seed=seed,
+        examples = Examples(
+            labels,
+            functools.partial(_extract_items, self._fields),
+            within=within,
+            feature_columns=self._fields,
+            joins_columns=True,
+            is_ordered=not takes_pair,
+            allows_mixed_cases=True,
         )
-        self.empty_sketch, self.later_passes = self._contrast.empty, self._contrast.later_passes
-        self.meaning = self._contrast.meaning
-        self.can_answer_small_groups = self._contrast.answers_at_once
-
-    @property
-    def max_bytes(self) -> int:
-        return self._contrast.max_bytes
+        contrast = Contrast(
+            examples, method, k=k, budget=budget, rounds=rounds, shard_rows=shard_rows, seed=seed
+        )
+        super().__init__(contrast, k)
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        return [("item", infer_key_type(self._fields, schema)), ("log_ratio", float), *COUNTS]
-
-    def sketch(self, rows: Rows) -> Sketch:
-        return self._contrast.sketch(rows)
+        item_type = infer_key_type(self._fields, schema)
+        return [("item", item_type), ("log_ratio", float), *COUNT_COLUMNS]
 
     def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> ResultTable:
-        found = super().answer(sketch)
-        doubts = filter(None, [_doubt(*count_examples_by_class(sketch))])
-        return ResultTable(_named(found.columns), [*doubts, *found.warnings])
+        results = _rename_columns(super().answer(sketch))
+        warnings = self._explain_no_results(*count_examples_by_class(sketch))
+        return ResultTable(results.columns, [*warnings, *results.warnings])
 
-    def choose_saved_layout(self) -> SavedLayout:
-        return FeatureEvidence(self._contrast, self.selection.k)
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        results = super().answer_small_groups(rows, starts)
+        return results if self._answers_query else _rename_columns(results)
 
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        doubt = saved_doubt if self._is_asked else _doubt
-        found = self._contrast.of_each(rows, starts, self.selection.k, doubt)
-        return found if self._is_asked else found._replace(columns=_named(found.columns))
-
-    def with_query(self, query: Query) -> Self | None:
-        return (
-            copy_with(self, selection=Selection(k=query.limit), _is_asked=True)
-            if query.is_top_k
-            else None
-        )
-
-    def merge_key(self, rows: Rows) -> Any:
-        return ()
+    def _explain_no_results(self, negatives: int, positives: int) -> list[str]:
+        if negatives and positives:
+            return []
+        empty_stream = "second" if positives else "first"
+        return [f"the {empty_stream} stream has no rows, so there is nothing to compare"]
 
 
-def _doubt(second: int, first: int) -> str:
-    warning = f"the {'second' if first else 'first'} stream has no rows"
-    return "" if first and second else f"{warning}, so there is nothing to compare"
+def _rename_columns(results: ResultTable) -> ResultTable:
+    columns = results.columns.items()
+    return results.with_columns({_COLUMN_NAMES.get(name, name): column for name, column in columns})
 
 
-def _named(columns: Mapping[str, Any]) -> dict[str, Any]:
-    names = {"feature": "item", "weight": "log_ratio"}
-    return {names.get(name, name): column for name, column in columns.items()}
-
-
-def _items(fields: Sequence[str], rows: Rows) -> Features:
+def _extract_items(fields: Sequence[str], rows: Rows) -> Features:
+    """Give each row its item as its only feature."""
     return Features.from_keys(np.arange(len(rows) + 1), rows.join_keys(fields))

@@ -1,6 +1,8 @@
-"""What marks some rows out from the others."""
+"""`explain`: the values or words that set some rows apart from the others.
 
-import copy
+This module turns rows into features. `shared/_contrast.py` finds and counts the ones that matter.
+"""
+
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -14,23 +16,23 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import check_column_name, check_flag, check_names
-from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._runs import sizes_to_starts
 from beam_sketch.core._sketch import Sketch, get_example_keys
 from beam_sketch.core._views import Bars, View
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names, copy_with
+from beam_sketch.plan._question import ColumnName, Columns, Label, Names, copy_with
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
-from beam_sketch.plan.state._saved_layouts import SavedLayout
+from beam_sketch.plan.state._passes import Recount, Shuffle
 from beam_sketch.questions.shared._binning import Bins
 from beam_sketch.questions.shared._contrast import (
-    COUNTS,
+    COUNT_COLUMNS,
+    ONE_CLASS_WARNING,
     Contrast,
     ContrastMethod,
+    ContrastQuestion,
     Examples,
-    FeatureEvidence,
-    saved_doubt,
 )
 from beam_sketch.questions.shared._labels import Labels
 from beam_sketch.sketches.learned import (
@@ -45,7 +47,7 @@ from beam_sketch.sketches.learned import (
 )
 
 
-class Explain(ManyGroups):
+class Explain(ContrastQuestion):
     """The values or words that mark some rows out from the others.
 
     You say which rows are positive, such as the late flights. Each result is a feature, with
@@ -109,7 +111,7 @@ class Explain(ManyGroups):
     result_key = ("feature",)
     views = (
         View(
-            columns=("feature", "weight", *dict(COUNTS)),
+            columns=("feature", "weight", *dict(COUNT_COLUMNS)),
             ranked_by="weight",
             merit=functools.partial(compute_feature_rank, weight="weight"),
             title="What marks the positive rows",
@@ -122,7 +124,7 @@ class Explain(ManyGroups):
             ),
             report_position=60,
         ),
-        # A model that has no counts: an early one, or one merged from several.
+        # What `query` gives for a model without counts, such as one that was merged from several.
         View(
             columns=("feature", "weight"),
             ranked_by="weight",
@@ -136,9 +138,6 @@ class Explain(ManyGroups):
             report_position=60,
         ),
     )
-    one_pass_hint = "method one-pass"
-    # Whether `answer_small_groups` is to answer as `ask` does.
-    _is_asked = False
     saved_sketch_types = (WeightMedianSketch, FeatureCounts)
 
     def __init__(
@@ -160,33 +159,34 @@ class Explain(ManyGroups):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        fields, self._text = check_names("fields", fields), check_column_name("text", text)
+        fields = check_names("fields", fields)
+        self._text_column = check_column_name("text", text)
         if bool(fields) == (text is not None):
             raise ParameterError("give either fields or text, to take the features from")
         if check_column_name("label", label) is None or label in (*fields, text):
             raise ParameterError("label must name a column that is not among the features")
-        self._labels = labels = Labels.of(label, positive, above, top_share)
-        cases = check_names("within", within)
-        keys = (*([label] if labels.values else []), *cases)
-        numbers = () if labels.values else (label,)
-        spelt = tuple(name for name in (label, *fields) if name not in cases)
+        self._labels = Labels.from_arguments(label, positive, above, top_share)
+        within = check_names("within", within)
+        label_is_key = bool(self._labels.values)
         self.required_columns = RequiredColumns(
-            keys,
-            numbers=numbers,
+            (label, *within) if label_is_key else within,
+            numbers=() if label_is_key else (label,),
             raw=(text,) if text else fields,
             needs_ids=method != "one-pass",
-            by_spelling=spelt,
+            by_spelling=tuple(name for name in (label, *fields) if name not in within),
         )
-        self.selection = Selection(k=k)
-        features, several = functools.partial(_features, text, fields), len(fields) != 1
-        self._contrast = Contrast(
-            Examples(
-                labels,
-                features,
-                cases,
-                twins=(several or bool(cases)) and not joint,
-                columns=fields,
-            ),
+
+        # The values of a single column never share a row, so no two of them can be twins.
+        has_several_features = len(fields) != 1 or bool(within)
+        examples = Examples(
+            self._labels,
+            functools.partial(_extract_features, text, fields),
+            within=within,
+            feature_columns=fields,
+            may_have_twins=has_several_features and not joint,
+        )
+        contrast = Contrast(
+            examples,
             method,
             k=k,
             budget=budget,
@@ -194,144 +194,140 @@ class Explain(ManyGroups):
             shard_rows=shard_rows,
             seed=seed,
             joint=check_flag("joint", joint),
-            text=text,
+            text_column=text,
         )
-        self.empty_sketch, self.later_passes = self._contrast.empty, self._contrast.later_passes
-        self.meaning = self._contrast.meaning | {"bins": bins}
+        super().__init__(contrast, k)
+        self.meaning = {**self.meaning, "bins": bins}
         if text is not None:
             # Saved sketches of texts merge where they name the same fields, the text among them.
-            self.meaning["fields"] = [text, *keys]
+            self.meaning["fields"] = [text, *self.required_columns.keys]
+
         self._bins: Bins | None = None
-        self.can_answer_small_groups = self._contrast.answers_at_once and bins is None
         if bins is not None:
             if text is not None or method == "one-pass":
                 raise ParameterError("bins needs fields, and method recount")
-            self._use(Bins.of(fields, bins, seed))
+            self._bins = Bins.from_arguments(fields, bins, seed)
+            self.later_passes = self._wrap_passes(self._bins)
+            self.can_answer_small_groups = False
 
-    def _use(self, bins: Bins) -> None:
-        self._bins = bins
-        self.later_passes = bins.passes(
-            self._contrast.sketch, self._contrast.later_passes, _with_cuts
-        )
+    def _wrap_passes(self, bins: Bins) -> list[Recount | Shuffle]:
+        return bins.wrap_passes(self._contrast.sketch, self._contrast.later_passes, _record_cuts)
 
     @property
     def max_bytes(self) -> int:
-        return max(self._contrast.max_bytes, 0 if self._bins is None else self._bins.max_bytes)
+        return max(super().max_bytes, 0 if self._bins is None else self._bins.max_bytes)
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
         if self._bins is None:
             return self
-        bound = copy.copy(self)
-        bound._use(self._bins.bound(schema))  # noqa: SLF001
-        return bound
+        bins = self._bins.bind(schema)
+        return copy_with(self, _bins=bins, later_passes=self._wrap_passes(bins))
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        return [("feature", str), ("weight", float), *COUNTS]
+        return [("feature", str), ("weight", float), *COUNT_COLUMNS]
 
     def sketch(self, rows: Rows) -> Sketch:
-        return self._contrast.sketch(rows) if self._bins is None else self._bins.sketch(rows)
+        return super().sketch(rows) if self._bins is None else self._bins.sample_columns(rows)
 
     def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> ResultTable:
-        found = super().answer(sketch)
-        doubts = [] if len(found) else [self._doubt(*count_examples_by_class(sketch))]
-        return ResultTable(found.columns, [*found.warnings, *doubts])
+        results = super().answer(sketch)
+        if len(results):
+            return results
+        return results.add_warnings(self._explain_no_results(*count_examples_by_class(sketch)))
 
-    def choose_saved_layout(self) -> SavedLayout:
-        return FeatureEvidence(self._contrast, self.selection.k)
-
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        doubt = saved_doubt if self._is_asked else self._doubt
-        return self._contrast.of_each(rows, starts, self.selection.k, doubt)
-
-    def with_query(self, query: Query) -> Self | None:
-        return (
-            copy_with(self, selection=Selection(k=query.limit), _is_asked=True)
-            if query.is_top_k
-            else None
-        )
-
-    def merge_key(self, rows: Rows) -> Any:
-        return ()
-
-    def remember_arguments(self, arguments: Mapping[str, Any]) -> None:
-        """A saved file is not to hold whole texts, so then each group is saved as its sketch."""
-        self.arguments = None if self._text else arguments
-
-    def _doubt(self, negatives: int, positives: int) -> str:
+    def _explain_no_results(self, negatives: int, positives: int) -> list[str]:
         if bool(negatives) == bool(positives):
-            return "the rows have no features, so there is nothing to compare"
-        return (
+            return ["the rows have no features, so there is nothing to compare"]
+        warning = (
             f"{'every' if positives else 'no'} row is positive by its {self._labels.column!r}, "
             "so there is nothing to compare; check the label that marks the positive rows"
         )
+        return [warning]
+
+    def remember_arguments(self, arguments: Mapping[str, Any]) -> None:
+        """Forget them for texts, which no file may hold. Each group is then saved as a sketch."""
+        self.arguments = None if self._text_column else arguments
 
     @classmethod
     def ask(cls, sketch: WeightMedianSketch | FeatureCounts, query: Query) -> ResultTable:
         query.allow_only(sketch, "item" if query.item else "k")
-        seen = count_examples_by_class(sketch)
-        if len(seen) > 2:
+        class_sizes = count_examples_by_class(sketch)
+        if len(class_sizes) > 2:
             raise ParameterError("query cannot ask a model of three or more classes; use Python")
-        if not all(seen):
-            return ResultTable({}, [saved_doubt(*seen)])
+        if not all(class_sizes):
+            return ResultTable({}, [ONE_CLASS_WARNING])
         if not query.item:
             return super().ask(sketch, query)
         return look_up_features(sketch, query.parse_items_like(get_example_keys(sketch)))
 
 
-def _with_cuts(model: WeightMedianSketch, cuts: Sequence[Array]) -> Sketch:
-    return with_basis(model, cuts=[own.tolist() for own in cuts])
+def _record_cuts(model: WeightMedianSketch, cuts: Sequence[Array]) -> Sketch:
+    """Record the cuts of each field's bins in the model."""
+    return with_basis(model, cuts=[field_cuts.tolist() for field_cuts in cuts])
 
 
-def _features(text: str | None, fields: Sequence[str], rows: Rows) -> Features:
-    if text is not None:
-        return _words(text, rows.columns[text])
-    return _cells({name: rows.columns[name] for name in fields})
+def _extract_features(text_column: str | None, fields: Sequence[str], rows: Rows) -> Features:
+    if text_column is not None:
+        return _extract_words(text_column, rows.columns[text_column])
+    return _extract_cells({name: rows.columns[name] for name in fields})
 
 
-def _missing_feature(name: str) -> pa.Array:
-    """It has no equals sign and several words, so no value or word can be taken for it."""
-    return pa.array([name + IS_MISSING], pa.large_string())
+def _name_missing_feature(column_name: str) -> pa.Array:
+    """Return "COLUMN is missing". With no equals sign and several words, it is no value or word."""
+    return pa.array([column_name + IS_MISSING], pa.large_string())
 
 
-def _words(name: str, texts: Keys) -> Features:
-    """The distinct words of each text, or the one feature of a missing text."""
-    words, missing = Features.from_texts(texts), texts.find_missing()
+def _extract_words(column_name: str, texts: Keys) -> Features:
+    """Return the distinct words of each text, or the one feature of a missing text."""
+    words = Features.from_texts(texts)
+    missing = texts.find_missing()
     if missing is None:
         return words
-    keys = Keys.concat([words.keys, Keys.from_column(_missing_feature(name))])
-    codes = np.insert(words.codes, words.starts[:-1][missing], len(words.keys))
-    return Features(
-        sizes_to_starts(np.diff(words.starts) + missing), codes, np.ones(len(codes)), keys
-    )
+    names = Keys.concat([words.keys, Keys.from_column(_name_missing_feature(column_name))])
+    missing_code = len(words.keys)
+    codes = np.insert(words.codes, words.starts[:-1][missing], missing_code)
+    starts = sizes_to_starts(np.diff(words.starts) + missing)
+    return Features(starts, codes, np.ones(len(codes)), names)
 
 
-def _cells(columns: dict[str, Keys]) -> Features:
-    """One feature for each cell: column=value, or that it is missing. Each is spelt once."""
-    codes, spelt, count = [], [], 0
-    for name, column in columns.items():
-        missing = column.find_missing()
-        if missing is None or not missing.any():
-            numbers, firsts = factorize(column.hashes)
-        else:
-            spelt.append(_missing_feature(name))
-            count += 1
-            present = np.flatnonzero(~missing)
-            numbers = np.full(len(column), -1, np.int32)
-            numbers[present], firsts = factorize(column.hashes[present])
-            firsts = present[firsts]
-        codes.append(numbers + count)
-        spelt.append(pc.utf8_replace_slice(_as_text(column.take(firsts)), 0, 0, f"{name}="))
-        count += len(firsts)
-    table = np.column_stack(codes).astype(np.uint32)
-    starts = np.arange(len(table) + 1) * len(columns)
-    return Features(
-        starts, table.ravel(), np.ones(table.size), Keys.from_column(pa.concat_arrays(spelt))
-    )
+def _extract_cells(columns: Mapping[str, Keys]) -> Features:
+    """Return one feature for each cell: "column=value", or that the cell is missing."""
+    codes_by_column = []
+    names_by_column = []
+    name_count = 0
+    for column_name, column in columns.items():
+        codes, names = _encode_cells(column_name, column)
+        codes_by_column.append(codes + name_count)
+        names_by_column.append(names)
+        name_count += len(names)
+    cell_codes = np.column_stack(codes_by_column).astype(np.uint32)
+    starts = np.arange(len(cell_codes) + 1) * len(columns)
+    all_names = Keys.from_column(pa.concat_arrays(names_by_column))
+    return Features(starts, cell_codes.ravel(), np.ones(cell_codes.size), all_names)
 
 
-def _as_text(values: Keys) -> pa.Array:
+def _encode_cells(column_name: str, column: Keys) -> tuple[Array, pa.Array]:
+    """Return each cell's index among the column's features, and the names of those features."""
+    missing = column.find_missing()
+    if missing is None or not missing.any():
+        codes, first_rows = factorize(column.hashes)
+        return codes, _name_values(column_name, column.take(first_rows))
+    present = np.flatnonzero(~missing)
+    value_codes, first_rows = factorize(column.hashes[present])
+    codes = np.zeros(len(column), np.int32)  # The first feature is that the cell is missing.
+    codes[present] = value_codes + 1
+    value_names = _name_values(column_name, column.take(present[first_rows]))
+    return codes, pa.concat_arrays([_name_missing_feature(column_name), value_names])
+
+
+def _name_values(column_name: str, values: Keys) -> pa.Array:
+    """Return "column=value" for each value."""
     try:
-        return values.to_arrow().cast(pa.large_string())
+        texts = values.to_arrow().cast(pa.large_string())
     except pa.ArrowException:  # Mixed types, lists, or bytes that are not UTF-8.
-        spelt = [str(v).lower() if isinstance(v, bool) else str(v) for v in values.values()]
-        return pa.array(spelt, pa.large_string())
+        texts = pa.array(list(map(_format_value, values.values())), pa.large_string())
+    return pc.utf8_replace_slice(texts, 0, 0, f"{column_name}=")
+
+
+def _format_value(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)

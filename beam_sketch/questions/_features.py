@@ -1,6 +1,7 @@
-"""The order of each group's events, as a vector for a classifier.
+"""`features`: the order of each group's events, as a vector for a classifier.
 
-Sketches that hold nothing but their answers, and do not merge.
+The vector has the count of every word of some given letters. `shared/_ordering.py` explains those
+terms, and the two passes.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,9 +12,8 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Key
 from beam_sketch.core._parameters import check_column_name, check_names
-from beam_sketch.core._results import GroupListing, ResultTable
-from beam_sketch.core._sketch import Sketch, list_results
-from beam_sketch.plan._query import Query
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._sketch import Sketch
 from beam_sketch.plan._question import ColumnName, Columns, Names
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.rows._schema import InputSchema
@@ -25,6 +25,7 @@ from beam_sketch.plan.state._saved_layouts import (
     Tables,
 )
 from beam_sketch.questions.shared._ordering import EventColumns, InOrder, OrderedQuestion
+from beam_sketch.questions.shared._saved_rows import flag_no_groups
 from beam_sketch.sketches.ordered import (
     EventMap,
     FeatureRow,
@@ -33,38 +34,6 @@ from beam_sketch.sketches.ordered import (
     Segments,
     compute_features_per_group,
 )
-
-Answer = Callable[[Rows, Array], GroupListing]
-
-
-class FeatureValues(SummaryLayout):
-    """`features`: a vector for each group."""
-
-    kind = "features"
-
-    def __init__(self, names: list[str], answer_rows: Answer) -> None:
-        self._names, self._answer_rows = names, answer_rows
-
-    def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        listing, groups = self._answer_rows(rows, starts), len(starts) - 1
-        if listing.unanswered:
-            return Summaries({}, np.ones(groups, bool))
-        values = np.column_stack([np.asarray(listing.columns[name]) for name in self._names])
-        return Summaries(
-            {"groups": Table.from_single_entries({"values": values})}, np.zeros(groups, bool)
-        )
-
-    def validate(self, tables: Tables) -> None:
-        tables["groups"].require_single_entries()
-        tables["groups"].require_numbers("values", kinds="f", width=len(self._names))
-
-    def build_sketch(self, tables: Tables) -> Sketch:
-        return FeatureRow.from_values(self._names, tables["groups"].numbers["values"][0].copy())
-
-    def answer(self, tables: Tables) -> GroupListing:
-        values = tables["groups"].numbers["values"]
-        columns = dict(zip(self._names, np.ascontiguousarray(values.T), strict=True))
-        return GroupListing(np.arange(len(values)), columns)
 
 
 class OrderedFeatures(OrderedQuestion):
@@ -104,8 +73,10 @@ class OrderedFeatures(OrderedQuestion):
     """
 
     saved_sketch_types = (FeatureRow,)
-
-    result_key, max_small_group_rows, can_answer_small_groups = (), 8192, True
+    is_ranking = False
+    result_key = ()  # Each group has one row.
+    max_small_group_rows = 8192
+    can_answer_small_groups = True
 
     def __init__(
         self,
@@ -122,44 +93,75 @@ class OrderedFeatures(OrderedQuestion):
         seed: int = 0,
     ) -> None:
         fields = [check_column_name("field", field) or ""]
-        events = EventColumns.named(fields, weight, True, within, sequence)
-        listed = check_names("letters", letters) if isinstance(letters, str) else letters
-        self._space = FeatureSpace(listed, order, event_map, log)
+        events = EventColumns.from_arguments(fields, weight, within, sequence, signed=True)
+        if isinstance(letters, str):
+            letters = check_names("letters", letters)
+        self._space = FeatureSpace(letters, order, event_map, log)
         if log and events.within:
             raise ParameterError(
                 "a sum over groups has no log-signature; use by in place of within"
             )
-        super().__init__(_Features(events, slice_rows, self._space, seed), letters_kept=1)
+        # The letters are given, so the first pass need not find any.
+        super().__init__(_Features(events, slice_rows, self._space, seed), letter_capacity=1)
 
     def declare_columns(self, schema: InputSchema) -> Columns:
         return [(name, float) for name in self._space.names]
 
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        return compute_features_per_group(self._space, self.events.streams(rows, starts))
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        return compute_features_per_group(self._space, self.events.to_streams(rows, starts))
 
     def choose_saved_layout(self) -> SavedLayout:
-        return FeatureValues(self._space.names, self.answer_small_groups)
-
-    @classmethod
-    def ask(cls, sketch: FeatureRow, query: Query) -> ResultTable:
-        query.allow_only(sketch)
-        return list_results(sketch)
+        return _VectorsLayout(self._space.names, self.answer_small_groups)
 
 
 class _Features(InOrder):
+    """The second pass, which counts the words of the given letters."""
+
     def __init__(
         self, events: EventColumns, slice_rows: int, space: FeatureSpace, seed: int
     ) -> None:
         super().__init__(events, slice_rows, space.build_empty_sketch(seed))
         self._space = space
 
-    def letters(self, first: OrderSurvey) -> Array:
+    def choose_letters(self, first: OrderSurvey) -> Array:
         return self._space.hashes
 
-    def codes(self, letters: Array, hashes: Array) -> Array:
+    def encode_letters(self, wanted_hashes: Array, hashes: Array) -> Array:
         return self._space.encode(hashes)
 
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
-        return FeatureRow.from_values(
-            self._space.names, self._space.extract_features(self.summed(second))
-        )
+        values = self._space.extract_features(self.sum_cases(second))
+        return FeatureRow.from_values(self._space.names, values)
+
+
+class _VectorsLayout(SummaryLayout):
+    """Saves each group's vector, which is all that its sketch holds. Vectors do not merge."""
+
+    kind = "features"
+
+    def __init__(
+        self, feature_names: list[str], answer_groups: Callable[[Rows, Array], ResultTable]
+    ) -> None:
+        self._feature_names = feature_names
+        self._answer_groups = answer_groups
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        results = self._answer_groups(rows, starts)
+        if results.unanswered:
+            return Summaries({}, needs_sketch=np.ones(len(starts) - 1, bool))
+        vectors = np.column_stack([results.columns[name] for name in self._feature_names])
+        table = Table.from_single_entries({"values": vectors})
+        return Summaries({"groups": table}, flag_no_groups(starts))
+
+    def validate(self, tables: Tables) -> None:
+        tables["groups"].require_single_entries()
+        tables["groups"].require_numbers("values", kinds="f", width=len(self._feature_names))
+
+    def build_sketch(self, tables: Tables) -> Sketch:
+        vector = tables["groups"].numbers["values"][0]
+        return FeatureRow.from_values(self._feature_names, vector.copy())
+
+    def answer(self, tables: Tables) -> ResultTable:
+        vectors = tables["groups"].numbers["values"]
+        columns = dict(zip(self._feature_names, np.ascontiguousarray(vectors.T), strict=True))
+        return ResultTable.from_groups(np.arange(len(vectors)), columns)

@@ -1,10 +1,13 @@
-"""How many cases get through each of some steps."""
+"""`funnel`: how many cases get through each of some steps, in order.
 
-import copy
+The first pass counts the events that are steps. The second deals those events into parts that hold
+whole cases, and each part is sorted and walked by one worker.
+"""
+
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from itertools import compress, product
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -19,14 +22,14 @@ from beam_sketch.core._parameters import (
     check_names,
     check_sort_fits,
 )
-from beam_sketch.core._results import GroupListing, ResultTable, UnanimousWarning
+from beam_sketch.core._results import ResultTable, UnanimousWarning
 from beam_sketch.core._runs import filter_starts, label_entries
 from beam_sketch.core._sketch import Sketch, list_results, restore_state
 from beam_sketch.core._times import Length, parse_duration
 from beam_sketch.core._views import StepBars, View
 from beam_sketch.core._weights import UNIT_WEIGHTS
-from beam_sketch.plan._query import Query, split_commas
-from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names
+from beam_sketch.plan._query import split_commas
+from beam_sketch.plan._question import ColumnName, Columns, Label, ManyGroups, Names, copy_with
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
@@ -37,13 +40,14 @@ from beam_sketch.plan.state._saved_layouts import (
     Table,
     Tables,
 )
-from beam_sketch.questions.shared._labels import spellings_of
+from beam_sketch.questions.shared._labels import list_spellings
 from beam_sketch.sketches.ordered import FunnelCounts, count_funnel, count_funnel_per_group
 from beam_sketch.sketches.shared import Tally
 
 # Values of a column: a list, or text with commas.
 Steps: TypeAlias = str | Sequence[Label]
-_SHUFFLED_EVENTS = 2**20
+_MAX_PIECE_EVENTS = 2**20
+_NANOS_PER_MICRO = 1000
 
 
 class Funnel(ManyGroups):
@@ -78,7 +82,9 @@ class Funnel(ManyGroups):
       beam-sketch funnel rows.csv --field page --steps home,cart --within user
     """
 
-    batch_rows, max_small_group_rows, can_answer_small_groups = 120_000, 8192, True
+    batch_rows = 120_000
+    max_small_group_rows = 8192
+    can_answer_small_groups = True
     result_key = ("step",)
     views = (
         View(
@@ -90,6 +96,7 @@ class Funnel(ManyGroups):
         ),
     )
     saved_sketch_types = (FunnelCounts,)
+    is_ranking = False
 
     def __init__(
         self,
@@ -102,183 +109,224 @@ class Funnel(ManyGroups):
         slice_rows: int = 1_000_000,
         seed: int = 0,
     ) -> None:
-        field, groups = (
-            check_column_name("field", field or "") or "",
-            check_names("within", within, 1),
-        )
-        if field in groups:
+        check_column_name("field", field or "")  # This refuses None too.
+        self._field = field
+        within = check_names("within", within, 1)
+        if field in within:
             raise ParameterError("within must name the columns of a case, and not field")
-        self._span = None if span is None else 1000 * parse_duration("span", span)
+        self._span_nanos = None if span is None else _NANOS_PER_MICRO * parse_duration("span", span)
         self.required_columns = RequiredColumns(
-            (field, *groups), ordered=True, sequence=check_column_name("sequence", sequence)
+            (field, *within), ordered=True, sequence=check_column_name("sequence", sequence)
         )
         self._slice_rows = check_integer("slice_rows", slice_rows)
-        self._count(_listed(steps))
+        self.set_steps(_parse_steps(steps))
 
-    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        """A command gives its steps as text, and the results name them in the column's type."""
-        kind = schema.get_type(self.required_columns.keys[0])
-        typed = [_as_type(step, kind) for step in self._steps]
-        if None in typed:
-            return self
-        bound = copy.copy(self)
-        bound._count(typed)  # noqa: SLF001
-        return bound
-
-    def _count(self, steps: list[Any]) -> None:
-        self._steps, self._chains = (
-            steps,
-            _Chains(self.required_columns, steps, self._span, self._slice_rows),
+    def set_steps(self, steps: list[Any]) -> None:
+        """Set the steps, and all that depends on them."""
+        self._steps = steps
+        self._second_pass = _Chains(
+            self.required_columns, steps, self._span_nanos, self._slice_rows
         )
-        self.empty_sketch, self.later_passes = self._chains.empty, [self._chains]
+        self.empty_sketch = self._second_pass.empty_sketch
+        self.later_passes = [self._second_pass]
         if self.arguments is not None:
             self.remember_arguments({**self.arguments, "steps": steps})
+
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """Convert the steps, which a command gives as text, to the column's type if all can be."""
+        column_type = schema.get_type(self._field)
+        typed_steps = [_convert_step(step, column_type) for step in self._steps]
+        if None in typed_steps:
+            return self
+        bound = copy_with(self)
+        bound.set_steps(typed_steps)
+        return bound
 
     def declare_columns(self, schema: InputSchema) -> Columns:
         return [("step", int), ("event", type(self._steps[0])), ("cases", int)]
 
     def sketch(self, rows: Rows) -> Sketch:
-        if self._span is not None and not rows.timed:
+        """Count the events by their codes."""
+        if self._second_pass.lacks_times(rows):
             raise InputError("span needs event times; name a time column")
-        counts = sum_by_code(self._chains.codes(rows), UNIT_WEIGHTS, len(self._steps))
-        return Tally.from_arrays(len(rows), [counts])
+        codes = self._second_pass.encode_events(rows)
+        return Tally.from_arrays(len(rows), [sum_by_code(codes, UNIT_WEIGHTS, len(self._steps))])
 
     def answer(self, sketch: FunnelCounts) -> ResultTable:
-        found = list_results(sketch)
-        return ResultTable(found.columns, list(map(self._doubt, sketch.absent_steps)))
+        warnings = list(map(self._warn_of_absent_step, sketch.absent_steps))
+        return ResultTable(list_results(sketch).columns, warnings)
 
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        if self._span is not None and not rows.timed:
-            return GroupListing.for_unanswered(len(starts) - 1)
-        cases, events = self._chains.of_each(rows, starts)
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        group_count = len(starts) - 1
+        if self._second_pass.lacks_times(rows):
+            return ResultTable.for_unanswered(group_count)  # `sketch` then raises the error.
+        case_counts, event_counts = self._second_pass.count_per_group(rows, starts)
         # Such a warning counts only if every group gives it.
-        doubts = dict.fromkeys(map(self._doubt, compress(self._steps, events.sum(axis=0) == 0)))
-        warnings = list(product(range(len(cases)), doubts))
-        return _list_cases(self._steps, cases)._replace(group_warnings=warnings)
+        absent_steps = itertools.compress(self._steps, event_counts.sum(axis=0) == 0)
+        warnings = dict.fromkeys(map(self._warn_of_absent_step, absent_steps))
+        results = _tabulate_cases(self._steps, case_counts)
+        return results.with_group_warnings(itertools.product(range(group_count), warnings))
 
     def choose_saved_layout(self) -> SavedLayout:
-        return _StepCounts(self._chains, self._span)
+        return _StepsLayout(self._second_pass)
 
-    def _doubt(self, step: Any) -> str:
+    def _warn_of_absent_step(self, step: Any) -> str:
         return UnanimousWarning(
-            f"no row has the {self.required_columns.keys[0]!r} {step!r}; check the spelling of steps"
+            f"no row has the {self._field!r} {step!r}; check the spelling of steps"
         )
 
-    @classmethod
-    def ask(cls, sketch: FunnelCounts, query: Query) -> ResultTable:
-        query.allow_only(sketch)
-        return list_results(sketch)
+
+def _tabulate_cases(steps: list[Any], case_counts: Array) -> ResultTable:
+    """Return the results from an array with a row for each group and a column for each step."""
+    group_numbers, step_indices = np.divmod(np.arange(case_counts.size), len(steps))
+    columns = {
+        "step": step_indices + 1,
+        "event": Keys.from_column(steps).take(step_indices),
+        "cases": case_counts.ravel(),
+    }
+    return ResultTable.from_groups(group_numbers, columns)
 
 
-def _list_cases(steps: list[Any], cases: Array) -> GroupListing:
-    owners, places = np.divmod(np.arange(cases.size), len(steps))
-    events = Keys.from_column(steps).take(places)
-    return GroupListing(owners, {"step": places + 1, "event": events, "cases": cases.ravel()})
-
-
-def _listed(steps: Any) -> list[Any]:
-    """Values of one type, so that their result column has one."""
-    listed = [part.strip() for part in split_commas(steps)] if isinstance(steps, str) else steps
-    if not isinstance(listed, list | tuple) or not listed:
+def _parse_steps(steps: Any) -> list[Any]:
+    """Return the steps as values of one type, so that their result column has one."""
+    values = [part.strip() for part in split_commas(steps)] if isinstance(steps, str) else steps
+    if not isinstance(values, list | tuple) or not values:
         raise ParameterError(f"steps must list one or more events, not {steps!r:.60}")
-    for step in listed:
-        if not isinstance(step, str | int | float) or step == "" or step != step:
-            raise ParameterError(f"a step is text, a number, or true or false; not {step!r:.60}")
-    plain = [next(k for k in (bool, int, float, str) if isinstance(s, k))(s) for s in listed]
-    return plain if len(set(map(type, plain))) == 1 else list(map(str, plain))
+    values = list(map(_check_step, values))
+    has_one_type = len(set(map(type, values))) == 1
+    return values if has_one_type else list(map(str, values))
 
 
-def _as_type(step: Any, kind: Any) -> Any:
-    for value in (step, *spellings_of(step)):
-        if type(value) is kind:
+def _check_step(step: Any) -> Any:
+    """Return a step as a built-in type, even if it is of a subclass such as a NumPy float."""
+    is_nan = isinstance(step, float) and math.isnan(step)
+    for builtin_type in (bool, int, float, str):
+        if isinstance(step, builtin_type) and step != "" and not is_nan:
+            return builtin_type(step)
+    raise ParameterError(f"a step is text, a number, or true or false; not {step!r:.60}")
+
+
+def _convert_step(step: Any, column_type: Any) -> Any:
+    """Return the step as a value of the column's type, or None if it can be none."""
+    for value in (step, *list_spellings(step)):
+        if type(value) is column_type:
             return value
-        if kind in (int, float) and isinstance(value, int | float | Decimal):
-            fits = abs(float(value)) < 2**63 and (kind is float or value == int(value))
-            return kind(value) if fits else None
+        if column_type in (int, float) and isinstance(value, int | float | Decimal):
+            fits = abs(float(value)) < 2**63 and (column_type is float or value == int(value))
+            return column_type(value) if fits else None
     return None
 
 
 class _Chains(Shuffle):
-    """Deals whole cases into parts, each of which one worker sorts and walks."""
+    """The second pass, which follows each case's chain of events through the steps.
+
+    An event's *code* is the index of the first step that names it, as an event may be several
+    steps. The only candidate is the number of parts.
+    """
 
     def __init__(
-        self, needs: RequiredColumns, steps: list[Any], span: int | None, slice_rows: int
+        self, required: RequiredColumns, steps: list[Any], span_nanos: int | None, slice_rows: int
     ) -> None:
-        self._needs, self._span, self._slice_rows = needs, span, slice_rows
-        self.empty = FunnelCounts(steps, span)
-        # An event's code is the place of the first step that names it.
-        codes: dict[int, int] = {}
-        own = []
-        for place, step in enumerate(steps):
-            hashes = Keys.from_column([step, *spellings_of(step)]).hashes.tolist()
-            own.append(codes.get(hashes[0], place))
-            codes = dict.fromkeys(hashes, own[-1]) | codes
-        self._steps, self._spellings = np.array(own, np.int32), np.array(list(codes), np.uint64)
-        self._codes = np.array(list(codes.values()), np.int32)
+        self._field, *self._case_fields = required.keys
+        self._span_nanos = span_nanos
+        self._slice_rows = slice_rows
+        self.empty_sketch = FunnelCounts(steps, span_nanos)
 
-    def codes(self, rows: Rows) -> Array:
-        """Which step each row's event is, or -1."""
-        hashes = rows.columns[self._needs.keys[0]].hashes
-        return gather(self._codes, find_hashes(self._spellings, hashes), -1)
+        codes_by_hash: dict[int, int] = {}
+        step_codes = []
+        for index, step in enumerate(steps):
+            hashes = Keys.from_column([step, *list_spellings(step)]).hashes.tolist()
+            code = codes_by_hash.get(hashes[0], index)
+            step_codes.append(code)
+            for spelling_hash in hashes:
+                codes_by_hash.setdefault(spelling_hash, code)
+        self._step_codes = np.array(step_codes, np.int32)
+        # The hash of each way in which a column may hold a step, and its code.
+        self._spelling_hashes = np.array(list(codes_by_hash), np.uint64)
+        self._spelling_codes = np.array(list(codes_by_hash.values()), np.int32)
 
-    def of_each(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
-        """From all the rows of many groups: the cases and the events of each, by step."""
+    def lacks_times(self, rows: Rows) -> bool:
+        """Return whether there is a span, which these rows have no event times to measure."""
+        return self._span_nanos is not None and not rows.timed
+
+    def encode_events(self, rows: Rows) -> Array:
+        """Return the code of each row's event, or -1 if it is no step."""
+        spellings = find_hashes(self._spelling_hashes, rows.columns[self._field].hashes)
+        return gather(self._spelling_codes, spellings, -1)
+
+    def _read_events(self, rows: Rows) -> tuple[Array, list[Array]]:
+        """Return the numbers of the rows that are steps, and the columns of those events.
+
+        The columns are the hash of the case, the code, the time and, if there is one, the sequence.
+        """
         assert rows.times is not None
-        codes, cases = self.codes(rows), rows.join_keys(self._needs.keys[1:]).hashes
-        kept = np.flatnonzero(codes >= 0)
-        columns = (own[kept] for own in (cases, codes, rows.times, *rows.numbers.values()))
-        found = count_funnel_per_group(
-            self._steps, self._span, filter_starts(starts, kept), *columns
+        codes = self.encode_events(rows)
+        step_rows = np.flatnonzero(codes >= 0)
+        case_hashes = rows.join_keys(self._case_fields).hashes
+        columns = (case_hashes, codes, rows.times, *rows.numbers.values())
+        return step_rows, [column[step_rows] for column in columns]
+
+    def count_per_group(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
+        """Return how many cases reach each step, and how often its event occurs, in many groups.
+
+        Both arrays have a row for each group and a column for each step.
+        """
+        step_rows, (case_hashes, codes, *clocks) = self._read_events(rows)
+        event_starts = filter_starts(starts, step_rows)
+        case_counts = count_funnel_per_group(
+            self._step_codes, self._span_nanos, event_starts, case_hashes, codes, *clocks
         )
-        cells = label_entries(starts)[kept] * len(self._steps) + codes[kept]
-        events = np.bincount(cells, minlength=found.size).reshape(found.shape)
-        return found, events[:, self._steps]
+        cells = label_entries(event_starts) * len(self._step_codes) + codes
+        code_counts = np.bincount(cells, minlength=case_counts.size).reshape(case_counts.shape)
+        return case_counts, code_counts[:, self._step_codes]
 
     def find_candidates(self, first: Tally) -> list[Array] | None:
-        events = int(first.arrays[0].sum())
-        return [np.array([math.ceil(events / self._slice_rows)])] if events else None
+        event_count = int(first.arrays[0].sum())
+        return [np.array([math.ceil(event_count / self._slice_rows)])] if event_count else None
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        assert rows.times is not None
-        parts, codes = int(candidates[0][0]), self.codes(rows)
-        cases, kept = rows.join_keys(self._needs.keys[1:]).hashes, np.flatnonzero(codes >= 0)
-        columns = [cases, codes, rows.times, *rows.numbers.values()]
-        # By the high bits, as the low ones place a case in its part's hash table.
-        dealt = ((cases[kept] >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32)
-        for part, members in enumerate(split_rows_by_code(dealt.astype(np.int32), parts)):
-            for start in range(0, len(members), _SHUFFLED_EVENTS):
-                chosen = kept[members[start : start + _SHUFFLED_EVENTS]]
-                yield part, [column[chosen] for column in columns]
+        part_count = int(candidates[0][0])
+        _, columns = self._read_events(rows)
+        case_hashes = columns[0]
+        # The high bits choose the part, as the low ones place a case in its part's hash table.
+        parts = ((case_hashes >> np.uint64(32)) * np.uint64(part_count)) >> np.uint64(32)
+        for part, events in enumerate(split_rows_by_code(parts.astype(np.int32), part_count)):
+            for start in range(0, len(events), _MAX_PIECE_EVENTS):
+                piece = events[start : start + _MAX_PIECE_EVENTS]
+                yield part, [column[piece] for column in columns]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
-        held, events = [], 0
+        buffered = []
+        event_count = 0
         for piece in pieces:
-            held.append(piece)
-            check_sort_fits(events := events + len(piece[0]))
-        columns = [np.concatenate(column) for column in zip(*held, strict=True)]
-        return Tally.from_arrays(len(columns[0]), [count_funnel(self._steps, self._span, *columns)])
+            event_count += len(piece[0])
+            check_sort_fits(event_count)
+            buffered.append(piece)
+        columns = [np.concatenate(column) for column in zip(*buffered, strict=True)]
+        case_counts = count_funnel(self._step_codes, self._span_nanos, *columns)
+        return Tally.from_arrays(event_count, [case_counts])
 
     def finish(self, first: Tally, second: Tally | None) -> Sketch:
-        events = first.arrays[0]
-        require_same_rows(events.sum() == (0 if second is None else second.rows))
-        cases = np.zeros_like(events) if second is None else second.arrays[0]
-        return self.empty.with_counts(cases, events[self._steps])
+        code_counts = first.arrays[0]
+        require_same_rows(code_counts.sum() == (0 if second is None else second.rows))
+        case_counts = np.zeros_like(code_counts) if second is None else second.arrays[0]
+        return self.empty_sketch.with_counts(case_counts, code_counts[self._step_codes])
 
 
-class _StepCounts(SummaryLayout):
-    """For each group and step, how many cases reach it and how often its event occurs."""
+class _StepsLayout(SummaryLayout):
+    """Saves, for each group and step, how many cases reach it and how often its event occurs."""
 
     kind = "steps"
 
-    def __init__(self, chains: _Chains, span: int | None) -> None:
-        self._chains, self._span, self._steps = chains, span, chains.empty.parameters["steps"]
+    def __init__(self, chains: _Chains) -> None:
+        self._chains = chains
+        self._steps = chains.empty_sketch.parameters["steps"]
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        cases, events = self._chains.of_each(rows, starts)
-        refused = np.full(len(cases), self._span is not None and not rows.timed)
-        return Summaries(
-            {"groups": Table.from_single_entries({"cases": cases, "events": events})}, refused
-        )
+        case_counts, event_counts = self._chains.count_per_group(rows, starts)
+        table = Table.from_single_entries({"cases": case_counts, "events": event_counts})
+        needs_sketch = np.full(len(case_counts), self._chains.lacks_times(rows))
+        return Summaries({"groups": table}, needs_sketch)
 
     def validate(self, tables: Tables) -> None:
         tables["groups"].require_single_entries()
@@ -286,7 +334,7 @@ class _StepCounts(SummaryLayout):
 
     def build_sketch(self, tables: Tables) -> Sketch:
         counts = {name: column[0].copy() for name, column in tables["groups"].numbers.items()}
-        return restore_state(self._chains.empty, **counts)
+        return restore_state(self._chains.empty_sketch, **counts)
 
-    def answer(self, tables: Tables) -> GroupListing:
-        return _list_cases(self._steps, tables["groups"].numbers["cases"])
+    def answer(self, tables: Tables) -> ResultTable:
+        return _tabulate_cases(self._steps, tables["groups"].numbers["cases"])

@@ -1,4 +1,4 @@
-"""What is frequent, counting near-duplicates as one."""
+"""`fuzzy`: what is frequent, where texts or vectors that are nearly equal count as one."""
 
 import math
 from collections.abc import Sequence
@@ -35,6 +35,8 @@ from beam_sketch.sketches.fuzzy import (
     recount_clusters,
 )
 from beam_sketch.sketches.shared import Tally
+
+_MASK_HINT = "many words are numbers, ids or addresses, which part like texts; try mask (--mask)"
 
 
 class FuzzyHeavyHitters(Question):
@@ -115,97 +117,108 @@ class FuzzyHeavyHitters(Question):
         exact: bool = False,
         seed: int = 0,
     ) -> None:
-        cutoff = Cutoff.of(k, threshold)
-        capacity, self.selection = cutoff.capacity(capacity, "clusters"), cutoff.selection
+        cutoff = Cutoff.from_arguments(k, threshold)
+        self.selection = cutoff.selection
+        capacity = cutoff.choose_capacity(capacity, "clusters")
         self.empty_sketch = FuzzyItems(
             capacity, similarity=similarity, radius=radius, metric=metric, mask=mask, seed=seed
         )
-        self.required_columns = _needs(field, check_column_name("weight", weight))
-        self.later_passes = (
-            [_Members(self.required_columns, cutoff)] if check_flag("exact", exact) else []
-        )
+        weight = check_column_name("weight", weight)
+        fields = check_names("field", field, 1)
+        if len(fields) > 1:
+            self.required_columns = RequiredColumns(weight=weight, numbers=fields)
+        else:
+            self.required_columns = RequiredColumns(fields, weight, unhashed=True)
+        if check_flag("exact", exact):
+            self.later_passes = [_Members(self.required_columns, cutoff)]
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        """Each group may have vectors of its own length, so only others share a block."""
-        is_alike = self.required_columns.numbers or schema.get_type(
-            self.required_columns.keys[0]
-        ) in (str, int, float)
-        return self if is_alike else copy_with(self, max_small_group_rows=0)
+        """Buffer no rows of a column of lists, as vectors may differ in length between groups."""
+        required = self.required_columns
+        if required.numbers or schema.get_type(required.keys[0]) in (str, int, float):
+            return self
+        return copy_with(self, max_small_group_rows=0)
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        count = infer_count_type(self.required_columns, schema)
-        shown: Any = Sequence[float]
-        if self.required_columns.keys and not _spaced(self.empty_sketch):
-            given = schema.get_type(self.required_columns.keys[0])
-            shown = given if given in (str, Any) else shown
-        return [("representative", shown), *((name, count) for name in BOUNDED_COLUMNS)]
+        required = self.required_columns
+        representative_type: Any = Sequence[float]
+        if required.keys and not _has_radius(self.empty_sketch):
+            column_type = schema.get_type(required.keys[0])
+            if column_type in (str, Any):
+                representative_type = column_type
+        count_type = infer_count_type(required, schema)
+        count_columns = [(name, count_type) for name in BOUNDED_COLUMNS]
+        return [("representative", representative_type), *count_columns]
 
     def sketch(self, rows: Rows) -> Sketch:
-        points = points_of(rows, self.required_columns, self.empty_sketch)
+        points = read_points(rows, self.required_columns, self.empty_sketch)
         return self.empty_sketch.copy().update(points, rows.get_weights(self.required_columns))
 
     def answer(self, sketch: FuzzyItems) -> ResultTable:
-        found = super().answer(sketch)
-        hint = "many words are numbers, ids or addresses, which part like texts; try mask (--mask)"
-        return ResultTable(found.columns, [*found.warnings, *[hint] * needs_mask(sketch)])
+        results = super().answer(sketch)
+        return results.add_warnings([_MASK_HINT]) if needs_mask(sketch) else results
 
 
-def _needs(field: str | Sequence[str], weight: str | None) -> RequiredColumns:
-    fields = check_names("field", field, 1)
-    if len(fields) > 1:
-        return RequiredColumns(weight=weight, numbers=fields)
-    return RequiredColumns(fields, weight, unhashed=True)
-
-
-def points_of(rows: Rows, needs: RequiredColumns, sketch: FuzzyItems) -> Any:
-    """The rows' texts or vectors. Under a radius, a lone number is a vector of length 1."""
-    if needs.numbers:
-        return np.column_stack([rows.numbers[name] for name in needs.numbers])
-    column = rows.join_keys(needs.keys).to_arrow_or_list()
-    if not _spaced(sketch):
+def read_points(rows: Rows, required: RequiredColumns, sketch: FuzzyItems) -> Any:
+    """Return the rows' texts or vectors. Under a radius, a lone number is a vector of length 1."""
+    if required.numbers:
+        return np.column_stack([rows.numbers[name] for name in required.numbers])
+    column = rows.join_keys(required.keys).to_arrow_or_list()
+    if not _has_radius(sketch) or _has_lists(column):
         return column
     if isinstance(column, list):
-        if any(isinstance(value, tuple) for value in column):
-            return column
         column = pa.array(list(map(str, column)), pa.string())
-    elif pa.types.is_nested(column.type):
-        return column
     parsed = parse_numbers(column)
-    for cause in parsed.bad.values():
-        raise InputError(f"column {needs.keys[0]!r}: {cause}; texts take similarity, not radius")
+    if parsed.bad:
+        cause = next(iter(parsed.bad.values()))
+        raise InputError(f"column {required.keys[0]!r}: {cause}; texts take similarity, not radius")
     missing = False if parsed.missing is None else parsed.missing
     return np.where(missing, np.nan, parsed.values)[:, None]
 
 
-def _spaced(sketch: FuzzyItems) -> bool:
+def _has_radius(sketch: FuzzyItems) -> bool:
+    """Return whether the sketch compares points by their distance, and not by their cosine."""
     return sketch.parameters["radius"] is not None
 
 
+def _has_lists(column: pa.Array | list[Any]) -> bool:
+    if isinstance(column, list):
+        return any(isinstance(value, tuple) for value in column)
+    return bool(pa.types.is_nested(column.type))
+
+
 class _Members(Recount):
-    def __init__(self, needs: RequiredColumns, cutoff: Cutoff) -> None:
-        self._needs, self._k, self._threshold = needs, cutoff.k, cutoff.threshold
+    """The second pass of `exact`, which compares every row with the largest clusters' centres.
+
+    Those clusters are the *shortlist*, a small sketch whose bytes are the only candidate.
+    """
+
+    def __init__(self, required: RequiredColumns, cutoff: Cutoff) -> None:
+        self._required = required
+        self._cutoff = cutoff
 
     def find_candidates(self, first: FuzzyItems) -> list[Array] | None:
-        shortlist = build_shortlist(first, self._k, self._threshold)
+        shortlist = build_shortlist(first, self._cutoff.k, self._cutoff.threshold)
         return None if shortlist is None else [np.frombuffer(shortlist.to_bytes(), np.uint8)]
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        shortlist = _unpacked(candidates)
-        points = points_of(rows, self._needs, shortlist)
-        return Tally.from_arrays(
-            len(rows), recount_clusters(shortlist, points, rows.get_weights(self._needs))
-        )
+        shortlist = _load_shortlist(candidates)
+        points = read_points(rows, self._required, shortlist)
+        counts = recount_clusters(shortlist, points, rows.get_weights(self._required))
+        return Tally.from_arrays(len(rows), counts)
 
     def finish(self, first: FuzzyItems, second: Tally | None) -> Sketch:
         candidates = self.find_candidates(first)
         if candidates is None:
             return first
-        require_same_rows(second is not None and math.isclose(second.arrays[2][0], first.total))
+        require_same_rows(second is not None)
         assert second is not None
-        return apply_exact_counts(_unpacked(candidates), first, *second.arrays[:2])
+        *cluster_counts, (total_weight,) = second.arrays
+        require_same_rows(math.isclose(total_weight, first.total))
+        return apply_exact_counts(_load_shortlist(candidates), first, *cluster_counts)
 
 
-def _unpacked(candidates: list[Array]) -> FuzzyItems:
+def _load_shortlist(candidates: list[Array]) -> FuzzyItems:
     sketch = load_sketch(candidates[0].tobytes())
     assert isinstance(sketch, FuzzyItems)
     return sketch

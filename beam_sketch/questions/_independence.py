@@ -1,12 +1,15 @@
-"""Which columns depend on each other.
+"""`independence`: how strongly columns depend on each other, pair by pair.
 
-The saved forms of `independence`: a whole table of combinations, or its scores.
+By default a first pass makes an `IndependenceSurvey`, and a second counts the *cells* that it
+names, which are combinations of two values. They end with an `IndependenceResult`, which holds
+only the scores. One pass keeps a sketch that merges: an `IndependenceSketch` of random sums, or a
+`DependenceSketch` of the cells themselves.
 """
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations, compress
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
@@ -23,7 +26,7 @@ from beam_sketch.core._parameters import (
     check_names,
     check_share,
 )
-from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._runs import label_entries
 from beam_sketch.core._sketch import Sketch, list_results, restore_state
 from beam_sketch.core._source import get_decimal_mark
@@ -42,7 +45,7 @@ from beam_sketch.plan.state._saved_layouts import (
     Tables,
 )
 from beam_sketch.questions.shared._binning import Bins
-from beam_sketch.questions.shared._saved_rows import keep_table
+from beam_sketch.questions.shared._saved_rows import reduce_to_key_rows
 from beam_sketch.sketches.independence import (
     DEFAULT_MEASURES,
     DependenceSketch,
@@ -60,72 +63,17 @@ from beam_sketch.sketches.independence import (
 )
 from beam_sketch.sketches.shared import Bundle, fill_missing
 
-_NAMES = ("x", "y", "measure")
-
-
-def form_of_independence(
-    empty: Sketch, answer_rows: Callable[[Rows, Array], GroupListing]
-) -> SavedLayout | None:
-    """Choose by the sketch of the first pass. `answer_rows` scores the rows of many groups."""
-    if isinstance(empty, IndependenceSketch):
-        most = empty._most_rows  # noqa: SLF001
-    elif isinstance(empty, DependenceSketch):
-        most = empty.parameters["cells"]
-        # It counts pair by pair, and so does not tell which three values stood in one row.
-        if len(empty.parameters["fields"]) > 2:
-            return None
-    else:
-        return _Scores(answer_rows)
-    return RowLayout(functools.partial(keep_table, empty.parameters["fields"], most))
-
-
-class _Scores(SummaryLayout):
-    """The results of two passes, which are all that their sketch holds."""
-
-    kind = "scores"
-
-    def __init__(self, answer_rows: Callable[[Rows, Array], GroupListing]) -> None:
-        self._answer_rows = answer_rows
-
-    def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        listing = self._answer_rows(rows, starts)
-        order, edges = sort_by_code(listing.group_numbers, len(starts) - 1)
-        columns = listing.take(order).columns.items()
-        numbers = {name: column for name, column in columns if isinstance(column, np.ndarray)}
-        names = {name: column for name, column in columns if isinstance(column, Keys)}
-        return Summaries({"scores": Table(edges, numbers, names)}, np.diff(edges) == 0)
-
-    def validate(self, tables: Tables) -> None:
-        scores = tables["scores"]
-        scores.require_numbers("rows", kinds="i")
-        scores.require_numbers(*set(RankedScore._fields) - {*_NAMES, "rows"}, kinds="f")
-        require(tuple(scores.keys) == _NAMES, "a column is lost")
-
-    def build_sketch(self, tables: Tables) -> Sketch:
-        _, numbers, keys = tables["scores"]
-        columns = (
-            keys[n].values() if n in keys else numbers[n].tolist() for n in RankedScore._fields
-        )
-        return restore_state(IndependenceResult(), scores=list(zip(*columns, strict=True)))
-
-    def answer(self, tables: Tables) -> GroupListing:
-        """By measure, and the strongest pair first."""
-        starts, numbers, keys = tables["scores"]
-        stored: dict[str, Any] = {**numbers, **keys}
-        columns = {name: stored[name] for name in RankedScore._fields}
-        listing, measures = GroupListing(label_entries(starts), columns), keys["measure"]
-        names = sorted(map(str, measures.values(np.unique(measures.hashes, return_index=True)[1])))
-        kinds = find_hashes(Keys.from_column(names).hashes, measures.hashes)
-        merits = [np.negative(part) for part in reversed(get_score_rank(columns))]
-        return listing.take(np.lexsort((*merits, kinds, listing.group_numbers)))
-
-
 IndependenceMethod: TypeAlias = Literal["two-pass", "one-pass"]
 # One or several: a list, or text with commas.
 Measures: TypeAlias = Measure | Sequence[Measure] | str
-_FEW_ROWS = 20_000
+
+# The result columns that say what a score is of.
+_KEY_COLUMNS = ("x", "y", "measure")
+# The measures that random sums give without an `estimator`.
+_L2_MEASURES = frozenset({"l2", "joint-l2"})
+_MAX_ONE_PASS_GROUP_ROWS = 20_000
 # A merge costs as much as the cells that are kept, so a batch must have many rows for each.
-_CELL_BATCH = 500_000
+_DEPENDENCE_SKETCH_BATCH_ROWS = 500_000
 
 
 class Independence(ManyGroups):
@@ -191,9 +139,7 @@ class Independence(ManyGroups):
     """
 
     batch_rows = 120_000
-    # Whether `answer_small_groups` puts each group's scores in order, as `ask` does.
-    _ranked = False
-    result_key = ("x", "y", "measure")
+    result_key = _KEY_COLUMNS
     views = (
         View(
             columns=RankedScore._fields,
@@ -201,7 +147,7 @@ class Independence(ManyGroups):
             ranked_by="adjusted",
             merit=get_score_rank,
             ranked_within=("measure",),
-            rounded=RankedScore._fields[3:],
+            rounded=RankedScore._fields[len(_KEY_COLUMNS) :],
             title="Which columns depend on each other",
             lead=(
                 "Each cell gives the excess over what independent columns would score, as a share "
@@ -210,9 +156,9 @@ class Independence(ManyGroups):
             picture=DependenceGrid(),
             report_position=40,
         ),
-        # Results from before there was an adjusted score.
+        # An `IndependenceResult` that an early release stored answers without adjusted scores.
         View(
-            columns=("x", "y", "measure", *BOUNDED_COLUMNS, "baseline"),
+            columns=(*_KEY_COLUMNS, *BOUNDED_COLUMNS, "baseline"),
             optional_columns=("lower", "upper", "baseline"),
             ranked_by="estimate",
             ranked_within=("measure",),
@@ -228,6 +174,9 @@ class Independence(ManyGroups):
     )
     one_pass_hint = "method one-pass"
     saved_sketch_types = (IndependenceResult, IndependenceSketch, DependenceSketch)
+    is_ranking = False
+    # Whether this copy answers the `query` command, and so puts its scores in order as `ask` does.
+    _answers_query = False
 
     def __init__(
         self,
@@ -248,202 +197,302 @@ class Independence(ManyGroups):
         projections: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields = fields = check_names("fields", fields, 2)
-        # Each column's decimal mark, where known, if continuous columns are to be looked for.
-        self._marks: Sequence[str | None] | None = (None,) * len(fields) if bins is None else None
-        if bins is not None and check_integer("bins", bins, least=0) == 0:
-            bins = None
-        self._bins = None if bins is None else Bins.of(fields, bins, seed)
-        self._cells: _Cells | None = None
+        self._fields = check_names("fields", fields, 2)
+        # Without `bins`, continuous columns are looked for. That takes each column's decimal mark,
+        # where it is known. With `bins`, even 0, this is None.
+        self._decimal_marks: Sequence[str | None] | None = None
+        self._bins: Bins | None = None
+        if bins is None:
+            self._decimal_marks = (None,) * len(self._fields)
+        elif check_integer("bins", bins, 0) != 0:
+            self._bins = Bins.from_arguments(self._fields, bins, seed)
         complete_rows = check_flag("complete_rows", complete_rows)
-        self._columns = functools.partial(
-            _columns, fields, check_flag("count_missing", count_missing)
-        )
+        self._count_missing = check_flag("count_missing", count_missing)
         if complete_rows and count_missing:
             raise ParameterError("give complete_rows or count_missing, not both")
         self.meaning = {
             "count_missing": count_missing,
-            "complete_rows": complete_rows and len(fields) > 2,
+            "complete_rows": complete_rows and len(self._fields) > 2,
         }
         self.selection = Selection(confidence=check_share("confidence", confidence))
+
         measures: Any = check_names("measure", measure)
-        l1: dict[str, Any] = {
-            "estimator": estimator,
-            "buckets": buckets,
-            "projections": projections,
-        }
+        l1_options = {"estimator": estimator, "buckets": buckets, "projections": projections}
+        l1_options = {name: value for name, value in l1_options.items() if value is not None}
+        self._second_pass: _Cells | None = None
         if check_choice("method", method, get_args(IndependenceMethod)) == "two-pass":
-            for name in (name for name, value in l1.items() if value is not None):
+            if l1_options:
+                name = next(iter(l1_options))
                 raise ParameterError(f"{name} is for measure l1 with method one-pass")
             if cells is not None:
                 raise ParameterError("cells is for method one-pass")
             survey = IndependenceSurvey(
-                fields, measures or DEFAULT_MEASURES, sample_size, width, depth, seed
+                self._fields, measures or DEFAULT_MEASURES, sample_size, width, depth, seed
             )
-            self.empty_sketch = survey
-            self._cells = _Cells(
-                survey, self._columns, complete_rows, 1 - self.selection.confidence, self._marks
-            )
-            self.later_passes = self._cells.passes(self._bins)
-            if bins is None and "joint-l2" not in measures:
-                self.max_small_group_rows, self.can_answer_small_groups = (
-                    survey.parameters["sample_size"],
-                    True,
-                )
-        elif bins is not None:
-            raise ParameterError("bins needs a pass of its own, and method one-pass has no other")
+            self._use_two_passes(survey, complete_rows)
         else:
-            own: dict[str, Any] = {"width": width, "depth": depth, "seed": seed}
-            own["measure"] = measures = measures or ("l2",)
-            linear = [name for name, value in l1.items() if value is not None]
-            if cells is None and (linear or set(measures) <= {"l2", "joint-l2"}):
-                self.empty_sketch = IndependenceSketch(fields, **own, **l1)
-            elif linear:
-                raise ParameterError(f"give cells or {linear[0]}, not both")
-            else:
-                own |= {} if cells is None else {"cells": cells}
-                self.empty_sketch = DependenceSketch(fields, **own)
-                self.batch_rows = _CELL_BATCH
-            if "joint-l2" not in measures:
-                self.max_small_group_rows = min(
-                    self.empty_sketch.parameters.get("cells", _FEW_ROWS), _FEW_ROWS
-                )
-                self.can_answer_small_groups = True
-        keys, raw = (
-            (fields, ())
-            if complete_rows or (len(fields) == 2 and not count_missing)
-            else ((), fields)
-        )
-        self.required_columns = RequiredColumns(keys, raw=raw, needs_ids=bool(self.later_passes))
+            options = {"measure": measures or ("l2",), "width": width, "depth": depth, "seed": seed}
+            self._use_one_pass(options, l1_options, cells)
 
-    @property
-    def max_bytes(self) -> int:
-        own = self.empty_sketch.max_bytes * (
-            2 if self.required_columns.raw and type(self.empty_sketch) is IndependenceSketch else 1
-        )
-        return own if self._bins is None else max(own, self._bins.max_bytes)
+        # A row that lacks a field is left out only if no pair could use it.
+        needs_ids = bool(self.later_passes)
+        if complete_rows or (len(self._fields) == 2 and not count_missing):
+            self.required_columns = RequiredColumns(self._fields, needs_ids=needs_ids)
+        else:
+            self.required_columns = RequiredColumns(raw=self._fields, needs_ids=needs_ids)
 
-    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        bins, marks, cells = self._bins and self._bins.bound(schema), self._marks, self._cells
-        if marks is not None and (source := schema.source) is not None:
-            marks = [get_decimal_mark(source, schema.resolve(name)) for name in self._fields]
-        if cells is None:
-            return copy_with(self, _marks=marks)
-        cells = dataclasses.replace(cells, marks=marks)
-        return copy_with(
-            self, _bins=bins, _marks=marks, _cells=cells, later_passes=cells.passes(bins)
+    def _use_two_passes(self, survey: IndependenceSurvey, complete_rows: bool) -> None:
+        self.empty_sketch = survey
+        read_columns = functools.partial(_read_columns, self._fields, self._count_missing)
+        self._second_pass = _Cells(
+            survey, read_columns, complete_rows, self._risk, self._decimal_marks
         )
+        self.later_passes = self._second_pass.list_later_passes(self._bins)
+        if self._bins is None and "joint-l2" not in self._measures:
+            self.max_small_group_rows = survey.parameters["sample_size"]
+            self.can_answer_small_groups = True
 
-    def declare_columns(self, schema: InputSchema) -> Columns:
-        may_lack = self._cells is None and not set(self._measures) <= {"l2", "joint-l2"}
-        return list(
-            (RankedScore.__annotations__ | ({} if may_lack else {"adjusted": float})).items()
-        )
+    def _use_one_pass(
+        self, options: dict[str, Any], l1_options: dict[str, Any], cells: int | None
+    ) -> None:
+        """Choose the sketch. `options` are for either kind, and `l1_options` for random sums."""
+        if self._bins is not None:
+            raise ParameterError("bins needs a pass of its own, and method one-pass has no other")
+        if cells is not None and l1_options:
+            raise ParameterError(f"give cells or {next(iter(l1_options))}, not both")
+        if cells is None and (l1_options or set(options["measure"]) <= _L2_MEASURES):
+            self.empty_sketch = IndependenceSketch(self._fields, **options, **l1_options)
+        else:
+            if cells is not None:
+                options = {**options, "cells": cells}
+            self.empty_sketch = DependenceSketch(self._fields, **options)
+            self.batch_rows = _DEPENDENCE_SKETCH_BATCH_ROWS
+        if "joint-l2" not in self._measures:
+            exact_rows = self.empty_sketch.parameters.get("cells", _MAX_ONE_PASS_GROUP_ROWS)
+            self.max_small_group_rows = min(exact_rows, _MAX_ONE_PASS_GROUP_ROWS)
+            self.can_answer_small_groups = True
 
     @property
     def _measures(self) -> tuple[str, ...]:
+        """The measures of the sketch. Its kinds have different names for this parameter."""
         parameters = self.empty_sketch.parameters
         return tuple(parameters.get("measures") or parameters["measure"])
 
+    @property
+    def _risk(self) -> float:
+        """The chance that an interval misses the truth."""
+        return 1 - self.selection.confidence
+
+    @property
+    def max_bytes(self) -> int:
+        max_bytes = self.empty_sketch.max_bytes
+        if self.required_columns.raw and type(self.empty_sketch) is IndependenceSketch:
+            max_bytes *= 2  # This sketch takes more room once it has seen missing values.
+        return max_bytes if self._bins is None else max(max_bytes, self._bins.max_bytes)
+
+    def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """Return a copy that knows the decimal mark of each column."""
+        bins = None if self._bins is None else self._bins.bind(schema)
+        marks = self._decimal_marks
+        if marks is not None and schema.source is not None:
+            marks = [get_decimal_mark(schema.source, schema.resolve(name)) for name in self._fields]
+        if self._second_pass is None:
+            return copy_with(self, _decimal_marks=marks)
+        second_pass = dataclasses.replace(self._second_pass, decimal_marks=marks)
+        return copy_with(
+            self,
+            _bins=bins,
+            _decimal_marks=marks,
+            _second_pass=second_pass,
+            later_passes=second_pass.list_later_passes(bins),
+        )
+
+    def declare_columns(self, schema: InputSchema) -> Columns:
+        types = dict(RankedScore.__annotations__)
+        # Only one pass can leave an adjusted score empty, and never that of an L2 measure.
+        if self._second_pass is not None or set(self._measures) <= _L2_MEASURES:
+            types["adjusted"] = float
+        return list(types.items())
+
     def sketch(self, rows: Rows) -> Sketch:
-        if self._cells is None:
-            sketch = self.empty_sketch.copy().update(Keys(tuple(self._columns(rows))))
-            if self._marks is not None:
-                record_continuity(
-                    sketch, [rows.columns[name] for name in self._fields], self._marks
-                )
-            return sketch
-        return self._cells.survey(rows) if self._bins is None else self._bins.sketch(rows)
+        if self._bins is not None:
+            return self._bins.sample_columns(rows)
+        if self._second_pass is not None:
+            return self._second_pass.survey_rows(rows)
+        columns = _read_columns(self._fields, self._count_missing, rows)
+        sketch = self.empty_sketch.copy().update(Keys(tuple(columns)))
+        if self._decimal_marks is not None:
+            unfilled_columns = [rows.columns[name] for name in self._fields]
+            record_continuity(sketch, unfilled_columns, self._decimal_marks)
+        return sketch
 
     def answer(self, sketch: Sketch) -> ResultTable:
-        if self._cells is None:
+        if self._second_pass is None:
             require_categories(sketch)
-        found = super().answer(sketch)
-        scored = set(zip(found.columns["x"], found.columns["y"], strict=True))
-        by_pair = self._measures != ("joint-l2",)
-        absent = [pair for pair in combinations(self._fields, 2) if by_pair and pair not in scored]
-        if not absent:
-            return found if len(found) else ResultTable(found.columns, ["no row has every field"])
-        return ResultTable(found.columns, [_unscored(absent)])
+        results = super().answer(sketch)
+        if self._measures != ("joint-l2",):
+            scored_pairs = set(zip(results.columns["x"], results.columns["y"], strict=True))
+            pairs = itertools.combinations(self._fields, 2)
+            unscored_pairs = [pair for pair in pairs if pair not in scored_pairs]
+            if unscored_pairs:
+                return ResultTable(results.columns, [_warn_of_unscored_pairs(unscored_pairs)])
+        if not len(results):
+            return ResultTable(results.columns, ["no row has every field"])
+        return results
+
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        columns = _read_columns(self._fields, self._count_missing, rows)
+        # The mask has a row for each group, and a column for each pair of fields.
+        results, is_unscored = score_pairs_per_group(
+            starts,
+            dict(zip(self._fields, columns, strict=True)),
+            self._measures,
+            self._risk,
+            self._decimal_marks,
+            may_cut=self._second_pass is not None,
+        )
+        if self._answers_query:
+            return _sort_scores(results)
+        pairs = list(itertools.combinations(self._fields, 2))
+        warnings = []
+        for group in np.flatnonzero(is_unscored.any(axis=1)).tolist():
+            unscored_pairs = list(itertools.compress(pairs, is_unscored[group]))
+            warnings.append((group, _warn_of_unscored_pairs(unscored_pairs)))
+        return results.with_group_warnings(warnings)
 
     def choose_saved_layout(self) -> SavedLayout | None:
-        return form_of_independence(self.empty_sketch, self.answer_small_groups)
-
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        columns = dict(zip(self._fields, self._columns(rows), strict=True))
-        measures, risk = self._measures, 1 - self.selection.confidence
-        found, absent = score_pairs_per_group(
-            starts, columns, measures, risk, self._marks, may_cut=self._cells is not None
-        )
-        if self._ranked:
-            own: Any = found.columns
-            merits = [np.negative(part) for part in reversed(get_score_rank(own))]
-            kinds = find_hashes(Keys.from_column(sorted(measures)).hashes, own["measure"].hashes)
-            return found.take(np.lexsort((*merits, kinds, found.group_numbers)))
-        pairs, warned = list(combinations(self._fields, 2)), np.flatnonzero(absent.any(axis=1))
-        warnings = [(g, _unscored(list(compress(pairs, absent[g])))) for g in warned.tolist()]
-        return found._replace(group_warnings=warnings)
-
-    def with_query(self, query: Query) -> Self | None:
-        return copy_with(
-            self, _ranked=True, selection=self.selection if self._cells else Selection()
-        )
+        sketch = self.empty_sketch
+        if isinstance(sketch, IndependenceSketch):
+            max_cells = sketch._most_rows  # noqa: SLF001
+        elif isinstance(sketch, DependenceSketch):
+            if len(self._fields) > 2:
+                # It counts pair by pair, and so does not tell which three values stood in one row.
+                return None
+            max_cells = sketch.parameters["cells"]
+        else:
+            return _ScoresLayout(self.answer_small_groups)
+        return RowLayout(functools.partial(reduce_to_key_rows, self._fields, max_cells))
 
     def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
+        """Store no values, since the sketches keep only their hashes."""
         return dict.fromkeys(self._fields, np.zeros(len(rows), bool))
+
+    def with_query(self, query: Query) -> Self | None:
+        # Two passes fix their intervals. A one-pass sketch gives them at the default confidence.
+        selection = Selection() if self._second_pass is None else self.selection
+        return copy_with(self, selection=selection, _answers_query=True)
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
         query.allow_only(sketch)
         if not isinstance(sketch, IndependenceResult):
             require_categories(sketch)
-        found = list_results(sketch)
-        if "adjusted" not in found.columns:
-            return found
-        rows = sorted(
-            found.to_plain_records(), key=lambda r: (r["measure"], [-n for n in get_score_rank(r)])
-        )
-        return ResultTable.from_rows(list(found.columns), [list(row.values()) for row in rows])
+        results = list_results(sketch)
+        if "adjusted" not in results.columns:
+            return results  # An early release stored it.
+        return _sort_scores(ResultTable(results.columns))
 
 
-def _columns(fields: Sequence[str], count_missing: bool, rows: Rows) -> list[Keys]:
-    return [
-        fill_missing(rows.columns[name]) if count_missing else rows.columns[name] for name in fields
-    ]
+def _read_columns(fields: Sequence[str], count_missing: bool, rows: Rows) -> list[Keys]:
+    """Return these columns. With `count_missing`, a marker stands in for each missing value."""
+    columns = [rows.columns[name] for name in fields]
+    return list(map(fill_missing, columns)) if count_missing else columns
 
 
-def _unscored(pairs: Sequence[tuple[str, str]]) -> str:
-    (x, y), more = pairs[0], f"; nor have {len(pairs) - 1:,} more" * (len(pairs) > 1)
-    return f"no row has both {x!r} and {y!r}, so that pair has no score{more}"
+def _warn_of_unscored_pairs(pairs: Sequence[tuple[str, str]]) -> str:
+    first_field, second_field = pairs[0]
+    warning = f"no row has both {first_field!r} and {second_field!r}, so that pair has no score"
+    return f"{warning}; nor have {len(pairs) - 1:,} more" if len(pairs) > 1 else warning
+
+
+def _sort_scores(scores: ResultTable) -> ResultTable:
+    """Order each group's scores by the name of their measure, and then the strongest pair first."""
+    if not len(scores):
+        return scores
+    measures = scores.columns["measure"]
+    if not isinstance(measures, Keys):
+        measures = Keys.from_column(measures)
+    _, first_rows = np.unique(measures.hashes, return_index=True)
+    sorted_names = Keys.from_column(sorted(map(str, measures.values(first_rows))))
+    measure_ranks = find_hashes(sorted_names.hashes, measures.hashes)
+    # A single sketch may leave an adjusted score empty, which then ranks as -1.
+    adjusted = np.nan_to_num(np.array(scores.columns["adjusted"], float), nan=-1.0)
+    merits = get_score_rank({**scores.columns, "adjusted": adjusted})
+    # `lexsort` takes its most significant key last.
+    descending = [np.negative(merit) for merit in reversed(merits)]
+    return scores.take(np.lexsort((*descending, measure_ranks, scores.group_numbers)))
 
 
 @dataclasses.dataclass(eq=False)
 class _Cells(Recount):
-    empty: IndependenceSurvey
-    columns: Callable[[Rows], list[Keys]]
+    """The second pass, which counts the cells that the first has named, and scores each pair."""
+
+    survey: IndependenceSurvey
+    read_columns: Callable[[Rows], list[Keys]]
     complete_rows: bool
+    # The chance that an interval misses the truth.
     risk: float
-    marks: Sequence[str | None] | None
+    decimal_marks: Sequence[str | None] | None
 
     def __post_init__(self) -> None:
-        self._pairwise = PairwisePasses(self.empty, self.complete_rows, self.marks)
+        self._pairwise = PairwisePasses(self.survey, self.complete_rows, self.decimal_marks)
 
-    def passes(self, bins: Bins | None) -> Sequence[Recount | Shuffle]:
-        return [self] if bins is None else bins.passes(self.survey, [self])
+    def list_later_passes(self, bins: Bins | None) -> Sequence[Recount | Shuffle]:
+        """Return this pass or, if finding the bins comes first, the survey and then this pass."""
+        return [self] if bins is None else bins.wrap_passes(self.survey_rows, [self])
 
-    def survey(self, rows: Rows) -> Sketch:
-        """The pass before this one."""
+    def survey_rows(self, rows: Rows) -> Sketch:
+        """Make the pass before this one."""
         assert rows.ids is not None
-        return self._pairwise.survey_rows(self.columns(rows), rows.ids)
+        return self._pairwise.survey_rows(self.read_columns(rows), rows.ids)
 
     def find_candidates(self, first: Bundle) -> list[Array] | None:
         return self._pairwise.find_candidates(first)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        return self._pairwise.recount(candidates, self.columns(rows))
+        return self._pairwise.recount(candidates, self.read_columns(rows))
 
     def finish(self, first: Bundle, second: Bundle | None) -> Sketch:
         result = self._pairwise.build_result(first, second, self.risk)
         require_same_rows(result is not None)
         assert result is not None
         return result
+
+
+class _ScoresLayout(SummaryLayout):
+    """Saves the result rows of two passes, which are all that their sketch holds."""
+
+    kind = "scores"
+
+    def __init__(self, score_groups: Callable[[Rows, Array], ResultTable]) -> None:
+        self._score_groups = score_groups
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        results = self._score_groups(rows, starts)
+        by_group, score_starts = sort_by_code(results.group_numbers, len(starts) - 1)
+        columns = results.take(by_group).columns.items()
+        numbers = {name: column for name, column in columns if isinstance(column, np.ndarray)}
+        keys = {name: column for name, column in columns if isinstance(column, Keys)}
+        table = Table(score_starts, numbers, keys)
+        return Summaries({"scores": table}, needs_sketch=np.diff(score_starts) == 0)
+
+    def validate(self, tables: Tables) -> None:
+        scores = tables["scores"]
+        scores.require_numbers("rows", kinds="i")
+        float_columns = set(RankedScore._fields) - {*_KEY_COLUMNS, "rows"}
+        scores.require_numbers(*float_columns, kinds="f")
+        require(tuple(scores.keys) == _KEY_COLUMNS, "a column is lost")
+
+    def build_sketch(self, tables: Tables) -> Sketch:
+        scores = tables["scores"]
+        columns = [
+            scores.keys[name].values() if name in scores.keys else scores.numbers[name].tolist()
+            for name in RankedScore._fields
+        ]
+        return restore_state(IndependenceResult(), scores=list(zip(*columns, strict=True)))
+
+    def answer(self, tables: Tables) -> ResultTable:
+        scores = tables["scores"]
+        stored: dict[str, Any] = {**scores.numbers, **scores.keys}
+        columns = {name: stored[name] for name in RankedScore._fields}
+        return _sort_scores(ResultTable.from_groups(label_entries(scores.starts), columns))

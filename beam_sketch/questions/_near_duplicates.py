@@ -1,4 +1,7 @@
-"""Flagging or dropping the members of heavy clusters: the thesis's stop messages."""
+"""`near_duplicates`: flagging or dropping the rows that belong to a large cluster, such as spam.
+
+`fuzzy` finds the clusters, unless the user brings a sketch of them.
+"""
 
 from collections.abc import Callable
 from os import PathLike, fspath
@@ -9,7 +12,7 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import check_choice, check_integer, check_share
 from beam_sketch.plan._question import Names, Path, RowFilter
 from beam_sketch.plan.rows._rows import Rows
-from beam_sketch.questions._fuzzy import FuzzyHeavyHitters, points_of
+from beam_sketch.questions._fuzzy import FuzzyHeavyHitters, read_points
 from beam_sketch.readers._paths import find_files
 from beam_sketch.sketches.fuzzy import FuzzyItems, Metric, keep_heavy_clusters
 from beam_sketch.writers._sketch_file import SavedSketch, read_stored
@@ -73,43 +76,48 @@ class NearDuplicates(RowFilter):
         clusters: Path | FuzzyItems | None = None,
         seed: int = 0,
     ) -> None:
-        threshold = check_share("threshold", threshold, allow_one=True)
+        self._threshold = check_share("threshold", threshold, allow_one=True)
         if clusters is not None and (mask or (similarity, radius, metric) != (None, None, None)):
             raise ParameterError(
                 "clusters has its own similarity or radius, and mask; leave them out"
             )
-        self.known_sketch = None if clusters is None else _saved(clusters)
+        self.known_sketch = None if clusters is None else _load_clusters(clusters)
         self.finder = FuzzyHeavyHitters(
             field,
             similarity=similarity,
             radius=radius,
             metric=metric,
             mask=mask,
-            threshold=threshold,
+            threshold=self._threshold,
             exact=True,
             seed=seed,
         )
-        self._heavy = threshold, check_integer("min_count", min_count)
-        self.flag_column = (
-            None if check_choice("action", action, get_args(Action)) == "drop" else "near_duplicate"
-        )
+        self._min_count = check_integer("min_count", min_count)
+        action = check_choice("action", action, get_args(Action))
+        self.flag_column = None if action == "drop" else "near_duplicate"
 
     def build_matcher(self, sketch: FuzzyItems) -> Callable[[Rows], Array] | None:
-        # By the lower bound, so that no row is dropped for a cluster that may be light.
-        heavy = keep_heavy_clusters(sketch, *self._heavy)
-        if heavy is None:
+        # Clusters are judged by their lower bound, so no row is dropped for one that may be small.
+        large_clusters = keep_heavy_clusters(sketch, self._threshold, self._min_count)
+        if large_clusters is None:
             return None
-        return lambda rows: heavy.match(points_of(rows, self.finder.required_columns, heavy)) >= 0
+
+        def flag_members(rows: Rows) -> Array:
+            points = read_points(rows, self.finder.required_columns, large_clusters)
+            return large_clusters.match(points) >= 0
+
+        return flag_members
 
 
-def _saved(clusters: Any) -> FuzzyItems:
+def _load_clusters(clusters: Any) -> FuzzyItems:
+    """Return the user's sketch, or the only sketch in the files at the user's path."""
     if isinstance(clusters, str | PathLike):
-        found = [entry for file in find_files([fspath(clusters)]) for entry in read_stored(file)]
-        if len(found) != 1:
-            raise ParameterError(f"{clusters} holds {len(found)} sketches; merge them into one")
-        if not isinstance(found[0], SavedSketch):
+        entries = [entry for file in find_files([fspath(clusters)]) for entry in read_stored(file)]
+        if len(entries) != 1:
+            raise ParameterError(f"{clusters} holds {len(entries)} sketches; merge them into one")
+        if not isinstance(entries[0], SavedSketch):
             raise ParameterError(f"{clusters} holds no FuzzyItems; save one with fuzzy")
-        clusters = found[0].sketch
+        clusters = entries[0].sketch
     if not isinstance(clusters, FuzzyItems):
         raise ParameterError(f"clusters must be a FuzzyItems, not a {type(clusters).__name__}")
     return clusters

@@ -1,6 +1,11 @@
-"""What happens before what.
+"""`patterns`: how often events follow one another.
 
-The saved forms of `patterns`.
+`shared/_ordering.py` explains events, letters, words and slices. The arguments choose one of four
+sketches to hold the counts:
+
+- `OrderedPatterns`, in two passes, for every occurrence of a word. This is the default.
+- `WordCounts`, in two passes, for the cases that have a word, or for words without gaps.
+- `OrderedPairs` and `CasePairs`, in one pass, for the occurrences and the cases of pairs.
 """
 
 import dataclasses
@@ -17,7 +22,7 @@ from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._lookup import find_hashes
 from beam_sketch.core._parameters import check_choice, check_flag, check_integer
-from beam_sketch.core._results import GroupListing, ResultTable, Selection, UnsureRanking
+from beam_sketch.core._results import ResultTable, Selection, UnsureRanking
 from beam_sketch.core._runs import argsort_runs, sizes_to_starts, sum_runs
 from beam_sketch.core._sketch import Sketch, get_example_keys
 from beam_sketch.core._views import BOUNDED_COLUMNS, PairGrid, View
@@ -31,7 +36,7 @@ from beam_sketch.plan._question import (
     infer_key_type,
     infer_list_type,
 )
-from beam_sketch.plan.rows._rows import Rows
+from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Tree, require_same_rows
 from beam_sketch.plan.state._saved_layouts import (
@@ -49,8 +54,8 @@ from beam_sketch.questions.shared._ordering import (
     LightLetters,
     OrderedQuestion,
 )
-from beam_sketch.questions.shared._ranking import counts_of
-from beam_sketch.questions.shared._saved_rows import keep_events
+from beam_sketch.questions.shared._ranking import DEFAULT_K, look_up_counts
+from beam_sketch.questions.shared._saved_rows import reduce_to_events
 from beam_sketch.sketches.ordered import (
     BY_PLACE,
     CasePairs,
@@ -76,118 +81,16 @@ from beam_sketch.sketches.ordered import (
     shuffle_product,
 )
 
-
-def form_of_patterns(
-    empty: Sketch,
-    patterns: OrderedPatterns | WordCounts,
-    events: EventColumns,
-    selection: Selection,
-) -> SavedLayout | None:
-    """Choose by the first pass's sketch. Two passes end with a sketch like `patterns`."""
-    needs = events.needs
-    if isinstance(empty, OrderedPairs):
-        # It keeps the time of each event. Weights cannot be added up if they also order them.
-        is_sequence = needs.weight is not None and needs.weight == needs.sequence
-
-        return None if is_sequence else RowLayout(functools.partial(keep_events, needs))
-    return None if isinstance(empty, CasePairs) else _WordsWords(patterns, events, selection)
-
-
-class _WordsWords(MergeableLayout):
-    """Each group's letters, the counts of their words and, if its sketch merges, its times."""
-
-    kind, rows_per_entry = "words", 100_000
-
-    def __init__(
-        self, empty: OrderedPatterns | WordCounts, events: EventColumns, selection: Selection
-    ) -> None:
-        self._empty, self._events, self._selection = empty, events, selection
-        self._order = empty.parameters["order"]
-
-    @property
-    def can_combine(self) -> bool:
-        return isinstance(self._empty, OrderedPatterns) and not self._events.within
-
-    def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        words, spans = (
-            GroupedWords.from_streams(self._empty, self._events.streams(rows, starts)),
-            {},
-        )
-        if rows.timed and isinstance(self._empty, OrderedPatterns):
-            assert rows.times is not None
-            spans = _spans(starts, rows.times, rows.times)
-        return self._store(words, spans)
-
-    def combine(self, tables: Tables) -> Summaries:
-        edges, members, _ = tables["groups"]
-        if "first" not in members:
-            return Summaries(tables, np.ones(len(edges) - 1, bool))
-        first, last = members["first"], members["last"]
-        words = _read(tables)._replace(starts=sizes_to_starts(members["letters"]))
-        joined = self._store(words.join(self._empty, edges, first), _spans(edges, first, last))
-        if (order := argsort_runs(edges, first)) is not None:
-            first, last = first[order], last[order]
-        overlaps = np.append(False, first[1:] <= last[:-1])
-        overlaps[edges[:-1]] = False
-        return joined._replace(needs_sketch=joined.needs_sketch | (sum_runs(edges, overlaps) > 0))
-
-    def _store(self, words: GroupedWords, spans: dict[str, Array]) -> Summaries:
-        sizes, counts = np.diff(words.starts), words.counts
-        whole = counts.astype(np.int64)
-        tables = {
-            "groups": Table.from_single_entries({"letters": sizes, **spans}),
-            "letters": Table(words.starts, {"weights": words.weights}, {"letters": words.letters}),
-            "words": Table(
-                sizes_to_starts(count_possible_words(sizes, self._order)),
-                {"counts": whole if np.array_equal(whole, counts) else counts},
-            ),
-        }
-        return Summaries(tables, sizes == 0)
-
-    def validate(self, tables: Tables) -> None:
-        groups, sizes = tables["groups"], np.diff(tables["letters"].starts)
-        groups.require_single_entries()
-        groups.require_numbers(*groups.numbers, kinds="i")
-        tables["letters"].require_numbers("weights", kinds="if")
-        tables["words"].require_numbers("counts", kinds="if")
-        require(list(groups.numbers) in (["letters"], ["letters", "first", "last"]), "no times")
-        possible = (sizes > 0) & (sizes <= self._empty.parameters["letters"])
-        require((possible & (sizes == groups.numbers["letters"])).all(), "its letters are amiss")
-        cells = np.diff(tables["words"].starts)
-        require((cells == count_possible_words(sizes, self._order)).all(), "its words are amiss")
-        require(_read(tables).letters.find_missing() is None, "a letter is missing")
-
-    def build_sketch(self, tables: Tables) -> Sketch:
-        times = tables["groups"].numbers
-        span = (times["first"].item(), times["last"].item()) if "first" in times else None
-        return _read(tables).build_sketch(self._empty, span)
-
-    def answer(self, tables: Tables) -> GroupListing:
-        return _read(tables).list_words(self._empty, self._selection.k)
-
-
-def _spans(starts: Array, firsts: Array, lasts: Array) -> dict[str, Array]:
-    begins = starts[:-1]
-    return {
-        "first": np.minimum.reduceat(firsts, begins),
-        "last": np.maximum.reduceat(lasts, begins),
-    }
-
-
-def _read(tables: Tables) -> GroupedWords:
-    starts, numbers, keys = tables["letters"]
-    return GroupedWords(
-        starts, keys["letters"], numbers["weights"], tables["words"].numbers["counts"]
-    )
-
-
 PatternMethod: TypeAlias = Literal["two-pass", "one-pass", "sketch"]
-# So many rows have no more letters than one pass keeps.
-_FEW_ROWS = 8192
-# With more letters: how many slices' counts are joined at a time, and about how many counts of
-# every word a group then takes.
-_ROOMY_RUN, _COUNTS_HELD = 8, 4
-_Saved: TypeAlias = OrderedPatterns | OrderedPairs | CasePairs | WordCounts
+_TwoPassSketch: TypeAlias = OrderedPatterns | WordCounts
+_OnePassSketch: TypeAlias = OrderedPairs | CasePairs
+
+# In one pass, a group of up to so many rows has no more letters than the sketch keeps.
+_MAX_ONE_PASS_GROUP_ROWS = 8192
+# When the input is read again with more letters, fewer slices are joined at a time.
+_ROOMY_SLICES_PER_JOIN = 8
+# A group then holds about four counts of every word at once, each of 8 bytes.
+_ROOMY_BYTES_PER_WORD = 4 * 8
 
 
 class OrderedMoments(OrderedQuestion):
@@ -283,6 +186,9 @@ class OrderedMoments(OrderedQuestion):
         OrderSketch,
         WordCounts,
     )
+    # An empty sketch like the one that two passes end with. Even with one pass, a small group is
+    # answered as such a sketch would answer it.
+    _empty_result: _TwoPassSketch
 
     def __init__(
         self,
@@ -309,276 +215,424 @@ class OrderedMoments(OrderedQuestion):
         slice_rows: int = 1_000_000,
         seed: int = 0,
     ) -> None:
-        events = EventColumns.named(field, weight, check_flag("signed", signed), within, sequence)
-        if (
-            check_choice("method", method, get_args(PatternMethod)) != "one-pass"
-            and spans is not None
-        ):
-            raise ParameterError("spans is for method one-pass")
+        signed = check_flag("signed", signed)
+        events = EventColumns.from_arguments(field, weight, within, sequence, signed=signed)
+        self._method = check_choice("method", method, get_args(PatternMethod))
+        self._slice_rows = slice_rows
+        self._seed = seed
         self._may_grow = (letters, buckets, epsilon) == (None, None, None)
-        self._slice_rows, self._seed, self._method = slice_rows, seed, method
+        if method != "one-pass" and spans is not None:
+            raise ParameterError("spans is for method one-pass")
         if method == "sketch":
             sized = OrderSketch(order, buckets, hashes, epsilon=epsilon, delta=delta, signed=signed)
-            buckets, hashes = sized.parameters["buckets"], sized.parameters["hashes"]
-        if method != "sketch" and (buckets, hashes, epsilon, delta) != (None,) * 4:
+            buckets = sized.parameters["buckets"]
+            hashes = sized.parameters["hashes"]
+        elif any(size is not None for size in (buckets, hashes, epsilon, delta)):
             raise ParameterError(
                 "buckets, hashes, epsilon and delta size the sketch method; give method sketch"
             )
-        shares = () if threshold is None else tuple(parse_thresholds(threshold))
-        if signed and (weight is None or shares):
-            raise ParameterError("signed needs weight, and takes k and not threshold")
-        k = check_integer("k", k) if k is not None else None if shares else 10
-        self.selection, self._norms = Selection(k=k, shares=shares), check_flag("norms", norms)
+
+        self.selection = _choose_selection(k, threshold, events.required)
+        self._adds_norms = check_flag("norms", norms)
+        self.can_answer_small_groups = not (norms and self.selection.shares)
         by_case = check_choice("count", count, get_args(Counting)) == "cases"
         if by_case and not events.within:
             raise ParameterError("count cases needs within, the columns that tell cases apart")
-        unsuited = {
-            "weight": by_case and weight is not None,
-            "threshold": bool(shares) and (by_case or adjacent),
-            "signed": signed,
-            "method sketch": method == "sketch",
-            "event_map exp": check_choice("event_map", event_map, get_args(EventMap)) == "exp",
-        }
-        if check_flag("adjacent", adjacent) or by_case:
-            for name in (name for name, given in unsuited.items() if given):
-                raise ParameterError(f"{'count cases' if by_case else 'adjacent'} takes no {name}")
+        check_choice("event_map", event_map, get_args(EventMap))
+        check_flag("adjacent", adjacent)
+        self._refuse_conflicts(events, by_case, adjacent, event_map)
+
         if method == "one-pass":
-            two_pass = {
-                "signed": signed,
+            sizes = {} if spans is None else {"spans": spans}
+            if by_case:
+                self._use_one_pass(events, CasePairs(order, letters, **sizes, seed=seed))
+            else:
+                self._use_one_pass(events, OrderedPairs(order, letters, **sizes))
+        elif adjacent or by_case:
+            self._use_two_passes(events, WordCounts(order, letters, count, adjacent))
+        else:
+            has_cases = bool(events.within)
+            patterns = OrderedPatterns(
+                order, event_map, method, letters, buckets, hashes, has_cases, seed, signed
+            )
+            self._use_two_passes(events, patterns)
+
+    def _refuse_conflicts(
+        self, events: EventColumns, by_case: bool, adjacent: bool, event_map: str
+    ) -> None:
+        """Refuse the arguments that this way of counting, or this method, cannot honour."""
+        if by_case or adjacent:
+            is_given = {
+                "weight": by_case and events.required.weight is not None,
+                "threshold": bool(self.selection.shares),
+                "signed": events.required.signed,
+                "method sketch": self._method == "sketch",
+                "event_map exp": event_map == "exp",
+            }
+            counting = "count cases" if by_case else "adjacent"
+            for name in is_given:
+                if is_given[name]:
+                    raise ParameterError(f"{counting} takes no {name}")
+        if self._method == "one-pass":
+            is_given = {
+                "signed": events.required.signed,
                 "event_map exp": event_map == "exp",
                 "adjacent": adjacent,
-                "norms": norms,
+                "norms": self._adds_norms,
             }
-            for name in (name for name, given in two_pass.items() if given):
-                raise ParameterError(f"method one-pass takes no {name}; use method two-pass")
+            for name in is_given:
+                if is_given[name]:
+                    raise ParameterError(f"method one-pass takes no {name}; use method two-pass")
             if events.within and not by_case:
                 raise ParameterError(
                     "under within, one pass counts cases; give count cases, or for occurrences use "
                     "method two-pass"
                 )
-            sizes = {} if spans is None else {"spans": spans}
-            self._in_one_pass(
-                events,
-                CasePairs(order, letters, **sizes, seed=seed)
-                if by_case
-                else OrderedPairs(order, letters, **sizes),
-            )
-            return
-        self._in_two_passes(
-            events,
-            WordCounts(order, letters, count, adjacent)
-            if adjacent or by_case
-            else OrderedPatterns(
-                order,
-                event_map,
-                method,
-                letters,
-                buckets,
-                hashes,
-                bool(events.within),
-                seed,
-                signed,
-            ),
-        )
 
-    def _in_two_passes(self, events: EventColumns, empty: OrderedPatterns | WordCounts) -> None:
-        in_order: InOrder | InSteps
-        if isinstance(empty, WordCounts):
-            in_order, capacity = (
-                InSteps(events, self._slice_rows, empty, self._seed),
-                empty.capacity,
-            )
+    def _use_two_passes(self, events: EventColumns, empty_result: _TwoPassSketch) -> None:
+        second_pass: InOrder | InSteps
+        if isinstance(empty_result, WordCounts):
+            second_pass = InSteps(events, self._slice_rows, empty_result, self._seed)
+            letter_capacity = empty_result.capacity
         else:
-            counter = PatternCounter(empty)
-            in_order = _Words(events, self._slice_rows, counter, self._method == "sketch")
-            capacity = counter.capacity
-        super().__init__(in_order, capacity)
-        self._answer_few_as(empty, capacity)
+            counter = PatternCounter(empty_result)
+            second_pass = _Words(events, self._slice_rows, counter, self._method == "sketch")
+            letter_capacity = counter.capacity
+        super().__init__(second_pass, letter_capacity)
+        self._empty_result = empty_result
+        # So many rows have no more letters than the first pass counts exactly.
+        self.max_small_group_rows = letter_capacity
 
-    def _answer_few_as(self, patterns: OrderedPatterns | WordCounts, rows: int) -> None:
-        """So many rows have no more letters than are counted exactly."""
-        self._patterns, self.max_small_group_rows = patterns, rows
-        self.can_answer_small_groups = not (self._norms and self.selection.shares)
-
-    def _in_one_pass(self, events: EventColumns, empty: OrderedPairs | CasePairs) -> None:
-        self.events, self.empty_sketch = events, empty
-        self.required_columns = dataclasses.replace(events.needs, needs_ids=False)
-        # Places in the input order the events of this job, but not beside those of another.
-        self._by_place = f"{BY_PLACE} {secrets.token_hex(8)}"
-        own = empty.parameters
-        rows = min(own["spans"] // 2, _FEW_ROWS)
-        if isinstance(empty, OrderedPairs):
-            self._answer_few_as(OrderedPatterns(own["order"], letters=own["letters"]), rows)
+    def _use_one_pass(self, events: EventColumns, empty_sketch: _OnePassSketch) -> None:
+        self.events = events
+        self.empty_sketch = empty_sketch
+        self.required_columns = dataclasses.replace(events.required, needs_ids=False)
+        # Positions in the input order the events of this job, but not beside those of another. So
+        # this clock has a name that no other job has, and their sketches refuse to merge.
+        self._input_order_clock = f"{BY_PLACE} {secrets.token_hex(8)}"
+        parameters = empty_sketch.parameters
+        self.max_small_group_rows = min(parameters["spans"] // 2, _MAX_ONE_PASS_GROUP_ROWS)
+        if isinstance(empty_sketch, OrderedPairs):
+            self._empty_result = OrderedPatterns(parameters["order"], letters=parameters["letters"])
         else:
-            self._answer_few_as(WordCounts(own["order"], own["letters"]), rows)
-
-    def sketch(self, rows: Rows) -> Sketch:
-        if not isinstance(self.empty_sketch, OrderedPairs | CasePairs):
-            return super().sketch(rows)
-        clocks = ["time"] * rows.timed + ["sequence"] * (self.required_columns.sequence is not None)
-        letters, places = rows.join_keys(self.events.fields), self.events.places(rows)
-        clock = " and ".join(clocks) or self._by_place
-        return build_pair_sketch(
-            self.empty_sketch, letters, rows.get_weights(self.required_columns), places, clock
-        )
+            self._empty_result = WordCounts(parameters["order"], parameters["letters"])
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        shares = ["threshold"] * bool(self.selection.shares)
-        word = infer_list_type([infer_key_type(self.events.fields, schema)])
-        norms = [("level_norm", float | None)] * self._norms
-        return [("word", word), *((name, float) for name in [*BOUNDED_COLUMNS, *shares]), *norms]
+        word_type = infer_list_type([infer_key_type(self.events.fields, schema)])
+        columns = [("word", word_type), *((name, float) for name in BOUNDED_COLUMNS)]
+        if self.selection.shares:
+            columns.append(("threshold", float))
+        if self._adds_norms:
+            columns.append(("level_norm", float | None))
+        return columns
 
-    def answer(self, sketch: _Saved) -> ResultTable:
-        found = super().answer(sketch)
-        if not (self._norms and isinstance(sketch, OrderedPatterns | WordCounts)):
-            return found
-        norms, warnings = compute_level_norms(sketch), list(found.warnings)
-        if norms is None:
-            warnings.append(
-                UnsureRanking("level_norm is null, as not every letter had counts of its own")
-            )
-        column = [norms and norms[len(word)] for word in found.columns["word"]]
-        return ResultTable({**found.columns, "level_norm": column}, warnings)
+    def sketch(self, rows: Rows) -> Sketch:
+        if not isinstance(self.empty_sketch, _OnePassSketch):
+            return super().sketch(rows)
+        letters = rows.join_keys(self.events.fields)
+        weights = rows.get_weights(self.required_columns)
+        places = self.events.stack_places(rows)
+        return build_pair_sketch(
+            self.empty_sketch, letters, weights, places, self._name_clock(rows)
+        )
 
-    def choose_saved_layout(self) -> SavedLayout | None:
-        return form_of_patterns(self.empty_sketch, self._patterns, self.events, self.selection)
+    def _name_clock(self, rows: Rows) -> str:
+        """Name what orders these events. One-pass sketches merge only if they agree in this."""
+        if self.required_columns.sequence is not None:
+            return "time and sequence" if rows.timed else "sequence"
+        return "time" if rows.timed else self._input_order_clock
 
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        streams, sizes = self.events.streams(rows, starts), self._patterns.parameters
-        # All of a group's events are here, so it need not be read again for more letters.
-        letters = compute_max_letters(sizes["order"]) if self._may_grow else sizes["letters"]
+    def answer(self, sketch: _TwoPassSketch | _OnePassSketch) -> ResultTable:
+        results = super().answer(sketch)
+        if not (self._adds_norms and isinstance(sketch, _TwoPassSketch)):
+            return results
+        norms_by_length = compute_level_norms(sketch)
+        words = results.columns["word"]
+        if norms_by_length is None:
+            warning = UnsureRanking("level_norm is null, as not every letter had counts of its own")
+            results = results.add_warnings([warning])
+            return results.with_columns({**results.columns, "level_norm": [None] * len(words)})
+        norms = [norms_by_length[len(word)] for word in words]
+        return results.with_columns({**results.columns, "level_norm": norms})
+
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        parameters = self._empty_result.parameters
+        letter_limit = parameters["letters"]
+        if self._may_grow:
+            # All of a group's events are here, so it need not be read again for more letters.
+            letter_limit = compute_max_letters(parameters["order"])
+        streams = self.events.to_streams(rows, starts)
         return list_patterns_per_group(
-            self._patterns, streams, self.selection, self._norms, letters
+            self._empty_result, streams, self.selection, self._adds_norms, letter_limit
         )
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         if not self._may_grow:
             return None
-        order, letters = (self._patterns.parameters[name] for name in ("order", "letters"))
-        # What hashing left unsure is first counted exactly, which takes no more room.
+        order = self._empty_result.parameters["order"]
+        letters = self._empty_result.parameters["letters"]
+        # What hashing left unsure is first counted exactly, which takes no more letters.
         if self._method != "sketch":
-            fitting = math.floor((max_bytes / (8 * _COUNTS_HELD)) ** (1 / order) + 1e-9)
-            before, letters = letters, min(fitting, compute_max_letters(order))
-            if letters**order < 2 * before**order:
+            old_word_count = letters**order
+            # The small addend keeps an exact root from being rounded down.
+            fitting_letters = math.floor((max_bytes / _ROOMY_BYTES_PER_WORD) ** (1 / order) + 1e-9)
+            letters = min(fitting_letters, compute_max_letters(order))
+            if letters**order < 2 * old_word_count:
                 return None
-        needed = min(8 * _COUNTS_HELD * letters**order + self.empty_sketch.max_bytes, max_bytes)
+        group_bytes = _ROOMY_BYTES_PER_WORD * letters**order + self.empty_sketch.max_bytes
         roomier = copy_with(self)
-        roomier.count_letters(letters)
-        return MoreRoom(roomier, needed)
+        roomier.set_letter_count(letters)
+        return MoreRoom(roomier, min(group_bytes, max_bytes))
+
+    def set_letter_count(self, letters: int) -> None:
+        """Change this copy to count the words of so many letters, without hashing them."""
+        if self._method == "sketch":
+            self._method = "two-pass"
+        parameters: dict[str, Any] = self._empty_result.parameters | {"letters": letters}
+        if isinstance(self._empty_result, OrderedPatterns):
+            parameters["method"] = "two-pass"
+        self._empty_result = type(self._empty_result)(**parameters)
+        if isinstance(self.empty_sketch, _OnePassSketch):
+            parameters = self.empty_sketch.parameters | {"letters": letters}
+            self.empty_sketch = type(self.empty_sketch)(**parameters)
+            return
+        self._use_two_passes(self.events, self._empty_result)
+        if isinstance(self._second_pass, InOrder):
+            self._second_pass.parts_per_join = _ROOMY_SLICES_PER_JOIN
 
     def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
-        """Two-pass counts that left letters out merge with nothing, so the better ones are kept."""
+        """Keep better two-pass counts as they are: with letters left out, they never merge."""
         return roomier if self._method == "two-pass" else None
 
-    def count_letters(self, letters: int) -> None:
-        """Change this copy to count the words of so many letters, without hashing them."""
-        self._method = "two-pass" if self._method == "sketch" else self._method
-        patterns = _with_letters(self._patterns, letters)
-        if isinstance(self.empty_sketch, OrderedPairs | CasePairs):
-            self.empty_sketch = type(self.empty_sketch)(
-                **self.empty_sketch.parameters | {"letters": letters}
-            )
-            self._patterns = patterns
-            return
-        self._in_two_passes(self.events, patterns)
-        if isinstance(self._in_order, InOrder):
-            self._in_order.parts_per_join = _ROOMY_RUN
-
-    def with_query(self, query: Query) -> Self | None:
-        return (
-            copy_with(self, selection=Selection(k=query.limit), _norms=False)
-            if query.is_top_k
-            else None
-        )
+    def choose_saved_layout(self) -> SavedLayout | None:
+        if isinstance(self.empty_sketch, CasePairs):
+            return None
+        if not isinstance(self.empty_sketch, OrderedPairs):
+            return _WordsLayout(self._empty_result, self.events, self.selection.k)
+        # This sketch keeps the time of each event, so its rows can be saved.
+        required = self.events.required
+        if required.weight is not None and required.weight == required.sequence:
+            return None  # Weights cannot be added up if they also order the events.
+        return RowLayout(functools.partial(reduce_to_events, required))
 
     def merge_key(self, rows: Rows) -> Any:
         if not self.later_passes:
-            return rows.timed if rows.timed or self.required_columns.sequence else None
-        merges = rows.timed and isinstance(self._patterns, OrderedPatterns)
-        return self._patterns.parameters if merges and not self.events.within else None
+            has_shared_clock = rows.timed or self.required_columns.sequence
+            return rows.timed if has_shared_clock else None
+        if (
+            rows.timed
+            and isinstance(self._empty_result, OrderedPatterns)
+            and not self.events.within
+        ):
+            return self._empty_result.parameters
+        return None
+
+    def with_query(self, query: Query) -> Self | None:
+        if not query.is_top_k:
+            return None
+        return copy_with(self, selection=query.selection, _adds_norms=False)
 
     @classmethod
-    def ask(cls, sketch: _Saved | HeavyPatterns | OrderSketch, query: Query) -> ResultTable:
+    def ask(
+        cls, sketch: _TwoPassSketch | _OnePassSketch | HeavyPatterns | OrderSketch, query: Query
+    ) -> ResultTable:
         if isinstance(sketch, OrderSketch):
             query.allow_only(sketch, "word")
             if not query.word:
                 raise ParameterError("an OrderSketch keeps no letters; name words with --word")
-            return ResultTable(
-                {
-                    "word": query.parse_words_like(None),
-                    "estimate": sketch.estimate(query.parse_words_like(None)),
-                }
-            )
+            words = query.parse_words_like(None)
+            return ResultTable({"word": words, "estimate": sketch.estimate(words)})
+
+        # Thresholds and products hold only for counts of all occurrences, with gaps.
         if isinstance(sketch, WordCounts | CasePairs):
-            if not query.word:
-                return super().ask(sketch, query)
-            query.allow_only(sketch, "word")
-            return counts_of(sketch, query.parse_words_like(get_example_keys(sketch)), "word")
-        if not query.word:
-            if not query.threshold:
-                return super().ask(sketch, query)
+            word_options = ["word"]
+        elif query.threshold and not query.word:
             query.allow_only(sketch, "threshold")
             return ResultTable(sketch.heavy(query.threshold).to_pydict())
-        query.allow_only(sketch, "word", "product")
+        else:
+            word_options = ["word", "product"]
+        if not query.word:
+            return super().ask(sketch, query)
+        query.allow_only(sketch, *word_options)
         words = query.parse_words_like(get_example_keys(sketch))
-        if not query.product:
-            return counts_of(sketch, words, "word")
-        if len(words) != 2:
-            raise ParameterError(f"--product takes two words, and got {len(words)}")
-        exp = sketch.parameters.get("event_map") == "exp"
-        terms = (shuffle_product if exp else infiltration_product)(*words)
-        counts = counts_of(sketch, list(terms), "word")
-        return ResultTable({**counts.columns, "coefficient": list(terms.values())})
+        if query.product:
+            return _expand_product(sketch, words)
+        return look_up_counts(sketch, words, "word")
 
 
-def _with_letters(
-    empty: OrderedPatterns | WordCounts, letters: int
-) -> OrderedPatterns | WordCounts:
-    """Return an empty result that counts the words of so many letters exactly."""
-    parameters: dict[str, Any] = empty.parameters | {"letters": letters}
-    if isinstance(empty, OrderedPatterns):
-        parameters["method"] = "two-pass"
-    return type(empty)(**parameters)
+def _choose_selection(
+    k: int | None, threshold: Thresholds | None, required: RequiredColumns
+) -> Selection:
+    shares = () if threshold is None else tuple(parse_thresholds(threshold))
+    if required.signed and (required.weight is None or shares):
+        raise ParameterError("signed needs weight, and takes k and not threshold")
+    if k is not None:
+        k = check_integer("k", k)
+    elif not shares:
+        k = DEFAULT_K
+    return Selection(k=k, shares=shares)
+
+
+def _expand_product(sketch: Sketch, words: list[list[Any]]) -> ResultTable:
+    """List the words whose counts, times their coefficients, sum to the product of two counts."""
+    if len(words) != 2:
+        raise ParameterError(f"--product takes two words, and got {len(words)}")
+    if sketch.parameters.get("event_map") == "exp":
+        coefficients = shuffle_product(*words)
+    else:
+        coefficients = infiltration_product(*words)
+    counts = look_up_counts(sketch, list(coefficients), "word")
+    return counts.with_columns({**counts.columns, "coefficient": list(coefficients.values())})
 
 
 class _Words(InOrder):
+    """The second pass for `OrderedPatterns`. It also bounds the words of light letters."""
+
     def __init__(
-        self, events: EventColumns, slice_rows: int, counter: PatternCounter, all_letters: bool
+        self, events: EventColumns, slice_rows: int, counter: PatternCounter, hashes_letters: bool
     ) -> None:
+        """With `hashes_letters`, all letters are counted, in buckets. That is method "sketch"."""
         super().__init__(events, slice_rows, counter.moments)
-        self._counter, self._all_letters = counter, all_letters
-        sizes = counter.moments.parameters
-        self._light = LightLetters(
-            events.fields,
-            events.within,
-            events.needs,
-            sizes["order"],
-            reuses_events=sizes["event_map"] == "exp",
+        self._counter = counter
+        self._hashes_letters = hashes_letters
+        parameters = counter.moments.parameters
+        self._light_letters = LightLetters(
+            events, parameters["order"], reuses_events=parameters["event_map"] == "exp"
         )
 
+    def choose_letters(self, first: OrderSurvey) -> Array:
+        return self._counter.find_heavy_letters(first.letters)
+
+    def encode_letters(self, wanted_hashes: Array, hashes: Array) -> Array | None:
+        return None if self._hashes_letters else find_hashes(wanted_hashes, hashes)
+
     def find_candidates(self, first: OrderSurvey) -> list[Array]:
-        return self._light.extend(super().find_candidates(first), first)
+        return self._light_letters.extend_candidates(super().find_candidates(first), first)
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
         yield from super().deal(candidates, rows)
-        yield from self._light.deal(candidates, rows)
+        yield from self._light_letters.deal(candidates, rows)
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
         if part >= 0:
             return super().reduce(part, pieces)
         segments = Segments()
-        segments.light_bounds = self._light.reduce(pieces)
+        segments.light_bounds = self._light_letters.reduce(pieces)
         return segments
 
-    def letters(self, first: OrderSurvey) -> Array:
-        return self._counter.find_heavy_letters(first.letters)
-
-    def codes(self, letters: Array, hashes: Array) -> Array | None:
-        return None if self._all_letters else find_hashes(letters, hashes)
-
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
-        light = (second or Segments()).light_bounds
-        patterns = self._counter.build_result(first.letters, self.summed(second), first.span, light)
+        segments = Segments() if second is None else second
+        patterns = self._counter.build_result(
+            first.letters, self.sum_cases(segments), first.span, segments.light_bounds
+        )
         require_same_rows(patterns is not None)
         assert patterns is not None
         return patterns
+
+
+class _WordsLayout(MergeableLayout):
+    """Saves the small groups of two passes, in three tables.
+
+    `letters` has each group's letters with their weights, and `words` the count of every word that
+    they make. `groups` has the number of letters. For an `OrderedPatterns` of rows with event times
+    it also has the `first` and `last` time, by which groups are put in order when they merge.
+    """
+
+    kind = "words"
+    rows_per_entry = 100_000
+
+    def __init__(self, empty_result: _TwoPassSketch, events: EventColumns, k: int | None) -> None:
+        self._empty_result = empty_result
+        self._events = events
+        self._k = k
+        self._order = empty_result.parameters["order"]
+
+    @property
+    def can_combine(self) -> bool:
+        return isinstance(self._empty_result, OrderedPatterns) and not self._events.within
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        words = GroupedWords.from_streams(self._empty_result, self._events.to_streams(rows, starts))
+        time_spans = {}
+        if rows.timed and isinstance(self._empty_result, OrderedPatterns):
+            assert rows.times is not None
+            time_spans = _find_time_spans(starts, rows.times, rows.times)
+        return self._store(words, time_spans)
+
+    def combine(self, tables: Tables) -> Summaries:
+        """Join each group's saved states in order of time, unless they lack times or overlap."""
+        states = tables["groups"]
+        if "first" not in states.numbers:
+            return Summaries(tables, needs_sketch=np.ones(len(states.starts) - 1, bool))
+        first_times = states.numbers["first"]
+        last_times = states.numbers["last"]
+        # The table's runs are those of whole groups, and here each state needs its own.
+        state_words = _read_words(tables)._replace(
+            starts=sizes_to_starts(states.numbers["letters"])
+        )
+        words = state_words.join(self._empty_result, states.starts, first_times)
+        joined = self._store(words, _find_time_spans(states.starts, first_times, last_times))
+        overlaps = _flag_overlapping_groups(states.starts, first_times, last_times)
+        return Summaries(joined.tables, joined.needs_sketch | overlaps)
+
+    def _store(self, words: GroupedWords, time_spans: dict[str, Array]) -> Summaries:
+        letter_counts = np.diff(words.starts)
+        word_starts = sizes_to_starts(count_possible_words(letter_counts, self._order))
+        integer_counts = words.counts.astype(np.int64)
+        counts = integer_counts if np.array_equal(integer_counts, words.counts) else words.counts
+        tables = {
+            "groups": Table.from_single_entries({"letters": letter_counts, **time_spans}),
+            "letters": Table(words.starts, {"weights": words.weights}, {"letters": words.letters}),
+            "words": Table(word_starts, {"counts": counts}),
+        }
+        return Summaries(tables, needs_sketch=letter_counts == 0)
+
+    def validate(self, tables: Tables) -> None:
+        groups = tables["groups"]
+        letter_counts = np.diff(tables["letters"].starts)
+        groups.require_single_entries()
+        groups.require_numbers(*groups.numbers, kinds="i")
+        tables["letters"].require_numbers("weights", kinds="if")
+        tables["words"].require_numbers("counts", kinds="if")
+        require(list(groups.numbers) in (["letters"], ["letters", "first", "last"]), "no times")
+        is_possible = (letter_counts > 0) & (letter_counts == groups.numbers["letters"])
+        is_possible &= letter_counts <= self._empty_result.parameters["letters"]
+        require(is_possible.all(), "its letters are amiss")
+        word_counts = count_possible_words(letter_counts, self._order)
+        require((np.diff(tables["words"].starts) == word_counts).all(), "its words are amiss")
+        require(_read_words(tables).letters.find_missing() is None, "a letter is missing")
+
+    def build_sketch(self, tables: Tables) -> Sketch:
+        numbers = tables["groups"].numbers
+        time_span = None
+        if "first" in numbers:
+            time_span = (numbers["first"].item(), numbers["last"].item())
+        return _read_words(tables).build_sketch(self._empty_result, time_span)
+
+    def answer(self, tables: Tables) -> ResultTable:
+        return _read_words(tables).list_words(self._empty_result, self._k)
+
+
+def _read_words(tables: Tables) -> GroupedWords:
+    letters = tables["letters"]
+    counts = tables["words"].numbers["counts"]
+    return GroupedWords(letters.starts, letters.keys["letters"], letters.numbers["weights"], counts)
+
+
+def _find_time_spans(starts: Array, first_times: Array, last_times: Array) -> dict[str, Array]:
+    """Return the earliest and the latest time of each group's entries, as stored columns."""
+    return {
+        "first": np.minimum.reduceat(first_times, starts[:-1]),
+        "last": np.maximum.reduceat(last_times, starts[:-1]),
+    }
+
+
+def _flag_overlapping_groups(starts: Array, first_times: Array, last_times: Array) -> Array:
+    """Flag the groups in which one entry's time span begins before another's has ended."""
+    order = argsort_runs(starts, first_times)
+    if order is not None:
+        first_times = first_times[order]
+        last_times = last_times[order]
+    overlaps_previous = np.append(False, first_times[1:] <= last_times[:-1])
+    overlaps_previous[starts[:-1]] = False
+    return np.asarray(sum_runs(starts, overlaps_previous) > 0)

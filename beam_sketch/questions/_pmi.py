@@ -1,4 +1,8 @@
-"""Which words go together."""
+"""`pmi`: the pairs of words that occur together most above chance.
+
+It makes three passes. The first measures the texts. The second trains a `PmiSketch`, which can
+estimate any pair. The third counts every pair exactly, and keeps the best ones.
+"""
 
 import dataclasses
 import math
@@ -17,7 +21,7 @@ from beam_sketch.plan._question import Columns, Names, Question
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._passes import Shuffle, Tree, require_same_rows
-from beam_sketch.questions.shared._training import Training, training_size
+from beam_sketch.questions.shared._training import Training, measure_training_size
 from beam_sketch.sketches.learned import (
     PmiSketch,
     TopPairs,
@@ -29,8 +33,8 @@ from beam_sketch.sketches.learned import (
 from beam_sketch.sketches.shared import as_texts, split_words
 
 # A pair's partial counts take less room than a row of text, so a worker holds more of them.
-_PAIRS_A_ROW = 4
-_COUNTED = View(
+_PAIRS_PER_ROW = 4
+_VIEW = View(
     columns=("left", "right", "pmi", "count"),
     ranked_by="pmi",
     merit=lambda row: (row["pmi"],),
@@ -42,8 +46,9 @@ _COUNTED = View(
     ),
     report_position=64,
 )
-_LEARNT = dataclasses.replace(
-    _COUNTED,
+# What `query` gives for a sketch without exact counts, such as one that was trained in Python.
+_UNCOUNTED_VIEW = dataclasses.replace(
+    _VIEW,
     columns=("left", "right", "pmi"),
     lead=(
         "Each nat makes a pair 2.7 times as common as chance. "
@@ -87,7 +92,7 @@ class PointwiseMutualInformation(Question):
     """
 
     result_key = ("left", "right")
-    views = (_COUNTED, _LEARNT)
+    views = (_VIEW, _UNCOUNTED_VIEW)
     saved_sketch_types = (PmiSketch,)
 
     def __init__(
@@ -103,53 +108,64 @@ class PointwiseMutualInformation(Question):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        self._text, *others = check_names("field", field, 1)
-        if others:
+        fields = check_names("field", field, 1)
+        if len(fields) > 1:
             raise ParameterError("field must name one column, of texts")
-        self.required_columns = RequiredColumns((self._text,), needs_ids=True)
-        self.selection, capacity = Selection(k=check_integer("k", k)), max(1024, 4 * k)
-        empty = PmiSketch(budget, span=span, negatives=negatives, capacity=capacity, seed=seed)
-        self.empty_sketch = empty
+        self._text_column = fields[0]
+        self.required_columns = RequiredColumns(fields, needs_ids=True)
+        self.selection = Selection(k=check_integer("k", k))
+        capacity = max(1024, 4 * k)
+        sketch = PmiSketch(budget, span=span, negatives=negatives, capacity=capacity, seed=seed)
+        self.empty_sketch = sketch
         self._min_count = check_integer("min_count", min_count)
         self.later_passes = [
-            _Pairs(empty, self._text, min_count, rounds, shard_rows),
-            _Cells(empty, self._text, min_count, shard_rows),
+            _Pairs(sketch, self._text_column, self._min_count, rounds, shard_rows),
+            _Cells(sketch, self._text_column, self._min_count, shard_rows),
         ]
 
     @property
     def max_bytes(self) -> int:
-        return (
-            self.empty_sketch.max_bytes
-            + TopPairs(self.empty_sketch.parameters["capacity"]).max_bytes
-        )
+        top_pairs = TopPairs(self.empty_sketch.parameters["capacity"])
+        return self.empty_sketch.max_bytes + top_pairs.max_bytes
 
     def declare_columns(self, schema: InputSchema) -> Columns:
         return [("left", str), ("right", str), ("pmi", float), ("count", int)]
 
     def sketch(self, rows: Rows) -> Sketch:
-        return training_size(rows, self._text)
+        return measure_training_size(rows, self._text_column)
 
     def answer(self, sketch: PmiSketch) -> ResultTable:
-        found = super().answer(sketch)
-        warning = f"no {self._text!r} has two words, and pairs lie within one row; read whole lines"
+        results = super().answer(sketch)
+        if len(results):
+            return results
         if sketch.total:
             warning = f"no pair occurs {self._min_count:,} times; lower min_count"
-        return ResultTable(found.columns, [] if len(found) else [warning])
+        else:
+            warning = (
+                f"no {self._text_column!r} has two words, and pairs lie within one row; "
+                "read whole lines"
+            )
+        return results.add_warnings([warning])
 
     @classmethod
     def ask(cls, sketch: PmiSketch, query: Query) -> ResultTable:
         if not query.item:
             return super().ask(sketch, query)
         query.allow_only(sketch, "item")
-        pairs = [tuple(map(_as_word, pair)) for pair in query.parse_items_like([("left", "right")])]
-        left, right = zip(*pairs, strict=True)
+        # Each item must be two texts, as this example of a key is.
+        typed_pairs = query.parse_items_like([("left", "right")])
+        pairs = [(_normalize_word(left), _normalize_word(right)) for left, right in typed_pairs]
+        columns = {
+            "left": [left for left, _ in pairs],
+            "right": [right for _, right in pairs],
+            "pmi": sketch.estimate(pairs),
+        }
         counts = look_up_pair_counts(sketch, pairs)
-        known = {} if counts is None else {"count": counts}
-        return ResultTable({"left": left, "right": right, "pmi": sketch.estimate(pairs), **known})
+        return ResultTable(columns if counts is None else {**columns, "count": counts})
 
 
-def _as_word(text: str) -> str:
-    """Spell a typed word as the words of the texts were spelt."""
+def _normalize_word(text: str) -> str:
+    """Return a typed word as it would be if it had been split from a text."""
     words = split_words(as_texts([text])).keys.values()
     if len(words) != 1:
         raise ParameterError(f"each side of a pair is one word, and {text!r:.60} has {len(words)}")
@@ -157,40 +173,56 @@ def _as_word(text: str) -> str:
 
 
 class _Pairs(Training):
+    """The second pass, which trains the sketch on the pairs of words in each shard."""
+
     def __init__(
-        self, empty: PmiSketch, text: str, min_count: int, rounds: int, shard_rows: int
+        self,
+        empty_sketch: PmiSketch,
+        text_column: str,
+        min_count: int,
+        rounds: int,
+        shard_rows: int,
     ) -> None:
-        super().__init__(empty.parameters["seed"], rounds, shard_rows)
-        self._empty, self._text, self._min_count = (
-            empty,
-            text,
-            check_integer("min_count", min_count),
-        )
+        super().__init__(empty_sketch.parameters["seed"], rounds, shard_rows)
+        self._empty_sketch = empty_sketch
+        self._text_column = text_column
+        self._min_count = min_count
 
     def train(self, rows: Rows, cut: float) -> Sketch:
-        words = split_words(as_texts(rows.columns[self._text]))
-        return train_pmi(self._empty, words, self.tapers, self._min_count)
+        words = split_words(as_texts(rows.columns[self._text_column]))
+        return train_pmi(self._empty_sketch, words, self.tapers, self._min_count)
 
 
 class _Cells(Shuffle):
-    """Counts every pair. Descent cannot find the best: they are rare, so their weights stay low."""
+    """The third pass, which counts every pair.
 
-    def __init__(self, empty: PmiSketch, text: str, min_count: int, shard_rows: int) -> None:
-        self._empty, self._span = TopPairs(empty.parameters["capacity"]), empty.parameters["span"]
-        self._text, self._min_count, self._pairs = text, min_count, _PAIRS_A_ROW * shard_rows
+    Training cannot find the best pairs, since they are rare and so their weights stay low. Here
+    the pairs are dealt by the hashes of their two words into the cells of a square grid, each of
+    which one worker counts whole. The only candidate is the number of cells along a side.
+    """
+
+    def __init__(
+        self, empty_sketch: PmiSketch, text_column: str, min_count: int, shard_rows: int
+    ) -> None:
+        self._no_pairs = TopPairs(empty_sketch.parameters["capacity"])
+        self._span = empty_sketch.parameters["span"]
+        self._text_column = text_column
+        self._min_count = min_count
+        self._pairs_per_cell = _PAIRS_PER_ROW * shard_rows
 
     def find_candidates(self, first: PmiSketch) -> list[Array] | None:
-        side = math.ceil(math.sqrt(first.total / self._pairs))
-        return [np.array([side])] if side else None
+        grid_side = math.ceil(math.sqrt(first.total / self._pairs_per_cell))
+        return [np.array([grid_side])] if grid_side else None
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        words = split_words(as_texts(rows.columns[self._text]))
-        return split_into_cells(words, self._span, int(candidates[0][0]))
+        grid_side = int(candidates[0][0])
+        words = split_words(as_texts(rows.columns[self._text_column]))
+        return split_into_cells(words, self._span, grid_side)
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
-        return self._empty.count_cell(pieces, self._min_count)
+        return self._no_pairs.count_cell(pieces, self._min_count)
 
     def finish(self, first: PmiSketch, second: TopPairs | None) -> Sketch:
-        pairs = self._empty if second is None else second
-        require_same_rows(pairs.pairs == first.total)
-        return with_top_pairs(first, pairs)
+        top_pairs = self._no_pairs if second is None else second
+        require_same_rows(top_pairs.pairs == first.total)
+        return with_top_pairs(first, top_pairs)

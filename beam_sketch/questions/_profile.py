@@ -1,23 +1,19 @@
-"""What is in each column."""
+"""`profile`: the counts, distinct values and statistics of every column."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
-
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import check_names
-from beam_sketch.core._results import GroupListing, ResultTable
-from beam_sketch.core._sketch import Sketch, list_results
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._source import get_decimal_mark
 from beam_sketch.core._views import ColumnBars, View
-from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import Columns, ManyGroups, Names, copy_with
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._saved_layouts import ReducedRows, RowLayout, SavedLayout
-from beam_sketch.questions.shared._saved_rows import hash_cells, sort_rows
+from beam_sketch.questions.shared._saved_rows import find_distinct_rows, flag_no_groups, hash_cells
 from beam_sketch.sketches.profile import (
     COLUMNS,
     TableProfile,
@@ -29,8 +25,9 @@ from beam_sketch.sketches.profile import (
 )
 
 # Most of the work is for each distinct value of a batch, so large batches have less of it.
-_CELLS_AT_ONCE = 4_000_000
-_BOUNDED = [f"{name}{side}" for name in ("f2", "entropy") for side in ("", "_lower", "_upper")]
+_BATCH_CELLS = 4_000_000
+# A narrower table gets batches of no more rows than one of this many columns.
+_MIN_BATCH_COLUMNS = 8
 
 
 class Profile(ManyGroups):
@@ -66,8 +63,13 @@ class Profile(ManyGroups):
     views = (
         View(
             columns=("field", *COLUMNS),
+            # The counts of rows and of distinct values are enough to recognise a profile.
             optional_columns=tuple(COLUMNS)[5:],
-            rounded=(*_BOUNDED, "mean", "stddev"),
+            rounded=(
+                *("f2", "f2_lower", "f2_upper"),
+                *("entropy", "entropy_lower", "entropy_upper"),
+                *("mean", "stddev"),
+            ),
             title="What is in each column",
             lead="Counts are exact. Lines in the picture show the 99% bounds of the estimates.",
             picture=ColumnBars(),
@@ -76,68 +78,70 @@ class Profile(ManyGroups):
     )
     can_answer_small_groups = True
     saved_sketch_types = (TableProfile,)
+    is_ranking = False
     empty_sketch: TableProfile
 
     def __init__(self, fields: Names | None = None, *, capacity: int = 4096, seed: int = 0) -> None:
-        raw = None if fields is None else check_names("fields", fields, 1)
-        self.required_columns = RequiredColumns(raw=raw, reads_markers=True)
+        fields = None if fields is None else check_names("fields", fields, 1)
+        self.required_columns = RequiredColumns(raw=fields, reads_markers=True)
         self.empty_sketch = TableProfile(capacity, seed=seed)
-        self.decimals: dict[str, str | None] = {}
-        self.width, self.max_small_group_rows = 1, get_exact_row_limit(self.empty_sketch)
+        self.max_small_group_rows = get_exact_row_limit(self.empty_sketch)
+        # `bind` learns these two. A column's decimal mark is None if its source states none.
+        self._column_count = 1
+        self._decimal_marks: dict[str, str | None] = {}
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
-        question = super().from_arguments(
-            {n: own for n, own in arguments.items() if n != "decimals"}
-        )
-        return copy_with(
-            question, decimals=dict(arguments.get("decimals", {})), arguments=arguments
-        )
+        """Make the question of a saved file, whose arguments also hold the marks as `decimals`."""
+        user_arguments = dict(arguments)
+        decimal_marks = dict(user_arguments.pop("decimals", {}))
+        question = super().from_arguments(user_arguments)
+        return copy_with(question, _decimal_marks=decimal_marks, arguments=arguments)
 
     @property
     def max_bytes(self) -> int:
-        return self.empty_sketch.max_bytes * self.width
+        return self.empty_sketch.max_bytes * self._column_count
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        bound = copy.copy(self)
-        if (source := schema.source) is not None:
-            read = self.required_columns.raw or source.schema.names
-            bound.decimals = {name: get_decimal_mark(source, name) for name in read}
-            bound.arguments = self.arguments and {**self.arguments, "decimals": bound.decimals}
-        bound.width = max(len(self.required_columns.raw or schema.types or ()), 1)
-        bound.batch_rows = max(self.batch_rows, _CELLS_AT_ONCE // max(bound.width, 8))
-        return bound
+        column_count = max(len(self.required_columns.raw or schema.types or ()), 1)
+        batch_rows = max(self.batch_rows, _BATCH_CELLS // max(column_count, _MIN_BATCH_COLUMNS))
+        bound = copy_with(self, _column_count=column_count, batch_rows=batch_rows)
+        if schema.source is None:
+            return bound
+        names = self.required_columns.raw or schema.source.schema.names
+        marks = {name: get_decimal_mark(schema.source, name) for name in names}
+        if self.arguments:
+            bound.arguments = {**self.arguments, "decimals": marks}
+        return copy_with(bound, _decimal_marks=marks)
 
     def declare_columns(self, schema: InputSchema) -> Columns:
         return [("field", str), *COLUMNS.items()]
 
     def sketch(self, rows: Rows) -> Sketch:
-        return build_profile(self.empty_sketch, rows.columns, self.decimals)
+        return build_profile(self.empty_sketch, rows.columns, self._decimal_marks)
 
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        return list_profiles_per_group(starts, rows.columns, self.decimals)
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        return list_profiles_per_group(starts, rows.columns, self._decimal_marks)
 
     def merge_key(self, rows: Rows) -> Any:
-        return {name: mark for name, mark in self.decimals.items() if mark}
+        """Let saved rows be joined only if their numbers are written with the same marks."""
+        return {name: mark for name, mark in self._decimal_marks.items() if mark}
 
     def choose_saved_layout(self) -> SavedLayout:
         return RowLayout(self._sort_columns_apart)
 
     def _sort_columns_apart(self, rows: Rows, starts: Array) -> ReducedRows:
-        """A profile knows each column's values, but not which of them stood in one row."""
-        columns, left = {}, np.zeros(len(starts) - 1, bool)
+        """Sort each column alone, as a profile does not know which values stood in one row."""
+        columns = {}
+        needs_sketch = flag_no_groups(starts)
         for name, keys in rows.columns.items():
-            columns[name] = keys.take(sort_rows(starts, hash_cells(keys)).rows)
-            left |= flag_compacted_groups(starts, keys, self.decimals.get(name))
-        return ReducedRows(Rows(len(rows), columns, {}), starts, left)
+            columns[name] = keys.take(find_distinct_rows(starts, hash_cells(keys)).repeat_rows())
+            needs_sketch |= flag_compacted_groups(starts, keys, self._decimal_marks.get(name))
+        return ReducedRows(Rows(len(rows), columns, {}), starts, needs_sketch)
 
     def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        columns = rows.columns.items()
+        """Store only numbers, since a profile keeps no more than the hash of any other value."""
         return {
-            name: flag_numeric_rows(starts, own, self.decimals.get(name)) for name, own in columns
+            name: flag_numeric_rows(starts, keys, self._decimal_marks.get(name))
+            for name, keys in rows.columns.items()
         }
-
-    @classmethod
-    def ask(cls, sketch: TableProfile, query: Query) -> ResultTable:
-        query.allow_only(sketch)
-        return list_results(sketch)

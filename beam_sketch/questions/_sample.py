@@ -1,21 +1,21 @@
-"""Some rows, at random."""
+"""`sample`: some whole rows, chosen at random. `shared/_sampling.py` does the drawing."""
 
-import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self, TypeAlias, get_args
+
+import numpy as np
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._parameters import check_choice, check_column_name, check_flag, check_names
-from beam_sketch.core._results import GroupListing, ResultTable
-from beam_sketch.core._sketch import Sketch, list_results
-from beam_sketch.plan._query import Query
-from beam_sketch.plan._question import ColumnName, Columns, ManyGroups, Names
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._sketch import Sketch
+from beam_sketch.plan._question import ColumnName, Columns, ManyGroups, Names, Question, copy_with
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._saved_layouts import SavedLayout
-from beam_sketch.questions.shared._sampling import RowDraws, Sampling
+from beam_sketch.questions.shared._sampling import RowSampling, SampledRowsLayout
 from beam_sketch.sketches.samples import (
     CascadeSample,
     RandomKeySample,
@@ -27,6 +27,8 @@ from beam_sketch.sketches.samples import (
 )
 
 SampleMethod: TypeAlias = Literal["keys", "cascade"]
+# A sampler's size allows for items that are single keys. A whole row is taken to be so many keys.
+_KEYS_PER_ROW = 16
 
 
 class WeightedSample(ManyGroups):
@@ -58,6 +60,7 @@ class WeightedSample(ManyGroups):
     """
 
     saved_sketch_types = (SampledRows,)
+    is_ranking = False
     can_answer_small_groups = True
     empty_sketch: Sampler
 
@@ -71,70 +74,69 @@ class WeightedSample(ManyGroups):
         method: SampleMethod | None = None,
         seed: int = 0,
     ) -> None:
-        kind: type[Sampler] = SampleWithReplacement
-        if not check_flag("replace", replace):
-            chosen = check_choice(
-                "method", "keys" if method is None else method, get_args(SampleMethod)
-            )
-            kind = RandomKeySample if chosen == "keys" else CascadeSample
-        elif method is not None:
-            raise ParameterError("method is for samples without replacement; leave it out")
-        raw = None if fields is None else check_names("fields", fields, 1)
+        sampler_class = _choose_sampler(check_flag("replace", replace), method)
+        fields = None if fields is None else check_names("fields", fields, 1)
         self.required_columns = RequiredColumns(
-            weight=check_column_name("weight", weight), raw=raw, needs_ids=True, verbatim=True
+            weight=check_column_name("weight", weight), raw=fields, needs_ids=True, verbatim=True
         )
-        self.empty_sketch = kind(k, seed=seed)
-        self._sampling, self.max_small_group_rows = (
-            Sampling(self.empty_sketch, self.required_columns, _contents),
-            max(k, 1024),
-        )
-        # The `by` columns, which results have in front already.
-        self.repeated: set[str] = set()
+        self.empty_sketch = sampler_class(k, seed=seed)
+        self.max_small_group_rows = max(k, Question.max_small_group_rows)
+        self._sampling = RowSampling(self.empty_sketch, self.required_columns, _hash_whole_rows)
+        # The sampled rows leave out the `by` columns, which results have in front already.
+        self._by_columns: set[str] = set()
 
     @property
     def max_bytes(self) -> int:
-        return 16 * self.empty_sketch.max_bytes
+        return _KEYS_PER_ROW * self.empty_sketch.max_bytes
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        bound = copy.copy(self)
-        bound.repeated = {*by, *map(schema.resolve, by)}
-        return bound
+        return copy_with(self, _by_columns={*by, *map(schema.resolve, by)})
 
     def declare_columns(self, schema: InputSchema) -> Columns | None:
-        wanted = self.required_columns.raw or schema.types
-        if not wanted:
+        names = self.required_columns.raw or schema.types
+        if not names:
             return None
-        types = {name: schema.get_type(name) for name in wanted if name not in self.repeated}
+        types = {name: schema.get_type(name) for name in names if name not in self._by_columns}
+        # Any cell of a sampled row may be missing.
         return [(name, Any if kind is Any else kind | None) for name, kind in types.items()]
 
     def sketch(self, rows: Rows) -> Sketch:
-        values = functools.partial(build_row_items, rows.columns)
-        return SampledRows.from_sampler(self._sampling.sampler(rows, values))
-
-    def prepare_rows(self, rows: Rows) -> Rows:
-        return self._sampling.with_words(rows)
-
-    def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
-        return self._sampling.condensed(rows, starts)
-
-    def choose_saved_layout(self) -> SavedLayout:
-        return RowDraws(self._sampling)
-
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        drawn, owners = self._sampling.drawn(rows, starts)
-        own = (name for name in rows.columns if name not in self.repeated)
-        return GroupListing(owners, {name: rows.columns[name].take(drawn) for name in own})
+        build_items = functools.partial(build_row_items, rows.columns)
+        return SampledRows.from_sampler(self._sampling.build_sampler(rows, build_items))
 
     def answer(self, sketch: SampledRows) -> ResultTable:
-        columns = super().answer(sketch).columns
-        own = {name: column for name, column in columns.items() if name not in self.repeated}
-        return ResultTable(own, row_count=len(sketch.items()))
+        columns = self._drop_by_columns(super().answer(sketch).columns)
+        # The number of rows is stated, as no column may be left to show it.
+        return ResultTable.from_groups(np.zeros(len(sketch.items()), np.int64), columns)
 
-    @classmethod
-    def ask(cls, sketch: SampledRows, query: Query) -> ResultTable:
-        query.allow_only(sketch)
-        return list_results(sketch)
+    def prepare_rows(self, rows: Rows) -> Rows:
+        return self._sampling.add_random_words(rows)
+
+    def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+        return self._sampling.condense_rows(rows, starts)
+
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        drawn_rows, group_numbers = self._sampling.draw_per_group(rows, starts)
+        columns = self._drop_by_columns(rows.columns)
+        drawn_columns = {name: column.take(drawn_rows) for name, column in columns.items()}
+        return ResultTable.from_groups(group_numbers, drawn_columns)
+
+    def choose_saved_layout(self) -> SavedLayout:
+        return SampledRowsLayout(self._sampling)
+
+    def _drop_by_columns(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: column for name, column in columns.items() if name not in self._by_columns}
 
 
-def _contents(rows: Rows) -> Array:
+def _choose_sampler(replace: bool, method: str | None) -> type[Sampler]:
+    if replace:
+        if method is not None:
+            raise ParameterError("method is for samples without replacement; leave it out")
+        return SampleWithReplacement
+    if method is None or check_choice("method", method, get_args(SampleMethod)) == "keys":
+        return RandomKeySample
+    return CascadeSample
+
+
+def _hash_whole_rows(rows: Rows) -> Array:
     return hash_row_contents(rows.columns)

@@ -1,4 +1,4 @@
-"""What rose or fell since the window before."""
+"""`spikes`: the values whose counts rose or fell most since the window before."""
 
 import dataclasses
 from typing import get_args
@@ -21,18 +21,28 @@ from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.questions.shared._ranking import Cutoff, with_more_counters
 from beam_sketch.sketches.frequent import Changes, Direction, FrequentItems, shrink_counters
 
-_COUNTS: tuple[str, ...] = ("change", "lower", "upper", "before", "after")
-_COUNTS += ("before_lower", "before_upper", "after_lower", "after_upper")
-
-# With only the columns that results of every release have.
-_CHANGES = View(
-    columns=("item", "change", "lower", "upper"),
+_CHANGE_COLUMNS = ("change", "lower", "upper")
+_COUNT_COLUMNS = (
+    *_CHANGE_COLUMNS,
+    "before",
+    "after",
+    "before_lower",
+    "before_upper",
+    "after_lower",
+    "after_upper",
+)
+_VIEW = View(
+    columns=("item", *_COUNT_COLUMNS),
     ranked_by="change",
-    rounded=_COUNTS[:3],
+    rounded=_COUNT_COLUMNS,
     title="What rose or fell",
     lead="Changes since the window before. The true change lies between the bounds.",
     picture=LargestBars(("item",), "change", "change", "The largest changes", bounded=True),
     report_position=15,
+)
+# `Changes` that an early release stored answer `query` without bounds on `before` and `after`.
+_STORED_CHANGES_VIEW = dataclasses.replace(
+    _VIEW, columns=("item", *_CHANGE_COLUMNS), rounded=_CHANGE_COLUMNS
 )
 
 
@@ -71,7 +81,7 @@ class Spikes(WindowComparison):
       beam-sketch spikes sales.csv --field drink --time day --window 1d
     """
 
-    views = (dataclasses.replace(_CHANGES, columns=("item", *_COUNTS), rounded=_COUNTS), _CHANGES)
+    views = (_VIEW, _STORED_CHANGES_VIEW)
     saved_sketch_types = (Changes,)
     counts_items = True
 
@@ -90,19 +100,17 @@ class Spikes(WindowComparison):
         )
         direction = check_choice("direction", direction, get_args(Direction))
         self.selection = Selection(k=check_integer("k", k), direction=direction)
-        self.empty_sketch = FrequentItems(Cutoff(k, None).capacity(capacity, "items"))
+        self.empty_sketch = FrequentItems(Cutoff(k, None).choose_capacity(capacity, "items"))
         self._may_grow = capacity is None
 
     @property
     def max_bytes(self) -> int:
-        return 2 * self.empty_sketch.max_bytes
+        return 2 * self.empty_sketch.max_bytes  # `Changes` holds the sketches of two windows.
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        count = infer_count_type(self.required_columns, schema)
-        return [
-            ("item", infer_key_type(self.required_columns.keys, schema)),
-            *((name, count) for name in _COUNTS),
-        ]
+        item_type = infer_key_type(self.required_columns.keys, schema)
+        count_type = infer_count_type(self.required_columns, schema)
+        return [("item", item_type), *((name, count_type) for name in _COUNT_COLUMNS)]
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         return with_more_counters(self, max_bytes) if self._may_grow else None

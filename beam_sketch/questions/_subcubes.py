@@ -1,8 +1,16 @@
-"""Which combinations of columns are heavy."""
+"""`subcubes`: the most common combinations of values in several columns.
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self, TypeAlias, get_args
+A subcube is a set of columns. The method chooses the sketch:
+
+- "one-pass" keeps counters for each queried subcube, in a `HeavySubcubes`.
+- "sampling" and "count-min" estimate any subcube in one pass, from a `SubcubeSketch`.
+- The others make a `SubcubeSurvey`, and in a second pass turn it into a `SubcubeModel`. A third
+  pass may count what a search finds in that model.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -17,10 +25,10 @@ from beam_sketch.core._parameters import (
     check_names,
     check_share,
 )
-from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch, build_sketch, list_results
 from beam_sketch.core._views import SubcubeTables, View
-from beam_sketch.plan._query import Query, split_commas
+from beam_sketch.plan._query import Query
 from beam_sketch.plan._question import (
     ColumnName,
     Columns,
@@ -35,7 +43,7 @@ from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.rows._schema import InputSchema, to_list_type
 from beam_sketch.plan.state._passes import Recount, require_same_rows
 from beam_sketch.plan.state._saved_layouts import SavedLayout
-from beam_sketch.questions.shared._subcube_layouts import form_of_subcubes
+from beam_sketch.questions.shared._subcube_layouts import choose_subcube_layout
 from beam_sketch.sketches.shared import Bundle, Tally, fill_missing
 from beam_sketch.sketches.subcubes import (
     HeavySubcubes,
@@ -58,13 +66,32 @@ from beam_sketch.sketches.subcubes import (
 SubcubeMethod: TypeAlias = Literal[
     "two-pass", "one-pass", "naive-bayes", "near-independence", "sampling", "count-min"
 ]
-_ONE_PASS = ("one-pass", "sampling", "count-min")
-_Saved: TypeAlias = SubcubeModel | SubcubeSketch | HeavySubcubes
-_Columns = Callable[[Rows], dict[str, Keys]]
+_ESTIMATING_METHODS = ("sampling", "count-min")
+_ONE_PASS_METHODS = ("one-pass", *_ESTIMATING_METHODS)
 _COLUMNS = ("subcube", "values", "frequency", "exact", "model_fits")
-# Counting costs a hash for each row and subcube, so more are counted only when asked.
-_USUALLY_COUNTED = 1000
-_FEW_ROWS = 20_000
+# Counting costs a hash for each row and subcube, so a search among more is exact only on request.
+_MAX_COUNTED_SUBCUBES = 1000
+_MAX_SMALL_GROUP_ROWS = 20_000
+# In one pass, a group of up to so many rows is small even if there are fewer counters.
+_MIN_ONE_PASS_GROUP_ROWS = 4096
+# Each batch costs as much as its counters do, so it must have many rows for each.
+_BATCH_ROWS_PER_COUNTER = 25
+_MAX_BATCH_ROWS = 1_000_000
+
+
+class _Sizes(NamedTuple):
+    """The arguments that decide how large a sketch is, and what it samples."""
+
+    gamma: float
+    threshold: float | None
+    memory: Size | None
+    sample_size: int | None
+    seed: int
+
+    @property
+    def uses_default_sample(self) -> bool:
+        """Whether the user has left the size of the sample open."""
+        return self.sample_size is None and self.memory is None
 
 
 class SubcubeHeavyHitters(ManyGroups):
@@ -149,6 +176,7 @@ class SubcubeHeavyHitters(ManyGroups):
     )
     one_pass_hint = "method one-pass"
     saved_sketch_types = (SubcubeModel, SubcubeSketch, HeavySubcubes)
+    empty_sketch: SubcubeSurvey | HeavySubcubes | SubcubeSketch
 
     def __init__(
         self,
@@ -169,156 +197,185 @@ class SubcubeHeavyHitters(ManyGroups):
         max_classes: int = 256,
         seed: int = 0,
     ) -> None:
-        asked = _subcubes(subcube)
-        fields = check_names(
-            "fields", fields or [*dict.fromkeys(n for cube in asked for n in cube)], 1
-        )
-        self._columns = functools.partial(_columns, check_flag("count_missing", count_missing))
+        subcubes = _parse_subcubes(subcube)
+        named_fields = list(dict.fromkeys(itertools.chain.from_iterable(subcubes)))
+        self._fields = check_names("fields", fields or named_fields, 1)
+        self._count_missing = check_flag("count_missing", count_missing)
         self.meaning = {"count_missing": count_missing}
-        self._count_missing = count_missing
-        # A saved sketch answers for any part of its fields, so it needs the rows that lack others.
-        alone = len(fields) == 1
-        alone &= not (
-            search or class_field or count_missing or exact is False or method in _ONE_PASS[1:]
-        )
-        if search is not None:
-            search, k = (
-                check_integer("search", search),
-                None if k is None else check_integer("k", k),
-            )
-        elif rank is not None or k is not None:
-            raise ParameterError("rank and k order a search; give search, the most fields to join")
-        else:
-            asked = asked or [fields]
-        rank = check_choice("rank", rank or "frequency", get_args(Ranking))
-        self.selection = Selection(subcubes=tuple(asked), search=search, rank=str(rank), k=k)
-        self._listed = fields if search else [name for cube in asked for name in cube]
-        with_class = check_column_name("class_field", class_field) is not None
-        method = check_choice("method", method, get_args(SubcubeMethod))
-        if method != "two-pass" and with_class != (method == "naive-bayes"):
-            raise ParameterError(
-                f"method {method} {'takes no' if with_class else 'needs'} class_field"
-            )
-        for name in (name for cube in asked for name in cube if name not in fields):
-            raise unknown_name_error("field", name, fields)
-        sizes: dict[str, Any] = {"threshold": threshold, "memory": memory, "seed": seed}
-        if method in _ONE_PASS and exact is not None and check_flag("exact", exact):
+        self.selection = _choose_selection(self._fields, subcubes, search, rank, k)
+        _check_method(method, class_field)
+        for name in named_fields:
+            if name not in self._fields:
+                raise unknown_name_error("field", name, self._fields)
+        if exact is not None and check_flag("exact", exact) and method in _ONE_PASS_METHODS:
             raise ParameterError(f"exact needs a second pass, and method {method} takes one")
-        if method == "one-pass":
-            if sample_size is not None:
-                raise ParameterError("method one-pass takes no sample; size it by gamma or memory")
-            self.empty_sketch = kept = HeavySubcubes(
-                fields, gamma, subcubes=asked, search=search, threshold=threshold, memory=memory
-            )
-            capacity = kept.parameters["capacity"]
-            self._exact_up_to(max(capacity, 4096))
-            self.batch_rows = _batch_rows(capacity)
-            self.required_columns = (
-                RequiredColumns(fields) if alone else RequiredColumns(raw=fields)
-            )
-            return
-        if method == "sampling" or method == "count-min":
-            if method == "sampling" and sample_size is None and memory is None:
-                cubes = count_subcubes(len(fields), max([search or 1, *map(len, asked)]))
-                sample_size = size_proven_sample(check_share("gamma", gamma, allow_one=True), cubes)
-            self.empty_sketch = SubcubeSketch(
-                fields, gamma, method=method, sample_size=sample_size, **sizes
-            )
-            if (
-                method == "sampling"
-                and count_subcubes(len(fields), min(search or 0, len(fields))) <= _USUALLY_COUNTED
-            ):
-                self._exact_up_to(self.empty_sketch.parameters["sample_size"])
-        else:
-            counted = asked if exact is None or check_flag("exact", exact) else []
-            if (search or not counted) and sample_size is None and memory is None:
-                gamma = check_share("gamma", gamma, allow_one=True)
-                needed = size_minimum_sample(validate_threshold(threshold) or gamma / 2)
-                sample_size = max(size_check_sample(gamma, len(fields), None), needed)
-            survey = SubcubeSurvey(
-                fields, class_field, gamma, counted, sample_size, max_classes, **sizes
-            )
-            self.empty_sketch, fields = survey, survey.columns
-            self.batch_rows = _batch_rows(survey.parameters["capacity"])
-            modelled = survey.parameters["fields"]
-            few = count_subcubes(len(modelled), min(search or 0, len(modelled))) <= _USUALLY_COUNTED
-            longest = search if search and (few if exact is None else exact) else 0
-            self.later_passes = [_ByClass(survey, self._columns, longest)]
-            if (longest if search else counted) and not (with_class or memory):
-                self._exact_up_to(survey.parameters["sample_size"])
-            if longest:
-                self.later_passes = [*self.later_passes, _Found(modelled, self._columns, longest)]
-        self.required_columns = (
-            RequiredColumns(fields, needs_ids=True)
-            if alone
-            else RequiredColumns(raw=fields, needs_ids=True)
-        )
 
-    def _exact_up_to(self, rows: int) -> None:
-        self.max_small_group_rows, self.can_answer_small_groups = min(rows, _FEW_ROWS), True
+        sizes = _Sizes(gamma, threshold, memory, sample_size, seed)
+        columns = self._fields
+        if method == "one-pass":
+            self._use_counters(sizes)
+        elif method == "sampling" or method == "count-min":
+            self._use_estimates(method, sizes)
+        else:
+            columns = self._use_model(class_field, max_classes, exact, sizes).columns
+
+        # A saved sketch answers for any part of its fields, so it needs the rows that lack some.
+        # Only in the plainest case of a single field is a row without a value left out.
+        has_options = search or class_field or count_missing or exact is False
+        needs_ids = method != "one-pass"
+        if len(self._fields) == 1 and not has_options and method not in _ESTIMATING_METHODS:
+            self.required_columns = RequiredColumns(columns, needs_ids=needs_ids)
+        else:
+            self.required_columns = RequiredColumns(raw=columns, needs_ids=needs_ids)
+
+    def _use_counters(self, sizes: _Sizes) -> None:
+        """Set the question up for method "one-pass"."""
+        if sizes.sample_size is not None:
+            raise ParameterError("method one-pass takes no sample; size it by gamma or memory")
+        self.empty_sketch = HeavySubcubes(
+            self._fields,
+            sizes.gamma,
+            subcubes=list(self.selection.subcubes),
+            search=self.selection.search,
+            threshold=sizes.threshold,
+            memory=sizes.memory,
+        )
+        capacity = self.empty_sketch.parameters["capacity"]
+        self.batch_rows = _choose_batch_rows(capacity)
+        self._allow_small_groups(max(capacity, _MIN_ONE_PASS_GROUP_ROWS))
+
+    def _use_estimates(self, method: Literal["sampling", "count-min"], sizes: _Sizes) -> None:
+        """Set the question up for a method that estimates any subcube in one pass."""
+        search = self.selection.search
+        sample_size = sizes.sample_size
+        if method == "sampling" and sizes.uses_default_sample:
+            max_width = max([search or 1, *map(len, self.selection.subcubes)])
+            gamma = check_share("gamma", sizes.gamma, allow_one=True)
+            sample_size = size_proven_sample(gamma, count_subcubes(len(self._fields), max_width))
+        self.empty_sketch = SubcubeSketch(
+            self._fields,
+            sizes.gamma,
+            method=method,
+            sample_size=sample_size,
+            threshold=sizes.threshold,
+            memory=sizes.memory,
+            seed=sizes.seed,
+        )
+        if method == "sampling" and _is_cheap_to_count(len(self._fields), search):
+            self._allow_small_groups(self.empty_sketch.parameters["sample_size"])
+
+    def _use_model(
+        self, class_field: str | None, max_classes: int, exact: bool | None, sizes: _Sizes
+    ) -> SubcubeSurvey:
+        """Set the question up for the methods that build a model, and return its first sketch."""
+        search = self.selection.search
+        counted_subcubes = list(self.selection.subcubes) if exact is None or exact else []
+        sample_size = sizes.sample_size
+        if (search or not counted_subcubes) and sizes.uses_default_sample:
+            # The sample may have to give estimates, besides checking the model.
+            gamma = check_share("gamma", sizes.gamma, allow_one=True)
+            rows_to_estimate = size_minimum_sample(validate_threshold(sizes.threshold) or gamma / 2)
+            sample_size = max(size_check_sample(gamma, len(self._fields), None), rows_to_estimate)
+        survey = SubcubeSurvey(
+            self._fields,
+            class_field,
+            sizes.gamma,
+            counted_subcubes,
+            sample_size,
+            max_classes,
+            threshold=sizes.threshold,
+            memory=sizes.memory,
+            seed=sizes.seed,
+        )
+        self.empty_sketch = survey
+        self.batch_rows = _choose_batch_rows(survey.parameters["capacity"])
+
+        model_fields = survey.parameters["fields"]
+        counts_search = _is_cheap_to_count(len(model_fields), search) if exact is None else exact
+        # The most fields in a subcube that the search is to count exactly, or 0 for none.
+        counted_width = search if search and counts_search else 0
+        passes: list[Recount] = [_ByClass(survey, self._count_missing, counted_width)]
+        if counted_width:
+            passes.append(_Found(model_fields, self._count_missing, counted_width))
+        self.later_passes = passes
+        is_exact = counted_width if search else counted_subcubes
+        if is_exact and class_field is None and not sizes.memory:
+            self._allow_small_groups(survey.parameters["sample_size"])
+        return survey
+
+    def _allow_small_groups(self, max_rows: int) -> None:
+        """Answer groups of up to so many rows from those rows, as their sketches would be exact."""
+        self.max_small_group_rows = min(max_rows, _MAX_SMALL_GROUP_ROWS)
+        self.can_answer_small_groups = True
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        values = infer_list_type(map(schema.get_type, self._listed))
-        return [
+        listed_fields: Iterable[str] = self._fields
+        if not self.selection.search:
+            listed_fields = itertools.chain.from_iterable(self.selection.subcubes)
+        values_type = infer_list_type(map(schema.get_type, listed_fields))
+        if self._count_missing:
+            values_type = to_list_type(get_args(values_type)[0])  # A value may then be None.
+        columns = [
             ("subcube", Sequence[str]),
-            ("values", to_list_type(get_args(values)[0]) if self._count_missing else values),
-            *(("frequency", float), ("exact", bool), ("model_fits", bool)),
-            *([("lift", float), ("rank", int)] if self.selection.search else []),
-            *(
-                [("lower", float), ("upper", float)]
-                if type(self.empty_sketch) is HeavySubcubes
-                else []
-            ),
+            ("values", values_type),
+            ("frequency", float),
+            ("exact", bool),
+            ("model_fits", bool),
         ]
+        if self.selection.search:
+            columns += [("lift", float), ("rank", int)]
+        if isinstance(self.empty_sketch, HeavySubcubes):
+            columns += [("lower", float), ("upper", float)]
+        return columns
 
     def sketch(self, rows: Rows) -> Sketch:
-        columns = Keys(
-            tuple(
-                map(
-                    self._columns(rows).__getitem__,
-                    self.required_columns.keys or self.required_columns.raw or (),
-                )
-            )
-        )
-        return build_sketch(self.empty_sketch, columns, None, rows.ids)
+        columns = _read_columns(rows, self._count_missing)
+        names = self.required_columns.keys or self.required_columns.raw or ()
+        keys = Keys(tuple(columns[name] for name in names))
+        return build_sketch(self.empty_sketch, keys, None, rows.ids)
 
-    def choose_saved_layout(self) -> SavedLayout | None:
-        return form_of_subcubes(self.empty_sketch, self.selection, self._count_missing)
-
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        assert isinstance(self.empty_sketch, SubcubeSurvey | HeavySubcubes | SubcubeSketch)
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
         return list_subcubes_per_group(
             self.empty_sketch, self.selection, starts, rows.columns, self._count_missing
         )
 
+    def choose_saved_layout(self) -> SavedLayout | None:
+        return choose_subcube_layout(self.empty_sketch, self.selection, self._count_missing)
+
     def with_query(self, query: Query) -> Self | None:
         if query.source or query.threshold:
             return None
-        asked, own = _selection(query), self.selection
-        if asked.search is None and not asked.subcubes:
-            return (
-                copy_with(self, selection=Selection(subcubes=own.subcubes))
-                if own.subcubes
-                else None
-            )
-        counted = {*asked.subcubes} <= {*own.subcubes} and (asked.search or 0) <= (own.search or 0)
-        return copy_with(self, selection=asked) if counted or not self.later_passes else None
+        counted = self.selection
+        queried = _query_to_selection(query)
+        if queried.search is None and not queried.subcubes:
+            # The query names nothing, so it gets the subcubes that were named when sketching.
+            if not counted.subcubes:
+                return None
+            return copy_with(self, selection=Selection(subcubes=counted.subcubes))
+        # What two passes did not count, only each group's model can estimate.
+        was_named = set(queried.subcubes) <= set(counted.subcubes)
+        was_searched = (queried.search or 0) <= (counted.search or 0)
+        if self.later_passes and not (was_named and was_searched):
+            return None
+        return copy_with(self, selection=queried)
 
     @classmethod
-    def ask(cls, sketch: _Saved, query: Query) -> ResultTable:
-        options = ("subcube",) if query.search is None else ("search", "rank", "k")
-        modelled = not isinstance(sketch, HeavySubcubes)
-        query.allow_only(sketch, *["source"] * modelled, "threshold", *options)
-        selection = _selection(query)
+    def ask(cls, sketch: SubcubeModel | SubcubeSketch | HeavySubcubes, query: Query) -> ResultTable:
+        options = ["threshold"]
+        options += ["subcube"] if query.search is None else ["search", "rank", "k"]
+        if not isinstance(sketch, HeavySubcubes):
+            options.append("source")
+        query.allow_only(sketch, *options)
+        selection = _query_to_selection(query)
         if query.search is None and not (selection.subcubes or get_counted_subcubes(sketch)):
             fields = ", ".join(sketch.parameters["fields"])
             raise ParameterError(f"name a --subcube of {fields}, or give --search")
         return list_results(sketch, selection)
 
 
-def _selection(query: Query) -> Selection:
+def _query_to_selection(query: Query) -> Selection:
     return Selection(
-        subcubes=tuple(tuple(split_commas(text)) for text in query.subcube),
+        subcubes=query.subcubes,
         search=query.search,
         rank=query.rank[-1] if query.rank else "frequency",
         k=query.k,
@@ -327,65 +384,117 @@ def _selection(query: Query) -> Selection:
     )
 
 
-def _batch_rows(capacity: int) -> int:
-    """Each batch costs as much as its counters do, so it must have many rows for each."""
-    return min(max(SubcubeHeavyHitters.batch_rows, 25 * capacity), 10**6)
-
-
-def _subcubes(value: Any) -> list[tuple[str, ...]]:
-    """One subcube or several. A list of plain names, such as [a, b], is one."""
-    if not value:
+def _parse_subcubes(subcubes: Any) -> list[tuple[str, ...]]:
+    """Return the distinct subcubes, given one or several. A list of plain names is one subcube."""
+    if not subcubes:
         return []
-    if not isinstance(value, list | tuple) or all(
-        isinstance(v, str) and "," not in v for v in value
-    ):
-        value = [value]
-    return list(dict.fromkeys(check_names("subcube", fields, 1) for fields in value))
+    is_several = isinstance(subcubes, list | tuple) and any(
+        not isinstance(entry, str) or "," in entry for entry in subcubes
+    )
+    if not is_several:
+        subcubes = [subcubes]
+    return list(dict.fromkeys(check_names("subcube", fields, 1) for fields in subcubes))
 
 
-def _columns(count_missing: bool, rows: Rows) -> dict[str, Keys]:
-    return {name: fill_missing(own) if count_missing else own for name, own in rows.columns.items()}
+def _choose_selection(
+    fields: tuple[str, ...],
+    subcubes: list[tuple[str, ...]],
+    search: int | None,
+    rank: str | None,
+    k: int | None,
+) -> Selection:
+    if search is not None:
+        search = check_integer("search", search)
+        k = None if k is None else check_integer("k", k)
+    elif rank is not None or k is not None:
+        raise ParameterError("rank and k order a search; give search, the most fields to join")
+    elif not subcubes:
+        subcubes = [fields]
+    rank = check_choice("rank", rank or "frequency", get_args(Ranking))
+    return Selection(subcubes=tuple(subcubes), search=search, rank=str(rank), k=k)
+
+
+def _check_method(method: str, class_field: str | None) -> None:
+    has_class = check_column_name("class_field", class_field) is not None
+    check_choice("method", method, get_args(SubcubeMethod))
+    if method == "naive-bayes" and not has_class:
+        raise ParameterError(f"method {method} needs class_field")
+    if has_class and method not in ("two-pass", "naive-bayes"):
+        raise ParameterError(f"method {method} takes no class_field")
+
+
+def _is_cheap_to_count(field_count: int, search: int | None) -> bool:
+    """Return whether a search covers few enough subcubes to count them all."""
+    return count_subcubes(field_count, min(search or 0, field_count)) <= _MAX_COUNTED_SUBCUBES
+
+
+def _choose_batch_rows(capacity: int) -> int:
+    batch_rows = max(SubcubeHeavyHitters.batch_rows, _BATCH_ROWS_PER_COUNTER * capacity)
+    return min(batch_rows, _MAX_BATCH_ROWS)
+
+
+def _read_columns(rows: Rows, count_missing: bool) -> dict[str, Keys]:
+    """Return the columns. With `count_missing`, a marker stands in for each missing value."""
+    if not count_missing:
+        return rows.columns
+    return {name: fill_missing(column) for name, column in rows.columns.items()}
 
 
 class _ByClass(Recount):
-    """It also finds the candidates of the sparse subcubes of up to `longest` fields."""
+    """The second pass, which counts the survey's common values in each class, for the model.
 
-    def __init__(self, empty: SubcubeSurvey, columns: _Columns, longest: int) -> None:
-        self._empty, self._columns, self._longest = empty, columns, longest
+    For an exact search it also keeps counters for each *sparse* subcube, whose fields few rows have
+    together, so that the survey's common values say too little of it. The candidates are the number
+    of sparse subcubes, then the field indices of each, and then the survey's own candidates.
+    """
+
+    def __init__(self, survey: SubcubeSurvey, count_missing: bool, counted_width: int) -> None:
+        self._survey = survey
+        self._count_missing = count_missing
+        self._counted_width = counted_width
 
     def find_candidates(self, first: SubcubeSurvey) -> list[Array]:
-        sparse = list(map(np.array, first.find_sparse_subcubes(self._longest)))
-        return [np.array([len(sparse)]), *sparse, *first.get_candidates()]
+        sparse_subcubes = list(map(np.array, first.find_sparse_subcubes(self._counted_width)))
+        return [np.array([len(sparse_subcubes)]), *sparse_subcubes, *first.get_candidates()]
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        ((count,), *rest), columns = candidates, self._columns(rows)
-        summaries = (
-            self._empty.sketch_sparse_subcube(axes.tolist(), columns) for axes in rest[:count]
-        )
-        return Bundle.from_parts(self._empty.recount(rest[count:], columns), *summaries)
+        sparse_count = int(candidates[0][0])
+        sparse_subcubes = candidates[1 : 1 + sparse_count]
+        columns = _read_columns(rows, self._count_missing)
+        tally = self._survey.recount(candidates[1 + sparse_count :], columns)
+        counters = [
+            self._survey.sketch_sparse_subcube(field_indices.tolist(), columns)
+            for field_indices in sparse_subcubes
+        ]
+        return Bundle.from_parts(tally, *counters)
 
     def finish(self, first: SubcubeSurvey, second: Bundle | None) -> Sketch:
-        require_same_rows(second is not None and second.parts[0].rows == first.total)
+        require_same_rows(second is not None)
         assert second is not None
-        tally, *summaries = second.parts
-        return first.build_model(
-            tally, list(zip(first.find_sparse_subcubes(self._longest), summaries, strict=True))
-        )
+        tally, *counters = second.parts
+        require_same_rows(tally.rows == first.total)
+        sparse_subcubes = first.find_sparse_subcubes(self._counted_width)
+        return first.build_model(tally, list(zip(sparse_subcubes, counters, strict=True)))
 
 
 class _Found(Recount):
-    def __init__(self, fields: Sequence[str], columns: _Columns, longest: int) -> None:
-        self._fields, self._columns, self._longest = fields, columns, longest
+    """The third pass, which counts exactly the combinations that a search of the model found."""
+
+    def __init__(self, fields: Sequence[str], count_missing: bool, counted_width: int) -> None:
+        self._fields = fields
+        self._count_missing = count_missing
+        self._counted_width = counted_width
 
     def find_candidates(self, first: SubcubeModel) -> list[Array] | None:
-        return find_search_candidates(first, self._longest)
+        return find_search_candidates(first, self._counted_width)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        columns = self._columns(rows)
+        columns = _read_columns(rows, self._count_missing)
         return recount_search(candidates, [columns[name] for name in self._fields])
 
     def finish(self, first: SubcubeModel, second: Tally | None) -> Sketch:
-        require_same_rows(
-            self.find_candidates(first) is None if second is None else second.rows == first.total
-        )
-        return first if second is None else add_search_counts(first, self._longest, second)
+        if second is None:
+            require_same_rows(self.find_candidates(first) is None)
+            return first
+        require_same_rows(second.rows == first.total)
+        return add_search_counts(first, self._counted_width, second)

@@ -1,7 +1,4 @@
-"""What is frequent.
-
-The saved form of `top` with `distinct`.
-"""
+"""`top`: the most frequent values of a column, or those that have the most distinct values."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._format import order_by_hash, require
+from beam_sketch.core._format import require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import find_hashes, sum_by_code
 from beam_sketch.core._parameters import check_column_name, check_flag, check_names, check_not_both
-from beam_sketch.core._results import GroupListing, ResultTable, Selection
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._runs import DistinctKeys
 from beam_sketch.core._sketch import Sketch, get_example_keys
 from beam_sketch.core._views import BOUNDED_COLUMNS
@@ -42,14 +39,17 @@ from beam_sketch.plan.state._saved_layouts import (
     Table,
     Tables,
 )
+from beam_sketch.questions.shared._datasketches import export_sketch
 from beam_sketch.questions.shared._ranking import (
-    COUNTED_ITEMS,
+    COUNTED_ITEMS_VIEW,
     Cutoff,
-    counts_of,
+    list_sketch_warnings,
+    look_up_counts,
     with_more_counters,
 )
-from beam_sketch.questions.shared._toolbox_groups import Few, exported, tops_of
-from beam_sketch.questions.shared._toolbox_layouts import form_of_sketch
+from beam_sketch.questions.shared._saved_rows import find_distinct_rows
+from beam_sketch.questions.shared._toolbox import SmallGroups, ToolboxQuery, answer_groups
+from beam_sketch.questions.shared._toolbox_layouts import choose_toolbox_layout
 from beam_sketch.sketches.distinct import DistinctCounts, hash_pairs, sketch_pairs
 from beam_sketch.sketches.frequent import (
     FrequentItems,
@@ -62,48 +62,8 @@ from beam_sketch.sketches.linear import NetFrequentItems
 from beam_sketch.sketches.moments import SampledFrequentItems
 from beam_sketch.sketches.shared import Tally
 
-
-class DistinctPairs(MergeableLayout):
-    """Each pair's item and hash. Unlike a value's hash, that does not link two items."""
-
-    kind = "pairs"
-
-    def __init__(
-        self, empty: Sketch, fields: Sequence[str], values: Sequence[str], selection: Selection
-    ) -> None:
-        assert isinstance(empty, DistinctCounts)
-        self._empty, self._fields, self._values, self._selection = empty, fields, values, selection
-
-    def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        items = rows.join_keys(self._fields)
-        hashes = hash_pairs(self._empty, items, rows.join_keys(self._values))
-        return self.combine({"pairs": Table(starts, {"hashes": hashes}, {"items": items})})
-
-    def combine(self, tables: Tables) -> Summaries:
-        pairs, hashes = tables["pairs"], tables["pairs"].numbers["hashes"]
-        distinct = DistinctKeys.from_runs(pairs.starts, hashes)
-        chosen = distinct.first_rows[order_by_hash(distinct.starts, hashes[distinct.first_rows])]
-        sampled = np.diff(distinct.starts) > self._empty.parameters["capacity"]
-        return Summaries({"pairs": pairs.take_entries(chosen, distinct.starts)}, sampled)
-
-    def validate(self, tables: Tables) -> None:
-        tables["pairs"].require_numbers("hashes", kinds="u")
-        require(np.diff(tables["pairs"].starts).all(), "a group's size is impossible")
-        require(tables["pairs"].keys["items"].find_missing() is None, "an item is missing")
-
-    def build_sketch(self, tables: Tables) -> Sketch:
-        _, numbers, keys = tables["pairs"]
-        return sketch_pairs(self._empty, keys["items"], numbers["hashes"])
-
-    def answer(self, tables: Tables) -> GroupListing:
-        # Each pair is there once, so an item's entries are its distinct values.
-        starts, _, keys = tables["pairs"]
-        counter = FrequentItems(int(np.diff(starts).max()))
-        return list_top_per_group(counter, starts, keys["items"], None, self._selection)
-
-
-# A group with up to so many distinct pairs is held as those.
-_FEW_PAIRS = 32_768
+# With `distinct`, a group with up to so many distinct pairs is kept as those pairs.
+_MAX_SMALL_GROUP_PAIRS = 32_768
 
 
 class HeavyHitters(ManyGroups):
@@ -151,10 +111,8 @@ class HeavyHitters(ManyGroups):
     one_pass_hint = "leave out exact"
     can_answer_small_groups = True
     result_key = ("item",)
-    views = (COUNTED_ITEMS,)
+    views = (COUNTED_ITEMS_VIEW,)
     saved_sketch_types = (FrequentItems, NetFrequentItems, SampledFrequentItems, DistinctCounts)
-    # How many of the keys make the item, where the others make a value to count distinct ones of.
-    _item_width: int | None = None
 
     def __init__(
         self,
@@ -171,34 +129,32 @@ class HeavyHitters(ManyGroups):
         seed: int = 0,
         distinct: Names | None = None,
     ) -> None:
-        cutoff, self._may_grow = Cutoff.of(k, threshold), capacity is None
-        ways = {
-            "exact": check_flag("exact", exact),
-            "deletions": check_flag("deletions", deletions),
-        }
-        ways |= {"sample_rate": sample_rate is not None, "distinct": distinct is not None}
-        chosen = [name for name, on in ways.items() if on]
-        if len(chosen) > 1:
-            raise ParameterError(f"give {chosen[0]} or {chosen[1]}, not both")
+        cutoff = Cutoff.from_arguments(k, threshold)
+        self.selection = cutoff.selection
+        self._may_grow = capacity is None
+        _allow_one_way(
+            exact=check_flag("exact", exact),
+            deletions=check_flag("deletions", deletions),
+            sample_rate=sample_rate is not None,
+            distinct=distinct is not None,
+        )
         if check_flag("presampled", presampled) and sample_rate is None:
             raise ParameterError("presampled needs sample_rate, the rate that was used upstream")
         if deletions and weight is None:
             raise ParameterError("deletions needs weight, a column whose negative values delete")
+        self._item_fields = check_names("field", field, 1)
+        # The columns whose distinct values an item counts. Without any, it counts its rows.
+        self._distinct_fields: tuple[str, ...] = ()
         if distinct is not None:
             check_not_both(weight=weight, distinct=distinct)
-            self._count_distinct(
-                check_names("field", field, 1), check_names("distinct", distinct, 1)
-            )
-            sizes = {} if capacity is None else {"capacity": capacity}
-            self.empty_sketch = DistinctCounts(**sizes, seed=seed)
-            self.max_small_group_rows = min(self.empty_sketch.parameters["capacity"], _FEW_PAIRS)
-            self.selection = cutoff.selection
+            self._count_distinct(check_names("distinct", distinct, 1), capacity, seed)
             return
+
         if capacity is None and deletions:
             capacity = max(256, 2 * (cutoff.k or 0), math.ceil(2 / (cutoff.threshold or 1)))
-        capacity, self.selection = cutoff.capacity(capacity, "items"), cutoff.selection
+        capacity = cutoff.choose_capacity(capacity, "items")
         self.required_columns = RequiredColumns(
-            check_names("field", field, 1),
+            self._item_fields,
             check_column_name("weight", weight),
             signed=deletions,
             needs_ids=sample_rate is not None and not presampled,
@@ -210,41 +166,44 @@ class HeavyHitters(ManyGroups):
                 capacity, sample_rate=sample_rate, presampled=presampled, seed=seed
             )
         else:
-            self.empty_sketch, self.counts_items = FrequentItems(capacity), True
+            self.empty_sketch = FrequentItems(capacity)
+            self.counts_items = True
         self.later_passes = [_ExactCounts(self.required_columns)] if exact else []
 
-    def _count_distinct(self, fields: tuple[str, ...], values: tuple[str, ...]) -> None:
-        for name in {name.lower() for name in fields} & {name.lower() for name in values}:
-            raise ParameterError(f"{name!r} is in both field and distinct")
-        self.required_columns, self._item_width = RequiredColumns((*fields, *values)), len(fields)
-        self.meaning = {"distinct": list(values)}
-
-    @property
-    def _fields(self) -> tuple[str, ...]:
-        return self.required_columns.keys[: self._item_width]
-
-    @property
-    def _values(self) -> tuple[str, ...]:
-        return self.required_columns.keys[len(self._fields) :]
+    def _count_distinct(self, fields: tuple[str, ...], capacity: int | None, seed: int) -> None:
+        """Set the question up to rank items by their distinct values of these fields."""
+        item_names = {name.lower() for name in self._item_fields}
+        for name in map(str.lower, fields):
+            if name in item_names:
+                raise ParameterError(f"{name!r} is in both field and distinct")
+        self._distinct_fields = fields
+        self.required_columns = RequiredColumns((*self._item_fields, *fields))
+        self.meaning = {"distinct": list(fields)}
+        if capacity is None:
+            self.empty_sketch = DistinctCounts(seed=seed)
+        else:
+            self.empty_sketch = DistinctCounts(capacity=capacity, seed=seed)
+        exact_pairs = self.empty_sketch.parameters["capacity"]
+        self.max_small_group_rows = min(exact_pairs, _MAX_SMALL_GROUP_PAIRS)
 
     def declare_columns(self, schema: InputSchema) -> Columns:
-        count = infer_count_type(self.required_columns, schema)
-        return [
-            ("item", infer_key_type(self._fields, schema)),
-            *((name, count) for name in BOUNDED_COLUMNS),
-        ]
+        item_type = infer_key_type(self._item_fields, schema)
+        count_type = infer_count_type(self.required_columns, schema)
+        return [("item", item_type), *((name, count_type) for name in BOUNDED_COLUMNS)]
 
     def sketch(self, rows: Rows) -> Sketch:
-        if not self._values:
+        if not self._distinct_fields:
             return super().sketch(rows)
-        sketch = self.empty_sketch.copy().update(self._pairs(rows))
+        sketch = self.empty_sketch.copy().update(self._join_pairs(rows))
         if len(rows) >= self.batch_rows:
             # Arrow sits on some 70 MB that has been freed, which is as much as the samples take.
             pa.default_memory_pool().release_unused()
         return sketch
 
-    def _pairs(self, rows: Rows) -> Keys:
-        return Keys.from_parts([rows.join_keys(self._fields), rows.join_keys(self._values)])
+    def _join_pairs(self, rows: Rows) -> Keys:
+        """Return each row's item and value as one key."""
+        items = rows.join_keys(self._item_fields)
+        return Keys.from_parts([items, rows.join_keys(self._distinct_fields)])
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
         return with_more_counters(self, max_bytes) if self._may_grow else None
@@ -253,61 +212,70 @@ class HeavyHitters(ManyGroups):
         return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
     def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
-        if not self._values:
+        """With `distinct`, keep one row for each pair of an item and a value."""
+        if not self._distinct_fields:
             return rows, starts
-        pairs = DistinctKeys.from_runs(starts, self._pairs(rows).hashes)
+        pairs = DistinctKeys.from_runs(starts, self._join_pairs(rows).hashes)
         return rows.take(pairs.first_rows), pairs.starts
 
-    def choose_saved_layout(self) -> SavedLayout | None:
-        if self._values:
-            return DistinctPairs(self.empty_sketch, self._fields, self._values, self.selection)
-        return form_of_sketch(self.empty_sketch, self.required_columns)
-
-    def answer_small_groups(self, rows: Rows, starts: Array) -> GroupListing:
-        if not self._values:
-            return tops_of(
-                Few(self.empty_sketch, self.required_columns, rows, starts), self.selection
-            )
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        if not self._distinct_fields:
+            groups = SmallGroups(self.empty_sketch, self.required_columns, rows, starts)
+            return answer_groups(groups, ToolboxQuery(ranking=self.selection))
         # Each pair is there once, so an item's rows are its distinct values.
-        counter = FrequentItems(self.max_small_group_rows)
-        return list_top_per_group(
-            counter, starts, rows.join_keys(self._fields), None, self.selection
-        )
+        counters = FrequentItems(self.max_small_group_rows)
+        items = rows.join_keys(self._item_fields)
+        return list_top_per_group(counters, starts, items, None, self.selection)
+
+    def choose_saved_layout(self) -> SavedLayout | None:
+        if isinstance(self.empty_sketch, DistinctCounts):
+            return _PairsLayout(
+                self.empty_sketch, self._item_fields, self._distinct_fields, self.selection
+            )
+        query = ToolboxQuery(ranking=self.selection)
+        return choose_toolbox_layout(self.empty_sketch, self.required_columns, query)
 
     def with_query(self, query: Query) -> Self | None:
-        return (
-            copy_with(self, selection=Selection(items=query.parse_items_like))
-            if query.item
-            else super().with_query(query)
-        )
+        if query.item:
+            return copy_with(self, selection=query.selection)
+        return super().with_query(query)
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
         if query.to_datasketches:
             query.allow_only(sketch, "to_datasketches")
-            return exported(sketch)
+            return export_sketch(sketch)
         if not query.item:
             return super().ask(sketch, query)
         query.allow_only(sketch, "item")
-        counts = counts_of(sketch, query.parse_items_like(get_example_keys(sketch)))
-        return ResultTable(counts.columns, list(filter(None, [getattr(sketch, "warning", None)])))
+        counts = look_up_counts(sketch, query.parse_items_like(get_example_keys(sketch)))
+        return counts.add_warnings(list_sketch_warnings(sketch))
+
+
+def _allow_one_way(**is_chosen: bool) -> None:
+    """Refuse more than one of these ways of counting."""
+    chosen_ways = [name for name in is_chosen if is_chosen[name]]
+    if len(chosen_ways) > 1:
+        raise ParameterError(f"give {chosen_ways[0]} or {chosen_ways[1]}, not both")
 
 
 class _ExactCounts(Recount):
-    def __init__(self, needs: RequiredColumns) -> None:
-        self._needs = needs
+    """The second pass of `exact`, which counts the items that the first pass kept."""
+
+    def __init__(self, required: RequiredColumns) -> None:
+        self._required = required
 
     def find_candidates(self, first: FrequentItems) -> list[Array] | None:
+        """Return the hashes of the kept items, unless their counts are exact already."""
         return [get_kept_hashes(first)] if first.max_error else None
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        (wanted,) = candidates
+        (kept_hashes,) = candidates
         keys, weights, _ = read_weighted_rows(
-            rows.join_keys(self._needs.keys), rows.get_weights(self._needs)
+            rows.join_keys(self._required.keys), rows.get_weights(self._required)
         )
-        return Tally.from_arrays(
-            len(rows), [sum_by_code(find_hashes(wanted, keys.hashes), weights, len(wanted))]
-        )
+        counts = sum_by_code(find_hashes(kept_hashes, keys.hashes), weights, len(kept_hashes))
+        return Tally.from_arrays(len(rows), [counts])
 
     def finish(self, first: FrequentItems, second: Tally | None) -> Sketch:
         if not first.max_error:
@@ -316,3 +284,55 @@ class _ExactCounts(Recount):
         require_same_rows(exact is not None)
         assert exact is not None
         return exact
+
+
+class _PairsLayout(MergeableLayout):
+    """Saves the groups of `distinct` as the item and the hash of each distinct pair.
+
+    The hash is that of the whole pair. A hash of the value would show which items share a value.
+    """
+
+    kind = "pairs"
+
+    def __init__(
+        self,
+        empty_sketch: DistinctCounts,
+        item_fields: Sequence[str],
+        distinct_fields: Sequence[str],
+        selection: Selection,
+    ) -> None:
+        self._empty_sketch = empty_sketch
+        self._item_fields = item_fields
+        self._distinct_fields = distinct_fields
+        self._selection = selection
+
+    def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        items = rows.join_keys(self._item_fields)
+        hashes = hash_pairs(self._empty_sketch, items, rows.join_keys(self._distinct_fields))
+        return self.combine({"pairs": Table(starts, {"hashes": hashes}, {"items": items})})
+
+    def combine(self, tables: Tables) -> Summaries:
+        pairs = tables["pairs"]
+        distinct = find_distinct_rows(pairs.starts, pairs.numbers["hashes"])
+        # Beyond its capacity, the sketch keeps only a sample of the pairs.
+        needs_sketch = distinct.sizes > self._empty_sketch.parameters["capacity"]
+        distinct_pairs = pairs.take_entries(distinct.first_rows, distinct.starts)
+        return Summaries({"pairs": distinct_pairs}, needs_sketch)
+
+    def validate(self, tables: Tables) -> None:
+        pairs = tables["pairs"]
+        pairs.require_numbers("hashes", kinds="u")
+        require(np.diff(pairs.starts).all(), "a group's size is impossible")
+        require(pairs.keys["items"].find_missing() is None, "an item is missing")
+
+    def build_sketch(self, tables: Tables) -> Sketch:
+        pairs = tables["pairs"]
+        return sketch_pairs(self._empty_sketch, pairs.keys["items"], pairs.numbers["hashes"])
+
+    def answer(self, tables: Tables) -> ResultTable:
+        # Each pair is there once, so an item's entries are its distinct values.
+        pairs = tables["pairs"]
+        counters = FrequentItems(int(np.diff(pairs.starts).max()))
+        return list_top_per_group(
+            counters, pairs.starts, pairs.keys["items"], None, self._selection
+        )

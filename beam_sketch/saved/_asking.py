@@ -1,181 +1,222 @@
-"""Answering `query`, through the question that saves each kind of sketch."""
+"""Answering the `query` command from saved groups, through the question that saves their sketches.
+
+A single sketch is asked through its question's `ask`. Groups that a file holds in columns are asked
+all at once through `with_query`, and only those that it leaves unanswered get a sketch. Each result
+row is then given its *labels*: the window and the `by` values of its group.
+"""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from beam_sketch.core._arrow import from_texts, take_rows
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.core._keys import Keys
-from beam_sketch.core._results import GroupListing, ResultTable, UnanimousWarning
+from beam_sketch.core._results import MapFunction, ResultTable, UnanimousWarning
 from beam_sketch.core._times import format_iso_time
 from beam_sketch.plan._finishing import add_suffixes, convert_to_declared_type
 from beam_sketch.plan._job import MAX_WARNINGS, TEXT_IDS
 from beam_sketch.plan._query import Query
-from beam_sketch.plan._results import (
-    GroupResults,
-    MapFunction,
-    OldResultTable,
-    Record,
-    find_order_by_values,
-    make_record_key,
-)
+from beam_sketch.plan._sorting import find_order_by_values, make_record_key
 from beam_sketch.questions.catalog._entries import query_sketch
 from beam_sketch.saved._files import ColumnarGroups, SavedGroups, SingleGroup
 from beam_sketch.saved._merging import find_distinct_spans, list_key_kinds
 from beam_sketch.saved._sets import Operand, count_after_operands
 from beam_sketch.writers._sketch_file import SavedSketch
 
+# Single sketches are handed to a thread in batches of about this size.
+_BATCH_BYTES = 2**24
+
 
 class _Answer(NamedTuple):
-    """A row of labels for each of its own."""
+    """The results of some groups that have the same columns. Both tables are plain."""
 
-    labels: OldResultTable
-    own: OldResultTable
+    # The labels of each row of `results`.
+    labels: ResultTable
+    results: ResultTable
+    # Each warning names the group that it is about.
     warnings: list[str]
 
 
 def answer_query(
     entries: Iterable[SavedGroups],
     query: Query,
-    each: MapFunction = map,
+    map_function: MapFunction = map,
     operands: Sequence[Operand] = (),
-) -> tuple[OldResultTable | list[Record], list[str]]:
-    """The results by window and group, and the first warnings. Unlike results come as records."""
-    asked = each(lambda entry: list(_asked(entry, query, operands)), _runs(entries))
-    found = [own for some in asked for own in some]
-    warnings = list(dict.fromkeys(said for answer in found for said in answer.warnings))
-    found = [answer for answer in found if len(answer.own)]
-    shapes = {(tuple(answer.labels.columns), tuple(answer.own.columns)) for answer in found}
-    if len(shapes) != 1:
-        return _records(found), warnings[:MAX_WARNINGS]
-    labels = OldResultTable.concat([answer.labels for answer in found])
-    own = OldResultTable.concat([answer.own for answer in found])
-    table = OldResultTable(_named(labels.columns, _clashes(labels, own)) | dict(own.columns))
-    ordered = table.take(find_order_by_values(labels), each) if labels.columns else table
-    return ordered, warnings[:MAX_WARNINGS]
+) -> tuple[ResultTable, list[str]]:
+    """Return the results in order of window and group, and the first of their warnings.
+
+    `operands` are the Theta sketches of --intersect and --minus. If the entries do not all give the
+    same columns, the table is ragged.
+    """
+    asker = _Asker(query, operands)
+    answers = list(itertools.chain.from_iterable(map_function(asker.ask, _batch_entries(entries))))
+    warnings = dict.fromkeys(warning for answer in answers for warning in answer.warnings)
+    answers = [answer for answer in answers if len(answer.results)]
+    shapes = {(tuple(answer.labels.columns), tuple(answer.results.columns)) for answer in answers}
+    table = _join_alike(answers, map_function) if len(shapes) == 1 else _join_unlike(answers)
+    return table, list(warnings)[:MAX_WARNINGS]
 
 
-def _runs(entries: Iterable[SavedGroups]) -> Iterator[ColumnarGroups | list[SavedSketch]]:
-    """Each entry of many groups, and some of the others at a time."""
-    single: list[SavedSketch] = []
-    size = 0
+def _batch_entries(entries: Iterable[SavedGroups]) -> Iterator[ColumnarGroups | list[SavedSketch]]:
+    """Yield each columnar entry as it is, and the single sketches between those in lists."""
+    batch: list[SavedSketch] = []
+    batch_bytes = 0
     for entry in entries:
-        if single and (isinstance(entry, ColumnarGroups) or size > 2**24):
-            yield single
-            single, size = [], 0
+        if batch and (isinstance(entry, ColumnarGroups) or batch_bytes > _BATCH_BYTES):
+            yield batch
+            batch = []
+            batch_bytes = 0
         if isinstance(entry, ColumnarGroups):
             yield entry
         else:
             (saved,) = entry.build_sketches()
-            single.append(saved)
-            size += saved.sketch.max_bytes
-    yield single
+            batch.append(saved)
+            batch_bytes += saved.sketch.max_bytes
+    yield batch
 
 
-def _asked(
-    entry: ColumnarGroups | list[SavedSketch], query: Query, operands: Sequence[Operand]
-) -> Iterator[_Answer]:
-    if not isinstance(entry, ColumnarGroups):
-        yield from _one_by_one(entry, query, operands)
-        return
-    own_query = _with_record(query, entry)
-    # This refuses a query that means nothing to such a sketch.
-    query_sketch(next(entry.build_sketches([0])).sketch, own_query)
-    if operands:
-        yield _at_once(entry, count_after_operands(entry, operands, bool(query.to_datasketches)))
-        return
-    listing, asking = GroupListing.for_unanswered(len(entry)), entry.question.with_query(own_query)
-    if asking is not None:
-        listing = entry.grouped_state.finish_groups(asking).answer()
-        yield _at_once(entry, listing)
-    yield from _one_by_one(entry.build_sketches(listing.unanswered), query)
+class _Asker:
+    """Puts one query to any number of saved groups, perhaps from several threads."""
+
+    def __init__(self, query: Query, operands: Sequence[Operand]) -> None:
+        self._query = query
+        self._operands = operands
+        # A copy of the query for each combination of key kinds, so its items are parsed only once.
+        self._queries_by_kinds: dict[tuple[str | None, ...], Query] = {}
+
+    def ask(self, batch: ColumnarGroups | list[SavedSketch]) -> list[_Answer]:
+        if not isinstance(batch, ColumnarGroups):
+            return self._ask_sketches(batch)
+        query = self._adapt_query(batch.counted)
+        # Asking the first group's sketch refuses a query that means nothing to its kind.
+        query_sketch(next(batch.build_sketches([0])).sketch, query)
+        if self._operands:
+            return [_label_columnar_results(batch, self._apply_operands(batch))]
+        question = batch.question.with_query(query)
+        if question is None:
+            return self._ask_sketches(batch.build_sketches())
+        results = batch.grouped_state.finish_groups(question).answer()
+        answer = _label_columnar_results(batch, results)
+        return [answer, *self._ask_sketches(batch.build_sketches(results.unanswered))]
+
+    def _ask_sketches(self, sketches: Iterable[SavedSketch]) -> list[_Answer]:
+        """Ask each sketch in turn, and return an answer for each shape that their results have."""
+        by_shape: dict[Any, list[tuple[Mapping[str, Any], ResultTable]]] = {}
+        warnings = []
+        for saved in sketches:
+            results = query_sketch(saved.sketch, self._adapt_query(saved.counted))
+            if self._operands:
+                results = ResultTable(self._apply_operands(SingleGroup(saved)).columns)
+            labels = saved.labels
+            shape = (tuple(labels), tuple(results.columns))
+            by_shape.setdefault(shape, []).append((labels, results))
+            warnings += [_locate_warning(warning, saved) for warning in results.warnings]
+
+        answers = []
+        for (label_names, _), groups in by_shape.items():
+            stacked = ResultTable.stack_groups(results for _, results in groups)
+            label_columns = {
+                name: stacked.repeat_per_row([labels[name] for labels, _ in groups])
+                for name in label_names
+            }
+            answers.append(_Answer(stacked.with_columns(label_columns), stacked, warnings))
+        return answers
+
+    def _apply_operands(self, groups: SavedGroups) -> ResultTable:
+        return count_after_operands(groups, self._operands, bool(self._query.to_datasketches))
+
+    def _adapt_query(self, counted: Mapping[str, Any]) -> Query:
+        """Return the query for sketches with this record of what they counted."""
+        query = self._query
+        if query.to_datasketches:
+            _check_exported_keys(counted, query.item_type)
+            # The option has now done all that it does.
+            return dataclasses.replace(query, item_type=None)
+        if not query.item:
+            return query
+        key_kinds = tuple(list_key_kinds(counted))
+        if key_kinds not in self._queries_by_kinds:
+            self._queries_by_kinds[key_kinds] = dataclasses.replace(query, key_kinds=key_kinds)
+        return self._queries_by_kinds[key_kinds]
 
 
-def _with_record(query: Query, entry: SavedGroups | SavedSketch) -> Query:
-    """Add to a query what an entry records of its keys, and refuse an export of untyped ids."""
-    if query.to_datasketches and query.item_type is None and entry.counted.get(TEXT_IDS):
+def _check_exported_keys(counted: Mapping[str, Any], item_type: str | None) -> None:
+    """Refuse an export whose keys would probably not match those of the system that reads it."""
+    if item_type is None and counted.get(TEXT_IDS):
         raise ParameterError(
             "the ids that were sketched are whole numbers that were read as text, as in CSV, so "
             "they would match no integers of a warehouse; if it has text too, give --item-type "
             "text, or else sketch them again with --derive 'n=CAST(COLUMN AS BIGINT)' --field n"
         )
-    if query.to_datasketches and query.item_type is not None:
-        if list_key_kinds(entry.counted) not in ([], [None], ["text"]):
-            raise ParameterError("--item-type text converts nothing, and these keys are not text")
-        return dataclasses.replace(query, item_type=None)
-    return (
-        dataclasses.replace(query, key_kinds=list_key_kinds(entry.counted)) if query.item else query
-    )
+    if item_type is not None and list_key_kinds(counted) not in ([], [None], ["text"]):
+        raise ParameterError("--item-type text converts nothing, and these keys are not text")
 
 
-def _at_once(entry: ColumnarGroups, listing: GroupListing) -> _Answer:
-    values, own, *_ = GroupResults.of_columns(
-        entry.groups.by, listing._replace(group_warnings=()), ()
-    )
-    by = zip(entry.by, values, strict=True)
-    columns = [
-        convert_to_declared_type(name, own, float) if name in entry.float_columns else own
-        for name, own in by
-    ]
+def _label_columnar_results(entry: ColumnarGroups, results: ResultTable) -> _Answer:
+    """Look up the labels of each result row, whose group is known by its number in the entry."""
+    label_columns = []
     if entry.spans is not None:
-        distinct, places = find_distinct_spans(entry.spans)
-        times = (from_texts(list(map(format_iso_time, side.tolist()))) for side in distinct.T)
-        columns[:0] = (take_rows(side, places[listing.group_numbers]) for side in times)
-    warned = [own for own in listing.group_warnings if type(own[1]) is not UnanimousWarning][
-        :MAX_WARNINGS
+        distinct_spans, span_numbers = find_distinct_spans(entry.spans)
+        for times in distinct_spans.T:  # The starts of the windows, and then their ends.
+            texts = from_texts(list(map(format_iso_time, times.tolist())))
+            label_columns.append(take_rows(texts, span_numbers[results.group_numbers]))
+    for name, group_values in zip(entry.by, entry.groups.by, strict=True):
+        column = results.repeat_per_row(group_values)
+        if name in entry.float_columns:
+            column = convert_to_declared_type(name, column, float)
+        label_columns.append(column)
+    labels = results.with_columns(dict(zip(entry.labels, label_columns, strict=True)))
+
+    group_warnings = [
+        (group, warning)
+        for group, warning in results.group_warnings
+        if not isinstance(warning, UnanimousWarning)
+    ][:MAX_WARNINGS]
+    warned_sketches = entry.build_sketches([group for group, _ in group_warnings])
+    warnings = [
+        _locate_warning(warning, saved)
+        for (_, warning), saved in zip(group_warnings, warned_sketches, strict=True)
     ]
-    groups = entry.build_sketches([group for group, _ in warned])
-    said = [_located(text, own) for (_, text), own in zip(warned, groups, strict=True)]
-    return _Answer(OldResultTable(dict(zip(entry.labels, columns, strict=True))), own, said)
+    return _Answer(labels, results.to_plain(), warnings)
 
 
-def _one_by_one(
-    entries: Iterable[SavedSketch], query: Query, operands: Sequence[Operand] = ()
-) -> Iterator[_Answer]:
-    alike: dict[Any, list[tuple[tuple[Any, ...], ResultTable]]] = {}
-    warnings: list[str] = []
-    for entry in entries:
-        listing, labels = query_sketch(entry.sketch, _with_record(query, entry)), entry.labels
-        if operands:
-            columns = count_after_operands(
-                SingleGroup(entry), operands, bool(query.to_datasketches)
-            ).columns.items()
-            own: dict[str, Any] = {n: c.values() if isinstance(c, Keys) else c for n, c in columns}
-            listing = ResultTable(own)
-        shape = tuple(labels), tuple(listing.columns)
-        alike.setdefault(shape, []).append((tuple(labels.values()), listing))
-        warnings += (_located(text, entry) for text in listing.warnings)
-    for (names, _), listings in alike.items():
-        groups, table, *_ = GroupResults.of(listings)
-        yield _Answer(OldResultTable(dict(zip(names, groups, strict=False))), table, warnings)
+def _locate_warning(warning: str, saved: SavedSketch) -> str:
+    """Add the labels of the sketch that a warning is about."""
+    labels = ", ".join(f"{name}={value}" for name, value in saved.labels.items())
+    return f"{warning} ({labels})" if labels else warning
 
 
-def _located(warning: str, entry: SavedSketch) -> str:
-    where = ", ".join(map("{}={}".format, entry.labels, entry.labels.values()))
-    return f"{warning} ({where})" if where else warning
+def _join_alike(answers: Sequence[_Answer], map_function: MapFunction) -> ResultTable:
+    """Join and sort answers that all have the same columns."""
+    labels = ResultTable.concat([answer.labels for answer in answers])
+    results = ResultTable.concat([answer.results for answer in answers])
+    label_columns = _rename_labels(labels.columns, _find_clashes(labels, results))
+    table = ResultTable({**label_columns, **results.columns})
+    return table.take(find_order_by_values(labels), map_function) if labels.columns else table
 
 
-def _clashes(labels: OldResultTable, own: OldResultTable) -> set[str]:
-    """A sample's rows hold their `by` columns themselves. Any other result keeps its name."""
-    shared = (name for name in labels.columns if name in own.columns)
-    return {name for name in shared if labels.to_list(name) != own.to_list(name)}
+def _join_unlike(answers: Sequence[_Answer]) -> ResultTable:
+    """Join and sort answers row by row, into a ragged table."""
+    clashes = set()
+    labelled_rows: list[tuple[dict[str, Any], dict[str, Any]]] = []
+    for labels, results, _ in answers:
+        clashes |= _find_clashes(labels, results)
+        labelled_rows += zip(labels.iter_records(), results.iter_records(), strict=True)
+    labelled_rows.sort(key=lambda labelled_row: make_record_key(labelled_row[0]))
+    records = [_rename_labels(labels, clashes) | row for labels, row in labelled_rows]
+    return ResultTable.from_records(records, ragged=True)
 
 
-def _named(labels: Any, clashes: set[str]) -> dict[str, Any]:
+def _find_clashes(labels: ResultTable, results: ResultTable) -> set[str]:
+    """Return the names that a label and a result column share, although their values differ.
+
+    A sample's rows hold their `by` columns themselves. Those are equal, and so are shown once.
+    """
+    shared_names = labels.columns.keys() & results.columns.keys()
+    return {name for name in shared_names if labels.to_list(name) != results.to_list(name)}
+
+
+def _rename_labels(labels: Mapping[str, Any], clashes: Collection[str]) -> dict[str, Any]:
+    """Add a suffix to each label whose name clashes, since the result column keeps its own."""
     return dict(zip(add_suffixes(list(labels), clashes), labels.values(), strict=True))
-
-
-def _records(found: Sequence[_Answer]) -> list[Record]:
-    clashes = {name for answer in found for name in _clashes(answer.labels, answer.own)}
-    rows = [
-        (labels, row)
-        for answer in found
-        for labels, row in zip(
-            answer.labels.iter_records() if answer.labels.columns else [{}] * len(answer.own),
-            answer.own.iter_records(),
-            strict=True,
-        )
-    ]
-    rows.sort(key=lambda pair: make_record_key(pair[0]))
-    return [_named(labels, clashes) | row for labels, row in rows]

@@ -1,19 +1,27 @@
-"""Telling by their columns which question some results are from."""
+"""Recognising by their columns which question some results are from, to sort and show them.
+
+That is needed where results arrive without their question, as they do from a file or a pipeline.
+"""
 
 import functools
 from collections.abc import Collection, Iterable
 
+from beam_sketch.core._results import Record, ResultTable
 from beam_sketch.core._views import View
-from beam_sketch.plan._results import Record, reading_order
+from beam_sketch.plan._sorting import sort_results
 from beam_sketch.questions.catalog._entries import list_questions
 
 
 def detect_view(columns: Collection[str], *, wholly: bool = True) -> View:
-    """The view of results that may be any question's."""
-    views = _all_views()
+    """Return the first view of any question that these columns match, or else a neutral one.
+
+    Unless `wholly` is set, the columns may lack those that a view calls optional.
+    """
+    views = _list_all_views()
     for view in views:
         if view.columns and view.matches(columns, wholly=wholly):
             return view
+    # The neutral view formats any column that some question knows as that question does.
     return View(
         rounded=tuple(name for view in views for name in view.rounded),
         sequences=tuple(name for view in views for name in view.sequences),
@@ -21,14 +29,15 @@ def detect_view(columns: Collection[str], *, wholly: bool = True) -> View:
 
 
 def sort_any_records(records: Iterable[Record]) -> tuple[list[Record], View]:
-    """Results that may be any question's in reading order, and their view."""
+    """Return the results of any question in reading order, and their view."""
     rows = list(records)
-    in_all = set(rows[0]).intersection(*rows) if rows else set()
-    view = detect_view(in_all, wholly=False)
-    return [rows[row] for row in reading_order(rows, view)], view
+    common_columns = set(rows[0]).intersection(*rows) if rows else set()
+    view = detect_view(common_columns, wholly=False)
+    table = sort_results(ResultTable.from_records(rows, ragged=True).with_view(view))
+    return list(table.iter_records()), view
 
 
 @functools.cache
-def _all_views() -> list[View]:
+def _list_all_views() -> list[View]:
     views = [view for entry in list_questions() for view in entry.load().views]
     return sorted(views, key=lambda view: view.report_position)

@@ -114,5 +114,5 @@ def _index_questions_by_sketch_type() -> dict[type, type["Question"]]:
     return {
         sketch_type: question_class
         for question_class in question_classes
-        for sketch_type in getattr(question_class, "saved_sketch_types", ())
+        for sketch_type in question_class.saved_sketch_types
     }

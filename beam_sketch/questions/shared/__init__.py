@@ -1,1 +1,1 @@
-"""Steps that several questions share."""
+"""The passes, layouts and answers that several questions use."""

@@ -1,4 +1,9 @@
-"""Quantile bins for numbers and times. A pass before all others finds where to cut them."""
+"""Cutting columns of numbers or times into bins that each have about as many rows.
+
+Binning puts one more pass in front of a question's own. That pass samples each column, and the
+sample gives the *cuts*: the least value of each bin but the first. The question's own passes are
+wrapped, so that they see the name of a bin, such as "[500, 760)", in place of each value.
+"""
 
 import contextlib
 import dataclasses
@@ -29,174 +34,203 @@ from beam_sketch.sketches.shared import (
     read_numbers,
 )
 
-# Places a cut within 0.4% of the rows, 19 times in 20.
-_SAMPLE = 65_536
-_Noting = Callable[[Any, Sequence[Array]], Sketch]
+# A sample of this size places a cut within 0.4% of the rows, 19 times in 20.
+CUT_SAMPLE_ROWS = 65_536
+_MAX_BINS = 4096
+# A function that returns the finished sketch, with the cuts of each column recorded in it.
+_CutRecorder = Callable[[Any, Sequence[Array]], Sketch]
 
 
 @dataclasses.dataclass(frozen=True)
 class Bins:
-    """A column is cut if most of its values are numbers, or times, and over `count` differ."""
+    """Which columns may be cut, and into how many bins.
+
+    A column is cut if most of its values are numbers, or most are times, and if more than `count`
+    of those differ. Any other column is left as it is.
+    """
 
     fields: tuple[str, ...]
     count: int
     seed: int
-    decimals: tuple[str, ...]
+    # For each field: the decimal mark of numbers that are written as text.
+    decimal_marks: tuple[str, ...]
 
     @classmethod
-    def of(cls, fields: tuple[str, ...], count: int, seed: int) -> Self:
-        return cls(
-            fields, check_integer("bins", count, 2, 4096), check_seed(seed), (".",) * len(fields)
-        )
+    def from_arguments(cls, fields: tuple[str, ...], count: int, seed: int) -> Self:
+        count = check_integer("bins", count, 2, _MAX_BINS)
+        return cls(fields, count, check_seed(seed), (".",) * len(fields))
 
     @property
     def max_bytes(self) -> int:
-        return 16 * _SAMPLE * len(self.fields)
+        return 16 * CUT_SAMPLE_ROWS * len(self.fields)
 
-    def bound(self, schema: InputSchema) -> Self:
-        """With each column's decimal mark, guessed once so that all batches are read alike."""
-        source, marks = schema.source, list(self.decimals)
-        for place, name in enumerate(map(schema.resolve, self.fields)):
-            # A column that reads two ways is cut at the same rows under either mark.
+    def bind(self, schema: InputSchema) -> Self:
+        """Return a copy with each column's decimal mark, so that all batches are read alike."""
+        source = schema.source
+        marks = list(self.decimal_marks)
+        for index, name in enumerate(map(schema.resolve, self.fields)):
+            # A column that can be read in two ways is cut at the same rows under either mark.
             with contextlib.suppress(InputError):
                 if source is not None:
                     columns = (batch.column(name) for batch in source.scan([name]))
-                    marks[place] = get_decimal_mark(source, name) or infer_decimal(columns)
-        return dataclasses.replace(self, decimals=tuple(marks))
+                    marks[index] = get_decimal_mark(source, name) or infer_decimal(columns)
+        return dataclasses.replace(self, decimal_marks=tuple(marks))
 
-    def sketch(self, rows: Rows) -> Sketch:
-        """The pass that comes before the others."""
-        assert rows.ids is not None
-        samples, present = [], []
-        for name, mark in zip(self.fields, self.decimals, strict=True):
-            column = as_arrow(rows.columns[name])
-            numbers, held = read_numbers(column, mark)
-            for values in (numbers, read_micros(column)):
-                kept = np.flatnonzero(~np.isnan(values))
-                samples.append(RowSample(1, _SAMPLE, self.seed).add([values[kept]], rows.ids[kept]))
-            present.append(np.count_nonzero(held | ~np.isnan(numbers)))
-        return Bundle.from_parts(Tally.from_arrays(len(rows), [np.array(present)]), *samples)
+    def sample_columns(self, rows: Rows) -> Sketch:
+        """Make the pass that comes before the others.
 
-    def passes(
-        self,
-        first: Callable[[Rows], Sketch],
-        later: Sequence[Recount | Shuffle],
-        noted: _Noting | None = None,
-    ) -> list[Recount | Shuffle]:
-        """A question's own passes, each of which now sees bins in place of numbers.
-
-        `noted` tells the finished sketch its cuts.
+        The bundle has a tally of how many values each column has. Then, column by column, it has a
+        sample of those that are numbers, and a sample of those that are times.
         """
-        wrapped: list[Recount | Shuffle] = [_First(self, first, last=not later)]
-        for inner in later:
-            kind = _Recounted if isinstance(inner, Recount) else _Shuffled
-            wrapped.append(kind(self, inner, inner is later[-1], noted))
+        assert rows.ids is not None
+        samples = []
+        value_counts = []
+        for name, mark in zip(self.fields, self.decimal_marks, strict=True):
+            column = as_arrow(rows.columns[name])
+            numbers, is_other = read_numbers(column, mark)
+            for values in (numbers, read_micros(column)):
+                readable = np.flatnonzero(~np.isnan(values))
+                sample = RowSample(1, CUT_SAMPLE_ROWS, self.seed)
+                samples.append(sample.add([values[readable]], rows.ids[readable]))
+            value_counts.append(np.count_nonzero(is_other | ~np.isnan(numbers)))
+        return Bundle.from_parts(Tally.from_arrays(len(rows), [np.array(value_counts)]), *samples)
+
+    def wrap_passes(
+        self,
+        first_pass: Callable[[Rows], Sketch],
+        later_passes: Sequence[Recount | Shuffle],
+        record_cuts: _CutRecorder | None = None,
+    ) -> list[Recount | Shuffle]:
+        """Return all of a question's own passes as later ones that see bins in place of values."""
+        wrapped: list[Recount | Shuffle] = [_First(self, first_pass, is_last=not later_passes)]
+        for inner in later_passes:
+            wrapper = _Recounted if isinstance(inner, Recount) else _Shuffled
+            wrapped.append(wrapper(self, inner, inner is later_passes[-1], record_cuts))
         return wrapped
 
-    def cuts(self, surveyed: Bundle) -> list[Array]:
-        """For each column, the least value of each bin but the first; none if it stays whole.
+    def find_cuts(self, sampled: Bundle) -> list[Array]:
+        """Return the cuts of each column, from what `sample_columns` gave."""
+        tally, *samples = sampled.parts
+        columns = zip(tally.arrays[0], samples[::2], samples[1::2], strict=True)
+        return [self._find_column_cuts(*column) for column in columns]
 
-        Those of times are integers, and those of numbers floats.
-        """
-        present, *samples = surveyed.parts
-        found = []
-        for rows, numbers, times in zip(
-            present.arrays[0], samples[::2], samples[1::2], strict=True
-        ):
-            sample = times if times.total > numbers.total else numbers
-            values, counts = np.unique(sample.rows[0].view(np.float64), return_counts=True)
-            if 2 * sample.total <= rows or len(values) <= self.count:
-                found.append(values[:0])
-                continue
-            # Ties are never split, so each cut moves to the nearest change of value.
-            below = np.cumsum(counts)[:-1]
-            wanted = np.arange(1, self.count) * counts.sum() / self.count
-            nearest = np.searchsorted((below[1:] + below[:-1]) / 2, wanted)
-            found.append(values[1:][np.unique(nearest)].astype(int if sample is times else float))
-        return found
+    def _find_column_cuts(self, value_count: int, numbers: RowSample, times: RowSample) -> Array:
+        """Return floats for numbers, integer microseconds for times, or nothing for no cutting."""
+        sample = times if times.total > numbers.total else numbers
+        values, counts = np.unique(sample.rows[0].view(np.float64), return_counts=True)
+        if 2 * sample.total <= value_count or len(values) <= self.count:
+            return values[:0]
+        # Ties are never split, so each cut moves to the nearest change of value.
+        rows_below = np.cumsum(counts)[:-1]
+        ideal_rows_below = np.arange(1, self.count) * counts.sum() / self.count
+        nearest = np.searchsorted((rows_below[1:] + rows_below[:-1]) / 2, ideal_rows_below)
+        return np.asarray(values[1:][np.unique(nearest)], int if sample is times else float)
 
-    def applied(self, cuts: Sequence[Array], rows: Rows) -> Rows:
+    def apply_cuts(self, cuts: Sequence[Array], rows: Rows) -> Rows:
+        """Return the rows with the name of a bin in place of each value of a column that is cut."""
         columns = dict(rows.columns)
-        for name, mark, own in zip(self.fields, self.decimals, cuts, strict=False):
-            if own.size:
-                columns[name] = _binned(columns[name], mark, own)
+        for name, mark, column_cuts in zip(self.fields, self.decimal_marks, cuts, strict=True):
+            if column_cuts.size:
+                columns[name] = _bin_column(columns[name], mark, column_cuts)
         return dataclasses.replace(rows, columns=columns)
 
 
-def _binned(keys: Keys, mark: str, cuts: Array) -> Keys:
-    """A value that is not of the cuts' kind stays a category of its own."""
-    values, other = read_numbers(as_arrow(keys), mark)
+def _bin_column(keys: Keys, decimal_mark: str, cuts: Array) -> Keys:
+    """Replace each value by the name of its bin. A value of another kind stays, as text."""
+    column = as_arrow(keys)
+    values, is_other = read_numbers(column, decimal_mark)
     if cuts.dtype.kind == "i":
-        present, values = other | ~np.isnan(values), read_micros(as_arrow(keys))
-        other, ends = (
-            present & np.isnan(values),
-            np.datetime_as_string(cuts.view("M8[us]"), "auto").tolist(),
-        )
+        is_present = is_other | ~np.isnan(values)
+        values = read_micros(column)
+        is_other = is_present & np.isnan(values)
+        edges = np.datetime_as_string(cuts.view("M8[us]"), "auto").tolist()
     else:
-        ends = [str(int(c) if c.is_integer() and abs(c) < 2**63 else c) for c in cuts.tolist()]
-    names = [f"(-inf, {ends[0]})", *(f"[{a}, {b})" for a, b in pairwise([*ends, "inf"]))]
-    codes = pa.array(np.searchsorted(cuts, values, "right"), mask=np.isnan(values))
-    column = pa.DictionaryArray.from_arrays(codes, pa.array(names, pa.large_string()))
-    if other.any():
-        texts = as_arrow(keys).cast(pa.large_string())
-        column = if_else(pa.array(other), texts, column.dictionary_decode())
-    return Keys.from_column(column)
+        edges = list(map(_format_cut, cuts.tolist()))
+    bin_names = [f"(-inf, {edges[0]})"]
+    bin_names += [f"[{low}, {high})" for low, high in pairwise([*edges, "inf"])]
+    bin_numbers = pa.array(np.searchsorted(cuts, values, "right"), mask=np.isnan(values))
+    binned = pa.DictionaryArray.from_arrays(bin_numbers, pa.array(bin_names, pa.large_string()))
+    if is_other.any():
+        texts = column.cast(pa.large_string())
+        binned = if_else(pa.array(is_other), texts, binned.dictionary_decode())
+    return Keys.from_column(binned)
+
+
+def _format_cut(cut: float) -> str:
+    return str(int(cut) if cut.is_integer() and abs(cut) < 2**63 else cut)
 
 
 class _First(Recount):
-    def __init__(self, bins: Bins, sketch: Callable[[Rows], Sketch], last: bool) -> None:
-        self._bins, self._sketch, self._last = bins, sketch, last
+    """The question's own first pass, run as the second. Its candidates are the cuts."""
+
+    def __init__(self, bins: Bins, first_pass: Callable[[Rows], Sketch], is_last: bool) -> None:
+        self._bins = bins
+        self._first_pass = first_pass
+        self._is_last = is_last
 
     def find_candidates(self, first: Bundle) -> list[Array]:
-        return self._bins.cuts(first)
+        return self._bins.find_cuts(first)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        return self._sketch(self._bins.applied(candidates, rows))
+        return self._first_pass(self._bins.apply_cuts(candidates, rows))
 
     def finish(self, first: Bundle, second: Sketch | None) -> Sketch:
         require_same_rows(second is not None)
         assert second is not None
-        return (
-            second
-            if self._last
-            else Bundle.from_parts(Tally.from_arrays(0, self._bins.cuts(first)), second)
-        )
+        if self._is_last:
+            return second
+        return Bundle.from_parts(Tally.from_arrays(0, self._bins.find_cuts(first)), second)
 
 
-class _Around:
-    """The cuts travel before the inner pass's sketch, and before its candidates."""
+class _WrappedPass:
+    """What the wrappers of a question's own later passes have in common.
 
-    def __init__(self, bins: Bins, inner: Any, last: bool, noted: _Noting | None) -> None:
-        self._bins, self._inner, self._last, self._noted = bins, inner, last, noted
+    Between passes, a bundle holds the cuts and then the inner pass's sketch. Likewise the
+    candidates are the cuts of each column, and then the inner pass's candidates.
+    """
+
+    def __init__(
+        self, bins: Bins, inner: Any, is_last: bool, record_cuts: _CutRecorder | None
+    ) -> None:
+        self._bins = bins
+        self._inner = inner
+        self._is_last = is_last
+        self._record_cuts = record_cuts
 
     def find_candidates(self, first: Bundle) -> list[Array] | None:
-        cuts, sketch = first.parts
-        own = self._inner.find_candidates(sketch)
-        return None if own is None else [*cuts.arrays, *own]
+        cuts, inner_sketch = first.parts
+        inner_candidates = self._inner.find_candidates(inner_sketch)
+        return None if inner_candidates is None else [*cuts.arrays, *inner_candidates]
 
     def finish(self, first: Bundle, second: Any) -> Sketch:
-        cuts, sketch = first.parts
-        finished: Sketch = self._inner.finish(sketch, second)
-        if not self._last:
+        cuts, inner_sketch = first.parts
+        finished: Sketch = self._inner.finish(inner_sketch, second)
+        if not self._is_last:
             return Bundle.from_parts(cuts, finished)
-        return finished if self._noted is None else self._noted(finished, cuts.arrays)
+        return finished if self._record_cuts is None else self._record_cuts(finished, cuts.arrays)
 
-    def _inside(self, candidates: list[Array], rows: Rows) -> tuple[list[Array], Rows]:
-        return candidates[len(self._bins.fields) :], self._bins.applied(candidates, rows)
+    def _unwrap(self, candidates: list[Array], rows: Rows) -> tuple[list[Array], Rows]:
+        """Return the inner pass's candidates, and the rows in their bins."""
+        column_count = len(self._bins.fields)
+        return candidates[column_count:], self._bins.apply_cuts(candidates[:column_count], rows)
 
 
-class _Recounted(_Around, Recount):
+class _Recounted(_WrappedPass, Recount):
+    """A question's own `Recount`, run on rows in bins."""
+
     _inner: Recount
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        return self._inner.recount(*self._inside(candidates, rows))
+        return self._inner.recount(*self._unwrap(candidates, rows))
 
 
-class _Shuffled(_Around, Shuffle):
+class _Shuffled(_WrappedPass, Shuffle):
+    """A question's own `Shuffle`, run on rows in bins."""
+
     _inner: Shuffle
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        return self._inner.deal(*self._inside(candidates, rows))
+        return self._inner.deal(*self._unwrap(candidates, rows))
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
         return self._inner.reduce(part, pieces)

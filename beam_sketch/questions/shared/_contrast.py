@@ -1,13 +1,23 @@
-"""Finding which features mark the positive rows out from the others, and counting them.
+"""Finding the features that set positive rows apart from the others, for `explain` and `deltoids`.
 
-Rows that share a label because they belong to one case, such as the lines of an order.
+An *example* is a set of features with a label, positive or negative. Usually each row is one. With
+`within`, each *case* is one: the rows that share those columns, such as the lines of an order.
 
-The saved form of `explain` and `deltoids`.
+Method "one-pass" just counts features, within a budget. Method "recount" makes three passes:
+
+1. `Contrast.sketch` measures the group, and samples its labels if `top_share` needs a cut.
+2. `_Candidates` trains a model and keeps counters, which together name the features worth counting.
+3. `_RowCounts` or `_CaseCounts` counts those features exactly, unless the counters are exact.
+
+Rows that come in *runs*, with the same label and value as their neighbours, tell less than
+independent rows do. A column's *design effect* is how many of its rows tell as much as one
+independent row, and it widens the bounds.
 """
 
+import abc
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -18,19 +28,23 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, find_hashes, split_rows_by_code
 from beam_sketch.core._parameters import check_choice, check_integer
-from beam_sketch.core._results import GroupListing
+from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._runs import label_entries, sizes_to_starts, sum_runs
 from beam_sketch.core._sketch import Sketch
+from beam_sketch.plan._query import Query
+from beam_sketch.plan._question import ManyGroups, copy_with
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.plan.state._passes import LaterPass, Recount, Shuffle, Tree, require_same_rows
 from beam_sketch.plan.state._saved_layouts import (
     MergeableLayout,
+    SavedLayout,
     Summaries,
     Table,
     Tables,
 )
+from beam_sketch.questions.shared._binning import CUT_SAMPLE_ROWS
 from beam_sketch.questions.shared._labels import Labels
-from beam_sketch.questions.shared._training import Training, training_size
+from beam_sketch.questions.shared._training import Training, measure_training_size
 from beam_sketch.sketches.learned import (
     ALL_FEATURES,
     FeatureCounts,
@@ -50,94 +64,110 @@ from beam_sketch.sketches.learned import (
 )
 from beam_sketch.sketches.shared import Bundle, RowSample, Tally, fill_missing
 
-
-def cases_of(rows: Rows, within: Sequence[str], positive: Array) -> Array:
-    """A hash of each row's case. One with rows of both kinds is two cases."""
-    return hash_tuples([rows.join_keys(within).hashes, positive.astype(np.uint64)])
-
-
-def by_case(cases: Array, features: Features, positive: Array) -> tuple[Features, Array]:
-    """A row for each case, with every feature that any of its rows has."""
-    (numbers, firsts), (codes, named) = factorize(cases), factorize(features.keys.hashes)
-    width = max(len(named), 1)
-    entries = np.unique(
-        numbers[features.find_entry_rows()].astype(np.int64) * width + codes[features.codes]
-    )
-    starts = np.searchsorted(entries // width, np.arange(len(firsts) + 1))
-    own = (entries % width).astype(np.uint32)
-    return Features(starts, own, np.ones(len(own)), features.keys.take(named)), positive[firsts]
-
-
 ContrastMethod: TypeAlias = Literal["recount", "one-pass"]
-# The columns after a feature and its weight.
-COUNTS = (("count", int), ("positives", int), ("lower", float), ("upper", float))
-_ONE_CLASS = "the model saw fewer than two classes, so its weights compare nothing"
-# Places the cut of top_share within 0.4% of the rows, 19 times in 20.
-_SAMPLE = 65_536
-# Cases with both labels count twice. Up to so many, or this share of the rarer kind, do no harm.
-_FEW_MIXED, _FEW_MIXED_SHARE = 10, 0.05
+# The result columns that follow a feature and its weight.
+COUNT_COLUMNS = (("count", int), ("positives", int), ("lower", float), ("upper", float))
+ONE_CLASS_WARNING = "the model saw fewer than two classes, so its weights compare nothing"
+
+# A case with rows of both labels counts twice. That does no harm for up to so many cases, or for
+# up to this share of the cases of the rarer label.
+_HARMLESS_MIXED_CASES = 10
+_HARMLESS_MIXED_SHARE = 0.05
+# About how many rows of a batch give the rough cut by which its runs are found.
+_ROUGH_CUT_ROWS = 4096
+# The model keeps one feature for each so many bytes of its budget.
+_BYTES_PER_FEATURE = 16
+# A saved group's model is trained again from rows with its counts, which must not be too many.
+_MAX_SAVED_CLASS_ROWS = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
 class Examples:
-    """How rows become features with a label."""
+    """How rows become examples."""
 
     labels: Labels
-    features_of: Callable[[Rows], Features]
+    extract_features: Callable[[Rows], Features]
+    # The columns that identify a case.
     within: tuple[str, ...] = ()
-    # Whether two features may mark the same rows, and then stand for each other.
-    twins: bool = False
-    # Whether the order of the rows can show that neighbours share a label.
-    ordered: bool = True
-    # The columns that each give a row one feature; or, if `joined`, one item together.
-    columns: tuple[str, ...] = ()
-    joined: bool = False
-    # Whether a case may have rows of both kinds, as one user may be in two streams.
-    mixes: bool = False
+    # The columns that each give a row one feature. There are none if the features are words.
+    feature_columns: tuple[str, ...] = ()
+    # Whether those columns instead make one feature together.
+    joins_columns: bool = False
+    # Whether two features may be *twins*, which mark the same examples. Only one is then listed.
+    may_have_twins: bool = False
+    # Whether the order of the rows means anything, so that runs can be looked for.
+    is_ordered: bool = True
+    # Whether a case may have rows of both labels, as one user may be in two streams.
+    allows_mixed_cases: bool = False
 
-    def of(self, rows: Rows, cut: float) -> tuple[Features, Array]:
-        """With `within`, a row for each case, all of whose rows must be here."""
-        features, positive = self.features_of(rows), self.labels.positive(rows, cut)
+    def extract(self, rows: Rows, cut: float = 0.0) -> tuple[Features, Array]:
+        """Return the features of each example, and a mask of the positive ones.
+
+        A case has only the features of those of its rows that are here.
+        """
+        features = self.extract_features(rows)
+        positive = self.labels.flag_positive(rows, cut)
         if not self.within:
             return features, positive
-        return by_case(cases_of(rows, self.within, positive), features, positive)
+        return _combine_cases(self.hash_cases(rows, positive), features, positive)
 
-    def tally_runs(self, rows: Rows) -> RunTally:
-        """Return what the order of one group's rows shows of cases."""
-        if self.within or not self.ordered:
-            return RunTally()
-        cut = 0.0
-        if self.labels.top_share is not None:
-            cut = self.labels.cut(rows.numbers[self.labels.column][:: len(rows) // 4096 + 1])
-        return RunTally.from_rows(self.labels.positive(rows, cut), self.hashes(rows))
-
-    def design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
-        """Return, for each of many groups, how many rows tell as much as an independent one."""
-        if not self.ordered:
-            return np.ones((len(starts) - 1, 1))
-        return estimate_design_effects(starts, positive, self.hashes(rows))
+    def hash_cases(self, rows: Rows, positive: Array) -> Array:
+        """Return a hash of each row's case. A case with rows of both labels is two cases."""
+        return hash_tuples([rows.join_keys(self.within).hashes, positive.astype(np.uint64)])
 
     @property
     def run_columns(self) -> tuple[str, ...]:
-        """The names by which design effects are known."""
-        return self.columns if self.columns and not self.joined else (ALL_FEATURES,)
+        """The names under which design effects are recorded."""
+        if self.feature_columns and not self.joins_columns:
+            return self.feature_columns
+        return (ALL_FEATURES,)
 
-    def hashes(self, rows: Rows) -> dict[str, Array | None]:
-        """Return the hashes of each column in which runs are looked for."""
-        if self.joined:
-            return {ALL_FEATURES: rows.join_keys(self.columns).hashes}
-        return {name: fill_missing(rows.columns[name]).hashes for name in self.columns} or {
-            ALL_FEATURES: None
-        }
+    def hash_run_columns(self, rows: Rows) -> dict[str, Array | None]:
+        """Return the hashes of each of `run_columns`. With None, only the labels can show runs."""
+        if self.joins_columns:
+            return {ALL_FEATURES: rows.join_keys(self.feature_columns).hashes}
+        if not self.feature_columns:
+            return {ALL_FEATURES: None}
+        return {name: fill_missing(rows.columns[name]).hashes for name in self.feature_columns}
+
+    def tally_runs(self, rows: Rows) -> RunTally:
+        """Count how often neighbouring rows of one group share their label and values."""
+        if self.within or not self.is_ordered:
+            return RunTally()
+        cut = 0.0
+        if self.labels.top_share is not None:
+            # The group's own cut is not known before the first pass has ended.
+            stride = len(rows) // _ROUGH_CUT_ROWS + 1
+            cut = self.labels.find_cut(rows.numbers[self.labels.column][::stride])
+        return RunTally.from_rows(self.labels.flag_positive(rows, cut), self.hash_run_columns(rows))
+
+    def estimate_design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
+        """Return the design effects of many groups, with a row for each group."""
+        if not self.is_ordered:
+            return np.ones((len(starts) - 1, 1))
+        return estimate_design_effects(starts, positive, self.hash_run_columns(rows))
 
 
-def saved_doubt(negatives: int, positives: int) -> str:
-    """What `query` warns of, for a sketch without results."""
-    return "" if negatives and positives else _ONE_CLASS
+def _combine_cases(
+    case_hashes: Array, features: Features, positive: Array
+) -> tuple[Features, Array]:
+    """Turn rows into one example for each case, which has every feature of its rows once."""
+    case_numbers, first_rows = factorize(case_hashes)
+    feature_numbers, first_keys = factorize(features.keys.hashes)
+    feature_count = max(len(first_keys), 1)
+    # Each pair of a case and a feature is packed into one integer, which sorts by case.
+    entry_cases = case_numbers[features.find_entry_rows()].astype(np.int64)
+    pairs = np.unique(entry_cases * feature_count + feature_numbers[features.codes])
+    starts = np.searchsorted(pairs // feature_count, np.arange(len(first_rows) + 1))
+    codes = (pairs % feature_count).astype(np.uint32)
+    case_features = Features(starts, codes, np.ones(len(codes)), features.keys.take(first_keys))
+    return case_features, positive[first_rows]
 
 
 class Contrast:
-    """The passes of `Explain` and `RelativeDeltoids`."""
+    """The sketch and the passes that one set of arguments calls for."""
+
+    empty_sketch: WeightMedianSketch | FeatureCounts
 
     def __init__(
         self,
@@ -150,276 +180,410 @@ class Contrast:
         shard_rows: int,
         seed: int,
         joint: bool = False,
-        text: str | None = None,
+        text_column: str | None = None,
     ) -> None:
-        self.examples, self._text, labels = examples, text, examples.labels
-        self.empty: WeightMedianSketch | FeatureCounts
-        self.later_passes: list[Recount | Shuffle] = []
-        self.answers_at_once = not (joint or labels.top_share or examples.within)
-        self.meaning = {
-            "label": labels.column,
-            "positive": labels.rule,
-            "within": list(examples.within),
-        }
-        if labels.column in examples.within:
+        self.examples = examples
+        self._text_column = text_column
+        if examples.labels.column in examples.within:
             raise ParameterError("within must name the columns of a case, and not the label")
+        # The arguments that were given, of those that rule out one pass and small groups.
+        demanding = {
+            "joint": joint,
+            "top_share": examples.labels.top_share,
+            "within": examples.within,
+        }
+        demands = [name for name, value in demanding.items() if value]
+        self.can_answer_small_groups = not demands
+
+        self.later_passes: list[Recount | Shuffle] = []
         if check_choice("method", method, get_args(ContrastMethod)) == "one-pass":
-            unsuited = {"joint": joint, "top_share": labels.top_share, "within": examples.within}
-            for name in (name for name, given in unsuited.items() if given):
-                raise ParameterError(f"{name} needs method recount")
-            self.empty = FeatureCounts.from_budget(budget, seed)
-            self.max_bytes = self.empty.max_bytes
+            if demands:
+                raise ParameterError(f"{demands[0]} needs method recount")
+            self.empty_sketch = FeatureCounts.from_budget(budget, seed)
+            self.max_bytes = self.empty_sketch.max_bytes
             check_integer("k", k)
             return
-        rate, l2 = (0.4, 1e-6) if joint else (0.2, 0)
-        self.empty = WeightMedianSketch(budget, learning_rate=rate, l2=l2, bias=joint, seed=seed)
-        capacity = self.empty.parameters["capacity"]
-        if check_integer("k", k) > capacity:
-            raise ParameterError(f"k is {k:,}, which takes a budget of at least {16 * k:,} bytes")
-        counts = FeatureCounts(capacity, seed)
-        self.max_bytes = self.empty.max_bytes + counts.max_bytes
-        candidates = _Candidates(self.empty, counts, examples, rounds, shard_rows)
-        self.tapers = candidates.tapers
-        self.later_passes = [
-            candidates,
-            _CaseCounts(examples) if examples.within else _RowCounts(examples),
-        ]
 
-    def of_each(
-        self, rows: Rows, starts: Array, k: int | None, doubt: Callable[[int, int], str]
-    ) -> GroupListing:
-        """`doubt` warns of a group without results, from its negative and positive rows."""
-        examples, (features, positive) = self.examples, self.examples.of(rows, 0)
-        capacity = self.empty.parameters["capacity"]
-        effects = examples.design_effects(rows, starts, positive)
-        found = list_features_per_group(
-            starts, features, positive, k, examples.twins, capacity, effects
-        )
-        positives, bare = sum_runs(starts, positive), np.ones(len(starts) - 1, bool)
-        bare[found.group_numbers] = bare[list(found.unanswered)] = False
-        groups = np.flatnonzero(bare)
-        classes = ((np.diff(starts) - positives)[groups].tolist(), positives[groups].tolist())
-        warnings = [*found.group_warnings, *zip(groups.tolist(), map(doubt, *classes), strict=True)]
-        return found._replace(group_warnings=[own for own in warnings if own[1]])
+        if joint:
+            model = WeightMedianSketch(budget, learning_rate=0.4, l2=1e-6, bias=True, seed=seed)
+        else:
+            model = WeightMedianSketch(budget, learning_rate=0.2, l2=0, bias=False, seed=seed)
+        capacity = model.parameters["capacity"]
+        if check_integer("k", k) > capacity:
+            raise ParameterError(
+                f"k is {k:,}, which takes a budget of at least {_BYTES_PER_FEATURE * k:,} bytes"
+            )
+        counters = FeatureCounts(capacity, seed)
+        training = _Candidates(model, counters, examples, rounds, shard_rows)
+        counting = _CaseCounts(examples) if examples.within else _RowCounts(examples)
+        self.empty_sketch = model
+        self.max_bytes = model.max_bytes + counters.max_bytes
+        self.tapers = training.tapers
+        self.later_passes = [training, counting]
 
     def sketch(self, rows: Rows) -> Sketch:
-        """The first pass."""
-        examples, runs = self.examples, self.examples.tally_runs(rows)
-        if isinstance(self.empty, FeatureCounts):
-            counts = self.empty.copy().add(*examples.of(rows, 0), marked=examples.twins)
+        """Make the first pass over some rows of one group.
+
+        For method "recount" the bundle has the group's size or a sample of its labels, then an
+        empty tally, and then the sums that show runs.
+        """
+        examples = self.examples
+        runs = examples.tally_runs(rows)
+        if isinstance(self.empty_sketch, FeatureCounts):
+            features, positive = examples.extract(rows)
+            counts = self.empty_sketch.copy().add(
+                features, positive, marked=examples.may_have_twins
+            )
             counts.runs = runs
             return counts
-        # The second place stays empty, as a savepoint may hold a tally of another shape there.
-        order = Tally(), Tally.from_arrays(0, [runs.sums])
+
+        size: Sketch
         if examples.labels.top_share is None:
-            return Bundle.from_parts(training_size(rows, self._text), *order)
-        assert rows.ids is not None
-        values = rows.numbers[examples.labels.column].astype(np.float64)
-        sample = RowSample(1, _SAMPLE, self.empty.parameters["seed"]).add([values], rows.ids)
-        return Bundle.from_parts(sample, *order)
+            size = measure_training_size(rows, self._text_column)
+        else:
+            assert rows.ids is not None
+            labels = rows.numbers[examples.labels.column].astype(np.float64)
+            seed = self.empty_sketch.parameters["seed"]
+            size = RowSample(1, CUT_SAMPLE_ROWS, seed).add([labels], rows.ids)
+        # The second part stays empty, as a savepoint may hold a tally of another shape there.
+        return Bundle.from_parts(size, Tally(), Tally.from_arrays(0, [runs.sums]))
+
+
+class ContrastQuestion(ManyGroups):
+    """What `Explain` and `RelativeDeltoids` have in common. Their saved sketches are alike too."""
+
+    one_pass_hint = "method one-pass"
+    # Whether this copy answers the `query` command, and so gives the columns and the warnings that
+    # `Explain.ask` does.
+    _answers_query = False
+
+    def __init__(self, contrast: Contrast, k: int) -> None:
+        self._contrast = contrast
+        self.selection = Selection(k=k)
+        self.empty_sketch = contrast.empty_sketch
+        self.later_passes = contrast.later_passes
+        self.can_answer_small_groups = contrast.can_answer_small_groups
+        self.meaning = {
+            "label": contrast.examples.labels.column,
+            "positive": contrast.examples.labels.description,
+            "within": list(contrast.examples.within),
+        }
+
+    @abc.abstractmethod
+    def _explain_no_results(self, negatives: int, positives: int) -> list[str]:
+        """Return the warnings of a group without results, from its numbers of examples."""
+
+    @property
+    def max_bytes(self) -> int:
+        return self._contrast.max_bytes
+
+    def sketch(self, rows: Rows) -> Sketch:
+        return self._contrast.sketch(rows)
+
+    def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        examples = self._contrast.examples
+        features, positive = examples.extract(rows)
+        capacity = self.empty_sketch.parameters["capacity"]
+        effects = examples.estimate_design_effects(rows, starts, positive)
+        results = list_features_per_group(
+            starts, features, positive, self.selection.k, examples.may_have_twins, capacity, effects
+        )
+
+        has_no_results = np.ones(len(starts) - 1, bool)
+        has_no_results[results.group_numbers] = False
+        has_no_results[list(results.unanswered)] = False
+        groups = np.flatnonzero(has_no_results)
+        positive_counts = sum_runs(starts, positive)[groups]
+        negative_counts = np.diff(starts)[groups] - positive_counts
+        explain = _warn_of_one_class if self._answers_query else self._explain_no_results
+        warnings = results.group_warnings
+        for group, negatives, positives in zip(
+            groups.tolist(), negative_counts.tolist(), positive_counts.tolist(), strict=True
+        ):
+            warnings += [(group, warning) for warning in explain(negatives, positives)]
+        return results.with_group_warnings(warnings)
+
+    def choose_saved_layout(self) -> SavedLayout:
+        return _EvidenceLayout(self._contrast, self.selection.k)
+
+    def with_query(self, query: Query) -> Self | None:
+        if not query.is_top_k:
+            return None
+        return copy_with(self, selection=query.selection, _answers_query=True)
+
+    def merge_key(self, rows: Rows) -> Any:
+        return ()  # The rows of saved groups can always be joined.
+
+
+def _warn_of_one_class(negatives: int, positives: int) -> list[str]:
+    return [] if negatives and positives else [ONE_CLASS_WARNING]
 
 
 class _Candidates(Training):
-    """The model finds rare features of large weight, and the counts common ones of any."""
+    """The second pass, which trains the model and fills the counters.
+
+    The model finds rare features of large weight, and the counters find common ones of any weight.
+    """
 
     def __init__(
         self,
-        empty: WeightMedianSketch,
-        counts: FeatureCounts,
+        empty_model: WeightMedianSketch,
+        empty_counters: FeatureCounts,
         examples: Examples,
         rounds: int,
         shard_rows: int,
     ) -> None:
-        super().__init__(empty.parameters["seed"], rounds, shard_rows)
-        self._empty, self._counts, self._examples = empty, counts, examples
+        super().__init__(empty_model.parameters["seed"], rounds, shard_rows)
+        self._empty_model = empty_model
+        self._empty_counters = empty_counters
+        self._examples = examples
 
-    def survey(self, first: Bundle) -> tuple[int, float]:
-        size = first.parts[0]
-        if isinstance(size, Tally):
-            return super().survey(size)
-        return size.total, self._examples.labels.cut(size.rows[0].view(np.float64))
+    def read_size_and_cut(self, first: Bundle) -> tuple[int, float]:
+        size_or_sample = first.parts[0]
+        if isinstance(size_or_sample, Tally):
+            return super().read_size_and_cut(size_or_sample)
+        sampled_labels = size_or_sample.rows[0].view(np.float64)
+        return size_or_sample.total, self._examples.labels.find_cut(sampled_labels)
 
-    def units(self, rows: Rows) -> Array:
+    def get_shard_keys(self, rows: Rows) -> Array:
         within = self._examples.within
-        return rows.join_keys(within).hashes if within else super().units(rows)
+        return rows.join_keys(within).hashes if within else super().get_shard_keys(rows)
 
     def train(self, rows: Rows, cut: float) -> Sketch:
-        features, positive = self._examples.of(rows, cut)
-        model = train_contrast(self._empty, features, positive, self.tapers)
-        counts = self._counts.copy().add(features, positive, marked=self._examples.twins)
-        within = self._examples.within
-        cases = len(factorize(rows.join_keys(within).hashes)[1]) if within else len(positive)
-        return Bundle.from_parts(model, counts, Tally.from_arrays(cases, []))
+        """Return the model, the counters, and a tally of the cases whatever their labels."""
+        examples = self._examples
+        features, positive = examples.extract(rows, cut)
+        model = train_contrast(self._empty_model, features, positive, self.tapers)
+        counters = self._empty_counters.copy()
+        counters.add(features, positive, marked=examples.may_have_twins)
+        case_count = len(positive)
+        if examples.within:
+            _, first_rows = factorize(rows.join_keys(examples.within).hashes)
+            case_count = len(first_rows)
+        return Bundle.from_parts(model, counters, Tally.from_arrays(case_count, []))
 
     def finish(self, first: Bundle, second: Bundle | None) -> Sketch:
+        """Return the model, the counters, and a tally that hands on the shard count and the cut."""
         require_same_rows(second is not None)
         assert second is not None
-        (model, counts, cases), (shards, cut) = second.parts, self.find_candidates(first)
-        if self._examples.within and not self._examples.mixes:
-            _require_one_label(int(counts.rows.sum()) - cases.rows, int(counts.rows.min()))
-        runs = RunTally()
-        if len(first.parts) > 2 and (sums := first.parts[2].arrays[0]).size:
-            runs = RunTally(self._examples.run_columns, sums)
+        examples = self._examples
+        model, counters, cases = second.parts
+        shard_count, cut = self.find_candidates(first)
+        if examples.within and not examples.allows_mixed_cases:
+            # A mixed case has made an example of each label.
+            mixed_cases = int(counters.rows.sum()) - cases.rows
+            _require_one_label_per_case(mixed_cases, int(counters.rows.min()))
         model = with_basis(
             model,
-            cuts=cut.tolist() * (self._examples.labels.top_share is not None),
-            cases=bool(self._examples.within),
-            effects=runs.estimate_effects(),
+            cuts=[] if examples.labels.top_share is None else cut.tolist(),
+            cases=bool(examples.within),
+            effects=self._read_runs(first).estimate_effects(),
         )
-        return Bundle.from_parts(model, counts, Tally.from_arrays(0, [shards, cut]))
+        return Bundle.from_parts(model, counters, Tally.from_arrays(0, [shard_count, cut]))
+
+    def _read_runs(self, first: Bundle) -> RunTally:
+        """Return the runs that the first pass found. A bundle from an old savepoint has none."""
+        if len(first.parts) > 2:
+            sums = first.parts[2].arrays[0]
+            if sums.size:
+                return RunTally(self._examples.run_columns, sums)
+        return RunTally()
 
 
-def _require_one_label(mixed: int, rarer: int) -> None:
-    """A case has fewer rows of its rarer kind, and so fewer features, which would bias them all."""
-    if mixed > max(_FEW_MIXED, _FEW_MIXED_SHARE * rarer):
+def _require_one_label_per_case(mixed_cases: int, rarer_cases: int) -> None:
+    """Refuse many cases that have rows of both labels.
+
+    Such a case has fewer rows of its rarer label, and so fewer features, which biases them all.
+    """
+    if mixed_cases > max(_HARMLESS_MIXED_CASES, _HARMLESS_MIXED_SHARE * rarer_cases):
         raise InputError(
-            f"{mixed:,} cases have both positive and other rows, and within is for a label that "
-            "belongs to the whole case; leave out within, or give all rows of a case one label"
+            f"{mixed_cases:,} cases have both positive and other rows, and within is for a label "
+            "that belongs to the whole case; leave out within, or give all rows of a case one label"
         )
 
 
-class _Counts(LaterPass):
+class _ExactCounting(LaterPass):
+    """The third pass. Its candidates are the features' hashes, the number of shards and the cut."""
+
     def __init__(self, examples: Examples) -> None:
         self._examples = examples
 
     def find_candidates(self, first: Bundle) -> list[Array] | None:
-        model, counts, plan = first.parts
-        return None if counts.is_exact else [counts.build_evidence(model).hashes, *plan.arrays]
+        model, counters, shards_and_cut = first.parts
+        if counters.is_exact:
+            return None
+        return [counters.build_evidence(model).hashes, *shards_and_cut.arrays]
+
+    def _count_examples(self, hashes: Array, features: Features, positive: Array) -> Tally:
+        """Count the features with these hashes by label. Fingerprint them if twins may occur."""
+        arrays = [count_features(hashes, features, positive)]
+        if self._examples.may_have_twins:
+            arrays.append(fingerprint_features(hashes, features))
+        return Tally.from_arrays(len(positive), arrays)
 
     def finish(self, first: Bundle, second: Tally | None) -> Sketch:
-        model, counts, _ = first.parts
-        found = counts.build_evidence(model)
-        require_same_rows(counts.is_exact if second is None else second.rows == counts.rows.sum())
-        if second is not None:
-            exact, *marks = second.arrays
-            require_same_rows(((found.min_counts <= exact) & (exact <= found.max_counts)).all())
-            found = found._replace(
-                min_counts=exact, max_counts=exact, marks=marks[0] if marks else None
-            )
-        return with_counts(model, found)
+        model, counters, _ = first.parts
+        evidence = counters.build_evidence(model)
+        if second is None:
+            require_same_rows(counters.is_exact)
+            return with_counts(model, evidence)
+        require_same_rows(second.rows == counters.rows.sum())
+        counts = second.arrays[0]
+        fingerprints = second.arrays[1] if len(second.arrays) > 1 else None
+        require_same_rows(((evidence.min_counts <= counts) & (counts <= evidence.max_counts)).all())
+        evidence = evidence._replace(
+            min_counts=counts, max_counts=counts, fingerprints=fingerprints
+        )
+        return with_counts(model, evidence)
 
-    def _counted(self, hashes: Array, features: Features, positive: Array) -> Tally:
-        marks = [fingerprint_features(hashes, features)] if self._examples.twins else []
-        return Tally.from_arrays(
-            len(positive), [count_features(hashes, features, positive), *marks]
+
+class _RowCounts(_ExactCounting, Recount):
+    """Counts the rows that have each candidate feature."""
+
+    def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
+        hashes, _, (cut,) = candidates
+        return self._count_examples(hashes, *self._examples.extract(rows, cut))
+
+
+class _CaseCounts(_ExactCounting, Shuffle):
+    """Counts the cases that have each candidate feature.
+
+    A case's rows may lie in several batches. So what each batch has of it is sent to one shard,
+    where the case counts once for each feature.
+    """
+
+    def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        hashes, (shard_count,), (cut,) = candidates
+        examples = self._examples
+        features, positive = examples.extract(rows, cut)
+        row_cases = examples.hash_cases(rows, examples.labels.flag_positive(rows, cut))
+        _, first_rows = factorize(row_cases)
+        case_hashes = row_cases[first_rows]
+        # A feature's code becomes its index among the candidates, or -1.
+        features = features._replace(
+            codes=find_hashes(hashes, features.keys.hashes)[features.codes]
+        )
+        shards = ((case_hashes >> np.uint64(32)) % np.uint64(shard_count)).astype(np.int32)
+        for shard, cases in enumerate(split_rows_by_code(shards, int(shard_count))):
+            if not cases.size:
+                continue
+            shard_features = features.take(cases)
+            is_candidate = shard_features.codes >= 0
+            entry_cases = shard_features.find_entry_rows()[is_candidate]
+            sizes = np.bincount(entry_cases, minlength=len(cases))
+            codes = shard_features.codes[is_candidate]
+            yield shard, [len(hashes), case_hashes[cases], positive[cases], sizes, codes]
+
+    def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        candidate_counts, *columns = zip(*pieces, strict=True)
+        case_hashes, positive, sizes, codes = map(np.concatenate, columns)
+        # The pieces do not name the candidates, so each one's index stands in as its key.
+        indices = Keys.from_column(np.arange(candidate_counts[0]))
+        features = Features(sizes_to_starts(sizes), codes, np.ones(len(codes)), indices)
+        return self._count_examples(
+            indices.hashes, *_combine_cases(case_hashes, features, positive)
         )
 
 
-class _RowCounts(_Counts, Recount):
-    def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
-        hashes, _, (cut,) = candidates
-        return self._counted(hashes, *self._examples.of(rows, cut))
+class _EvidenceLayout(MergeableLayout):
+    """Saves small groups as the count of each feature under both labels.
 
-
-class _CaseCounts(_Counts, Shuffle):
-    """The candidates that each case has meet on one worker, where each counts once."""
-
-    def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        hashes, (shards,), (cut,) = candidates
-        features, positive = self._examples.of(rows, cut)
-        cases = cases_of(rows, self._examples.within, self._examples.labels.positive(rows, cut))
-        cases = cases[factorize(cases)[1]]
-        codes = find_hashes(hashes, features.keys.hashes)[features.codes]
-        dealt = ((cases >> np.uint64(32)) % np.uint64(shards)).astype(np.int32)
-        for shard, members in enumerate(split_rows_by_code(dealt, int(shards))):
-            if members.size:
-                own = features._replace(codes=codes).take(members)
-                lengths = np.bincount(own.find_entry_rows()[own.codes >= 0], minlength=len(members))
-                entries = [lengths, own.codes[own.codes >= 0]]
-                yield shard, [len(hashes), cases[members], positive[members], *entries]
-
-    def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
-        sizes, *columns = zip(*pieces, strict=True)
-        cases, positive, lengths, codes = map(np.concatenate, columns)
-        # A candidate's number stands for it.
-        numbers = Keys.from_column(np.arange(sizes[0]))
-        features = Features(sizes_to_starts(lengths), codes, np.ones(len(codes)), numbers)
-        return self._counted(numbers.hashes, *by_case(cases, features, positive))
-
-
-# A sketch is made again from rows with these counts, which must not be too many.
-_MOST_ROWS = 2**20
-
-
-class FeatureEvidence(MergeableLayout):
-    """Each feature's count in both classes. One pass also has its tally of runs, which adds up."""
+    `features` has each feature's name, its two `counts` and, where twins may occur, its fingerprint
+    as `marks`. `groups` has the numbers of negative and positive `rows`. For one pass over ordered
+    rows it also has the sums that show `runs`, which add up when groups merge.
+    """
 
     kind = "evidence"
 
     def __init__(self, contrast: Contrast, k: int | None) -> None:
-        self._contrast, self._examples, self._k = contrast, contrast.examples, k
-        self._tallies = isinstance(contrast.empty, FeatureCounts) and self._examples.ordered
+        self._contrast = contrast
+        self._examples = contrast.examples
+        self._k = k
+        is_one_pass = isinstance(contrast.empty_sketch, FeatureCounts)
+        self._stores_runs = is_one_pass and self._examples.is_ordered
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        examples, (features, positive) = self._examples, self._examples.of(rows, 0)
-        evidence = GroupedEvidence.from_rows(starts, features, positive, examples.twins)
-        if self._tallies:
-            return self._store(
-                evidence, tally_runs_per_group(starts, positive, examples.hashes(rows))
-            )
-        tables, left = self._store(evidence, None)
-        in_runs = (examples.design_effects(rows, starts, positive) > 1).any(axis=1)
-        return Summaries(tables, left | in_runs)
+        examples = self._examples
+        features, positive = examples.extract(rows)
+        evidence = GroupedEvidence.from_rows(starts, features, positive, examples.may_have_twins)
+        if self._stores_runs:
+            run_sums = tally_runs_per_group(starts, positive, examples.hash_run_columns(rows))
+            return self._store(evidence, run_sums)
+        tables, needs_sketch = self._store(evidence, None)
+        has_runs = (examples.estimate_design_effects(rows, starts, positive) > 1).any(axis=1)
+        return Summaries(tables, needs_sketch | has_runs)
 
     def combine(self, tables: Tables) -> Summaries:
-        members, numbers, _ = tables["groups"]
-        runs = np.add.reduceat(numbers["runs"], members[:-1]) if self._tallies else None
-        return self._store(_read(tables).combine(members), runs)
+        groups = tables["groups"]
+        run_sums = None
+        if self._stores_runs:
+            run_sums = np.add.reduceat(groups.numbers["runs"], groups.starts[:-1])
+        return self._store(_read_evidence(tables).combine(groups.starts), run_sums)
 
-    def _store(self, evidence: GroupedEvidence, runs: Array | None) -> Summaries:
-        groups = {"rows": evidence.rows} | ({} if runs is None else {"runs": runs})
-        marks = {} if evidence.fingerprints is None else {"marks": evidence.fingerprints}
-        numbers = {"counts": evidence.counts, **marks}
+    def _store(self, evidence: GroupedEvidence, run_sums: Array | None) -> Summaries:
+        per_group = {"rows": evidence.rows}
+        if run_sums is not None:
+            per_group["runs"] = run_sums
+        per_feature = {"counts": evidence.counts}
+        if evidence.fingerprints is not None:
+            per_feature["marks"] = evidence.fingerprints
         tables = {
-            "groups": Table.from_single_entries(groups),
-            "features": Table(evidence.starts, numbers, {"names": evidence.names}),
+            "groups": Table.from_single_entries(per_group),
+            "features": Table(evidence.starts, per_feature, {"names": evidence.names}),
         }
         sizes = np.diff(evidence.starts)
-        left = (sizes == 0) | (sizes > self._contrast.empty.parameters["capacity"])
-        return Summaries(tables, left | (evidence.rows.max(axis=1) > _MOST_ROWS))
+        needs_sketch = (sizes == 0) | (sizes > self._contrast.empty_sketch.parameters["capacity"])
+        needs_sketch |= evidence.rows.max(axis=1) > _MAX_SAVED_CLASS_ROWS
+        return Summaries(tables, needs_sketch)
 
     def validate(self, tables: Tables) -> None:
-        groups, features = tables["groups"], tables["features"]
+        groups = tables["groups"]
+        features = tables["features"]
         groups.require_single_entries()
         groups.require_numbers("rows", kinds="i", width=2)
         features.require_numbers("counts", kinds="i", width=2)
         features.require_numbers(*features.numbers.keys() - {"counts"}, kinds="i")
-        if self._tallies:
-            width = RunTally.restored(
-                [self._examples.run_columns, groups.numbers["runs"][0]]
-            ).sums.size
-            groups.require_numbers("runs", kinds="i", width=width)
-        starts, names, counts, _, rows = _read(tables)
-        possible = (counts >= 0) & (counts <= rows[label_entries(starts)])
-        require(possible.all() and np.diff(starts).all() and rows.max() <= _MOST_ROWS, "bad counts")
-        require(names.find_missing() is None, "a feature has no name")
+        if self._stores_runs:
+            groups.require_numbers("runs", kinds="i", width=self._read_runs(tables).sums.size)
+        evidence = _read_evidence(tables)
+        class_rows = evidence.rows[label_entries(evidence.starts)]
+        counts_fit = ((evidence.counts >= 0) & (evidence.counts <= class_rows)).all()
+        sizes_fit = np.diff(evidence.starts).all() and evidence.rows.max() <= _MAX_SAVED_CLASS_ROWS
+        require(counts_fit and sizes_fit, "bad counts")
+        require(evidence.names.find_missing() is None, "a feature has no name")
 
     def build_sketch(self, tables: Tables) -> Sketch:
-        empty, evidence = self._contrast.empty, _read(tables)
-        if not isinstance(empty, FeatureCounts):
-            return evidence.train(empty, self._contrast.tapers)
-        counts = evidence.build_counts(empty)
-        if self._tallies:
-            sums = tables["groups"].numbers["runs"][0]
-            counts.runs = RunTally.restored([self._examples.run_columns, sums])
+        empty_sketch = self._contrast.empty_sketch
+        evidence = _read_evidence(tables)
+        if not isinstance(empty_sketch, FeatureCounts):
+            return evidence.train(empty_sketch, self._contrast.tapers)
+        counts = evidence.build_counts(empty_sketch)
+        if self._stores_runs:
+            counts.runs = self._read_runs(tables)
         return counts
 
-    def answer(self, tables: Tables) -> GroupListing:
-        evidence = _read(tables)
-        listing, lacking = (
-            evidence.list_features(self._k),
-            np.flatnonzero(evidence.rows.min(axis=1) == 0),
-        )
-        doubts = [(group, saved_doubt(0, 0)) for group in lacking.tolist()]
-        listing = listing._replace(group_warnings=[*listing.group_warnings, *doubts])
-        return (
-            listing.leave_unanswered(has_design_effect(tables["groups"].numbers["runs"]))
-            if self._tallies
-            else listing
-        )
+    def _read_runs(self, tables: Tables) -> RunTally:
+        """Return the runs of the first group."""
+        return RunTally.restored([self._examples.run_columns, tables["groups"].numbers["runs"][0]])
+
+    def answer(self, tables: Tables) -> ResultTable:
+        evidence = _read_evidence(tables)
+        results = evidence.list_features(self._k)
+        one_class_groups = np.flatnonzero(evidence.rows.min(axis=1) == 0).tolist()
+        warnings = [(group, ONE_CLASS_WARNING) for group in one_class_groups]
+        results = results.with_group_warnings([*results.group_warnings, *warnings])
+        if self._stores_runs:
+            # Only a group's sketch widens its bounds for runs.
+            return results.leave_unanswered(has_design_effect(tables["groups"].numbers["runs"]))
+        return results
 
 
-def _read(tables: Tables) -> GroupedEvidence:
-    starts, numbers, keys = tables["features"]
-    rows = tables["groups"].numbers["rows"]
-    return GroupedEvidence(starts, keys["names"], numbers["counts"], numbers.get("marks"), rows)
+def _read_evidence(tables: Tables) -> GroupedEvidence:
+    features = tables["features"]
+    return GroupedEvidence(
+        features.starts,
+        features.keys["names"],
+        features.numbers["counts"],
+        features.numbers.get("marks"),
+        tables["groups"].numbers["rows"],
+    )

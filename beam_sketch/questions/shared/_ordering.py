@@ -1,13 +1,20 @@
-"""The two passes that put events in order across workers, and reduce them to their moments.
+"""The two passes that put events in order across workers, for `patterns` and `features`.
 
-The part of the second pass that bounds the words of light letters within cases.
+Each row is an *event*, its value is a *letter*, and a sequence of letters is a *word*. An event's
+*place* is what orders it: its case, if `within` names one, then its time, then its sequence number.
+
+The first pass counts the letters and samples the places. That gives the *cuts*, which divide the
+stream into *slices* of about equally many events. The second pass sends each slice to one worker,
+which sorts it and counts its words. The counts of neighbouring slices are then joined.
+
+Words are counted only among the most frequent letters, the *heavy* ones. All others are *light*.
 """
 
 import abc
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,225 +40,279 @@ from beam_sketch.sketches.ordered import (
     cut_into_slices,
 )
 
-
-@dataclasses.dataclass(frozen=True)
-class LightLetters:
-    """Deals whole cases into parts with negative numbers, beside the slices of events."""
-
-    fields: tuple[str, ...]
-    within: tuple[str, ...]
-    needs: RequiredColumns
-    order: int
-    by_case: bool = False
-    # Whether one event can stand for several letters of a word.
-    reuses_events: bool = False
-
-    def extend(self, candidates: list[Array], first: OrderSurvey) -> list[Array]:
-        """Add the number of parts to the heavy letters and the cuts, if any letter is light."""
-        heavy, cuts = candidates
-        any_light = first.letters.max_error or len(get_kept_hashes(first.letters)) > len(heavy)
-        if not (any_light and self.within):
-            return candidates
-        return [heavy, cuts, np.array([cuts.shape[1] + 1])]
-
-    def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        if len(candidates) < 3:
-            return
-        heavy, parts = candidates[0], int(candidates[2][0])
-        cases, letters = (rows.join_keys(key).hashes for key in (self.within, self.fields))
-        ones, weights = np.ones(len(rows)), rows.get_weights(self.needs)
-        weights = ones if weights is None else np.abs(weights)
-        entries = CaseLetters(
-            cases, letters, find_hashes(heavy, letters) < 0, ones, weights
-        ).add_up()
-        for part, members in enumerate(
-            split_rows_by_code(assign_shards(entries.cases, parts), parts)
-        ):
-            if len(members):
-                yield -1 - part, list(entries.take(members))
-
-    def reduce(self, pieces: Iterable[Tree]) -> Array:
-        entries = CaseLetters.concat([CaseLetters(*piece) for piece in pieces]).add_up()
-        return entries.bound_words(self.order, self.by_case, self.reuses_events)
-
-
-# Segments are joined this many at a time, so that no worker holds all of a long stream's.
-_RUN = 32
-_SHUFFLED_EVENTS = 2**20
+# Slices are joined this many at a time, so that no worker holds the counts of all of them.
+_SLICES_PER_JOIN = 32
+_MAX_PIECE_EVENTS = 2**20
 
 
 class EventColumns(NamedTuple):
     """The columns that make a row an event."""
 
+    # The columns of a letter, and those that identify a case.
     fields: tuple[str, ...]
     within: tuple[str, ...]
-    needs: RequiredColumns
+    required: RequiredColumns
 
     @classmethod
-    def named(
+    def from_arguments(
         cls,
         field: str | Sequence[str],
         weight: str | None,
-        signed: bool,
         within: str | Sequence[str] | None,
         sequence: str | None,
-    ) -> "EventColumns":
-        fields, groups = check_names("field", field, 1), check_names("within", within)
-        needs = RequiredColumns(
-            (*fields, *groups),
+        *,
+        signed: bool,
+    ) -> Self:
+        fields = check_names("field", field, 1)
+        within = check_names("within", within)
+        required = RequiredColumns(
+            (*fields, *within),
             check_column_name("weight", weight),
             signed=signed,
             ordered=True,
             sequence=check_column_name("sequence", sequence),
             needs_ids=True,
         )
-        return cls(fields, groups, needs)
+        return cls(fields, within, required)
 
-    def places(self, rows: Rows) -> Array:
-        """What orders each event: its `within` group, its time and its sequence."""
-        groups = [rows.join_keys(self.within).hashes.view(np.int64)] if self.within else []
-        sequence = [] if self.needs.sequence is None else [rows.numbers[self.needs.sequence]]
+    @property
+    def place_width(self) -> int:
+        """How many numbers make a place."""
+        return 1 + bool(self.within) + (self.required.sequence is not None)
+
+    def stack_places(self, rows: Rows) -> Array:
+        """Return the places, with a column for each event and `place_width` rows."""
         assert rows.times is not None
-        return np.stack([*groups, rows.times, *sequence])
+        parts = []
+        if self.within:
+            parts.append(rows.join_keys(self.within).hashes.view(np.int64))
+        parts.append(rows.times)
+        if self.required.sequence is not None:
+            parts.append(rows.numbers[self.required.sequence])
+        return np.stack(parts)
 
-    def streams(self, rows: Rows, starts: Array) -> Streams:
-        letters, weights = rows.join_keys(self.fields), rows.get_weights(self.needs)
-        return Streams(starts, letters, weights, self.places(rows), bool(self.within))
+    def get_weights_or_units(self, rows: Rows) -> Array:
+        """Return the weights in the form that kernels take."""
+        weights = rows.get_weights(self.required)
+        return UNIT_WEIGHTS if weights is None else weights
+
+    def to_streams(self, rows: Rows, starts: Array) -> Streams:
+        """Return the events of many small groups."""
+        letters = rows.join_keys(self.fields)
+        weights = rows.get_weights(self.required)
+        return Streams(starts, letters, weights, self.stack_places(rows), bool(self.within))
+
+
+class OrderedQuestion(ManyGroups):
+    """A question whose first pass is an `OrderSurvey`, and whose second counts words in slices."""
+
+    batch_rows = 500_000
+
+    def __init__(self, second_pass: "InOrder | InSteps", letter_capacity: int) -> None:
+        """`letter_capacity` is how many letters the first pass keeps counters for."""
+        self._second_pass = second_pass
+        self.later_passes = [second_pass]
+        self.events = second_pass.events
+        self.required_columns = self.events.required
+        self.empty_sketch = OrderSurvey(letter_capacity, self.events.place_width, second_pass.seed)
+
+    @property
+    def max_bytes(self) -> int:
+        # `patterns` has a method that makes no second pass.
+        later_bytes = self._second_pass.max_bytes if self.later_passes else 0
+        return self.empty_sketch.max_bytes + later_bytes
+
+    def sketch(self, rows: Rows) -> Sketch:
+        assert isinstance(self.empty_sketch, OrderSurvey)
+        assert rows.times is not None and rows.ids is not None
+        time_span = (int(rows.times.min()), int(rows.times.max())) if rows.timed else None
+        letters = rows.join_keys(self.events.fields)
+        weights = rows.get_weights(self.required_columns)
+        if weights is not None and self.required_columns.signed:
+            weights = np.abs(weights)
+        places = self.events.stack_places(rows)
+        return self.empty_sketch.copy().add(letters, weights, places, rows.ids, time_span)
 
 
 class InOrder(Shuffle):
-    """Cuts the stream where the first pass says, sorts each slice, and multiplies them."""
+    """The second pass that counts every occurrence of a word, with gaps allowed.
 
-    parts_per_join = _RUN
+    Each slice becomes an `OrderSketch`, and the sketches of neighbouring slices are multiplied.
+    The candidates are the hashes of the wanted letters, and the cuts.
+    """
 
-    def __init__(self, events: EventColumns, slice_rows: int, moments: OrderSketch) -> None:
-        self.events, self.moments = events, moments
+    parts_per_join = _SLICES_PER_JOIN
+
+    def __init__(self, events: EventColumns, slice_rows: int, empty_sketch: OrderSketch) -> None:
+        self.events = events
         self._slice_rows = check_integer("slice_rows", slice_rows)
-        self.seed = moments.parameters["seed"]
-        self.max_bytes = moments.max_bytes * _RUN * (3 if events.within else 1)
+        self._empty_sketch = empty_sketch
+        self.seed = empty_sketch.parameters["seed"]
+        # With cases, a slice has a sketch for its first case, its last, and all those between.
+        sketches_per_slice = 3 if events.within else 1
+        self.max_bytes = empty_sketch.max_bytes * _SLICES_PER_JOIN * sketches_per_slice
 
     @abc.abstractmethod
-    def letters(self, first: OrderSurvey) -> Array:
-        """The hashes of the letters whose words are wanted."""
+    def choose_letters(self, first: OrderSurvey) -> Array:
+        """Return the hashes of the letters whose words are wanted."""
 
     @abc.abstractmethod
-    def codes(self, letters: Array, hashes: Array) -> Array | None:
-        """Each event's index among `letters`, or -1; None to count every letter."""
+    def encode_letters(self, wanted_hashes: Array, hashes: Array) -> Array | None:
+        """Return each event's index among the wanted letters, or -1. None counts every letter."""
 
     def find_candidates(self, first: OrderSurvey) -> list[Array]:
-        return [self.letters(first), first.find_cuts(self._slice_rows)]
+        return [self.choose_letters(first), first.find_cuts(self._slice_rows)]
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        letters, bounds = candidates[:2]
-        for number, events in cut_into_slices(self._events(letters, rows), bounds):
-            for start in range(0, len(events.codes), _SHUFFLED_EVENTS):
-                yield number, list(events.take_range(start, start + _SHUFFLED_EVENTS))
+        wanted_hashes, cuts = candidates[:2]
+        for slice_number, piece in _cut_into_pieces(self._read_events(wanted_hashes, rows), cuts):
+            yield slice_number, list(piece)
+
+    def _read_events(self, wanted_hashes: Array, rows: Rows) -> Events:
+        hashes = rows.join_keys(self.events.fields).hashes
+        weights = self.events.get_weights_or_units(rows)
+        places = self.events.stack_places(rows)
+        codes = self.encode_letters(wanted_hashes, hashes)
+        if codes is None:
+            return Events.from_hashes(places, hashes, weights)
+        return _drop_unwanted(Events(places, wanted_hashes, codes, weights))
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
-        chunks = (Events(*arrays) for arrays in pieces)
-        return Segments.from_slice(part, chunks, self.moments, bool(self.events.within))
+        batches = (Events(*arrays) for arrays in pieces)
+        return Segments.from_slice(part, batches, self._empty_sketch, bool(self.events.within))
 
     def join(self, run: int, parts: Segments) -> Sketch:
         return parts.join(run)
 
-    def summed(self, second: Segments | None) -> OrderSketch:
-        return (Segments() if second is None else second).sum_cases(self.moments)
-
-    def _events(self, letters: Array, rows: Rows) -> Events:
-        hashes, weights = (
-            rows.join_keys(self.events.fields).hashes,
-            rows.get_weights(self.events.needs),
-        )
-        weights = UNIT_WEIGHTS if weights is None else weights
-        codes, places = self.codes(letters, hashes), self.events.places(rows)
-        if codes is None:
-            return Events.from_hashes(places, hashes, weights)
-        # Other letters enter no word among these, so they need no shuffling.
-        events = Events(places, letters, codes, weights)
-        return events if codes.min() >= 0 else events.take(np.flatnonzero(codes >= 0))
+    def sum_cases(self, second: Segments | None) -> OrderSketch:
+        """Return the counts of the whole stream, added up over its cases."""
+        segments = Segments() if second is None else second
+        return segments.sum_cases(self._empty_sketch)
 
 
 class InSteps(Shuffle):
-    """Sorts slices as `InOrder` does, and counts words by case or in consecutive steps."""
+    """The second pass that counts the cases which have a word, or only words without gaps.
 
-    def __init__(self, events: EventColumns, slice_rows: int, empty: WordCounts, seed: int) -> None:
-        self.events, self._empty, self.seed = events, empty, check_seed(seed)
-        self._slice_rows, self.max_bytes = check_integer("slice_rows", slice_rows), empty.max_bytes
-        # Adjacent words of light letters are bounded within the slices.
-        within, order = (
-            () if empty.parameters["adjacent"] else events.within,
-            empty.parameters["order"],
-        )
-        self._light = LightLetters(events.fields, within, events.needs, order, by_case=True)
+    The candidates are the hashes of the heavy letters, the cuts, and what `LightLetters` adds.
+    """
+
+    def __init__(
+        self, events: EventColumns, slice_rows: int, empty_counts: WordCounts, seed: int
+    ) -> None:
+        self.events = events
+        self.seed = check_seed(seed)
+        self.max_bytes = empty_counts.max_bytes
+        self._slice_rows = check_integer("slice_rows", slice_rows)
+        self._empty_counts = empty_counts
+        self._is_adjacent = empty_counts.parameters["adjacent"]
+        self._light_letters = LightLetters(events, empty_counts.parameters["order"], by_case=True)
 
     def find_candidates(self, first: OrderSurvey) -> list[Array]:
-        bounds = first.find_cuts(self._slice_rows)
-        if self._empty.parameters["count"] == "cases":
-            bounds = bounds.copy()
-            bounds[1:] = np.iinfo(np.int64).min  # No case is cut in two.
-        return self._light.extend([self._empty.find_heavy_letters(first.letters), bounds], first)
+        cuts = first.find_cuts(self._slice_rows)
+        if self._empty_counts.parameters["count"] == "cases":
+            # No case may be cut in two, so each cut moves to the earliest place of its case.
+            cuts = cuts.copy()
+            cuts[1:] = np.iinfo(np.int64).min
+        candidates = [self._empty_counts.find_heavy_letters(first.letters), cuts]
+        if self._is_adjacent:
+            return candidates  # Adjacent words of light letters are bounded within the slices.
+        return self._light_letters.extend_candidates(candidates, first)
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
-        yield from self._light.deal(candidates, rows)
-        letters, bounds = candidates[:2]
-        size, weights = len(letters), rows.get_weights(self.events.needs)
-        hashes, places = rows.join_keys(self.events.fields).hashes, self.events.places(rows)
-        codes, weights = find_hashes(letters, hashes), UNIT_WEIGHTS if weights is None else weights
-        events = Events(places, np.arange(size + 1, dtype=np.uint64), codes, weights)
-        if codes.min() < 0 and self._empty.parameters["adjacent"]:
-            # A light letter parts the events on either side of it. Its code is above all others.
-            light_codes = hashes | np.uint64(2**63)
-            events = Events.from_hashes(
-                places, np.where(codes < 0, light_codes, codes.astype(np.uint64)), weights
-            )
-        elif codes.min() < 0:
-            events = events.take(np.flatnonzero(codes >= 0))
-        for number, own in cut_into_slices(events, bounds):
-            for start in range(0, len(own.codes), _SHUFFLED_EVENTS):
-                yield number, [size, *own.take_range(start, start + _SHUFFLED_EVENTS)]
+        yield from self._light_letters.deal(candidates, rows)
+        heavy_hashes, cuts = candidates[:2]
+        for slice_number, piece in _cut_into_pieces(self._read_events(heavy_hashes, rows), cuts):
+            yield slice_number, [len(heavy_hashes), *piece]
+
+    def _read_events(self, heavy_hashes: Array, rows: Rows) -> Events:
+        """Return events in which a heavy letter is known by its index, in place of its hash."""
+        hashes = rows.join_keys(self.events.fields).hashes
+        weights = self.events.get_weights_or_units(rows)
+        places = self.events.stack_places(rows)
+        codes = find_hashes(heavy_hashes, hashes)
+        if self._is_adjacent and codes.min() < 0:
+            # A light letter makes a gap, so it stays, with a number above that of any heavy one.
+            light_numbers = hashes | np.uint64(2**63)
+            numbers = np.where(codes < 0, light_numbers, codes.astype(np.uint64))
+            return Events.from_hashes(places, numbers, weights)
+        indices = np.arange(len(heavy_hashes) + 1, dtype=np.uint64)
+        return _drop_unwanted(Events(places, indices, codes, weights))
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
         if part < 0:
             slices = WordSlices()
-            slices.light_bounds = self._light.reduce(pieces)
+            slices.light_bounds = self._light_letters.reduce(pieces)
             return slices
-        stream = iter(pieces)
-        first = next(stream)
-        chunks = (Events(*piece[1:]) for piece in itertools.chain([first], stream))
-        return self._empty.count_slice(part, chunks, first[0], bool(self.events.within))
+        later_pieces = iter(pieces)
+        first_piece = next(later_pieces)
+        heavy_count = first_piece[0]
+        batches = (Events(*piece[1:]) for piece in itertools.chain([first_piece], later_pieces))
+        return self._empty_counts.count_slice(part, batches, heavy_count, bool(self.events.within))
 
     def finish(self, first: OrderSurvey, second: WordSlices | None) -> Sketch:
-        counts = self._empty.build_result(first.letters, second)
+        counts = self._empty_counts.build_result(first.letters, second)
         require_same_rows(counts is not None)
         assert counts is not None
         return counts
 
 
-class OrderedQuestion(ManyGroups):
-    """The first pass finds the letters, and where to cut the stream."""
+def _drop_unwanted(events: Events) -> Events:
+    """Drop the events whose code is -1. They enter no wanted word, so they need no shuffling."""
+    return events if events.codes.min() >= 0 else events.take(np.flatnonzero(events.codes >= 0))
 
-    batch_rows = 500_000
 
-    def __init__(self, in_order: InOrder | InSteps, letters_kept: int) -> None:
-        self.later_passes, self._in_order = [in_order], in_order
-        self.events, self.required_columns = in_order.events, in_order.events.needs
-        parts = 1 + bool(self.events.within) + (self.required_columns.sequence is not None)
-        self.empty_sketch = OrderSurvey(letters_kept, parts, in_order.seed)
+def _cut_into_pieces(events: Events, cuts: Array) -> Iterator[tuple[int, Events]]:
+    """Yield the number of each slice with its events, in pieces small enough to be shuffled."""
+    for slice_number, slice_events in cut_into_slices(events, cuts):
+        for start in range(0, len(slice_events.codes), _MAX_PIECE_EVENTS):
+            yield slice_number, slice_events.take_range(start, start + _MAX_PIECE_EVENTS)
 
-    @property
-    def max_bytes(self) -> int:
-        return self.empty_sketch.max_bytes + (self._in_order.max_bytes if self.later_passes else 0)
 
-    def sketch(self, rows: Rows) -> Sketch:
-        assert isinstance(self.empty_sketch, OrderSurvey)
-        assert rows.times is not None and rows.ids is not None
-        span = (int(rows.times.min()), int(rows.times.max())) if rows.timed else None
-        letters, weights = (
-            rows.join_keys(self.events.fields),
-            rows.get_weights(self.required_columns),
-        )
-        if weights is not None and self.required_columns.signed:
-            weights = np.abs(weights)
-        return self.empty_sketch.copy().add(
-            letters, weights, self.events.places(rows), rows.ids, span
-        )
+@dataclasses.dataclass(frozen=True)
+class LightLetters:
+    """A share of the second pass, which bounds the count of any word that has a light letter.
+
+    Under `within`, a good bound needs each case's own counts of its letters. So whole cases are
+    dealt into extra parts. Those have negative numbers, which keeps them apart from the slices.
+    """
+
+    events: EventColumns
+    # The length of the longest word.
+    order: int
+    # Whether a word counts once for each case that has it.
+    by_case: bool = False
+    # Whether one event can stand for several letters of a word.
+    reuses_events: bool = False
+
+    def extend_candidates(self, candidates: list[Array], first: OrderSurvey) -> list[Array]:
+        """Add the number of extra parts to the heavy letters and the cuts, if any are needed."""
+        heavy_hashes, cuts = candidates
+        kept_count = len(get_kept_hashes(first.letters))
+        has_light_letters = first.letters.max_error or kept_count > len(heavy_hashes)
+        if not (has_light_letters and self.events.within):
+            return candidates
+        slice_count = cuts.shape[1] + 1
+        return [heavy_hashes, cuts, np.array([slice_count])]
+
+    def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        """Yield the count and weight of each letter in each case, for the part of that case."""
+        if len(candidates) < 3:
+            return
+        heavy_hashes = candidates[0]
+        part_count = int(candidates[2][0])
+        cases = rows.join_keys(self.events.within).hashes
+        letters = rows.join_keys(self.events.fields).hashes
+        is_light = find_hashes(heavy_hashes, letters) < 0
+        ones = np.ones(len(rows))
+        weights = rows.get_weights(self.events.required)
+        magnitudes = ones if weights is None else np.abs(weights)
+        entries = CaseLetters(cases, letters, is_light, ones, magnitudes).add_up()
+        parts = assign_shards(entries.cases, part_count)
+        for part, part_entries in enumerate(split_rows_by_code(parts, part_count)):
+            if len(part_entries):
+                yield -1 - part, list(entries.take(part_entries))
+
+    def reduce(self, pieces: Iterable[Tree]) -> Array:
+        """Return the bounds that the cases of one part give."""
+        entries = CaseLetters.concat([CaseLetters(*piece) for piece in pieces]).add_up()
+        return entries.bound_words(self.order, self.by_case, self.reuses_events)

@@ -1,4 +1,4 @@
-"""What the questions that list the heaviest of something have in common."""
+"""What the questions that rank items by their counts have in common: limits, sizes and a view."""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -6,15 +6,19 @@ from typing import Any, NamedTuple, Self
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._parameters import check_integer, check_share
 from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._views import BOUNDED_COLUMNS, BarsOrLines, View
 from beam_sketch.plan._question import MoreRoom, Question, copy_with
 
-# Each further reading multiplies the counters by up to so many. Beyond the most, it gets slow.
-_GROWTH, _MOST_COUNTERS = 64, 2**21
+DEFAULT_K = 10
+# When a ranking is unsure and the input is read again, the counters are multiplied by up to this.
+_MAX_GROWTH = 64
+# A sketch with more counters than this gets slow.
+_MAX_COUNTERS = 2**21
 # A large sketch costs more to merge, so more rows go into each.
-_ROOMY_BATCH_ROWS = 500_000
+_LARGE_SKETCH_BATCH_ROWS = 500_000
 
-COUNTED_ITEMS = View(
+COUNTED_ITEMS_VIEW = View(
     columns=("item", *BOUNDED_COLUMNS),
     ranked_by="estimate",
     rounded=BOUNDED_COLUMNS,
@@ -29,51 +33,64 @@ COUNTED_ITEMS = View(
 
 
 class Cutoff(NamedTuple):
-    """The `k` heaviest, those that may reach `threshold`, or the `k` heaviest of those."""
+    """Where a ranking ends: after `k` items, at the share `threshold`, or at whichever is first."""
 
     k: int | None
     threshold: float | None
 
     @classmethod
-    def of(cls, k: int | None, threshold: float | None) -> Self:
+    def from_arguments(cls, k: int | None, threshold: float | None, min_k: int = 1) -> Self:
+        """Check a user's arguments. If neither is given, `k` has its default."""
         if threshold is not None:
             threshold = check_share("threshold", threshold, allow_one=True)
-        if k is not None or threshold is None:
-            k = check_integer("k", 10 if k is None else k)
+        if k is not None:
+            k = check_integer("k", k, min_k)
+        elif threshold is None:
+            k = DEFAULT_K
         return cls(k, threshold)
 
     @property
     def selection(self) -> Selection:
         return Selection(k=self.k, threshold=self.threshold)
 
-    def capacity(self, given: int | None, of_what: str) -> int:
-        """Counters enough to miss none at the threshold."""
-        if given is None:
+    def choose_capacity(self, capacity: int | None, item_noun: str) -> int:
+        """Return the default number of counters, or the user's if they miss nothing at threshold.
+
+        `item_noun` says in an error what is counted, such as "items".
+        """
+        if capacity is None:
             return max(1024, 8 * (self.k or 0), math.ceil(4 / (self.threshold or 1)))
-        if (
-            self.threshold is not None
-            and (check_integer("capacity", given) + 1) * self.threshold <= 1
-        ):
+        if self.threshold is None:
+            return capacity
+        # The counters are sure to keep only what has more than 1 / (capacity + 1) of the total.
+        if (check_integer("capacity", capacity) + 1) * self.threshold <= 1:
             raise ParameterError(
-                f"capacity {given} could miss {of_what} at threshold {self.threshold}; "
+                f"capacity {capacity} could miss {item_noun} at threshold {self.threshold}; "
                 f"it takes at least {math.floor(1 / self.threshold)}"
             )
-        return given
+        return capacity
 
 
 def with_more_counters(question: Question, max_bytes: int) -> MoreRoom | None:
-    """Return a copy whose `empty` has at least twice the capacity, if that fits in `max_bytes`."""
+    """Return a copy whose sketch has at least twice the capacity, if that fits in `max_bytes`."""
     parameters = question.empty_sketch.parameters
     capacity = parameters["capacity"]
-    growth = min(_GROWTH, max_bytes // question.max_bytes, _MOST_COUNTERS // capacity)
+    growth = min(_MAX_GROWTH, max_bytes // question.max_bytes, _MAX_COUNTERS // capacity)
     if growth < 2:
         return None
-    empty = type(question.empty_sketch)(**parameters | {"capacity": capacity * growth})
-    roomier = copy_with(question, empty_sketch=empty, batch_rows=_ROOMY_BATCH_ROWS)
+    larger_sketch = type(question.empty_sketch)(**parameters | {"capacity": capacity * growth})
+    roomier = copy_with(question, empty_sketch=larger_sketch, batch_rows=_LARGE_SKETCH_BATCH_ROWS)
     return MoreRoom(roomier, min(roomier.max_bytes, max_bytes))
 
 
-def counts_of(sketch: Any, keys: list[Any], name: str = "item") -> ResultTable:
-    """The estimate and bounds of each key or word."""
-    counts = sketch.estimate(keys), *sketch.bounds(keys)
-    return ResultTable({name: keys, **dict(zip(BOUNDED_COLUMNS, counts, strict=True))})
+def look_up_counts(sketch: Any, keys: list[Any], key_column: str = "item") -> ResultTable:
+    """Return a row for each key or word, with the sketch's estimate and bounds of its count."""
+    estimate = sketch.estimate(keys)
+    lower, upper = sketch.bounds(keys)
+    return ResultTable({key_column: keys, "estimate": estimate, "lower": lower, "upper": upper})
+
+
+def list_sketch_warnings(sketch: Sketch) -> list[str]:
+    """Return the warning that some kinds of sketch have about their own state, if there is one."""
+    warning = getattr(sketch, "warning", None)
+    return [warning] if warning else []

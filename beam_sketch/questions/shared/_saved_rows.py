@@ -1,4 +1,9 @@
-"""Rows in a canonical order, for sketches that keep their values while there are few."""
+"""Reducing the rows of small groups to what a saved file may hold of them.
+
+Some sketches keep their values exactly while these are few, so a file can hold rows in place of
+such a sketch. The rows must reveal no more than the sketch would. So they lose their other columns,
+and are put in order of their hashes, which hides the order in which they came.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,90 +15,128 @@ from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._runs import DistinctKeys, filter_starts, sizes_to_starts, sum_runs
+from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 from beam_sketch.plan.state._saved_layouts import ReducedRows
 
 
-class SortedRows(NamedTuple):
-    # The rows, by their numbers. The first of some equal ones stands for them all.
-    rows: Array
-    # How many distinct ones each group has.
-    distinct: Array
+class DistinctRows(NamedTuple):
+    """An entry for each distinct hash of each group, by ascending hash within the group."""
+
+    # The first row that has the hash.
+    first_rows: Array
+    # The total weight of the rows that have it, or their number.
+    totals: Array
+    # Where the entries of each group start.
+    starts: Array
+
+    @property
+    def sizes(self) -> Array:
+        """The number of distinct hashes in each group."""
+        return np.diff(self.starts)
+
+    def repeat_rows(self) -> Array:
+        """Return the numbers of all rows in hash order, with the first standing for equal rows.
+
+        The totals must be numbers of rows.
+        """
+        return np.repeat(self.first_rows, self.totals)
+
+    def drop_weightless(self) -> "DistinctRows":
+        """Leave out the entries whose total is zero."""
+        nonzero = np.flatnonzero(self.totals)
+        starts = filter_starts(self.starts, nonzero)
+        return DistinctRows(self.first_rows[nonzero], self.totals[nonzero], starts)
 
 
-def sort_rows(starts: Array, hashes: Array) -> SortedRows:
-    """Order each group's rows by a hash of all that is kept of them."""
+def find_distinct_rows(starts: Array, hashes: Array, weights: Array | None = None) -> DistinctRows:
+    """Find each group's distinct rows, given a hash of all that is to be saved of each row."""
     distinct = DistinctKeys.from_runs(starts, hashes)
     order = order_by_hash(distinct.starts, hashes[distinct.first_rows])
-    rows = np.repeat(distinct.first_rows[order], distinct.sum_weights()[order])
-    return SortedRows(rows, np.diff(distinct.starts))
+    totals = distinct.sum_weights(UNIT_WEIGHTS if weights is None else weights)
+    return DistinctRows(distinct.first_rows[order], totals[order], distinct.starts)
 
 
 def hash_cells(column: Keys) -> Array:
-    """Hash a column that may have gaps, all of which get one hash of their own."""
+    """Hash a column that may have missing values, all of which get the hash 0."""
     missing = column.find_missing()
     return column.hashes if missing is None else np.where(missing, np.uint64(0), column.hashes)
 
 
-def take_columns(rows: Rows, names: Sequence[str], chosen: Array) -> Rows:
+def take_columns(rows: Rows, names: Sequence[str], row_numbers: Array) -> Rows:
     """Take some rows of these columns of keys, without their times, ids or other columns."""
-    return Rows(len(chosen), {name: rows.columns[name].take(chosen) for name in names}, {})
+    columns = {name: rows.columns[name].take(row_numbers) for name in names}
+    return Rows(len(row_numbers), columns, {})
 
 
-def keep_table(fields: Sequence[str], most: int, rows: Rows, starts: Array) -> ReducedRows:
-    """For a sketch that counts whole rows, if they have no gap and up to `most` are distinct."""
-    key = rows.join_keys(fields)
-    ordered, gaps = sort_rows(starts, key.hashes), key.find_missing()
-    left = ordered.distinct > most
-    if gaps is not None:
-        left |= sum_runs(starts, gaps) > 0
-    return ReducedRows(take_columns(rows, fields, ordered.rows), starts, left)
+def flag_no_groups(starts: Array) -> Array:
+    """Return a mask that is false for every group."""
+    return np.zeros(len(starts) - 1, bool)
 
 
-def keep_counts(
-    needs: RequiredColumns, most: int, keeps_zeros: bool, rows: Rows, starts: Array
+def reduce_to_key_rows(
+    fields: Sequence[str], max_keys: int, rows: Rows, starts: Array
 ) -> ReducedRows:
-    """For a sketch that has the total weight of each key, while there are up to `most` keys."""
-    if needs.weight is None:
-        return keep_table(needs.keys, most, rows, starts)
-    hashes, weights = rows.join_keys(needs.keys).hashes, rows.numbers[needs.weight]
-    distinct = DistinctKeys.from_runs(starts, hashes)
-    order, starts_after = (
-        order_by_hash(distinct.starts, hashes[distinct.first_rows]),
-        distinct.starts,
-    )
-    chosen, sums = distinct.first_rows[order], distinct.sum_weights(weights)[order]
-    if not keeps_zeros:
-        weighty = np.flatnonzero(sums)
-        chosen, sums = chosen[weighty], sums[weighty]
-        starts_after = filter_starts(starts_after, weighty)
-    left = np.diff(starts_after) > most
+    """Keep only the key of each row, for a sketch that counts up to `max_keys` keys exactly.
+
+    A group needs its sketch if it has more keys, or if a part of any key is missing.
+    """
+    keys = rows.join_keys(fields)
+    distinct = find_distinct_rows(starts, keys.hashes)
+    needs_sketch = distinct.sizes > max_keys
+    missing = keys.find_missing()
+    if missing is not None:
+        needs_sketch |= sum_runs(starts, missing) > 0
+    return ReducedRows(take_columns(rows, fields, distinct.repeat_rows()), starts, needs_sketch)
+
+
+def reduce_to_key_totals(
+    required: RequiredColumns, max_keys: int, rows: Rows, starts: Array, *, keep_zeros: bool
+) -> ReducedRows:
+    """Keep each key with its total weight, for a sketch that has up to `max_keys` such totals.
+
+    `keep_zeros` says whether the sketch remembers a key whose total is zero.
+    """
+    if required.weight is None:
+        return reduce_to_key_rows(required.keys, max_keys, rows, starts)
+    weights = rows.numbers[required.weight]
+    distinct = find_distinct_rows(starts, rows.join_keys(required.keys).hashes, weights)
+    if not keep_zeros:
+        distinct = distinct.drop_weightless()
+    needs_sketch = distinct.sizes > max_keys
     if weights.min() < 0:
-        # Such a sketch also knows how much weight has cancelled. The first key gains and loses it.
-        cancelled = sum_runs(starts_after, sums.clip(max=0)) - sum_runs(starts, weights.clip(max=0))
-        places, amounts = np.repeat(starts_after[:-1], 2), np.column_stack([cancelled, -cancelled])
-        chosen = np.insert(chosen, places, chosen[places])
-        sums = np.insert(sums, places, amounts.ravel())
-        starts_after = sizes_to_starts(np.diff(starts_after) + 2)
-    kept = take_columns(rows, needs.keys, chosen)
-    kept.numbers[needs.weight] = sums
-    return ReducedRows(kept, starts_after, left)
+        distinct = _add_cancelled_weight(distinct, starts, weights)
+    reduced = take_columns(rows, required.keys, distinct.first_rows)
+    reduced.numbers[required.weight] = distinct.totals
+    return ReducedRows(reduced, distinct.starts, needs_sketch)
 
 
-def keep_events(needs: RequiredColumns, rows: Rows, starts: Array) -> ReducedRows:
-    """For a sketch that has the total weight of each key at each time and sequence number."""
-    assert rows.times is not None
-    clock = [rows.times, *([] if needs.sequence is None else [rows.numbers[needs.sequence]])]
-    hashes = hash_tuples(
-        [rows.join_keys(needs.keys).hashes, *(part.view(np.uint64) for part in clock)]
+def _add_cancelled_weight(distinct: DistinctRows, starts: Array, weights: Array) -> DistinctRows:
+    """Add two entries to each group, in which its first key gains and loses the cancelled weight.
+
+    A sketch of signed weights knows how much weight has cancelled, which the totals do not show.
+    """
+    negative_totals = sum_runs(distinct.starts, distinct.totals.clip(max=0))
+    cancelled = negative_totals - sum_runs(starts, weights.clip(max=0))
+    positions = np.repeat(distinct.starts[:-1], 2)
+    gains_and_losses = np.column_stack([cancelled, -cancelled]).ravel()
+    return DistinctRows(
+        first_rows=np.insert(distinct.first_rows, positions, distinct.first_rows[positions]),
+        totals=np.insert(distinct.totals, positions, gains_and_losses),
+        starts=sizes_to_starts(distinct.sizes + 2),
     )
-    if needs.weight is None:
-        kept = rows.take(sort_rows(starts, hashes).rows)
-    else:
-        distinct = DistinctKeys.from_runs(starts, hashes)
-        order = order_by_hash(distinct.starts, hashes[distinct.first_rows])
-        sums = distinct.sum_weights(rows.numbers[needs.weight])[order]
-        weighty = np.flatnonzero(sums)
-        kept = rows.take(distinct.first_rows[order][weighty])
-        kept.numbers[needs.weight], starts = sums[weighty], filter_starts(distinct.starts, weighty)
-    return ReducedRows(kept, starts, np.zeros(len(starts) - 1, bool))
+
+
+def reduce_to_events(required: RequiredColumns, rows: Rows, starts: Array) -> ReducedRows:
+    """Keep the total weight of each key at each time and sequence number."""
+    assert rows.times is not None
+    parts = [rows.join_keys(required.keys).hashes, rows.times.view(np.uint64)]
+    if required.sequence is not None:
+        parts.append(rows.numbers[required.sequence].view(np.uint64))
+    distinct = find_distinct_rows(starts, hash_tuples(parts), rows.get_weights(required))
+    if required.weight is None:
+        return ReducedRows(rows.take(distinct.repeat_rows()), starts, flag_no_groups(starts))
+    distinct = distinct.drop_weightless()
+    reduced = rows.take(distinct.first_rows)
+    reduced.numbers[required.weight] = distinct.totals
+    return ReducedRows(reduced, distinct.starts, flag_no_groups(starts))

@@ -1,4 +1,8 @@
-"""The saved forms of `subcubes`."""
+"""How a file holds the small groups of `subcubes` in columns.
+
+A subcube is a set of fields, and a *combination* is a tuple of their values. The names of tables
+and columns here are part of the stored format.
+"""
 
 import functools
 import math
@@ -11,7 +15,7 @@ from beam_sketch.core._format import order_by_hash, require
 from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
-from beam_sketch.core._results import GroupListing, KeyLists, Selection
+from beam_sketch.core._results import KeyLists, ResultTable, Selection
 from beam_sketch.core._runs import DistinctKeys, filter_starts, label_entries, rank_runs, sum_runs
 from beam_sketch.core._sketch import Sketch, restore_state
 from beam_sketch.plan.rows._rows import Rows
@@ -25,9 +29,13 @@ from beam_sketch.plan.state._saved_layouts import (
     Table,
     Tables,
 )
-from beam_sketch.questions.shared._saved_rows import hash_cells, sort_rows, take_columns
+from beam_sketch.questions.shared._saved_rows import (
+    find_distinct_rows,
+    flag_no_groups,
+    hash_cells,
+    take_columns,
+)
 from beam_sketch.sketches.frequent import FrequentItems
-from beam_sketch.sketches.shared import GroupedCounts
 from beam_sketch.sketches.subcubes import (
     HeavySubcubes,
     SubcubeModel,
@@ -35,260 +43,346 @@ from beam_sketch.sketches.subcubes import (
     list_subcubes_per_group,
 )
 
-# In a model's sample: the codes of a value that is not kept, and of a missing one.
-_LIGHT, _MISSING = -1, -2
+# In a model's sample, a value's code is its index among the kept values of its field, or one of
+# these.
+_NOT_KEPT = -1
+_MISSING = -2
 
 
-def form_of_subcubes(
-    empty: Sketch, selection: Selection, count_missing: bool
+def choose_subcube_layout(
+    empty_sketch: Sketch, selection: Selection, count_missing: bool
 ) -> SavedLayout | None:
-    """Choose by the sketch of the first pass."""
-    fields = empty.parameters["fields"]
-    if isinstance(empty, SubcubeSurvey):
+    """Return the layout that goes with the first pass's sketch, or None if there is none."""
+    fields = empty_sketch.parameters["fields"]
+    if isinstance(empty_sketch, SubcubeSurvey):
         if not (selection.search or count_missing):
-            return Models(empty, selection)
-        return RowLayout(functools.partial(_keep_sample, fields, empty.parameters["capacity"]))
-    if not isinstance(empty, HeavySubcubes):
+            return _ModelsLayout(empty_sketch, selection)
+        capacity = empty_sketch.parameters["capacity"]
+        return RowLayout(functools.partial(_reduce_to_sample, fields, capacity))
+    if not isinstance(empty_sketch, HeavySubcubes):
         return None
     if not count_missing:
-        return SubcubeCounters(empty, selection)
+        return _CombinationsLayout(empty_sketch, selection)
     # Counters of only some of the fields do not tell which values stood in one row.
-    if tuple(fields) not in empty.subcubes:
+    if tuple(fields) not in empty_sketch.subcubes:
         return None
-    return RowLayout(functools.partial(_keep_cells, fields, empty.parameters["capacity"]))
+    capacity = empty_sketch.parameters["capacity"]
+    return RowLayout(functools.partial(_reduce_to_combinations, fields, capacity))
 
 
-def _keep_cells(fields: Sequence[str], most: int, rows: Rows, starts: Array) -> ReducedRows:
-    """For counters of up to `most` whole rows, in which a gap is a value."""
-    ordered = sort_rows(starts, hash_tuples([hash_cells(rows.columns[name]) for name in fields]))
-    return ReducedRows(take_columns(rows, fields, ordered.rows), starts, ordered.distinct > most)
+def _reduce_to_combinations(
+    fields: Sequence[str], capacity: int, rows: Rows, starts: Array
+) -> ReducedRows:
+    """Keep whole rows, for `capacity` counters of them. A missing value counts as a value."""
+    row_hashes = hash_tuples([hash_cells(rows.columns[name]) for name in fields])
+    distinct = find_distinct_rows(starts, row_hashes)
+    reduced = take_columns(rows, fields, distinct.repeat_rows())
+    return ReducedRows(reduced, starts, needs_sketch=distinct.sizes > capacity)
 
 
-def _keep_sample(fields: Sequence[str], most: int, rows: Rows, starts: Array) -> ReducedRows:
-    """A model's sample has all of a small group's rows, but names only `most` values a field."""
-    hashes = [hash_cells(rows.columns[field]) for field in fields]
-    ordered = sort_rows(starts, hash_tuples(hashes))
-    left = np.zeros(len(starts) - 1, bool)
-    for column in hashes if ordered.distinct.max() > most else ():
-        left |= np.diff(DistinctKeys.from_runs(starts, column).starts) > most
-    return ReducedRows(take_columns(rows, fields, ordered.rows), starts, left)
+def _reduce_to_sample(
+    fields: Sequence[str], capacity: int, rows: Rows, starts: Array
+) -> ReducedRows:
+    """Keep whole rows, as the sample of a model does. It names only `capacity` values a field."""
+    reduced = _reduce_to_combinations(fields, capacity, rows, starts)
+    needs_sketch = flag_no_groups(starts)
+    if reduced.needs_sketch.any():  # No field has more values than there are distinct rows.
+        for name in fields:
+            distinct = DistinctKeys.from_runs(starts, hash_cells(rows.columns[name]))
+            needs_sketch |= np.diff(distinct.starts) > capacity
+    return reduced._replace(needs_sketch=needs_sketch)
 
 
-class _Heaviest(NamedTuple):
-    """The commonest values of a column in each group."""
+class _CommonValues(NamedTuple):
+    """The commonest values of one column, in each group."""
 
-    # The values by ascending hash, and their counts.
+    # The kept `values` by ascending hash, and their `counts`.
     table: Table
-    # For each group: the rows that have a value, and the highest count that is not kept.
-    totals: Array
-    errors: Array
-    # For each row: the place of its value among those of its group.
+    # For each group: the number of rows that have a value.
+    present_rows: Array
+    # For each group: the highest count of a value that is not kept.
+    max_dropped_counts: Array
+    # For each row: the code of its value.
     codes: Array
 
 
-def _keep_heaviest(starts: Array, column: Keys, capacity: int) -> _Heaviest:
-    """Keep what a `FrequentItems` would: of equally common values, those that came first."""
-    missing, codes = column.find_missing(), np.full(len(column), _MISSING)
+def _count_common_values(starts: Array, column: Keys, capacity: int) -> _CommonValues:
+    """Keep the values that a `FrequentItems` would. Of equally common ones, the first stay."""
+    missing = column.find_missing()
     present = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
-    starts, hashes = filter_starts(starts, present), column.hashes[present]
-    distinct = DistinctKeys.from_runs(starts, hashes)
-    counts, errors = distinct.sum_weights(), np.zeros(len(starts) - 1, np.int64)
-    kept, edges = np.arange(len(counts)), distinct.starts
-    if np.diff(edges).max() > capacity:
-        kept, edges = rank_runs(edges, capacity, counts, kept.view(np.uint64))
-        dropped = np.delete(np.arange(len(counts)), kept)
-        np.maximum.at(errors, label_entries(distinct.starts)[dropped], counts[dropped])
-    kept = kept[order_by_hash(edges, hashes[distinct.first_rows[kept]])]
-    places = np.full(len(counts), _LIGHT)
-    places[kept] = np.arange(len(kept)) - edges[label_entries(edges)]
-    codes[present] = places[distinct.codes]
-    values = column.take(present[distinct.first_rows[kept]])
-    table = Table(edges, {"counts": counts[kept]}, {"values": values})
-    return _Heaviest(table, np.diff(starts), errors, codes)
+    present_starts = filter_starts(starts, present)
+    hashes = column.hashes[present]
+    distinct = DistinctKeys.from_runs(present_starts, hashes)
+    counts = distinct.sum_weights()
+
+    # These are indices among the distinct values of all groups.
+    all_values = np.arange(len(counts))
+    kept_values = all_values
+    kept_starts = distinct.starts
+    max_dropped_counts = np.zeros(len(starts) - 1, np.int64)
+    if np.diff(distinct.starts).max() > capacity:
+        tie_breakers = all_values.view(np.uint64)
+        kept_values, kept_starts = rank_runs(distinct.starts, capacity, counts, tie_breakers)
+        dropped = np.delete(all_values, kept_values)
+        np.maximum.at(max_dropped_counts, label_entries(distinct.starts)[dropped], counts[dropped])
+    kept_values = kept_values[order_by_hash(kept_starts, hashes[distinct.first_rows[kept_values]])]
+
+    value_codes = np.full(len(counts), _NOT_KEPT)
+    value_codes[kept_values] = np.arange(len(kept_values)) - kept_starts[label_entries(kept_starts)]
+    row_codes = np.full(len(column), _MISSING)
+    row_codes[present] = value_codes[distinct.codes]
+    values = column.take(present[distinct.first_rows[kept_values]])
+    table = Table(kept_starts, {"counts": counts[kept_values]}, {"values": values})
+    return _CommonValues(table, np.diff(present_starts), max_dropped_counts, row_codes)
 
 
-class Models(SummaryLayout):
-    """Two passes: each field's and subcube's commonest values, and the sample as their codes."""
+def _join_combinations(rows: Rows, subcube: Sequence[str]) -> Keys:
+    """Return each row's combination, which is a tuple even if the subcube has one field."""
+    return Keys(tuple(rows.columns[name] for name in subcube))
+
+
+class _ModelsLayout(SummaryLayout):
+    """Saves the `SubcubeModel` that two passes end with. Models do not merge.
+
+    The tables `field N` and `subcube N` have the commonest values of each field and of each named
+    subcube. `sample` has all rows, as the codes of their values. `groups` has, for each subcube,
+    the `rows` that have its fields and whether the model `fits`. Its `left_out` bounds the count of
+    any value that no field has kept.
+    """
 
     kind = "models"
 
-    def __init__(self, empty: SubcubeSurvey, selection: Selection) -> None:
-        self._empty, self._selection, self._sizes = empty, selection, empty.parameters
-        self._fields, self._subcubes = self._sizes["fields"], self._sizes["subcubes"]
-        self._least_share = self._sizes["threshold"] or self._sizes["gamma"]
+    def __init__(self, survey: SubcubeSurvey, selection: Selection) -> None:
+        self._survey = survey
+        self._selection = selection
+        self._parameters = survey.parameters
+        self._fields = self._parameters["fields"]
+        self._subcubes = self._parameters["subcubes"]
+        self._min_share = self._parameters["threshold"] or self._parameters["gamma"]
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
-        sizes = np.diff(starts)
-        columns = [rows.columns[name] for name in self._fields]
-        fields = [_keep_heaviest(starts, column, self._sizes["capacity"]) for column in columns]
-        tables = {f"field {number}": field.table for number, field in enumerate(fields)}
-        sample = sort_rows(starts, hash_tuples([f.codes.view(np.uint64) for f in fields])).rows
-        tables["sample"] = Table(
-            starts, {"codes": np.column_stack([f.codes[sample] for f in fields])}
-        )
+        group_sizes = np.diff(starts)
+        fields = [
+            _count_common_values(starts, rows.columns[name], self._parameters["capacity"])
+            for name in self._fields
+        ]
+        tables = {f"field {index}": field.table for index, field in enumerate(fields)}
+        code_hashes = hash_tuples([field.codes.view(np.uint64) for field in fields])
+        sample_rows = find_distinct_rows(starts, code_hashes).repeat_rows()
+        sample_codes = np.column_stack([field.codes[sample_rows] for field in fields])
+        tables["sample"] = Table(starts, {"codes": sample_codes})
 
-        shape, left = (len(sizes), len(self._subcubes)), np.zeros(len(sizes), bool)
-        subcube_rows, fits = np.empty(shape, np.int64), np.ones(shape, np.int64)
-        capacity = math.ceil(2 / min(self._sizes["gamma"], self._least_share))
-        for number, subcube in enumerate(self._subcubes):
-            cells = Keys(tuple(rows.columns[name] for name in subcube))
-            kept = _keep_heaviest(starts, cells, capacity)
-            tables[f"subcube {number}"], subcube_rows[:, number] = kept.table, kept.totals
-            asked = Selection(subcubes=(subcube,))
-            listing = list_subcubes_per_group(self._empty, asked, starts, rows.columns, False)
-            fits[listing.group_numbers, number] = np.asarray(listing.columns["model_fits"])
-            left[list(listing.unanswered)] = True
+        subcube_rows = np.empty((len(group_sizes), len(self._subcubes)), np.int64)
+        model_fits = np.ones_like(subcube_rows)
+        needs_sketch = flag_no_groups(starts)
+        capacity = math.ceil(2 / min(self._parameters["gamma"], self._min_share))
+        for index, subcube in enumerate(self._subcubes):
+            combinations = _count_common_values(starts, _join_combinations(rows, subcube), capacity)
+            tables[f"subcube {index}"] = combinations.table
+            subcube_rows[:, index] = combinations.present_rows
+            selection = Selection(subcubes=(subcube,))
+            results = list_subcubes_per_group(self._survey, selection, starts, rows.columns, False)
+            model_fits[results.group_numbers, index] = np.asarray(results.columns["model_fits"])
+            needs_sketch[list(results.unanswered)] = True
 
-        # As if every field had all the rows.
-        left_out = [-(-f.errors * sizes // np.maximum(f.totals, 1)) for f in fields]
-        totals = {"left_out": np.max(left_out, axis=0), "rows": subcube_rows, "fits": fits}
-        return Summaries({"groups": Table.from_single_entries(totals), **tables}, left)
+        # Each field's dropped count is scaled up, as if the field had a value in every row.
+        left_out = [
+            _divide_rounding_up(
+                field.max_dropped_counts * group_sizes, np.maximum(field.present_rows, 1)
+            )
+            for field in fields
+        ]
+        per_group = {"left_out": np.max(left_out, axis=0), "rows": subcube_rows, "fits": model_fits}
+        return Summaries({"groups": Table.from_single_entries(per_group), **tables}, needs_sketch)
 
     def validate(self, tables: Tables) -> None:
         groups = tables["groups"]
         groups.require_single_entries()
         groups.require_numbers("rows", "fits", kinds="i", width=len(self._subcubes))
-        for number, subcube in enumerate(self._subcubes):
-            rows = groups.numbers["rows"][:, number]
-            _validate_counts(tables[f"subcube {number}"], len(subcube), rows)
+        for index, subcube in enumerate(self._subcubes):
+            subcube_rows = groups.numbers["rows"][:, index]
+            _validate_counts(tables[f"subcube {index}"], len(subcube), subcube_rows)
 
     def build_sketch(self, tables: Tables) -> Sketch:
-        totals, sample = tables["groups"].numbers, tables["sample"].numbers["codes"].T
-        fields = [tables[f"field {number}"] for number in range(len(self._fields))]
-        named = [tables[f"subcube {number}"] for number in range(len(self._subcubes))]
-        axes = [sorted(map(self._fields.index, subcube)) for subcube in self._subcubes]
-        count, subcube_rows = sample.shape[1], totals["rows"][0].tolist()
+        per_group = tables["groups"].numbers
+        codes_by_field = tables["sample"].numbers["codes"].T
+        row_count = codes_by_field.shape[1]
+        fields = [tables[f"field {index}"] for index in range(len(self._fields))]
+        named_subcubes = []
+        # The field indices and number of rows of each subcube that not every row has.
+        partial_subcubes = []
+        for index, subcube in enumerate(self._subcubes):
+            table = tables[f"subcube {index}"]
+            named_subcubes.append((subcube, table.keys["values"].values(), table.numbers["counts"]))
+            subcube_rows = per_group["rows"][0, index].item()
+            if subcube_rows < row_count:
+                partial_subcubes.append((sorted(map(self._fields.index, subcube)), subcube_rows))
+        parameters = self._parameters
         return restore_state(
-            SubcubeModel(self._fields, None, self._sizes["gamma"], self._sizes["threshold"]),
-            classes=np.array([count]),
-            absent=(sample == _MISSING).sum(axis=1, keepdims=True),
-            left_out=totals["left_out"].item(),
+            SubcubeModel(self._fields, None, parameters["gamma"], parameters["threshold"]),
+            classes=np.array([row_count]),
+            absent=(codes_by_field == _MISSING).sum(axis=1, keepdims=True),
+            left_out=per_group["left_out"].item(),
             values=[field.keys["values"].values() for field in fields],
             hashes=[field.keys["values"].hashes for field in fields],
             counts=[field.numbers["counts"][:, None] for field in fields],
-            sample=np.ascontiguousarray(sample, np.int32),
-            named=[
-                (subcube, table.keys["values"].values(), table.numbers["counts"])
-                for subcube, table in zip(self._subcubes, named, strict=True)
-            ],
-            rows=[pair for pair in zip(axes, subcube_rows, strict=True) if pair[1] < count],
+            sample=np.ascontiguousarray(codes_by_field, np.int32),
+            named=named_subcubes,
+            rows=partial_subcubes,
         )
 
-    def answer(self, tables: Tables) -> GroupListing:
-        totals, found = tables["groups"].numbers, []
+    def answer(self, tables: Tables) -> ResultTable:
+        per_group = tables["groups"].numbers
+        counted = []
         for subcube in self._selection.subcubes:
-            number = self._subcubes.index(subcube)
-            counted = _Counted(subcube, tables[f"subcube {number}"], totals["rows"][:, number])
-            found.append(counted._replace(fits=totals["fits"][:, number] > 0))
-        return _list_heavy(found, self._least_share)
+            index = self._subcubes.index(subcube)
+            table = tables[f"subcube {index}"]
+            model_fits = per_group["fits"][:, index] > 0
+            counted.append(_CountedSubcube(subcube, table, per_group["rows"][:, index], model_fits))
+        return _list_heavy_combinations(counted, self._min_share)
 
 
-class SubcubeCounters(MergeableLayout):
-    """One pass: the exact count of each combination of values, in each subcube that is kept."""
+def _divide_rounding_up(dividends: Array, divisors: Array) -> Array:
+    return np.asarray(-(-dividends // divisors))
+
+
+class _CombinationsLayout(MergeableLayout):
+    """Saves the `HeavySubcubes` of one pass, while its counters are exact.
+
+    `groups` has the number of `rows`, and `subcube N` the count of each combination of a subcube.
+    """
 
     kind = "combinations"
 
-    def __init__(self, empty: HeavySubcubes, selection: Selection) -> None:
-        self._empty, self._selection, self._subcubes = empty, selection, empty.subcubes
-        self._capacity = empty.parameters["capacity"]
+    def __init__(self, empty_sketch: HeavySubcubes, selection: Selection) -> None:
+        self._empty_sketch = empty_sketch
+        self._selection = selection
+        self._subcubes = empty_sketch.subcubes
+        self._capacity = empty_sketch.parameters["capacity"]
+        self._table_names = [f"subcube {index}" for index in range(len(self._subcubes))]
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
         tables = {"groups": Table.from_single_entries({"rows": np.diff(starts)})}
-        for number, subcube in enumerate(self._subcubes):
-            cells = Keys(tuple(rows.columns[name] for name in subcube))
-            kept = _keep_heaviest(starts, cells, len(rows))
-            tables[f"subcube {number}"] = kept.table
-        return self._unless_pruned(tables)
+        for name, subcube in zip(self._table_names, self._subcubes, strict=True):
+            combinations = _join_combinations(rows, subcube)
+            tables[name] = _count_common_values(starts, combinations, capacity=len(rows)).table
+        return Summaries(tables, self._flag_overfull_groups(tables))
 
     def combine(self, tables: Tables) -> Summaries:
-        members, totals, _ = tables["groups"]
-        merged = {"groups": Table.from_single_entries({"rows": sum_runs(members, totals["rows"])})}
-        for name in list(tables)[1:]:
-            starts, numbers, keys = tables[name]
-            counted = GroupedCounts.from_runs(starts, keys["values"], numbers["counts"])
-            table = Table(counted.starts, {"counts": counted.counts}, {"values": counted.keys})
-            order = order_by_hash(counted.starts, counted.keys.hashes)
-            merged[name] = table.take_entries(order, counted.starts)
-        return self._unless_pruned(merged)
+        row_counts = sum_runs(tables["groups"].starts, tables["groups"].numbers["rows"])
+        merged = {"groups": Table.from_single_entries({"rows": row_counts})}
+        for name in self._table_names:
+            table = tables[name]
+            values = table.keys["values"]
+            distinct = find_distinct_rows(table.starts, values.hashes, table.numbers["counts"])
+            distinct_values = {"values": values.take(distinct.first_rows)}
+            merged[name] = Table(distinct.starts, {"counts": distinct.totals}, distinct_values)
+        return Summaries(merged, self._flag_overfull_groups(merged))
 
-    def _unless_pruned(self, tables: Tables) -> Summaries:
-        sizes = np.max([np.diff(table.starts) for table in tables.values()], axis=0)
-        return Summaries(tables, sizes > self._capacity)
+    def _flag_overfull_groups(self, tables: Tables) -> Array:
+        """Flag the groups that have more combinations of some subcube than there are counters."""
+        largest_sizes = np.max([np.diff(table.starts) for table in tables.values()], axis=0)
+        return np.asarray(largest_sizes > self._capacity)
 
     def validate(self, tables: Tables) -> None:
-        names = [f"subcube {number}" for number in range(len(self._subcubes))]
-        require(list(tables) == ["groups", *names], "a subcube is lost")
+        require(list(tables) == ["groups", *self._table_names], "a subcube is lost")
         tables["groups"].require_single_entries()
         tables["groups"].require_numbers("rows", kinds="i")
-        for name, subcube in zip(names, self._subcubes, strict=True):
+        for name, subcube in zip(self._table_names, self._subcubes, strict=True):
             _validate_counts(tables[name], len(subcube), tables["groups"].numbers["rows"])
 
     def build_sketch(self, tables: Tables) -> Sketch:
-        kept = [
-            restore_state(
-                FrequentItems(self._capacity),
-                total=int(numbers["counts"].sum()),
-                error=0,
-                items=keys["values"].values(),
-                hashes=keys["values"].hashes,
-                lower=numbers["counts"],
-                unseen=np.zeros_like(numbers["counts"]),
+        counters = [self._build_counters(tables[name]) for name in self._table_names]
+        row_count = tables["groups"].numbers["rows"].item()
+        return restore_state(self._empty_sketch, total=row_count, kept=counters)
+
+    def _build_counters(self, table: Table) -> FrequentItems:
+        counts = table.numbers["counts"]
+        return restore_state(
+            FrequentItems(self._capacity),
+            total=int(counts.sum()),
+            error=0,
+            items=table.keys["values"].values(),
+            hashes=table.keys["values"].hashes,
+            lower=counts,
+            unseen=np.zeros_like(counts),
+        )
+
+    def answer(self, tables: Tables) -> ResultTable:
+        field_sets = list(map(set, self._subcubes))
+        are_saved = all(set(subcube) in field_sets for subcube in self._selection.subcubes)
+        if self._selection.search or not are_saved:
+            # A search, and a part of a saved subcube, are left to each group's sketch.
+            return ResultTable.for_unanswered(len(tables["groups"].starts) - 1)
+        counted = []
+        for subcube in self._selection.subcubes:
+            index = field_sets.index(set(subcube))
+            table = _reorder_fields(tables[f"subcube {index}"], self._subcubes[index], subcube)
+            subcube_rows = sum_runs(table.starts, table.numbers["counts"])
+            # There is no model that could fail to fit.
+            counted.append(
+                _CountedSubcube(subcube, table, subcube_rows, np.ones(len(subcube_rows), bool))
             )
-            for _, numbers, keys in list(tables.values())[1:]
-        ]
-        return restore_state(self._empty, total=tables["groups"].numbers["rows"].item(), kept=kept)
-
-    def answer(self, tables: Tables) -> GroupListing:
-        """A search, and a part of a kept subcube, are left to each group's sketch."""
-        kept, asked = list(map(set, self._subcubes)), self._selection.subcubes
-        if self._selection.search or any(set(subcube) not in kept for subcube in asked):
-            return GroupListing.for_unanswered(len(tables["groups"].starts) - 1)
-        found = []
-        for subcube in asked:
-            number = kept.index(set(subcube))
-            table, fields = tables[f"subcube {number}"], self._subcubes[number]
-            parts = dict(zip(fields, table.keys["values"].split(len(fields)), strict=True))
-            table = table._replace(keys={"values": Keys(tuple(parts[name] for name in subcube))})
-            found.append(_Counted(subcube, table, sum_runs(table.starts, table.numbers["counts"])))
-        sizes = self._empty.parameters
-        listing = _list_heavy(found, sizes["threshold"] or sizes["gamma"])
-        bounds = dict.fromkeys(("lower", "upper"), listing.columns["frequency"])
-        return listing._replace(columns={**listing.columns, **bounds})
+        parameters = self._empty_sketch.parameters
+        results = _list_heavy_combinations(counted, parameters["threshold"] or parameters["gamma"])
+        frequencies = results.columns["frequency"]
+        return results.with_columns({**results.columns, "lower": frequencies, "upper": frequencies})
 
 
-def _validate_counts(table: Table, fields: int, rows: Array) -> None:
+def _reorder_fields(table: Table, fields: Sequence[str], new_order: Sequence[str]) -> Table:
+    """Return a table of combinations of `fields`, with their values in another order."""
+    columns = dict(zip(fields, table.keys["values"].split(len(fields)), strict=True))
+    return table._replace(keys={"values": Keys(tuple(columns[name] for name in new_order))})
+
+
+def _validate_counts(table: Table, field_count: int, row_counts: Array) -> None:
+    """Refuse a stored table of combinations that could not come from groups with so many rows."""
     table.require_numbers("counts", kinds="i")
     counts = table.numbers["counts"]
-    require((counts > 0).all() and (sum_runs(table.starts, counts) <= rows).all(), "bad counts")
-    parts = table.keys["values"].split(fields)
-    require(all(part.find_missing() is None for part in parts), "a value is missing")
+    totals_fit = (sum_runs(table.starts, counts) <= row_counts).all()
+    require((counts > 0).all() and totals_fit, "bad counts")
+    columns = table.keys["values"].split(field_count)
+    require(all(column.find_missing() is None for column in columns), "a value is missing")
 
 
-class _Counted(NamedTuple):
-    subcube: Sequence[str]
+class _CountedSubcube(NamedTuple):
+    """The exact counts of one subcube, in many groups."""
+
+    fields: Sequence[str]
+    # The combinations as `values`, and their `counts`.
     table: Table
-    # For each group: the rows that have the subcube's fields, and whether any model fits.
-    rows: Array
-    fits: Array | None = None
+    # For each group: the number of rows that have all the fields, and whether the model fits.
+    row_counts: Array
+    model_fits: Array
 
 
-def _list_heavy(subcubes: Sequence[_Counted], least_share: float) -> GroupListing:
-    owners, names, values, shares, fits = [], [], [], [], []
-    for subcube, (starts, numbers, keys), rows, fit in subcubes:
-        share = numbers["counts"] / rows[label_entries(starts)]
-        heavy = np.where(share >= least_share, numbers["counts"], 0)
-        ranked, ends = rank_runs(starts, None, heavy, keys["values"].hashes)
-        owners.append(label_entries(ends))
-        names.append(KeyLists(np.array([0, len(subcube)]), Keys.from_column(subcube)))
-        values.append(KeyLists.from_parts(keys["values"].take(ranked).split(len(subcube))))
-        shares.append(share[ranked])
-        fits.append(np.ones(len(ranked), bool) if fit is None else fit[owners[-1]])
-    which = np.repeat(np.arange(len(subcubes)), list(map(len, owners)))
-    columns: dict[str, Array | KeyLists] = {
-        "subcube": KeyLists.concat(names).take(which),
+def _list_heavy_combinations(subcubes: Sequence[_CountedSubcube], min_share: float) -> ResultTable:
+    """List the combinations with at least this share, subcube by subcube and heaviest first."""
+    group_numbers = []
+    names = []
+    values = []
+    frequencies = []
+    model_fits = []
+    for subcube in subcubes:
+        starts = subcube.table.starts
+        counts = subcube.table.numbers["counts"]
+        combinations = subcube.table.keys["values"]
+        shares = counts / subcube.row_counts[label_entries(starts)]
+        heavy_counts = np.where(shares >= min_share, counts, 0)  # A count of 0 is not ranked.
+        ranked, ranked_starts = rank_runs(starts, None, heavy_counts, combinations.hashes)
+        groups = label_entries(ranked_starts)
+        width = len(subcube.fields)
+        group_numbers.append(groups)
+        names.append(KeyLists(np.array([0, width]), Keys.from_column(subcube.fields)))
+        values.append(KeyLists.from_parts(combinations.take(ranked).split(width)))
+        frequencies.append(shares[ranked])
+        model_fits.append(subcube.model_fits[groups])
+    subcube_indices = np.repeat(np.arange(len(subcubes)), list(map(len, group_numbers)))
+    columns = {
+        "subcube": KeyLists.concat(names).take(subcube_indices),
         "values": KeyLists.concat(values),
-        "frequency": np.concatenate(shares),
-        "exact": np.ones(len(which), bool),
-        "model_fits": np.concatenate(fits),
+        "frequency": np.concatenate(frequencies),
+        "exact": np.ones(len(subcube_indices), bool),
+        "model_fits": np.concatenate(model_fits),
     }
-    return GroupListing(np.concatenate(owners), columns)
+    return ResultTable.from_groups(np.concatenate(group_numbers), columns)
