@@ -7,7 +7,7 @@ several columns, which are its *parts*.
 
 import datetime as dt
 import uuid
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from types import NoneType
 from typing import Any, Protocol, Self, TypeAlias, Union
@@ -370,7 +370,7 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
     return pa.array(values)
 
 
-def _categorize(value: Any) -> Hashable:
+def _categorize(value: Any) -> object:
     """Return a label that two values share if one Arrow type holds both unchanged."""
     if isinstance(value, dt.datetime):
         return "local time" if value.tzinfo is None else "instant"
@@ -379,7 +379,7 @@ def _categorize(value: Any) -> Hashable:
     return type(value)
 
 
-def _to_union(values: Sequence[Any], categories: list[Hashable]) -> pa.Array:
+def _to_union(values: Sequence[Any], categories: list[object]) -> pa.Array:
     """Return a dense union, which has one child column for each category of value."""
     distinct_categories = list(dict.fromkeys(categories))
     codes = np.array([distinct_categories.index(category) for category in categories], np.int8)

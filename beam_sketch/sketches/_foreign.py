@@ -1,4 +1,4 @@
-"""Sketches from the bytes of Apache DataSketches."""
+"""`from_datasketches`, which reads the bytes of any supported sketch of Apache DataSketches."""
 
 from typing import Any, Literal
 
@@ -16,7 +16,11 @@ from beam_sketch.sketches.interchange import _frequent, _hll, _kll, _theta
 ItemType = Literal["text", "integer", "float"]
 Interchangeable = ThetaSketch | HllSketch | FrequentItems | Quantiles
 
-_UNREAD = {
+# Every format has a header of at least this many bytes, and gives its family at this position.
+_MIN_BYTES = 8
+_FAMILY_POSITION = 2
+# The families that are not read, so that an error can say what the bytes are.
+_UNSUPPORTED_FAMILIES = {
     1: "an Alpha sketch",
     4: "a Theta union, of which the result is read",
     8: "a classic quantiles sketch",
@@ -40,7 +44,7 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
     Args:
       data: The sketch, as `serialize` or a warehouse's aggregate function gave it.
       item_type: What the items of frequent items or of a KLL sketch are, which the bytes do not
-        say. Without it, it is told from their look, and a sketch that leaves doubt is refused.
+        say. Without it, it is inferred from the bytes, and a doubtful sketch is refused.
         A KLL sketch's 32-bit integers from 0.8 to 1.4 billion can be the very bytes of everyday
         floats, so always give "integer" for those.
 
@@ -55,9 +59,9 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
     data = bytes(data)
     if data.startswith((MAGIC, FILE_MAGIC)):
         raise SketchFormatError("these bytes are beam-sketch's own: read them with from_bytes")
-    if len(data) < 8:
+    if len(data) < _MIN_BYTES:
         raise SketchFormatError(f"the sketch of DataSketches is truncated to {len(data)} bytes")
-    family = data[2]
+    family = data[_FAMILY_POSITION]
     if family in _theta.FAMILIES:
         return read_theta(data)
     if family == _hll.FAMILY:
@@ -66,17 +70,21 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
         return read_frequent_items(data, item_type)
     if family == _kll.FAMILY:
         return read_quantiles(data, item_type)
-    what = f"seem to be {_UNREAD[family]}" if family in _UNREAD else "are no sketch of DataSketches"
+    if family in _UNSUPPORTED_FAMILIES:
+        what = f"seem to be {_UNSUPPORTED_FAMILIES[family]}"
+    else:
+        what = "are no sketch of DataSketches"
     raise SketchFormatError(f"these bytes {what}; Theta, HLL, frequent items and KLL are read")
 
 
 def merge_datasketches(sketch: Sketch, data: bytes, item_type: ItemType | None = None) -> None:
-    """Merge foreign bytes into a sketch, which grows no larger than its parameters say."""
+    """Merge the bytes of DataSketches into a sketch, which grows no larger than its parameters."""
     other: Any = from_datasketches(data, item_type=item_type)
-    kinds = type(other).__name__, type(sketch).__name__
-    if kinds[0] != kinds[1]:
-        raise SketchFormatError("these bytes hold a {}, not a {}".format(*kinds))
+    actual_class = type(other).__name__
+    expected_class = type(sketch).__name__
+    if actual_class != expected_class:
+        raise SketchFormatError(f"these bytes hold a {actual_class}, not a {expected_class}")
     if isinstance(sketch, ThetaSketch):
-        merge_theta(sketch, other)
+        merge_theta(sketch, other)  # Its own `merge` would take the higher precision.
     else:
         sketch.merge(other)

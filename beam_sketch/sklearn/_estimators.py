@@ -1,6 +1,8 @@
-"""The Weight-Median sketch as a scikit-learn classifier.
+"""The two scikit-learn estimators, which are thin wrappers around sketches.
 
-Ordered moments as a step of a scikit-learn pipeline.
+`WeightMedianClassifier` trains a `WeightMedianSketch`, and `OrderedVectorizer` computes
+`ordered_features`. As scikit-learn requires, their constructors only store the arguments, which
+are checked when they are fitted.
 """
 
 import numbers
@@ -95,16 +97,18 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
           X: A dense or sparse matrix with a row for each example.
           y: The class of each row. There must be at least two classes.
         """
-        rounds, shuffle = check_integer("rounds", self.rounds), check_flag("shuffle", self.shuffle)
-        features, y = self._examples(X, y, reset=True)
+        rounds = check_integer("rounds", self.rounds)
+        shuffle = check_flag("shuffle", self.shuffle)
+        features, y = self._read_examples(X, y, reset=True)
         random = check_random_state(self.random_state)
-        self._start(unique_labels(y), random)
-        numbers = np.searchsorted(self.classes_, y)
-        for done in range(rounds):
+        self._start_model(unique_labels(y), random)
+        class_numbers = np.searchsorted(self.classes_, y)
+        for round_number in range(rounds):
             if shuffle:
-                order = random.permutation(len(numbers))
-                features, numbers = features.take(order), numbers[order]
-            train_one_round(self.sketch_, features, numbers, again=done > 0)
+                order = random.permutation(len(class_numbers))
+                features = features.take(order)
+                class_numbers = class_numbers[order]
+            train_one_round(self.sketch_, features, class_numbers, again=round_number > 0)
         return self
 
     def partial_fit(self, X: Matrix, y: ArrayLike, classes: ArrayLike | None = None) -> Self:
@@ -115,25 +119,29 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
           y: The class of each row.
           classes: All the classes that will ever come. The first call requires it.
         """
-        first = not hasattr(self, "sketch_")
-        features, y = self._examples(X, y, reset=first)
-        if first and classes is None:
+        is_first_call = not hasattr(self, "sketch_")
+        features, y = self._read_examples(X, y, reset=is_first_call)
+        if is_first_call and classes is None:
             raise ParameterError("classes must be passed on the first call to partial_fit")
-        if first:
-            self._start(unique_labels(classes), check_random_state(self.random_state))
+        if is_first_call:
+            self._start_model(unique_labels(classes), check_random_state(self.random_state))
         elif classes is not None and not np.array_equal(unique_labels(classes), self.classes_):
             raise ParameterError(f"classes differs from the first call's, {self.classes_.tolist()}")
-        for label in np.setdiff1d(y, self.classes_).tolist():
+        unknown_labels = np.setdiff1d(y, self.classes_).tolist()
+        if unknown_labels:
+            label = unknown_labels[0]
             raise InputError(f"the label {label!r} is not in classes, {self.classes_.tolist()}")
         train_one_round(self.sketch_, features, np.searchsorted(self.classes_, y), again=False)
         return self
 
-    def _examples(self, X: Matrix, y: Any, reset: bool) -> tuple[Features, Array]:
+    def _read_examples(self, X: Matrix, y: Any, reset: bool) -> tuple[Features, Array]:
+        """Validate rows and their classes. With `reset`, remember the columns for later calls."""
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, reset=reset)
         check_classification_targets(y)
         return Features.from_examples(X), y
 
-    def _start(self, classes: Array, random: Any) -> None:
+    def _start_model(self, classes: Array, random: np.random.RandomState) -> None:
+        """Make an untrained sketch for these sorted classes."""
         if len(classes) < 2:
             raise InputError("a classifier needs two or more classes, and there is only one class")
         self.sketch_ = WeightMedianSketch(
@@ -152,7 +160,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
         return hasattr(self, "sketch_")
 
     def decision_function(self, X: Matrix) -> Array:
-        """A score for each row, or one for each row and class if there are three or more.
+        """Return a score for each row, or one for each row and class if there are three or more.
 
         Args:
           X: A dense or sparse matrix with the columns that were fitted.
@@ -162,18 +170,18 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
         return self.sketch_.decision_function(X)
 
     def predict(self, X: Matrix) -> Array:
-        """The likeliest class of each row.
+        """Return the likeliest class of each row.
 
         Args:
           X: A dense or sparse matrix with the columns that were fitted.
         """
         scores = self.decision_function(X)
-        numbers = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(np.int64)
-        return np.asarray(self.classes_[numbers])
+        class_numbers = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(np.int64)
+        return np.asarray(self.classes_[class_numbers])
 
     @available_if(lambda self: self.loss == "logistic")  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Matrix) -> Array:
-        """The probability of each class for each row, in the order of `classes_`.
+        """Return the probability of each class for each row, in the order of `classes_`.
 
         Args:
           X: A dense or sparse matrix with the columns that were fitted.
@@ -187,8 +195,9 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
     def coef_(self) -> Array:
         """The estimated weight of every column, worked out on each use."""
         check_is_fitted(self)
-        columns, count = np.arange(self.n_features_in_), len(self.classes_)
-        labels = range(count) if count > 2 else [1]
+        columns = np.arange(self.n_features_in_)
+        # Two classes share one model, which scores the second.
+        labels = range(len(self.classes_)) if len(self.classes_) > 2 else [1]
         return np.stack([self.sketch_.estimate(columns, label=label) for label in labels])
 
     @property
@@ -227,7 +236,10 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
         event_map: EventMap | None = None,
         log: bool = False,
     ) -> None:
-        self.letters, self.order, self.event_map, self.log = letters, order, event_map, log
+        self.letters = letters
+        self.order = order
+        self.event_map = event_map
+        self.log = log
 
     def fit(self, X: Column, y: object = None) -> Self:
         """Choose the letters, and so the columns, and return this transformer.
@@ -238,19 +250,13 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
         """
         letters: Any = self.letters
         if isinstance(letters, numbers.Number):
-            keys = read_weighted_rows(flatten_streams("X", X)[0], None).keys
-            if not len(keys):
-                raise InputError("X holds no events to choose letters from")
-            codes, firsts = factorize(keys.hashes)
-            # Ties go by hash, so that the order of the streams does not move a column.
-            ranked = np.lexsort((keys.hashes[firsts], -np.bincount(codes)))
-            letters = keys.values(firsts[ranked[: check_integer("letters", letters)]])
+            letters = _choose_letters(X, letters)
         self._space = FeatureSpace(letters, self.order, self.event_map, self.log)
         self.letters_ = list(letters)
         return self
 
     def transform(self, X: Column) -> Array:
-        """A matrix with a row for each sequence.
+        """Return a matrix with a row for each sequence.
 
         Args:
           X: A list or column of sequences of events.
@@ -259,7 +265,7 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
         return self._space.compute_features(X)
 
     def get_feature_names_out(self, input_features: object = None) -> Array:
-        """The names of the columns that `transform` gives.
+        """Return the names of the columns that `transform` gives.
 
         Args:
           input_features: Ignored.
@@ -269,5 +275,17 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array, tags.input_tags.string = False, True
+        tags.input_tags.two_d_array = False
+        tags.input_tags.string = True
         return tags
+
+
+def _choose_letters(sequences: Column, count: Any) -> list[Any]:
+    """Return the `count` most frequent events of some sequences."""
+    keys = read_weighted_rows(flatten_streams("X", sequences)[0], None).keys
+    if not len(keys):
+        raise InputError("X holds no events to choose letters from")
+    codes, first_rows = factorize(keys.hashes)
+    # Ties go by hash, so that the order of the sequences does not move a column.
+    ranked = np.lexsort((keys.hashes[first_rows], -np.bincount(codes)))
+    return keys.values(first_rows[ranked[: check_integer("letters", count)]])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import beam_sketch
 from beam_sketch import DistinctCounts, ParameterError
-from beam_sketch.sketches.distinct._marks import scale_up_sample
+from beam_sketch.sketches.distinct._hash_sketch import scale_up_sample
 from tests.support import FLIGHTS, zipf
 
 

@@ -8,10 +8,10 @@ if TYPE_CHECKING:
     from beam_sketch.sketches.distinct._distinct_counts import DistinctCounts as DistinctCounts
     from beam_sketch.sketches.distinct._distinct_counts import hash_pairs as hash_pairs
     from beam_sketch.sketches.distinct._distinct_counts import sketch_pairs as sketch_pairs
+    from beam_sketch.sketches.distinct._hash_sketch import HASH_COLUMN as HASH_COLUMN
+    from beam_sketch.sketches.distinct._hash_sketch import GroupHasher as GroupHasher
+    from beam_sketch.sketches.distinct._hash_sketch import HashSketch as HashSketch
     from beam_sketch.sketches.distinct._hll import HllSketch as HllSketch
-    from beam_sketch.sketches.distinct._marks import HASH_COLUMN as HASH_COLUMN
-    from beam_sketch.sketches.distinct._marks import GroupHasher as GroupHasher
-    from beam_sketch.sketches.distinct._marks import HashSketch as HashSketch
     from beam_sketch.sketches.distinct._theta import GroupedTheta as GroupedTheta
     from beam_sketch.sketches.distinct._theta import ThetaSketch as ThetaSketch
     from beam_sketch.sketches.distinct._theta import as_grouped_theta as as_grouped_theta

@@ -1,6 +1,8 @@
-"""Items ranked by their distinct values, from a sample of the distinct pairs by hash.
+"""`DistinctCounts`: items ranked by how many distinct values they have.
 
-The samples of distinct pairs of many small groups at once, while they hold every pair.
+The sketch is a sample of the distinct (item, value) *pairs*: those whose hash is at most a limit.
+An item's count is the number of its pairs in the sample, scaled up. Of a pair, only the hash and
+the item are kept.
 """
 
 from collections.abc import Sequence
@@ -27,9 +29,10 @@ from beam_sketch.core._results import ResultTable, Selection, can_be_listed, req
 from beam_sketch.core._runs import rank_runs
 from beam_sketch.core._sketch import Sketch, restore_state
 from beam_sketch.core._weights import reaches_share, read_weighted_rows
-from beam_sketch.sketches.distinct._marks import scale_up_sample
+from beam_sketch.sketches.distinct._hash_sketch import CountEstimates, scale_up_sample
 from beam_sketch.sketches.frequent._frequent_items import warn_of_unlisted
 from beam_sketch.sketches.shared._answers import Estimate, bounds_query, estimate_query
+from beam_sketch.sketches.shared._counting import MAX_EXAMPLE_KEYS
 from beam_sketch.sketches.shared._drawing import (
     MAX_HASH,
     find_hash_limit,
@@ -39,49 +42,23 @@ from beam_sketch.sketches.shared._drawing import (
 
 # The chance that any lower bound fails, and again that any upper one does.
 _RISK = 0.005
-_MOST_PIECES = 256
-_LOW = np.uint64(2**32 - 1)
+# Pieces are pruned once they hold this many times the capacity, and joined once they are this many.
+_MAX_OVERFILL = 1.25
+_MAX_PIECES = 256
+# The stream of `derive_words` that salts the hashes of pairs. It spells "PAIR".
+_PAIR_STREAM = 0x50414952
+_LOW_32_BITS = np.uint64(2**32 - 1)
 
 
 class _Pairs(NamedTuple):
-    """The hash of each pair, and its item. They are never changed in place."""
+    """The hash of each of some pairs, and its item. They are never changed in place."""
 
     hashes: Array
     items: Keys
 
     def take(self, rows: Array) -> "_Pairs":
-        return _Pairs(self.hashes[rows], _plain(self.items.take(rows)))
-
-
-def _plain(keys: Keys) -> Keys:
-    """With values of its own, as a selection or a dictionary would keep a whole batch alive."""
-    column = keys.to_arrow_or_parts()
-    if isinstance(column, tuple):
-        return Keys(tuple(map(_plain, column)))
-    return keys.compact() if column is None else Keys(column)
-
-
-def _is_whole_text(keys: Keys) -> bool:
-    """Whether it can be kept as it is: nobody can change it, and it holds nothing else alive."""
-    column = keys._values
-    if keys._rows is not None or not isinstance(column, pa.StringArray):
-        return False
-    return bool(column.get_total_buffer_size() < 2 * column.nbytes)
-
-
-@kernel
-def _firsts(hashes: Array, last: Any, seen: Array) -> Array:
-    """The rows up to `last` whose hashes are new to a table, which holds each plus one."""
-    rows, count, size = np.empty(hashes.size, np.int32), 0, np.uint64(seen.size)
-    for row in range(hashes.size):
-        if hashes[row] <= last:
-            key, slot = hashes[row] + np.uint64(1), (hashes[row] & _LOW) * size >> np.uint64(32)
-            while seen[slot] and seen[slot] != key:
-                slot = slot + np.uint64(1) if slot + np.uint64(1) < size else np.uint64(0)
-            rows[count] = row
-            count += seen[slot] != key
-            seen[slot] = key
-    return rows[:count]
+        """Return a copy of these rows, which keeps no other rows alive."""
+        return _Pairs(self.hashes[rows], _copy_values(self.items.take(rows)))
 
 
 @public()
@@ -104,14 +81,14 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     """
 
     def __init__(self, capacity: int = 2**17, *, seed: int = 0) -> None:
-        self._capacity, self._seed = (
-            check_integer("capacity", capacity, most=2**28),
-            check_seed(seed),
-        )
+        self._capacity = check_integer("capacity", capacity, most=2**28)
+        self._seed = check_seed(seed)
         check_fits(2 * self.max_bytes, f"capacity {capacity}")
-        # Merging only collects pieces, in which pairs may repeat or lie past the end of the sample.
+        # Updates and merges only collect pieces, in which a pair may repeat or lie past the limit.
         self._pieces: tuple[_Pairs, ...] = ()
-        self._last, self._is_tidy = MAX_HASH, True
+        self._hash_limit = MAX_HASH
+        # Whether the pieces are just the sample: at most one piece, by ascending hash.
+        self._is_consolidated = True
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -128,28 +105,29 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
           items: Pairs of an item and a value, as a list of tuples or a table of two columns.
           weights: A row of weight zero does not count, and all others count alike.
         """
-        keys, values, _ = read_weighted_rows(items, weights)
-        if values.size:
-            keys = keys.take(np.flatnonzero(values > 0))
-        if len(keys):
-            item, value = keys.split(2)
-            hashes = hash_word(Keys.from_parts([item, value]).hashes ^ self._salt(), 0)
-            if self._last == MAX_HASH and 4 * len(item) > self._capacity and _is_whole_text(item):
-                # Most of such a batch is soon dropped, by the sketch that it is merged into.
-                self._collect(_Pairs(hashes, item.drop_hashes()))
-            else:
-                self._collect(*self._lowest([_Pairs(hashes, item)], copied=True))
+        rows = read_weighted_rows(items, weights)
+        keys = rows.keys.take(np.flatnonzero(rows.weights > 0)) if rows.weights.size else rows.keys
+        if not len(keys):
+            return self
+        pair_items, pair_values = keys.split(2)
+        hashes = hash_pairs(self, pair_items, pair_values)
+        is_large_batch = 4 * len(keys) > self._capacity
+        if self._hash_limit == MAX_HASH and is_large_batch and _can_keep_uncopied(pair_items):
+            # Most of such a batch is soon dropped, by the sketch that it is merged into.
+            self._add_piece(_Pairs(hashes, pair_items.drop_hashes()))
+        else:
+            (sampled,) = self._prune([_Pairs(hashes, pair_items)], always_copy=True)
+            self._add_piece(sampled)
         return self
 
     def distinct(self) -> Estimate:
-        """The number of distinct pairs, with bounds that hold at 99%."""
-        found = scale_up_sample(
-            np.array([len(self._tidy().hashes)]), to_sampling_chance(self._last)
-        )
-        return Estimate(*(float(own[0]) for own in found))
+        """Return the number of distinct pairs, with bounds that hold at 99%."""
+        sample_size = np.array([len(self._consolidate().hashes)])
+        chance = to_sampling_chance(self._hash_limit)
+        return scale_up_sample(sample_size, chance).to_single_estimate()
 
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
-        """The items with the most distinct values, as a table of item, estimate, lower and upper.
+        """Return the items with the most distinct values: item, estimate, lower and upper.
 
         Unlike the question `top`, it also lists those that a key which is not held may outrank.
         Without `k`, a threshold that such a key may reach is an error.
@@ -158,160 +136,228 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
           k: How many items to list. The default is all that are kept.
           threshold: List only the items whose upper bound reaches this share of the distinct pairs.
         """
-        listing = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
-        return require_complete(listing, k, threshold).to_arrow()
+        results = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
+        return require_complete(results, k, threshold).to_arrow()
 
     @estimate_query
     def estimate(self, items: Column) -> Array:
-        """The estimated number of distinct values of each item.
+        """Return the estimated number of distinct values of each item.
 
         Args:
           items: One key, or a column of keys. A tuple is read as a column, so put a tuple key in a
             list.
         """
-        return self._scaled(self._kept_of(items))[0]
+        return self._scale_up(self._count_sampled_pairs(items)).estimate
 
     @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
-        """The fewest and the most distinct values that each item can have.
+        """Return the fewest and the most distinct values that each item can have.
 
         Args:
           items: One key or a column of keys, as for `estimate`.
         """
-        _, lower, upper = self._scaled(self._kept_of(items))
-        return lower, upper
+        counts = self._scale_up(self._count_sampled_pairs(items))
+        return counts.lower, counts.upper
 
     def copy(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        # No piece is ever written to, so the copy can share them.
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self))
+        return clone
 
-    def _salt(self) -> Any:
-        return derive_words(self._seed, 1, 0x50414952)[0]
+    def _add_piece(self, pairs: _Pairs) -> None:
+        """Collect a piece, and prune or join the pieces if they have grown too much."""
+        self._pieces = (*self._pieces, pairs)
+        self._is_consolidated = False
+        if sum(len(piece.hashes) for piece in self._pieces) > _MAX_OVERFILL * self._capacity:
+            self._pieces = self._prune(self._pieces)
+        if len(self._pieces) > _MAX_PIECES:
+            self._pieces = (self._join_pieces(),)
 
-    def _lowest(self, pieces: Sequence[_Pairs], copied: bool = False) -> tuple[_Pairs, ...]:
-        """Those that belong in the sample, which ends earlier if they are too many."""
+    def _prune(self, pieces: Sequence[_Pairs], always_copy: bool = False) -> tuple[_Pairs, ...]:
+        """Return the pieces without repeated pairs, and without those past the hash limit.
+
+        If more than `capacity` pairs would remain, this lowers the limit. A piece that loses no
+        pair is returned as it is, unless `always_copy` is true.
+        """
         seen = np.zeros(3 * sum(len(piece.hashes) for piece in pieces) // 2 + 2, np.uint64)
-        firsts = [
-            _firsts(as_readonly(piece.hashes), np.uint64(self._last), seen) for piece in pieces
+        kept_rows = [
+            _find_new_hashes(as_readonly(piece.hashes), np.uint64(self._hash_limit), seen)
+            for piece in pieces
         ]
-        del seen
-        if sum(map(len, firsts)) > self._capacity:
-            each = [(piece.hashes, rows) for piece, rows in zip(pieces, firsts, strict=True)]
-            kept = np.concatenate([hashes[rows] for hashes, rows in each])
-            self._last = find_hash_limit(kept, self._capacity, self._last)
-            del kept
-            firsts = [rows[hashes[rows] <= self._last] for hashes, rows in each]
+        del seen  # Large arrays are freed early, to lower the peak of memory.
+        if sum(map(len, kept_rows)) > self._capacity:
+            candidates = list(zip(pieces, kept_rows, strict=True))
+            hashes = np.concatenate([piece.hashes[rows] for piece, rows in candidates])
+            self._hash_limit = find_hash_limit(hashes, self._capacity, self._hash_limit)
+            del hashes
+            kept_rows = [rows[piece.hashes[rows] <= self._hash_limit] for piece, rows in candidates]
         return tuple(
-            piece.take(rows) if copied or len(rows) < len(piece.hashes) else piece
-            for piece, rows in zip(pieces, firsts, strict=True)
+            piece.take(rows) if always_copy or len(rows) < len(piece.hashes) else piece
+            for piece, rows in zip(pieces, kept_rows, strict=True)
         )
 
-    def _collect(self, pairs: _Pairs) -> None:
-        self._pieces, self._is_tidy = (*self._pieces, pairs), False
-        if sum(len(piece.hashes) for piece in self._pieces) > 1.25 * self._capacity:
-            self._pieces = self._lowest(self._pieces)
-        if len(self._pieces) > _MOST_PIECES:
-            self._pieces = (self._joined(),)
-
-    def _joined(self) -> _Pairs:
-        hashes, items = zip(*self._lowest(self._pieces), strict=True)
+    def _join_pieces(self) -> _Pairs:
+        hashes, items = zip(*self._prune(self._pieces), strict=True)
         return _Pairs(np.concatenate(hashes), Keys.concat(items))
 
-    def _tidy(self) -> _Pairs:
-        """The sample, by ascending hash."""
+    def _consolidate(self) -> _Pairs:
+        """Make the pieces into the sample, by ascending hash, and return it."""
         if not self._pieces:
             return _Pairs(np.empty(0, np.uint64), Keys.from_column([]))
-        if not self._is_tidy:
-            pairs = self._joined()
-            self._pieces, self._is_tidy = (pairs.take(np.argsort(pairs.hashes)),), True
+        if not self._is_consolidated:
+            pairs = self._join_pieces()
+            self._pieces = (pairs.take(np.argsort(pairs.hashes)),)
+            self._is_consolidated = True
         return self._pieces[0]
 
-    def _items(self) -> tuple[Keys, Array]:
-        """Each item once, and which of them each pair has."""
-        items = self._tidy().items
-        codes, firsts = factorize(items.hashes)
-        return items.take(firsts), codes
+    def _factorize_items(self) -> tuple[Keys, Array]:
+        """Return the distinct items of the sample, and for each pair the number of its item."""
+        items = self._consolidate().items
+        codes, first_rows = factorize(items.hashes)
+        return items.take(first_rows), codes
 
-    def _kept_of(self, items: Column) -> Array:
-        held, codes = self._items()
-        return gather(np.bincount(codes), find_hashes(held.hashes, Keys.from_column(items).hashes))
+    def _count_sampled_pairs(self, items: Column) -> Array:
+        """Return how many pairs each of these items has in the sample."""
+        sampled_items, codes = self._factorize_items()
+        indices = find_hashes(sampled_items.hashes, Keys.from_column(items).hashes)
+        return gather(np.bincount(codes), indices)
 
-    def _scaled(self, kept: Array) -> list[Array]:
-        """The risk is shared among the items in proportion to their true counts."""
-        if self._last == MAX_HASH:
-            return [kept.astype(np.int64)] * 3
-        chance, (sizes, places) = (
-            to_sampling_chance(self._last),
-            np.unique(kept, return_inverse=True),
-        )
-        pairs = self.distinct().upper
+    def _scale_up(self, sampled_counts: Array) -> CountEstimates:
+        """Estimate the counts of items that have so many pairs in the sample, as integers.
 
-        def deviations(counts: Array) -> Array:
-            risks = _RISK * counts.clip(1, pairs) / pairs
-            return -np.array(list(map(NormalDist().inv_cdf, risks.tolist())))
+        So that all bounds hold at once, the risk is shared among the items in proportion to their
+        true counts.
+        """
+        if self._hash_limit == MAX_HASH:
+            exact_counts = sampled_counts.astype(np.int64)
+            return CountEstimates(exact_counts, exact_counts, exact_counts)
+        chance = to_sampling_chance(self._hash_limit)
+        # Items with equally many pairs have equal bounds, which are computed once.
+        sizes, size_by_item = np.unique(sampled_counts, return_inverse=True)
+        max_pairs = self.distinct().upper
+
+        def scale_up(assumed_counts: Array) -> CountEstimates:
+            """Bound the counts, each with the share of the risk that its assumed count gets."""
+            risks = _RISK * assumed_counts.clip(1, max_pairs) / max_pairs
+            deviations = -np.array(list(map(NormalDist().inv_cdf, risks.tolist())))
+            return scale_up_sample(sizes, chance, deviations)
 
         # A count is at least what was kept, and so then at least the lower bound from that.
-        least = scale_up_sample(sizes, chance, deviations(sizes))[1]
-        estimate, lower, _ = scale_up_sample(sizes, chance, deviations(least))
-        upper = scale_up_sample(sizes, chance, deviations((sizes + 1) / chance))[2]
-        return [own.clip(max=2**62).astype(np.int64)[places] for own in (estimate, lower, upper)]
+        estimate, lower, _ = scale_up(scale_up(sizes).lower)
+        upper = scale_up((sizes + 1) / chance).upper
+        columns = (column.clip(max=2**62).astype(np.int64) for column in (estimate, lower, upper))
+        return CountEstimates(*(column[size_by_item] for column in columns))
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        items, codes = self._items()
-        kept = np.bincount(codes)
-        estimate, lower, upper = self._scaled(np.append(kept, 0))
-        # The last bounds are those of an item that has no pair in the sample.
-        dropped = int(upper[-1])
+        items, codes = self._factorize_items()
+        # Items are ranked by their pairs in the sample. A score of zero takes one out.
+        scores = np.bincount(codes)
+        # The extra last count is that of an item that has no pair in the sample.
+        estimate, lower, upper = self._scale_up(np.append(scores, 0))
+        max_dropped = int(upper[-1])
         if selection.threshold is not None:
-            least = check_share("threshold", selection.threshold, allow_one=True)
-            can_reach = reaches_share(upper, int(self.distinct().lower), least)
-            kept, dropped = kept * can_reach[:-1], dropped * bool(can_reach[-1])
-        k = len(kept) if selection.k is None else check_integer("k", selection.k, least=0)
-        sure = kept if selection.with_unsure else kept * can_be_listed(lower[:-1], dropped)
-        ranked = rank_runs(np.array([0, len(kept)]), k + 1, sure, items.hashes)[0][:k]
-        rivals = upper[:-1] * (kept > 0)
-        rivals[ranked] = 0
-        counts = {"estimate": estimate[ranked], "lower": lower[ranked], "upper": upper[ranked]}
-        warnings = warn_of_unlisted(lower[ranked], selection.k, int(rivals.max(initial=dropped)))
-        return ResultTable({"item": items.values(ranked), **counts}, warnings)
+            threshold = check_share("threshold", selection.threshold, allow_one=True)
+            can_reach = reaches_share(upper, int(self.distinct().lower), threshold)
+            scores = scores * can_reach[:-1]
+            if not can_reach[-1]:
+                max_dropped = 0
+        unlisted_upper = np.where(scores > 0, upper[:-1], 0)
+        if not selection.with_unsure:
+            scores = scores * can_be_listed(lower[:-1], max_dropped)
+
+        k = None if selection.k is None else check_integer("k", selection.k, least=0)
+        ranked, _ = rank_runs(np.array([0, len(scores)]), k, scores, items.hashes)
+        unlisted_upper[ranked] = 0
+        max_unlisted = int(unlisted_upper.max(initial=max_dropped))
+        columns = {
+            "item": items.values(ranked),
+            "estimate": estimate[ranked],
+            "lower": lower[ranked],
+            "upper": upper[ranked],
+        }
+        return ResultTable(columns, warn_of_unlisted(lower[ranked], k, max_unlisted))
 
     def _get_example_keys(self) -> Sequence[Any]:
-        items = self._tidy().items
-        return items.values(np.arange(min(len(items), 1000)))
+        items = self._consolidate().items
+        return items.values(np.arange(min(len(items), MAX_EXAMPLE_KEYS)))
 
     def _merge(self, other: Self) -> None:
-        self._last = min(self._last, other._last)
-        for pairs in other._pieces:
-            rows = np.flatnonzero(pairs.hashes <= self._last)
-            self._collect(pairs if len(rows) == len(pairs.hashes) else pairs.take(rows))
+        self._hash_limit = min(self._hash_limit, other._hash_limit)
+        for piece in other._pieces:
+            rows = np.flatnonzero(piece.hashes <= self._hash_limit)
+            self._add_piece(piece if len(rows) == len(piece.hashes) else piece.take(rows))
 
     def _dump_state(self) -> dict[str, Any]:
-        items, codes = self._items()
-        own = {"items": encode_column(items), "codes": codes.astype(np.int64)}
-        return {"hashes": self._tidy().hashes, "last": self._last, **own}
+        items, codes = self._factorize_items()
+        return {
+            "hashes": self._consolidate().hashes,
+            "last": self._hash_limit,
+            "items": encode_column(items),
+            "codes": codes.astype(np.int64),
+        }
 
     def _load_state(self, state: dict[str, Any]) -> None:
         hashes = read_hashes(state["hashes"])
         codes = read_array(state["codes"], np.int64, len(hashes))
         require(len(hashes) <= self._capacity, "it holds more pairs than its capacity")
         require(((codes >= 0) & (codes < len(codes))).all(), "a pair has no item")
-        self._last = read_hash_limit(state["last"], hashes)
-        require(self._last == MAX_HASH or len(hashes) == self._capacity, "its sample is cut")
+        self._hash_limit = read_hash_limit(state["last"], hashes)
+        require(self._hash_limit == MAX_HASH or len(hashes) == self._capacity, "its sample is cut")
         items = decode_column(state["items"], int(codes.max(initial=-1)) + 1)
         require(items.find_missing() is None, "an item is missing")
         if len(hashes):
+            # The items are hashed before they are repeated, so that each is hashed once.
             self._pieces = (_Pairs(hashes, items.replace_hashes(items.hashes).take(codes)),)
 
 
-def hash_pairs(empty: DistinctCounts, items: Keys, values: Keys) -> Array:
+def hash_pairs(sketch: DistinctCounts, items: Keys, values: Keys) -> Array:
     """Return the hash by which the sketch knows each pair."""
-    return hash_word(Keys.from_parts([items, values]).hashes ^ empty._salt(), 0)
+    salt = derive_words(sketch._seed, 1, _PAIR_STREAM)[0]
+    return hash_word(Keys.from_parts([items, values]).hashes ^ salt, 0)
 
 
 def sketch_pairs(empty: DistinctCounts, items: Keys, hashes: Array) -> DistinctCounts:
-    """Make the sketch of one group from the ascending hashes of all its pairs."""
+    """Make the sketch of one small group from the ascending hashes of all its pairs."""
     codes = np.arange(len(hashes))
     return restore_state(
         empty, hashes=hashes, last=MAX_HASH, items=encode_column(items), codes=codes
     )
+
+
+def _copy_values(keys: Keys) -> Keys:
+    """Copy the values of keys, as a selection or a dictionary keeps a whole batch alive."""
+    column = keys.to_arrow_or_parts()
+    if isinstance(column, tuple):
+        return Keys(tuple(map(_copy_values, column)))
+    return keys.compact() if column is None else Keys(column)
+
+
+def _can_keep_uncopied(keys: Keys) -> bool:
+    """Return whether these are Arrow texts, so immutable, that keep little else alive."""
+    column = keys._values
+    if keys._rows is not None or not isinstance(column, pa.StringArray):
+        return False
+    return bool(column.get_total_buffer_size() < 2 * column.nbytes)
+
+
+@kernel
+def _find_new_hashes(hashes: Array, limit: Any, seen: Array) -> Array:
+    """Return the rows whose hashes are at most `limit` and not yet in `seen`, and add them to it.
+
+    `seen` is an open-addressing table of any size. It holds each hash plus one, and 0 where empty.
+    """
+    new_rows = np.empty(hashes.size, np.int32)
+    count = 0
+    size = np.uint64(seen.size)
+    for row in range(hashes.size):
+        if hashes[row] <= limit:
+            key = hashes[row] + np.uint64(1)
+            # The low bits pick the slot, as the high bits of a sample's hashes are mostly zero.
+            slot = (hashes[row] & _LOW_32_BITS) * size >> np.uint64(32)
+            while seen[slot] and seen[slot] != key:
+                slot = slot + np.uint64(1) if slot + np.uint64(1) < size else np.uint64(0)
+            new_rows[count] = row
+            count += seen[slot] != key
+            seen[slot] = key
+    return new_rows[:count]

@@ -1,4 +1,9 @@
-"""The HLL sketch of Apache DataSketches."""
+"""The HLL sketch of Apache DataSketches.
+
+While it has seen few keys, it keeps a *coupon* for each, and the count is all but exact. After that
+it keeps HyperLogLog's *registers*. A coupon names a register by its address, and gives the value
+that the register must at least have.
+"""
 
 from typing import Any, Self
 
@@ -11,24 +16,23 @@ from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize_up_to
 from beam_sketch.core._parameters import check_integer
-from beam_sketch.sketches.distinct._marks import HashSketch, compute_coupons
+from beam_sketch.sketches.distinct._hash_sketch import CountEstimates, HashSketch, compute_coupons
 from beam_sketch.sketches.interchange import _hll
 from beam_sketch.sketches.interchange._bytes import get_only_value
-from beam_sketch.sketches.interchange._hll import ADDRESS_BITS, MAX_PRECISION, MIN_PRECISION
+from beam_sketch.sketches.interchange._hll import (
+    ADDRESS_BITS,
+    MAX_PRECISION,
+    MAX_REGISTER,
+    MIN_PRECISION,
+)
 from beam_sketch.sketches.moments._hyperloglog import estimate_from_registers
 from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate
 from beam_sketch.sketches.shared._counting import union_sorted
 
 # Two keys have the same coupon once in so many times: their values agree once in three.
-_COUPONS = 3 << ADDRESS_BITS
-
-
-@kernel
-def _raise_registers(registers: Array, marks: Array) -> None:
-    address = np.uint64(registers.size - 1)
-    for mark in marks:
-        value = np.uint8((mark >> np.uint64(ADDRESS_BITS)) & np.uint64(63))
-        registers[mark & address] = max(registers[mark & address], value)
+_COUPON_COLLISION_ODDS = 3 << ADDRESS_BITS
+# The chance that an upper bound fails.
+_RISK = 0.005
 
 
 @public()
@@ -49,6 +53,7 @@ class HllSketch(HashSketch, kind="hll"):
 
     def __init__(self, precision: int = 12) -> None:
         self._precision = check_integer("precision", precision, MIN_PRECISION, MAX_PRECISION)
+        # The distinct coupons, ascending. It is empty once there are registers.
         self._coupons: Array = np.empty(0, np.uint64)
         self._registers: Array | None = None
 
@@ -61,33 +66,36 @@ class HllSketch(HashSketch, kind="hll"):
         return 1 << self._precision
 
     def distinct(self) -> Estimate:
-        """The number of distinct keys, with bounds that hold at 99%."""
+        """Return the number of distinct keys, with bounds that hold at 99%."""
         if self._registers is not None:
             return estimate_from_registers(self._registers, int(np.count_nonzero(self._registers)))
-        return Estimate(*(float(own[0]) for own in self._estimate_per_group(self._starts()[1:])))
+        return self._estimate_per_group(np.array([len(self._coupons)])).to_single_estimate()
 
     def to_datasketches(self) -> bytes:
-        """An HLL sketch of Apache DataSketches, of type HLL_8, whose `lg_k` is the precision."""
+        """Return the bytes of an HLL_8 sketch of DataSketches, whose `lg_k` is the precision."""
         if self._registers is not None:
             return _hll.write_registers(self._registers, self._precision)
-        return get_only_value(self._serialize_per_group(self._starts(), self._coupons))
-
-    def _starts(self) -> Array:
-        return np.array([0, len(self._coupons)])
+        starts = np.array([0, len(self._coupons)])
+        return get_only_value(self._serialize_per_group(starts, self._coupons))
 
     def _hash_keys(self, keys: Keys) -> Array:
         return compute_coupons(keys)
 
-    def _add_hashes(self, marks: Array) -> None:
+    def _add_hashes(self, hashes: Array) -> None:
         limit = self._get_max_hashes()
-        if self._registers is None and (numbered := factorize_up_to(marks, limit + 1)) is not None:
-            marks = union_sorted(self._coupons, marks[numbered[1]])
-            if len(marks := marks[marks > 0]) <= limit:
-                self._coupons = marks
+        # One more is allowed, as the hash 0 may be among them.
+        factorized = factorize_up_to(hashes, limit + 1) if self._registers is None else None
+        if factorized is not None:
+            _, first_rows = factorized
+            hashes = union_sorted(self._coupons, hashes[first_rows])
+            hashes = hashes[hashes > 0]
+            if len(hashes) <= limit:
+                self._coupons = hashes
                 return
-        _raise_registers(self._dense(), as_readonly(marks))
+        _raise_registers(self._ensure_registers(), as_readonly(hashes))
 
-    def _dense(self) -> Array:
+    def _ensure_registers(self) -> Array:
+        """Return the registers, after making them from the coupons if there are none yet."""
         if self._registers is None:
             self._registers = np.zeros(self.max_bytes, np.uint8)
             _raise_registers(self._registers, as_readonly(self._coupons))
@@ -97,27 +105,31 @@ class HllSketch(HashSketch, kind="hll"):
     def _get_max_hashes(self) -> int:
         return _hll.get_max_coupons(self._precision)
 
-    def _estimate_per_group(self, sizes: Array) -> tuple[Array, Array, Array]:
-        # The keys that hide behind another's coupon are a Poisson number.
-        hidden = sizes * (sizes - 1.0) / (2 * _COUPONS)
+    def _estimate_per_group(self, sizes: Array) -> CountEstimates:
+        # The keys that hide behind another's coupon are a Poisson number, with this mean.
+        hidden = sizes * (sizes - 1.0) / (2 * _COUPON_COLLISION_ODDS)
         spread = DEVIATIONS * np.sqrt(hidden)
-        most = np.ceil(hidden + spread + 1) * (hidden > 0.005)
-        return sizes + np.round(hidden), sizes + np.floor(hidden - spread).clip(0), sizes + most
+        min_hidden = np.floor(hidden - spread).clip(0)
+        max_hidden = np.where(hidden > _RISK, np.ceil(hidden + spread + 1), 0)
+        return CountEstimates(sizes + np.round(hidden), sizes + min_hidden, sizes + max_hidden)
 
-    def _serialize_per_group(self, starts: Array, marks: Array) -> pa.Array:
-        return _hll.write_coupons(starts, marks, self._precision)
+    def _serialize_per_group(self, starts: Array, hashes: Array) -> pa.Array:
+        return _hll.write_coupons(starts, hashes, self._precision)
 
     def _merge(self, other: Self) -> None:
         self._precision = min(self._precision, other._precision)
         if self._registers is not None:
-            self._registers = self._folded(self._registers)
+            self._registers = self._fold(self._registers)
         if other._registers is None:
             self._add_hashes(other._coupons)
         else:
-            self._registers = np.maximum(self._dense(), self._folded(other._registers))
+            self._registers = np.maximum(self._ensure_registers(), self._fold(other._registers))
 
-    def _folded(self, registers: Array) -> Array:
-        """A key's value does not depend on its address, so nothing but precision is lost."""
+    def _fold(self, registers: Array) -> Array:
+        """Return registers of this or a higher precision at this sketch's precision.
+
+        A key's value does not depend on its address, so nothing but precision is lost.
+        """
         return np.asarray(registers.reshape(-1, self.max_bytes).max(axis=0))
 
     def _dump_state(self) -> dict[str, Any]:
@@ -128,15 +140,25 @@ class HllSketch(HashSketch, kind="hll"):
             self._coupons = read_hashes(state["coupons"])
             values = self._coupons >> np.uint64(ADDRESS_BITS)
             require(len(values) <= self._get_max_hashes(), "it holds too many keys")
-            require(((values > 0) & (values < 64)).all(), "a coupon is impossible")
+            require(((values > 0) & (values <= MAX_REGISTER)).all(), "a coupon is impossible")
         else:
             self._registers = read_array(state["registers"], np.uint8, self.max_bytes)
-            require(0 < self._registers.max() < 64, "a register is impossible")
+            require(0 < self._registers.max() <= MAX_REGISTER, "a register is impossible")
+
+
+@kernel
+def _raise_registers(registers: Array, coupons: Array) -> None:
+    """Raise the register that each coupon names to at least the coupon's value."""
+    address_mask = np.uint64(registers.size - 1)
+    for coupon in coupons:
+        value = np.uint8((coupon >> np.uint64(ADDRESS_BITS)) & np.uint64(MAX_REGISTER))
+        registers[coupon & address_mask] = max(registers[coupon & address_mask], value)
 
 
 def read_hll(data: bytes) -> HllSketch:
-    precision, found, registers = _hll.read(data)
-    sketch = HllSketch(precision)
-    sketch._registers = registers
-    sketch._add_hashes(found)
+    """Read an HLL sketch that DataSketches wrote."""
+    contents = _hll.read(data)
+    sketch = HllSketch(contents.precision)
+    sketch._registers = contents.registers
+    sketch._add_hashes(contents.coupons)
     return sketch

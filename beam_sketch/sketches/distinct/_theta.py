@@ -1,6 +1,12 @@
 """The Theta sketch of Apache DataSketches (Dasgupta, Lang, Rhodes and Thaler).
 
-Many Theta sketches in columns, and the operations on sets. One sketch is one run.
+A sketch keeps every hash below a threshold, *theta*, which it lowers when it has too many. So it is
+a sample in which each key has the chance `theta / MAX_THETA`. Two sketches sample the same keys,
+which is why they can be intersected and subtracted.
+
+A sketch may also know a *ceiling*: the most keys that its set can have, because it is part of a set
+that was counted exactly. `GroupedTheta` holds many sketches in columns, and has the estimates and
+the operations on sets. One sketch uses them as the case of one group.
 """
 
 import math
@@ -17,79 +23,19 @@ from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._parameters import check_integer
 from beam_sketch.core._runs import filter_starts, select_runs, sizes_to_starts
-from beam_sketch.sketches.distinct._marks import HashSketch, compute_theta_hashes, scale_up_sample
+from beam_sketch.sketches.distinct._hash_sketch import (
+    CountEstimates,
+    HashSketch,
+    compute_theta_hashes,
+    scale_up_sample,
+)
 from beam_sketch.sketches.interchange import _theta
 from beam_sketch.sketches.interchange._bytes import get_only_value
 from beam_sketch.sketches.interchange._theta import MAX_PRECISION, MAX_THETA
 from beam_sketch.sketches.shared._answers import Estimate
 from beam_sketch.sketches.shared._counting import union_sorted
 
-
-@kernel
-def _are_among(starts: Array, hashes: Array, other_starts: Array, others: Array) -> Array:
-    found = np.zeros(hashes.size, np.bool_)
-    for run in range(starts.size - 1):
-        at, end = other_starts[run], other_starts[run + 1]
-        for entry in range(starts[run], starts[run + 1]):
-            while at < end and others[at] < hashes[entry]:
-                at += 1
-            found[entry] = at < end and others[at] == hashes[entry]
-    return found
-
-
-class GroupedTheta(NamedTuple):
-    """Sketch `i` has the ascending hashes from `starts[i]` up to `starts[i + 1]`."""
-
-    starts: Array
-    hashes: Array
-    thetas: Array
-    # The most keys that each can have, or infinity. A part of a set is no larger than the set.
-    ceilings: Array
-
-    @classmethod
-    def from_exact_runs(cls, starts: Array, hashes: Array) -> Self:
-        """Sketches that have dropped nothing."""
-        sizes = np.diff(starts)
-        return cls(starts, hashes, np.full(len(sizes), MAX_THETA, np.uint64), sizes.astype(float))
-
-    @classmethod
-    def concat(cls, pieces: Sequence["GroupedTheta"]) -> Self:
-        sizes = np.concatenate([np.diff(piece.starts) for piece in pieces])
-        return cls(
-            sizes_to_starts(sizes), *map(np.concatenate, list(zip(*pieces, strict=True))[1:])
-        )
-
-    def take(self, runs: Array) -> "GroupedTheta":
-        entries, starts = select_runs(self.starts, runs)
-        return GroupedTheta(starts, self.hashes[entries], self.thetas[runs], self.ceilings[runs])
-
-    def intersect(self, other: "GroupedTheta") -> "GroupedTheta":
-        return self._filtered(other, True, np.minimum(self.ceilings, other.ceilings))
-
-    def subtract(self, other: "GroupedTheta") -> "GroupedTheta":
-        return self._filtered(other, False, self.ceilings)
-
-    def estimate_counts(self) -> tuple[Array, ...]:
-        found = scale_up_sample(np.diff(self.starts), self.thetas / MAX_THETA)
-        return tuple(np.minimum(own, self.ceilings) for own in found)
-
-    def to_datasketches(self) -> pa.Array:
-        return _theta.write(self.starts, self.hashes, self.thetas)
-
-    def _filtered(self, other: "GroupedTheta", shared: bool, ceilings: Array) -> "GroupedTheta":
-        # A part of nothing is nothing, however little of the other set was sampled.
-        thetas = np.where(ceilings > 0, np.minimum(self.thetas, other.thetas), np.uint64(MAX_THETA))
-        found = _are_among(
-            *map(as_readonly, (self.starts, self.hashes, other.starts, other.hashes))
-        )
-        below = self.hashes < np.repeat(thetas, np.diff(self.starts))
-        kept = np.flatnonzero((found == shared) & below)
-        starts = filter_starts(self.starts, kept)
-        ceilings = np.where(thetas == MAX_THETA, np.diff(starts), ceilings)
-        return GroupedTheta(starts, self.hashes[kept], thetas, ceilings)
-
-
-_USUAL = 12
+_DEFAULT_PRECISION = 12
 
 
 @public()
@@ -110,11 +56,11 @@ class ThetaSketch(HashSketch, kind="theta"):
     Estimate(1.0, lower=1.0, upper=1.0)
     """
 
-    def __init__(self, precision: int = _USUAL) -> None:
+    def __init__(self, precision: int = _DEFAULT_PRECISION) -> None:
         self._precision = check_integer("precision", precision, 4, MAX_PRECISION)
+        # The distinct hashes below theta, ascending.
         self._hashes: Array = np.empty(0, np.uint64)
         self._theta = MAX_THETA
-        # Of a part of a set that was counted exactly: the size of that set.
         self._ceiling: int | None = None
 
     @property
@@ -126,60 +72,70 @@ class ThetaSketch(HashSketch, kind="theta"):
         return 8 << self._precision
 
     def distinct(self) -> Estimate:
-        """The number of distinct keys, with bounds that hold at 99%."""
-        return Estimate(*(float(own[0]) for own in as_grouped_theta(self).estimate_counts()))
+        """Return the number of distinct keys, with bounds that hold at 99%."""
+        return as_grouped_theta(self).estimate_counts().to_single_estimate()
 
     def intersection(self, other: "ThetaSketch") -> "ThetaSketch":
-        """A new sketch of the keys that are in both.
+        """Return a new sketch of the keys that are in both.
 
         Args:
           other: Another Theta sketch, of any precision. Neither is changed.
         """
-        return self._part(as_grouped_theta(self).intersect(as_grouped_theta(other)))
+        return self._from_group(as_grouped_theta(self).intersect(as_grouped_theta(other)))
 
     def difference(self, other: "ThetaSketch") -> "ThetaSketch":
-        """A new sketch of the keys that are in this one, and not in the other.
+        """Return a new sketch of the keys that are in this one, and not in the other.
 
         Args:
           other: Another Theta sketch, of any precision. Neither is changed.
         """
-        return self._part(as_grouped_theta(self).subtract(as_grouped_theta(other)))
+        return self._from_group(as_grouped_theta(self).subtract(as_grouped_theta(other)))
 
     def to_datasketches(self) -> bytes:
-        """A compact Theta sketch of Apache DataSketches, with its default seed."""
+        """Return the bytes of a compact Theta sketch of DataSketches, with its default seed."""
         return get_only_value(as_grouped_theta(self).to_datasketches())
 
-    def _part(self, runs: GroupedTheta) -> "ThetaSketch":
-        part = ThetaSketch(self._precision)
-        part._hashes, part._theta, ceiling = runs.hashes, int(runs.thetas[0]), runs.ceilings[0]
-        part._ceiling = int(ceiling) if part._theta < MAX_THETA and ceiling < math.inf else None
-        return part
+    def _from_group(self, group: "GroupedTheta") -> "ThetaSketch":
+        """Return the only sketch of a `GroupedTheta`, with this sketch's precision."""
+        sketch = ThetaSketch(self._precision)
+        sketch._hashes = group.hashes
+        sketch._theta = int(group.thetas[0])
+        if sketch._theta < MAX_THETA and group.ceilings[0] < math.inf:
+            sketch._ceiling = int(group.ceilings[0])
+        return sketch
 
     def _hash_keys(self, keys: Keys) -> Array:
         return compute_theta_hashes(keys)
 
-    def _add_hashes(self, marks: Array) -> None:
-        size, at = self._get_max_hashes(), 0
-        self._ceiling = None if marks.any() else self._ceiling
+    def _add_hashes(self, hashes: Array) -> None:
+        if hashes.any():
+            self._ceiling = None
         # Each stretch lowers theta, so that most of the next, which is longer, is never sorted.
-        while at < len(marks):
-            some = marks[at : (at := 4 * at + 4 * size)]
-            hashes = union_sorted(self._hashes, some[some < self._theta])
-            self._keep(hashes[1:] if len(hashes) and not hashes[0] else hashes)
+        start = 0
+        while start < len(hashes):
+            end = 4 * (start + self._get_max_hashes())
+            stretch = hashes[start:end]
+            union = union_sorted(self._hashes, stretch[stretch < self._theta])
+            has_zero = len(union) > 0 and union[0] == 0
+            self._keep_lowest(union[1:] if has_zero else union)
+            start = end
 
-    def _keep(self, hashes: Array) -> None:
-        if len(hashes) > (size := self._get_max_hashes()):
-            self._theta, hashes = int(hashes[size]), hashes[:size].copy()
+    def _keep_lowest(self, hashes: Array) -> None:
+        """Keep the ascending hashes that fit, and lower theta to the first that does not."""
+        size = self._get_max_hashes()
+        if len(hashes) > size:
+            self._theta = int(hashes[size])
+            hashes = hashes[:size].copy()
         self._hashes = hashes
 
     def _get_max_hashes(self) -> int:
         return 1 << self._precision
 
-    def _estimate_per_group(self, sizes: Array) -> tuple[Array, Array, Array]:
-        return sizes, sizes, sizes
+    def _estimate_per_group(self, sizes: Array) -> CountEstimates:
+        return CountEstimates(sizes, sizes, sizes)
 
-    def _serialize_per_group(self, starts: Array, marks: Array) -> pa.Array:
-        return GroupedTheta.from_exact_runs(starts, marks).to_datasketches()
+    def _serialize_per_group(self, starts: Array, hashes: Array) -> pa.Array:
+        return GroupedTheta.from_exact_runs(starts, hashes).to_datasketches()
 
     def _merge(self, other: Self) -> None:
         self._precision = max(self._precision, other._precision)
@@ -189,40 +145,128 @@ class ThetaSketch(HashSketch, kind="theta"):
         return {"hashes": self._hashes, "theta": self._theta, "ceiling": self._ceiling}
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        hashes, theta, ceiling = read_hashes(state["hashes"]), state["theta"], state["ceiling"]
+        hashes = read_hashes(state["hashes"])
+        theta = state["theta"]
+        ceiling = state["ceiling"]
         require(type(theta) is int and 0 < theta <= MAX_THETA, "its theta is impossible")
         require(len(hashes) <= self._get_max_hashes(), "it holds too many keys")
         require(not len(hashes) or 0 < hashes[0] <= hashes[-1] < theta, "a hash is past theta")
-        possible = ceiling is None or (type(ceiling) is int and len(hashes) <= ceiling < 2**53)
-        require(possible, "its greatest size is impossible")
-        self._hashes, self._theta, self._ceiling = hashes, theta, ceiling
+        is_possible = ceiling is None or (type(ceiling) is int and len(hashes) <= ceiling < 2**53)
+        require(is_possible, "its greatest size is impossible")
+        self._hashes = hashes
+        self._theta = theta
+        self._ceiling = ceiling
+
+
+def merge_theta(sketch: ThetaSketch, other: ThetaSketch) -> None:
+    """Merge `other` into `sketch`, which keeps its precision."""
+    ceiling = float(as_grouped_theta(sketch).ceilings[0] + as_grouped_theta(other).ceilings[0])
+    has_ceiling = sketch._ceiling is not None or other._ceiling is not None
+    sketch._ceiling = int(ceiling) if has_ceiling and ceiling < math.inf else None
+    sketch._theta = min(sketch._theta, other._theta)
+    hashes = union_sorted(sketch._hashes, other._hashes)
+    sketch._keep_lowest(hashes[hashes < sketch._theta])
+
+
+def read_theta(data: bytes) -> ThetaSketch:
+    """Read a Theta sketch that DataSketches wrote.
+
+    The bytes do not say how large it could grow, so it gets room for what it holds.
+    """
+    hashes, theta = _theta.read(data)
+    needed_precision = (len(hashes) - 1).bit_length()
+    sketch = ThetaSketch(min(max(needed_precision, _DEFAULT_PRECISION), MAX_PRECISION))
+    sketch._theta = theta
+    sketch._keep_lowest(hashes)
+    return sketch
+
+
+class GroupedTheta(NamedTuple):
+    """Many Theta sketches, each of which is a run of ascending hashes."""
+
+    starts: Array
+    hashes: Array
+    # These have an entry for each sketch. A ceiling is a float, and infinite if none is known.
+    thetas: Array
+    ceilings: Array
+
+    @classmethod
+    def from_exact_runs(cls, starts: Array, hashes: Array) -> Self:
+        """Return sketches that have dropped nothing."""
+        sizes = np.diff(starts)
+        return cls(starts, hashes, np.full(len(sizes), MAX_THETA, np.uint64), sizes.astype(float))
+
+    @classmethod
+    def concat(cls, pieces: Sequence["GroupedTheta"]) -> Self:
+        """Return the sketches of all pieces, one piece after another."""
+        return cls(
+            starts=sizes_to_starts(np.concatenate([np.diff(piece.starts) for piece in pieces])),
+            hashes=np.concatenate([piece.hashes for piece in pieces]),
+            thetas=np.concatenate([piece.thetas for piece in pieces]),
+            ceilings=np.concatenate([piece.ceilings for piece in pieces]),
+        )
+
+    def take(self, runs: Array) -> "GroupedTheta":
+        """Return the sketches that have these numbers."""
+        entries, starts = select_runs(self.starts, runs)
+        return GroupedTheta(starts, self.hashes[entries], self.thetas[runs], self.ceilings[runs])
+
+    def intersect(self, other: "GroupedTheta") -> "GroupedTheta":
+        """Intersect each sketch with the one that has the same number in `other`."""
+        return self._filter(other, np.minimum(self.ceilings, other.ceilings), keep_shared=True)
+
+    def subtract(self, other: "GroupedTheta") -> "GroupedTheta":
+        """Remove from each sketch the keys of the one that has the same number in `other`."""
+        return self._filter(other, self.ceilings, keep_shared=False)
+
+    def estimate_counts(self) -> CountEstimates:
+        """Return the number of distinct keys of each sketch."""
+        counts = scale_up_sample(np.diff(self.starts), self.thetas / MAX_THETA)
+        return CountEstimates(*(np.minimum(column, self.ceilings) for column in counts))
+
+    def to_datasketches(self) -> pa.Array:
+        return _theta.write(self.starts, self.hashes, self.thetas)
+
+    def _filter(self, other: "GroupedTheta", ceilings: Array, keep_shared: bool) -> "GroupedTheta":
+        """Keep the hashes below both thetas that `other` has too, or else those that it lacks."""
+        # A part of nothing is nothing, however little of the other set was sampled.
+        thetas = np.where(ceilings > 0, np.minimum(self.thetas, other.thetas), np.uint64(MAX_THETA))
+        is_shared = _find_shared(
+            *map(as_readonly, (self.starts, self.hashes, other.starts, other.hashes))
+        )
+        is_sampled = self.hashes < np.repeat(thetas, np.diff(self.starts))
+        kept_entries = np.flatnonzero((is_shared == keep_shared) & is_sampled)
+        starts = filter_starts(self.starts, kept_entries)
+        ceilings = np.where(thetas == MAX_THETA, np.diff(starts), ceilings)
+        return GroupedTheta(starts, self.hashes[kept_entries], thetas, ceilings)
+
+
+@kernel
+def _find_shared(starts: Array, hashes: Array, other_starts: Array, other_hashes: Array) -> Array:
+    """Return a mask of the hashes that are in the other side's run too. All runs ascend."""
+    is_shared = np.zeros(hashes.size, np.bool_)
+    for run in range(starts.size - 1):
+        other_entry = other_starts[run]
+        other_end = other_starts[run + 1]
+        for entry in range(starts[run], starts[run + 1]):
+            while other_entry < other_end and other_hashes[other_entry] < hashes[entry]:
+                other_entry += 1
+            is_shared[entry] = (
+                other_entry < other_end and other_hashes[other_entry] == hashes[entry]
+            )
+    return is_shared
 
 
 def as_grouped_theta(sketch: object) -> GroupedTheta:
+    """Return a `ThetaSketch` as one group, and refuse anything else."""
     if not isinstance(sketch, ThetaSketch):
         name = type(sketch).__name__
         raise MergeError(f"an intersection or a difference takes a ThetaSketch, not a {name}")
     count = len(sketch._hashes)
     ceiling = count if sketch._theta == MAX_THETA else sketch._ceiling
-    ceilings = np.array([math.inf if ceiling is None else ceiling], float)
-    thetas = np.array([sketch._theta], np.uint64)
-    return GroupedTheta(np.array([0, count]), sketch._hashes, thetas, ceilings)
-
-
-def merge_theta(sketch: ThetaSketch, other: ThetaSketch) -> None:
-    """Merge at the first one's precision."""
-    most = float(as_grouped_theta(sketch).ceilings[0] + as_grouped_theta(other).ceilings[0])
-    is_part = sketch._ceiling is not None or other._ceiling is not None
-    sketch._ceiling = int(most) if is_part and most < math.inf else None
-    sketch._theta = min(sketch._theta, other._theta)
-    hashes = union_sorted(sketch._hashes, other._hashes)
-    sketch._keep(hashes[hashes < sketch._theta])
-
-
-def read_theta(data: bytes) -> ThetaSketch:
-    """The bytes do not say how large it could grow, so it gets room for what it holds."""
-    hashes, theta = _theta.read(data)
-    sketch = ThetaSketch(min(max((len(hashes) - 1).bit_length(), _USUAL), MAX_PRECISION))
-    sketch._theta = theta
-    sketch._keep(hashes)
-    return sketch
+    return GroupedTheta(
+        starts=np.array([0, count]),
+        hashes=sketch._hashes,
+        thetas=np.array([sketch._theta], np.uint64),
+        ceilings=np.array([math.inf if ceiling is None else ceiling], float),
+    )

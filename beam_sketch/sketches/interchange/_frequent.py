@@ -1,4 +1,8 @@
-"""Frequent items: a lower bound for each kept item, and one error for them all."""
+"""The format of frequent items: a lower bound for each kept item, and one error for them all.
+
+After the header come the counts, and then the items. An item is a 64-bit integer, or a text after
+its 32-bit length. The bytes do not say which.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +15,7 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._weights import sum_magnitudes
 from beam_sketch.sketches.interchange._bytes import (
+    HEADER_LENGTH_MASK,
     Cursor,
     choose_table_bits,
     join_parts,
@@ -19,11 +24,17 @@ from beam_sketch.sketches.interchange._bytes import (
 )
 
 FAMILY = 10
-# Java and C++ once chose different bits for this, so both are written and either is read.
+# Java and C++ once chose different bits for this flag, so both are written and either is read.
 _EMPTY = 1 | 4
+# The length of the header, in words of 8 bytes.
+_EMPTY_HEADER_WORDS = 1
+_FULL_HEADER_WORDS = 4
+_MIN_TABLE_BITS = 3
 
 
 class FrequentContents(NamedTuple):
+    """What the bytes of one sketch hold."""
+
     capacity: int
     total: int
     error: int
@@ -34,32 +45,41 @@ class FrequentContents(NamedTuple):
 def write(
     starts: Array, items: Keys, counts: Array, totals: Array, errors: Array, capacity: int
 ) -> pa.Array:
-    if any(((own != np.floor(own)) | (own >= 2.0**63)).any() for own in (counts, totals, errors)):
-        raise InputError("the frequent items of DataSketches take only whole weights below 2**63")
+    """Return the bytes of a sketch for each run of items and counts."""
+    for amounts in (counts, totals, errors):
+        if ((amounts != np.floor(amounts)) | (amounts >= 2.0**63)).any():
+            raise InputError(
+                "the frequent items of DataSketches take only whole weights below 2**63"
+            )
     sizes = np.diff(starts)
-    fields = (
-        *(
-            np.where(sizes > 0, 4, 1),
-            1,
-            FAMILY,
-            choose_table_bits(capacity, 3),
-            choose_table_bits(sizes, 3),
-        ),
-        *(_EMPTY * (sizes == 0), 0, sizes, 0, totals, errors),
-    )
-    header = write_headers("u1 u1 u1 u1 u1 u1 u2 u4 u4 u8 u8", fields, np.where(sizes > 0, 32, 8))
-    return join_parts(header, write_bodies(starts, counts, "u8"), _written_items(starts, items))
+    header_words = np.where(sizes > 0, _FULL_HEADER_WORDS, _EMPTY_HEADER_WORDS)
+    fields = {
+        "header_words": ("u1", header_words),
+        "version": ("u1", 1),
+        "family": ("u1", FAMILY),
+        "max_table_bits": ("u1", choose_table_bits(capacity, _MIN_TABLE_BITS)),
+        "table_bits": ("u1", choose_table_bits(sizes, _MIN_TABLE_BITS)),
+        "flags": ("u1", np.where(sizes == 0, _EMPTY, 0)),
+        "unused": ("u2", 0),
+        "size": ("u4", sizes),
+        "padding": ("u4", 0),
+        "total": ("u8", totals),
+        "error": ("u8", errors),
+    }
+    headers = write_headers(fields, 8 * header_words)
+    return join_parts(headers, write_bodies(starts, counts, "u8"), _write_items(starts, items))
 
 
-def _written_items(starts: Array, items: Keys) -> pa.Array:
+def _write_items(starts: Array, items: Keys) -> pa.Array:
+    """Return the bytes of each run of items."""
     if not len(items):
         return write_bodies(starts, np.empty(0), "i8")
     column = items.to_arrow()
     if column.type in (pa.string(), pa.large_string()):
-        sizes = np.diff(read_offsets_and_bytes(column)[0])
-        lengths = write_bodies(np.arange(len(sizes) + 1), sizes, "u4")
-        ends, data = read_offsets_and_bytes(join_parts(lengths, column))
-        return from_sized_bytes(pa.binary(), np.diff(ends[starts]), data)
+        text_offsets, _ = read_offsets_and_bytes(column)
+        lengths = write_bodies(np.arange(len(column) + 1), np.diff(text_offsets), "u4")
+        offsets, data = read_offsets_and_bytes(join_parts(lengths, column))
+        return from_sized_bytes(pa.binary(), np.diff(offsets[starts]), data)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         try:
             return write_bodies(starts, column.cast(pa.int64()).to_numpy(), "i8")
@@ -72,63 +92,60 @@ def _written_items(starts: Array, items: Keys) -> pa.Array:
 
 
 def read(data: bytes, item_type: str | None) -> FrequentContents:
+    """Check and read one sketch. If `item_type` is None, it is inferred from the bytes."""
     cursor = Cursor(data, "sketch of frequent items")
-    words, version, _, most_bits, bits, flags = cursor.fields("6B2x")
+    header_words, version, _, max_table_bits, table_bits, flags = cursor.read_fields("6B2x")
     if version != 1:
-        raise cursor.refusal(f"has serial version {version}; 1 is read")
-    cursor.require(words & 63 == (1 if flags & _EMPTY else 4), "its header is impossible")
-    cursor.require(3 <= bits <= most_bits <= 32, "its table has an impossible size")
-    size, total, error = (0, 0, 0) if flags & _EMPTY else cursor.fields("I4xqq")
-    cursor.require(size <= 3 << bits - 2, "it holds more items than its table")
-    counts = cursor.array("i8", size).copy()
+        raise cursor.make_error(f"has serial version {version}; 1 is read")
+    expected_words = _EMPTY_HEADER_WORDS if flags & _EMPTY else _FULL_HEADER_WORDS
+    cursor.require(header_words & HEADER_LENGTH_MASK == expected_words, "its header is impossible")
+    is_possible = _MIN_TABLE_BITS <= table_bits <= max_table_bits <= 32
+    cursor.require(is_possible, "its table has an impossible size")
+    size, total, error = (0, 0, 0) if flags & _EMPTY else cursor.read_fields("I4xqq")
+    cursor.require(size <= _get_capacity(table_bits), "it holds more items than its table")
+
+    counts = cursor.read_array("i8", size).copy()
     cursor.require((counts > 0).all() and error >= 0, "a count is impossible")
     counted = sum_magnitudes(counts)
-    agree = counted + error <= total if error else counted == total
-    cursor.require(agree, "its counts and its total disagree")
-    rest = cursor.array("u1", cursor.left).tobytes()
-    items = _items(Cursor(rest, "sketch of frequent items"), size, item_type)
+    matches_total = counted + error <= total if error else counted == total
+    cursor.require(matches_total, "its counts and its total disagree")
+
+    items = _read_items(cursor, size, item_type)
     cursor.require(len(set(items)) == size, "an item is there twice")
-    return FrequentContents(3 << most_bits - 2, total, error, items, counts)
+    return FrequentContents(_get_capacity(max_table_bits), total, error, items, counts)
 
 
-def _items(cursor: Cursor, size: int, item_type: str | None) -> list[Any]:
-    """The bytes do not name their type."""
+def _get_capacity(table_bits: int) -> int:
+    """Return how many items a table of `2**table_bits` slots holds, which is three quarters."""
+    return 3 << (table_bits - 2)
+
+
+def _read_items(cursor: Cursor, size: int, item_type: str | None) -> list[Any]:
+    """Read all remaining bytes as `size` texts or integers. Refuse them if they leave doubt."""
     if item_type not in (None, "text", "integer"):
         raise ParameterError(f"frequent items are read as text or integer, not as {item_type}")
-    data = cursor.array("u1", cursor.left).tobytes()
-    texts = None if item_type == "integer" else _texts(data, size)
+    data = cursor.read_array("u1", cursor.remaining).tobytes()
+    texts = None if item_type == "integer" else _parse_texts(data, size)
     # The integer 4 has the bytes of a text of four zero bytes.
     if texts is not None and (item_type or not any("\0" in text for text in texts)):
         return texts
     if item_type == "text" or len(data) != 8 * size or (not item_type and _starts_as_text(data)):
-        raise cursor.refusal(
+        raise cursor.make_error(
             "is truncated or has extra bytes, or its items are not what they seem; item_type "
             "(--item-type) says whether they are texts or 64-bit integers"
         )
-    if item_type is None and _look_like_doubles(data):
-        raise cursor.refusal(
+    if item_type is None and _are_likely_doubles(data):
+        raise cursor.make_error(
             "seems to hold doubles, which are not read; if they are integers, give item_type "
             "(--item-type) as integer"
         )
     return list(np.frombuffer(data, "<i8").tolist())
 
 
-def _look_like_doubles(data: bytes) -> bool:
-    """Whether all items read as everyday numbers of few digits, which no hash or id does."""
-    doubles = [number for number in np.frombuffer(data, "<f8").tolist() if number]
-    return bool(doubles) and all(
-        1e-9 < abs(number) < 1e12 and float(f"{number:.10g}") == number for number in doubles
-    )
-
-
-def _starts_as_text(data: bytes) -> bool:
-    """Texts that were cut or altered may still be as long as integers would be."""
-    size = int.from_bytes(data[:4], "little")
-    return 0 < size < 2**16 and not {0, 255} & set(data[4 : 4 + min(size, 4)])
-
-
-def _texts(data: bytes, count: int) -> list[str] | None:
-    texts, end = [], 0
+def _parse_texts(data: bytes, count: int) -> list[str] | None:
+    """Return the bytes as exactly `count` texts, or None if they are not."""
+    texts = []
+    end = 0
     for _ in range(count):
         start = end + 4
         end = start + int.from_bytes(data[end:start], "little")
@@ -139,3 +156,21 @@ def _texts(data: bytes, count: int) -> list[str] | None:
         except UnicodeDecodeError:
             return None
     return texts if end == len(data) else None
+
+
+def _starts_as_text(data: bytes) -> bool:
+    """Return whether the bytes begin with a likely length and likely characters.
+
+    Texts that were cut or altered may still be as long as integers would be.
+    """
+    length = int.from_bytes(data[:4], "little")
+    first_characters = data[4 : 4 + min(length, 4)]
+    return 0 < length < 2**16 and not {0, 255} & set(first_characters)
+
+
+def _are_likely_doubles(data: bytes) -> bool:
+    """Return whether all items read as everyday numbers of few digits, as no hash or id does."""
+    doubles = [number for number in np.frombuffer(data, "<f8").tolist() if number]
+    return bool(doubles) and all(
+        1e-9 < abs(number) < 1e12 and float(f"{number:.10g}") == number for number in doubles
+    )

@@ -1,4 +1,11 @@
-"""KLL sketches: levels of numbers, in which each stands for twice as many as one below it."""
+"""The format of KLL sketches: levels of numbers, each worth twice as many rows as the one below.
+
+`k` is the *width* of the top level, which is the room that it has. Each lower level has two thirds
+of the width of the one above. The header gives where each level starts in an array of all that
+room, which is filled from its end. Then come the least and greatest number, and then the levels.
+
+The numbers are floats or integers of 4 or 8 bytes. The bytes do not say which.
+"""
 
 import functools
 import struct
@@ -12,104 +19,151 @@ from beam_sketch.core._kernel import Array
 from beam_sketch.sketches.interchange._bytes import Cursor, join_parts, write_bodies, write_headers
 
 FAMILY = 15
-MIN_WIDTH, MAX_LEVELS = 8, 60
-_EMPTY, _SINGLE = 1, 4
-# By their width in bytes: the sizes between which everyday floats all lie, and the middle one does.
-_ALL_WITHIN = {4: (1e-20, 1e18), 8: (1e-100, 1e100)}
-_MIDDLE_WITHIN = {4: (1e-9, 1e13), 8: (1e-30, 1e30)}
+MIN_WIDTH = 8
+MAX_LEVELS = 60
+# The flags.
+_EMPTY = 1
+_SINGLE_ITEM = 4
+# The length of the header, in words of 4 bytes. A sketch of at most one item has the short one.
+_SHORT_HEADER_WORDS = 2
+_FULL_HEADER_WORDS = 5
+# The full header of one level, with that level's start and the two extremes as doubles.
+_SINGLE_LEVEL_PREFIX_BYTES = 40
+# By their width in bytes: the magnitudes between which all everyday floats lie, and their median.
+_EVERYDAY_RANGE = {4: (1e-20, 1e18), 8: (1e-100, 1e100)}
+_EVERYDAY_MEDIAN_RANGE = {4: (1e-9, 1e13), 8: (1e-30, 1e30)}
 
 
 class KllContents(NamedTuple):
+    """What the bytes of one sketch hold. Its fields are named as in the state of `Quantiles`."""
+
     k: int
-    # That of the smallest sketch that was merged into it, which sets the error.
+    # The `k` of the smallest sketch that was merged into this one, which sets the error.
     least_k: int
+    # How many items each level has, from the lowest, and those items one level after another.
     sizes: Array
     items: Array
+    # The least and the greatest number seen, or nothing if the sketch is empty.
     extremes: Array
 
 
 @functools.lru_cache(1024)
 def compute_level_widths(k: int, levels: int) -> tuple[int, ...]:
-    """The room that the format gives to each of so many levels, from the lowest."""
+    """Return the room that the format gives to each of so many levels, from the lowest."""
+    return tuple(max(MIN_WIDTH, _shrink_width(k, depth)) for depth in reversed(range(levels)))
 
-    def shrunk(width: int, depth: int) -> int:
-        if depth > 30:
-            return shrunk(shrunk(width, depth // 2), depth - depth // 2)
-        return int((((2 * width) << depth) // 3**depth + 1) >> 1)
 
-    return tuple(max(MIN_WIDTH, shrunk(k, depth)) for depth in reversed(range(levels)))
+def _shrink_width(width: int, depth: int) -> int:
+    """Return `width * (2/3)**depth`, rounded exactly as DataSketches does: in two steps if deep."""
+    if depth > 30:
+        return _shrink_width(_shrink_width(width, depth // 2), depth - depth // 2)
+    return int((((2 * width) << depth) // 3**depth + 1) >> 1)
+
+
+def _count_rows(sizes: Array) -> int:
+    """Return how many rows levels of these sizes stand for."""
+    return int(sum(size << level for level, size in enumerate(sizes.tolist())))
 
 
 def write_single_level(starts: Array, items: Array, k: int) -> pa.Array:
-    """Sketches of doubles that have one level, of runs that ascend."""
+    """Return the bytes of a sketch of doubles, with one level, for each ascending run of items."""
     counts = np.diff(starts)
-    least, most = (np.append(items, 0)[own] for own in (starts[:-1], starts[1:] - 1))
-    start = np.where(counts > 1, 5, 2), 1 + (counts == 1), FAMILY
-    flags = _EMPTY * (counts == 0) | _SINGLE * (counts == 1)
-    fields = *start, flags, k, MIN_WIDTH, counts, k, 1, k - counts, least, most
-    layout = "u1 u1 u1 u1 u2 u2 u8 u2 u2 u4 f8 f8"
-    return join_parts(
-        write_headers(layout, fields, np.where(counts > 1, 40, 8)),
-        write_bodies(starts, items, "f8"),
-    )
+    is_full = counts > 1
+    padded_items = np.append(items, 0)  # An empty run at the end then has something to index.
+    fields = {
+        "header_words": ("u1", np.where(is_full, _FULL_HEADER_WORDS, _SHORT_HEADER_WORDS)),
+        "version": ("u1", np.where(counts == 1, 2, 1)),
+        "family": ("u1", FAMILY),
+        "flags": ("u1", np.select([counts == 0, counts == 1], [_EMPTY, _SINGLE_ITEM])),
+        "k": ("u2", k),
+        "min_width": ("u2", MIN_WIDTH),
+        "total": ("u8", counts),
+        "least_k": ("u2", k),
+        "level_count": ("u2", 1),
+        "level_start": ("u4", k - counts),
+        "min": ("f8", padded_items[starts[:-1]]),
+        "max": ("f8", padded_items[starts[1:] - 1]),
+    }
+    sizes = np.where(is_full, _SINGLE_LEVEL_PREFIX_BYTES, 4 * _SHORT_HEADER_WORDS)
+    return join_parts(write_headers(fields, sizes), write_bodies(starts, items, "f8"))
 
 
 def write_levels(sketch: KllContents) -> bytes:
-    k, least_k, sizes, items, extremes = sketch
-    total = sum(size << level for level, size in enumerate(sizes.tolist()))
-    offsets = sum(compute_level_widths(k, len(sizes))) - np.cumsum(sizes[::-1])[::-1]
-    start = struct.pack("<4BHBxQHBx", 5, 1, FAMILY, 0, k, MIN_WIDTH, total, least_k, len(sizes))
-    return b"".join([start, offsets.astype("<u4").tobytes(), np.append(extremes, items).tobytes()])
+    """Return the bytes of one sketch of doubles that has several items."""
+    level_count = len(sketch.sizes)
+    header = {
+        "header_words": _FULL_HEADER_WORDS,
+        "version": 1,
+        "family": FAMILY,
+        "flags": 0,
+        "k": sketch.k,
+        "min_width": MIN_WIDTH,
+        "total": _count_rows(sketch.sizes),
+        "least_k": sketch.least_k,
+        "level_count": level_count,
+    }
+    room = sum(compute_level_widths(sketch.k, level_count))
+    level_starts = room - np.cumsum(sketch.sizes[::-1])[::-1]
+    parts = [
+        struct.pack("<4BHBxQHBx", *header.values()),
+        level_starts.astype("<u4").tobytes(),
+        np.append(sketch.extremes, sketch.items).tobytes(),
+    ]
+    return b"".join(parts)
 
 
 def read(data: bytes, item_type: str | None) -> KllContents:
+    """Check and read one sketch. If `item_type` is None, it is inferred from the bytes."""
     cursor = Cursor(data, "KLL sketch")
-    words, version, _, flags, k, width = cursor.fields("4BHBx")
-    if version not in (1, 2) or width != MIN_WIDTH:
-        raise cursor.refusal("is not in the compact form with levels of at least 8, which is read")
-    is_short = flags & (_EMPTY | _SINGLE)
-    cursor.require(k >= MIN_WIDTH and words == (2 if is_short else 5), "its header is impossible")
+    header_words, version, _, flags, k, min_width = cursor.read_fields("4BHBx")
+    if version not in (1, 2) or min_width != MIN_WIDTH:
+        raise cursor.make_error(
+            "is not in the compact form with levels of at least 8, which is read"
+        )
+    is_short = flags & (_EMPTY | _SINGLE_ITEM)
+    expected_words = _SHORT_HEADER_WORDS if is_short else _FULL_HEADER_WORDS
+    cursor.require(k >= MIN_WIDTH and header_words == expected_words, "its header is impossible")
     if flags & _EMPTY:
-        cursor.end()
+        cursor.require_end()
         return KllContents(k, k, np.zeros(1, np.int64), np.empty(0), np.empty(0))
-    if is_short:
-        item = _numbers(cursor, 1, item_type)
+    if flags & _SINGLE_ITEM:
+        item = _read_numbers(cursor, 1, item_type)
         return KllContents(k, k, np.ones(1, np.int64), item, item.repeat(2))
-    total, least_k, levels = cursor.fields("QHBx")
+
+    total, least_k, level_count = cursor.read_fields("QHBx")
     cursor.require(MIN_WIDTH <= least_k <= k, "its k is impossible")
-    cursor.require(0 < levels <= MAX_LEVELS, "its levels are impossible")
-    sizes = np.diff(
-        cursor.array("u4", levels).astype(np.int64), append=sum(compute_level_widths(k, levels))
-    )
+    cursor.require(0 < level_count <= MAX_LEVELS, "its levels are impossible")
+    level_starts = cursor.read_array("u4", level_count).astype(np.int64)
+    sizes = np.diff(level_starts, append=sum(compute_level_widths(k, level_count)))
     cursor.require(sizes.min() >= 0 and sizes[-1], "its levels are impossible")
-    held = sum(size << level for level, size in enumerate(sizes.tolist()))
-    cursor.require(held == total, "its levels and its total disagree")
-    numbers = _numbers(cursor, int(sizes.sum()) + 2, item_type)
-    numbers[2 : 2 + sizes[0]].sort()
-    return KllContents(k, least_k, sizes, numbers[2:], numbers[:2])
+    cursor.require(_count_rows(sizes) == total, "its levels and its total disagree")
+    extremes, items = np.split(_read_numbers(cursor, int(sizes.sum()) + 2, item_type), [2])
+    items[: sizes[0]].sort()  # Only the lowest level may have been written unsorted.
+    return KllContents(k, least_k, sizes, items, extremes)
 
 
-def _numbers(cursor: Cursor, count: int, item_type: str | None) -> Array:
-    """All that is left. The bytes do not name their type."""
+def _read_numbers(cursor: Cursor, count: int, item_type: str | None) -> Array:
+    """Read all remaining bytes as `count` numbers, and return them as float64."""
     if item_type not in (None, "float", "integer"):
         raise ParameterError(f"a KLL sketch is read as float or integer, not as {item_type}")
-    width = 4 if cursor.left == 4 * count else 8
-    floats = cursor.array(f"f{width}", count)
-    cursor.end()
+    width = 4 if cursor.remaining == 4 * count else 8
+    floats = cursor.read_array(f"f{width}", count)
+    cursor.require_end()
     integers = floats.view(f"<i{width}")
     with np.errstate(invalid="ignore"):
-        numbers = floats.astype(np.float64) + 0.0
-    if (item_type or _tell_type(numbers, integers, cursor)) == "integer":
+        numbers = floats.astype(np.float64) + 0.0  # Adding makes -0 into 0.
+    if (item_type or _infer_type(numbers, integers, cursor)) == "integer":
         return integers.astype(np.float64)
     if not np.isfinite(numbers).all():
-        raise cursor.refusal("holds a number that is not finite")
+        raise cursor.make_error("holds a number that is not finite")
     return numbers
 
 
-def _tell_type(floats: Array, integers: Array, cursor: Cursor) -> str:
+def _infer_type(floats: Array, integers: Array, cursor: Cursor) -> str:
     """Say which of two readings of the same bytes is meant, or refuse them if either may be."""
     # Negative numbers are in opposite orders in the two readings, and a sketch holds no NaN.
-    may_be_floats, may_be_integers = _starts_with_extremes(floats), _starts_with_extremes(integers)
+    may_be_floats = _starts_with_extremes(floats)
+    may_be_integers = _starts_with_extremes(integers)
     if may_be_floats != may_be_integers:
         return "float" if may_be_floats else "integer"
     if not may_be_floats:
@@ -119,28 +173,34 @@ def _tell_type(floats: Array, integers: Array, cursor: Cursor) -> str:
         return "integer"
     if _are_everyday_floats(floats[integers != 0], integers[integers != 0]):
         return "float"
-    raise cursor.refusal(
+    raise cursor.make_error(
         "may hold integers or floats, which its bytes do not say; give item_type (--item-type) as "
         "integer or float"
     )
 
 
 def _starts_with_extremes(numbers: Array) -> bool:
-    """Whether the least and the greatest come first, as they do unless there is only one."""
-    return bool(((numbers[0] <= numbers) & (numbers <= numbers[:2][-1])).all())
+    """Return whether the least and the greatest number come first, or there is only one."""
+    greatest = numbers[1] if len(numbers) > 1 else numbers[0]
+    return bool(((numbers[0] <= numbers) & (numbers <= greatest)).all())
 
 
 def _are_everyday_floats(floats: Array, integers: Array) -> bool:
-    """Whether numbers that are not zero look like measurements, and not like large integers."""
-    sizes, width = np.abs(floats[floats != 0]), integers.itemsize
-    if not len(sizes):
+    """Return whether nonzero numbers look like measurements, and not like large integers."""
+    magnitudes = np.abs(floats[floats != 0])
+    if not len(magnitudes):
         return True
-    (least, most), (low, high) = _ALL_WITHIN[width], _MIDDLE_WITHIN[width]
-    if sizes.min() < least or sizes.max() > most or not low <= np.median(sizes) <= high:
+    width = integers.itemsize
+    low, high = _EVERYDAY_RANGE[width]
+    if magnitudes.min() < low or magnitudes.max() > high:
+        return False
+    low, high = _EVERYDAY_MEDIAN_RANGE[width]
+    if not low <= np.median(magnitudes) <= high:
         return False
     distinct = np.unique(integers).tolist()
-    # One float in a thousand reads as round thousands, so it takes several to tell.
-    are_round = all(number % (1000 if len(distinct) > 1 else 10**6) == 0 for number in distinct)
+    # One float in a thousand reads as round thousands, so a single number must be rounder.
+    round_unit = 1000 if len(distinct) > 1 else 10**6
+    are_round = all(number % round_unit == 0 for number in distinct)
     # Floats seldom differ in only their last few bits, as ids and times do.
     are_crowded = width == 4 and 0 < distinct[-1] - distinct[0] < 2**14 and (integers & 1).any()
     return not (are_round or are_crowded)

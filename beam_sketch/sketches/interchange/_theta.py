@@ -1,84 +1,136 @@
-"""Theta sketches: the hashes below a threshold, theta."""
+"""The format of Theta sketches: a threshold, theta, and the hashes below it.
+
+The header has one to three words of 8 bytes, as it leaves off a theta that is the largest, and then
+also a count of 0 or 1. Serial version 3 has the hashes as they are, in a list (*compact*) or in a
+hash table (*updatable*). Version 4 packs the steps between ascending hashes into fewer bits.
+"""
 
 import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core._kernel import Array, as_readonly, kernel
-from beam_sketch.sketches.interchange._bytes import Cursor, join_parts, write_bodies, write_headers
+from beam_sketch.sketches.interchange._bytes import (
+    HEADER_LENGTH_MASK,
+    Cursor,
+    join_parts,
+    write_bodies,
+    write_headers,
+)
 
-FAMILIES = _UPDATABLE, _COMPACT = 2, 3
+_UPDATABLE_FAMILY = 2
+_COMPACT_FAMILY = 3
+FAMILIES = _UPDATABLE_FAMILY, _COMPACT_FAMILY
 # The theta of a sketch that has dropped nothing.
 MAX_THETA = 2**63 - 1
 MAX_PRECISION = 26
+_PLAIN_VERSION = 3
+_PACKED_VERSION = 4
 # The low 16 bits of the hash of the default seed, 9001.
 _SEED_HASH = 0x93CC
-_BIG_ENDIAN, _READ_ONLY, _EMPTY, _IS_COMPACT, _ORDERED = 1, 2, 4, 8, 16
+# The flags.
+_BIG_ENDIAN = 1
+_READ_ONLY = 2
+_EMPTY = 4
+_COMPACT = 8
+_ORDERED = 16
 
 
 def write(starts: Array, hashes: Array, thetas: Array) -> pa.Array:
-    """Compact sketches, of runs that ascend."""
+    """Return the bytes of a compact sketch for each ascending run of hashes."""
     counts = np.diff(starts)
-    words = np.where(thetas < MAX_THETA, 3, np.where(counts > 0, 2, 1))
-    flags = _READ_ONLY | _IS_COMPACT | _ORDERED | _EMPTY * (words == 1)
-    fields = words, 3, _COMPACT, 0, flags, _SEED_HASH, counts, 0, thetas
-    header = write_headers("u1 u1 u1 u2 u1 u2 u4 u4 u8", fields, 8 * words)
-    return join_parts(header, write_bodies(starts, hashes, "u8"))
+    header_words = np.select([thetas < MAX_THETA, counts > 0], [3, 2], default=1)
+    fields = {
+        "header_words": ("u1", header_words),
+        "version": ("u1", _PLAIN_VERSION),
+        "family": ("u1", _COMPACT_FAMILY),
+        "unused": ("u2", 0),
+        "flags": ("u1", _READ_ONLY | _COMPACT | _ORDERED | np.where(header_words == 1, _EMPTY, 0)),
+        "seed_hash": ("u2", _SEED_HASH),
+        "count": ("u4", counts),
+        "padding": ("u4", 0),
+        "theta": ("u8", thetas),
+    }
+    return join_parts(write_headers(fields, 8 * header_words), write_bodies(starts, hashes, "u8"))
 
 
 def read(data: bytes) -> tuple[Array, int]:
-    """The ascending hashes, and theta."""
+    """Check one sketch, and return its ascending hashes and its theta."""
     cursor = Cursor(data, "Theta sketch")
-    words, version, family, third, fourth, flags, seed_hash = cursor.fields("6BH")
-    words &= 63
-    if version not in (3, 4) or flags & _BIG_ENDIAN:
-        raise cursor.refusal(f"has serial version {version}; little-endian 3 and 4 are read")
-    cursor.require(1 <= words <= (2 if version == 4 else 3), "its header has an impossible length")
+    # What the fourth and fifth bytes hold depends on the version and the family.
+    header_words, version, family, fourth, fifth, flags, seed_hash = cursor.read_fields("6BH")
+    header_words &= HEADER_LENGTH_MASK
+    if version not in (_PLAIN_VERSION, _PACKED_VERSION) or flags & _BIG_ENDIAN:
+        raise cursor.make_error(f"has serial version {version}; little-endian 3 and 4 are read")
+    max_header_words = 2 if version == _PACKED_VERSION else 3
+    cursor.require(1 <= header_words <= max_header_words, "its header has an impossible length")
     if seed_hash != _SEED_HASH and not flags & _EMPTY:
-        raise cursor.refusal("was not hashed with the default seed, 9001, so its keys match none")
-    if version == 4:
-        theta = cursor.fields("Q")[0] if words == 2 else MAX_THETA
-        hashes = _compressed(cursor, third, fourth)
+        raise cursor.make_error(
+            "was not hashed with the default seed, 9001, so its keys match none"
+        )
+
+    if version == _PACKED_VERSION:
+        theta = cursor.read_fields("Q")[0] if header_words == 2 else MAX_THETA
+        hashes = _read_packed_hashes(cursor, step_bits=fourth, count_bytes=fifth)
     else:
-        count = cursor.fields("I4x")[0] if words > 1 else int(not flags & _EMPTY)
-        theta = cursor.fields("Q")[0] if words == 3 else MAX_THETA
-        if family == _UPDATABLE:
-            cursor.require(fourth <= MAX_PRECISION + 1, "its table has an impossible size")
-            table = cursor.array("u8", 1 << fourth)
-            hashes = table[table > 0]
-            cursor.require(len(hashes) == count, "its count and its hashes disagree")
+        if header_words > 1:
+            (count,) = cursor.read_fields("I4x")
         else:
-            hashes = cursor.array("u8", count)
+            count = 0 if flags & _EMPTY else 1
+        theta = cursor.read_fields("Q")[0] if header_words == 3 else MAX_THETA
+        if family == _UPDATABLE_FAMILY:
+            hashes = _read_hash_table(cursor, count, table_bits=fifth)
+        else:
+            hashes = cursor.read_array("u8", count)
         hashes = hashes.copy() if flags & _ORDERED else np.sort(hashes)
-    cursor.end()
+    cursor.require_end()
+
     if flags & _EMPTY:
         cursor.require(not len(hashes), "it is marked empty, and is not")
         return hashes, MAX_THETA
-    cursor.require(0 < theta <= MAX_THETA, "its theta is impossible")
-    cursor.require((hashes[1:] > hashes[:-1]).all(), "its hashes repeat or are out of order")
-    cursor.require(not len(hashes) or 0 < hashes[0] <= hashes[-1] < theta, "a hash is past theta")
-    if len(hashes):
-        # Hashes are uniform below theta. So large a gap at the top has a chance below 1e-15.
-        gap = len(hashes) * np.log(theta / int(hashes[-1]))
-        cursor.require(gap < 35, "its theta lies far beyond its hashes")
+    _check_hashes(cursor, hashes, theta)
     return hashes, theta
 
 
-def _compressed(cursor: Cursor, bits: int, count_bytes: int) -> Array:
-    cursor.require(1 <= bits <= 63 and 1 <= count_bytes <= 4, "its packing is impossible")
-    count = int.from_bytes(cursor.array("u1", count_bytes).data, "little")
+def _check_hashes(cursor: Cursor, hashes: Array, theta: int) -> None:
+    """Refuse hashes that cannot be all of a set's hashes below theta."""
+    cursor.require(0 < theta <= MAX_THETA, "its theta is impossible")
+    cursor.require((hashes[1:] > hashes[:-1]).all(), "its hashes repeat or are out of order")
+    if len(hashes):
+        cursor.require(0 < hashes[0] <= hashes[-1] < theta, "a hash is past theta")
+        # Hashes are uniform below theta. So large a gap at the top has a chance below 1e-15.
+        gap = len(hashes) * np.log(theta / int(hashes[-1]))
+        cursor.require(gap < 35, "its theta lies far beyond its hashes")
+
+
+def _read_hash_table(cursor: Cursor, count: int, table_bits: int) -> Array:
+    """Read a table that must hold `count` hashes, with zeros in its empty slots."""
+    cursor.require(table_bits <= MAX_PRECISION + 1, "its table has an impossible size")
+    table = cursor.read_array("u8", 1 << table_bits)
+    hashes: Array = table[table > 0]
+    cursor.require(len(hashes) == count, "its count and its hashes disagree")
+    return hashes
+
+
+def _read_packed_hashes(cursor: Cursor, step_bits: int, count_bytes: int) -> Array:
+    """Read a count of `count_bytes` bytes, and then so many steps of `step_bits` bits each."""
+    cursor.require(1 <= step_bits <= 63 and 1 <= count_bytes <= 4, "its packing is impossible")
+    count = int.from_bytes(cursor.read_array("u1", count_bytes).data, "little")
     # Steps of fewer bits would take more keys than there are hashes, and expand the most.
-    cursor.require(bits >= 8 and count <= 2 << MAX_PRECISION, "its count is impossible")
-    return _added_up(as_readonly(cursor.array("u1", (count * bits + 7) // 8)), bits, count)
+    cursor.require(step_bits >= 8 and count <= 2 << MAX_PRECISION, "its count is impossible")
+    data = cursor.read_array("u1", (count * step_bits + 7) // 8)
+    return _sum_steps(as_readonly(data), step_bits, count)
 
 
 @kernel
-def _added_up(data: Array, bits: int, count: int) -> Array:
-    """The running sums of steps of so many bits, of which the highest comes first."""
-    hashes, total = np.empty(count, np.uint64), np.uint64(0)
+def _sum_steps(data: Array, step_bits: int, count: int) -> Array:
+    """Return the running sums of `count` steps, each packed in `data` from its highest bit down."""
+    hashes = np.empty(count, np.uint64)
+    total = np.uint64(0)
     for entry in range(count):
         step = np.uint64(0)
-        for at in range(entry * bits, (entry + 1) * bits):
-            step = (step << np.uint64(1)) | np.uint64((data[at >> 3] >> (7 - (at & 7))) & 1)
+        for position in range(entry * step_bits, (entry + 1) * step_bits):
+            bit = (data[position >> 3] >> (7 - (position & 7))) & 1
+            step = (step << np.uint64(1)) | np.uint64(bit)
         total += step
         hashes[entry] = total
     return hashes

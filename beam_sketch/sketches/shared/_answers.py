@@ -1,6 +1,7 @@
-"""A number that carries its bounds.
+"""What queries give back: `Estimate`, a number with bounds, and one answer for one key.
 
-Letting a query over a column of keys take one key, and answer with one number.
+A query such as `estimate` is written for a column of keys. The decorators `estimate_query` and
+`bounds_query` let it take a single key too, and then answer with plain numbers.
 """
 
 import functools
@@ -41,7 +42,8 @@ class Estimate(float):
     def __new__(cls, value: float, lower: float, upper: float) -> Self:
         # An estimate outside the bounds only gains by moving to the nearer one.
         estimate = super().__new__(cls, min(max(value, lower), upper))
-        estimate.lower, estimate.upper = float(min(lower, upper)), float(upper)
+        estimate.lower = float(min(lower, upper))
+        estimate.upper = float(upper)
         return estimate
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,20 +57,25 @@ class Estimate(float):
 
 
 def make_exact_estimate(value: float) -> Estimate:
+    """Return an estimate whose bounds both equal its value."""
     return Estimate(value, value, value)
 
 
 _Options = ParamSpec("_Options")
 
 
-class _Estimator(Protocol[_Options]):
+class _EstimateQuery(Protocol[_Options]):
+    """What type checkers see of a method that `estimate_query` decorates."""
+
     @overload
     def __call__(self, items: Key, *args: _Options.args, **kwargs: _Options.kwargs) -> float: ...
     @overload
     def __call__(self, items: Column, *args: _Options.args, **kwargs: _Options.kwargs) -> Array: ...
 
 
-class _Bounder(Protocol):
+class _BoundsQuery(Protocol):
+    """What type checkers see of a method that `bounds_query` decorates."""
+
     @overload
     def __call__(self, items: Key) -> tuple[float, float]: ...
     @overload
@@ -77,20 +84,28 @@ class _Bounder(Protocol):
 
 def estimate_query(
     method: Callable[Concatenate[Any, Column, _Options], Array],
-) -> _Estimator[_Options]:
-    return cast(_Estimator[_Options], _one_or_many(method, lambda found: found.item()))
+) -> _EstimateQuery[_Options]:
+    """Let a method that returns an array for a column of keys return a number for one key."""
+    query = _accept_single_key(method, lambda estimates: estimates.item())
+    return cast(_EstimateQuery[_Options], query)
 
 
-def bounds_query(method: Callable[[Any, Column], tuple[Array, Array]]) -> _Bounder:
-    return cast(_Bounder, _one_or_many(method, lambda found: (found[0].item(), found[1].item())))
+def bounds_query(method: Callable[[Any, Column], tuple[Array, Array]]) -> _BoundsQuery:
+    """Let a method that returns two arrays for a column of keys return two numbers for one key."""
+    query = _accept_single_key(method, lambda bounds: tuple(bound.item() for bound in bounds))
+    return cast(_BoundsQuery, query)
 
 
-def _one_or_many(method: Callable[..., Any], only: Callable[[Any], Any]) -> Callable[..., Any]:
+def _accept_single_key(
+    method: Callable[..., Any], unwrap: Callable[[Any], Any]
+) -> Callable[..., Any]:
+    """Wrap a method so that one key is passed as a column, and its answer goes through `unwrap`."""
+
     @functools.wraps(method)
     def query(self: Any, items: Any, **options: Any) -> Any:
         # A tuple stays a column of keys, so one tuple key goes in a list.
         if isinstance(items, Key | np.generic):
-            return only(method(self, [items], **options))
+            return unwrap(method(self, [items], **options))
         return method(self, items, **options)
 
     return query

@@ -1,14 +1,11 @@
-"""The sparse, exact start that linear sketches share.
+"""Ways of counting that several families of sketches share.
 
-The exact count of each key in each of many small groups.
-
-Arithmetic modulo the prime 2**61 - 1, for kernels.
-
-Recursive Sum (Braverman and Ostrovsky): a sum over all keys, from each level's heavy ones.
-
-Level 0 holds every key, and each further level a random half of the one before. Doubling a level's
-sum estimates the sum of the level before it, badly only because of a few heavy keys. Those are
-known, so each is taken out of the doubled sum, if it is in there, and put back once.
+- `ExactCounts` is how a linear sketch counts while it has seen few keys.
+- `GroupedCounts` has the exact count of each key in each of many small groups.
+- `multiply_mod_prime` and `reduce_mod_prime` let kernels compute modulo the prime 2**61 - 1.
+- `find_levels` and `estimate_recursive_sum` are the Recursive Sum of Braverman and Ostrovsky. It
+  estimates a sum over all keys from the heavy keys of some *levels*. Level 0 holds every key, and
+  each further level a random half of the one before.
 """
 
 from collections.abc import Sequence
@@ -30,13 +27,17 @@ from beam_sketch.core._weights import UNIT_WEIGHTS
 
 
 def union_sorted(first: Array, second: Array) -> Array:
-    """As `np.union1d`, whose hash table is several times slower than sorting."""
+    """Return the distinct values of two arrays, ascending. `np.union1d` is several times slower."""
     values = np.sort(np.concatenate([first, second]))
-    return np.asarray(values[np.append(True, values[1:] != values[:-1])[: len(values)]])
+    is_first = np.append(True, values[1:] != values[:-1])
+    return np.asarray(values[is_first[: len(values)]])
 
 
 class ExactCounts(NamedTuple):
-    """The total weight of each key hash, by ascending hash. It is never changed in place."""
+    """The total weight of each key, by ascending hash. It is never changed in place.
+
+    The names of its fields are part of the stored format.
+    """
 
     hashes: Array
     counts: Array
@@ -47,34 +48,34 @@ class ExactCounts(NamedTuple):
 
     @classmethod
     def from_state(cls, state: dict[str, Any], dtype: Any) -> "ExactCounts":
-        """From a stored `_asdict()`."""
+        """Check and load a stored `_asdict()`, whose counts have this type."""
         hashes = read_hashes(state["hashes"])
         return cls(hashes, read_array(state["counts"], dtype, len(hashes)))
 
     def add_rows(self, hashes: Array, weights: Array, limit: int) -> "ExactCounts | None":
-        """These counts and more rows, or None if that makes more than `limit` distinct keys."""
-        numbered = factorize_up_to(hashes, limit)
-        if numbered is None:
+        """Return the counts with these rows added, or None if they have over `limit` keys."""
+        factorized = factorize_up_to(hashes, limit)
+        if factorized is None:
             return None
-        codes, firsts = numbered
-        union = union_sorted(self.hashes, hashes[firsts])
-        if len(union) > limit:
+        codes, first_rows = factorized
+        added_hashes = hashes[first_rows]
+        all_hashes = union_sorted(self.hashes, added_hashes)
+        if len(all_hashes) > limit:
             return None
-        counts = np.zeros(len(union), np.result_type(self.counts, weights))
-        counts[np.searchsorted(union, self.hashes)] = self.counts
-        counts[find_hashes(union, hashes[firsts])] += sum_by_code(codes, weights, len(firsts))
-        return ExactCounts(union, counts)
+        counts = np.zeros(len(all_hashes), np.result_type(self.counts, weights))
+        counts[np.searchsorted(all_hashes, self.hashes)] = self.counts
+        counts[find_hashes(all_hashes, added_hashes)] += sum_by_code(
+            codes, weights, len(first_rows)
+        )
+        return ExactCounts(all_hashes, counts)
 
     def look_up(self, hashes: Array) -> Array:
+        """Return the count of each of these keys, which is 0 for one that was never seen."""
         return gather(self.counts, find_hashes(self.hashes, hashes))
 
 
-# So many of the keys that are held tell the type of one that a user types.
-_TELLING = 1000
-
-
 class GroupedCounts(NamedTuple):
-    """Group `i` has the keys from `starts[i]` up to `starts[i + 1]`."""
+    """The distinct keys of many groups and their exact counts, in a run for each group."""
 
     starts: Array
     keys: Keys
@@ -82,120 +83,136 @@ class GroupedCounts(NamedTuple):
 
     @classmethod
     def from_runs(cls, starts: Array, keys: Keys, weights: Array | None = None) -> Self:
-        """From each group's rows."""
+        """Count rows that lie in a run for each group."""
         distinct = DistinctKeys.from_runs(starts, keys.hashes)
         counts = distinct.sum_weights(UNIT_WEIGHTS if weights is None else weights)
         return cls(distinct.starts, keys.take(distinct.first_rows), counts)
 
     @property
     def sizes(self) -> Array:
+        """The number of keys in each group."""
         return np.diff(self.starts)
 
     def keep_positive(self) -> "GroupedCounts":
-        kept = np.flatnonzero(self.counts > 0)
-        if len(kept) == len(self.counts):
+        """Return the same groups with only the keys whose count is above zero."""
+        positive = np.flatnonzero(self.counts > 0)
+        if len(positive) == len(self.counts):
             return self
-        return GroupedCounts(
-            filter_starts(self.starts, kept), self.keys.take(kept), self.counts[kept]
-        )
+        starts = filter_starts(self.starts, positive)
+        return GroupedCounts(starts, self.keys.take(positive), self.counts[positive])
 
     def compute_moment(self, power: float) -> Array:
+        """Return each group's sum of its counts to this power."""
         with np.errstate(over="ignore"):
             return sum_runs(self.starts, self.counts.astype(float) ** power)
 
     def compute_entropy(self) -> Array:
-        """Of positive counts."""
+        """Return each group's entropy, in nats. All counts must be above zero."""
         totals = np.repeat(self.compute_moment(1), self.sizes)
         return sum_runs(self.starts, self.counts / totals * np.log(totals / self.counts))
 
     def list_items(self, selection: Selection) -> ResultTable:
-        """The counts of its items."""
-        items, owners, places = look_up_items(selection, self.starts, self.keys, self.keys.hashes)
-        counts = dict.fromkeys(("estimate", "lower", "upper"), gather(self.counts, places))
-        return ResultTable.from_groups(owners, {"item": items, **counts})
+        """Return each group's counts of the items that `selection.items` asks for."""
+        items, groups, indices = look_up_items(selection, self.starts, self.keys, self.keys.hashes)
+        counts = gather(self.counts, indices)
+        columns = {"item": items, "estimate": counts, "lower": counts, "upper": counts}
+        return ResultTable.from_groups(groups, columns)
+
+
+# About this many of the kept keys are enough to infer the type of one that a user types.
+MAX_EXAMPLE_KEYS = 1000
 
 
 def look_up_items(
-    selection: Selection, starts: Array, held: Keys, hashes: Array
+    selection: Selection, starts: Array, keys: Keys, hashes: Array
 ) -> tuple[Keys, Array, Array]:
-    """The items asked for, once for each group; that group; and their places in `held`, or -1."""
+    """Find the items that `selection.items` asks for among the distinct `keys` of each run.
+
+    Return three columns with a row for each group and item: the item, the group, and the index of
+    the item in `keys`, or -1 if that group lacks it.
+    """
     assert selection.items is not None
-    telling = np.arange(0, len(held), len(held) // _TELLING + 1)
-    items, groups = Keys.from_column(selection.items(held.values(telling))), len(starts) - 1
-    codes, firsts = factorize(items.hashes)
-    found = find_hashes(items.hashes[firsts], hashes)
-    entries, places = np.flatnonzero(found >= 0), np.full((groups, len(firsts)), -1)
-    places[label_entries(starts)[entries], found[entries]] = entries
-    owners, asked = np.divmod(np.arange(groups * len(items)), len(items))
-    return items.take(asked), owners, places[:, codes].ravel()
+    example_rows = np.arange(0, len(keys), len(keys) // MAX_EXAMPLE_KEYS + 1)
+    items = Keys.from_column(selection.items(keys.values(example_rows)))
+    group_count = len(starts) - 1
+    # An item may be asked for twice, so the distinct ones are looked up.
+    item_codes, first_items = factorize(items.hashes)
+    key_codes = find_hashes(items.hashes[first_items], hashes)
+    matches = np.flatnonzero(key_codes >= 0)
+    index_by_group_and_code = np.full((group_count, len(first_items)), -1)
+    index_by_group_and_code[label_entries(starts)[matches], key_codes[matches]] = matches
+    groups, item_numbers = np.divmod(np.arange(group_count * len(items)), len(items))
+    return items.take(item_numbers), groups, index_by_group_and_code[:, item_codes].ravel()
 
 
+# Since 2**61 is 1 modulo this prime, a number is reduced by adding its high bits to its low 61.
 PRIME = 2**61 - 1
-_PRIME = np.uint64(PRIME)
-_BITS = np.uint64(61)
+_PRIME_WORD = np.uint64(PRIME)
+_PRIME_BITS = np.uint64(61)
 
 
-def _define_product(context: Any, first: Any, second: Any) -> Any:
+def _define_multiply(context: Any, first: Any, second: Any) -> Any:
+    """Define the intrinsic `multiply_mod_prime`, as Numba has no 128-bit integers."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        wide, word = ir.IntType(128), ir.IntType(64)
-        whole = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
-        low = builder.and_(builder.trunc(whole, word), word(PRIME))
-        return builder.add(low, builder.trunc(builder.lshr(whole, wide(61)), word))
+        int128 = ir.IntType(128)
+        int64 = ir.IntType(64)
+        product = builder.mul(*(builder.zext(argument, int128) for argument in arguments))
+        low_bits = builder.and_(builder.trunc(product, int64), int64(PRIME))
+        high_bits = builder.trunc(builder.lshr(product, int128(61)), int64)
+        return builder.add(low_bits, high_bits)
 
     return types.uint64(types.uint64, types.uint64), generate
 
 
-# Of two residues: a number below 2**62 that is congruent to their product.
-multiply_mod_prime = intrinsic(_define_product)
+# Takes two numbers below the prime, and returns one below 2**62 that is congruent to their product.
+multiply_mod_prime = intrinsic(_define_multiply)
 
 
 @inline_kernel
 def reduce_mod_prime(word: Any) -> Any:
-    """Any 64-bit word modulo the prime."""
-    folded = (word & _PRIME) + (word >> _BITS)
-    return folded - _PRIME if folded >= _PRIME else folded
+    """Return any 64-bit word modulo the prime."""
+    folded = (word & _PRIME_WORD) + (word >> _PRIME_BITS)
+    return folded - _PRIME_WORD if folded >= _PRIME_WORD else folded
 
 
+# The stream of `derive_words` that picks levels. It spells "LEVL".
 _LEVEL_STREAM = 0x4C45564C
 
 
-def derive_level_salt(seed: int) -> Any:
-    """The word that `find_level` takes for this seed."""
-    return derive_words(seed, 1, _LEVEL_STREAM)[0]
-
-
-@inline_kernel
-def find_level(key: Any, salt: Any, levels: int) -> int:
-    """The last of `levels` that a key hash is in: level j or later with probability 2**-j."""
-    return min(int(np.int64(leading_zeros(scramble(key ^ salt)))), levels - 1)
+def find_levels(hashes: Array, seed: int, level_count: int) -> Array:
+    """Return the last level that each key is in: level j or a later one with probability 2**-j."""
+    salt = derive_words(seed, 1, _LEVEL_STREAM)[0]
+    return _find_levels(as_readonly(hashes), salt, level_count)
 
 
 @kernel
-def _key_levels(hashes: Array, salt: Any, levels: int) -> Array:
-    found = np.empty(hashes.size, np.int32)
+def _find_levels(hashes: Array, salt: Any, level_count: int) -> Array:
+    levels = np.empty(hashes.size, np.int32)
     for row in range(hashes.size):
-        found[row] = find_level(hashes[row], salt, levels)
-    return found
+        zero_count = np.int64(leading_zeros(scramble(hashes[row] ^ salt)))
+        levels[row] = min(int(zero_count), level_count - 1)
+    return levels
 
 
-def find_levels(hashes: Array, seed: int, levels: int) -> Array:
-    """`find_level` each key hash. A key is in every level from 0 to its own."""
-    return _key_levels(as_readonly(hashes), derive_level_salt(seed), levels)
-
-
-def estimate_recursive_sum(covers: Sequence[tuple[Array, Array]]) -> float:
+def estimate_recursive_sum(levels: Sequence[tuple[Array, Array]]) -> float:
     """Estimate the sum of all keys' weights from a (weights, survives) pair for each level.
 
     A pair gives the weight of each heavy key of that level, level 0 first, and whether the key is
     in the next level too. The last pair must list all its level's keys; its `survives` is unread.
 
+    Doubling a level's sum estimates the sum of the level before it, badly only because of a few
+    heavy keys. Those are known, so each is taken out of the doubled sum, if it is in there, and put
+    back once.
+
     >>> heavy, everything = (np.array([100.0]), np.array([True])), (np.array([100.0, 1, 2]), None)
     >>> estimate_recursive_sum([heavy, everything])  # The heavy key once, the light ones doubled.
     106.0
     """
-    if not covers:
+    if not levels:
         return 0.0
-    total = float(np.sum(covers[-1][0], dtype=np.float64))
-    for weights, survives in reversed(covers[:-1]):
+    last_weights, _ = levels[-1]
+    total = float(np.sum(last_weights, dtype=np.float64))
+    for weights, survives in reversed(levels[:-1]):
         total = 2 * total + float(np.where(survives, -1.0, 1.0) @ weights)
     return total

@@ -1,8 +1,8 @@
-"""Several sketches that travel as one.
+"""Small sketches from which questions that make several passes are built. Users never see them.
 
-A uniform sample of rows, as key hashes, for the first of two passes.
-
-The counters of a second pass.
+- A `Bundle` is several sketches that travel as one.
+- A `RowSample` is a uniform sample of rows, from which a first pass picks its candidates.
+- A `Tally` holds the counters of a later pass.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,10 @@ from beam_sketch.sketches.shared._inputs import select_fields
 
 
 class Bundle(Summary, kind="bundle"):
-    """Sketches that merge place by place. Empty ones at the end may be left off."""
+    """A list of sketches, each of which merges with the one at its position in another bundle.
+
+    A bundle may leave off empty sketches at its end.
+    """
 
     def __init__(self) -> None:
         self.parts: list[Any] = []
@@ -43,8 +46,8 @@ class Bundle(Summary, kind="bundle"):
         return sum(part.max_bytes for part in self.parts)
 
     def _merge(self, other: Self) -> None:
-        for ours, theirs in zip(self.parts, other.parts, strict=False):
-            ours.merge(theirs)
+        for part, other_part in zip(self.parts, other.parts, strict=False):
+            part.merge(other_part)
         self.parts += [part.copy() for part in other.parts[len(self.parts) :]]
 
     def _dump_state(self) -> dict[str, Any]:
@@ -58,7 +61,10 @@ class Bundle(Summary, kind="bundle"):
 def read_table_columns(
     items: Column, weights: Column | None, columns: int | Sequence[str]
 ) -> tuple[Keys, ...]:
-    """The columns, so many or so named, of an update to a sketch that counts each row once."""
+    """Return the columns of an update that takes no weights, without the rows that have a gap.
+
+    `columns` is their number, or their names.
+    """
     if weights is not None:
         raise InputError("this sketch counts each row once and takes no weights")
     if isinstance(columns, int):
@@ -67,24 +73,28 @@ def read_table_columns(
 
 
 def make_row_ids(columns: Sequence[Keys], first: int) -> Array:
-    """Identities for rows that come with none, from their number and their content."""
+    """Make ids for rows that come with none, from their content and their number, from `first`."""
     numbers = np.arange(first, first + len(columns[0]), dtype=np.uint64)
     return hash_tuples([numbers, *(column.hashes for column in columns)])
 
 
 class RowSample(Sketch, kind="row_sample"):
-    """The rows whose ids hash lowest, which no split into bundles can change."""
+    """A uniform sample of `size` rows, each of which is a 64-bit word for each column.
+
+    A row's *priority* is the seeded hash of its id, and the rows of lowest priority are kept. So
+    the sample is the same however the input is split.
+    """
 
     def __init__(self, columns: int = 1, size: int = 1024, seed: int = 0) -> None:
-        self._columns, self._size = (
-            check_integer("columns", columns),
-            check_integer("sample_size", size),
-        )
+        self._columns = check_integer("columns", columns)
+        self._size = check_integer("sample_size", size)
         self._seed = check_seed(seed)
         check_fits(2 * self.max_bytes, f"a sample of {size} rows and {columns} columns")
+        # The number of rows seen.
         self.total = 0
+        # The sample, by ascending priority and so in random order. `rows[c]` is column `c`.
         self._priorities: Array = np.empty(0, np.uint64)
-        self.rows: Array = np.empty((columns, 0), np.uint64)  # In random order, a column a line.
+        self.rows: Array = np.empty((columns, 0), np.uint64)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -96,6 +106,7 @@ class RowSample(Sketch, kind="row_sample"):
 
     @property
     def is_complete(self) -> bool:
+        """Whether the sample holds every row that was seen."""
         return self.total <= self._size
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
@@ -104,20 +115,15 @@ class RowSample(Sketch, kind="row_sample"):
 
     def add(self, columns: Sequence[Array], ids: Array) -> Self:
         """Add rows of 64-bit words, each with an id that no other row has."""
-        priorities = hash_word(as_readonly(ids.view(np.uint64) ^ derive_words(self._seed, 1)[0]), 0)
-        chosen = np.arange(len(ids))
-        if len(ids) > self._size:
-            # Priorities are uniform, so nearly always this share holds the lowest and few more.
-            share = min((self._size + 4 * self._size**0.5) / len(ids), 1)
-            lowest = np.flatnonzero(priorities <= np.uint64(int(share * (2**64 - 2**11))))
-            chosen = lowest if len(lowest) >= self._size else chosen
-        chosen = chosen[np.argsort(priorities[chosen])[: self._size]]
-        rows = np.stack([column[chosen].view(np.uint64) for column in columns])
-        self._absorb(priorities[chosen], rows, len(ids))
+        salt = derive_words(self._seed, 1)[0]
+        priorities = hash_word(as_readonly(ids.view(np.uint64) ^ salt), 0)
+        lowest = self._find_lowest(priorities)
+        rows = np.stack([column[lowest].view(np.uint64) for column in columns])
+        self._absorb(priorities[lowest], rows, len(ids))
         return self
 
     def decorrelate(self, other: Self, *, surely: bool) -> Self:
-        """This sample, made fit to merge with one whose rows may have had the same ids.
+        """Return this sample, made fit to merge with one whose rows may have had the same ids.
 
         Equal ids would be kept or dropped together, which biases the merged sample. So if that
         can `surely` happen, or is seen to, the rows get the lowest of `total` fresh priorities.
@@ -126,27 +132,38 @@ class RowSample(Sketch, kind="row_sample"):
             return self
         if not surely and not np.isin(self._priorities, other._priorities).any():
             return self
-        state = [np.array([part.total], np.uint64) for part in (self, other)]
-        state += [part._priorities.sum(keepdims=True) for part in (self, other)]
+        # The fresh randomness is seeded by both samples, so the merge is repeatable.
+        totals = [np.array([sample.total], np.uint64) for sample in (self, other)]
+        sums = [sample._priorities.sum(keepdims=True) for sample in (self, other)]
         count = len(self._priorities)
-        words = hash_word(
-            as_readonly(hash_tuples(state) + np.arange(2 * count, dtype=np.uint64)), 0
-        )
-        gaps = -np.log1p(-(words[:count] >> np.uint64(11)).astype(np.float64) * 2.0**-53)
-        lowest = -np.expm1(-np.cumsum(gaps / (self.total - np.arange(count))))
-        twin = self.copy()
-        twin._priorities = (np.minimum(lowest, 1 - 2.0**-53) * 2.0**64).astype(np.uint64)
-        twin.rows = self.rows[:, np.argsort(words[count:])]
-        return twin
+        counters = hash_tuples(totals + sums) + np.arange(2 * count, dtype=np.uint64)
+        words = hash_word(as_readonly(counters), 0)
+        fresh = self.copy()
+        fresh._priorities = _draw_lowest_priorities(words[:count], self.total)
+        fresh.rows = self.rows[:, np.argsort(words[count:])]
+        return fresh
+
+    def _find_lowest(self, priorities: Array) -> Array:
+        """Return the rows of the `size` lowest priorities, ascending, without sorting them all."""
+        candidates = np.arange(len(priorities))
+        if len(priorities) > self._size:
+            # Priorities are uniform, so nearly always this share holds the lowest and few more.
+            share = min((self._size + 4 * self._size**0.5) / len(priorities), 1)
+            low_rows = np.flatnonzero(priorities <= np.uint64(int(share * _MAX_FLOAT_WORD)))
+            if len(low_rows) >= self._size:
+                candidates = low_rows
+        return candidates[np.argsort(priorities[candidates])[: self._size]]
 
     def _absorb(self, priorities: Array, rows: Array, total: int) -> None:
+        """Merge in a sample that was taken from `total` further rows."""
         if len(self._priorities) == self._size:
-            better = priorities < self._priorities[-1]
-            priorities, rows = priorities[better], rows[:, better]
+            is_lower = priorities < self._priorities[-1]
+            priorities = priorities[is_lower]
+            rows = rows[:, is_lower]
         priorities = np.concatenate([self._priorities, priorities])
-        kept = np.argsort(priorities, kind="stable")[: self._size]
-        self._priorities = priorities[kept]
-        self.rows = np.concatenate([self.rows, rows], axis=1).take(kept, axis=1)
+        lowest = np.argsort(priorities, kind="stable")[: self._size]
+        self._priorities = priorities[lowest]
+        self.rows = np.concatenate([self.rows, rows], axis=1).take(lowest, axis=1)
         self.total += total
 
     def _merge(self, other: Self) -> None:
@@ -164,17 +181,35 @@ class RowSample(Sketch, kind="row_sample"):
         self.rows = read_array(state["rows"], np.uint64, self._columns, len(self._priorities))
 
 
+# The largest 64-bit word that a float holds exactly.
+_MAX_FLOAT_WORD = 2**64 - 2**11
+
+
+def _draw_lowest_priorities(words: Array, total: int) -> Array:
+    """Return the lowest of `total` random priorities, ascending: one for each of these words.
+
+    The gaps between sorted exponential numbers are exponential themselves (Renyi), so the lowest
+    are drawn without drawing the rest.
+    """
+    uniform = (words >> np.uint64(11)).astype(np.float64) * 2.0**-53
+    gaps = -np.log1p(-uniform) / (total - np.arange(len(words)))
+    lowest = -np.expm1(-np.cumsum(gaps))
+    return np.asarray((np.minimum(lowest, 1 - 2.0**-53) * 2.0**64).astype(np.uint64))
+
+
 class Tally(Summary, kind="tally"):
-    """Arrays that add up across workers. What each cell counts is settled by the first pass."""
+    """Arrays that add up across workers. The first pass decides what each of their cells counts."""
 
     def __init__(self) -> None:
+        # The number of rows that were counted.
         self.rows = 0
         self.arrays: list[Array] = []
 
     @classmethod
     def from_arrays(cls, rows: int, arrays: Sequence[Array]) -> Self:
         tally = cls()
-        tally.rows, tally.arrays = rows, list(arrays)
+        tally.rows = rows
+        tally.arrays = list(arrays)
         return tally
 
     @property
@@ -191,12 +226,14 @@ class Tally(Summary, kind="tally"):
         elif other.arrays:
             if [array.shape for array in self.arrays] != [array.shape for array in other.arrays]:
                 raise MergeError("cannot merge counts of different candidates")
-            self.arrays = [a + b for a, b in zip(self.arrays, other.arrays, strict=True)]
+            pairs = zip(self.arrays, other.arrays, strict=True)
+            self.arrays = [array + other_array for array, other_array in pairs]
         self.rows += other.rows
 
     def _dump_state(self) -> dict[str, Any]:
         return {"rows": self.rows, "arrays": self.arrays}
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self.rows, self.arrays = read_total(state["rows"]), list(state["arrays"])
+        self.rows = read_total(state["rows"])
+        self.arrays = list(state["arrays"])
         require(all(isinstance(array, np.ndarray) for array in self.arrays), "a tally is no array")

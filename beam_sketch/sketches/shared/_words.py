@@ -1,4 +1,7 @@
-"""Texts as lower-case words. The split is part of the stored format of sketches that take text."""
+"""Splitting texts into lower-case words.
+
+Sketches that take text store these words, so the rules of the split are part of the stored format.
+"""
 
 import functools
 import unicodedata
@@ -8,32 +11,49 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketch.core._arrow import read_offsets_and_bytes
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.parsing._numbers import is_text
 
-_GAP, _LETTER, _ALONE, _APOSTROPHE = range(4)
-# Scripts written without spaces: Thai and Lao, kana, and Han.
-_UNSPACED = ((0x0E01, 0x0EFF), (0x3041, 0x30FA), (0x3400, 0x9FFF), (0xF900, 0xFAFF))
+# The role that a character plays in the split.
+_SEPARATOR = 0
+_LETTER = 1  # Digits and accents too.
+_WORD_BY_ITSELF = 2
+_APOSTROPHE = 3  # It is kept only between two letters.
+
+# Scripts written without spaces, by first and last code point: Thai and Lao, kana, and Han.
+_UNSPACED_SCRIPTS = ((0x0E01, 0x0EFF), (0x3041, 0x30FA), (0x3400, 0x9FFF), (0xF900, 0xFAFF))
+_EMOJI = slice(0x1F300, 0x1FB00)
+_VARIATION_SELECTORS = slice(0xFE00, 0xFE10)
+_CURLY_APOSTROPHE = 0x2019
+_FIRST_NON_ASCII = 0x80
+# The code points from here on are all taken to be Han.
+_FIRST_EXTENDED_HAN = 0x20000
+_APOSTROPHE_BYTE = ord("'")
+_UPPER_A = ord("A")
+_UPPER_Z = ord("Z")
+_TO_LOWER_CASE = ord("a") - ord("A")
 
 
 class Words(NamedTuple):
-    """The words of text `i` are `keys[starts[i]:starts[i + 1]]`."""
+    """The words of some texts. Those of text `i` are `keys[starts[i]:starts[i + 1]]`."""
 
     starts: Array
     keys: Keys
 
     def deduplicate(self) -> "Words":
-        """Each text's words once, by ascending hash."""
-        starts, kept = _distinct(as_readonly(self.starts), self.keys.hashes)
-        return Words(starts, self.keys.take(kept))
+        """Return each text's distinct words, by ascending hash."""
+        starts, kept_words = _deduplicate_runs(as_readonly(self.starts), self.keys.hashes)
+        return Words(starts, self.keys.take(kept_words))
 
 
 def as_texts(items: Column) -> pa.Array:
-    """A column of texts, with null for the missing ones."""
+    """Return a column of texts as `large_string`, with nulls for gaps. Refuse other values."""
     keys = Keys.from_column(items)
-    column, missing = keys.to_arrow_or_list(), keys.find_missing()
+    column = keys.to_arrow_or_list()
+    missing = keys.find_missing()
     if not len(keys) or (missing is not None and missing.all()):
         return pa.nulls(len(keys), pa.large_string())
     if isinstance(column, pa.Array) and is_text(column.type):
@@ -51,98 +71,123 @@ def as_texts(items: Column) -> pa.Array:
 
 
 def split_words(texts: pa.Array) -> Words:
-    """Runs of letters and digits, with any apostrophes inside. An emoji is a word of its own.
+    """Split a column from `as_texts` into words.
+
+    A word is a stretch of letters and digits, with any apostrophes inside. An emoji, or a character
+    of a script without spaces, is a word by itself.
 
     >>> split_words(as_texts(["Don't STOP, café 24/7"])).keys.values()
     ["don't", 'stop', 'café', '24', '7']
     """
     texts = texts.fill_null("")
-    plain = pc.all(pc.string_is_ascii(texts)).as_py() is not False
+    is_ascii = pc.all(pc.string_is_ascii(texts)).as_py() is not False
     # The kernel lowers ASCII. Arrow's ascii_lower garbles a column whose offsets start above 0.
-    lower = texts if plain else pc.utf8_lower(texts)
-    _, offsets, data = lower.buffers()
-    bounds = np.frombuffer(offsets, np.int64, lower.offset + len(lower) + 1)[lower.offset :]
-    starts, ends, letters = _split(
-        as_readonly(bounds), as_readonly(np.frombuffer(data or b"", np.uint8)), _roles(plain)
+    if not is_ascii:
+        texts = pc.utf8_lower(texts)
+    offsets, data = read_offsets_and_bytes(texts)
+    starts, word_offsets, word_bytes = _split_texts(
+        as_readonly(offsets), as_readonly(data), _build_roles(is_ascii)
     )
     words = pa.LargeStringArray.from_buffers(
-        len(ends) - 1, pa.py_buffer(ends), pa.py_buffer(letters)
+        len(word_offsets) - 1, pa.py_buffer(word_offsets), pa.py_buffer(word_bytes)
     )
+    # They are hashed now, so that every selection of them shares the hashes.
     return Words(starts, Keys(words, Keys(words).hashes))
 
 
 @functools.cache
-def _roles(plain: bool) -> Array:
-    """What each code point does. The last entry stands for all later ones, which are Han."""
-    kinds = np.array([unicodedata.category(chr(c)) for c in range(129 if plain else 0x20001)])
-    roles = np.where(np.isin(kinds.astype("U1"), ["L", "M", "N"]), _LETTER, _GAP).astype(np.uint8)
-    roles[ord("'")] = _APOSTROPHE
-    if not plain:
-        for first, last in _UNSPACED:
-            roles[first : last + 1] = _ALONE
-        roles[kinds == "So"] = roles[0x1F300:0x1FB00] = roles[-1] = _ALONE
-        roles[0x2019], roles[0xFE00:0xFE10] = _APOSTROPHE, _GAP
+def _build_roles(is_ascii: bool) -> Array:
+    """Return the role of each code point. The last entry stands for all later ones too."""
+    last_code_point = _FIRST_NON_ASCII if is_ascii else _FIRST_EXTENDED_HAN
+    categories = np.array([unicodedata.category(chr(code)) for code in range(last_code_point + 1)])
+    # Unicode's categories of letters, marks and numbers begin with L, M and N.
+    is_letter = np.isin(categories.astype("U1"), ["L", "M", "N"])
+    roles = np.where(is_letter, _LETTER, _SEPARATOR).astype(np.uint8)
+    roles[_APOSTROPHE_BYTE] = _APOSTROPHE
+    if not is_ascii:
+        for first, last in _UNSPACED_SCRIPTS:
+            roles[first : last + 1] = _WORD_BY_ITSELF
+        roles[categories == "So"] = _WORD_BY_ITSELF  # "Symbol, other".
+        roles[_EMOJI] = _WORD_BY_ITSELF
+        roles[_FIRST_EXTENDED_HAN] = _WORD_BY_ITSELF
+        roles[_CURLY_APOSTROPHE] = _APOSTROPHE
+        roles[_VARIATION_SELECTORS] = _SEPARATOR
     return as_readonly(roles)
 
 
 @kernel
-def _split(bounds: Array, data: Array, roles: Array) -> tuple[Array, Array, Array]:
-    size = bounds[-1] - bounds[0]
-    starts = np.empty(bounds.size, np.int64)
-    ends = np.empty(size + 2, np.int64)
-    letters = np.empty(size + 1, np.uint8)
-    count = filled = starts[0] = ends[0] = 0
-    for row in range(bounds.size - 1):
-        at, end, before = bounds[row], bounds[row + 1], _GAP
-        while at < end:
-            code: Any = np.int64(data[at])
+def _split_texts(offsets: Array, data: Array, roles: Array) -> tuple[Array, Array, Array]:
+    """Split the UTF-8 texts `data[offsets[i]:offsets[i + 1]]`.
+
+    Return the `starts` of each text's words, and the offsets and bytes of a column of all words.
+    """
+    size = offsets[-1] - offsets[0]
+    starts = np.empty(offsets.size, np.int64)
+    word_offsets = np.empty(size + 2, np.int64)
+    word_bytes = np.empty(size + 1, np.uint8)
+    starts[0] = 0
+    word_offsets[0] = 0
+    word_count = 0
+    byte_count = 0
+    for row in range(offsets.size - 1):
+        position = offsets[row]
+        end = offsets[row + 1]
+        previous_role = _SEPARATOR
+        while position < end:
+            # Decode one character, whose first byte tells its length in bytes.
+            code: Any = np.int64(data[position])
             length = 1
-            if code >= 0x80:
-                length = int(min(2 + (code >= 0xE0) + (code >= 0xF0), end - at))
+            if code >= _FIRST_NON_ASCII:
+                length = int(min(2 + (code >= 0xE0) + (code >= 0xF0), end - position))
                 code &= 0x7F >> length
                 for index in range(1, length):
-                    code = code << 6 | data[at + index] & 0x3F
+                    code = code << 6 | data[position + index] & 0x3F
+
             role = int(roles[min(code, roles.size - 1)])
-            if role in (_LETTER, _ALONE):
-                joins = role == _LETTER and before in (_LETTER, _APOSTROPHE)
-                if joins and before == _APOSTROPHE:
-                    letters[filled] = 39
-                    filled += 1
+            if role in (_LETTER, _WORD_BY_ITSELF):
+                continues_word = role == _LETTER and previous_role in (_LETTER, _APOSTROPHE)
+                if continues_word and previous_role == _APOSTROPHE:
+                    word_bytes[byte_count] = _APOSTROPHE_BYTE
+                    byte_count += 1
                 for index in range(length):
-                    letters[filled + index] = data[at + index]
-                letters[filled] += 32 * (65 <= code <= 90)
-                filled += length
-                count += not joins
-                ends[count] = filled
-            elif before != _LETTER:
-                role = _GAP
-            before = role
-            at += length
-        starts[row + 1] = count
-    return starts, ends[: count + 1], letters[:filled]
+                    word_bytes[byte_count + index] = data[position + index]
+                word_bytes[byte_count] += _TO_LOWER_CASE * (_UPPER_A <= code <= _UPPER_Z)
+                byte_count += length
+                word_count += not continues_word
+                word_offsets[word_count] = byte_count
+            elif previous_role != _LETTER:
+                role = _SEPARATOR  # An apostrophe that follows no letter only separates.
+            previous_role = role
+            position += length
+        starts[row + 1] = word_count
+    return starts, word_offsets[: word_count + 1], word_bytes[:byte_count]
 
 
 @kernel
-def _distinct(starts: Array, hashes: Array) -> tuple[Array, Array]:
+def _deduplicate_runs(starts: Array, hashes: Array) -> tuple[Array, Array]:
+    """Keep one entry for each distinct hash of a run, ascending. Return `starts` and entries."""
     order = np.empty(hashes.size, np.int64)
-    ends = np.empty(starts.size, np.int64)
-    count = ends[0] = 0
-    for row in range(starts.size - 1):
-        first, size = count, starts[row + 1] - starts[row]
+    new_starts = np.empty(starts.size, np.int64)
+    new_starts[0] = 0
+    kept_count = 0
+    for run in range(starts.size - 1):
+        first = kept_count
+        size = starts[run + 1] - starts[run]
         for index in range(size):
-            order[first + index] = starts[row] + index
+            order[first + index] = starts[run] + index
         gap = size
         while gap > 1:  # Shell sort: insertion sort for a short text, and never quadratic.
             gap = 1 if gap < 24 else gap // 3 | 1
             for index in range(first + gap, first + size):
-                moved, at = order[index], index
-                while at - gap >= first and hashes[order[at - gap]] > hashes[moved]:
-                    order[at] = order[at - gap]
-                    at -= gap
-                order[at] = moved
+                entry = order[index]
+                position = index
+                while position - gap >= first and hashes[order[position - gap]] > hashes[entry]:
+                    order[position] = order[position - gap]
+                    position -= gap
+                order[position] = entry
         for index in range(first, first + size):
-            if count == first or hashes[order[index]] != hashes[order[count - 1]]:
-                order[count] = order[index]
-                count += 1
-        ends[row + 1] = count
-    return ends, order[:count]
+            if kept_count == first or hashes[order[index]] != hashes[order[kept_count - 1]]:
+                order[kept_count] = order[index]
+                kept_count += 1
+        new_starts[run + 1] = kept_count
+    return new_starts, order[:kept_count]
