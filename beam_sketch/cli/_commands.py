@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from beam_sketch.cli._help import Command
-from beam_sketch.cli._logs import quiet_logs, say
+from beam_sketch.cli._logs import filter_logs, say
 from beam_sketch.cli._options import PASS_UNKNOWN_OPTIONS, format_option, verbose_option
 from beam_sketch.core._errors import collect_warnings
 
@@ -119,7 +119,7 @@ def _merge_sketches(
     from beam_sketch.writers._sketch_file import write_encoded
     from beam_sketch.writers._targets import SKETCH_FILE, JobFiles
 
-    with quiet_logs(verbose), collect_warnings():
+    with filter_logs(verbose), collect_warnings():
         target = JobFiles().add_output(save, SKETCH_FILE)
         entries, sources = read_entries_to_merge(paths, target)
         merged = list(roll_up(entries, window, timezone))
@@ -141,7 +141,7 @@ def _write_report(paths: tuple[str, ...], output: str, title: str, verbose: bool
       beam-sketch top sales.csv --field drink --format jsonl > top.jsonl
       beam-sketch report top.jsonl -o report.html
     """
-    with quiet_logs(verbose):
+    with filter_logs(verbose):
         from beam_sketch.report._page import render_page
         from beam_sketch.writers._targets import REPORT_FILE, JobFiles, open_output
 
@@ -186,7 +186,7 @@ def _run_config(
 
     _require_beam_with_yaml()
     variables = _parse_variables(assignments, jinja_variables)
-    with quiet_logs(verbose), tempfile.TemporaryDirectory() as scratch_folder:
+    with filter_logs(verbose), tempfile.TemporaryDirectory() as scratch_folder:
         from beam_sketch.cli._config import build_pipeline
         from beam_sketch.cli._launch import run_pipeline, split_arguments
 

@@ -45,7 +45,7 @@ def say(message: str) -> None:
 
 
 @contextlib.contextmanager
-def quiet_logs(verbose: bool) -> Iterator[None]:
+def filter_logs(verbose: bool) -> Iterator[None]:
     """Show only our own warnings, unless `verbose`. Enter it before importing Beam, which logs."""
     root = logging.getLogger()
     old_level = root.level
@@ -65,7 +65,7 @@ def quiet_logs(verbose: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def silence_workers() -> Iterator[None]:
-    """While logs are quiet, drop what Beam's worker threads and processes print as errors."""
+    """Unless logs are verbose, drop what Beam's worker threads and processes print as errors."""
     if not any(isinstance(handler, _QuietHandler) for handler in logging.getLogger().handlers):
         yield
         return

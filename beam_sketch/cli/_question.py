@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from beam_sketch.cli._help import Command
-from beam_sketch.cli._logs import quiet_logs
+from beam_sketch.cli._logs import filter_logs
 from beam_sketch.cli._options import (
     PASS_UNKNOWN_OPTIONS,
     READER_ARGUMENTS,
@@ -96,7 +96,7 @@ def build_question_command(entry: QuestionEntry) -> click.Command:
     def run_command(arguments: tuple[str, ...], verbose: bool, **options: Any) -> None:
         # An option that was not used is left out, so that the question's own default applies.
         used_options = {name: value for name, value in options.items() if value not in (None, ())}
-        with quiet_logs(verbose):
+        with filter_logs(verbose):
             from beam_sketch.cli._ask import ask_question
 
             ask_question(entry, arguments, used_options)

@@ -314,7 +314,7 @@ class ResultTable:
 
     def to_arrow(self) -> pa.Table:
         """Return the Arrow table that a sketch's methods give, in which keys keep their types."""
-        return pa.table(list(map(_keys_to_arrow, self.columns.values())), list(self.columns))
+        return pa.table(list(map(_to_key_array, self.columns.values())), list(self.columns))
 
     # Reading a plain table.
 
@@ -454,7 +454,7 @@ def _take(column: Any, rows: Array) -> Any:
     return list(map(column.__getitem__, rows.tolist()))
 
 
-def _keys_to_arrow(column: Any) -> Any:
+def _to_key_array(column: Any) -> Any:
     """Convert a column for `pa.table`, so that keys of different types stay different."""
     if isinstance(column, np.ndarray | pa.Array | pa.ChunkedArray):
         return column
@@ -469,29 +469,29 @@ def _to_plain(column: Any) -> ResultColumn:
     if isinstance(column, np.ndarray):
         return from_numbers(column) if column.dtype.kind in "biuf" else column.tolist()
     if isinstance(column, Keys):
-        return _keys_to_plain(column)
+        return _to_plain_keys(column)
     if isinstance(column, KeyLists):
-        return _key_lists_to_plain(column)
+        return _to_plain_lists(column)
     if isinstance(column, pa.Array | pa.ChunkedArray):
         return column
-    return list(map(_tuples_to_lists, column))
+    return list(map(_replace_tuples, column))
 
 
-def _keys_to_plain(keys: Keys) -> ResultColumn:
+def _to_plain_keys(keys: Keys) -> ResultColumn:
     storage = keys.to_arrow_or_parts()
     if isinstance(storage, tuple):
-        return _key_lists_to_plain(KeyLists.from_parts(storage))
+        return _to_plain_lists(KeyLists.from_parts(storage))
     plain_type = None if storage is None else _find_plain_type(storage.type)
     if storage is None or plain_type is None:
-        return list(map(_tuples_to_lists, keys.values()))
+        return list(map(_replace_tuples, keys.values()))
     try:
         return storage if storage.type == plain_type else storage.cast(plain_type)
     except pa.ArrowInvalid:  # The times have nanoseconds, which the cast would lose.
         return keys.values()
 
 
-def _key_lists_to_plain(lists: KeyLists) -> ResultColumn:
-    elements = _keys_to_plain(lists.keys)
+def _to_plain_lists(lists: KeyLists) -> ResultColumn:
+    elements = _to_plain_keys(lists.keys)
     if isinstance(elements, list) or pa.types.is_list(elements.type):
         return _split_list(_to_list(elements), lists.starts)
     return pa.ListArray.from_arrays(from_numbers(lists.starts.astype(np.int32)), elements)
@@ -501,7 +501,7 @@ def _to_plain_group_values(keys: Keys) -> ResultColumn:
     """Name each group by the one value that stands for all equal keys, such as 7 for 7.0."""
     storage = keys.to_arrow_or_parts()
     if isinstance(storage, pa.Array) and _find_plain_type(storage.type) not in (None, pa.float64()):
-        return _keys_to_plain(keys)
+        return _to_plain_keys(keys)
     return list(map(canonicalize, keys.values()))
 
 
@@ -520,8 +520,8 @@ def _find_plain_type(arrow_type: pa.DataType) -> pa.DataType | None:
     return None
 
 
-def _tuples_to_lists(value: Any) -> Any:
-    return [_tuples_to_lists(part) for part in value] if isinstance(value, tuple) else value
+def _replace_tuples(value: Any) -> Any:
+    return [_replace_tuples(part) for part in value] if isinstance(value, tuple) else value
 
 
 def _split_list(elements: list[Any], starts: Array) -> list[list[Any]]:

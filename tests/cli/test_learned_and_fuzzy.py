@@ -1,10 +1,14 @@
+"""The commands explain, deltoids, pmi and fuzzy, with their saved sketches and configs."""
+
 import itertools
 import json
 
 import numpy as np
 import pytest
 
+import beam_sketch as bs
 from benchmarks import pmi
+from tests.readers.reading import write
 from tests.support import ROOT
 from tests.untidy import COMMONEST_TEXT
 
@@ -89,3 +93,21 @@ def test_a_novels_best_pairs_are_found_on_one_shard_and_on_eight(untidy):
     lines = (untidy / "novel.txt").read_text(encoding="utf-8-sig").splitlines()
     one, eight = itertools.islice(pmi.rows(lines), 2)
     assert one[2:] == eight[2:] == [20, 100, "0.00"]
+
+
+def test_mask_joins_numbers_after_a_dot(cli, tmp_path):
+    lines = [f"wrote core.{1000 + n}" for n in range(30)] + ["disk is nearly full"] * 3
+    path = write(tmp_path, "\n".join(["msg", *lines]))
+    results = cli.rows("fuzzy", path, "--field", "msg", "-k", 2, "--mask")
+    assert [(row["representative"][:10], row["estimate"]) for row in results] == [
+        ("wrote core", 30),
+        ("disk is ne", 3),
+    ]
+
+
+def test_a_pair_is_found_in_any_case_and_must_be_two_words(cli, tmp_path):
+    saved = tmp_path / "pairs.sketch"
+    bs.pmi([{"text": "to New York"}] * 6, "text", save=str(saved))
+    (row,) = cli.rows("query", saved, "--item", "New,York")
+    assert (row["left"], row["right"], row["count"]) == ("new", "york", 6)
+    assert "one word" in cli.error("query", saved, "--item", "to new,york")

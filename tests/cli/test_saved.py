@@ -10,6 +10,7 @@ import pytest
 from beam_sketch import CountMin, FrequentItems, OrderSketch, from_bytes
 from beam_sketch.io import ReadSketches, SavedSketch, read_sketches, write_sketches
 from beam_sketch.transforms import SketchCombineFn
+from tests.readers.reading import write
 from tests.reference import ordered
 from tests.reference.counting import count
 from tests.support import run, write_parts
@@ -131,3 +132,15 @@ def test_saved_sketches_go_back_into_a_pipeline(tmp_path):
         )
     )
     assert {shop: sketch.estimate([1]).item() for shop, sketch in merged} == {0: 2, 1: 3}
+
+
+def test_local_days_merge_into_local_months(cli, tmp_path):
+    path = write(tmp_path, "t,k\n2024-03-01 00:30,a\n2024-03-31 23:30,a\n2024-04-01 00:30,a\n")
+    days, months, zone = tmp_path / "days", tmp_path / "months", ["--timezone", "Europe/Berlin"]
+    cli.rows("top", path, "--field", "k", "--time", "t", "--window", "day", *zone, "--save", days)
+    assert "--timezone" in cli.error("merge", days, "--window", "month", "--save", months)
+    assert cli("merge", days, "--window", "month", *zone, "--save", months) == 0
+    assert [(row["window_end"], row["estimate"]) for row in cli.rows("query", months)] == [
+        ("2024-03-31T22:00:00Z", 2),
+        ("2024-04-30T22:00:00Z", 1),
+    ]

@@ -74,25 +74,27 @@ class ShapingSteps:
         shaping: Shaping,
         source: Source,
         columns: Sequence[str] | None,
-        known: Meanings | None = None,
+        known_meanings: Meanings | None = None,
     ) -> Self:
         """Plan the steps that give `columns`, or all. A wrong expression or name is refused here.
 
-        `known` has any meanings of the source's columns that have been decided already.
+        `known_meanings` are those of the source's columns that have been decided already.
         """
         shaping = shaping.keep_needed(columns)
         earlier = None
         if shaping.earlier is not None:
             earlier_columns = shaping.find_columns_before_unnesting(columns)
-            earlier = ShapingSteps.plan(shaping.earlier, source, earlier_columns, known)
-            known = None
+            earlier = ShapingSteps.plan(shaping.earlier, source, earlier_columns, known_meanings)
+            known_meanings = None
         steps = cls._plan_unnesting(shaping, source, earlier, columns)
         unnested_names = steps.schema.names
         # Each expression looks at the columns as the steps before it leave them.
         for step in _order_steps(shaping):
-            steps = cls._plan_step(steps, step, source, known or Meanings(shaping.time_options))
+            steps = cls._plan_step(
+                steps, step, source, known_meanings or Meanings(shaping.time_options)
+            )
             if step.target is not None and has_column(step.target, unnested_names):
-                known = None  # It was about the column that has now been replaced.
+                known_meanings = None  # It was about the column that has now been replaced.
         steps = dataclasses.replace(steps, shaping=shaping)
         return steps if columns is None else steps.select(columns)
 
@@ -139,12 +141,15 @@ class ShapingSteps:
         unnests: tuple[Unnest, ...] = ()
         for place, asked_name in enumerate(shaping.unnest):
             name = find_column(asked_name, types)
-            wanted = [*shaping.find_columns_before_deriving(columns), *shaping.unnest[place + 1 :]]
+            wanted_columns = [
+                *shaping.find_columns_before_deriving(columns),
+                *shaping.unnest[place + 1 :],
+            ]
             unnest = Unnest.plan(
                 name,
                 types[name] if fixed_types else None,
                 _sample_lists(source, unnests, name),
-                wanted,
+                wanted_columns,
                 keep_all_fields=columns is None,
             )
             field_types = {field: unnest.types.get(field, pa.null()) for field in unnest.paths}
@@ -155,10 +160,10 @@ class ShapingSteps:
         only_unnesting = dataclasses.replace(shaping, where=None, derived=())
         return cls(only_unnesting, unnests, pa.schema(types, metadata), fixed_types, {}, earlier)
 
-    def _plan_step(self, step: _Step, source: Source, known: Meanings) -> Self:
+    def _plan_step(self, step: _Step, source: Source, known_meanings: Meanings) -> Self:
         """Add the meanings that one more step needs and, if it derives a column, that column."""
         target, expression = step
-        finder = MeaningFinder(_ShapedSource(source, self), known)
+        finder = MeaningFinder(_ShapedSource(source, self), known_meanings)
         try:
             reads_untyped = any(map(self._is_untyped, expression.columns))
             fixed_types = self.fixed_types and not reads_untyped
@@ -378,9 +383,11 @@ class ShapedInput(_ShapedSource):
         stored: BatchInput | FileSource,
         shaping: Shaping,
         columns: Sequence[str] | None,
-        known: Meanings | None = None,
+        known_meanings: Meanings | None = None,
     ) -> None:
-        _ShapedSource.__init__(self, stored, ShapingSteps.plan(shaping, stored, columns, known))
+        _ShapedSource.__init__(
+            self, stored, ShapingSteps.plan(shaping, stored, columns, known_meanings)
+        )
         self._input = stored
         self.rereadable = stored.rereadable
 
@@ -402,9 +409,9 @@ class ShapedFiles(ShapedInput, FileSource):
     """
 
     def __init__(self, stored: FileSource, shaping: Shaping, columns: Sequence[str] | None) -> None:
-        pruned, known = _prune_partitions(stored, shaping)
+        pruned, known_meanings = _prune_partitions(stored, shaping)
         self._pruned = pruned
-        ShapedInput.__init__(self, pruned, shaping, columns, known)
+        ShapedInput.__init__(self, pruned, shaping, columns, known_meanings)
         self.files = pruned.files
         self.skipped = pruned.skipped
         self.layout = pruned.layout

@@ -154,10 +154,10 @@ class Meanings:
 class MeaningFinder(Meanings):
     """Meanings that reads a source to find each fact when it is first asked for."""
 
-    def __init__(self, source: Source, known: Meanings) -> None:
-        super().__init__(known.time_options)
+    def __init__(self, source: Source, known_meanings: Meanings) -> None:
+        super().__init__(known_meanings.time_options)
         self._source = source
-        self._found_facts = dict(known.facts)
+        self._found_facts = dict(known_meanings.facts)
         self._samples: dict[str, pa.Array] = {}
 
     def freeze(self) -> Meanings:

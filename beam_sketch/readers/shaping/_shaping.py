@@ -57,34 +57,39 @@ class Shaping:
         """Drop the derived columns that neither `columns` nor the condition need."""
         if columns is None:
             return self
-        wanted = self._add_condition_columns(columns)
-        needed = []
+        wanted_names = self._add_condition_columns(columns)
+        needed_columns = []
         for column in reversed(self.derived):
-            if has_column(column.name, wanted):
-                needed.append(column)
-                wanted = _find_columns_before(column, wanted)
-        return dataclasses.replace(self, derived=tuple(reversed(needed)))
+            if has_column(column.name, wanted_names):
+                needed_columns.append(column)
+                wanted_names = _find_columns_before(column, wanted_names)
+        return dataclasses.replace(self, derived=tuple(reversed(needed_columns)))
 
     def find_columns_before_deriving(self, columns: Sequence[str] | None) -> list[str]:
         """Return the columns that must be there once the lists are unnested."""
-        wanted = self._add_condition_columns(columns or ())
+        wanted_names = self._add_condition_columns(columns or ())
         for column in reversed(self.keep_needed(columns).derived):
-            wanted = _find_columns_before(column, wanted)
-        return wanted
+            wanted_names = _find_columns_before(column, wanted_names)
+        return wanted_names
 
     def find_columns_before_unnesting(self, columns: Sequence[str] | None) -> list[str] | None:
         """Return the columns that must be there after the earlier shaping, or None for all."""
         if columns is None:
             return None
-        wanted = self.find_columns_before_deriving(columns)
+        wanted_names = self.find_columns_before_deriving(columns)
         for list_column in reversed(self.unnest):
-            wanted = [*(name for name in wanted if not is_within(name, list_column)), list_column]
-        return list(dict.fromkeys(wanted)) or None
+            wanted_names = [
+                *(name for name in wanted_names if not is_within(name, list_column)),
+                list_column,
+            ]
+        return list(dict.fromkeys(wanted_names)) or None
 
     def find_input_columns(self, columns: Sequence[str] | None) -> list[str] | None:
         """Return the columns that must be read from the input, or None for all."""
-        wanted = self.find_columns_before_unnesting(columns)
-        return wanted if self.earlier is None else self.earlier.find_input_columns(wanted)
+        wanted_names = self.find_columns_before_unnesting(columns)
+        return (
+            wanted_names if self.earlier is None else self.earlier.find_input_columns(wanted_names)
+        )
 
     def _add_condition_columns(self, columns: Sequence[str]) -> list[str]:
         return [*columns, *(self.where.columns if self.where else ())]

@@ -76,21 +76,21 @@ class Unnest:
         keep_all_fields: bool,
     ) -> Self:
         """Choose the fields to make columns of. Without a list type, `sample` must show them."""
-        wanted = [name for name in wanted_columns if is_within(name, column)]
+        wanted_names = [name for name in wanted_columns if is_within(name, column)]
         field_types: dict[KeyPath, pa.DataType | None]
         if isinstance(column_type, _LIST_TYPES):
             field_types = dict(_walk_element_fields(column_type))
         elif column_type is None or _may_hold_json(column_type):
-            field_types = dict.fromkeys(_search_fields(column, sample, wanted))
+            field_types = dict.fromkeys(_search_fields(column, sample, wanted_names))
         else:
             raise ParameterError(
                 f"unnest needs a column of lists, and {column!r} is a {column_type}"
             )
-        if has_column(column, wanted) or not field_types:
+        if has_column(column, wanted_names) or not field_types:
             field_types.setdefault((), None)
         paths = {_name_field(column, path): path for path in field_types}
         if not keep_all_fields:
-            paths = _keep_wanted_fields(paths, wanted)
+            paths = _keep_wanted_fields(paths, wanted_names)
         types = {
             name: field_types[path] for name, path in paths.items() if field_types[path] is not None
         }
@@ -117,22 +117,27 @@ def _walk_element_fields(list_type: pa.DataType) -> Iterable[tuple[KeyPath, pa.D
     return [((), element_type)]
 
 
-def _keep_wanted_fields(paths: dict[str, KeyPath], wanted: Sequence[str]) -> dict[str, KeyPath]:
+def _keep_wanted_fields(
+    paths: dict[str, KeyPath], wanted_names: Sequence[str]
+) -> dict[str, KeyPath]:
     """Keep the fields that are or hold a wanted column, and refuse a name that none holds."""
     wanted_paths = {
         name: path
         for name, path in paths.items()
-        if has_column(name, wanted) or (path and any(is_within(other, name) for other in wanted))
+        if has_column(name, wanted_names)
+        or (path and any(is_within(other, name) for other in wanted_names))
     }
     # The rows need some column, even if the job wants none of them.
     wanted_paths = wanted_paths or dict(list(paths.items())[:1])
-    for name in wanted:
+    for name in wanted_names:
         if not any(is_within(name, field) for field in wanted_paths):
             find_column(name, paths)  # This raises the error, with the nearest names.
     return wanted_paths
 
 
-def _search_fields(column: str, sample: Iterable[pa.Array], wanted: Sequence[str]) -> list[KeyPath]:
+def _search_fields(
+    column: str, sample: Iterable[pa.Array], wanted_names: Sequence[str]
+) -> list[KeyPath]:
     """Return the fields of the first lists, and the wanted fields that turn up only later."""
     paths: dict[KeyPath, None] = {}
 
@@ -140,7 +145,7 @@ def _search_fields(column: str, sample: Iterable[pa.Array], wanted: Sequence[str
         fields = [_name_field(column, path) for path in paths if path]
         return [
             name
-            for name in wanted
+            for name in wanted_names
             if not has_column(name, [column])
             and not any(is_within(name, field) for field in fields)
         ]
@@ -164,7 +169,7 @@ def _search_fields(column: str, sample: Iterable[pa.Array], wanted: Sequence[str
             break
     # A null in place of an object is no field of its own, unless the job names it.
     parents = {path[:depth] for path in paths for depth in range(1, len(path))}
-    named = [name.partition(f"{column}.")[2] for name in wanted]
+    named = [name.partition(f"{column}.")[2] for name in wanted_names]
     return [path for path in paths if path not in parents or has_column(".".join(path), named)]
 
 
