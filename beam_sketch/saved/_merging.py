@@ -121,6 +121,9 @@ def _split_by_target(
         return
     distinct_spans, span_numbers = find_distinct_spans(entry.spans)
     targets = [find_target((start, end)) for start, end in distinct_spans.tolist()]
+    if len(targets) == 1:
+        yield targets[0], entry
+        return
     for target in dict.fromkeys(targets):
         is_in_target = np.array([other == target for other in targets])
         yield target, entry.select(is_in_target[span_numbers])
