@@ -70,7 +70,6 @@ def _query_sketches(
       beam-sketch query drinks.sketch --item tea
     """
     from beam_sketch.cli._output import print_results
-    from beam_sketch.core._results import ResultTable  # TRANSITIONAL
     from beam_sketch.engines.local._threads import Threads
     from beam_sketch.plan._query import Query
     from beam_sketch.questions.catalog._any_results import detect_view
@@ -87,8 +86,6 @@ def _query_sketches(
         )
     for warning in warnings:
         say(f"warning: {warning}")
-    if isinstance(table, list):  # TRANSITIONAL
-        table = ResultTable.from_records(table, ragged=True)
     # Sketches of several kinds give unlike rows, which are all shown as the first one is.
     first_names = table.names_by_row[0] if table.names_by_row else table.columns
     print_results(table.with_view(detect_view(first_names)), format)

@@ -118,11 +118,10 @@ class ResultTable:
     view: View = dataclasses.field(default=View())
     # For a ragged table, whose rows differ in their columns: the names that each row has.
     names_by_row: Sequence[tuple[str, ...]] | None = None
-    row_count: dataclasses.InitVar[int] = 0  # TRANSITIONAL
 
-    def __post_init__(self, row_count: int) -> None:
+    def __post_init__(self) -> None:
         if self.group_numbers is _ONE_GROUP:
-            row_count = max(map(_count_rows, self.columns.values()), default=row_count)
+            row_count = max(map(_count_rows, self.columns.values()), default=0)
             object.__setattr__(self, "group_numbers", np.zeros(row_count, np.int64))
 
     def __len__(self) -> int:
