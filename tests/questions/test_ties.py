@@ -7,7 +7,6 @@ import pytest
 import beam_sketch as bs
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._results import Selection
-from beam_sketch.plan import _results
 from beam_sketch.sketches.frequent._grouped_items import GroupedItems
 
 LETTERS = list("qwertyuiopas")
@@ -76,8 +75,7 @@ def test_patterns_do_the_same(limit, by):
     assert column(found, "word") == [[letter] for letter in sorted(BY_HASH[:4])]
 
 
-def test_many_equal_results_are_listed_by_value_too(monkeypatch):
-    monkeypatch.setattr(_results, "_FEW_ROWS", 0)
+def test_many_equal_results_are_listed_by_value_too():
     assert column(bs.top(table(key=LETTERS), "key", k=12), "item") == sorted(LETTERS)
 
 

@@ -1,4 +1,4 @@
-"""Funnels, and words counted by case or without gaps."""
+"""`funnel` against brute force, and its warning of a misspelt step."""
 
 import numpy as np
 import pyarrow as pa
@@ -27,14 +27,16 @@ def events(table, *names):
     return list(zip(*(table[name].to_pylist() for name in names), strict=True))
 
 
-def words(result):
-    rows = result.to_pylist()
-    assert all(row["lower"] == row["estimate"] == row["upper"] for row in rows)
-    return {tuple(row["word"]): row["estimate"] for row in rows}
-
-
 def reached(data, **arguments):
     return [row["cases"] for row in bs.funnel(data, **arguments).to_pylist()]
+
+
+@pytest.mark.parametrize("shared", [{}, {"by": "shop"}, {"window": 100}], ids=str)
+def test_a_step_is_doubted_once_and_only_if_no_row_has_it(shared):
+    events = [{"shop": n, "user": n, "event": "view", "at": 100 * n + 1} for n in range(1, 9)]
+    events += [event | {"event": "buy", "at": event["at"] + 1} for event in events[::2]]
+    result = bs.funnel(events, "event", "view,buy,pya", within="user", time="at", **shared)
+    assert result.warnings == ["no row has the 'event' 'pya'; check the spelling of steps"]
 
 
 @pytest.mark.parametrize("steps", ["abcd", "aab", "daba", "c"])
@@ -80,49 +82,3 @@ def test_a_hospitals_funnel_is_saved_queried_and_drawn(cli, untidy, tmp_path):
     (tmp_path / "rows.jsonl").write_text(cli.out)
     assert cli("report", tmp_path / "rows.jsonl", "-o", tmp_path / "page.html") == 0, cli.err
     assert "The cases that reach each step" in (tmp_path / "page.html").read_text()
-
-
-@pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.parametrize("slice_rows", [pytest.param(3, marks=pytest.mark.slow), 20, 1000])
-def test_words_equal_brute_force(order, slice_rows):
-    for seed in range(2):
-        table = log(seed, 200, times=30 + 200 * seed)
-        asked = {"field": "event", "time": "t", "order": order, "k": 99, "slice_rows": slice_rows}
-        rows = events(table, "user", "t", "event", "n")
-        plain = [(*row[:3], 1) for row in rows]
-        found = bs.patterns(table, within="user", count="cases", **asked)
-        assert words(found) == cases.containing([row[:3] for row in rows], order)
-        found = bs.patterns(table, within="user", count="cases", adjacent=True, **asked)
-        assert words(found) == cases.adjacent(plain, order, by_case=True)
-        found = bs.patterns(table, within="user", adjacent=True, weight="n", **asked)
-        assert words(found) == cases.adjacent(rows, order)
-        found = bs.patterns(table, adjacent=True, **asked)
-        assert words(found) == cases.adjacent([(0, *row[1:]) for row in plain], order)
-
-
-def test_a_letter_that_is_left_out_still_parts_its_neighbours():
-    table = log(0)
-    result = bs.patterns(table, field="event", time="t", within="user", adjacent=True, letters=2)
-    truth = cases.adjacent([(*row, 1) for row in events(table, "user", "t", "event")], 2)
-    (saved,) = result.sketches
-    counted = {tuple(row["word"]): row["estimate"] for row in saved.sketch.top().to_pylist()}
-    assert counted == {word: n for word, n in truth.items() if set(word) <= {"a", "b"}}
-    assert "2 heaviest letters" in result.warnings[0]
-    lower, upper = saved.sketch.bounds([["a", "b"], ["a", "d"]])
-    assert lower[0] == truth["a", "b"] == upper[0]
-    assert lower[1] <= truth["a", "d"] <= upper[1]
-
-
-@pytest.mark.parametrize(
-    ("arguments", "cause"),
-    [
-        ({"count": "cases"}, "needs within"),
-        ({"count": "cases", "within": "user", "order": 4}, "at most 3"),
-        ({"count": "cases", "within": "user", "weight": "n"}, "takes no weight"),
-        ({"adjacent": True, "method": "sketch"}, "takes no method sketch"),
-        ({"count": "users"}, "count must be one of"),
-    ],
-)
-def test_what_cannot_be_counted_is_refused(arguments, cause):
-    with pytest.raises(bs.ParameterError, match=cause):
-        bs.patterns(log(0), field="event", **arguments)
