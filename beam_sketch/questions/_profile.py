@@ -63,7 +63,7 @@ class Profile(ManyGroups):
     views = (
         View(
             columns=("field", *COLUMNS),
-            # The counts of rows and of distinct values are enough to recognise a profile.
+            # The columns up to entropy are enough to recognise a profile.
             optional_columns=tuple(COLUMNS)[5:],
             rounded=(
                 *("f2", "f2_lower", "f2_upper"),

@@ -443,9 +443,9 @@ def _read_columns(rows: Rows, count_missing: bool) -> dict[str, Keys]:
 class _ByClass(Recount):
     """The second pass, which counts the survey's common values in each class, for the model.
 
-    For an exact search it also keeps counters for each *sparse* subcube, whose fields few rows have
-    together, so that the survey's common values say too little of it. The candidates are the number
-    of sparse subcubes, then the field indices of each, and then the survey's own candidates.
+    For an exact search it also keeps counters for each *sparse* subcube: one whose fields too few
+    rows have for the sample to find its heavy values. The candidates are the number of sparse
+    subcubes, then the field indices of each, and then the survey's own candidates.
     """
 
     def __init__(self, survey: SubcubeSurvey, count_missing: bool, counted_width: int) -> None:

@@ -50,8 +50,8 @@ def questions() -> Iterator[str]:
     )
     yield (
         "The examples below call the function and the command. On Beam and Flink, give the same "
-        "arguments as is done here for `top`. Rows have no order there, so a question about order "
-        "also needs `time` or `sequence`."
+        "arguments as is done here for `top`. There, rows that do not come from files have no "
+        "order, so a question about order also needs `time` or `sequence`."
     )
     yield from _tabs({"Beam": prose(beam_face.EXAMPLE), "Flink": prose(flink_face.EXAMPLE)})
     for entry in list_questions():
