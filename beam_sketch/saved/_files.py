@@ -112,8 +112,11 @@ class SingleGroup(SavedGroups):
         self.saved = saved
         self.by = list(saved.by)
         self.counted = saved.counted
-        span = parse_span(saved)
-        self.spans = None if span is None else np.array([span])
+
+    @functools.cached_property
+    def spans(self) -> Array | None:  # type: ignore[override]
+        span = parse_span(self.saved)
+        return None if span is None else np.array([span])
 
     def __len__(self) -> int:
         return 1

@@ -119,11 +119,12 @@ def _split_by_target(
     if entry.spans is None:
         yield find_target(None), entry
         return
+    if len(entry.spans) == 1:
+        ((start, end),) = entry.spans.tolist()
+        yield find_target((start, end)), entry
+        return
     distinct_spans, span_numbers = find_distinct_spans(entry.spans)
     targets = [find_target((start, end)) for start, end in distinct_spans.tolist()]
-    if len(targets) == 1:
-        yield targets[0], entry
-        return
     for target in dict.fromkeys(targets):
         is_in_target = np.array([other == target for other in targets])
         yield target, entry.select(is_in_target[span_numbers])
