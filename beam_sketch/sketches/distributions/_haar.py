@@ -1,10 +1,12 @@
-"""A Haar wavelet synopsis of a distribution.
+"""`HaarSynopsis`: the largest Haar wavelet coefficients of a histogram, for one or many groups.
 
-The bins are the leaves of a binary tree whose root is node 1. A node's coefficient is the weight
-of its left half less that of its right; over the root of its span, it is the orthonormal one.
+The bins are the leaves of a binary tree. The root is node 1, the children of node n are 2n and
+2n + 1, and so bin b is node `bins + b`. A node's *span* is the number of bins below it, and its
+*difference* is the weight of its left half less that of its right half. The difference divided by
+the square root of the span is the node's orthonormal coefficient.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,31 +16,16 @@ from beam_sketch.core._exports import public
 from beam_sketch.core._format import read_array, read_hashes, read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
+from beam_sketch.core._lookup import sort_by_code
 from beam_sketch.core._parameters import check_fits, check_integer
+from beam_sketch.core._results import ResultTable
+from beam_sketch.core._runs import label_entries, rank_runs, sum_runs
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, choose_counter_type
-from beam_sketch.sketches.distributions._histogram import bins_of, check_axis, edges_of
+from beam_sketch.sketches.distributions._histogram import Axis, sum_cells
 from beam_sketch.sketches.shared._answers import Estimate
 from beam_sketch.sketches.shared._counting import union_sorted
 from beam_sketch.sketches.shared._inputs import check_interval, check_number, read_weighted_points
-
-
-def _runs(ascending: Array) -> Array:
-    """Where each run of equal values starts."""
-    return np.flatnonzero(np.append(True, ascending[1:] != ascending[:-1]))
-
-
-def _transform(leaves: Array, weights: Array) -> tuple[Array, Array]:
-    """The nodes above some leaves and their coefficients, never touching an empty subtree."""
-    order = np.argsort(leaves)
-    nodes, sums, found = leaves[order], weights[order], []
-    while nodes[0] > 1:
-        starts = _runs(nodes >> 1)
-        differences = np.add.reduceat(np.where(nodes & 1, -sums, sums), starts)
-        nodes, sums = nodes[starts] >> 1, np.add.reduceat(sums, starts)
-        found.append((nodes, differences))
-    nodes, differences = map(np.concatenate, zip(*reversed(found), strict=True))
-    return nodes, differences
 
 
 @public()
@@ -62,25 +49,25 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
     """
 
     def __init__(self, low: float, high: float, bins: int = 1024, terms: int = 256) -> None:
-        self._bins, self._terms = (
-            check_integer("bins", bins, 2, 2**48),
-            check_integer("terms", terms, most=2**28),
-        )
+        self._bins = check_integer("bins", bins, 2, 2**48)
+        self._terms = check_integer("terms", terms, 1, 2**28)
         if self._bins.bit_count() != 1:
             raise ParameterError(f"bins must be a power of two, not {bins}")
-        self._axis = check_number("low", low), check_number("high", high), self._bins
-        check_axis(*self._axis)
+        self._axis = Axis(check_number("low", low), check_number("high", high), self._bins)
+        self._axis.validate()
         check_fits(self.max_bytes, f"{terms} terms")
         self._total: Number = 0
+        # The nodes that are kept, ascending, with their differences and the most that the
+        # orthonormal coefficient of each can be off.
         self._nodes: Array = np.empty(0, np.int64)
         self._differences: Array = np.empty(0, np.int64)
-        # How far off each orthonormal coefficient can be, and how large one that is not held.
-        self._doubts: Array = np.empty(0)
-        self._error = 0.0
+        self._node_errors: Array = np.empty(0)
+        # The largest that the orthonormal coefficient of any other node can be.
+        self._dropped_error = 0.0
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return dict(zip(("low", "high", "bins"), self._axis, strict=True), terms=self._terms)
+        return {**self._axis._asdict(), "terms": self._terms}
 
     @property
     def max_bytes(self) -> int:
@@ -93,105 +80,213 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         (values,), rows = read_weighted_points(items, weights, 1)
-        total, bins = add_totals(self._total, rows.total), bins_of(values, *self._axis)
-        if (outside := (bins < 0) | (bins == self._bins)).any():
+        total = add_totals(self._total, rows.total)
+        bins = self._axis.find_bins(values)
+        is_outside = self._axis.flag_outside(bins)
+        if is_outside.any():
             low, high, _ = self._axis
-            raise InputError(f"{values[outside][0]:g} is not from {low:g} up to {high:g}")
+            raise InputError(f"{values[is_outside][0]:g} is not from {low:g} up to {high:g}")
         if len(bins):
-            nodes, differences = _transform(bins + self._bins, rows.expand_weights())
-            self._add(nodes, differences, np.zeros(len(nodes)), 0.0, total)
+            leaves = bins + self._bins
+            order = np.argsort(leaves)
+            one_group = np.zeros(len(leaves), np.int8)
+            terms = _transform(one_group, leaves[order], rows.expand_weights()[order])
+            self._add_terms(terms.nodes, terms.differences, np.zeros(len(terms.nodes)), 0.0, total)
         return self
 
     def count(self, low: float | None = None, high: float | None = None) -> Estimate:
-        """The count, or total weight, of the numbers in a range. The bounds always hold.
+        """Return the count, or total weight, of the numbers in a range. The bounds always hold.
 
         Args:
           low: The start of the range, which is included. None is no limit.
           high: The end of the range, which is not included. None is no limit.
         """
-        ends = np.clip(check_interval(low, high), *self._axis[:2])
-        down = bins_of(ends, *self._axis)
-        up = down + (edges_of(down, *self._axis) < ends)
-        places = down + (ends - edges_of(down, *self._axis)) * self._bins / np.ptp(self._axis[:2])
-        inner, inner_doubt = self._between(min(up[0], down[1]), down[1])
-        outer, outer_doubt = self._between(down[0], up[1])
-        upper = min(max(outer + outer_doubt, 0), self._total) if ends[0] < ends[1] else 0
-        return Estimate(self._between(*places)[0], max(inner - inner_doubt, 0), upper)
+        axis = self._axis
+        ends = np.clip(check_interval(low, high), axis.low, axis.high)
+        # Measure both ends in bins: rounded down, rounded up, and as they are.
+        floors = axis.find_bins(ends)
+        floor_edges = axis.find_edges(floors)
+        ceilings = floors + (floor_edges < ends)
+        positions = floors + (ends - floor_edges) * axis.bins / (axis.high - axis.low)
+        estimate, _ = self._sum_between(*positions)
+        inner, inner_error = self._sum_between(min(ceilings[0], floors[1]), floors[1])
+        outer, outer_error = self._sum_between(floors[0], ceilings[1])
+        upper = min(max(outer + outer_error, 0), self._total) if ends[0] < ends[1] else 0
+        return Estimate(estimate, max(inner - inner_error, 0), upper)
 
     def table(self) -> pa.Table:
-        """The coefficients that are kept, as low, high and difference.
+        """Return the coefficients that are kept, as low, high and difference.
 
         Each is the count of the left half of its range, minus the count of the right half.
         """
-        spans = self._spans(self._nodes)
-        starts = self._nodes * spans - self._bins
-        ends = [edges_of(bins, *self._axis) for bins in (starts, starts + spans)]
-        return pa.table([*ends, self._differences], ["low", "high", "difference"])
+        return pa.table(self._build_columns(self._nodes, self._differences))
 
-    def _spans(self, nodes: Array) -> Array:
-        spans: Array = self._bins >> (np.frexp(nodes)[1].astype(np.int64) - 1)
-        return spans
+    @property
+    def _axes(self) -> tuple[Axis, ...]:
+        """Its one axis, in the form in which `snap_to_bins` reads those of a `Histogram`."""
+        return (self._axis,)
 
-    def _between(self, start: float, end: float) -> tuple[float, float]:
-        """The weight between two places, in bins, and its doubt. Only nodes over an end count."""
+    def _build_columns(self, nodes: Array, differences: Array) -> dict[str, Array]:
+        """Return the result columns of some nodes: the range of each, and its difference."""
+        spans = self._compute_spans(nodes)
+        first_bins = nodes * spans - self._bins
+        return {
+            "low": self._axis.find_edges(first_bins),
+            "high": self._axis.find_edges(first_bins + spans),
+            "difference": differences,
+        }
+
+    def _compute_spans(self, nodes: Array) -> Array:
+        depths = np.frexp(nodes)[1].astype(np.int64) - 1
+        return np.asarray(self._bins >> depths)
+
+    def _compute_magnitudes(self, nodes: Array, differences: Array) -> Array:
+        """Return the absolute values of the nodes' orthonormal coefficients."""
+        return np.asarray(np.abs(differences) / self._compute_spans(nodes) ** 0.5)
+
+    def _sum_between(self, start: float, end: float) -> tuple[float, float]:
+        """Return the weight between two positions, measured in bins, and how far off it can be.
+
+        The two halves of a node that lies wholly inside or outside the range cancel, so only the
+        nodes above the two ends count.
+        """
         leaves = np.minimum(np.array([start, end], np.int64), self._bins - 1) + self._bins
         nodes = np.unique(leaves[:, np.newaxis] >> np.arange(1, self._bins.bit_length()))
-        spans = self._spans(nodes)
+        spans = self._compute_spans(nodes)
         offsets = np.clip(np.array([[start], [end]]) - (nodes * spans - self._bins), 0, spans)
+        # The share of each node's difference that falls between the two ends.
         shares = np.diff(np.minimum(offsets, spans - offsets) / spans, axis=0)[0]
-        held, at = np.isin(nodes, self._nodes), np.searchsorted(self._nodes, nodes)
-        doubts = np.full(len(nodes), self._error)
-        doubts[held] = self._doubts[at[held]]
-        parts = shares[held] * self._differences[at[held]]
-        weight = self._total * ((end - start) / self._bins) + parts.sum()
-        rounds = isinstance(self._total, float) or self._total * self._bins > 2**53
-        return float(weight), float(
-            np.abs(shares) * spans**0.5 @ doubts
-        ) + rounds * 1e-12 * self._total
+        is_kept = np.isin(nodes, self._nodes)
+        kept_terms = np.searchsorted(self._nodes, nodes[is_kept])
+        node_errors = np.full(len(nodes), self._dropped_error)
+        node_errors[is_kept] = self._node_errors[kept_terms]
+        corrections = shares[is_kept] * self._differences[kept_terms]
+        weight = self._total * ((end - start) / self._bins) + corrections.sum()
+        error = float((np.abs(shares) * spans**0.5) @ node_errors)
+        if isinstance(self._total, float) or self._total * self._bins > 2**53:
+            error += 1e-12 * self._total  # The sums above may have been rounded.
+        return float(weight), error
 
-    def _add(
-        self, nodes: Array, differences: Array, doubts: Array, error: float, total: Any
+    def _add_terms(
+        self,
+        nodes: Array,
+        differences: Array,
+        node_errors: Array,
+        dropped_error: float,
+        total: Number,
     ) -> None:
+        """Add the terms of another synopsis, and keep the largest. `total` is that of both."""
         union = union_sorted(self._nodes, nodes)
-        ours, theirs = np.searchsorted(union, self._nodes), np.searchsorted(union, nodes)
+        old_slots = np.searchsorted(union, self._nodes)
+        new_slots = np.searchsorted(union, nodes)
         sums = np.zeros(len(union), choose_counter_type(total))
-        first, second = np.full(len(union), self._error), np.full(len(union), error)
-        sums[ours], first[ours], second[theirs] = self._differences, self._doubts, doubts
-        sums[theirs] += differences
-        doubts, error = first + second, self._error + error
-        sizes = np.abs(sums) / self._spans(union) ** 0.5
-        ranked = np.argsort(-sizes, kind="stable")
-        kept, dropped = np.split(ranked, [min(self._terms, int(np.count_nonzero(sizes)))])
-        kept.sort()
-        self._error = max(error, float((sizes + doubts)[dropped].max(initial=0)))
-        self._nodes, self._differences, self._doubts = union[kept], sums[kept], doubts[kept]
+        sums[old_slots] = self._differences
+        sums[new_slots] += differences
+        old_errors = np.full(len(union), self._dropped_error)
+        old_errors[old_slots] = self._node_errors
+        new_errors = np.full(len(union), dropped_error)
+        new_errors[new_slots] = node_errors
+        errors = old_errors + new_errors
+
+        magnitudes = self._compute_magnitudes(union, sums)
+        ranked = np.argsort(-magnitudes, kind="stable")
+        kept_count = min(self._terms, int(np.count_nonzero(magnitudes)))
+        kept_slots = np.sort(ranked[:kept_count])
+        largest_dropped = float((magnitudes + errors)[ranked[kept_count:]].max(initial=0))
+        self._dropped_error = max(self._dropped_error + dropped_error, largest_dropped)
+        self._nodes = union[kept_slots]
+        self._differences = sums[kept_slots]
+        self._node_errors = errors[kept_slots]
         self._total = total
+
+    def _flag_lossy_groups(self, starts: Array, bins: Array, cell_counts: Array) -> Array:
+        """Flag the groups that have a number out of range, or may have more terms than are kept.
+
+        `bins` has the bin of each row, and `cell_counts` how many bins each group fills.
+        """
+        # A filled bin has a coefficient on each level.
+        terms = np.minimum(cell_counts * (self._bins.bit_length() - 1), self._bins - 1)
+        has_outlier = sum_runs(starts, self._axis.flag_outside(bins)) > 0
+        return np.asarray(has_outlier | (terms > self._terms))
 
     def _merge(self, other: Self) -> None:
         total = add_totals(self._total, other._total)
-        self._add(other._nodes, other._differences, other._doubts, other._error, total)
+        self._add_terms(
+            other._nodes, other._differences, other._node_errors, other._dropped_error, total
+        )
 
     def _dump_state(self) -> dict[str, Any]:
         return {
             "total": self._total,
-            "error": self._error,
+            "error": self._dropped_error,
             "nodes": self._nodes.view(np.uint64),
             "differences": self._differences,
-            "doubts": self._doubts,
+            "doubts": self._node_errors,
         }
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._total, self._error = (
-            read_total(state["total"]),
-            read_total(state["error"]) * 1.0,
-        )
+        self._total = read_total(state["total"])
+        self._dropped_error = float(read_total(state["error"]))
         nodes = read_hashes(state["nodes"])
         require(len(nodes) <= self._terms, "it holds too many terms")
         require(((nodes > 0) & (nodes < self._bins)).all(), "a term lies outside the tree")
         self._nodes = nodes.astype(np.int64)
-        self._differences = read_array(
-            state["differences"], choose_counter_type(self._total), len(nodes)
-        )
-        self._doubts = read_array(state["doubts"], np.float64, len(nodes))
-        require(np.isfinite(self._differences + self._doubts).all(), "a term is no number")
-        require((self._doubts >= 0).all(), "a bound is negative")
+        dtype = choose_counter_type(self._total)
+        self._differences = read_array(state["differences"], dtype, len(nodes))
+        self._node_errors = read_array(state["doubts"], np.float64, len(nodes))
+        require(np.isfinite(self._differences + self._node_errors).all(), "a term is no number")
+        require((self._node_errors >= 0).all(), "a bound is negative")
+
+
+def list_wavelets_per_group(
+    empty: HaarSynopsis, starts: Array, values: Array, weights: Array
+) -> ResultTable:
+    """List what `HaarSynopsis.table` would for each of many small groups.
+
+    A group with a number out of range is left unanswered, so that its sketch raises the error.
+    """
+    group_count = len(starts) - 1
+    bins = empty._axis.find_bins(values)
+    has_outlier = sum_runs(starts, empty._axis.flag_outside(bins)) > 0
+    leaves = bins.clip(0, empty._bins - 1) + empty._bins
+    cells = sum_cells(starts, leaves, weights)
+    if not len(cells.weights):
+        return ResultTable.for_unanswered(group_count)
+    terms = _transform(label_entries(cells.starts), leaves[cells.first_rows], cells.weights)
+    order, term_starts = sort_by_code(terms.groups, group_count)
+    nodes = terms.nodes[order]
+    differences = terms.differences[order]
+    magnitudes = empty._compute_magnitudes(nodes, differences)
+    largest, kept_starts = rank_runs(term_starts, empty._terms, magnitudes, nodes)
+    largest.sort()
+    columns = empty._build_columns(nodes[largest], differences[largest])
+    results = ResultTable.from_groups(label_entries(kept_starts), columns)
+    return results.leave_unanswered(has_outlier)
+
+
+class _Terms(NamedTuple):
+    """Nodes of the trees of some groups, level by level from the roots down."""
+
+    groups: Array
+    nodes: Array
+    differences: Array
+
+
+def _transform(groups: Array, leaves: Array, weights: Array) -> _Terms:
+    """Return all the nodes above some weighted leaves, without visiting any empty subtree.
+
+    The leaves must be sorted by group and then by node, and there must be at least one.
+    """
+    nodes = leaves
+    sums = weights
+    levels = []
+    while nodes[0] > 1:
+        parents = nodes >> 1
+        is_new_parent = (parents[1:] != parents[:-1]) | (groups[1:] != groups[:-1])
+        firsts = np.flatnonzero(np.append(True, is_new_parent))
+        differences = np.add.reduceat(np.where(nodes & 1, -sums, sums), firsts)
+        sums = np.add.reduceat(sums, firsts)
+        nodes = parents[firsts]
+        groups = groups[firsts]
+        levels.append(_Terms(groups, nodes, differences))
+    return _Terms(*map(np.concatenate, zip(*reversed(levels), strict=True)))

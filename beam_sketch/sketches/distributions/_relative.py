@@ -1,4 +1,10 @@
-"""Quantiles with an error in the value, from buckets that widen with their numbers."""
+"""`RelativeQuantiles`: quantiles whose error is a share of their value.
+
+Numbers share a bucket if their floats have the same sign, exponent and leading bits of the
+fraction, so a bucket's width is in proportion to its numbers. `GroupedBuckets` holds the buckets of
+many groups, and a single sketch holds one of those with one group. Ranks and places are defined in
+`_exact_quantiles.py`.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,36 +18,27 @@ from beam_sketch.core._format import read_array, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column
 from beam_sketch.core._parameters import check_share
+from beam_sketch.core._runs import argsort_runs, filter_starts, sum_runs
 from beam_sketch.core._sketch import Sketch, format_brief
 from beam_sketch.core._weights import Number, add_totals, sum_magnitudes
-from beam_sketch.sketches.distributions._ranks import (
+from beam_sketch.sketches.distributions._exact_quantiles import (
+    FLOAT_INTEGER_LIMIT,
     TIE_SLACK,
-    allowing_for_rounding,
+    SortedRuns,
+    find_entries_at,
+    find_equal_stretches,
+    make_quantile_estimate,
     parse_rank,
-    places_of,
-    weighty_numbers,
+    ranks_to_places,
+    read_weighted_numbers,
 )
 from beam_sketch.sketches.shared._answers import Estimate
 from beam_sketch.sketches.shared._inputs import check_interval
 
 _FRACTION_BITS = 52
-_LEAST_EPSILON = 1e-4
-
-
-class _Filled(NamedTuple):
-    """The least and the greatest number of each bucket, in order, and its weight."""
-
-    lows: Array
-    highs: Array
-    counts: Array
-
-
-def interpolate(lows: Array, highs: Array, counts: Array, places: Array) -> Array:
-    """Estimate the number at a place within each of some buckets, as if evenly spread."""
-    first = counts.dtype.kind == "i"  # Whole weights have their first place at 1.
-    room = counts - first
-    shares = ((places - first) / np.where(room > 0, room, 1)).clip(0, 1)
-    return np.asarray(lows + shares * (highs - lows))
+_MIN_EPSILON = 1e-4
+# Zero has a bucket to itself. No other number has this id.
+_ZERO_BUCKET = 2**62
 
 
 @public()
@@ -65,10 +62,10 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
 
     def __init__(self, epsilon: float = 0.01) -> None:
         self._epsilon = check_share("epsilon", epsilon)
-        if self._epsilon < _LEAST_EPSILON:
-            raise ParameterError(f"epsilon must be at least {_LEAST_EPSILON}, not {epsilon}")
-        self._bits = math.ceil(-math.log2(self._epsilon))
-        self._filled = _Filled(np.empty(0), np.empty(0), np.empty(0, np.int64))
+        if self._epsilon < _MIN_EPSILON:
+            raise ParameterError(f"epsilon must be at least {_MIN_EPSILON}, not {epsilon}")
+        self._leading_bits = math.ceil(-math.log2(self._epsilon))
+        self._buckets = _make_one_group(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -77,12 +74,12 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
     @property
     def max_bytes(self) -> int:
         """About how large the sketch can grow, for numbers that span 64 doublings."""
-        return 24 * 64 << self._bits
+        return (24 * 64) << self._leading_bits
 
     @property
     def total(self) -> Number:
         """The sum of all weights."""
-        return sum_magnitudes(self._filled.counts)
+        return sum_magnitudes(self._buckets.counts)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         """Add a column of numbers, leaving out missing ones, and return this sketch.
@@ -91,96 +88,189 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
           items: A list, or a NumPy, pandas or Arrow column.
           weights: How much each number counts. Without them each counts once.
         """
-        values, counts = weighty_numbers(items, weights)
+        values, counts = read_weighted_numbers(items, weights)
         if not len(values):
             return self
         if counts is None:
-            values = np.sort(values) + 0.0
-            starts = self._starts(values)
-            ends = np.append(starts[1:], len(values))
-            self._absorb(_Filled(values[starts], values[ends - 1], ends - starts))
+            starts = np.array([0, len(values)])
+            self._add_buckets(GroupedBuckets._from_sorted(self, starts, np.sort(values) + 0.0))
         else:
-            self._absorb(_Filled(values + 0.0, values + 0.0, counts))
+            values = values + 0.0  # Adding zero turns -0.0 into 0.0.
+            self._add_buckets(_make_one_group(values, values, counts))
         return self
 
     def quantile(self, rank: float | str) -> Estimate:
-        """The least number that a given share of the weight does not exceed, with hard bounds.
+        """Return the least number that a share of the weight does not exceed, with hard bounds.
 
         Args:
           rank: That share, such as 0.9999 or "p99.99". 0 and 1 give the minimum and maximum.
         """
-        return self._quantiles([rank])[0]
+        return self._estimate_quantiles([rank])[0]
 
     def count(self, low: float | None = None, high: float | None = None) -> Estimate:
-        """The weight of the numbers in a range, with hard bounds.
+        """Return the weight of the numbers in a range, with hard bounds.
 
         Args:
           low: The start of the range, which is included. None is no limit.
           high: The end of the range, which is not included. None is no limit.
         """
-        (start, end), (lows, highs, counts) = check_interval(low, high), self._filled
-        inside = (start <= lows) & (highs < end)
-        cut = (start <= highs) & (lows < end) & (start < end) & ~inside
-        covered = np.minimum(highs[cut], end) - np.maximum(lows[cut], start)
-        least, even = float(counts[inside].sum()), covered / (highs[cut] - lows[cut]) @ counts[cut]
-        return Estimate(least + even, least, least + float(counts[cut].sum()))
+        start, end = check_interval(low, high)
+        _, lows, highs, counts = self._buckets
+        is_inside = (start <= lows) & (highs < end)
+        is_cut = (start <= highs) & (lows < end) & (start < end) & ~is_inside
+        covered_widths = np.minimum(highs[is_cut], end) - np.maximum(lows[is_cut], start)
+        covered_weight = covered_widths / (highs[is_cut] - lows[is_cut]) @ counts[is_cut]
+        lower = float(counts[is_inside].sum())
+        return Estimate(lower + covered_weight, lower, lower + float(counts[is_cut].sum()))
 
-    def _quantiles(self, ranks: Iterable[float | str]) -> list[Estimate]:
-        wanted, (lows, highs, counts) = np.array(list(map(parse_rank, ranks))), self._filled
+    def _estimate_quantiles(self, ranks: Iterable[float | str]) -> list[Estimate]:
+        """Estimate several quantiles. Unlike the search in many groups, this never rounds a sum."""
+        shares = np.array([parse_rank(rank) for rank in ranks])
+        counts = self._buckets.counts
         if not len(counts):
             raise InputError("there is no quantile of no numbers")
         ends = np.cumsum(counts)
+        total = ends[-1]
         if counts.dtype.kind == "i":
-            places, slack = places_of(wanted, ends[-1]).clip(1, ends[-1]), 0
+            places = ranks_to_places(shares, total).clip(1, total)
+            slack = 0
         else:
-            places, slack = wanted * ends[-1], TIE_SLACK * wanted * ends[-1]
-        at, last = (np.searchsorted(ends[:-1], own) for own in (places - slack, places + slack))
-        estimates = interpolate(lows[at], highs[at], counts[at], places - (ends[at] - counts[at]))
-        found = np.array([estimates, lows[at], highs[last]])
-        found[:, wanted == 0], found[:, wanted == 1] = lows[0], highs[-1]
-        return [allowing_for_rounding(*own) for own in found.T.tolist()]
+            places = shares * total
+            slack = TIE_SLACK * shares * total
+        first = np.searchsorted(ends[:-1], places - slack)
+        last = np.searchsorted(ends[:-1], places + slack)
+        offsets = places - (ends[first] - counts[first])
+        bounds = self._buckets._interpolate(shares, first[None], last[None], offsets[None])
+        return [make_quantile_estimate(*triple) for triple in bounds[:, 0].T.tolist()]
 
     def _describe_contents(self) -> str:
         median = f"; median {format_brief(float(self.quantile(0.5)))}" if self.total else ""
         return f"total {format_brief(self.total)}{median}"
 
-    def _buckets(self, values: Array) -> Array:
-        """A float's sign, its exponent and the first bits of its fraction. Zero has its own."""
-        return np.where(values == 0, 2**62, values.view(np.int64) >> _FRACTION_BITS - self._bits)
+    def _find_bucket_ids(self, values: Array) -> Array:
+        """Return each float's sign, exponent and leading bits of the fraction, as one integer."""
+        dropped_bits = _FRACTION_BITS - self._leading_bits
+        return np.where(values == 0, _ZERO_BUCKET, values.view(np.int64) >> dropped_bits)
 
-    def _starts(self, ascending: Array) -> Array:
-        buckets = self._buckets(ascending)
-        return np.flatnonzero(np.append(True, buckets[1:] != buckets[:-1]))
-
-    def _absorb(self, other: _Filled) -> None:
-        add_totals(self.total, sum_magnitudes(other.counts))
-        lows, highs, counts = map(np.concatenate, zip(self._filled, other, strict=True))
-        order = np.argsort(lows)
-        starts = self._starts(lows[order])
-        self._filled = _Filled(
-            lows[order[starts]],
-            np.maximum.reduceat(highs[order], starts),
-            np.add.reduceat(counts[order], starts),
+    def _add_buckets(self, added: "GroupedBuckets") -> None:
+        """Add the buckets of one group, which may be in any order and may repeat."""
+        add_totals(self.total, sum_magnitudes(added.counts))  # Raises on overflow.
+        joined = _make_one_group(
+            np.concatenate([self._buckets.lows, added.lows]),
+            np.concatenate([self._buckets.highs, added.highs]),
+            np.concatenate([self._buckets.counts, added.counts]),
         )
+        self._buckets = joined._reorder(np.argsort(joined.lows))._merge_neighbours(self)
 
     def _merge(self, other: Self) -> None:
-        if len(other._filled.counts):
-            self._absorb(other._filled)
+        if len(other._buckets.counts):
+            self._add_buckets(other._buckets)
 
     def _dump_state(self) -> dict[str, Any]:
-        return self._filled._asdict()
+        _, lows, highs, counts = self._buckets
+        return {"lows": lows, "highs": highs, "counts": counts}
 
     def _load_state(self, state: dict[str, Any]) -> None:
         lows = read_array(state["lows"], np.float64, None)
         highs = read_array(state["highs"], np.float64, len(lows))
-        kind = np.float64 if state["counts"].dtype == np.float64 else np.int64
-        counts = read_array(state["counts"], kind, len(lows))
-        require(
-            np.isfinite([lows, highs, counts]).all() and (counts > 0).all(), "a bucket is amiss"
+        dtype = np.float64 if state["counts"].dtype == np.float64 else np.int64
+        counts = read_array(state["counts"], dtype, len(lows))
+        is_finite = np.isfinite([lows, highs, counts]).all()
+        require(is_finite and (counts > 0).all(), "a bucket is amiss")
+        ids = self._find_bucket_ids(lows)
+        are_apart = (highs[:-1] < lows[1:]).all() and (ids[1:] != ids[:-1]).all()
+        ends_agree = (lows <= highs).all() and (ids == self._find_bucket_ids(highs)).all()
+        require(are_apart and ends_agree, "its buckets overlap")
+        add_totals(0, sum_magnitudes(counts))  # Raises on overflow.
+        self._buckets = _make_one_group(lows, highs, counts)
+
+
+class GroupedBuckets(NamedTuple):
+    """The state of a `RelativeQuantiles` for each group: a run of its buckets, in ascending order.
+
+    Methods that take `empty` read the width of the buckets from that sketch.
+    """
+
+    starts: Array
+    # For each bucket: its least number, its greatest number, and its weight.
+    lows: Array
+    highs: Array
+    counts: Array
+
+    @classmethod
+    def from_sorted_runs(cls, empty: RelativeQuantiles, runs: SortedRuns) -> "GroupedBuckets":
+        """Count each group's numbers in buckets."""
+        return cls._from_sorted(empty, *runs.combine_duplicates())
+
+    @classmethod
+    def _from_sorted(
+        cls, empty: RelativeQuantiles, starts: Array, values: Array, weights: Array | None = None
+    ) -> "GroupedBuckets":
+        """Count runs of ascending numbers in buckets. Any weights must be positive."""
+        edges = find_equal_stretches(starts, empty._find_bucket_ids(values))
+        counts = np.diff(edges) if weights is None else sum_runs(edges, weights)
+        firsts = edges[:-1]
+        return cls(filter_starts(starts, firsts), values[firsts], values[edges[1:] - 1], counts)
+
+    @property
+    def needs_sketch(self) -> Array:
+        """A mask of the groups whose bounds must allow for the rounding of large integers."""
+        minima = self.lows[self.starts[:-1]]
+        maxima = self.highs[self.starts[1:] - 1]
+        totals = sum_runs(self.starts, self.counts)
+        return np.asarray(np.max([-minima, maxima, totals], axis=0) >= FLOAT_INTEGER_LIMIT)
+
+    def combine(self, empty: RelativeQuantiles) -> "GroupedBuckets":
+        """Merge the buckets of several states, which may stand in each run in any order."""
+        order = argsort_runs(self.starts, self.lows)
+        ascending = self if order is None else self._reorder(order)
+        return ascending._merge_neighbours(empty)
+
+    def estimate_quantiles(self, ranks: Array) -> Array:
+        """Return the estimates, lower bounds and upper bounds, in the shape (3, groups, ranks)."""
+        starts, _, _, counts = self
+        totals = sum_runs(starts, counts)[:, None]
+        if counts.dtype.kind == "i":
+            places = ranks_to_places(ranks, totals).clip(1, totals)
+            first, weight_before = find_entries_at(starts, counts, places)
+            last = first
+        else:
+            places = ranks * totals
+            first, weight_before = find_entries_at(starts, counts, places * (1 - TIE_SLACK))
+            last, _ = find_entries_at(starts, counts, places * (1 + TIE_SLACK))
+        return self._interpolate(ranks, first, last, places - weight_before)
+
+    def _interpolate(self, ranks: Array, first: Array, last: Array, offsets: Array) -> Array:
+        """Return what `estimate_quantiles` does, taking each bucket to be evenly filled.
+
+        Each quantile lies in the buckets from `first` to `last`, and `offsets` are the places
+        within the first. All three have the shape (groups, ranks).
+        """
+        # Whole weights have their first place at 1, and fractional ones at 0.
+        first_place = 1 if self.counts.dtype.kind == "i" else 0
+        spans = self.counts[first] - first_place
+        shares = ((offsets - first_place) / np.where(spans > 0, spans, 1)).clip(0, 1)
+        lows = self.lows[first]
+        estimates = lows + shares * (self.highs[first] - lows)
+        bounds = np.array([estimates, lows, self.highs[last]])
+        bounds[:, :, ranks == 0] = self.lows[self.starts[:-1], None]
+        bounds[:, :, ranks == 1] = self.highs[self.starts[1:] - 1, None]
+        return bounds
+
+    def _reorder(self, order: Array) -> "GroupedBuckets":
+        return GroupedBuckets(self.starts, self.lows[order], self.highs[order], self.counts[order])
+
+    def _merge_neighbours(self, empty: RelativeQuantiles) -> "GroupedBuckets":
+        """Merge the neighbouring entries of each ascending run that are of the same bucket."""
+        edges = find_equal_stretches(self.starts, empty._find_bucket_ids(self.lows))
+        firsts = edges[:-1]
+        return GroupedBuckets(
+            filter_starts(self.starts, firsts),
+            self.lows[firsts],
+            np.maximum.reduceat(self.highs, firsts),
+            sum_runs(edges, self.counts),
         )
-        buckets = self._buckets(lows)
-        apart = (highs[:-1] < lows[1:]).all() and (buckets[1:] != buckets[:-1]).all()
-        whole = (lows <= highs).all() and (buckets == self._buckets(highs)).all()
-        require(apart and whole, "its buckets overlap")
-        add_totals(0, sum_magnitudes(counts))
-        self._filled = _Filled(lows, highs, counts)
+
+
+def _make_one_group(lows: Array, highs: Array, counts: Array) -> GroupedBuckets:
+    return GroupedBuckets(np.array([0, len(lows)]), lows, highs, counts)

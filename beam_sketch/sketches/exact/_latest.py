@@ -1,10 +1,16 @@
-"""What came last by event time. Rows carry their times, so that arrival order never matters."""
+"""`LastItems` and `LatestValues`: what came last by event time, for one sketch or many groups.
+
+Rows carry their times, so that the order in which they arrive never matters. Throughout, `order` is
+an array of two lines: `order[0]` has each row's time, and `order[1]` its sequence number, which
+breaks ties. Times are *dated* if they are nanoseconds since 1970, and otherwise are plain integers.
+"""
 
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError, MergeError
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import read_array, read_key_values, require
@@ -13,36 +19,24 @@ from beam_sketch.core._keys import Column, Keys, to_arrow, to_object_array
 from beam_sketch.core._lookup import factorize
 from beam_sketch.core._parameters import check_fits, check_integer
 from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._runs import DistinctKeys, label_entries, rank_runs, to_sortable_bits
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._times import format_iso_time
+from beam_sketch.core._times import format_iso_time, format_iso_times
 from beam_sketch.core._weights import WeightedRows, read_weighted_rows
-from beam_sketch.sketches.exact._statistics import Statistics
+from beam_sketch.sketches.exact._statistics import Statistics, list_statistics_per_group
 from beam_sketch.sketches.shared._inputs import read_ticks, refuse_weights
 
-_MIXED = "cannot compare times that are dates with times that are plain numbers"
-
-
-@kernel
-def latest_rows(codes: Array, firsts: Array, order: Array, values: Array) -> Array:
-    latest = firsts.copy()
-    for row in range(codes.size):
-        held = latest[codes[row]]
-        if (order[0, row], order[1, row], values[row]) > (
-            order[0, held],
-            order[1, held],
-            values[held],
-        ):
-            latest[codes[row]] = row
-    return latest
+_MIXED_TIMES = "cannot compare times that are dates with times that are plain numbers"
 
 
 class _Latest(Sketch):
     """The `size` latest entries, oldest first. Ties go by sequence, then value, then key hash."""
 
-    def __init__(self, name: str, size: int) -> None:
-        self._size = check_integer(name, size, most=2**30)
-        check_fits(self.max_bytes, f"{name} {size}")
-        self._dated = self._dropped = False
+    def __init__(self, size_name: str, size: int) -> None:
+        self._size = check_integer(size_name, size, 1, 2**30)
+        check_fits(self.max_bytes, f"{size_name} {size}")
+        self._is_dated = False
+        self._has_dropped = False
         self._items: Array = np.empty(0, object)
         self._hashes: Array = np.empty(0, np.uint64)
         self._order: Array = np.empty((2, 0), np.int64)
@@ -52,64 +46,80 @@ class _Latest(Sketch):
     def max_bytes(self) -> int:
         return 64 * self._size
 
-    def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
+    def _find_eligible_rows(self, hashes: Array, order: Array, values: Array) -> Array:
+        """Return the rows that would be kept if there were room. By default, all of them."""
         return np.arange(len(hashes))
 
-    def _update(self, rows: WeightedRows) -> Self:
+    def _add_tuples(self, rows: WeightedRows) -> Self:
+        """Add rows whose keys are (item, time) or (item, time, sequence)."""
         if not len(rows.keys):
             return self
-        first = rows.keys.values(np.zeros(1, np.int64))[0]
-        if not isinstance(first, tuple) or len(first) not in (2, 3):
+        first_row = rows.keys.values(np.zeros(1, np.int64))[0]
+        if not isinstance(first_row, tuple) or len(first_row) not in (2, 3):
             raise InputError("expected rows of (item, time) or (item, time, sequence)")
-        keys, times, *sequence = rows.keys.split(len(first))
-        ticks, dated = read_ticks(times)
-        order = np.stack([ticks, read_ticks(sequence[0])[0] if sequence else np.zeros_like(ticks)])
-        return self._add(keys, order, rows.expand_weights(), dated)
+        keys, time_column, *sequence_column = rows.keys.split(len(first_row))
+        times, is_dated = read_ticks(time_column)
+        sequences = read_ticks(sequence_column[0])[0] if sequence_column else np.zeros_like(times)
+        return self._add_rows(keys, np.stack([times, sequences]), rows.expand_weights(), is_dated)
 
-    def _add(self, keys: Keys, order: Array, values: Array, dated: bool) -> Self:
-        if len(self._items) and dated != self._dated:
-            raise InputError(_MIXED)
-        kept, dropped = self._kept(keys.hashes, order, values)
-        items = to_object_array(keys.values(kept))
-        self._absorb(items, keys.hashes[kept], order[:, kept], values[kept], dropped)
-        self._dated = dated
+    def _add_rows(self, keys: Keys, order: Array, values: Array, is_dated: bool) -> Self:
+        """Add rows, building Python values only for the keys that may be kept."""
+        if len(self._items) and is_dated != self._is_dated:
+            raise InputError(_MIXED_TIMES)
+        rows, has_dropped = self._select_latest(keys.hashes, order, values)
+        items = to_object_array(keys.values(rows))
+        self._add_entries(items, keys.hashes[rows], order[:, rows], values[rows])
+        self._has_dropped |= has_dropped
+        self._is_dated = is_dated
         return self
 
-    def _kept(self, hashes: Array, order: Array, values: Array) -> tuple[Array, bool]:
-        rows = self._contenders(hashes, order, values)
-        dropped = len(rows) > self._size
-        if dropped:
+    def _select_latest(self, hashes: Array, order: Array, values: Array) -> tuple[Array, bool]:
+        """Return the rows to keep, oldest first, and whether any went for lack of room."""
+        rows = self._find_eligible_rows(hashes, order, values)
+        has_dropped = len(rows) > self._size
+        if has_dropped:
             times = order[0, rows]
             rows = rows[times >= np.partition(times, -self._size)[-self._size]]
-        ranks = np.lexsort((hashes[rows], values[rows], order[1, rows], order[0, rows]))
-        return rows[ranks[-self._size :]], dropped
+        oldest_first = np.lexsort((hashes[rows], values[rows], order[1, rows], order[0, rows]))
+        return rows[oldest_first[-self._size :]], has_dropped
 
-    def _absorb(self, items: Array, hashes: Array, order: Array, values: Array, lost: bool) -> None:
-        hashes, values = np.append(self._hashes, hashes), np.append(self._values, values)
+    def _add_entries(self, items: Array, hashes: Array, order: Array, values: Array) -> None:
+        """Keep the latest of this sketch's entries and some more."""
+        hashes = np.append(self._hashes, hashes)
+        values = np.append(self._values, values)
         order = np.concatenate([self._order, order], axis=1)
-        kept, dropped = self._kept(hashes, order, values)
-        self._items, self._hashes = np.concatenate([self._items, items])[kept], hashes[kept]
-        self._order, self._values = order.take(kept, axis=1), values[kept]
-        self._dropped |= dropped or lost
-
-    def _times(self) -> pa.Array:
-        return pa.array(self._order[0], pa.timestamp("ns", "UTC") if self._dated else pa.int64())
+        rows, has_dropped = self._select_latest(hashes, order, values)
+        self._items = np.concatenate([self._items, items])[rows]
+        self._hashes = hashes[rows]
+        self._order = order.take(rows, axis=1)
+        self._values = values[rows]
+        self._has_dropped |= has_dropped
 
     def _merge(self, other: Self) -> None:
-        if len(other._items):
-            if len(self._items) and other._dated != self._dated:
-                raise MergeError(_MIXED)
-            self._absorb(other._items, other._hashes, other._order, other._values, other._dropped)
-            self._dated = other._dated
+        if not len(other._items):
+            return
+        if len(self._items) and other._is_dated != self._is_dated:
+            raise MergeError(_MIXED_TIMES)
+        self._add_entries(other._items, other._hashes, other._order, other._values)
+        self._has_dropped |= other._has_dropped
+        self._is_dated = other._is_dated
 
     def _dump_state(self) -> dict[str, Any]:
-        names = ("dated", "dropped", "items", "hashes", "order", "values")
-        return {name: getattr(self, f"_{name}") for name in names}
+        return {
+            "dated": self._is_dated,
+            "dropped": self._has_dropped,
+            "items": self._items,
+            "hashes": self._hashes,
+            "order": self._order,
+            "values": self._values,
+        }
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._dated, self._dropped = bool(state["dated"]), bool(state["dropped"])
+        self._is_dated = bool(state["dated"])
+        self._has_dropped = bool(state["dropped"])
         self._hashes = read_array(state["hashes"], np.uint64, None)
-        size, values = len(self._hashes), state["values"]
+        size = len(self._hashes)
+        values = state["values"]
         require(size <= self._size, "it holds too many entries")
         self._items = read_key_values(state["items"], size)
         self._order = read_array(state["order"], np.int64, 2, size)
@@ -148,18 +158,18 @@ class LastItems(_Latest, kind="last_items"):
           weights: Must be None, as each row counts once.
         """
         refuse_weights(self, weights)
-        return self._update(read_weighted_rows(items, None))
+        return self._add_tuples(read_weighted_rows(items, None))
 
     def items(self) -> list[Any]:
-        """The items, oldest first."""
+        """Return the items, oldest first."""
         return list(self._items)
+
+    def statistics(self) -> Statistics:
+        """Return the count, mean and other `Statistics` of the items, which must be numbers."""
+        return Statistics().update(self.items())
 
     def _describe_contents(self) -> str:
         return f"{len(self._items):,} items"
-
-    def statistics(self) -> Statistics:
-        """The count, mean and other `Statistics` of the kept items, which must be numbers."""
-        return Statistics().update(self.items())
 
 
 @public()
@@ -189,7 +199,7 @@ class LatestValues(_Latest, kind="latest_values"):
     @property
     def warning(self) -> str | None:
         """A message if there were more keys than `capacity`, and otherwise None."""
-        if not self._dropped:
+        if not self._has_dropped:
             return None
         return f"only the {self._size:,} keys that were set last are held; raise capacity for all"
 
@@ -203,25 +213,98 @@ class LatestValues(_Latest, kind="latest_values"):
         """
         if weights is None:
             raise InputError("LatestValues needs the values, as weights")
-        return self._update(read_weighted_rows(items, weights, signed=True))
+        return self._add_tuples(read_weighted_rows(items, weights, signed=True))
 
     def table(self) -> pa.Table:
-        """Each key's latest value, oldest first, as item, value and time."""
-        item = to_arrow(self._items.tolist())
-        return pa.table({"item": item, "value": self._values, "time": self._times()})
+        """Return each key's latest value, oldest first, as item, value and time."""
+        time_type = pa.timestamp("ns", "UTC") if self._is_dated else pa.int64()
+        times = pa.array(self._order[0], time_type)
+        items = to_arrow(self._items.tolist())
+        return pa.table({"item": items, "value": self._values, "time": times})
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        ticks = self._order[0].tolist()
-        times = [format_iso_time(nanos // 1000) for nanos in ticks] if self._dated else ticks
+        times = self._order[0].tolist()
+        if self._is_dated:
+            times = [format_iso_time(nanos // 1000) for nanos in times]
         columns = {"item": list(self._items), "value": self._values.tolist(), "time": times}
-        return ResultTable(columns, list(filter(None, [self.warning])))
+        return ResultTable(columns, [self.warning] if self.warning else [])
 
-    def _contenders(self, hashes: Array, order: Array, values: Array) -> Array:
-        return latest_rows(*factorize(hashes), as_readonly(order), as_readonly(values))
+    def _find_eligible_rows(self, hashes: Array, order: Array, values: Array) -> Array:
+        """Return the latest row of each key."""
+        codes, first_rows = factorize(hashes)
+        return _find_latest_rows(codes, first_rows, as_readonly(order), as_readonly(values))
 
 
 def build_latest_sketch(
-    empty: _Latest, keys: Keys, order: Array, values: Array, dated: bool
+    empty: _Latest, keys: Keys, order: Array, values: Array, is_dated: bool
 ) -> Sketch:
-    """A new sketch of rows whose times and sequences are the two lines of `order`."""
-    return empty.copy()._add(keys, order, values, dated)
+    """Return a new sketch, with the class and parameters of `empty`, of some rows."""
+    return empty.copy()._add_rows(keys, order, values, is_dated)
+
+
+@kernel
+def _find_latest_rows(codes: Array, first_rows: Array, order: Array, values: Array) -> Array:
+    """Return each key's latest row, given the number of each row's key and each key's first row."""
+    latest_rows = first_rows.copy()
+    for row in range(codes.size):
+        best = latest_rows[codes[row]]
+        row_rank = (order[0, row], order[1, row], values[row])
+        best_rank = (order[0, best], order[1, best], values[best])
+        if row_rank > best_rank:
+            latest_rows[codes[row]] = row
+    return latest_rows
+
+
+# The functions below answer for many small groups at once, of which none may be empty.
+
+
+def find_last_rows_per_group(
+    empty: LastItems, starts: Array, values: Array, order: Array
+) -> tuple[Array, Array]:
+    """Return the rows that each group's sketch would keep, latest first, and their starts."""
+    times = to_sortable_bits(order[0])
+    # A sketch prefers the greater hash in a tie, whereas `rank_runs` prefers the lesser.
+    inverted_hashes = ~Keys(from_numbers(values)).hashes
+    return rank_runs(starts, empty._size, times, inverted_hashes, order[1])
+
+
+def list_last_statistics_per_group(
+    empty: LastItems, starts: Array, values: Array, order: Array
+) -> ResultTable:
+    """List the statistics of each group's last numbers."""
+    if np.diff(starts).max() > empty._size:
+        rows, starts = find_last_rows_per_group(empty, starts, values, order)
+        values = values[rows]
+    return list_statistics_per_group(starts, values)
+
+
+def find_latest_rows_per_group(
+    starts: Array, keys: Keys, order: Array, values: Array
+) -> tuple[Array, Array]:
+    """Return the latest row of each key in each group, and the starts of their runs."""
+    distinct = DistinctKeys.from_runs(starts, keys.hashes)
+    rows = _find_latest_rows(
+        distinct.codes, distinct.first_rows, as_readonly(order), as_readonly(values)
+    )
+    return rows, distinct.starts
+
+
+def list_latest_values_per_group(
+    empty: LatestValues, starts: Array, keys: Keys, order: Array, values: Array, is_dated: bool
+) -> ResultTable:
+    """List each group's latest values, oldest first. One with too many keys is left unanswered."""
+    rows, key_starts = find_latest_rows_per_group(starts, keys, order, values)
+    groups = label_entries(key_starts)
+    times = order[0, rows]
+    is_in_order = (times[1:] > times[:-1]) | (groups[1:] != groups[:-1])
+    if not is_in_order.all():
+        oldest_first = np.lexsort((keys.hashes[rows], values[rows], order[1, rows], times, groups))
+        rows = rows[oldest_first]
+        times = times[oldest_first]
+    columns: dict[str, Array | Keys] = {
+        "item": keys.take(rows),
+        "value": values[rows],
+        "time": Keys(format_iso_times(times // 1000)) if is_dated else times,
+    }
+    results = ResultTable.from_groups(groups, columns)
+    return results.leave_unanswered(np.diff(key_starts) > empty._size)

@@ -1,12 +1,12 @@
-"""Count, sum, mean and variance, with no rounding before the answer.
+"""`Statistics`: count, sum, mean and variance, with no rounding before the answer.
 
-Sums and sums of squares are kept as exact fractions. Then nothing cancels in the variance, and no
-order of rows or merges changes a digit.
+Sums and sums of squares are kept exactly. Then nothing cancels in the variance, and no order of
+rows or merges changes a digit. `GroupedSums` adds up many groups at once, and a single sketch uses
+it with one group.
 
-Sums and sums of squares without rounding, for each run of some numbers.
-
-Every float is an integer times a power of two. Integers are cut into limbs, whose products add up
-in 64 bits, and only each run's few sums of those become Python's integers.
+Every float is an integer times a power of two. A kernel cuts those integers into *limbs*, which are
+digits of 21 bits whose products can be added up in 64. Only each group's few sums of limbs become
+Python's integers.
 """
 
 import math
@@ -15,87 +15,25 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from beam_sketch.core._arrow import from_nullable_numbers
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import read_total, require
 from beam_sketch.core._kernel import Array, as_readonly, kernel
-from beam_sketch.core._keys import Column
+from beam_sketch.core._keys import Column, Keys
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._runs import filter_starts, label_entries, sizes_to_starts, sum_runs
 from beam_sketch.core._sketch import Sketch, format_brief
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.shared._inputs import read_present_numbers, refuse_weights
 
-_LIMB = 21
-# The products of a longer run could overflow.
-LONGEST_RUN = 2**18
-
-
-class ExactSums(NamedTuple):
-    """Python's integers. The unit of a sum is 2**exponent, and that of its squares the square."""
-
-    sums: Array
-    squares: Array
-    exponents: Array
-
-
-@kernel
-def _add_limbs(
-    starts: Array, integers: Array, shifts: Array, edges: Array, tables: tuple[Array, Array]
-) -> None:
-    mask = (1 << _LIMB) - 1
-    for run in range(starts.size - 1):
-        for row in range(starts[run], starts[run + 1]):
-            value, shift = integers[row], shifts[row] if shifts.size else 0
-            place, bits = edges[run] + shift // _LIMB, shift % _LIMB
-            # Only the last has a sign.
-            a, rest = (value << bits) & mask, value >> (_LIMB - bits)
-            b, c, d = rest & mask, (rest >> _LIMB) & mask, rest >> 2 * _LIMB
-            sums, squares = tables[0][place:], tables[1][2 * place :]
-            sums[0] += a
-            sums[1] += b
-            sums[2] += c
-            sums[3] += d
-            squares[0] += a * a
-            squares[1] += 2 * a * b
-            squares[2] += 2 * a * c + b * b
-            squares[3] += 2 * (a * d + b * c)
-            squares[4] += 2 * b * d + c * c
-            squares[5] += 2 * c * d
-            squares[6] += d * d
-
-
-def exact_sums(starts: Array, values: Array) -> ExactSums:
-    """No run may be empty."""
-    shifts = np.empty(0, np.int32)
-    least = most = np.zeros(len(starts) - 1, np.int64)
-    if values.dtype.kind == "f":
-        mantissas, exponents = np.frexp(values)
-        values, least = (
-            (mantissas * 2.0**53).astype(np.int64),
-            np.minimum.reduceat(exponents, starts[:-1]),
-        )
-        shifts = exponents - np.repeat(least, np.diff(starts))
-        most, least = np.maximum.reduceat(shifts, starts[:-1]), least.astype(np.int64) - 53
-    edges = sizes_to_starts(most // _LIMB + 4)
-    tables = np.zeros(edges[-1], np.int64), np.zeros(2 * edges[-1], np.int64)
-    _add_limbs(as_readonly(starts), as_readonly(values), as_readonly(shifts), edges, tables)
-    return ExactSums(_joined(tables[0], edges), _joined(tables[1], 2 * edges), least)
-
-
-def _joined(limbs: Array, edges: Array) -> Array:
-    used = np.flatnonzero(limbs)
-    starts = filter_starts(edges, used)
-    bits = _LIMB * (used - edges[label_entries(starts)])
-    return sum_runs(starts, limbs[used].astype(object) << bits.astype(object))
-
-
-_MOST_BITS = 4400
-
-
-def _rounded(value: Fraction) -> float:
-    try:
-        return float(value)
-    except OverflowError:
-        return math.inf if value > 0 else -math.inf
+_LIMB_BITS = 21
+# An integer of 64 bits, shifted by less than a limb, has this many limbs.
+_LIMBS_PER_NUMBER = 4
+_MANTISSA_BITS = 53
+# The sums of the products of limbs could overflow in a longer run.
+_MAX_RUN = 2**18
+# No stored sum of squares of floats can be longer than this.
+_MAX_STORED_BITS = 4400
 
 
 @public()
@@ -112,8 +50,9 @@ class Statistics(Sketch, kind="statistics"):
 
     def __init__(self) -> None:
         self._count = 0
-        self._sum = self._squares = Fraction()
-        self._extremes: tuple[Number, ...] = ()
+        self._sum = Fraction()
+        self._squares = Fraction()
+        self._extremes: tuple[Number, ...] = ()  # The minimum and maximum, once there are any.
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -130,20 +69,20 @@ class Statistics(Sketch, kind="statistics"):
 
     @property
     def sum(self) -> Number:
-        """Their sum, which is an integer if they all were."""
-        return _rounded(self._sum) if isinstance(self.min, float) else int(self._sum)
+        """The sum of the numbers, which is an integer if they all were."""
+        return _round_to_float(self._sum) if isinstance(self.min, float) else int(self._sum)
 
     @property
     def mean(self) -> float | None:
-        """Their mean, or None if there were none."""
-        return _rounded(self._sum / self._count) if self._count else None
+        """The mean of the numbers, or None if there were none."""
+        return _round_to_float(self._sum / self._count) if self._count else None
 
     @property
     def variance(self) -> float | None:
-        """Their sample variance, which divides by `count - 1`; or None if there were under two."""
+        """The sample variance, which divides by `count - 1`; or None for under two numbers."""
         if self._count < 2:
             return None
-        return _rounded((self._squares - self._sum**2 / self._count) / (self._count - 1))
+        return _round_to_float((self._squares - self._sum**2 / self._count) / (self._count - 1))
 
     @property
     def min(self) -> Number | None:
@@ -164,44 +103,250 @@ class Statistics(Sketch, kind="statistics"):
         """
         refuse_weights(self, weights)
         values = read_present_numbers(items)
-        for start in range(0, len(values), LONGEST_RUN):
-            block = values[start : start + LONGEST_RUN]
-            (total,), (squares,), (exponent,) = exact_sums(np.array([0, len(block)]), block)
-            unit, ends = Fraction(2) ** int(exponent), (block.min().item(), block.max().item())
-            self._add(len(block), total * unit, squares * unit**2, ends)
+        for start in range(0, len(values), _MAX_RUN):
+            run = values[start : start + _MAX_RUN]
+            added = GroupedSums.from_values(np.array([0, len(run)]), run)
+            scale = 2 ** added.shifts.item()
+            total = Fraction(added.sums.item(), scale)
+            squares = Fraction(added.squares.item(), scale**2)
+            self._add(len(run), total, squares, (added.least.item(), added.most.item()))
         return self
 
     def _describe_contents(self) -> str:
-        shown = ("count", "mean", "min", "max") if self.count else ("count",)
-        return "; ".join(f"{name} {format_brief(getattr(self, name))}" for name in shown)
+        parts = {"count": self.count, "mean": self.mean, "min": self.min, "max": self.max}
+        return "; ".join(
+            f"{name} {format_brief(value)}" for name, value in parts.items() if value is not None
+        )
 
-    def _add(self, count: int, total: Fraction, squares: Fraction, ends: tuple[Any, ...]) -> None:
-        ends += self._extremes
-        if ends:
-            kind = float if float in map(type, ends) else int
+    def _add(
+        self, count: int, total: Fraction, squares: Fraction, extremes: tuple[Number, ...]
+    ) -> None:
+        extremes += self._extremes
+        if extremes:
+            number_type = float if float in map(type, extremes) else int
             # Adding zero turns -0.0 into 0.0, so that the order of the two does not show.
-            self._extremes = kind(min(ends)) + 0, kind(max(ends)) + 0
+            self._extremes = (number_type(min(extremes)) + 0, number_type(max(extremes)) + 0)
         self._count += count
-        self._sum, self._squares = self._sum + total, self._squares + squares
+        self._sum += total
+        self._squares += squares
 
     def _merge(self, other: Self) -> None:
         self._add(other._count, other._sum, other._squares, other._extremes)
 
     def _dump_state(self) -> dict[str, Any]:
-        sums = [value.as_integer_ratio() for value in (self._sum, self._squares)]
+        sums = [self._sum.as_integer_ratio(), self._squares.as_integer_ratio()]
         return {"count": self._count, "sums": sums, "extremes": self._extremes}
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._count, ends = read_total(state["count"]), tuple(state["extremes"])
-        parts = [self._count, *(part for ratio in state["sums"] for part in ratio)]
+        self._count = read_total(state["count"])
+        extremes = tuple(state["extremes"])
+        integers = [self._count, *(part for ratio in state["sums"] for part in ratio)]
         require(
-            all(type(n) is int and n.bit_length() < _MOST_BITS for n in parts), "a sum is wrong"
+            all(type(part) is int and part.bit_length() < _MAX_STORED_BITS for part in integers),
+            "a sum is wrong",
         )
         self._sum, self._squares = (Fraction(*ratio) for ratio in state["sums"])
         require(self._count * self._squares >= self._sum**2, "its variance is negative")
         require(
-            len(ends) == (2 if self._count else 0)
-            and all(type(end) in (int, float) and math.isfinite(end) for end in ends),
+            len(extremes) == (2 if self._count else 0)
+            and all(type(end) in (int, float) and math.isfinite(end) for end in extremes),
             "its extremes are no numbers",
         )
-        self._extremes = ends
+        self._extremes = extremes
+
+
+def _round_to_float(value: Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def list_statistics_per_group(starts: Array, values: Array) -> ResultTable:
+    """List a row of statistics for each group, of which none may be empty.
+
+    A group that is too long, or whose answers might overflow, is left unanswered.
+    """
+    sizes = np.diff(starts)
+    is_too_long = sizes > _MAX_RUN
+    if is_too_long.any():
+        values = values * ~np.repeat(is_too_long, sizes)
+    return GroupedSums.from_values(starts, values).list_statistics().leave_unanswered(is_too_long)
+
+
+class GroupedSums(NamedTuple):
+    """The state of a `Statistics` for each group. The field names are stored."""
+
+    counts: Array
+    least: Array
+    most: Array
+    # These two hold Python's integers. The true sum is `sums / 2**shifts`, and the true sum of
+    # squares is `squares / 4**shifts`.
+    sums: Array
+    squares: Array
+    shifts: Array
+
+    @classmethod
+    def from_values(cls, starts: Array, values: Array) -> "GroupedSums":
+        """Add up runs of 1 to 2**18 numbers."""
+        minima = np.minimum.reduceat(values, starts[:-1]) + 0  # Adding zero turns -0.0 into 0.0.
+        maxima = np.maximum.reduceat(values, starts[:-1]) + 0
+        if values.dtype.kind == "f":
+            integers, row_shifts, exponents = _split_floats(starts, values)
+        else:
+            integers = values
+            row_shifts = np.empty(0, np.int32)
+            exponents = np.zeros(len(starts) - 1, np.int64)
+        sums, squares = _sum_exactly(starts, integers, row_shifts)
+        if exponents.max() > 0:
+            bits = np.maximum(exponents, 0).astype(object)
+            sums = sums << bits
+            squares = squares << (2 * bits)
+        return cls(np.diff(starts), minima, maxima, sums, squares, np.maximum(-exponents, 0))
+
+    def combine(self, starts: Array) -> "GroupedSums":
+        """Merge each run of states into one state."""
+        firsts = starts[:-1]
+        shifts = np.maximum.reduceat(self.shifts, firsts)
+        bits = (np.repeat(shifts, np.diff(starts)) - self.shifts).astype(object)
+        return GroupedSums(
+            sum_runs(starts, self.counts),
+            np.minimum.reduceat(self.least, firsts),
+            np.maximum.reduceat(self.most, firsts),
+            sum_runs(starts, self.sums << bits),
+            sum_runs(starts, self.squares << (2 * bits)),
+            shifts,
+        )
+
+    def to_lowest_terms(self) -> "GroupedSums":
+        """Cancel powers of two, as a shift would otherwise reveal the size of the least number."""
+        if not self.shifts.any():
+            return self
+        # Setting the bit of the denominator keeps a shift from falling below zero.
+        denominators = 1 << self.shifts.astype(object)
+        sum_zeros = _count_trailing_zeros(self.sums | denominators)
+        square_zeros = _count_trailing_zeros(self.squares | (denominators * denominators))
+        cancelled = np.minimum(sum_zeros, square_zeros // 2)
+        bits = cancelled.astype(object)
+        return self._replace(
+            sums=self.sums >> bits,
+            squares=self.squares >> (2 * bits),
+            shifts=self.shifts - cancelled,
+        )
+
+    def list_statistics(self) -> ResultTable:
+        """List a row for each group. One whose answers might overflow is left unanswered."""
+        is_float = self.least.dtype.kind == "f"
+        largest = np.maximum(-self.least.astype(float), self.most)
+        may_overflow = largest > (1e150 if is_float else 2.0**62 / self.counts)
+        sums = self.sums
+        squares = self.squares
+        if may_overflow.any():
+            sums = np.where(may_overflow, 0, sums)
+            squares = np.where(may_overflow, 0, squares)
+        # Each answer is one division of Python's integers, and so is rounded only once.
+        counts = self.counts.astype(object)
+        totals = sums
+        mean_divisors = counts
+        variance_divisors = np.maximum(counts * (counts - 1), 1)
+        if is_float:
+            bits = self.shifts.astype(object)
+            totals = sums / (1 << bits)
+            mean_divisors = counts << bits
+            variance_divisors = variance_divisors << (2 * bits)
+        variances = ((counts * squares - sums * sums) / variance_divisors).astype(float)
+        columns: dict[str, Array | Keys] = {
+            "count": self.counts,
+            "sum": totals.astype(self.least.dtype),
+            "mean": (sums / mean_divisors).astype(float),
+            "variance": Keys(from_nullable_numbers(variances, self.counts == 1)),
+            "min": self.least,
+            "max": self.most,
+        }
+        results = ResultTable.from_groups(np.arange(len(counts)), columns)
+        return results.leave_unanswered(may_overflow)
+
+
+def _count_trailing_zeros(integers: Array) -> Array:
+    lowest_bits = integers & -integers
+    return np.fromiter(map(int.bit_length, lowest_bits), np.int64, len(integers)) - 1
+
+
+def _split_floats(starts: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Write each float as `(integer << shift) * 2**exponent`, with one exponent for each run."""
+    mantissas, exponents = np.frexp(values)
+    integers = (mantissas * 2.0**_MANTISSA_BITS).astype(np.int64)
+    run_exponents = np.minimum.reduceat(exponents, starts[:-1])
+    shifts = exponents - np.repeat(run_exponents, np.diff(starts))
+    return integers, shifts, run_exponents.astype(np.int64) - _MANTISSA_BITS
+
+
+def _sum_exactly(starts: Array, integers: Array, shifts: Array) -> tuple[Array, Array]:
+    """Return each run's sum of `integers << shifts`, and of their squares, as Python's integers.
+
+    `shifts` is empty if all of them are zero.
+    """
+    max_shifts = np.zeros(len(starts) - 1, np.int64)
+    if shifts.size:
+        max_shifts = np.maximum.reduceat(shifts, starts[:-1])
+    limb_starts = sizes_to_starts(max_shifts // _LIMB_BITS + _LIMBS_PER_NUMBER)
+    sum_limbs = np.zeros(limb_starts[-1], np.int64)
+    square_limbs = np.zeros(2 * limb_starts[-1], np.int64)
+    _add_limbs(
+        as_readonly(starts),
+        as_readonly(integers),
+        as_readonly(shifts),
+        limb_starts,
+        sum_limbs,
+        square_limbs,
+    )
+    return _join_limbs(limb_starts, sum_limbs), _join_limbs(2 * limb_starts, square_limbs)
+
+
+@kernel
+def _add_limbs(
+    starts: Array,
+    integers: Array,
+    shifts: Array,
+    limb_starts: Array,
+    sum_limbs: Array,
+    square_limbs: Array,
+) -> None:
+    """Add each shifted integer to its run's `sum_limbs`, and its square to `square_limbs`.
+
+    A run's limbs begin at `limb_starts[run]`, lowest first, and those of its squares at twice that.
+    Nothing is carried from one limb to the next.
+    """
+    mask = (1 << _LIMB_BITS) - 1
+    for run in range(starts.size - 1):
+        for row in range(starts[run], starts[run + 1]):
+            value = integers[row]
+            shift = shifts[row] if shifts.size else 0
+            lowest = limb_starts[run] + shift // _LIMB_BITS
+            bits = shift % _LIMB_BITS
+            upper_part = value >> (_LIMB_BITS - bits)
+            limb0 = (value << bits) & mask
+            limb1 = upper_part & mask
+            limb2 = (upper_part >> _LIMB_BITS) & mask
+            limb3 = upper_part >> (2 * _LIMB_BITS)  # Only this one has a sign.
+            sums = sum_limbs[lowest:]
+            sums[0] += limb0
+            sums[1] += limb1
+            sums[2] += limb2
+            sums[3] += limb3
+            squares = square_limbs[2 * lowest :]
+            squares[0] += limb0 * limb0
+            squares[1] += 2 * limb0 * limb1
+            squares[2] += 2 * limb0 * limb2 + limb1 * limb1
+            squares[3] += 2 * (limb0 * limb3 + limb1 * limb2)
+            squares[4] += 2 * limb1 * limb3 + limb2 * limb2
+            squares[5] += 2 * limb2 * limb3
+            squares[6] += limb3 * limb3
+
+
+def _join_limbs(limb_starts: Array, limbs: Array) -> Array:
+    """Return the Python integer that each run of limbs stands for."""
+    nonzero = np.flatnonzero(limbs)
+    starts = filter_starts(limb_starts, nonzero)
+    bits = _LIMB_BITS * (nonzero - limb_starts[label_entries(starts)])
+    return sum_runs(starts, limbs[nonzero].astype(object) << bits.astype(object))

@@ -1,6 +1,8 @@
-"""The heaviest clusters of similar texts or vectors.
+"""`FuzzyItems`: the heaviest clusters of similar texts or vectors.
 
-Counting the heaviest clusters exactly in a second pass, and keeping only the heavy ones.
+The functions after the class make a second pass, which counts exactly how many rows are similar to
+each centre of a *shortlist*. A centre that mostly matches the rows of a heavier one is a *fringe*
+of that cluster, and is not listed.
 """
 
 from typing import Any, NamedTuple, Self
@@ -25,23 +27,30 @@ from beam_sketch.core._weights import (
     read_weighted_rows,
     sum_magnitudes,
 )
-from beam_sketch.sketches.fuzzy._clusters import Counters, Sample
-from beam_sketch.sketches.fuzzy._points import Metric, Points, Space, maskable_share
+from beam_sketch.sketches.fuzzy._clusters import Counters, Sample, make_bare_points
+from beam_sketch.sketches.fuzzy._points import (
+    Metric,
+    Points,
+    Space,
+    TextsOrVectors,
+    measure_maskable_share,
+)
 
 # Rows counted between prunes. Coarse bins make long chains, which fewer rows keep short.
-_FINE_ROWS, _COARSE_ROWS = 8192, 2048
+_FINE_BATCH_ROWS = 8192
+_COARSE_BATCH_ROWS = 2048
 # Two texts that differ in this share of their words are only just similar by default.
-_MANY_MASKABLE = 0.2
+_MASK_HINT_SHARE = 0.2
 _SAMPLED_PER_COUNTER = 4
 # So many more centres than are asked for are compared with the rows.
-_SPARE = 32
-_WITHOUT_SAMPLE = (
+_SPARE_CENTRES = 32
+_NO_SAMPLE_WARNING = (
     "an earlier release sketched some of these rows, so the bounds are on the rows that joined "
     "each cluster, and not on those that are similar to its centre; sketch the rows again"
 )
 
 
-class Clusters(NamedTuple):
+class _Clusters(NamedTuple):
     """Some clusters, largest first, with the weight of the rows that are similar to each centre."""
 
     points: Points
@@ -49,9 +58,32 @@ class Clusters(NamedTuple):
     lower: Array
     upper: Array
 
-    def take(self, rows: Array) -> "Clusters":
-        counts = self.estimate[rows], self.lower[rows], self.upper[rows]
-        return Clusters(self.points.take(rows), *counts)
+    def take(self, rows: Array) -> "_Clusters":
+        points = self.points.take(rows)
+        return _Clusters(points, self.estimate[rows], self.lower[rows], self.upper[rows])
+
+    def to_arrow(self, with_centres: bool) -> pa.Table:
+        columns = {
+            "representative": _to_result_column(self.points.originals),
+            "estimate": self.estimate,
+            "lower": self.lower,
+            "upper": self.upper,
+        }
+        if with_centres:
+            columns["centre"] = _to_result_column(self.points.centres)
+        return pa.table(columns)
+
+
+def _to_result_column(values: TextsOrVectors) -> Any:
+    return values.cast(pa.string()) if isinstance(values, pa.Array) else values.tolist()
+
+
+class _UsableRows(NamedTuple):
+    """The rows of an update that can be in a cluster, and the total weight of the blank ones."""
+
+    points: Points
+    weights: Array
+    blank_weight: Number
 
 
 @public()
@@ -105,32 +137,36 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         mask: bool = False,
         seed: int = 0,
     ) -> None:
-        self._capacity = check_integer("capacity", capacity, most=2**24)
-        self._space = Space.of(similarity, radius, metric, seed, mask)
+        self._capacity = check_integer("capacity", capacity, 1, 2**24)
+        self._space = Space.from_arguments(similarity, radius, metric, seed, mask)
         check_fits(8 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._blank: Number = 0
-        self._exact = False  # Whether a second pass gave the counts.
-        none = np.empty(0, np.int64)
-        self._counters = Counters(Points(*[np.empty((0, 1))] * 3), none, none, 0)
+        self._is_exact = False  # Whether a second pass gave the counts.
+        no_points = make_bare_points(np.empty((0, 1)))
+        self._counters = Counters.from_counts(no_points, np.empty(0, np.int64))
         # None if some rows came in a sketch that was stored without one, as by release 0.1.0.
-        self._sample: Sample | None = Sample.empty()
+        self._sample: Sample | None = Sample.make_empty()
 
     @property
     def parameters(self) -> dict[str, Any]:
-        space, cosine = self._space, self._space.metric == "cosine"
-        return {
+        space = self._space
+        is_cosine = space.metric == "cosine"
+        parameters = {
             "capacity": self._capacity,
-            "similarity": space.limit if cosine else None,
-            "radius": None if cosine else space.limit,
+            "similarity": space.limit if is_cosine else None,
+            "radius": None if is_cosine else space.limit,
             "metric": space.metric,
             "seed": space.seed,
-            **({"mask": True} if space.masks else {}),
         }
+        # The mask is named only where it is set, so that the stored form of others is unchanged.
+        if space.masks:
+            parameters["mask"] = True
+        return parameters
 
     @property
     def max_bytes(self) -> int:
-        # With 256 bytes each for a representative and a centre, and 20 words in a sampled text.
+        # This allows 256 bytes each for a representative and a centre, and 20 words in a sample.
         return (528 + 184 * _SAMPLED_PER_COUNTER) * self._capacity
 
     @property
@@ -162,21 +198,17 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             Missing values, and vectors that hold a NaN, are left out.
           weights: How much each row counts. Without them each row counts once.
         """
-        points, amounts, blank = self._usable(items, weights)
-        total = add_totals(self._total, add_totals(sum_magnitudes(amounts), blank))
-        counters = self._typed(total)
-        amounts = amounts.astype(counters.lower.dtype)
-        fine = points.are_texts and self._space.shape(True)[0] > 1
-        step = max(self._capacity, _FINE_ROWS if fine else _COARSE_ROWS)
-        for start in range(0, points.size, step):
-            rows = np.arange(start, min(start + step, points.size))
-            added = Counters(points.take(rows), amounts[rows], np.zeros_like(amounts[rows]), 0)
-            counters = counters.plus(added, self._space, self._capacity)
+        points, row_weights, blank_weight = self._read_usable_rows(items, weights)
+        total = add_totals(self._total, add_totals(sum_magnitudes(row_weights), blank_weight))
+        counters = self._counters.cast_for_total(total)
         if points.size:
-            counters = counters.refined(self._space, points, amounts).settled(self._space)
-            self._sample = self._sample_with(Sample.of_rows(points, amounts))
-        self._counters, self._exact = counters, self._exact and not points.size
-        self._total, self._blank = total, self._blank + blank
+            row_weights = row_weights.astype(counters.lower.dtype)
+            counters = self._count_rows(counters, points, row_weights)
+            self._sample = self._merge_sample(Sample.from_rows(points, row_weights))
+            self._is_exact = False
+        self._counters = counters
+        self._total = total
+        self._blank += blank_weight
         return self
 
     def merge(self, other: Self) -> Self:
@@ -185,46 +217,27 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         Args:
           other: A `FuzzyItems` with equal `parameters`.
         """
-        # `parameters` names the mask only where it is set, so that the stored form is unchanged.
+        # `Sketch.merge` would not name this difference, as only one side's `parameters` has it.
         if isinstance(other, FuzzyItems) and self._space.masks != other._space.masks:
             raise MergeError("cannot merge FuzzyItems sketches that differ in mask")
         return super().merge(other)
 
-    def _usable(self, items: Column, weights: Column | None) -> tuple[Points, Array, Number]:
-        """The points that can be in a cluster, their weights, and the weight of the blank ones."""
-        points, missing, blank = self._space.read(items)
-        checked = read_weighted_rows(Keys(pa.array(np.arange(points.size), mask=missing)), weights)
-        rows, amounts = np.asarray(checked.keys.to_arrow(), np.int64), checked.expand_weights()
-        add_totals(0, checked.total)
-        kept = ~blank[rows] & (amounts > 0)
-        return points.take(rows[kept]), amounts[kept], sum_magnitudes(amounts[blank[rows]])
-
-    def _sample_with(self, other: Sample | None) -> Sample | None:
-        if self._sample is None or other is None:
-            return None
-        return self._sample.plus(other, _SAMPLED_PER_COUNTER * self._capacity, self._space.seed)
-
-    def _typed(self, total: Number) -> Counters:
-        points, lower, unseen, error = self._counters
-        kind = choose_counter_type(total)
-        return Counters(points, lower.astype(kind), unseen.astype(kind), kind(error).item())
-
     def top(
         self, k: int | None = None, *, threshold: float | None = None, centres: bool = False
     ) -> pa.Table:
-        """The largest clusters, as a table of representative, estimate, lower and upper.
+        """Return the largest clusters, as a table of representative, estimate, lower and upper.
 
         Args:
           k: How many clusters to list. The default is all that have a counter.
           threshold: List only the clusters that may reach this share of the total.
           centres: Add the column centre.
         """
-        return _table(self._largest(k, threshold), centres)
+        return self._rank_clusters(k, threshold).to_arrow(centres)
 
     def match(
         self, items: Column, k: int | None = None, *, threshold: float | None = None
     ) -> Array:
-        """The cluster of each item, as a row number of `top`, or -1 if it is in none.
+        """Return the cluster of each item, as a row number of `top`, or -1 if it is in none.
 
         An item that is similar to several centres gets the largest cluster.
 
@@ -233,15 +246,54 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
           k: Consider only this many of the largest clusters.
           threshold: Consider only the clusters that may reach this share of the total.
         """
-        centres = self._largest(k, threshold).points
-        points, missing, blank = self._space.read(items)
-        rows, found = np.flatnonzero(~missing & ~blank), np.full(points.size, -1)
+        centres = self._rank_clusters(k, threshold).points
+        points, is_missing, is_blank = self._space.read(items)
+        rows = np.flatnonzero(~is_missing & ~is_blank)
+        matches = np.full(points.size, -1)
         if len(rows) and centres.size:
-            ones = np.ones(len(rows), np.int64)
-            found[rows], _ = self._space.neighbours(centres, points.take(rows), ones)
-        return found
+            weights = np.ones(len(rows), np.int64)
+            matches[rows], _ = self._space.match_centres(centres, points.take(rows), weights)
+        return matches
 
-    def _shortlist(self, k: int | None, threshold: float | None) -> Counters:
+    @property
+    def _sample_size(self) -> int:
+        return _SAMPLED_PER_COUNTER * self._capacity
+
+    def _read_usable_rows(self, items: Column, weights: Column | None) -> _UsableRows:
+        """Check an update, and leave out the rows that are missing, blank or without weight."""
+        points, is_missing, is_blank = self._space.read(items)
+        # The row numbers stand in for keys, to tell which rows have both a point and a weight.
+        row_numbers = Keys(pa.array(np.arange(points.size), mask=is_missing))
+        present = read_weighted_rows(row_numbers, weights)
+        add_totals(0, present.total)  # Raises on overflow.
+        rows = np.asarray(present.keys.to_arrow(), np.int64)
+        row_weights = present.expand_weights()
+        is_usable = ~is_blank[rows] & (row_weights > 0)
+        blank_weight = sum_magnitudes(row_weights[is_blank[rows]])
+        return _UsableRows(points.take(rows[is_usable]), row_weights[is_usable], blank_weight)
+
+    def _count_rows(self, counters: Counters, points: Points, weights: Array) -> Counters:
+        """Return the counters after more rows, which are added a batch at a time."""
+        space = self._space
+        batch_rows = _COARSE_BATCH_ROWS
+        if points.are_texts:
+            hashes_per_bin, _ = space.choose_tables(are_texts=True)
+            if hashes_per_bin > 1:
+                batch_rows = _FINE_BATCH_ROWS
+        batch_rows = max(batch_rows, self._capacity)
+        for start in range(0, points.size, batch_rows):
+            rows = np.arange(start, min(start + batch_rows, points.size))
+            batch = Counters.from_counts(points.take(rows), weights[rows])
+            counters = counters.merge(batch, space, self._capacity)
+        return counters.refine_centres(space, points, weights).rejoin_split_clusters(space)
+
+    def _merge_sample(self, other: Sample | None) -> Sample | None:
+        """Return the merge of this sketch's sample with another, or None if either is lacking."""
+        if self._sample is None or other is None:
+            return None
+        return self._sample.merge(other, self._sample_size, self._space.seed)
+
+    def _select_shortlist(self, k: int | None, threshold: float | None) -> Counters:
         """Return the counters worth comparing with rows, to list `k` or all that reach a share.
 
         They are more than that, as the comparison may reorder them or find some to be fringes.
@@ -250,190 +302,211 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         rows = np.arange(len(counters.lower))
         if threshold is not None:
             rows = rows[reaches_share(counters.lower + counters.error, self._total, threshold / 2)]
-        return counters.take(rows if k is None else rows[: 2 * k + _SPARE])
+        return counters.take(rows if k is None else rows[: 2 * k + _SPARE_CENTRES])
 
-    def _largest(self, k: int | None, threshold: float | None) -> Clusters:
-        k = None if k is None else check_integer("k", k, least=0)
-        threshold = (
-            None if threshold is None else check_share("threshold", threshold, allow_one=True)
-        )
-        points, joined, _, error = self._counters
-        if self._exact or self._sample is None or not points.size:
-            clusters = Clusters(points, joined, joined, joined if self._exact else joined + error)
+    def _rank_clusters(self, k: int | None, threshold: float | None) -> _Clusters:
+        """Return up to `k` of the largest clusters that may reach the threshold, with bounds."""
+        if k is not None:
+            k = check_integer("k", k, 0)
+        if threshold is not None:
+            threshold = check_share("threshold", threshold, allow_one=True)
+        points, counts, _, error = self._counters
+        if self._is_exact:
+            clusters = _Clusters(points, counts, counts, counts)
+        elif self._sample is None or not points.size:
+            clusters = _Clusters(points, counts, counts, counts + error)
         else:
             # A loose cluster may be far larger than its counter, so the first few are always tried.
-            tried = max(self._shortlist(k, threshold).points.size, min(points.size, _SPARE))
-            clusters = self._measure(self._counters.take(np.arange(tried)), self._sample)
+            shortlist_size = self._select_shortlist(k, threshold).points.size
+            tried = np.arange(max(shortlist_size, min(points.size, _SPARE_CENTRES)))
+            clusters = self._bound_by_sample(self._counters.take(tried), self._sample)
         rows = np.arange(clusters.points.size)
         if threshold is not None:
             # A sample alone cannot bound a lone row tightly, but its counter shows it to be light.
-            most = np.maximum(4.0 * clusters.estimate, clusters.estimate + error)
-            is_candidate = reaches_share(most, self._total, threshold)
-            rows = rows[is_candidate & reaches_share(clusters.upper, self._total, threshold)]
+            max_plausible = np.maximum(4.0 * clusters.estimate, clusters.estimate + error)
+            is_plausible = reaches_share(max_plausible, self._total, threshold)
+            rows = rows[is_plausible & reaches_share(clusters.upper, self._total, threshold)]
         return clusters.take(rows[:k])
 
-    def _measure(self, counters: Counters, sample: Sample) -> Clusters:
+    def _bound_by_sample(self, counters: Counters, sample: Sample) -> _Clusters:
         """Compare some centres with the sample, and leave out those that are fringes."""
-        similar = sample.similar_to(counters.points, self._space, self._total - self._blank)
+        sampled_total = self._total - self._blank
+        similar = sample.bound_similar_weights(counters.points, self._space, sampled_total)
         # A compact cluster's counter is closer than the sample, so it is only held to the bounds.
         estimate = np.clip(counters.lower, similar.lower, similar.upper)
         ranked = np.argsort(-estimate, kind="stable")
-        clusters = Clusters(counters.points, estimate, similar.lower, similar.upper)
+        clusters = _Clusters(counters.points, estimate, similar.lower, similar.upper)
         return clusters.take(ranked[~similar.is_fringe[ranked]])
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        clusters, warnings = self._largest(selection.k, selection.threshold), []
+        clusters = self._rank_clusters(selection.k, selection.threshold)
+        warnings = []
         if self._blank:
             warnings.append(
                 f"texts without words or zero vectors make up {self._blank:,} of "
                 f"{self._total:,}, and are in no cluster"
             )
-        # An exact count that ties with what was left out is as good as any of those.
-        is_sure = (np.greater_equal if self._exact else np.greater)(
-            clusters.estimate, self.max_error
-        )
+        if self._is_exact:
+            # An exact count that ties with what was left out is as good as any of those.
+            is_sure = clusters.estimate >= self.max_error
+        else:
+            is_sure = clusters.estimate > self.max_error
         if self._sample is None:
-            warnings += [_WITHOUT_SAMPLE] * (not self._exact)
+            if not self._is_exact:
+                warnings.append(_NO_SAMPLE_WARNING)
         elif selection.threshold is None and not is_sure.all():
             clusters = clusters.take(np.flatnonzero(is_sure))
             warnings.append(
-                f"clusters of up to {format_brief(self.max_error)} are left out, as others that large "
-                "may have been missed; raise capacity to list them"
+                f"clusters of up to {format_brief(self.max_error)} are left out, as others that "
+                "large may have been missed; raise capacity to list them"
             )
-        return ResultTable(_table(clusters, with_centres=False).to_pydict(), warnings)
+        return ResultTable(clusters.to_arrow(with_centres=False).to_pydict(), warnings)
 
     def _merge(self, other: Self) -> None:
         total = add_totals(self._total, other._total)
-        ours, theirs = self._typed(total), other._typed(total)
+        counters = self._counters.cast_for_total(total)
+        other_counters = other._counters.cast_for_total(total)
         if not self._total:
-            ours, self._exact, self._sample = theirs, other._exact, other._sample
+            counters = other_counters
+            self._is_exact = other._is_exact
+            self._sample = other._sample
         elif other._total:
             try:
-                ours = ours.plus(theirs, self._space, self._capacity).settled(self._space)
-            except InputError as error:
+                counters = counters.merge(other_counters, self._space, self._capacity)
+                counters = counters.rejoin_split_clusters(self._space)
+            except InputError as error:  # One has texts and the other vectors, say.
                 raise MergeError(str(error)) from None
-            self._sample, self._exact = self._sample_with(other._sample), False
-        self._counters, self._total, self._blank = ours, total, self._blank + other._blank
+            self._sample = self._merge_sample(other._sample)
+            self._is_exact = False
+        self._counters = counters
+        self._total = total
+        self._blank += other._blank
 
     def _dump_state(self) -> dict[str, Any]:
         points, lower, unseen, error = self._counters
-        sample = self._sample if self._total > self._blank else None
-        return {
+        originals = points.originals
+        state = {
             "total": self._total,
             "blank": self._blank,
             "error": error,
-            "exact": self._exact,
-            "representatives": points.given.to_pylist() if points.are_texts else points.given,
+            "exact": self._is_exact,
+            "representatives": originals.to_pylist() if points.are_texts else originals,
             "centres": points.centres.to_pylist() if points.are_texts else points.centres,
             "lower": lower,
             "unseen": unseen,
-            **({} if sample is None else {"sample": sample.to_state()}),
         }
+        if self._sample is not None and self._total > self._blank:
+            state["sample"] = self._sample.to_state()
+        return state
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._total, self._blank = read_total(state["total"]), read_total(state["blank"])
-        self._exact = state["exact"]
-        require(isinstance(self._exact, bool), "a flag is neither true nor false")
-        members, points = (self._stored(state[name]) for name in ("representatives", "centres"))
-        require((members.kind, members.size) == (points.kind, points.size), "a centre is amiss")
-        points = points._replace(given=members.given)
-        require(points.size <= self._capacity, "it holds more clusters than its capacity")
-        kind = choose_counter_type(self._total)
-        lower, unseen = (read_array(state[n], kind, points.size) for n in ("lower", "unseen"))
+        self._total = read_total(state["total"])
+        self._blank = read_total(state["blank"])
+        self._is_exact = state["exact"]
+        require(isinstance(self._is_exact, bool), "a flag is neither true nor false")
+        self._counters = self._read_counters(state)
+        points = self._counters.points
+        if "sample" in state:
+            self._sample = Sample.from_state(state["sample"])
+            sampled = self._sample.points
+            require(sampled.size <= self._sample_size, "its sample is too large")
+            is_alike = not points.size or (sampled.size and sampled.kind == points.kind)
+            require(is_alike, "its sample is of other rows")
+        elif points.size or self._total > self._blank:
+            self._sample = None
+
+    def _read_counters(self, state: dict[str, Any]) -> Counters:
+        """Read and check the counters of a stored state."""
+        representatives = self._read_stored_points(state["representatives"])
+        centres = self._read_stored_points(state["centres"])
+        is_alike = representatives.kind == centres.kind and representatives.size == centres.size
+        require(is_alike, "a centre is amiss")
+        require(centres.size <= self._capacity, "it holds more clusters than its capacity")
+        dtype = choose_counter_type(self._total)
+        lower = read_array(state["lower"], dtype, centres.size)
+        unseen = read_array(state["unseen"], dtype, centres.size)
         error = read_total(state["error"])
         require(
             np.isfinite(lower).all() and (lower > 0).all() and (lower[1:] <= lower[:-1]).all(),
             "its counts are out of order",
         )
         require(((unseen >= 0) & (unseen <= error)).all(), "a bound is out of range")
-        self._counters = Counters(points, lower, unseen, error)
-        if "sample" in state:
-            self._sample = Sample.from_state(state["sample"])
-            sampled = self._sample.points
-            most = _SAMPLED_PER_COUNTER * self._capacity
-            require(sampled.size <= most, "its sample is too large")
-            is_alike = not points.size or (sampled.size and sampled.kind == points.kind)
-            require(is_alike, "its sample is of other rows")
-        elif points.size or self._total > self._blank:
-            self._sample = None
+        return Counters(centres._replace(originals=representatives.originals), lower, unseen, error)
 
-    def _stored(self, given: Any) -> Points:
-        if isinstance(given, list):
-            require(set(map(type, given)) <= {str}, "a representative is not text")
+    def _read_stored_points(self, stored: Any) -> Points:
+        """Read and check a stored list of texts, or a stored matrix."""
+        if isinstance(stored, list):
+            require(set(map(type, stored)) <= {str}, "a representative is not text")
         else:
-            given = read_array(given, np.float64, None, None)
-        points, missing, blank = self._space.read(given)
-        require(not (missing | blank).any(), "a representative is blank")
+            stored = read_array(stored, np.float64, None, None)
+        points, is_missing, is_blank = self._space.read(stored)
+        require(not (is_missing | is_blank).any(), "a representative is blank")
         return points
 
 
 def needs_mask(sketch: FuzzyItems) -> bool:
-    """Whether so many words are numbers or ids that they would part lines that are alike."""
-    points, lower, _, _ = sketch._counters
+    """Return whether so many words are numbers or ids that they would split alike lines apart."""
+    points = sketch._counters.points
     if sketch._space.masks or not points.size or not points.are_texts:
         return False
     # The rows that no counter holds are taken to be like those of the lighter half.
-    weights, light = lower.astype(np.float64), points.size // 2
-    weights[light:] += max(sketch.total - sketch.blank - weights.sum(), 0) / (points.size - light)
-    return maskable_share(points.given, weights) >= _MANY_MASKABLE
+    weights = sketch._counters.lower.astype(np.float64)
+    uncounted = max(sketch.total - sketch.blank - weights.sum(), 0)
+    half = points.size // 2
+    weights[half:] += uncounted / (points.size - half)
+    return measure_maskable_share(points.originals, weights) >= _MASK_HINT_SHARE
 
 
-def _table(clusters: Clusters, with_centres: bool) -> pa.Table:
-    points = clusters.points
-    counts = {"estimate": clusters.estimate, "lower": clusters.lower, "upper": clusters.upper}
-    extra = {"centre": _shown(points.centres)} if with_centres else {}
-    return pa.table({"representative": _shown(points.given), **counts, **extra})
-
-
-def _shown(points: Any) -> Any:
-    return points.cast(pa.string()) if isinstance(points, pa.Array) else points.tolist()
+def keep_heavy_clusters(sketch: FuzzyItems, share: float, min_count: int) -> FuzzyItems | None:
+    """Return a copy for `match`, with the clusters that surely reach both limits; or else None."""
+    points, _, lower, _ = sketch._rank_clusters(None, share)
+    heavy = np.flatnonzero((lower >= min_count) & (lower / (sketch.total or 1) >= share))
+    return _copy_with_counters(sketch, Counters.from_counts(points, lower).take(heavy))
 
 
 def build_shortlist(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
-    """A copy with only the clusters that are worth counting again, or None if there are none."""
-    return _with_only(first, first._shortlist(k, threshold))
-
-
-def keep_heavy_clusters(sketch: FuzzyItems, share: float, least: int) -> FuzzyItems | None:
-    """A copy for `match`, with only the clusters whose lower bounds reach both; or None."""
-    points, _, lower, _ = sketch._largest(None, share)
-    heavy = np.flatnonzero((lower >= least) & (lower / (sketch.total or 1) >= share))
-    return _with_only(sketch, Counters(points, lower, np.zeros_like(lower), 0).take(heavy))
+    """Return a copy with only the clusters worth counting again, or None if there are none."""
+    return _copy_with_counters(first, first._select_shortlist(k, threshold))
 
 
 def recount_clusters(shortlist: FuzzyItems, items: Column, weights: Column | None) -> list[Array]:
-    """The weight similar to each centre, the part similar to no earlier one, and the total."""
+    """Make the second pass over some rows, and return three arrays that add up across workers.
+
+    They are the weight similar to each centre, the part of that which is similar to no earlier
+    centre, and the total weight.
+    """
     centres = shortlist._counters.points
-    points, amounts, blank = shortlist._usable(items, weights)
-    total = np.array([sum_magnitudes(amounts) + blank])
+    points, row_weights, blank_weight = shortlist._read_usable_rows(items, weights)
+    total = np.array([sum_magnitudes(row_weights) + blank_weight])
     if not points.size:
-        return [np.zeros(centres.size, amounts.dtype)] * 2 + [total]
-    firsts, sums = shortlist._space.neighbours(centres, points, amounts)
-    return [sums, sum_by_code(firsts, amounts, centres.size), total]
+        zeros = np.zeros(centres.size, row_weights.dtype)
+        return [zeros, zeros, total]
+    matches, similar = shortlist._space.match_centres(centres, points, row_weights)
+    return [similar, sum_by_code(matches, row_weights, centres.size), total]
 
 
 def apply_exact_counts(
-    shortlist: FuzzyItems, first: FuzzyItems, similar: Array, own: Array
+    shortlist: FuzzyItems, first: FuzzyItems, similar: Array, first_match_weights: Array
 ) -> FuzzyItems:
-    """A copy of the shortlist of `first`, with the counts that `recount_clusters` gave.
-
-    A centre that mostly matches rows of a heavier one is the fringe of that cluster.
-    """
-    counters, exact = shortlist._counters, shortlist.copy()
-    kept = np.flatnonzero(own > similar / 2)
-    kept = kept[np.argsort(-similar[kept], kind="stable")]
-    counts = similar[kept].astype(counters.lower.dtype)
-    rest = first._counters.lower[len(similar) :]
-    error = counters.error + rest.max(initial=0).item()
-    exact._counters = Counters(counters.points.take(kept), counts, np.zeros_like(counts), error)
-    # The sample gives the bounds once this is merged.
-    exact._exact, exact._sample = True, first._sample
+    """Return the shortlist of `first` with the counts of `recount_clusters`, less its fringes."""
+    counters = shortlist._counters
+    rows = np.flatnonzero(first_match_weights > similar / 2)
+    rows = rows[np.argsort(-similar[rows], kind="stable")]
+    counts = similar[rows].astype(counters.lower.dtype)
+    unlisted_counts = first._counters.lower[len(similar) :]
+    error = counters.error + unlisted_counts.max(initial=0).item()
+    exact = shortlist.copy()
+    exact._counters = Counters.from_counts(counters.points.take(rows), counts, error)
+    exact._is_exact = True
+    exact._sample = first._sample  # It gives the bounds again once this sketch is merged.
     return exact
 
 
-def _with_only(sketch: FuzzyItems, counters: Counters) -> FuzzyItems | None:
+def _copy_with_counters(sketch: FuzzyItems, counters: Counters) -> FuzzyItems | None:
+    """Return a copy with these counters and no sample, or None if there are no counters."""
     if not len(counters.lower):
         return None
-    fewer = sketch.copy()
-    fewer._counters, fewer._sample = counters, None
-    return fewer
+    smaller = sketch.copy()
+    smaller._counters = counters
+    smaller._sample = None
+    return smaller

@@ -1,13 +1,12 @@
-"""Texts or vectors, ready to be compared.
+"""Texts and vectors as `Points`, and the `Space` that says which of them are similar.
 
-Making all numbers, ids and addresses in a text one word. This is part of the stored format.
+A text is compared as the set of its words. *Masking* first makes all its numbers, ids and addresses
+one and the same word, and its rules are part of the stored format.
 
-Kernels that compare points: sets of words, or vectors.
-
-Points come as (starts, words, matrix), of which texts use the first two and vectors the last.
-Closeness is the cosine, or minus the distance, so that more is always closer.
-
-What "similar" means, and the locality-sensitive hashing that suits it.
+The *closeness* of two points is their cosine, or minus their distance, so that more is always
+closer. To avoid comparing all pairs, locality-sensitive hashing puts each point in one *bin* of
+each of several *tables*, so that similar points are likely to share a bin in some table. Points are
+clustered greedily: each joins an earlier *leader* that it is similar to, or becomes a leader.
 """
 
 import dataclasses
@@ -31,13 +30,38 @@ from beam_sketch.core._parameters import (
     check_seed,
     check_share,
 )
+from beam_sketch.core._runs import label_entries
 from beam_sketch.parsing._numbers import to_mask, to_plain_array
 from beam_sketch.sketches.shared._words import as_texts, split_words
 
+Metric = Literal["cosine", "l1", "l2"]
+# An Arrow column of texts, or a matrix with a vector in each row.
+TextsOrVectors = Any
+
+# So many of the first leaders are compared with every point, so that no bin can split them.
+HEAVY_LEADERS = 128
+# The chance that two points which are only just similar share a bin in no table.
+_MISS_CHANCE = 0.05
+# The width of a bin along a random line, in radii (Datar, Immorlica, Indyk and Mirrokni).
+_BIN_WIDTHS = {"l1": 8.0, "l2": 4.0}
+_MAX_HASHES_PER_TABLE = 24
+# Sums of squares of larger coordinates could overflow.
+_MAX_COORDINATE = 1e150
+
+# The metrics, as the kernels know them. Texts always have the first.
+_WORDS, _COSINE, _L1, _L2 = range(4)
+_VECTOR_METRICS = {"cosine": _COSINE, "l1": _L1, "l2": _L2}
+
+_ONE = np.uint64(1)
+_LIST_ARRAYS = (pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray)
+_NO_STARTS = as_readonly(np.zeros(1, np.int64))
+_NO_WORDS = as_readonly(np.empty(0, np.uint64))
+_NO_VECTORS = as_readonly(np.empty((0, 0)))
+
 _HEX = "[0-9a-fA-F]"
-_MAIL = r"[\w.+-]+@[\w-]+(?:\.[\w-]+)+"
+_MAIL_PATTERN = r"[\w.+-]+@[\w-]+(?:\.[\w-]+)+"
 # The first that matches wins, so the longer forms stand before their parts.
-_VARYING = "|".join(
+_ID_PATTERN = "|".join(
     [
         rf"\b{_HEX}{{8}}(?:-{_HEX}{{4}}){{3}}-{_HEX}{{12}}\b",  # A UUID.
         rf"\b{_HEX}{{1,4}}(?:::?{_HEX}{{1,4}}){{2,}}\b",  # An IPv6 or MAC address.
@@ -48,37 +72,322 @@ _VARYING = "|".join(
 )
 
 
-def masked(texts: pa.Array) -> pa.Array:
-    """With 0 for each, which masks to itself and so can stand in a cluster's centre.
+class FlatPoints(NamedTuple):
+    """Points as kernels take them. Texts use the first two fields, and vectors only the last."""
 
-    >>> masked(pa.array(["blk_-38a0f from 10.0.0.7 in 35ms by ann_b@x.org"])).to_pylist()
+    # Each text has a run of the ascending hashes of its distinct words.
+    starts: Array
+    words: Array
+    vectors: Array
+
+
+class Points(NamedTuple):
+    """Some rows of the input, or some clusters. They are never changed in place."""
+
+    # The rows as the user gave them. For a cluster, the row that represents it.
+    originals: TextsOrVectors
+    # For rows, the same again. For a cluster, its centre.
+    centres: TextsOrVectors
+    # What is compared of the centres: Arrow lists of the hashes of their distinct words, or their
+    # vectors, which under the cosine are scaled to unit length.
+    features: Any
+
+    def __deepcopy__(self, memo: object) -> "Points":
+        return self
+
+    @property
+    def size(self) -> int:
+        return len(self.originals)
+
+    @property
+    def are_texts(self) -> bool:
+        return isinstance(self.originals, pa.Array)
+
+    @property
+    def kind(self) -> str:
+        """A description that is equal for points which can be compared."""
+        return "texts" if self.are_texts else f"vectors of length {self.originals.shape[1]}"
+
+    def take(self, rows: Array) -> "Points":
+        options = {} if self.are_texts else {"axis": 0}
+        originals = self.originals.take(rows, **options)
+        centres = (
+            originals if self.centres is self.originals else self.centres.take(rows, **options)
+        )
+        return Points(originals, centres, self.features.take(rows, **options))
+
+    def concat(self, other: "Points") -> "Points":
+        """Return these points followed by others of the same kind."""
+        if not self.size or not other.size:
+            return self if self.size else other
+        if self.kind != other.kind:
+            raise InputError(f"cannot compare {other.kind} with {self.kind}")
+        join = pa.concat_arrays if self.are_texts else np.concatenate
+        return Points(*(join(pair) for pair in zip(self, other, strict=True)))
+
+    def flatten(self) -> FlatPoints:
+        if not self.are_texts:
+            return FlatPoints(_NO_STARTS, _NO_WORDS, as_readonly(self.features))
+        starts = as_readonly(self.features.offsets.to_numpy())
+        return FlatPoints(starts, as_readonly(self.features.values.to_numpy()), _NO_VECTORS)
+
+
+class InputPoints(NamedTuple):
+    """A column read as points, with masks of the rows that cannot be compared."""
+
+    points: Points
+    is_missing: Array
+    # A text without words, or under the cosine a zero vector, is similar to nothing.
+    is_blank: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """What "similar" means, and the locality-sensitive hashing that suits it."""
+
+    metric: str
+    # The least cosine, or the greatest distance, of two similar points.
+    limit: float
+    seed: int
+    masks: bool = False
+
+    @classmethod
+    def from_arguments(
+        cls,
+        similarity: float | None,
+        radius: float | None,
+        metric: str | None,
+        seed: int,
+        mask: bool,
+    ) -> "Space":
+        """Check the arguments of `FuzzyItems` that define a space."""
+        check_not_both(similarity=similarity, radius=radius)
+        if metric is None:
+            metric = "cosine" if radius is None else "l2"
+        metric = check_choice("metric", metric, get_args(Metric))
+        if (metric == "cosine") != (radius is None):
+            raise ParameterError("the cosine takes a similarity, and l1 and l2 take a radius")
+        if check_flag("mask", mask) and radius is not None:
+            raise ParameterError("mask is for texts, and radius for vectors")
+        if radius is None:
+            similarity = 0.8 if similarity is None else similarity
+            limit = check_share("similarity", similarity, allow_one=True)
+            return cls(metric, limit, check_seed(seed), mask)
+        try:
+            limit = float(radius)
+        except (TypeError, ValueError):
+            limit = math.nan
+        if isinstance(radius, bool) or not 1 / _MAX_COORDINATE < limit < _MAX_COORDINATE:
+            raise ParameterError(f"radius must be a distance above 0, not {radius!r}")
+        return cls(metric, limit, check_seed(seed))
+
+    @property
+    def min_closeness(self) -> float:
+        """The least closeness of similar points, lowered so that rounding cannot part them."""
+        return self.limit - 1e-12 if self.metric == "cosine" else -self.limit * (1 + 1e-12)
+
+    def read(self, items: Column) -> InputPoints:
+        """Read a column of texts or vectors, and prepare it for comparison."""
+        originals = _read_texts_or_vectors(items)
+        if isinstance(originals, pa.Array):
+            return self._prepare_texts(originals)
+        return self._prepare_vectors(originals)
+
+    def _prepare_texts(self, texts: pa.Array) -> InputPoints:
+        is_missing = to_mask(texts.is_null())
+        if self.metric != "cosine" and not is_missing.all():
+            raise InputError("texts are compared by similarity; radius is for vectors")
+        starts, words = self.split_distinct_words(texts)
+        features = pa.LargeListArray.from_arrays(starts, pa.array(words.hashes))
+        is_blank = (np.diff(starts) == 0) & ~is_missing
+        return InputPoints(Points(texts, texts, features), is_missing, is_blank)
+
+    def _prepare_vectors(self, vectors: Array) -> InputPoints:
+        if self.masks and len(vectors):
+            raise InputError("mask is for texts, and these are vectors")
+        is_missing = np.asarray(np.isnan(vectors).any(axis=1))
+        largest = np.abs(vectors).max(axis=1, initial=0)
+        if (largest > _MAX_COORDINATE).any():
+            raise InputError(f"a coordinate is infinite or beyond {_MAX_COORDINATE:g}")
+        if self.metric != "cosine":
+            is_blank = np.zeros(len(vectors), bool)
+            return InputPoints(Points(vectors, vectors, vectors), is_missing, is_blank)
+        with np.errstate(invalid="ignore"):
+            # Scaling by the largest coordinate first keeps tiny vectors from underflowing.
+            units = vectors / largest[:, None]
+            units /= np.linalg.norm(units, axis=1, keepdims=True)
+        return InputPoints(Points(vectors, vectors, units), is_missing, largest == 0)
+
+    def split_distinct_words(self, texts: pa.Array) -> tuple[Array, Keys]:
+        """Return the starts of each text's run of distinct words, and those, after any masking."""
+        starts, words = split_words(_mask_texts(texts) if self.masks else texts).deduplicate()
+        return starts, words
+
+    def find_leaders(self, points: Points, hash_round: int | None) -> Array:
+        """Return the row of each point's leader.
+
+        Each round has its own hash functions. With None, only the heavy leaders are tried.
+        """
+        if hash_round is None:
+            bins = np.empty((points.size, 0), np.uint64)
+        else:
+            bins = self.hash_to_bins(points, hash_round)
+        metric = self._get_kernel_metric(points)
+        return _find_leaders(points.flatten(), metric, self.min_closeness, bins, HEAVY_LEADERS)
+
+    def match_centres(self, centres: Points, points: Points, weights: Array) -> tuple[Array, Array]:
+        """Return each point's first similar centre or -1, and the weight similar to each centre."""
+        joined = centres.concat(points)
+        metric = self._get_kernel_metric(joined)
+        return _match_centres(
+            joined.flatten(), metric, self.min_closeness, centres.size, as_readonly(weights)
+        )
+
+    def _get_kernel_metric(self, points: Points) -> int:
+        return _WORDS if points.are_texts else _VECTOR_METRICS[self.metric]
+
+    def choose_tables(self, are_texts: bool) -> tuple[int, int]:
+        """Return how many hashes make up a bin, and how many tables there are.
+
+        It takes the finest bins for which a few tables keep the chance of a miss low. With no
+        hashes there is a single bin, and every pair is compared.
+        """
+        agreement = self._compute_agreement(are_texts)
+        usual_max_tables = 12 if are_texts else 24
+        for hash_count in range(_MAX_HASHES_PER_TABLE, 0, -1):
+            same_bin = min(max(agreement**hash_count, 1e-9), 0.999)
+            tables = math.ceil(math.log(_MISS_CHANCE) / math.log1p(-same_bin))
+            # Under three hashes, bins are so crowded that more tables are the smaller cost.
+            if tables <= (usual_max_tables if hash_count > 2 else 32):
+                return hash_count, tables
+        return 0, 1
+
+    def _compute_agreement(self, are_texts: bool) -> float:
+        """Return the least chance that one hash is the same for two similar points."""
+        if self.metric == "cosine":
+            # A cosine of s between sets means a Jaccard index of s squared or more.
+            return self.limit**2 if are_texts else 1 - math.acos(self.limit) / math.pi
+        width = _BIN_WIDTHS[self.metric]
+        if self.metric == "l1":
+            return (2 * math.atan(width) - math.log1p(width**2) / width) / math.pi
+        parted_by_edge = math.sqrt(2 / math.pi) / width * (1 - math.exp(-(width**2) / 2))
+        return math.erf(width / math.sqrt(2)) - parted_by_edge
+
+    def hash_to_bins(self, points: Points, hash_round: int) -> Array:
+        """Return each point's bin in each table, in the shape (points, tables)."""
+        hash_count, tables = self.choose_tables(points.are_texts)
+        if not hash_count:
+            return np.zeros((points.size, 1), np.uint64)
+        starts, words, vectors = points.flatten()
+        multipliers = derive_multipliers(self.seed, hash_count * tables, hash_round)
+        if points.are_texts:
+            return _compute_min_hashes(starts, words, multipliers.astype(np.uint32), hash_count)
+        lines, offsets = _draw_lines(
+            self.seed, hash_round, vectors.shape[1], hash_count * tables, self.metric
+        )
+        projections = vectors @ lines
+        if self.metric == "cosine":
+            cells = (projections > 0).astype(np.uint64)
+        else:
+            # The bits of a float name its cell, as an integer might overflow.
+            cell_width = _BIN_WIDTHS[self.metric] * self.limit
+            cells = np.floor(projections / cell_width + offsets).view(np.uint64)
+            cells ^= cells >> np.uint64(32)
+        terms = (cells * multipliers).reshape(points.size, tables, hash_count)
+        bins = terms.sum(axis=2, dtype=np.uint64)
+        return np.asarray(bins ^ (bins >> np.uint64(32)))
+
+
+@functools.lru_cache(maxsize=8)
+def _draw_lines(
+    seed: int, hash_round: int, length: int, count: int, metric: str
+) -> tuple[Array, Array]:
+    """Return `count` random lines to project on, and an offset for the cells along each.
+
+    No bin is ever stored, so these may differ between releases.
+    """
+    random = np.random.default_rng([seed, hash_round])
+    draw = random.standard_cauchy if metric == "l1" else random.standard_normal
+    return draw((length, count)), random.random(count)
+
+
+def _mask_texts(texts: pa.Array) -> pa.Array:
+    """Replace each number, id and address by 0, which masks to itself and so can be in a centre.
+
+    >>> _mask_texts(pa.array(["blk_-38a0f from 10.0.0.7 in 35ms by ann_b@x.org"])).to_pylist()
     ['blk -0 from 0.0.0.0 in 0ms by 0']
     """
     if pc.any(pc.match_substring(texts, "@")).as_py():
-        texts = pc.replace_substring_regex(texts, _MAIL, "0")
-    # An underscore parts words, but hides their ends from a pattern.
-    return pc.replace_substring_regex(pc.replace_substring(texts, "_", " "), _VARYING, "0")
+        texts = pc.replace_substring_regex(texts, _MAIL_PATTERN, "0")
+    # An underscore separates words, but a pattern takes it for a letter.
+    return pc.replace_substring_regex(pc.replace_substring(texts, "_", " "), _ID_PATTERN, "0")
 
 
-def maskable_share(texts: pa.Array, weights: Array) -> float:
-    """The share of a text's distinct words that masking would change, as a weighted mean."""
-    (starts, words), (own_starts, own) = (
-        split_words(t).deduplicate() for t in (texts, masked(texts))
+def measure_maskable_share(texts: pa.Array, weights: Array) -> float:
+    """Return the weighted mean share of a text's distinct words that masking would change."""
+    starts, words = split_words(texts).deduplicate()
+    masked_starts, masked_words = split_words(_mask_texts(texts)).deduplicate()
+    rows = label_entries(starts)
+    # Adding its row to a word's hash keeps the words of different texts apart.
+    is_unchanged = np.isin(
+        words.hashes + rows.astype(np.uint64),
+        masked_words.hashes + label_entries(masked_starts).astype(np.uint64),
     )
-    rows, own_rows = (np.repeat(np.arange(len(texts)), np.diff(s)) for s in (starts, own_starts))
-    kept = np.isin(words.hashes + rows.astype(np.uint64), own.hashes + own_rows.astype(np.uint64))
-    shares = np.bincount(rows, ~kept, len(texts)) / np.maximum(np.diff(starts), 1)
+    shares = np.bincount(rows, ~is_unchanged, len(texts)) / np.maximum(np.diff(starts), 1)
     return float(np.average(shares, weights=weights))
 
 
-WORDS, COSINE, L1, L2 = range(4)
-Flat = tuple[Array, Array, Array]
-_ONE = np.uint64(1)
+def _read_texts_or_vectors(items: Column) -> TextsOrVectors:
+    """Return an Arrow column of texts, or a matrix with NaN in its missing rows."""
+    if isinstance(items, Keys):
+        items = items.to_arrow_or_list()
+    if isinstance(items, pa.RecordBatch | pa.Table):
+        if items.num_columns == 1:
+            return _read_texts_or_vectors(items.column(0))
+        columns = [np.asarray(to_plain_array(column)) for column in items.columns]
+        return _check_matrix(np.column_stack(columns))
+    if isinstance(items, pa.Array | pa.ChunkedArray):
+        items = to_plain_array(items)
+        return _lists_to_matrix(items) if isinstance(items, _LIST_ARRAYS) else as_texts(items)
+    if getattr(items, "ndim", 1) == 2:
+        return _check_matrix(items)
+    if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
+        raise InputError(f"expected a column of texts or vectors, not one {type(items).__name__}")
+    rows = list(items)
+    row_types = set(map(type, rows))
+    if not any(issubclass(row_type, list | tuple | np.ndarray) for row_type in row_types):
+        return as_texts(rows)
+    try:
+        return _lists_to_matrix(pa.array(rows, pa.large_list(pa.float64()), from_pandas=True))
+    except (pa.ArrowException, OverflowError, TypeError):
+        raise InputError("expected all texts, or all lists of numbers") from None
+
+
+def _lists_to_matrix(column: pa.Array) -> Array:
+    """Return equally long lists as the rows of a matrix, with NaN for null and empty ones."""
+    lengths = np.asarray(pc.list_value_length(column).fill_null(0))
+    distinct_lengths = np.unique(lengths[lengths > 0])
+    if not len(distinct_lengths):
+        return np.full((len(column), 1), np.nan)
+    length = distinct_lengths[0]
+    if len(distinct_lengths) > 1:
+        raise InputError(f"vectors must be equally long, not {length} and {distinct_lengths[-1]}")
+    matrix = np.full((len(column), length), np.nan)
+    matrix[lengths > 0] = _check_matrix(np.asarray(column.flatten()).reshape(-1, length))
+    return matrix
+
+
+def _check_matrix(values: object) -> Array:
+    """Return a dense matrix of numbers as floats, and refuse anything else."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.ndim != 2 or not array.shape[1]:
+        raise InputError("vectors must be dense rows of one or more numbers")
+    return array.astype(np.float64, copy=False)
 
 
 @inline_kernel
-def _ones(word: Any) -> Any:
-    """The number of set bits, in the form that LLVM turns into one instruction."""
+def _count_bits(word: Any) -> Any:
+    """Return the number of set bits, in the form that LLVM turns into one instruction."""
     word -= (word >> _ONE) & np.uint64(0x5555555555555555)
     pairs = np.uint64(0x3333333333333333)
     word = (word & pairs) + ((word >> np.uint64(2)) & pairs)
@@ -87,382 +396,193 @@ def _ones(word: Any) -> Any:
 
 
 @kernel
-def _outlines(starts: Array, words: Array, least: float) -> Array:
-    """For each text, 128 bits that its words set, and how many words a similar text may lack."""
-    outlines = np.empty((starts.size - 1, 3), np.uint64)
+def _build_signatures(starts: Array, words: Array, min_closeness: float) -> Array:
+    """Return a row of three numbers for each text, by which `_can_match` rules out most pairs.
+
+    The first two are 128 bits, of which each word sets one. The third is how many of the text's
+    words a similar text may lack.
+    """
+    signatures = np.empty((starts.size - 1, 3), np.uint64)
     for row in range(starts.size - 1):
-        low = high = np.uint64(0)
-        for at in range(starts[row], starts[row + 1]):
-            bit, side = _ONE << (words[at] & np.uint64(63)), (words[at] >> np.uint64(6)) & _ONE
-            low, high = low | bit * side, high | bit * (_ONE - side)
-        outlines[row, 0], outlines[row, 1] = low, high
-        outlines[row, 2] = (starts[row + 1] - starts[row]) * (1 - least * least) + 1e-6
-    return outlines
+        first_half = np.uint64(0)
+        second_half = np.uint64(0)
+        for entry in range(starts[row], starts[row + 1]):
+            bit = _ONE << (words[entry] & np.uint64(63))
+            in_first_half = (words[entry] >> np.uint64(6)) & _ONE
+            first_half |= bit * in_first_half
+            second_half |= bit * (_ONE - in_first_half)
+        word_count = starts[row + 1] - starts[row]
+        signatures[row, 0] = first_half
+        signatures[row, 1] = second_half
+        signatures[row, 2] = word_count * (1 - min_closeness * min_closeness) + 1e-6
+    return signatures
 
 
 @inline_kernel
-def _may_match(outlines: Array, a: Any, b: Any) -> Any:
-    """False only for texts that cannot be similar: each bit that b lacks is a word it lacks."""
-    lacking = _ones(outlines[a, 0] & ~outlines[b, 0]) + _ones(outlines[a, 1] & ~outlines[b, 1])
-    return lacking <= np.int64(outlines[a, 2])
+def _can_match(signatures: Array, row: Any, other: Any) -> Any:
+    """Return False only for texts that cannot be similar: each bit that one lacks is a word."""
+    lacking_first = _count_bits(signatures[row, 0] & ~signatures[other, 0])
+    lacking_second = _count_bits(signatures[row, 1] & ~signatures[other, 1])
+    return lacking_first + lacking_second <= np.int64(signatures[row, 2])
 
 
 @kernel
-def _matches(points: Flat, metric: int, least: float, a: Any, b: Any) -> bool:
-    starts, words, matrix = points
-    if metric == WORDS:
-        at, to, shared = starts[a], starts[b], 0
-        while at < starts[a + 1] and to < starts[b + 1]:
-            one, other = words[at], words[to]
-            shared += one == other
-            at, to = at + (one <= other), to + (other <= one)
-        sizes = (starts[a + 1] - starts[a]) * (starts[b + 1] - starts[b])
-        return bool(shared >= least * math.sqrt(sizes))
-    # Unit vectors have a squared distance of 2 - 2 cos, so every metric can stop early.
-    limit = 2 - 2 * least if metric == COSINE else -least if metric == L1 else least * least
-    ours, theirs, total = matrix[a], matrix[b], 0.0
-    for axis in range(0, ours.size - 3, 4):
-        w, x = ours[axis] - theirs[axis], ours[axis + 1] - theirs[axis + 1]
-        y, z = ours[axis + 2] - theirs[axis + 2], ours[axis + 3] - theirs[axis + 3]
-        if metric == L1:
-            total += (abs(w) + abs(x)) + (abs(y) + abs(z))
+def _is_similar(
+    points: FlatPoints, metric: int, min_closeness: float, row: Any, other: Any
+) -> bool:
+    """Return whether the points in two rows are similar."""
+    starts, words, vectors = points
+    if metric == _WORDS:
+        # Count the shared words by walking through both ascending runs.
+        entry = starts[row]
+        other_entry = starts[other]
+        shared = 0
+        while entry < starts[row + 1] and other_entry < starts[other + 1]:
+            word = words[entry]
+            other_word = words[other_entry]
+            shared += word == other_word
+            entry += word <= other_word
+            other_entry += other_word <= word
+        size_product = (starts[row + 1] - starts[row]) * (starts[other + 1] - starts[other])
+        return bool(shared >= min_closeness * math.sqrt(size_product))
+
+    # Each metric becomes a limit on a growing sum over the axes, so that it can stop early.
+    if metric == _COSINE:
+        limit = 2 - 2 * min_closeness  # The squared distance of unit vectors.
+    elif metric == _L1:
+        limit = -min_closeness
+    else:
+        limit = min_closeness * min_closeness
+    vector = vectors[row]
+    other_vector = vectors[other]
+    total = 0.0
+    for axis in range(0, vector.size - 3, 4):
+        gap0 = vector[axis] - other_vector[axis]
+        gap1 = vector[axis + 1] - other_vector[axis + 1]
+        gap2 = vector[axis + 2] - other_vector[axis + 2]
+        gap3 = vector[axis + 3] - other_vector[axis + 3]
+        if metric == _L1:
+            total += (abs(gap0) + abs(gap1)) + (abs(gap2) + abs(gap3))
         else:
-            total += (w * w + x * x) + (y * y + z * z)
+            total += (gap0 * gap0 + gap1 * gap1) + (gap2 * gap2 + gap3 * gap3)
         if total > limit:
             return False
-    for axis in range(ours.size & ~3, ours.size):
-        w = ours[axis] - theirs[axis]
-        total += abs(w) if metric == L1 else w * w
+    for axis in range(vector.size - vector.size % 4, vector.size):
+        gap = vector[axis] - other_vector[axis]
+        total += abs(gap) if metric == _L1 else gap * gap
     return bool(total <= limit)
 
 
 @kernel
-def min_hashes(starts: Array, words: Array, functions: Array, bits: int) -> Array:
-    """Each text's bin in each table: `bits` minima of its hashed words, mixed."""
-    bins = np.empty((starts.size - 1, functions.size // bits), np.uint64)
-    minima = np.empty(functions.size, np.uint32)
+def _compute_min_hashes(starts: Array, words: Array, multipliers: Array, hash_count: int) -> Array:
+    """Return each text's bin in each table, by MinHash.
+
+    Each multiplier hashes the text's words, and a bin mixes the minima of `hash_count` of those.
+    """
+    bins = np.empty((starts.size - 1, multipliers.size // hash_count), np.uint64)
+    minima = np.empty(multipliers.size, np.uint32)
     for row in range(starts.size - 1):
-        for index in range(functions.size):
+        for index in range(multipliers.size):
             minima[index] = 0xFFFFFFFF
-        for at in range(starts[row], starts[row + 1]):
-            word = np.uint32(words[at] >> np.uint64(8)) | np.uint32(1)
-            for index in range(functions.size):
-                minima[index] = min(minima[index], np.uint32(word * functions[index]))
+        for entry in range(starts[row], starts[row + 1]):
+            word = np.uint32(words[entry] >> np.uint64(8)) | np.uint32(1)
+            for index in range(multipliers.size):
+                minima[index] = min(minima[index], np.uint32(word * multipliers[index]))
         for table in range(bins.shape[1]):
             mixed = np.uint64(0)
-            for index in range(table * bits, (table + 1) * bits):
+            for index in range(table * hash_count, (table + 1) * hash_count):
                 mixed = scramble(mixed + np.uint64(minima[index]))
             bins[row, table] = mixed
     return bins
 
 
 @kernel
-def leaders(points: Flat, metric: int, least: float, bins: Array, heavy: int) -> Array:
-    """For each point in turn, an earlier leader that it is similar to; or itself, a new leader.
+def _find_leaders(
+    points: FlatPoints, metric: int, min_closeness: float, bins: Array, max_heavy: int
+) -> Array:
+    """Return, for each point in turn, an earlier leader that it is similar to, or else itself.
 
-    The first `heavy` leaders are always tried, in order. Others are tried if they share a bin.
+    The first `max_heavy` leaders are always tried, in order. Others are tried if they share a bin.
+    `bins` has the shape (points, tables).
     """
     count, tables = bins.shape
-    outlines = _outlines(points[0], points[1], least)
-    room = 16
-    while room < 2 * count * tables:
-        room *= 2
-    # Chains of the leaders in each bin. Link n stands for leader n // tables in table n % tables.
-    heads, links = np.empty(room, np.int32), np.empty(count * tables, np.int32)
-    for slot in range(room):
+    signatures = _build_signatures(points.starts, points.words, min_closeness)
+    # The leaders in each bin form a chain, which starts in a slot of `heads` and goes on through
+    # `next_links` until -1. Link n stands for leader n // tables in table n % tables.
+    slot_count = 16
+    while slot_count < 2 * count * tables:
+        slot_count *= 2
+    slot_mask = np.uint64(slot_count - 1)
+    heads = np.empty(slot_count, np.int32)
+    for slot in range(slot_count):
         heads[slot] = -1
-    owners, tried = np.empty(count, np.int32), np.empty(count, np.int32)
-    first, firsts, mask = np.empty(heavy, np.int64), 0, np.uint64(room - 1)
+    next_links = np.empty(count * tables, np.int32)
+    heavy_leaders = np.empty(max_heavy, np.int64)
+    heavy_count = 0
+    # For each leader, the last row that tried it, so that no other table compares them again.
+    last_tried_by = np.empty(count, np.int32)
+    leaders = np.empty(count, np.int32)
+
     for row in range(count):
-        owner: Any = row
-        tried[row] = -1
-        for index in range(firsts):
-            other = first[index]
-            if (metric != WORDS or _may_match(outlines, np.uint64(row), np.uint64(other))) and (
-                _matches(points, metric, least, row, other)
-            ):
-                owner = other
+        leader: Any = row
+        last_tried_by[row] = -1
+        for index in range(heavy_count):
+            other = heavy_leaders[index]
+            if metric == _WORDS and not _can_match(signatures, np.uint64(row), np.uint64(other)):
+                continue
+            if _is_similar(points, metric, min_closeness, row, other):
+                leader = other
                 break
         table = 0
-        while owner == row and table < tables:
-            link = heads[(bins[row, table] + np.uint64(table)) & mask]
-            while link >= 0 and owner == row:
+        while leader == row and table < tables:
+            link = heads[(bins[row, table] + np.uint64(table)) & slot_mask]
+            while link >= 0 and leader == row:
                 other = np.int64(np.uint32(link) // np.uint32(tables))
                 if (
-                    tried[other] != row
-                    and (metric != WORDS or _may_match(outlines, np.uint64(row), np.uint64(other)))
-                    and _matches(points, metric, least, row, other)
+                    last_tried_by[other] != row
+                    and (
+                        metric != _WORDS or _can_match(signatures, np.uint64(row), np.uint64(other))
+                    )
+                    and _is_similar(points, metric, min_closeness, row, other)
                 ):
-                    owner = other
-                tried[other], link = row, links[link]
+                    leader = other
+                last_tried_by[other] = row
+                link = next_links[link]
             table += 1
-        owners[row] = owner
-        if owner == row and firsts < heavy:
-            first[firsts] = row
-            firsts += 1
-        elif owner == row:
+        leaders[row] = leader
+        if leader == row and heavy_count < max_heavy:
+            heavy_leaders[heavy_count] = row
+            heavy_count += 1
+        elif leader == row:
             for table in range(tables):
-                head = (bins[row, table] + np.uint64(table)) & mask
-                links[row * tables + table], heads[head] = heads[head], row * tables + table
-    return owners
+                head = (bins[row, table] + np.uint64(table)) & slot_mask
+                next_links[row * tables + table] = heads[head]
+                heads[head] = row * tables + table
+    return leaders
 
 
 @kernel
-def neighbours(
-    points: Flat, metric: int, least: float, centres: int, weights: Array
+def _match_centres(
+    points: FlatPoints, metric: int, min_closeness: float, centre_count: int, weights: Array
 ) -> tuple[Array, Array]:
-    """Compare the first `centres` points with all the others, without hashing.
+    """Compare the first `centre_count` points with all the others, which have these weights.
 
-    Gives each other point's first similar centre, or -1, and the weight similar to each centre.
+    Return each other point's first similar centre or -1, and the weight similar to each centre.
     """
-    outlines = _outlines(points[0], points[1], least)
-    firsts, sums = np.empty(weights.size, np.int32), np.empty(centres, weights.dtype)
-    for centre in range(centres):
+    signatures = _build_signatures(points.starts, points.words, min_closeness)
+    first_matches = np.empty(weights.size, np.int32)
+    sums = np.empty(centre_count, weights.dtype)
+    for centre in range(centre_count):
         sums[centre] = 0
     for index in range(weights.size):
-        row, first = centres + index, -1
-        for centre in range(centres):
-            if (metric != WORDS or _may_match(outlines, np.uint64(row), np.uint64(centre))) and (
-                _matches(points, metric, least, row, centre)
-            ):
+        row = centre_count + index
+        first_match = -1
+        for centre in range(centre_count):
+            if metric == _WORDS and not _can_match(signatures, np.uint64(row), np.uint64(centre)):
+                continue
+            if _is_similar(points, metric, min_closeness, row, centre):
                 sums[centre] += weights[index]
-                first = centre if first < 0 else first
-        firsts[index] = first
-    return firsts, sums
-
-
-_LISTS = (pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray)
-_NO_TEXTS = as_readonly(np.zeros(1, np.int64)), as_readonly(np.empty(0, np.uint64))
-_NO_VECTORS = as_readonly(np.empty((0, 0)))
-# Sums of squares of larger coordinates could overflow.
-LARGEST = 1e150
-
-
-class Points(NamedTuple):
-    # What the user gave: a column of texts, or a matrix with a vector in each row.
-    given: Any
-    # The same for rows. For counters, the centre of each cluster in the same form.
-    centres: Any
-    # The centres as lists of distinct word hashes, or as vectors, of unit length under the cosine.
-    compared: Any
-
-    @classmethod
-    def of(cls, items: Column, cosine: bool, masks: bool = False) -> tuple["Points", Array, Array]:
-        """The points, which rows are missing, and which have no direction to compare."""
-        given = _given(items)
-        if isinstance(given, pa.Array):
-            missing = to_mask(given.is_null())
-            if not cosine and not missing.all():
-                raise InputError("texts are compared by similarity; radius is for vectors")
-            starts, keys = split_words(masked(given) if masks else given).deduplicate()
-            words = pa.LargeListArray.from_arrays(starts, pa.array(keys.hashes))
-            return cls(given, given, words), missing, (np.diff(starts) == 0) & ~missing
-        if masks and len(given):
-            raise InputError("mask is for texts, and these are vectors")
-        missing = np.isnan(given).any(axis=1)
-        largest = np.abs(given).max(axis=1, initial=0)
-        if (largest > LARGEST).any():
-            raise InputError(f"a coordinate is infinite or beyond {LARGEST:g}")
-        if not cosine:
-            return cls(given, given, given), missing, np.zeros(len(given), bool)
-        with np.errstate(invalid="ignore"):
-            scaled = given / largest[:, None]
-            scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
-        return cls(given, given, scaled), missing, largest == 0
-
-    @property
-    def size(self) -> int:
-        return len(self.given)
-
-    @property
-    def are_texts(self) -> bool:
-        return isinstance(self.given, pa.Array)
-
-    @property
-    def kind(self) -> str:
-        return "texts" if self.are_texts else f"vectors of length {self.given.shape[1]}"
-
-    def take(self, rows: Array) -> "Points":
-        axis = {} if self.are_texts else {"axis": 0}
-        given = self.given.take(rows, **axis)
-        centres = given if self.centres is self.given else self.centres.take(rows, **axis)
-        return Points(given, centres, self.compared.take(rows, **axis))
-
-    def then(self, other: "Points") -> "Points":
-        if not self.size or not other.size:
-            return self if self.size else other
-        if self.kind != other.kind:
-            raise InputError(f"cannot compare {other.kind} with {self.kind}")
-        join = pa.concat_arrays if self.are_texts else np.concatenate
-        return Points(*(join(pair) for pair in zip(self, other, strict=True)))
-
-    def flat(self) -> Flat:
-        """The form that kernels take."""
-        if not self.are_texts:
-            return *_NO_TEXTS, as_readonly(self.compared)
-        words = self.compared
-        return (
-            as_readonly(words.offsets.to_numpy()),
-            as_readonly(words.values.to_numpy()),
-            _NO_VECTORS,
-        )
-
-    def __deepcopy__(self, memo: Any) -> "Points":
-        return self
-
-
-def _given(items: Column) -> Any:
-    """An Arrow column of texts, or a matrix with NaN in its missing rows."""
-    if isinstance(items, Keys):
-        items = items.to_arrow_or_list()
-    if isinstance(items, pa.RecordBatch | pa.Table):
-        columns = [np.asarray(to_plain_array(column)) for column in items.columns]
-        return _given(items.column(0)) if len(columns) == 1 else _matrix(np.column_stack(columns))
-    if isinstance(items, pa.Array | pa.ChunkedArray):
-        items = to_plain_array(items)
-        return _of_lists(items) if isinstance(items, _LISTS) else as_texts(items)
-    if getattr(items, "ndim", 1) == 2:
-        return _matrix(items)
-    if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
-        raise InputError(f"expected a column of texts or vectors, not one {type(items).__name__}")
-    rows = list(items)
-    if not any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, rows))):
-        return as_texts(rows)
-    try:
-        return _of_lists(pa.array(rows, pa.large_list(pa.float64()), from_pandas=True))
-    except (pa.ArrowException, OverflowError, TypeError):
-        raise InputError("expected all texts, or all lists of numbers") from None
-
-
-def _of_lists(column: pa.Array) -> Array:
-    lengths = np.asarray(pc.list_value_length(column).fill_null(0))
-    found = np.unique(lengths[lengths > 0])
-    if len(found) > 1:
-        raise InputError(f"vectors must be equally long, not {found[0]} and {found[-1]}")
-    matrix = np.full((len(column), found[0] if len(found) else 1), np.nan)
-    if len(found):
-        matrix[lengths > 0] = _matrix(np.asarray(column.flatten()).reshape(-1, found[0]))
-    return matrix
-
-
-def _matrix(values: Any) -> Array:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or array.ndim != 2 or not array.shape[1]:
-        raise InputError("vectors must be dense rows of one or more numbers")
-    return array.astype(np.float64, copy=False)
-
-
-# The chance that two points, only just similar, share a bin in no table.
-MISS = 0.05
-# The leaders that every point is compared with, so that no bin can split their clusters.
-HEAVY = 128
-# The width of a bin along a random line, in radii (Datar, Immorlica, Indyk and Mirrokni).
-_WIDTHS = {"l1": 8.0, "l2": 4.0}
-_MOST_BITS = 24
-_METRICS = {"cosine": COSINE, "l1": L1, "l2": L2}
-
-
-Metric = Literal["cosine", "l1", "l2"]
-
-
-@dataclasses.dataclass(frozen=True)
-class Space:
-    metric: str
-    # The least cosine, or the greatest distance, of two similar points.
-    limit: float
-    seed: int
-    masks: bool = False
-
-    @classmethod
-    def of(cls, similarity: Any, radius: Any, metric: Any, seed: Any, mask: Any = False) -> "Space":
-        check_not_both(similarity=similarity, radius=radius)
-        default = "cosine" if radius is None else "l2"
-        metric = check_choice("metric", default if metric is None else metric, get_args(Metric))
-        if (metric == "cosine") != (radius is None):
-            raise ParameterError("the cosine takes a similarity, and l1 and l2 take a radius")
-        if check_flag("mask", mask) and radius is not None:
-            raise ParameterError("mask is for texts, and radius for vectors")
-        if radius is None:
-            least = check_share(
-                "similarity", 0.8 if similarity is None else similarity, allow_one=True
-            )
-            return cls(metric, least, check_seed(seed), mask)
-        try:
-            limit = float(radius)
-        except (TypeError, ValueError):
-            limit = math.nan
-        if isinstance(radius, bool) or not 1 / LARGEST < limit < LARGEST:
-            raise ParameterError(f"radius must be a distance above 0, not {radius!r}")
-        return cls(metric, limit, check_seed(seed))
-
-    def read(self, items: Column) -> tuple[Points, Array, Array]:
-        return Points.of(items, self.metric == "cosine", self.masks)
-
-    def shape(self, texts: bool) -> tuple[int, int]:
-        """Bits and tables: the finest bins for which few tables keep the chance of a miss low."""
-        agree, most = self._agreement(texts), 12 if texts else 24
-
-        def tables(bits: int) -> int:
-            return math.ceil(math.log(MISS) / math.log1p(-min(max(agree**bits, 1e-9), 0.999)))
-
-        # Under three bits, bins are so crowded that more tables are the smaller cost.
-        fitting = [b for b in range(1, _MOST_BITS + 1) if tables(b) <= (most if b > 2 else 32)]
-        bits = max(fitting, default=0)
-        # With no bits there is one bin, and every pair is compared.
-        return bits, tables(bits) if bits else 1
-
-    def _agreement(self, texts: bool) -> float:
-        """The least chance that one bit is the same for two similar points."""
-        if self.metric == "cosine":
-            # A cosine of s between sets means a Jaccard index of s squared or more.
-            return self.limit**2 if texts else 1 - math.acos(self.limit) / math.pi
-        width = _WIDTHS[self.metric]
-        if self.metric == "l1":
-            return (2 * math.atan(width) - math.log1p(width**2) / width) / math.pi
-        spill = math.sqrt(2 / math.pi) / width * (1 - math.exp(-(width**2) / 2))
-        return math.erf(width / math.sqrt(2)) - spill
-
-    def owners(self, points: Points, round: int | None) -> Array:
-        """Each point's leader. Each round hashes afresh; None compares with the heavy only."""
-        bins = np.empty((points.size, 0), np.uint64) if round is None else self.bins(points, round)
-        return leaders(points.flat(), *self._test(points), bins, HEAVY)
-
-    def neighbours(self, centres: Points, points: Points, weights: Array) -> tuple[Array, Array]:
-        """Each point's first similar centre or -1, and the weight similar to each centre."""
-        both = centres.then(points)
-        return neighbours(both.flat(), *self._test(both), centres.size, as_readonly(weights))
-
-    @property
-    def least(self) -> float:
-        """The least closeness of similar points. Rounding must not part those at the limit."""
-        return self.limit - 1e-12 if self.metric == "cosine" else -self.limit * (1 + 1e-12)
-
-    def _test(self, points: Points) -> tuple[int, float]:
-        return WORDS if points.are_texts else _METRICS[self.metric], self.least
-
-    def bins(self, points: Points, round: int) -> Array:
-        bits, tables = self.shape(points.are_texts)
-        if not bits:
-            return np.zeros((points.size, 1), np.uint64)
-        starts, words, matrix = points.flat()
-        functions = derive_multipliers(self.seed, bits * tables, round)
-        if points.are_texts:
-            return min_hashes(starts, words, functions.astype(np.uint32), bits)
-        lines, shifts = _lines(self.seed, round, matrix.shape[1], bits * tables, self.metric)
-        along = matrix @ lines
-        if self.metric == "cosine":
-            cells = (along > 0).astype(np.uint64)
-        else:
-            # The floats' own bits name a cell, as an integer might overflow.
-            cells = np.floor(along / (_WIDTHS[self.metric] * self.limit) + shifts).view(np.uint64)
-            cells ^= cells >> np.uint64(32)
-        mixed = (cells * functions).reshape(points.size, tables, bits).sum(axis=2, dtype=np.uint64)
-        return np.asarray(mixed ^ (mixed >> np.uint64(32)))
-
-
-@functools.lru_cache(maxsize=8)
-def _lines(seed: int, round: int, length: int, count: int, metric: str) -> tuple[Array, Array]:
-    """Random lines to project on. No bin is stored, so these may differ between releases."""
-    random = np.random.default_rng([seed, round])
-    draw = random.standard_cauchy if metric == "l1" else random.standard_normal
-    return draw((length, count)), random.random(count)
+                if first_match < 0:
+                    first_match = centre
+        first_matches[index] = first_match
+    return first_matches, sums

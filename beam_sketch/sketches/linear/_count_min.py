@@ -1,4 +1,8 @@
-"""Count-Min (Cormode and Muthukrishnan)."""
+"""`CountMin`: the Count-Min sketch (Cormode and Muthukrishnan).
+
+Each row of the table has its own hash function, which picks the one counter there that a key is
+added to. Other keys can only raise that counter, so a key's least counter is its best estimate.
+"""
 
 import math
 from typing import Self
@@ -20,22 +24,8 @@ from beam_sketch.sketches.shared._answers import (
 )
 from beam_sketch.sketches.shared._counting import ExactCounts
 
-_BLOCK = 2048
-
-
-@kernel
-def _add(table: Array, functions: Array, hashes: Array, weights: Array) -> None:
-    depth, width = table.shape
-    for start in range(0, hashes.size, _BLOCK):
-        block = hashes[start : start + _BLOCK]
-        for function in range(depth):
-            counters, multiplier = table[function], functions[function]
-            if weights.size:
-                for row in range(block.size):
-                    counters[to_bucket(block[row], multiplier, width)] += weights[start + row]
-            else:
-                for row in range(block.size):
-                    counters[to_bucket(block[row], multiplier, width)] += 1
+# The kernel takes so many keys at a time, so that they stay in the cache for all rows of the table.
+_KERNEL_BATCH = 2048
 
 
 @public()
@@ -74,11 +64,11 @@ class CountMin(LinearSketch, kind="count_min"):
         check_not_both(width=width, epsilon=epsilon)
         check_not_both(depth=depth, delta=delta)
         if width is None:
-            width = math.ceil(
-                math.e / check_share("epsilon", 0.001 if epsilon is None else epsilon)
-            )
+            epsilon = check_share("epsilon", 0.001 if epsilon is None else epsilon)
+            width = math.ceil(math.e / epsilon)
         if depth is None:
-            depth = math.ceil(-math.log(check_share("delta", 0.01 if delta is None else delta)))
+            delta = check_share("delta", 0.01 if delta is None else delta)
+            depth = math.ceil(-math.log(delta))
         super().__init__(width, depth, seed)
 
     @property
@@ -90,44 +80,49 @@ class CountMin(LinearSketch, kind="count_min"):
         """
         if isinstance(self._counts, ExactCounts):
             return 0.0
-        weight = 3 * self._magnitude if self._is_overdrawn else max(self.total, 0)
+        weight = 3 * self._magnitude if self._has_negative_counts() else max(self.total, 0)
         return math.e * weight / self._width
 
     @estimate_query
     def estimate(self, items: Column) -> Array:
-        """The estimated count of each item, which is the least of its counters.
+        """Return the estimated count of each item, which is the least of its counters.
 
         Once deletions have made any counter negative, it is their median, and may be too low.
 
         Args:
           items: A column of keys, for an array of counts; or one key, for one count.
         """
-        counters = self._counters(Keys.from_column(items))
-        if self._is_overdrawn:
+        counters = self._look_up_counters(Keys.from_column(items))
+        if self._has_negative_counts():
             return np.asarray(np.sort(counters, axis=0)[(len(counters) - 1) // 2])
         return np.asarray(counters.min(axis=0))
 
     @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
-        """The lower and the upper bounds on the items' counts, even where counts are negative.
+        """Return lower and upper bounds on the items' counts, even where counts are negative.
 
         Each bound holds with probability `1 - exp(-depth)`.
 
         Args:
           items: A column of keys, for two arrays; or one key, for two numbers.
         """
-        counters = self._counters(Keys.from_column(items))
-        least = counters.min(axis=0)
+        counters = self._look_up_counters(Keys.from_column(items))
+        smallest = counters.min(axis=0)
         if isinstance(self._counts, ExactCounts):
-            return least, least.copy()
-        over, under = (math.e * weight / self._width for weight in (self._added, self._removed))
+            return smallest, smallest.copy()
+        # How much the other keys' insertions may have raised a counter, and deletions lowered it.
+        excess = math.e * self._added / self._width
+        shortfall = math.e * self._removed / self._width
         if counters.dtype.kind == "i":
-            over, under = int(min(over, self._added)), int(min(under, self._removed))
-        lower = np.maximum(least - over, -self._removed)
-        return lower, np.minimum(counters.max(axis=0) + under, self._added) if under else least
+            excess = int(min(excess, self._added))
+            shortfall = int(min(shortfall, self._removed))
+        lower = np.maximum(smallest - excess, -self._removed)
+        if not shortfall:
+            return lower, smallest
+        return lower, np.minimum(counters.max(axis=0) + shortfall, self._added)
 
     def inner_product(self, other: Self) -> Estimate:
-        """The size of the join of two streams: the sum over keys of one count times the other.
+        """Return the size of two streams' join: the sum over keys of one count times the other.
 
         It is never too low, and with probability `1 - delta` it is at most `epsilon` times the
         product of the totals too high. No key's count may be negative.
@@ -136,35 +131,53 @@ class CountMin(LinearSketch, kind="count_min"):
           other: A `CountMin` of the other stream, with equal `parameters`.
         """
         require_alike(self, other, "multiply")
-        if (exact := self._exact_product(other)) is not None:
+        if (exact := self._multiply_exactly(other)) is not None:
             return make_exact_estimate(exact)
-        if self._is_overdrawn or other._is_overdrawn:
+        if self._has_negative_counts() or other._has_negative_counts():
             raise InputError("some keys' counts are negative; use AMS for their inner product")
-        least = float(self._row_products(other).min())
-        slack = math.e * self.total * other.total / self._width
-        return Estimate(least, max(least - slack, 0), least)
+        estimate = float(self._multiply_rows(other).min())
+        error = math.e * self.total * other.total / self._width
+        return Estimate(estimate, max(estimate - error, 0), estimate)
 
-    @property
-    def _is_overdrawn(self) -> bool:
-        """Whether a counter proves that some key's count is negative, rounding aside."""
+    def _has_negative_counts(self) -> bool:
+        """Return whether a counter proves that some key's count is negative, rounding aside."""
         if not self._removed:
             return False
         counters = self._counts.counts if isinstance(self._counts, ExactCounts) else self._counts
         rounding = 0 if counters.dtype.kind == "i" else 1e-12 * self._magnitude
         return bool(counters.min(initial=0) < -rounding)
 
-    def _counters(self, keys: Keys) -> Array:
-        """Each key's counter in each row."""
+    def _look_up_counters(self, keys: Keys) -> Array:
+        """Return the keys' counters in the shape (depth, keys), or (1, keys) while exact."""
         if isinstance(self._counts, ExactCounts):
             counters = self._counts.look_up(keys.hashes)[np.newaxis]
         else:
-            columns = assign_buckets(
-                keys.hashes, derive_multipliers(self._seed, self._depth), self._width
-            )
+            multipliers = derive_multipliers(self._seed, self._depth)
+            columns = assign_buckets(keys.hashes, multipliers, self._width)
             counters = np.take_along_axis(self._counts, columns, axis=1)
         if (missing := keys.find_missing()) is not None:
             counters[:, missing] = 0
         return counters
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
-        _add(table, derive_multipliers(self._seed, self._depth), hashes, weights)
+        _add_to_table(table, derive_multipliers(self._seed, self._depth), hashes, weights)
+
+
+@kernel
+def _add_to_table(table: Array, multipliers: Array, hashes: Array, weights: Array) -> None:
+    """Add each key's weight to one counter in each row of the table, picked by its multiplier.
+
+    `weights` is empty if all of them are one.
+    """
+    depth, width = table.shape
+    for start in range(0, hashes.size, _KERNEL_BATCH):
+        batch = hashes[start : start + _KERNEL_BATCH]
+        for table_row in range(depth):
+            counters = table[table_row]
+            multiplier = multipliers[table_row]
+            if weights.size:
+                for key in range(batch.size):
+                    counters[to_bucket(batch[key], multiplier, width)] += weights[start + key]
+            else:
+                for key in range(batch.size):
+                    counters[to_bucket(batch[key], multiplier, width)] += 1

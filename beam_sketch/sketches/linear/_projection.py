@@ -1,4 +1,8 @@
-"""A Johnson-Lindenstrauss projection by random signs (Achlioptas)."""
+"""`RandomProjection`: a Johnson-Lindenstrauss projection by random signs (Achlioptas).
+
+Each key has a random sign for each dimension, and its weight is added to every dimension with that
+sign. The signs are the bits of the key's hash, scrambled with one *salt* for every 64 dimensions.
+"""
 
 import math
 from typing import Any, Self
@@ -6,34 +10,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from beam_sketch.core._arrow import from_numbers
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._exports import public
 from beam_sketch.core._kernel import Array, as_readonly, kernel
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, sum_by_code
 from beam_sketch.core._murmur import derive_words, scramble
-from beam_sketch.core._parameters import check_integer, check_not_both, check_share
+from beam_sketch.core._parameters import check_fits, check_integer, check_not_both, check_share
+from beam_sketch.core._results import KeyLists, ResultTable
 from beam_sketch.sketches.linear._linear_sketch import LinearSketch, require_alike
 from beam_sketch.sketches.shared._answers import Estimate, make_exact_estimate
+from beam_sketch.sketches.shared._counting import GroupedCounts
 
-_BLOCK_SIGNS = 2**20
-_DELTA = 0.01
-
-
-@kernel
-def _signs(hashes: Array, salts: Array) -> Array:
-    signs = np.empty((hashes.size, 64 * salts.size), np.int8)
-    for row in range(hashes.size):
-        for part in range(salts.size):
-            word = scramble(hashes[row] ^ salts[part])
-            for bit in range(64):
-                low = np.int8((word >> np.uint64(bit)) & np.uint64(1))
-                signs[row, 64 * part + bit] = 1 - 2 * low
-    return signs
-
-
-def _dimensions(epsilon: float, delta: float) -> float:
-    return math.log(2 / delta) / (epsilon**2 / 4 - epsilon**3 / 6)
+# The most signs that are held in memory at a time.
+_MAX_SIGNS = 2**20
+_DEFAULT_DELTA = 0.01
+_SALT_STREAM = 0x4A4C
 
 
 @public()
@@ -71,20 +64,20 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         check_not_both(dimensions=dimensions, delta=delta)
         if dimensions is None:
             epsilon = max(check_share("epsilon", 0.2 if epsilon is None else epsilon), 1e-9)
-            delta = check_share("delta", _DELTA if delta is None else delta)
-            dimensions = math.ceil(_dimensions(epsilon, delta))
-        super().__init__(check_integer("dimensions", dimensions, most=2**24), 1, seed)
+            delta = check_share("delta", _DEFAULT_DELTA if delta is None else delta)
+            dimensions = math.ceil(_compute_dimensions(epsilon, delta))
+        super().__init__(check_integer("dimensions", dimensions, 1, 2**24), 1, seed)
 
     @property
     def parameters(self) -> dict[str, Any]:
         return {"dimensions": self._width, "seed": self._seed}
 
     def vector(self) -> Array:
-        """The short vector that stands for the counts of all rows added so far."""
-        return np.asarray(self._table(np.float64)[0] / math.sqrt(self._width))
+        """Return the short vector that stands for the counts of all rows added so far."""
+        return np.asarray(self._as_table(np.float64)[0] / math.sqrt(self._width))
 
     def project(self, vectors: ArrayLike) -> Array:
-        """The short form of some vectors. The sketch itself is not changed.
+        """Return the short form of some vectors. The sketch itself is not changed.
 
         Args:
           vectors: One vector of finite numbers, or a matrix with one in each row. Coordinate `i` is
@@ -92,45 +85,103 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         """
         try:
             matrix = np.asarray(vectors)
-            matrix = (np.stack(list(matrix)) if matrix.dtype == object else matrix).astype(float)
+            if matrix.dtype == object:
+                matrix = np.stack(list(matrix))
+            matrix = matrix.astype(float)
         except (TypeError, ValueError):
             raise InputError("vectors must be equally long lists of numbers") from None
         if matrix.ndim not in (1, 2) or not np.isfinite(matrix).all():
             raise InputError("vectors must be one vector or a matrix, of finite numbers")
         hashes = Keys.from_column(np.arange(matrix.shape[-1])).hashes
-        return np.asarray(self._times_signs(matrix, hashes) / math.sqrt(self._width))
+        return np.asarray(self._multiply_by_signs(matrix, hashes) / math.sqrt(self._width))
 
     def distance(self, other: Self) -> Estimate:
-        """The Euclidean (L2) distance between two streams' counts, with bounds that hold at 99%.
+        """Return the Euclidean (L2) distance between two streams' counts, with bounds at 99%.
 
         Args:
           other: A `RandomProjection` of the other stream, with equal `parameters`.
         """
         require_alike(self, other, "compare")
         difference = self.copy().subtract(other)
-        if (exact := difference._exact_product(difference)) is not None:
+        if (exact := difference._multiply_exactly(difference)) is not None:
             return make_exact_estimate(math.sqrt(exact))
-        length, most = float(np.linalg.norm(difference.vector())), float(difference._magnitude)
-        steps = np.geomspace(1e-4, 0.999, 2000).tolist()
-        error = next((e for e in steps if _dimensions(e, _DELTA) <= self._width), None)
+        length = float(np.linalg.norm(difference.vector()))
+        error = _find_epsilon(self._width)
         if error is None:
-            return Estimate(length, 0, most)
+            return Estimate(length, 0, float(difference._magnitude))
         return Estimate(length, length / math.sqrt(1 + error), length / math.sqrt(1 - error))
 
-    @property
-    def _salts(self) -> Array:
-        return derive_words(self._seed, -(-self._width // 64), 0x4A4C)
+    def _derive_salts(self) -> Array:
+        return derive_words(self._seed, math.ceil(self._width / 64), _SALT_STREAM)
 
-    def _times_signs(self, matrix: Array, hashes: Array) -> Array:
-        result = np.zeros((*matrix.shape[:-1], self._width), matrix.dtype)
-        step = max(_BLOCK_SIGNS // self._width, 1)
+    def _multiply_by_signs(self, matrix: Array, hashes: Array) -> Array:
+        """Project a vector, or each row of a matrix, whose coordinates have these key hashes."""
+        projected = np.zeros((*matrix.shape[:-1], self._width), matrix.dtype)
+        salts = self._derive_salts()
+        step = max(_MAX_SIGNS // self._width, 1)
         for start in range(0, len(hashes), step):
-            signs = _signs(as_readonly(hashes[start : start + step]), self._salts)[:, : self._width]
+            signs = _draw_signs(as_readonly(hashes[start : start + step]), salts)[:, : self._width]
             part = matrix[..., start : start + step]
             # Only floats have a fast matrix product.
-            result += part @ signs if part.dtype.kind == "f" else np.einsum("i,ij", part, signs)
-        return result
+            projected += part @ signs if part.dtype.kind == "f" else np.einsum("i,ij", part, signs)
+        return projected
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
-        codes, firsts = factorize(hashes)
-        table[0] += self._times_signs(sum_by_code(codes, weights, len(firsts)), hashes[firsts])
+        codes, first_rows = factorize(hashes)
+        counts = sum_by_code(codes, weights, len(first_rows))
+        table[0] += self._multiply_by_signs(counts, hashes[first_rows])
+
+
+def list_vectors_per_group(empty: RandomProjection, counts: GroupedCounts) -> ResultTable:
+    """List what `RandomProjection.vector` would return for each of many small groups."""
+    group_count = len(counts.sizes)
+    width = empty._width
+    check_fits(32 * group_count * width, f"vectors for {group_count:,} groups")
+    salts = empty._derive_salts()
+    vectors = np.zeros((group_count, 64 * len(salts)))
+    weights = as_readonly(counts.counts.astype(float))
+    _project_runs(as_readonly(counts.starts), counts.keys.hashes, weights, salts, vectors)
+    coordinates = Keys(from_numbers((vectors[:, :width] / math.sqrt(width)).ravel()))
+    lists = KeyLists(np.arange(group_count + 1) * width, coordinates)
+    return ResultTable.from_groups(np.arange(group_count), {"vector": lists})
+
+
+def _compute_dimensions(epsilon: float, delta: float) -> float:
+    """Return the dimensions that keep a squared distance within `1 ± epsilon`, but for `delta`."""
+    return math.log(2 / delta) / (epsilon**2 / 4 - epsilon**3 / 6)
+
+
+def _find_epsilon(dimensions: int) -> float | None:
+    """Return about the least error that these dimensions guarantee at 99%, or None if over 1."""
+    epsilons: list[float] = np.geomspace(1e-4, 0.999, 2000).tolist()
+    for epsilon in epsilons:
+        if _compute_dimensions(epsilon, _DEFAULT_DELTA) <= dimensions:
+            return epsilon
+    return None
+
+
+@kernel
+def _draw_signs(hashes: Array, salts: Array) -> Array:
+    """Return a row for each key, with 64 signs for each salt."""
+    signs = np.empty((hashes.size, 64 * salts.size), np.int8)
+    for key in range(hashes.size):
+        for part in range(salts.size):
+            word = scramble(hashes[key] ^ salts[part])
+            for bit in range(64):
+                is_negative = np.int8((word >> np.uint64(bit)) & np.uint64(1))
+                signs[key, 64 * part + bit] = 1 - 2 * is_negative
+    return signs
+
+
+@kernel
+def _project_runs(
+    starts: Array, hashes: Array, counts: Array, salts: Array, vectors: Array
+) -> None:
+    """Add each key's count to its run's row of `vectors`, with the signs of `_draw_signs`."""
+    for run in range(starts.size - 1):
+        for key in range(starts[run], starts[run + 1]):
+            for part in range(salts.size):
+                word = scramble(hashes[key] ^ salts[part])
+                sums = vectors[run, 64 * part :]
+                for bit in range(64):
+                    sums[bit] += -counts[key] if (word >> np.uint64(bit)) & 1 else counts[key]

@@ -1,7 +1,9 @@
-"""Count Sketch (Charikar, Chen and Farach-Colton) and AMS (Alon, Matias and Szegedy).
+"""`CountSketch` (Charikar, Chen and Farach-Colton) and `AMS` (Alon, Matias and Szegedy).
 
-Both are one table: each row sends a key to a bucket with a sign, so an update costs `depth`
-additions. A random cubic modulo 2**61 - 1 gives both, which makes them 4-wise independent.
+Both are the same table. Each row adds a key's weight to one bucket with a sign, so that other keys
+cancel on average, and an update costs `depth` additions. An answer is the median of the rows'.
+A random cubic polynomial modulo 2**61 - 1 gives both bucket and sign, which makes them 4-wise
+independent.
 """
 
 import functools
@@ -29,75 +31,20 @@ from beam_sketch.sketches.shared._counting import (
     reduce_mod_prime,
 )
 
-_BLOCK = 1024
-# By Chebyshev, one row in this many errs by more than the square root of it in standard errors.
+# The kernel takes so many keys at a time, so that their powers stay in the cache.
+_KERNEL_BATCH = 1024
+# By Chebyshev, at most one row in this many errs by over `sqrt(_ODDS)` standard errors.
 _ODDS = 8
-
-
-@functools.lru_cache(maxsize=256)
-def draw_cubics(seed: int, count: int, stream: int = 0) -> Array:
-    """The coefficients of `count` random cubics."""
-    words = derive_words(seed, 4 * count, 0x43554249 + stream)
-    return as_readonly((words % np.uint64(PRIME)).reshape(count, 4))
-
-
-@inline_kernel
-def _powers(key: Any) -> tuple[Any, Any, Any]:
-    first = reduce_mod_prime(key)
-    second = reduce_mod_prime(multiply_mod_prime(first, first))
-    return first, second, reduce_mod_prime(multiply_mod_prime(second, first))
-
-
-@inline_kernel
-def _place(cubic: Any, first: Any, second: Any, third: Any, width: int) -> tuple[Any, int]:
-    terms = (
-        multiply_mod_prime(cubic[1], first)
-        + multiply_mod_prime(cubic[2], second)
-        + multiply_mod_prime(cubic[3], third)
-    )
-    value = reduce_mod_prime(cubic[0] + terms)
-    column = ((value >> np.uint64(29)) * np.uint64(width)) >> np.uint64(32)
-    return column, 1 - 2 * int(np.int64(value & np.uint64(1)))
-
-
-@kernel
-def _add(table: Array, functions: Array, hashes: Array, weights: Array) -> None:
-    depth, width = table.shape
-    powers = np.empty((_BLOCK, 3), np.uint64)
-    for start in range(0, hashes.size, _BLOCK):
-        size = min(_BLOCK, hashes.size - start)
-        for row in range(size):
-            powers[row, 0], powers[row, 1], powers[row, 2] = _powers(hashes[start + row])
-        for function in range(depth):
-            counters, terms = table[function], functions[function]
-            cubic = terms[0], terms[1], terms[2], terms[3]
-            for row in range(size):
-                column, sign = _place(cubic, powers[row, 0], powers[row, 1], powers[row, 2], width)
-                counters[column] += sign * (weights[start + row] if weights.size else 1)
-
-
-@kernel
-def hash_to_buckets(hashes: Array, functions: Array, width: int) -> tuple[Array, Array]:
-    """Each key's bucket and sign, one row a function."""
-    columns = np.empty((len(functions), hashes.size), np.int32)
-    signs = np.empty(columns.shape, np.int8)
-    for row in range(hashes.size):
-        first, second, third = _powers(hashes[row])
-        for at in range(len(functions)):
-            columns[at, row], signs[at, row] = _place(functions[at], first, second, third, width)
-    return columns, signs
-
-
-def median_failure(depth: int) -> float:
-    """The chance that half the rows or more err, when each does once in `_ODDS` times."""
-    bad = range((depth + 1) // 2, depth + 1)
-    ways: int = sum(math.comb(depth, count) * (_ODDS - 1) ** (depth - count) for count in bad)
-    return float(ways / _ODDS**depth)
+_MAX_DEPTH = 1024
+_CUBIC_STREAM = 0x43554249
 
 
 class _SignedSketch(LinearSketch):
-    # Width times epsilon squared, and the default epsilon.
-    _sizing: ClassVar[tuple[int, float]]
+    """A table of signed counters, with the queries that `AMS` and `CountSketch` share."""
+
+    # The default width is this factor over epsilon squared.
+    _width_factor: ClassVar[int]
+    _default_epsilon: ClassVar[float]
 
     def __init__(
         self,
@@ -111,28 +58,27 @@ class _SignedSketch(LinearSketch):
         check_not_both(width=width, epsilon=epsilon)
         check_not_both(depth=depth, delta=delta)
         if width is None:
-            factor, default = self._sizing
-            epsilon = check_share("epsilon", default if epsilon is None else epsilon)
-            width = math.ceil(factor / max(epsilon, 1e-9) ** 2)
+            epsilon = check_share("epsilon", self._default_epsilon if epsilon is None else epsilon)
+            width = math.ceil(self._width_factor / max(epsilon, 1e-9) ** 2)
         if depth is None:
-            delta = check_share("delta", 0.01 if delta is None else delta)
-            depth = next((d for d in range(1, 1024, 2) if median_failure(d) <= delta), 1025)
+            depth = _choose_depth(check_share("delta", 0.01 if delta is None else delta))
         super().__init__(width, depth, seed)
 
     def f2(self) -> Estimate:
-        """The second moment, F2: the sum of the keys' squared counts.
+        """Return the second moment, F2: the sum of the keys' squared counts.
 
         That is the size of the stream's join with itself. With probability `1 - delta` the estimate
         is within a factor `1 ± 4 / sqrt(width)` of the truth, and the bounds hold.
         """
-        if (exact := self._exact_product(self)) is not None:
+        if (exact := self._multiply_exactly(self)) is not None:
             return make_exact_estimate(exact)
-        middle, error = float(np.median(self._row_products(self))), self._relative_error
-        upper = middle / (1 - error) if error < 1 else math.inf
-        return Estimate(middle, middle / (1 + error), min(upper, float(self._magnitude) ** 2))
+        median = float(np.median(self._multiply_rows(self)))
+        error = self._relative_error
+        upper = median / (1 - error) if error < 1 else math.inf
+        return Estimate(median, median / (1 + error), min(upper, float(self._magnitude) ** 2))
 
     def inner_product(self, other: Self) -> Estimate:
-        """The size of the join of two streams: the sum over keys of one count times the other.
+        """Return the size of two streams' join: the sum over keys of one count times the other.
 
         With probability `1 - delta` the error is at most `4 / sqrt(width)` times the square root of
         the product of their F2. The bounds estimate both F2 as well, so they hold with probability
@@ -142,15 +88,15 @@ class _SignedSketch(LinearSketch):
           other: A sketch of the other stream, of the same class and with equal `parameters`.
         """
         require_alike(self, other, "multiply")
-        if (exact := self._exact_product(other)) is not None:
+        if (exact := self._multiply_exactly(other)) is not None:
             return make_exact_estimate(exact)
-        middle = float(np.median(self._row_products(other)))
+        median = float(np.median(self._multiply_rows(other)))
         error = self._relative_error * math.sqrt(self.f2().upper) * math.sqrt(other.f2().upper)
-        least = -math.inf if self._removed or other._removed else 0
-        return Estimate(middle, max(middle - error, least), max(middle + error, least))
+        floor = -math.inf if self._removed or other._removed else 0
+        return Estimate(median, max(median - error, floor), max(median + error, floor))
 
     def distance(self, other: Self) -> Estimate:
-        """The Euclidean (L2) distance between the counts of two streams.
+        """Return the Euclidean (L2) distance between the counts of two streams.
 
         Its square has the guarantee of `f2`, even if the streams are huge and differ only a little.
 
@@ -159,14 +105,15 @@ class _SignedSketch(LinearSketch):
         """
         require_alike(self, other, "compare")
         squared = self.copy().subtract(other).f2()
-        return Estimate(*map(math.sqrt, (squared, squared.lower, squared.upper)))
+        return Estimate(math.sqrt(squared), math.sqrt(squared.lower), math.sqrt(squared.upper))
 
     @property
     def _relative_error(self) -> float:
+        """The error of `f2`, as a share of the truth."""
         return math.sqrt(2 * _ODDS / self._width)
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
-        _add(table, draw_cubics(self._seed, self._depth), hashes, weights)
+        _add_to_table(table, draw_cubics(self._seed, self._depth), hashes, weights)
 
 
 @public()
@@ -189,7 +136,8 @@ class AMS(_SignedSketch, kind="ams"):
     (9504, 7603, 12672)
     """
 
-    _sizing = 2 * _ODDS, 0.05
+    _width_factor = 2 * _ODDS
+    _default_epsilon = 0.05
 
 
 @public()
@@ -213,7 +161,8 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
     (-101, (-101, -50))
     """
 
-    _sizing = _ODDS, 0.03
+    _width_factor = _ODDS
+    _default_epsilon = 0.03
 
     @property
     def max_error(self) -> float:
@@ -227,41 +176,120 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
 
     @estimate_query
     def estimate(self, items: Column) -> Array:
-        """The estimated count of each item.
+        """Return the estimated count of each item.
 
         Args:
           items: A column of keys, for an array of counts; or one key, for one count.
         """
         keys = Keys.from_column(items)
-        estimates = self._estimate(keys.hashes)
+        estimates = self._estimate_hashes(keys.hashes)
         if (missing := keys.find_missing()) is not None:
             estimates[missing] = 0
         return estimates
 
     @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
-        """The lower and the upper bounds on the items' counts, within `max_error` of the estimates.
+        """Return lower and upper bounds on the counts, within `max_error` of the estimates.
 
         Args:
           items: A column of keys, for two arrays; or one key, for two numbers.
         """
-        return self._around(self.estimate(items))
+        return self._compute_bounds(self.estimate(items))
 
-    def _around(self, estimates: Array) -> tuple[Array, Array]:
+    def _compute_bounds(self, estimates: Array) -> tuple[Array, Array]:
+        """Widen estimates by the error, but not beyond all that was added or removed."""
         error = min(self.max_error, self._magnitude)
-        error = int(error) if estimates.dtype.kind == "i" else error
+        if estimates.dtype.kind == "i":
+            error = int(error)
         # Clipping first keeps integers from overflowing.
         lower = np.maximum(estimates, error - self._removed) - error
         upper = np.minimum(estimates, self._added - error) + error
         return np.minimum(lower, estimates), np.maximum(upper, estimates)
 
-    def _estimate(self, hashes: Array) -> Array:
+    def _estimate_hashes(self, hashes: Array) -> Array:
+        """Return the median, over the rows of the table, of each key's counter times its sign."""
         if isinstance(self._counts, ExactCounts):
             return self._counts.look_up(hashes)
-        columns, signs = hash_to_buckets(
-            as_readonly(hashes), draw_cubics(self._seed, self._depth), self._width
-        )
-        votes = np.sort(np.take_along_axis(self._counts, columns, axis=1) * signs, axis=0)
+        cubics = draw_cubics(self._seed, self._depth)
+        buckets, signs = hash_to_buckets(as_readonly(hashes), cubics, self._width)
+        votes = np.sort(np.take_along_axis(self._counts, buckets, axis=1) * signs, axis=0)
         middle = self._depth // 2
         median: Array = votes[middle] if self._depth % 2 else votes[middle - 1 : middle + 1].mean(0)
         return median
+
+
+def _choose_depth(delta: float) -> int:
+    """Return the least odd depth whose median errs with a chance of at most `delta`."""
+    for depth in range(1, _MAX_DEPTH, 2):
+        # The median errs only if at least half of the rows do, each of which does once in _ODDS.
+        bad_row_counts = range((depth + 1) // 2, depth + 1)
+        ways = sum(math.comb(depth, bad) * (_ODDS - 1) ** (depth - bad) for bad in bad_row_counts)
+        if ways / _ODDS**depth <= delta:
+            return depth
+    return _MAX_DEPTH + 1  # `LinearSketch` refuses this.
+
+
+@functools.lru_cache(maxsize=256)
+def draw_cubics(seed: int, count: int, stream: int = 0) -> Array:
+    """Return a row of four coefficients for each of `count` cubics. Streams are independent."""
+    words = derive_words(seed, 4 * count, _CUBIC_STREAM + stream)
+    return as_readonly((words % np.uint64(PRIME)).reshape(count, 4))
+
+
+@inline_kernel
+def _compute_powers(key_hash: Any) -> tuple[Any, Any, Any]:
+    """Return a hash, its square and its cube, modulo the prime."""
+    base = reduce_mod_prime(key_hash)
+    square = reduce_mod_prime(multiply_mod_prime(base, base))
+    return base, square, reduce_mod_prime(multiply_mod_prime(square, base))
+
+
+@inline_kernel
+def _evaluate_cubic(cubic: Any, base: Any, square: Any, cube: Any, width: int) -> tuple[Any, int]:
+    """Return a key's bucket and sign, from the top 32 and the last of the cubic's 61 bits."""
+    terms = (
+        multiply_mod_prime(cubic[1], base)
+        + multiply_mod_prime(cubic[2], square)
+        + multiply_mod_prime(cubic[3], cube)
+    )
+    value = reduce_mod_prime(cubic[0] + terms)
+    bucket = ((value >> np.uint64(29)) * np.uint64(width)) >> np.uint64(32)
+    return bucket, 1 - 2 * int(np.int64(value & np.uint64(1)))
+
+
+@kernel
+def _add_to_table(table: Array, cubics: Array, hashes: Array, weights: Array) -> None:
+    """Add each key's weight, with a sign, to one counter in each row of the table.
+
+    Each row has its own cubic. `weights` is empty if all of them are one.
+    """
+    depth, width = table.shape
+    powers = np.empty((_KERNEL_BATCH, 3), np.uint64)
+    for start in range(0, hashes.size, _KERNEL_BATCH):
+        size = min(_KERNEL_BATCH, hashes.size - start)
+        for key in range(size):
+            powers[key, 0], powers[key, 1], powers[key, 2] = _compute_powers(hashes[start + key])
+        for table_row in range(depth):
+            counters = table[table_row]
+            coefficients = cubics[table_row]
+            # As a tuple they stay in registers.
+            cubic = (coefficients[0], coefficients[1], coefficients[2], coefficients[3])
+            for key in range(size):
+                bucket, sign = _evaluate_cubic(
+                    cubic, powers[key, 0], powers[key, 1], powers[key, 2], width
+                )
+                counters[bucket] += sign * (weights[start + key] if weights.size else 1)
+
+
+@kernel
+def hash_to_buckets(hashes: Array, cubics: Array, width: int) -> tuple[Array, Array]:
+    """Return each key's bucket and sign under each cubic, both in the shape (cubics, keys)."""
+    buckets = np.empty((len(cubics), hashes.size), np.int32)
+    signs = np.empty(buckets.shape, np.int8)
+    for key in range(hashes.size):
+        base, square, cube = _compute_powers(hashes[key])
+        for row in range(len(cubics)):
+            bucket, sign = _evaluate_cubic(cubics[row], base, square, cube, width)
+            buckets[row, key] = bucket
+            signs[row, key] = sign
+    return buckets, signs

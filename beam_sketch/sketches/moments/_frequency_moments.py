@@ -1,19 +1,20 @@
-"""Frequency moments and entropy by Recursive Sum.
+"""`FrequencyMoments`: sums of any power of the keys' counts, and entropy, by Recursive Sum.
 
-The heavy keys of each level of Recursive Sum, and sums over all keys from them.
+Level 0 has all keys, and each further *level* a random half of the keys of the one before. A level
+counts its heavy keys in a Misra-Gries summary. The levels end with the first that is exact, since
+the later ones can be picked out of it. A level never depends on which of its keys reach the next,
+so the sum is unbiased however rough the counts of the earlier levels are: those only add variance.
 
-Each level is a Misra-Gries summary of its keys. Levels end with the first that is exact, since the
-later ones can be picked out of it. A level never depends on which of its keys reach the next, so
-the sum is unbiased however rough the counts of the earlier levels are: those only add variance.
-
-Moments and entropy of a stream, from those of a sample that kept each row with one chance.
+The last part of this module corrects the answers where only a sample of the rows was sketched.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
@@ -42,195 +43,16 @@ from beam_sketch.sketches.shared._drawing import (
 )
 from beam_sketch.sketches.shared._inputs import check_number
 
-_LEVELS = 64
+_MAX_LEVELS = 64
 # So many keys of one size all miss the next level less than once in a hundred times.
 _UNLUCKY_KEYS = 7
-
-Function = Callable[[Array], Array]
-
-
-class Level(NamedTuple):
-    """Counts lie from `lower` to `lower + unseen`, and up to `error` for a key that is absent."""
-
-    hashes: Array
-    lower: Array
-    unseen: Array
-    error: Number
-
-    @classmethod
-    def exact(cls, hashes: Array, weights: Array) -> "Level":
-        codes, firsts = factorize(hashes)
-        counts = sum_by_code(codes, weights, len(firsts))
-        return cls(hashes[firsts], counts, np.zeros_like(counts), 0).take(counts > 0)
-
-    def take(self, keys: Array) -> "Level":
-        return Level(self.hashes[keys], self.lower[keys], self.unseen[keys], self.error)
-
-    def plus(self, other: "Level", capacity: int, dtype: Any) -> "Level":
-        """Both streams in at most `capacity` keys, by ascending hash."""
-        if not (len(self.hashes) or self.error):
-            lower, unseen = (part.astype(dtype, copy=False) for part in other[1:3])
-            return Level(other.hashes, lower, unseen, other.error).pruned(capacity)
-        found = find_hashes(self.hashes, other.hashes)
-        shared, new = found[found >= 0], found < 0
-        lower = np.concatenate([self.lower, other.lower[new]], dtype=dtype)
-        unseen = np.concatenate([self.unseen + other.error, other.unseen[new] + self.error])
-        unseen = unseen.astype(dtype, copy=False)
-        lower[shared] += other.lower[~new]
-        unseen[shared] = self.unseen[shared] + other.unseen[~new]
-        hashes, error = np.concatenate([self.hashes, other.hashes[new]]), self.error + other.error
-        return Level(hashes, lower, unseen, error).pruned(capacity)
-
-    def pruned(self, capacity: int) -> "Level":
-        if len(self.hashes) <= capacity:
-            return self.take(np.argsort(self.hashes))
-        upper = self.lower + self.unseen
-        # Most keys of a long stream share the least count, and sorting those would be wasted.
-        cut = upper.min()
-        if len(above := upper[upper > cut]) > capacity:
-            cut = np.sort(above)[-capacity - 1]
-        kept = np.flatnonzero(upper > cut)
-        level = self.take(kept[np.argsort(self.hashes[kept])])
-        return level._replace(error=max(self.error, cut.item()))
-
-
-def _every_level(levels: Sequence[Level], seed: int) -> Iterator[Level]:
-    yield from levels
-    last = levels[-1]
-    reach = find_levels(last.hashes, seed, _LEVELS)
-    for number in range(len(levels), _LEVELS):
-        kept = np.flatnonzero(reach >= number)
-        last, reach = last.take(kept), reach[kept]
-        yield last
-
-
-def joined(
-    ours: Sequence[Level], theirs: Sequence[Level], capacity: int, seed: int, dtype: Any
-) -> list[Level]:
-    levels = []
-    for first, second in zip(_every_level(ours, seed), _every_level(theirs, seed), strict=True):
-        levels.append(first.plus(second, capacity, dtype))
-        if not levels[-1].error:
-            break
-    return levels
-
-
-def restored(stored: Any, capacity: int, dtype: Any) -> list[Level]:
-    require(isinstance(stored, list) and 0 < len(stored) <= _LEVELS, "its levels are missing")
-    levels = []
-    for hashes, lower, unseen, error in stored:
-        size = len(read_hashes(hashes))
-        lower, unseen = read_array(lower, dtype, size), read_array(unseen, dtype, size)
-        require(size <= capacity, "a level holds more keys than its capacity")
-        require(np.isfinite(lower).all() and (lower > 0).all(), "a count is not positive")
-        require(((unseen >= 0) & (unseen <= read_total(error))).all(), "a bound is impossible")
-        levels.append(Level(hashes, lower, unseen, error))
-    require(all(level.error for level in levels[:-1]) and not levels[-1].error, "a level is lost")
-    return levels
-
-
-def sum_over_keys(levels: Sequence[Level], seed: int, function: Function) -> Estimate:
-    """The sum of `function` of each key's count, with bounds that hold at about 99%."""
-    weights = [function(level.lower.astype(float)) for level in levels]
-    survives = [find_levels(level.hashes, seed, _LEVELS) > j for j, level in enumerate(levels)]
-    survives[-1][:] = False
-    total = estimate_recursive_sum(list(zip(weights, survives, strict=True)))
-    if len(levels) == 1:
-        return Estimate(total, total, total)
-
-    # The sum has one term a key, each unbiased for that key's weight. Recursive Sum of the squared
-    # weights is unbiased for its square, so the difference of squares estimates the variance.
-    unit = max(float(np.abs(weight).max(initial=0)) for weight in weights) or 1.0
-    factors = np.concatenate([np.where(s, -1.0, 1.0) * 2.0**j for j, s in enumerate(survives)])
-    scaled = np.concatenate(weights) / unit
-    codes, firsts = factorize(np.concatenate([level.hashes for level in levels]))
-    terms, squares = (sum_by_code(codes, factors * scaled**n, len(firsts)) for n in (1, 2))
-    spread = DEVIATIONS * unit * float(np.sqrt(np.maximum(terms**2 - squares, 0).sum()))
-    hidden = max(2.0**j * _hidden(levels, j, function) for j in range(len(levels) - 1))
-    falls = bool((scaled < 0).any())
-    return Estimate(total, total - spread - falls * hidden, total + spread + hidden)
-
-
-def _hidden(levels: Sequence[Level], number: int, function: Function) -> float:
-    """The weight that keys undercounted in this level may hide, leaving no trace in the next."""
-    level, following = levels[number], levels[number + 1]
-    lower = level.lower.astype(float)
-    gaps = np.abs(function(lower + level.unseen) - function(lower))
-    gaps[gather(following.unseen, find_hashes(following.hashes, level.hashes), 1) == 0] = 0
-    absent = float(np.abs(function(np.array([float(level.error)])))[0])
-    return float(np.sort(np.append(gaps, [absent] * _UNLUCKY_KEYS))[-_UNLUCKY_KEYS:].sum())
-
-
-# Sums a function of each key's count in the sample.
-Summer = Callable[[Function], Estimate]
-
-# ln(2 / 1%)
-_SURPRISE = math.log(200)
+# ln(2 / 1%), the exponent in a Chernoff bound that fails once in a hundred times.
+_LOG_ODDS = math.log(200)
 # Chernoff's standard errors for 99%. The normal 2.6 misses too often, as powers are skewed.
-_DEVIATIONS = math.sqrt(2 * _SURPRISE)
+_CHERNOFF_DEVIATIONS = math.sqrt(2 * _LOG_ODDS)
 
-
-def expected_range(seen: Array, largest: Array | float) -> tuple[Array, Array]:
-    """Chernoff's 99% bounds on the mean of a sum of independent terms from 0 to `largest`."""
-    terms, third = seen / np.where(largest, largest, 1), 2 * _SURPRISE / 3
-    lower = terms + third - np.sqrt(third**2 + 2 * _SURPRISE * terms)
-    upper = terms + _SURPRISE + np.sqrt(_SURPRISE**2 + 2 * _SURPRISE * terms)
-    return np.maximum(lower, 0) * largest, upper * largest
-
-
-def _unbiased_power(counts: Array, power: int, rate: float) -> Array:
-    """A power is a sum of falling factorials, and sampling scales the j-th by exactly rate**j."""
-    stirling = [1]
-    for _ in range(power):
-        padded = [0, *stirling, 0]
-        stirling = [padded[j] + j * padded[j + 1] for j in range(len(stirling) + 1)]
-    total, falling = np.zeros_like(counts), np.ones_like(counts)
-    for j in range(1, power + 1):
-        falling = falling * np.maximum(counts - (j - 1), 0) / rate
-        total += float(stirling[j]) * falling
-    return total
-
-
-def moment(summed: Summer, rows: float, power: float, rate: float) -> Estimate:
-    """The thesis scales the sample's moment by rate**-power; this also takes out the bias."""
-    least, most = (float(end[0]) / rate for end in expected_range(np.array([rows]), 1))
-    if power == 1:
-        return Estimate(rows / rate, max(least, rows), most)
-    below = above = 0.0
-    if power.is_integer():
-        found = summed(lambda counts: _unbiased_power(counts, int(power), rate))
-    else:
-        # The second-order term is taken out, and allowed for once more in the bounds.
-        bend = power * (power - 1) / 2 * (1 - rate)
-        found = summed(lambda c: (c / rate) ** power * np.maximum(1 - bend / c, 0))
-        below = above = abs(bend) * summed(lambda c: (c / rate) ** power / c).upper
-        # A key seen once may be far lighter than 1 / rate, and stands for others never seen.
-        once = max(summed(lambda counts: 1.0 * (counts == 1)).upper, 0)
-        below += once * rate**-power if power > 1 else 0
-        # Below the first power those are most of the sum, so chance in their number counts too.
-        above += (once if power > 1 else float(expected_range(np.array([once]), 1)[1][0])) / rate
-    slopes = summed(lambda counts: (counts / rate) ** (2 * power - 1)).upper
-    spread = _DEVIATIONS * power * math.sqrt(max(slopes, 0) * (1 - rate) / rate)
-    # One key this heavy escapes the sample once in two hundred times.
-    escaped = (_SURPRISE / -math.log1p(-rate)) ** power
-    lower = max(found.lower - below - spread, max(least, rows) if power > 1 else 0)
-    if power > 1 and found.upper > 0:
-        # The counts err evenly, so their powers err further upward.
-        spread = found.upper * ((1 + spread / found.upper / power) ** power - 1)
-    upper = found.upper + above + spread + escaped
-    return Estimate(found, lower, max(upper, lower) if power > 1 else min(upper, most))
-
-
-def entropy(summed: Summer, seen: Estimate, rows: float, rate: float) -> Estimate:
-    """From the sample's own entropy, which is too low by about keys / (2 * rows)."""
-    bias = (1 - rate) * max(summed(np.ones_like) - 1, 0) / (2 * rows)
-    once = max(summed(lambda counts: 1.0 * (counts == 1)).upper, 0) + _SURPRISE
-    surprise = summed(lambda counts: counts / rows * np.log(counts / rows) ** 2).upper
-    spread = _DEVIATIONS * math.sqrt(max(surprise, 0) * (1 - rate) / rows)
-    unseen = once / rows * math.log(max(rows, 2) / rate if once > rows else 1 / rate)
-    return Estimate(
-        seen + bias, max(seen.lower - spread, 0), seen.upper + 2 * bias + unseen + spread
-    )
+# Maps the keys' counts to their terms in a sum.
+_TermFunction = Callable[[Array], Array]
 
 
 @public()
@@ -276,12 +98,12 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         self._rate, self._presampled = check_sample_rate(sample_rate, presampled)
         self._stream = RandomStream(seed)
         check_fits(self.max_bytes, f"capacity {capacity}")
-        self._total: Number = 0
-        none = np.empty(0, np.int64)
-        self._levels: tuple[Level, ...] = (Level(none.view(np.uint64), none, none, 0),)
+        self._total: Number = 0  # Of the sampled rows only.
+        no_keys = _Level.from_counts(np.empty(0, np.uint64), np.empty(0, np.int64))
+        self._levels: tuple[_Level, ...] = (no_keys,)
         # Counters cannot find a key that is heavy in F2 alone, so F2 also has a sketch of its own.
         # It starts when level 0 stops being exact.
-        self._squares: AMS | None = None
+        self._f2_sketch: AMS | None = None
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -294,6 +116,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
 
     @property
     def max_bytes(self) -> int:
+        # This allows for 20 levels, and the sketch of F2.
         return (24 * 20 + 112) * self._capacity
 
     @property
@@ -301,13 +124,13 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         """A message if the sample has too few rows for its number of keys, and otherwise None."""
         if self._rate == 1:
             return None
-        return describe_sparseness(self._total, self._sum(np.ones_like), self._rate)
+        return describe_sparseness(self._total, self._sum_over_keys(np.ones_like), self._rate)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        return self._add(read_weighted_rows(items, weights))
+        return self._add_rows(read_weighted_rows(items, weights))
 
     def moment(self, power: float) -> Estimate:
-        """The sum over all keys of `count**power`, with bounds that hold at about 99%.
+        """Return the sum over all keys of `count**power`, with bounds that hold at about 99%.
 
         Args:
           power: Above 0 and at most 64. 1 gives the total, and 2 the size of a self-join.
@@ -318,95 +141,120 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         try:
             with np.errstate(over="raise", invalid="raise"):
                 if self._rate < 1:
-                    return moment(self._sum, self._total, power, self._rate)
-                return self._moment(power)
+                    return _scale_up_moment(self, power)
+                return self._estimate_moment(power)
         except (FloatingPointError, OverflowError):
             raise ParameterError(f"the moment of power {power:g} overflows a float") from None
 
     def entropy(self) -> Estimate:
-        """The Shannon entropy of the keys in nats, with bounds that hold at about 99%."""
-        total, counts = float(self._total), self._levels[-1].lower
-        if not total:
+        """Return the Shannon entropy of the keys in nats, with bounds that hold at about 99%."""
+        if not self._total:
             return make_exact_estimate(0)
+        entropy = self._estimate_entropy()
+        return _scale_up_entropy(self, entropy) if self._rate < 1 else entropy
+
+    def _sum_over_keys(self, to_terms: _TermFunction) -> Estimate:
+        """Estimate the sum, over all keys, of a function of the key's count."""
+        return _sum_over_levels(self._levels, self._stream.seed, to_terms)
+
+    def _estimate_entropy(self) -> Estimate:
+        """Estimate the entropy of the rows that were sketched, of which there must be some."""
+        total = float(self._total)
+        counts = self._levels[-1].lower
         if len(self._levels) == 1:
-            found = make_exact_estimate(float(counts / total @ np.log(total / counts)))
-        else:
-            # The shares add up to one, so any base is right. A typical count leaves least to sum.
-            base = float(np.median(counts)) if len(counts) else float(self._levels[-2].error)
-            rest, most = self._sum(lambda c: c / total * np.log(c / base)), math.log(total / base)
-            found = Estimate(most - rest, max(most - rest.upper, 0), max(most - rest.lower, 0))
-        if self._rate < 1:
-            return entropy(self._sum, found, total, self._rate)
-        return found
+            return make_exact_estimate(float(counts / total @ np.log(total / counts)))
+        # The entropy is log(total / base) less the sum of share * log(count / base). The shares add
+        # up to one, so any base is right, and a typical count leaves the least to estimate.
+        base = float(np.median(counts)) if len(counts) else float(self._levels[-2].error)
+        leading_term = math.log(total / base)
+        rest = self._sum_over_keys(lambda counts: counts / total * np.log(counts / base))
+        lower = max(leading_term - rest.upper, 0)
+        return Estimate(leading_term - rest, lower, max(leading_term - rest.lower, 0))
 
-    def _sum(self, function: Function) -> Estimate:
-        return sum_over_keys(self._levels, self._stream.seed, function)
-
-    def _moment(self, power: float) -> Estimate:
+    def _estimate_moment(self, power: float) -> Estimate:
+        """Estimate a moment where no rows were sampled."""
         if power == 1:
             return make_exact_estimate(self._total)
-        found = self._sum(lambda counts: counts**power)
-        if self._squares is None:
-            return found
-        # What level 0 knows for certain, and what F1 and F2 imply by Hölder's inequality.
-        first, total, squares = self._levels[0], float(self._total), self._squares.f2()
-        lower = first.lower.astype(float)
-        least, most = float((lower**power).sum()), math.inf
+        moment = self._sum_over_keys(lambda counts: counts**power)
+        if self._f2_sketch is None:
+            return moment
+        f2 = self._f2_sketch.f2()
+        floor, ceiling = self._bound_moment(power, f2)
+        if power == 2 and f2.upper - f2.lower < moment.upper - moment.lower:
+            moment = f2
+        lower, upper = np.clip([moment.lower, moment.upper], floor, max(ceiling, floor))
+        return Estimate(moment, lower, upper)
+
+    def _bound_moment(self, power: float, f2: Estimate) -> tuple[float, float]:
+        """Bound a moment by what level 0 knows for certain, and by Hölder's inequality on F2."""
+        level = self._levels[0]
+        total = float(self._total)
+        counts = level.lower.astype(float)
+        floor = float((counts**power).sum())
+        ceiling = math.inf
         if power > 1:
-            rest = max(total - float(lower.sum()), 0) * float(first.error) ** (power - 1)
-            most = float(((lower + first.unseen) ** power).sum()) + rest
+            uncounted = max(total - float(counts.sum()), 0) * float(level.error) ** (power - 1)
+            ceiling = float(((counts + level.unseen) ** power).sum()) + uncounted
         if power > 2:
-            least = max(least, total * (squares.lower / total) ** (power - 1))
-            most = min(most, squares.upper ** (power / 2))
+            floor = max(floor, total * (f2.lower / total) ** (power - 1))
+            ceiling = min(ceiling, f2.upper ** (power / 2))
         elif power > 1:
-            most = min(most, total * (squares.upper / total) ** (power - 1))
-        if power == 2 and squares.upper - squares.lower < found.upper - found.lower:
-            found = squares
-        return Estimate(found, *np.clip([found.lower, found.upper], least, max(most, least)))
+            ceiling = min(ceiling, total * (f2.upper / total) ** (power - 1))
+        return floor, ceiling
 
     def _describe_contents(self) -> str:
         return f"total {format_brief(float(self.moment(1)))}; entropy {self.entropy():.3g}"
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        return self._add(read_weighted_rows(keys, weights), ids)
+        return self._add_rows(read_weighted_rows(keys, weights), ids)
 
-    def _add(self, rows: WeightedRows, ids: Array | None = None) -> Self:
-        stream, hashes, size = self._stream, rows.keys.hashes, rows.total
-        if self._rate < 1 and (rows.weights != 1).any():
-            raise InputError("moments of sampled rows cannot have weights; leave out one of them")
-        if self._rate < 1 and not self._presampled:
-            stream, kept = thin_rows(rows, self._rate, stream, ids)
-            hashes, size = hashes[kept], len(kept)
-        self._absorb(
-            [Level.exact(hashes, UNIT_WEIGHTS if self._rate < 1 else rows.weights)], None, size
-        )
+    def _add_rows(self, rows: WeightedRows, ids: Array | None = None) -> Self:
+        """Add rows, or a sample of them, which is drawn from their `ids` if they have any."""
+        stream = self._stream
+        hashes = rows.keys.hashes
+        weights = rows.weights
+        total = rows.total
+        if self._rate < 1:
+            if (weights != 1).any():
+                raise InputError(
+                    "moments of sampled rows cannot have weights; leave out one of them"
+                )
+            weights = UNIT_WEIGHTS
+            if not self._presampled:
+                stream, sampled_rows = thin_rows(rows, self._rate, stream, ids)
+                hashes = hashes[sampled_rows]
+                total = len(sampled_rows)
+        self._add_levels([_Level.from_rows(hashes, weights)], None, total)
         self._stream = stream
         return self
 
-    def _add_counted(self, hashes: Array, counts: Array) -> None:
-        """Distinct keys with positive whole counts, where no rows are sampled."""
-        self._absorb([Level(hashes, counts, np.zeros_like(counts), 0)], None, int(counts.sum()))
+    def _add_counts(self, hashes: Array, counts: Array) -> None:
+        """Add distinct keys with positive whole counts, to a sketch that samples no rows."""
+        self._add_levels([_Level.from_counts(hashes, counts)], None, int(counts.sum()))
 
-    def _absorb(self, levels: list[Level], squares: AMS | None, size: Number) -> None:
-        total = add_totals(self._total, size)
-        merged = joined(
-            self._levels, levels, self._capacity, self._stream.seed, choose_counter_type(total)
-        )
+    def _add_levels(
+        self, levels: Sequence["_Level"], f2_sketch: AMS | None, added_total: Number
+    ) -> None:
+        """Add another stream's levels. It has no sketch of F2 if its level 0 is exact."""
+        total = add_totals(self._total, added_total)
+        dtype = choose_counter_type(total)
+        merged = _merge_levels(self._levels, levels, self._capacity, self._stream.seed, dtype)
         if len(merged) > 1 and self._rate == 1:
-            if self._squares is None:
-                self._squares = self._new_squares()
-                self._squares._add(*self._levels[0][:2], self._total, 0)
-            if squares is None:
-                self._squares._add(*levels[0][:2], size, 0)
+            if self._f2_sketch is None:
+                self._f2_sketch = self._make_f2_sketch()
+                self._f2_sketch._add(self._levels[0].hashes, self._levels[0].lower, self._total, 0)
+            if f2_sketch is None:
+                self._f2_sketch._add(levels[0].hashes, levels[0].lower, added_total, 0)
             else:
-                self._squares.merge(squares)
-        self._levels, self._total = tuple(merged), total
+                self._f2_sketch.merge(f2_sketch)
+        self._levels = merged
+        self._total = total
 
-    def _new_squares(self) -> AMS:
+    def _make_f2_sketch(self) -> AMS:
         return AMS(2 * self._capacity, 7, seed=self._stream.seed)
 
     def _merge(self, other: Self) -> None:
-        self._absorb(list(other._levels), other._squares, other._total)
+        self._add_levels(other._levels, other._f2_sketch, other._total)
         self._stream = self._stream.merge(other._stream)
 
     def _dump_state(self) -> dict[str, Any]:
@@ -414,14 +262,268 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
             "total": self._total,
             "stream": self._stream.word,
             "levels": self._levels,
-            "squares": self._squares,
+            "squares": self._f2_sketch,
         }
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._total = read_total(state["total"])
         self._stream = self._stream.restore(state["stream"])
-        levels = restored(state["levels"], self._capacity, choose_counter_type(self._total))
-        self._levels = tuple(levels)
-        require(self._total or not (levels[0].error or levels[0].hashes.size), "its total is lost")
-        if len(levels) > 1 and self._rate == 1:
-            self._squares = read_inner_sketch(state["squares"], self._new_squares())
+        dtype = choose_counter_type(self._total)
+        self._levels = _read_levels(state["levels"], self._capacity, dtype)
+        require(self._total or self._levels[0].is_empty, "its total is lost")
+        if len(self._levels) > 1 and self._rate == 1:
+            self._f2_sketch = read_inner_sketch(state["squares"], self._make_f2_sketch())
+
+
+class _Level(NamedTuple):
+    """A Misra-Gries summary of the keys of one level. The order of the fields is stored."""
+
+    hashes: Array
+    # The count of a key that is held lies from `lower` to `lower + unseen`.
+    lower: Array
+    unseen: Array
+    # The count of any other key is at most this. It is zero if the level is exact.
+    error: Number
+
+    @classmethod
+    def from_counts(cls, hashes: Array, counts: Array) -> "_Level":
+        return cls(hashes, counts, np.zeros_like(counts), 0)
+
+    @classmethod
+    def from_rows(cls, hashes: Array, weights: Array) -> "_Level":
+        """Count rows exactly, however many keys they have."""
+        codes, first_rows = factorize(hashes)
+        counts = sum_by_code(codes, weights, len(first_rows))
+        return cls.from_counts(hashes[first_rows], counts).take(counts > 0)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (len(self.hashes) or self.error)
+
+    def take(self, keys: Array) -> "_Level":
+        return _Level(self.hashes[keys], self.lower[keys], self.unseen[keys], self.error)
+
+    def merge(self, other: "_Level", dtype: DTypeLike) -> "_Level":
+        """Return the keys of both levels, with counts of this type. Nothing is pruned yet."""
+        if self.is_empty:
+            lower = other.lower.astype(dtype, copy=False)
+            return _Level(other.hashes, lower, other.unseen.astype(dtype, copy=False), other.error)
+        slots = find_hashes(self.hashes, other.hashes)
+        is_new = slots < 0
+        shared_slots = slots[~is_new]
+        hashes = np.concatenate([self.hashes, other.hashes[is_new]])
+        lower = np.concatenate([self.lower, other.lower[is_new]], dtype=dtype)
+        lower[shared_slots] += other.lower[~is_new]
+        # A key that only one side holds may have had up to the other side's error there.
+        unseen = np.concatenate([self.unseen + other.error, other.unseen[is_new] + self.error])
+        unseen = unseen.astype(dtype, copy=False)
+        unseen[shared_slots] = self.unseen[shared_slots] + other.unseen[~is_new]
+        return _Level(hashes, lower, unseen, self.error + other.error)
+
+    def prune(self, capacity: int) -> "_Level":
+        """Keep at most `capacity` keys, with the highest upper bounds, by ascending hash."""
+        if len(self.hashes) <= capacity:
+            return self.take(np.argsort(self.hashes))
+        upper = self.lower + self.unseen
+        # Most keys of a long stream share the least count, and sorting those would be wasted.
+        cut = upper.min()
+        above_minimum = upper[upper > cut]
+        if len(above_minimum) > capacity:
+            cut = np.sort(above_minimum)[-capacity - 1]
+        survivors = np.flatnonzero(upper > cut)
+        level = self.take(survivors[np.argsort(self.hashes[survivors])])
+        return level._replace(error=max(self.error, cut.item()))
+
+
+def _iterate_all_levels(levels: Sequence[_Level], seed: int) -> Iterator[_Level]:
+    """Yield the levels that are held, and then the later ones, picked out of the last."""
+    yield from levels
+    level = levels[-1]
+    deepest_levels = find_levels(level.hashes, seed, _MAX_LEVELS)
+    for number in range(len(levels), _MAX_LEVELS):
+        keys = np.flatnonzero(deepest_levels >= number)
+        level = level.take(keys)
+        deepest_levels = deepest_levels[keys]
+        yield level
+
+
+def _merge_levels(
+    first: Sequence[_Level], second: Sequence[_Level], capacity: int, seed: int, dtype: DTypeLike
+) -> tuple[_Level, ...]:
+    """Merge two streams level by level, up to the first level that stays exact."""
+    merged = []
+    pairs = zip(_iterate_all_levels(first, seed), _iterate_all_levels(second, seed), strict=True)
+    for first_level, second_level in pairs:
+        merged.append(first_level.merge(second_level, dtype).prune(capacity))
+        if not merged[-1].error:
+            break
+    return tuple(merged)
+
+
+def _read_levels(stored: Any, capacity: int, dtype: DTypeLike) -> tuple[_Level, ...]:
+    """Read and check stored levels."""
+    require(isinstance(stored, list) and 0 < len(stored) <= _MAX_LEVELS, "its levels are missing")
+    levels = []
+    for hashes, lower, unseen, error in stored:
+        size = len(read_hashes(hashes))
+        lower = read_array(lower, dtype, size)
+        unseen = read_array(unseen, dtype, size)
+        require(size <= capacity, "a level holds more keys than its capacity")
+        require(np.isfinite(lower).all() and (lower > 0).all(), "a count is not positive")
+        require(((unseen >= 0) & (unseen <= read_total(error))).all(), "a bound is impossible")
+        levels.append(_Level(hashes, lower, unseen, error))
+    require(all(level.error for level in levels[:-1]) and not levels[-1].error, "a level is lost")
+    return tuple(levels)
+
+
+def _sum_over_levels(levels: Sequence[_Level], seed: int, to_terms: _TermFunction) -> Estimate:
+    """Estimate the sum of a function of each key's count, with bounds that hold at about 99%."""
+    terms = [to_terms(level.lower.astype(float)) for level in levels]
+    is_in_next = [
+        find_levels(level.hashes, seed, _MAX_LEVELS) > number for number, level in enumerate(levels)
+    ]
+    is_in_next[-1][:] = False
+    total = estimate_recursive_sum(list(zip(terms, is_in_next, strict=True)))
+    if len(levels) == 1:
+        return Estimate(total, total, total)
+
+    # The total has one share for each key, which is unbiased for that key's term. Recursive Sum of
+    # the squared terms is unbiased for its square, so their difference estimates the variance.
+    scale = max(float(np.abs(level_terms).max(initial=0)) for level_terms in terms) or 1.0
+    scaled = np.concatenate(terms) / scale  # Squares of these cannot overflow.
+    factors = np.concatenate(
+        [np.where(mask, -1.0, 1.0) * 2.0**number for number, mask in enumerate(is_in_next)]
+    )
+    codes, first_rows = factorize(np.concatenate([level.hashes for level in levels]))
+    key_shares = sum_by_code(codes, factors * scaled, len(first_rows))
+    key_squares = sum_by_code(codes, factors * scaled**2, len(first_rows))
+    spread = DEVIATIONS * scale * float(np.sqrt(np.maximum(key_shares**2 - key_squares, 0).sum()))
+
+    hidden = max(
+        2.0**number * _bound_hidden_terms(level, next_level, to_terms)
+        for number, (level, next_level) in enumerate(pairwise(levels))
+    )
+    hidden_below = hidden if (scaled < 0).any() else 0.0
+    return Estimate(total, total - spread - hidden_below, total + spread + hidden)
+
+
+def _bound_hidden_terms(level: _Level, next_level: _Level, to_terms: _TermFunction) -> float:
+    """Return how much the keys that a level undercounts may hide, leaving no trace in the next."""
+    lower = level.lower.astype(float)
+    gaps = np.abs(to_terms(lower + level.unseen) - to_terms(lower))
+    is_exact_in_next = (
+        gather(next_level.unseen, find_hashes(next_level.hashes, level.hashes), 1) == 0
+    )
+    gaps[is_exact_in_next] = 0
+    dropped_term = float(np.abs(to_terms(np.array([float(level.error)])))[0])
+    all_gaps = np.append(gaps, [dropped_term] * _UNLUCKY_KEYS)
+    return float(np.sort(all_gaps)[-_UNLUCKY_KEYS:].sum())
+
+
+# From a sample that kept each row with the same chance, to the whole stream.
+
+
+def bound_expected_sum(observed: Array, max_term: Array | float) -> tuple[Array, Array]:
+    """Return Chernoff's 99% bounds on the mean of a sum of independent terms up to `max_term`."""
+    scaled = observed / np.where(max_term, max_term, 1)
+    offset = 2 * _LOG_ODDS / 3
+    lower = scaled + offset - np.sqrt(offset**2 + 2 * _LOG_ODDS * scaled)
+    upper = scaled + _LOG_ODDS + np.sqrt(_LOG_ODDS**2 + 2 * _LOG_ODDS * scaled)
+    return np.maximum(lower, 0) * max_term, upper * max_term
+
+
+def _bound_expected_count(observed: float) -> tuple[float, float]:
+    """Return `bound_expected_sum` of one count of sampled things."""
+    lower, upper = bound_expected_sum(np.array([observed]), 1)
+    return float(lower[0]), float(upper[0])
+
+
+def _bound_singletons(sample: FrequencyMoments) -> float:
+    """Return an upper bound on the number of keys that the sample has exactly once."""
+    return max(sample._sum_over_keys(lambda counts: 1.0 * (counts == 1)).upper, 0)
+
+
+def _estimate_whole_power(counts: Array, power: int, rate: float) -> Array:
+    """Estimate a whole power of each key's true count, without bias, from its sampled count.
+
+    A power is a sum of falling factorials, with Stirling's numbers of the second kind as factors.
+    Sampling scales the j-th falling factorial by exactly `rate**j`.
+    """
+    stirling = [1]
+    for _ in range(power):
+        padded = [0, *stirling, 0]
+        stirling = [padded[j] + j * padded[j + 1] for j in range(len(stirling) + 1)]
+    estimates = np.zeros_like(counts)
+    falling = np.ones_like(counts)
+    for j in range(1, power + 1):
+        falling = falling * np.maximum(counts - (j - 1), 0) / rate
+        estimates += float(stirling[j]) * falling
+    return estimates
+
+
+def _estimate_fractional_moment(
+    sample: FrequencyMoments, power: float
+) -> tuple[Estimate, float, float]:
+    """Return a moment whose power is not whole, and how far its bias may go down and up."""
+    rate = sample._rate
+    # The second-order term of the bias is taken out, and allowed for once more in the bounds.
+    curvature = power * (power - 1) / 2 * (1 - rate)
+    moment = sample._sum_over_keys(
+        lambda counts: (counts / rate) ** power * np.maximum(1 - curvature / counts, 0)
+    )
+    second_order = sample._sum_over_keys(lambda counts: (counts / rate) ** power / counts)
+    bias = abs(curvature) * second_order.upper
+    # A key seen once may be far lighter than 1 / rate, and stands for others that were never seen.
+    singletons = _bound_singletons(sample)
+    if power > 1:
+        return moment, bias + singletons * rate**-power, bias + singletons / rate
+    # Below the first power those keys are most of the sum, so chance in their number counts too.
+    _, max_singletons = _bound_expected_count(singletons)
+    return moment, bias, bias + max_singletons / rate
+
+
+def _scale_up_moment(sample: FrequencyMoments, power: float) -> Estimate:
+    """Estimate a moment of the whole stream.
+
+    Vorsanger's thesis scales the sample's moment by `rate**-power`. This also takes out the bias.
+    """
+    rate = sample._rate
+    rows = sample._total
+    min_expected, max_expected = _bound_expected_count(rows)
+    min_rows = max(min_expected / rate, rows)
+    max_rows = max_expected / rate
+    if power == 1:
+        return Estimate(rows / rate, min_rows, max_rows)
+    if power.is_integer():
+        moment = sample._sum_over_keys(
+            lambda counts: _estimate_whole_power(counts, int(power), rate)
+        )
+        bias_below = bias_above = 0.0
+    else:
+        moment, bias_below, bias_above = _estimate_fractional_moment(sample, power)
+    # To first order, the variance from sampling is in proportion to this sum.
+    slopes = sample._sum_over_keys(lambda counts: (counts / rate) ** (2 * power - 1)).upper
+    spread = _CHERNOFF_DEVIATIONS * power * math.sqrt(max(slopes, 0) * (1 - rate) / rate)
+    # One key with a term this large escapes the sample once in two hundred times.
+    escaped_term = (_LOG_ODDS / -math.log1p(-rate)) ** power
+    lower = max(moment.lower - bias_below - spread, min_rows if power > 1 else 0)
+    if power > 1 and moment.upper > 0:
+        # The counts err evenly, so their powers err further upward.
+        spread = moment.upper * ((1 + spread / moment.upper / power) ** power - 1)
+    upper = moment.upper + bias_above + spread + escaped_term
+    return Estimate(moment, lower, max(upper, lower) if power > 1 else min(upper, max_rows))
+
+
+def _scale_up_entropy(sample: FrequencyMoments, entropy: Estimate) -> Estimate:
+    """Estimate the stream's entropy from the sample's, which is about keys / (2 * rows) too low."""
+    rate = sample._rate
+    rows = float(sample._total)
+    bias = (1 - rate) * max(sample._sum_over_keys(np.ones_like) - 1, 0) / (2 * rows)
+    squared_logs = sample._sum_over_keys(lambda counts: counts / rows * np.log(counts / rows) ** 2)
+    spread = _CHERNOFF_DEVIATIONS * math.sqrt(max(squared_logs.upper, 0) * (1 - rate) / rows)
+    # The keys that were seen once tell how much the keys that were never seen may add.
+    singletons = _bound_singletons(sample) + _LOG_ODDS
+    keys_per_singleton = max(rows, 2) / rate if singletons > rows else 1 / rate
+    unseen = singletons / rows * math.log(keys_per_singleton)
+    lower = max(entropy.lower - spread, 0)
+    return Estimate(entropy + bias, lower, entropy.upper + 2 * bias + unseen + spread)

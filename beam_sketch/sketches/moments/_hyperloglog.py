@@ -1,4 +1,8 @@
-"""HyperLogLog (Flajolet and others), with Ertl's estimator, which needs no table of biases."""
+"""`HyperLogLog` (Flajolet and others), with Ertl's estimator, which needs no table of biases.
+
+The first bits of a key's hash pick a *register*. The key's *rank* is one more than the number of
+zeros that follow those bits, and each register keeps the highest rank that it has seen.
+"""
 
 import math
 from typing import Any, Self
@@ -17,36 +21,12 @@ from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate, make_exact_estimate
 from beam_sketch.sketches.shared._counting import union_sorted
 
-_SPREAD = 1.04
-_LEAST, _MOST = 7, 24
-
-
-@kernel
-def _raise_registers(registers: Array, hashes: Array, salt: Any, precision: int) -> None:
-    bits = np.uint64(precision)
-    stop = np.uint64(1) << (bits - np.uint64(1))
-    for key in hashes:
-        word = scramble(key ^ salt)
-        index = word >> (np.uint64(64) - bits)
-        registers[index] = max(registers[index], np.uint8(leading_zeros(word << bits | stop) + 1))
-
-
-def _empty_share(share: float) -> float:
-    """Ertl's sigma: what the registers that are still zero add to the harmonic sum."""
-    return share + sum(share ** (2.0**step) * 2.0 ** (step - 1) for step in range(1, 64))
-
-
-def estimate_from_registers(registers: Array, least: int) -> Estimate:
-    """The number of distinct keys, which is known to be at least so many."""
-    size, ranks = len(registers), np.bincount(registers)
-    harmonic = float(ranks[1:] @ 0.5 ** np.arange(1, len(ranks)))
-    harmonic += size * _empty_share(float(ranks[0]) / size)
-    count, error = size**2 / (2 * math.log(2) * harmonic), DEVIATIONS * _SPREAD / size**0.5
-    # With more keys than registers the error is at its full size and near log-normal, so an
-    # estimate is too high more often than too low, and few registers add a bias upwards.
-    most = math.exp(error + 1 / size) if count > size else 1 + error
-    lower = max(math.floor(count / most), least)
-    return Estimate(round(count), lower, math.ceil(count / (1 - error)))
+# The relative standard error is this, over the square root of the number of registers.
+_ERROR_FACTOR = 1.04
+_MIN_PRECISION = 7
+_DEFAULT_PRECISION = 14
+_MAX_PRECISION = 24
+_SALT_STREAM = 0x484C4C
 
 
 @public()
@@ -71,12 +51,13 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
     ) -> None:
         check_not_both(precision=precision, epsilon=epsilon)
         if epsilon is not None:
-            needed = 2 * math.log2(DEVIATIONS * _SPREAD / check_share("epsilon", epsilon))
-            precision = max(math.ceil(needed), _LEAST)
-        self._precision = check_integer(
-            "precision", 14 if precision is None else precision, _LEAST, _MOST
-        )
+            needed = 2 * math.log2(DEVIATIONS * _ERROR_FACTOR / check_share("epsilon", epsilon))
+            precision = max(math.ceil(needed), _MIN_PRECISION)
+        elif precision is None:
+            precision = _DEFAULT_PRECISION
+        self._precision = check_integer("precision", precision, _MIN_PRECISION, _MAX_PRECISION)
         self._seed = check_seed(seed)
+        # It keeps the keys' sorted hashes until they would take more room than the registers.
         self._hashes: Array = np.empty(0, np.uint64)
         self._registers: Array | None = None
 
@@ -89,44 +70,48 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
         return 1 << self._precision
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        keys, values, _ = read_weighted_rows(items, weights)
-        self._add(keys.hashes[values > 0] if values.size else keys.hashes)
+        rows = read_weighted_rows(items, weights)
+        hashes = rows.keys.hashes
+        self._add_hashes(hashes[rows.weights > 0] if rows.weights.size else hashes)
         return self
 
     def distinct(self) -> Estimate:
-        """The number of distinct keys, with bounds that hold at 99%."""
+        """Return the number of distinct keys, with bounds that hold at 99%."""
         if self._registers is None:
             return make_exact_estimate(len(self._hashes))
         return estimate_from_registers(self._registers, get_exact_key_limit(self) + 1)
 
     def _describe_contents(self) -> str:
-        return f"{'about ' * (self._registers is not None)}{self.distinct():,.0f} distinct"
+        prefix = "" if self._registers is None else "about "
+        return f"{prefix}{self.distinct():,.0f} distinct"
 
-    def _add(self, hashes: Array) -> None:
+    def _add_hashes(self, hashes: Array) -> None:
         limit = get_exact_key_limit(self)
         if self._registers is None and (numbered := factorize_up_to(hashes, limit)) is not None:
-            hashes = union_sorted(self._hashes, hashes[numbered[1]])
+            _, first_rows = numbered
+            hashes = union_sorted(self._hashes, hashes[first_rows])
             if len(hashes) <= limit:
                 self._hashes = hashes
                 return
-        self._raise(self._dense(), hashes)
+        self._add_to_registers(self._switch_to_registers(), hashes)
 
-    def _dense(self) -> Array:
+    def _switch_to_registers(self) -> Array:
+        """Stop counting exactly, unless that has already happened, and return the registers."""
         if self._registers is None:
             self._registers = np.zeros(self.max_bytes, np.uint8)
-            self._raise(self._registers, self._hashes)
+            self._add_to_registers(self._registers, self._hashes)
             self._hashes = np.empty(0, np.uint64)
         return self._registers
 
-    def _raise(self, registers: Array, hashes: Array) -> None:
-        salt = derive_words(self._seed, 1, 0x484C4C)[0]
+    def _add_to_registers(self, registers: Array, hashes: Array) -> None:
+        salt = derive_words(self._seed, 1, _SALT_STREAM)[0]
         _raise_registers(registers, as_readonly(hashes), salt, self._precision)
 
     def _merge(self, other: Self) -> None:
         if other._registers is None:
-            self._add(other._hashes)
+            self._add_hashes(other._hashes)
         else:
-            self._registers = np.maximum(self._dense(), other._registers)
+            self._registers = np.maximum(self._switch_to_registers(), other._registers)
 
     def _dump_state(self) -> dict[str, Any]:
         return {"hashes": self._hashes, "registers": self._registers}
@@ -141,5 +126,39 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
 
 
 def get_exact_key_limit(sketch: HyperLogLog) -> int:
-    """Up to so many distinct keys it counts exactly."""
+    """Return the most distinct keys that a sketch counts exactly."""
     return sketch.max_bytes // 8
+
+
+def estimate_from_registers(registers: Array, min_count: int) -> Estimate:
+    """Estimate the number of distinct keys, which is known to be at least `min_count`."""
+    size = len(registers)
+    rank_counts = np.bincount(registers)
+    harmonic_sum = float(rank_counts[1:] @ 0.5 ** np.arange(1, len(rank_counts)))
+    harmonic_sum += size * _compute_sigma(float(rank_counts[0]) / size)
+    count = size**2 / (2 * math.log(2) * harmonic_sum)
+    error = DEVIATIONS * _ERROR_FACTOR / size**0.5
+    # With more keys than registers the error is at its full size and near log-normal, so an
+    # estimate is too high more often than too low, and few registers add a bias upwards.
+    max_ratio = math.exp(error + 1 / size) if count > size else 1 + error
+    lower = max(math.floor(count / max_ratio), min_count)
+    return Estimate(round(count), lower, math.ceil(count / (1 - error)))
+
+
+def _compute_sigma(empty_share: float) -> float:
+    """Return Ertl's sigma: what the registers that are still zero add to the harmonic sum."""
+    terms = (empty_share ** (2.0**step) * 2.0 ** (step - 1) for step in range(1, 64))
+    return empty_share + float(sum(terms))
+
+
+@kernel
+def _raise_registers(registers: Array, hashes: Array, salt: np.uint64, precision: int) -> None:
+    """Raise the register of each key hash to that key's rank."""
+    bits = np.uint64(precision)
+    # This bit ends the count of zeros where the hash runs out.
+    stop_bit = np.uint64(1) << (bits - np.uint64(1))
+    for key_hash in hashes:
+        word = scramble(key_hash ^ salt)
+        index = word >> (np.uint64(64) - bits)
+        rank = np.uint8(leading_zeros((word << bits) | stop_bit) + 1)
+        registers[index] = max(registers[index], rank)

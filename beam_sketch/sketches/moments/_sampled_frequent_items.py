@@ -1,10 +1,10 @@
-"""Heavy hitters of a stream from a sample of its rows (Vorsanger, chapter 2).
+"""`SampledFrequentItems`: heavy hitters from a sample of the rows (Vorsanger, chapter 2).
 
-The most frequent keys in the sampled rows of many small groups at once.
+The sample's counts are divided by the sample rate, and Chernoff's bounds allow for its chance.
 """
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,13 +14,7 @@ from beam_sketch.core._format import read_total
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._parameters import check_integer, check_share
-from beam_sketch.core._results import (
-    GroupListing,
-    ResultTable,
-    Selection,
-    can_be_listed,
-    require_complete,
-)
+from beam_sketch.core._results import ResultTable, Selection, can_be_listed, require_complete
 from beam_sketch.core._runs import filter_starts, label_entries, rank_runs, sum_runs
 from beam_sketch.core._sketch import Sketch, read_inner_sketch
 from beam_sketch.core._weights import Number, WeightedRows, reaches_share, read_weighted_rows
@@ -29,7 +23,7 @@ from beam_sketch.sketches.frequent._frequent_items import (
     dropped_rivals,
     warn_of_unlisted,
 )
-from beam_sketch.sketches.moments._frequency_moments import expected_range
+from beam_sketch.sketches.moments._frequency_moments import bound_expected_sum
 from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 from beam_sketch.sketches.shared._answers import bounds_query, estimate_query
 from beam_sketch.sketches.shared._counting import GroupedCounts
@@ -41,6 +35,17 @@ from beam_sketch.sketches.shared._drawing import (
     thin_rows,
     warn_of_sparse_groups,
 )
+
+# The number of distinct keys only decides a warning, so a rough count will do.
+_DISTINCT_PRECISION = 10
+
+
+class _ScaledCounts(NamedTuple):
+    """The counts of some keys in the whole stream. The field names are result columns."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
 
 
 @public()
@@ -73,14 +78,19 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     ) -> None:
         self._sample = FrequentItems(capacity)
         self._rate, self._presampled = check_sample_rate(sample_rate, presampled)
-        self._stream, self._distinct = RandomStream(seed), HyperLogLog(10)
-        self._rows = 0
-        self._largest: Number = 0
+        self._stream = RandomStream(seed)
+        self._distinct = HyperLogLog(_DISTINCT_PRECISION)
+        self._sampled_rows = 0
+        self._max_weight: Number = 0
 
     @property
     def parameters(self) -> dict[str, Any]:
-        sampling = {"sample_rate": self._rate, "presampled": self._presampled}
-        return self._sample.parameters | sampling | {"seed": self._stream.seed}
+        return {
+            **self._sample.parameters,
+            "sample_rate": self._rate,
+            "presampled": self._presampled,
+            "seed": self._stream.seed,
+        }
 
     @property
     def max_bytes(self) -> int:
@@ -94,13 +104,13 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     @property
     def warning(self) -> str | None:
         """A message if the sample has too few rows for its number of keys, and otherwise None."""
-        return describe_sparseness(self._rows, self._distinct.distinct(), self._rate)
+        return describe_sparseness(self._sampled_rows, self._distinct.distinct(), self._rate)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        return self._add(read_weighted_rows(items, weights))
+        return self._add_rows(read_weighted_rows(items, weights))
 
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
-        """The most frequent keys, as a table of item, estimate, lower and upper.
+        """Return the most frequent keys, as a table of item, estimate, lower and upper.
 
         Unlike the question `top`, it also lists those that a key which is not held may outrank.
         Without `k`, a threshold that such a key may reach is an error.
@@ -109,57 +119,75 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
           k: How many keys to list. The default is all that have a counter.
           threshold: List only the keys whose count may reach this share of the total.
         """
-        listing = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
-        return require_complete(listing, k, threshold).to_arrow()
+        results = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
+        return require_complete(results, k, threshold).to_arrow()
 
     @estimate_query
     def estimate(self, items: Column) -> Array:
-        """The estimated count of each item in the whole stream.
+        """Return the estimated count of each item in the whole stream.
 
         Args:
           items: A column of keys, for an array of counts; or one key, for one count.
         """
-        return self._scaled(*self._sample.bounds(items), self._largest)[0]
+        return self._scale_up(*self._sample.bounds(items), self._max_weight).estimate
 
     @bounds_query
     def bounds(self, items: Column) -> tuple[Array, Array]:
-        """The lower and the upper bounds on the items' counts, which hold at 99% for each item.
+        """Return lower and upper bounds on the items' counts, which hold at 99% for each item.
 
         Args:
           items: A column of keys, for two arrays; or one key, for two numbers.
         """
-        return self._scaled(*self._sample.bounds(items), self._largest)[1:]
+        counts = self._scale_up(*self._sample.bounds(items), self._max_weight)
+        return counts.lower, counts.upper
 
-    def _scaled(self, lower: Array, upper: Array, largest: Any) -> tuple[Array, Array, Array]:
+    def _scale_up(
+        self, sample_lower: Array, sample_upper: Array, max_weight: Array | Number
+    ) -> _ScaledCounts:
+        """Turn bounds on counts in the sample into counts in the whole stream, as floats."""
         if self._rate == 1:
-            return lower * 1.0, lower * 1.0, upper * 1.0
-        least = np.maximum(expected_range(lower, largest)[0] / self._rate, lower)
-        most = expected_range(upper, largest)[1] / self._rate
-        if lower.dtype.kind == "i":
-            return np.round(lower / self._rate), np.floor(least), np.ceil(most)
-        return lower / self._rate, least, most
+            return _ScaledCounts(sample_lower * 1.0, sample_lower * 1.0, sample_upper * 1.0)
+        min_expected, _ = bound_expected_sum(sample_lower, max_weight)
+        _, max_expected = bound_expected_sum(sample_upper, max_weight)
+        estimate = sample_lower / self._rate
+        lower = np.maximum(min_expected / self._rate, sample_lower)
+        upper = max_expected / self._rate
+        if sample_lower.dtype.kind == "i":
+            return _ScaledCounts(np.round(estimate), np.floor(lower), np.ceil(upper))
+        return _ScaledCounts(estimate, lower, upper)
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        k, threshold = selection.k, selection.threshold
-        keys = self._sample._list_results(Selection(with_unsure=True)).columns["item"]
-        seen, most_seen = self._sample.bounds(keys)
-        estimates, lower, upper = self._scaled(seen, most_seen, self._largest)
-        least = 0.0 if threshold is None else check_share("threshold", threshold, allow_one=True)
-        rivals = reaches_share(upper, self.total, least)
-        # Keys are ranked in the sample. What the sampling itself leaves open, the bounds show.
-        dropped = dropped_rivals(self._sample.max_error, self._sample.total, selection).item()
-        kept = np.flatnonzero(
-            rivals if selection.with_unsure else rivals & can_be_listed(seen, dropped)
+        """Rank the keys within the sample. What the sampling leaves open shows in the bounds."""
+        sample = self._sample
+        keys = sample._list_results(Selection(with_unsure=True)).columns["item"]
+        sample_lower, sample_upper = sample.bounds(keys)
+        counts = self._scale_up(sample_lower, sample_upper, self._max_weight)
+        threshold = 0.0
+        if selection.threshold is not None:
+            threshold = check_share("threshold", selection.threshold, allow_one=True)
+        is_wanted = reaches_share(counts.upper, self.total, threshold)
+        max_dropped = dropped_rivals(sample.max_error, sample.total, selection).item()
+        if selection.with_unsure:
+            listed = np.flatnonzero(is_wanted)
+        else:
+            listed = np.flatnonzero(is_wanted & can_be_listed(sample_lower, max_dropped))
+        if selection.k is not None:
+            listed = listed[: check_integer("k", selection.k, 0)]
+
+        is_wanted[listed] = False
+        max_unlisted = 0
+        if sample.max_error:
+            max_unlisted = sample_upper[is_wanted].max(initial=max_dropped).item()
+        warnings = warn_of_unlisted(
+            sample_lower[listed] / self._rate, selection.k, max_unlisted / self._rate
         )
-        kept = kept[: None if k is None else check_integer("k", k, least=0)]
-        rivals[kept] = False
-        unlisted = most_seen[rivals].max(initial=dropped).item() if self._sample.max_error else 0
-        counts = {"estimate": estimates[kept], "lower": lower[kept], "upper": upper[kept]}
-        warnings = warn_of_unlisted(seen[kept] / self._rate, k, unlisted / self._rate)
-        warnings += filter(None, [self.warning])
-        return ResultTable({"item": [keys[at] for at in kept.tolist()], **counts}, warnings)
+        if sparseness := self.warning:
+            warnings.append(sparseness)
+        columns = {name: column[listed] for name, column in counts._asdict().items()}
+        return ResultTable({"item": [keys[row] for row in listed.tolist()], **columns}, warnings)
 
     def _shrink(self, capacity: int) -> Self:
+        """Return a copy with fewer counters."""
         smaller = self.copy()
         smaller._sample = self._sample._shrink(capacity)
         return smaller
@@ -168,42 +196,49 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         return self._sample._get_example_keys()
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        return self._add(read_weighted_rows(keys, weights), ids)
+        return self._add_rows(read_weighted_rows(keys, weights), ids)
 
-    def _add(self, rows: WeightedRows, ids: Array | None = None) -> Self:
+    def _add_rows(self, rows: WeightedRows, ids: Array | None = None) -> Self:
+        """Add a sample of some rows, which is drawn from their `ids` if they have any."""
         if not len(rows.keys):
             return self
-        stream, keys, weights = self._stream, rows.keys, rows.weights
-        largest = weights.max().item() if weights.size else 1
+        stream = self._stream
+        keys = rows.keys
+        weights = rows.weights if rows.weights.size else None
+        max_weight = 1 if weights is None else weights.max().item()
         if not self._presampled:
-            stream, kept = thin_rows(rows, self._rate, stream, ids)
-            keys, weights = keys.take(kept), weights[kept] if weights.size else weights
-        self._sample.update(keys, weights if weights.size else None)
+            stream, sampled_rows = thin_rows(rows, self._rate, stream, ids)
+            keys = keys.take(sampled_rows)
+            weights = weights[sampled_rows] if weights is not None and len(keys) else None
+        self._sample.update(keys, weights)
         self._distinct.update(keys)
-        self._stream, self._rows = stream, self._rows + len(keys)
-        self._largest = max(self._largest, largest)
+        self._stream = stream
+        self._sampled_rows += len(keys)
+        self._max_weight = max(self._max_weight, max_weight)
         return self
 
     def _merge(self, other: Self) -> None:
         self._sample.merge(other._sample)
         self._distinct.merge(other._distinct)
-        self._stream, self._rows = self._stream.merge(other._stream), self._rows + other._rows
-        self._largest = max(self._largest, other._largest)
+        self._stream = self._stream.merge(other._stream)
+        self._sampled_rows += other._sampled_rows
+        self._max_weight = max(self._max_weight, other._max_weight)
 
     def _dump_state(self) -> dict[str, Any]:
         return {
             "sample": self._sample,
             "distinct": self._distinct,
             "stream": self._stream.word,
-            "rows": self._rows,
-            "largest": self._largest,
+            "rows": self._sampled_rows,
+            "largest": self._max_weight,
         }
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._sample = read_inner_sketch(state["sample"], self._sample)
         self._distinct = read_inner_sketch(state["distinct"], self._distinct)
         self._stream = self._stream.restore(state["stream"])
-        self._rows, self._largest = read_total(state["rows"]), read_total(state["largest"])
+        self._sampled_rows = read_total(state["rows"])
+        self._max_weight = read_total(state["largest"])
 
 
 def list_sampled_top_per_group(
@@ -213,34 +248,46 @@ def list_sampled_top_per_group(
     weights: Array | None,
     selection: Selection,
     ids: Array | None,
-) -> GroupListing:
-    rate, largest = empty._rate, np.ones(len(starts) - 1, np.int64)
-    if weights is not None:
-        largest = np.maximum.reduceat(weights, starts[:-1])
-    if ids is not None:
-        kept = select_at_rate(rate, empty._stream.draw_words(keys.hashes, ids))
-        starts, keys = filter_starts(starts, kept), keys.take(kept)
-        weights = None if weights is None else weights[kept]
-    counts = GroupedCounts.from_runs(starts, keys, weights)
-    if selection.items is not None:
-        listing = counts.list_items(selection)
-        owners, items, seen = (
-            listing.group_numbers,
-            listing.columns["item"],
-            listing.columns["lower"],
-        )
+) -> ResultTable:
+    """List the most frequent keys in the sampled rows of each of many small groups.
+
+    The sample is drawn from the rows' `ids`. Without them, the rows are a sample already. A group
+    whose sample has more keys than a sketch has counters is left unanswered.
+    """
+    if weights is None:
+        max_weights = np.ones(len(starts) - 1, np.int64)
     else:
-        sizes, owners = counts.counts, label_entries(counts.starts)
-        if selection.threshold is not None:
-            upper = empty._scaled(sizes, sizes, largest[owners])[2]
-            totals = sum_runs(counts.starts, sizes) / rate
-            sizes = sizes * reaches_share(upper, totals[owners], selection.threshold)
-        ranked, edges = rank_runs(counts.starts, selection.k, sizes, counts.keys.hashes)
-        owners, items, seen = label_entries(edges), counts.keys.take(ranked), counts.counts[ranked]
-    assert isinstance(seen, np.ndarray)
-    found = zip(
-        ("estimate", "lower", "upper"), empty._scaled(seen, seen, largest[owners]), strict=True
-    )
-    warnings = warn_of_sparse_groups(np.diff(starts), counts.sizes, rate)
-    listing = GroupListing(owners, {"item": items, **dict(found)}, warnings)
-    return listing.leave_unanswered(counts.sizes > empty._sample.parameters["capacity"])
+        max_weights = np.maximum.reduceat(weights, starts[:-1])
+    if ids is not None:
+        sampled_rows = select_at_rate(empty._rate, empty._stream.draw_words(keys.hashes, ids))
+        starts = filter_starts(starts, sampled_rows)
+        keys = keys.take(sampled_rows)
+        weights = None if weights is None else weights[sampled_rows]
+    counts = GroupedCounts.from_runs(starts, keys, weights)
+    if selection.items is None:
+        ranked, ranked_starts = _rank_sampled_keys(empty, counts, max_weights, selection)
+        groups = label_entries(ranked_starts)
+        items = counts.keys.take(ranked)
+        sample_counts = counts.counts[ranked]
+    else:
+        looked_up = counts.list_items(selection)
+        groups = looked_up.group_numbers
+        items = looked_up.columns["item"]
+        sample_counts = looked_up.columns["lower"]
+    scaled = empty._scale_up(sample_counts, sample_counts, max_weights[groups])
+    warnings = warn_of_sparse_groups(np.diff(starts), counts.sizes, empty._rate)
+    results = ResultTable.from_groups(groups, {"item": items, **scaled._asdict()}, warnings)
+    return results.leave_unanswered(counts.sizes > empty._sample.parameters["capacity"])
+
+
+def _rank_sampled_keys(
+    empty: SampledFrequentItems, counts: GroupedCounts, max_weights: Array, selection: Selection
+) -> tuple[Array, Array]:
+    """Return each group's top entries that may reach the threshold, and their starts."""
+    sizes = counts.counts
+    if selection.threshold is not None:
+        groups = label_entries(counts.starts)
+        upper = empty._scale_up(sizes, sizes, max_weights[groups]).upper
+        totals = sum_runs(counts.starts, sizes) / empty._rate
+        sizes = sizes * reaches_share(upper, totals[groups], selection.threshold)
+    return rank_runs(counts.starts, selection.k, sizes, counts.keys.hashes)

@@ -1,6 +1,8 @@
-"""A sample of whole rows.
+"""Samples of whole rows: the summary `SampledRows`, and draws from many groups at once.
 
-The samples of many groups at once, from each row's own random word.
+Here each row's random 64-bit *word* comes from its contents and its id, so that no split of the
+input changes it. A *contender* is a row that may still end up in its group's sample. In the
+functions below, `empty` is a sampler that gives the method, `k` and the seed.
 """
 
 from collections.abc import Mapping
@@ -26,14 +28,14 @@ from beam_sketch.core._runs import (
 from beam_sketch.core._sketch import Summary
 from beam_sketch.core._weights import Number
 from beam_sketch.sketches.samples._samplers import (
-    DRAW,
+    DRAW_PURPOSE,
     CascadeSample,
     ItemBuilder,
     KeyedSampler,
     RandomKeySample,
     Sampler,
     SampleWithReplacement,
-    draw,
+    draw_rows,
     start_generator,
 )
 
@@ -42,6 +44,7 @@ _SAMPLERS: dict[str, type[Sampler]] = {
     "cascade": CascadeSample,
     "replace": SampleWithReplacement,
 }
+_METHODS = {sampler_class: method for method, sampler_class in _SAMPLERS.items()}
 
 
 class SampledRows(Summary, kind="sampled_rows"):
@@ -53,9 +56,10 @@ class SampledRows(Summary, kind="sampled_rows"):
 
     @classmethod
     def from_sampler(cls, sampler: Sampler) -> Self:
-        rows = cls(sampler._k, next(n for n, kind in _SAMPLERS.items() if kind is type(sampler)))
-        rows._sampler.merge(sampler)
-        return rows
+        """Wrap a copy of a sampler whose items `build_row_items` made."""
+        summary = cls(sampler._k, _METHODS[type(sampler)])
+        summary._sampler.merge(sampler)
+        return summary
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -66,8 +70,10 @@ class SampledRows(Summary, kind="sampled_rows"):
         return 16 * self._sampler.max_bytes
 
     def items(self) -> list[dict[str, Any]]:
-        """The rows, in draw order."""
-        return [{name: _listed(value) for name, value in row} for row in self._sampler.items()]
+        """Return the rows, in draw order."""
+        return [
+            {name: _tuples_to_lists(value) for name, value in row} for row in self._sampler.items()
+        ]
 
     def _list_results(self, selection: Selection) -> ResultTable:
         rows = self.items()[: selection.k]
@@ -85,93 +91,112 @@ class SampledRows(Summary, kind="sampled_rows"):
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._sampler.merge(state["sampler"])
-        require(all(type(n) is str for row in self.items() for n in row), "a column has no name")
+        names = (name for row in self.items() for name in row)
+        require(all(type(name) is str for name in names), "a column has no name")
 
 
-def _listed(value: Any) -> Any:
-    """Keys hold lists as tuples."""
-    return [_listed(part) for part in value] if isinstance(value, tuple) else value
+def _tuples_to_lists(value: Any) -> Any:
+    """Return a value as the user gave it, since keys hold lists as tuples."""
+    return [_tuples_to_lists(part) for part in value] if isinstance(value, tuple) else value
 
 
-def build_row_items(columns: Mapping[str, Keys], drawn: Array) -> list[Any]:
-    """Some rows, as the items of its sampler."""
-    cells = zip(*(keys.values(drawn) for keys in columns.values()), strict=True)
-    return [tuple(zip(columns, row, strict=True)) for row in cells]
+def build_row_items(columns: Mapping[str, Keys], rows: Array) -> list[Any]:
+    """Return some rows as the items of a sampler, each a tuple of (name, value) pairs."""
+    row_values = zip(*(keys.values(rows) for keys in columns.values()), strict=True)
+    return [tuple(zip(columns, values, strict=True)) for values in row_values]
 
 
 def hash_row_contents(columns: Mapping[str, Keys]) -> Array:
-    """Hashes that tell rows apart. Nested values, which hash slowly or not at all, add none."""
-    return Keys(
-        from_numbers(hash_tuples([_contents(keys.drop_hashes()) for keys in columns.values()]))
-    ).hashes
+    """Return a hash of each row's values, which tells it from other rows with the same id."""
+    column_hashes = [_hash_column(keys.drop_hashes()) for keys in columns.values()]
+    return Keys(from_numbers(hash_tuples(column_hashes))).hashes
 
 
-def _contents(keys: Keys) -> Array:
+def _hash_column(keys: Keys) -> Array:
+    """Hash a column, with zero for missing values and for nested ones, which are slow or fail."""
     if keys.is_nested:
         return np.zeros(len(keys), np.uint64)
     try:
-        hashes, missing = keys.hashes, keys.find_missing()
+        hashes = keys.hashes
+        missing = keys.find_missing()
     except InputError:
         return np.zeros(len(keys), np.uint64)
     return hashes if missing is None else np.where(missing, np.uint64(0), hashes)
 
 
-def draw_row_words(empty: Sampler, contents: Array, ids: Array) -> Array:
-    """From a hash of each row, and its id."""
-    return empty._stream.draw_words(contents, ids)
+def draw_row_words(empty: Sampler, content_hashes: Array, ids: Array) -> Array:
+    """Return each row's random word, from the hash of its contents and its id."""
+    return empty._stream.draw_words(content_hashes, ids)
+
+
+def build_sampler(
+    empty: Sampler,
+    build_items: ItemBuilder,
+    weights: Array,
+    words: Array,
+    row_count: int,
+    total: Number,
+) -> Sampler:
+    """Return a sampler of `row_count` rows that weigh `total`, given at least their contenders."""
+    sampler = empty.copy()
+    if total:
+        stream = empty._stream.advance_by_words(words)
+        added = empty._sample_rows(stream, weights, words, build_items, total)
+        added._row_count = row_count
+        sampler._merge(added)
+    return sampler
 
 
 def find_contenders_per_group(
     empty: Sampler, starts: Array, weights: Array, words: Array
 ) -> tuple[Array, Array] | None:
-    """The rows that no more rows could bring back if they were dropped; None if all could.
+    """Return each group's contenders in draw order, and their starts; or None if all rows are.
 
-    Each group keeps at least one, though it may have no weight.
+    Only a `KeyedSampler` can rule rows out early. Each group keeps at least one row, although that
+    may have no weight.
     """
     if not isinstance(empty, KeyedSampler):
         return None
-    keys = empty._keys(weights, words)
-    sizes = np.maximum(~(keys if keys is words else to_sortable_bits(keys)), np.uint64(1))
-    return rank_runs(starts, empty._k, sizes, words)
-
-
-@kernel
-def _draw_each(starts: Array, weights: Array, states: Array, edges: Array, replace: bool) -> Array:
-    drawn = np.empty(edges[-1], np.int64)
-    for run in range(starts.size - 1):
-        count = edges[run + 1] - edges[run]
-        if count:
-            own = draw(states[run], weights[starts[run] : starts[run + 1]], count, replace)[0]
-            for at in range(count):
-                drawn[edges[run] + at] = starts[run] + own[at]
-    return drawn
+    sort_keys = empty._compute_sort_keys(weights, words)
+    key_bits = sort_keys if sort_keys.dtype == np.uint64 else to_sortable_bits(sort_keys)
+    # `rank_runs` takes the largest first, and leaves out zeros.
+    priorities = np.maximum(~key_bits, np.uint64(1))
+    return rank_runs(starts, empty._k, priorities, words)
 
 
 def draw_rows_per_group(
     empty: Sampler, starts: Array, weights: Array, words: Array
 ) -> tuple[Array, Array]:
-    """The rows that `build_sampler` draws from each group, in order, and their runs."""
-    if (found := find_contenders_per_group(empty, starts, weights, words)) is not None:
-        kept = np.flatnonzero(weights[found[0]])
-        return found[0][kept], filter_starts(found[1], kept)
-    rows = sum_runs(starts, weights > 0)
-    edges = sizes_to_starts(
-        empty._k * (rows > 0) if empty._replaces else np.minimum(rows, empty._k)
+    """Return the rows that `build_sampler` would draw from each group, and their starts."""
+    contenders = find_contenders_per_group(empty, starts, weights, words)
+    if contenders is not None:
+        rows, contender_starts = contenders
+        with_weight = np.flatnonzero(weights[rows])
+        return rows[with_weight], filter_starts(contender_starts, with_weight)
+    row_counts = sum_runs(starts, weights > 0)
+    if empty._with_replacement:
+        draw_starts = sizes_to_starts(np.where(row_counts > 0, empty._k, 0))
+    else:
+        draw_starts = sizes_to_starts(np.minimum(row_counts, empty._k))
+    generators = np.tile(start_generator(0, DRAW_PURPOSE), (len(row_counts), 1))
+    generators[:, 0] = empty._stream.compute_next_words(sum_runs(starts, words))
+    drawn = _draw_from_runs(
+        as_readonly(starts), as_readonly(weights), generators, draw_starts, empty._with_replacement
     )
-    states = np.tile(start_generator(0, DRAW), (len(rows), 1))
-    states[:, 0] = empty._stream.compute_next_words(sum_runs(starts, words))
-    return _draw_each(
-        as_readonly(starts), as_readonly(weights), states, edges, empty._replaces
-    ), edges
+    return drawn, draw_starts
 
 
-def build_sampler(
-    empty: Sampler, values: ItemBuilder, weights: Array, words: Array, rows: int, total: Number
-) -> Sampler:
-    """Of so many rows with this weight in all, of which only the contenders need be given."""
-    sampler = empty.copy()
-    if total:
-        part = empty._part(empty._stream.advance_by_words(words), weights, words, values)
-        part._rows, part._total = rows, total
-        sampler._merge(part)
-    return sampler
+@kernel
+def _draw_from_runs(
+    starts: Array, weights: Array, generators: Array, draw_starts: Array, replace: bool
+) -> Array:
+    """Draw from each run with its own row of `generators`, as many rows as `draw_starts` says."""
+    drawn = np.empty(draw_starts[-1], np.int64)
+    for run in range(starts.size - 1):
+        count = draw_starts[run + 1] - draw_starts[run]
+        if count:
+            run_weights = weights[starts[run] : starts[run + 1]]
+            offsets, _ = draw_rows(generators[run], run_weights, count, replace)
+            for number in range(count):
+                drawn[draw_starts[run] + number] = starts[run] + offsets[number]
+    return drawn

@@ -1,14 +1,16 @@
-"""What samplers share: their rows, their randomness, and the check that it was not shared.
+"""Random samples of rows, which merge into a sample of both streams.
 
-Samples that keep the rows with the best random keys, which no split or merge order changes.
+Every row gets a random 64-bit *word* of its own. An update samples its rows into a new sampler and
+merges that in. There are two ways to sample:
 
-Cascade sampling (Vorsanger, chapter 3), and the unit samples that it is built from.
+- A `KeyedSampler` turns each row's word into a sort key and keeps the rows with the least, so no
+  split or order of merges changes its sample.
+- `CascadeSample` and `SampleWithReplacement` toss weighted coins, which are exact for integer
+  weights and never subtract a float.
 
-The thesis passes each row down k unit samples. That is the merge below with one row on the other
-side. A whole column is sampled first and then merged, which gives the same distribution at a cost
-of rows + k * log(rows) in place of rows * k.
-
-Weighted draws that are exact for integer weights, and that never subtract a float.
+Cascade sampling is from chapter 3 of Vorsanger's thesis, which passes each row down k samples of
+one row each. That is the merge here, with one row on the other side. Sampling a whole column first
+gives the same distribution at a cost of rows + k * log(rows), in place of rows * k.
 """
 
 import abc
@@ -16,6 +18,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from beam_sketch.core._errors import MergeError
 from beam_sketch.core._exports import public
@@ -26,43 +29,45 @@ from beam_sketch.core._murmur import scramble
 from beam_sketch.core._parameters import check_fits, check_integer
 from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch
-from beam_sketch.core._weights import (
-    Number,
-    WeightedRows,
-    add_totals,
-    choose_counter_type,
-    read_weighted_rows,
-)
+from beam_sketch.core._weights import Number, add_totals, choose_counter_type, read_weighted_rows
 from beam_sketch.sketches.shared._drawing import RandomStream
 from beam_sketch.sketches.shared._inputs import refuse_weights
 
-# Gives the values of some of an update's rows, so that only the sampled ones are ever built.
+# Builds the items of some of an update's rows, so that only the sampled ones are ever built.
 ItemBuilder = Callable[[Array], list[Any]]
+
+# The purposes of `start_generator`, which keep the coins of a draw apart from those of a merge.
+DRAW_PURPOSE = 1
+_MERGE_PURPOSE = 2
+_GOLDEN_RATIO_WORD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Sampler(Sketch):
     """A sample of rows in draw order. Equal items are separate rows, and weight zero is no row."""
 
-    _replaces: ClassVar[bool] = False
+    _with_replacement: ClassVar[bool] = False
 
     def __init__(self, k: int = 100, *, seed: int = 0) -> None:
-        self._k = check_integer("k", k, most=2**30)
+        self._k = check_integer("k", k, 1, 2**30)
         check_fits(self.max_bytes, f"a sample of {k}")
         self._stream = RandomStream(seed)
-        self._rows = 0
+        self._row_count = 0
         self._total: Number = 0
-        # The draws. These arrays are replaced, never written to.
+        # The item, weight and word of each draw. These arrays are replaced, never written to.
         self._items: Array = np.empty(0, object)
         self._weights: Array = np.empty(0, np.int64)
-        self._words: Array = np.empty(0, np.uint64)  # Each row's own random word.
+        self._words: Array = np.empty(0, np.uint64)
 
     @abc.abstractmethod
     def _draw(self, weights: Array, words: Array) -> Array:
-        """The rows that this new sketch samples from one update, in order."""
+        """Return the rows that this new sampler draws from one update, in order."""
 
     @abc.abstractmethod
-    def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
-        """The merged sample, as indices into our draws followed by the other's."""
+    def _interleave(self, other: Self, weights: Array, words: Array, stream_word: int) -> Array:
+        """Return the merged sample, as indices into this one's draws followed by the other's.
+
+        `weights` and `words` are those of all these draws, and `stream_word` seeds any coins.
+        """
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -78,7 +83,7 @@ class Sampler(Sketch):
         return self._total
 
     def items(self) -> list[Any]:
-        """The sample in the order drawn, so that its first few items are a smaller sample."""
+        """Return the sample in the order drawn, so that its first items are a smaller sample."""
         return list(self._items)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
@@ -89,7 +94,12 @@ class Sampler(Sketch):
           weights: Each row's weight; 1 by default. A row of weight zero is never drawn.
         """
         rows = read_weighted_rows(items, weights)
-        return self._add(rows, rows.keys.values)
+        add_totals(self._total, rows.total)  # Raises on overflow.
+        if rows.total:
+            stream, words = self._stream.advance(rows)
+            row_weights = rows.expand_weights()
+            self._merge(self._sample_rows(stream, row_weights, words, rows.keys.values, rows.total))
+        return self
 
     def merge(self, other: Self) -> Self:
         """Make this a sample of both streams, and return it.
@@ -119,70 +129,82 @@ class Sampler(Sketch):
     def _list_results(self, selection: Selection) -> ResultTable:
         return ResultTable({"item": self.items()[: selection.k]})
 
-    def _add(self, rows: WeightedRows, values: ItemBuilder) -> Self:
-        add_totals(self._total, rows.total)
-        if not rows.total:
-            return self
-        stream, words = self._stream.advance(rows)
-        weights = rows.expand_weights()
-        part = self._part(stream, weights, words, values)
-        part._total = rows.total
-        self._merge(part)
-        return self
-
-    def _part(
-        self, stream: RandomStream, weights: Array, words: Array, values: ItemBuilder
+    def _sample_rows(
+        self,
+        stream: RandomStream,
+        weights: Array,
+        words: Array,
+        build_items: ItemBuilder,
+        total: Number,
     ) -> Self:
-        part = type(self)(self._k)
-        part._stream, part._rows = stream, int(np.count_nonzero(weights))
-        drawn = part._draw(weights, words)
-        part._items, part._weights = to_object_array(values(drawn)), weights[drawn]
-        part._words = words[drawn]
-        return part
+        """Return a new sampler, with the class and `k` of this one, of only these rows."""
+        sampler = type(self)(self._k)
+        sampler._stream = stream
+        sampler._row_count = int(np.count_nonzero(weights))
+        sampler._total = total
+        drawn = sampler._draw(weights, words)
+        sampler._items = to_object_array(build_items(drawn))
+        sampler._weights = weights[drawn]
+        sampler._words = words[drawn]
+        return sampler
 
     def _merge(self, other: Self) -> None:
         total = add_totals(self._total, other._total)
-        if not other._rows:
+        if not other._row_count:
             return
-        if not self._rows:
-            vars(self).update(vars(other), _stream=self._stream.merge(other._stream))
+        if not self._row_count:
+            stream = self._stream.merge(other._stream)
+            self._copy_from(other)
+            self._stream = stream
             return
         # With replacement, each draw comes from one side only, so what the sides share is harmless.
-        shares_words = not self._replaces and np.isin(other._words, self._words).any()
-        if shares_words and other._rows <= self._k:
-            other, shares_words = self._draw_again(other), False
-        elif shares_words and self._rows <= self._k:
-            vars(self).update(vars(self._draw_again(self)))
+        shares_words = not self._with_replacement and np.isin(other._words, self._words).any()
+        if shares_words and other._row_count <= self._k:
+            other = self._redraw(other)
+            shares_words = False
+        elif shares_words and self._row_count <= self._k:
+            self._copy_from(self._redraw(self))
             shares_words = False
         stream = self._stream.merge(other._stream)
         weights = np.concatenate([self._weights, other._weights], dtype=choose_counter_type(total))
         words = np.concatenate([self._words, other._words])
-        if shares_words and self._repeats_draws(other, weights, words):
+        if shares_words and self._has_repeated_draws(other, weights, words):
             raise MergeError(
                 "cannot merge samples that were drawn with one seed from the same values in the "
                 "same places, as they repeat each other's draws; give each its own seed (--seed)"
             )
         drawn = self._interleave(other, weights, words, stream.word or 0)
         self._items = np.concatenate([self._items, other._items])[drawn]
-        self._weights, self._words = weights[drawn], words[drawn]
-        self._stream, self._rows, self._total = stream, self._rows + other._rows, total
+        self._weights = weights[drawn]
+        self._words = words[drawn]
+        self._stream = stream
+        self._row_count += other._row_count
+        self._total = total
 
-    def _repeats_draws(self, other: Self, weights: Array, words: Array) -> bool:
-        """Whether a merge would draw with the same randomness twice. The arrays are of both."""
+    def _copy_from(self, other: Self) -> None:
+        """Take over another sampler's whole state, which is safe as none is changed in place."""
+        vars(self).update(vars(other))
+
+    def _has_repeated_draws(self, other: Self, weights: Array, words: Array) -> bool:
+        """Return whether a merge would use the same randomness twice. The arrays are of both."""
         return self._stream.word == other._stream.word
 
-    def _draw_again(self, twin: Self) -> Self:
-        """Give fresh randomness to a sample that still has all its rows."""
-        stream = self._stream.merge(twin._stream)
-        stream, words = stream.advance(read_weighted_rows(twin._words, None))
-        fresh = self._part(stream, twin._weights, words, lambda rows: list(twin._items[rows]))
-        fresh._total = twin._total
-        return fresh
+    def _redraw(self, complete: Self) -> Self:
+        """Return a sample with fresh randomness, of a sampler that still holds all its rows."""
+        stream = self._stream.merge(complete._stream)
+        stream, words = stream.advance(read_weighted_rows(complete._words, None))
+        return self._sample_rows(
+            stream,
+            complete._weights,
+            words,
+            lambda rows: list(complete._items[rows]),
+            complete._total,
+        )
 
     def _dump_state(self) -> dict[str, Any]:
         return {
             "stream": self._stream.word,
-            "rows": self._rows,
+            "rows": self._row_count,
             "total": self._total,
             "items": self._items,
             "weights": self._weights,
@@ -191,31 +213,38 @@ class Sampler(Sketch):
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._stream = self._stream.restore(state["stream"])
-        self._rows, self._total = read_total(state["rows"]), read_total(state["total"])
-        size = self._k if self._replaces and self._rows else min(self._k, self._rows)
+        self._row_count = read_total(state["rows"])
+        self._total = read_total(state["total"])
+        size = min(self._k, self._row_count)
+        if self._with_replacement and self._row_count:
+            size = self._k
         self._items = read_key_values(state["items"], size)
         self._weights = read_array(state["weights"], choose_counter_type(self._total), size)
         self._words = read_array(state["words"], np.uint64, size)
-        require(bool(self._rows) == bool(self._total), "its rows and total disagree")
-        possible = (self._weights > 0) & (self._weights <= self._total * (1 + 1e-9))
-        require(possible.all(), "a weight is impossible")
+        require(bool(self._row_count) == bool(self._total), "its rows and total disagree")
+        is_possible = (self._weights > 0) & (self._weights <= self._total * (1 + 1e-9))
+        require(is_possible.all(), "a weight is impossible")
 
 
 class KeyedSampler(Sampler):
-    def _keys(self, weights: Array, words: Array) -> Array:
+    """A sampler that keeps the rows with the least sort keys, and breaks ties by their words."""
+
+    def _compute_sort_keys(self, weights: Array, words: Array) -> Array:
+        """Return each row's random sort key. By default that is its word."""
         return words
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        keys, size = self._keys(weights, words), min(self._k, int(np.count_nonzero(weights)))
-        best = np.flatnonzero(keys <= np.partition(keys, size - 1)[size - 1])
-        return best[np.lexsort((words[best], keys[best]))[:size]]
+        sort_keys = self._compute_sort_keys(weights, words)
+        size = min(self._k, int(np.count_nonzero(weights)))
+        best = np.flatnonzero(sort_keys <= np.partition(sort_keys, size - 1)[size - 1])
+        return best[np.lexsort((words[best], sort_keys[best]))[:size]]
 
-    def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
+    def _interleave(self, other: Self, weights: Array, words: Array, stream_word: int) -> Array:
         return self._draw(weights, words)
 
-    def _repeats_draws(self, other: Self, weights: Array, words: Array) -> bool:
-        drawn = words[self._draw(weights, words)]
-        return len(np.unique(drawn)) < len(drawn)
+    def _has_repeated_draws(self, other: Self, weights: Array, words: Array) -> bool:
+        drawn_words = words[self._draw(weights, words)]
+        return len(np.unique(drawn_words)) < len(drawn_words)
 
 
 @public()
@@ -261,101 +290,11 @@ class RandomKeySample(KeyedSampler, kind="random_key_sample"):
     ['sure', 'rare']
     """
 
-    def _keys(self, weights: Array, words: Array) -> Array:
+    def _compute_sort_keys(self, weights: Array, words: Array) -> Array:
+        """Return the logarithm of a random exponential number divided by each row's weight."""
         uniform = np.minimum((words + 0.5) * 2.0**-64, 1 - 2.0**-53)
         with np.errstate(divide="ignore"):
-            keys: Array = np.log(-np.log1p(-uniform)) - np.log(weights)
-        return keys
-
-
-_STEP = np.uint64(0x9E3779B97F4A7C15)
-
-
-def start_generator(word: int | None, purpose: int) -> Array:
-    """The state of a counter-based generator."""
-    return np.array([word or 0, purpose << 56], np.uint64)
-
-
-@kernel
-def _next(state: Array) -> Any:
-    state[1] += np.uint64(1)
-    return scramble(scramble(state[1] * _STEP) ^ state[0])
-
-
-@kernel
-def _toss_weighted_coin(state: Array, first: Any, second: Any) -> bool:
-    """True with probability first / (first + second)."""
-    if first == 0 or second == 0:
-        return bool(second == 0)
-    if isinstance(first, float):
-        # The lighter side is tested, where a float has the most digits to spare.
-        light = (_next(state) + 0.5) * 2.0**-64 * (first + second) < min(first, second)
-        return bool(light == (first < second))
-    total = np.uint64(first + second)
-    # Words below this would make the low remainders more likely.
-    uneven, word = (np.uint64(0) - total) % total, _next(state)
-    while word < uneven:
-        word = _next(state)
-    return bool(word % total < np.uint64(first))
-
-
-@kernel
-def draw(state: Array, weights: Array, count: int, replace: bool) -> tuple[Array, Any]:
-    """`count` rows by weight, down a tree of sums, and the weight that is left."""
-    size = weights.size
-    tree = np.zeros(2 * size, weights.dtype)
-    for row in range(size):
-        tree[size + row] = weights[row]
-    for node in range(size - 1, 0, -1):
-        tree[node] = tree[2 * node] + tree[2 * node + 1]
-    drawn = np.empty(count, np.int64)
-    for number in range(count):
-        node = 1
-        while node < size:
-            node = 2 * node + (
-                0 if _toss_weighted_coin(state, tree[2 * node], tree[2 * node + 1]) else 1
-            )
-        drawn[number] = node - size
-        if not replace:
-            tree[node] = 0
-            while node > 1:
-                node //= 2
-                tree[node] = tree[2 * node] + tree[2 * node + 1]
-    return drawn, tree[1]
-
-
-@kernel
-def interleave(state: Array, ours: Array, theirs: Array, count: int) -> tuple[Array, int]:
-    """Draw from two samples, each side by what it has left: `ours[i]` after i draws from it.
-
-    Gives indices into both samples in a row, and how many are ours.
-    """
-    drawn = np.empty(count, np.int64)
-    taken = 0
-    for number in range(count):
-        other = number - taken
-        mine = taken < ours.size - 1
-        if mine and (
-            other == theirs.size - 1 or _toss_weighted_coin(state, ours[taken], theirs[other])
-        ):
-            drawn[number] = taken
-            taken += 1
-        else:
-            drawn[number] = ours.size - 1 + other
-    return drawn, taken
-
-
-@kernel
-def choose_sides(state: Array, totals: Array, count: int) -> Array:
-    """For each of `count` slots its index in the first sample or, past that, in the second."""
-    drawn = np.arange(count)
-    for slot in range(count):
-        if not _toss_weighted_coin(state, totals[0], totals[1]):
-            drawn[slot] += count
-    return drawn
-
-
-DRAW, _MERGE = 1, 2
+            return np.asarray(np.log(-np.log1p(-uniform)) - np.log(weights))
 
 
 @public()
@@ -381,35 +320,37 @@ class CascadeSample(Sampler, kind="cascade_sample"):
 
     def __init__(self, k: int = 100, *, seed: int = 0) -> None:
         super().__init__(k, seed=seed)
-        # The weight outside the sample. The total less the sample would round it away in floats.
-        self._rest: Number = 0
+        # Subtracting the sample's weight from the total would round this away in floats.
+        self._unsampled_weight: Number = 0
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        state = start_generator(self._stream.word, DRAW)
-        drawn, rest = draw(state, as_readonly(weights), min(self._k, self._rows), False)
-        self._rest = rest
+        generator = start_generator(self._stream.word, DRAW_PURPOSE)
+        count = min(self._k, self._row_count)
+        drawn, self._unsampled_weight = draw_rows(generator, as_readonly(weights), count, False)
         return drawn
 
-    def _remaining(self, dtype: Any) -> Array:
-        """The weight that is left before each draw, and after the last."""
-        parts = np.append(self._weights.astype(dtype), dtype(self._rest))
+    def _sum_remaining_weights(self, dtype: DTypeLike) -> Array:
+        """Return the weight that the stream has left before each draw, and after the last."""
+        parts = np.append(self._weights.astype(dtype), np.array(self._unsampled_weight, dtype))
         return as_readonly(np.cumsum(parts[::-1])[::-1])
 
-    def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
-        ours, theirs = self._remaining(weights.dtype.type), other._remaining(weights.dtype.type)
+    def _interleave(self, other: Self, weights: Array, words: Array, stream_word: int) -> Array:
+        first_left = self._sum_remaining_weights(weights.dtype)
+        second_left = other._sum_remaining_weights(weights.dtype)
         count = min(self._k, len(weights))
-        drawn, taken = interleave(start_generator(word, _MERGE), ours, theirs, count)
-        self._rest = (ours[taken] + theirs[count - taken]).item()
+        generator = start_generator(stream_word, _MERGE_PURPOSE)
+        drawn, from_first = _interleave_samples(generator, first_left, second_left, count)
+        self._unsampled_weight = (first_left[from_first] + second_left[count - from_first]).item()
         return drawn
 
     def _dump_state(self) -> dict[str, Any]:
-        return super()._dump_state() | {"rest": self._rest}
+        return super()._dump_state() | {"rest": self._unsampled_weight}
 
     def _load_state(self, state: dict[str, Any]) -> None:
         super()._load_state(state)
-        self._rest = read_total(state["rest"])
+        self._unsampled_weight = read_total(state["rest"])
         rounding = 0 if choose_counter_type(self._total) is np.int64 else 1e-6 * self._total
-        gap = abs(sum(self._weights.tolist()) + self._rest - self._total)
+        gap = abs(sum(self._weights.tolist()) + self._unsampled_weight - self._total)
         require(gap <= rounding, "its weights do not add up")
 
 
@@ -428,13 +369,111 @@ class SampleWithReplacement(Sampler, kind="sample_with_replacement"):
     ['sure', 'sure', 'sure']
     """
 
-    _replaces = True
+    _with_replacement = True
 
     def _draw(self, weights: Array, words: Array) -> Array:
-        return draw(start_generator(self._stream.word, DRAW), as_readonly(weights), self._k, True)[
-            0
-        ]
+        generator = start_generator(self._stream.word, DRAW_PURPOSE)
+        drawn, _ = draw_rows(generator, as_readonly(weights), self._k, True)
+        return drawn
 
-    def _interleave(self, other: Self, weights: Array, words: Array, word: int) -> Array:
+    def _interleave(self, other: Self, weights: Array, words: Array, stream_word: int) -> Array:
         totals = np.array([self._total, other._total], weights.dtype)
-        return choose_sides(start_generator(word, _MERGE), totals, self._k)
+        return _choose_sides(start_generator(stream_word, _MERGE_PURPOSE), totals, self._k)
+
+
+def start_generator(word: int | None, purpose: int) -> Array:
+    """Return the state of a random generator for the kernels: a seed word, and a counter."""
+    return np.array([word or 0, purpose << 56], np.uint64)
+
+
+@kernel
+def _draw_word(generator: Array) -> Any:
+    """Advance a generator's counter, and return a random 64-bit word."""
+    generator[1] += np.uint64(1)
+    return scramble(scramble(generator[1] * _GOLDEN_RATIO_WORD) ^ generator[0])
+
+
+@kernel
+def _toss_weighted_coin(generator: Array, first: Any, second: Any) -> bool:
+    """Return True with probability `first / (first + second)`, which is exact for integers."""
+    if first == 0 or second == 0:
+        return bool(second == 0)
+    if isinstance(first, float):
+        # The lighter side is tested, where a float has the most digits to spare.
+        point = (_draw_word(generator) + 0.5) * 2.0**-64 * (first + second)
+        lighter_wins = point < min(first, second)
+        return bool(lighter_wins == (first < second))
+    total = np.uint64(first + second)
+    # Words below 2**64 modulo the total would make the low remainders more likely.
+    min_word = (np.uint64(0) - total) % total
+    word = _draw_word(generator)
+    while word < min_word:
+        word = _draw_word(generator)
+    return bool(word % total < np.uint64(first))
+
+
+@kernel
+def draw_rows(generator: Array, weights: Array, count: int, replace: bool) -> tuple[Array, Any]:
+    """Draw `count` rows in proportion to their weights. Return them, and the weight that is left.
+
+    Each draw walks down a tree of sums, in which node n has the children 2n and 2n + 1, and the
+    rows are the leaves.
+    """
+    size = weights.size
+    tree = np.zeros(2 * size, weights.dtype)
+    for row in range(size):
+        tree[size + row] = weights[row]
+    for node in range(size - 1, 0, -1):
+        tree[node] = tree[2 * node] + tree[2 * node + 1]
+    drawn = np.empty(count, np.int64)
+    for number in range(count):
+        node = 1
+        while node < size:
+            goes_left = _toss_weighted_coin(generator, tree[2 * node], tree[2 * node + 1])
+            node = 2 * node + (0 if goes_left else 1)
+        drawn[number] = node - size
+        if not replace:
+            tree[node] = 0
+            while node > 1:
+                node //= 2
+                tree[node] = tree[2 * node] + tree[2 * node + 1]
+    return drawn, tree[1]
+
+
+@kernel
+def _interleave_samples(
+    generator: Array, first_left: Array, second_left: Array, count: int
+) -> tuple[Array, int]:
+    """Merge two samples, taking each draw from a side in proportion to the weight it has left.
+
+    `first_left[i]` is the weight left in the first stream after i draws from it. Return indices
+    into the first sample followed by the second, and how many are from the first.
+    """
+    first_size = first_left.size - 1
+    second_size = second_left.size - 1
+    drawn = np.empty(count, np.int64)
+    from_first = 0
+    for number in range(count):
+        from_second = number - from_first
+        if from_first < first_size and (
+            from_second == second_size
+            or _toss_weighted_coin(generator, first_left[from_first], second_left[from_second])
+        ):
+            drawn[number] = from_first
+            from_first += 1
+        else:
+            drawn[number] = first_size + from_second
+    return drawn, from_first
+
+
+@kernel
+def _choose_sides(generator: Array, totals: Array, count: int) -> Array:
+    """Merge two samples with replacement, taking each draw from a side in proportion to its total.
+
+    Return indices into the `count` draws of the first sample, followed by those of the second.
+    """
+    drawn = np.arange(count)
+    for slot in range(count):
+        if not _toss_weighted_coin(generator, totals[0], totals[1]):
+            drawn[slot] += count
+    return drawn

@@ -70,7 +70,7 @@ def test_equi_depth_buckets_count_ranges():
 )
 def test_a_forged_state_is_refused(damage):
     sketch = Quantiles(8).update([1, 2, 3])
-    sketch._held = sketch._held._replace(**damage)
+    sketch._levels = sketch._levels._replace(**damage)
     with pytest.raises(SketchFormatError):
         from_bytes(sketch.to_bytes())
 

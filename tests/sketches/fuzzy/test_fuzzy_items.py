@@ -68,9 +68,9 @@ def test_points_at_the_limit_seldom_miss_every_bin(metric):
         step -= one * (one * step).sum(axis=1, keepdims=True)
         other = 0.8 * one + 0.6 * step / np.linalg.norm(step, axis=1, keepdims=True)
     space = FuzzyItems(**({"radius": 1, "metric": metric} if metric[0] == "l" else {}))._space
-    points = [space.read(side)[0] for side in (one, other)]
+    points = [space.read(side).points for side in (one, other)]
     # The chance is over the hash functions, so several rounds are averaged.
-    rounds = [[space.bins(side, number) for side in points] for number in range(10)]
+    rounds = [[space.hash_to_bins(side, number) for side in points] for number in range(10)]
     assert np.mean([(a != b).all(axis=1) for a, b in rounds]) < 0.06
     assert np.mean([(a == np.roll(b, 1, axis=0)).any(axis=1) for a, b in rounds]) < 0.2
 
