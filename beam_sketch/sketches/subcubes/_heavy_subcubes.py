@@ -1,21 +1,22 @@
-"""A Misra-Gries summary of each subcube: one pass, and bounds that always hold."""
+"""`HeavySubcubes`: a Misra-Gries summary of each subcube, in one pass, with hard bounds.
+
+The package's docstring defines subcubes, their values and axes.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
+from beam_sketch.core._errors import InputError, ParameterError
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Column, Key, Keys
 from beam_sketch.core._lookup import factorize, find_hashes, gather, sum_by_code
 from beam_sketch.core._parameters import (
-    check_choice,
     check_fits,
     check_integer,
     check_names,
@@ -28,48 +29,42 @@ from beam_sketch.core._weights import Number, add_totals, reaches_share, sum_mag
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.shared._answers import Estimate
 from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with, read_columns_with_gaps
-from beam_sketch.sketches.subcubes import _sizes
-from beam_sketch.sketches.subcubes._search import RANKINGS, Ranking, as_shown, subcube_table
+from beam_sketch.sketches.subcubes._common import (
+    BASE_COLUMNS,
+    BOUND_COLUMNS,
+    SEARCH_COLUMNS,
+    HeavyValue,
+    Ranking,
+    build_arrow_table,
+    build_result_table,
+    count_affordable,
+    count_subcubes,
+    find_axes,
+    is_by_lift,
+    iterate_subcubes,
+    parse_memory,
+    rank_heavy_values,
+    validate_threshold,
+)
 
-_MOST_SUBCUBES = 1000
+_MAX_SUBCUBES = 1000
 # Counters for each 1 / gamma, which keeps a heavy value's bounds within a tenth of gamma.
-_COUNTERS = 10
+_COUNTERS_PER_HEAVY_VALUE = 10
 
 
-class BoundedRow(NamedTuple):
-    subcube: tuple[str, ...]
-    values: tuple[Any, ...]
-    frequency: float
-    exact: bool
-    model_fits: bool
-    lower: float
-    upper: float
-
-
-class BoundedFind(NamedTuple):
-    subcube: tuple[str, ...]
-    values: tuple[Any, ...]
-    frequency: float
-    exact: bool
-    model_fits: bool
-    lift: float
-    rank: int
-    lower: float
-    upper: float
-
-
-class _Shares(NamedTuple):
-    """The values of a subcube that were kept, with bounds on their shares."""
+class _ShareBounds(NamedTuple):
+    """The values of a subcube that have a counter, with bounds on their shares."""
 
     values: Keys
     lower: Array
     upper: Array
     # The largest share that any other value can have.
-    other: float
+    max_other: float
 
-    def of(self, values: Keys) -> tuple[Array, Array]:
-        found = find_hashes(self.values.hashes, values.hashes)
-        return gather(self.lower, found), gather(self.upper, found, self.other)
+    def look_up(self, values: Keys) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds on the shares of any values."""
+        positions = find_hashes(self.values.hashes, values.hashes)
+        return gather(self.lower, positions), gather(self.upper, positions, self.max_other)
 
 
 @public()
@@ -116,27 +111,25 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         capacity: int | None = None,
         memory: int | str | None = None,
     ) -> None:
-        self._fields = fields = check_names("fields", fields, 1)
+        self._fields = check_names("fields", fields, 1)
         self._gamma = check_share("gamma", gamma, allow_one=True)
-        self._threshold = _sizes.validate_threshold(threshold)
-        self._search = None if search is None else check_integer("search", search)
+        self._threshold = validate_threshold(threshold)
+        self._search_length = None if search is None else check_integer("search", search)
         if isinstance(subcubes, str):
             raise ParameterError("subcubes must be a list, each a list of fields or text")
         self._named = tuple(dict.fromkeys(check_names("subcube", cube, 1) for cube in subcubes))
-        kept = [*self._named, *self._up_to(self._search or 0)]
-        if set(fields) - set().union(*kept):
-            kept.append(fields)
-        # By their ascending places among the fields.
-        cubes = list(dict.fromkeys(tuple(sorted(self._axes(cube))) for cube in kept))
+        kept_axes = self._choose_kept_subcubes()
         check_not_both(capacity=capacity, memory=memory)
-        self._counter_bytes = sum(24 + 32 * len(axes) for axes in cubes)
+        # The bytes of one counter in every subcube.
+        self._counter_bytes = sum(24 + 32 * len(axes) for axes in kept_axes)
         if memory is not None:
-            capacity = _sizes.affordable(_sizes.memory_of(memory), 0, self._counter_bytes)
+            capacity = count_affordable(parse_memory(memory), 0, self._counter_bytes)
         elif capacity is None:
-            capacity = math.ceil(_COUNTERS / min(self._gamma, self._threshold or 1))
+            capacity = math.ceil(_COUNTERS_PER_HEAVY_VALUE / min(self._gamma, self._threshold or 1))
         self._capacity = check_integer("capacity", capacity)
-        check_fits(4 * self.max_bytes, f"{capacity:,} counters for each of {len(cubes)} subcubes")
-        self._kept = {axes: FrequentItems(capacity) for axes in cubes}
+        description = f"{capacity:,} counters for each of {len(kept_axes)} subcubes"
+        check_fits(4 * self.max_bytes, description)
+        self._summaries = {axes: FrequentItems(capacity) for axes in kept_axes}
         self._total: Number = 0
 
     @property
@@ -145,7 +138,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
             "fields": self._fields,
             "gamma": self._gamma,
             "subcubes": self._named,
-            "search": self._search,
+            "search": self._search_length,
             "threshold": self._threshold,
             "capacity": self._capacity,
         }
@@ -162,37 +155,43 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
     @property
     def subcubes(self) -> list[tuple[str, ...]]:
         """The subcubes that are kept."""
-        return [tuple(self._fields[axis] for axis in axes) for axes in self._kept]
+        return [tuple(self._fields[axis] for axis in axes) for axes in self._summaries]
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns, amounts = read_columns_with_gaps(items, weights, self._fields)
-        total = add_totals(
-            self._total, sum_magnitudes(amounts) if amounts.size else len(columns[0])
-        )
-        gaps, kept = find_gaps(columns), {}
-        for axes, summary in self._kept.items():
+        columns, row_weights = read_columns_with_gaps(items, weights, self._fields)
+        is_weighted = row_weights.size > 0
+        added = sum_magnitudes(row_weights) if is_weighted else len(columns[0])
+        total = add_totals(self._total, added)
+        gaps = find_gaps(columns)
+        for column in columns:
+            _ = column.hashes  # They are cached, and so shared by all the subcubes of this column.
+        summaries = {}
+        for axes, summary in self._summaries.items():
             rows = find_rows_with(gaps, axes)
-            values = Keys(tuple(_hashed(columns[axis]).take(rows) for axis in axes))
-            kept[axes] = summary.copy().update(values, amounts[rows] if amounts.size else None)
-        self._kept, self._total = kept, total
+            values = Keys(tuple(columns[axis].take(rows) for axis in axes))
+            summaries[axes] = summary.copy().update(
+                values, row_weights[rows] if is_weighted else None
+            )
+        self._summaries = summaries
+        self._total = total
         return self
 
     def frequency(self, values: Mapping[str, Key]) -> Estimate:
-        """The share of rows with these values. The estimate is its lower bound.
+        """Return the share of rows with these values. The estimate is its lower bound.
 
         Args:
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
         """
-        asked = Keys.from_column([tuple(values.values())])
-        if asked.find_missing() is not None:
+        value = Keys.from_column([tuple(values.values())])
+        if value.find_missing() is not None:
             raise ParameterError("a subcube's value cannot be missing")
-        (lower,), (upper,) = self._shares(list(values)).of(asked)
+        (lower,), (upper,) = self._bound_shares(list(values)).look_up(value)
         return Estimate(lower, lower, upper)
 
     def all_query(
         self, subcube: Sequence[str] | str, *, threshold: float | None = None
     ) -> pa.Table:
-        """The heavy values of a subcube, with the columns of `subcubes`.
+        """Return the heavy values of a subcube, with the columns of `subcubes`.
 
         A value is listed if its upper bound reaches the threshold, and its lower bound half that.
 
@@ -201,7 +200,8 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
           threshold: The least share of the rows to list, in place of the default.
         """
         fields = check_names("subcube", subcube, 1)
-        return subcube_table(self._heavy(fields, self._cut(threshold)), BoundedRow)
+        rows = self._list_heavy_values(fields, self._choose_cut(threshold))
+        return build_arrow_table(rows, BASE_COLUMNS + BOUND_COLUMNS)
 
     def search(
         self,
@@ -211,7 +211,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         k: int | None = None,
         threshold: float | None = None,
     ) -> pa.Table:
-        """`all_query` for every subcube of up to `longest` fields, with columns lift and rank.
+        """Run `all_query` on every subcube of up to `longest` fields, adding lift and rank.
 
         Args:
           longest: The most fields in a subcube.
@@ -220,118 +220,139 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
           k: How many rows to list. The default is all.
           threshold: The least share of the rows to list, in place of the default.
         """
-        selection = Selection(search=longest, rank=rank, k=k, threshold=threshold)
-        return subcube_table(self._found(selection), BoundedFind)
+        rows = self._search(longest, rank, k, threshold)
+        return build_arrow_table(rows, BASE_COLUMNS + SEARCH_COLUMNS + BOUND_COLUMNS)
 
-    def _axes(self, subcube: Sequence[str]) -> list[int]:
-        for field in (field for field in subcube if field not in self._fields):
-            raise unknown_name_error("field", field, self._fields)
-        return list(map(self._fields.index, subcube))
+    def _choose_kept_subcubes(self) -> list[tuple[int, ...]]:
+        """Return the ascending axes of each subcube to count. Every field is in at least one."""
+        subcubes = [*self._named, *self._list_subcubes_up_to(self._search_length or 0)]
+        if set(self._fields) - set().union(*subcubes):
+            subcubes.append(self._fields)
+        return list(dict.fromkeys(map(self._find_ascending_axes, subcubes)))
 
-    def _up_to(self, longest: int) -> list[tuple[str, ...]]:
+    def _find_ascending_axes(self, subcube: Sequence[str]) -> tuple[int, ...]:
+        return tuple(sorted(find_axes(subcube, self._fields)))
+
+    def _list_subcubes_up_to(self, longest: int) -> list[tuple[str, ...]]:
+        """Return every subcube of up to so many fields, unless they are too many to keep."""
         longest = min(longest, len(self._fields))
-        if (count := _sizes.count_subcubes(len(self._fields), longest)) > _MOST_SUBCUBES:
+        count = count_subcubes(len(self._fields), longest)
+        if count > _MAX_SUBCUBES:
             raise ParameterError(
-                f"one pass keeps at most {_MOST_SUBCUBES:,} subcubes, and this search has "
+                f"one pass keeps at most {_MAX_SUBCUBES:,} subcubes, and this search has "
                 f"{count:,}; search fewer fields, or use method two-pass or sampling"
             )
-        return [cube for n in range(longest) for cube in combinations(self._fields, n + 1)]
+        return list(iterate_subcubes(self._fields, longest))
 
-    def _cut(self, threshold: float | None) -> float:
-        return _sizes.validate_threshold(threshold) or self._threshold or self._gamma
+    def _choose_cut(self, threshold: float | None) -> float:
+        """Return the share from which a value is listed."""
+        return validate_threshold(threshold) or self._threshold or self._gamma
 
-    def _shares(self, subcube: Sequence[str]) -> _Shares:
-        wanted = self._axes(check_names("subcube", subcube, 1))
-        holding = [axes for axes in self._kept if set(axes).issuperset(wanted)]
-        if not holding:
+    def _count_unseen_weight(self, axes: tuple[int, ...]) -> Number:
+        """Return the weight that no counter of a kept subcube has seen."""
+        summary = self._summaries[axes]
+        seen = summary._lower.sum().item() if summary.max_error else summary.total
+        return max(self._total - seen, 0)
+
+    def _bound_shares(self, subcube: Sequence[str]) -> _ShareBounds:
+        """Bound a subcube's shares by its own summary, or by the best that includes its fields."""
+        asked_axes = find_axes(subcube, self._fields)
+        supersets = [axes for axes in self._summaries if set(axes).issuperset(asked_axes)]
+        if not supersets:
             raise ParameterError(
                 f"no subcube that was kept holds ({', '.join(subcube)}); name it when you sketch"
             )
-
-        def unknown(axes: tuple[int, ...]) -> Number:
-            """The weight that no counter of this subcube has seen."""
-            summary = self._kept[axes]
-            seen = summary._lower.sum().item() if summary.max_error else summary.total
-            return max(self._total - seen, 0)
-
-        axes = min(holding, key=lambda axes: (len(axes) > len(wanted), unknown(axes)))
-        summary = self._kept[axes]
-        places = list(map(axes.index, wanted))
-        parts = Keys.from_column(summary._items.tolist()).split(len(axes))
-        values, lower = Keys(tuple(parts[place] for place in places)), summary._lower
-        if len(axes) == len(wanted):
-            total, upper, other = summary.total, lower + summary._unseen, summary.max_error
-        else:
-            # Rows that lack another of its fields may have any value of these.
-            codes, firsts = factorize(values.hashes)
-            values, lower = values.take(firsts), sum_by_code(codes, lower, len(firsts))
-            total, other = self._total, unknown(axes)
-            upper = lower + other
-        total = total or 1
-        return _Shares(values, lower / total, np.minimum(upper / total, 1), other / total)
-
-    def _heavy(self, subcube: tuple[str, ...], cut: float) -> list[BoundedRow]:
-        values, lower, upper, other = self._shares(subcube)
-        listed = reaches_share(upper, 1, cut) & (lower >= cut / 2)
-        kept = np.flatnonzero(listed)
-        kept = kept[np.argsort(-lower[kept], kind="stable")]
-        bounds = zip(values.values(kept), lower[kept].tolist(), upper[kept].tolist(), strict=True)
-        rows = [
-            BoundedRow(subcube, v, low, low == high, True, low, high) for v, low, high in bounds
-        ]
-        if (missed := upper[~listed].max(initial=other)) < cut:
-            return rows
-        kept_itself = tuple(sorted(self._axes(subcube))) in self._kept
-        raise InputError(
-            f"a value of ({', '.join(subcube)}) that is not listed may have a share of up to "
-            f"{missed:.2g}; raise the threshold, or sketch again with "
-            f"{'a lower gamma or more memory' if kept_itself else 'that subcube named'}"
+        kept_axes = min(
+            supersets,
+            key=lambda axes: (len(axes) > len(asked_axes), self._count_unseen_weight(axes)),
         )
+        summary = self._summaries[kept_axes]
+        columns = Keys.from_column(summary._items.tolist()).split(len(kept_axes))
+        values = Keys(tuple(columns[kept_axes.index(axis)] for axis in asked_axes))
+        lower = summary._lower
+        if len(kept_axes) == len(asked_axes):
+            total = summary.total or 1
+            max_other = summary.max_error
+            upper = lower + summary._unseen
+        else:
+            codes, first_rows = factorize(values.hashes)
+            values = values.take(first_rows)
+            lower = sum_by_code(codes, lower, len(first_rows))
+            total = self._total or 1
+            # This includes the rows that lack another of its fields, which may have any value here.
+            max_other = self._count_unseen_weight(kept_axes)
+            upper = lower + max_other
+        return _ShareBounds(values, lower / total, np.minimum(upper / total, 1), max_other / total)
 
-    def _found(self, selection: Selection) -> list[BoundedFind]:
-        by_lift = check_choice("rank", selection.rank, RANKINGS) == "lift"
-        singles = {field: self._shares([field]) for field in self._fields}
-        found = []
-        for subcube in self._up_to(check_integer("search", selection.search)):
-            rows = self._heavy(subcube, self._cut(selection.threshold))
-            lifts = shares = np.array([row.frequency for row in rows])
-            for place, field in enumerate(subcube):
-                own = singles[field].of(Keys.from_column([(row.values[place],) for row in rows]))
-                lifts = lifts / np.where(own[0] > 0, own[0], np.maximum(own[1], shares))
-            pairs = zip(rows, lifts.tolist(), strict=True)
-            found += [BoundedFind(*row[:5], lift, 0, row.lower, row.upper) for row, lift in pairs]
-        found.sort(key=lambda row: (-row.lift if by_lift else 0, -row.frequency))
-        kept = found if selection.k is None else found[: check_integer("k", selection.k)]
-        return [row._replace(rank=rank) for rank, row in enumerate(kept, 1)]
+    def _list_heavy_values(self, subcube: tuple[str, ...], cut: float) -> list[HeavyValue]:
+        """List a subcube's values that may reach the cut, or raise if one might be left out."""
+        values, lower, upper, max_other = self._bound_shares(subcube)
+        is_listed = reaches_share(upper, 1, cut) & (lower >= cut / 2)
+        max_unlisted = upper[~is_listed].max(initial=max_other)
+        if max_unlisted >= cut:
+            is_kept = self._find_ascending_axes(subcube) in self._summaries
+            remedy = "a lower gamma or more memory" if is_kept else "that subcube named"
+            raise InputError(
+                f"a value of ({', '.join(subcube)}) that is not listed may have a share of up to "
+                f"{max_unlisted:.2g}; raise the threshold, or sketch again with {remedy}"
+            )
+        rows = np.flatnonzero(is_listed)
+        rows = rows[np.argsort(-lower[rows], kind="stable")]
+        bounds = zip(values.values(rows), lower[rows].tolist(), upper[rows].tolist(), strict=True)
+        return [
+            HeavyValue(
+                subcube, value, low, exact=low == high, model_fits=True, lower=low, upper=high
+            )
+            for value, low, high in bounds
+        ]
+
+    def _search(
+        self, longest: int, ranking: str, k: int | None, threshold: float | None
+    ) -> list[HeavyValue]:
+        """Rank the heavy values of all subcubes of up to `longest` fields."""
+        by_lift = is_by_lift(ranking)
+        field_bounds = {field: self._bound_shares([field]) for field in self._fields}
+        results = []
+        for subcube in self._list_subcubes_up_to(check_integer("search", longest)):
+            rows = self._list_heavy_values(subcube, self._choose_cut(threshold))
+            results += _add_lifts(rows, [field_bounds[field] for field in subcube])
+        return rank_heavy_values(results, by_lift, k)
 
     def _list_results(self, selection: Selection) -> ResultTable:
         if selection.search is not None:
-            return ResultTable.from_rows(BoundedFind._fields, as_shown(self._found(selection)))
-        cut = self._cut(selection.threshold)
+            rows = self._search(selection.search, selection.rank, selection.k, selection.threshold)
+            return build_result_table(rows, BASE_COLUMNS + SEARCH_COLUMNS + BOUND_COLUMNS)
+        cut = self._choose_cut(selection.threshold)
         subcubes = selection.subcubes or self._named or self.subcubes
-        rows = [row for subcube in subcubes for row in self._heavy(subcube, cut)]
-        return ResultTable.from_rows(BoundedRow._fields, as_shown(rows))
+        rows = [row for subcube in subcubes for row in self._list_heavy_values(subcube, cut)]
+        return build_result_table(rows, BASE_COLUMNS + BOUND_COLUMNS)
 
     def _describe_contents(self) -> str:
         return f"{self._total:,} rows"
 
     def _merge(self, other: Self) -> None:
         self._total = add_totals(self._total, other._total)
-        for axes, summary in self._kept.items():
-            summary.merge(other._kept[axes])
+        for axes, summary in self._summaries.items():
+            summary.merge(other._summaries[axes])
 
     def _dump_state(self) -> dict[str, Any]:
-        return {"total": self._total, "kept": list(self._kept.values())}
+        return {"total": self._total, "kept": list(self._summaries.values())}
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._total = read_total(state["total"])
-        for (axes, empty), stored in zip(list(self._kept.items()), state["kept"], strict=True):
-            self._kept[axes] = summary = read_inner_sketch(stored, empty)
+        for axes, stored in zip(list(self._summaries), state["kept"], strict=True):
+            summary = read_inner_sketch(stored, self._summaries[axes])
             shapes = {(type(value), len(value)) for value in summary._items}
             require(shapes <= {(tuple, len(axes))}, "a subcube's values are amiss")
+            self._summaries[axes] = summary
 
 
-def _hashed(column: Keys) -> Keys:
-    """So that all the subcubes that it is in share its hashes."""
-    _ = column.hashes
-    return column
+def _add_lifts(rows: list[HeavyValue], field_bounds: list[_ShareBounds]) -> list[HeavyValue]:
+    """Fill in the lifts of a subcube's results, given the shares in each of its fields alone."""
+    frequencies = np.array([row.frequency for row in rows])
+    lifts = frequencies
+    for index, bounds in enumerate(field_bounds):
+        lower, upper = bounds.look_up(Keys.from_column([(row.values[index],) for row in rows]))
+        # A value without a counter gets its upper bound, but no less than the combination's share.
+        lifts = lifts / np.where(lower > 0, lower, np.maximum(upper, frequencies))
+    return [row._replace(lift=lift) for row, lift in zip(rows, lifts.tolist(), strict=True)]

@@ -1,41 +1,65 @@
-"""The naive Bayes model of one window, the sample that checks it, and its exact counts."""
+"""`SubcubeModel`: a table's naive Bayes model, the sample that checks it, and any exact counts.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self, get_args
+For each subcube it picks the best source that it has: exact counts, else the model if that fits,
+else the sample. The *cut* is the share from which a value is listed. `_estimates.py` defines codes
+and sparse subcubes, and the package's docstring subcubes and axes.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.core._errors import InputError, MergeError, ParameterError, unknown_name_error
+from beam_sketch.core._errors import InputError, MergeError, ParameterError
 from beam_sketch.core._exports import public
-from beam_sketch.core._format import (
-    read_array,
-    read_hashes,
-    read_key_values,
-    read_total,
-    require,
-)
+from beam_sketch.core._format import read_array, read_hashes, read_key_values, read_total, require
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Key, Keys, to_object_array
-from beam_sketch.core._lookup import factorize, find_hashes, gather
-from beam_sketch.core._parameters import check_choice, check_names, check_share
+from beam_sketch.core._lookup import find_hashes, gather
+from beam_sketch.core._parameters import check_choice, check_integer, check_names, check_share
 from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Summary
-from beam_sketch.sketches.subcubes import _search, _sizes
-from beam_sketch.sketches.subcubes._search import (
-    ABSENT,
-    Estimates,
-    FoundRow,
+from beam_sketch.sketches.subcubes._common import (
+    BASE_COLUMNS,
+    SEARCH_COLUMNS,
+    HeavyValue,
     Ranking,
-    SubcubeRow,
-    as_shown,
-    contradicted,
-    row_hashes,
-    subcube_table,
+    build_arrow_table,
+    build_result_table,
+    find_axes,
+    is_by_lift,
+    rank_heavy_values,
+    validate_threshold,
+)
+from beam_sketch.sketches.subcubes._estimates import (
+    MISSING_CODE,
+    SPARSE_SHARE,
+    Estimates,
+    find_distinct_values,
+    is_contradicted,
+    size_minimum_sample,
 )
 
 AnswerSource = Literal["model", "sample"]
-SOURCES: tuple[str, ...] = get_args(AnswerSource)
+_SOURCES: tuple[str, ...] = get_args(AnswerSource)
+_MAX_SEARCHED_SUBCUBES = 200_000
+
+
+class CountedValues(NamedTuple):
+    """The exact counts of the candidates of one subcube. The order of the fields is stored."""
+
+    subcube: tuple[str, ...]
+    values: Array  # Python's tuples.
+    counts: Array
+
+
+class CountedCodes(NamedTuple):
+    """The exact counts of the candidates of a subcube that a search found."""
+
+    codes: Array
+    counts: Array
 
 
 @public()
@@ -78,76 +102,55 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         gamma: float = 0.01,
         threshold: float | None = None,
     ) -> None:
-        self._fields, self._class_field = check_names("fields", fields, 1), class_field
+        self._fields = check_names("fields", fields, 1)
+        self._class_field = class_field
         self._gamma = check_share("gamma", gamma, allow_one=True)
-        self._threshold = _sizes.validate_threshold(threshold)
-        # The highest count that a value without a code can have.
-        self._left_out = 0
-        # Only the sampling method changes these, on the view that it answers through.
-        self._source, self._sample_is_whole = "model", False
-        self._classes: Array = np.zeros(1, np.int64)
+        self._threshold = validate_threshold(threshold)
+        super().__init__(len(self._fields))
+        # For each field, the values that are kept and their ascending hashes.
         self._values: list[Array] = [np.empty(0, object) for _ in self._fields]
         self._hashes: list[Array] = [np.empty(0, np.uint64) for _ in self._fields]
-        self._counts: list[Array] = [np.empty((0, 1), np.int64) for _ in self._fields]
-        self._sample: Array = np.empty((len(self._fields), 0), np.int32)
-        self._named: list[tuple[tuple[str, ...], Array, Array]] = []
-        # For each subcube that a search recounted, by its ascending axes: codes and exact counts.
-        self._searched: dict[tuple[int, ...], tuple[Array, Array]] = {}
-        # The same as `_named`, for those of a search that too few rows have for a sample to tell.
-        self._sparse: list[tuple[tuple[str, ...], Array, Array]] = []
-        # The rows that lack each field, by class; and by its axes, those of a counted subcube.
-        self._absent: Array = np.zeros((len(self._fields), 1), np.int64)
-        self._rows: dict[tuple[int, ...], int] = {}
+        # The highest count that any other value of a field can have.
+        self._max_dropped_count = 0
+        # Exact counts: of the named subcubes; of the sparse ones in a search, which too few sampled
+        # rows have; and of the others in a search, by their ascending axes.
+        self._named: list[CountedValues] = []
+        self._sparse: list[CountedValues] = []
+        self._searched: dict[tuple[int, ...], CountedCodes] = {}
+        # By its ascending axes, the rows that have all fields of a counted subcube, if not all do.
+        self._subcube_rows: dict[tuple[int, ...], int] = {}
+        # Only the sampling method changes these two, in the model that it answers through.
+        self._default_source = "model"
+        self._is_sample_complete = False
 
     @property
     def parameters(self) -> dict[str, Any]:
-        shares = {"gamma": self._gamma, "threshold": self._threshold}
-        return {"fields": self._fields, "class_field": self._class_field, **shares}
+        return {
+            "fields": self._fields,
+            "class_field": self._class_field,
+            "gamma": self._gamma,
+            "threshold": self._threshold,
+        }
 
     @property
     def max_bytes(self) -> int:
         searched = sum(codes.nbytes + counts.nbytes for codes, counts in self._searched.values())
-        return self._sample.nbytes + searched + sum(c.nbytes + 40 * len(c) for c in self._counts)
+        values = sum(counts.nbytes + 40 * len(counts) for counts in self._value_counts)
+        return self._sample.nbytes + searched + values
 
     @property
     def max_error(self) -> float:
         """The largest share of the rows that a field's value can have without being kept."""
-        return self._left_out / max(self.total, 1)
+        return self._max_dropped_count / max(self.total, 1)
 
     def frequency(self, values: Mapping[str, Key], *, source: AnswerSource | None = None) -> float:
-        """The share of rows with these values: exact if they were counted, or else an estimate.
+        """Return the share of rows with these values: exact if counted, and else an estimate.
 
         Args:
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
           source: "model" or "sample", to get that estimate even where there is an exact count.
         """
-        return self._frequency(values, source, None)
-
-    def _frequency(
-        self, values: Mapping[str, Key], source: str | None, threshold: float | None
-    ) -> float:
-        axes = self._axes(list(values))
-        codes = self._codes(axes, [tuple(values.values())])
-        if source is None and (counted := self._counted(tuple(values), threshold)) is not None:
-            keys, counts = counted
-            (found,) = find_hashes(
-                Keys.from_column(keys).hashes, Keys.from_column([tuple(values.values())]).hashes
-            )
-            if found >= 0:
-                return float(counts[found] / self._rows_with(axes))
-            # A value that was not counted is light, and among the rows that are left.
-            most = min(1 - counts.sum() / self._rows_with(axes), self._counted_from)
-            return float(min(self._modelled(axes, codes)[0], most))
-        sampled = self._sampled(axes, codes)[0] / max(self._sample_of(axes).shape[1], 1)
-        if self._asked(source) == "sample":
-            return float(sampled)
-        modelled = self._modelled(axes, codes)[0]
-        if source is None and len(axes) > 1:
-            cut = self._cut(threshold)
-            overlooked = modelled < cut and sampled >= self._overruling_share(axes, cut)
-            if overlooked or not self.model_fits(list(values)):
-                return float(sampled)
-        return float(modelled)
+        return self._estimate_frequency(values, source, None)
 
     def query(
         self,
@@ -156,25 +159,23 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         source: AnswerSource | None = None,
         threshold: float | None = None,
     ) -> bool:
-        """Whether these values are heavy, which is whether `all_query` would list them.
+        """Return whether these values are heavy, which is whether `all_query` would list them.
 
         Args:
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
           source: "model" or "sample", to get that estimate even where there is an exact count.
           threshold: The least share of the rows to list, in place of the default.
         """
-        counted = self._counted(tuple(values), threshold) if source is None else None
-        if counted is None:
-            if source is None:
-                self._require_room(self._axes(list(values)), threshold)
-            cut = self._cut(threshold, self._sample_is_whole)
-            return self._frequency(values, source, threshold) >= cut
-        keys, counts = counted
-        found = find_hashes(
-            Keys.from_column(keys).hashes, Keys.from_column([tuple(values.values())]).hashes
-        )
-        rows = self._rows_with(self._axes(list(values)))
-        return bool(gather(counts, found)[0] / rows >= self._named_cut(threshold))
+        subcube = tuple(values)
+        if source is None:
+            counted = self._find_exact_counts(subcube, threshold)
+            axes = find_axes(subcube, self._fields)
+            if counted is not None:
+                count = gather(counted.counts, _look_up_value(counted, values))[0]
+                return bool(count / self._count_rows(axes) >= self._choose_exact_cut(threshold))
+            self._require_estimable(axes, threshold)
+        cut = self._choose_cut(threshold, self._is_sample_complete)
+        return self._estimate_frequency(values, source, threshold) >= cut
 
     def all_query(
         self,
@@ -183,7 +184,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         source: AnswerSource | None = None,
         threshold: float | None = None,
     ) -> pa.Table:
-        """The heavy values of a subcube, as subcube, values, frequency, exact and model_fits.
+        """Return a subcube's heavy values, as subcube, values, frequency, exact and model_fits.
 
         A counted subcube lists exactly the values at or above gamma. Any other lists those that the
         model puts at gamma / 2 or more, and any heavy ones that the sample shows it to have missed.
@@ -197,7 +198,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             subcube, only values from half the original threshold up were counted, so you cannot ask
             for less without a source.
         """
-        return subcube_table(self._heavy_values(subcube, source, threshold), SubcubeRow)
+        return build_arrow_table(self._list_heavy_values(subcube, source, threshold), BASE_COLUMNS)
 
     def search(
         self,
@@ -208,7 +209,7 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         source: AnswerSource | None = None,
         threshold: float | None = None,
     ) -> pa.Table:
-        """`all_query` for every subcube of up to `longest` fields, with columns lift and rank.
+        """Run `all_query` on every subcube of up to `longest` fields, adding lift and rank.
 
         Every part of a heavy combination is heavy too, so a subcube is tried only if each of its
         parts has a heavy value. A search that would still try over 200,000 is refused.
@@ -225,10 +226,11 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
           source: "model" or "sample", to get that estimate even where there is an exact count.
           threshold: The least share of the rows to list, in place of the default.
         """
-        return subcube_table(_search.search(self, longest, rank, k, source, threshold), FoundRow)
+        rows = self._search(longest, rank, k, source, threshold)
+        return build_arrow_table(rows, BASE_COLUMNS + SEARCH_COLUMNS)
 
     def model_fits(self, subcube: Sequence[str] | str) -> bool:
-        """False if the model is off by over a factor of 2 on a value that may be heavy.
+        """Return False if the model is off by over a factor of 2 on a value that may be heavy.
 
         An error that large could hide a heavy value. False is wrong at most once in 1,000 calls.
         True means only that no such error was seen, and a small sample sees few.
@@ -236,170 +238,328 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
         Args:
           subcube: Some of the fields, as a list or as text with commas.
         """
-        axes, cut = self._axes(subcube), self._cut(None)
-        if self._source == "sample":
+        axes = find_axes(subcube, self._fields)
+        if self._default_source == "sample":
             return True
-        suspects = [self._heavy_in_model(axes, cut), self._heavy_in_sample(axes, cut)[0]]
-        codes = np.concatenate(suspects, axis=1)
-        codes = codes[:, factorize(row_hashes(codes))[1]]
-        sampled = self._sampled(axes, codes)
-        if contradicted(
-            self._modelled(axes, codes), sampled, max(self._sample_of(axes).shape[1], 1)
-        ):
+        # Test the model against the sample, on the values that either of them calls heavy.
+        cut = self._choose_cut(None)
+        sampled_codes, _ = self._find_heavy_in_sample(axes, cut)
+        codes = np.concatenate([self._find_heavy_in_model(axes, cut), sampled_codes], axis=1)
+        codes = codes[:, find_distinct_values(codes)]
+        model_shares = self._estimate_by_model(axes, codes)
+        sampled_rows = max(self._count_sampled_rows(axes), 1)
+        if is_contradicted(model_shares, self._count_in_sample(axes, codes), sampled_rows):
             return False
-        keys, counts = self._counted(check_names("subcube", subcube)) or ([], np.empty(0))
-        heavy = np.flatnonzero(counts >= self._gamma * self._rows_with(axes))
-        codes = self._codes(axes, [keys[index] for index in heavy])
-        return not contradicted(self._modelled(axes, codes), counts[heavy], self._rows_with(axes))
+        # Then test it against any exact counts of heavy values.
+        counted = self._find_exact_counts(check_names("subcube", subcube), None)
+        if counted is None:
+            return True
+        rows = self._count_rows(axes)
+        heavy = np.flatnonzero(counted.counts >= self._gamma * rows)
+        codes = self._encode_values(axes, counted.values[heavy].tolist())
+        return not is_contradicted(
+            self._estimate_by_model(axes, codes), counted.counts[heavy], rows
+        )
 
-    def _asked(self, source: str | None) -> str:
-        if check_choice("source", source or self._source, SOURCES) == "model" != self._source:
+    def _list_results(self, selection: Selection) -> ResultTable:
+        """List a search, or the selected subcubes, or by default the named ones."""
+        source = selection.source
+        threshold = selection.threshold
+        if source is not None:
+            self._require_kept_values(threshold)
+        if source == "sample":
+            self._require_sample(self._sample.shape[1], threshold, "all subcubes")
+        if selection.search is not None:
+            rows = self._search(selection.search, selection.rank, selection.k, source, threshold)
+            return build_result_table(rows, BASE_COLUMNS + SEARCH_COLUMNS)
+        subcubes = selection.subcubes or [counted.subcube for counted in self._named]
+        rows = []
+        for subcube in subcubes:
+            rows += self._list_heavy_values(subcube, source, threshold)
+        # A model that misses every heavy value leaves no row to carry model_fits.
+        warnings = [
+            f"the model does not fit ({', '.join(subcube)}) and may miss heavy values; leave out "
+            "--source"
+            for subcube in subcubes
+            if source == "model" and not self.model_fits(subcube)
+        ]
+        return build_result_table(rows, BASE_COLUMNS, warnings)
+
+    def _describe_contents(self) -> str:
+        named = [f"counted {', '.join(counted.subcube)}" for counted in self._named]
+        return "; ".join([f"{self.total:,} rows", *named])
+
+    # Choosing a source and a cut.
+
+    def _resolve_source(self, source: str | None) -> str:
+        """Check the argument `source`, and return it or its default."""
+        source = check_choice("source", source or self._default_source, _SOURCES)
+        if source == "model" and self._default_source != "model":
             raise ParameterError("the sampling method has no model; leave out source")
-        return source or self._source
+        return source
 
-    def _cut(self, threshold: float | None, exact: bool = False) -> float:
-        """The share from which the answer is YES."""
-        usual = self._gamma if exact else self._gamma / 2
-        return _sizes.validate_threshold(threshold) or self._threshold or usual
-
-    @property
-    def _counted_from(self) -> float:
-        return min(self._gamma, self._threshold or 1) / 2
-
-    def _named_cut(self, threshold: float | None) -> float:
-        cut, counted_from = self._cut(threshold, True), self._counted_from
-        if cut < counted_from:
-            raise ParameterError(
-                f"a named subcube was counted from a share of {counted_from:g}, so threshold "
-                f"{cut:g} would miss values; give a source, or run again with that threshold"
-            )
-        return cut
-
-    def _heavy_values(
-        self,
-        subcube: Sequence[str] | str,
-        source: str | None = None,
-        threshold: float | None = None,
-        by_lift: bool = False,
-    ) -> list[SubcubeRow]:
-        fields, axes = check_names("subcube", subcube, 1), self._axes(subcube)
-        counted = self._counted(fields, threshold) if source is None else None
-        exact, fits = counted is not None or self._sample_is_whole, self.model_fits(fields)
-        if counted is not None:
-            keys, shares = counted[0], counted[1] / self._rows_with(axes)
-            kept = np.flatnonzero(shares >= self._named_cut(threshold))
-        else:
-            if source is None:
-                self._require_room(axes, threshold)
-            sources = self._sources(axes, source, fits and not by_lift)
-            codes, shares = self._heavy_by(sources, axes, self._cut(threshold, exact))
-            columns = (self._values[axis][line] for axis, line in zip(axes, codes, strict=True))
-            keys, kept = list(zip(*columns, strict=True)), np.arange(len(shares))
-        ranked = kept[np.argsort(-shares[kept], kind="stable")]
-        return [SubcubeRow(fields, keys[at], float(shares[at]), exact, fits) for at in ranked]
-
-    def _sources(self, axes: list[int], source: str | None, trusts_model: bool) -> Sequence[str]:
-        """Which estimates answer for a subcube that was not counted, the better one first."""
+    def _choose_sources(self, axes: list[int], source: str | None, trusts_model: bool) -> list[str]:
+        """Return the estimates that answer for a subcube which was not counted."""
         # The model knows the shares of a single field's values without assuming anything.
-        if source is not None or self._source == "sample" or len(axes) == 1:
-            return [self._asked(source)]
+        if source is not None or self._default_source == "sample" or len(axes) == 1:
+            return [self._resolve_source(source)]
         # A model that fits on the whole can still put single heavy values too low.
         return ["model", "sample"] if trusts_model else ["sample"]
 
-    def _require_room(self, axes: list[int], threshold: float | None) -> None:
+    def _choose_cut(self, threshold: float | None, is_exact: bool = False) -> float:
+        """Return the query's threshold, or else the sketch's, or else the default."""
+        default = self._gamma if is_exact else self._gamma / 2
+        return validate_threshold(threshold) or self._threshold or default
+
+    @property
+    def _min_counted_share(self) -> float:
+        """The share from which every value of a counted subcube has an exact count."""
+        return min(self._gamma, self._threshold or 1) / 2
+
+    def _choose_exact_cut(self, threshold: float | None) -> float:
+        """Return the cut of a counted subcube, and refuse one below what was counted."""
+        cut = self._choose_cut(threshold, is_exact=True)
+        if cut < self._min_counted_share:
+            raise ParameterError(
+                f"a named subcube was counted from a share of {self._min_counted_share:g}, so "
+                f"threshold {cut:g} would miss values; give a source, or run again with that "
+                "threshold"
+            )
+        return cut
+
+    # Answering for one subcube.
+
+    def _estimate_frequency(
+        self, values: Mapping[str, Key], source: str | None, threshold: float | None
+    ) -> float:
+        """Return the share of one value, from the source that `_list_heavy_values` would use."""
+        subcube = tuple(values)
+        axes = find_axes(subcube, self._fields)
+        codes = self._encode_values(axes, [tuple(values.values())])
+        counted = self._find_exact_counts(subcube, threshold) if source is None else None
+        if counted is not None:
+            rows = self._count_rows(axes)
+            (position,) = _look_up_value(counted, values)
+            if position >= 0:
+                return float(counted.counts[position] / rows)
+            # A value that was not counted is light, and among the rows that are left.
+            max_share = min(1 - counted.counts.sum() / rows, self._min_counted_share)
+            return float(min(self._estimate_by_model(axes, codes)[0], max_share))
+        sample_share = self._count_in_sample(axes, codes)[0] / max(
+            self._count_sampled_rows(axes), 1
+        )
+        if self._resolve_source(source) == "sample":
+            return float(sample_share)
+        model_share = self._estimate_by_model(axes, codes)[0]
+        if source is None and len(axes) > 1:
+            cut = self._choose_cut(threshold)
+            overruling_share = self._compute_overruling_share(axes, cut)
+            is_overlooked = model_share < cut and sample_share >= overruling_share
+            if is_overlooked or not self.model_fits(subcube):
+                return float(sample_share)
+        return float(model_share)
+
+    def _list_heavy_values(
+        self,
+        subcube: Sequence[str] | str,
+        source: str | None,
+        threshold: float | None,
+        by_lift: bool = False,
+    ) -> list[HeavyValue]:
+        """List a subcube's heavy values, the most frequent first."""
+        fields = check_names("subcube", subcube, 1)
+        axes = find_axes(fields, self._fields)
+        counted = self._find_exact_counts(fields, threshold) if source is None else None
+        is_exact = counted is not None or self._is_sample_complete
+        fits = self.model_fits(fields)
+        if counted is not None:
+            shares = counted.counts / self._count_rows(axes)
+            is_heavy = shares >= self._choose_exact_cut(threshold)
+            values = counted.values[is_heavy].tolist()
+            shares = shares[is_heavy]
+        else:
+            if source is None:
+                self._require_estimable(axes, threshold)
+            sources = self._choose_sources(axes, source, trusts_model=fits and not by_lift)
+            cut = self._choose_cut(threshold, is_exact)
+            codes, shares = self._estimate_heavy(sources, axes, cut)
+            values = self._decode_values(axes, codes)
+        return [
+            HeavyValue(fields, values[index], float(shares[index]), is_exact, fits)
+            for index in np.argsort(-shares, kind="stable")
+        ]
+
+    def _find_exact_counts(
+        self, subcube: tuple[str, ...], threshold: float | None
+    ) -> CountedValues | None:
+        """Return a subcube's exact counts, with its fields in this order; or None if it has none.
+
+        Those of a search are used only if they reach down to the threshold.
+        """
+        can_use_search = self._choose_cut(threshold, is_exact=True) >= self._min_counted_share
+        sparse = self._sparse if can_use_search else []
+        for counted in self._named + sparse:
+            if counted.subcube == subcube:
+                return counted
+            if set(counted.subcube) == set(subcube):
+                order = [counted.subcube.index(field) for field in subcube]
+                values = [tuple(value[index] for index in order) for value in counted.values]
+                return CountedValues(subcube, to_object_array(values), counted.counts)
+        axes = find_axes(subcube, self._fields)
+        ascending = tuple(sorted(axes))
+        if not can_use_search or ascending not in self._searched:
+            return None
+        codes, counts = self._searched[ascending]
+        values = self._decode_values(axes, codes[[ascending.index(axis) for axis in axes]])
+        return CountedValues(subcube, to_object_array(values), counts)
+
+    def _count_rows(self, axes: Sequence[int]) -> int:
+        """Return how many rows have all fields of a counted subcube, but at least 1."""
+        return max(self._subcube_rows.get(tuple(sorted(axes)), self.total), 1)
+
+    def _encode_values(self, axes: list[int], values: Sequence[tuple[Any, ...]]) -> Array:
+        """Return the codes of some values of a subcube."""
+        columns = [
+            Keys(to_object_array([value[index] for value in values])) for index in range(len(axes))
+        ]
+        if any(column.find_missing() is not None for column in columns):
+            raise ParameterError("a subcube's value cannot be missing")
+        pairs = zip(axes, columns, strict=True)
+        return np.stack([find_hashes(self._hashes[axis], column.hashes) for axis, column in pairs])
+
+    def _decode_values(self, axes: list[int], codes: Array) -> list[tuple[Any, ...]]:
+        """Return the values of a subcube that have these codes, of which none may be negative."""
+        pairs = zip(axes, codes, strict=True)
+        columns = [self._values[axis][field_codes] for axis, field_codes in pairs]
+        return list(zip(*columns, strict=True))
+
+    # Searching all small subcubes.
+
+    def _search(
+        self,
+        longest: int,
+        ranking: str,
+        k: int | None,
+        source: str | None,
+        threshold: float | None,
+    ) -> list[HeavyValue]:
+        """Rank the heavy values of all subcubes of up to `longest` fields."""
+        longest = check_integer("search", longest)
+        by_lift = is_by_lift(ranking)
+        if source is None:
+            self._require_searchable(longest, threshold)
+        results = []
+        for axes in self._iterate_promising_subcubes(longest, self._choose_cut(threshold)):
+            subcube = tuple(self._fields[axis] for axis in axes)
+            rows = self._list_heavy_values(subcube, source, threshold, by_lift)
+            results += self._add_lifts(list(axes), rows)
+        return rank_heavy_values(results, by_lift, k)
+
+    def _add_lifts(self, axes: list[int], rows: list[HeavyValue]) -> list[HeavyValue]:
+        """Fill in the lifts of a subcube's results. A value that is not kept gets its top share."""
+        codes = self._encode_values(axes, [row.values for row in rows])
+        lifts = np.array([row.frequency for row in rows])
+        for axis, field_codes in zip(axes, codes, strict=True):
+            field_shares = self._estimate_by_model([axis], field_codes[None])
+            lifts = lifts / np.where(field_codes >= 0, field_shares, self.max_error)
+        return [row._replace(lift=lift) for row, lift in zip(rows, lifts.tolist(), strict=True)]
+
+    def _iterate_promising_subcubes(self, longest: int, cut: float) -> Iterator[tuple[int, ...]]:
+        """Yield the axes of the subcubes that may have a heavy value, the shortest first.
+
+        By Lemma 4.1, all parts of such a subcube have a heavy value too. That holds for shares of
+        the same rows, so it rules out no sparse subcube, and missing values lower the cut.
+        """
+        if self._missing_counts.any():
+            cut *= 1 - SPARSE_SHARE
+        tried_count = 0
+        promising: list[tuple[int, ...]] = [()]
+        for length in range(1, min(longest, len(self._fields)) + 1):
+            candidates = self._extend_subcubes(
+                promising, length, _MAX_SEARCHED_SUBCUBES - tried_count
+            )
+            tried_count += len(candidates)
+            promising = [axes for axes in candidates if self._is_promising(axes, cut)]
+            yield from promising
+
+    def _extend_subcubes(
+        self, shorter: list[tuple[int, ...]], length: int, max_count: int
+    ) -> list[tuple[int, ...]]:
+        """Return the subcubes of `length` fields that are sparse or have all parts in `shorter`."""
+        field_count = len(self._fields)
+        parts = set(shorter)
+        prefixes: Iterable[tuple[int, ...]] = shorter
+        if self._missing_counts.any():
+            prefixes = combinations(range(field_count), length - 1)
+        candidates = []
+        for prefix in prefixes:
+            for axis in range(prefix[-1] + 1 if prefix else 0, field_count):
+                axes = (*prefix, axis)
+                if parts.issuperset(combinations(axes, length - 1)) or self._is_sparse(axes):
+                    candidates.append(axes)
+            if len(candidates) > max_count:
+                raise ParameterError(
+                    f"a search of {length} fields at a time would try over "
+                    f"{_MAX_SEARCHED_SUBCUBES:,} subcubes; search fewer fields, or raise the "
+                    "threshold"
+                )
+        return candidates
+
+    def _is_promising(self, axes: tuple[int, ...], cut: float) -> bool:
+        """Return whether any source suggests that a subcube has a value which reaches the cut."""
+        if axes in self._searched or self._is_sparse(axes):
+            return True
+        if self._default_source == "model" and self._find_heavy_in_model(list(axes), cut).size:
+            return True
+        _, sample_shares = self._find_heavy_in_sample(list(axes), cut)
+        if sample_shares.size:
+            return True
+        subcube = {self._fields[axis] for axis in axes}
+        return any(subcube.issubset(counted.subcube) for counted in self._named)
+
+    # Refusing what the sketch is too small to answer.
+
+    def _require_estimable(self, axes: list[int], threshold: float | None) -> None:
         """Refuse to estimate a subcube's heavy values from too few kept values or sampled rows."""
-        self._require_values(threshold)
-        known_exactly = self._source == "model" and len(axes) == 1
-        if known_exactly or (self._absent[axes].sum(axis=1) == self.total).any():
+        self._require_kept_values(threshold)
+        is_known_exactly = self._default_source == "model" and len(axes) == 1
+        has_no_rows = (self._missing_counts[axes].sum(axis=1) == self.total).any()
+        if is_known_exactly or has_no_rows:
             return
         subcube = ", ".join(self._fields[axis] for axis in axes)
-        self._require_sample(self._sample_of(axes).shape[1], threshold, f"({subcube})")
+        self._require_sample(self._count_sampled_rows(axes), threshold, f"({subcube})")
 
-    def _require_search_room(self, longest: int, threshold: float | None) -> None:
+    def _require_searchable(self, longest: int, threshold: float | None) -> None:
         """Refuse a search that could pass over a subcube with a heavy value."""
-        self._require_values(threshold)
-        if self._source == "sample" or min(longest, len(self._fields)) > 1:
+        self._require_kept_values(threshold)
+        if self._default_source == "sample" or min(longest, len(self._fields)) > 1:
             self._require_sample(self._sample.shape[1], threshold, "a search")
 
-    def _require_values(self, threshold: float | None) -> None:
-        if self.max_error >= self._cut(threshold):
+    def _require_kept_values(self, threshold: float | None) -> None:
+        """Refuse a cut that a value which was not kept might reach."""
+        if self.max_error >= self._choose_cut(threshold):
             raise InputError(
                 f"values with a share of up to {self.max_error:.2g} were not kept, so heavy ones "
                 "may be missed; give a threshold above that, or run again with more memory or a "
                 "lower gamma"
             )
 
-    def _require_sample(self, rows: int, threshold: float | None, wanted: str) -> None:
-        cut = self._cut(threshold)
-        has_every_row = self._sample_is_whole or (
-            self._source == "model" and self._sample.shape[1] == self.total
+    def _require_sample(self, rows: int, threshold: float | None, purpose: str) -> None:
+        """Refuse a cut that so many sampled rows cannot resolve, unless they are all the rows."""
+        cut = self._choose_cut(threshold)
+        needed_rows = size_minimum_sample(cut)
+        has_every_row = self._is_sample_complete or (
+            self._default_source == "model" and self._sample.shape[1] == self.total
         )
-        if rows < (needed := _sizes.size_minimum_sample(cut)) and not has_every_row:
+        if rows < needed_rows and not has_every_row:
             raise InputError(
-                f"the sample has {rows:,} rows for {wanted}, and it takes {needed:,} to find the "
-                f"values with a share of {cut:g}; raise the threshold, or run again with a larger "
-                "sample_size or memory, or with the subcube named and counted by method two-pass"
+                f"the sample has {rows:,} rows for {purpose}, and it takes {needed_rows:,} to find "
+                f"the values with a share of {cut:g}; raise the threshold, or run again with a "
+                "larger sample_size or memory, or with the subcube named and counted by method "
+                "two-pass"
             )
 
-    def _list_results(self, selection: Selection) -> ResultTable:
-        """By default the named subcubes."""
-        source, threshold, searching = selection.source, selection.threshold, selection.search
-        if source is not None:
-            self._require_values(threshold)
-        if source == "sample":
-            self._require_sample(self._sample.shape[1], threshold, "all subcubes")
-        if searching is not None:
-            found = _search.search(self, searching, selection.rank, selection.k, source, threshold)
-            return ResultTable.from_rows(FoundRow._fields, as_shown(found))
-        subcubes = selection.subcubes or [fields for fields, _, _ in self._named]
-        rows = [row for fields in subcubes for row in self._heavy_values(fields, source, threshold)]
-        # A model that misses every heavy value leaves no row to carry model_fits.
-        misfits = [
-            f"the model does not fit ({', '.join(fields)}) and may miss heavy values; leave out "
-            "--source"
-            for fields in subcubes
-            if source == "model" and not self.model_fits(fields)
-        ]
-        return ResultTable.from_rows(SubcubeRow._fields, as_shown(rows), misfits)
-
-    def _describe_contents(self) -> str:
-        counted = [", ".join(fields) for fields, _, _ in self._named]
-        return "; ".join([f"{self.total:,} rows", *(f"counted {fields}" for fields in counted)])
-
-    def _axes(self, subcube: Sequence[str] | str) -> list[int]:
-        fields = check_names("subcube", subcube, 1)
-        for field in fields:
-            if field not in self._fields:
-                raise unknown_name_error("field", field, self._fields)
-        return [self._fields.index(field) for field in fields]
-
-    def _counted(
-        self, subcube: tuple[str, ...], threshold: float | None = None
-    ) -> tuple[list[tuple[Any, ...]], Array] | None:
-        """The exact counts of a subcube's candidates, in any order of fields, if there are any."""
-        reached = self._cut(threshold, True) >= self._counted_from
-        for fields, keys, counts in self._named + self._sparse * reached:
-            if set(fields) == set(subcube):
-                if fields == subcube:
-                    return list(keys), counts
-                places = [fields.index(field) for field in subcube]
-                return [tuple(key[place] for place in places) for key in keys], counts
-        axes = self._axes(subcube)
-        ascending = tuple(sorted(axes))
-        if ascending not in self._searched or not reached:
-            return None
-        codes, counts = self._searched[ascending]
-        columns = (self._values[axis][codes[ascending.index(axis)]] for axis in axes)
-        return list(zip(*columns, strict=True)), counts
-
-    def _codes(self, axes: list[int], keys: Sequence[tuple[Any, ...]]) -> Array:
-        columns = [
-            Keys(to_object_array([key[place] for key in keys])) for place in range(len(axes))
-        ]
-        if any(column.find_missing() is not None for column in columns):
-            raise ParameterError("a subcube's value cannot be missing")
-        pairs = zip(axes, columns, strict=True)
-        return np.stack([find_hashes(self._hashes[axis], column.hashes) for axis, column in pairs])
+    # Merging and storing.
 
     def _merge(self, other: Self) -> None:
         if self.total and other.total:
@@ -411,60 +571,75 @@ class SubcubeModel(Estimates, Summary, kind="subcube_model"):
             vars(self).update(vars(other.copy()))
 
     def _dump_state(self) -> dict[str, Any]:
-        searched = [(axes, *counted) for axes, counted in self._searched.items()]
-        later: dict[str, Any] = {
-            "searched": searched,
-            "sparse": self._sparse,
-            "rows": sorted(self._rows.items()),
-        }
-        later["absent"] = self._absent if self._absent.any() else ()
-        return {
-            "classes": self._classes,
+        state = {
+            "classes": self._class_counts,
             "values": self._values,
             "hashes": self._hashes,
-            "counts": self._counts,
+            "counts": self._value_counts,
             "sample": self._sample,
             "named": self._named,
-            "left_out": self._left_out,
-            **{name: value for name, value in later.items() if len(value)},
+            "left_out": self._max_dropped_count,
         }
+        # Earlier releases did not store these parts, so each is left out where it is empty.
+        if self._searched:
+            state["searched"] = [(axes, *counted) for axes, counted in self._searched.items()]
+        if self._sparse:
+            state["sparse"] = self._sparse
+        if self._subcube_rows:
+            state["rows"] = sorted(self._subcube_rows.items())
+        if self._missing_counts.any():
+            state["absent"] = self._missing_counts
+        return state
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._classes = read_array(state["classes"], np.int64, None)
-        require(len(self._classes) and (self._classes >= 0).all(), "bad counts")
-        self._left_out = read_total(state["left_out"])
+        self._class_counts = read_array(state["classes"], np.int64, None)
+        class_count = len(self._class_counts)
+        require(class_count and (self._class_counts >= 0).all(), "bad counts")
+        self._max_dropped_count = read_total(state["left_out"])
         self._hashes = [read_hashes(hashes) for hashes in state["hashes"]]
         sizes = [len(hashes) for hashes in self._hashes]
         require(len(sizes) == len(self._fields), "its fields and values disagree")
-        self._values = [read_key_values(*pair) for pair in zip(state["values"], sizes, strict=True)]
-        self._counts = [
-            read_array(counts, np.int64, size, len(self._classes))
+        self._values = [
+            read_key_values(values, size)
+            for values, size in zip(state["values"], sizes, strict=True)
+        ]
+        self._value_counts = [
+            read_array(counts, np.int64, size, class_count)
             for counts, size in zip(state["counts"], sizes, strict=True)
         ]
-        for counts in self._counts:
-            require(
-                (counts >= 0).all() and (counts.sum(axis=0) <= self._classes).all(), "bad counts"
-            )
+        for counts in self._value_counts:
+            fits_classes = (counts.sum(axis=0) <= self._class_counts).all()
+            require((counts >= 0).all() and fits_classes, "bad counts")
+
+        code_limits = np.array(sizes)[:, None]
         self._sample = read_array(state["sample"], np.int32, len(sizes), None)
-        require(
-            ((self._sample >= ABSENT) & (np.array(sizes) > self._sample.T).T).all(), "a bad sample"
-        )
-        shape = len(sizes), len(self._classes)
-        self._absent = read_array(state.get("absent", np.zeros(shape, np.int64)), np.int64, *shape)
-        require(((self._absent >= 0) & (self._absent <= self._classes)).all(), "bad counts")
-        self._rows = {tuple(axes): read_total(rows) for axes, rows in state.get("rows", ())}
-        self._named = [self._stored_counts(*own) for own in state["named"]]
-        self._sparse = [self._stored_counts(*own) for own in state.get("sparse", ())]
+        is_valid = (self._sample >= MISSING_CODE) & (self._sample < code_limits)
+        require(is_valid.all(), "a bad sample")
+        shape = (len(sizes), class_count)
+        missing = read_array(state.get("absent", np.zeros(shape, np.int64)), np.int64, *shape)
+        require(((missing >= 0) & (missing <= self._class_counts)).all(), "bad counts")
+        self._missing_counts = missing
+
+        self._subcube_rows = {tuple(axes): read_total(rows) for axes, rows in state.get("rows", ())}
+        self._named = [self._read_counted_values(*stored) for stored in state["named"]]
+        self._sparse = [self._read_counted_values(*stored) for stored in state.get("sparse", ())]
         for axes, codes, counts in state.get("searched", ()):
             require(axes == sorted(set(axes) & set(range(len(sizes)))), "a subcube is amiss")
-            exact = read_array(counts, np.int64, None)
-            codes = read_array(codes, np.int32, len(axes), len(exact))
-            require(((codes >= 0) & (np.array(sizes)[axes] > codes.T).T).all(), "a bad code")
-            self._searched[tuple(axes)] = codes, exact
+            counts = read_array(counts, np.int64, None)
+            codes = read_array(codes, np.int32, len(axes), len(counts))
+            require(((codes >= 0) & (codes < code_limits[axes])).all(), "a bad code")
+            self._searched[tuple(axes)] = CountedCodes(codes, counts)
 
-    def _stored_counts(self, fields: Any, keys: Any, counts: Any) -> tuple[Any, Array, Array]:
-        self._axes(fields)
-        exact = read_array(counts, np.int64, None)
-        values = read_key_values(keys, len(exact))
-        require(all(len(key) == len(fields) for key in values), "a named subcube is amiss")
-        return tuple(fields), values, exact
+    def _read_counted_values(self, subcube: Any, values: Any, counts: Any) -> CountedValues:
+        """Read and check the stored counts of one subcube."""
+        find_axes(subcube, self._fields)  # Raises for an unknown field.
+        counts = read_array(counts, np.int64, None)
+        values = read_key_values(values, len(counts))
+        require(all(len(value) == len(subcube) for value in values), "a named subcube is amiss")
+        return CountedValues(tuple(subcube), values, counts)
+
+
+def _look_up_value(counted: CountedValues, values: Mapping[str, Key]) -> Array:
+    """Return an array with the position of one value among those that were counted, or -1."""
+    counted_hashes = Keys.from_column(counted.values.tolist()).hashes
+    return find_hashes(counted_hashes, Keys.from_column([tuple(values.values())]).hashes)

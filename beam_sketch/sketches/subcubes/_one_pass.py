@@ -1,4 +1,8 @@
-"""The paper's two methods of one pass: sampling, and the Count-Min heuristic."""
+"""`SubcubeSketch`: the paper's two methods of one pass, sampling and the Count-Min heuristic.
+
+Both keep a sample of the rows' hashes, and answer through a `SubcubeModel` that is built for each
+query. The package's docstring defines subcubes, their values and axes.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,23 +31,30 @@ from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.linear._count_min import CountMin
 from beam_sketch.sketches.shared._inputs import read_columns_with_gaps
 from beam_sketch.sketches.shared._passes import RowSample, make_row_ids
-from beam_sketch.sketches.subcubes import _sizes
+from beam_sketch.sketches.subcubes._common import (
+    Ranking,
+    count_affordable,
+    parse_memory,
+    validate_threshold,
+)
+from beam_sketch.sketches.subcubes._estimates import (
+    MISSING_CODE,
+    MISSING_HASH,
+    bound_dropped_count,
+    encode_sample,
+    hash_with_missing,
+    size_check_sample,
+)
 from beam_sketch.sketches.subcubes._heavy_subcubes import HeavySubcubes
 from beam_sketch.sketches.subcubes._model import AnswerSource, SubcubeModel
-from beam_sketch.sketches.subcubes._search import (
-    ABSENT,
-    GAP,
-    Ranking,
-    bound_dropped_count,
-    codes_of,
-    hashes_of,
-)
 
 OnePassMethod = Literal["sampling", "count-min"]
-METHODS: tuple[OnePassMethod, ...] = get_args(OnePassMethod)
+_METHODS: tuple[OnePassMethod, ...] = get_args(OnePassMethod)
 _DEPTH = 4
-# Count-Min keeps no keys, so a Misra-Gries summary names one value for every so many columns.
-_WIDTH_A_VALUE = 5
+# Count-Min keeps no keys, so a Misra-Gries summary keeps one value for every so many columns.
+_WIDTH_PER_VALUE = 5
+# The chance that the default sample of the sampling method gets any value wrong.
+_FAILURE_CHANCE = 0.01
 
 
 @public()
@@ -100,42 +111,57 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         width: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields, self._method = (
-            check_names("fields", fields, 1),
-            check_choice("method", method, METHODS),
-        )
+        self._fields = check_names("fields", fields, 1)
+        self._method = check_choice("method", method, _METHODS)
         self._gamma = check_share("gamma", gamma, allow_one=True)
-        self._threshold = _sizes.validate_threshold(threshold)
+        self._threshold = validate_threshold(threshold)
         check_not_both(memory=memory, sample_size=sample_size)
         check_not_both(memory=memory, width=width)
-        count, budget = len(self._fields), None if memory is None else _sizes.memory_of(memory)
-        if method == "sampling":
-            if width is not None:
-                raise ParameterError("width is for method count-min")
-            if budget is not None:
-                sample_size = _sizes.affordable(budget, 0, 40 * count + 8)
-            elif sample_size is None:
-                sample_size = _sizes.size_proven_sample(self._gamma, 2**count - 1)
-        else:
-            if sample_size is None:
-                sample_size = _sizes.size_check_sample(self._gamma, count, budget)
-            if budget is not None:
-                each = count * (8 * _DEPTH * _WIDTH_A_VALUE + 56)
-                width = _WIDTH_A_VALUE * _sizes.affordable(
-                    budget, sample_size * 8 * (count + 1), each
-                )
-            elif width is None:
-                width = _WIDTH_A_VALUE * math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
-            width = check_integer("width", width, _WIDTH_A_VALUE)
-        self._width, self._sample = width, RowSample(count, sample_size, seed)
-        self._counts = [CountMin(width, _DEPTH, seed=seed) for _ in self._fields if width]
-        self._heavy = [FrequentItems(width // _WIDTH_A_VALUE) for _ in self._fields if width]
-        check_fits(self.max_bytes, f"method {method} for {count} fields at gamma {gamma}")
-        # For sampling: each field's sampled values, by ascending hash.
-        self._hashes = [np.empty(0, np.uint64) for _ in self._fields if not width]
-        self._values = [np.empty(0, object) for _ in self._hashes]
+        field_count = len(self._fields)
+        budget = None if memory is None else parse_memory(memory)
+        if method == "sampling" and width is not None:
+            raise ParameterError("width is for method count-min")
+        if sample_size is None:
+            sample_size = self._choose_sample_size(budget)
+        if method == "count-min":
+            if width is None:
+                width = self._choose_width(budget, sample_size)
+            width = check_integer("width", width, _WIDTH_PER_VALUE)
+        self._width = width
+        self._sample = RowSample(field_count, sample_size, seed)
+        # For "count-min": each field's counts, and its frequent values.
+        self._count_mins: list[CountMin] = []
+        self._frequent_values: list[FrequentItems] = []
+        # For "sampling": each field's sampled values, and their ascending hashes.
+        self._sampled_values: list[Array] = []
+        self._sampled_hashes: list[Array] = []
+        for _ in self._fields:
+            if width is None:
+                self._sampled_values.append(np.empty(0, object))
+                self._sampled_hashes.append(np.empty(0, np.uint64))
+            else:
+                self._count_mins.append(CountMin(width, _DEPTH, seed=seed))
+                self._frequent_values.append(FrequentItems(width // _WIDTH_PER_VALUE))
+        check_fits(self.max_bytes, f"method {method} for {field_count} fields at gamma {gamma}")
         # Whether every row came with an id of its own, as the rows of a transform do.
-        self._identified = True
+        self._has_row_ids = True
+
+    def _choose_sample_size(self, budget: int | None) -> int:
+        field_count = len(self._fields)
+        if self._method == "count-min":
+            return size_check_sample(self._gamma, field_count, budget)
+        if budget is None:
+            return size_proven_sample(self._gamma, 2**field_count - 1)
+        # A row takes an id, and in each field a hash and a value.
+        return count_affordable(budget, 0, 40 * field_count + 8)
+
+    def _choose_width(self, budget: int | None, sample_size: int) -> int:
+        if budget is None:
+            return _WIDTH_PER_VALUE * math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
+        field_count = len(self._fields)
+        sample_bytes = sample_size * 8 * (field_count + 1)
+        value_bytes = field_count * (8 * _DEPTH * _WIDTH_PER_VALUE + 56)
+        return _WIDTH_PER_VALUE * count_affordable(budget, sample_bytes, value_bytes)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -151,8 +177,8 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     @property
     def max_bytes(self) -> int:
-        values = 0 if self._width else 32 * len(self._fields) * self._sample.parameters["size"]
-        return values + sum(part.max_bytes for part in self._parts)
+        value_bytes = 32 * len(self._sampled_values) * int(self._sample.parameters["size"])
+        return value_bytes + sum(part.max_bytes for part in self._parts)
 
     @property
     def total(self) -> int:
@@ -161,32 +187,32 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     @property
     def _parts(self) -> list[Sketch]:
-        return [self._sample, *self._counts, *self._heavy]
+        """The inner sketches, in their stored order."""
+        return [self._sample, *self._count_mins, *self._frequent_values]
 
     @property
-    def _only_source(self) -> AnswerSource | None:
-        """Without a model, the methods report what the sample holds, whatever its size."""
-        return None if self._width else "sample"
+    def _default_source(self) -> AnswerSource | None:
+        """The source to ask for. Naming the sample gets what it holds, however small it is."""
+        return "sample" if self._method == "sampling" else None
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         if weights is not None:
             raise InputError("this sketch counts each row once and takes no weights")
-        columns = read_columns_with_gaps(items, None, self._fields)[0]
-        self._add(
-            columns,
-            make_row_ids([Keys(c._gather_values(), hashes_of(c)) for c in columns], self.total),
-        )
-        self._identified &= not len(columns[0])
+        columns, _ = read_columns_with_gaps(items, None, self._fields)
+        hashed = [Keys(column._gather_values(), hash_with_missing(column)) for column in columns]
+        self._add_rows(columns, make_row_ids(hashed, self.total))
+        if len(columns[0]):
+            self._has_row_ids = False
         return self
 
     def frequency(self, values: Mapping[str, Key], *, source: AnswerSource | None = None) -> float:
-        """The estimated share of rows with these values.
+        """Return the estimated share of rows with these values.
 
         Args:
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
           source: With "count-min", "sample" asks the sample that checks the model.
         """
-        return self._model().frequency(values, source=source)
+        return self._build_model().frequency(values, source=source)
 
     def query(
         self,
@@ -195,14 +221,15 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         source: AnswerSource | None = None,
         threshold: float | None = None,
     ) -> bool:
-        """Whether these values are heavy, which is whether `all_query` would list them.
+        """Return whether these values are heavy, which is whether `all_query` would list them.
 
         Args:
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
           source: With "count-min", "sample" asks the sample that checks the model.
           threshold: The least share of the rows to list, in place of the default.
         """
-        return self._model().query(values, source=source or self._only_source, threshold=threshold)
+        source = source or self._default_source
+        return self._build_model().query(values, source=source, threshold=threshold)
 
     def all_query(
         self,
@@ -211,16 +238,15 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         source: AnswerSource | None = None,
         threshold: float | None = None,
     ) -> pa.Table:
-        """The heavy values of a subcube, as subcube, values, frequency, exact and model_fits.
+        """Return a subcube's heavy values, as subcube, values, frequency, exact and model_fits.
 
         Args:
           subcube: Some of the fields, as a list or as text with commas.
           source: With "count-min", "sample" asks the sample that checks the model.
           threshold: The least share of the rows to list, in place of the default.
         """
-        return self._model().all_query(
-            subcube, source=source or self._only_source, threshold=threshold
-        )
+        source = source or self._default_source
+        return self._build_model().all_query(subcube, source=source, threshold=threshold)
 
     def search(
         self,
@@ -231,7 +257,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         source: AnswerSource | None = None,
         threshold: float | None = None,
     ) -> pa.Table:
-        """The heavy values of all subcubes of up to `longest` fields, as in `SubcubeModel.search`.
+        """Search all subcubes of up to `longest` fields, as `SubcubeModel.search` does.
 
         Args:
           longest: The most fields in a subcube.
@@ -241,93 +267,138 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
           source: With "count-min", "sample" asks the sample that checks the model.
           threshold: The least share of the rows to list, in place of the default.
         """
-        source = source or self._only_source
-        return self._model().search(longest, rank=rank, k=k, source=source, threshold=threshold)
+        source = source or self._default_source
+        model = self._build_model()
+        return model.search(longest, rank=rank, k=k, source=source, threshold=threshold)
 
     def model_fits(self, subcube: Sequence[str] | str) -> bool:
-        """False if the sample shows that "count-min" is far off. Always true for "sampling".
+        """Return False if the sample shows that "count-min" is far off; for "sampling", True.
 
         Args:
           subcube: Some of the fields, as a list or as text with commas.
         """
-        return self._model().model_fits(subcube)
+        return self._build_model().model_fits(subcube)
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        return self._model()._list_results(selection)
+        return self._build_model()._list_results(selection)
 
     def _describe_contents(self) -> str:
         return f"{self.total:,} rows"
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
-        return self._add(keys.split(len(self._fields)), ids)
+        return self._add_rows(keys.split(len(self._fields)), ids)
 
-    def _add(self, columns: Sequence[Keys], ids: Array) -> Self:
-        hashes = list(map(hashes_of, columns))
+    def _add_rows(self, columns: Sequence[Keys], ids: Array) -> Self:
+        hashes = [hash_with_missing(column) for column in columns]
         self._sample.add(hashes, ids)
-        for counts, heavy, column in zip(self._counts, self._heavy, columns, strict=False):
-            counts.update(column)
-            heavy.update(column)
-        for axis in range(len(self._hashes)):
-            self._name_sampled(axis, hashes[axis], columns[axis])
+        for axis, column in enumerate(columns):
+            if self._method == "sampling":
+                self._refresh_sampled_values(axis, hashes[axis], column)
+            else:
+                self._count_mins[axis].update(column)
+                self._frequent_values[axis].update(column)
         return self
 
-    def _name_sampled(self, axis: int, hashes: Array, values: Keys | Array) -> None:
-        """Keep the values that are now in the sample, taking new ones from these."""
-        line = self._sample.rows[axis][self._sample.rows[axis] != GAP]
-        wanted = np.sort(line[factorize(line)[1]])
-        held, named = find_hashes(self._hashes[axis], wanted), np.empty(len(wanted), object)
-        named[held >= 0] = self._values[axis][held[held >= 0]]
-        found = find_hashes(wanted[held < 0], hashes)
-        rows = np.empty(np.count_nonzero(held < 0), np.int64)
-        rows[found[found >= 0]] = np.flatnonzero(found >= 0)
-        more = to_object_array(values.values(rows)) if isinstance(values, Keys) else values[rows]
-        named[held < 0] = more
-        self._hashes[axis], self._values[axis] = wanted, named
+    def _refresh_sampled_values(self, axis: int, hashes: Array, values: Keys | Array) -> None:
+        """Keep a field's values that are in the sample now, taking the new ones from `values`."""
+        sampled = self._sample.rows[axis]
+        sampled = sampled[sampled != MISSING_HASH]
+        _, first_rows = factorize(sampled)
+        sampled_hashes = np.sort(sampled[first_rows])
+        old_positions = find_hashes(self._sampled_hashes[axis], sampled_hashes)
+        is_new = old_positions < 0
+        # Find a row of `values` for each new hash.
+        new_positions = find_hashes(sampled_hashes[is_new], hashes)
+        new_rows = np.empty(np.count_nonzero(is_new), np.int64)
+        new_rows[new_positions[new_positions >= 0]] = np.flatnonzero(new_positions >= 0)
 
-    def _model(self) -> SubcubeModel:
-        model = SubcubeModel(self._fields, None, self._gamma, self._threshold)
-        model._hashes = [heavy._hashes for heavy in self._heavy] or self._hashes
-        model._values = [heavy._items for heavy in self._heavy] or self._values
-        model._sample = np.stack(list(map(codes_of, model._hashes, self._sample.rows)))
-        if self._width:
-            rows = self.total
-            counts = [c.estimate(h._items) for c, h in zip(self._counts, self._heavy, strict=True)]
-            model._left_out = bound_dropped_count(self._heavy, rows)
-            absent = np.array([rows - heavy.total for heavy in self._heavy])
+        sampled_values = np.empty(len(sampled_hashes), object)
+        sampled_values[~is_new] = self._sampled_values[axis][old_positions[~is_new]]
+        if isinstance(values, Keys):
+            sampled_values[is_new] = to_object_array(values.values(new_rows))
         else:
-            rows, counts = model._sample.shape[1], [np.bincount(c[c >= 0]) for c in model._sample]
-            absent = (model._sample == ABSENT).sum(axis=1)
-            model._source, model._sample_is_whole = "sample", self._sample.is_complete
-        model._classes, model._counts = np.array([rows]), [line[:, None] for line in counts]
-        model._absent = absent[:, None]
+            sampled_values[is_new] = values[new_rows]
+        self._sampled_hashes[axis] = sampled_hashes
+        self._sampled_values[axis] = sampled_values
+
+    def _build_model(self) -> SubcubeModel:
+        """Return a model without classes that answers for this sketch, and shares its arrays."""
+        model = SubcubeModel(self._fields, None, self._gamma, self._threshold)
+        if self._method == "sampling":
+            model._hashes = self._sampled_hashes
+            model._values = self._sampled_values
+            model._sample = encode_sample(model._hashes, self._sample.rows)
+            model._default_source = "sample"
+            model._is_sample_complete = self._sample.is_complete
+            rows = model._sample.shape[1]
+            counts = [np.bincount(codes[codes >= 0]) for codes in model._sample]
+            missing_counts = (model._sample == MISSING_CODE).sum(axis=1)
+        else:
+            summaries = self._frequent_values
+            model._hashes = [summary._hashes for summary in summaries]
+            model._values = [summary._items for summary in summaries]
+            model._sample = encode_sample(model._hashes, self._sample.rows)
+            rows = self.total
+            model._max_dropped_count = bound_dropped_count(summaries, rows)
+            pairs = zip(self._count_mins, model._values, strict=True)
+            counts = [count_min.estimate(values) for count_min, values in pairs]
+            missing_counts = np.array([rows - summary.total for summary in summaries])
+        model._class_counts = np.array([rows])
+        model._value_counts = [field_counts[:, None] for field_counts in counts]
+        model._missing_counts = missing_counts[:, None]
         return model
 
     def _merge(self, other: Self) -> None:
-        self._identified &= other._identified
-        self._sample.merge(other._sample.decorrelate(self._sample, surely=not self._identified))
-        for ours, theirs in zip(self._parts[1:], other._parts[1:], strict=True):
-            ours.merge(theirs)
-        for axis in range(len(self._hashes)):
-            self._name_sampled(axis, other._hashes[axis], other._values[axis])
+        self._has_row_ids &= other._has_row_ids
+        self._sample.merge(other._sample.decorrelate(self._sample, surely=not self._has_row_ids))
+        for part, other_part in zip(self._parts[1:], other._parts[1:], strict=True):
+            part.merge(other_part)
+        for axis, hashes in enumerate(other._sampled_hashes):
+            self._refresh_sampled_values(axis, hashes, other._sampled_values[axis])
 
     def _dump_state(self) -> dict[str, Any]:
-        return {"parts": self._parts, "values": self._values, "identified": self._identified}
+        return {
+            "parts": self._parts,
+            "values": self._sampled_values,
+            "identified": self._has_row_ids,
+        }
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        parts = [read_inner_sketch(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
-        self._sample, *rest = parts
-        self._counts, self._heavy = rest[: len(self._counts)], rest[len(self._counts) :]
-        require(all(type(p.total) is int and p.total <= self.total for p in parts), "bad totals")
-        self._hashes = [
-            np.unique(line[line != GAP]) for line in self._sample.rows if not self._width
+        pairs = zip(state["parts"], self._parts, strict=True)
+        parts = [read_inner_sketch(stored, empty) for stored, empty in pairs]
+        self._sample, *field_parts = parts
+        half = len(field_parts) // 2
+        self._count_mins = field_parts[:half]
+        self._frequent_values = field_parts[half:]
+        are_possible = all(type(part.total) is int and part.total <= self.total for part in parts)
+        require(are_possible, "bad totals")
+        if self._method == "sampling":
+            self._sampled_hashes = [
+                np.unique(hashes[hashes != MISSING_HASH]) for hashes in self._sample.rows
+            ]
+        self._sampled_values = [
+            read_key_values(values, len(hashes))
+            for values, hashes in zip(state["values"], self._sampled_hashes, strict=True)
         ]
-        sizes = map(len, self._hashes)
-        self._values = [read_key_values(*pair) for pair in zip(state["values"], sizes, strict=True)]
-        self._identified = state["identified"]
-        require(isinstance(self._identified, bool), "a flag is amiss")
+        self._has_row_ids = state["identified"]
+        require(isinstance(self._has_row_ids, bool), "a flag is amiss")
+
+
+def size_proven_sample(gamma: float, subcubes: int) -> int:
+    """Return the rows of Theorem 2.3, which list every value from gamma and none under gamma / 4.
+
+    Light values pack into at most 8 / gamma + 1 groups of share gamma / 4 or less, so the union
+    bound needs no count of distinct values. By Chernoff, such a group reaches gamma / 2 in m rows
+    with probability exp(-m * gamma * (2 ln 2 - 1) / 4), and a heavy value falls to it more rarely.
+    """
+    log_events = math.log(subcubes) + math.log((8 / gamma + 1) / _FAILURE_CHANCE)
+    return math.ceil(4 * log_events / ((2 * math.log(2) - 1) * gamma))
 
 
 def get_counted_subcubes(sketch: Sketch) -> list[tuple[str, ...]]:
+    """Return the subcubes that a sketch of any of the methods has counted by name."""
     if isinstance(sketch, HeavySubcubes):
         return sketch.subcubes
-    return [fields for fields, _, _ in sketch._named] if isinstance(sketch, SubcubeModel) else []
+    if isinstance(sketch, SubcubeModel):
+        return [counted.subcube for counted in sketch._named]
+    return []

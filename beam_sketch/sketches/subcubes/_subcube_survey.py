@@ -1,12 +1,15 @@
-"""Both passes of the naive Bayes method: find the heavy values, then count them by class.
+"""The passes of the naive Bayes method, which make a `SubcubeModel`.
 
-Counting what a search finds exactly, in one more pass.
+1. `SubcubeSurvey` finds the frequent values of each field and of each named subcube.
+2. Its `recount` counts those exactly, the fields' values by class.
+3. For a search, `recount_search` counts exactly what the model and the sample suggest.
+
+`_estimates.py` defines codes and sparse subcubes, and the package's docstring subcubes and axes.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import combinations
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,25 +25,31 @@ from beam_sketch.core._parameters import (
     check_not_both,
     check_share,
 )
-from beam_sketch.core._sketch import Sketch, read_inner_sketch
+from beam_sketch.core._sketch import Sketch, read_inner_sketch, restore_state
 from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with
 from beam_sketch.sketches.shared._passes import RowSample, Tally, make_row_ids, read_table_columns
-from beam_sketch.sketches.subcubes import _sizes
-from beam_sketch.sketches.subcubes._model import SubcubeModel
-from beam_sketch.sketches.subcubes._search import (
-    GAP,
-    SPARSE,
-    alive,
-    bound_dropped_count,
-    codes_of,
-    hashes_of,
+from beam_sketch.sketches.subcubes._common import (
+    count_affordable,
+    find_axes,
+    iterate_subcubes,
+    parse_memory,
+    validate_threshold,
 )
+from beam_sketch.sketches.subcubes._estimates import (
+    MISSING_HASH,
+    SPARSE_SHARE,
+    bound_dropped_count,
+    encode_sample,
+    hash_with_missing,
+    size_check_sample,
+)
+from beam_sketch.sketches.subcubes._model import CountedCodes, SubcubeModel
 
 
 class SubcubeSurvey(Sketch, kind="subcube_survey"):
-    """Pass one, over rows of `columns`: the fields, then the class unless it is among them.
+    """The first pass, over rows of `columns`: the fields, then the class unless it is among them.
 
     A named subcube gets a Misra-Gries summary of its own. Unlike candidates from the model or
     the sample, that cannot miss a heavy value.
@@ -59,31 +68,41 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         capacity: int | None = None,
         memory: int | str | None = None,
     ) -> None:
-        self._fields, self._class_field = check_names("fields", fields, 1), class_field
+        self._fields = check_names("fields", fields, 1)
+        self._class_field = class_field
         self._gamma = check_share("gamma", gamma, allow_one=True)
         self._subcubes = tuple(check_names("subcube", subcube, 1) for subcube in subcubes)
-        self._threshold = _sizes.validate_threshold(threshold)
+        self._threshold = validate_threshold(threshold)
         check_not_both(memory=memory, sample_size=sample_size)
-        count, budget = len(self._fields), None if memory is None else _sizes.memory_of(memory)
+        field_count = len(self._fields)
+        budget = None if memory is None else parse_memory(memory)
         if sample_size is None:
-            sample_size = _sizes.size_check_sample(self._gamma, count, budget)
-        self._sample = RowSample(count, sample_size, seed)
+            sample_size = size_check_sample(self._gamma, field_count, budget)
+        self._sample = RowSample(field_count, sample_size, seed)
         self._classes = FrequentItems(check_integer("max_classes", max_classes))
-        # A budget never shrinks these, as their answers are promised to be exact.
-        named = math.ceil(2 / min(self._gamma, self._threshold or 1))
-        self._named = [FrequentItems(named) for _ in self._subcubes]
+        self._subcube_summaries = [self._make_subcube_summary() for _ in self._subcubes]
         if budget is not None:
-            each = count * (56 + 8 * (max_classes if class_field else 1))
-            fixed = sum(part.max_bytes for part in (self._sample, *self._named))
-            fixed += self._classes.max_bytes if class_field else 0
-            hint = "; exact counts and each class that max_classes allows take their share"
-            capacity = _sizes.affordable(budget, fixed, each, hint)
+            capacity = self._afford_capacity(budget, max_classes)
         elif capacity is None:
             capacity = math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
-        check_fits(
-            256 * check_integer("capacity", capacity) * count, f"{capacity:,} values a field"
-        )
-        self._values = [FrequentItems(capacity) for _ in self._fields]
+        peak_bytes = 256 * check_integer("capacity", capacity) * field_count
+        check_fits(peak_bytes, f"{capacity:,} values a field")
+        self._field_summaries = [FrequentItems(capacity) for _ in self._fields]
+
+    def _make_subcube_summary(self) -> FrequentItems:
+        """Make a summary that finds a subcube's candidates. No budget may shrink it."""
+        return FrequentItems(math.ceil(2 / min(self._gamma, self._threshold or 1)))
+
+    def _afford_capacity(self, budget: int, max_classes: int) -> int:
+        """Return how many values of each field fit in a budget, beside the other parts."""
+        fixed_bytes = sum(part.max_bytes for part in (self._sample, *self._subcube_summaries))
+        class_count = 1
+        if self._class_field:
+            fixed_bytes += self._classes.max_bytes
+            class_count = max_classes
+        value_bytes = len(self._fields) * (56 + 8 * class_count)
+        hint = "; exact counts and each class that max_classes allows take their share"
+        return count_affordable(budget, fixed_bytes, value_bytes, hint)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -96,20 +115,21 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
             "max_classes": self._classes.parameters["capacity"],
             "seed": self._sample.parameters["seed"],
             "threshold": self._threshold,
-            "capacity": self._values[0].parameters["capacity"],
+            "capacity": self._field_summaries[0].parameters["capacity"],
         }
 
     @property
     def max_bytes(self) -> int:
-        classes = self.parameters["max_classes"] if self._class_field else 1
-        counts = 8 * classes * sum(values.parameters["capacity"] for values in self._values)
+        """About how large the sketch can grow, with the counts of the second pass."""
+        class_count = self.parameters["max_classes"] if self._class_field else 1
+        count_bytes = 8 * class_count * self.parameters["capacity"] * len(self._fields)
         parts = self._parts if self._class_field else self._parts[1:]
-        return int(counts) + sum(part.max_bytes for part in parts)
+        return int(count_bytes) + sum(part.max_bytes for part in parts)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        extra = [] if self._class_field is None else [self._class_field]
-        return tuple(dict.fromkeys([*self._fields, *extra]))
+        class_fields = [] if self._class_field is None else [self._class_field]
+        return tuple(dict.fromkeys([*self._fields, *class_fields]))
 
     @property
     def total(self) -> int:
@@ -117,7 +137,8 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
 
     @property
     def _parts(self) -> list[Sketch]:
-        return [self._classes, *self._values, *self._named, self._sample]
+        """The inner sketches, in their stored order."""
+        return [self._classes, *self._field_summaries, *self._subcube_summaries, self._sample]
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns = read_table_columns(items, weights, self.columns)
@@ -127,155 +148,206 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         return self.add(dict(zip(self.columns, keys.split(len(self.columns)), strict=True)), ids)
 
     def add(self, columns: dict[str, Keys], ids: Array) -> Self:
+        """Make the first pass over some rows, whose `ids` decide which of them are sampled."""
         if self._class_field is not None:
-            self._classes = self._few(self._classes.copy().update(columns[self._class_field]))
-        for field, values in zip(self._fields, self._values, strict=True):
-            values.update(columns[field])
-        for subcube, named in zip(self._subcubes, self._named, strict=True):
-            named.update(Keys(tuple(columns[field] for field in subcube)))
-        self._sample.add([hashes_of(columns[field]) for field in self._fields], ids)
+            self._set_classes(self._classes.copy().update(columns[self._class_field]))
+        for field, summary in zip(self._fields, self._field_summaries, strict=True):
+            summary.update(columns[field])
+        for subcube, summary in zip(self._subcubes, self._subcube_summaries, strict=True):
+            summary.update(Keys(tuple(columns[field] for field in subcube)))
+        self._sample.add([hash_with_missing(columns[field]) for field in self._fields], ids)
         return self
 
     def get_candidates(self) -> list[Array]:
-        """All that pass two needs: the hashes of the classes, the values and the named values."""
-        classes, *rest = (part._hashes for part in (self._classes, *self._values, *self._named))
-        # The rows that lack a class are one more.
-        unclassed = self._class_field is not None and self._classes.total < self.total
-        return [np.append(classes, GAP) if unclassed else classes, *rest]
+        """Return the hashes to count: of the classes, each field, and then each named subcube."""
+        class_hashes = self._classes._hashes
+        if self._class_field is not None and self._classes.total < self.total:
+            # The rows that lack a class are one more class.
+            class_hashes = np.append(class_hashes, MISSING_HASH)
+        summaries = [*self._field_summaries, *self._subcube_summaries]
+        return [class_hashes, *(summary._hashes for summary in summaries)]
 
     def recount(self, candidates: list[Array], columns: dict[str, Keys]) -> Tally:
-        """Pass two on some rows. It reads only this sketch's parameters, not its state."""
-        classes, *rest = candidates
-        hashes = {name: hashes_of(column) for name, column in columns.items()}
-        rows, width = len(columns[self._fields[0]]), max(len(classes), 1)
-        labels = np.zeros(rows, np.int32)
-        if self._class_field is not None:
-            labels = find_hashes(classes, hashes[self._class_field])
-        counts = [
-            sum_by_code(labels, UNIT_WEIGHTS, width),
-            np.zeros((len(self._fields), width), np.int64),
-        ]
-        for field, values, absent in zip(self._fields, rest, counts[1], strict=False):
-            cells = np.maximum(find_hashes(values, hashes[field]) * width + labels, -1)
-            counts.append(sum_by_code(cells, UNIT_WEIGHTS, len(values) * width).reshape(-1, width))
+        """Make the second pass over some rows. This reads only the parameters, not the state.
+
+        The tally has the rows of each class, the rows that lack each field by class, the counts of
+        each field's values by class, and then the counts of each named subcube's values.
+        """
+        field_count = len(self._fields)
+        class_hashes, *value_hashes = candidates
+        class_count = max(len(class_hashes), 1)
+        row_count = len(columns[self._fields[0]])
+        hashes = {name: hash_with_missing(column) for name, column in columns.items()}
+        if self._class_field is None:
+            classes = np.zeros(row_count, np.int32)
+        else:
+            classes = find_hashes(class_hashes, hashes[self._class_field])
+
+        missing_counts = np.zeros((field_count, class_count), np.int64)
+        value_counts = []
+        for axis, field in enumerate(self._fields):
+            codes = find_hashes(value_hashes[axis], hashes[field])
+            cells = np.maximum(codes * class_count + classes, -1)
+            cell_counts = sum_by_code(cells, UNIT_WEIGHTS, len(value_hashes[axis]) * class_count)
+            value_counts.append(cell_counts.reshape(-1, class_count))
             if (missing := columns[field].find_missing()) is not None:
-                absent += sum_by_code(labels[missing], UNIT_WEIGHTS, width)
-        for subcube, values in zip(self._subcubes, rest[len(self._fields) :], strict=True):
-            joint = hash_tuples([hashes[field] for field in subcube])
-            counts.append(sum_by_code(find_hashes(values, joint), UNIT_WEIGHTS, len(values)))
-        return Tally.from_arrays(rows, counts)
+                missing_counts[axis] = sum_by_code(classes[missing], UNIT_WEIGHTS, class_count)
+        subcube_counts = [
+            _count_candidates(subcube_hashes, [hashes[field] for field in subcube])
+            for subcube, subcube_hashes in zip(
+                self._subcubes, value_hashes[field_count:], strict=True
+            )
+        ]
+        class_counts = sum_by_code(classes, UNIT_WEIGHTS, class_count)
+        return Tally.from_arrays(
+            row_count, [class_counts, missing_counts, *value_counts, *subcube_counts]
+        )
 
     def find_sparse_subcubes(self, longest: int) -> list[tuple[int, ...]]:
-        """The subcubes of a search that too few rows have for the sample to find their values."""
-        absent = [self.total - values.total for values in self._values]
-        lengths = range(1, longest + 1) if sum(absent) > SPARSE * self.total else ()
-        every = (axes for length in lengths for axes in combinations(range(len(absent)), length))
-        return [axes for axes in every if sum(absent[at] for at in axes) > SPARSE * self.total]
+        """Return the axes of a search's subcubes that too few rows have for the sample to serve."""
+        missing_counts = [self.total - summary.total for summary in self._field_summaries]
+        limit = SPARSE_SHARE * self.total
+        if sum(missing_counts) <= limit:
+            return []
+        subcubes = iterate_subcubes(range(len(self._fields)), longest)
+        return [axes for axes in subcubes if sum(missing_counts[axis] for axis in axes) > limit]
 
     def sketch_sparse_subcube(self, axes: Sequence[int], columns: dict[str, Keys]) -> FrequentItems:
-        """In pass two, the candidates of one of those."""
-        summary = FrequentItems(math.ceil(2 / min(self._gamma, self._threshold or 1)))
-        return summary.update(Keys(tuple(columns[self._fields[axis]] for axis in axes)))
+        """Find the candidates of a sparse subcube in some rows, during the second pass."""
+        values = Keys(tuple(columns[self._fields[axis]] for axis in axes))
+        return self._make_subcube_summary().update(values)
 
     def build_model(
         self, tally: Tally, sparse: Sequence[tuple[Sequence[int], FrequentItems]] = ()
     ) -> SubcubeModel:
-        """Join both passes. The counts of the sparse subcubes are right only after a third."""
-        classes, absent, *counts = tally.arrays
-        named = zip(self._subcubes, self._named, counts[len(self._fields) :], strict=True)
-        sample = zip(self._values, self._sample.rows, strict=True)
-        places = [sorted(map(self._fields.index, subcube)) for subcube in self._subcubes]
-        summaries = [*zip(places, self._named, strict=True), *sparse]
-        model = SubcubeModel(self._fields, self._class_field, self._gamma, self._threshold)
-        model._load_state(
-            {
-                "classes": classes,
-                "absent": absent,
-                "left_out": bound_dropped_count(self._values, self.total),
-                "values": [values._items.tolist() for values in self._values],
-                "hashes": [values._hashes for values in self._values],
-                "counts": counts[: len(self._fields)],
-                "sample": np.stack([codes_of(values._hashes, rows) for values, rows in sample]),
-                "named": [(name, part._items.tolist(), exact) for name, part, exact in named],
-                "sparse": [
-                    ([self._fields[axis] for axis in axes], part._items.tolist(), part._lower)
-                    for axes, part in sparse
-                ],
-                "rows": [(axes, part.total) for axes, part in summaries if part.total < self.total],
-            }
+        """Join both passes. The counts of the `sparse` subcubes are right only after a third."""
+        field_count = len(self._fields)
+        class_counts, missing_counts, *counts = tally.arrays
+        kept_hashes = [summary._hashes for summary in self._field_summaries]
+        named = zip(self._subcubes, self._subcube_summaries, counts[field_count:], strict=True)
+        named_axes = [sorted(map(self._fields.index, subcube)) for subcube in self._subcubes]
+        summaries = [*zip(named_axes, self._subcube_summaries, strict=True), *sparse]
+        return restore_state(
+            SubcubeModel(self._fields, self._class_field, self._gamma, self._threshold),
+            classes=class_counts,
+            absent=missing_counts,
+            left_out=bound_dropped_count(self._field_summaries, self.total),
+            values=[summary._items.tolist() for summary in self._field_summaries],
+            hashes=kept_hashes,
+            counts=counts[:field_count],
+            sample=encode_sample(kept_hashes, self._sample.rows),
+            named=[
+                (subcube, summary._items.tolist(), exact_counts)
+                for subcube, summary, exact_counts in named
+            ],
+            sparse=[
+                ([self._fields[axis] for axis in axes], summary._items.tolist(), summary._lower)
+                for axes, summary in sparse
+            ],
+            rows=[
+                (axes, summary.total) for axes, summary in summaries if summary.total < self.total
+            ],
         )
-        return model
 
-    def _few(self, classes: FrequentItems) -> FrequentItems:
+    def _set_classes(self, classes: FrequentItems) -> None:
+        """Keep a new summary of the classes, unless they are too many for it to be exact."""
         if classes.max_error:
             raise InputError(
                 f"the class column {self._class_field!r} has more than "
                 f"{self.parameters['max_classes']} values; choose another or raise max_classes"
             )
-        return classes
+        self._classes = classes
 
     def _merge(self, other: Self) -> None:
-        self._classes = self._few(self._classes.copy().merge(other._classes))
-        for ours, theirs in zip(self._parts[1:], other._parts[1:], strict=True):
-            ours.merge(theirs)
+        self._set_classes(self._classes.copy().merge(other._classes))
+        for part, other_part in zip(self._parts[1:], other._parts[1:], strict=True):
+            part.merge(other_part)
 
     def _dump_state(self) -> dict[str, Any]:
         return {"parts": self._parts}
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        parts = [read_inner_sketch(*pair) for pair in zip(state["parts"], self._parts, strict=True)]
-        self._classes, *rest, self._sample = parts
-        self._values, self._named = rest[: len(self._fields)], rest[len(self._fields) :]
+        pairs = zip(state["parts"], self._parts, strict=True)
+        parts = [read_inner_sketch(stored, empty) for stored, empty in pairs]
+        self._classes, *summaries, self._sample = parts
+        self._field_summaries = summaries[: len(self._fields)]
+        self._subcube_summaries = summaries[len(self._fields) :]
+
+
+def _count_candidates(candidate_hashes: Array, field_hashes: list[Array]) -> Array:
+    """Count the rows that have each of a subcube's values, given the hashes of its fields."""
+    positions = find_hashes(candidate_hashes, hash_tuples(field_hashes))
+    return sum_by_code(positions, UNIT_WEIGHTS, len(candidate_hashes))
 
 
 def find_search_candidates(model: SubcubeModel, longest: int) -> list[Array] | None:
-    """The axes and then the values' hashes of each subcube; None if there is none."""
-    found: list[Array] = []
-    for axes, _, hashes in _suspects(model, longest):
-        found += [np.array(axes), hashes]
-    for fields, keys, _ in model._sparse:
-        found += [np.array(model._axes(fields)), Keys.from_column(keys.tolist()).hashes]
-    return found or None
+    """Return each subcube's axes and then the hashes of its candidates; or None if there are none.
+
+    The sparse subcubes come last.
+    """
+    arrays: list[Array] = []
+    for candidates in _iterate_search_candidates(model, longest):
+        arrays += [np.array(candidates.axes), candidates.hashes]
+    for counted in model._sparse:
+        axes = find_axes(counted.subcube, model._fields)
+        arrays += [np.array(axes), Keys.from_column(counted.values.tolist()).hashes]
+    return arrays or None
 
 
 def recount_search(candidates: list[Array], columns: Sequence[Keys]) -> Tally:
-    """The pass on some rows: the counts of all candidates, and the rows of each subcube."""
-    lines, gaps = list(map(hashes_of, columns)), find_gaps(columns)
-    counts = [
-        sum_by_code(
-            find_hashes(hashes, hash_tuples([lines[axis] for axis in axes])),
-            UNIT_WEIGHTS,
-            len(hashes),
-        )
-        for axes, hashes in zip(candidates[::2], candidates[1::2], strict=True)
-    ]
-    rows = [len(lines[0][find_rows_with(gaps, axes)]) for axes in candidates[::2]]
-    return Tally.from_arrays(len(lines[0]), [np.concatenate(counts), np.array(rows)])
+    """Make the third pass over some rows: count all candidates, and the rows of each subcube."""
+    hashes = [hash_with_missing(column) for column in columns]
+    gaps = find_gaps(columns)
+    counts = []
+    subcube_rows = []
+    for axes, candidate_hashes in zip(candidates[::2], candidates[1::2], strict=True):
+        counts.append(_count_candidates(candidate_hashes, [hashes[axis] for axis in axes]))
+        subcube_rows.append(len(hashes[0][find_rows_with(gaps, axes)]))
+    return Tally.from_arrays(len(hashes[0]), [np.concatenate(counts), np.array(subcube_rows)])
 
 
 def add_search_counts(model: SubcubeModel, longest: int, tally: Tally) -> SubcubeModel:
-    counted, start, (counts, rows) = model.copy(), 0, tally.arrays
-    for (axes, codes, hashes), own in zip(_suspects(model, longest), rows.tolist(), strict=False):
-        counted._searched[axes] = codes, counts[start : start + len(hashes)]
-        counted._rows |= {axes: own} if own < model.total else {}
-        start += len(hashes)
-    for place, (fields, keys, _) in enumerate(model._sparse):
-        counted._sparse[place] = fields, keys, counts[start : start + len(keys)]
-        start += len(keys)
-    return counted
+    """Return a copy of the model with the exact counts that `recount_search` gave."""
+    counts, subcube_rows = tally.arrays
+    result = model.copy()
+    start = 0
+    searched = _iterate_search_candidates(model, longest)
+    for (axes, codes, hashes), rows in zip(searched, subcube_rows.tolist(), strict=False):
+        end = start + len(hashes)
+        result._searched[axes] = CountedCodes(codes, counts[start:end])
+        if rows < model.total:
+            result._subcube_rows[axes] = rows
+        start = end
+    for index, counted in enumerate(model._sparse):
+        end = start + len(counted.values)
+        result._sparse[index] = counted._replace(counts=counts[start:end])
+        start = end
+    return result
 
 
-def _suspects(model: SubcubeModel, longest: int) -> Iterator[tuple[tuple[int, ...], Array, Array]]:
-    """What the sample puts at a quarter of the threshold or more, or the model at half.
+class _SearchCandidates(NamedTuple):
+    """The values of one subcube that a search is to count exactly."""
 
-    The usual sample expects 40 rows of a heavy value, and holds under 10 once in 250 million.
+    axes: tuple[int, ...]
+    codes: Array
+    hashes: Array
+
+
+def _iterate_search_candidates(model: SubcubeModel, longest: int) -> Iterator[_SearchCandidates]:
+    """Yield what the model puts at half the threshold or more, or the sample at a quarter.
+
+    The usual sample expects 40 rows of a heavy value, and holds under 10 once in 250 million times.
+    Sparse subcubes are left out, as they have candidates of their own.
     """
-    cut = model._counted_from
-    for axes in (axes for axes in alive(model, longest, cut / 2) if not model._is_sparse(axes)):
-        places = list(axes)
-        found = [model._heavy_in_model(places, cut), model._heavy_in_sample(places, cut / 2)[0]]
-        codes = np.concatenate(found, axis=1).astype(np.int32)
-        hashes = hash_tuples([model._hashes[a][line] for a, line in zip(axes, codes, strict=True)])
-        firsts = factorize(hashes)[1]
-        if len(firsts):
-            yield axes, codes[:, firsts], hashes[firsts]
+    cut = model._min_counted_share
+    for axes in model._iterate_promising_subcubes(longest, cut / 2):
+        if model._is_sparse(axes):
+            continue
+        model_codes = model._find_heavy_in_model(list(axes), cut)
+        sample_codes, _ = model._find_heavy_in_sample(list(axes), cut / 2)
+        codes = np.concatenate([model_codes, sample_codes], axis=1).astype(np.int32)
+        pairs = zip(axes, codes, strict=True)
+        hashes = hash_tuples([model._hashes[axis][field_codes] for axis, field_codes in pairs])
+        _, distinct = factorize(hashes)
+        if len(distinct):
+            yield _SearchCandidates(axes, codes[:, distinct], hashes[distinct])
