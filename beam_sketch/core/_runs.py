@@ -16,6 +16,10 @@ from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._lookup import probe, sum_by_code
 from beam_sketch.core._weights import UNIT_WEIGHTS
 
+# A single run of up to this many entries is ranked by NumPy. That is quick enough, and it spares a
+# job without groups the time to compile the kernels that rank.
+_MAX_ENTRIES_TO_SORT = 16_384
+
 
 def sizes_to_starts(sizes: Array) -> Array:
     """Return the `starts` of runs that have these sizes."""
@@ -161,7 +165,7 @@ class RankKeys(NamedTuple):
     sizes: Array
     # Among equal sizes, the largest comes first. It may be empty.
     second: Array
-    # Among entries that are still equal, the smallest comes first.
+    # Integers. Among entries that are still equal, the smallest comes first.
     ties: Array
 
 
@@ -176,9 +180,22 @@ def rank_runs(
     if second is None:
         second = sizes[:0]
     keys = RankKeys(as_readonly(sizes), as_readonly(second), as_readonly(ties))
+    if len(starts) == 2 and starts[1] - starts[0] <= _MAX_ENTRIES_TO_SORT:
+        ranked = _sort_by_rank(keys, starts[0], starts[1])[:k]
+        return ranked, np.array([0, len(ranked)])
     ranked = np.empty(int(np.minimum(np.diff(starts), k).sum()), np.int64)
     ranked_starts = _rank_runs(keys, as_readonly(starts), k, ranked)
     return ranked[: ranked_starts[-1]], ranked_starts
+
+
+def _sort_by_rank(keys: RankKeys, start: int, end: int) -> Array:
+    """Return the entries from `start` up to `end` whose size is above zero, in rank order."""
+    entries = start + np.flatnonzero(keys.sizes[start:end] > 0)
+    # `lexsort` goes by its last key first, and ascends, so it gives the reverse of the ranking.
+    sort_keys = [~keys.ties[entries], keys.sizes[entries]]
+    if keys.second.size:
+        sort_keys.insert(1, keys.second[entries])
+    return entries[np.lexsort(sort_keys)[::-1]]
 
 
 @kernel
