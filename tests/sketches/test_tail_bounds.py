@@ -44,7 +44,7 @@ def test_sampled_scores_have_the_empirical_bernstein_interval():
     ],
 )
 def test_an_adjusted_score_allows_for_both_terms_of_luck(measure, nats, luck):
-    score = Score(estimate=1.0, lower=0.9, upper=1.1, baseline=0.25, most=1.5, nats=nats)
+    score = Score(estimate=1.0, lower=0.9, upper=1.1, baseline=0.25, maximum=1.5, nats=nats)
     expected = (1.0 - 0.25) / 1.25, (0.9 - 0.25 - luck) / 1.25
     assert adjust_score(measure, score, 200, 4.0) == pytest.approx(expected)
 

@@ -1,4 +1,10 @@
-"""How far pairs of columns are from independent."""
+"""How far pairs of columns are from independent.
+
+`_measures.py` defines the scores. There are three ways to them: two passes
+(`_independence_survey.py`), one pass that samples cells (`_dependence.py`), and one pass by linear
+sketches (`_one_pass.py`), which follows Vorsanger's thesis, Streaming Algorithms for High
+Throughput Massive Datasets.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,12 @@
-"""The occupied cells of a pair's table, and the two bounded ways to keep some of them."""
+"""The contingency table of a pair of columns, and two bounded ways to keep a part of it.
+
+A *cell* is one combination of a value of x and a value of y, and its count is the number of rows
+that have both. Only cells with rows are kept. A *margin* holds the counts of one column's values.
+Values and cells are both known only by their hashes, and both are called *keys* here.
+
+`Counts` holds keys with their exact counts. Where there are too many, `HashSample` keeps a random
+share of them, and `FrequentKeys` keeps the most frequent ones.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -21,33 +29,314 @@ from beam_sketch.sketches.shared._drawing import (
 )
 from beam_sketch.sketches.shared._inputs import find_gaps, find_rows_with, read_columns_with_gaps
 
-# Columns with so few values are numbered once, and a table with so few cells is counted in place.
-_FEW_VALUES, _FEW_CELLS = 2**13, 2**18
+# The lines of `Counts.keys`. Only cells have the last two.
+ID, X, Y = range(3)
+
+# A column with at most this many values is numbered once for all of its pairs.
+_MAX_NUMBERED_VALUES = 2**13
+# Two such columns are counted in a dense table, unless it would be too large or too empty.
+_MAX_DENSE_CELLS = 2**18
+_MAX_DENSE_CELLS_PER_ROW = 16
+
+
+class Counts(NamedTuple):
+    """Distinct keys in no order, with their counts. These arrays are replaced, never written to.
+
+    `keys` has a column for each key. For values it has one line, their hashes. For cells it has
+    three: the hash of the whole cell (`ID`), that of its x (`X`) and that of its y (`Y`).
+    """
+
+    keys: Array
+    counts: Array
+
+    @classmethod
+    def from_cells(cls, x: Array, y: Array, counts: Array) -> Self:
+        """Build the counts of distinct cells from the hashes of their two values."""
+        return cls(np.stack([_hash_cells(as_readonly(x), as_readonly(y)), x, y]), counts)
+
+    @classmethod
+    def make_empty_table(cls) -> Self:
+        return cls(np.empty((3, 0), np.uint64), np.empty(0, np.int64))
+
+    @property
+    def size(self) -> int:
+        return len(self.counts)
+
+    @property
+    def ids(self) -> Array:
+        """The hash that identifies each key."""
+        return np.asarray(self.keys[ID])
+
+    def take(self, indices: Array) -> "Counts":
+        return Counts(self.keys.take(indices, axis=1), self.counts[indices])
+
+    def add(self, other: "Counts") -> "Counts":
+        """Return the sum of both counts."""
+        if not self.size:
+            return other
+        if not other.size:
+            return self
+        return self.add_and_locate(other)[0]
+
+    def add_and_locate(self, other: "Counts") -> tuple["Counts", Array]:
+        """Return the sum, and the index in it of each key of `other`. Our own keys come first."""
+        indices = find_hashes(self.ids, other.ids)
+        new_keys = np.flatnonzero(indices < 0)
+        indices[new_keys] = np.arange(self.size, self.size + len(new_keys))
+        counts = np.concatenate([self.counts, np.zeros(len(new_keys), np.int64)])
+        counts[indices] += other.counts
+        return Counts(np.hstack([self.keys, other.keys.take(new_keys, axis=1)]), counts), indices
+
+    def rehash(self, salts: Array) -> "Counts":
+        """Return the same cells with new hashes, from one salt for x and one for y."""
+        keys = np.empty(self.keys.shape, np.uint64)
+        _rehash_cells(as_readonly(self.keys), salts, keys)
+        return Counts(keys, self.counts)
+
+    def sum_margin(self, line: int) -> "Counts":
+        """Add up cells into the counts of the values of one column, `X` or `Y`."""
+        first_rows, counts = _count_distinct(self.keys[line], self.counts)
+        return Counts(self.keys[line].take(first_rows)[None], counts)
+
+    def sort_by_id(self) -> "Counts":
+        return self.take(np.argsort(self.ids))
+
+    def to_state(self) -> list[Array]:
+        """Return the keys and counts to store. The ids of cells follow from their x and y."""
+        ordered = self.sort_by_id()
+        return [ordered.keys[-2:], ordered.counts]
+
+    @classmethod
+    def from_state(cls, state: Any, holds_cells: bool, max_size: int) -> "Counts":
+        counts = read_array(state[1], np.int64, None)
+        keys = read_array(state[0], np.uint64, 2 if holds_cells else 1, len(counts))
+        loaded = cls.from_cells(keys[0], keys[1], counts) if holds_cells else cls(keys, counts)
+        require((loaded.ids[1:] > loaded.ids[:-1]).all(), "its keys are out of order")
+        require(len(counts) <= max_size and (counts > 0).all(), "bad counts")
+        return loaded
+
+
+def read_repeated_rows(
+    items: Column, weights: Column | None, fields: Sequence[str]
+) -> tuple[tuple[Keys, ...], Array]:
+    """Return the columns of an update, missing values included, and how often each row counts."""
+    columns, repeats = read_columns_with_gaps(items, weights, fields)
+    if repeats.dtype != np.int64:
+        raise InputError("weights repeat rows here, so they must be whole numbers")
+    return columns, repeats
+
+
+class _NumberedColumn(NamedTuple):
+    # For each row, the index of its value in `hashes`, or -1 where the value is missing.
+    codes: Array
+    hashes: Array
+
+
+def count_cells_per_pair(
+    columns: Sequence[Keys], weights: Array, limits: Sequence[int | None]
+) -> Iterator[Counts | None]:
+    """Yield the table of each pair of columns, over the rows that have both values.
+
+    `limits` gives the most cells that each pair may have, or None for no limit. A pair with more
+    yields None, and so does a pair whose limit is 0, which is not counted at all.
+    """
+    gaps = find_gaps(columns)
+
+    @functools.cache
+    def number_column(index: int) -> _NumberedColumn | None:
+        hashes = columns[index].hashes
+        numbered = factorize_up_to(hashes, _MAX_NUMBERED_VALUES)
+        if numbered is None:
+            return None
+        codes, first_rows = numbered
+        is_missing = gaps[index]
+        if is_missing is not None:
+            codes = np.where(is_missing, np.int32(-1), codes)
+        return _NumberedColumn(codes, hashes[first_rows])
+
+    def count_pair(x: int, y: int, limit: int) -> Counts | None:
+        x_column = number_column(x)
+        y_column = number_column(y)
+        if x_column is not None and y_column is not None:
+            max_cells = min(_MAX_DENSE_CELLS, _MAX_DENSE_CELLS_PER_ROW * len(x_column.codes))
+            if len(x_column.hashes) * len(y_column.hashes) <= max_cells:
+                cells = _count_dense_cells(x_column, y_column, weights)
+                return cells if cells.size <= limit else None
+        rows = find_rows_with(gaps, (x, y))
+        row_weights = weights[rows] if weights.size else weights
+        return _count_sparse_cells(
+            columns[x].hashes[rows], columns[y].hashes[rows], row_weights, limit
+        )
+
+    for (x, y), limit in zip(combinations(range(len(columns)), 2), limits, strict=True):
+        if limit == 0:
+            yield None
+        else:
+            yield count_pair(x, y, len(columns[0]) if limit is None else limit)
+
+
+def _count_dense_cells(x: _NumberedColumn, y: _NumberedColumn, weights: Array) -> Counts:
+    table = count_table(x.codes, y.codes, as_readonly(weights), len(x.hashes), len(y.hashes))
+    x_codes, y_codes = np.nonzero(table)
+    return Counts.from_cells(x.hashes[x_codes], y.hashes[y_codes], table[x_codes, y_codes])
+
+
+def _count_sparse_cells(x: Array, y: Array, weights: Array, limit: int) -> Counts | None:
+    """Count cells from each row's two hashes, or return None if there are over `limit` cells."""
+    if not weights.all():
+        has_weight = weights > 0
+        x = x[has_weight]
+        y = y[has_weight]
+        weights = weights[has_weight]
+    ids = _hash_cells(as_readonly(x), as_readonly(y))
+    if limit < len(ids) and factorize_up_to(ids, limit) is None:
+        return None
+    first_rows, counts = _count_distinct(ids, weights)
+    keys = np.empty((3, len(first_rows)), np.uint64)
+    for line, hashes in zip(keys, (ids, x, y), strict=True):
+        hashes.take(first_rows, out=line, mode="clip")
+    return Counts(keys, counts)
+
+
+class HashSample(NamedTuple):
+    """The keys whose hashes are lowest, each with its exact count.
+
+    A key is in the sample if its hash on `line` is at most `hash_limit`. So a sample of cells by
+    `X` has every cell of some values of x. Parts of a stream agree on which keys to keep.
+    """
+
+    entries: Counts
+    line: int
+    hash_limit: int
+
+    @property
+    def chance(self) -> float:
+        """The chance of any one key to be in the sample."""
+        return to_sampling_chance(self.hash_limit)
+
+    def shrink(self, size: int) -> "HashSample":
+        """Return the sample with its limit lowered until at most `size` keys remain."""
+        limit = find_hash_limit(self.entries.keys[self.line], size, self.hash_limit)
+        return HashSample(self._take_up_to(limit), self.line, limit)
+
+    def add(self, other: "HashSample", size: int) -> "HashSample":
+        """Return a sample of the rows of both, with at most `size` keys."""
+        limit = min(self.hash_limit, other.hash_limit)
+        entries = self._take_up_to(limit).add(other._take_up_to(limit))
+        return HashSample(entries, self.line, limit).shrink(size)
+
+    def _take_up_to(self, limit: int) -> Counts:
+        return self.entries.take(np.flatnonzero(self.entries.keys[self.line] <= np.uint64(limit)))
+
+    def sort_by_id(self) -> "HashSample":
+        return self._replace(entries=self.entries.sort_by_id())
+
+    def to_state(self) -> list[Any]:
+        return [*self.entries.to_state(), self.hash_limit]
+
+    @classmethod
+    def from_state(cls, state: Any, holds_cells: bool, line: int, size: int) -> Self:
+        entries = Counts.from_state(state, holds_cells, size)
+        return cls(entries, line, read_hash_limit(state[2], entries.keys[line]))
+
+
+class FrequentKeys(NamedTuple):
+    """The most frequent keys: a Misra-Gries summary that keeps hashes and no values."""
+
+    # The counts are lower bounds.
+    entries: Counts
+    # For each kept key, how many more rows it may have.
+    unseen: Array
+    # The largest count that a key can have without being kept.
+    error: int
+
+    @classmethod
+    def from_counts(cls, exact: Counts, size: int) -> "FrequentKeys":
+        """Keep at most `size` keys: those that count more than any key that is dropped."""
+        if exact.size <= size:
+            return cls(exact, np.zeros(exact.size, np.int64), 0)
+        error = 1
+        repeated = exact.counts[exact.counts > 1]
+        if len(repeated) > size:
+            error = int(np.partition(repeated, -size - 1)[-size - 1])
+        entries = exact.take(np.flatnonzero(exact.counts > error))
+        return cls(entries, np.zeros(entries.size, np.int64), error)
+
+    def add(self, other: "FrequentKeys", size: int) -> "FrequentKeys":
+        """Return the summary of the rows of both, with at most `size` keys."""
+        entries, other_indices = self.entries.add_and_locate(other.entries)
+        # A side that does not keep a key may have missed as much of it as its `error`.
+        unseen = np.full(entries.size, self.error + other.error)
+        unseen[: self.entries.size] += self.unseen - self.error
+        unseen[other_indices] += other.unseen - other.error
+        return FrequentKeys(entries, unseen, self.error + other.error)._shrink(size)
+
+    def _shrink(self, size: int) -> "FrequentKeys":
+        if self.entries.size <= size:
+            return self
+        # Of equal counts the first survive. Stored keys ascend by the hash that picks the sample,
+        # and the sample must be a fair one of what the counters drop, so another hash breaks ties.
+        order = np.argsort(hash_word(as_readonly(self.entries.ids), 0))
+        indices, error = select_survivors(
+            self.entries.counts[order], self.unseen[order], self.error, size
+        )
+        kept_keys = order[indices]
+        return FrequentKeys(self.entries.take(kept_keys), self.unseen[kept_keys], int(error))
+
+    def find_bounds(self, ids: Array) -> tuple[Array, Array]:
+        """Return the lower bound of each key's count, and how much more it may count."""
+        indices = find_hashes(self.entries.ids, ids)
+        return gather(self.entries.counts, indices), gather(self.unseen, indices, self.error)
+
+    def sort_by_id(self) -> "FrequentKeys":
+        order = np.argsort(self.entries.ids)
+        return FrequentKeys(self.entries.take(order), self.unseen[order], self.error)
+
+    def to_state(self) -> list[Any]:
+        ordered = self.sort_by_id()
+        return [*ordered.entries.to_state(), ordered.unseen, ordered.error]
+
+    @classmethod
+    def from_state(cls, state: Any, holds_cells: bool, size: int) -> Self:
+        entries = Counts.from_state(state, holds_cells, size)
+        error = read_total(state[3])
+        unseen = read_array(state[2], np.int64, entries.size)
+        require(type(error) is int and ((unseen >= 0) & (unseen <= error)).all(), "bad counts")
+        return cls(entries, unseen, error)
 
 
 @inline_kernel
-def _cell_id(x: Any, y: Any) -> Any:
+def _hash_cell(x: Any, y: Any) -> Any:
+    """Mix two hashes into one, which differs between (a, b) and (b, a)."""
     return scramble(x + scramble(y + np.uint64(0x9E3779B97F4A7C15)))
 
 
 @kernel
-def _cell_ids(x: Array, y: Array) -> Array:
+def _hash_cells(x: Array, y: Array) -> Array:
+    """Return the id of each cell, from the hashes of its x and its y."""
     ids = np.empty(x.size, np.uint64)
     for cell in range(x.size):
-        ids[cell] = _cell_id(x[cell], y[cell])
+        ids[cell] = _hash_cell(x[cell], y[cell])
     return ids
 
 
 @kernel
-def _salt(keys: Array, salts: Array, mixed: Array) -> None:
+def _rehash_cells(keys: Array, salts: Array, new_keys: Array) -> None:
+    """Fill `new_keys` with salted hashes. Both arrays are laid out as `Counts.keys`."""
     for cell in range(keys.shape[1]):
-        x, y = scramble(keys[1, cell] ^ salts[0]), scramble(keys[2, cell] ^ salts[1])
-        mixed[0, cell], mixed[1, cell], mixed[2, cell] = _cell_id(x, y), x, y
+        x = scramble(keys[X, cell] ^ salts[0])
+        y = scramble(keys[Y, cell] ^ salts[1])
+        new_keys[ID, cell] = _hash_cell(x, y)
+        new_keys[X, cell] = x
+        new_keys[Y, cell] = y
 
 
 @kernel
-def contingency(x: Array, y: Array, weights: Array, height: int, width: int) -> Array:
-    """The table of two columns of codes, without the rows where one is -1."""
+def count_table(x: Array, y: Array, weights: Array, height: int, width: int) -> Array:
+    """Return the dense table of two columns of codes, without the rows where either is -1.
+
+    Empty `weights` mean that each row counts once.
+    """
     table = np.zeros((height, width), np.int64)
     for row in range(x.size):
         if x[row] >= 0 and y[row] >= 0:
@@ -55,228 +344,38 @@ def contingency(x: Array, y: Array, weights: Array, height: int, width: int) -> 
     return table
 
 
+# The fields of an entry of `_fill_count_table`. They lie side by side, to share a cache line.
+_HASH, _FIRST_ROW, _COUNT = range(3)
+
+
+def _count_distinct(hashes: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the first row and the count of each distinct hash.
+
+    The hash table is sized for all rows being distinct, so it never has to grow.
+    """
+    slots = np.zeros(1 << (3 * len(hashes)).bit_length(), np.int32)
+    entries = np.empty((len(hashes), 3), np.int64)
+    size = _fill_count_table(as_readonly(hashes), as_readonly(weights), slots, entries)
+    return entries[:size, _FIRST_ROW].copy(), entries[:size, _COUNT].copy()
+
+
 @kernel
-def _add_up(keys: Array, weights: Array, slots: Array, found: Array) -> int:
-    size, mask = 0, np.uint64(slots.size - 1)
-    for row in range(keys.size):
-        slot = keys[row] & mask
-        while slots[slot] and np.uint64(found[slots[slot] - 1, 0]) != keys[row]:
+def _fill_count_table(hashes: Array, weights: Array, slots: Array, entries: Array) -> int:
+    """Write a line of `entries` for each distinct hash, and return how many there are.
+
+    `slots` is an open-addressing table. A slot holds 1 + the index of an entry, or 0 if it is free.
+    """
+    size = 0
+    mask = np.uint64(slots.size - 1)
+    for row in range(hashes.size):
+        slot = hashes[row] & mask
+        while slots[slot] and np.uint64(entries[slots[slot] - 1, _HASH]) != hashes[row]:
             slot = (slot + np.uint64(1)) & mask
         if not slots[slot]:
-            found[size, 0], found[size, 1], found[size, 2] = np.int64(keys[row]), row, 0
-            slots[slot] = size = size + 1
-        found[slots[slot] - 1, 2] += weights[row] if weights.size else 1
+            entries[size, _HASH] = np.int64(hashes[row])
+            entries[size, _FIRST_ROW] = row
+            entries[size, _COUNT] = 0
+            size += 1
+            slots[slot] = size
+        entries[slots[slot] - 1, _COUNT] += weights[row] if weights.size else 1
     return size
-
-
-def _added_up(keys: Array, weights: Array) -> tuple[Array, Array]:
-    """The first row and the count of each distinct key, in a table that never has to grow."""
-    slots = np.zeros(1 << (3 * len(keys)).bit_length(), np.int32)
-    found = np.empty((len(keys), 3), np.int64)
-    size = _add_up(as_readonly(keys), as_readonly(weights), slots, found)
-    return found[:size, 1].copy(), found[:size, 2].copy()
-
-
-class Counts(NamedTuple):
-    """Distinct keys in no order, with their counts. These arrays are replaced, never written to.
-
-    `keys` has one line for values. For cells it has their ids, and then their x and their y.
-    """
-
-    keys: Array
-    counts: Array
-
-    @classmethod
-    def of_cells(cls, x: Array, y: Array, counts: Array) -> Self:
-        return cls(np.stack([_cell_ids(as_readonly(x), as_readonly(y)), x, y]), counts)
-
-    @classmethod
-    def no_cells(cls) -> Self:
-        return cls(np.empty((3, 0), np.uint64), np.empty(0, np.int64))
-
-    @property
-    def size(self) -> int:
-        return len(self.counts)
-
-    def take(self, entries: Array) -> "Counts":
-        return Counts(self.keys.take(entries, axis=1), self.counts[entries])
-
-    def plus(self, other: "Counts") -> "Counts":
-        return self.aligned(other)[0] if self.size and other.size else self if self.size else other
-
-    def aligned(self, other: "Counts") -> tuple["Counts", Array]:
-        """The sum, which starts with these keys, and the places in it of the other's."""
-        places = find_hashes(self.keys[0], other.keys[0])
-        new = np.flatnonzero(places < 0)
-        places[new] = np.arange(self.size, self.size + len(new))
-        counts = np.concatenate([self.counts, np.zeros(len(new), np.int64)])
-        counts[places] += other.counts
-        return Counts(np.hstack([self.keys, other.keys.take(new, axis=1)]), counts), places
-
-    def salted(self, salts: Array) -> "Counts":
-        """The same cells, with other hashes for their x and their y."""
-        keys = np.empty(self.keys.shape, np.uint64)
-        _salt(as_readonly(self.keys), salts, keys)
-        return Counts(keys, self.counts)
-
-    def margin(self, line: int) -> "Counts":
-        """The counts of the values of x, which is line 1, or of y."""
-        firsts, counts = _added_up(self.keys[line], self.counts)
-        return Counts(self.keys[line].take(firsts)[None], counts)
-
-    def in_order(self) -> "Counts":
-        return self.take(np.argsort(self.keys[0]))
-
-    def stored(self) -> list[Array]:
-        own = self.in_order()
-        return [own.keys[-2:], own.counts]
-
-    @classmethod
-    def restored(cls, state: Any, cells: bool, most: int) -> "Counts":
-        counts = read_array(state[1], np.int64, None)
-        keys = read_array(state[0], np.uint64, 1 + cells, len(counts))
-        own = cls.of_cells(keys[0], keys[1], counts) if cells else cls(keys, counts)
-        require((own.keys[0, 1:] > own.keys[0, :-1]).all(), "its keys are out of order")
-        require(len(counts) <= most and (counts > 0).all(), "bad counts")
-        return own
-
-
-def repeated_rows(
-    items: Column, weights: Column | None, fields: Sequence[str]
-) -> tuple[tuple[Keys, ...], Array]:
-    """The columns of an update with their missing values, and how often each row is repeated."""
-    columns, repeats = read_columns_with_gaps(items, weights, fields)
-    if repeats.dtype != np.int64:
-        raise InputError("weights repeat rows here, so they must be whole numbers")
-    return columns, repeats
-
-
-def cells_of_pairs(
-    columns: Sequence[Keys], weights: Array, limits: Sequence[int | None]
-) -> Iterator[Counts | None]:
-    """The table of each pair over the rows that have both, or None if it is over its limit."""
-    gaps = find_gaps(columns)
-
-    @functools.cache
-    def numbered(place: int) -> tuple[Array, Array] | None:
-        hashes, gap = columns[place].hashes, gaps[place]
-        if (found := factorize_up_to(hashes, _FEW_VALUES)) is None:
-            return None
-        return found[0] if gap is None else np.where(gap, np.int32(-1), found[0]), hashes[found[1]]
-
-    def cells(x: int, y: int, limit: int) -> Counts | None:
-        down, across = numbered(x), numbered(y)
-        if down and across and len(down[1]) * len(across[1]) <= min(_FEW_CELLS, 16 * len(down[0])):
-            table = contingency(
-                down[0], across[0], as_readonly(weights), len(down[1]), len(across[1])
-            )
-            xs, ys = np.nonzero(table)
-            found = Counts.of_cells(down[1][xs], across[1][ys], table[xs, ys])
-            return found if found.size <= limit else None
-        rows = find_rows_with(gaps, (x, y))
-        xs, ys, own = columns[x].hashes[rows], columns[y].hashes[rows], weights
-        if own.size and not (own := own[rows]).all():
-            xs, ys, own = xs[own > 0], ys[own > 0], own[own > 0]
-        ids = _cell_ids(as_readonly(xs), as_readonly(ys))
-        if limit < len(ids) and factorize_up_to(ids, limit) is None:
-            return None
-        firsts, counts = _added_up(ids, own)
-        keys = np.empty((3, len(firsts)), np.uint64)
-        for line, hashes in zip(keys, (ids, xs, ys), strict=True):
-            hashes.take(firsts, out=line, mode="clip")
-        return Counts(keys, counts)
-
-    for (x, y), limit in zip(combinations(range(len(columns)), 2), limits, strict=True):
-        yield None if limit == 0 else cells(x, y, limit or len(columns[0]))
-
-
-class Sampled(NamedTuple):
-    """The keys whose `line` is lowest, each with its exact count."""
-
-    held: Counts
-    line: int
-    last: int
-
-    @property
-    def chance(self) -> float:
-        return to_sampling_chance(self.last)
-
-    def within(self, size: int) -> "Sampled":
-        last = find_hash_limit(self.held.keys[self.line], size, self.last)
-        return Sampled(self._up_to(last), self.line, last)
-
-    def plus(self, other: "Sampled", size: int) -> "Sampled":
-        last = min(self.last, other.last)
-        return Sampled(self._up_to(last).plus(other._up_to(last)), self.line, last).within(size)
-
-    def _up_to(self, last: int) -> Counts:
-        return self.held.take(np.flatnonzero(self.held.keys[self.line] <= np.uint64(last)))
-
-    def in_order(self) -> "Sampled":
-        return self._replace(held=self.held.in_order())
-
-    def stored(self) -> list[Any]:
-        return [*self.held.stored(), self.last]
-
-    @classmethod
-    def restored(cls, state: Any, cells: bool, line: int, size: int) -> Self:
-        held = Counts.restored(state, cells, size)
-        return cls(held, line, read_hash_limit(state[2], held.keys[line]))
-
-
-class Frequent(NamedTuple):
-    """A Misra-Gries summary that keeps no values: lower bounds, and what each may have missed."""
-
-    held: Counts
-    unseen: Array
-    # The largest count that a key can have without being kept.
-    error: int
-
-    @classmethod
-    def of(cls, exact: Counts, size: int) -> "Frequent":
-        if exact.size <= size:
-            return cls(exact, np.zeros(exact.size, np.int64), 0)
-        error = 1
-        if len(repeated := exact.counts[exact.counts > 1]) > size:
-            error = int(np.partition(repeated, -size - 1)[-size - 1])
-        held = exact.take(np.flatnonzero(exact.counts > error))
-        return cls(held, np.zeros(held.size, np.int64), error)
-
-    def plus(self, other: "Frequent", size: int) -> "Frequent":
-        both, places = self.held.aligned(other.held)
-        unseen = np.full(both.size, self.error + other.error)
-        unseen[: self.held.size] += self.unseen - self.error
-        unseen[places] += other.unseen - other.error
-        return Frequent(both, unseen, self.error + other.error)._within(size)
-
-    def _within(self, size: int) -> "Frequent":
-        if self.held.size <= size:
-            return self
-        # Of equal counts the first survive. Stored keys ascend by the hash that picks the sample,
-        # and the sample must be a fair one of what the counters drop, so another hash breaks ties.
-        order = np.argsort(hash_word(as_readonly(self.held.keys[0]), 0))
-        places, error = select_survivors(
-            self.held.counts[order], self.unseen[order], self.error, size
-        )
-        kept = order[places]
-        return Frequent(self.held.take(kept), self.unseen[kept], int(error))
-
-    def bounds(self, keys: Array) -> tuple[Array, Array]:
-        """The lower bound of each key, and how much more it may count."""
-        found = find_hashes(self.held.keys[0], keys)
-        return gather(self.held.counts, found), gather(self.unseen, found, self.error)
-
-    def in_order(self) -> "Frequent":
-        order = np.argsort(self.held.keys[0])
-        return Frequent(self.held.take(order), self.unseen[order], self.error)
-
-    def stored(self) -> list[Any]:
-        own = self.in_order()
-        return [*own.held.stored(), own.unseen, own.error]
-
-    @classmethod
-    def restored(cls, state: Any, cells: bool, size: int) -> Self:
-        held, error = Counts.restored(state, cells, size), read_total(state[3])
-        unseen = read_array(state[2], np.int64, held.size)
-        require(type(error) is int and ((unseen >= 0) & (unseen <= error)).all(), "bad counts")
-        return cls(held, unseen, error)

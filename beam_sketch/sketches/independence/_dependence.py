@@ -1,18 +1,26 @@
-"""Every measure of dependence in one pass: exact for small tables, and sampled for large ones.
+"""`DependenceSketch`: every measure of dependence in one pass, exact while a table is small.
 
-L1 and mutual information of a table that has too many cells to keep.
+Each pair of columns keeps its whole table of cells until that has too many. From then on it keeps a
+`_LargeTable`, which estimates L1 and mutual information, and signed tables for L2.
 
-Both are sums of a term for each cell. The frequent cells give the sum over what their counters have
-seen. The other rows, whose number is known, add as much for each row as they do in a sample of
-cells by hash. A term needs its cell's margins, which are taken at their lower bounds; what that
-changes is estimated in the same way, from a sample of each column's values.
+L1 and mutual information are both sums of a term for each cell, and are estimated in two parts:
+
+1. The counters of the frequent cells give the sum over the rows that they have seen.
+2. The other rows, whose number is known, are taken to add as much per row as they do in a sample
+   of cells by hash, whose counts are exact.
+
+A cell's term also needs its two margins, which are taken at their lower bounds. What the true
+margins would change is estimated in the same two parts, from a sample of each column's values.
+
+`_cells.py` explains cells, margins and keys, and `_measures.py` the measures.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from statistics import NormalDist
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +32,6 @@ from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import factorize, find_hashes
 from beam_sketch.core._murmur import derive_words
 from beam_sketch.core._parameters import (
-    check_choice,
     check_fits,
     check_integer,
     check_names,
@@ -35,256 +42,47 @@ from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import MERGE_HINTS, Sketch, read_inner_sketch
 from beam_sketch.core._weights import add_totals, sum_magnitudes
 from beam_sketch.sketches.independence._cells import (
+    ID,
     Counts,
-    Frequent,
-    Sampled,
-    cells_of_pairs,
-    repeated_rows,
+    FrequentKeys,
+    HashSample,
+    X,
+    Y,
+    count_cells_per_pair,
+    read_repeated_rows,
 )
 from beam_sketch.sketches.independence._continuous import ContinuityCheck
 from beam_sketch.sketches.independence._measures import (
     JOINT,
-    MEASURES,
+    MarginSample,
     Measure,
-    Measured,
+    NamedScore,
     Score,
-    chance_scores,
-    exact_scores_of_rows,
-    most_l1,
-    ranked_scores,
-    score_listing,
-    score_table,
+    adjust_scores,
+    check_measures,
+    compute_max_l1,
+    estimate_baselines,
+    list_scores,
+    score_rows_exactly,
+    to_score_table,
 )
 from beam_sketch.sketches.independence._one_pass import IndependenceSketch
-from beam_sketch.sketches.independence._signed_tables import add_rows, l2_score, new_tables
+from beam_sketch.sketches.independence._signed_tables import PairTables
 from beam_sketch.sketches.shared._drawing import MAX_HASH
 
+# Sets this sketch's salts apart from others that come from the same seed.
+_SALT_STREAM = 0x43454C4C
+# An adjusted score is given only if its interval covers at most this share of its range.
+_MAX_WIDTH = 0.3
 # Intervals are this much wider than the normal approximation says, for sums of skewed terms.
 _CAUTION = 1.25
+_BYTES_PER_CELL = 70
 
-
-class _Sum(NamedTuple):
-    value: float
-    variance: float
-
-    def plus(self, other: "_Sum", sign: int = 1) -> "_Sum":
-        return _Sum(self.value + sign * other.value, self.variance + other.variance)
-
-    def ends(self, deviations: float) -> Array:
-        """The estimate, and the ends of its interval."""
-        return np.asarray(self.value + deviations * math.sqrt(self.variance) * np.array([0, -1, 1]))
-
-
-def _scaled(terms: Array, rows: Array, rest: int, chance: float, hidden: int, reach: float) -> _Sum:
-    """The sum for `rest` rows, from sampled keys that have these terms and this many of them.
-
-    A key that the sample missed may have `hidden` rows, each with a term `reach` from the usual.
-    """
-    if not rest:
-        return _Sum(0.0, 0.0)
-    seen = float(rows.sum())
-    if not seen:
-        return _Sum(0.0, (rest * reach) ** 2)
-    usual = float(terms.sum()) / seen
-    squares = float(np.square(terms - usual * rows).sum()) + (hidden * reach) ** 2
-    return _Sum(usual * rest, (1 - chance) * squares * max(rest / seen, 1 / chance) ** 2)
-
-
-class _Kept(NamedTuple):
-    """Some of the values of a column, or of the cells of a table."""
-
-    frequent: Frequent
-    sample: Sampled
-
-    @classmethod
-    def of(cls, exact: Counts, sizes: tuple[int, int]) -> Self:
-        return cls(Frequent.of(exact, sizes[0]), Sampled(exact, 0, MAX_HASH).within(sizes[1]))
-
-    def plus(self, other: "_Kept", sizes: tuple[int, int]) -> "_Kept":
-        frequent = self.frequent.plus(other.frequent, sizes[0])
-        return _Kept(frequent, self.sample.plus(other.sample, sizes[1]))
-
-    def in_order(self) -> "_Kept":
-        return _Kept(self.frequent.in_order(), self.sample.in_order())
-
-    def rest(self, rows: int) -> int:
-        """The rows that no counter has seen."""
-        return rows - int(self.frequent.held.counts.sum())
-
-    def sum(self, term: Callable[[Array, Array], Array], rows: int, reach: float) -> _Sum:
-        """Over all keys, of a term of their keys and counts that is 0 for a count of 0."""
-        (keys, counts), held = self.sample.held, self.frequent.held
-        seen = self.frequent.bounds(keys[0])[0]
-        more = term(keys, counts.astype(float)) - term(keys, seen.astype(float))
-        sampled = self.sample.chance, self.frequent.error, reach
-        rest = _scaled(more, counts - seen, self.rest(rows), *sampled)
-        return rest.plus(_Sum(float(term(held.keys, held.counts.astype(float)).sum()), 0))
-
-    def sizes(self, rows: int) -> tuple[Array, Array]:
-        """About how many keys have each count."""
-        (keys, counts), unseen = self.frequent.held, self.frequent.unseen
-        known = unseen <= counts // 16
-        others = self.sample.held.counts[find_hashes(keys[0, known], self.sample.held.keys[0]) < 0]
-        rest = rows - int(counts[known].sum())
-        if rest and not others.size:
-            others = np.array([min(max(self.frequent.error, 1), rest)])
-        times = np.full(len(others), rest / max(int(others.sum()), 1))
-        return np.append(counts[known], others).astype(float), np.append(
-            np.ones(known.sum()), times
-        )
-
-
-def _times_log(counts: Array, ratios: Array) -> Array:
-    return np.asarray(counts * np.log(np.where(counts > 0, ratios, 1)))
-
-
-def _sizes(size: int) -> list[tuple[int, int]]:
-    """How many frequent and how many sampled keys are kept: of cells, of x and of y."""
-    return [(size // 4, size), (size // 2, size // 4), (size // 2, size // 4)]
-
-
-class LargeTable(NamedTuple):
-    # Of the cells, of x and of y, so that each is at its line of a cell's keys.
-    kept: tuple[_Kept, ...]
-    # Every cell of some values of x, and of y.
-    lines: tuple[Sampled, ...]
-
-    @classmethod
-    def of(cls, cells: Counts, size: int) -> Self:
-        kept = map(_Kept.of, (cells, cells.margin(1), cells.margin(2)), _sizes(size))
-        return cls(
-            tuple(kept), tuple(Sampled(cells, at, MAX_HASH).within(size // 8) for at in (1, 2))
-        )
-
-    def plus(self, other: "LargeTable", size: int) -> "LargeTable":
-        lines = (a.plus(b, size // 8) for a, b in zip(self.lines, other.lines, strict=True))
-        return LargeTable(tuple(map(_Kept.plus, self.kept, other.kept, _sizes(size))), tuple(lines))
-
-    def stored(self) -> list[Any]:
-        return [part.stored() for parts in (*self.kept, self.lines) for part in parts]
-
-    @classmethod
-    def restored(cls, state: Any, size: int) -> Self:
-        kept = (
-            _Kept(
-                Frequent.restored(state[2 * at], at == 0, frequent),
-                Sampled.restored(state[2 * at + 1], at == 0, 0, sampled),
-            )
-            for at, (frequent, sampled) in enumerate(_sizes(size))
-        )
-        lines = (Sampled.restored(state[5 + at], True, at, size // 8) for at in (1, 2))
-        return cls(tuple(kept), tuple(lines))
-
-    def scores(self, rows: int, risk: float) -> dict[str, Score]:
-        # In one order, so that not even rounding depends on how the table was stored.
-        own = LargeTable(
-            tuple(map(_Kept.in_order, self.kept)), tuple(map(Sampled.in_order, self.lines))
-        )
-        deviations = _CAUTION * NormalDist().inv_cdf(1 - risk / 2)
-        x, y = (column.sizes(rows) for column in own.kept[1:])
-        by_chance = chance_scores(*x, *y, rows)
-        most = float(most_l1(*(times @ np.square(sizes / rows) for sizes, times in (x, y))))
-        l1 = np.clip(own._l1(rows, deviations) / rows, 0, 2).tolist()
-
-        x_entropy, y_entropy = (
-            column.sum(lambda _, n: -_times_log(n, n / rows), rows, own._reach(column))
-            for column in own.kept[1:]
-        )
-        entropy = np.clip(x_entropy.plus(y_entropy).ends(deviations) / (2 * rows), 1e-300, None)
-        mi = np.clip(own._information(rows).ends(deviations) / rows, 0, math.log(rows))
-        nmi = np.minimum(np.append(mi, by_chance[1]) / entropy[[0, 2, 1, 0]], 1).tolist()
-        return {
-            "l1": Score(l1[0], l1[1], l1[2], by_chance[0], most),
-            "mi": Score(mi[0], mi[1], mi[2], by_chance[1], entropy[0], 1.0),
-            "nmi": Score(nmi[0], nmi[1], nmi[2], nmi[3], 1.0, entropy[0]),
-        }
-
-    @staticmethod
-    def _reach(kept: _Kept) -> float:
-        """How far the logarithm of a hidden key's count can be from the usual."""
-        return 1 + math.log(max(kept.frequent.error, 1))
-
-    def _margins(self, keys: Array) -> tuple[Array, Array]:
-        """For the x and the y of some cells, the lower bound, and how much more there may be."""
-        x, y = (self.kept[line].frequent.bounds(keys[line]) for line in (1, 2))
-        return np.array([x[0], y[0]], float), np.array([x[1], y[1]], float)
-
-    def _information(self, rows: int) -> _Sum:
-        def term(keys: Array, counts: Array) -> Array:
-            margins = np.maximum(self._margins(keys)[0], 1)
-            return _times_log(counts, counts * rows / margins.prod(axis=0))
-
-        total = self.kept[0].sum(term, rows, self._reach(self.kept[0]))
-        for column in self.kept[1:]:
-
-            def excess(keys: Array, counts: Array, column: _Kept = column) -> Array:
-                lower = column.frequent.bounds(keys[0])[0]
-                return _times_log(counts, counts / np.maximum(lower, 1))
-
-            total = total.plus(column.sum(excess, rows, self._reach(column)), -1)
-        return total
-
-    def _l1(self, rows: int, deviations: float) -> Array:
-        def at_margins(highest: bool) -> _Sum:
-            def term(keys: Array, counts: Array) -> Array:
-                lower, more = self._margins(keys)
-                return _surplus(counts, lower + highest * more, rows)
-
-            return self.kept[0].sum(term, rows, 2)
-
-        most, least = at_margins(False), at_margins(True)
-        (x, x_squares), (y, y_squares) = (self._l1_change(sample, rows) for sample in self.lines)
-
-        def both_inexact(keys: Array, counts: Array) -> Array:
-            lower, more = self._margins(keys)
-            return np.asarray(np.minimum(counts, (lower * more[::-1]).min(axis=0) / rows))
-
-        # The two changes add up, but for cells whose margins were both too low. Cauchy and
-        # Schwarz bound the product of what the two lack.
-        joint = self.kept[0].sum(both_inexact, rows, 0).ends(deviations)[2]
-        ends = most.plus(x).plus(y).ends(deviations)
-        rare = math.sqrt(x_squares * y_squares) / rows
-        ends += 2 * np.array([0, -2 * rare, joint])
-        # Whatever the samples of values say, each margin lies between its bounds.
-        return np.asarray(np.clip(ends, least.ends(deviations), most.ends(deviations)))
-
-    def _l1_change(self, sample: Sampled, rows: int) -> tuple[_Sum, float]:
-        """What one column's true margins change, and the sum over cells of their squared excess."""
-        (keys, counts), column = sample.held, self.kept[sample.line]
-        codes, firsts = factorize(keys[sample.line])
-        lower = self._margins(keys)[0]
-        true, side = lower.copy(), sample.line - 1
-        true[side] = np.bincount(codes, counts, len(firsts))[codes]
-        excess = true[side] - lower[side]
-        changes = _surplus(counts, true, rows) - _surplus(counts, lower, rows)
-        rest, error, seen = column.rest(rows), column.frequent.error, excess[firsts]
-        change = _scaled(
-            np.bincount(codes, changes, len(firsts)), seen, rest, sample.chance, error, 1
-        )
-        squares = np.square(excess).sum() / seen.sum() if seen.sum() else float(error) ** 2
-        return change, rest * float(squares)
-
-
-def _surplus(counts: Array, margins: Array, rows: int) -> Array:
-    """A cell's term of L1. The cells above their expected count hold half of that distance."""
-    return np.asarray(2 * np.maximum(counts - margins.prod(axis=0) / rows, 0))
-
-
-_STREAM = 0x43454C4C
-# An adjusted score is given if its interval covers at most this share of its range.
-_STEADY = 0.3
 MERGE_HINTS["dependence", "independence_l2"] = (
     'one-pass "l1" with estimator "marginal" saves an IndependenceSketch'
 )
 
-
-class _Large(NamedTuple):
-    """What stands for a pair's table once that has too many cells. It is never written to."""
-
-    rows: int
-    table: LargeTable
-    # For "l2": the signed marginals and tables.
-    signed: tuple[Array, ...]
+_PairState: TypeAlias = "Counts | _LargePair"
 
 
 @public()
@@ -329,35 +127,41 @@ class DependenceSketch(Sketch, kind="dependence"):
         depth: int = 5,
         seed: int = 0,
     ) -> None:
-        self._fields, self._seed = check_names("fields", fields, 2), check_seed(seed)
-        self._measures = tuple(
-            check_choice("measure", m, MEASURES) for m in check_names("measure", measure, 1)
-        )
-        self._size = check_integer("cells", cells, 64, 2**28)
-        self._width, self._depth = (
-            check_integer("width", width, 2, 2**15),
-            check_integer("depth", depth, most=1024),
-        )
-        self._joint = [
-            IndependenceSketch(fields, measure=JOINT, width=width, depth=depth, seed=seed)
-            for _ in range(JOINT in self._measures)
-        ]
-        pairs = 0 if self._measures == (JOINT,) else math.comb(len(self._fields), 2)
-        self._pairs: list[Counts | _Large] = [Counts.no_cells()] * pairs
+        self._fields = check_names("fields", fields, 2)
+        self._seed = check_seed(seed)
+        self._measures = check_measures(measure)
+        self._max_cells = check_integer("cells", cells, 64, 2**28)
+        self._width = check_integer("width", width, 2, 2**15)
+        self._depth = check_integer("depth", depth, 1, 1024)
+        # The sketch of "joint-l2", if that is asked for. It is stored as a list of one or none.
+        self._joint: list[IndependenceSketch] = []
+        if JOINT in self._measures:
+            self._joint.append(
+                IndependenceSketch(fields, measure=JOINT, width=width, depth=depth, seed=seed)
+            )
+        pair_count = 0 if self._measures == (JOINT,) else math.comb(len(self._fields), 2)
+        self._pairs: list[_PairState] = [Counts.make_empty_table()] * pair_count
         check_fits(2 * self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._total = 0
         self._continuity = ContinuityCheck()
 
     @property
     def parameters(self) -> dict[str, Any]:
-        sizes = {"cells": self._size, "width": self._width, "depth": self._depth}
-        return {"fields": self._fields, "measure": self._measures, **sizes, "seed": self._seed}
+        return {
+            "fields": self._fields,
+            "measure": self._measures,
+            "cells": self._max_cells,
+            "width": self._width,
+            "depth": self._depth,
+            "seed": self._seed,
+        }
 
     @property
     def max_bytes(self) -> int:
-        signed = 8 * self._depth * self._width * (self._width + 2) * ("l2" in self._measures)
-        joint = sum(sketch.max_bytes for sketch in self._joint)
-        return joint + len(self._pairs) * (70 * self._size + signed)
+        pair_bytes = _BYTES_PER_CELL * self._max_cells
+        if "l2" in self._measures:
+            pair_bytes += 8 * self._depth * self._width * (self._width + 2)
+        return len(self._pairs) * pair_bytes + sum(sketch.max_bytes for sketch in self._joint)
 
     @property
     def total(self) -> int:
@@ -365,100 +169,472 @@ class DependenceSketch(Sketch, kind="dependence"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns, repeats = repeated_rows(items, weights, self._fields)
-        total = add_totals(
-            self._total, sum_magnitudes(repeats) if repeats.size else len(columns[0])
-        )
-        tables = cells_of_pairs(columns, repeats, [None] * len(self._pairs)) if self._pairs else ()
-        pairs = list(map(self._plus, self._pairs, filter(None, tables)))
+        columns, repeats = read_repeated_rows(items, weights, self._fields)
+        new_rows = sum_magnitudes(repeats) if repeats.size else len(columns[0])
+        total = add_totals(self._total, new_rows)
+        pairs = []
+        if self._pairs:
+            tables = count_cells_per_pair(columns, repeats, [None] * len(self._pairs))
+            for pair, table in zip(self._pairs, tables, strict=True):
+                assert table is not None
+                pairs.append(self._merge_pair(pair, table))
         for sketch in self._joint:
             sketch.update(Keys(columns), repeats if repeats.size else None)
-        self._pairs, self._total = pairs, int(total)
+        self._pairs = pairs
+        self._total = int(total)
         return self
 
     def scores(self, confidence: float = 0.95) -> pa.Table:
-        """A table with a row for each pair and measure, and the columns of `independence`.
+        """Return a table with a row for each pair and measure, and the columns of `independence`.
 
         Args:
           confidence: The chance that each interval holds the truth.
         """
-        return score_table(self._list_results(Selection(confidence=confidence)))
+        return to_score_table(self._list_results(Selection(confidence=confidence)))
 
-    def _plus(self, one: Counts | _Large, other: Counts | _Large) -> Counts | _Large:
-        if isinstance(one, Counts) and isinstance(other, Counts):
-            both = one.plus(other)
-            return both if both.size <= self._size else self._large(both)
-        if isinstance(one, Counts) and not one.size:
-            return other
-        if isinstance(other, Counts) and not other.size:
-            return one
-        a, b = (self._large(own) if isinstance(own, Counts) else own for own in (one, other))
-        signed = tuple(map(np.add, a.signed, b.signed))
-        return _Large(a.rows + b.rows, a.table.plus(b.table, self._size), signed)
+    def _merge_pair(self, first: _PairState, second: _PairState) -> _PairState:
+        """Return the state of one pair of columns over the rows of both."""
+        if isinstance(first, Counts) and isinstance(second, Counts):
+            cells = first.add(second)
+            return cells if cells.size <= self._max_cells else self._to_large_pair(cells)
+        if isinstance(first, Counts) and not first.size:
+            return second
+        if isinstance(second, Counts) and not second.size:
+            return first
+        return self._to_large_pair(first).add(self._to_large_pair(second), self._max_cells)
 
-    def _large(self, cells: Counts) -> _Large:
-        cells = cells.salted(derive_words(self._seed, 2, _STREAM))
-        signed: tuple[Array, ...] = ()
-        if "l2" in self._measures:
-            signed = tables = new_tables(2, 1, self._depth, self._width)
-            add_rows(tables, list(cells.keys[1:]), cells.counts, [(0, 1)], self._seed)
-        return _Large(int(cells.counts.sum()), LargeTable.of(cells, self._size), signed)
+    def _to_large_pair(self, pair: _PairState) -> "_LargePair":
+        if isinstance(pair, _LargePair):
+            return pair
+        cells = pair.rehash(derive_words(self._seed, 2, _SALT_STREAM))
+        signed = self._make_signed_tables()
+        if signed is not None:
+            signed.add_rows([cells.keys[X], cells.keys[Y]], cells.counts, [(0, 1)], self._seed)
+        table = _LargeTable.from_cells(cells, self._max_cells)
+        return _LargePair(int(cells.counts.sum()), table, signed)
 
-    def _scores(self, pair: Counts | _Large, risk: float) -> tuple[int, dict[str, Score]]:
-        if isinstance(pair, Counts):
-            (_, x, y), counts = pair.in_order()
-            return int(counts.sum()), exact_scores_of_rows(x, y, counts) if pair.size else {}
-        scores = pair.table.scores(pair.rows, risk)
-        if pair.signed:
-            (x, y), (joint,) = pair.signed
-            scores["l2"] = l2_score(x, y, joint, pair.rows, risk)
-        return pair.rows, scores
+    def _make_signed_tables(self) -> PairTables | None:
+        """Return the empty tables of one pair, or None if "l2" is not asked for."""
+        if "l2" not in self._measures:
+            return None
+        return PairTables.make_empty(2, 1, self._depth, self._width)
 
     def _list_results(self, selection: Selection) -> ResultTable:
-        risk, found = 1 - check_share("confidence", selection.confidence), []
+        risk = 1 - check_share("confidence", selection.confidence)
+        named_scores = []
         for (x, y), pair in zip(combinations(self._fields, 2), self._pairs, strict=False):
-            rows, scores = self._scores(pair, risk)
-            found += [
-                Measured(x, y, name, scores[name], rows, math.inf if name == "l2" else _STEADY)
-                for name in self._measures
-                if name in scores
-            ]
-        found += [row for sketch in self._joint for row in sketch._measured(risk)]
-        return score_listing(ranked_scores(found, risk))
+            rows, scores = _score_pair(pair, risk)
+            for measure in self._measures:
+                if measure in scores:
+                    max_width = math.inf if measure == "l2" else _MAX_WIDTH
+                    named_scores.append(NamedScore(x, y, measure, scores[measure], rows, max_width))
+        for sketch in self._joint:
+            named_scores += sketch._score_all(risk)
+        return list_scores(adjust_scores(named_scores, risk))
 
     def _merge(self, other: Self) -> None:
         self._total = int(add_totals(self._total, other._total))
-        self._pairs = list(map(self._plus, self._pairs, other._pairs))
+        self._pairs = list(map(self._merge_pair, self._pairs, other._pairs))
         self._continuity.merge(other._continuity)
-        for ours, theirs in zip(self._joint, other._joint, strict=True):
-            ours.merge(theirs)
+        for sketch, other_sketch in zip(self._joint, other._joint, strict=True):
+            sketch.merge(other_sketch)
 
     def _dump_state(self) -> dict[str, Any]:
         pairs = [
-            {"cells": pair.stored()}
-            if isinstance(pair, Counts)
-            else {"rows": pair.rows, "table": pair.table.stored(), "signed": pair.signed}
+            {"cells": pair.to_state()} if isinstance(pair, Counts) else pair.to_state()
             for pair in self._pairs
         ]
         state = {"total": self._total, "pairs": pairs, "joint": self._joint}
-        return state | ({"continuity": checked} if (checked := self._continuity.stored()) else {})
+        if continuity := self._continuity.to_state():
+            state["continuity"] = continuity
+        return state
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._total = read_total(state["total"])
         require(type(self._total) is int, "a total is not whole")
         self._joint = [
-            read_inner_sketch(*own) for own in zip(state["joint"], self._joint, strict=True)
+            read_inner_sketch(stored, empty)
+            for stored, empty in zip(state["joint"], self._joint, strict=True)
         ]
         require(len(state["pairs"]) == len(self._pairs), "its fields and pairs disagree")
-        self._pairs = list(map(self._restored, state["pairs"]))
-        self._continuity = ContinuityCheck.restored(state.get("continuity", ()), self._fields)
+        self._pairs = [self._load_pair(pair) for pair in state["pairs"]]
+        self._continuity = ContinuityCheck.from_state(state.get("continuity", ()), self._fields)
 
-    def _restored(self, state: dict[str, Any]) -> Counts | _Large:
+    def _load_pair(self, state: dict[str, Any]) -> _PairState:
         if "cells" in state:
-            return Counts.restored(state["cells"], True, self._size)
-        rows, table = read_total(state["rows"]), LargeTable.restored(state["table"], self._size)
+            return Counts.from_state(state["cells"], holds_cells=True, max_size=self._max_cells)
+        rows = read_total(state["rows"])
+        table = _LargeTable.from_state(state["table"], self._max_cells)
         require(type(rows) is int and 0 < rows <= self._total, "bad counts")
-        require(all(kept.rest(rows) >= 0 for kept in table.kept), "bad counts")
-        empty = new_tables(2, 1, self._depth, self._width) if "l2" in self._measures else ()
-        pairs = zip(state["signed"], empty, strict=True)
-        return _Large(rows, table, tuple(read_array(a, np.int64, *like.shape) for a, like in pairs))
+        for keys in (table.cells, table.x, table.y):
+            require(keys.count_unseen_rows(rows) >= 0, "bad counts")
+        arrays = [
+            read_array(stored, np.int64, *empty.shape)
+            for stored, empty in zip(state["signed"], self._make_signed_tables() or (), strict=True)
+        ]
+        return _LargePair(rows, table, PairTables(*arrays) if arrays else None)
+
+
+def _score_pair(pair: _PairState, risk: float) -> tuple[int, dict[str, Score]]:
+    """Return a pair's number of rows, and its scores by measure. Without rows it has none."""
+    if isinstance(pair, Counts):
+        if not pair.size:
+            return 0, {}
+        keys, counts = pair.sort_by_id()
+        return int(counts.sum()), score_rows_exactly(keys[X], keys[Y], counts)
+    # In one order, so that not even rounding depends on how the table was stored.
+    scores = pair.table.sort_by_id().score(pair.rows, risk)
+    if pair.signed is not None:
+        scores["l2"] = pair.signed.score(pair=0, x=0, y=1, rows=pair.rows, risk=risk)
+    return pair.rows, scores
+
+
+class _LargePair(NamedTuple):
+    """What stands for a pair's table once that has too many cells. It is never written to."""
+
+    rows: int
+    table: "_LargeTable"
+    # Only for "l2".
+    signed: PairTables | None
+
+    def add(self, other: "_LargePair", max_cells: int) -> "_LargePair":
+        signed = None
+        if self.signed is not None and other.signed is not None:
+            signed = PairTables(*map(np.add, self.signed, other.signed))
+        return _LargePair(self.rows + other.rows, self.table.add(other.table, max_cells), signed)
+
+    def to_state(self) -> dict[str, Any]:
+        signed = () if self.signed is None else tuple(self.signed)
+        return {"rows": self.rows, "table": self.table.to_state(), "signed": signed}
+
+
+class _Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+    def divide(self, divisor: float) -> "_Interval":
+        return _Interval(self.estimate / divisor, self.lower / divisor, self.upper / divisor)
+
+    def clip(self, lowest: float, highest: float) -> "_Interval":
+        return _Interval(*np.clip(self, lowest, highest).tolist())
+
+
+class _Sum(NamedTuple):
+    """An estimated sum. The errors of different sums are taken to be independent."""
+
+    value: float
+    variance: float
+
+    def add(self, other: "_Sum") -> "_Sum":
+        return _Sum(self.value + other.value, self.variance + other.variance)
+
+    def subtract(self, other: "_Sum") -> "_Sum":
+        return _Sum(self.value - other.value, self.variance + other.variance)
+
+    def to_interval(self, deviations: float) -> _Interval:
+        """Return the interval that reaches this many standard deviations to either side."""
+        margin = deviations * math.sqrt(self.variance)
+        return _Interval(self.value, self.value - margin, self.value + margin)
+
+
+def _extrapolate(
+    terms: Array, key_rows: Array, total_rows: int, chance: float, max_count: int, reach: float
+) -> _Sum:
+    """Estimate a sum over `total_rows` rows, from the keys that were sampled with this `chance`.
+
+    Each sampled key has `key_rows` of those rows, which add its entry of `terms`. The variance
+    allows for one key that the sample missed, with `max_count` rows that each add `reach` more or
+    less than the usual row.
+    """
+    if not total_rows:
+        return _Sum(0.0, 0.0)
+    sampled_rows = float(key_rows.sum())
+    if not sampled_rows:
+        return _Sum(0.0, (total_rows * reach) ** 2)
+    per_row = float(terms.sum()) / sampled_rows
+    squares = float(np.square(terms - per_row * key_rows).sum()) + (max_count * reach) ** 2
+    scale = max(total_rows / sampled_rows, 1 / chance)
+    return _Sum(per_row * total_rows, (1 - chance) * squares * scale**2)
+
+
+class _Capacity(NamedTuple):
+    """How many keys a `_KeySummary` keeps in each of its two ways."""
+
+    frequent: int
+    sampled: int
+
+
+class _KeySummary(NamedTuple):
+    """The frequent keys and a sample of all keys: of a table's cells, or of a column's values."""
+
+    frequent: FrequentKeys
+    sample: HashSample
+
+    @classmethod
+    def from_counts(cls, exact: Counts, capacity: _Capacity) -> Self:
+        frequent = FrequentKeys.from_counts(exact, capacity.frequent)
+        return cls(frequent, HashSample(exact, ID, MAX_HASH).shrink(capacity.sampled))
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any], holds_cells: bool, capacity: _Capacity) -> Self:
+        frequent, sample = state
+        return cls(
+            FrequentKeys.from_state(frequent, holds_cells, capacity.frequent),
+            HashSample.from_state(sample, holds_cells, ID, capacity.sampled),
+        )
+
+    def add(self, other: "_KeySummary", capacity: _Capacity) -> "_KeySummary":
+        frequent = self.frequent.add(other.frequent, capacity.frequent)
+        return _KeySummary(frequent, self.sample.add(other.sample, capacity.sampled))
+
+    def sort_by_id(self) -> "_KeySummary":
+        return _KeySummary(self.frequent.sort_by_id(), self.sample.sort_by_id())
+
+    @property
+    def log_reach(self) -> float:
+        """How far the logarithm of a missed key's count can be from the usual."""
+        return 1 + math.log(max(self.frequent.error, 1))
+
+    def count_unseen_rows(self, rows: int) -> int:
+        """Return how many of all `rows` no counter of a frequent key has seen."""
+        return rows - int(self.frequent.entries.counts.sum())
+
+    def estimate_sum(
+        self, compute_terms: Callable[[Array, Array], Array], rows: int, reach: float
+    ) -> _Sum:
+        """Estimate the sum of a term over all keys, in the two parts that the module describes.
+
+        `compute_terms` takes keys and their counts, and must give 0 for a count of 0. `reach` is
+        as for `_extrapolate`.
+        """
+        frequent = self.frequent.entries
+        seen_sum = float(compute_terms(frequent.keys, frequent.counts.astype(float)).sum())
+
+        sampled = self.sample.entries
+        seen_counts, _ = self.frequent.find_bounds(sampled.ids)
+        whole_terms = compute_terms(sampled.keys, sampled.counts.astype(float))
+        seen_terms = compute_terms(sampled.keys, seen_counts.astype(float))
+        unseen_sum = _extrapolate(
+            terms=whole_terms - seen_terms,
+            key_rows=sampled.counts - seen_counts,
+            total_rows=self.count_unseen_rows(rows),
+            chance=self.sample.chance,
+            max_count=self.frequent.error,
+            reach=reach,
+        )
+        return unseen_sum.add(_Sum(seen_sum, 0))
+
+    def estimate_margin(self, rows: int) -> MarginSample:
+        """Estimate how many keys have each count.
+
+        A frequent key whose count is known to a sixteenth stands for itself. The sampled ones among
+        the other keys stand for all remaining rows.
+        """
+        frequent = self.frequent.entries
+        sampled = self.sample.entries
+        is_known = self.frequent.unseen <= frequent.counts // 16
+        known_counts = frequent.counts[is_known]
+        other_counts = sampled.counts[find_hashes(frequent.ids[is_known], sampled.ids) < 0]
+        other_rows = rows - int(known_counts.sum())
+        if other_rows and not other_counts.size:
+            other_counts = np.array([min(max(self.frequent.error, 1), other_rows)])
+        scale = other_rows / max(int(other_counts.sum()), 1)
+        return MarginSample(
+            np.append(known_counts, other_counts).astype(float),
+            np.append(np.ones(len(known_counts)), np.full(len(other_counts), scale)),
+        )
+
+    def estimate_entropy(self, rows: int) -> _Sum:
+        """Estimate the entropy of the keys, times `rows`."""
+        return self.estimate_sum(
+            lambda _, counts: -_multiply_by_log(counts, counts / rows), rows, self.log_reach
+        )
+
+    def estimate_log_excess(self, rows: int) -> _Sum:
+        """Estimate the sum over rows of ln(the count of the row's key / its lower bound)."""
+
+        def compute_terms(keys: Array, counts: Array) -> Array:
+            lower, _ = self.frequent.find_bounds(keys[ID])
+            return _multiply_by_log(counts, counts / np.maximum(lower, 1))
+
+        return self.estimate_sum(compute_terms, rows, self.log_reach)
+
+
+def _divide_capacity(max_cells: int) -> tuple[_Capacity, _Capacity, int]:
+    """Return the room for a table's cells, for each column's values, and for each set of lines."""
+    cell_room = _Capacity(frequent=max_cells // 4, sampled=max_cells)
+    value_room = _Capacity(frequent=max_cells // 2, sampled=max_cells // 4)
+    return cell_room, value_room, max_cells // 8
+
+
+class _LargeTable(NamedTuple):
+    """What L1 and mutual information need of a table that has too many cells to keep."""
+
+    cells: _KeySummary
+    x: _KeySummary
+    y: _KeySummary
+    # Whole lines of the table: every cell of some values of x, and every cell of some values of y.
+    x_lines: HashSample
+    y_lines: HashSample
+
+    @classmethod
+    def from_cells(cls, cells: Counts, max_cells: int) -> Self:
+        cell_room, value_room, line_room = _divide_capacity(max_cells)
+        return cls(
+            _KeySummary.from_counts(cells, cell_room),
+            _KeySummary.from_counts(cells.sum_margin(X), value_room),
+            _KeySummary.from_counts(cells.sum_margin(Y), value_room),
+            HashSample(cells, X, MAX_HASH).shrink(line_room),
+            HashSample(cells, Y, MAX_HASH).shrink(line_room),
+        )
+
+    def add(self, other: "_LargeTable", max_cells: int) -> "_LargeTable":
+        cell_room, value_room, line_room = _divide_capacity(max_cells)
+        return _LargeTable(
+            self.cells.add(other.cells, cell_room),
+            self.x.add(other.x, value_room),
+            self.y.add(other.y, value_room),
+            self.x_lines.add(other.x_lines, line_room),
+            self.y_lines.add(other.y_lines, line_room),
+        )
+
+    def sort_by_id(self) -> "_LargeTable":
+        return _LargeTable._make(part.sort_by_id() for part in self)
+
+    def to_state(self) -> list[Any]:
+        parts = (*self.cells, *self.x, *self.y, self.x_lines, self.y_lines)
+        return [part.to_state() for part in parts]
+
+    @classmethod
+    def from_state(cls, state: Any, max_cells: int) -> Self:
+        cell_room, value_room, line_room = _divide_capacity(max_cells)
+        return cls(
+            _KeySummary.from_state(state[0:2], holds_cells=True, capacity=cell_room),
+            _KeySummary.from_state(state[2:4], holds_cells=False, capacity=value_room),
+            _KeySummary.from_state(state[4:6], holds_cells=False, capacity=value_room),
+            HashSample.from_state(state[6], holds_cells=True, line=X, size=line_room),
+            HashSample.from_state(state[7], holds_cells=True, line=Y, size=line_room),
+        )
+
+    def score(self, rows: int, risk: float) -> dict[str, Score]:
+        """Estimate "l1", "mi" and "nmi"."""
+        deviations = _CAUTION * NormalDist().inv_cdf(1 - risk / 2)
+        x = self.x.estimate_margin(rows)
+        y = self.y.estimate_margin(rows)
+        l1_baseline, mi_baseline = estimate_baselines(x, y, rows)
+        max_l1 = float(compute_max_l1(x.sum_squared_shares(rows), y.sum_squared_shares(rows)))
+
+        l1 = self._estimate_l1(rows, deviations).divide(rows).clip(0, 2)
+        mi = self._estimate_information(rows).to_interval(deviations)
+        mi = mi.divide(rows).clip(0, math.log(rows))
+        entropies = self.x.estimate_entropy(rows).add(self.y.estimate_entropy(rows))
+        entropy = entropies.to_interval(deviations).divide(2 * rows).clip(1e-300, math.inf)
+        nmi = Score(
+            estimate=min(mi.estimate / entropy.estimate, 1.0),
+            lower=min(mi.lower / entropy.upper, 1.0),
+            upper=min(mi.upper / entropy.lower, 1.0),
+            baseline=min(mi_baseline / entropy.estimate, 1.0),
+            maximum=1.0,
+            nats=entropy.estimate,
+        )
+        return {
+            "l1": Score(*l1, baseline=l1_baseline, maximum=max_l1),
+            "mi": Score(*mi, baseline=mi_baseline, maximum=entropy.estimate, nats=1.0),
+            "nmi": nmi,
+        }
+
+    def _bound_margins(self, cell_keys: Array) -> tuple[Array, Array]:
+        """Return the lower bounds of some cells' margins, and how much more each may be.
+
+        Both arrays have one line for x and one for y.
+        """
+        x_lower, x_unseen = self.x.frequent.find_bounds(cell_keys[X])
+        y_lower, y_unseen = self.y.frequent.find_bounds(cell_keys[Y])
+        return np.array([x_lower, y_lower], float), np.array([x_unseen, y_unseen], float)
+
+    def _estimate_information(self, rows: int) -> _Sum:
+        """Estimate the mutual information, times `rows`."""
+
+        def compute_terms(keys: Array, counts: Array) -> Array:
+            lower, _ = self._bound_margins(keys)
+            return _multiply_by_log(counts, counts * rows / np.maximum(lower, 1).prod(axis=0))
+
+        at_lower_margins = self.cells.estimate_sum(compute_terms, rows, self.cells.log_reach)
+        x_excess = self.x.estimate_log_excess(rows)
+        y_excess = self.y.estimate_log_excess(rows)
+        return at_lower_margins.subtract(x_excess).subtract(y_excess)
+
+    def _estimate_l1(self, rows: int, deviations: float) -> _Interval:
+        """Estimate L1, times `rows`. A row adds at most 2, and higher margins make it add less."""
+
+        def compute_terms(keys: Array, counts: Array, at_upper_bounds: bool) -> Array:
+            lower, unseen = self._bound_margins(keys)
+            return _compute_l1_terms(counts, lower + unseen if at_upper_bounds else lower, rows)
+
+        def bound_overlap(keys: Array, counts: Array) -> Array:
+            lower, unseen = self._bound_margins(keys)
+            return np.asarray(np.minimum(counts, (lower * unseen[::-1]).min(axis=0) / rows))
+
+        highest, lowest = (
+            self.cells.estimate_sum(functools.partial(compute_terms, at_upper_bounds=flag), rows, 2)
+            for flag in (False, True)
+        )
+        x_change, x_squares = self._estimate_l1_change(self.x, self.x_lines, rows)
+        y_change, y_squares = self._estimate_l1_change(self.y, self.y_lines, rows)
+        estimate, lower, upper = highest.add(x_change).add(y_change).to_interval(deviations)
+
+        # The two changes add up, but for cells whose margins were both too low. There they may
+        # take the same rows away twice, or miss the product of what the two margins lack, which
+        # Cauchy and Schwarz bound.
+        upper += 2 * self.cells.estimate_sum(bound_overlap, rows, 0).to_interval(deviations).upper
+        lower -= 4 * (math.sqrt(x_squares * y_squares) / rows)
+
+        # Whatever the samples of values say, each margin lies between its bounds.
+        floor = lowest.to_interval(deviations)
+        ceiling = highest.to_interval(deviations)
+        return _Interval(*np.clip([estimate, lower, upper], floor, ceiling).tolist())
+
+    def _estimate_l1_change(
+        self, column: _KeySummary, lines: HashSample, rows: int
+    ) -> tuple[_Sum, float]:
+        """Estimate what one column's true margins change in L1, from whole lines of the table.
+
+        Also return the sum over all cells of the squared excess of that margin over its bound.
+        """
+        keys, counts = lines.entries
+        values, first_cells = factorize(keys[lines.line])
+        side = 0 if lines.line == X else 1
+        lower, _ = self._bound_margins(keys)
+        corrected = lower.copy()
+        corrected[side] = np.bincount(values, counts, len(first_cells))[values]
+        changes = _compute_l1_terms(counts, corrected, rows) - _compute_l1_terms(
+            counts, lower, rows
+        )
+
+        excess_by_cell = corrected[side] - lower[side]
+        excess_by_value = excess_by_cell[first_cells]
+        unseen_rows = column.count_unseen_rows(rows)
+        change = _extrapolate(
+            terms=np.bincount(values, changes, len(first_cells)),
+            key_rows=excess_by_value,
+            total_rows=unseen_rows,
+            chance=lines.chance,
+            max_count=column.frequent.error,
+            reach=1,
+        )
+        if excess_by_value.sum():
+            squares_per_row = float(np.square(excess_by_cell).sum() / excess_by_value.sum())
+        else:
+            squares_per_row = float(column.frequent.error) ** 2
+        return change, unseen_rows * squares_per_row
+
+
+def _compute_l1_terms(counts: Array, margins: Array, rows: int) -> Array:
+    """Return each cell's term of L1. The cells above their expected count hold half of it."""
+    return np.asarray(2 * np.maximum(counts - margins.prod(axis=0) / rows, 0))
+
+
+def _multiply_by_log(counts: Array, ratios: Array) -> Array:
+    """Return counts * ln(ratios), which is 0 where a count is."""
+    return np.asarray(counts * np.log(np.where(counts > 0, ratios, 1)))

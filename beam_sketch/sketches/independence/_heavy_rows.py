@@ -1,24 +1,28 @@
-"""L1 distance from independence in one pass: heavy rows, weighed and joined by Recursive Sum.
+"""L1 distance from independence by linear sketches (Vorsanger's thesis, chapter 4).
 
-1. The values of x are sampled in 20 levels, each with half the values of the one before.
-2. Each level hashes its values into buckets. A bucket keeps random sums with Cauchy weights, from
-   which its part of L1 can be estimated.
-3. Each level picks the values that contribute most, and reads their parts from their buckets.
-4. Recursive Sum combines the levels. The same sum over the values' shares of the rows should be 1,
-   so dividing by it cancels most of the sampling error.
+Think of a matrix with the entries p(x, y) - p(x) p(y). L1 is the sum of their absolute values. A
+*row* of that matrix is one value of x, its *weight* is its part of L1, and its *share* is p(x).
+To keep the two apart, the rows of the input are called *records* in this module.
 
-A row is a value of x, and its entries are p(x, y) - p(x) p(y). It has one cell: a bucket of the
-last level that it is in. A whole level is the sum of its own cells and those of all later levels.
-Sums wrap around at 64 bits, which below MAX_ROWS spoils too few projections to move an estimate.
+1. The values of x are sampled in 20 *levels*, each with half the values of the one before.
+2. Each level hashes its values into buckets. A bucket keeps *projections*: sums over its records
+   of a Cauchy variable that y draws. The weight of the bucket can be estimated from them.
+3. Each level picks its heavy rows (its *cover*), and reads their weights from their buckets.
+4. Recursive Sum combines the levels. The same sum over the rows' shares should be 1, so dividing
+   by it cancels most of the sampling error.
 
-The function g in the sum of g(entry) over a matrix, and the sketch that measures it on a row.
+A row is stored only once, in its *cell*: its bucket in the last level that it is in. A whole level
+is the sum of its own cells and those of all later levels. Sums wrap around at 64 bits, which below
+`MAX_RECORDS` spoils too few projections to move an estimate.
 
-Find-Key-Row (Vorsanger, Algorithm 3) over Indyk and McGregor's coarse estimate of L1.
+The three estimators differ in step 3:
 
-That estimate is the median of |sum of a(x) * b(y) * entry(x, y)|, where b is Cauchy and a is Cauchy
-cut off at a limit. It is linear, so it can be kept for any set of rows.
-
-The most frequent values of a column at each level of subsampling.
+- "marginal" picks the most frequent values, which `LevelCounts` keeps.
+- "key-row" is Find-Heavy-Rows (Algorithm 4). It asks of each bucket whether one row, the *key row*,
+  has nearly all its weight (Find-Key-Row, Algorithm 3). That test uses the *coarse estimate* of
+  Indyk and McGregor: the median of |sum of a(x) b(y) entry(x, y)| over a few repeats, where b is
+  Cauchy and a is Cauchy cut off at a limit. It is linear, so it can be kept for any set of rows.
+- "cauchy" skips all four steps, and gives the coarse estimate of the whole matrix.
 """
 
 import dataclasses
@@ -41,198 +45,121 @@ from beam_sketch.core._murmur import (
     hash_word,
     scramble,
 )
-from beam_sketch.sketches.independence._measures import Score, chance_scores, most_l1
+from beam_sketch.sketches.independence._measures import (
+    MarginSample,
+    Score,
+    compute_max_l1,
+    estimate_baselines,
+)
 from beam_sketch.sketches.shared._counting import estimate_recursive_sum, find_levels
-
-# Draws are whole numbers, so that their sums do not depend on the order of adding.
-_UNIT = 256
-# With these, v * polynomial(v**2) / (1 - v**2) is tan(pi * v / 2) to within 0.01%.
-_TANGENT = (math.pi / 2, -0.278394, -0.019163)
-
-
-class Entrywise(Protocol):
-    """An even, subadditive g with g(0) = 0, as a linear sketch of vectors (Black Box 1)."""
-
-    def draws(self, hashes: Array, salts: Array) -> Array:
-        """What a unit of each key adds to each projection: int64, a row a key, a column a salt."""
-
-    def total(self, projections: Array) -> Array:
-        """The sum of g over a vector's entries, from its projections along the last axis."""
-
-
-@kernel
-def _cauchy(hashes: Array, salts: Array, unit: float) -> Array:
-    draws = np.empty((hashes.size, salts.size), np.int64)
-    for key in range(hashes.size):
-        for index in range(salts.size):
-            uniform = ((np.int64(scramble(hashes[key] ^ salts[index])) >> 24) + 0.5) * 2.0**-39
-            square = uniform * uniform
-            # A library's tangent may round differently from one machine to the next.
-            curve = _TANGENT[0] + square * (_TANGENT[1] + square * _TANGENT[2])
-            draws[key, index] = np.int64(np.rint(unit * uniform * curve / (1 - square)))
-    return draws
-
-
-def draw_cauchy(hashes: Array, salts: Array, unit: int) -> Array:
-    """A standard Cauchy variable for each key and salt, times `unit` and rounded."""
-    return _cauchy(as_readonly(hashes), as_readonly(salts), float(unit))
-
-
-class AbsoluteValue:
-    """g(x) = |x|. A sum of Cauchy variables is Cauchy, at the scale of its weights' L1 norm."""
-
-    def draws(self, hashes: Array, salts: Array) -> Array:
-        return draw_cauchy(hashes, salts, _UNIT)
-
-    def total(self, projections: Array) -> Array:
-        squares = np.square(projections / _UNIT)
-        scale = np.median(squares, axis=-1, keepdims=True)
-        # From the median to the likeliest scale, whose variance is a fifth less.
-        for _ in range(2):
-            inside = (scale / np.maximum(scale + squares, 1e-300)).mean(axis=-1, keepdims=True)
-            scale = scale * np.exp(8 * (0.5 - inside))
-        return np.asarray(np.sqrt(scale[..., 0]))
-
-
-ROUNDS, REPEATS = 12, 5
-# A bucket keeps its repeats for all its rows, and then for one half of them in each round.
-SPLIT_SIZE = (1 + ROUNDS) * REPEATS
-ROW_UNIT = 16
-_LIMIT = 64
-# A half wins its round if it weighs this many times the other: the thesis's tau.
-_DOMINANCE = 8
-
-
-def row_draws(hashes: Array, salts: Array) -> Array:
-    """a(x) for each key and salt, times ROW_UNIT."""
-    return draw_cauchy(hashes, salts, ROW_UNIT).clip(-_LIMIT * ROW_UNIT, _LIMIT * ROW_UNIT)
-
-
-def draw_split_factors(hashes: Array, salts: Array) -> Array:
-    """`row_draws`, and then for each round the same again, or 0 for keys in its other half."""
-    bits = hash_word(hashes ^ salts[0], 0)[:, None] >> np.arange(1 + ROUNDS, dtype=np.uint64)
-    inside = (bits & np.uint64(1)).astype(np.int64)
-    inside[:, 0] = 1
-    return (inside[:, :, None] * row_draws(hashes, salts)[:, None, :]).reshape(-1, SPLIT_SIZE)
-
-
-@kernel
-def add_products(
-    table: Array, cells: Array, x: tuple[Array, Array], y: tuple[Array, Array], weights: Array
-) -> None:
-    """Add each row's a(x) * b(y) to the cell of its x. Each of `x` and `y` is (codes, draws)."""
-    (x_codes, x_draws), (y_codes, y_draws) = x, y
-    for row in range(x_codes.size):
-        target = table[cells[x_codes[row]]]
-        first, second = x_draws[x_codes[row]], y_draws[y_codes[row]]
-        weight = weights[row] if weights.size else 1
-        for index in range(target.size):
-            target[index] += weight * first[index] * second[index]
-
-
-def estimate_coarsely(joint: Array, x_sums: Array, y_sums: Array, rows: int) -> Array:
-    """The coarse estimate, in the units of the draws, with the repeats along the last axis."""
-    return np.asarray(np.median(np.abs(joint / rows - x_sums / rows * (y_sums / rows)), axis=-1))
-
-
-def has_key_row(joint: Array, x_sums: Array, y_sums: Array, rows: int) -> Array:
-    """For each bucket, whether one row has nearly all its weight, and so wins most rounds.
-
-    Of a key row, Recursive Sum needs only the level, so no search over all rows for its name
-    follows. Asking for 3/4 of the rounds also rules out 2/5 of them being undecided.
-    """
-    joint, x_sums = (sums.reshape(-1, 1 + ROUNDS, REPEATS) for sums in (joint, x_sums))
-    ones = estimate_coarsely(joint[:, 1:], x_sums[:, 1:], y_sums, rows)
-    zeros = estimate_coarsely(
-        joint[:, :1] - joint[:, 1:], x_sums[:, :1] - x_sums[:, 1:], y_sums, rows
-    )
-    decided = np.maximum(ones, zeros) >= _DOMINANCE * np.minimum(ones, zeros)
-    return np.asarray(decided.mean(axis=1) >= 0.75)
-
-
-LEVELS = 20
-_CAPACITY = 1024
-MAX_BYTES = 16 * LEVELS * _CAPACITY
-
-
-class LevelCounts(NamedTuple):
-    """A Misra-Gries summary of the values whose last level is 0, another for 1, and so on."""
-
-    hashes: Array
-    counts: Array
-    errors: Array  # What each level's counts may lack.
-
-    @classmethod
-    def empty(cls) -> "LevelCounts":
-        return cls(np.empty(0, np.uint64), np.empty(0, np.int64), np.zeros(LEVELS, np.int64))
-
-    @classmethod
-    def restored(cls, state: list[Any]) -> "LevelCounts":
-        hashes = read_hashes(state[0])
-        counts = read_array(state[1], np.int64, len(hashes))
-        errors = read_array(state[2], np.int64, LEVELS)
-        require((counts > 0).all() and (errors >= 0).all(), "a count is negative")
-        return cls(hashes, counts, errors)
-
-    def plus(self, hashes: Array, weights: Array, errors: Array | int, seed: int) -> "LevelCounts":
-        """These counts and more rows, which may come from a summary that has `errors`."""
-        more = weights if weights.size else np.ones(len(hashes), np.int64)
-        hashes = np.concatenate([self.hashes, hashes])
-        codes, firsts = factorize(hashes)
-        counts = sum_by_code(codes, np.concatenate([self.counts, more]), len(firsts))
-        hashes, summed = hashes[firsts], self.errors + errors
-        for level, rows in enumerate(split_rows_by_code(find_levels(hashes, seed, LEVELS), LEVELS)):
-            if len(rows) > _CAPACITY:
-                cut = np.sort(counts[rows])[-_CAPACITY - 1]
-                counts[rows] -= cut
-                summed[level] += cut
-        kept = np.flatnonzero(counts > 0)
-        kept = kept[np.argsort(hashes[kept])]
-        return LevelCounts(hashes[kept], counts[kept], summed)
-
-    def covers(self, most: int, seed: int) -> tuple[Array, Array, list[Array]]:
-        """Each value's last level and count, and for each level the indices of its heaviest."""
-        if self.errors[-1]:
-            raise InputError("one-pass l1 takes about 500 million distinct values; use two-pass")
-        levels = find_levels(self.hashes, seed, LEVELS)
-        counts = self.counts + self.errors[levels]
-        ranked = np.argsort(-counts, kind="stable")
-        covers = []
-        for level in range(LEVELS - 1):
-            # Lighter values are kept in some levels only, and choosing them would be biased.
-            sure = counts[ranked] > 2 * self.errors[level:].max()
-            covers.append(ranked[sure & (levels[ranked] >= level)][:most])
-        return levels, counts, [*covers, np.flatnonzero(levels == LEVELS - 1)]
-
-    def sample(self, most: int, seed: int) -> tuple[Array, Array]:
-        """The counts of some values, and how many of the column's values each stands for."""
-        _, counts, covers = self.covers(most, seed)
-        times = np.zeros(len(counts))
-        for level, cover in reversed(list(enumerate(covers))):
-            times[cover] = 2.0**level
-        return counts[times > 0], times[times > 0]
-
 
 Estimator = Literal["marginal", "key-row", "cauchy"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
-MAX_ROWS = 2**40
-_BLOCK = 16_384
-_ROW_STREAM, _COLUMN_STREAM, _BUCKET_STREAM = 0x4C3101, 0x4C3102, 0x4C3103
+MAX_RECORDS = 2**40
+_BATCH_RECORDS = 16_384
+# These set apart the random words that come from one seed.
+_X_STREAM = 0x4C3101
+_Y_STREAM = 0x4C3102
+_BUCKET_STREAM = 0x4C3103
 # What rows that share a cell can cancel of each other, as a share of the estimate.
 _COLLISION_ALLOWANCE = 0.05
 
+_LEVELS = 20
+_VALUES_PER_LEVEL = 1024
+LEVEL_COUNTS_BYTES = 16 * _LEVELS * _VALUES_PER_LEVEL
+# How many values of each level stand for a margin in the baseline.
+_MARGIN_SAMPLE = 256
+
+# Draws are stored as whole multiples of 1 / unit, so that their sums do not depend on the order
+# of adding. x draws a(x), which is cut off at a limit, and y draws b(y).
+_X_UNIT = 16
+_Y_UNIT = 256
+_X_LIMIT = 64
+# With these coefficients, v * polynomial(v**2) / (1 - v**2) is tan(pi * v / 2) to within 0.01%.
+_TANGENT = (math.pi / 2, -0.278394, -0.019163)
+
+# Find-Key-Row splits a bucket's rows into two halves in each round. A bucket keeps the repeats of
+# the coarse estimate for all its rows, and then for one half of them in each round.
+ROUNDS = 12
+REPEATS = 5
+_SPLIT_SIZE = (1 + ROUNDS) * REPEATS
+# A half wins its round if it weighs this many times the other: the thesis's tau.
+_DOMINANCE = 8
+
+# A sketch's linear tables, by the names under which they are stored. See `HeavyRows.shapes`.
 Tables = dict[str, Array]
-# For each level's heavy rows: their weights, their shares of the stream, and which survive.
-_Cover = tuple[Array, Array, Array]
 
 
-@kernel
-def _add_draws(table: Array, cells: Array, codes: Array, draws: Array, weights: Array) -> None:
-    for row in range(cells.size):
-        target, source = table[cells[row]], draws[codes[row]]
-        weight = weights[row] if weights.size else 1
-        for index in range(target.size):
-            target[index] += weight * source[index]
+class EntryFunction(Protocol):
+    """The function g in the sum of g(entry), as a linear sketch of vectors (Black Box 1).
+
+    It must be even and subadditive, with g(0) = 0.
+    """
+
+    def draw(self, hashes: Array, salts: Array) -> Array:
+        """Return what a unit of each key adds to each projection: int64, by key and salt."""
+
+    def estimate_sum(self, projections: Array) -> Array:
+        """Return the sum of g over a vector's entries, from its projections on the last axis."""
+
+
+class _AbsoluteValue:
+    """g(x) = |x|. A weighted sum of Cauchy variables is Cauchy, scaled by the weights' L1 norm."""
+
+    def draw(self, hashes: Array, salts: Array) -> Array:
+        return draw_cauchy(hashes, salts, _Y_UNIT)
+
+    def estimate_sum(self, projections: Array) -> Array:
+        squares = np.square(projections / _Y_UNIT)
+        squared_scale = np.median(squares, axis=-1, keepdims=True)
+        # Step from the median to the likeliest scale, whose variance is a fifth less. At that
+        # scale, the mean of these ratios is a half.
+        for _ in range(2):
+            ratios = squared_scale / np.maximum(squared_scale + squares, 1e-300)
+            squared_scale = squared_scale * np.exp(8 * (0.5 - ratios.mean(axis=-1, keepdims=True)))
+        return np.asarray(np.sqrt(squared_scale[..., 0]))
+
+
+class _Cover(NamedTuple):
+    """The heavy rows of one level."""
+
+    weights: Array
+    shares: Array
+    # Whether each is also in the next level.
+    survives: Array
+
+
+class _CellSums(NamedTuple):
+    """What "key-row" keeps of some cells of one pair. The fields are those of `shapes`."""
+
+    cell_draws: Array
+    cell_rows: Array
+    products: Array
+    row_draws: Array
+
+    def take(self, cells: Array | slice) -> "_CellSums":
+        return _CellSums._make(table[cells] for table in self)
+
+    def estimate_coarsely(self, y_sums: Array, records: int) -> Array:
+        """Return the coarse estimate of each cell's weight, over all of its rows."""
+        x_sums = self.row_draws[:, :REPEATS]
+        return _estimate_coarsely(self.products[:, :REPEATS], x_sums, y_sums[:REPEATS], records)
+
+
+class _Factors(NamedTuple):
+    """One column's random factors for a batch: record `i` has the line `draws[codes[i]]`."""
+
+    codes: Array
+    draws: Array
+
+
+class _BatchColumn(NamedTuple):
+    """One column of a batch, by its distinct values."""
+
+    # For each record, the index of its value.
+    codes: Array
+    hashes: Array
+    counts: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -244,157 +171,363 @@ class HeavyRows:
     buckets: int
     projections: int
     seed: int
-    function: Entrywise = dataclasses.field(default_factory=AbsoluteValue)
+    function: EntryFunction = dataclasses.field(default_factory=_AbsoluteValue)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        pairs, cells = math.comb(self.columns, 2), LEVELS * self.buckets
+        """The shape of each table that this estimator needs. Each is a sum over the records.
+
+        - "column_draws" sums b(y) for each column, and "cell_draws" for each pair and cell.
+        - "cell_rows" counts the records of each cell, for each column that is the x of some pair.
+        - "row_draws" sums a(x) for each such column and cell.
+        - "products" sums a(x) b(y) for each pair and cell.
+        """
+        pairs = math.comb(self.columns, 2)
+        cells = _LEVELS * self.buckets
         shapes: dict[str, tuple[int, ...]] = {"column_draws": (self.columns, self.projections)}
         if self.estimator != "cauchy":
             shapes["cell_rows"] = self.columns - 1, cells
             shapes["cell_draws"] = pairs, cells, self.projections
         if self.estimator != "marginal":
-            coarse = (cells, SPLIT_SIZE) if self.estimator == "key-row" else (1, self.projections)
-            shapes["row_draws"], shapes["products"] = (self.columns - 1, *coarse), (pairs, *coarse)
+            coarse = (cells, _SPLIT_SIZE) if self.estimator == "key-row" else (1, self.projections)
+            shapes["row_draws"] = (self.columns - 1, *coarse)
+            shapes["products"] = (pairs, *coarse)
         return shapes
 
     def add(self, tables: Tables, columns: Sequence[Array], weights: Array) -> None:
-        for start in range(0, len(columns[0]), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            self._add_block(
-                tables, [column[block] for column in columns], as_readonly(weights[block])
-            )
+        """Add records to the tables, in place, from the hashes of each column."""
+        for start in range(0, len(columns[0]), _BATCH_RECORDS):
+            batch = slice(start, start + _BATCH_RECORDS)
+            batch_weights = as_readonly(weights[batch])
+            counted = [_count_values(column[batch], batch_weights) for column in columns]
+            self._add_batch(tables, counted, batch_weights)
 
-    def _add_block(self, tables: Tables, columns: Sequence[Array], weights: Array) -> None:
-        codes, values, counts = [], [], []
-        for column in columns:
-            numbers, firsts = factorize(column)
-            codes.append(numbers)
-            values.append(column[firsts])
-            counts.append(sum_by_code(numbers, weights, len(firsts)))
-        cells = [self._cells(hashes) for hashes in values[:-1]]
-        row_draws = [self._row_draws(hashes) for hashes in values[:-1] if "products" in tables]
-        for x, own in enumerate(cells):
+    def _add_batch(self, tables: Tables, columns: Sequence[_BatchColumn], weights: Array) -> None:
+        # The last column is the x of no pair.
+        cells = [self._find_cells(column.hashes) for column in columns[:-1]]
+        x_factors = []
+        for x, column in enumerate(columns[:-1]):
             if "cell_rows" in tables:
-                np.add.at(tables["cell_rows"][x], own, counts[x])
+                np.add.at(tables["cell_rows"][x], cells[x], column.counts)
             if "products" in tables:
-                each = np.arange(len(own), dtype=np.int32)
-                _add_draws(tables["row_draws"][x], own, each, row_draws[x], as_readonly(counts[x]))
-        salts = derive_words(self.seed, self.projections, _COLUMN_STREAM)
-        pairs = list(combinations(range(self.columns), 2))
-        for y in range(1, self.columns):
-            draws = self.function.draws(values[y], salts)
-            tables["column_draws"][y] += np.einsum("k,kp->p", counts[y], draws)
-            for x in range(y):
-                pair = pairs.index((x, y))
-                if "cell_draws" in tables:
-                    table = tables["cell_draws"][pair]
-                    _add_draws(table, cells[x][codes[x]], codes[y], draws, weights)
-                if "products" in tables:
-                    split = self.estimator == "key-row"
-                    second = np.tile(draws[:, :REPEATS], SPLIT_SIZE // REPEATS) if split else draws
-                    sides = (codes[x], row_draws[x]), (codes[y], second)
-                    add_products(tables["products"][pair], cells[x], *sides, weights)
+                draws = self._draw_x_factors(column.hashes)
+                x_factors.append(_Factors(column.codes, draws))
+                by_value = _Factors(np.arange(len(draws), dtype=np.int32), draws)
+                _add_draws(tables["row_draws"][x], cells[x], by_value, as_readonly(column.counts))
 
-    def _cells(self, hashes: Array) -> Array:
+        salts = derive_words(self.seed, self.projections, _Y_STREAM)
+        for y in range(1, self.columns):
+            y_factors = _Factors(columns[y].codes, self.function.draw(columns[y].hashes, salts))
+            tables["column_draws"][y] += np.einsum("k,kp->p", columns[y].counts, y_factors.draws)
+            coarse_factors = y_factors
+            if self.estimator == "key-row":
+                repeated = np.tile(y_factors.draws[:, :REPEATS], 1 + ROUNDS)
+                coarse_factors = y_factors._replace(draws=repeated)
+            for x in range(y):
+                pair = self._find_pair(x, y)
+                if "cell_draws" in tables:
+                    record_cells = cells[x][columns[x].codes]
+                    _add_draws(tables["cell_draws"][pair], record_cells, y_factors, weights)
+                if "products" in tables:
+                    products = tables["products"][pair]
+                    _add_products(products, cells[x], x_factors[x], coarse_factors, weights)
+
+    def _find_pair(self, x: int, y: int) -> int:
+        return list(combinations(range(self.columns), 2)).index((x, y))
+
+    def _find_cells(self, hashes: Array) -> Array:
+        """Return the cell of each value of x. "cauchy" has a single cell."""
         if self.estimator == "cauchy":
             return np.zeros(len(hashes), np.int32)
-        functions = derive_multipliers(self.seed, 1, _BUCKET_STREAM)
-        buckets = assign_buckets(as_readonly(hashes), functions, self.buckets)[0]
-        return np.asarray(find_levels(hashes, self.seed, LEVELS) * self.buckets + buckets)
+        multipliers = derive_multipliers(self.seed, 1, _BUCKET_STREAM)
+        buckets = assign_buckets(as_readonly(hashes), multipliers, self.buckets)[0]
+        return np.asarray(find_levels(hashes, self.seed, _LEVELS) * self.buckets + buckets)
 
-    def _row_draws(self, hashes: Array) -> Array:
+    def _draw_x_factors(self, hashes: Array) -> Array:
         if self.estimator == "cauchy":
-            salts = derive_words(self.seed, self.projections, _ROW_STREAM)
-            return row_draws(hashes, salts)
-        return draw_split_factors(hashes, derive_words(self.seed, REPEATS, _ROW_STREAM))
+            return _draw_cut_cauchy(hashes, derive_words(self.seed, self.projections, _X_STREAM))
+        return draw_split_factors(hashes, derive_words(self.seed, REPEATS, _X_STREAM))
 
-    def estimate(self, tables: Tables, x: int, y: int, counts: LevelCounts, rows: int) -> float:
-        """The sum of the function over all entries of one pair. `counts` are those of x."""
-        pair = list(combinations(range(self.columns), 2)).index((x, y))
+    def score(
+        self,
+        tables: Tables,
+        x: int,
+        y: int,
+        counts: Sequence["LevelCounts"],
+        records: int,
+        risk: float,
+    ) -> Score:
+        """Return the L1 of columns `x` and `y`. `counts` has the frequent values of each column."""
+        margins = [counts[column].sample_margin(_MARGIN_SAMPLE, self.seed) for column in (x, y)]
+        baseline, _ = estimate_baselines(margins[0], margins[1], records)
+        maximum = compute_max_l1(*(min(m.sum_squared_shares(records), 1) for m in margins))
+        estimate = min(self.estimate(tables, x, y, counts[x], records), 2.0)
+        if self.estimator == "cauchy":
+            return Score(estimate, 0.0, 2.0, baseline, maximum)
+        if self.estimator == "key-row":
+            # The vote passes over a frequent row that weighs little, and its share is then spread
+            # over the others. The same tables picked by count miss none, so they give the interval.
+            by_count = dataclasses.replace(self, estimator="marginal")
+            score = by_count.score(tables, x, y, counts, records, risk)
+            agrees = score.lower <= estimate <= score.upper
+            return score._replace(estimate=estimate) if agrees else score
+        lower, upper = self._find_interval(estimate, counts[x], records, risk)
+        return Score(estimate, lower, upper, baseline, maximum)
+
+    def _find_interval(
+        self, estimate: float, x_counts: "LevelCounts", records: int, risk: float
+    ) -> tuple[float, float]:
+        """Return an interval by a normal approximation, whose coverage is measured, not proven."""
+        counts, multiplicities = x_counts.sample_margin(self._cover_size, self.seed)
+        share_variance = float(multiplicities * (multiplicities - 1) @ np.square(counts / records))
+        deviations = NormalDist().inv_cdf(1 - risk / 2)
+        # A row's weight over its share lies between 0 and 2, which bounds its variance.
+        margin = deviations * math.sqrt(share_variance * estimate * (2 - estimate))
+        margin += deviations**2 * share_variance
+        # The projections and the collisions err by a factor.
+        factor = math.exp(deviations * math.sqrt(2 / self.projections) + _COLLISION_ALLOWANCE)
+        return max(estimate - margin, 0.0) / factor, min((estimate + margin) * factor, 2.0)
+
+    def estimate(
+        self, tables: Tables, x: int, y: int, x_counts: "LevelCounts", records: int
+    ) -> float:
+        """Estimate the sum of `function` over all entries of the matrix of columns `x` and `y`."""
+        pair = self._find_pair(x, y)
         y_sums = tables["column_draws"][y]
         if self.estimator == "cauchy":
-            x_shares = tables["row_draws"][x, 0] / rows
-            entries = tables["products"][pair, 0] / rows - x_shares * (y_sums / rows)
-            return float(self.function.total(entries / ROW_UNIT))
-        cells = tables["cell_draws"][pair], tables["cell_rows"][x]
+            x_means = tables["row_draws"][x, 0] / records
+            projections = tables["products"][pair, 0] / records - x_means * (y_sums / records)
+            return float(self.function.estimate_sum(projections / _X_UNIT))
+        cell_draws = tables["cell_draws"][pair]
+        cell_rows = tables["cell_rows"][x]
         if self.estimator == "marginal":
-            covers = self._by_count(cells, y_sums, counts, rows)
+            covers = self._cover_by_count(cell_draws, cell_rows, y_sums, x_counts, records)
         else:
-            coarse = tables["products"][pair], tables["row_draws"][x]
-            covers = self._by_key_row(cells, coarse, y_sums, rows)
-        weight, mass = (
-            estimate_recursive_sum([(c[part], c[2]) for c in covers]) for part in (0, 1)
-        )
-        # The rows' shares are known to add up to 1, which cancels most of the sampling error.
-        return max(weight / mass if mass > 0 else weight, 0)
-
-    def _weigh(self, draws: Array, cell_rows: Array, y_sums: Array, rows: int) -> Array:
-        return self.function.total(draws / rows - np.outer(cell_rows / rows, y_sums / rows))
-
-    def _by_count(
-        self, cells: tuple[Array, Array], y_sums: Array, counts: LevelCounts, rows: int
-    ) -> list[_Cover]:
-        """A row weighs at most twice its share of the stream, so a heavy row is a frequent one."""
-        levels, sizes, covers = counts.covers(self._cover_size, self.seed)
-        found = []
-        for level, cover in enumerate(covers):
-            draws, cell_rows = (table[self._cells(counts.hashes[cover])] for table in cells)
-            own = np.minimum(sizes[cover], cell_rows)
-            weights = self._weigh(draws, cell_rows, y_sums, rows) * own / np.maximum(cell_rows, 1)
-            found.append((weights, own / rows, levels[cover] > level))
-        return found
-
-    def _by_key_row(
-        self, cells: tuple[Array, Array], coarse: tuple[Array, Array], y_sums: Array, rows: int
-    ) -> list[_Cover]:
-        """Find-Heavy-Rows (Algorithm 4): the key row of each bucket that has one."""
-        tables = [t.reshape(LEVELS, self.buckets, *t.shape[1:]) for t in (*cells, *coarse)]
-        later = [np.zeros_like(table[0]) for table in tables]
-        covers: list[_Cover] = []
-        for level in reversed(range(LEVELS)):
-            own = [table[level] for table in tables]
-            whole = draws, cell_rows, products, x_sums = [
-                first + second for first, second in zip(own, later, strict=True)
-            ]
-            keyed = has_key_row(products, x_sums, y_sums[:REPEATS], rows)
-            found = np.flatnonzero((cell_rows > 0) & (keyed | (level == LEVELS - 1)))
-            ends, stays = (
-                estimate_coarsely(p[found, :REPEATS], s[found, :REPEATS], y_sums[:REPEATS], rows)
-                for _, _, p, s in (own, later)
+            cells = _CellSums(
+                cell_draws, cell_rows, tables["products"][pair], tables["row_draws"][x]
             )
-            weights = self._weigh(draws[found], cell_rows[found], y_sums, rows)
-            survives = np.where(stays == ends, later[1][found] > own[1][found], stays > ends)
-            covers.append((weights, cell_rows[found] / rows, survives))
-            later = whole
+            covers = self._cover_by_key_row(cells, y_sums, records)
+        weight = estimate_recursive_sum([(cover.weights, cover.survives) for cover in covers])
+        share = estimate_recursive_sum([(cover.shares, cover.survives) for cover in covers])
+        # The rows' shares are known to add up to 1, which cancels most of the sampling error.
+        return max(weight / share if share > 0 else weight, 0)
+
+    def _weigh(self, cell_draws: Array, cell_rows: Array, y_sums: Array, records: int) -> Array:
+        """Estimate the weight of each of some cells, with all rows in it taken as one."""
+        expected = np.outer(cell_rows / records, y_sums / records)
+        return self.function.estimate_sum(cell_draws / records - expected)
+
+    def _cover_by_count(
+        self,
+        cell_draws: Array,
+        cell_rows: Array,
+        y_sums: Array,
+        x_counts: "LevelCounts",
+        records: int,
+    ) -> list[_Cover]:
+        """Pick each level's most frequent rows, since a row weighs at most twice its share.
+
+        A row gets as much of its cell's weight as it has of the cell's records.
+        """
+        last_levels, counts, picks = x_counts.pick_heaviest(self._cover_size, self.seed)
+        covers = []
+        for level, values in enumerate(picks):
+            cells = self._find_cells(x_counts.hashes[values])
+            cell_records = cell_rows[cells]
+            row_records = np.minimum(counts[values], cell_records)
+            cell_weights = self._weigh(cell_draws[cells], cell_records, y_sums, records)
+            weights = cell_weights * row_records / np.maximum(cell_records, 1)
+            covers.append(_Cover(weights, row_records / records, last_levels[values] > level))
+        return covers
+
+    def _cover_by_key_row(self, cells: _CellSums, y_sums: Array, records: int) -> list[_Cover]:
+        """Pick the key row of each bucket that has one, and every bucket of the last level."""
+        covers = []
+        # By bucket, the sums of the rows that go on to the next level.
+        later = _CellSums._make(np.zeros_like(table[: self.buckets]) for table in cells)
+        for level in reversed(range(_LEVELS)):
+            ending = cells.take(slice(level * self.buckets, (level + 1) * self.buckets))
+            level_sums = _CellSums(*map(np.add, ending, later))
+            is_picked = has_key_row(
+                level_sums.products, level_sums.row_draws, y_sums[:REPEATS], records
+            )
+            is_picked |= level == _LEVELS - 1
+            buckets = np.flatnonzero(is_picked & (level_sums.cell_rows > 0))
+
+            # The key row survives if the bucket's later rows outweigh those that end here.
+            ending_weights = ending.take(buckets).estimate_coarsely(y_sums, records)
+            later_weights = later.take(buckets).estimate_coarsely(y_sums, records)
+            survives = np.where(
+                later_weights == ending_weights,
+                later.cell_rows[buckets] > ending.cell_rows[buckets],
+                later_weights > ending_weights,
+            )
+            picked = level_sums.take(buckets)
+            weights = self._weigh(picked.cell_draws, picked.cell_rows, y_sums, records)
+            covers.append(_Cover(weights, picked.cell_rows / records, survives))
+            later = level_sums
         return covers[::-1]
 
     @property
     def _cover_size(self) -> int:
+        """How many rows "marginal" picks in each level."""
         return max(self.buckets // 4, 1)
 
-    def score(
-        self, tables: Tables, x: int, y: int, counts: Sequence[LevelCounts], rows: int, risk: float
-    ) -> Score:
-        """L1, with an interval from a normal approximation whose cover is measured, not proven."""
-        marginals = [counts[column].sample(256, self.seed) for column in (x, y)]
-        baseline = chance_scores(*marginals[0], *marginals[1], rows)[0]
-        most = most_l1(*(min(float(times @ np.square(n / rows)), 1) for n, times in marginals))
-        estimate = min(self.estimate(tables, x, y, counts[x], rows), 2.0)
-        if self.estimator == "cauchy":
-            return Score(estimate, 0.0, 2.0, baseline, most)
-        if self.estimator == "key-row":
-            # The vote passes over a frequent row that weighs little, and its share is then spread
-            # over the others. The same tables picked by count miss none, so they give the interval.
-            counted = dataclasses.replace(self, estimator="marginal")
-            score = counted.score(tables, x, y, counts, rows, risk)
-            agrees = score.lower <= estimate <= score.upper
-            return score._replace(estimate=estimate) if agrees else score
-        sizes, times = counts[x].sample(self._cover_size, self.seed)
-        sampling = float(times * (times - 1) @ np.square(sizes / rows))
-        reach = NormalDist().inv_cdf(1 - risk / 2)
-        # A row's weight over its share lies between 0 and 2, which bounds its variance.
-        margin = reach * math.sqrt(sampling * estimate * (2 - estimate)) + reach**2 * sampling
-        factor = math.exp(reach * math.sqrt(2 / self.projections) + _COLLISION_ALLOWANCE)
-        lower, upper = max(estimate - margin, 0.0) / factor, min((estimate + margin) * factor, 2.0)
-        return Score(estimate, lower, upper, baseline, most)
+
+def _count_values(hashes: Array, weights: Array) -> _BatchColumn:
+    codes, first_records = factorize(hashes)
+    counts = sum_by_code(codes, weights, len(first_records))
+    return _BatchColumn(codes, hashes[first_records], counts)
+
+
+class LevelCounts(NamedTuple):
+    """The most frequent values of one column, in each level.
+
+    It is a Misra-Gries summary of the values whose last level is 0, another for 1, and so on.
+    """
+
+    hashes: Array
+    counts: Array
+    # For each level, how much its counts may lack.
+    errors: Array
+
+    @classmethod
+    def make_empty(cls) -> "LevelCounts":
+        return cls(np.empty(0, np.uint64), np.empty(0, np.int64), np.zeros(_LEVELS, np.int64))
+
+    @classmethod
+    def from_state(cls, state: list[Any]) -> "LevelCounts":
+        hashes = read_hashes(state[0])
+        counts = read_array(state[1], np.int64, len(hashes))
+        errors = read_array(state[2], np.int64, _LEVELS)
+        require((counts > 0).all() and (errors >= 0).all(), "a count is negative")
+        return cls(hashes, counts, errors)
+
+    def add(self, hashes: Array, weights: Array, errors: Array | int, seed: int) -> "LevelCounts":
+        """Return these counts with more records, which may be a summary that has `errors`."""
+        if not weights.size:
+            weights = np.ones(len(hashes), np.int64)
+        _, hashes, counts = _count_values(
+            np.concatenate([self.hashes, hashes]), np.concatenate([self.counts, weights])
+        )
+        level_errors = self.errors + errors
+        last_levels = find_levels(hashes, seed, _LEVELS)
+        for level, values in enumerate(split_rows_by_code(last_levels, _LEVELS)):
+            if len(values) > _VALUES_PER_LEVEL:
+                decrement = np.sort(counts[values])[-_VALUES_PER_LEVEL - 1]
+                counts[values] -= decrement
+                level_errors[level] += decrement
+        kept_values = np.flatnonzero(counts > 0)
+        kept_values = kept_values[np.argsort(hashes[kept_values])]
+        return LevelCounts(hashes[kept_values], counts[kept_values], level_errors)
+
+    def pick_heaviest(self, max_values: int, seed: int) -> tuple[Array, Array, list[Array]]:
+        """Return each value's last level and upper bound, and each level's most frequent values.
+
+        Those are indices into `hashes`. The last level has all of its values.
+        """
+        if self.errors[-1]:
+            raise InputError("one-pass l1 takes about 500 million distinct values; use two-pass")
+        last_levels = find_levels(self.hashes, seed, _LEVELS)
+        counts = self.counts + self.errors[last_levels]
+        ranked = np.argsort(-counts, kind="stable")
+        picks = []
+        for level in range(_LEVELS - 1):
+            # Lighter values are kept in some levels only, and choosing them would be biased.
+            is_sure = counts[ranked] > 2 * self.errors[level:].max()
+            picks.append(ranked[is_sure & (last_levels[ranked] >= level)][:max_values])
+        picks.append(np.flatnonzero(last_levels == _LEVELS - 1))
+        return last_levels, counts, picks
+
+    def sample_margin(self, max_values: int, seed: int) -> MarginSample:
+        """Estimate the column's margin. A value first picked in level j stands for 2**j values."""
+        _, counts, picks = self.pick_heaviest(max_values, seed)
+        multiplicities = np.zeros(len(counts))
+        for level in reversed(range(_LEVELS)):
+            multiplicities[picks[level]] = 2.0**level
+        is_picked = multiplicities > 0
+        return MarginSample(counts[is_picked], multiplicities[is_picked])
+
+
+def has_key_row(products: Array, x_sums: Array, y_sums: Array, records: int) -> Array:
+    """Return, for each bucket, whether one row has nearly all its weight and so wins most rounds.
+
+    `products` and `x_sums` are each bucket's sums, laid out as `draw_split_factors` has them.
+
+    Of a key row, Recursive Sum needs only the level, so no search over all rows for its name
+    follows. Asking for 3/4 of the rounds also rules out 2/5 of them being undecided.
+    """
+    products = products.reshape(-1, 1 + ROUNDS, REPEATS)
+    x_sums = x_sums.reshape(-1, 1 + ROUNDS, REPEATS)
+    one_half = _estimate_coarsely(products[:, 1:], x_sums[:, 1:], y_sums, records)
+    other_half = _estimate_coarsely(
+        products[:, :1] - products[:, 1:], x_sums[:, :1] - x_sums[:, 1:], y_sums, records
+    )
+    is_decided = np.maximum(one_half, other_half) >= _DOMINANCE * np.minimum(one_half, other_half)
+    return np.asarray(is_decided.mean(axis=1) >= 0.75)
+
+
+def _estimate_coarsely(products: Array, x_sums: Array, y_sums: Array, records: int) -> Array:
+    """Return the coarse estimate, in the units of the draws. The repeats are on the last axis."""
+    projections = products / records - x_sums / records * (y_sums / records)
+    return np.asarray(np.median(np.abs(projections), axis=-1))
+
+
+def draw_split_factors(hashes: Array, salts: Array) -> Array:
+    """Return each key's a(x), and then for each round the same, or 0 if it is in the other half."""
+    bits = hash_word(hashes ^ salts[0], 0)[:, None] >> np.arange(1 + ROUNDS, dtype=np.uint64)
+    in_half = (bits & np.uint64(1)).astype(np.int64)
+    in_half[:, 0] = 1
+    draws = _draw_cut_cauchy(hashes, salts)
+    return (in_half[:, :, None] * draws[:, None, :]).reshape(-1, _SPLIT_SIZE)
+
+
+def _draw_cut_cauchy(hashes: Array, salts: Array) -> Array:
+    """Return a(x) for each key and salt."""
+    return draw_cauchy(hashes, salts, _X_UNIT).clip(-_X_LIMIT * _X_UNIT, _X_LIMIT * _X_UNIT)
+
+
+def draw_cauchy(hashes: Array, salts: Array, unit: int) -> Array:
+    """Return a standard Cauchy variable for each key and salt, times `unit` and rounded."""
+    return _draw_cauchy(as_readonly(hashes), as_readonly(salts), float(unit))
+
+
+@kernel
+def _draw_cauchy(hashes: Array, salts: Array, unit: float) -> Array:
+    """Compute `draw_cauchy`, as the tangent of a uniform angle."""
+    draws = np.empty((hashes.size, salts.size), np.int64)
+    for key in range(hashes.size):
+        for index in range(salts.size):
+            # Uniform between -1 and 1, from 40 bits of the hash.
+            uniform = ((np.int64(scramble(hashes[key] ^ salts[index])) >> 24) + 0.5) * 2.0**-39
+            square = uniform * uniform
+            # A library's tangent may round differently from one machine to the next.
+            polynomial = _TANGENT[0] + square * (_TANGENT[1] + square * _TANGENT[2])
+            draws[key, index] = np.int64(np.rint(unit * uniform * polynomial / (1 - square)))
+    return draws
+
+
+@kernel
+def _add_draws(table: Array, record_cells: Array, factors: _Factors, weights: Array) -> None:
+    """Add each record's line of draws, times its weight, to its cell's line of `table`."""
+    codes, draws = factors
+    for record in range(record_cells.size):
+        sums = table[record_cells[record]]
+        line = draws[codes[record]]
+        weight = weights[record] if weights.size else 1
+        for index in range(sums.size):
+            sums[index] += weight * line[index]
+
+
+@kernel
+def _add_products(table: Array, x_cells: Array, x: _Factors, y: _Factors, weights: Array) -> None:
+    """Add each record's a(x) b(y) to a line of `table`. `x_cells` has the line of each x value."""
+    x_codes, x_draws = x
+    y_codes, y_draws = y
+    for record in range(x_codes.size):
+        sums = table[x_cells[x_codes[record]]]
+        x_line = x_draws[x_codes[record]]
+        y_line = y_draws[y_codes[record]]
+        weight = weights[record] if weights.size else 1
+        for index in range(sums.size):
+            sums[index] += weight * x_line[index] * y_line[index]

@@ -1,9 +1,19 @@
-"""One-pass distances from independence, for all pairs of columns and for all columns jointly."""
+"""`IndependenceSketch`: distances from independence in one pass, by linear sketches.
+
+A row is *complete* if it has every field. The sketch counts distinct complete rows exactly until
+they take too much room, and then adds them to linear tables: those of `_signed_tables.py` for "l2"
+and "joint-l2", and those of `_heavy_rows.py` for "l1". All pairs share those tables.
+
+With more than two fields, each pair should score as it would in a sketch of its own. So it keeps:
+
+- its own table of cells, for as long as such a sketch would be exact;
+- a *partial* sketch of the rows that have both of its values but are not complete.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from itertools import combinations
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -26,12 +36,18 @@ from beam_sketch.core._parameters import (
 from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch, read_inner_sketch
 from beam_sketch.core._weights import Number, add_totals, sum_magnitudes
-from beam_sketch.sketches.independence import _heavy_rows
-from beam_sketch.sketches.independence._cells import Counts, cells_of_pairs, repeated_rows
+from beam_sketch.sketches.independence._cells import (
+    Counts,
+    X,
+    Y,
+    count_cells_per_pair,
+    read_repeated_rows,
+)
 from beam_sketch.sketches.independence._continuous import ContinuityCheck
 from beam_sketch.sketches.independence._heavy_rows import (
     ESTIMATORS,
-    MAX_ROWS,
+    LEVEL_COUNTS_BYTES,
+    MAX_RECORDS,
     Estimator,
     HeavyRows,
     LevelCounts,
@@ -39,31 +55,41 @@ from beam_sketch.sketches.independence._heavy_rows import (
 )
 from beam_sketch.sketches.independence._measures import (
     JOINT,
-    MEASURES,
+    UNADJUSTED_COLUMNS,
     Measure,
-    Measured,
-    PairScore,
+    NamedScore,
     Score,
-    exact_scores_of_rows,
-    joint_row,
-    ranked_scores,
-    score_listing,
-    score_table,
+    adjust_scores,
+    check_measures,
+    list_scores,
+    score_rows_exactly,
+    to_score_table,
 )
 from beam_sketch.sketches.independence._signed_tables import (
-    add_joint,
-    add_rows,
-    exact_joint_score,
-    joint_score,
-    joint_shape,
-    l2_score,
+    PairTables,
+    add_joint_rows,
+    get_joint_shape,
+    score_joint,
+    score_joint_exactly,
 )
 from beam_sketch.sketches.shared._inputs import Gaps, find_gaps, find_rows_with
 
-# Buckets and projections that keep a pair within 16 MB.
-_L1_SIZES = {"marginal": (512, 176), "key-row": (352, 128), "cauchy": (1, 1024)}
-# An adjusted "l1" is given if its interval covers at most this share of its range.
-_STEADY = 0.6
+
+class _L1Size(NamedTuple):
+    buckets: int
+    projections: int
+
+
+# These keep a pair within 16 MB.
+_DEFAULT_L1_SIZES = {
+    "marginal": _L1Size(512, 176),
+    "key-row": _L1Size(352, 128),
+    "cauchy": _L1Size(1, 1024),
+}
+# An adjusted "l1" is given only if its interval covers at most this share of its range.
+_MAX_L1_WIDTH = 0.6
+_MAX_EXACT_ROWS = 2**15
+_BYTES_PER_CELL = 24
 
 
 @public()
@@ -131,74 +157,79 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         projections: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields, self._seed = check_names("fields", fields, 2), check_seed(seed)
-        self._measures = tuple(
-            check_choice("measure", m, MEASURES) for m in check_names("measure", measure, 1)
-        )
-        for name in (name for name in self._measures if name in ("mi", "nmi")):
-            raise ParameterError(
-                f"measure {name} needs a DependenceSketch, which is method one-pass without "
-                "estimator, buckets or projections"
-            )
-        self._width, self._depth = (
-            check_integer("width", width, 2, 2**15),
-            check_integer("depth", depth, most=1024),
-        )
+        self._fields = check_names("fields", fields, 2)
+        self._seed = check_seed(seed)
+        self._measures = check_measures(measure)
+        for name in self._measures:
+            if name in ("mi", "nmi"):
+                raise ParameterError(
+                    f"measure {name} needs a DependenceSketch, which is method one-pass without "
+                    "estimator, buckets or projections"
+                )
+        self._width = check_integer("width", width, 2, 2**15)
+        self._depth = check_integer("depth", depth, 1, 1024)
         self._l1: HeavyRows | None = None
         if "l1" in self._measures:
-            estimator = check_choice("estimator", estimator or ESTIMATORS[0], ESTIMATORS)
-            sizes = _L1_SIZES[estimator]
-            self._l1 = HeavyRows(
-                len(self._fields),
-                estimator,
-                check_integer("buckets", sizes[0] if buckets is None else buckets, most=2**20),
-                check_integer(
-                    "projections", sizes[1] if projections is None else projections, 8, 4096
-                ),
-                self._seed,
-            )
+            self._l1 = self._lay_out_l1(estimator, buckets, projections)
         elif (estimator, buckets, projections) != (None, None, None):
             raise ParameterError("estimator, buckets and projections are for one-pass measure l1")
         check_fits(self.max_bytes, f"{', '.join(self._measures)} of {len(self._fields)} fields")
+
         self._total = 0
-        # The distinct rows and their counts, until the tables take over.
+        # The distinct complete rows, as a line of hashes for each field, and their counts. They are
+        # emptied once the tables take over.
         self._rows: Array = np.empty((len(self._fields), 0), np.uint64)
         self._counts: Array = np.empty(0, np.int64)
         self._tables: Tables = {}
-        self._levels = [LevelCounts.empty() for _ in self._fields if self._l1]
-        # For each pair, a sketch of its rows that lack another field; none until there is one.
-        self._partial: list[IndependenceSketch] = []
-        # For each pair, its whole table while that is small; none once no pair has one.
-        self._cells: list[Counts | None] = [
-            Counts.no_cells() for _ in self._pairs if self._is_by_pair
-        ]
-        # For one of those sketches, the places of its columns among the fields of the whole.
-        self._streams: tuple[int, ...] | None = None
+        # For "l1", the frequent values of each field among the rows in the tables.
+        self._levels = [LevelCounts.make_empty() for _ in self._fields] if self._l1 else []
+        # Each pair's partial sketch. The list is empty until some pair has such a row.
+        self._partials: list[IndependenceSketch] = []
+        # Each pair's cells, or None once it has too many. The list is empty once all pairs do.
+        self._cells: list[Counts | None] = []
+        if self._has_several_pairs:
+            self._cells = [Counts.make_empty_table() for _ in self._pairs]
+        # In a partial sketch: the indices of its two columns among the fields of the whole.
+        self._column_numbers: tuple[int, ...] | None = None
         # False for what the first release stored, which answers with the columns that it had.
-        self._ranked = True
+        self._lists_adjusted = True
         self._continuity = ContinuityCheck()
+
+    def _lay_out_l1(
+        self, estimator: Estimator | None, buckets: int | None, projections: int | None
+    ) -> HeavyRows:
+        """Check the parameters of "l1", and fill in their defaults."""
+        estimator = check_choice("estimator", estimator or ESTIMATORS[0], ESTIMATORS)
+        default = _DEFAULT_L1_SIZES[estimator]
+        buckets = default.buckets if buckets is None else buckets
+        projections = default.projections if projections is None else projections
+        return HeavyRows(
+            len(self._fields),
+            estimator,
+            check_integer("buckets", buckets, 1, 2**20),
+            check_integer("projections", projections, 8, 4096),
+            self._seed,
+        )
 
     @property
     def parameters(self) -> dict[str, Any]:
-        sizes = {"width": self._width, "depth": self._depth}
-        l1 = {n: self._l1 and getattr(self._l1, n) for n in ("estimator", "buckets", "projections")}
+        l1 = self._l1
         return {
             "fields": self._fields,
             "measure": self._measures,
-            **sizes,
-            **l1,
+            "width": self._width,
+            "depth": self._depth,
+            "estimator": l1.estimator if l1 else None,
+            "buckets": l1.buckets if l1 else None,
+            "projections": l1.projections if l1 else None,
             "seed": self._seed,
         }
 
     @property
     def max_bytes(self) -> int:
-        cells = 24 * self._most_cells * len(self._pairs) if self._is_by_pair else 0
-        return self._table_bytes + cells
-
-    @property
-    def _table_bytes(self) -> int:
-        levels = len(self._fields) * _heavy_rows.MAX_BYTES if self._l1 else 0
-        return levels + 8 * sum(map(math.prod, self._shapes.values()))
+        if not self._has_several_pairs:
+            return self._table_bytes
+        return self._table_bytes + _BYTES_PER_CELL * self._max_pair_cells * len(self._pairs)
 
     @property
     def total(self) -> int:
@@ -206,240 +237,332 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        columns, repeats = repeated_rows(items, weights, self._fields)
+        columns, repeats = read_repeated_rows(items, weights, self._fields)
         gaps = find_gaps(columns)
-        full = find_rows_with(gaps, range(len(columns)))
-        hashes = [column.hashes[full] for column in columns]
-        amounts = repeats[full] if repeats.size else repeats
-        total = self._total_with(sum_magnitudes(amounts) if amounts.size else len(hashes[0]))
-        partial, cells = self._partial, self._cells
-        if self._is_by_pair and not isinstance(full, slice):
-            partial = self._partial_with(columns, gaps, repeats)
+        complete_rows = find_rows_with(gaps, range(len(columns)))
+        hashes = [column.hashes[complete_rows] for column in columns]
+        complete_repeats = repeats[complete_rows] if repeats.size else repeats
+        new_rows = sum_magnitudes(complete_repeats) if complete_repeats.size else len(hashes[0])
+        total = self._add_to_total(new_rows)
+
+        # Nothing changes until all that can fail is done.
+        partials = self._partials
+        all_are_complete = isinstance(complete_rows, slice)
+        if self._has_several_pairs and not all_are_complete:
+            partials = self._add_incomplete_rows(columns, gaps, repeats)
+        cells = self._cells
         if cells:
-            limits = [0 if own is None else self._most_cells for own in cells]
-            cells = self._cells_with(cells_of_pairs(columns, repeats, limits))
-        self._add(hashes, amounts, total)
-        self._partial, self._cells = partial, cells
+            limits = [0 if table is None else self._max_pair_cells for table in cells]
+            cells = self._sum_cells(count_cells_per_pair(columns, repeats, limits))
+        self._add_rows(hashes, complete_repeats, total)
+        self._partials = partials
+        self._cells = cells
         return self
 
     def scores(self, confidence: float = 0.95) -> pa.Table:
-        """A table with a row for each pair and measure, and the columns of `independence`.
+        """Return a table with a row for each pair and measure, and the columns of `independence`.
 
         Args:
           confidence: The chance, at least, that each interval holds the truth.
         """
-        return score_table(self._list_results(Selection(confidence=confidence)))
+        return to_score_table(self._list_results(Selection(confidence=confidence)))
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self._fields)), 2))
 
     @property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        count, shapes = len(self._fields), self._l1.shapes if self._l1 else {}
-        if "l2" in self._measures:
-            shapes["marginals"] = count, self._depth, self._width
-            shapes["joints"] = math.comb(count, 2), self._depth, self._width, self._width
-        if JOINT in self._measures:
-            shapes["together"] = joint_shape(count, self._depth, self._width)
-        return shapes
+    def _pair_measures(self) -> list[str]:
+        return [measure for measure in self._measures if measure != JOINT]
 
     @property
-    def _is_by_pair(self) -> bool:
+    def _has_several_pairs(self) -> bool:
         return len(self._fields) > 2 and self._measures != (JOINT,)
 
     @property
-    def _most_cells(self) -> int:
-        """As many as a sketch of one pair alone counts exactly."""
-        return self._of_pair((0, 1))._most_rows
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each linear table, by the name under which it is stored."""
+        field_count = len(self._fields)
+        shapes = self._l1.shapes if self._l1 else {}
+        if "l2" in self._measures:
+            shapes["marginals"] = field_count, self._depth, self._width
+            shapes["joints"] = math.comb(field_count, 2), self._depth, self._width, self._width
+        if JOINT in self._measures:
+            shapes["together"] = get_joint_shape(field_count, self._depth, self._width)
+        return shapes
+
+    @property
+    def _l2_tables(self) -> PairTables:
+        return PairTables(self._tables["marginals"], self._tables["joints"])
+
+    @property
+    def _table_bytes(self) -> int:
+        level_bytes = len(self._fields) * LEVEL_COUNTS_BYTES if self._l1 else 0
+        return level_bytes + 8 * sum(map(math.prod, self._shapes.values()))
 
     @property
     def _most_rows(self) -> int:
-        return min(self._table_bytes // (8 * len(self._fields) + 8), 2**15)
+        """How many distinct rows are counted exactly: no more than fit in the tables' room."""
+        return min(self._table_bytes // (8 * len(self._fields) + 8), _MAX_EXACT_ROWS)
 
-    def _cells_with(self, more: Iterable[Counts | None]) -> list[Counts | None]:
-        sums = (a and b and a.plus(b) for a, b in zip(self._cells, more, strict=True))
-        most = self._most_cells
-        kept = [cells if cells and cells.size <= most else None for cells in sums]
-        return kept if any(kept) else []
+    @property
+    def _max_pair_cells(self) -> int:
+        """How many cells a sketch of one pair alone counts exactly."""
+        return self._make_pair_sketch((0, 1))._most_rows
 
-    def _partial_with(
+    # Adding rows.
+
+    def _add_to_total(self, new_rows: Number) -> int:
+        """Return what the total would be with more rows, or raise if that is too many."""
+        total = int(add_totals(self._total, new_rows))
+        if self._l1 and total > MAX_RECORDS:
+            raise WeightOverflowError(f"one-pass l1 overflows beyond 2**40 rows, and got {total:,}")
+        return total
+
+    def _add_rows(self, columns: Sequence[Array], weights: Array, total: int) -> None:
+        """Add complete rows, from each column's hashes. `total` is the new total."""
+        if not weights.all():
+            columns = [column[weights > 0] for column in columns]
+            weights = weights[weights > 0]
+        if self._tables or not self._try_to_add_exactly(columns, weights):
+            self._make_dense()
+            self._add_to_tables(columns, weights)
+        self._total = total
+
+    def _try_to_add_exactly(self, columns: Sequence[Array], weights: Array) -> bool:
+        """Add rows to the exact counts, unless too many would be distinct. Say whether it did."""
+        lines = [np.concatenate(parts) for parts in zip(self._rows, columns, strict=True)]
+        row_hashes = hash_tuples(lines)
+        numbered = factorize_up_to(row_hashes, self._most_rows)
+        if numbered is None:
+            return False
+        codes, first_rows = numbered
+        if not weights.size:
+            weights = np.ones(len(columns[0]), np.int64)
+        counts = sum_by_code(codes, np.concatenate([self._counts, weights]), len(first_rows))
+        order = np.argsort(row_hashes[first_rows])
+        self._rows = np.stack([line[first_rows[order]] for line in lines])
+        self._counts = counts[order]
+        return True
+
+    def _make_dense(self) -> Self:
+        """Move the exact counts into linear tables, unless that has been done."""
+        if not self._tables:
+            self._tables = {name: np.zeros(shape, np.int64) for name, shape in self._shapes.items()}
+            self._add_to_tables(list(self._rows), self._counts)
+            self._rows = self._rows[:, :0]
+            self._counts = self._counts[:0]
+        return self
+
+    def _add_to_tables(self, columns: Sequence[Array], weights: Array) -> None:
+        if self._l1:
+            self._l1.add(self._tables, columns, weights)
+            self._levels = [
+                counts.add(column, weights, 0, self._seed)
+                for counts, column in zip(self._levels, columns, strict=True)
+            ]
+        if "l2" in self._measures:
+            self._l2_tables.add_rows(
+                columns, weights, self._pairs, self._seed, self._column_numbers
+            )
+        if JOINT in self._measures:
+            add_joint_rows(self._tables["together"], columns, weights, self._seed)
+
+    def _sum_cells(self, new_cells: Iterable[Counts | None]) -> list[Counts | None]:
+        """Return what `_cells` becomes with more cells for each pair."""
+        max_cells = self._max_pair_cells
+        sums: list[Counts | None] = []
+        for table, new_table in zip(self._cells, new_cells, strict=True):
+            summed = None if table is None or new_table is None else table.add(new_table)
+            sums.append(summed if summed is not None and summed.size <= max_cells else None)
+        return sums if any(table is not None for table in sums) else []
+
+    def _add_incomplete_rows(
         self, columns: Sequence[Keys], gaps: Gaps, repeats: Array
     ) -> list["IndependenceSketch"]:
-        """Copies of the pairs' own sketches, with those of these rows that have gaps."""
-        amounts = repeats if repeats.size else np.ones(len(columns[0]), np.int64)
-        chosen = [find_rows_with(gaps, pair, but_not_all=True) for pair in self._pairs]
-        if not any(amounts[own].any() for own in chosen):
-            return self._partial
-        partial = [own.copy() for own in self._partial] or list(map(self._of_pair, self._pairs))
-        for sketch, pair, own in zip(partial, self._pairs, chosen, strict=True):
-            total = sketch._total_with(sum_magnitudes(amounts[own]))
-            sketch._add([columns[at].hashes[own] for at in pair], amounts[own], total)
-        return partial
+        """Return what `_partials` becomes with the rows of an update that are not complete."""
+        if not repeats.size:
+            repeats = np.ones(len(columns[0]), np.int64)
+        rows_by_pair = [find_rows_with(gaps, pair, but_not_all=True) for pair in self._pairs]
+        if not any(repeats[rows].any() for rows in rows_by_pair):
+            return self._partials
+        partials = self._copy_partials()
+        for partial, pair, rows in zip(partials, self._pairs, rows_by_pair, strict=True):
+            total = partial._add_to_total(sum_magnitudes(repeats[rows]))
+            partial._add_rows([columns[index].hashes[rows] for index in pair], repeats[rows], total)
+        return partials
 
-    def _of_pair(self, pair: tuple[int, int]) -> "IndependenceSketch":
-        own: Any = {
-            "fields": [self._fields[at] for at in pair],
-            "measure": [name for name in self._measures if name != JOINT],
-        }
-        sketch = IndependenceSketch(**self.parameters | own)
-        sketch._streams = pair
+    def _copy_partials(self) -> list["IndependenceSketch"]:
+        """Return a copy of each pair's partial sketch, or empty ones if there are none yet."""
+        if self._partials:
+            return [partial.copy() for partial in self._partials]
+        return [self._make_pair_sketch(pair) for pair in self._pairs]
+
+    def _make_pair_sketch(self, pair: tuple[int, int]) -> "IndependenceSketch":
+        """Return an empty sketch of two of the fields, which hashes them as this one does."""
+        parameters = self.parameters
+        parameters["fields"] = [self._fields[index] for index in pair]
+        parameters["measure"] = self._pair_measures
+        sketch = IndependenceSketch(**parameters)
+        sketch._column_numbers = pair
         return sketch
 
-    def _with_all_rows(self, number: int) -> "IndependenceSketch":
-        """The sketch of one pair over the full rows and its own."""
-        x, y = pair = self._pairs[number]
-        sketch = self._of_pair(pair)
+    # Scoring.
+
+    def _list_results(self, selection: Selection) -> ResultTable:
+        risk = 1 - check_share("confidence", selection.confidence)
+        results = adjust_scores(self._score_all(risk), risk)
+        if self._lists_adjusted:
+            return list_scores(results)
+        return list_scores([row[:UNADJUSTED_COLUMNS] for row in results])
+
+    def _score_all(self, risk: float) -> list[NamedScore]:
+        """Score each pair by each measure, and then all fields jointly."""
+        scores = []
+        for pair_number in range(len(self._pairs)):
+            scores += self._score_pair(pair_number, risk)
+        if JOINT in self._measures and self._total:
+            if self._tables:
+                joint = score_joint(self._tables["together"], self._total, risk)
+            else:
+                joint = score_joint_exactly(list(self._rows), self._counts)
+            scores.append(NamedScore.from_joint(self._fields, joint, self._total))
+        return scores
+
+    def _score_pair(self, pair_number: int, risk: float) -> list[NamedScore]:
+        """Score one pair by each measure, exactly if it can. A pair without rows has no scores."""
+        x, y = self._pairs[pair_number]
+        cells = self._cells[pair_number] if self._cells else None
+        if cells is None and self._partials:
+            return self._extract_pair(pair_number)._score_pair(0, risk)
+        rows = self._total if cells is None else int(cells.counts.sum())
+        if not (rows and self._pair_measures):
+            return []
+        if cells is not None:
+            keys, counts = cells.sort_by_id()
+            scores = score_rows_exactly(keys[X], keys[Y], counts)
+        elif self._tables:
+            scores = self._estimate_pair(pair_number, risk)
+        else:
+            scores = score_rows_exactly(self._rows[x], self._rows[y], self._counts)
+        return [
+            NamedScore(
+                self._fields[x],
+                self._fields[y],
+                measure,
+                scores[measure],
+                rows,
+                max_width=_MAX_L1_WIDTH if measure == "l1" else math.inf,
+            )
+            for measure in self._pair_measures
+        ]
+
+    def _estimate_pair(self, pair_number: int, risk: float) -> dict[str, Score]:
+        """Return one pair's scores from the linear tables."""
+        x, y = self._pairs[pair_number]
+        scores = {}
+        if self._l1:
+            scores["l1"] = self._l1.score(self._tables, x, y, self._levels, self._total, risk)
+        if "l2" in self._measures:
+            scores["l2"] = self._l2_tables.score(pair_number, x, y, self._total, risk)
+        return scores
+
+    def _extract_pair(self, pair_number: int) -> "IndependenceSketch":
+        """Build the sketch of one pair alone, from the complete rows and its partial sketch."""
+        x, y = self._pairs[pair_number]
+        sketch = self._make_pair_sketch((x, y))
         if self._tables:
-            lines = {
+            # These tables go by column, and all others by pair.
+            columns = {
                 "marginals": [x, y],
                 "column_draws": [x, y],
                 "cell_rows": [x],
                 "row_draws": [x],
             }
-            sketch._tables = {n: self._tables[n][lines.get(n, [number])] for n in sketch._shapes}
-            sketch._levels = [self._levels[at] for at in pair if self._l1]
+            sketch._tables = {
+                name: self._tables[name][columns.get(name, [pair_number])]
+                for name in sketch._shapes
+            }
+            sketch._levels = [self._levels[x], self._levels[y]] if self._l1 else []
             sketch._total = self._total
         else:
-            sketch._add([self._rows[x], self._rows[y]], self._counts, self._total)
-        return sketch.merge(self._partial[number])
+            sketch._add_rows([self._rows[x], self._rows[y]], self._counts, self._total)
+        return sketch.merge(self._partials[pair_number])
 
-    def _list_results(self, selection: Selection) -> ResultTable:
-        risk = 1 - check_share("confidence", selection.confidence)
-        scores = ranked_scores(self._measured(risk), risk)
-        return score_listing(scores if self._ranked else [PairScore._make(s[:7]) for s in scores])
-
-    def _measured(self, risk: float) -> list[Measured]:
-        found = [row for number in range(len(self._pairs)) for row in self._of_one(number, risk)]
-        if JOINT in self._measures and self._total:
-            if self._tables:
-                score = joint_score(self._tables["together"], self._total, risk)
-            else:
-                score = exact_joint_score(list(self._rows), self._counts)
-            found.append(joint_row(self._fields, score, self._total))
-        return found
-
-    def _of_one(self, number: int, risk: float) -> list[Measured]:
-        (x, y), measures = self._pairs[number], [name for name in self._measures if name != JOINT]
-        if self._cells and (cells := self._cells[number]):
-            (_, xs, ys), counts = cells.in_order()
-            rows = int(counts.sum())
-            scores = exact_scores_of_rows(xs, ys, counts) if rows else {}
-        elif self._partial:
-            return self._with_all_rows(number)._of_one(0, risk)
-        else:
-            rows = self._total
-            scores = {name: self._score(name, number, x, y, risk) for name in measures if rows}
-        pair = self._fields[x], self._fields[y]
-        return [
-            Measured(*pair, name, scores[name], rows, _STEADY if name == "l1" else math.inf)
-            for name in measures
-            if rows
-        ]
-
-    def _score(self, measure: str, pair: int, x: int, y: int, risk: float) -> Score:
-        if not self._tables:
-            xs, ys = self._rows[x], self._rows[y]
-            return exact_scores_of_rows(xs, ys, self._counts)[measure]
-        if self._l1 and measure == "l1":
-            return self._l1.score(self._tables, x, y, self._levels, self._total, risk)
-        marginals, joints = self._tables["marginals"], self._tables["joints"]
-        return l2_score(marginals[x], marginals[y], joints[pair], self._total, risk)
-
-    def _total_with(self, more: Number) -> int:
-        total = int(add_totals(self._total, more))
-        if self._l1 and total > MAX_ROWS:
-            raise WeightOverflowError(f"one-pass l1 overflows beyond 2**40 rows, and got {total:,}")
-        return total
-
-    def _add(self, columns: Sequence[Array], weights: Array, total: int) -> None:
-        if weights.size and not weights.all():
-            columns, weights = [column[weights > 0] for column in columns], weights[weights > 0]
-        if self._tables or not self._add_exactly(columns, weights):
-            self._make_dense()
-            self._add_to_tables(columns, weights)
-        self._total = total
-
-    def _add_to_tables(self, columns: Sequence[Array], weights: Array) -> None:
-        tables = self._tables
-        if self._l1:
-            self._l1.add(tables, columns, weights)
-            pairs = zip(self._levels, columns, strict=True)
-            self._levels = [counts.plus(column, weights, 0, self._seed) for counts, column in pairs]
-        if "l2" in self._measures:
-            signed = tables["marginals"], tables["joints"]
-            add_rows(signed, columns, weights, self._pairs, self._seed, self._streams)
-        if JOINT in self._measures:
-            add_joint(tables["together"], columns, weights, self._seed)
-
-    def _add_exactly(self, columns: Sequence[Array], weights: Array) -> bool:
-        rows = [np.concatenate(pair) for pair in zip(self._rows, columns, strict=True)]
-        hashes = hash_tuples(rows)
-        numbered = factorize_up_to(hashes, self._most_rows)
-        if numbered is None:
-            return False
-        codes, firsts = numbered
-        more = weights if weights.size else np.ones(len(columns[0]), np.int64)
-        counts = sum_by_code(codes, np.concatenate([self._counts, more]), len(firsts))
-        order = np.argsort(hashes[firsts])
-        self._rows, self._counts = np.stack([row[firsts[order]] for row in rows]), counts[order]
-        return True
-
-    def _make_dense(self) -> Self:
-        if not self._tables:
-            self._tables = {name: np.zeros(shape, np.int64) for name, shape in self._shapes.items()}
-            self._add_to_tables(list(self._rows), self._counts)
-            self._rows, self._counts = self._rows[:, :0], self._counts[:0]
-        return self
+    # Merging and storing.
 
     def _merge(self, other: Self) -> None:
-        total = self._total_with(other._total)
-        if other._partial:
-            before = [own.copy() for own in self._partial] or map(self._of_pair, self._pairs)
-            self._partial = [a.merge(b) for a, b in zip(before, other._partial, strict=True)]
-        self._ranked |= other._ranked
+        total = self._add_to_total(other._total)
+        if other._partials:
+            self._partials = [
+                partial.merge(other_partial)
+                for partial, other_partial in zip(
+                    self._copy_partials(), other._partials, strict=True
+                )
+            ]
+        self._lists_adjusted |= other._lists_adjusted
         self._continuity.merge(other._continuity)
-        self._cells = self._cells_with(other._cells) if self._cells and other._cells else []
-        if other._tables:
-            for name, table in self._make_dense()._tables.items():
-                table += other._tables[name]
-            pairs = zip(self._levels, other._levels, strict=True)
-            self._levels = [ours.plus(*theirs, self._seed) for ours, theirs in pairs]
-            self._total = total
-        else:
-            self._add(list(other._rows), other._counts, total)
+        self._cells = self._sum_cells(other._cells) if self._cells and other._cells else []
+        if not other._tables:
+            self._add_rows(list(other._rows), other._counts, total)
+            return
+        self._make_dense()
+        for name, table in self._tables.items():
+            table += other._tables[name]
+        self._levels = [
+            counts.add(added.hashes, added.counts, added.errors, self._seed)
+            for counts, added in zip(self._levels, other._levels, strict=True)
+        ]
+        self._total = total
 
     def _dump_state(self) -> dict[str, Any]:
-        cells = [own and own.stored() for own in self._cells if self._total or self._partial]
-        later = {"partial": self._partial, "ranked": self._ranked, "cells": cells}
-        later["continuity"] = self._continuity.stored()
-        present = {name: value for name, value in later.items() if value}
+        state: dict[str, Any] = {"total": self._total}
         if self._tables:
-            return {"total": self._total, **self._tables, "levels": self._levels, **present}
-        return {"total": self._total, "rows": self._rows, "counts": self._counts, **present}
+            state |= {**self._tables, "levels": self._levels}
+        else:
+            state |= {"rows": self._rows, "counts": self._counts}
+        if self._partials:
+            state["partial"] = self._partials
+        if self._lists_adjusted:
+            state["ranked"] = True
+        if self._cells and (self._total or self._partials):
+            state["cells"] = [None if table is None else table.to_state() for table in self._cells]
+        if continuity := self._continuity.to_state():
+            state["continuity"] = continuity
+        return state
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._total, count = int(read_total(state["total"])), len(self._fields)
-        self._ranked = state.get("ranked") is True
-        self._continuity = ContinuityCheck.restored(state.get("continuity", ()), self._fields)
+        self._total = int(read_total(state["total"]))
+        self._lists_adjusted = state.get("ranked") is True
+        self._continuity = ContinuityCheck.from_state(state.get("continuity", ()), self._fields)
         if "partial" in state:
             for stored, pair in zip(state["partial"], self._pairs, strict=True):
-                self._partial.append(read_inner_sketch(stored, self._of_pair(pair)))
-                self._partial[-1]._streams = pair
-        if self._total or self._partial:
-            stored = state.get("cells", [])
-            require(len(stored) in (0, len(self._cells)), "its fields and pairs disagree")
-            self._cells = [own and Counts.restored(own, True, 2**15) for own in stored]
+                partial = read_inner_sketch(stored, self._make_pair_sketch(pair))
+                partial._column_numbers = pair
+                self._partials.append(partial)
+        if self._total or self._partials:
+            stored_cells = state.get("cells", [])
+            require(len(stored_cells) in (0, len(self._cells)), "its fields and pairs disagree")
+            self._cells = [
+                Counts.from_state(table, holds_cells=True, max_size=_MAX_EXACT_ROWS)
+                if table
+                else None
+                for table in stored_cells
+            ]
         if "rows" in state:
             self._counts = read_array(state["counts"], np.int64, None)
-            self._rows = read_array(state["rows"], np.uint64, count, len(self._counts))
+            self._rows = read_array(state["rows"], np.uint64, len(self._fields), len(self._counts))
             require((self._counts > 0).all() and self._counts.sum() == self._total, "bad counts")
-            return
-        shapes = self._shapes.items()
-        self._tables = {name: read_array(state[name], np.int64, *shape) for name, shape in shapes}
+        else:
+            self._load_tables(state)
+
+    def _load_tables(self, state: dict[str, Any]) -> None:
+        self._tables = {
+            name: read_array(state[name], np.int64, *shape) for name, shape in self._shapes.items()
+        }
         if self._l1:
-            self._levels = [LevelCounts.restored(counts) for counts in state["levels"]]
-            require(len(self._levels) == count, "its fields and counts disagree")
+            self._levels = [LevelCounts.from_state(counts) for counts in state["levels"]]
+            require(len(self._levels) == len(self._fields), "its fields and counts disagree")
             for counts in self._levels:
-                held = sum(counts.counts.tolist()) + sum(counts.errors.tolist())
-                require(held <= self._total <= MAX_ROWS, "bad counts")
+                counted_rows = sum(counts.counts.tolist()) + sum(counts.errors.tolist())
+                require(counted_rows <= self._total <= MAX_RECORDS, "bad counts")

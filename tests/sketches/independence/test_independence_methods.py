@@ -93,12 +93,12 @@ def test_another_entrywise_function_plugs_in(pair):
     class Nonzero:
         """g(x) = 1 unless x is 0, by a sketch that keeps each of a few columns apart."""
 
-        def draws(self, hashes, salts):
+        def draw(self, hashes, salts):
             return (hashes[:, None] == Keys.from_column(np.arange(len(salts))).hashes).astype(
                 np.int64
             )
 
-        def total(self, projections):
+        def estimate_sum(self, projections):
             return (np.abs(projections) > 1e-15).sum(axis=-1)
 
     rows = pair % [40, 8]
