@@ -94,7 +94,7 @@ def test_a_slice_of_ties_is_collapsed_as_it_arrives(monkeypatch):
         )
         for at in range(0, 1000, 30)
     ]
-    found, marks = _events.sort_events(chunks, grouped=False)
+    found, marks = _events.sort_events(chunks, has_cases=False)
     assert marks.tolist() == [1, 0, 0, 1, 0, 0]
     assert found.weights.tolist() == np.bincount(3 * columns["time"] + columns["letter"]).tolist()
 

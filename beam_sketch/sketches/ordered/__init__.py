@@ -1,4 +1,18 @@
-"""Ordered moments (Lyons and Oberhauser, Sketching the Order of Events)."""
+"""Ordered moments: how often values follow one another in a stream.
+
+The method is that of Lyons and Oberhauser, Sketching the Order of Events. Its terms are:
+
+- An *event* is one row. Its value is its *letter*, and it may have a weight.
+- A *word* is a sequence of at most `order` letters (the paper's M). It *occurs* wherever events
+  with those letters come in that order, gaps allowed, and each occurrence counts as the product of
+  their weights. The counts of all words are the *ordered moments*.
+- A *step* is all events at one time. They *tie*, so none of them comes before another.
+- A *case* is the events that share their `within` columns, such as one user's. Words form only
+  within a case, and the counts of all cases are added up.
+- The *heavy* letters are the most frequent, and only their words are listed. The rest are *light*.
+
+Start with `_series.py`, which has the arithmetic, and `_order_sketch.py`, which hashes it.
+"""
 
 from typing import TYPE_CHECKING
 

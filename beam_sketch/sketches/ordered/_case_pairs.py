@@ -1,4 +1,9 @@
-"""In how many cases one letter comes before another, from a sample of the cases."""
+"""`CasePairs`: in how many cases one letter comes before another, from a sample of the cases.
+
+For each letter of each sampled case, the sketch keeps one span (see `_ordered_pairs.py`), from that
+letter's first event to its last. A case has the pair (a, b) if its span of a starts before its span
+of b ends.
+"""
 
 import math
 from typing import Any, Self
@@ -16,7 +21,15 @@ from beam_sketch.core._murmur import derive_words, hash_word
 from beam_sketch.core._parameters import check_fits, check_seed
 from beam_sketch.core._weights import UNIT_WEIGHTS
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems, count_exactly
-from beam_sketch.sketches.ordered._ordered_pairs import PairSketch, restored_ends, stored_ends
+from beam_sketch.sketches.ordered._ordered_pairs import (
+    PairSketch,
+    dump_ends,
+    extend_span,
+    get_first_place,
+    get_last_place,
+    load_ends,
+    make_instant_ends,
+)
 from beam_sketch.sketches.shared._drawing import (
     MAX_HASH,
     find_hash_limit,
@@ -26,33 +39,7 @@ from beam_sketch.sketches.shared._drawing import (
 
 # The chance that any listed word lies outside its bounds.
 _RISK = 0.01
-
-
-@kernel
-def _widest(codes: Array, firsts: Array, ends: Array) -> Array:
-    """For each code, the first and the last place of its entries."""
-    widest = np.empty((4, firsts.size), np.int64)
-    for entry in range(codes.size):
-        at = codes[entry]
-        new = firsts[at] == entry
-        if new or (ends[0, entry], ends[1, entry]) < (widest[0, at], widest[1, at]):
-            widest[0, at], widest[1, at] = ends[0, entry], ends[1, entry]
-        if new or (ends[2, entry], ends[3, entry]) > (widest[2, at], widest[3, at]):
-            widest[2, at], widest[3, at] = ends[2, entry], ends[3, entry]
-    return widest
-
-
-@kernel
-def _cases_with(cases: Array, ends: Array, lines: Array, columns: Array, counts: Array) -> None:
-    """Count the cases in which a line's letter starts before a column's ends. `cases` ascend."""
-    start = 0
-    for end in range(1, cases.size + 1):
-        if end == cases.size or cases[end] != cases[start]:
-            for a in range(start, end):
-                for b in range(start, end if lines[a] >= 0 else start):
-                    if columns[b] >= 0 and (ends[0, a], ends[1, a]) < (ends[2, b], ends[3, b]):
-                        counts[lines[a], columns[b]] += 1
-            start = end
+_BISECTIONS = 60
 
 
 @public()
@@ -82,30 +69,33 @@ class CasePairs(PairSketch, kind="case_pairs"):
       array([2., 1.])
     """
 
-    _ROW = ("letter", "time", "case")
+    _ROW_PARTS = ("letter", "time", "case")
 
     def __init__(
         self, order: int = 2, letters: int | None = None, spans: int = 100_000, seed: int = 0
     ) -> None:
         super().__init__(order, letters, spans)
         check_fits(4 * self.max_bytes, f"spans {spans}")
-        self._seed, self._last = check_seed(seed), MAX_HASH
-        # The hashes of each entry's case and letter, and its ends as `Spans` has them.
-        self._keys: Array = np.empty((2, 0), np.uint64)
+        self._seed = check_seed(seed)
+        # A case is in the sample if its seeded hash is at most this.
+        self._hash_limit = MAX_HASH
+        # For each span, in no order: that hash of its case, the hash of its letter, and its ends.
+        self._span_cases: Array = np.empty(0, np.uint64)
+        self._span_letters: Array = np.empty(0, np.uint64)
         self._ends: Array = np.empty((4, 0), np.int64)
 
     @property
     def parameters(self) -> dict[str, Any]:
         return {
             "order": self._order,
-            "letters": self._most,
-            "spans": self._size,
+            "letters": self._max_heavy,
+            "spans": self._max_spans,
             "seed": self._seed,
         }
 
     @property
     def max_bytes(self) -> int:
-        return self._letters.max_bytes + 48 * self._size
+        return self._letters.max_bytes + 48 * self._max_spans
 
     @property
     def total(self) -> int:
@@ -115,98 +105,144 @@ class CasePairs(PairSketch, kind="case_pairs"):
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
         if weights.size:
             raise InputError("CasePairs counts each case once and takes no weights")
-        self._letters = count_exactly(self._letters, letters, UNIT_WEIGHTS)[0]
-        cases = hash_word(
-            as_readonly(places[0].view(np.uint64) ^ derive_words(self._seed, 1)[0]), 0
+        self._letters, _ = count_exactly(self._letters, letters, UNIT_WEIGHTS)
+        salt = derive_words(self._seed, 1)[0]
+        cases = hash_word(as_readonly(places[0].view(np.uint64) ^ salt), 0)
+        self._keep_sample(cases, letters.hashes, make_instant_ends(places[1:]))
+
+    def _merge_events(self, other: Self, merged_letters: FrequentItems) -> None:
+        self._hash_limit = min(self._hash_limit, other._hash_limit)
+        self._keep_sample(
+            np.concatenate([self._span_cases, other._span_cases]),
+            np.concatenate([self._span_letters, other._span_letters]),
+            np.hstack([self._ends, other._ends]),
         )
-        ends = np.zeros((4, len(cases)), np.int64)
-        ends[: len(places) - 1] = ends[2 : len(places) + 1] = places[1:]
-        self._keep(np.stack([cases, letters.hashes]), ends)
 
-    def _absorb(self, other: Self, letters: FrequentItems) -> None:
-        self._last = min(self._last, other._last)
-        self._keep(np.hstack([self._keys, other._keys]), np.hstack([self._ends, other._ends]))
+    def _keep_sample(self, cases: Array, letters: Array, ends: Array) -> None:
+        """Join the spans of each letter of each case, and keep as many cases as fit."""
+        codes, first_rows = factorize(hash_tuples([cases, letters]))
+        joined_cases = cases[first_rows]
+        self._hash_limit = find_hash_limit(joined_cases, self._max_spans, self._hash_limit)
+        sampled = np.flatnonzero(joined_cases <= np.uint64(self._hash_limit))
+        self._span_cases = joined_cases[sampled]
+        self._span_letters = letters[first_rows[sampled]]
+        self._ends = _join_by_code(codes, first_rows, ends).take(sampled, axis=1)
 
-    def _keep(self, keys: Array, ends: Array) -> None:
-        codes, firsts = factorize(hash_tuples(list(keys)))
-        cases = keys[0, firsts]
-        self._last = find_hash_limit(cases, self._size, self._last)
-        kept = np.flatnonzero(cases <= np.uint64(self._last))
-        self._keys = keys.take(firsts[kept], axis=1)
-        self._ends = _widest(codes, firsts, ends).take(kept, axis=1)
+    def _answer_letters(self, letters: Array) -> Array:
+        codes, first_rows = factorize(letters)
+        span_codes = find_hashes(letters[first_rows], self._span_letters)
+        counts = np.bincount(span_codes[span_codes >= 0], minlength=len(first_rows))
+        return self._scale_up(counts[codes], self._bound_letters(letters))
 
-    def _singles(self, letters: Array) -> Array:
-        codes, firsts = factorize(letters)
-        found = find_hashes(letters[firsts], self._keys[1])
-        counts = np.bincount(found + 1, minlength=len(firsts) + 1)[1:][codes]
-        return self._scaled(counts, self._letters._find_bounds(letters)[1])
-
-    def _pairs(self, firsts: Array, seconds: Array) -> Array:
-        lines, columns = find_hashes(firsts, self._keys[1]), find_hashes(seconds, self._keys[1])
-        asked = np.flatnonzero((lines >= 0) | (columns >= 0))
-        asked = asked[np.argsort(self._keys[0, asked])]
+    def _answer_pairs(self, firsts: Array, seconds: Array) -> Array:
+        lines = find_hashes(firsts, self._span_letters)
+        columns = find_hashes(seconds, self._span_letters)
+        spans = np.flatnonzero((lines >= 0) | (columns >= 0))
+        spans = spans[np.argsort(self._span_cases[spans])]
         counts = np.zeros((len(firsts), len(seconds)), np.int64)
-        ends = self._ends.take(asked, axis=1)
-        _cases_with(self._keys[0, asked], ends, lines[asked], columns[asked], counts)
-        events = (self._letters._find_bounds(letters)[1] for letters in (firsts, seconds))
-        return self._scaled(counts, np.minimum.outer(*events))
+        ends = self._ends.take(spans, axis=1)
+        _count_cases(self._span_cases[spans], ends, lines[spans], columns[spans], counts)
+        # No pair is in more cases than either letter has events.
+        max_cases = np.minimum.outer(self._bound_letters(firsts), self._bound_letters(seconds))
+        return self._scale_up(counts, max_cases)
 
-    def _scaled(self, counts: Array, most: Array) -> Array:
-        """From counts in the sample, where no word is in more cases than `most`."""
-        if self._last == MAX_HASH:
+    def _scale_up(self, counts: Array, max_cases: Array) -> Array:
+        """Turn counts of sampled cases into answers, none of which is above `max_cases`."""
+        if self._hash_limit == MAX_HASH:
             return np.stack([counts] * 3).astype(np.float64)
-        chance, listed = to_sampling_chance(self._last), min(self._most, len(self._letters._hashes))
-        surprise = math.log(2 * (listed + listed**self._order + 1) / _RISK)
-        seen, places = np.unique(counts, return_inverse=True)
-        ends = _plausible(seen.astype(np.float64), chance, surprise)
-        lower, upper = np.minimum(ends[:, places.reshape(counts.shape)], most)
+        chance = to_sampling_chance(self._hash_limit)
+        # Both bounds of every word that can be listed share the risk.
+        heavy = min(self._max_heavy, len(self._letters._hashes))
+        surprise = math.log(2 * (heavy + heavy**self._order + 1) / _RISK)
+        distinct_counts, codes = np.unique(counts, return_inverse=True)
+        bounds = _bound_cases(distinct_counts.astype(np.float64), chance, surprise)
+        lower, upper = np.minimum(bounds[:, codes.reshape(counts.shape)], max_cases)
         return np.stack([np.clip(np.round(counts / chance), lower, upper), lower, upper])
 
-    def _bound_light_words(self, length: int, shorter: float) -> float:
-        return self._heaviest_left_out()
+    def _bound_light_words(self, length: int, shorter_bound: float) -> float:
+        return self._bound_light_letters()
 
-    def _doubts(self) -> list[str]:
-        if self._last == MAX_HASH or len(self._keys[0]) >= self._size // 2:
+    def _find_warnings(self) -> list[str]:
+        if self._hash_limit == MAX_HASH or len(self._span_cases) >= self._max_spans // 2:
             return []
         return ["a case has too many letters for the sample, which leaves it small; raise spans"]
 
     def _dump_state(self) -> dict[str, Any]:
-        order = np.lexsort(self._keys[::-1])
-        cases, sizes = np.unique(self._keys[0], return_counts=True)
-        letters, codes = np.unique(self._keys[1, order], return_inverse=True)
-        sample = {"cases": cases, "sizes": sizes, "hashes": letters, "codes": codes}
-        ends = stored_ends(self._ends.take(order, axis=1))
-        return super()._dump_state() | {"last": self._last} | sample | ends
+        # The spans are stored by case and then by letter, with each hash only once.
+        order = np.lexsort((self._span_letters, self._span_cases))
+        cases, sizes = np.unique(self._span_cases, return_counts=True)
+        letters, codes = np.unique(self._span_letters[order], return_inverse=True)
+        return super()._dump_state() | {
+            "last": self._hash_limit,
+            "cases": cases,
+            "sizes": sizes,
+            "hashes": letters,
+            "codes": codes,
+            **dump_ends(self._ends.take(order, axis=1)),
+        }
 
     def _load_state(self, state: dict[str, Any]) -> None:
         super()._load_state(state)
-        cases, letters = read_hashes(state["cases"]), read_hashes(state["hashes"])
+        cases = read_hashes(state["cases"])
+        letters = read_hashes(state["hashes"])
         sizes = read_array(state["sizes"], np.int64, len(cases))
         codes = read_array(state["codes"], np.int64, None)
         require(((sizes > 0) & (sizes <= len(codes))).all(), "a case is amiss")
-        require(sizes.sum() == len(codes) <= self._size, "its cases and letters disagree")
+        require(sizes.sum() == len(codes) <= self._max_spans, "its cases and letters disagree")
         require(((codes >= 0) & (codes < len(letters))).all(), "a letter is amiss")
-        self._keys = np.stack([np.repeat(cases, sizes), letters[codes]])
-        self._ends, self._last = (
-            restored_ends(state, len(codes)),
-            read_hash_limit(state["last"], cases),
-        )
+        self._span_cases = np.repeat(cases, sizes)
+        self._span_letters = letters[codes]
+        self._ends = load_ends(state, len(codes))
+        self._hash_limit = read_hash_limit(state["last"], cases)
 
 
-def _plausible(seen: Array, chance: float, surprise: float) -> Array:
-    """The fewest and the most cases of which a sample would hold so many, once in e**surprise."""
+def _bound_cases(sampled: Array, chance: float, surprise: float) -> Array:
+    """Return the fewest (line 0) and the most (line 1) cases behind each count of sampled ones.
 
-    def likely(cases: Array) -> Array:
-        rest = cases - seen
-        inside = seen * np.log(np.maximum(seen, 1e-300) / (cases * chance))
-        outside = rest * (np.log(np.maximum(rest, 1e-300) / cases) - math.log1p(-chance))
+    Beyond those, Chernoff's bound on the chance of such a count is below e**-surprise.
+    """
+    chance = min(chance, 1 - 1e-15)
+
+    def is_plausible(cases: Array) -> Array:
+        unsampled = cases - sampled
+        inside = sampled * np.log(np.maximum(sampled, 1e-300) / (cases * chance))
+        outside = unsampled * (np.log(np.maximum(unsampled, 1e-300) / cases) - math.log1p(-chance))
         return np.asarray(inside + outside <= surprise)
 
-    chance = min(chance, 1 - 1e-15)
-    near = np.stack([np.maximum(seen / chance, 1e-9)] * 2)
-    far = np.stack([np.maximum(seen, 1e-9), (2 * seen + 4 * surprise) / chance])
-    for _ in range(60):
+    # Bisect between the estimate and a number that is too far, on each side of it.
+    near = np.stack([np.maximum(sampled / chance, 1e-9)] * 2)
+    far = np.stack([np.maximum(sampled, 1e-9), (2 * sampled + 4 * surprise) / chance])
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        holds = likely(middle)
-        near, far = np.where(holds, middle, near), np.where(holds, far, middle)
+        is_near = is_plausible(middle)
+        near = np.where(is_near, middle, near)
+        far = np.where(is_near, far, middle)
     return np.stack([np.floor(far[0] + 1e-6), np.ceil(far[1])])
+
+
+@kernel
+def _join_by_code(codes: Array, first_rows: Array, ends: Array) -> Array:
+    """Return the ends of one span for each code, which holds all spans that have that code."""
+    joined_ends = np.empty((4, first_rows.size), np.int64)
+    for span in range(codes.size):
+        extend_span(joined_ends, codes[span], ends, span, first_rows[codes[span]] == span)
+    return joined_ends
+
+
+@kernel
+def _count_cases(cases: Array, ends: Array, lines: Array, columns: Array, counts: Array) -> None:
+    """Add to `counts` the cases in which a line's letter starts before a column's letter ends.
+
+    The spans are sorted by `cases`. Each has its letter's line and column in `counts`, or -1.
+    """
+    start = 0
+    for end in range(1, cases.size + 1):
+        if end < cases.size and cases[end] == cases[start]:
+            continue
+        for i in range(start, end):
+            if lines[i] < 0:
+                continue
+            for j in range(start, end):
+                if columns[j] >= 0 and get_first_place(ends, i) < get_last_place(ends, j):
+                    counts[lines[i], columns[j]] += 1
+        start = end

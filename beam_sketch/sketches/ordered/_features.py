@@ -1,6 +1,11 @@
-"""Ordered moments among chosen letters, as a vector of fixed length for each stream.
+"""Ordered moments as features: the count of every word of some chosen letters, for each stream.
 
-What `OrderedFeatures` saves.
+`FeatureSpace` says which words are features and what their columns are called, and counts them.
+`ordered_features` does that for streams in memory, and `FeatureRow` is what the question saves.
+
+With `log`, the features are the *log-signature*: the logarithm of the "exp" series (see
+`_series.py`). That is fixed by its values at the *Lyndon words*, which come before all of their
+rotations in dictionary order, so only those are listed.
 """
 
 import functools
@@ -22,111 +27,24 @@ from beam_sketch.core._keys import Column, Keys
 from beam_sketch.core._lookup import find_hashes, gather
 from beam_sketch.core._parameters import check_choice, check_fits, check_flag, check_integer
 from beam_sketch.core._results import ResultTable, Selection
+from beam_sketch.core._runs import filter_starts, sizes_to_starts
 from beam_sketch.core._sketch import Summary
 from beam_sketch.core._weights import read_weighted_rows
-from beam_sketch.sketches.ordered import _series
 from beam_sketch.sketches.ordered._order_sketch import EVENT_MAPS, MAX_ORDER, EventMap, OrderSketch
+from beam_sketch.sketches.ordered._series import (
+    NO_LINKS,
+    CodedEvents,
+    add_events_per_stream,
+    compute_logarithm,
+    find_level_starts,
+    make_identity,
+    rename_letters,
+)
 
-_MOST_FEATURES = 2**17
-_PLAIN = re.compile(r"[A-Za-z0-9]+( [A-Za-z0-9]+)*")
-_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
-
-
-class FeatureSpace:
-    """Which words are features, what their columns are called, and which keys are their letters."""
-
-    def __init__(
-        self, letters: Sequence[Any], order: int, event_map: EventMap | None, log: bool
-    ) -> None:
-        self.order, self._log = (
-            check_integer("order", order, most=MAX_ORDER),
-            check_flag("log", log),
-        )
-        self.event_map = check_choice("event_map", event_map or EVENT_MAPS[log], EVENT_MAPS)
-        if log and self.event_map != "exp":
-            raise ParameterError("log, the log-signature, needs event_map exp")
-        if isinstance(letters, str | bytes) or not hasattr(letters, "__len__") or not len(letters):
-            raise ParameterError(f"letters must be a list of values, not {letters!r:.80}")
-        listed = [canonicalize(letter) for letter in Keys.from_column(letters).values()]
-        if any(map(is_missing, listed)):
-            raise ParameterError("a letter cannot be missing")
-        self._starts = _series.level_starts(len(listed), self.order)
-        if self._starts[-1] > _MOST_FEATURES:
-            raise ParameterError(
-                f"{len(listed)} letters at order {order} make over {_MOST_FEATURES:,} features"
-            )
-        self._labels = [_label(letter) for letter in listed]
-        spellings = [(h, code) for code, a in enumerate(listed) for h in _spellings(a)]
-        if len(set(self._labels)) < len(listed) or len(dict(spellings)) < len(spellings):
-            raise ParameterError('letters names a value twice; here 7 and "7" are one letter')
-        self.hashes = Keys.from_column(listed).hashes
-        self._spellings = np.array([h for h, _ in spellings], np.uint64)
-        self._codes = np.array([code for _, code in spellings], np.int32)
-
-    @functools.cached_property
-    def _words(self) -> list[Array]:
-        """For each length, a word of letter codes in each row."""
-        found = []
-        for length in range(1, self.order + 1):
-            words = np.indices((len(self._labels),) * length).reshape(length, -1).T
-            if self._log:  # Lyndon words come before all their rotations, and fix the logarithm.
-                digits = len(self._labels) ** np.arange(length)[::-1]
-                for shift in range(1, length):
-                    words = words[words @ digits < np.roll(words, shift, axis=1) @ digits]
-            found.append(words)
-        return found
-
-    @functools.cached_property
-    def names(self) -> list[str]:
-        prefix = "log_" if self._log else "w_"
-        words = (word for level in self._words for word in level.tolist())
-        return [prefix + "__".join(self._labels[code] for code in word) for word in words]
-
-    def encode(self, hashes: Array) -> Array:
-        """Which letter each key is, or -1."""
-        return gather(self._codes, find_hashes(self._spellings, hashes), -1)
-
-    def build_empty_sketch(self, seed: int) -> OrderSketch:
-        return OrderSketch(self.order, len(self._labels), 1, self.event_map, signed=True, seed=seed)
-
-    def extract_features(self, sketch: OrderSketch) -> Array:
-        """The features of an `build_empty_sketch` that has been given events of `hashes`."""
-        assert sketch._letters is not None
-        mapping = find_hashes(self.hashes, sketch._letters)[None]
-        series = _series.rename(sketch._cells[0], mapping, len(self._labels), self.order)
-        return np.asarray(self._selected(series.astype(np.float64))[0])
-
-    def compute_features(self, streams: Column, weights: Column | None = None) -> Array:
-        """A row of features for each stream."""
-        keys, sizes = flatten_streams("streams", streams)
-        check_fits(24 * len(sizes) * self._starts[-1], f"features for {len(sizes):,} streams")
-        codes, values = self.encode(keys.hashes), np.ones(len(keys))
-        if (missing := keys.find_missing()) is not None:
-            codes[missing] = -1
-        if weights is not None:
-            given, lengths = flatten_streams("weights", weights)
-            if not np.array_equal(sizes, lengths):
-                raise InputError("weights must have one number for each event of each stream")
-            rows = read_weighted_rows(np.arange(len(keys)), given, signed=True)
-            values = np.zeros(len(keys))  # An event without a weight counts for nothing.
-            values[rows.keys.to_arrow().to_numpy()] = rows.weights
-        kept = np.flatnonzero(codes >= 0)
-        ends = np.searchsorted(kept, np.cumsum(sizes))
-        series = _series.identity(len(sizes), len(self._labels), self.order, np.float64)
-        events = codes[kept], as_readonly(values[kept]), as_readonly(np.empty(0, np.uint8))
-        _series.advance_each(series, np.array(self._starts), events, ends, self.event_map == "exp")
-        return self._selected(series)
-
-    def _selected(self, series: Array) -> Array:
-        size = len(self._labels)
-        if self._log:
-            with np.errstate(over="ignore", invalid="ignore"):
-                series = _series.logarithm(series, size, self.order)
-        if not np.isfinite(series).all():
-            raise WeightOverflowError(f"the weights overflow a float at order {self.order}")
-        levels = enumerate(self._words, 1)
-        cells = [self._starts[n] + words @ size ** np.arange(n) for n, words in levels]
-        return series[:, np.concatenate(cells)]
+_MAX_FEATURES = 2**17
+# A letter that loses nothing when it becomes part of a column's name.
+_PLAIN_TEXT = re.compile(r"[A-Za-z0-9]+( [A-Za-z0-9]+)*")
+_JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 
 
 @public()
@@ -139,7 +57,7 @@ def ordered_features(
     log: bool = False,
     weights: Column | None = None,
 ) -> pa.Table:
-    """A table with a row for each stream, and the exact count of each word of `letters`.
+    """Return a table with a row for each stream, and the exact count of each word of `letters`.
 
     A word is a sequence of letters, and counts each time they occur in that order, gaps allowed. A
     column's name depends only on its word: (ER Triage, CRP) is `w_ER_Triage__CRP`. A letter with
@@ -163,49 +81,187 @@ def ordered_features(
     return pa.table(list(columns), space.names)
 
 
+class FeatureSpace:
+    """Which words are features, what their columns are called, and which keys are their letters."""
+
+    def __init__(
+        self, letters: Sequence[Any], order: int, event_map: EventMap | None, log: bool
+    ) -> None:
+        self.order = check_integer("order", order, 1, MAX_ORDER)
+        self._log = check_flag("log", log)
+        default_map: EventMap = "exp" if log else "subsequence"
+        self.event_map = check_choice("event_map", event_map or default_map, EVENT_MAPS)
+        if log and self.event_map != "exp":
+            raise ParameterError("log, the log-signature, needs event_map exp")
+        letters = _check_letters(letters)
+        self._level_starts = find_level_starts(len(letters), self.order)
+        if self._level_starts[-1] > _MAX_FEATURES:
+            raise ParameterError(
+                f"{len(letters)} letters at order {order} make over {_MAX_FEATURES:,} features"
+            )
+        self._labels = [_make_label(letter) for letter in letters]
+        # Every key that counts as a letter, and the code of that letter: its index in `letters`.
+        aliases = []
+        alias_codes = []
+        for code, letter in enumerate(letters):
+            for alias in _hash_aliases(letter):
+                aliases.append(alias)
+                alias_codes.append(code)
+        if len(set(self._labels)) < len(letters) or len(set(aliases)) < len(aliases):
+            raise ParameterError('letters names a value twice; here 7 and "7" are one letter')
+        self.hashes = Keys.from_column(letters).hashes
+        self._aliases = np.array(aliases, np.uint64)
+        self._alias_codes = np.array(alias_codes, np.int32)
+
+    @functools.cached_property
+    def _words(self) -> list[Array]:
+        """The words that are features. Each length has an array, with a line of codes a word."""
+        size = len(self._labels)
+        levels = []
+        for length in range(1, self.order + 1):
+            words = np.indices((size,) * length).reshape(length, -1).T
+            if self._log:  # Keep the Lyndon words.
+                place_values = size ** np.arange(length)[::-1]
+                for shift in range(1, length):
+                    rotations = np.roll(words, shift, axis=1)
+                    words = words[words @ place_values < rotations @ place_values]
+            levels.append(words)
+        return levels
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The name of each feature's column."""
+        prefix = "log_" if self._log else "w_"
+        words = (word for level in self._words for word in level.tolist())
+        return [prefix + "__".join(self._labels[code] for code in word) for word in words]
+
+    def encode(self, hashes: Array) -> Array:
+        """Return the code of the letter that each key is, or -1 if it is none."""
+        return gather(self._alias_codes, find_hashes(self._aliases, hashes), -1)
+
+    def build_empty_sketch(self, seed: int) -> OrderSketch:
+        """Return a sketch that is exact for these letters."""
+        return OrderSketch(self.order, len(self._labels), 1, self.event_map, signed=True, seed=seed)
+
+    def extract_features(self, sketch: OrderSketch) -> Array:
+        """Return the features of such a sketch, whose events had the letters in `hashes`."""
+        assert sketch._letters is not None
+        codes = find_hashes(self.hashes, sketch._letters)[None]
+        series = rename_letters(sketch._series[0], codes, len(self._labels), self.order)
+        return np.asarray(self._select_features(series.astype(np.float64))[0])
+
+    def compute_features(self, streams: Column, weights: Column | None = None) -> Array:
+        """Return a line of features for each stream that a user passed."""
+        keys, sizes = flatten_streams("streams", streams)
+        self.check_features_fit(len(sizes), "streams")
+        codes = self.encode(keys.hashes)
+        if (missing := keys.find_missing()) is not None:
+            codes[missing] = -1
+        event_weights = np.ones(len(keys)) if weights is None else _flatten_weights(weights, sizes)
+        rows = np.flatnonzero(codes >= 0)
+        events = CodedEvents(
+            as_readonly(codes[rows]), as_readonly(event_weights[rows]), as_readonly(NO_LINKS)
+        )
+        return self.count_runs(filter_starts(sizes_to_starts(sizes), rows), events)
+
+    def check_features_fit(self, count: int, noun: str) -> None:
+        """Raise an error if the features of so many streams would not fit in memory."""
+        check_fits(24 * count * self._level_starts[-1], f"features for {count:,} {noun}")
+
+    def count_runs(self, starts: Array, events: CodedEvents) -> Array:
+        """Return a line of features for each run of events."""
+        series = make_identity(len(starts) - 1, len(self._labels), self.order, np.float64)
+        levels = np.array(self._level_starts)
+        add_events_per_stream(series, levels, events, starts, self.event_map == "exp")
+        return self._select_features(series)
+
+    def _select_features(self, series: Array) -> Array:
+        """Turn each line of series into a line of features, in the order of `names`."""
+        size = len(self._labels)
+        if self._log:
+            with np.errstate(over="ignore", invalid="ignore"):
+                series = compute_logarithm(series, size, self.order)
+        if not np.isfinite(series).all():
+            raise WeightOverflowError(f"the weights overflow a float at order {self.order}")
+        cells = [
+            self._level_starts[length] + words @ size ** np.arange(length)
+            for length, words in enumerate(self._words, 1)
+        ]
+        return series[:, np.concatenate(cells)]
+
+
 def flatten_streams(name: str, streams: Any) -> tuple[Keys, Array]:
-    """The events of all streams, one after another, and each stream's length."""
+    """Return the events of all streams, one after another, and each stream's length.
+
+    `name` is what an error calls the argument.
+    """
     if isinstance(streams, pa.ChunkedArray):
         streams = streams.combine_chunks()
     if isinstance(streams, pa.ListArray | pa.LargeListArray):
         return Keys.from_column(streams.flatten()), streams.value_lengths().fill_null(0).to_numpy()
     if isinstance(streams, np.ndarray) and streams.ndim == 2:
         return Keys.from_column(streams.ravel()), np.full(len(streams), streams.shape[1])
-    refusal = InputError(f"{name} must be a list or column with one sequence for each stream")
+    error = InputError(f"{name} must be a list or column with one sequence for each stream")
     if isinstance(streams, str | Mapping) or hasattr(streams, "columns"):
-        raise refusal
+        raise error
     try:
-        listed = list(streams)
-        sizes = np.fromiter(map(len, listed), np.int64, len(listed))
+        streams = list(streams)
+        sizes = np.fromiter(map(len, streams), np.int64, len(streams))
     except TypeError:
-        raise refusal from None
-    if set(map(type, listed)) == {np.ndarray} and len({stream.dtype for stream in listed}) == 1:
-        return Keys.from_column(np.concatenate(listed)), sizes
-    return Keys.from_column(list(itertools.chain.from_iterable(listed))), sizes
+        raise error from None
+    if set(map(type, streams)) == {np.ndarray} and len({stream.dtype for stream in streams}) == 1:
+        return Keys.from_column(np.concatenate(streams)), sizes
+    return Keys.from_column(list(itertools.chain.from_iterable(streams))), sizes
 
 
-def _text(letter: Any) -> str:
+def _flatten_weights(weights: Column, sizes: Array) -> Array:
+    """Return the weight of each event of streams of these sizes. A missing weight becomes 0."""
+    flat_weights, lengths = flatten_streams("weights", weights)
+    if not np.array_equal(sizes, lengths):
+        raise InputError("weights must have one number for each event of each stream")
+    present = read_weighted_rows(np.arange(len(flat_weights)), flat_weights, signed=True)
+    event_weights = np.zeros(len(flat_weights))
+    event_weights[present.keys.to_arrow().to_numpy()] = present.weights
+    return event_weights
+
+
+def _check_letters(letters: Sequence[Any]) -> list[Any]:
+    if isinstance(letters, str | bytes) or not hasattr(letters, "__len__") or not len(letters):
+        raise ParameterError(f"letters must be a list of values, not {letters!r:.80}")
+    values = [canonicalize(letter) for letter in Keys.from_column(letters).values()]
+    if any(map(is_missing, values)):
+        raise ParameterError("a letter cannot be missing")
+    return values
+
+
+def _format_letter(letter: Any) -> str:
     return json.dumps(letter) if isinstance(letter, bool) else str(letter)
 
 
-def _label(letter: Any) -> str:
-    """Part of an identifier. Where characters are lost, a hash of the text keeps letters apart."""
-    text = _text(letter)
-    words = re.findall("[A-Za-z0-9]+", text)
-    return "_".join(words if _PLAIN.fullmatch(text) else [*words, f"x{hash_value(text) >> 40:06x}"])
+def _make_label(letter: Any) -> str:
+    """Return a letter's part of a column name. If characters are lost, a hash keeps it unique."""
+    text = _format_letter(letter)
+    parts = re.findall("[A-Za-z0-9]+", text)
+    if not _PLAIN_TEXT.fullmatch(text):
+        parts.append(f"x{hash_value(text) >> 40:06x}")
+    return "_".join(parts)
 
 
-def _spellings(letter: Any) -> set[int]:
-    """A config or command line cannot say whether a column holds 7 or "7", so both count."""
-    forms = [letter, _text(letter)]
-    if isinstance(letter, str) and _LITERAL.fullmatch(letter):
+def _hash_aliases(letter: Any) -> set[int]:
+    """Return the hashes of all values that count as this letter.
+
+    A config or a command line cannot say whether a column holds 7 or "7", so both count.
+    """
+    aliases = [letter, _format_letter(letter)]
+    if isinstance(letter, str) and _JSON_LITERAL.fullmatch(letter):
         value = canonicalize(json.loads(letter))
-        forms += [value] if _text(value) == letter else []
-    return set(map(hash_value, forms))
+        if _format_letter(value) == letter:
+            aliases.append(value)
+    return set(map(hash_value, aliases))
 
 
 class FeatureRow(Summary, kind="feature_row"):
-    """The features of one group and window, by name."""
+    """What `OrderedFeatures` saves: the features of one group and window, by name."""
 
     def __init__(self) -> None:
         self.names: tuple[str, ...] = ()
@@ -214,7 +270,8 @@ class FeatureRow(Summary, kind="feature_row"):
     @classmethod
     def from_values(cls, names: list[str], values: Array) -> Self:
         row = cls()
-        row.names, row.values = tuple(names), values
+        row.names = tuple(names)
+        row.values = values
         return row
 
     @property
@@ -235,7 +292,8 @@ class FeatureRow(Summary, kind="feature_row"):
         if self.names and other.names:
             raise MergeError("features cannot be merged; run again with a longer window")
         if other.names:
-            self.names, self.values = other.names, other.values.copy()
+            self.names = other.names
+            self.values = other.values.copy()
 
     def _dump_state(self) -> dict[str, Any]:
         return {"names": self.names, "values": self.values}

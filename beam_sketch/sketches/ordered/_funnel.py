@@ -1,7 +1,12 @@
-"""How many cases get through each of some steps, in order and in time."""
+"""Funnels: how many cases get through each of some steps, in order and in time.
+
+Here a *step* is one stage of the funnel, which a kind of event passes. A *chain* is one event for
+each of the first few steps, each strictly later than the one before, and all within `span` of the
+first. A case's *depth* is the length of its longest chain.
+"""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,58 +18,28 @@ from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._runs import DistinctKeys, argsort_runs, label_entries
 from beam_sketch.core._sketch import Summary
 
-
-@kernel
-def _by_case(cases: Array, count: int, order: Array) -> tuple[Array, Array]:
-    """A counting sort, so that each case's events stay in the order given."""
-    ends = np.zeros(count + 1, np.int64)
-    for case in cases:
-        ends[case + 1] += 1
-    ends = np.cumsum(ends)
-    rows = np.empty(order.size, np.int64)
-    for row in order:
-        rows[ends[cases[row]]] = row
-        ends[cases[row]] += 1
-    return rows, ends[:count]
+_NO_SPAN = -1
+# Times in fewer ascending stretches than this are sorted faster by merging those.
+_FEW_SORTED_STRETCHES = 64
 
 
-@kernel
-def _reached(
-    ends: Array, times: Array, ties: Array, codes: Array, steps: Array, span: int
-) -> Array:
-    """How many steps each case passes.
+class _CaseEvents(NamedTuple):
+    """A run of events for each case, in order."""
 
-    A chain that began later has more time left, so each step keeps only its latest start.
-    """
-    depths = np.empty(ends.size, np.int64)
-    starts = np.empty(steps.size, np.int64)
-    seen = np.zeros(steps.size, np.bool_)
-    at = 0
-    for case, end in enumerate(ends):
-        depth = 0
-        while at < end:
-            now, first = times[at], at
-            while at < end and times[at] == now and (not ties.size or ties[at] == ties[first]):
-                seen[codes[at]] = True
-                at += 1
-            # Last step first, so that simultaneous events never extend one another's chains.
-            for step in range(min(depth, steps.size - 1), -1, -1):
-                start = starts[step - 1] if step else now
-                # Unsigned, as two times can lie more than 2**63 nanoseconds apart.
-                if seen[steps[step]] and (span < 0 or np.uint64(now - start) <= np.uint64(span)):
-                    starts[step], depth = start, max(depth, step + 1)
-            for row in range(first, at):
-                seen[codes[row]] = False
-        depths[case] = depth
-    return depths
+    starts: Array
+    codes: Array
+    times: Array
+    # Empty if the events have no sequence numbers.
+    sequence: Array
 
 
 def count_funnel(
     steps: Array, span: int | None, cases: Array, codes: Array, times: Array, *sequence: Array
 ) -> Array:
-    """For each step, how many cases reach it. Every event of these cases must be here.
+    """Return, for each step, how many cases reach it. Every event of these cases must be here.
 
-    `steps` and `codes` number the kinds of event, below len(steps). `cases` are hashes.
+    `steps` and `codes` hold kinds of event, numbered below len(steps): that of each step, and that
+    of each event. `cases` are hashes. One more array of `sequence` numbers may order equal times.
     """
     return np.asarray(count_funnel_per_group(steps, span, None, cases, codes, times, *sequence)[0])
 
@@ -78,46 +53,109 @@ def count_funnel_per_group(
     times: Array,
     *sequence: Array,
 ) -> Array:
-    """A row of those for each group. Their events begin at `starts`, unless there is only one."""
+    """Return a line like that of `count_funnel` for each run of events. None means a single run."""
     if starts is None:
-        numbers, firsts = factorize(cases)
-        owners = np.zeros(len(firsts), np.int64)
+        group_count = 1
+        case_numbers, first_rows = factorize(cases)
+        case_groups = np.zeros(len(first_rows), np.int64)
     else:
-        numbers, firsts, edges = DistinctKeys.from_runs(starts, cases)
-        owners = label_entries(edges)
-    if sequence:
-        order = np.lexsort((*sequence, times))
-    elif starts is None:
-        # Logs come in a few sorted runs, which the stable sort merges and the other ignores.
-        runs = np.count_nonzero(times[1:] < times[:-1])
-        order = np.argsort(times, kind="stable" if runs < 64 else None)
-    else:
-        order = np.arange(len(times)) if (own := argsort_runs(starts, times)) is None else own
-    rows, ends = _by_case(numbers, len(firsts), order)
-    ties = sequence[0][rows] if sequence else times[:0].copy()
-    limit = -1 if span is None else span
-    depths = _reached(ends, times[rows], ties, codes[rows], as_readonly(steps), limit)
-    shape = 1 if starts is None else len(starts) - 1, len(steps) + 1
-    ended = np.bincount(owners * shape[1] + depths, minlength=shape[0] * shape[1]).reshape(shape)
-    return np.asarray(np.cumsum(ended[:, :0:-1], axis=1)[:, ::-1])
+        group_count = len(starts) - 1
+        distinct = DistinctKeys.from_runs(starts, cases)
+        case_numbers = distinct.codes
+        case_groups = label_entries(distinct.starts)
+    by_time = np.lexsort((*sequence, times)) if sequence else _argsort_times(starts, times)
+    rows, case_starts = _sort_by_case(case_numbers, len(case_groups), by_time)
+    sequence_numbers = sequence[0][rows] if sequence else times[:0].copy()
+    events = _CaseEvents(case_starts, codes[rows], times[rows], sequence_numbers)
+    depths = _find_depths(events, as_readonly(steps), _NO_SPAN if span is None else span)
+
+    width = len(steps) + 1
+    cases_by_depth = np.bincount(case_groups * width + depths, minlength=group_count * width)
+    deepest_first = cases_by_depth.reshape(group_count, width)[:, :0:-1]
+    # A case reaches every step up to its depth.
+    return np.asarray(np.cumsum(deepest_first, axis=1)[:, ::-1])
+
+
+def _argsort_times(starts: Array | None, times: Array) -> Array:
+    """Return the rows in an order in which the times of each run ascend."""
+    if starts is None:
+        # Logs come in a few sorted stretches, which the stable sort merges and the other ignores.
+        descents = np.count_nonzero(times[1:] < times[:-1])
+        return np.argsort(times, kind="stable" if descents < _FEW_SORTED_STRETCHES else None)
+    order = argsort_runs(starts, times)
+    return np.arange(len(times)) if order is None else order
+
+
+@kernel
+def _sort_by_case(case_numbers: Array, case_count: int, order: Array) -> tuple[Array, Array]:
+    """Return the rows by case, and where each case starts. A counting sort keeps their `order`."""
+    starts = np.zeros(case_count + 1, np.int64)
+    for case in case_numbers:
+        starts[case + 1] += 1
+    starts = np.cumsum(starts)
+    next_slots = starts.copy()
+    rows = np.empty(order.size, np.int64)
+    for row in order:
+        rows[next_slots[case_numbers[row]]] = row
+        next_slots[case_numbers[row]] += 1
+    return rows, starts
+
+
+@kernel
+def _find_depths(events: _CaseEvents, steps: Array, span: int) -> Array:
+    """Return how many steps each case passes."""
+    starts, codes, times, sequence = events
+    depths = np.empty(starts.size - 1, np.int64)
+    # For each step, when the latest chain that reaches it began. That one has the most time left.
+    chain_starts = np.empty(steps.size, np.int64)
+    # For each kind of event, whether it is among the simultaneous events at hand.
+    occurs_now = np.zeros(steps.size, np.bool_)
+    event = 0
+    for case, end in enumerate(starts[1:]):
+        depth = 0
+        while event < end:
+            first = event
+            now = times[first]
+            while (
+                event < end
+                and times[event] == now
+                and (not sequence.size or sequence[event] == sequence[first])
+            ):
+                occurs_now[codes[event]] = True
+                event += 1
+            # Last step first, so that simultaneous events never extend one another's chains.
+            for step in range(min(depth, steps.size - 1), -1, -1):
+                start = chain_starts[step - 1] if step else now
+                # Unsigned, as two times can lie more than 2**63 nanoseconds apart.
+                is_in_time = span == _NO_SPAN or np.uint64(now - start) <= np.uint64(span)
+                if occurs_now[steps[step]] and is_in_time:
+                    chain_starts[step] = start
+                    depth = max(depth, step + 1)
+            for row in range(first, event):
+                occurs_now[codes[row]] = False
+        depths[case] = depth
+    return depths
 
 
 class FunnelCounts(Summary, kind="funnel_counts"):
-    """What `Funnel` saves. It also knows how often the event of each step occurred."""
+    """What `Funnel` saves: the cases that reach each step, and how often its event occurred."""
 
     def __init__(self, steps: Sequence[Any] = ("step",), span: int | None = None) -> None:
-        self._steps, self._span = list(steps), span
+        self._steps = list(steps)
+        self._span = span
         self._cases: Array = np.zeros(len(self._steps), np.int64)
         self._events: Array = np.zeros(len(self._steps), np.int64)
 
     def with_counts(self, cases: Array, events: Array) -> Self:
-        filled = self.copy()
-        filled._cases, filled._events = cases, events
-        return filled
+        """Return a copy that has these numbers of cases and of events for each step."""
+        counts = self.copy()
+        counts._cases = cases
+        counts._events = events
+        return counts
 
     @property
     def absent_steps(self) -> list[Any]:
-        """The steps that no row has."""
+        """The steps whose event no row has, each listed once."""
         pairs = zip(self._steps, self._events, strict=True)
         return list(dict.fromkeys(step for step, events in pairs if not events))
 
@@ -139,7 +177,8 @@ class FunnelCounts(Summary, kind="funnel_counts"):
                 "funnels cannot be merged, as a case may span both results; "
                 "run once over all the events"
             )
-        self._cases, self._events = self._cases + other._cases, self._events + other._events
+        self._cases = self._cases + other._cases
+        self._events = self._events + other._events
 
     def _dump_state(self) -> dict[str, Any]:
         return {"cases": self._cases, "events": self._events}

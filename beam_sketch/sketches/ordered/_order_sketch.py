@@ -1,12 +1,19 @@
-"""The sketch of ordered moments.
+"""`OrderSketch`, the sketch of ordered moments, and the products of two words.
 
-Products of words, which turn a product of two counts into a sum of counts.
+The sketch holds series (see `_series.py`), which count every word of a small alphabet. At first
+that alphabet is the letters seen so far, and one series is exact. Once there are more letters than
+`buckets`, each hash function maps the letters to buckets, and has its own series over those. A
+word's cell then also counts the words that collide with it, so, as in a Count-Min sketch, the
+smallest of its cells is the estimate.
+
+`shuffle_product` and `infiltration_product` turn a product of two words' counts into a sum of
+counts of longer words.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -29,35 +36,29 @@ from beam_sketch.core._parameters import (
 )
 from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, read_weighted_rows
-from beam_sketch.sketches.ordered import _series
+from beam_sketch.sketches.ordered._series import (
+    LATER,
+    NO_LINKS,
+    CodedEvents,
+    add_exp_events,
+    add_subsequence_events,
+    can_compute_fast,
+    compute_series_fast,
+    find_level_starts,
+    make_identity,
+    multiply,
+    rename_letters,
+)
 
 EventMap = Literal["subsequence", "exp"]
 EVENT_MAPS: tuple[EventMap, ...] = get_args(EventMap)
 MAX_ORDER = 12
-_NO_MARKS = np.empty(0, np.uint8)
+# So many of an update's first events are searched for new letters before the others.
+_FIRST_EVENTS = 4096
 
 Words = Iterable[Sequence[Any]]
-
-
-def hash_words_by_length(words: Words, order: int) -> tuple[int, dict[int, tuple[Array, Array]]]:
-    """The number of words and, for each length, their places and their letters' hashes."""
-    if isinstance(words, str):
-        raise InputError("expected a list of words, each a list of letters")
-    listed = words.to_pylist() if hasattr(words, "to_pylist") else list(words)
-    places: dict[int, list[int]] = {}
-    for place, word in enumerate(listed):
-        if not hasattr(word, "__len__"):
-            raise InputError(f"a word is a list of letters, not {word!r}")
-        if len(word) > order:
-            raise ParameterError(f"the word {word!r} has {len(word)} letters, and order is {order}")
-        places.setdefault(len(word), []).append(place)
-    hashed = {}
-    for length, rows in places.items():
-        letters = Keys.from_column([letter for row in rows for letter in listed[row]])
-        if letters.find_missing() is not None:
-            raise InputError("a word cannot hold a missing letter")
-        hashed[length] = np.array(rows), letters.hashes.reshape(len(rows), length)
-    return len(listed), hashed
+# Words, each with its coefficient in a sum.
+Terms = dict[tuple[Any, ...], int]
 
 
 @public()
@@ -111,32 +112,31 @@ class OrderSketch(Sketch, kind="order_sketch"):
     ) -> None:
         check_not_both(buckets=buckets, epsilon=epsilon)
         check_not_both(hashes=hashes, delta=delta)
-        self._order = check_integer("order", order, most=MAX_ORDER)
+        self._order = check_integer("order", order, 1, MAX_ORDER)
         self._signed = check_flag("signed", signed)
         if epsilon is not None:
             buckets = math.ceil((8 if signed else 2) / check_share("epsilon", epsilon))
+        if buckets is None:
+            buckets = choose_alphabet_size(self._order)
         if hashes is None:
-            # What each further hash multiplies the risk by: for a median, 2 * sqrt(1/8 * 7/8).
-            factor = math.sqrt(7) / 4 if signed else 0.5
-            risk = None if delta is None else check_share("delta", delta)
-            hashes = 4 + signed if risk is None else math.ceil(math.log2(risk) / math.log2(factor))
-        buckets = default_alphabet(self._order) if buckets is None else buckets
-        self._buckets = check_integer("buckets", buckets, most=2**31 - 1)
-        self._hashes = check_integer("hashes", hashes, most=1024)
+            hashes = _choose_hash_count(delta, signed)
+        self._buckets = check_integer("buckets", buckets, 1, 2**31 - 1)
+        self._hash_count = check_integer("hashes", hashes, 1, 1024)
         self._event_map = check_choice("event_map", event_map, EVENT_MAPS)
         self._seed = check_seed(seed)
         check_fits(2 * self.max_bytes, f"order {order} with {buckets} buckets and {hashes} hashes")
         self._total: Number = 0
-        # The ascending hashes of the letters while each has a cell of its own; then None.
+        # The ascending hashes of the letters while each has a code of its own; then None.
         self._letters: Array | None = np.empty(0, np.uint64)
-        self._cells = _series.identity(1, 0, self._order, self._cell_type(0))
+        # One line while the sketch is exact, and then a line for each hash function.
+        self._series = make_identity(1, 0, self._order, self._choose_dtype(0))
 
     @property
     def parameters(self) -> dict[str, Any]:
         return {
             "order": self._order,
             "buckets": self._buckets,
-            "hashes": self._hashes,
+            "hashes": self._hash_count,
             "event_map": self._event_map,
             "signed": self._signed,
             "seed": self._seed,
@@ -144,7 +144,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
 
     @property
     def max_bytes(self) -> int:
-        return 8 * self._hashes * _series.level_starts(self._buckets, self._order)[-1]
+        return 8 * self._hash_count * find_level_starts(self._buckets, self._order)[-1]
 
     @property
     def total(self) -> Number:
@@ -156,12 +156,16 @@ class OrderSketch(Sketch, kind="order_sketch"):
         """Whether the counts are exact, as no more than `buckets` letters have been seen."""
         return self._letters is not None
 
+    @property
+    def _alphabet_size(self) -> int:
+        return self._buckets if self._letters is None else len(self._letters)
+
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = read_weighted_rows(items, weights, signed=self._signed)
-        return self._advance(rows.keys.hashes, rows.weights, rows.total, _NO_MARKS)
+        return self._add_events(rows.keys.hashes, rows.weights, rows.total, NO_LINKS)
 
     def estimate(self, words: Words) -> Array:
-        """The estimated count of each word.
+        """Return the estimated count of each word.
 
         Counts are integers if the weights are, the map is "subsequence" and they are sure to fit 64
         bits. Otherwise they are floats.
@@ -169,14 +173,14 @@ class OrderSketch(Sketch, kind="order_sketch"):
         Args:
           words: A list of words, each a sequence of at most `order` letters.
         """
-        count, hashed = hash_words_by_length(words, self._order)
-        estimates = np.zeros(count, self._cells.dtype)
-        for places, letters in hashed.values():
-            estimates[places] = self._estimate(letters)
+        count, batches = hash_words_by_length(words, self._order)
+        estimates = np.zeros(count, self._series.dtype)
+        for batch in batches:
+            estimates[batch.indices] = self._estimate(batch.hashes)
         return estimates
 
     def level_norm(self, length: int) -> Number:
-        """The exact sum of the absolute counts of all words of one length.
+        """Return the exact sum of the absolute counts of all words of one length.
 
         With `signed`, counts cancel within a bucket, so this is only an upper bound once the sketch
         is no longer exact.
@@ -184,150 +188,194 @@ class OrderSketch(Sketch, kind="order_sketch"):
         Args:
           length: The number of letters, from 0 to `order`.
         """
-        starts = _series.level_starts(self._size, self._order)
+        starts = find_level_starts(self._alphabet_size, self._order)
         length = check_integer("length", length, 0, self._order)
         if self._signed and not self.is_exact:
             return float(self._total) ** length / math.factorial(length)
-        norm: Number = np.abs(self._cells[0, starts[length] : starts[length + 1]]).sum().item()
+        norm: Number = np.abs(self._series[0, starts[length] : starts[length + 1]]).sum().item()
         return norm
 
-    def _error(self, length: int, risk: float) -> float:
-        """How far off the estimate of a word can be, but for this risk."""
+    def _estimate(self, words: Array) -> Array:
+        """Estimate words of one length, given a line of letter hashes for each."""
+        count, length = words.shape
+        size = self._alphabet_size
+        codes = self._encode(words.ravel(), self._letters).reshape(len(self._series), count, length)
+        is_seen = (codes >= 0).all(axis=(0, 2))
+        level_start = find_level_starts(size, length)[length]
+        cells = np.where(is_seen, codes @ size ** np.arange(length) + level_start, 0)
+        counts = np.take_along_axis(self._series, cells, axis=1)
+        if not self._signed:
+            return np.where(is_seen, counts.min(axis=0), 0)
+        # The median. Of two middle values it is the one nearer zero, so whole numbers stay whole.
+        counts.sort(axis=0)
+        median = np.clip(0, counts[(len(counts) - 1) // 2], counts[len(counts) // 2])
+        return np.where(is_seen, median, 0)
+
+    def _bound_error(self, length: int, risk: float) -> float:
+        """Return an error that the estimate of a word exceeds with a chance of at most `risk`."""
         if self.is_exact or not length:
             return 0.0
         # By Markov, one hash errs by over norm / (buckets * chance) with at most this chance.
-        chance = risk ** (1 / self._hashes)
+        chance = risk ** (1 / self._hash_count)
         if self._signed:
-            needed = (self._hashes + 1) // 2  # So many must err for the median to.
-            chance = math.exp((math.log(risk) - math.log(math.comb(self._hashes, needed))) / needed)
+            needed = (self._hash_count + 1) // 2  # So many must err for the median to.
+            ways = math.comb(self._hash_count, needed)
+            chance = math.exp((math.log(risk) - math.log(ways)) / needed)
         return self.level_norm(length) * min(1 / (self._buckets * chance), 1)
 
-    @property
-    def _size(self) -> int:
-        return self._buckets if self._letters is None else len(self._letters)
-
-    def _codes(self, hashes: Array, letters: Array | None) -> Array:
-        if letters is None:
-            return assign_buckets(
-                as_readonly(hashes), derive_multipliers(self._seed, self._hashes), self._buckets
-            )
-        return find_hashes(letters, hashes)[None]
-
-    def _estimate(self, words: Array) -> Array:
-        """Estimates for a matrix of letter hashes, one word a row."""
-        count, length = words.shape
-        codes = self._codes(words.ravel(), self._letters).reshape(len(self._cells), count, length)
-        seen = (codes >= 0).all(axis=(0, 2))
-        cells = (
-            codes @ self._size ** np.arange(length) + _series.level_starts(self._size, length)[-2]
-        )
-        found = np.take_along_axis(self._cells, cells * seen, axis=1)
-        if not self._signed:
-            return np.where(seen, found.min(axis=0), 0)
-        # Of two middle values, the one nearer zero, so that whole numbers stay whole.
-        found.sort(axis=0)
-        return np.where(seen, np.clip(0, found[(len(found) - 1) // 2], found[len(found) // 2]), 0)
-
-    def _cell_type(self, total: Number) -> Any:
+    def _choose_dtype(self, total: Number) -> Any:
+        """Return the type of the cells at this total weight: integers, if all counts fit them."""
         largest = max(int(total) ** n // math.factorial(n) for n in range(self._order + 1))
         if largest > 1e300:
             raise WeightOverflowError(f"weights that add up to {total:g} overflow at this order")
-        exact = isinstance(total, int) and self._event_map == "subsequence" and largest < 2**63
-        return np.int64 if exact else np.float64
+        is_whole = isinstance(total, int) and self._event_map == "subsequence"
+        return np.int64 if is_whole and largest < 2**63 else np.float64
 
-    def _joint_letters(self, more: Array | None) -> Array | None:
-        if self._letters is None or more is None:
+    # In the next methods, an alphabet is like `_letters`: ascending hashes, or None for buckets.
+
+    def _encode(self, hashes: Array, alphabet: Array | None) -> Array:
+        """Return each letter's code, in a line for each series. One not in the alphabet gets -1."""
+        if alphabet is None:
+            multipliers = derive_multipliers(self._seed, self._hash_count)
+            return assign_buckets(as_readonly(hashes), multipliers, self._buckets)
+        return find_hashes(alphabet, hashes)[None]
+
+    def _join_alphabets(self, first: Array | None, second: Array | None) -> Array | None:
+        if first is None or second is None:
             return None
-        letters = np.union1d(self._letters, more)
+        letters = np.union1d(first, second)
         return letters if len(letters) <= self._buckets else None
 
-    def _coded(self, hashes: Array) -> tuple[Array | None, Array]:
-        """The alphabet that takes in these events, and their codes under it."""
+    def _extend_and_encode(self, hashes: Array) -> tuple[Array | None, Array]:
+        """Return the alphabet that also takes in these events, and their codes under it."""
+        alphabet = self._letters
         # The first events mostly show every letter, and then one look-up an event is enough.
-        letters, unknown = self._letters, hashes[:4096]
+        unknown = hashes[:_FIRST_EVENTS]
         while True:
-            if letters is not None:
+            if alphabet is not None:
                 numbered = factorize_up_to(unknown, self._buckets)
-                more = None if numbered is None else np.union1d(letters, unknown[numbered[1]])
-                letters = self._joint_letters(more)
-            codes = self._codes(hashes, letters)
-            if letters is None or codes.min(initial=0) >= 0:
-                return letters, codes
+                new_letters = None if numbered is None else unknown[numbered[1]]
+                alphabet = self._join_alphabets(alphabet, new_letters)
+            codes = self._encode(hashes, alphabet)
+            if alphabet is None or codes.min(initial=0) >= 0:
+                return alphabet, codes
             unknown = hashes[codes[0] < 0]
 
-    def _cells_over(self, letters: Array | None, dtype: Any) -> Array:
-        """This sketch's series over a larger alphabet, or over buckets; perhaps not a copy."""
-        cells = self._cells.astype(dtype, copy=False)
-        if self._letters is None or (letters is not None and len(letters) == len(self._letters)):
-            return cells
-        size = self._buckets if letters is None else len(letters)
-        return _series.rename(cells[0], self._codes(self._letters, letters), size, self._order)
+    def _convert_series(self, alphabet: Array | None, dtype: Any) -> Array:
+        """Return this sketch's series over a larger alphabet. The result may not be a copy."""
+        series = self._series.astype(dtype, copy=False)
+        if self._letters is None or (alphabet is not None and len(alphabet) == len(self._letters)):
+            return series
+        size = self._buckets if alphabet is None else len(alphabet)
+        return rename_letters(series[0], self._encode(self._letters, alphabet), size, self._order)
 
-    def _advance(self, hashes: Array, weights: Array, weight: Number, marks: Array) -> Self:
-        """Add events. With NEW_GROUP among the marks, the result is a sum over the groups."""
-        total = add_totals(self._total, weight)
-        dtype = self._cell_type(total)
-        letters, codes = self._coded(hashes)
-        self._cells, self._letters, self._total = self._cells_over(letters, dtype), letters, total
-        exp, size, order = self._event_map == "exp", self._size, self._order
+    def _add_events(
+        self, hashes: Array, weights: Array, total_weight: Number, links: Array
+    ) -> Self:
+        """Append events in order. If the links have a `NEW_CASE`, counts are sums over cases."""
+        total = add_totals(self._total, total_weight)
+        dtype = self._choose_dtype(total)
+        alphabet, codes = self._extend_and_encode(hashes)
+        self._series = self._convert_series(alphabet, dtype)
+        self._letters = alphabet
+        self._total = total
+
+        is_exp = self._event_map == "exp"
+        size = self._alphabet_size
         weights = as_readonly(weights.astype(dtype, copy=False))
-        plain = (marks == _series.LATER).all()
-        if plain and _series.suits(order, size, len(hashes), bool(weights.size), exp):
-            more = [_series.series_of(line, weights, size, exp, dtype) for line in codes]
-            self._cells = _series.multiply(self._cells, np.stack(more), size, order)
+        is_fast = can_compute_fast(self._order, size, len(hashes), bool(weights.size), is_exp)
+        if is_fast and (links == LATER).all():
+            appended = [compute_series_fast(line, weights, size, is_exp, dtype) for line in codes]
+            self._series = multiply(self._series, np.stack(appended), size, self._order)
             return self
-        starts = np.array(_series.level_starts(size, order))
-        advance = _series.advance_exp if exp else _series.advance_subsequence
-        for series, line in zip(self._cells, codes, strict=True):
-            advance(series, starts, line, weights, as_readonly(marks))
+        levels = np.array(find_level_starts(size, self._order))
+        add_events = add_exp_events if is_exp else add_subsequence_events
+        for series, line in zip(self._series, codes, strict=True):
+            add_events(series, levels, CodedEvents(as_readonly(line), weights, as_readonly(links)))
         return self
 
     def _merge(self, other: Self) -> None:
-        ours, theirs = self._align(other)
-        self._cells = _series.multiply(ours, theirs, self._size, self._order)
+        earlier, later = self._align_with(other)
+        self._series = multiply(earlier, later, self._alphabet_size, self._order)
 
-    def _add_group(self, other: Self) -> Self:
-        """Add the counts of a stream that has no order in common with this one."""
-        ours, theirs = self._align(other)
-        self._cells = ours + theirs
-        self._cells[:, 0] = 1
+    def _add_cases(self, other: Self) -> Self:
+        """Add the counts of other cases, whose events form no words with those of this sketch."""
+        series, other_series = self._align_with(other)
+        self._series = series + other_series
+        self._series[:, 0] = 1
         return self
 
-    def _align(self, other: Self) -> tuple[Array, Array]:
-        """Take on the total and alphabet of both sketches, and return both series over it."""
+    def _align_with(self, other: Self) -> tuple[Array, Array]:
+        """Take on the total and the alphabet of both sketches, and return both series over it."""
         total = add_totals(self._total, other._total)
-        dtype, letters = self._cell_type(total), self._joint_letters(other._letters)
-        both = self._cells_over(letters, dtype), other._cells_over(letters, dtype)
-        self._total, self._letters = total, letters
-        return both
+        dtype = self._choose_dtype(total)
+        alphabet = self._join_alphabets(self._letters, other._letters)
+        series = self._convert_series(alphabet, dtype)
+        other_series = other._convert_series(alphabet, dtype)
+        self._total = total
+        self._letters = alphabet
+        return series, other_series
 
     def _dump_state(self) -> dict[str, Any]:
-        return {"total": self._total, "letters": self._letters, "cells": self._cells}
+        return {"total": self._total, "letters": self._letters, "cells": self._series}
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._total = read_total(state["total"])
         self._letters = None if state["letters"] is None else read_hashes(state["letters"])
-        require(self._size <= self._buckets, "it has more letters than buckets")
-        shape = (
-            1 if self.is_exact else self._hashes,
-            _series.level_starts(self._size, self._order)[-1],
-        )
-        self._cells = read_array(state["cells"], self._cell_type(self._total), *shape)
-        require(np.isfinite(self._cells).all(), "a count is not a number")
-        require(self._signed or (self._cells >= 0).all(), "a count is negative")
+        require(self._alphabet_size <= self._buckets, "it has more letters than buckets")
+        lines = 1 if self.is_exact else self._hash_count
+        cells = find_level_starts(self._alphabet_size, self._order)[-1]
+        self._series = read_array(state["cells"], self._choose_dtype(self._total), lines, cells)
+        require(np.isfinite(self._series).all(), "a count is not a number")
+        require(self._signed or (self._series >= 0).all(), "a count is negative")
 
 
-def default_alphabet(order: int) -> int:
-    """The most letters whose longest words number about 65,536, and at most 1,024."""
+def choose_alphabet_size(order: int) -> int:
+    """Return the most letters whose longest words number about 65,536, but at most 1,024."""
     return min(1024, max(2, int(2 ** (16 / order))))
 
 
-Terms = dict[tuple[Any, ...], int]
+def _choose_hash_count(delta: float | None, signed: bool) -> int:
+    if delta is None:
+        return 5 if signed else 4
+    # What each further hash multiplies the risk by: for a median, 2 * sqrt(1/8 * 7/8).
+    factor = math.sqrt(7) / 4 if signed else 0.5
+    return math.ceil(math.log2(check_share("delta", delta)) / math.log2(factor))
+
+
+class HashedWords(NamedTuple):
+    """The words of one length, out of those that a user asked about."""
+
+    # The index of each among all words.
+    indices: Array
+    # A line for each word, with the hashes of its letters.
+    hashes: Array
+
+
+def hash_words_by_length(words: Words, order: int) -> tuple[int, list[HashedWords]]:
+    """Validate some words. Return how many there are, and the hashed words of each length."""
+    if isinstance(words, str):
+        raise InputError("expected a list of words, each a list of letters")
+    word_list = words.to_pylist() if hasattr(words, "to_pylist") else list(words)
+    indices_by_length: dict[int, list[int]] = defaultdict(list)
+    for index, word in enumerate(word_list):
+        if not hasattr(word, "__len__"):
+            raise InputError(f"a word is a list of letters, not {word!r}")
+        if len(word) > order:
+            raise ParameterError(f"the word {word!r} has {len(word)} letters, and order is {order}")
+        indices_by_length[len(word)].append(index)
+    batches = []
+    for length, indices in indices_by_length.items():
+        letters = Keys.from_column([letter for index in indices for letter in word_list[index]])
+        if letters.find_missing() is not None:
+            raise InputError("a word cannot hold a missing letter")
+        batches.append(HashedWords(np.array(indices), letters.hashes.reshape(len(indices), length)))
+    return len(word_list), batches
 
 
 @public()
 def shuffle_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
-    """Every interleaving of two words, with the number of ways to make it.
+    """Return every interleaving of two words, with the number of ways to make it.
 
     Under the "exp" event map, the product of the two words' counts equals the sum of these words'
     counts, each times its number. That does not hold for counts added up `within` cases.
@@ -341,12 +389,12 @@ def shuffle_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
       >>> {"".join(word): ways for word, ways in shuffle_product("ab", "ba").items()}
       {'abba': 2, 'abab': 1, 'baba': 1, 'baab': 2}
     """
-    return _product(first, second, overlap=False)
+    return _multiply_words(first, second, may_share=False)
 
 
 @public()
 def infiltration_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
-    """As `shuffle_product`, but a letter that both words have may also be shared by them.
+    """Return every interleaving of two words, in which they may also share equal letters.
 
     It gives the product of two words' counts under the "subsequence" event map, provided that all
     events have weight one and none tie.
@@ -359,22 +407,28 @@ def infiltration_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
       >>> infiltration_product("a", "a")  # n * n = 2 * (n choose 2) + n
       {('a', 'a'): 2, ('a',): 1}
     """
-    return _product(first, second, overlap=True)
+    return _multiply_words(first, second, may_share=True)
 
 
-def _product(first: Sequence[Any], second: Sequence[Any], overlap: bool) -> Terms:
-    first, second = ([canonicalize(letter) for letter in word] for word in (first, second))
+def _multiply_words(first: Sequence[Any], second: Sequence[Any], may_share: bool) -> Terms:
+    """Count the interleavings of two words, working back from their ends."""
+    first = [canonicalize(letter) for letter in first]
+    second = [canonicalize(letter) for letter in second]
     if len(first) + len(second) > MAX_ORDER:
         raise ParameterError(f"two words can have {MAX_ORDER} letters together, the highest order")
-    # The product of what is left of each word from these places on.
-    rest: dict[tuple[int, int], Counter[tuple[Any, ...]]] = {}
+    # At (i, j) is the product of first[i:] and second[j:].
+    products: dict[tuple[int, int], Counter[tuple[Any, ...]]] = {}
     for i in reversed(range(len(first) + 1)):
         for j in reversed(range(len(second) + 1)):
-            steps = [(a, (i + 1, j)) for a in first[i : i + 1]]
-            steps += [(b, (i, j + 1)) for b in second[j : j + 1]]
-            if overlap and len(steps) == 2 and first[i] == second[j]:
-                steps.append((first[i], (i + 1, j + 1)))
-            terms = rest[i, j] = Counter() if steps else Counter({(): 1})
-            for letter, after in steps:
-                terms.update({(letter, *word): ways for word, ways in rest[after].items()})
-    return dict(rest[0, 0])
+            # Each letter that can come next, with the product of what is then left.
+            choices = []
+            if i < len(first):
+                choices.append((first[i], products[i + 1, j]))
+            if j < len(second):
+                choices.append((second[j], products[i, j + 1]))
+            if may_share and len(choices) == 2 and first[i] == second[j]:
+                choices.append((first[i], products[i + 1, j + 1]))
+            products[i, j] = Counter() if choices else Counter({(): 1})
+            for letter, endings in choices:
+                products[i, j].update({(letter, *word): ways for word, ways in endings.items()})
+    return dict(products[0, 0])

@@ -1,13 +1,17 @@
-"""How often one letter comes before another, in one pass over events in any order.
+"""How often one letter comes before another, in one pass over events that arrive in any order.
 
-What the one-pass sketches of ordered pairs share: their letters, their clock, their answers.
+`PairSketch` is what the two one-pass sketches share, and `OrderedPairs` is the one that counts
+occurrences. `CasePairs`, which counts cases, has its own module.
 
-Each letter's events as spans of time, which are joined as in a q-digest.
+`OrderedPairs` keeps each letter's events as *spans*: a first place, a last place and a weight. Here
+a place is a time and a sequence number, read as one number of 128 bits. An event is a span of one
+instant. Two spans are surely in order if one ends before the other starts, which gives the bounds.
 
-A place is a time and a sequence number, read as one number of 128 bits. A span belongs to the
-smallest dyadic range of places that holds it. A letter's spans are listed as an in-order walk meets
-those ranges, so the spans within any range are neighbours. When there are too many, all those in a
-range are joined if their weight is at most one limit, the lowest that makes room.
+When there are too many spans, they are joined as in a q-digest. Halving the line of all places
+again and again gives a tree of *ranges*, and a span belongs to the smallest range that holds it. A
+letter's spans are listed as an in-order walk of that tree meets them, so the spans within any
+range are neighbours. All those in a range are joined if their weight is at most one limit, the
+lowest that makes room.
 """
 
 import abc
@@ -26,305 +30,109 @@ from beam_sketch.core._parameters import check_fits, check_integer
 from beam_sketch.core._sketch import read_inner_sketch
 from beam_sketch.core._weights import UNIT_WEIGHTS, read_weighted_rows
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems, count_exactly
-from beam_sketch.sketches.ordered._events import place_order
-from beam_sketch.sketches.ordered._order_sketch import default_alphabet
-from beam_sketch.sketches.ordered._word_queries import MOST_WORDS, ROUNDING, Thresholds, WordQueries
+from beam_sketch.sketches.ordered._events import argsort_places
+from beam_sketch.sketches.ordered._order_sketch import choose_alphabet_size
+from beam_sketch.sketches.ordered._word_queries import (
+    LOWER,
+    MAX_EXACT_COUNT,
+    MAX_WORDS,
+    ROUNDING,
+    UPPER,
+    Thresholds,
+    WordQueries,
+    bound_rounding,
+)
 from beam_sketch.sketches.shared._inputs import read_ticks
 
-_SIGN = np.uint64(1 << 63)
-# Each span's letter, its first time and sequence and its last ones as four lines, and its weight.
-_Arrays = tuple[Array, Array, Array]
-
-
-@inline_kernel
-def _filled(bits: Any) -> Any:
-    """With every bit below the highest one set."""
-    for shift in (1, 2, 4, 8, 16, 32):
-        bits |= bits >> np.uint64(shift)
-    return bits
-
-
-@inline_kernel
-def _range_bits(ends: Array, first: int, last: int) -> tuple[Any, Any]:
-    """The free bits of the smallest range that holds the start of one span and the end of one."""
-    time = np.uint64(ends[0, first] ^ ends[2, last])
-    if time:
-        return _filled(time), ~np.uint64(0)
-    return time, _filled(np.uint64(ends[1, first] ^ ends[3, last]))
-
-
-@inline_kernel
-def _turn(letters: Array, ends: Array, at: int) -> tuple[Any, Any, Any, Any]:
-    """When the walk meets a span: at the middle of its range, before an instant that lies there."""
-    high, low = _range_bits(ends, at, at)
-    time = (np.uint64(ends[2, at]) ^ _SIGN) & ~(high >> np.uint64(1))
-    sequence = (np.uint64(ends[3, at]) ^ _SIGN) & ~(low if high else low >> np.uint64(1))
-    return letters[at], time, sequence, np.uint64(low == 0)
-
-
-@kernel
-def _interleaved(letters: Array, ends: Array, cut: int) -> Array:
-    """The order of two lists of spans, of which the second starts at `cut`."""
-    order, one, other = np.empty(letters.size, np.int64), 0, cut
-    for at in range(order.size):
-        first = other == order.size or (
-            one < cut and _turn(letters, ends, one) <= _turn(letters, ends, other)
-        )
-        order[at] = one if first else other
-        one, other = one + first, other + (not first)
-    return order
-
-
-@kernel
-def _costs(spans: _Arrays) -> Array:
-    """For each span, the weight of the smallest range that holds it and the one before it."""
-    letters, ends, weights = spans
-    costs = np.full(letters.size, np.inf)
-    # The ranges that are still open, widest first: their bits, their gap, the weight before them.
-    highs, lows = np.empty(letters.size, np.uint64), np.empty(letters.size, np.uint64)
-    gaps, befores = np.empty(letters.size, np.int64), np.empty(letters.size)
-    depth, so_far = 0, 0.0
-    for at in range(1, letters.size + 1):
-        before, so_far = so_far, so_far + weights[at - 1]
-        same = at < letters.size and letters[at] == letters[at - 1]
-        high = low = np.uint64(0)
-        if same:
-            for first, last in ((at - 1, at - 1), (at - 1, at), (at, at)):
-                bits = _range_bits(ends, first, last)
-                high, low = high | bits[0], low | bits[1]
-        while depth and (not same or (highs[depth - 1], lows[depth - 1]) < (high, low)):
-            depth -= 1
-            before = befores[depth]
-            # Events of one instant are joined at no cost.
-            costs[gaps[depth]] = so_far - before if lows[depth] else -1.0
-        if same:
-            if depth and (highs[depth - 1], lows[depth - 1]) == (high, low):
-                before = befores[depth - 1]
-            highs[depth], lows[depth], gaps[depth], befores[depth] = high, low, at, before
-            depth += 1
-        else:
-            so_far = 0.0
-    return costs
-
-
-@kernel
-def _joined(spans: _Arrays, starts: Array) -> _Arrays:
-    """One span from each that `starts` a run."""
-    letters, ends, weights = spans
-    size, at = starts.sum(), -1
-    owners, joined, sums = np.empty(size, np.int32), np.empty((4, size), np.int64), np.zeros(size)
-    for span in range(letters.size):
-        at += starts[span]
-        if starts[span] or (ends[0, span], ends[1, span]) < (joined[0, at], joined[1, at]):
-            joined[0, at], joined[1, at] = ends[0, span], ends[1, span]
-        if starts[span] or (ends[2, span], ends[3, span]) > (joined[2, at], joined[3, at]):
-            joined[2, at], joined[3, at] = ends[2, span], ends[3, span]
-        owners[at] = letters[span]
-        sums[at] += weights[span]
-    return owners, joined, sums
-
-
-@kernel
-def _sweep(earlier: _Arrays, later: _Arrays, height: int, width: int) -> Array:
-    """By later letter and earlier one, the products of weights where one rank is below the other.
-
-    Each side has letters, ascending ranks and weights.
-    """
-    sums, seen, at = np.zeros((height, width)), np.zeros(width), 0
-    for span in range(later[0].size):
-        while at < earlier[0].size and earlier[1][at] < later[1][span]:
-            seen[earlier[0][at]] += earlier[2][at]
-            at += 1
-        line, weight = sums[later[0][span]], later[2][span]
-        for letter in range(width):
-            line[letter] += weight * seen[letter]
-    return sums
-
-
-class Spans(NamedTuple):
-    """These arrays are replaced, never written to."""
-
-    letters: Array
-    ends: Array
-    weights: Array
-
-    @classmethod
-    def empty(cls) -> Self:
-        return cls(np.empty(0, np.int32), np.empty((4, 0), np.int64), np.empty(0))
-
-    @classmethod
-    def of_events(cls, letters: Array, places: Array, weights: Array, size: int) -> "Spans":
-        """Events of the letter -1 are left out. A place has a time, and maybe a sequence."""
-        in_order = len(places) == 1 and (places[0, 1:] >= places[0, :-1]).all()
-        order = None if in_order else place_order(places)
-        codes = (letters if order is None else letters[order]) + np.int32(1)
-        rows, starts = sort_by_code(codes, int(codes.max(initial=0)) + 1)
-        rows = rows[starts[1] :] if order is None else order[rows[starts[1] :]]
-        ends = np.zeros((4, len(rows)), np.int64)
-        for part, line in enumerate(places):
-            ends[part] = ends[part + 2] = line[rows]
-        amounts = weights[rows].astype(np.float64) if weights.size else np.ones(len(rows))
-        owners = np.repeat(np.arange(len(starts) - 2, dtype=np.int32), np.diff(starts[1:]))
-        return cls(owners, ends, amounts).within(size)
-
-    def take(self, spans: Array) -> "Spans":
-        return Spans(self.letters[spans], self.ends.take(spans, axis=1), self.weights[spans])
-
-    def renamed(self, codes: Array) -> "Spans":
-        """With other numbers for the letters, and without those that get -1."""
-        renamed = self._replace(letters=codes[self.letters])
-        return renamed if (codes >= 0).all() else renamed.take(np.flatnonzero(renamed.letters >= 0))
-
-    def plus(self, other: "Spans", size: int) -> "Spans":
-        both = Spans(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
-        return both.take(_interleaved(both.letters, both.ends, len(self.letters))).within(size)
-
-    def within(self, size: int) -> "Spans":
-        """At most `size` spans, which is no less than the number of letters."""
-        arrays = as_readonly(self.letters), as_readonly(self.ends), as_readonly(self.weights)
-        costs = _costs(arrays)
-        limit = -1 if len(costs) <= size else np.partition(costs, -size - 1)[-size - 1]
-        return Spans(*_joined(arrays, costs > max(limit, -1)))
-
-    def pairs(self, firsts: Array, seconds: Array, sizes: tuple[int, int]) -> tuple[Array, Array]:
-        """For each two letters, the weight of their pairs that are surely in order, and maybe.
-
-        `firsts` and `seconds` give each letter's line and column in the answers, or -1.
-        """
-        own = self.take(np.flatnonzero(((firsts >= 0) | (seconds >= 0))[self.letters]))
-        places = np.concatenate([own.ends[:2], own.ends[2:]], axis=1)
-        order = place_order(places if places[1].any() else places[:1])
-        ranks = np.zeros(len(order), np.int64)
-        np.cumsum((places[:, order[1:]] != places[:, order[:-1]]).any(axis=0), out=ranks[1:])
-        is_last, spans = np.divmod(order, max(len(own.letters), 1))
-
-        def side(codes: Array, last: bool) -> _Arrays:
-            letters = codes[own.letters[spans]]
-            kept = np.flatnonzero((is_last == last) & (letters >= 0))
-            return letters[kept], ranks[kept], own.weights[spans[kept]]
-
-        surely, maybe = (
-            _sweep(side(firsts, last), side(seconds, not last), sizes[1], sizes[0]).T
-            for last in (True, False)
-        )
-        return surely, maybe
-
-    def tied(self, letters: int) -> Array:
-        """For each letter, the sum of the squared weights of its spans that are one instant."""
-        instant = (self.ends[:2] == self.ends[2:]).all(axis=0)
-        return np.bincount(self.letters, np.square(self.weights) * instant, letters)
-
-    def stored(self, letters: int) -> dict[str, Array]:
-        return {
-            "sizes": np.bincount(self.letters, minlength=letters),
-            "weights": stored_weights(self.weights),
-            **stored_ends(self.ends),
-        }
-
-    @classmethod
-    def restored(cls, state: dict[str, Any], letters: int, size: int) -> Self:
-        sizes, weights = read_array(state["sizes"], np.int64, letters), state["weights"]
-        require(((sizes >= 0) & (sizes <= size)).all() and sizes.sum() <= size, "too many spans")
-        owners = np.repeat(np.arange(letters, dtype=np.int32), sizes)
-        weights = read_array(weights, float if weights.dtype == float else np.int64, len(owners))
-        require((np.isfinite(weights) & (weights >= 0)).all(), "a weight is amiss")
-        return cls(owners, restored_ends(state, len(owners)), weights.astype(np.float64))
-
-
-def stored_weights(weights: Array) -> Array:
-    """Whole numbers are packed in fewer bytes."""
-    whole = (weights < 2**53).all() and (weights == np.floor(weights)).all()
-    return weights.astype(np.int64) if whole else weights
-
-
-def stored_ends(ends: Array) -> dict[str, Array]:
-    """Lines that are apart, each of which is packed in as few bytes as it needs."""
-    return {
-        "time": ends[0],
-        "sequence": ends[1],
-        "lasts": ends[2] - ends[0],
-        "runs": ends[3] - ends[1],
-    }
-
-
-def restored_ends(state: dict[str, Any], size: int) -> Array:
-    lines = ("time", "sequence", "lasts", "runs")
-    ends = np.stack([read_array(state[name], np.int64, size) for name in lines])
-    ends[2:] += ends[:2]
-    backwards = (ends[2] < ends[0]) | ((ends[2] == ends[0]) & (ends[3] < ends[1]))
-    require(not backwards.any(), "a span ends before it starts")
-    return ends
-
-
-_Kind = TypeVar("_Kind", bound="PairSketch")
-_KEPT_LETTERS = 8192
-# A clock that is this and a run's own name orders events by their places in that run's input.
+# A sketch's *clock* says what orders its events, such as "time and sequence". One that is this word
+# and a random name orders them by their rows in the input of one job, and so merges with no other.
 BY_PLACE = "place"
+_KEPT_LETTERS = 8192
+
+# The lines of an array of *ends*, which is int64 and has a column for each span.
+_FIRST_TIME, _FIRST_SEQUENCE, _LAST_TIME, _LAST_SEQUENCE = range(4)
+_SIGN_BIT = np.uint64(1 << 63)
+# The cost of joining events of one instant, which loses nothing. It is below any weight.
+_FREE = -1.0
+
+_PairSketchT = TypeVar("_PairSketchT", bound="PairSketch")
 
 
 class PairSketch(WordQueries):
-    """Events carry their places, so that any parts of a stream merge in any order."""
+    """A sketch of words of up to two letters. Its events carry their places, so any parts merge."""
 
-    # What `update` takes before the optional sequence.
-    _ROW: tuple[str, ...]
+    # The parts of a row that `update` takes, before the optional sequence number.
+    _ROW_PARTS: tuple[str, ...]
 
-    def __init__(self, order: int, letters: int | None, size: int) -> None:
+    def __init__(self, order: int, letters: int | None, max_spans: int) -> None:
         if check_integer("order", order) > 2:
             raise ParameterError(
                 f"one pass counts words of up to 2 letters; for order {order} use method two-pass, "
                 "or method sketch to merge results whose times do not overlap"
             )
-        self._order, self._size = order, check_integer("spans", size, 2, 2**28)
-        most = default_alphabet(order) if letters is None else letters
-        self._most = check_integer("letters", most, most=int(MOST_WORDS ** (1 / order)))
-        self._letters = FrequentItems(min(max(_KEPT_LETTERS, 8 * self._most), self._size // 2))
-        # What orders the events, once there are some.
+        self._order = order
+        self._max_spans = check_integer("spans", max_spans, 2, 2**28)
+        if letters is None:
+            letters = choose_alphabet_size(order)
+        self._max_heavy = check_integer("letters", letters, 1, int(MAX_WORDS ** (1 / order)))
+        capacity = min(max(_KEPT_LETTERS, 8 * self._max_heavy), self._max_spans // 2)
+        self._letters = FrequentItems(capacity)
+        # None until there are events.
         self._clock: str | None = None
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = read_weighted_rows(items, weights)
         if not len(rows.keys):
             return self
-        first, count = rows.keys.values(np.zeros(1, np.int64))[0], len(self._ROW)
-        if not isinstance(first, tuple) or len(first) - count not in (0, 1):
+        (first_row,) = rows.keys.values(np.zeros(1, np.int64))
+        required = len(self._ROW_PARTS)
+        if not isinstance(first_row, tuple) or len(first_row) not in (required, required + 1):
             raise InputError(
-                f"expected rows of ({', '.join(self._ROW)}), with or without a sequence"
+                f"expected rows of ({', '.join(self._ROW_PARTS)}), with or without a sequence"
             )
-        letters, times, *rest = rows.keys.split(len(first))
-        ticks, dated = read_ticks(times)
-        cases = [case.hashes.view(np.int64) for case in rest[: count - 2]]
-        sequence = [read_ticks(own)[0] for own in rest[count - 2 :]]
-        clock = " and ".join(["time" if dated else "number", *["sequence"] * len(sequence)])
+        columns = rows.keys.split(len(first_row))
+        parts = dict(zip((*self._ROW_PARTS, "sequence"), columns, strict=False))
+        times, is_dated = read_ticks(parts["time"])
+        places = [times]
+        clock = "time" if is_dated else "number"
+        if "case" in parts:
+            places.insert(0, parts["case"].hashes.view(np.int64))
+        if "sequence" in parts:
+            places.append(read_ticks(parts["sequence"])[0])
+            clock += " and sequence"
         if self._clock not in (None, clock):
             raise InputError(f"earlier events were ordered by {self._clock}, and these by {clock}")
-        places = np.stack([*cases, ticks, *sequence])
-        return self.merge(build_pair_sketch(self, letters, rows.weights, places, clock))
+        added = build_pair_sketch(self, parts["letter"], rows.weights, np.stack(places), clock)
+        return self.merge(added)
 
     @abc.abstractmethod
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
-        """Give this empty sketch its events, whose places are as those of `Events`."""
+        """Give this empty sketch its events, whose places are as in `Events`."""
 
     @abc.abstractmethod
-    def _absorb(self, other: Self, letters: FrequentItems) -> None:
-        """Take in the events of another sketch. `letters` are those of both."""
+    def _merge_events(self, other: Self, merged_letters: FrequentItems) -> None:
+        """Take in the events of another sketch. The letters of both have been merged already."""
 
     @abc.abstractmethod
-    def _singles(self, letters: Array) -> Array:
-        """The estimate, lower and upper bound for each of these hashes."""
+    def _answer_letters(self, letters: Array) -> Array:
+        """Return the answers for words of one letter, given their hashes."""
 
     @abc.abstractmethod
-    def _pairs(self, firsts: Array, seconds: Array) -> Array:
-        """The same for each of some distinct letters before each of some others."""
+    def _answer_pairs(self, firsts: Array, seconds: Array) -> Array:
+        """Return the answers by first and by second letter, for two sets of distinct hashes."""
 
-    def _answers(self, words: Array) -> Array:
-        if words.shape[1] < 2:
-            if not words.shape[1]:
-                raise ParameterError("a word needs at least one letter")
-            return self._singles(words[:, 0])
-        (lines, firsts), (columns, seconds) = map(factorize, words.T)
-        if len(firsts) * len(seconds) > MOST_WORDS:
-            return np.hstack(list(map(self._answers, np.array_split(words, 2))))
-        return self._pairs(words[firsts, 0], words[seconds, 1])[:, lines, columns]
+    def _answer(self, words: Array) -> Array:
+        length = words.shape[1]
+        if length == 0:
+            raise ParameterError("a word needs at least one letter")
+        if length == 1:
+            return self._answer_letters(words[:, 0])
+        first_codes, first_rows = factorize(words[:, 0])
+        second_codes, second_rows = factorize(words[:, 1])
+        if len(first_rows) * len(second_rows) > MAX_WORDS:
+            return np.hstack([self._answer(half) for half in np.array_split(words, 2)])
+        answers = self._answer_pairs(words[first_rows, 0], words[second_rows, 1])
+        return answers[:, first_codes, second_codes]
 
     def _merge(self, other: Self) -> None:
         if other._clock is None:
@@ -340,26 +148,24 @@ class PairSketch(WordQueries):
             raise MergeError(
                 f"cannot merge events ordered by {self._clock} and events ordered by {other._clock}"
             )
-        letters = self._letters.copy().merge(other._letters)
-        self._absorb(other, letters)
-        self._letters = letters
+        merged_letters = self._letters.copy().merge(other._letters)
+        self._merge_events(other, merged_letters)
+        self._letters = merged_letters
 
     def _dump_state(self) -> dict[str, Any]:
         return {"letters": self._letters, "clock": self._clock}
 
     def _load_state(self, state: dict[str, Any]) -> None:
-        self._letters, self._clock = (
-            read_inner_sketch(state["letters"], self._letters),
-            state["clock"],
-        )
+        self._letters = read_inner_sketch(state["letters"], self._letters)
+        self._clock = state["clock"]
         require(isinstance(self._clock, str | None), "its clock is amiss")
         require(self._clock is not None or not self._letters.total, "its clock is amiss")
 
 
 def build_pair_sketch(
-    like: _Kind, letters: Keys, weights: Array | None, places: Array, clock: str
-) -> _Kind:
-    """A new sketch of some events. Only those with the same `clock` will merge."""
+    like: _PairSketchT, letters: Keys, weights: Array | None, places: Array, clock: str
+) -> _PairSketchT:
+    """Return a new sketch of some events. It merges only with those that have the same `clock`."""
     sketch = type(like)(**like.parameters)
     sketch._fill(letters, UNIT_WEIGHTS if weights is None else weights, places)
     sketch._clock = clock
@@ -397,21 +203,20 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
       array([4., 1.])
     """
 
-    _ROW = ("letter", "time")
+    _ROW_PARTS = ("letter", "time")
 
     def __init__(self, order: int = 2, letters: int | None = None, spans: int = 131_072) -> None:
         super().__init__(order, letters, spans)
         check_fits(4 * self.max_bytes, f"spans {spans}")
-        # A span's letter is its place among those that are kept.
-        self._spans = Spans.empty()
+        self._spans = _Spans.make_empty()
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {"order": self._order, "letters": self._most, "spans": self._size}
+        return {"order": self._order, "letters": self._max_heavy, "spans": self._max_spans}
 
     @property
     def max_bytes(self) -> int:
-        return self._letters.max_bytes + 44 * self._size
+        return self._letters.max_bytes + 44 * self._max_spans
 
     @property
     def total(self) -> float:
@@ -419,55 +224,370 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
         return self._letters.total
 
     def heavy(self, threshold: Thresholds) -> pa.Table:
-        """Every word that may pass a threshold, as `OrderedPatterns.heavy` lists them.
+        """List every word that may pass a threshold, as `OrderedPatterns.heavy` does.
 
         Args:
           threshold: A share of the total weight, or several. One so low that more than `letters`
             letters could pass it is an error.
         """
-        return self._heavy(threshold)
+        return self._list_heavy_words(threshold)
 
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
         self._letters, codes = count_exactly(self._letters, letters, weights)
-        self._spans = Spans.of_events(codes, places, weights, self._size)
+        self._spans = _Spans.from_events(codes, places, weights).shrink(self._max_spans)
 
-    def _absorb(self, other: Self, letters: FrequentItems) -> None:
-        ours, theirs = (
-            part._spans.renamed(find_hashes(letters._hashes, part._letters._hashes))
-            for part in (self, other)
+    def _merge_events(self, other: Self, merged_letters: FrequentItems) -> None:
+        spans, other_spans = (
+            side._spans.rename_letters(find_hashes(merged_letters._hashes, side._letters._hashes))
+            for side in (self, other)
         )
-        self._spans = ours.plus(theirs, self._size)
+        self._spans = spans.interleave(other_spans).shrink(self._max_spans)
 
-    def _singles(self, letters: Array) -> Array:
+    def _answer_letters(self, letters: Array) -> Array:
         lower, upper = self._letters._find_bounds(letters)
-        return _rounded_out(np.stack([lower, lower, upper]).astype(np.float64))
+        return _widen_large_bounds(np.stack([lower, lower, upper]).astype(np.float64))
 
-    def _pairs(self, firsts: Array, seconds: Array) -> Array:
-        kept, sizes = self._letters._hashes, (len(firsts), len(seconds))
-        lower, maybe = self._spans.pairs(
-            find_hashes(firsts, kept), find_hashes(seconds, kept), sizes
+    def _answer_pairs(self, firsts: Array, seconds: Array) -> Array:
+        kept_letters = self._letters._hashes
+        lower, possible = self._spans.count_pairs(
+            lines=find_hashes(firsts, kept_letters),
+            columns=find_hashes(seconds, kept_letters),
+            shape=(len(firsts), len(seconds)),
         )
-        (_, a, most_a), (_, b, most_b) = self._singles(firsts), self._singles(seconds)
-        upper = maybe + np.outer(most_a - a, most_b) + np.outer(a, most_b - b)
-        # Of a letter's own events, each two count at most once.
-        same = np.nonzero(firsts[:, None] == seconds)
-        tied = gather(self._spans.tied(len(kept)), find_hashes(kept, firsts[same[0]]))
-        most = np.square(most_a[same[0]])
-        most = (most - tied) / 2 + np.where(most >= 2**53, ROUNDING * most, 0)
-        upper[same] = np.clip(most, lower[same], upper[same])
-        return _rounded_out(np.stack([np.minimum((lower + maybe) / 2, upper), lower, upper]))
+        # The spans lack the events that a letter had while it was not kept. Those may pair with
+        # any event of the other letter.
+        _, first_lower, first_upper = self._answer_letters(firsts)
+        _, second_lower, second_upper = self._answer_letters(seconds)
+        upper = possible + np.outer(first_upper - first_lower, second_upper)
+        upper += np.outer(first_lower, second_upper - second_lower)
+
+        # Of a letter's own events, each two count at most once, and not at all if they tie.
+        lines, columns = np.nonzero(firsts[:, None] == seconds)
+        tied_by_letter = self._spans.sum_tied_squares(len(kept_letters))
+        tied = gather(tied_by_letter, find_hashes(kept_letters, firsts[lines]))
+        squares = np.square(first_upper[lines])
+        max_pairs = (squares - tied) / 2 + bound_rounding(squares)
+        upper[lines, columns] = np.clip(max_pairs, lower[lines, columns], upper[lines, columns])
+
+        estimate = np.minimum((lower + possible) / 2, upper)
+        return _widen_large_bounds(np.stack([estimate, lower, upper]))
 
     def _dump_state(self) -> dict[str, Any]:
-        return super()._dump_state() | self._spans.stored(len(self._letters._hashes))
+        return super()._dump_state() | self._spans.to_state(len(self._letters._hashes))
 
     def _load_state(self, state: dict[str, Any]) -> None:
         super()._load_state(state)
-        self._spans = Spans.restored(state, len(self._letters._hashes), self._size)
+        self._spans = _Spans.from_state(state, len(self._letters._hashes), self._max_spans)
 
 
-def _rounded_out(answers: Array) -> Array:
-    """Bounds too large for a float to hold exactly are widened."""
-    answers[1:] *= 1 + ROUNDING * (answers[1:] >= 2**53) * np.reshape(
-        [-1, 1], (2,) + (1,) * (answers.ndim - 1)
-    )
+def _widen_large_bounds(answers: Array) -> Array:
+    """Widen, in place, the bounds that are too large for a float to hold exactly."""
+    answers[LOWER][answers[LOWER] >= MAX_EXACT_COUNT] *= 1 - ROUNDING
+    answers[UPPER][answers[UPPER] >= MAX_EXACT_COUNT] *= 1 + ROUNDING
     return answers
+
+
+class _RankedEnds(NamedTuple):
+    """The first or the last ends of some spans, in order. Equal places have equal ranks."""
+
+    # The line or column of the table of pairs that each span's letter has.
+    indices: Array
+    ranks: Array
+    weights: Array
+
+
+class _Spans(NamedTuple):
+    """Spans by letter, and then in the order of the walk. The arrays are never written to."""
+
+    # The index of each span's letter among those that the sketch keeps.
+    letters: Array
+    ends: Array
+    weights: Array
+
+    @classmethod
+    def make_empty(cls) -> Self:
+        return cls(np.empty(0, np.int32), np.empty((4, 0), np.int64), np.empty(0))
+
+    @classmethod
+    def from_events(cls, letters: Array, places: Array, weights: Array) -> Self:
+        """Make a span of each event, but for those whose letter is -1."""
+        is_sorted = len(places) == 1 and (places[0, 1:] >= places[0, :-1]).all()
+        by_place = None if is_sorted else argsort_places(places)
+        # A stable sort by letter. The events to leave out get the code 0, and so come first.
+        codes = (letters if by_place is None else letters[by_place]) + np.int32(1)
+        rows, starts = sort_by_code(codes, int(codes.max(initial=0)) + 1)
+        rows = rows[starts[1] :]
+        if by_place is not None:
+            rows = by_place[rows]
+        sizes = np.diff(starts[1:])
+        return cls(
+            np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+            make_instant_ends([line[rows] for line in places]),
+            weights[rows].astype(np.float64) if weights.size else np.ones(len(rows)),
+        )
+
+    def take(self, indices: Array) -> "_Spans":
+        return _Spans(self.letters[indices], self.ends.take(indices, axis=1), self.weights[indices])
+
+    def rename_letters(self, codes: Array) -> "_Spans":
+        """Return the spans with new indices for their letters, and without those that get -1."""
+        renamed = self._replace(letters=codes[self.letters])
+        return renamed if (codes >= 0).all() else renamed.take(np.flatnonzero(renamed.letters >= 0))
+
+    def interleave(self, other: "_Spans") -> "_Spans":
+        """Return the spans of both, in order."""
+        spans = _Spans(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
+        return spans.take(_find_merged_order(spans.letters, spans.ends, len(self.letters)))
+
+    def shrink(self, max_spans: int) -> "_Spans":
+        """Join the cheapest spans until at most `max_spans` remain, or one for each letter."""
+        spans = _Spans(*map(as_readonly, self))
+        costs = _find_join_costs(spans)
+        limit = _FREE
+        if len(costs) > max_spans:
+            limit = max(np.partition(costs, -max_spans - 1)[-max_spans - 1], _FREE)
+        return _join_spans(spans, costs > limit)
+
+    def count_pairs(
+        self, lines: Array, columns: Array, shape: tuple[int, int]
+    ) -> tuple[Array, Array]:
+        """Return two tables: the weight of the pairs that are surely in order, and that may be.
+
+        `lines` gives each letter's line as the first of a pair, and `columns` its column as the
+        second. Both have -1 for a letter that is not asked about.
+        """
+        spans = self.take(np.flatnonzero(((lines >= 0) | (columns >= 0))[self.letters]))
+        # Sort all first places and all last places together, and rank them.
+        places = np.concatenate([spans.ends[:_LAST_TIME], spans.ends[_LAST_TIME:]], axis=1)
+        has_sequence = places[1].any()
+        order = argsort_places(places if has_sequence else places[:1])
+        ranks = np.zeros(len(order), np.int64)
+        np.cumsum((places[:, order[1:]] != places[:, order[:-1]]).any(axis=0), out=ranks[1:])
+        is_last, end_spans = np.divmod(order, max(len(spans.letters), 1))
+
+        def select_ends(index_by_letter: Array, last: bool) -> _RankedEnds:
+            indices = index_by_letter[spans.letters[end_spans]]
+            chosen = np.flatnonzero((is_last == last) & (indices >= 0))
+            return _RankedEnds(indices[chosen], ranks[chosen], spans.weights[end_spans[chosen]])
+
+        sure = _sum_pairs(select_ends(lines, last=True), select_ends(columns, last=False), shape)
+        possible = _sum_pairs(
+            select_ends(lines, last=False), select_ends(columns, last=True), shape
+        )
+        return sure, possible
+
+    def sum_tied_squares(self, letter_count: int) -> Array:
+        """Return, for each letter, the sum of the squared weights of its spans of one instant."""
+        is_instant = (self.ends[:_LAST_TIME] == self.ends[_LAST_TIME:]).all(axis=0)
+        return np.bincount(self.letters, np.square(self.weights) * is_instant, letter_count)
+
+    def to_state(self, letter_count: int) -> dict[str, Array]:
+        weights = self.weights
+        if (weights < MAX_EXACT_COUNT).all() and (weights == np.floor(weights)).all():
+            weights = weights.astype(np.int64)  # Whole numbers are stored in fewer bytes.
+        sizes = np.bincount(self.letters, minlength=letter_count)
+        return {"sizes": sizes, "weights": weights, **dump_ends(self.ends)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], letter_count: int, max_spans: int) -> Self:
+        sizes = read_array(state["sizes"], np.int64, letter_count)
+        fit = ((sizes >= 0) & (sizes <= max_spans)).all() and sizes.sum() <= max_spans
+        require(fit, "too many spans")
+        letters = np.repeat(np.arange(letter_count, dtype=np.int32), sizes)
+        dtype = float if state["weights"].dtype == float else np.int64
+        weights = read_array(state["weights"], dtype, len(letters))
+        require((np.isfinite(weights) & (weights >= 0)).all(), "a weight is amiss")
+        return cls(letters, load_ends(state, len(letters)), weights.astype(np.float64))
+
+
+def make_instant_ends(places: Array | list[Array]) -> Array:
+    """Return the ends of spans of one instant, from a line of times and maybe one of sequences."""
+    ends = np.zeros((4, len(places[0])), np.int64)
+    for part, line in enumerate(places):
+        ends[_FIRST_TIME + part] = line
+        ends[_LAST_TIME + part] = line
+    return ends
+
+
+def dump_ends(ends: Array) -> dict[str, Array]:
+    """Return starts and lengths as separate arrays, each of which is stored in few bytes."""
+    return {
+        "time": ends[_FIRST_TIME],
+        "sequence": ends[_FIRST_SEQUENCE],
+        "lasts": ends[_LAST_TIME] - ends[_FIRST_TIME],
+        "runs": ends[_LAST_SEQUENCE] - ends[_FIRST_SEQUENCE],
+    }
+
+
+def load_ends(state: dict[str, Any], span_count: int) -> Array:
+    names = ("time", "sequence", "lasts", "runs")
+    ends = np.stack([read_array(state[name], np.int64, span_count) for name in names])
+    ends[_LAST_TIME:] += ends[:_LAST_TIME]
+    first_time, first_sequence, last_time, last_sequence = ends
+    is_backwards = last_time < first_time
+    is_backwards |= (last_time == first_time) & (last_sequence < first_sequence)
+    require(not is_backwards.any(), "a span ends before it starts")
+    return ends
+
+
+@inline_kernel
+def get_first_place(ends: Array, span: int) -> tuple[int, int]:
+    return ends[_FIRST_TIME, span], ends[_FIRST_SEQUENCE, span]
+
+
+@inline_kernel
+def get_last_place(ends: Array, span: int) -> tuple[int, int]:
+    return ends[_LAST_TIME, span], ends[_LAST_SEQUENCE, span]
+
+
+@inline_kernel
+def extend_span(joined_ends: Array, joined: int, ends: Array, span: int, is_new: bool) -> None:
+    """Stretch a joined span so that it holds another span. A new one just takes that one's ends."""
+    if is_new or get_first_place(ends, span) < get_first_place(joined_ends, joined):
+        joined_ends[_FIRST_TIME, joined] = ends[_FIRST_TIME, span]
+        joined_ends[_FIRST_SEQUENCE, joined] = ends[_FIRST_SEQUENCE, span]
+    if is_new or get_last_place(ends, span) > get_last_place(joined_ends, joined):
+        joined_ends[_LAST_TIME, joined] = ends[_LAST_TIME, span]
+        joined_ends[_LAST_SEQUENCE, joined] = ends[_LAST_SEQUENCE, span]
+
+
+@inline_kernel
+def _fill_low_bits(bits: Any) -> Any:
+    """Set every bit below the highest one that is set."""
+    for shift in (1, 2, 4, 8, 16, 32):
+        bits |= bits >> np.uint64(shift)
+    return bits
+
+
+@inline_kernel
+def _find_range_masks(ends: Array, first_span: int, last_span: int) -> tuple[Any, Any]:
+    """Return the smallest range that holds the start of one span and the end of another.
+
+    It is given by the bits of the time, and of the sequence, that vary within it.
+    """
+    time_bits = np.uint64(ends[_FIRST_TIME, first_span] ^ ends[_LAST_TIME, last_span])
+    if time_bits:
+        return _fill_low_bits(time_bits), ~np.uint64(0)
+    sequence_bits = np.uint64(ends[_FIRST_SEQUENCE, first_span] ^ ends[_LAST_SEQUENCE, last_span])
+    return time_bits, _fill_low_bits(sequence_bits)
+
+
+@inline_kernel
+def _make_walk_key(letters: Array, ends: Array, span: int) -> tuple[Any, Any, Any, Any]:
+    """Return what spans are sorted by: the letter, and then when the walk meets the span.
+
+    It meets a span at the middle of its range, just before an instant that lies there.
+    """
+    time_mask, sequence_mask = _find_range_masks(ends, span, span)
+    is_instant = np.uint64(sequence_mask == 0)
+    # The span ends in the upper half of its range, so clearing the bits that vary within that half
+    # gives the middle. Flipping the sign bit makes signed numbers compare as unsigned ones.
+    half_sequence_mask = sequence_mask if time_mask else sequence_mask >> np.uint64(1)
+    time = (np.uint64(ends[_LAST_TIME, span]) ^ _SIGN_BIT) & ~(time_mask >> np.uint64(1))
+    sequence = (np.uint64(ends[_LAST_SEQUENCE, span]) ^ _SIGN_BIT) & ~half_sequence_mask
+    return letters[span], time, sequence, is_instant
+
+
+@kernel
+def _find_merged_order(letters: Array, ends: Array, second_start: int) -> Array:
+    """Return the order that merges two sorted lists of spans, which lie one after the other."""
+    order = np.empty(letters.size, np.int64)
+    first = 0
+    second = second_start
+    for slot in range(order.size):
+        takes_first = second == order.size or (
+            first < second_start
+            and _make_walk_key(letters, ends, first) <= _make_walk_key(letters, ends, second)
+        )
+        order[slot] = first if takes_first else second
+        first += takes_first
+        second += not takes_first
+    return order
+
+
+@kernel
+def _find_join_costs(spans: _Spans) -> Array:
+    """Return what it costs to join each span to the one before it.
+
+    That is the weight of all spans in the smallest range that holds the two. The first span of a
+    letter costs infinity.
+    """
+    letters, ends, weights = spans
+    costs = np.full(letters.size, np.inf)
+    # A stack of the ranges that the walk is still in, widest first. Each has its masks, the span
+    # whose cost it gives, and the weight of the letter's spans that came before the range.
+    time_masks = np.empty(letters.size, np.uint64)
+    sequence_masks = np.empty(letters.size, np.uint64)
+    waiting_spans = np.empty(letters.size, np.int64)
+    weights_before = np.empty(letters.size)
+    depth = 0
+    weight_so_far = 0.0
+    for span in range(1, letters.size + 1):
+        weight_before = weight_so_far
+        weight_so_far += weights[span - 1]
+        is_same_letter = span < letters.size and letters[span] == letters[span - 1]
+        time_mask = sequence_mask = np.uint64(0)
+        if is_same_letter:
+            for first_span, last_span in ((span - 1, span - 1), (span - 1, span), (span, span)):
+                time_bits, sequence_bits = _find_range_masks(ends, first_span, last_span)
+                time_mask |= time_bits
+                sequence_mask |= sequence_bits
+        masks = time_mask, sequence_mask
+        # The walk has left every narrower range, or all ranges at the end of a letter.
+        while depth and (
+            not is_same_letter or (time_masks[depth - 1], sequence_masks[depth - 1]) < masks
+        ):
+            depth -= 1
+            weight_before = weights_before[depth]
+            is_instant = sequence_masks[depth] == 0
+            costs[waiting_spans[depth]] = _FREE if is_instant else weight_so_far - weight_before
+        if not is_same_letter:
+            weight_so_far = 0.0
+            continue
+        if depth and (time_masks[depth - 1], sequence_masks[depth - 1]) == masks:
+            weight_before = weights_before[depth - 1]
+        time_masks[depth] = time_mask
+        sequence_masks[depth] = sequence_mask
+        waiting_spans[depth] = span
+        weights_before[depth] = weight_before
+        depth += 1
+    return costs
+
+
+@kernel
+def _join_spans(spans: _Spans, stays_apart: Array) -> _Spans:
+    """Join each span to the one before it, unless `stays_apart` flags it."""
+    letters, ends, weights = spans
+    count = stays_apart.sum()
+    joined_letters = np.empty(count, np.int32)
+    joined_ends = np.empty((4, count), np.int64)
+    joined_weights = np.zeros(count)
+    joined = -1
+    for span in range(letters.size):
+        joined += stays_apart[span]
+        extend_span(joined_ends, joined, ends, span, stays_apart[span])
+        joined_letters[joined] = letters[span]
+        joined_weights[joined] += weights[span]
+    return _Spans(joined_letters, joined_ends, joined_weights)
+
+
+@kernel
+def _sum_pairs(earlier: _RankedEnds, later: _RankedEnds, shape: tuple[int, int]) -> Array:
+    """Sum the products of weights over the pairs of an `earlier` end that ranks below a `later`.
+
+    The table has a line for each index of `earlier`, and a column for each of `later`.
+    """
+    line_count, column_count = shape
+    # It is filled transposed, so that the inner loop runs over contiguous cells.
+    sums = np.zeros((column_count, line_count))
+    passed_weights = np.zeros(line_count)
+    passed = 0
+    for end in range(later.ranks.size):
+        while passed < earlier.ranks.size and earlier.ranks[passed] < later.ranks[end]:
+            passed_weights[earlier.indices[passed]] += earlier.weights[passed]
+            passed += 1
+        column = sums[later.indices[end]]
+        weight = later.weights[end]
+        for line in range(line_count):
+            column[line] += weight * passed_weights[line]
+    return sums.T

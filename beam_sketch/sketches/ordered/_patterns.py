@@ -1,6 +1,10 @@
-"""The ordered moments of one window, with the names of its heavy letters.
+"""Sketches that can list their most frequent words, with gaps allowed between the letters.
 
-Heavy patterns in one pass (Lyons and Oberhauser, Algorithm 2).
+Both pair an `OrderSketch`, which counts words by the hashes of their letters, with a
+`FrequentItems`, which knows the heavy letters by name (see `_word_queries.py`).
+
+- `OrderedPatterns` is the result of the question's two passes over events with times.
+- `HeavyPatterns` takes events in order, in one pass (Lyons and Oberhauser, Algorithm 2).
 """
 
 from collections.abc import Sequence
@@ -19,34 +23,30 @@ from beam_sketch.core._results import ResultTable, Selection
 from beam_sketch.core._sketch import Sketch, Summary, read_inner_sketch
 from beam_sketch.core._weights import read_weighted_rows
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
-from beam_sketch.sketches.ordered._events import restore_bounds, store_bounds
+from beam_sketch.sketches.ordered._events import dump_light_bounds, load_light_bounds
 from beam_sketch.sketches.ordered._order_sketch import (
     MAX_ORDER,
     EventMap,
     OrderSketch,
     Words,
-    default_alphabet,
+    choose_alphabet_size,
 )
-from beam_sketch.sketches.ordered._word_queries import MOST_WORDS, ROUNDING, Thresholds, WordQueries
+from beam_sketch.sketches.ordered._word_queries import (
+    MAX_WORDS,
+    ROUNDING,
+    Thresholds,
+    WordQueries,
+    bound_rounding,
+    to_exact_answers,
+)
 
 PatternMethod = Literal["two-pass", "sketch"]
 
 # The first and the last event time in nanoseconds, or None where events have no time.
-Span = tuple[int, int] | None
+TimeRange = tuple[int, int] | None
 
 # The chance that a hashed word's true count is under its lower bound.
 _RISK = 0.001
-
-
-def joint_span(first: Span, second: Span) -> Span:
-    if first is None or second is None:
-        return first or second
-    return min(first[0], second[0]), max(first[1], second[1])
-
-
-def stored_span(value: Any) -> Span:
-    require(value is None or [type(time) for time in value] == [int, int], "its times are amiss")
-    return None if value is None else (value[0], value[1])
 
 
 @public()
@@ -100,38 +100,43 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         seed: int = 0,
         signed: bool = False,
     ) -> None:
-        self._order = check_integer("order", order, most=MAX_ORDER)
+        self._order = check_integer("order", order, 1, MAX_ORDER)
         self._method = check_choice("method", method, get_args(PatternMethod))
         self._within = check_flag("within", within)
-        self._most = check_integer(
-            "letters", default_alphabet(order) if letters is None else letters
-        )
-        self._letters = FrequentItems(max(4096, 8 * self._most))
-        if self._most**self._order > MOST_WORDS:
+        if letters is None:
+            letters = choose_alphabet_size(order)
+        self._max_heavy = check_integer("letters", letters)
+        self._letters = FrequentItems(max(4096, 8 * self._max_heavy))
+        if self._max_heavy**self._order > MAX_WORDS:
             raise ParameterError(
-                f"{self._most} letters at order {order} make over {MOST_WORDS:,} words"
+                f"{self._max_heavy} letters at order {order} make over {MAX_WORDS:,} words"
             )
-        sizes = (buckets, hashes) if method == "sketch" else (self._most, 1)
-        self._moments = OrderSketch(order, *sizes, event_map, signed=signed, seed=seed)
+        if method == "two-pass":  # It is given only the heavy letters, and so stays exact.
+            buckets = self._max_heavy
+            hashes = 1
+        self._moments = OrderSketch(order, buckets, hashes, event_map, signed=signed, seed=seed)
         self._signed = signed
-        self._span: Span = None
+        self._time_range: TimeRange = None
 
     @property
     def parameters(self) -> dict[str, Any]:
-        own = {"method": self._method, "letters": self._most, "within": self._within}
-        return self._moments.parameters | own
+        return self._moments.parameters | {
+            "method": self._method,
+            "letters": self._max_heavy,
+            "within": self._within,
+        }
 
     @property
     def max_bytes(self) -> int:
         return self._letters.max_bytes + self._moments.max_bytes
 
     @property
-    def span(self) -> Span:
+    def span(self) -> TimeRange:
         """The first and last event time, in nanoseconds since the epoch; None without times."""
-        return self._span
+        return self._time_range
 
     def heavy(self, threshold: Thresholds) -> pa.Table:
-        """Every word that passes a threshold, as word, estimate, lower, upper and threshold.
+        """List every word that passes a threshold, as word, estimate, lower, upper and threshold.
 
         If the threshold's share of the total weighs w, a word of n letters passes if it counts
         above w to the power n and each of its letters counts above w. None is missed, though
@@ -144,65 +149,71 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         """
         if self._signed:
             raise ParameterError("threshold needs weights that are not signed; use k")
-        return self._heavy(threshold)
+        return self._list_heavy_words(threshold)
 
     def level_norm(self, length: int) -> float:
-        """The sum of the counts of all words of one length. "two-pass" sums only those it counted.
+        """Return the total count of the words of one length. "two-pass" sums those it counted.
 
         Args:
           length: The number of letters, from 0 to `order`.
         """
         return float(self._moments.level_norm(length))
 
-    def _with_contents(self, letters: FrequentItems, moments: OrderSketch, span: Span) -> Self:
-        filled = self.copy()
-        filled._letters, filled._moments, filled._span = letters, moments, span
-        return filled
+    def _with_contents(
+        self, letters: FrequentItems, moments: OrderSketch, time_range: TimeRange
+    ) -> Self:
+        patterns = self.copy()
+        patterns._letters = letters
+        patterns._moments = moments
+        patterns._time_range = time_range
+        return patterns
+
+    def _find_heavy_hashes(self, letters: FrequentItems) -> Array:
+        return np.asarray(letters._hashes[self._rank_heavy_letters(letters)])
 
     def _is_consistent(self) -> bool:
-        """Whether the moments hold as much weight as the letters say they should."""
+        """Return whether the moments hold as much weight as the letters say they should."""
         lower = upper = self._letters.total
         if self._method == "two-pass":
-            heavy = self._letters._hashes[self._heavy_letters(self._letters)]
-            lower, upper = (sum(bound.tolist()) for bound in self._letters._find_bounds(heavy))
+            bounds = self._letters._find_bounds(self._find_heavy_hashes(self._letters))
+            lower, upper = (sum(bound.tolist()) for bound in bounds)
         slack = 0 if isinstance(self._letters.total, int) else ROUNDING * upper
         # Signed weights of one letter at one time cancel before they are counted.
-        return (0 if self._signed else lower - slack) <= self._moments.total <= upper + slack
+        lower = 0 if self._signed else lower - slack
+        return lower <= self._moments.total <= upper + slack
 
-    def _answers(self, words: Array) -> Array:
+    def _answer(self, words: Array) -> Array:
         estimate = self._moments._estimate(words).astype(np.float64)
-        slack = np.where(estimate >= 2**53, estimate * ROUNDING, 0)
-        if self._method == "two-pass" and not self._signed and not self._heaviest_left_out():
-            return np.stack([estimate, estimate - slack, estimate + slack])
+        if self._method == "two-pass" and not self._signed and not self._bound_light_letters():
+            return to_exact_answers(estimate)
         # No word occurs more often than the product of its letters' weights.
-        weights = self._letters._find_bounds(words.ravel())[1].reshape(words.shape)
-        ceiling = weights.prod(axis=1, dtype=np.float64)
-        rounding = np.where(ceiling >= 2**53, ceiling * ROUNDING, 0)
-        ceiling += rounding
+        product = self._bound_letters(words).prod(axis=1, dtype=np.float64)
+        ceiling = product + bound_rounding(product)
         floor = -ceiling if self._signed else np.zeros_like(ceiling)
         # Large terms that cancel leave their rounding behind.
-        slack = rounding if self._signed else slack
-        lower, upper = estimate - slack, estimate + slack
+        slack = bound_rounding(product if self._signed else estimate)
+        lower = estimate - slack
+        upper = estimate + slack
         if self._method == "two-pass":
-            heavy = self._letters._hashes[self._heavy_letters(self._letters)]
-            counted = np.isin(words, heavy).all(axis=1)
-            lower, upper = np.where(counted, lower, floor), np.where(counted, upper, ceiling)
-        elif error := self._moments._error(words.shape[1], _RISK):
+            was_counted = np.isin(words, self._find_heavy_hashes(self._letters)).all(axis=1)
+            lower = np.where(was_counted, lower, floor)
+            upper = np.where(was_counted, upper, ceiling)
+        elif error := self._moments._bound_error(words.shape[1], _RISK):
+            # Collisions only add to a count, unless weights are signed.
             estimate = np.clip(estimate, floor, ceiling)
             lower = np.clip(lower - error, floor, estimate)
-            upper = np.clip(upper + error * self._signed, estimate, ceiling)
+            upper = np.clip(upper + error if self._signed else upper, estimate, ceiling)
         return np.stack([estimate, lower, upper])
 
-    def _bound_light_words(self, length: int, shorter: float) -> float:
-        # Signed weights may cancel in the shorter word, and not in this one.
-        shorter = self._heaviest_letter() ** (length - 1) if self._signed else shorter
-        return super()._bound_light_words(length, shorter)
+    def _bound_light_words(self, length: int, shorter_bound: float) -> float:
+        if self._signed:  # Weights may cancel in the shorter word, and not in this one.
+            shorter_bound = self._bound_heaviest_letter() ** (length - 1)
+        return super()._bound_light_words(length, shorter_bound)
 
-    def _remedy(self) -> str:
-        is_hashed = not self._moments.is_exact
-        return (
-            "use method two-pass, or raise letters and buckets" if is_hashed else super()._remedy()
-        )
+    def _suggest_remedy(self) -> str:
+        if self._moments.is_exact:
+            return super()._suggest_remedy()
+        return "use method two-pass, or raise letters and buckets"
 
     def _has_whole_norms(self) -> bool:
         if self._method == "sketch":
@@ -215,64 +226,85 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         if not self._letters.total:
             vars(self).update(vars(other.copy()))
             return
+        earlier, later = self._order_by_time(other)
+        merged = self._with_contents(
+            self._letters.copy().merge(other._letters),
+            earlier._moments.copy().merge(later._moments),
+            join_time_ranges(self._time_range, other._time_range),
+        )
+        if self._method == "two-pass" and merged._bound_light_letters():
+            raise MergeError(
+                f"two-pass patterns of more than {self._max_heavy} letters cannot be merged, as "
+                "each counted other letters; raise letters, or use method one-pass or sketch"
+            )
+        vars(self).update(vars(merged))
+
+    def _order_by_time(self, other: Self) -> tuple[Self, Self]:
+        """Return the earlier and the later result, or raise if neither simply follows the other."""
         if self._within:
             raise MergeError(
                 "patterns counted within groups cannot be merged, as a group may span both "
                 "results; run once over all the events, or count cases with method one-pass"
             )
-        if self._span is None or other._span is None:
+        if self._time_range is None or other._time_range is None:
             raise MergeError(
                 "patterns without event times cannot be merged: their order is unknown"
             )
-        first, second = sorted((self, other), key=lambda patterns: patterns._span or (0, 0))
-        if max(self._span[0], other._span[0]) <= min(self._span[1], other._span[1]):
-            ours, theirs = (
-                " to ".join(np.datetime_as_string(np.array(span, "M8[ns]"), "auto", "UTC"))
-                for span in (self._span, other._span)
-            )
+        start, end = self._time_range
+        other_start, other_end = other._time_range
+        if max(start, other_start) <= min(end, other_end):
             raise MergeError(
-                f"patterns cannot be merged where times overlap: {ours} and {theirs}; those saved "
-                "with method one-pass can"
+                f"patterns cannot be merged where times overlap: {_format_times(start, end)} and "
+                f"{_format_times(other_start, other_end)}; those saved with method one-pass can"
             )
-        merged = self._with_contents(
-            self._letters.copy().merge(other._letters),
-            first._moments.copy().merge(second._moments),
-            joint_span(self._span, other._span),
-        )
-        if self._method == "two-pass" and merged._heaviest_left_out():
-            raise MergeError(
-                f"two-pass patterns of more than {self._most} letters cannot be merged, as each "
-                "counted other letters; raise letters, or use method one-pass or sketch"
-            )
-        vars(self).update(vars(merged))
+        return (self, other) if self._time_range <= other._time_range else (other, self)
 
     def _dump_state(self) -> dict[str, Any]:
-        state = {"letters": self._letters, "moments": self._moments, "span": self._span}
-        return state | store_bounds(self._light_bounds)
+        state = {"letters": self._letters, "moments": self._moments, "span": self._time_range}
+        return state | dump_light_bounds(self._light_bounds)
 
     def _load_state(self, state: dict[str, Any]) -> None:
         self._letters = read_inner_sketch(state["letters"], self._letters)
         self._moments = read_inner_sketch(state["moments"], self._moments)
-        self._span = stored_span(state["span"])
-        self._light_bounds = restore_bounds(state, self._order)
+        self._time_range = read_time_range(state["span"])
+        self._light_bounds = load_light_bounds(state, self._order)
+
+
+def join_time_ranges(first: TimeRange, second: TimeRange) -> TimeRange:
+    if first is None or second is None:
+        return first or second
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+def read_time_range(stored: Any) -> TimeRange:
+    if stored is None:
+        return None
+    require([type(time) for time in stored] == [int, int], "its times are amiss")
+    return stored[0], stored[1]
+
+
+def _format_times(start: int, end: int) -> str:
+    return " to ".join(np.datetime_as_string(np.array([start, end], "M8[ns]"), "auto", "UTC"))
 
 
 class PatternCounter:
-    """The steps from an empty `OrderedPatterns` to that of a stream, which is read twice."""
+    """What the question's two passes need of an empty `OrderedPatterns`, in order to fill it."""
 
     def __init__(self, empty: OrderedPatterns) -> None:
         self._empty = empty
-        # What the second pass adds events to, and how many letters the first must keep.
-        self.moments, self.capacity = empty._moments, empty._letters.parameters["capacity"]
+        # The empty sketch that the second pass adds events to.
+        self.moments = empty._moments
+        # How many letters the first pass must keep.
+        self.capacity = empty._letters.parameters["capacity"]
 
     def find_heavy_letters(self, letters: FrequentItems) -> Array:
-        """The hashes of the letters whose words are listed."""
-        return np.asarray(letters._hashes[self._empty._heavy_letters(letters)])
+        """Return the hashes of the letters whose words are listed."""
+        return self._empty._find_heavy_hashes(letters)
 
     def build_result(
-        self, letters: FrequentItems, moments: OrderSketch, span: Span, light_bounds: Array
+        self, letters: FrequentItems, moments: OrderSketch, span: TimeRange, light_bounds: Array
     ) -> OrderedPatterns | None:
-        """The result of both passes, or None if they cannot have seen the same events."""
+        """Return the result of both passes, or None if they cannot have seen the same events."""
         patterns = self._empty._with_contents(letters, moments, span)
         patterns._light_bounds = light_bounds
         return patterns if patterns._is_consistent() else None
@@ -320,15 +352,20 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         delta: float | None = None,
         seed: int = 0,
     ) -> None:
-        sized = OrderSketch(order, buckets, hashes, event_map, epsilon=epsilon, delta=delta)
+        sizes = OrderSketch(
+            order, buckets, hashes, event_map, epsilon=epsilon, delta=delta
+        ).parameters
+        # It holds the state and answers the queries. This class only feeds it in call order.
         self._patterns = OrderedPatterns(
-            order, event_map, "sketch", letters, sized._buckets, sized._hashes, seed=seed
+            order, event_map, "sketch", letters, sizes["buckets"], sizes["hashes"], seed=seed
         )
 
     @property
     def parameters(self) -> dict[str, Any]:
-        own = self._patterns.parameters
-        return {name: own[name] for name in own if name not in ("method", "within", "signed")}
+        parameters = self._patterns.parameters
+        for fixed in ("method", "within", "signed"):
+            del parameters[fixed]
+        return parameters
 
     @property
     def max_bytes(self) -> int:
@@ -336,14 +373,14 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = read_weighted_rows(items, weights)
-        kept = None if weights is None else rows.expand_weights()
+        row_weights = None if weights is None else rows.expand_weights()
         # The moments overflow first, and refuse before they change.
-        self._patterns._moments.update(rows.keys, kept)
-        self._patterns._letters.update(rows.keys, kept)
+        self._patterns._moments.update(rows.keys, row_weights)
+        self._patterns._letters.update(rows.keys, row_weights)
         return self
 
     def heavy(self, threshold: Thresholds) -> pa.Table:
-        """Every word that passes a threshold, as `OrderedPatterns.heavy` defines it.
+        """List every word that passes a threshold, as `OrderedPatterns.heavy` defines it.
 
         Args:
           threshold: A share of the total weight, or several.
@@ -351,7 +388,7 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         return self._patterns.heavy(threshold)
 
     def top(self, k: int = 10) -> pa.Table:
-        """The most frequent words, as a table of word, estimate, lower and upper.
+        """Return the most frequent words, as a table of word, estimate, lower and upper.
 
         Args:
           k: How many words of each length to list.
@@ -359,7 +396,7 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         return self._patterns.top(k)
 
     def estimate(self, words: Words) -> Array:
-        """The estimated count of each word, which is never too low.
+        """Return the estimated count of each word, which is never too low.
 
         Args:
           words: A list of words, each a sequence of at most `order` letters.
@@ -367,7 +404,7 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         return self._patterns.estimate(words)
 
     def bounds(self, words: Words) -> tuple[Array, Array]:
-        """Lower bounds that fail at most once in 1,000 words, and upper bounds that always hold.
+        """Return lower bounds that fail at most once in 1,000 words, and upper ones that hold.
 
         Args:
           words: A list of words, each a sequence of at most `order` letters.
@@ -375,7 +412,7 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         return self._patterns.bounds(words)
 
     def level_norm(self, length: int) -> float:
-        """The exact sum of the counts of all words of one length.
+        """Return the exact sum of the counts of all words of one length.
 
         Args:
           length: The number of letters, from 0 to `order`.

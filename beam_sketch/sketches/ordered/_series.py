@@ -1,18 +1,20 @@
-"""Truncated power series in letters that do not commute.
+"""The arithmetic of ordered moments: truncated power series in letters that do not commute.
 
-A series is a flat array: the empty word, then the words of each length. Within a length the last
-letter is the most significant digit, so the words that one event touches are contiguous.
-Functions take one series a row, as a sketch has one for each hash function.
+A *series* holds the count of every word of up to `order` letters in one stream. The series of one
+stream followed by another is the product of their two series. So an event is added by multiplying
+by its own small series, which the *event map* defines: 1 + event for "subsequence", and
+exp(event) for "exp". The package's docstring explains letters, words and steps.
 
-One vector instruction for a short run of cells, which the compiler would add one by one.
+A series is a flat array of *cells*. It has one *level* for each length of word, starting with the
+empty word, which always counts 1. Letters are numbered from 0 by their *codes*, and a word's index
+in its level has those codes as its digits. The last letter is the most significant digit, so the
+words that one event touches are contiguous. The NumPy functions here take an array with a series
+in each line, as a sketch has one for each hash function.
 
-A faster way to the series of a long stream without ties, at order 3.
-
-The alphabet is padded to a multiple of 8, and its size reaches the kernels as the length of a
-tuple. That makes it a constant to the compiler, which then needs no loop around the vector adds.
+The second half of the module is a faster way to the series of a long stream at order 3.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -21,278 +23,363 @@ from numba.extending import intrinsic
 
 from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 
-# How an event stands to the one before it.
-TIED, LATER, NEW_GROUP = 0, 1, 2
+# The link of an event to the one before it: simultaneous, later, or the first of another case.
+TIED = 0
+LATER = 1
+NEW_CASE = 2
+NO_LINKS = np.empty(0, np.uint8)
 
 
-def level_starts(letters: int, order: int) -> list[int]:
-    """Where the words of each length from 0 to `order` start, then the size of the series."""
+class CodedEvents(NamedTuple):
+    """Events in order, as the kernels take them."""
+
+    # The code of each event's letter.
+    codes: Array
+    # Empty if each event weighs 1.
+    weights: Array
+    # Each event's link. Empty if each event is `LATER`.
+    links: Array
+
+
+def find_level_starts(letters: int, order: int) -> list[int]:
+    """Return where the level of each length from 0 to `order` starts, and then the series' size."""
     starts = [0]
     for length in range(order + 1):
         starts.append(starts[-1] + letters**length)
     return starts
 
 
-def identity(rows: int, letters: int, order: int, dtype: Any) -> Array:
-    """The series of the empty stream."""
-    series = np.zeros((rows, level_starts(letters, order)[-1]), dtype)
+def make_identity(lines: int, letters: int, order: int, dtype: Any) -> Array:
+    """Return the series of the empty stream, in each of so many lines."""
+    series = np.zeros((lines, find_level_starts(letters, order)[-1]), dtype)
     series[:, 0] = 1
     return series
 
 
 def multiply(first: Array, second: Array, letters: int, order: int) -> Array:
-    """The series of one stream followed by another."""
-    starts = level_starts(letters, order)
+    """Return the series of one stream followed by another.
+
+    Each occurrence of a word has a head in the first stream and a tail in the second.
+    """
+    starts = find_level_starts(letters, order)
     product = np.zeros(first.shape, np.result_type(first, second))
     for length in range(order + 1):
-        for tail in range(length + 1):
-            heads = first[:, None, starts[length - tail] : starts[length - tail + 1]]
-            tails = second[:, starts[tail] : starts[tail + 1], None]
-            product[:, starts[length] : starts[length + 1]] += (tails * heads).reshape(
-                len(first), letters**length
-            )
+        level = product[:, starts[length] : starts[length + 1]]
+        for tail_length in range(length + 1):
+            head_length = length - tail_length
+            heads = first[:, None, starts[head_length] : starts[head_length + 1]]
+            tails = second[:, starts[tail_length] : starts[tail_length + 1], None]
+            level += (tails * heads).reshape(len(first), letters**length)
     return product
 
 
-def logarithm(series: Array, letters: int, order: int) -> Array:
-    """log(1 + x) = x - x**2 / 2 + ..., which ends because x has no empty word."""
-    rest = series.copy()
-    rest[:, 0] = 0
-    total, power = rest.copy(), rest
+def compute_logarithm(series: Array, letters: int, order: int) -> Array:
+    """Return log(1 + x) = x - x**2 / 2 + ..., which ends because x has no empty word."""
+    x = series.copy()
+    x[:, 0] = 0
+    logarithm = x.copy()
+    power = x
     for exponent in range(2, order + 1):
-        power = multiply(power, rest, letters, order)
-        total -= (-1) ** exponent / exponent * power
-    return total
+        power = multiply(power, x, letters, order)
+        logarithm -= (-1) ** exponent / exponent * power
+    return logarithm
 
 
-def rename(series: Array, mappings: Array, letters: int, order: int) -> Array:
-    """One series under each row of `mappings`, which sends its letters to `letters` new ones."""
-    old, new = level_starts(mappings.shape[1], order), level_starts(letters, order)
-    renamed = identity(len(mappings), letters, order, series.dtype)
+def rename_letters(series: Array, mappings: Array, new_letters: int, order: int) -> Array:
+    """Return a single series once for each line of `mappings`, which gives each letter a new code.
+
+    The new codes are below `new_letters`. Words that become the same word are added up.
+    """
+    old_starts = find_level_starts(mappings.shape[1], order)
+    new_starts = find_level_starts(new_letters, order)
+    renamed = make_identity(len(mappings), new_letters, order, series.dtype)
     for target, mapping in zip(renamed, mappings.astype(np.int64), strict=True):
-        words = np.zeros(1, np.int64)
+        new_words = np.zeros(1, np.int64)
         for length in range(1, order + 1):
-            words = (mapping[:, None] * letters ** (length - 1) + words).ravel()
-            np.add.at(target, new[length] + words, series[old[length] : old[length + 1]])
+            new_words = (mapping[:, None] * new_letters ** (length - 1) + new_words).ravel()
+            counts = series[old_starts[length] : old_starts[length + 1]]
+            np.add.at(target, new_starts[length] + new_words, counts)
     return renamed
 
 
-@inline_kernel
-def _add_scaled(target: Array, to: int, source: Array, start: int, count: int, by: Any) -> None:
-    for cell in range(np.uint64(count)):
-        target[np.uint64(to) + cell] += by * source[np.uint64(start) + cell]
+@kernel
+def add_subsequence_events(series: Array, levels: Array, events: CodedEvents) -> None:
+    """Multiply a series, in place, by 1 + the sum of the events of each step in turn.
+
+    `levels` is from `find_level_starts`. With several cases, the result is the sum over them.
+    """
+    codes, weights, links = events
+    order = levels.size - 2
+    earlier_cases = np.zeros(levels[order], series.dtype)
+    first = 0
+    while first < codes.size:
+        if links.size and links[first] == NEW_CASE:
+            _close_case(series, earlier_cases)
+        end = find_step_end(links, first)
+        # The longest words come first, as they extend the shorter ones from before this step.
+        for length in range(order, 0, -1):
+            prefixes = levels[length - 1]
+            count = levels[length] - prefixes
+            for event in range(first, end):
+                weight = weights[event] if weights.size else 1
+                target = levels[length] + codes[event] * count
+                _add_scaled(series, target, series, prefixes, count, weight)
+        first = end
+    _add_scaled(series, 0, earlier_cases, 0, earlier_cases.size, 1)
+
+
+@kernel
+def add_exp_events(series: Array, levels: Array, events: CodedEvents) -> None:
+    """Multiply a series, in place, by the exponential of the sum of the events of each step.
+
+    The arguments are those of `add_subsequence_events`.
+    """
+    codes, weights, links = events
+    order = levels.size - 2
+    earlier_cases = np.zeros(levels[order])
+    partial = np.ones(levels[order])
+    inverses = 1.0 / np.arange(1, order + 2)
+    first = 0
+    while first < codes.size:
+        if links.size and links[first] == NEW_CASE:
+            _close_case(series, earlier_cases)
+        end = find_step_end(links, first)
+        for length in range(order, 0, -1):
+            if end == first + 1:
+                # A lone event ends a word with n copies of its letter, times weight**n / n!.
+                weight = weights[first] if weights.size else 1.0
+                target = levels[length]
+                factor = 1.0
+                for power in range(length):
+                    prefixes = levels[length - power - 1]
+                    count = levels[length - power] - prefixes
+                    target += codes[first] * count
+                    factor *= weight * inverses[power]
+                    _add_scaled(series, target, series, prefixes, count, factor)
+                continue
+            # Tied events take Horner's rule, with the results for shorter words in `partial`.
+            for inner in range(1, length + 1):
+                prefixes = levels[inner - 1]
+                count = levels[inner] - prefixes
+                sums = series if inner == length else partial
+                if inner < length:
+                    for cell in range(levels[inner], levels[inner + 1]):
+                        partial[cell] = series[cell]
+                for event in range(first, end):
+                    factor = (weights[event] if weights.size else 1.0) * inverses[length - inner]
+                    target = levels[inner] + codes[event] * count
+                    _add_scaled(sums, target, partial, prefixes, count, factor)
+        first = end
+    _add_scaled(series, 0, earlier_cases, 0, earlier_cases.size, 1.0)
+
+
+@kernel
+def add_events_per_stream(
+    series: Array, levels: Array, events: CodedEvents, starts: Array, is_exp: bool
+) -> None:
+    """Multiply each line of `series`, in place, by the series of its own run of events."""
+    for stream in range(starts.size - 1):
+        stream_events = slice_events(events, starts[stream], starts[stream + 1])
+        if is_exp:
+            add_exp_events(series[stream], levels, stream_events)
+        else:
+            add_subsequence_events(series[stream], levels, stream_events)
 
 
 @inline_kernel
-def _close_group(series: Array, closed: Array) -> None:
-    """Set the shorter words aside. The longest feed no others, so they go on adding up."""
-    for cell in range(1, closed.size):
-        closed[cell] += series[cell]
-        series[cell] = 0
+def slice_events(events: CodedEvents, start: int, end: int) -> CodedEvents:
+    return CodedEvents(events.codes[start:end], events.weights[start:end], events.links[start:end])
 
 
 @inline_kernel
-def _end_of_tie(marks: Array, first: int) -> int:
+def find_step_end(links: Array, first: int) -> int:
+    """Return the index after the last event that ties with the event `first`."""
     end = first + 1
-    while end < marks.size and marks[end] == TIED:
+    while end < links.size and links[end] == TIED:
         end += 1
     return end
 
 
-@kernel
-def advance_subsequence(
-    series: Array, starts: Array, codes: Array, weights: Array, marks: Array
+@inline_kernel
+def _add_scaled(
+    target: Array, target_start: int, source: Array, source_start: int, count: int, factor: Any
 ) -> None:
-    """Multiply by 1 + the sum of each step's events. No marks means one event a step."""
-    order = starts.size - 2
-    closed = np.zeros(starts[order], series.dtype)
-    first = 0
-    while first < codes.size:
-        if marks.size and marks[first] == NEW_GROUP:
-            _close_group(series, closed)
-        end = _end_of_tie(marks, first)
-        for length in range(order, 0, -1):
-            shorter, count = starts[length - 1], starts[length] - starts[length - 1]
-            for event in range(first, end):
-                weight = weights[event] if weights.size else 1
-                to = starts[length] + codes[event] * count
-                _add_scaled(series, to, series, shorter, count, weight)
-        first = end
-    _add_scaled(series, 0, closed, 0, closed.size, 1)
+    """Add `factor` times some cells of `source` to as many cells of `target`."""
+    for cell in range(np.uint64(count)):
+        target[np.uint64(target_start) + cell] += factor * source[np.uint64(source_start) + cell]
 
 
-@kernel
-def advance_exp(series: Array, starts: Array, codes: Array, weights: Array, marks: Array) -> None:
-    """Multiply by the exponential of the sum of each step's events."""
-    order = starts.size - 2
-    closed, scratch = np.zeros(starts[order]), np.ones(starts[order])
-    inverse = 1.0 / np.arange(1, order + 2)
-    first = 0
-    while first < codes.size:
-        if marks.size and marks[first] == NEW_GROUP:
-            _close_group(series, closed)
-        end = _end_of_tie(marks, first)
-        for length in range(order, 0, -1):
-            if end == first + 1:
-                weight = weights[first] if weights.size else 1.0
-                to, term = starts[length], 1.0
-                for power in range(length):
-                    shorter = starts[length - power - 1]
-                    count = starts[length - power] - shorter
-                    to += codes[first] * count
-                    term *= weight * inverse[power]
-                    _add_scaled(series, to, series, shorter, count, term)
-                continue
-            # Horner's rule, with the partial results in `scratch`.
-            for inner in range(1, length + 1):
-                shorter, count = starts[inner - 1], starts[inner] - starts[inner - 1]
-                target = series if inner == length else scratch
-                if inner < length:
-                    for cell in range(starts[inner], starts[inner + 1]):
-                        scratch[cell] = series[cell]
-                for event in range(first, end):
-                    term = (weights[event] if weights.size else 1.0) * inverse[length - inner]
-                    to = starts[inner] + codes[event] * count
-                    _add_scaled(target, to, scratch, shorter, count, term)
-        first = end
-    _add_scaled(series, 0, closed, 0, closed.size, 1.0)
+@inline_kernel
+def _close_case(series: Array, earlier_cases: Array) -> None:
+    """Set a case's shorter words aside, so that the next case does not extend them.
+
+    The longest words are never extended, so they go on adding up in the series.
+    """
+    for cell in range(1, earlier_cases.size):
+        earlier_cases[cell] += series[cell]
+        series[cell] = 0
 
 
-@kernel
-def advance_each(
-    series: Array, starts: Array, events: tuple[Array, Array, Array], ends: Array, exp: bool
-) -> None:
-    """Advance each row of `series` by its own run of the (codes, weights, no marks)."""
-    codes, weights, marks = events
-    for row in range(ends.size):
-        run = slice(ends[row - 1] if row else 0, ends[row])
-        if exp:
-            advance_exp(series[row], starts, codes[run], weights[run], marks[run])
-        else:
-            advance_subsequence(series[row], starts, codes[run], weights[run], marks[run])
+# The fast way at order 3, for a stream without ties or cases.
+#
+# The alphabet is padded to a multiple of 8, and its size reaches the kernels as the length of a
+# tuple, `lanes`. That makes it a constant to the compiler, which then needs no loop around the
+# vector additions.
+
+# Below this, the general kernel is done before the fast one has been loaded and has padded its
+# arrays.
+_MIN_FAST_EVENTS = 65_536
+_MAX_FAST_LETTERS = 128
+# No word occurs 2**31 times in so few events, so a batch is counted in 32 bits, twice as fast.
+_BATCH_EVENTS = 2048
+_CACHE_LINE_BYTES = 64
 
 
-def _define(context: Any, target: Any, to: Any, source: Any, start: Any, by: Any, side: Any) -> Any:
-    """target[to : to + len(side)] += by * source[start : start + len(side)], without checks."""
-    if source.dtype != target.dtype:
-        return None
-    floating = isinstance(target.dtype, types.Float)
+class _Levels(NamedTuple):
+    """The flat counts of the words of one, two and three letters."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(context.get_value_type(target.dtype), len(side))
-        into, out_of = (
-            builder.bitcast(
-                builder.gep(
-                    context.make_array(signature.args[at])(context, builder, arguments[at]).data,
-                    [arguments[at + 1]],
-                ),
-                vector.as_pointer(),
-            )
-            for at in (0, 2)
-        )
-        factors = ir.Constant(vector, None)
-        for lane in range(len(side)):
-            factors = builder.insert_element(factors, arguments[4], ir.IntType(32)(lane))
-        multiply, add = (builder.fmul, builder.fadd) if floating else (builder.mul, builder.add)
-        term = multiply(builder.load(out_of, align=1), factors)
-        builder.store(add(builder.load(into, align=1), term), into, align=1)
-        return context.get_dummy_value()
-
-    return types.none(target, types.int64, source, types.int64, target.dtype, side), generate
+    singles: Array
+    pairs: Array
+    triples: Array
 
 
-add_lanes = intrinsic(_define)
+def can_compute_fast(
+    order: int, letters: int, events: int, is_weighted: bool, is_exp: bool
+) -> bool:
+    """Return whether `compute_series_fast` takes such a stream, and is worth it."""
+    if order != 3 or letters > _MAX_FAST_LETTERS or events < _MIN_FAST_EVENTS:
+        return False
+    return is_exp or not is_weighted
 
 
-# Below this, the general kernel is done before this one has been loaded and has padded its arrays.
-_LEAST_EVENTS = 65_536
-_MOST_LETTERS = 128
-# No word occurs 2**31 times in so few events, so a block is counted in 32 bits, twice as fast.
-_BLOCK = 2048
+def compute_series_fast(
+    codes: Array, weights: Array, letters: int, is_exp: bool, dtype: Any
+) -> Array:
+    """Return the series of these events alone, at order 3."""
+    padded = -(-letters // 8) * 8
+    lanes = (0,) * padded
+    levels = _allocate_levels(padded, dtype)
+    # Adding a unit vector is faster than storing one cell, which the next load would await.
+    units = np.eye(padded, dtype=dtype if weights.size else np.int32).ravel()
+    if weights.size:
+        _count_weighted_exp(as_readonly(codes), weights, lanes, units, levels)
+    else:
+        batch = _allocate_levels(padded, np.int32)
+        _count_unweighted(as_readonly(codes), lanes, units, levels, batch)
+    singles = levels.singles[:letters]
+    pairs = levels.pairs.reshape(padded, padded)[:letters, :letters]
+    triples = levels.triples.reshape(padded, padded, padded)[:letters, :letters, :letters]
+    if is_exp and not weights.size:
+        # One event may also stand for n equal letters in a row, and then counts 1 / n!.
+        same = np.arange(letters)
+        triples[same, same, :] += pairs / 2
+        triples[:, same, same] += pairs / 2
+        triples[same, same, same] += singles / 6
+        pairs[same, same] += singles / 2
+    return np.concatenate([np.ones(1, dtype), singles, pairs.ravel(), triples.ravel()])
 
 
-def _levels(size: int, dtype: Any) -> tuple[Array, ...]:
-    """Zeros for each length of word, aligned: a vector across two cache lines costs double."""
+def _allocate_levels(letters: int, dtype: Any) -> _Levels:
+    """Return zeros that start on a cache line, as a vector across two lines costs double."""
     levels = []
     for length in (1, 2, 3):
-        padded = np.zeros(size**length + 16, dtype)
-        levels.append(padded[-padded.ctypes.data % 64 // padded.itemsize :][: size**length])
-    return tuple(levels)
+        size = letters**length
+        zeros = np.zeros(size + 16, dtype)
+        offset = -zeros.ctypes.data % _CACHE_LINE_BYTES // zeros.itemsize
+        levels.append(zeros[offset : offset + size])
+    return _Levels(*levels)
 
 
 @kernel
 def _count_unweighted(
-    codes: Array,
-    side: tuple[int, ...],
-    units: Array,
-    levels: tuple[Array, ...],
-    block: tuple[Array, ...],
+    codes: Array, lanes: tuple[int, ...], units: Array, levels: _Levels, batch: _Levels
 ) -> None:
-    size = len(side)
-    (first, second, third), (ones, twos, threes) = levels, block
-    for start in range(0, codes.size, _BLOCK):
-        for code in codes[start : start + _BLOCK]:
-            row = code * size
+    """Count subsequences into `levels`. `batch` is zeroed room, and `units` an identity matrix."""
+    size = len(lanes)
+    singles, pairs, triples = levels
+    new_singles, new_pairs, new_triples = batch
+    for start in range(0, codes.size, _BATCH_EVENTS):
+        for code in codes[start : start + _BATCH_EVENTS]:
+            line = code * size
             for middle in range(size):
-                add_lanes(threes, (row + middle) * size, twos, middle * size, 1, side)
-            add_lanes(twos, row, ones, 0, 1, side)
-            add_lanes(ones, 0, units, row, 1, side)
-        for cell in range(threes.size):
-            third[cell] += threes[cell]
-            threes[cell] = 0
-        for row in range(size * size):
-            add_lanes(third, row * size, first, 0, twos[row], side)
-            add_lanes(third, row * size, second, row % size * size, ones[row // size], side)
-        for row in range(size * size):
-            second[row] += twos[row] + ones[row // size] * first[row % size]
-            twos[row] = 0
+                _add_lanes(new_triples, (line + middle) * size, new_pairs, middle * size, 1, lanes)
+            _add_lanes(new_pairs, line, new_singles, 0, 1, lanes)
+            _add_lanes(new_singles, 0, units, line, 1, lanes)
+        # Multiply the series so far by that of the batch, and clear the batch.
+        for cell in range(new_triples.size):
+            triples[cell] += new_triples[cell]
+            new_triples[cell] = 0
+        for pair in range(size * size):
+            _add_lanes(triples, pair * size, singles, 0, new_pairs[pair], lanes)
+            last_count = new_singles[pair // size]
+            _add_lanes(triples, pair * size, pairs, pair % size * size, last_count, lanes)
+        for pair in range(size * size):
+            pairs[pair] += new_pairs[pair] + new_singles[pair // size] * singles[pair % size]
+            new_pairs[pair] = 0
         for letter in range(size):
-            first[letter] += ones[letter]
-            ones[letter] = 0
+            singles[letter] += new_singles[letter]
+            new_singles[letter] = 0
 
 
 @kernel
-def _weighted_exp(
-    codes: Array, weights: Array, side: tuple[int, ...], units: Array, levels: tuple[Array, ...]
+def _count_weighted_exp(
+    codes: Array, weights: Array, lanes: tuple[int, ...], units: Array, levels: _Levels
 ) -> None:
-    size = len(side)
-    first, second, third = levels
+    """Count weighted events into `levels` under the "exp" map. `units` is an identity matrix."""
+    size = len(lanes)
+    singles, pairs, triples = levels
     for event in range(codes.size):
-        row, weight = codes[event] * size, weights[event]
-        # The longest words take the pairs as they stand part of the way through the event.
-        add_lanes(second, row, first, 0, weight / 2, side)
-        add_lanes(second, row, units, row, weight * weight / 6, side)
+        line = codes[event] * size
+        weight = weights[event]
+        # The triples take the pairs as they stand part of the way through the event.
+        _add_lanes(pairs, line, singles, 0, weight / 2, lanes)
+        _add_lanes(pairs, line, units, line, weight * weight / 6, lanes)
         for middle in range(size):
-            add_lanes(third, (row + middle) * size, second, middle * size, weight, side)
-        add_lanes(second, row, first, 0, weight / 2, side)
-        add_lanes(second, row, units, row, weight * weight / 3, side)
-        add_lanes(first, 0, units, row, weight, side)
+            _add_lanes(triples, (line + middle) * size, pairs, middle * size, weight, lanes)
+        _add_lanes(pairs, line, singles, 0, weight / 2, lanes)
+        _add_lanes(pairs, line, units, line, weight * weight / 3, lanes)
+        _add_lanes(singles, 0, units, line, weight, lanes)
 
 
-def suits(order: int, letters: int, events: int, weighted: bool, exp: bool) -> bool:
-    fits = order == 3 and letters <= _MOST_LETTERS
-    return fits and events >= _LEAST_EVENTS and (exp or not weighted)
+def _define_add_lanes(
+    typing_context: Any,
+    target: Any,
+    target_start: Any,
+    source: Any,
+    source_start: Any,
+    factor: Any,
+    lanes: Any,
+) -> Any:
+    """Define `_add_scaled` for len(lanes) cells as one vector operation, without bounds checks.
+
+    The compiler would add so few cells one by one. Numba calls this function with the types of the
+    arguments, and it returns the signature and a function that writes the LLVM code.
+    """
+    if source.dtype != target.dtype:
+        return None
+    is_float = isinstance(target.dtype, types.Float)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target_value, target_index, source_value, source_index, factor_value, _ = arguments
+        vector = ir.VectorType(context.get_value_type(target.dtype), len(lanes))
+
+        def point_to_vector(array_type: Any, array: Any, index: Any) -> Any:
+            first_cell = context.make_array(array_type)(context, builder, array).data
+            return builder.bitcast(builder.gep(first_cell, [index]), vector.as_pointer())
+
+        target_pointer = point_to_vector(target, target_value, target_index)
+        source_pointer = point_to_vector(source, source_value, source_index)
+        factors = ir.Constant(vector, None)
+        for lane in range(len(lanes)):
+            factors = builder.insert_element(factors, factor_value, ir.IntType(32)(lane))
+        emit_product = builder.fmul if is_float else builder.mul
+        emit_sum = builder.fadd if is_float else builder.add
+        term = emit_product(builder.load(source_pointer, align=1), factors)
+        total = emit_sum(builder.load(target_pointer, align=1), term)
+        builder.store(total, target_pointer, align=1)
+        return context.get_dummy_value()
+
+    return types.none(target, types.int64, source, types.int64, target.dtype, lanes), generate
 
 
-def series_of(codes: Array, weights: Array, letters: int, exp: bool, dtype: Any) -> Array:
-    """The series of these events alone."""
-    side = (0,) * (-(-letters // 8) * 8)
-    levels = _levels(len(side), dtype)
-    # Adding a unit vector is faster than storing one cell, which the next load would await.
-    units = np.eye(len(side), dtype=dtype if weights.size else np.int32).ravel()
-    if weights.size:
-        _weighted_exp(as_readonly(codes), weights, side, units, levels)
-    else:
-        _count_unweighted(as_readonly(codes), side, units, levels, _levels(len(side), np.int32))
-    first, second, third = (
-        level.reshape((len(side),) * length)[(slice(letters),) * length]
-        for length, level in enumerate(levels, 1)
-    )
-    if exp and not weights.size:
-        # One event may also stand for a run of k equal letters, and then counts 1 / k!.
-        same = np.arange(letters)
-        third[same, same, :] += second / 2
-        third[:, same, same] += second / 2
-        third[same, same, same] += first / 6
-        second[same, same] += first / 2
-    return np.concatenate([np.ones(1, dtype), first, second.ravel(), third.ravel()])
+_add_lanes = intrinsic(_define_add_lanes)

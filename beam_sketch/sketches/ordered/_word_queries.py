@@ -1,9 +1,14 @@
-"""The queries of every sketch that lists words among its heaviest letters."""
+"""The queries that every sketch of words shares: estimates, bounds, rankings and thresholds.
+
+Such a sketch keeps its letters in a `FrequentItems`, and lists only the words that are made of the
+heaviest of them, the *heavy* letters. Any other letter is *light*. A word with a light letter is
+never listed, so a ranking is cut short where such a word could outrank the rest.
+"""
 
 import abc
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,55 +29,41 @@ from beam_sketch.core._sketch import Sketch, format_brief
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 from beam_sketch.sketches.ordered._order_sketch import Words, hash_words_by_length
 
-MOST_WORDS = 2**22
-_WORDS_AT_ONCE = 2**18
+MAX_WORDS = 2**22
+_WORDS_PER_BATCH = 2**18
+# A float holds every whole number below this.
+MAX_EXACT_COUNT = 2**53
 # Sums of up to 10**9 positive floats are right to this share.
 ROUNDING = 1e-7
+# The lines of an array of *answers*, which has a column for each word.
+ESTIMATE, LOWER, UPPER = range(3)
 
 Thresholds = float | str | Sequence[float | str]
-_Row = tuple[Any, ...]
 
 
-def parse_thresholds(thresholds: Thresholds) -> list[float]:
-    """One threshold or several, ascending."""
-    listed = (
-        thresholds.split(",")
-        if isinstance(thresholds, str)
-        else np.ravel(np.array(thresholds, object)).tolist()
-    )
-    if not listed:
-        raise ParameterError("threshold needs at least one share")
-    return sorted({check_share("threshold", value) for value in listed})
+class _Level(NamedTuple):
+    """The best words of one length."""
 
-
-def word_table(listing: ResultTable) -> pa.Table:
-    words, *numbers = listing.columns.values()
-    arrays = [pa.array(column, pa.float64()) for column in numbers]
-    return pa.table([to_arrow(list(words)), *arrays], list(listing.columns))
-
-
-def compute_max_letters(order: int) -> int:
-    """Return how many letters the words of this order can be counted for."""
-    return min(int(MOST_WORDS ** (1 / order) + 1e-9), 2**16)
-
-
-def too_low_warning(letters: int, threshold: float, least: float) -> str:
-    return UnsureRanking(
-        f"threshold {threshold:g} may take in more than the {letters} letters kept, so "
-        f"words may be missed; raise letters, or the threshold above {least:.3g}"
-    )
+    # Each has a word, its three answers and, given thresholds, the largest one that it passes.
+    rows: list[tuple[Any, ...]]
+    # The least absolute count that each of those words can have.
+    min_magnitudes: Array
+    # The highest upper bound of any word of heavy letters, listed or not.
+    max_upper: float
 
 
 class WordQueries(Sketch):
+    """The base of the sketches that list words. A subclass answers for any words in `_answer`."""
+
     _order: int
     _letters: FrequentItems
-    # How many letters the listed words are made of.
-    _most: int
-    # By length, the most that a word with another letter can count, if the second pass bounded it.
+    # How many letters are heavy.
+    _max_heavy: int
+    # By length, the most that a word with a light letter can count, if the second pass bounded it.
     _light_bounds: Array = np.empty(0)
 
     def top(self, k: int = 10) -> pa.Table:
-        """The most frequent words, as a table of word, estimate, lower and upper.
+        """Return the most frequent words, as a table of word, estimate, lower and upper.
 
         They are made of the `letters` most frequent letters. Unlike `patterns`, it also lists those
         that a word with a lighter letter may outrank.
@@ -80,135 +71,211 @@ class WordQueries(Sketch):
         Args:
           k: How many words of each length to list.
         """
-        return word_table(self._list_results(Selection(k=check_integer("k", k), with_unsure=True)))
+        selection = Selection(k=check_integer("k", k), with_unsure=True)
+        return _to_word_table(self._list_results(selection))
 
     def estimate(self, words: Words) -> Array:
-        """The estimated count of each word, whether or not `top` lists it.
+        """Return the estimated count of each word, whether or not `top` lists it.
 
         Args:
           words: A list of words, each a sequence of at most `order` letters.
         """
-        return np.asarray(self._query(words)[0])
+        return np.asarray(self._answer_words(words)[ESTIMATE])
 
     def bounds(self, words: Words) -> tuple[Array, Array]:
-        """The lowest and the highest count that each word can have, as sure as the class says.
+        """Return the lowest and the highest count of each word, as sure as the class says.
 
         Args:
           words: A list of words, each a sequence of at most `order` letters.
         """
-        _, lower, upper = self._query(words)
-        return lower, upper
+        answers = self._answer_words(words)
+        return answers[LOWER], answers[UPPER]
+
+    # What a subclass defines or may override.
 
     @abc.abstractmethod
-    def _answers(self, words: Array) -> Array:
-        """Estimates, lower and upper bounds for a matrix of letter hashes."""
+    def _answer(self, words: Array) -> Array:
+        """Return the answers for words of one length, given a line of letter hashes for each."""
 
-    def _doubts(self) -> list[str]:
-        """Warnings of its own."""
+    def _find_warnings(self) -> list[str]:
+        """Return the warnings that are particular to this kind of sketch."""
         return []
 
-    def _heavy(self, threshold: Thresholds) -> pa.Table:
-        shares = parse_thresholds(threshold)
-        for problem in self._too_low(shares):
-            raise ParameterError(problem)
-        return word_table(self._list_results(Selection(shares=tuple(shares))))
+    def _bound_light_words(self, length: int, shorter_bound: float) -> float:
+        """Return the most that a word with a light letter can count.
 
-    def _too_low(self, shares: Sequence[float]) -> Iterator[str]:
-        least = self._heaviest_left_out() / (self._letters.total or 1)
-        if shares[0] < least:
-            yield too_low_warning(self._most, shares[0], least)
-
-    def _heavy_letters(self, letters: FrequentItems) -> Array:
-        """Indices of the letters whose words are listed, heaviest first."""
-        return letters._rank_counters(self._most)
-
-    def _heaviest_left_out(self) -> float:
-        """The most weight that a letter can have whose words are not listed."""
-        rest = self._letters._hashes[self._letters._rank_counters()[self._most :]]
-        return float(self._letters._find_bounds(rest)[1].max(initial=self._letters.max_error))
-
-    def _heaviest_letter(self) -> float:
-        return float(self._letters._find_bounds(self._letters._hashes)[1].max(initial=0))
-
-    def _bound_light_words(self, length: int, shorter: float) -> float:
-        """Return the most that a word with a letter that is not listed can count.
-
-        No word with one letter fewer counts more than `shorter`. An occurrence of this one is an
-        occurrence of such a word, and an event of the light letter.
+        No word with one letter fewer counts more than `shorter_bound`. An occurrence of this word
+        is an occurrence of such a word, and an event of the light letter.
         """
-        return self._heaviest_left_out() * shorter
+        return self._bound_light_letters() * shorter_bound
 
-    def _remedy(self) -> str:
+    def _suggest_remedy(self) -> str:
         """Say how to make a ranking surer."""
-        if self._most < compute_max_letters(self._order):
+        if self._max_heavy < compute_max_letters(self._order):
             return f"raise letters (up to {compute_max_letters(self._order):,})"
         return "lower order, or merge or filter out the rare values with derive or where"
 
     def _has_whole_norms(self) -> bool:
-        """Whether the sum over a level takes in the words of every letter."""
-        return not self._heaviest_left_out()
+        """Return whether the sum over a level takes in the words of every letter."""
+        return not self._bound_light_letters()
 
-    def _query(self, words: Words) -> Array:
-        count, hashed = hash_words_by_length(words, self._order)
-        answers = np.zeros((3, count))
-        for places, letters in hashed.values():
-            answers[:, places] = self._answers(letters)
-        return answers
+    # Letters.
 
-    def _list_results(self, selection: Selection) -> ResultTable:
-        shares, rows = selection.shares, list[_Row]()
-        warnings = list(self._too_low(shares)) if shares else []
-        is_ranking = not (shares or selection.with_unsure or selection.k is None)
-        largest = 1.0
-        for length, (words, most) in enumerate(self._levels(selection.k, shares), 1):
-            if not is_ranking or not self._heaviest_left_out():
-                rows += words
-                continue
-            dropped = self._bound_light_words(length, largest)
-            dropped = float(self._light_bounds[length - 1 : length].min(initial=dropped))
-            sizes = compute_min_magnitude(*np.array([word[2:4] for word in words]).reshape(-1, 2).T)
-            sure, largest = can_be_listed(sizes, dropped), max(most, dropped)
-            rows += itertools.compress(words, sure)
-            claim = (
-                f"words are listed among the {self._most:,} heaviest letters, and one of "
-                f"length {length} with another letter may count up to {format_brief(dropped)}"
-            )
-            # One warning is enough: that of the longest words which are unsure.
-            doubts = find_ranking_warnings(sizes[sure], selection.k, dropped, claim, self._remedy())
-            warnings = doubts or warnings
-        names = ["word", "estimate", "lower", "upper", *["threshold"] * bool(shares)]
-        return ResultTable.from_rows(names, rows, warnings + self._doubts())
+    def _rank_heavy_letters(self, letters: FrequentItems) -> Array:
+        """Return the indices of the heavy ones among some counted letters, heaviest first."""
+        return letters._rank_counters(self._max_heavy)
+
+    def _bound_letters(self, hashes: Array) -> Array:
+        """Return the upper bound of each letter's weight, in the shape of `hashes`."""
+        _, upper = self._letters._find_bounds(hashes.ravel())
+        return np.asarray(upper.reshape(hashes.shape))
+
+    def _bound_light_letters(self) -> float:
+        """Return the most that a light letter can weigh, which is 0 if there is none."""
+        light = self._letters._hashes[self._letters._rank_counters()[self._max_heavy :]]
+        return float(self._bound_letters(light).max(initial=self._letters.max_error))
+
+    def _bound_heaviest_letter(self) -> float:
+        return float(self._bound_letters(self._letters._hashes).max(initial=0))
 
     def _get_example_keys(self) -> Sequence[Any]:
         return self._letters._get_example_keys()
 
-    def _levels(self, k: int | None, shares: Sequence[float]) -> Iterator[tuple[list[_Row], float]]:
-        """For each length, the best words and the highest upper bound of any.
+    # Words.
 
-        A word has its answers and, if `shares` are given, the largest that it passes.
-        """
-        heavy = np.sort(self._heavy_letters(self._letters))
-        hashes, names = self._letters._hashes[heavy], self._letters._items[heavy]
-        letter_weights = self._letters._find_bounds(hashes)[1]
+    def _answer_words(self, words: Words) -> Array:
+        """Return the answers for a user's words, which may have any lengths."""
+        count, batches = hash_words_by_length(words, self._order)
+        answers = np.zeros((3, count))
+        for batch in batches:
+            answers[:, batch.indices] = self._answer(batch.hashes)
+        return answers
+
+    def _list_heavy_words(self, threshold: Thresholds) -> pa.Table:
+        """Do the work of a subclass's `heavy`, for which too low a threshold is an error."""
+        shares = parse_thresholds(threshold)
+        if warnings := self._warn_of_low_threshold(shares[0]):
+            raise ParameterError(warnings[0])
+        return _to_word_table(self._list_results(Selection(shares=tuple(shares))))
+
+    def _warn_of_low_threshold(self, share: float) -> list[str]:
+        """Return a warning if a light letter may pass this share of the total weight."""
+        light_share = self._bound_light_letters() / (self._letters.total or 1)
+        if share >= light_share:
+            return []
+        warning = UnsureRanking(
+            f"threshold {share:g} may take in more than the {self._max_heavy} letters kept, so "
+            f"words may be missed; raise letters, or the threshold above {light_share:.3g}"
+        )
+        return [warning]
+
+    def _list_results(self, selection: Selection) -> ResultTable:
+        shares = selection.shares
+        names = ["word", "estimate", "lower", "upper"]
+        warnings = []
+        if shares:
+            names.append("threshold")
+            warnings = self._warn_of_low_threshold(shares[0])
+        levels = self._list_levels(selection.k, shares)
+        is_ranking = not (shares or selection.with_unsure or selection.k is None)
+        if is_ranking and self._bound_light_letters():
+            rows, warnings = self._keep_sure_words(levels, selection.k)
+        else:
+            rows = [row for level in levels for row in level.rows]
+        return ResultTable.from_rows(names, rows, warnings + self._find_warnings())
+
+    def _keep_sure_words(
+        self, levels: Iterator[_Level], k: int | None
+    ) -> tuple[list[tuple[Any, ...]], list[str]]:
+        """Return the words that none with a light letter can outrank, and any warning."""
+        rows: list[tuple[Any, ...]] = []
+        warnings: list[str] = []
+        shorter_bound = 1.0
+        for length, level in enumerate(levels, 1):
+            light_bound = self._bound_light_words(length, shorter_bound)
+            if self._light_bounds.size:
+                light_bound = float(min(light_bound, self._light_bounds[length - 1]))
+            shorter_bound = max(level.max_upper, light_bound)
+            is_sure = can_be_listed(level.min_magnitudes, light_bound)
+            rows += itertools.compress(level.rows, is_sure)
+            claim = (
+                f"words are listed among the {self._max_heavy:,} heaviest letters, and one of "
+                f"length {length} with another letter may count up to {format_brief(light_bound)}"
+            )
+            level_warnings = find_ranking_warnings(
+                level.min_magnitudes[is_sure], k, light_bound, claim, self._suggest_remedy()
+            )
+            # One warning is enough: that of the longest words which are unsure.
+            warnings = level_warnings or warnings
+        return rows, warnings
+
+    def _list_levels(self, k: int | None, shares: Sequence[float]) -> Iterator[_Level]:
+        """Yield the `k` best words of each length. Given `shares`, only those that may pass one."""
+        heavy = np.sort(self._rank_heavy_letters(self._letters))
+        hashes = self._letters._hashes[heavy]
+        letters = self._letters._items[heavy]
+        letter_weights = self._bound_letters(hashes)
         limits = np.array(shares) * float(self._letters.total)
         for length in range(1, self._order + 1):
+            # Every word of this length, as a line of indices into the heavy letters.
             words = np.indices((len(heavy),) * length, np.int32).reshape(length, -1).T
-            pieces = np.array_split(words, len(words) // _WORDS_AT_ONCE + 1)
-            answers = np.hstack([self._answers(hashes[piece]) for piece in pieces])
-            present = np.flatnonzero(answers[0])
+            batches = np.array_split(words, len(words) // _WORDS_PER_BATCH + 1)
+            answers = np.hstack([self._answer(hashes[batch]) for batch in batches])
+            present = np.flatnonzero(answers[ESTIMATE])
             if shares:
+                # How many of the ascending limits both the word and its lightest letter may pass.
                 passed = np.minimum(
                     np.searchsorted(limits, letter_weights[words].min(axis=1)),
-                    np.searchsorted(limits**length, answers[2]),
+                    np.searchsorted(limits**length, answers[UPPER]),
                 )
                 answers = np.vstack([answers, np.array(shares)[passed - 1]])
                 present = np.flatnonzero(passed)
-            best = present[np.argsort(-np.abs(answers[0, present]), kind="stable")[:k]]
-            rows = [(tuple(names[words[index]]), *answers[:, index].tolist()) for index in best]
-            yield rows, float(answers[2].max(initial=0))
+            best = present[np.argsort(-np.abs(answers[ESTIMATE, present]), kind="stable")[:k]]
+            yield _Level(
+                rows=[(tuple(letters[words[i]]), *answers[:, i].tolist()) for i in best],
+                min_magnitudes=compute_min_magnitude(answers[LOWER, best], answers[UPPER, best]),
+                max_upper=float(answers[UPPER].max(initial=0)),
+            )
+
+
+def _to_word_table(results: ResultTable) -> pa.Table:
+    words, *numbers = results.columns.values()
+    arrays = [pa.array(column, pa.float64()) for column in numbers]
+    return pa.table([to_arrow(list(words)), *arrays], list(results.columns))
+
+
+def bound_rounding(counts: Array) -> Array:
+    """Return how far each count may be off because it is too large for a float to hold exactly."""
+    return np.where(counts >= MAX_EXACT_COUNT, counts * ROUNDING, 0)
+
+
+def to_exact_answers(counts: Array) -> Array:
+    """Return the answers for counts that are exact but for rounding."""
+    slack = bound_rounding(counts)
+    return np.stack([counts, counts - slack, counts + slack])
+
+
+def parse_thresholds(thresholds: Thresholds) -> list[float]:
+    """Return the ascending shares that a number, a list or a text with commas gives."""
+    if isinstance(thresholds, str):
+        values = thresholds.split(",")
+    else:
+        values = np.ravel(np.array(thresholds, object)).tolist()
+    if not values:
+        raise ParameterError("threshold needs at least one share")
+    return sorted({check_share("threshold", value) for value in values})
+
+
+def compute_max_letters(order: int) -> int:
+    """Return how many letters the words of this order can be counted for."""
+    return min(int(MAX_WORDS ** (1 / order) + 1e-9), 2**16)
 
 
 def compute_level_norms(sketch: Any) -> list[float] | None:
-    """Return the total count of the words of each length from 0, unless some were not counted."""
-    lengths = range(sketch.parameters["order"] + 1)
-    return list(map(sketch.level_norm, lengths)) if sketch._has_whole_norms() else None
+    """Return the total count of the words of each length from 0, unless some were not counted.
+
+    The sketch is an `OrderedPatterns` or a `WordCounts`.
+    """
+    if not sketch._has_whole_norms():
+        return None
+    return [sketch.level_norm(length) for length in range(sketch.parameters["order"] + 1)]

@@ -35,7 +35,7 @@ def word_counts(rng):
 def word_slices(rng):
     codes = rng.integers(0, 4, 300).astype(np.uint64)
     events = Events.from_hashes(rng.integers(0, 99, (1, 300)), codes, UNIT_WEIGHTS)
-    return WordCounts(**WORDS).count_slice(2, [events], 3, grouped=False)
+    return WordCounts(**WORDS).count_slice(2, [events], 3, has_cases=False)
 
 
 def texts(rng):

@@ -67,7 +67,7 @@ def segments(rng):
     events = Events.from_hashes(
         places, Keys.from_column(skewed_keys(rng, 300)).hashes, UNIT_WEIGHTS
     )
-    return Segments.from_slice(3, [events], OrderSketch(buckets=4), grouped=True)
+    return Segments.from_slice(3, [events], OrderSketch(buckets=4), has_cases=True)
 
 
 def order_survey(rng):
