@@ -1,9 +1,11 @@
 """The features that mark the positive rows of many small groups at once, all counted exactly.
 
-The counts of the features of many small groups at once, and the sketch that one's give.
+`list_features_per_group` answers straight from rows. `GroupedEvidence` keeps the counts, which is
+what a file saves and merges. Both list what `Evidence` would for each group, and `_evidence.py`
+explains weights, merits, twins and fingerprints.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +15,9 @@ from beam_sketch.core._hashing import hash_tuples
 from beam_sketch.core._kernel import Array
 from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize
-from beam_sketch.core._results import GroupListing
+from beam_sketch.core._results import ResultTable
 from beam_sketch.core._runs import (
     DistinctKeys,
-    filter_starts,
     label_entries,
     rank_runs,
     sizes_to_starts,
@@ -24,18 +25,16 @@ from beam_sketch.core._runs import (
     to_sortable_bits,
 )
 from beam_sketch.sketches.learned._evidence import (
-    BY_CHANCE,
-    COLUMNS,
-    _design_effects,
-    _hashes_of,
-    _tally,
-    bounded_weights,
-    merit_of,
-    twins_warning,
+    BY_CHANCE_WARNING,
+    FeatureWeights,
+    format_twins_warning,
+    hash_twins,
+    weigh_features,
 )
-from beam_sketch.sketches.learned._feature_counts import FeatureCounts, marks_of_rows, with_counts
+from beam_sketch.sketches.learned._feature_counts import FeatureCounts, fingerprint_entries
 from beam_sketch.sketches.learned._features import Features
-from beam_sketch.sketches.learned._training import Taper, train_contrast
+from beam_sketch.sketches.learned._model import Taper
+from beam_sketch.sketches.learned._training import train_contrast, with_counts
 from beam_sketch.sketches.learned._weight_median import WeightMedianSketch
 
 
@@ -47,163 +46,207 @@ def list_features_per_group(
     twins: bool,
     capacity: int,
     effects: Array,
-) -> GroupListing:
-    """A group with more features than `capacity` is left to its sketch.
+) -> ResultTable:
+    """List the `k` strongest features of each run of rows. `twins` says whether there can be any.
 
-    `effects` has a line of design effects for each group. If it has several, each row has a feature
-    for each of them, in their order.
+    A group with more features than `capacity` is left unanswered. `effects` has a line of design
+    effects for each group. If a line has several, each row has a feature for each, in their order.
     """
-    hashes, lengths = features.keys.hashes[features.codes], np.diff(features.starts)
+    evidence, first_entries = _count_per_group(starts, features, positive, twins)
+    feature_effects = effects[label_entries(evidence.starts), first_entries % effects.shape[1]]
+    results = evidence.list_features(k, feature_effects)
+    return results.leave_unanswered(np.diff(evidence.starts) > capacity)
+
+
+def _count_per_group(
+    starts: Array, features: Features, positive: Array, twins: bool
+) -> tuple["GroupedEvidence", Array]:
+    """Count the features of each run of rows, in no order. Also return an entry that has each."""
+    hashes = features.keys.hashes[features.codes]
     distinct = DistinctKeys.from_runs(features.starts[starts], hashes)
-    hits = distinct.sum_weights(np.repeat(positive, lengths).astype(np.int64))
-    counts, positives = np.stack([distinct.sum_weights() - hits, hits]), sum_runs(starts, positive)
-    rows = np.stack([np.diff(starts) - positives, positives])
-    effect = effects[label_entries(distinct.starts), distinct.first_rows % effects.shape[1]]
-    marks = distinct.sum_weights(np.repeat(marks_of_rows(features), lengths)) if twins else None
-    names = features.keys.take(features.codes[distinct.first_rows].astype(np.int64))
-    names = names.replace_hashes(hashes[distinct.first_rows])
-    listing = list_evidence(distinct.starts, names, counts, rows, marks, effect, k)
-    return listing.leave_unanswered(np.diff(distinct.starts) > capacity)
-
-
-def list_evidence(
-    starts: Array,
-    features: Keys,
-    counts: Array,
-    rows: Array,
-    marks: Array | None,
-    effect: Array,
-    k: int | None,
-) -> GroupListing:
-    """List each group's strongest features. `counts` and `rows` have a line for each class."""
-    hashes, owners, sizes = features.hashes, label_entries(starts), np.diff(starts)
-    # Small groups have the same few counts again and again.
-    given = np.vstack([counts, rows[:, owners], sizes[owners], effect.view(np.int64)])
-    codes, firsts = factorize(hash_tuples(list(given.view(np.uint64))))
-    own = given[:, firsts]
-    weights = bounded_weights(own[:2], own[:2], own[2:4], own[4], None, effect[firsts])
-    columns = [line[codes] for line in weights]
-    merits = (
-        to_sortable_bits(merit_of(columns[0], *columns[3:]) + 0.0) * (rows.min(axis=0) > 0)[owners]
+    first_entries = distinct.first_rows
+    names = features.keys.take(features.codes[first_entries].astype(np.int64))
+    positives = distinct.sum_weights(features.repeat_per_entry(positive).astype(np.int64))
+    positive_rows = sum_runs(starts, positive)
+    evidence = GroupedEvidence(
+        distinct.starts,
+        names.replace_hashes(hashes[first_entries]),
+        counts=np.column_stack([distinct.sum_weights() - positives, positives]),
+        fingerprints=distinct.sum_weights(fingerprint_entries(features)) if twins else None,
+        rows=np.column_stack([np.diff(starts) - positive_rows, positive_rows]),
     )
-
-    kinds = np.arange(len(hashes))
-    if marks is not None:
-        alike = hash_tuples([line.view(np.uint64) for line in (marks, *counts)])
-        kinds = DistinctKeys.from_runs(starts, alike).codes
-        lowest = np.full(len(kinds), np.iinfo(np.uint64).max, np.uint64)
-        np.minimum.at(lowest, kinds, hashes)
-        hashes = lowest[kinds]
-    leaders = np.flatnonzero(np.diff(np.maximum.accumulate(kinds), prepend=-1))
-    edges = filter_starts(starts, leaders)
-    best, edges = rank_runs(edges, k, merits[leaders], hashes[leaders])
-
-    # Twins are listed under the first of their names, and ties go by name.
-    members = np.flatnonzero(np.isin(kinds, best, kind="table")) if len(best) else best
-    names = features.take(members)
-    ranks = _ranks(names)
-    by_name = np.argsort(kinds[members] * np.int64(len(ranks)) + ranks)
-    begins = np.flatnonzero(np.diff(kinds[members][by_name], prepend=-1))
-    first, others = by_name[begins], np.diff(begins, append=len(members)) - 1
-    order, edges = rank_runs(edges, None, merits[members[first]], ranks[first].view(np.uint64))
-    chosen, others, begins = members[first[order]], others[order], begins[order]
-    listed = [column[chosen] for column in columns]
-
-    twinned = np.flatnonzero(others)
-    twinned = twinned[np.diff(owners[chosen[twinned]], prepend=-1) > 0]
-    pairs = (names.values(by_name[begins[twinned] + place]) for place in (0, 1))
-    groups = owners[chosen[twinned]]
-    said = map(twins_warning, sum_runs(edges, others)[groups].tolist(), *pairs)
-    warnings = list(zip(groups.tolist(), said, strict=True))
-    unsure = (sum_runs(edges, (listed[3] > 0) | (listed[4] < 0)) == 0) & (np.diff(edges) > 0)
-    warnings += [(group, BY_CHANCE) for group in np.flatnonzero(unsure).tolist()]
-    values: list[Array | Keys] = [names.take(first[order]), *listed]
-    return GroupListing(owners[chosen], dict(zip(COLUMNS, values, strict=True)), warnings)
-
-
-def _ranks(names: Keys) -> Array:
-    """The place of each among them all, as text."""
-    codes, firsts = factorize(names.hashes)
-    texts, ranks = list(map(str, names.values(firsts))), np.empty(len(firsts), np.int64)
-    ranks[sorted(range(len(texts)), key=texts.__getitem__)] = np.arange(len(texts))
-    return ranks[codes]
-
-
-def tally_runs_per_group(
-    starts: Array, positive: Array, columns: Mapping[str, Array | None]
-) -> Array:
-    """Return the sums of each group's `RunTally`."""
-    return _tally(starts, positive, _hashes_of(columns, len(positive)))
-
-
-def has_design_effect(tallies: Array) -> Array:
-    """Return which of those tallies widen any bounds."""
-    return np.asarray((_design_effects(tallies) > 1).any(axis=1))
+    return evidence, first_entries
 
 
 class GroupedEvidence(NamedTuple):
-    """Each group's features by ascending hash. Counts are pairs: of negative and positive rows."""
+    """A run of features for each group, with their exact counts. Saved runs ascend by hash."""
 
     starts: Array
     names: Keys
+    # A line for each feature: how many negative and how many positive rows have it.
     counts: Array
-    # Those of `Evidence`, if features can be twins.
+    # None where features cannot be twins.
     fingerprints: Array | None
-    # For each group.
+    # A line for each group: its negative and its positive rows.
     rows: Array
 
     @classmethod
     def from_rows(
         cls, starts: Array, features: Features, positive: Array, twins: bool
     ) -> "GroupedEvidence":
-        lengths, classes = np.diff(features.starts), np.column_stack([~positive, positive])
-        names = features.keys.replace_hashes(features.keys.hashes).take(
-            features.codes.astype(np.int64)
-        )
-        marks = np.repeat(marks_of_rows(features), lengths) if twins else None
-        counts = np.repeat(classes, lengths, axis=0)
-        return cls(features.starts[starts], names, counts, marks, classes).combine(starts)
+        """Count the features of each run of rows. `twins` says whether there can be any."""
+        evidence, _ = _count_per_group(starts, features, positive, twins)
+        return evidence._sort_by_hash()
 
-    def combine(self, members: Array) -> "GroupedEvidence":
-        """Add up each group's repeated features, and the lines of `rows` in each of some runs."""
+    def combine(self, member_starts: Array) -> "GroupedEvidence":
+        """Add up the counts of groups that were put together from several members.
+
+        A group's run may then repeat features, and `rows` has a run of lines at `member_starts`.
+        """
         distinct = DistinctKeys.from_runs(self.starts, self.names.hashes)
-        order = order_by_hash(distinct.starts, self.names.hashes[distinct.first_rows])
-        counts = [distinct.sum_weights(line.astype(np.int64))[order] for line in self.counts.T]
-        return GroupedEvidence(
+        counts = [distinct.sum_weights(column.astype(np.int64)) for column in self.counts.T]
+        combined = GroupedEvidence(
             distinct.starts,
-            self.names.take(distinct.first_rows[order]),
+            self.names.take(distinct.first_rows),
             np.column_stack(counts),
-            None if self.fingerprints is None else distinct.sum_weights(self.fingerprints)[order],
-            np.column_stack([sum_runs(members, line) for line in self.rows.T]),
+            None if self.fingerprints is None else distinct.sum_weights(self.fingerprints),
+            np.column_stack([sum_runs(member_starts, column) for column in self.rows.T]),
+        )
+        return combined._sort_by_hash()
+
+    def _sort_by_hash(self) -> "GroupedEvidence":
+        order = order_by_hash(self.starts, self.names.hashes)
+        return self._replace(
+            names=self.names.take(order),
+            counts=self.counts[order],
+            fingerprints=None if self.fingerprints is None else self.fingerprints[order],
         )
 
-    def list_features(self, k: int | None) -> GroupListing:
-        """List the strongest features of each group, whose rows must not come in runs."""
-        effects = np.ones(len(self.counts))
-        return list_evidence(
-            self.starts, self.names, self.counts.T, self.rows.T, self.fingerprints, effects, k
+    def list_features(self, k: int | None, effects: Array | None = None) -> ResultTable:
+        """List each group's `k` strongest features. Their design `effects` are 1 by default."""
+        groups = label_entries(self.starts)
+        weights = self._weigh(groups, np.ones(len(groups)) if effects is None else effects)
+        # A ranking leaves out the zeros, and so every feature of a group that has only one class.
+        has_both_classes = self.rows.min(axis=1) > 0
+        merits = to_sortable_bits(weights.merits + 0.0) * has_both_classes[groups]
+        twin_sets, best, best_starts = self._choose_twin_sets(merits, k)
+
+        # Sort the members of the chosen sets by set and then by name. The first leads its set.
+        members = np.flatnonzero(np.isin(twin_sets, best, kind="table")) if len(best) else best
+        name_ranks = _rank_by_text(self.names.take(members))
+        order = np.argsort(twin_sets[members] * np.int64(len(members)) + name_ranks)
+        members = members[order]
+        name_ranks = name_ranks[order]
+        set_starts = np.flatnonzero(np.diff(twin_sets[members], prepend=-1))
+        twin_counts = np.diff(set_starts, append=len(members)) - 1
+
+        # Rank the leaders again, as equal merits are listed by name.
+        order, result_starts = rank_runs(
+            best_starts, None, merits[members[set_starts]], name_ranks[set_starts].view(np.uint64)
         )
+        set_starts = set_starts[order]
+        leaders = members[set_starts]
+        listed = weights.take(leaders)
+
+        warnings = self._warn_of_twins(result_starts, members, set_starts, twin_counts[order])
+        is_by_chance = (sum_runs(result_starts, listed.stands_out) == 0) & (
+            np.diff(result_starts) > 0
+        )
+        warnings += [(group, BY_CHANCE_WARNING) for group in np.flatnonzero(is_by_chance).tolist()]
+        columns = listed.to_columns(self.names.take(leaders))
+        return ResultTable.from_groups(groups[leaders], columns, warnings)
+
+    def _weigh(self, groups: Array, effects: Array) -> FeatureWeights:
+        """Weigh every feature. Small groups repeat the same few counts, which are weighed once."""
+        counts = np.ascontiguousarray(self.counts.T, np.int64)
+        rows = np.ascontiguousarray(self.rows.T, np.int64).take(groups, axis=1)
+        feature_counts = np.diff(self.starts)[groups]
+        inputs = (*counts, *rows, feature_counts, effects)
+        codes, firsts = factorize(hash_tuples([line.view(np.uint64) for line in inputs]))
+        distinct_counts = counts[:, firsts]
+        weights = weigh_features(
+            distinct_counts,
+            distinct_counts,
+            rows[:, firsts],
+            feature_counts[firsts],
+            effects[firsts],
+        )
+        return weights.take(codes)
+
+    def _choose_twin_sets(self, merits: Array, k: int | None) -> tuple[Array, Array, Array]:
+        """Number the sets of twins, in which most features are alone, and choose the best.
+
+        Return each feature's set, the `k` best sets of each group, and the starts of those runs.
+        """
+        hashes = self.names.hashes
+        if self.fingerprints is None:
+            best, best_starts = rank_runs(self.starts, k, merits, hashes)
+            return np.arange(len(hashes)), best, best_starts
+        counts = np.ascontiguousarray(self.counts.T)
+        sets = DistinctKeys.from_runs(self.starts, hash_twins(self.fingerprints, counts))
+        # As in `Evidence`, the set with the lowest hash wins among equal merits.
+        lowest_hashes = np.full(len(sets.first_rows), np.iinfo(np.uint64).max, np.uint64)
+        np.minimum.at(lowest_hashes, sets.codes, hashes)
+        best, best_starts = rank_runs(sets.starts, k, merits[sets.first_rows], lowest_hashes)
+        return sets.codes, best, best_starts
+
+    def _warn_of_twins(
+        self, result_starts: Array, members: Array, set_starts: Array, twin_counts: Array
+    ) -> list[tuple[int, str]]:
+        """Return a warning for each group that has twins left out, which names its first pair.
+
+        For each result, `set_starts` says where its set begins in `members`, and `twin_counts` how
+        many more features the set has.
+        """
+        with_twins = np.flatnonzero(twin_counts)
+        groups, firsts = np.unique(label_entries(result_starts)[with_twins], return_index=True)
+        examples = set_starts[with_twins[firsts]]
+        texts = map(
+            format_twins_warning,
+            sum_runs(result_starts, twin_counts)[groups].tolist(),
+            self.names.values(members[examples]),
+            self.names.values(members[examples + 1]),
+        )
+        return list(zip(groups.tolist(), texts, strict=True))
+
+    # The next methods are for evidence that holds a single group.
 
     def build_counts(self, empty: FeatureCounts) -> FeatureCounts:
-        """Make the counts of the one group that this holds."""
-        counts = empty.copy().add(*self._examples())
-        counts._marks = self.fingerprints
+        """Build the sketch that one pass over the group's rows would give."""
+        counts = empty.copy().add(*self._make_up_rows())
+        counts._fingerprints = self.fingerprints
         return counts
 
     def train(self, empty: WeightMedianSketch, tapers: Sequence[Taper]) -> WeightMedianSketch:
-        """Make that group's model. It learns from each feature alone, so the counts are enough."""
-        sizes, (features, positive) = empty.parameters, self._examples()
-        order = np.random.default_rng(sizes["seed"]).permutation(len(positive))
+        """Train the group's model. It learns from each feature alone, so the counts are enough."""
+        seed = empty.parameters["seed"]
+        features, positive = self._make_up_rows()
+        order = np.random.default_rng(seed).permutation(len(positive))
         model = train_contrast(empty, features.take(order), positive[order], tapers)
-        counts = self.build_counts(FeatureCounts(sizes["capacity"], sizes["seed"]))
+        counts = self.build_counts(FeatureCounts(empty.parameters["capacity"], seed))
         return with_counts(model, counts.build_evidence(model))
 
-    def _examples(self) -> tuple[Features, Array]:
-        """Make up rows with these counts: the first rows of each class have each feature."""
-        (negatives, positives), edges = self.rows[0].tolist(), sizes_to_starts(self.counts.ravel())
-        codes, classes = np.divmod(label_entries(edges), 2)
-        rows = np.arange(edges[-1]) - edges[label_entries(edges)] + classes * negatives
+    def _make_up_rows(self) -> tuple[Features, Array]:
+        """Return rows with these counts, and their labels.
+
+        The negative rows come first, and each feature is given to the first rows of each class.
+        """
+        negatives, positives = self.rows[0].tolist()
+        # A run of entries for each feature and class.
+        run_starts = sizes_to_starts(self.counts.ravel())
+        runs = label_entries(run_starts)
+        codes, classes = np.divmod(runs, 2)
+        rows = np.arange(len(runs)) - run_starts[runs] + classes * negatives
         starts = sizes_to_starts(np.bincount(rows, minlength=negatives + positives))
         codes = codes[np.argsort(rows, kind="stable")].astype(np.uint32)
         positive = np.arange(negatives + positives) >= negatives
         return Features(starts, codes, np.ones(len(codes)), self.names), positive
+
+
+def _rank_by_text(names: Keys) -> Array:
+    """Return the rank of each name among the distinct ones, when they are sorted as text."""
+    codes, first_rows = factorize(names.hashes)
+    texts = list(map(str, names.values(first_rows)))
+    ranks = np.empty(len(texts), np.int64)
+    ranks[sorted(range(len(texts)), key=texts.__getitem__)] = np.arange(len(texts))
+    return ranks[codes]
