@@ -16,10 +16,9 @@ MODULE = '''
 """How much there is."""
 
 from beam_sketch.core._results import ResultTable
-from beam_sketch.core._parameters import whole
-from beam_sketch.plan.rows._rows import Needs
-from beam_sketch.plan._question import ColumnName
-from beam_sketch.plan._question import Question
+from beam_sketch.core._parameters import check_integer
+from beam_sketch.plan.rows._rows import RequiredColumns
+from beam_sketch.plan._question import ColumnName, Question
 from beam_sketch.sketches.exact import Statistics
 
 
@@ -32,14 +31,15 @@ class ScaledSum(Question):
     """
 
     def __init__(self, field: ColumnName, *, times_over: int = 1) -> None:
-        self.needs, self.empty = Needs(numbers=(field,)), Statistics()
-        self._factor = whole("times_over", times_over)
+        self.required_columns = RequiredColumns(numbers=(field,))
+        self.empty_sketch = Statistics()
+        self._factor = check_integer("times_over", times_over)
 
-    def columns(self, schema):
+    def declare_columns(self, schema):
         return [("sum", float)]
 
     def sketch(self, rows):
-        return self.empty.copy().update(rows.numbers[self.needs.numbers[0]])
+        return self.empty_sketch.copy().update(rows.numbers[self.required_columns.numbers[0]])
 
     def answer(self, sketch):
         return ResultTable({"sum": [sketch.sum * self._factor]})
