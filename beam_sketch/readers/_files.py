@@ -1,6 +1,12 @@
-"""A set of files as one table: found, matched column by column, and read as batches.
+"""Read a set of files as one table.
 
-How each file's own columns become those of the whole input, on whichever worker reads it.
+- A `FileSource` finds the files, and opens some of them to learn the table's columns.
+- The `Layout` holds what it learnt. It travels to the workers, which open the other files and
+  match each file's columns with the table's.
+- A `Task` reads one split of one file as batches of the table.
+
+A file's *rank* is its index among the files. A *partition* is a `key=value` folder on its path,
+which gives all its rows that value in the column `key`.
 """
 
 import contextlib
@@ -28,218 +34,225 @@ from beam_sketch.core._source import (
     has_column,
 )
 from beam_sketch.parsing._numbers import is_text
-from beam_sketch.readers._file_order import doubt_listed_order, doubt_named_order
+from beam_sketch.readers._file_order import find_doubt_in_listed, find_doubt_in_named
 from beam_sketch.readers._input import (
     BATCH_ROWS,
     BadRow,
     FileReader,
-    Malformed,
+    MalformedRow,
     NumberedColumns,
     Part,
     Split,
 )
 from beam_sketch.readers._options import ReadOptions
-from beam_sketch.readers._paths import FileList, InputFile, list_files, partition_of
-from beam_sketch.readers._union import Union, check_related, folded, matched, union_of
-from beam_sketch.readers.formats._detecting import Opened, open_file
-from beam_sketch.readers.formats._text_reader import TextReader, late_column_error
+from beam_sketch.readers._paths import FileList, InputFile, list_files, parse_partitions
+from beam_sketch.readers._union import (
+    ColumnUnion,
+    check_related,
+    find_column_union,
+    fold_name,
+    match_columns,
+)
+from beam_sketch.readers.formats._detecting import DetectedFile, detect_file
+from beam_sketch.readers.formats._text_reader import TextReader, build_late_column_error
 
 
 class Task(NamedTuple):
-    """All that a worker needs to read one split."""
+    """All that a worker needs to read one split of a file."""
 
-    name: str
+    name: str  # The file's.
     rank: int
     reader: FileReader
-    columns: dict[str, str]  # From the name in the output to the name in this file.
-    missing: tuple[str, ...]
-    decimal: str
     split: Split
-    names: tuple[str, ...]  # Of the output.
-    constants: dict[str, pa.Scalar]  # The columns that are not read: partitions, and nulls.
-    absent: tuple[str, ...] = ()  # Those that the file lacks, which no question may read.
+    output_names: tuple[str, ...]
+    file_names: dict[str, str]  # For each output column that is read, its name in this file.
+    constants: dict[str, pa.Scalar]  # The values of the other columns: partitions, and nulls.
+    absent: tuple[str, ...]  # The columns that the file lacks and no question may read.
+    missing_markers: tuple[str, ...]
+    decimal: str  # The file's decimal mark, or "" if the values must show it.
 
     def run(self) -> Iterator[pa.RecordBatch | BadRow]:
-        for found in self.reader.read(self.split, list(self.columns.values())):
-            if isinstance(found, Malformed):
-                yield BadRow(found.text, f"{self.name}, line {found.line}: {found.cause}")
+        """Read the split as batches that have the table's columns and the rows' positions."""
+        for rows in self.reader.read(self.split, list(self.file_names.values())):
+            if isinstance(rows, MalformedRow):
+                yield BadRow(rows.text, f"{self.name}, line {rows.line}: {rows.cause}")
             else:
-                batch = self._batch(found)
+                batch = self._build_batch(rows)
                 for start in range(0, len(batch), BATCH_ROWS):
                     yield batch.slice(start, BATCH_ROWS)
 
-    def _batch(self, rows: NumberedColumns) -> pa.RecordBatch:
-        found = dict(zip(self.columns, rows.columns, strict=True))
-        found |= {name: pa.repeat(one, len(rows.numbers)) for name, one in self.constants.items()}
-        arrays = [without_missing(found[name], self.missing) for name in self.names]
+    def _build_batch(self, rows: NumberedColumns) -> pa.RecordBatch:
+        columns = dict(zip(self.file_names, rows.columns, strict=True))
+        for name, value in self.constants.items():
+            columns[name] = pa.repeat(value, len(rows.numbers))
+        arrays = [_nullify(columns[name], self.missing_markers) for name in self.output_names]
         positions = rows.numbers + (self.rank << POSITION_BITS) if self.rank else rows.numbers
         metadata = {FILE_KEY: self.name, UNIT_KEY: self.reader.unit, DECIMAL_KEY: self.decimal}
         if self.absent:
             metadata[ABSENT_KEY] = "\n".join(self.absent)
         return pa.RecordBatch.from_arrays(
-            [*arrays, from_numbers(positions)], names=[*self.names, POSITION], metadata=metadata
+            [*arrays, from_numbers(positions)],
+            names=[*self.output_names, POSITION],
+            metadata=metadata,
         )
 
 
 class Layout(NamedTuple):
-    """What a look at some files settled for all: it travels to workers, which open the others."""
+    """What the sampled files decided for the whole input, from which each file's task is made."""
 
     options: ReadOptions
-    first: Opened
+    first: DetectedFile  # The first file that is not empty. It has the guesses that all share.
     first_rank: int
     first_name: str
-    expected: tuple[str, ...]
+    expected: tuple[str, ...]  # The names by which a header is recognized.
     columns: tuple[str, ...]
-    kinds: dict[str, pa.DataType]
-    watchful: bool  # All columns were asked for, and a file may yet have one more.
-    by_name: bool  # The columns were asked for by name, so the job reads each of them.
-    # The folded names of the columns that a file which has them has in every row.
-    regular: frozenset[str]
-    keys: tuple[str, ...] = ()  # The partitions that no file's own column may override.
-    skipped: frozenset[int] = frozenset()
+    types: dict[str, pa.DataType]
+    # All columns were asked for, and a file may yet turn out to have one more.
+    refuses_late_columns: bool
+    # The columns were asked for by name, so the job reads each of them.
+    has_named_columns: bool
+    # The folded names of the columns that, where a sampled file has them, it has in every row.
+    dense_columns: frozenset[str]
+    partition_keys: tuple[str, ...] = ()  # No column of a file may override these.
+    skipped: frozenset[int] = frozenset()  # The ranks of the files that are not read.
 
     @classmethod
     def from_file(
         cls, file: InputFile, rank: int, columns: Sequence[str] | None, options: ReadOptions
     ) -> "Layout | None":
-        """As this file settles it, or None if it is empty."""
-        union = union_of([(rank, file)], columns, options)
-        return union and cls.of_union(union, columns, options)
+        """Return the layout of an input that is only this file, or None if the file is empty."""
+        union = find_column_union([(rank, file)], columns, options)
+        return None if union is None else cls.from_union(union, columns, options)
 
     @classmethod
-    def of_union(
-        cls, union: Union, columns: Sequence[str] | None, options: ReadOptions
+    def from_union(
+        cls, union: ColumnUnion, columns: Sequence[str] | None, options: ReadOptions
     ) -> "Layout":
-        rank, file, first = union.seen[0]
-        kinds = {field.name: field.type for field in union.schema}
-        watchful = columns is None and not union.complete
-        held = {folded(name) for seen in union.seen for name in seen.opened.own_names}
-        sparse = {folded(name) for seen in union.seen for name in seen.opened.sparse_names}
+        first = union.sampled[0]
+        types = {field.name: field.type for field in union.schema}
+        files = [sample.detected for sample in union.sampled]
+        present = {fold_name(name) for file in files for name in file.own_names}
+        sparse = {fold_name(name) for file in files for name in file.sparse_names}
         return cls(
             options=options,
-            first=first,
-            first_rank=rank,
-            first_name=file.name,
+            first=first.detected,
+            first_rank=first.rank,
+            first_name=first.file.name,
             expected=union.expected,
-            columns=tuple(kinds),
-            kinds=kinds,
-            watchful=watchful,
-            by_name=columns is not None,
-            regular=frozenset(held - sparse),
+            columns=tuple(types),
+            types=types,
+            refuses_late_columns=columns is None and not union.is_complete,
+            has_named_columns=columns is not None,
+            dense_columns=frozenset(present - sparse),
         )
 
     def plan_task(self, rank: int, file: InputFile) -> Task | None:
-        """The whole of a file, or None if it is empty or skipped."""
+        """Open a file and return the task for all of it, or None if it is empty or skipped."""
         if rank in self.skipped:
             return None
-        opened: Opened | None = self.first
-        if rank != self.first_rank:
-            opened = open_file(file, rank, self.options, self.expected, self.first)
-        return opened and self.opened_task(rank, file, opened)
+        if rank == self.first_rank:
+            return self.build_task(rank, file, self.first)
+        detected = detect_file(file, rank, self.options, self.expected, self.first)
+        return None if detected is None else self.build_task(rank, file, detected)
 
-    def opened_task(self, rank: int, file: InputFile, opened: Opened) -> Task:
+    def build_task(self, rank: int, file: InputFile, detected: DetectedFile) -> Task:
+        """Return the task for all of an opened file, and refuse a file that fits no such task."""
         if rank != self.first_rank:
-            check_related(file, opened, self.first, self.first_name)
-        own, constants = self._places(file, opened)
-        absent = self._find_absent(file, opened)
-        if absent and self.by_name:
+            check_related(file, detected, self.first, self.first_name)
+        file_names, constants = self._locate_columns(file, detected)
+        absent = self._find_absent(file, detected)
+        if absent and self.has_named_columns:
             raise absent_column_error(file.name, absent[0])
-        if self.watchful:
-            known = {POSITION, *map(folded, self.columns)}
-            for name in (name for name in opened.own_names if folded(name) not in known):
-                raise late_column_error(file.name, name)
-        reader = opened.reader
+        if self.refuses_late_columns:
+            table_names = {POSITION, *map(fold_name, self.columns)}
+            for name in detected.own_names:
+                if fold_name(name) not in table_names:
+                    raise build_late_column_error(file.name, name)
+        reader = detected.reader
         if isinstance(reader, TextReader):
-            named, optional = own if self.by_name else (), self.options.optional_columns
-            required = tuple(own[name] for name in named if not has_column(name, optional))
-            reader = dataclasses.replace(reader, watchful=self.watchful, required=required)
-        missing = self.options.missing + opened.missing
-        decimal = self.options.decimal or opened.decimal or ""
+            required = tuple(
+                file_name
+                for name, file_name in file_names.items()
+                if self.has_named_columns and not has_column(name, self.options.optional_columns)
+            )
+            reader = dataclasses.replace(
+                reader, refuses_late_columns=self.refuses_late_columns, required=required
+            )
         return Task(
-            file.name, rank, reader, own, missing, decimal, Split(), self.columns, constants, absent
+            name=file.name,
+            rank=rank,
+            reader=reader,
+            split=Split(),
+            output_names=self.columns,
+            file_names=file_names,
+            constants=constants,
+            absent=absent,
+            missing_markers=self.options.missing + detected.missing_markers,
+            decimal=self.options.decimal or detected.decimal or "",
         )
 
-    def _places(
-        self, file: InputFile, opened: Opened
+    def _locate_columns(
+        self, file: InputFile, detected: DetectedFile
     ) -> tuple[dict[str, str], dict[str, pa.Scalar]]:
-        """What the file calls the columns that it holds, and the values of the others."""
-        names = opened.reader.schema.names
-        exact, alike = set(names), set(map(folded, names))
-        folders = {folded(key): value for key, value in partition_of(file.name).items()}
-        own, constants = {}, {}
+        """Return what the file calls the columns that it holds, and the values of the others."""
+        names = detected.reader.schema.names
+        exact_names = set(names)
+        folded_names = set(map(fold_name, names))
+        partitions = {fold_name(key): value for key, value in parse_partitions(file.name).items()}
+        file_names = {}
+        constants = {}
         for name in self.columns:
-            if folded(name) in alike and name not in self.keys:
+            is_in_file = fold_name(name) in folded_names
+            if is_in_file and name not in self.partition_keys:
                 try:
-                    own[name] = name if name in exact else find_column(name, names)
+                    file_names[name] = name if name in exact_names else find_column(name, names)
                 except ParameterError as error:
                     raise InputError(f"{file.name}: {error}") from None
-            elif folded(name) in folders:
-                if folded(name) in alike:
+            elif fold_name(name) in partitions:
+                if is_in_file:
                     raise InputError(
                         f"{file.name} has a column {name!r}, which {self.first_name} takes from "
                         "its folder's name; to read each file's own, name this file before the "
                         "others"
                     )
-                constants[name] = pa.scalar(folders[folded(name)], pa.string())
+                constants[name] = pa.scalar(partitions[fold_name(name)], pa.string())
             else:
-                constants[name] = pa.scalar(None, _plain(self.kinds[name]))
-        if len(set(own.values())) < len(own):
+                constants[name] = pa.scalar(None, _get_value_type(self.types[name]))
+        if len(set(file_names.values())) < len(file_names):
             raise InputError(f"{file.name} has one column where {self.first_name} has two alike")
-        return own, constants
+        return file_names, constants
 
-    def _find_absent(self, file: InputFile, opened: Opened) -> tuple[str, ...]:
+    def _find_absent(self, file: InputFile, detected: DetectedFile) -> tuple[str, ...]:
         """List the columns that this file lacks, less those that it may lack.
 
         A JSON field that some lines of other files lack is optional, as are a log's extra fields.
         """
-        held = set(map(folded, (*opened.own_names, *partition_of(file.name))))
+        present = set(map(fold_name, (*detected.own_names, *parse_partitions(file.name))))
+        optional = self.options.optional_columns
         absent = [
             name
             for name in self.columns
-            if folded(name) not in held and not has_column(name, self.options.optional_columns)
+            if fold_name(name) not in present and not has_column(name, optional)
         ]
-        if opened.input_format in ("jsonl", "access-log"):
-            absent = [name for name in absent if folded(name) in self.regular]
-        if absent and isinstance(opened.reader, TextReader):
-            return opened.reader.search_for(absent)
+        if detected.input_format in ("jsonl", "access-log"):
+            absent = [name for name in absent if fold_name(name) in self.dense_columns]
+        if absent and isinstance(detected.reader, TextReader):
+            return detected.reader.find_absent_columns(absent)
         return tuple(absent)
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
+class _Inspection(NamedTuple):
+    """What opening the sampled files showed."""
 
-
-def _holds_text(kind: pa.DataType) -> bool:
-    return is_text(_plain(kind)) or pa.types.is_string_view(_plain(kind))
-
-
-def same_kind(first: pa.DataType, second: pa.DataType) -> bool:
-    tests = _holds_text, pa.types.is_integer, pa.types.is_floating
-    return first == second or any(test(first) and test(second) for test in tests)
-
-
-def without_missing(column: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
-    """The column with null for the text that the user calls missing."""
-    if not spellings:
-        return column
-    if pa.types.is_dictionary(column.type) and is_text(column.type.value_type):
-        absent = pc.is_in(column.dictionary, pa.array(spellings, column.type.value_type))
-        indices = if_else(absent.take(column.indices), None, column.indices)
-        return pa.DictionaryArray.from_arrays(indices, column.dictionary)
-    column = replace_views(column)
-    if is_text(column.type):
-        return if_else(pc.is_in(column, pa.array(spellings, column.type)), None, column)
-    if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
-        absent = pc.is_in(column.cast(pa.string()), pa.array(spellings))
-        return if_else(absent, None, column)
-    return column
+    layout: Layout
+    fixed_types: bool  # Whether those files agree on the types of the columns.
 
 
 class FileSource:
     """Files as a `Source` and an `Input`. Making one checks the paths, options and columns.
 
     Where folders are partitions, files are opened only once the columns or rows are asked for,
-    so that `keep_files` can come first.
+    so that `keep_files` can first rule some out. That is why the properties are lazy.
     """
 
     rereadable = True
@@ -251,106 +264,22 @@ class FileSource:
     ) -> None:
         self.file_list = list_files(patterns)
         self.files = self.file_list.files
-        self._columns, self._options = columns, options
-        if not self._keys:
-            self.layout = self._settled[0]
-
-    @functools.cached_property
-    def layout(self) -> Layout:
-        return self._settled[0]
-
-    @functools.cached_property
-    def _fixed_types(self) -> bool:
-        return self._settled[1]
-
-    @functools.cached_property
-    def _settled(self) -> tuple[Layout, bool]:
-        """The layout, and whether the files that were opened agree on the columns' types."""
-        kept = [ranked for ranked in enumerate(self.files) if ranked[0] not in self.skipped]
-        skipped = [(rank, self.files[rank]) for rank in sorted(self.skipped)]
-        union = union_of(kept, self._columns, self._options, skipped)
-        if union is None:
-            lines = self._options.skip_rows
-            beyond = f" after its first {lines} lines" if lines else ""
-            others = ", and so are the other files" if len(self.files) > 1 else ""
-            raise InputError(f"{self.files[0].name} is empty{beyond}{others}")
-        layout = Layout.of_union(union, self._columns, self._options)
-        keys = {
-            name: pa.string() for name in layout.columns if folded(name) in map(folded, self._keys)
-        }
-        layout = layout._replace(keys=tuple(keys), kinds=layout.kinds | keys, skipped=self.skipped)
-        fixed = not union.unseen
-        for seen in (seen for seen in union.seen if seen.rank not in self.skipped):
-            task = layout.opened_task(*seen)
-            fixed &= seen.opened.input_format != "jsonl" and all(
-                same_kind(layout.kinds[name], task.reader.schema.field(its_name).type)
-                for name, its_name in task.columns.items()
-            )
-        return layout, fixed
-
-    @functools.cached_property
-    def _keys(self) -> list[str]:
-        """The partitions that every file lies in, less those that the files hold as columns."""
-        first, *others = (partition_of(file.name) for file in self.files)
-        keys = [key for key in first if all(key in other for other in others)]
-        for rank, file in enumerate(self.files if keys else ()):
-            # It may be a file that is skipped later. If it is not, its fault is reported then.
-            with contextlib.suppress(SketchError), suppress_warnings():
-                if opened := open_file(file, rank, self._options, (), None):
-                    return [key for key in keys if folded(key) not in map(folded, opened.own_names)]
-        return keys
-
-    def tabulate_partitions(self) -> pa.Table:
-        """A row for each of `files`, and a column of text for each `key=value` folder.
-
-        Every row of a file has these values. Without partitions the table has no columns.
-        """
-        folders = [partition_of(file.name) for file in self.files]
-        table = pa.table({POSITION: pa.nulls(len(folders))})
-        for key in self._keys:
-            values = pa.array([folder[key] for folder in folders], pa.string())
-            table = table.append_column(key, without_missing(values, self._options.missing))
-        return table.select(self._keys)
-
-    def keep_files(self, mask: Iterable[Any]) -> "FileSource":
-        """Only the files that `mask` flags, one flag for each of `files`. Each keeps its rank."""
-        flags = mask.to_pylist() if isinstance(mask, pa.Array | pa.ChunkedArray) else mask
-        ranked = zip(range(len(self.files)), flags, strict=True)
-        kept = copy.copy(self)
-        kept.skipped = self.skipped | {rank for rank, flag in ranked if not flag}
-        if "layout" in vars(self):
-            kept.layout = self.layout._replace(skipped=kept.skipped)
-        return kept
-
-    def check_order(self, groups: Sequence[str]) -> None:
-        """Refuse files whose order is unknown, unless no group has rows in several of them."""
-        if self.layout.first.input_format == "sequences" and has_column("sequence", groups):
-            return
-        unread = {self.files[rank].name for rank in self.skipped}
-
-        def split_by_group(names: Sequence[str]) -> Iterable[list[str]]:
-            by_group = defaultdict(list)
-            for name in (name for name in names if name not in unread):
-                folders = partition_of(name).items()
-                by_group[tuple(f for f in folders if has_column(f[0], groups))].append(name)
-            return by_group.values()
-
-        for names in self.file_list.listed:
-            for doubt in filter(None, map(doubt_listed_order, split_by_group(names))):
-                raise _order_error(doubt, "name the files one by one, the earliest first")
-        for doubt in filter(None, map(doubt_named_order, split_by_group(self.file_list.named))):
-            raise _order_error(
-                doubt,
-                "give numbered files as a glob in quotes, or pipe in the files in order (cat)",
-            )
+        self._columns = columns
+        self._options = options
+        if not self._partition_keys:
+            self.layout = self._inspection.layout
 
     @property
     def source(self) -> "FileSource":
         return self
 
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return self._inspection.layout
+
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([(name, self.layout.kinds[name]) for name in self.layout.columns])
+        return pa.schema([(name, self.layout.types[name]) for name in self.layout.columns])
 
     @property
     def fixed_types(self) -> bool:
@@ -367,29 +296,176 @@ class FileSource:
     def decimal(self) -> str | None:
         return self.layout.options.decimal or self.layout.first.decimal
 
-    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        """Skipped files come last, so that they are opened only for a guess that is in doubt."""
-        layout = self.select_columns(columns).layout._replace(skipped=frozenset())
-        for rank in sorted(range(len(self.files)), key=self.skipped.__contains__):
-            with contextlib.suppress(*[SketchError] * (rank in self.skipped)):
-                if task := layout.plan_task(rank, self.files[rank]):
-                    yield from (found for found in task.run() if not isinstance(found, BadRow))
-
     def iter_parts(self) -> Iterator[Part]:
+        """Yield a part for each split of each file."""
         for rank, file in enumerate(self.files):
             if task := self.layout.plan_task(rank, file):
-                yield from (task._replace(split=split).run for split in task.reader.find_splits())
+                for split in task.reader.find_splits():
+                    yield task._replace(split=split).run
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """Read some columns of the good rows, for a guess about what they hold.
+
+        Skipped files come last, so that they are opened only for a guess that is still in doubt.
+        Their faults are ignored, as the job does not read them.
+        """
+        layout = self.select_columns(columns).layout._replace(skipped=frozenset())
+        for rank in sorted(range(len(self.files)), key=lambda rank: rank in self.skipped):
+            try:
+                if task := layout.plan_task(rank, self.files[rank]):
+                    yield from (batch for batch in task.run() if not isinstance(batch, BadRow))
+            except SketchError:
+                if rank not in self.skipped:
+                    raise
 
     def select_columns(self, columns: Sequence[str]) -> "FileSource":
-        wanted = matched([name for name in columns if name != POSITION], self.layout.columns)
-        watchful = self.layout.watchful and len(wanted) == len(self.layout.columns)
+        """Return a copy that reads only these of its columns."""
+        names = match_columns([name for name in columns if name != POSITION], self.layout.columns)
+        selects_all = len(names) == len(self.layout.columns)
         narrowed = copy.copy(self)
-        narrowed.layout = self.layout._replace(columns=wanted, watchful=watchful)
+        narrowed.layout = self.layout._replace(
+            columns=names, refuses_late_columns=self.layout.refuses_late_columns and selects_all
+        )
         return narrowed
 
+    def tabulate_partitions(self) -> pa.Table:
+        """Return a table with a row for each of `files`, and a text column for each partition.
 
-def _order_error(doubt: str, remedy: str) -> InputError:
+        Every row of a file has these values. Without partitions the table has no columns.
+        """
+        partitions = [parse_partitions(file.name) for file in self.files]
+        # This column gives the table its length, which it keeps when the column is dropped.
+        table = pa.table({POSITION: pa.nulls(len(partitions))})
+        for key in self._partition_keys:
+            values = pa.array([partition[key] for partition in partitions], pa.string())
+            table = table.append_column(key, _nullify(values, self._options.missing))
+        return table.select(self._partition_keys)
+
+    def keep_files(self, mask: Iterable[Any]) -> "FileSource":
+        """Return a copy that skips the `files` that `mask` does not flag. Each keeps its rank."""
+        flags = mask.to_pylist() if isinstance(mask, pa.Array | pa.ChunkedArray) else mask
+        ranked_flags = zip(range(len(self.files)), flags, strict=True)
+        narrowed = copy.copy(self)
+        narrowed.skipped = self.skipped | {rank for rank, flag in ranked_flags if not flag}
+        has_layout = "layout" in vars(self)  # To ask for it would open files.
+        if has_layout:
+            narrowed.layout = self.layout._replace(skipped=narrowed.skipped)
+        return narrowed
+
+    def check_order(self, groups: Sequence[str]) -> None:
+        """Refuse files whose order is unknown, unless no group has rows in several of them.
+
+        `groups` are the columns that the rows are grouped by.
+        """
+        if self.layout.first.input_format == "sequences" and has_column("sequence", groups):
+            return
+        skipped_names = {self.files[rank].name for rank in self.skipped}
+
+        def split_by_group(names: Sequence[str]) -> Iterable[list[str]]:
+            """Divide the files that are read by those of their partitions that are `groups`."""
+            names_by_group = defaultdict(list)
+            for name in names:
+                if name not in skipped_names:
+                    partitions = parse_partitions(name).items()
+                    group = tuple(item for item in partitions if has_column(item[0], groups))
+                    names_by_group[group].append(name)
+            return names_by_group.values()
+
+        for listed in self.file_list.listed:
+            for names in split_by_group(listed):
+                if doubt := find_doubt_in_listed(names):
+                    raise _build_order_error(doubt, "name the files one by one, the earliest first")
+        for names in split_by_group(self.file_list.named):
+            if doubt := find_doubt_in_named(names):
+                raise _build_order_error(
+                    doubt,
+                    "give numbered files as a glob in quotes, or pipe in the files in order (cat)",
+                )
+
+    @functools.cached_property
+    def _partition_keys(self) -> list[str]:
+        """The partitions that every file lies in, less those that the files hold as columns."""
+        first, *others = (parse_partitions(file.name) for file in self.files)
+        keys = [key for key in first if all(key in other for other in others)]
+        if not keys:
+            return keys
+        for rank, file in enumerate(self.files):
+            # The file may be skipped later. If it is not, any fault of it is reported then.
+            with contextlib.suppress(SketchError), suppress_warnings():
+                if detected := detect_file(file, rank, self._options, (), None):
+                    return [key for key in keys if not has_column(key, detected.own_names)]
+        return keys
+
+    @functools.cached_property
+    def _fixed_types(self) -> bool:
+        """`fixed_types`, as an attribute that a subclass without an inspection can set."""
+        return self._inspection.fixed_types
+
+    @functools.cached_property
+    def _inspection(self) -> _Inspection:
+        """The result of opening a sample of the files. A file that does not fit is refused here."""
+        union = self._find_union()
+        layout = Layout.from_union(union, self._columns, self._options)
+        keys = tuple(name for name in layout.columns if has_column(name, self._partition_keys))
+        types = layout.types | dict.fromkeys(keys, pa.string())
+        layout = layout._replace(partition_keys=keys, types=types, skipped=self.skipped)
+        fixed_types = not union.unseen
+        for rank, file, detected in union.sampled:
+            if rank not in self.skipped:
+                task = layout.build_task(rank, file, detected)
+                fixed_types &= detected.input_format != "jsonl" and all(
+                    _are_alike(types[name], task.reader.schema.field(file_name).type)
+                    for name, file_name in task.file_names.items()
+                )
+        return _Inspection(layout, fixed_types)
+
+    def _find_union(self) -> ColumnUnion:
+        """Find the columns of the files, and refuse an input whose files are all empty."""
+        files = [(rank, file) for rank, file in enumerate(self.files) if rank not in self.skipped]
+        skipped = [(rank, self.files[rank]) for rank in sorted(self.skipped)]
+        union = find_column_union(files, self._columns, self._options, skipped)
+        if union is None:
+            lines = self._options.skip_rows
+            beyond = f" after its first {lines} lines" if lines else ""
+            others = ", and so are the other files" if len(self.files) > 1 else ""
+            raise InputError(f"{self.files[0].name} is empty{beyond}{others}")
+        return union
+
+
+def _build_order_error(doubt: str, remedy: str) -> InputError:
     return InputError(
         f"the order of events would rest on that of the files, and {doubt}; "
         f"name the column of times (--time), or {remedy}"
     )
+
+
+def _get_value_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type of a dictionary's values, or any other type as it is."""
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def _holds_text(kind: pa.DataType) -> bool:
+    value_type = _get_value_type(kind)
+    return is_text(value_type) or pa.types.is_string_view(value_type)
+
+
+def _are_alike(first: pa.DataType, second: pa.DataType) -> bool:
+    """Return whether two types are equal, or are both text, both integers or both floats."""
+    tests = (_holds_text, pa.types.is_integer, pa.types.is_floating)
+    return first == second or any(test(first) and test(second) for test in tests)
+
+
+def _nullify(column: pa.Array, markers: tuple[str, ...]) -> pa.Array:
+    """Return the column with null for each value that, as text, is one of these markers."""
+    if not markers:
+        return column
+    if pa.types.is_dictionary(column.type) and is_text(column.type.value_type):
+        is_marker = pc.is_in(column.dictionary, pa.array(markers, column.type.value_type))
+        indices = if_else(is_marker.take(column.indices), None, column.indices)
+        return pa.DictionaryArray.from_arrays(indices, column.dictionary)
+    column = replace_views(column)
+    if is_text(column.type):
+        return if_else(pc.is_in(column, pa.array(markers, column.type)), None, column)
+    if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
+        return if_else(pc.is_in(column.cast(pa.string()), pa.array(markers)), None, column)
+    return column

@@ -1,4 +1,4 @@
-"""The arguments of a reader, checked once. None always means: tell it from the file."""
+"""The options of the readers, and their validation."""
 
 import codecs
 import os
@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from beam_sketch.core._errors import ParameterError, unknown_name_error
 
-TABLES = ("csv", "tsv")
+TABLE_FORMATS = ("csv", "tsv")
 InputFormat: TypeAlias = Literal[
     "csv", "tsv", "jsonl", "parquet", "arrow", "lines", "words", "sequences", "libsvm", "access-log"
 ]
@@ -16,12 +16,25 @@ FORMATS: tuple[str, ...] = get_args(InputFormat)
 DecimalMark: TypeAlias = Literal[".", ","]
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
-_SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": ""}
-_TABLE_ONLY = ("quote", "escape", "trim", "header", "column_names")
+# The names that a user may write in place of a character.
+_CHARACTER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "comma": ",",
+    "semicolon": ";",
+    "none": "",
+}
+_TABLE_OPTIONS = ("quote", "escape", "trim", "header", "column_names")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
+    """Validated options for reading files. None always means: detect it from the file.
+
+    `build_read_options` describes each of them.
+    """
+
     input_format: str | None = None
     missing: tuple[str, ...] = ()
     encoding: str | None = None
@@ -38,18 +51,19 @@ class ReadOptions:
 
     def check_applies(self, input_format: str, file: str) -> None:
         """Refuse an option that this format would ignore."""
-        unused = [] if input_format in TABLES else list(_TABLE_ONLY)
-        if input_format not in (*TABLES, "sequences"):
-            unused.append("delimiter")
+        ignored = [] if input_format in TABLE_FORMATS else list(_TABLE_OPTIONS)
+        if input_format not in (*TABLE_FORMATS, "sequences"):
+            ignored.append("delimiter")
         if input_format in ("parquet", "arrow"):
-            unused += ["encoding", "skip_rows"]
-        for name in unused:
+            ignored += ["encoding", "skip_rows"]
+        for name in ignored:
             if getattr(self, name) is not None:
                 raise ParameterError(f"{name} does not apply to {file}, read as {input_format}")
 
     @property
     def describes_table(self) -> bool:
-        return any(getattr(self, name) is not None for name in (*_TABLE_ONLY, "delimiter"))
+        """Whether some option is set that suggests a file of delimited cells."""
+        return any(getattr(self, name) is not None for name in (*_TABLE_OPTIONS, "delimiter"))
 
 
 def build_read_options(
@@ -68,7 +82,7 @@ def build_read_options(
     optional_columns: Sequence[str] | None = None,
     keep_totals: bool = False,
 ) -> ReadOptions:
-    """Options from Python, YAML or the command line, in one spelling.
+    """Validate and normalize options that come from Python, YAML or the command line.
 
     Args:
       input_format: csv, tsv, jsonl, parquet, arrow, lines, words, sequences, libsvm or access-log.
@@ -94,8 +108,9 @@ def build_read_options(
             raise ParameterError(f"{name} must be true or false, not {value!r}")
     if skip_rows is not None and (type(skip_rows) is not int or skip_rows < 0):
         raise ParameterError(f"skip_rows must be a whole number from 0, not {skip_rows!r}")
-    delimiter, quote = _character("delimiter", delimiter), _character("quote", quote)
-    escape = _character("escape", escape)
+    delimiter = _parse_character("delimiter", delimiter)
+    quote = _parse_character("quote", quote)
+    escape = _parse_character("escape", escape)
     if delimiter == "":
         raise ParameterError("delimiter cannot be empty; to read whole lines use the format lines")
     if escape == (quote or '"'):
@@ -107,8 +122,8 @@ def build_read_options(
         raise ParameterError(f"column_names repeats a name: {', '.join(names)}")
     return ReadOptions(
         input_format=input_format,
-        missing=_spellings(missing),
-        encoding=_codec(encoding),
+        missing=_parse_missing(missing),
+        encoding=_find_codec(encoding),
         delimiter=delimiter,
         quote=quote,
         escape=escape,
@@ -123,13 +138,14 @@ def build_read_options(
 
 
 def to_path_list(path: Any) -> tuple[str, ...]:
+    """Convert one path, or a list of them, to a tuple of strings."""
     paths = path if isinstance(path, list | tuple) else [path]
-    texts = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in paths]
+    texts = [os.fspath(item) if isinstance(item, os.PathLike) else item for item in paths]
     return to_name_list("path", texts) or ()
 
 
 def to_name_list(option: str, names: Any) -> tuple[str, ...] | None:
-    """A list of strings, or one string as a list of one."""
+    """Convert an option that is one string, or a list of them, to a tuple. None stays None."""
     if names is None:
         return None
     if isinstance(names, str):
@@ -139,26 +155,29 @@ def to_name_list(option: str, names: Any) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def _spellings(missing: Any) -> tuple[str, ...]:
-    # YAML reads an unquoted -999 as a number.
-    listed = [missing] if type(missing) is int else missing
-    if isinstance(listed, list | tuple):
-        listed = [str(item) if type(item) is int else item for item in listed]
-    return to_name_list("missing", listed) or ()
+def _parse_missing(missing: Any) -> tuple[str, ...]:
+    """Convert the option `missing` to texts. YAML gives an unquoted -999 as a number."""
+    markers = [missing] if type(missing) is int else missing
+    if isinstance(markers, list | tuple):
+        markers = [str(marker) if type(marker) is int else marker for marker in markers]
+    return to_name_list("missing", markers) or ()
 
 
-def _character(option: str, value: Any) -> str | None:
+def _parse_character(option: str, value: Any) -> str | None:
+    """Return the character that an option gives or names. The name `none` gives ""."""
     if value is None:
         return None
-    mark = _SPELT_OUT.get(value.lower(), value) if isinstance(value, str) else None
-    if mark is None or len(mark) > 1 or not mark.isascii() or mark in ("\n", "\r", "\0"):
-        raise ParameterError(
-            f"{option} must be one ASCII character, or tab, space or none, not {value!r}"
-        )
-    return mark
+    if isinstance(value, str):
+        character = _CHARACTER_NAMES.get(value.lower(), value)
+        if len(character) <= 1 and character.isascii() and character not in ("\n", "\r", "\0"):
+            return character
+    raise ParameterError(
+        f"{option} must be one ASCII character, or tab, space or none, not {value!r}"
+    )
 
 
-def _codec(encoding: Any) -> str | None:
+def _find_codec(encoding: Any) -> str | None:
+    """Return Python's own name for a text encoding."""
     if encoding is None:
         return None
     try:

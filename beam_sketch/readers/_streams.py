@@ -1,6 +1,6 @@
-"""The bytes of a file, wherever it is and however it is packed.
+"""Open the bytes of a file, wherever it is and however it is compressed.
 
-zstd that was packed with `--long`, whose window is larger than Arrow will allocate.
+Every read runs under `guard_read`, which turns a damaged or changed file into an InputError.
 """
 
 import contextlib
@@ -19,101 +19,82 @@ from beam_sketch.readers._paths import (
     InputFile,
     describe_file,
     is_local,
-    load_remote_files,
+    open_path,
     summarize_error,
 )
 
-MAX_WINDOW_BYTES = 2 << 30
-
-_ARROW_WINDOW_BYTES = 128 << 20
-# Four bytes can unpack to 128 KiB, so this bounds what one step holds to 32 MiB.
-_STEP_BYTES = 1 << 10
-
-
-def has_long_window(start: bytes) -> bool:
-    return _window(start) > _ARROW_WINDOW_BYTES
-
-
-def _window(start: bytes) -> int:
-    """The bytes of history that a frame with this header needs."""
-    if len(start) < 6 or not start.startswith(b"\x28\xb5\x2f\xfd"):
-        return 0
-    if start[4] & 0x20:  # One segment, whose size follows the number of any dictionary.
-        at = 5 + (0, 1, 2, 4)[start[4] & 3]
-        return int.from_bytes(start[at : at + (1 << (start[4] >> 6))], "little")
-    return (8 + (start[5] & 7)) << (7 + (start[5] >> 3))
-
-
-class LongZstd(io.RawIOBase):
-    def __init__(self, packed: IO[bytes], start: bytes) -> None:
-        self._window = _window(start)
-        if self._window > MAX_WINDOW_BYTES:
-            raise OSError(f"its zstd window is over the limit of {MAX_WINDOW_BYTES >> 30} GiB")
-        self._packed, self._unread, self._ready = packed, b"", memoryview(b"")
-        self._frame: Any = None
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not self._ready:
-            more, self._unread = self._unread or self._packed.read(_STEP_BYTES), b""
-            if not more:
-                if self._frame is not None:
-                    raise EOFError("the file ends in the middle of a zstd frame")
-                return 0
-            self._ready = memoryview(self._unpacked(more))
-        size = min(len(buffer), len(self._ready))
-        buffer[:size], self._ready = self._ready[:size], self._ready[size:]
-        return size
-
-    def _unpacked(self, packed: bytes) -> bytes:
-        import zstandard
-
-        if self._frame is None:
-            self._frame = zstandard.ZstdDecompressor(
-                max_window_size=MAX_WINDOW_BYTES
-            ).decompressobj()
-        try:
-            data: bytes = self._frame.decompress(packed)
-        except zstandard.ZstdError as error:
-            if "not enough memory" not in str(error):
-                raise OSError(str(error)) from None
-            raise OSError(
-                f"there is not enough memory for its zstd window of {self._window >> 20:,} MiB; "
-                "unpack it first, with zstd -d --long=31"
-            ) from None
-        if self._frame.eof:
-            self._unread, self._frame = self._frame.unused_data, None
-        return data
-
-
-# A zip entry may unpack to more than this only if it is packed less tightly than the ratio.
+# A zip entry may unpack to more than this only if it is compressed less tightly than the ratio.
 MAX_ZIP_BYTES = 1 << 30
 MAX_ZIP_RATIO = 500
+# A zstd frame's *window* is the history that its decoder must keep in memory.
+MAX_WINDOW_BYTES = 2 << 30
+_ARROW_WINDOW_BYTES = 128 << 20
 
-_PACKINGS = {
+# The first bytes of each kind of compressed file.
+_COMPRESSION_MAGIC = {
     "gzip": rb"\x1f\x8b",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
     "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",
     "xz": rb"\xfd7zXZ\x00",
     "zip": rb"PK\x03\x04|PK\x05\x06",
 }
-_DAMAGE = (
-    *(OSError, EOFError, UnicodeError, NotImplementedError),
-    *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException),
+# The longest header of a zstd frame. The patterns above need fewer bytes.
+_HEADER_BYTES = 18
+# What the libraries raise for a damaged file.
+_DAMAGE_ERRORS = (
+    OSError,
+    EOFError,
+    UnicodeError,
+    NotImplementedError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
 )
 
 
-class Unpacked(NamedTuple):
+class UnpackedFile(NamedTuple):
+    """An open file whose bytes are decompressed as they are read."""
+
     stream: IO[bytes]
-    name: str  # Without the packing's extension; for a zip, the name of the file inside.
-    packed: bool
+    name: str  # Without the extension of its compression; for a zip, that of the file inside.
+    is_compressed: bool
+
+
+@contextlib.contextmanager
+def open_unpacked(file: InputFile) -> Iterator[UnpackedFile]:
+    """Open a file for reading. Its compression is detected from its content, never its name."""
+    with guard_read(file), contextlib.ExitStack() as stack:
+        raw = stack.enter_context(open_path(file.path))
+        header = raw.read(_HEADER_BYTES)
+        raw.seek(0)
+        compression = _detect_compression(header)
+        name = re.sub(r"(?i)\.(gz|gzip|zst|zstd|bz2|xz)$", "", file.name)
+        stream: IO[bytes]
+        if compression == "zip":
+            archive = stack.enter_context(zipfile.ZipFile(raw))
+            entry = _find_only_entry(archive, file.name)
+            stream = archive.open(entry)
+            name = entry.filename
+        elif compression == "xz":
+            stream = cast(IO[bytes], stack.enter_context(lzma.open(raw)))
+        elif (window_bytes := _read_zstd_window(header)) > _ARROW_WINDOW_BYTES:
+            stream = io.BufferedReader(_LongZstdStream(raw, window_bytes))
+        elif compression:
+            stream = io.BufferedReader(pa.CompressedInputStream(raw, compression))
+        else:
+            stream = raw
+        yield UnpackedFile(stack.enter_context(stream), name, compression is not None)
+
+
+def open_native(file: InputFile) -> pa.NativeFile:
+    """Open a file for Arrow's readers, which then read a local one without holding the GIL."""
+    return pa.OSFile(file.path) if is_local(file.path) else pa.PythonFile(open_path(file.path), "r")
 
 
 @contextlib.contextmanager
 def guard_read(file: InputFile) -> Iterator[None]:
-    """Guard a read: refuse a file that has changed since it was found, or that is damaged.
+    """Refuse a file that is damaged, or that has changed since it was found.
 
     The check at the end would do. A local file is checked first too, as that costs no request.
     """
@@ -121,8 +102,8 @@ def guard_read(file: InputFile) -> Iterator[None]:
         if is_local(file.path):
             _refuse_if_changed(file)
         yield
-    except (InputError, *_DAMAGE) as error:
-        _refuse_if_changed(file)
+    except (InputError, *_DAMAGE_ERRORS) as error:
+        _refuse_if_changed(file)  # A change is the likelier cause, and the more useful message.
         if isinstance(error, InputError):
             raise
         raise InputError(f"cannot read {file.name}: {summarize_error(error)}") from None
@@ -133,56 +114,30 @@ def _refuse_if_changed(file: InputFile) -> None:
     if file.changed_at is None:
         return
     try:
-        now = describe_file(file.name, file.path)
+        current = describe_file(file.name, file.path)
     except OSError as error:
         raise InputError(f"cannot read {file.name}: {summarize_error(error)}") from None
-    times = {file.changed_at, now.changed_at or 0.0}
+    earlier, later = sorted([file.changed_at, current.changed_at or 0.0])
     # S3 gives whole seconds for one file, and may give fractions in a listing.
-    same_time = len(times) == 1 or (not is_local(file.path) and min(times) == int(max(times)))
-    # A worker on another machine may have a copy of its own.
-    touched = file.status and now.status and file.status[0] == now.status[0] and file != now
-    if now.size != file.size or not same_time or touched:
+    is_same_time = earlier == later or (not is_local(file.path) and earlier == int(later))
+    # A worker on another machine may have a copy of its own, whose status differs.
+    is_same_host = file.status and current.status and file.status[0] == current.status[0]
+    if current.size != file.size or not is_same_time or (is_same_host and file != current):
         raise InputError(
             f"{file.name} changed while the job was reading it; run the job again when the file "
             "is complete, or on a copy"
         ) from None
 
 
-def open_raw(file: InputFile) -> IO[bytes]:
-    return open(file.path, "rb") if is_local(file.path) else load_remote_files().open(file.path)
+def _detect_compression(header: bytes) -> str | None:
+    for compression, magic in _COMPRESSION_MAGIC.items():
+        if re.match(magic, header):
+            return compression
+    return None
 
 
-def open_native(file: InputFile) -> pa.NativeFile:
-    """For Arrow's readers, which read a local file without holding the GIL."""
-    return pa.OSFile(file.path) if is_local(file.path) else pa.PythonFile(open_raw(file), "r")
-
-
-@contextlib.contextmanager
-def open_unpacked(file: InputFile) -> Iterator[Unpacked]:
-    """Open a file, unpacking as it is read. The packing is told by content, never by name."""
-    with guard_read(file), contextlib.ExitStack() as stack:
-        raw = stack.enter_context(open_raw(file))
-        start = raw.read(18)
-        raw.seek(0)
-        packing = next((name for name, magic in _PACKINGS.items() if re.match(magic, start)), None)
-        name = re.sub(r"(?i)\.(gz|gzip|zst|zstd|bz2|xz)$", "", file.name)
-        stream: IO[bytes]
-        if packing == "zip":
-            archive = stack.enter_context(zipfile.ZipFile(raw))
-            entry = _only_entry(archive, file.name)
-            stream, name = archive.open(entry), entry.filename
-        elif packing == "xz":
-            stream = cast(IO[bytes], stack.enter_context(lzma.open(raw)))
-        elif has_long_window(start):
-            stream = io.BufferedReader(LongZstd(raw, start))
-        elif packing:
-            stream = io.BufferedReader(pa.CompressedInputStream(raw, packing))
-        else:
-            stream = raw
-        yield Unpacked(stack.enter_context(stream), name, packing is not None)
-
-
-def _only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+def _find_only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+    """Return the one data file of a zip archive, and refuse an archive that is unsafe to read."""
     if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
         raise InputError(f"{name} is a spreadsheet or office document; save it as CSV")
     entries = [
@@ -204,3 +159,71 @@ def _only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
             "times its size; if that is right, unpack it first"
         )
     return entry
+
+
+def _read_zstd_window(header: bytes) -> int:
+    """Return the size of the window that a zstd frame's header states, or 0 for other bytes."""
+    if len(header) < 6 or not header.startswith(b"\x28\xb5\x2f\xfd"):
+        return 0
+    flags = header[4]
+    is_single_segment = flags & 0x20
+    if is_single_segment:
+        # The window is the whole content, whose size follows the number of any dictionary.
+        start = 5 + (0, 1, 2, 4)[flags & 3]
+        field_bytes = 1 << (flags >> 6)
+        return int.from_bytes(header[start : start + field_bytes], "little")
+    exponent, eighths = divmod(header[5], 8)
+    return (8 + eighths) << (7 + exponent)
+
+
+class _LongZstdStream(io.RawIOBase):
+    """Decompresses what `zstd --long` wrote, whose window is larger than Arrow will allocate."""
+
+    # Four bytes can unpack to 128 KiB, so this bounds what one step holds to 32 MiB.
+    _STEP_BYTES = 1 << 10
+
+    def __init__(self, compressed: IO[bytes], window_bytes: int) -> None:
+        if window_bytes > MAX_WINDOW_BYTES:
+            raise OSError(f"its zstd window is over the limit of {MAX_WINDOW_BYTES >> 30} GiB")
+        self._compressed = compressed
+        self._window_bytes = window_bytes
+        self._decoder: Any = None  # Of the current frame, or None between frames.
+        self._after_frame = b""  # Compressed bytes that were read past the end of the last frame.
+        self._output = memoryview(b"")  # Decompressed bytes that have not been handed over.
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._output:
+            data = self._after_frame or self._compressed.read(self._STEP_BYTES)
+            self._after_frame = b""
+            if not data:
+                if self._decoder is not None:
+                    raise EOFError("the file ends in the middle of a zstd frame")
+                return 0
+            self._output = memoryview(self._decompress(data))
+        size = min(len(buffer), len(self._output))
+        buffer[:size] = self._output[:size]
+        self._output = self._output[size:]
+        return size
+
+    def _decompress(self, data: bytes) -> bytes:
+        import zstandard
+
+        if self._decoder is None:
+            decompressor = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW_BYTES)
+            self._decoder = decompressor.decompressobj()
+        try:
+            output: bytes = self._decoder.decompress(data)
+        except zstandard.ZstdError as error:
+            if "not enough memory" not in str(error):
+                raise OSError(str(error)) from None
+            raise OSError(
+                f"there is not enough memory for its zstd window of {self._window_bytes >> 20:,} "
+                "MiB; unpack it first, with zstd -d --long=31"
+            ) from None
+        if self._decoder.eof:
+            self._after_frame = self._decoder.unused_data
+            self._decoder = None
+        return output

@@ -60,5 +60,5 @@ def compiled(monkeypatch):
 
 def shrink(monkeypatch, block=64, split=150):
     """Make small files go through many blocks and splits."""
-    monkeypatch.setattr(_text_reader, "BLOCK_BYTES", block)
+    monkeypatch.setattr(_text_reader, "CHUNK_BYTES", block)
     monkeypatch.setattr(_text_reader, "SPLIT_BYTES", split)

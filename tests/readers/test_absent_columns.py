@@ -89,7 +89,7 @@ def test_dots_in_keys_are_found_however_late(tmp_path, monkeypatch, usual, value
 def test_messages_have_dots_in_keys_as_files_do():
     parser = MessageParser({"a.b.c": None}, ())
     for record in itertools.chain(spellings(7), spellings(7)):
-        ((columns, _),) = parser.parse([json.dumps(record).encode()]).groups
+        ((columns, _),) = parser.parse([json.dumps(record).encode()]).batches
         assert columns[0].to_pylist() == [7]
 
 

@@ -74,6 +74,6 @@ def test_the_limit_on_a_line_is_exact(tmp_path, monkeypatch):
 
 def test_a_block_of_very_short_lines_is_cut_smaller(tmp_path):
     source = ReadBatches(write(tmp_path, "x\n" * 1_000_000, "short")).source
-    blocks = source.layout.first.reader.text.raw_blocks(Split(), len)
+    blocks = source.layout.first.reader.text.read_raw_chunks(Split())
     lines = [block.data.count(b"\n") for block in blocks]
     assert sum(lines) == 1_000_000 and max(lines) < 200_000

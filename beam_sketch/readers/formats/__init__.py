@@ -1,1 +1,1 @@
-"""A reader for each format, and how a file's format is told."""
+"""A reader for each file format. `_detecting.py` tells a file's format and picks its reader."""

@@ -1,6 +1,7 @@
-"""Parquet and Arrow IPC, whose columns keep their types. Struct fields have dotted names.
+"""Readers for Parquet and Arrow IPC, whose columns keep their types.
 
-pandas' periods and intervals, which Arrow holds as numbers and their owners see as text.
+A struct column is read as its *leaves*: the fields that are not structs themselves, each under a
+dotted name such as `user.id`. A leaf's *path* is the tuple of names that leads to it.
 """
 
 import contextlib
@@ -19,171 +20,163 @@ from beam_sketch.readers._input import BATCH_ROWS, NumberedColumns, Split
 from beam_sketch.readers._paths import InputFile
 from beam_sketch.readers._streams import guard_read, open_native, open_unpacked
 
-_NAME, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
-_PERIOD, _INTERVAL = "pandas.period", "pandas.interval"
-
-
-def is_shown_as_text(dtype: Any) -> bool:
-    return type(dtype).__name__ in ("PeriodDtype", "IntervalDtype")
-
-
-def is_of_pandas(field: pa.Field) -> bool:
-    """Until pandas has been imported, only a field's metadata tells."""
-    return _extension(field)[0] in (_PERIOD, _INTERVAL)
-
-
-def as_shown(field: pa.Field, column: pa.Array) -> pa.Array:
-    name, settings = _extension(field)
-    try:
-        import pandas as pd
-    except ImportError:
-        raise InputError(f"column {field.name!r} is a {name}; install pandas to read it") from None
-    stored, given = getattr(column, "storage", column), json.loads(settings)
-    present = stored.drop_null()
-    if name == _PERIOD:
-        values = pd.PeriodIndex.from_ordinals(present.to_numpy(), freq=given["freq"])
-    else:
-        ends = (end.to_pandas() for end in present.flatten())
-        values = pd.IntervalIndex.from_arrays(*ends, closed=given["closed"])
-    places = pa.array(
-        stored.is_valid().to_numpy(zero_copy_only=False).cumsum() - 1,
-        mask=stored.is_null().to_numpy(zero_copy_only=False),
-    )
-    return pa.array(list(values.astype(str)), pa.large_string()).take(places)
-
-
-def _extension(field: pa.Field) -> tuple[str, bytes]:
-    if isinstance(field.type, pa.ExtensionType):
-        return field.type.extension_name, field.type.__arrow_ext_serialize__()
-    metadata = field.metadata or {}
-    return metadata.get(_NAME, b"").decode(), metadata.get(_SETTINGS, b"")
-
-
+# Row groups or batches are joined into splits of at least this many rows.
 SPLIT_ROWS = 1_000_000
 _BATCH_BYTES = 32 << 20
-_DICTIONARY_BYTES = 256 << 10
-_CODED_ROWS = 1 << 20
+# A dictionary of up to this size costs little, even if every batch carries it.
+_SMALL_DICTIONARY_BYTES = 256 << 10
+# With a larger one, batches have this many rows, so that they share its cost.
+_DICTIONARY_BATCH_ROWS = 1 << 20
 # Spark's timestamps reach the year 9999, and as nanoseconds would wrap round after 2262.
-_INT96 = {"coerce_int96_timestamp_unit": "us"}
-
-
-def _parquet() -> Any:
-    """Imported late, as it brings every filesystem of Arrow and a job on text needs none."""
-    return importlib.import_module("pyarrow.parquet")
+_INT96_UNIT = "us"
 
 
 class _ColumnarReader:
+    """What the readers of this module share: the file's leaves, and the numbering of its rows."""
+
     unit = "row"
 
-    def __init__(self, file: InputFile, stored: pa.Schema) -> None:
+    def __init__(self, file: InputFile, file_schema: pa.Schema) -> None:
         self.file = file
-        leaves = list(walk_leaf_fields(stored, ()))
+        leaves = list(walk_leaf_fields(file_schema, ()))
         self._paths = {".".join(path): path for path, _ in leaves}
         if len(self._paths) < len(leaves):
             names = [".".join(path) for path, _ in leaves]
-            twice = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"{file.name} has two columns named {twice!r}")
+            duplicate = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"{file.name} has two columns named {duplicate!r}")
         self.schema = pa.schema([(".".join(path), kind) for path, kind in leaves])
 
-    def _rows(
-        self, batches: Iterable[pa.RecordBatch], columns: Sequence[str], before: int
+    def _number_rows(
+        self, batches: Iterable[pa.RecordBatch], columns: Sequence[str], rows_before: int
     ) -> Iterator[NumberedColumns]:
+        """Take these leaves from each batch, and number the rows on from `rows_before`."""
         paths = [self._paths[name] for name in columns]
         for batch in batches:
-            arrays = [leaf_of(batch, path) for path in paths]
-            yield NumberedColumns(
-                arrays, np.arange(before + 1, before + 1 + len(batch), dtype=np.int64)
-            )
-            before += len(batch)
+            numbers = np.arange(rows_before + 1, rows_before + 1 + len(batch), dtype=np.int64)
+            yield NumberedColumns([extract_leaf(batch, path) for path in paths], numbers)
+            rows_before += len(batch)
 
 
 class ParquetReader(_ColumnarReader):
+    """Reads a Parquet file. A split is a range of row groups."""
+
     def __init__(self, file: InputFile) -> None:
         with guard_read(file), open_native(file) as source:
-            super().__init__(file, _parquet().ParquetFile(source, **_INT96).schema_arrow)
+            parquet = _import_parquet().ParquetFile(source, coerce_int96_timestamp_unit=_INT96_UNIT)
+            super().__init__(file, parquet.schema_arrow)
 
     def find_splits(self) -> Iterator[Split]:
         with guard_read(self.file), open_native(self.file) as source:
-            metadata = _parquet().read_metadata(source)
-        groups = range(metadata.num_row_groups)
-        return _runs(metadata.row_group(group).num_rows for group in groups)
+            metadata = _import_parquet().read_metadata(source)
+        indices = range(metadata.num_row_groups)
+        return _join_into_splits(metadata.row_group(index).num_rows for index in indices)
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns]:
         with guard_read(self.file), open_native(self.file) as source:
-            metadata = _parquet().read_metadata(source)
-            groups = range(metadata.num_row_groups)[split.start : split.stop]
-            if not groups:
+            metadata = _import_parquet().read_metadata(source)
+            indices = range(metadata.num_row_groups)[split.start : split.stop]
+            if not indices:
                 return
-            coded, batch_rows = self._plan(metadata.row_group(groups[0]), columns)
-            # Not read ahead, and buffered if large, so that memory does not follow the row group.
-            large = (
-                max(metadata.row_group(group).total_byte_size for group in groups) > _BATCH_BYTES
-            )
-            parquet = _parquet().ParquetFile(
+            encoded_names, batch_rows = self._plan_batches(metadata.row_group(indices[0]), columns)
+            largest_bytes = max(metadata.row_group(index).total_byte_size for index in indices)
+            # Nothing is read ahead, and a large row group is read through a buffer, so that memory
+            # does not grow with the size of the row groups.
+            parquet = _import_parquet().ParquetFile(
                 source,
                 metadata=metadata,
-                read_dictionary=coded,
-                buffer_size=1 << 20 if large else 0,
+                read_dictionary=encoded_names,
+                buffer_size=1 << 20 if largest_bytes > _BATCH_BYTES else 0,
                 pre_buffer=False,
                 page_checksum_verification=True,
-                **_INT96,
+                coerce_int96_timestamp_unit=_INT96_UNIT,
             )
-            batches = parquet.iter_batches(batch_rows, groups, list(columns), use_threads=False)
-            for rows in self._rows(batches, columns, split.units_before):
+            batches = parquet.iter_batches(batch_rows, indices, list(columns), use_threads=False)
+            for rows in self._number_rows(batches, columns, split.units_before):
                 for column in rows.columns:
                     if pa.types.is_dictionary(column.type):
-                        _check_codes(column)
+                        _validate_codes(column)
                 yield rows
 
-    def _plan(self, group: Any, columns: Sequence[str]) -> tuple[list[str], int]:
-        """The text columns to leave dictionary-coded, and how many rows make a batch.
-
-        Each batch carries the whole dictionary, so that pays only where it is small beside a batch.
-        """
-        coded, size, large, wanted = [], 1, False, set(columns)
-        for chunk in map(group.column, range(group.num_columns)):
+    def _plan_batches(self, row_group: Any, columns: Sequence[str]) -> tuple[list[str], int]:
+        """Return the text columns to leave dictionary-encoded, and how many rows make a batch."""
+        names = set(columns)
+        encoded_names = []
+        has_large_dictionary = False
+        total_bytes = 1
+        for chunk in map(row_group.column, range(row_group.num_columns)):
             name = chunk.path_in_schema
-            if name not in wanted and name.partition(".")[0] not in wanted:
-                continue
-            size += chunk.total_uncompressed_size
-            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page and name in wanted:
-                size_of_values = chunk.data_page_offset - chunk.dictionary_page_offset
-                small = size_of_values <= max(
-                    _DICTIONARY_BYTES, min(chunk.num_values, 2**20) * 0.75
-                )
-                # A writer falls back to plain values when its dictionary fills up.
-                codes = chunk.total_uncompressed_size - size_of_values
-                all_codes = codes <= 3 * chunk.num_values + 4096
-                if small and all_codes and len(self._paths[name]) == 1:
-                    coded.append(name)
-                    large |= size_of_values > _DICTIONARY_BYTES
-        most = _CODED_ROWS if large and len(coded) == len(wanted) else BATCH_ROWS
-        return coded, max(1, min(most, _BATCH_BYTES * max(group.num_rows, 1) // size))
+            if name in names or name.partition(".")[0] in names:
+                total_bytes += chunk.total_uncompressed_size
+            if name in names and _is_worth_encoding(chunk) and len(self._paths[name]) == 1:
+                encoded_names.append(name)
+                has_large_dictionary |= _measure_dictionary(chunk) > _SMALL_DICTIONARY_BYTES
+        max_rows = BATCH_ROWS
+        if has_large_dictionary and len(encoded_names) == len(names):
+            max_rows = _DICTIONARY_BATCH_ROWS
+        fitting_rows = _BATCH_BYTES * max(row_group.num_rows, 1) // total_bytes
+        return encoded_names, max(1, min(max_rows, fitting_rows))
+
+
+def _import_parquet() -> Any:
+    """Import Arrow's Parquet late, as it brings every filesystem and a job on text needs none."""
+    return importlib.import_module("pyarrow.parquet")
+
+
+def _measure_dictionary(chunk: Any) -> int:
+    """Return the bytes of the dictionary of a Parquet column chunk."""
+    return int(chunk.data_page_offset - chunk.dictionary_page_offset)
+
+
+def _is_worth_encoding(chunk: Any) -> bool:
+    """Return whether a Parquet column chunk is text that is best read with its dictionary.
+
+    Each batch carries the whole dictionary, so that pays only where it is small beside a batch.
+    """
+    if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page:
+        return False
+    dictionary_bytes = _measure_dictionary(chunk)
+    batch_rows = min(chunk.num_values, _DICTIONARY_BATCH_ROWS)
+    is_small = dictionary_bytes <= max(_SMALL_DICTIONARY_BYTES, batch_rows * 0.75)
+    # A writer falls back to plain values when its dictionary fills up. Codes take 3 bytes at most.
+    data_bytes = chunk.total_uncompressed_size - dictionary_bytes
+    return bool(is_small and data_bytes <= 3 * chunk.num_values + 4096)
+
+
+def _validate_codes(column: pa.DictionaryArray) -> None:
+    """Raise if a code points outside its dictionary, since kernels trust the codes.
+
+    Arrow's own check goes through the dictionary too, for every batch, so it runs only in doubt.
+    """
+    codes = column.indices
+    is_simple = codes.type == pa.int32() and not codes.null_count
+    if not is_simple or to_numbers(codes, np.uint32).max(initial=0) >= len(column.dictionary):
+        column.validate(full=True)
 
 
 class ArrowFileReader(_ColumnarReader):
-    """The IPC file format, also called Feather 2."""
+    """Reads the IPC file format, also called Feather 2. A split is a range of batches."""
 
     def __init__(self, file: InputFile) -> None:
         with guard_read(file), open_native(file) as source:
-            stored = pa.ipc.open_file(source).schema
-        super().__init__(file, stored)
-        self._top_names = stored.names
+            file_schema = pa.ipc.open_file(source).schema
+        super().__init__(file, file_schema)
+        self._top_names = file_schema.names
 
     def find_splits(self) -> Iterator[Split]:
-        # The footer does not hold the batches' lengths; one column of each tells them.
+        # The footer does not hold the batches' lengths, so one column of each batch is read.
         with self._open(self.schema.names[:1]) as reader:
-            batches = range(reader.num_record_batches)
-            yield from _runs(len(reader.get_batch(index)) for index in batches)
+            indices = range(reader.num_record_batches)
+            yield from _join_into_splits(len(reader.get_batch(index)) for index in indices)
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns]:
         with self._open(columns or self.schema.names[:1]) as reader:
             indices = range(reader.num_record_batches)[split.start : split.stop]
-            batches = gathered(map(reader.get_batch, indices))
-            yield from self._rows(batches, columns, split.units_before)
+            batches = join_small_batches(map(reader.get_batch, indices))
+            yield from self._number_rows(batches, columns, split.units_before)
 
     @contextlib.contextmanager
     def _open(self, columns: Sequence[str]) -> Iterator[pa.ipc.RecordBatchFileReader]:
+        """Open the file to read only the top-level columns that hold these leaves."""
         fields = sorted({self._top_names.index(self._paths[name][0]) for name in columns})
         options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
         with guard_read(self.file), open_native(self.file) as source:
@@ -191,71 +184,120 @@ class ArrowFileReader(_ColumnarReader):
 
 
 class ArrowStreamReader(_ColumnarReader):
-    """The IPC stream format, which has no index and so is read in one piece."""
+    """Reads the IPC stream format, which has no index and so is one split."""
 
     def __init__(self, file: InputFile) -> None:
-        with open_unpacked(file) as (stream, _, _):
-            super().__init__(file, pa.ipc.open_stream(stream).schema)
+        with open_unpacked(file) as unpacked:
+            super().__init__(file, pa.ipc.open_stream(unpacked.stream).schema)
 
     def find_splits(self) -> Iterator[Split]:
         yield Split()
 
     def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns]:
-        tops = list({self._paths[name][0]: None for name in columns or self.schema.names[:1]})
-        with open_unpacked(self.file) as (stream, _, _):
-            batches = (batch.select(tops) for batch in pa.ipc.open_stream(stream))
-            yield from self._rows(gathered(batches), columns, 0)
+        leaf_names = columns or self.schema.names[:1]
+        top_names = list(dict.fromkeys(self._paths[name][0] for name in leaf_names))
+        with open_unpacked(self.file) as unpacked:
+            batches = (batch.select(top_names) for batch in pa.ipc.open_stream(unpacked.stream))
+            yield from self._number_rows(join_small_batches(batches), columns, 0)
 
 
-def walk_leaf_fields(
-    fields: Iterable[pa.Field], above: tuple[str, ...]
-) -> Iterator[tuple[tuple[str, ...], pa.DataType]]:
-    for field in fields:
-        if is_of_pandas(field) and not above:
-            yield (field.name,), pa.large_string()
-        elif pa.types.is_struct(field.type):
-            yield from walk_leaf_fields(field.type, (*above, field.name))
-        else:
-            yield (*above, field.name), field.type
-
-
-def leaf_of(batch: pa.RecordBatch, path: Sequence[str]) -> pa.Array:
-    top, *inner = path
-    field, column = batch.schema.field(top), batch.column(top)
-    if is_of_pandas(field):
-        return as_shown(field, column)
-    return pc.struct_field(column, inner) if inner else column
-
-
-def _check_codes(column: pa.DictionaryArray) -> None:
-    """Kernels trust them. Arrow's own check goes through the dictionary too, for every batch."""
-    codes = column.indices
-    plain = codes.type == pa.int32() and not codes.null_count
-    if not plain or to_numbers(codes, np.uint32).max(initial=0) >= len(column.dictionary):
-        column.validate(full=True)
-
-
-def _runs(sizes: Iterable[int]) -> Iterator[Split]:
-    """Consecutive row groups or batches, joined until they are worth a worker's while."""
-    split, rows = Split(), 0
-    for index, size in enumerate(sizes):
-        if rows - split.units_before >= SPLIT_ROWS:
+def _join_into_splits(row_counts: Iterable[int]) -> Iterator[Split]:
+    """Join consecutive row groups or batches, until they are worth a worker's while."""
+    split = Split()
+    rows_before = 0
+    for index, row_count in enumerate(row_counts):
+        if rows_before - split.units_before >= SPLIT_ROWS:
             yield split._replace(stop=index)
-            split = Split(start=index, units_before=rows)
-        rows += size
+            split = Split(start=index, units_before=rows_before)
+        rows_before += row_count
     yield split
 
 
-def gathered(batches: Iterable[pa.RecordBatch], trusted: bool = False) -> Iterator[pa.RecordBatch]:
-    """Batches, joined where they are tiny. Those of a file are checked: kernels trust offsets."""
-    held: list[pa.RecordBatch] = []
-    rows = size = 0
+def join_small_batches(
+    batches: Iterable[pa.RecordBatch], trusted: bool = False
+) -> Iterator[pa.RecordBatch]:
+    """Yield the batches, joined where they are tiny.
+
+    Unless they are `trusted`, their contents are validated, since kernels trust their offsets.
+    """
+    buffer: list[pa.RecordBatch] = []
+    row_count = 0
+    byte_count = 0
     for batch in batches:
         batch.validate(full=not trusted)
-        held.append(batch)
-        rows, size = rows + len(batch), size + batch.nbytes
-        if rows >= BATCH_ROWS // 4 or size >= _BATCH_BYTES:
-            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
-            held, rows, size = [], 0, 0
-    if held:
-        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+        buffer.append(batch)
+        row_count += len(batch)
+        byte_count += batch.nbytes
+        if row_count >= BATCH_ROWS // 4 or byte_count >= _BATCH_BYTES:
+            yield from pa.Table.from_batches(buffer).combine_chunks().to_batches()
+            buffer = []
+            row_count = 0
+            byte_count = 0
+    if buffer:
+        yield from pa.Table.from_batches(buffer).combine_chunks().to_batches()
+
+
+def walk_leaf_fields(
+    fields: Iterable[pa.Field], parent_path: tuple[str, ...]
+) -> Iterator[tuple[tuple[str, ...], pa.DataType]]:
+    """Yield the path and the type of each leaf among these fields."""
+    for field in fields:
+        if _is_period_or_interval(field) and not parent_path:
+            yield (field.name,), pa.large_string()
+        elif pa.types.is_struct(field.type):
+            yield from walk_leaf_fields(field.type, (*parent_path, field.name))
+        else:
+            yield (*parent_path, field.name), field.type
+
+
+def extract_leaf(batch: pa.RecordBatch, path: Sequence[str]) -> pa.Array:
+    """Return the column of a batch that a path from `walk_leaf_fields` leads to."""
+    top_name, *inner_names = path
+    field = batch.schema.field(top_name)
+    column = batch.column(top_name)
+    if _is_period_or_interval(field):
+        return _format_periods_or_intervals(field, column)
+    return pc.struct_field(column, inner_names) if inner_names else column
+
+
+# Arrow holds pandas' periods and intervals as numbers. Their users know them as text, such as
+# 2024-03 or (0, 5], so that is how they are read.
+
+_PERIOD = "pandas.period"
+_INTERVAL = "pandas.interval"
+
+
+def _read_extension(field: pa.Field) -> tuple[str, bytes]:
+    """Return the name of a field's extension type, or "", and the type's settings as JSON."""
+    if isinstance(field.type, pa.ExtensionType):
+        return field.type.extension_name, field.type.__arrow_ext_serialize__()
+    # Until pandas has been imported and has registered its types, only the metadata shows them.
+    metadata = field.metadata or {}
+    name = metadata.get(b"ARROW:extension:name", b"").decode()
+    return name, metadata.get(b"ARROW:extension:metadata", b"")
+
+
+def _is_period_or_interval(field: pa.Field) -> bool:
+    name, _ = _read_extension(field)
+    return name in (_PERIOD, _INTERVAL)
+
+
+def _format_periods_or_intervals(field: pa.Field, column: pa.Array) -> pa.Array:
+    """Convert such a column to the text that pandas prints for it."""
+    name, settings_json = _read_extension(field)
+    try:
+        import pandas as pd
+    except ImportError:
+        raise InputError(f"column {field.name!r} is a {name}; install pandas to read it") from None
+    settings = json.loads(settings_json)
+    storage = getattr(column, "storage", column)
+    present = storage.drop_null()
+    if name == _PERIOD:
+        values = pd.PeriodIndex.from_ordinals(present.to_numpy(), freq=settings["freq"])
+    else:
+        ends = (end.to_pandas() for end in present.flatten())
+        values = pd.IntervalIndex.from_arrays(*ends, closed=settings["closed"])
+    # Put the nulls back: each other row takes the next of the texts.
+    is_valid = storage.is_valid().to_numpy(zero_copy_only=False)
+    indices = pa.array(is_valid.cumsum() - 1, mask=~is_valid)
+    return pa.array(list(values.astype(str)), pa.large_string()).take(indices)

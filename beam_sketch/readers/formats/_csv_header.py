@@ -1,6 +1,12 @@
-"""Which of the first rows of a table are titles, which is the header, and what it names.
+"""The half of the CSV sniffer that looks at rows: which are titles, which is the header.
 
-The first rows of a table, cut into cells, from which its layout is told.
+`split_first_rows` cuts a sample of a file into cells, and the other functions judge those rows.
+They share these terms:
+
+- A *title* is any row above the header: a caption, a note or a comment.
+- A *datum* is a cell that looks like a number, an amount or a time, and so not like a name.
+- The *body* is the rows below the header.
+- `expected` are the columns that the job will ask for. A row that names them all is the header.
 """
 
 import itertools
@@ -15,124 +21,185 @@ from beam_sketch.parsing._numbers import MISSING_MARKERS
 from beam_sketch.readers._options import ReadOptions
 
 MAX_COLUMNS = 100_000
-TITLE_ROWS = 50
+MAX_TITLE_ROWS = 50
 _SAMPLE_ROWS = 300
 _SAMPLE_CELLS = 30_000
-
-
-class Row(NamedTuple):
-    cells: list[str]  # Trimmed, and without their quotes.
-    spaces: list[int]  # How many each cell had around it.
-    text: str
-    lines_before: int
-
-    @property
-    def filled(self) -> int:
-        return sum(map(bool, self.cells))
-
-
-def first_rows(sample: str, delimiter: str, quote: str, escape: str) -> list[Row]:
-    """The first rows that are not blank, by the same rules as the compiled scanner."""
-    end, mark, slash = (re.escape(character) for character in (delimiter, quote, escape))
-    pad = "[" + " \t".replace(delimiter, "") + "]*+"
-    escaped = rf"|{slash}[\s\S]" if escape else ""
-    inside = rf"{pad}{mark}((?:[^{mark}{slash}]++|{mark}{mark}{escaped})*+){mark}{pad}"
-    cell = re.compile(rf"(?:{inside if quote else '(?!)()'}|([^{end}\n]*+))({end}|\n+)")
-    rows: list[Row] = []
-    cells, spaces, start, line = [], [], 0, 0
-    for seen, found in enumerate(cell.finditer(sample)):
-        text = found[2] if found[1] is None else found[1].replace(quote * 2, quote)
-        cells.append(text.strip())
-        written = sample[found.start() : found.start(3)]
-        spaces.append(len(written.rstrip("\r")) - len(written.strip()))
-        if found[3] != delimiter or len(cells) > MAX_COLUMNS:
-            row = Row(cells, spaces, sample[start : found.start(3)], line)
-            rows += [row] if row.filled or len(cells) > MAX_COLUMNS else []
-            cells, spaces, start, line = (
-                [],
-                [],
-                found.end(),
-                line + sample.count("\n", start, found.end()),
-            )
-            if len(rows) >= _SAMPLE_ROWS or (seen > _SAMPLE_CELLS and len(rows) > 2):
-                break
-    return rows
-
-
-def usual_width(rows: Sequence[Row]) -> int:
-    counts = Counter(len(row.cells) for row in rows)
-    return max(counts, key=lambda width: (counts[width], width), default=0)
-
-
-def used_width(rows: Sequence[Row], width: int) -> int:
-    """The last cell, from 1, that any row of this width fills."""
-    usual = (row.cells for row in rows if len(row.cells) == width)
-    return max((place for cells in usual for place, cell in enumerate(cells, 1) if cell), default=0)
-
-
-def names_all(row: Row, expected: Sequence[str]) -> bool:
-    cells = {cell.casefold() for cell in row.cells}
-    return bool(expected) and all(name.strip().casefold() in cells for name in expected)
-
+# A column is numeric if this share of its values are data.
+_NUMERIC_SHARE = 0.8
 
 _DATUM = re.compile(r"[-+(]?[$€£]?[.,]?\d[-+\d.,:/ '%)TZeE\u00a0\u202f]*(?:[AP]M|UTC)?")
 _YEAR = re.compile(r"(?:1[89]|20)\d\d|2100")
 _DATE = re.compile(r"\d{4}[-/]\d\d?(?:[-/]\d\d?)?|\d\d?([-/.])\d\d?\1\d\d(?:\d\d)?|\d\d?/\d{4}")
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
-_NUMBERED = re.compile(r"column\d+")
+# The names that the columns of a table without a header get.
+_DEFAULT_NAME = re.compile(r"column\d+")
+
+
+class Row(NamedTuple):
+    """One row of a sample, cut into cells."""
+
+    cells: list[str]  # Trimmed, and without their quotes.
+    paddings: list[int]  # How many spaces each cell had around it.
+    text: str  # The row as it is written.
+    lines_before: int
+
+    @property
+    def filled_count(self) -> int:
+        """The number of cells that are not empty."""
+        return sum(map(bool, self.cells))
+
+    @property
+    def is_comment(self) -> bool:
+        return self.text[0] == "#"
+
+
+def split_first_rows(sample: str, delimiter: str, quote: str, escape: str) -> list[Row]:
+    """Return the first rows that are not blank, cut by the same rules as in the scanner."""
+    rows: list[Row] = []
+    cells: list[str] = []
+    paddings: list[int] = []
+    row_start = 0
+    lines_before = 0
+    for cell_index, match in enumerate(_compile_cell(delimiter, quote, escape).finditer(sample)):
+        quoted, bare, terminator = match.groups()
+        cell_end = match.end() - len(terminator)
+        cells.append((bare if quoted is None else quoted.replace(quote * 2, quote)).strip())
+        written = sample[match.start() : cell_end]
+        paddings.append(len(written.rstrip("\r")) - len(written.strip()))
+        is_too_wide = len(cells) > MAX_COLUMNS
+        if terminator == delimiter and not is_too_wide:
+            continue
+        if any(cells) or is_too_wide:
+            rows.append(Row(cells, paddings, sample[row_start:cell_end], lines_before))
+        if len(rows) >= _SAMPLE_ROWS or (cell_index > _SAMPLE_CELLS and len(rows) > 2):
+            break
+        cells = []
+        paddings = []
+        lines_before += sample.count("\n", row_start, match.end())
+        row_start = match.end()
+    return rows
+
+
+def _compile_cell(delimiter: str, quote: str, escape: str) -> re.Pattern[str]:
+    """Compile the pattern for a cell. It captures quoted text or bare text, and what ends it."""
+    padding = "[" + " \t".replace(delimiter, "") + "]*+"
+    delimiter, quote, escape = map(re.escape, (delimiter, quote, escape))
+    if quote:
+        escaped = rf"|{escape}[\s\S]" if escape else ""
+        content = rf"(?:[^{quote}{escape}]++|{quote}{quote}{escaped})*+"
+        quoted = rf"{padding}{quote}({content}){quote}{padding}"
+    else:
+        quoted = "(?!)()"  # This never matches, but keeps its place among the captures.
+    return re.compile(rf"(?:{quoted}|([^{delimiter}\n]*+))({delimiter}|\n+)")
+
+
+def has_all_names(row: Row, expected: Sequence[str]) -> bool:
+    """Return whether some columns are expected, and a row names them all."""
+    cells = {cell.casefold() for cell in row.cells}
+    return bool(expected) and all(name.strip().casefold() in cells for name in expected)
+
+
+def _find_usual_width(rows: Sequence[Row]) -> int:
+    """Return the most common number of cells, and the largest of those in a tie."""
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _find_used_width(rows: Sequence[Row], width: int) -> int:
+    """Return the number, from 1, of the last cell that any row of this width fills."""
+    cell_lists = (row.cells for row in rows if len(row.cells) == width)
+    filled = (number for cells in cell_lists for number, cell in enumerate(cells, 1) if cell)
+    return max(filled, default=0)
+
+
+# Titles
 
 
 def count_titles(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -> int:
-    """Rows above the table. Only comments are passed over unless a header follows them."""
-    width = usual_width([row for row in rows if row.text[0] != "#"] or rows)
-    top = rows[:TITLE_ROWS]
-    for index, row in enumerate(top if options.header is not False else []):
-        if names_all(row, expected) and (len(row.cells) > 1 or width == 1 or index == 0):
-            above = rows[:index]
-            thin = all(title.filled < row.filled or len(title.cells) != width for title in above)
-            set_apart = bool(above) and row.lines_before > above[-1].lines_before + 1
-            if thin or set_apart or all(title.text[0] == "#" for title in above):
-                return index
+    """Count the rows above the table. Rows other than comments count only above a header."""
+    width = _find_usual_width([row for row in rows if not row.is_comment] or rows)
+    if options.header is not False:
+        header_index = _find_expected_header(rows, width, expected)
+        if header_index is not None:
+            return header_index
     if width == 1:
         return 0
-    comments = 0
-    while comments < len(rows) - 1 and rows[comments].text[0] == "#":
-        if len(rows[comments].cells) == width and header_evidence(rows[comments + 1 :]) is not True:
-            break  # A header or a value that starts with #.
-        comments += 1
+    comment_count = _count_comments(rows, width)
     if options.header is False:
-        return comments
-    used = used_width(rows, width)
-    for index, row in enumerate(top[comments:], comments):
-        lone = row.filled == 1 and bool(row.cells[0])
-        if lone or len(row.cells) < used:
+        return comment_count
+    used_width = _find_used_width(rows, width)
+    for index in range(comment_count, min(len(rows), MAX_TITLE_ROWS)):
+        row = rows[index]
+        is_caption = row.filled_count == 1 and bool(row.cells[0])
+        if is_caption or len(row.cells) < used_width:
             continue
-        if (
-            len(row.cells) == width
-            and row.filled < width / 2
-            and header_evidence(rows[index + 1 :])
-        ):
+        is_mostly_empty = len(row.cells) == width and row.filled_count < width / 2
+        if is_mostly_empty and infer_header(rows[index + 1 :]):
             continue
-        only_titles = all(title.filled == 1 for title in rows[comments:index])
-        if header_evidence(rows[index:]) or (
-            only_titles and has_header(rows[index:], options, expected)
-        ):
+        if infer_header(rows[index:]):
+            return index
+        follows_only_captions = all(title.filled_count == 1 for title in rows[comment_count:index])
+        if follows_only_captions and _guess_header(rows[index:], options, expected):
             return index
         if len(row.cells) >= width:
             break
-    return comments
+    return comment_count
+
+
+def _find_expected_header(rows: list[Row], width: int, expected: Sequence[str]) -> int | None:
+    """Return the index of a row that names the expected columns, and has only titles above it."""
+    for index, row in enumerate(rows[:MAX_TITLE_ROWS]):
+        if has_all_names(row, expected) and (len(row.cells) > 1 or width == 1 or index == 0):
+            above = rows[:index]
+            are_unlike_rows = all(
+                title.filled_count < row.filled_count or len(title.cells) != width
+                for title in above
+            )
+            follows_blank_line = bool(above) and row.lines_before > above[-1].lines_before + 1
+            if are_unlike_rows or follows_blank_line or all(title.is_comment for title in above):
+                return index
+    return None
+
+
+def _count_comments(rows: list[Row], width: int) -> int:
+    """Count the rows at the top that start with #, short of a header or a value that does so."""
+    count = 0
+    while count < len(rows) - 1 and rows[count].is_comment:
+        if len(rows[count].cells) == width and not infer_header(rows[count + 1 :]):
+            break
+        count += 1
+    return count
+
+
+# Whether the first row is a header
 
 
 class _Signs(NamedTuple):
-    """How many cells of the first row speak for a header, and how many for data."""
+    """How many cells of the first row speak for a header (`labels`), and how many for data."""
 
     labels: int  # Words above numbers, and dates or years above amounts.
-    repeats: int  # Values that recur below.
+    repeats: int  # Values that come again below.
     numbers: int
 
 
-def header_evidence(rows: Sequence[Row]) -> bool | None:
-    """Whether the first row is a header, or None if nothing tells."""
+def decide_header(
+    rows: list[Row], options: ReadOptions, expected: Sequence[str], file: str
+) -> bool:
+    """Return whether the first row is a header, and refuse where one odd cell would decide."""
+    if options.header is not None or has_all_names(rows[0], expected) or not _is_ambiguous(rows):
+        return _guess_header(rows, options, expected)
+    if _are_default_names(expected):
+        return False
+    if not options.column_names and any(has_all_names(rows[0], [name]) for name in expected):
+        return True
+    raise InputError(
+        f"{file}, line {rows[0].lines_before + 1}: the first row may be a header or data; "
+        "set header (--header or --no-header)"
+    )
+
+
+def infer_header(rows: Sequence[Row]) -> bool | None:
+    """Return whether the cells show the first row to be a header, or None if nothing shows."""
     if not rows:
         return None
     signs = _count_signs(rows)
@@ -141,14 +208,55 @@ def header_evidence(rows: Sequence[Row]) -> bool | None:
     return False if signs.repeats or signs.numbers else None
 
 
+def _guess_header(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -> bool:
+    """Return whether the first row is a header. If nothing shows, it is unless names are given."""
+    if options.header is not None:
+        return options.header
+    if has_all_names(rows[0], expected):
+        return True
+    is_header = infer_header(rows)
+    if is_header is None:
+        return not (options.column_names or _are_default_names(expected))
+    return is_header
+
+
+def _are_default_names(expected: Sequence[str]) -> bool:
+    return bool(expected) and all(map(_DEFAULT_NAME.fullmatch, expected))
+
+
+def _is_ambiguous(rows: list[Row]) -> bool:
+    """Return whether the evidence about the first row is mixed, or rests on a single cell."""
+    first = rows[0].cells
+    signs = _count_signs(rows)
+    numbers = [cell for cell in first if _DATUM.fullmatch(cell)]
+    # Cells such as 0, 1, 2 may well number the columns, so they do not speak for data.
+    are_consecutive = len(numbers) > 1 and any(
+        numbers == [str(start + index) for index in range(len(numbers))] for start in (0, 1)
+    )
+    signs_of_data = signs.repeats + (0 if are_consecutive else signs.numbers)
+    is_mixed = signs.labels > 0 and signs.repeats <= signs.labels <= signs_of_data
+    rests_on_years = not signs.labels and not signs.repeats and bool(_find_heading_years(rows))
+    recurrences = sum(
+        top == cell != "" for row in rows[1:] for top, cell in zip(first, row.cells, strict=False)
+    )
+    rests_on_one_repeat = (
+        signs == _Signs(labels=0, repeats=1, numbers=0)
+        and recurrences == 1
+        and len(rows) > 20
+        and len(first) > 1
+    )
+    may_be_from_pandas = are_consecutive and not signs.labels and first[:2] == ["", "0"]
+    return is_mixed or rests_on_years or rests_on_one_repeat or may_be_from_pandas
+
+
 def _count_signs(rows: Sequence[Row]) -> _Signs:
+    """Compare each cell of the first row with the column below it."""
     first = rows[0].cells
     below = [row.cells for row in rows[1:] if row.cells != first or len(first) == 1]
-    years = odd_years(rows)
-    steps = {after - before for before, after in itertools.pairwise(years)}
-    rising = bool(steps) and (min(steps) > 0 or max(steps) < 0)
-    labels = len(years) if rising and (len(years) > 2 or abs(min(steps)) in (1, 5, 10)) else 0
-    repeats, numbers = 0, -labels
+    years = _find_heading_years(rows)
+    labels = len(years) if _is_series(years) else 0
+    repeats = 0
+    numbers = -labels  # The loop counts those years as numbers.
     for index, cell in enumerate(first):
         if cell.lower() in (*MISSING_MARKERS, "?"):
             continue
@@ -160,100 +268,91 @@ def _count_signs(rows: Sequence[Row]) -> _Signs:
             numbers += 1
         elif cell in values:
             repeats += 1
-        elif values and sum(bool(_DATUM.fullmatch(value)) for value in values) >= 0.8 * len(values):
+        elif _are_numeric(values):
             labels += 1
     return _Signs(labels, repeats, numbers)
 
 
-def settle_header(
-    rows: list[Row], options: ReadOptions, expected: Sequence[str], file: str
-) -> bool:
-    """Tell whether the first row is a header, and refuse where one odd cell would decide."""
-    if options.header is not None or names_all(rows[0], expected):
-        return has_header(rows, options, expected)
-    signs = _count_signs(rows)
-    numbers = [cell for cell in rows[0].cells if _DATUM.fullmatch(cell)]
-    counts_off = len(numbers) > 1 and any(
-        numbers == [str(start + n) for n in range(len(numbers))] for start in (0, 1)
-    )
-    against = signs.repeats + (0 if counts_off else signs.numbers)
-    is_mixed = signs.repeats <= signs.labels <= against and signs.labels > 0
-    is_lone_year = not signs.labels and not signs.repeats and bool(odd_years(rows))
-    recurrences = sum(
-        a == b != "" for row in rows[1:] for a, b in zip(rows[0].cells, row.cells, strict=False)
-    )
-    is_lone_repeat = (
-        signs == (0, 1, 0) and recurrences == 1 and len(rows) > 20 and len(rows[0].cells) > 1
-    )
-    is_of_pandas = counts_off and not signs.labels and rows[0].cells[:2] == ["", "0"]
-    if not (is_mixed or is_lone_year or is_lone_repeat or is_of_pandas):
-        return has_header(rows, options, expected)
-    if expected and all(map(_NUMBERED.fullmatch, expected)):
-        return False
-    if not options.column_names and any(names_all(rows[0], [name]) for name in expected):
-        return True
-    raise InputError(
-        f"{file}, line {rows[0].lines_before + 1}: the first row may be a header or data; "
-        "set header (--header or --no-header)"
-    )
+def _find_heading_years(rows: Sequence[Row]) -> list[int]:
+    """Return the years in the first row, if it has no other datum and few years stand below."""
+    first = rows[0].cells
+    indices = [index for index, cell in enumerate(first) if _DATUM.fullmatch(cell)]
+    if not all(_YEAR.fullmatch(first[index]) for index in indices):
+        return []
+    below = [row.cells for row in rows[1:] if len(row.cells) == len(first) and row.cells != first]
+    is_year = [bool(_YEAR.fullmatch(cells[index])) for cells in below for index in indices]
+    return [int(first[index]) for index in indices] if 2 * sum(is_year) < len(is_year) else []
 
 
-def find_numeric_columns(body: Sequence[Row], width: int, allow_gaps: bool) -> tuple[bool, ...]:
-    """Flag the columns that hold numbers or times, but for an odd cell or a last row of totals."""
-    filled, numeric, gapped = [0] * width, [0] * width, set()
-    for row in body[:-1] or body:
-        for place, cell in enumerate(row.cells[:width]):
-            if cell.lower() not in MISSING_MARKERS:
-                filled[place] += 1
-                numeric[place] += bool(_DATUM.fullmatch(cell))
-            elif not (cell or allow_gaps):
-                gapped.add(place)
-    return tuple(
-        numeric[place] >= 0.8 * filled[place] > 0 and place not in gapped for place in range(width)
-    )
+def _is_series(years: list[int]) -> bool:
+    """Return whether years rise or fall throughout. A mere two must be 1, 5 or 10 apart."""
+    steps = [after - before for before, after in itertools.pairwise(years)]
+    is_monotonic = bool(steps) and (min(steps) > 0 or max(steps) < 0)
+    return is_monotonic and (len(years) > 2 or abs(steps[0]) in (1, 5, 10))
 
 
 def _is_amount(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell)) and not (_DATE.fullmatch(cell) or _YEAR.fullmatch(cell))
 
 
-def odd_years(rows: Sequence[Row]) -> list[int]:
-    """The years of the first row, if it has no other number and few stand below them."""
-    first = rows[0].cells
-    places = [place for place, cell in enumerate(first) if _DATUM.fullmatch(cell)]
-    if not all(_YEAR.fullmatch(first[place]) for place in places):
-        return []
-    others = [row.cells for row in rows[1:] if len(row.cells) == len(first) and row.cells != first]
-    below = [bool(_YEAR.fullmatch(cells[place])) for cells in others for place in places]
-    return [int(first[place]) for place in places] if 2 * sum(below) < len(below) else []
+def _are_numeric(values: Sequence[str]) -> bool:
+    """Return whether there are values, and nearly all of them are data."""
+    datum_count = sum(bool(_DATUM.fullmatch(value)) for value in values)
+    return bool(values) and datum_count >= _NUMERIC_SHARE * len(values)
+
+
+def judge_header_copies(rows: list[Row]) -> Literal["header", "data", "doubtful"]:
+    """Say what a later row is that equals the header, which is the first of these rows."""
+    header = rows[0]
+    is_copy = [row.cells == header.cells for row in rows]
+    others = [row for row in rows if row.cells != header.cells]
+    if len(header.cells) == 1:
+        return "header" if infer_header([header, *others]) else "doubtful"
+    is_header = infer_header(rows)
+    are_copies_rare = 20 * sum(is_copy) <= len(rows)
+    if is_header or (is_header is None and are_copies_rare):
+        return "header"
+    has_word_that_is_no_value = any(
+        not _DATUM.fullmatch(name) and all(row.cells[index : index + 1] != [name] for row in others)
+        for index, name in enumerate(header.cells)
+    )
+    if not has_word_that_is_no_value:
+        return "data"
+    has_adjacent_copies = any(map(all, itertools.pairwise(is_copy)))
+    return "doubtful" if has_adjacent_copies else "header"
+
+
+# Row names, which R writes as a first column that the header does not name
 
 
 def has_row_names(rows: Sequence[Row], expected: Sequence[str]) -> bool:
-    """Whether the header lacks a name for a first column that names each row once."""
+    """Return whether the header lacks a name for a first column that names each row once."""
     header, *body = rows
     width = len(header.cells) + 1
     names = [row.cells[0] for row in body if len(row.cells) == width]
     if len(names) < max(0.9 * len(body), 2) or len(set(names) - {""}) < len(names):
         return False
-    if used_width(body, width) < width or header.filled < width - 1 or header.text[0] == "#":
+    if _find_used_width(body, width) < width or header.filled_count < width - 1:
         return False
-    if body[0].lines_before > header.lines_before + 1 or names_all(body[0], expected):
+    follows_blank_line = body[0].lines_before > header.lines_before + 1
+    if header.is_comment or follows_blank_line or has_all_names(body[0], expected):
         return False
-    quoted = header.text[0] == body[0].text[0] == '"'
-    if width == 2 and not (quoted or names_all(header, expected)):
-        return False  # More likely a title.
-    worded = quoted or not any(map(_DATUM.fullmatch, header.cells))
-    return worded and header_evidence(body) is False
+    is_quoted = header.text[0] == body[0].text[0] == '"'
+    if width == 2 and not (is_quoted or has_all_names(header, expected)):
+        return False  # The first row is more likely a title.
+    has_only_names = is_quoted or not any(map(_DATUM.fullmatch, header.cells))
+    return has_only_names and infer_header(body) is False
 
 
 def check_row_names(rows: Sequence[Row], delimiter: str, file: str) -> None:
     """Refuse rows with a cell more than the header, unless they are plainly as R writes them."""
     header, *body = rows
-    counted = all(row.cells[0] == str(number) for number, row in enumerate(body, 1))
-    names_numbers = re.search(r"(?i)(?:id|index|no|nr|num|number|rank|row|^n|#)$", header.cells[0])
-    if header.text[0] == body[0].text[0] == '"' or (
-        delimiter == "\t" and counted and not names_numbers
-    ):
+    is_quoted = header.text[0] == body[0].text[0] == '"'
+    are_numbered = all(row.cells[0] == str(number) for number, row in enumerate(body, 1))
+    first_name_fits_numbers = re.search(
+        r"(?i)(?:id|index|no|nr|num|number|rank|row|^n|#)$", header.cells[0]
+    )
+    if is_quoted or (delimiter == "\t" and are_numbered and not first_name_fits_numbers):
         return
     raise InputError(
         f"{file} has a cell more in each row than in its header: the first, as R writes row "
@@ -262,51 +361,44 @@ def check_row_names(rows: Sequence[Row], delimiter: str, file: str) -> None:
     )
 
 
-def has_header(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -> bool:
-    if options.header is not None:
-        return options.header
-    if names_all(rows[0], expected):
-        return True
-    evidence = header_evidence(rows)
-    if evidence is None:
-        numbered = bool(expected) and all(map(_NUMBERED.fullmatch, expected))
-        return not (options.column_names or numbered)
-    return evidence
+# Columns
 
 
-def judge_copies(rows: list[Row]) -> Literal["header", "data", "doubtful"]:
-    """Tell what a later row that equals the header is."""
-    header, evidence = rows[0], header_evidence(rows)
-    copies = [row.cells == header.cells for row in rows]
-    others = [row for row, copy in zip(rows, copies, strict=True) if not copy]
-    if len(header.cells) == 1:
-        return "header" if header_evidence([header, *others]) else "doubtful"
-    if evidence or (evidence is None and 20 * sum(copies) <= len(rows)):
-        return "header"
-    foreign = any(
-        not _DATUM.fullmatch(name) and all(row.cells[place : place + 1] != [name] for row in others)
-        for place, name in enumerate(header.cells)
-    )
-    if not foreign:
-        return "data"
-    return "doubtful" if any(map(all, itertools.pairwise(copies))) else "header"
+def name_columns(header: Row | None, body: list[Row]) -> tuple[tuple[str, ...], int]:
+    """Return the columns' names, and the most cells that a row may have if the rest are empty.
 
-
-def names_and_width(header: Row | None, body: list[Row]) -> tuple[tuple[str, ...], int]:
-    """The names, and the most cells that a row may have if the spare ones are empty."""
-    usual = usual_width(body)
-    used = used_width(body, usual)
+    A column without a name is called column1, column2 and so on. A repeated name gets _2, _3.
+    """
+    usual_width = _find_usual_width(body)
     if header is None:
-        return tuple(f"column{index + 1}" for index in range(usual)), usual
+        return tuple(f"column{index + 1}" for index in range(usual_width)), usual_width
+    used_width = _find_used_width(body, usual_width)
     cells = list(header.cells)
-    while len(cells) > max(used, 1) and not cells[-1]:
+    while len(cells) > max(used_width, 1) and not cells[-1]:
         cells.pop()
     names: dict[str, None] = {}
-    copies: Counter[str] = Counter()
+    copy_counts: Counter[str] = Counter()
     for index, cell in enumerate(cells):
-        name = stem = unicodedata.normalize("NFC", cell.replace("\n", " ")) or f"column{index + 1}"
+        stem = unicodedata.normalize("NFC", cell.replace("\n", " ")) or f"column{index + 1}"
+        name = stem
         while name in names:
-            copies[stem] += 1
-            name = f"{stem}_{copies[stem] + 1}"
+            copy_counts[stem] += 1
+            name = f"{stem}_{copy_counts[stem] + 1}"
         names[name] = None
-    return tuple(names), max(len(header.cells), usual if used <= len(cells) else 0)
+    return tuple(names), max(len(header.cells), usual_width if used_width <= len(cells) else 0)
+
+
+def find_numeric_columns(body: Sequence[Row], width: int, allow_empty: bool) -> tuple[bool, ...]:
+    """Flag the columns that hold numbers or times, but for an odd cell or a last row of totals.
+
+    Unless `allow_empty` is set, a column with an empty cell is not flagged.
+    """
+    columns: list[list[str]] = [[] for _ in range(width)]
+    for row in body[:-1] or body:
+        for column, cell in zip(columns, row.cells, strict=False):
+            column.append(cell)
+    return tuple(
+        (allow_empty or all(column))
+        and _are_numeric([cell for cell in column if cell.lower() not in MISSING_MARKERS])
+        for column in columns
+    )

@@ -1,8 +1,16 @@
-"""Records and cells of a table, of which only those asked for are copied.
+"""The compiled CSV scanner, which checks every record and copies only the cells asked for.
 
-Arrow gives no line numbers once cells hold line breaks or rows are blank, does not see a quote
-after `, `, and lets a stray quote swallow the rows after it. Here a quote opens a cell only if
-its partner closes one; otherwise it is text.
+Arrow's reader will not do. It gives no line numbers once cells hold line breaks or rows are blank,
+does not see a quote after `, `, and lets a stray quote swallow the rows after it. Here a quote
+opens a cell only if its partner closes one. Otherwise it is *stray*, and is text.
+
+`_scan` notes where the cells are, and `_copy_cells` then copies one column. The kernels share:
+
+- `data`: the bytes of complete lines. The last is a line feed, so every search ends.
+- `slots`: for each column of the table, its index among those asked for, or -1.
+- `spans[slot, row]`: the span of a cell. Its tag is 0 if the cell can be copied as it stands, and
+  else the character that escapes a quote in it: the dialect's escape, or the quote itself.
+- `is_final`: whether no more lines will follow, so that a quote that is still open is stray.
 """
 
 from typing import NamedTuple
@@ -12,71 +20,360 @@ import pyarrow as pa
 
 from beam_sketch.core._kernel import Array, inline_kernel, kernel
 from beam_sketch.readers.formats._csv_dialect import Dialect
-from beam_sketch.readers.formats._text_lanes import (
-    SLACK,
-    STRETCH,
-    borrowed,
-    byte_at,
-    copy,
-    lowest,
-    places,
+from beam_sketch.readers.formats._simd import (
+    SPAN_START,
+    SPAN_STOP,
+    SPAN_TAG,
+    WINDOW_BYTES,
+    allocate_text,
+    borrow,
+    build_text_array,
+    copy_bytes,
+    find_equal,
+    find_lowest_bit,
+    get_byte,
     skip_to,
-    text_array,
 )
 from beam_sketch.readers.formats._text_reader import MAX_LINE_BYTES, TextChunk, count_lines
 
 _LF, _CR, _TAB, _SPACE, _BACKSLASH = b"\n\r\t \\"
-_STRAY, _UNFINISHED = -1, -2
-_ABSENT = -1  # In place of a quote or escape that the dialect lacks.
-_AS_STATED, _WITH_ESCAPE, _AGAIN, _ONE_LINE, _DONE = range(5)
+# In place of an offset: the quote is stray, or the data ends before one can tell.
+_STRAY = -1
+_UNFINISHED = -2
+# In place of a quote or an escape that the dialect lacks.
+_NO_CHARACTER = -1
+# The attempts at a record with a fault, in order. `_scan` explains them.
+_AS_STATED, _WITH_BACKSLASH, _AS_STATED_AGAIN, _AS_ONE_LINE, _DONE = range(5)
 _ONE = np.uint64(1)
 
 
 class CsvScan(NamedTuple):
+    """The records of a chunk. Lines are counted from 0, and blank records are left out."""
+
     columns: list[pa.Array]
-    lines: Array  # For each good record: its line, from 0, and its line breaks.
-    faults: Array  # For each bad record: its line, start, end and number of cells.
-    escaped: bool  # Whether some record was whole only with an escape that the dialect lacks.
+    first_lines: Array  # For each good record, the line that it starts on.
+    line_breaks: Array  # For each good record, the line breaks within its cells.
+    faults: Array  # A row for each bad record: its line, its start and end, and its cell count.
+    needed_backslash: bool  # Whether some record was good only with an escape the dialect lacks.
 
 
-def whole_records(data: bytes, dialect: Dialect) -> int:
-    """The length of the start of `data` that does not end inside a quoted cell."""
-    return _run(data, count_lines(data), dialect, [], final=False)[0]
+class _Syntax(NamedTuple):
+    """The special characters of a dialect, as bytes or `_NO_CHARACTER`."""
+
+    delimiter: int
+    quote: int
+    escape: int
 
 
-def scan_records(block: TextChunk, dialect: Dialect, wanted: list[int]) -> CsvScan:
-    _, spans, lines, faults, escaped = _run(block.data, block.count, dialect, wanted, final=True)
-    columns = []
-    for cells in spans:
-        offsets = np.zeros(len(lines) + 1, np.int32)
-        text = np.empty(int(cells[:, 1].sum() - cells[:, 0].sum()) + SLACK, np.uint8)
-        _gather(block.octets, cells, _code(dialect.quote), offsets, text)
-        columns.append(text_array(offsets, text, offsets[1:] > offsets[:-1]))
-    return CsvScan(columns, lines, faults, escaped)
+class _Rules(NamedTuple):
+    """The other settings of one scan."""
+
+    trims_output: bool  # Whether some column that is asked for is padded.
+    may_escape: bool
+    max_cells: int
+    is_final: bool
 
 
-def _code(character: str) -> int:
-    return ord(character) if character else _ABSENT
+class _Record(NamedTuple):
+    """What was read of one record."""
+
+    end: int  # The offset after its last line feed, or `_UNFINISHED`.
+    cell_count: int
+    last_filled: int  # The number, from 1, of its last cell that is not blank, or 0.
+    line_breaks: int
+    stray_quotes: int
 
 
-def _run(
-    data: bytes, count: int, dialect: Dialect, wanted: list[int], final: bool
-) -> tuple[int, list[Array], Array, Array, bool]:
+def find_end_of_records(data: bytes, dialect: Dialect) -> int:
+    """Return the length of the longest start of `data` that does not end inside a quoted cell."""
+    end, _ = _run_scan(data, count_lines(data), dialect, [], is_final=False)
+    return end
+
+
+def scan_records(chunk: TextChunk, dialect: Dialect, column_indices: list[int]) -> CsvScan:
+    """Read the columns with these indices. An empty cell is null."""
+    _, scan = _run_scan(chunk.data, chunk.line_count, dialect, column_indices, is_final=True)
+    return scan
+
+
+def _run_scan(
+    data: bytes, line_count: int, dialect: Dialect, column_indices: list[int], is_final: bool
+) -> tuple[int, CsvScan]:
+    """Call the kernels. Return how many bytes were complete records, and those records."""
     width = len(dialect.names)
     slots = np.full(width, -1, np.int32)
-    slots[wanted] = np.arange(len(wanted))
+    slots[column_indices] = np.arange(len(column_indices))
     # A good record has a byte for each cell, which bounds the room that a wide table needs.
-    spans = np.empty((len(wanted), min(count, len(data) // width) + 1, 3), np.int32)
-    lines, faults = np.empty((count, 2), np.int64), np.empty((count, 4), np.int32)
-    marks = _code(dialect.delimiter), _code(dialect.quote), _code(dialect.escape)
-    header = np.frombuffer((dialect.header or "").encode(), np.uint8)
-    octets = np.frombuffer(data, np.uint8)
+    max_rows = min(line_count, len(data) // width) + 1
+    spans = np.empty((len(column_indices), max_rows, 3), np.int32)
+    lines = np.empty((line_count, 2), np.int64)
+    faults = np.empty((line_count, 4), np.int32)
+    byte_array = np.frombuffer(data, np.uint8)
+    header = np.frombuffer((dialect.header_line or "").encode(), np.uint8)
     padded = np.array(dialect.padded, np.bool_)
-    rules = bool(padded[wanted].any()), dialect.may_escape, dialect.widest
-    end, good, bad, escaped = _scan(
-        octets, marks, rules, padded, header, final, slots, spans, lines, faults
+    syntax = _Syntax(*map(_to_byte, (dialect.delimiter, dialect.quote, dialect.escape)))
+    trims_output = bool(padded[column_indices].any())
+    rules = _Rules(trims_output, dialect.may_escape, dialect.max_cells, is_final)
+    end, good_count, bad_count, needed_backslash = _scan(
+        byte_array, syntax, rules, padded, header, slots, spans, lines, faults
     )
-    return end, [cells[:good] for cells in spans], lines[:good], faults[:bad], escaped
+    columns = []
+    for column_spans in spans[:, :good_count]:
+        offsets, text = allocate_text(column_spans)
+        _copy_cells(byte_array, column_spans, syntax.quote, offsets, text)
+        columns.append(build_text_array(offsets, text, offsets[1:] > offsets[:-1]))
+    first_lines, line_breaks = lines[:good_count].T
+    return end, CsvScan(columns, first_lines, line_breaks, faults[:bad_count], needed_backslash)
+
+
+def _to_byte(character: str) -> int:
+    return ord(character) if character else _NO_CHARACTER
+
+
+@kernel
+def _scan(
+    data: Array,
+    syntax: _Syntax,
+    rules: _Rules,
+    padded: Array,
+    header: Array,
+    slots: Array,
+    spans: Array,
+    lines: Array,
+    faults: Array,
+) -> tuple[int, int, int, bool]:
+    """Read all records, dropping the blank ones and the copies of `header`.
+
+    Each good record gets a row of `spans`, and a row of `lines` with its first line and its line
+    breaks. Each bad one gets a row of `faults`. `padded` flags the columns to trim. Return the
+    bytes read, the counts of good and bad records, and `CsvScan.needed_backslash`.
+
+    A record with a fault is tried with backslashes as escapes, if the dialect leaves that open.
+    If that does not mend it, it is read as stated again, to restore its spans. And two stray quotes
+    can pair up across lines: if that leaves the record misshapen, and its first line is a good
+    record by itself, they were text.
+    """
+    data = borrow(data)
+    header = borrow(header)
+    padded = borrow(padded)
+    slots = borrow(slots)
+    spans = borrow(spans)
+    width = len(slots)
+    needed_backslash = False
+    # This is 0, but for a literal 0 Numba would compile `_read_record` a second time.
+    offset = line = good_count = bad_count = len(data[:0])
+    while offset < len(data):
+        end = cell_count = line_breaks = 0
+        if not rules.trims_output and _starts_with_value(data, offset, syntax):
+            end, cell_count = _read_simple_record(data, offset, syntax, slots, spans, good_count)
+        last_filled = cell_count
+        fits = cell_count == width
+        attempt = _DONE if fits else _AS_STATED
+        while attempt != _DONE:
+            escape = _BACKSLASH if attempt == _WITH_BACKSLASH else syntax.escape
+            trial = _Syntax(syntax.delimiter, syntax.quote, escape)
+            one_line = attempt == _AS_ONE_LINE
+            record = _read_record(
+                data, offset, trial, padded, one_line, rules.is_final, slots, spans, good_count
+            )
+            if record.end == _UNFINISHED:
+                return offset, good_count, bad_count, needed_backslash
+            fits = width <= record.cell_count <= rules.max_cells and record.last_filled <= width
+            is_faultless = fits and not record.stray_quotes
+            if fits or not one_line:
+                end, cell_count, last_filled, line_breaks, _ = record
+            if attempt == _WITH_BACKSLASH:
+                needed_backslash = needed_backslash or is_faultless
+                attempt = _DONE if is_faultless else _AS_STATED_AGAIN
+            elif attempt == _AS_STATED and rules.may_escape and not is_faultless:
+                attempt = _WITH_BACKSLASH
+            elif fits or one_line or not line_breaks:
+                attempt = _DONE
+            else:
+                attempt = _AS_ONE_LINE
+        if last_filled and not _is_header(data, offset, header):
+            if fits:
+                lines[good_count, 0] = line
+                lines[good_count, 1] = line_breaks
+                good_count += 1
+            else:
+                faults[bad_count, 0] = line
+                faults[bad_count, 1] = offset
+                faults[bad_count, 2] = end - 1
+                faults[bad_count, 3] = cell_count
+                bad_count += 1
+        offset = end
+        line += line_breaks + 1
+    return offset, good_count, bad_count, needed_backslash
+
+
+@inline_kernel
+def _starts_with_value(data: Array, offset: int, syntax: _Syntax) -> bool:
+    """Return whether a record's first byte, after any quote, shows that it is not blank."""
+    is_quoted = get_byte(data, offset) == syntax.quote
+    first: int = get_byte(data, offset + is_quoted)
+    return first > _SPACE and first != syntax.delimiter and first != syntax.quote
+
+
+@inline_kernel
+def _read_simple_record(
+    data: Array, offset: int, syntax: _Syntax, slots: Array, spans: Array, row: int
+) -> tuple[int, int]:
+    """Read a line that has no escapes, and quotes only around entire cells. This is the fast path.
+
+    Return its end and its number of cells, which is 0 if the line is not of that kind. It takes a
+    window of bytes at a time, with a bit for each byte, and visits only the special bytes.
+    """
+    delimiter, quote, escape = syntax
+    cell_count = 0
+    start = offset  # Of the current cell.
+    quote_count = 0  # In the current cell.
+    while True:
+        line_feeds = find_equal(data, offset, _LF)
+        in_line = line_feeds ^ (line_feeds - _ONE)  # The bits up to the first line feed, or all.
+        if find_equal(data, offset, escape) & in_line:
+            return offset, 0
+        quotes = find_equal(data, offset, quote) & in_line
+        specials = (find_equal(data, offset, delimiter) | line_feeds) & in_line | quotes
+        has_no_quotes = not (quotes or quote_count)
+        while specials:
+            end = offset + find_lowest_bit(specials)
+            specials &= specials - _ONE
+            # An unsigned index spares Numba's test for a negative one.
+            if has_no_quotes and cell_count < len(slots) and slots[np.uint64(cell_count)] < 0:
+                cell_count += 1
+                start = end + 1
+                continue
+            byte = get_byte(data, end)
+            if byte == quote:
+                quote_count += 1
+                continue
+            if quote_count == 1 and byte != _LF:  # A delimiter within quotes.
+                continue
+            stop = end
+            while byte == _LF and stop > start and get_byte(data, stop - 1) == _CR:
+                stop -= 1
+            if quote_count:
+                if (
+                    quote_count != 2
+                    or get_byte(data, start) != quote
+                    or get_byte(data, stop - 1) != quote
+                ):
+                    return offset, 0
+                start += 1
+                stop -= 1
+                quote_count = 0
+            if cell_count < len(slots) and slots[cell_count] >= 0:
+                slot = slots[cell_count]
+                spans[slot, row, SPAN_START] = start
+                spans[slot, row, SPAN_STOP] = stop
+                spans[slot, row, SPAN_TAG] = 0
+            cell_count += 1
+            start = end + 1
+        if line_feeds:
+            return start, cell_count
+        offset += WINDOW_BYTES
+
+
+@kernel
+def _read_record(
+    data: Array,
+    offset: int,
+    syntax: _Syntax,
+    padded: Array,
+    one_line: bool,
+    is_final: bool,
+    slots: Array,
+    spans: Array,
+    row: int,
+) -> _Record:
+    """Read any record, cell by cell. With `one_line`, no quoted cell may hold a line break."""
+    delimiter, quote, escape = syntax
+    cell_count = last_filled = line_breaks = stray_quotes = 0
+    while True:
+        # The cell is data[offset:end], or data[first:last] without its padding.
+        first = offset
+        while _is_padding(data[first], delimiter):
+            first += 1
+        closing = _STRAY
+        end = first
+        inner_breaks = 0
+        if data[first] == quote:
+            closing, end, inner_breaks = _find_closing_quote(
+                data, first, syntax, one_line, is_final
+            )
+            if closing == _UNFINISHED:
+                return _Record(_UNFINISHED, 0, 0, 0, 0)
+            stray_quotes += closing < 0
+        if closing >= 0:
+            start = first + 1
+            stop = closing
+            tag = quote if escape == _NO_CHARACTER else escape
+            # A table of one column writes a missing value as "", so there it is no blank row.
+            is_blank = start == stop and len(slots) > 1
+            line_breaks += inner_breaks
+        else:
+            end = first
+            while data[end] != delimiter and data[end] != _LF:
+                end = skip_to(data, end + 1, delimiter, _LF, 1)
+            last = end
+            while last > first and _is_padding(data[last - 1], delimiter):
+                last -= 1
+            trims = cell_count < len(padded) and padded[cell_count]
+            start = first if trims else offset
+            stop = last if trims else end
+            while stop > start and data[stop - 1] == _CR and data[end] == _LF:
+                stop -= 1
+            tag = 0
+            is_blank = last == first
+            if last - first > 2 and data[first] == quote and data[last - 1] == quote:
+                # This is a cell such as "a "b" c", whose inner quotes are not doubled.
+                start = first + 1
+                stop = last - 1
+        if cell_count < len(slots) and slots[cell_count] >= 0:
+            slot = slots[cell_count]
+            spans[slot, row, SPAN_START] = start
+            spans[slot, row, SPAN_STOP] = stop
+            spans[slot, row, SPAN_TAG] = tag
+        cell_count += 1
+        if not is_blank:
+            last_filled = cell_count
+        offset = end + 1
+        if data[end] == _LF:
+            return _Record(offset, cell_count, last_filled, line_breaks, stray_quotes)
+
+
+@inline_kernel
+def _find_closing_quote(
+    data: Array, opening: int, syntax: _Syntax, one_line: bool, is_final: bool
+) -> tuple[int, int, int]:
+    """Return the offsets of a cell's closing quote and of its end, and the line breaks in it.
+
+    The first is `_STRAY` or `_UNFINISHED` if the quote at `opening` has no such partner.
+    """
+    delimiter, quote, escape = syntax
+    offset = opening + 1
+    line_breaks = 0
+    limit = min(len(data), opening + MAX_LINE_BYTES)
+    while offset < limit:
+        offset = skip_to(data, offset, quote, escape, _LF + 1)
+        byte = data[offset]
+        if byte == quote:
+            if data[offset + 1] != quote:  # The data ends in a line feed, so there is a next byte.
+                end = offset + 1
+                while _is_padding(data[end], delimiter):
+                    end += 1
+                ends_cell = data[end] == delimiter or data[end] == _LF
+                return offset if ends_cell else _STRAY, end, line_breaks
+            offset += 1
+        elif byte == _LF:
+            if one_line:
+                return _STRAY, offset, 0
+            line_breaks += 1
+        elif byte == escape and data[offset + 1] != _LF:
+            offset += 1
+        offset += 1
+    return _STRAY if is_final or limit < len(data) else _UNFINISHED, offset, 0
 
 
 @inline_kernel
@@ -85,217 +382,38 @@ def _is_padding(byte: int, delimiter: int) -> bool:
 
 
 @inline_kernel
-def _closing_quote(
-    data: Array, opening: int, marks: tuple[int, int, int], one_line: bool, final: bool
-) -> tuple[int, int, int]:
-    """Where the cell's closing quote is, where the cell ends, and its line breaks."""
-    delimiter, quote, escape = marks
-    at, breaks = opening + 1, 0
-    stop = min(len(data), opening + MAX_LINE_BYTES)
-    while at < stop:
-        at = skip_to(data, at, quote, escape, _LF + 1)
-        byte = data[at]
-        if byte == quote:
-            if data[at + 1] != quote:  # The data ends in a line feed, so there is a next byte.
-                end = at + 1
-                while _is_padding(data[end], delimiter):
-                    end += 1
-                closed = data[end] == delimiter or data[end] == _LF
-                return at if closed else _STRAY, end, breaks
-            at += 1
-        elif byte == _LF:
-            if one_line:
-                return _STRAY, at, 0
-            breaks += 1
-        elif byte == escape and data[at + 1] != _LF:
-            at += 1
-        at += 1
-    return _STRAY if final or stop < len(data) else _UNFINISHED, at, 0
-
-
-@kernel
-def _record(
-    data: Array,
-    at: int,
-    marks: tuple[int, int, int],
-    padded: Array,
-    one_line: bool,
-    final: bool,
-    slots: Array,
-    spans: Array,
-    row: int,
-) -> tuple[int, int, int, int, int]:
-    """Read one record: its end, its cells, the last that is filled, its line breaks, stray quotes.
-
-    A span is a start, a stop, and for a quoted cell the escape in it, or else its quote.
-    """
-    delimiter, quote, escape = marks
-    cells = filled = breaks = strays = 0
-    while True:
-        first = at
-        while _is_padding(data[first], delimiter):
-            first += 1
-        closing, end, inner = _STRAY, first, 0
-        if data[first] == quote:
-            closing, end, inner = _closing_quote(data, first, marks, one_line, final)
-            if closing == _UNFINISHED:
-                return _UNFINISHED, 0, 0, 0, 0
-            strays += closing < 0
-        if closing >= 0:
-            start, stop, blank = first + 1, closing, closing == first + 1
-            in_quotes = quote if escape == _ABSENT else escape
-            blank = blank and len(slots) > 1  # "" is how a table of one column writes a gap.
-            breaks += inner
-        else:
-            end = first
-            while data[end] != delimiter and data[end] != _LF:
-                end = skip_to(data, end + 1, delimiter, _LF, 1)
-            last = end
-            while last > first and _is_padding(data[last - 1], delimiter):
-                last -= 1
-            trim = cells < len(padded) and padded[cells]
-            start, stop = (first, last) if trim else (at, end)
-            while stop > start and data[stop - 1] == _CR and data[end] == _LF:
-                stop -= 1
-            in_quotes, blank = 0, last == first
-            if last - first > 2 and data[first] == quote and data[last - 1] == quote:
-                start, stop = first + 1, last - 1  # "a "b" c", whose inner quotes are not doubled.
-        if cells < len(slots) and slots[cells] >= 0:
-            slot = slots[cells]
-            spans[slot, row, 0], spans[slot, row, 1], spans[slot, row, 2] = start, stop, in_quotes
-        cells += 1
-        if not blank:
-            filled = cells
-        at = end + 1
-        if data[end] == _LF:
-            return at, cells, filled, breaks, strays
-
-
-@inline_kernel
-def _plain_record(
-    data: Array, at: int, marks: tuple[int, int, int], slots: Array, spans: Array, row: int
-) -> tuple[int, int]:
-    """Read a line whose only quotes are around whole cells: its end and its cells, or no cells."""
-    delimiter, quote, escape = marks
-    cells, start, quotes = 0, at, 0
-    while True:
-        ends = places(data, at, _LF)
-        line = ends ^ (ends - _ONE)  # The bits up to the first line feed, or all.
-        if places(data, at, escape) & line:
-            return at, 0
-        quoting = places(data, at, quote) & line
-        stops = (places(data, at, delimiter) | ends) & line | quoting
-        no_quotes = not (quoting or quotes)
-        while stops:
-            end = stop = at + lowest(stops)
-            stops &= stops - _ONE
-            if no_quotes and cells < len(slots) and slots[np.uint64(cells)] < 0:
-                cells, start = cells + 1, end + 1
-                continue
-            byte = byte_at(data, end)
-            if byte == quote:
-                quotes += 1
-                continue
-            if quotes == 1 and byte != _LF:
-                continue
-            while byte == _LF and stop > start and byte_at(data, stop - 1) == _CR:
-                stop -= 1
-            if quotes:
-                if quotes != 2 or byte_at(data, start) != quote or byte_at(data, stop - 1) != quote:
-                    return at, 0
-                start, stop, quotes = start + 1, stop - 1, 0
-            if cells < len(slots) and slots[cells] >= 0:
-                slot = slots[cells]
-                spans[slot, row, 0], spans[slot, row, 1], spans[slot, row, 2] = start, stop, 0
-            cells, start = cells + 1, end + 1
-        if ends:
-            return start, cells
-        at += STRETCH
-
-
-@inline_kernel
-def _is_header(data: Array, at: int, header: Array) -> bool:
-    same = 0
-    while same <= len(header):
-        byte, wanted = byte_at(data, at), byte_at(header, same) if same < len(header) else _LF
-        if byte != wanted and byte != _CR:
+def _is_header(data: Array, offset: int, header: Array) -> bool:
+    """Return whether the line at `offset` is `header` and a line feed, ignoring any further CR."""
+    matched = 0
+    while matched <= len(header):
+        byte = get_byte(data, offset)
+        expected = get_byte(header, matched) if matched < len(header) else _LF
+        if byte != expected and byte != _CR:
             break
-        at, same = at + 1, same + (byte == wanted)
-    return same > len(header) > 0
+        offset += 1
+        matched += byte == expected
+    return matched > len(header) > 0
 
 
 @kernel
-def _scan(
-    data: Array,
-    marks: tuple[int, int, int],
-    rules: tuple[bool, bool, int],
-    padded: Array,
-    header: Array,
-    final: bool,
-    slots: Array,
-    spans: Array,
-    lines: Array,
-    faults: Array,
-) -> tuple[int, int, int, bool]:
-    """Fill `spans`, `lines` and `faults`; return the bytes read and the good and bad records."""
-    (trim, may_escape, widest), escaped = rules, False
-    data, header, padded = borrowed(data), borrowed(header), borrowed(padded)
-    slots, spans, width = borrowed(slots), borrowed(spans), len(slots)
-    # Not a literal 0, for which Numba would compile `_record` a second time.
-    at = line = good = bad = len(data[:0])
-    while at < len(data):
-        end = cells = breaks = 0
-        first = byte_at(data, at + (byte_at(data, at) == marks[1]))
-        if not trim and first > _SPACE and first != marks[0] and first != marks[1]:  # Not blank.
-            end, cells = _plain_record(data, at, marks, slots, spans, good)
-        filled, fits = cells, cells == width
-        # A record with a fault is tried with backslashes, if they may be escapes. And two stray
-        # quotes can pair up across lines: if that leaves the record misshapen and its first line
-        # is whole by itself, they were text.
-        attempt = _DONE if fits else _AS_STATED
-        while attempt != _DONE:
-            escape = _BACKSLASH if attempt == _WITH_ESCAPE else marks[2]
-            tried, one_line = (marks[0], marks[1], escape), attempt == _ONE_LINE
-            found = _record(data, at, tried, padded, one_line, final, slots, spans, good)
-            if found[0] == _UNFINISHED:
-                return at, good, bad, escaped
-            fits = width <= found[1] <= widest and found[2] <= width
-            faultless = fits and not found[4]
-            if fits or not one_line:
-                end, cells, filled, breaks, _ = found
-            if attempt == _WITH_ESCAPE:
-                escaped, attempt = escaped or faultless, _DONE if faultless else _AGAIN
-            elif attempt == _AS_STATED and may_escape and not faultless:
-                attempt = _WITH_ESCAPE
-            else:
-                attempt = _DONE if fits or one_line or not breaks else _ONE_LINE
-        if filled and not _is_header(data, at, header):
-            if fits:
-                lines[good, 0], lines[good, 1] = line, breaks
-                good += 1
-            else:
-                faults[bad, 0], faults[bad, 1], faults[bad, 2] = line, at, end - 1
-                faults[bad, 3] = cells
-                bad += 1
-        at, line = end, line + breaks + 1
-    return at, good, bad, escaped
-
-
-@kernel
-def _gather(data: Array, cells: Array, quote: int, offsets: Array, out: Array) -> None:
+def _copy_cells(data: Array, spans: Array, quote: int, offsets: Array, text: Array) -> None:
+    """Copy one column's spans into Arrow's `offsets` and `text`, and undo their escapes."""
     size = 0
-    for row in range(len(cells)):
-        at, stop = np.int64(cells[row, 0]), np.int64(cells[row, 1])
-        escape = np.int64(cells[row, 2])
+    for row in range(len(spans)):
+        start = np.int64(spans[row, SPAN_START])
+        stop = np.int64(spans[row, SPAN_STOP])
+        escape = np.int64(spans[row, SPAN_TAG])
         while escape:
-            mark = skip_to(data, at, quote, escape, 1)
-            if mark >= stop:
+            special = skip_to(data, start, quote, escape, 1)  # This stops at a NUL too.
+            if special >= stop:
                 break
-            size, at = copy(data, at, mark, out, size), mark + 1
-            following = data[at]
-            if data[mark] and (following == quote or following == escape):  # noqa: SIM109
-                mark, at = at, at + 1
-            out[size] = data[mark]
+            size = copy_bytes(data, start, special, text, size)
+            # Of an escape and the quote or escape that follows it, only the second is text.
+            following = data[special + 1]
+            if data[special] and (following == quote or following == escape):  # noqa: SIM109
+                special += 1
+            text[size] = data[special]
             size += 1
-        size = copy(data, min(at, stop), stop, out, size)
+            start = special + 1
+        size = copy_bytes(data, min(start, stop), stop, text, size)
         offsets[row + 1] = size

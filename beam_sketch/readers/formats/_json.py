@@ -1,8 +1,11 @@
-"""JSON Lines. Values keep their types, so 7 and "7" differ.
+"""The parser of JSON Lines, and of messages that each hold one JSON object, as a topic's do.
 
-An Arrow column has one type. Where a field has several, its rows go into separate batches.
+Two parsers share the work. The compiled scanner in `_json_scanner.py` is fast, and takes the lines
+that are plainly right and have the expected types. Python's `json` takes the others, and can say
+what is wrong with a line. It also takes all of a small input, which then needs no compilation.
 
-Messages that each hold one JSON object, as those of a topic do.
+Values keep their types, so 7 and "7" differ. An Arrow column has one type, so where a field has
+several, its rows go into separate batches.
 """
 
 import contextlib
@@ -17,417 +20,422 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
-from pyarrow import json as arrow_json
 
-from beam_sketch.core._arrow import filter_rows
+from beam_sketch.core._arrow import filter_rows, read_offsets_and_bytes, take_rows
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import has_column
 from beam_sketch.parsing._numbers import to_mask
 from beam_sketch.readers._input import NumberedColumns
-from beam_sketch.readers.formats import _json_values as values
-from beam_sketch.readers.formats._json_values import FLOAT, INTEGER, NULL, KeyPath
-from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk, TextFile, is_utf8
+from beam_sketch.readers.formats._json_values import (
+    EXACT_IN_FLOAT,
+    FLOAT,
+    INTEGER,
+    NULL,
+    KeyPath,
+    are_all_of_type,
+    find_common_type,
+    find_value,
+    load_object,
+    to_typed_value,
+    walk_leaves,
+)
+from beam_sketch.readers.formats._text_reader import (
+    KERNEL_BYTES,
+    ParsedChunk,
+    Parser,
+    TextChunk,
+    TextFile,
+    is_utf8,
+)
 
 MAX_FIELDS = 10_000
 
 _SAMPLE_LINES = 2_000
-_SMALLEST_PIECE = 256
+# Python's time goes by the line, so with this many even a small chunk is worth the scanner.
+_KERNEL_LINES = 16_384
+# Python parses this many lines before the scanner is tried again with the types that they had.
+_FIRST_STEP_LINES = 256
+# One scan notes at most this many values, which bounds its memory where there are many columns.
+_MAX_SCANNED_VALUES = 4 << 20
 
 
 class JsonParser(Parser):
-    """A compiled scanner takes the plain lines of a large block.
+    """Parses lines that each hold one JSON object. A field that a line lacks is null."""
 
-    Of the others, Arrow parses the runs that it can, and Python the few around each surprise.
-    """
+    accepts_crlf = True
+    may_gain_columns = True
 
-    reads_returns = may_grow = True
-
-    def __init__(self) -> None:
+    def __init__(self, always_scans: bool = False) -> None:
+        """`always_scans` says that the input is large, even if its chunks are small."""
+        self.always_scans = always_scans
         # The keys that lead to each field where it was first seen. Other lines may differ.
         self.paths: dict[str, KeyPath] = {}
-        self.kinds: dict[str, pa.DataType] = {}
+        # The type that each field is expected to have.
+        self.types: dict[str, pa.DataType] = {}
         self.schema = pa.schema([])
 
-    def learn(self, lines: Iterable[str], wanted: Sequence[str] = ()) -> tuple[str, ...]:
-        """Add the fields that these lines have, and return those that some of them lack.
+    def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
+        """Parse a chunk, with the scanner and Python taking turns.
 
-        Beyond the limit on their number, only those that are wanted are added.
+        A field's type may change midway, and the scanner then rejects the later lines. So when
+        Python has found new types in some of them, the scanner gets the rest again.
         """
-        holders, records = Counter[str](), 0
+        uses_scanner = self.always_scans or chunk.is_large or chunk.line_count > _KERNEL_LINES
+        types = {name: self.types[name] for name in columns}
+        parsed = ParsedChunk([], [])
+        lines_left = np.arange(chunk.line_count)
+        scanned_types = None
+        step = _FIRST_STEP_LINES
+        while len(lines_left):
+            if uses_scanner and types != scanned_types:
+                lines_left = self._scan(chunk, lines_left, types, parsed)
+                scanned_types = types
+            types = _parse_in_python(chunk, lines_left[:step], types, parsed)
+            lines_left = lines_left[step:]
+            step *= 2
+        return ParsedChunk(_merge_batches(parsed.batches), parsed.malformed)
+
+    def _scan(
+        self,
+        chunk: TextChunk,
+        lines: NDArray[np.int64],
+        types: dict[str, pa.DataType],
+        parsed: ParsedChunk,
+    ) -> NDArray[np.int64]:
+        """Scan these lines of a chunk, from 0. Add the accepted to `parsed`; return the others."""
+        from beam_sketch.readers.formats._json_scanner import can_scan, scan_lines
+
+        if not all(map(can_scan, types.values())):
+            return lines
+        fields = [(self.paths[name], kind) for name, kind in types.items()]
+        # A key that is written with escapes must be known, to be sure that it is not one to read.
+        escaped_paths = [path for path in self.paths.values() if not "".join(path).isascii()]
+        step = _MAX_SCANNED_VALUES // max(len(fields), 1)
+        rejected = []
+        for start in range(0, len(lines), step):
+            piece = lines[start : start + step]
+            scan = scan_lines(_take_lines(chunk, piece), fields, escaped_paths)
+            if scan.accepted.any():
+                numbers = piece[scan.accepted] + (chunk.lines_before + 1)
+                parsed.batches.append(NumberedColumns(scan.columns, numbers))
+            rejected.append(piece[~scan.accepted])
+        return np.concatenate(rejected)
+
+    def learn_from_lines(self, lines: Iterable[str], names: Sequence[str] = ()) -> tuple[str, ...]:
+        """Add the fields that these lines have, and return those that some of the lines lack.
+
+        Once there are more than `MAX_FIELDS`, only those in `names` are added.
+        """
+        field_counts = Counter[str]()
+        record_count = 0
         for line in lines:
             with contextlib.suppress(ValueError):
                 # A line with undecodable bytes is refused when it is read, and for that reason.
-                record = values.load_object(line.replace("\0", "\ufffd").encode())
-                records += 1
-                for path, value in values.walk_leaves(record):
+                record = load_object(line.replace("\0", "\ufffd").encode())
+                record_count += 1
+                for path, value in walk_leaves(record):
                     name = ".".join(path)
-                    if len(self.paths) <= MAX_FIELDS or has_column(name, wanted):
-                        self._add(path, values.typed(value)[1])
-                        holders[name] += 1
-        # A null in place of an object is no field of its own.
-        parents = {".".join(path[:n]) for path in self.paths.values() for n in range(len(path))}
-        self.schema = pa.schema(
-            [item for item in self.kinds.items() if item[0] not in parents or item[1] != NULL]
-        )
-        return tuple(name for name, count in holders.items() if count < records)
+                    if len(self.paths) <= MAX_FIELDS or has_column(name, names):
+                        _, kind = to_typed_value(value)
+                        self._add_field(path, kind)
+                        field_counts[name] += 1
+        self._update_schema()
+        return tuple(name for name, count in field_counts.items() if count < record_count)
 
-    def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:
-        if wanted is None:
-            self._learn_novel(block, np.ones(block.count, np.bool_), None)
-        for name in wanted or ():
-            key, likely = name.strip().rpartition(".")[2], np.zeros(block.count, np.bool_)
-            for spelling in {key, json.dumps(key)[1:-1]}:
-                likely |= to_mask(pc.match_substring(block.lines, f'{spelling}"', ignore_case=True))
-            # The first few nearly always have it, which spares the wait for the scanner.
-            first = np.flatnonzero(likely)[:20]
-            self.learn(block.lines.take(first).to_pylist(), [name])
-            likely[first] = False
-            self._learn_novel(block, likely, name)
+    def learn_columns(self, chunk: TextChunk, names: Sequence[str] | None) -> None:
+        if names is None:
+            self._learn_new_fields(chunk, np.ones(chunk.line_count, np.bool_), None)
+            return
+        for name in names:
+            key = name.strip().rpartition(".")[2]
+            has_key = np.zeros(chunk.line_count, np.bool_)
+            for written in {key, json.dumps(key)[1:-1]}:
+                has_key |= to_mask(pc.match_substring(chunk.lines, f'{written}"', ignore_case=True))
+            # The first few such lines nearly always have the field, which spares the scanner.
+            first_lines = np.flatnonzero(has_key)[:20]
+            self.learn_from_lines(chunk.lines.take(first_lines).to_pylist(), [name])
+            has_key[first_lines] = False
+            self._learn_new_fields(chunk, has_key, name)
 
-    def _learn_novel(self, block: TextChunk, untried: NDArray[np.bool_], name: str | None) -> None:
-        """Learn from these lines if they have unknown fields, until any `name` is found."""
+    def _learn_new_fields(
+        self, chunk: TextChunk, is_untried: NDArray[np.bool_], name: str | None
+    ) -> None:
+        """Learn from the flagged lines until the field `name` is found or, with None, from all.
+
+        The scanner picks out the lines with unknown fields, so that Python reads only a few.
+        """
 
         def is_done() -> bool:
             if name is None:
                 return len(self.paths) > MAX_FIELDS
             return has_column(name, self.schema.names)
 
-        known, step = -1, 16
-        while untried.any() and not is_done():
+        scanned_field_count = None
+        step = 16
+        while is_untried.any() and not is_done():
             from beam_sketch.readers.formats._json_scanner import scan_lines
 
-            if known != len(self.schema):
+            if scanned_field_count != len(self.schema):
                 paths = [self.paths[field] for field in self.schema.names]
-                untried, known = untried & scan_lines(block, [], paths).novel, len(paths)
-            some = np.flatnonzero(untried)[:step]
-            self.learn(block.lines.take(some).to_pylist(), [name] if name else [])
-            untried[some], step = False, 2 * step
+                is_untried = is_untried & scan_lines(chunk, [], paths).may_have_new_field
+                scanned_field_count = len(paths)
+            lines = np.flatnonzero(is_untried)[:step]
+            self.learn_from_lines(chunk.lines.take(lines).to_pylist(), [name] if name else [])
+            is_untried[lines] = False
+            step *= 2
 
-    def inherit(self, other: Parser) -> None:
+    def inherit_columns(self, other: Parser) -> None:
         if not isinstance(other, JsonParser):
             return
-        known = {name.strip().casefold() for name in self.schema.names}
+        folded_names = {name.strip().casefold() for name in self.schema.names}
         for name in other.schema.names:
-            if name.strip().casefold() not in known:
-                self._add(other.paths[name], other.kinds[name])
-        self.learn([])
+            if name.strip().casefold() not in folded_names:
+                self._add_field(other.paths[name], other.types[name])
+        self._update_schema()
 
-    def offer(self, names: Sequence[str]) -> None:
+    def add_columns(self, names: Sequence[str]) -> None:
         for name in names:
-            self._add(tuple(name.split(".")), NULL)
-        self.learn([])
+            self._add_field(tuple(name.split(".")), NULL)
+        self._update_schema()
 
-    def without_columns(self) -> "JsonParser":
+    def copy_without_columns(self) -> "JsonParser":
         return JsonParser()
 
-    def check_all_known(self, file: str) -> None:
+    def check_column_limit(self, file: str) -> None:
         if len(self.paths) > MAX_FIELDS:
             raise InputError(
                 f"{file} has more JSON fields than the limit of {MAX_FIELDS:,}; "
                 "name the columns to read"
             )
 
-    def _add(self, path: KeyPath, kind: pa.DataType) -> None:
+    def _add_field(self, path: KeyPath, kind: pa.DataType) -> None:
         name = ".".join(path)
         self.paths.setdefault(name, path)
-        known = self.kinds.setdefault(name, kind)
-        if kind != known:
-            self.kinds[name] = _widened(known, kind)
+        earlier_type = self.types.setdefault(name, kind)
+        if kind != earlier_type:
+            self.types[name] = _widen(earlier_type, kind)
 
-    def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        kinds = {name: self.kinds[name] for name in columns}
-        records = Records([], [])
-        left = self._scan(block, kinds, records) if block.is_large else np.ones(block.count, bool)
-        if left.any():
-            self._parse_rest(block, left, kinds, records)
-        return Records(_joined(records.groups), records.malformed)
-
-    def _scan(
-        self, block: TextChunk, kinds: dict[str, pa.DataType], records: Records
-    ) -> NDArray[np.bool_]:
-        """Add to `records` the lines that the scanner vouches for, and flag the others."""
-        from beam_sketch.readers.formats._json_scanner import can_scan, scan_lines
-
-        fits = all(map(can_scan, kinds.values()))
-        if not fits or len(kinds) * block.count > len(block.data):
-            return np.ones(block.count, np.bool_)
-        wanted = [(self.paths[name], kind) for name, kind in kinds.items()]
-        # A key that is written with escapes must be known, to be sure that it is not a wanted one.
-        escaped = [path for path in self.paths.values() if not "".join(path).isascii()]
-        scan = scan_lines(block, wanted, escaped)
-        if scan.vouched.any():
-            records.groups.append(NumberedColumns(scan.columns, block.numbers[scan.vouched]))
-        return ~scan.vouched
-
-    def _parse_rest(
-        self,
-        block: TextChunk,
-        left: NDArray[np.bool_],
-        kinds: dict[str, pa.DataType],
-        records: Records,
-    ) -> None:
-        left = left & ~to_mask(pc.ascii_is_space(block.lines))
-        if not left.any():
-            return
-        lines, numbers = block.lines, block.numbers[left]
-        if left.all():
-            odd = _needs_python(block)
-        else:
-            lines = filter_rows(lines, left)
-            size = np.frombuffer(lines.buffers()[1], np.int32)[len(lines)]
-            odd = _needs_python(TextChunk(lines.buffers()[2][:size].to_pybytes(), 0, len(lines)))
-        if pattern := _match_other_spellings(self.paths[name] for name in kinds):
-            odd |= to_mask(pc.match_substring_regex(lines, pattern))
-        self._parse_slowly(block, filter_rows(lines, odd), numbers[odd], kinds, records)
-        pieces = [(filter_rows(lines, ~odd) if odd.any() else lines, numbers[~odd])]
-        while pieces:
-            lines, numbers = pieces.pop()
-            if (arrays := self._parse_quickly(lines, kinds)) is not None:
-                records.groups.append(NumberedColumns(arrays, numbers))
-            elif len(lines) <= _SMALLEST_PIECE:
-                self._parse_slowly(block, lines, numbers, kinds, records)
-            else:
-                step = max(_SMALLEST_PIECE, -(-len(lines) // 8))
-                starts = reversed(range(0, len(lines), step))
-                pieces += [(lines[at : at + step], numbers[at : at + step]) for at in starts]
-
-    def _parse_quickly(
-        self, lines: pa.Array, kinds: dict[str, pa.DataType]
-    ) -> list[pa.Array] | None:
-        paths = [self.paths[name] for name in kinds]
-        fields = _nested(list(zip(paths, kinds.values(), strict=True)))
-        if not len(lines) or fields is None:
-            return None
-        offsets = np.frombuffer(lines.buffers()[1], np.int32)
-        start, stop = offsets[lines.offset], offsets[lines.offset + len(lines)]
-        try:
-            table = arrow_json.read_json(
-                pa.BufferReader(lines.buffers()[2][start:stop]),
-                arrow_json.ReadOptions(use_threads=False, block_size=int(stop - start) + 1),
-                arrow_json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore"),
-            )
-            table.validate()
-            if len(table) != len(lines):
-                return None
-            tops = [table.column(path[0]).combine_chunks() for path in paths]
-            arrays = [
-                pc.struct_field(top, list(path[1:])) if path[1:] else top
-                for top, path in zip(tops, paths, strict=True)
-            ]
-        except pa.ArrowException:
-            return None
-        return None if any(map(_may_be_rounded, arrays)) else arrays
-
-    def _parse_slowly(
-        self,
-        block: TextChunk,
-        lines: pa.Array,
-        numbers: NDArray[np.int64],
-        kinds: dict[str, pa.DataType],
-        records: Records,
-    ) -> None:
-        """Add these lines to `records`, and leave in `kinds` the types that are likely next."""
-        groups: dict[tuple[pa.DataType, ...], list[tuple[Any, ...]]] = defaultdict(list)
-        for number, line in zip(numbers.tolist(), lines.cast(pa.binary()).to_pylist(), strict=True):
-            try:
-                record = values.load_object(line)
-            except ValueError as error:
-                records.malformed.append(block.malformed(number, str(error)))
-                continue
-            cells = [values.typed(values.value_at(record, name)) for name in kinds]
-            types = tuple(
-                _fitted(value, kind, usual)
-                for (value, kind), usual in zip(cells, kinds.values(), strict=True)
-            )
-            groups[types].append((number, *(value for value, _ in cells)))
-        for types, rows in sorted(groups.items(), key=lambda group: len(group[1])):
-            found, *columns = zip(*rows, strict=True)
-            arrays = list(itertools.starmap(pa.array, zip(columns, types, strict=True)))
-            records.groups.append(NumberedColumns(arrays, np.array(found, np.int64)))
-            for name, kind in zip(list(kinds), types, strict=True):
-                if not pa.types.is_decimal(kind):  # Arrow would read "7" into it as well.
-                    kinds[name] = _widened(kind, kinds[name])
+    def _update_schema(self) -> None:
+        """Make a column of each field, except where a null only stands in place of an object."""
+        objects = {
+            ".".join(path[:depth]) for path in self.paths.values() for depth in range(len(path))
+        }
+        self.schema = pa.schema(
+            (name, kind) for name, kind in self.types.items() if name not in objects or kind != NULL
+        )
 
 
-def json_parser(text: TextFile, sample: TextChunk) -> JsonParser:
-    """A parser that knows the fields of the first lines."""
-    lines, numbers = sample.filled_lines()
-    parser = JsonParser()
-    parser.sparse_names = parser.learn(lines[:_SAMPLE_LINES].to_pylist())
-    first = lines[0].as_py()
-    is_array = re.match(r"\[\s*\{", first) and not parser.schema.names
-    if first in ("{", "[") or is_array:
+def build_json_parser(text: TextFile, sample: TextChunk, rank: int) -> JsonParser:
+    """Return a parser that knows the fields of a file's first lines.
+
+    `rank` is the number of files before this one, which are taken to be of about its size.
+    """
+    lines, numbers = sample.trim_lines()
+    parser = JsonParser(always_scans=rank * text.file.size >= KERNEL_BYTES)
+    parser.sparse_names = parser.learn_from_lines(lines[:_SAMPLE_LINES].to_pylist())
+    first_line = lines[0].as_py()
+    is_array = re.match(r"\[\s*\{", first_line) and not parser.schema.names
+    if first_line in ("{", "[") or is_array:
+        jq_filter = "." if first_line == "{" else ".[]"
         raise InputError(
             f"{text.file.name} is JSON, but not with one object on each line; "
-            f"convert it, as with jq -c '{'.' if first == '{' else '.[]'}'"
+            f"convert it, as with jq -c '{jq_filter}'"
         )
-    parser.may_grow = len(lines) > _SAMPLE_LINES or text.packed or text.file.size > len(sample.data)
-    parser.may_grow |= len(parser.paths) > MAX_FIELDS
+    parser.may_gain_columns = (
+        len(lines) > _SAMPLE_LINES
+        or text.is_compressed
+        or text.file.size > len(sample.data)
+        or len(parser.paths) > MAX_FIELDS
+    )
     if not parser.schema.names:
         try:
-            values.load_object(first.encode())
+            load_object(first_line.encode())
         except ValueError as error:
             raise InputError(f"{text.file.name}, line {numbers[0]}: {error}") from None
     return parser
 
 
-def _widened(kind: pa.DataType, other: pa.DataType) -> pa.DataType:
-    common = values.common_type([kind, other])
+def _take_lines(chunk: TextChunk, lines: NDArray[np.int64]) -> TextChunk:
+    """Return a chunk of only these lines, which are in order. Its line numbers mean nothing."""
+    if len(lines) == chunk.line_count:
+        return chunk
+    offsets, data = read_offsets_and_bytes(take_rows(chunk.lines, lines))
+    return TextChunk(data[: offsets[-1]].tobytes(), 0, len(lines))
+
+
+def _parse_in_python(
+    chunk: TextChunk, lines: NDArray[np.int64], types: dict[str, pa.DataType], parsed: ParsedChunk
+) -> dict[str, pa.DataType]:
+    """Add these lines of a chunk, from 0, to `parsed`. Return the types that are likely next."""
+    if not len(lines):
+        return types
+    records = []
+    numbers = []
+    texts = take_rows(chunk.lines, lines).cast(pa.binary()).to_pylist()
+    for number, text in zip((lines + chunk.lines_before + 1).tolist(), texts, strict=True):
+        if text.isspace():
+            continue
+        try:
+            records.append(load_object(text))
+            numbers.append(number)
+        except ValueError as error:
+            parsed.malformed.append(chunk.reject_line(number, str(error)))
+    if not records:
+        return types
+    columns = [[find_value(record, name) for record in records] for name in types]
+    types = dict(types)
+    for batch in _build_batches(columns, numbers, list(types.values())):
+        parsed.batches.append(batch)
+        for name, column in zip(list(types), batch.columns, strict=True):
+            if not pa.types.is_decimal(column.type):  # The scanner could not read that type.
+                types[name] = _widen(column.type, types[name])
+    return types
+
+
+def _build_batches(
+    columns: list[list[Any]], numbers: list[int], expected_types: list[pa.DataType]
+) -> list[NumberedColumns]:
+    """Convert columns of JSON values to a batch for each mix of types, the largest last."""
+    values_by_column = []
+    types_of_mixed_columns = {}  # From a column's index to the type of each of its values.
+    for index, (values, expected) in enumerate(zip(columns, expected_types, strict=True)):
+        if not are_all_of_type(values, expected):
+            typed_values = list(map(to_typed_value, values))
+            values = [value for value, _ in typed_values]
+            types_of_mixed_columns[index] = [
+                _choose_type(value, kind, expected) for value, kind in typed_values
+            ]
+        values_by_column.append(values)
+    if not types_of_mixed_columns:
+        arrays = list(map(pa.array, values_by_column, expected_types))
+        return [NumberedColumns(arrays, np.array(numbers, np.int64))]
+
+    rows_by_types = defaultdict(list)
+    for row, row_types in enumerate(zip(*types_of_mixed_columns.values(), strict=True)):
+        rows_by_types[row_types].append(row)
+    batches = []
+    for row_types, rows in rows_by_types.items():
+        types_by_index = dict(zip(types_of_mixed_columns, row_types, strict=True))
+        arrays = [
+            pa.array(
+                [values[row] for row in rows], types_by_index.get(index, expected_types[index])
+            )
+            for index, values in enumerate(values_by_column)
+        ]
+        batches.append(NumberedColumns(arrays, np.array([numbers[row] for row in rows], np.int64)))
+    return sorted(batches, key=lambda batch: len(batch.numbers))
+
+
+def _choose_type(value: Any, kind: pa.DataType, expected: pa.DataType) -> pa.DataType:
+    """Return the expected type if that holds the value exactly, and else the value's `kind`."""
+    if kind is NULL or kind == expected:
+        return expected
+    items = value if isinstance(value, list) else [value]
+    is_exact = all(type(item) is not int or abs(item) < EXACT_IN_FLOAT for item in items)
+    return expected if is_exact and find_common_type([kind, expected]) == expected else kind
+
+
+def _widen(kind: pa.DataType, other: pa.DataType) -> pa.DataType:
+    """Return the type that holds both, or the first if there is none."""
+    common = find_common_type([kind, other])
     return kind if common is None else common
 
 
-def _fitted(value: Any, kind: pa.DataType, usual: pa.DataType) -> pa.DataType:
-    """The column's usual type if it holds this value exactly, and else the value's own."""
-    if kind is NULL or kind == usual:
-        return usual
-    numbers = value if isinstance(value, list) else [value]
-    exact = all(
-        type(number) is not int or abs(number) < values.EXACT_IN_FLOAT for number in numbers
-    )
-    return usual if exact and values.common_type([kind, usual]) == usual else kind
-
-
-def _needs_python(block: TextChunk) -> NDArray[np.bool_]:
-    """The lines on which Arrow would accept what is not one object of bounded depth."""
-    octets, starts = block.octets, block.starts
-    odd = np.logical_or(
-        octets[starts[:-1]] != ord("{"), octets[(starts[1:] - 2).clip(0)] != ord("}")
-    )
-    if odd.any():
-        trimmed = pc.ascii_trim(filter_rows(block.lines, odd), " \t\r\n")
-        odd[odd] = ~to_mask(pc.and_(pc.starts_with(trimmed, "{"), pc.ends_with(trimmed, "}")))
-    if np.diff(starts).max() > 2 * values.MAX_DEPTH:
-        openings = np.flatnonzero((octets | 0x20) == ord("{"))
-        for line in np.flatnonzero(np.diff(np.searchsorted(openings, starts)) > values.MAX_DEPTH):
-            odd[line] |= values.is_too_deep(block.data[starts[line] : starts[line + 1]])
-    if b"\\" in block.data:  # Arrow lets the second half of a surrogate pair stand alone.
-        lone = r"(?i)(?:^|[^\\].{5}|\\[^u].{4}|\\u[^d].{3}|\\ud[^89ab]..|^.{0,5})\\ud[c-f]"
-        odd |= to_mask(pc.match_substring_regex(block.lines, lone))
-    return np.asarray(odd)
-
-
-def _match_other_spellings(paths: Iterable[KeyPath]) -> str:
-    """Return a pattern for the lines that may hold these fields with other dots in their keys.
-
-    Arrow follows one path to a field. Any other has a key that starts alike and ends elsewhere.
-    """
-    keys = set()
-    for path in paths:
-        for depth, key in enumerate(path):
-            parts = ".".join(path[depth:]).split(".", values.MAX_DEPTH)
-            keys |= {".".join(parts[:count]) for count in range(1, len(parts) + 1)} - {key}
-    written = {json.dumps(key, ensure_ascii=plain) for key in keys for plain in (False, True)}
-    return "|".join([*map(re.escape, sorted(written)), r"\\u002[eE]"]) if keys else ""
-
-
-def _nested(leaves: list[tuple[KeyPath, pa.DataType]]) -> list[pa.Field] | None:
-    """The fields that hold these leaves, or None if one name is both a value and an object."""
-    below: dict[str, list[tuple[KeyPath, pa.DataType]]] = defaultdict(list)
-    for path, kind in leaves:
-        below[path[0]].append((path[1:], kind))
-    fields = []
-    for key, inner in below.items():
-        if len(inner) == 1 and not inner[0][0]:
-            fields.append(pa.field(key, inner[0][1]))
-        elif all(path for path, _ in inner) and (children := _nested(inner)) is not None:
-            fields.append(pa.field(key, pa.struct(children)))
-        else:
-            return None
-    return fields
-
-
-def _may_be_rounded(array: pa.Array) -> bool:
-    """Whether a float column holds a number so large that it may have been an exact integer."""
-    if pa.types.is_list(array.type):
-        array = array.flatten()
-    if pa.types.is_decimal(array.type):
-        return True
-    return array.type == FLOAT and (pc.max(pc.abs(array)).as_py() or 0) >= values.EXACT_IN_FLOAT
-
-
-def _joined(groups: list[NumberedColumns]) -> list[NumberedColumns]:
-    """One group for each set of types, with its rows in the order of their lines."""
-    alike: dict[tuple[pa.DataType, ...], list[NumberedColumns]] = defaultdict(list)
-    for rows in groups:
-        alike[tuple(column.type for column in rows.columns)].append(rows)
-    joined = []
-    for parts in alike.values():
-        if len(parts) == 1:
-            joined += parts
+def _merge_batches(batches: list[NumberedColumns]) -> list[NumberedColumns]:
+    """Merge the batches that have the same types, with the rows of each in the order of lines."""
+    batches_by_types = defaultdict(list)
+    for batch in batches:
+        batches_by_types[tuple(column.type for column in batch.columns)].append(batch)
+    merged = []
+    for pieces in batches_by_types.values():
+        if len(pieces) == 1:
+            merged += pieces
             continue
-        numbers = np.concatenate([rows.numbers for rows in parts])
+        numbers = np.concatenate([piece.numbers for piece in pieces])
         order = np.argsort(numbers, kind="stable")
-        pieces = zip(*(rows.columns for rows in parts), strict=True)
-        joined.append(
-            NumberedColumns(
-                [pa.concat_arrays(piece).take(order) for piece in pieces], numbers[order]
-            )
-        )
-    return sorted(joined, key=lambda rows: rows.numbers[0])
+        pieces_by_column = zip(*(piece.columns for piece in pieces), strict=True)
+        columns = [pa.concat_arrays(arrays).take(order) for arrays in pieces_by_column]
+        merged.append(NumberedColumns(columns, numbers[order]))
+    return sorted(merged, key=lambda batch: batch.numbers[0])
 
 
 class ParsedMessages(NamedTuple):
-    # Numbered by the place of each message, from 0. In a group, each column has one type.
-    groups: list[NumberedColumns]
-    # The cause for each other message.
-    faults: dict[int, str]
+    """The rows that some messages hold. A message is known by its index, from 0."""
 
-
-class _Messages(TextChunk):
-    # A stream lasts, so it is always worth the compiler's time.
-    is_large = True
+    batches: list[NumberedColumns]  # Within a batch, each column has one type.
+    faults: dict[int, str]  # For each message that is not a row, the reason.
 
 
 class MessageParser:
+    """Parses messages that each hold one JSON object, by joining them as the lines of a chunk."""
+
     def __init__(
         self, columns: Mapping[str, pa.DataType | None], required: Collection[str]
     ) -> None:
         """A column may have a type. Each message must have a value in those that are `required`."""
-        self._declared, self._required = columns, required
-        self._parser = JsonParser()
-        self._parser.offer(list(columns))
-        self._parser.kinds = {
+        self._declared_types = columns
+        self._required = required
+        # A stream lasts, so it is always worth the compiler's time.
+        self._parser = JsonParser(always_scans=True)
+        self._parser.add_columns(list(columns))
+        self._parser.types = {
             name: NULL if kind is None else kind for name, kind in columns.items()
         }
 
     def parse(self, messages: Sequence[bytes]) -> ParsedMessages:
-        faults: dict[int, str] = {}
-        data = b"\n".join([*messages, b""])
-        if not is_utf8(data):
-            faults = {n: "the text is not UTF-8" for n, m in enumerate(messages) if not is_utf8(m)}
-        if faults or data.count(b"\n") > len(messages):
-            # A tab is white space where a line feed is, and as wrong within a string.
-            lines = (
-                b"" if n in faults else m.replace(b"\n", b"\t") for n, m in enumerate(messages)
-            )
-            data = b"\n".join([*lines, b""])
-        found = self._parser.parse(_Messages(data, -1, len(messages)), list(self._declared))
-        faults |= {bad.line: bad.cause for bad in found.malformed}
-        groups = [self._checked(group, faults) for group in found.groups]
-        if sum(len(group.numbers) for group in groups) + len(faults) < len(messages):
-            known = itertools.chain(faults, *(group.numbers.tolist() for group in groups))
-            faults |= dict.fromkeys(set(range(len(messages))).difference(known), "it is empty")
-        if groups := [group for group in groups if len(group.numbers)]:
-            usual = max(groups, key=lambda group: len(group.numbers)).columns
-            self._parser.kinds = {n: own.type for n, own in zip(self._declared, usual, strict=True)}
-        return ParsedMessages(groups, faults)
+        data, faults = _join_as_lines(messages)
+        # With -1 lines before the chunk, the number of each line is the index of its message.
+        parsed = self._parser.parse(TextChunk(data, -1, len(messages)), list(self._declared_types))
+        faults |= {row.line: row.cause for row in parsed.malformed}
+        batches = [self._validate(batch, faults) for batch in parsed.batches]
+        batches = [batch for batch in batches if len(batch.numbers)]
+        if sum(len(batch.numbers) for batch in batches) + len(faults) < len(messages):
+            seen = itertools.chain(faults, *(batch.numbers.tolist() for batch in batches))
+            faults |= dict.fromkeys(set(range(len(messages))).difference(seen), "it is empty")
+        if batches:  # The next messages most likely have the types that most of these had.
+            largest = max(batches, key=lambda batch: len(batch.numbers))
+            types = (column.type for column in largest.columns)
+            self._parser.types = dict(zip(self._declared_types, types, strict=True))
+        return ParsedMessages(batches, faults)
 
-    def _checked(self, group: NumberedColumns, faults: dict[int, str]) -> NumberedColumns:
-        columns, bad = [], np.zeros(len(group.numbers), bool)
-        for (name, kind), column in zip(self._declared.items(), group.columns, strict=True):
-            causes = {}
+    def _validate(self, batch: NumberedColumns, faults: dict[int, str]) -> NumberedColumns:
+        """Return the rows that have the required and declared values. Add the rest to `faults`."""
+        columns = []
+        is_bad = np.zeros(len(batch.numbers), bool)
+
+        def reject(flags: pa.Array, cause: str) -> None:
+            rows = to_mask(flags)
+            faults.update(dict.fromkeys(batch.numbers[rows].tolist(), cause))
+            is_bad[rows] = True
+
+        for (name, kind), column in zip(self._declared_types.items(), batch.columns, strict=True):
             if name in self._required and column.null_count:
-                causes[f"it has no {name!r}"] = column.is_null()
+                reject(column.is_null(), f"it has no {name!r}")
             if kind == FLOAT and column.type == INTEGER:
                 column = column.cast(FLOAT, safe=False)
             elif kind is not None and column.type != kind:
-                causes[f"{name!r} is of type {column.type}, not {kind}"] = column.is_valid()
+                reject(column.is_valid(), f"{name!r} is of type {column.type}, not {kind}")
                 column = pa.nulls(len(column), kind)
-            for cause, rows in causes.items():
-                flags = rows.to_numpy(zero_copy_only=False)
-                faults |= dict.fromkeys(group.numbers[flags].tolist(), cause)
-                bad |= flags
             columns.append(column)
-        if bad.any():
-            return NumberedColumns([filter_rows(own, ~bad) for own in columns], group.numbers[~bad])
-        return NumberedColumns(columns, group.numbers)
+        if not is_bad.any():
+            return NumberedColumns(columns, batch.numbers)
+        good_columns = [filter_rows(column, ~is_bad) for column in columns]
+        return NumberedColumns(good_columns, batch.numbers[~is_bad])
+
+
+def _join_as_lines(messages: Sequence[bytes]) -> tuple[bytes, dict[int, str]]:
+    """Join messages with a line for each. One that is not UTF-8 is blank, and gets a fault."""
+    data = b"\n".join([*messages, b""])
+    faults = {}
+    if not is_utf8(data):
+        for index, message in enumerate(messages):
+            if not is_utf8(message):
+                faults[index] = "the text is not UTF-8"
+    if faults or data.count(b"\n") > len(messages):
+        # A tab is white space where a line feed is, and as wrong within a string.
+        lines = (
+            b"" if index in faults else message.replace(b"\n", b"\t")
+            for index, message in enumerate(messages)
+        )
+        data = b"\n".join([*lines, b""])
+    return data, faults

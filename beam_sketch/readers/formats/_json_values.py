@@ -1,4 +1,8 @@
-"""One line of JSON at a time: the fields it has, and the Arrow type of each value."""
+"""JSON one line at a time, in Python: why a line is bad, its fields, and each value's Arrow type.
+
+A *leaf* is a value in an object that is not an object itself. Its `KeyPath` is the keys that lead
+to it, and its column is named by those keys with dots between.
+"""
 
 import json
 import re
@@ -9,28 +13,35 @@ import numpy as np
 import pyarrow as pa
 
 MAX_DEPTH = 64
+# A float holds every integer below this exactly.
 EXACT_IN_FLOAT = 1 << 53
+INT64_LIMIT = 1 << 63
 
 KeyPath = tuple[str, ...]
 
-NULL, BOOLEAN, INTEGER, FLOAT, TEXT = pa.null(), pa.bool_(), pa.int64(), pa.float64(), pa.string()
-_SCALARS = {type(None): NULL, bool: BOOLEAN, float: FLOAT, str: TEXT}
+NULL = pa.null()
+BOOLEAN = pa.bool_()
+INTEGER = pa.int64()
+FLOAT = pa.float64()
+TEXT = pa.string()
 _LONG_INTEGER = pa.decimal128(38, 0)
+# The type of an int depends on its size, so it is not here.
+_SCALAR_TYPES = {type(None): NULL, bool: BOOLEAN, float: FLOAT, str: TEXT}
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?')
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 
 
 def load_object(line: bytes) -> dict[str, Any]:
-    """The object on a line, or a ValueError that says why there is none."""
+    """Return the object on a line, or raise a ValueError that says why there is none."""
     if is_too_deep(line):
         raise ValueError(f"the JSON is nested deeper than the limit of {MAX_DEPTH} levels")
     try:
         value = json.loads(line.decode())
     except json.JSONDecodeError as error:
         reason = error.msg.removesuffix(" at").removesuffix(" starting")
-        where = min(error.pos + 1, len(error.doc.rstrip()))
-        raise ValueError(f"not valid JSON: {reason.lower()} at character {where}") from None
-    except ValueError:
+        character = min(error.pos + 1, len(error.doc.rstrip()))
+        raise ValueError(f"not valid JSON: {reason.lower()} at character {character}") from None
+    except ValueError:  # Python's limit on the length of an int.
         raise ValueError("a number has thousands of digits") from None
     if not isinstance(value, dict):
         raise ValueError("expected a JSON object, in braces")
@@ -43,22 +54,24 @@ def load_object(line: bytes) -> dict[str, Any]:
 
 
 def is_too_deep(line: bytes) -> bool:
+    """Return whether the brackets outside strings nest deeper than `MAX_DEPTH`."""
     if line.count(b"{") + line.count(b"[") <= MAX_DEPTH:
         return False
-    octets = np.frombuffer(_STRING.sub(b"", line), np.uint8) | 0x20  # Folds [ ] onto { }.
-    steps = (octets == ord("{")).astype(np.int8) - (octets == ord("}"))
+    folded = np.frombuffer(_STRING.sub(b"", line), np.uint8) | 0x20  # This turns [ ] into { }.
+    steps = (folded == ord("{")).astype(np.int8) - (folded == ord("}"))
     return bool(steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
-def walk_leaves(value: dict[str, Any], above: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-    for key, item in value.items():
-        if isinstance(item, dict):
-            yield from walk_leaves(item, (*above, key))
+def walk_leaves(record: dict[str, Any], parent_path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+    """Yield the path and the value of each leaf of an object."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from walk_leaves(value, (*parent_path, key))
         else:
-            yield (*above, key), item
+            yield (*parent_path, key), value
 
 
-def value_at(record: dict[str, Any], name: str) -> Any:
+def find_value(record: dict[str, Any], name: str) -> Any:
     """Return the value of a field, each of whose dots may be a nesting or part of a key.
 
     Where a line has the field in several ways, the one that is nested soonest counts.
@@ -66,39 +79,71 @@ def value_at(record: dict[str, Any], name: str) -> Any:
     dot = name.find(".")
     while dot >= 0:
         inner = record.get(name[:dot])
-        if isinstance(inner, dict) and (value := value_at(inner, name[dot + 1 :])) is not None:
-            return value
+        if isinstance(inner, dict):
+            value = find_value(inner, name[dot + 1 :])
+            if value is not None:
+                return value
         dot = name.find(".", dot + 1)
     return record.get(name)
 
 
-def typed(value: Any) -> tuple[Any, pa.DataType]:
-    """A value and its type. An object, or an array of mixed or nested values, is its JSON text."""
-    kind = _SCALARS.get(type(value))
+def to_typed_value(value: Any) -> tuple[Any, pa.DataType]:
+    """Return a value as Arrow is to hold it, and its type.
+
+    An object, or an array of mixed or nested values, is held as its JSON text.
+    """
+    kind = _SCALAR_TYPES.get(type(value))
     if kind is not None:
         return value, kind
     if isinstance(value, int):
-        if -(1 << 63) <= value < 1 << 63:
+        if -INT64_LIMIT <= value < INT64_LIMIT:
             return value, INTEGER
         return (value, _LONG_INTEGER) if abs(value) < 10**38 else (str(value), TEXT)
     if isinstance(value, list):
-        kinds = {type(item) for item in value} - {type(None)}
-        largest = max((abs(item) for item in value if type(item) is int), default=0)
-        if kinds == {int} and largest < 1 << 63:
-            return value, pa.list_(INTEGER)
-        if kinds == {int, float} and largest < EXACT_IN_FLOAT:
-            return value, pa.list_(FLOAT)
-        if len(kinds) <= 1 and (kind := _SCALARS.get(next(iter(kinds), type(None)))) is not None:
-            return value, pa.list_(kind)
+        item_type = _find_item_type(value)
+        if item_type is not None:
+            return value, pa.list_(item_type)
     return json.dumps(value, ensure_ascii=False, separators=(",", ":"), sort_keys=True), TEXT
 
 
-def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
-    """The type that holds values of all these types, if one does."""
+def _find_item_type(items: list[Any]) -> pa.DataType | None:
+    """Return the scalar type that holds all the items of an array exactly, if there is one."""
+    classes = set(map(type, items)) - {type(None)}
+    if int in classes:
+        largest = max(abs(item) for item in items if type(item) is int)
+        if classes == {int} and largest < INT64_LIMIT:
+            return INTEGER
+        return FLOAT if classes == {int, float} and largest < EXACT_IN_FLOAT else None
+    if not classes:
+        return NULL
+    return _SCALAR_TYPES.get(classes.pop()) if len(classes) == 1 else None
+
+
+def are_all_of_type(values: list[Any], kind: pa.DataType) -> bool:
+    """Return True if a quick test shows that `kind` holds all these values exactly as they are."""
+    classes = set(map(type, values)) - {type(None)}
+    if classes == {list} and pa.types.is_list(kind):
+        items = [item for value in values if value for item in value]
+        return are_all_of_type(items, kind.value_type)
+    if int in classes and kind in (INTEGER, FLOAT):
+        limit = INT64_LIMIT if kind == INTEGER else EXACT_IN_FLOAT
+        if max(abs(value) for value in values if type(value) is int) >= limit:
+            return False
+        classes.remove(int)
+    return all(
+        python_class in _SCALAR_TYPES and _SCALAR_TYPES[python_class] == kind
+        for python_class in classes
+    )
+
+
+def find_common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
+    """Return the type that holds values of all these types, if one does."""
     distinct = set(kinds) - {NULL}
-    if distinct and all(map(pa.types.is_list, distinct)):
-        inner = common_type(kind.value_type for kind in distinct)
-        return None if inner is None else pa.list_(inner)
+    if not distinct:
+        return NULL
+    if all(map(pa.types.is_list, distinct)):
+        item_type = find_common_type(kind.value_type for kind in distinct)
+        return None if item_type is None else pa.list_(item_type)
     if distinct == {INTEGER, FLOAT}:
         return FLOAT
-    return None if len(distinct) > 1 else next(iter(distinct), NULL)
+    return distinct.pop() if len(distinct) == 1 else None

@@ -1,6 +1,11 @@
-"""Text by the line, by the word, and as one sequence of items a line.
+"""Parsers for the simple text formats.
 
-LIBSVM and SVMlight: a label, then sparse `index:value` pairs.
+| Format | A row is |
+|---|---|
+| lines | A line that is not blank |
+| words | A word |
+| sequences | An item. The items of one line are one sequence |
+| libsvm | A line of LIBSVM or SVMlight: a label, and then sparse `index:value` pairs |
 """
 
 import re
@@ -13,49 +18,55 @@ import pyarrow.compute as pc
 from beam_sketch.core._arrow import filter_rows
 from beam_sketch.parsing._numbers import match_fully, quote_value, to_mask
 from beam_sketch.readers._input import NumberedColumns
-from beam_sketch.readers.formats._text_reader import Parser, Records, TextChunk
+from beam_sketch.readers.formats._text_reader import ParsedChunk, Parser, TextChunk
 
 _TIME = r"\d\d:\d\d:\d\d"
-_CELL = r'[^,;|\t"]'
+_NO_DELIMITER = r'[^,;|\t"]'
 _LEVEL = r"(?i:trace|debug|info|notice|warn|warning|error|severe|fatal|critical)"
 _LOG_LINE = re.compile(
-    rf"{_CELL}*?{_TIME},\d{{3}}[ \]:]"  # The comma is a decimal mark.
-    rf"|{_CELL}*?{_TIME}[^ ,;|\t]* +[^ ,;|\t]+ {_CELL}*?[a-z]{{3}}"  # Words go on after the time.
-    rf"|(?:{_CELL}*?{_TIME}[^ ,;|\t]*,? +)?\[?{_LEVEL}(?:\]? +|:)[^ ,;|\t]"
+    # A time whose comma is a decimal mark.
+    rf"{_NO_DELIMITER}*?{_TIME},\d{{3}}[ \]:]"
+    # A time that is followed by words.
+    rf"|{_NO_DELIMITER}*?{_TIME}[^ ,;|\t]* +[^ ,;|\t]+ {_NO_DELIMITER}*?[a-z]{{3}}"
+    # A level such as INFO, perhaps after a time.
+    rf"|(?:{_NO_DELIMITER}*?{_TIME}[^ ,;|\t]*,? +)?\[?{_LEVEL}(?:\]? +|:)[^ ,;|\t]"
 )
 
 
 def looks_like_plain_log(lines: Sequence[str]) -> bool:
-    """Whether lines are messages of a program, in which a comma in each is no delimiter."""
-    fits = [bool(_LOG_LINE.match(line[:300])) for line in lines]
-    no_header = fits[0] or bool(re.search(_TIME, lines[0]))
-    return no_header and 2 * sum(fits) > len(fits)
+    """Return whether lines are a program's messages, so that a comma in each is no delimiter."""
+    is_message = [bool(_LOG_LINE.match(line[:300])) for line in lines]
+    has_no_header = is_message[0] or bool(re.search(_TIME, lines[0]))
+    return has_no_header and 2 * sum(is_message) > len(lines)
 
 
 class LineParser(Parser):
+    """Makes a row of each line that is not blank. The line keeps its padding."""
+
     schema = pa.schema([("line", pa.string())])
 
-    def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        filled = ~to_mask(pc.utf8_is_space(block.lines))
-        lines = pc.ascii_rtrim(filter_rows(block.lines, filled), "\n")
-        return Records([NumberedColumns([lines for _ in columns], block.numbers[filled])], [])
+    def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
+        is_filled = ~to_mask(pc.utf8_is_space(chunk.lines))
+        lines = pc.ascii_rtrim(filter_rows(chunk.lines, is_filled), "\n")
+        rows = NumberedColumns([lines for _ in columns], chunk.line_numbers[is_filled])
+        return ParsedChunk([rows], [])
 
 
 class WordParser(Parser):
-    """Words are what white space separates."""
+    """Makes a row of each word. Words are what white space separates."""
 
     schema = pa.schema([("word", pa.string())])
     unit = "word"
 
-    def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        lines, numbers = block.filled_lines()
-        words = pc.utf8_split_whitespace(lines)
-        numbers = numbers[pc.list_parent_indices(words).to_numpy()]
-        return Records([NumberedColumns([words.flatten() for _ in columns], numbers)], [])
+    def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
+        lines, numbers = chunk.trim_lines()
+        word_lists = pc.utf8_split_whitespace(lines)
+        numbers = numbers[pc.list_parent_indices(word_lists).to_numpy()]
+        return ParsedChunk([NumberedColumns([word_lists.flatten() for _ in columns], numbers)], [])
 
 
 class SequenceParser(Parser):
-    """A row for each item. `sequence` is the position of its line, so files never share one."""
+    """Makes a row of each item. `sequence` is its line's position, which no two files share."""
 
     schema = pa.schema([("sequence", pa.int64()), ("item", pa.string())])
     unit = "item"
@@ -64,34 +75,37 @@ class SequenceParser(Parser):
         self.delimiter = delimiter
         self.first_position = first_position
 
-    def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        lines, numbers = block.filled_lines()
+    def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
+        lines, numbers = chunk.trim_lines()
         if self.delimiter is None:
-            split = pc.utf8_split_whitespace(lines)
-            items = split.flatten()
+            item_lists = pc.utf8_split_whitespace(lines)
+            items = item_lists.flatten()
         else:
-            split = pc.split_pattern(lines, self.delimiter)
-            items = pc.utf8_trim_whitespace(split.flatten())
-        filled = to_mask(pc.not_equal(items, ""))
-        numbers = numbers[pc.list_parent_indices(split).to_numpy()][filled]
-        found = {
+            item_lists = pc.split_pattern(lines, self.delimiter)
+            items = pc.utf8_trim_whitespace(item_lists.flatten())
+        is_filled = to_mask(pc.not_equal(items, ""))
+        numbers = numbers[pc.list_parent_indices(item_lists).to_numpy()][is_filled]
+        arrays = {
             "sequence": pa.array(numbers + self.first_position),
-            "item": filter_rows(items, filled),
+            "item": filter_rows(items, is_filled),
         }
-        return Records([NumberedColumns([found[name] for name in columns], numbers)], [])
+        return ParsedChunk([NumberedColumns([arrays[name] for name in columns], numbers)], [])
 
 
 _PAIR = r"\d{1,18}:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_LINE = rf"[^\s:]+(?:\s+qid:\d+)?(?:\s+{_PAIR})*"
+_LIBSVM_LINE = rf"[^\s:]+(?:\s+qid:\d+)?(?:\s+{_PAIR})*"
 
 
 def looks_like_libsvm(lines: pa.Array) -> bool:
+    """Return whether most lines, comments aside, are a number and then `index:value` pairs."""
     lines = lines.filter(pc.invert(pc.starts_with(lines, "#")))
     fits = match_fully(lines, rf"[-+]?[\d.,]+(?:\s+qid:\d+)?(?:\s+{_PAIR})+\s*(?:#.*)?")
     return bool(2 * fits.sum() > len(lines))
 
 
 class LibsvmParser(Parser):
+    """Makes a row of each example. Comments and query ids (`qid:3`) are dropped."""
+
     schema = pa.schema(
         [
             ("label", pa.string()),
@@ -100,44 +114,45 @@ class LibsvmParser(Parser):
         ]
     )
 
-    def parse(self, block: TextChunk, columns: Sequence[str]) -> Records:
-        lines, numbers = block.filled_lines()
-        if b"#" in block.data:
+    def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
+        lines, numbers = chunk.trim_lines()
+        if b"#" in chunk.data:
             lines = pc.replace_substring_regex(lines, r"\s*#.*", "")
-        good = match_fully(lines, _LINE)
-        bad = ~good & to_mask(pc.not_equal(lines, ""))
+        is_good = match_fully(lines, _LIBSVM_LINE)
+        is_bad = ~is_good & to_mask(pc.not_equal(lines, ""))
+        bad_lines = filter_rows(lines, is_bad).to_pylist()
         malformed = [
-            block.malformed(number, _fault(line))
-            for number, line in zip(
-                numbers[bad].tolist(), filter_rows(lines, bad).to_pylist(), strict=True
-            )
+            chunk.reject_line(number, _explain_libsvm_line(line))
+            for number, line in zip(numbers[is_bad].tolist(), bad_lines, strict=True)
         ]
-        lines, numbers = filter_rows(lines, good), numbers[good]
-        if b"qid:" in block.data:
+        lines = filter_rows(lines, is_good)
+        numbers = numbers[is_good]
+        if b"qid:" in chunk.data:
             lines = pc.replace_substring_regex(lines, r"\s+qid:\d+", "")
+
         tokens = pc.ascii_split_whitespace(lines)
         pairs = pc.list_slice(tokens, 1)
         halves = pc.split_pattern(pairs.flatten(), ":")
         indices = pc.list_element(halves, 0).cast(pa.int64())
         values = pc.list_element(halves, 1).cast(pa.float64())
-        found = {
+        arrays = {
             "label": pc.list_element(tokens, 0),
             "indices": pa.ListArray.from_arrays(pairs.offsets, indices),
             "values": pa.ListArray.from_arrays(pairs.offsets, values),
         }
-        finite = np.ones(len(numbers), np.bool_)
-        finite[pc.list_parent_indices(pairs).to_numpy()[to_mask(pc.is_inf(values))]] = False
-        for number in numbers[~finite].tolist():
-            malformed.append(block.malformed(number, "a value is not a finite number"))
-        rows = NumberedColumns(
-            [filter_rows(found[name], finite) for name in columns], numbers[finite]
-        )
-        return Records([rows], malformed)
+        is_finite = np.ones(len(numbers), np.bool_)
+        is_finite[pc.list_parent_indices(pairs).to_numpy()[to_mask(pc.is_inf(values))]] = False
+        for number in numbers[~is_finite].tolist():
+            malformed.append(chunk.reject_line(number, "a value is not a finite number"))
+        good_arrays = [filter_rows(arrays[name], is_finite) for name in columns]
+        return ParsedChunk([NumberedColumns(good_arrays, numbers[is_finite])], malformed)
 
 
-def _fault(line: str) -> str:
+def _explain_libsvm_line(line: str) -> str:
+    """Say which token makes a line malformed."""
     label, *pairs = line.split()
     if ":" in label:
         return f"the line starts with {quote_value(label)}, not with a label"
     fits = match_fully(pa.array(pairs, pa.string()), rf"{_PAIR}|qid:\d+")
-    return f"{quote_value(line if fits.all() else pairs[fits.argmin()])} is not an index:value pair"
+    culprit = line if fits.all() else pairs[fits.argmin()]
+    return f"{quote_value(culprit)} is not an index:value pair"

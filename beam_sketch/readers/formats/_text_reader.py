@@ -1,8 +1,12 @@
-"""Splitting and numbering for every text format. A `Parser` supplies the format itself.
+"""What all text formats share: decoding, cutting a file into chunks, and numbering its lines.
 
-A text file as blocks of whole records in UTF-8, each knowing the line it starts on.
+- A `TextFile` reads a file as *chunks*: a few MiB of complete records, which know the line that
+  they start on. A *record* is the text of one row. It is one line, except in CSV.
+- A `Parser` supplies a format. It turns a chunk into columns, and names the malformed rows.
+- A `TextReader` joins the two into a `FileReader`.
 
-Which encoding a text file is in, and its bytes as UTF-8.
+A byte that cannot be decoded becomes NUL, which no text holds. So the parsers need not know about
+encodings, and the reader can afterwards find the damaged lines and report them as malformed.
 """
 
 import abc
@@ -24,15 +28,460 @@ from beam_sketch.core._arrow import filter_rows
 from beam_sketch.core._errors import InputError
 from beam_sketch.core._source import has_column
 from beam_sketch.parsing._numbers import to_mask
-from beam_sketch.readers._input import Malformed, NumberedColumns, Split
+from beam_sketch.readers._input import MalformedRow, NumberedColumns, Split
 from beam_sketch.readers._paths import InputFile, is_local
 from beam_sketch.readers._streams import open_unpacked
 
-# An undecodable byte becomes NUL, which no text holds, so that its line can be found and refused.
-MARK_ERRORS = "beam_sketch.mark"
-codecs.register_error(MARK_ERRORS, lambda error: ("\0", getattr(error, "end", 0)))
+CHUNK_BYTES = 4 << 20
+SPLIT_BYTES = 64 << 20
+SAMPLE_BYTES = 1 << 20
+MAX_LINE_BYTES = 16 << 20
+# A smaller chunk is parsed without a kernel where it can be, so that a small job does not wait
+# seconds for a scanner to be compiled.
+KERNEL_BYTES = 1 << 19
 
-_MARKS = (
+# Parsing takes memory by the line too, above all where every line is bad.
+_MAX_CHUNK_LINES = 1 << 17
+# How far past its size a read may go to end with a line.
+_LOOK_AHEAD_BYTES = 1 << 16
+# Lines are counted in steps that stay in the processor's cache.
+_COUNTING_STEP_BYTES = 1 << 19
+_LINE_FEED = ord("\n")
+
+
+class RawChunk(NamedTuple):
+    """Complete records that are not yet decoded."""
+
+    data: bytes
+    offset: int  # The bytes before it in the file.
+    lines_before: int
+    line_feeds: int
+
+
+class NumberedLines(NamedTuple):
+    """Some lines of a chunk, with the number of each in its file, from 1."""
+
+    lines: pa.Array
+    numbers: NDArray[np.int64]
+
+
+class TextChunk:
+    """Complete records in UTF-8. Every line, also the last, ends in one line feed."""
+
+    def __init__(self, data: bytes, lines_before: int, line_count: int) -> None:
+        self.data = data
+        self.lines_before = lines_before
+        self.line_count = line_count
+
+    @functools.cached_property
+    def byte_array(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.data, np.uint8)
+
+    @functools.cached_property
+    def line_starts(self) -> NDArray[np.int32]:
+        """The offset at which each line starts, and then the one at which the last line ends."""
+        return np.append(0, np.flatnonzero(self.byte_array == _LINE_FEED) + 1).astype(np.int32)
+
+    @functools.cached_property
+    def lines(self) -> pa.Array:
+        """Each line with its line feed, sharing the chunk's memory."""
+        offsets = pa.py_buffer(self.line_starts)
+        return pa.StringArray.from_buffers(
+            len(self.line_starts) - 1, offsets, pa.py_buffer(self.data)
+        )
+
+    @property
+    def line_numbers(self) -> NDArray[np.int64]:
+        """The number of each line in its file, from 1."""
+        first = self.lines_before + 1
+        return np.arange(first, first + self.line_count, dtype=np.int64)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the chunk is worth the wait for a kernel."""
+        return len(self.data) >= KERNEL_BYTES
+
+    def slice_lines(self, start: int, stop: int) -> "TextChunk":
+        """Return a range of the lines, which are counted from 0 here, as a chunk."""
+        data = self.data[self.line_starts[start] : self.line_starts[stop]]
+        return TextChunk(data, self.lines_before + start, stop - start)
+
+    def trim_lines(self) -> NumberedLines:
+        """Return the lines without the white space around them, and leave out the blank ones."""
+        trimmed = pc.utf8_trim_whitespace(self.lines)
+        is_filled = to_mask(pc.not_equal(trimmed, ""))
+        return NumberedLines(filter_rows(trimmed, is_filled), self.line_numbers[is_filled])
+
+    def reject_line(self, number: int, cause: str) -> MalformedRow:
+        """Make the report that the line with this number in the file is malformed."""
+        text = self.lines[number - self.lines_before - 1].as_py()
+        return MalformedRow(number, text.rstrip("\r\n"), cause)
+
+
+class ParsedChunk(NamedTuple):
+    """The rows of a chunk, numbered by their lines."""
+
+    batches: list[NumberedColumns]  # There are several where the rows differ in their types.
+    malformed: list[MalformedRow]
+
+
+class Parser(abc.ABC):
+    """A text format. Only `schema` and `parse` are required.
+
+    In JSON Lines and logs, later lines may bring more columns. Such a parser sets
+    `may_gain_columns`, and overrides the methods about columns.
+    """
+
+    schema: pa.Schema
+    # What the rows' numbers count. A parser with another unit makes many rows of a line, and
+    # returns them in one batch. The reader then numbers them one by one.
+    unit = "line"
+    records_span_lines = False
+    # Whether it takes lines that end in CRLF. For other parsers, CRLF is replaced with LF.
+    accepts_crlf = False
+    # Whether a line changes how later ones are read, so that a file cannot be split.
+    is_stateful = False
+    may_gain_columns = False
+    sparse_names: tuple[str, ...] = ()  # The columns that some of the first lines lack.
+
+    @abc.abstractmethod
+    def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
+        """Parse these columns of a chunk. Every row is checked, even if there are no columns."""
+
+    def find_end_of_records(self, lines: bytes) -> int:
+        """Return how many bytes of these lines are records that no later line can continue."""
+        return len(lines)
+
+    def start_pass(self, required: Sequence[str]) -> "Parser":
+        """Return the parser for one pass over the file, no part of which may lack `required`."""
+        return self
+
+    def learn_columns(self, chunk: TextChunk, names: Sequence[str] | None) -> None:  # noqa: B027
+        """Add the columns that these lines bring: at least `names`, or all if that is None."""
+
+    def inherit_columns(self, other: "Parser") -> None:  # noqa: B027
+        """Add the columns of another file, if later lines of this one might have them."""
+
+    def add_columns(self, names: Sequence[str]) -> None:  # noqa: B027
+        """Add these columns, if later lines might have them."""
+
+    def copy_without_columns(self) -> "Parser":
+        """Return a parser of this format that has yet to learn the columns that may come late."""
+        return self
+
+    def check_column_limit(self, file: str) -> None:  # noqa: B027
+        """Refuse to read all columns, if there were too many to learn them all."""
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A text file, with what is needed to decode it and to find its lines."""
+
+    file: InputFile
+    encoding: str
+    is_compressed: bool
+    ends_lines_with_cr: bool  # A bare CR ends each line, as Excel for the Mac once wrote them.
+    skipped_lines: int  # At the top: those of `skip_rows`, and a table's titles and header.
+
+    @classmethod
+    def from_head(
+        cls,
+        file: InputFile,
+        head: bytes,
+        is_compressed: bool,
+        stated_encoding: str | None,
+        skipped_lines: int,
+    ) -> "TextFile":
+        """Describe a file from its first bytes, after any decompression."""
+        encoding = _find_encoding(head, stated_encoding, file.name)
+        text = head.decode(encoding, "replace")
+        has_bare_crs = "\r" in text and len(re.findall(r"\r(?![\r\n])", text)) > text.count("\n")
+        return cls(file, encoding, is_compressed, has_bare_crs, skipped_lines)
+
+    @property
+    def is_splittable(self) -> bool:
+        """Whether reading can start at any line of the file."""
+        return not self.is_compressed and _is_bytewise(self.encoding)
+
+    def read_sample(self) -> TextChunk:
+        """Return the first lines, to sniff the format from. They are blank only if the file is."""
+        data = b""
+        lines_before = 0
+        for raw in self.read_raw_chunks(Split(), size=SAMPLE_BYTES):
+            if not data.strip():
+                data = b""
+                lines_before = raw.lines_before
+            data += raw.data
+            if len(data) > SAMPLE_BYTES // 2 and data.strip():
+                break
+        return self.decode(RawChunk(data, 0, lines_before, count_lines(data)))
+
+    def read_raw_chunks(
+        self, split: Split, find_end: Callable[[bytes], int] = len, size: int | None = None
+    ) -> Iterator[RawChunk]:
+        """Read a split in chunks of about `size` bytes, leaving out the skipped lines.
+
+        `find_end` says how many bytes of some lines are complete records. By default, all are.
+        """
+        # `pending` was read but not yet yielded. The other three describe it as in a `RawChunk`.
+        pending = b""
+        offset = split.start
+        lines_before = split.lines_before
+        line_feeds = 0
+        for piece, piece_line_feeds in self._read_pieces(split, size or CHUNK_BYTES):
+            self._check_line_length(pending, piece, lines_before + line_feeds + 1)
+            pending += piece
+            line_feeds += piece_line_feeds
+            if lines_before < self.skipped_lines:
+                *skipped, rest = pending.split(b"\n", self.skipped_lines - lines_before)
+                offset += len(pending) - len(rest)
+                lines_before += len(skipped)
+                line_feeds -= len(skipped)
+                pending = rest
+            complete_lines = pending[: pending.rfind(b"\n") + 1]
+            end = find_end(complete_lines) if complete_lines else 0
+            if end:
+                pending = pending[end:]
+                line_count = line_feeds - pending.count(b"\n")
+                yield RawChunk(complete_lines[:end], offset, lines_before, line_count)
+                offset += end
+                lines_before += line_count
+                line_feeds -= line_count
+        if pending and lines_before >= self.skipped_lines:
+            yield RawChunk(pending, offset, lines_before, line_feeds)
+
+    def decode(self, raw: RawChunk, keep_crlf: bool = False) -> TextChunk:
+        """Convert a chunk to UTF-8 without byte-order marks, in which each line ends with LF.
+
+        `keep_crlf` leaves each CRLF to a parser that knows which of them end a row.
+        """
+        data = raw.data
+        line_count = raw.line_feeds
+        if not data.endswith(b"\n"):
+            data = data.rstrip(b"\x1a") + b"\n"  # DOS ended its files with the byte 1A.
+            line_count += 1
+        if not data.isascii():
+            # `_read_pieces` has already converted the encodings that are not bytewise.
+            encoding = self.encoding if _is_bytewise(self.encoding) else "utf-8"
+            if encoding != "utf-8" or not is_utf8(data):
+                data = data.decode(encoding, _NUL_FOR_ERRORS).encode()
+            if codecs.BOM_UTF8[:1] in data:  # Files that were joined have marks on later lines.
+                data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+        if not keep_crlf and b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r\n", b"\n")  # Twice, for CR CR LF.
+        return TextChunk(data, raw.lines_before, line_count)
+
+    def _check_line_length(self, pending: bytes, piece: bytes, line_number: int) -> None:
+        """Refuse the line that starts in `pending` and goes on in `piece`, if it is too long."""
+        bytes_before = len(pending) - pending.rfind(b"\n") - 1
+        line_end = piece.find(b"\n")
+        if bytes_before + (len(piece) if line_end < 0 else line_end) > MAX_LINE_BYTES:
+            raise InputError(
+                f"{self.file.name}, line {line_number}: "
+                f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
+            )
+
+    def _read_pieces(self, split: Split, size: int) -> Iterator[tuple[bytes, int]]:
+        """Yield pieces of a split, which may end within a line, and the line feeds in each.
+
+        An encoding that is not bytewise is converted to UTF-8 here, so that lines can be found.
+        """
+        decoder = None
+        if not _is_bytewise(self.encoding):
+            decoder = codecs.getincrementaldecoder(self.encoding)(_NUL_FOR_ERRORS)
+        seeks_cheaply = self.is_splittable and is_local(self.file.path)
+        with open_unpacked(self.file) as unpacked:
+            stream = unpacked.stream
+            if split.start:
+                stream.seek(split.start)
+            position = split.start
+            while True:
+                read_size = _extend_to_line_end(stream, size) if seeks_cheaply else size
+                if split.stop is not None:
+                    read_size = min(read_size, split.stop - position)
+                piece = stream.read(read_size)
+                if not piece:
+                    break
+                position += len(piece)
+                if decoder:
+                    piece = decoder.decode(piece).encode()
+                if self.ends_lines_with_cr:
+                    piece = piece.replace(b"\r", b"\n")
+                yield from _limit_line_count(piece)
+            if decoder:
+                yield from _limit_line_count(decoder.decode(b"", final=True).encode())
+
+
+def _extend_to_line_end(stream: IO[bytes], size: int) -> int:
+    """Return a size near `size` that ends with a line, as that makes a chunk without a copy."""
+    start = stream.tell()
+    stream.seek(start + size - 1)
+    rest_of_line = stream.readline(min(size, _LOOK_AHEAD_BYTES))
+    stream.seek(start)
+    return size + max(len(rest_of_line) - 1, 0)
+
+
+def _limit_line_count(data: bytes) -> Iterator[tuple[bytes, int]]:
+    """Cut text into pieces of about `_MAX_CHUNK_LINES` at most. Yield each with its line feeds."""
+    line_count = count_lines(data)
+    if line_count <= _MAX_CHUNK_LINES:
+        yield data, line_count
+        return
+    step = len(data) // (line_count // _MAX_CHUNK_LINES + 1) + 1
+    start = 0
+    while start < len(data):
+        line_end = data.find(b"\n", start + step, start + step + _LOOK_AHEAD_BYTES)
+        stop = start + step if line_end < 0 else line_end + 1
+        piece = data[start:stop]
+        yield piece, count_lines(piece)
+        start = stop
+
+
+def count_lines(data: bytes) -> int:
+    """Count the line feeds, faster than `bytes.count` does."""
+    byte_array = np.frombuffer(data, np.uint8)
+    return sum(
+        int(np.count_nonzero(byte_array[start : start + _COUNTING_STEP_BYTES] == _LINE_FEED))
+        for start in range(0, len(data), _COUNTING_STEP_BYTES)
+    )
+
+
+@dataclass(frozen=True)
+class TextReader:
+    """The `FileReader` of every text format. A split is a range of bytes."""
+
+    text: TextFile
+    parser: Parser
+    # Whether to refuse a column that turns up after the job's columns were decided.
+    refuses_late_columns: bool = False
+    required: tuple[str, ...] = ()  # The columns that the job names, less the optional ones.
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.parser.schema
+
+    @property
+    def unit(self) -> str:
+        return self.parser.unit
+
+    def find_splits(self) -> Iterator[Split]:
+        """Cut a large file between records.
+
+        That takes a pass over it, since only from its start can one tell what is in quotes, and
+        count the lines.
+        """
+        split = Split()
+        is_large = self.text.file.size > SPLIT_BYTES
+        if is_large and self.text.is_splittable and not self.parser.is_stateful:
+            units_before = 0
+            for raw in self.text.read_raw_chunks(Split(), self.parser.find_end_of_records):
+                if raw.offset - split.start >= SPLIT_BYTES:
+                    yield split._replace(stop=raw.offset)
+                    split = Split(raw.offset, None, raw.lines_before, units_before)
+                if self.unit != "line":
+                    (rows,) = self.parser.parse(self.text.decode(raw), []).batches
+                    units_before += len(rows.numbers)
+        yield split
+
+    def read(
+        self, split: Split, columns: Sequence[str]
+    ) -> Iterator[NumberedColumns | MalformedRow]:
+        """Read these columns of a split. The malformed rows of a chunk come before its others."""
+        parser = self.parser.start_pass(self.required)
+        units_before = split.units_before
+        for raw, may_end_file in self._read_chunks(split):
+            chunk = self.text.decode(raw, parser.accepts_crlf)
+            parsed = parser.parse(chunk, columns)
+            if self.refuses_late_columns and parser.may_gain_columns:
+                self._check_no_new_columns(chunk)
+            undecodable = self._find_undecodable_rows(chunk, parsed)
+            malformed_by_line = {row.line: row for row in (*parsed.malformed, *undecodable)}
+            yield from sorted(malformed_by_line.values())
+            starts_file = raw.lines_before == self.text.skipped_lines
+            skipped_lines = self.find_lines_to_skip(chunk, starts_file, may_end_file)
+            for arrays, line_numbers in parsed.batches:
+                numbers = line_numbers
+                if self.unit != "line":
+                    numbers = np.arange(len(line_numbers)) + units_before + 1
+                    units_before += len(line_numbers)
+                if undecodable or skipped_lines:
+                    is_data = ~np.isin(line_numbers, [*malformed_by_line, *skipped_lines])
+                    arrays = [filter_rows(array, is_data) for array in arrays]
+                    numbers = numbers[is_data]
+                yield NumberedColumns(arrays, numbers)
+
+    def find_lines_to_skip(self, chunk: TextChunk, starts_file: bool, ends_file: bool) -> list[int]:
+        """List the lines of a chunk that are rows but no data. A subclass may know of some."""
+        return []
+
+    def find_absent_columns(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Look through the file for these columns, and return those that no line has."""
+        absent = tuple(names)
+        if not self.parser.may_gain_columns:
+            return absent
+        learner = self.parser.copy_without_columns()
+        for raw in self.text.read_raw_chunks(Split()):
+            learner.learn_columns(self.text.decode(raw), absent)
+            absent = tuple(name for name in absent if not has_column(name, learner.schema.names))
+            if not absent:
+                break
+        return absent
+
+    def _read_chunks(self, split: Split) -> Iterator[tuple[RawChunk, bool]]:
+        """Yield each chunk, and whether it may end the file.
+
+        Only the last split reads ahead, as that pushes the chunk out of the processor's cache.
+        """
+        chunks = self.text.read_raw_chunks(split, self.parser.find_end_of_records)
+        if split.stop is not None:
+            yield from ((chunk, False) for chunk in chunks)
+            return
+        for chunk, next_chunk in itertools.pairwise(itertools.chain(chunks, [None])):
+            assert chunk is not None
+            # A last line without a line feed is a chunk of its own, so the end may be in either.
+            yield chunk, next_chunk is None or next_chunk.line_feeds < 2
+
+    def _check_no_new_columns(self, chunk: TextChunk) -> None:
+        learner = copy.deepcopy(self.parser)
+        learner.learn_columns(chunk, None)
+        old_names = set(self.schema.names)
+        for name in learner.schema.names:
+            if name not in old_names:
+                raise build_late_column_error(self.text.file.name, name)
+
+    def _find_undecodable_rows(self, chunk: TextChunk, parsed: ParsedChunk) -> list[MalformedRow]:
+        """Report each record that holds a NUL, under the number of its first line."""
+        if b"\0" not in chunk.data:
+            return []
+        nul_offsets = np.flatnonzero(chunk.byte_array == 0).astype(np.int32)
+        numbers = np.unique(np.searchsorted(chunk.line_starts, nul_offsets, "right"))
+        numbers += chunk.lines_before
+        if self.parser.records_span_lines:
+            malformed_lines = np.array([row.line for row in parsed.malformed], np.int64)
+            good_lines = [rows.numbers for rows in parsed.batches]
+            first_lines = np.sort(np.concatenate([malformed_lines, *good_lines]))
+            numbers = np.unique(first_lines[np.searchsorted(first_lines, numbers, "right") - 1])
+        cause = explain_undecodable(self.text.encoding)
+        rows = [chunk.reject_line(number, cause) for number in numbers.tolist()]
+        return [row._replace(text=row.text.replace("\0", "\ufffd")) for row in rows]
+
+
+def build_late_column_error(file: str, name: str) -> InputError:
+    """Make the error for a column that turns up after the columns of the job were decided."""
+    return InputError(
+        f"{file} has the column {name!r}, which comes too late in the input to be found; name the "
+        "columns to read, and give this one in optional_columns (--optional-columns) if you need it"
+    )
+
+
+# Encodings
+
+# The name of an error handler for Python's codecs, which decodes each bad sequence as NUL.
+_NUL_FOR_ERRORS = "beam_sketch.mark"
+codecs.register_error(_NUL_FOR_ERRORS, lambda error: ("\0", getattr(error, "end", 0)))
+
+# UTF-32 comes before UTF-16, since one of its marks starts with one of UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -41,32 +490,40 @@ _MARKS = (
 )
 
 
-def find_encoding(head: bytes, stated: str | None, file: str) -> str:
+def _find_encoding(head: bytes, stated: str | None, file: str) -> str:
     """Return what the byte-order mark says, or else the stated encoding, or else UTF-8."""
-    for mark, name in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
-            return name
+            return encoding
     if stated in ("utf-16", "utf-32"):
         raise InputError(
             f"{file} has no byte-order mark; set encoding to {stated}-le or {stated}-be, "
             f"as in --encoding {stated}-le"
         )
-    # Hive puts the bytes 1 to 3 between cells and their parts.
-    controls = len(re.findall(rb"[\0\x04-\x08\x0e-\x19]", head[:4096]))
-    if stated is None and controls > max(4, len(head[:4096]) // 32):
-        raise InputError(
-            f"{file} is not text in UTF-8, nor Parquet or Arrow; if it is text in another "
-            "encoding, name that, as in --encoding utf-16-le"
-        )
-    if stated is None and not head.isascii():
+    if stated is None:
         _refuse_unless_utf8(head, file)
     return stated or "utf-8"
 
 
 def _refuse_unless_utf8(head: bytes, file: str) -> None:
-    """Refuse the whole of a file in another encoding. In UTF-8, a damaged line is a bad row."""
-    text = codecs.getincrementaldecoder("utf-8")(MARK_ERRORS).decode(head.replace(b"\0", b" "))
-    if text.count("\0") > len(text) - len(text.encode("ascii", "ignore")):
+    """Refuse the whole of a binary file, or of text in another encoding.
+
+    In a file that is mostly good UTF-8, a damaged line is only a bad row.
+    """
+    start = head[:4096]
+    # The bytes 1 to 3 are not counted, since Hive puts them between cells and their parts.
+    control_count = len(re.findall(rb"[\0\x04-\x08\x0e-\x19]", start))
+    if control_count > max(4, len(start) // 32):
+        raise InputError(
+            f"{file} is not text in UTF-8, nor Parquet or Arrow; if it is text in another "
+            "encoding, name that, as in --encoding utf-16-le"
+        )
+    if head.isascii():
+        return
+    # An incremental decoder forgives a last character that is cut short.
+    text = codecs.getincrementaldecoder("utf-8")(_NUL_FOR_ERRORS).decode(head.replace(b"\0", b" "))
+    non_ascii_count = len(text) - len(text.encode("ascii", "ignore"))
+    if text.count("\0") > non_ascii_count:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
             f"{file}, line {line}: the text is not UTF-8; name its encoding, as in --encoding "
@@ -84,376 +541,20 @@ def explain_undecodable(encoding: str) -> str:
 
 
 @functools.cache
-def is_bytewise(encoding: str) -> bool:
-    """Whether every ASCII byte stands for itself, so that the file can be cut at any newline."""
+def _is_bytewise(encoding: str) -> bool:
+    """Return whether every ASCII byte stands for itself, so that any line feed is a safe cut."""
     if encoding == "utf-8":
         return True
-    decoder = codecs.getincrementaldecoder(encoding)
-    letters = [decoder("replace").decode(bytes([byte])) for byte in range(256)]
-    return all(letters) and "".join(letters[:128]) == bytes(range(128)).decode()
-
-
-def to_utf8(data: bytes, encoding: str) -> bytes:
-    """Whole lines of a bytewise encoding as UTF-8, with NUL for the bytes that are not valid."""
-    if encoding == "utf-8" and is_utf8(data):
-        return data
-    return data.decode(encoding, MARK_ERRORS).encode()
+    decoder_class = codecs.getincrementaldecoder(encoding)
+    characters = [decoder_class("replace").decode(bytes([byte])) for byte in range(256)]
+    return all(characters) and "".join(characters[:128]) == bytes(range(128)).decode()
 
 
 def is_utf8(data: bytes) -> bool:
-    """Arrow tells without making a copy, and lets other threads run meanwhile."""
-    ends = pa.py_buffer(np.array([0, len(data)], np.int64))
+    """Validate UTF-8 with Arrow, which makes no copy and lets other threads run meanwhile."""
+    offsets = pa.py_buffer(np.array([0, len(data)], np.int64))
     try:
-        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(data)).validate(full=True)
+        pa.LargeStringArray.from_buffers(1, offsets, pa.py_buffer(data)).validate(full=True)
     except pa.ArrowInvalid:
         return False
     return True
-
-
-BLOCK_BYTES = 4 << 20
-MAX_LINE_BYTES = 16 << 20
-SAMPLE_BYTES = 1 << 20
-# A smaller block goes to Arrow where it can, so that a small file never waits for a compiler.
-KERNEL_BYTES = 1 << 19
-
-_BLOCK_LINES = 1 << 17
-_NEWLINE = ord("\n")
-_COUNTED_BYTES = 1 << 19
-_LOOK_AHEAD = 1 << 16
-
-
-class RawChunk(NamedTuple):
-    """Whole records as they are stored, and the byte and the count of lines before them."""
-
-    data: bytes
-    offset: int
-    lines_before: int
-    line_feeds: int
-
-
-class TextChunk:
-    """Whole records in UTF-8. Every line ends in one line feed."""
-
-    def __init__(self, data: bytes, lines_before: int, count: int) -> None:
-        self.data = data
-        self.lines_before = lines_before
-        self.count = count
-
-    @functools.cached_property
-    def octets(self) -> NDArray[np.uint8]:
-        return np.frombuffer(self.data, np.uint8)
-
-    @functools.cached_property
-    def starts(self) -> NDArray[np.int32]:
-        """Where each line starts, and then where the last one ends."""
-        return np.append(0, np.flatnonzero(self.octets == _NEWLINE) + 1).astype(np.int32)
-
-    @functools.cached_property
-    def lines(self) -> pa.Array:
-        """Each line with its line feed, sharing the block's memory."""
-        buffers = pa.py_buffer(self.starts), pa.py_buffer(self.data)
-        return pa.StringArray.from_buffers(len(self.starts) - 1, *buffers)
-
-    @property
-    def is_large(self) -> bool:
-        return len(self.data) >= KERNEL_BYTES
-
-    @property
-    def numbers(self) -> NDArray[np.int64]:
-        return np.arange(self.lines_before + 1, self.lines_before + 1 + self.count, dtype=np.int64)
-
-    def filled_lines(self) -> tuple[pa.Array, NDArray[np.int64]]:
-        """The lines that are not blank, trimmed, and their numbers."""
-        trimmed = pc.utf8_trim_whitespace(self.lines)
-        filled = to_mask(pc.not_equal(trimmed, ""))
-        return filter_rows(trimmed, filled), self.numbers[filled]
-
-    def malformed(self, line: int, cause: str) -> Malformed:
-        text = self.lines[line - self.lines_before - 1].as_py()
-        return Malformed(line, text.rstrip("\r\n"), cause)
-
-
-@dataclass(frozen=True)
-class TextFile:
-    file: InputFile
-    encoding: str
-    packed: bool
-    carriage_returns: bool  # Lines end in a bare CR, as Excel for the Mac once wrote them.
-    skipped_lines: int = 0
-
-    @classmethod
-    def starting(cls, file: InputFile, head: bytes, packed: bool, stated: str | None) -> "TextFile":
-        encoding = find_encoding(head, stated, file.name)
-        text = head.decode(encoding, "replace")
-        bare = "\r" in text and len(re.findall(r"\r(?![\r\n])", text)) > text.count("\n")
-        return cls(file, encoding, packed, bare)
-
-    @property
-    def splittable(self) -> bool:
-        return not self.packed and is_bytewise(self.encoding)
-
-    def sample(self) -> TextChunk:
-        """The first lines, to guess the layout from. It is blank only if the file is."""
-        data, lines_before = b"", 0
-        for raw in self.raw_blocks(Split(), len, SAMPLE_BYTES):
-            if not data.strip():
-                data, lines_before = b"", raw.lines_before
-            data += raw.data
-            if len(data) > SAMPLE_BYTES // 2 and data.strip():
-                break
-        return self.decoded(RawChunk(data, 0, lines_before, count_lines(data)))
-
-    def raw_blocks(
-        self, split: Split, whole: Callable[[bytes], int], size: int | None = None
-    ) -> Iterator[RawChunk]:
-        """Read a split. `whole` says how many bytes of some lines make up complete records."""
-        offset, lines = split.start, split.lines_before
-        pending, held = b"", 0  # What is not yet a block, and its line feeds.
-        for more, line_feeds in self._chunks(split, size or BLOCK_BYTES):
-            open_line = len(pending) - pending.rfind(b"\n") - 1
-            if open_line + (more.find(b"\n") + 1 or len(more) + 1) - 1 > MAX_LINE_BYTES:
-                raise InputError(
-                    f"{self.file.name}, line {lines + held + 1}: "
-                    f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
-                )
-            pending, held = pending + more, held + line_feeds
-            if lines < self.skipped_lines:
-                *skipped, rest = pending.split(b"\n", self.skipped_lines - lines)
-                offset, lines = offset + len(pending) - len(rest), lines + len(skipped)
-                pending, held = rest, held - len(skipped)
-            data = pending[: pending.rfind(b"\n") + 1]
-            if data and (end := whole(data)):
-                data, pending = data[:end], pending[end:]
-                taken = held - pending.count(b"\n")
-                yield RawChunk(data, offset, lines, taken)
-                offset, lines, held = offset + end, lines + taken, held - taken
-        if pending and lines >= self.skipped_lines:
-            yield RawChunk(pending, offset, lines, held)
-
-    def decoded(self, raw: RawChunk, keep_returns: bool = False) -> TextChunk:
-        """`keep_returns` leaves each CRLF to a parser that knows which of them end a row."""
-        data, count = raw.data, raw.line_feeds
-        if not data.endswith(b"\n"):
-            data, count = data.rstrip(b"\x1a") + b"\n", count + 1
-        if not data.isascii():
-            encoding = self.encoding if is_bytewise(self.encoding) else "utf-8"
-            data = to_utf8(data, encoding)
-            if codecs.BOM_UTF8[:1] in data:  # Files that were joined have marks on later lines.
-                data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-        if not keep_returns and b"\r" in data:
-            data = data.replace(b"\r\n", b"\n").replace(b"\r\n", b"\n")
-        return TextChunk(data, raw.lines_before, count)
-
-    def _chunks(self, split: Split, size: int) -> Iterator[tuple[bytes, int]]:
-        """Pieces of the text, and the line feeds in each."""
-        decoder = None
-        if not is_bytewise(self.encoding):
-            decoder = codecs.getincrementaldecoder(self.encoding)(MARK_ERRORS)
-        seeks_freely = self.splittable and is_local(self.file.path)
-        with open_unpacked(self.file) as (stream, _, _):
-            if split.start:
-                stream.seek(split.start)
-            left = (1 << 62) if split.stop is None else split.stop - split.start
-            while chunk := stream.read(
-                min(_to_line_end(stream, size) if seeks_freely else size, left)
-            ):
-                left -= len(chunk)
-                if decoder:
-                    chunk = decoder.decode(chunk).encode()
-                if self.carriage_returns:
-                    chunk = chunk.replace(b"\r", b"\n")
-                yield from _cut_small(chunk)
-            if decoder:
-                yield from _cut_small(decoder.decode(b"", final=True).encode())
-
-
-def _to_line_end(stream: IO[bytes], size: int) -> int:
-    """About `size` bytes that end with a line, since those become a block without being copied."""
-    start = stream.tell()
-    stream.seek(start + size - 1)
-    rest = stream.readline(min(size, _LOOK_AHEAD))
-    stream.seek(start)
-    return size + max(len(rest) - 1, 0)
-
-
-def _cut_small(chunk: bytes) -> Iterator[tuple[bytes, int]]:
-    """Parsing takes memory by the line too, above all where every line is bad."""
-    count, start = count_lines(chunk), 0
-    if count <= _BLOCK_LINES:
-        yield chunk, count
-        return
-    step = len(chunk) // (count // _BLOCK_LINES + 1) + 1
-    while start < len(chunk):
-        stop = chunk.find(b"\n", start + step, start + step + _LOOK_AHEAD) + 1 or start + step
-        piece, start = chunk[start:stop], stop
-        yield piece, count_lines(piece)
-
-
-def count_lines(data: bytes) -> int:
-    """In steps that stay in the processor's cache."""
-    octets = np.frombuffer(data, np.uint8)
-    steps = range(0, len(octets), _COUNTED_BYTES)
-    return sum(int(np.count_nonzero(octets[at : at + _COUNTED_BYTES] == _NEWLINE)) for at in steps)
-
-
-SPLIT_BYTES = 64 << 20
-
-
-def late_column_error(file: str, name: str) -> InputError:
-    """Make the refusal of a column that turns up after the columns of the job were settled."""
-    return InputError(
-        f"{file} has the column {name!r}, which comes too late in the input to be found; name the "
-        "columns to read, and give this one in optional_columns (--optional-columns) if you need it"
-    )
-
-
-class Records(NamedTuple):
-    """A parsed block. Its rows are numbered by line, and grouped where their types differ."""
-
-    groups: list[NumberedColumns]
-    malformed: list[Malformed]
-
-
-class Parser(abc.ABC):
-    schema: pa.Schema
-    # A parser with another unit makes many rows of a line, in one group; they are counted off.
-    unit = "line"
-    records_span_lines = False
-    reads_returns = False  # Whether it takes lines that end in CRLF.
-    reads_in_order = (
-        False  # Whether a line changes how later ones read, so that none can be skipped.
-    )
-    may_grow = False  # Whether lines beyond those that it has seen may bring more columns.
-    sparse_names: tuple[str, ...] = ()  # The columns that some of the first lines lack.
-
-    def learn_from(self, block: TextChunk, wanted: Sequence[str] | None) -> None:  # noqa: B027
-        """Add the columns that these lines bring: at least those wanted, or else all."""
-
-    def inherit(self, other: "Parser") -> None:  # noqa: B027
-        """Offer the columns of another file too, if later lines of this one might have them."""
-
-    def offer(self, names: Sequence[str]) -> None:  # noqa: B027
-        """Offer these columns too, if later lines might have them."""
-
-    def without_columns(self) -> "Parser":
-        """Return a parser of this format that has yet to learn the columns that may come late."""
-        return self
-
-    def check_all_known(self, file: str) -> None:  # noqa: B027
-        """Refuse to read all columns if some were left out for their number."""
-
-    def for_reading(self, required: Sequence[str]) -> "Parser":
-        """A parser for one pass over the file. No part of that may lack the required columns."""
-        return self
-
-    def whole(self, lines: bytes) -> int:
-        """How many bytes of these lines are records that no later line can continue."""
-        return len(lines)
-
-    @abc.abstractmethod
-    def parse(self, block: TextChunk, columns: Sequence[str]) -> Records: ...
-
-
-@dataclass(frozen=True)
-class TextReader:
-    text: TextFile
-    parser: Parser
-    watchful: bool = False  # Whether to refuse fields that turn up too late to be columns.
-    required: tuple[str, ...] = ()  # The columns that the job names, less the optional ones.
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.parser.schema
-
-    @property
-    def unit(self) -> str:
-        return self.parser.unit
-
-    def find_splits(self) -> Iterator[Split]:
-        """Pass over a big file once, since only its start tells what is in quotes, and the line."""
-        split = Split()
-        if (
-            self.text.splittable
-            and self.text.file.size > SPLIT_BYTES
-            and not self.parser.reads_in_order
-        ):
-            units = 0
-            for raw in self.text.raw_blocks(Split(), self.parser.whole):
-                if raw.offset - split.start >= SPLIT_BYTES:
-                    yield split._replace(stop=raw.offset)
-                    split = Split(raw.offset, None, raw.lines_before, units)
-                if self.unit != "line":
-                    units += len(self.parser.parse(self.text.decoded(raw), []).groups[0].numbers)
-        yield split
-
-    def read(self, split: Split, columns: Sequence[str]) -> Iterator[NumberedColumns | Malformed]:
-        units, parser = split.units_before, self.parser.for_reading(self.required)
-        watchful = self.watchful and parser.may_grow
-        for raw, is_last in self._read_blocks(split):
-            block = self.text.decoded(raw, self.parser.reads_returns)
-            records = parser.parse(block, columns)
-            if watchful:
-                self._refuse_late_fields(block)
-            undecodable = self._undecodable(block, records)
-            malformed = {row.line: row for row in (*records.malformed, *undecodable)}
-            yield from sorted(malformed.values())
-            is_first = raw.lines_before == self.text.skipped_lines
-            skipped = self.find_lines_to_skip(block, is_first, is_last)
-            for rows in records.groups:
-                lines = rows.numbers
-                if self.unit != "line":
-                    rows = NumberedColumns(rows.columns, np.arange(len(lines)) + units + 1)
-                    units += len(lines)
-                if undecodable or skipped:
-                    keep = ~np.isin(lines, [*malformed, *skipped])
-                    rows = NumberedColumns(
-                        [filter_rows(column, keep) for column in rows.columns], rows.numbers[keep]
-                    )
-                yield rows
-
-    def _read_blocks(self, split: Split) -> Iterator[tuple[RawChunk, bool]]:
-        """Yield each block, and whether it may end the file.
-
-        Only the last split reads ahead, as that pushes the block out of the processor's cache.
-        """
-        blocks = self.text.raw_blocks(split, self.parser.whole)
-        if split.stop is not None:
-            yield from ((block, False) for block in blocks)
-            return
-        for block, following in itertools.pairwise(itertools.chain(blocks, [None])):
-            assert block is not None
-            # A last line without a line feed is a block of its own.
-            yield block, following is None or following.line_feeds < 2
-
-    def find_lines_to_skip(self, block: TextChunk, at_start: bool, at_end: bool) -> list[int]:
-        """List the lines that are rows but no data. The block may start or end the file."""
-        return []
-
-    def search_for(self, names: Sequence[str]) -> tuple[str, ...]:
-        """Look through the file for these columns, and return those that no line has."""
-        learner, absent = self.parser.without_columns(), tuple(names)
-        for raw in self.text.raw_blocks(Split(), len) if self.parser.may_grow else ():
-            learner.learn_from(self.text.decoded(raw), absent)
-            absent = tuple(name for name in absent if not has_column(name, learner.schema.names))
-            if not absent:
-                break
-        return absent
-
-    def _refuse_late_fields(self, block: TextChunk) -> None:
-        learner, known = copy.deepcopy(self.parser), set(self.schema.names)
-        learner.learn_from(block, None)
-        for name in (name for name in learner.schema.names if name not in known):
-            raise late_column_error(self.text.file.name, name)
-
-    def _undecodable(self, block: TextChunk, records: Records) -> list[Malformed]:
-        if b"\0" not in block.data:
-            return []
-        marks = np.flatnonzero(block.octets == 0).astype(np.int32)
-        lines = np.unique(np.searchsorted(block.starts, marks, "right")) + block.lines_before
-        if self.parser.records_span_lines:
-            bad = np.array([row.line for row in records.malformed], np.int64)
-            firsts = np.sort(np.concatenate([bad, *(rows.numbers for rows in records.groups)]))
-            lines = np.unique(firsts[np.searchsorted(firsts, lines, "right") - 1])
-        cause = explain_undecodable(self.text.encoding)
-        found = [block.malformed(line, cause) for line in lines.tolist()]
-        return [row._replace(text=row.text.replace("\0", "\ufffd")) for row in found]

@@ -85,7 +85,7 @@ def scanned(lines):
     )
     for column in scan.columns:
         column.validate(full=True)
-    return scan.vouched, list(zip(*(column.to_pylist() for column in scan.columns), strict=True))
+    return scan.accepted, list(zip(*(column.to_pylist() for column in scan.columns), strict=True))
 
 
 def loaded(line):
@@ -102,19 +102,19 @@ def loaded(line):
 def test_the_json_scanner_takes_every_ordinary_line():
     rng = random.Random(1)
     lines = [some_line(rng) + rng.choice(["", "\r", " "]) for _ in range(3000)]
-    vouched, rows = scanned(lines)
-    assert vouched.all() and rows == list(map(loaded, lines))
+    accepted, rows = scanned(lines)
+    assert accepted.all() and rows == list(map(loaded, lines))
 
 
-def test_the_json_scanner_vouches_for_no_damaged_line():
+def test_the_json_scanner_accepts_no_damaged_line():
     rng = random.Random(2)
     lines = []
     for line in (some_line(rng) for _ in range(20_000)):
         at = rng.randrange(len(line))
         put = rng.choice(["", *'"\\{}[],:-+.0e9uD \t\0', "\\ud800", "null"])
         lines.append(line[:at] + put + line[at + rng.choice([0, 1, 1, 500]) :])
-    vouched, rows = scanned(lines)
-    taken = [line for line, good in zip(lines, vouched, strict=True) if good]
+    accepted, rows = scanned(lines)
+    taken = [line for line, good in zip(lines, accepted, strict=True) if good]
     assert rows == list(map(loaded, taken)) and 2000 < len(taken) < 18_000
     assert json.dumps(list(map(json.loads, taken)), ensure_ascii=False).encode()  # No half pairs.
 
