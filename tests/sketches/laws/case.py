@@ -1,6 +1,6 @@
 """How the shared laws exercise each kind of sketch.
 
-A new sketch gets the default `Case`. If that does not suit it, a module in `cases/` gives its own
+A new sketch gets the default `Case`. If that does not suit it, its family in `cases/` gives one,
 in a dict named `CASES`.
 """
 
@@ -47,10 +47,10 @@ class Case:
 
 
 def discover():
-    own = {}
+    declared = {}
     for module in pkgutil.iter_modules(cases.__path__, f"{cases.__name__}."):
-        own |= importlib.import_module(module.name).CASES
-    return {kind: own.get(kind, Case()) for kind in sorted(import_all_kinds())}
+        declared |= importlib.import_module(module.name).CASES
+    return {kind: declared.get(kind, Case()) for kind in sorted(import_all_kinds())}
 
 
 def empty(kind, case):

@@ -150,7 +150,7 @@ def digests():
 
 
 def test_another_process_with_another_hash_seed_stores_the_same_bytes():
-    code = "import json; from tests.sketches.laws.test_laws import digests; print(json.dumps(digests()))"
+    code = f"import json; from {__name__} import digests; print(json.dumps(digests()))"
     environment = os.environ | {"PYTHONHASHSEED": "4242"}
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)
     assert json.loads(output) == digests()

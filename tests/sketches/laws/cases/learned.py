@@ -1,10 +1,24 @@
-from collections import Counter
+"""How the laws exercise the sketches of `sketches/learned`."""
 
 import numpy as np
+import pyarrow as pa
 
+from beam_sketch.sketches.learned import FeatureCounts, Features, TopPairs, split_into_cells
+from beam_sketch.sketches.shared import split_words
 from tests.sketches.laws.case import Case
+from tests.sketches.laws.streams import records, texts, top
 
-MESSAGES = [" ".join(f"m{number}w{place}" for place in range(12)) for number in range(40)]
+
+def top_pairs(rng):
+    pieces = (
+        piece
+        for _, piece in split_into_cells(split_words(pa.array(texts(rng), pa.large_string())), 1, 1)
+    )
+    return TopPairs(8).count_cell(pieces, 2)
+
+
+def feature_counts(rng):
+    return FeatureCounts(8).add(Features.from_texts(texts(rng)), rng.random(200) < 0.3)
 
 
 def examples(rng, size):
@@ -33,31 +47,9 @@ def found_the_pair(merged, whole, items, weights):
     assert abs(merged.estimate([("new", "york")])[0] - np.log(36 / 5)) < 0.8
 
 
-def copies(rng, size):
-    numbers = (rng.pareto(0.7, size) % len(MESSAGES)).astype(int)
-    return [
-        f"{MESSAGES[n]} extra{e}" for n, e in zip(numbers, rng.integers(0, 99, size), strict=True)
-    ]
-
-
-def clusters_bounded(merged, whole, items, weights):
-    truth = Counter()
-    for item, weight in zip(items, weights.tolist(), strict=True):
-        truth[item.split()[0]] += weight
-    rows = {row["representative"].split()[0]: row for row in merged.top().to_pylist()}
-    assert merged.total == truth.total()
-    assert len(rows) == len(merged.top())
-    assert merged.max_error <= merged.total / 9
-    for name, count in truth.items():
-        row = rows.get(name, {"lower": 0, "upper": merged.max_error})
-        assert row["lower"] <= count <= row["upper"]
-
-
-def top(sketch):
-    return sketch.top().to_pylist()
-
-
 CASES = {
+    "top_pairs": Case({"capacity": 8}, {"capacity": 9}, build=top_pairs, query=records),
+    "feature_counts": Case({"capacity": 8}, {"seed": 1}, build=feature_counts, query=records),
     "weight_median": Case(
         {"width": 128, "capacity": 16},
         {"width": 64, "loss": "hinge", "active_set": False, "l2": 0.01, "seed": 1},
@@ -73,12 +65,5 @@ CASES = {
         None,
         found_the_pair,
         top,
-    ),
-    "fuzzy_items": Case(
-        {"capacity": 8},
-        {"capacity": 9, "similarity": 0.9, "seed": 1},
-        copies,
-        agrees=clusters_bounded,
-        query=top,
     ),
 }
