@@ -1,3 +1,5 @@
+"""The Weight-Median classifier, and the words that it reads from texts."""
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -6,7 +8,6 @@ import scipy.sparse
 from beam_sketch import (
     InputError,
     ParameterError,
-    PmiSketch,
     SketchFormatError,
     WeightMedianSketch,
     from_bytes,
@@ -36,9 +37,9 @@ def test_words_match_their_definition():
     texts = ["".join(rng.choice(alphabet, size)) for size in rng.integers(0, 400, 200)]
     for column in (texts, [text.encode("ascii", "ignore").decode() for text in texts]):
         words = split_words(as_texts(pa.array(["sliced off", *column])[1:]))
-        for found, tidy in ((words, list), (words.deduplicate(), set)):
-            values = found.keys.values()
-            for text, start, end in zip(column, found.starts, found.starts[1:], strict=False):
+        for runs, tidy in ((words, list), (words.deduplicate(), set)):
+            values = runs.keys.values()
+            for text, start, end in zip(column, runs.starts, runs.starts[1:], strict=False):
                 assert sorted(values[start:end]) == sorted(tidy(learning.words(text)))
 
 
@@ -88,9 +89,9 @@ def test_the_scale_cannot_underflow():
 def test_a_small_budget_recovers_the_heavy_weights(active_set, budget):
     examples, labels, truth = problem(6000, features=20_000)
     model = WeightMedianSketch(budget, active_set=active_set).update(examples, labels=labels)
-    found = weights_of(model, 6)
-    assert set(found) == set(np.flatnonzero(truth))
-    assert all(np.sign(truth[name]) == np.sign(weight) for name, weight in found.items())
+    top = weights_of(model, 6)
+    assert set(top) == set(np.flatnonzero(truth))
+    assert all(np.sign(truth[name]) == np.sign(weight) for name, weight in top.items())
     sizes = model.parameters
     assert 0.99 * budget < 4 * sizes["width"] * sizes["depth"] + 8 * sizes["capacity"] <= budget
 
@@ -192,18 +193,3 @@ def test_a_stored_model_is_checked(damage, monkeypatch):
     monkeypatch.setattr(model, "_dump_state", lambda: state)
     with pytest.raises(SketchFormatError):
         from_bytes(model.to_bytes())
-
-
-@pytest.mark.parametrize(("negatives", "span"), [(1, 1), (10, 1), (5, 2)])
-def test_pmi_is_corrected_for_the_number_of_negatives(negatives, span):
-    rng = np.random.default_rng(0)
-    texts = [f"w{a} w{b} new york w{c} w{d}" for a, b, c, d in rng.integers(0, 6, (4000, 4))]
-    sketch = PmiSketch(negatives=negatives, span=span, learning_rate=0.03).update(texts)
-    exact = learning.exact_pmi(texts, span)
-    assert sketch.estimate(list(exact)) == pytest.approx(list(exact.values()), abs=0.5)
-    assert list(sketch.top(1).to_pylist()[0].values())[:2] == ["new", "york"]
-
-
-def test_pmi_of_texts_without_pairs():
-    sketch = PmiSketch().update(["", None, "one", "two"]).update([])
-    assert (sketch.total, len(sketch.top())) == (0, 0)

@@ -105,8 +105,8 @@ def test_another_entrywise_function_plugs_in(pair):
     sketch = IndependenceSketch(measure="l1", projections=8)
     sketch._l1 = dataclasses.replace(sketch._l1, function=Nonzero())
     sketch._make_dense().update(rows)
-    found = sketch._l1.estimate(sketch._tables, 0, 1, sketch._levels[0], len(rows))
-    assert found == pytest.approx(pd.crosstab(*rows.T).size, rel=0.05)
+    estimate = sketch._l1.estimate(sketch._tables, 0, 1, sketch._levels[0], len(rows))
+    assert estimate == pytest.approx(pd.crosstab(*rows.T).size, rel=0.05)
 
 
 @pytest.fixture(scope="module")
@@ -137,7 +137,7 @@ def test_two_passes_give_nmi_and_joint_l2(pair, rows):
     survey = IndependenceSurvey(list("xyz"), ["nmi", "l2", "joint-l2"])
     candidates = survey.add(hashes, np.arange(rows)).find_candidates()
     tally = None if candidates is None else survey.recount(candidates, hashes)
-    found = {(r.x, r.y, r.measure): r for r in survey.build_result(tally, 0.05)._rows}
+    scores = {(r.x, r.y, r.measure): r for r in survey.build_result(tally, 0.05)._rows}
     truth = {
         ("x", "y", "nmi"): normalised_information(*columns[:2]),
         ("y", "z", "nmi"): normalised_information(*columns[1:]),
@@ -145,8 +145,8 @@ def test_two_passes_give_nmi_and_joint_l2(pair, rows):
         ("x,y,z", "", "joint-l2"): joint_distance(*columns),
     }
     for key, value in truth.items():
-        assert found[key].lower - 1e-12 <= value <= found[key].upper + 1e-12
-        assert found[key].estimate == pytest.approx(value, rel=0.05)
+        assert scores[key].lower - 1e-12 <= value <= scores[key].upper + 1e-12
+        assert scores[key].estimate == pytest.approx(value, rel=0.05)
 
 
 def test_what_l1_cannot_do_is_refused():
