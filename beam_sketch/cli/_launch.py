@@ -42,11 +42,11 @@ from beam_sketch.core._source import POSITION
 from beam_sketch.core._times import WINDOW_COLUMNS
 from beam_sketch.core._views import choose_view
 from beam_sketch.engines._reporting import RowCounts, show_progress
-from beam_sketch.engines.beam._internals import option_parser, runner_named
+from beam_sketch.engines.beam._internals import build_option_parser, create_runner
 from beam_sketch.engines.beam._read import ReadBatches
 from beam_sketch.engines.beam._rows import PROGRESS
-from beam_sketch.engines.beam._run import answered, filtered
-from beam_sketch.engines.beam._runners import needs_wheel, runs_here
+from beam_sketch.engines.beam._run import run_filter, run_job
+from beam_sketch.engines.beam._runners import has_local_workers, needs_wheel
 from beam_sketch.engines.beam._sinks import WriteResults, consume_bytes
 from beam_sketch.engines.local._threads import Threads, count_threads
 from beam_sketch.plan._job import Job
@@ -114,7 +114,7 @@ def _choose_thread_flags(reader: ReadBatches, job: Job | RowFilter) -> list[str]
 def _choose_results_path(options: PipelineOptions, scratch_folder: str) -> str:
     """Return a new path that the workers can write and this process can read."""
     shared_folder = options.view_as(GoogleCloudOptions).temp_location
-    folder = scratch_folder if runs_here(options) else shared_folder
+    folder = scratch_folder if has_local_workers(options) else shared_folder
     if not folder:
         raise ParameterError(
             "give --temp_location, a folder that the workers and this machine share"
@@ -125,8 +125,8 @@ def _choose_results_path(options: PipelineOptions, scratch_folder: str) -> str:
 def _add_question_steps(batches: Any, job: Job | RowFilter) -> Any:
     """Apply a job to a PCollection of batches, so that it gives serialized result tables."""
     if isinstance(job, Job):
-        return answered(batches, job, as_tables=True)
-    return filtered(batches, job) | "Pack" >> beam.Map(_serialize_batch).with_output_types(bytes)
+        return run_job(batches, job, as_tables=True)
+    return run_filter(batches, job) | "Pack" >> beam.Map(_serialize_batch).with_output_types(bytes)
 
 
 def _serialize_batch(batch: pa.RecordBatch) -> bytes:
@@ -179,7 +179,7 @@ def _restore_input_order(table: ResultTable) -> ResultTable:
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return the inputs and Beam's options. Refuse an unknown option, which Beam would ignore."""
-    parser, beam_actions = option_parser()
+    parser, beam_actions = build_option_parser()
     inputs = []
     beam_flags = []
     remaining = iter(arguments)
@@ -222,7 +222,7 @@ def create_pipeline(options: PipelineOptions, scratch_folder: str) -> beam.Pipel
             "DaskRunner computes only a pipeline's last output; use it from Python"
         )
     try:
-        runner = runner_named(name)
+        runner = create_runner(name)
     except (ValueError, ImportError) as error:
         raise ParameterError(f"cannot use the runner {name}: {error}") from None
     return beam.Pipeline(runner, options=options)

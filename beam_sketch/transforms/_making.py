@@ -1,7 +1,4 @@
-"""The transform of a question.
-
-What `help` shows of a question's transform.
-"""
+"""Builds the public Beam transform of each question, with the text that `help` shows for it."""
 
 import inspect
 from collections.abc import Sequence
@@ -11,8 +8,8 @@ from typing import Any, get_args
 import apache_beam as beam
 
 from beam_sketch.core._parameters import check_names
-from beam_sketch.engines.beam._files import files_of
-from beam_sketch.engines.beam._run import answered, filtered
+from beam_sketch.engines.beam._files import get_pipeline_files
+from beam_sketch.engines.beam._run import run_filter, run_job
 from beam_sketch.plan._job import Job, build_job
 from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan.rows._elements import WHOLE_ELEMENT
@@ -37,6 +34,62 @@ item  estimate  lower  upper
 tea          2      2      2"""
 
 
+class QuestionTransform(beam.PTransform):
+    """The base class of every question's transform."""
+
+    def __init__(self, job: Job | RowFilter, input_paths: Sequence[str] = ()) -> None:
+        """`input_paths` are the files that the question's own arguments name."""
+        super().__init__()
+        self._job = job
+        self._input_paths = input_paths
+
+    def expand(self, pcoll: Any) -> Any:
+        if isinstance(self._job, RowFilter):
+            get_pipeline_files(pcoll.pipeline).add_inputs(self._input_paths)
+            return run_filter(pcoll, self._job)
+        return run_job(pcoll, self._job)
+
+
+def make(entry: QuestionEntry) -> type[QuestionTransform]:
+    """Return a question's transform class, with the signature and docstring that users see."""
+    question_type = entry.load()
+    required_names = []
+    path_names = []
+    for name, parameter in inspect.signature(question_type).parameters.items():
+        if parameter.default is parameter.empty:
+            required_names.append(name)
+        if PathLike[str] in get_args(parameter.annotation):
+            path_names.append(name)
+
+    def initialize(self: QuestionTransform, /, *positional: Any, **keywords: Any) -> None:
+        if "field" in required_names[len(positional) :] and keywords.get("field") is None:
+            # The elements are then plain values, or pairs that are grouped by their keys.
+            is_by_key = "key" in check_names("by", keywords.get("by"))
+            keywords["field"] = "value" if is_by_key else WHOLE_ELEMENT
+        job = build_job(question_type, positional, keywords)
+        input_paths = []
+        for name in path_names:
+            if isinstance(keywords.get(name), str | PathLike):
+                input_paths += [file.path for file in find_files([fspath(keywords[name])])]
+        QuestionTransform.__init__(self, job, input_paths)
+
+    self_parameter = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters, docstring = describe_interface(
+        question_type, [self_parameter], usage=USAGE, example=_write_example(entry)
+    )
+    # A signature can give `field` a default only if no required parameter follows it.
+    if required_names[-1:] == ["field"]:
+        parameters = [
+            parameter.replace(default=None) if parameter.name == "field" else parameter
+            for parameter in parameters
+        ]
+    vars(initialize)["__signature__"] = inspect.Signature(parameters, return_annotation=None)
+    initialize.__name__ = "__init__"
+    initialize.__qualname__ = f"{entry.transform}.__init__"
+    members = {"__init__": initialize, "__doc__": docstring, "__module__": __package__}
+    return type(entry.transform, (QuestionTransform,), members)
+
+
 def _write_example(entry: QuestionEntry) -> str:
     """Return the example that all transforms share, after a pointer to the question's own."""
     return (
@@ -44,44 +97,3 @@ def _write_example(entry: QuestionEntry) -> str:
         f"`beam_sketch.{entry.function}` shows. Every question is applied as this one is:\n\n"
         f"{EXAMPLE}"
     )
-
-
-class QuestionTransform(beam.PTransform):
-    def __init__(self, asked: Job | RowFilter, inputs: Sequence[str] = ()) -> None:
-        """`inputs` are the files that the question's own arguments name."""
-        super().__init__()
-        self._asked, self._inputs = asked, inputs
-
-    def expand(self, pcoll: Any) -> Any:
-        if isinstance(self._asked, RowFilter):
-            files_of(pcoll.pipeline).add_inputs(self._inputs)
-            return filtered(pcoll, self._asked)
-        return answered(pcoll, self._asked)
-
-
-def make(entry: QuestionEntry) -> type[QuestionTransform]:
-    kind = entry.load()
-    declared = inspect.signature(kind).parameters.values()
-    own = [parameter.name for parameter in declared if parameter.default is parameter.empty]
-    takes_paths = [p.name for p in declared if PathLike[str] in get_args(p.annotation)]
-
-    def initialise(self: QuestionTransform, /, *arguments: Any, **given: Any) -> None:
-        if "field" in own and len(arguments) <= own.index("field") and given.get("field") is None:
-            given["field"] = (
-                "value" if "key" in check_names("by", given.get("by")) else WHOLE_ELEMENT
-            )
-        asked = build_job(kind, arguments, given)
-        paths = [given[name] for name in takes_paths if isinstance(given.get(name), str | PathLike)]
-        inputs = [file.path for path in paths for file in find_files([fspath(path)])]
-        QuestionTransform.__init__(self, asked, inputs)
-
-    itself = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    parameters, docstring = describe_interface(
-        kind, [itself], usage=USAGE, example=_write_example(entry)
-    )
-    if own[-1:] == ["field"]:
-        parameters = [p.replace(default=None) if p.name == "field" else p for p in parameters]
-    vars(initialise)["__signature__"] = inspect.Signature(parameters, return_annotation=None)
-    initialise.__name__, initialise.__qualname__ = "__init__", f"{entry.transform}.__init__"
-    members = {"__init__": initialise, "__doc__": docstring, "__module__": __package__}
-    return type(entry.transform, (QuestionTransform,), members)

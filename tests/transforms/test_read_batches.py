@@ -17,7 +17,8 @@ from beam_sketch import ParameterError
 from beam_sketch.cli._options import READER_ARGUMENTS, add_reader_options
 from beam_sketch.core._source import describe_position
 from beam_sketch.engines.beam._coders import BatchCoder
-from beam_sketch.engines.beam._read import Reread, source_of
+from beam_sketch.engines.beam._read import Reread
+from beam_sketch.engines.beam._upstream import get_file_source
 from beam_sketch.io import ReadBatches
 from beam_sketch.readers._options import FORMATS
 from tests.readers.reading import refusal, shrink, write
@@ -54,7 +55,7 @@ def test_bad_rows_go_to_the_error_output_and_are_counted_once(tmp_path):
     path = write(tmp_path, WITH_A_BAD_ROW)
     p = pipeline()
     outputs = p | ReadBatches(path, error_handling={"output": "bad"})
-    again = p | Reread(source_of(outputs["output"]).select_columns(["K"]))
+    again = p | Reread(get_file_source(outputs["output"]).select_columns(["K"]))
     good = [("a", f"{path}, line 2"), ("c", f"{path}, line 4")]
     message = f"{path}, line 3: expected 2 cells separated by ',', found 1"
     assert_that(outputs["output"] | "A" >> beam.FlatMap(places), equal_to(good), label="first")

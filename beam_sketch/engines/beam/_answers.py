@@ -1,201 +1,180 @@
-"""The last step of every transform: a block in, result rows out.
-
-Beam schemas for the rows that we emit.
-"""
+"""The last step of every transform, which turns each finished block into rows of results."""
 
 import dataclasses
-import keyword
 import logging
-import types
-import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
-from apache_beam.typehints import typehints
-from apache_beam.utils.windowed_value import PaneInfoTiming
+from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming
 
 from beam_sketch.core._errors import InputError, SketchError
-from beam_sketch.engines.beam._internals import schema_hint
-from beam_sketch.engines.beam._windows import Windows, bounds_of
+from beam_sketch.core._results import ResultTable
+from beam_sketch.engines.beam._schemas import build_error_row, build_row_hint, to_beam_row
+from beam_sketch.engines.beam._windows import WindowPlan, get_window_bounds
 from beam_sketch.plan._finishing import ONLY_PANE, Failures, Pane, ResultLayout, iter_sketches
 from beam_sketch.plan._job import MAX_WARNINGS
-from beam_sketch.plan._results import OldResultTable
 from beam_sketch.plan.rows._groups import parse_group_values
 from beam_sketch.plan.rows._schema import WideInt
+from beam_sketch.plan.rows._windows import Window
 from beam_sketch.plan.state._blocks import Block, FallibleBlock, drop_failures
 
-
-def row_hint(columns: Sequence[tuple[str, Any]]) -> Any:
-    """The schema of result rows. Beam has none for names that are not Python identifiers."""
-    for name, _ in columns:
-        if not name.isidentifier() or name.startswith("_") or keyword.iskeyword(name):
-            return beam.Row
-    return schema_hint([(n, _spelt(kind)) for n, kind in columns])
-
-
-def _spelt(kind: Any) -> Any:
-    """Beam takes `float | None` for a type that it does not know, and pickles its values."""
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union) and inner[1:] == (type(None),):
-        return nullable(_spelt(inner[0]))
-    if origin is Sequence:
-        return typing.Sequence[_spelt(inner[0])]  # type: ignore[misc]
-    return nullable(int) if kind is WideInt else kind
-
-
-def or_none(kind: Any) -> Any:
-    """For the type of a result column, where `nullable` is for one of Beam's."""
-    return kind if kind in (Any, WideInt) else kind | None
-
-
-def nullable(kind: Any) -> Any:
-    if isinstance(kind, typehints.TypeConstraint):
-        return typehints.Optional[kind]
-    return kind if kind is Any else typing.Optional[kind]  # noqa: UP045
-
-
-def as_row(values: Mapping[str, Any]) -> Any:
-    row = beam.Row()
-    vars(row).update(values)  # A column may be named "self".
-    return row
-
-
-def handed_on(rows: Any, label: str, hint: Any) -> Any:
-    """The output of a step that emits as its bundle ends, made safe for any consumer.
-
-    Beam gathers the input of a batched DoFn, such as WriteToParquet's, and passes on the last of it
-    before the step above has finished. What that step emits then is lost, unless one lies between.
-    """
-    rows.element_type = hint
-    passed = rows | label >> beam.Map(lambda row: row)
-    passed.element_type = hint
-    return passed
-
-
 _LOG = logging.getLogger("beam_sketch")
-_FAILED = "failed"
-_TABLE_ROWS = 100_000
-_TIMINGS = {PaneInfoTiming.EARLY: "early", PaneInfoTiming.LATE: "late"}
+_FAILED_TAG = "failed"
+_MAX_TABLE_ROWS = 100_000
+_PANE_TIMINGS = {PaneInfoTiming.EARLY: "early", PaneInfoTiming.LATE: "late"}
 
 
-def result_rows(blocks: Any, layout: ResultLayout, windows: Windows, guarded: bool) -> Any:
-    """The results and, if `guarded`, error rows for the groups that have none."""
-    withdraws, columns = (
-        layout.has_panes and windows.repeats and not blocks.is_bounded,
-        layout.columns,
-    )
+def answer_as_rows(
+    blocks: beam.PCollection, layout: ResultLayout, windows: WindowPlan, catches_failures: bool
+) -> tuple[beam.PCollection, beam.PCollection | None]:
+    """Return the rows of results and, if failures are caught, error rows for groups that fail."""
+    withdraws = layout.has_panes and windows.has_repeated_firings and not blocks.is_bounded
+    columns = layout.columns
     if withdraws:
-        own = dict(layout.answer_columns or ())
-        columns = [(n, or_none(kind) if n in own else kind) for n, kind in columns]
-    hint = beam.Row if layout.answer_columns is None else row_hint(columns)
-    step = beam.ParDo(_Results(layout, windows.fires_once, guarded, withdraws))
-    if not guarded:
+        answer_names = {name for name, _ in layout.answer_columns or ()}
+        columns = [
+            (name, _to_optional(column_type) if name in answer_names else column_type)
+            for name, column_type in columns
+        ]
+    hint = beam.Row if layout.answer_columns is None else build_row_hint(columns)
+    step = beam.ParDo(_Results(layout, windows.fires_once, catches_failures, withdraws))
+    if not catches_failures:
         return blocks | "Answer" >> step.with_output_types(hint), None
-    results, failed = blocks | "Answer" >> step.with_outputs(_FAILED, main="results")
+    results, failed_groups = blocks | "Answer" >> step.with_outputs(_FAILED_TAG, main="results")
     results.element_type = hint
-    results.is_bounded = failed.is_bounded = blocks.is_bounded
-    return results, failed
+    results.is_bounded = blocks.is_bounded
+    failed_groups.is_bounded = blocks.is_bounded
+    return results, failed_groups
 
 
-def result_tables(blocks: Any, layout: ResultLayout) -> Any:
-    """Of bounded input, as the bytes of a `OldResultTable`."""
-    return blocks | "Answer" >> beam.ParDo(_Tables(layout, True, False)).with_output_types(bytes)
+def answer_as_tables(blocks: beam.PCollection, layout: ResultLayout) -> beam.PCollection:
+    """Return the results of bounded input as serialized `ResultTable`s."""
+    dofn = _ResultTables(layout, fires_once=True, catches_failures=False)
+    return blocks | "Answer" >> beam.ParDo(dofn).with_output_types(bytes)
 
 
-def sketch_rows(layout: ResultLayout, fires_once: bool) -> Any:
-    """A row for each group, whose column `sketch` holds the stored form."""
-    stored = dataclasses.replace(layout, answer_columns=[("sketch", bytes)])
+def build_sketch_rows_step(layout: ResultLayout, fires_once: bool) -> beam.PTransform:
+    """Return a step that gives a row for each group, with its serialized sketch in `sketch`."""
+    sketch_layout = dataclasses.replace(layout, answer_columns=[("sketch", bytes)])
 
-    def rows(
+    def to_rows(
         element: tuple[str, Block],
         window: Any = beam.DoFn.WindowParam,
-        pane: Any = beam.DoFn.PaneInfoParam,
+        pane_info: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[Any]:
-        last = stored.make_pane_labels(_pane(pane, fires_once))
-        block = element[1]
+        _, block = element
+        bounds = get_window_bounds(window)
+        pane_labels = sketch_layout.make_pane_labels(_to_pane(pane_info, fires_once))
+        # Given a list, a group that fails is noted there and skipped. With None, it raises.
         failures: Failures = [] if isinstance(block, FallibleBlock) else None
-        for group, sketch in iter_sketches(
-            layout.question, drop_failures(block), failures, bounds_of(window)
-        ):
-            labels = stored.make_labels(bounds_of(window), group)
-            yield as_row(labels | {"sketch": sketch.to_bytes()} | last)
+        for group, sketch in iter_sketches(layout.question, drop_failures(block), failures, bounds):
+            labels = sketch_layout.make_labels(bounds, group)
+            yield to_beam_row(labels | {"sketch": sketch.to_bytes()} | pane_labels)
 
-    return beam.FlatMap(rows).with_output_types(row_hint(stored.columns))
+    return beam.FlatMap(to_rows).with_output_types(build_row_hint(sketch_layout.columns))
 
 
+# The name of this class is part of a step's label, so it must not change.
 class _Results(beam.DoFn):
+    """Gives a `beam.Row` for each result of a block.
+
+    With `withdraws`, a later firing that has no results says so with a row of nulls, so that the
+    results of the firing before it do not stand.
+    """
+
     def __init__(
-        self, layout: ResultLayout, fires_once: bool, guarded: bool, withdraws: bool = False
+        self,
+        layout: ResultLayout,
+        fires_once: bool,
+        catches_failures: bool,
+        withdraws: bool = False,
     ) -> None:
-        """If it `withdraws`, a later firing without results says so, in a row of nulls."""
+        self._layout = layout
+        self._fires_once = fires_once
+        self._catches_failures = catches_failures
         self._withdraws = withdraws
-        self._layout, self._fires_once, self._guarded = layout, fires_once, guarded
-        self._wide = [name for name, kind in layout.columns if kind is WideInt]
-        self._warned = 0
+        # The columns of integers that may not fit 64 bits.
+        self._wide_columns = [name for name, kind in layout.columns if kind is WideInt]
+        self._warnings_left = MAX_WARNINGS
 
     def process(
         self,
         element: tuple[str, Block],
         window: Any = beam.DoFn.WindowParam,
-        pane: Any = beam.DoFn.PaneInfoParam,
+        pane_info: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[Any]:
-        (key, block), bounds, when = element, bounds_of(window), _pane(pane, self._fires_once)
-        answered = False
+        key, block = element
+        bounds = get_window_bounds(window)
+        pane = _to_pane(pane_info, self._fires_once)
         problems = block.list_problems(key) if isinstance(block, FallibleBlock) else []
+        has_results = False
         try:
-            if len(block := drop_failures(block)):
-                failures = problems if self._guarded else None
-                table, warnings = self._layout.results(bounds, block, when, failures)
-                for warning in warnings[:MAX_WARNINGS]:
-                    self._warn(warning)
-                answered = bool(len(table))
-                yield from self._outputs(table)
+            block = drop_failures(block)
+            if len(block):
+                failures = problems if self._catches_failures else None
+                results = self._layout.answer(bounds, block, pane, failures)
+                for warning in results.warnings[: self._warnings_left]:
+                    self._warnings_left -= 1
+                    _LOG.warning("%s", warning)
+                has_results = len(results) > 0
+                yield from self._emit(results)
         except SketchError as error:
-            if not self._guarded:
+            if not self._catches_failures:
                 raise
             problems.append((parse_group_values(key), f"no result: {error}"))
-        if self._withdraws and when.pane_index and not answered:
-            nulls = dict.fromkeys(name for name, _ in self._layout.answer_columns or ())
-            yield as_row(
-                self._layout.make_labels(bounds, parse_group_values(key)) | nulls | when._asdict()
-            )
+        if self._withdraws and pane.pane_index and not has_results:
+            yield self._build_withdrawal(key, bounds, pane)
         for group, problem in problems:
-            yield _failed(self._layout.add_location(problem, bounds, group))
+            yield _report_failed_group(self._layout.add_location(problem, bounds, group))
 
-    def _outputs(self, table: OldResultTable) -> Iterator[Any]:
-        for record in table.iter_records():
-            wide = [name for name in self._wide if not -(2**63) <= (record[name] or 0) < 2**63]
-            if not wide:
-                yield as_row(record)
+    def _emit(self, results: ResultTable) -> Iterator[Any]:
+        """Yield each result as a row, or as an error if it has an integer that Beam cannot hold."""
+        for record in results.iter_records():
+            too_wide = [
+                name for name in self._wide_columns if not -(2**63) <= (record[name] or 0) < 2**63
+            ]
+            if not too_wide:
+                yield to_beam_row(record)
                 continue
-            labels = ", ".join(f"{name}={record[name]}" for name, _ in self._layout.label_columns)
             cause = (
-                f"the {wide[0]} {record[wide[0]]} is beyond the 64 bits of Beam's integers; give "
-                f"the values as floats{labels and f' ({labels})'}"
+                f"the {too_wide[0]} {record[too_wide[0]]} is beyond the 64 bits of Beam's "
+                "integers; give the values as floats"
             )
-            if not self._guarded:
+            labels = ", ".join(f"{name}={record[name]}" for name, _ in self._layout.label_columns)
+            if labels:
+                cause += f" ({labels})"
+            if not self._catches_failures:
                 raise InputError(cause)
-            yield _failed(f"no result: {cause}")
+            yield _report_failed_group(f"no result: {cause}")
 
-    def _warn(self, warning: str) -> None:
-        if self._warned < MAX_WARNINGS:
-            self._warned += 1
-            _LOG.warning("%s", warning)
-
-
-class _Tables(_Results):
-    def _outputs(self, table: OldResultTable) -> Iterator[Any]:
-        return (piece.to_bytes() for piece in table.split(_TABLE_ROWS))
+    def _build_withdrawal(self, key: str, bounds: Window, pane: Pane) -> beam.Row:
+        labels = self._layout.make_labels(bounds, parse_group_values(key))
+        nulls = dict.fromkeys(name for name, _ in self._layout.answer_columns or ())
+        return to_beam_row(labels | nulls | pane._asdict())
 
 
-def _failed(message: str) -> Any:
+class _ResultTables(_Results):
+    """Gives the results of a block as a few serialized tables, which is quicker than rows."""
+
+    def _emit(self, results: ResultTable) -> Iterator[Any]:
+        return (piece.to_bytes() for piece in results.split(_MAX_TABLE_ROWS))
+
+
+def _report_failed_group(message: str) -> beam.pvalue.TaggedOutput:
     """Count a group that has no result, and return its error row."""
     Metrics.counter("beam_sketch", "groups_failed").inc()
-    return beam.pvalue.TaggedOutput(_FAILED, beam.Row(element=None, msg=message, stack=""))
+    return beam.pvalue.TaggedOutput(_FAILED_TAG, build_error_row(None, message))
 
 
-def _pane(info: Any, fires_once: bool) -> Pane:
-    """Batch runners leave the timing of a window's only pane unknown."""
-    return ONLY_PANE if fires_once else Pane(info.index, _TIMINGS.get(info.timing, "on_time"))
+def _to_pane(pane_info: PaneInfo, fires_once: bool) -> Pane:
+    # Batch runners leave the timing of a window's only pane unknown.
+    if fires_once:
+        return ONLY_PANE
+    return Pane(pane_info.index, _PANE_TIMINGS.get(pane_info.timing, "on_time"))
+
+
+def _to_optional(column_type: Any) -> Any:
+    """Return a result column's type with None allowed. `Any` and `WideInt` allow it already."""
+    return column_type if column_type in (Any, WideInt) else column_type | None

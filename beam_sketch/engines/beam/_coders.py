@@ -1,4 +1,7 @@
-"""Coders for all that crosses a shuffle, so that nothing falls back to pickle."""
+"""Coders for all that crosses a shuffle, so that nothing falls back to pickle.
+
+Importing this module registers the coders of sketches, rows and blocks.
+"""
 
 from typing import Any
 
@@ -35,7 +38,7 @@ class SketchCoder(beam.coders.Coder):
 
 
 class _AnySketchCoder(SketchCoder):
-    """For sketches of no known kind, which are None where none were merged."""
+    """Encodes a sketch of no known class, or the None that comes of merging no sketches."""
 
     def encode(self, value: Sketch | None) -> bytes:
         return b"" if value is None else super().encode(value)
@@ -45,6 +48,8 @@ class _AnySketchCoder(SketchCoder):
 
 
 class _RowsCoder(beam.coders.Coder):
+    """Encodes the `Rows` of a slice."""
+
     def encode(self, value: Rows) -> bytes:
         return rows_to_bytes(value)
 
@@ -57,6 +62,8 @@ class _RowsCoder(beam.coders.Coder):
 
 
 class BlockCoder(beam.coders.Coder):
+    """Encodes a block of any class."""
+
     def encode(self, value: Block) -> bytes:
         return value.to_bytes()
 
@@ -65,7 +72,7 @@ class BlockCoder(beam.coders.Coder):
 
 
 class BatchCoder(beam.coders.Coder):
-    """A batch as an Arrow IPC stream, which keeps its types and metadata."""
+    """Encodes a batch as an Arrow IPC stream, which keeps its types and metadata."""
 
     def encode(self, batch: pa.RecordBatch) -> bytes:
         sink = pa.BufferOutputStream()
@@ -88,20 +95,23 @@ class BatchCoder(beam.coders.Coder):
 
 
 def register_batch_coder() -> None:
-    """Pickle would send the whole of a batch with each slice. A user's own coder is left alone."""
+    """Make Beam use `BatchCoder` for Arrow batches, unless the user has registered a coder.
+
+    Pickle would send all of a large batch with each part that was cut from it.
+    """
     registry = beam.coders.registry
     if type(registry.get_coder(pa.RecordBatch)) is beam.coders.FastPrimitivesCoder:
         registry.register_coder(pa.RecordBatch, BatchCoder)
 
 
 def register_sketch_coders() -> None:
-    """Beam looks a coder up by exact class, so each kind of sketch is listed."""
+    """Register a coder for each sketch class imported so far, as Beam looks up the exact class."""
     beam.coders.registry.register_coder(Sketch, _AnySketchCoder)
-    for kind in KINDS.values():
-        beam.coders.registry.register_coder(kind, SketchCoder)
+    for sketch_class in KINDS.values():
+        beam.coders.registry.register_coder(sketch_class, SketchCoder)
 
 
 register_sketch_coders()
 beam.coders.registry.register_coder(Rows, _RowsCoder)
-for _kind in (Block, FallibleBlock, *BLOCK_KINDS.values()):
-    beam.coders.registry.register_coder(_kind, BlockCoder)
+for _block_class in (Block, FallibleBlock, *BLOCK_KINDS.values()):
+    beam.coders.registry.register_coder(_block_class, BlockCoder)

@@ -1,4 +1,4 @@
-"""Any sketch as a CombineFn."""
+"""Any sketch as a Beam CombineFn, for pipelines that combine by their own keys."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -49,7 +49,7 @@ class SketchCombineFn(beam.CombineFn):
         weighted: bool = False,
     ) -> None:
         super().__init__()
-        self._folding = SketchAggregator(type(self).__name__, sketch, field, weight, weighted)
+        self._aggregator = SketchAggregator(type(self).__name__, sketch, field, weight, weighted)
         register_sketch_coders()
         keep_elements_whole()
         self.with_output_types(Sketch if sketch is None else type(sketch))
@@ -58,22 +58,24 @@ class SketchCombineFn(beam.CombineFn):
         return create_accumulator()
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
-        return self._folding.add(accumulator, element)
+        return self._aggregator.add(accumulator, element)
 
     def merge_accumulators(self, accumulators: Iterable[Accumulator]) -> Accumulator:
-        return self._folding.merge(accumulators)
+        return self._aggregator.merge(accumulators)
 
     def compact(self, accumulator: Accumulator) -> Accumulator:
-        return self._folding.compact(accumulator)
+        return self._aggregator.compact(accumulator)
 
     def extract_output(self, accumulator: Accumulator) -> Sketch | None:
-        return self._folding.extract_result(accumulator)
+        return self._aggregator.extract_result(accumulator)
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return _AccumulatorCoder(self)
 
 
 class _AccumulatorCoder(beam.coders.Coder):
+    """Encodes an accumulator as its sketch alone, once its waiting elements have been added."""
+
     def __init__(self, combine_fn: SketchCombineFn) -> None:
         self._combine_fn = combine_fn
 

@@ -1,6 +1,7 @@
-"""The files that a pipeline reads and writes, kept so that no output destroys one.
+"""The files that a pipeline reads and writes.
 
-Beam's filesystems, as the `RemoteFiles` of the readers and writers.
+Each pipeline keeps a list of them, so that no output destroys an input or another output.
+`BeamFiles` lends Beam's filesystems, such as GCS and S3, to the readers and writers.
 """
 
 import glob
@@ -8,32 +9,36 @@ import os
 import uuid
 import weakref
 from collections.abc import Iterator
-from typing import Any, BinaryIO, cast
+from typing import BinaryIO, cast
 
 import apache_beam as beam
 from apache_beam.io.filesystem import CompressionTypes, FileSystem
 from apache_beam.io.filesystems import FileSystems
 
-from beam_sketch.engines.beam._internals import all_steps, pattern_read_by
+from beam_sketch.engines.beam._internals import find_file_pattern, iter_applied_steps
 from beam_sketch.readers._paths import is_local
 from beam_sketch.writers._targets import FileKind, JobFiles, require_kind
 
-_FILES: weakref.WeakKeyDictionary[Any, JobFiles] = weakref.WeakKeyDictionary()
+_FILES_BY_PIPELINE: weakref.WeakKeyDictionary[beam.Pipeline, JobFiles] = weakref.WeakKeyDictionary()
+# Our readers and writers handle compression themselves.
+_AS_STORED = CompressionTypes.UNCOMPRESSED
 
 
-def files_of(pipeline: Any) -> JobFiles:
+def get_pipeline_files(pipeline: beam.Pipeline) -> JobFiles:
     """Return the files that the pipeline's steps have named so far."""
-    return _FILES.setdefault(pipeline, JobFiles())
+    return _FILES_BY_PIPELINE.setdefault(pipeline, JobFiles())
 
 
-def add_output(pipeline: Any, path: str | os.PathLike[str], kind: FileKind) -> str:
+def add_output(pipeline: beam.Pipeline, path: str | os.PathLike[str], kind: FileKind) -> str:
     """Note a file that the pipeline will write, and return its full path.
 
-    Building a pipeline contacts no remote output. A worker checks that as the job starts.
+    A file that is there already must be of this `kind`. Building a pipeline contacts no remote
+    output, so for those a worker checks that as the job starts.
     """
-    files = files_of(pipeline)
-    for step in all_steps(pipeline):
-        if pattern := pattern_read_by(step.transform):
+    files = get_pipeline_files(pipeline)
+    # Beam's own readers have not told us of their files.
+    for step in iter_applied_steps(pipeline):
+        if pattern := find_file_pattern(step.transform):
             files.add_inputs(glob.glob(pattern, recursive=True) if is_local(pattern) else [pattern])
     target = files.add_output(path, None)
     if is_local(target):
@@ -44,13 +49,12 @@ def add_output(pipeline: Any, path: str | os.PathLike[str], kind: FileKind) -> s
     return target
 
 
-_AS_STORED = CompressionTypes.UNCOMPRESSED
-
-
 class BeamFiles:
+    """Beam's filesystems, as the `RemoteFiles` protocol of `readers/_paths.py` describes them."""
+
     def can_serve(self, path: str) -> bool:
         scheme = FileSystems.get_scheme(path)
-        return any(kind.scheme() == scheme for kind in FileSystem.get_all_subclasses())
+        return any(filesystem.scheme() == scheme for filesystem in FileSystem.get_all_subclasses())
 
     def match(self, pattern: str) -> Iterator[tuple[str, int, float]]:
         matches = FileSystems.match([pattern])[0].metadata_list
@@ -67,25 +71,27 @@ class BeamFiles:
         try:
             FileSystems.rename([path], [target])
         except OSError:
+            # HDFS does not rename onto an existing file.
             if not (FileSystems.exists(path) and FileSystems.exists(target)):
                 raise
-            self._swap(path, target)
+            self._replace_existing(path, target)
 
-    def _swap(self, path: str, target: str) -> None:
-        """HDFS renames onto no file. The old one is kept until the new one is in its place."""
+    def _replace_existing(self, path: str, target: str) -> None:
+        """Move a file onto another, keeping the old one aside until the new one is in its place."""
         if any(self.match(f"{target}/*")):
             raise IsADirectoryError("it is a folder")
         folder, name = FileSystems.split(target)
-        aside = FileSystems.join(folder, f".{name}.{uuid.uuid4().hex}.old")
-        FileSystems.rename([target], [aside])
+        backup = FileSystems.join(folder, f".{name}.{uuid.uuid4().hex}.old")
+        FileSystems.rename([target], [backup])
         try:
             FileSystems.rename([path], [target])
         except OSError:
-            FileSystems.rename([aside], [target])
+            FileSystems.rename([backup], [target])
             raise
-        FileSystems.delete([aside])
+        FileSystems.delete([backup])
 
     def discard(self, path: str) -> bool:
-        if found := bool(FileSystems.exists(path)):
+        exists = bool(FileSystems.exists(path))
+        if exists:
             FileSystems.delete([path])
-        return found
+        return exists

@@ -1,4 +1,4 @@
-"""All that we use of Beam which it does not publish, and so may change in any release."""
+"""Everything that we use of Beam which it does not publish, and so may change in any release."""
 
 import argparse
 from collections.abc import Iterator, Sequence
@@ -19,78 +19,84 @@ class _OptionParser(pipeline_options._BeamArgumentParser):
         raise ParameterError(message)
 
 
-def option_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Action]]:
-    """A parser of all Beam's options, and each of them by its flag."""
+def build_option_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Action]]:
+    """Return a parser of all Beam's options, and the action of each flag."""
     parser = _OptionParser(allow_abbrev=False, conflict_handler="resolve")
-    for view in pipeline_options.PipelineOptions.__subclasses__():
-        view._add_argparse_args(parser)
+    for options_class in pipeline_options.PipelineOptions.__subclasses__():
+        options_class._add_argparse_args(parser)
     return parser, parser._option_string_actions
 
 
-def runner_named(name: str) -> Any:
-    # Beam 2.61 does not know this one by name.
+def create_runner(name: str) -> Any:
+    # Beam 2.61 does not know FnApiRunner by name.
     is_fn_api = name.lower() in ("fnapi", "fnapirunner")
     return FnApiRunner() if is_fn_api else runner.create_runner(name)
 
 
 def keep_elements_whole() -> None:
-    """With worker threads or processes, FnApiRunner flushes its output from a timer.
+    """Stop FnApiRunner from flushing its output on a timer, which can cut an element in two.
 
-    That can cut an element in two, the likelier the longer it takes to encode. It also flushes by
-    size and at the end of each bundle, which is all that a batch job needs. The setting is the
-    whole process's, so it waits until a pipeline has elements of ours.
+    It does so with worker threads or processes, and the longer an element takes to encode, the
+    likelier the cut. It also flushes by size and at the end of each bundle, which is all that a
+    batch job needs. The setting is the whole process's, so it is changed only once a pipeline has
+    elements of ours.
     """
     worker_handlers.DATA_BUFFER_TIME_LIMIT_MS = 0
 
 
-def in_same_window(side: Any) -> Any:
-    """A side input. Beam would ask the WindowFn which window to read, and give it no element."""
-    if not isinstance(side.pvalue.windowing.windowfn, window.GlobalWindows):
-        side._window_mapping_fn = _itself
-    return side
+def read_in_same_window(side_input: Any) -> Any:
+    """Make a side input give each element the contents of that element's own window.
+
+    Beam would ask the WindowFn which window to read, and without the element that it may need.
+    """
+    if not isinstance(side_input.pvalue.windowing.windowfn, window.GlobalWindows):
+        side_input._window_mapping_fn = _keep_window
+    return side_input
 
 
-def _itself(own: Any) -> Any:
-    return own
+def _keep_window(main_window: Any) -> Any:
+    return main_window
 
 
-def schema_hint(fields: Sequence[tuple[str, Any]]) -> Any:
+def build_schema_hint(fields: Sequence[tuple[str, Any]]) -> Any:
+    """Return the type hint of rows that have these named and typed fields."""
     return row_type.RowTypeConstraint.from_fields(fields)
 
 
-def named_fields(hint: Any) -> list[tuple[str, Any]]:
-    """Those of a Beam schema, or none."""
+def list_schema_fields(hint: Any) -> list[tuple[str, Any]]:
+    """Return the name and type of each field of a hint's schema, or nothing if it has none."""
     try:
         return list(schemas.named_fields_from_element_type(hint))
     except (TypeError, ValueError):
         return []
 
 
-def step_of(pcoll: Any) -> Any:
-    """The primitive transform that made it, if any did."""
+def get_producer(pcoll: Any) -> Any:
+    """Return the primitive transform that made a PCollection, or None."""
     return getattr(getattr(pcoll, "producer", None), "transform", None)
 
 
-def inputs_of(pcoll: Any) -> Sequence[Any]:
-    """What that transform was applied to."""
+def get_producer_inputs(pcoll: Any) -> Sequence[Any]:
+    """Return the PCollections from which a primitive transform made this one."""
     return getattr(getattr(pcoll, "producer", None), "inputs", ())
 
 
-def label_of(pcoll: Any) -> str:
-    """The label of that transform, after those of the transforms around it."""
+def get_producer_label(pcoll: Any) -> str:
+    """Return the full label of the primitive transform that made a PCollection."""
     return str(pcoll.producer.full_label)
 
 
-def all_steps(pipeline: Any) -> Iterator[Any]:
-    """Every transform so far, as it was applied: with `transform`, `inputs`, `outputs`, `parts`."""
-    waiting = list(pipeline.transforms_stack[0].parts)
-    while waiting:
-        yield (step := waiting.pop())
-        waiting += step.parts
+def iter_applied_steps(pipeline: Any) -> Iterator[Any]:
+    """Yield every step applied so far. Each has `transform`, `inputs`, `outputs` and `parts`."""
+    to_visit = list(pipeline.transforms_stack[0].parts)
+    while to_visit:
+        step = to_visit.pop()
+        yield step
+        to_visit += step.parts
 
 
-def pattern_read_by(transform: Any) -> str | None:
-    """The path or glob of one of Beam's own readers of files, if it is known yet."""
+def find_file_pattern(transform: Any) -> str | None:
+    """Return the path or glob that one of Beam's own file readers reads, if it is known yet."""
     if isinstance(transform, iobase.Read):
         pattern = getattr(getattr(transform.source, "_pattern", None), "value", None)
     elif type(transform).__name__ == "_ReadFromPandas":
@@ -100,31 +106,32 @@ def pattern_read_by(transform: Any) -> str | None:
     return pattern if isinstance(pattern, str) else None
 
 
-def users_function(dofn: Any) -> Any:
-    """What a DoFn calls for each element. Map and Filter wrap the user's function."""
+def get_user_function(dofn: Any) -> Any:
+    """Return what a DoFn calls for each element, without the wrappers of Map and Filter."""
     function = getattr(dofn, "_fn", dofn.process)
     return getattr(function, "_argspec_fn", function)
 
 
 def is_filter(dofn: Any) -> bool:
+    """Return whether `beam.Filter` made a DoFn."""
     return getattr(getattr(dofn, "_fn", None), "__qualname__", "").startswith("Filter.")
 
 
-def batches_globally(dofn: Any) -> bool:
-    """Whether it is that of BatchElements in the global window."""
+def is_global_batching(dofn: Any) -> bool:
+    """Return whether a DoFn is that of BatchElements in the global window."""
     return type(dofn).__name__ == "_GlobalWindowsBatchingDoFn"
 
 
-def batches_in_windows(dofn: Any) -> bool:
-    """Whether it is that of BatchElements in other windows, or of GroupIntoBatches."""
+def is_windowed_batching(dofn: Any) -> bool:
+    """Return whether a DoFn is that of BatchElements in other windows, or of GroupIntoBatches."""
     return type(dofn).__name__ in ("_WindowAwareBatchingDoFn", "_GroupIntoBatchesDoFn")
 
 
 def is_reshuffled(pcoll: Any) -> bool:
-    """Whether a step of Reshuffle made it, which keeps the timestamps and windows."""
+    """Return whether a step of Reshuffle made a PCollection. It keeps timestamps and windows."""
     step = pcoll.producer
-    while step is not None and not isinstance(
-        step.transform, util.Reshuffle | util.ReshufflePerKey
-    ):
+    while step is not None:
+        if isinstance(step.transform, util.Reshuffle | util.ReshufflePerKey):
+            return True
         step = step.parent
-    return step is not None
+    return False

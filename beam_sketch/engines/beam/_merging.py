@@ -1,34 +1,42 @@
-"""Merging the blocks of each shuffle key, with fan-out for hot keys.
+"""Merges the blocks of each shuffle key and window.
 
-Bounded input in windows that overlap, without a copy of each tile in every one of them.
-
-Time is cut into stretches. One worker gets the tiles of all the windows that start in a stretch,
-and slides over them.
+`MergeBlocks` is the usual way, with a fan-out for hot keys. `merge_sliding_windows` is for bounded
+input in windows that overlap much, and avoids a copy of each tile in every one of them.
 """
 
-import itertools
 import random
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import IntervalWindow, TimestampedValue
+from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.engines.beam._coders import BlockCoder
-from beam_sketch.engines.beam._windows import Windows
+from beam_sketch.engines.beam._windows import WindowPlan, build_window_into, to_interval_window
 from beam_sketch.plan._question import Question
-from beam_sketch.plan.rows._windows import TimeWindows
+from beam_sketch.plan.rows._windows import Span, TimeWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock, block_from_bytes
 from beam_sketch.plan.state._sliding import WindowAssembler
 
+# With less overlap than this, the copies cost less than the two shuffles that sliding takes.
+_MIN_OVERLAP = 8
+# The limit on one group's sketches for all the tiles of a window. A worker holds four times that.
+_MAX_WINDOW_BYTES = 2**28
+# A shuffle key with a number: of a tile, of a stretch, or of a share of a fan-out.
+_NumberedKey = tuple[str, int]
+# The number of a tile, with its serialized block.
+_StoredTile = tuple[int, bytes]
+
 
 class BlockCombineFn(beam.CombineFn):
-    """An accumulator is a block. One without groups stands for the empty block of any kind."""
+    """Merges blocks. An accumulator without groups stands for the empty block of any kind.
+
+    The blocks of a first pass need their question, by which they are compacted as they grow.
+    """
 
     def __init__(self, question: Question | None = None) -> None:
-        """The question is needed for the blocks of a first pass."""
         super().__init__()
         self._question = question
         self.with_output_types(Block)
@@ -41,108 +49,127 @@ class BlockCombineFn(beam.CombineFn):
             return accumulator
         if not len(accumulator):
             return block.copy()
-        return accumulator.merge(block).compact(self._question)
+        return self._compact_block(accumulator.merge(block))
 
     def merge_accumulators(self, accumulators: Iterable[Block]) -> Block:
-        stream = iter(accumulators)
-        total = next(stream, SketchBlock())
-        for other in stream:
+        remaining = iter(accumulators)
+        total = next(remaining, SketchBlock())
+        for other in remaining:
             total = self.add_input(total, other)
         return total
 
     def extract_output(self, accumulator: Block) -> Block:
         # A copy, as a trigger may fire again and the accumulator goes on changing.
-        return accumulator.copy().compact(self._question, final=True)
+        return self._compact_block(accumulator.copy(), final=True)
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return BlockCoder()
 
+    def _compact_block(self, block: Block, final: bool = False) -> Block:
+        return block if self._question is None else block.compact(self._question, final)
 
+
+# The name of this class is a step's label, so it must not change.
 class MergeBlocks(beam.PTransform):
-    """One block a key, merged on up to `fanout` workers before it is merged on one."""
+    """Gives one block for each key, merged on up to `fanout` workers before it is merged on one."""
 
     def __init__(self, fanout: int, question: Question | None = None) -> None:
         super().__init__()
-        self._fanout, self._question = fanout, question
+        self._fanout = fanout
+        self._question = question
 
     def expand(self, blocks: Any) -> Any:
-        if self._fanout > 1:
+        fanout = self._fanout
+        if fanout > 1:
+            fan_out = beam.MapTuple(lambda key, block: ((key, random.randrange(fanout)), block))
             blocks = (
                 blocks
-                | "Fan out" >> _sharded(self._fanout)
+                | "Fan out" >> fan_out.with_output_types(tuple[_NumberedKey, Block])
                 | "Merge shards" >> beam.CombinePerKey(BlockCombineFn(self._question))
-                | "Fan in" >> beam.MapTuple(_unshard).with_output_types(tuple[str, Block])
+                | "Fan in" >> beam.MapTuple(_drop_key_number).with_output_types(tuple[str, Block])
             )
         return blocks | "Merge" >> beam.CombinePerKey(BlockCombineFn(self._question))
 
 
-def _sharded(fanout: int) -> Any:
-    shard = beam.MapTuple(lambda key, value: ((key, random.randrange(fanout)), value))
-    return shard.with_output_types(tuple[tuple[str, int], Block])
-
-
-def _unshard(key: tuple[str, int], value: Any) -> tuple[str, Any]:
+def _drop_key_number(key: _NumberedKey, value: Any) -> tuple[str, Any]:
     return key[0], value
 
 
-# With less overlap than this, the copies cost less than the two shuffles here.
-_LEAST_OVERLAP = 8
-# Of one group's sketches for all the tiles of a window. A worker holds four times that.
-_MOST_BYTES = 2**28
-# A shuffle key with the number of a tile or a stretch.
-_Placed = tuple[str, int]
-
-
-def slides(windows: Windows, question: Question) -> bool:
-    """Whether `in_windows` pays, and gives what assigning these windows would."""
-    regular = windows.regular
-    if not isinstance(regular, TimeWindows) or regular.size < _LEAST_OVERLAP * regular.period:
+def can_merge_by_sliding(windows: WindowPlan, question: Question) -> bool:
+    """Return whether `merge_sliding_windows` pays, and gives what assigning the windows would."""
+    sliding = windows.regular_windows
+    if not isinstance(sliding, TimeWindows) or sliding.size < _MIN_OVERLAP * sliding.period:
         return False
-    if question.max_bytes * (regular.size // regular.period) > _MOST_BYTES:
+    if question.max_bytes * (sliding.size // sliding.period) > _MAX_WINDOW_BYTES:
         return False
-    return windows.input_is_global and windows.is_plain and windows.pick_stamp is None
+    return (
+        windows.input_is_global
+        and windows.can_chain_shuffles
+        and windows.timestamp_combiner is None
+    )
 
 
-def in_windows(blocks: Any, question: Question, windows: Windows) -> Any:
-    """From the global window, where each block is stamped with the start of its tile."""
-    regular = windows.regular
-    assert isinstance(regular, TimeWindows)
-    length = 2 * regular.size // regular.period * regular.period
+def merge_sliding_windows(
+    blocks: beam.PCollection, question: Question, windows: WindowPlan
+) -> beam.PCollection:
+    """Return each key's block in each sliding window.
 
-    def by_tile(element: tuple[str, Block], stamp: Any = beam.DoFn.TimestampParam) -> Any:
-        return (element[0], (stamp.micros - regular.offset) // regular.tiles.width), element[1]
+    The blocks come in the global window, each stamped with the start of its tile. Time is cut into
+    *stretches* about two windows long. One worker gets the tiles of all the windows that start in a
+    stretch, and slides over them.
+    """
+    sliding = windows.regular_windows
+    assert isinstance(sliding, TimeWindows)
+    stretch_micros = 2 * sliding.size // sliding.period * sliding.period
 
-    def by_stretch(place: _Placed, block: Block) -> Iterator[tuple[_Placed, tuple[int, bytes]]]:
-        (key, tile), data = place, block.to_bytes()
-        for stretch in {start // length for start, _ in regular.list_containing(tile)}:
+    def key_by_tile(element: tuple[str, Block], timestamp: Any = beam.DoFn.TimestampParam) -> Any:
+        key, block = element
+        tile = (timestamp.micros - sliding.offset) // sliding.tiles.width
+        return (key, tile), block
+
+    def key_by_stretch(
+        tile_key: _NumberedKey, block: Block
+    ) -> Iterator[tuple[_NumberedKey, _StoredTile]]:
+        key, tile = tile_key
+        data = block.to_bytes()
+        for stretch in {start // stretch_micros for start, _ in sliding.list_containing(tile)}:
             yield (key, stretch), (tile, data)
 
-    def stamped(place: _Placed, tiles: Iterable[tuple[int, bytes]]) -> Any:
-        return TimestampedValue((place, list(tiles)), Timestamp(micros=place[1] * length))
+    def stamp_with_start(stretch_key: _NumberedKey, tiles: Iterable[_StoredTile]) -> Any:
+        start = Timestamp(micros=stretch_key[1] * stretch_micros)
+        return TimestampedValue((stretch_key, list(tiles)), start)
 
     def slide(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         (key, stretch), tiles = element
-        # The stretch has come in every window that holds its start, and one of those will do.
-        if window.start.micros + regular.period <= stretch * length:
+        stretch_start = stretch * stretch_micros
+        # The stretch comes once in every window that holds its start. Only the latest is used.
+        if window.start.micros + sliding.period <= stretch_start:
             return
-        sliding = WindowAssembler(question, regular, since=stretch * length)
-        added = (sliding.add(tile, block_from_bytes(data)) for tile, data in sorted(tiles))
-        for span, block in itertools.chain(
-            itertools.chain.from_iterable(added), sliding.pop_ended_windows()
-        ):
-            if span[0] // length > stretch:
+        for span, block in _assemble_windows(question, sliding, stretch_start, tiles):
+            if span[0] >= stretch_start + stretch_micros:
                 return
-            own = IntervalWindow(*(Timestamp(micros=end) for end in span))
-            yield WindowedValue((key, block), own.max_timestamp(), [own])
+            target = to_interval_window(span)
+            yield WindowedValue((key, block), target.max_timestamp(), [target])
 
-    tiles = tuple[int, bytes]
+    by_stretch = beam.FlatMapTuple(key_by_stretch)
+    stamp = beam.MapTuple(stamp_with_start)
     return (
         blocks
-        | "Key by pane" >> beam.Map(by_tile).with_output_types(tuple[_Placed, Block])
+        | "Key by pane" >> beam.Map(key_by_tile).with_output_types(tuple[_NumberedKey, Block])
         | "Merge panes" >> beam.CombinePerKey(BlockCombineFn(question))
-        | "Key by stretch" >> beam.FlatMapTuple(by_stretch).with_output_types(tuple[_Placed, tiles])
+        | "Key by stretch" >> by_stretch.with_output_types(tuple[_NumberedKey, _StoredTile])
         | "Gather stretches" >> beam.GroupByKey()
-        | "Stamp" >> beam.MapTuple(stamped).with_output_types(tuple[_Placed, list[tiles]])
-        | "Window" >> windows.assign()
+        | "Stamp" >> stamp.with_output_types(tuple[_NumberedKey, list[_StoredTile]])
+        | "Window" >> build_window_into(windows.windowing)
         | "Slide" >> beam.FlatMap(slide).with_output_types(tuple[str, Block])
     )
+
+
+def _assemble_windows(
+    question: Question, sliding: TimeWindows, first_start: int, tiles: Iterable[_StoredTile]
+) -> Iterator[tuple[Span, Block]]:
+    """Yield each window of some tiles that starts at `first_start` or later, with its block."""
+    assembler = WindowAssembler(question, sliding, since=first_start)
+    for tile, data in sorted(tiles):
+        yield from assembler.add(tile, block_from_bytes(data))
+    yield from assembler.pop_ended_windows()

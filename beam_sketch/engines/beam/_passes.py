@@ -1,4 +1,12 @@
-"""The ways from slices to one block for each shuffle key and window."""
+"""Runs a question's passes as Beam steps, from slices to one block for each shuffle key and window.
+
+One pass is a sketch of each slice and a merge. Several passes run in one of three ways:
+
+- On bounded input, each pass reaches the next as a side input (`_SideInputPasses`).
+- On a stream, they run as the relay (`_run_relay`).
+- Under sessions, triggers or lateness, one worker makes all passes of a group
+  (`_run_on_one_worker`).
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,198 +15,334 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketch.core._format import pack, unpack
-from beam_sketch.engines.beam._internals import in_same_window
-from beam_sketch.engines.beam._merging import BlockCombineFn, MergeBlocks
-from beam_sketch.engines.beam._windows import until_complete
-from beam_sketch.plan._question import Question
+from beam_sketch.engines.beam._comparing import compare_with_window_before
+from beam_sketch.engines.beam._internals import read_in_same_window
+from beam_sketch.engines.beam._merging import BlockCombineFn, MergeBlocks, merge_sliding_windows
+from beam_sketch.engines.beam._read import Reread
+from beam_sketch.engines.beam._rows import SlicedInput, Slicing, slice_input
+from beam_sketch.engines.beam._runners import (
+    build_completion_gate,
+    hold_watermark,
+    may_split_sessions,
+)
+from beam_sketch.engines.beam._windows import WindowPlan
+from beam_sketch.plan._job import Job
+from beam_sketch.plan._question import Question, WindowComparison
 from beam_sketch.plan._relay import Feed, Kind, Relay, Stage
 from beam_sketch.plan.rows._rows import Rows, cut_rows, rows_to_bytes
+from beam_sketch.plan.rows._schema import InputSchema
 from beam_sketch.plan.state._blocks import Block, block_from_bytes, build_first_block
 from beam_sketch.plan.state._passes import PassRunner, Recount, Shuffle, run_passes_on_one_worker
+from beam_sketch.readers._files import FileSource
 
-_Blocks = tuple[str, Block]
-_Shard = tuple[str, int]
-# An address, with the kind and the data of a message.
-_Addressed = tuple[str, tuple[int, bytes]]
+_KeyedBlock = tuple[str, Block]
+# A shuffle key with a group on a second line, and the number of a part of a `Shuffle`.
+_PartKey = tuple[str, int]
+# A message of the relay: its destination key, with its kind and its data.
+_Message = tuple[str, tuple[int, bytes]]
 # A runner pages through gathered rows by the element, so each stays small.
-_SHUFFLED_ROWS = 32_768
+_MAX_GATHERED_ROWS = 32_768
+# Over how many keys a stream spreads the rows, or the blocks, of one group.
+_ROW_FANOUT = 64
+_BLOCK_FANOUT = 16
 
 
-def sketched(slices: Any, question: Question, guarded: bool = False) -> Any:
-    """A slice in several sliding windows is sketched once, as this step asks for no window."""
+def choose_stream_fanout(job: Job, bounded: bool, windows: WindowPlan) -> int | None:
+    """Return over how many keys a stream spreads a group, or None if it does not."""
+    if bounded or not windows.can_chain_shuffles:
+        return None
+    if job.fanout > 1:
+        return job.fanout
+    if job.question.later_passes:
+        return _ROW_FANOUT
+    # The groups of a window are spread already, and each has but one small block a bundle.
+    return None if job.by else _BLOCK_FANOUT
 
-    def sketch(key: str, rows: Rows) -> _Blocks:
-        return key, build_first_block(question, rows, guarded)
 
-    return slices | "Sketch" >> beam.MapTuple(sketch).with_output_types(_Blocks)
+def run_passes(
+    sliced: SlicedInput, job: Job, slicing: Slicing, schema: InputSchema
+) -> beam.PCollection:
+    """Add the steps of all passes, and return the finished blocks, each with its key."""
+    # Batches straight from a reader are stamped with the beginning of time, which is a hold itself.
+    may_be_late = slicing.windows.assigns and schema.source is None
+    needs_hold = slicing.bounded and (may_be_late or may_split_sessions(sliced.slices))
+    if job.question.later_passes:
+        blocks = _run_several_passes(sliced.slices, job, slicing, schema, needs_hold)
+    else:
+        blocks = _run_one_pass(sliced.slices, job, slicing, needs_hold)
+    if not isinstance(job.question, WindowComparison):
+        return blocks
+    drop_window = beam.MapTuple(lambda key, block: (key.partition(" ")[2], block))
+    blocks |= "Key by group" >> drop_window.with_output_types(_KeyedBlock)
+    keys = job.question.list_shuffle_keys(bool(job.by), slicing.shards)
+    return compare_with_window_before(blocks, job.question, sliced.digests, keys, sliced.coverage)
 
 
-def window_out_of_key() -> Any:
-    plain = beam.MapTuple(lambda key, block: (key.partition(" ")[2], block))
-    return plain.with_output_types(_Blocks)
+def _run_one_pass(
+    slices: beam.PCollection, job: Job, slicing: Slicing, needs_hold: bool
+) -> beam.PCollection:
+    blocks = _sketch_slices(slices, job.question, slicing.catches_failures)
+    if slicing.merges_by_sliding:
+        blocks = merge_sliding_windows(blocks, job.question, slicing.windows)
+    if needs_hold or slicing.merges_by_sliding:
+        blocks = hold_watermark(blocks)
+    blocks = _add_window_to_keys(blocks, "Key by window", Block, slicing.windows)
+    fanout = choose_stream_fanout(job, slicing.bounded, slicing.windows) or job.fanout
+    return blocks | MergeBlocks(fanout, job.question)
+
+
+def _run_several_passes(
+    slices: beam.PCollection, job: Job, slicing: Slicing, schema: InputSchema, needs_hold: bool
+) -> beam.PCollection:
+    if slicing.bounded and schema.source is None:
+        # The runner will hold these slices between the passes, so each must fit an element.
+        slices |= "Narrow" >> _build_cutting_step(None)
+    if needs_hold:
+        slices = hold_watermark(slices)
+    slices = _add_window_to_keys(slices, "Key by window", Rows, slicing.windows)
+    if not slicing.windows.can_chain_shuffles:
+        return _run_on_one_worker(slices, job.question, slicing.catches_failures)
+    if not slicing.bounded:
+        return _run_relay(slices, job.question, slicing.catches_failures)
+
+    def read_again(number: int) -> beam.PCollection:
+        if not isinstance(schema.source, FileSource):
+            return slices
+        # Reading the files again spares the runner from holding every row between passes.
+        files = schema.source.select_columns(job.input_columns or schema.source.schema.names)
+        batches = slices.pipeline | f"Read {number}" >> Reread(files)
+        windows = dataclasses.replace(
+            slicing.windows, input_is_global=True, input_period=None, moves_copies=False
+        )
+        rereading = dataclasses.replace(slicing, windows=windows, is_rereading=True)
+        new_slices = slice_input(batches, rereading, f" {number}").slices
+        return _add_window_to_keys(new_slices, f"Key by window {number}", Rows, windows)
+
+    passes = _SideInputPasses(slices, read_again, job.question, job.fanout)
+    return passes.run_all_passes(job.question.later_passes)
+
+
+def _sketch_slices(
+    slices: beam.PCollection, question: Question, catches_failures: bool = False
+) -> beam.PCollection:
+    """Make a block of each slice.
+
+    A slice in several sliding windows is sketched once, as this step asks for no window.
+    """
+
+    def sketch(key: str, rows: Rows) -> _KeyedBlock:
+        return key, build_first_block(question, rows, catches_failures)
+
+    return slices | "Sketch" >> beam.MapTuple(sketch).with_output_types(_KeyedBlock)
+
+
+def _add_window_to_keys(
+    pcoll: beam.PCollection, label: str, value_type: Any, windows: WindowPlan
+) -> beam.PCollection:
+    """Put the end of its window before each key, unless windows are global or may still merge.
+
+    A runner takes one key's windows in turn, and FnApiRunner in time that grows as their square.
+    """
+    if windows.is_global or windows.is_merging:
+        return pcoll
+
+    def add_window(element: tuple[str, Any], window: Any = beam.DoFn.WindowParam) -> Any:
+        key, value = element
+        return f"{window.max_timestamp().micros} {key}", value
+
+    return pcoll | label >> beam.Map(add_window).with_output_types(tuple[str, value_type])
+
+
+def _build_cutting_step(max_rows: int | None) -> beam.PTransform:
+    """Return a step that cuts slices to fit one element each, and to `max_rows` if it is given."""
+
+    def cut(key: str, rows: Rows) -> Iterator[tuple[str, Rows]]:
+        return ((key, piece) for piece in cut_rows(rows, max_rows))
+
+    return beam.FlatMapTuple(cut).with_output_types(tuple[str, Rows])
 
 
 @dataclasses.dataclass
-class SideInputs(PassRunner[Any, Any]):
-    """For bounded input: each pass reaches the next as a side input."""
+class _SideInputPasses(PassRunner[Any, Any]):
+    """The passes over bounded input. The candidates of each reach the next as a side input."""
 
-    slices: Any
-    # Gives the rows anew for a pass.
-    again: Callable[[int], Any]
+    slices: beam.PCollection
+    # Returns the slices for the pass with this number.
+    read_again: Callable[[int], beam.PCollection]
     question: Question
     fanout: int
 
     def run_first_pass(self) -> Any:
-        return sketched(self.slices, self.question) | MergeBlocks(self.fanout, self.question)
+        return _sketch_slices(self.slices, self.question) | MergeBlocks(self.fanout, self.question)
 
     def run_recount(self, number: int, later: Recount, blocks: Any) -> Any:
-        counted = self._asked(number, later, blocks, _recounted, _Blocks)
-        return counted | f"Collect {number}" >> MergeBlocks(self.fanout)
+        counts = self._visit_rows(number, later, blocks, _recount_rows, _KeyedBlock)
+        return counts | f"Collect {number}" >> MergeBlocks(self.fanout)
 
     def run_shuffle(self, number: int, later: Shuffle, blocks: Any) -> Any:
-        dealt = self._asked(number, later, blocks, _dealt, tuple[_Shard, bytes])
-        return dealt | f"Collect {number}" >> _Reduce(later, self.fanout)
+        pieces = self._visit_rows(number, later, blocks, _deal_rows, tuple[_PartKey, bytes])
+        return pieces | f"Collect {number}" >> _ReduceParts(later, self.fanout)
 
-    def finish_pass(self, number: int, later: Recount | Shuffle, blocks: Any, counted: Any) -> Any:
-        return {"firsts": blocks, "seconds": counted} | f"Pass {number}" >> _finished(later)
+    def finish_pass(self, number: int, later: Recount | Shuffle, blocks: Any, counts: Any) -> Any:
+        return {"firsts": blocks, "seconds": counts} | f"Pass {number}" >> _FinishPass(later)
 
-    def _asked(
-        self, number: int, later: Recount | Shuffle, blocks: Any, count: Any, gives: Any
-    ) -> Any:
-        def candidates(key: str, first: Block) -> Iterator[_Blocks]:
-            if len(wanted := later.find_block_candidates(first)):
-                yield key, wanted
+    def _visit_rows(
+        self,
+        number: int,
+        later: Recount | Shuffle,
+        blocks: beam.PCollection,
+        visit: Callable[[Any, str, Block, Rows], Iterator[Any]],
+        output_type: Any,
+    ) -> beam.PCollection:
+        """Read the slices again, and call `visit` on each with the candidates of its key."""
 
-        def recount(element: tuple[str, Rows], found: Any, gate: Any) -> Iterator[Any]:
+        def find_candidates(key: str, block: Block) -> Iterator[_KeyedBlock]:
+            candidates = later.find_block_candidates(block)
+            if len(candidates):
+                yield key, candidates
+
+        def visit_slice(
+            element: tuple[str, Rows], candidates_by_key: Any, gate: Any
+        ) -> Iterator[Any]:
             key, rows = element
-            for wanted in found[key]:
-                yield from count(later, key, wanted, rows)
+            for candidates in candidates_by_key[key]:
+                yield from visit(later, key, candidates, rows)
 
-        side = blocks | f"Candidates {number}" >> beam.FlatMapTuple(candidates)
-        gate = until_complete(side, f"Complete {number}")
-        step = beam.FlatMap(recount, in_same_window(beam.pvalue.AsMultiMap(side)), gate)
-        return self.again(number) | f"Recount {number}" >> step.with_output_types(gives)
+        side = blocks | f"Candidates {number}" >> beam.FlatMapTuple(find_candidates)
+        gate = build_completion_gate(side, f"Complete {number}")
+        step = beam.FlatMap(visit_slice, read_in_same_window(beam.pvalue.AsMultiMap(side)), gate)
+        return self.read_again(number) | f"Recount {number}" >> step.with_output_types(output_type)
 
 
-def relayed(slices: Any, question: Question, guarded: bool) -> Any:
-    """Each pass reaches the next in a shuffle, as a stream's side input may be read too early.
+def _recount_rows(later: Recount, key: str, candidates: Block, rows: Rows) -> Iterator[_KeyedBlock]:
+    yield key, later.recount_block(candidates, rows)
 
-    The slices' keys are addresses. The first shuffle waits for the window to close, so that all
-    passes drop the same late rows.
+
+def _deal_rows(
+    later: Shuffle, key: str, candidates: Block, rows: Rows
+) -> Iterator[tuple[_PartKey, bytes]]:
+    """Yield the packed pieces that some rows give to the parts of a shuffle."""
+    for row_batch in cut_rows(rows):
+        for group, part, piece in later.deal_groups(candidates, row_batch):
+            yield (f"{key}\n{group}", part), pack(piece)
+
+
+class _ReduceParts(beam.PTransform):
+    """Gathers and reduces each part of a `Shuffle`, and merges those to one block for each key."""
+
+    def __init__(self, shuffle: Shuffle, fanout: int) -> None:
+        super().__init__()
+        self._shuffle = shuffle
+        self._fanout = fanout
+
+    def expand(self, pieces: Any) -> Any:
+        shuffle = self._shuffle
+
+        def reduce_part(part_key: _PartKey, packed: Iterable[bytes]) -> tuple[_PartKey, Block]:
+            key_and_group, part = part_key
+            block = shuffle.reduce_to_block(part, (unpack(data, arrow=True) for data in packed))
+            # Parts that are to be joined get the same number.
+            return (key_and_group, part // (shuffle.parts_per_join or 1)), block
+
+        def join_parts(part_key: _PartKey, parts: Block) -> _KeyedBlock:
+            key_and_group, join_number = part_key
+            key = key_and_group.partition("\n")[0]
+            if shuffle.parts_per_join is None:
+                return key, parts
+            return key, shuffle.join_block(join_number, parts)
+
+        parts = pieces | "Shuffle" >> beam.GroupByKey() | "Reduce" >> beam.MapTuple(reduce_part)
+        if shuffle.parts_per_join is not None:
+            parts |= "Collect runs" >> beam.CombinePerKey(BlockCombineFn())
+        return parts | "Join runs" >> beam.MapTuple(join_parts) | MergeBlocks(self._fanout)
+
+
+class _FinishPass(beam.PTransform):
+    """Brings each key's block so far ("firsts") together with a later pass's counts ("seconds")."""
+
+    def __init__(self, later: Recount | Shuffle) -> None:
+        super().__init__()
+        self._later = later
+
+    def expand(self, inputs: Any) -> Any:
+        later = self._later
+
+        def finish(key: str, numbered_blocks: Iterable[tuple[int, Block]]) -> _KeyedBlock:
+            blocks = dict(numbered_blocks)
+            return key, later.finish_block(blocks[1], blocks.get(2))
+
+        so_far = inputs["firsts"] | "Before" >> _build_numbering_step(1)
+        counts = inputs["seconds"] | "Counted" >> _build_numbering_step(2)
+        return (
+            (so_far, counts)
+            | "Both passes" >> beam.Flatten()
+            | "Join passes" >> beam.GroupByKey()
+            | "Finish" >> beam.MapTuple(finish)
+        )
+
+
+def _build_numbering_step(number: int) -> beam.PTransform:
+    add_number = beam.MapTuple(lambda key, block: (key, (number, block)))
+    return add_number.with_output_types(tuple[str, tuple[int, Block]])
+
+
+def _run_relay(
+    slices: beam.PCollection, question: Question, catches_failures: bool
+) -> beam.PCollection:
+    """Run the passes as a chain of shuffles, since a stream's side input may be read too early.
+
+    The slices already have their destination keys. The first shuffle waits for the window to close,
+    so that all passes drop the same late rows.
     """
-    packed = beam.MapTuple(lambda address, rows: (address, (int(Kind.ROWS), rows_to_bytes(rows))))
-    source = slices | "Pack" >> packed.with_output_types(_Addressed)
-    opened = beam.MapTuple(lambda key, message: (key, block_from_bytes(message[1])))
-    finished = Relay(question, guarded, _gather, source).build_stages()
-    return finished | "Open" >> opened.with_output_types(_Blocks)
+    to_message = beam.MapTuple(lambda key, rows: (key, (int(Kind.ROWS), rows_to_bytes(rows))))
+    messages = slices | "Pack" >> to_message.with_output_types(_Message)
+    finished = Relay(question, catches_failures, _add_stage, messages).build_stages()
+    to_block = beam.MapTuple(lambda key, message: (key, block_from_bytes(message[1])))
+    return finished | "Open" >> to_block.with_output_types(_KeyedBlock)
 
 
-def _gather(name: str, stage: Stage, feeds: Sequence[Feed[Any]]) -> Any:
-    def chosen(element: _Addressed, kinds: list[int]) -> bool:
-        return element[1][0] in kinds
+def _add_stage(name: str, stage: Stage, feeds: Sequence[Feed[Any]]) -> beam.PCollection:
+    """Add the steps that shuffle the messages of `feeds` and run a stage of the relay on them."""
 
-    def run(address: str, held: Iterable[tuple[int, bytes]]) -> Iterator[_Addressed]:
-        sent = stage.run(address, lambda kind: (data for own, data in held if own == kind))
-        return ((to, (int(kind), data)) for to, kind, data in sent)
+    def has_kind(message: _Message, kinds: list[int]) -> bool:
+        _, (kind, _) = message
+        return kind in kinds
 
-    flows = [
-        flow | f"{name}: take {place}" >> beam.Filter(chosen, list(map(int, kinds)))
-        for place, (flow, kinds) in enumerate(feeds)
+    def run_stage(key: str, messages: Iterable[tuple[int, bytes]]) -> Iterator[_Message]:
+        def read_inbox(wanted_kind: Kind) -> Iterator[bytes]:
+            return (data for kind, data in messages if kind == wanted_kind)
+
+        for destination, kind, data in stage.run(key, read_inbox):
+            yield destination, (int(kind), data)
+
+    selections = [
+        flow | f"{name}: take {index}" >> beam.Filter(has_kind, list(map(int, kinds)))
+        for index, (flow, kinds) in enumerate(feeds)
     ]
-    together = flows[0] if len(flows) == 1 else flows | f"{name}: join" >> beam.Flatten()
+    if len(selections) == 1:
+        (incoming,) = selections
+    else:
+        incoming = selections | f"{name}: join" >> beam.Flatten()
     return (
-        together
+        incoming
         | f"{name}: gather" >> beam.GroupByKey()
-        | name >> beam.FlatMapTuple(run).with_output_types(_Addressed)
+        | name >> beam.FlatMapTuple(run_stage).with_output_types(_Message)
     )
 
 
-def gathered(slices: Any, question: Question, guarded: bool) -> Any:
-    """All passes on one worker a key: right for any windows, trigger and accumulation mode."""
+def _run_on_one_worker(
+    slices: beam.PCollection, question: Question, catches_failures: bool
+) -> beam.PCollection:
+    """Run all passes of a key on one worker, which is right for any windows, trigger and mode."""
 
-    def answer(key: str, held: Iterable[Rows]) -> Iterator[_Blocks]:
-        if len(block := run_passes_on_one_worker(question, lambda: held, guarded)):
+    def run_all_passes(key: str, row_batches: Iterable[Rows]) -> Iterator[_KeyedBlock]:
+        block = run_passes_on_one_worker(question, lambda: row_batches, catches_failures)
+        if len(block):
             yield key, block
 
     return (
         slices
-        | "Shorten" >> _cut(_SHUFFLED_ROWS)
+        | "Shorten" >> _build_cutting_step(_MAX_GATHERED_ROWS)
         | "Gather" >> beam.GroupByKey()
-        | "All passes" >> beam.FlatMapTuple(answer).with_output_types(_Blocks)
+        | "All passes" >> beam.FlatMapTuple(run_all_passes).with_output_types(_KeyedBlock)
     )
-
-
-def _recounted(later: Recount, key: str, wanted: Block, rows: Rows) -> Iterator[_Blocks]:
-    yield key, later.recount_block(wanted, rows)
-
-
-def _dealt(later: Shuffle, key: str, wanted: Block, rows: Rows) -> Iterator[tuple[_Shard, bytes]]:
-    for piece in cut_rows(rows):
-        for group, part, tree in later.deal_groups(wanted, piece):
-            yield (f"{key}\n{group}", part), pack(tree)
-
-
-class _Reduce(beam.PTransform):
-    """From parcels, whose keys have their group on a second line, to one block a key."""
-
-    def __init__(self, shuffle: Shuffle, fanout: int) -> None:
-        super().__init__()
-        self._shuffle, self._fanout = shuffle, fanout
-
-    def expand(self, parcels: Any) -> Any:
-        shuffle = self._shuffle
-
-        def reduce(key: _Shard, held: Iterable[bytes]) -> tuple[_Shard, Block]:
-            block = shuffle.reduce_to_block(key[1], (unpack(data, arrow=True) for data in held))
-            return (key[0], key[1] // (shuffle.parts_per_join or 1)), block
-
-        def join(key: _Shard, parts: Block) -> _Blocks:
-            shard = key[0].partition("\n")[0]
-            return shard, parts if shuffle.parts_per_join is None else shuffle.join_block(
-                key[1], parts
-            )
-
-        parts = parcels | "Shuffle" >> beam.GroupByKey() | "Reduce" >> beam.MapTuple(reduce)
-        if shuffle.parts_per_join is not None:
-            parts |= "Collect runs" >> beam.CombinePerKey(BlockCombineFn())
-        return parts | "Join runs" >> beam.MapTuple(join) | MergeBlocks(self._fanout)
-
-
-@beam.ptransform_fn  # type: ignore[untyped-decorator]
-def _finished(inputs: Any, later: Recount | Shuffle) -> Any:
-    def finish(key: str, both: Iterable[tuple[int, Block]]) -> _Blocks:
-        passes = dict(both)
-        return key, later.finish_block(passes[1], passes.get(2))
-
-    return (
-        (inputs["firsts"] | "Before" >> _numbered(1), inputs["seconds"] | "Counted" >> _numbered(2))
-        | "Both passes" >> beam.Flatten()
-        | "Join passes" >> beam.GroupByKey()
-        | "Finish" >> beam.MapTuple(finish)
-    )
-
-
-def _numbered(number: int) -> Any:
-    tag = beam.MapTuple(lambda key, block: (key, (number, block)))
-    return tag.with_output_types(tuple[str, tuple[int, Block]])
-
-
-def window_into_key(value_type: Any) -> Any:
-    """A runner takes one key's windows in turn, FnApiRunner in time that grows as their square."""
-
-    def keyed(element: tuple[str, Any], window: Any = beam.DoFn.WindowParam) -> Any:
-        return f"{window.max_timestamp().micros} {element[0]}", element[1]
-
-    return beam.Map(keyed).with_output_types(tuple[str, value_type])
-
-
-def narrow(slices: Any) -> Any:
-    """For slices that the runner holds between two steps."""
-    return slices | "Narrow" >> _cut(None)
-
-
-def _cut(most_rows: int | None) -> Any:
-    def pieces(key: str, rows: Rows) -> Iterator[tuple[str, Rows]]:
-        return ((key, piece) for piece in cut_rows(rows, most_rows))
-
-    return beam.FlatMapTuple(pieces).with_output_types(tuple[str, Rows])

@@ -1,6 +1,8 @@
-"""Files as a PCollection of Arrow batches.
+"""Reads files as a PCollection of Arrow batches.
 
-The files that a PCollection names, as Arrow batches.
+Each file is first cut into *tasks*: splits that one worker reads, pickled together with the steps
+that shape their rows. `ReadBatches` knows its files as the pipeline is built, and `ReadAllBatches`
+gets their names from a PCollection.
 """
 
 import os
@@ -16,10 +18,16 @@ from beam_sketch.core._errors import InputError, SketchError
 from beam_sketch.core._exports import public
 from beam_sketch.core._parameters import parse_error_output
 from beam_sketch.engines.beam._coders import register_batch_coder
-from beam_sketch.engines.beam._files import files_of
-from beam_sketch.engines.beam._internals import label_of, schema_hint
-from beam_sketch.engines.beam._runners import prepare
-from beam_sketch.engines.beam._upstream import Reader, signed
+from beam_sketch.engines.beam._files import get_pipeline_files
+from beam_sketch.engines.beam._internals import get_producer_label
+from beam_sketch.engines.beam._runners import prepare_pipeline
+from beam_sketch.engines.beam._schemas import ERROR_ROW_HINT, MAIN_OUTPUT, build_error_row
+from beam_sketch.engines.beam._upstream import (
+    Reader,
+    note_file_source,
+    note_reader,
+    tag_with_reader,
+)
 from beam_sketch.plan.rows._rows import cut_batch
 from beam_sketch.readers._files import FileSource, Layout, Task
 from beam_sketch.readers._input import BadRow
@@ -41,16 +49,14 @@ from beam_sketch.readers.shaping._shaping import (
 )
 from beam_sketch.writers._targets import JobFiles
 
-MAIN, _ERRORS = "output", "errors"
-_SOURCE = "_beam_sketch_source"
-ERROR_ROW = schema_hint([("element", str), ("msg", str), ("stack", str)])
+_ERRORS_TAG = "errors"
 
 
 @public("beam_sketch.io")
 class ReadBatches(beam.PTransform):
     """Read files as Arrow batches, each row with its position in its file.
 
-    The format, encoding and layout are told from each file; every guess has an argument that
+    The format, encoding and layout are inferred from each file; every guess has an argument that
     overrides it. Columns of text files are text, and JSON, Parquet and Arrow keep their types.
 
     Args:
@@ -133,116 +139,27 @@ class ReadBatches(beam.PTransform):
         return self._source
 
     def expand(self, begin: Any) -> Any:
-        files_of(begin.pipeline).add_inputs(file.path for file in self._source.files)
-        files = [file.name for file in self._source.files]
-        batches, errors = read_tasks(_plan(begin, self._source), files, bool(self._error_output))
-        setattr(batches, _SOURCE, self._source)
-        return batches if errors is None else {MAIN: batches, self._error_output: errors}
+        files = self._source.files
+        get_pipeline_files(begin.pipeline).add_inputs(file.path for file in files)
+        tasks = _list_tasks(begin, self._source)
+        file_names = [file.name for file in files]
+        batches, errors = _read_tasks(tasks, file_names, bool(self._error_output))
+        note_file_source(batches, self._source)
+        return batches if errors is None else {MAIN_OUTPUT: batches, self._error_output: errors}
 
 
 class Reread(beam.PTransform):
-    """A later pass over a source, whose malformed rows the first pass has dealt with."""
+    """Reads files for a later pass. It skips malformed rows, which the first has dealt with."""
 
     def __init__(self, source: FileSource) -> None:
         super().__init__()
         self._source = source
 
     def expand(self, begin: Any) -> Any:
-        read = beam.FlatMap(_good_batches).with_output_types(pa.RecordBatch)
-        batches = _plan(begin, self._source) | "Read" >> read
-        setattr(batches, _SOURCE, self._source)
+        read = beam.FlatMap(_read_well_formed_rows).with_output_types(pa.RecordBatch)
+        batches = _list_tasks(begin, self._source) | "Read" >> read
+        note_file_source(batches, self._source)
         return batches
-
-
-def source_of(pcoll: Any) -> FileSource | None:
-    """The files behind a PCollection that comes straight from a reader."""
-    return getattr(pcoll, _SOURCE, None)
-
-
-def _plan(begin: Any, source: FileSource) -> Any:
-    """The splits of all files, spread over the workers."""
-    files = [(rank, *file) for rank, file in enumerate(source.files)]
-    split = beam.FlatMap(_tasks, layout=source.layout, steps=steps_of(source))
-    return (
-        begin
-        | "Files" >> beam.Create(files, reshuffle=len(files) > 1)
-        | "Split" >> split.with_output_types(bytes)
-        | "Spread" >> beam.Reshuffle()
-    )
-
-
-def read_tasks(tasks: Any, files: Sequence[str] | None, divert: bool) -> tuple[Any, Any]:
-    """The batches and, if they are diverted, the malformed rows. `files` are known or None."""
-    prepare(tasks.pipeline)
-    register_batch_coder()
-    reader = Reader(label_of(tasks).encode(), files)
-    # Files that turn up while a job runs had no chance to be refused before it started.
-    read = beam.ParDo(_Read(reader.name, divert, divert_files=divert and files is None))
-    if divert:
-        batches, errors = split_errors(tasks, "Read", read, pa.RecordBatch)
-    else:
-        batches, errors = tasks | "Read" >> read.with_output_types(pa.RecordBatch), None
-    reader.mark(batches)
-    return batches, errors
-
-
-def split_errors(pcoll: Any, label: str, step: Any, kind: Any) -> tuple[Any, Any]:
-    outputs = pcoll | label >> step.with_outputs(_ERRORS, main=MAIN)
-    main, errors = outputs[MAIN], outputs[_ERRORS]
-    main.element_type, errors.element_type = kind, ERROR_ROW
-    main.is_bounded = errors.is_bounded = pcoll.is_bounded
-    return main, errors
-
-
-def error_row(element: str, message: str) -> Any:
-    return beam.pvalue.TaggedOutput(_ERRORS, beam.Row(element=element, msg=message, stack=""))
-
-
-def steps_of(source: FileSource) -> ShapingSteps | None:
-    return source.steps if isinstance(source, ShapedFiles) else None
-
-
-def tasks_of(
-    file: InputFile, rank: int, layout: Layout, steps: ShapingSteps | None
-) -> Iterator[bytes]:
-    if task := layout.plan_task(rank, file):
-        for split in task.reader.find_splits():
-            yield pickle.dumps((task._replace(split=split), steps))
-
-
-def _tasks(file: tuple[Any, ...], layout: Layout, steps: ShapingSteps | None) -> Iterator[bytes]:
-    return tasks_of(InputFile(*file[1:]), file[0], layout, steps)
-
-
-def _run(task: Task, steps: ShapingSteps | None) -> Iterator[pa.RecordBatch | BadRow]:
-    return task.run() if steps is None else steps.run(task.run())
-
-
-def _good_batches(task: bytes) -> Iterator[pa.RecordBatch]:
-    for found in _run(*pickle.loads(task)):
-        yield from () if isinstance(found, BadRow) else cut_batch(found)
-
-
-class _Read(beam.DoFn):
-    def __init__(self, reader: bytes, divert: bool, divert_files: bool) -> None:
-        self._reader, self._divert, self._divert_files = reader, divert, divert_files
-        self._malformed = Metrics.counter("beam_sketch", "rows_malformed")
-
-    def process(self, pickled: bytes) -> Iterator[Any]:
-        task, steps = pickle.loads(pickled)
-        try:
-            for found in _run(task, steps):
-                if not isinstance(found, BadRow):
-                    yield from cut_batch(signed(found, self._reader))
-                elif self._divert:
-                    self._malformed.inc()
-                    yield error_row(found.text, found.message)
-                else:
-                    raise InputError(found.message)
-        except InputError as error:
-            if not self._divert_files:
-                raise
-            yield error_row(task.name, str(error))
 
 
 @public("beam_sketch.io")
@@ -251,7 +168,7 @@ class ReadAllBatches(beam.PTransform):
 
     An element is a path, folder or glob; a match from `MatchFiles` or `MatchContinuously`; or a
     row with the field `path`. Its batches keep its timestamp and window. Each file's format and
-    layout are told from that file alone, and the files have no order.
+    layout are inferred from that file alone, and the files have no order.
 
     Args:
       columns: The columns to read, in any case. By default, all of each file.
@@ -321,69 +238,110 @@ class ReadAllBatches(beam.PTransform):
         self._columns = to_name_list("columns", columns)
 
     def expand(self, paths: Any) -> Any:
-        divert = self._error_output is not None
-        split = beam.ParDo(_Split(self._columns, self._options, self._shaping, divert))
+        has_error_output = self._error_output is not None
+        split = beam.ParDo(_Split(self._columns, self._options, self._shaping, has_error_output))
         # ParDo has copied its DoFn. It is pickled again when the pipeline runs, with all outputs.
-        split.fn.job_files = files_of(paths.pipeline)
-        tasks, unopened = split_errors(paths, "Split", split, bytes)
-        batches, malformed = read_tasks(tasks | "Spread" >> beam.Reshuffle(), None, divert)
-        if not divert:
+        split.fn.job_files = get_pipeline_files(paths.pipeline)
+        tasks, unopened_files = _apply_with_errors(paths, "Split", split, bytes)
+        tasks |= "Spread" >> beam.Reshuffle()
+        batches, malformed_rows = _read_tasks(tasks, None, has_error_output)
+        if malformed_rows is None:
             return batches
-        errors = (unopened, malformed) | "Errors" >> beam.Flatten()
-        errors.element_type = malformed.element_type
-        return {MAIN: batches, self._error_output: errors}
+        errors = (unopened_files, malformed_rows) | "Errors" >> beam.Flatten()
+        errors.element_type = malformed_rows.element_type
+        return {MAIN_OUTPUT: batches, self._error_output: errors}
 
 
+def _list_tasks(begin: Any, source: FileSource) -> beam.PCollection:
+    """Return the tasks of all of a source's files, spread over the workers."""
+    ranked_files = [(rank, *file) for rank, file in enumerate(source.files)]
+    steps = source.steps if isinstance(source, ShapedFiles) else None
+    split = beam.FlatMap(_split_ranked_file, layout=source.layout, steps=steps)
+    return (
+        begin
+        | "Files" >> beam.Create(ranked_files, reshuffle=len(ranked_files) > 1)
+        | "Split" >> split.with_output_types(bytes)
+        | "Spread" >> beam.Reshuffle()
+    )
+
+
+def _split_ranked_file(
+    ranked_file: tuple[Any, ...], layout: Layout, steps: ShapingSteps | None
+) -> Iterator[bytes]:
+    rank, *fields = ranked_file
+    return _split_file(InputFile(*fields), rank, layout, steps)
+
+
+def _split_file(
+    file: InputFile, rank: int, layout: Layout, steps: ShapingSteps | None
+) -> Iterator[bytes]:
+    """Yield a pickled task for each split of a file."""
+    if task := layout.plan_task(rank, file):
+        for split in task.reader.find_splits():
+            yield pickle.dumps((task._replace(split=split), steps))
+
+
+# The name of this class is part of a step's label, so it must not change.
 class _Split(beam.DoFn):
+    """Finds the files that an element names, infers each one's layout, and gives its tasks."""
+
     def __init__(
         self,
         columns: Sequence[str] | None,
         options: ReadOptions,
         shaping: Shaping | None,
-        divert: bool,
+        has_error_output: bool,
     ) -> None:
-        self.job_files = JobFiles()
+        self._columns = columns
+        self._options = options
         self._shaping = shaping
-        self._columns, self._options, self._divert = columns, options, divert
+        self._has_error_output = has_error_output
+        # The pipeline's outputs, none of which may be read.
+        self.job_files = JobFiles()
 
     def process(self, element: Any) -> Iterator[Any]:
         # `ReadMatches` wraps each match.
         match = getattr(element, "metadata", element)
         path = match.get("path") if isinstance(match, Mapping) else getattr(match, "path", match)
         try:
-            files = _files(path, is_match=hasattr(match, "size_in_bytes"))
+            files = _find_named_files(path, is_match=hasattr(match, "size_in_bytes"))
         except SketchError as error:
-            yield self._failed(str(path), error)
+            yield self._report_failure(str(path), error)
             return
         self.job_files.check_inputs(file.path for file in files)
         for file in files:
             try:
-                yield from list(self._tasks(file))
+                yield from self._list_file_tasks(file)
             except SketchError as error:
-                yield self._failed(file.name, error)
+                yield self._report_failure(file.name, error)
 
-    def _tasks(self, file: InputFile) -> Iterator[bytes]:
-        shaping, columns = self._shaping, self._columns
-        stored = columns if shaping is None else shaping.find_input_columns(columns)
-        if layout := Layout.from_file(file, 0, stored, self._options):
-            steps = (
-                None
-                if shaping is None
-                else ShapingSteps.plan(shaping, OpenedFile(file, layout), columns)
-            )
-            yield from tasks_of(file, 0, layout, steps)
+    def _list_file_tasks(self, file: InputFile) -> list[bytes]:
+        """Return all of a file's tasks at once, so that none is sent if a later one fails."""
+        stored_columns = self._columns
+        if self._shaping is not None:
+            stored_columns = self._shaping.find_input_columns(self._columns)
+        layout = Layout.from_file(file, 0, stored_columns, self._options)
+        if not layout:
+            return []
+        steps = None
+        if self._shaping is not None:
+            steps = ShapingSteps.plan(self._shaping, OpenedFile(file, layout), self._columns)
+        return list(_split_file(file, 0, layout, steps))
 
-    def _failed(self, name: str, error: SketchError) -> Any:
+    def _report_failure(self, name: str, error: SketchError) -> beam.pvalue.TaggedOutput:
+        """Return the error row for a file that cannot be opened, or raise if there is no output."""
         message = str(error) if name in str(error) else f"{name}: {error}"
-        if not self._divert:
+        if not self._has_error_output:
             raise InputError(message) from None
-        return error_row(name, message)
+        return _tag_error(name, message)
 
 
-def _files(path: Any, is_match: bool) -> list[InputFile]:
+def _find_named_files(path: Any, is_match: bool) -> list[InputFile]:
     if not isinstance(path, str | os.PathLike) or path == "-":
-        given = "standard input" if isinstance(path, str) else f"a {type(path).__name__}"
-        raise InputError(f"expected a path, a match or a row with the field path, not {given}")
+        description = "standard input" if isinstance(path, str) else f"a {type(path).__name__}"
+        raise InputError(
+            f"expected a path, a match or a row with the field path, not {description}"
+        )
     name = os.fspath(path)
     if not is_match:
         return find_files([name])
@@ -392,3 +350,81 @@ def _files(path: Any, is_match: bool) -> list[InputFile]:
         return [describe_file(name, name)]
     except OSError as error:
         raise InputError(f"cannot read {name}: {summarize_error(error)}") from None
+
+
+def _read_tasks(
+    tasks: beam.PCollection, file_names: Sequence[str] | None, has_error_output: bool
+) -> tuple[beam.PCollection, beam.PCollection | None]:
+    """Return the batches of some tasks and, with an error output, their malformed rows.
+
+    `file_names` is None if only the running job will learn them.
+    """
+    prepare_pipeline(tasks.pipeline)
+    register_batch_coder()
+    reader = Reader(get_producer_label(tasks).encode(), file_names)
+    # Files that turn up while a job runs had no chance to be refused before it started.
+    reports_files = has_error_output and file_names is None
+    read = beam.ParDo(_Read(reader.name, has_error_output, reports_files))
+    if has_error_output:
+        batches, errors = _apply_with_errors(tasks, "Read", read, pa.RecordBatch)
+    else:
+        batches = tasks | "Read" >> read.with_output_types(pa.RecordBatch)
+        errors = None
+    note_reader(batches, reader)
+    return batches, errors
+
+
+# The name of this class is part of a step's label, so it must not change.
+class _Read(beam.DoFn):
+    """Reads one task. Malformed rows, and unreadable files, are either reported or fail the job."""
+
+    def __init__(self, reader_name: bytes, reports_rows: bool, reports_files: bool) -> None:
+        self._reader_name = reader_name
+        self._reports_rows = reports_rows
+        self._reports_files = reports_files
+        self._malformed_rows = Metrics.counter("beam_sketch", "rows_malformed")
+
+    def process(self, pickled: bytes) -> Iterator[Any]:
+        task, steps = pickle.loads(pickled)
+        try:
+            for item in _run_task(task, steps):
+                if not isinstance(item, BadRow):
+                    yield from cut_batch(tag_with_reader(item, self._reader_name))
+                elif self._reports_rows:
+                    self._malformed_rows.inc()
+                    yield _tag_error(item.text, item.message)
+                else:
+                    raise InputError(item.message)
+        except InputError as error:
+            if not self._reports_files:
+                raise
+            yield _tag_error(task.name, str(error))
+
+
+def _read_well_formed_rows(pickled: bytes) -> Iterator[pa.RecordBatch]:
+    task, steps = pickle.loads(pickled)
+    for item in _run_task(task, steps):
+        if not isinstance(item, BadRow):
+            yield from cut_batch(item)
+
+
+def _run_task(task: Task, steps: ShapingSteps | None) -> Iterator[pa.RecordBatch | BadRow]:
+    return task.run() if steps is None else steps.run(task.run())
+
+
+def _apply_with_errors(
+    pcoll: beam.PCollection, label: str, step: beam.ParDo, main_type: Any
+) -> tuple[beam.PCollection, beam.PCollection]:
+    """Apply a step that may yield `_tag_error`, and return its main output and its errors."""
+    outputs = pcoll | label >> step.with_outputs(_ERRORS_TAG, main=MAIN_OUTPUT)
+    main = outputs[MAIN_OUTPUT]
+    errors = outputs[_ERRORS_TAG]
+    main.element_type = main_type
+    errors.element_type = ERROR_ROW_HINT
+    main.is_bounded = pcoll.is_bounded
+    errors.is_bounded = pcoll.is_bounded
+    return main, errors
+
+
+def _tag_error(element: str, message: str) -> beam.pvalue.TaggedOutput:
+    return beam.pvalue.TaggedOutput(_ERRORS_TAG, build_error_row(element, message))

@@ -1,8 +1,13 @@
-"""What is known of a PCollection's columns while the pipeline is built."""
+"""The types of elements: what is known of an input's columns, and the hints for our own rows.
 
+All of it is worked out while the pipeline is built. A *hint* is one of Beam's type hints.
+"""
+
+import keyword
 import numbers
+import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -10,79 +15,154 @@ import pyarrow as pa
 from apache_beam.typehints import typehints
 
 from beam_sketch.core._errors import ParameterError
-from beam_sketch.engines.beam._internals import inputs_of, named_fields, step_of
-from beam_sketch.engines.beam._parse_json import PARSED
-from beam_sketch.engines.beam._read import source_of
-from beam_sketch.engines.beam._upstream import before, is_newly_windowed
+from beam_sketch.engines.beam._internals import (
+    build_schema_hint,
+    get_producer,
+    get_producer_inputs,
+    list_schema_fields,
+)
+from beam_sketch.engines.beam._upstream import (
+    get_file_source,
+    get_parsed_types,
+    is_newly_windowed,
+    iter_upstream,
+)
 from beam_sketch.plan.rows._elements import WHOLE_ELEMENT
 from beam_sketch.plan.rows._rows import RequiredColumns
-from beam_sketch.plan.rows._schema import InputSchema, to_list_type, to_python_type
+from beam_sketch.plan.rows._schema import InputSchema, WideInt, to_list_type, to_python_type
+
+ARROW_TYPES = (pa.RecordBatch, pa.Table)
+# The name of the main output, where a transform returns a dict of them.
+MAIN_OUTPUT = "output"
+ERROR_ROW_HINT = build_schema_hint([("element", str), ("msg", str), ("stack", str)])
 
 
-def schema_of(pcoll: Any, needs: RequiredColumns | None = None) -> InputSchema:
-    """A question's `needs` may name the field that stands for the whole element."""
-    keys = () if needs is None else (*needs.keys, *needs.numbers, *(needs.raw or ()))
+def infer_schema(pcoll: beam.PCollection, required: RequiredColumns | None = None) -> InputSchema:
+    """Return what is known of a PCollection's columns.
+
+    The `required` columns of a question may name the field that stands for the whole element.
+    """
+    reads_whole_element = required is not None and WHOLE_ELEMENT in (
+        *required.keys,
+        *required.numbers,
+        *(required.raw or ()),
+    )
     origin = pcoll
     while is_newly_windowed(origin):
-        (origin,) = inputs_of(origin)
-    schema = _of_batches(origin) if holds_batches(pcoll) or source_of(origin) else None
-    if schema is None:
-        fields = named_fields(pcoll.element_type) or _plain_fields(
-            pcoll.element_type, WHOLE_ELEMENT in keys
-        )
-        schema = InputSchema({name: _beam_type(kind) for name, kind in fields} or None)
-    if WHOLE_ELEMENT in keys and WHOLE_ELEMENT not in map(
-        str.lower, schema.types or [WHOLE_ELEMENT]
-    ):
-        raise ParameterError(f"give field, one of {', '.join(schema.types or ()):.200}")
+        (origin,) = get_producer_inputs(origin)
+    if holds_batches(pcoll) or get_file_source(origin):
+        schema = _infer_batch_schema(origin)
+    else:
+        hint = pcoll.element_type
+        fields = list_schema_fields(hint) or _list_plain_fields(hint, reads_whole_element)
+        schema = InputSchema({name: _hint_to_python_type(field) for name, field in fields} or None)
+    if reads_whole_element and schema.types and WHOLE_ELEMENT not in map(str.lower, schema.types):
+        raise ParameterError(f"give field, one of {', '.join(schema.types):.200}")
     return schema
 
 
-def has_stamps_to_place(pcoll: Any) -> bool:
-    """Whether batches were put in windows as wholes, though each row has its own timestamp."""
-    windowed = filter(is_newly_windowed, before(pcoll, is_newly_windowed))
-    found = (own for later in windowed for own in before(later))
-    return holds_batches(pcoll) and any(hasattr(own, PARSED) for own in found)
+def holds_batches(pcoll: beam.PCollection) -> bool:
+    return pcoll.element_type in ARROW_TYPES
 
 
-def _of_batches(origin: Any) -> InputSchema:
-    if (source := source_of(origin)) is not None:
+def has_row_timestamps(pcoll: beam.PCollection) -> bool:
+    """Return whether batches were put in windows whole, though each row has its own timestamp."""
+    if not holds_batches(pcoll):
+        return False
+    for windowed in filter(is_newly_windowed, iter_upstream(pcoll, stop_at=is_newly_windowed)):
+        if any(get_parsed_types(earlier) is not None for earlier in iter_upstream(windowed)):
+            return True
+    return False
+
+
+def _infer_batch_schema(origin: beam.PCollection) -> InputSchema:
+    """Return the columns of batches, which are known only if a reader of ours made them."""
+    source = get_file_source(origin)
+    if source is not None:
         return InputSchema.from_source(source)
-    if hasattr(origin, PARSED):
-        parsed = getattr(origin, PARSED).items()
-        types = {name: Any if kind is None else to_python_type(kind) for name, kind in parsed}
-        return InputSchema(types, is_from_files=True)
-    if isinstance(step_of(origin), beam.Flatten):
-        return InputSchema.from_schemas([schema_of(part) for part in inputs_of(origin)])
+    parsed_types = get_parsed_types(origin)
+    if parsed_types is not None:
+        python_types = {
+            name: Any if arrow_type is None else to_python_type(arrow_type)
+            for name, arrow_type in parsed_types.items()
+        }
+        return InputSchema(python_types, is_from_files=True)
+    if isinstance(get_producer(origin), beam.Flatten):
+        return InputSchema.from_schemas(list(map(infer_schema, get_producer_inputs(origin))))
     return InputSchema()
 
 
-def _plain_fields(hint: Any, whole: bool) -> list[tuple[str, Any]]:
-    """For plain values and pairs."""
-    parts = getattr(typehints.normalize(hint), "tuple_types", ())
-    if len(parts) == 2:
-        return [*zip(("key", "value"), parts, strict=True), *[(WHOLE_ELEMENT, Any)] * whole]
-    return (
-        [(WHOLE_ELEMENT if whole else "value", hint)]
-        if hint in (str, bytes, int, float, bool)
-        else []
-    )
+def _list_plain_fields(hint: Any, reads_whole_element: bool) -> list[tuple[str, Any]]:
+    """Return the fields that pairs and plain values are taken to have."""
+    tuple_types: Sequence[Any] = getattr(typehints.normalize(hint), "tuple_types", ())
+    if len(tuple_types) == 2:
+        fields = [("key", tuple_types[0]), ("value", tuple_types[1])]
+        if reads_whole_element:
+            fields.append((WHOLE_ELEMENT, Any))
+        return fields
+    if hint in (str, bytes, int, float, bool):
+        return [(WHOLE_ELEMENT if reads_whole_element else "value", hint)]
+    return []
 
 
-def holds_batches(pcoll: Any) -> bool:
-    return pcoll.element_type in (pa.RecordBatch, pa.Table)
-
-
-def _beam_type(kind: Any) -> Any:
-    if typing.get_origin(kind) is typing.Union and typing.get_args(kind)[1:] == (type(None),):
-        kind = typing.get_args(kind)[0]
-    if typing.get_origin(kind) in (list, Sequence):
-        return to_list_type(_beam_type(typing.get_args(kind)[0]))
-    kind = typehints.normalize(kind)
-    if typehints.is_nullable(kind):
-        kind = typehints.get_concrete_type_from_nullable(kind)
-    if kind in (str, bytes, bool):
-        return kind
-    if isinstance(kind, type) and issubclass(kind, numbers.Real):
-        return int if issubclass(kind, numbers.Integral) else float
+def _hint_to_python_type(hint: Any) -> Any:
+    """Return the type that an `InputSchema` has for a field with this hint."""
+    if typing.get_origin(hint) is typing.Union and typing.get_args(hint)[1:] == (type(None),):
+        hint = typing.get_args(hint)[0]
+    if typing.get_origin(hint) in (list, Sequence):
+        return to_list_type(_hint_to_python_type(typing.get_args(hint)[0]))
+    hint = typehints.normalize(hint)
+    if typehints.is_nullable(hint):
+        hint = typehints.get_concrete_type_from_nullable(hint)
+    if hint in (str, bytes, bool):
+        return hint
+    if isinstance(hint, type) and issubclass(hint, numbers.Real):
+        return int if issubclass(hint, numbers.Integral) else float
     return Any
+
+
+def build_row_hint(columns: Sequence[tuple[str, Any]]) -> Any:
+    """Return the hint for rows of these columns. Only identifiers can name a schema's fields."""
+    for name, _ in columns:
+        if not name.isidentifier() or name.startswith("_") or keyword.iskeyword(name):
+            return beam.Row
+    return build_schema_hint([(name, _python_type_to_hint(kind)) for name, kind in columns])
+
+
+def _python_type_to_hint(python_type: Any) -> Any:
+    """Rewrite a type in a form that Beam knows. It would pickle the values of `float | None`."""
+    origin = typing.get_origin(python_type)
+    arguments = typing.get_args(python_type)
+    if origin in (types.UnionType, typing.Union) and arguments[1:] == (type(None),):
+        return to_nullable_hint(_python_type_to_hint(arguments[0]))
+    if origin is Sequence:
+        return typing.Sequence[_python_type_to_hint(arguments[0])]  # type: ignore[misc]
+    return to_nullable_hint(int) if python_type is WideInt else python_type
+
+
+def to_nullable_hint(hint: Any) -> Any:
+    if isinstance(hint, typehints.TypeConstraint):
+        return typehints.Optional[hint]
+    return hint if hint is Any else typing.Optional[hint]  # noqa: UP045
+
+
+def to_beam_row(values: Mapping[str, Any]) -> beam.Row:
+    row = beam.Row()
+    vars(row).update(values)  # Not as keywords, since a column may be named "self".
+    return row
+
+
+def build_error_row(element: Any, message: str) -> beam.Row:
+    return beam.Row(element=element, msg=message, stack="")
+
+
+def add_passthrough_step(rows: beam.PCollection, label: str, hint: Any) -> beam.PCollection:
+    """Make the output of a step that emits as its bundle ends safe for any consumer, and type it.
+
+    Beam gathers the input of a batched DoFn, such as WriteToParquet's, and passes on the last of it
+    before the step above has finished. What that step emits then is lost, unless one lies between.
+    """
+    rows.element_type = hint
+    passed_on = rows | label >> beam.Map(lambda row: row)
+    passed_on.element_type = hint
+    return passed_on

@@ -267,7 +267,7 @@ def _build_aggregator(
     for option in options.keys() - parameters.keys():
         raise unknown_name_error(f"{name} parameter", option, parameters)
     sketch = public_types[name](*arguments, **options)
-    return SketchAggregator("sketch_of", sketch, None, None, weighted, reject_row)
+    return SketchAggregator("sketch_of", sketch, weighted=weighted, on_unusable=reject_row)
 
 
 def _require_one_kind(kinds: Iterable[Any]) -> None:

@@ -35,11 +35,11 @@ from beam_sketch.engines.flink._outputs import build_error_rows
 from beam_sketch.engines.flink._windows import END_OF_TIME, SlidingMergeCache, Timeline
 from beam_sketch.plan._comparing import (
     Coverage,
-    describe_partial_window,
     is_observed,
     list_unobserved_first_starts,
     list_unobserved_last_starts,
     merge_stored_coverage,
+    warn_of_partial_windows,
 )
 from beam_sketch.plan._relay import FirstStage, Kind, Stage
 from beam_sketch.plan.rows._windows import EventWindows, Span, is_over
@@ -187,8 +187,7 @@ class BatchStageOperator(_StageOperator, ProcessFunction):
         partial_starts = []
         if self._windows is not None and self._coverage:
             partial_starts = Coverage.from_bytes(self._coverage).find_partial_starts(self._windows)
-        for start in {*partial_starts[:1], *partial_starts[-1:]}:
-            _LOG.warning("%s", describe_partial_window(start))
+        warn_of_partial_windows(partial_starts)
         starts_with_rows = sorted(self._starts_with_rows)
 
         def can_answer(start: int) -> bool:
@@ -367,7 +366,7 @@ class CoverageOperator(KeyedProcessFunction):
         else:
             unobserved_starts, partial_starts = self._find_skips_at_beginning(timestamp)
         for start in partial_starts:
-            _LOG.warning("%s", describe_partial_window(start))
+            warn_of_partial_windows([start])
         for start in [*unobserved_starts, *partial_starts]:
             for key in self._shuffle_keys:
                 yield Row(f"{start} {key}", encode_payload(SKIP_WINDOW, start))
@@ -401,12 +400,7 @@ class CoverageOperator(KeyedProcessFunction):
         coverage = self._read_coverage()
         if coverage is None:
             return unobserved_starts, []
-        partial_starts = [
-            start
-            for start, _ in coverage.list_last_windows(self._windows)
-            if coverage.ends_early(self._windows, start)
-        ]
-        return unobserved_starts, partial_starts
+        return unobserved_starts, coverage.find_starts_ending_early(self._windows)
 
     def _read_coverage(self) -> Coverage | None:
         data = self._coverage.value()

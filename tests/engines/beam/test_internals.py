@@ -21,7 +21,7 @@ def numbers():
 
 
 def test_its_options_can_be_listed_and_checked():
-    parser, actions = internals.option_parser()
+    parser, actions = internals.build_option_parser()
     counts = [getattr(actions.get(flag), "nargs", "absent") for flag in ("--runner", "--streaming")]
     assert counts == [None, 0], changed("how it declares its options")
     with pytest.raises(ParameterError, match="invalid int"):
@@ -30,7 +30,7 @@ def test_its_options_can_be_listed_and_checked():
 
 @pytest.mark.parametrize("name", ["FnApiRunner", "BundleBasedDirectRunner"])
 def test_a_runner_is_made_by_name(name):
-    assert type(internals.runner_named(name)).__name__ == name, changed("how runners are named")
+    assert type(internals.create_runner(name)).__name__ == name, changed("how runners are named")
 
 
 def test_the_timer_that_flushes_output_has_a_setting():
@@ -41,45 +41,53 @@ def test_the_timer_that_flushes_output_has_a_setting():
 def test_a_side_input_can_be_told_which_window_to_read(numbers):
     side = beam.pvalue.AsList(numbers | beam.WindowInto(window.FixedWindows(10)))
     odd = window.IntervalWindow(3, 4)
-    read = internals.in_same_window(side)._side_input_data().window_mapping_fn(odd)
+    read = internals.read_in_same_window(side)._side_input_data().window_mapping_fn(odd)
     assert read == odd, changed("how a side input chooses its window")
 
 
 def test_a_schema_is_made_and_read():
     fields = [("item", str), ("count", float)]
-    names = [name for name, _ in internals.named_fields(internals.schema_hint(fields))]
+    names = [name for name, _ in internals.list_schema_fields(internals.build_schema_hint(fields))]
     assert names == ["item", "count"], changed("how it describes a schema")
-    assert internals.named_fields(int) == [], changed("how it refuses a type without a schema")
+    assert internals.list_schema_fields(int) == [], changed(
+        "how it refuses a type without a schema"
+    )
 
 
 def test_a_collection_knows_the_step_that_made_it(numbers):
     step = beam.Map(abs)
-    made = numbers | "Mine" >> step
-    found = internals.step_of(made), list(internals.inputs_of(made)), internals.label_of(made)
-    assert found == (step, [numbers], "Mine"), changed("how it keeps a pipeline's graph")
+    output = numbers | "Mine" >> step
+    observed = (
+        internals.get_producer(output),
+        list(internals.get_producer_inputs(output)),
+        internals.get_producer_label(output),
+    )
+    assert observed == (step, [numbers], "Mine"), changed("how it keeps a pipeline's graph")
 
 
 @pytest.mark.parametrize("kind", [beam.Map, beam.FlatMap, beam.Filter])
-def test_the_users_function_is_found_in_its_wrapper(kind):
-    def own(row):
+def test_the_users_function_is_observed_in_its_wrapper(kind):
+    def function(row):
         return [row]
 
-    dofn = kind(own).fn
-    assert internals.users_function(dofn) is own, changed(f"how {kind.__name__} wraps a function")
+    dofn = kind(function).fn
+    assert internals.get_user_function(dofn) is function, changed(
+        f"how {kind.__name__} wraps a function"
+    )
     assert internals.is_filter(dofn) == (kind is beam.Filter), changed("how a Filter is named")
 
 
 def test_batching_in_the_global_window_is_recognised(numbers):
-    dofn = internals.step_of(numbers | beam.BatchElements()).fn
-    assert internals.batches_globally(dofn), changed("the name of BatchElements' DoFn")
+    dofn = internals.get_producer(numbers | beam.BatchElements()).fn
+    assert internals.is_global_batching(dofn), changed("the name of BatchElements' DoFn")
 
 
 def test_steps_that_lose_and_that_keep_timestamps_are_known(numbers):
     windowed = numbers | beam.WindowInto(window.FixedWindows(10))
-    dofn = internals.step_of(windowed | beam.BatchElements()).fn
-    assert internals.batches_in_windows(dofn), changed("the name of BatchElements' DoFn")
-    found = list(map(internals.is_reshuffled, [windowed | beam.Reshuffle(), windowed]))
-    assert found == [True, False], changed("the steps of Reshuffle")
+    dofn = internals.get_producer(windowed | beam.BatchElements()).fn
+    assert internals.is_windowed_batching(dofn), changed("the name of BatchElements' DoFn")
+    observed = list(map(internals.is_reshuffled, [windowed | beam.Reshuffle(), windowed]))
+    assert observed == [True, False], changed("the steps of Reshuffle")
 
 
 def test_its_readers_tell_their_files(numbers, tmp_path):
@@ -87,6 +95,7 @@ def test_its_readers_tell_their_files(numbers, tmp_path):
     _ = numbers.pipeline | beam.io.ReadFromText(f"{tmp_path}/*.csv")
     _ = numbers.pipeline | beam.io.ReadFromCsv(f"{tmp_path}/a.csv")
     patterns = {
-        internals.pattern_read_by(s.transform) for s in internals.all_steps(numbers.pipeline)
+        internals.find_file_pattern(s.transform)
+        for s in internals.iter_applied_steps(numbers.pipeline)
     }
     assert patterns == {None, f"{tmp_path}/*.csv", f"{tmp_path}/a.csv"}, changed("its readers")

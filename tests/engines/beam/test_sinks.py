@@ -183,7 +183,7 @@ def test_rows_dealt_for_training_are_cut_too(monkeypatch):
     rows = Rows(100, {"text": Keys.from_column(["a b " * 50] * 100)}, {}, ids=np.arange(100))
     training = question.later_passes[0]
     parcels = list(
-        _passes._dealt(
+        _passes._deal_rows(
             training, "[]", training.find_block_candidates(question.build_block(rows)), rows
         )
     )

@@ -51,7 +51,7 @@ def test_no_value_in_any_column_raises(name):
                     pack(own.to_tree())
                     block = run_passes_on_one_worker(job.question, [own].copy)
                     block.to_bytes()
-                    layout.results(None, block)
+                    layout.answer(None, block)
             except Exception as error:
                 error.add_note(f"for {element!r:.300} among {len(elements)}")
                 raise

@@ -11,7 +11,7 @@ from apache_beam.runners.direct import transform_evaluator
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.transforms import window
 
-from beam_sketch.engines.beam._windows import held
+from beam_sketch.engines.beam._runners import hold_watermark
 from beam_sketch.io import ReadBatches
 from beam_sketch.transforms import HeavyHitters, NearDuplicates, OrderedFeatures, Spikes
 from tests.engines.beam.conftest import PORTABLE, Engine
@@ -141,7 +141,11 @@ def test_prism_keeps_a_held_session_whole_when_it_splits_a_slow_bundle():
                 | f"Window {name}" >> beam.WindowInto(window.Sessions(9.5))
             )
             delay = beam.Map(lambda at: _slowly(("a", at), delays[at]))
-            return sessions | f"Hold {name}" >> beam.ptransform_fn(held)() | f"Slow {name}" >> delay
+            return (
+                sessions
+                | f"Hold {name}" >> beam.ptransform_fn(hold_watermark)()
+                | f"Slow {name}" >> delay
+            )
 
         grouped = hold_and_delay("Grouped") | beam.GroupByKey()
         return {
