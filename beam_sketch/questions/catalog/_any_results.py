@@ -4,11 +4,9 @@ That is needed where results arrive without their question, as they do from a fi
 """
 
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
-from beam_sketch.core._results import Record, ResultTable
 from beam_sketch.core._views import View
-from beam_sketch.plan._sorting import sort_results
 from beam_sketch.questions.catalog._entries import list_questions
 
 
@@ -26,15 +24,6 @@ def detect_view(columns: Collection[str], *, wholly: bool = True) -> View:
         rounded=tuple(name for view in views for name in view.rounded),
         sequences=tuple(name for view in views for name in view.sequences),
     )
-
-
-def sort_any_records(records: Iterable[Record]) -> tuple[list[Record], View]:
-    """Return the results of any question in reading order, and their view."""
-    rows = list(records)
-    common_columns = set(rows[0]).intersection(*rows) if rows else set()
-    view = detect_view(common_columns, wholly=False)
-    table = sort_results(ResultTable.from_records(rows, ragged=True).with_view(view))
-    return list(table.iter_records()), view
 
 
 @functools.cache
