@@ -81,7 +81,7 @@ def dependence(measure):
 def subcubes(shape, seed):
     sketch = merged(bs.HeavySubcubes(["x", "y"], 1e-4, capacity=3000), shape, seed, "x", "y")
     # So few counters refuse to list at this gamma, so the bounds of all kept values are read.
-    kept = sketch._shares(["x", "y"])
+    kept = sketch._bound_shares(["x", "y"])
     shares = np.array([truth(shape)["cells"][values] for values in kept.values.values()]) / ROWS
     return [bool(((shares < kept.lower) | (shares > kept.upper)).any())]
 
