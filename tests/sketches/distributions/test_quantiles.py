@@ -6,9 +6,11 @@ import pytest
 
 import beam_sketch
 from beam_sketch import (
+    InputError,
     ParameterError,
     Quantiles,
     RelativeQuantiles,
+    SketchFormatError,
     WeightOverflowError,
     from_bytes,
 )
@@ -134,3 +136,35 @@ def test_what_is_no_rank_is_refused(rank):
 def test_a_range_that_starts_at_the_top_of_a_bucket_has_that_number_within_its_bounds():
     found = RelativeQuantiles().update([100.0, 100.001, 200.0]).count(100.001, 150)
     assert found.lower <= 1 <= found.upper
+
+
+def test_quantiles_are_exact_up_to_k():
+    values = np.arange(100.0)[::-1]
+    sketch = merged(lambda: Quantiles(100), values)
+    for percent in range(101):
+        estimate = sketch.quantile(percent / 100)
+        assert estimate.lower == estimate.upper == max(percent - 1, 0)
+    assert sketch.equi_depth(4).counts.tolist() == [25] * 4
+    assert Quantiles().update([7]).merge(Quantiles().update([8])).count(7, 8) == 1
+    with pytest.raises(InputError, match="no numbers"):
+        Quantiles().quantile(0.5)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"sizes": np.array([2**62, 2**62, 2**62, 2**62 + 3])},
+        {"sizes": np.array([-1, 4])},
+        {"sizes": np.array([3, 0])},
+        {"sizes": np.array([0] * 59 + [3])},
+        {"sizes": np.array([9]), "items": np.ones(9)},
+        {"items": np.array([3.0, 2, 1])},
+        {"items": np.array([1, np.nan, 3])},
+        {"extremes": np.array([2.0, 3])},
+    ],
+)
+def test_a_forged_state_is_refused(damage):
+    sketch = Quantiles(8).update([1, 2, 3])
+    sketch._levels = sketch._levels._replace(**damage)
+    with pytest.raises(SketchFormatError):
+        from_bytes(sketch.to_bytes())

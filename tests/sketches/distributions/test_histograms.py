@@ -1,3 +1,5 @@
+"""Histograms: of equal bins, of wavelets, and of the buckets that `Quantiles` gives."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +11,6 @@ from beam_sketch import (
     InputError,
     ParameterError,
     Quantiles,
-    SketchFormatError,
     from_bytes,
 )
 from benchmarks.toolbox_bounds import merged
@@ -21,20 +22,8 @@ RANGES = np.sort(np.round(np.random.default_rng(1).uniform(-5, 60, (60, 2)), 1))
 
 def assert_ranges_hold(synopsis, values, weights=None):
     for low, high in RANGES:
-        found, truth = synopsis.count(low, high), exact.range_count(values, weights, low, high)
-        assert found.lower - 1e-9 <= truth <= found.upper + 1e-9
-
-
-def test_quantiles_are_exact_up_to_k():
-    values = np.arange(100.0)[::-1]
-    sketch = merged(lambda: Quantiles(100), values)
-    for percent in range(101):
-        found = sketch.quantile(percent / 100)
-        assert found.lower == found.upper == max(percent - 1, 0)
-    assert sketch.equi_depth(4).counts.tolist() == [25] * 4
-    assert Quantiles().update([7]).merge(Quantiles().update([8])).count(7, 8) == 1
-    with pytest.raises(InputError, match="no numbers"):
-        Quantiles().quantile(0.5)
+        estimate, truth = synopsis.count(low, high), exact.range_count(values, weights, low, high)
+        assert estimate.lower - 1e-9 <= truth <= estimate.upper + 1e-9
 
 
 def test_many_small_merges_through_storage():
@@ -55,26 +44,6 @@ def test_equi_depth_buckets_count_ranges():
     assert Quantiles().update([5] * 9).equi_depth(3).counts.tolist() == [9]
 
 
-@pytest.mark.parametrize(
-    "damage",
-    [
-        {"sizes": np.array([2**62, 2**62, 2**62, 2**62 + 3])},
-        {"sizes": np.array([-1, 4])},
-        {"sizes": np.array([3, 0])},
-        {"sizes": np.array([0] * 59 + [3])},
-        {"sizes": np.array([9]), "items": np.ones(9)},
-        {"items": np.array([3.0, 2, 1])},
-        {"items": np.array([1, np.nan, 3])},
-        {"extremes": np.array([2.0, 3])},
-    ],
-)
-def test_a_forged_state_is_refused(damage):
-    sketch = Quantiles(8).update([1, 2, 3])
-    sketch._levels = sketch._levels._replace(**damage)
-    with pytest.raises(SketchFormatError):
-        from_bytes(sketch.to_bytes())
-
-
 def test_equi_width_counts_agree_with_the_edges():
     weights = np.arange(len(VALUES)) % 5
     sketch = merged(lambda: Histogram(0.1, 30.1, 300), VALUES, weights)
@@ -90,9 +59,9 @@ def test_a_grid_counts_boxes():
     ages = rng.uniform(0, 90, 20_000)
     points = np.stack([ages, 40 + ages / 2 + rng.normal(0, 9, 20_000)], 1)
     grid = merged(lambda: Histogram([0, 40], [80, 100], [16, 30]), points)
-    found = grid.count([25, 54], [33, 61])
+    estimate = grid.count([25, 54], [33, 61])
     truth = ((points >= [25, 54]) & (points < [33, 61])).all(1).sum()
-    assert found.lower < truth < found.upper and found == pytest.approx(truth, rel=0.1)
+    assert estimate.lower < truth < estimate.upper and estimate == pytest.approx(truth, rel=0.1)
     assert grid.count([25, None], [35, None]) == ((ages >= 25) & (ages < 35)).sum()
     assert grid.update([(1, None)]).total == 20_000
 
@@ -102,9 +71,9 @@ def test_a_grid_counts_boxes():
 def test_v_optimal_equals_brute_force(counts, buckets, large):
     counts = [count + large * 10**15 * (at % 4 > 1) for at, count in enumerate(counts)]
     size, buckets = len(counts), min(buckets, len(counts))
-    found = Histogram(0, size, size).update(range(size), counts).v_optimal(buckets)
-    starts = [round(edge) for edge in found.edges[:-1]]
-    assert len(starts) == buckets and found.counts.sum() == sum(counts)
+    optimal = Histogram(0, size, size).update(range(size), counts).v_optimal(buckets)
+    starts = [round(edge) for edge in optimal.edges[:-1]]
+    assert len(starts) == buckets and optimal.counts.sum() == sum(counts)
     least = exact.least_squared_error(counts, buckets)
     assert exact.squared_error(counts, starts) == (
         pytest.approx(least, rel=1e-12) if large else least
