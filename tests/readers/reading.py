@@ -1,8 +1,11 @@
 """Read files the way workers do, split by split, without the cost of a pipeline."""
 
+import json
 import pickle
 from typing import NamedTuple
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from beam_sketch import SketchError
@@ -22,7 +25,7 @@ class Result(NamedTuple):
 
 def read(path, **options):
     source = ReadBatches(path, **options).source
-    found, errors, splits = [], [], 0
+    rows, errors, splits = [], [], 0
     for rank, file in enumerate(source.files):
         task = source.layout.plan_task(rank, file)
         for split in task.reader.find_splits() if task else ():
@@ -33,10 +36,10 @@ def read(path, **options):
                     continue
                 item.validate(full=True)
                 assert item.schema.names == [*source.schema.names, POSITION]
-                found += zip(*(column.to_pylist() for column in item.columns), strict=True)
-    found.sort(key=lambda row: row[-1])
-    numbers = [row[-1] % (1 << POSITION_BITS) for row in found]
-    return Result(source.schema.names, [row[:-1] for row in found], numbers, errors, splits)
+                rows += zip(*(column.to_pylist() for column in item.columns), strict=True)
+    rows.sort(key=lambda row: row[-1])
+    numbers = [row[-1] % (1 << POSITION_BITS) for row in rows]
+    return Result(source.schema.names, [row[:-1] for row in rows], numbers, errors, splits)
 
 
 def write(folder, content, name="data.csv"):
@@ -54,11 +57,19 @@ def refusal(path, **options):
 
 
 def compiled(monkeypatch):
-    """Give small blocks to the scanners that large ones get."""
+    """Give small chunks to the scanners that large ones get."""
     monkeypatch.setattr(_text_reader, "KERNEL_BYTES", 0)
 
 
 def shrink(monkeypatch, block=64, split=150):
-    """Make small files go through many blocks and splits."""
+    """Make small files go through many chunks and splits."""
     monkeypatch.setattr(_text_reader, "CHUNK_BYTES", block)
     monkeypatch.setattr(_text_reader, "SPLIT_BYTES", split)
+
+
+def records(*runs):
+    return "".join((json.dumps(record) + "\n") * count for record, count in runs)
+
+
+def parquet(folder, name, **columns):
+    pq.write_table(pa.table(columns), write(folder, b"", name))

@@ -10,9 +10,7 @@ from beam_sketch.io import ReadBatches
 from beam_sketch.readers.formats import _json
 from beam_sketch.readers.formats._json import MessageParser
 from beam_sketch.transforms import HeavyHitters
-from tests.readers.reading import compiled, read, refusal, write
-from tests.readers.test_folders import parquet
-from tests.readers.test_late_surprises import records
+from tests.readers.reading import compiled, parquet, read, records, refusal, write
 from tests.support import run
 
 WRITERS = {

@@ -2,17 +2,12 @@
 
 import duckdb
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from beam_sketch.core._source import POSITION, POSITION_BITS
 from beam_sketch.io import ReadBatches
-from tests.readers.reading import read, refusal, write
+from tests.readers.reading import parquet, read, refusal, write
 from tests.readers.test_paths import PrefixedFileSystem  # noqa: F401 (Beam finds it by its class.)
-
-
-def parquet(folder, name, **columns):
-    pq.write_table(pa.table(columns), write(folder, b"", name))
 
 
 def rows_of(source):

@@ -1,11 +1,13 @@
 import datetime as dt
 import gzip
+import json
 import random
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import beam_sketch
 from beam_sketch import InputError
 from beam_sketch.io import ReadBatches
 from beam_sketch.readers.formats import _columnar
@@ -86,3 +88,35 @@ def test_wrong_format(tmp_path):
     assert "delimiter does not apply" in refusal(parquet, delimiter=",")
     assert refusal(write(tmp_path, "a,b\n", "text.parquet")).endswith("is not parquet")
     assert "unpack it" in refusal(write(tmp_path, gzip.compress(parquet.read_bytes()), "p.gz"))
+
+
+def test_int96_timestamps_do_not_wrap(tmp_path):
+    times = [dt.datetime(9999, 12, 31), dt.datetime(2024, 5, 1, 0, 0, 0, 7), dt.datetime(1, 1, 1)]
+    table = pa.table({"at": times, "span": [{"to": time} for time in times], "k": list("abc")})
+    path = tmp_path / "data.parquet"
+    pq.write_table(table, path, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert read(path, columns=["at", "span.to"]).rows == [(time, time) for time in times]
+    with pytest.raises(beam_sketch.InputError, match=r"row 1: .* outside the years"):
+        beam_sketch.top(path, field="k", time="at", window="1d")
+
+
+def test_nested_parquet_is_profiled_like_json_lines(tmp_path):
+    orders = [[{"sku": "é", "n": 1}], [{"sku": "é", "n": 1}], None, [{"sku": "b", "n": None}]]
+    rows = [{"items": items, "o": {"deep": [items or []]}} for items in orders]
+    pq.write_table(pa.Table.from_pylist(rows), tmp_path / "a.parquet")
+    write(tmp_path, "".join(json.dumps(row) + "\n" for row in rows), "a.jsonl")
+    for name in ("a.parquet", "a.jsonl"):
+        profile = beam_sketch.profile(tmp_path / name).to_pylist()
+        counts = {row["field"]: (row["missing"], row["distinct"]) for row in profile}
+        assert counts == {"items": (1, 2), "o.deep": (0, 3)}
+        first = beam_sketch.top(tmp_path / name, field="items").to_pylist()[0]
+        assert (first["item"], first["estimate"]) == ('[{"n":1,"sku":"é"}]', 2)
+
+
+def test_maps_in_parquet_are_profiled(tmp_path):
+    plain = pa.array([[("a", 1)], [("a", 1)], None], pa.map_(pa.string(), pa.int64()))
+    kind = pa.map_(pa.string(), pa.struct({"on": pa.date32()}))
+    deep = pa.array([[("a", {"on": dt.date(2024, 3, day)})] for day in (1, 2, 3)], kind)
+    pq.write_table(pa.table({"plain": plain, "deep": deep}), tmp_path / "a.parquet")
+    profile = beam_sketch.profile(tmp_path).to_pylist()
+    assert {row["field"]: row["distinct"] for row in profile} == {"plain": 1, "deep": 3}

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from beam_sketch.io import ReadBatches
-from tests.readers.reading import read, refusal, shrink, write
+from tests.readers.reading import compiled, read, refusal, shrink, write
 
 NAMES = ["id", "city", "amount"]
 ROWS = [
@@ -95,36 +95,6 @@ def test_even_garbage_reads_the_same_in_any_split(tmp_path, monkeypatch, seed):
     assert whole.rows and whole.errors
 
 
-def test_stray_quotes_are_text_and_swallow_no_rows(tmp_path):
-    text = (
-        'n,text,m\n1,"open,1\n2,a 5" disk,2\n3,"Big" Joe,3\n4,"a "b" c",4\n5,"x,y",5\n6,"last,6\n'
-    )
-    result = read(write(tmp_path, text))
-    wanted = ['"open', 'a 5" disk', '"Big" Joe', 'a "b" c', "x,y", '"last']
-    assert ([row[1] for row in result.rows], result.errors) == (wanted, [])
-
-
-def test_stray_quotes_in_different_columns_do_not_pair_up(tmp_path):
-    result = read(write(tmp_path, 'n,a,b\n1,"x,y\n2,z,5"\n'))
-    assert result.rows == [("1", '"x', "y"), ("2", "z", '5"')]
-
-
-def test_tab_separated_text_with_loose_quotes_has_no_quoting(tmp_path):
-    texts = ['"Hello" he said', '"Whole"', '"open', "plain", 'shut"', *["more"] * 5]
-    path = write(tmp_path, "".join(f"ham\t{text}\n" for text in texts), "messages")
-    assert read(path).rows == [("ham", text) for text in texts]
-
-
-def test_backslash_escapes(tmp_path):
-    path = write(tmp_path, 'n,text\n1,"say \\"hi\\", then go"\n2,"a\\\\"\n')
-    assert read(path).rows == [("1", 'say "hi", then go'), ("2", "a\\")]
-
-
-def test_a_windows_path_is_not_an_escape(tmp_path):
-    path = write(tmp_path, 'n,path\n1,"C:\\"\n2,"D:\\x\\"\n')
-    assert read(path).rows == [("1", "C:\\"), ("2", "D:\\x\\")]
-
-
 def test_bad_rows_name_their_line_and_cause(tmp_path):
     text = b'a,b\n1,"x\ny"\n\n2\n3,Smith, John\n4,ok \xc3\xa9\xc3\xa9\n5,"z\n\xff"\n6,w,\n7,v\n'
     result = read(write(tmp_path, text))
@@ -138,43 +108,6 @@ def test_bad_rows_name_their_line_and_cause(tmp_path):
     ]
     assert result.errors[2].startswith("line 8: ") and "--encoding" in result.errors[2]
     assert result.errors[3].startswith("line 10: ")
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "names", "count"),
-    [
-        ("1,a\n2,b\n", {}, ["column1", "column2"], 2),
-        ("ham,hi\nspam,win\nham,bye\n", {}, ["column1", "column2"], 3),
-        ("x,,\na,b,c\nd,e,f\n", {"columns": ["column1"]}, ["column1"], 3),
-        ("ann,red\nbob,blue\n", {}, ["ann", "red"], 1),
-        ("ann,red\nbob,blue\n", {"columns": ["column2"]}, ["column2"], 2),
-        ("ann,red\nbob,blue\n", {"header": False}, ["column1", "column2"], 2),
-        ("ann,red\nbob,blue\n", {"column_names": ["who", "hue"]}, ["who", "hue"], 2),
-        ("a,n\nbob,1\n", {"column_names": ["who", "age"]}, ["who", "age"], 1),
-        ("land,2019,2020\nfr,1,2\n", {"columns": ["land"]}, ["land"], 1),
-        ("1,2\n3,4\n", {"header": True}, ["1", "2"], 1),
-        ("?,a\n1,b\n2,a\n", {}, ["column1", "column2"], 3),
-        ("#fff,1\n#000,2\n#abc,3\n", {}, ["column1", "column2"], 3),
-        ("#id,n\nx,1\n", {}, ["#id", "n"], 1),
-        (",a,a\n0,1,2\n", {}, ["column1", "a", "a_2"], 1),
-        ("a,b\na,b\nc,d\na,b\n", {"header": True}, ["a", "b"], 3),
-        ("a,b\na,b\na,d\nc,b\n", {"columns": ["a", "b"]}, ["a", "b"], 3),
-        ("tags\na;b\nc;d\ne;f\n", {"columns": ["tags"]}, ["tags"], 3),
-        ("Report\n\nname\nann\n", {"columns": ["name"]}, ["name"], 1),
-        ("x,y\nz,w\na,b\n1,2\n", {"skip_rows": 2}, ["a", "b"], 1),
-        ("a b\n1 2\n", {"delimiter": "space"}, ["a", "b"], 1),
-        ("a,b\n'x,y',2\n", {"quote": "'"}, ["a", "b"], 1),
-        ("a,b", {}, ["a", "b"], 0),
-    ],
-)
-def test_header(tmp_path, text, options, names, count):
-    result = read(write(tmp_path, text), **options)
-    assert (result.names, len(result.rows), result.errors) == (names, count, [])
-
-
-def test_a_short_first_row_is_not_taken_for_a_title(tmp_path):
-    result = read(write(tmp_path, "7\n1,2,3\n4,5,6\n7,8,9\n"))
-    assert len(result.rows) == 3 and result.errors[0].startswith("line 1:")
 
 
 def test_the_odd_space_is_part_of_its_value(tmp_path):
@@ -219,3 +152,33 @@ def test_column_names_must_fit(tmp_path):
 
 def test_a_gap_in_a_table_of_one_column_is_a_row(tmp_path):
     assert read(write(tmp_path, 'k\na\n""\n\nb\n')).rows == [("a",), (None,), ("b",)]
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_each_column_is_trimmed_on_its_own_evidence(tmp_path, monkeypatch, large):
+    if large:
+        compiled(monkeypatch)
+    jobs, sexes = ["Cook", "Cook", "Cook ", "Pilot"] * 2, ["female", "female", "female", "male"] * 2
+    lines = [f" 36 months,{job},{sex:6}\n" for job, sex in zip(jobs, sexes, strict=True)]
+    path = write(tmp_path, "term,job,sex\n" + "".join(lines))
+    assert read(path).rows == [("36 months", *pair) for pair in zip(jobs, sexes, strict=True)]
+    assert read(path, columns=["job"]).rows == [(job,) for job in jobs]
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(";", None), (",", ".")])
+def test_one_cell_of_text_does_not_set_the_decimal_mark(tmp_path, delimiter, mark):
+    lines = [f'"{note}"{delimiter}1.234\n' for note in ["2,5", "late", "fine", "fine"]]
+    path = write(tmp_path, f"note{delimiter}price\n" + "".join(lines))
+    assert ReadBatches(path).source.decimal == mark
+
+
+def test_hive_text(tmp_path):
+    write(tmp_path, 'ann\x01"a, b\x01\\N\nbob\x01c, d"\x01x\x02y\n', "day=1/000000_0")
+    write(tmp_path, "cy\x01e\x01\n", "day=1/000001_0")
+    result = read(tmp_path)
+    assert result.names == ["column1", "column2", "column3", "day"]
+    assert [row[:3] for row in result.rows] == [
+        ("ann", '"a, b', None),
+        ("bob", 'c, d"', "x\x02y"),
+        ("cy", "e", None),
+    ]

@@ -8,9 +8,11 @@ import random
 import pyarrow as pa
 import pytest
 
+from beam_sketch.io import ReadBatches
+from beam_sketch.readers.formats import _json
 from beam_sketch.readers.formats._json_scanner import scan_lines
 from beam_sketch.readers.formats._text_reader import TextChunk
-from tests.readers.reading import compiled, read, shrink, write
+from tests.readers.reading import compiled, read, records, shrink, write
 
 LETTERS = 'ab /"\\\n\t\x01é€\U0001f600{}[]:,'
 
@@ -134,3 +136,41 @@ def test_large_and_small_json_files_read_alike(tmp_path, monkeypatch):
         *(2, 3, "7", 2.5, '{"a":1}', 2**63, -(2**63), None, None)
     ]
     assert len(small.errors) == 8
+
+
+@pytest.mark.parametrize(
+    ("item_type", "good", "bad"),
+    [
+        (pa.int64(), [[1, -2, None], [2**60]], [[1.5], [2**63], ["1"], [[1]], [1, {}]]),
+        (pa.float64(), [[1, 2.5e-3]], [[0.5, 2**60], [True]]),
+        (pa.string(), [["", 'a"],\\', "é\U0001f600", None]], [["a", 1], "a"]),
+        (pa.bool_(), [[True, False]], [[0]]),
+        (pa.null(), [], [[1]]),
+    ],
+)
+def test_the_json_scanner_takes_arrays_only_of_the_expected_type(item_type, good, bad):
+    good = [*good, [], [None], None]
+    values = [*bad, *good, *bad]
+    text = "".join(
+        json.dumps({"k": value, "n": n}, separators=(" , ", ":")) + "\n"
+        for n, value in enumerate(values)
+    )
+    fields = [(("k",), pa.list_(item_type)), (("n",), pa.int64())]
+    scan = scan_lines(TextChunk(text.encode(), 0, len(values)), fields)
+    good_lines = list(range(len(bad), len(bad) + len(good)))
+    scan.columns[0].validate(full=True)
+    assert [column.to_pylist() for column in scan.columns] == [good, good_lines]
+    assert scan.accepted.nonzero()[0].tolist() == good_lines
+
+
+def test_the_json_scanner_goes_on_after_a_change_of_type(tmp_path, monkeypatch):
+    path = write(tmp_path, records(({"k": None}, 2100), ({"k": "x"}, 5000)), "data.jsonl")
+    source = ReadBatches(path, columns=["k"]).source
+    compiled(monkeypatch)
+    monkeypatch.setattr(_json, "_MAX_SCANNED_VALUES", 1000)
+    loaded_lines = []
+    monkeypatch.setattr(
+        _json, "load_object", lambda line: loaded_lines.append(line) or json.loads(line)
+    )
+    values = [value for batch in source.scan(["k"]) for value in batch["k"].to_pylist()]
+    assert values == [None] * 2100 + ["x"] * 5000 and len(loaded_lines) < 500

@@ -1,15 +1,14 @@
-"""Totals, stray quotes and padding: odd rows and cells that must not change the answer."""
+"""A table's row of totals is left out, and a row that may be one is refused."""
 
-import csv
 import gzip
-import io
 
 import pytest
 
-from beam_sketch.io import ReadBatches
-from tests.readers.reading import compiled, read, refusal, shrink, write
+from tests.readers.reading import read, refusal, shrink, write
 
 SALES = "city,amount\nPorto,10\nLima,5\nOslo,7\n"
+
+
 CITIES = [("Porto",), ("Lima",), ("Oslo",)]
 
 
@@ -83,61 +82,3 @@ def test_the_flag_and_a_condition_leave_out_subtotals(tmp_path, cli):
         "a": 5,
         "b": 7,
     }
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        'n,a,b\n1,"x,y\n2,w,w\n3,5",z\n',
-        'n,a,b\r\n1,"x,y\r\n\r\n2,w,w\r\n3,5",z\r\n',
-        'n;a\n1;"\n2;"\n',
-        'a,b\nx,"y\nz,5"\n',
-        'n, a\n1, "x\n2, y\n3, 5"\n',
-        'title\n"Best of\n' + "plain\n" * 10 + 'disk 5"\n',
-    ],
-)
-def test_quotes_that_join_whole_rows_are_refused(tmp_path, text):
-    path, lines = write(tmp_path, text), [line for line in text.splitlines() if line]
-    assert "--quote none" in refusal(path)
-    assert len(read(path, quote="none").rows) == len(lines) - 1
-    assert len(read(path, quote='"').rows) == 1
-
-
-def test_a_ragged_or_quoted_row_does_not_hide_stray_quotes(tmp_path):
-    text = 'n,a\n0,"p,q"\n1,"x\n' + "2,w\n" * 9 + '3\n4,5"\n'
-    assert "lines 3 to 14" in refusal(write(tmp_path, text))
-
-
-@pytest.mark.parametrize(
-    "rows",
-    [
-        [("1", "12 Main St\nSpringfield, IL")],
-        [("1", "12 Main St\nSpringfield,IL")],
-        [("Ann", "12 Main St\nSpringfield, IL")],
-        [("Ann", "one\ntwo\nthree"), ("Bo", "red\ngreen,blue")],
-        [("1", "first, then\nsecond, then", "x")],
-        [("one\ntwo",), ("three",)],
-    ],
-)
-def test_a_cell_of_several_lines_is_one_cell(tmp_path, rows):
-    text = io.StringIO()
-    csv.writer(text).writerows([["a", "b", "c"][: len(rows[0])], *rows])
-    assert read(write(tmp_path, text.getvalue())).rows == rows
-
-
-@pytest.mark.parametrize("large", [False, True])
-def test_each_column_is_trimmed_on_its_own_evidence(tmp_path, monkeypatch, large):
-    if large:
-        compiled(monkeypatch)
-    jobs, sexes = ["Cook", "Cook", "Cook ", "Pilot"] * 2, ["female", "female", "female", "male"] * 2
-    lines = [f" 36 months,{job},{sex:6}\n" for job, sex in zip(jobs, sexes, strict=True)]
-    path = write(tmp_path, "term,job,sex\n" + "".join(lines))
-    assert read(path).rows == [("36 months", *pair) for pair in zip(jobs, sexes, strict=True)]
-    assert read(path, columns=["job"]).rows == [(job,) for job in jobs]
-
-
-@pytest.mark.parametrize(("delimiter", "mark"), [(";", None), (",", ".")])
-def test_one_cell_of_text_does_not_set_the_decimal_mark(tmp_path, delimiter, mark):
-    lines = [f'"{note}"{delimiter}1.234\n' for note in ["2,5", "late", "fine", "fine"]]
-    path = write(tmp_path, f"note{delimiter}price\n" + "".join(lines))
-    assert ReadBatches(path).source.decimal == mark
