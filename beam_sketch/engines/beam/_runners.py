@@ -25,6 +25,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines.beam._internals import keep_elements_whole
+from beam_sketch.engines.beam._upstream import may_have_nested_windows
 from beam_sketch.engines.beam._windows import WindowPlan, build_window_into
 
 _LOG = logging.getLogger("beam_sketch")
@@ -92,10 +93,19 @@ def validate_runner(
 ) -> None:
     """Refuse a transform that the pipeline's runner would get wrong or could not run."""
     pipeline = pcoll.pipeline
-    if uses_runner(pipeline, "prism") and windows.is_merging and not pcoll.is_bounded:
-        raise ParameterError(
-            "Prism splits the sessions of a stream; use BundleBasedDirectRunner or a cluster"
-        )
+    if uses_runner(pipeline, "prism") and windows.is_merging:
+        if not pcoll.is_bounded:
+            raise ParameterError(
+                "Prism splits the sessions of a stream; use BundleBasedDirectRunner or a cluster"
+            )
+        # Prism merges windows from the latest end backwards, and takes each one's start as the
+        # session's. That is right only for windows of one length, such as those that we assign.
+        if not windows.assigns and may_have_nested_windows(pcoll):
+            raise ParameterError(
+                "the input was grouped in sessions already, and Prism splits a session if one of "
+                "its windows lies inside another; give time, apply WindowInto again, or use "
+                "FnApiRunner or a cluster"
+            )
     if uses_runner(pipeline, "dask") and (has_extra_outputs or not windows.is_global):
         raise ParameterError(
             "DaskRunner loses windows and mixes outputs; leave out window, save, sketches and "

@@ -119,6 +119,18 @@ def may_be_restamped(pcoll: beam.PCollection) -> bool:
     return any(map(_is_gathered, iter_upstream(pcoll, is_newly_windowed)))
 
 
+def may_have_nested_windows(pcoll: beam.PCollection) -> bool:
+    """Return whether elements may be in sessions that have merged, and so differ in length.
+
+    A GroupByKey merges each key's sessions apart, so one key's may lie inside another's.
+    """
+    for earlier in iter_upstream(pcoll, stop_at=is_newly_windowed):
+        windowing = _get_grouped_windowing(earlier)
+        if windowing is not None and windowing.windowfn.is_merging():
+            return True
+    return False
+
+
 def _is_gathered(pcoll: beam.PCollection) -> bool:
     """Return whether the step that made a PCollection may hold elements and emit them together."""
     dofn = _get_dofn(pcoll)

@@ -1,9 +1,11 @@
-"""What could not be right in a stream is refused while the pipeline is built."""
+"""What could not be right in a stream, or on a runner, is refused while the pipeline is built."""
 
 import apache_beam as beam
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.prism_runner import PrismRunner
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms import trigger, window
 
@@ -71,3 +73,26 @@ def test_time_is_refused_in_windows_that_it_cannot_place_rows_in():
     rows = beam.Pipeline(BundleBasedDirectRunner()) | beam.Create([{"a": 1, "t": 1}])
     with pytest.raises(ParameterError, match="time cannot place rows in these Own"):
         _ = rows | beam.WindowInto(Own(60)) | HeavyHitters("a", time="t")
+
+
+def in_sessions(runner):
+    pairs = beam.Pipeline(runner()) | beam.Create([("user", {"a": 1, "t": 1})])
+    return pairs | beam.WindowInto(window.Sessions(5))
+
+
+def to_rows():
+    return beam.MapTuple(lambda key, value: {"a": key, "t": 1})
+
+
+@pytest.mark.parametrize("group", [beam.GroupByKey, beam.combiners.Count.PerKey])
+def test_prism_refuses_sessions_that_may_lie_inside_one_another(group):
+    rows = in_sessions(PrismRunner) | group() | to_rows() | beam.Reshuffle()
+    with pytest.raises(ParameterError, match=r"Prism splits a session .* give time, apply Window"):
+        _ = rows | "Refused" >> HeavyHitters("a")
+    _ = rows | "By time" >> HeavyHitters("a", time="t")
+    _ = rows | "Again" >> beam.WindowInto(window.Sessions(5)) | "Rewindowed" >> HeavyHitters("a")
+    _ = in_sessions(FnApiRunner) | group() | to_rows() | HeavyHitters("a")
+
+
+def test_prism_takes_sessions_that_were_only_reshuffled():
+    _ = in_sessions(PrismRunner) | beam.Reshuffle() | to_rows() | HeavyHitters("a")
