@@ -26,7 +26,7 @@ from beam_sketch.core._results import (
 from beam_sketch.core._runs import DistinctKeys, label_entries, rank_runs
 from beam_sketch.core._sketch import Summary, format_brief, read_inner_sketch
 from beam_sketch.core._weights import Number
-from beam_sketch.sketches.frequent._frequent_items import Counters, FrequentItems
+from beam_sketch.sketches.frequent._frequent_items import FrequentItems, GroupedCounters
 from beam_sketch.sketches.frequent._grouped_items import GroupedItems
 
 Direction = Literal["both", "up", "down"]
@@ -205,7 +205,7 @@ def _invert(numbers: Array, size: int) -> Array:
 class _Side(NamedTuple):
     """The counters of one of the two streams, which may lack some of the groups."""
 
-    counters: Counters
+    counters: GroupedCounters
     # For each of its groups, the number of that group among those of both sides.
     group_numbers: Array
 

@@ -1,8 +1,8 @@
 """`FrequentItems`, and how bounds and rankings are read from its counters.
 
 `_misra_gries.py` explains the counters, and their `lower`, `unseen` and `error`. The functions that
-read them take `Counters`, which hold any number of groups. One sketch is the case of one group, and
-`GroupedItems` passes many.
+read them take `GroupedCounters`, which hold any number of groups. One sketch is the case of one
+group, and `GroupedItems` passes many.
 """
 
 import math
@@ -65,7 +65,7 @@ _BYTES_PER_COUNTER = 56
 _SPARE_COUNTERS = 14_336
 
 
-class Counters(NamedTuple):
+class GroupedCounters(NamedTuple):
     """The Misra-Gries counters of some groups, in runs, without the values of their keys."""
 
     starts: Array
@@ -247,9 +247,9 @@ class FrequentItems(Sketch, kind="frequent_items"):
         items[~is_new] = self._items[origins[~is_new]]
         return items
 
-    def _to_counters(self) -> Counters:
+    def _to_counters(self) -> GroupedCounters:
         """Return this sketch as one group."""
-        return Counters(
+        return GroupedCounters(
             starts=np.array([0, len(self._hashes)]),
             hashes=self._hashes,
             lower=self._lower,
@@ -354,7 +354,7 @@ class Ranking(NamedTuple):
     """The counters to list for some groups: a run for each group, in rank order."""
 
     starts: Array
-    # The index of each listed counter in the `Counters`, and its bounds.
+    # The index of each listed counter in the `GroupedCounters`, and its bounds.
     indices: Array
     lower: Array
     upper: Array
@@ -367,7 +367,7 @@ class Ranking(NamedTuple):
         return ResultTable.from_groups(label_entries(self.starts), columns, self.warnings)
 
 
-def rank_counters(counters: Counters, selection: Selection) -> Ranking:
+def rank_counters(counters: GroupedCounters, selection: Selection) -> Ranking:
     """Rank each group's keys, and warn where a key that is not listed may outrank one that is.
 
     The highest lower bound comes first, and then the highest upper bound. Other ties go by hash, so

@@ -30,7 +30,11 @@ from beam_sketch.core._runs import (
     sum_runs,
 )
 from beam_sketch.core._weights import UNIT_WEIGHTS
-from beam_sketch.sketches.frequent._frequent_items import Counters, FrequentItems, rank_counters
+from beam_sketch.sketches.frequent._frequent_items import (
+    FrequentItems,
+    GroupedCounters,
+    rank_counters,
+)
 from beam_sketch.sketches.frequent._misra_gries import (
     OVERFLOWED,
     Entries,
@@ -121,8 +125,10 @@ class GroupedItems:
         return cls(capacity, span_groups.take(first_spans), items=items, **counters._asdict())
 
     @property
-    def counters(self) -> Counters:
-        return Counters(self.starts, self.hashes, self.lower, self.unseen, self.totals, self.errors)
+    def counters(self) -> GroupedCounters:
+        return GroupedCounters(
+            self.starts, self.hashes, self.lower, self.unseen, self.totals, self.errors
+        )
 
     @property
     def overflowed(self) -> Array:
@@ -249,7 +255,7 @@ class GroupedItems:
 
 def _combine(
     entries: Entries, spans: Spans, totals: Array, capacity: int
-) -> tuple[Counters, Array]:
+) -> tuple[GroupedCounters, Array]:
     """Return the counters of groups with these totals, and the entry that each came from."""
     has_overflowed = totals == OVERFLOWED
     if has_overflowed.any():
@@ -271,7 +277,7 @@ def _combine(
         allocate_slots(group_sizes),
     )
     size = starts[-1]
-    counters = Counters(
+    counters = GroupedCounters(
         starts=starts,
         hashes=table.hashes[:size].copy(),
         lower=table.lower[:size].copy(),
