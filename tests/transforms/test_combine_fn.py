@@ -113,3 +113,8 @@ def test_a_sketch_that_is_slow_to_encode_is_not_cut_in_two(monkeypatch):
 def test_a_weighted_element_must_be_a_pair(element):
     with pytest.raises(InputError, match=r"must be a \(key, weight\) pair"):
         SketchCombineFn(FrequentItems(), weighted=True).apply([element])
+
+
+def test_merging_no_sketches_gives_none():
+    merge = beam.CombineGlobally(SketchCombineFn())
+    assert run(lambda p: p | beam.Create([]) | merge | beam.Reshuffle()) == [None]

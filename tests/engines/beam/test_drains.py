@@ -2,7 +2,7 @@
 
 from beam_sketch.io import read_sketches
 from beam_sketch.transforms import HeavyHitters, Spikes
-from tests.engines.beam.test_no_row_disappears import START, stream
+from tests.engines.beam.test_late_and_shuffled_rows import START, stream
 from tests.reference.questions import iso
 
 

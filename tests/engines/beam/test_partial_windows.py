@@ -7,7 +7,7 @@ import pytest
 
 import beam_sketch
 from beam_sketch.transforms import Spikes
-from tests.engines.beam.test_no_row_disappears import stream
+from tests.engines.beam.test_late_and_shuffled_rows import stream
 from tests.engines.drivers import ENGINES
 from tests.reference.questions import iso
 from tests.support import write_parts

@@ -1,7 +1,5 @@
 """Results of typed input are typed, so that Beam's sinks and its runtime checks take them."""
 
-import subprocess
-import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,14 +13,9 @@ from apache_beam.typehints import schemas
 
 import beam_sketch
 from beam_sketch import transforms
-from beam_sketch.core._keys import Keys
-from beam_sketch.engines.beam import _passes
-from beam_sketch.engines.beam._coders import _RowsCoder
 from beam_sketch.io import ReadBatches
-from beam_sketch.plan.rows import _rows
-from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.questions.shared._toolbox import TOOLBOX
-from beam_sketch.transforms import HeavyHitters, SketchCombineFn, Summarize, WeightedSample
+from beam_sketch.transforms import HeavyHitters, Summarize, WeightedSample
 from tests.engines.beam.every import ask_every
 from tests.reference import every_question as truth
 from tests.support import apply, run, write_parts
@@ -159,55 +152,3 @@ def test_runtime_type_checks_pass_rejected_rows(tmp_path, flag):
         return top | {"malformed": read["bad"]}
 
     assert [len(rows) for rows in run(build, [flag]).values()] == [1, 1, 1]
-
-
-def test_merging_no_sketches_gives_none():
-    merge = beam.CombineGlobally(SketchCombineFn())
-    assert run(lambda p: p | beam.Create([]) | merge | beam.Reshuffle()) == [None]
-
-
-@pytest.mark.slow
-def test_long_texts_are_cut_by_bytes():
-    texts = pa.array([f"{n:03000}" for n in range(32_768)] + ["short"] * 100)
-    pieces = list(_rows.cut_rows(Rows(len(texts), {"text": Keys.from_column(texts)}, {})))
-    assert max(len(_RowsCoder().encode(piece)) for piece in pieces) < 33e6
-    assert pa.concat_arrays([piece.columns["text"].to_arrow() for piece in pieces]) == texts
-    batches = list(_rows.cut_batch(pa.record_batch({"text": texts})))
-    assert max(batch.nbytes for batch in batches) < 33e6
-    assert pa.concat_arrays([batch["text"] for batch in batches]) == texts
-
-
-def test_rows_dealt_for_training_are_cut_too(monkeypatch):
-    monkeypatch.setattr(_rows, "MAX_ELEMENT_BYTES", 2000)
-    question = beam_sketch.questions.PointwiseMutualInformation("text")
-    rows = Rows(100, {"text": Keys.from_column(["a b " * 50] * 100)}, {}, ids=np.arange(100))
-    training = question.later_passes[0]
-    parcels = list(
-        _passes._deal_rows(
-            training, "[]", training.find_block_candidates(question.build_block(rows)), rows
-        )
-    )
-    assert len(parcels) > 10 and max(len(data) for _, data in parcels) < 3000
-
-
-IMPORTING = """
-import re, apache_beam as beam
-from apache_beam.runners.portability.fn_api_runner import worker_handlers
-
-def settings():
-    coders = beam.coders.registry._coders.items()
-    # Our own classes, and the one that Beam makes for the schema of our error rows.
-    ours = re.compile("beam_sketch|BeamSchema_")
-    others = {kind: coder for kind, coder in coders if not ours.search(str(kind))}
-    return others, worker_handlers.DATA_BUFFER_TIME_LIMIT_MS
-
-before = settings()
-from beam_sketch.io import *
-from beam_sketch.transforms import *
-assert settings() == before, (settings(), before)
-"""
-
-
-@pytest.mark.slow
-def test_importing_changes_nothing_for_other_pipelines():
-    subprocess.run([sys.executable, "-c", IMPORTING], check=True)

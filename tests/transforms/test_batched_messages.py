@@ -79,7 +79,7 @@ def test_a_combiner_counts_each_message_in_its_own_window(windows, starts):
 
 @slow
 @pytest.mark.parametrize("runner", STREAMS)
-def test_so_it_does_on_a_stream(runner):
+def test_a_combiner_counts_each_message_of_a_stream_in_its_own_window(runner):
     def build(pipeline):
         return {"totals": totals_by_window(streamed(pipeline, MESSAGES), window.FixedWindows(60))}
 
