@@ -1,4 +1,4 @@
-"""The two parts of a `FuzzyItems`: `Counters` of clusters, and a `Sample` of the rows.
+"""The two parts of a `FuzzyItems`: its `ClusterCounters`, and a `Sample` of the rows.
 
 The counters find the clusters. They are Space-Saving counters, pruned in batches as those of
 `FrequentItems` are. Two edited copies of a message differ twice as much from each other as from the
@@ -34,7 +34,7 @@ _REJOIN_ROUNDS = 2
 _MAX_CENTRE_MEMBERS = 256
 
 
-class Counters(NamedTuple):
+class ClusterCounters(NamedTuple):
     """A counter for each cluster, heaviest first. They are never changed in place."""
 
     points: Points
@@ -46,24 +46,28 @@ class Counters(NamedTuple):
     # The most that a cluster without a counter can weigh.
     error: Number
 
-    def __deepcopy__(self, memo: object) -> "Counters":
+    def __deepcopy__(self, memo: object) -> "ClusterCounters":
         return self
 
     @classmethod
-    def from_counts(cls, points: Points, counts: Array, error: Number = 0) -> "Counters":
+    def from_counts(cls, points: Points, counts: Array, error: Number = 0) -> "ClusterCounters":
         """Make counters that have lost nothing. A row is such a counter, of its own weight."""
         return cls(points, counts, np.zeros_like(counts), error)
 
-    def take(self, rows: Array) -> "Counters":
-        return Counters(self.points.take(rows), self.lower[rows], self.unseen[rows], self.error)
+    def take(self, rows: Array) -> "ClusterCounters":
+        return ClusterCounters(
+            self.points.take(rows), self.lower[rows], self.unseen[rows], self.error
+        )
 
-    def cast_for_total(self, total: Number) -> "Counters":
+    def cast_for_total(self, total: Number) -> "ClusterCounters":
         """Return these counters as integers if `total` is one, and otherwise as floats."""
         dtype = choose_counter_type(total)
         error = dtype(self.error).item()
-        return Counters(self.points, self.lower.astype(dtype), self.unseen.astype(dtype), error)
+        return ClusterCounters(
+            self.points, self.lower.astype(dtype), self.unseen.astype(dtype), error
+        )
 
-    def merge(self, other: "Counters", space: Space, capacity: int) -> "Counters":
+    def merge(self, other: "ClusterCounters", space: Space, capacity: int) -> "ClusterCounters":
         """Join the similar clusters of both sets of counters, and keep at most `capacity`."""
         points = self.points.concat(other.points)
         lower = np.concatenate([self.lower, other.lower])
@@ -78,17 +82,17 @@ class Counters(NamedTuple):
         survivors, error = select_survivors(joined.lower, joined.unseen, joined.error, capacity)
         return joined.take(survivors)._replace(error=error)
 
-    def rejoin_split_clusters(self, space: Space) -> "Counters":
+    def rejoin_split_clusters(self, space: Space) -> "ClusterCounters":
         """Join the pieces of clusters that fell in different bins, using new hash functions."""
         counters = self
         for hash_round in range(1, _REJOIN_ROUNDS + 1):
             counters = counters._rejoin(space, hash_round)
         return counters
 
-    def _rejoin(self, space: Space, hash_round: int | None) -> "Counters":
+    def _rejoin(self, space: Space, hash_round: int | None) -> "ClusterCounters":
         return _join_similar(space, self.points, self.lower, [self.unseen], self.error, hash_round)
 
-    def refine_centres(self, space: Space, rows: Points, weights: Array) -> "Counters":
+    def refine_centres(self, space: Space, rows: Points, weights: Array) -> "ClusterCounters":
         """Move the heaviest centres to the middle of their members among these rows.
 
         The few members that a light cluster gains between two prunes place its centre badly. A
@@ -122,7 +126,7 @@ def _join_similar(
     unseen_by_side: list[Array],
     error: Number,
     hash_round: int | None,
-) -> Counters:
+) -> ClusterCounters:
     """Add each counter to that of its leader, and return those of the leaders, heaviest first.
 
     Each of the streams that the counters came from has an array in `unseen_by_side`, which says
@@ -149,7 +153,7 @@ def _join_similar(
         leader_rows[is_moving] = points.size + np.arange(moved.size)
         points = points.concat(moved)
     ranked = np.argsort(-sums, kind="stable")
-    return Counters(points.take(leader_rows[ranked]), sums[ranked], unseen[ranked], error)
+    return ClusterCounters(points.take(leader_rows[ranked]), sums[ranked], unseen[ranked], error)
 
 
 def _compute_centres(space: Space, members: Points, clusters: Array, weights: Array) -> Points:

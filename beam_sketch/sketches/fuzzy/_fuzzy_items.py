@@ -27,7 +27,7 @@ from beam_sketch.core._weights import (
     read_weighted_rows,
     sum_magnitudes,
 )
-from beam_sketch.sketches.fuzzy._clusters import Counters, Sample, make_bare_points
+from beam_sketch.sketches.fuzzy._clusters import ClusterCounters, Sample, make_bare_points
 from beam_sketch.sketches.fuzzy._points import (
     Metric,
     Points,
@@ -144,7 +144,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         self._blank: Number = 0
         self._is_exact = False  # Whether a second pass gave the counts.
         no_points = make_bare_points(np.empty((0, 1)))
-        self._counters = Counters.from_counts(no_points, np.empty(0, np.int64))
+        self._counters = ClusterCounters.from_counts(no_points, np.empty(0, np.int64))
         # None if some rows came in a sketch that was stored without one, as by release 0.1.0.
         self._sample: Sample | None = Sample.make_empty()
 
@@ -272,7 +272,9 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         blank_weight = sum_magnitudes(row_weights[is_blank[rows]])
         return _UsableRows(points.take(rows[is_usable]), row_weights[is_usable], blank_weight)
 
-    def _count_rows(self, counters: Counters, points: Points, weights: Array) -> Counters:
+    def _count_rows(
+        self, counters: ClusterCounters, points: Points, weights: Array
+    ) -> ClusterCounters:
         """Return the counters after more rows, which are added a batch at a time."""
         space = self._space
         batch_rows = _COARSE_BATCH_ROWS
@@ -283,7 +285,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         batch_rows = max(batch_rows, self._capacity)
         for start in range(0, points.size, batch_rows):
             rows = np.arange(start, min(start + batch_rows, points.size))
-            batch = Counters.from_counts(points.take(rows), weights[rows])
+            batch = ClusterCounters.from_counts(points.take(rows), weights[rows])
             counters = counters.merge(batch, space, self._capacity)
         return counters.refine_centres(space, points, weights).rejoin_split_clusters(space)
 
@@ -293,7 +295,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             return None
         return self._sample.merge(other, self._sample_size, self._space.seed)
 
-    def _select_shortlist(self, k: int | None, threshold: float | None) -> Counters:
+    def _select_shortlist(self, k: int | None, threshold: float | None) -> ClusterCounters:
         """Return the counters worth comparing with rows, to list `k` or all that reach a share.
 
         They are more than that, as the comparison may reorder them or find some to be fringes.
@@ -328,7 +330,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             rows = rows[is_plausible & reaches_share(clusters.upper, self._total, threshold)]
         return clusters.take(rows[:k])
 
-    def _bound_by_sample(self, counters: Counters, sample: Sample) -> _Clusters:
+    def _bound_by_sample(self, counters: ClusterCounters, sample: Sample) -> _Clusters:
         """Compare some centres with the sample, and leave out those that are fringes."""
         sampled_total = self._total - self._blank
         similar = sample.bound_similar_weights(counters.points, self._space, sampled_total)
@@ -415,7 +417,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         elif points.size or self._total > self._blank:
             self._sample = None
 
-    def _read_counters(self, state: dict[str, Any]) -> Counters:
+    def _read_counters(self, state: dict[str, Any]) -> ClusterCounters:
         """Read and check the counters of a stored state."""
         representatives = self._read_stored_points(state["representatives"])
         centres = self._read_stored_points(state["centres"])
@@ -431,7 +433,9 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             "its counts are out of order",
         )
         require(((unseen >= 0) & (unseen <= error)).all(), "a bound is out of range")
-        return Counters(centres._replace(originals=representatives.originals), lower, unseen, error)
+        return ClusterCounters(
+            centres._replace(originals=representatives.originals), lower, unseen, error
+        )
 
     def _read_stored_points(self, stored: Any) -> Points:
         """Read and check a stored list of texts, or a stored matrix."""
@@ -461,7 +465,7 @@ def keep_heavy_clusters(sketch: FuzzyItems, share: float, min_count: int) -> Fuz
     """Return a copy for `match`, with the clusters that surely reach both limits; or else None."""
     points, _, lower, _ = sketch._rank_clusters(None, share)
     heavy = np.flatnonzero((lower >= min_count) & (lower / (sketch.total or 1) >= share))
-    return _copy_with_counters(sketch, Counters.from_counts(points, lower).take(heavy))
+    return _copy_with_counters(sketch, ClusterCounters.from_counts(points, lower).take(heavy))
 
 
 def build_shortlist(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
@@ -496,13 +500,13 @@ def apply_exact_counts(
     unlisted_counts = first._counters.lower[len(similar) :]
     error = counters.error + unlisted_counts.max(initial=0).item()
     exact = shortlist.copy()
-    exact._counters = Counters.from_counts(counters.points.take(rows), counts, error)
+    exact._counters = ClusterCounters.from_counts(counters.points.take(rows), counts, error)
     exact._is_exact = True
     exact._sample = first._sample  # It gives the bounds again once this sketch is merged.
     return exact
 
 
-def _copy_with_counters(sketch: FuzzyItems, counters: Counters) -> FuzzyItems | None:
+def _copy_with_counters(sketch: FuzzyItems, counters: ClusterCounters) -> FuzzyItems | None:
     """Return a copy with these counters and no sample, or None if there are no counters."""
     if not len(counters.lower):
         return None

@@ -36,7 +36,7 @@ _CHECK_SAMPLE_SHARE = 0.2
 _ROWS_AT_THRESHOLD = 10
 
 
-class Estimates:
+class ShareEstimates:
     """The part of `SubcubeModel` that works on codes alone."""
 
     def __init__(self, field_count: int) -> None:

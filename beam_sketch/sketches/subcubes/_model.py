@@ -36,7 +36,7 @@ from beam_sketch.sketches.subcubes._common import (
 from beam_sketch.sketches.subcubes._estimates import (
     MISSING_CODE,
     SPARSE_SHARE,
-    Estimates,
+    ShareEstimates,
     find_distinct_values,
     is_contradicted,
     size_minimum_sample,
@@ -63,7 +63,7 @@ class CountedCodes(NamedTuple):
 
 
 @public()
-class SubcubeModel(Estimates, Summary, kind="subcube_model"):
+class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
     """What the two-pass methods of `subcubes` save. It answers for any set of its fields.
 
     Such a set is a subcube. Those that were named or searched beforehand have exact counts: the
