@@ -233,10 +233,6 @@ class ResultTable:
         """Return the table of one group with these warnings after the present ones."""
         return dataclasses.replace(self, warnings=[*self.warnings, *warnings], warning_groups=())
 
-    def _replace(self, **changes: Any) -> Self:  # TRANSITIONAL
-        pairs = changes.pop("group_warnings", self.group_warnings)
-        return dataclasses.replace(self, **changes).with_group_warnings(pairs)
-
     def take(self, rows: Sequence[int] | Array, map_function: MapFunction = map) -> Self:
         """Return the rows with these numbers, in this order."""
         row_numbers = np.asarray(rows, np.int64)
@@ -343,15 +339,6 @@ class ResultTable:
     def to_bytes(self) -> bytes:
         """Serialize the columns, and nothing else, for their way back from a worker."""
         return pack([(name, combine_chunks(column)) for name, column in self.columns.items()])
-
-
-class GroupListing(ResultTable):  # TRANSITIONAL
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
-        return ResultTable.from_groups(*arguments, **keywords)
-
-    def __init__(self, *arguments: Any, **keywords: Any) -> None: ...
-
-    for_unanswered: Any = staticmethod(ResultTable.for_unanswered)
 
 
 # What to list, and how sure a ranking is.

@@ -141,24 +141,6 @@ class ResultLayout:
             return self.make_empty_table(warnings)
         return self._make_table(self._lay_out_columns(answers, window, pane), warnings)
 
-    def results(  # TRANSITIONAL
-        self,
-        window: Window,
-        block: Block,
-        pane: Pane = ONLY_PANE,
-        failures: Failures = None,
-        *,
-        of_all: bool = False,
-        unsure: list[GroupValues] | None = None,
-    ) -> tuple[Any, list[str]]:
-        table = self.answer(
-            window, block, pane, failures, keep_unanimous=of_all, unsure_groups=unsure
-        )
-        return table, list(table.warnings)
-
-    def empty(self) -> Any:  # TRANSITIONAL
-        return self.make_empty_table()
-
     def make_empty_table(self, warnings: Sequence[str] = ()) -> ResultTable:
         return self._make_table({name: [] for name, _ in self.columns}, warnings)
 

@@ -34,7 +34,6 @@ from beam_sketch.core._results import (
     ResultTable,
     convert_to_arrow_if_plain,
 )
-from beam_sketch.core._results import Record as Record  # TRANSITIONAL
 from beam_sketch.core._text import as_text, escape_unprintable, to_json
 from beam_sketch.core._times import format_timestamps
 from beam_sketch.core._views import View
@@ -85,11 +84,6 @@ def encode_lines(
         header = ResultTable.from_rows(list(table.columns), [list(table.columns)])
         yield _encode_csv_lines(header, terminal)
         yield from map_function(lambda batch: _encode_csv_lines(batch, terminal), batches)
-
-
-def render(rows: Any, format: str, view: View, *, terminal: bool = False) -> Any:  # TRANSITIONAL
-    table = ResultTable.from_records(rows, ragged=True).with_view(view)
-    return [format_results(table, format, terminal=terminal)]
 
 
 def prepare_stdout(format: str) -> None:
