@@ -74,7 +74,7 @@ def stubs() -> dict[Path, str]:
     transforms = _Stub(typing, "from beam_sketch.transforms._making import QuestionTransform")
     transforms.options("_Shared", "TypedDict", job)
     flink = _Stub(typing, "from typing import Any", "from pyflink.table import Table")
-    own_to_flink = "beam_sketch.flink._describing", "own_arguments"
+    own_to_flink = "beam_sketch.flink._describing", "declare_flink_arguments"
     flink.options("_Shared", "TypedDict", job, (read_declaration(*own_to_flink), own_to_flink[0]))
     for entry in list_questions():
         declared = entry.read_declaration()

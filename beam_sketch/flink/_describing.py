@@ -28,7 +28,7 @@ EXAMPLE = """\
 >>> answer.execute().print()  # doctest: +SKIP"""
 
 
-def own_arguments(*, window_time: bool = False) -> None:
+def declare_flink_arguments(*, window_time: bool = False) -> None:
     """Declare the arguments that only Flink's functions take.
 
     Args:
@@ -39,7 +39,7 @@ def own_arguments(*, window_time: bool = False) -> None:
 
 def list_extra_signatures(question_type: type) -> list[Callable[..., None]]:
     """Return the functions that declare what else a question takes on Flink."""
-    return [] if issubclass(question_type, RowFilter) else [own_arguments]
+    return [] if issubclass(question_type, RowFilter) else [declare_flink_arguments]
 
 
 def write_example(entry: QuestionEntry) -> str:

@@ -363,7 +363,7 @@ class Independence(ManyGroups):
     def choose_saved_layout(self) -> SavedLayout | None:
         sketch = self.empty_sketch
         if isinstance(sketch, IndependenceSketch):
-            max_cells = sketch._most_rows  # noqa: SLF001
+            max_cells = sketch._max_exact_rows  # noqa: SLF001
         elif isinstance(sketch, DependenceSketch):
             if len(self._fields) > 2:
                 # It counts pair by pair, and so does not tell which three values stood in one row.

@@ -101,7 +101,7 @@ def shared() -> Iterator[str]:
     yield _arguments(arguments, command)
     yield "## On Flink"
     yield "These differ in the functions of `beam_sketch.flink`."
-    own = read_declaration(flink_face.__name__, "own_arguments").arguments
+    own = read_declaration(flink_face.__name__, "declare_flink_arguments").arguments
     helps = flink_face.HELPS | {argument.name: argument.help for argument in own}
     yield table(["Argument", "Meaning"], [(f"`{n}`", prose(h)) for n, h in helps.items()])
     yield "## On the command line"

@@ -564,7 +564,9 @@ class _EvidenceLayout(MergeableLayout):
 
     def _read_runs(self, tables: Tables) -> RunTally:
         """Return the runs of the first group."""
-        return RunTally.restored([self._examples.run_columns, tables["groups"].numbers["runs"][0]])
+        return RunTally.from_state(
+            [self._examples.run_columns, tables["groups"].numbers["runs"][0]]
+        )
 
     def answer(self, tables: Tables) -> ResultTable:
         evidence = _read_evidence(tables)

@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -34,9 +34,6 @@ from beam_sketch.core._sketch import Sketch
 from beam_sketch.core._weights import Number, add_totals, choose_counter_type
 from beam_sketch.sketches.shared._answers import Estimate
 from beam_sketch.sketches.shared._inputs import check_interval, check_number, read_weighted_points
-
-if TYPE_CHECKING:
-    from beam_sketch.sketches.distributions._haar import HaarSynopsis
 
 _MAX_AXES = 8
 _MAX_V_OPTIMAL_STEPS = 2 * 10**10
@@ -486,8 +483,17 @@ class SnappedPoints(NamedTuple):
     needs_sketch: Array
 
 
+class _BinnedSketch(Protocol):
+    """A sketch that counts numbers in equal bins: a `Histogram` or a `HaarSynopsis`."""
+
+    @property
+    def _axes(self) -> Sequence["Axis"]: ...
+
+    def _flag_lossy_groups(self, starts: Array, bins: Array, cell_counts: Array, /) -> Array: ...
+
+
 def snap_to_bins(
-    empty: "Histogram | HaarSynopsis", starts: Array, points: Sequence[Array], weights: Array
+    empty: _BinnedSketch, starts: Array, points: Sequence[Array], weights: Array
 ) -> SnappedPoints:
     """Replace each group's rows by the lower corners of their cells, which sketch the same."""
     bins = _find_bins(empty._axes, points)

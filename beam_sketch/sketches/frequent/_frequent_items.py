@@ -381,7 +381,7 @@ def rank_counters(counters: GroupedCounters, selection: Selection) -> Ranking:
         threshold = check_share("threshold", selection.threshold, allow_one=True)
         scores = scores * reaches_share(upper, np.repeat(counters.totals, group_sizes), threshold)
     is_candidate = scores > 0
-    max_dropped = dropped_rivals(counters.errors, counters.totals, selection)
+    max_dropped = find_max_dropped(counters.errors, counters.totals, selection)
     inexact_groups = np.flatnonzero(counters.errors).tolist()
     if inexact_groups and not selection.with_unsure:
         scores = scores * can_be_listed(counters.lower, np.repeat(max_dropped, group_sizes))
@@ -402,7 +402,7 @@ def rank_counters(counters: GroupedCounters, selection: Selection) -> Ranking:
     return ranking
 
 
-def dropped_rivals(errors: Any, totals: Any, selection: Selection) -> Array:
+def find_max_dropped(errors: Any, totals: Any, selection: Selection) -> Array:
     """Return the most that a dropped key can count, or 0 where none could reach the threshold."""
     if selection.threshold is None:
         return np.asarray(errors)

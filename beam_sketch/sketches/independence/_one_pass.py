@@ -301,14 +301,14 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         return level_bytes + 8 * sum(map(math.prod, self._shapes.values()))
 
     @property
-    def _most_rows(self) -> int:
+    def _max_exact_rows(self) -> int:
         """How many distinct rows are counted exactly: no more than fit in the tables' room."""
         return min(self._table_bytes // (8 * len(self._fields) + 8), _MAX_EXACT_ROWS)
 
     @property
     def _max_pair_cells(self) -> int:
         """How many cells a sketch of one pair alone counts exactly."""
-        return self._make_pair_sketch((0, 1))._most_rows
+        return self._make_pair_sketch((0, 1))._max_exact_rows
 
     # Adding rows.
 
@@ -333,7 +333,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         """Add rows to the exact counts, unless too many would be distinct. Say whether it did."""
         lines = [np.concatenate(parts) for parts in zip(self._rows, columns, strict=True)]
         row_hashes = hash_tuples(lines)
-        numbered = factorize_up_to(row_hashes, self._most_rows)
+        numbered = factorize_up_to(row_hashes, self._max_exact_rows)
         if numbered is None:
             return False
         codes, first_rows = numbered

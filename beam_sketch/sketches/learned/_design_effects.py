@@ -77,7 +77,7 @@ class RunTally(NamedTuple):
         return cls(tuple(columns), tallies[0])
 
     @classmethod
-    def restored(cls, state: Sequence[Any]) -> Self:
+    def from_state(cls, state: Sequence[Any]) -> Self:
         columns = tuple(map(str, state[0]))
         sums = read_array(state[1], np.int64, _FIRST_COLUMN + _SUMS_PER_COLUMN * len(columns))
         require((sums >= 0).all(), "bad counts")

@@ -174,7 +174,7 @@ class FeatureCounts(Summary, kind="feature_counts"):
         require(are_whole and (self.rows >= 0).all(), "bad counts")
         if "marks" in state:
             self._fingerprints = read_array(state["marks"], np.int64, len(self._hashes))
-        self.runs = RunTally.restored(state["runs"]) if "runs" in state else RunTally()
+        self.runs = RunTally.from_state(state["runs"]) if "runs" in state else RunTally()
         self._label_changes = read_array(state.get("changes", self._label_changes), np.int64, 2)
         require((self._label_changes >= 0).all(), "bad counts")
 

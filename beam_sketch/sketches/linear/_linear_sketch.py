@@ -44,7 +44,7 @@ class LinearSketch(Sketch):
         # The sums of the positive weights and of the negative ones, both without their signs.
         self._added: Number = 0
         self._removed: Number = 0
-        self._counts: ExactCounts | Array = ExactCounts.empty()
+        self._counts: ExactCounts | Array = ExactCounts.make_empty()
 
     @abc.abstractmethod
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:

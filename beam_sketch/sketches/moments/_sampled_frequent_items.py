@@ -20,7 +20,7 @@ from beam_sketch.core._sketch import Sketch, read_inner_sketch
 from beam_sketch.core._weights import Number, WeightedRows, reaches_share, read_weighted_rows
 from beam_sketch.sketches.frequent._frequent_items import (
     FrequentItems,
-    dropped_rivals,
+    find_max_dropped,
     warn_of_unlisted,
 )
 from beam_sketch.sketches.moments._frequency_moments import bound_expected_sum
@@ -166,7 +166,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         if selection.threshold is not None:
             threshold = check_share("threshold", selection.threshold, allow_one=True)
         is_wanted = reaches_share(counts.upper, self.total, threshold)
-        max_dropped = dropped_rivals(sample.max_error, sample.total, selection).item()
+        max_dropped = find_max_dropped(sample.max_error, sample.total, selection).item()
         if selection.with_unsure:
             listed = np.flatnonzero(is_wanted)
         else:

@@ -121,7 +121,7 @@ class TableProfile(Sketch, kind="table_profile"):
 
     def _list_results(self, selection: Selection) -> ResultTable:
         rows = [
-            (name, *column.summary(self._row_count).values())
+            (name, *column.summarize(self._row_count).values())
             for name, column in self._columns.items()
         ]
         return ResultTable.from_rows(["field", *COLUMNS], rows)
@@ -240,7 +240,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
         refuse_weights(self, weights)
         return self._add_values(Keys.from_column(items), None)
 
-    def summary(self, rows: int) -> dict[str, Any]:
+    def summarize(self, rows: int) -> dict[str, Any]:
         """Return a value for each of `COLUMNS`, in that order, for a table of this many rows."""
         moments = self._moments
         distinct = self._distinct

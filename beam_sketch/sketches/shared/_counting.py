@@ -43,7 +43,7 @@ class ExactCounts(NamedTuple):
     counts: Array
 
     @classmethod
-    def empty(cls) -> "ExactCounts":
+    def make_empty(cls) -> "ExactCounts":
         return cls(np.empty(0, np.uint64), np.empty(0, np.int64))
 
     @classmethod

@@ -17,7 +17,7 @@ def profiles_agree(merged, whole, items, weights):
 
 
 def columns_agree(merged, whole, items, weights):
-    assert merged.summary(len(items))["distinct"] == len(set(items))
+    assert merged.summarize(len(items))["distinct"] == len(set(items))
     assert holds(merged._moments.moment(2), moment(count(items), 2))
 
 
@@ -27,7 +27,7 @@ CASES = {
         {"capacity": 65, "seed": 1},
         weights=None,
         agrees=columns_agree,
-        query=lambda s: s.summary(2000),
+        query=lambda s: s.summarize(2000),
     ),
     "table_profile": Case(
         {"capacity": 64},
