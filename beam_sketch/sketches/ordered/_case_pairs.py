@@ -1,5 +1,8 @@
 """`CasePairs`: in how many cases one letter comes before another, from a sample of the cases.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A *case* is the events
+of one user, say. An array of *answers* has three lines: estimates, lower bounds and upper bounds.
+
 For each letter of each sampled case, the sketch keeps one span (see `_ordered_pairs.py`), from that
 letter's first event to its last. A case has the pair (a, b) if its span of a starts before its span
 of b ends.

@@ -1,5 +1,10 @@
 """Events as the second pass shuffles them: how they are cut into slices and put in order.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A *case* is the events
+of one user, say, and a *step* is the events that tie at one place. A *light* letter is too rare for
+its words to be counted. An event's *link* says how it stands to the one before it: `TIED`, `LATER`
+or `NEW_CASE`.
+
 An event's *place* orders it. A place has up to three parts, which compare in this order: the hash
 of its case, its time and its sequence number. A *slice* is all events between two places, and is
 small enough for one worker to sort.

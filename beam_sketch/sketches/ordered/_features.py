@@ -1,5 +1,9 @@
 """Ordered moments as features: the count of every word of some chosen letters, for each stream.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A *stream* is a sequence
+of events, and a word counts once for each way in which its letters occur there in order, gaps
+allowed.
+
 `FeatureSpace` says which words are features and what their columns are called, and counts them.
 `ordered_features` does that for streams in memory, and `FeatureRow` is what the question saves.
 

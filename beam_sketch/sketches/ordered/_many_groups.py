@@ -1,5 +1,8 @@
 """The exact words of many small groups at once, without a sketch for each.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. `_series.py` explains
+series, levels, cells and links, and `_word_counts.py` the other ways to count.
+
 Each group is a short stream with its own *alphabet*: the letters whose words are counted, in the
 order of their hashes. A letter's code is its index there. A group whose answer would not be exact
 gets an empty alphabet, and is left to a sketch of its own.

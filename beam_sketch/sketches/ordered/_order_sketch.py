@@ -1,5 +1,8 @@
 """`OrderSketch`, the sketch of ordered moments, and the products of two words.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A word counts once for
+each way in which its letters occur in order, gaps allowed.
+
 The sketch holds series (see `_series.py`), which count every word of a small alphabet. At first
 that alphabet is the letters seen so far, and one series is exact. Once there are more letters than
 `buckets`, each hash function maps the letters to buckets, and has its own series over those. A

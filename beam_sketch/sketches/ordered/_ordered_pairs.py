@@ -1,5 +1,8 @@
 """How often one letter comes before another, in one pass over events that arrive in any order.
 
+A *letter* is the value of an event, and a *word* is here one letter or two. An array of *answers*
+has three lines: estimates, lower bounds and upper bounds.
+
 `PairSketch` is what the two one-pass sketches share, and `OrderedPairs` is the one that counts
 occurrences. `CasePairs`, which counts cases, has its own module.
 

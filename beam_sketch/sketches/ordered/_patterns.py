@@ -1,5 +1,9 @@
 """Sketches that can list their most frequent words, with gaps allowed between the letters.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. The *moments* are the
+counts of all words. Only the words of the most frequent, *heavy* letters are listed, and the other
+letters are *light*.
+
 Both pair an `OrderSketch`, which counts words by the hashes of their letters, with a
 `FrequentItems`, which knows the heavy letters by name (see `_word_queries.py`).
 

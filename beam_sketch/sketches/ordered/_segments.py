@@ -1,5 +1,8 @@
 """What the two passes over an ordered stream hold.
 
+A *letter* is the value of an event, and a *case* is the events of one user, say. A *series* holds
+the count of every short sequence of letters. `_events.py` explains places and slices.
+
 The first pass (`OrderSurvey`) finds the heavy letters, and where to cut the stream into slices. The
 second sorts each slice and reduces it to a *segment*: its series, in `OrderSketch` objects. Series
 must be multiplied in order, but each segment knows its position, so `Segments` merge in any order.

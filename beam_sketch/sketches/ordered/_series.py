@@ -1,9 +1,13 @@
 """The arithmetic of ordered moments: truncated power series in letters that do not commute.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A *step* is the events
+that tie at one time, and a *case* is a stretch of the stream, such as one user's, that no word
+leaves.
+
 A *series* holds the count of every word of up to `order` letters in one stream. The series of one
 stream followed by another is the product of their two series. So an event is added by multiplying
 by its own small series, which the *event map* defines: 1 + event for "subsequence", and
-exp(event) for "exp". The package's docstring explains letters, words and steps.
+exp(event) for "exp".
 
 A series is a flat array of *cells*. It has one *level* for each length of word, starting with the
 empty word, which always counts 1. Letters are numbered from 0 by their *codes*, and a word's index

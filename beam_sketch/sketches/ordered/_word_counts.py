@@ -1,5 +1,9 @@
 """Two exact ways to count words that no product of series gives.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A *case* is the events
+of one user, say, and a *step* is the events that tie at one time. The *heavy* letters are the most
+frequent. `_events.py` explains slices, links and light bounds.
+
 - *By case*: in how many cases a word occurs at all. Each slice then holds whole cases.
 - *Adjacent*: only occurrences whose letters stand in consecutive steps count. One can straddle two
   slices, so each slice also keeps its *ends*: its first and last few steps.

@@ -1,5 +1,8 @@
 """The queries that every sketch of words shares: estimates, bounds, rankings and thresholds.
 
+A *letter* is the value of an event, and a *word* is a sequence of letters. A *level* is all words
+of one length.
+
 Such a sketch keeps its letters in a `FrequentItems`, and lists only the words that are made of the
 heaviest of them, the *heavy* letters. Any other letter is *light*. A word with a light letter is
 never listed, so a ranking is cut short where such a word could outrank the rest.
