@@ -4,7 +4,7 @@ A *letter* is the value of an event, and a *word* is a sequence of letters. The 
 counts of all words. Only the words of the most frequent, *heavy* letters are listed, and the other
 letters are *light*.
 
-Both pair an `OrderSketch`, which counts words by the hashes of their letters, with a
+Both sketches pair an `OrderSketch`, which counts words by the hashes of their letters, with a
 `FrequentItems`, which knows the heavy letters by name (see `_word_queries.py`).
 
 - `OrderedPatterns` is the result of the question's two passes over events with times.
