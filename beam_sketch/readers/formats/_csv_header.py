@@ -24,7 +24,7 @@ MAX_COLUMNS = 100_000
 MAX_TITLE_ROWS = 50
 _SAMPLE_ROWS = 300
 _SAMPLE_CELLS = 30_000
-# A column is numeric if this share of its values are data.
+# A column is numeric if each of this share of its values is a datum.
 _NUMERIC_SHARE = 0.8
 
 _DATUM = re.compile(r"[-+(]?[$€£]?[.,]?\d[-+\d.,:/ '%)TZeE\u00a0\u202f]*(?:[AP]M|UTC)?")
@@ -296,7 +296,7 @@ def _is_amount(cell: str) -> bool:
 
 
 def _are_numeric(values: Sequence[str]) -> bool:
-    """Return whether there are values, and nearly all of them are data."""
+    """Return whether there are values, and nearly each of them is a datum."""
     datum_count = sum(bool(_DATUM.fullmatch(value)) for value in values)
     return bool(values) and datum_count >= _NUMERIC_SHARE * len(values)
 

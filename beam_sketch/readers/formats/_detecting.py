@@ -17,9 +17,8 @@ from beam_sketch.readers._options import TABLE_FORMATS, ReadOptions
 from beam_sketch.readers._paths import InputFile
 from beam_sketch.readers._streams import open_unpacked
 from beam_sketch.readers.formats._columnar import ArrowFileReader, ArrowStreamReader, ParquetReader
-from beam_sketch.readers.formats._csv import CsvParser
+from beam_sketch.readers.formats._csv import CsvParser, TotalsReader
 from beam_sketch.readers.formats._csv_dialect import find_dialect, looks_like_table
-from beam_sketch.readers.formats._csv_totals import TotalsReader
 from beam_sketch.readers.formats._json import build_json_parser
 from beam_sketch.readers.formats._logs import (
     AccessLogParser,
