@@ -3,7 +3,7 @@ BIN := .venv/bin
 # PyFlink pins an older Beam and pyarrow, so it has an environment of its own.
 FLINK := .venv-flink/bin
 PORTABLE := core engines/test_*.py engines/beam/test_internals.py engines/local frozen functions parsing
-PORTABLE += plan questions readers saved sketches sklearn transforms
+PORTABLE += plan questions readers saved sketches sklearn transforms writers/test_results.py
 MAVEN := mvn --quiet --batch-mode --file tests/flink/pom.xml
 # The tests start hundreds of processes, and with this set each compiles all that it imports.
 unexport PYTHONDONTWRITEBYTECODE

@@ -42,7 +42,8 @@ def test_commands_save_query_and_report(cli, messages, tmp_path):
     (pair,) = cli.rows("query", tmp_path / "pmi", "--item", "hong,kong")
     assert pair["pmi"] == pytest.approx(np.log(540**2 / 450 / 60), abs=1e-4)
 
-    (results / "deltoids.jsonl").write_text(json.dumps({"item": "a", "log_ratio": -2.0}))
+    assert cli.rows("deltoids", messages, "--field", "text", "--stream", "spam", "--first", "1")
+    (results / "deltoids.jsonl").write_text(cli.out)
     assert cli("report", results, "-o", tmp_path / "report.html") == 0, cli.err
     page = (tmp_path / "report.html").read_text()
     for title in (
