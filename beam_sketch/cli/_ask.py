@@ -1,4 +1,9 @@
-"""Asking one question of some files, on the engine that the command line calls for."""
+"""Asking one question of some files, on the engine that the command line calls for.
+
+A `QuestionEntry` is a question's line in the catalog, and `load` imports its class. A `RowFilter`
+stands in for a job if the answer is the input itself, with some rows flagged or dropped. *Bad rows*
+are those that `--on-error skip` sets aside.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -46,6 +51,7 @@ def ask_question(entry: QuestionEntry, arguments: Sequence[str], options: dict[s
         raise ParameterError(f"{flag} is for Beam, and the engine is local")
     reader_arguments = {name: options.pop(name) for name in READER_ARGUMENTS if name in options}
     if skips_bad_rows:
+        # This is how the Python interface asks for unusable rows to be set aside.
         options["error_handling"] = {"output": "errors"}
     job = _build_job(entry, options, inputs, reader_arguments)
 
@@ -64,7 +70,10 @@ def ask_question(entry: QuestionEntry, arguments: Sequence[str], options: dict[s
 
 
 def _separate_beam_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Return the inputs and the options for Beam, which is imported only if there are some."""
+    """Return the inputs and the options for Beam, which is imported only if there are some.
+
+    Click has taken our own options already, so any flag that is left must be Beam's.
+    """
     if not any(argument.startswith("-") and argument != "-" for argument in arguments):
         return list(arguments), []
     from beam_sketch.cli._launch import configure_filesystems, split_arguments
@@ -80,12 +89,17 @@ def _build_job(
     inputs: list[str],
     reader_arguments: Mapping[str, Any],
 ) -> Job | RowFilter:
+    """Make the job from the options. `inputs` are opened only if their column names can matter."""
     question_class = entry.load()
     # Lists of columns were split at commas, but the name of a column may hold one.
     _, options = rejoin_column_names(
-        question_class, (), options, lambda: peek_column_names(inputs, **reader_arguments)
+        question_class,
+        arguments=(),
+        keywords=options,
+        read_columns=lambda: peek_column_names(inputs, **reader_arguments),
     )
-    job = build_job(question_class, (), options)
+    job = build_job(question_class, arguments=(), keywords=options)
+    # A question has a pair column if it expects two separate inputs.
     if isinstance(job, Job) and job.question.required_columns.pair_column is not None:
         raise ParameterError("a command reads one input; name the column of streams with --stream")
     return job
@@ -94,7 +108,10 @@ def _build_job(
 def _validate_outputs(
     inputs: Sequence[str], save_path: str | None, bad_rows_path: str | None
 ) -> None:
-    """Refuse a wrong local output before any input is opened, minding the shell's redirections."""
+    """Refuse a wrong local output before any input is opened, minding the shell's redirections.
+
+    With `<` or `>`, /dev/stdin or /dev/stdout leads to a file, which no output may replace.
+    """
     files = JobFiles()
     if "-" in inputs:
         files.add_inputs(["/dev/stdin"])
@@ -127,6 +144,7 @@ def _ask_locally(
             files=files,
         )
     if bad_rows_path is not None:
+        # `make_record_key` sorts the rows by their values, whatever their types.
         bad_rows = sorted(outcome.left_out.errors, key=make_record_key)
         with open_output(bad_rows_path, BAD_ROWS_FILE) as file:
             file.writelines(encode_lines(ResultTable.from_records(bad_rows, ragged=True), "jsonl"))

@@ -76,17 +76,21 @@ def _query_sketches(
     from beam_sketch.saved._asking import answer_query
     from beam_sketch.saved._sets import Operand, read_paths
 
-    # Only set operations need all the entries in memory at once.
+    # An entry is one saved sketch, or many groups in columns. Only set operations need them all in
+    # memory at once. Otherwise this stays empty, and they are read one by one below.
     entries = list(read_paths(paths)) if intersect or minus else []
-    operands = [Operand.read(path, False, entries) for path in intersect]
-    operands += [Operand.read(path, True, entries) for path in minus]
+    operands = [
+        Operand.read(path, is_subtracted=False, asked_entries=entries) for path in intersect
+    ]
+    operands += [Operand.read(path, is_subtracted=True, asked_entries=entries) for path in minus]
     with Threads() as threads:
         table, warnings = answer_query(
             entries or read_paths(paths), Query(**query_options), threads.map, operands
         )
     for warning in warnings:
         say(f"warning: {warning}")
-    # Sketches of several kinds give unlike rows, which are all shown as the first one is.
+    # Sketches of several kinds give rows with different columns, which `names_by_row` then lists.
+    # The first row's columns choose the view for all.
     first_names = table.names_by_row[0] if table.names_by_row else table.columns
     print_results(table.with_view(detect_view(first_names)), format)
 
@@ -118,6 +122,7 @@ def _merge_sketches(
 
     with filter_logs(verbose), collect_warnings():
         target = JobFiles().add_output(save, SKETCH_FILE)
+        # The sources identify the files that went in, so that no later merge counts one twice.
         entries, sources = read_entries_to_merge(paths, target)
         merged = list(roll_up(entries, window, timezone))
     write_encoded(target, map(encode_entry, merged), sources)
@@ -192,6 +197,7 @@ def _run_config(
             raise click.UsageError(f"run takes one config file, and got {len(paths)}")
         pipeline = build_pipeline(paths[0], variables, beam_flags, scratch_folder)
         if dry_run:
+            # This translates the pipeline into the form that a runner takes, and runs nothing.
             pipeline.to_runner_api()
         else:
             run_pipeline(pipeline)

@@ -2,6 +2,9 @@
 
 The file is first checked for the mistakes that Beam YAML reports late, vaguely or not at all. Every
 step keeps the file's lines where they are, so that an error can give the line that the user sees.
+
+The checks work on YAML's *nodes*, which know their place in the text. A *composite* or a *chain* is
+a transform that is made of others.
 """
 
 import inspect
@@ -34,6 +37,7 @@ _TRANSFORM_KEYS = (
 # The keys under which a composite or chain holds further transforms.
 _CHILD_KEYS = ("transforms", "extra_transforms", "source", "sink")
 _WINDOWING_KEYS = ("type", "size", "period", "offset", "gap")
+# This key copies in the keys of another mapping, and is allowed anywhere.
 _YAML_MERGE_KEY = "<<"
 _DAYS = re.compile(r"\d+\.?\d*d")
 _MAX_DEPTH = 32
@@ -50,6 +54,7 @@ def build_pipeline(
 
     # Options on the command line win over those in the file.
     flag_options = PipelineOptions(beam_flags).get_all_options(drop_default=True)
+    # Beam's loader adds keys to each mapping, such as its line, which are no options.
     file_options = SafeLineLoader.strip_metadata(spec.get("options") or {})
     other_options = {name: file_options[name] for name in file_options if name not in flag_options}
     pipeline = create_pipeline(PipelineOptions(beam_flags, **other_options), scratch_folder)
@@ -105,7 +110,10 @@ def _read_text(path: str) -> str:
 
 
 def _render_template(template: str, variables: Mapping[str, Any], folder: str) -> str:
-    """Fill in the Jinja variables, and refuse one that the template does not use."""
+    """Fill in the Jinja variables, and refuse one that the template does not use.
+
+    `folder` is where Jinja looks for the templates that this one includes.
+    """
     # Beam drops the comments at the top, which would shift every line number.
     comments = re.match(r"(?:[ \t]*(?:#.*)?\n)*", template)
     assert comments is not None
@@ -142,6 +150,8 @@ def _validate_transform(
     is_composite = type_name in ("composite", "chain")
     has_config = "config" in spec and spec["config"].value
     config = _read_mapping(spec["config"], "key") if has_config else {}
+    # These calls of `_read_mapping` are only for its errors. Without a config, another transform's
+    # arguments may stand among the keys, so those cannot be checked.
     if config or is_composite:
         _read_mapping(node, "key", _TRANSFORM_KEYS)
     if type_name in our_transforms:
@@ -168,6 +178,8 @@ def _read_mapping(
     """Return a mapping's values by key, and refuse a key that repeats or is not a known one.
 
     `noun` is what an error calls a key.
+
+    With `known_keys` None, any key is allowed.
     """
     if not isinstance(node, yaml.MappingNode):
         raise _make_error(node, "expected keys with values here")
@@ -183,6 +195,7 @@ def _read_mapping(
 
 
 def _make_error(node: yaml.Node | None, problem: str) -> yaml.MarkedYAMLError:
+    """Make an error at a node, whose line `_load_config` reports. None is for an empty file."""
     mark = None if node is None else node.start_mark
     return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
 

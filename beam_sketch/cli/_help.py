@@ -33,15 +33,18 @@ class Command(click.Command):
         super().__init__(*arguments, **keywords)
         description, self.example = split_example(inspect.cleandoc(self.help or ""))
         self.help: str = description
+        # The first paragraph opens the help, and the others follow the common options.
         self._summary, _, self._details = description.partition("\n\n")
         self._option_headings = {
             name: heading for heading, names in headings.items() for name in names
         }
 
     def get_help(self, ctx: click.Context) -> str:
+        """Return the help with ordinary hyphens again, now that it has been wrapped."""
         return str(super().get_help(ctx)).replace(_UNBROKEN_HYPHEN, "-")
 
     def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the summary and the example, which come before the options."""
         formatter.write_paragraph()
         with formatter.indentation():
             formatter.write_text(self._summary)
@@ -51,6 +54,7 @@ class Command(click.Command):
                     formatter.write(_wrap_command_line(line, formatter.width))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the options under their headings, required ones first, and the details too."""
         headings = [_COMMON_HEADING, _OTHER_HEADING, *self._option_headings.values(), _LAST_HEADING]
         sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in headings}
         for option in sorted(self.get_params(ctx), key=lambda option: not option.required):
@@ -68,6 +72,7 @@ class Command(click.Command):
                     formatter.write_text(self._replace_names_by_flags(self._details))
 
     def _choose_heading(self, option: click.Option) -> str:
+        """Return an option's heading. One that this command's example uses counts as common."""
         example_lines = re.findall(rf"^beam-sketch {self.name} .*", self.example, re.MULTILINE)
         example_words = " ".join(example_lines).split()
         is_in_example = any(flag in example_words for flag in option.opts)
@@ -78,7 +83,7 @@ class Command(click.Command):
         return self._option_headings.get(str(option.name), _OTHER_HEADING)
 
     def _replace_names_by_flags(self, text: str) -> str:
-        """Write a docstring's sample_rate as --sample-rate.
+        """Write each Python name of an option, such as sample_rate, as its flag, --sample-rate.
 
         A name of one word is left alone, as it may be meant as an ordinary word.
         """
@@ -90,6 +95,7 @@ class Command(click.Command):
 
 def _wrap_command_line(command_line: str, width: int) -> str:
     """Break a long command line before its options, so that a shell still takes it."""
+    # Each part starts with the space before an option or a redirection.
     parts = re.split(r"(?= --?[a-z]| > )", command_line)
     lines = ["  "]
     for number, part in enumerate(parts, 1):

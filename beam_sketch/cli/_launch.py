@@ -2,6 +2,10 @@
 
 This module tells Beam's options from inputs, chooses the runner, ships this package to workers that
 lack it, and brings a question's results back. Importing it imports Beam.
+
+A question's results come back through a file. The workers serialize result tables, one of them
+writes them all to that file, and this process reads and sorts them. A `RowFilter` stands in for a
+job if the answer is the input itself, with some rows flagged or dropped.
 """
 
 import base64
@@ -83,11 +87,13 @@ def ask_on_beam(
     )
     options = PipelineOptions(beam_flags or _choose_thread_flags(reader, job))
     label = type(job.question if isinstance(job, Job) else job).__name__
+    # This puts the question's steps under one label, which is the name of its class.
     ask = beam.ptransform_fn(lambda batches: _add_question_steps(batches, job))
 
     with tempfile.TemporaryDirectory() as scratch_folder:
         pipeline = create_pipeline(options, scratch_folder)
         results_path = _choose_results_path(options, scratch_folder)
+        # If bad rows are skipped, each transform gives two outputs by name.
         read = pipeline | "Read" >> reader
         answers = (read["output"] if skips_bad_rows else read) | label >> ask()
         tables = answers["output"] if skips_bad_rows else answers
@@ -102,7 +108,11 @@ def ask_on_beam(
 
 
 def _choose_thread_flags(reader: ReadBatches, job: Job | RowFilter) -> list[str]:
-    """Ask for threads where they pay: kernels release the GIL, but groups and shuffles do not."""
+    """Return Beam's flags for several threads, or none where threads would not pay.
+
+    They pay for a large input of one group, where the time goes to kernels, which release the GIL.
+    The work on many groups, and the shuffles of an ordered question, hold it.
+    """
     if not isinstance(job, Job) or job.by or job.question.required_columns.ordered:
         return []
     thread_count = min(count_threads(), _MAX_THREADS)
@@ -141,6 +151,7 @@ class _WriteTables(beam.PTransform):
         self._path = path
 
     def expand(self, tables: Any) -> Any:
+        # One worker calls the function once with all the tables, even if there are none.
         consume_bytes(tables, functools.partial(_write_tables, self._path))
         return beam.pvalue.PDone(tables.pipeline)
 
@@ -157,6 +168,7 @@ def _read_tables(path: str) -> ResultTable:
 
 
 def _sort_answers(table: ResultTable, job: Job) -> ResultTable:
+    """Sort results that came back. Their labels and view were not serialized, so restore them."""
     label_count = len(job.by) + (len(WINDOW_COLUMNS) if job.windows else 0)
     table = ResultTable(
         table.columns,
@@ -168,7 +180,10 @@ def _sort_answers(table: ResultTable, job: Job) -> ResultTable:
 
 
 def _restore_input_order(table: ResultTable) -> ResultTable:
-    """Put the rows that a filter kept in the order of their positions, and drop that column."""
+    """Put the rows that a filter kept in the order of their positions, and drop that column.
+
+    The reader gave each row its position, a number that orders the rows of all the files.
+    """
     positions = table.to_list(POSITION) if len(table) else []
     columns = {name: column for name, column in table.columns.items() if name != POSITION}
     return ResultTable(columns).take(np.argsort(positions))
@@ -194,11 +209,13 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
                 beam_flags += itertools.islice(remaining, 1)
         else:
             raise unknown_name_error("option", flag, [*_list_command_flags(), *beam_actions])
+    # This is only to refuse a value that its option does not take.
     parser.parse_args(beam_flags)
     return inputs, beam_flags
 
 
 def _list_command_flags() -> list[str]:
+    """Return the running command's own flags, which may be suggested for a misspelt one."""
     parameters = click.get_current_context().command.params
     return [flag for parameter in parameters for flag in parameter.opts if flag.startswith("-")]
 
@@ -210,6 +227,7 @@ def configure_filesystems(beam_flags: Sequence[str]) -> None:
 
 def create_pipeline(options: PipelineOptions, scratch_folder: str) -> beam.Pipeline:
     """Create a pipeline on the chosen runner, with this package staged for workers elsewhere."""
+    # Workers need a wheel if they start from Beam's own image, which lacks this package.
     if needs_wheel(options):
         setup = options.view_as(SetupOptions)
         setup.extra_packages = [*(setup.extra_packages or ()), build_wheel(scratch_folder)]
@@ -234,6 +252,7 @@ def run_pipeline(pipeline: beam.Pipeline) -> None:
     with contextlib.ExitStack() as stack:
         if has_workers:
             stack.enter_context(silence_workers())
+        # The Beam engine counts in `PROGRESS` the rows that workers in this process take in.
         stack.enter_context(show_progress(PROGRESS, get_user_stream()))
         result = pipeline.run()
         result.wait_until_finish()
@@ -244,11 +263,14 @@ def run_pipeline(pipeline: beam.Pipeline) -> None:
 
 
 def _count_rows_left_out(result: PipelineResult) -> RowCounts:
+    """Sum the engine's counters over all steps. Rejected and malformed rows count as skipped."""
     totals: Counter[str] = Counter()
     metrics = result.metrics().query(MetricsFilter().with_namespace("beam_sketch"))
     for counter in metrics["counters"]:
         totals[counter.key.metric.name] += counter.result or 0
-    return RowCounts(totals["rows_missing"], totals["rows_rejected"] + totals["rows_malformed"])
+    return RowCounts(
+        missing=totals["rows_missing"], skipped=totals["rows_rejected"] + totals["rows_malformed"]
+    )
 
 
 def build_wheel(folder: str) -> str:

@@ -31,6 +31,7 @@ class _QuietHandler(logging.Handler):
         elif record.funcName == "log_and_return":  # This is Beam YAML's LogForTesting.
             print(message, file=get_user_stream())
         elif worker_warning := _WORKER_WARNING.search(message):
+            # The message is in quotes, with escapes that Python reads too.
             say(f"warning: {ast.literal_eval(worker_warning[1])}")
 
 
@@ -65,7 +66,11 @@ def filter_logs(verbose: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def silence_workers() -> Iterator[None]:
-    """Unless logs are verbose, drop what Beam's worker threads and processes print as errors."""
+    """Unless logs are verbose, drop what Beam's worker threads and processes print as errors.
+
+    Child processes and C libraries write to the file descriptor, and Python code to `sys.stderr`,
+    so both are redirected. `say` still reaches the user, through `_user_streams`.
+    """
     if not any(isinstance(handler, _QuietHandler) for handler in logging.getLogger().handlers):
         yield
         return
@@ -74,6 +79,7 @@ def silence_workers() -> Iterator[None]:
         open(os.dup(_STDERR_DESCRIPTOR), "w", errors="backslashreplace") as real_stderr,
         open(os.devnull, "w") as null_file,
     ):
+        # If a caller has replaced `sys.stderr`, that stream is where the user reads.
         _user_streams.append(real_stderr if sys.stderr is sys.__stderr__ else sys.stderr)
         os.dup2(null_file.fileno(), _STDERR_DESCRIPTOR)
         try:

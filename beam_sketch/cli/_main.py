@@ -22,6 +22,7 @@ _EXIT_JOB_FAILED = 1
 _EXIT_BAD_COMMAND = 2
 # As in a shell, a command that a signal has ended exits with this plus the signal's number.
 _EXIT_SIGNAL_BASE = 128
+# That sum for SIGPIPE, as when the results are piped to `head`.
 _EXIT_BROKEN_PIPE = 141
 
 # One of our errors, in the text of a traceback.
@@ -30,6 +31,7 @@ _OUR_ERROR = re.compile(r"beam_sketch\.\w+Error: (.*)")
 _BEAM_STEP = re.compile(r" ?\[while running '.*", re.DOTALL)
 _MAX_SUMMARY_LENGTH = 500
 
+# The numbers of the signals that `_handle_signal` has seen. The first decides the exit code.
 _received_signals: list[int] = []
 
 
@@ -80,8 +82,8 @@ def cli() -> None:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command as a process of its own, and exit."""
     _install_signal_handlers()
-    # Importing Beam and Numba makes many objects that live to the end. Collecting among
-    # them, as they arrive and again at exit, is a large part of a short run.
+    # Importing Beam and Numba makes many objects that live to the end. Collecting garbage among
+    # them is a large part of a short run. So it is done rarely, and `freeze` spares it at exit.
     gc.set_threshold(100_000)
     exit_code = run(list(sys.argv[1:] if arguments is None else arguments))
     gc.freeze()
@@ -89,7 +91,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def run(arguments: list[str]) -> int:
-    """Run a command line, and return its exit code."""
+    """Run a command line, and return its exit code.
+
+    With --verbose, any error but one of click's own is raised, for its traceback.
+    """
     try:
         with cli.make_context("beam-sketch", list(arguments) or ["--help"]) as context:
             cli.invoke(context)
@@ -152,4 +157,5 @@ def _explain_error(error: BaseException) -> tuple[str, int]:
 
 
 def _clean_message(message: str) -> str:
+    """Return an error's message on one printable line, without the step that Beam names in it."""
     return escape_unprintable(_BEAM_STEP.sub("", message))

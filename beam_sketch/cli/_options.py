@@ -18,6 +18,7 @@ _INPUT_FORMATS = "csv, tsv, jsonl, parquet, arrow, lines, words, sequences, libs
 def _split_names(
     context: click.Context, option: click.Parameter, text: str | None
 ) -> list[str] | None:
+    """Split an option's text at its commas, as a click callback. None means it was not given."""
     return None if text is None else split_names(text)
 
 
@@ -94,6 +95,7 @@ READER_ARGUMENTS = tuple(_READER_OPTIONS)
 
 def add_reader_options(function: _Function) -> _Function:
     """Give a command's function an option for each name in `READER_ARGUMENTS`."""
+    # Click lists the option that was added last first, as it does with stacked decorators.
     for add_option in reversed(_READER_OPTIONS.values()):
         function = add_option(function)
     return function

@@ -28,6 +28,7 @@ def print_results(table: ResultTable, format: str) -> None:
 
 
 def _print_parquet(table: ResultTable) -> None:
+    """Write the table as Parquet. That has no unions, so columns of mixed types become text."""
     import pyarrow.parquet as pq
 
     pq.write_table(replace_unions(table.to_declared_arrow()), sys.stdout.buffer)

@@ -1,6 +1,13 @@
 """Building the command of a question from its declaration: its signature and its docstring.
 
 The declaration is read from source, so nothing heavy is imported until the command runs.
+
+Each `Argument` has its annotation and its default as source text. So a default of "None" is
+Python's None, and a default of None means that the argument is required. The *shared* arguments are
+those that every job takes, such as `by` and `window`. A filter, which answers with its own input
+rows, has none of them.
+
+The `_parse_` functions are click's callbacks. Each returns None for an option that was not used.
 """
 
 import ast
@@ -90,6 +97,7 @@ _CHOICE_SETTINGS: dict[str, Any] = {"metavar": "NAME"}
 
 
 def build_question_command(entry: QuestionEntry) -> click.Command:
+    """Return a question's command, with an option for each argument, and its help."""
     declaration = entry.read_declaration()
     shared_arguments = list_shared_arguments(declaration)
 
@@ -114,6 +122,7 @@ def build_question_command(entry: QuestionEntry) -> click.Command:
         _ENGINE_OPTION,
         verbose_option,
     ]
+    # They are applied from the last, as if they were stacked above the function in this order.
     for decorate in reversed(decorators):
         run_command = decorate(run_command)
 
@@ -136,6 +145,7 @@ def build_question_command(entry: QuestionEntry) -> click.Command:
 def _group_shared_options(shared_arguments: list[Argument]) -> dict[str, list[str]]:
     """Return the headings of `--help` for all options but the question's own, with their names."""
     beam_names = [shared.name for shared in shared_arguments if shared.help.startswith("On Beam")]
+    # This also has `by` and `save`, but `Command` lists those among the common options.
     time_names = [shared.name for shared in shared_arguments if shared.name not in beam_names]
     file_names = [name for name in READER_ARGUMENTS if name not in _SHAPING_ARGUMENTS]
     beam_heading = "Running on Beam, whose own options, such as --runner, are passed on"
@@ -148,6 +158,11 @@ def _group_shared_options(shared_arguments: list[Argument]) -> dict[str, list[st
 
 
 def _build_option(argument: Argument) -> _Decorator:
+    """Return the decorator that adds an argument's option.
+
+    A flag that is not off by default gets a --no- form too. Click is given no default, which is
+    only shown in the help.
+    """
     type_name = argument.annotation.partition(" |")[0]
     flags = _format_flag(argument.name)
     if type_name == "bool" and argument.default != "False":
@@ -166,7 +181,10 @@ def _format_flag(name: str) -> str:
 
 
 def _format_default(source: str) -> str:
-    """Return a default value, which is given as Python source, as a user would type it."""
+    """Return a default value, which is given as Python source, as a user would type it.
+
+    Source that is no literal, such as the name of a constant, is shown as it is.
+    """
     try:
         return str(ast.literal_eval(source))
     except ValueError:

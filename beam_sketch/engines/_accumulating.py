@@ -2,6 +2,10 @@
 
 An element is a key, a row, a (key, weight) pair, a whole column or batch of those, a sketch, or the
 stored bytes of a sketch.
+
+An *accumulator* is the state that the engine keeps for one aggregate. Keys, rows and pairs are
+*single* elements, and wait in it to be added together. Columns, batches and sketches are *bulk*
+elements, and are added at once.
 """
 
 import base64
@@ -54,7 +58,11 @@ class SketchAggregator:
         weighted: bool = False,
         on_unusable: Callable[[str], None] | None = None,
     ) -> None:
-        """`function_name` is for errors. The next four arguments are those of `SketchCombineFn`.
+        """Check the arguments, of which `sketch` to `weighted` are those of `SketchCombineFn`.
+
+        `function_name` is for errors. `sketch` is the empty sketch to start from. With None, the
+        elements must be sketches, and the first one is the start. `field` and `weight` name the key
+        and the weight in rows and batches. `weighted` says that elements are (key, weight) pairs.
 
         If `on_unusable` is given, it gets the cause for each single element that the sketch
         refuses, and the element is left out.
@@ -71,6 +79,7 @@ class SketchAggregator:
             raise ParameterError("use field and weight for rows, or weighted for pairs")
 
     def add(self, accumulator: Accumulator, element: Any) -> Accumulator:
+        """Add an element of any shape to the accumulator, and return that same accumulator."""
         if isinstance(element, _BULK_TYPES):
             self._add_bulk(accumulator, element)
         elif self._takes_pairs and _is_pair_of_columns(element):
@@ -99,7 +108,10 @@ class SketchAggregator:
         return accumulator
 
     def extract_result(self, accumulator: Accumulator) -> Sketch | None:
-        """Return a copy of the sketch, as the accumulator may go on after a trigger has fired."""
+        """Return a copy of the sketch, as the accumulator may go on after a trigger has fired.
+
+        Return None if no sketch was given to start from, and none has come as an element.
+        """
         sketch: Sketch | None = self.compact(accumulator)[_SKETCH]
         if sketch is None:
             sketch = self._empty_sketch
@@ -128,6 +140,7 @@ class SketchAggregator:
             self._add_batch(accumulator, element)
 
     def _merge_sketch(self, accumulator: Accumulator, sketch: Sketch) -> None:
+        """Merge a sketch into the accumulator. It is never kept itself, so it stays unchanged."""
         _require_any_merge_order(sketch)
         if accumulator[_SKETCH] is None and self._empty_sketch is None:
             accumulator[_SKETCH] = sketch.copy()
@@ -138,6 +151,7 @@ class SketchAggregator:
         """Add the rows of a batch. Without `field`, all its columns make the key."""
         if self._takes_pairs:
             raise InputError("name the columns of Arrow batches with field and weight")
+        # These two columns hold each row's position and timestamp, and are not the user's data.
         all_names = [name for name in batch.schema.names if name not in (POSITION, STAMP)]
         key_names = [find_column(name, all_names) for name in self._fields] or all_names
         weights = None if self._weight is None else batch[find_column(self._weight, all_names)]
@@ -146,7 +160,11 @@ class SketchAggregator:
     def _add_columns(
         self, accumulator: Accumulator, columns: Mapping[str, Any], weights: Any = None
     ) -> None:
-        """Count the rows of some columns or, if they hold stored sketches, merge those."""
+        """Count the rows of some columns or, if they hold stored sketches, merge those.
+
+        `columns` are the columns of the key, by name. With `weights` None, each row weighs 1.
+        """
+        # `find_stored_sketches` gives the rows of a column that hold a stored sketch.
         if not any(map(find_stored_sketches, columns.values())):
             items = self._to_items(columns)
             self._ensure_sketch(accumulator).update(items, weights)
@@ -165,7 +183,9 @@ class SketchAggregator:
     def _to_items(self, columns: Mapping[str, Any]) -> Any:
         """Return columns in the form that the sketch's `update` takes.
 
-        A sketch with named fields matches columns by name, unless `field` names others for them.
+        Some sketches have named `fields`, and take a mapping from which they pick those by name.
+        They get the mapping, unless `field` chose columns with other names. In every other case the
+        columns are joined, in order, into one column of keys.
         """
         if list(columns) == [_UNNAMED]:
             return columns[_UNNAMED]
@@ -184,6 +204,7 @@ class SketchAggregator:
         has_weights = self._takes_pairs or self._weight is not None
 
         def add_columns(some_columns: Sequence[Any]) -> None:
+            # The zip stops before the last column if that holds the weights.
             key_columns = dict(zip(self._fields or [_UNNAMED], some_columns, strict=False))
             self._add_columns(accumulator, key_columns, some_columns[-1] if has_weights else None)
 
@@ -193,9 +214,12 @@ class SketchAggregator:
         try:
             add_columns(columns)
         except InputError:
+            # Without any sketch the job itself is wrong, and every element would be left out.
             has_no_sketch = self._empty_sketch is None and accumulator[_SKETCH] is None
             if self._on_unusable is None or has_no_sketch:
                 raise
+            # This halves the elements until each failing one is alone. It adds the others on the
+            # way.
             for _, cause in find_failing_rows(add_rows, np.arange(len(elements))):
                 self._on_unusable(cause)
 
@@ -212,6 +236,7 @@ class SketchAggregator:
 
 
 def _is_pair_of_columns(element: Any) -> bool:
+    """Tell whether an element is (keys, weights) as whole columns. Only the keys are looked at."""
     return isinstance(element, tuple) and isinstance(element[0], _COLUMN_TYPES)
 
 
@@ -232,6 +257,7 @@ def _require_usable(sketch: Sketch) -> None:
     if not isinstance(sketch, Sketch):
         raise ParameterError(f"sketch must be an empty sketch, not {sketch!r:.80}")
     _require_any_merge_order(sketch)
+    # Only a learnt model has a trainer, which is the name of the transform that must train it.
     if get_trainer(sketch) is not None:
         raise ParameterError(
             f"a {type(sketch).__name__} learns badly from small or sorted bundles; "

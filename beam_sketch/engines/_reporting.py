@@ -14,7 +14,11 @@ _REFRESH_SECONDS = 0.2
 
 @dataclasses.dataclass
 class Progress:
-    """How far a job has come. Threads add to `rows` without a lock, as it is only for display."""
+    """How far a job has come, for `show_progress`. The engine writes both fields.
+
+    `rows` counts the rows read, and the local engine restarts it for each pass. Threads add to it
+    without a lock, as it is only for display. `stage` names the step, and is empty at first.
+    """
 
     rows: int = 0
     stage: str = ""
@@ -38,6 +42,8 @@ def show_progress(progress: Progress, stream: TextIO | None) -> Iterator[None]:
     start_time = time.monotonic()
 
     def refresh_until_done() -> None:
+        # This is 0 until a line has been shown. Later lines are padded to it, to cover the last
+        # one.
         line_width = 0
         while not done.wait(_REFRESH_SECONDS if line_width else QUIET_SECONDS):
             minutes, seconds = divmod(int(time.monotonic() - start_time), 60)

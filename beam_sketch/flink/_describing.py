@@ -1,4 +1,7 @@
-"""What `help` shows of a question's Flink function. The manual reads it without PyFlink."""
+"""What `help` shows of a question's Flink function. The manual reads it without PyFlink.
+
+`declare_flink_arguments` is never called. Its signature and `Args` are copied into each function's.
+"""
 
 from collections.abc import Callable
 
@@ -38,7 +41,10 @@ def declare_flink_arguments(*, window_time: bool = False) -> None:
 
 
 def list_extra_signatures(question_type: type) -> list[Callable[..., None]]:
-    """Return the functions that declare what else a question takes on Flink."""
+    """Return the functions that declare what else a question takes on Flink.
+
+    A `RowFilter` answers with its own input rows. It has no windows, and so takes nothing else.
+    """
     return [] if issubclass(question_type, RowFilter) else [declare_flink_arguments]
 
 

@@ -1,7 +1,9 @@
 """Builds the public Flink function of each question.
 
-It also records how plan 1, the job graph of earlier releases, asked particular questions. Its
-savepoints resume only if they are asked that way again, and the engine itself knows no question.
+A *savepoint* is a copy of a running Flink job's state, from which the job can resume. A *plan* is a
+version of the job graph, as in `engines/flink/_savepoints.py`. Plan 1 is that of earlier releases,
+and its savepoints resume only if each question keeps its state as it did then. This module records
+how that was, because the engine itself knows no particular question.
 """
 
 import inspect
@@ -37,6 +39,7 @@ def make(entry: QuestionEntry) -> Callable[..., Tables]:
         job = build_job(question_type, positional, keywords_with_defaults, extra_names)
         if isinstance(job, RowFilter):
             return run_filter(table, job)
+        # A savepoint finds its state by this text, so it is made of the user's own keywords.
         call_text = format_call(question_type, positional, keywords)
         return run_job(table, job, _adapt_to_plan_1, call_text, window_time)
 
@@ -62,7 +65,11 @@ def make(entry: QuestionEntry) -> Callable[..., Tables]:
 def _with_plan_1_defaults(
     table: Any, question_type: type, keywords: Mapping[str, Any]
 ) -> Mapping[str, Any]:
-    """Under plan 1, add the old defaults that chose the sketches in its savepoints."""
+    """Return the keywords with any default that was different under plan 1, if that is in use.
+
+    There is one: one-pass `Independence` with the measure "l1" used the "marginal" estimator,
+    unless other arguments chose one. A savepoint holds the sketches of that estimator.
+    """
     if question_type.__name__ != "Independence" or not isinstance(table, Table):
         return keywords
     measures = set(check_names("measure", keywords.get("measure")))
@@ -74,14 +81,21 @@ def _with_plan_1_defaults(
 
 
 def _adapt_to_plan_1(question: Question) -> Question:
-    """Return a question as plan 1 asked it, which for most is with a sketch for each group."""
+    """Return a question as plan 1 asked it, which for most is with a sketch for each group.
+
+    With `max_small_group_rows=0`, no group is kept as its rows.
+    """
     if _had_columnar_state_in_plan_1(question):
         return question
     return copy_with(question, max_small_group_rows=0)
 
 
 def _had_columnar_state_in_plan_1(question: Question) -> bool:
-    """Return whether plan 1 stored this question's small groups together, in columns."""
+    """Return whether plan 1 stored this question's small groups together, in columns.
+
+    The cases are a record of what those releases did, and must not follow later changes to the
+    questions. Any other question had columns only if it `counts_items`, in a `FrequentItems`.
+    """
     arguments = question.arguments or {}
 
     def has_none_of(*names: str) -> bool:

@@ -26,7 +26,11 @@ _USAGE = "It runs in this process, and returns a `Result`."
 
 
 def make(entry: QuestionEntry) -> Callable[..., Result]:
-    """Return the function that asks a question, with a signature and docstring for `help`."""
+    """Return the function that asks a question, with a signature and docstring for `help`.
+
+    `beam_sketch` calls this when a question's name is first looked up. The function takes the data,
+    then the question's own arguments, and by keyword those of a job and of `READERS`.
+    """
     question_class = entry.load()
     reader_names = [
         parameter.name for reader in READERS for parameter in list_keyword_parameters(reader)
@@ -34,10 +38,11 @@ def make(entry: QuestionEntry) -> Callable[..., Result]:
 
     def ask(data: Data, *arguments: Any, **keywords: Any) -> Result:
         reader_arguments = {name: keywords.pop(name) for name in reader_names if name in keywords}
+        # "City, State" means two columns, unless the data has one column of that very name.
         positional, keywords = rejoin_column_names(
             question_class, arguments, keywords, lambda: peek_column_names(data, **reader_arguments)
         )
-        job = build_job(question_class, positional, keywords, reader_names)
+        job = build_job(question_class, positional, keywords, also=reader_names)
         progress = Progress()
         with show_progress(progress, sys.stderr):
             return Result(run(job, data, reader_arguments, progress))
@@ -48,6 +53,7 @@ def make(entry: QuestionEntry) -> Callable[..., Result]:
     parameters, docstring = describe_interface(
         question_class, [data_parameter], READERS, usage=_USAGE, helps={"data": DATA}
     )
+    # `help` and `inspect` show this in place of the real signature, which takes anything.
     vars(ask)["__signature__"] = inspect.Signature(parameters, return_annotation=Result)
     ask.__doc__ = docstring
     ask.__name__ = entry.function

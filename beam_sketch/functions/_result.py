@@ -80,6 +80,8 @@ class Result:
             if pa.types.is_nested(column.type):
                 columns[name] = pd.Series(self._table.to_list(name), dtype=object)
             else:
+                # Otherwise integers with a gap would become floats, and large ones would be
+                # rounded.
                 columns[name] = column.to_pandas(integer_object_nulls=True)
         return pd.DataFrame(columns)
 

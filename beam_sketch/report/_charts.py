@@ -2,6 +2,14 @@
 
 Each takes the rows of one window and group, and returns a `Panel`. Nothing is drawn until a
 panel's `Drawing` is painted, which may be onto a figure of its own or a part of a larger one.
+
+A `Picture`, from `core/_views.py`, is plain data that says which chart a kind of result gets. One
+that is drawn `across_windows` gets the rows of all a group's windows. `Bars` names the columns that
+label a bar (`label`) and give its length (`value`). If it is `bounded`, the rows also have the
+columns `lower` and `upper`.
+
+A `_build_` function returns a `Panel`, a `_draw_` function returns a `Drawing`, and a `_paint_`
+function draws onto Matplotlib axes. The rows come sorted, and there is at least one.
 """
 
 import dataclasses
@@ -75,12 +83,14 @@ class Drawing(NamedTuple):
 class Panel:
     """A chart, a table or both, for one window and group."""
 
+    # The rows of the table. `drawing` is None if there is only the table.
     rows: Sequence[Record]
     drawing: Drawing | None = None
     # Whether a page shows the table in place of the drawing.
     as_table: bool = False
     note: str | None = None
     warning: str | None = None
+    # The window and group in words. `_page.py` fills it in.
     heading: str = ""
 
 
@@ -122,15 +132,18 @@ def _build_first_bars(picture: Bars, rows: list[Record]) -> Panel:
 
 
 def _build_largest_bars(picture: Bars, rows: list[Record]) -> Panel:
+    """Build bars for the largest values of all windows, up or down, each named with its window."""
     largest_rows = sorted(rows, key=lambda row: -abs(row[picture.value]))[:_MAX_LARGEST_BARS]
     names = []
     for row in largest_rows:
+        # Of 2024-01-31T06:00:00Z, this leaves 01-31T06:00.
         month_to_minute = str(row.get("window_start", ""))[5:16]
         names.append(f"{format_label(_get_name(picture, row))} {month_to_minute}")
     return Panel(rows, _draw_row_bars(picture, largest_rows, names))
 
 
 def _build_bars_or_lines(picture: Bars, rows: list[Record]) -> Panel:
+    """Build bars if the rows are of one window or have none, and otherwise lines over time."""
     if len({row.get("window_start") for row in rows}) == 1:
         return _build_first_bars(picture, rows)
     note = "Bands show the bounds. A gap is a window in which the item was not listed."
@@ -138,6 +151,7 @@ def _build_bars_or_lines(picture: Bars, rows: list[Record]) -> Panel:
 
 
 def _build_step_bars(rows: list[Record]) -> Panel:
+    """Build a funnel: a bar for each step, as long as the number of cases that reach its event."""
     steps = sorted(rows, key=lambda row: row["step"])[:_MAX_BARS]
     cases = [row["cases"] for row in steps]
     names = [f"{row['step']}. {format_key(row['event'])}" for row in steps]
@@ -151,6 +165,7 @@ def _build_step_bars(rows: list[Record]) -> Panel:
         bars.paint(figure)
         axes = figure.axes[-1]
         axes.bar_label(axes.containers[0], captions, padding=4, size=9)
+        # This leaves room for the captions, to the right of the longest bar.
         axes.set_xlim(0, 1.5 * max(cases[0], 1))
 
     return Panel(rows, bars._replace(paint=paint))
@@ -163,6 +178,7 @@ def _get_name(picture: Bars, row: Record) -> Any:
 
 
 def _draw_row_bars(picture: Bars, rows: list[Record], names: list[Any]) -> Drawing:
+    """Draw a bar for each row, under these names. Bounds are shown only if every row has both."""
     bounds = [(row["lower"], row["upper"]) for row in rows] if picture.bounded else []
     if any(None in pair for pair in bounds):
         bounds = []
@@ -185,6 +201,7 @@ def _draw_bars(
         for y, (lower, upper) in enumerate(bounds):
             axes.plot([float(lower), float(upper)], [y, y], "|-", color=_INK)
         axes.set_yticks(range(len(names)), [format_label(name) for name in names])
+        # The limits are reversed, which puts the first bar on top.
         axes.set(xlabel=axis_caption, ylim=(len(names) - 0.4, -0.6))
 
     return Drawing((8, 0.6 + 0.28 * len(names)), paint, alt)
@@ -204,6 +221,7 @@ def _draw_lines(picture: Bars, rows: list[Record]) -> Drawing:
     marker_size = 3 if len(starts) < _MANY_WINDOWS else 1
 
     def list_values(rows_by_start: Mapping[str, Record], column: str) -> list[float]:
+        """Return an item's value in each window, or NaN, at which Matplotlib leaves a gap."""
         return [
             float(rows_by_start[start][column]) if start in rows_by_start else math.nan
             for start in starts
@@ -233,6 +251,10 @@ def _draw_lines(picture: Bars, rows: list[Record]) -> Drawing:
 
 
 def _build_pair_grid(rows: list[Record]) -> Panel:
+    """Build a grid that counts how often the event of each row came before that of each column.
+
+    A result's `word` is a list of events in order. Only the words of two events are drawn.
+    """
     pairs = [row for row in rows if len(row["word"]) == 2]
     if not pairs:
         return Panel(rows)
@@ -249,6 +271,7 @@ def _build_pair_grid(rows: list[Record]) -> Panel:
 
     def paint(figure: Any) -> None:
         axes = figure.subplots()
+        # The square root keeps small counts visible beside a large one.
         _paint_grid(axes, np.sqrt(counts / np.nanmax(counts)), texts, events)
         axes.set(ylabel="before", xlabel="after")
 
@@ -266,8 +289,14 @@ def _format_pair_count(row: Record) -> str:
 
 
 def _build_dependence_grid(rows: list[Record]) -> Panel:
-    """Build a grid of the pairs of columns for each measure."""
-    pairs = [row for row in rows if row["y"]]  # A joint distance has no cell in the grid.
+    """Build a grid of the pairs of columns for each measure.
+
+    A result scores how strongly the columns named in `x` and `y` depend on each other, by its
+    `measure`. Its `baseline` is what the pair would score by chance. `adjusted` is the excess over
+    that, as a share of the largest possible. `adjusted_lower` also takes off what sampling and luck
+    could explain. `questions/_independence.py` has the formulas.
+    """
+    pairs = [row for row in rows if row["y"]]  # A score of all columns together has no `y`.
     if not pairs:
         return Panel(rows)
     all_names = dict.fromkeys(str(row[side]) for row in pairs for side in ("x", "y"))
@@ -291,6 +320,7 @@ def _build_dependence_grid(rows: list[Record]) -> Panel:
 
 
 def _paint_dependence(axes: Any, rows: list[Record], names: list[str]) -> None:
+    """Paint one measure's grid. Each pair fills two cells, and the largest excess is darkest."""
     excess = np.full((len(names), len(names)), np.nan)
     texts = {}
     for row in rows:
@@ -303,12 +333,13 @@ def _paint_dependence(axes: Any, rows: list[Record], names: list[str]) -> None:
 
 
 def _describe_dependence(row: Record) -> tuple[float, str]:
-    """Return how far a pair's score surely exceeds chance, and the text of its cell."""
+    """Return how far a pair's score exceeds chance, for its shade, and the text of its cell."""
     if "adjusted_lower" not in row:
         # The sketches that the first release saved have no adjusted score.
         text = f"{row['estimate']:.3g}\n({row['baseline']:.2g})"
         return max(row["estimate"] - row["baseline"], 0), text
     if row.get("adjusted") is None:
+        # One pass leaves the score empty where its interval is too wide to tell it.
         return row["adjusted_lower"], "?"
     # Adding 0.0 turns -0.0 into 0.0.
     return row["adjusted_lower"], f"{round(row['adjusted'], 3) + 0.0:.3f}"
@@ -317,7 +348,10 @@ def _describe_dependence(row: Record) -> tuple[float, str]:
 def _paint_grid(
     axes: Any, shades: Array, texts: Mapping[tuple[int, int], str], names: Sequence[Any]
 ) -> None:
-    """Paint a square of cells with shades from 0 to 1, and texts by row and column in some."""
+    """Paint a square of cells with shades from 0 to 1, and texts by row and column in some.
+
+    `shades[row, column]` is NaN for an empty cell. `names` label both axes, with row 0 on top.
+    """
     axes.pcolormesh(shades, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=1)
     for (row, column), text in texts.items():
         colour = "white" if shades[row, column] > _DARK_SHADE else _INK
@@ -335,7 +369,11 @@ def _paint_grid(
 
 
 def _build_column_bars(rows: list[Record]) -> Panel:
-    """Build three charts side by side, with a bar for each column that was profiled."""
+    """Build three charts side by side, with a bar for each column that was profiled.
+
+    Each result describes the input column `field`. `count` and `missing` are how many of its rows
+    have a value and lack one, and `distinct` and `entropy` are estimated from the values.
+    """
     profiles = sorted(rows, key=lambda row: -row["distinct"])[:_MAX_PROFILED_COLUMNS]
     places = range(len(profiles))
 
@@ -374,6 +412,12 @@ def _paint_estimates(axes: Any, rows: list[Record], column: str, caption: str) -
 
 
 def _build_subcube_table(rows: list[Record]) -> Panel:
+    """Build the table of one subcube's heavy values, with a note on how far to trust it.
+
+    A *subcube* is a set of columns. Each result has a combination of their `values`, and its
+    `frequency` as a share of the rows. Some methods give bounds on that. Others may rely on a model
+    of how the columns go together, and `model_fits` is false if a sample contradicts the model.
+    """
     is_exact = all(row["exact"] for row in rows)
     has_bounds = "upper" in rows[0]
     columns = ["values", "frequency"]

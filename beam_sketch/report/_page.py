@@ -2,6 +2,9 @@
 
 Both split a result table into a panel for each window and group. A page has a section for each kind
 of result in each file that it is given.
+
+A *panel* is a chart or a table, from `_charts.py`. A *kind* of result is a set of column names, by
+which its `View` is recognized.
 """
 
 import base64
@@ -41,7 +44,11 @@ _LETTERS_PER_INCH = 13
 
 
 def _split_into_panels(table: ResultTable) -> tuple[list[Panel], int]:
-    """Return the panels of the first windows and groups, and how many more there are."""
+    """Return the panels of the first windows and groups, and how many more there are.
+
+    Rows share a panel if they have the same heading. A picture that is drawn across windows leaves
+    the window out of that, and one with `split_by` adds those columns.
+    """
     picture = table.view.picture
     shared_columns = WINDOW_COLUMNS if picture.across_windows else ()
     heading_columns = [name for name in table.labels if name not in shared_columns]
@@ -108,6 +115,10 @@ def render_page(paths: Sequence[str], title: str) -> str:
 
 
 def _read_records(file: InputFile, is_only_file: bool) -> Iterator[Record]:
+    """Yield the rows of a file of JSON Lines, and pass over blank lines and empty objects.
+
+    A file of sketches or of HTML gives no rows, and is refused if it is the only file.
+    """
     with guard_read(file), open_native(file) as stream:
         start = stream.read(4)
         if start in (MAGIC, FILE_MAGIC) or start.upper() == b"<!DO":
@@ -137,6 +148,7 @@ def _read_records(file: InputFile, is_only_file: bool) -> Iterator[Record]:
 
 
 def _group_by_columns(records: Iterator[Record]) -> list[list[Record]]:
+    """Split records into lists whose members have the same names in the same order."""
     records_by_columns: dict[tuple[str, ...], list[Record]] = {}
     for record in records:
         records_by_columns.setdefault(tuple(record), []).append(record)
@@ -155,7 +167,11 @@ def _build_section(records: list[Record], file: InputFile) -> _Section:
 
 
 def _restore_table(records: list[Record]) -> ResultTable:
-    """Return records from a file as a sorted table, with the view and labels that they imply."""
+    """Return records from a file as a sorted table, with the view and labels that they imply.
+
+    The labels are the columns that stand before the view's first one. A view without columns is the
+    neutral one, for rows that no question gives, and has no labels.
+    """
     table = ResultTable.from_records(records)
     names = list(table.columns)
     view = detect_view(names)
@@ -163,7 +179,7 @@ def _restore_table(records: list[Record]) -> ResultTable:
     if view.columns:
         first_result_column = next(name for name in names if name in view.columns)
         if first_result_column != view.columns[0]:
-            # A tool has sorted the keys, so the window and group no longer stand first.
+            # A tool has sorted the JSON keys, so the window and group no longer stand first.
             names = [*(name for name in names if name not in view.columns), *view.columns]
             table = table.with_columns({name: table.columns[name] for name in names})
         labels = names[: names.index(view.columns[0])]
@@ -190,9 +206,11 @@ def _render_image(drawing: Drawing) -> str:
     """Return a chart as the data URL of an SVG. Inside an <img>, nothing in that can run."""
     buffer = io.BytesIO()
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        # Matplotlib warns of each character in the user's data that its font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(drawing.inches, layout="constrained" if drawing.constrained else None)
         drawing.paint(figure)
+        # Without a date, the same results give the same page.
         figure.savefig(buffer, format="svg", bbox_inches="tight", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 

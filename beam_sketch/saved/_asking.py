@@ -3,6 +3,10 @@
 A single sketch is asked through its question's `ask`. Groups that a file holds in columns are asked
 all at once through `with_query`, and only those that it leaves unanswered get a sketch. Each result
 row is then given its *labels*: the window and the `by` values of its group.
+
+An *entry* is a `SavedGroups` of `_files.py`: one sketch, or many groups in columns. Its `counted`
+record says which columns were sketched, and the *kind* of value in each, such as "text". A `Query`
+holds the command's options. A table is *ragged* if its rows differ in their columns.
 """
 
 import dataclasses
@@ -44,7 +48,7 @@ def answer_query(
     map_function: MapFunction = map,
     operands: Sequence[Operand] = (),
 ) -> tuple[ResultTable, list[str]]:
-    """Return the results in order of window and group, and the first of their warnings.
+    """Return the results in order of window and group, and the first few of their warnings.
 
     `operands` are the Theta sketches of --intersect and --minus. If the entries do not all give the
     same columns, the table is ragged.
@@ -59,7 +63,10 @@ def answer_query(
 
 
 def _batch_entries(entries: Iterable[SavedGroups]) -> Iterator[ColumnarGroups | list[SavedSketch]]:
-    """Yield each columnar entry as it is, and the single sketches between those in lists."""
+    """Yield each columnar entry as it is, and the single sketches between those in lists.
+
+    The last list may be empty.
+    """
     batch: list[SavedSketch] = []
     batch_bytes = 0
     for entry in entries:
@@ -86,6 +93,7 @@ class _Asker:
         self._queries_by_kinds: dict[tuple[str | None, ...], Query] = {}
 
     def ask(self, batch: ColumnarGroups | list[SavedSketch]) -> list[_Answer]:
+        """Answer one item of `_batch_entries`."""
         if not isinstance(batch, ColumnarGroups):
             return self._ask_sketches(batch)
         query = self._adapt_query(batch.counted)
@@ -93,6 +101,7 @@ class _Asker:
         query_sketch(next(batch.build_sketches([0])).sketch, query)
         if self._operands:
             return [_label_columnar_results(batch, self._apply_operands(batch))]
+        # This is None if the question cannot answer such a query from columns.
         question = batch.question.with_query(query)
         if question is None:
             return self._ask_sketches(batch.build_sketches())
@@ -102,9 +111,11 @@ class _Asker:
 
     def _ask_sketches(self, sketches: Iterable[SavedSketch]) -> list[_Answer]:
         """Ask each sketch in turn, and return an answer for each shape that their results have."""
+        # A shape is (label names, result names). Under it is (labels, results) for each sketch.
         by_shape: dict[Any, list[tuple[Mapping[str, Any], ResultTable]]] = {}
         warnings = []
         for saved in sketches:
+            # With operands this answer is replaced, but asking still refuses a wrong query.
             results = query_sketch(saved.sketch, self._adapt_query(saved.counted))
             if self._operands:
                 results = ResultTable(self._apply_operands(SingleGroup(saved)).columns)
@@ -120,6 +131,7 @@ class _Asker:
                 name: stacked.repeat_per_row([labels[name] for labels, _ in groups])
                 for name in label_names
             }
+            # Each answer gets all the warnings, and `answer_query` drops the repeats.
             answers.append(_Answer(stacked.with_columns(label_columns), stacked, warnings))
         return answers
 
@@ -127,11 +139,15 @@ class _Asker:
         return count_after_operands(groups, self._operands, bool(self._query.to_datasketches))
 
     def _adapt_query(self, counted: Mapping[str, Any]) -> Query:
-        """Return the query for sketches with this record of what they counted."""
+        """Return the query for sketches with this record of what they counted.
+
+        The text of --item is read as the kind of key that was counted, since 7 and "7" are two
+        keys.
+        """
         query = self._query
         if query.to_datasketches:
             _check_exported_keys(counted, query.item_type)
-            # The option has now done all that it does.
+            # --item-type only lifts that refusal, and no sketch takes it.
             return dataclasses.replace(query, item_type=None)
         if not query.item:
             return query
@@ -142,7 +158,12 @@ class _Asker:
 
 
 def _check_exported_keys(counted: Mapping[str, Any], item_type: str | None) -> None:
-    """Refuse an export whose keys would probably not match those of the system that reads it."""
+    """Refuse an export whose keys would probably not match those of the system that reads it.
+
+    A job sets `TEXT_IDS` if its keys look like whole numbers but were read as text. Those hash
+    differently from integers, so the user must confirm them with `item_type`, which is "text" or
+    None.
+    """
     if item_type is None and counted.get(TEXT_IDS):
         raise ParameterError(
             "the ids that were sketched are whole numbers that were read as text, as in CSV, so "
@@ -168,11 +189,13 @@ def _label_columnar_results(entry: ColumnarGroups, results: ResultTable) -> _Ans
         label_columns.append(column)
     labels = results.with_columns(dict(zip(entry.labels, label_columns, strict=True)))
 
+    # An `UnanimousWarning` holds only if every group gives it, which one entry cannot tell.
     group_warnings = [
         (group, warning)
         for group, warning in results.group_warnings
         if not isinstance(warning, UnanimousWarning)
     ][:MAX_WARNINGS]
+    # These sketches are built only for their labels.
     warned_sketches = entry.build_sketches([group for group, _ in group_warnings])
     warnings = [
         _locate_warning(warning, saved)

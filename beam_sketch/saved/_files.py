@@ -5,6 +5,13 @@ group with a real sketch. `ColumnarGroups` are many small groups in columns, who
 only when they are asked for. `writers/_sketch_file.py` has the framing of the file itself.
 
 A *span* is the start and the end of a window, in microseconds.
+
+The *stored* form of an entry is the plain values that are written. Groups in columns are stored
+with the name and the arguments of their question, which is made again to read them. A *layout* says
+which arrays stand for the groups' sketches: counters, rows, or summaries.
+
+To *reduce* groups is to drop whatever their sketches would not keep, and to put the rest in an
+order that the values alone decide. A file then tells no more about the input than sketches would.
 """
 
 import abc
@@ -73,7 +80,7 @@ class SavedGroups(abc.ABC):
     by: Sequence[str]
     # The span of each group, as an array of shape (groups, 2), or None without windows.
     spans: Array | None
-    # What was counted, as in `SavedSketch`.
+    # The record of what was counted: the columns, and the kinds of their values. See `SavedSketch`.
     counted: Mapping[str, Any]
 
     @abc.abstractmethod
@@ -87,7 +94,10 @@ class SavedGroups(abc.ABC):
 
     @abc.abstractmethod
     def hash_by_columns(self, names: Sequence[str]) -> list[Array]:
-        """Return the hashes of the groups' values in each of some `by` columns, in lower case."""
+        """Return an array of the groups' hashes for each of these `by` columns.
+
+        `names` must be in lower case. The values are hashed as they are.
+        """
 
     @abc.abstractmethod
     def select(self, mask: Array) -> Self:
@@ -135,12 +145,14 @@ class SingleGroup(SavedGroups):
         return [np.array([hash_value(canonicalize(values[name]))], np.uint64) for name in names]
 
     def select(self, mask: Array) -> Self:
+        """Return this entry, since a mask must flag at least one group."""
         return self
 
     def with_counted(self, counted: Mapping[str, Any]) -> Self:
         return type(self)(self.saved._replace(counted=counted))
 
     def build_sketches(self, numbers: Sequence[int] | None = None) -> Iterator[SavedSketch]:
+        """Yield the one sketch itself, and not a copy, unless `numbers` is empty."""
         if numbers is None or len(numbers):
             yield self.saved
 
@@ -162,6 +174,7 @@ class ColumnarGroups(SavedGroups):
 
     @functools.cached_property
     def groups(self) -> FinishedGroups:
+        """The groups' keys and `by` values, with functions that sketch one or answer all."""
         return self.grouped_state.finish_groups(self.question)
 
     def __len__(self) -> int:
@@ -221,24 +234,31 @@ class ColumnarGroups(SavedGroups):
             yield SavedSketch(sketch, by, start, end, self.counted)
 
     def reduce(self) -> tuple[list[Self], Array]:
-        """Return the entries that a file may hold, and a mask of the groups that need sketches."""
+        """Return the reduced entries, and a mask of this entry's groups that are in none of them.
+
+        Those groups must be saved as sketches. Either the layout cannot hold them, or their weights
+        may overflow a sketch's counters. The entries may have the groups in another order.
+        """
         entries: list[Self] = []
         needs_sketch = np.ones(len(self), bool)
+        # This selection may be empty, which a `ColumnarGroups` allows.
         light_groups = self.select(~self.groups.may_overflow)
         if not len(light_groups):
             return entries, needs_sketch
         for state in light_groups.grouped_state.reduce_for_saving(self.question):
             entry = dataclasses.replace(self, grouped_state=state)
+            # The number that each of the new entry's groups has in this one.
             numbers = find_hashes(self.groups.keys.hashes, entry.groups.keys.hashes)
             entries.append(entry.with_spans(None if self.spans is None else self.spans[numbers]))
             needs_sketch[numbers] = False
         return entries, needs_sketch
 
     def reduce_or_sketch(self) -> Iterator[SavedGroups]:
-        """Yield every group in an entry that tells no more than the group's sketch would."""
+        """Yield the reduced entries, and then a `SingleGroup` for each group that they lack."""
         entries, needs_sketch = self.reduce()
         yield from entries
         numbers = np.flatnonzero(needs_sketch)
+        # They are put in order of their keys, so that a file does not tell whose rows came first.
         numbers = numbers[order_groups(self.groups.keys.take(numbers))]
         yield from map(SingleGroup, self.build_sketches(numbers.tolist()))
 
@@ -246,6 +266,7 @@ class ColumnarGroups(SavedGroups):
         """Return the stored form of an entry that `reduce` gave."""
         spans = self.spans
         if spans is not None and (spans == spans[:1]).all():
+            # One span then stands for all the groups, and `with_spans` repeats it on reading.
             spans = spans[:1]
         heading = {
             "by": list(self.by),
@@ -272,10 +293,13 @@ class ColumnarGroups(SavedGroups):
             question = _restore_question(heading["question"], pack(heading["arguments"]))
             state_class = _find_state_class(contents["form"], question)
             state = state_class.from_stored(contents["held"], len(by), question)
-            entry = cls(question, state, by, float_columns, None, dict(heading["counted"]))
+            entry = cls(
+                question, state, by, float_columns, spans=None, counted=dict(heading["counted"])
+            )
             require(len(entry) and not entry.groups.may_overflow.any(), "its groups are impossible")
             spans = contents["spans"]
             if spans is not None:
+                # The shape must be (any length, 2).
                 spans = read_array(spans, np.int64, None, 2)
                 # Formatting also fails for a time that is out of range.
                 earliest = format_iso_time(int(spans.min()))
@@ -306,7 +330,7 @@ def count_sketches(entries: Iterable[SavedGroups]) -> int:
 def can_save_in_columns(question: Question) -> TypeGuard[ManyGroups]:
     """Tell whether a file can hold a question's groups in columns.
 
-    The question must have a layout for them, and its arguments must make a like question again.
+    The question must have a layout for them, and its arguments must make the same question again.
     """
     if not isinstance(question, ManyGroups) or question.arguments is None:
         return False
@@ -324,7 +348,11 @@ def can_save_in_columns(question: Question) -> TypeGuard[ManyGroups]:
 
 
 def are_alike(first: Question, second: Question) -> bool:
-    """Tell whether two questions make the same sketches of the same rows."""
+    """Tell whether two questions make the same sketches of the same rows.
+
+    Their seeds for sampling may differ. `meaning` is whatever else their saved sketches must agree
+    in, such as which rows are positive.
+    """
 
     def describe(question: Question) -> list[Any]:
         sketch = question.empty_sketch
@@ -345,7 +373,10 @@ def are_alike(first: Question, second: Question) -> bool:
 
 
 def _find_state_class(stored_kind: str, question: ManyGroups) -> type[GroupColumns]:
-    """Return the class that reads this kind of stored groups, unless the question saves others."""
+    """Return the class that reads a stored form, and refuse a form that the question never saves.
+
+    A question saves either the state that its jobs keep, or the summaries of its layout.
+    """
     if stored_kind == question.grouped_state_kind:
         return GROUPED_STATE_KINDS[stored_kind]
     layout = question.choose_saved_layout()
@@ -356,7 +387,10 @@ def _find_state_class(stored_kind: str, question: ManyGroups) -> type[GroupColum
 
 @functools.lru_cache(64)
 def _restore_question(class_name: str, packed_arguments: bytes) -> ManyGroups:
-    """Make the question that an entry names. The entries of a file mostly name the same one."""
+    """Make the question that an entry names. The entries of a file mostly name the same one.
+
+    The arguments come packed as bytes, because the cache cannot take a dict as its key.
+    """
     for entry in list_questions():
         if entry.transform == class_name and issubclass(entry.load(), ManyGroups):
             question: ManyGroups = entry.load().from_arguments(unpack(packed_arguments))
@@ -367,7 +401,11 @@ def _restore_question(class_name: str, packed_arguments: bytes) -> ManyGroups:
 def build_saved_sketches(
     job: Job, layout: ResultLayout, window: Window, block: Block, failures: Failures = None
 ) -> Iterator[SavedSketch]:
-    """Yield a labelled sketch for each group of a finished block."""
+    """Yield a labelled sketch for each group of a finished block.
+
+    If `failures` is a list, a group that has no sketch is put there with the cause. With None, its
+    error is raised.
+    """
     counted = job.counted
     start, end = format_span(window)
     for by_values, sketch in iter_sketches(job.question, block, failures, window):
@@ -383,18 +421,23 @@ def encode_block(
     """Yield the entries of a finished block, for `write_encoded`.
 
     As many groups as can be are saved in columns, and each of the others as a sketch.
+
+    `failures` is as in `build_saved_sketches`.
     """
     if isinstance(block, ColumnarBlock) and can_save_in_columns(job.question):
+        # After this, no group is partly in columns and partly in a sketch.
         block = close_block(job.question, block)
         assert isinstance(block, ColumnarBlock)
         by_columns = layout.label_columns[len(WINDOW_COLUMNS) if layout.is_windowed else 0 :]
         by = [name for name, _ in by_columns]
         floats = [name for name, column_type in by_columns if column_type is float]
-        groups = ColumnarGroups(job.question, block.grouped_state, by, floats, None, job.counted)
-        groups = groups.with_spans(window)
-        entries, needs_sketch = groups.reduce()
+        entry = ColumnarGroups(
+            job.question, block.grouped_state, by, floats, spans=None, counted=job.counted
+        )
+        entry = entry.with_spans(window)
+        entries, needs_sketch = entry.reduce()
         yield from map(encode_entry, entries)
-        block = _keep_unsaved_groups(block, groups.groups.keys.hashes[needs_sketch])
+        block = _keep_unsaved_groups(block, entry.groups.keys.hashes[needs_sketch])
     yield from map(encode_stored, build_saved_sketches(job, layout, window, block, failures))
 
 
@@ -413,7 +456,10 @@ def encode_entry(entry: SavedGroups) -> bytes:
 
 
 def read_entries(file: InputFile, sources: list[str] | None = None) -> Iterator[SavedGroups]:
-    """Yield the entries of a file. If it was merged, its sources are then added to `sources`."""
+    """Yield the entries of a file. If it was merged, its sources are then added to `sources`.
+
+    A *source* is the digest of a file that went into a merge. They are added after the last entry.
+    """
     for stored in read_stored(file, sources):
         if isinstance(stored, SavedSketch):
             yield SingleGroup(stored)
@@ -430,6 +476,8 @@ def read_sketch_file(file: InputFile) -> Iterator[SavedSketch]:
             for saved in entry.build_sketches():
                 span = parse_span(saved)
                 if span is not None:
+                    # A sketch of changes keeps this, and refuses to merge with one of another
+                    # window.
                     record_window(saved.sketch, span)
                 yield saved
 

@@ -6,6 +6,14 @@ columns. Each group that it cannot take goes to `_merge_sketches`, which also gi
 
 A *record* is the `counted` mapping of a saved sketch. It says what was counted, so that only like
 sketches are merged.
+
+An *entry* is a `SavedGroups` of `_files.py`: one sketch, or many groups in columns. A *span* is the
+(start, end) of a saved window, in microseconds. A *target* window is the one that some spans are
+merged into, or None for all time.
+
+Groups in columns are held as counters, as rows, or as *summaries*, which are the states of their
+sketches as tables. A file of *format 2* is from an earlier release, and has all the rows of a small
+group where a newer one may have its summary.
 """
 
 import dataclasses
@@ -61,10 +69,15 @@ _MAX_SOURCES = 50_000
 def roll_up(
     entries: Iterable[SavedGroups], window: str | None, timezone: str | None = None
 ) -> Iterator[SavedGroups]:
-    """Merge entries into one sketch for each group and `window`, or else over all time."""
+    """Merge entries into one sketch for each group and `window`, or else over all time.
+
+    Every entry that is yielded has the joined record of all. The single sketches of the input may
+    be changed, as others are merged into them.
+    """
     if timezone is not None and window is None:
         raise ParameterError("timezone needs window")
-    windows = parse_windows(window, None, timezone)
+    # Merged windows never slide.
+    windows = parse_windows(window, every=None, timezone=timezone)
 
     @functools.cache
     def find_target(span: Window) -> Window:
@@ -101,6 +114,7 @@ def _find_enclosing_window(
     if span is None:
         raise ParameterError("window needs sketches that were saved by window")
     span_start, span_end = span
+    # `find_numbers` takes nanoseconds. These windows do not overlap, so a tile lies in just one.
     (tile,) = windows.tiles.find_numbers(np.array([span_start * 1000])).tolist()
     ((start, end),) = windows.list_containing(tile)
     if span_end > end:
@@ -131,7 +145,10 @@ def _split_by_target(
 
 
 def find_distinct_spans(spans: Array) -> tuple[Array, Array]:
-    """Return the distinct spans in order, and for each span its index among them."""
+    """Return the distinct spans in order, and for each span its index among them.
+
+    Both arrays of spans have the shape (spans, 2), and the order is by start and then by end.
+    """
     if len(spans) == 1:
         return spans, np.zeros(1, np.int64)
     # Hashing first leaves only a few rows for the slow sort.
@@ -143,7 +160,11 @@ def find_distinct_spans(spans: Array) -> tuple[Array, Array]:
 def _merge_window(
     sketches: dict[int, list[SavedSketch]], columnar: list[ColumnarGroups], target: Window
 ) -> Iterator[SavedGroups]:
-    """Merge all that goes into one window. `sketches` is keyed by the hashes of the groups."""
+    """Merge all that goes into one window. `sketches` is keyed by the hashes of the groups.
+
+    A group that is both there and in `columnar` is taken out of `sketches`, and merged with its
+    members in columns. What then remains in `sketches` is merged last.
+    """
     if columnar:
         pool = _Pool(columnar, target)
         needs_sketch = pool.find_groups_to_sketch(np.fromiter(sketches, np.uint64, len(sketches)))
@@ -156,7 +177,12 @@ def _merge_window(
 
 
 def _merge_sketches(members: Sequence[SavedSketch], target: Window) -> SingleGroup:
-    """Merge the sketches of one group. Without a `target`, the result spans all their windows."""
+    """Merge the sketches of one group. Without a `target`, the result spans all their windows.
+
+    The members are merged in order of time, into the earliest, which is changed. An *ordered*
+    sketch is one whose result depends on that order. Unless it knows its own times, each member
+    must have a window of its own.
+    """
     # Equal windows are shards of one stretch of time. Windows that only overlap share rows.
     spans = sorted({span for span in map(parse_span, members) if span is not None})
     for (earlier_start, earlier_end), (later_start, _) in pairwise(spans):
@@ -193,6 +219,7 @@ def _require_one_kind_of_key(members: Sequence[SavedSketch]) -> None:
     """Refuse to merge text keys with others, where no record tells their type but the keys do."""
     if all(saved.counted.get(_TYPES) for saved in members):
         return
+    # For each sketch: {True} if its example keys are all text, and {False} if none is.
     text_flags = [
         {isinstance(key, str) for key in get_example_keys(saved.sketch)} for saved in members
     ]
@@ -211,6 +238,7 @@ class _Pool:
     """
 
     def __init__(self, entries: Sequence[ColumnarGroups], window: Window) -> None:
+        # The groups that could not be summarized go last, and will merge as sketches.
         usable, unsummarized = _convert_to_one_layout(entries)
         self._entries = [*usable, *unsummarized]
         self._window = window
@@ -223,10 +251,13 @@ class _Pool:
         # The hash of each group. They are sorted, because a file of format 2 has its groups in the
         # order of their first rows, which the merged file must not tell.
         self.hashes, ranks = np.unique(member_hashes[first_members], return_inverse=True)
+        # The group of each member.
         self._member_groups = ranks.astype(codes.dtype)[codes]
+        # The members in order of their groups, and where the run of each group starts.
         self._members_by_group, self._group_starts = sort_by_code(
             self._member_groups, len(self.hashes)
         )
+        # Either all entries have windows or none has. `_member_spans` has the shape (members, 2).
         spans = [entry.spans for entry in self._entries if entry.spans is not None]
         self._member_spans = np.concatenate(spans) if spans else None
 
@@ -242,6 +273,9 @@ class _Pool:
         """Return a mask of the groups that must merge as sketches, or be refused as sketches.
 
         `sketched_hashes` are those of the groups that have a sketch in some other entry.
+
+        A group that cannot be merged at all is flagged too, so that `_merge_sketches` gives the
+        error.
         """
         needs_sketch: Array = find_hashes(np.unique(sketched_hashes), self.hashes) >= 0
         needs_sketch[self._member_groups[self._first_unsummarized :]] = True
@@ -256,9 +290,11 @@ class _Pool:
         needs_sketch[self._find_groups_sharing_draws()] = True
         question = self._entries[0].question
         if self._merged_summaries is not None:
+            # `combine` has left out the groups whose merged summary no longer fits the layout.
             needs_sketch |= find_hashes(self._merged_summaries.keys.hashes, self.hashes) < 0
         elif question.later_passes and not question.counts_items:
-            # A group that outgrew its rows would get a first pass only.
+            # Merged as rows, a group over this limit would become a sketch of the first pass only,
+            # as no later pass follows. So each member is sketched alone, with all its passes.
             needs_sketch |= self._count_group_rows() > question.max_small_group_rows
         return needs_sketch
 
@@ -275,6 +311,7 @@ class _Pool:
         if self._merged_summaries is not None:
             yield from self._select_summaries(self._merged_summaries, needs_sketch)
             return
+        # For each entry, a mask of its members that stay in columns.
         masks = np.split(~needs_sketch[self._member_groups], self._entry_starts[1:-1])
         entries = [
             entry.select(mask)
@@ -359,10 +396,16 @@ class _Pool:
         return np.asarray(groups[1:][is_next_span & (spans[1:, 0] < spans[:-1, 1])])
 
     def _find_groups_sharing_draws(self) -> Array:
-        """Return the groups in which two rows drew the same, whose samples are not independent."""
+        """Return the groups in which two rows have the same draw. A group may be listed repeatedly.
+
+        A row's *draw* is the source of the random number that decides whether a sample keeps it.
+        Members that share draws are not independent samples, so it is left to their sketches to
+        decide whether they merge.
+        """
         group_arrays = [np.empty(0, np.int32)]
         draw_arrays = [np.empty(0, np.uint64)]
         for entry, first_member in zip(self._entries, self._entry_starts, strict=False):
+            # This is (the group in the entry, the draw) for each row, or None if rows draw nothing.
             entry_draws = entry.grouped_state.list_draws()
             if entry_draws is not None and not entry.question.later_passes:
                 members, draws = entry_draws
@@ -403,6 +446,7 @@ def _can_merge_columns(entry: ColumnarGroups, first: ColumnarGroups) -> bool:
     if isinstance(state, GroupedRowState) and isinstance(first_state, GroupedRowState):
         rows = state.merge_pieces().rows
         first_rows = first_state.merge_pieces().rows
+        # The question says what saved rows must agree in to be joined. None forbids joining them.
         merge_key = entry.question.merge_key(rows)
         if merge_key is None or rows.numbers.keys() != first_rows.numbers.keys():
             return False
@@ -415,7 +459,10 @@ def _can_merge_columns(entry: ColumnarGroups, first: ColumnarGroups) -> bool:
 def list_key_kinds(
     record: Mapping[str, Any], columns: Iterable[str] | None = None
 ) -> list[str | None]:
-    """List the kind of value in each column of the key, or in `columns`. None is for unknown."""
+    """List the kind of value, such as "text", in each column of the key, or in `columns`.
+
+    A kind is None if the record does not tell it.
+    """
     types = record.get(_TYPES, {})
     names = record.get("fields", ()) if columns is None else columns
     return [types.get(name.lower()) for name in names]
@@ -456,6 +503,8 @@ def read_entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[Saved
     A *source* identifies a file that a job wrote. A merged file lists all its sources, so that a
     later merge can refuse to count one twice. An earlier result at `target` is passed over if all
     its sources are among the other files. Any other input is refused as the target.
+
+    Here `target` is the path of the merged file, or empty if there is none to check.
     """
     entries_by_file: dict[InputFile, list[SavedGroups]] = {}
     merged_files: dict[InputFile, list[str]] = {}
@@ -484,7 +533,7 @@ def read_entries_to_merge(paths: Sequence[str], target: str) -> tuple[list[Saved
 def _refuse_shared_sources(
     sources: Mapping[InputFile, list[str]], merged_files: Iterable[InputFile]
 ) -> None:
-    """Refuse a merged file if one of its sources is also, or is also in, another file."""
+    """Refuse a merged file if one of its sources is another input, or went into another input."""
     merged_into = {source: file for file in merged_files for source in sources[file]}
     for file, file_sources in sources.items():
         for source in file_sources:
@@ -497,7 +546,10 @@ def _refuse_shared_sources(
 
 
 def _identify_file(file: InputFile) -> str:
-    """Hash a file's contents, with its name and its folder's, as two quiet days can be alike."""
+    """Return the source of a file: a hash of its contents, its name and its folder's name.
+
+    Two quiet days can give files with the same bytes, and only their names tell them apart.
+    """
     name = "/".join(os.path.abspath(file.path).split(os.sep)[-2:])
     digest = hashlib.blake2b(os.fsencode(name), digest_size=8)
     with guard_read(file), open_native(file) as stream:

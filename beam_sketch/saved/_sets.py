@@ -3,6 +3,11 @@
 The sketches that are asked are matched with those of each `Operand` by their `by` values, and by
 their window if the operand has windows. An operand may have fewer `by` columns, or just one window,
 and one of its sketches then meets many of those that are asked.
+
+A *Theta sketch* counts distinct keys from a sample of their hashes, and two of them can be
+intersected or subtracted. A `GroupedTheta` holds many in a few arrays. The sketches that are
+*asked* are those of the command's own paths. An *entry* is a `SavedGroups` of `_files.py`, and its
+*spans* are the (start, end) of each group's window, in microseconds.
 """
 
 import dataclasses
@@ -35,7 +40,8 @@ from beam_sketch.sketches.distinct import (
 )
 
 _PATH_AT_TIME = re.compile(r"(.+)@(\d{4}-\d\d-\d\d(?:[T ][\d:.]+(?:Z|[-+][\d:]+)?)?)")
-# A window is of a longer kind than another from this ratio on. Months and days vary by less.
+# A window that is more than this many times as long as another has a longer unit. Two months, or
+# two days across a change of the clocks, differ by less.
 _LONGER_WINDOW_RATIO = 1.5
 
 
@@ -44,6 +50,7 @@ def read_paths(paths: Iterable[str]) -> Iterator[SavedGroups]:
     plain_paths = []
     for path in paths:
         match = _PATH_AT_TIME.fullmatch(path)
+        # A file whose own name ends like that is read as it is.
         if match and not _has_files(path):
             yield from _read_window(*match.groups())
         else:
@@ -117,8 +124,9 @@ class Operand:
         spans = _list_windows(entries)
         if spans is not None and _is_for_all_windows(path, spans, asked_entries):
             spans = None
-        entry_hashes = [_hash_labels(entry, by, spans is not None) for entry in entries]
+        entry_hashes = [_hash_labels(entry, by, with_window=spans is not None) for entry in entries]
         label_hashes = np.concatenate([np.empty(0, np.uint64), *entry_hashes])
+        # This has one place for each distinct hash.
         _, first_places = factorize(label_hashes)
         if len(first_places) < len(label_hashes):
             raise MergeError(f"{path} has several sketches of one group and window; merge them")
@@ -129,18 +137,26 @@ class Operand:
         return cls(path, is_subtracted, by, spans, label_hashes, sketches, list(records.values()))
 
     def apply(self, entry: SavedGroups, sketches: GroupedTheta) -> GroupedTheta:
-        """Subtract this operand from, or intersect it with, a sketch for each group of an entry."""
+        """Return `sketches` less this operand, or intersected with it.
+
+        `sketches` has one sketch for each group of `entry`, whose labels say which of the operand's
+        sketches each one meets. A group that the operand lacks meets an empty sketch.
+        """
         self._validate_keys(entry)
         self._validate_windows(entry)
         places = find_hashes(
-            self.label_hashes, _hash_labels(entry, self.by, self.spans is not None)
+            self.label_hashes, _hash_labels(entry, self.by, with_window=self.spans is not None)
         )
         empty_place = len(self.label_hashes)
         matches = self.sketches.take(np.where(places < 0, empty_place, places))
         return sketches.subtract(matches) if self.is_subtracted else sketches.intersect(matches)
 
     def _validate_keys(self, entry: SavedGroups) -> None:
-        """Refuse an entry whose groups or keys could never match those of this operand."""
+        """Refuse an entry whose groups or keys could never match those of this operand.
+
+        A record's "fields" are the columns of the key. A *kind* names the type of a column's
+        values, and is None if the file does not tell it.
+        """
         entry_by = [name.lower() for name in entry.by]
         for name in self.by:
             if name not in entry_by:
@@ -194,11 +210,15 @@ def count_after_operands(
     """Apply the operands to each group of an entry, and estimate the distinct keys that are left.
 
     `with_bytes` adds each resulting sketch in the format of Apache DataSketches.
+
+    The table has a row for each group, with the columns measure, estimate, lower and upper.
     """
     sketches = _read_thetas(entry)
     for operand in operands:
         sketches = operand.apply(entry, sketches)
-    columns: dict[str, Array | Keys] = {"measure": Keys(from_texts(["distinct"], len(entry)))}
+    columns: dict[str, Array | Keys] = {
+        "measure": Keys(from_texts(["distinct"], repeats=len(entry)))
+    }
     columns |= zip(BOUNDED_COLUMNS, sketches.estimate_counts(), strict=True)
     if with_bytes:
         columns[DATASKETCHES_COLUMN] = Keys(sketches.to_datasketches())
@@ -214,6 +234,7 @@ def _read_thetas(entry: SavedGroups) -> GroupedTheta:
     as_grouped_theta(empty_sketch)  # This raises for any other kind.
     assert isinstance(empty_sketch, ThetaSketch)
     assert isinstance(entry.grouped_state, GroupedRowState)
+    # A small group is saved as the hashes of all its distinct keys, so its sketch is exact.
     runs = entry.grouped_state.merge_pieces()
     starts, hashes = GroupHasher(empty_sketch).sort_runs(
         runs.starts, runs.rows.numbers[HASH_COLUMN]
@@ -242,7 +263,9 @@ def _list_windows(entries: Sequence[SavedGroups]) -> Array | None:
 def _is_for_all_windows(path: str, spans: Array, asked_entries: Sequence[SavedGroups]) -> bool:
     """Tell whether an operand has one window, which is meant to meet every window that is asked.
 
-    That is not so if it may be the only busy window of a series like the one that is asked.
+    It is meant so if PATH@START picked it, if at most one window is asked, or if it is clearly
+    longer than those that are asked. Otherwise it may be the only window with rows in a series like
+    the one that is asked, and then it meets only its own window.
     """
     if len(spans) != 1:
         return False

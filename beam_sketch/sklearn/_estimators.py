@@ -3,6 +3,9 @@
 `WeightMedianClassifier` trains a `WeightMedianSketch`, and `OrderedVectorizer` computes
 `ordered_features`. As scikit-learn requires, their constructors only store the arguments, which
 are checked when they are fitted.
+
+A classifier's *class numbers* are positions in `classes_`, and are the labels that its sketch sees.
+A vectorizer's *letters* are the events that get columns.
 """
 
 import numbers
@@ -108,6 +111,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
                 order = random.permutation(len(class_numbers))
                 features = features.take(order)
                 class_numbers = class_numbers[order]
+            # With `again`, the sketch learns from the rows but does not count them a second time.
             train_one_round(self.sketch_, features, class_numbers, again=round_number > 0)
         return self
 
@@ -189,6 +193,8 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return np.column_stack([expit(-scores), expit(scores)])
+        # Each class has a model against the rest. This scales their probabilities to sum to 1, in
+        # logarithms, so that very low scores do not give 0 / 0.
         return np.asarray(softmax(log_expit(scores), axis=1))
 
     @property
@@ -251,6 +257,7 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
         letters: Any = self.letters
         if isinstance(letters, numbers.Number):
             letters = _choose_letters(X, letters)
+        # This checks the arguments, and then names and computes the columns.
         self._space = FeatureSpace(letters, self.order, self.event_map, self.log)
         self.letters_ = list(letters)
         return self
@@ -282,7 +289,8 @@ class OrderedVectorizer(TransformerMixin, BaseEstimator):
 
 def _choose_letters(sequences: Column, count: Any) -> list[Any]:
     """Return the `count` most frequent events of some sequences."""
-    keys = read_weighted_rows(flatten_streams("X", sequences)[0], None).keys
+    events, _ = flatten_streams("X", sequences)
+    keys = read_weighted_rows(events, weights=None).keys
     if not len(keys):
         raise InputError("X holds no events to choose letters from")
     codes, first_rows = factorize(keys.hashes)

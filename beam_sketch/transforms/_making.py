@@ -44,7 +44,9 @@ class QuestionTransform(beam.PTransform):
         self._input_paths = input_paths
 
     def expand(self, pcoll: Any) -> Any:
+        """Add the job's steps, or those of a filter, which flags or drops the rows of its input."""
         if isinstance(self._job, RowFilter):
+            # A filter may have read its sketch from a file, which no output may then replace.
             get_pipeline_files(pcoll.pipeline).add_inputs(self._input_paths)
             return run_filter(pcoll, self._job)
         return run_job(pcoll, self._job)
@@ -53,6 +55,7 @@ class QuestionTransform(beam.PTransform):
 def make(entry: QuestionEntry) -> type[QuestionTransform]:
     """Return a question's transform class, with the signature and docstring that users see."""
     question_type = entry.load()
+    # The question's arguments that have no default, and those that may name a file.
     required_names = []
     path_names = []
     for name, parameter in inspect.signature(question_type).parameters.items():
@@ -62,8 +65,10 @@ def make(entry: QuestionEntry) -> type[QuestionTransform]:
             path_names.append(name)
 
     def initialize(self: QuestionTransform, /, *positional: Any, **keywords: Any) -> None:
+        # This becomes the `__init__` of the class.
         if "field" in required_names[len(positional) :] and keywords.get("field") is None:
-            # The elements are then plain values, or pairs that are grouped by their keys.
+            # No field was given, so the elements are plain values, each of which is its own key.
+            # With by="key" they are (key, value) pairs, and the value is counted.
             is_by_key = "key" in check_names("by", keywords.get("by"))
             keywords["field"] = "value" if is_by_key else WHOLE_ELEMENT
         job = build_job(question_type, positional, keywords)

@@ -7,6 +7,10 @@ JSON Lines and CSV are written a column at a time. Each column is turned into *c
 each value, and the cells are then joined into lines. `to_json` and `_format_csv_cell` define a
 value's text. In a long column Arrow formats the ordinary values, to the same effect, and only the
 few that need care go through those functions.
+
+A *part* of a line is either a column of cells, or a `str` that is the same in every line. A table's
+`View` names the columns of computed numbers (`rounded`), and those that hold events in order
+(`sequences`).
 """
 
 import io
@@ -52,9 +56,10 @@ BATCH_ROWS = 8192
 _MAX_SHORT_BATCH = 200
 # From here on a float does not hold every whole number.
 _EXACT_FLOAT_LIMIT = 2**53
-# Arrow's offsets have 32 bits, so lines of more than this many bytes are joined in Python.
+# Arrow's offsets have 32 bits, so a batch whose lines take this many bytes is joined in Python.
 _MAX_ARROW_BYTES = 2**30
 _PRINTABLE_ASCII = frozenset(range(0x20, 0x7F))
+# Text such as -1,5 or +3e8, which starts as a formula does, but is a harmless number.
 _NUMBER = re.compile(r"[-+]?[\d.,]*(?:[eE][-+]?\d+)?")
 _CSV_SPECIAL = re.compile(r'[",\r\n]')
 # The texts that JSON escapes: those with quotes, backslashes, or what `to_json` holds unsafe.
@@ -95,6 +100,7 @@ def prepare_stdout(format: str) -> None:
         return
     if isinstance(sys.stdout.buffer, io.RawIOBase):
         # Without a buffer, Python takes a write that a full disk cut short for a whole one.
+        # The 1 asks for a buffer that is flushed at the end of each line.
         sys.stdout = open(sys.stdout.fileno(), "w", 1, sys.stdout.encoding, closefd=False)  # noqa: SIM115
         assert isinstance(sys.stdout, io.TextIOWrapper)
     encoding = None if format == "table" else "utf-8"
@@ -122,12 +128,14 @@ def format_key(key: Any, separator: str = ", ") -> str:
 
 
 def _format_rounded(number: float) -> str:
+    """Return a whole number in full, one from 1,000 on with one decimal, and others in 4 digits."""
     if isinstance(number, int) or _is_whole(number):
         return f"{int(number):,}"
     return f"{number:,.1f}" if 1000 <= abs(number) < _EXACT_FLOAT_LIMIT else f"{number:.4g}"
 
 
 def _is_whole(number: float) -> bool:
+    """Tell whether a float is a whole number, and small enough for all its digits to be exact."""
     return number.is_integer() and abs(number) < _EXACT_FLOAT_LIMIT
 
 
@@ -155,10 +163,12 @@ def _format_aligned_lines(table: ResultTable) -> Iterator[str]:
 
 
 def _encode_json_lines(batch: ResultTable) -> bytes | memoryview:
+    """Return a JSON object on a line for each row. Rows of unlike columns are done one by one."""
     if batch.names_by_row is not None or not batch.columns:
         return _encode("".join(f"{to_json(record)}\n" for record in batch.iter_records()))
     parts: list[str | _Cells] = []
     for name in batch.columns:
+        # A name in JSON must be text, so any other is first written as JSON itself.
         quoted_name = to_json(name if isinstance(name, str) else to_json(name))
         parts.append(f"{', ' if parts else '{'}{quoted_name}: ")
         parts.append(_format_json_column(_prepare_column(batch, name)))
@@ -166,12 +176,15 @@ def _encode_json_lines(batch: ResultTable) -> bytes | memoryview:
 
 
 def _format_json_column(column: ResultColumn) -> _Cells:
+    """Return each value as JSON. A column that is a Python list is formatted value by value."""
     if isinstance(column, list):
         return list(map(to_json, column))
     if column.type == pa.string():
         needs_care = _flag_matches(column, _NEEDS_CARE_IN_JSON, b'"\\')
         return _mend_cells(_join_cells('"', column, '"'), column, needs_care, to_json)
     if pa.types.is_list(column.type) and not column.null_count:
+        # The elements are formatted as one column, and then joined list by list. The offsets of a
+        # slice do not start at 0, but its flattened elements do.
         offsets = to_numbers(column.offsets, np.int32)
         elements = _to_arrow_cells(_format_json_column(column.flatten()))
         lists = pa.ListArray.from_arrays(from_numbers(offsets - offsets[0]), elements)
@@ -183,6 +196,7 @@ def _format_json_column(column: ResultColumn) -> _Cells:
 
 
 def _encode_csv_lines(batch: ResultTable, terminal: bool) -> bytes | memoryview:
+    """Return a line for each row. `terminal` asks for control characters to be escaped."""
     is_lone_column = len(batch.columns) == 1
 
     def format_value(value: Any) -> str:
@@ -211,6 +225,10 @@ def _format_csv_column(column: ResultColumn) -> _Cells:
 
 
 def _format_csv_cell(value: Any, terminal: bool = False) -> str:
+    """Return a value as a cell of CSV, in quotes if it needs them. None is an empty cell.
+
+    A whole float loses its ".0". Text that a spreadsheet would run gets an apostrophe in front.
+    """
     if isinstance(value, float) and _is_whole(value):
         return str(int(value))
     text = as_text(value)
@@ -249,7 +267,10 @@ def _prepare_column(batch: ResultTable, name: str) -> ResultColumn:
 def _format_other_column(
     column: pa.Array, format_value: _FormatValue, whole_float_ending: str
 ) -> _Cells:
-    """Format a column that is not of texts. A float that is a whole number gets the ending."""
+    """Format an Arrow column that is not of texts, as `format_value` would.
+
+    Arrow writes the float 7.0 as 7, so `whole_float_ending` is put after each whole float.
+    """
     if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
         needs_care = np.zeros(len(column), bool)
         return _mend_cells(column.cast(pa.string()), column, needs_care, format_value)
@@ -260,6 +281,7 @@ def _format_other_column(
         # Outside this range Arrow and Python differ on when to use an exponent.
         is_in_range = (np.abs(floats) >= 1e-4) & (np.abs(floats) < 1e10)
         is_whole = floats == np.floor(floats)
+    # Zero is outside the range, but common, and Arrow gets it right. Only 0.0 has no bit set.
     is_positive_zero = floats.view(np.int64) == 0
     endings = pc.if_else(from_numbers(is_whole), _make_scalar(whole_float_ending), _make_scalar(""))
     cells = _join_cells(column.cast(pa.string()), endings)
@@ -273,6 +295,7 @@ def _flag_matches(texts: pa.Array, pattern: str, special_bytes: bytes) -> Array:
     have neither, which is much quicker to find out.
     """
     ordinary_bytes = bytes(_PRINTABLE_ASCII - set(special_bytes))
+    # `translate` deletes the ordinary bytes, so this asks whether there are no others.
     if not bytes(_view_bytes(texts)).translate(None, ordinary_bytes):
         return np.zeros(len(texts), bool)
     return to_mask(pc.match_substring_regex(texts, pattern))
@@ -281,7 +304,10 @@ def _flag_matches(texts: pa.Array, pattern: str, special_bytes: bytes) -> Array:
 def _mend_cells(
     cells: pa.Array, column: pa.Array, needs_care: Array, format_value: _FormatValue
 ) -> pa.Array:
-    """Replace Arrow's cells by those of `format_value` where a value needs care or is missing."""
+    """Replace Arrow's cells by those of `format_value` where a value needs care or is missing.
+
+    `cells` are what Arrow made of the values in `column`, and `needs_care` is a mask over both.
+    """
     rows = np.flatnonzero(needs_care)
     if len(rows):
         mended = _to_arrow_cells(list(map(format_value, take_rows(column, rows).to_pylist())))
@@ -321,7 +347,10 @@ def _to_python_cells(part: str | _Cells, row_count: int) -> list[str]:
 
 
 def _to_arrow_cells(cells: _Cells) -> pa.Array:
-    """Convert cells without `pa.array`, which imports pandas and so delays a short job."""
+    """Convert cells without `pa.array`, which imports pandas and so delays a short job.
+
+    Cells that are in Arrow already are returned as they are.
+    """
     if not isinstance(cells, list):
         return cells
     encoded = list(map(_encode, cells))
@@ -334,6 +363,7 @@ def _make_scalar(text: str) -> pa.Scalar:
 
 
 def _encode(text: str) -> bytes:
+    """Encode text as UTF-8. A lone surrogate, which UTF-8 cannot hold, is written as an escape."""
     return text.encode(errors="backslashreplace")
 
 

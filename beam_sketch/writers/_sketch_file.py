@@ -4,6 +4,11 @@ After a magic number, the file is a list of records, each with its length before
 records: a heading with its labels, and then a sketch or many groups in columns. A last record
 counts the entries, so that a file that was cut short is noticed. The `saved` package makes sense of
 the entries, and `docs/format.md` describes the bytes.
+
+`core/_format.py` has the steps that make a record. `pack` turns nested plain values into bytes, and
+`seal` adds a header with a format version, and a checksum. That version tells the records of many
+groups from all others. A file starts with `FILE_MAGIC`, and the bytes of a lone sketch with
+`MAGIC`. The *sources* of a merged file are digests of the files that went into it.
 """
 
 import contextlib
@@ -162,6 +167,8 @@ class _LastRecord(NamedTuple):
 def _read_entries(
     stream: BinaryIO, file_size: int, sources: list[str]
 ) -> Iterator[SavedSketch | StoredGroups]:
+    """Yield the entries that follow the magic number, and then add the sources to `sources`."""
+
     def read_record(max_bytes: int) -> bytes:
         prefix = stream.read(_LENGTH.size)
         if len(prefix) == _LENGTH.size:
@@ -194,13 +201,17 @@ def _parse_group_record(record: bytes) -> dict[str, Any]:
 
 
 def _parse_heading(record: bytes) -> dict[str, Any] | _LastRecord:
-    """Return the fields of a `SavedSketch` other than its sketch, or else the last record."""
+    """Return the fields of a `SavedSketch` other than its sketch, or else the last record.
+
+    A heading stores the window and the `by` values together, as the (name, value) pairs "labels".
+    """
     body = unseal(record)
     try:
         tree = unpack(body)
         if "entries" in tree:
             sources = list(map(str, tree.get("sources", ())))
             return _LastRecord(int(tree["entries"]), sources)
+        # `as_key` turns the lists that were stored back into tuple keys.
         by = {str(name): as_key(value) for name, value in tree["labels"]}
         window = {}
         if any(name in by for name in WINDOW_COLUMNS):

@@ -3,6 +3,9 @@
 No output may replace an input, another output, or a file of another kind than its own. A file's
 kind is told by how it begins. An output is written under a temporary name and then renamed, so that
 it appears whole or not at all.
+
+A *target* is the full path of an output. A *remote* path is one such as gs://..., which is reached
+through `load_remote_files`. *Bad rows* are those that a job skipped, each with its error.
 """
 
 import contextlib
@@ -22,13 +25,14 @@ from beam_sketch.core._errors import ParameterError
 from beam_sketch.core._format import FILE_MAGIC, MAGIC
 from beam_sketch.readers._paths import is_local, is_remote, load_remote_files, summarize_error
 
+# The columns of a file of bad rows.
 ERROR_COLUMNS = frozenset({"element", "msg", "stack"})
 # A line of results may hold a whole sketch, and a line of bad rows a whole message.
 _MAX_LINE_BYTES = 2**26
 # The header of an aligned table is its first line, or follows a title. It is looked for this far.
 _MAX_HEADER_LINES = 16
 _MAX_HEADER_BYTES = 2**16
-# Our reports state this policy near their start.
+# The content security policy that `report/page.html` states near its start. It marks our reports.
 _REPORT_POLICY = b"""content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
 # The extended attribute in which Linux keeps a file's access control list.
 _ACCESS_LIST = "system.posix_acl_access"
@@ -49,7 +53,9 @@ class FileKind(NamedTuple):
 def read_columns(file: IO[bytes]) -> frozenset[str] | None:
     """Read the column names of a file that may hold results, in any format that we write.
 
-    Return None for an aligned table that has no rows, and so does not show its columns.
+    JSON Lines is tried first, then an aligned table, and then CSV. Almost any text passes as a CSV
+    header, so the caller must compare the names. Return None for an aligned table that has no rows,
+    and so does not show its columns.
     """
     first_line = file.readline(_MAX_LINE_BYTES).decode(errors="replace")
     with contextlib.suppress(AttributeError, RecursionError, ValueError):
@@ -91,6 +97,7 @@ def _measure_file(path: str) -> int:
     """Return a file's size in bytes, or 0 if there is no such file."""
     if is_local(path):
         return os.path.getsize(path) if os.path.isfile(path) else 0
+    # `match` takes a glob, and gives (path, size, time) for each file that it finds.
     return sum(size for _, size, *_ in load_remote_files().match(glob.escape(path)))
 
 
@@ -119,7 +126,10 @@ class JobFiles:
         self._inputs += paths
 
     def check_inputs(self, paths: Iterable[str]) -> None:
-        """Refuse any of these files that the job writes, without noting them."""
+        """Refuse any of these files that the job writes, without noting them.
+
+        That is for files that are found only while the job runs.
+        """
         if not self._outputs:
             return
         for path in paths:
@@ -141,6 +151,7 @@ class JobFiles:
         return self._add(path, is_folder=True)
 
     def _add(self, path: str | os.PathLike[str], is_folder: bool) -> str:
+        """Note an output and return its full path, unless it clashes with a file noted before."""
         target = validate_target(path, folder=is_folder)
         output = _Output(os.fspath(path), target, is_folder)
         for input_path in self._inputs:
@@ -177,10 +188,11 @@ def validate_target(path: str | os.PathLike[str], *, folder: bool = False) -> st
 
 
 def _validate_local_target(name: str, is_folder: bool) -> str:
+    """Do as `validate_target` for a local path. The result has `~` and links resolved."""
     target = os.path.realpath(os.path.expanduser(name))
     if not is_folder and (os.path.isdir(target) or name.endswith(os.sep)):
         raise _make_write_error(name, "it is a folder")
-    # Only the path as it was given leads from /dev/stdout to a pipe.
+    # If /dev/stdout is a pipe, its resolved path does not exist. So the given name is tried too.
     exists = os.path.exists(name) or os.path.lexists(target)
     if exists and not (os.path.isfile(target) or os.path.isdir(target)):
         raise _make_write_error(name, "it is not a regular file")
@@ -204,6 +216,7 @@ def is_same_file(path: str, other_path: str) -> bool:
 
 
 def _refuse_overwriting_input(output: _Output, input_path: str) -> None:
+    """Refuse an output that is this input, or a folder of sketches in which this input lies."""
     if not output.is_folder and is_same_file(output.path, input_path):
         raise ParameterError(
             f"{output.name} is an input, and would be overwritten; give another path"
@@ -275,6 +288,7 @@ def delete_if_exists(path: str) -> bool:
 
 @contextlib.contextmanager
 def _replace_remote_file(path: str, temporary_path: str) -> Iterator[BinaryIO]:
+    """Write the temporary file, and rename it to `path` if the `with` block raises nothing."""
     remote_files = load_remote_files()
     with remote_files.create(temporary_path) as file:
         yield file
@@ -286,12 +300,14 @@ def _replace_local_file(path: str, temporary_path: str) -> Iterator[BinaryIO]:
     """Write a file that is at no moment open to more users than the one that it replaces."""
     os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
     has_old_file = os.path.exists(path)
+    # A replacement is private until it has the old file's rights. A new file follows the umask.
     mode = 0o600 if has_old_file else 0o666
     with open(temporary_path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
         if has_old_file and os.name == "posix":
             _copy_permissions(path, file.fileno())
         yield file
         file.flush()
+        # Otherwise a crash could leave the new name on a file whose bytes never reached the disk.
         os.fsync(file.fileno())
     os.replace(temporary_path, path)
 

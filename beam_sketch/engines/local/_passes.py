@@ -2,6 +2,14 @@
 
 Each thread reads one part of the input and merges the blocks of that part. The main thread merges
 the parts in their order. A later pass reads the input again.
+
+A *part* is a stretch of the input, as a function that reads it. The *key* of a group is the JSON
+text of its `by` values. A job without windows has the one window None, and the one tile 0. A
+*spill* is a temporary file that keeps lists of values by key.
+
+A question that *compares windows* sets each window against the one that ends where it starts.
+`plan/_comparing.py` has the rules, and the `Coverage`: the times of the rows near both ends of the
+data, which show whether the data begins or ends inside a window.
 """
 
 import copy
@@ -44,7 +52,7 @@ _NO_SHARD = ""
 
 
 class Place(NamedTuple):
-    """Says which groups a finished block holds."""
+    """Says which groups a finished block holds: those of one shard of a window, or all of them."""
 
     window: Window
     shard: str = _NO_SHARD
@@ -54,9 +62,9 @@ class Place(NamedTuple):
 WindowGroup = tuple[Window, str]
 # The blocks of the first pass, by the number of their tile and by their shard.
 _TileBlocks = dict[tuple[int, str], Block]
-# Reads one part of the input again, and gives its rows, each batch after the number of its tile.
+# Reads one part of the input again, and gives (tile number, rows) for each batch.
 _PartRereader = Callable[[], Iterable[tuple[int, Rows]]]
-# What a later pass sees of one part: batches of rows, each after its window and its candidates.
+# What a later pass sees of one part: (window, the window's candidates, rows) for each batch.
 _PartWork = Iterator[tuple[Window, Block, Rows]]
 _Key = TypeVar("_Key")
 
@@ -66,7 +74,12 @@ class UnsortedInputError(Exception):
 
 
 class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
-    """Runs all the passes of one job over one input."""
+    """Runs all the passes of one job over one input.
+
+    `PassRunner.run_all_passes` calls `run_first_pass`. For each later pass, numbered from 2, it
+    then calls `run_recount` or `run_shuffle`, and `finish_pass`. Those two return what the pass
+    counted as one block for each window, whatever the shards.
+    """
 
     def __init__(
         self,
@@ -78,9 +91,11 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         spill: Spill[int] | None = None,
         reopen: Callable[[], Input] | None = None,
     ) -> None:
-        """The last two arguments are for input that is not rereadable.
+        """`keep_errors` says whether `left_out` holds the skipped rows, or only counts them.
 
-        With `spill`, the first pass copies the rows there. Otherwise `reopen` may give them again.
+        `spill` and `reopen` are for input that is not rereadable. With `spill`, the first pass
+        copies the rows there, under the number of their part. Otherwise `reopen` may open them
+        again.
         """
         self._job = job
         self._question = job.question
@@ -90,7 +105,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         self._progress = progress
         self._spill = spill
         self._reopen = reopen
-        # What the first pass has noted, as in `PartReader`.
+        # The first pass collects these three from each `PartReader`. `_run.py` reads the first two.
         self.left_out = LeftOut()
         self.key_kinds: dict[str, str] = {}
         self._coverage: Coverage | None = None
@@ -106,6 +121,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         """
         question = self._question
         self._threads = threads
+        # The steps that `run_all_passes` calls back use `_threads` and `_on_window_end`.
         keeps_all_windows = question.later_passes or question.compares_windows
         self._on_window_end = None if keeps_all_windows else on_window_end
         blocks = self.run_all_passes(question.later_passes)
@@ -120,15 +136,25 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
     def read_again(
         self, question: Question, groups: Collection[WindowGroup], threads: Threads
     ) -> dict[Place, Block]:
-        """Return the finished blocks of only some groups, for a question with more room."""
+        """Return the finished blocks of only some groups, for a question with more room.
+
+        The rows that are left out were reported by the first reading, so they are not kept again.
+        """
         job = copy.copy(self._job)
         job.question = question
         passes = _SelectedGroupPasses(
-            job, self._data, self._validator, False, self._progress, self._spill, self._reopen
+            job,
+            self._data,
+            self._validator,
+            keep_errors=False,
+            progress=self._progress,
+            spill=self._spill,
+            reopen=self._reopen,
         )
         return passes.run_for_groups(groups, threads)
 
     def run_first_pass(self) -> dict[Place, Block]:
+        """Sketch all the input. Return a block for each window or, without windows, each shard."""
         if self._job.windows is not None:
             return self._compact_all(self._sketch_windows(self._job.windows))
         tiles: _TileBlocks = {}
@@ -138,7 +164,12 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         return self._compact_all(blocks)
 
     def _sketch_windows(self, windows: EventWindows) -> dict[Place, Block]:
-        """Run the first pass with windows. Return those that have not gone to `on_window_end`."""
+        """Run the first pass with windows. Return those that have not gone to `on_window_end`.
+
+        Blocks wait in `tiles`, and then go in order to the assembler, which merges them into
+        windows. With `on_window_end`, a tile goes as soon as two parts in a row have only later
+        tiles. Otherwise all go at the end.
+        """
         tiles: _TileBlocks = {}
         assembler = WindowAssembler(self._question, windows)
 
@@ -153,6 +184,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
 
         # The tiles before `horizon` have left `tiles`, and can take no more rows.
         horizon = None
+        # The earliest tile of the last part that had rows.
         previous_earliest = None
         for part_blocks in self._sketch_parts():
             self._merge_into(tiles, part_blocks.items())
@@ -181,9 +213,11 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
             yield blocks
 
     def _sketch_part(self, numbered_part: tuple[int, Part]) -> tuple[_TileBlocks, PartReader]:
+        """Read one part on a thread. Return its blocks, and its reader for what that has noted."""
         part_number, part = numbered_part
         question = self._question
         reader = PartReader(self._job, self._validator, self._keep_errors, self._progress)
+        # Only groups that are kept together in columns are dealt among shards.
         has_shards = self._job.by and question.has_columnar_state and self._job.windows is None
         blocks: _TileBlocks = {}
         for tile, rows in reader.read_tiles(self._threads.iterate_until_stopped(part())):
@@ -194,12 +228,17 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
                 shards = question.split_by_shuffle_key(rows, _SHARD_COUNT)
             for shard, shard_rows in shards:
                 block = question.build_block(shard_rows)
+                # The more groups there are, the more rows the buffer collects before its next
+                # batch.
                 reader.buffer.record_group_count(len(block))
                 self._merge_into(blocks, [((tile, shard), block)])
         return blocks, reader
 
     def _compact_all(self, blocks: dict[Place, Block]) -> dict[Place, Block]:
-        """End the first pass. Blocks that are to be compared stay as they are."""
+        """End the first pass, by giving a sketch to each group in columns that now needs one.
+
+        Blocks that are to be compared stay as they are.
+        """
         question = self._question
         if question.compares_windows:
             return blocks
@@ -211,6 +250,8 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
     def run_recount(
         self, number: int, later: Recount, blocks: dict[Place, Block]
     ) -> dict[Window, Block]:
+        """Count each part's rows against the candidates, and merge the counts of each window."""
+
         def count_part(work: _PartWork) -> dict[Window, Block]:
             part_counts: dict[Window, Block] = {}
             for window, candidates, rows in work:
@@ -225,7 +266,12 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
     def run_shuffle(
         self, number: int, later: Shuffle, blocks: dict[Place, Block]
     ) -> dict[Window, Block]:
-        """Deal all the input into a spill, and then reduce the shuffle's parts from there."""
+        """Deal all the input into a spill, and then reduce the shuffle's parts from there.
+
+        Here `part` is not a part of the input. A shuffle cuts each group's rows into *pieces*, and
+        deals them among numbered parts of its own. It then sketches each such part from all its
+        pieces.
+        """
 
         def deal(work: _PartWork) -> None:
             for window, candidates, rows in work:
@@ -239,6 +285,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         counts: dict[Window, Block] = {}
         with Spill[tuple[WindowGroup, int]]() as pieces:
             list(self._threads.map(deal, self._start_pass(number, later, blocks)))
+            # `join_parts` may merge neighbouring parts of a group, so it needs them sorted.
             joined = later.join_parts(self._threads.map(reduce, sorted(pieces.keys())))
             self._merge_into(counts, ((window, block) for (window, _), block in joined))
         return counts
@@ -250,6 +297,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         blocks: dict[Place, Block],
         counts: dict[Window, Block],
     ) -> dict[Place, Block]:
+        """Bring each window's counts to its blocks. A window without candidates has no counts."""
         return {
             place: later.finish_block(block, counts.get(place.window))
             for place, block in blocks.items()
@@ -258,7 +306,10 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
     def _start_pass(
         self, number: int, later: Recount | Shuffle, blocks: dict[Place, Block]
     ) -> Iterator[_PartWork]:
-        """Find the candidates, and yield for each part its rows in the windows that have some."""
+        """Find the candidates, and yield for each part its rows in the windows that have some.
+
+        Each item is a generator that has not started, so the thread that takes it does the reading.
+        """
         self._progress.stage = f"pass {number}"
         self._progress.rows = 0
         candidates: dict[Window, Block] = {}
@@ -282,7 +333,9 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         """Return a reader for each part. `groups_per_tile` decides how many rows are buffered."""
 
         def read_input(part: Part) -> Iterator[tuple[int, Rows]]:
-            reader = PartReader(self._job, self._validator, False, self._progress)
+            reader = PartReader(
+                self._job, self._validator, keep_errors=False, progress=self._progress
+            )
             for tile, rows in reader.read_tiles(part()):
                 reader.buffer.record_group_count(groups_per_tile)
                 yield tile, rows
@@ -318,6 +371,7 @@ class _SelectedGroupPasses(LocalPasses):
     def run_for_groups(
         self, groups: Collection[WindowGroup], threads: Threads
     ) -> dict[Place, Block]:
+        """Run the passes in place of `run`. Return a block of the wanted groups for each window."""
         self._threads = threads
         self._groups_by_window: dict[Window, set[str]] = {}
         for window, group in groups:
@@ -325,6 +379,7 @@ class _SelectedGroupPasses(LocalPasses):
         return self.run_all_passes(self._question.later_passes)
 
     def run_first_pass(self) -> dict[Place, Block]:
+        """Read all the input, but sketch only the rows of the wanted groups and windows."""
         self._progress.stage = "reading again with more room"
         self._progress.rows = 0
         wanted_hashes = {
@@ -366,6 +421,7 @@ class _SelectedGroupPasses(LocalPasses):
             start, end = window
             if self._question.compares_windows:
                 start, _ = windows.find_by_end(start)
+            # Windows are in microseconds, and `find_numbers` takes nanoseconds.
             first, last = windows.tiles.find_numbers(np.array([start, end - 1]) * 1000).tolist()
             for tile in range(first, last + 1):
                 groups_by_tile.setdefault(tile, set()).update(groups)
@@ -375,6 +431,7 @@ class _SelectedGroupPasses(LocalPasses):
         """Return a block for each wanted window, compared with the one before if that is asked."""
         windows = self._job.windows
         question = self._question
+        # The wanted groups had rows before, so this raises that the input changed if none is found.
         require_same_rows(tiles)
         if windows is None:
             return {None: tiles[0]}
@@ -409,12 +466,18 @@ def _compare_windows(
     windows: EventWindows | None,
     coverage: Coverage | None,
 ) -> dict[Place, Block]:
-    """Return the changes in each window that can be answered, and warn of the others."""
+    """Return the changes in each window that can be answered, and warn of the others.
+
+    A window gets no answer if it, or the one before it, lies beyond the ends of the data: it is not
+    *observed*. Nor does it if the data begins or ends inside one of the two: it is *partial*. Only
+    the first and the last partial window are named in a warning.
+    """
     blocks = {window: block for (window, _), block in placed_blocks.items() if window is not None}
     if windows is None or coverage is None or not blocks:
         return {}
     first_start, _ = min(blocks)
     last_start, _ = max(blocks)
+    # The window after one with rows is compared too, even if it has no rows of its own.
     compared = {other for window in blocks for other in list_comparing_windows(windows, window)}
     observed = [
         (start, end)

@@ -1,6 +1,11 @@
 """The local engine's input, and how each part of it becomes validated rows, split by tile.
 
 A *part* is a stretch of the input that one thread reads from its start to its end.
+
+An `Input` yields its parts, and a part yields Arrow batches, `PythonRows` and `BadRow`s. Its
+`source` lets a job look at the columns and first rows beforehand, and is None if the columns are
+not known. A row's *position* is a number that orders it in the input and identifies it. The *kind*
+of a key column names the type of its values, such as "text", and is saved with the sketches.
 """
 
 import dataclasses
@@ -47,7 +52,11 @@ class LeftOut:
 
 
 class PartReader:
-    """Validates and buffers the rows of one part, and notes what else the job must know of them."""
+    """Validates and buffers the rows of one part, and notes what else the job must know of them.
+
+    `LocalPasses` reads `left_out`, `key_kinds` and `coverage` once the part has ended. It also
+    tells `buffer` how many groups each batch had.
+    """
 
     def __init__(
         self, job: Job, validator: RowValidator, keep_errors: bool, progress: Progress
@@ -60,13 +69,14 @@ class PartReader:
         batch_rows = job.question.choose_batch_rows(bool(job.by))
         self.buffer = RowBuffer(validator.required_columns, batch_rows, tiles)
         self.left_out = LeftOut()
-        # The kind of value in each column of keys of Python rows, which no schema tells.
+        # The kind of each key column of Python rows, which no schema tells, by its name in lower
+        # case.
         self.key_kinds: dict[str, str] = {}
-        # Where windows are compared: when the rows so far fall.
+        # The times of the rows near both ends of this part. None unless windows are compared.
         self.coverage: Coverage | None = None
 
     def read_tiles(self, batches: Iterable[InputBatch]) -> Iterator[tuple[int, Rows]]:
-        """Yield large batches of rows, each after the number of its tile."""
+        """Yield (tile number, rows) for large batches of valid rows. A tile may come again."""
         for batch in batches:
             if isinstance(batch, BadRow):
                 self._skip_row(batch.text, batch.message)
@@ -91,6 +101,7 @@ class PartReader:
         if not self._job.question.compares_windows or windows is None:
             return
         if rows.times is not None and len(rows):
+            # The times of rows are in nanoseconds, and a coverage takes microseconds.
             new_coverage = Coverage.from_times(windows, rows.times // 1000)
             self.coverage = merge_coverage([self.coverage, new_coverage])
 
@@ -100,6 +111,7 @@ class PartReader:
             return
         columns = rows.columns | dict(zip(self._job.by, rows.by, strict=True))
         for name in self._job.list_key_columns(rows.columns):
+            # A column of tuple keys gives a tuple of parts here, and has no one kind.
             first_value = columns[name].take(slice(1)).to_arrow_or_parts()
             kind = infer_key_kind(first_value.type) if isinstance(first_value, pa.Array) else None
             if kind:
@@ -117,9 +129,11 @@ class PartReader:
 class PairedInput:
     """Two inputs as one, with an added column that is true in the rows of the first.
 
-    If both have a `Source`, this class is the source of the pair too.
+    A question that compares two streams reads them this way. If both inputs have a `Source`, this
+    class is the source of the pair too, through `decimal`, `schema`, `fixed_types` and `scan`.
     """
 
+    # The pair states no decimal mark, so that is inferred from the values.
     decimal = None
 
     def __init__(self, first: Input, second: Input, pair_column: str) -> None:
@@ -138,10 +152,12 @@ class PairedInput:
 
     @property
     def fixed_types(self) -> bool:
+        """Whether every value has the type that `schema` gives, which is the first input's."""
         first, second = self._sources
         return bool(first.fixed_types and second.fixed_types and first.schema == second.schema)
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """Read these columns of the first input and then of the second, with no added column."""
         return itertools.chain.from_iterable(source.scan(columns) for source in self._sources)
 
     def iter_parts(self) -> Iterator[Part]:
@@ -150,6 +166,7 @@ class PairedInput:
                 yield functools.partial(self._read_part, part, is_first)
 
     def _read_part(self, part: Part, is_first: bool) -> Iterator[InputBatch]:
+        """Yield a part's batches with the added column, and with the positions of their side."""
         offset = 0 if is_first else _SECOND_INPUT_OFFSET
         for batch in part():
             if isinstance(batch, BadRow):
@@ -187,7 +204,10 @@ def inspect_input(data: Input) -> InputSchema:
 
 
 def _take_samples(data: Input) -> tuple[Source, ...]:
-    """Return the pieces of an input that can be read beforehand."""
+    """Return the pieces of an input that can be read beforehand.
+
+    That is its source or, for Python rows, the first rows. An input that has neither gives none.
+    """
     if isinstance(data, PairedInput):
         return tuple(sample for side in data.sides for sample in _take_samples(side))
     if not isinstance(data, RowInput):

@@ -1,4 +1,8 @@
-"""The entry point of the local engine, which runs one question or filter in this process."""
+"""The entry point of the local engine, which runs one question or filter in this process.
+
+A *filter* (`RowFilter`) answers with its own input, in which some rows are flagged or dropped. It
+first asks a question, its `finder`, whose sketch says which rows match.
+"""
 
 import contextlib
 import dataclasses
@@ -52,6 +56,8 @@ class FinishedSketches:
             yield from build_saved_sketches(self.job, self.layout, place.window, block)
 
     def save(self, path: str, map_function: MapFunction) -> None:
+        """Write all the blocks to one file. `map_function` may encode them on several threads."""
+
         def encode(place: Place) -> list[bytes]:
             return list(encode_block(self.job, self.layout, place.window, self.blocks[place]))
 
@@ -65,6 +71,7 @@ class Outcome:
     table: ResultTable
     warnings: list[str]
     left_out: LeftOut
+    # None if the caller did not ask to keep them, or if a filter brought its own sketch.
     sketches: FinishedSketches | None
 
 
@@ -83,6 +90,7 @@ def run(
     `keep_errors` and `keep_sketches` say whether the outcome holds the skipped rows and the
     sketches. `files` has the caller's own outputs, so that no file is both read and written.
     """
+    # This collects the warnings of `warn_once`, which has logged them already.
     with collect_warnings() as reader_warnings:
         if isinstance(job, RowFilter):
             outcome = _run_filter(job, open_input(data, **read_arguments), progress)
@@ -114,6 +122,7 @@ def _open_job_input(
             files.add_inputs(file.path for file in side_input.files)
         return side_input
 
+    # A question has this column if it compares two inputs. It tells which one a row is from.
     pair_column = job.question.required_columns.pair_column
     if pair_column is None:
         return open_side(data)
@@ -130,6 +139,10 @@ def _run_job(
     keep_errors: bool,
     keep_sketches: bool,
 ) -> Outcome:
+    """Bind a job to its input, run its passes, answer the blocks, and save and sort the results.
+
+    `reopen`, if given, opens once more an input that is not rereadable.
+    """
     if isinstance(job.question, WindowComparison):
         job.question.validate_windows(job.windows)
     is_windowed = job.windows is not None
@@ -142,6 +155,7 @@ def _run_job(
     layout = job.build_result_layout(schema, is_windowed)
     keeps_blocks = save_path is not None or keep_sketches
 
+    # Later passes need the rows again, so those that come only once go to a temporary file.
     needs_spill = job.question.later_passes and not data.rereadable
     with Spill[int]() if needs_spill else contextlib.nullcontext() as spill, Threads() as threads:
         passes = LocalPasses(job, data, validator, keep_errors, progress, spill, reopen)
@@ -159,8 +173,10 @@ def _run_job(
         collector.add_all(blocks, threads)
         if not keeps_blocks:
             blocks.clear()
+        # Unsure groups are read again here, and `blocks` gets their better sketches.
         collector.improve(passes, threads, blocks)
 
+    # Saved sketches record the type of each key column. The schema's word wins over the rows'.
     job.key_kinds = passes.key_kinds | job.key_kinds
     sketches = FinishedSketches(job, layout, blocks)
     table, warnings = _join_tables(layout, collector.pop_tables())
@@ -174,13 +190,14 @@ def _run_job(
 def _join_tables(
     layout: ResultLayout, tables: Sequence[ResultTable]
 ) -> tuple[ResultTable, list[str]]:
-    """Return the results of all blocks in one table that has its view, and apart their warnings."""
+    """Join the results of all blocks, and choose their view. Return the warnings separately."""
     table = ResultTable.concat([layout.make_empty_table(), *tables])
     # An `UnanimousWarning` holds only if every block has given it.
     votes = Counter(warning for warning in table.warnings if type(warning) is UnanimousWarning)
     warnings = [warning for warning in table.warnings if warning not in votes]
     warnings += [str(warning) for warning, count in votes.items() if count == len(tables)]
-    # The pane's columns belong last, but come first where only the rows told the question's own.
+    # A pane is one firing of a window, and its columns belong last. If the question declares no
+    # columns, the empty table above has put the pane's before the question's own.
     pane_columns = {name: table.columns[name] for name in layout.make_pane_labels(ONLY_PANE)}
     columns = {name: column for name, column in table.columns.items() if name not in pane_columns}
     table = table.with_columns(columns | pane_columns).with_group_warnings(())
@@ -188,7 +205,10 @@ def _join_tables(
 
 
 def _run_filter(row_filter: RowFilter, data: Input, progress: Progress) -> Outcome:
-    """Sketch all the input, unless the filter has a sketch already, and then filter it."""
+    """Sketch all the input, unless the filter has a sketch already, and then filter it.
+
+    The sketch stays None if no row has a value, and then no row matches.
+    """
     schema = inspect_input(data)
     validator = build_filter_validator(row_filter, schema)
     buffered_input = BufferedInput(data)
@@ -197,7 +217,9 @@ def _run_filter(row_filter: RowFilter, data: Input, progress: Progress) -> Outco
     if sketch is None:
         job = Job(row_filter.finder)
         with Threads() as threads:
-            blocks = LocalPasses(job, buffered_input, validator, False, progress).run(threads)
+            blocks = LocalPasses(
+                job, buffered_input, validator, keep_errors=False, progress=progress
+            ).run(threads)
         sketches = FinishedSketches(job, job.build_result_layout(schema, windowed=False), blocks)
         sketch = next((saved.sketch for saved in sketches), None)
     bound_filter = BoundFilter(row_filter, validator, sketch)
@@ -214,6 +236,7 @@ def _run_filter(row_filter: RowFilter, data: Input, progress: Progress) -> Outco
 
 
 def _filter_batch(bound_filter: BoundFilter, batch: InputBatch) -> ResultTable:
+    """Return a batch's rows, flagged or thinned out. A filter cannot skip a malformed row."""
     if isinstance(batch, BadRow):
         raise InputError(batch.message)
     if isinstance(batch, PythonRows):

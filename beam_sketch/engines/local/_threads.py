@@ -17,7 +17,7 @@ _MAX_THREADS = 8
 
 
 def count_threads() -> int:
-    """Return how many threads to use: one for each core that this process may run on."""
+    """Return how many threads to use: one for each usable core, up to `_MAX_THREADS`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MAX_THREADS)
 
@@ -46,6 +46,8 @@ class Threads:
         """
         running: collections.deque[concurrent.futures.Future[_Result]] = collections.deque()
         for task in tasks:
+            # A thread does not inherit context variables, such as the job's collected warnings.
+            # `STOPPING` lets the plan's long loops over groups see that they should end.
             context = contextvars.copy_context()
             context.run(STOPPING.set, self._stopping)
             running.append(self._pool.submit(context.run, function, task))
