@@ -8,6 +8,10 @@ say when their recording began or ended, so `Coverage` has to tell such a window
 It sets the window at either end of the data against the one that it is compared with. The window is
 partial if it is silent, at its outer end, for a stretch in which the other has rows, and if that is
 no usual pause for either of them.
+
+A *slot* is a stretch of about a thousandth of a window. `Coverage` keeps only how many rows each
+slot has. All times and lengths here are in microseconds, and a window is a pair of its start and
+its end.
 """
 
 import dataclasses
@@ -31,12 +35,14 @@ _LOG = logging.getLogger("beam_sketch")
 
 def compare_blocks(question: WindowComparison, before: Block | None, after: Block | None) -> Block:
     """Return the block of the changes between two windows. One without rows may be None."""
+    # `derive_block` unwraps blocks that record failures, and carries those into the result.
     return derive_block(functools.partial(_compare_plain_blocks, question), before, after)
 
 
 def _compare_plain_blocks(
     question: WindowComparison, before: Block | None, after: Block | None
 ) -> Block:
+    """Compare two blocks that record no failures. A group that one lacks is empty in it."""
     if isinstance(before or after, ColumnarBlock):
         changes = GroupedChangeState.from_windows(_get_counters(before), _get_counters(after))
         return ColumnarBlock(changes)
@@ -80,12 +86,15 @@ def list_unobserved_first_starts(windows: EventWindows, first_start: int) -> lis
 
 
 def list_unobserved_last_starts(windows: EventWindows, last_start: int) -> list[int]:
-    """Return the starts of the windows after the last with rows, which are compared with rows."""
+    """Return the starts of the windows past the data whose window before may have rows.
+
+    `last_start` is the start of the last window that has rows.
+    """
     earlier_starts = list_unobserved_first_starts(windows, last_start)
     return [windows.find_next(windows.find_by_start(start))[0] for start in earlier_starts]
 
 
-# Times are rounded down to *slots*, of which a window has about this many.
+# Times are rounded down to slots, of which a window has about this many.
 _SLOTS_PER_WINDOW = 1024
 # Slots are kept up to this many windows from either end of the data.
 _REACH_WINDOWS = 3
@@ -119,16 +128,19 @@ class Coverage:
     @classmethod
     def from_times(cls, windows: EventWindows, micros: Array) -> Self:
         """Describe the times of one or more rows."""
+        # The windows of tile 0 stand for all, so that every worker gets the same slot length.
         start, end = windows.list_containing(0)[0]
         slot_length = -(-(end - start) // _SLOTS_PER_WINDOW)
         reach = _REACH_WINDOWS * (end - start)
         tiles = windows.tiles
         earliest = int(micros.min())
         latest = int(micros.max())
+        # `find_numbers` takes nanoseconds.
         first_tile, last_tile = tiles.find_numbers(np.array([earliest, latest]) * 1000).tolist()
         # Slots are counted from the start of each tile, so that none crosses the edge of a window.
         if last_tile - first_tile >= _MAX_TILES_UNSORTED:
             micros = micros[(micros <= earliest + reach) | (micros >= latest - reach)]
+            # A tile starts where the one before it ends.
             tile_starts = tiles.find_ends(tiles.find_numbers(micros * 1000) - 1)
             rounded = micros - (micros - tile_starts) % slot_length
             return cls(*np.unique(rounded, return_counts=True), reach)
@@ -199,7 +211,14 @@ class Coverage:
         return _Slots(length - distances[::-1], row_counts[::-1], length)
 
     def _is_cut(self, outer: _Slots, inner: _Slots) -> bool:
-        """Tell whether the outer window lacks rows, at its far end, that the inner one has."""
+        """Tell whether the outer window lacks rows, at its far end, that the inner one has.
+
+        The *outer* window is the one at an end of the data, and the *inner* one is its neighbour.
+        Both are measured from the same side. The *silence* is how much later, from that side, the
+        outer window's rows begin. A *pause* is the distance between two successive slots that have
+        rows.
+        """
+        # This is the slot length of `from_times` again. -(-a // b) rounds up.
         slot_length = -(-self.reach // (_REACH_WINDOWS * _SLOTS_PER_WINDOW))
         # Three slots give the two pauses that are needed below.
         if not len(outer.distances) or len(inner.distances) < 3:
@@ -212,6 +231,7 @@ class Coverage:
         # length. The longest may be an outage, though, so thrice the second longest is a limit too.
         if silence < min(0.9 * pauses[-1], 3 * pauses[-2]):
             return False
+        # If all pauses are equal, to within a tenth and a slot, even one absent row shows a cut.
         are_intervals_even = len(pauses) >= 4 and pauses[-1] <= 1.1 * pauses[0] + slot_length
         if are_intervals_even:
             return True
@@ -223,6 +243,7 @@ class Coverage:
 
 
 def _list_windows_at(windows: EventWindows, micros: int) -> list[Span]:
+    """Return the windows that a time lies in, earliest first."""
     (tile,) = windows.tiles.find_numbers(np.array([micros]) * 1000).tolist()
     return windows.list_containing(tile)
 

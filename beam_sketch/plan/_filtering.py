@@ -1,4 +1,8 @@
-"""Applying a `RowFilter` to batches and to Python rows, on any engine."""
+"""Applying a `RowFilter` to batches and to Python rows, on any engine.
+
+A filter first asks a question, its `finder`, of a window. The resulting sketch then says which of
+the window's rows *match*. Those rows are either flagged in a new boolean column, or dropped.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -35,6 +39,7 @@ class BoundFilter:
         """`sketch` is None if the values of all the window's rows are missing."""
         self._flag_column = row_filter.flag_column
         self._validator = validator
+        # A function from rows to a mask of those that match, or None if no row can match.
         self._matcher = None if sketch is None else row_filter.build_matcher(sketch)
 
     def filter_batch(
@@ -42,7 +47,8 @@ class BoundFilter:
     ) -> pa.RecordBatch | pa.Table:
         """Add the flag column to a batch or, if the filter has none, drop the rows that match.
 
-        An unusable row raises. If `on_unusable` is given, it gets the cause, and the row passes.
+        An unusable row raises. If `on_unusable` is given, it gets the cause, and the row counts
+        as one that does not match.
         """
         validator = dataclasses.replace(self._validator, validates_values=on_unusable is not None)
         matches = np.zeros(0, bool)
@@ -83,6 +89,8 @@ class BoundFilter:
         if on_unusable is None:
             flag_matches(rows)
             return matches
+        # This halves the rows until those that fail are alone. The halves that succeed fill
+        # `matches`.
         failing_rows = find_failing_rows(
             lambda numbers: flag_matches(rows.take(numbers)), np.arange(len(rows))
         )

@@ -3,6 +3,9 @@
 A block holds a group either as a sketch of its own or, if the group is small, in columns with many
 others. The groups in columns are answered all at once where the question can do so. Every other
 group is answered from its sketch. `ResultLayout` then says which window and group each row is of.
+
+A *pane* is one of the answers that a stream gives for the same window. An `UnanimousWarning` is a
+kind of warning text that holds only if every group and window gives it.
 """
 
 import concurrent.futures
@@ -97,6 +100,7 @@ class ResultLayout:
         taken_names = [name for name, _ in [*window_columns, *later_columns]]
         by_names = add_suffixes([name for name, _ in by_columns], taken_names)
         renamed = zip(by_names, (by_type for _, by_type in by_columns), strict=True)
+        # The class is frozen, so a plain assignment would raise.
         object.__setattr__(self, "label_columns", [*window_columns, *renamed])
 
     @property
@@ -159,6 +163,7 @@ class ResultLayout:
         }
 
     def make_pane_labels(self, pane: Pane) -> dict[str, Any]:
+        """Return the values of the pane columns, or nothing if the results have no such columns."""
         return pane._asdict() if self.has_panes else {}
 
     def _make_table(
@@ -191,7 +196,11 @@ class ResultLayout:
         }
 
     def _find_answer_names(self, table: ResultTable) -> list[str]:
-        """Return the names of the question's own columns, and refuse one that seems misspelt."""
+        """Return the names of the question's own columns.
+
+        A table may lack declared columns, which become null, or have undeclared ones, which are
+        left out. One that does both seems to have misspelt a name, and is refused.
+        """
         if self.answer_columns is None:
             return list(table.columns)
         declared_names = [name for name, _ in self.answer_columns]
@@ -216,6 +225,7 @@ def iter_sketches(
         lazy_sketches += _defer_sketches(groups, range(len(groups.keys)))
     # A block holds groups in the order of their first rows, which a saved file must not reveal.
     lazy_sketches.sort(key=lambda lazy: make_record_key({"by": lazy.group}))
+    # `record_window` tells a sketch which window it covers, and returns it.
     return _map_sketches(lambda sketch: record_window(sketch, window), lazy_sketches, failures)
 
 
@@ -231,7 +241,11 @@ def iter_group_keys(question: Question, block: Block) -> Iterator[str]:
 
 
 def close_block(question: Question, block: Block) -> Block:
-    """Return the block with each group either wholly in columns or wholly in a sketch."""
+    """Return the block with each group either wholly in columns or wholly in a sketch.
+
+    Until then, a group that has a sketch may have newer rows in the columns too. The given block is
+    not changed.
+    """
     return block.copy().compact(question, final=True) if type(block) is ColumnarBlock else block
 
 
@@ -292,6 +306,7 @@ def _answer_block(question: Question, block: Block, failures: Failures) -> tuple
         group_count += len(groups.keys)
         if len(groups.keys):
             table = groups.answer()
+            # `repeat_per_row` turns a value for each group into a value for each result row.
             by_columns = [table.repeat_per_row(column) for column in groups.by]
             warned_groups = groups.read_values([group for group, _ in table.group_warnings])
             parts.append(_Answers(table.to_plain(), by_columns, warned_groups))
@@ -313,6 +328,7 @@ def _answer_sketches(
 
 
 def _join_answers(parts: Sequence[_Answers]) -> _Answers:
+    """Put the results of the groups in columns and of those with sketches into one table."""
     if len(parts) == 1:
         return parts[0]
     by_pieces = zip(*(part.by_columns for part in parts if len(part.table)), strict=True)
@@ -349,7 +365,10 @@ def _defer_sketches(groups: FinishedGroups, numbers: Sequence[int]) -> list[_Laz
 def _map_sketches(
     function: Callable[[Sketch], _T], lazy_sketches: Sequence[_LazySketch], failures: Failures
 ) -> Iterator[tuple[GroupValues, _T]]:
-    """Yield each group with what the function gives for its sketch."""
+    """Yield each group with what the function gives for its sketch.
+
+    A group that fails is left out, and is put in `failures`. If that is None, the error is raised.
+    """
     for group, build_sketch in lazy_sketches:
         stopping = STOPPING.get()
         if stopping is not None and stopping.is_set():
@@ -365,6 +384,7 @@ def _map_sketches(
 
 
 def _repeat(value: str | int, row_count: int) -> ResultColumn:
+    """Return a column that has this value in every row."""
     if row_count <= _MAX_SHORT_COLUMN or not isinstance(value, str):
         return [value] * row_count
     return from_texts([value], row_count)

@@ -119,10 +119,13 @@ class Job:
             )
         self.panes = check_flag("panes", panes)
         self.shards = None if shards is None else check_integer("shards", shards, 1, _MAX_SHARDS)
-        # Set by `build_job`: the columns whose values tell the cases of an ordered question apart.
+        # Set by `build_job`, for a question about the order of events: the columns that tell one
+        # *case*, such as a user or a visit, from another. Events are in order only within a case.
         self.within: tuple[str, ...] = ()
-        # Set by `bind`: the kind of value in each column of keys, where that is known.
+        # Set by `bind`: the kind of value, such as "text" or "numbers", in each column of keys, by
+        # its name in lower case. The local engine adds the kinds that only the rows show.
         self.key_kinds: dict[str, str] = {}
+        # Set by `bind`: whether the sketches may be exported, and count ids that were read as text.
         self.has_text_ids = False
 
     @property
@@ -130,6 +133,7 @@ class Job:
         """The columns that the job reads from its input, or None if it reads all."""
         required = self.question.required_columns
         names = RowValidator(required, self.by, self.timing, needs_times=False).columns_to_read
+        # The pair column, which says which of two inputs a row is from, is in neither input.
         return None if names is None else [name for name in names if name != required.pair_column]
 
     @property
@@ -139,7 +143,16 @@ class Job:
 
     @property
     def counted(self) -> dict[str, Any]:
-        """The record of what the job counts, which is stored with each saved sketch."""
+        """The record of what the job counts, which is stored with each saved sketch.
+
+        Merging and querying read it. Its keys are those of the question's `meaning`, and these:
+
+        - "fields" and "weight": the columns that are counted, and the column of weights or None.
+        - "types": `key_kinds`.
+        - "columns": the columns that are passed on as they are, if any. None stands for all.
+        - "sequence": for an ordered question, the column that breaks ties between times, or None.
+        - `TEXT_IDS`, only if it is true.
+        """
         required = self.question.required_columns
         record: dict[str, Any] = {
             "fields": [] if required.key_is_sketch else list(required.keys or required.numbers),
@@ -182,7 +195,10 @@ class Job:
         return job
 
     def _may_export(self, question: Question) -> bool:
-        """Tell whether the sketches may go to a warehouse. A ranking can only by way of a file."""
+        """Tell whether the sketches may be converted to Apache DataSketches, for a warehouse.
+
+        A sketch that ranks keys is exported only from a saved file, so it counts only with `save`.
+        """
         sketch = question.empty_sketch
         is_ranking = hasattr(sketch, "top")
         return hasattr(sketch, "to_datasketches") and (self.save is not None or not is_ranking)
@@ -199,10 +215,10 @@ class Job:
         required = self.question.required_columns
         source = schema.source
         validator = RowValidator(
-            required, self.by, self.timing, required.ordered or assigns_windows
+            required, self.by, self.timing, needs_times=required.ordered or assigns_windows
         )
         for name in validator.column_names:
-            schema.resolve(name)
+            schema.resolve(name)  # This raises if the input lacks the column.
         key_columns = self._inspect_key_columns(schema)
         timing = self.timing
         if timing is not None:
@@ -210,6 +226,8 @@ class Job:
             timing = dataclasses.replace(timing, use=use).infer_settings(source, schema.samples)
         is_ordered_by_position = required.ordered and not (self.time or required.sequence)
         if is_ordered_by_position and isinstance(source, OrderedByName):
+            # The rows follow the names of their files. This refuses files whose order is unknown,
+            # if a group or case has rows in several of them.
             source.check_order((*self.by, *self.within))
         decimals = []
         if source is not None:
@@ -228,12 +246,18 @@ class Job:
         )
 
     def _inspect_key_columns(self, schema: InputSchema) -> dict[str, KeyColumn | None]:
-        """Decide how each column of keys is converted. None is for one that shows no values."""
+        """Decide how each column of keys is converted. None is for one that shows no values.
+
+        A *marker* is a text such as NA, which stands for a missing value among numbers or booleans.
+        In a `KeyColumn`, the kind None converts no value, and the content "words" keeps markers as
+        text.
+        """
         required = self.question.required_columns
         typed_names = self.list_key_columns(schema.types or ())
         all_names = dict.fromkeys([*typed_names, *required.by_spelling])
         names = [name for name in all_names if name != required.pair_column]
         if required.reads_markers and schema.source is not None and schema.source.fixed_types:
+            # The question deals with the markers itself, and no column's type can vary.
             names = list(self.by)
         # The values of a table that the user made keep the types that they were given.
         keeps_types = getattr(schema.source, "keeps_types", False)
@@ -257,6 +281,8 @@ class Job:
         span = (question.arguments or {}).get("span") if is_ordered else None
         lengths = [length for length in (self._window, span) if length is not None]
         if self.windows is None and windows is not None:
+            # The engine's windows count as a length in seconds, or as "day" if they follow a
+            # calendar.
             lengths.append(windows.size / 10**6 if isinstance(windows, TimeWindows) else "day")
         shows_times = is_ordered and "time" in dict(question.declare_columns(schema) or ())
         return TimeUse(
@@ -281,6 +307,7 @@ class Job:
 
     def build_result_layout(self, schema: InputSchema, windowed: bool) -> ResultLayout:
         """Decide the columns of the results. With `windowed`, they start with the window's."""
+        # A question's columns may depend on whether rows have times. Files have none of their own.
         if windowed or self.time is not None:
             schema = dataclasses.replace(schema, timed=True)
         elif schema.timed is None and (schema.source is not None or schema.is_from_files):
@@ -420,6 +447,8 @@ def rejoin_column_names(
     def rejoin_argument(name: str | None, value: Any) -> Any:
         if name not in parameters:
             return value
+        # A parameter takes column names if its annotation has all the types of `Names`, and several
+        # lists of them if it has all those of `NameLists`.
         accepted_types = set(typing.get_args(parameters[name].annotation))
         if accepted_types >= set(typing.get_args(NameLists)):
             if isinstance(value, list | tuple):

@@ -7,6 +7,9 @@ the text "7" and the number 7 are different keys. There are two cases:
 - A sketch that keeps only hashes shows nothing. `QueriedItems` then looks up every *reading* of an
   item, which is a key that the item may stand for. The kinds of the key's columns narrow the
   readings down where they are known, and the counts decide among the rest.
+
+A *word* is a sequence of events, which are its *letters*. A *subcube* is a set of columns whose
+values are counted together.
 """
 
 import base64
@@ -260,7 +263,10 @@ class QueriedItems:
         return [reading.key for item_readings in self.readings for reading in item_readings]
 
     def count_only_item(self, sketch: Any) -> list[float]:
-        """Return the estimate, lower bound and upper bound of the only item in a sketch."""
+        """Return the estimate, lower bound and upper bound of the only item in a sketch.
+
+        The query must have exactly one item.
+        """
         estimate = sketch.estimate(self.keys)
         lower, upper = sketch.bounds(self.keys)
         chosen = self._choose({"estimate": estimate, "lower": lower, "upper": upper})
@@ -273,7 +279,10 @@ class QueriedItems:
         return ResultTable({"item": items, **chosen.columns}, counts.warnings)
 
     def choose_readings_per_group(self, counts: ResultTable) -> ResultTable:
-        """Reduce many groups' counts of `keys` to a row for each group and item."""
+        """Reduce many groups' counts of `keys` to a row for each group and item.
+
+        `counts` must have a row for each of `keys`, in their order, for one group after another.
+        """
         if not len(counts):
             return counts
         chosen = self._choose(counts.columns)
@@ -314,8 +323,10 @@ class QueriedItems:
         that are returned count from the item's first reading.
         """
         is_likely = np.array([reading.is_likely for reading in self.readings[item_index]])
+        # A reading surely occurred if its bounds leave out zero. Weights may be negative.
         occurred = (lower > 0) | (upper < 0)
         likely_occurred = (occurred & is_likely).any(axis=1, keepdims=True)
+        # Unlikely readings are dropped in each group where a likely one occurred.
         occurred &= is_likely | ~likely_occurred
         if self.notation == "text" and (occurred.sum(axis=1) > 1).any():
             raise ParameterError(
@@ -375,7 +386,12 @@ def _list_tuple_readings(
 
 
 def _list_part_readings(part: Any, kind: str | None, notation: Notation) -> list[_Reading]:
-    """List the readings of one column's value."""
+    """List the readings of one column's value.
+
+    If the column's `kind` is known, all readings are of that kind. Otherwise typed text may be of
+    any kind, of which only bytes are unlikely, since any text can be read as bytes. A JSON or
+    Python value is likely to have its own type, and unlikely to have another.
+    """
     if isinstance(part, list | tuple):
         return _list_tuple_readings(part, [None] * len(part), notation)
     if is_missing(part):
@@ -424,7 +440,10 @@ def _parse_keys(text: str, kinds: Iterable[str] | None = None) -> list[Any]:
 
 
 def _parse_numbers(text: str) -> list[Any]:
-    """List a number as a double, a decimal and a 32-bit float, which each hold 0.1 differently."""
+    """List the keys that a number may be. A whole number within 64 bits is just an integer.
+
+    Any other is listed as a double, a decimal and a 32-bit float, which each hold 0.1 differently.
+    """
     exact = Decimal(text)
     if not math.isfinite(exact):
         return [float(exact)]
@@ -453,6 +472,7 @@ def _parse_instants(text: str) -> list[Any]:
 
 
 def _parse_local_times(text: str) -> list[Any]:
+    """List a time without a zone, or nothing if the text gives a zone."""
     time = _parse_datetime(text)
     return [] if time.tzinfo else [time]
 

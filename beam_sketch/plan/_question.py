@@ -3,6 +3,9 @@
 `Question` is the whole interface between the questions and the engines. `ManyGroups` adds what
 saved files need in order to hold small groups in columns, and `WindowComparison` is for questions
 about two windows. A `RowFilter` is not a question itself, but uses one to flag rows.
+
+A *small group* is one that a block keeps together with others, as its rows or its counters, and
+that has no sketch of its own. `plan/state/_grouped.py` describes that.
 """
 
 import abc
@@ -85,7 +88,8 @@ class Question(abc.ABC):
 
     # Which of the results to give.
     selection: Selection = Selection()
-    # The result columns in which no two rows of a group agree, if there are such columns.
+    # The result columns that together tell the rows of one group apart. Flink uses them as the key
+    # of a table with updates. It is empty if a group has one row, and None if no columns do that.
     result_key: Sequence[str] | None = None
     # How results are ordered and shown. The first view whose columns they have is used.
     views: ClassVar[tuple[View, ...]] = ()
@@ -102,13 +106,15 @@ class Question(abc.ABC):
     # The names of the `Rows.numbers` that `prepare_rows` adds, which a saved file must have.
     prepared_integers: tuple[str, ...] = ()
 
-    # What saved sketches must agree in to be merged, besides their columns and their parameters.
+    # The settings that change what a count means, so that saved sketches must agree in them to be
+    # merged, besides their columns and their parameters. `Job.counted` stores them.
     meaning: Mapping[str, Any] = {}
     # The kinds of saved sketch that the `query` command asks through this question's `ask`.
     saved_sketch_types: ClassVar[tuple[type[Sketch], ...]] = ()
     # Whether the answer of a saved sketch is a ranking, which `query -k` can cut short.
     is_ranking: ClassVar[bool] = True
-    # For `ManyGroups` only: the arguments that it was made with, as plain values.
+    # For `ManyGroups` only: the arguments that it was made with, as plain values. They are set by
+    # `remember_arguments`, and a saved file stores them.
     arguments: Mapping[str, Any] | None = None
 
     @abc.abstractmethod
@@ -137,7 +143,7 @@ class Question(abc.ABC):
         return list_results(sketch, self.selection)
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
-        """Return the question to ask again of a group whose answer has an `Unsure` warning.
+        """Return the question to ask again of a group whose answer has an `UnsureRanking`.
 
         It reads the same columns and gives the same ones. None says that a group cannot have much
         more room within `max_bytes`, or that the user chose the size.
@@ -153,7 +159,10 @@ class Question(abc.ABC):
 
     @classmethod
     def ask(cls, sketch: Any, query: Query) -> ResultTable:
-        """Return what the `query` command answers for a saved sketch."""
+        """Return what the `query` command answers for a saved sketch.
+
+        `allow_only` refuses the query if it has any option but those that are named.
+        """
         if not cls.is_ranking:
             query.allow_only(sketch)
             return list_results(sketch)
@@ -174,7 +183,10 @@ class Question(abc.ABC):
         return rows, starts
 
     def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
-        """Return what `answer` would give for each group, straight from all its rows."""
+        """Return what `answer` would give for each group, straight from all its rows.
+
+        The default leaves every group unanswered, so that each is answered from a sketch.
+        """
         return ResultTable.for_unanswered(len(starts) - 1)
 
     def choose_saved_layout(self) -> SavedLayout | None:
@@ -269,6 +281,9 @@ class ManyGroups(Question):
         """Return a value that must match for saved rows to be concatenated, or None to forbid it.
 
         Groups whose rows are not concatenated merge as sketches.
+
+        By default it is whether the rows have event times, since the others have positions in their
+        place.
         """
         return None if self.later_passes else rows.timed
 

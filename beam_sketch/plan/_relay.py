@@ -13,6 +13,11 @@ that an engine supplies.
 
 No stage has more in memory than a batch of rows or one part of a `Shuffle`, and the blocks of its
 shuffle key.
+
+A *shuffle key* is the key of one group or of one shard. A `Shuffle` pass *deals* a group's rows
+into numbered *parts*, and each part arrives in *pieces*, one from each batch of rows. A *holder* is
+a destination at which rows wait for the later passes. A `FallibleBlock` is a block that records the
+failures of its groups, for a job with an error output.
 """
 
 import abc
@@ -87,6 +92,7 @@ Inbox = Callable[[Kind], Iterable[bytes]]
 
 
 def parse_shuffle_key(destination: str) -> str:
+    """Return the shuffle key of a destination, which is its first line."""
     shuffle_key, _, _ = destination.partition("\n")
     return shuffle_key
 
@@ -104,6 +110,7 @@ def spread_rows(
     is spread over them all, and the rows of a small group stay together.
     """
     destination_count = -(-max_destinations * len(rows) // total_rows)
+    # A random start keeps the first batches of all workers from going to one destination.
     first_number = random.randrange(destination_count)
     for number, batch in enumerate(cut_rows(rows, max_rows, ROW_BATCH_BYTES), first_number):
         yield f"{shuffle_key}\n{number % destination_count}", batch
@@ -152,6 +159,7 @@ class FirstPass(FirstStage):
 
     def run(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         blocks: dict[str, Block] = {}
+        # The division is the rest of the destination, which says which share of the rows this is.
         _, _, division = destination.partition("\n")
         for batch in join_small_batches(map(rows_from_bytes, inbox(Kind.ROWS))):
             for key, rows in self._split_rows(destination, batch):
@@ -215,6 +223,7 @@ class Merge(Stage):
             yield from self._start_pass(self.next_pass, block, destination, inbox)
 
     def _end_first_pass(self, inbox: Inbox) -> Block:
+        """Merge the blocks of the first pass. Where windows are compared, return their changes."""
         block = self._merge_serialized(inbox(Kind.BLOCK))
         if isinstance(self.question, WindowComparison):
             return compare_blocks(self.question, self._merge_serialized(inbox(Kind.EARLIER)), block)
@@ -222,6 +231,7 @@ class Merge(Stage):
         return block.compact(self.question, final=True)
 
     def _end_later_pass(self, later: Recount | Shuffle, inbox: Inbox) -> Block:
+        """Return the block after a later pass, with the failures that its stages have reported."""
         (block,) = map(block_from_bytes, inbox(Kind.SO_FAR))
         for failures in inbox(Kind.TROUBLE):
             block.merge(block_from_bytes(failures))
@@ -229,6 +239,7 @@ class Merge(Stage):
         def finish(first: Block) -> Block:
             return later.finish_block(first, self._merge_counts(later, inbox))
 
+        # `derive_block` gives `finish` only the usable groups, and carries the failures over.
         return derive_block(finish, block)
 
     def _merge_counts(self, later: Recount | Shuffle, inbox: Inbox) -> Block | None:
@@ -275,6 +286,7 @@ class _LaterStage(Stage):
         if not self.has_error_output:
             yield from messages
             return
+        # It has no rows and no inner blocks, and only collects failures.
         failures = FallibleBlock({}, {})
         while True:
             # The yield stays outside, so that what the engine does with a message is not caught.
@@ -284,7 +296,7 @@ class _LaterStage(Stage):
             if message is None:
                 break
             yield message
-        if failures.list_problems(""):
+        if failures.list_problems(shuffle_key=""):
             yield Message(parse_shuffle_key(destination), Kind.TROUBLE, failures.to_bytes())
 
 
@@ -297,6 +309,7 @@ class Count(_LaterStage):
     def _process(self, destination: str, inbox: Inbox) -> Iterator[Message]:
         key = parse_shuffle_key(destination)
         later = self.later
+        # At most one such message comes, and none if no group has candidates.
         for received in map(block_from_bytes, inbox(Kind.WANTED)):
             candidates = drop_failures(received)
             shape = received.point_shape if isinstance(received, FallibleBlock) else None
@@ -311,7 +324,11 @@ class Count(_LaterStage):
 
 
 def _read_rows(inbox: Inbox, point_shape: int | None) -> Iterator[Rows]:
-    """Read the waiting rows. With `point_shape`, only those that the first pass answered for."""
+    """Read the waiting rows. With a `point_shape`, read only the rows of that shape.
+
+    The shape is the length of a row's vector, or -1 for a text. With an error output, the first
+    pass answers only for the commonest shape, so later passes must leave out the others too.
+    """
     batches = map(rows_from_bytes, inbox(Kind.ROWS))
     return join_small_batches(rows for rows in batches if point_shape in (None, rows.point_shape))
 
@@ -351,7 +368,11 @@ Gather: TypeAlias = Callable[[str, Stage, Sequence[Feed[_Flow]]], _Flow]
 
 @dataclasses.dataclass
 class Relay(PassRunner[_Flow, list[Feed[_Flow]]]):
-    """Builds the chain of stages for a question, in an engine's graph."""
+    """Builds the chain of stages for a question, in an engine's graph.
+
+    Here a `PassRunner`'s blocks are the flow that a `Merge` sends, and its counts are the feeds of
+    the next `Merge`.
+    """
 
     question: Question
     has_error_output: bool
@@ -401,6 +422,8 @@ class Relay(PassRunner[_Flow, list[Feed[_Flow]]]):
 
     def _add_merge(self, number: int, feeds: list[Feed[_Flow]]) -> _Flow:
         """Add the stage that ends the pass with this number."""
+        # `passes[n - 1]` is pass n. None stands for the first pass, and for there being no next
+        # one.
         passes = [None, *self.question.later_passes, None]
         stage = Merge(self.question, self.has_error_output, passes[number - 1], passes[number])
         return self.gather(f"Merge {number}", stage, feeds)

@@ -1,12 +1,21 @@
 """Sorting results into reading order, which a shuffle does not keep.
 
-Reading order is by window and group, then heaviest first as the table's view defines that, and
-last by the rows' values, so that ties come out alike on every engine.
+*Reading order* compares rows by three things in turn. The table's `View` supplies the first two.
+
+- The row's *section*: its window and group, and its values in the columns that the view lists as
+  `ranked_within`. Each section is a ranking of its own, such as that of one measure.
+- Its *merit*, largest first: a tuple of numbers that says how important the row is. By default it
+  is the absolute value of the column that the view names as `ranked_by`, such as the estimate. A
+  view without `ranked_by` has no merit, and its `ranked_within` is ignored.
+- Its other values, column by column, so that ties come out alike on every engine.
 
 Values of any types can be compared. Numbers come first, with texts of digits counting as numbers,
-then other texts, and then lists. `_make_value_key` defines that order for one value.
-`_make_sort_keys` turns a whole column into *sort keys*: Arrow arrays without nulls, which Arrow
-sorts into the same order.
+then other texts, and then lists. `_make_value_key` defines that order for one Python value.
+`_make_sort_keys` is the quick way for a whole column. It gives *sort keys*: Arrow arrays without
+nulls, which are compared first by the first array, then by the second, and so on.
+
+Rows that compare equal stay in the order in which they came. That includes two rows which differ
+only in a null and an empty text. NaN has a fixed place only in sort keys that Arrow makes.
 """
 
 import contextlib
@@ -40,14 +49,22 @@ _NUMBER_DTYPES = {pa.int64(): np.int64, pa.float64(): np.float64}
 
 
 def sort_results(table: ResultTable, map_function: MapFunction = map) -> ResultTable:
-    """Return a plain table in the reading order of its view."""
+    """Return a plain table in the reading order of its view.
+
+    `map_function` is like the built-in `map`, and reorders one column in each call. A thread pool's
+    `map` reorders several columns at once.
+    """
     if len(table) < 2 or not table.columns:
         return table
     return table.take(_find_reading_order(table), map_function)
 
 
 def find_order_by_values(table: ResultTable) -> Array:
-    """Return the stable order of rows by their values, where equal rows mostly lie together."""
+    """Return the row numbers in the stable order of the rows' values, ignoring the view.
+
+    The table must have a row and a column. It may be in any order, but is sorted fastest if equal
+    rows are neighbours already, as the labels of one group's results are.
+    """
     return np.argsort(_rank_repeated_rows(table.columns.values()), kind="stable")
 
 
@@ -57,9 +74,11 @@ def make_record_key(record: Record) -> Any:
 
 
 def _find_reading_order(table: ResultTable) -> Array:
+    """Return the row numbers in reading order."""
     view = table.view
     label_names = _find_label_names(table)
-    # Rows are ranked within a section: one window and group, and one value of `ranked_within`.
+    # The view's `sequences` are columns whose values are lists of events, such as the words of
+    # `patterns`. That question lists the best words of each length, so a length is a section.
     section_columns = [table.columns[name] for name in label_names]
     for name in view.ranked_within if view.ranked_by else ():
         column = table.columns[name]
@@ -80,6 +99,8 @@ def _find_reading_order(table: ResultTable) -> Array:
     }
     if view.ranked_by is not None:
         keys += _make_merit_keys(table, result_columns)
+    # `names_by_row` is set if the rows differ in which columns they have. Each row is then compared
+    # by its own values, in its own order of columns.
     if table.names_by_row is None:
         keys += [key for column in result_columns.values() for key in _make_sort_keys(column)]
     else:
@@ -88,28 +109,34 @@ def _find_reading_order(table: ResultTable) -> Array:
 
 
 def _find_label_names(table: ResultTable) -> list[str]:
-    """Return the columns that name a row's window and group."""
+    """Return the leading columns, which name a row's window and group.
+
+    Results that come from a file or a pipeline have lost their `labels`. A view's `columns` are the
+    question's own, so all that stands before the first of them is a label. Without a ranking the
+    labels need not be known, as sorting by all columns in turn compares them first anyway.
+    """
     view = table.view
     if view.ranked_by is None or not view.columns:
         return list(table.labels)
-    # Results that were read from a file have no `labels`, but the view tells where those end.
     names = list(table.columns)
     return names[: names.index(view.columns[0])]
 
 
 def _measure_lengths(column: ResultColumn) -> ResultColumn:
+    """Return the length of each list in a column."""
     return list(map(len, column)) if isinstance(column, list) else pc.list_value_length(column)
 
 
 def _make_merit_keys(table: ResultTable, columns: Mapping[str, ResultColumn]) -> list[pa.Array]:
-    """Return the sort keys that put the heaviest rows first."""
+    """Return the sort keys that put the largest merit first, by negating it."""
     view = table.view
     numbers = {
         name: to_numbers(combine_chunks(column), _NUMBER_DTYPES[column.type])
         for name, column in columns.items()
         if not isinstance(column, list) and column.type in _NUMBER_DTYPES and not column.null_count
     }
-    # If the merit reads a column that has gaps or other values, it is computed row by row.
+    # `numbers` has only the columns of numbers without nulls. If the merit reads any other column,
+    # it raises KeyError, and is then computed row by row.
     with contextlib.suppress(KeyError):
         return [from_numbers(np.negative(part)) for part in _compute_merit(view, numbers)]
     merits = (_compute_merit(view, record) for record in table.iter_records())
@@ -117,7 +144,14 @@ def _make_merit_keys(table: ResultTable, columns: Mapping[str, ResultColumn]) ->
 
 
 def _compute_merit(view: View, values: Mapping[Any, Any]) -> tuple[Any, ...]:
-    """Return the numbers to rank by, for one row or for whole columns of numbers."""
+    """Return the merit of one row, or of all rows at once. Its first number matters most.
+
+    `values` maps column names either to one row's Python values, or to whole columns as NumPy
+    arrays. The tuple then holds numbers or arrays. A view's own `merit` function takes and returns
+    the same, as `lambda row: (row["pmi"],)` does.
+
+    In the default merit, None counts as 0. So does NaN in an array, but not in a single row.
+    """
     if view.merit is not None:
         return view.merit(values)
     size = values[view.ranked_by]
@@ -134,9 +168,10 @@ def _sort_by_keys(keys: list[pa.Array]) -> Array:
 
 
 def _rank_repeated_rows(columns: Iterable[ResultColumn]) -> Array:
-    """Number the rows from 0 in the order of their values, with equal numbers for equal rows.
+    """Return the rank of each row by its values: from 0, without gaps, and equal for equal rows.
 
-    Only the first of each stretch of equal rows is sorted, which is quick for windows and groups.
+    A *stretch* is a series of neighbouring rows that are equal. Only the first row of each stretch
+    is sorted, which is quick for windows and groups. There must be a row and a column.
     """
     keys = [key for column in columns for key in _make_sort_keys(convert_to_arrow_if_plain(column))]
     stretch_starts = np.flatnonzero(_flag_changes(keys))
@@ -158,7 +193,7 @@ def _flag_changes(keys: list[pa.Array]) -> Array:
 
 
 def _make_sort_keys(column: ResultColumn) -> list[pa.Array]:
-    """Return the null-free sort keys of a column."""
+    """Return the sort keys of a column. Values that Arrow cannot order get their Python ranks."""
     if isinstance(column, list):
         return [_rank_values(column)]
     column = combine_chunks(column)
@@ -196,10 +231,12 @@ def _make_text_keys(texts: pa.Array) -> list[pa.Array]:
     if texts.null_count:
         texts = pc.coalesce(texts, from_texts([""])[0])
     is_digits = pc.ascii_is_decimal(texts)
+    # Without texts of digits, the order of the texts is all that is needed.
     if not is_digits.true_count:
         return [texts]
     is_short = to_numbers(pc.binary_length(texts), np.int32) <= _MAX_DIGITS
     number_rows = np.flatnonzero(_to_mask(is_digits) & is_short)
+    # Any other text gets the largest number, so it comes last, and the second key orders it.
     numbers = np.full(len(texts), np.iinfo(np.int64).max)
     numbers[number_rows] = to_numbers(take_rows(texts, number_rows).cast(pa.int64()), np.int64)
     return [from_numbers(numbers), texts]
@@ -232,7 +269,13 @@ def _rank_values(values: list[Any]) -> pa.Array:
 
 
 def _make_value_key(value: Any) -> tuple[int, Any]:
-    """Return a key by which any value can be compared with any other."""
+    """Return a key by which a value can be compared with one of any other type.
+
+    The key is the value's class, and what to compare within that class. A number comes with its
+    text, so that 7, "007" and "7" are neighbours in a fixed order. Any other value counts as its
+    text, so None is "", and the Decimal 10.5 comes before 9.5. NaN is neither less nor more than
+    any number, so the order of a list that holds one depends on the order of the input.
+    """
     if isinstance(value, list | tuple):
         return _LIST, [_make_value_key(element) for element in value]
     if isinstance(value, int | float):
@@ -243,4 +286,5 @@ def _make_value_key(value: Any) -> tuple[int, Any]:
 
 
 def _to_mask(flags: pa.Array) -> Array:
+    """Convert Arrow's booleans, which must have no nulls, to NumPy's."""
     return to_numbers(flags.cast(pa.int8()), np.bool_)

@@ -31,6 +31,7 @@ def is_record(row: Any) -> bool:
 
 
 def list_fields(row: Any) -> list[str]:
+    """Return the names of the fields of any element, whether it is a record or not."""
     fields = _list_record_fields(row)
     if fields is not None:
         return fields
@@ -56,7 +57,8 @@ def read_field(row: Any, name: str) -> Any:
 def read_column(rows: Sequence[Any], name: str, faults: dict[int, str] | None = None) -> list[Any]:
     """Return one field of every row.
 
-    A row that lacks it raises. If `faults` is given, it gets the cause, and the value is None.
+    A row that lacks it raises, unless `faults` is given. The cause is then put in `faults` under
+    the row's number, and the value is None.
     """
     with contextlib.suppress(InputError, KeyError, AttributeError, TypeError):
         uniform_values = _read_uniform_column(rows, name)
@@ -120,6 +122,7 @@ def _list_record_fields(row: Any) -> list[str] | None:
         return list(row._asdict())
     if isinstance(row, str | bytes | int | float | tuple | list | dt.date | uuid.UUID):
         return None
+    # This recognizes a Series or a DataFrame without importing pandas.
     if hasattr(type(row), "iloc"):
         raise InputError("pandas objects are not read; convert with pyarrow.Table.from_pandas")
     message = _find_protobuf_message(row)
@@ -133,6 +136,7 @@ def _list_record_fields(row: Any) -> list[str] | None:
 
 @functools.cache
 def _list_public_slots(row_class: type) -> list[str]:
+    """Return the `__slots__` of a class and its bases that have no leading underscore."""
     names: list[str] = []
     for base in reversed(row_class.__mro__):
         slots = vars(base).get("__slots__", ())
@@ -151,6 +155,7 @@ def _get_field(row: Any, name: str) -> Any:
     if message is None:
         # A slot may never have been set.
         return getattr(row, name, None)
+    # Protobuf would give a default, such as 0, for a field that was never set.
     if message.DESCRIPTOR.fields_by_name[name].has_presence and not message.HasField(name):
         return None
     return _convert_protobuf_value(getattr(message, name))
@@ -184,6 +189,7 @@ class FirstRows:
     It declares no columns, and has whichever field is asked for.
     """
 
+    # These are the members of `Source`. The type of a field may differ from row to row.
     schema = pa.schema([])
     fixed_types = False
     decimal = "."
@@ -198,6 +204,7 @@ class FirstRows:
         return not self._has_more()
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """Yield one batch of these fields, with the column of positions that readers append."""
         if self._rows:
             arrays = [*map(self._read_as_arrow, columns), from_numbers(np.arange(len(self._rows)))]
             yield pa.record_batch(arrays, [*columns, POSITION], metadata={FILE_KEY: "the data"})

@@ -41,7 +41,7 @@ def encode_shard_key(shard: int) -> str:
 
 
 def parse_group_values(shuffle_key: str) -> tuple[Any, ...]:
-    """Return the `by` values of the group that a shuffle key ends with, or none for a shard."""
+    """Return the `by` values of the group that a shuffle key ends with, or () for a shard."""
     if "[" not in shuffle_key:
         return ()
     return decode_group_key(shuffle_key[shuffle_key.index("[") :])
@@ -54,6 +54,7 @@ def hash_group_keys(groups: Collection[str]) -> Array:
 
 @functools.lru_cache(2**16)
 def _hash_group_key(key: str) -> int:
+    """Return the hash that the group has in columns: that of its one value, or of their tuple."""
     values = decode_group_key(key)
     return hash_value(values[0] if len(values) == 1 else values)
 
@@ -67,11 +68,12 @@ def assign_shards(hashes: Array, shard_count: int) -> Array:
     """Return the shard of each group, from the hash of its `by` values."""
     # The high bits decide. Hash tables use the low ones, which must still vary within a shard.
     high_bits = hashes >> np.uint64(32)
+    # This scales 32 bits down to the range from 0 up to `shard_count`.
     return np.asarray((high_bits * np.uint64(shard_count)) >> np.uint64(32), np.int32)
 
 
 def split_by_tile(rows: Rows) -> Iterator[tuple[int, Rows]]:
-    """Yield the number and the rows of each tile."""
+    """Yield the number and the rows of each tile. There must be at least one row."""
     tiles = rows.tiles
     assert tiles is not None
     rows = dataclasses.replace(rows, tiles=None)
@@ -86,13 +88,17 @@ def split_by_tile(rows: Rows) -> Iterator[tuple[int, Rows]]:
         for start, end in itertools.pairwise([0, *edges.tolist(), len(rows)]):
             yield int(tiles[start]), rows.take(slice(start, end))
     else:
+        # `factorize` takes hashes. It gives each row's code, and the first row of each code.
         codes, first_rows = factorize(hash_word(as_readonly(tiles.view(np.uint64)), 0))
         pieces = _split_by_code(rows, codes, len(first_rows))
         yield from zip(tiles[first_rows].tolist(), pieces, strict=True)
 
 
 def split_by_group(rows: Rows) -> Iterator[tuple[str, Rows]]:
-    """Yield the key and the rows of each group."""
+    """Yield the key and the rows of each group.
+
+    In the rows that are yielded, `groups` is that key. Rows without `by` columns are one group.
+    """
     by = rows.by
     if not by:
         key = rows.groups if isinstance(rows.groups, str) else encode_group_key(())
@@ -120,7 +126,7 @@ def split_by_shard(rows: Rows, shard_count: int) -> Iterator[tuple[str, Rows]]:
 def _split_by_code(rows: Rows, codes: Array, code_count: int) -> Iterator[Rows]:
     """Return the rows that have each code, from 0 up."""
     for column in rows.columns.values():
-        column.find_missing()  # The answer is cached, and every piece inherits it.
+        column.find_missing()  # If none is missing, every piece inherits that finding.
     return map(rows.take, split_rows_by_code(codes, code_count))
 
 
@@ -159,6 +165,7 @@ class RowBuffer:
                 raise InputError(NO_TIMES)
             rows.tiles = self._tiles.find_numbers(rows.times)
         if not self._required_columns.ordered:
+            # The times have given the tiles, and only an ordered question needs them further.
             rows.times = None
         if self._batches and not rows.can_concat(self._batches[0]):
             yield from self.flush()

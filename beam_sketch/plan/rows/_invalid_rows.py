@@ -9,6 +9,8 @@ There are three searches:
 
 A *point* is a key that is compared by its contents: a text or a vector. Its *shape* is the length
 of the vector, 1 for a lone number, or -1 for a text. Points of different shapes cannot be compared.
+
+A *cause* is a message that says why a row cannot be used. *Faults* are causes by row number.
 """
 
 import base64
@@ -50,7 +52,12 @@ class InvalidRowFinder:
     attempt: Callable[[Rows], object]
 
     def remove_invalid_rows(self, rows: Rows) -> tuple[Rows, dict[int, str]]:
-        """Return the usable rows, and the cause for each other row by its number in `rows`."""
+        """Return the usable rows, and the cause for each other row by its number in `rows`.
+
+        If the question reads points, the usable rows all have one shape, which is put in their
+        `point_shape`.
+        """
+        # The number that each remaining row had at the start.
         row_numbers = np.arange(len(rows))
         faults: dict[int, str] = {}
         for search in (
@@ -77,6 +84,7 @@ class InvalidRowFinder:
         return required.keys[0] if required.unhashed and required.keys else None
 
     def _find_heavy_weights(self, rows: Rows) -> dict[int, str]:
+        """Find the weights so large that a few of them could overflow a counter."""
         required = self.required_columns
         weights = rows.get_weights(required)
         if weights is None or not required.sums_weights:
@@ -99,6 +107,7 @@ class InvalidRowFinder:
 
     def _find_refused_rows(self, rows: Rows) -> dict[int, str]:
         """Find the rows on which the question's first pass fails."""
+        # The rows are tried as one group, so that an attempt builds only one sketch.
         rows = dataclasses.replace(rows, groups=(), tiles=None)
         if self._point_column is not None:
             return self._find_refused_points(rows, rows.columns[self._point_column])
@@ -143,6 +152,7 @@ class InvalidRowFinder:
         return dict(find_failing_rows(lambda numbers: self.attempt(rows.take(numbers)), members))
 
     def _is_accepted(self, rows: Rows) -> bool:
+        """Tell whether the first pass takes all these rows together."""
         try:
             self.attempt(rows)
         except InputError:
@@ -186,7 +196,7 @@ def _explain_unstorable(value: Any) -> str | None:
 
 
 def _list_suspects(rows: Rows) -> Iterator[Array]:
-    """Yield the rows with extreme numbers, a fraction or the longest text.
+    """Yield arrays of row numbers: each column's extremes, first fraction or longest text.
 
     In a column of nested or mixed values, every row is a suspect.
     """
@@ -203,10 +213,11 @@ def _list_suspects(rows: Rows) -> Iterator[Array]:
 
 
 def _find_shapes(points: Keys) -> Array:
+    """Return the shape of each point. A null in a column of Arrow lists has the shape 0."""
     column = points.to_arrow_or_list()
     if isinstance(column, list):
         return np.fromiter(map(_find_shape, column), np.int64, len(column))
-    if hasattr(column, "value_lengths"):
+    if hasattr(column, "value_lengths"):  # It is one of Arrow's kinds of list.
         return np.asarray(pc.list_value_length(column).fill_null(0), np.int64)
     return np.full(len(column), _TEXT_SHAPE if is_text(column.type) else 1)
 
@@ -229,6 +240,7 @@ def _find_suspect_points(points: Keys) -> Array:
     if hasattr(column, "value_lengths"):
         coordinates = parse_numbers(to_plain_array(column.flatten()))
         coordinate_rows = np.repeat(np.arange(len(column)), _find_shapes(Keys(column)))
+        # `bad` has a cause for each value that is no number, by its index.
         is_suspect[coordinate_rows[list(coordinates.bad)]] = True
         is_suspect[coordinate_rows[np.abs(coordinates.values) > _MAX_SAFE_COORDINATE]] = True
     elif not parse_numbers(column[:1]).bad:
@@ -257,6 +269,7 @@ def find_unreadable_values(column: pa.Array) -> dict[int, str]:
 
 
 def _find_unreadable_rows(column: pa.Array) -> Array:
+    """Return the rows that hold bad text or a time out of range, also within a list."""
     arrow_type = column.type
     if pa.types.is_dictionary(arrow_type) and len(_find_unreadable_rows(column.dictionary)):
         return _find_unreadable_rows(column.dictionary_decode())
@@ -288,6 +301,7 @@ def _find_invalid_utf8(column: pa.Array) -> Array:
     except pa.ArrowInvalid:
         non_ascii_rows = np.flatnonzero(pc.invert(pc.string_is_ascii(column)).fill_null(False))
         texts = column.cast(pa.large_binary()).take(non_ascii_rows).to_pylist()
+        # Only bytes that are not UTF-8 are changed by decoding and encoding them again.
         return non_ascii_rows[[text.decode(errors="replace").encode() != text for text in texts]]
     return np.empty(0, np.int64)
 
@@ -327,6 +341,7 @@ _SKETCH_IS_NO_KEY = (
     "it holds a stored sketch, which is no key; merge such sketches with SketchCombineFn on Beam, "
     "sketch_merge in Flink's SQL, or from_bytes and merge"
 )
+# The bytes that a sketch of the current format starts with.
 _SKETCH_PREFIX = MAGIC + struct.pack("<H", VERSION)
 # JSON and CSV hold bytes as Base64.
 _SKETCH_PREFIXES = (_SKETCH_PREFIX, base64.b64encode(_SKETCH_PREFIX))

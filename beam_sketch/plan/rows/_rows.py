@@ -2,6 +2,9 @@
 
 The functions at the end cut rows into batches that any engine takes as one element, and join small
 batches again.
+
+Questions use three sorts of column. *Keys* are hashed and counted. *Numbers* are parsed, as weights
+are. *Raw* columns are passed on whole, with their missing values, as a sample needs them.
 """
 
 import dataclasses
@@ -65,10 +68,12 @@ class Rows:
     """Equally long columns, in which no value is missing that the question needs."""
 
     count: int
-    # The `keys` and `raw` columns of `RequiredColumns`, and its `numeric` ones, by their names.
+    # The `keys` and `raw` columns of `RequiredColumns`, by their names.
     columns: dict[str, Keys]
+    # Its `numeric` columns, by their names, as int64 or float64.
     numbers: dict[str, Array]
-    # Event times in nanoseconds or, where `timed` is false, positions in the input files.
+    # Event times in nanoseconds, or None if the rows need none. Where `timed` is false they only
+    # give an order: they are positions in the input, or all 0 if a sequence column orders the rows.
     times: Array | None = None
     timed: bool = True
     # No two rows share an id, and a row from a file has the same id each time that it is read.
@@ -77,16 +82,19 @@ class Rows:
     tiles: Array | None = None
     # The `by` columns or, once the rows are all of one group, the key of that group.
     groups: tuple[Keys, ...] | str = ()
-    # Set only with an error output, for unhashed keys, which must be alike to be compared: -1 if
-    # they are texts, or else the length of the vectors.
+    # Texts and vectors of different lengths cannot be sketched together. If a job reads those and
+    # has an error output, `InvalidRowFinder` notes here which these rows hold: -1 for texts, or
+    # else the length of the vectors. It is 0 in any other job.
     point_shape: int = 0
-    # The engine's timestamps in microseconds, if it asks for them. They cross no shuffle.
+    # Timestamps in microseconds, which only the engines read. The validator or the engine sets them
+    # if they are needed. They cross no shuffle.
     timestamps: Array | None = None
 
     def __len__(self) -> int:
         return self.count
 
     def get_weights(self, required_columns: RequiredColumns) -> Array | None:
+        """Return the weight of each row, or None if each counts once."""
         name = required_columns.weight
         return None if name is None else self.numbers[name]
 
@@ -100,7 +108,10 @@ class Rows:
         return () if isinstance(self.groups, str) else self.groups
 
     def compact(self) -> "Rows":
-        """Return a copy to be buffered, which does not keep alive the rows it was taken from."""
+        """Return a copy to be buffered, without tiles and timestamps.
+
+        Its keys no longer keep alive the larger columns that they were taken from.
+        """
         columns = {name: column.compact() for name, column in self.columns.items()}
         groups = tuple(column.compact() for column in self.by) or self.groups
         return dataclasses.replace(
@@ -129,6 +140,7 @@ class Rows:
         )
 
     def can_concat(self, other: "Rows") -> bool:
+        """Tell whether both have the same columns, sort of times and `point_shape`."""
         return (
             self.timed == other.timed
             and self.point_shape == other.point_shape
@@ -203,9 +215,10 @@ def rows_from_bytes(data: bytes) -> Rows:
 def cut_rows(
     rows: Rows, max_rows: int | None = None, max_bytes: int | None = None
 ) -> Iterator[Rows]:
-    """Cut rows into batches, in order. Only a single row can exceed `max_bytes`.
+    """Cut one or more rows into batches, in order. Only a single row can exceed `max_bytes`.
 
-    The default for that is `MAX_ELEMENT_BYTES`.
+    Without `max_rows`, only the size limits a batch. Without `max_bytes`, the limit is
+    `MAX_ELEMENT_BYTES`.
     """
     batch_count = -(-len(rows) // (max_rows or len(rows)))
     if batch_count == 1:

@@ -5,6 +5,10 @@ may have a *marker*, such as NA, where a number is missing. So each column of ke
 once, and a `KeyColumn` then converts every batch to the same *kind* of value: "text", "numbers",
 "dates" and so on. Where the input cannot be inspected, as on a stream, a `KeyWatch` rejects the
 values that would have been converted.
+
+A column's *content* is what its texts spell: "numbers", "booleans", or "words" for anything else.
+Among words, NA is a word like any other, and is no marker. A *cause* is a message that says why a
+row is rejected. Functions here return causes by row number.
 """
 
 import dataclasses
@@ -83,7 +87,11 @@ class InputSchema:
         return self.samples if self.source is None else (self.source,)
 
     def resolve(self, name: str) -> str:
-        """Return the column that a name means, and refuse a name that is known to be wrong."""
+        """Return the column that a name means, and refuse a name that is known to be wrong.
+
+        In files, a name matches in any case. In Python rows it must match as it is, and a dotted
+        name needs only its first part to be a field.
+        """
         if self.types is None:
             return name
         if self.source is not None or self.is_from_files:
@@ -197,6 +205,8 @@ class KeyColumn:
         kinds = {batch_kind, self.kind}
         if kinds == _TEXT_AND_NUMBERS and batch_kind == "text":
             return self._convert_to_numbers(column)
+        # Numbers become the column's text, unless that has shown an odd number. Beside a text such
+        # as 007, the number 7 could stand for either "7" or "007".
         if kinds == _TEXT_AND_NUMBERS and self.odd_number is None:
             return _format_numbers(column), {}
         if "booleans" in kinds:
@@ -215,6 +225,7 @@ class KeyColumn:
         return list(map(self._convert_object, values))
 
     def _convert_object(self, value: Any) -> Any:
+        """Convert one Python value. One that does not fit the column's kind stays as it is."""
         if self.content != "words" and is_marker(value):
             return None
         if self.kind == "text" and type(value) in (int, float):
@@ -227,6 +238,7 @@ class KeyColumn:
         """Turn plain numbers into numbers, and reject odd ones. Any other text stays as it is."""
         if match_fully(texts, _PLAIN_INT64).sum() + texts.null_count == len(texts):
             return texts.cast(pa.int64()), {}
+        # Each distinct text is converted only once.
         encoded = texts.dictionary_encode(null_encoding="encode")
         distinct_texts = encoded.dictionary
         codes = encoded.indices.to_numpy()
@@ -258,7 +270,10 @@ class KeyWatch:
         return self._contents.get(name) == "words"
 
     def find_other_kind(self, name: str, column: pa.Array) -> dict[int, str]:
-        """Return a cause for each row, if numbers have now come both as text and as numbers."""
+        """Return a cause for each row that is not null, if numbers came in the other kind before.
+
+        The two kinds are text and numbers. Whichever a column's numbers first came in is accepted.
+        """
         kind = infer_key_kind(column.type)
         if kind not in _TEXT_AND_NUMBERS or column.null_count == len(column):
             return {}
@@ -281,6 +296,7 @@ class KeyWatch:
             self._contents[name] = "words"
             return {}
         if name not in self._contents:
+            # Only markers have come so far, so the column may still turn out to hold words.
             if len(marker_rows):
                 self._early_markers[name] = column[int(marker_rows[0])].as_py()
             return {}
@@ -332,7 +348,11 @@ def inspect_key_columns(sources: Sequence[Source], names: Sequence[str]) -> dict
 def _scan_undecided(
     source: Source, source_names: Mapping[str, str], decided: Container[str]
 ) -> Iterator[tuple[str, pa.Array]]:
-    """Yield the columns of batch after batch, until the caller has put them all in `decided`."""
+    """Yield the columns of batch after batch, until the caller has put them all in `decided`.
+
+    `source_names` maps the job's name of each column to the source's, and the job's is yielded with
+    the values. It gives up after `_MAX_INSPECTED_ROWS`.
+    """
     if not source_names:
         return
     row_count = 0
@@ -346,10 +366,14 @@ def _scan_undecided(
 
 
 def _inspect_column(name: str, column: pa.Array, declared_kind: str | None) -> KeyColumn | None:
-    """Decide on a column from one batch of it, or return None if these values tell nothing."""
+    """Decide on a column from one batch of it, or return None if these values tell nothing.
+
+    `declared_kind` is the kind that the source's schema gives the column, if any.
+    """
     if column.null_count == len(column):
         return None
     kind = infer_key_kind(column.type)
+    # A union holds Python values of several types, which are judged by their text.
     if pa.types.is_union(column.type):
         column = as_arrow(Keys.from_column(column))
     elif kind != "text":

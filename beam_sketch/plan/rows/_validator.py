@@ -5,6 +5,16 @@ number or a time, and is only counted; or it is *rejected* for an unusable value
 
 `RowValidator` holds what was decided for a whole job, so that every batch is read alike.
 `_BatchInput` and `_PythonInput` hide the differences between the two kinds of input from it.
+
+A *fault* is the message that says why a row is rejected. Faults are kept by row number.
+
+An *element* is what an engine hands over: one row, or a batch of them. Its *timestamp* is the
+engine's own time for it, in microseconds, which arguments here call `micros`. A row's *position* is
+the number by which a reader notes its file and line. Readers append positions as the column
+`POSITION`, and timestamps as `STAMP`.
+
+A *marker* is a text such as NA that stands for a missing value. `_schema.py` explains how columns
+of keys are inspected or watched for those, and for mixed types.
 """
 
 import abc
@@ -77,7 +87,7 @@ _Faults = dict[int, str]
 class RejectedRow(tuple[Any, str]):
     """The pair of an unusable element and the message about it."""
 
-    # Its number among the rows that were validated together.
+    # Its number among the rows that were validated together, by which Beam finds its window.
     row: int
 
     @classmethod
@@ -115,13 +125,15 @@ class RowValidator:
     decimals: tuple[tuple[str, str], ...] = ()
     # Set if the job has an error output. Nothing about a row may then raise.
     invalid_row_finder: InvalidRowFinder | None = None
+    # `Job` leaves the next four unset. An engine or a filter sets them on a copy.
     # If set, a row is rejected if its element's timestamp is past the end of its last window.
     deadline: Deadline | None = None
     # Whether to fill `Rows.timestamps`.
     keeps_timestamps: bool = False
     # Whether to look for values that Python cannot hold. With an error output, that is always done.
     validates_values: bool = False
-    # Whether each row without a timestamp is rejected. Otherwise they are put in order without.
+    # Whether each row without a timestamp is rejected. Otherwise one such row makes the whole batch
+    # do without times, and `_add_element_times` finds another order.
     needs_timestamps: bool = False
     # How each column of keys is read. None is for a column that could not be inspected beforehand,
     # which `key_watch` then watches.
@@ -177,6 +189,7 @@ class RowValidator:
             micros = to_numbers(batch.column(STAMP), np.int64)
         required = self.required_columns
         needs_positions = required.needs_ids or (required.ordered and self.time is None)
+        # `unnest` sets this key to 0 where the elements of a list had to share one position.
         if needs_positions and (batch.schema.metadata or {}).get(ELEMENTS_KEY) == b"0":
             raise InputError(f"{describe_position(batch, 0)} or soon after: {_TOO_MANY_ELEMENTS}")
         positions = None
@@ -202,8 +215,14 @@ class RowValidator:
         positions: Array | None,
         ids: Array | None,
     ) -> ValidatedRows:
+        """Read all the columns and note their faults, and only then drop the unusable rows.
+
+        `positions` order rows that have no times, and `ids` become `Rows.ids`. Either is None if
+        the input has none. Ids are then made up.
+        """
         required = self.required_columns
         count = data.row_count
+        # Its columns and numbers are filled in below.
         rows = Rows(count, {}, {}, tiles=np.broadcast_to(np.asarray(tiles, np.int64), count))
         missing_masks = self._add_keys(rows, data)
         for name in required.numeric:
@@ -229,7 +248,11 @@ class RowValidator:
         return self._drop_unusable_rows(rows, union_masks(*missing_masks), data)
 
     def _add_keys(self, rows: Rows, data: "_Input") -> list[Array | None]:
-        """Fill `rows.columns` and `rows.groups`. Return the masks of the missing keys."""
+        """Fill `rows.columns` and `rows.groups`.
+
+        Return a mask of the missing rows for each key and `by` column, or None for one that has
+        none.
+        """
         required = self.required_columns
         raw_names = data.all_names if required.raw is None else required.raw
         rows.columns = {name: self._read_keys(name, data) for name in raw_names}
@@ -252,6 +275,8 @@ class RowValidator:
         """Read a column of keys in the way that was decided for the whole job."""
         keys = data.read_column(name)
         column = keys.storage
+        # The storage is an Arrow column, a NumPy array of Python objects, or a tuple of a key's
+        # parts.
         if name not in self.key_columns or isinstance(column, tuple):
             return keys
         key_column = self.key_columns[name]
@@ -259,6 +284,7 @@ class RowValidator:
             self._watch_keys(name, keys, data)
             return keys
         if not data.has_guessed_types:
+            # Without a kind, the values keep their types, and only markers are replaced.
             key_column = dataclasses.replace(key_column, kind=None)
         if isinstance(column, np.ndarray):
             converted = key_column.convert_objects(column)
@@ -291,7 +317,7 @@ class RowValidator:
                 raise
             count = len(columns[0])
             causes = dict.fromkeys(range(count), str(error))
-            return ParsedColumn(np.zeros(count, np.int64), None, causes)
+            return ParsedColumn(np.zeros(count, np.int64), missing=None, bad=causes)
 
     def _check_numbers(self, name: str, parsed: ParsedColumn, faults: _Faults) -> Array:
         """Return a column's numbers. Reject negative weights, and fractions in a sequence."""
@@ -328,7 +354,12 @@ class RowValidator:
     def _add_element_times(
         self, rows: Rows, micros: Array, positions: Array | None, faults: _Faults
     ) -> None:
-        """Give the rows their elements' timestamps as times or, failing that, some other order."""
+        """Give the rows their elements' timestamps as times or, failing that, some other order.
+
+        The other order is that of the sequence column, if there is one and no row has a timestamp.
+        All times are then 0, so that the sequence breaks every tie. Otherwise it is that of the
+        positions.
+        """
         is_in_range = (micros > -_MAX_MICROS) & (micros < _MAX_MICROS)
         lacks_timestamp = (micros <= NO_TIMESTAMP) | (micros >= -NO_TIMESTAMP)
         if self.needs_timestamps or not lacks_timestamp.any():
@@ -352,6 +383,7 @@ class RowValidator:
     ) -> ValidatedRows:
         """Drop the missing and the rejected rows, and then any that the sketch would refuse."""
         faults = data.faults
+        # The number in the input of each row that is kept, or None while all are kept.
         input_numbers = None
         if missing is not None or faults:
             is_dropped = np.zeros(len(rows), bool) if missing is None else missing
@@ -381,7 +413,8 @@ class _Input(abc.ABC):
         self.faults: _Faults = {}
 
     @abc.abstractmethod
-    def read_column(self, name: str) -> Keys: ...
+    def read_column(self, name: str) -> Keys:
+        """Return a column unconverted, and add to `faults` the rows in which it cannot be read."""
 
     @abc.abstractmethod
     def parse_numbers(self, name: str, column: pa.Array) -> ParsedColumn: ...
@@ -396,6 +429,8 @@ class _Input(abc.ABC):
 
 
 class _BatchInput(_Input):
+    """The rows of an Arrow batch."""
+
     def __init__(self, validator: RowValidator, batch: pa.RecordBatch) -> None:
         super().__init__(validator)
         self._batch = batch
@@ -461,6 +496,8 @@ class _BatchInput(_Input):
 
 
 class _PythonInput(_Input):
+    """Python elements, such as dicts, whose fields are read one column at a time."""
+
     def __init__(self, validator: RowValidator, rows: Sequence[Any]) -> None:
         super().__init__(validator)
         self._rows = rows
@@ -485,6 +522,7 @@ class _PythonInput(_Input):
             except InputError:
                 if not self._validator.has_error_output:
                     raise
+        # If no element can be read, one name is still needed, so that reading it rejects them all.
         return plain_names or [""]
 
     def read_column(self, name: str) -> Keys:

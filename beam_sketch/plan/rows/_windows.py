@@ -1,6 +1,8 @@
 """Fixed, sliding and calendar windows of event time, and the tiles that they are made of.
 
 The times of rows are in nanoseconds. Windows, tiles and watermarks are in microseconds.
+
+A *watermark* is a stream's promise that no row with an earlier time is still to come.
 """
 
 import dataclasses
@@ -35,7 +37,7 @@ Window = Span | None
 
 
 class Tiles(Protocol):
-    """The longest stretches of time whose rows all fall into the same windows, by their numbers."""
+    """Stretches of time whose rows all fall into the same windows, numbered in order."""
 
     def find_numbers(self, nanos: Array) -> Array:
         """Return the tile of each time. A later time never has a lower number."""
@@ -62,6 +64,7 @@ class EvenTiles:
         return numbers
 
     def find_start(self, number: int) -> int:
+        """Return the time at which a tile starts."""
         return number * self.width + self.offset
 
     def find_ends(self, numbers: Array) -> Array:
@@ -79,6 +82,7 @@ class TimeWindows:
 
     @property
     def tiles(self) -> EvenTiles:
+        # Every start and every end of a window is a multiple of this width from the offset.
         return EvenTiles(math.gcd(self.size, self.period), self.offset)
 
     @property
@@ -99,6 +103,7 @@ class TimeWindows:
         """Return the windows that a tile lies in, earliest first."""
         time = self.tiles.find_start(tile)
         last_start = time - (time - self.offset) % self.period
+        # Go back period by period, as long as the window still reaches past `time`.
         starts = range(last_start, time - self.size, -self.period)
         return [(start, start + self.size) for start in reversed(starts)]
 
@@ -184,11 +189,13 @@ def _align_to_zone(
     if size == period and size in _CALENDAR_LENGTHS and utc_offsets != {0}:
         return CalendarWindows(Calendar(_CALENDAR_LENGTHS[size], timezone))
     # If the clocks only ever change by whole periods, one offset is right at all times.
+    # Local midnight is at minus the offset, in UTC.
     window_offsets = {-offset % period for offset in utc_offsets}
     if len(window_offsets) == 1:
         return TimeWindows(size, period, window_offsets.pop())
     if size == period:
         return CalendarWindows(Calendar(size, timezone))
+    # Windows that slide need one offset. The error names the longest period that would have one.
     clock_changes = (offset - min(utc_offsets) for offset in utc_offsets)
     fitting_minutes = math.gcd(period, *clock_changes) // _MINUTE_MICROS
     window_text = window if isinstance(window, str) else f"{size // 1000}ms"
@@ -200,7 +207,7 @@ def _align_to_zone(
 
 
 def _can_follow_clock(period: int) -> bool:
-    """Tell whether windows start at the same times of every day. Those of 7m or 5h do not."""
+    """Tell whether windows start at the same whole minutes of a day. Those of 7m or 5h do not."""
     is_daily = DAY_MICROS % period == 0 or period % DAY_MICROS == 0
     return is_daily and period % _MINUTE_MICROS == 0
 
@@ -217,7 +224,7 @@ def follows_a_zone(window: Length | None, every: Length | None, timezone: str | 
 
 
 def is_over(end: Array | int, watermark: Array | int) -> Array | bool:
-    """Tell whether a window is complete. A watermark promises that no earlier time is to come."""
+    """Tell whether a window with this end is complete, for one window or for an array."""
     return end <= watermark
 
 

@@ -7,6 +7,9 @@ On a stream with an error output no step may raise, because the runner would ret
 Single invalid rows are set aside as they arrive. A failure that only rows together can cause, such
 as a sum that overflows, travels on in place of the group's state, and leaves by the error output.
 The other groups of the block go on.
+
+A group's *key* is the JSON text of its `by` values. A *tree* is nested lists of plain values and
+arrays, which `pack` turns into bytes.
 """
 
 import abc
@@ -29,7 +32,8 @@ from beam_sketch.plan.rows._invalid_rows import describe_shape_mismatch
 from beam_sketch.plan.rows._rows import Rows
 from beam_sketch.sketches._catalog import from_bytes
 
-# The class of each kind of block, by the name that its bytes start with.
+# The class of each kind of block, by the name that its bytes start with. Each subclass of `Block`
+# enters itself, with `kind=` in its class line.
 BLOCK_KINDS: dict[str, type["Block"]] = {}
 # A function from the hashes of some groups to a mask of the groups to keep.
 GroupFilter = Callable[[Array], Array]
@@ -200,8 +204,9 @@ class FallibleBlock(Block, kind="guarded"):
     """A block that records failures and never raises them, for a job with an error output.
 
     Texts and vectors of different lengths cannot be sketched together, and no worker knows which
-    are the odd ones. So there is an inner block for each `Rows.point_shape`, and in the end only
-    the commonest shape is answered. For most questions all rows have the shape 0.
+    are the odd ones. So there is an inner block for each *shape*, which is the length of the
+    vectors or -1 for texts. In the end only the commonest shape is answered. For questions that
+    read neither, all rows have the shape 0.
     """
 
     def __init__(
@@ -211,7 +216,11 @@ class FallibleBlock(Block, kind="guarded"):
         failure: str | None = None,
         failed_groups: Mapping[str, str] | None = None,
     ) -> None:
-        """`failure` says why the whole block failed, and `failed_groups` why single groups did."""
+        """`rows_by_shape` counts the rows of each shape.
+
+        `failure` says why the whole block failed, and is None if it did not. `failed_groups` says
+        why single groups did, by their keys.
+        """
         self._rows_by_shape = Counter(rows_by_shape)
         self._blocks_by_shape = dict(blocks_by_shape)
         self.failure = failure
@@ -261,7 +270,10 @@ class FallibleBlock(Block, kind="guarded"):
         return type(self)(self._rows_by_shape, {}, self.failure, self._failed_groups)
 
     def list_problems(self, shuffle_key: str) -> list[tuple[tuple[Any, ...], str]]:
-        """Return the messages for the error output, each after the `by` values of its group."""
+        """Return the messages for the error output, each after the `by` values of its group.
+
+        A problem of the whole block gets the values in `shuffle_key`, of which a shard has none.
+        """
         if self.failure is not None:
             return [(parse_group_values(shuffle_key), f"no result: {self.failure}")]
         problems = [
@@ -294,6 +306,7 @@ class FallibleBlock(Block, kind="guarded"):
         return self
 
     def copy(self) -> Self:
+        # Merging into an empty block copies the inner blocks.
         return type(self)({}, {}).merge(self)
 
     def get_sketches(self) -> Mapping[str, Sketch]:
@@ -353,6 +366,8 @@ def derive_block(derive: Callable[..., Block], *sources: Block | None) -> Block:
     """Return `derive(*sources)`, and carry the failures of the sources over into it.
 
     A group that failed in a source must not pass for an empty one, so it fails in the result too.
+
+    `derive` gets plain blocks of the usable groups. A source that is None is passed on as None.
     """
     failures = merge_blocks(
         source.copy_failures() for source in sources if isinstance(source, FallibleBlock)

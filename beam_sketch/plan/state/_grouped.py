@@ -10,6 +10,10 @@ state is one of these:
 
 Each can also be written to a saved file, as can `SummaryColumns`. `GroupColumns` is the base of all
 four.
+
+The groups of a state are numbered from 0, and `by_count` is the number of `by` columns. A state is
+serialized in two ways. Its *tree* is for a shuffle or an engine's state. Its *stored* form is for a
+saved file, and is validated when it is read. An *entry* of such a file holds many groups.
 """
 
 import abc
@@ -131,7 +135,12 @@ class GroupColumns(abc.ABC):
         """Validate and read what `to_stored` gave, for groups of `by_count` columns."""
 
     def list_draws(self) -> tuple[Array, Array] | None:
-        """Return each row's group and the source of its random number, if rows draw any."""
+        """Return each row's group and the source of its random number, if rows draw any.
+
+        The two arrays are equally long. A sampler's rows each draw a random number, from their id.
+        Two samples that share a draw are not independent, so `saved/_merging.py` looks for those.
+        None says that no rows draw.
+        """
         return None
 
 
@@ -163,6 +172,9 @@ class GroupedState(GroupColumns):
         """Return the state that stays in columns, and sketches of the groups that leave it.
 
         `sketched_groups` are the keys of the groups that have a sketch in the block already.
+
+        With `final`, the work is done now, and no group keeps both a sketch and state in columns.
+        Without it, the state may put the work off.
         """
 
     @abc.abstractmethod
@@ -265,8 +277,10 @@ class GroupedCountState(GroupedState, kind="counts"):
         return type(self)(self.by_count, (counters,))
 
     def concat(self, other: Self) -> Self:
+        """Collect the pieces of both, and combine them if the later ones are large or many."""
         pieces = self.pieces + other.pieces
         first, *waiting = pieces
+        # A piece has one hash for each counter.
         first_size = len(first.hashes)
         limit_if_small = min(3 * first_size + _MIN_WAITING_COUNTERS, _MAX_WAITING_COUNTERS_IF_SMALL)
         if sum(len(piece.hashes) for piece in waiting) > max(first_size // 2, limit_if_small):
@@ -282,6 +296,7 @@ class GroupedCountState(GroupedState, kind="counts"):
         if not final:
             return self, {}
         counters = self.merge_pieces()
+        # `errors` has an entry for each group, which is 0 as long as its counts are exact.
         if not (question.later_passes and (sketched_groups or counters.errors.any())):
             return self.with_counters(counters), {}
         needs_recount = (counters.errors > 0) | is_among_groups(counters.groups, sketched_groups)
@@ -359,6 +374,7 @@ class GroupedChangeState(GroupedState, kind="changes"):
     def compact(
         self, question: BlockQuestion, final: bool, sketched_groups: Collection[str]
     ) -> tuple[Self, Mapping[str, Sketch]]:
+        """Change nothing, as both windows are finished before they are paired."""
         return self, {}
 
     def select_groups(self, group_filter: GroupFilter) -> Self:
@@ -440,6 +456,7 @@ class SummaryColumns(GroupColumns):
         first = pieces[0]
         assert isinstance(first.layout, MergeableLayout)
         all_keys = Keys.concat([piece.keys for piece in pieces])
+        # `order` puts equal groups side by side, and `group_starts` says where each begins in it.
         codes, first_places = factorize(all_keys.hashes)
         order, group_starts = sort_by_code(codes, len(first_places))
         tables = {}
@@ -488,7 +505,7 @@ class SummaryColumns(GroupColumns):
     def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
         layout = _choose_summary_layout(question)
         first_table = next(iter(tree["tables"].values()))
-        keys, _ = decode_groups(tree["groups"], first_table["sizes"], by_count, 0)
+        keys, _ = decode_groups(tree["groups"], first_table["sizes"], by_count, least=0)
         tables = {name: _restore_table(table, len(keys)) for name, table in tree["tables"].items()}
         layout.validate(tables)
         return cls(layout, by_count, keys, tables)

@@ -3,6 +3,10 @@
 `RowRuns` stores the rows of many groups, sorted so that each group's rows are one run.
 `GroupedRowState` collects those for a block, moves each group that grows too large into a sketch,
 and turns the rest into the layout of a saved file.
+
+A *piece* is the `RowRuns` of one batch or of one earlier merge. A group may be in several pieces
+until they are merged. An *entry* of a saved file holds many groups, in one of the layouts of
+`_saved_layouts.py`: a `RowLayout` keeps fewer rows, and a `SummaryLayout` keeps sketches' states.
 """
 
 import dataclasses
@@ -59,6 +63,7 @@ class RowRuns:
     def from_rows(cls, rows: Rows) -> Self:
         """Sort rows by their `by` columns. Groups come in the order of their first rows."""
         row_groups = Keys.from_parts(rows.by)
+        # Each row gets the number of its group, and `order` lists the rows group by group.
         codes, first_rows = factorize(row_groups.hashes)
         order, starts = sort_by_code(codes, len(first_rows))
         bare_rows = dataclasses.replace(rows, groups=(), tiles=None, timestamps=None)
@@ -73,6 +78,7 @@ class RowRuns:
         # Whole runs are sorted by their group, which is cheaper than sorting the rows.
         run_groups = Keys.concat([piece.groups for piece in pieces])
         codes, first_runs = factorize(run_groups.hashes)
+        # Group `i` has the runs from `group_edges[i]` up to `group_edges[i + 1]` in `run_order`.
         run_order, group_edges = sort_by_code(codes, len(first_runs))
         run_starts = sizes_to_starts(np.concatenate([piece.sizes for piece in pieces]))
         row_order, sorted_starts = select_runs(run_starts, run_order)
@@ -103,6 +109,7 @@ class RowRuns:
         if self.rows.ids is None:
             return self
         order = argsort_runs(self.starts, self.rows.ids)
+        # None says that all the runs are sorted already.
         return self if order is None else dataclasses.replace(self, rows=self.rows.take(order))
 
     def compact(self) -> Self:
@@ -125,6 +132,7 @@ def _fill_absent_columns(pieces: list[Rows]) -> list[Rows]:
     def fill(rows: Rows) -> Rows:
         if len(rows.columns) == len(names):
             return rows
+        # The second argument is their hashes, which mean nothing for missing values.
         nulls = Keys(pa.nulls(len(rows)), np.zeros(len(rows), np.uint64))
         columns = {name: rows.columns.get(name, nulls) for name in names}
         return dataclasses.replace(rows, columns=columns)
@@ -173,6 +181,7 @@ class GroupedRowState(GroupedState, kind="runs"):
             rows, starts = question.condense_rows(runs.rows, runs.starts)
             runs = dataclasses.replace(runs, rows=rows, starts=starts)
         is_large = runs.sizes > max_rows
+        # The last few rows of a group that has a sketch must join it, however few they are.
         if final and sketched_groups:
             is_large |= is_among_groups(runs.groups, sketched_groups)
 
@@ -184,7 +193,10 @@ class GroupedRowState(GroupedState, kind="runs"):
         return type(self)((small_runs,), len(small_runs.rows), is_final=final), sketches
 
     def _is_compact_due(self, max_rows: int) -> bool:
-        """Tell whether the rows have doubled. Waiting for that moves each row only a few times."""
+        """Tell whether the rows have doubled. Waiting for that moves each row only a few times.
+
+        `max_rows` is added to the limit, so that a tiny state is not compacted at every merge.
+        """
         if self.rows_after_compact is None:
             return True
         row_count = sum(len(piece.rows) for piece in self.pieces)
@@ -224,6 +236,7 @@ class GroupedRowState(GroupedState, kind="runs"):
 
     @classmethod
     def from_tree(cls, tree: Any) -> Self:
+        # The progress is `rows_after_compact` and `is_final`.
         runs, *progress = tree
         return cls((RowRuns.from_tree(runs),), *progress)
 
@@ -249,18 +262,25 @@ class GroupedRowState(GroupedState, kind="runs"):
             "numbers": list(rows.numbers.items()),
             "times": rows.times,
             "timed": rows.timed,
+            # Ids would tell where rows stood in the input, so none are stored.
             "ids": None,
         }
 
     @classmethod
     def from_stored(cls, tree: dict[str, Any], by_count: int, question: GroupedQuestion) -> Self:
-        groups, starts = decode_groups(tree["groups"], tree["sizes"], by_count, 1)
+        groups, starts = decode_groups(tree["groups"], tree["sizes"], by_count, least=1)
         rows = _restore_rows(tree, int(starts[-1]), question)
-        return cls((RowRuns(by_count, groups, starts, rows),), len(rows), is_final=True)
+        return cls(
+            (RowRuns(by_count, groups, starts, rows),), rows_after_compact=len(rows), is_final=True
+        )
 
 
 class _UngroupedRowState(GroupedRowState, kind="rows"):
-    """Reads the savepoints of Flink's plan 1, which have the `by` values beside each row."""
+    """Reads the savepoints of earlier releases, which have the `by` values beside each row.
+
+    A Flink job resumes from those under the setting `beam-sketch.plan` = 1. Nothing names this
+    class: it is found by its `kind`.
+    """
 
     @classmethod
     def from_tree(cls, tree: Any) -> Any:
@@ -300,6 +320,8 @@ def _reduce_runs(layout: RowLayout, runs: RowRuns) -> Iterator[GroupedRowState]:
 
 def _summarize_runs(layout: SummaryLayout, runs: RowRuns) -> Iterator[SummaryColumns]:
     """Yield entries for a file, each of groups that have about `layout.rows_per_entry` rows."""
+    # The groups are ordered by value or by hash, and cut wherever the running count of their rows
+    # passes a multiple of the limit.
     order = order_groups(runs.groups)
     entry_numbers = np.cumsum(runs.sizes[order]) // layout.rows_per_entry
     for groups in np.split(order, np.flatnonzero(np.diff(entry_numbers)) + 1):

@@ -11,6 +11,13 @@ and the candidates meet:
   key, and reads them once for each pass. That runner is at the end of this module.
 
 A `Spill` keeps what a later pass needs in a temporary file, once it is too much for memory.
+
+The methods of a later pass call the group's sketch before the pass `first`, and what the pass
+counted `second`. A `group` is the key of a group, as text. A `Shuffle` cuts a batch of rows into
+*pieces*, and all the pieces with the same number make up one *part*.
+
+Inside `catch_group_failure` and `map_groups`, an error is raised as usual, unless the job has an
+error output. The error is then recorded for that one group, and the other groups go on.
 """
 
 import abc
@@ -67,7 +74,7 @@ class LaterPass(abc.ABC):
         """
         candidates = map_groups(self.find_candidates, first.get_sketches().items())
         return SketchBlock(
-            (group, Tally.from_arrays(0, arrays))
+            (group, Tally.from_arrays(rows=0, arrays=arrays))
             for group, arrays in candidates.items()
             if arrays is not None
         )
@@ -105,7 +112,8 @@ class Shuffle(LaterPass):
     """
 
     # If set, the parts with the same `part // parts_per_join` are merged and passed through `join`
-    # before they meet the others, so that no worker has the sketches of all parts in memory.
+    # before they meet the others, so that no worker has the sketches of all parts in memory. That
+    # quotient is called their `run`.
     parts_per_join: int | None = None
 
     @abc.abstractmethod
@@ -117,7 +125,10 @@ class Shuffle(LaterPass):
         """Sketch one part from all its pieces."""
 
     def join(self, run: int, parts: Any) -> Sketch:
-        """Shrink the merged sketch of the parts whose `part // parts_per_join` is `run`."""
+        """Shrink the merged sketch of the parts whose `part // parts_per_join` is `run`.
+
+        `parts` is that merged sketch. By default it is returned as it is.
+        """
         sketch: Sketch = parts
         return sketch
 
@@ -293,7 +304,11 @@ def run_passes_on_one_worker(
     read_rows: Callable[[], Iterable[Rows]],
     has_error_output: bool = False,
 ) -> Block:
-    """Return the finished block of one shuffle key. `read_rows` gives all its rows at each call."""
+    """Return the finished block of one shuffle key. `read_rows` gives all its rows at each call.
+
+    With an error output, it is a `FallibleBlock`. Only the rows of the commonest `point_shape` are
+    then used, since texts and vectors of different lengths cannot be sketched together.
+    """
     if not has_error_output:
         return _OneWorker(question, read_rows).run_all_passes(question.later_passes)
     rows_by_shape = Counter[int]()
@@ -310,7 +325,10 @@ def run_passes_on_one_worker(
 
 
 class _OneWorker(PassRunner[Block, Block | None]):
-    """Runs each pass over rows that it can read again and again, a batch at a time."""
+    """Runs each pass over rows that it can read again and again, a batch at a time.
+
+    The counts of a later pass are None if it had nothing to count.
+    """
 
     def __init__(self, question: BlockQuestion, read_rows: Callable[[], Iterable[Rows]]) -> None:
         self._question = question

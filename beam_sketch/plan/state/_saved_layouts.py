@@ -6,6 +6,9 @@ and a `SummaryLayout` stores the state of each group's sketch as tables.
 A saved file must tell no more about the input than sketches would. So a layout keeps of a group
 only what its sketch would keep, in an order that the values alone decide. A group for which the
 layout cannot do that is flagged in `needs_sketch`, and is saved as a sketch of its own.
+
+An *entry* of a `Table` is one of its rows, such as one counter of a group's sketch. An entry of a
+file is something else: a batch of groups that are stored together.
 """
 
 import abc
@@ -92,6 +95,7 @@ class Table(NamedTuple):
         shape = (entry_count,) if width is None else (entry_count, width)
         for name in names:
             column = self.numbers[name]
+            # This raises unless the column has that shape and 8 bytes for each number.
             read_array(column, f"{column.dtype.kind}8", *shape)
             require(column.dtype.kind in kinds, "a number has the wrong type")
 
@@ -122,7 +126,7 @@ class SummaryLayout(abc.ABC):
     # The name of the layout in the stored format.
     kind: ClassVar[str]
     # About how many rows are summarized into one entry of a file. A layout lowers this if a state
-    # can be far larger than its rows.
+    # can be far larger than its rows. The default is no limit.
     rows_per_entry: ClassVar[int] = 2**62
 
     @abc.abstractmethod
@@ -142,7 +146,11 @@ class SummaryLayout(abc.ABC):
         """Return the results that the sketch of each group would give."""
 
     def list_draws(self, tables: Tables) -> tuple[Array, Array] | None:
-        """Return the group and the value of each random number that a row drew, if rows do."""
+        """Return the group and the value of each random number that a sampled row drew.
+
+        Samples that share a draw are not independent, so merging looks for those. None says that
+        the sketch draws no numbers.
+        """
         return None
 
 

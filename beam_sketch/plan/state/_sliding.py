@@ -37,8 +37,10 @@ class TileQueue:
 
     def __init__(self, question: BlockQuestion) -> None:
         self._question = question
-        # The earliest of the older tiles is the last in its list.
+        # The earliest of the older tiles is the last in its list. The block of each is merged with
+        # those of all the older tiles that are later in time.
         self._older: list[_QueuedTile] = []
+        # The newer tiles are in order, each with its own block. `_newer_total` is their merge.
         self._newer: list[_QueuedTile] = []
         self._newer_total: Block | None = None
 
@@ -61,7 +63,10 @@ class TileQueue:
         return block if self._newer_total is None else self._merge(block, self._newer_total)
 
     def collapse(self, first_place: int) -> None:
-        """Free the single tiles. The queue can then give only the block since this place."""
+        """Free the single tiles. The queue can then give only the block since this place.
+
+        Flink calls it when the tiles of a window are too large to keep. More may still be pushed.
+        """
         self._newer_total = self.merge_since(first_place)
         self._older = []
         self._newer = []
@@ -76,6 +81,7 @@ class TileQueue:
         self._newer_total = None
 
     def _merge(self, block: Block, other: Block) -> Block:
+        """Merge `other` into `block`, which is changed, and return that."""
         return block.merge(other).compact(self._question)
 
 
@@ -126,6 +132,8 @@ def split_by_window(
     """Yield the rows of some tiles, once for each window that they lie in.
 
     Where windows overlap, tiles are joined first, so that a window gets its rows in a few batches.
+
+    `tiles` holds the number and the rows of each tile. Without `windows`, the window is None.
     """
     if windows is None:
         yield from ((None, rows) for _, rows in tiles)

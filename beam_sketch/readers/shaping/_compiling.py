@@ -9,6 +9,17 @@ DuckDB runs.
 The *operands* of a node are the values that must be of one kind, such as both sides of a comparison
 or the branches of a CASE. Types are *loose* where other batches of the input may have other types,
 as in JSON.
+
+A *reading*, defined in `_meanings.py`, is the type as which a column is handed to DuckDB: "stored"
+for as it is, "number", "time" and so on. `Meanings` says what each column's values stand for. Its
+*likely kind* goes by most of a column's first values, and its *kind* allows no exception among
+those that were scanned. A `MeaningFinder` is the `Meanings` that reads the input to find out, while
+a job is planned.
+
+A *choice* is an operation that gives one of its operands, such as coalesce. An *ordering* asks
+which value is larger. A *length* is an SQL interval. A *quoted* text is a constant in single
+quotes. A *lenient* reading gives NULL for a value that it cannot parse, where any other makes the
+row a bad one. A node is a dict, so `node | {...}` is a changed copy.
 """
 
 import functools
@@ -106,6 +117,7 @@ class _Compiler:
         self._types = types
         self._meanings = meanings
         self._loose = loose
+        # `rewrite` fills these two, which become the fields of `CompiledExpression`.
         self.arguments: dict[str, ColumnReading] = {}
         self.passes_nulls = True
 
@@ -125,6 +137,7 @@ class _Compiler:
         compares = _is_comparison(node)
         passes_nulls = passes_nulls and _can_pass_nulls(node)
 
+        # This is the node before it has asked for any column to be parsed.
         unparsed = map_children(node, lambda child: self.rewrite(child, passes_nulls))
         node = unparsed
         if compares or operation in _ARITHMETIC or operation in _CHOICES:
@@ -133,6 +146,8 @@ class _Compiler:
             node = self._rewrite_cast(node)
         elif node["class"] == "FUNCTION" or operation.startswith(_LIST_FUNCTION_PREFIXES):
             node = self._rewrite_call(node)
+        # A value that cannot be parsed becomes NULL here, and this node or one above could hide
+        # that.
         if not passes_nulls and node != unparsed:
             self.passes_nulls = False
 
@@ -145,7 +160,11 @@ class _Compiler:
         return node
 
     def guard_nans(self, node: Node, parent_passes_nans: bool = False) -> Node:
-        """Make NULL of each NaN that a rewritten expression works out, as 0 / 0 does."""
+        """Make NULL of each NaN that a rewritten expression works out, as 0 / 0 does.
+
+        DuckDB takes NaN for the largest number, so `0 / 0 > 5` would be true. If the parent gives
+        NaN for NaN, the guard is left to the parent.
+        """
         if node["class"] in ("COLUMN_REF", "CONSTANT"):
             return node
         operation = _get_operation(node)
@@ -168,7 +187,7 @@ class _Compiler:
         for name, argument in self.arguments.items():
             stored_type = self._types[argument.column]
             columns[name] = pa.nulls(0, get_reading_type(argument, stored_type, self._meanings))
-        return make_batch(columns, 0)
+        return make_batch(columns, row_count=0)
 
     # Comparisons, arithmetic and choices.
 
@@ -176,6 +195,8 @@ class _Compiler:
         """Read a node's text columns as times or as numbers, if its other operands imply so."""
         operation = _get_operation(node)
         operands = _list_operands(node)
+        # `others` are the operands that are not text columns, and `quoted` the constant texts of
+        # those.
         columns = self._find_stored_columns(operands)
         text_columns = list(filter(self._is_text, columns))
         others = [part for part in operands if self._get_stored_column(part) not in text_columns]
@@ -243,6 +264,11 @@ class _Compiler:
         return kinds <= set(NUMBER_KINDS) and "number" in kinds
 
     def _read_as_times(self, node: Node, columns: list[str], lenient: bool = False) -> Node:
+        """Return the node with its columns and quoted texts read as times, where they can be.
+
+        Its other text columns are read as numbers. A quoted time is first tried in the format of
+        the first of `columns`.
+        """
         compares = _is_comparison(node)
         has_length = any(
             pa.types.is_interval(self._infer_type(operand)) for operand in _list_operands(node)
@@ -267,6 +293,8 @@ class _Compiler:
         return _map_operands(_map_operands(node, read_operand), read_other_texts)
 
     def _read_as_numbers(self, node: Node) -> Node:
+        """Return the node with its text columns read as numbers, of the type that it needs."""
+
         def choose_reading(column: str) -> Reading:
             if _is_comparison(node):
                 return "number"
@@ -277,6 +305,7 @@ class _Compiler:
         return _map_operands(node, self._make_change(self._is_text, choose_reading))
 
     def _refuse_amounts_as_text(self, text_columns: list[str]) -> None:
+        """Refuse to order two text columns if one holds numbers, perhaps with units such as $9."""
         for column in text_columns:
             if self._meanings.has_amounts(column):
                 raise SqlError(
@@ -316,6 +345,7 @@ class _Compiler:
         return node | {"child": argument}
 
     def _choose_cast_reading(self, column: str, target_type: pa.DataType) -> Reading | None:
+        """Return the reading for a text column that is cast, or None to leave it to DuckDB."""
         if pa.types.is_timestamp(target_type) or pa.types.is_date(target_type):
             if self._meanings.get_likely_kind(column) != "text":
                 return self._choose_time_reading(column)
@@ -352,6 +382,7 @@ class _Compiler:
         return node
 
     def _list_attempts(self, column: str) -> Sequence[_Attempt]:
+        """Return what to try a function's column as, the likeliest first."""
         if not self._is_text(column):
             return ["stored", "time"]
         if self._meanings.get_likely_kind(column) == "number":
@@ -369,6 +400,7 @@ class _Compiler:
         self, node: Node, column: str, reading: Reading, lenient: bool = False
     ) -> Node:
         """Return a column's node with the name of the argument that reads the column so."""
+        # No value has shown the column's type, so it is left to DuckDB as a bare NULL.
         if pa.types.is_null(self._types[column]):
             return parse_tree("NULL") | {"alias": node["alias"]}
         if reading in ("number", "quotient", "whole", "double") and self._is_text(column):
@@ -391,7 +423,11 @@ class _Compiler:
         choose_reading: Callable[[str], Reading],
         lenient: bool = False,
     ) -> _Change:
-        """Return a function that gives a node a new reading, if it is a chosen, stored column."""
+        """Return a function that gives a node a new reading, if it is a chosen, stored column.
+
+        `is_chosen` and `choose_reading` take the column's name. Any other node is returned as it
+        is.
+        """
 
         def change(node: Node) -> Node:
             column = self._get_stored_column(node)
@@ -429,6 +465,7 @@ class _Compiler:
     # Asking DuckDB.
 
     def _is_accepted(self, node: Node) -> bool:
+        """Return whether DuckDB takes a node with the types that its arguments have now."""
         try:
             run_select(self.make_empty_batch(), format_sql(node))
         except SqlError:
@@ -525,7 +562,7 @@ def _get_quoted(node: Node) -> str | None:
     if uncast["class"] != "CONSTANT":
         return None
     try:
-        (constant,) = run_select(make_batch({}, 1), format_sql(node))
+        (constant,) = run_select(make_batch({}, row_count=1), format_sql(node))
     except SqlError:
         return None
     return constant[0].as_py() if is_text(constant.type) else None
@@ -536,7 +573,11 @@ def _find_quoted_texts(nodes: Sequence[Node]) -> list[str]:
 
 
 def _may_be_time(text: str, meanings: Meanings) -> bool:
+    """Return whether a quoted text is a time in some format, and is not just a number."""
     # Most texts are ruled out at once, which spares a short job the loading of the parsers.
     if not re.match(r"\s*\w", text) or sum(map(str.isdigit, text)) < _MIN_TIME_DIGITS:
         return False
-    return not _NUMBER.fullmatch(text) and format_time_literal(text, None, meanings) is not None
+    return (
+        not _NUMBER.fullmatch(text)
+        and format_time_literal(text, column=None, meanings=meanings) is not None
+    )

@@ -1,4 +1,10 @@
-"""Evaluating an expression for each row of a batch, and finding the rows in which it fails."""
+"""Evaluating an expression for each row of a batch, and finding the rows in which it fails.
+
+`Meanings` says what the text of each column stands for, such as numbers or dates, and a
+`MeaningFinder` reads the input to find that out. Compiling turns an expression into SQL over
+*arguments*, which are its columns converted accordingly. Types are *loose* where other batches of
+the input may have other types, as in JSON. A *fault* is the message that says why a row fails.
+"""
 
 import contextlib
 import functools
@@ -76,6 +82,8 @@ def evaluate(
     evaluator = _Evaluator(compiled, meanings, decimal_marks)
     if len(columns) == 1:
         ((name, column),) = columns.items()
+        # Few distinct values are evaluated once each. If they need different types, the rows are
+        # evaluated after all, so that the error flags rows and not values.
         if pa.types.is_dictionary(column.type) and 2 * len(column.dictionary) < len(column):
             with contextlib.suppress(MixedTypesError):
                 return evaluator.evaluate_dictionary(name, column)
@@ -87,9 +95,11 @@ class _Evaluator(NamedTuple):
 
     compiled: CompiledExpression
     meanings: Meanings
+    # The decimal mark of each column, or None if its values must show it.
     decimal_marks: Mapping[str, str | None]
 
     def evaluate_rows(self, columns: Mapping[str, pa.Array], row_count: int) -> Evaluation:
+        """Convert the columns into the expression's arguments, and run it over them."""
         arguments = {}
         parse_faults: dict[int, str] = {}
         for name, request in self.compiled.arguments.items():
@@ -132,6 +142,7 @@ class _Evaluator(NamedTuple):
             failed_rows = np.flatnonzero(to_mask(failed)).tolist()
         except SqlError:
             failed_rows = []
+        # No single row is at fault, so the whole job fails.
         if not failed_rows:
             raise InputError(f"cannot evaluate {sql}: {batch_error}")
         faults = dict.fromkeys(failed_rows, "it cannot be evaluated for this row's values")
@@ -147,7 +158,7 @@ class _Evaluator(NamedTuple):
 
 
 def _get_decimal_mark(schema: pa.Schema, column: str, meanings: Meanings) -> str | None:
-    """Return the mark that the batch states, unless it does not apply to this column."""
+    """Return the decimal mark that the batch states for a column, or else the inferred one."""
     stated_mark: str = (schema.metadata or {}).get(DECIMAL_KEY, b".").decode()
     if stated_mark and not has_own_decimal_mark(schema, column):
         return stated_mark
@@ -162,6 +173,7 @@ def _to_duckdb_types(
 
 
 def _to_duckdb_type(column: str, column_type: pa.DataType, meanings: Meanings) -> pa.DataType:
+    """Return the type as which a column is given to DuckDB, which lacks some of Arrow's types."""
     if pa.types.is_null(column_type) or pa.types.is_union(column_type):
         # A bare NULL may be ambiguous, so the column takes the type of its values elsewhere.
         column_type = meanings.get_first_type(column)
@@ -171,7 +183,11 @@ def _to_duckdb_type(column: str, column_type: pa.DataType, meanings: Meanings) -
 
 
 def _unwrap_union(column: pa.Array) -> pa.Array:
-    """Return a column of Python objects in their one type. Several raise `MixedTypesError`."""
+    """Return a column of Python objects in their one type. Several raise `MixedTypesError`.
+
+    Python objects of several types are held as a dense Arrow union. Each row has the code of its
+    type, and its offset in the array of that type. Any other column is returned as it is.
+    """
     if not pa.types.is_union(column.type):
         return column
     rows = slice(column.offset, column.offset + len(column))

@@ -110,6 +110,7 @@ class Expression:
 
 
 def _validate_node(node: Node) -> None:
+    """Refuse a node that looks beyond its row, or whose value changes from call to call."""
     if node["class"] in _REFUSED_CLASSES:
         refused = _REFUSED_CLASSES[node["class"]]
         raise SqlError(f"it sees one row at a time, so cannot hold {refused}")
@@ -184,7 +185,10 @@ def _walk(node: Node) -> Iterator[Node]:
 
 
 def _normalize(node: Node, variables: frozenset[str], depth: int) -> Node:
-    """Mark the `variables` of lambdas as "local", and rewrite `url.lower()` as `lower(url)`."""
+    """Mark the `variables` of lambdas as "local", and rewrite `url.lower()` as `lower(url)`.
+
+    `variables` are the names that the lambdas around this node bind. They are no columns.
+    """
     if depth > _MAX_DEPTH:
         raise SqlError(_TOO_DEEP)
     if node["class"] == "LAMBDA" and node["syntax_type"] == "LAMBDA_KEYWORD":
@@ -192,8 +196,11 @@ def _normalize(node: Node, variables: frozenset[str], depth: int) -> Node:
     if node["class"] == "COLUMN_REF":
         return node | {"local": node["column_names"][0].casefold() in variables}
     if node["class"] == "FUNCTION":
+        # DuckDB parses `url.lower()` as the function `lower` in the schema `url`. Its own functions
+        # are in the schema "main".
         *receiver, name = node["qualified_name"]["path"]
         if receiver and receiver != ["main"]:
+            # Any column's node will do as a template.
             column = _parse_sql("x") | {"column_names": receiver}
             node = node | {"schema": "", "catalog": "", "qualified_name": {"path": [name]}}
             node["arguments"] = [{"name": "", "expression": column}, *node.get("arguments", ())]
@@ -202,6 +209,7 @@ def _normalize(node: Node, variables: frozenset[str], depth: int) -> Node:
 
 def _parse_sql(text: str) -> Node:
     """Return DuckDB's own tree of one expression, which must have nothing before or after it."""
+    # The line break ends a comment that the text may end in.
     parsed = _parse_statements(f"SELECT {text}\n")
     if parsed["error"]:
         raise SqlError(_shorten_error(parsed["error_message"]))
@@ -214,6 +222,7 @@ def _parse_sql(text: str) -> Node:
 
 
 def _parse_statements(sql: str) -> Any:
+    """Return DuckDB's trees of some SQL statements, or its error, as decoded JSON."""
     return json.loads(_call_function("json_serialize_sql", sql))
 
 
@@ -227,7 +236,10 @@ def _get_bare_select() -> Node:
 
 
 def run_select(batch: pa.RecordBatch, *expressions: str, zone: str | None = None) -> list[pa.Array]:
-    """Return a column for each expression. Python's lock is free while DuckDB works."""
+    """Return a column for each expression, evaluated over a batch.
+
+    `zone` is the time zone that DuckDB works in. Python's lock is free while DuckDB works.
+    """
     import duckdb
 
     try:
@@ -251,7 +263,7 @@ def require_row_by_row(batch: pa.RecordBatch, expression: str) -> None:
 
 
 def make_batch(columns: Mapping[str, pa.Array], row_count: int) -> pa.RecordBatch:
-    """Make a batch for DuckDB, which takes none without columns."""
+    """Make a batch for DuckDB. It needs a column, so one of `row_count` nulls may stand in."""
     columns = columns or {"none": pa.nulls(row_count, pa.bool_())}
     return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
@@ -268,6 +280,7 @@ def _to_array(column: pa.ChunkedArray) -> pa.Array:
 
 
 def _call_function(function: str, argument: str) -> str:
+    """Call an SQL function of DuckDB with one text, and return the text that it gives."""
     import duckdb
 
     try:
@@ -288,7 +301,11 @@ def _get_cursor(zone: str | None = None) -> "DuckDBPyConnection":
 
 @functools.cache
 def _open_database(process_id: int, zone: str | None) -> "DuckDBPyConnection":
-    """Open a locked-down database, once for each process and time zone."""
+    """Open a locked-down database, once for each process and time zone.
+
+    `process_id` serves only as a key of the cache. The zone cannot be changed once the settings are
+    locked, so each has its own database.
+    """
     import duckdb
 
     database = duckdb.connect(":memory:", config=dict(_DUCKDB_SETTINGS))

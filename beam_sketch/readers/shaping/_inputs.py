@@ -4,6 +4,13 @@
 meanings of its columns are known. `ShapedInput` and `ShapedFiles` put an input's batches through
 those steps. Files in partition folders, such as `country=NO`, are not even opened if their folder
 already fails the condition.
+
+A `Shaping` holds the checked arguments `unnest`, `derive` and `where`, the last of which is the
+*condition*. A column's *meaning* is what its text stands for, such as numbers or dates. A
+`MeaningFinder` reads a source to find the meanings that an expression asks for, and `freeze` gives
+those as `Meanings` for the workers. A *fault* is the message that says why a row fails, and such a
+row leaves as a `BadRow`. *Stored* means as the input has it, before any shaping. Wherever `columns`
+is None, all columns are wanted.
 """
 
 import contextlib
@@ -65,7 +72,7 @@ class ShapingSteps:
     fixed_types: bool
     # What each expression takes its columns to mean.
     meanings: dict[Expression, Meanings]
-    # The steps of `shaping.earlier`.
+    # The steps that run before these, if any. They derive the lists that these unnest.
     earlier: "ShapingSteps | None"
 
     @classmethod
@@ -95,6 +102,7 @@ class ShapingSteps:
             )
             if step.target is not None and has_column(step.target, unnested_names):
                 known_meanings = None  # It was about the column that has now been replaced.
+        # The condition was left out during planning, so that each step saw all the rows.
         steps = dataclasses.replace(steps, shaping=shaping)
         return steps if columns is None else steps.select(columns)
 
@@ -152,13 +160,21 @@ class ShapingSteps:
                 wanted_columns,
                 keep_all_fields=columns is None,
             )
+            # The null type stands for a type that only the values will tell.
             field_types = {field: unnest.types.get(field, pa.null()) for field in unnest.paths}
             types = _replace_column(types, name, field_types)
             fixed_types = fixed_types and len(unnest.types) == len(unnest.paths)
             unnests = (*unnests, unnest)
         metadata = {**(source.schema.metadata or {}), DECIMAL_KEY: (source.decimal or "").encode()}
         only_unnesting = dataclasses.replace(shaping, where=None, derived=())
-        return cls(only_unnesting, unnests, pa.schema(types, metadata), fixed_types, {}, earlier)
+        return cls(
+            only_unnesting,
+            unnests,
+            pa.schema(types, metadata),
+            fixed_types,
+            meanings={},
+            earlier=earlier,
+        )
 
     def _plan_step(self, step: _Step, source: Source, known_meanings: Meanings) -> Self:
         """Add the meanings that one more step needs and, if it derives a column, that column."""
@@ -195,7 +211,12 @@ class ShapingSteps:
     def _extend_metadata(
         self, schema: pa.Schema, derived_name: str, derived_type: pa.DataType
     ) -> dict[bytes, bytes]:
-        """Note that text which is cut from other text need not have the file's decimal comma."""
+        """Return a schema's metadata, as it must be once a column has been derived.
+
+        Text that is cut from other text need not have the file's decimal comma. So unless the user
+        named that mark, a derived text column is listed under `OWN_MARKS_KEY`, and its mark is
+        inferred from its own values.
+        """
         metadata = dict(schema.metadata or {})
         guessed_comma = metadata.get(DECIMAL_KEY) == b"," and not self.shaping.has_decimal
         if guessed_comma and is_text(derived_type):
@@ -208,6 +229,11 @@ class ShapingSteps:
     def _apply_steps(
         self, batch: pa.RecordBatch, steps: Sequence[_Step]
     ) -> Iterator[pa.RecordBatch | BadRow]:
+        """Put a batch through the steps. Yield its bad rows, and the rows that are left, if any.
+
+        If its rows need different types in one step, the batch is split in two, and each half goes
+        on from that step. The rows then come out in another order.
+        """
         output_names = [*self.schema.names, POSITION]
         for place, (target, expression) in enumerate(steps):
             meanings = self.meanings[expression]
@@ -235,6 +261,7 @@ class ShapingSteps:
         yield batch.select(output_names)
 
     def _set_column(self, batch: pa.RecordBatch, name: str, values: pa.Array) -> pa.RecordBatch:
+        """Return the batch with a derived column, which replaces any column of that name."""
         columns = dict(zip(batch.schema.names, batch.columns, strict=True))
         return pa.RecordBatch.from_pydict(
             _replace_column(columns, name, {name: values}),
@@ -243,10 +270,15 @@ class ShapingSteps:
 
 
 def _order_steps(shaping: Shaping) -> list[_Step]:
-    """Put the condition as early as it can be, so that it guards the columns it does not need."""
+    """Return the steps in the order in which they run, with the condition as early as it can be.
+
+    A column that is derived after the condition is computed only for the rows that are kept, and so
+    cannot fail on the others.
+    """
     if shaping.where is None:
         return [_Step(*column) for column in shaping.derived]
     needed_by_condition = shaping.keep_needed([]).derived
+    # The steps before the condition, and the columns that can so far wait until after it.
     before: list[_Step] = []
     after: list[DerivedColumn] = []
     for column in shaping.derived:
@@ -314,11 +346,12 @@ def _sample_lists(source: Source, earlier: Sequence[Unnest], name: str) -> Itera
     list_columns = [*(unnest.column for unnest in earlier), name]
     stored_columns = [column for column in list_columns if column in source.schema.names]
     for batch in source.scan(stored_columns):
-        for elements in unnest_batch(batch, earlier, {}):
+        for elements in unnest_batch(batch, earlier, faults={}):
             yield elements.column(name)
 
 
 def _make_bad_rows(batch: pa.RecordBatch, faults: dict[int, str], step: str) -> Iterator[BadRow]:
+    """Yield a `BadRow` for each row that has a fault. `step` names the step in its message."""
     if not faults:
         return
     rows = sorted(faults)
@@ -363,7 +396,10 @@ class _ShapedSource:
         return [name for name in stored_names if not has_column(name, derived_names)]
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        """Yield shaped batches, without the condition, which must change no guess from them."""
+        """Yield shaped batches, without applying the condition.
+
+        Formats and types are guessed from these batches, and `where` must not change those guesses.
+        """
         steps = self.steps.select(columns)
         source = self._stored
         if steps.earlier is not None:
@@ -396,6 +432,7 @@ class ShapedInput(_ShapedSource):
         return self
 
     def iter_parts(self) -> Iterator[Part]:
+        """Return the input's parts, each as a function that reads and shapes its batches."""
         return (functools.partial(self._read_part, part) for part in self._input.iter_parts())
 
     def _read_part(self, part: Any) -> Iterator[pa.RecordBatch | BadRow]:
@@ -410,6 +447,8 @@ class ShapedFiles(ShapedInput, FileSource):
 
     def __init__(self, stored: FileSource, shaping: Shaping, columns: Sequence[str] | None) -> None:
         pruned, known_meanings = _prune_partitions(stored, shaping)
+        # `FileSource.__init__` is not called, as the files have been found and inspected already.
+        # Its attributes are copied.
         self._pruned = pruned
         ShapedInput.__init__(self, pruned, shaping, columns, known_meanings)
         self.files = pruned.files
@@ -435,6 +474,7 @@ class OpenedFile(FileSource):
     def __init__(self, file: InputFile, layout: Layout) -> None:
         self.files = [file]
         self.layout = layout
+        # `FileSource` reads this. Only in JSON Lines may the types differ from batch to batch.
         self._fixed_types = layout.first.input_format != "jsonl"
 
 

@@ -7,6 +7,13 @@ and `Meanings` carries it to the workers.
 A *reading* is the type as which one mention of a column is handed to DuckDB. A value is read in the
 same way whichever rows share its batch. If the rows of a batch need different types, reading raises
 `MixedTypesError`, and the caller splits the batch.
+
+A *fact* is one thing that is known of a column, such as its kind. Some facts rest on its *sample*,
+which is up to 1,000 of its first values. Most others rest on its *scanned* values, which are about
+the first `INFERENCE_ROWS`. So a later value may contradict any fact.
+
+Parsers give a `ParsedColumn`: the `values`, a mask of the `missing` rows or None if there are none,
+and the cause for each `bad` row by its number. A `Timing` is the parser of one time column.
 """
 
 import contextlib
@@ -86,6 +93,7 @@ class TimeOptions(NamedTuple):
     year: str | int | None = None
 
     def build_timing(self, column: str, *, with_format: bool = True) -> Timing:
+        """Return a parser for a column's times. Without `with_format`, it ignores `time_format`."""
         time_format = self.time_format if with_format else None
         timing = Timing.from_options([column], time_format, self.timezone, self.year)
         assert timing is not None
@@ -120,11 +128,11 @@ class Meanings:
         return self._get_fact("likely_kind", column, "text")
 
     def get_kind(self, column: str) -> Kind:
-        """Return the kind of all the values. One that is no number, or no time, makes it text."""
+        """Return the kind of all the scanned values. A single exception makes it text."""
         return self._get_fact("kind", column, "text")
 
     def is_whole(self, column: str) -> bool:
-        """Return whether none of the column's numbers is written with a fraction."""
+        """Return whether none of the column's scanned numbers is written with a fraction."""
         return self._get_fact("is_whole", column, True)
 
     def has_amounts(self, column: str) -> bool:
@@ -136,14 +144,16 @@ class Meanings:
         return self._get_fact("has_lists", column, False)
 
     def get_decimal_mark(self, column: str) -> str | None:
-        """Return the decimal mark, for batches that do not state their own."""
+        """Return the decimal mark for batches that state none, or None if it is unknown."""
         return self._get_fact("mark", column, None)
 
     def get_times(self, column: str) -> TimeMeaning:
+        """Return how to read a column as times. By default, the job's options say how."""
         times: TimeMeaning | None = self._get_fact("times", column, None)
         return times or TimeMeaning(self.time_options.build_timing(column), has_zone=False)
 
     def drop_decimal_marks(self) -> "Meanings":
+        """Return the same facts without the decimal marks, so that those are found anew."""
         facts = tuple(((fact, name), value) for (fact, name), value in self.facts if fact != "mark")
         return Meanings(self.time_options, facts)
 
@@ -184,6 +194,7 @@ class MeaningFinder(Meanings):
         return next((values.type for values in self._scan(column)), pa.null())
 
     def _guess_kind(self, column: str) -> Kind:
+        """Return the first kind that most of the sample has, of booleans, numbers and times."""
         sample = self._read_sample(column)
         if not is_text(sample.type):
             return "number" if is_number(sample.type) else "text"
@@ -202,6 +213,7 @@ class MeaningFinder(Meanings):
         return "text"
 
     def _find_kind(self, column: str) -> Kind:
+        """Return the likely kind if all the scanned values have it, and otherwise "text"."""
         kind = self.get_likely_kind(column)
         if kind in TIME_KINDS:
             timing = self.get_times(column).timing
@@ -242,6 +254,7 @@ class MeaningFinder(Meanings):
         timing = self.time_options.build_timing(column)
         if timing.time_format is not None and not _is_majority(_flag_parsed(timing.parse(sample))):
             timing = self.time_options.build_timing(column, with_format=False)
+        # The column may not be read as times after all, so `tentative` keeps a doubt from raising.
         timing = timing.infer_settings(self._source, tentative=True)
         # A value has a zone of its own if it is the same instant whichever zone is assumed.
         in_utc = dataclasses.replace(timing, timezone=None).parse(sample)
@@ -268,7 +281,7 @@ class MeaningFinder(Meanings):
         return (parse_numbers(values, mark) for values in self._scan(column))
 
     def _read_sample(self, column: str) -> pa.Array:
-        """Return the column's first values that are not missing."""
+        """Return the values that are not missing, from the column's first slice that has any."""
         if column not in self._samples:
             slices = (
                 values.slice(start, _SAMPLE_SIZE)
@@ -328,7 +341,10 @@ class MixedTypesError(Exception):
 def get_reading_type(
     request: ColumnReading, stored_type: pa.DataType, meanings: Meanings
 ) -> pa.DataType:
-    """Return the type that `read_column` usually gives."""
+    """Return the type that `read_column` usually gives.
+
+    A batch can get another, as when a column of whole numbers turns out to have a fraction.
+    """
     if request.reading in ("stored", "unmarked"):
         return stored_type
     if request.reading == "time":
@@ -388,6 +404,7 @@ def _is_read_as_instants(column: str, meanings: Meanings) -> bool:
 def _read_times(
     stored: pa.Array, request: ColumnReading, meanings: Meanings
 ) -> tuple[pa.Array, dict[int, str]]:
+    """Read a column as dates or timestamps. Also return the cause for each row that is neither."""
     nanos, missing, bad = meanings.get_times(request.column).timing.parse(stored)
     ticks = nanos // 1000
     time_type = get_reading_type(request, stored.type, meanings)
@@ -406,6 +423,7 @@ def _read_times(
 def _read_numbers(
     stored: pa.Array, request: ColumnReading, decimal_mark: str | None
 ) -> tuple[pa.Array, dict[int, str]]:
+    """Read a column as numbers. Also return the cause for each row that is none."""
     try:
         numbers, missing, bad = parse_numbers(stored, decimal_mark or infer_decimal([stored]))
     except InputError as error:
@@ -414,7 +432,12 @@ def _read_numbers(
 
 
 def _cast_numbers(numbers: Array, stored: pa.Array, reading: Reading) -> Array:
-    """Cast to the reading's type, except that an integer which a double would round stays one."""
+    """Cast to the reading's type, except that an integer which a double would round stays one.
+
+    The parser gives int64 if every value of the batch is written as an integer, and otherwise
+    float64. A row's result must not depend on its neighbours. So where it would, this raises
+    `MixedTypesError`, and the two sorts of row are parsed again apart.
+    """
     is_large = (numbers >= _EXACT_DOUBLE_LIMIT) | (numbers <= -_EXACT_DOUBLE_LIMIT)
     if numbers.dtype.kind == "i":
         if reading in ("number", "whole"):
@@ -423,7 +446,8 @@ def _cast_numbers(numbers: Array, stored: pa.Array, reading: Reading) -> Array:
             return numbers
         return numbers.astype(np.float64)
     if is_large.any() and is_text(stored.type) and reading != "quotient":
-        # Apart from their neighbours' fractions, large integers will be parsed as integers.
+        # A fraction in another row has made doubles of the large integers, and may have rounded
+        # them. In a batch of their own they will be parsed as integers.
         _require_all_or_none(is_large & ~match_fully(stored, _FRACTIONAL))
     if reading == "whole" and not _require_all_or_none(is_large | (numbers != np.floor(numbers))):
         return numbers.astype(np.int64)

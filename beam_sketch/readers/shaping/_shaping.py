@@ -1,4 +1,8 @@
-"""The arguments `where`, `derive` and `unnest`, checked before any input is opened."""
+"""The arguments `where`, `derive` and `unnest`, checked before any input is opened.
+
+`has_column(name, names)` compares names apart from case and padding. `is_within(name, column)` is
+true for the column itself and for a field below it, such as `items.price`.
+"""
 
 import dataclasses
 import inspect
@@ -54,7 +58,10 @@ class Shaping:
         return [column.name for column in (*earlier, *self.derived)]
 
     def keep_needed(self, columns: Sequence[str] | None) -> "Shaping":
-        """Drop the derived columns that neither `columns` nor the condition need."""
+        """Drop the derived columns that neither `columns` nor the condition need.
+
+        It goes from the last to the first, since a derived column may read those before it.
+        """
         if columns is None:
             return self
         wanted_names = self._add_condition_columns(columns)
@@ -66,7 +73,10 @@ class Shaping:
         return dataclasses.replace(self, derived=tuple(reversed(needed_columns)))
 
     def find_columns_before_deriving(self, columns: Sequence[str] | None) -> list[str]:
-        """Return the columns that must be there once the lists are unnested."""
+        """Return the columns that must be there once the lists are unnested.
+
+        For `columns` of None, these are only the columns that the expressions read.
+        """
         wanted_names = self._add_condition_columns(columns or ())
         for column in reversed(self.keep_needed(columns).derived):
             wanted_names = _find_columns_before(column, wanted_names)
@@ -82,6 +92,7 @@ class Shaping:
                 *(name for name in wanted_names if not is_within(name, list_column)),
                 list_column,
             ]
+        # If no column at all is wanted, all are read.
         return list(dict.fromkeys(wanted_names)) or None
 
     def find_input_columns(self, columns: Sequence[str] | None) -> list[str] | None:
@@ -92,6 +103,7 @@ class Shaping:
         )
 
     def _add_condition_columns(self, columns: Sequence[str]) -> list[str]:
+        """Return these columns, and those that `where` reads."""
         return [*columns, *(self.where.columns if self.where else ())]
 
 
@@ -123,7 +135,7 @@ def validate_shaping(
         reads_itself = any(is_within(column, name) for column in expression.columns)
         if has_column(name, list_columns) and not reads_itself:
             early_count = count
-    earlier = Shaping(None, derived[:early_count], ()) if early_count else None
+    earlier = Shaping(where=None, derived=derived[:early_count], unnest=()) if early_count else None
     return Shaping(condition, derived[early_count:], list_columns, earlier)
 
 
@@ -137,7 +149,7 @@ def validate_reader_arguments(arguments: Mapping[str, Any]) -> tuple[ReadOptions
     if shaping is None:
         return options, None
     time_options = TimeOptions(**_pick_arguments(TimeOptions, arguments))
-    time_options.build_timing("any")  # This refuses a wrong format, zone or year.
+    time_options.build_timing(column="any")  # This refuses a wrong format, zone or year.
     settings: dict[str, Any] = {
         "time_options": time_options,
         "has_decimal": options.decimal is not None,
@@ -147,6 +159,7 @@ def validate_reader_arguments(arguments: Mapping[str, Any]) -> tuple[ReadOptions
 
 
 def _pick_arguments(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the arguments that a function takes."""
     parameters = inspect.signature(function).parameters
     return {name: arguments[name] for name in parameters if name in arguments}
 

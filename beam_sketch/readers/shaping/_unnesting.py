@@ -2,6 +2,10 @@
 
 If the elements are objects, each of their fields becomes a column, such as `items.price`. Lists
 come either as Arrow lists or as JSON text, which is how JSON Lines hold lists of objects.
+
+A field's *path* is the tuple of keys that leads to it within an element. A row's *position* is the
+number by which a reader notes its file and line, and each element gets one that is made from its
+row's. A *fault* is the message that says why a row fails.
 """
 
 import contextlib
@@ -75,8 +79,13 @@ class Unnest:
         wanted_columns: Sequence[str],
         keep_all_fields: bool,
     ) -> Self:
-        """Choose the fields to make columns of. Without a list type, `sample` must show them."""
+        """Choose the fields to make columns of: all of them, or those that `wanted_columns` name.
+
+        `column_type` is None if the input does not declare it. Unless it is a list type, the fields
+        are searched for in `sample`, which yields the column batch by batch.
+        """
         wanted_names = [name for name in wanted_columns if is_within(name, column)]
+        # The type of a field is None where only its values will tell it.
         field_types: dict[KeyPath, pa.DataType | None]
         if isinstance(column_type, _LIST_TYPES):
             field_types = dict(_walk_element_fields(column_type))
@@ -107,10 +116,12 @@ def _name_field(column: str, path: KeyPath) -> str:
 
 
 def _may_hold_json(column_type: pa.DataType) -> bool:
+    """Return whether a column holds text, in any of Arrow's forms, or has no type yet."""
     return pa.types.is_null(column_type) or is_text(to_plain_array(pa.nulls(0, column_type)).type)
 
 
 def _walk_element_fields(list_type: pa.DataType) -> Iterable[tuple[KeyPath, pa.DataType]]:
+    """Return the path and the type of each innermost field of a list's elements."""
     element_type = list_type.value_type
     if pa.types.is_struct(element_type):
         return walk_leaf_fields(element_type, ())
@@ -139,6 +150,7 @@ def _search_fields(
     column: str, sample: Iterable[pa.Array], wanted_names: Sequence[str]
 ) -> list[KeyPath]:
     """Return the fields of the first lists, and the wanted fields that turn up only later."""
+    # The dict serves as a set that keeps its order.
     paths: dict[KeyPath, None] = {}
 
     def list_absent_fields() -> list[str]:
@@ -201,6 +213,7 @@ def unnest_batch(
     if not unnests:
         yield batch
         return
+    # At first each row of the batch is one element, with no ordinals and no columns of its own.
     parts = [_Elements(np.arange(len(batch)), [], {})]
     for unnest in unnests:
         parts = [opened for part in parts for opened in _open_lists(batch, part, unnest, faults)]
@@ -232,6 +245,7 @@ def _open_lists(
     stored = other_columns.pop(unnest.column, None)
     if stored is None:
         stored = batch.column(unnest.column)
+        # After an earlier unnest, the rows are no longer those of the batch.
         if part.ordinals:
             stored = stored.take(part.source_rows)
     stored = to_plain_array(stored)
@@ -277,12 +291,16 @@ def _extract_field(elements: pa.Array, path: KeyPath) -> pa.Array:
 def _assign_positions(row_positions: Array, parts: Sequence[_Elements]) -> tuple[list[Array], int]:
     """Return the positions of each part's elements, and how many low bits number a row's elements.
 
-    If those bits do not fit, each element has its row's position, and the count is 0.
+    An element's position is its row's, with the line shifted up to make room for the element's
+    place in the row. If a line or a place is too large for that, each element of the batch has its
+    row's position, and the count of bits is 0.
     """
     source_rows = np.concatenate([part.source_rows for part in parts])
     if len(parts) == 1:
         order = np.arange(len(source_rows))
     else:
+        # The parts have split the elements by their types. Sort them back into order: by row, then
+        # by the outermost list, and so on. A level is one unnested list.
         levels = zip(*(part.ordinals for part in parts), strict=True)
         ordinals = [np.concatenate(level) for level in levels]
         order = np.lexsort([*reversed(ordinals), source_rows])
@@ -339,6 +357,7 @@ def _extract_json_fields(
 
 def _extract_json_field(batch: pa.RecordBatch, path: KeyPath) -> tuple[pa.Array, Array]:
     """Return one field of JSON elements as text, and the code of each value's type."""
+    # The path becomes a JSON Pointer, with its escapes for ~ and /. "$" is the whole element.
     escaped_keys = (key.replace("~", "~0").replace("/", "~1") for key in path)
     pointer = quote_text("".join(f"/{key}" for key in escaped_keys) or "$")
     texts, kinds = run_select(
