@@ -6,6 +6,8 @@ Values and cells are both known only by their hashes, and both are called *keys*
 
 `Counts` holds keys with their exact counts. Where there are too many, `HashSample` keeps a random
 share of them, and `FrequentKeys` keeps the most frequent ones.
+
+`weights` say how many times each row counts. An empty array means once each.
 """
 
 import functools
@@ -99,15 +101,18 @@ class Counts(NamedTuple):
         return Counts(self.keys[line].take(first_rows)[None], counts)
 
     def sort_by_id(self) -> "Counts":
+        """Return the keys by ascending id, an order that does not depend on how they arrived."""
         return self.take(np.argsort(self.ids))
 
     def to_state(self) -> list[Array]:
         """Return the keys and counts to store. The ids of cells follow from their x and y."""
         ordered = self.sort_by_id()
+        # The last two lines are `X` and `Y` for cells, and the only line for values.
         return [ordered.keys[-2:], ordered.counts]
 
     @classmethod
     def from_state(cls, state: Any, holds_cells: bool, max_size: int) -> "Counts":
+        """Read what `to_state` gave. `holds_cells` is false for the values of one column."""
         counts = read_array(state[1], np.int64, None)
         keys = read_array(state[0], np.uint64, 2 if holds_cells else 1, len(counts))
         loaded = cls.from_cells(keys[0], keys[1], counts) if holds_cells else cls(keys, counts)
@@ -119,7 +124,10 @@ class Counts(NamedTuple):
 def read_repeated_rows(
     items: Column, weights: Column | None, fields: Sequence[str]
 ) -> tuple[tuple[Keys, ...], Array]:
-    """Return the columns of an update, missing values included, and how often each row counts."""
+    """Return the columns of an update, missing values included, and how often each row counts.
+
+    The second array is empty if each row counts once.
+    """
     columns, repeats = read_columns_with_gaps(items, weights, fields)
     if repeats.dtype != np.int64:
         raise InputError("weights repeat rows here, so they must be whole numbers")
@@ -140,10 +148,12 @@ def count_cells_per_pair(
     `limits` gives the most cells that each pair may have, or None for no limit. A pair with more
     yields None, and so does a pair whose limit is 0, which is not counted at all.
     """
+    # For each column, a mask of its missing values, or None if it has none.
     gaps = find_gaps(columns)
 
     @functools.cache
     def number_column(index: int) -> _NumberedColumn | None:
+        """Number a column's values, or return None if it has too many."""
         hashes = columns[index].hashes
         numbered = factorize_up_to(hashes, _MAX_NUMBERED_VALUES)
         if numbered is None:
@@ -194,6 +204,7 @@ def _count_sparse_cells(x: Array, y: Array, weights: Array, limit: int) -> Count
     first_rows, counts = _count_distinct(ids, weights)
     keys = np.empty((3, len(first_rows)), np.uint64)
     for line, hashes in zip(keys, (ids, x, y), strict=True):
+        # No index needs clipping, but the default mode would copy `out` through a buffer.
         hashes.take(first_rows, out=line, mode="clip")
     return Counts(keys, counts)
 
@@ -255,6 +266,7 @@ class FrequentKeys(NamedTuple):
         """Keep at most `size` keys: those that count more than any key that is dropped."""
         if exact.size <= size:
             return cls(exact, np.zeros(exact.size, np.int64), 0)
+        # The error is the largest dropped count. Only counts above 1 need ranking to find it.
         error = 1
         repeated = exact.counts[exact.counts > 1]
         if len(repeated) > size:
@@ -277,6 +289,7 @@ class FrequentKeys(NamedTuple):
         # Of equal counts the first survive. Stored keys ascend by the hash that picks the sample,
         # and the sample must be a fair one of what the counters drop, so another hash breaks ties.
         order = np.argsort(hash_word(as_readonly(self.entries.ids), 0))
+        # Misra-Gries pruning: the counters that stay, and the new bound on any other key.
         indices, error = select_survivors(
             self.entries.counts[order], self.unseen[order], self.error, size
         )
@@ -286,7 +299,8 @@ class FrequentKeys(NamedTuple):
     def find_bounds(self, ids: Array) -> tuple[Array, Array]:
         """Return the lower bound of each key's count, and how much more it may count."""
         indices = find_hashes(self.entries.ids, ids)
-        return gather(self.entries.counts, indices), gather(self.unseen, indices, self.error)
+        # A key that is not kept has the index -1, and gets 0 and `error`.
+        return gather(self.entries.counts, indices), gather(self.unseen, indices, absent=self.error)
 
     def sort_by_id(self) -> "FrequentKeys":
         order = np.argsort(self.entries.ids)

@@ -6,7 +6,8 @@ notices such a column (`ContinuityCheck`) and refuses to score it.
 
 Values are read as `Quantities`. A value's *position* is its place on the number line, or NaN if it
 has none, and its *scale* says whether it is a fraction, a time or anything else. A *table* is the
-rows that are scored together, such as one group's. A `mark` is a column's decimal mark, if known.
+rows that are scored together, such as one group's. A `mark` is a column's decimal mark, or None
+if that is unknown. A *fraction* is a number that is not whole.
 """
 
 import dataclasses
@@ -53,6 +54,8 @@ def _has_few_repeats(distinct_numbers: Array, sampled_rows: Array, total_rows: A
     Whole numbers may be ids, and stay categories if they repeat. A sample shows fewer repeats than
     there are, and may just miss one.
     """
+    # A sample with a share s of the rows shows about s**2 of the repeats. So all rows have about
+    # repeats / s**2, which is compared with a tenth of `total_rows`.
     repeats = sampled_rows - distinct_numbers + (total_rows > sampled_rows)
     are_few = 10.0 * repeats * total_rows < sampled_rows * sampled_rows
     return np.asarray((distinct_numbers > _FEW_NUMBERS) & are_few)
@@ -91,6 +94,7 @@ class Cuts(NamedTuple):
         if to_cut.size:
             positions = values.positions[to_cut]
             positions = positions[np.lexsort((positions, value_tables[to_cut]))]
+            # A table with n distinct positions gets about sqrt(n) bins, up to the limit.
             bin_counts = np.clip(np.sqrt(sizes).astype(np.int64), 1, _MAX_BINS)
             tables, cuts = np.nonzero(np.arange(1, _MAX_BINS) < bin_counts[:, None])
             ranks = (cuts + 1) * sizes[tables] // bin_counts[tables]
@@ -126,7 +130,12 @@ class ColumnBins(NamedTuple):
 def bin_tables(
     starts: Array, hashes: Array, values: Quantities, cuts_whole_numbers: bool
 ) -> tuple[Array, Cuts]:
-    """Return a column's hashes, with those of bins in the tables where it is continuous."""
+    """Return a column's hashes, with those of bins in the tables where it is continuous.
+
+    Each table is a run of rows at `starts`, and `values` has an entry for each row. Also return how
+    each table was cut. Unless `cuts_whole_numbers`, only fractions and times make a table
+    continuous.
+    """
     distinct = DistinctKeys.from_runs(starts, hashes)
     sizes = np.diff(starts)
     total_rows = sizes if cuts_whole_numbers else None
@@ -141,6 +150,7 @@ def bin_tables(
 def may_need_bins(column: Keys, mark: str | None, table_count: int = 1) -> bool:
     """Return whether a few rows of a column show fractions, times, or many whole numbers."""
     distinct = _probe_values(column, _PROBED_ROWS + 2 * table_count)
+    # `Scale.OTHER` is 0, so this asks whether any value is a fraction or a time.
     if read_scales(distinct, mark).any():
         return True
     # The numbers of one table must hardly repeat. Those of several may repeat one another's.
@@ -207,6 +217,7 @@ class SampledValues(NamedTuple):
     def look_up(self, hashes: Array) -> Quantities:
         """Return the value behind each hash. A hash that is not kept gets the unknown value."""
         with_unknown_last = _concat_quantities(self.values, Quantities.make_unknown(1))
+        # The index -1 of a hash that is not kept picks that last value.
         return with_unknown_last.take(find_hashes(self.hashes, hashes))
 
     def to_state(self) -> list[Array]:
@@ -250,6 +261,7 @@ class ContinuityCheck:
         if 4 * np.count_nonzero(scales) > len(scales):
             variety = self._get_or_add_variety(field)
             variety.rows += len(column)
+            # The whole batch goes to one of the two counts: that of times, if any is a time.
             distinct_values = variety.times if Scale.TIME in scales else variety.fractions
             distinct_values.update(column)
 
@@ -296,9 +308,10 @@ class ContinuityCheck:
 
 
 def record_continuity(sketch: Any, columns: Sequence[Keys], marks: Sequence[str | None]) -> None:
-    """Show the values of the columns that it has just hashed to a one-pass sketch.
+    """Let a one-pass sketch note which of these columns hold fractions or times.
 
-    The sketch is a `DependenceSketch` or an `IndependenceSketch`.
+    The sketch is a `DependenceSketch` or an `IndependenceSketch`. Its `update` keeps only hashes,
+    so the question calls this with the same rows. There is a column and a mark for each field.
     """
     for field, column, mark in zip(sketch._fields, columns, marks, strict=True):
         sketch._continuity.add(field, column, mark)

@@ -12,7 +12,18 @@ L1 and mutual information are both sums of a term for each cell, and are estimat
 A cell's term also needs its two margins, which are taken at their lower bounds. What the true
 margins would change is estimated in the same two parts, from a sample of each column's values.
 
-`_cells.py` explains cells, margins and keys, and `_measures.py` the measures.
+From `_cells.py`: a *cell* is one value of x with one value of y, a *margin* is the count of a value
+in its own column, and a *key* is the hash of a cell or of a value. A *line* of the table is all
+cells of one value. An array of cells' `keys` has their hashes at `ID`, and their values' at `X` and
+`Y`. A key's *unseen* rows are those that its counter of frequent keys, if it has one, has missed.
+
+From `_measures.py`, with p for a share of the rows:
+- L1 is the sum over cells of abs(p(x, y) - p(x) p(y)), and L2 is the root of the sum of their
+  squares. "joint-l2" is L2 for all fields at once. *Signed tables* are their linear sketches.
+- Mutual information, "mi", is the sum of p(x, y) ln(p(x, y) / (p(x) p(y))). "nmi" is that over the
+  mean entropy of the two columns.
+- An *adjusted* score is 0 at the *baseline*, which chance gives, and 1 at the most that is
+  possible. `risk` is the chance that an interval misses the truth.
 """
 
 import functools
@@ -78,10 +89,12 @@ _MAX_WIDTH = 0.3
 _CAUTION = 1.25
 _BYTES_PER_CELL = 70
 
+# What the error adds when someone merges a sketch of this kind with an `IndependenceSketch`.
 MERGE_HINTS["dependence", "independence_l2"] = (
     'one-pass "l1" with estimator "marginal" saves an IndependenceSketch'
 )
 
+# A pair's whole table of cells or, once that has too many, what stands for it.
 _PairState: TypeAlias = "Counts | _LargePair"
 
 
@@ -127,7 +140,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         depth: int = 5,
         seed: int = 0,
     ) -> None:
-        self._fields = check_names("fields", fields, 2)
+        self._fields = check_names("fields", fields, least=2)
         self._seed = check_seed(seed)
         self._measures = check_measures(measure)
         self._max_cells = check_integer("cells", cells, 64, 2**28)
@@ -140,9 +153,14 @@ class DependenceSketch(Sketch, kind="dependence"):
                 IndependenceSketch(fields, measure=JOINT, width=width, depth=depth, seed=seed)
             )
         pair_count = 0 if self._measures == (JOINT,) else math.comb(len(self._fields), 2)
+        # In the order of `combinations` of the fields. No state is written to, so all can start as
+        # one object.
         self._pairs: list[_PairState] = [Counts.make_empty_table()] * pair_count
         check_fits(2 * self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._total = 0
+        # Notices columns whose values are measurements or times and so make poor categories. The
+        # question fills and checks it, through `record_continuity` and `require_categories` of
+        # `_continuous.py`. This class only merges and stores it.
         self._continuity = ContinuityCheck()
 
     @property
@@ -169,12 +187,13 @@ class DependenceSketch(Sketch, kind="dependence"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
+        # `repeats` is empty if each row counts once.
         columns, repeats = read_repeated_rows(items, weights, self._fields)
         new_rows = sum_magnitudes(repeats) if repeats.size else len(columns[0])
         total = add_totals(self._total, new_rows)
         pairs = []
         if self._pairs:
-            tables = count_cells_per_pair(columns, repeats, [None] * len(self._pairs))
+            tables = count_cells_per_pair(columns, repeats, limits=[None] * len(self._pairs))
             for pair, table in zip(self._pairs, tables, strict=True):
                 assert table is not None
                 pairs.append(self._merge_pair(pair, table))
@@ -206,10 +225,13 @@ class DependenceSketch(Sketch, kind="dependence"):
     def _to_large_pair(self, pair: _PairState) -> "_LargePair":
         if isinstance(pair, _LargePair):
             return pair
+        # Samples go by hash, so the hashes get the seed here: one salt for x and one for y.
         cells = pair.rehash(derive_words(self._seed, 2, _SALT_STREAM))
         signed = self._make_signed_tables()
         if signed is not None:
-            signed.add_rows([cells.keys[X], cells.keys[Y]], cells.counts, [(0, 1)], self._seed)
+            signed.add_rows(
+                [cells.keys[X], cells.keys[Y]], cells.counts, pairs=[(0, 1)], seed=self._seed
+            )
         table = _LargeTable.from_cells(cells, self._max_cells)
         return _LargePair(int(cells.counts.sum()), table, signed)
 
@@ -217,11 +239,12 @@ class DependenceSketch(Sketch, kind="dependence"):
         """Return the empty tables of one pair, or None if "l2" is not asked for."""
         if "l2" not in self._measures:
             return None
-        return PairTables.make_empty(2, 1, self._depth, self._width)
+        return PairTables.make_empty(columns=2, pairs=1, depth=self._depth, width=self._width)
 
     def _list_results(self, selection: Selection) -> ResultTable:
         risk = 1 - check_share("confidence", selection.confidence)
         named_scores = []
+        # Not strict, as `_pairs` is empty if "joint-l2" is the only measure.
         for (x, y), pair in zip(combinations(self._fields, 2), self._pairs, strict=False):
             rows, scores = _score_pair(pair, risk)
             for measure in self._measures:
@@ -280,6 +303,7 @@ def _score_pair(pair: _PairState, risk: float) -> tuple[int, dict[str, Score]]:
     if isinstance(pair, Counts):
         if not pair.size:
             return 0, {}
+        # Sorted by each cell's hash, the sums round alike however the cells arrived.
         keys, counts = pair.sort_by_id()
         return int(counts.sum()), score_rows_exactly(keys[X], keys[Y], counts)
     # In one order, so that not even rounding depends on how the table was stored.
@@ -343,9 +367,11 @@ def _extrapolate(
 ) -> _Sum:
     """Estimate a sum over `total_rows` rows, from the keys that were sampled with this `chance`.
 
-    Each sampled key has `key_rows` of those rows, which add its entry of `terms`. The variance
-    allows for one key that the sample missed, with `max_count` rows that each add `reach` more or
-    less than the usual row.
+    Sampled key i has `key_rows[i]` of those rows, and together they add `terms[i]`. All rows are
+    taken to add as much per row as these do.
+
+    The variance also allows for one key that the sample missed. That key has `max_count` rows, and
+    each of them adds `reach` more or less than the usual row.
     """
     if not total_rows:
         return _Sum(0.0, 0.0)
@@ -374,6 +400,7 @@ class _KeySummary(NamedTuple):
     @classmethod
     def from_counts(cls, exact: Counts, capacity: _Capacity) -> Self:
         frequent = FrequentKeys.from_counts(exact, capacity.frequent)
+        # The limit `MAX_HASH` takes in every key, and `shrink` lowers it.
         return cls(frequent, HashSample(exact, ID, MAX_HASH).shrink(capacity.sampled))
 
     @classmethod
@@ -438,6 +465,7 @@ class _KeySummary(NamedTuple):
         other_counts = sampled.counts[find_hashes(frequent.ids[is_known], sampled.ids) < 0]
         other_rows = rows - int(known_counts.sum())
         if other_rows and not other_counts.size:
+            # The sample has none of the other keys, so guess the largest count of a dropped key.
             other_counts = np.array([min(max(self.frequent.error, 1), other_rows)])
         scale = other_rows / max(int(other_counts.sum()), 1)
         return MarginSample(
@@ -560,24 +588,32 @@ class _LargeTable(NamedTuple):
             lower, _ = self._bound_margins(keys)
             return _multiply_by_log(counts, counts * rows / np.maximum(lower, 1).prod(axis=0))
 
+        # A margin that is too low by a factor makes each of its rows add ln(factor) too much.
         at_lower_margins = self.cells.estimate_sum(compute_terms, rows, self.cells.log_reach)
         x_excess = self.x.estimate_log_excess(rows)
         y_excess = self.y.estimate_log_excess(rows)
         return at_lower_margins.subtract(x_excess).subtract(y_excess)
 
     def _estimate_l1(self, rows: int, deviations: float) -> _Interval:
-        """Estimate L1, times `rows`. A row adds at most 2, and higher margins make it add less."""
+        """Estimate L1, times `rows`. A row adds at most 2, and higher margins make it add less.
+
+        The interval reaches `deviations` standard deviations to either side.
+        """
 
         def compute_terms(keys: Array, counts: Array, at_upper_bounds: bool) -> Array:
             lower, unseen = self._bound_margins(keys)
             return _compute_l1_terms(counts, lower + unseen if at_upper_bounds else lower, rows)
 
         def bound_overlap(keys: Array, counts: Array) -> Array:
+            """Bound, for each cell, the rows that both columns' changes may take away."""
             lower, unseen = self._bound_margins(keys)
             return np.asarray(np.minimum(counts, (lower * unseen[::-1]).min(axis=0) / rows))
 
+        # L1 with every margin at its lower bound, and with every margin at its upper bound.
         highest, lowest = (
-            self.cells.estimate_sum(functools.partial(compute_terms, at_upper_bounds=flag), rows, 2)
+            self.cells.estimate_sum(
+                functools.partial(compute_terms, at_upper_bounds=flag), rows, reach=2
+            )
             for flag in (False, True)
         )
         x_change, x_squares = self._estimate_l1_change(self.x, self.x_lines, rows)
@@ -587,7 +623,9 @@ class _LargeTable(NamedTuple):
         # The two changes add up, but for cells whose margins were both too low. There they may
         # take the same rows away twice, or miss the product of what the two margins lack, which
         # Cauchy and Schwarz bound.
-        upper += 2 * self.cells.estimate_sum(bound_overlap, rows, 0).to_interval(deviations).upper
+        upper += (
+            2 * self.cells.estimate_sum(bound_overlap, rows, reach=0).to_interval(deviations).upper
+        )
         lower -= 4 * (math.sqrt(x_squares * y_squares) / rows)
 
         # Whatever the samples of values say, each margin lies between its bounds.
@@ -606,6 +644,7 @@ class _LargeTable(NamedTuple):
         values, first_cells = factorize(keys[lines.line])
         side = 0 if lines.line == X else 1
         lower, _ = self._bound_margins(keys)
+        # A sampled line has all cells of its value, so their sum is that value's true margin.
         corrected = lower.copy()
         corrected[side] = np.bincount(values, counts, len(first_cells))[values]
         changes = _compute_l1_terms(counts, corrected, rows) - _compute_l1_terms(
@@ -631,7 +670,10 @@ class _LargeTable(NamedTuple):
 
 
 def _compute_l1_terms(counts: Array, margins: Array, rows: int) -> Array:
-    """Return each cell's term of L1. The cells above their expected count hold half of it."""
+    """Return each cell's term of L1. The cells above their expected count hold half of it.
+
+    `margins` has one line for x and one for y. The terms are in rows, not shares.
+    """
     return np.asarray(2 * np.maximum(counts - margins.prod(axis=0) / rows, 0))
 
 

@@ -23,6 +23,16 @@ The three estimators differ in step 3:
   Indyk and McGregor: the median of |sum of a(x) b(y) entry(x, y)| over a few repeats, where b is
   Cauchy and a is Cauchy cut off at a limit. It is linear, so it can be kept for any set of rows.
 - "cauchy" skips all four steps, and gives the coarse estimate of the whole matrix.
+
+A *Cauchy variable* is a random number whose weighted sums are again Cauchy, scaled by the sum of
+the absolute weights. That is why a projection's size tells a weight. a(x) and b(y) are such
+variables, drawn from the hash of a value. *Recursive Sum* estimates a level's total as twice that
+of the next level, corrected by the rows of its cover. Algorithms and black boxes are numbered as in
+the thesis.
+
+The argument `weights` of a function that adds records is how many times each record counts. It is
+empty if each counts once. From `_measures.py`: a score's *baseline* is what independent columns get
+by chance, and `risk` is the chance that its interval misses the truth.
 """
 
 import dataclasses
@@ -166,21 +176,27 @@ class _BatchColumn(NamedTuple):
 class HeavyRows:
     """The layout of the linear tables for all pairs of some columns, and what is done with them."""
 
+    # How many columns there are.
     columns: int
     estimator: str
     buckets: int
     projections: int
     seed: int
+    # The sketch always uses the absolute value, which gives L1.
     function: EntryFunction = dataclasses.field(default_factory=_AbsoluteValue)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each table that this estimator needs. Each is a sum over the records.
 
-        - "column_draws" sums b(y) for each column, and "cell_draws" for each pair and cell.
-        - "cell_rows" counts the records of each cell, for each column that is the x of some pair.
-        - "row_draws" sums a(x) for each such column and cell.
-        - "products" sums a(x) b(y) for each pair and cell.
+        - "column_draws" sums b(y), by column and projection.
+        - "cell_draws" sums b(y), by pair, cell and projection.
+        - "cell_rows" counts records, by column and cell. The last column is no x, and is left out.
+        - "row_draws" sums a(x), by column (again without the last), cell and repeat.
+        - "products" sums a(x) b(y), by pair, cell and repeat.
+
+        For "key-row" the repeats are laid out as in `draw_split_factors`. "cauchy" has a single
+        cell, with a repeat for each projection.
         """
         pairs = math.comb(self.columns, 2)
         cells = _LEVELS * self.buckets
@@ -221,6 +237,7 @@ class HeavyRows:
             tables["column_draws"][y] += np.einsum("k,kp->p", columns[y].counts, y_factors.draws)
             coarse_factors = y_factors
             if self.estimator == "key-row":
+                # Each round uses the same b(y), to match the layout of `draw_split_factors`.
                 repeated = np.tile(y_factors.draws[:, :REPEATS], 1 + ROUNDS)
                 coarse_factors = y_factors._replace(draws=repeated)
             for x in range(y):
@@ -241,6 +258,7 @@ class HeavyRows:
             return np.zeros(len(hashes), np.int32)
         multipliers = derive_multipliers(self.seed, 1, _BUCKET_STREAM)
         buckets = assign_buckets(as_readonly(hashes), multipliers, self.buckets)[0]
+        # Cells are numbered by a value's last level, and then by its bucket.
         return np.asarray(find_levels(hashes, self.seed, _LEVELS) * self.buckets + buckets)
 
     def _draw_x_factors(self, hashes: Array) -> Array:
@@ -279,6 +297,8 @@ class HeavyRows:
     ) -> tuple[float, float]:
         """Return an interval by a normal approximation, whose coverage is measured, not proven."""
         counts, multiplicities = x_counts.sample_margin(self._cover_size, self.seed)
+        # The variance of the sampled sum of shares. A value that stands for m values was picked
+        # with the chance 1 / m.
         share_variance = float(multiplicities * (multiplicities - 1) @ np.square(counts / records))
         deviations = NormalDist().inv_cdf(1 - risk / 2)
         # A row's weight over its share lies between 0 and 2, which bounds its variance.
@@ -298,6 +318,7 @@ class HeavyRows:
             x_means = tables["row_draws"][x, 0] / records
             projections = tables["products"][pair, 0] / records - x_means * (y_sums / records)
             return float(self.function.estimate_sum(projections / _X_UNIT))
+        # The other two estimators pick a cover in each level.
         cell_draws = tables["cell_draws"][pair]
         cell_rows = tables["cell_rows"][x]
         if self.estimator == "marginal":
@@ -313,7 +334,11 @@ class HeavyRows:
         return max(weight / share if share > 0 else weight, 0)
 
     def _weigh(self, cell_draws: Array, cell_rows: Array, y_sums: Array, records: int) -> Array:
-        """Estimate the weight of each of some cells, with all rows in it taken as one."""
+        """Estimate the weight of each of some cells, with all rows in it taken as one.
+
+        `cell_draws` is by cell and projection, `cell_rows` has each cell's records, and `y_sums` is
+        the line of y in "column_draws".
+        """
         expected = np.outer(cell_rows / records, y_sums / records)
         return self.function.estimate_sum(cell_draws / records - expected)
 
@@ -375,6 +400,7 @@ class HeavyRows:
 
 
 def _count_values(hashes: Array, weights: Array) -> _BatchColumn:
+    """Return the distinct values of some records, and how many records each has."""
     codes, first_records = factorize(hashes)
     counts = sum_by_code(codes, weights, len(first_records))
     return _BatchColumn(codes, hashes[first_records], counts)
@@ -404,7 +430,10 @@ class LevelCounts(NamedTuple):
         return cls(hashes, counts, errors)
 
     def add(self, hashes: Array, weights: Array, errors: Array | int, seed: int) -> "LevelCounts":
-        """Return these counts with more records, which may be a summary that has `errors`."""
+        """Return these counts with more records, or with another summary.
+
+        `errors` is 0 for plain records. For a summary, pass its hashes, counts and errors.
+        """
         if not weights.size:
             weights = np.ones(len(hashes), np.int64)
         _, hashes, counts = _count_values(
@@ -422,9 +451,11 @@ class LevelCounts(NamedTuple):
         return LevelCounts(hashes[kept_values], counts[kept_values], level_errors)
 
     def pick_heaviest(self, max_values: int, seed: int) -> tuple[Array, Array, list[Array]]:
-        """Return each value's last level and upper bound, and each level's most frequent values.
+        """Pick up to `max_values` of the most frequent values of each level.
 
-        Those are indices into `hashes`. The last level has all of its values.
+        Return the last level of each value in `hashes`, an upper bound on its count, and a list
+        with each level's picks as indices into `hashes`. The last level picks all of its values,
+        and this raises if any of those was dropped.
         """
         if self.errors[-1]:
             raise InputError("one-pass l1 takes about 500 million distinct values; use two-pass")
@@ -452,10 +483,12 @@ class LevelCounts(NamedTuple):
 def has_key_row(products: Array, x_sums: Array, y_sums: Array, records: int) -> Array:
     """Return, for each bucket, whether one row has nearly all its weight and so wins most rounds.
 
-    `products` and `x_sums` are each bucket's sums, laid out as `draw_split_factors` has them.
+    `products` and `x_sums` have a line for each bucket, laid out as in `draw_split_factors`. A
+    round is *decided* if one half far outweighs the other, and 3/4 of the rounds must be. That also
+    passes the thesis's earlier test, which gives up if too many rounds are undecided.
 
-    Of a key row, Recursive Sum needs only the level, so no search over all rows for its name
-    follows. Asking for 3/4 of the rounds also rules out 2/5 of them being undecided.
+    The thesis goes on to search all rows for the key row's name. This does not, as Recursive Sum
+    needs only to know whether that row is in the next level.
     """
     products = products.reshape(-1, 1 + ROUNDS, REPEATS)
     x_sums = x_sums.reshape(-1, 1 + ROUNDS, REPEATS)
@@ -474,7 +507,11 @@ def _estimate_coarsely(products: Array, x_sums: Array, y_sums: Array, records: i
 
 
 def draw_split_factors(hashes: Array, salts: Array) -> Array:
-    """Return each key's a(x), and then for each round the same, or 0 if it is in the other half."""
+    """Return a line for each key, with 1 + `ROUNDS` parts of `REPEATS` draws of a(x) each.
+
+    The first part has the key's draws. Each round splits the keys into two halves by one bit of a
+    hash. That round's part has the same draws for a key in one half, and zeros for the others.
+    """
     bits = hash_word(hashes ^ salts[0], 0)[:, None] >> np.arange(1 + ROUNDS, dtype=np.uint64)
     in_half = (bits & np.uint64(1)).astype(np.int64)
     in_half[:, 0] = 1

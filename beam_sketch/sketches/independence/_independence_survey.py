@@ -9,6 +9,19 @@ columns that have few. The second pass counts, for each pair of columns:
 
 If the sample holds every row, there is no second pass. `IndependenceResult` keeps the scores.
 `PairwisePasses` runs these steps for the question, and adds missing values and bins to them.
+
+The terms come from these modules:
+- `_measures.py`. A pair's *table* counts its rows by *cell*: one value of x with one value of y.
+  L1, L2 and mutual information measure how far the cells' shares are from the products of their
+  values' shares. "joint-l2" is L2 for all columns at once. An *adjusted* score is 0 at what chance
+  gives and 1 at the most that is possible. `risk` is the chance that an interval misses.
+- `_signed_tables.py`. *Signed tables* are the linear sketch of L2, and the *joint sketch* is that
+  of "joint-l2". Both have `depth` copies of `width**2` counters for each table.
+- `_continuous.py`. A *continuous* column has numbers or times that seldom repeat, so it is cut into
+  *bins*. A value's *position* is its place on the number line.
+- `shared/_passes.py`. A `Tally` is arrays of counts that add up across workers, and a `Bundle` is a
+  list of sketches that merge position by position. A `RowSample` keeps its `rows` as a line of
+  hashes for each column, and `is_complete` while it has dropped none.
 """
 
 import functools
@@ -40,7 +53,7 @@ from beam_sketch.sketches.independence._continuous import (
 from beam_sketch.sketches.independence._measures import (
     DEFAULT_MEASURES,
     JOINT,
-    UNADJUSTED_COLUMNS,
+    UNADJUSTED_COLUMN_COUNT,
     NamedScore,
     RankedScore,
     Score,
@@ -90,7 +103,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         depth: int = 5,
         seed: int = 0,
     ) -> None:
-        self._fields = check_names("fields", fields, 2)
+        self._fields = check_names("fields", fields, least=2)
         self._measures = check_measures(measures)
         self._width = check_integer("width", width, 2, 2**15)
         self._depth = check_integer("depth", depth, 1, 1024)
@@ -148,6 +161,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         self._sample.add(columns, ids)
         for index, hashes in enumerate(columns):
             numbered = factorize_up_to(hashes, _MAX_EXACT_VALUES)
+            # `numbered` is None for too many values. Its second part is a row for each value.
             self._add_distinct(index, None if numbered is None else hashes[numbered[1]])
         return self
 
@@ -164,6 +178,8 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         """Remember the numbers and times in one column's sampled rows.
 
         `column` must hold all rows that this survey has seen. `mark` is its decimal mark, if known.
+
+        The sample keeps only hashes, so `cut_into_bins` needs these to know where to cut.
         """
         # A batch that shows only whole numbers may be of a column that has fractions elsewhere. So
         # a small one is read anyway, and only a large one speaks for its column.
@@ -210,6 +226,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
     def select_columns(self, indices: Sequence[int], empty: Self) -> Self:
         """Return what `empty`, a survey of only these columns, would hold after the same rows."""
         survey = empty.copy()
+        # With the same priorities, the same rows stay in the sample after any merge.
         survey._sample._absorb(
             self._sample._priorities, self._sample.rows[list(indices)], self.total
         )
@@ -230,6 +247,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
             np.unique(sampled) if distinct is None else distinct
             for sampled, distinct in zip(sample, self._distinct, strict=True)
         ]
+        # A column with too many values gets a size that makes all its pairs large.
         sizes = [
             _MAX_EXACT_CELLS + 1 if hashes is None else len(hashes) for hashes in self._distinct
         ]
@@ -245,6 +263,8 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
 
         The tally has an array of counts for each array of candidates. Then follow the joint sketch
         if "joint-l2" is asked for, and the two arrays of `PairTables` if a large pair needs "l2".
+
+        A small pair's array is its whole table, by x and y. `columns` holds each column's hashes.
         """
         values = candidates[: len(columns)]
         sampled_cells = candidates[len(columns) :]
@@ -278,7 +298,10 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         return IndependenceResult.from_scores(self.score_all(tally, risk), risk)
 
     def score_all(self, tally: Tally | None, risk: float) -> list[NamedScore]:
-        """Score each pair by each measure, and then all fields jointly."""
+        """Score each pair by each measure, and then all fields jointly.
+
+        `tally` is None if the sample holds every row.
+        """
         if not self.total:
             return []
         named_scores = [
@@ -307,6 +330,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         counts = tally.arrays
         # For each column, the count of each sampled row's value.
         margins = [counts[i][find_hashes(candidates[i], line)] for i, line in enumerate(sample)]
+        # Only the large pairs have signed tables, so they are numbered among themselves.
         large_pair = 0
         for index, (x, y) in enumerate(self._pairs, len(self._fields)):
             if not candidates[index].size:
@@ -391,9 +415,9 @@ class IndependenceResult(Summary, kind="independence_result"):
 
     def _load_state(self, state: dict[str, Any]) -> None:
         rows = state["scores"]
-        if rows and len(rows[0]) == UNADJUSTED_COLUMNS:
+        if rows and len(rows[0]) == UNADJUSTED_COLUMN_COUNT:
             self._rows = [tuple(row) for row in rows]
-            types = _STORED_TYPES[:UNADJUSTED_COLUMNS]
+            types = _STORED_TYPES[:UNADJUSTED_COLUMN_COUNT]
         else:
             self._rows = [RankedScore(*row) for row in rows]
             types = _STORED_TYPES
@@ -410,7 +434,7 @@ class _Subset(NamedTuple):
 class PairwisePasses:
     """Both passes, in which each pair of columns has the rows where both have a value.
 
-    Rows with every value share one survey, so a table without gaps costs no more than that. If
+    Rows with every value share one survey, so input without gaps costs no more than that. If
     there are gaps, each pair has another survey for its other rows. The two are joined after the
     first pass, and the second pass then counts each pair *apart*.
 
@@ -428,6 +452,7 @@ class PairwisePasses:
         indices = tuple(range(len(empty._fields)))
         self._all_columns = _Subset(indices, empty)
         # The empty surveys of what is counted apart: each pair, and all columns for "joint-l2".
+        # `_pairs` stays empty where the shared survey has all rows that any pair counts.
         self._pairs: list[_Subset] = []
         self._joint: list[_Subset] = []
         pair_measures = [measure for measure in empty._measures if measure != JOINT]
@@ -446,6 +471,8 @@ class PairwisePasses:
 
     def survey_rows(self, columns: Sequence[Keys], ids: Array) -> Bundle:
         """Run the first pass on some rows. Return the shared survey, and then any of each pair."""
+        # For each column, a mask of its missing values, or None. `find_rows_with` turns those into
+        # indices of rows, or into a slice for all rows or none.
         gaps = find_gaps(columns)
 
         def fill_survey(subset: _Subset, rows: Array | slice) -> IndependenceSurvey:
@@ -465,7 +492,11 @@ class PairwisePasses:
         return Bundle.from_parts(*surveys)
 
     def _join_surveys(self, first: Bundle) -> list[IndependenceSurvey]:
-        """Return the survey of each subset that the second pass counts, over all of its rows."""
+        """Return the survey of each subset that the second pass counts, over all of its rows.
+
+        `first` is the merged result of `survey_rows`. If it has only the shared survey, there were
+        no gaps to count apart.
+        """
         shared, *pair_surveys = first.parts
         if not pair_surveys:
             return [shared]
@@ -473,6 +504,7 @@ class PairwisePasses:
             shared.select_columns(subset.indices, subset.survey)
             for subset in [*self._pairs, *self._joint]
         ]
+        # Not strict: the survey of "joint-l2", which comes last, has only complete rows.
         for survey, pair_survey in zip(surveys, pair_surveys, strict=False):
             survey.merge(pair_survey)
         return surveys
@@ -535,7 +567,11 @@ class PairwisePasses:
     def build_result(
         self, first: Bundle, second: Bundle | None, risk: float
     ) -> IndependenceResult | None:
-        """Return the scores, or None if the passes cannot have seen the same rows."""
+        """Return the scores, or None if the passes cannot have seen the same rows.
+
+        `first` and `second` are the merged results of the two passes. `second` is None if no second
+        pass was needed.
+        """
         surveys = [survey.cut_into_bins()[0] for survey in self._join_surveys(first)]
         tallies = [Tally()] * len(surveys) if second is None else second.parts
         scores = []

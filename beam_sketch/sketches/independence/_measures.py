@@ -1,5 +1,8 @@
 """The measures of how far two columns are from independent, and how their scores are ranked.
 
+A *table* counts the rows of two columns, x and y. A *cell* is one value of x with one value of y,
+and a *margin* holds the counts of one column's values.
+
 Each measure compares the joint shares p(x, y) of a table's cells with the products p(x) p(y) of
 its margins, which independent columns would have:
 
@@ -9,7 +12,7 @@ its margins, which independent columns would have:
 
 Independent columns score above 0 by chance. So each score has a *baseline*, its mean after one
 column is shuffled, and a *maximum*, which no columns with these margins exceed. The *adjusted*
-score is 0 at the baseline and 1 at the maximum.
+score is (score - baseline) / (maximum - baseline).
 
 Throughout, `risk` is the chance that an interval misses the truth, `surprise` is minus the
 logarithm of such a chance, and a column's `squares` is the sum of its values' squared shares.
@@ -52,7 +55,7 @@ class Score(NamedTuple):
     upper: Real
     baseline: Real
     maximum: Real
-    # For "mi" and "nmi", the nats that one unit of the score stands for.
+    # For "mi" and "nmi", the nats that one unit of the score stands for. None for the distances.
     nats: Real | None = None
 
 
@@ -83,30 +86,34 @@ class RankedScore(NamedTuple):
     lower: float
     upper: float
     baseline: float
+    # None if the interval is too wide for it to mean much (see `NamedScore.max_width`).
     adjusted: float | None
     rows: int
+    # The part of `adjusted` that neither luck nor the sketch's error explains. Results rank by it.
     adjusted_lower: float
 
 
-# The first release stored only so many of those columns, and the others cannot be worked out.
-UNADJUSTED_COLUMNS = RankedScore._fields.index("adjusted")
+# How many of those columns come before "adjusted". The first release stored only these, and the
+# others cannot be worked out from them.
+UNADJUSTED_COLUMN_COUNT = RankedScore._fields.index("adjusted")
 
 
 def check_measures(measures: str | Sequence[str]) -> tuple[str, ...]:
     """Return the measures that a list or a text with commas names, or raise `ParameterError`."""
-    names = check_names("measure", measures, 1)
+    names = check_names("measure", measures, least=1)
     return tuple(check_choice("measure", name, MEASURES) for name in names)
 
 
 def adjust_scores(scores: Sequence[NamedScore], risk: float) -> list[RankedScore]:
     """Return a result row for each score, with its adjusted score and how much of that is sure."""
     pair_count = len({(named.x, named.y) for named in scores})
+    # All pairs share the risk, since the luckiest of many would otherwise look dependent.
     surprise = math.log(max(pair_count, 1) / risk)
     results = []
     for x, y, measure, score, rows, max_width in scores:
         adjusted, adjusted_lower = adjust_score(measure, score, rows, surprise)
         width = float(score.upper) - float(score.lower)
-        is_steady = width / max_width <= max(score.maximum - score.baseline, 0)
+        is_narrow_enough = width / max_width <= max(score.maximum - score.baseline, 0)
         results.append(
             RankedScore(
                 x,
@@ -116,7 +123,7 @@ def adjust_scores(scores: Sequence[NamedScore], risk: float) -> list[RankedScore
                 lower=float(score.lower),
                 upper=float(score.upper),
                 baseline=float(score.baseline),
-                adjusted=float(adjusted) if is_steady else None,
+                adjusted=float(adjusted) if is_narrow_enough else None,
                 rows=rows,
                 adjusted_lower=float(adjusted_lower),
             )
@@ -159,6 +166,7 @@ def list_scores(rows: Sequence[Sequence[Any]]) -> ResultTable:
 
 def to_score_table(results: ResultTable) -> pa.Table:
     """Convert listed scores to Arrow, with the right types even if there are no rows."""
+    # The types of the fields of `RankedScore`, of which old results have only the first.
     types = [pa.string()] * 3 + [pa.float64()] * 5 + [pa.int64(), pa.float64()]
     return pa.table(dict(results.columns), pa.schema(zip(results.columns, types, strict=False)))
 
@@ -167,7 +175,7 @@ def to_score_table(results: ResultTable) -> pa.Table:
 
 
 def compute_max_l1(x_squares: Real, y_squares: Real) -> Real:
-    """Return the largest L1 that two such columns can have. Two copies of one column reach it."""
+    """Return a bound on the L1 of columns with these squares. Copies of one column reach it."""
     return np.maximum(2 - x_squares - y_squares, 0.0)
 
 
@@ -190,6 +198,7 @@ class MarginSample(NamedTuple):
     multiplicities: Array
 
     def sum_squared_shares(self, rows: int) -> float:
+        """Return the column's `squares`."""
         return float(self.multiplicities @ np.square(self.counts / rows))
 
 
@@ -222,6 +231,8 @@ def _compute_chance_terms(x_counts: Array, y_counts: Array, rows: float) -> Arra
 
     A cell is given by the counts of its x and its y. Once a column is shuffled, its own count C is
     hypergeometric, with mean m. The two terms are E|C - m| / m and E[C ln(C / m)] / m.
+
+    Both are per row that the cell expects, so callers weigh them by the cell's p(x) p(y).
     """
     terms = np.zeros((2, x_counts.size))
     for cell in range(x_counts.size):
@@ -270,7 +281,11 @@ def score_sample(
     mi_baseline = max(float(by_chance[1]), 0)
     max_nats = math.log(rows)
 
-    l1 = _estimate_mean(2 * np.maximum(1 - ratios, 0), 2, 2, l1_baseline, risk)
+    # L1 is twice the sum of p(x, y) - p(x) p(y) where that is positive. Rows are drawn by p(x, y),
+    # so each row's term is its cell's over p(x, y).
+    l1_terms = 2 * np.maximum(1 - ratios, 0)
+    l1 = _estimate_mean(l1_terms, spread=2, maximum=2, baseline=l1_baseline, risk=risk)
+    # The mean share of a row's value estimates its column's squares.
     max_l1 = compute_max_l1(float(x_counts.mean()) / rows, float(y_counts.mean()) / rows)
     information_terms = -np.log(ratios)
     mi = _estimate_mean(information_terms, 2 * max_nats, max_nats, mi_baseline, risk)
@@ -278,7 +293,9 @@ def score_sample(
     # "nmi" is a ratio, and the intervals of its two parts share its risk.
     information = _estimate_mean(information_terms, 2 * max_nats, max_nats, mi_baseline, risk / 2)
     entropy_terms = -np.log(x_counts * y_counts / float(rows) ** 2) / 2
-    entropy = _estimate_mean(entropy_terms, max_nats, max_nats, 0, risk / 2)
+    entropy = _estimate_mean(
+        entropy_terms, spread=max_nats, maximum=max_nats, baseline=0, risk=risk / 2
+    )
 
     def normalize(nats: float, entropy_nats: float) -> float:
         return min(nats / max(entropy_nats, 1e-300), 1.0)
@@ -304,6 +321,9 @@ def _estimate_mean(
     """Return the mean of sampled terms, with Maurer and Pontil's empirical Bernstein interval.
 
     No two terms may differ by more than `spread`.
+
+    The estimate and its bounds are clipped to lie from 0 to `maximum`. `baseline` only goes into
+    the result.
     """
     count = len(terms)
     log_risk = math.log(4 / risk)
@@ -318,7 +338,7 @@ def _estimate_mean(
 
 
 def score_table_exactly(table: Array) -> dict[str, Score]:
-    """Return every measure of a dense table of counts."""
+    """Return every measure but "joint-l2" of a dense table of counts, by x and y."""
     x, y = np.nonzero(table)
     x_hashes = hash_tuples([x.astype(np.uint64)])
     y_hashes = hash_tuples([y.astype(np.uint64)])
@@ -326,7 +346,10 @@ def score_table_exactly(table: Array) -> dict[str, Score]:
 
 
 def score_rows_exactly(x: Array, y: Array, weights: Array) -> dict[str, Score]:
-    """Return every measure of one table, from the hashes of each row's x and y."""
+    """Return every measure but "joint-l2" of one table, from the hashes of each row's x and y.
+
+    Empty `weights` mean that each row counts once. There must be at least one row.
+    """
     return _get_only_table(_score_rows(np.array([0, len(x)]), x, y, as_readonly(weights)))
 
 
@@ -348,16 +371,19 @@ def score_pairs_per_group(
 ) -> tuple[ResultTable, Array]:
     """Score every pair of columns exactly, in each group's run of rows.
 
-    Return the results, and a mask with a line for each group that flags its pairs without rows.
+    Return the results, and a mask by group and pair that flags the pairs without rows.
 
-    Given the columns' decimal `marks`, continuous ones are cut into bins. A group in which one
-    cannot be cut, or may not, is left unanswered, so that its sketch raises the error.
+    `marks` has each column's decimal mark, or None for one that is unknown. If `marks` itself is
+    None, every value is a category. Otherwise a *continuous* column, whose numbers or times seldom
+    repeat, is cut into bins (see `_continuous.py`). A group is left unanswered if such a column
+    cannot be cut, or if `may_cut` is false. Its sketch then raises the error.
     """
     group_count = len(starts) - 1
     keys = list(columns.values())
     gaps = find_gaps(keys)
     pairs = list(combinations(range(len(keys)), 2))
     rows_by_pair = [np.arange(starts[-1])[find_rows_with(gaps, pair)] for pair in pairs]
+    # By pair and group: where the group's rows start among those that have both values.
     starts_by_pair = np.stack([filter_starts(starts, rows) for rows in rows_by_pair])
     is_empty = np.diff(starts_by_pair) == 0
     surprises = np.log(np.maximum((~is_empty).sum(axis=0), 1) / risk)
@@ -419,6 +445,7 @@ def _concat_pieces(pieces: Sequence[Mapping[str, Array]], names: Keys) -> Result
 
 def _score_rows(starts: Array, x: Array, y: Array, weights: Array) -> dict[str, Score]:
     """Score each run of rows, from the hashes of their x and y. No run may be empty."""
+    # The distinct cells of each run. With empty `weights`, each row counts once.
     cells = DistinctKeys.from_runs(starts, hash_tuples([x, y]))
     rows = cells.first_rows
     return _score_cells(cells.starts, x[rows], y[rows], cells.sum_weights(weights))
@@ -448,6 +475,7 @@ def _score_cells(starts: Array, x: Array, y: Array, counts: Array) -> dict[str, 
     l2 = np.sqrt(_sum_per_table(starts, np.square(joint - product)) + in_empty_cells)
 
     mi = np.maximum(_sum_per_table(starts, joint * np.log(joint / product)), 0)
+    # The mean of the two columns' entropies. Adding 0.0 turns -0.0 into 0.0.
     entropy = -_sum_per_table(starts, joint * np.log(product)) / 2 + 0.0
     # Two constant columns have no entropy, and share no information.
     divisor = np.where(entropy == 0, np.inf, entropy)
@@ -489,6 +517,10 @@ class _Margins(NamedTuple):
 
 
 def _sum_margins(starts: Array, hashes: Array, cell_counts: Array, rows: Array) -> _Margins:
+    """Add up each table's cells by one column.
+
+    `hashes` has each cell's value in that column, and `rows` the total of each table.
+    """
     values = DistinctKeys.from_runs(starts, hashes)
     counts = values.sum_weights(cell_counts)
     shares = counts / rows[label_entries(values.starts)]

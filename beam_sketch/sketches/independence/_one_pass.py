@@ -1,5 +1,17 @@
 """`IndependenceSketch`: distances from independence in one pass, by linear sketches.
 
+A *cell* of a pair of columns is one value of x with one value of y. Its *difference* is
+p(x, y) - p(x) p(y), where p is a share of the rows. The measures, from `_measures.py`, are:
+
+- "l1", the sum of the absolute differences, and "l2", the root of the sum of their squares;
+- "joint-l2", which is "l2" for all fields at once, with p(x, y, z ...) - p(x) p(y) p(z) ...
+
+An *adjusted* score is rescaled to be 0 at what chance gives and 1 at the most that is possible.
+`risk` is the chance that an interval misses the truth.
+
+A *linear table* is a sum of one term for each row, so two sketches merge by adding their tables.
+For "l1", values are sampled by hash in *levels*, each with half the values of the one before.
+
 A row is *complete* if it has every field. The sketch counts distinct complete rows exactly until
 they take too much room, and then adds them to linear tables: those of `_signed_tables.py` for "l2"
 and "joint-l2", and those of `_heavy_rows.py` for "l1". All pairs share those tables.
@@ -8,6 +20,8 @@ With more than two fields, each pair should score as it would in a sketch of its
 
 - its own table of cells, for as long as such a sketch would be exact;
 - a *partial* sketch of the rows that have both of its values but are not complete.
+
+`repeats` and `weights` say how many times each row counts. An empty array means once each.
 """
 
 import math
@@ -55,7 +69,7 @@ from beam_sketch.sketches.independence._heavy_rows import (
 )
 from beam_sketch.sketches.independence._measures import (
     JOINT,
-    UNADJUSTED_COLUMNS,
+    UNADJUSTED_COLUMN_COUNT,
     Measure,
     NamedScore,
     Score,
@@ -89,6 +103,7 @@ _DEFAULT_L1_SIZES = {
 # An adjusted "l1" is given only if its interval covers at most this share of its range.
 _MAX_L1_WIDTH = 0.6
 _MAX_EXACT_ROWS = 2**15
+# A stored cell is the hashes of its two values, and its count.
 _BYTES_PER_CELL = 24
 
 
@@ -157,7 +172,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         projections: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields = check_names("fields", fields, 2)
+        self._fields = check_names("fields", fields, least=2)
         self._seed = check_seed(seed)
         self._measures = check_measures(measure)
         for name in self._measures:
@@ -168,6 +183,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
                 )
         self._width = check_integer("width", width, 2, 2**15)
         self._depth = check_integer("depth", depth, 1, 1024)
+        # The layout of the tables of "l1", or None if that measure is not asked for.
         self._l1: HeavyRows | None = None
         if "l1" in self._measures:
             self._l1 = self._lay_out_l1(estimator, buckets, projections)
@@ -180,6 +196,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         # emptied once the tables take over.
         self._rows: Array = np.empty((len(self._fields), 0), np.uint64)
         self._counts: Array = np.empty(0, np.int64)
+        # The linear tables, by the names in `_shapes`. It is empty while the rows are exact.
         self._tables: Tables = {}
         # For "l1", the frequent values of each field among the rows in the tables.
         self._levels = [LevelCounts.make_empty() for _ in self._fields] if self._l1 else []
@@ -187,12 +204,16 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         self._partials: list[IndependenceSketch] = []
         # Each pair's cells, or None once it has too many. The list is empty once all pairs do.
         self._cells: list[Counts | None] = []
-        if self._has_several_pairs:
+        if self._keeps_pairs_apart:
             self._cells = [Counts.make_empty_table() for _ in self._pairs]
-        # In a partial sketch: the indices of its two columns among the fields of the whole.
+        # In the sketch of one pair: the indices of its two columns among the fields of the whole,
+        # which pick the same hash functions as there. None in any other sketch.
         self._column_numbers: tuple[int, ...] | None = None
-        # False for what the first release stored, which answers with the columns that it had.
+        # False in a sketch that the first release stored. Its results end before "adjusted".
         self._lists_adjusted = True
+        # Notices columns whose values are measurements or times and so make poor categories. The
+        # question fills and checks it, through `record_continuity` and `require_categories` of
+        # `_continuous.py`. This class only merges and stores it.
         self._continuity = ContinuityCheck()
 
     def _lay_out_l1(
@@ -227,7 +248,11 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     @property
     def max_bytes(self) -> int:
-        if not self._has_several_pairs:
+        """About how large the sketch can grow if no value is missing.
+
+        Rows with missing values can add a partial sketch for each pair, which this leaves out.
+        """
+        if not self._keeps_pairs_apart:
             return self._table_bytes
         return self._table_bytes + _BYTES_PER_CELL * self._max_pair_cells * len(self._pairs)
 
@@ -238,20 +263,23 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns, repeats = read_repeated_rows(items, weights, self._fields)
+        # For each column, a mask of its missing values, or None if it has none.
         gaps = find_gaps(columns)
+        # The indices of the complete rows or, if no column has gaps, a slice of all rows.
         complete_rows = find_rows_with(gaps, range(len(columns)))
         hashes = [column.hashes[complete_rows] for column in columns]
         complete_repeats = repeats[complete_rows] if repeats.size else repeats
         new_rows = sum_magnitudes(complete_repeats) if complete_repeats.size else len(hashes[0])
-        total = self._add_to_total(new_rows)
+        total = self._compute_new_total(new_rows)
 
         # Nothing changes until all that can fail is done.
         partials = self._partials
         all_are_complete = isinstance(complete_rows, slice)
-        if self._has_several_pairs and not all_are_complete:
+        if self._keeps_pairs_apart and not all_are_complete:
             partials = self._add_incomplete_rows(columns, gaps, repeats)
         cells = self._cells
         if cells:
+            # A limit of 0 skips a pair that has too many cells already.
             limits = [0 if table is None else self._max_pair_cells for table in cells]
             cells = self._sum_cells(count_cells_per_pair(columns, repeats, limits))
         self._add_rows(hashes, complete_repeats, total)
@@ -269,6 +297,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
+        """The indices of each two fields. A `pair_number` is an index into this list."""
         return list(combinations(range(len(self._fields)), 2))
 
     @property
@@ -276,12 +305,23 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         return [measure for measure in self._measures if measure != JOINT]
 
     @property
-    def _has_several_pairs(self) -> bool:
+    def _keeps_pairs_apart(self) -> bool:
+        """Whether each pair needs its own cells and partial sketch.
+
+        With two fields the whole sketch is that of its one pair, and "joint-l2" scores no pairs.
+        """
         return len(self._fields) > 2 and self._measures != (JOINT,)
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each linear table, by the name under which it is stored."""
+        """The shape of each linear table, by the name under which it is stored.
+
+        - "marginals", for "l2": by field, independent copy and bucket.
+        - "joints", for "l2": by pair, copy, bucket of x and bucket of y.
+        - "together", for "joint-l2": by copy, line and bucket. Each field has a line, and the last
+          line is for whole rows.
+        - The tables of "l1" are described in `HeavyRows.shapes`.
+        """
         field_count = len(self._fields)
         shapes = self._l1.shapes if self._l1 else {}
         if "l2" in self._measures:
@@ -297,12 +337,14 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     @property
     def _table_bytes(self) -> int:
+        """The room that the linear tables and `_levels` take once they are in use."""
         level_bytes = len(self._fields) * LEVEL_COUNTS_BYTES if self._l1 else 0
         return level_bytes + 8 * sum(map(math.prod, self._shapes.values()))
 
     @property
     def _max_exact_rows(self) -> int:
         """How many distinct rows are counted exactly: no more than fit in the tables' room."""
+        # An exact row takes 8 bytes for each field's hash, and 8 for its count.
         return min(self._table_bytes // (8 * len(self._fields) + 8), _MAX_EXACT_ROWS)
 
     @property
@@ -312,7 +354,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     # Adding rows.
 
-    def _add_to_total(self, new_rows: Number) -> int:
+    def _compute_new_total(self, new_rows: Number) -> int:
         """Return what the total would be with more rows, or raise if that is too many."""
         total = int(add_totals(self._total, new_rows))
         if self._l1 and total > MAX_RECORDS:
@@ -321,6 +363,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
 
     def _add_rows(self, columns: Sequence[Array], weights: Array, total: int) -> None:
         """Add complete rows, from each column's hashes. `total` is the new total."""
+        # A row of weight 0 must not be kept as a distinct row. Empty weights skip this.
         if not weights.all():
             columns = [column[weights > 0] for column in columns]
             weights = weights[weights > 0]
@@ -340,6 +383,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         if not weights.size:
             weights = np.ones(len(columns[0]), np.int64)
         counts = sum_by_code(codes, np.concatenate([self._counts, weights]), len(first_rows))
+        # In the order of their hashes, the same rows are stored alike however they arrived.
         order = np.argsort(row_hashes[first_rows])
         self._rows = np.stack([line[first_rows[order]] for line in lines])
         self._counts = counts[order]
@@ -355,10 +399,12 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         return self
 
     def _add_to_tables(self, columns: Sequence[Array], weights: Array) -> None:
+        """Add complete rows, from each column's hashes, to the linear tables and to `_levels`."""
         if self._l1:
             self._l1.add(self._tables, columns, weights)
             self._levels = [
-                counts.add(column, weights, 0, self._seed)
+                # These are rows and not a summary, so their counts lack nothing.
+                counts.add(column, weights, errors=0, seed=self._seed)
                 for counts, column in zip(self._levels, columns, strict=True)
             ]
         if "l2" in self._measures:
@@ -369,7 +415,11 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
             add_joint_rows(self._tables["together"], columns, weights, self._seed)
 
     def _sum_cells(self, new_cells: Iterable[Counts | None]) -> list[Counts | None]:
-        """Return what `_cells` becomes with more cells for each pair."""
+        """Return what `_cells` becomes with more cells for each pair.
+
+        None, in `new_cells` or in the result, is a pair with too many cells. If all pairs have too
+        many, the result is an empty list.
+        """
         max_cells = self._max_pair_cells
         sums: list[Counts | None] = []
         for table, new_table in zip(self._cells, new_cells, strict=True):
@@ -388,7 +438,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
             return self._partials
         partials = self._copy_partials()
         for partial, pair, rows in zip(partials, self._pairs, rows_by_pair, strict=True):
-            total = partial._add_to_total(sum_magnitudes(repeats[rows]))
+            total = partial._compute_new_total(sum_magnitudes(repeats[rows]))
             partial._add_rows([columns[index].hashes[rows] for index in pair], repeats[rows], total)
         return partials
 
@@ -414,7 +464,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         results = adjust_scores(self._score_all(risk), risk)
         if self._lists_adjusted:
             return list_scores(results)
-        return list_scores([row[:UNADJUSTED_COLUMNS] for row in results])
+        return list_scores([row[:UNADJUSTED_COLUMN_COUNT] for row in results])
 
     def _score_all(self, risk: float) -> list[NamedScore]:
         """Score each pair by each measure, and then all fields jointly."""
@@ -434,11 +484,15 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         x, y = self._pairs[pair_number]
         cells = self._cells[pair_number] if self._cells else None
         if cells is None and self._partials:
-            return self._extract_pair(pair_number)._score_pair(0, risk)
+            # The shared state lacks the rows that are not complete. A sketch of this pair alone
+            # gets them too.
+            return self._extract_pair(pair_number)._score_pair(pair_number=0, risk=risk)
         rows = self._total if cells is None else int(cells.counts.sum())
         if not (rows and self._pair_measures):
             return []
         if cells is not None:
+            # Sorted by each cell's hash, the sums round alike however the cells arrived. The lines
+            # `X` and `Y` of `keys` hold the hashes of each cell's two values.
             keys, counts = cells.sort_by_id()
             scores = score_rows_exactly(keys[X], keys[Y], counts)
         elif self._tables:
@@ -472,15 +526,18 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
         x, y = self._pairs[pair_number]
         sketch = self._make_pair_sketch((x, y))
         if self._tables:
-            # These tables go by column, and all others by pair.
-            columns = {
+            # The first axis of these tables is the column. "marginals" is of "l2", and the others
+            # are of "l1": "column_draws" has a line for each column, and the last two have one
+            # only for a column that is an x. The first axis of every other table is the pair.
+            # Indexing by a list copies, so the merge below leaves this sketch as it is.
+            lines_by_table = {
                 "marginals": [x, y],
                 "column_draws": [x, y],
                 "cell_rows": [x],
                 "row_draws": [x],
             }
             sketch._tables = {
-                name: self._tables[name][columns.get(name, [pair_number])]
+                name: self._tables[name][lines_by_table.get(name, [pair_number])]
                 for name in sketch._shapes
             }
             sketch._levels = [self._levels[x], self._levels[y]] if self._l1 else []
@@ -492,7 +549,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
     # Merging and storing.
 
     def _merge(self, other: Self) -> None:
-        total = self._add_to_total(other._total)
+        total = self._compute_new_total(other._total)
         if other._partials:
             self._partials = [
                 partial.merge(other_partial)
@@ -540,6 +597,8 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
                 partial = read_inner_sketch(stored, self._make_pair_sketch(pair))
                 partial._column_numbers = pair
                 self._partials.append(partial)
+        # An empty sketch stores no cells, and keeps the empty tables that it was made with. In any
+        # other, no stored cells means that no pair is counted by itself.
         if self._total or self._partials:
             stored_cells = state.get("cells", [])
             require(len(stored_cells) in (0, len(self._cells)), "its fields and pairs disagree")
@@ -549,6 +608,7 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
                 else None
                 for table in stored_cells
             ]
+        # Only a sketch whose rows are still exact stores them.
         if "rows" in state:
             self._counts = read_array(state["counts"], np.int64, None)
             self._rows = read_array(state["rows"], np.uint64, len(self._fields), len(self._counts))
@@ -564,5 +624,8 @@ class IndependenceSketch(Sketch, kind="independence_l2"):
             self._levels = [LevelCounts.from_state(counts) for counts in state["levels"]]
             require(len(self._levels) == len(self._fields), "its fields and counts disagree")
             for counts in self._levels:
+                # Whatever was added to a level's error was taken off its counts, so the two
+                # together cannot exceed the rows. Python's integers keep a damaged sum from
+                # wrapping.
                 counted_rows = sum(counts.counts.tolist()) + sum(counts.errors.tolist())
                 require(counted_rows <= self._total <= MAX_RECORDS, "bad counts")

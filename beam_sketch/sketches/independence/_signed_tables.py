@@ -10,7 +10,12 @@ bucket gives the column's *marginal*. There are `depth` independent copies of ev
   its signs. Independent columns would give the convolution of the marginals.
 
 Either way, the squared norm of the difference is an unbiased estimate of the squared distance.
-Empty `weights` mean that each row counts once. `_measures.py` explains baselines and `squares`.
+Empty `weights` mean that each row counts once.
+
+The L2 distance of a pair is the root of the sum, over all values, of (p(x, y) - p(x) p(y))**2,
+where p is a share of the rows. From `_measures.py`: a score's *baseline* is what independent
+columns get by chance, its *maximum* is a bound on what any can get, a column's `squares` is the sum
+of its values' squared shares, and `risk` is the chance that an interval misses the truth.
 """
 
 import math
@@ -63,6 +68,7 @@ class PairTables(NamedTuple):
         depth = self.marginals.shape[1]
         column_numbers = column_numbers or range(len(columns))
         used = sorted({column for pair in pairs for column in pair})
+        # For each column, a random word for each copy, which is that copy's hash function.
         salts = {column: derive_words(seed, depth, column_numbers[column] + 1) for column in used}
         for start in range(0, len(columns[0]), _BATCH_ROWS):
             batch = slice(start, start + _BATCH_ROWS)
@@ -107,6 +113,7 @@ def _add_to_marginal(
     """Add each row to `marginal`, and note its bucket, doubled, plus 1 if its sign is negative."""
     for row in range(hashes.size):
         mixed = scramble(hashes[row] ^ salt)
+        # Scale the high 32 bits to a bucket, which spares a division. The lowest is the sign.
         bucket = ((mixed >> np.uint64(32)) * np.uint64(marginal.size)) >> np.uint64(32)
         negative = np.int64(mixed & np.uint64(1))
         signed_buckets[row] = 2 * np.int64(bucket) + negative
@@ -134,7 +141,11 @@ def _score_squared_distance(
 
 
 def get_joint_shape(columns: int, depth: int, width: int) -> tuple[int, int, int]:
-    """Return the shape of a joint sketch: each copy has a line for each marginal, and the joint."""
+    """Return the shape of a joint sketch: by copy, line and bucket.
+
+    Each column has a line for its marginal, and the last line is for whole rows. A line has as many
+    buckets as a pair's square table has counters.
+    """
     return depth, columns + 1, width**2
 
 
@@ -150,7 +161,10 @@ def add_joint_rows(tables: Array, columns: Sequence[Array], weights: Array, seed
 
 @kernel
 def _add_to_joint_table(table: Array, hashes: Array, weights: Array, salts: Array) -> None:
-    """Add rows to one copy of a joint sketch. `hashes` has a line, and `salts` a word, a column."""
+    """Add rows to one copy of a joint sketch.
+
+    `hashes` is by column and row, and `salts` has a word for each column.
+    """
     size = np.uint64(table.shape[1])
     for row in range(hashes.shape[1]):
         weight = weights[row] if weights.size else 1
@@ -163,6 +177,7 @@ def _add_to_joint_table(table: Array, hashes: Array, weights: Array, salts: Arra
             table[column, bucket] += sign * weight
             signed_weight *= sign
             joint_bucket += bucket
+            # The sum of the buckets wraps around, so the convolution in `score_joint` is circular.
             joint_bucket = joint_bucket - size if joint_bucket >= size else joint_bucket
         table[salts.size, joint_bucket] += signed_weight
 
@@ -179,6 +194,7 @@ def score_joint(tables: Array, rows: int, risk: float) -> Score:
     squares = np.square(marginals).sum(axis=2).mean(axis=0)
     return _score_squared_distance(
         squared=float(np.square(joint - convolution).sum()) / depth,
+        # Chebyshev's bound. The cap on the exponent keeps the power from overflowing.
         relative_error=math.sqrt((2 + 3.0 ** min(lines - 1, 100)) / (buckets * depth * risk)),
         baseline=_compute_joint_baseline(squares, rows),
         maximum=_compute_joint_maximum(squares),
@@ -200,6 +216,8 @@ def score_joint_exactly(columns: Sequence[Array], weights: Array) -> Score:
         product *= shares[codes]
         squares[index] = shares @ shares
         possible_cells *= len(shares)
+    # A *cell* is one combination of values. One without rows adds its squared product, and the
+    # squared products of all cells add up to the product of the columns' squares.
     in_empty_cells = 0.0
     if possible_cells > len(first_rows):
         in_empty_cells = max(float(math.prod(squares) - product @ product), 0.0)
