@@ -15,6 +15,10 @@ the two runs on the sides of an edge. The design effect is 1 + persistence * (cl
   same label do. Without it, runs of labels mislead about no feature.
 
 Both come from a *tally*: a line of integer sums for each group, which adds up over batches.
+
+Each row has a label, and `positive` is a mask of the rows whose label is true. A *feature* is
+something that a row has or lacks, such as one value of a column. Here "run" alone means a run of
+one label, and `starts` still says where each group's rows start.
 """
 
 from collections.abc import Mapping, Sequence
@@ -84,7 +88,11 @@ class RunTally(NamedTuple):
         return cls(columns, sums)
 
     def add(self, other: Self) -> Self:
-        """Return the sum of two tallies or, if their columns differ, the more cautious one."""
+        """Return the sum of two tallies.
+
+        Tallies of different columns cannot be added, so the one with the larger effects is
+        returned. An empty tally has no columns, and so gives way to any other.
+        """
         if self.columns == other.columns:
             return type(self)(self.columns, self.sums + other.sums)
         return max(
@@ -92,6 +100,7 @@ class RunTally(NamedTuple):
         )
 
     def estimate_effects(self) -> DesignEffects:
+        """Return the design effect of each column whose effect is above 1."""
         if not self.columns:
             return {}
         effects = _compute_effects(self.sums[None])[0].tolist()
@@ -119,7 +128,11 @@ def look_up_effects(feature_names: Array, effects: DesignEffects) -> Array:
 def estimate_design_effects(
     starts: Array, positive: Array, columns: Mapping[str, Array | None]
 ) -> Array:
-    """Return a line for each of many groups, with the design effect of each column."""
+    """Return a line for each of many groups, with the design effect of each column.
+
+    The arguments are as for `tally_runs_per_group`. Only groups with many long edges are tallied,
+    and all others get effects of 1.
+    """
     group_count = len(starts) - 1
     edges = _find_edges(starts, positive)
     edge_counts = np.bincount(edges.groups, minlength=group_count)
@@ -154,7 +167,10 @@ class _Edges(NamedTuple):
 def tally_runs_per_group(
     starts: Array, positive: Array, columns: Mapping[str, Array | None]
 ) -> Array:
-    """Return each group's tally. The other arguments are as for `RunTally.from_rows`."""
+    """Return each group's tally. The other arguments are as for `RunTally.from_rows`.
+
+    If every group has plenty of edges and shows no cases, only the counts of edges are filled in.
+    """
     group_count = len(starts) - 1
     tallies = np.zeros((group_count, _FIRST_COLUMN + _SUMS_PER_COLUMN * len(columns)), np.int64)
     edges = _find_edges(starts, positive)
@@ -209,6 +225,7 @@ def _count_long_edges(edges: _Edges, group_count: int) -> Array:
 def _are_clustered(edge_counts: Array, long_edges: Array) -> Array:
     """Return, for each group, whether it has far more long edges than chance can give."""
     by_chance = edge_counts[:, None] * 4.0 ** (1 - _LONG_RUNS)
+    # The margin is four standard deviations of a Poisson count, and a few edges more.
     return np.asarray((long_edges >= by_chance + 4 * np.sqrt(by_chance) + _FEW_EDGES).any(axis=1))
 
 
@@ -224,6 +241,7 @@ def _sum_squares(
     rates = (sum_runs(starts, positive) / np.maximum(np.diff(starts), 1))[edges.groups]
     cycle_rows = edges.rows_before + edges.rows_after
     cycle_positives = np.where(positive[edges.rows], edges.rows_after, edges.rows_before)
+    # How many more positive rows each cycle has than its group's rate would give it.
     excess = cycle_positives - rates * cycle_rows
     number_in_group = np.arange(len(edges.rows)) - sizes_to_starts(edge_counts)[edges.groups]
     begins_stretch = number_in_group % _EDGES_PER_STRETCH == 0
@@ -264,6 +282,8 @@ def _compute_effects(tallies: Array) -> Array:
     # As Student's t does, allow for a variance that was estimated from few cycles.
     clustering = squares / tallies[:, _EXPECTED_SQUARES].clip(1) * (1 + 20 / cycles)
 
+    # By tally and column, how often the value differs: between neighbours in a run, between distant
+    # rows, across an edge to a negative row, and across an edge to a positive row.
     near, far, falling, rising = (
         tallies[:, _FIRST_COLUMN + offset :: _SUMS_PER_COLUMN] for offset in range(_SUMS_PER_COLUMN)
     )

@@ -1,13 +1,21 @@
 """From a feature's counts in two classes to its weight, with bounds that allow for chance.
 
+Each row is of the negative or the positive *class*, and a *feature* is something that a row has or
+lacks, such as a word or one value of a column.
+
 A feature's *weight* is the log odds that a row with it is positive, less the log odds of any row.
-Its bounds are Chernoff's, and hold for all features at once. Features rank by their *merit*: how
-far from 0 the weight surely is, which is below 0 if the weight may be chance.
+Its bounds are Chernoff's, and hold for all features at once with a chance of 1 - `_RISK`. Features
+rank by their *merit*, which is min(abs(weight), max(lower, -upper)). That is how far from 0 the
+weight surely is, and it is 0 or less if the weight may be chance.
 
 *Twins* are features that the very same rows have, so that listing one says all. They are found by
 their *fingerprints*: the sum of a hash of each row that has the feature.
 
 Arrays of counts have two lines: line 0 for the negative rows, and line 1 for the positive.
+
+A *design effect* (see `_design_effects.py`) is how many rows tell as much as one independent row.
+It is 1 unless neighbouring rows share their class. A *surprise* is minus the logarithm of a chance.
+A `k` of None means all features.
 """
 
 import math
@@ -48,6 +56,7 @@ class FeatureWeights(NamedTuple):
     """The numbers in the results of some features, in the order of `COLUMNS`."""
 
     weights: Array
+    # How many rows have each feature, and how many of those are positive.
     counts: Array
     positives: Array
     lower: Array
@@ -75,6 +84,7 @@ class Evidence(NamedTuple):
 
     hashes: Array
     names: Array
+    # By class and feature. The two are equal where the counts are exact.
     min_counts: Array
     max_counts: Array
     # The number of rows of each class.
@@ -83,6 +93,7 @@ class Evidence(NamedTuple):
     feature_count: int
     # None where features cannot be twins.
     fingerprints: Array | None = None
+    # By the name of a column. The features of any other column have the effect 1.
     effects: DesignEffects = MappingProxyType({})
 
     @property
@@ -90,6 +101,7 @@ class Evidence(NamedTuple):
         return len(self.hashes) >= self.feature_count
 
     def __deepcopy__(self, memo: Any) -> "Evidence":
+        """Share this object among copies of a sketch, as nothing writes to its arrays."""
         return self
 
     def take(self, indices: Array) -> Self:
@@ -105,6 +117,7 @@ class Evidence(NamedTuple):
     # of the weights that the counts give.
 
     def weigh(self, learnt_weights: Array | None = None) -> FeatureWeights:
+        """Return the weight and the bounds of each feature."""
         effects = look_up_effects(self.names, self.effects)
         return weigh_features(
             self.min_counts, self.max_counts, self.rows, self.feature_count, effects, learnt_weights
@@ -130,6 +143,7 @@ class Evidence(NamedTuple):
         weights = listed.weigh(None if learnt_weights is None else learnt_weights[chosen])
         if len(chosen) and not weights.stands_out.any():
             warnings.append(BY_CHANCE_WARNING)
+        # The widest range of any listed count. A count is given as the middle of its range.
         if width := int((listed.max_counts - listed.min_counts).sum(axis=0).max(initial=0)):
             warnings.append(
                 f"counts may be off by {-(-width // 2) + 1:,}, which the bounds allow for, and "
@@ -144,6 +158,7 @@ class Evidence(NamedTuple):
 
         Also return a warning, if any twins are left out.
         """
+        # The number of each feature's set of twins, and one member of each set.
         twin_sets, first_members = factorize(hash_twins(fingerprints, self.min_counts))
         strongest_sets = self.take(first_members).find_strongest(k)
         members = np.flatnonzero(np.isin(twin_sets, strongest_sets))
@@ -159,7 +174,10 @@ class Evidence(NamedTuple):
         return chosen, [format_twins_warning(len(members) - len(chosen), name, twin_name)]
 
     def add(self, other: Self) -> Self | None:
-        """Return the exact counts over the rows of both, or None if either lacks some features."""
+        """Return the counts over the rows of both, or None if either lacks some features.
+
+        The counts of both must be exact, as only `min_counts` is read.
+        """
         if not (self.has_every_feature and other.has_every_feature):
             return None
         hashes, first_rows = np.unique(
@@ -218,6 +236,7 @@ def weigh_features(
     The arguments are like the fields of `Evidence`. For features of different groups, `rows` and
     `feature_count` have a value for each feature.
     """
+    # Estimate each count as the middle of its bounds.
     counts = max_counts - (max_counts - min_counts) // 2
     negatives, positives = counts.astype(np.float64)
     base_odds = np.maximum(rows[1], 1) / np.maximum(rows[0], 1)
@@ -254,6 +273,9 @@ def _bound_log_odds(hit_counts: Array, miss_counts: Array, surprises: Array) -> 
     """Return the lowest log odds under which so many hits have a Chernoff bound of e**-surprise.
 
     Without a hit there is no such limit, and it is given as if there were one hit.
+
+    A *hit* is a row with the feature in the class whose odds are bounded, and a *miss* is one in
+    the other class. Each array has an entry for each feature.
     """
     bounds = np.empty(hit_counts.size)
     for i in range(hit_counts.size):

@@ -1,7 +1,13 @@
 """Counting how many negative and how many positive rows have each feature.
 
 `FeatureCounts` does so in one pass for the frequent features, and `count_features` exactly for
-given ones. `_evidence.py` turns the counts into weights, and explains twins and fingerprints.
+given ones. `_evidence.py` turns the counts into weights.
+
+A *feature* is something that a row has or lacks, and an *entry* is one feature of one row. The mask
+`positive` gives each row's *class*. Arrays by class have the negative first.
+
+*Twins* are features that the very same rows have. A feature's *fingerprint* is the sum of a hash of
+each row that has it, so twins have equal fingerprints.
 """
 
 from typing import Any, Self
@@ -26,6 +32,7 @@ from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 # Only the logarithm of the number of features matters, so a rough count of them will do.
 _HLL_PRECISION = 8
 _HLL_BYTES = 2**_HLL_PRECISION
+# A counter in each of the two classes.
 _BYTES_PER_FEATURE = 2 * 56
 
 
@@ -39,9 +46,13 @@ class FeatureCounts(Summary, kind="feature_counts"):
         # The features of the negative rows, and those of the positive.
         self._classes = [FrequentItems(capacity), FrequentItems(capacity)]
         self._distinct = HyperLogLog(_HLL_PRECISION, seed=seed)
+        # The number of rows of each class.
         self.rows: Array = np.zeros(2, np.int64)
-        # One for each of `_hashes`, for as long as every feature is kept.
+        # One for each of `_hashes`. None if they were not taken, or once a feature is dropped.
+        # `GroupedEvidence.build_counts` also sets them.
         self._fingerprints: Array | None = None
+        # How far neighbouring rows share their class, which widens the bounds (see
+        # `_design_effects.py`). `add` leaves it alone: `questions/shared/_contrast.py` sets it.
         self.runs = RunTally()
         # What earlier releases stored in place of `runs`: the changes of label between neighbours,
         # and how many chance would give.
@@ -73,7 +84,9 @@ class FeatureCounts(Summary, kind="feature_counts"):
     def add(self, features: Features, positive: Array, marked: bool = False) -> Self:
         """Add rows, none of which has a feature twice.
 
-        `marked` also takes the features' fingerprints, and is only for the first rows added.
+        `marked` asks for fingerprints, so that twins can be left out of the results. They cover
+        only the rows of this call, so pass it only for the first rows of an empty sketch, and bring
+        in more rows by merging. A call without it drops any fingerprints.
         """
         codes = features.codes.astype(np.int32)
         counts = _count_by_class(codes, len(features.keys), features, positive)
@@ -97,6 +110,7 @@ class FeatureCounts(Summary, kind="feature_counts"):
         hashes, first_rows = np.unique(np.concatenate(all_hashes), return_index=True)
         feature_count = len(hashes)
         if not self.is_exact:
+            # Some feature was dropped, so the count must be above the number that are kept.
             feature_count = max(feature_count + 1, int(self._distinct.distinct().upper))
         min_counts, max_counts = self._bound_counts(hashes)
         return Evidence(
@@ -187,6 +201,7 @@ def count_features(hashes: Array, features: Features, positive: Array) -> Array:
 
 def _count_by_class(codes: Array, size: int, features: Features, positive: Array) -> Array:
     """Count entries by class and by their `codes`, which are below `size`, or -1 to skip one."""
+    # A code of -1 gives -2 or -1 here, and `sum_by_code` skips -1.
     cells = 2 * codes + features.repeat_per_entry(positive)
     return sum_by_code(np.maximum(cells, -1), UNIT_WEIGHTS, 2 * size).reshape(size, 2).T
 
@@ -199,6 +214,7 @@ def fingerprint_features(hashes: Array, features: Features) -> Array:
 
 def fingerprint_entries(features: Features) -> Array:
     """Return what each entry adds to its feature's fingerprint: a hash of its row's features."""
+    # A row's hash comes from the sum of its features' hashes, which ignores their order.
     running_sums = np.zeros(len(features.codes) + 1, np.uint64)
     np.cumsum(features.keys.hashes[features.codes], out=running_sums[1:])
     row_hashes = hash_tuples([np.diff(running_sums[features.starts])])

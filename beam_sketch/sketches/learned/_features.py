@@ -1,4 +1,9 @@
-"""Examples as sparse rows over named features, from any format that a user may pass."""
+"""Examples as sparse rows over named features, from any format that a user may pass.
+
+An *example* is one row that a classifier learns from or judges. A *feature* is something that it
+has, such as a word or a column of a matrix, with a number as its *value*. CSR is SciPy's compressed
+sparse row format.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
@@ -38,6 +43,7 @@ class Features(NamedTuple):
         """Read a matrix, texts, lists of features, dicts, or a table of indices and values."""
         if isinstance(items, Features):
             return items
+        # A SciPy sparse matrix, recognised without importing SciPy.
         if hasattr(items, "tocsr"):
             matrix = items.tocsr()
             return _read_csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
@@ -65,12 +71,14 @@ class Features(NamedTuple):
     @classmethod
     def from_texts(cls, texts: Column) -> "Features":
         """Make each distinct word of a text a feature with the value 1."""
+        # A run of words for each text, with each word only once in its run.
         starts, words = split_words(as_texts(texts)).deduplicate()
         return cls.from_keys(starts, words)
 
     @classmethod
     def from_keys(cls, starts: Array, keys: Keys, values: Array | None = None) -> "Features":
         """Build rows from the feature of each entry. The values are 1 by default."""
+        # Codes have 32 bits.
         if len(keys) >= 2**32:
             raise InputError("one update takes fewer than 2**32 features; pass smaller batches")
         if keys.find_missing() is not None:
@@ -107,6 +115,7 @@ def _read_csr(starts: Array, columns: Array, values: Array, width: int) -> Featu
         raise InputError("the sparse matrix is malformed: its rows and entries disagree")
     if width > len(columns):  # Hashing each entry is then less work than hashing each column.
         return Features.from_keys(starts, Keys.from_column(columns), _check_values(values))
+    # As an unsigned number, a negative index is too large, so one test finds both faults.
     codes = columns.view(np.uint32) if columns.dtype == np.int32 else columns.astype(np.uint32)
     if codes.max(initial=0) >= max(width, 1):
         raise InputError("the sparse matrix is malformed: an index lies outside it")
@@ -117,6 +126,7 @@ def _read_arrow_column(column: pa.Array) -> Features:
     """Read a column of maps from features to values, of lists of features, or of texts."""
     if isinstance(column, pa.MapArray):
         entry_type = pa.struct([column.type.key_field, column.type.item_field])
+        # As lists of structs, maps flatten twice: into entries, and then into keys and values.
         lists = column.cast(pa.list_(entry_type))
         names, values = lists.flatten().flatten()
         starts = sizes_to_starts(_get_lengths(lists))
@@ -163,6 +173,7 @@ def _read_collections(examples: Sequence[Any]) -> Features:
 
 
 def _get_lengths(lists: pa.Array) -> Array:
+    """Return the length of each list. A missing list has the length 0."""
     return np.asarray(pc.list_value_length(lists).fill_null(0), np.int64)
 
 
@@ -173,6 +184,7 @@ def _check_values(values: Any) -> Array:
         raise InputError("the values of features must be numbers")
     numbers = array.astype(np.float64, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
+        # One sum shows any NaN or infinity, and also values so large that they overflow it.
         if not np.isfinite(numbers.sum()):
             raise InputError("the value of a feature is NaN, infinite or too large")
     return numbers

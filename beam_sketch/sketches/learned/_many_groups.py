@@ -1,8 +1,17 @@
 """The features that mark the positive rows of many small groups at once, all counted exactly.
 
 `list_features_per_group` answers straight from rows. `GroupedEvidence` keeps the counts, which is
-what a file saves and merges. Both list what `Evidence` would for each group, and `_evidence.py`
-explains weights, merits, twins and fingerprints.
+what a file saves and merges. Both list what `Evidence` would for each group.
+
+A *feature* is something that a row has or lacks, and an *entry* is one feature of one row. The mask
+`positive` gives each row's *class*. From `_evidence.py` and `_design_effects.py`:
+- A feature's *weight* is the log odds that a row with it is positive, less that of any row.
+- Its *merit* is how far from 0 the weight surely is. The *strongest* have the highest merit.
+- *Twins* are features that the very same rows have. They have equal *fingerprints*, which are sums
+  of a hash of each such row. Only the first by name, the *leader* of its set, is listed.
+- A *design effect* is how many rows tell as much as one independent row. It widens the bounds.
+
+A `k` of None means all features.
 """
 
 from collections.abc import Sequence
@@ -49,8 +58,11 @@ def list_features_per_group(
 ) -> ResultTable:
     """List the `k` strongest features of each run of rows. `twins` says whether there can be any.
 
-    A group with more features than `capacity` is left unanswered. `effects` has a line of design
-    effects for each group. If a line has several, each row has a feature for each, in their order.
+    A group with more features than `capacity` is left unanswered.
+
+    `effects` holds design effects, by group and by column of the input. With one column, its effect
+    holds for all features. With several, every row must have exactly one entry for each column, in
+    their order, so that an entry's index tells its column.
     """
     evidence, first_entries = _count_per_group(starts, features, positive, twins)
     feature_effects = effects[label_entries(evidence.starts), first_entries % effects.shape[1]]
@@ -101,7 +113,9 @@ class GroupedEvidence(NamedTuple):
     def combine(self, member_starts: Array) -> "GroupedEvidence":
         """Add up the counts of groups that were put together from several members.
 
-        A group's run may then repeat features, and `rows` has a run of lines at `member_starts`.
+        In this object, a group's run holds the features of all its members, and so may repeat some.
+        `rows` has a line for each member, and group i has the lines from `member_starts[i]`. The
+        result has each feature once in a group, and one line of `rows` for each group.
         """
         distinct = DistinctKeys.from_runs(self.starts, self.names.hashes)
         counts = [distinct.sum_weights(column.astype(np.int64)) for column in self.counts.T]
@@ -128,6 +142,8 @@ class GroupedEvidence(NamedTuple):
         weights = self._weigh(groups, np.ones(len(groups)) if effects is None else effects)
         # A ranking leaves out the zeros, and so every feature of a group that has only one class.
         has_both_classes = self.rows.min(axis=1) > 0
+        # As unsigned integers in the same order, merits below 0 still rank. Adding 0.0 turns -0.0
+        # into 0.0.
         merits = to_sortable_bits(weights.merits + 0.0) * has_both_classes[groups]
         twin_sets, best, best_starts = self._choose_twin_sets(merits, k)
 
@@ -142,7 +158,10 @@ class GroupedEvidence(NamedTuple):
 
         # Rank the leaders again, as equal merits are listed by name.
         order, result_starts = rank_runs(
-            best_starts, None, merits[members[set_starts]], name_ranks[set_starts].view(np.uint64)
+            best_starts,
+            k=None,
+            sizes=merits[members[set_starts]],
+            ties=name_ranks[set_starts].view(np.uint64),
         )
         set_starts = set_starts[order]
         leaders = members[set_starts]
@@ -157,13 +176,17 @@ class GroupedEvidence(NamedTuple):
         return ResultTable.from_groups(groups[leaders], columns, warnings)
 
     def _weigh(self, groups: Array, effects: Array) -> FeatureWeights:
-        """Weigh every feature. Small groups repeat the same few counts, which are weighed once."""
+        """Weigh every feature. Small groups repeat the same few counts, which are weighed once.
+
+        `groups` and `effects` have each feature's group and design effect.
+        """
         counts = np.ascontiguousarray(self.counts.T, np.int64)
         rows = np.ascontiguousarray(self.rows.T, np.int64).take(groups, axis=1)
         feature_counts = np.diff(self.starts)[groups]
         inputs = (*counts, *rows, feature_counts, effects)
         codes, firsts = factorize(hash_tuples([line.view(np.uint64) for line in inputs]))
         distinct_counts = counts[:, firsts]
+        # The counts are exact, so they are both their lower and their upper bounds.
         weights = weigh_features(
             distinct_counts,
             distinct_counts,
@@ -218,7 +241,10 @@ class GroupedEvidence(NamedTuple):
         return counts
 
     def train(self, empty: WeightMedianSketch, tapers: Sequence[Taper]) -> WeightMedianSketch:
-        """Train the group's model. It learns from each feature alone, so the counts are enough."""
+        """Train the group's model. It learns from each feature alone, so the counts are enough.
+
+        There is a round of training for each of `tapers`, which scale its learning rate.
+        """
         seed = empty.parameters["seed"]
         features, positive = self._make_up_rows()
         order = np.random.default_rng(seed).permutation(len(positive))

@@ -12,6 +12,10 @@ This is Algorithms 1 and 2 of Tai, Sharan, Bailis and Valiant. The model has two
 
 Weights compete by their *rank*: the absolute value or, for a one-sided rule, the weight itself.
 Stored weights are true weights divided by `scale`, so that L2 decay is one multiplication.
+
+An *example* is a row of `Features`: some named *features*, each with a value. Its *score* is the
+sum of each value times its feature's weight, plus the *bias*. The WM-Sketch is the paper's
+Weight-Median sketch, and the AWM-Sketch is its active-set variant.
 """
 
 import dataclasses
@@ -40,6 +44,7 @@ _MIN_SCALE = 1e-6
 class Rule(NamedTuple):
     """How a model learns."""
 
+    # Step t has the size rate / (1 + rate * l2 * t), and `l2` pulls all weights towards 0.
     rate: float
     l2: float
     # The smoothed hinge loss, in place of the logistic.
@@ -82,6 +87,7 @@ class Model:
         )
 
     def __deepcopy__(self, memo: Any) -> "Model":
+        """Share this object among copies of a sketch, as it never changes."""
         return self
 
     def train(
@@ -101,6 +107,7 @@ class Model:
         active = _ActiveSet(
             hashes=np.zeros(self.capacity + 1, np.uint64),
             weights=np.zeros(self.capacity + 1, np.float32),
+            # The entries that the model has get -size to -1, which index its `names`.
             origins=np.arange(-size, self.capacity + 1 - size),
         )
         active.hashes[:size] = self.hashes
@@ -139,7 +146,11 @@ class Model:
         return trained, scores
 
     def estimate_weights(self, hashes: Array, average: Callable[..., Array] = np.median) -> Array:
-        """Return the weights of any features. Predictions use the mean as the lines' `average`."""
+        """Return the weights of any features, given their hashes.
+
+        `average` combines the lines of the table. The median is for reading a weight, and `score`
+        passes the mean, as training does.
+        """
         columns, signs = self._locate(hashes)
         weights = average(signs * np.take_along_axis(self.cells, columns, axis=1), axis=0)
         if self.rule.active_set:
@@ -149,6 +160,8 @@ class Model:
 
     def _locate(self, hashes: Array) -> tuple[Array, Array]:
         """Return each feature's column and sign in each line of the table, as the kernels do."""
+        # Both results are by line and feature. The high 32 bits of a product pick the column, and
+        # the next bit the sign.
         products = self.multipliers[:, None] * hashes
         columns = ((products >> np.uint64(32)) * np.uint64(self.cells.shape[1])) >> np.uint64(32)
         return columns.view(np.int64), 1.0 - 2.0 * ((products >> np.uint64(31)) & np.uint64(1))
@@ -160,7 +173,7 @@ class Model:
         return np.bincount(features.find_entry_rows(), terms, features.size) + self.bias
 
     def list_top(self, k: int | None) -> tuple[list[Any], Array]:
-        """Return the names and the weights of the `k` active features of highest rank."""
+        """Return the names and weights of the `k` active features of highest rank. None is all."""
         weights = self.estimate_weights(self.hashes)
         order = self._sort_by_rank(weights)[:k]
         return self.names[order].tolist(), weights[order]
@@ -170,7 +183,11 @@ class Model:
         return np.argsort(-(weights if self.rule.one_sided else np.abs(weights)), kind="stable")
 
     def average(self, other: "Model", other_share: float) -> "Model":
-        """Return the weighted average of two models."""
+        """Return the weighted average of two models.
+
+        `other_share` is the other model's part, from 0 to 1. Of the active features of both, those
+        of highest rank stay active, and the rest go back to the table.
+        """
         share = 1 - other_share
         hashes, first_rows = np.unique(
             np.concatenate([self.hashes, other.hashes]), return_index=True
@@ -197,7 +214,11 @@ class Model:
         )
 
     def _evict(self, is_evicted: Array) -> Array:
-        """Return the table with some active weights written in. Those that share a cell average."""
+        """Return a copy of the table with some active weights written in.
+
+        `is_evicted` is a mask over the active set. Such a weight replaces what its cell held, and
+        several that share a cell are averaged. The WM-Sketch has them in its table already.
+        """
         cells = self.cells.astype(np.float64)
         if self.rule.active_set:
             columns, signs = self._locate(self.hashes[is_evicted])
@@ -300,6 +321,7 @@ def _descend(
     capacity = active_hashes.size - 1
     first_multiplier = multipliers[0]
     first_line = cells[0]
+    # `mirror` lets `_rank` serve both kinds of rule without a branch.
     mirror = 1.0 if rule.one_sided else -1.0
     scratch = np.empty(depth)
 
@@ -385,6 +407,8 @@ def _descend(
                 _set_floor(heap, positions, floors, active_count, np.int64(entry), rank)
 
         # 5. Update the table. A feature whose rank passes the bar may be promoted.
+        # The *bar* is the lowest floor, or 0 while the active set has room. Under a one-sided rule,
+        # a negative example promotes nothing.
         bar = floors[heap[0]] if active_count == capacity else 0.0
         if rule.one_sided and step < 0:
             bar = math.inf
@@ -481,6 +505,7 @@ def _read_median(cells: Array, multipliers: Array, key: Any, scratch: Array) -> 
 
 @inline_kernel
 def _add_to_table(cells: Array, multipliers: Array, key: Any, change: Any) -> None:
+    """Add `change` to the table's estimate of one weight, in every line."""
     for line in range(cells.shape[0]):
         column = to_bucket(key, multipliers[line], cells.shape[1])
         cells[line, column] += _to_sign(key, multipliers[line]) * change
@@ -545,6 +570,7 @@ def _remove_from_slots(slots: Array, entry_hashes: Array, key: Any) -> None:
     hole = _find_slot(slots, entry_hashes, key)
     slot = (hole + np.uint64(1)) & mask
     while slots[slot] != empty:
+        # A key may move back only if the hole is not before the slot where its probing starts.
         if (slot - entry_hashes[slots[slot]]) & mask >= (slot - hole) & mask:
             slots[hole] = slots[slot]
             hole = slot

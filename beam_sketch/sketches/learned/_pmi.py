@@ -8,6 +8,11 @@ ln(p(left, right) / (p(left) p(right))). This module has two ways to it:
 - `TopPairs` counts it exactly, on workers that each hold only some pairs. Words are hashed into
   `side` buckets, and a pair belongs to the *cell* of its two buckets. A cell also gets the counts
   of the words in both buckets, so it alone can give the PMI of its pairs.
+
+The classifier is a `Model`. It keeps its largest weights by name in an *active set*, to which a
+pair is *promoted*, and all others share the counters of a hashed table. Training goes in *rounds*
+over the same texts. A round's *taper* is two factors on the learning rate, at its start and at its
+end. `Words` holds a run of words for each text.
 """
 
 import dataclasses
@@ -69,6 +74,7 @@ class PmiSketch(Sketch, kind="pmi"):
     2
     """
 
+    # Small or sorted bundles would ruin the model, so in Beam this transform must train it.
     _trained_by = "PointwiseMutualInformation"
 
     def __init__(
@@ -88,14 +94,16 @@ class PmiSketch(Sketch, kind="pmi"):
         capacity = check_integer("capacity", capacity, 1, 2**26)
         self._seed = check_seed(seed)
         check_fits(16 * width + 200 * capacity, "a model of this size")
-        rule = Rule(*check_rates(learning_rate, 0), learns_bias=False, one_sided=True)
+        rule = Rule(*check_rates(learning_rate, l2=0), learns_bias=False, one_sided=True)
         # The table has one line. Its multiplier is 1, since `_hash_pairs` applies the seed.
         empty = Model.make_empty(rule, capacity, as_readonly(np.ones(1, np.uint64)), width)
         self._model = dataclasses.replace(empty, bias=-math.log(self._negatives))
         # The words from which pairs are made up.
+        # The sample has one column, their hashes, and its total is the number of all words.
         self._word_sample = RowSample(1, check_integer("reservoir", reservoir), self._seed)
         self._pair_count = 0
         # The true best pairs of all that was learnt from, if a later pass counted them.
+        # `with_top_pairs` of `_training.py` sets them, and any more learning drops them.
         self._top_pairs: TopPairs | None = None
 
     @property
@@ -146,6 +154,7 @@ class PmiSketch(Sketch, kind="pmi"):
             order = random.permutation(len(hashes))
             for start in range(0, len(order), batch_words):
                 batch = order[start : start + batch_words]
+                # For each true pair: its left word in the batch, and the words between its two.
                 indices, skipped = np.nonzero(partners[batch, None] > np.arange(self._span))
                 lefts = batch[indices]
                 made_up = random.choice(sample.rows[0], (2, len(lefts), self._negatives))
@@ -163,8 +172,8 @@ class PmiSketch(Sketch, kind="pmi"):
     ) -> Model:
         """Return the model after each true pair, and the made-up pairs that follow it.
 
-        `lefts` and `rights` are indices into `words`. `made_up` holds the hashes of left and of
-        right words, with a line for each true pair. Each example has one feature, its pair.
+        `lefts` and `rights` are indices into `words`. `made_up` holds hashes of words, by side
+        (left, then right), true pair and made-up pair. Each example has one feature, its pair.
         """
         hashes = self._hash_pairs(
             np.column_stack([words.hashes[lefts], made_up[0]]).ravel(),
@@ -175,6 +184,7 @@ class PmiSketch(Sketch, kind="pmi"):
             starts=np.arange(count + 1),
             codes=np.arange(count, dtype=np.uint32),
             values=np.ones(count),
+            # Only hashes are needed, as `find_names` names the few pairs that are promoted.
             keys=Keys(pa.nulls(count), hashes),
         )
         targets = np.tile([1.0] + [-1.0] * self._negatives, len(lefts))
@@ -193,6 +203,7 @@ class PmiSketch(Sketch, kind="pmi"):
         A pair such as "the the" has a large negative weight, and stays in the table. With random
         signs it would lend a large positive one to half of the pairs that share its cell.
         """
+        # With the multiplier 1, the model reads the sign from bit 31, so that bit is cleared.
         salted = hash_tuples([left, right]) ^ derive_words(self._seed, 1)[0]
         return hash_word(as_readonly(salted), 0) & ~np.uint64(1 << 31)
 
@@ -201,6 +212,8 @@ class PmiSketch(Sketch, kind="pmi"):
 
         Descent cannot tell a PMI from a higher one once no made-up pair is the same pair. A pair
         rarer than `min_count` may only fall, as its exact PMI would be an accident.
+
+        The model's scale is always 1, as it has no decay, so stored weights are true weights.
         """
         model = self._model
         if not len(model.hashes):
@@ -328,7 +341,11 @@ class _Piece(NamedTuple):
 
 
 def split_into_cells(words: Words, span: int, side: int) -> Iterator[tuple[int, list[Any]]]:
-    """Count the words and pairs of some texts, and yield each piece with the number of its cell."""
+    """Count the words and pairs of some texts, and yield each piece with the number of its cell.
+
+    Cell `left_bucket * side + right_bucket` gets the pairs with those buckets. A piece is a
+    `_Piece` as a list.
+    """
     hashes = words.keys.hashes
     codes, first_rows = factorize(hashes)
     word_hashes = hashes[first_rows]
@@ -375,7 +392,8 @@ class TopPairs(Summary, kind="top_pairs"):
         self._capacity = check_integer("capacity", capacity)
         # How many pairs the cells have, counting repeats.
         self.pairs = 0
-        # How many words all the texts have. It is set once every cell is in.
+        # How many words all the texts have. `with_top_pairs` of `_training.py` sets it, once every
+        # cell is in. Until then the pairs have their order, but not their true PMI.
         self.words = 0
         # The kept pairs, best first.
         self._hashes: Array = np.empty(0, np.uint64)
@@ -392,7 +410,11 @@ class TopPairs(Summary, kind="top_pairs"):
         return 96 * self._capacity
 
     def count_cell(self, pieces: Iterable[list[Any]], min_count: int) -> Self:
-        """Return a copy with the best pairs of one cell, of those that occur `min_count` times."""
+        """Return a copy with the best pairs of one cell, in place of any that this one has.
+
+        `pieces` must be all that `split_into_cells` gave for that cell, over all texts. A pair that
+        occurs fewer than `min_count` times is left out.
+        """
         cell = _concat_pieces([_Piece(*piece) for piece in pieces])
         word_codes, first_words = factorize(cell.word_hashes)
         word_counts = sum_by_code(word_codes, cell.word_counts, len(first_words))

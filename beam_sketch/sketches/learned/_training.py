@@ -2,6 +2,12 @@
 
 They hold their examples in memory, so they can train in several *rounds* over the same examples,
 attach exact counts to the model, and later look those up.
+
+An *example* is a row of `Features`, and an *entry* is one feature of one row. A *taper* is two
+factors on the learning rate, at the start and at the end of a round. The *bias* is a model's
+intercept. `Evidence` holds how many negative and positive rows have each of some features, and
+gives each a weight with bounds. PMI is the pointwise mutual information of two words (see
+`_pmi.py`).
 """
 
 import dataclasses
@@ -32,7 +38,11 @@ def build_linear_tapers(rounds: int) -> list[Taper]:
 def train_one_round(
     model: WeightMedianSketch, features: Features, classes: Array, again: bool
 ) -> None:
-    """Train a model in place. `classes` numbers the labels. Examples seen `again` count once."""
+    """Train a model in place. `classes` has the number of each example's class.
+
+    `again` says that the model has seen these examples. It learns from them, but does not add them
+    to its totals of examples and mistakes.
+    """
     model._learn(features, classes, again=again)
 
 
@@ -69,9 +79,11 @@ def train_contrast(
 def with_basis(
     model: WeightMedianSketch, *, cuts: Sequence[Any] = (), **basis: Any
 ) -> WeightMedianSketch:
-    """Return a copy that knows more of what its counts rest on (see `WeightMedianSketch._basis`).
+    """Return a copy that records how its counts were taken, in `WeightMedianSketch._basis`.
 
-    `cuts` are added to those that it has. Any other value replaces the old one, unless it is empty.
+    `cuts` are the boundaries that were learnt from the rows, and are appended to any that it has.
+    `basis` may give `cases`, true if cases were counted in place of rows, and the design `effects`
+    that widen the bounds. Each replaces the old value, unless it is empty or false.
     """
     updated = model.copy()
     if cuts:
@@ -83,9 +95,11 @@ def with_basis(
 def with_counts(model: WeightMedianSketch, exact: Evidence) -> WeightMedianSketch:
     """Return a copy that also holds the counts of as many of these features as it has room for."""
     exact = exact._replace(effects=model._basis.get("effects", {}))
+    # None unless the model weighs features jointly. The counts then give the weights.
     learnt_weights = model._estimate_joint_weights(exact.hashes)
     strongest = exact.find_strongest(model.parameters["capacity"], learnt_weights)
     updated = model.copy()
+    # Sorting the indices keeps the features in the order of their hashes.
     updated._evidence = exact.take(np.sort(strongest))
     return updated
 
@@ -113,6 +127,7 @@ def look_up_features(
 
 
 def count_examples_by_class(model: WeightMedianSketch | FeatureCounts) -> list[int]:
+    """Return the number of examples of each class. Of two classes, the negative comes first."""
     counts = model.rows if isinstance(model, FeatureCounts) else model._class_counts
     return list(counts.tolist())
 
@@ -123,7 +138,10 @@ def get_biases(model: WeightMedianSketch) -> Array:
 
 
 def train_pmi(empty: PmiSketch, words: Words, tapers: Sequence[Taper], min_count: int) -> PmiSketch:
-    """Return a model of the pairs in some texts, with those that it keeps counted exactly."""
+    """Return a model of the pairs in some texts, with those that it keeps counted exactly.
+
+    A kept pair that occurs fewer than `min_count` times keeps its learnt weight if that is lower.
+    """
     model = empty.copy()
     model._learn(words, tapers)
     model._correct_active_weights(words, min_count)

@@ -2,6 +2,11 @@
 
 `_model.py` has the algorithm. This module adds the labels, and the exact counts that `explain` and
 `deltoids` attach to a trained model (see `_evidence.py`).
+
+An *example* is a row with some named *features*, and its *label* names its *class*. A `Model` keeps
+its largest weights by name in an *active set*, and all others share the *cells* of a hashed table.
+The attached counts are `Evidence`: how many rows of each class have each of some features. A
+*design effect* (see `_design_effects.py`) is how many rows tell as much as one independent row.
 """
 
 import math
@@ -84,6 +89,7 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
     (['lunch', 'win'], array([ True, False]))
     """
 
+    # Small or sorted bundles would ruin the model, so in Beam this transform must train it.
     _trained_by = "Explain"
 
     def __init__(
@@ -125,12 +131,15 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         self._models = [empty] * model_count
         # The number of examples of each class.
         self._class_counts: Array = np.zeros(class_count, np.int64)
+        # How many examples were misjudged just before they were learnt from.
         self._mistakes = 0
         # Exact counts of some features over all that was learnt from, if a later pass took them.
+        # `with_counts` of `_training.py` sets them, and any more learning drops them.
         self._evidence: Evidence | None = None
         # What those counts rest on: the "cuts" that were learnt from the rows, whether they are of
         # "cases" in place of rows, and the design "effects" of rows that come in runs. Earlier
         # releases stored the doubts "runs" and "mixed" here.
+        # `with_basis` of `_training.py` sets it.
         self._basis: dict[str, Any] = {}
 
     @property
@@ -207,7 +216,12 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         taper: Taper = NO_TAPER,
         again: bool = False,
     ) -> None:
-        """Train every model. `classes` numbers the labels, and examples seen `again` count once."""
+        """Train every model. `classes` has the number of each example's class.
+
+        `weights` has one for each example, or one for all. `taper` is two factors on the learning
+        rate, at the first example and after the last. Examples that are seen `again` are learnt
+        from, but add nothing to the totals of examples and mistakes.
+        """
         model_classes = [1] if self._is_binary else range(len(self._models))
         models = []
         scores = []
@@ -310,7 +324,11 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         )
 
     def _estimate_joint_weights(self, hashes: Array) -> Array | None:
-        """Return the learnt weights if they are a classifier's, which no counts could give."""
+        """Return the learnt weights of a model that weighs a row's features jointly, or else None.
+
+        Such a model is one that learns its bias. Any other has learnt from each feature alone (see
+        `train_contrast`), so the exact counts give its weights better.
+        """
         model = self._models[0]
         return model.estimate_weights(hashes) if model.rule.learns_bias else None
 
@@ -438,5 +456,5 @@ def _split_off_labels(pairs: Column) -> tuple[Any, Any]:
 
 
 def _choose_classes(scores: Array) -> Array:
-    """Return the number of each example's likeliest class. `scores` has a column a model."""
+    """Return the number of each example's likeliest class. `scores` is by example and model."""
     return scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(np.int64)
