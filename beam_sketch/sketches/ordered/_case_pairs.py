@@ -3,9 +3,16 @@
 A *letter* is the value of an event, and a *word* is a sequence of letters. A *case* is the events
 of one user, say. An array of *answers* has three lines: estimates, lower bounds and upper bounds.
 
-For each letter of each sampled case, the sketch keeps one span (see `_ordered_pairs.py`), from that
-letter's first event to its last. A case has the pair (a, b) if its span of a starts before its span
-of b ends.
+For each letter of each sampled case, the sketch keeps one *span*, from that letter's first event to
+its last. A case has the pair (a, b) if its span of a starts before its span of b ends.
+
+An event's *place* is its time and then its sequence number. An array of *ends* has a column for
+each span, and four lines: the first time and sequence number, and the last time and sequence
+number.
+
+The base class, `PairSketch` of `_ordered_pairs.py`, keeps the frequent letters in `_letters`. Only
+words of the `_max_heavy` most frequent, *heavy* letters are listed, and the others are *light*. Its
+`_bound_letters` gives the most events that each letter can have.
 """
 
 import math
@@ -106,6 +113,10 @@ class CasePairs(PairSketch, kind="case_pairs"):
         return int(self._letters.total)
 
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
+        """Give this empty sketch its events. `weights` must be empty, which means 1 each.
+
+        The lines of `places` are the hash of the case, the time and, if any, the sequence number.
+        """
         if weights.size:
             raise InputError("CasePairs counts each case once and takes no weights")
         self._letters, _ = count_exactly(self._letters, letters, UNIT_WEIGHTS)
@@ -150,7 +161,11 @@ class CasePairs(PairSketch, kind="case_pairs"):
         return self._scale_up(counts, max_cases)
 
     def _scale_up(self, counts: Array, max_cases: Array) -> Array:
-        """Turn counts of sampled cases into answers, none of which is above `max_cases`."""
+        """Turn counts of sampled cases into answers, none of which is above `max_cases`.
+
+        The answers have a new first axis for the estimate and the two bounds. While the hash limit
+        is `MAX_HASH`, every case is in the sample and the counts are exact.
+        """
         if self._hash_limit == MAX_HASH:
             return np.stack([counts] * 3).astype(np.float64)
         chance = to_sampling_chance(self._hash_limit)
@@ -163,6 +178,7 @@ class CasePairs(PairSketch, kind="case_pairs"):
         return np.stack([np.clip(np.round(counts / chance), lower, upper), lower, upper])
 
     def _bound_light_words(self, length: int, shorter_bound: float) -> float:
+        """Bound the cases of any word with a light letter, by the events of that letter."""
         return self._bound_light_letters()
 
     def _find_warnings(self) -> list[str]:
@@ -208,6 +224,7 @@ def _bound_cases(sampled: Array, chance: float, surprise: float) -> Array:
 
     def is_plausible(cases: Array) -> Array:
         unsampled = cases - sampled
+        # These add up to `cases` times the divergence of the sampled share from `chance`.
         inside = sampled * np.log(np.maximum(sampled, 1e-300) / (cases * chance))
         outside = unsampled * (np.log(np.maximum(unsampled, 1e-300) / cases) - math.log1p(-chance))
         return np.asarray(inside + outside <= surprise)

@@ -7,10 +7,14 @@ or `NEW_CASE`.
 
 An event's *place* orders it. A place has up to three parts, which compare in this order: the hash
 of its case, its time and its sequence number. A *slice* is all events between two places, and is
-small enough for one worker to sort.
+meant to be small enough for one worker to sort. Empty `weights` mean that each event weighs 1.
 
 The second half of the module bounds the words that are not counted, because one of their letters
 is light. Such *light bounds* are an array with a bound for each length of word, from 1.
+
+A word *counts* once for each way in which its letters occur in order, as the product of those
+events' weights. `order` is the length of the longest word. With `by_case`, a word counts at most
+once in a case.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -70,7 +74,8 @@ class Events(NamedTuple):
 def cut_into_slices(events: Events, cuts: Array) -> Iterator[tuple[int, Events]]:
     """Yield the number and the events of each slice that has any. Events that tie stay together.
 
-    `cuts` holds the ascending places at which all slices but the first begin.
+    `cuts` holds the ascending places at which all slices but the first begin, laid out as
+    `Events.places`. Without cuts there is one slice, which is yielded even if it is empty.
     """
     if not cuts.size:
         yield 0, events
@@ -139,6 +144,7 @@ def sort_events(batches: Iterable[Events], has_cases: bool) -> tuple[Events, Arr
     for batch in batches:
         buffered.append(batch)
         row_count += len(batch.codes)
+        # Raises if so many events cannot be sorted in memory.
         check_sort_fits(row_count)
         if row_count > max_rows:  # Only a great many ties make a slice this large.
             collapsed, _ = _sort_and_collapse(buffered, has_cases)
@@ -157,6 +163,7 @@ def _sort_and_collapse(batches: Sequence[Events], has_cases: bool) -> tuple[Even
 
     # Sorting each step by letter makes even the rounding independent of arrival order.
     places, letters, codes, weights = events
+    # One number for each event: that of its step, and then its letter's code.
     keys = np.cumsum(links != TIED) * len(letters) + codes
     if weights.size:
         order = np.argsort(keys)
@@ -190,6 +197,7 @@ def _concat_events(batches: Sequence[Events]) -> Events:
 
 
 def _sort_by_place(events: Events) -> Events:
+    """Return the events in the order of their places. Ties come in any order."""
     places, letters, codes, weights = events
     code_bits = len(letters).bit_length()
     if len(places) == 1 and codes.size and not weights.size:
@@ -264,7 +272,10 @@ def bound_adjacent_words(
 
     Words without a tie are counted one by one. Those with a tie could be very many, so they are
     only bounded, by the weight of their light letter.
+
+    `is_light` has a flag for each event. Adjacent letters stand in consecutive steps of one case.
     """
+    # The caller puts small codes in place of hashes, and the look-ups below need mixed bits.
     letters = hash_word(as_readonly(events.hashes), 0)
     weights = events.weights.astype(float) if events.weights.size else np.ones(len(links))
     cases = np.cumsum(links == NEW_CASE)
@@ -291,6 +302,7 @@ def bound_adjacent_words(
         words = hash_tuples([as_readonly(letters[line]) for line in rows])
         without_ties = find_top_count(words, rows[0], weights[rows].prod(axis=0))
 
+        # A word of this length that has a light event lies within these steps around it.
         first_steps = np.clip(steps[light] + 1 - length, 0, len(step_has_tie))
         end_steps = np.clip(steps[light] + length, 0, len(step_has_tie))
         near_a_tie = light[ties_before_step[end_steps] > ties_before_step[first_steps]]
@@ -312,6 +324,10 @@ def dump_light_bounds(bounds: Array) -> dict[str, Array]:
 
 
 def load_light_bounds(state: dict[str, Any], order: int | None = None) -> Array:
+    """Return the stored light bounds, or an empty array if there are none.
+
+    There must be `order` of them. None allows any number.
+    """
     if "light" not in state:
         return np.empty(0)
     bounds = read_array(state["light"], np.float64, order)

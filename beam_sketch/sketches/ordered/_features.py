@@ -10,6 +10,11 @@ allowed.
 With `log`, the features are the *log-signature*: the logarithm of the "exp" series (see
 `_series.py`). That is fixed by its values at the *Lyndon words*, which come before all of their
 rotations in dictionary order, so only those are listed.
+
+A *series* is a flat array with the count of every word of up to `order` letters, in a *level* for
+each length from 0. Its *event map* says what an event adds. Under "subsequence" an event is used at
+most once in a word. Under "exp" it may also stand for n equal letters in a row, and then counts
+weight**n / n!. A letter's *code* is its index in `letters`.
 """
 
 import functools
@@ -113,18 +118,20 @@ class FeatureSpace:
                 alias_codes.append(code)
         if len(set(self._labels)) < len(letters) or len(set(aliases)) < len(aliases):
             raise ParameterError('letters names a value twice; here 7 and "7" are one letter')
+        # The hash of each letter as it was given, by code.
         self.hashes = Keys.from_column(letters).hashes
         self._aliases = np.array(aliases, np.uint64)
         self._alias_codes = np.array(alias_codes, np.int32)
 
     @functools.cached_property
     def _words(self) -> list[Array]:
-        """The words that are features. Each length has an array, with a line of codes a word."""
+        """The words that are features: for each length, an array of codes by word and position."""
         size = len(self._labels)
         levels = []
         for length in range(1, self.order + 1):
             words = np.indices((size,) * length).reshape(length, -1).T
             if self._log:  # Keep the Lyndon words.
+                # Read as numbers with these digits, words compare in dictionary order.
                 place_values = size ** np.arange(length)[::-1]
                 for shift in range(1, length):
                     rotations = np.roll(words, shift, axis=1)
@@ -145,11 +152,19 @@ class FeatureSpace:
 
     def build_empty_sketch(self, seed: int) -> OrderSketch:
         """Return a sketch that is exact for these letters."""
-        return OrderSketch(self.order, len(self._labels), 1, self.event_map, signed=True, seed=seed)
+        return OrderSketch(
+            self.order,
+            buckets=len(self._labels),
+            hashes=1,
+            event_map=self.event_map,
+            signed=True,
+            seed=seed,
+        )
 
     def extract_features(self, sketch: OrderSketch) -> Array:
         """Return the features of such a sketch, whose events had the letters in `hashes`."""
         assert sketch._letters is not None
+        # The sketch numbers the letters that it has seen by their hashes. Renumber them by code.
         codes = find_hashes(self.hashes, sketch._letters)[None]
         series = rename_letters(sketch._series[0], codes, len(self._labels), self.order)
         return np.asarray(self._select_features(series.astype(np.float64))[0])
@@ -163,6 +178,7 @@ class FeatureSpace:
             codes[missing] = -1
         event_weights = np.ones(len(keys)) if weights is None else _flatten_weights(weights, sizes)
         rows = np.flatnonzero(codes >= 0)
+        # `NO_LINKS` means that each event comes after the one before, and none tie.
         events = CodedEvents(
             as_readonly(codes[rows]), as_readonly(event_weights[rows]), as_readonly(NO_LINKS)
         )
@@ -174,6 +190,7 @@ class FeatureSpace:
 
     def count_runs(self, starts: Array, events: CodedEvents) -> Array:
         """Return a line of features for each run of events."""
+        # Each run starts from the series of the empty stream.
         series = make_identity(len(starts) - 1, len(self._labels), self.order, np.float64)
         levels = np.array(self._level_starts)
         add_events_per_stream(series, levels, events, starts, self.event_map == "exp")
@@ -187,6 +204,7 @@ class FeatureSpace:
                 series = compute_logarithm(series, size, self.order)
         if not np.isfinite(series).all():
             raise WeightOverflowError(f"the weights overflow a float at order {self.order}")
+        # In a level of a series, a word's last letter is its most significant digit.
         cells = [
             self._level_starts[length] + words @ size ** np.arange(length)
             for length, words in enumerate(self._words, 1)

@@ -3,6 +3,10 @@
 Here a *step* is one stage of the funnel, which a kind of event passes. A *chain* is one event for
 each of the first few steps, each strictly later than the one before, and all within `span` of the
 first. A case's *depth* is the length of its longest chain.
+
+A *case* is the events of one user, say. `span` is in the unit of the times, and None means no
+limit. Events with equal times are ordered by their *sequence* numbers, if they have any, and are
+otherwise simultaneous.
 """
 
 from collections.abc import Sequence
@@ -38,8 +42,9 @@ def count_funnel(
 ) -> Array:
     """Return, for each step, how many cases reach it. Every event of these cases must be here.
 
-    `steps` and `codes` hold kinds of event, numbered below len(steps): that of each step, and that
-    of each event. `cases` are hashes. One more array of `sequence` numbers may order equal times.
+    Kinds of event are numbered below len(steps). `steps` has the kind that passes each step. The
+    other arrays have an entry for each event: the hash of its case, its kind and its time.
+    `sequence` is no array, or one with each event's sequence number.
     """
     return np.asarray(count_funnel_per_group(steps, span, None, cases, codes, times, *sequence)[0])
 
@@ -53,7 +58,11 @@ def count_funnel_per_group(
     times: Array,
     *sequence: Array,
 ) -> Array:
-    """Return a line like that of `count_funnel` for each run of events. None means a single run."""
+    """Return how many cases reach each step, by group and step.
+
+    Each group is a run of events at `starts`, or all events are one group if that is None. The
+    other arguments are those of `count_funnel`.
+    """
     if starts is None:
         group_count = 1
         case_numbers, first_rows = factorize(cases)
@@ -71,6 +80,7 @@ def count_funnel_per_group(
 
     width = len(steps) + 1
     cases_by_depth = np.bincount(case_groups * width + depths, minlength=group_count * width)
+    # The depths from the last step down to 1, without the cases of depth 0.
     deepest_first = cases_by_depth.reshape(group_count, width)[:, :0:-1]
     # A case reaches every step up to its depth.
     return np.asarray(np.cumsum(deepest_first, axis=1)[:, ::-1])
@@ -82,6 +92,7 @@ def _argsort_times(starts: Array | None, times: Array) -> Array:
         # Logs come in a few sorted stretches, which the stable sort merges and the other ignores.
         descents = np.count_nonzero(times[1:] < times[:-1])
         return np.argsort(times, kind="stable" if descents < _FEW_SORTED_STRETCHES else None)
+    # The order is None if every run is in order already.
     order = argsort_runs(starts, times)
     return np.arange(len(times)) if order is None else order
 
@@ -103,7 +114,10 @@ def _sort_by_case(case_numbers: Array, case_count: int, order: Array) -> tuple[A
 
 @kernel
 def _find_depths(events: _CaseEvents, steps: Array, span: int) -> Array:
-    """Return how many steps each case passes."""
+    """Return how many steps each case passes.
+
+    `span` is `_NO_SPAN` if there is no limit.
+    """
     starts, codes, times, sequence = events
     depths = np.empty(starts.size - 1, np.int64)
     # For each step, when the latest chain that reaches it began. That one has the most time left.

@@ -1,7 +1,10 @@
 """The exact words of many small groups at once, without a sketch for each.
 
-A *letter* is the value of an event, and a *word* is a sequence of letters. `_series.py` explains
-series, levels, cells and links, and `_word_counts.py` the other ways to count.
+A *letter* is the value of an event, and a *word* is a sequence of at most `order` letters. A
+*level* is all words of one length, and a *cell* holds the count of one word. A *case* is the events
+of one user, say, and no word leaves its case. An event's *place* orders it: by case, time and
+sequence number. Its *link* says whether it ties with the event before, is later, or starts a case.
+Events that tie form a *step*. A *series* (see `_series.py`) has the cells of all levels from 0.
 
 Each group is a short stream with its own *alphabet*: the letters whose words are counted, in the
 order of their hashes. A letter's code is its index there. A group whose answer would not be exact
@@ -12,6 +15,10 @@ gets an empty alphabet, and is left to a sketch of its own.
 - `compute_features_per_group` counts the words of one given alphabet.
 
 A word's *number* has the codes of its letters as digits, with the first letter most significant.
+
+`empty` is the empty sketch that a group would get, and says how to count. Empty `weights` mean that
+each event weighs 1, and a `k` of None means no limit. A *share* is a threshold: if it stands for
+the weight w, a word of n letters passes if it counts above w**n and each letter weighs above w.
 """
 
 import math
@@ -59,7 +66,12 @@ from beam_sketch.sketches.ordered._word_queries import MAX_EXACT_COUNT, MAX_WORD
 
 _Patterns = OrderedPatterns | WordCounts
 
-# The ways to count words. The first two give a series, and the others the layout of `WordCounts`.
+# The ways to count words:
+# - `_SUBSEQUENCE` counts every occurrence, gaps allowed, as the product of its events' weights.
+# - `_EXP` also lets one event stand for n equal letters in a row, at weight**n / n!.
+# - `_ADJACENT` counts only occurrences in consecutive steps.
+# - `_ADJACENT_CASES` and `_CASES` count the cases that have the word, without gaps and with them.
+# The first two give a series, and the others the layout of `WordCounts`.
 _SUBSEQUENCE, _EXP, _ADJACENT, _ADJACENT_CASES, _CASES = range(5)
 
 
@@ -68,8 +80,9 @@ class Streams(NamedTuple):
 
     starts: Array
     letters: Keys
+    # None if each event weighs 1.
     weights: Array | None
-    # As in `Events`.
+    # A line for each part of the place that is in use, and a column for each event.
     places: Array
     # Whether the first line of the places is the event's case.
     has_cases: bool
@@ -138,6 +151,7 @@ def _sort_streams(
     weights = streams.get_weights().astype(np.float64)
     weights = weights[rows] if weights.size else weights
     if is_adjacent:
+        # The kernel takes any code beyond the alphabet for a letter that enters no word.
         codes = np.where(codes < 0, alphabet_sizes[groups[rows]], codes).astype(np.int32)
     if is_adjacent and (links == TIED).any():
         # `count_adjacent_words` has room for each letter only once in a step.
@@ -159,6 +173,7 @@ def _argsort_events(groups: Array, places: Array, has_cases: bool) -> tuple[Arra
         permutation = np.lexsort((*places[::-1], groups))
         places = places[:, permutation]
     links = find_links(places, has_cases)
+    # A group's first event must not tie with the last event of the group before.
     links[1:][~is_same_group] = LATER
     return permutation, links
 
@@ -216,10 +231,13 @@ class _BestWords(NamedTuple):
 def list_patterns_per_group(
     empty: _Patterns, streams: Streams, selection: Selection, norms: bool, max_letters: int
 ) -> ResultTable:
-    """List what two passes would for each group, among its `max_letters` heaviest letters.
+    """List each group's best words among its `max_letters` heaviest letters, with exact counts.
 
-    A group in which other letters matter is left unanswered. `norms` adds the column level_norm,
-    and is not for a selection with shares.
+    These are the results that two passes would give. A group in which other letters matter is left
+    unanswered.
+
+    `norms` adds the column level_norm, the sum of the absolute counts of all words of that length.
+    It is not for a selection with shares, as only the words that pass would be summed.
     """
     order = empty._order
     alphabets, limits, is_unanswered = _choose_heavy_alphabets(
@@ -237,6 +255,7 @@ def list_patterns_per_group(
         word_limits = limits[best.groups]
         letters_pass = word_limits < lightest_letters[:, None]
         word_passes = word_limits ** best.lengths[:, None] < best.counts[:, None]
+        # How many of the ascending shares each word passes. The last of those is its threshold.
         passed = (letters_pass & word_passes).sum(axis=1)
         columns["threshold"] = np.array(selection.shares)[passed - 1]
     if norms:
@@ -249,8 +268,9 @@ def _choose_heavy_alphabets(
 ) -> tuple[_Alphabets, Array, Array]:
     """Choose each group's heaviest letters, of those that pass the lowest of the `shares`.
 
-    Also return a line for each group with the weight that each share stands for (or a single 0),
-    and which groups these letters cannot answer exactly.
+    Return the alphabets, the limits, and a mask of the groups that these letters cannot answer
+    exactly. The *limits* are the weight that each share stands for, by group and ascending share.
+    Without shares, each group has the single limit 0.
     """
     weights = streams.get_weights().astype(np.float64)
     letters = DistinctKeys.from_runs(streams.starts, streams.letters.hashes)
@@ -281,6 +301,7 @@ def _find_best_words(streams: _SortedStreams, k: int | None, floors: Array) -> _
     largest_size = int(sizes.max())
     k = min(k or MAX_WORDS, largest_size**streams.order)
     room = sum(int(np.minimum(sizes**length, k).sum()) for length in range(1, streams.order + 1))
+    # Room for the three integer fields and the two float fields.
     best = _BestWords(*np.empty((3, room), np.int64), *np.empty((2, room)))
     cells = np.empty(find_level_starts(largest_size, streams.order)[-1])
     written = _write_best_words(streams, k, as_readonly(floors), cells, best)
@@ -318,7 +339,12 @@ class GroupedWords(NamedTuple):
         )
 
     def join(self, empty: _Patterns, member_starts: Array, times: Array) -> "GroupedWords":
-        """Join each run of groups into the stream of one group, in the order of their `times`."""
+        """Join each run of groups into the stream of one group, in the order of their `times`.
+
+        Here each group is a part of a stream. Joined group i has the parts from `member_starts[i]`
+        up to `member_starts[i + 1]`, and `times` has a time for each part. The parts must not
+        overlap.
+        """
         order = empty._order
         letter_starts = self.starts[member_starts]
         alphabets = _choose_whole_alphabets(empty, letter_starts, self.letters, self.weights)
@@ -337,9 +363,14 @@ class GroupedWords(NamedTuple):
         return GroupedWords(alphabets.starts, letters, alphabets.weights, joined.counts)
 
     def build_sketch(self, empty: _Patterns, time_range: TimeRange) -> _Patterns:
-        """Build the sketch of the only group that this holds."""
+        """Build the sketch of the only group that this holds.
+
+        `time_range` is its first and last event time, or None if the events have no times.
+        """
         hashes = self.letters.hashes
         total = self.weights.sum().item()
+        # `restore_state` makes a sketch like the given one from stored fields. These are those of a
+        # `FrequentItems` with exact counts, whose error is 0 in the type of its total.
         letters = restore_state(
             empty._letters,
             total=total,
@@ -368,6 +399,7 @@ class GroupedWords(NamedTuple):
         # The counts have a run for each level of each group.
         level_sizes = np.diff(self.starts)[:, None] ** np.arange(1, order + 1)
         level_starts = sizes_to_starts(level_sizes.ravel())
+        # Of equal counts, the word with the lower number wins. Counts of 0 are not ranked.
         ties = np.arange(len(self.counts), dtype=np.uint64)
         best, best_starts = rank_runs(level_starts, k, np.abs(self.counts), ties)
         levels = label_entries(best_starts)
@@ -453,6 +485,7 @@ def _write_best_words(
     magnitudes = np.empty(cells.size)
     numbers = np.empty(cells.size, np.int64)
     ranked = np.empty(k, np.int64)
+    # Rank by magnitude, with no second key, and then by the word's number.
     rank_keys = RankKeys(magnitudes, magnitudes[:0], numbers)
     written = 0
     for group in range(streams.alphabet_sizes.size):

@@ -11,6 +11,14 @@ smallest of its cells is the estimate.
 
 `shuffle_product` and `infiltration_product` turn a product of two words' counts into a sum of
 counts of longer words.
+
+A *series* is a flat array of *cells*, one for each word of up to `order` letters. It has a *level*
+for each length of word, from the empty word, which counts 1. A letter's *code* is its index in the
+alphabet, or its bucket. The series of one stream followed by another is the product of their
+series.
+
+The *event map* says what one event adds. Under "subsequence" it is used at most once in a word.
+Under "exp" it may also stand for n equal letters in a row, and then counts weight**n / n!.
 """
 
 import math
@@ -99,6 +107,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
       array([2.5, 5. ])
     """
 
+    # `a.merge(b)` differs from `b.merge(a)`.
     _commutes = False
 
     def __init__(
@@ -132,7 +141,9 @@ class OrderSketch(Sketch, kind="order_sketch"):
         # The ascending hashes of the letters while each has a code of its own; then None.
         self._letters: Array | None = np.empty(0, np.uint64)
         # One line while the sketch is exact, and then a line for each hash function.
-        self._series = make_identity(1, 0, self._order, self._choose_dtype(0))
+        self._series = make_identity(
+            lines=1, letters=0, order=self._order, dtype=self._choose_dtype(total=0)
+        )
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -202,9 +213,11 @@ class OrderSketch(Sketch, kind="order_sketch"):
         """Estimate words of one length, given a line of letter hashes for each."""
         count, length = words.shape
         size = self._alphabet_size
+        # By series, word and position. A word with a letter that was never seen counts 0.
         codes = self._encode(words.ravel(), self._letters).reshape(len(self._series), count, length)
         is_seen = (codes >= 0).all(axis=(0, 2))
         level_start = find_level_starts(size, length)[length]
+        # The codes are the digits of a word's index in its level, the last most significant.
         cells = np.where(is_seen, codes @ size ** np.arange(length) + level_start, 0)
         counts = np.take_along_axis(self._series, cells, axis=1)
         if not self._signed:
@@ -228,6 +241,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
 
     def _choose_dtype(self, total: Number) -> Any:
         """Return the type of the cells at this total weight: integers, if all counts fit them."""
+        # All words of n letters together count at most total**n / n!.
         largest = max(int(total) ** n // math.factorial(n) for n in range(self._order + 1))
         if largest > 1e300:
             raise WeightOverflowError(f"weights that add up to {total:g} overflow at this order")
@@ -244,6 +258,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         return find_hashes(alphabet, hashes)[None]
 
     def _join_alphabets(self, first: Array | None, second: Array | None) -> Array | None:
+        """Return the letters of both, or None if they need buckets."""
         if first is None or second is None:
             return None
         letters = np.union1d(first, second)
@@ -275,7 +290,13 @@ class OrderSketch(Sketch, kind="order_sketch"):
     def _add_events(
         self, hashes: Array, weights: Array, total_weight: Number, links: Array
     ) -> Self:
-        """Append events in order. If the links have a `NEW_CASE`, counts are sums over cases."""
+        """Append events in order, from the hashes of their letters.
+
+        `weights` is empty if each weighs 1, and `total_weight` is their sum without signs. `links`
+        says whether each event ties with the one before, is later, or starts a new *case*, such as
+        another user's events. It is empty if each is later. No word leaves its case, so with
+        several cases the counts are sums over them.
+        """
         total = add_totals(self._total, total_weight)
         dtype = self._choose_dtype(total)
         alphabet, codes = self._extend_and_encode(hashes)
@@ -305,6 +326,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         """Add the counts of other cases, whose events form no words with those of this sketch."""
         series, other_series = self._align_with(other)
         self._series = series + other_series
+        # The empty word counts 1, and the sum has made it 2.
         self._series[:, 0] = 1
         return self
 
@@ -414,7 +436,10 @@ def infiltration_product(first: Sequence[Any], second: Sequence[Any]) -> Terms:
 
 
 def _multiply_words(first: Sequence[Any], second: Sequence[Any], may_share: bool) -> Terms:
-    """Count the interleavings of two words, working back from their ends."""
+    """Count the interleavings of two words, working back from their ends.
+
+    With `may_share`, one letter of the result may stand for an equal letter of both words.
+    """
     first = [canonicalize(letter) for letter in first]
     second = [canonicalize(letter) for letter in second]
     if len(first) + len(second) > MAX_ORDER:

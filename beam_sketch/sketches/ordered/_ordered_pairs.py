@@ -15,6 +15,10 @@ again and again gives a tree of *ranges*, and a span belongs to the smallest ran
 letter's spans are listed as an in-order walk of that tree meets them, so the spans within any
 range are neighbours. All those in a range are joined if their weight is at most one limit, the
 lowest that makes room.
+
+The base class, `WordQueries`, lists only words of the `_max_heavy` most frequent letters. Empty
+`weights` mean that each event weighs 1. An array of `places` has a column for each event. Its lines
+are the hash of the case (only for `CasePairs`), the time and, if there is one, the sequence number.
 """
 
 import abc
@@ -47,8 +51,9 @@ from beam_sketch.sketches.ordered._word_queries import (
 )
 from beam_sketch.sketches.shared._inputs import read_ticks
 
-# A sketch's *clock* says what orders its events, such as "time and sequence". One that is this word
-# and a random name orders them by their rows in the input of one job, and so merges with no other.
+# A sketch's *clock* says what orders its events, such as "time and sequence". Events without times
+# are ordered by their rows in the input of one job. Their clock is this word and a random name, so
+# that the sketch merges with none from another job.
 BY_PLACE = "place"
 _KEPT_LETTERS = 8192
 
@@ -78,6 +83,7 @@ class PairSketch(WordQueries):
         if letters is None:
             letters = choose_alphabet_size(order)
         self._max_heavy = check_integer("letters", letters, 1, int(MAX_WORDS ** (1 / order)))
+        # Each kept letter needs a span of its own, so there must be fewer letters than spans.
         capacity = min(max(_KEPT_LETTERS, 8 * self._max_heavy), self._max_spans // 2)
         self._letters = FrequentItems(capacity)
         # None until there are events.
@@ -95,6 +101,7 @@ class PairSketch(WordQueries):
             )
         columns = rows.keys.split(len(first_row))
         parts = dict(zip((*self._ROW_PARTS, "sequence"), columns, strict=False))
+        # The times as int64, and whether they were dates or timestamps rather than numbers.
         times, is_dated = read_ticks(parts["time"])
         places = [times]
         clock = "time" if is_dated else "number"
@@ -114,7 +121,7 @@ class PairSketch(WordQueries):
 
     @abc.abstractmethod
     def _merge_events(self, other: Self, merged_letters: FrequentItems) -> None:
-        """Take in the events of another sketch. The letters of both have been merged already."""
+        """Take in another sketch's events. `_letters` becomes `merged_letters` only afterwards."""
 
     @abc.abstractmethod
     def _answer_letters(self, letters: Array) -> Array:
@@ -133,6 +140,7 @@ class PairSketch(WordQueries):
         first_codes, first_rows = factorize(words[:, 0])
         second_codes, second_rows = factorize(words[:, 1])
         if len(first_rows) * len(second_rows) > MAX_WORDS:
+            # A table of every first letter by every second would be too large.
             return np.hstack([self._answer(half) for half in np.array_split(words, 2)])
         answers = self._answer_pairs(words[first_rows, 0], words[second_rows, 1])
         return answers[:, first_codes, second_codes]
@@ -141,6 +149,7 @@ class PairSketch(WordQueries):
         if other._clock is None:
             return
         if self._clock is None:
+            # This sketch is empty, so it becomes a copy of the other.
             vars(self).update(vars(other.copy()))
             return
         if self._clock != other._clock:
@@ -168,7 +177,11 @@ class PairSketch(WordQueries):
 def build_pair_sketch(
     like: _PairSketchT, letters: Keys, weights: Array | None, places: Array, clock: str
 ) -> _PairSketchT:
-    """Return a new sketch of some events. It merges only with those that have the same `clock`."""
+    """Return a new sketch of some events. It merges only with those that have the same `clock`.
+
+    `like` gives its class and parameters, and is not changed. `weights` is None or empty if each
+    event weighs 1.
+    """
     sketch = type(like)(**like.parameters)
     sketch._fill(letters, UNIT_WEIGHTS if weights is None else weights, places)
     sketch._clock = clock
@@ -236,6 +249,7 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
         return self._list_heavy_words(threshold)
 
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
+        # `codes` has the index of each event's letter among the kept ones, or -1.
         self._letters, codes = count_exactly(self._letters, letters, weights)
         self._spans = _Spans.from_events(codes, places, weights).shrink(self._max_spans)
 
@@ -343,7 +357,11 @@ class _Spans(NamedTuple):
         return spans.take(_find_merged_order(spans.letters, spans.ends, len(self.letters)))
 
     def shrink(self, max_spans: int) -> "_Spans":
-        """Join the cheapest spans until at most `max_spans` remain, or one for each letter."""
+        """Join the cheapest spans until at most `max_spans` remain, or one for each letter.
+
+        A join costs the weight in its range (see `_find_join_costs`). Spans of one letter at the
+        same instant are always joined, as that loses nothing.
+        """
         spans = _Spans(*map(as_readonly, self))
         costs = _find_join_costs(spans)
         limit = _FREE
@@ -366,6 +384,7 @@ class _Spans(NamedTuple):
         order = argsort_places(places if has_sequence else places[:1])
         ranks = np.zeros(len(order), np.int64)
         np.cumsum((places[:, order[1:]] != places[:, order[:-1]]).any(axis=0), out=ranks[1:])
+        # For each end in that order: whether it is a last end, and the span that it is of.
         is_last, end_spans = np.divmod(order, max(len(spans.letters), 1))
 
         def select_ends(index_by_letter: Array, last: bool) -> _RankedEnds:
@@ -373,6 +392,8 @@ class _Spans(NamedTuple):
             chosen = np.flatnonzero((is_last == last) & (indices >= 0))
             return _RankedEnds(indices[chosen], ranks[chosen], spans.weights[end_spans[chosen]])
 
+        # A pair is sure if the first span ends before the second starts. It is possible if the
+        # first starts before the second ends.
         sure = _sum_pairs(select_ends(lines, last=True), select_ends(columns, last=False), shape)
         possible = _sum_pairs(
             select_ends(lines, last=False), select_ends(columns, last=True), shape
@@ -423,6 +444,7 @@ def dump_ends(ends: Array) -> dict[str, Array]:
 
 
 def load_ends(state: dict[str, Any], span_count: int) -> Array:
+    """Read what `dump_ends` gave. "lasts" and "runs" are the lengths in time and in sequence."""
     names = ("time", "sequence", "lasts", "runs")
     ends = np.stack([read_array(state[name], np.int64, span_count) for name in names])
     ends[_LAST_TIME:] += ends[:_LAST_TIME]

@@ -9,6 +9,18 @@ Both sketches pair an `OrderSketch`, which counts words by the hashes of their l
 
 - `OrderedPatterns` is the result of the question's two passes over events with times.
 - `HeavyPatterns` takes events in order, in one pass (Lyons and Oberhauser, Algorithm 2).
+
+A word counts once for each way in which its letters occur in order, as the product of those events'
+weights. A letter's *weight* is the sum over its events. The *method* "two-pass" counts only the
+heavy letters, exactly, and "sketch" hashes all letters into buckets. A *case* is the events of one
+user, say.
+
+From the base class, `WordQueries`:
+- *Answers* have a column for each word, and three lines: estimates, lower and upper bounds.
+- `_bound_letters` gives the most that each letter can weigh. `_bound_light_letters` gives the most
+  that any light letter can, which is 0 if there is none.
+- *Light bounds* are, for each length from 1, the most that a word with a light letter can count.
+  They are empty if the second pass did not find any.
 """
 
 from collections.abc import Sequence
@@ -166,6 +178,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
     def _with_contents(
         self, letters: FrequentItems, moments: OrderSketch, time_range: TimeRange
     ) -> Self:
+        """Return a sketch with these parameters that holds the given objects as its state."""
         patterns = self.copy()
         patterns._letters = letters
         patterns._moments = moments
@@ -173,6 +186,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         return patterns
 
     def _find_heavy_hashes(self, letters: FrequentItems) -> Array:
+        """Return the hashes of the heavy ones among some counted letters, heaviest first."""
         return np.asarray(letters._hashes[self._rank_heavy_letters(letters)])
 
     def _is_consistent(self) -> bool:
@@ -187,11 +201,13 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         return lower <= self._moments.total <= upper + slack
 
     def _answer(self, words: Array) -> Array:
+        """Return the answers for words of one length, given a line of letter hashes for each."""
         estimate = self._moments._estimate(words).astype(np.float64)
         if self._method == "two-pass" and not self._signed and not self._bound_light_letters():
             return to_exact_answers(estimate)
         # No word occurs more often than the product of its letters' weights.
         product = self._bound_letters(words).prod(axis=1, dtype=np.float64)
+        # `bound_rounding` is 0 unless a count is too large for a float to hold exactly.
         ceiling = product + bound_rounding(product)
         floor = -ceiling if self._signed else np.zeros_like(ceiling)
         # Large terms that cancel leave their rounding behind.
@@ -210,6 +226,10 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         return np.stack([estimate, lower, upper])
 
     def _bound_light_words(self, length: int, shorter_bound: float) -> float:
+        """Return the most that a word with a light letter can count.
+
+        No word with one letter fewer counts more than `shorter_bound`.
+        """
         if self._signed:  # Weights may cancel in the shorter word, and not in this one.
             shorter_bound = self._bound_heaviest_letter() ** (length - 1)
         return super()._bound_light_words(length, shorter_bound)
@@ -220,6 +240,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         return "use method two-pass, or raise letters and buckets"
 
     def _has_whole_norms(self) -> bool:
+        """Return whether `level_norm` is the true sum over the words of every letter."""
         if self._method == "sketch":
             return self._moments.is_exact or not self._signed
         return super()._has_whole_norms()
@@ -228,6 +249,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         if not other._letters.total:
             return
         if not self._letters.total:
+            # This sketch is empty, so it becomes a copy of the other.
             vars(self).update(vars(other.copy()))
             return
         earlier, later = self._order_by_time(other)
@@ -241,6 +263,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
                 f"two-pass patterns of more than {self._max_heavy} letters cannot be merged, as "
                 "each counted other letters; raise letters, or use method one-pass or sketch"
             )
+        # Only now does this sketch change, so a refused merge leaves it as it was.
         vars(self).update(vars(merged))
 
     def _order_by_time(self, other: Self) -> tuple[Self, Self]:
@@ -356,6 +379,7 @@ class HeavyPatterns(Sketch, kind="heavy_patterns"):
         delta: float | None = None,
         seed: int = 0,
     ) -> None:
+        # This sketch is built only to turn epsilon, delta and the defaults into sizes.
         sizes = OrderSketch(
             order, buckets, hashes, event_map, epsilon=epsilon, delta=delta
         ).parameters

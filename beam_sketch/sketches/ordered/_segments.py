@@ -1,7 +1,10 @@
 """What the two passes over an ordered stream hold.
 
 A *letter* is the value of an event, and a *case* is the events of one user, say. A *series* holds
-the count of every short sequence of letters. `_events.py` explains places and slices.
+the count of every short sequence of letters, or *word*. The *heavy* letters are the most frequent,
+and the others are *light*. From `_events.py`: an event's *place* orders it, by its case, time and
+sequence number, and a *slice* is all events between two places. A slice's *position* is its number
+in the stream.
 
 The first pass (`OrderSurvey`) finds the heavy letters, and where to cut the stream into slices. The
 second sorts each slice and reduces it to a *segment*: its series, in `OrderSketch` objects. Series
@@ -47,6 +50,7 @@ class OrderSurvey(Summary, kind="order_survey"):
     def __init__(self, capacity: int = 4096, place_parts: int = 1, seed: int = 0) -> None:
         self._parameters = {"capacity": capacity, "place_parts": place_parts, "seed": seed}
         self.letters = FrequentItems(capacity)
+        # The first and last event time, or None without times. The question reads it and `letters`.
         self.span: TimeRange = None
         self._places = RowSample(place_parts, _SAMPLED_PLACES, seed)
 
@@ -61,14 +65,21 @@ class OrderSurvey(Summary, kind="order_survey"):
     def add(
         self, letters: Keys, weights: Array | None, places: Array, ids: Array, span: TimeRange
     ) -> Self:
-        """Add events. `places` is as in `Events`, and the row `ids` pick the sample."""
+        """Add events. `weights` is None if each weighs 1, and the row `ids` pick the sample.
+
+        `places` has a line for each of the `place_parts`, and a column for each event.
+        """
         self.letters.update(letters, weights)
         self._places.add(list(places), ids)
         self.span = join_time_ranges(self.span, span)
         return self
 
     def find_cuts(self, slice_rows: int) -> Array:
-        """Return the places that cut the stream into slices of about `slice_rows` events."""
+        """Return the places that cut the stream into slices of about `slice_rows` events.
+
+        They ascend, with a column for each cut. There are none if one slice is enough, and slices
+        are larger where there would be over `_MAX_SLICES`.
+        """
         sample = self._places.rows.view(np.int64)
         slices = min(-(-self._places.total // slice_rows), _MAX_SLICES)
         if slices <= 1:
@@ -102,7 +113,8 @@ class Segments(Summary, kind="segments"):
 
     def __init__(self) -> None:
         self._segments: dict[int, list[_Piece]] = {}
-        # By length, the most that a word with a light letter counts in some cases, if known.
+        # By length from 1, the most that a word with a light letter counts in some cases. It is
+        # empty if unknown. The question sets it, and merging adds it up.
         self.light_bounds: Array = np.empty(0)
 
     @classmethod
@@ -110,12 +122,15 @@ class Segments(Summary, kind="segments"):
         cls, position: int, batches: Iterable[Events], empty: OrderSketch, has_cases: bool
     ) -> Self:
         """Sort one slice and reduce it to a segment."""
+        # An event's link says whether it ties with the one before, is later, or starts a case.
         events, links = sort_events(batches, has_cases)
         hashes = events.hashes
         case_starts = np.flatnonzero(links == NEW_CASE)
+        # The pieces part where the second case starts, and where the last one does.
         edges = sorted({0, *case_starts[:1].tolist(), *case_starts[-1:].tolist(), len(links)})
         pieces = []
         for start, end in pairwise(edges):
+            # Empty if each event weighs 1.
             weights = events.weights[start:end]
             total = sum_magnitudes(weights) if weights.size else end - start
             sketch = empty.copy()._add_events(hashes[start:end], weights, total, links[start:end])
@@ -135,11 +150,16 @@ class Segments(Summary, kind="segments"):
         return sum(piece.sketch.max_bytes for pieces in self._segments.values() for piece in pieces)
 
     def join(self, position: int) -> Self:
-        """Return all segments as one, at `position`. None between them may be still to come."""
+        """Return all segments as one, at `position`.
+
+        No segment between two of these may be still to come, as it could not be put in later.
+        """
         pieces: list[_Piece] = []
         for _, segment in sorted(self._segments.items()):
             for case, sketch in segment:
                 if pieces and case is not None and pieces[-1].case == case:
+                    # The same case goes on, so its series are multiplied. Different cases are
+                    # added.
                     pieces[-1].sketch.merge(sketch)
                 else:
                     pieces.append(_Piece(case, sketch.copy()))

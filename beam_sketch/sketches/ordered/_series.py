@@ -16,6 +16,10 @@ words that one event touches are contiguous. The NumPy functions here take an ar
 in each line, as a sketch has one for each hash function.
 
 The second half of the module is a faster way to the series of a long stream at order 3.
+
+A word counts once for each way in which its letters occur in order, gaps allowed, as the product of
+those events' weights. The argument `letters` is the size of the alphabet, and `levels` is what
+`find_level_starts` gives.
 """
 
 from typing import Any, NamedTuple
@@ -98,6 +102,7 @@ def rename_letters(series: Array, mappings: Array, new_letters: int, order: int)
     new_starts = find_level_starts(new_letters, order)
     renamed = make_identity(len(mappings), new_letters, order, series.dtype)
     for target, mapping in zip(renamed, mappings.astype(np.int64), strict=True):
+        # For each old word of the length at hand, its index in the new level.
         new_words = np.zeros(1, np.int64)
         for length in range(1, order + 1):
             new_words = (mapping[:, None] * new_letters ** (length - 1) + new_words).ravel()
@@ -114,6 +119,7 @@ def add_subsequence_events(series: Array, levels: Array, events: CodedEvents) ->
     """
     codes, weights, links = events
     order = levels.size - 2
+    # The sums, over the finished cases, of all words but the longest (see `_close_case`).
     earlier_cases = np.zeros(levels[order], series.dtype)
     first = 0
     while first < codes.size:
@@ -126,6 +132,8 @@ def add_subsequence_events(series: Array, levels: Array, events: CodedEvents) ->
             count = levels[length] - prefixes
             for event in range(first, end):
                 weight = weights[event] if weights.size else 1
+                # The words that end in this letter are `count` cells in a row. Each gains the count
+                # of its prefix, times the weight.
                 target = levels[length] + codes[event] * count
                 _add_scaled(series, target, series, prefixes, count, weight)
         first = end
@@ -142,6 +150,7 @@ def add_exp_events(series: Array, levels: Array, events: CodedEvents) -> None:
     order = levels.size - 2
     earlier_cases = np.zeros(levels[order])
     partial = np.ones(levels[order])
+    # At index n is 1 / (n + 1), from which the factorials are built.
     inverses = 1.0 / np.arange(1, order + 2)
     first = 0
     while first < codes.size:
@@ -259,7 +268,11 @@ def can_compute_fast(
 def compute_series_fast(
     codes: Array, weights: Array, letters: int, is_exp: bool, dtype: Any
 ) -> Array:
-    """Return the series of these events alone, at order 3."""
+    """Return the series of these events alone, at order 3.
+
+    `can_compute_fast` must allow it. `weights` is empty if each event weighs 1, and may be given
+    only for "exp". The result is one flat series.
+    """
     padded = -(-letters // 8) * 8
     lanes = (0,) * padded
     levels = _allocate_levels(padded, dtype)
@@ -271,6 +284,7 @@ def compute_series_fast(
         batch = _allocate_levels(padded, np.int32)
         _count_unweighted(as_readonly(codes), lanes, units, levels, batch)
     singles = levels.singles[:letters]
+    # The axes run from a word's last letter to its first. The padding is cut off.
     pairs = levels.pairs.reshape(padded, padded)[:letters, :letters]
     triples = levels.triples.reshape(padded, padded, padded)[:letters, :letters, :letters]
     if is_exp and not weights.size:
@@ -305,6 +319,9 @@ def _count_unweighted(
     for start in range(0, codes.size, _BATCH_EVENTS):
         for code in codes[start : start + _BATCH_EVENTS]:
             line = code * size
+            # `_add_lanes(target, i, source, j, factor, lanes)` adds `factor` times the `size` cells
+            # from `source[j]` to those from `target[i]`. The event extends every pair to a triple
+            # and every single to a pair, and then counts as a single.
             for middle in range(size):
                 _add_lanes(new_triples, (line + middle) * size, new_pairs, middle * size, 1, lanes)
             _add_lanes(new_pairs, line, new_singles, 0, 1, lanes)

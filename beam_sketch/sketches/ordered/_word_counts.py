@@ -2,7 +2,12 @@
 
 A *letter* is the value of an event, and a *word* is a sequence of letters. A *case* is the events
 of one user, say, and a *step* is the events that tie at one time. The *heavy* letters are the most
-frequent. `_events.py` explains slices, links and light bounds.
+frequent, and the others are *light*.
+
+From `_events.py`: a *slice* is a stretch of the sorted stream that one worker counts. An event's
+*link* says whether it ties with the one before, is later, or starts a case. *Light bounds* are, for
+each length from 1, the most that a word with a light letter can count, and are empty if unknown.
+Empty `weights` mean that each event weighs 1. The two ways are:
 
 - *By case*: in how many cases a word occurs at all. Each slice then holds whole cases.
 - *Adjacent*: only occurrences whose letters stand in consecutive steps count. One can straddle two
@@ -12,6 +17,11 @@ The counts lie in one flat array: the words of one letter, then those of two, an
 a series (see `_series.py`), there is no empty word, and the first letter of a word is the most
 significant digit of its index. The heavy letters have the codes below `letter_count`, and any
 higher code is a light letter, which enters no word.
+
+From the base class, `WordQueries`: `_letters` holds the first pass's counts of letters, and
+`_max_heavy` of them are heavy. `_bound_letters` gives the most that each letter can weigh, and
+`_bound_light_letters` the most that any light one can. *Answers* have a column for each word, and
+three lines: estimates, lower bounds and upper bounds.
 """
 
 from collections.abc import Iterable
@@ -99,7 +109,11 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
     def count_slice(
         self, position: int, batches: Iterable[Events], letter_count: int, has_cases: bool
     ) -> "WordSlices":
-        """Sort and count one slice, whose events have their letters' codes in place of hashes."""
+        """Sort and count one slice, whose events have their letters' codes in place of hashes.
+
+        `position` is the slice's number in the stream, and `has_cases` says whether the first part
+        of an event's place is its case.
+        """
         events, links = sort_events(batches, has_cases)
         counted = WordSlices()
         is_light = events.hashes >= letter_count
@@ -113,6 +127,7 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
                 codes=np.minimum(events.hashes, letter_count).astype(np.int32),
             )
             if (links == TIED).any():
+                # Light letters that tie are now equal, and a step may have a letter only once.
                 events, links = sort_events([events], has_cases)
         codes = events.hashes.astype(np.int32)
         weights = events.weights.astype(np.float64)
@@ -128,7 +143,11 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
         return counted
 
     def build_result(self, letters: FrequentItems, slices: "WordSlices | None") -> Self | None:
-        """Return the result of both passes, or None if they cannot have seen the same events."""
+        """Return the result of both passes, or None if they cannot have seen the same events.
+
+        `letters` is from the first pass, and `slices` from the second. If `slices` is None, every
+        word counts 0.
+        """
         letter_count = len(self.find_heavy_letters(letters))
         result = self.copy()
         result._letters = letters
@@ -164,6 +183,7 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
         return np.array(find_level_starts(letter_count, self._order)[1:], np.int64) - 1
 
     def _count(self, letter_count: int, codes: Array, weights: Array, links: Array) -> Array:
+        """Return the flat counts of the words in some sorted events."""
         starts = self._find_word_starts(letter_count)
         events = CodedEvents(as_readonly(codes), as_readonly(weights), as_readonly(links))
         if self._adjacent:
@@ -219,7 +239,10 @@ class WordCounts(WordQueries, Summary, kind="word_counts"):
 
 
 class _Steps(NamedTuple):
-    """Sorted events, as in `CodedEvents`, with the hash of each one's case. No array is empty."""
+    """Sorted events, as in `CodedEvents`, with the hash of each one's case.
+
+    Here every array has an entry for each event, even if all weights are 1.
+    """
 
     codes: Array
     weights: Array
@@ -227,7 +250,11 @@ class _Steps(NamedTuple):
     cases: Array
 
     def take_ends(self, step_count: int) -> "_Steps":
-        """Return so many first and last steps. Unless they are all, no word crosses the gap."""
+        """Return the first and the last `step_count` steps, or all steps if there are no others.
+
+        Where steps are left out, the first event after them is marked `NEW_CASE`, so that no word
+        crosses the gap.
+        """
         step_starts = np.flatnonzero(self.links != TIED)
         if len(step_starts) <= 2 * step_count:
             return self
@@ -242,10 +269,13 @@ class WordSlices(Summary, kind="word_slices"):
     """The second pass of `WordCounts`: the counts inside some slices, and the ends of each."""
 
     def __init__(self) -> None:
+        # The flat counts, without the words that lie wholly in `ends`. It is empty until a slice is
+        # counted. `WordCounts.count_slice` fills these attributes.
         self.counts: Array = np.empty(0)
         # By the slice's position in the stream.
         self.ends: dict[int, _Steps] = {}
         # By length, the most that a word with a light letter counts inside these slices, if known.
+        # The question sets it itself where it bounds those words case by case.
         self.light_bounds: Array = np.empty(0)
         # For adjacent occurrences, the largest weight of one letter in one step; otherwise 0.
         self.heaviest_step = 0.0
@@ -267,7 +297,10 @@ class WordSlices(Summary, kind="word_slices"):
         return joined
 
     def bound_light_words(self, light_weight: float, order: int) -> Array:
-        """Return the light bounds of the whole stream, in which no light letter weighs more."""
+        """Return the light bounds of the whole stream, with the words that straddle two slices.
+
+        `light_weight` is the most that any one light letter weighs in the whole stream.
+        """
         if not (self.heaviest_step and self.light_bounds.size):
             return self.light_bounds
         # A word straddles a cut in as many ways as it has letters after its first.
@@ -355,7 +388,9 @@ def count_cases_with_words(events: CodedEvents, starts: Array) -> Array:
     """Count the cases that hold each word of up to three letters, with any gaps.
 
     A case holds (a, b) if its first a comes before its last b, and (a, b, c) if the first b after
-    its first a comes before its last c. Every letter must be heavy. `starts` is as above.
+    its first a comes before its last c. Every letter must be heavy.
+
+    `starts` is as for `count_adjacent_words`. The links may not be empty, and weights are ignored.
     """
     codes, _, links = events
     letter_count = starts[1]

@@ -6,6 +6,11 @@ of one length.
 Such a sketch keeps its letters in a `FrequentItems`, and lists only the words that are made of the
 heaviest of them, the *heavy* letters. Any other letter is *light*. A word with a light letter is
 never listed, so a ranking is cut short where such a word could outrank the rest.
+
+A letter's *weight* is the sum of its events' weights. An array of *answers* has a column for each
+word, and the lines `ESTIMATE`, `LOWER` and `UPPER`. A threshold is a *share* of the total weight.
+If it stands for the weight w, a word of n letters *passes* if it counts above w**n and each of its
+letters weighs above w. Lists of shares ascend. A `k` of None means no limit.
 """
 
 import abc
@@ -58,11 +63,13 @@ class _Level(NamedTuple):
 class WordQueries(Sketch):
     """The base of the sketches that list words. A subclass answers for any words in `_answer`."""
 
+    # Each subclass sets the first three. `_order` is the length of the longest word.
     _order: int
     _letters: FrequentItems
     # How many letters are heavy.
     _max_heavy: int
-    # By length, the most that a word with a light letter can count, if the second pass bounded it.
+    # By length from 1, the most that a word with a light letter can count. It is empty unless the
+    # second pass bounded it.
     _light_bounds: Array = np.empty(0)
 
     def top(self, k: int = 10) -> pa.Table:
@@ -135,10 +142,12 @@ class WordQueries(Sketch):
 
     def _bound_light_letters(self) -> float:
         """Return the most that a light letter can weigh, which is 0 if there is none."""
+        # The kept letters beyond the heavy ones. One that was dropped weighs at most `max_error`.
         light = self._letters._hashes[self._letters._rank_counters()[self._max_heavy :]]
         return float(self._bound_letters(light).max(initial=self._letters.max_error))
 
     def _bound_heaviest_letter(self) -> float:
+        """Return the most that any kept letter can weigh."""
         return float(self._bound_letters(self._letters._hashes).max(initial=0))
 
     def _get_example_keys(self) -> Sequence[Any]:
@@ -180,6 +189,7 @@ class WordQueries(Sketch):
             names.append("threshold")
             warnings = self._warn_of_low_threshold(shares[0])
         levels = self._list_levels(selection.k, shares)
+        # Only a list of the best `k` claims that nothing else outranks its words.
         is_ranking = not (shares or selection.with_unsure or selection.k is None)
         if is_ranking and self._bound_light_letters():
             rows, warnings = self._keep_sure_words(levels, selection.k)
@@ -193,12 +203,14 @@ class WordQueries(Sketch):
         """Return the words that none with a light letter can outrank, and any warning."""
         rows: list[tuple[Any, ...]] = []
         warnings: list[str] = []
+        # The most that any word one letter shorter can count. The empty word counts 1.
         shorter_bound = 1.0
         for length, level in enumerate(levels, 1):
             light_bound = self._bound_light_words(length, shorter_bound)
             if self._light_bounds.size:
                 light_bound = float(min(light_bound, self._light_bounds[length - 1]))
             shorter_bound = max(level.max_upper, light_bound)
+            # A word is sure if the least that it can count is at least that bound.
             is_sure = can_be_listed(level.min_magnitudes, light_bound)
             rows += itertools.compress(level.rows, is_sure)
             claim = (
@@ -231,6 +243,7 @@ class WordQueries(Sketch):
                     np.searchsorted(limits, letter_weights[words].min(axis=1)),
                     np.searchsorted(limits**length, answers[UPPER]),
                 )
+                # A fourth line has the largest share passed. Words that pass none are dropped next.
                 answers = np.vstack([answers, np.array(shares)[passed - 1]])
                 present = np.flatnonzero(passed)
             best = present[np.argsort(-np.abs(answers[ESTIMATE, present]), kind="stable")[:k]]
@@ -271,6 +284,7 @@ def parse_thresholds(thresholds: Thresholds) -> list[float]:
 
 def compute_max_letters(order: int) -> int:
     """Return how many letters the words of this order can be counted for."""
+    # The small addition keeps a whole root from being rounded down to the number below.
     return min(int(MAX_WORDS ** (1 / order) + 1e-9), 2**16)
 
 
