@@ -1,6 +1,12 @@
 """The questions. Each line here gives one its function, command, transform and YAML type.
 
 The module's name is that of the function and the command, and the class's that of the transform.
+
+The imports below never run. `export_lazily` reads them from this file's source, and imports a
+question when its name is first used.
+
+A question's methods override those of `Question` in `plan/_question.py`, which says when each is
+called.
 """
 
 from typing import TYPE_CHECKING

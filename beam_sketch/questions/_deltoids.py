@@ -2,6 +2,10 @@
 
 It is `explain` in other words. Each row has one feature, its item, and the rows of the first stream
 are the positive ones. `shared/_contrast.py` does the work for both.
+
+A *feature* is something that a row has or lacks. Its *weight* is the log odds that a row with it is
+positive, minus those of any row, which here equals the result `log_ratio`. Results rank by *merit*:
+how far from 0 the weight surely is. `sketches/learned/_evidence.py` has both.
 """
 
 import functools
@@ -128,7 +132,8 @@ class RelativeDeltoids(ContrastQuestion):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        self._fields = check_names("field", field, 1)
+        self._fields = check_names("field", field, least=1)
+        # Without a column `stream`, the input must be a pair of inputs.
         takes_pair = check_column_name("stream", stream) is None
         if stream in self._fields or (takes_pair and first is not None):
             raise ParameterError("stream must name a column other than field, and first its value")
@@ -136,8 +141,10 @@ class RelativeDeltoids(ContrastQuestion):
         within = check_names("within", within)
         self.required_columns = RequiredColumns(
             (*self._fields, labels.column, *within),
+            # Training deals the rows to workers by their ids.
             needs_ids=method != "one-pass",
             pair_column=_PAIR_COLUMN if takes_pair else None,
+            # In this column, 1 and "1" count as one value.
             by_spelling=(labels.column,),
         )
         examples = Examples(
@@ -146,6 +153,8 @@ class RelativeDeltoids(ContrastQuestion):
             within=within,
             feature_columns=self._fields,
             joins_columns=True,
+            # `Examples` looks for neighbouring rows that share their stream. In a pair of inputs
+            # nearly all do, which says nothing about the data.
             is_ordered=not takes_pair,
             allows_mixed_cases=True,
         )
@@ -164,10 +173,16 @@ class RelativeDeltoids(ContrastQuestion):
         return ResultTable(results.columns, [*warnings, *results.warnings])
 
     def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        """Answer with this question's column names or, for the `query` command, with `explain`'s.
+
+        `query` asks the saved sketches of both questions through `Explain`, and small groups must
+        give the same columns. `ContrastQuestion.with_query` sets `_answers_query`.
+        """
         results = super().answer_small_groups(rows, starts)
         return results if self._answers_query else _rename_columns(results)
 
     def _explain_no_results(self, negatives: int, positives: int) -> list[str]:
+        """Warn if a stream is empty. `positives` counts the first, and `negatives` the second."""
         if negatives and positives:
             return []
         empty_stream = "second" if positives else "first"
@@ -181,4 +196,5 @@ def _rename_columns(results: ResultTable) -> ResultTable:
 
 def _extract_items(fields: Sequence[str], rows: Rows) -> Features:
     """Give each row its item as its only feature."""
+    # These starts give each row a run of one entry.
     return Features.from_keys(np.arange(len(rows) + 1), rows.join_keys(fields))

@@ -1,6 +1,16 @@
 """`explain`: the values or words that set some rows apart from the others.
 
 This module turns rows into features. `shared/_contrast.py` finds and counts the ones that matter.
+
+A *feature* is something that a row has or lacks: a value in a column, or a word of a text.
+`Features` holds those of many rows. Each row has a run of entries, and entry `i` says that the row
+has the feature `keys[codes[i]]`. Here the `values` of all entries are 1.
+
+Results rank by *merit*: how far from 0 a feature's weight surely is. *Twins* are features that the
+very same rows have. `sketches/learned/_evidence.py` has both.
+
+With `bins`, one more pass comes first (`shared/_binning.py`). It finds each column's *cuts*, the
+values at which its ranges begin.
 """
 
 import functools
@@ -167,12 +177,15 @@ class Explain(ContrastQuestion):
             raise ParameterError("label must name a column that is not among the features")
         self._labels = Labels.from_arguments(label, positive, above, top_share)
         within = check_names("within", within)
+        # A label is a key if it is matched against values, and a number for `above` or `top_share`.
         label_is_key = bool(self._labels.values)
         self.required_columns = RequiredColumns(
             (label, *within) if label_is_key else within,
             numbers=() if label_is_key else (label,),
+            # Rows in which these are missing are kept, as that is a feature too.
             raw=(text,) if text else fields,
             needs_ids=method != "one-pass",
+            # In these columns, 1 and "1" count as one value.
             by_spelling=tuple(name for name in (label, *fields) if name not in within),
         )
 
@@ -197,6 +210,7 @@ class Explain(ContrastQuestion):
             text_column=text,
         )
         super().__init__(contrast, k)
+        # Saved sketches merge only if they agree in `meaning`.
         self.meaning = {**self.meaning, "bins": bins}
         if text is not None:
             # Saved sketches of texts merge where they name the same fields, the text among them.
@@ -211,6 +225,7 @@ class Explain(ContrastQuestion):
             self.can_answer_small_groups = False
 
     def _wrap_passes(self, bins: Bins) -> list[Recount | Shuffle]:
+        """Return all passes of the contrast as later ones, which see bins in place of values."""
         return bins.wrap_passes(self._contrast.sketch, self._contrast.later_passes, _record_cuts)
 
     @property
@@ -218,6 +233,7 @@ class Explain(ContrastQuestion):
         return max(super().max_bytes, 0 if self._bins is None else self._bins.max_bytes)
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """With bins, return a copy that knows the decimal mark of each column of this input."""
         if self._bins is None:
             return self
         bins = self._bins.bind(schema)
@@ -227,6 +243,7 @@ class Explain(ContrastQuestion):
         return [("feature", str), ("weight", float), *COUNT_COLUMNS]
 
     def sketch(self, rows: Rows) -> Sketch:
+        """Make the first pass, which with bins only samples the columns to find their cuts."""
         return super().sketch(rows) if self._bins is None else self._bins.sample_columns(rows)
 
     def answer(self, sketch: WeightMedianSketch | FeatureCounts) -> ResultTable:
@@ -236,6 +253,7 @@ class Explain(ContrastQuestion):
         return results.add_warnings(self._explain_no_results(*count_examples_by_class(sketch)))
 
     def _explain_no_results(self, negatives: int, positives: int) -> list[str]:
+        """Say why a group with so many negative and positive examples has no results."""
         if bool(negatives) == bool(positives):
             return ["the rows have no features, so there is nothing to compare"]
         warning = (
@@ -245,11 +263,16 @@ class Explain(ContrastQuestion):
         return [warning]
 
     def remember_arguments(self, arguments: Mapping[str, Any]) -> None:
-        """Forget them for texts, which no file may hold. Each group is then saved as a sketch."""
+        """Keep the arguments from which a file of small groups makes this question again.
+
+        With `text` they are None, so that each group is saved as a sketch. No file may hold the
+        texts.
+        """
         self.arguments = None if self._text_column else arguments
 
     @classmethod
     def ask(cls, sketch: WeightMedianSketch | FeatureCounts, query: Query) -> ResultTable:
+        """Answer `query` with the `k` strongest features, or with those that `--item` names."""
         query.allow_only(sketch, "item" if query.item else "k")
         class_sizes = count_examples_by_class(sketch)
         if len(class_sizes) > 2:
@@ -262,7 +285,7 @@ class Explain(ContrastQuestion):
 
 
 def _record_cuts(model: WeightMedianSketch, cuts: Sequence[Array]) -> Sketch:
-    """Record the cuts of each field's bins in the model."""
+    """Return a copy of the model that records the cuts of each field's bins."""
     return with_basis(model, cuts=[field_cuts.tolist() for field_cuts in cuts])
 
 
@@ -285,6 +308,7 @@ def _extract_words(column_name: str, texts: Keys) -> Features:
         return words
     names = Keys.concat([words.keys, Keys.from_column(_name_missing_feature(column_name))])
     missing_code = len(words.keys)
+    # A missing text has an empty run, into which its one entry is put.
     codes = np.insert(words.codes, words.starts[:-1][missing], missing_code)
     starts = sizes_to_starts(np.diff(words.starts) + missing)
     return Features(starts, codes, np.ones(len(codes)), names)
@@ -300,6 +324,7 @@ def _extract_cells(columns: Mapping[str, Keys]) -> Features:
         codes_by_column.append(codes + name_count)
         names_by_column.append(names)
         name_count += len(names)
+    # This has a row for each input row and a column for each field. The codes index `all_names`.
     cell_codes = np.column_stack(codes_by_column).astype(np.uint32)
     starts = np.arange(len(cell_codes) + 1) * len(columns)
     all_names = Keys.from_column(pa.concat_arrays(names_by_column))
@@ -326,8 +351,10 @@ def _name_values(column_name: str, values: Keys) -> pa.Array:
         texts = values.to_arrow().cast(pa.large_string())
     except pa.ArrowException:  # Mixed types, lists, or bytes that are not UTF-8.
         texts = pa.array(list(map(_format_value, values.values())), pa.large_string())
+    # Replacing the empty slice at the start puts the prefix before each text.
     return pc.utf8_replace_slice(texts, 0, 0, f"{column_name}=")
 
 
 def _format_value(value: Any) -> str:
+    """Return a value as text, with booleans in lower case as Arrow's cast writes them."""
     return str(value).lower() if isinstance(value, bool) else str(value)

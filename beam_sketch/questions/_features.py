@@ -1,7 +1,11 @@
 """`features`: the order of each group's events, as a vector for a classifier.
 
-The vector has the count of every word of some given letters. `shared/_ordering.py` explains those
-terms, and the two passes.
+Each row is an *event*, its value is a *letter*, and a sequence of letters is a *word*. The vector
+has the count of every word of some given letters. A `FeatureSpace` says which words those are and
+names their columns, and a `FeatureRow` is one group's finished vector.
+
+`shared/_ordering.py` has the two passes. The first finds where to cut the events into slices, and
+the second sorts each slice and counts its words.
 """
 
 from collections.abc import Callable, Sequence
@@ -92,6 +96,7 @@ class OrderedFeatures(OrderedQuestion):
         slice_rows: int = 1_000_000,
         seed: int = 0,
     ) -> None:
+        # None becomes "", which `from_arguments` refuses as a name.
         fields = [check_column_name("field", field) or ""]
         events = EventColumns.from_arguments(fields, weight, within, sequence, signed=True)
         if isinstance(letters, str):
@@ -124,18 +129,25 @@ class _Features(InOrder):
         self._space = space
 
     def choose_letters(self, first: OrderSurvey) -> Array:
+        """Return the hashes of the user's letters, whatever the first pass found."""
         return self._space.hashes
 
     def encode_letters(self, wanted_hashes: Array, hashes: Array) -> Array:
+        """Return the index of each event's letter among the user's, or -1 for any other event."""
         return self._space.encode(hashes)
 
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
+        """Pick the vector out of the counts of all slices. `second` is None if no event counted."""
         values = self._space.extract_features(self.sum_cases(second))
         return FeatureRow.from_values(self._space.names, values)
 
 
 class _VectorsLayout(SummaryLayout):
-    """Saves each group's vector, which is all that its sketch holds. Vectors do not merge."""
+    """Saves small groups as their vectors, which is all that their sketches hold.
+
+    Its one table, `groups`, has the array `values`, with a row for each group and a column for each
+    feature. Vectors do not merge. `plan/state/_saved_layouts.py` explains the methods.
+    """
 
     kind = "features"
 
@@ -147,6 +159,7 @@ class _VectorsLayout(SummaryLayout):
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
         results = self._answer_groups(rows, starts)
+        # If a count of any group overflows, all the groups are unanswered.
         if results.unanswered:
             return Summaries({}, needs_sketch=np.ones(len(starts) - 1, bool))
         vectors = np.column_stack([results.columns[name] for name in self._feature_names])

@@ -2,6 +2,12 @@
 
 The first pass counts the events that are steps. The second deals those events into parts that hold
 whole cases, and each part is sorted and walked by one worker.
+
+A *case* is the events that share their `within` columns, such as one user's. A step's *spellings*
+are the keys that a column may hold for it, such as 7 and "7". An event's *code* is the index of the
+first step that it is, or -1 if it is no step. So steps that name the same event share a code.
+
+Both passes give a `Tally`, which is a number of `rows` and some `arrays` that add up.
 """
 
 import itertools
@@ -111,7 +117,7 @@ class Funnel(ManyGroups):
     ) -> None:
         check_column_name("field", field or "")  # This refuses None too.
         self._field = field
-        within = check_names("within", within, 1)
+        within = check_names("within", within, least=1)
         if field in within:
             raise ParameterError("within must name the columns of a case, and not field")
         self._span_nanos = None if span is None else _NANOS_PER_MICRO * parse_duration("span", span)
@@ -122,7 +128,7 @@ class Funnel(ManyGroups):
         self.set_steps(_parse_steps(steps))
 
     def set_steps(self, steps: list[Any]) -> None:
-        """Set the steps, and all that depends on them."""
+        """Set the steps and all that depends on them, including the arguments that a file saves."""
         self._steps = steps
         self._second_pass = _Chains(
             self.required_columns, steps, self._span_nanos, self._slice_rows
@@ -146,10 +152,11 @@ class Funnel(ManyGroups):
         return [("step", int), ("event", type(self._steps[0])), ("cases", int)]
 
     def sketch(self, rows: Rows) -> Sketch:
-        """Count the events by their codes."""
+        """Make the first pass: a tally whose one array has the number of events with each code."""
         if self._second_pass.lacks_times(rows):
             raise InputError("span needs event times; name a time column")
         codes = self._second_pass.encode_events(rows)
+        # `UNIT_WEIGHTS` counts each row once, and the code -1 is left out.
         return Tally.from_arrays(len(rows), [sum_by_code(codes, UNIT_WEIGHTS, len(self._steps))])
 
     def answer(self, sketch: FunnelCounts) -> ResultTable:
@@ -161,7 +168,8 @@ class Funnel(ManyGroups):
         if self._second_pass.lacks_times(rows):
             return ResultTable.for_unanswered(group_count)  # `sketch` then raises the error.
         case_counts, event_counts = self._second_pass.count_per_group(rows, starts)
-        # Such a warning counts only if every group gives it.
+        # A step is reported as absent only if every group warns of it. So there is no need to warn
+        # of one that any of these groups has.
         absent_steps = itertools.compress(self._steps, event_counts.sum(axis=0) == 0)
         warnings = dict.fromkeys(map(self._warn_of_absent_step, absent_steps))
         results = _tabulate_cases(self._steps, case_counts)
@@ -171,6 +179,7 @@ class Funnel(ManyGroups):
         return _StepsLayout(self._second_pass)
 
     def _warn_of_absent_step(self, step: Any) -> str:
+        """Return a warning that is shown only if every group and window gives it."""
         return UnanimousWarning(
             f"no row has the {self._field!r} {step!r}; check the spelling of steps"
         )
@@ -207,7 +216,7 @@ def _check_step(step: Any) -> Any:
 
 
 def _convert_step(step: Any, column_type: Any) -> Any:
-    """Return the step as a value of the column's type, or None if it can be none."""
+    """Return the step as a value of the column's type, or None if no spelling of it is one."""
     for value in (step, *list_spellings(step)):
         if type(value) is column_type:
             return value
@@ -220,8 +229,8 @@ def _convert_step(step: Any, column_type: Any) -> Any:
 class _Chains(Shuffle):
     """The second pass, which follows each case's chain of events through the steps.
 
-    An event's *code* is the index of the first step that names it, as an event may be several
-    steps. The only candidate is the number of parts.
+    The only candidate is the number of parts. `Funnel` also uses this object to find the codes of
+    events in the first pass, and to count small groups.
     """
 
     def __init__(
@@ -240,6 +249,7 @@ class _Chains(Shuffle):
             step_codes.append(code)
             for spelling_hash in hashes:
                 codes_by_hash.setdefault(spelling_hash, code)
+        # For each step, the code of its event.
         self._step_codes = np.array(step_codes, np.int32)
         # The hash of each way in which a column may hold a step, and its code.
         self._spelling_hashes = np.array(list(codes_by_hash), np.uint64)
@@ -271,20 +281,24 @@ class _Chains(Shuffle):
 
         Both arrays have a row for each group and a column for each step.
         """
+        # `clocks` is the times and, if there are any, the sequence numbers.
         step_rows, (case_hashes, codes, *clocks) = self._read_events(rows)
         event_starts = filter_starts(starts, step_rows)
         case_counts = count_funnel_per_group(
             self._step_codes, self._span_nanos, event_starts, case_hashes, codes, *clocks
         )
+        # Each event's flat index in an array with a row for each group and a column for each code.
         cells = label_entries(event_starts) * len(self._step_codes) + codes
         code_counts = np.bincount(cells, minlength=case_counts.size).reshape(case_counts.shape)
         return case_counts, code_counts[:, self._step_codes]
 
     def find_candidates(self, first: Tally) -> list[Array] | None:
+        """Return how many parts the events need, or None if no event is a step."""
         event_count = int(first.arrays[0].sum())
         return [np.array([math.ceil(event_count / self._slice_rows)])] if event_count else None
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        """Yield the columns of `_read_events` in pieces, each after the number of its part."""
         part_count = int(candidates[0][0])
         _, columns = self._read_events(rows)
         case_hashes = columns[0]
@@ -296,10 +310,12 @@ class _Chains(Shuffle):
                 yield part, [column[piece] for column in columns]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Return a tally of one part's events, with the number of cases that reach each step."""
         buffered = []
         event_count = 0
         for piece in pieces:
             event_count += len(piece[0])
+            # This raises as soon as the part is too large to sort in memory.
             check_sort_fits(event_count)
             buffered.append(piece)
         columns = [np.concatenate(column) for column in zip(*buffered, strict=True)]
@@ -307,6 +323,7 @@ class _Chains(Shuffle):
         return Tally.from_arrays(event_count, [case_counts])
 
     def finish(self, first: Tally, second: Tally | None) -> Sketch:
+        """Return the `FunnelCounts`, having checked that both passes saw equally many events."""
         code_counts = first.arrays[0]
         require_same_rows(code_counts.sum() == (0 if second is None else second.rows))
         case_counts = np.zeros_like(code_counts) if second is None else second.arrays[0]
@@ -314,7 +331,12 @@ class _Chains(Shuffle):
 
 
 class _StepsLayout(SummaryLayout):
-    """Saves, for each group and step, how many cases reach it and how often its event occurs."""
+    """Saves, for each group and step, how many cases reach it and how often its event occurs.
+
+    The table `groups` has these as `cases` and `events`, with a row for each group and a column for
+    each step. `FunnelCounts` stores them under the same names. `plan/state/_saved_layouts.py`
+    explains the methods.
+    """
 
     kind = "steps"
 

@@ -1,4 +1,9 @@
-"""`fuzzy`: what is frequent, where texts or vectors that are nearly equal count as one."""
+"""`fuzzy`: what is frequent, where texts or vectors that are nearly equal count as one.
+
+A *point* is a row's text or vector. The sketch, `FuzzyItems`, counts *clusters* of points that are
+similar to a *centre*. It compares points by their cosine or, if it has a *radius*, by their
+distance. Several fields are read as `numbers`, which make one vector, and a single field as a key.
+"""
 
 import math
 from collections.abc import Sequence
@@ -124,16 +129,21 @@ class FuzzyHeavyHitters(Question):
             capacity, similarity=similarity, radius=radius, metric=metric, mask=mask, seed=seed
         )
         weight = check_column_name("weight", weight)
-        fields = check_names("field", field, 1)
+        fields = check_names("field", field, least=1)
         if len(fields) > 1:
             self.required_columns = RequiredColumns(weight=weight, numbers=fields)
         else:
+            # The sketch reads the texts or vectors themselves, and needs no hashes of them.
             self.required_columns = RequiredColumns(fields, weight, unhashed=True)
         if check_flag("exact", exact):
             self.later_passes = [_Members(self.required_columns, cutoff)]
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
-        """Buffer no rows of a column of lists, as vectors may differ in length between groups."""
+        """Give each group its own sketch from the start, if the column may hold lists.
+
+        Otherwise the rows of small groups would be kept together, and the vectors of two groups may
+        differ in length.
+        """
         required = self.required_columns
         if required.numbers or schema.get_type(required.keys[0]) in (str, int, float):
             return self
@@ -155,20 +165,27 @@ class FuzzyHeavyHitters(Question):
         return self.empty_sketch.copy().update(points, rows.get_weights(self.required_columns))
 
     def answer(self, sketch: FuzzyItems) -> ResultTable:
+        """List the clusters, and suggest `mask` if numbers and ids keep like texts apart."""
         results = super().answer(sketch)
         return results.add_warnings([_MASK_HINT]) if needs_mask(sketch) else results
 
 
 def read_points(rows: Rows, required: RequiredColumns, sketch: FuzzyItems) -> Any:
-    """Return the rows' texts or vectors. Under a radius, a lone number is a vector of length 1."""
+    """Return the rows' texts or vectors, in a form that `sketch.update` takes.
+
+    That is the one column as it is, or else a matrix with a row for each point. Under a radius, a
+    column that has no lists must hold numbers, each of which is a vector of length 1.
+    """
     if required.numbers:
         return np.column_stack([rows.numbers[name] for name in required.numbers])
     column = rows.join_keys(required.keys).to_arrow_or_list()
     if not _has_radius(sketch) or _has_lists(column):
         return column
+    # A list holds values of mixed types, which are parsed from their text.
     if isinstance(column, list):
         column = pa.array(list(map(str, column)), pa.string())
     parsed = parse_numbers(column)
+    # `bad` maps each row that holds no number to the reason.
     if parsed.bad:
         cause = next(iter(parsed.bad.values()))
         raise InputError(f"column {required.keys[0]!r}: {cause}; texts take similarity, not radius")
@@ -182,6 +199,7 @@ def _has_radius(sketch: FuzzyItems) -> bool:
 
 
 def _has_lists(column: pa.Array | list[Any]) -> bool:
+    """Return whether a column holds lists. Among values of mixed types, those are tuples."""
     if isinstance(column, list):
         return any(isinstance(value, tuple) for value in column)
     return bool(pa.types.is_nested(column.type))
@@ -198,19 +216,24 @@ class _Members(Recount):
         self._cutoff = cutoff
 
     def find_candidates(self, first: FuzzyItems) -> list[Array] | None:
+        """Return the shortlist as one array of bytes, or None if it would be empty."""
         shortlist = build_shortlist(first, self._cutoff.k, self._cutoff.threshold)
         return None if shortlist is None else [np.frombuffer(shortlist.to_bytes(), np.uint8)]
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
         shortlist = _load_shortlist(candidates)
         points = read_points(rows, self._required, shortlist)
+        # Three arrays: the weight that is similar to each centre, the part of it that is similar to
+        # no earlier centre, and the total weight of the rows.
         counts = recount_clusters(shortlist, points, rows.get_weights(self._required))
         return Tally.from_arrays(len(rows), counts)
 
     def finish(self, first: FuzzyItems, second: Tally | None) -> Sketch:
+        """Return the shortlist with its exact counts, or `first` if there was none to count."""
         candidates = self.find_candidates(first)
         if candidates is None:
             return first
+        # `require_same_rows` raises, unless its condition holds, that the input has changed.
         require_same_rows(second is not None)
         assert second is not None
         *cluster_counts, (total_weight,) = second.arrays

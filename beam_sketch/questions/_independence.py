@@ -4,6 +4,14 @@ By default a first pass makes an `IndependenceSurvey`, and a second counts the *
 names, which are combinations of two values. They end with an `IndependenceResult`, which holds
 only the scores. One pass keeps a sketch that merges: an `IndependenceSketch` of random sums, or a
 `DependenceSketch` of the cells themselves.
+
+A *score* is one measure of one pair of columns, and `RankedScore` names its result columns. The
+docstring of `Independence` defines *baseline* and *adjusted*. Scores rank by their *merit*, which
+is `adjusted_lower` and then `adjusted`.
+
+A column is *continuous* if its numbers or times repeat too seldom to be categories. Two passes cut
+it into bins, and one pass refuses it. Telling that takes the column's *decimal mark*, the "." or
+"," with which its texts write numbers.
 """
 
 import dataclasses
@@ -197,19 +205,21 @@ class Independence(ManyGroups):
         projections: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._fields = check_names("fields", fields, 2)
+        self._fields = check_names("fields", fields, least=2)
         # Without `bins`, continuous columns are looked for. That takes each column's decimal mark,
         # where it is known. With `bins`, even 0, this is None.
         self._decimal_marks: Sequence[str | None] | None = None
         self._bins: Bins | None = None
         if bins is None:
             self._decimal_marks = (None,) * len(self._fields)
-        elif check_integer("bins", bins, 0) != 0:
+        elif check_integer("bins", bins, least=0) != 0:
             self._bins = Bins.from_arguments(self._fields, bins, seed)
         complete_rows = check_flag("complete_rows", complete_rows)
         self._count_missing = check_flag("count_missing", count_missing)
         if complete_rows and count_missing:
             raise ParameterError("give complete_rows or count_missing, not both")
+        # Saved sketches merge only if they agree in this. With two fields, `complete_rows` changes
+        # nothing.
         self.meaning = {
             "count_missing": count_missing,
             "complete_rows": complete_rows and len(self._fields) > 2,
@@ -219,6 +229,7 @@ class Independence(ManyGroups):
         measures: Any = check_names("measure", measure)
         l1_options = {"estimator": estimator, "buckets": buckets, "projections": projections}
         l1_options = {name: value for name, value in l1_options.items() if value is not None}
+        # This stays None under method "one-pass", which is how other methods tell the two apart.
         self._second_pass: _Cells | None = None
         if check_choice("method", method, get_args(IndependenceMethod)) == "two-pass":
             if l1_options:
@@ -242,12 +253,15 @@ class Independence(ManyGroups):
             self.required_columns = RequiredColumns(raw=self._fields, needs_ids=needs_ids)
 
     def _use_two_passes(self, survey: IndependenceSurvey, complete_rows: bool) -> None:
+        """Set the question up for method "two-pass", whose first pass fills `survey`."""
         self.empty_sketch = survey
         read_columns = functools.partial(_read_columns, self._fields, self._count_missing)
         self._second_pass = _Cells(
             survey, read_columns, complete_rows, self._risk, self._decimal_marks
         )
         self.later_passes = self._second_pass.list_later_passes(self._bins)
+        # A group that fits in the sample is scored exactly, which can be done straight from its
+        # rows. That way has neither the user's bins nor "joint-l2".
         if self._bins is None and "joint-l2" not in self._measures:
             self.max_small_group_rows = survey.parameters["sample_size"]
             self.can_answer_small_groups = True
@@ -255,7 +269,11 @@ class Independence(ManyGroups):
     def _use_one_pass(
         self, options: dict[str, Any], l1_options: dict[str, Any], cells: int | None
     ) -> None:
-        """Choose the sketch. `options` are for either kind, and `l1_options` for random sums."""
+        """Set the question up for method "one-pass".
+
+        The sketch is an `IndependenceSketch` if `cells` is not given, and either `l1_options` are
+        or all measures are L2. Otherwise it is a `DependenceSketch`. `options` are for both kinds.
+        """
         if self._bins is not None:
             raise ParameterError("bins needs a pass of its own, and method one-pass has no other")
         if cells is not None and l1_options:
@@ -315,6 +333,7 @@ class Independence(ManyGroups):
         return list(types.items())
 
     def sketch(self, rows: Rows) -> Sketch:
+        """Make the first pass: a sample for the bins, the survey, or the sketch of one pass."""
         if self._bins is not None:
             return self._bins.sample_columns(rows)
         if self._second_pass is not None:
@@ -322,13 +341,15 @@ class Independence(ManyGroups):
         columns = _read_columns(self._fields, self._count_missing, rows)
         sketch = self.empty_sketch.copy().update(Keys(tuple(columns)))
         if self._decimal_marks is not None:
+            # The sketch has seen only hashes, and needs values to notice a continuous column.
             unfilled_columns = [rows.columns[name] for name in self._fields]
             record_continuity(sketch, unfilled_columns, self._decimal_marks)
         return sketch
 
     def answer(self, sketch: Sketch) -> ResultTable:
+        """List the scores, and warn of pairs that have none because they share no row."""
         if self._second_pass is None:
-            require_categories(sketch)
+            require_categories(sketch)  # This refuses a continuous column.
         results = super().answer(sketch)
         if self._measures != ("joint-l2",):
             scored_pairs = set(zip(results.columns["x"], results.columns["y"], strict=True))
@@ -361,6 +382,11 @@ class Independence(ManyGroups):
         return results.with_group_warnings(warnings)
 
     def choose_saved_layout(self) -> SavedLayout | None:
+        """Save small groups as their scores after two passes, and as their rows after one.
+
+        Rows are saved only while the sketch would count their cells exactly. With None, each group
+        is saved as its sketch.
+        """
         sketch = self.empty_sketch
         if isinstance(sketch, IndependenceSketch):
             max_cells = sketch._max_exact_rows  # noqa: SLF001
@@ -374,16 +400,18 @@ class Independence(ManyGroups):
         return RowLayout(functools.partial(reduce_to_key_rows, self._fields, max_cells))
 
     def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        """Store no values, since the sketches keep only their hashes."""
+        """Mask out every value, so that saved rows hold only hashes, as the sketches do."""
         return dict.fromkeys(self._fields, np.zeros(len(rows), bool))
 
     def with_query(self, query: Query) -> Self | None:
+        """Return a copy that answers saved small groups as `ask` answers a saved sketch."""
         # Two passes fix their intervals. A one-pass sketch gives them at the default confidence.
         selection = Selection() if self._second_pass is None else self.selection
         return copy_with(self, selection=selection, _answers_query=True)
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
+        """Answer the `query` command with all scores of a saved sketch. It takes no options."""
         query.allow_only(sketch)
         if not isinstance(sketch, IndependenceResult):
             require_categories(sketch)
@@ -412,6 +440,7 @@ def _sort_scores(scores: ResultTable) -> ResultTable:
     measures = scores.columns["measure"]
     if not isinstance(measures, Keys):
         measures = Keys.from_column(measures)
+    # Find each row's place among the sorted names of the measures, sorting only the distinct ones.
     _, first_rows = np.unique(measures.hashes, return_index=True)
     sorted_names = Keys.from_column(sorted(map(str, measures.values(first_rows))))
     measure_ranks = find_hashes(sorted_names.hashes, measures.hashes)
@@ -425,13 +454,18 @@ def _sort_scores(scores: ResultTable) -> ResultTable:
 
 @dataclasses.dataclass(eq=False)
 class _Cells(Recount):
-    """The second pass, which counts the cells that the first has named, and scores each pair."""
+    """The second pass, which counts the cells that the first has named, and scores each pair.
+
+    `PairwisePasses` does the work of both passes. Each gives a `Bundle`, which is a list of
+    sketches that merge position by position.
+    """
 
     survey: IndependenceSurvey
     read_columns: Callable[[Rows], list[Keys]]
     complete_rows: bool
     # The chance that an interval misses the truth.
     risk: float
+    # One for each field, or None in place of them all if continuous columns are not looked for.
     decimal_marks: Sequence[str | None] | None
 
     def __post_init__(self) -> None:
@@ -454,13 +488,18 @@ class _Cells(Recount):
 
     def finish(self, first: Bundle, second: Bundle | None) -> Sketch:
         result = self._pairwise.build_result(first, second, self.risk)
+        # There is no result if the two passes saw different rows, and then this raises.
         require_same_rows(result is not None)
         assert result is not None
         return result
 
 
 class _ScoresLayout(SummaryLayout):
-    """Saves the result rows of two passes, which are all that their sketch holds."""
+    """Saves the result rows of two passes, which are all that their sketch holds.
+
+    The table `scores` has an entry for each result, and the columns of `RankedScore`. A group
+    without scores is saved as its sketch. `plan/state/_saved_layouts.py` explains the methods.
+    """
 
     kind = "scores"
 

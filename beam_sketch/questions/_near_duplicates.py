@@ -1,6 +1,13 @@
 """`near_duplicates`: flagging or dropping the rows that belong to a large cluster, such as spam.
 
 `fuzzy` finds the clusters, unless the user brings a sketch of them.
+
+A *cluster* is the rows whose texts or vectors are similar to one centre. This is a `RowFilter`
+(`plan/_question.py`), and the engines run it from these attributes:
+
+- `known_sketch` is the user's clusters. If it is None, the question `finder` is asked for them.
+- `flag_column` names the column to add. If it is None, the matching rows are dropped.
+- `why_sketch_is_required` is the error where clusters cannot be found before their rows pass.
 """
 
 from collections.abc import Callable
@@ -97,6 +104,7 @@ class NearDuplicates(RowFilter):
         self.flag_column = None if action == "drop" else "near_duplicate"
 
     def build_matcher(self, sketch: FuzzyItems) -> Callable[[Rows], Array] | None:
+        """Return a function that flags the rows of large clusters, or None if none is large."""
         # Clusters are judged by their lower bound, so no row is dropped for one that may be small.
         large_clusters = keep_heavy_clusters(sketch, self._threshold, self._min_count)
         if large_clusters is None:
@@ -104,6 +112,7 @@ class NearDuplicates(RowFilter):
 
         def flag_members(rows: Rows) -> Array:
             points = read_points(rows, self.finder.required_columns, large_clusters)
+            # `match` gives the number of each point's cluster, or -1 if it is in none.
             return large_clusters.match(points) >= 0
 
         return flag_members
@@ -115,6 +124,7 @@ def _load_clusters(clusters: Any) -> FuzzyItems:
         entries = [entry for file in find_files([fspath(clusters)]) for entry in read_stored(file)]
         if len(entries) != 1:
             raise ParameterError(f"{clusters} holds {len(entries)} sketches; merge them into one")
+        # An entry of a file may also hold many small groups in columns.
         if not isinstance(entries[0], SavedSketch):
             raise ParameterError(f"{clusters} holds no FuzzyItems; save one with fuzzy")
         clusters = entries[0].sketch

@@ -1,11 +1,21 @@
 """`patterns`: how often events follow one another.
 
-`shared/_ordering.py` explains events, letters, words and slices. The arguments choose one of four
-sketches to hold the counts:
+Each row is an *event*, its value is a *letter*, and a sequence of letters is a *word*. A *case* is
+the events that share their `within` columns. Words are listed only among the most frequent, *heavy*
+letters, and the others are *light*. Two passes cut the ordered events into *slices*, each of which
+one worker sorts and counts. `shared/_ordering.py` has those passes.
+
+The arguments choose one of four sketches to hold the counts:
 
 - `OrderedPatterns`, in two passes, for every occurrence of a word. This is the default.
 - `WordCounts`, in two passes, for the cases that have a word, or for words without gaps.
 - `OrderedPairs` and `CasePairs`, in one pass, for the occurrences and the cases of pairs.
+
+With two passes, `empty_sketch` is the first pass's survey, and `_empty_result` is the sketch named
+here. With one pass, `empty_sketch` is the sketch named here.
+
+A *level norm* is the total count of all words of one length. `selection.shares` holds the user's
+thresholds, and is empty if there are none.
 """
 
 import dataclasses
@@ -220,10 +230,12 @@ class OrderedMoments(OrderedQuestion):
         self._method = check_choice("method", method, get_args(PatternMethod))
         self._slice_rows = slice_rows
         self._seed = seed
+        # Whether an unsure ranking may be counted again with more letters: the user chose no size.
         self._may_grow = (letters, buckets, epsilon) == (None, None, None)
         if method != "one-pass" and spans is not None:
             raise ParameterError("spans is for method one-pass")
         if method == "sketch":
+            # This sketch only turns the defaults, `epsilon` and `delta` into buckets and hashes.
             sized = OrderSketch(order, buckets, hashes, epsilon=epsilon, delta=delta, signed=signed)
             buckets = sized.parameters["buckets"]
             hashes = sized.parameters["hashes"]
@@ -290,6 +302,7 @@ class OrderedMoments(OrderedQuestion):
                 )
 
     def _use_two_passes(self, events: EventColumns, empty_result: _TwoPassSketch) -> None:
+        """Set up the two passes that end with a sketch like `empty_result`."""
         second_pass: InOrder | InSteps
         if isinstance(empty_result, WordCounts):
             second_pass = InSteps(events, self._slice_rows, empty_result, self._seed)
@@ -304,6 +317,7 @@ class OrderedMoments(OrderedQuestion):
         self.max_small_group_rows = letter_capacity
 
     def _use_one_pass(self, events: EventColumns, empty_sketch: _OnePassSketch) -> None:
+        """Set up a single pass. This stands in for `OrderedQuestion.__init__`, which makes two."""
         self.events = events
         self.empty_sketch = empty_sketch
         self.required_columns = dataclasses.replace(events.required, needs_ids=False)
@@ -327,10 +341,12 @@ class OrderedMoments(OrderedQuestion):
         return columns
 
     def sketch(self, rows: Rows) -> Sketch:
+        """Make the first pass: the survey if there are two, and otherwise the sketch of pairs."""
         if not isinstance(self.empty_sketch, _OnePassSketch):
             return super().sketch(rows)
         letters = rows.join_keys(self.events.fields)
         weights = rows.get_weights(self.required_columns)
+        # A place is what orders an event: its case, its time and its sequence number.
         places = self.events.stack_places(rows)
         return build_pair_sketch(
             self.empty_sketch, letters, weights, places, self._name_clock(rows)
@@ -343,6 +359,7 @@ class OrderedMoments(OrderedQuestion):
         return "time" if rows.timed else self._input_order_clock
 
     def answer(self, sketch: _TwoPassSketch | _OnePassSketch) -> ResultTable:
+        """List the words and, with `norms`, add the level norm of each word's length."""
         results = super().answer(sketch)
         if not (self._adds_norms and isinstance(sketch, _TwoPassSketch)):
             return results
@@ -367,6 +384,11 @@ class OrderedMoments(OrderedQuestion):
         )
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        """Return a copy to count an unsure group again, with as many letters as fit `max_bytes`.
+
+        Return None if the user chose the size, or if that would not even double the number of
+        words.
+        """
         if not self._may_grow:
             return None
         order = self._empty_result.parameters["order"]
@@ -401,10 +423,18 @@ class OrderedMoments(OrderedQuestion):
             self._second_pass.parts_per_join = _ROOMY_SLICES_PER_JOIN
 
     def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
-        """Keep better two-pass counts as they are: with letters left out, they never merge."""
+        """Return what to save of a group that was counted again with more letters.
+
+        Two-pass counts are saved as they are. They could not merge anyway, as a group with letters
+        left out never does. For other methods, None saves the sketch of the first reading.
+        """
         return roomier if self._method == "two-pass" else None
 
     def choose_saved_layout(self) -> SavedLayout | None:
+        """Save small groups as their counts after two passes, and as their events after one.
+
+        With None, each group is saved as its sketch.
+        """
         if isinstance(self.empty_sketch, CasePairs):
             return None
         if not isinstance(self.empty_sketch, OrderedPairs):
@@ -416,6 +446,12 @@ class OrderedMoments(OrderedQuestion):
         return RowLayout(functools.partial(reduce_to_events, required))
 
     def merge_key(self, rows: Rows) -> Any:
+        """Return what must match for two files' saved rows to be joined, or None to forbid it.
+
+        Rows may be joined only where their sketches could merge. One pass needs times or sequence
+        numbers, which order the events of different jobs. Two passes need times, and an
+        `OrderedPatterns` without cases.
+        """
         if not self.later_passes:
             has_shared_clock = rows.timed or self.required_columns.sequence
             return rows.timed if has_shared_clock else None
@@ -428,6 +464,7 @@ class OrderedMoments(OrderedQuestion):
         return None
 
     def with_query(self, query: Query) -> Self | None:
+        """Return a copy that ranks saved small groups for `query`, or None for any other query."""
         if not query.is_top_k:
             return None
         return copy_with(self, selection=query.selection, _adds_norms=False)
@@ -436,6 +473,7 @@ class OrderedMoments(OrderedQuestion):
     def ask(
         cls, sketch: _TwoPassSketch | _OnePassSketch | HeavyPatterns | OrderSketch, query: Query
     ) -> ResultTable:
+        """Answer `query` with a ranking, the words above thresholds, named words or a product."""
         if isinstance(sketch, OrderSketch):
             query.allow_only(sketch, "word")
             if not query.word:
@@ -463,6 +501,7 @@ class OrderedMoments(OrderedQuestion):
 def _choose_selection(
     k: int | None, threshold: Thresholds | None, required: RequiredColumns
 ) -> Selection:
+    """Check `k` and `threshold`, and return which words to list. With neither, `k` is 10."""
     shares = () if threshold is None else tuple(parse_thresholds(threshold))
     if required.signed and (required.weight is None or shares):
         raise ParameterError("signed needs weight, and takes k and not threshold")
@@ -474,7 +513,12 @@ def _choose_selection(
 
 
 def _expand_product(sketch: Sketch, words: list[list[Any]]) -> ResultTable:
-    """List the words whose counts, times their coefficients, sum to the product of two counts."""
+    """List the words whose counts, times their coefficients, sum to the product of two counts.
+
+    The two counts are those of the two `words`. The sum has a term for each way to interleave them.
+    Under the event map "subsequence" they may also share equal letters, and the sum is right only
+    if all events weigh 1 and none tie.
+    """
     if len(words) != 2:
         raise ParameterError(f"--product takes two words, and got {len(words)}")
     if sketch.parameters.get("event_map") == "exp":
@@ -504,6 +548,7 @@ class _Words(InOrder):
         return self._counter.find_heavy_letters(first.letters)
 
     def encode_letters(self, wanted_hashes: Array, hashes: Array) -> Array | None:
+        """Return each event's index among the heavy letters, or -1. None keeps every letter."""
         return None if self._hashes_letters else find_hashes(wanted_hashes, hashes)
 
     def find_candidates(self, first: OrderSurvey) -> list[Array]:
@@ -514,6 +559,7 @@ class _Words(InOrder):
         yield from self._light_letters.deal(candidates, rows)
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Count a slice or, for a negative `part`, bound the light words of some whole cases."""
         if part >= 0:
             return super().reduce(part, pieces)
         segments = Segments()
@@ -521,10 +567,12 @@ class _Words(InOrder):
         return segments
 
     def finish(self, first: OrderSurvey, second: Segments | None) -> Sketch:
+        """Join the letters of the first pass and the counts of the second into the result."""
         segments = Segments() if second is None else second
         patterns = self._counter.build_result(
             first.letters, self.sum_cases(segments), first.span, segments.light_bounds
         )
+        # There is no result if the two passes saw different events, and then this raises.
         require_same_rows(patterns is not None)
         assert patterns is not None
         return patterns
@@ -536,9 +584,13 @@ class _WordsLayout(MergeableLayout):
     `letters` has each group's letters with their weights, and `words` the count of every word that
     they make. `groups` has the number of letters. For an `OrderedPatterns` of rows with event times
     it also has the `first` and `last` time, by which groups are put in order when they merge.
+
+    A *state* is what one file holds of one group. `plan/state/_saved_layouts.py` explains the
+    methods.
     """
 
     kind = "words"
+    # A group's words can far outnumber its rows, so fewer rows go into one entry of a file.
     rows_per_entry = 100_000
 
     def __init__(self, empty_result: _TwoPassSketch, events: EventColumns, k: int | None) -> None:
@@ -549,6 +601,7 @@ class _WordsLayout(MergeableLayout):
 
     @property
     def can_combine(self) -> bool:
+        """Whether states can be joined: only counts of occurrences with gaps and no cases can."""
         return isinstance(self._empty_result, OrderedPatterns) and not self._events.within
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
@@ -576,8 +629,14 @@ class _WordsLayout(MergeableLayout):
         return Summaries(joined.tables, joined.needs_sketch | overlaps)
 
     def _store(self, words: GroupedWords, time_spans: dict[str, Array]) -> Summaries:
+        """Return the three tables. `time_spans` is from `_find_time_spans`, or empty without times.
+
+        A group has no letters in `words` if its sketch would leave some out, or would round its
+        counts. It is then saved as that sketch.
+        """
         letter_counts = np.diff(words.starts)
         word_starts = sizes_to_starts(count_possible_words(letter_counts, self._order))
+        # The counts are stored as integers if all of them are whole.
         integer_counts = words.counts.astype(np.int64)
         counts = integer_counts if np.array_equal(integer_counts, words.counts) else words.counts
         tables = {
@@ -634,5 +693,6 @@ def _flag_overlapping_groups(starts: Array, first_times: Array, last_times: Arra
         first_times = first_times[order]
         last_times = last_times[order]
     overlaps_previous = np.append(False, first_times[1:] <= last_times[:-1])
+    # The entry before a group's first belongs to another group.
     overlaps_previous[starts[:-1]] = False
     return np.asarray(sum_runs(starts, overlaps_previous) > 0)

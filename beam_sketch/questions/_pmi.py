@@ -2,6 +2,11 @@
 
 It makes three passes. The first measures the texts. The second trains a `PmiSketch`, which can
 estimate any pair. The third counts every pair exactly, and keeps the best ones.
+
+A *pair* is a word and one that follows it within `span` words of the same text. Its *PMI*, or
+pointwise mutual information, is ln(p(left, right) / (p(left) p(right))). `PmiSketch.total` is the
+number of pairs that it was trained on. Here a *shard* is a random share of a group's rows, on which
+one worker trains (see `shared/_training.py`).
 """
 
 import dataclasses
@@ -37,6 +42,7 @@ _PAIRS_PER_ROW = 4
 _VIEW = View(
     columns=("left", "right", "pmi", "count"),
     ranked_by="pmi",
+    # Rank by the signed value. The default is the absolute one.
     merit=lambda row: (row["pmi"],),
     rounded=("pmi",),
     title="Which words go together",
@@ -108,12 +114,13 @@ class PointwiseMutualInformation(Question):
         shard_rows: int = 500_000,
         seed: int = 0,
     ) -> None:
-        fields = check_names("field", field, 1)
+        fields = check_names("field", field, least=1)
         if len(fields) > 1:
             raise ParameterError("field must name one column, of texts")
         self._text_column = fields[0]
         self.required_columns = RequiredColumns(fields, needs_ids=True)
         self.selection = Selection(k=check_integer("k", k))
+        # How many of the best pairs the sketch keeps by name.
         capacity = max(1024, 4 * k)
         sketch = PmiSketch(budget, span=span, negatives=negatives, capacity=capacity, seed=seed)
         self.empty_sketch = sketch
@@ -132,6 +139,7 @@ class PointwiseMutualInformation(Question):
         return [("left", str), ("right", str), ("pmi", float), ("count", int)]
 
     def sketch(self, rows: Rows) -> Sketch:
+        """Make the first pass, which only measures the texts, to tell how many shards they need."""
         return measure_training_size(rows, self._text_column)
 
     def answer(self, sketch: PmiSketch) -> ResultTable:
@@ -149,6 +157,7 @@ class PointwiseMutualInformation(Question):
 
     @classmethod
     def ask(cls, sketch: PmiSketch, query: Query) -> ResultTable:
+        """Answer `query` with the `k` best pairs, or with those that `--item` names."""
         if not query.item:
             return super().ask(sketch, query)
         query.allow_only(sketch, "item")
@@ -160,6 +169,7 @@ class PointwiseMutualInformation(Question):
             "right": [right for _, right in pairs],
             "pmi": sketch.estimate(pairs),
         }
+        # This is None for a sketch that has no exact counts at all.
         counts = look_up_pair_counts(sketch, pairs)
         return ResultTable(columns if counts is None else {**columns, "count": counts})
 
@@ -189,7 +199,9 @@ class _Pairs(Training):
         self._min_count = min_count
 
     def train(self, rows: Rows, cut: float) -> Sketch:
+        """Return the model of one shard. `cut` is for questions with labels, and is not used."""
         words = split_words(as_texts(rows.columns[self._text_column]))
+        # `Training.tapers` says how the learning rate falls in each round over the shard.
         return train_pmi(self._empty_sketch, words, self.tapers, self._min_count)
 
 
@@ -211,6 +223,7 @@ class _Cells(Shuffle):
         self._pairs_per_cell = _PAIRS_PER_ROW * shard_rows
 
     def find_candidates(self, first: PmiSketch) -> list[Array] | None:
+        """Return the side of a grid with enough cells for all pairs, or None without pairs."""
         grid_side = math.ceil(math.sqrt(first.total / self._pairs_per_cell))
         return [np.array([grid_side])] if grid_side else None
 
@@ -220,9 +233,11 @@ class _Cells(Shuffle):
         return split_into_cells(words, self._span, grid_side)
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Return the best pairs of one cell. Its pieces also hold the counts of its words."""
         return self._no_pairs.count_cell(pieces, self._min_count)
 
     def finish(self, first: PmiSketch, second: TopPairs | None) -> Sketch:
+        """Add the best pairs to the model, having checked that both passes saw as many pairs."""
         top_pairs = self._no_pairs if second is None else second
         require_same_rows(top_pairs.pairs == first.total)
         return with_top_pairs(first, top_pairs)

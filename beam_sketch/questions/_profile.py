@@ -1,4 +1,11 @@
-"""`profile`: the counts, distinct values and statistics of every column."""
+"""`profile`: the counts, distinct values and statistics of every column.
+
+The sketch is a `TableProfile`, and `COLUMNS` has the name and type of each number that it gives. A
+column's *decimal mark* is the "." or "," with which its texts write numbers.
+
+A file holds a small group as rows (see `plan/state/_saved_layouts.py`). Those must reveal no more
+than the group's sketch would, which is what the last two methods see to.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -82,7 +89,9 @@ class Profile(ManyGroups):
     empty_sketch: TableProfile
 
     def __init__(self, fields: Names | None = None, *, capacity: int = 4096, seed: int = 0) -> None:
-        fields = None if fields is None else check_names("fields", fields, 1)
+        fields = None if fields is None else check_names("fields", fields, least=1)
+        # `raw` columns keep their missing values, and None means all columns. The sketch itself
+        # decides whether a marker such as NA is a missing value.
         self.required_columns = RequiredColumns(raw=fields, reads_markers=True)
         self.empty_sketch = TableProfile(capacity, seed=seed)
         self.max_small_group_rows = get_exact_row_limit(self.empty_sketch)
@@ -103,6 +112,7 @@ class Profile(ManyGroups):
         return self.empty_sketch.max_bytes * self._column_count
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """Return a copy that knows the number of columns, its batch size and the decimal marks."""
         column_count = max(len(self.required_columns.raw or schema.types or ()), 1)
         batch_rows = max(self.batch_rows, _BATCH_CELLS // max(column_count, _MIN_BATCH_COLUMNS))
         bound = copy_with(self, _column_count=column_count, batch_rows=batch_rows)
@@ -110,6 +120,7 @@ class Profile(ManyGroups):
             return bound
         names = self.required_columns.raw or schema.source.schema.names
         marks = {name: get_decimal_mark(schema.source, name) for name in names}
+        # A saved file holds `arguments`, and needs the marks to read its rows in the same way.
         if self.arguments:
             bound.arguments = {**self.arguments, "decimals": marks}
         return copy_with(bound, _decimal_marks=marks)
@@ -131,7 +142,11 @@ class Profile(ManyGroups):
         return RowLayout(self._sort_columns_apart)
 
     def _sort_columns_apart(self, rows: Rows, starts: Array) -> ReducedRows:
-        """Sort each column alone, as a profile does not know which values stood in one row."""
+        """Return the rows to save, with each column of each group sorted by hash on its own.
+
+        A profile does not know which values stood in one row, so the file must not either. A group
+        is saved as its sketch if a column has more numbers than the sketch of its quantiles keeps.
+        """
         columns = {}
         needs_sketch = flag_no_groups(starts)
         for name, keys in rows.columns.items():
@@ -140,7 +155,11 @@ class Profile(ManyGroups):
         return ReducedRows(Rows(len(rows), columns, {}), starts, needs_sketch)
 
     def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        """Store only numbers, since a profile keeps no more than the hash of any other value."""
+        """Return a mask for each column of the values to store. The rest are stored as hashes.
+
+        A profile keeps numbers, but only the hash of any other value. So a group's values are
+        stored only where the column has nothing but numbers, blanks and missing values.
+        """
         return {
             name: flag_numeric_rows(starts, keys, self._decimal_marks.get(name))
             for name, keys in rows.columns.items()

@@ -1,4 +1,9 @@
-"""`sample`: some whole rows, chosen at random. `shared/_sampling.py` does the drawing."""
+"""`sample`: some whole rows, chosen at random. `shared/_sampling.py` does the drawing.
+
+A *sampler* is a sketch that keeps a sample, and a `SampledRows` is one whose items are whole rows.
+Each row gets a *random word*: 64 bits that follow from the seed, its contents and its id. The words
+and the weights decide the sample, so small groups can be drawn straight from their rows.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -75,7 +80,9 @@ class WeightedSample(ManyGroups):
         seed: int = 0,
     ) -> None:
         sampler_class = _choose_sampler(check_flag("replace", replace), method)
-        fields = None if fields is None else check_names("fields", fields, 1)
+        fields = None if fields is None else check_names("fields", fields, least=1)
+        # `raw` columns keep their missing values, and None means all columns. `verbatim` leaves
+        # nested values as they are.
         self.required_columns = RequiredColumns(
             weight=check_column_name("weight", weight), raw=fields, needs_ids=True, verbatim=True
         )
@@ -90,9 +97,11 @@ class WeightedSample(ManyGroups):
         return _KEYS_PER_ROW * self.empty_sketch.max_bytes
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """Return a copy that knows the `by` columns, as the user and as the input spell them."""
         return copy_with(self, _by_columns={*by, *map(schema.resolve, by)})
 
     def declare_columns(self, schema: InputSchema) -> Columns | None:
+        """Return the input's columns without those of `by`, or None if they are not known yet."""
         names = self.required_columns.raw or schema.types
         if not names:
             return None
@@ -101,18 +110,21 @@ class WeightedSample(ManyGroups):
         return [(name, Any if kind is Any else kind | None) for name, kind in types.items()]
 
     def sketch(self, rows: Rows) -> Sketch:
+        # This turns row numbers into items, so that only the drawn rows become Python objects.
         build_items = functools.partial(build_row_items, rows.columns)
         return SampledRows.from_sampler(self._sampling.build_sampler(rows, build_items))
 
     def answer(self, sketch: SampledRows) -> ResultTable:
         columns = self._drop_by_columns(super().answer(sketch).columns)
-        # The number of rows is stated, as no column may be left to show it.
+        # Each row is put in group 0. That also tells how many rows there are, in case `by` has
+        # taken all their columns.
         return ResultTable.from_groups(np.zeros(len(sketch.items()), np.int64), columns)
 
     def prepare_rows(self, rows: Rows) -> Rows:
         return self._sampling.add_random_words(rows)
 
     def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
+        """Drop the buffered rows that can no longer be drawn. Return the rest and their starts."""
         return self._sampling.condense_rows(rows, starts)
 
     def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:

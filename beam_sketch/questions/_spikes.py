@@ -1,4 +1,8 @@
-"""`spikes`: the values whose counts rose or fell most since the window before."""
+"""`spikes`: the values whose counts rose or fell most since the window before.
+
+Each window gets its own `FrequentItems`. `plan/_comparing.py` pairs the windows and calls
+`compare`. That gives a `Changes`, which holds both sketches and lists their differences.
+"""
 
 import dataclasses
 from typing import get_args
@@ -83,6 +87,7 @@ class Spikes(WindowComparison):
 
     views = (_VIEW, _STORED_CHANGES_VIEW)
     saved_sketch_types = (Changes,)
+    # The first pass only fills a `FrequentItems`, so the counters of all groups are kept together.
     counts_items = True
 
     def __init__(
@@ -96,11 +101,12 @@ class Spikes(WindowComparison):
         seed: int = 0,
     ) -> None:
         self.required_columns = RequiredColumns(
-            check_names("field", field, 1), check_column_name("weight", weight)
+            check_names("field", field, least=1), check_column_name("weight", weight)
         )
         direction = check_choice("direction", direction, get_args(Direction))
         self.selection = Selection(k=check_integer("k", k), direction=direction)
         self.empty_sketch = FrequentItems(Cutoff(k, None).choose_capacity(capacity, "items"))
+        # A capacity that the user chose is never raised.
         self._may_grow = capacity is None
 
     @property
@@ -113,9 +119,11 @@ class Spikes(WindowComparison):
         return [("item", item_type), *((name, count_type) for name in _COUNT_COLUMNS)]
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        """Return a copy with more counters, for an unsure ranking, or None if it cannot grow."""
         return with_more_counters(self, max_bytes) if self._may_grow else None
 
     def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
+        """Cut a sketch with more counters back to the usual capacity, so that saved ones merge."""
         return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
     def compare(self, before: FrequentItems, after: FrequentItems) -> Sketch:

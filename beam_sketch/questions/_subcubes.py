@@ -1,11 +1,19 @@
 """`subcubes`: the most common combinations of values in several columns.
 
-A subcube is a set of columns. The method chooses the sketch:
+A *subcube* is a set of columns, and a *combination* is a value for each of them. A combination is
+*heavy* if at least the share `gamma` of the rows have it. The user *names* some subcubes, or asks
+for a *search* of all that have up to some number of fields, which is their *width*.
+
+The method chooses the sketch:
 
 - "one-pass" keeps counters for each queried subcube, in a `HeavySubcubes`.
 - "sampling" and "count-min" estimate any subcube in one pass, from a `SubcubeSketch`.
 - The others make a `SubcubeSurvey`, and in a second pass turn it into a `SubcubeModel`. A third
   pass may count what a search finds in that model.
+
+The *model* estimates a combination's share from those of its single values. It takes the fields to
+be independent within each *class*, which is a value of `class_field`. Without that column all rows
+are one class. A sample of the rows checks the model, and answers where it does not fit.
 """
 
 import itertools
@@ -199,7 +207,7 @@ class SubcubeHeavyHitters(ManyGroups):
     ) -> None:
         subcubes = _parse_subcubes(subcube)
         named_fields = list(dict.fromkeys(itertools.chain.from_iterable(subcubes)))
-        self._fields = check_names("fields", fields or named_fields, 1)
+        self._fields = check_names("fields", fields or named_fields, least=1)
         self._count_missing = check_flag("count_missing", count_missing)
         self.meaning = {"count_missing": count_missing}
         self.selection = _choose_selection(self._fields, subcubes, search, rank, k)
@@ -251,6 +259,7 @@ class SubcubeHeavyHitters(ManyGroups):
         if method == "sampling" and sizes.uses_default_sample:
             max_width = max([search or 1, *map(len, self.selection.subcubes)])
             gamma = check_share("gamma", sizes.gamma, allow_one=True)
+            # So many rows are likely to list all that is heavy, and nothing under gamma / 4.
             sample_size = size_proven_sample(gamma, count_subcubes(len(self._fields), max_width))
         self.empty_sketch = SubcubeSketch(
             self._fields,
@@ -267,7 +276,10 @@ class SubcubeHeavyHitters(ManyGroups):
     def _use_model(
         self, class_field: str | None, max_classes: int, exact: bool | None, sizes: _Sizes
     ) -> SubcubeSurvey:
-        """Set the question up for the methods that build a model, and return its first sketch."""
+        """Set the question up for the methods that build a model, and return its first sketch.
+
+        With `exact` None, named subcubes are counted exactly, and so is a search if that is cheap.
+        """
         search = self.selection.search
         counted_subcubes = list(self.selection.subcubes) if exact is None or exact else []
         sample_size = sizes.sample_size
@@ -275,7 +287,9 @@ class SubcubeHeavyHitters(ManyGroups):
             # The sample may have to give estimates, besides checking the model.
             gamma = check_share("gamma", sizes.gamma, allow_one=True)
             rows_to_estimate = size_minimum_sample(validate_threshold(sizes.threshold) or gamma / 2)
-            sample_size = max(size_check_sample(gamma, len(self._fields), None), rows_to_estimate)
+            sample_size = max(
+                size_check_sample(gamma, len(self._fields), budget=None), rows_to_estimate
+            )
         survey = SubcubeSurvey(
             self._fields,
             class_field,
@@ -332,6 +346,7 @@ class SubcubeHeavyHitters(ManyGroups):
         columns = _read_columns(rows, self._count_missing)
         names = self.required_columns.keys or self.required_columns.raw or ()
         keys = Keys(tuple(columns[name] for name in names))
+        # None says that the rows have no weights.
         return build_sketch(self.empty_sketch, keys, None, rows.ids)
 
     def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
@@ -343,6 +358,10 @@ class SubcubeHeavyHitters(ManyGroups):
         return choose_subcube_layout(self.empty_sketch, self.selection, self._count_missing)
 
     def with_query(self, query: Query) -> Self | None:
+        """Return a copy that answers `query` for small groups, or None if only sketches can.
+
+        Only they take another threshold, or `query.source`, which chooses the model or the sample.
+        """
         if query.source or query.threshold:
             return None
         counted = self.selection
@@ -361,6 +380,7 @@ class SubcubeHeavyHitters(ManyGroups):
 
     @classmethod
     def ask(cls, sketch: SubcubeModel | SubcubeSketch | HeavySubcubes, query: Query) -> ResultTable:
+        """Answer `query` for the subcubes that it names, for a search, or for those counted."""
         options = ["threshold"]
         options += ["subcube"] if query.search is None else ["search", "rank", "k"]
         if not isinstance(sketch, HeavySubcubes):
@@ -377,6 +397,7 @@ def _query_to_selection(query: Query) -> Selection:
     return Selection(
         subcubes=query.subcubes,
         search=query.search,
+        # `--rank` may be given several times, for quantiles. Here the last one counts.
         rank=query.rank[-1] if query.rank else "frequency",
         k=query.k,
         source=query.source,
@@ -393,7 +414,7 @@ def _parse_subcubes(subcubes: Any) -> list[tuple[str, ...]]:
     )
     if not is_several:
         subcubes = [subcubes]
-    return list(dict.fromkeys(check_names("subcube", fields, 1) for fields in subcubes))
+    return list(dict.fromkeys(check_names("subcube", fields, least=1) for fields in subcubes))
 
 
 def _choose_selection(
@@ -403,6 +424,7 @@ def _choose_selection(
     rank: str | None,
     k: int | None,
 ) -> Selection:
+    """Check what is to be listed. With no subcube and no search, that is one of all fields."""
     if search is not None:
         search = check_integer("search", search)
         k = None if k is None else check_integer("k", k)
@@ -415,6 +437,7 @@ def _choose_selection(
 
 
 def _check_method(method: str, class_field: str | None) -> None:
+    """Refuse an unknown method, and one that does not go with `class_field` or its absence."""
     has_class = check_column_name("class_field", class_field) is not None
     check_choice("method", method, get_args(SubcubeMethod))
     if method == "naive-bayes" and not has_class:
@@ -424,11 +447,12 @@ def _check_method(method: str, class_field: str | None) -> None:
 
 
 def _is_cheap_to_count(field_count: int, search: int | None) -> bool:
-    """Return whether a search covers few enough subcubes to count them all."""
+    """Return whether a search covers few enough subcubes to count them all. None covers none."""
     return count_subcubes(field_count, min(search or 0, field_count)) <= _MAX_COUNTED_SUBCUBES
 
 
 def _choose_batch_rows(capacity: int) -> int:
+    """Return the rows of a batch, for a sketch with `capacity` counters in each summary."""
     batch_rows = max(SubcubeHeavyHitters.batch_rows, _BATCH_ROWS_PER_COUNTER * capacity)
     return min(batch_rows, _MAX_BATCH_ROWS)
 
@@ -446,6 +470,8 @@ class _ByClass(Recount):
     For an exact search it also keeps counters for each *sparse* subcube: one whose fields too few
     rows have for the sample to find its heavy values. The candidates are the number of sparse
     subcubes, then the field indices of each, and then the survey's own candidates.
+
+    `counted_width` is the width of the exact search, or 0 if there is none.
     """
 
     def __init__(self, survey: SubcubeSurvey, count_missing: bool, counted_width: int) -> None:
@@ -458,6 +484,7 @@ class _ByClass(Recount):
         return [np.array([len(sparse_subcubes)]), *sparse_subcubes, *first.get_candidates()]
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
+        """Return a bundle of the survey's counts, and then the counters of each sparse subcube."""
         sparse_count = int(candidates[0][0])
         sparse_subcubes = candidates[1 : 1 + sparse_count]
         columns = _read_columns(rows, self._count_missing)
@@ -469,6 +496,7 @@ class _ByClass(Recount):
         return Bundle.from_parts(tally, *counters)
 
     def finish(self, first: SubcubeSurvey, second: Bundle | None) -> Sketch:
+        """Build the model, having checked that both passes saw equally many rows."""
         require_same_rows(second is not None)
         assert second is not None
         tally, *counters = second.parts
@@ -486,6 +514,7 @@ class _Found(Recount):
         self._counted_width = counted_width
 
     def find_candidates(self, first: SubcubeModel) -> list[Array] | None:
+        """Return each subcube's field indices and the hashes to count, or None without any."""
         return find_search_candidates(first, self._counted_width)
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
@@ -493,6 +522,7 @@ class _Found(Recount):
         return recount_search(candidates, [columns[name] for name in self._fields])
 
     def finish(self, first: SubcubeModel, second: Tally | None) -> Sketch:
+        """Add the exact counts to the model, having checked that this pass saw all its rows."""
         if second is None:
             require_same_rows(self.find_candidates(first) is None)
             return first

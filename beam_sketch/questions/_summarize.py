@@ -2,6 +2,17 @@
 
 `shared/_toolbox.py` lists those sketches, and says what each answers. This module turns a user's
 arguments into an empty sketch and a query, and feeds rows to the sketch.
+
+`TOOLBOX` maps each class of sketch to a `Tool`, which says what it reads and can be asked. A
+`ToolboxQuery` is what is asked. Three kinds of sketch are fed in a way of their own:
+
+- A `HashSketch` (Theta or HLL) hashes keys in its own way. Those hashes are added to the rows, as
+  `HASH_COLUMN`, and a `GroupHasher` works on them.
+- A `Sampler` draws rows through a `RowSampling`. A *salt* is a number that is mixed into the draws.
+- `LastItems` and `LatestValues` need the order of the rows.
+
+To *export* is to answer with the sketch's bytes in the format of Apache DataSketches. If
+`required_columns.key_is_sketch` is set, the input holds such bytes, which are *imported*.
 """
 
 import contextlib
@@ -122,6 +133,7 @@ class Summarize(ManyGroups):
 
     views = (
         COUNTED_ITEMS_VIEW,
+        # This names no columns, so it matches the results of every other sketch.
         View(rounded=(*BOUNDED_COLUMNS, "mean", "variance", DATASKETCHES_COLUMN)),
     )
     # A saved sketch of frequent items is asked through `top`, whichever question saved it.
@@ -147,7 +159,7 @@ class Summarize(ManyGroups):
         self._user_chose_size = names_size or not isinstance(sketch, str)
         self.required_columns = _choose_required_columns(
             self.empty_sketch,
-            check_names("field", field, 1),
+            check_names("field", field, least=1),
             check_column_name("weight", weight),
             check_column_name("sequence", sequence),
         )
@@ -169,6 +181,7 @@ class Summarize(ManyGroups):
         self._check_item_type()
 
         if isinstance(self.empty_sketch, HashSketch):
+            # Saved rows must have this column, which `prepare_rows` adds.
             self.prepared_integers = (HASH_COLUMN,)
         self._sampling = None
         if isinstance(self.empty_sketch, Sampler):
@@ -186,6 +199,7 @@ class Summarize(ManyGroups):
         self.batch_rows = _IMPORT_BATCH_ROWS
 
     def _check_item_type(self) -> None:
+        """Refuse `item_type` where it would have no effect, or would promise a conversion."""
         if self._item_type is None:
             return
         check_choice("item_type", self._item_type, get_args(ItemType))
@@ -201,7 +215,11 @@ class Summarize(ManyGroups):
             )
 
     def remember_arguments(self, arguments: Mapping[str, Any]) -> None:
-        """Remember the sketch by its name and all its parameters, and forget what was asked."""
+        """Keep the arguments from which a file of small groups makes this question again.
+
+        The sketch is named by its class and all its parameters, which include the seed. What was
+        asked of it is left out, as that does not change what is saved.
+        """
         remembered = dict(arguments)
         remembered.pop("to_datasketches", None)
         remembered.pop("item_type", None)
@@ -212,6 +230,7 @@ class Summarize(ManyGroups):
         super().remember_arguments(remembered)
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
+        """Check an export against this input, salt a sample, or type the items of the query."""
         required = self.required_columns
         if self._query.exports and not required.key_is_sketch:
             _check_exported_keys(self, schema, self._item_type)
@@ -229,6 +248,7 @@ class Summarize(ManyGroups):
             key_kinds = [schema.get_key_kind(field) for field in required.keys]
             for item in self._query.items:
                 _check_item(item, [schema.get_type(field) for field in required.keys])
+        # The notation "value" says that the items are Python values, and not typed text.
         queried_items = QueriedItems.parse(self._query.items, key_kinds, "value")
         return copy_with(self, _query=ToolboxQuery.for_items(queried_items))
 
@@ -267,6 +287,7 @@ class Summarize(ManyGroups):
         return build_sketch(self.empty_sketch, keys, weights, rows.ids)
 
     def answer(self, sketch: Sketch) -> ResultTable:
+        """Answer the query. Refuse a `LatestValues` that has outgrown a capacity nobody chose."""
         if isinstance(sketch, LatestValues) and sketch.warning and not self._user_chose_size:
             raise InputError(
                 f"there are more than {sketch.parameters['capacity']:,} keys, so some would be "
@@ -275,11 +296,13 @@ class Summarize(ManyGroups):
         return _answer_or_export(sketch, self._query)
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        """Return a copy with more counters, for an unsure ranking, or None if it cannot grow."""
         if self._user_chose_size or not TOOLBOX[type(self.empty_sketch)].is_ranking:
             return None
         return with_more_counters(self, max_bytes)
 
     def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
+        """Cut a sketch with more counters back to the usual capacity, so that saved ones merge."""
         return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
     def prepare_rows(self, rows: Rows) -> Rows:
@@ -317,16 +340,22 @@ class Summarize(ManyGroups):
         return choose_toolbox_layout(self.empty_sketch, self.required_columns, self._query)
 
     def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        """Store the keys only if the sketch keeps them, which it does if it lists items unasked."""
+        """Say which keys of saved rows to store: all with no masks, or only their hashes.
+
+        A file may hold the keys only if the sketch keeps them. It does if its answer to an empty
+        query has the column `item`.
+        """
         if "item" in list_result_columns(self.empty_sketch, ToolboxQuery()):
             return {}
         return dict.fromkeys(self.required_columns.keys, np.zeros(len(rows), bool))
 
     def with_query(self, query: Query) -> Self | None:
+        """Return a copy that answers saved small groups as `ask` answers a saved sketch."""
         return copy_with(self, _query=_to_toolbox_query(self.empty_sketch, query))
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
+        """Answer the `query` command, and refuse the flags that do not apply to this sketch."""
         if query.to_datasketches:
             query.allow_only(sketch, "to_datasketches")
         elif isinstance(sketch, CountMin | CountSketch):
@@ -358,6 +387,7 @@ def _answer_or_export(sketch: Sketch, query: ToolboxQuery) -> ResultTable:
 
 
 def _check_settings(name: str, value: Any) -> dict[str, Any]:
+    """Return an argument that must be a mapping as a dict. None gives an empty one."""
     if not isinstance(value, Mapping | None):
         raise ParameterError(f"{name} must be names with values, not {value!r:.60}")
     # Beam YAML adds keys such as __line__ to every mapping.
@@ -418,20 +448,27 @@ def _choose_required_columns(
         keys=() if tool.numeric else fields,
         numbers=fields if tool.numeric else (),
         weight=weight,
+        # With "values", the column `weight` holds numbers that are kept, and not added up.
         signed=tool.weights in ("signed", "values"),
         sums_weights=tool.weights != "values",
         ordered=tool.timed,
         sequence=sequence,
+        # A row's id decides whether it is sampled.
         needs_ids=is_sampled or isinstance(empty_sketch, Sampler),
     )
 
 
 def _limit_small_groups(empty_sketch: Sketch, required: RequiredColumns) -> int:
-    """Return up to how many rows a group is kept as its rows: about what its sketch would take."""
+    """Return up to how many rows a group is kept as its rows.
+
+    For a count of distinct keys, that follows from how many hashes the sketch keeps. For any other
+    sketch, the rows may take about as much room as it would.
+    """
     if isinstance(empty_sketch, HyperLogLog):
         return max(get_exact_key_limit(empty_sketch), _MIN_DISTINCT_ROWS)
     if isinstance(empty_sketch, ThetaSketch):
-        # The operations on sets take a Theta sketch that is kept as rows to have dropped nothing.
+        # Unions and intersections assume that a group kept as rows has a sketch that dropped no
+        # hash. So the limit is never raised to `_MIN_DISTINCT_ROWS`.
         row_limit = GroupHasher(empty_sketch).max_hashes
     elif isinstance(empty_sketch, HashSketch):
         row_limit = max(GroupHasher(empty_sketch).max_hashes, _MIN_DISTINCT_ROWS)
@@ -444,8 +481,9 @@ def _limit_small_groups(empty_sketch: Sketch, required: RequiredColumns) -> int:
 def _hash_first_rows(source: Source, fields: Sequence[str]) -> int:
     """Hash the start of an input, however it is cut into batches, as a salt for its sample.
 
-    A row's chance comes from its value and its line, which two days of one column often share. With
-    the salt mixed in, their samples are independent and can be merged.
+    Whether a row is drawn depends on its value and its line. The files of two days often have the
+    same value on the same line, and would draw alike. With different salts, their samples are
+    independent and can be merged.
     """
     hashes = [np.empty(0, np.uint64)]
     remaining_rows = _SALT_ROWS
@@ -463,6 +501,7 @@ def _hash_first_rows(source: Source, fields: Sequence[str]) -> int:
 def _check_export(
     empty_sketch: Sketch, required: RequiredColumns, options: Mapping[str, Any]
 ) -> None:
+    """Refuse a sketch that DataSketches does not have, and a query beside the export."""
     require_interchangeable(empty_sketch)
     if options:
         raise ParameterError("give query or to_datasketches, not both")
@@ -481,6 +520,7 @@ def _check_exported_keys(question: Question, schema: InputSchema, item_type: str
         )
     if item_type is not None:
         key_kinds = [schema.get_key_kind(field) for field in fields]
+        # The kind is None where the column's type does not tell it.
         if key_kinds not in (["text"], [None]):
             raise ParameterError("item_type text converts nothing, and these keys are not text")
 

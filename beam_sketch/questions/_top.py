@@ -1,4 +1,14 @@
-"""`top`: the most frequent values of a column, or those that have the most distinct values."""
+"""`top`: the most frequent values of a column, or those that have the most distinct values.
+
+The arguments choose the sketch:
+
+- `FrequentItems` by default. Its `max_error` is 0 for as long as all its counts are exact.
+- `NetFrequentItems` with `deletions`, and `SampledFrequentItems` with `sample_rate`.
+- `DistinctCounts` with `distinct`. It counts *pairs*, each of an item and one of its values.
+
+The first three are also in the *toolbox* of `summarize` (`shared/_toolbox.py`), whose code answers
+and saves their small groups.
+"""
 
 import math
 from collections.abc import Sequence
@@ -131,6 +141,7 @@ class HeavyHitters(ManyGroups):
     ) -> None:
         cutoff = Cutoff.from_arguments(k, threshold)
         self.selection = cutoff.selection
+        # A capacity that the user chose is never raised.
         self._may_grow = capacity is None
         _allow_one_way(
             exact=check_flag("exact", exact),
@@ -142,12 +153,12 @@ class HeavyHitters(ManyGroups):
             raise ParameterError("presampled needs sample_rate, the rate that was used upstream")
         if deletions and weight is None:
             raise ParameterError("deletions needs weight, a column whose negative values delete")
-        self._item_fields = check_names("field", field, 1)
+        self._item_fields = check_names("field", field, least=1)
         # The columns whose distinct values an item counts. Without any, it counts its rows.
         self._distinct_fields: tuple[str, ...] = ()
         if distinct is not None:
             check_not_both(weight=weight, distinct=distinct)
-            self._count_distinct(check_names("distinct", distinct, 1), capacity, seed)
+            self._count_distinct(check_names("distinct", distinct, least=1), capacity, seed)
             return
 
         if capacity is None and deletions:
@@ -167,6 +178,7 @@ class HeavyHitters(ManyGroups):
             )
         else:
             self.empty_sketch = FrequentItems(capacity)
+            # The counters of all groups are then kept together, and no rows are.
             self.counts_items = True
         self.later_passes = [_ExactCounts(self.required_columns)] if exact else []
 
@@ -178,6 +190,7 @@ class HeavyHitters(ManyGroups):
                 raise ParameterError(f"{name!r} is in both field and distinct")
         self._distinct_fields = fields
         self.required_columns = RequiredColumns((*self._item_fields, *fields))
+        # Saved sketches merge only if they agree in this.
         self.meaning = {"distinct": list(fields)}
         if capacity is None:
             self.empty_sketch = DistinctCounts(seed=seed)
@@ -196,7 +209,8 @@ class HeavyHitters(ManyGroups):
             return super().sketch(rows)
         sketch = self.empty_sketch.copy().update(self._join_pairs(rows))
         if len(rows) >= self.batch_rows:
-            # Arrow sits on some 70 MB that has been freed, which is as much as the samples take.
+            # After a full batch, Arrow's pool keeps some 70 MB of freed memory. That is as much as
+            # the sketch's samples take, so it is given back.
             pa.default_memory_pool().release_unused()
         return sketch
 
@@ -206,9 +220,11 @@ class HeavyHitters(ManyGroups):
         return Keys.from_parts([items, rows.join_keys(self._distinct_fields)])
 
     def with_more_room(self, max_bytes: int) -> MoreRoom | None:
+        """Return a copy with more counters, for an unsure ranking, or None if it cannot grow."""
         return with_more_counters(self, max_bytes) if self._may_grow else None
 
     def shrink_for_saving(self, roomier: Sketch) -> Sketch | None:
+        """Cut a sketch with more counters back to the usual capacity, so that saved ones merge."""
         return shrink_counters(roomier, self.empty_sketch.parameters["capacity"])
 
     def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
@@ -222,10 +238,11 @@ class HeavyHitters(ManyGroups):
         if not self._distinct_fields:
             groups = SmallGroups(self.empty_sketch, self.required_columns, rows, starts)
             return answer_groups(groups, ToolboxQuery(ranking=self.selection))
-        # Each pair is there once, so an item's rows are its distinct values.
+        # `condense_rows` has left one row for each pair, so counting an item's rows, without
+        # weights, counts its distinct values. With a counter for each row, that is exact.
         counters = FrequentItems(self.max_small_group_rows)
         items = rows.join_keys(self._item_fields)
-        return list_top_per_group(counters, starts, items, None, self.selection)
+        return list_top_per_group(counters, starts, items, weights=None, selection=self.selection)
 
     def choose_saved_layout(self) -> SavedLayout | None:
         if isinstance(self.empty_sketch, DistinctCounts):
@@ -236,12 +253,14 @@ class HeavyHitters(ManyGroups):
         return choose_toolbox_layout(self.empty_sketch, self.required_columns, query)
 
     def with_query(self, query: Query) -> Self | None:
+        """Return a copy that answers `query` for small groups, or None if only sketches can."""
         if query.item:
             return copy_with(self, selection=query.selection)
         return super().with_query(query)
 
     @classmethod
     def ask(cls, sketch: Sketch, query: Query) -> ResultTable:
+        """Answer `query` with an export, the ranking, or the counts of the items that it names."""
         if query.to_datasketches:
             query.allow_only(sketch, "to_datasketches")
             return export_sketch(sketch)
@@ -270,16 +289,20 @@ class _ExactCounts(Recount):
         return [get_kept_hashes(first)] if first.max_error else None
 
     def recount(self, candidates: list[Array], rows: Rows) -> Sketch:
+        """Return a tally whose one array has the weight of each kept item in these rows."""
         (kept_hashes,) = candidates
         keys, weights, _ = read_weighted_rows(
             rows.join_keys(self._required.keys), rows.get_weights(self._required)
         )
+        # The rows of other items get the code -1, and are left out.
         counts = sum_by_code(find_hashes(kept_hashes, keys.hashes), weights, len(kept_hashes))
         return Tally.from_arrays(len(rows), [counts])
 
     def finish(self, first: FrequentItems, second: Tally | None) -> Sketch:
         if not first.max_error:
             return first
+        # `replace_counts` gives None if a count lies outside the first pass's bounds. Then the
+        # input has changed between the passes, and `require_same_rows` raises.
         exact = None if second is None else replace_counts(first, second.arrays[0])
         require_same_rows(exact is not None)
         assert exact is not None
@@ -290,6 +313,9 @@ class _PairsLayout(MergeableLayout):
     """Saves the groups of `distinct` as the item and the hash of each distinct pair.
 
     The hash is that of the whole pair. A hash of the value would show which items share a value.
+
+    The one table, `pairs`, has a run of `items` and `hashes` for each group, by ascending hash.
+    `plan/state/_saved_layouts.py` explains the methods.
     """
 
     kind = "pairs"
@@ -312,6 +338,7 @@ class _PairsLayout(MergeableLayout):
         return self.combine({"pairs": Table(starts, {"hashes": hashes}, {"items": items})})
 
     def combine(self, tables: Tables) -> Summaries:
+        """Drop the pairs that a group has more than once, and sort the others by hash."""
         pairs = tables["pairs"]
         distinct = find_distinct_rows(pairs.starts, pairs.numbers["hashes"])
         # Beyond its capacity, the sketch keeps only a sample of the pairs.
@@ -334,5 +361,5 @@ class _PairsLayout(MergeableLayout):
         pairs = tables["pairs"]
         counters = FrequentItems(int(np.diff(pairs.starts).max()))
         return list_top_per_group(
-            counters, pairs.starts, pairs.keys["items"], None, self._selection
+            counters, pairs.starts, pairs.keys["items"], weights=None, selection=self._selection
         )

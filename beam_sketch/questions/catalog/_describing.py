@@ -2,6 +2,10 @@
 
 A question is public as a function, a Beam transform and a Flink function. Each of these takes the
 question's own arguments, the shared ones of `Job`, and some that only it has.
+
+`Job` (`plan/_job.py`) declares the arguments for groups, windows, saving and errors. A `RowFilter`,
+which gives back its input rows with some flagged or dropped, takes none of those. A parameter's
+*help* is its entry under `Args` in a docstring.
 """
 
 import inspect
@@ -34,8 +38,9 @@ def describe_interface(
       keyword_sources: Functions whose keyword-only parameters, with their help, come last.
       usage: A paragraph that says what this interface takes and gives.
       helps: Help for some parameters, which replaces any other.
-      example: An example that replaces the question's.
+      example: An example that replaces the question's. None keeps that, and "" leaves it out.
     """
+    # The docstring loses its sections one by one: `Args`, `Command` and `Example`.
     description, question_helps = split_docstring(question_class.__doc__)
     description, _ = split_command_line(description)
     description, question_example = split_example(description)
@@ -46,6 +51,7 @@ def describe_interface(
     for source in keyword_sources:
         parameters += list_keyword_parameters(source)
         _, source_helps = split_docstring(source.__doc__)
+        # Help that is known already wins over the source's.
         helps = source_helps | helps
 
     lines = [description, "", usage, "", "Args:"]
@@ -60,6 +66,7 @@ def describe_interface(
 
 
 def _wrap_help(name: str, help_text: str) -> str:
+    """Return one parameter's entry under `Args`, indented and wrapped."""
     return textwrap.fill(
         f"{name}: {help_text}", _DOCSTRING_WIDTH, initial_indent="  ", subsequent_indent="    "
     )

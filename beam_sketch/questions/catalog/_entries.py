@@ -2,6 +2,10 @@
 
 The list is read from the source of `questions/__init__.py`, and a question is imported only when
 it is loaded. So `--help` and `import beam_sketch` stay quick.
+
+A *declaration* (`core/_declarations.py`) is a class's docstring, arguments and base names, as read
+from its source. A `RowFilter` gives back its input rows with some flagged or dropped, and is listed
+among the questions. `Job` declares the arguments that all the other questions share.
 """
 
 import functools
@@ -57,6 +61,7 @@ _read_declaration_once = functools.cache(read_declaration)
 
 @functools.cache
 def list_questions() -> list[QuestionEntry]:
+    """Return an entry for each question that `questions/__init__.py` exports, importing none."""
     exports = find_exports(questions.__name__)
     return [QuestionEntry(class_name, module) for class_name, module in exports.items()]
 
@@ -87,7 +92,8 @@ def build_lazy_exports(
 ) -> dict[str, Callable[[], Any]]:
     """Return what a public package exports: a function, or a transform, for each question.
 
-    Each name maps to a call that imports `module`, and has its `make` build the object.
+    `named` says which of a question's names is the key. Each value is a call that imports `module`,
+    and returns what that module's function `make` builds from the question's entry.
     """
 
     def make_export(entry: QuestionEntry) -> Any:
@@ -101,7 +107,11 @@ def build_lazy_exports(
 
 
 def query_sketch(sketch: "Sketch", query: "Query") -> "ResultTable":
-    """Answer a query from one saved sketch, through the question that saves its kind of sketch."""
+    """Answer the `query` command for one saved sketch, through a question's `ask`.
+
+    That is the question which has the sketch's class among its `saved_sketch_types`. It need not be
+    the one that saved the sketch.
+    """
     question_class = _index_questions_by_sketch_type().get(type(sketch))
     if question_class is None:
         raise ParameterError(f"query cannot ask a {type(sketch).__name__}; read it from Python")
@@ -110,6 +120,7 @@ def query_sketch(sketch: "Sketch", query: "Query") -> "ResultTable":
 
 @functools.cache
 def _index_questions_by_sketch_type() -> dict[type, type["Question"]]:
+    """Map each class of saved sketch to the question that asks it. This imports every question."""
     question_classes = [entry.load() for entry in list_questions()]
     return {
         sketch_type: question_class

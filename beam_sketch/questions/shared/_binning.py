@@ -3,6 +3,13 @@
 Binning puts one more pass in front of a question's own. That pass samples each column, and the
 sample gives the *cuts*: the least value of each bin but the first. The question's own passes are
 wrapped, so that they see the name of a bin, such as "[500, 760)", in place of each value.
+
+Cuts are floats for a column of numbers, and integer microseconds for a column of times. An empty
+array says that the column is not cut. A *decimal mark* is the "." or "," in a number's text.
+
+Three sketches carry data between the passes. A `Bundle` is a list of sketches, its `parts`. A
+`Tally` is a number of rows and some `arrays`, and has 0 rows where it only carries the cuts. A
+`RowSample` has seen `total` values, and keeps the bits of some of them in `rows[0]`.
 """
 
 import contextlib
@@ -57,11 +64,12 @@ class Bins:
 
     @classmethod
     def from_arguments(cls, fields: tuple[str, ...], count: int, seed: int) -> Self:
-        count = check_integer("bins", count, 2, _MAX_BINS)
+        count = check_integer("bins", count, least=2, most=_MAX_BINS)
         return cls(fields, count, check_seed(seed), (".",) * len(fields))
 
     @property
     def max_bytes(self) -> int:
+        # A sampled value takes 8 bytes, and so does the random number that chose it.
         return 16 * CUT_SAMPLE_ROWS * len(self.fields)
 
     def bind(self, schema: InputSchema) -> Self:
@@ -69,7 +77,8 @@ class Bins:
         source = schema.source
         marks = list(self.decimal_marks)
         for index, name in enumerate(map(schema.resolve, self.fields)):
-            # A column that can be read in two ways is cut at the same rows under either mark.
+            # `infer_decimal` raises if all values read both ways, as 1,234 does. Such a column is
+            # cut at the same rows under either mark, so the default stays.
             with contextlib.suppress(InputError):
                 if source is not None:
                     columns = (batch.column(name) for batch in source.scan([name]))
@@ -87,10 +96,12 @@ class Bins:
         value_counts = []
         for name, mark in zip(self.fields, self.decimal_marks, strict=True):
             column = as_arrow(rows.columns[name])
+            # Both readers give floats, with NaN where a value is not of their kind. `is_other`
+            # flags the values that are neither numbers nor missing.
             numbers, is_other = read_numbers(column, mark)
             for values in (numbers, read_micros(column)):
                 readable = np.flatnonzero(~np.isnan(values))
-                sample = RowSample(1, CUT_SAMPLE_ROWS, self.seed)
+                sample = RowSample(columns=1, size=CUT_SAMPLE_ROWS, seed=self.seed)
                 samples.append(sample.add([values[readable]], rows.ids[readable]))
             value_counts.append(np.count_nonzero(is_other | ~np.isnan(numbers)))
         return Bundle.from_parts(Tally.from_arrays(len(rows), [np.array(value_counts)]), *samples)
@@ -101,7 +112,11 @@ class Bins:
         later_passes: Sequence[Recount | Shuffle],
         record_cuts: _CutRecorder | None = None,
     ) -> list[Recount | Shuffle]:
-        """Return all of a question's own passes as later ones that see bins in place of values."""
+        """Return all of a question's own passes as later ones that see bins in place of values.
+
+        `record_cuts` is applied to the sketch that the last of `later_passes` ends with. It is not
+        called if there are none.
+        """
         wrapped: list[Recount | Shuffle] = [_First(self, first_pass, is_last=not later_passes)]
         for inner in later_passes:
             wrapper = _Recounted if isinstance(inner, Recount) else _Shuffled
@@ -115,14 +130,19 @@ class Bins:
         return [self._find_column_cuts(*column) for column in columns]
 
     def _find_column_cuts(self, value_count: int, numbers: RowSample, times: RowSample) -> Array:
-        """Return floats for numbers, integer microseconds for times, or nothing for no cutting."""
+        """Return the cuts of a column that has `value_count` values, from its two samples.
+
+        There are at most `count - 1`, and fewer where ties move several to the same value.
+        """
         sample = times if times.total > numbers.total else numbers
         values, counts = np.unique(sample.rows[0].view(np.float64), return_counts=True)
         if 2 * sample.total <= value_count or len(values) <= self.count:
             return values[:0]
         # Ties are never split, so each cut moves to the nearest change of value.
+        # `rows_below[i]` is the number of sampled rows below `values[i + 1]`.
         rows_below = np.cumsum(counts)[:-1]
         ideal_rows_below = np.arange(1, self.count) * counts.sum() / self.count
+        # A search among the midpoints of neighbours finds the nearest entry of `rows_below`.
         nearest = np.searchsorted((rows_below[1:] + rows_below[:-1]) / 2, ideal_rows_below)
         return np.asarray(values[1:][np.unique(nearest)], int if sample is times else float)
 
@@ -139,6 +159,7 @@ def _bin_column(keys: Keys, decimal_mark: str, cuts: Array) -> Keys:
     """Replace each value by the name of its bin. A value of another kind stays, as text."""
     column = as_arrow(keys)
     values, is_other = read_numbers(column, decimal_mark)
+    # Integer cuts are times.
     if cuts.dtype.kind == "i":
         is_present = is_other | ~np.isnan(values)
         values = read_micros(column)
@@ -157,6 +178,7 @@ def _bin_column(keys: Keys, decimal_mark: str, cuts: Array) -> Keys:
 
 
 def _format_cut(cut: float) -> str:
+    """Return a cut as a bin's name shows it, which is without ".0" if it is whole."""
     return str(int(cut) if cut.is_integer() and abs(cut) < 2**63 else cut)
 
 
@@ -175,6 +197,7 @@ class _First(Recount):
         return self._first_pass(self._bins.apply_cuts(candidates, rows))
 
     def finish(self, first: Bundle, second: Sketch | None) -> Sketch:
+        """Return the question's sketch, in a bundle behind the cuts if another pass follows."""
         require_same_rows(second is not None)
         assert second is not None
         if self._is_last:

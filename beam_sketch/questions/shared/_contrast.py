@@ -11,7 +11,23 @@ Method "one-pass" just counts features, within a budget. Method "recount" makes 
 
 Rows that come in *runs*, with the same label and value as their neighbours, tell less than
 independent rows do. A column's *design effect* is how many of its rows tell as much as one
-independent row, and it widens the bounds.
+independent row, and it widens the bounds. A `RunTally` holds the sums that it is estimated from.
+
+Other terms:
+
+- A *feature* is something that an example has or lacks, such as a word. `Features` holds each
+  example's entries side by side, and entry `i` is the feature `keys[codes[i]]`.
+- The *cut* is the number above which a label is positive. Only `top_share` needs one, and it is 0
+  otherwise.
+- A *shard* is here a random share of one group's rows, on which one worker trains (`_training.py`).
+- The *model* is a `WeightMedianSketch`, and the *counters* are a `FeatureCounts`. A *class* is the
+  negative or the positive examples, and arrays have them in that order.
+- *Evidence* is some features, with bounds on how many examples of each class have them.
+- A feature's *fingerprint* is the sum of a hash of each example that has it. Features with equal
+  fingerprints are taken to be *twins*, which mark the same examples.
+
+Between passes, the state is a `Bundle`, which is a list of sketches. A `Tally` in it is a number of
+rows and some arrays, and has 0 rows where it only carries the arrays.
 """
 
 import abc
@@ -117,13 +133,16 @@ class Examples:
 
     @property
     def run_columns(self) -> tuple[str, ...]:
-        """The names under which design effects are recorded."""
+        """The names under which design effects are recorded. `ALL_FEATURES` names no one column."""
         if self.feature_columns and not self.joins_columns:
             return self.feature_columns
         return (ALL_FEATURES,)
 
     def hash_run_columns(self, rows: Rows) -> dict[str, Array | None]:
-        """Return the hashes of each of `run_columns`. With None, only the labels can show runs."""
+        """Return the hashes of the rows' values in each of `run_columns`.
+
+        Texts have None in place of hashes, and then only the labels can show runs.
+        """
         if self.joins_columns:
             return {ALL_FEATURES: rows.join_keys(self.feature_columns).hashes}
         if not self.feature_columns:
@@ -131,7 +150,10 @@ class Examples:
         return {name: fill_missing(rows.columns[name]).hashes for name in self.feature_columns}
 
     def tally_runs(self, rows: Rows) -> RunTally:
-        """Count how often neighbouring rows of one group share their label and values."""
+        """Count how often neighbouring rows of one group share their label and values.
+
+        The tally is empty, and widens no bounds, if examples are cases or the rows have no order.
+        """
         if self.within or not self.is_ordered:
             return RunTally()
         cut = 0.0
@@ -142,7 +164,10 @@ class Examples:
         return RunTally.from_rows(self.labels.flag_positive(rows, cut), self.hash_run_columns(rows))
 
     def estimate_design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
-        """Return the design effects of many groups, with a row for each group."""
+        """Return an array with a row for each group, and the design effect of each run column.
+
+        If the rows have no order, it has a single column of ones.
+        """
         if not self.is_ordered:
             return np.ones((len(starts) - 1, 1))
         return estimate_design_effects(starts, positive, self.hash_run_columns(rows))
@@ -151,7 +176,11 @@ class Examples:
 def _combine_cases(
     case_hashes: Array, features: Features, positive: Array
 ) -> tuple[Features, Array]:
-    """Turn rows into one example for each case, which has every feature of its rows once."""
+    """Turn rows into one example for each case, which has every feature of its rows once.
+
+    Return the features of the cases and a mask of the positive ones, with the cases in the order in
+    which they first appear.
+    """
     case_numbers, first_rows = factorize(case_hashes)
     feature_numbers, first_keys = factorize(features.keys.hashes)
     feature_count = max(len(first_keys), 1)
@@ -165,7 +194,12 @@ def _combine_cases(
 
 
 class Contrast:
-    """The sketch and the passes that one set of arguments calls for."""
+    """The sketch and the passes that one set of arguments calls for.
+
+    `ContrastQuestion` takes over `empty_sketch`, `later_passes`, `max_bytes` and
+    `can_answer_small_groups`. Only method "recount" has `tapers`, which say how the learning rate
+    falls in each round. `_EvidenceLayout` reads them to train a saved group's model.
+    """
 
     empty_sketch: WeightMedianSketch | FeatureCounts
 
@@ -204,6 +238,8 @@ class Contrast:
             check_integer("k", k)
             return
 
+        # `train_contrast` weighs an example's features jointly if the model has a bias, and
+        # otherwise each one alone.
         if joint:
             model = WeightMedianSketch(budget, learning_rate=0.4, l2=1e-6, bias=True, seed=seed)
         else:
@@ -231,6 +267,7 @@ class Contrast:
         runs = examples.tally_runs(rows)
         if isinstance(self.empty_sketch, FeatureCounts):
             features, positive = examples.extract(rows)
+            # With `marked`, the counters also take fingerprints.
             counts = self.empty_sketch.copy().add(
                 features, positive, marked=examples.may_have_twins
             )
@@ -244,7 +281,7 @@ class Contrast:
             assert rows.ids is not None
             labels = rows.numbers[examples.labels.column].astype(np.float64)
             seed = self.empty_sketch.parameters["seed"]
-            size = RowSample(1, CUT_SAMPLE_ROWS, seed).add([labels], rows.ids)
+            size = RowSample(columns=1, size=CUT_SAMPLE_ROWS, seed=seed).add([labels], rows.ids)
         # The second part stays empty, as a savepoint may hold a tally of another shape there.
         return Bundle.from_parts(size, Tally(), Tally.from_arrays(0, [runs.sums]))
 
@@ -263,6 +300,7 @@ class ContrastQuestion(ManyGroups):
         self.empty_sketch = contrast.empty_sketch
         self.later_passes = contrast.later_passes
         self.can_answer_small_groups = contrast.can_answer_small_groups
+        # Saved sketches merge only if they agree in this.
         self.meaning = {
             "label": contrast.examples.labels.column,
             "positive": contrast.examples.labels.description,
@@ -281,6 +319,7 @@ class ContrastQuestion(ManyGroups):
         return self._contrast.sketch(rows)
 
     def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
+        """List each group's strongest features, and warn of each answered group that has none."""
         examples = self._contrast.examples
         features, positive = examples.extract(rows)
         capacity = self.empty_sketch.parameters["capacity"]
@@ -307,6 +346,7 @@ class ContrastQuestion(ManyGroups):
         return _EvidenceLayout(self._contrast, self.selection.k)
 
     def with_query(self, query: Query) -> Self | None:
+        """Return a copy that ranks saved small groups for `query`, or None for any other query."""
         if not query.is_top_k:
             return None
         return copy_with(self, selection=query.selection, _answers_query=True)
@@ -339,6 +379,7 @@ class _Candidates(Training):
         self._examples = examples
 
     def read_size_and_cut(self, first: Bundle) -> tuple[int, float]:
+        """Return the group's size and cut, from its measured size or its sample of labels."""
         size_or_sample = first.parts[0]
         if isinstance(size_or_sample, Tally):
             return super().read_size_and_cut(size_or_sample)
@@ -346,6 +387,7 @@ class _Candidates(Training):
         return size_or_sample.total, self._examples.labels.find_cut(sampled_labels)
 
     def get_shard_keys(self, rows: Rows) -> Array:
+        """Send all rows of a case to one shard, so that the case becomes one example."""
         within = self._examples.within
         return rows.join_keys(within).hashes if within else super().get_shard_keys(rows)
 
@@ -373,6 +415,7 @@ class _Candidates(Training):
             # A mixed case has made an example of each label.
             mixed_cases = int(counters.rows.sum()) - cases.rows
             _require_one_label_per_case(mixed_cases, int(counters.rows.min()))
+        # The model records what its counts rest on.
         model = with_basis(
             model,
             cuts=[] if examples.labels.top_share is None else cut.tolist(),
@@ -409,19 +452,25 @@ class _ExactCounting(LaterPass):
         self._examples = examples
 
     def find_candidates(self, first: Bundle) -> list[Array] | None:
+        """Name the features to count, or return None if the counters have them all exactly."""
         model, counters, shards_and_cut = first.parts
         if counters.is_exact:
             return None
         return [counters.build_evidence(model).hashes, *shards_and_cut.arrays]
 
     def _count_examples(self, hashes: Array, features: Features, positive: Array) -> Tally:
-        """Count the features with these hashes by label. Fingerprint them if twins may occur."""
+        """Count the features with these hashes by label. Fingerprint them if twins may occur.
+
+        The tally's first array has a row for each class and a column for each hash. Any second
+        array has a fingerprint for each hash.
+        """
         arrays = [count_features(hashes, features, positive)]
         if self._examples.may_have_twins:
             arrays.append(fingerprint_features(hashes, features))
         return Tally.from_arrays(len(positive), arrays)
 
     def finish(self, first: Bundle, second: Tally | None) -> Sketch:
+        """Return the model with the exact counts, which must lie within the counters' bounds."""
         model, counters, _ = first.parts
         evidence = counters.build_evidence(model)
         if second is None:
@@ -453,11 +502,17 @@ class _CaseCounts(_ExactCounting, Shuffle):
     """
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        """Yield a piece for each shard, with the candidate features of its cases in these rows.
+
+        A piece has the number of candidates; then each case's hash, label and number of features;
+        and then the indices of those features among the candidates, case by case.
+        """
         hashes, (shard_count,), (cut,) = candidates
         examples = self._examples
         features, positive = examples.extract(rows, cut)
         row_cases = examples.hash_cases(rows, examples.labels.flag_positive(rows, cut))
         _, first_rows = factorize(row_cases)
+        # These are in order of first appearance, as the examples from `extract` are.
         case_hashes = row_cases[first_rows]
         # A feature's code becomes its index among the candidates, or -1.
         features = features._replace(
@@ -475,6 +530,7 @@ class _CaseCounts(_ExactCounting, Shuffle):
             yield shard, [len(hashes), case_hashes[cases], positive[cases], sizes, codes]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Join what the pieces have of each case, and count the cases that have each candidate."""
         candidate_counts, *columns = zip(*pieces, strict=True)
         case_hashes, positive, sizes, codes = map(np.concatenate, columns)
         # The pieces do not name the candidates, so each one's index stands in as its key.
@@ -491,6 +547,8 @@ class _EvidenceLayout(MergeableLayout):
     `features` has each feature's name, its two `counts` and, where twins may occur, its fingerprint
     as `marks`. `groups` has the numbers of negative and positive `rows`. For one pass over ordered
     rows it also has the sums that show `runs`, which add up when groups merge.
+
+    `plan/state/_saved_layouts.py` explains the methods.
     """
 
     kind = "evidence"
@@ -510,6 +568,7 @@ class _EvidenceLayout(MergeableLayout):
             run_sums = tally_runs_per_group(starts, positive, examples.hash_run_columns(rows))
             return self._store(evidence, run_sums)
         tables, needs_sketch = self._store(evidence, None)
+        # The tables hold no runs here, so a group whose bounds they widen is saved as its sketch.
         has_runs = (examples.estimate_design_effects(rows, starts, positive) > 1).any(axis=1)
         return Summaries(tables, needs_sketch | has_runs)
 
@@ -521,6 +580,11 @@ class _EvidenceLayout(MergeableLayout):
         return self._store(_read_evidence(tables).combine(groups.starts), run_sums)
 
     def _store(self, evidence: GroupedEvidence, run_sums: Array | None) -> Summaries:
+        """Return the two tables. `run_sums` has a row for each group, or is None to store no runs.
+
+        A group needs its sketch if it has no features, more than the sketch keeps, or too many
+        rows.
+        """
         per_group = {"rows": evidence.rows}
         if run_sums is not None:
             per_group["runs"] = run_sums
@@ -553,6 +617,7 @@ class _EvidenceLayout(MergeableLayout):
         require(evidence.names.find_missing() is None, "a feature has no name")
 
     def build_sketch(self, tables: Tables) -> Sketch:
+        """Return one group's counters or, for method "recount", a model trained from its counts."""
         empty_sketch = self._contrast.empty_sketch
         evidence = _read_evidence(tables)
         if not isinstance(empty_sketch, FeatureCounts):

@@ -1,4 +1,12 @@
-"""Sketches in the bytes of Apache DataSketches, as a column of the results or of the input."""
+"""Sketches in the bytes of Apache DataSketches, as a column of the results or of the input.
+
+To *export* a sketch is to answer with those bytes, and to *import* is to merge a column of them. A
+`HashSketch` is a Theta or HLL sketch. The other two kinds that can be exchanged are `FrequentItems`
+and `Quantiles`.
+
+`SmallGroups` and `Estimates` are from `_toolbox.py`: the rows of many groups, and an estimate with
+its bounds for each group.
+"""
 
 import base64
 from collections.abc import Mapping
@@ -52,7 +60,11 @@ def export_sketch(sketch: Any) -> ResultTable:
 
 
 def export_groups(groups: SmallGroups) -> ResultTable:
-    """Return the row that would export each small group's sketch, without making the sketches."""
+    """Return the row that would export each small group's sketch, without making the sketches.
+
+    A group is left unanswered if its bytes cannot be worked out from its rows, so that its sketch
+    is built and exported.
+    """
     sketch = groups.empty_sketch
     starts = groups.starts
     if isinstance(sketch, HashSketch):
@@ -63,9 +75,11 @@ def export_groups(groups: SmallGroups) -> ResultTable:
     if isinstance(sketch, FrequentItems):
         try:
             data, needs_sketch = serialize_items_per_group(sketch, groups.count_keys())
-        except InputError:  # Each group's sketch then says whether the fault is its own.
+        except InputError:
+            # Some key cannot be exported. Each group's sketch will show whether it has that key.
             return ResultTable.for_unanswered(len(starts) - 1)
     else:
+        # The sketch is a `Quantiles`.
         sorted_runs = SortedRuns(starts, groups.values, groups.weights)
         data, needs_sketch = sorted_runs.to_datasketches(sketch.parameters["k"])
     totals = np.diff(starts) if groups.weights is None else sum_runs(starts, groups.weights)
@@ -74,6 +88,7 @@ def export_groups(groups: SmallGroups) -> ResultTable:
 
 
 def _tabulate_export(measures: Mapping[str, Estimates], data: Keys | list[bytes]) -> ResultTable:
+    """Return a row for each group, from its one measure and the bytes of its sketch."""
     results = tabulate_measures(measures)
     return results.with_columns({**results.columns, DATASKETCHES_COLUMN: data})
 
@@ -81,7 +96,10 @@ def _tabulate_export(measures: Mapping[str, Estimates], data: Keys | list[bytes]
 def import_sketches(
     empty_sketch: Sketch, column: Keys, column_name: str, item_type: ItemType | None
 ) -> Sketch:
-    """Merge all the sketches in a column. Text is Base64, which is how CSV and JSON hold bytes."""
+    """Merge all the sketches in a column. Text is Base64, which is how CSV and JSON hold bytes.
+
+    `item_type` is the type of their items, or None to tell it from the bytes.
+    """
     merged = empty_sketch.copy()
     for value in column.values():
         try:

@@ -1,4 +1,7 @@
-"""Deciding from a column of labels which rows are the positive ones, such as the late flights."""
+"""Deciding from a column of labels which rows are the positive ones, such as the late flights.
+
+A value's *spellings* are the keys that a column may hold for it, such as 1 and "1".
+"""
 
 import contextlib
 import dataclasses
@@ -57,7 +60,10 @@ class Labels:
         return f"above {self.above!r}"
 
     def flag_positive(self, rows: Rows, cut: float = 0.0) -> Array:
-        """Return a mask of the positive rows. Only `top_share` uses the cut."""
+        """Return a mask of the positive rows. Only `top_share` uses `cut`, from `find_cut`.
+
+        The column is among the rows' keys if `values` is set, and otherwise among their numbers.
+        """
         if self.values:
             positive_hashes = Keys.from_column(list(self.values)).hashes
             return np.isin(rows.columns[self.column].hashes, positive_hashes)
@@ -65,7 +71,7 @@ class Labels:
         return np.asarray(rows.numbers[self.column] > limit)
 
     def find_cut(self, sample: Array) -> float:
-        """Return the sampled label that comes nearest to having `top_share` of the sample above."""
+        """Return the sampled label that has, as nearly as can be, `top_share` of all above it."""
         assert self.top_share is not None
         values, counts = np.unique(sample, return_counts=True)
         shares_above = 1 - np.cumsum(counts) / len(sample)
@@ -75,6 +81,7 @@ class Labels:
 
 
 def _check_above(above: Any) -> float:
+    """Return `above` as a float. It must be a finite number, or the text of one."""
     with contextlib.suppress(TypeError, ValueError):
         if not isinstance(above, bool) and math.isfinite(float(above)):
             return float(above)
@@ -91,8 +98,10 @@ def list_spellings(value: Any) -> tuple[Any, ...]:
         raise ParameterError(f"a label is text, a number, or true or false; not {value!r:.60}")
     for spellings in (_TRUE_SPELLINGS, _FALSE_SPELLINGS):
         boolean, *texts = spellings
+        # `==` would take the numbers 1 and 0 for True and False.
         if value is boolean or value in texts:
             return spellings
     if not isinstance(value, str):
         return value, str(value)
+    # This is the text itself, and whatever else it can be read as, such as a number.
     return list_possible_keys(value)

@@ -8,6 +8,13 @@ stream into *slices* of about equally many events. The second pass sends each sl
 which sorts it and counts its words. The counts of neighbouring slices are then joined.
 
 Words are counted only among the most frequent letters, the *heavy* ones. All others are *light*.
+
+A *case* is the events that share their `within` columns, such as one user's. No word spans two
+cases. An array of places or of cuts has a row for each part of a place, and a column for each event
+or cut. The first pass's sketch is an `OrderSurvey`, whose `letters` is a `FrequentItems`.
+
+`Events` is a batch of events. It has their `places`, a list of `letters`, each event's index in
+that list as `codes`, and `weights`, which is empty if all weigh 1.
 """
 
 import abc
@@ -63,7 +70,7 @@ class EventColumns(NamedTuple):
         *,
         signed: bool,
     ) -> Self:
-        fields = check_names("field", field, 1)
+        fields = check_names("field", field, least=1)
         within = check_names("within", within)
         required = RequiredColumns(
             (*fields, *within),
@@ -92,7 +99,7 @@ class EventColumns(NamedTuple):
         return np.stack(parts)
 
     def get_weights_or_units(self, rows: Rows) -> Array:
-        """Return the weights in the form that kernels take."""
+        """Return the weights as kernels take them: an empty array if every event weighs 1."""
         weights = rows.get_weights(self.required)
         return UNIT_WEIGHTS if weights is None else weights
 
@@ -123,12 +130,14 @@ class OrderedQuestion(ManyGroups):
         return self.empty_sketch.max_bytes + later_bytes
 
     def sketch(self, rows: Rows) -> Sketch:
+        """Make the first pass: count the letters, sample the places, and note the time span."""
         assert isinstance(self.empty_sketch, OrderSurvey)
         assert rows.times is not None and rows.ids is not None
         time_span = (int(rows.times.min()), int(rows.times.max())) if rows.timed else None
         letters = rows.join_keys(self.events.fields)
         weights = rows.get_weights(self.required_columns)
         if weights is not None and self.required_columns.signed:
+            # A letter is heavy by its absolute weights, which cannot cancel.
             weights = np.abs(weights)
         places = self.events.stack_places(rows)
         return self.empty_sketch.copy().add(letters, weights, places, rows.ids, time_span)
@@ -137,8 +146,12 @@ class OrderedQuestion(ManyGroups):
 class InOrder(Shuffle):
     """The second pass that counts every occurrence of a word, with gaps allowed.
 
-    Each slice becomes an `OrderSketch`, and the sketches of neighbouring slices are multiplied.
-    The candidates are the hashes of the wanted letters, and the cuts.
+    Each slice becomes an `OrderSketch`, which counts its words. The counts of two slices in a row
+    follow from their product, so `Segments` keeps the sketches by the numbers of their slices until
+    they can be multiplied in order. A part of this shuffle is a slice.
+
+    The candidates are the hashes of the wanted letters, and the cuts. A subclass may add more.
+    `OrderedQuestion` reads `events`, `seed` and `max_bytes`.
     """
 
     parts_per_join = _SLICES_PER_JOIN
@@ -169,6 +182,7 @@ class InOrder(Shuffle):
             yield slice_number, list(piece)
 
     def _read_events(self, wanted_hashes: Array, rows: Rows) -> Events:
+        """Return the rows as events, without those of the letters that are not wanted."""
         hashes = rows.join_keys(self.events.fields).hashes
         weights = self.events.get_weights_or_units(rows)
         places = self.events.stack_places(rows)
@@ -178,14 +192,16 @@ class InOrder(Shuffle):
         return _drop_unwanted(Events(places, wanted_hashes, codes, weights))
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Sort the pieces of one slice, each the fields of an `Events`, and count its words."""
         batches = (Events(*arrays) for arrays in pieces)
         return Segments.from_slice(part, batches, self._empty_sketch, bool(self.events.within))
 
     def join(self, run: int, parts: Segments) -> Sketch:
+        """Multiply the sketches of up to `parts_per_join` neighbouring slices into one segment."""
         return parts.join(run)
 
     def sum_cases(self, second: Segments | None) -> OrderSketch:
-        """Return the counts of the whole stream, added up over its cases."""
+        """Return the counts of the whole stream, summed over its cases. None means no events."""
         segments = Segments() if second is None else second
         return segments.sum_cases(self._empty_sketch)
 
@@ -194,6 +210,9 @@ class InSteps(Shuffle):
     """The second pass that counts the cases which have a word, or only words without gaps.
 
     The candidates are the hashes of the heavy letters, the cuts, and what `LightLetters` adds.
+
+    Such counts are no product of the counts of slices, so `WordCounts` counts each slice in its own
+    way. A part with a number from 0 is a slice, and a negative one belongs to `LightLetters`.
     """
 
     def __init__(
@@ -211,6 +230,7 @@ class InSteps(Shuffle):
         cuts = first.find_cuts(self._slice_rows)
         if self._empty_counts.parameters["count"] == "cases":
             # No case may be cut in two, so each cut moves to the earliest place of its case.
+            # Row 0 of the cuts is the case, and the other rows are the time and the sequence.
             cuts = cuts.copy()
             cuts[1:] = np.iinfo(np.int64).min
         candidates = [self._empty_counts.find_heavy_letters(first.letters), cuts]
@@ -219,6 +239,10 @@ class InSteps(Shuffle):
         return self._light_letters.extend_candidates(candidates, first)
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        """Yield the pieces of `LightLetters`, and then those of the slices.
+
+        A slice's piece is the number of heavy letters, and then the fields of an `Events`.
+        """
         yield from self._light_letters.deal(candidates, rows)
         heavy_hashes, cuts = candidates[:2]
         for slice_number, piece in _cut_into_pieces(self._read_events(heavy_hashes, rows), cuts):
@@ -239,6 +263,7 @@ class InSteps(Shuffle):
         return _drop_unwanted(Events(places, indices, codes, weights))
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Count a slice or, for a negative `part`, bound the light words of some whole cases."""
         if part < 0:
             slices = WordSlices()
             slices.light_bounds = self._light_letters.reduce(pieces)
@@ -251,6 +276,7 @@ class InSteps(Shuffle):
 
     def finish(self, first: OrderSurvey, second: WordSlices | None) -> Sketch:
         counts = self._empty_counts.build_result(first.letters, second)
+        # There is no result if the two passes saw different events, and then this raises.
         require_same_rows(counts is not None)
         assert counts is not None
         return counts
@@ -270,7 +296,7 @@ def _cut_into_pieces(events: Events, cuts: Array) -> Iterator[tuple[int, Events]
 
 @dataclasses.dataclass(frozen=True)
 class LightLetters:
-    """A share of the second pass, which bounds the count of any word that has a light letter.
+    """The extra work of the second pass that bounds the count of any word that has a light letter.
 
     Under `within`, a good bound needs each case's own counts of its letters. So whole cases are
     dealt into extra parts. Those have negative numbers, which keeps them apart from the slices.
@@ -285,9 +311,13 @@ class LightLetters:
     reuses_events: bool = False
 
     def extend_candidates(self, candidates: list[Array], first: OrderSurvey) -> list[Array]:
-        """Add the number of extra parts to the heavy letters and the cuts, if any are needed."""
+        """Return the heavy letters, the cuts, and the number of extra parts if any are needed.
+
+        They are if there are cases and light letters. There are then as many extra parts as slices.
+        """
         heavy_hashes, cuts = candidates
         kept_count = len(get_kept_hashes(first.letters))
+        # The first pass has dropped a letter if its counters have any error.
         has_light_letters = first.letters.max_error or kept_count > len(heavy_hashes)
         if not (has_light_letters and self.events.within):
             return candidates
@@ -296,6 +326,7 @@ class LightLetters:
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
         """Yield the count and weight of each letter in each case, for the part of that case."""
+        # Without a third candidate there are no extra parts.
         if len(candidates) < 3:
             return
         heavy_hashes = candidates[0]
@@ -306,6 +337,7 @@ class LightLetters:
         ones = np.ones(len(rows))
         weights = rows.get_weights(self.events.required)
         magnitudes = ones if weights is None else np.abs(weights)
+        # `add_up` leaves one entry for each letter of each case.
         entries = CaseLetters(cases, letters, is_light, ones, magnitudes).add_up()
         parts = assign_shards(entries.cases, part_count)
         for part, part_entries in enumerate(split_rows_by_code(parts, part_count)):
@@ -313,6 +345,9 @@ class LightLetters:
                 yield -1 - part, list(entries.take(part_entries))
 
     def reduce(self, pieces: Iterable[Tree]) -> Array:
-        """Return the bounds that the cases of one part give."""
+        """Return the most that a word with a light letter can count in the cases of one part.
+
+        The array has a bound for each length of word, from 1. The bounds of all parts add up.
+        """
         entries = CaseLetters.concat([CaseLetters(*piece) for piece in pieces]).add_up()
         return entries.bound_words(self.order, self.by_case, self.reuses_events)

@@ -1,4 +1,7 @@
-"""What the questions that rank items by their counts have in common: limits, sizes and a view."""
+"""What the questions that rank items by their counts have in common: limits, sizes and a view.
+
+A sketch's *capacity* is its number of counters. A *threshold* is a share of the total weight.
+"""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -54,9 +57,10 @@ class Cutoff(NamedTuple):
         return Selection(k=self.k, threshold=self.threshold)
 
     def choose_capacity(self, capacity: int | None, item_noun: str) -> int:
-        """Return the default number of counters, or the user's if they miss nothing at threshold.
+        """Return the user's capacity or, for None, the default for this `k` and threshold.
 
-        `item_noun` says in an error what is counted, such as "items".
+        Refuse a capacity that could miss an item at the threshold. `item_noun` says in that error
+        what is counted, such as "items".
         """
         if capacity is None:
             return max(1024, 8 * (self.k or 0), math.ceil(4 / (self.threshold or 1)))
@@ -72,7 +76,11 @@ class Cutoff(NamedTuple):
 
 
 def with_more_counters(question: Question, max_bytes: int) -> MoreRoom | None:
-    """Return a copy whose sketch has at least twice the capacity, if that fits in `max_bytes`."""
+    """Return a copy of the question with more counters, to ask again where a ranking is unsure.
+
+    `max_bytes` is the room for one group, and `MoreRoom` also says how much of it the copy takes.
+    Return None if the capacity cannot at least double.
+    """
     parameters = question.empty_sketch.parameters
     capacity = parameters["capacity"]
     growth = min(_MAX_GROWTH, max_bytes // question.max_bytes, _MAX_COUNTERS // capacity)

@@ -3,6 +3,13 @@
 Each row gets a *random word*, 64 bits that depend only on the seed, the row's contents and its id.
 The words and the weights decide the sample. So rows that can no longer be drawn may be dropped at
 any time, provided that their number and their weight are remembered.
+
+A *sampler* is a sketch that keeps a sample, and a *draw* is one entry of that sample. A *contender*
+is a row that may still be drawn. Each sampler has a *stream*, a 64-bit state from which it makes
+its random choices.
+
+A *layout* is how a file holds small groups in tables. `plan/state/_saved_layouts.py` explains its
+methods.
 """
 
 import abc
@@ -56,7 +63,10 @@ class RowSampling:
         return cls(empty_sketch, required, functools.partial(_hash_keys, required.keys, salt))
 
     def add_random_words(self, rows: Rows) -> Rows:
-        """Return the rows with random words in place of their ids, unless they have them."""
+        """Return the rows with random words in place of their ids, and with the two added columns.
+
+        Rows that have been through this are returned as they are.
+        """
         if _ROW_COUNT_COLUMN in rows.numbers:
             return rows
         assert rows.ids is not None
@@ -66,11 +76,16 @@ class RowSampling:
         return dataclasses.replace(rows, numbers=rows.numbers | totals, ids=words.view(np.int64))
 
     def get_weights(self, rows: Rows) -> Array:
+        """Return the weight of each row, which is 1 if there is no column of weights."""
         weights = rows.get_weights(self.required)
         return np.ones(len(rows), np.int64) if weights is None else weights
 
     def condense_rows(self, rows: Rows, starts: Array) -> tuple[Rows, Array]:
-        """Keep the rows that could still be drawn. Each group's first row takes its totals."""
+        """Return each group's contenders and their starts, or all rows if none can be dropped.
+
+        The first row that a group keeps then stands for all its rows in the two added columns, and
+        the others hold 0 there. So the sums of those columns stay the same.
+        """
         rows = self.add_random_words(rows)
         all_are_drawn = np.diff(starts).max() <= self.empty_sketch.parameters["k"]
         # Sums that might overflow are left to a sketch, which says so.
@@ -79,6 +94,7 @@ class RowSampling:
         contenders = find_contenders_per_group(
             self.empty_sketch, starts, self.get_weights(rows), _get_random_words(rows)
         )
+        # None says that every row is a contender.
         if contenders is None:
             return rows, starts
         contender_rows, new_starts = contenders
@@ -100,6 +116,7 @@ class RowSampling:
         """Return the sketch of one group's rows. `build_items` makes items of the drawn rows."""
         rows = self.add_random_words(rows)
         row_count = int(rows.numbers[_ROW_COUNT_COLUMN].sum())
+        # Adding to 0 raises if the total overflows.
         total = add_totals(0, sum_magnitudes(rows.numbers[_TOTAL_COLUMN]))
         weights = self.get_weights(rows)
         words = _get_random_words(rows)
@@ -107,6 +124,7 @@ class RowSampling:
 
 
 def _hash_keys(fields: Sequence[str], salt: int, rows: Rows) -> Array:
+    """Return the hash of each row's key, with the salt mixed in. A salt of 0 changes nothing."""
     return rows.join_keys(fields).hashes ^ np.uint64(salt)
 
 
@@ -117,7 +135,10 @@ def _get_random_words(rows: Rows) -> Array:
 
 
 def tabulate_draws(group_numbers: Array, items: Keys | list[Any]) -> ResultTable:
-    """Return the drawn items with a column `draw`, which counts from 1 within each group."""
+    """Return the drawn items with a column `draw`, which counts from 1 within each group.
+
+    `group_numbers` has the group of each item, and must ascend.
+    """
     group_starts = sizes_to_starts(np.bincount(group_numbers))
     draw_numbers = np.arange(1, len(items) + 1) - group_starts[group_numbers]
     return ResultTable.from_groups(group_numbers, {"draw": draw_numbers, "item": items})
@@ -154,6 +175,11 @@ class _DrawsLayout(MergeableLayout):
         return self._draw(offered, row_counts, totals)
 
     def combine(self, tables: Tables) -> Summaries:
+        """Merge each group's saved samples into one. A group that may overflow needs its sketch.
+
+        Without replacement, it draws again from all the samples' draws, which have kept their
+        words.
+        """
         # Here each group has an entry in `groups` for each of the samples that are merged into it.
         samples = tables["groups"]
         row_counts = sum_runs(samples.starts, samples.numbers["rows"])
@@ -163,12 +189,14 @@ class _DrawsLayout(MergeableLayout):
             return Summaries(self._draw(tables["draws"], row_counts, totals).tables, may_overflow)
 
         # Each position takes its draw from one of the samples, which is chosen by their totals.
+        # The entries of a group that needs its sketch mean nothing, so harmless weights stand in.
         is_ignored = np.repeat(may_overflow, np.diff(samples.starts))
         weights = np.where(is_ignored, 1, samples.numbers["total"])
         chosen_samples, draw_starts = draw_rows_per_group(
             self._empty_sketch, samples.starts, weights, samples.numbers["stream"]
         )
         k = self._empty_sketch.parameters["k"]
+        # Each sample has `k` draws, so draw `j` of sample `i` is entry `i * k + j`.
         positions = np.arange(len(chosen_samples)) % k
         draws = tables["draws"].take_entries(chosen_samples * k + positions, draw_starts)
         stream = sum_runs(samples.starts, samples.numbers["stream"])
@@ -176,10 +204,15 @@ class _DrawsLayout(MergeableLayout):
         return Summaries({"groups": groups, "draws": draws}, may_overflow)
 
     def _draw(self, offered: Table, row_counts: Array, totals: Array) -> Summaries:
-        """Draw each group's sample from its offered entries, and return the two tables."""
+        """Draw each group's sample from its offered entries, and return the two tables.
+
+        `row_counts` and `totals` are those of all the rows that each group has had, of which the
+        offered entries may be only some.
+        """
         weights = offered.numbers["weights"]
         words = offered.numbers["words"]
         drawn, draw_starts = draw_rows_per_group(self._empty_sketch, offered.starts, weights, words)
+        # This is the stream that a sampler would have after it had been given these words.
         word_sums = sum_runs(offered.starts, words)
         stream = self._empty_sketch._stream.compute_next_words(word_sums)  # noqa: SLF001
         per_group = {"rows": row_counts, "total": totals, "stream": stream}
@@ -212,6 +245,10 @@ class _DrawsLayout(MergeableLayout):
         require(are_positive and draws.keys, "a draw is impossible")
 
     def list_draws(self, tables: Tables) -> tuple[Array, Array]:
+        """Return the group and the random word of each drawn row.
+
+        A merge looks for words that occur twice in a group, whose samples are then not independent.
+        """
         words = tables["draws"].numbers["words"]
         # With replacement a row may be drawn several times, but it is listed once.
         distinct = DistinctKeys.from_runs(tables["draws"].starts, words)

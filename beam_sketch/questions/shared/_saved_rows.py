@@ -3,6 +3,10 @@
 Some sketches keep their values exactly while these are few, so a file can hold rows in place of
 such a sketch. The rows must reveal no more than the sketch would. So they lose their other columns,
 and are put in order of their hashes, which hides the order in which they came.
+
+The `reduce_to_...` functions take the rows of many groups, with the `starts` of their runs. They
+return `ReducedRows`: the rows to save, their starts, and the mask `needs_sketch`. A group in that
+mask is saved as its sketch, and not as rows.
 """
 
 from collections.abc import Sequence
@@ -36,9 +40,10 @@ class DistinctRows(NamedTuple):
         return np.diff(self.starts)
 
     def repeat_rows(self) -> Array:
-        """Return the numbers of all rows in hash order, with the first standing for equal rows.
+        """Return a row number for each row, in hash order. Equal rows all get that of the first.
 
-        The totals must be numbers of rows.
+        The totals must be numbers of rows. Each group keeps its size, so the rows' own starts still
+        apply.
         """
         return np.repeat(self.first_rows, self.totals)
 
@@ -50,7 +55,10 @@ class DistinctRows(NamedTuple):
 
 
 def find_distinct_rows(starts: Array, hashes: Array, weights: Array | None = None) -> DistinctRows:
-    """Find each group's distinct rows, given a hash of all that is to be saved of each row."""
+    """Find each group's distinct rows, given a hash of all that is to be saved of each row.
+
+    Without `weights`, each row weighs 1.
+    """
     distinct = DistinctKeys.from_runs(starts, hashes)
     order = order_by_hash(distinct.starts, hashes[distinct.first_rows])
     totals = distinct.sum_weights(UNIT_WEIGHTS if weights is None else weights)
@@ -114,7 +122,9 @@ def reduce_to_key_totals(
 def _add_cancelled_weight(distinct: DistinctRows, starts: Array, weights: Array) -> DistinctRows:
     """Add two entries to each group, in which its first key gains and loses the cancelled weight.
 
-    A sketch of signed weights knows how much weight has cancelled, which the totals do not show.
+    A sketch of signed weights knows how much weight has cancelled, which the totals do not show. A
+    key with the weights 5 and -3 has the total 2, and 3 has cancelled. With the two entries, the
+    saved rows have as much positive and as much negative weight as the original ones.
     """
     negative_totals = sum_runs(distinct.starts, distinct.totals.clip(max=0))
     cancelled = negative_totals - sum_runs(starts, weights.clip(max=0))
@@ -128,7 +138,10 @@ def _add_cancelled_weight(distinct: DistinctRows, starts: Array, weights: Array)
 
 
 def reduce_to_events(required: RequiredColumns, rows: Rows, starts: Array) -> ReducedRows:
-    """Keep the total weight of each key at each time and sequence number."""
+    """Keep the total weight of each key at each time and sequence number.
+
+    Without a column of weights, each row is kept. No group needs its sketch.
+    """
     assert rows.times is not None
     parts = [rows.join_keys(required.keys).hashes, rows.times.view(np.uint64)]
     if required.sequence is not None:

@@ -2,6 +2,14 @@
 
 A subcube is a set of fields, and a *combination* is a tuple of their values. The names of tables
 and columns here are part of the stored format.
+
+A combination is *heavy* if its share of the rows is at least `threshold`, or `gamma` without one. A
+*model* estimates such shares from the counts of single values, and it *fits* a subcube if a sample
+of the rows bears that out. A *search* asks for all subcubes of up to some number of fields.
+
+`plan/state/_saved_layouts.py` explains the methods of a layout. A group that is flagged in
+`needs_sketch` is saved as its sketch. `restore_state` makes a sketch from the keys of its stored
+state.
 """
 
 import functools
@@ -52,7 +60,12 @@ _MISSING = -2
 def choose_subcube_layout(
     empty_sketch: Sketch, selection: Selection, count_missing: bool
 ) -> SavedLayout | None:
-    """Return the layout that goes with the first pass's sketch, or None if there is none."""
+    """Return the layout that goes with the first pass's sketch.
+
+    Two passes start from a `SubcubeSurvey`, and method "one-pass" keeps a `HeavySubcubes`. Both
+    have a layout of their counts, and fall back on saving rows for what that does not cover. With
+    None, each group is saved as its sketch.
+    """
     fields = empty_sketch.parameters["fields"]
     if isinstance(empty_sketch, SubcubeSurvey):
         if not (selection.search or count_missing):
@@ -73,7 +86,11 @@ def choose_subcube_layout(
 def _reduce_to_combinations(
     fields: Sequence[str], capacity: int, rows: Rows, starts: Array
 ) -> ReducedRows:
-    """Keep whole rows, for `capacity` counters of them. A missing value counts as a value."""
+    """Keep whole rows, in order of their hashes. A missing value counts as a value.
+
+    A group with more than `capacity` distinct rows needs its sketch, whose counters would drop
+    some.
+    """
     row_hashes = hash_tuples([hash_cells(rows.columns[name]) for name in fields])
     distinct = find_distinct_rows(starts, row_hashes)
     reduced = take_columns(rows, fields, distinct.repeat_rows())
@@ -83,7 +100,10 @@ def _reduce_to_combinations(
 def _reduce_to_sample(
     fields: Sequence[str], capacity: int, rows: Rows, starts: Array
 ) -> ReducedRows:
-    """Keep whole rows, as the sample of a model does. It names only `capacity` values a field."""
+    """Keep whole rows, as the sample of a model does.
+
+    A model knows only `capacity` values of each field, so a group with more needs its sketch.
+    """
     reduced = _reduce_to_combinations(fields, capacity, rows, starts)
     needs_sketch = flag_no_groups(starts)
     if reduced.needs_sketch.any():  # No field has more values than there are distinct rows.
@@ -107,7 +127,10 @@ class _CommonValues(NamedTuple):
 
 
 def _count_common_values(starts: Array, column: Keys, capacity: int) -> _CommonValues:
-    """Keep the values that a `FrequentItems` would. Of equally common ones, the first stay."""
+    """Keep up to `capacity` of each group's commonest values, with their exact counts.
+
+    Of equally common values, those that came first stay.
+    """
     missing = column.find_missing()
     present = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
     present_starts = filter_starts(starts, present)
@@ -147,7 +170,7 @@ class _ModelsLayout(SummaryLayout):
     The tables `field N` and `subcube N` have the commonest values of each field and of each named
     subcube. `sample` has all rows, as the codes of their values. `groups` has, for each subcube,
     the `rows` that have its fields and whether the model `fits`. Its `left_out` bounds the count of
-    any value that no field has kept.
+    any value that its field has not kept.
     """
 
     kind = "models"
@@ -169,19 +192,24 @@ class _ModelsLayout(SummaryLayout):
         tables = {f"field {index}": field.table for index, field in enumerate(fields)}
         code_hashes = hash_tuples([field.codes.view(np.uint64) for field in fields])
         sample_rows = find_distinct_rows(starts, code_hashes).repeat_rows()
+        # This has a row for each sampled row, and a column for each field.
         sample_codes = np.column_stack([field.codes[sample_rows] for field in fields])
         tables["sample"] = Table(starts, {"codes": sample_codes})
 
+        # These two have a row for each group, and a column for each named subcube.
         subcube_rows = np.empty((len(group_sizes), len(self._subcubes)), np.int64)
         model_fits = np.ones_like(subcube_rows)
         needs_sketch = flag_no_groups(starts)
+        # A `SubcubeModel` keeps so many combinations of a named subcube.
         capacity = math.ceil(2 / min(self._parameters["gamma"], self._min_share))
         for index, subcube in enumerate(self._subcubes):
             combinations = _count_common_values(starts, _join_combinations(rows, subcube), capacity)
             tables[f"subcube {index}"] = combinations.table
             subcube_rows[:, index] = combinations.present_rows
             selection = Selection(subcubes=(subcube,))
-            results = list_subcubes_per_group(self._survey, selection, starts, rows.columns, False)
+            results = list_subcubes_per_group(
+                self._survey, selection, starts, rows.columns, count_missing=False
+            )
             model_fits[results.group_numbers, index] = np.asarray(results.columns["model_fits"])
             needs_sketch[list(results.unanswered)] = True
 
@@ -220,6 +248,8 @@ class _ModelsLayout(SummaryLayout):
         parameters = self._parameters
         return restore_state(
             SubcubeModel(self._fields, None, parameters["gamma"], parameters["threshold"]),
+            # Small groups have no class column, so all rows are one class. That is also why
+            # `absent` and `counts` have a last axis of length 1.
             classes=np.array([row_count]),
             absent=(codes_by_field == _MISSING).sum(axis=1, keepdims=True),
             left_out=per_group["left_out"].item(),
@@ -265,6 +295,7 @@ class _CombinationsLayout(MergeableLayout):
         tables = {"groups": Table.from_single_entries({"rows": np.diff(starts)})}
         for name, subcube in zip(self._table_names, self._subcubes, strict=True):
             combinations = _join_combinations(rows, subcube)
+            # With this capacity, no combination is dropped.
             tables[name] = _count_common_values(starts, combinations, capacity=len(rows)).table
         return Summaries(tables, self._flag_overfull_groups(tables))
 
@@ -297,6 +328,7 @@ class _CombinationsLayout(MergeableLayout):
         return restore_state(self._empty_sketch, total=row_count, kept=counters)
 
     def _build_counters(self, table: Table) -> FrequentItems:
+        """Return the `FrequentItems` of one group and subcube, which has dropped nothing."""
         counts = table.numbers["counts"]
         return restore_state(
             FrequentItems(self._capacity),
@@ -369,10 +401,12 @@ def _list_heavy_combinations(subcubes: Sequence[_CountedSubcube], min_share: flo
         combinations = subcube.table.keys["values"]
         shares = counts / subcube.row_counts[label_entries(starts)]
         heavy_counts = np.where(shares >= min_share, counts, 0)  # A count of 0 is not ranked.
+        # None ranks without a limit, and equal counts go by hash.
         ranked, ranked_starts = rank_runs(starts, None, heavy_counts, combinations.hashes)
         groups = label_entries(ranked_starts)
         width = len(subcube.fields)
         group_numbers.append(groups)
+        # `KeyLists` is a column of lists. This one has a single list, the subcube's fields.
         names.append(KeyLists(np.array([0, width]), Keys.from_column(subcube.fields)))
         values.append(KeyLists.from_parts(combinations.take(ranked).split(width)))
         frequencies.append(shares[ranked])

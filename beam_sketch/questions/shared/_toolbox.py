@@ -5,6 +5,20 @@
 many small groups straight from their rows, and leaves a group unanswered where its sketch would not
 be exact. Both lay out their columns through the same `tabulate_...` functions, to which a single
 sketch is one group.
+
+Terms:
+
+- A *measure* is one named number of a sketch, such as "distinct" or "total".
+- The *moment* of a power p, named as in "f2", is the sum of each key's count to that power.
+- A *rank* is a share from 0 to 1, and its *quantile* is the number with that share at or below it.
+- The *buckets* of a histogram hold equal weight (`equi_depth`), have equal width (`equi_width`), or
+  have the least squared error (`v_optimal`).
+- A *reading* of an item that a user named is one key that it may stand for, such as 7 or "7".
+  `QueriedItems` in `plan/_query.py` lists them, and chooses one for each item from their counts.
+- `HASH_COLUMN` holds the hash that a Theta or HLL sketch makes of each row's key.
+  `Summarize.prepare_rows` adds it.
+
+A mask named `needs_sketch` flags the groups that are to be left unanswered.
 """
 
 import dataclasses
@@ -102,7 +116,8 @@ class ToolboxQuery:
     ranking: Selection = dataclasses.field(default_factory=Selection)
     # The keys to count.
     items: Sequence[Any] | None = None
-    # If set, `items` are all the readings of these, and the answer has a row for each of these.
+    # The items as the user named them, if their types are in doubt. `items` then holds all their
+    # readings, and the answer is reduced to one row for each named item.
     queried_items: QueriedItems | None = None
     # The powers of the frequency moments.
     powers: Sequence[Any] = _DEFAULT_POWERS
@@ -155,6 +170,8 @@ class ToolboxQuery:
         if self.items is None:
             return self.ranking
         keys = _to_keys(self.items)
+        # `Selection.items` is a function of the keys that a sketch keeps, which are not needed
+        # here.
         return Selection(items=lambda kept_keys: keys)
 
     @property
@@ -163,6 +180,7 @@ class ToolboxQuery:
         return {f"f{check_number('power', power):g}": power for power in self.powers}
 
     def get_ranks(self, sketch: Sketch) -> list[float]:
+        """Return the ranks that were asked for, or else the default for this kind of sketch."""
         if self.ranks is not None:
             return list(self.ranks)
         defaults = _DEFAULT_TAIL_RANKS if isinstance(sketch, RelativeQuantiles) else _DEFAULT_RANKS
@@ -207,11 +225,12 @@ class SmallGroups(NamedTuple):
 
     @property
     def weights(self) -> Array | None:
+        """The weight of each row, or None if each weighs 1."""
         return self.rows.get_weights(self.required)
 
     @property
     def weights_or_units(self) -> Array:
-        """The weights in the form that kernels take."""
+        """The weights as kernels take them: an empty array if each row weighs 1."""
         return UNIT_WEIGHTS if self.weights is None else self.weights
 
     @property
@@ -267,7 +286,10 @@ def list_result_columns(empty_sketch: Sketch, query: ToolboxQuery) -> list[str]:
 
 
 def choose_result_key(columns: Sequence[str]) -> list[str] | None:
-    """Return the columns that tell the rows of one answer apart, or None if none do."""
+    """Return the columns that tell the rows of one answer apart, or None if none do.
+
+    An empty list says that the answer has only one row.
+    """
     if "low" in columns:
         return None  # Two ranges can have the same ends.
     for name in ("draw", "item", "measure", "id", "rank"):
@@ -292,7 +314,9 @@ def infer_result_types(
     is_averaged = isinstance(empty_sketch, CountSketch) and not empty_sketch.parameters["depth"] % 2
     if is_averaged or isinstance(empty_sketch, SampledFrequentItems):
         count_type = float
+    # An estimate is a sum of weights beside an item or a count, and otherwise a float.
     estimate_type = count_type if "item" in columns or "count" in columns else float
+    # The end of a range is None if it is open, and a list if there are several axes.
     end_type: Any = float | None
     if isinstance(empty_sketch, Histogram) and np.size(empty_sketch.parameters["bins"]) > 1:
         end_type = Sequence[float | None] | None
@@ -308,6 +332,7 @@ def infer_result_types(
         **dict.fromkeys(("low", "high"), end_type),
         **dict.fromkeys(("mean", "variance"), float | None),
         **dict.fromkeys(("min", "max"), number_type),
+        # A sum of integers may not fit in 64 bits.
         "sum": WideInt if number_type is int else number_type,
         "item": item_type,
         "time": {True: str, False: int, None: Any}[timed],
@@ -403,6 +428,7 @@ def _tabulate_buckets(buckets: pa.Table) -> ResultTable:
 
 
 def _list_top(sketch: Sketch, query: ToolboxQuery) -> ResultTable:
+    """Count the named items or, without any, list the most frequent ones."""
     if query.items is not None:
         return look_up_counts(sketch, _to_keys(query.items))
     return list_results(sketch, query.ranking)
@@ -412,6 +438,7 @@ def _list_top_per_group(groups: SmallGroups, query: ToolboxQuery) -> ResultTable
     sketch = groups.empty_sketch
     arguments = (sketch, groups.starts, groups.keys, groups.weights, query.selection)
     if isinstance(sketch, SampledFrequentItems):
+        # The ids decide which rows are sampled. None says that the rows are a sample already.
         ids = None if sketch.parameters["presampled"] else groups.rows.ids
         return list_sampled_top_per_group(*arguments, ids)
     if isinstance(sketch, NetFrequentItems):
@@ -420,7 +447,7 @@ def _list_top_per_group(groups: SmallGroups, query: ToolboxQuery) -> ResultTable
 
 
 def _list_counts(sketch: CountMin | CountSketch | AMS, query: ToolboxQuery) -> ResultTable:
-    """Count the named items or, without any, give the total and any sum of squared counts."""
+    """Count the named items or, without any, give the total and, except for `CountMin`, "f2"."""
     if query.items is not None:
         return look_up_counts(sketch, _to_keys(query.items))
     measures = {"total": Estimates.from_one(make_exact_estimate(sketch.total))}
@@ -438,6 +465,7 @@ def _list_counts_per_group(groups: SmallGroups, query: ToolboxQuery) -> ResultTa
         if not isinstance(groups.empty_sketch, CountMin):
             measures["f2"] = Estimates.from_exact(counts.compute_moment(2))
         results = tabulate_measures(measures)
+    # These sketches count keys one by one only while they have few.
     return results.leave_unanswered(flag_inexact_groups(groups.empty_sketch, counts))
 
 
@@ -456,7 +484,7 @@ def _list_distinct(
 
 
 def _list_distinct_keys_per_group(groups: SmallGroups, query: ToolboxQuery) -> ResultTable:
-    """Count the rows that have weight, which have been condensed to one for each key."""
+    """Count the rows that have weight. `Summarize.condense_rows` has left one for each key."""
     if groups.weights is None:
         key_counts = np.diff(groups.starts)
     else:
@@ -490,6 +518,7 @@ def _list_moments(sketch: FrequencyMoments, query: ToolboxQuery) -> ResultTable:
 
 def _list_moments_per_group(groups: SmallGroups, query: ToolboxQuery) -> ResultTable:
     counts = groups.count_keys().keep_positive()
+    # The sketch is exact only up to `capacity` distinct keys.
     needs_sketch = counts.sizes > groups.empty_sketch.parameters["capacity"]
     measures = {}
     for name, power in query.powers_by_name.items():
@@ -536,7 +565,7 @@ def _list_missing_ids_per_group(groups: SmallGroups, query: ToolboxQuery) -> Res
 
 
 def stack_sort_keys(rows: Rows, required: RequiredColumns) -> Array:
-    """Return an array of two lines: what orders the rows, and what breaks ties in that."""
+    """Return an array of shape (2, rows): what orders the rows, and what breaks ties in that."""
     assert rows.times is not None
     if not required.sequence:
         return np.stack([rows.times, np.zeros_like(rows.times)])
@@ -602,6 +631,8 @@ def _list_quantiles_per_group(groups: SmallGroups, query: ToolboxQuery) -> Resul
     if query.equi_depth is not None:
         return sorted_runs.list_equi_depth(int(query.equi_depth))
     ranks = query.get_ranks(groups.empty_sketch)
+    # Both have a row for each group and a column for each rank. They differ only where rounding of
+    # fractional weights leaves a tie open.
     quantiles, upper = sorted_runs.find_quantiles(np.array(ranks))
     results = tabulate_quantiles(ranks, Estimates(quantiles, quantiles, upper))
     return results.leave_unanswered(sorted_runs.needs_sketch)

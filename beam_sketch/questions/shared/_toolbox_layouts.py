@@ -3,6 +3,14 @@
 Most of these sketches keep their values while those are few, so the file holds rows, which a
 `_reduce_to_...` function has stripped of all that the sketch would not know. The others have a
 layout class of their own. The names of tables and columns here are part of the stored format.
+
+`plan/state/_saved_layouts.py` explains the methods of a layout. A `_reduce_to_...` function takes
+`SmallGroups`, the rows of many groups with their empty sketch. It returns the rows to save, their
+starts, and the mask `needs_sketch`. A group in that mask is saved as its sketch.
+
+A *linear* sketch adds each key's weight into hashed counters, but counts keys one by one while it
+has few. `HASH_COLUMN` holds the hash that a Theta or HLL sketch makes of each row's key.
+`restore_state` makes a sketch from the keys of its stored state.
 """
 
 import dataclasses
@@ -141,6 +149,7 @@ def _reduce_to_linear_counts(groups: SmallGroups) -> ReducedRows:
 def _reduce_to_net_counts(groups: SmallGroups) -> ReducedRows:
     """Keep the total of each key, in the groups whose keys `NetFrequentItems` can recover."""
     reduced = _reduce_to_all_totals(groups)
+    # This is asked only to learn which groups it leaves unanswered.
     results = list_net_top_per_group(
         groups.empty_sketch, groups.starts, groups.keys, groups.weights, Selection(k=1)
     )
@@ -172,7 +181,8 @@ def _reduce_to_hashes(groups: SmallGroups) -> ReducedRows:
 
 
 def _reduce_to_sorted_numbers(groups: SmallGroups) -> ReducedRows:
-    """Keep the numbers in ascending order, while there are no more than a KLL sketch keeps."""
+    """Keep the numbers in ascending order, while an unweighted `Quantiles` would keep all."""
+    # Without weights, `combine_duplicates` keeps every number.
     starts, values, _ = SortedRuns(groups.starts, groups.values).combine_duplicates()
     rows = Rows(len(values), {}, {groups.required.numbers[0]: values})
     return ReducedRows(rows, starts, np.diff(starts) > groups.empty_sketch.parameters["k"])
@@ -180,11 +190,13 @@ def _reduce_to_sorted_numbers(groups: SmallGroups) -> ReducedRows:
 
 def _reduce_to_cells(groups: SmallGroups) -> ReducedRows:
     """Keep one point for each cell of a histogram, with its total or repeated that many times."""
+    # A cell's point is its lower corner. `axes` has an array of coordinates for each axis.
     starts, axes, totals, needs_sketch = snap_to_bins(
         groups.empty_sketch, groups.starts, groups.axes, groups.weights_or_units
     )
     if groups.weights is None:
         axes = [np.repeat(axis, totals) for axis in axes]
+        # The starts counted cells, and must now count the repeated rows.
         starts = sizes_to_starts(totals)[starts]
     rows = Rows(int(starts[-1]), {}, dict(zip(groups.required.numbers, axes, strict=True)))
     _set_weights(rows, groups.required, totals)
@@ -265,6 +277,7 @@ class _JointHashesLayout(MergeableLayout):
         return self.combine({"keys": Table(starts, numbers)})
 
     def combine(self, tables: Tables) -> Summaries:
+        """Reduce each group's entries as if they were rows, which joins those of equal hash."""
         groups = self._read_groups(tables)
         reduced = self._reduce_rows(groups)
         needs_sketch = reduced.needs_sketch | (np.diff(reduced.starts) == 0)
@@ -346,6 +359,8 @@ class _SumsLayout(MergeableLayout):
 
 
 def _store_sums(sums: GroupedSums) -> Summaries:
+    """Return the one table, `groups`. No group needs its sketch."""
+    # Otherwise a shift would reveal the size of the least number.
     sums = sums.to_lowest_terms()
     numbers = {"counts": sums.counts, "least": sums.least, "most": sums.most, "shifts": sums.shifts}
     # These may outgrow 64 bits, so they are stored as keys.
@@ -361,7 +376,11 @@ def _read_sums(tables: Tables) -> GroupedSums:
 
 
 class _BucketsLayout(MergeableLayout):
-    """Saves `RelativeQuantiles`: the least and greatest number of each bucket, and its weight."""
+    """Saves `RelativeQuantiles`: the least and greatest number of each bucket, and its weight.
+
+    A *bucket* is a narrow range of numbers, which the sketch counts together. The table `buckets`
+    has an ascending run of `lows`, `highs` and `counts` for each group.
+    """
 
     kind = "buckets"
 
@@ -409,7 +428,15 @@ def _read_buckets(tables: Tables) -> GroupedBuckets:
 
 
 class _LevelsLayout(MergeableLayout):
-    """Saves weighted `Quantiles`: the items on the levels of each sketch, as in `GroupedLevels`."""
+    """Saves weighted `Quantiles`: the numbers that each group's sketch keeps, with their weights.
+
+    The sketch keeps numbers, its *items*, on *levels*. An item on level j weighs 2**j *units*, and
+    a unit weighs 2**shift. The table `items` has each group's distinct `items` in ascending order,
+    with the `units` of each. `groups` has the number of the `top` level, the `shift`, and the least
+    and greatest number as `extremes`. `GroupedLevels` has the same fields.
+
+    If all of a group's weights are whole, a unit weighs 1, and `shift` holds a marker that says so.
+    """
 
     kind = "levels"
 
@@ -446,6 +473,7 @@ class _LevelsLayout(MergeableLayout):
         levels = _read_levels(tables)
         top_is_possible = ((levels.top >= 0) & (levels.top < _FLOAT_BITS)).all()
         require(np.diff(levels.starts).all() and top_is_possible, "its levels are amiss")
+        # These are the most items that each group's top level could hold.
         top_level_sizes = sum_runs(levels.starts, levels.units.astype(float)) // 2.0**levels.top
         top_level_fits = top_level_sizes.max() <= self._empty_sketch.parameters["k"]
         require((levels.units > 0).all() and top_level_fits, "bad counts")
@@ -459,6 +487,7 @@ class _LevelsLayout(MergeableLayout):
             return ResultTable.for_unanswered(len(levels.top))
         ranks = self._query.get_ranks(self._empty_sketch)
         quantiles = Estimates(*levels.estimate_quantiles(self._empty_sketch, np.array(ranks)))
+        # The items are floats, which may have rounded integers of this size.
         may_be_rounded = np.abs(levels.extremes).max(axis=1) >= 2**_FLOAT_BITS
         return tabulate_quantiles(ranks, quantiles).leave_unanswered(may_be_rounded)
 

@@ -4,6 +4,9 @@ Gradient descent needs rows in random order, and an average of models needs each
 So the first pass measures the rows, and the second deals them by their ids into as few shards as
 fit in memory. Here a shard is a random share of one group's rows. Each shard trains one model, and
 the models are averaged.
+
+A *round* is one trip of the training over a shard. A group's *size* is its number of rows, with
+long values counting as several, so that it measures memory.
 """
 
 import abc
@@ -37,7 +40,11 @@ _MAX_ROUNDS = 1000
 
 
 def measure_training_size(rows: Rows, text_column: str | None) -> Tally:
-    """Make the first pass: count the rows, with extra rows for long texts and values."""
+    """Make the first pass: count the rows, with extra rows for long texts and values.
+
+    The tally's only array holds that one number. `text_column` is None if no column is read as
+    texts.
+    """
     size = len(rows)
     for name, keys in rows.columns.items():
         if name == text_column:
@@ -62,7 +69,9 @@ class Training(Shuffle):
         self.seed = check_seed(seed)
         self._shard_rows = check_integer("shard_rows", shard_rows)
         # How the learning rate falls during each round over a shard.
-        self.tapers = build_linear_tapers(check_integer("rounds", rounds, 1, _MAX_ROUNDS))
+        self.tapers = build_linear_tapers(
+            check_integer("rounds", rounds, least=1, most=_MAX_ROUNDS)
+        )
 
     @abc.abstractmethod
     def train(self, rows: Rows, cut: float) -> Sketch:
@@ -83,8 +92,11 @@ class Training(Shuffle):
         return [np.array([shard_count]), np.array([cut], np.float64)]
 
     def deal(self, candidates: list[Array], rows: Rows) -> Iterator[tuple[int, Tree]]:
+        """Yield the rows of each shard in pieces. A piece is the cut, and then the packed rows."""
         shard_count, cut = (array.item() for array in candidates)
-        salt = derive_words(self.seed, 1, 1)[0]
+        # Stream 0 of the seed chooses the rows of a `RowSample`, and this one is independent of it.
+        salt = derive_words(self.seed, count=1, stream=1)[0]
+        # Hashing, here with the seed 0, spreads the keys evenly over the shards.
         random_words = hash_word(as_readonly(self.get_shard_keys(rows) ^ salt), 0)
         shards = (random_words % np.uint64(shard_count)).astype(np.int32)
         for shard, shard_rows in enumerate(split_rows_by_code(shards, shard_count)):
@@ -93,6 +105,7 @@ class Training(Shuffle):
                 yield shard, [cut, piece.to_tree()]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
+        """Shuffle the rows of one shard, and train its model."""
         cuts, row_trees = zip(*pieces, strict=True)
         rows = Rows.concat(list(map(Rows.from_tree, row_trees)))
         # Sorting by content first makes the same rows give the same model, however they arrived.
@@ -101,6 +114,7 @@ class Training(Shuffle):
         return self.train(rows.take(shuffled), cuts[0])
 
     def finish(self, first: Any, second: Any) -> Sketch:
+        """Return the shards' models as they were merged, which is their average."""
         require_same_rows(second is not None)
         model: Sketch = second
         return model
