@@ -237,7 +237,7 @@ class SketchAggregator:
 
 def _is_pair_of_columns(element: Any) -> bool:
     """Tell whether an element is (keys, weights) as whole columns. Only the keys are looked at."""
-    return isinstance(element, tuple) and isinstance(element[0], _COLUMN_TYPES)
+    return isinstance(element, tuple) and bool(element) and isinstance(element[0], _COLUMN_TYPES)
 
 
 def _load_sketches(column: Any) -> Iterator[Sketch]:

@@ -15,12 +15,14 @@ then other texts, and then lists. `_make_value_key` defines that order for one P
 nulls, which are compared first by the first array, then by the second, and so on.
 
 Rows that compare equal stay in the order in which they came. That includes two rows which differ
-only in a null and an empty text. NaN has a fixed place only in sort keys that Arrow makes.
+only in a null and an empty text. NaN comes after all numbers.
 """
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -150,14 +152,14 @@ def _compute_merit(view: View, values: Mapping[Any, Any]) -> tuple[Any, ...]:
     arrays. The tuple then holds numbers or arrays. A view's own `merit` function takes and returns
     the same, as `lambda row: (row["pmi"],)` does.
 
-    In the default merit, None counts as 0. So does NaN in an array, but not in a single row.
+    In the default merit, None and NaN count as 0.
     """
     if view.merit is not None:
         return view.merit(values)
     size = values[view.ranked_by]
     if isinstance(size, np.ndarray):
         return (np.abs(np.nan_to_num(size)),)
-    return (abs(size or 0),)
+    return (0 if size is None or size != size else abs(size),)
 
 
 def _sort_by_keys(keys: list[pa.Array]) -> Array:
@@ -273,13 +275,13 @@ def _make_value_key(value: Any) -> tuple[int, Any]:
 
     The key is the value's class, and what to compare within that class. A number comes with its
     text, so that 7, "007" and "7" are neighbours in a fixed order. Any other value counts as its
-    text, so None is "", and the Decimal 10.5 comes before 9.5. NaN is neither less nor more than
-    any number, so the order of a list that holds one depends on the order of the input.
+    text, so None is "".
     """
     if isinstance(value, list | tuple):
         return _LIST, [_make_value_key(element) for element in value]
-    if isinstance(value, int | float):
-        return _NUMBER, (value, "")
+    if isinstance(value, int | float | Decimal):
+        # NaN is neither less nor more than any number, so it is given a place after infinity.
+        return _NUMBER, (value, "") if value == value else (math.inf, "nan")
     if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) <= _MAX_DIGITS:
         return _NUMBER, (int(value), value)
     return _TEXT, as_text(value)

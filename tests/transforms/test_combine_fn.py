@@ -118,3 +118,9 @@ def test_a_weighted_element_must_be_a_pair(element):
 def test_merging_no_sketches_gives_none():
     merge = beam.CombineGlobally(SketchCombineFn())
     assert run(lambda p: p | beam.Create([]) | merge | beam.Reshuffle()) == [None]
+
+
+def test_an_empty_tuple_is_no_pair_of_a_key_and_a_weight():
+    combine_fn = SketchCombineFn(FrequentItems(), weighted=True)
+    with pytest.raises(InputError):
+        combine_fn.extract_output(combine_fn.add_input(combine_fn.create_accumulator(), ()))
