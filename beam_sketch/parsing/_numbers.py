@@ -6,6 +6,8 @@ separators, decimal commas or markers such as NA. DuckDB's `TRY_CAST` lacks thos
 rounds 1.5 to the integer 2, and would make a small job wait for its import.
 
 A *marker* is a text that stands for a missing value. A *mark* is a decimal point or comma.
+A row is *missing* if it is null, NaN or a marker, and *bad* if it holds something else that cannot
+be parsed. A `kind` is an Arrow type.
 """
 
 from collections.abc import Callable, Iterable
@@ -75,6 +77,7 @@ bad={2: "'1,2,3' is not a number"})
 
 
 def _parse_integers(column: pa.Array) -> ParsedColumn:
+    """Convert integers, booleans or nulls to int64. A uint64 that does not fit is bad."""
     missing = find_nulls(column)
     bad = {}
     if pa.types.is_uint64(column.type):
@@ -129,6 +132,7 @@ def _find_simple_numbers(column: pa.Array, mark: str) -> tuple[NDArray[np.bool_]
         digits = pc.replace_substring(unsigned, ".", "", max_replacements=1)
         is_simple = to_mask(pc.ascii_is_decimal(digits))
     lengths = pc.binary_length(column)
+    # The trim removed every leading minus, and --1 is no number.
     sign_counts = pc.subtract(lengths, pc.binary_length(unsigned))
     is_simple = is_simple & to_mask(pc.less_equal(sign_counts, 1))
     is_simple &= to_mask(pc.less(lengths, _INT64_DIGITS)) | ~is_integer
@@ -150,6 +154,7 @@ def _parse_formatted_text(column: pa.Array, mark: str) -> ParsedColumn:
         fits_other_mark = ~valid & match_fully(text, build_number_pattern(other_mark))
         bad |= explain_rows(column, fits_other_mark, lambda _: hint)
 
+    # Rewrite each number as Arrow's cast takes it. A 0 stands in for a missing or bad row.
     digits = if_else(valid, text, "0")
     digits = pc.replace_substring_regex(digits, f"^[+]|[{other_mark}{_SEPARATORS}]", "")
     digits = pc.replace_substring(pc.replace_substring(digits, "\u2212", "-"), mark, ".")
@@ -164,7 +169,10 @@ def _parse_formatted_text(column: pa.Array, mark: str) -> ParsedColumn:
 
 
 def _exceeds_int64(integers: pa.Array) -> NDArray[np.bool_]:
-    """Flag the integers, given as text, that are out of range. Equal lengths compare as text."""
+    """Flag the integers, given as text, that are out of range.
+
+    They are padded with zeros to the length of the limit, so that they compare as text.
+    """
     magnitudes = pc.ascii_lpad(pc.ascii_ltrim(integers, "-0"), _INT64_DIGITS, "0")
     limits = if_else(pc.starts_with(integers, "-"), str(_INT64_MAX + 1), str(_INT64_MAX))
     too_long = pc.greater(pc.binary_length(magnitudes), _INT64_DIGITS)
@@ -190,6 +198,7 @@ def build_number_pattern(mark: str) -> str:
 def infer_decimal(columns: Iterable[pa.Array]) -> str:
     """Return the decimal mark of a column, reading its batches only until one shows the mark.
 
+    `columns` are those batches. If no value has a mark, the result is a point.
     Raise an InputError if all that was seen are values such as 1,234, which read both ways.
     """
     ambiguous_value = None

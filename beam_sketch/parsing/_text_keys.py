@@ -1,8 +1,8 @@
 """Keys that arrive as text: in a column of a CSV file, or typed by a user.
 
 The first half tells whether a text column holds numbers, booleans or words, and finds the
-*markers*, such as NA, that stand for its missing values. The second half converts a typed text to
-the type of key that a column or sketch holds.
+*markers*, such as NA, that stand for its missing values. The second half converts a *typed text*,
+which is what a user wrote for a key, to the type of key that a column or sketch holds.
 """
 
 import contextlib
@@ -35,8 +35,7 @@ _CONTENT_PATTERNS: dict[Content, str] = {
 }
 # Most columns of words show what they are within this many values.
 _FIRST_VALUES = 16
-# Tables that are indexed by a byte. No marker ends with a digit, or starts as a number or a
-# boolean does.
+# Tables that are indexed by a byte. No marker ends with a digit, or starts with a digit, t or f.
 _IS_DIGIT = np.isin(np.arange(256), list(b"0123456789"))
 _STARTS_A_VALUE = np.isin(np.arange(256), list(b"0123456789tTfF"))
 
@@ -55,6 +54,7 @@ def infer_content(text: pa.Array) -> Content | None:
         contents = [content for content in contents if _has_only(values, content)]
         if not contents:
             return "words"
+    # Only markers fit both contents.
     return contents[0] if len(contents) == 1 else None
 
 
@@ -83,12 +83,13 @@ def find_markers(text: pa.Array) -> Array:
 
 
 def _find_possible_markers(text: pa.Array) -> Array:
-    """Return the rows whose first and last bytes do not rule out a marker, as they mostly do."""
+    """Return the rows that may hold a marker. The first or last byte rules out most others."""
     offsets, data = read_offsets_and_bytes(text)
     if not len(data):
         return np.arange(len(text))
     starts = offsets[:-1]
     ends = offsets[1:]
+    # An empty text has no byte of its own, and reads a neighbour's. The last line keeps it anyway.
     is_value = _STARTS_A_VALUE[data.take(starts, mode="clip")]
     if not is_value.all():
         is_value |= _IS_DIGIT[data.take(ends - 1, mode="clip")]
@@ -139,6 +140,7 @@ def parse_key_like(text: str, keys: Sequence[Any]) -> Any:
 
 
 def _parse_number_like(text: str, keys: Sequence[Any]) -> int | float | Decimal:
+    """Convert text to a Decimal if some key is one, and else to an int or a float."""
     exact = Decimal(text)
     if any(isinstance(key, Decimal) for key in keys):
         return exact
@@ -151,7 +153,10 @@ def _parse_number_like(text: str, keys: Sequence[Any]) -> int | float | Decimal:
 
 
 def list_possible_keys(text: str) -> tuple[Any, ...]:
-    """Return every key that a typed text may mean, for a column whose type is not known yet."""
+    """Return the keys that a typed text may mean, for a column whose type is not known yet.
+
+    They are the text itself, and whatever it is as a number, a date, or a date with a time.
+    """
     keys: list[Any] = [text]
     with contextlib.suppress(ArithmeticError, ValueError), np.errstate(over="ignore"):
         exact = Decimal(text)

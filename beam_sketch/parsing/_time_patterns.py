@@ -7,6 +7,10 @@ A pattern captures the parts of a time in named groups: `year`, `month` or its `
 The patterns are ours because no library that is already loaded reads these formats correctly.
 Arrow's strptime has no fractions of a second and turns 31 February into March, and a small job
 must not wait for the import of DuckDB or pandas. So a strptime format becomes a pattern too.
+
+A *wall clock* time is one as it was written, with no zone. The patterns are in lower case, and are
+matched without regard to case. `has_year_option` says that the user gave the option `year`, for
+times that name none. `parts` maps the name of each group to its text in each row.
 """
 
 import datetime as dt
@@ -129,11 +133,14 @@ class RawTimes(NamedTuple):
 
     nanos: NDArray[np.int64]  # Since 1970: in UTC where `has_zone`, and else on the wall clock.
     has_zone: NDArray[np.bool_]
-    valid: NDArray[np.bool_]
+    valid: NDArray[np.bool_]  # Where this is false, the other two mean nothing.
 
 
 def build_ordered_pattern(order: str, year: str = r"\d{4}|\d\d") -> str:
-    """Return the pattern for dates such as 2/3/2015, with the day or the month first."""
+    """Return the pattern for dates such as 2/3/2015, with the day or the month first.
+
+    `order` is `DAY_FIRST` or `MONTH_FIRST`, and `year` is the pattern for the year's digits.
+    """
     first, second = (_DAY, _MONTH) if order == DAY_FIRST else (_MONTH, _DAY)
     return rf"{first}[-/.] ?{second}[-/.] ?(?P<year>{year}){_CLOCK}"
 
@@ -171,6 +178,7 @@ def _translate_token(token: str) -> str:
     """Return the pattern for one directive, stretch of spaces or other character of a format."""
     if token[0] != "%":
         return f"{_SPACE}+" if token.isspace() else re.escape(token)
+    # Only the last character counts, so %-d is read as %d.
     if len(token) > 1 and token[-1] in _DIRECTIVES:
         return _DIRECTIVES[token[-1]]
     directives = " ".join(f"%{letter}" for letter in _DIRECTIVES)
@@ -211,6 +219,7 @@ def _parse_digits(digits: pa.Array | None, row_count: int, default: int = 0) -> 
     """Parse a captured group, with `default` where it is empty or the pattern lacks it."""
     if digits is None:
         return np.full(row_count, default, np.int64)
+    # Padding to a width of 1 changes only the empty texts, so `default` must be one digit.
     return np.asarray(pc.ascii_lpad(digits, 1, str(default)).cast(pa.int64()).to_numpy())
 
 
@@ -227,8 +236,8 @@ def _compute_days(
         stems = pc.ascii_lower(pc.utf8_slice_codeunits(parts["name"], 0, 3))
         month = pc.index_in(stems, pa.array(_MONTHS, stems.type)).fill_null(-1).to_numpy() + 1
     else:
-        month = _parse_digits(parts.get("month"), row_count, 1)
-    day = _parse_digits(parts.get("ordinal", parts.get("day")), row_count, 1)
+        month = _parse_digits(parts.get("month"), row_count, default=1)
+    day = _parse_digits(parts.get("ordinal", parts.get("day")), row_count, default=1)
     if since is not None and "year" not in parts:
         # No month has 32 days, so this compares the months first and then the days.
         is_next_year = 32 * month + day < 32 * since.month + since.day
@@ -284,6 +293,7 @@ def _parse_zones(zones: pa.Array | None, row_count: int) -> _Offsets:
     if zones is None:
         no_offsets = np.zeros(row_count, np.int64)
         return _Offsets(no_offsets, np.zeros(row_count, np.bool_), np.ones(row_count, np.bool_))
+    # Strip Z, UTC or GMT and the sign, and pad what is left to hhmm.
     digits = pc.replace_substring(pc.ascii_ltrim(pc.ascii_lower(zones), "zutcgm+-"), ":", "")
     hours, minutes = np.divmod(_parse_digits(pc.ascii_rpad(digits, 4, "0"), row_count), 100)
     sign = np.where(to_mask(pc.match_substring(zones, "-")), -1, 1)

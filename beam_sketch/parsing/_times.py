@@ -10,6 +10,12 @@ takes few more formats, and a small job must not wait for its import. The format
 
 An *epoch number* counts seconds, or a smaller unit, since 1970. A *serial* is a spreadsheet's
 number for a time: the days since 1900, with the time of day as a fraction.
+
+A *compact date* is an integer such as 20150517, perhaps with digits for the time of day. A *wall
+clock* time is one without a zone. `RawTimes` has, for each row, its `nanos`, whether it `has_zone`
+and so is in UTC already, and whether it is `valid`. A `ParsedColumn` has the `values`, a mask of
+the `missing` rows or None, and a message for each `bad` row. A `time_format` of None means that
+each value must show its own. `match_times` parses texts with one pattern.
 """
 
 import datetime as dt
@@ -113,7 +119,7 @@ def parse_times(
     column = to_plain_array(column)
     kind = column.type
     if pa.types.is_null(kind):
-        return parse_numbers(column)
+        return parse_numbers(column)  # Every row is missing.
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         times = _from_timestamps(column)
         missing = find_nulls(column)
@@ -273,7 +279,8 @@ def _from_epoch_numbers(
 ) -> RawTimes:
     """Convert epoch numbers, in the format's unit or else in the unit that their size implies.
 
-    `billionths` holds each number's fraction of a unit, which is kept apart to stay exact.
+    `billionths` holds each number's fraction of a unit, which is kept apart to stay exact. It is
+    None if there are no fractions, or if the numbers are floats and so hold their own.
     """
     if numbers.dtype.kind == "f":
         numbers, billionths = _split_floats(numbers)
@@ -298,8 +305,10 @@ def _from_epoch_numbers(
 
 def _split_floats(numbers: NDArray[np.float64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Split floats into their integer parts and the billionths that remain."""
+    # A float that would overflow int64 is replaced with one that is merely no valid time.
     integers = np.floor(np.where(np.abs(numbers) < _MAX_FLOAT, numbers, _MAX_FLOAT))
-    # A double holds today's seconds only to the microsecond; further digits are noise.
+    # A double holds today's time only to the microsecond, and further digits are noise. So keep
+    # six digits after the point of seconds, and three of a smaller unit.
     precision = np.where(np.abs(integers) < _UNIT_STARTS[0], 10**6, 10**3)
     fractions = np.rint(np.clip(numbers - integers, 0, 1) * precision).astype(np.int64)
     return integers.astype(np.int64), fractions * (SECOND // precision)
@@ -360,9 +369,11 @@ def _cast_uniform_text(column: pa.Array, time_format: str | None) -> RawTimes | 
     try:
         if smallest.isdigit() and pc.all(pc.ascii_is_decimal(column)).as_py():
             return _from_epoch_numbers(column.cast(pa.int64()).fill_null(0).to_numpy(), time_format)
+        # 2015/05/17 is taken too, with dashes in place of its slashes.
         first, last = (_ISO.fullmatch(text.replace("/", "-", 2)) for text in (smallest, largest))
         if time_format in _UNIT_NANOS or not first or not last:
             return None
+        # The patterns then name the rows whose years are out of range.
         if smallest[:4] < str(patterns.FIRST_YEAR) or largest[:4] > str(patterns.LAST_YEAR):
             return None
         if "/" in smallest:
@@ -429,6 +440,7 @@ def _parse_serial_text(text: pa.Array) -> RawTimes:
     fractions = parse_numbers(pc.replace_substring(fraction_text, ",", ".")).values
     serials = _from_serials(days + fractions)
     # On the first day of 1970, a time is the number of nanoseconds since midnight.
+    # A row without a clock time becomes the bare date, which adds 0.
     clock_text = pc.replace_substring_regex(clock_text, "^", "1970-01-01")
     clocks = match_times(clock_text, patterns.ISO_LIKE_PATTERN)
     valid = serials.valid & clocks.valid & to_mask(groups.is_valid()) & (fractions <= 1)
@@ -496,7 +508,10 @@ def infer_time_format(columns: Iterable[pa.Array]) -> str | None:
 
 
 def _infer_order(dates: pa.Array) -> tuple[str | None, str | None]:
-    """Return the order of day and month if these dates show it, or else an ambiguous date."""
+    """Return the order of day and month that these dates show, and a date that needs an order.
+
+    At most one of the two is not None. Both are None if no date depends on the order.
+    """
     fits_day_first = match_times(dates, patterns.build_ordered_pattern(DAY_FIRST)).valid
     fits_month_first = match_times(dates, patterns.build_ordered_pattern(MONTH_FIRST)).valid
     is_dotted = match_fully(dates, _DOTTED_DATE)
@@ -521,7 +536,11 @@ def _infer_order(dates: pa.Array) -> tuple[str | None, str | None]:
 
 
 def _infer_unit(text: pa.Array) -> str | None:
-    """Return "s" for seconds of the 2030s, as some of those look like yyyymmddhh by chance."""
+    """Return "s" for ten-digit numbers that are seconds of the 2030s, and else None.
+
+    Those start with 19 or 20, so some are also a valid yyyymmddhh, and would be bad without a
+    format. They are taken for seconds if fewer than half of such numbers are valid dates.
+    """
     if not match_fully(text, r"\d{10}").all():
         return None
     starting_like_years = filter_rows(text, match_fully(text, r"(?:19|20)\d+"))

@@ -6,6 +6,10 @@ It infers, once for a whole input, what single values cannot show. Three section
 - A column of only small numbers, such as 1, 2, 3, holds *ticks*: seconds since some start, as
   Beam's timestamps are. Ticks that may well be dates, as 240131 may, are refused.
 - For a log whose times name no year, the twelve months that they lie in are found.
+
+A `Source`, from `core/_source.py`, is an input that can be read before the job starts. Where there
+is none, *samples* are sources for some parts of it. A *doubt* is the text of an error that asks the
+user for a `time_format`. A row's *position* orders it by file and line.
 """
 
 import dataclasses
@@ -75,7 +79,10 @@ class TimeUse:
     tiles: NumberedTiles | None = None
 
     def must_distinguish(self, earlier: Array, later: Array) -> Array:
-        """Flag the pairs of instants for which the job may give different answers."""
+        """Flag the pairs of instants for which the job may give different answers.
+
+        A pair is the two meanings of a time that the clocks repeat in autumn.
+        """
         if self.orders or self.tiles is None:
             return np.ones(len(earlier), bool)
         return np.asarray(self.tiles.find_numbers(earlier) != self.tiles.find_numbers(later))
@@ -94,7 +101,7 @@ class Timing:
     since: dt.date | None = None
     # Whether the user gave the month of `since`, and not just its year.
     month_known: bool = False
-    use: TimeUse = TimeUse()
+    use: TimeUse = TimeUse()  # `plan/_job.py` sets it, before it calls `infer_settings`.
     # In a batch of ticks, those below this count seconds, and the others are bad. With 0, no
     # numbers are taken for ticks.
     ticks_below: float = math.inf
@@ -170,9 +177,12 @@ class Timing:
         columns = self._scan_filled_columns(samples if source is None else [source])
         first = next(columns, None)
         if first is None:
+            # No time could be looked at. Where dates matter, only ticks too small to be dates are
+            # safe.
             must_start_near_zero = self.use.dates and not self.use.in_seconds
             return None, _NEAR_ZERO if must_start_near_zero else math.inf
         if not _are_ticks(first):
+            # Samples are only part of the input, so no format is inferred from them.
             if source is None:
                 return None, 0
             return infer_time_format(itertools.chain([first], columns)), 0
@@ -196,6 +206,7 @@ class Timing:
         time_format: str | None,
     ) -> dt.date:
         """Return the day on which the twelve months of times without a year begin."""
+        # A sample that `is_complete` holds all the rows, and so is as good as a source.
         if source is None and len(samples) == 1 and getattr(samples[0], "is_complete", False):
             source = samples[0]
         if source is not None:
@@ -230,7 +241,7 @@ class Timing:
         """Read all times as if in `_LEAP_YEAR`, and return each batch's days in row order."""
         batches = []
         for batch, column in self._scan(source):
-            times = parse_times(column, time_format, None, _LEAP_YEAR)
+            times = parse_times(column, time_format, timezone=None, since=_LEAP_YEAR)
             days = times.values[_flag_usable(times)] // DAY
             is_new_day = np.ones(len(days), bool)
             is_new_day[1:] = days[1:] != days[:-1]
@@ -240,6 +251,7 @@ class Timing:
 
 
 def _flag_usable(parsed: ParsedColumn) -> NDArray[np.bool_]:
+    """Flag the rows that are neither missing nor bad."""
     usable = np.ones(len(parsed.values), bool) if parsed.missing is None else ~parsed.missing
     usable[list(parsed.bad)] = False
     return usable
@@ -272,6 +284,7 @@ def _join_time_columns(columns: Sequence[pa.Array], time_format: str | None) -> 
     if len(columns) == 1:
         return columns[0]
     time_format = time_format or ""
+    # Each column's share of the format says how many leading zeros a number in it has lost.
     formats = ["%y%m%d", "%H%M%S"] if time_format == YEAR_FIRST else time_format.split()
     if len(formats) != len(columns):
         formats = [""] * len(columns)
@@ -285,7 +298,10 @@ def _join_time_columns(columns: Sequence[pa.Array], time_format: str | None) -> 
 
 
 def _format_time_part(column: pa.Array, part_format: str) -> pa.Array:
-    """Convert one of several time columns to text. A duration is taken for a time of day."""
+    """Convert one of several time columns to text. A duration is taken for a time of day.
+
+    `part_format` is the column's share of a strptime format, or "" if it has none.
+    """
     column = to_plain_array(column)
     if pa.types.is_duration(column.type):
         micros = column.cast(pa.duration("us"), safe=False).cast(pa.int64())
@@ -352,6 +368,7 @@ def _find_doubt_about_dates(
 ) -> str | None:
     """Return a message if ticks cannot be taken for seconds in a job where their dates matter.
 
+    `starts_near_zero` says that some number of the input is below `_NEAR_ZERO`.
     `in_seconds` says that the job's durations are written in seconds, so the ticks may be too.
     """
     text = _sample_distinct_texts(ticks)
@@ -373,6 +390,7 @@ def _find_doubt_about_order(ticks: pa.Array) -> str | None:
     if formats:
         end_with_year = all(time_format in _YEAR_LAST_FORMATS for time_format in formats)
         return _describe_doubt(text, formats) if end_with_year else None
+    # Times of day step back at midnight, so sorting by them would mix the days.
     steps_back = (np.diff(parse_numbers(text).values) < 0).any()
     return _describe_doubt(text, []) if steps_back and _are_times_of_day(text) else None
 
@@ -414,6 +432,7 @@ def _are_times_of_day(text: pa.Array) -> bool:
             have_all_digits = match_fully(text, rf"\d{{{width}}}").all()
             # Four digits are too common to count, unless some start with a zero.
             is_telling = width == 6 or to_mask(pc.starts_with(text, "0")).any()
+            # Is some number large enough to have digits in the place of the hour?
             reach_hours = largest >= 10 ** (width - 2)
             if (have_all_digits and is_telling) or (len(text) >= _MANY_TICKS and reach_hours):
                 return True
@@ -502,6 +521,7 @@ def _choose_first_day(year: int, batches: Iterable[_BatchDays]) -> dt.date:
     # The times pass New Year. Start up to two days early, as a zone can move a time.
     spare_days = _YEAR_DAYS - 1 - total.length
     first = _LEAP_YEAR + dt.timedelta(days=max(total.start - min(spare_days // 2, 2), 1))
+    # `year` may have no 29 February.
     return dt.date(year, first.month, min(first.day, 28) if first.month == 2 else first.day)
 
 
@@ -515,6 +535,7 @@ def _measure_steps(days: NDArray[np.int64]) -> NDArray[np.int64]:
 def _find_stretch(days: NDArray[np.int64]) -> _Stretch | None:
     """Follow one file through the year, or return None if its order leaves that in doubt."""
     steps = _measure_steps(days)
+    # A file runs backwards if it has more short steps back than short steps forwards.
     runs_backwards = (steps < 0).sum() > ((steps > 0) & (steps <= _MAX_DISORDER_DAYS)).sum()
     if runs_backwards:
         days = days[::-1]
@@ -536,7 +557,7 @@ def _join_stretches(stretches: Sequence[_Stretch]) -> _Stretch:
         return _Stretch(0, _YEAR_DAYS)
     covered = [np.arange(start, start + length + 1) % _YEAR_DAYS for start, length in stretches]
     days = np.unique(np.concatenate(covered))
-    gaps = np.diff(days, prepend=days[-1] - _YEAR_DAYS)
+    gaps = np.diff(days, prepend=days[-1] - _YEAR_DAYS)  # Before each day, going round the year.
     second_longest, longest = np.sort(np.append(gaps, 0))[-2:]
     if second_longest <= _MAX_SILENT_DAYS and longest > 2 * second_longest:
         return _Stretch(int(days[gaps.argmax()]), int(_YEAR_DAYS - longest))

@@ -1,6 +1,7 @@
 """Open whatever a function is given as `data` as an `Input`: paths, a table, or rows.
 
-If the options filter rows or derive columns, that shaping is put on top.
+An `Input`, from `_input.py`, is data that the local engine can read. *Shaping* is the options
+`where`, `derive` and `unnest`. If any is given, an `Input` that applies them wraps the plain one.
 """
 
 import contextlib
@@ -43,7 +44,7 @@ class Dataset(Protocol):
 
 Data: TypeAlias = Paths | Frame | ArrowStream | Dataset | Iterable[object]
 
-_NO_ELEMENT = object()
+_NO_ELEMENT = object()  # Stands for the first element of an empty iterable, as None may be one.
 
 
 def open_input(data: Any, *, columns: Sequence[str] | None = None, **options: Any) -> Input:
@@ -64,6 +65,7 @@ def open_input(data: Any, *, columns: Sequence[str] | None = None, **options: An
     input_columns = shaping.find_input_columns(columns)
     unshaped = _open_unshaped(data, input_columns, read_options)
     if isinstance(unshaped, RowInput):  # Shaping works on Arrow batches.
+        # A sequence can be read twice, which the iterator over it cannot.
         rows = data if isinstance(data, Sequence) else unshaped.rows
         unshaped = open_rows_as_batches(rows, input_columns)
     if isinstance(unshaped, FileSource):
@@ -90,7 +92,8 @@ def peek_column_names(data: Any, *, columns: Any = None, **options: Any) -> list
     with contextlib.suppress(SketchError), suppress_warnings():
         read_options, _ = validate_reader_arguments(options)
         for rank, file in enumerate(find_files(to_path_list(data))):
-            if layout := Layout.from_file(file, rank, None, read_options):
+            # The first file that is not empty gives its columns, and its `key=value` folders.
+            if layout := Layout.from_file(file, rank, columns=None, options=read_options):
                 return [*layout.columns, *parse_partitions(file.name)]
     return []
 

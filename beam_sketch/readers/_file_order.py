@@ -2,7 +2,8 @@
 
 Files are read in *natural order*: numbers in their names compare as numbers, and the copies of a
 rotated log (app.log.2, app.log.1, app.log) go from the oldest to the live one. A question about
-the order of events that has no time column relies on that order, so it first asks for doubts.
+the order of events that has no time column relies on that order, so it first asks for a *doubt*:
+a phrase for an error message that says why the order may be wrong. None means that there is none.
 """
 
 import itertools
@@ -19,6 +20,7 @@ _LOG_NAME = re.compile(
     r"(?i)(?:[._-](?:log|out|err)|(?:^|[/\\])(?:syslog|messages|maillog|secure))$"
 )
 _DATE_STAMP = re.compile(r"[-._](?:19|20)\d\d-?\d\d-?\d\d(?:[-_T]?\d+)*")
+# Dates such as 2024-03-17, and then such as 17-03-2024 or 03-2024.
 _YEAR_FIRST = re.compile(r"(?<!\d)(?<!\d[-._])(?:19|20)\d\d([-._/]?)\d\d\1\d\d")
 _YEAR_LAST = re.compile(r"(?<!\d)(?<!\d[-._])(?:(\d\d?)[-._])?(\d\d?)[-._]((?:19|20)\d\d)(?!\d)")
 _MONTHS = "january february march april may june july august september october november december"
@@ -40,7 +42,9 @@ class _Rotation(NamedTuple):
     """Where a file stands among the copies of a rotated log."""
 
     log: str  # The name of the live log, or the file's own name if it is no copy.
-    age_key: list[str | int]  # Sorts the copies of one log from the oldest to the live one.
+    # Sorts the copies of one log from the oldest to the live one. It is the kind of file, and then
+    # a numbered copy's number, negated, or the pieces of a dated copy's name.
+    age_key: list[str | int]
 
 
 def sort_naturally(names: Collection[str]) -> list[str]:
@@ -78,6 +82,7 @@ def find_doubt_in_named(names: Sequence[str]) -> str | None:
     for series in filter(_is_alphabetical, series_by_shape.values()):
         if doubt := _find_doubt_in_dates(series):
             return doubt
+        # Natural order knows no months or weekdays, so it cannot judge such names.
         if _CALENDAR_WORD.search(os.path.basename(series[0])):
             continue
         for name, expected in zip(series, sort_naturally(series), strict=True):
@@ -94,7 +99,10 @@ def find_doubt_in_named(names: Sequence[str]) -> str | None:
 
 
 def order_across_readers(readers: Iterable[Sequence[str]]) -> list[str] | None:
-    """Put the files of several readers in one order, or return None if their names show none."""
+    """Put the files of several readers in one order, or return None if their names show none.
+
+    Each reader is the names of its files, in the order in which it reads them.
+    """
     file_lists = list(readers)
     names = sort_naturally({name for files in file_lists for name in files})
     ranks = {name: rank for rank, name in enumerate(names)}
@@ -152,6 +160,7 @@ def _are_in_sequence(first: str, second: str) -> bool:
     # Count up by one, with a carry: after xaz comes xba.
     head = earlier.rstrip("z") or earlier
     successor = head[:-1] + chr(ord(head[-1]) + 1) + "a" * (len(earlier) - len(head))
+    # Any two single letters count as a sequence.
     return len(earlier) == 1 or later == successor
 
 
@@ -167,8 +176,9 @@ def _find_doubt_in_dates(names: Sequence[str]) -> str | None:
 def _read_dates(name: str) -> Sequence[tuple[int, ...]]:
     """Return the readings of the date in a name, as tuples that sort by time.
 
-    A date that ends with the year has two: with the day first and with the month first. If only
-    one of those is a date, it stands for both. A date in words has one. A date that starts with
+    A date that ends with the year has two, each (year, month, day): with the day first and with
+    the month first. If only one of those is a date, it stands for both. A date in words has one:
+    any years, the index of the month or weekday, and any other numbers. A date that starts with
     the year has none, since natural order already sorts it.
     """
     if _YEAR_FIRST.search(name):

@@ -7,6 +7,12 @@
 
 A file's *rank* is its index among the files. A *partition* is a `key=value` folder on its path,
 which gives all its rows that value in the column `key`.
+
+A *split* is a stretch of a file that can be read alone, and a *part* is a function that reads one.
+A row's *position* is its number in its file, with the rank in the high bits. A *folded* name is
+without case and padding. The *sampled* files are those that `_union.py` opens before the job
+starts. `columns` of None means all columns. `Source`, in `core/_source.py`, and `Input`, in
+`_input.py`, say what the public members of a `FileSource` mean.
 """
 
 import contextlib
@@ -68,7 +74,7 @@ class Task(NamedTuple):
     file_names: dict[str, str]  # For each output column that is read, its name in this file.
     constants: dict[str, pa.Scalar]  # The values of the other columns: partitions, and nulls.
     absent: tuple[str, ...]  # The columns that the file lacks and no question may read.
-    missing_markers: tuple[str, ...]
+    missing_markers: tuple[str, ...]  # The texts to replace with null.
     decimal: str  # The file's decimal mark, or "" if the values must show it.
 
     def run(self) -> Iterator[pa.RecordBatch | BadRow]:
@@ -113,6 +119,7 @@ class Layout(NamedTuple):
     has_named_columns: bool
     # The folded names of the columns that, where a sampled file has them, it has in every row.
     dense_columns: frozenset[str]
+    # `FileSource` fills in these two.
     partition_keys: tuple[str, ...] = ()  # No column of a file may override these.
     skipped: frozenset[int] = frozenset()  # The ranks of the files that are not read.
 
@@ -161,6 +168,7 @@ class Layout(NamedTuple):
             check_related(file, detected, self.first, self.first_name)
         file_names, constants = self._locate_columns(file, detected)
         absent = self._find_absent(file, detected)
+        # A job that names no columns may never read the absent ones, so it is refused only later.
         if absent and self.has_named_columns:
             raise absent_column_error(file.name, absent[0])
         if self.refuses_late_columns:
@@ -194,7 +202,11 @@ class Layout(NamedTuple):
     def _locate_columns(
         self, file: InputFile, detected: DetectedFile
     ) -> tuple[dict[str, str], dict[str, pa.Scalar]]:
-        """Return what the file calls the columns that it holds, and the values of the others."""
+        """Return the file's `Task.file_names` and `Task.constants`.
+
+        A column comes from the file, or else from a partition, or else is null. One of
+        `partition_keys` must come from a partition.
+        """
         names = detected.reader.schema.names
         exact_names = set(names)
         folded_names = set(map(fold_name, names))
@@ -236,6 +248,7 @@ class Layout(NamedTuple):
         ]
         if detected.input_format in ("jsonl", "access-log"):
             absent = [name for name in absent if fold_name(name) in self.dense_columns]
+        # `own_names` are only from the start of the file, and later lines may have more.
         if absent and isinstance(detected.reader, TextReader):
             return detected.reader.find_absent_columns(absent)
         return tuple(absent)
@@ -256,6 +269,7 @@ class FileSource:
     """
 
     rereadable = True
+    # These defaults serve the subclasses in `shaping/_inputs.py`, which skip this constructor.
     file_list = FileList([], [], [])
     skipped: frozenset[int] = frozenset()  # The ranks of the files that are not read.
 
@@ -267,7 +281,7 @@ class FileSource:
         self._columns = columns
         self._options = options
         if not self._partition_keys:
-            self.layout = self._inspection.layout
+            self.layout = self._inspection.layout  # This opens files, and so raises any error now.
 
     @property
     def source(self) -> "FileSource":
@@ -358,7 +372,7 @@ class FileSource:
         `groups` are the columns that the rows are grouped by.
         """
         if self.layout.first.input_format == "sequences" and has_column("sequence", groups):
-            return
+            return  # A sequence is one line of one file.
         skipped_names = {self.files[rank].name for rank in self.skipped}
 
         def split_by_group(names: Sequence[str]) -> Iterable[list[str]]:
@@ -392,7 +406,7 @@ class FileSource:
         for rank, file in enumerate(self.files):
             # The file may be skipped later. If it is not, any fault of it is reported then.
             with contextlib.suppress(SketchError), suppress_warnings():
-                if detected := detect_file(file, rank, self._options, (), None):
+                if detected := detect_file(file, rank, self._options, expected=(), first=None):
                     return [key for key in keys if not has_column(key, detected.own_names)]
         return keys
 
@@ -409,6 +423,7 @@ class FileSource:
         keys = tuple(name for name in layout.columns if has_column(name, self._partition_keys))
         types = layout.types | dict.fromkeys(keys, pa.string())
         layout = layout._replace(partition_keys=keys, types=types, skipped=self.skipped)
+        # `unseen` are optional columns that no sampled file has, so their types are unknown.
         fixed_types = not union.unseen
         for rank, file, detected in union.sampled:
             if rank not in self.skipped:

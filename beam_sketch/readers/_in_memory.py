@@ -2,6 +2,11 @@
 
 Every kind of table becomes a `BatchInput`. A library is recognized by the module of the object's
 class, so that none is imported unless the caller already uses it.
+
+`Input`, in `_input.py`, is what the local engine reads. It comes in *parts*, each a function that
+returns some batches. `Source`, in `core/_source.py`, is data that can be looked at beforehand.
+`columns` are the names to read, or None for all. A row's *position* is its number, from 1. A *leaf*
+is a column, or a field within one, that is not a struct.
 """
 
 import itertools
@@ -49,7 +54,14 @@ class BatchInput:
         rereadable: bool,
         fixed_types: bool = True,
     ) -> None:
-        leaves = [(".".join(path), path, kind) for path, kind in walk_leaf_fields(table_schema, ())]
+        """`read` reads the table. Unless it is `rereadable`, it is called only once.
+
+        `fixed_types` says whether every batch has the types of `table_schema`.
+        """
+        leaves = [
+            (".".join(path), path, kind)
+            for path, kind in walk_leaf_fields(table_schema, parent_path=())
+        ]
         names = [name for name, _, _ in leaves if name != POSITION]
         selected = names if columns is None else [find_column(name, names) for name in columns]
         for name in selected:
@@ -69,7 +81,10 @@ class BatchInput:
         return self
 
     def scan(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        """Yield batches for a look ahead. If they cannot be read again, keep them for the job."""
+        """Yield batches for a look ahead. If they cannot be read again, keep them for the job.
+
+        They have all the selected columns, whatever `columns` says.
+        """
         if self.rereadable:
             yield from self._read_batches()
             return
@@ -79,7 +94,10 @@ class BatchInput:
             yield batch
 
     def iter_parts(self) -> Iterator[Part]:
-        """Yield parts whose batches are already read. A list's `copy` serves as such a part."""
+        """Yield parts whose batches are already read.
+
+        A part must be a function that returns batches, and the method `copy` of their list is one.
+        """
         batches = self._read_batches() if self.rereadable else self._drain_batches()
         part: list[InputBatch] = []
         row_count = 0
@@ -140,6 +158,7 @@ class RowInput:
 
 def open_table(data: Any, columns: Sequence[str] | None) -> BatchInput | None:
     """Open a table of any library, or a dict of columns. Return None for anything else."""
+    # The top packages of the class and its bases. DuckDB's classes may be in `_duckdb`.
     libraries = {base.__module__.partition(".")[0].lstrip("_") for base in type(data).__mro__}
     if libraries & {"pandas", "polars"} and hasattr(data, "to_frame"):  # A series.
         data = data.to_frame()
@@ -152,7 +171,7 @@ def open_table(data: Any, columns: Sequence[str] | None) -> BatchInput | None:
     if "pyarrow" in libraries and hasattr(data, "scanner"):
         return _open_dataset(data, columns)
     if "pyarrow" in libraries and hasattr(data, "to_reader") and not isinstance(data, pa.Table):
-        data = data.to_reader()
+        data = data.to_reader()  # A dataset's scanner.
     if isinstance(data, Mapping) and data and all(map(_is_column, data.values())):
         data = _convert_columns(data)
     if isinstance(data, pa.Table | pa.RecordBatch):
@@ -180,6 +199,7 @@ def open_tables(
 
 
 def _split_table(table: pa.Table) -> Iterator[pa.RecordBatch]:
+    """Cut a table into batches, with tiny ones joined. The caller's data is not validated."""
     return join_small_batches(table.to_batches(BATCH_ROWS), trusted=True)
 
 
@@ -237,6 +257,7 @@ def _open_pandas(frame: Any, columns: Sequence[str] | None) -> BatchInput:
     ]
     named_series += [(str(name), series) for name, series in frame.items()]
     fields = []
+    # The type of each column of objects, or None if each batch's values must show it.
     object_types: dict[str, pa.DataType | None] = {}
     for name, series in named_series:
         # To infer the type of objects takes a pass over them, so unread columns get no type.
@@ -282,6 +303,7 @@ def _open_polars(frame: Any, columns: Sequence[str] | None) -> BatchInput:
 
     def to_arrow(piece: Any) -> pa.Table:
         names = [name for name in wide_names if name in piece.columns]
+        # Nulls hold the places of the wide columns until those are converted.
         table = piece.with_columns(pl.lit(None).alias(name) for name in names).to_arrow()
         for name in names:
             column = _convert_column(name, piece[name].to_list())
@@ -292,6 +314,7 @@ def _open_polars(frame: Any, columns: Sequence[str] | None) -> BatchInput:
         for name in names:
             if name in object_names:
                 raise InputError(f"column {name!r} holds Python objects; cast it to a Polars type")
+        # Columns are selected by index, as Polars takes names such as * or ^a$ for patterns.
         selected = frame.select(pl.nth([types.names().index(name) for name in names]))
         pieces = selected.collect_batches() if is_lazy else selected.iter_slices(BATCH_ROWS)
         batches = (batch for piece in pieces for batch in to_arrow(piece).to_batches())
@@ -309,9 +332,10 @@ def _open_polars(frame: Any, columns: Sequence[str] | None) -> BatchInput:
 
 
 class _ConvertedRows(BatchInput):
-    """Python rows that were converted to batches, so that they can be shaped."""
+    """Python rows that were converted to batches, for `where`, `derive` or `unnest`."""
 
-    # As keys, Python's own values keep their types, with or without an expression.
+    # `plan/_job.py` reads this, and then holds no key column to the type in the schema. So Python's
+    # own values keep their types as keys, as they do without shaping.
     keeps_types = True
 
 
@@ -372,7 +396,10 @@ def _convert_columns(columns: Mapping[Any, Any]) -> pa.Table:
 
 
 def _convert_column(name: str, column: Any, kind: pa.DataType | None = None) -> pa.Array:
-    """Convert a list, NumPy array or pandas series to Arrow, without changing any value."""
+    """Convert a list, NumPy array or pandas series to Arrow, without changing any value.
+
+    With a `kind` of None, the type is inferred. NaN in a series or a typed array becomes null.
+    """
     try:
         if isinstance(column, pa.Array | pa.ChunkedArray):
             return column

@@ -25,7 +25,7 @@ class BadRow(NamedTuple):
 
 
 class PythonRows(NamedTuple):
-    """A batch of dicts or named tuples, with the position of each in the input."""
+    """A batch of dicts or named tuples, with the number of each in the input, from 1."""
 
     rows: list[Any]
     positions: NDArray[np.int64]
@@ -56,7 +56,7 @@ class Split(NamedTuple):
 
     # These count bytes of text, row groups of Parquet, or batches of an Arrow file.
     start: int = 0
-    stop: int | None = None
+    stop: int | None = None  # None means the end of the file.
     # How many lines, and how many of the reader's units (rows or words), come before `start`.
     lines_before: int = 0
     units_before: int = 0

@@ -40,14 +40,14 @@ class ReadOptions:
     encoding: str | None = None
     delimiter: str | None = None
     quote: str | None = None  # Empty where quotes are ordinary characters.
-    escape: str | None = None
+    escape: str | None = None  # Empty where a quote is escaped only by doubling it.
     trim: bool | None = None
     header: bool | None = None
     skip_rows: int | None = None
     column_names: tuple[str, ...] | None = None
     decimal: str | None = None
     optional_columns: tuple[str, ...] = ()
-    keep_totals: bool | None = None
+    keep_totals: bool | None = None  # True or None, so that it is None where it was not asked for.
 
     def check_applies(self, input_format: str, file: str) -> None:
         """Refuse an option that this format would ignore."""
@@ -177,7 +177,10 @@ def _parse_character(option: str, value: Any) -> str | None:
 
 
 def _find_codec(encoding: Any) -> str | None:
-    """Return Python's own name for a text encoding."""
+    """Return Python's own name for a text encoding, or None for None.
+
+    utf-8-sig gives utf-8, as the reader removes byte-order marks by itself.
+    """
     if encoding is None:
         return None
     try:

@@ -3,6 +3,11 @@
 Of the files in a folder, only the data is taken, and not what describes it or what Spark, Hadoop
 and Beam leave beside it. Paths with a scheme, such as gs://, are served by Beam's filesystems,
 which are imported only when such a path is met.
+
+A *pattern* is one such thing as the user typed it. *Natural order* compares the numbers in names as
+numbers; see `_file_order.py`. A *partition* is a `key=value` folder. A *managed table* is one of
+Delta, Iceberg or Hudi, whose log says which of its files count. To *spool* a stream is to copy it
+to a temporary file, so that it can be read more than once.
 """
 
 import atexit
@@ -42,8 +47,9 @@ class InputFile(NamedTuple):
     path: str
     size: int
     changed_at: float | None = None  # In seconds. With None, the file is allowed to change.
-    # For a local file: the host that found it, and the time at which its status last changed,
-    # which no copy can keep. It is a plain tuple, since Beam has a coder for those.
+    # For a local file: the name of the host that found it, and its ctime in nanoseconds. Unlike
+    # the time above, a copy cannot keep the ctime, so `_streams.py` uses it to notice a replaced
+    # file. It is a plain tuple, since Beam has a coder for those.
     status: tuple[str, int] | None = None
 
 
@@ -130,12 +136,16 @@ def open_path(path: str) -> BinaryIO:
 
 
 def is_local(path: str) -> bool:
-    """Return whether a path has no scheme."""
+    """Return whether a path has no scheme. A scheme has two or more characters, unlike C:."""
     return re.match(r"[a-zA-Z][-a-zA-Z0-9+.]+://", path) is None
 
 
 def is_remote(pattern: str) -> bool:
-    """Return whether what a user typed needs a filesystem other than this machine's."""
+    """Return whether what a user typed needs a filesystem other than this machine's.
+
+    This is not the opposite of `is_local`: file:// and package:// have a scheme, and are not
+    remote.
+    """
     return not (is_local(pattern) or pattern.startswith((_PACKAGE_SCHEME, "file://")))
 
 
@@ -179,6 +189,11 @@ def _expand(pattern: str) -> list[InputFile]:
 
 
 def _expand_local(pattern: str) -> list[InputFile]:
+    """Return the files that a local path, folder, glob or pipe means.
+
+    Side files are dropped only from a folder, or from a glob that ends in a bare * or **. Any other
+    pattern says itself which files are wanted.
+    """
     is_folder = os.path.isdir(pattern)
     if os.path.exists(pattern):
         if not is_folder and not os.path.isfile(pattern):
@@ -303,6 +318,7 @@ def _keep_remote_data(paths: Sequence[str], folder: str) -> list[str]:
 
 @functools.cache
 def _spool_pipe(path: str) -> InputFile:
+    """Spool a named pipe or a device. A second use of its path gets the same, cached copy."""
     with open(path, "rb") as pipe:
         return _spool_stream(pipe, path)
 
@@ -321,6 +337,7 @@ def _spool_stream(stream: BinaryIO, name: str) -> InputFile:
 
 def _read_interruptibly(stream: Any) -> bytes:
     """Read the next bytes. It waits in short calls, as Python handles signals only between them."""
+    # `select` raises for a stream that it cannot wait on, and the read then simply blocks.
     with contextlib.suppress(OSError, ValueError):
         while not select.select([stream], [], [], 0.2)[0]:
             pass
@@ -369,7 +386,8 @@ def _drop_side_files(paths: Sequence[str], folder: str) -> list[str]:
     """Return the files below a folder, less the side files. If all are such, return them all.
 
     Hive and Spark hide folders that start with `_`, so those are dropped too. If such a folder
-    seems to hold data, the input is refused.
+    seems to hold data, the input is refused. A file that starts with `_` is dropped if there are
+    files that do not, and none of those has its extension.
     """
     visible = {}  # From the path to the file's own name.
     in_hidden_folders = []
@@ -454,6 +472,7 @@ def _refuse_remote_managed_tables(paths: Sequence[str]) -> None:
     paths_to_check = [path for path in paths if path.endswith(".parquet")][:1]
     for path in paths:
         if log := re.match(r"(.*)/(?:_delta_log/|\.hoodie/|metadata/.*\.metadata\.json$)", path):
+            # The check starts from Parquet files, so make one up in the table's root.
             paths_to_check.append(f"{log[1]}/any.parquet")
     _refuse_managed_tables(paths_to_check)
 

@@ -1,6 +1,7 @@
 """Open the bytes of a file, wherever it is and however it is compressed.
 
-Every read runs under `guard_read`, which turns a damaged or changed file into an InputError.
+`guard_read` turns the errors of a damaged or changed file into an InputError. `open_unpacked`
+applies it by itself. A caller of `open_native` must put it around all use of the file.
 """
 
 import contextlib
@@ -28,9 +29,10 @@ MAX_ZIP_BYTES = 1 << 30
 MAX_ZIP_RATIO = 500
 # A zstd frame's *window* is the history that its decoder must keep in memory.
 MAX_WINDOW_BYTES = 2 << 30
-_ARROW_WINDOW_BYTES = 128 << 20
+_ARROW_WINDOW_BYTES = 128 << 20  # The largest window that Arrow's decoder accepts.
 
-# The first bytes of each kind of compressed file.
+# The first bytes of each kind of compressed file. A zstd file may start with a *skippable frame*,
+# which holds no data.
 _COMPRESSION_MAGIC = {
     "gzip": rb"\x1f\x8b",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
@@ -94,9 +96,10 @@ def open_native(file: InputFile) -> pa.NativeFile:
 
 @contextlib.contextmanager
 def guard_read(file: InputFile) -> Iterator[None]:
-    """Refuse a file that is damaged, or that has changed since it was found.
+    """Refuse a file that the block fails to read, or that has changed since it was found.
 
-    The check at the end would do. A local file is checked first too, as that costs no request.
+    The check for a change after the block would suffice. A local file is checked before it too,
+    as that costs no request to a server.
     """
     try:
         if is_local(file.path):
@@ -111,6 +114,12 @@ def guard_read(file: InputFile) -> Iterator[None]:
 
 
 def _refuse_if_changed(file: InputFile) -> None:
+    """Compare a file with how it was when it was found. Without `changed_at`, it may change.
+
+    The size and the time of the last write are always compared. A local file also has a `status`:
+    the host that looked at it, and its ctime. The ctime shows a rewrite that kept the size and the
+    time of writing, but it can be compared only on the same host.
+    """
     if file.changed_at is None:
         return
     try:
@@ -140,6 +149,7 @@ def _find_only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     """Return the one data file of a zip archive, and refuse an archive that is unsafe to read."""
     if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
         raise InputError(f"{name} is a spreadsheet or office document; save it as CSV")
+    # Folders, dot files and what macOS adds to an archive are not data.
     entries = [
         entry
         for entry in archive.infolist()
@@ -148,7 +158,7 @@ def _find_only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     if len(entries) != 1:
         raise InputError(f"{name} holds {len(entries)} files, not one; unpack it first")
     entry = entries[0]
-    if entry.flag_bits & 1:
+    if entry.flag_bits & 1:  # The zip format's flag for encryption.
         raise InputError(f"{name} is encrypted; unpack it first")
     # Python unpacks the other methods without a bound on memory.
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -162,16 +172,22 @@ def _find_only_entry(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
 
 
 def _read_zstd_window(header: bytes) -> int:
-    """Return the size of the window that a zstd frame's header states, or 0 for other bytes."""
+    """Return the size of the window that a zstd frame's header states, or 0 for other bytes.
+
+    A skippable frame gives 0 too. The caller looks only at a file's first frame, so it misses a
+    long window in a later one.
+    """
     if len(header) < 6 or not header.startswith(b"\x28\xb5\x2f\xfd"):
         return 0
     flags = header[4]
     is_single_segment = flags & 0x20
     if is_single_segment:
-        # The window is the whole content, whose size follows the number of any dictionary.
+        # The window is the whole content, whose size follows the id of any dictionary. The low two
+        # bits of `flags` give the length of that id, and the high two the length of the size.
         start = 5 + (0, 1, 2, 4)[flags & 3]
         field_bytes = 1 << (flags >> 6)
         return int.from_bytes(header[start : start + field_bytes], "little")
+    # The window is 2 ** (10 + exponent) * (1 + eighths / 8) bytes.
     exponent, eighths = divmod(header[5], 8)
     return (8 + eighths) << (7 + exponent)
 
@@ -209,6 +225,7 @@ class _LongZstdStream(io.RawIOBase):
         return size
 
     def _decompress(self, data: bytes) -> bytes:
+        """Decompress the next bytes, up to the end of a frame. Each frame needs a new decoder."""
         import zstandard
 
         if self._decoder is None:

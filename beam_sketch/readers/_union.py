@@ -3,6 +3,13 @@
 The input has every column that any of its files has. To open all files before a job starts would
 take too long, so only a sample is opened here, and workers check the others as they read them.
 A file's *rank* is its index among the files of the input.
+
+- `expected` are the columns that the job will ask for, less the partitions. A row that names them
+  all is a table's header. If the job asks for all columns, they are those of the first file.
+- A *partition* is a `key=value` folder on a file's path, which gives its rows a column.
+- The *skipped* files are those that the job will not read, as `where` rules out their partitions.
+- The *guesses* are the format, the ways of quoting, and the columns that later lines may bring.
+- A file's `detected` has its reader. Its `parser` is None for Parquet and Arrow.
 """
 
 import itertools
@@ -49,7 +56,9 @@ class ColumnUnion(NamedTuple):
     sampled: list[SampledFile]  # The first one carries the guesses that all files share.
     expected: tuple[str, ...]  # The names by which a header is recognized.
     schema: pa.Schema
-    is_complete: bool  # Whether the search for columns went through all the input.
+    # Whether no limit cut the search for columns short. If all columns were looked for, the input
+    # then has no others.
+    is_complete: bool
     unseen: tuple[str, ...]  # The optional columns that none of the sampled files has.
 
 
@@ -72,14 +81,19 @@ def find_column_union(
     other_files = iter(files)
     other_skipped = iter(skipped)
     all_files = itertools.chain(other_files, other_skipped)
-    first = next(_open_files(all_files, options, expected, None), None)
+    first = next(_open_files(all_files, options, expected, first=None), None)
     if first is None:
         return None
     if columns is None:
         expected = tuple(first.detected.reader.schema.names)
 
     sampled, is_every_file = _sample_files(
-        first, list(other_files), list(other_skipped), options, expected, columns is None
+        first,
+        list(other_files),
+        list(other_skipped),
+        options,
+        expected,
+        wants_all_columns=columns is None,
     )
     is_complete = _search_later_rows(sampled, None if columns is None else expected)
     is_complete = is_complete and is_every_file
@@ -112,7 +126,7 @@ def check_related(
 ) -> None:
     """Refuse a file that shares no column with the first: it is no part of the same table."""
     if detected.input_format == first.input_format == "jsonl":
-        return
+        return  # Any line of JSON may lack any field.
     if set(map(fold_name, detected.own_names)).isdisjoint(map(fold_name, first.own_names)):
         raise InputError(
             f"{file.name} has none of the columns of {first_name}: it has "
@@ -145,12 +159,14 @@ def _sample_files(
     expected: Sequence[str],
     wants_all_columns: bool,
 ) -> tuple[list[SampledFile], bool]:
-    """Open some of the files after the first. Also return whether the limit left none out.
+    """Open some of the files after the first.
 
+    Return the first and those that were opened, and whether the files are few enough to open all.
     Where columns are named, the files in the middle are opened only until all have been found.
     """
     early = files[: FIRST_FILES - 1]
     later = files[FIRST_FILES - 1 :]
+    # A local Parquet or Arrow file states its columns, with no text to sniff.
     is_cheap = first.detected.parser is None and is_local(first.file.path)
     max_files = SEARCHED_COLUMNAR_FILES if is_cheap else SEARCHED_FILES
     middle = _pick_evenly(later[:-1], max_files)
@@ -169,6 +185,7 @@ def _sample_files(
 
 
 def _pick_evenly(files: list[RankedFile], max_files: int) -> list[RankedFile]:
+    """Return at most `max_files` of the files, at equal steps from the first."""
     step = (len(files) + max_files - 1) // max_files
     return files[:: max(step, 1)]
 
@@ -218,7 +235,8 @@ def _share_guesses(
     habits = frozenset().union(*(sample.detected.quoting_habits for sample in sampled))
     if habits != detected.quoting_habits:
         detected = detected._replace(quoting_habits=habits)
-        if detected.is_table:  # Its dialect may come out differently now.
+        # Sniff a CSV file again, with itself as the first file, so that it gets all the habits.
+        if detected.is_table:
             detected = detect_file(first.file, first.rank, options, expected, detected) or detected
         detected = detected._replace(quoting_habits=habits)
     for sample in sampled[1:]:

@@ -2,6 +2,11 @@
 
 A struct column is read as its *leaves*: the fields that are not structs themselves, each under a
 dotted name such as `user.id`. A leaf's *path* is the tuple of names that leads to it.
+
+Each reader is a `FileReader` of `readers/_input.py`. A *split* is a stretch of a file that a worker
+can read alone, and its `units_before` is the number of rows before it. In Parquet, a *column chunk*
+is one column of one row group. `guard_read` turns the errors of a damaged or changed file into an
+InputError. Where no column is asked for, the IPC readers read the first one, to count the rows.
 """
 
 import contextlib
@@ -38,7 +43,7 @@ class _ColumnarReader:
 
     def __init__(self, file: InputFile, file_schema: pa.Schema) -> None:
         self.file = file
-        leaves = list(walk_leaf_fields(file_schema, ()))
+        leaves = list(walk_leaf_fields(file_schema, parent_path=()))
         self._paths = {".".join(path): path for path, _ in leaves}
         if len(self._paths) < len(leaves):
             names = [".".join(path) for path, _ in leaves]
@@ -98,11 +103,14 @@ class ParquetReader(_ColumnarReader):
                 yield rows
 
     def _plan_batches(self, row_group: Any, columns: Sequence[str]) -> tuple[list[str], int]:
-        """Return the text columns to leave dictionary-encoded, and how many rows make a batch."""
+        """Return the text columns to leave dictionary-encoded, and how many rows make a batch.
+
+        `row_group` is the metadata of the split's first row group, which stands for all of them.
+        """
         names = set(columns)
         encoded_names = []
         has_large_dictionary = False
-        total_bytes = 1
+        total_bytes = 1  # Of the columns to read. It starts at 1 as it is a divisor below.
         for chunk in map(row_group.column, range(row_group.num_columns)):
             name = chunk.path_in_schema
             if name in names or name.partition(".")[0] in names:
@@ -148,6 +156,7 @@ def _validate_codes(column: pa.DictionaryArray) -> None:
     Arrow's own check goes through the dictionary too, for every batch, so it runs only in doubt.
     """
     codes = column.indices
+    # Read as unsigned, a negative code is too large as well, so one comparison finds both.
     is_simple = codes.type == pa.int32() and not codes.null_count
     if not is_simple or to_numbers(codes, np.uint32).max(initial=0) >= len(column.dictionary):
         column.validate(full=True)
@@ -198,7 +207,7 @@ class ArrowStreamReader(_ColumnarReader):
         top_names = list(dict.fromkeys(self._paths[name][0] for name in leaf_names))
         with open_unpacked(self.file) as unpacked:
             batches = (batch.select(top_names) for batch in pa.ipc.open_stream(unpacked.stream))
-            yield from self._number_rows(join_small_batches(batches), columns, 0)
+            yield from self._number_rows(join_small_batches(batches), columns, rows_before=0)
 
 
 def _join_into_splits(row_counts: Iterable[int]) -> Iterator[Split]:
@@ -240,7 +249,10 @@ def join_small_batches(
 def walk_leaf_fields(
     fields: Iterable[pa.Field], parent_path: tuple[str, ...]
 ) -> Iterator[tuple[tuple[str, ...], pa.DataType]]:
-    """Yield the path and the type of each leaf among these fields."""
+    """Yield the path and the type of each leaf among these fields.
+
+    `parent_path` leads to the struct that has these fields, and is () for a table's own.
+    """
     for field in fields:
         if _is_period_or_interval(field) and not parent_path:
             yield (field.name,), pa.large_string()

@@ -8,6 +8,10 @@ scanner in `_csv_scanner.py` does the parsing. This module deals with three kind
 - Two stray quotes in one column are valid CSV for a cell that holds all the rows between them.
   Such a cell is refused, since those rows would be lost without a word.
 - Reports and spreadsheets put a row of totals at the top or bottom. `TotalsReader` leaves it out.
+
+A `Dialect`, from `_csv_dialect.py`, says how the table is written. A *chunk* is a few MiB of
+complete records, and a *record* is the text of one row. A *stray* quote is one that is text, and
+opens no cell. `to_mask` converts Arrow's booleans to NumPy's, with false for null.
 """
 
 import enum
@@ -90,6 +94,7 @@ class CsvParser(Parser):
 
         scan = scan_records(chunk, self.dialect, indices)
         file = self.text.file.name
+        # The other rows were read without that escape, and would differ at a pair of backslashes.
         if scan.needed_backslash and _has_doubled_backslashes(self.text):
             raise InputError(
                 f"{file} has a backslash before quotes only in later rows, so two "
@@ -131,6 +136,7 @@ def _is_surely_closed(lines: bytes, dialect: Dialect) -> bool:
         return False
     end = lines.rfind(quote) + 1
     backwards = lines[max(end - _LOOK_BACK_BYTES, 0) : end][::-1]
+    # The first sequence of an odd number of quotes, seen from the end.
     odd_quotes = re.search(
         rb"(?<!%(q)b)%(q)b(?:%(q)b%(q)b)*+(?!%(q)b)" % {b"q": re.escape(quote)}, backwards
     )
@@ -138,6 +144,7 @@ def _is_surely_closed(lines: bytes, dialect: Dialect) -> bool:
         return False
     padding = b" \t\r".replace(delimiter, b"")
     preceding_byte = backwards[odd_quotes.end() :].lstrip(padding)[:1]
+    # With b"", the look back ended before it could tell.
     return preceding_byte not in (b"", b"\n", delimiter)
 
 
@@ -171,7 +178,7 @@ def _split_simple_lines(
 
 @functools.lru_cache(maxsize=16)
 def _has_doubled_backslashes(text: TextFile) -> bool:
-    """Look through a file. Without such a pair, rows read alike with and without the escape."""
+    """Return whether a file has two backslashes in a row, which an escape would read as one."""
     return any(b"\\\\" in raw.data for raw in text.read_raw_chunks(Split()))
 
 
@@ -194,11 +201,13 @@ def _drop_repeated_headers(
     Return the other rows, and as malformed those dropped rows that might also be data.
     """
     header = [cell.casefold() for cell in dialect.header_cells]
+    # A dialect has no `header_line` if the sniffer could not tell a copy of the header from data.
     may_be_data = dialect.header_line is None
     suspects = _find_header_like_lines(chunk, rows, dialect)
     dropped_numbers = []
     for number, line in zip(suspects.numbers.tolist(), suspects.lines.to_pylist(), strict=True):
-        (row,) = split_first_rows(line.rstrip("\r\n") + "\n", dialect.delimiter, dialect.quote, "")
+        text = line.rstrip("\r\n") + "\n"
+        (row,) = split_first_rows(text, dialect.delimiter, dialect.quote, escape="")
         cells = [cell.casefold() for cell in row.cells[: len(header)]]
         if cells == header:
             dropped_numbers.append(number)
@@ -220,7 +229,11 @@ def _drop_repeated_headers(
 def _find_header_like_lines(
     chunk: TextChunk, rows: NumberedColumns, dialect: Dialect
 ) -> NumberedLines:
-    """Find the lines that start with names of columns. One parsed column rules out most lines."""
+    """Find the rows whose first few cells are names from the header, in any order.
+
+    To spare most lines the pattern, the first parsed column must hold a name too: as the header has
+    it or, if copies are surely headers, in another case or after a space.
+    """
     names = dialect.header_cells
     variants = set(names)
     if dialect.header_line is not None:
@@ -272,6 +285,7 @@ def _refuse_joined_rows(
 
     Record `i` has the lines of the chunk from `starts[i]` up to, but not including, `stops[i]`.
     """
+    # With +1 where a record starts and -1 where it stops, the running sum is 1 within the records.
     edges = np.zeros(chunk.line_count + 1, np.int64)
     edges[starts] += 1
     edges[stops] -= 1
@@ -312,6 +326,7 @@ def _build_row_pattern(dialect: Dialect) -> str:
     delimiter = re.escape(dialect.delimiter)
     quote = re.escape(dialect.quote)
     markers = "|".join(re.escape(marker) for marker in MISSING_MARKERS if marker)
+    # Text without letters, but for those of a time or an exponent.
     no_words = rf"(?:[^{delimiter}\pL]|[TZeE]|[AP]M|UTC)*"
     number = rf"(?:{no_words}\d{no_words}| *(?i:{markers}) *)"
     any_text = rf"(?: *{quote}[^{quote}]*{quote} *|[^{delimiter}]*)"
@@ -335,6 +350,8 @@ def _build_row_pattern(dialect: Dialect) -> str:
 # A first or last row is a *suspect* if it has a label such as "Total", or only numbers after an
 # empty first cell. The file is then read once more, to see whether the other rows add up to the
 # suspect's amounts. If that leaves doubt, the file is refused. Any other file is read only once.
+# An *amount* is a number, perhaps with a currency or a percent sign. A *term* is an amount other
+# than zero that goes into a sum.
 
 _TOTAL = (
     r"total(?:s|es?|t)?|totaal|sum|summe|suma|somme|gesamt(?:summe|ergebnis)?|insgesamt|eindtotaal"
@@ -353,6 +370,8 @@ _EDGE_LINES = 10
 
 
 class _Verdict(enum.Enum):
+    """What a suspect is: a row to keep, a row to leave out, or a reason to refuse the file."""
+
     DATA = enum.auto()
     TOTALS = enum.auto()
     DOUBTFUL = enum.auto()
@@ -361,9 +380,9 @@ class _Verdict(enum.Enum):
 class _Suspect(NamedTuple):
     """A row that may hold totals."""
 
-    line: int
+    line: int  # Its number in the file, from 1.
     row: Row
-    label_column: int
+    label_column: int  # For a suspect without a label, this is 0, and the cell there is empty.
     amount_columns: list[int]
 
     @property
@@ -392,14 +411,18 @@ class _ColumnSum:
     def add(
         self, column: pa.Array, is_labelled: NDArray[np.bool_], is_suspect: NDArray[np.bool_]
     ) -> None:
-        """Add the next batch of the column."""
+        """Add the next batch of the column, which must not be empty.
+
+        A labelled row counts as a subtotal if it equals the sum of the two or more terms since the
+        labelled row before it.
+        """
         amounts = self._parse_amounts(column)
         running_sums = self._sum_of_unlabelled + np.cumsum(np.where(is_labelled, 0, amounts))
         running_terms = self._terms_since_label + np.cumsum((amounts != 0) & ~is_labelled)
         sums_at_labels = np.append(self._sum_at_last_label, running_sums[is_labelled])
         terms_at_labels = np.append(0, running_terms[is_labelled])
         stated = amounts[is_labelled]
-        adds_up = np.isclose(np.diff(sums_at_labels), stated, 1e-6)
+        adds_up = np.isclose(np.diff(sums_at_labels), stated, rtol=1e-6)
         self.subtotal_count += int((adds_up & (stated != 0) & (np.diff(terms_at_labels) > 1)).sum())
         self._terms_since_label = running_terms[-1] - terms_at_labels[-1]
         self._sum_of_unlabelled = running_sums[-1]
@@ -414,7 +437,11 @@ class _ColumnSum:
         return self._matches_total(self._sum_of_unlabelled)
 
     def _matches_total(self, amount: float) -> bool:
-        """Compare, allowing for a total that was rounded and, if it is large, for rounded terms."""
+        """Compare, allowing for a total that was rounded and, if it is large, for rounded terms.
+
+        Each term may be off by half the total's last digit, but all together by at most 0.2% of the
+        total. The share of 1e-9 is for the error of floats. A total of zero matches nothing.
+        """
         size = abs(self._total)
         error_of_terms = min(self._rounding_step * self.term_count / 2, size / 500)
         tolerance = max(self._rounding_step / 2, error_of_terms, size * 1e-9)
@@ -444,7 +471,11 @@ class TotalsReader(TextReader):
         return [suspect.line for suspect in suspects if suspect and self._is_totals(suspect)]
 
     def _find_suspect(self, numbered_lines: Iterable[tuple[int, bytes]]) -> _Suspect | None:
-        """Look at the first of these lines that has an amount. Those before it may be notes."""
+        """Return the first of these lines that has an amount, if it is a suspect, and else None.
+
+        Each line comes after its number. Lines without an amount are passed over, as they may be
+        notes.
+        """
         dialect = self.dialect
         for number, line in numbered_lines:
             text = line.decode(errors="replace").rstrip("\r") + "\n"
@@ -493,6 +524,7 @@ class TotalsReader(TextReader):
                 amount_lines = rows.numbers[to_mask(pc.match_substring_regex(column, r"^\W*\d"))]
                 has_amounts_above |= bool((amount_lines < suspect.line).any())
                 has_amounts_below |= bool((amount_lines > suspect.line + _EDGE_LINES).any())
+        # A row with amounts both above it and well below it is at neither end of the table.
         if not is_a_row or (has_amounts_above and has_amounts_below):
             return _Verdict.DATA
         return self._weigh_sums(suspect, sums, label_count)
@@ -502,7 +534,14 @@ class TotalsReader(TextReader):
     ) -> _Verdict:
         """Give the verdict. `sums` has for each column a reading with each decimal mark.
 
-        Not every column must add up, since some may hold means.
+        `label_count` counts the rows with a label like the suspect's, the suspect included.
+
+        - Without a label, the suspect is doubtful if every column adds up, and one of them from
+          more than three terms.
+        - With a label, it is enough if half the columns add up, since some may hold means. A label
+          that says only "total" then settles it, and any other leaves doubt.
+        - Failing that, the suspect is doubtful if the table seems to have subtotals, or if its
+          label says only "total" and either some column adds up or the label cannot be a name.
         """
         term_counts = []  # Of the columns that add up.
         for readings in sums:

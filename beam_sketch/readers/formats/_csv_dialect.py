@@ -1,7 +1,10 @@
 """The CSV sniffer, which infers a table's dialect from its first rows wherever no option says.
 
 This half finds the delimiter, quote, escape, padding and decimal mark. `_csv_header.py` finds the
-titles and the header, and explains the terms *title*, *body* and `expected`.
+*titles*, which are the rows above the header, and the header. The *body* is the rows below it.
+`expected` are the columns that the job will ask for, and `file` is a name for messages. A *sample*
+is the text of the file's first lines, which `split_first_rows` cuts into rows of cells. *Padding*
+is the spaces around a cell. An option that is None is to be inferred.
 
 A *quoting habit* is a way of quoting that one file of an export shows. It holds in the other files
 too, whose first rows may not happen to show it.
@@ -79,7 +82,11 @@ def looks_like_table(sample: str) -> bool:
     if _find_telltale_delimiter(sample):
         return True
     for delimiter, quote in itertools.product(_DELIMITERS, ('"', "")):
-        rows = [row for row in split_first_rows(sample, delimiter, quote, "") if not row.is_comment]
+        rows = [
+            row
+            for row in split_first_rows(sample, delimiter, quote, escape="")
+            if not row.is_comment
+        ]
         below_titles = rows[min(len(rows) // 3, 5) :]
         regularity = max(_measure_regularity(rows), _measure_regularity(below_titles))
         if len(rows) > 1 and regularity >= 0.9:
@@ -126,6 +133,7 @@ def find_dialect(
     lines_above += first.lines_before
     if has_header:
         lines_above += first.text.count("\n") + 1
+    # What a later row is that equals the header: "header", "data" or "doubtful".
     copies_are = judge_header_copies(rows) if has_header else "data"
     if copies_are == "doubtful" and options.header is True:
         copies_are = "data"
@@ -164,6 +172,7 @@ def _find_table_start(
     """Return the rows without the titles, and whether the first of them is a header."""
     expected = options.column_names or expected
     if options.header is not False and not options.column_names and has_row_names(rows, expected):
+        # R writes a first column of row names, and leaves it out of the header.
         check_row_names(rows, delimiter, file)
         header = rows[0]._replace(cells=["", *rows[0].cells])
         return [header, *rows[1:]], True
@@ -205,7 +214,11 @@ def _is_spaced_log(lines: Sequence[str]) -> bool:
 
 
 def _find_delimiter(sample: str, options: ReadOptions, expected: Sequence[str]) -> str:
-    """Return the delimiter that gives the expected header, or else the most regular rows."""
+    """Return the delimiter that gives the expected header, or else the most regular rows.
+
+    A row's cells are counted with each delimiter in turn. If none splits enough rows, the table has
+    one column, and the comma is returned.
+    """
     quote = '"' if options.quote is None else options.quote
     scores = {}
     for delimiter in _DELIMITERS:
@@ -245,6 +258,8 @@ def _find_quote(sample: str, delimiter: str, is_loose_elsewhere: bool) -> str:
     )
     if not (is_loose_elsewhere or has_loose_cell):
         return '"'
+    # Quotes are text only if the lines are regular without them, no cell doubles a quote, and few
+    # cells start with one.
     tab_counts = {line.count("\t") for line in sample.split("\n")[MAX_TITLE_ROWS:] if line}
     quoted_cells = re.findall(r'(?m)(?:^|\t)("[^\t\n]*)', sample)
     doubles_quotes = any(re.fullmatch(r'"[^"]+""(?:[^"]|"")*"', cell) for cell in quoted_cells)
@@ -255,7 +270,7 @@ def _find_quote(sample: str, delimiter: str, is_loose_elsewhere: bool) -> str:
 def _find_escape(
     sample: str, delimiter: str, quote: str, has_backslashes_elsewhere: bool, file: str
 ) -> tuple[str, bool]:
-    """Return a backslash or "", and whether the sample leaves the question open."""
+    """Return the escape, which is a backslash or "", and then `Dialect.may_escape`."""
     votes = _count_votes_for_backslash(sample, delimiter, quote)
     if votes > 0 or (votes == 0 and has_backslashes_elsewhere):
         _check_backslashes(sample, quote, file)
@@ -268,6 +283,7 @@ def _count_votes_for_backslash(sample: str, delimiter: str, quote: str) -> int:
     if "\\" + quote not in sample:
         return 0
     delimiter, quote = map(re.escape, (delimiter, quote))
+    # The offset after each quote that opens a cell.
     starts = [match.end() for match in re.finditer(rf"(?m)(?:^|{delimiter}) *{quote}", sample)]
     cell_end = rf"{quote} *[{delimiter}\n]"
     with_doubling = re.compile(rf"(?:[^{quote}]++|{quote}{quote})*+{cell_end}")
@@ -292,6 +308,7 @@ def _check_backslashes(sample: str, quote: str, file: str) -> None:
 
 
 def _list_habits(delimiter: str, quote: str, escape: str) -> frozenset[str]:
+    """Return the quoting habits that a file with this dialect shows."""
     habits = set()
     if escape:
         habits.add(_BACKSLASHES)
@@ -322,6 +339,7 @@ def _find_padded_columns(body: list[Row], width: int, trim: bool | None) -> tupl
     """Flag each column whose spaces are layout, unless the option `trim` decides for all."""
     if trim is not None:
         return (trim,) * width
+    # For each column, the length and the padding of each cell that has either.
     columns: list[list[tuple[int, int]]] = [[] for _ in range(width)]
     for row in body:
         for column, cell, padding in zip(columns, row.cells, row.paddings, strict=False):
@@ -334,7 +352,12 @@ def _find_padded_columns(body: list[Row], width: int, trim: bool | None) -> tupl
 
 
 def _is_padded(cells: list[tuple[int, int]]) -> bool:
-    """Return whether most cells, given as a length and a padding, have spaces, or those align."""
+    """Return whether the spaces around a column's cells are layout.
+
+    Each cell is its length and its number of spaces. They are layout if every cell has some. Two
+    such cells are enough if they are the majority, or if all cells are equally wide with their
+    spaces.
+    """
     padded_count = sum(padding > 0 for _, padding in cells)
     is_aligned = len({length + padding for length, padding in cells}) == 1
     is_usual = padded_count > 1 and (is_aligned or 2 * padded_count > len(cells))
@@ -351,6 +374,7 @@ def _find_decimal(body: list[Row], delimiter: str, width: int) -> str | None:
     marked_numbers = [cell for cell in numbers if "," in cell or "." in cell]
     if not marked_numbers:
         return None if delimiter == ";" else "."
+    # `votes` has each mark that some number needs. An ambiguous value, as 1,234 is, fits both.
     votes, ambiguous_value = count_decimal_marks(pa.array(marked_numbers, pa.string()))
     if "," in votes:
         return "," if "." not in votes and delimiter == ";" else None

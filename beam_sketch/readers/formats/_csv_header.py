@@ -7,6 +7,9 @@ They share these terms:
 - A *datum* is a cell that looks like a number, an amount or a time, and so not like a name.
 - The *body* is the rows below the header.
 - `expected` are the columns that the job will ask for. A row that names them all is the header.
+- A row's *width* is its number of cells, and a *filled* cell is one that is not empty.
+- A *caption* is a row in which only the first cell is filled.
+- `options.header` is None unless the user said whether there is a header.
 """
 
 import itertools
@@ -54,7 +57,11 @@ class Row(NamedTuple):
 
 
 def split_first_rows(sample: str, delimiter: str, quote: str, escape: str) -> list[Row]:
-    """Return the first rows that are not blank, cut by the same rules as in the scanner."""
+    """Return the first rows that are not blank, cut much as `_csv_scanner.py` cuts them.
+
+    The sample must end in a line feed. `quote` and `escape` are "" if there is none. Escapes decide
+    where a cell ends, but are left in its text.
+    """
     rows: list[Row] = []
     cells: list[str] = []
     paddings: list[int] = []
@@ -116,7 +123,12 @@ def _find_used_width(rows: Sequence[Row], width: int) -> int:
 
 
 def count_titles(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -> int:
-    """Count the rows above the table. Rows other than comments count only above a header."""
+    """Count the rows above the table. Rows other than comments count only above a header.
+
+    The header is the row that names the expected columns, if there is one. Otherwise it is the
+    first row that is wide enough and looks like a header. The search ends at a row of full width
+    that does not, and then only the comments are titles.
+    """
     width = _find_usual_width([row for row in rows if not row.is_comment] or rows)
     if options.header is not False:
         header_index = _find_expected_header(rows, width, expected)
@@ -162,7 +174,11 @@ def _find_expected_header(rows: list[Row], width: int, expected: Sequence[str]) 
 
 
 def _count_comments(rows: list[Row], width: int) -> int:
-    """Count the rows at the top that start with #, short of a header or a value that does so."""
+    """Count the rows at the top that start with #.
+
+    The count stops at a row of full width that has no header below it, as that is itself the header
+    or a row of data.
+    """
     count = 0
     while count < len(rows) - 1 and rows[count].is_comment:
         if len(rows[count].cells) == width and not infer_header(rows[count + 1 :]):
@@ -179,7 +195,7 @@ class _Signs(NamedTuple):
 
     labels: int  # Words above numbers, and dates or years above amounts.
     repeats: int  # Values that come again below.
-    numbers: int
+    numbers: int  # Cells that are a datum. Like the repeats, they speak for data.
 
 
 def decide_header(
@@ -209,7 +225,11 @@ def infer_header(rows: Sequence[Row]) -> bool | None:
 
 
 def _guess_header(rows: list[Row], options: ReadOptions, expected: Sequence[str]) -> bool:
-    """Return whether the first row is a header. If nothing shows, it is unless names are given."""
+    """Return whether the first row is a header.
+
+    If nothing shows, it is one, unless the user gave `column_names` or asks only for names such as
+    column1.
+    """
     if options.header is not None:
         return options.header
     if has_all_names(rows[0], expected):
@@ -236,6 +256,7 @@ def _is_ambiguous(rows: list[Row]) -> bool:
     signs_of_data = signs.repeats + (0 if are_consecutive else signs.numbers)
     is_mixed = signs.labels > 0 and signs.repeats <= signs.labels <= signs_of_data
     rests_on_years = not signs.labels and not signs.repeats and bool(_find_heading_years(rows))
+    # How many cells below equal the first row's cell of their column.
     recurrences = sum(
         top == cell != "" for row in rows[1:] for top, cell in zip(first, row.cells, strict=False)
     )
@@ -245,6 +266,7 @@ def _is_ambiguous(rows: list[Row]) -> bool:
         and len(rows) > 20
         and len(first) > 1
     )
+    # pandas heads its index with an empty cell, and unnamed columns with 0, 1 and so on.
     may_be_from_pandas = are_consecutive and not signs.labels and first[:2] == ["", "0"]
     return is_mixed or rests_on_years or rests_on_one_repeat or may_be_from_pandas
 
@@ -252,6 +274,7 @@ def _is_ambiguous(rows: list[Row]) -> bool:
 def _count_signs(rows: Sequence[Row]) -> _Signs:
     """Compare each cell of the first row with the column below it."""
     first = rows[0].cells
+    # Copies of the first row may be the headers of joined files, so they are no evidence.
     below = [row.cells for row in rows[1:] if row.cells != first or len(first) == 1]
     years = _find_heading_years(rows)
     labels = len(years) if _is_series(years) else 0
@@ -302,7 +325,11 @@ def _are_numeric(values: Sequence[str]) -> bool:
 
 
 def judge_header_copies(rows: list[Row]) -> Literal["header", "data", "doubtful"]:
-    """Say what a later row is that equals the header, which is the first of these rows."""
+    """Say what a later row is that equals the header, which is the first of these rows.
+
+    It is "header" if it is to be dropped, as in files that were joined, and "data" if it is to be
+    kept. A "doubtful" one is reported as malformed.
+    """
     header = rows[0]
     is_copy = [row.cells == header.cells for row in rows]
     others = [row for row in rows if row.cells != header.cells]
@@ -341,6 +368,7 @@ def has_row_names(rows: Sequence[Row], expected: Sequence[str]) -> bool:
     if width == 2 and not (is_quoted or has_all_names(header, expected)):
         return False  # The first row is more likely a title.
     has_only_names = is_quoted or not any(map(_DATUM.fullmatch, header.cells))
+    # If the second row could be a header, the first may be a title.
     return has_only_names and infer_header(body) is False
 
 
@@ -349,6 +377,8 @@ def check_row_names(rows: Sequence[Row], delimiter: str, file: str) -> None:
     header, *body = rows
     is_quoted = header.text[0] == body[0].text[0] == '"'
     are_numbered = all(row.cells[0] == str(number) for number, row in enumerate(body, 1))
+    # A first name such as "id" may well head the numbers, and then the last name is the one
+    # missing.
     first_name_fits_numbers = re.search(
         r"(?i)(?:id|index|no|nr|num|number|rank|row|^n|#)$", header.cells[0]
     )
@@ -374,6 +404,7 @@ def name_columns(header: Row | None, body: list[Row]) -> tuple[tuple[str, ...], 
         return tuple(f"column{index + 1}" for index in range(usual_width)), usual_width
     used_width = _find_used_width(body, usual_width)
     cells = list(header.cells)
+    # Empty cells at the end of the header are spare delimiters, unless the body fills them.
     while len(cells) > max(used_width, 1) and not cells[-1]:
         cells.pop()
     names: dict[str, None] = {}

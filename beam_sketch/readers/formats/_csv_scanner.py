@@ -4,6 +4,11 @@ Arrow's reader will not do. It gives no line numbers once cells hold line breaks
 does not see a quote after `, `, and lets a stray quote swallow the rows after it. Here a quote
 opens a cell only if its partner closes one. Otherwise it is *stray*, and is text.
 
+A *record* is the text of one row, which is several lines if a quoted cell holds line breaks. It
+*fits*, or is good, if it has a cell for each column, and after those only blank cells, up to
+`max_cells` in all. A *fault* is the report of a record that does not fit. *Padding* is the spaces,
+tabs and CRs around a cell. A *span* is a row of three numbers: a cell's start, stop and tag.
+
 `_scan` notes where the cells are, and `_copy_cells` then copies one column. The kernels share:
 
 - `data`: the bytes of complete lines. The last is a line feed, so every search ends.
@@ -11,6 +16,14 @@ opens a cell only if its partner closes one. Otherwise it is *stray*, and is tex
 - `spans[slot, row]`: the span of a cell. Its tag is 0 if the cell can be copied as it stands, and
   else the character that escapes a quote in it: the dialect's escape, or the quote itself.
 - `is_final`: whether no more lines will follow, so that a quote that is still open is stray.
+
+They use these steps from `_simd.py`. The searches are safe near the end of `data`.
+
+- `get_byte(data, i)` is `data[i]` without Numba's test for a negative index, for the hottest loops.
+- `find_equal(data, i, byte)` has a bit for each of the 64 bytes from `i`, set if it equals `byte`.
+- `skip_to(data, i, a, b, limit)` is the first offset from `i` whose byte is `a`, `b` or less than
+  `limit`. So with a limit of 1, the only other byte that it stops at is NUL.
+- `copy_bytes(data, start, stop, text, size)` appends to `text[:size]`, and returns the new size.
 """
 
 from typing import NamedTuple
@@ -40,9 +53,10 @@ _LF, _CR, _TAB, _SPACE, _BACKSLASH = b"\n\r\t \\"
 # In place of an offset: the quote is stray, or the data ends before one can tell.
 _STRAY = -1
 _UNFINISHED = -2
-# In place of a quote or an escape that the dialect lacks.
+# In place of a quote or an escape that the dialect lacks. It equals no byte. The searches take it
+# for 0xFF, which UTF-8 never holds.
 _NO_CHARACTER = -1
-# The attempts at a record with a fault, in order. `_scan` explains them.
+# The attempts to read a record, in order. `_scan` explains them.
 _AS_STATED, _WITH_BACKSLASH, _AS_STATED_AGAIN, _AS_ONE_LINE, _DONE = range(5)
 _ONE = np.uint64(1)
 
@@ -53,7 +67,9 @@ class CsvScan(NamedTuple):
     columns: list[pa.Array]
     first_lines: Array  # For each good record, the line that it starts on.
     line_breaks: Array  # For each good record, the line breaks within its cells.
-    faults: Array  # A row for each bad record: its line, its start and end, and its cell count.
+    # A row for each record that does not fit: its first line, the offsets of its start and of its
+    # last line feed, and its number of cells.
+    faults: Array
     needed_backslash: bool  # Whether some record was good only with an escape the dialect lacks.
 
 
@@ -69,8 +85,8 @@ class _Rules(NamedTuple):
     """The other settings of one scan."""
 
     trims_output: bool  # Whether some column that is asked for is padded.
-    may_escape: bool
-    max_cells: int
+    may_escape: bool  # The file's first rows did not show whether a backslash escapes a quote.
+    max_cells: int  # This exceeds the number of columns where rows end in spare delimiters.
     is_final: bool
 
 
@@ -91,7 +107,10 @@ def find_end_of_records(data: bytes, dialect: Dialect) -> int:
 
 
 def scan_records(chunk: TextChunk, dialect: Dialect, column_indices: list[int]) -> CsvScan:
-    """Read the columns with these indices. An empty cell is null."""
+    """Read the columns with these indices, which must be distinct. An empty cell is null.
+
+    A column has only one slot, so a repeated index would leave the spans of a slot unwritten.
+    """
     _, scan = _run_scan(chunk.data, chunk.line_count, dialect, column_indices, is_final=True)
     return scan
 
@@ -103,7 +122,8 @@ def _run_scan(
     width = len(dialect.names)
     slots = np.full(width, -1, np.int32)
     slots[column_indices] = np.arange(len(column_indices))
-    # A good record has a byte for each cell, which bounds the room that a wide table needs.
+    # Each cell ends in a delimiter or a line feed, which bounds the rows that a wide table has.
+    # The spare row takes the spans of a record that then turns out not to be good.
     max_rows = min(line_count, len(data) // width) + 1
     spans = np.empty((len(column_indices), max_rows, 3), np.int32)
     lines = np.empty((line_count, 2), np.int64)
@@ -127,6 +147,7 @@ def _run_scan(
 
 
 def _to_byte(character: str) -> int:
+    """Convert a character of a dialect, which is always ASCII, or "" if the dialect has none."""
     return ord(character) if character else _NO_CHARACTER
 
 
@@ -148,11 +169,19 @@ def _scan(
     breaks. Each bad one gets a row of `faults`. `padded` flags the columns to trim. Return the
     bytes read, the counts of good and bad records, and `CsvScan.needed_backslash`.
 
-    A record with a fault is tried with backslashes as escapes, if the dialect leaves that open.
-    If that does not mend it, it is read as stated again, to restore its spans. And two stray quotes
-    can pair up across lines: if that leaves the record misshapen, and its first line is a good
-    record by itself, they were text.
+    The fast path reads most records. Any other gets up to four attempts, each of which overwrites
+    the record's spans. A record is *clean* if it fits and has no stray quote.
+
+    1. `_AS_STATED` reads it as the dialect says.
+    2. `_WITH_BACKSLASH` follows if it is not clean and `rules.may_escape` is set. This takes a
+       backslash for an escape. If the record is clean now, this reading stands.
+    3. `_AS_STATED_AGAIN` follows if it is still not clean, to restore the first reading.
+    4. `_AS_ONE_LINE` follows if the record, as stated, has several lines and does not fit. Two
+       stray quotes may have paired up across lines. If the first line fits by itself, it is the
+       record. Otherwise all the lines are reported as one fault.
     """
+    # `borrow` stops Numba from counting references each time an array is handed to a helper.
+    # `lines` and `faults` are handed to none.
     data = borrow(data)
     header = borrow(header)
     padded = borrow(padded)
@@ -166,6 +195,8 @@ def _scan(
         end = cell_count = line_breaks = 0
         if not rules.trims_output and _starts_with_value(data, offset, syntax):
             end, cell_count = _read_simple_record(data, offset, syntax, slots, spans, good_count)
+        # The fast path takes only records that are not blank, so its `last_filled` need only be
+        # above 0.
         last_filled = cell_count
         fits = cell_count == width
         attempt = _DONE if fits else _AS_STATED
@@ -179,18 +210,19 @@ def _scan(
             if record.end == _UNFINISHED:
                 return offset, good_count, bad_count, needed_backslash
             fits = width <= record.cell_count <= rules.max_cells and record.last_filled <= width
-            is_faultless = fits and not record.stray_quotes
+            is_clean = fits and not record.stray_quotes
             if fits or not one_line:
                 end, cell_count, last_filled, line_breaks, _ = record
             if attempt == _WITH_BACKSLASH:
-                needed_backslash = needed_backslash or is_faultless
-                attempt = _DONE if is_faultless else _AS_STATED_AGAIN
-            elif attempt == _AS_STATED and rules.may_escape and not is_faultless:
+                needed_backslash = needed_backslash or is_clean
+                attempt = _DONE if is_clean else _AS_STATED_AGAIN
+            elif attempt == _AS_STATED and rules.may_escape and not is_clean:
                 attempt = _WITH_BACKSLASH
             elif fits or one_line or not line_breaks:
                 attempt = _DONE
             else:
                 attempt = _AS_ONE_LINE
+        # A `last_filled` of 0 means a blank record.
         if last_filled and not _is_header(data, offset, header):
             if fits:
                 lines[good_count, 0] = line
@@ -221,8 +253,10 @@ def _read_simple_record(
 ) -> tuple[int, int]:
     """Read a line that has no escapes, and quotes only around entire cells. This is the fast path.
 
-    Return its end and its number of cells, which is 0 if the line is not of that kind. It takes a
-    window of bytes at a time, with a bit for each byte, and visits only the special bytes.
+    Write its spans to `spans[:, row]`. Return the offset after its line feed, and its number of
+    cells. That number is 0 if the line is not of this kind, and the offset then means nothing.
+    It takes 64 bytes at a time, with a bit for each, and visits only the *special* bytes: the
+    delimiters, the quotes and the line feed.
     """
     delimiter, quote, escape = syntax
     cell_count = 0
@@ -238,8 +272,9 @@ def _read_simple_record(
         has_no_quotes = not (quotes or quote_count)
         while specials:
             end = offset + find_lowest_bit(specials)
-            specials &= specials - _ONE
-            # An unsigned index spares Numba's test for a negative one.
+            specials &= specials - _ONE  # Clear the lowest bit.
+            # Pass quickly over a cell that is not asked for. An unsigned index spares Numba's
+            # test for a negative one.
             if has_no_quotes and cell_count < len(slots) and slots[np.uint64(cell_count)] < 0:
                 cell_count += 1
                 start = end + 1
@@ -287,7 +322,10 @@ def _read_record(
     spans: Array,
     row: int,
 ) -> _Record:
-    """Read any record, cell by cell. With `one_line`, no quoted cell may hold a line break."""
+    """Read any record, cell by cell. With `one_line`, no quoted cell may hold a line break.
+
+    Write its spans to `spans[:, row]`.
+    """
     delimiter, quote, escape = syntax
     cell_count = last_filled = line_breaks = stray_quotes = 0
     while True:
@@ -327,7 +365,8 @@ def _read_record(
             tag = 0
             is_blank = last == first
             if last - first > 2 and data[first] == quote and data[last - 1] == quote:
-                # This is a cell such as "a "b" c", whose inner quotes are not doubled.
+                # Take this for a quoted cell whose inner quotes are not doubled, as "a "b" c" is.
+                # The cell "a" and "b" looks the same, and so loses its outer quotes too.
                 start = first + 1
                 stop = last - 1
         if cell_count < len(slots) and slots[cell_count] >= 0:
@@ -349,14 +388,16 @@ def _find_closing_quote(
 ) -> tuple[int, int, int]:
     """Return the offsets of a cell's closing quote and of its end, and the line breaks in it.
 
-    The first is `_STRAY` or `_UNFINISHED` if the quote at `opening` has no such partner.
+    The cell's end is the delimiter or line feed after it. In place of the closing quote, return
+    `_STRAY` if the quote at `opening` has no partner that ends a cell within `MAX_LINE_BYTES`, and
+    `_UNFINISHED` if later lines may yet bring one. The other two results then mean nothing.
     """
     delimiter, quote, escape = syntax
     offset = opening + 1
     line_breaks = 0
     limit = min(len(data), opening + MAX_LINE_BYTES)
     while offset < limit:
-        offset = skip_to(data, offset, quote, escape, _LF + 1)
+        offset = skip_to(data, offset, quote, escape, _LF + 1)  # This stops at a line feed too.
         byte = data[offset]
         if byte == quote:
             if data[offset + 1] != quote:  # The data ends in a line feed, so there is a next byte.
@@ -383,7 +424,10 @@ def _is_padding(byte: int, delimiter: int) -> bool:
 
 @inline_kernel
 def _is_header(data: Array, offset: int, header: Array) -> bool:
-    """Return whether the line at `offset` is `header` and a line feed, ignoring any further CR."""
+    """Return whether the line at `offset` is `header` and a line feed, ignoring any further CR.
+
+    An empty `header` means that copies are not to be dropped, and matches nothing.
+    """
     matched = 0
     while matched <= len(header):
         byte = get_byte(data, offset)
@@ -403,6 +447,7 @@ def _copy_cells(data: Array, spans: Array, quote: int, offsets: Array, text: Arr
         start = np.int64(spans[row, SPAN_START])
         stop = np.int64(spans[row, SPAN_STOP])
         escape = np.int64(spans[row, SPAN_TAG])
+        # `escape` never changes: 0 skips the loop, and otherwise it runs until the `break`.
         while escape:
             special = skip_to(data, start, quote, escape, 1)  # This stops at a NUL too.
             if special >= stop:
@@ -415,5 +460,6 @@ def _copy_cells(data: Array, spans: Array, quote: int, offsets: Array, text: Arr
             text[size] = data[special]
             size += 1
             start = special + 1
+        # Copy the rest. Were `start` ever past `stop`, `copy_bytes` would move `size` backwards.
         size = copy_bytes(data, min(start, stop), stop, text, size)
         offsets[row + 1] = size

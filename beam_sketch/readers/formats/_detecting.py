@@ -2,6 +2,10 @@
 
 The option `input_format` decides if it is set. Then come the file's first bytes (for a binary
 format), its extension, the format of the input's first file, and last the look of its text.
+
+To *sniff* is to guess from a *sample*, which is a file's first lines. `expected` are the columns
+that the job will ask for. A *directive* is a line of a log that starts with `#`, as `_logs.py`
+says.
 """
 
 import dataclasses
@@ -111,6 +115,7 @@ def detect_file(
 
     `rank` is the file's index in the input, and `expected` are the columns that the job will ask
     for. `first` is the input's first file, whose guesses this one follows where it is in doubt.
+    It is None if this file is the first.
     """
     with open_unpacked(file) as (stream, inner_name, is_compressed):
         head = stream.read(SAMPLE_BYTES)
@@ -133,6 +138,7 @@ def detect_file(
     if not sample.data.decode().strip():
         return None
     if input_format is None and first and first.input_format not in _BINARY_MAGIC:
+        # Unlike "tsv", "csv" leaves the delimiter to be sniffed from this file.
         input_format = "csv" if first.input_format in TABLE_FORMATS else first.input_format
     input_format = input_format or _sniff_text_format(sample, options, expected)
     options.check_applies(input_format, file.name)
@@ -148,6 +154,7 @@ def detect_file(
     elif input_format == "access-log":
         parser = AccessLogParser(sample, expected)
     elif input_format == "sequences":
+        # The rank in the high bits keeps the ids of this file's sequences apart from other files'.
         parser = SequenceParser(options.delimiter, rank << POSITION_BITS)
     else:
         parser = _PARSERS_WITHOUT_OPTIONS[input_format]
@@ -225,6 +232,7 @@ def _sniff_text_format(sample: TextChunk, options: ReadOptions, expected: Sequen
     first_cells = {
         cell.strip(' "') for cell in re.split("[,;|\t]", first_line[:100_000].casefold())
     }
+    # A column such as `line` chooses its format, unless a header or a JSON object may have it.
     if expected_names and expected_names.isdisjoint(first_cells) and not first_line.startswith("{"):
         for input_format, names in _FIXED_COLUMNS.items():
             fits_options = input_format == "sequences" or not options.describes_table

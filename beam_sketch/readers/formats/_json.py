@@ -6,6 +6,10 @@ what is wrong with a line. It also takes all of a small input, which then needs 
 
 Values keep their types, so 7 and "7" differ. An Arrow column has one type, so where a field has
 several, its rows go into separate batches.
+
+A *field* is a value that is not an object, named by the keys that lead to it, with dots between. A
+*chunk* is a few MiB of complete lines. `_text_reader.py` defines it, and says what the methods of a
+`Parser` do. A `kind` is an Arrow type, and the type `NULL` means that no value has shown one yet.
 """
 
 import contextlib
@@ -70,7 +74,7 @@ class JsonParser(Parser):
         self.always_scans = always_scans
         # The keys that lead to each field where it was first seen. Other lines may differ.
         self.paths: dict[str, KeyPath] = {}
-        # The type that each field is expected to have.
+        # The type that each field is expected to have. `MessageParser` replaces it as it goes.
         self.types: dict[str, pa.DataType] = {}
         self.schema = pa.schema([])
 
@@ -90,6 +94,7 @@ class JsonParser(Parser):
             if uses_scanner and types != scanned_types:
                 lines_left = self._scan(chunk, lines_left, types, parsed)
                 scanned_types = types
+            # Python takes twice as many lines each turn, which keeps the turns few.
             types = _parse_in_python(chunk, lines_left[:step], types, parsed)
             lines_left = lines_left[step:]
             step *= 2
@@ -108,7 +113,8 @@ class JsonParser(Parser):
         if not all(map(can_scan, types.values())):
             return lines
         fields = [(self.paths[name], kind) for name, kind in types.items()]
-        # A key that is written with escapes must be known, to be sure that it is not one to read.
+        # The scanner rejects a line with an unknown key that has escapes, as that may be a key to
+        # read. Keys beyond ASCII often have escapes, so it is told of those.
         escaped_paths = [path for path in self.paths.values() if not "".join(path).isascii()]
         step = _MAX_SCANNED_VALUES // max(len(fields), 1)
         rejected = []
@@ -147,6 +153,7 @@ class JsonParser(Parser):
             self._learn_new_fields(chunk, np.ones(chunk.line_count, np.bool_), None)
             return
         for name in names:
+            # Only a line that holds the field's last key, with or without escapes, can have it.
             key = name.strip().rpartition(".")[2]
             has_key = np.zeros(chunk.line_count, np.bool_)
             for written in {key, json.dumps(key)[1:-1]}:
@@ -177,6 +184,7 @@ class JsonParser(Parser):
 
             if scanned_field_count != len(self.schema):
                 paths = [self.paths[field] for field in self.schema.names]
+                # With no fields to read, the scanner only flags the lines with other fields.
                 is_untried = is_untried & scan_lines(chunk, [], paths).may_have_new_field
                 scanned_field_count = len(paths)
             lines = np.flatnonzero(is_untried)[:step]
@@ -241,6 +249,7 @@ def build_json_parser(text: TextFile, sample: TextChunk, rank: int) -> JsonParse
             f"{text.file.name} is JSON, but not with one object on each line; "
             f"convert it, as with jq -c '{jq_filter}'"
         )
+    # More columns may come unless the lines that were learnt from are surely the whole file.
     parser.may_gain_columns = (
         len(lines) > _SAMPLE_LINES
         or text.is_compressed
@@ -295,7 +304,10 @@ def _parse_in_python(
 def _build_batches(
     columns: list[list[Any]], numbers: list[int], expected_types: list[pa.DataType]
 ) -> list[NumberedColumns]:
-    """Convert columns of JSON values to a batch for each mix of types, the largest last."""
+    """Convert columns of JSON values to a batch for each mix of types, the largest last.
+
+    `numbers` has the line of each row.
+    """
     values_by_column = []
     types_of_mixed_columns = {}  # From a column's index to the type of each of its values.
     for index, (values, expected) in enumerate(zip(columns, expected_types, strict=True)):
@@ -372,7 +384,10 @@ class MessageParser:
     def __init__(
         self, columns: Mapping[str, pa.DataType | None], required: Collection[str]
     ) -> None:
-        """A column may have a type. Each message must have a value in those that are `required`."""
+        """`columns` maps each name to its declared type, or to None if any type will do.
+
+        Each message must have a value in the columns that are `required`.
+        """
         self._declared_types = columns
         self._required = required
         # A stream lasts, so it is always worth the compiler's time.
@@ -389,6 +404,8 @@ class MessageParser:
         faults |= {row.line: row.cause for row in parsed.malformed}
         batches = [self._validate(batch, faults) for batch in parsed.batches]
         batches = [batch for batch in batches if len(batch.numbers)]
+        # The parser passes over blank lines, so a message that is neither a row nor a fault is
+        # blank.
         if sum(len(batch.numbers) for batch in batches) + len(faults) < len(messages):
             seen = itertools.chain(faults, *(batch.numbers.tolist() for batch in batches))
             faults |= dict.fromkeys(set(range(len(messages))).difference(seen), "it is empty")
@@ -432,7 +449,8 @@ def _join_as_lines(messages: Sequence[bytes]) -> tuple[bytes, dict[int, str]]:
             if not is_utf8(message):
                 faults[index] = "the text is not UTF-8"
     if faults or data.count(b"\n") > len(messages):
-        # A tab is white space where a line feed is, and as wrong within a string.
+        # A tab in place of a line feed changes nothing: JSON allows both between values, and
+        # neither within a string.
         lines = (
             b"" if index in faults else message.replace(b"\n", b"\t")
             for index, message in enumerate(messages)

@@ -6,6 +6,23 @@ is malformed, too deep or unusual is left to Python's parser, which can say why.
 `_scan` notes the span of each value, whose tag is the value's *token kind*. `_split_lists` does the
 same for the items of arrays. `_copy_values` then copies the spans as text, which Arrow casts. In
 all kernels, `data` is the bytes of complete lines, and every step stops at a line feed.
+
+- A *span* is a row of three numbers: a value's start and stop in `data`, and its tag. A string's
+  span leaves out the quotes. An array's is empty, and starts at its bracket.
+- A *token kind* says what sort of JSON value was read. Outside the kernels, `kind` is an Arrow
+  type.
+- A *field* is a place in a line's object, such as `user.id`. In the kernels it is the index of its
+  entry in a `_FieldTable`. Its *slot* is its index among the fields asked for.
+
+The kernels use these steps from `_simd.py`. The searches are safe near the end of `data`.
+
+- `borrow(array)` stops Numba from counting references each time the array is handed to a helper.
+- `get_byte(data, i)` is `data[i]` without Numba's test for a negative index.
+- `find_equal(data, i, byte)` and `find_below` give a bit for each of the 64 bytes from `i`, which
+  are a *window*. The bit is set if that byte equals, or is less than, `byte`.
+- `skip_to(data, i, a, b, limit)` is the first offset from `i` whose byte is `a`, `b` or less than
+  `limit`. So with a limit of 1, the only other byte that it stops at is NUL.
+- `copy_bytes(data, start, stop, text, size)` appends to `text[:size]`, and returns the new size.
 """
 
 import json
@@ -81,9 +98,8 @@ _KINDS_BY_TYPE = {
     TEXT: _NULL | _TEXT | _ESCAPED_TEXT,
 }
 
-# In place of a field or a slot: there is none. In place of a field: the scan is within an array.
-_NONE = -1
-_IN_LIST = -2
+_NONE = -1  # In place of a field, an entry or a slot: there is none.
+_IN_LIST = -2  # In place of a field: the scan is within an array.
 _BUCKET_COUNT = 1 << 10
 
 # The columns of `_FieldTable.entries`.
@@ -148,6 +164,8 @@ def scan_lines(
 def _build_field_table(
     fields: Sequence[tuple[KeyPath, pa.DataType]], other_paths: Sequence[KeyPath]
 ) -> _FieldTable:
+    """Make the table of these fields. Those of `other_paths` get no slot, and so are not read."""
+    # Each entry lists the columns from `_PARENT` to `_KINDS`.
     entries = [[_NONE, 0, 0, _NONE, 0, _NONE, 0]]
     keys = bytearray()
     buckets = np.full(_BUCKET_COUNT, _NONE, np.int64)
@@ -155,6 +173,7 @@ def _build_field_table(
     hash_key = _hash_key.py_func  # type: ignore[attr-defined]  # The version that is not compiled.
 
     def add_key(parent: int, name: str, field: int) -> None:
+        # The key gets an entry as it is written with escapes for non-ASCII, and one without.
         for written in {json.dumps(name, ensure_ascii=escapes) for escapes in (False, True)}:
             quoted = written.encode()
             size = len(quoted) - 2
@@ -174,7 +193,7 @@ def _build_field_table(
         return entries[fields_by_path[parts]]
 
     for path in other_paths:
-        add_field(path)[_KINDS] = _NULL
+        add_field(path)[_KINDS] = _NULL  # Any kind but 0 says that it is not only an object.
     for slot, (path, kind) in enumerate(fields):
         entry = add_field(path)
         entry[_SLOT] = slot
@@ -276,7 +295,7 @@ def _scan(
                     if stop < 0:
                         break
                 offset = stop + 1
-            elif first_byte <= _NINE:
+            elif first_byte <= _NINE:  # A digit or a minus. Any other such byte is `_INVALID`.
                 offset, kind = _read_number(data, offset)
                 stop = offset
             elif opens_container:
@@ -288,7 +307,7 @@ def _scan(
             if kind == _INVALID:
                 break
 
-            # Note the value if it is asked for.
+            # Note the value if it is asked for. Field 0 is the line's own object.
             if field > 0 and entries[field, _SLOT] != _NONE:
                 if not kind & entries[field, _KINDS]:
                     break
@@ -324,6 +343,7 @@ def _scan(
             has_value = get_byte(data, offset) == _COMMA
             if has_value:
                 offset = _skip_spaces(data, offset + 1)
+        # The next line overwrites the spans of a rejected one, whose rest is skipped here.
         row += accepted[line]
         while get_byte(data, offset) != _LF:
             offset = skip_to(data, offset + 1, _LF, _LF, 1)
@@ -338,6 +358,7 @@ def _get_closing_bracket(container: int) -> int:
 
 @inline_kernel
 def _hash_key(parent: int, size: int, first_byte: int, last_byte: int) -> int:
+    """Return a key's bucket. Only its size and its ends count, so this needs no loop."""
     return (parent * 397 + size * 131 + first_byte * 31 + last_byte) & (_BUCKET_COUNT - 1)
 
 
@@ -384,7 +405,8 @@ def _find_string_stop(data: Array, offset: int, window: int, stops: Any) -> tupl
     """Return the offset of the next quote, backslash or control byte, and `window` and `stops`.
 
     `stops` has a bit for each such byte in the window that starts at `window`. The caller hands
-    both back in, so that one search of a window serves all the strings in it.
+    both back in, so that one search of a window serves all the strings in it. So `offset` must
+    never go back before `window`.
     """
     is_in_window = offset - window < WINDOW_BYTES
     stops_ahead = stops >> np.uint64(offset - window) if is_in_window else np.uint64(0)
@@ -443,6 +465,7 @@ def _read_number(data: Array, offset: int) -> tuple[int, int]:
     kind = _SHORT_INTEGER if digit_count <= 15 else _LONG_INTEGER
     if digit_count > 19 or (digit_count == 19 and get_byte(data, start) == _NINE):
         kind = _OTHER
+    # JSON forbids leading zeros. The limits on digits, here and below, keep a float under 1e308.
     valid = 0 < digit_count < 300 and (digit_count == 1 or get_byte(data, start) != _ZERO)
     if get_byte(data, offset) == _POINT:
         start = offset + 1
@@ -525,6 +548,7 @@ def _copy_values(data: Array, spans: Array, offsets: Array, text: Array) -> None
     for row in range(len(spans)):
         start = np.int64(spans[row, SPAN_START])
         stop = np.int64(spans[row, SPAN_STOP])
+        # Each turn undoes one escape, until the search reaches the closing quote at `stop`.
         while spans[row, SPAN_TAG] == _ESCAPED_TEXT:
             escape = skip_to(data, start, _QUOTE, _BACKSLASH, 1)
             if escape == stop:
@@ -549,7 +573,7 @@ def _write_utf8(code_point: int, text: Array, offset: int) -> int:
     """Write one character at `offset`, and return where it ends."""
     # The first byte says how many follow it, and each of those holds six bits.
     following = (code_point >= 0x80) + (code_point >= 0x800) + (code_point >= 0x10000)
-    prefix = 0xFF80 >> following if following else 0
+    prefix = 0xFF80 >> following if following else 0  # Its low byte is C0, E0 or F0.
     text[offset] = prefix | (code_point >> (6 * following))
     for index in range(1, following + 1):
         text[offset + index] = 0x80 | ((code_point >> (6 * (following - index))) & 0x3F)

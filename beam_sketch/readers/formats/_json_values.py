@@ -1,7 +1,8 @@
 """JSON one line at a time, in Python: why a line is bad, its fields, and each value's Arrow type.
 
 A *leaf* is a value in an object that is not an object itself. Its `KeyPath` is the keys that lead
-to it, and its column is named by those keys with dots between.
+to it, and its column is named by those keys with dots between. A *field* is such a name. A `kind`
+is an Arrow type.
 """
 
 import json
@@ -45,6 +46,7 @@ def load_object(line: bytes) -> dict[str, Any]:
         raise ValueError("a number has thousands of digits") from None
     if not isinstance(value, dict):
         raise ValueError("expected a JSON object, in braces")
+    # Python's `json` lets half a pair through, which UTF-8, and so Arrow, cannot hold.
     if _SURROGATE.search(line):
         try:
             json.dumps(value, ensure_ascii=False).encode()
@@ -74,7 +76,8 @@ def walk_leaves(record: dict[str, Any], parent_path: KeyPath = ()) -> Iterator[t
 def find_value(record: dict[str, Any], name: str) -> Any:
     """Return the value of a field, each of whose dots may be a nesting or part of a key.
 
-    Where a line has the field in several ways, the one that is nested soonest counts.
+    Return None if the record lacks it. Where a record has it in several ways, the one with the
+    shortest first key counts: {"a": {"b": 1}, "a.b": 2} gives 1 for "a.b".
     """
     dot = name.find(".")
     while dot >= 0:
@@ -90,7 +93,8 @@ def find_value(record: dict[str, Any], name: str) -> Any:
 def to_typed_value(value: Any) -> tuple[Any, pa.DataType]:
     """Return a value as Arrow is to hold it, and its type.
 
-    An object, or an array of mixed or nested values, is held as its JSON text.
+    An object, or an array of mixed or nested values, is held as its JSON text. An integer beyond
+    int64 is a decimal or, with over 38 digits, text.
     """
     kind = _SCALAR_TYPES.get(type(value))
     if kind is not None:
@@ -137,7 +141,10 @@ def are_all_of_type(values: list[Any], kind: pa.DataType) -> bool:
 
 
 def find_common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
-    """Return the type that holds values of all these types, if one does."""
+    """Return the type that holds values of all these types, or None if none does.
+
+    For integers and floats that is `FLOAT`, which is exact only below `EXACT_IN_FLOAT`.
+    """
     distinct = set(kinds) - {NULL}
     if not distinct:
         return NULL

@@ -5,6 +5,9 @@
 - A *directive log* is in W3C's extended format or Zeek's. Its lines that start with `#` are
   directives, and `#Fields` names the columns. A server writes that anew when it restarts, perhaps
   with other fields, so such a file is read in one piece.
+
+A *chunk* is a few MiB of complete lines, and a *sample* is a file's first lines. `_text_reader.py`
+says what the methods of a `Parser` do. A *capture* is a named group of a pattern.
 """
 
 import copy
@@ -26,6 +29,8 @@ from beam_sketch.readers.formats._text_reader import ParsedChunk, Parser, TextCh
 # The text between a pair of quotes.
 _TEXT = r'(?:[^"\\]|\\.)*'
 # Servers cut long lines short, so the last quoted field may lack its closing quote.
+# The host is matched only if the line does not fit without one. Of a list of clients with commas
+# between, the first is captured.
 _ACCESS_LINE = (
     r"(?:(?P<host>[^ ,]+) )??(?P<client>[^ ,]+)(?:, ?[^ ,]+)* (?P<identity>[^ ]+) "
     r"(?P<user>[^ ]+|[^- \[][^\[]*) \[(?P<time>[^\]]+)\] "
@@ -68,6 +73,7 @@ class AccessLogParser(Parser):
 
     @property
     def sparse_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The columns that a line may lack: the host and the extra fields."""
         return tuple(self.schema.names[len(_STANDARD_NAMES) :])
 
     def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
@@ -131,6 +137,7 @@ class AccessLogParser(Parser):
 
 
 def _lacks_client(lines: pa.Array) -> np.ndarray:
+    """Flag the lines that `_NO_CLIENT` describes, which are malformed."""
     return to_mask(pc.match_substring_regex(lines, _NO_CLIENT))
 
 
@@ -157,6 +164,7 @@ def _to_dict(matches: pa.StructArray) -> dict[str, pa.Array]:
 
 
 def _nullify(column: pa.Array, markers: Collection[str]) -> pa.Array:
+    """Return the column with null for each value that is one of these markers."""
     return if_else(pc.is_in(column, pa.array(markers, pa.string())), None, column)
 
 
@@ -195,6 +203,7 @@ class DirectiveLogParser(Parser):
     def parse(self, chunk: TextChunk, columns: Sequence[str]) -> ParsedChunk:
         parsed = ParsedChunk([], [])
         first_row = 0
+        # The line after the last stands in for a directive, so that the last rows are parsed too.
         for line in (*_find_directives(chunk), chunk.line_count):
             if line > first_row:
                 section = self._parse_rows(chunk.slice_lines(first_row, line), columns)
@@ -275,7 +284,7 @@ def _build_dialect(field_list: bytes, rows: bytes) -> Dialect:
         names=names,
         padded=(False,) * len(names),
         numeric=(False,) * len(names),
-        max_cells=len(names) + 1,
+        max_cells=len(names) + 1,  # A row may end in a spare delimiter.
         header_line=None,
         lines_above=0,
         decimal=".",

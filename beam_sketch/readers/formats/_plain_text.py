@@ -6,6 +6,10 @@
 | words | A word |
 | sequences | An item. The items of one line are one sequence |
 | libsvm | A line of LIBSVM or SVMlight: a label, and then sparse `index:value` pairs |
+
+A *chunk* is a few MiB of complete lines. Its `trim_lines` gives those that are not blank, trimmed,
+and their numbers in the file. A parser returns each row with the number of its line, and an array
+for each of the `columns` asked for, which may be none. See `Parser` in `_text_reader.py`.
 """
 
 import re
@@ -36,6 +40,7 @@ _LOG_LINE = re.compile(
 def looks_like_plain_log(lines: Sequence[str]) -> bool:
     """Return whether lines are a program's messages, so that a comma in each is no delimiter."""
     is_message = [bool(_LOG_LINE.match(line[:300])) for line in lines]
+    # A first line with a time of day in it is no header.
     has_no_header = is_message[0] or bool(re.search(_TIME, lines[0]))
     return has_no_header and 2 * sum(is_message) > len(lines)
 
@@ -66,7 +71,11 @@ class WordParser(Parser):
 
 
 class SequenceParser(Parser):
-    """Makes a row of each item. `sequence` is its line's position, which no two files share."""
+    """Makes a row of each item. `sequence` is `first_position` plus the number of its line.
+
+    Each file has its own `first_position`, so no two files share a sequence. With a `delimiter` of
+    None, white space separates the items.
+    """
 
     schema = pa.schema([("sequence", pa.int64()), ("item", pa.string())])
     unit = "item"
@@ -119,6 +128,7 @@ class LibsvmParser(Parser):
         if b"#" in chunk.data:
             lines = pc.replace_substring_regex(lines, r"\s*#.*", "")
         is_good = match_fully(lines, _LIBSVM_LINE)
+        # A line that was only a comment is empty now, and is neither good nor bad.
         is_bad = ~is_good & to_mask(pc.not_equal(lines, ""))
         bad_lines = filter_rows(lines, is_bad).to_pylist()
         malformed = [

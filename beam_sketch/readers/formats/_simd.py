@@ -6,7 +6,11 @@ layers. The outer function gets Numba's types, and returns a signature and `gene
 LLVM values as `arguments`, and emits the instructions with `builder`. A kernel calls an intrinsic
 without its first parameter, so the docstrings describe the others.
 
-In all of them, `data` is an array of bytes, and reading past its end gives zeros.
+In all of them, `data` is an array of bytes. A step that looks at many bytes is safe near the end of
+`data`, where it sees zeros in place of the bytes past the end. But it must not start past
+`len(data)`. A byte to look for is cut to 8 bits, so -1 means 0xFF, which UTF-8 never holds.
+
+A *lane* is one byte of a vector. A *window* is the `WINDOW_BYTES` that one search compares.
 """
 
 from typing import Any
@@ -23,7 +27,7 @@ from beam_sketch.core._kernel import Array, cgutils, get_struct_value
 WINDOW_BYTES = 64
 # The bytes that `copy_bytes` moves in one step. It may write that many beyond what it was asked to.
 COPY_BYTES = 32
-_SKIP_BYTES = 16
+_SKIP_BYTES = 16  # The bytes that `skip_to` looks at in one step.
 
 _BYTE = ir.IntType(8)
 _INT32 = ir.IntType(32)
@@ -85,7 +89,7 @@ def _define_skip_to(
 
 
 def _define_find_lowest_bit(_: Any, bits: Any) -> tuple[Any, Any]:
-    """Return the index of the lowest bit that is set."""
+    """Return the index of the lowest bit that is set, or 64 if none is."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], cgutils.false_bit)
@@ -106,7 +110,10 @@ def _define_get_byte(_: Any, data: Any, offset: Any) -> tuple[Any, Any]:
 def _define_copy_bytes(
     _: Any, data: Any, start: Any, stop: Any, output: Any, output_start: Any
 ) -> tuple[Any, Any]:
-    """Copy `data[start:stop]` to `output` at `output_start`, and return where it ends there."""
+    """Copy `data[start:stop]` to `output` at `output_start`, and return where it ends there.
+
+    `start` must not be past `stop`, and `output` must have `COPY_BYTES` to spare.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _, start, stop, _, output_start = arguments
@@ -123,9 +130,10 @@ def _define_copy_bytes(
 
 
 def _define_borrow(_: Any, array: Any) -> tuple[Any, Any]:
-    """Return a kernel's argument, which its caller keeps alive, without its count of references.
+    """Return the same array without its count of references. Something else must keep it alive.
 
-    Numba would otherwise change that count, atomically, around each step that is handed the array.
+    The caller of a kernel does so for the kernel's arguments. Numba would otherwise change that
+    count, atomically, around each call to which the kernel hands the array.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -185,13 +193,19 @@ SPAN_START, SPAN_STOP, SPAN_TAG = range(3)
 
 
 def allocate_text(spans: Array) -> tuple[Array, Array]:
-    """Return the offsets and the bytes that a kernel can copy these spans into."""
+    """Return the offsets and the bytes that a kernel can copy these spans into.
+
+    Value `i` is to be `text[offsets[i]:offsets[i + 1]]`. `text` has spare room for `copy_bytes`.
+    """
     byte_count = int(spans[:, SPAN_STOP].sum() - spans[:, SPAN_START].sum())
     return np.zeros(len(spans) + 1, np.int32), np.empty(byte_count + COPY_BYTES, np.uint8)
 
 
 def build_text_array(offsets: Array, text: Array, is_present: Array) -> pa.Array:
-    """Wrap the buffers from `allocate_text`, once they are filled, as an Arrow column."""
+    """Wrap the buffers from `allocate_text`, once they are filled, as an Arrow column.
+
+    A row is null where `is_present` is false.
+    """
     validity = None
     if not is_present.all():
         validity = pa.py_buffer(np.packbits(is_present, bitorder="little"))

@@ -3,7 +3,11 @@
 - A `TextFile` reads a file as *chunks*: a few MiB of complete records, which know the line that
   they start on. A *record* is the text of one row. It is one line, except in CSV.
 - A `Parser` supplies a format. It turns a chunk into columns, and names the malformed rows.
-- A `TextReader` joins the two into a `FileReader`.
+- A `TextReader` joins the two into a `FileReader`, which `readers/_input.py` defines. That reads a
+  file in *splits*, which are stretches that workers can take separately.
+
+An encoding is *bytewise* if each ASCII byte in it always stands for itself, as in UTF-8 and cp1252
+but not in UTF-16. A *late* column is one that first appears after a job's columns were decided.
 
 A byte that cannot be decoded becomes NUL, which no text holds. So the parsers need not know about
 encodings, and the reader can afterwards find the damaged lines and report them as malformed.
@@ -53,9 +57,9 @@ class RawChunk(NamedTuple):
     """Complete records that are not yet decoded."""
 
     data: bytes
-    offset: int  # The bytes before it in the file.
+    offset: int  # The bytes before it in the file. It is exact only if the file is splittable.
     lines_before: int
-    line_feeds: int
+    line_feeds: int  # How many `data` holds. The last line of a file may lack one.
 
 
 class NumberedLines(NamedTuple):
@@ -136,7 +140,7 @@ class Parser(abc.ABC):
     # What the rows' numbers count. A parser with another unit makes many rows of a line, and
     # returns them in one batch. The reader then numbers them one by one.
     unit = "line"
-    records_span_lines = False
+    records_span_lines = False  # Whether one record may be several lines.
     # Whether it takes lines that end in CRLF. For other parsers, CRLF is replaced with LF.
     accepts_crlf = False
     # Whether a line changes how later ones are read, so that a file cannot be split.
@@ -153,7 +157,11 @@ class Parser(abc.ABC):
         return len(lines)
 
     def start_pass(self, required: Sequence[str]) -> "Parser":
-        """Return the parser for one pass over the file, no part of which may lack `required`."""
+        """Return the parser for one reading of a split. A stateful parser returns a copy.
+
+        `required` are the columns that no stretch of the file may lack. They matter only in a log
+        whose fields change midway.
+        """
         return self
 
     def learn_columns(self, chunk: TextChunk, names: Sequence[str] | None) -> None:  # noqa: B027
@@ -214,13 +222,16 @@ class TextFile:
             data += raw.data
             if len(data) > SAMPLE_BYTES // 2 and data.strip():
                 break
-        return self.decode(RawChunk(data, 0, lines_before, count_lines(data)))
+        return self.decode(
+            RawChunk(data, offset=0, lines_before=lines_before, line_feeds=count_lines(data))
+        )
 
     def read_raw_chunks(
         self, split: Split, find_end: Callable[[bytes], int] = len, size: int | None = None
     ) -> Iterator[RawChunk]:
         """Read a split in chunks of about `size` bytes, leaving out the skipped lines.
 
+        The default size is `CHUNK_BYTES`, and `Split()` is the whole file.
         `find_end` says how many bytes of some lines are complete records. By default, all are.
         """
         # `pending` was read but not yet yielded. The other three describe it as in a `RawChunk`.
@@ -265,6 +276,7 @@ class TextFile:
             encoding = self.encoding if _is_bytewise(self.encoding) else "utf-8"
             if encoding != "utf-8" or not is_utf8(data):
                 data = data.decode(encoding, _NUL_FOR_ERRORS).encode()
+            # A search for the mark's first byte alone rules out most chunks.
             if codecs.BOM_UTF8[:1] in data:  # Files that were joined have marks on later lines.
                 data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
         if not keep_crlf and b"\r" in data:
@@ -313,7 +325,10 @@ class TextFile:
 
 
 def _extend_to_line_end(stream: IO[bytes], size: int) -> int:
-    """Return a size near `size` that ends with a line, as that makes a chunk without a copy."""
+    """Return `size`, enlarged so that a read from here ends with a line if one ends soon.
+
+    Such a piece leaves nothing pending, and so becomes a chunk without being copied.
+    """
     start = stream.tell()
     stream.seek(start + size - 1)
     rest_of_line = stream.readline(min(size, _LOOK_AHEAD_BYTES))
@@ -352,6 +367,7 @@ class TextReader:
 
     text: TextFile
     parser: Parser
+    # `Layout.build_task` in `readers/_files.py` sets these two.
     # Whether to refuse a column that turns up after the job's columns were decided.
     refuses_late_columns: bool = False
     required: tuple[str, ...] = ()  # The columns that the job names, less the optional ones.
@@ -379,6 +395,7 @@ class TextReader:
                     yield split._replace(stop=raw.offset)
                     split = Split(raw.offset, None, raw.lines_before, units_before)
                 if self.unit != "line":
+                    # Rows are numbered by words or items, so those must be counted too.
                     (rows,) = self.parser.parse(self.text.decode(raw), []).batches
                     units_before += len(rows.numbers)
         yield split
@@ -411,7 +428,11 @@ class TextReader:
                 yield NumberedColumns(arrays, numbers)
 
     def find_lines_to_skip(self, chunk: TextChunk, starts_file: bool, ends_file: bool) -> list[int]:
-        """List the lines of a chunk that are rows but no data. A subclass may know of some."""
+        """List the numbers of a chunk's lines that are rows but no data, such as a row of totals.
+
+        There are none here, and `TotalsReader` in `_csv.py` overrides this. `ends_file` may also be
+        true for the chunk before the last.
+        """
         return []
 
     def find_absent_columns(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -430,7 +451,8 @@ class TextReader:
     def _read_chunks(self, split: Split) -> Iterator[tuple[RawChunk, bool]]:
         """Yield each chunk, and whether it may end the file.
 
-        Only the last split reads ahead, as that pushes the chunk out of the processor's cache.
+        To know that takes reading the next chunk first, which pushes this one out of the
+        processor's cache. So only the last split, whose `stop` is None, does so.
         """
         chunks = self.text.read_raw_chunks(split, self.parser.find_end_of_records)
         if split.stop is not None:
@@ -442,6 +464,7 @@ class TextReader:
             yield chunk, next_chunk is None or next_chunk.line_feeds < 2
 
     def _check_no_new_columns(self, chunk: TextChunk) -> None:
+        """Refuse a chunk that has a late column. A copy of the parser learns, so it stays as is."""
         learner = copy.deepcopy(self.parser)
         learner.learn_columns(chunk, None)
         old_names = set(self.schema.names)
@@ -457,6 +480,7 @@ class TextReader:
         numbers = np.unique(np.searchsorted(chunk.line_starts, nul_offsets, "right"))
         numbers += chunk.lines_before
         if self.parser.records_span_lines:
+            # Replace each line with the first line of the record that it lies in.
             malformed_lines = np.array([row.line for row in parsed.malformed], np.int64)
             good_lines = [rows.numbers for rows in parsed.batches]
             first_lines = np.sort(np.concatenate([malformed_lines, *good_lines]))
@@ -523,6 +547,7 @@ def _refuse_unless_utf8(head: bytes, file: str) -> None:
     # An incremental decoder forgives a last character that is cut short.
     text = codecs.getincrementaldecoder("utf-8")(_NUL_FOR_ERRORS).decode(head.replace(b"\0", b" "))
     non_ascii_count = len(text) - len(text.encode("ascii", "ignore"))
+    # Each NUL is now a sequence that failed to decode. Do those outnumber the ones that decoded?
     if text.count("\0") > non_ascii_count:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -546,6 +571,7 @@ def _is_bytewise(encoding: str) -> bool:
     if encoding == "utf-8":
         return True
     decoder_class = codecs.getincrementaldecoder(encoding)
+    # A byte that only starts a longer character decodes to "".
     characters = [decoder_class("replace").decode(bytes([byte])) for byte in range(256)]
     return all(characters) and "".join(characters[:128]) == bytes(range(128)).decode()
 
