@@ -1,8 +1,14 @@
 """The definition of a quantile, and the exact quantiles of many small groups.
 
-A *rank* is a share from 0 to 1. A *place* is a position among the sorted numbers, counted from 1,
-where a number of weight w takes up w places. The quantile of a rank is the number at the place
-`ceil(rank * total)`. Both sketches of quantiles build on these definitions.
+A *rank* is a share from 0 to 1. Its *quantile* is the least number at which the running sum of the
+sorted numbers' weights reaches `rank * total`. Numbers of weight zero are passed over, so rank 0
+gives the least number that has weight. Where `weights` is None, each number weighs one.
+
+A *place* is a value of that running sum. With whole weights, places are counted from 1, a number of
+weight w takes up w of them, and the quantile is at the place `max(ceil(rank * total), 1)`. With
+fractional weights a place may be fractional too.
+
+`Quantiles` and `RelativeQuantiles` build on these definitions.
 """
 
 import math
@@ -43,7 +49,9 @@ FLOAT_INTEGER_LIMIT = 2**53
 class SortedRuns:
     """Each group's numbers in ascending order, from which its quantiles are exact.
 
-    No group may be empty. The mask `needs_sketch` flags the groups that must be left to a sketch.
+    No group may be empty, and all numbers must be finite. The mask `needs_sketch` flags the groups
+    that have no weight, or have a number so large that a float may have rounded it. Callers must
+    leave the quantiles of those groups to a sketch.
     """
 
     def __init__(self, starts: Array, values: Array, weights: Array | None = None) -> None:
@@ -53,7 +61,7 @@ class SortedRuns:
         self._weights = weights
         if weights is None:
             _sort_runs_in_place(starts, self._values)
-        elif (order := argsort_runs(starts, self._values)) is not None:
+        elif (order := argsort_runs(starts, self._values)) is not None:  # None if sorted already.
             self._values = self._values[order]
             self._weights = weights[order]
         # Only a sketch's bounds allow for a number that a float may have rounded, and only a
@@ -65,9 +73,10 @@ class SortedRuns:
             self.needs_sketch |= sum_runs(starts, weights > 0) == 0
 
     def find_quantiles(self, ranks: Array) -> tuple[Array, Array]:
-        """Return the quantiles and their upper bounds, each with a row for each group.
+        """Return the quantiles and their upper bounds, each in the shape (groups, ranks).
 
-        The two differ only at a tie that the rounding of fractional weights leaves open.
+        The two differ only at a tie: where a running sum is so close to the place that rounding may
+        have put it on either side. That takes fractional weights, or a total of 2**53 or more.
         """
         starts = self._starts
         weights = self._weights
@@ -77,6 +86,7 @@ class SortedRuns:
             return quantiles, quantiles
         totals = sum_runs(starts, weights.astype(np.float64))[:, None]
         may_round = (totals >= FLOAT_INTEGER_LIMIT) | flag_fractional_runs(starts, weights)[:, None]
+        # An infinite place gives the last number, even if its weight vanishes in the running sum.
         places = np.where(ranks < 1, ranks * totals, np.inf)
         low_places = places * (1 - np.where(may_round, TIE_SLACK, _PRODUCT_SLACK))
         entries, _ = find_entries_at(starts, weights, low_places)
@@ -103,19 +113,25 @@ class SortedRuns:
         return filter_starts(starts, edges[:-1]), values[edges[:-1]], weights
 
     def to_datasketches(self, k: int) -> tuple[pa.Array, Array]:
-        """Return each group's bytes as a KLL sketch, and a mask of the groups that were skipped.
+        """Return each group's bytes for Apache DataSketches, and a mask of the skipped groups.
 
-        A group with fractional weights or a total above `k` can be written only by its sketch.
+        The format is that of KLL, the sketch behind `Quantiles`, which keeps up to `k` numbers
+        exactly, in one sorted list that it calls a level. A number of weight w is written w times.
+        So a group with fractional weights or a total above `k` is skipped. It gets the bytes of an
+        empty sketch, and the caller must replace those by the bytes of the group's own `Quantiles`.
         """
         weights = np.ones(len(self._values)) if self._weights is None else self._weights
         totals = sum_runs(self._starts, weights)
-        needs_sketch = (totals > k) | flag_fractional_runs(self._starts, weights)
-        repeats = np.where(np.repeat(needs_sketch, self._sizes), 0, weights).astype(np.int64)
+        is_skipped = (totals > k) | flag_fractional_runs(self._starts, weights)
+        repeats = np.where(np.repeat(is_skipped, self._sizes), 0, weights).astype(np.int64)
         starts = sizes_to_starts(sum_runs(self._starts, repeats))
-        return write_single_level(starts, np.repeat(self._values, repeats), k), needs_sketch
+        return write_single_level(starts, np.repeat(self._values, repeats), k), is_skipped
 
     def list_equi_depth(self, buckets: int) -> ResultTable:
-        """List each group's buckets of about equal counts. Weighted groups are left unanswered."""
+        """List each group's buckets of about equal counts, as `Quantiles.equi_depth` makes them.
+
+        If there are weights, all groups are left unanswered.
+        """
         if self._weights is not None:
             return ResultTable.for_unanswered(len(self._sizes))
         values = self._values
@@ -124,6 +140,7 @@ class SortedRuns:
         first_equal = np.repeat(equal_edges[:-1], np.diff(equal_edges))
         depths = compute_bucket_depths(self._sizes[:, None], buckets)
         begins = first_equal[(self._starts[:-1, None] + depths).ravel()]
+        # Buckets that now begin at the same entry become one.
         begins = begins[np.diff(begins, prepend=-1) > 0]
         ends = np.append(begins[1:], len(values))
         bucket_starts = filter_starts(self._starts, begins)
@@ -139,7 +156,10 @@ class SortedRuns:
 def count_range_per_group(
     starts: Array, values: Array, weights: Array | None, low: float | None, high: float | None
 ) -> Array:
-    """Return the count, or the weight, of each group's numbers from `low` up to `high`."""
+    """Return the count, or the weight, of each group's numbers from `low` up to `high`.
+
+    `high` itself is not included. An end that is None is no limit.
+    """
     start, end = check_interval(low, high)
     numbers = values.astype(np.float64, copy=False)
     is_inside = (start <= numbers) & (numbers < end)
@@ -152,6 +172,7 @@ def parse_rank(value: object) -> float:
     if isinstance(value, str):
         percentile = re.fullmatch(r"[pP](\d+(?:\.\d+)?)", value.strip())
     try:
+        # Dividing by 100 would round twice, so that "p99.9" would not equal 0.999.
         rank = float(f"{percentile[1]}e-2") if percentile else check_number("rank", value)
     except ParameterError:
         rank = math.nan
@@ -161,27 +182,38 @@ def parse_rank(value: object) -> float:
 
 
 def ranks_to_places(ranks: Array, totals: Array | int) -> Array:
-    """Return the place of each rank's quantile among `totals` sorted numbers."""
+    """Return `ceil(ranks * totals)`, the places of some quantiles among whole weights.
+
+    Rank 0 gives place 0, which lies before the first number. Callers take that for place 1.
+    """
     return np.asarray(np.ceil(ranks * totals * (1 - _PRODUCT_SLACK)), np.int64)
 
 
 def compute_bucket_depths(totals: Array | int, buckets: int) -> Array:
-    """Return how many numbers lie before each of some equally full buckets, using only integers."""
+    """Return how many numbers lie before each of some equally full buckets.
+
+    For bucket i that is `i * total // buckets`. The total is divided first, as the product could
+    overflow. A column of totals gives the shape (totals, buckets).
+    """
     quotient, remainder = np.divmod(totals, buckets)
     return np.asarray(np.arange(buckets) * quotient + np.arange(buckets) * remainder // buckets)
 
 
 def read_weighted_numbers(items: Column, weights: Column | None) -> tuple[Array, Array | None]:
-    """Return an update's numbers as floats, and their weights. Missing and weightless rows go."""
+    """Return an update's numbers as floats, and their weights, or None if it has none.
+
+    Rows are left out if their number or weight is missing, or their weight is zero.
+    """
     if weights is None:
         return read_present_numbers(items).astype(np.float64, copy=False), None
-    (values,), rows = read_weighted_points(items, weights, 1)
+    (values,), rows = read_weighted_points(items, weights, axes=1)
     has_weight = rows.weights > 0
     return values[has_weight], rows.weights[has_weight]
 
 
 def make_quantile_estimate(estimate: float, lower: float, upper: float) -> Estimate:
     """Make an `Estimate`, widening any bound that may be a large integer rounded to a float."""
+    # A column's integers have at most 64 bits, so a larger number was a float to begin with.
     if FLOAT_INTEGER_LIMIT <= abs(lower) <= 2**64:
         lower = math.nextafter(lower, -math.inf)
     if FLOAT_INTEGER_LIMIT <= abs(upper) <= 2**64:
@@ -237,11 +269,14 @@ def _scan_to_places(starts: Array, weights: Array, places: Array) -> tuple[Array
 def _sort_runs_in_place(starts: Array, values: Array) -> None:
     """Sort each run. Runs of similar length become the rows of a matrix, which NumPy sorts fast."""
     sizes = np.diff(starts)
+    # The exponent from `frexp` is the bit length, which NumPy has no function for. So
+    # `2**size_bits` is the least power of two that has room for the run.
     size_bits = np.frexp(sizes - 1)[1]
     for bits in np.flatnonzero(np.bincount(size_bits)).tolist():
         runs = np.flatnonzero(size_bits == bits)
         entries, _ = select_runs(starts, runs)
         is_filled = np.arange(2**bits) < sizes[runs, None]
+        # The padding sorts to the end of each row. A NaN would sort after it, and be lost.
         matrix = np.full(is_filled.shape, np.inf)
         matrix[is_filled] = values[entries]
         matrix.sort()

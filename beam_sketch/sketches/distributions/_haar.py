@@ -4,6 +4,10 @@ The bins are the leaves of a binary tree. The root is node 1, the children of no
 2n + 1, and so bin b is node `bins + b`. A node's *span* is the number of bins below it, and its
 *difference* is the weight of its left half less that of its right half. The difference divided by
 the square root of the span is the node's orthonormal coefficient.
+
+A *term* is a node with its difference. The total and all the terms together give back every bin's
+weight, and a term that was dropped is taken to be zero. `Axis`, from `_histogram.py`, maps numbers
+to bins.
 """
 
 from typing import Any, NamedTuple, Self
@@ -79,7 +83,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        (values,), rows = read_weighted_points(items, weights, 1)
+        (values,), rows = read_weighted_points(items, weights, axes=1)
         total = add_totals(self._total, rows.total)
         bins = self._axis.find_bins(values)
         is_outside = self._axis.flag_outside(bins)
@@ -91,7 +95,13 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
             order = np.argsort(leaves)
             one_group = np.zeros(len(leaves), np.int8)
             terms = _transform(one_group, leaves[order], rows.expand_weights()[order])
-            self._add_terms(terms.nodes, terms.differences, np.zeros(len(terms.nodes)), 0.0, total)
+            self._add_terms(
+                terms.nodes,
+                terms.differences,
+                node_errors=np.zeros(len(terms.nodes)),
+                dropped_error=0.0,
+                total=total,
+            )
         return self
 
     def count(self, low: float | None = None, high: float | None = None) -> Estimate:
@@ -109,6 +119,8 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         ceilings = floors + (floor_edges < ends)
         positions = floors + (ends - floor_edges) * axis.bins / (axis.high - axis.low)
         estimate, _ = self._sum_between(*positions)
+        # The bins that lie wholly in the range give the lower bound, and those that it touches give
+        # the upper.
         inner, inner_error = self._sum_between(min(ceilings[0], floors[1]), floors[1])
         outer, outer_error = self._sum_between(floors[0], ceilings[1])
         upper = min(max(outer + outer_error, 0), self._total) if ends[0] < ends[1] else 0
@@ -137,6 +149,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         }
 
     def _compute_spans(self, nodes: Array) -> Array:
+        # The exponent from `frexp` is the bit length, and a node at depth d has d + 1 bits.
         depths = np.frexp(nodes)[1].astype(np.int64) - 1
         return np.asarray(self._bins >> depths)
 
@@ -151,10 +164,13 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         nodes above the two ends count.
         """
         leaves = np.minimum(np.array([start, end], np.int64), self._bins - 1) + self._bins
+        # Shifting a node right by j bits gives its j-th ancestor.
         nodes = np.unique(leaves[:, np.newaxis] >> np.arange(1, self._bins.bit_length()))
         spans = self._compute_spans(nodes)
+        # How many of each node's bins lie before each end, in the shape (2 ends, nodes).
         offsets = np.clip(np.array([[start], [end]]) - (nodes * spans - self._bins), 0, spans)
-        # The share of each node's difference that falls between the two ends.
+        # A node adds `difference / span` to each bin of its left half, and takes as much from each
+        # of its right half. So this share of its difference falls between the two ends.
         shares = np.diff(np.minimum(offsets, spans - offsets) / spans, axis=0)[0]
         is_kept = np.isin(nodes, self._nodes)
         kept_terms = np.searchsorted(self._nodes, nodes[is_kept])
@@ -162,6 +178,8 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         node_errors[is_kept] = self._node_errors[kept_terms]
         corrections = shares[is_kept] * self._differences[kept_terms]
         weight = self._total * ((end - start) / self._bins) + corrections.sum()
+        # The errors are those of coefficients, and the root of the span turns them into
+        # differences.
         error = float((np.abs(shares) * spans**0.5) @ node_errors)
         if isinstance(self._total, float) or self._total * self._bins > 2**53:
             error += 1e-12 * self._total  # The sums above may have been rounded.
@@ -175,7 +193,11 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         dropped_error: float,
         total: Number,
     ) -> None:
-        """Add the terms of another synopsis, and keep the largest. `total` is that of both."""
+        """Add the terms of another synopsis, and keep the largest.
+
+        `node_errors` and `dropped_error` are the other's, and mean what the attributes of those
+        names do. `total` is that of both synopses together.
+        """
         union = union_sorted(self._nodes, nodes)
         old_slots = np.searchsorted(union, self._nodes)
         new_slots = np.searchsorted(union, nodes)
@@ -192,6 +214,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         ranked = np.argsort(-magnitudes, kind="stable")
         kept_count = min(self._terms, int(np.count_nonzero(magnitudes)))
         kept_slots = np.sort(ranked[:kept_count])
+        # A node that is not kept was either dropped just now, or was held by neither side.
         largest_dropped = float((magnitudes + errors)[ranked[kept_count:]].max(initial=0))
         self._dropped_error = max(self._dropped_error + dropped_error, largest_dropped)
         self._nodes = union[kept_slots]
@@ -243,12 +266,14 @@ def list_wavelets_per_group(
 ) -> ResultTable:
     """List what `HaarSynopsis.table` would for each of many small groups.
 
-    A group with a number out of range is left unanswered, so that its sketch raises the error.
+    `empty` gives the parameters. `weights` is an empty array if every row counts once. A group with
+    a number out of range is left unanswered, so that its sketch raises the error.
     """
     group_count = len(starts) - 1
     bins = empty._axis.find_bins(values)
     has_outlier = sum_runs(starts, empty._axis.flag_outside(bins)) > 0
     leaves = bins.clip(0, empty._bins - 1) + empty._bins
+    # This gives each group's leaves that have weight, ascending, with the first row of each.
     cells = sum_cells(starts, leaves, weights)
     if not len(cells.weights):
         return ResultTable.for_unanswered(group_count)
@@ -257,7 +282,8 @@ def list_wavelets_per_group(
     nodes = terms.nodes[order]
     differences = terms.differences[order]
     magnitudes = empty._compute_magnitudes(nodes, differences)
-    largest, kept_starts = rank_runs(term_starts, empty._terms, magnitudes, nodes)
+    largest, kept_starts = rank_runs(term_starts, k=empty._terms, sizes=magnitudes, ties=nodes)
+    # This undoes the ranking, which leaves each group's nodes ascending, as a sketch lists them.
     largest.sort()
     columns = empty._build_columns(nodes[largest], differences[largest])
     results = ResultTable.from_groups(label_entries(kept_starts), columns)
@@ -284,6 +310,7 @@ def _transform(groups: Array, leaves: Array, weights: Array) -> _Terms:
         parents = nodes >> 1
         is_new_parent = (parents[1:] != parents[:-1]) | (groups[1:] != groups[:-1])
         firsts = np.flatnonzero(np.append(True, is_new_parent))
+        # An odd node is a right child, and so counts against its parent's difference.
         differences = np.add.reduceat(np.where(nodes & 1, -sums, sums), firsts)
         sums = np.add.reduceat(sums, firsts)
         nodes = parents[firsts]

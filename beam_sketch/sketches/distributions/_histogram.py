@@ -1,8 +1,12 @@
 """`Histogram`: exact counts in equal bins, for one sketch and for many small groups.
 
-A *bin* is one of the equal parts of an `Axis`, and a *cell* is one bin on each axis of a grid. A
-*bucket* is a range of any width in a finished histogram, `Buckets`. The V-optimal choice of buckets
-is that of Jagadish and others.
+A *bin* is one of the equal parts of an `Axis`, and a *cell* is one bin on each axis of a grid. Each
+axis also has an unbounded bin on either side, numbered -1 and `bins`. So bin b has the *slot* b + 1
+in an array.
+
+A *bucket* is a range of any width in a finished histogram, `Buckets`. The *V-optimal* buckets
+(Jagadish and others) are those whose bins' counts have the least squared difference from the mean
+of their bucket.
 """
 
 import dataclasses
@@ -72,6 +76,7 @@ class Histogram(Sketch, kind="histogram"):
         self._axes = _read_axes(low, high, bins)
         check_fits(self.max_bytes, f"bins {bins}")
         self._total: Number = 0
+        # The weight of each cell, indexed by its slot on each axis.
         self._counts: Array = np.zeros(_get_grid_shape(self._axes), np.int64)
 
     @property
@@ -94,7 +99,7 @@ class Histogram(Sketch, kind="histogram"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        points, rows = read_weighted_points(items, weights, len(self._axes))
+        points, rows = read_weighted_points(items, weights, axes=len(self._axes))
         total = add_totals(self._total, rows.total)
         cells = _number_cells(self._axes, _find_bins(self._axes, points))
         counts = self._counts.astype(choose_counter_type(total), copy=False)
@@ -144,7 +149,10 @@ class Histogram(Sketch, kind="histogram"):
         buckets = min(check_integer("buckets", buckets), len(inner))
         if len(inner) ** 2 * buckets > _MAX_V_OPTIMAL_STEPS:
             raise ParameterError(f"{len(inner):,} bins are too many to cut in {buckets:,} buckets")
+        # Taking off the minimum changes no difference, and keeps large counts from being rounded as
+        # floats. Adding one turns bins into slots.
         starts = _find_v_optimal_starts((inner - inner.min()).astype(float), buckets) + 1
+        # The slot at which each bucket begins, the two unbounded ones included, and then the end.
         cuts = np.concatenate([[0], starts, [len(inner) + 1, len(inner) + 2]])
         counts = np.add.reduceat(self._counts, cuts[:-1])
         # The two unbounded buckets are left out if they are empty.
@@ -287,7 +295,11 @@ class Buckets:
 
 
 class _Overlap(NamedTuple):
-    """For each bucket, the share of its numbers that lie in a range."""
+    """For each bucket, the share of its numbers that lie in a range.
+
+    `lower` is 1 for a bucket wholly inside the range, and `upper` for one that the range touches.
+    Otherwise they are 0.
+    """
 
     estimate: Array  # If the numbers are evenly spread.
     lower: Array
@@ -318,6 +330,7 @@ class Axis(NamedTuple):
     def validate(self) -> None:
         """Refuse a range that is empty or infinite, and bins too narrow for floats."""
         low, high, bins = self
+        # Finding edges and bins takes the product and the quotient, so neither may overflow.
         if not (low < high and math.isfinite((high - low) * bins + bins / (high - low))):
             raise ParameterError(
                 f"low ({low:g}) must be below high ({high:g}), by a finite distance"
@@ -335,7 +348,7 @@ class Axis(NamedTuple):
         return np.asarray((bins < 0) | (bins == self.bins))
 
     def find_edges(self, bins: Array) -> Array:
-        """Return where each of these bins starts."""
+        """Return where each of these bins starts. Bin number `self.bins` starts at `high`."""
         base, start, step, divisor = self._derive_formula()
         return np.where(bins == self.bins, self.high, base + (start + step * bins) / divisor)
 
@@ -349,6 +362,7 @@ class Axis(NamedTuple):
         That needs whole numbers which floats hold exactly. Then 0.3 starts a bin of width 0.1,
         although `3 * 0.1` is more than 0.3.
         """
+        # `repr` gives the shortest decimal, so that 0.1 becomes 1/10 and not its binary neighbour.
         start = Fraction(repr(float(self.low)))
         end = Fraction(repr(float(self.high)))
         step = (end - start) / self.bins
@@ -369,6 +383,7 @@ class _EdgeFormula(NamedTuple):
 
 @inline_kernel
 def _compute_edge(formula: _EdgeFormula, high: float, bins: int, number: int) -> float:
+    """Return where one bin starts, just as `Axis.find_edges` does."""
     if number == bins:
         return high
     return formula.base + (formula.start + formula.step * number) / formula.divisor
@@ -425,7 +440,8 @@ class FilledCells(NamedTuple):
 
 
 def sum_cells(starts: Array, cells: Array, weights: Array) -> FilledCells:
-    """Add up the weights of each group's rows by the numbers of their cells."""
+    """Add up the weights of each group's rows, given the number of each row's cell."""
+    # `DistinctKeys` takes hashes, so the numbers are hashed as tuples of one part.
     distinct = DistinctKeys.from_runs(starts, hash_tuples([cells.view(np.uint64)]))
     first_rows = distinct.first_rows
     sums = distinct.sum_weights(weights)
@@ -439,7 +455,7 @@ def sum_cells(starts: Array, cells: Array, weights: Array) -> FilledCells:
 def list_cells_per_group(
     empty: Histogram, starts: Array, points: Sequence[Array], weights: Array
 ) -> ResultTable:
-    """List what `Histogram.table` would for each group."""
+    """List what `Histogram.table` would for each group, but with None for an infinite end."""
     bins = _find_bins(empty._axes, points)
     cells = sum_cells(starts, _number_cells(empty._axes, bins), weights)
     columns: dict[str, Array | Keys | KeyLists] = {}
@@ -489,13 +505,18 @@ class _BinnedSketch(Protocol):
     @property
     def _axes(self) -> Sequence["Axis"]: ...
 
-    def _flag_lossy_groups(self, starts: Array, bins: Array, cell_counts: Array, /) -> Array: ...
+    def _flag_lossy_groups(self, starts: Array, bins: Array, cell_counts: Array, /) -> Array:
+        """Return the mask `SnappedPoints.needs_sketch`."""
 
 
 def snap_to_bins(
     empty: _BinnedSketch, starts: Array, points: Sequence[Array], weights: Array
 ) -> SnappedPoints:
-    """Replace each group's rows by the lower corners of their cells, which sketch the same."""
+    """Replace each group's rows by the lower corners of their cells, which sketch the same.
+
+    Saved groups are stored in this form, so that they tell no more than their sketch would. The bin
+    below the range has no lower corner, and gets the float just below `low`.
+    """
     bins = _find_bins(empty._axes, points)
     cells = sum_cells(starts, _number_cells(empty._axes, bins), weights)
     corners = []

@@ -2,11 +2,15 @@
 
 The sketch keeps some of the numbers, called items, on *levels*. An item on level j stands for 2**j
 *units* of weight. A level is *compacted* by moving every other one of its sorted items up a level
-and dropping the rest, and a coin decides which half moves. The levels have the sizes of Apache
-DataSketches, and so its error.
+and dropping the rest, and a coin decides which half moves. A level's *width* is the room that it
+has: `k` items on the top level, and fewer on each one below. The widths are those of Apache
+DataSketches, and so the error is too.
 
-A unit weighs one while all weights are whole, and otherwise `2**shift`. Ranks and places are
-defined in `_exact_quantiles.py`.
+A unit weighs one while all weights are whole, and the *shift* is then None. Otherwise a unit weighs
+`2**shift`.
+
+A *rank* is a share from 0 to 1, and a *place* is a position among the sorted units, counted from 1.
+`_exact_quantiles.py` defines the quantile of a rank. A *position* is a place counted from 0.
 """
 
 import math
@@ -56,7 +60,8 @@ _MAX_BUCKETS = 2**20
 _UNIT_BITS = 40
 # With so many levels above it, the weight of a level is lost in the rounding of a float.
 _FLOAT_LEVELS = 48
-# A merge works with this many levels more than that, and keeps this many fewer.
+# A merge with fractional weights starts with at most `_FLOAT_LEVELS` plus this many levels, and
+# ends with about `_FLOAT_LEVELS` less this many. The lighter levels are dropped.
 _SPARE_LEVELS = 4
 # In `GroupedLevels.shift`, this stands for no shift, as whole weights have.
 _NO_SHIFT = 2**15 - 1
@@ -93,7 +98,7 @@ class Quantiles(Sketch, kind="quantiles"):
             k = _choose_k(check_share("epsilon", epsilon))
         self._k = check_integer("k", _DEFAULT_K if k is None else k, _MIN_K, _MAX_K)
         self._seed = check_seed(seed)
-        self._levels = _Levels(np.zeros(1, np.int64), _NO_ITEMS, _NO_ITEMS)
+        self._levels = _Levels(sizes=np.zeros(1, np.int64), items=_NO_ITEMS, extremes=_NO_ITEMS)
         # None until it holds a sketch of DataSketches, which may have another k. From then on,
         # the least k of all the sketches that were compacted, which decides the error.
         self._min_k: int | None = None
@@ -162,6 +167,7 @@ class Quantiles(Sketch, kind="quantiles"):
           buckets: How many to make. Equal numbers share a bucket, so there may be fewer.
         """
         units = self._levels.units
+        # The units before each bucket, so that its first number is at the next place.
         depths = compute_bucket_depths(units, check_integer("buckets", buckets, 1, _MAX_BUCKETS))
         return self._build_buckets(self._levels.find_items_at(depths + 1) if units else _NO_ITEMS)
 
@@ -187,6 +193,7 @@ class Quantiles(Sketch, kind="quantiles"):
         sizes, items, extremes, shift = self._levels
         if shift is not None:
             raise InputError("the KLL sketch of DataSketches takes only whole weights")
+        # Nothing was compacted. That has a writer of its own, which takes a run for each group.
         if len(sizes) == 1:
             starts = np.array([0, len(items)])
             return get_only_value(_kll.write_single_level(starts, items, self._k))
@@ -205,6 +212,7 @@ class Quantiles(Sketch, kind="quantiles"):
         return units if shift is None else float(np.ldexp(np.float64(units), shift))
 
     def _estimate_quantiles(self, ranks: Iterable[float | str]) -> list[Estimate]:
+        """Return each rank's quantile, bounded by the numbers `_error_units` places from it."""
         shares = np.array([parse_rank(rank) for rank in ranks])
         if not self._levels.units:
             raise InputError("there is no quantile of no numbers")
@@ -229,6 +237,7 @@ class Quantiles(Sketch, kind="quantiles"):
         return f"total {format_brief(self.total)}{median}"
 
     def _can_merge_across(self, other: Self) -> bool:
+        """Allow another seed, and allow another `k` if either side has come from DataSketches."""
         return self._k == other._k or bool(self._min_k or other._min_k)
 
     def _merge(self, other: Self) -> None:
@@ -258,7 +267,10 @@ def estimate_quantiles(
 
 
 def read_quantiles(data: bytes, item_type: str | None) -> Quantiles:
-    """Read the bytes of a KLL sketch of Apache DataSketches."""
+    """Read the bytes of a KLL sketch of Apache DataSketches.
+
+    `item_type` names the type of its numbers. If it is None, that is inferred from the bytes.
+    """
     contents = _kll.read(data, item_type)
     return restore_state(
         Quantiles(contents.k),
@@ -299,7 +311,11 @@ class _Levels(NamedTuple):
 
         Each level is compacted only once, which errs less. What is left of the sorted numbers is
         then always evenly spaced, so it is enough to follow its first position and its count.
+
+        If `weights` is None, each number is one unit.
         """
+        # With weights, this has the running sum of the units up to and including each sorted
+        # number.
         unit_ends = None
         shift = None
         total = len(values)
@@ -310,14 +326,18 @@ class _Levels(NamedTuple):
             values = values[order] + 0.0
             unit_ends, shift = _accumulate_units(weights[order])
             total = int(unit_ends[-1])
+        # At most `k` of the numbers, which is enough to make the coins depend on the input.
         coin_items = values[:: len(values) // k + 1]
         first = 0
         count = total
+        # For each level, the positions of the units that stay on it as items.
         level_positions: list[Array] = []
         while count > k:
             level = len(level_positions)
             odd = count % 2  # An odd item out stays on its level.
             level_positions.append(np.arange(first, first + odd))
+            # Items on this level are `2**level` positions apart. Skip the odd one, and one more if
+            # the coin says so.
             first += (odd + _toss_coin(seed, level + 1, total, coin_items)) << level
             count //= 2
         level_positions.append(first + (np.arange(count) << len(level_positions)))
@@ -335,6 +355,7 @@ class _Levels(NamedTuple):
         size = sum(sizes.tolist())
         require(size <= sum(compute_level_widths(k, len(sizes))), "its levels are overfull")
         require(len(sizes) == 1 or sizes[-1], "its top level is empty")
+        # `_accumulate_units` gives no shift outside these limits for any total that it accepts.
         require(shift is None or (type(shift) is int and -1200 < shift < 960), "its unit is amiss")
         items = read_array(state["items"], np.float64, size)
         extremes = read_array(state["extremes"], np.float64, 2 if size else 0)
@@ -353,7 +374,11 @@ class _Levels(NamedTuple):
         return sum(size << level for level, size in enumerate(self.sizes.tolist()))
 
     def split(self, shift: int = 0) -> list[Array]:
-        """Return each level's items, for a unit of `2**shift`. Lighter levels are left out."""
+        """Return each level's items, with the levels renumbered for a unit of `2**shift`.
+
+        A finer unit puts empty levels in front. A coarser one leaves out the levels whose items
+        weigh less than that unit.
+        """
         edges = [0, *np.cumsum(self.sizes).tolist()]
         levels = [self.items[start:end] for start, end in pairwise(edges)]
         lift = (self.shift or 0) - shift
@@ -376,6 +401,9 @@ class _Levels(NamedTuple):
         if shift is None and total >= 2**MAX_LEVELS:
             raise _make_overflow_error(total)
         _compact(levels, k, seed, total % 2**64)
+        # With fractional weights, the lightest levels are dropped and the unit grows to match, so
+        # that the count of units cannot overflow. Fewer levels have less room, hence the second
+        # compaction.
         negligible = len(levels) - (_FLOAT_LEVELS - _SPARE_LEVELS)
         if shift is not None and negligible > 0:
             levels = levels[negligible:]
@@ -386,7 +414,10 @@ class _Levels(NamedTuple):
         return _Levels(_count_items(levels), np.concatenate(levels), extremes, shift)
 
     def find_items_at(self, places: Array) -> Array:
-        """Return the numbers at these places, in units. The first and the last are exact."""
+        """Return the numbers at these places, which count units.
+
+        A place at or beyond either end gives the true minimum or maximum, even if that was dropped.
+        """
         items, units_before = self._sort_items()
         numbers = items[np.searchsorted(units_before[1:], places).clip(max=len(items) - 1)]
         minimum, maximum = self.extremes
@@ -416,7 +447,10 @@ def _merge_sorted(parts: tuple[Array, ...]) -> Array:
 
 
 def _compact(levels: list[Array], k: int, seed: int, total: int) -> None:
-    """Compact the lowest full level, in place, for as long as there are too many items."""
+    """Compact the lowest full level, in place, for as long as there are too many items.
+
+    `total` is the number of units modulo 2**64, and only seeds the coins.
+    """
     widths = compute_level_widths(k, len(levels))
     while sum(map(len, levels)) > sum(widths):
         level = next(j for j, items in enumerate(levels) if len(items) >= widths[j])
@@ -439,8 +473,11 @@ def _accumulate_units(weights: Array) -> tuple[Array, int | None]:
         if total >= 2**MAX_LEVELS - 2**20:
             raise _make_overflow_error(total)
         return np.cumsum(weights.astype(np.int64)), None
+    # This leaves room for merges before a weight would overflow a float.
     if total > 1e270:
         raise WeightOverflowError("the weights add up to more than 1e270 (overflow)")
+    # `frexp` gives the exponent of the next power of two above the total. The running sums are
+    # rounded, and not each weight, so that the errors do not add up.
     shift = math.frexp(total)[1] - _UNIT_BITS
     return np.rint(np.cumsum(np.ldexp(weights, -shift))).astype(np.int64), shift
 
@@ -464,6 +501,7 @@ def _toss_coins(seed: int, level: int, totals: Array, checksums: Array) -> Array
     words[:, 1] = level
     words[:, 2] = totals
     words[:, 3] = checksums
+    # Each row becomes the 32 bytes that `_toss_coin` packs.
     payloads = words.view("V32").ravel().tolist()
     return np.fromiter(map(mmh3.hash, payloads), np.int64, len(totals)) & 1
 
@@ -481,10 +519,10 @@ class GroupedLevels(NamedTuple):
     starts: Array
     items: Array
     units: Array
-    # For each group: its top level, the shift of its unit, and its least and greatest number.
+    # For each group: its top level, and the shift of its unit or else `_NO_SHIFT`.
     top: Array
     shift: Array
-    extremes: Array
+    extremes: Array  # In the shape (groups, 2): the least number, and the greatest.
 
     @classmethod
     def from_values(
@@ -569,6 +607,7 @@ def _compact_runs(
     totals = np.zeros(len(sizes), np.int64)
     totals[filled] = unit_ends[starts[filled + 1] - 1]
     positions = np.arange(len(values)) - starts[groups]
+    # These are the `coin_items` of `_Levels.from_values`, and the checksum is that of `_toss_coin`.
     is_coin_item = positions % (sizes // empty._k + 1)[groups] == 0
     checksums = sum_runs(starts, values.view(np.uint64) * is_coin_item)
 
@@ -591,6 +630,8 @@ def _compact_runs(
 
     # Count the top level's evenly spaced items before each number's end, by a division rounded up.
     items_before = (-((first[groups] - unit_ends) >> top[groups])).clip(0, count[groups])
+    # A number has the items between its own end and the one before, which for a run's first number
+    # is the start.
     copies = np.diff(items_before, prepend=0)
     copies[starts[filled]] = items_before[starts[filled]]
     units += copies << top[groups]

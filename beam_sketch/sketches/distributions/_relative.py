@@ -1,9 +1,13 @@
 """`RelativeQuantiles`: quantiles whose error is a share of their value.
 
-Numbers share a bucket if their floats have the same sign, exponent and leading bits of the
-fraction, so a bucket's width is in proportion to its numbers. `GroupedBuckets` holds the buckets of
-many groups, and a single sketch holds one of those with one group. Ranks and places are defined in
-`_exact_quantiles.py`.
+Numbers share a *bucket* if their floats have the same sign, exponent and leading bits of the
+fraction, so a bucket's width is in proportion to its numbers. Those bits are the bucket's *id*.
+`GroupedBuckets` holds the buckets of many groups, and a single sketch holds one of those with one
+group.
+
+A *rank* is a share from 0 to 1, and a *place* is a value of the running sum of the sorted numbers'
+weights. `_exact_quantiles.py` defines the quantile of a rank. Sums of fractional weights may be off
+by the share `TIE_SLACK`, so a place that close to the end of a bucket may lie in the next one.
 """
 
 import math
@@ -64,6 +68,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         self._epsilon = check_share("epsilon", epsilon)
         if self._epsilon < _MIN_EPSILON:
             raise ParameterError(f"epsilon must be at least {_MIN_EPSILON}, not {epsilon}")
+        # With b bits of the fraction, a bucket is at most `2**-b` of its numbers wide.
         self._leading_bits = math.ceil(-math.log2(self._epsilon))
         self._buckets = _make_one_group(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
@@ -74,6 +79,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
     @property
     def max_bytes(self) -> int:
         """About how large the sketch can grow, for numbers that span 64 doublings."""
+        # A bucket takes 24 bytes, and each doubling has `2**_leading_bits` buckets.
         return (24 * 64) << self._leading_bits
 
     @property
@@ -96,6 +102,7 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
             self._add_buckets(GroupedBuckets._from_sorted(self, starts, np.sort(values) + 0.0))
         else:
             values = values + 0.0  # Adding zero turns -0.0 into 0.0.
+            # Each row starts as a bucket of its own, from its number to its number.
             self._add_buckets(_make_one_group(values, values, counts))
         return self
 
@@ -124,7 +131,11 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         return Estimate(lower + covered_weight, lower, lower + float(counts[is_cut].sum()))
 
     def _estimate_quantiles(self, ranks: Iterable[float | str]) -> list[Estimate]:
-        """Estimate several quantiles. Unlike the search in many groups, this never rounds a sum."""
+        """Estimate several quantiles.
+
+        `GroupedBuckets.estimate_quantiles` adds up the weights as floats. This keeps whole weights
+        as integers, so it also serves totals from 2**53 on.
+        """
         shares = np.array([parse_rank(rank) for rank in ranks])
         counts = self._buckets.counts
         if not len(counts):
@@ -137,9 +148,12 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
         else:
             places = shares * total
             slack = TIE_SLACK * shares * total
+        # The first and the last bucket that each quantile may be in. Leaving out the last end keeps
+        # both within the buckets.
         first = np.searchsorted(ends[:-1], places - slack)
         last = np.searchsorted(ends[:-1], places + slack)
         offsets = places - (ends[first] - counts[first])
+        # `[None]` adds the axis of the groups, of which there is one.
         bounds = self._buckets._interpolate(shares, first[None], last[None], offsets[None])
         return [make_quantile_estimate(*triple) for triple in bounds[:, 0].T.tolist()]
 
@@ -200,13 +214,14 @@ class GroupedBuckets(NamedTuple):
     @classmethod
     def from_sorted_runs(cls, empty: RelativeQuantiles, runs: SortedRuns) -> "GroupedBuckets":
         """Count each group's numbers in buckets."""
+        # `combine_duplicates` gives the starts, the sorted numbers and their weights.
         return cls._from_sorted(empty, *runs.combine_duplicates())
 
     @classmethod
     def _from_sorted(
         cls, empty: RelativeQuantiles, starts: Array, values: Array, weights: Array | None = None
     ) -> "GroupedBuckets":
-        """Count runs of ascending numbers in buckets. Any weights must be positive."""
+        """Count runs of ascending numbers in buckets. Weights are positive, or None for ones."""
         edges = find_equal_stretches(starts, empty._find_bucket_ids(values))
         counts = np.diff(edges) if weights is None else sum_runs(edges, weights)
         firsts = edges[:-1]
@@ -214,7 +229,10 @@ class GroupedBuckets(NamedTuple):
 
     @property
     def needs_sketch(self) -> Array:
-        """A mask of the groups whose bounds must allow for the rounding of large integers."""
+        """A mask of the groups whose bounds must allow for the rounding of large integers.
+
+        `estimate_quantiles` does not allow for it, so callers must ask those groups' sketches.
+        """
         minima = self.lows[self.starts[:-1]]
         maxima = self.highs[self.starts[1:] - 1]
         totals = sum_runs(self.starts, self.counts)
@@ -227,7 +245,10 @@ class GroupedBuckets(NamedTuple):
         return ascending._merge_neighbours(empty)
 
     def estimate_quantiles(self, ranks: Array) -> Array:
-        """Return the estimates, lower bounds and upper bounds, in the shape (3, groups, ranks)."""
+        """Return the estimates, lower bounds and upper bounds, in the shape (3, groups, ranks).
+
+        Every group must have a bucket.
+        """
         starts, _, _, counts = self
         totals = sum_runs(starts, counts)[:, None]
         if counts.dtype.kind == "i":

@@ -3,6 +3,10 @@
 Rows carry their times, so that the order in which they arrive never matters. Throughout, `order` is
 an array of two lines: `order[0]` has each row's time, and `order[1]` its sequence number, which
 breaks ties. Times are *dated* if they are nanoseconds since 1970, and otherwise are plain integers.
+
+An *entry* is a row that is kept: its item, the item's hash, its time, its sequence number and its
+*value*. For `LatestValues` the item is a key, and the value is what the row sets it to. For
+`LastItems` every value is 1.
 """
 
 from typing import Any, Self
@@ -33,10 +37,13 @@ class _Latest(Sketch):
     """The `size` latest entries, oldest first. Ties go by sequence, then value, then key hash."""
 
     def __init__(self, size_name: str, size: int) -> None:
+        """`size_name` is what the subclass calls the size, for error messages."""
         self._size = check_integer(size_name, size, 1, 2**30)
         check_fits(self.max_bytes, f"{size_name} {size}")
         self._is_dated = False
+        # Whether an eligible row was ever left out for lack of room.
         self._has_dropped = False
+        # The fields of the entries, each in the same order.
         self._items: Array = np.empty(0, object)
         self._hashes: Array = np.empty(0, np.uint64)
         self._order: Array = np.empty((2, 0), np.int64)
@@ -58,6 +65,7 @@ class _Latest(Sketch):
         if not isinstance(first_row, tuple) or len(first_row) not in (2, 3):
             raise InputError("expected rows of (item, time) or (item, time, sequence)")
         keys, time_column, *sequence_column = rows.keys.split(len(first_row))
+        # `read_ticks` gives integers that sort as the column does, and whether it held timestamps.
         times, is_dated = read_ticks(time_column)
         sequences = read_ticks(sequence_column[0])[0] if sequence_column else np.zeros_like(times)
         return self._add_rows(keys, np.stack([times, sequences]), rows.expand_weights(), is_dated)
@@ -79,7 +87,9 @@ class _Latest(Sketch):
         has_dropped = len(rows) > self._size
         if has_dropped:
             times = order[0, rows]
+            # Only the latest times need a full sort. All rows that tie with the cut stay for it.
             rows = rows[times >= np.partition(times, -self._size)[-self._size]]
+        # `lexsort` sorts by its last array first.
         oldest_first = np.lexsort((hashes[rows], values[rows], order[1, rows], order[0, rows]))
         return rows[oldest_first[-self._size :]], has_dropped
 
@@ -225,6 +235,7 @@ class LatestValues(_Latest, kind="latest_values"):
     def _list_results(self, selection: Selection) -> ResultTable:
         times = self._order[0].tolist()
         if self._is_dated:
+            # The formatter takes microseconds.
             times = [format_iso_time(nanos // 1000) for nanos in times]
         columns = {"item": list(self._items), "value": self._values.tolist(), "time": times}
         return ResultTable(columns, [self.warning] if self.warning else [])
@@ -255,23 +266,29 @@ def _find_latest_rows(codes: Array, first_rows: Array, order: Array, values: Arr
     return latest_rows
 
 
-# The functions below answer for many small groups at once, of which none may be empty.
+# The functions below answer for many small groups at once, of which none may be empty. `empty` is a
+# sketch that gives the size.
 
 
 def find_last_rows_per_group(
     empty: LastItems, starts: Array, values: Array, order: Array
 ) -> tuple[Array, Array]:
-    """Return the rows that each group's sketch would keep, latest first, and their starts."""
+    """Return the rows that each group's sketch would keep, latest first, and their starts.
+
+    Here `values` are the items themselves, which are numbers.
+    """
+    # `rank_runs` leaves out sizes that are not above zero, so the times become unsigned, in the
+    # same order.
     times = to_sortable_bits(order[0])
     # A sketch prefers the greater hash in a tie, whereas `rank_runs` prefers the lesser.
     inverted_hashes = ~Keys(from_numbers(values)).hashes
-    return rank_runs(starts, empty._size, times, inverted_hashes, order[1])
+    return rank_runs(starts, empty._size, times, inverted_hashes, second=order[1])
 
 
 def list_last_statistics_per_group(
     empty: LastItems, starts: Array, values: Array, order: Array
 ) -> ResultTable:
-    """List the statistics of each group's last numbers."""
+    """List the statistics of each group's last numbers. `values` are the rows' numbers."""
     if np.diff(starts).max() > empty._size:
         rows, starts = find_last_rows_per_group(empty, starts, values, order)
         values = values[rows]
@@ -296,6 +313,7 @@ def list_latest_values_per_group(
     rows, key_starts = find_latest_rows_per_group(starts, keys, order, values)
     groups = label_entries(key_starts)
     times = order[0, rows]
+    # Rows often come in order of time already, and then need no sort.
     is_in_order = (times[1:] > times[:-1]) | (groups[1:] != groups[:-1])
     if not is_in_order.all():
         oldest_first = np.lexsort((keys.hashes[rows], values[rows], order[1, rows], times, groups))

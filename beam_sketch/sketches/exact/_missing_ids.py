@@ -3,6 +3,9 @@
 An id's *offset* is its position in the expected range, counted from 1. The sums of the powers of
 all offsets, less the sums of those that came, are the power sums of the missing ones. Those give a
 polynomial whose roots are the missing offsets.
+
+All sums are modulo `PRIME`, which is 2**61 - 1. A repeated id can make the sums fit the wrong
+offsets, so a sum of the offsets' hashes is kept too, and must agree with the roots.
 """
 
 from collections.abc import Iterator
@@ -25,6 +28,7 @@ from beam_sketch.sketches.shared._inputs import read_present_numbers, refuse_wei
 
 # The kernel takes so many offsets at a time, so that their powers stay in the cache.
 _KERNEL_BATCH = 256
+# The whole range of ids is gone through in arrays of this length, which bounds the memory.
 _SCAN_BATCH = 2**20
 
 
@@ -47,6 +51,7 @@ class MissingIds(Sketch, kind="missing_ids"):
 
     def __init__(self, first: int, last: int, k: int = 16) -> None:
         self._first = check_integer("first", first, -(2**63))
+        # Every offset must be below the prime, or two ids would have the same powers.
         max_last = min(self._first + PRIME - 2, 2**63 - 1)
         self._last = check_integer("last", last, self._first, max_last)
         self._k = check_integer("k", k, 1, 4096)
@@ -83,6 +88,7 @@ class MissingIds(Sketch, kind="missing_ids"):
 
     def missing(self) -> list[int]:
         """Return the absent ids, ascending. This takes about as long as reading the ids did."""
+        # This is how many are missing if none came twice. It is negative only if some did.
         count = self._expected_count - self._count
         if count > self._k:
             raise InputError(f"at least {count:,} ids are missing, more than k ({self._k})")
@@ -107,12 +113,14 @@ class MissingIds(Sketch, kind="missing_ids"):
         full_sums = np.zeros(count + 1, np.uint64)
         for offsets in self._scan_offsets():
             _add_powers(full_sums, offsets)
+        # Finding `count` roots takes only the first `count` of the `k` power sums.
         pairs = zip(full_sums.tolist(), self._sums.tolist(), strict=False)
         missing_hash_sum, *power_sums = [(full - seen) % PRIME for full, seen in pairs]
         polynomial = _build_polynomial(power_sums)
         roots = np.concatenate(
             [offsets[_flag_roots(polynomial, offsets)] for offsets in self._scan_offsets()]
         )
+        # Given one sum, `_add_powers` adds only the hashes.
         root_hash_sum = np.zeros(1, np.uint64)
         _add_powers(root_hash_sum, as_readonly(roots))
         is_solution = len(roots) == count and int(root_hash_sum[0]) == missing_hash_sum
@@ -145,6 +153,8 @@ def list_missing_ids_per_group(empty: MissingIds, starts: Array, ids: Array) -> 
 
     A group is left unanswered if its sketch would raise an error: for an invalid or repeated id,
     or for more than `k` missing ones.
+
+    `empty` is a sketch that gives the range and `k`.
     """
     expected = empty._expected_count
     counts = np.diff(starts)
@@ -174,6 +184,7 @@ def _build_polynomial(power_sums: list[int]) -> Array:
     for degree in range(1, len(power_sums) + 1):
         pairs = zip(reversed(coefficients), power_sums, strict=False)
         total = sum(coefficient * power_sum for coefficient, power_sum in pairs)
+        # `pow(degree, -1, PRIME)` is the inverse, so this divides by the degree.
         coefficients.append(-total * pow(degree, -1, PRIME) % PRIME)
     return np.array(coefficients, np.uint64)
 

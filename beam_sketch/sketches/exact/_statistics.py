@@ -32,7 +32,8 @@ _LIMBS_PER_NUMBER = 4
 _MANTISSA_BITS = 53
 # The sums of the products of limbs could overflow in a longer run.
 _MAX_RUN = 2**18
-# No stored sum of squares of floats can be longer than this.
+# A stored numerator or denominator must have fewer bits than this. Floats span about 2,100 powers
+# of two, and their squares twice as many.
 _MAX_STORED_BITS = 4400
 
 
@@ -70,6 +71,7 @@ class Statistics(Sketch, kind="statistics"):
     @property
     def sum(self) -> Number:
         """The sum of the numbers, which is an integer if they all were."""
+        # `_add` makes the extremes floats once any number was one, so their type tells.
         return _round_to_float(self._sum) if isinstance(self.min, float) else int(self._sum)
 
     @property
@@ -121,6 +123,7 @@ class Statistics(Sketch, kind="statistics"):
     def _add(
         self, count: int, total: Fraction, squares: Fraction, extremes: tuple[Number, ...]
     ) -> None:
+        """Add the state of more numbers. `extremes` is (minimum, maximum), or empty for none."""
         extremes += self._extremes
         if extremes:
             number_type = float if float in map(type, extremes) else int
@@ -170,6 +173,7 @@ def list_statistics_per_group(starts: Array, values: Array) -> ResultTable:
     sizes = np.diff(starts)
     is_too_long = sizes > _MAX_RUN
     if is_too_long.any():
+        # Their numbers become zeros, which cannot overflow and leave every run in its place.
         values = values * ~np.repeat(is_too_long, sizes)
     return GroupedSums.from_values(starts, values).list_statistics().leave_unanswered(is_too_long)
 
@@ -178,6 +182,7 @@ class GroupedSums(NamedTuple):
     """The state of a `Statistics` for each group. The field names are stored."""
 
     counts: Array
+    # The minima and maxima. Their type tells whether the numbers were integers or floats.
     least: Array
     most: Array
     # These two hold Python's integers. The true sum is `sums / 2**shifts`, and the true sum of
@@ -195,9 +200,10 @@ class GroupedSums(NamedTuple):
             integers, row_shifts, exponents = _split_floats(starts, values)
         else:
             integers = values
-            row_shifts = np.empty(0, np.int32)
+            row_shifts = np.empty(0, np.int32)  # Empty stands for no shifts.
             exponents = np.zeros(len(starts) - 1, np.int64)
         sums, squares = _sum_exactly(starts, integers, row_shifts)
+        # `shifts` can only divide, so a positive exponent is multiplied into the sums.
         if exponents.max() > 0:
             bits = np.maximum(exponents, 0).astype(object)
             sums = sums << bits
@@ -208,6 +214,7 @@ class GroupedSums(NamedTuple):
         """Merge each run of states into one state."""
         firsts = starts[:-1]
         shifts = np.maximum.reduceat(self.shifts, firsts)
+        # Bring each state to the largest denominator of its run before adding.
         bits = (np.repeat(shifts, np.diff(starts)) - self.shifts).astype(object)
         return GroupedSums(
             sum_runs(starts, self.counts),
@@ -219,7 +226,11 @@ class GroupedSums(NamedTuple):
         )
 
     def to_lowest_terms(self) -> "GroupedSums":
-        """Cancel powers of two, as a shift would otherwise reveal the size of the least number."""
+        """Cancel the powers of two that the sums share with their denominators.
+
+        A shift comes from the group's number that is nearest to zero. Saving it uncancelled would
+        reveal that number's size, which a saved `Statistics` does not.
+        """
         if not self.shifts.any():
             return self
         # Setting the bit of the denominator keeps a shift from falling below zero.
@@ -238,6 +249,7 @@ class GroupedSums(NamedTuple):
         """List a row for each group. One whose answers might overflow is left unanswered."""
         is_float = self.least.dtype.kind == "f"
         largest = np.maximum(-self.least.astype(float), self.most)
+        # The variance of floats must fit a float, and the sum of integers must fit 64 bits.
         may_overflow = largest > (1e150 if is_float else 2.0**62 / self.counts)
         sums = self.sums
         squares = self.squares
@@ -268,12 +280,17 @@ class GroupedSums(NamedTuple):
 
 
 def _count_trailing_zeros(integers: Array) -> Array:
+    """Return how many zero bits end each of some Python integers, of which none may be zero."""
     lowest_bits = integers & -integers
     return np.fromiter(map(int.bit_length, lowest_bits), np.int64, len(integers)) - 1
 
 
 def _split_floats(starts: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Write each float as `(integer << shift) * 2**exponent`, with one exponent for each run."""
+    """Write each float as `(integer << shift) * 2**exponent`, with one exponent for each run.
+
+    Return the integers, the shifts, which are never negative, and the runs' exponents.
+    """
+    # A mantissa is below 1 and has 53 bits, so scaling it by 2**53 gives an exact integer.
     mantissas, exponents = np.frexp(values)
     integers = (mantissas * 2.0**_MANTISSA_BITS).astype(np.int64)
     run_exponents = np.minimum.reduceat(exponents, starts[:-1])
@@ -322,6 +339,7 @@ def _add_limbs(
         for row in range(starts[run], starts[run + 1]):
             value = integers[row]
             shift = shifts[row] if shifts.size else 0
+            # A shift moves the number up by whole limbs, and then by the bits that remain.
             lowest = limb_starts[run] + shift // _LIMB_BITS
             bits = shift % _LIMB_BITS
             upper_part = value >> (_LIMB_BITS - bits)
@@ -334,6 +352,7 @@ def _add_limbs(
             sums[1] += limb1
             sums[2] += limb2
             sums[3] += limb3
+            # Long multiplication: limb i times limb j goes to limb i + j of the square.
             squares = square_limbs[2 * lowest :]
             squares[0] += limb0 * limb0
             squares[1] += 2 * limb0 * limb1

@@ -1,13 +1,22 @@
 """The two parts of a `FuzzyItems`: its `ClusterCounters`, and a `Sample` of the rows.
 
 The counters find the clusters. They are Space-Saving counters, pruned in batches as those of
-`FrequentItems` are. Two edited copies of a message differ twice as much from each other as from the
+`FrequentItems` are: a *prune* drops the lightest, and records in `error` the most that a dropped
+one can weigh. Two edited copies of a message differ twice as much from each other as from the
 message. So a counter compares newcomers with the *centre* of its members, and not with the first
-that came. The member that is closest to the centre represents the cluster.
+that came. The centre of texts is the words that over half of the weight has, and that of vectors is
+their mean. The member that is closest to the centre is the cluster's *representative*.
 
 The counters cannot bound how many rows are similar to a centre: a row joined its cluster at an
 earlier centre, and the rows of a dropped counter may be similar to any. The sample does not depend
 on the centres, so it can judge the final ones.
+
+From `_points.py`: a `Space` says which points are *similar*, by their *closeness*, which is a
+cosine or minus a distance. It joins each point to a *leader*, an earlier point that is similar to
+it. It looks for one among the first `HEAVY_LEADERS` leaders, and among those in the same hash
+*bin*. A `hash_round` picks the hash functions of the bins, and None uses no bins. So one cluster
+may be split into *pieces* that have a counter each. `Points.originals` are rows or representatives,
+and `Points.features` is the form of the centres that is compared.
 """
 
 from typing import Any, NamedTuple
@@ -76,9 +85,12 @@ class ClusterCounters(NamedTuple):
             np.concatenate([self.unseen, np.full(len(other.lower), self.error)]),
             np.concatenate([np.full(len(self.lower), other.error), other.unseen]),
         ]
-        joined = _join_similar(space, points, lower, unseen_by_side, self.error + other.error, 0)
+        joined = _join_similar(
+            space, points, lower, unseen_by_side, self.error + other.error, hash_round=0
+        )
         # Centres have moved, which may have brought pieces of a cluster together.
-        joined = joined._rejoin(space, None)
+        joined = joined._rejoin(space, hash_round=None)
+        # This is the prune. The survivors keep their order.
         survivors, error = select_survivors(joined.lower, joined.unseen, joined.error, capacity)
         return joined.take(survivors)._replace(error=error)
 
@@ -90,6 +102,7 @@ class ClusterCounters(NamedTuple):
         return counters
 
     def _rejoin(self, space: Space, hash_round: int | None) -> "ClusterCounters":
+        """Join those of these counters that are similar and that one round brings together."""
         return _join_similar(space, self.points, self.lower, [self.unseen], self.error, hash_round)
 
     def refine_centres(self, space: Space, rows: Points, weights: Array) -> "ClusterCounters":
@@ -99,11 +112,13 @@ class ClusterCounters(NamedTuple):
         centre moves only if these rows have a third of its cluster's weight.
         """
         heaviest = np.arange(min(len(self.lower), 2 * HEAVY_LEADERS))
+        # Each row's first similar centre, or -1.
         matches, _ = space.match_centres(self.points.take(heaviest), rows, weights)
         is_moving = sum_by_code(matches, weights, len(self.lower)) >= self.lower / 3
         members = np.flatnonzero((matches >= 0) & is_moving[matches])
         if not len(members):
             return self
+        # `_compute_centres` needs the moving clusters numbered from 0, without gaps.
         moving_numbers = np.cumsum(is_moving) - 1
         clusters = moving_numbers[matches[members]]
         order = np.argsort(clusters, kind="stable")
@@ -115,6 +130,7 @@ class ClusterCounters(NamedTuple):
         members = members[is_used]
         moved = _compute_centres(space, rows.take(members), clusters[is_used], weights[members])
         count = len(self.lower)
+        # The new centres stand after the old ones, and each cluster takes one of the two.
         sources = np.where(is_moving, count + moving_numbers, np.arange(count))
         return self._replace(points=self.points.concat(moved).take(sources))
 
@@ -135,9 +151,11 @@ def _join_similar(
     leaders = space.find_leaders(points, hash_round)
     is_leader = leaders == np.arange(points.size)
     leader_rows = np.flatnonzero(is_leader)
+    # Number the leaders from 0, and give each counter the number of its leader.
     clusters = (np.cumsum(is_leader, dtype=np.int32) - 1)[leaders]
     sums = sum_by_code(clusters, lower, len(leader_rows))
     unseen = np.zeros(len(leader_rows), lower.dtype)
+    # Each stream adds the least of its bounds among the counters that were joined.
     for side_unseen in unseen_by_side:
         minima = side_unseen[leader_rows]
         np.minimum.at(minima, clusters, side_unseen)
@@ -164,6 +182,7 @@ def _compute_centres(space: Space, members: Points, clusters: Array, weights: Ar
     else:
         centres, closeness = _compute_means(space, members, clusters, shares)
     order = np.lexsort((-closeness, clusters))
+    # The first member of each cluster in that order is its closest.
     closest = order[np.flatnonzero(np.diff(clusters[order], prepend=-1))]
     representatives = members.take(closest).originals
     # A centre that is similar to no member would stand for none, so the representative replaces it.
@@ -191,12 +210,15 @@ def _find_majority_words(
 
     rows, pair_hashes, words = list_words(members.centres)
     codes, first_entries = factorize(pair_hashes)
+    # The margin keeps a word of exactly half the weight out, however the shares were rounded.
     majority = first_entries[np.bincount(codes, shares[rows]) > 0.5 + 1e-9]
     majority = majority[np.argsort(clusters[rows[majority]], kind="stable")]
     sizes = np.bincount(clusters[rows[majority]], minlength=clusters.max() + 1)
     lists = pa.LargeListArray.from_arrays(sizes_to_starts(sizes), words.to_arrow().take(majority))
     centres = pc.binary_join(lists, pa.scalar(" ", pa.large_string()))
 
+    # The vote was among the members' centres, but the representative is a real row, so the
+    # originals are what is measured.
     member_rows, member_hashes, _ = list_words(members.originals)
     shared = np.bincount(member_rows, find_hashes(pair_hashes[majority], member_hashes) >= 0)
     cosines = shared / np.sqrt(np.maximum(np.bincount(member_rows) * sizes[clusters], 1))
@@ -212,6 +234,7 @@ def _compute_means(
     if space.metric == "cosine":
         member_units = space.read(members.originals).points.features
         mean_units = space.read(means).points.features
+        # A mean of zero has no direction, and gets the least cosine.
         return means, np.nan_to_num((member_units * mean_units[clusters]).sum(axis=1), nan=-1)
     gaps = members.originals - means[clusters]
     return means, -np.linalg.norm(gaps, 1 if space.metric == "l1" else 2, axis=1)
@@ -232,6 +255,9 @@ class Sample(NamedTuple):
     Equal rows share an entry, and the sample is exact until there are more entries than fit. Then
     it is cut by priority sampling (Duffield, Lund and Thorup), in which the entries that stay take
     on, in expectation, the weight of those that go. Of a text it keeps only its words' hashes.
+
+    An entry's *priority* is its weight over a uniform random number. A *cut* keeps the highest
+    priorities, and raises each survivor's weight to at least the highest priority that it dropped.
     """
 
     points: Points
@@ -246,6 +272,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def make_empty(cls) -> "Sample":
+        """Make a sample of no rows. It has the form of vectors, but merges with any other."""
         return cls(make_bare_points(np.empty((0, 1))), np.empty(0, np.int64), np.empty(0))
 
     @classmethod
@@ -278,6 +305,8 @@ class Sample(NamedTuple):
 
     def bound_similar_weights(self, centres: Points, space: Space, total: Number) -> SimilarWeights:
         """Bound the weight similar to each centre, at 99%. All the rows together weigh `total`."""
+        # Each entry's first similar centre or -1, and the seen weight that is similar to each
+        # centre.
         matches, seen = space.match_centres(centres, self.points, self.seen.astype(type(total)))
         inherited = np.zeros(centres.size)
         if self.max_cut_weight:
@@ -288,6 +317,8 @@ class Sample(NamedTuple):
             return SimilarWeights(seen, seen, is_fringe)
         # Sketches of the same rows have the same sample, so a merge adds up their errors in full.
         max_term = max(self.max_cut_weight, self.inherited.max(initial=0))
+        # The inherited weight estimates the similar weight that was dropped, and these are
+        # Chernoff's bounds on that.
         min_dropped, max_dropped = bound_expected_sum(inherited, max_term)
         if isinstance(total, int):
             min_dropped = np.floor(min_dropped)
@@ -333,5 +364,6 @@ def _hash_points(points: Points) -> Array:
     """Return a hash of each point, which is equal for points with the same features."""
     starts, words, vectors = points.flatten()
     if points.are_texts:
+        # The sum of a text's word hashes. Every sampled text has a word, as `reduceat` needs.
         return np.asarray(np.add.reduceat(words, starts[:-1]))
     return hash_tuples(list(vectors.view(np.uint64).T))

@@ -1,8 +1,15 @@
 """`FuzzyItems`: the heaviest clusters of similar texts or vectors.
 
+The sketch has two parts, both from `_clusters.py`. `ClusterCounters` has a counter for each
+cluster, heaviest first. Its `lower` is the weight that has joined each, and its `error` is the most
+that a cluster without a counter can weigh. A `Sample` of the rows bounds the weight that is similar
+to each final centre. A `Space`, from `_points.py`, reads rows as `Points` and compares them. Of a
+cluster, `Points.originals` has the representative. A *blank* row is a text without words or, under
+the cosine, a zero vector.
+
 The functions after the class make a second pass, which counts exactly how many rows are similar to
-each centre of a *shortlist*. A centre that mostly matches the rows of a heavier one is a *fringe*
-of that cluster, and is not listed.
+each centre of a *shortlist*: the heaviest counters, with some to spare. A centre that mostly
+matches the rows of a heavier one is a *fringe* of that cluster, and is not listed.
 """
 
 from typing import Any, NamedTuple, Self
@@ -36,11 +43,14 @@ from beam_sketch.sketches.fuzzy._points import (
     measure_maskable_share,
 )
 
-# Rows counted between prunes. Coarse bins make long chains, which fewer rows keep short.
+# The rows that are added to the counters at a time, before the lightest counters are dropped. A row
+# is compared with the others in its hash bins. Bins are fine for texts with several hashes to a
+# bin. Other bins are taken to be crowded, and fewer rows keep the comparisons few.
 _FINE_BATCH_ROWS = 8192
 _COARSE_BATCH_ROWS = 2048
 # Two texts that differ in this share of their words are only just similar by default.
 _MASK_HINT_SHARE = 0.2
+# The sample has so many entries for each unit of `capacity`.
 _SAMPLED_PER_COUNTER = 4
 # So many more centres than are asked for are compared with the rows.
 _SPARE_CENTRES = 32
@@ -142,10 +152,11 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         check_fits(8 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._blank: Number = 0
-        self._is_exact = False  # Whether a second pass gave the counts.
+        self._is_exact = False  # Set by `apply_exact_counts`, once a second pass gave the counts.
         no_points = make_bare_points(np.empty((0, 1)))
         self._counters = ClusterCounters.from_counts(no_points, np.empty(0, np.int64))
-        # None if some rows came in a sketch that was stored without one, as by release 0.1.0.
+        # None if some rows came in a sketch that was stored without one, as by release 0.1.0. It is
+        # also None in the copies that `_copy_with_counters` makes.
         self._sample: Sample | None = Sample.make_empty()
 
     @property
@@ -252,6 +263,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         matches = np.full(points.size, -1)
         if len(rows) and centres.size:
             weights = np.ones(len(rows), np.int64)
+            # The weights only go into the second result, which is not needed here.
             matches[rows], _ = self._space.match_centres(centres, points.take(rows), weights)
         return matches
 
@@ -303,6 +315,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         counters = self._counters
         rows = np.arange(len(counters.lower))
         if threshold is not None:
+            # Half the threshold is enough, as more rows may be similar to a centre than joined it.
             rows = rows[reaches_share(counters.lower + counters.error, self._total, threshold / 2)]
         return counters.take(rows if k is None else rows[: 2 * k + _SPARE_CENTRES])
 
@@ -312,6 +325,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             k = check_integer("k", k, 0)
         if threshold is not None:
             threshold = check_share("threshold", threshold, allow_one=True)
+        # The estimate and its bounds come from a second pass, from the counters alone, or from the
+        # sample.
         points, counts, _, error = self._counters
         if self._is_exact:
             clusters = _Clusters(points, counts, counts, counts)
@@ -324,7 +339,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
             clusters = self._bound_by_sample(self._counters.take(tried), self._sample)
         rows = np.arange(clusters.points.size)
         if threshold is not None:
-            # A sample alone cannot bound a lone row tightly, but its counter shows it to be light.
+            # The sample's upper bound is far too high for a light cluster. So a cluster must also
+            # reach the threshold with four times its estimate, or with its estimate plus the error.
             max_plausible = np.maximum(4.0 * clusters.estimate, clusters.estimate + error)
             is_plausible = reaches_share(max_plausible, self._total, threshold)
             rows = rows[is_plausible & reaches_share(clusters.upper, self._total, threshold)]
@@ -334,7 +350,8 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         """Compare some centres with the sample, and leave out those that are fringes."""
         sampled_total = self._total - self._blank
         similar = sample.bound_similar_weights(counters.points, self._space, sampled_total)
-        # A compact cluster's counter is closer than the sample, so it is only held to the bounds.
+        # A compact cluster's counter is more precise than the sample. So the counter is the
+        # estimate, unless it lies outside the sample's bounds.
         estimate = np.clip(counters.lower, similar.lower, similar.upper)
         ranked = np.argsort(-estimate, kind="stable")
         clusters = _Clusters(counters.points, estimate, similar.lower, similar.upper)
@@ -449,7 +466,10 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
 
 
 def needs_mask(sketch: FuzzyItems) -> bool:
-    """Return whether so many words are numbers or ids that they would split alike lines apart."""
+    """Return whether so many words are numbers or ids that they would split alike lines apart.
+
+    The argument `mask` would then help, as it makes all such words the same.
+    """
     points = sketch._counters.points
     if sketch._space.masks or not points.size or not points.are_texts:
         return False
@@ -462,14 +482,20 @@ def needs_mask(sketch: FuzzyItems) -> bool:
 
 
 def keep_heavy_clusters(sketch: FuzzyItems, share: float, min_count: int) -> FuzzyItems | None:
-    """Return a copy for `match`, with the clusters that surely reach both limits; or else None."""
-    points, _, lower, _ = sketch._rank_clusters(None, share)
+    """Return a copy for `match` with only the heavy clusters, or None if there are none.
+
+    A cluster is heavy if its lower bound reaches both `min_count` and this share of the total.
+    """
+    points, _, lower, _ = sketch._rank_clusters(k=None, threshold=share)
     heavy = np.flatnonzero((lower >= min_count) & (lower / (sketch.total or 1) >= share))
     return _copy_with_counters(sketch, ClusterCounters.from_counts(points, lower).take(heavy))
 
 
 def build_shortlist(first: FuzzyItems, k: int | None, threshold: float | None) -> FuzzyItems | None:
-    """Return a copy with only the clusters worth counting again, or None if there are none."""
+    """Return a copy with only the clusters worth counting again, or None if there are none.
+
+    `first` is the sketch of the first pass. The shortlist is always a prefix of its counters.
+    """
     return _copy_with_counters(first, first._select_shortlist(k, threshold))
 
 
@@ -492,11 +518,16 @@ def recount_clusters(shortlist: FuzzyItems, items: Column, weights: Column | Non
 def apply_exact_counts(
     shortlist: FuzzyItems, first: FuzzyItems, similar: Array, first_match_weights: Array
 ) -> FuzzyItems:
-    """Return the shortlist of `first` with the counts of `recount_clusters`, less its fringes."""
+    """Return the shortlist with exact counts, and without its fringes.
+
+    `first` is the sketch of the first pass. `similar` and `first_match_weights` are the first two
+    arrays of `recount_clusters`, summed over all rows.
+    """
     counters = shortlist._counters
     rows = np.flatnonzero(first_match_weights > similar / 2)
     rows = rows[np.argsort(-similar[rows], kind="stable")]
     counts = similar[rows].astype(counters.lower.dtype)
+    # The counters after the shortlist are dropped, so the error must cover the heaviest of them.
     unlisted_counts = first._counters.lower[len(similar) :]
     error = counters.error + unlisted_counts.max(initial=0).item()
     exact = shortlist.copy()

@@ -3,10 +3,20 @@
 A text is compared as the set of its words. *Masking* first makes all its numbers, ids and addresses
 one and the same word, and its rules are part of the stored format.
 
-The *closeness* of two points is their cosine, or minus their distance, so that more is always
-closer. To avoid comparing all pairs, locality-sensitive hashing puts each point in one *bin* of
-each of several *tables*, so that similar points are likely to share a bin in some table. Points are
-clustered greedily: each joins an earlier *leader* that it is similar to, or becomes a leader.
+The *cosine* of two texts is the number of words that they share, over the root of the product of
+their numbers of words. That of two vectors is the cosine of their angle. The distance *l1* is the
+sum of the coordinates' absolute differences, and *l2* is the Euclidean one. The *closeness* of two
+points is their cosine, or minus their distance, so that more is always closer. They are *similar*
+if it reaches `Space.min_closeness`.
+
+To avoid comparing all pairs, locality-sensitive hashing puts each point in one *bin* of each of
+several *tables*, so that similar points are likely to share a bin in some table. A bin is named by
+several hashes together. Each *round* has other hash functions.
+
+Points are clustered greedily: each joins an earlier *leader* that it is similar to, or becomes a
+leader. The first leaders are called *heavy*, since callers put their heaviest clusters first. A
+cluster's *centre* is the words that most of its weight has, or its mean vector; `_clusters.py`
+computes it.
 """
 
 import dataclasses
@@ -92,6 +102,7 @@ class Points(NamedTuple):
     # vectors, which under the cosine are scaled to unit length.
     features: Any
 
+    # Nothing changes them, so the copies of a sketch can share them.
     def __deepcopy__(self, memo: object) -> "Points":
         return self
 
@@ -149,6 +160,7 @@ class Space:
     # The least cosine, or the greatest distance, of two similar points.
     limit: float
     seed: int
+    # Whether texts are masked before their words are compared.
     masks: bool = False
 
     @classmethod
@@ -219,14 +231,18 @@ class Space:
         return InputPoints(Points(vectors, vectors, units), is_missing, largest == 0)
 
     def split_distinct_words(self, texts: pa.Array) -> tuple[Array, Keys]:
-        """Return the starts of each text's run of distinct words, and those, after any masking."""
+        """Return the starts of the texts' runs, and the distinct words in those runs.
+
+        The texts are masked first if this space masks. Each run's words ascend by hash.
+        """
         starts, words = split_words(_mask_texts(texts) if self.masks else texts).deduplicate()
         return starts, words
 
     def find_leaders(self, points: Points, hash_round: int | None) -> Array:
-        """Return the row of each point's leader.
+        """Return the row of each point's leader, which for a leader is its own row.
 
-        Each round has its own hash functions. With None, only the heavy leaders are tried.
+        `hash_round` picks the hash functions. If it is None, no bins are used, and only the heavy
+        leaders are tried.
         """
         if hash_round is None:
             bins = np.empty((points.size, 0), np.uint64)
@@ -236,7 +252,10 @@ class Space:
         return _find_leaders(points.flatten(), metric, self.min_closeness, bins, HEAVY_LEADERS)
 
     def match_centres(self, centres: Points, points: Points, weights: Array) -> tuple[Array, Array]:
-        """Return each point's first similar centre or -1, and the weight similar to each centre."""
+        """Return each point's first similar centre or -1, and the weight similar to each centre.
+
+        A point that is similar to several centres adds its weight to each of them.
+        """
         joined = centres.concat(points)
         metric = self._get_kernel_metric(joined)
         return _match_centres(
@@ -255,6 +274,8 @@ class Space:
         agreement = self._compute_agreement(are_texts)
         usual_max_tables = 12 if are_texts else 24
         for hash_count in range(_MAX_HASHES_PER_TABLE, 0, -1):
+            # The chance that two points which are only just similar share a bin of one table. The
+            # limits keep the number of tables finite.
             same_bin = min(max(agreement**hash_count, 1e-9), 0.999)
             tables = math.ceil(math.log(_MISS_CHANCE) / math.log1p(-same_bin))
             # Under three hashes, bins are so crowded that more tables are the smaller cost.
@@ -269,6 +290,8 @@ class Space:
             return self.limit**2 if are_texts else 1 - math.acos(self.limit) / math.pi
         width = _BIN_WIDTHS[self.metric]
         if self.metric == "l1":
+            # This and the formula for l2 are from Datar and others. Each is the chance that two
+            # points one radius apart are projected into the same stretch of a random line.
             return (2 * math.atan(width) - math.log1p(width**2) / width) / math.pi
         parted_by_edge = math.sqrt(2 / math.pi) / width * (1 - math.exp(-(width**2) / 2))
         return math.erf(width / math.sqrt(2)) - parted_by_edge
@@ -292,7 +315,10 @@ class Space:
             # The bits of a float name its cell, as an integer might overflow.
             cell_width = _BIN_WIDTHS[self.metric] * self.limit
             cells = np.floor(projections / cell_width + offsets).view(np.uint64)
+            # A small whole float has only zeros in its low bits, which the product below needs
+            # filled.
             cells ^= cells >> np.uint64(32)
+        # Mix the cells of each table's lines into the one word that names the bin.
         terms = (cells * multipliers).reshape(points.size, tables, hash_count)
         bins = terms.sum(axis=2, dtype=np.uint64)
         return np.asarray(bins ^ (bins >> np.uint64(32)))
@@ -304,7 +330,9 @@ def _draw_lines(
 ) -> tuple[Array, Array]:
     """Return `count` random lines to project on, and an offset for the cells along each.
 
-    No bin is ever stored, so these may differ between releases.
+    The lines are the columns of a matrix of the shape (length, count), where `length` is that of
+    the vectors. A *cell* is a stretch of a line, and is one hash of the points that are projected
+    into it. No bin is ever stored, so the lines may differ between releases.
     """
     random = np.random.default_rng([seed, hash_round])
     draw = random.standard_cauchy if metric == "l1" else random.standard_normal
@@ -401,6 +429,8 @@ def _build_signatures(starts: Array, words: Array, min_closeness: float) -> Arra
 
     The first two are 128 bits, of which each word sets one. The third is how many of the text's
     words a similar text may lack.
+
+    Vectors have no runs of words, and so get no rows.
     """
     signatures = np.empty((starts.size - 1, 3), np.uint64)
     for row in range(starts.size - 1):
@@ -414,13 +444,18 @@ def _build_signatures(starts: Array, words: Array, min_closeness: float) -> Arra
         word_count = starts[row + 1] - starts[row]
         signatures[row, 0] = first_half
         signatures[row, 1] = second_half
+        # At a cosine of s, a text shares at least `s * s` of its words. The 1e-6 keeps rounding
+        # from taking one off, as the result is cut to an integer.
         signatures[row, 2] = word_count * (1 - min_closeness * min_closeness) + 1e-6
     return signatures
 
 
 @inline_kernel
 def _can_match(signatures: Array, row: Any, other: Any) -> Any:
-    """Return False only for texts that cannot be similar: each bit that one lacks is a word."""
+    """Return False only for texts that cannot be similar.
+
+    Each bit that `row` has and `other` lacks proves that `other` lacks one more of its words.
+    """
     lacking_first = _count_bits(signatures[row, 0] & ~signatures[other, 0])
     lacking_second = _count_bits(signatures[row, 1] & ~signatures[other, 1])
     return lacking_first + lacking_second <= np.int64(signatures[row, 2])
@@ -456,6 +491,7 @@ def _is_similar(
     vector = vectors[row]
     other_vector = vectors[other]
     total = 0.0
+    # Four axes are taken at a time, so that the limit is tested less often.
     for axis in range(0, vector.size - 3, 4):
         gap0 = vector[axis] - other_vector[axis]
         gap1 = vector[axis + 1] - other_vector[axis + 1]
@@ -485,6 +521,8 @@ def _compute_min_hashes(starts: Array, words: Array, multipliers: Array, hash_co
         for index in range(multipliers.size):
             minima[index] = 0xFFFFFFFF
         for entry in range(starts[row], starts[row + 1]):
+            # Take 32 bits of the word's hash, made odd. Each odd multiplier permutes such numbers,
+            # and so puts the words in another order.
             word = np.uint32(words[entry] >> np.uint64(8)) | np.uint32(1)
             for index in range(multipliers.size):
                 minima[index] = min(minima[index], np.uint32(word * multipliers[index]))
@@ -535,6 +573,7 @@ def _find_leaders(
                 break
         table = 0
         while leader == row and table < tables:
+            # Bins may share a slot. That costs only a comparison, as each leader is tested.
             link = heads[(bins[row, table] + np.uint64(table)) & slot_mask]
             while link >= 0 and leader == row:
                 other = np.int64(np.uint32(link) // np.uint32(tables))

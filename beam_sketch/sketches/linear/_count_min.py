@@ -2,6 +2,10 @@
 
 Each row of the table has its own hash function, which picks the one counter there that a key is
 added to. Other keys can only raise that counter, so a key's least counter is its best estimate.
+
+A small sketch holds `ExactCounts` in place of the table. `_linear_sketch.py` has that switch, and
+the sums of the weights: `_added` of the positive ones, `_removed` of the negative ones without
+their sign, and `_magnitude` of both.
 """
 
 import math
@@ -80,6 +84,9 @@ class CountMin(LinearSketch, kind="count_min"):
         """
         if isinstance(self._counts, ExactCounts):
             return 0.0
+        # By Markov's inequality, a row errs by over `e * total / width` at most once in e times.
+        # That serves the least counter. The median needs most rows to be right, so it allows three
+        # times as much.
         weight = 3 * self._magnitude if self._has_negative_counts() else max(self.total, 0)
         return math.e * weight / self._width
 
@@ -116,6 +123,7 @@ class CountMin(LinearSketch, kind="count_min"):
         if counters.dtype.kind == "i":
             excess = int(min(excess, self._added))
             shortfall = int(min(shortfall, self._removed))
+        # No key can count less than all deletions, or more than all insertions.
         lower = np.maximum(smallest - excess, -self._removed)
         if not shortfall:
             return lower, smallest
@@ -156,6 +164,7 @@ class CountMin(LinearSketch, kind="count_min"):
             columns = assign_buckets(keys.hashes, multipliers, self._width)
             counters = np.take_along_axis(self._counts, columns, axis=1)
         if (missing := keys.find_missing()) is not None:
+            # Updates leave missing keys out, so they count nothing, whatever their hash hits.
             counters[:, missing] = 0
         return counters
 

@@ -2,6 +2,10 @@
 
 A sketch is *linear* if each of its counters is a sum of the keys' counts times fixed factors. Two
 such sketches merge by adding their tables, and a deletion is just a negative weight.
+
+A sketch starts with `ExactCounts`, which has each key's hash and net count, and turns those into
+its table once they would be larger. A key whose count has cancelled to zero keeps its place there,
+so that the moment of the switch does not depend on the order of the rows.
 """
 
 import abc
@@ -113,11 +117,15 @@ class LinearSketch(Sketch):
         return choose_counter_type(add_totals(self._magnitude, added + removed))
 
     def _add(self, hashes: Array, weights: Array, added: Number, removed: Number) -> None:
-        """Add rows, given the totals of their positive and their negative weights."""
+        """Add rows, given the totals of their positive and their negative weights.
+
+        Both totals are without sign. `weights` is empty if all of them are one.
+        """
         dtype = self._choose_dtype(added, removed)
         weights = weights.astype(dtype, copy=False)
         counts: ExactCounts | Array | None = None
         if isinstance(self._counts, ExactCounts):
+            # This gives None if there would be more keys than the limit.
             counts = self._counts.add_rows(hashes, weights, self._exact_key_limit)
         if counts is None:
             counts = self._as_table(dtype)
@@ -127,7 +135,10 @@ class LinearSketch(Sketch):
         self._removed += removed
 
     def _as_table(self, dtype: DTypeLike) -> Array:
-        """Return the table, building it if the counts are still exact. It need not be a copy."""
+        """Return the table, building it if the counts are still exact.
+
+        The result may be the sketch's own array. A table that is built here is not kept.
+        """
         if not isinstance(self._counts, ExactCounts):
             return self._counts.astype(dtype, copy=False)
         hashes, counts = self._counts
@@ -160,6 +171,8 @@ class LinearSketch(Sketch):
         self._removed += other._removed
 
     def _dump_state(self) -> dict[str, Any]:
+        # If either total is a float, both are stored as floats, so that equal sketches give equal
+        # bytes.
         number_type = type(self._magnitude)
         state: dict[str, Any] = {"total": number_type(self._added)}
         if self._removed:
@@ -178,13 +191,14 @@ class LinearSketch(Sketch):
         else:
             self._counts = ExactCounts.from_state(state, dtype)
             counters = self._counts.counts
+        # Sums of floats may have been rounded past the total.
         limit = self._magnitude * (1 if dtype is np.int64 else 1 + 1e-6)
         is_within = counters.max(initial=0) <= limit and counters.min(initial=0) >= -limit
         require(is_within, "a counter exceeds the total")
 
 
 def flag_inexact_groups(empty: LinearSketch, counts: GroupedCounts) -> Array:
-    """Flag the groups that have more keys than their sketch would count one by one."""
+    """Flag the groups that have more keys than a sketch like `empty` would count one by one."""
     return np.asarray(counts.sizes > empty._exact_key_limit)
 
 

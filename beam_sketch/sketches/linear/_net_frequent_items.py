@@ -9,6 +9,12 @@ hash, two of its length, and one that says whether it is JSON. The *bit table* h
 buckets, cells), and each row sends a key to one bucket. A bucket's cell 0 is its total weight, and
 each further cell is the weight of the keys that have one bit set. Where a key outweighs the rest of
 its bucket, it wins the vote on every bit. Its hash tells it from the noise of a crowded bucket.
+
+A key is added with a random sign in each row, so that the others in its bucket tend to cancel. The
+bit table only names keys. Their counts come from a `CountSketch` of the same stream. While that
+still counts exactly, the keys are kept in a list, and there is no bit table.
+
+A key's *size* is its net count without the sign. Keys are ranked by size.
 """
 
 import json
@@ -55,9 +61,11 @@ from beam_sketch.sketches.linear._signed import CountSketch, draw_cubics, hash_t
 from beam_sketch.sketches.shared._answers import bounds_query, estimate_query
 from beam_sketch.sketches.shared._counting import ExactCounts, GroupedCounts
 
+# The low 32 bits of the hash, the length in bytes, and whether the key is JSON.
 _HEADER = struct.Struct("<IH?")
 _HEADER_BYTES = _HEADER.size
 _TABLE_ROWS = 3
+# Each row of the bit table has so many buckets for each unit of `capacity`.
 _BUCKETS_PER_KEY = 4
 # This keeps the hash functions of the bit table apart from those of the counts.
 _BIT_TABLE_STREAM = 1
@@ -92,9 +100,11 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
     def __init__(self, capacity: int = 256, *, key_bytes: int = 256, seed: int = 0) -> None:
         self._capacity = check_integer("capacity", capacity, 1, 2**24)
         self._key_bytes = check_integer("key_bytes", key_bytes, 1, 2**16 - 1)
-        self._count_sketch = CountSketch(16 * self._capacity, 7, seed=seed)
+        self._count_sketch = CountSketch(width=16 * self._capacity, depth=7, seed=seed)
         check_fits(self.max_bytes, f"capacity {capacity} with key_bytes {key_bytes}")
-        # While the counts are exact, `_keys` has their keys. After that there is a bit table.
+        # While the counts are exact, `_keys` has their keys, in the order of their hashes. After
+        # that it is empty, and there is a bit table, with the cells that the longest key so far
+        # needs.
         self._keys: Array = np.empty(0, object)
         self._bit_table: Array | None = None
 
@@ -187,6 +197,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         return self._count_sketch._counts
 
     def _list_results(self, selection: Selection) -> ResultTable:
+        """Rank the keys that can be recovered, and warn if one that is not listed may be larger."""
         hashes, keys = self._recover_keys()
         estimates = self._count_sketch._estimate_hashes(hashes)
         lower, upper = self._count_sketch._compute_bounds(estimates)
@@ -198,7 +209,8 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         is_float = estimates.dtype.kind == "f"
         rounding = _ROUNDING_SHARE * self._count_sketch._magnitude if is_float else 0.0
         is_wanted = np.abs(estimates) > rounding
-        # The most that a key which could not be recovered is taken to count.
+        # The most that a key which could not be recovered is taken to count. It is zero if the
+        # sketch is exact, or if no such key can pass the threshold.
         max_lost = max(total / self._capacity, max_error) if max_error else 0.0
         if selection.threshold is not None:
             threshold = check_share("threshold", selection.threshold, allow_one=True)
@@ -208,12 +220,14 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
 
         is_listable = is_wanted
         if not selection.with_unsure:
+            # Leave out the keys that a lost one may outrank.
             is_listable = is_wanted & can_be_listed(min_sizes, max_lost)
         ranked = np.argsort(-np.abs(estimates), kind="stable")
         listed = ranked[is_listable[ranked]]
         if selection.k is not None:
             listed = listed[: check_integer("k", selection.k, 0)]
 
+        # What is still wanted after this competes with the listed keys.
         is_wanted[listed] = False
         rival_sizes = max_sizes[is_wanted].astype(float)
         max_unlisted = float(rival_sizes.max(initial=max_lost)) if max_error else 0.0
@@ -286,7 +300,8 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
         self, bit_table: Array, hashes: Array, counts: Array, encoded: "_EncodedKeys"
     ) -> None:
         """Add each key's count, with a sign, to one bucket in each row of a bit table."""
-        cubics = draw_cubics(self._count_sketch._seed, _TABLE_ROWS, _BIT_TABLE_STREAM)
+        # A cubic is the hash function of one row. Buckets and signs have the shape (rows, keys).
+        cubics = draw_cubics(self._count_sketch._seed, _TABLE_ROWS, stream=_BIT_TABLE_STREAM)
         buckets, signs = hash_to_buckets(hashes, cubics, self._bucket_count)
         for row in range(_TABLE_ROWS):
             weights = as_readonly((counts * signs[row]).astype(bit_table.dtype))
@@ -329,6 +344,9 @@ def list_net_top_per_group(
     """List the keys with the largest net counts in each of many small groups, exactly.
 
     A group is left unanswered if its sketch would be inexact, or would refuse a key as too long.
+
+    `empty` gives the parameters, and `weights` is None if every row counts once. If the selection
+    names `items`, their counts are listed in place of a ranking.
     """
     counts = GroupedCounts.from_runs(starts, keys, weights)
     is_too_long = np.diff(_EncodedKeys.from_keys(counts.keys).offsets) > empty._key_bytes
@@ -353,7 +371,10 @@ def list_net_top_per_group(
 
 
 class _EncodedKeys(NamedTuple):
-    """Keys as bytes. Key i is the low seven bytes of `headers[i]`, and then its part of `data`."""
+    """Keys as bytes.
+
+    Key i is the low seven bytes of `headers[i]`, and then `data[offsets[i] : offsets[i + 1]]`.
+    """
 
     headers: Array
     offsets: Array
@@ -374,9 +395,12 @@ class _EncodedKeys(NamedTuple):
             is_json = np.array([not isinstance(value, str) for value in values], bool)
             column = pa.array([_format_key(value) for value in values], pa.string())
         texts = column.cast(pa.large_string())
+        # Arrow already holds texts as offsets and bytes. A sliced column shares the buffers of the
+        # whole one, from `texts.offset` on.
         _, offset_buffer, data = texts.buffers()
         offsets = np.frombuffer(offset_buffer, np.int64, texts.offset + len(texts) + 1)
         offsets = offsets[texts.offset :]
+        # Pack the fields as `_HEADER` reads them: bits 0 to 31, 32 to 47, and 48.
         length_and_flag = np.diff(offsets) | (np.asarray(is_json, np.int64) << 16)
         hash_bits = keys.hashes & np.uint64(2**32 - 1)
         headers = hash_bits | (length_and_flag.astype(np.uint64) << np.uint64(32))
@@ -390,6 +414,7 @@ class _EncodedKeys(NamedTuple):
 
 
 def _format_key(value: object) -> str:
+    """Return a text as it is, and any other key as JSON, with tags for types that JSON lacks."""
     if isinstance(value, str):
         return value
     return json.dumps(value, default=tag_value, separators=(",", ":"), ensure_ascii=False)
@@ -426,8 +451,10 @@ def _decode_heavy_keys(bit_table: Array) -> dict[int, Any]:
     buckets = buckets[buckets[:, 0] != 0]
     weight_of_ones = buckets[:, 1:]
     weight_of_zeros = buckets[:, :1] - weight_of_ones
+    # A key's weight may have either sign, so the side that is further from zero wins.
     bits = np.abs(weight_of_ones) > np.abs(weight_of_zeros)
     keys_by_hash = {}
+    # A heavy key wins a bucket in several rows, and is decoded only once.
     for encoded in dict.fromkeys(map(bytes, np.packbits(bits, axis=1, bitorder="little"))):
         hash_bits, length, is_json = _HEADER.unpack_from(encoded)
         try:

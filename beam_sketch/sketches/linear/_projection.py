@@ -2,6 +2,10 @@
 
 Each key has a random sign for each dimension, and its weight is added to every dimension with that
 sign. The signs are the bits of the key's hash, scrambled with one *salt* for every 64 dimensions.
+
+The sketch is a `LinearSketch` whose table has one row, so its `_width` is the number of dimensions.
+The sums are divided by the root of that number when they are read, which keeps a vector's squared
+length the same on average.
 """
 
 import math
@@ -26,6 +30,7 @@ from beam_sketch.sketches.shared._counting import GroupedCounts
 # The most signs that are held in memory at a time.
 _MAX_SIGNS = 2**20
 _DEFAULT_DELTA = 0.01
+# This keeps the salts apart from whatever else is derived from the same seed.
 _SALT_STREAM = 0x4A4C
 
 
@@ -66,7 +71,9 @@ class RandomProjection(LinearSketch, kind="random_projection"):
             epsilon = max(check_share("epsilon", 0.2 if epsilon is None else epsilon), 1e-9)
             delta = check_share("delta", _DEFAULT_DELTA if delta is None else delta)
             dimensions = math.ceil(_compute_dimensions(epsilon, delta))
-        super().__init__(check_integer("dimensions", dimensions, 1, 2**24), 1, seed)
+        super().__init__(
+            width=check_integer("dimensions", dimensions, 1, 2**24), depth=1, seed=seed
+        )
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -103,11 +110,14 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         """
         require_alike(self, other, "compare")
         difference = self.copy().subtract(other)
+        # While the counts are exact, their product with themselves is the squared distance.
         if (exact := difference._multiply_exactly(difference)) is not None:
             return make_exact_estimate(math.sqrt(exact))
         length = float(np.linalg.norm(difference.vector()))
         error = _find_epsilon(self._width)
         if error is None:
+            # There are too few dimensions for a guarantee. No distance exceeds the sum of all
+            # weights without their signs.
             return Estimate(length, 0, float(difference._magnitude))
         return Estimate(length, length / math.sqrt(1 + error), length / math.sqrt(1 - error))
 
@@ -115,7 +125,11 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         return derive_words(self._seed, math.ceil(self._width / 64), _SALT_STREAM)
 
     def _multiply_by_signs(self, matrix: Array, hashes: Array) -> Array:
-        """Project a vector, or each row of a matrix, whose coordinates have these key hashes."""
+        """Project a vector, or each row of a matrix, whose coordinates have these key hashes.
+
+        The result is not yet divided by the root of the dimensions. Integers must come as one
+        vector.
+        """
         projected = np.zeros((*matrix.shape[:-1], self._width), matrix.dtype)
         salts = self._derive_salts()
         step = max(_MAX_SIGNS // self._width, 1)
@@ -127,13 +141,17 @@ class RandomProjection(LinearSketch, kind="random_projection"):
         return projected
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
+        # A key costs a step for every dimension, so its rows are added up first.
         codes, first_rows = factorize(hashes)
         counts = sum_by_code(codes, weights, len(first_rows))
         table[0] += self._multiply_by_signs(counts, hashes[first_rows])
 
 
 def list_vectors_per_group(empty: RandomProjection, counts: GroupedCounts) -> ResultTable:
-    """List what `RandomProjection.vector` would return for each of many small groups."""
+    """List what `RandomProjection.vector` would return for each of many small groups.
+
+    `empty` gives the dimensions and the seed.
+    """
     group_count = len(counts.sizes)
     width = empty._width
     check_fits(32 * group_count * width, f"vectors for {group_count:,} groups")

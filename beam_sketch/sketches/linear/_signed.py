@@ -4,6 +4,11 @@ Both are the same table. Each row adds a key's weight to one bucket with a sign,
 cancel on average, and an update costs `depth` additions. An answer is the median of the rows'.
 A random cubic polynomial modulo 2**61 - 1 gives both bucket and sign, which makes them 4-wise
 independent.
+
+A *bucket* is one counter of a row. *F2* is the sum of the keys' squared counts. A small sketch
+holds `ExactCounts` in place of the table. `_linear_sketch.py` has that switch, and the sums of the
+weights: `_added` of the positive ones, `_removed` of the negative ones without their sign, and
+`_magnitude` of both.
 """
 
 import functools
@@ -36,6 +41,7 @@ _KERNEL_BATCH = 1024
 # By Chebyshev, at most one row in this many errs by over `sqrt(_ODDS)` standard errors.
 _ODDS = 8
 _MAX_DEPTH = 1024
+# This keeps the cubics apart from whatever else is derived from the same seed.
 _CUBIC_STREAM = 0x43554249
 
 
@@ -72,6 +78,7 @@ class _SignedSketch(LinearSketch):
         """
         if (exact := self._multiply_exactly(self)) is not None:
             return make_exact_estimate(exact)
+        # Each row's sum of squared counters is an unbiased estimate of F2.
         median = float(np.median(self._multiply_rows(self)))
         error = self._relative_error
         upper = median / (1 - error) if error < 1 else math.inf
@@ -92,6 +99,7 @@ class _SignedSketch(LinearSketch):
             return make_exact_estimate(exact)
         median = float(np.median(self._multiply_rows(other)))
         error = self._relative_error * math.sqrt(self.f2().upper) * math.sqrt(other.f2().upper)
+        # Without deletions no count is negative, and so the product is not either.
         floor = -math.inf if self._removed or other._removed else 0
         return Estimate(median, max(median - error, floor), max(median + error, floor))
 
@@ -110,6 +118,7 @@ class _SignedSketch(LinearSketch):
     @property
     def _relative_error(self) -> float:
         """The error of `f2`, as a share of the truth."""
+        # One row's estimate has a variance of at most `2 * F2**2 / width`.
         return math.sqrt(2 * _ODDS / self._width)
 
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
@@ -172,6 +181,7 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
         """
         if isinstance(self._counts, ExactCounts):
             return 0.0
+        # One row's estimate of a count has a variance of at most `F2 / width`.
         return math.sqrt(_ODDS * self.f2().upper / self._width)
 
     @estimate_query
@@ -184,6 +194,7 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
         keys = Keys.from_column(items)
         estimates = self._estimate_hashes(keys.hashes)
         if (missing := keys.find_missing()) is not None:
+            # Updates leave missing keys out, so they count nothing, whatever their hash hits.
             estimates[missing] = 0
         return estimates
 
@@ -231,7 +242,10 @@ def _choose_depth(delta: float) -> int:
 
 @functools.lru_cache(maxsize=256)
 def draw_cubics(seed: int, count: int, stream: int = 0) -> Array:
-    """Return a row of four coefficients for each of `count` cubics. Streams are independent."""
+    """Return the coefficients of `count` cubics, in the shape (count, 4), the constant first.
+
+    Each `stream` gives other cubics for the same seed.
+    """
     words = derive_words(seed, 4 * count, _CUBIC_STREAM + stream)
     return as_readonly((words % np.uint64(PRIME)).reshape(count, 4))
 
@@ -253,6 +267,7 @@ def _evaluate_cubic(cubic: Any, base: Any, square: Any, cube: Any, width: int) -
         + multiply_mod_prime(cubic[3], cube)
     )
     value = reduce_mod_prime(cubic[0] + terms)
+    # The top 32 bits are a fraction of the width, which spares a division.
     bucket = ((value >> np.uint64(29)) * np.uint64(width)) >> np.uint64(32)
     return bucket, 1 - 2 * int(np.int64(value & np.uint64(1)))
 

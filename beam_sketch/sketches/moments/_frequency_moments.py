@@ -1,11 +1,20 @@
 """`FrequencyMoments`: sums of any power of the keys' counts, and entropy, by Recursive Sum.
 
+The *moment* of a power is the sum of `count**power` over all keys, and *F2* is that of power 2. A
+key's *term* is what it adds to such a sum.
+
 Level 0 has all keys, and each further *level* a random half of the keys of the one before. A level
-counts its heavy keys in a Misra-Gries summary. The levels end with the first that is exact, since
-the later ones can be picked out of it. A level never depends on which of its keys reach the next,
-so the sum is unbiased however rough the counts of the earlier levels are: those only add variance.
+counts its heavy keys in a Misra-Gries summary, which keeps a fixed number of counters and drops the
+lightest. The levels end with the first that is exact, since the later ones can be picked out of it.
+
+*Recursive Sum* works back from that last level. It doubles the sum of the next level, then adds the
+term of each key that this level holds, less twice the term if the key is in the next level too. A
+level never depends on which of its keys reach the next, so the sum is unbiased however rough the
+counts of the earlier levels are: those only add variance.
 
 The last part of this module corrects the answers where only a sample of the rows was sketched.
+There, `rate` is the chance that a row was kept, and a *singleton* is a key that the sample has
+once.
 """
 
 import math
@@ -44,7 +53,8 @@ from beam_sketch.sketches.shared._drawing import (
 from beam_sketch.sketches.shared._inputs import check_number
 
 _MAX_LEVELS = 64
-# So many keys of one size all miss the next level less than once in a hundred times.
+# Each key reaches the next level with a chance of 1/2, so this many all miss it less than once in a
+# hundred times. The bounds allow for so many keys that left no trace there.
 _UNLUCKY_KEYS = 7
 # ln(2 / 1%), the exponent in a Chernoff bound that fails once in a hundred times.
 _LOG_ODDS = math.log(200)
@@ -96,13 +106,14 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
     ) -> None:
         self._capacity = check_integer("capacity", capacity, 32, 2**26)
         self._rate, self._presampled = check_sample_rate(sample_rate, presampled)
+        # It holds the seed, and draws the random words that decide which rows are sampled.
         self._stream = RandomStream(seed)
         check_fits(self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0  # Of the sampled rows only.
         no_keys = _Level.from_counts(np.empty(0, np.uint64), np.empty(0, np.int64))
         self._levels: tuple[_Level, ...] = (no_keys,)
         # Counters cannot find a key that is heavy in F2 alone, so F2 also has a sketch of its own.
-        # It starts when level 0 stops being exact.
+        # It starts when level 0 stops being exact, and never if rows are sampled.
         self._f2_sketch: AMS | None = None
 
     @property
@@ -124,6 +135,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         """A message if the sample has too few rows for its number of keys, and otherwise None."""
         if self._rate == 1:
             return None
+        # A term of one for each key sums to the number of distinct keys.
         return describe_sparseness(self._total, self._sum_over_keys(np.ones_like), self._rate)
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
@@ -165,6 +177,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
             return make_exact_estimate(float(counts / total @ np.log(total / counts)))
         # The entropy is log(total / base) less the sum of share * log(count / base). The shares add
         # up to one, so any base is right, and a typical count leaves the least to estimate.
+        # If the last level has no keys, the error of the one before stands in for a typical count.
         base = float(np.median(counts)) if len(counts) else float(self._levels[-2].error)
         leading_term = math.log(total / base)
         rest = self._sum_over_keys(lambda counts: counts / total * np.log(counts / base))
@@ -180,19 +193,27 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
             return moment
         f2 = self._f2_sketch.f2()
         floor, ceiling = self._bound_moment(power, f2)
+        # Both estimate F2, so take the one with the narrower bounds.
         if power == 2 and f2.upper - f2.lower < moment.upper - moment.lower:
             moment = f2
         lower, upper = np.clip([moment.lower, moment.upper], floor, max(ceiling, floor))
         return Estimate(moment, lower, upper)
 
     def _bound_moment(self, power: float, f2: Estimate) -> tuple[float, float]:
-        """Bound a moment by what level 0 knows for certain, and by Hölder's inequality on F2."""
+        """Return a floor and a ceiling on a moment, from level 0 and from the bounds on F2.
+
+        The counters of level 0 give certain bounds. Hölder's inequality gives
+        `total * (F2 / total)**(power - 1)`, which is a floor above power 2, and a ceiling between
+        powers 1 and 2. Above power 2, `F2**(power / 2)` is a ceiling too.
+        """
         level = self._levels[0]
         total = float(self._total)
         counts = level.lower.astype(float)
         floor = float((counts**power).sum())
         ceiling = math.inf
         if power > 1:
+            # A key without a counter counts at most `error`, so each unit of its weight adds at
+            # most `error**(power - 1)`.
             uncounted = max(total - float(counts.sum()), 0) * float(level.error) ** (power - 1)
             ceiling = float(((counts + level.unseen) ** power).sum()) + uncounted
         if power > 2:
@@ -219,39 +240,50 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
                 raise InputError(
                     "moments of sampled rows cannot have weights; leave out one of them"
                 )
+            # This is the empty array, which stands for a weight of one in each row.
             weights = UNIT_WEIGHTS
             if not self._presampled:
                 stream, sampled_rows = thin_rows(rows, self._rate, stream, ids)
                 hashes = hashes[sampled_rows]
                 total = len(sampled_rows)
-        self._add_levels([_Level.from_rows(hashes, weights)], None, total)
+        self._add_levels([_Level.from_rows(hashes, weights)], f2_sketch=None, added_total=total)
         self._stream = stream
         return self
 
     def _add_counts(self, hashes: Array, counts: Array) -> None:
-        """Add distinct keys with positive whole counts, to a sketch that samples no rows."""
-        self._add_levels([_Level.from_counts(hashes, counts)], None, int(counts.sum()))
+        """Add distinct keys with positive whole counts, to a sketch that samples no rows.
+
+        `ColumnProfile` calls this, as it has counted its values already.
+        """
+        self._add_levels(
+            [_Level.from_counts(hashes, counts)], f2_sketch=None, added_total=int(counts.sum())
+        )
 
     def _add_levels(
         self, levels: Sequence["_Level"], f2_sketch: AMS | None, added_total: Number
     ) -> None:
-        """Add another stream's levels. It has no sketch of F2 if its level 0 is exact."""
+        """Add another stream's levels, its sketch of F2 if it has one, and its total.
+
+        A side without a sketch of F2 is still exact on level 0, so its counts can fill one.
+        """
         total = add_totals(self._total, added_total)
         dtype = choose_counter_type(total)
         merged = _merge_levels(self._levels, levels, self._capacity, self._stream.seed, dtype)
         if len(merged) > 1 and self._rate == 1:
             if self._f2_sketch is None:
                 self._f2_sketch = self._make_f2_sketch()
-                self._f2_sketch._add(self._levels[0].hashes, self._levels[0].lower, self._total, 0)
+                self._f2_sketch._add(
+                    self._levels[0].hashes, self._levels[0].lower, self._total, removed=0
+                )
             if f2_sketch is None:
-                self._f2_sketch._add(levels[0].hashes, levels[0].lower, added_total, 0)
+                self._f2_sketch._add(levels[0].hashes, levels[0].lower, added_total, removed=0)
             else:
                 self._f2_sketch.merge(f2_sketch)
         self._levels = merged
         self._total = total
 
     def _make_f2_sketch(self) -> AMS:
-        return AMS(2 * self._capacity, 7, seed=self._stream.seed)
+        return AMS(width=2 * self._capacity, depth=7, seed=self._stream.seed)
 
     def _merge(self, other: Self) -> None:
         self._add_levels(other._levels, other._f2_sketch, other._total)
@@ -287,11 +319,11 @@ class _Level(NamedTuple):
 
     @classmethod
     def from_counts(cls, hashes: Array, counts: Array) -> "_Level":
-        return cls(hashes, counts, np.zeros_like(counts), 0)
+        return cls(hashes, counts, unseen=np.zeros_like(counts), error=0)
 
     @classmethod
     def from_rows(cls, hashes: Array, weights: Array) -> "_Level":
-        """Count rows exactly, however many keys they have."""
+        """Count rows exactly, however many keys they have. Empty `weights` stand for ones."""
         codes, first_rows = factorize(hashes)
         counts = sum_by_code(codes, weights, len(first_rows))
         return cls.from_counts(hashes[first_rows], counts).take(counts > 0)
@@ -301,6 +333,7 @@ class _Level(NamedTuple):
         return not (len(self.hashes) or self.error)
 
     def take(self, keys: Array) -> "_Level":
+        """Return only some of the keys, chosen by their indices or by a mask."""
         return _Level(self.hashes[keys], self.lower[keys], self.unseen[keys], self.error)
 
     def merge(self, other: "_Level", dtype: DTypeLike) -> "_Level":
@@ -339,6 +372,7 @@ def _iterate_all_levels(levels: Sequence[_Level], seed: int) -> Iterator[_Level]
     """Yield the levels that are held, and then the later ones, picked out of the last."""
     yield from levels
     level = levels[-1]
+    # For each key, the number of the last level that it is in.
     deepest_levels = find_levels(level.hashes, seed, _MAX_LEVELS)
     for number in range(len(levels), _MAX_LEVELS):
         keys = np.flatnonzero(deepest_levels >= number)
@@ -379,16 +413,20 @@ def _read_levels(stored: Any, capacity: int, dtype: DTypeLike) -> tuple[_Level, 
 def _sum_over_levels(levels: Sequence[_Level], seed: int, to_terms: _TermFunction) -> Estimate:
     """Estimate the sum of a function of each key's count, with bounds that hold at about 99%."""
     terms = [to_terms(level.lower.astype(float)) for level in levels]
+    # For each level, a mask of its keys that are in the next one too.
     is_in_next = [
         find_levels(level.hashes, seed, _MAX_LEVELS) > number for number, level in enumerate(levels)
     ]
+    # No level follows the last, so all its terms count in full.
     is_in_next[-1][:] = False
     total = estimate_recursive_sum(list(zip(terms, is_in_next, strict=True)))
     if len(levels) == 1:
         return Estimate(total, total, total)
 
-    # The total has one share for each key, which is unbiased for that key's term. Recursive Sum of
-    # the squared terms is unbiased for its square, so their difference estimates the variance.
+    # Unrolled, Recursive Sum counts a term on level j `2**j` times, and with a minus sign if the
+    # key is in the next level. Adding those up by key gives each key's share of the total, which is
+    # unbiased for its term. The same sum of the squared terms is unbiased for the term's square. So
+    # the squared share less that sum estimates the key's variance.
     scale = max(float(np.abs(level_terms).max(initial=0)) for level_terms in terms) or 1.0
     scaled = np.concatenate(terms) / scale  # Squares of these cannot overflow.
     factors = np.concatenate(
@@ -399,20 +437,27 @@ def _sum_over_levels(levels: Sequence[_Level], seed: int, to_terms: _TermFunctio
     key_squares = sum_by_code(codes, factors * scaled**2, len(first_rows))
     spread = DEVIATIONS * scale * float(np.sqrt(np.maximum(key_shares**2 - key_squares, 0).sum()))
 
+    # That variance misses the keys that were undercounted and then reached no further level.
     hidden = max(
         2.0**number * _bound_hidden_terms(level, next_level, to_terms)
         for number, (level, next_level) in enumerate(pairwise(levels))
     )
+    # Hidden terms can lower the sum only if terms can be negative, as those of the entropy can.
     hidden_below = hidden if (scaled < 0).any() else 0.0
     return Estimate(total, total - spread - hidden_below, total + spread + hidden)
 
 
 def _bound_hidden_terms(level: _Level, next_level: _Level, to_terms: _TermFunction) -> float:
-    """Return how much the keys that a level undercounts may hide, leaving no trace in the next."""
+    """Return how much the keys that a level undercounts may hide, leaving no trace in the next.
+
+    That is the sum of the `_UNLUCKY_KEYS` largest gaps. A held key's gap is between the terms of
+    its two bounds. A dropped key's gap is the whole term of a count of `error`.
+    """
     lower = level.lower.astype(float)
     gaps = np.abs(to_terms(lower + level.unseen) - to_terms(lower))
+    # A key that the next level does not hold gets a 1 here, and so is not exact there.
     is_exact_in_next = (
-        gather(next_level.unseen, find_hashes(next_level.hashes, level.hashes), 1) == 0
+        gather(next_level.unseen, find_hashes(next_level.hashes, level.hashes), absent=1) == 0
     )
     gaps[is_exact_in_next] = 0
     dropped_term = float(np.abs(to_terms(np.array([float(level.error)])))[0])
@@ -424,7 +469,11 @@ def _bound_hidden_terms(level: _Level, next_level: _Level, to_terms: _TermFuncti
 
 
 def bound_expected_sum(observed: Array, max_term: Array | float) -> tuple[Array, Array]:
-    """Return Chernoff's 99% bounds on the mean of a sum of independent terms up to `max_term`."""
+    """Return Chernoff's 99% bounds on the mean of a sum of independent terms up to `max_term`.
+
+    `observed` is the value that the sum took. Each bound fails at most once in 200 times. A
+    `max_term` of zero gives zero for both.
+    """
     scaled = observed / np.where(max_term, max_term, 1)
     offset = 2 * _LOG_ODDS / 3
     lower = scaled + offset - np.sqrt(offset**2 + 2 * _LOG_ODDS * scaled)
@@ -434,7 +483,7 @@ def bound_expected_sum(observed: Array, max_term: Array | float) -> tuple[Array,
 
 def _bound_expected_count(observed: float) -> tuple[float, float]:
     """Return `bound_expected_sum` of one count of sampled things."""
-    lower, upper = bound_expected_sum(np.array([observed]), 1)
+    lower, upper = bound_expected_sum(np.array([observed]), max_term=1)
     return float(lower[0]), float(upper[0])
 
 
@@ -448,6 +497,8 @@ def _estimate_whole_power(counts: Array, power: int, rate: float) -> Array:
 
     A power is a sum of falling factorials, with Stirling's numbers of the second kind as factors.
     Sampling scales the j-th falling factorial by exactly `rate**j`.
+
+    The j-th falling factorial of n is `n * (n - 1) * ... * (n - j + 1)`.
     """
     stirling = [1]
     for _ in range(power):
@@ -515,7 +566,10 @@ def _scale_up_moment(sample: FrequencyMoments, power: float) -> Estimate:
 
 
 def _scale_up_entropy(sample: FrequencyMoments, entropy: Estimate) -> Estimate:
-    """Estimate the stream's entropy from the sample's, which is about keys / (2 * rows) too low."""
+    """Estimate the stream's entropy from the sample's, which is about keys / (2 * rows) too low.
+
+    The bias is Miller and Madow's, times the share of the rows that were left out.
+    """
     rate = sample._rate
     rows = float(sample._total)
     bias = (1 - rate) * max(sample._sum_over_keys(np.ones_like) - 1, 0) / (2 * rows)

@@ -2,6 +2,10 @@
 
 The first bits of a key's hash pick a *register*. The key's *rank* is one more than the number of
 zeros that follow those bits, and each register keeps the highest rank that it has seen.
+
+The *precision* is the number of those first bits. The estimate is
+`registers**2 / (2 * ln(2) * harmonic_sum)`, where the *harmonic sum* adds `2**-rank` for each
+register that is not zero, and a correction for those that are.
 """
 
 import math
@@ -26,6 +30,7 @@ _ERROR_FACTOR = 1.04
 _MIN_PRECISION = 7
 _DEFAULT_PRECISION = 14
 _MAX_PRECISION = 24
+# This keeps the salt, which makes the hash depend on the seed, apart from other uses of that seed.
 _SALT_STREAM = 0x484C4C
 
 
@@ -57,7 +62,8 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
             precision = _DEFAULT_PRECISION
         self._precision = check_integer("precision", precision, _MIN_PRECISION, _MAX_PRECISION)
         self._seed = check_seed(seed)
-        # It keeps the keys' sorted hashes until they would take more room than the registers.
+        # It keeps the keys' sorted hashes until they would take more room than the registers. Until
+        # then `_registers` is None, and from then on `_hashes` is empty.
         self._hashes: Array = np.empty(0, np.uint64)
         self._registers: Array | None = None
 
@@ -72,6 +78,7 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = read_weighted_rows(items, weights)
         hashes = rows.keys.hashes
+        # The weights are an empty array if every row counts once.
         self._add_hashes(hashes[rows.weights > 0] if rows.weights.size else hashes)
         return self
 
@@ -79,14 +86,16 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
         """Return the number of distinct keys, with bounds that hold at 99%."""
         if self._registers is None:
             return make_exact_estimate(len(self._hashes))
-        return estimate_from_registers(self._registers, get_exact_key_limit(self) + 1)
+        return estimate_from_registers(self._registers, min_count=get_exact_key_limit(self) + 1)
 
     def _describe_contents(self) -> str:
         prefix = "" if self._registers is None else "about "
         return f"{prefix}{self.distinct():,.0f} distinct"
 
     def _add_hashes(self, hashes: Array) -> None:
+        """Add keys to the exact list while they fit, and otherwise to the registers."""
         limit = get_exact_key_limit(self)
+        # `factorize_up_to` gives None as soon as it has seen more than `limit` distinct hashes.
         if self._registers is None and (numbered := factorize_up_to(hashes, limit)) is not None:
             _, first_rows = numbered
             hashes = union_sorted(self._hashes, hashes[first_rows])
@@ -104,7 +113,7 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
         return self._registers
 
     def _add_to_registers(self, registers: Array, hashes: Array) -> None:
-        salt = derive_words(self._seed, 1, _SALT_STREAM)[0]
+        salt = derive_words(self._seed, count=1, stream=_SALT_STREAM)[0]
         _raise_registers(registers, as_readonly(hashes), salt, self._precision)
 
     def _merge(self, other: Self) -> None:
@@ -122,11 +131,12 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
             require(len(self._hashes) <= get_exact_key_limit(self), "it holds too many keys")
         else:
             self._registers = read_array(state["registers"], np.uint8, self.max_bytes)
+            # The highest rank is one more than the `64 - precision` bits that can be zero.
             require(0 < self._registers.max() <= 65 - self._precision, "a register is impossible")
 
 
 def get_exact_key_limit(sketch: HyperLogLog) -> int:
-    """Return the most distinct keys that a sketch counts exactly."""
+    """Return the most distinct keys that a sketch counts exactly, at 8 bytes for each hash."""
     return sketch.max_bytes // 8
 
 

@@ -1,6 +1,9 @@
 """`SampledFrequentItems`: heavy hitters from a sample of the rows (Vorsanger, chapter 2).
 
-The sample's counts are divided by the sample rate, and Chernoff's bounds allow for its chance.
+A `FrequentItems` counts the sampled rows. It has a lower and an upper bound for each key that it
+holds, and any key that it has dropped counts at most its `max_error`. Those counts are divided by
+the sample rate. `bound_expected_sum` widens them for the luck of the sampling: given a sampled
+weight and the most that one row can weigh, it bounds the weight that a sample has on average.
 """
 
 from collections.abc import Sequence
@@ -78,9 +81,11 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
     ) -> None:
         self._sample = FrequentItems(capacity)
         self._rate, self._presampled = check_sample_rate(sample_rate, presampled)
+        # It holds the seed, and draws the random words that decide which rows are sampled.
         self._stream = RandomStream(seed)
         self._distinct = HyperLogLog(_DISTINCT_PRECISION)
         self._sampled_rows = 0
+        # The largest weight of any row that was offered, sampled or not.
         self._max_weight: Number = 0
 
     @property
@@ -150,6 +155,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         min_expected, _ = bound_expected_sum(sample_lower, max_weight)
         _, max_expected = bound_expected_sum(sample_upper, max_weight)
         estimate = sample_lower / self._rate
+        # The whole stream has at least the rows that were sampled.
         lower = np.maximum(min_expected / self._rate, sample_lower)
         upper = max_expected / self._rate
         if sample_lower.dtype.kind == "i":
@@ -166,14 +172,17 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         if selection.threshold is not None:
             threshold = check_share("threshold", selection.threshold, allow_one=True)
         is_wanted = reaches_share(counts.upper, self.total, threshold)
+        # The most that a dropped key counts in the sample, or 0 if none can reach the threshold.
         max_dropped = find_max_dropped(sample.max_error, sample.total, selection).item()
         if selection.with_unsure:
             listed = np.flatnonzero(is_wanted)
         else:
+            # Leave out the keys that a dropped one may outrank.
             listed = np.flatnonzero(is_wanted & can_be_listed(sample_lower, max_dropped))
         if selection.k is not None:
             listed = listed[: check_integer("k", selection.k, 0)]
 
+        # What is still wanted after this competes with the listed keys.
         is_wanted[listed] = False
         max_unlisted = 0
         if sample.max_error:
@@ -187,7 +196,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
         return ResultTable({"item": [keys[row] for row in listed.tolist()], **columns}, warnings)
 
     def _shrink(self, capacity: int) -> Self:
-        """Return a copy with fewer counters."""
+        """Return a copy with fewer counters. `shrink_counters` looks this method up by name."""
         smaller = self.copy()
         smaller._sample = self._sample._shrink(capacity)
         return smaller
@@ -204,6 +213,7 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
             return self
         stream = self._stream
         keys = rows.keys
+        # The weights are an empty array if every row counts once.
         weights = rows.weights if rows.weights.size else None
         max_weight = 1 if weights is None else weights.max().item()
         if not self._presampled:
@@ -253,6 +263,9 @@ def list_sampled_top_per_group(
 
     The sample is drawn from the rows' `ids`. Without them, the rows are a sample already. A group
     whose sample has more keys than a sketch has counters is left unanswered.
+
+    `empty` gives the parameters, and `weights` is None if every row counts once. If the selection
+    names `items`, their counts are listed in place of a ranking.
     """
     if weights is None:
         max_weights = np.ones(len(starts) - 1, np.int64)
@@ -289,5 +302,6 @@ def _rank_sampled_keys(
         groups = label_entries(counts.starts)
         upper = empty._scale_up(sizes, sizes, max_weights[groups]).upper
         totals = sum_runs(counts.starts, sizes) / empty._rate
+        # `rank_runs` leaves out the entries whose size is set to zero.
         sizes = sizes * reaches_share(upper, totals[groups], selection.threshold)
     return rank_runs(counts.starts, selection.k, sizes, counts.keys.hashes)

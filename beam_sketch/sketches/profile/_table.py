@@ -2,6 +2,11 @@
 
 Whether a column holds numbers is not known until its last row. A *blank* is a text such as "NA" or
 "", which counts as missing in a column of numbers, and as a value in any other column.
+
+A *profile* has the result columns `COLUMNS` for each column of the table. Among them, *f2* is the
+sum of the squared counts of the column's values, and the entropy is that of their shares, in nats.
+A `decimal` is the decimal mark that was stated for a column, or None if there was none. A value is
+*other* if it is neither a number nor a blank, and one such value makes its column a column of text.
 """
 
 import dataclasses
@@ -65,6 +70,7 @@ COLUMNS: dict[str, Any] = {
 _DISTINCT_PRECISION = 16
 # Parsing so many values first spares a column of text the cost of an error message for every one.
 _PROBE_VALUES = 32
+# Every marker of a missing value that has letters has an n among them.
 _BLANKS_WITH_LETTERS = [marker for marker in MISSING_MARKERS if "n" in marker]
 # A longer cell is not taken for a padded "NA", so that only a few distinct blanks are ever held.
 _MAX_BLANK_BYTES = 16
@@ -92,6 +98,7 @@ class TableProfile(Sketch, kind="table_profile"):
     """
 
     def __init__(self, capacity: int = 4096, *, seed: int = 0) -> None:
+        # This holds the parameters and is never updated. Each new column starts as a copy of it.
         self._empty_column = ColumnProfile(capacity, seed)
         self._row_count = 0
         self._columns: dict[str, ColumnProfile] = {}
@@ -113,7 +120,7 @@ class TableProfile(Sketch, kind="table_profile"):
           weights: Must be None, as each row counts once.
         """
         refuse_weights(self, weights)
-        return self._add_columns(_read_table(items), {})
+        return self._add_columns(_read_table(items), decimals={})
 
     def table(self) -> pa.Table:
         """Return a row for each column of the table, as `profile` gives them."""
@@ -138,7 +145,8 @@ class TableProfile(Sketch, kind="table_profile"):
         for name, keys in columns.items():
             profile = self._columns.get(name, self._empty_column).copy()
             try:
-                # It hashes a view, so that the hashes of only one column are held at a time.
+                # Keys cache their hashes. Taking all rows makes a temporary `Keys` to hold those,
+                # so that the hashes of only one column are in memory at a time.
                 updated[name] = profile._add_values(keys.take(slice(None)), decimals.get(name))
             except InputError as error:
                 raise InputError(f"column {name!r}: {error}") from None
@@ -180,6 +188,7 @@ def _read_table(table: Any) -> dict[str, Keys]:
         table = {name: [row.get(name) for row in table] for name in names}
     elif hasattr(table, "columns"):
         names = getattr(table, "column_names", table.columns)
+        # `POSITION` is the column of row numbers that readers add, and is no part of the table.
         table = {name: table[name] for name in names if name != POSITION}
     if isinstance(table, Keys):
         raise InputError("SketchCombineFn passes no column names; use the Profile transform")
@@ -226,6 +235,8 @@ class ColumnProfile(Sketch, kind="column_profile"):
         self._moments = FrequencyMoments(capacity, seed=seed)
         self._distinct = HyperLogLog(_DISTINCT_PRECISION, seed=seed)
         self._blank_counts: dict[str, int] = {}
+        # This becomes None for good at the first value that is neither a number nor a blank. From
+        # then on, blanks go straight into the other sketches.
         self._numbers: _NumberSketches | None = _NumberSketches(Statistics(), Quantiles())
 
     @property
@@ -238,12 +249,13 @@ class ColumnProfile(Sketch, kind="column_profile"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         refuse_weights(self, weights)
-        return self._add_values(Keys.from_column(items), None)
+        return self._add_values(Keys.from_column(items), decimal=None)
 
     def summarize(self, rows: int) -> dict[str, Any]:
         """Return a value for each of `COLUMNS`, in that order, for a table of this many rows."""
         moments = self._moments
         distinct = self._distinct
+        # The column is one of text, so the blanks that were set aside are values after all.
         if self._numbers is None and self._blank_counts:
             blanks = list(self._blank_counts)
             moments = moments.copy().update(blanks, list(self._blank_counts.values()))
@@ -262,6 +274,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
                 record[f"{name}_lower"] = record[name].lower
                 record[f"{name}_upper"] = record[name].upper
         for name in ("distinct", "distinct_lower", "distinct_upper"):
+            # An estimate may exceed the number of values, which the truth cannot.
             record[name] = min(int(record[name]), count)
         # An `Estimate` is a subclass of float, and becomes a plain one here.
         return {
@@ -277,6 +290,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
             return self
         codes, first_rows = factorize(keys.hashes)
         values = keys.take(first_rows)
+        # `UNIT_WEIGHTS` stands for a weight of one in each row.
         counts = sum_by_code(codes, UNIT_WEIGHTS, len(first_rows))
         parsed = None if self._numbers is None else _parse_if_numeric(values, decimal)
         if parsed is None or self._numbers is None:
@@ -348,6 +362,8 @@ def _parse_values(values: Keys, decimal: str | None) -> _ParsedValues:
     is_blank = np.zeros(len(column), bool)
     is_other = np.zeros(len(column), bool)
     if is_text(arrow_type):
+        # `clean_text` turns the markers of missing values into nulls, whatever their case and
+        # padding.
         is_blank = to_mask(clean_text(column).is_null())
         is_other = is_blank & to_mask(pc.greater(pc.binary_length(column), _MAX_BLANK_BYTES))
         if not decimal:
@@ -360,7 +376,7 @@ def _parse_values(values: Keys, decimal: str | None) -> _ParsedValues:
     ):
         return _ParsedValues(np.zeros(len(column), np.int64), is_blank, np.ones(len(column), bool))
     parsed = parse_numbers(column, decimal or ".")
-    is_other[list(parsed.bad)] = True
+    is_other[list(parsed.bad)] = True  # These are the rows that are no numbers.
     return _ParsedValues(parsed.values, is_blank, is_other)
 
 
@@ -377,7 +393,10 @@ def _parse_if_numeric(values: Keys, decimal: str | None) -> _ParsedValues | None
 
 
 def _is_word(text: str) -> bool:
-    """Return True only if a text is neither a number nor a blank, as is quick to see for most."""
+    """Return True if a text's letters show at once that it is neither a number nor a blank.
+
+    False proves nothing, and the text must then be parsed.
+    """
     text = text.lower()
     # The only letter in a number is the e of an exponent, which cannot come first.
     has_letters = re.search("^e|[a-df-z]", text) is not None
@@ -396,7 +415,12 @@ def get_exact_row_limit(empty: TableProfile) -> int:
 def list_profiles_per_group(
     starts: Array, columns: Mapping[str, Keys], decimals: _DecimalMarks
 ) -> ResultTable:
-    """List a row for each column of each group. One with a huge number is left unanswered."""
+    """List a row for each column of each group.
+
+    No group may have more rows than `get_exact_row_limit` allows. The quartiles are exact even
+    where a sketch's would not be. A group with a number so large that it may be rounded or overflow
+    is left unanswered.
+    """
     group_count = len(starts) - 1
     fields = list(columns)
     try:
@@ -410,6 +434,7 @@ def list_profiles_per_group(
     for name in COLUMNS:
         # Every answer is exact, and so is its own bounds.
         measure = name.removesuffix("_lower").removesuffix("_upper")
+        # The shape (groups, fields) is flattened, so that each group's rows stand together.
         values = np.column_stack([profile.measures[measure] for profile in profiles]).ravel()
         if measure in _NUMBER_COLUMNS:
             listed[name] = Keys(from_nullable_numbers(values, np.isnan(values)))
@@ -420,13 +445,20 @@ def list_profiles_per_group(
 
 
 def flag_numeric_rows(starts: Array, keys: Keys, decimal: str | None) -> Array:
-    """Flag the rows of the groups that have only numbers, blanks and missing values."""
+    """Flag the rows of the groups that have only numbers, blanks and missing values.
+
+    Only those rows' values are saved. Of any other value a profile keeps just the hash.
+    """
     numeric = _find_numeric_runs(*_drop_missing(starts, keys), decimal)
     return np.repeat(numeric.is_numeric, np.diff(starts))
 
 
 def flag_compacted_groups(starts: Array, keys: Keys, decimal: str | None) -> Array:
-    """Flag the groups that have more numbers in a column than its sketch of quantiles keeps."""
+    """Flag the groups that have more numbers in a column than its sketch of quantiles keeps.
+
+    Such a sketch *compacts*: it drops some of the numbers. These groups are saved as sketches, so
+    that their rows do not tell more.
+    """
     max_numbers = Quantiles().parameters["k"]
     is_compacted = np.zeros(len(starts) - 1, bool)
     long_groups = np.flatnonzero(np.diff(starts) > max_numbers)
@@ -476,7 +508,8 @@ def _find_numeric_runs(starts: Array, keys: Keys, decimal: str | None) -> _Numer
 
 def _parse_rows(keys: Keys, rows: Array, decimal: str | None) -> _ParsedValues:
     """Read some rows as numbers, parsing each distinct value only once."""
-    # The values are hashed afresh: where a file hides a value in some group, it keeps its hash.
+    # The values are hashed afresh. A saved file may hold only the hash of a value in one group, and
+    # the value itself in another. By their stored hashes the two would be parsed as one.
     values = keys.drop_hashes().take(rows).compact()
     codes, first_rows = factorize(values.hashes)
     numbers, is_blank, is_other = _parse_values(values.take(first_rows), decimal)
@@ -523,6 +556,7 @@ def _profile_numbers(starts: Array, numbers: Array) -> _GroupedProfile:
     groups = np.flatnonzero(np.diff(starts))
     if not len(groups):
         return _GroupedProfile(measures, needs_sketch)
+    # `SortedRuns` and the statistics take no empty runs.
     filled_starts = np.append(starts[groups], starts[-1])
 
     sorted_runs = SortedRuns(filled_starts, numbers)

@@ -3,6 +3,11 @@
 Here each row's random 64-bit *word* comes from its contents and its id, so that no split of the
 input changes it. A *contender* is a row that may still end up in its group's sample. In the
 functions below, `empty` is a sampler that gives the method, `k` and the seed.
+
+The samplers are in `_samplers.py`. A `KeyedSampler` keeps the rows whose random *sort keys* are
+least, and the others toss weighted coins. *Draw order* is the order in which rows were picked. An
+*id* is a number that tells a row from the others of its input, such as its position in a file.
+`weights` always has a weight for each row.
 """
 
 from collections.abc import Mapping
@@ -67,6 +72,7 @@ class SampledRows(Summary, kind="sampled_rows"):
 
     @property
     def max_bytes(self) -> int:
+        # A whole row is taken to be 16 times as large as a plain item.
         return 16 * self._sampler.max_bytes
 
     def items(self) -> list[dict[str, Any]]:
@@ -90,6 +96,7 @@ class SampledRows(Summary, kind="sampled_rows"):
         return {"sampler": self._sampler}
 
     def _load_state(self, state: dict[str, Any]) -> None:
+        # Merging into the empty sampler also checks the stored one's class and `k`.
         self._sampler.merge(state["sampler"])
         names = (name for row in self.items() for name in row)
         require(all(type(name) is str for name in names), "a column has no name")
@@ -108,6 +115,7 @@ def build_row_items(columns: Mapping[str, Keys], rows: Array) -> list[Any]:
 
 def hash_row_contents(columns: Mapping[str, Keys]) -> Array:
     """Return a hash of each row's values, which tells it from other rows with the same id."""
+    # Each column is hashed afresh from its values, and does not keep those hashes in memory.
     column_hashes = [_hash_column(keys.drop_hashes()) for keys in columns.values()]
     return Keys(from_numbers(hash_tuples(column_hashes))).hashes
 
@@ -137,7 +145,11 @@ def build_sampler(
     row_count: int,
     total: Number,
 ) -> Sampler:
-    """Return a sampler of `row_count` rows that weigh `total`, given at least their contenders."""
+    """Return a sampler of `row_count` rows that weigh `total`, given at least their contenders.
+
+    `weights` and `words` are those of the rows given. `build_items` takes indices into them, and
+    returns those rows' items.
+    """
     sampler = empty.copy()
     if total:
         stream = empty._stream.advance_by_words(words)
@@ -161,7 +173,7 @@ def find_contenders_per_group(
     key_bits = sort_keys if sort_keys.dtype == np.uint64 else to_sortable_bits(sort_keys)
     # `rank_runs` takes the largest first, and leaves out zeros.
     priorities = np.maximum(~key_bits, np.uint64(1))
-    return rank_runs(starts, empty._k, priorities, words)
+    return rank_runs(starts, empty._k, sizes=priorities, ties=words)
 
 
 def draw_rows_per_group(
@@ -178,7 +190,9 @@ def draw_rows_per_group(
         draw_starts = sizes_to_starts(np.where(row_counts > 0, empty._k, 0))
     else:
         draw_starts = sizes_to_starts(np.minimum(row_counts, empty._k))
-    generators = np.tile(start_generator(0, DRAW_PURPOSE), (len(row_counts), 1))
+    # Each group's generator is a row of (seed word, counter). Its seed word is the one that
+    # `build_sampler` gets from the sum of the group's words.
+    generators = np.tile(start_generator(word=0, purpose=DRAW_PURPOSE), (len(row_counts), 1))
     generators[:, 0] = empty._stream.compute_next_words(sum_runs(starts, words))
     drawn = _draw_from_runs(
         as_readonly(starts), as_readonly(weights), generators, draw_starts, empty._with_replacement

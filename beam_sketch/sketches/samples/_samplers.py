@@ -11,6 +11,11 @@ merges that in. There are two ways to sample:
 Cascade sampling is from chapter 3 of Vorsanger's thesis, which passes each row down k samples of
 one row each. That is the merge here, with one row on the other side. Sampling a whole column first
 gives the same distribution at a cost of rows + k * log(rows), in place of rows * k.
+
+A *draw* is one place in the sample, and *draw order* is the order in which those were filled. A
+sampler's `RandomStream` hands out the rows' words. Its own `word` is a hash of the seed and of all
+updates so far, or None before the first, and it seeds the coins. A *generator* is the array from
+which kernels take their coins; see `start_generator`.
 """
 
 import abc
@@ -39,6 +44,7 @@ ItemBuilder = Callable[[Array], list[Any]]
 # The purposes of `start_generator`, which keep the coins of a draw apart from those of a merge.
 DRAW_PURPOSE = 1
 _MERGE_PURPOSE = 2
+# An odd multiplier that spreads consecutive counters over all 64 bits.
 _GOLDEN_RATIO_WORD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -51,6 +57,7 @@ class Sampler(Sketch):
         self._k = check_integer("k", k, 1, 2**30)
         check_fits(self.max_bytes, f"a sample of {k}")
         self._stream = RandomStream(seed)
+        # The rows with weight that were offered, whether they were drawn or not.
         self._row_count = 0
         self._total: Number = 0
         # The item, weight and word of each draw. These arrays are replaced, never written to.
@@ -137,7 +144,11 @@ class Sampler(Sketch):
         build_items: ItemBuilder,
         total: Number,
     ) -> Self:
-        """Return a new sampler, with the class and `k` of this one, of only these rows."""
+        """Return a new sampler, with the class and `k` of this one, of only these rows.
+
+        `stream` is the random stream after these rows, and `total` is their weight, which must not
+        be zero.
+        """
         sampler = type(self)(self._k)
         sampler._stream = stream
         sampler._row_count = int(np.count_nonzero(weights))
@@ -157,7 +168,9 @@ class Sampler(Sketch):
             self._copy_from(other)
             self._stream = stream
             return
-        # With replacement, each draw comes from one side only, so what the sides share is harmless.
+        # Equal words mean that both sides used the same randomness, which would bias the merge. A
+        # side that still holds all its rows can be drawn again. With replacement, each draw comes
+        # from one side only, so what the sides share is harmless.
         shares_words = not self._with_replacement and np.isin(other._words, self._words).any()
         if shares_words and other._row_count <= self._k:
             other = self._redraw(other)
@@ -192,6 +205,7 @@ class Sampler(Sketch):
     def _redraw(self, complete: Self) -> Self:
         """Return a sample with fresh randomness, of a sampler that still holds all its rows."""
         stream = self._stream.merge(complete._stream)
+        # The old words stand in for the rows, as the stream needs only something to hash.
         stream, words = stream.advance(read_weighted_rows(complete._words, None))
         return self._sample_rows(
             stream,
@@ -236,6 +250,7 @@ class KeyedSampler(Sampler):
     def _draw(self, weights: Array, words: Array) -> Array:
         sort_keys = self._compute_sort_keys(weights, words)
         size = min(self._k, int(np.count_nonzero(weights)))
+        # Only the least keys need a full sort. All rows that tie with the cut stay for it.
         best = np.flatnonzero(sort_keys <= np.partition(sort_keys, size - 1)[size - 1])
         return best[np.lexsort((words[best], sort_keys[best]))[:size]]
 
@@ -243,6 +258,7 @@ class KeyedSampler(Sampler):
         return self._draw(weights, words)
 
     def _has_repeated_draws(self, other: Self, weights: Array, words: Array) -> bool:
+        """Return whether the merged sample would hold some word twice."""
         drawn_words = words[self._draw(weights, words)]
         return len(np.unique(drawn_words)) < len(drawn_words)
 
@@ -292,8 +308,10 @@ class RandomKeySample(KeyedSampler, kind="random_key_sample"):
 
     def _compute_sort_keys(self, weights: Array, words: Array) -> Array:
         """Return the logarithm of a random exponential number divided by each row's weight."""
+        # This lies strictly between 0 and 1. The largest words would otherwise round up to 1.
         uniform = np.minimum((words + 0.5) * 2.0**-64, 1 - 2.0**-53)
         with np.errstate(divide="ignore"):
+            # A weight of zero gives an infinite key, so its row comes last.
             return np.asarray(np.log(-np.log1p(-uniform)) - np.log(weights))
 
 
@@ -320,13 +338,17 @@ class CascadeSample(Sampler, kind="cascade_sample"):
 
     def __init__(self, k: int = 100, *, seed: int = 0) -> None:
         super().__init__(k, seed=seed)
-        # Subtracting the sample's weight from the total would round this away in floats.
+        # The weight of the rows that are not in the sample. Subtracting the sample's weight from
+        # the total would round this away in floats.
         self._unsampled_weight: Number = 0
 
     def _draw(self, weights: Array, words: Array) -> Array:
+        """Draw from one update, and record the weight of the rows that are left."""
         generator = start_generator(self._stream.word, DRAW_PURPOSE)
         count = min(self._k, self._row_count)
-        drawn, self._unsampled_weight = draw_rows(generator, as_readonly(weights), count, False)
+        drawn, self._unsampled_weight = draw_rows(
+            generator, as_readonly(weights), count, replace=False
+        )
         return drawn
 
     def _sum_remaining_weights(self, dtype: DTypeLike) -> Array:
@@ -335,6 +357,7 @@ class CascadeSample(Sampler, kind="cascade_sample"):
         return as_readonly(np.cumsum(parts[::-1])[::-1])
 
     def _interleave(self, other: Self, weights: Array, words: Array, stream_word: int) -> Array:
+        """Merge the two orders of draws, and record the weight that both streams have left."""
         first_left = self._sum_remaining_weights(weights.dtype)
         second_left = other._sum_remaining_weights(weights.dtype)
         count = min(self._k, len(weights))
@@ -373,7 +396,7 @@ class SampleWithReplacement(Sampler, kind="sample_with_replacement"):
 
     def _draw(self, weights: Array, words: Array) -> Array:
         generator = start_generator(self._stream.word, DRAW_PURPOSE)
-        drawn, _ = draw_rows(generator, as_readonly(weights), self._k, True)
+        drawn, _ = draw_rows(generator, as_readonly(weights), self._k, replace=True)
         return drawn
 
     def _interleave(self, other: Self, weights: Array, words: Array, stream_word: int) -> Array:
@@ -382,7 +405,11 @@ class SampleWithReplacement(Sampler, kind="sample_with_replacement"):
 
 
 def start_generator(word: int | None, purpose: int) -> Array:
-    """Return the state of a random generator for the kernels: a seed word, and a counter."""
+    """Return the state of a random generator for the kernels: a seed word, and a counter.
+
+    The purpose goes in the counter's top byte, so that two purposes never get the same random
+    words. A `word` of None counts as 0.
+    """
     return np.array([word or 0, purpose << 56], np.uint64)
 
 

@@ -1,7 +1,9 @@
 """The arguments and the result rows that all methods of finding heavy subcubes share.
 
-The package's docstring defines subcubes, their values and axes. A *search* lists the heavy values
-of every subcube of up to some number of fields, and ranks them together.
+A *subcube* is a set of a table's fields, and a *value* of it is a tuple with a value for each of
+them. A field's *axis* is its position among all the fields. A value's *frequency* is its share of
+the rows that have the subcube's fields, and it is *heavy* if that reaches a threshold. A *search*
+lists the heavy values of every subcube of up to some number of fields, and ranks them together.
 """
 
 import math
@@ -30,6 +32,7 @@ _MIN_PARTS = 8
 
 
 def validate_threshold(value: object) -> float | None:
+    """Check the argument `threshold`, a share above 0 and up to 1. None asks for the default."""
     return None if value is None else check_share("threshold", value, allow_one=True)
 
 
@@ -64,7 +67,10 @@ def parse_memory(value: int | str) -> int:
 
 
 def count_affordable(budget: int, fixed_bytes: int, part_bytes: int, hint: str = "") -> int:
-    """Return how many parts of `part_bytes` fit in a budget beside `fixed_bytes`."""
+    """Return how many parts of `part_bytes` fit in a budget beside `fixed_bytes`.
+
+    If fewer than `_MIN_PARTS` fit, raise an error whose message ends with `hint`.
+    """
     min_budget = fixed_bytes + _MIN_PARTS * part_bytes
     if budget < min_budget:
         raise ParameterError(
@@ -79,11 +85,14 @@ class HeavyValue(NamedTuple):
     subcube: tuple[str, ...]
     values: tuple[Any, ...]
     frequency: float
+    # Whether the frequency is a count and not an estimate.
     exact: bool
+    # False if the rows refute a model that takes the subcube's fields to be independent.
     model_fits: bool
     # The frequency divided by what independent fields would give.
     lift: float = math.nan
-    rank: int = 0
+    rank: int = 0  # The place in a search, from 1.
+    # Bounds on the frequency, which only `HeavySubcubes` gives.
     lower: float = math.nan
     upper: float = math.nan
 
@@ -95,7 +104,7 @@ def is_by_lift(ranking: str) -> bool:
 
 
 def rank_heavy_values(rows: Sequence[HeavyValue], by_lift: bool, k: int | None) -> list[HeavyValue]:
-    """Return the first `k` results of a search in order, with their ranks filled in."""
+    """Return the best `k` results of a search, or all for None, in order and with their ranks."""
     ranked = sorted(rows, key=lambda row: (-row.lift if by_lift else 0, -row.frequency))
     if k is not None:
         ranked = ranked[: check_integer("k", k)]
@@ -129,6 +138,7 @@ def build_arrow_table(rows: Sequence[HeavyValue], names: Sequence[str]) -> pa.Ta
 def _to_columns(rows: Sequence[HeavyValue], names: Sequence[str]) -> dict[str, list[Any]]:
     """Return a list for each named column. A missing value that was counted is shown as None."""
     columns = {name: [getattr(row, name) for row in rows] for name in names}
+    # `MISSING` is the key that replaces missing values where the user asked to count them.
     columns["values"] = [
         tuple(None if value == MISSING else value for value in row.values) for row in rows
     ]

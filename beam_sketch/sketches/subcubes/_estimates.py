@@ -1,9 +1,17 @@
 """Shares of a subcube's values by a naive Bayes model and by a sample, and the test between them.
 
-The model takes the fields to be independent within each class. It keeps only the frequent values of
-each field, and a value's *code* is its position among those. A value that is not kept has the code
--1, and a missing one has `MISSING_CODE`. An array of `codes` has a line for each field of a subcube
-and a column for each of its values. The package's docstring defines subcubes and axes.
+A *subcube* is a set of fields, given by their *axes*, which are their positions among all the
+fields. A *value* of it has a value for each of those fields. Its *share* is of the rows that have
+them all, and it is *heavy* from the share `gamma` on. Estimates are usually listed from a
+*threshold* of `gamma / 2`. The paper is that of Kveton, Muthukrishnan, Vu and Xian.
+
+A *class* is a value of a column that the user chose. Without such a column all rows are one class.
+The *model* takes the fields to be independent within each class, so a value's share is the sum over
+the classes of P(class) times the product of P(field's value | class).
+
+The model keeps only the frequent values of each field, and a value's *code* is its position among
+those. A value that is not kept has the code -1, and a missing one has `MISSING_CODE`. An array of
+`codes` has the shape (fields of the subcube, values).
 """
 
 import math
@@ -37,7 +45,10 @@ _ROWS_AT_THRESHOLD = 10
 
 
 class ShareEstimates:
-    """The part of `SubcubeModel` that works on codes alone."""
+    """The part of `SubcubeModel` that works on codes alone.
+
+    Its arrays start empty. `SubcubeModel._load_state` or `SubcubeSketch._build_model` fills them.
+    """
 
     def __init__(self, field_count: int) -> None:
         # The rows in each class.
@@ -58,12 +69,18 @@ class ShareEstimates:
         return bool(self._missing_counts[list(axes)].sum() > SPARSE_SHARE * self.total)
 
     def _compute_value_shares(self, axis: int) -> Array:
-        """Return P(value | class) for one field, with a last row of zeros for the code -1."""
+        """Return P(value | class) for one field, in the shape (values + 1, classes).
+
+        The last row is zeros, and is what the code -1 indexes.
+        """
         present = np.maximum(self._class_counts - self._missing_counts[axis], 1)
         return np.vstack([self._value_counts[axis] / present, np.zeros_like(self._class_counts)])
 
     def _compute_class_shares(self, axes: list[int]) -> Array:
-        """Return P(class), among the rows that have all these fields."""
+        """Return P(class), among the rows that have all these fields.
+
+        That is an estimate: the fields are taken to be missing independently within each class.
+        """
         missing_shares = self._missing_counts[axes] / np.maximum(self._class_counts, 1)
         rows = self._class_counts * (1 - missing_shares).prod(axis=0)
         return np.asarray(rows / (rows.sum() or 1))
@@ -81,6 +98,7 @@ class ShareEstimates:
         This is the paper's AllQuery. It extends the heavy prefixes by one field at a time, as no
         part of a heavy value is light (Lemma 4.1).
         """
+        # A prefix is a value of the first few fields. At the start there is one, of no fields.
         codes = np.empty((0, 1), np.int32)
         # For each heavy prefix so far, P(prefix and class).
         shares = self._compute_class_shares(axes)[None]
@@ -109,7 +127,9 @@ class ShareEstimates:
     def _count_in_sample(self, axes: list[int], codes: Array) -> Array:
         """Return how many sampled rows have each of these distinct values."""
         matches = find_hashes(_hash_codes(codes), _hash_codes(self._sample[axes]))
+        # Adding one puts the rows that match nothing in a first bin, which is dropped.
         counts = np.bincount(matches + 1, minlength=codes.shape[1] + 1)[1:]
+        # The code -1 stands for many values, so a value that has it cannot be counted.
         return np.asarray(counts * (codes >= 0).all(axis=0))
 
     def _find_heavy_in_sample(self, axes: list[int], threshold: float) -> tuple[Array, Array]:
@@ -126,7 +146,8 @@ class ShareEstimates:
     ) -> tuple[Array, Array]:
         """Return the codes and shares of the values that are heavy by any of these sources.
 
-        Where both the model and the sample find a value, the model gives its share.
+        `sources` has "model", "sample" or both. With both, the sample must reach the higher share
+        of `_compute_overruling_share`, and the model gives the share of a value that both find.
         """
         code_parts = []
         share_parts = []
@@ -172,11 +193,16 @@ def find_distinct_values(codes: Array) -> Array:
 
 
 def _hash_codes(codes: Array) -> Array:
+    """Return a hash of each value in an array of codes."""
     return hash_tuples(list(codes.astype(np.int64).view(np.uint64)))
 
 
 def bound_dropped_count(summaries: Sequence[FrequentItems], rows: int) -> int:
-    """Return the highest count of a value that is not kept, as if every field had all the rows."""
+    """Return the highest count that a value which is not kept can have, in any field.
+
+    `summaries` has the frequent values of each field. A field that some of the `rows` lack has its
+    bound scaled up to all of them, so that dividing by `rows` gives a share of its own rows.
+    """
     # The two negations make the division round up.
     return max(
         -(-int(summary.max_error) * rows // max(int(summary.total), 1)) for summary in summaries
@@ -185,10 +211,11 @@ def bound_dropped_count(summaries: Sequence[FrequentItems], rows: int) -> int:
 
 def size_check_sample(gamma: float, fields: int, budget: int | None) -> int:
     """Return how many rows to sample for the check of a model, within any budget of bytes."""
+    # Within these limits, the sample expects 40 rows of a heavy value.
     usual_rows = min(max(math.ceil(40 / gamma), 10_000), 200_000)
     if budget is None:
         return usual_rows
-    row_bytes = 8 * fields + 8
+    row_bytes = 8 * fields + 8  # A hash for each field, and the row's priority.
     return max(min(usual_rows, int(_CHECK_SAMPLE_SHARE * budget) // row_bytes), 1)
 
 
@@ -204,7 +231,12 @@ def is_contradicted(model_shares: Array, counts: Array, rows: int) -> bool:
 
 
 def compute_surprise(model_shares: Array, counts: Array, rows: Array | int) -> Array:
-    """Return minus the logarithm of Chernoff's bound on each count's chance, if the model fits."""
+    """Return how strongly each count among `rows` speaks against the model's share.
+
+    This *surprise* is minus the logarithm of Chernoff's bound on the count's chance, if the true
+    share is within `_TOLERATED_FACTOR` of the model's. It is `rows` times the Kullback-Leibler
+    divergence of the observed share from the nearest such share.
+    """
     observed = counts / rows
     # This is the true share that best explains the count, among those that the model tolerates.
     nearest = np.clip(observed, model_shares / _TOLERATED_FACTOR, model_shares * _TOLERATED_FACTOR)
@@ -214,6 +246,7 @@ def compute_surprise(model_shares: Array, counts: Array, rows: Array | int) -> A
             observed * np.log(observed / nearest),
             (1 - observed) * np.log((1 - observed) / (1 - nearest)),
         ]
+    # A share of 0 or 1 makes one term `0 * log(0)`, which is NaN here and should count as 0.
     return np.asarray(rows * np.nansum(divergence_terms, axis=0))
 
 

@@ -1,6 +1,11 @@
 """`HeavySubcubes`: a Misra-Gries summary of each subcube, in one pass, with hard bounds.
 
-The package's docstring defines subcubes, their values and axes.
+A *subcube* is a set of fields, and a *value* of it is a tuple with a value for each. A field's
+*axis* is its position among all the fields. A subcube is *kept* if it has a summary, and *named* if
+the user gave it in `subcubes`. The *cut* is the share from which a value is listed.
+
+A summary is a `FrequentItems`. It holds some values in `_items`, and each has a count from its
+`_lower` to `_lower + _unseen`. Any other value counts at most `max_error`.
 """
 
 import math
@@ -123,12 +128,15 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         # The bytes of one counter in every subcube.
         self._counter_bytes = sum(24 + 32 * len(axes) for axes in kept_axes)
         if memory is not None:
-            capacity = count_affordable(parse_memory(memory), 0, self._counter_bytes)
+            capacity = count_affordable(
+                parse_memory(memory), fixed_bytes=0, part_bytes=self._counter_bytes
+            )
         elif capacity is None:
             capacity = math.ceil(_COUNTERS_PER_HEAVY_VALUE / min(self._gamma, self._threshold or 1))
         self._capacity = check_integer("capacity", capacity)
         description = f"{capacity:,} counters for each of {len(kept_axes)} subcubes"
         check_fits(4 * self.max_bytes, description)
+        # By the ascending axes of each kept subcube. Its values have their fields in that order.
         self._summaries = {axes: FrequentItems(capacity) for axes in kept_axes}
         self._total: Number = 0
 
@@ -159,6 +167,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns, row_weights = read_columns_with_gaps(items, weights, self._fields)
+        # The weights are an empty array if every row counts once.
         is_weighted = row_weights.size > 0
         added = sum_magnitudes(row_weights) if is_weighted else len(columns[0])
         total = add_totals(self._total, added)
@@ -167,6 +176,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
             _ = column.hashes  # They are cached, and so shared by all the subcubes of this column.
         summaries = {}
         for axes, summary in self._summaries.items():
+            # The rows that have all these fields, as indices, or as a slice if all rows do.
             rows = find_rows_with(gaps, axes)
             values = Keys(tuple(columns[axis].take(rows) for axis in axes))
             summaries[axes] = summary.copy().update(
@@ -249,13 +259,20 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         return validate_threshold(threshold) or self._threshold or self._gamma
 
     def _count_unseen_weight(self, axes: tuple[int, ...]) -> Number:
-        """Return the weight that no counter of a kept subcube has seen."""
+        """Return the weight of all rows, less the lower bounds of a kept subcube's counters.
+
+        That is what its summary has dropped, and the rows that lack one of its fields.
+        """
         summary = self._summaries[axes]
         seen = summary._lower.sum().item() if summary.max_error else summary.total
         return max(self._total - seen, 0)
 
     def _bound_shares(self, subcube: Sequence[str]) -> _ShareBounds:
-        """Bound a subcube's shares by its own summary, or by the best that includes its fields."""
+        """Bound the shares of a subcube's values, whose fields are in the order asked for.
+
+        A kept subcube has its own summary. Any other adds up the counters of a kept one that
+        includes its fields, and takes the one with the least unseen weight.
+        """
         asked_axes = find_axes(subcube, self._fields)
         supersets = [axes for axes in self._summaries if set(axes).issuperset(asked_axes)]
         if not supersets:
@@ -287,7 +304,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
     def _list_heavy_values(self, subcube: tuple[str, ...], cut: float) -> list[HeavyValue]:
         """List a subcube's values that may reach the cut, or raise if one might be left out."""
         values, lower, upper, max_other = self._bound_shares(subcube)
-        is_listed = reaches_share(upper, 1, cut) & (lower >= cut / 2)
+        is_listed = reaches_share(upper, totals=1, share=cut) & (lower >= cut / 2)
         max_unlisted = upper[~is_listed].max(initial=max_other)
         if max_unlisted >= cut:
             is_kept = self._find_ascending_axes(subcube) in self._summaries
@@ -298,6 +315,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
             )
         rows = np.flatnonzero(is_listed)
         rows = rows[np.argsort(-lower[rows], kind="stable")]
+        # This method has no model that could fail to fit.
         bounds = zip(values.values(rows), lower[rows].tolist(), upper[rows].tolist(), strict=True)
         return [
             HeavyValue(
@@ -348,7 +366,10 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
 
 
 def _add_lifts(rows: list[HeavyValue], field_bounds: list[_ShareBounds]) -> list[HeavyValue]:
-    """Fill in the lifts of a subcube's results, given the shares in each of its fields alone."""
+    """Fill in the lifts of a subcube's results, given the shares in each of its fields alone.
+
+    A lift is the value's share, divided by the product of the shares of its fields' values.
+    """
     frequencies = np.array([row.frequency for row in rows])
     lifts = frequencies
     for index, bounds in enumerate(field_bounds):

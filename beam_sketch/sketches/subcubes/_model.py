@@ -1,8 +1,21 @@
 """`SubcubeModel`: a table's naive Bayes model, the sample that checks it, and any exact counts.
 
-For each subcube it picks the best source that it has: exact counts, else the model if that fits,
-else the sample. The *cut* is the share from which a value is listed. `_estimates.py` defines codes
-and sparse subcubes, and the package's docstring subcubes and axes.
+A *subcube* is a set of fields, and a *value* of it is a tuple with a value for each. A field's
+*axis* is its position among all the fields. For each subcube this class picks the best *source*
+that it has: exact counts, else the model if that fits, else the sample. A `source` of None asks for
+that choice. The *cut* is the share from which a value is listed, and a `threshold` of None asks for
+the default cut.
+
+A subcube is *counted* if a later pass counted its *candidates*, the values that might be heavy. It
+is *named* if the user asked for it beforehand, and *sparse* if over `SPARSE_SHARE` of the rows may
+lack one of its fields.
+
+The base class, `ShareEstimates`, has the model's counts, the sample and the arithmetic on them. It
+works on *codes*: a field's value is its position among the values that are kept, or -1 if it is not
+kept. An array of codes has the shape (fields of the subcube, values).
+
+`SubcubeSurvey.build_model` makes a model through `_load_state`, and `add_search_counts` adds the
+counts of a search. `SubcubeSketch._build_model` sets the attributes of a temporary one directly.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -117,9 +130,11 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
         self._named: list[CountedValues] = []
         self._sparse: list[CountedValues] = []
         self._searched: dict[tuple[int, ...], CountedCodes] = {}
-        # By its ascending axes, the rows that have all fields of a counted subcube, if not all do.
+        # For each counted subcube, by its ascending axes: how many rows have all its fields. It has
+        # no entry if every row does.
         self._subcube_rows: dict[tuple[int, ...], int] = {}
-        # Only the sampling method changes these two, in the model that it answers through.
+        # Only `SubcubeSketch._build_model` changes these two, for its method "sampling". That has
+        # no model, so the default is "sample". A complete sample has every row, and so is exact.
         self._default_source = "model"
         self._is_sample_complete = False
 
@@ -150,7 +165,7 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
           values: A value for each field of a subcube, such as {"shop": "north", "drink": "tea"}.
           source: "model" or "sample", to get that estimate even where there is an exact count.
         """
-        return self._estimate_frequency(values, source, None)
+        return self._estimate_frequency(values, source, threshold=None)
 
     def query(
         self,
@@ -171,6 +186,7 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
             counted = self._find_exact_counts(subcube, threshold)
             axes = find_axes(subcube, self._fields)
             if counted is not None:
+                # A value that was not counted gets 0.
                 count = gather(counted.counts, _look_up_value(counted, values))[0]
                 return bool(count / self._count_rows(axes) >= self._choose_exact_cut(threshold))
             self._require_estimable(axes, threshold)
@@ -242,7 +258,7 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
         if self._default_source == "sample":
             return True
         # Test the model against the sample, on the values that either of them calls heavy.
-        cut = self._choose_cut(None)
+        cut = self._choose_cut(threshold=None)
         sampled_codes, _ = self._find_heavy_in_sample(axes, cut)
         codes = np.concatenate([self._find_heavy_in_model(axes, cut), sampled_codes], axis=1)
         codes = codes[:, find_distinct_values(codes)]
@@ -251,7 +267,7 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
         if is_contradicted(model_shares, self._count_in_sample(axes, codes), sampled_rows):
             return False
         # Then test it against any exact counts of heavy values.
-        counted = self._find_exact_counts(check_names("subcube", subcube), None)
+        counted = self._find_exact_counts(check_names("subcube", subcube), threshold=None)
         if counted is None:
             return True
         rows = self._count_rows(axes)
@@ -307,7 +323,11 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
         return ["model", "sample"] if trusts_model else ["sample"]
 
     def _choose_cut(self, threshold: float | None, is_exact: bool = False) -> float:
-        """Return the query's threshold, or else the sketch's, or else the default."""
+        """Return the query's threshold, or else the sketch's, or else the default.
+
+        The default is gamma for exact counts. Estimates are listed from half of that, so that a
+        heavy value whose estimate is too low is still found.
+        """
         default = self._gamma if is_exact else self._gamma / 2
         return validate_threshold(threshold) or self._threshold or default
 
@@ -366,7 +386,11 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
         threshold: float | None,
         by_lift: bool = False,
     ) -> list[HeavyValue]:
-        """List a subcube's heavy values, the most frequent first."""
+        """List a subcube's heavy values, the most frequent first.
+
+        With `by_lift`, a subcube of several fields is not left to the model unless `source` says
+        so. Lift measures dependence, and the model knows of none beyond its classes.
+        """
         fields = check_names("subcube", subcube, 1)
         axes = find_axes(fields, self._fields)
         counted = self._find_exact_counts(fields, threshold) if source is None else None
@@ -456,7 +480,11 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
         return rank_heavy_values(results, by_lift, k)
 
     def _add_lifts(self, axes: list[int], rows: list[HeavyValue]) -> list[HeavyValue]:
-        """Fill in the lifts of a subcube's results. A value that is not kept gets its top share."""
+        """Fill in the lifts of a subcube's results.
+
+        A lift is the value's share, divided by the product of the shares of its fields' values. A
+        field's value that is not kept is given `max_error`, the highest share that it can have.
+        """
         codes = self._encode_values(axes, [row.values for row in rows])
         lifts = np.array([row.frequency for row in rows])
         for axis, field_codes in zip(axes, codes, strict=True):
@@ -467,8 +495,10 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
     def _iterate_promising_subcubes(self, longest: int, cut: float) -> Iterator[tuple[int, ...]]:
         """Yield the axes of the subcubes that may have a heavy value, the shortest first.
 
-        By Lemma 4.1, all parts of such a subcube have a heavy value too. That holds for shares of
-        the same rows, so it rules out no sparse subcube, and missing values lower the cut.
+        A *part* of a subcube lacks one of its fields. If a subcube has a heavy value, so do all its
+        parts (Lemma 4.1 of Kveton and others). That holds only for shares of the same rows. So no
+        sparse subcube is ruled out, and if any value is missing, the cut is lowered by
+        `SPARSE_SHARE`.
         """
         if self._missing_counts.any():
             cut *= 1 - SPARSE_SHARE
@@ -485,11 +515,15 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
     def _extend_subcubes(
         self, shorter: list[tuple[int, ...]], length: int, max_count: int
     ) -> list[tuple[int, ...]]:
-        """Return the subcubes of `length` fields that are sparse or have all parts in `shorter`."""
+        """Return the subcubes of `length` fields that are sparse or have all parts in `shorter`.
+
+        Raise if there are more than `max_count`.
+        """
         field_count = len(self._fields)
         parts = set(shorter)
         prefixes: Iterable[tuple[int, ...]] = shorter
         if self._missing_counts.any():
+            # A sparse subcube may have a prefix that is not promising, so all prefixes are tried.
             prefixes = combinations(range(field_count), length - 1)
         candidates = []
         for prefix in prefixes:
@@ -522,6 +556,8 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
     def _require_estimable(self, axes: list[int], threshold: float | None) -> None:
         """Refuse to estimate a subcube's heavy values from too few kept values or sampled rows."""
         self._require_kept_values(threshold)
+        # The model has a single field's shares without the sample. A field that no row has leaves
+        # nothing to find.
         is_known_exactly = self._default_source == "model" and len(axes) == 1
         has_no_rows = (self._missing_counts[axes].sum(axis=1) == self.total).any()
         if is_known_exactly or has_no_rows:
@@ -545,7 +581,10 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
             )
 
     def _require_sample(self, rows: int, threshold: float | None, purpose: str) -> None:
-        """Refuse a cut that so many sampled rows cannot resolve, unless they are all the rows."""
+        """Refuse a cut that so many sampled rows cannot resolve, unless they are all the rows.
+
+        `purpose` says in the message what the rows were needed for.
+        """
         cut = self._choose_cut(threshold)
         needed_rows = size_minimum_sample(cut)
         has_every_row = self._is_sample_complete or (

@@ -1,7 +1,13 @@
-"""`SubcubeSketch`: the paper's two methods of one pass, sampling and the Count-Min heuristic.
+"""`SubcubeSketch`: the two methods of one pass, sampling and the Count-Min heuristic.
 
-Both keep a sample of the rows' hashes, and answer through a `SubcubeModel` that is built for each
-query. The package's docstring defines subcubes, their values and axes.
+Both are from the paper of Kveton, Muthukrishnan, Vu and Xian. A *subcube* is a set of fields, and a
+*value* of it is a tuple with a value for each. A field's *axis* is its position among all the
+fields.
+
+Both methods keep a `RowSample`, whose `rows` are hashes in the shape (fields, rows), with
+`MISSING_HASH` for a missing value. Each row has an *id*, whose hash decides whether it is sampled.
+Both answer through a `SubcubeModel` that is built for each query. That works on *codes*, which are
+the positions of a field's values among those that it keeps.
 """
 
 import math
@@ -50,6 +56,7 @@ from beam_sketch.sketches.subcubes._model import AnswerSource, SubcubeModel
 
 OnePassMethod = Literal["sampling", "count-min"]
 _METHODS: tuple[OnePassMethod, ...] = get_args(OnePassMethod)
+# The rows of each field's Count-Min table.
 _DEPTH = 4
 # Count-Min keeps no keys, so a Misra-Gries summary keeps one value for every so many columns.
 _WIDTH_PER_VALUE = 5
@@ -127,7 +134,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
             if width is None:
                 width = self._choose_width(budget, sample_size)
             width = check_integer("width", width, _WIDTH_PER_VALUE)
-        self._width = width
+        self._width = width  # None for "sampling".
         self._sample = RowSample(field_count, sample_size, seed)
         # For "count-min": each field's counts, and its frequent values.
         self._count_mins: list[CountMin] = []
@@ -143,7 +150,8 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
                 self._count_mins.append(CountMin(width, _DEPTH, seed=seed))
                 self._frequent_values.append(FrequentItems(width // _WIDTH_PER_VALUE))
         check_fits(self.max_bytes, f"method {method} for {field_count} fields at gamma {gamma}")
-        # Whether every row came with an id of its own, as the rows of a transform do.
+        # Whether every row came with an id of its own, as the rows of a transform do. `update`
+        # makes up ids, which another sketch may have made up too.
         self._has_row_ids = True
 
     def _choose_sample_size(self, budget: int | None) -> int:
@@ -151,15 +159,22 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         if self._method == "count-min":
             return size_check_sample(self._gamma, field_count, budget)
         if budget is None:
+            # The guarantee covers every set of fields but the empty one.
             return size_proven_sample(self._gamma, 2**field_count - 1)
         # A row takes an id, and in each field a hash and a value.
-        return count_affordable(budget, 0, 40 * field_count + 8)
+        return count_affordable(budget, fixed_bytes=0, part_bytes=40 * field_count + 8)
 
     def _choose_width(self, budget: int | None, sample_size: int) -> int:
+        """Return the width of the Count-Min tables, which also sets how many values are kept.
+
+        Without a budget, a value that is not kept has under half the share from which values are
+        listed.
+        """
         if budget is None:
             return _WIDTH_PER_VALUE * math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
         field_count = len(self._fields)
         sample_bytes = sample_size * 8 * (field_count + 1)
+        # In each field, a kept value brings its columns of the table, and 56 bytes for itself.
         value_bytes = field_count * (8 * _DEPTH * _WIDTH_PER_VALUE + 56)
         return _WIDTH_PER_VALUE * count_affordable(budget, sample_bytes, value_bytes)
 
@@ -192,13 +207,17 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     @property
     def _default_source(self) -> AnswerSource | None:
-        """The source to ask for. Naming the sample gets what it holds, however small it is."""
+        """The source that a query asks the model for, where None leaves the choice to the model.
+
+        Naming the sample skips the model's refusal of a sample that is too small.
+        """
         return "sample" if self._method == "sampling" else None
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         if weights is not None:
             raise InputError("this sketch counts each row once and takes no weights")
-        columns, _ = read_columns_with_gaps(items, None, self._fields)
+        columns, _ = read_columns_with_gaps(items, weights=None, fields=self._fields)
+        # Ids are made from the rows' hashes and numbers, so missing values need a fixed hash first.
         hashed = [Keys(column._gather_values(), hash_with_missing(column)) for column in columns]
         self._add_rows(columns, make_row_ids(hashed, self.total))
         if len(columns[0]):
@@ -300,7 +319,11 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         return self
 
     def _refresh_sampled_values(self, axis: int, hashes: Array, values: Keys | Array) -> None:
-        """Keep a field's values that are in the sample now, taking the new ones from `values`."""
+        """Keep the values of one field that are in the sample now, which itself has only hashes.
+
+        Those that are new are taken from `values`, whose hashes are `hashes`. That is a column of
+        an update, or the sampled values of another sketch.
+        """
         sampled = self._sample.rows[axis]
         sampled = sampled[sampled != MISSING_HASH]
         _, first_rows = factorize(sampled)
@@ -323,7 +346,9 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     def _build_model(self) -> SubcubeModel:
         """Return a model without classes that answers for this sketch, and shares its arrays."""
-        model = SubcubeModel(self._fields, None, self._gamma, self._threshold)
+        model = SubcubeModel(
+            self._fields, class_field=None, gamma=self._gamma, threshold=self._threshold
+        )
         if self._method == "sampling":
             model._hashes = self._sampled_hashes
             model._values = self._sampled_values
@@ -343,6 +368,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
             pairs = zip(self._count_mins, model._values, strict=True)
             counts = [count_min.estimate(values) for count_min, values in pairs]
             missing_counts = np.array([rows - summary.total for summary in summaries])
+        # All rows are one class, so the axis of the classes has length 1.
         model._class_counts = np.array([rows])
         model._value_counts = [field_counts[:, None] for field_counts in counts]
         model._missing_counts = missing_counts[:, None]
@@ -350,6 +376,8 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     def _merge(self, other: Self) -> None:
         self._has_row_ids &= other._has_row_ids
+        # Rows with equal ids would be kept or dropped together. Where that may happen,
+        # `decorrelate` gives the other's rows fresh random priorities.
         self._sample.merge(other._sample.decorrelate(self._sample, surely=not self._has_row_ids))
         for part, other_part in zip(self._parts[1:], other._parts[1:], strict=True):
             part.merge(other_part)
@@ -396,7 +424,10 @@ def size_proven_sample(gamma: float, subcubes: int) -> int:
 
 
 def get_counted_subcubes(sketch: Sketch) -> list[tuple[str, ...]]:
-    """Return the subcubes that a sketch of any of the methods has counted by name."""
+    """Return the subcubes that a `HeavySubcubes` keeps, or that a `SubcubeModel` has by name.
+
+    Any other sketch has none.
+    """
     if isinstance(sketch, HeavySubcubes):
         return sketch.subcubes
     if isinstance(sketch, SubcubeModel):

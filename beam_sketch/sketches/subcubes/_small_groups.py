@@ -4,7 +4,15 @@ The results are those that each group's sketch would list, provided that it is e
 classes. That includes the column model_fits of the two-pass method, so the second half of this
 module runs the test of `SubcubeModel.model_fits` on all groups together.
 
-A *cell* is one value of a subcube in one group. The package's docstring defines subcubes.
+A *subcube* is a set of fields, and a *value* of it is a tuple with a value for each. A *cell* is
+one value of a subcube in one group. Its *lift* is its share, divided by its share in the *model*,
+which is the product of the shares of its fields' values. A *search* ranks the cells of all subcubes
+of up to some number of fields.
+
+The test looks at the values whose share reaches the *cut*, which is the threshold or else
+`gamma / 2`. A count's *surprise*, from `_estimates.py`, is minus the logarithm of its chance if the
+model is right within a factor of 2. It refutes the model above `compute_max_surprise` of the number
+of values tested.
 """
 
 from collections.abc import Mapping, Sequence
@@ -92,6 +100,7 @@ def list_subcubes_per_group(
 
     groups = np.concatenate([part.groups for part in parts])
     frequencies = np.concatenate([part.frequencies for part in parts])
+    # For each subcube, a column of one list: the names of its fields.
     names = [KeyLists(np.array([0, len(cube)]), Keys.from_column(cube)) for cube in subcubes]
     subcube_numbers = np.repeat(np.arange(len(parts)), [len(part.groups) for part in parts])
     listed: dict[str, Array | KeyLists] = {
@@ -122,7 +131,7 @@ def _rank_search_results(
     """
     order, group_starts = sort_by_code(groups, group_count)
     ranked, ranked_starts = rank_runs(
-        group_starts, k, scores[order], order.view(np.uint64), frequencies[order]
+        group_starts, k, sizes=scores[order], ties=order.view(np.uint64), second=frequencies[order]
     )
     best = order[ranked]
     ranks = np.zeros(len(groups), np.int64)
@@ -154,7 +163,7 @@ class _GroupedTables:
         shares = cells.shares
         # `rank_runs` leaves out the cells whose count is set to zero.
         heavy_counts = np.where(shares >= (empty._threshold or empty._gamma), cells.counts, 0)
-        heavy, _ = rank_runs(cells.starts, None, heavy_counts, cells.hashes)
+        heavy, _ = rank_runs(cells.starts, k=None, sizes=heavy_counts, ties=cells.hashes)
         groups = cells.groups[heavy]
         rows = cells.first_rows[heavy]
         values = KeyLists.from_parts([self._visible[field].take(rows) for field in subcube])
@@ -162,6 +171,8 @@ class _GroupedTables:
         if with_lifts:
             for field in map(self._count_field, subcube):
                 lifts = lifts / field.shares[field.values.codes[rows]]
+        # Only the two-pass method, whose first pass is a `SubcubeSurvey`, has its model tested
+        # here.
         model_fits = np.ones(len(heavy), bool)
         if isinstance(empty, SubcubeSurvey):
             fields = [self._count_field(field) for field in subcube]
@@ -223,6 +234,7 @@ def _flag_fitting_groups(
     cut = empty._threshold or empty._gamma / 2
     group_count = len(cells.group_rows)
     rows = cells.group_rows[cells.groups]
+    # The number of each cell's value in each field, in the shape (fields, cells).
     codes = np.stack([field.values.codes[cells.first_rows] for field in fields])
     model_shares = np.ones(len(cells.counts))
     for field, field_codes in zip(fields, codes, strict=True):
@@ -230,7 +242,8 @@ def _flag_fitting_groups(
     surprises = compute_surprise(model_shares, cells.counts, rows)
     fits = np.ones(group_count, bool)
 
-    # A value that never occurs refutes no model unless about this share of the rows was expected.
+    # A value that never occurs has a surprise of less than about the rows that were expected of it.
+    # So it refutes no model unless it reaches this share, which is called notable.
     notable_shares = np.maximum(np.minimum(compute_max_surprise(1) / cells.group_rows, 1), cut)
     expected = _find_expected_values(fields, cut, notable_shares)
     reaches_in_rows = cells.shares >= cut
@@ -238,6 +251,8 @@ def _flag_fitting_groups(
     only_in_rows = np.bincount(
         cells.groups[reaches_in_rows & ~reaches_in_model], minlength=group_count
     )
+    # The first test. Its values are all that reach the cut in the model, and those that do so only
+    # in the rows.
     limits = compute_max_surprise(expected.counts_at_cut + only_in_rows)
     is_refuting = (reaches_in_rows | reaches_in_model) & (surprises > limits[cells.groups])
     fits[cells.groups[is_refuting]] = False
@@ -250,6 +265,7 @@ def _flag_fitting_groups(
     )
     fits[absent_groups[absent_surprises > limits[absent_groups]]] = False
 
+    # The second test.
     is_heavy = cells.counts >= empty._gamma * rows
     heavy_limits = compute_max_surprise(np.bincount(cells.groups[is_heavy], minlength=group_count))
     fits[cells.groups[is_heavy & (surprises > heavy_limits[cells.groups])]] = False
@@ -277,8 +293,11 @@ def _find_expected_values(
     starts = []
     offset = 0
     for field in fields:
+        # Order each group's values by falling count. That leaves out the missing one, of count 0.
         ties = field.values.first_rows.view(np.uint64)
-        ranked, ranked_starts = rank_runs(field.values.starts, None, field.counts, ties)
+        ranked, ranked_starts = rank_runs(
+            field.values.starts, k=None, sizes=field.counts, ties=ties
+        )
         codes.append(ranked)
         shares.append(field.shares[ranked])
         starts.append(ranked_starts + offset)
@@ -298,7 +317,9 @@ def _multiply_shares(
     `starts` has a line for each field, which says where its run for each group begins.
     """
     group_count = notable_shares.size
-    # The prefixes that reach the cut. One line holds them while the other takes the longer ones.
+    # A prefix is a value of the first few fields. These hold the prefixes that reach the cut: one
+    # line has the current ones, while the other takes the longer ones. Shares add up to at most 1,
+    # so at most `1 / cut` reach the cut, and 2 more allow for rounding.
     max_prefixes = int(1 / cut) + 2
     prefix_shares = np.empty((2, max_prefixes))
     prefix_hashes = np.empty((2, max_prefixes), np.uint64)

@@ -4,7 +4,15 @@
 2. Its `recount` counts those exactly, the fields' values by class.
 3. For a search, `recount_search` counts exactly what the model and the sample suggest.
 
-`_estimates.py` defines codes and sparse subcubes, and the package's docstring subcubes and axes.
+A *subcube* is a set of fields, and a *value* of it is a tuple with a value for each. A field's
+*axis* is its position among all the fields. A value is *heavy* from the share `gamma` on. A *class*
+is a value of `class_field`, and the model takes the fields to be independent within each class.
+
+A subcube is *named* if the user asked for it, and *sparse* if over `SPARSE_SHARE` of the rows may
+lack one of its fields. A *search* covers all subcubes of up to `longest` fields. A *summary* here
+is a `FrequentItems`, which holds values in `_items`, with their `_hashes` and the `_lower` bounds
+of their counts. A `Tally` is a list of arrays that add up across workers. A *code* is the position
+of a field's value among those that its summary holds.
 """
 
 import math
@@ -79,11 +87,14 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         if sample_size is None:
             sample_size = size_check_sample(self._gamma, field_count, budget)
         self._sample = RowSample(field_count, sample_size, seed)
+        # This must stay exact, which `_set_classes` checks. Without a class field it stays empty.
         self._classes = FrequentItems(check_integer("max_classes", max_classes))
         self._subcube_summaries = [self._make_subcube_summary() for _ in self._subcubes]
         if budget is not None:
             capacity = self._afford_capacity(budget, max_classes)
         elif capacity is None:
+            # A value that is not kept then has under half the share from which estimates are
+            # listed.
             capacity = math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
         peak_bytes = 256 * check_integer("capacity", capacity) * field_count
         check_fits(peak_bytes, f"{capacity:,} values a field")
@@ -100,6 +111,7 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         if self._class_field:
             fixed_bytes += self._classes.max_bytes
             class_count = max_classes
+        # In each field, a kept value takes 56 bytes for itself and a count for each class.
         value_bytes = len(self._fields) * (56 + 8 * class_count)
         hint = "; exact counts and each class that max_classes allows take their share"
         return count_affordable(budget, fixed_bytes, value_bytes, hint)
@@ -123,6 +135,7 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         """About how large the sketch can grow, with the counts of the second pass."""
         class_count = self.parameters["max_classes"] if self._class_field else 1
         count_bytes = 8 * class_count * self.parameters["capacity"] * len(self._fields)
+        # The first part is the summary of the classes.
         parts = self._parts if self._class_field else self._parts[1:]
         return int(count_bytes) + sum(part.max_bytes for part in parts)
 
@@ -142,7 +155,9 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns = read_table_columns(items, weights, self.columns)
-        return self._update_with_ids(Keys(columns), None, make_row_ids(columns, self.total))
+        return self._update_with_ids(
+            Keys(columns), weights=None, ids=make_row_ids(columns, self.total)
+        )
 
     def _update_with_ids(self, keys: Keys, weights: Array | None, ids: Array) -> Self:
         return self.add(dict(zip(self.columns, keys.split(len(self.columns)), strict=True)), ids)
@@ -187,6 +202,9 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         value_counts = []
         for axis, field in enumerate(self._fields):
             codes = find_hashes(value_hashes[axis], hashes[field])
+            # Each row's index in the flattened shape (values, classes). A value that is not kept
+            # has the code -1, and so gets the index -1, which is not counted. `UNIT_WEIGHTS` counts
+            # each row once.
             cells = np.maximum(codes * class_count + classes, -1)
             cell_counts = sum_by_code(cells, UNIT_WEIGHTS, len(value_hashes[axis]) * class_count)
             value_counts.append(cell_counts.reshape(-1, class_count))
@@ -220,7 +238,12 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
     def build_model(
         self, tally: Tally, sparse: Sequence[tuple[Sequence[int], FrequentItems]] = ()
     ) -> SubcubeModel:
-        """Join both passes. The counts of the `sparse` subcubes are right only after a third."""
+        """Make the model from this first pass, and from the `tally` of the second.
+
+        `sparse` has the axes of each sparse subcube, with its summary from the second pass. Their
+        counts are only lower bounds until `add_search_counts` replaces them. The keywords below are
+        the stored keys that `SubcubeModel._load_state` reads.
+        """
         field_count = len(self._fields)
         class_counts, missing_counts, *counts = tally.arrays
         kept_hashes = [summary._hashes for summary in self._field_summaries]
@@ -281,8 +304,9 @@ def _count_candidates(candidate_hashes: Array, field_hashes: list[Array]) -> Arr
 
 
 def find_search_candidates(model: SubcubeModel, longest: int) -> list[Array] | None:
-    """Return each subcube's axes and then the hashes of its candidates; or None if there are none.
+    """Return the candidates of the third pass, or None if there are none.
 
+    The list has two arrays for each subcube: its axes, and then the hashes of the values to count.
     The sparse subcubes come last.
     """
     arrays: list[Array] = []
@@ -295,13 +319,18 @@ def find_search_candidates(model: SubcubeModel, longest: int) -> list[Array] | N
 
 
 def recount_search(candidates: list[Array], columns: Sequence[Keys]) -> Tally:
-    """Make the third pass over some rows: count all candidates, and the rows of each subcube."""
+    """Make the third pass over some rows: count all candidates, and the rows of each subcube.
+
+    `columns` has a column for each field. The tally has two arrays: the counts of all subcubes'
+    candidates, one after another, and for each subcube the rows that have all its fields.
+    """
     hashes = [hash_with_missing(column) for column in columns]
     gaps = find_gaps(columns)
     counts = []
     subcube_rows = []
     for axes, candidate_hashes in zip(candidates[::2], candidates[1::2], strict=True):
         counts.append(_count_candidates(candidate_hashes, [hashes[axis] for axis in axes]))
+        # `find_rows_with` may give a slice, which has no length until it is applied.
         subcube_rows.append(len(hashes[0][find_rows_with(gaps, axes)]))
     return Tally.from_arrays(len(hashes[0]), [np.concatenate(counts), np.array(subcube_rows)])
 
@@ -311,6 +340,8 @@ def add_search_counts(model: SubcubeModel, longest: int, tally: Tally) -> Subcub
     counts, subcube_rows = tally.arrays
     result = model.copy()
     start = 0
+    # This yields the same candidates as it did for `find_search_candidates`, in the same order. The
+    # tally goes on with the sparse subcubes, so it may be longer.
     searched = _iterate_search_candidates(model, longest)
     for (axes, codes, hashes), rows in zip(searched, subcube_rows.tolist(), strict=False):
         end = start + len(hashes)
@@ -334,10 +365,12 @@ class _SearchCandidates(NamedTuple):
 
 
 def _iterate_search_candidates(model: SubcubeModel, longest: int) -> Iterator[_SearchCandidates]:
-    """Yield what the model puts at half the threshold or more, or the sample at a quarter.
+    """Yield the values that a search is to count, for each subcube that has any.
 
-    The usual sample expects 40 rows of a heavy value, and holds under 10 once in 250 million times.
-    Sparse subcubes are left out, as they have candidates of their own.
+    Those are the values that the model puts at half of `gamma` or more, or the sample at a quarter.
+    A threshold below `gamma` takes its place. The usual sample expects 40 rows of a heavy value,
+    and has fewer than 10 once in 250 million times. Sparse subcubes are left out, as they have
+    candidates of their own.
     """
     cut = model._min_counted_share
     for axes in model._iterate_promising_subcubes(longest, cut / 2):
