@@ -1,4 +1,10 @@
-"""The last step of every transform, which turns each finished block into rows of results."""
+"""The last step of every transform, which turns each finished block into rows of results.
+
+A *pane* is one firing of a window. With `layout.has_panes`, each result has columns for its pane's
+number and timing. A `FallibleBlock` records what failed in place of raising it, and `drop_failures`
+gives its other groups. `bounds` are a window's start and end in microseconds, or None for the
+global window.
+"""
 
 import dataclasses
 import logging
@@ -30,6 +36,7 @@ def answer_as_rows(
     blocks: beam.PCollection, layout: ResultLayout, windows: WindowPlan, catches_failures: bool
 ) -> tuple[beam.PCollection, beam.PCollection | None]:
     """Return the rows of results and, if failures are caught, error rows for groups that fail."""
+    # A firing that has no results withdraws the one before with a row of nulls. See `_Results`.
     withdraws = layout.has_panes and windows.has_repeated_firings and not blocks.is_bounded
     columns = layout.columns
     if withdraws:
@@ -38,6 +45,7 @@ def answer_as_rows(
             (name, _to_optional(column_type) if name in answer_names else column_type)
             for name, column_type in columns
         ]
+    # None says that the answer's columns are not known until the job runs.
     hint = beam.Row if layout.answer_columns is None else build_row_hint(columns)
     step = beam.ParDo(_Results(layout, windows.fires_once, catches_failures, withdraws))
     if not catches_failures:
@@ -108,6 +116,7 @@ class _Results(beam.DoFn):
         key, block = element
         bounds = get_window_bounds(window)
         pane = _to_pane(pane_info, self._fires_once)
+        # Each problem is a pair of a group's `by` values and a message. `answer` may add more.
         problems = block.list_problems(key) if isinstance(block, FallibleBlock) else []
         has_results = False
         try:
@@ -150,6 +159,7 @@ class _Results(beam.DoFn):
             yield _report_failed_group(f"no result: {cause}")
 
     def _build_withdrawal(self, key: str, bounds: Window, pane: Pane) -> beam.Row:
+        """Return a row with the labels of a key's group and pane, and nulls for its answer."""
         labels = self._layout.make_labels(bounds, parse_group_values(key))
         nulls = dict.fromkeys(name for name, _ in self._layout.answer_columns or ())
         return to_beam_row(labels | nulls | pane._asdict())

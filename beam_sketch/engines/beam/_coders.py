@@ -48,7 +48,7 @@ class _AnySketchCoder(SketchCoder):
 
 
 class _RowsCoder(beam.coders.Coder):
-    """Encodes the `Rows` of a slice."""
+    """Encodes the `Rows` of a slice, which are those of one shuffle key and tile."""
 
     def encode(self, value: Rows) -> bytes:
         return rows_to_bytes(value)
@@ -58,6 +58,7 @@ class _RowsCoder(beam.coders.Coder):
 
     def estimate_size(self, value: Rows) -> int:
         # Runners sample sizes even between fused steps, where encoding would be the larger cost.
+        # So this is a rough guess, of 16 bytes a value.
         return 16 * len(value) * (len(value.columns) + len(value.numbers))
 
 
@@ -100,6 +101,7 @@ def register_batch_coder() -> None:
     Pickle would send all of a large batch with each part that was cut from it.
     """
     registry = beam.coders.registry
+    # This is Beam's fallback for a type with no coder, and it pickles a batch.
     if type(registry.get_coder(pa.RecordBatch)) is beam.coders.FastPrimitivesCoder:
         registry.register_coder(pa.RecordBatch, BatchCoder)
 

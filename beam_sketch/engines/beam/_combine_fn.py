@@ -50,7 +50,9 @@ class SketchCombineFn(beam.CombineFn):
     ) -> None:
         super().__init__()
         self._aggregator = SketchAggregator(type(self).__name__, sketch, field, weight, weighted)
+        # The sketch's class may have been imported after the coders were last registered.
         register_sketch_coders()
+        # FnApiRunner could otherwise cut a large encoded sketch in two.
         keep_elements_whole()
         self.with_output_types(Sketch if sketch is None else type(sketch))
 
@@ -74,7 +76,10 @@ class SketchCombineFn(beam.CombineFn):
 
 
 class _AccumulatorCoder(beam.coders.Coder):
-    """Encodes an accumulator as its sketch alone, once its waiting elements have been added."""
+    """Encodes an accumulator as its sketch alone, once its waiting elements have been added.
+
+    An accumulator is the list `[sketch or None, waiting elements]`. Empty bytes stand for None.
+    """
 
     def __init__(self, combine_fn: SketchCombineFn) -> None:
         self._combine_fn = combine_fn

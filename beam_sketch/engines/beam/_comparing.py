@@ -4,6 +4,12 @@ A window gets no answer if nobody *observed* it or the one before, because it li
 or the last rows, or if the data covers one of the two only in part. Bounded input finds those
 windows first, as side inputs. A stream compares every window, and then drops the answers that
 stateful steps have meanwhile flagged.
+
+`Coverage`, from `plan/_comparing.py`, records when the rows near both ends of the data fell. A
+comparison is *partial* if that shows the data to begin or end inside one of its two windows. A
+*digest* is a number that `_rows.py` gives for each tile with rows, and here only its window
+matters. A window is known by its start, in microseconds. A *drain* stops a stream after moving its
+watermark to the end of time.
 """
 
 from collections.abc import Iterable, Iterator
@@ -38,6 +44,7 @@ _AFTER = 1
 _SKIP = 2
 # A shuffle key, with a role and a block.
 _BlockWithRole = tuple[str, tuple[int, Block]]
+# A timer for this time fires only when the stream ends or is drained.
 _END_OF_TIME = GlobalWindow().max_timestamp() - 1
 
 
@@ -64,6 +71,7 @@ def compare_with_window_before(
     if digests is None:
         send = _build_bounded_sending_step(blocks, coverage, windows)
     else:
+        # A stream has none of the four side inputs.
         send = beam.FlatMap(_send_to_both_windows, windows, None, None, None, None)
     changes = (
         blocks
@@ -173,7 +181,8 @@ def _drop_flagged_windows(
 ) -> beam.PCollection:
     """Drop a stream's answers for the windows that were unobserved or only partly covered.
 
-    It needs its own shuffle, as the direct runner's timers hold no watermark back for "Pair".
+    The flags could travel with the blocks to the shuffle "Pair". But the direct runner's timers
+    hold no watermark back for that, so the flags meet the answers in a shuffle of their own.
     """
 
     def drop_if_flagged(key: str, blocks: Iterable[tuple[int, Block]]) -> list[tuple[str, Block]]:
@@ -220,11 +229,13 @@ def _flag_keys(
 
 
 class _FindUnobservedWindows(beam.DoFn):
-    """Takes the starts of the windows that have rows, and gives those that nobody observed.
+    """Takes the starts of the windows that have rows, and gives those of unobserved comparisons.
 
     Those after the last rows are known only when the stream ends or is drained. Any of them that
     the watermark had passed by then was seen to be empty, and has its answer already. The timer
     `holding` keeps the others open: in a drain it fires in one bundle with `ending`.
+
+    `beginning` fires as the first window with rows closes, and flags the comparisons at that end.
     """
 
     # The first and the last start of a window that had rows.
@@ -269,9 +280,11 @@ class _FindUnobservedWindows(beam.DoFn):
         start_range: Any = beam.DoFn.StateParam(RANGE),
         holding: Any = beam.DoFn.TimerParam(HOLDING),
     ) -> None:
+        """Set `holding` for the next window that would be unobserved if no more rows came."""
         _, last = start_range.read()
         for start in list_unobserved_last_starts(self._windows, last):
             last_instant = _find_last_instant(self._windows, start)
+            # Timestamps add in seconds. The margin passes over the window that has just fired.
             if last_instant > now + 0.001:
                 holding.set(last_instant)
                 return
@@ -309,6 +322,7 @@ class _FindPartialWindows(beam.DoFn):
         closing: Any = beam.DoFn.TimerParam(CLOSING),
         ending: Any = beam.DoFn.TimerParam(ENDING),
     ) -> None:
+        """Add some coverage, and set `closing` for its window unless it is set for one as early."""
         _, data = element
         coverage.add(data)
         start, _ = Coverage.from_bytes(data).list_last_windows(self._windows)[0]
@@ -325,11 +339,13 @@ class _FindPartialWindows(beam.DoFn):
         next_start: Any = beam.DoFn.StateParam(NEXT),
         closing: Any = beam.DoFn.TimerParam(CLOSING),
     ) -> Iterator[Any]:
+        """Flag the closing window if the one before it begins late, and go on to the next."""
         start = next_start.read()
         coverage_so_far = Coverage.from_bytes(coverage.read())
         if coverage_so_far.begins_late(self._windows, start):
             yield self._flag(start)
         following_start, _ = self._windows.find_next(self._windows.find_by_start(start))
+        # That is about the time of the latest row. Beyond it, `process` sets the timer again.
         if following_start <= coverage_so_far.times[-1]:
             next_start.write(following_start)
             closing.set(_find_last_instant(self._windows, following_start))
@@ -338,6 +354,7 @@ class _FindPartialWindows(beam.DoFn):
 
     @userstate.on_timer(ENDING)  # type: ignore[untyped-decorator]
     def judge_last_windows(self, coverage: Any = beam.DoFn.StateParam(COVERAGE)) -> Iterator[Any]:
+        """Flag the windows inside which the data ended."""
         for start in Coverage.from_bytes(coverage.read()).find_starts_ending_early(self._windows):
             yield self._flag(start)
 

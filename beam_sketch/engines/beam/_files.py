@@ -40,7 +40,8 @@ def add_output(pipeline: beam.Pipeline, path: str | os.PathLike[str], kind: File
     for step in iter_applied_steps(pipeline):
         if pattern := find_file_pattern(step.transform):
             files.add_inputs(glob.glob(pattern, recursive=True) if is_local(pattern) else [pattern])
-    target = files.add_output(path, None)
+    # With no kind, this does not open the file. The kind is checked below.
+    target = files.add_output(path, kind=None)
     if is_local(target):
         require_kind(target, kind)
     else:
@@ -57,6 +58,7 @@ class BeamFiles:
         return any(filesystem.scheme() == scheme for filesystem in FileSystem.get_all_subclasses())
 
     def match(self, pattern: str) -> Iterator[tuple[str, int, float]]:
+        """Yield the path, the size and the time of last change of each file that matches."""
         matches = FileSystems.match([pattern])[0].metadata_list
         files = (match for match in matches if not match.path.endswith("/"))
         return ((file.path, file.size_in_bytes, file.last_updated_in_seconds) for file in files)
@@ -91,6 +93,7 @@ class BeamFiles:
         FileSystems.delete([backup])
 
     def discard(self, path: str) -> bool:
+        """Delete a file if it is there, and return whether it was."""
         exists = bool(FileSystems.exists(path))
         if exists:
             FileSystems.delete([path])

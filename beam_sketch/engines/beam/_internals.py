@@ -15,6 +15,8 @@ from beam_sketch.core._errors import ParameterError
 
 
 class _OptionParser(pipeline_options._BeamArgumentParser):
+    """Beam's parser of options, which raises where that would end the process."""
+
     def error(self, message: str) -> NoReturn:
         raise ParameterError(message)
 
@@ -47,7 +49,8 @@ def keep_elements_whole() -> None:
 def read_in_same_window(side_input: Any) -> Any:
     """Make a side input give each element the contents of that element's own window.
 
-    Beam would ask the WindowFn which window to read, and without the element that it may need.
+    Beam would ask the WindowFn which window holds the last instant of the element's window. It
+    would pass no element, although a user's WindowFn may need one.
     """
     if not isinstance(side_input.pvalue.windowing.windowfn, window.GlobalWindows):
         side_input._window_mapping_fn = _keep_window
@@ -98,6 +101,7 @@ def iter_applied_steps(pipeline: Any) -> Iterator[Any]:
 def find_file_pattern(transform: Any) -> str | None:
     """Return the path or glob that one of Beam's own file readers reads, if it is known yet."""
     if isinstance(transform, iobase.Read):
+        # The pattern is a `ValueProvider`, which has a `value` only if it is known before the run.
         pattern = getattr(getattr(transform.source, "_pattern", None), "value", None)
     elif type(transform).__name__ == "_ReadFromPandas":
         pattern = transform.path

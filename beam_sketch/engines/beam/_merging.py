@@ -2,6 +2,10 @@
 
 `MergeBlocks` is the usual way, with a fan-out for hot keys. `merge_sliding_windows` is for bounded
 input in windows that overlap much, and avoids a copy of each tile in every one of them.
+
+A *fan-out* first merges a key's blocks in several random shares, so that no one worker gets them
+all. To *compact* a block is to sketch the groups that have outgrown its arrays. With `final`, no
+group is left partly in both forms. The labels of some steps say "pane" for a tile.
 """
 
 import random
@@ -34,6 +38,8 @@ class BlockCombineFn(beam.CombineFn):
     """Merges blocks. An accumulator without groups stands for the empty block of any kind.
 
     The blocks of a first pass need their question, by which they are compacted as they grow.
+
+    The blocks of a later pass are merged with None for the question, and are not compacted.
     """
 
     def __init__(self, question: Question | None = None) -> None:
@@ -48,6 +54,7 @@ class BlockCombineFn(beam.CombineFn):
         if not len(block):
             return accumulator
         if not len(accumulator):
+            # The accumulator will be changed, and Beam forbids changing an input.
             return block.copy()
         return self._compact_block(accumulator.merge(block))
 
@@ -120,6 +127,7 @@ def merge_sliding_windows(
     """
     sliding = windows.regular_windows
     assert isinstance(sliding, TimeWindows)
+    # Two windows' length, rounded down to whole periods.
     stretch_micros = 2 * sliding.size // sliding.period * sliding.period
 
     def key_by_tile(element: tuple[str, Block], timestamp: Any = beam.DoFn.TimestampParam) -> Any:
@@ -142,6 +150,7 @@ def merge_sliding_windows(
     def slide(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         (key, stretch), tiles = element
         stretch_start = stretch * stretch_micros
+        # The step "Window" is there to give the results their windowing, but it also copies.
         # The stretch comes once in every window that holds its start. Only the latest is used.
         if window.start.micros + sliding.period <= stretch_start:
             return

@@ -6,6 +6,9 @@ Two further jobs come with that:
   Each worker reports what it has not seen yet, and one stateful step puts the reports together.
 - `WindowInto` places a whole batch by its one timestamp. Our questions look at each row's own, but
   a CombineFn is never told its window. So batches are cut wherever a later window begins or ends.
+
+Such a report is a `Sighting`. The edges of the later windows make a `_Grid`. `STAMP` is the column
+that holds each row's own timestamp, in microseconds.
 """
 
 import collections
@@ -141,6 +144,7 @@ class ParseJson(beam.PTransform):
             output.is_bounded = messages.is_bounded
         batches.element_type = pa.RecordBatch
         note_parsed_types(batches, self._columns)
+        # The DoFn is pickled again when the pipeline runs, and by then the later steps are known.
         step.fn.later_windows = _LaterWindows(batches)
         absent = [_report_absent_fields(sightings, has_error_output)] if watches_fields else []
         if not has_error_output:
@@ -176,11 +180,14 @@ class _Parse(beam.DoFn):
         self._required = required
         self._has_error_output = has_error_output
         self._watches_fields = watches_fields
+        # `ParseJson.expand` replaces this, once the PCollection of batches exists.
         self.later_windows = _LaterWindows()
 
     def setup(self) -> None:
         self._parser = MessageParser(self._columns, self._required)
         self._grids = self.later_windows.find_grids()
+        # The fields that no message has had so far on this worker. Once none is left, it stops
+        # looking.
         self._absent_fields = frozenset(self._columns if self._watches_fields else ())
 
     def start_bundle(self) -> None:
@@ -189,6 +196,10 @@ class _Parse(beam.DoFn):
         self._pending_by_window: dict[Any, list[Any]] = {GlobalWindow(): self._pending}
 
     def process(self, _: Any, windowed: Any = beam.DoFn.WindowedValueParam) -> Iterator[Any] | None:
+        """Hold a message back, and parse all that wait if there are enough.
+
+        This is no generator, which would cost time for each message. None stands for no output.
+        """
         self._pending.append(windowed)
         if len(self._pending) % _CHECK_EVERY == 0 and self._is_full():
             return self.finish_bundle()
@@ -202,6 +213,7 @@ class _Parse(beam.DoFn):
                 yield from self._parse_window(window, pending)
 
     def _is_full(self) -> bool:
+        """Return whether the latest window has enough messages, or by estimate enough bytes."""
         sample = self._pending[-_SAMPLE_MESSAGES:]
         sample_bytes = sum(len(_extract_payload(windowed.value) or b"") for windowed in sample)
         mean_bytes = max(sample_bytes // _SAMPLE_MESSAGES, 1)
@@ -224,6 +236,7 @@ class _Parse(beam.DoFn):
         for index, cause in sorted(cause_by_index.items()):
             yield self._report_malformed(payloads[index], cause, pending[index].timestamp, window)
 
+        # In each group every column has one type. `indices` say which messages its rows are.
         for columns, indices in parsed_groups:
             micros = timestamps[indices]
             batch = pa.record_batch([*columns, from_numbers(micros)], [*self._columns, STAMP])
@@ -355,6 +368,7 @@ class _WatchAbsentFields(beam.DoFn):
         self, has_error_output: bool, message_limit: int | None, is_windowed: bool
     ) -> None:
         self._has_error_output = has_error_output
+        # None for bounded input, which reports only at its end.
         self._message_limit = message_limit
         self._is_windowed = is_windowed
 
@@ -419,6 +433,7 @@ class _LaterWindows:
         self._grids = grids
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # A PCollection cannot be pickled, so the copy gets the grids in its place.
         return _LaterWindows, (None, self.find_grids())
 
     def find_grids(self) -> Sequence[_Grid]:
@@ -429,6 +444,7 @@ def _find_downstream_grids(batches: beam.PCollection) -> list[_Grid]:
     """Return the grid of each new windowing in which a later step uses these batches."""
     consumers_by_id = collections.defaultdict(list)
     for step in iter_applied_steps(batches.pipeline):
+        # Only primitive steps count. A composite one is seen through its parts.
         if not step.parts:
             for pcoll in step.inputs:
                 consumers_by_id[id(pcoll)].append(step)
@@ -440,6 +456,7 @@ def _find_downstream_grids(batches: beam.PCollection) -> list[_Grid]:
         window_fn = pcoll.windowing.windowfn
         is_rewindowed = window_fn != batches.windowing.windowfn
         for step in consumers_by_id[id(pcoll)]:
+            # This is the first step of a question, which looks at each row's own timestamp.
             if is_slicing(getattr(step.transform, "fn", None)):
                 continue
             if is_rewindowed and not isinstance(window_fn, GlobalWindows) and _uses_windows(step):
@@ -467,6 +484,7 @@ def _to_grid(window_fn: WindowFn) -> _Grid:
 
 def _split_by_grids(micros: Array, grids: Sequence[_Grid]) -> list[Array]:
     """Return the indices of the rows, in sets that no line of any grid divides."""
+    # For each row, the latest line of any grid at or before it.
     starts = np.max([micros - (micros - offset) % length for length, offset in grids], axis=0)
     order = np.argsort(starts, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(starts[order])) + 1)

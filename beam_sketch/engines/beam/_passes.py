@@ -6,6 +6,15 @@ One pass is a sketch of each slice and a merge. Several passes run in one of thr
 - On a stream, they run as the relay (`_run_relay`).
 - Under sessions, triggers or lateness, one worker makes all passes of a group
   (`_run_on_one_worker`).
+
+- A *slice* is a key with the `Rows` of one shuffle key and tile. `_rows.py` makes them.
+- The *fanout* is the number of keys over which one group is spread, to share its work.
+- A `Shuffle` deals a group's rows into numbered *parts*, each of which one worker reduces to a
+  block. A *piece* is what some rows give to one part. With `parts_per_join`, so many neighbouring
+  parts are joined before they meet the rest.
+- A *hold* keeps the watermark back, and a *gate* keeps a step waiting for its side input. Both are
+  empty inputs from `_runners.py`, for runners that keep a watermark in batch too.
+- `catches_failures` says that no step may raise for what is in the rows.
 """
 
 import dataclasses
@@ -72,6 +81,7 @@ def run_passes(
         blocks = _run_one_pass(sliced.slices, job, slicing, needs_hold)
     if not isinstance(job.question, WindowComparison):
         return blocks
+    # `_add_window_to_keys` put the window before each key. Two windows must now meet under one key.
     drop_window = beam.MapTuple(lambda key, block: (key.partition(" ")[2], block))
     blocks |= "Key by group" >> drop_window.with_output_types(_KeyedBlock)
     keys = job.question.list_shuffle_keys(bool(job.by), slicing.shards)
@@ -96,7 +106,7 @@ def _run_several_passes(
 ) -> beam.PCollection:
     if slicing.bounded and schema.source is None:
         # The runner will hold these slices between the passes, so each must fit an element.
-        slices |= "Narrow" >> _build_cutting_step(None)
+        slices |= "Narrow" >> _build_cutting_step(max_rows=None)
     if needs_hold:
         slices = hold_watermark(slices)
     slices = _add_window_to_keys(slices, "Key by window", Rows, slicing.windows)
@@ -111,6 +121,7 @@ def _run_several_passes(
         # Reading the files again spares the runner from holding every row between passes.
         files = schema.source.select_columns(job.input_columns or schema.source.schema.names)
         batches = slices.pipeline | f"Read {number}" >> Reread(files)
+        # The new batches come in the global window, whatever windows the first ones were in.
         windows = dataclasses.replace(
             slicing.windows, input_is_global=True, input_period=None, moves_copies=False
         )
@@ -141,7 +152,8 @@ def _add_window_to_keys(
 ) -> beam.PCollection:
     """Put the end of its window before each key, unless windows are global or may still merge.
 
-    A runner takes one key's windows in turn, and FnApiRunner in time that grows as their square.
+    A runner handles the windows of one key one after another, so more keys share the work better.
+    And FnApiRunner takes time that grows as the square of the number of windows of a key.
     """
     if windows.is_global or windows.is_merging:
         return pcoll
@@ -164,7 +176,11 @@ def _build_cutting_step(max_rows: int | None) -> beam.PTransform:
 
 @dataclasses.dataclass
 class _SideInputPasses(PassRunner[Any, Any]):
-    """The passes over bounded input. The candidates of each reach the next as a side input."""
+    """The passes over bounded input. The candidates of each reach the next as a side input.
+
+    `PassRunner.run_all_passes` calls these methods in order, and each adds steps to the pipeline.
+    `number` counts the passes from 1. `blocks` and `counts` are PCollections of keyed blocks.
+    """
 
     slices: beam.PCollection
     # Returns the slices for the pass with this number.
@@ -282,6 +298,7 @@ class _FinishPass(beam.PTransform):
 
 
 def _build_numbering_step(number: int) -> beam.PTransform:
+    """Return a step that marks each block with a number, to tell it apart after a Flatten."""
     add_number = beam.MapTuple(lambda key, block: (key, (number, block)))
     return add_number.with_output_types(tuple[str, tuple[int, Block]])
 

@@ -3,6 +3,10 @@
 Each file is first cut into *tasks*: splits that one worker reads, pickled together with the steps
 that shape their rows. `ReadBatches` knows its files as the pipeline is built, and `ReadAllBatches`
 gets their names from a PCollection.
+
+A file's *rank* is its place in the order of the reader's files, and goes into its rows' positions.
+Its *layout* says how it is parsed. To *shape* rows is to apply `where`, `derive` and `unnest`, and
+`steps` is None if there are none of those.
 """
 
 import os
@@ -98,6 +102,7 @@ class ReadBatches(beam.PTransform):
       ['tea', 'milk']
     """
 
+    # Tells Beam YAML that this transform is a source.
     _yaml_requires_inputs = False
 
     def __init__(
@@ -127,6 +132,7 @@ class ReadBatches(beam.PTransform):
         keep_totals: bool = False,
     ) -> None:
         super().__init__()
+        # It picks the arguments that it knows out of all of them, by name.
         options, shaping = validate_reader_arguments(locals())
         self._error_output = parse_error_output(error_handling)
         self._source = open_files(
@@ -240,11 +246,13 @@ class ReadAllBatches(beam.PTransform):
     def expand(self, paths: Any) -> Any:
         has_error_output = self._error_output is not None
         split = beam.ParDo(_Split(self._columns, self._options, self._shaping, has_error_output))
-        # ParDo has copied its DoFn. It is pickled again when the pipeline runs, with all outputs.
+        # The DoFn is pickled again when the pipeline runs, and by then this list has all outputs.
         split.fn.job_files = get_pipeline_files(paths.pipeline)
         tasks, unopened_files = _apply_with_errors(paths, "Split", split, bytes)
         tasks |= "Spread" >> beam.Reshuffle()
-        batches, malformed_rows = _read_tasks(tasks, None, has_error_output)
+        batches, malformed_rows = _read_tasks(
+            tasks, file_names=None, has_error_output=has_error_output
+        )
         if malformed_rows is None:
             return batches
         errors = (unopened_files, malformed_rows) | "Errors" >> beam.Flatten()
@@ -254,6 +262,7 @@ class ReadAllBatches(beam.PTransform):
 
 def _list_tasks(begin: Any, source: FileSource) -> beam.PCollection:
     """Return the tasks of all of a source's files, spread over the workers."""
+    # Plain tuples, of the rank and then the fields of an `InputFile`.
     ranked_files = [(rank, *file) for rank, file in enumerate(source.files)]
     steps = source.steps if isinstance(source, ShapedFiles) else None
     split = beam.FlatMap(_split_ranked_file, layout=source.layout, steps=steps)
@@ -320,6 +329,7 @@ class _Split(beam.DoFn):
         stored_columns = self._columns
         if self._shaping is not None:
             stored_columns = self._shaping.find_input_columns(self._columns)
+        # These files have no order, so each has the rank 0. An empty file has no layout.
         layout = Layout.from_file(file, 0, stored_columns, self._options)
         if not layout:
             return []
@@ -337,6 +347,7 @@ class _Split(beam.DoFn):
 
 
 def _find_named_files(path: Any, is_match: bool) -> list[InputFile]:
+    """Return the files that a path names. `is_match` says that it came from Beam's matching."""
     if not isinstance(path, str | os.PathLike) or path == "-":
         description = "standard input" if isinstance(path, str) else f"a {type(path).__name__}"
         raise InputError(
@@ -361,6 +372,7 @@ def _read_tasks(
     """
     prepare_pipeline(tasks.pipeline)
     register_batch_coder()
+    # A step's full label is unique in its pipeline, so it serves as the reader's name.
     reader = Reader(get_producer_label(tasks).encode(), file_names)
     # Files that turn up while a job runs had no chance to be refused before it started.
     reports_files = has_error_output and file_names is None
@@ -389,6 +401,7 @@ class _Read(beam.DoFn):
         try:
             for item in _run_task(task, steps):
                 if not isinstance(item, BadRow):
+                    # `cut_batch` halves a batch until each piece is small enough for an element.
                     yield from cut_batch(tag_with_reader(item, self._reader_name))
                 elif self._reports_rows:
                     self._malformed_rows.inc()

@@ -4,6 +4,13 @@ A *slice* is a key with the `Rows` of one shuffle key and one tile. Elements may
 single Python rows. Either kind waits in a buffer until there are enough rows to be worth a sketch.
 
 Where we do not assign windows, the number of the element's own window stands in for the tile.
+
+A batch may have two columns of ours. `POSITION` is each row's place in its files, and `STAMP` is
+each row's own timestamp. A question about the *order* of events takes it from a time or sequence
+column, from positions, or from timestamps. Timestamps are *lost* if batching or grouping has
+replaced them by the end of their window. `Coverage` records when some rows fell, so that a
+comparison can tell a window that the data covers only in part. `WindowPlan` explains the *copies*
+of a row in sliding windows.
 """
 
 import dataclasses
@@ -53,8 +60,10 @@ _COVERAGE_TAG = "coverage"
 _MAX_PENDING_ELEMENTS = 16_384
 _BYTES_PER_ELEMENT = 64
 _MAX_INPUT_WINDOWS = 4 * _MAX_PENDING_ELEMENTS
+# The timestamp of an element that has no event time.
 _NO_TIME = MIN_TIMESTAMP.micros
-# One bundle may be all of a window, so it is cut in pieces, unless they would be too small to pay.
+# For the relay. One bundle may hold all of a window's rows, so a tile is cut into pieces that go to
+# different workers, unless they would be too small to pay.
 _PIECES_PER_TILE = 8
 _MIN_PIECE_ROWS = 1024
 # The microseconds of the years 1 to 9999. A window beyond them has no label.
@@ -75,6 +84,7 @@ class Slicing:
     bounded: bool
     # Whether unusable rows go to an output of their own. Otherwise they fail the job.
     has_error_output: bool
+    # Set if the readers' own positions cannot be used as they are, as when there are several.
     file_order: FileOrder | None = None
     shards: int = 1
     # If set, a window's rows are spread over so many of the relay's destination keys.
@@ -192,8 +202,10 @@ class _Slice(beam.DoFn):
         self._relay_fanout = slicing.relay_fanout
         self._emits_digests = slicing.emits_digests
         self._assigns_windows = windows.assigns
+        # None if a row's tile is the number of a window.
         self._tiles = windows.tiles
         self._input_period = windows.input_period
+        # Picks a slice's timestamp from those of its rows. None if results take their window's end.
         self._combine_timestamps = windows.timestamp_combiner
         # The sliding windows among which copies move, and the windows that are compared, or None.
         self._copy_windows: Any = windows.regular_windows if windows.moves_copies else None
@@ -206,13 +218,15 @@ class _Slice(beam.DoFn):
         self._pending_elements: list[Any] = []
         self._pending_stamps: list[_Stamp] = []
         batch_rows = self._question.choose_batch_rows(bool(self._validator.by))
+        # Holds validated rows by tile, and gives them back once there are enough.
         self._buffer = RowBuffer(self._validator.required_columns, batch_rows, self._tiles)
         # A window's number is its index here.
         self._input_windows = [_InputWindow(GlobalWindow(), MIN_TIMESTAMP)]
 
     def process(self, element: Any) -> Iterator[Any] | None:
+        """Take an element. This is no generator, which would cost time for each single row."""
         if isinstance(element, ARROW_TYPES):
-            return self._add_batches(element, _NO_TIME, 0)
+            return self._add_batches(element, _NO_TIME, window_number=0)
         self._pending_elements.append(element)
         if len(self._pending_elements) >= _MAX_PENDING_ELEMENTS:
             return self._add_pending_elements()
@@ -227,11 +241,14 @@ class _Slice(beam.DoFn):
         for batch in element.to_batches() if isinstance(element, pa.Table) else [element]:
             if not len(batch):
                 continue
+            # Rows get ids only if their positions do not order them among all the rows.
             ids = None
             if self._file_order is not None:
                 batch, ids = self._file_order.renumber(batch)
             if self._has_lost_order(batch, micros, window_number):
-                self._require_other_order(POSITION in batch.schema.names and ids is None)
+                self._require_other_order(
+                    has_positions=POSITION in batch.schema.names and ids is None
+                )
                 batch = batch.select([name for name in batch.schema.names if name != STAMP])
                 validated = self._validator.validate_batch(batch, _NO_TIME, window_number, ids)
                 self._stamp_from_windows(validated.rows)
@@ -244,6 +261,7 @@ class _Slice(beam.DoFn):
         elements = self._pending_elements
         if not elements:
             return
+        # If no stamps were asked for, one stands for all: no time, and the global window.
         stamps = self._pending_stamps or [(_NO_TIME, 0)]
         micros, window_numbers = np.broadcast_to(np.array(stamps, np.int64), (len(elements), 2)).T
         if self._are_timestamps_lost(stamps):
@@ -269,6 +287,7 @@ class _Slice(beam.DoFn):
             return False
         if STAMP in batch.schema.names:
             row_micros = to_numbers(batch.column(STAMP), np.int64)
+            # The slice leaves one value for one row, as `are_lost` is stricter with a single stamp.
             extremes = [row_micros.min(), row_micros.max()][: len(row_micros)]
             return self._are_timestamps_lost([(int(end), window_number) for end in extremes])
         # Rows that share one real timestamp have no order by it.
@@ -306,6 +325,7 @@ class _Slice(beam.DoFn):
                 micros, window_number = stamps[rejection.row if len(stamps) > 1 else 0]
                 window = self._input_windows[window_number].window
                 yield _reject(element, cause, Timestamp(micros=micros), window)
+        # A row that we place by its own time takes that as its timestamp, in microseconds.
         if rows.timestamps is not None and rows.times is not None and self._assigns_windows:
             rows.timestamps = rows.times // 1000
         if self._copy_windows is not None and len(rows):
@@ -338,6 +358,7 @@ class _Slice(beam.DoFn):
                 coverage = Coverage.from_times(self._compared_windows, rows.timestamps).to_bytes()
                 yield TaggedOutput(_COVERAGE_TAG, WindowedValue(coverage, timestamp, [window]))
             for key, key_rows in self._split_by_key(rows):
+                # The buffer is told into how many groups its rows split, here one key at a time.
                 self._buffer.record_group_count(1)
                 if self._combine_timestamps is not None and key_rows.timestamps is not None:
                     timestamp = Timestamp(micros=int(self._combine_timestamps(key_rows.timestamps)))
@@ -359,6 +380,7 @@ class _Slice(beam.DoFn):
         """Return the sum of a hash of each row's timestamp, group and keys."""
         assert rows.timestamps is not None
         required = self._validator.required_columns
+        # Such columns are read for their contents, and need not have hashes.
         hashed_columns = () if required.unhashed or required.verbatim else rows.columns.values()
         parts = [
             as_readonly(rows.timestamps.astype(np.uint64)),
@@ -395,6 +417,7 @@ class _SliceInWindows(_Slice):
         timestamp: Any = beam.DoFn.TimestampParam,
     ) -> Iterator[Any] | None:
         micros = timestamp.micros
+        # In sliding windows, only the latest of an element's windows starts within a period of it.
         if self._input_period and micros - window.start.micros >= self._input_period:
             return None  # The same element comes again in its latest window.
         window_number = self._number_by_window.get(window)
@@ -442,10 +465,12 @@ class _SliceInWindows(_Slice):
 
 def _is_real_time(micros: int) -> bool:
     """Return whether a timestamp is other than the beginning or the end of time."""
+    # `NO_TIMESTAMP` is negative, and farther from 1970 than any real time.
     return abs(micros) < -NO_TIMESTAMP
 
 
 def _can_label(window: Any) -> bool:
+    """Return whether a window's bounds can be written as dates. The global window needs none."""
     return all(bound in _VALID_MICROS for bound in get_window_bounds(window) or ())
 
 

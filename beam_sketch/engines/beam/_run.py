@@ -1,6 +1,10 @@
 """Runs any question on Beam: `run_job` for results, and `run_filter` for a row filter.
 
 Both only add steps to a pipeline. What cannot work is refused here, before any row is read.
+
+A *slice* is a key with the `Rows` of one shuffle key and tile, and a *digest* is a checksum of a
+tile's rows. `_rows.py` makes both. A *pane* is one firing of a window. A *hint* is one of Beam's
+type hints.
 """
 
 import dataclasses
@@ -149,6 +153,7 @@ def _add_flag(element: Any, column: str, flag: bool) -> Any:
         return element.append_column(column, pa.repeat(flag, len(element)))
     if is_record(element):
         return with_fields(element, {column: flag})
+    # `WHOLE_ELEMENT` names the field by which a question reads a plain value.
     return with_fields(element, {column: flag, WHOLE_ELEMENT: element})
 
 
@@ -164,8 +169,10 @@ def _validate_job(
         if windows.timestamp_combiner is not None:
             raise ParameterError(f"{name} answers for two windows, so takes no timestamp_combiner")
     windows.validate(pcoll.is_bounded)
+    # Batches that come straight from files have no timestamps to put them in windows.
     if not windows.is_global and job.time is None and schema.source is not None:
         raise ParameterError(NO_TIMES)
+    # Whether a row whose time is before its element's timestamp may still be counted.
     accepts_old_rows = holds_batches(pcoll) or windows.windowing.allowed_lateness.micros
     if windows.assigns and job.time and not pcoll.is_bounded and not accepts_old_rows:
         raise ParameterError(
@@ -192,9 +199,11 @@ def _validate_job(
 def _plan_slicing(
     pcoll: beam.PCollection, job: Job, schema: InputSchema, windows: WindowPlan
 ) -> Slicing:
+    """Gather all that the first step needs to know, to validate rows and cut them into slices."""
     question = job.question
     required = question.required_columns
     is_stream = not pcoll.is_bounded
+    # Digests name a stream's saved files, and show a comparison which windows have rows.
     emits_digests = is_stream and (job.save is not None or question.compares_windows)
     validator = dataclasses.replace(
         job.build_validator(schema, windows.assigns, windows.regular_windows),
@@ -202,6 +211,7 @@ def _plan_slicing(
         keeps_timestamps=(
             windows.timestamp_combiner is not None or emits_digests or question.compares_windows
         ),
+        # On a stream only a sequence column can stand in for them, and not to assign windows.
         needs_timestamps=is_stream and (windows.assigns or required.sequence is None),
     )
     relay_fanout = None
@@ -303,7 +313,11 @@ def _join_errors(
 
 
 def run_filter(pcoll: beam.PCollection, row_filter: RowFilter) -> beam.PCollection:
-    """Return the input with some rows flagged or dropped. Rows stay rows, and batches batches."""
+    """Return the input with some rows flagged or dropped. Rows stay rows, and batches batches.
+
+    The filter matches rows against a sketch. Unless the user gave one, its `finder` question makes
+    it from the input. Without a `flag_column`, the rows that match are dropped.
+    """
     prepare_pipeline(pcoll.pipeline)
     schema = infer_schema(pcoll, row_filter.finder.required_columns)
     validator = build_filter_validator(row_filter, schema)
@@ -316,6 +330,7 @@ def run_filter(pcoll: beam.PCollection, row_filter: RowFilter) -> beam.PCollecti
         sketch_rows = (pcoll | "Find" >> find)["sketches"]
         side = sketch_rows | "Bytes" >> beam.Map(lambda row: row.sketch)
         stored_sketches = read_in_same_window(beam.pvalue.AsList(side))
+        # An empty side input, which makes Prism wait until `side` is complete.
         gate = build_completion_gate(side)
     else:
         raise ParameterError(row_filter.why_sketch_is_required)
@@ -324,6 +339,7 @@ def run_filter(pcoll: beam.PCollection, row_filter: RowFilter) -> beam.PCollecti
         fields = list_schema_fields(hint)
         hint = build_row_hint([*fields, (row_filter.flag_column, bool)]) if fields else Any
     match = beam.ParDo(_MatchRows(row_filter, validator), stored_sketches, gate)
+    # `_MatchRows` emits as its bundle ends, which some consumers lose without a step between.
     return add_passthrough_step(pcoll | "Match" >> match, "Hand on", hint)
 
 

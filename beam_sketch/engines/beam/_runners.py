@@ -3,6 +3,9 @@
 - Whether a pipeline's workers are on this machine, and whether they will have this package.
 - What a runner would get wrong, which is refused while the pipeline is built.
 - Empty steps that make others wait, for runners that keep a watermark in batch too, as Prism does.
+
+A *hold* is such a step's output flattened into a PCollection, to keep its watermark back. A *gate*
+is the same output as a side input, which the step that takes it never reads.
 """
 
 import logging
@@ -49,6 +52,7 @@ def has_local_workers(options: PipelineOptions) -> bool:
 def needs_wheel(options: PipelineOptions) -> bool:
     """Return whether remote workers start from Beam's own image, with no wheel of ours staged."""
     portable = options.view_as(PortableOptions)
+    # In these two environments the user has set the workers up.
     if has_local_workers(options) or portable.environment_type in ("EXTERNAL", "PROCESS"):
         return False
     image = (
@@ -176,6 +180,7 @@ def _flatten_with_hold(pcoll: beam.PCollection) -> beam.PCollection:
 def _backdate(
     element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
 ) -> Any:
+    """Stamp an element with the beginning of time, and pair it with its real timestamp."""
     return WindowedValue((timestamp.micros, element), MIN_TIMESTAMP, [window])
 
 
@@ -185,7 +190,11 @@ def _restore_timestamp(backdated: tuple[int, Any], window: Any = beam.DoFn.Windo
 
 
 class _WaitForEnd(beam.PTransform):
-    """Gives no elements, and a watermark that leaps from first to last as its input ends."""
+    """Gives no elements, and a watermark that leaps from first to last as its input ends.
+
+    One impulse waits for a side input in the global window, which is ready only when the input has
+    ended. Until then that impulse holds the watermark at the beginning of time.
+    """
 
     def expand(self, pcoll: Any) -> Any:
         ended = (

@@ -1,6 +1,9 @@
 """The types of elements: what is known of an input's columns, and the hints for our own rows.
 
 All of it is worked out while the pipeline is built. A *hint* is one of Beam's type hints.
+
+`WHOLE_ELEMENT` is the name by which a question reads an element that is a plain value, and no row.
+`WideInt` is the type of a result that is an exact integer of any size.
 """
 
 import keyword
@@ -47,6 +50,7 @@ def infer_schema(pcoll: beam.PCollection, required: RequiredColumns | None = Non
         *required.numbers,
         *(required.raw or ()),
     )
+    # Our readers leave notes of their columns on their own output, so look behind any WindowInto.
     origin = pcoll
     while is_newly_windowed(origin):
         (origin,) = get_producer_inputs(origin)
@@ -86,9 +90,11 @@ def _infer_batch_schema(origin: beam.PCollection) -> InputSchema:
             name: Any if arrow_type is None else to_python_type(arrow_type)
             for name, arrow_type in parsed_types.items()
         }
+        # `is_from_files` lets names match in any case.
         return InputSchema(python_types, is_from_files=True)
     if isinstance(get_producer(origin), beam.Flatten):
         return InputSchema.from_schemas(list(map(infer_schema, get_producer_inputs(origin))))
+    # Even the names of the columns are unknown.
     return InputSchema()
 
 
@@ -122,7 +128,10 @@ def _hint_to_python_type(hint: Any) -> Any:
 
 
 def build_row_hint(columns: Sequence[tuple[str, Any]]) -> Any:
-    """Return the hint for rows of these columns. Only identifiers can name a schema's fields."""
+    """Return the hint for rows of these columns. Only identifiers can name a schema's fields.
+
+    With any other name, the hint is a plain `beam.Row`, which has no schema.
+    """
     for name, _ in columns:
         if not name.isidentifier() or name.startswith("_") or keyword.iskeyword(name):
             return beam.Row

@@ -1,6 +1,10 @@
 """Writes results and saved sketches out of a pipeline, and reads saved sketches back into one.
 
 Each file is written whole by one worker, so these steps suit small PCollections.
+
+A `FileKind` tests whether an existing file may be replaced. An *entry* is one encoded record of a
+file of sketches. A *digest* is a checksum of some rows, from `_rows.py`, whose sum over a window
+does not depend on how they were bundled.
 """
 
 import functools
@@ -46,6 +50,7 @@ from beam_sketch.writers._targets import (
 )
 
 _FORMAT_BY_EXTENSION = {".csv": "csv", ".txt": "table"}
+# A file is taken for text if its first bytes have no NUL.
 _ANY_TEXT_FILE = FileKind("a file of results", lambda file: b"\0" not in file.read(512))
 
 
@@ -145,6 +150,8 @@ def _write_results(
     """Sort the rows of any question into reading order, and print them or write their file."""
     records: list[Record] = [dict(unpack(row)) for row in packed_rows]
     common_columns = set(records[0]).intersection(*records) if records else set()
+    # The rows may differ in their columns. Those that all have show which question gave them, and
+    # so which order to sort them in.
     results = ResultTable.from_records(records, ragged=True)
     results = sort_results(results.with_view(detect_view(common_columns, wholly=False)))
     text = format_results(results, format, terminal=path is None and sys.stdout.isatty())
@@ -171,8 +178,10 @@ def _describe_replaceable_file(column_sets: Collection[frozenset[str]]) -> FileK
 
     def matches(file: IO[bytes]) -> bool:
         columns = read_columns(file)
+        # None stands for an aligned table with no rows, which does not show its columns.
         if columns is None or columns in column_sets:
             return True
+        # With no rows, these may be the errors of a job that had some last time.
         if not column_sets and columns == ERROR_COLUMNS:
             return True
         return _are_result_columns(columns) and all(map(_are_result_columns, column_sets))
@@ -225,7 +234,7 @@ class WriteSketches(beam.PTransform):
 def _write_each_window(entries: beam.PCollection, digests: beam.PCollection, folder: str) -> None:
     """Bring each window's entries and digests to one worker as it closes, and write its file.
 
-    Both travel under one key as pairs of a digest and an entry, of which the other is 0 or empty.
+    Both travel under the key 0, in one type: an entry as `(0, entry)`, a digest as `(digest, b"")`.
     """
 
     def write(element: tuple[int, Any], window: Any = beam.DoFn.WindowParam) -> None:
@@ -270,12 +279,14 @@ class ReadSketches(beam.PTransform):
       2
     """
 
+    # Tells Beam YAML that this transform is a source.
     _yaml_requires_inputs = False
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__()
         self._files = find_files([os.fspath(path)])
         saved_sketches = (saved for file in self._files for saved in read_sketch_file(file))
+        # The first sketch gives the columns of the schema, and all others must have the same.
         first_saved = next(saved_sketches, None)
         self._label_names = [] if first_saved is None else list(first_saved.labels)
 

@@ -4,6 +4,10 @@
 - Some earlier steps would make a question's answer wrong, and are refused or warned of.
 - `FileOrder` tells apart the rows of several readers, which each number their files from 0.
 - `LostTimestamps` detects that elements' timestamps no longer give the order of their events.
+
+A row's *position* is a number that orders and identifies it. Its high bits are the *rank* of its
+file, which is the file's place among a reader's files. Elements are *gathered* by a step that holds
+them and emits them together, as grouping and batching do.
 """
 
 import dataclasses
@@ -135,6 +139,7 @@ def _is_gathered(pcoll: beam.PCollection) -> bool:
     """Return whether the step that made a PCollection may hold elements and emit them together."""
     dofn = _get_dofn(pcoll)
     if not isinstance(dofn, beam.DoFn) or type(dofn).__module__.startswith("beam_sketch"):
+        # Our own DoFns also hold elements, but keep their rows' times.
         return _get_grouped_windowing(pcoll) is not None
     has_finish_bundle = type(dofn).finish_bundle is not beam.DoFn.finish_bundle
     return has_finish_bundle or bool(userstate.is_stateful_dofn(dofn))
@@ -247,6 +252,7 @@ class FileOrder:
             all_files += [
                 (place_by_name[file], reader_name, rank) for rank, file in enumerate(files)
             ]
+        # A file that two readers read gets two ranks, in the order of the readers' names.
         for new_rank, (_, reader_name, old_rank) in enumerate(sorted(all_files)):
             self._new_ranks[reader_name][old_rank] = new_rank
 
@@ -264,10 +270,15 @@ class FileOrder:
         return None
 
     def renumber(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Array | None]:
-        """Return a batch with its new positions or, if its file has no rank, with an id a row."""
+        """Return a batch with its new positions or, if its file has no rank, with an id a row.
+
+        The second value is None if the batch's positions can be used, or if it has none. Otherwise
+        it has an id for each row, which tells rows apart but does not order them.
+        """
         if POSITION not in batch.schema.names:
             return batch, None
         metadata = batch.schema.metadata or {}
+        # A step on the way has dropped the metadata, so the file is unknown and the ids are random.
         if _READER_KEY not in metadata:
             return batch, generate_ids(len(batch))
         # The format "sequences" names each sequence by the position of its line.
@@ -333,6 +344,8 @@ class LostTimestamps:
 
         One event may well fall in its window's last millisecond. And where a sequence gives the
         order, a wrong guess would change it. In both cases only the very last microsecond counts.
+
+        Otherwise the whole last millisecond counts, as a shuffle rounds timestamps down to it.
         """
         slack = 1 if self.has_sequence or count == 1 else _SHUFFLE_ROUNDING_MICROS
         return bool(self.window_fns) and all(

@@ -1,4 +1,7 @@
-"""Which windows a transform works in, how rows reach them, and which ways of firing are sound."""
+"""Which windows a transform works in, how rows reach them, and which ways of firing are sound.
+
+Lengths and times are in microseconds. A `Span` is a window's start and end.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -42,8 +45,9 @@ class WindowPlan:
     input_is_global: bool = False
     # The period of a sliding input, of whose copies only that in the latest window is read.
     input_period: int | None = None
-    # Where timestamps may no longer show which copy that is, every copy is read instead. Each moves
-    # by whole window lengths to a window that holds its row, so each such window gets one.
+    # A step after WindowInto may have changed the timestamps, which then no longer show which copy
+    # that is. So every copy is read instead. Each copy is moved by whole window lengths, to a
+    # window that holds the row's own time. Each such window then gets exactly one copy.
     moves_copies: bool = False
     # Whether the job's arguments gave `windowing` its trigger.
     adds_trigger: bool = False
@@ -78,6 +82,8 @@ class WindowPlan:
             raise ParameterError("the input is windowed already; leave out window, or WindowInto")
         if not rows_have_times:
             return cls(windowing, assigns=False)
+        # The input is windowed, but its rows have their own times, so we place them anew. The tests
+        # are of exact types, as a subclass may assign windows in any way.
         if type(window_fn) is window.SlidingWindows and window_fn.period <= window_fn.size:
             period_divides_size = window_fn.size.micros % window_fn.period.micros == 0
             if period_divides_size and not is_newly_windowed(pcoll):
@@ -100,7 +106,10 @@ class WindowPlan:
     def with_firings(
         self, input_windowing: beam.Windowing, lateness_micros: int, early_micros: int
     ) -> Self:
-        """Return this plan with late and early firings, each of which holds all the rows so far."""
+        """Return this plan with late and early firings, each of which holds all the rows so far.
+
+        A length of 0 asks for no such firings.
+        """
         if not (lateness_micros or early_micros):
             return self
         if not self.input_is_global or not WindowPlan(input_windowing, assigns=False).fires_once:
@@ -162,7 +171,8 @@ class WindowPlan:
         """When a row that we place is late: once none of its windows may be open."""
         windows = self.regular_windows
         if windows is None:
-            # A row's own session lasts for one gap.
+            # A row's own session lasts for one gap. So does the last window that holds the row,
+            # among windows of that length which start every microsecond.
             windows = TimeWindows(self.windowing.windowfn.gap_size.micros, 1)
         return Deadline(windows.find_last_ends, self.windowing.allowed_lateness.micros)
 
@@ -180,7 +190,10 @@ class WindowPlan:
 
     @property
     def can_chain_shuffles(self) -> bool:
-        """Whether one shuffle's result can feed another as the whole of its window."""
+        """Whether one shuffle's result can feed another as the whole of its window.
+
+        It cannot if a window fires several times, or if sessions would merge again in the second.
+        """
         return self.fires_once and not self.is_merging
 
     def validate(self, bounded: bool) -> None:

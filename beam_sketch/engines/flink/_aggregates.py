@@ -6,6 +6,10 @@ calls a pandas aggregate once with the whole columns of a group.
 Savepoints hold the accumulators, so they are plain lists. On a stream no value may fail the job, so
 sketches that cannot be merged turn their accumulator into a *failed* one, which has the error's
 text as a third item and gives NULL.
+
+An `Accumulator` is the list `[sketch or None, elements that wait to be added]`, and a
+`SketchAggregator` does the work on it. Both come from `engines/_accumulating.py`. A *kind* here is
+the text that names a sketch's class and arguments, such as 'FrequentItems(capacity=500)'.
 """
 
 import ast
@@ -34,7 +38,8 @@ from beam_sketch.sketches._catalog import from_bytes, import_all_kinds
 _NO_RETRACTION = (
     "the input updates or deletes rows, which a sketch cannot take back; use windows or batch mode"
 )
-_MERGER = SketchAggregator("sketch_merge", None)
+# Without a sketch of its own, an aggregator only merges sketches.
+_MERGER = SketchAggregator("sketch_merge", sketch=None)
 
 
 @public("beam_sketch.flink")
@@ -97,6 +102,7 @@ class _StreamAggregate(SqlAggregateFunction, WorkerPatchMixin):
     """What the two SQL aggregates share on a stream: they log what goes wrong, and go on."""
 
     def __init__(self) -> None:
+        # These only log. `open` replaces them by logs that also count, once there are metrics.
         self._reject_row = RejectionLog()
         self._reject_group = RejectionLog()
 
@@ -144,12 +150,14 @@ class StreamSketchOf(_StreamAggregate):
         return []
 
     def accumulate(self, accumulator: list[Any], kind: str | None, item: Any, *weight: Any) -> None:
+        """Add one row. `weight` is empty if the SQL call has no third argument."""
         if kind is not None:
             key = sql_value_to_key(item)
             aggregator, sketch_accumulator = self._prepare(accumulator, kind, bool(weight))
             aggregator.add(sketch_accumulator, (key, *weight) if weight else key)
 
     def merge(self, accumulator: list[Any], accumulators: Iterable[list[Any]]) -> None:
+        # An accumulator that has seen no row is empty, and is passed over.
         for kind, weighted, other in filter(None, accumulators):
             aggregator, sketch_accumulator = self._prepare(accumulator, kind, weighted)
             self._merge_into(aggregator, sketch_accumulator, other)
@@ -196,7 +204,11 @@ class StreamSketchMerge(_StreamAggregate):
 
 
 class BatchAggregate(SqlAggregateFunction, WorkerPatchMixin):
-    """Hands a function the whole columns of a group, without the rows that start with a NULL."""
+    """Hands a function the whole columns of a group, without the rows that start with a NULL.
+
+    Flink calls `accumulate` once for a group, so the accumulator just holds the one result. That is
+    None if no row is left. `_sql.py` makes FILTER work by putting NULL in the first argument.
+    """
 
     def __init__(self, function: Callable[..., bytes | None]) -> None:
         self._function = function
@@ -220,6 +232,7 @@ def sketch_columns(kinds: pa.Array, *columns: pa.Array) -> bytes | None:
     _require_one_kind(kinds.unique().to_pylist())
     for column in columns:
         for part in column.flatten() if pa.types.is_struct(column.type) else [column]:
+            # These are values that Python cannot hold, such as text that is not UTF-8.
             for row, cause in find_unreadable_values(part).items():
                 raise InputError(f"sketch_of cannot use {to_printable(part[row])!r:.60}: {cause}")
     weighted = len(columns) > 1
@@ -245,7 +258,11 @@ def sql_value_to_key(value: Any) -> Any:
 def _build_aggregator(
     kind: str, weighted: bool, reject_row: RejectionLog | None = None
 ) -> SketchAggregator:
-    """Return the aggregator for a kind's text, such as `FrequentItems(capacity=500)`."""
+    """Return the aggregator for a kind's text, such as `FrequentItems(capacity=500)`.
+
+    `reject_row` is told of each single element that the sketch refuses. With None, that raises. The
+    cache spares a stream from parsing the text for every row.
+    """
     try:
         node: Any = ast.parse(kind.strip(), mode="eval").body
         call: Any = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
@@ -259,6 +276,7 @@ def _build_aggregator(
     public_types = {
         sketch_type.__name__: sketch_type
         for sketch_type in import_all_kinds().values()
+        # `@public()` gives a class this module.
         if sketch_type.__module__ == "beam_sketch"
     }
     if name not in public_types:
@@ -285,6 +303,7 @@ def _to_exact_arrow(column: pd.Series) -> pa.Array:
     original = find_original_arrow_column(column)
     if original is not None:
         return original
+    # Pandas turns integers with a NULL into floats, which are exact only below 2^53.
     if column.dtype.kind == "f" and column.hasnans and column.abs().max() >= 2**53:
         raise InputError(
             "beside a NULL, PyFlink rounds numbers of 2^53 or more; leave the NULLs out with WHERE"

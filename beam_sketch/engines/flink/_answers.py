@@ -1,4 +1,10 @@
-"""What a finished block gives: its results, its sketches, its errors and its saved file."""
+"""What a finished block gives: its results, its sketches, its errors and its saved file.
+
+*Plan 1* is the job graph of earlier releases, which `_plan_1.py` still builds for their savepoints.
+A *drain* stops a stream after moving its watermark to the end of time, so every open window closes
+with the rows that it has. A `window` is a start and an end in microseconds, or None without
+windows. `RESULTS`, `SKETCHES` and `ERRORS` are the *kinds* of output table.
+"""
 
 import dataclasses
 import logging
@@ -63,6 +69,7 @@ class BlockAnswerer:
 
     def __post_init__(self) -> None:
         # The job's tables, by the kind of the messages that carry their rows.
+        # The code that builds the job's graph reads this too.
         self.outputs = self._describe_outputs()
 
     def _describe_outputs(self) -> dict[int, OutputTable]:
@@ -73,7 +80,8 @@ class BlockAnswerer:
             sketch_layout = dataclasses.replace(
                 self.layout, answer_columns=[("sketch", bytes)], has_panes=False
             )
-            outputs[SKETCHES] = OutputTable.from_layout(sketch_layout, has_updates, ())
+            # A group has one sketch, so its labels alone are the key.
+            outputs[SKETCHES] = OutputTable.from_layout(sketch_layout, has_updates, result_key=())
         if self.adds_window_time:
             time_type = f"TIMESTAMP(3){LTZ_SUFFIX}" if self.times_are_instants else "TIMESTAMP(3)"
             outputs = {kind: output.with_window_time(time_type) for kind, output in outputs.items()}
@@ -82,13 +90,18 @@ class BlockAnswerer:
         return outputs
 
     def open(self, get_metrics: GetMetrics) -> None:
+        """Get ready on a worker. Call this before `answer`."""
         self._failed_groups = FlinkCounters(get_metrics, "groups_failed")
         self._warnings_left = MAX_WARNINGS
 
     def answer(
         self, key: str, window: Window, block: Block, input_ended: bool = False
     ) -> Mapping[int, pa.Table]:
-        """Return the rows for each of `outputs`. `key` is the block's shuffle key."""
+        """Return the rows for each of `outputs`. `key` is the block's shuffle key.
+
+        This also writes the block's file, if the job saves. `input_ended` says that the end of a
+        stream or a drain closed the window, which may therefore lack rows.
+        """
         results, problems = self._build_results(key, window, block)
         for problem in problems:
             self._failed_groups.add(1)
@@ -108,6 +121,8 @@ class BlockAnswerer:
 
     def _build_results(self, key: str, window: Window, block: Block) -> tuple[pa.Table, list[str]]:
         """Return the results, and the problems that no single row caused, such as an overflow."""
+        # Each problem is a pair of a group's `by` values and a message. A `FallibleBlock` records
+        # what failed in place of raising it, and `drop_failures` gives its other groups.
         problems = block.list_problems(key) if isinstance(block, FallibleBlock) else []
         failures = problems if self.streaming else None
         try:
@@ -170,5 +185,6 @@ class BlockAnswerer:
                     break
 
     def _build_path(self, key: str, window: Window, suffix: str = "") -> str:
+        """Return the path of a saved file: the window's bounds, a hash of the key, and `suffix`."""
         name = "_".join([*format_window(window), f"{hash_value(key):016x}"]).replace(":", "")
         return f"{str(self.job.save).rstrip('/')}/{name}{suffix}.sketch"

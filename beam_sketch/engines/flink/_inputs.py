@@ -1,7 +1,9 @@
 """The columns of a table that a job reads. As in Parquet, nested fields have dotted names.
 
 `TableInputs` finds the columns and their types. `PandasArguments` passes them to a pandas function,
-for the steps that must stay within the Table API: row filters, and the graph of plan 1.
+for the steps that must stay within the Table API: row filters, and the graph of `_plan_1.py`.
+
+An *instant* is a value of type TIMESTAMP_LTZ: a point in time, and not a reading of a wall clock.
 """
 
 import dataclasses
@@ -59,13 +61,15 @@ class InputColumn(NamedTuple):
     def expression(self) -> Expression:
         """The expression that selects the column in a type that Arrow can carry."""
         declared_type = to_nullable(self.sql_type)
+        # BINARY(n) becomes VARBINARY(n). The second `replace` mends a type that was VARBINARY.
         cast_type = declared_type.replace("BINARY(", "VARBINARY(").replace("VARVAR", "VAR")
         sql = self.sql_path
         # A cast also turns a time attribute into a plain value.
         if "TIMESTAMP" in cast_type or cast_type != declared_type:
             sql = f"CAST({sql} AS {cast_type})"
         if self.arrow_type == pa.timestamp("ns"):
-            # Flink would let the nanoseconds of distant years wrap round.
+            # Flink would let the nanoseconds of distant years wrap round. So such times are clamped
+            # to the edges of what 64 bits hold, where the validator knows them as out of range.
             low, high = (f"TIMESTAMP '{limit}'" for limit in BEYOND_NANOS)
             sql = f"GREATEST(LEAST({sql}, {high}), {low})"
         return call_sql(sql)
@@ -142,7 +146,9 @@ def _iter_leaves(parents: tuple[str, ...], row_type: Any) -> Iterator[tuple[str,
         if root == "ROW":
             yield from _iter_leaves(path, field_type)
             continue
+        # No question reads these two types, so their bare names will do for the error message.
         sql_type = root if root in ("RAW", "STRUCTURED_TYPE") else field_type.asSerializableString()
+        # A nested field is NULL wherever its ROW is.
         if parents:
             sql_type = to_nullable(sql_type)
         yield ".".join(path), _Leaf(".".join(map(quote_name, path)), sql_type)
@@ -169,7 +175,12 @@ class PandasArguments(WorkerPatchMixin):
     def list_expressions(self, last: Expression | None = None) -> list[Expression]:
         """Return the arguments of the call.
 
-        The last one is of no column and is never a constant, so it gives the length of the batch.
+        The planner passes a constant as one value, and not as a column. The last argument is never
+        a constant, so it gives the length of the batch.
+
+        Each column gives one argument, and a BIGINT two: its values with 0 for NULL, and whether
+        each is NULL. The last argument is `last`, or else a condition that is always false but that
+        the planner cannot turn into a constant.
         """
         expressions = []
         for column in self.columns:
@@ -192,11 +203,11 @@ class PandasArguments(WorkerPatchMixin):
                 values = pd.Series([values] * length, dtype=object)
             if _has_null_mask(column):
                 is_null = np.broadcast_to(next(remaining), length).astype(bool)
-                array = pa.Array.from_pandas(values, is_null, column.arrow_type)
+                array = pa.Array.from_pandas(values, mask=is_null, type=column.arrow_type)
             else:
                 array = find_original_arrow_column(values)
                 if array is None:
-                    array = pa.Array.from_pandas(values, None, column.arrow_type)
+                    array = pa.Array.from_pandas(values, type=column.arrow_type)
             arrays.append(array.cast(column.arrow_type))
         return pa.record_batch(arrays, [column.name for column in self.columns])
 

@@ -1,4 +1,9 @@
-"""Everything that we use of PyFlink which it does not publish, and so may change in any release."""
+"""Everything that we use of PyFlink which it does not publish, and so may change in any release.
+
+A *worker* is the Python process in which Flink runs our functions. Its *coders* turn the bytes that
+Java sends into Python values, and back. PyFlink has two sets of them: the *fast* ones are compiled
+with Cython, and the *slow* ones are plain Python, for when the fast ones cannot be imported.
+"""
 
 import abc
 import codecs
@@ -16,7 +21,9 @@ from pyflink.fn_execution.flink_fn_execution_pb2 import UserDefinedDataStreamFun
 from pyflink.java_gateway import get_gateway
 from pyflink.table import Table, TableConfig, TableEnvironment
 
-# The prefixes of the modules that encode and decode values in a Python worker.
+# The prefixes of the modules whose Python frame is innermost while a coder runs. A compiled coder
+# has no frame, so the frame is that of the nearest Python code that called it. That can be Beam's,
+# as PyFlink's worker is built on Beam's.
 _CODER_MODULES = ("pyflink.", "apache_beam.runners.worker.")
 # Its `columns` pair each pandas column of this thread's latest batch with its Arrow original.
 _LATEST_BATCH = threading.local()
@@ -46,7 +53,10 @@ def get_table_environment(table: Table) -> TableEnvironment:
 
 
 def process_function_to_java(function: Any, keyed: bool) -> Any:
-    """Describe a Python process function to a Java operator, as the DataStream API would."""
+    """Describe a Python process function to a Java operator, as the DataStream API would.
+
+    `keyed` says that it is a `KeyedProcessFunction`, which has state and timers.
+    """
     package = get_jvm().org.apache.flink.streaming.api.functions.python
     pickled = package.DataStreamPythonFunction(
         bytearray(cloudpickle.dumps(function)), _get_python_env()
@@ -67,6 +77,7 @@ class JavaBackedFunction(abc.ABC):
     def to_java(self) -> Any:
         """Return the Java function that SQL will call."""
 
+    # PyFlink calls this on whatever object CREATE FUNCTION names.
     def _java_user_defined_function(self) -> Any:
         return self.to_java()
 
@@ -88,7 +99,10 @@ class WorkerPatchMixin:
 
 
 def find_original_arrow_column(series: pd.Series) -> pa.Array | None:
-    """Return the Arrow column from which PyFlink made this pandas argument, if it is known."""
+    """Return the Arrow column from which PyFlink made this pandas argument, if it is known.
+
+    It is known only in a patched worker, and only for the batch that this thread decoded last.
+    """
     for converted, original in getattr(_LATEST_BATCH, "columns", ()):
         if converted is series:
             return original
@@ -97,9 +111,18 @@ def find_original_arrow_column(series: pd.Series) -> pa.Array | None:
 
 @functools.cache
 def _patch_worker() -> None:
-    """Make this process's coders tolerate bad text and remember their Arrow columns."""
+    """Make this process's coders tolerate bad text and remember their Arrow columns.
+
+    This replaces "strict", the default codec error handler of the whole process. Nothing narrower
+    reaches the coders: they call `decode("utf-8")` with no choice of handler, and the methods of
+    the fast ones are compiled. The new handler still raises for callers outside `_CODER_MODULES`.
+
+    The cache makes it run only once in a process.
+    """
     codecs.register_error("strict", _escape_bad_text_in_coders)
     for speed in ("fast", "slow"):
+        # Only a module that is imported already is patched. A worker imports the coders that it
+        # uses as it starts, before it unpickles any function.
         coders: Any = sys.modules.get(f"pyflink.fn_execution.coder_impl_{speed}")
         if coders is not None:
             coders.arrow_to_pandas = functools.partial(
@@ -108,7 +131,11 @@ def _patch_worker() -> None:
 
 
 def _escape_bad_text_in_coders(error: Any) -> Any:
-    """Turn bad bytes into lone surrogates and back in PyFlink's coders, and raise elsewhere."""
+    """Turn bad bytes into lone surrogates and back in PyFlink's coders, and raise elsewhere.
+
+    `error` is the `UnicodeError`. A handler is told nothing of its caller, so it looks at the
+    stack.
+    """
     caller = sys._getframe().f_back
     if caller is None or not caller.f_globals.get("__name__", "").startswith(_CODER_MODULES):
         raise error

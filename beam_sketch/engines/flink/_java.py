@@ -6,6 +6,9 @@ second half of the file holds the methods of the operators that PyFlink lacks, a
 key (`address` in the Java text) and a payload whose first byte is its kind.
 
 Java objects are annotated as `Any`.
+
+A *step* is one of Flink's transformations. A *bundle* is the run of elements that Flink hands to a
+Python worker before it waits for all their results.
 """
 
 from collections.abc import Callable, Iterable
@@ -140,7 +143,11 @@ def find_java_class(name: str) -> Any:
 
 
 def build_operator(methods: str, *settings: Any) -> Any:
-    """Return the factory of an operator with these Java methods, which can read `settings`."""
+    """Return the factory of an operator with these Java methods, which can read `settings`.
+
+    `methods` is one of the texts below. In it, `settings[i]` is the setting at place `i`, and
+    `setting(i)` is the same as a number.
+    """
     interfaces = [name for method, name in _INTERFACE_BY_METHOD.items() if method in methods]
     code = _OPERATOR_TEMPLATE.format(interfaces=", ".join(interfaces), methods=methods)
     generated = find_java_class("table.runtime.generated.GeneratedOperator")(
@@ -155,6 +162,7 @@ def build_operator(methods: str, *settings: Any) -> Any:
 class JavaCallback:
     """A Python function from a list to a list, in a form that Java can call."""
 
+    # Py4J reads here which interfaces the object implements.
     class Java:
         implements: ClassVar = ["java.util.function.Function"]
 
@@ -170,6 +178,9 @@ def install_job_hooks(java_environment: Any, before: _ListFunction, after: _List
 
     `before` gets the job's sinks, and returns queries to be planned. If there are any, `after` gets
     the last step of each planned query, and returns the sinks that the job is to have.
+
+    The environment has no such hooks. So its executor, in the private field `execEnv`, is replaced
+    by an `_EXECUTOR` that wraps it.
     """
     field = _find_field("table.api.internal.TableEnvironmentImpl", "execEnv")
     arguments = [

@@ -2,7 +2,8 @@
 
 A message is a `Row` of a destination key and a payload. The payload starts with a header that
 gives its kind, its tag and a number of rows. The *tag* says which time the message belongs to: it
-is the number of a tile on the way to the first stage, and the start of a window after that.
+is the number of a tile on the way to the first stage, and the start of a window after that. The
+*destination key* is the text by which Flink shuffles the message, as `plan/_relay.py` describes.
 
 Savepoints hold the numbers of the kinds, and all that `MessageBuffers.save` writes.
 """
@@ -30,13 +31,16 @@ ERRORS = 18
 WINDOW_HAS_ROWS = 19
 SKIP_WINDOW = 20
 
+# The kind, the tag and the number of rows.
 _HEADER = struct.Struct("<Bqi")
 HEADER_BYTES = _HEADER.size
 # A table is sent in messages of about this size.
 _TABLE_MESSAGE_BYTES = 2**20
 # Once the messages in the index pass this size, they move into entries of the map.
 _MAX_INLINE_BYTES = 256 * 2**10
+# To *fold* messages is to merge them into one.
 _MAX_UNFOLDED_MESSAGES = 32
+# In microseconds, so it must be below 1,000 times Flink's lowest watermark of -2^63.
 _BEFORE_ALL_TIME = -(2**80)
 
 
@@ -91,6 +95,8 @@ def decode_input_batch(payload: bytes) -> tuple[pa.RecordBatch, Array]:
 
     The payload starts with 64-bit numbers: a count, and then so many numbers, which are pairs of a
     row's index and the watermark from that row on. The Arrow stream follows them.
+
+    The watermarks are in milliseconds.
     """
     (count,) = struct.unpack_from("<q", payload)
     starts, watermarks = np.frombuffer(payload, "<i8", count, offset=8).reshape(-1, 2).T
@@ -99,7 +105,11 @@ def decode_input_batch(payload: bytes) -> tuple[pa.RecordBatch, Array]:
 
 
 class KeyedState:
-    """An operator's two Flink states. Flink points them at the key that is being processed."""
+    """An operator's two Flink states. Flink points them at the key that is being processed.
+
+    `MessageBuffers` reads and writes both. `index` holds a pickled dict, and each value of
+    `entries` is a pickled list of messages' data.
+    """
 
     def __init__(self, context: RuntimeContext) -> None:
         bytes_type = Types.PRIMITIVE_ARRAY(Types.BYTE())
@@ -140,9 +150,11 @@ class MessageBuffers:
         index = {} if stored_index is None else pickle.loads(stored_index)
         self._buffers: dict[tuple[int, int], _Buffer] = {
             tag_and_kind: _Buffer(**fields)
+            # "shelves" is the name under which savepoints hold the buffers.
             for tag_and_kind, fields in index.get("shelves", {}).items()
         }
         # Windows that end by this time, in microseconds, take no more messages.
+        # The operator writes this and `notes`. Both are forgotten when no message is left.
         self.closed_until: int = index.get("closed", _BEFORE_ALL_TIME)
         # Whatever else the operator must remember for this key.
         self.notes: dict[str, Any] = index.get("notes", {})
@@ -165,7 +177,8 @@ class MessageBuffers:
     def fold_if_due(self, tag: int, kind: int, fold: Callable[[Iterable[bytes]], bytes]) -> None:
         """Replace a buffer's messages by the one that `fold` makes of them, if they have piled up.
 
-        It waits until the others add half to the first, so that a large one is seldom rewritten.
+        It waits until the later messages have half as many bytes as the first, or are many. So a
+        large first message is seldom rewritten.
         """
         buffer = self._buffers[tag, kind]
         if 2 * buffer.size > 3 * buffer.folded or buffer.count > _MAX_UNFOLDED_MESSAGES:

@@ -33,7 +33,10 @@ class FlinkCounters:
 
 
 class RejectionLog:
-    """Counts the values that a function with no error output cannot use, and logs the first few."""
+    """Counts the values that a function with no error output cannot use, and logs the first few.
+
+    Call it with the cause for each such value.
+    """
 
     def __init__(self, get_metrics: GetMetrics = None, counter: str = "rows_rejected") -> None:
         self._counter = FlinkCounters(get_metrics, counter)

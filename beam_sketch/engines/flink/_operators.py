@@ -5,6 +5,15 @@ stage that has much to send does so in *turns*, between which the bundle ends an
 
 Where windows are compared, `CoverageOperator` also finds the windows at the two ends of a stream
 that must have no answer.
+
+- A *bundle* is the run of messages and timers that Java hands to Python before it waits for all
+  their results.
+- A message's *tag* is the number of its tile on the way to the first stage, and the start of its
+  window after that. Times are in microseconds, and those of timers in milliseconds.
+- A comparison sets a window against the one before it. It is *unobserved* if one of the two lies
+  beyond the first or last rows, and *partial* if the data begins or ends inside one of them.
+  `Coverage` records when the rows near both ends fell, to judge that. See `plan/_comparing.py`.
+- A *drain* stops a stream after moving its watermark to `END_OF_TIME`.
 """
 
 import functools
@@ -83,6 +92,9 @@ class _StageOperator:
 
         After the first stage a key begins with the start of its window, so that many windows share
         the tasks too. The stage itself never sees that prefix.
+
+        `tags` are ascending. `input_ended` says that the end of a stream or a drain closed the
+        window.
         """
         start = window[0]
         earlier_tags = []
@@ -111,7 +123,12 @@ class _StageOperator:
     def _read_tags(
         self, key: str, asked_kind: Kind, stored_kind: Kind, tags: list[int], read: _ReadMessages
     ) -> Iterable[bytes]:
-        """Return the messages of some tags. The blocks of a sliding window come merged."""
+        """Return the messages of some tags. The blocks of a sliding window come merged.
+
+        The stage asks for `asked_kind`, and the messages are stored under `stored_kind`. Those
+        differ for the tiles of the window before, which are stored as `BLOCK` and asked for as
+        `EARLIER`.
+        """
         if self._slides and self._stage.can_fold and stored_kind == Kind.BLOCK and tags:
             merged = self._merge_cache.merge_tiles(
                 key, asked_kind, tags, lambda tag: read(tag, stored_kind)
@@ -126,6 +143,7 @@ class _StageOperator:
         """
         is_first_use = not self._slides or self._timeline.find_start(last_tile + 1) == window[1]
         coverage = merge_stored_coverage(read(last_tile, Kind.COVERAGE) if is_first_use else ())
+        # All such messages have the same empty key, so that on a stream they meet on one task.
         return Row("", encode_payload(WINDOW_HAS_ROWS, window[0], coverage))
 
     def _send_answers(self, key: str, span: Span, data: bytes, input_ended: bool) -> Iterator[Row]:
@@ -158,6 +176,10 @@ class BatchStageOperator(_StageOperator, ProcessFunction):
         self._spill.close()
 
     def process_element(self, value: Row, context: Any) -> Iterator[Row]:
+        """Store a message or, for an empty one, send about `BYTES_PER_CALL` more.
+
+        The empty message with the key `LAST` is the final call, so all that is left goes then.
+        """
         key, payload = value
         if payload:
             self._store(key, payload)
@@ -193,6 +215,7 @@ class BatchStageOperator(_StageOperator, ProcessFunction):
         def can_answer(start: int) -> bool:
             if start in partial_starts:
                 return False
+            # Only the merge of a comparison hears which windows have rows.
             if self._windows is None or not starts_with_rows:
                 return True
             return is_observed(self._windows, start, starts_with_rows[0], starts_with_rows[-1])
@@ -212,6 +235,7 @@ class StreamStageOperator(_StageOperator, KeyedProcessFunction):
         self, stage: Stage, timeline: Timeline, answerer: BlockAnswerer, shards: int | None
     ) -> None:
         super().__init__(stage, timeline, answerer)
+        # How many shuffle keys the groups share, or None if the job has no shards.
         self._shards = shards
 
     def open(self, context: RuntimeContext) -> None:
@@ -226,15 +250,21 @@ class StreamStageOperator(_StageOperator, KeyedProcessFunction):
         self._bytes_this_turn = 0
 
     def process_element(self, value: bytes, context: Any) -> Iterator[Row]:
+        """Store a message and see that its window has a timer, or else report it as late.
+
+        `value` is the payload alone. The destination key is the context's current key.
+        """
         kind, tag, row_count, data = decode_payload(value)
         buffers = MessageBuffers(self._state)
         buffers.closed_until = max(buffers.closed_until, _read_watermark(context))
+        # A tag that has messages already has had its timer set.
         if tag not in buffers.tags:
             is_in_time = self._set_next_timer(context, [tag], buffers.closed_until)
             if not is_in_time:
                 if kind not in (SKIP_WINDOW, Kind.COVERAGE):
                     yield from self._report_late_rows(row_count)
                 return
+        # `_close_windows` checks this, in case the job resumes with another number of shards.
         buffers.notes.setdefault("shards", self._shards)
         buffers.add(tag, kind, data)
         self._merge_cache.invalidate(context.get_current_key(), tag)
@@ -256,6 +286,7 @@ class StreamStageOperator(_StageOperator, KeyedProcessFunction):
             # A deferred timer has come back, so the bundle has ended and a new turn begins.
             self._deferred_timers = set()
             self._bytes_this_turn = 0
+        # A key that holds so little needs no turn.
         if buffers.total_bytes <= BYTES_PER_CALL:
             yield from self._close_windows(key, buffers, context)
             return
@@ -280,6 +311,7 @@ class StreamStageOperator(_StageOperator, KeyedProcessFunction):
         tags = buffers.tags
         watermark = _read_watermark(context)
         stored_shards = buffers.notes.get("shards", self._shards)
+        # Only a first stage can deal its groups into new shards.
         if stored_shards != self._shards and not self._is_first:
             raise RuntimeError(
                 f"this savepoint was taken as a window closed in {stored_shards} shards, and the "
@@ -343,12 +375,14 @@ class CoverageOperator(KeyedProcessFunction):
         self._coverage = context.get_state(ValueStateDescriptor("coverage", bytes_type))
 
     def process_element(self, value: bytes, context: Any) -> Iterable[Row]:
+        """Note a `WINDOW_HAS_ROWS` message. All have one key, and so share the state."""
         _, start, _, coverage = decode_payload(value)
         timers = context.timer_service()
         first_start = self._first_start.value()
         last_start = self._last_start.value()
         if first_start is None or start < first_start:
             self._first_start.update(start)
+        # A window may have to be skipped, so it is judged when it closes.
         if start != first_start:
             timers.register_event_time_timer(self._find_timer_millis(start))
         if last_start is None or start > last_start:
@@ -358,6 +392,7 @@ class CoverageOperator(KeyedProcessFunction):
         return ()
 
     def on_timer(self, timestamp: int, context: Any) -> Iterator[Row]:
+        """Send `SKIP_WINDOW` to every shuffle key, for the windows that this timer rules out."""
         if timestamp == END_OF_TIME:
             unobserved_starts, partial_starts = self._find_skips_at_end()
             # A job that resumes from a drain has no earlier counts, so it begins anew.
@@ -374,8 +409,7 @@ class CoverageOperator(KeyedProcessFunction):
     def _find_skips_at_beginning(self, timestamp: int) -> tuple[list[int], list[int]]:
         """Return the starts of the windows to skip, as far as this timer shows them.
 
-        The first list follows windows that nobody observed, and the second follows a window that
-        the data covers only in part.
+        The first list has the unobserved comparisons, and the second has the partial ones.
         """
         first_start = self._first_start.value()
         unobserved_starts = []
@@ -388,6 +422,7 @@ class CoverageOperator(KeyedProcessFunction):
         # A savepoint of an earlier release has no coverage of the stream's first rows.
         if first_windows[0][0] != first_start:
             return unobserved_starts, []
+        # The window that is compared with one of the first windows starts at that one's end.
         due_starts = (end for _, end in first_windows if self._find_timer_millis(end) == timestamp)
         partial_starts = [
             start for start in due_starts if coverage.begins_late(self._windows, start)

@@ -43,6 +43,7 @@ _SQL_TYPES = {
     int: "BIGINT",
     float: "DOUBLE",
     bool: "BOOLEAN",
+    # An exact integer that may need more than 64 bits.
     WideInt: "DECIMAL(38, 0)",
 }
 
@@ -64,7 +65,11 @@ class OutputTable:
     def from_layout(
         cls, layout: ResultLayout, has_updates: bool, result_key: Sequence[str] | None
     ) -> Self:
-        """Describe a table of results. `result_key` tells the rows of one group apart."""
+        """Describe a table of results.
+
+        `result_key` has the columns that tell the rows of one group apart. It is empty if a group
+        has one row, and None if no columns do.
+        """
         names = [name for name, _ in layout.columns]
         # Every input column has a type, so what has none is a number, such as a sum of decimals.
         sql_types = [_python_type_to_sql(python_type, float) for _, python_type in layout.columns]
@@ -96,6 +101,7 @@ class OutputTable:
         return pa.table(list(arrays), list(self.names))
 
 
+# The columns are those of the error rows on Beam. `stack` is always empty.
 ERROR_TABLE = OutputTable(["element", "msg", "stack"], ["STRING"] * 3)
 
 
@@ -128,6 +134,7 @@ def sql_type_to_arrow(sql_type: str) -> pa.DataType | None:
     if array_match := re.fullmatch(r"ARRAY<(.*)>", sql_type):
         element_type = sql_type_to_arrow(array_match[1])
         return None if element_type is None else pa.list_(element_type)
+    # A name with an optional (precision) or (precision, scale), as in DECIMAL(38, 0).
     match = re.fullmatch(rf"(\w+)(?:\((\d+)(?:, (\d+))?\))?(?:{LTZ_SUFFIX})?", sql_type)
     if match is None:
         return None
@@ -136,6 +143,7 @@ def sql_type_to_arrow(sql_type: str) -> pa.DataType | None:
         return pa.decimal128(int(precision), int(scale))
     if name not in ("TIME", "TIMESTAMP"):
         return _ARROW_TYPES.get(name)
+    # The precision is the number of digits after the second, and each unit holds three more.
     unit = ("s", "ms", "us", "ns")[math.ceil(int(precision) / 3)]
     if name == "TIMESTAMP":
         return pa.timestamp(unit)
@@ -146,6 +154,7 @@ def _python_type_to_sql(python_type: Any, type_for_any: type) -> str:
     """Return the Flink type of a result column. `Any` is taken as `type_for_any`."""
     origin = typing.get_origin(python_type)
     arguments = typing.get_args(python_type)
+    # The annotation is a `DeclaredSqlType`.
     if origin is Annotated:
         return str(arguments[1].sql_type)
     if origin is Sequence:

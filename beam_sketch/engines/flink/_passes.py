@@ -2,6 +2,10 @@
 
 This decides which operators there are and which messages each one gets. `_wiring.py` turns that
 into Flink's Java transformations, which are called *steps* here and annotated as `Any`.
+
+A `Feed` is a step with the kinds of message to take from it. The *fanout* is the number of
+destination keys over which a window's rows are spread. A *running total* is a stream without
+windows. A step's *uid* is the name by which a savepoint finds its state.
 """
 
 import dataclasses
@@ -52,7 +56,8 @@ def build_tables(table_job: TableJob, answerer: BlockAnswerer, call_text: str) -
     """
     columns = table_job.inputs.columns
     column_types = [(column.name, str(column.arrow_type)) for column in columns]
-    fixed_shards = _choose_shards(table_job, 1) if table_job.is_running_total else None
+    # A running total's shards do not depend on the parallelism.
+    fixed_shards = _choose_shards(table_job, parallelism=1) if table_job.is_running_total else None
     selection = (column.expression.alias(f"a{index}") for index, column in enumerate(columns))
     graph = QuestionGraph(
         title=type(table_job.job.question).__name__,
@@ -71,23 +76,30 @@ def add_question_steps(
     input_step: Any,
     row_type: Any,
 ) -> Mapping[int, Sequence[Feed[Any]]]:
-    """Add all of a question's steps after `input_step`, and return the feeds of each output."""
+    """Add all of a question's steps after `input_step`, and return the feeds of each output.
+
+    `row_type` is the Java type of the rows that `input_step` gives.
+    """
     job = table_job.job
     shards = _choose_shards(table_job, builder.parallelism)
     key_counts = KeyCounts(shards, _choose_fanout(table_job, builder.parallelism))
     if table_job.streaming and job.save is not None and builder.is_unbounded(input_step):
+        # Each job gets its own suffix, so that two drains in one window keep both their files.
         answerer = dataclasses.replace(answerer, drain_suffix=f"_{secrets.token_hex(4)}")
+    # To list each late row, the step must see the watermark of all the source's readers.
     lists_late_rows = table_job.time_attribute is not None and job.error_output is not None
     rows_step = builder.add_rows_step(
         RowsOperator(table_job, key_counts), input_step, row_type, lists_late_rows
     )
     error_steps = [rows_step]
     if table_job.is_running_total:
+        # A stream must not raise for its data, so its stages run as if it had an error output.
         total = RunningTotalOperator(Collect(job.question, has_error_output=True), answerer)
         messages = builder.select_messages([Feed(rows_step, [Kind.ROWS, Kind.BLOCK])])
         last_step = builder.add_shuffled_step("Total", total, messages)
     else:
         stages = _StageAdder(table_job, answerer, builder, shards)
+        # The second argument is `has_error_output`, for the same reason.
         relay = Relay(job.question, table_job.streaming, stages.add_stage, rows_step, shards)
         last_step = relay.build_stages()
         if table_job.streaming:
@@ -154,7 +166,10 @@ class _StageAdder:
 
 
 def _choose_shards(table_job: TableJob, parallelism: int) -> int | None:
-    """Return how many shuffle keys the groups share, or None if each group has its own."""
+    """Return how many shuffle keys the groups share, or None if each group has its own.
+
+    Groups share keys if the question keeps them together in arrays (`has_columnar_state`).
+    """
     job = table_job.job
     if not (job.by and job.question.has_columnar_state):
         return None

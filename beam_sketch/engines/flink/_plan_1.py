@@ -11,6 +11,9 @@ their place, so no change here may add, drop or reorder an operator.
 
 A pandas function must return one value for each input row. So it puts whatever it has to send onto
 some of the rows, which then *carry* it, and NULL on the rest.
+
+Flink's group key is the shuffle key. A window's `bound` is the value by which SQL names it: its end
+as a time or, for a calendar window, its start in microseconds.
 """
 
 import datetime as dt
@@ -73,6 +76,7 @@ def build_tables(table_job: TableJob, answerer: BlockAnswerer) -> dict[int, Tabl
     carriers = _select_carriers(
         table, _BuildParcels(table_job), DataTypes.BYTES(), arguments, time_columns
     )
+    # A carrier's array is [shuffle key, parcel], and SQL counts from 1.
     parcel_columns = [
         col("carried").at(1).cast(DataTypes.STRING()).alias("key"),
         col("carried").at(2).alias("parcel"),
@@ -89,6 +93,7 @@ def build_tables(table_job: TableJob, answerer: BlockAnswerer) -> dict[int, Tabl
     }
     if ERRORS in tables:
         carriers = _select_carriers(table, _ListErrors(table_job), DataTypes.STRING(), arguments)
+        # Here the array is [row as text, cause].
         row_errors = carriers.select(
             col("carried").at(1).alias("element"),
             col("carried").at(2).alias("msg"),
@@ -146,7 +151,11 @@ class _BatchFunction(ScalarFunction):
         return False
 
     def _decode(self, arguments: Sequence[Any]) -> tuple[pa.RecordBatch, Array]:
-        """Return the batch and each row's watermark, which is NaT (the lowest number) at first."""
+        """Return the batch and each row's watermark in milliseconds.
+
+        Before the first watermark that is NaT, the lowest number. Without windows the last argument
+        is only a filler, and the numbers are not used.
+        """
         dtype = "datetime64[ms]" if self._checker.has_watermark else np.int64
         return self._arguments.to_batch(arguments), arguments[-1].to_numpy(dtype).view(np.int64)
 
@@ -171,7 +180,8 @@ class _BuildParcels(_BatchFunction):
         carried = np.full(len(checked.batch), None, object)
         if len(checked.rows):
             assert checked.rows.tiles is not None
-            # Sorted by tile, the rows of each are side by side, and at least as many as its keys.
+            # Sorted by tile, the rows of each tile are side by side. A tile has at least as many
+            # rows as shuffle keys, so each parcel finds a carrier of its own.
             order = np.argsort(checked.rows.tiles, kind="stable")
             carrier_indices = checked.row_indices[order]
             sorted_tiles = checked.rows.tiles[order]
@@ -184,9 +194,12 @@ class _BuildParcels(_BatchFunction):
         return pd.Series(carried)
 
     def _encode_contents(self, rows: Rows) -> Any:
+        """Return what a parcel holds besides its tile, in a form that `pack` takes."""
         if self._question.later_passes:
             return rows.to_tree()
-        return np.frombuffer(build_first_block(self._question, rows, True).to_bytes(), np.uint8)
+        return np.frombuffer(
+            build_first_block(self._question, rows, has_error_output=True).to_bytes(), np.uint8
+        )
 
 
 class _ListErrors(_BatchFunction):
@@ -272,7 +285,11 @@ def _format_interval(micros: int) -> str:
 
 
 class _FindDueTimes(TableFunction):
-    """Gives the start and the last tick of each window that needs a parcel of some time."""
+    """Gives the `bound` and the `due` time of each calendar window that needs a parcel.
+
+    Those are the parcel's own window and, in a comparison, the next. `due` is the window's end on
+    the watermark's clock, rounded up to a whole tick.
+    """
 
     def __init__(self, calendar: StreamCalendar, window_count: int, tick_micros: int) -> None:
         self._calendar = calendar
@@ -353,16 +370,19 @@ class _CollectRows(AggregateFunction):
         if not batches:
             return _pack_blocks({})
         block = run_passes_on_one_worker(self._question, batches.copy, has_error_output=True)
+        # The block is of the whole window, so its tile's number does not matter.
         return _pack_blocks({0: block})
 
 
 def _pack_blocks(blocks: dict[int, Block]) -> bytes:
+    """Serialize blocks as a list of pairs, each of a tile's number and its block."""
     return pack(
         [(tile, np.frombuffer(block.to_bytes(), np.uint8)) for tile, block in blocks.items()]
     )
 
 
 def _unpack_blocks(data: bytes | None) -> list[tuple[int, Block]]:
+    """Undo `_pack_blocks`. Empty bytes and None stand for no blocks."""
     if not data:
         return []
     return [(tile, block_from_bytes(contents.data)) for tile, contents in unpack(data)]

@@ -1,4 +1,9 @@
-"""The step that sees every row: it validates an Arrow batch, and sends it to the first stage."""
+"""The step that sees every row: it validates an Arrow batch, and sends it to the first stage.
+
+A row is *missing* if it lacks a value that the question needs, *rejected* if a value is unusable,
+and *late* if the watermark had passed all its windows when it arrived. The destination keys and the
+kinds of message are those of `plan/_relay.py`.
+"""
 
 import dataclasses
 import logging
@@ -80,6 +85,7 @@ class BatchChecker:
         if self.windows is not None:
             assert rows.times is not None
             rows.tiles = self.windows.tiles.find_numbers(rows.times)
+            # `times` are nanoseconds, and `timestamps` microseconds.
             rows.timestamps = rows.times // 1000
             if self.has_watermark:
                 is_late = _find_late_rows(self.windows, rows.times, watermarks[row_indices])
@@ -88,6 +94,7 @@ class BatchChecker:
                     rows = rows.take(on_time)
                     late_indices = row_indices[is_late]
                     row_indices = row_indices[on_time]
+        # Only a question about the order of events needs the times from here on.
         if not self.validator.required_columns.ordered:
             rows.times = None
         return CheckedBatch(batch, rows, row_indices, missing_count, rejected, late_indices)
@@ -99,6 +106,7 @@ def _find_late_rows(windows: EventWindows, nanos: Array, watermarks: Array) -> A
 
     def is_late(row_nanos: Array, watermark_millis: Array) -> Array:
         clipped = np.clip(watermark_millis, -_MAX_WATERMARK_MILLIS, _MAX_WATERMARK_MILLIS)
+        # Flink's watermark is the last millisecond that is over. Ours is the microsecond after it.
         return deadline.is_late(row_nanos, (clipped + 1) * 1000)
 
     # Usually even the earliest row is in time for the latest watermark.
@@ -138,6 +146,7 @@ class ReportingChecker:
 
     def check(self, batch: pa.RecordBatch, watermarks: Array) -> CheckedBatch:
         checked = self._checker.check(batch, watermarks)
+        # Only the first cause of each batch is raised or logged.
         causes = [cause for _, cause in checked.rejected[:1]]
         if causes and self._raises:
             raise InputError(causes[0])
@@ -181,6 +190,7 @@ class RowsOperator(ProcessFunction):
         if not payload:  # Java sends empty messages to fill a bundle.
             return
         batch, watermarks = decode_input_batch(payload)
+        # A reader that was idle or restored may be behind the watermark that this step has seen.
         watermarks = np.maximum(watermarks, context.timer_service().current_watermark())
         batch = pa.record_batch(batch.columns, self._column_names)
         checked = self._checker.check(batch, watermarks)
@@ -194,16 +204,20 @@ class RowsOperator(ProcessFunction):
         """Yield the messages for the rows of one tile."""
         question = self._job.question
         destination = ""
+        # A stream must not raise for its data, so its blocks record their failures.
         for destination, row_batch in self._split_by_destination(rows):
             if question.later_passes:
                 kind = Kind.ROWS
                 data = rows_to_bytes(row_batch)
             else:
                 kind = Kind.BLOCK
-                data = build_first_block(question, row_batch, self._streaming).to_bytes()
+                data = build_first_block(
+                    question, row_batch, has_error_output=self._streaming
+                ).to_bytes()
             yield Row(destination, encode_payload(kind, tile, data, len(row_batch)))
         if question.compares_windows:
-            # The coverage of the whole tile goes along with its last block.
+            # The coverage says when the tile's rows fell, to tell a window that the data covers
+            # only in part. It goes to the destination of the tile's last block.
             assert self._job.windows is not None and rows.timestamps is not None
             coverage = Coverage.from_times(self._job.windows, rows.timestamps)
             yield Row(destination, encode_payload(Kind.COVERAGE, tile, coverage.to_bytes()))

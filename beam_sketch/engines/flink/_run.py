@@ -1,6 +1,11 @@
 """Runs any question on a Flink table: `run_job` for results, and `run_filter` for a row filter.
 
-Both only build the job graph. What cannot work on Flink is refused here, before any row is read.
+Both only build the job graph, unless a filter must first find its sketch. What cannot work on Flink
+is refused here, before any row is read.
+
+A *plan* is a version of the job graph. Plan 2 is the current one, in `_passes.py`. Plan 1 is that
+of earlier releases, which a user chooses to resume their savepoints. An *instant* is a value of
+type TIMESTAMP_LTZ. A *running total* is a stream without windows.
 """
 
 import copy
@@ -41,6 +46,7 @@ from beam_sketch.writers._targets import JobFiles, validate_target
 
 # Returns a question as plan 1, the job graph of earlier releases, asked it.
 AdaptToPlan1 = Callable[[Question], Question]
+# How the SQL types begin that cannot be read as numbers. "TIME" covers TIMESTAMP too.
 _NOT_NUMBERS = ("ARRAY", "BINARY", "VARBINARY", "DATE", "TIME")
 # For each environment: the folders that are saved in, and the calls that save there.
 _SAVE_FOLDERS: weakref.WeakKeyDictionary[TableEnvironment, tuple[JobFiles, set[Any]]] = (
@@ -59,6 +65,8 @@ def run_job(
 
     `source` is a table, or a pair of them for a question that compares two. `call_text` is the
     question with its arguments, by which a savepoint knows its state.
+
+    `window_time` adds a last column of that name, with the last millisecond of each row's window.
     """
     table_job = _bind_to_table(source, job, adapt_to_plan_1)
     job = table_job.job
@@ -68,6 +76,7 @@ def run_job(
     if table_job.streaming:
         _session.use_safe_state_backend(environment.get_config())
     uses_plan_1 = read_plan_number(environment) == 1 and table_job.streaming
+    # A job follows a zone if its windows are a length, such as '1d', whose edges its zone moves.
     if job.follows_a_zone and uses_plan_1:
         raise ParameterError(
             "plan 1 counts windows of a length from midnight in UTC; say so, as in window='1d UTC'"
@@ -110,6 +119,7 @@ def _bind_to_table(source: Any, job: Job, adapt_to_plan_1: AdaptToPlan1) -> Tabl
     environment = _session.get_environment(table)
     streaming = _session.is_streaming(environment)
 
+    # None says that the job reads all columns.
     names = job.input_columns
     if names is not None and pair_column is not None:
         names = [*names, pair_column]
@@ -146,8 +156,10 @@ def _unite_pair(source: Any, job: Job, pair_column: str) -> Table:
 
 
 def _build_checker(job: Job, inputs: TableInputs, streaming: bool) -> BatchChecker:
+    """Return what validates the job's batches, and puts their rows in tiles."""
     windows = job.windows
-    validator = job.build_validator(inputs.schema, windows is not None)
+    validator = job.build_validator(inputs.schema, assigns_windows=windows is not None)
+    # Java's batches may hold values that Python cannot, such as text that is not UTF-8.
     validator = dataclasses.replace(validator, validates_values=True)
     timing = validator.time
     has_instants = timing is not None and all(map(inputs.has_instants, timing.columns))
@@ -155,6 +167,7 @@ def _build_checker(job: Job, inputs: TableInputs, streaming: bool) -> BatchCheck
         # Instants arrive in UTC, so the job's zone must not move them.
         validator = dataclasses.replace(validator, time=dataclasses.replace(timing, timezone=None))
     if streaming:
+        # A row that the question itself would refuse must be left out, and not fail the stream.
         finder = InvalidRowFinder(validator.required_columns, job.question.build_block)
         validator = dataclasses.replace(validator, invalid_row_finder=finder)
         if isinstance(windows, CalendarWindows):
@@ -207,6 +220,7 @@ def _find_time_attribute(table: Table, job: Job, inputs: TableInputs) -> str:
             "on a stream, time must name one event-time attribute; join the columns in a computed "
             "column, and declare a WATERMARK for it"
         )
+    # A schema prints a line for each column, and marks an event-time attribute with *ROWTIME*.
     schema_lines = (line.strip() for line in str(table.get_resolved_schema()).splitlines())
     prefix = f"{quote_name(column)} "
     if not any(line.startswith(prefix) and "*ROWTIME*" in line for line in schema_lines):
@@ -237,7 +251,12 @@ def _reserve_folder(table: Table, job: Job, call_text: str) -> None:
 
 
 def run_filter(table: Table, row_filter: RowFilter) -> Table:
-    """Return a table with some rows flagged or dropped. It keeps its columns and event time."""
+    """Return a table with some rows flagged or dropped. It keeps its columns and event time.
+
+    The filter matches rows against a sketch. Unless the user gave one, its `finder` question makes
+    it from the table, and that batch job runs here and now. Without a `flag_column`, the rows that
+    match are dropped.
+    """
     streaming = _session.is_streaming(_session.get_environment(table))
     finder_job = Job(row_filter.finder, sketches=True)
     inputs = TableInputs(table, finder_job.input_columns)
@@ -285,4 +304,5 @@ class Matches(ScalarFunction):
 
     def eval(self, *arguments: Any) -> pd.Series:
         flagged = self._filter.filter_batch(self._arguments.to_batch(arguments), self._reject)
+        # The filter has added its flag as the last column.
         return pd.Series(flagged.columns[-1])

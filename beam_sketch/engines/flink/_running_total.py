@@ -2,6 +2,9 @@
 
 About once a second it answers again, and sends the fewest changes that turn the rows that it has
 sent into those of the new answer.
+
+The messages and their store are those of `_messages.py`. A key's note "changed" says that messages
+have come since its last answer, and so that a timer is set.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -59,6 +62,7 @@ class RunningTotalOperator(KeyedProcessFunction):
         self._answerer.open(context.get_metrics_group)
 
     def process_element(self, value: bytes, context: Any) -> Iterable[Row]:
+        """Store a message, and see that an update is due. `value` is the payload alone."""
         kind, _, _, data = decode_payload(value)
         buffers = MessageBuffers(self._state)
         timers = context.timer_service()
@@ -75,9 +79,11 @@ class RunningTotalOperator(KeyedProcessFunction):
         return ()
 
     def on_timer(self, timestamp: int, context: Any) -> Iterator[Row]:
+        """Answer again if messages have come, and send the changes to each output table."""
         buffers = MessageBuffers(self._state)
         if not buffers.notes.pop("changed", False):
             return
+        # None stands for the window of a job that has no windows.
         tables = self._answerer.answer(context.get_current_key(), None, self._build_block(buffers))
         sent_tables = {}
         for kind, table in tables.items():
@@ -93,6 +99,7 @@ class RunningTotalOperator(KeyedProcessFunction):
             if output.has_updates:
                 yield from table_to_messages(kind, rows, row_kinds)
             else:
+                # The table of errors takes nothing back, so it gets only the rows that are new.
                 yield from table_to_messages(kind, rows.filter(row_kinds == RowKind.INSERT.value))
 
     def _build_block(self, buffers: MessageBuffers) -> Block:
@@ -114,6 +121,9 @@ def find_changes(
 
     A removed row and an added row that agree in the columns of `key` make an update. Deletions come
     first, then updates with their two rows side by side, and then inserts.
+
+    With None for `key`, rows may repeat, and there are only deletions and inserts. An empty `key`
+    says that the table has at most one row.
     """
     all_rows = pa.concat_tables([sent, latest])
     is_latest = np.arange(len(all_rows)) >= len(sent)
@@ -142,6 +152,7 @@ def find_changes(
         RowKind.DELETE.value,
     )
     section = np.select([is_update, is_added], [1, 2], 0)
+    # The last array sorts first: by section, then by key or place, and old before new.
     order = np.lexsort((is_added, np.where(is_update, key_codes, row_indices), section))
     return changed.take(order), row_kinds[order]
 
@@ -154,9 +165,11 @@ def _number_distinct_rows(table: pa.Table, row_count: int) -> Array:
     codes = np.zeros(row_count, np.int64)
     for column in table.columns:
         values = column.combine_chunks()
+        # Arrow cannot dictionary-encode lists.
         if pa.types.is_list(values.type):
             values = pa.array(map(repr, values.to_pylist()), pa.large_string())
         encoded = pc.dictionary_encode(values, null_encoding="encode")
         joint_codes = codes * len(encoded.dictionary) + encoded.indices.to_numpy()
+        # Numbering afresh after each column keeps the product above from overflowing.
         codes = np.unique(joint_codes, return_inverse=True)[1]
     return codes

@@ -3,6 +3,8 @@
 Flink finds the state of a step by its uid. Ours are made from a hash of the question and its
 arguments, so they must be the same in every run and release. A *plan* is a version of the job
 graph: plan 2 is the current one, and plan 1 is kept so that its savepoints still resume.
+
+A *step* is one of Flink's Java transformations.
 """
 
 import hashlib
@@ -51,6 +53,7 @@ def format_call(question_type: Any, positional: Sequence[Any], keywords: Mapping
         for name, value in arguments.items()
         if name not in _STATELESS_ARGUMENTS and repr(value) != repr(parameters[name].default)
     }
+    # '1d UTC' must give the same text as '1d', so that a job can add the word and still resume.
     if "window" in significant:
         significant["window"] = strip_utc(significant["window"])
     return f"{question_type.__name__} {sorted(significant.items())}"
@@ -79,6 +82,9 @@ def assign_uids(last_steps: Sequence[Any], prefix: str, is_new: Callable[[Any], 
 
     Each is numbered among those with its class of operator, so that one more filter renames no
     source or sink.
+
+    The walk goes from `last_steps` towards the sources, and stops at any step for which `is_new` is
+    false. A step that has a uid keeps it.
     """
     steps_by_id = {}
     to_visit = list(reversed(last_steps))

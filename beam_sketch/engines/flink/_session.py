@@ -9,14 +9,16 @@ from pyflink.table import ExplainDetail, Table, TableConfig, TableEnvironment
 from beam_sketch.core._errors import ParameterError
 from beam_sketch.engines.flink._internals import get_jvm, get_table_environment, to_java
 
-# The names of some of Flink's settings.
+# The names of some of Flink's settings. A batch is the rows of one Arrow batch. A bundle is all
+# that Java hands to Python before it waits for the results, and is limited in size and in time.
 BATCH_ROWS = "python.fn-execution.arrow.batch.size"
 BUNDLE_SIZE = "python.fn-execution.bundle.size"
 BUNDLE_MILLIS = "python.fn-execution.bundle.time"
 _STATE_BACKEND = "state.backend.type"
 
-# One thread reads the source and sends each question's batch when it has waited. If sending them
-# all took as long as the wait, it would read only a row between two rounds.
+# How long rows may wait for their batch to fill. One thread both reads the source and sends the
+# batch of every question. If sending them all took as long as the wait, it would read only a row
+# between two rounds. So the wait grows with the number of questions.
 _MIN_WAIT_MILLIS = 1000
 _WAIT_MILLIS_PER_QUESTION = 250
 # For batch mode, where the parallelism may be left to Flink.
@@ -101,6 +103,7 @@ def require_only_inserts(table: Table) -> None:
     """Refuse a table that updates or deletes rows."""
     plan = table.explain(ExplainDetail.CHANGELOG_MODE).partition("Optimized Physical Plan")[2]
     changelog_mode = re.search(r"changelogMode=\[([^\]]*)\]", plan)
+    # The first mode in the plan is that of the table itself, and "I" stands for inserts only.
     if changelog_mode is not None and changelog_mode[1] != "I":
         raise ParameterError(
             "the table updates or deletes rows, which a sketch cannot take back; ask a table that "

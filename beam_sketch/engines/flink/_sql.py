@@ -2,6 +2,8 @@
 
 The functions themselves are in `_aggregates.py` and `_sql_readers.py`. Two pieces of Java here help
 the planner: one picks the form of a function that suits the mode, and one makes FILTER work.
+
+The *mode* is streaming or batch. The Java texts are compiled at run time, by `_java.py`.
 """
 
 import collections
@@ -216,6 +218,8 @@ class SqlFunction(JavaBackedFunction):
         self._recent_java_functions = collections.deque[Any](maxlen=64)
 
     def to_java(self) -> Any:
+        """Return a Java function that adapts to the mode of whichever statement calls it."""
+
         def choose(config: TableConfig) -> Any:
             _configure(config)
             return self._build_for_mode(is_streaming(config))
@@ -285,7 +289,10 @@ def _build_functions(streaming: bool) -> dict[str, Any]:
 
 
 def _build_mode_switch(default: Any, choose: Callable[[TableConfig], Any]) -> Any:
-    """Return a Java function that becomes the one which `choose` gives for a statement's config."""
+    """Return a Java function that becomes the one which `choose` gives for a statement's config.
+
+    It stands for the Java function `default` until a call shows a config.
+    """
 
     def choose_for_calls(calls: list[Any]) -> list[Any]:
         return [choose(config) for config in map(_find_call_config, calls) if config is not None]
@@ -297,6 +304,9 @@ def _build_mode_switch(default: Any, choose: Callable[[TableConfig], Any]) -> An
 
 def _find_call_config(call: Any) -> TableConfig | None:
     """Return the settings behind a Java `CallContext`. It has them only as SQL is validated."""
+    # Flink offers no way from a call to its settings. So this follows private fields to the SQL
+    # validator, and on to its planner. "val$binding" is a variable that an inner class has
+    # captured.
     original_call = read_private_field(call, "originalContext") or call
     argument_types = read_private_field(original_call, "argumentDataTypes")
     if argument_types is None:
@@ -311,8 +321,10 @@ def _find_call_config(call: Any) -> TableConfig | None:
 def _install_filter_rewriter(config: TableConfig) -> None:
     """Make FILTER work on our aggregates, which leave out the rows that start with a NULL."""
     planner_module = find_java_class("table.planner.loader.PlannerModule")
+    # The Java text is compiled with this class's loader, which must see the planner's classes.
     neighbour = to_java(config).getClass()
     # The planner's classes are hidden, unless its own jar has taken the place of its loader's.
+    # Py4J gives a `JavaClass` only if the loader's class exists.
     if isinstance(planner_module, JavaClass):
         hidden_loader = planner_module.getInstance().getSubmoduleClassLoader()
         neighbour = hidden_loader.loadClass("org.apache.calcite.rel.RelNode")

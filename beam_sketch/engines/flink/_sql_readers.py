@@ -1,6 +1,9 @@
 """The SQL functions that read a stored sketch. Given NULL they return NULL, or no rows.
 
 Each `sketch_...` function here has the name by which SQL calls it, and `register` documents them.
+
+`data`, `first` and `second` are sketches in the stored format. A cached sketch is shared between
+calls, so no function may change one.
 """
 
 import dataclasses
@@ -40,7 +43,11 @@ _load_cached = functools.lru_cache(2)(from_bytes)
 
 
 class _SqlReader(WorkerPatchMixin):
-    """Wraps one of this module's functions for Flink, so that no value can fail a stream."""
+    """Wraps one of this module's functions for Flink, so that bad data does not fail a stream.
+
+    That covers unusable values and damaged sketches. A `ParameterError` is taken for a mistake in
+    the SQL, and still raises.
+    """
 
     def __init__(self, function: Callable[..., Any], streaming: bool) -> None:
         self._function = function
@@ -75,7 +82,9 @@ def sketch_estimate(data: bytes | None, item: Any) -> Row | None:
     if data is None or item is None:
         return None
     sketch = _load_sketch(data, "sketch_estimate", "estimate", "bounds")
-    return Row(*QueriedItems.parse([sql_value_to_key(item)], (), "value").count_only_item(sketch))
+    # The item is a value, not text to parse, and the kinds of the sketch's keys are unknown.
+    items = QueriedItems.parse([sql_value_to_key(item)], kinds=(), notation="value")
+    return Row(*items.count_only_item(sketch))
 
 
 def sketch_distinct(data: bytes | None) -> Row | None:
@@ -174,6 +183,7 @@ def _parse_query(options: str) -> Query:
         raise ParameterError(
             f"""options must be a JSON object such as '{{"k": 3}}', not {options!r:.60}"""
         ) from None
+    # The fields that take part in comparisons are the options.
     defaults = {field.name: field.default for field in dataclasses.fields(Query) if field.compare}
     for name, value in flags.items():
         if name not in defaults:
@@ -194,4 +204,5 @@ def _warn_and_list_records(results: ResultTable) -> list[dict[str, Any]]:
 
 @functools.lru_cache(64)
 def _warn_once(text: str) -> None:
+    """Log a warning, unless the cache shows that it is among the latest that were logged."""
     _LOG.warning("%s", text)

@@ -2,6 +2,8 @@
 
 A message's *tag* is the number of its tile on the way to the first stage, and the start of its
 window after that. Times are in microseconds. This module does not need PyFlink.
+
+A window is *open* until the watermark reaches its end. A `Span` is a window's start and end.
 """
 
 import bisect
@@ -34,6 +36,7 @@ class StreamCalendar(CalendarWindows):
 
     @classmethod
     def from_windows(cls, windows: CalendarWindows, wall_clock: bool) -> Self:
+        """With `wall_clock`, the time attribute holds local times, so its calendar has no zone."""
         clock = Calendar(windows.tiles.unit) if wall_clock else windows.tiles
         return cls(windows.tiles, clock)
 
@@ -84,12 +87,14 @@ class Timeline:
         for index, tag in enumerate(tags):
             for window in self._list_windows_needing(tag):
                 if closed_until is None or not is_over(self.find_end(window), closed_until):
+                    # The window needs no earlier tag, or it would have been yielded for that one.
                     stop = bisect.bisect_left(tags, window[1], key=self.find_start)
                     yield window, tags[index:stop]
                     # A later tag must not yield this window again.
                     closed_until = self.find_end(window)
 
     def _list_windows_needing(self, tag: int) -> list[Span]:
+        """Return the windows that read a tag's messages, earliest first."""
         if not self._by_tile:
             return [self._windows.find_by_start(tag)]
         containing = self._windows.list_containing(tag)
@@ -103,7 +108,10 @@ class Timeline:
 
 @dataclasses.dataclass
 class _CachedTiles:
-    """The tiles of the last window that was merged for one destination key and kind."""
+    """The tiles of the last window that was merged for one destination key and kind.
+
+    A `TileQueue` gives the merged block of its tiles cheaply, as old ones leave and new ones join.
+    """
 
     queue: TileQueue
     last_tile: int
@@ -145,6 +153,7 @@ class SlidingMergeCache:
             tile_block = merge_blocks(map(load_block, read_tile(tile)), self._question)
             if tile_block is not None:
                 cached.queue.push(tile, tile_block)
+            # Too large to cache, so the queue need keep only the total, and not each tile.
             if bytes_read > _MAX_CACHE_BYTES:
                 cached.queue.collapse(tiles[0])
         window_block = cached.queue.merge_since(tiles[0])

@@ -7,6 +7,10 @@ Leaving the Table API plans a table there and then, so each question would read 
 So when a job starts, its questions are planned again together, and share what their inputs have in
 common. The steps before and after them, which Flink would know by their place in the job, get uids
 made from the questions. So a savepoint resumes in whatever order the program lists its questions.
+
+A *uid* is the name by which a savepoint finds a step's state. A *bundle* is the run of messages
+that Java hands to Python before it waits for their results. A `Feed` is a step with the kinds of
+message to take from it. The operators whose names are in capitals are described in `_java.py`.
 """
 
 import collections
@@ -51,7 +55,7 @@ _PYTHON_SETTINGS = {
     _session.BUNDLE_SIZE: CALLS_PER_BUNDLE,
     # Each stage holds the watermark back for so many milliseconds.
     _session.BUNDLE_MILLIS: 100,
-    # These caches count entries, whatever their size.
+    # These caches count entries, whatever their size, and ours can be large.
     "python.state.cache-size": 32,
     "python.map-state.read-cache-size": 1,
     "python.map-state.write-cache-size": 1,
@@ -166,6 +170,8 @@ class StepBuilder:
             shuffled = _union([shuffled, _partition(broadcast, to_all)])
         if not self.streaming:
             tasks = _Tasks(self.parallelism, is_fixed=not is_light)
+            # Each empty message lets the stage send `BYTES_PER_CALL`. So it can send twice as many
+            # bytes as it received before the last message makes it send the rest at once.
             signal_end = build_operator(SIGNAL_END, BYTES_PER_CALL // 2)
             gathered = self._add_step(shuffled, "Gather", signal_end, tasks)
             return self._add_python_step(name, function, gathered, tasks)
@@ -177,6 +183,7 @@ class StepBuilder:
         return step
 
     def _select_kinds(self, source: Any, kinds: Collection[int]) -> Any:
+        # The setting has a bit for each kind to keep.
         operator = build_operator(SELECT_KINDS, sum(1 << kind for kind in kinds))
         return self._add_step(source, "Take", operator, _Tasks(source.getParallelism()))
 
@@ -196,6 +203,7 @@ class StepBuilder:
         tasks: _Tasks,
         settings: Mapping[str, int] = {},
     ) -> Any:
+        """Add a step that runs a Python function. `settings` override `_PYTHON_SETTINGS` for it."""
         keyed = isinstance(function, KeyedProcessFunction)
         java_function = process_function_to_java(function, keyed)
         config = self._python_config.clone()
@@ -268,7 +276,11 @@ def attach_graph(
 
 
 class _JobHooks:
-    """What Java calls as it starts each job of an environment, to plan its questions together."""
+    """What Java calls as it starts each job of an environment, to plan its questions together.
+
+    Java calls `list_queries`, plans what that returns, and passes the result to `finish_job`. The
+    first leaves `_sorted_sinks` and `_joint_plan` for the second. `attach_graph` adds to `graphs`.
+    """
 
     def __init__(self, environment: TableEnvironment) -> None:
         self._environment = environment
@@ -294,6 +306,7 @@ class _JobHooks:
         if _session.is_streaming(self._environment):
             exit_ids = {step.getId() for graph in graphs for step in graph.exit_steps.values()}
             for label in labels:
+                # A sink that reads no question has an empty label, and is left as it is.
                 if label:
                     assign_uids(
                         sinks_by_label[label],
@@ -401,6 +414,7 @@ def _build_output_table(environment: TableEnvironment, step: Any, output: Output
         "Unpack",
         build_operator(UNPACK_ROWS, row_type, HEADER_BYTES),
         find_java_class("table.runtime.typeutils.InternalTypeInfo").of(row_type),
+        # The parallelism, and that it is not fixed.
         step.getParallelism(),
         False,
     )
@@ -413,10 +427,12 @@ def _build_output_table(environment: TableEnvironment, step: Any, output: Output
         _declare_table(environment, row_type, has_watermark, output.key),
         stream,
         _to_internal_type(row_type),
+        # The fields of each row become the table's columns.
         True,
         changelog_mode.all() if output.has_updates else changelog_mode.insertOnly(),
     )
-    # The planner still knows the key of a selection, but a sink with its schema does not get one.
+    # Selecting all columns takes the primary key out of the table's schema, so that a sink made
+    # from that schema does not get one. The planner still knows the key.
     return table_from_java(java_environment.createTable(query), environment).select(col("*"))
 
 
