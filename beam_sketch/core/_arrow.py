@@ -6,6 +6,10 @@ These functions stand in for Arrow's own for three reasons:
   functions here build columns straight from buffers.
 - Some operations silently garble text: past 2 GB, or in pyarrow 16, which PyFlink pins.
 - Some layouts (dictionaries, views, chunks) must be converted before kernels can read them.
+
+An Arrow column's first buffer is its *validity*: a bit for each row, which is 0 for a null, or None
+if there are no nulls. Then come its values or, for texts, their offsets and their bytes. `string`
+and `binary` are *narrow*: their offsets have 32 bits. The `large_` types are *wide*, with 64.
 """
 
 import json
@@ -86,7 +90,7 @@ def get_integer_dtype(data_type: pa.DataType) -> str:
 
 
 def take_rows(column: Any, rows: NDArray[Any]) -> pa.Array:
-    """Return the values at these row numbers.
+    """Return the values at these row numbers, in a wide type if a narrow one cannot hold them.
 
     Arrow's own `take` silently garbles texts where repeats make the result pass 2 GB.
     """
@@ -135,7 +139,7 @@ def replace_views(column: pa.Array) -> pa.Array:
     data_type = pa.large_string() if is_text else pa.large_binary()
     try:
         return column.cast(data_type)
-    except pa.ArrowNotImplementedError:
+    except pa.ArrowNotImplementedError:  # This release of pyarrow cannot cast views.
         return pa.array(column.to_pylist(), data_type)
 
 
@@ -145,6 +149,7 @@ def decode_dictionary(column: pa.Array) -> pa.Array:
         return column
     if column.null_count or column.indices.type != pa.int32():
         return column.dictionary_decode()
+    # Decoding repeats values, so texts may pass 2 GB, which `take_rows` allows for.
     return take_rows(column.dictionary, to_numbers(column.indices, np.int32))
 
 
@@ -179,13 +184,15 @@ def _have_same_dictionary(columns: Sequence[pa.Array]) -> bool:
 
 
 def _widen_offsets(column: pa.Array) -> pa.Array:
+    """Return narrow texts or bytes in their wide type, and any other column as it is."""
     return column.cast(_WIDE_TYPES[column.type]) if column.type in _WIDE_TYPES else column
 
 
 def _concat_dictionaries(columns: Sequence[pa.Array], sizes: list[int]) -> pa.Array | None:
     """Concatenate encoded columns by putting their dictionaries, of these sizes, end to end.
 
-    A value may then be in the dictionary several times, which does no harm.
+    A value may then be in the dictionary several times, which does no harm. Return None if the
+    dictionaries differ in type.
     """
     values = concat_columns([column.dictionary for column in columns])
     if values is None:

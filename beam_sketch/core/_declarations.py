@@ -29,8 +29,9 @@ class Declaration(NamedTuple):
     # The docstring without its `Args` section.
     description: str
     arguments: list[Argument]
+    # The source text of each base of a class. A function has none.
     bases: list[str]
-    # For each name that the declaring module imports, the module that it comes from.
+    # For each name in a top-level `from ... import` of the declaring module, where it comes from.
     imports: dict[str, str]
 
 
@@ -62,6 +63,7 @@ def _find_definition(statements: list[ast.stmt], name: str) -> Any:
 
 def _read_arguments(signature: ast.arguments, argument_helps: dict[str, str]) -> list[Argument]:
     """Return a signature's positional arguments, and then its keyword-only ones."""
+    # `ast` lists defaults only for the last positional arguments, but pads the keyword-only ones.
     required_count = len(signature.args) - len(signature.defaults)
     defaults = [*[None] * required_count, *signature.defaults, *signature.kw_defaults]
     return [
@@ -82,6 +84,7 @@ def split_docstring(docstring: str | None) -> tuple[str, dict[str, str]]:
     section = re.search(r"\n+Args:((?:\n  .*)+)", text)
     if section is None:
         return text, {}
+    # An entry is `name: text`, indented by two spaces. Lines indented by four continue it.
     entries = re.findall(r"^  (\w+): (.*(?:\n    .*)*)", section[1], re.MULTILINE)
     argument_helps = {name: " ".join(help.split()) for name, help in entries}
     return text[: section.start()] + text[section.end() :], argument_helps

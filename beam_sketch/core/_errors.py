@@ -47,7 +47,10 @@ _MAX_LISTED_NAMES = 20
 
 
 def unknown_name_error(what: str, name: str, known_names: Iterable[str]) -> ParameterError:
-    """Make the error for an unknown name. It offers the nearest known name, or lists them."""
+    """Make the error for an unknown name of a `what`, such as "column".
+
+    It offers the nearest known name if one is close, and otherwise lists the first of them.
+    """
     choices = list(known_names)
     by_folded_name = {choice.casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(name.casefold(), by_folded_name, n=1)
@@ -86,7 +89,10 @@ def suppress_warnings() -> Iterator[None]:
 
 @contextlib.contextmanager
 def collect_warnings() -> Iterator[dict[str, None]]:
-    """Yield a dict whose keys will be one job's warnings, even those that an earlier job logged."""
+    """Yield a dict whose keys will be the messages that `warn_once` logs within this block.
+
+    The block starts afresh, so a job repeats a warning that an earlier job has logged.
+    """
     token = _logged_warnings.set({})
     try:
         yield _logged_warnings.get()

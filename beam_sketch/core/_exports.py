@@ -28,6 +28,7 @@ def export_lazily(
     names = sorted([*source_modules, *factories])
 
     def load(name: str) -> Any:
+        """Load a name, and set it on the package, so that Python does not ask for it again."""
         if name not in names:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         try:

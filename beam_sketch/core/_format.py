@@ -58,6 +58,11 @@ _MIN_SIZE_TO_NARROW = 64
 def pack(tree: Any, encode_object: Callable[[Any], Any] | None = None) -> bytes:
     """Return the bytes of a tree.
 
+    They are the length of a JSON text, that text, and then the *blobs*: the bytes of each array, in
+    the order in which the text names them. In the text, a NumPy array is
+    `{"$array": [its type, the type of its blob, its shape]}`, and an Arrow column is
+    `{"$arrow": the length of its blob}`.
+
     `encode_object` turns an object of another type into a tree, or returns None if it cannot.
     """
     blobs: list[Any] = []
@@ -78,7 +83,10 @@ def pack(tree: Any, encode_object: Callable[[Any], Any] | None = None) -> bytes:
 
 
 def _narrow_integers(array: Array) -> Array:
-    """Return signed integers in the narrowest type that holds them all. Most counters are small."""
+    """Return signed integers in the narrowest type that holds them all, as most counters are small.
+
+    A short array, or one of another type, is returned as it is.
+    """
     if array.dtype.kind != "i" or array.size < _MIN_SIZE_TO_NARROW:
         return array
     largest = max(int(array.max()), -int(array.min()) - 1)
@@ -112,6 +120,7 @@ def unpack(
     text = bytes(view[_TEXT_LENGTH.size : position])
 
     def consume(size: int) -> memoryview:
+        """Return the next blob. `json` decodes the arrays in the order in which they were named."""
         nonlocal position
         if not 0 <= size <= len(view) - position:
             raise ValueError("an array runs past the end")
@@ -203,8 +212,9 @@ MAGIC = b"BSKT"
 FILE_MAGIC = b"BSKF"
 # The format version of one sketch.
 VERSION = 1
-# The versions of a file's records that hold many groups. In the first of them, small groups were
-# stored as their rows.
+# A file of sketches is a series of *records*, each of which is sealed. A record holds one sketch or
+# many groups, and its version tells which. These are the versions for many groups. In the first of
+# them, small groups were stored as their rows.
 GROUPS_VERSION = 3
 _FIRST_GROUPS_VERSION = 2
 # The magic number, the version, and the length of the body.
@@ -225,6 +235,7 @@ def unseal(data: bytes, expected_version: int = VERSION) -> memoryview:
     view = memoryview(data)
     if view[: len(FILE_MAGIC)] == FILE_MAGIC:
         raise SketchFormatError("this is a file of sketches: use beam_sketch.io.read_sketches")
+    # The mere beginning of the magic number passes here, to be reported as truncated.
     if bytes(view[: len(MAGIC)]) != MAGIC[: len(view)]:
         raise SketchFormatError("not a stored sketch: the magic number is wrong")
     if len(view) < _HEADER.size + _CHECKSUM.size:
@@ -324,12 +335,23 @@ def read_total(value: Any) -> Any:
 
 # Columns of keys in a saved file.
 
-# Stands in for a *hidden* value, of which only the hash was saved. It reads as no number.
+# Stands in for a *hidden* value, of which only the hash was saved. It cannot be parsed as a number.
 _HIDDEN = "?"
 
 
 def encode_column(keys: Keys, visible: Array | None = None) -> dict[str, Any]:
-    """Return a column as a tree. Rows outside the mask `visible` keep only their hashes."""
+    """Return a column as a tree. Rows outside the mask `visible` are hidden, and None hides none.
+
+    The tree's keys tell which form it has:
+
+    - `hashes` and `missing`: every value is hidden.
+    - `hashes` and `some`: the column is in `some`, with a placeholder for each hidden value.
+    - `parts`: a tree for each part of a tuple key.
+    - `values`: a list of Python values, for mixed and rare types.
+    - The arrays of `_encode_arrow`, and `missing`.
+
+    `missing` is a mask of the null rows, or None if there are none.
+    """
     if visible is not None and not visible.all():
         missing = keys.find_missing()
         if not visible.any():
@@ -367,7 +389,8 @@ def decode_column(tree: dict[str, Any], count: int) -> Keys:
 def decode_groups(tree: Any, sizes: Any, width: int, least: int) -> tuple[Keys, Array]:
     """Return the stored keys of some groups, and the `starts` of their entries.
 
-    Each group's key must have `width` parts, and each of `sizes` must be at least `least`.
+    `tree` is the groups' keys as `encode_column` stored them, each of which must have `width`
+    parts. `sizes` is the stored number of entries of each group, which must be at least `least`.
     """
     sizes = read_array(sizes, np.int64, None)
     require(((sizes >= least) & (sizes < 2**31)).all(), "a group's size is impossible")
@@ -472,7 +495,7 @@ def order_groups(groups: Keys) -> Array:
 def order_by_hash(starts: Array, hashes: Array) -> Array:
     """Return the order of entries in which each run's hashes ascend.
 
-    It takes linear time where the hashes of a run are distinct, and so uniform.
+    The expected time is linear if each run's hashes are uniform, as those of distinct keys are.
     """
     order = np.empty(len(hashes), np.int64)
     bucket_starts = np.empty(int(np.diff(starts).max(initial=0)) + 1, np.int64)
@@ -510,6 +533,6 @@ def _bucket_sort_runs(starts: Array, hashes: Array, bucket_starts: Array, order:
 
 
 @inline_kernel
-def _scale_hash(key: Any, size: int) -> Any:
+def _scale_hash(key_hash: Any, size: int) -> Any:
     """Map a hash to a number below `size`, such that a larger hash never gets a smaller one."""
-    return np.int64(((key >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32))
+    return np.int64(((key_hash >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32))

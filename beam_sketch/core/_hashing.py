@@ -3,7 +3,8 @@
 The hash depends on a key's value, and not on how it is stored: 7 has one hash as an int8, a float
 or a decimal, in Arrow or in Python. Each kind of value has its own Murmur seed, so that 7 and "7"
 differ. `hash_value` defines the hash for one Python value, and `hash_column` computes the same
-hashes straight from Arrow's buffers.
+hashes straight from Arrow's buffers. The Murmur functions are in `_murmur.py`: `hash_strings` for
+texts, `hash_word` for one 64-bit word a row, and `hash_words` for several.
 """
 
 import datetime as dt
@@ -61,6 +62,7 @@ def canonicalize(value: Any) -> Any:
     if isinstance(value, str | int | bytes):
         return value
     if isinstance(value, np.datetime64 | np.timedelta64):
+        # For nanoseconds, NumPy's `item` would give a bare integer.
         return pa.array(np.array([value]))[0].as_py()
     if isinstance(value, np.generic):
         return canonicalize(value.item())
@@ -85,13 +87,17 @@ def _canonicalize_decimal(value: Decimal) -> int | float | Decimal:
         return int(value)
     if value == float(value):
         return float(value)
+    # `Decimal.normalize` would also round to the context's precision.
     sign, digits, exponent = value.as_tuple()
     digit_count = len("".join(map(str, digits)).rstrip("0"))
     return Decimal((sign, digits[:digit_count], int(exponent) + len(digits) - digit_count))
 
 
 def to_seconds_and_nanos(value: dt.datetime | dt.timedelta) -> tuple[int, int]:
-    """Split a duration, or a time since the epoch, keeping the nanoseconds that pandas may add."""
+    """Return the whole seconds and the further nanoseconds of a duration, or of a time since 1970.
+
+    A time without a zone counts as UTC. The nanoseconds that pandas' types have are kept.
+    """
     if isinstance(value, dt.timedelta):
         duration = value
         extra_nanos = getattr(value, "nanoseconds", 0)
@@ -123,7 +129,7 @@ def _encode_value(value: Any) -> tuple[_Seed, bytes]:
             return _Seed.INTEGER, struct.pack("<q", value)
         case int() if 0 <= value < 2**64:
             return _Seed.LARGE_INTEGER, struct.pack("<Q", value)
-        case int():
+        case int():  # Beyond 64 bits, it is the same key as the float or decimal that it equals.
             return _encode_value(canonicalize(Decimal(value)))
         case float():
             return _Seed.FLOAT, struct.pack("<d", value)
@@ -148,7 +154,7 @@ def _encode_value(value: Any) -> tuple[_Seed, bytes]:
 
 
 def hash_objects(values: Any) -> Array:
-    """Hash Python values one by one, which is the slow path for mixed and rare types."""
+    """Hash Python values one by one: the slow path for mixed and rare types. Missing ones get 0."""
     hashes = (0 if is_missing(value) else hash_value(value) for value in values)
     return np.fromiter(hashes, np.uint64, len(values))
 
@@ -202,7 +208,7 @@ def _hash_bytes(column: pa.Array, seed: _Seed) -> Array:
 
 
 def _hash_dictionary(column: pa.Array) -> Array:
-    """Hash a dictionary-encoded column through its dictionary, unless that is the longer."""
+    """Hash each dictionary value once, or each row if the dictionary is longer than the column."""
     if len(column.dictionary) > len(column):
         return hash_column(column.dictionary_decode())
     codes = to_numbers(column.indices, get_integer_dtype(column.indices.type))
@@ -220,6 +226,7 @@ def _look_up_codes(dictionary_hashes: Array, codes: Array, hashes: Array) -> Non
 
 
 def _hash_integers(values: Array, seed: _Seed) -> Array:
+    """Hash whole numbers of any type as the 8 bytes of an int64."""
     if values.dtype != np.int32:  # That type is common enough to be compiled for, and not copied.
         values = values.astype(np.int64, copy=False).view(np.uint64)
     return hash_word(as_readonly(values), seed.value)

@@ -27,8 +27,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where a folder is writable.
 
-    Copy arrays with a loop: assigning one to a slice adds seconds to the first compilation.
-    Import the helpers and constants that a kernel uses by name, so that its cache sees them change.
+    In a kernel, a division by zero raises nothing, as in NumPy. When you write one:
+
+    - Copy arrays with a loop. Assigning one to a slice adds seconds to the first compilation.
+    - Import its helpers and constants by name. The cache sees no change to `module.name`.
     """
     compiled = numba.njit(function, nogil=True, error_model="numpy")
     with contextlib.suppress(RuntimeError):  # Numba found no writable cache folder.
@@ -62,6 +64,9 @@ class _KernelCache(caching.FunctionCache):
 
     Numba's own notices only a change to the kernel's file, so after an upgrade it would run the old
     code of a helper. It also raises when its files are damaged or the disk is full.
+
+    Numba calls `load_overload` before it compiles a kernel for some argument types, which are the
+    `signature`, and `save_overload` after. `_impl`, `_py_func` and `_cache_path` are inherited.
     """
 
     def __init__(self, function: Callable[..., Any], compiled: Any) -> None:
@@ -104,7 +109,12 @@ class _KernelCache(caching.FunctionCache):
 
 
 def _describe(value: Any, visited: set[FunctionType]) -> Iterator[Any]:
-    """Yield what Numba compiles of a value: a constant, or a function with all that it names."""
+    """Yield plain facts about a value, which change if the code compiled from it would.
+
+    For a function, those are its bytecode and, in turn, the facts of all that it refers to.
+    `visited` holds the functions that are described already, which stops endless recursion.
+    """
+    # A kernel wraps a Python function, and has Numba's options in this attribute.
     yield getattr(value, "targetoptions", None)
     value = inspect.unwrap(value) if callable(value) else value
     if isinstance(value, FunctionType) and not value.__module__.startswith(("numba", "numpy")):

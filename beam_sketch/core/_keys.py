@@ -85,7 +85,7 @@ class Keys:
             return cls._from_arrow(items)
         if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
             raise InputError(f"expected a list or column of keys, not one {type(items).__name__}")
-        if hasattr(items, "columns"):
+        if hasattr(items, "columns"):  # A data frame.
             frame: Any = items
             return cls.from_parts([cls.from_column(frame[name]) for name in frame.columns])
         if isinstance(items, np.ndarray) and items.ndim == 2:
@@ -127,7 +127,7 @@ class Keys:
             try:
                 return cls(pa.array(values, _ARROW_TYPES[only_type]))
             except (OverflowError, UnicodeError, pa.ArrowInvalid):
-                pass
+                pass  # Arrow cannot hold a huge integer or a lone surrogate, so these stay objects.
         elif only_type is tuple and None not in values:
             lengths = set(map(len, values))
             if len(lengths) == 1 and 0 not in lengths:
@@ -153,6 +153,7 @@ class Keys:
         if all(isinstance(parts, tuple) and len(parts) == len(storages[0]) for parts in storages):
             return cls(tuple(map(cls.concat, zip(*storages, strict=True))), hashes)
         if all(isinstance(storage, pa.Array) for storage in storages):
+            # An empty piece may have another type, which would force all values into Python.
             nonempty = [storage for storage in storages if len(storage)]
             column = concat_columns(nonempty or storages[:1])
             if column is not None:
@@ -166,7 +167,7 @@ class Keys:
 
     @property
     def hashes(self) -> Array:
-        """A read-only array with the uint64 hash of each row."""
+        """A read-only array with the uint64 hash of each row. A missing key's is arbitrary."""
         if self._hashes is None:
             values = self._gather_values()
             if isinstance(values, tuple):
@@ -189,7 +190,7 @@ class Keys:
 
     @property
     def is_coded(self) -> bool:
-        """Whether it is a dictionary-encoded column of texts, with no nulls and no selection."""
+        """Whether it is dictionary-encoded text with int32 codes, no nulls and no selection."""
         values = self._values
         if self._rows is not None or not isinstance(values, pa.DictionaryArray):
             return False
@@ -231,6 +232,7 @@ class Keys:
         if isinstance(values, np.ndarray):
             mask = np.fromiter(map(is_missing, values), bool, len(values))
         else:
+            # `null_count` does not see a null or NaN that is inside a dictionary.
             is_encoded = pa.types.is_dictionary(values.type)
             if is_encoded and Keys(values.dictionary).find_missing() is not None:
                 values = values.dictionary_decode()
@@ -242,8 +244,9 @@ class Keys:
     def take(self, rows: Array | slice, shared: dict[int, Array] | None = None) -> Self:
         """Select the rows with these numbers. No value is copied until one is asked for.
 
-        To take from a selection is to index its row numbers. The columns of one table mostly have
-        the same ones, so a caller may pass each the same dict `shared`, which caches the result.
+        If this is a selection already, the result's row numbers are `self._rows[rows]`. The columns
+        of one table mostly share one `_rows` array. To index it only once, a caller that takes the
+        same `rows` from each column may pass them all one dict, `shared`, which starts empty.
         """
         hashes = None if self._hashes is None else self._hashes[rows]
         if self._rows is not None:
@@ -311,7 +314,10 @@ class Keys:
         return values if isinstance(values, tuple) else decode_dictionary(values)
 
     def to_tree(self) -> Any:
-        """Return the values as nested plain values for `pack`. A key's parts stay columns."""
+        """Return the values in a form that `pack`, of `_format.py`, can send to another worker.
+
+        That is an Arrow column, a list of Python values, or `{"parts": [...]}` for a tuple key.
+        """
         values = self.to_arrow_or_parts()
         if isinstance(values, tuple):
             return {"parts": [part.to_tree() for part in values]}
@@ -341,7 +347,10 @@ def _normalize_object(value: Any) -> Any:
 
 
 def union_masks(*masks: Array | None) -> Array | None:
-    """Return a mask of the rows that any of these masks flags. None stands for no rows."""
+    """Return a mask of the rows that any of these masks flags.
+
+    A mask that is None flags no rows. If all are None, so is the result.
+    """
     present = [mask for mask in masks if mask is not None]
     return np.logical_or.reduce(present) if present else None
 
@@ -393,6 +402,7 @@ def _to_union(values: Sequence[Any], categories: list[object]) -> pa.Array:
 
 
 def _to_lists(tuples: Sequence[tuple[Any, ...]]) -> pa.Array:
+    """Return an Arrow column with a list for each tuple."""
     offsets = np.cumsum([0, *map(len, tuples)], dtype=np.int32)
     parts = [part for key in tuples for part in key]
     has_nulls = any(part is None for part in parts)
@@ -413,6 +423,7 @@ def to_nullable_arrow(values: list[Any]) -> pa.Array:
     column = to_arrow(present)
     if len(present) == len(values):
         return column
+    # A null index makes `take` put a null in that row.
     present_rows = iter(range(len(present)))
     indices = [None if value is None else next(present_rows) for value in values]
     return column.take(pa.array(indices, pa.int64()))

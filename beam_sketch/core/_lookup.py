@@ -1,10 +1,14 @@
 """Numbering, finding and grouping keys by their hashes.
 
-A *code* is the number that stands for a distinct key: 0, 1, 2 and so on. The code -1 means "none".
+Two keys count as equal if their 64-bit hashes are, so no function here sees a key's value. A *code*
+is the number that stands for a distinct key: 0, 1, 2 and so on. The code -1 means "none".
 
 The hash tables here use open addressing. A table is an array of *slots*, each of which holds an
 index into a separate array of hashes, or -1. Key hashes are uniform already, so the low bits of
 a hash pick its first slot.
+
+An index that cannot be negative is cast to `uint32`, which spares Numba's test for a negative one.
+Constants are cast to `uint64`, so that arithmetic on hashes stays unsigned.
 """
 
 from collections.abc import Iterator
@@ -21,7 +25,10 @@ _INITIAL_KEYS = 1024
 
 @inline_kernel
 def make_slots(entries: int) -> Array:
-    """Return an empty hash table that this many entries fill to at most a quarter."""
+    """Return an empty hash table that this many entries fill to at most a quarter.
+
+    Its size is a power of two, so that `probe` can wrap around with a mask.
+    """
     size = 16
     while size < 4 * entries:
         size *= 2
@@ -29,11 +36,14 @@ def make_slots(entries: int) -> Array:
 
 
 @inline_kernel
-def probe(slots: Array, keys: Array, key: Any) -> Any:
-    """Return the slot that holds the index of `key` in `keys`, or the empty one it belongs in."""
+def probe(slots: Array, known_hashes: Array, key_hash: Any) -> Any:
+    """Return the slot that holds the index of `key_hash` in `known_hashes`.
+
+    If it is not there, return the empty slot in which it belongs. The table must have one.
+    """
     mask = np.uint64(slots.size - 1)
-    slot = key & mask
-    while slots[slot] >= 0 and keys[np.uint32(slots[slot])] != key:
+    slot = key_hash & mask
+    while slots[slot] >= 0 and known_hashes[np.uint32(slots[slot])] != key_hash:
         slot = (slot + np.uint64(1)) & mask
     return slot
 
@@ -54,19 +64,22 @@ def factorize_up_to(hashes: Array, limit: int) -> tuple[Array, Array] | None:
 
 @kernel
 def _factorize(hashes: Array, limit: int) -> tuple[Array, Array]:
-    """Return each row's code and each code's first row. Stop at the first key past `limit`."""
+    """Return each row's code and each code's first row.
+
+    It stops once it has `limit + 1` distinct keys, and leaves the later rows' codes uninitialized.
+    """
     codes = np.empty(hashes.size, np.int32)
-    keys = np.empty(min(hashes.size, limit + 1), np.uint64)
-    first_rows = np.empty(keys.size, np.int64)
-    slots = make_slots(min(keys.size, _INITIAL_KEYS))
+    known_hashes = np.empty(min(hashes.size, limit + 1), np.uint64)
+    first_rows = np.empty(known_hashes.size, np.int64)
+    slots = make_slots(min(known_hashes.size, _INITIAL_KEYS))
     key_count = 0
     row = 0
     while True:
         while row < hashes.size and key_count <= limit and 4 * key_count <= slots.size:
-            slot = probe(slots, keys, hashes[row])
+            slot = probe(slots, known_hashes, hashes[row])
             if slots[slot] < 0:
                 slots[slot] = key_count
-                keys[key_count] = hashes[row]
+                known_hashes[key_count] = hashes[row]
                 first_rows[key_count] = row
                 key_count += 1
             codes[row] = slots[slot]
@@ -74,36 +87,38 @@ def _factorize(hashes: Array, limit: int) -> tuple[Array, Array]:
         if row == hashes.size or key_count > limit:
             return codes, first_rows[:key_count]
         # The table is a quarter full, so its keys move to a larger one.
-        slots = make_slots(min(4 * key_count, keys.size))
+        slots = make_slots(min(4 * key_count, known_hashes.size))
         for code in range(key_count):
-            slots[probe(slots, keys, keys[code])] = code
+            slots[probe(slots, known_hashes, known_hashes[code])] = code
 
 
-def find_hashes(keys: Array, hashes: Array) -> Array:
-    """Return the index of each hash among the distinct hashes `keys`, or -1 where it is absent."""
-    return _find_hashes(as_readonly(keys), as_readonly(hashes))
+def find_hashes(known_hashes: Array, hashes: Array) -> Array:
+    """Return the index of each of `hashes` in the distinct `known_hashes`, or -1 if absent."""
+    return _find_hashes(as_readonly(known_hashes), as_readonly(hashes))
 
 
 @kernel
-def _find_hashes(keys: Array, hashes: Array) -> Array:
+def _find_hashes(known_hashes: Array, hashes: Array) -> Array:
     # Where there are many look-ups for each key, a sparser table is worth filling.
-    slots = make_slots(max(keys.size, min(hashes.size // 16, 4 * keys.size)))
-    for index in range(keys.size):
-        slots[probe(slots, keys, keys[index])] = index
+    slots = make_slots(max(known_hashes.size, min(hashes.size // 16, 4 * known_hashes.size)))
+    for index in range(known_hashes.size):
+        slots[probe(slots, known_hashes, known_hashes[index])] = index
     indices = np.empty(hashes.size, np.int32)
     for row in range(hashes.size):
-        indices[row] = slots[probe(slots, keys, hashes[row])]
+        indices[row] = slots[probe(slots, known_hashes, hashes[row])]
     return indices
 
 
 def gather(values: Array, indices: Array, absent: Any = 0) -> Array:
     """Return `values[indices]`, with `absent` where an index is -1."""
+    # NumPy reads the index -1 as the last element, which is the one appended here.
     return np.append(values, np.array(absent, values.dtype))[indices]
 
 
 def sum_by_code(codes: Array, weights: Array, size: int) -> Array:
-    """Return the exact sum of the rows' weights for each code below `size`.
+    """Return the sum of the rows' weights for each code below `size`, in the weights' own type.
 
+    So integers are not rounded to floats, as `np.bincount` would do. Overflow is not checked.
     Rows with the code -1 are left out. If `weights` is empty, each row weighs 1.
     """
     return _sum_by_code(as_readonly(codes), as_readonly(weights), size)
@@ -119,7 +134,10 @@ def _sum_by_code(codes: Array, weights: Array, size: int) -> Array:
 
 
 def sort_by_code(codes: Array, size: int) -> tuple[Array, Array]:
-    """Return the rows in a stable order by code, and the `starts` of each code's run in it."""
+    """Return the row numbers in a stable order by code, and the `starts` of each code's run in it.
+
+    Codes must be below `size`. Rows with the code -1 come first, before `starts[0]`, in no run.
+    """
     return _sort_by_code(as_readonly(codes), size)
 
 
@@ -140,6 +158,9 @@ def _sort_by_code(codes: Array, size: int) -> tuple[Array, Array]:
 
 
 def split_rows_by_code(codes: Array, size: int) -> Iterator[Array]:
-    """Return an iterator that gives, for each code below `size`, its ascending row numbers."""
+    """Return an iterator that gives, for each code below `size`, its ascending row numbers.
+
+    Rows with the code -1 are left out.
+    """
     order, starts = sort_by_code(codes, size)
     return (order[start:end] for start, end in pairwise(starts.tolist()))

@@ -1,8 +1,10 @@
-"""Stand-ins for modules that released pickles name and that no longer exist.
+"""Stand-ins for modules that have moved, so that old pickles still load.
 
-The pickles of early releases name each class by its module. A sketch that is pickled now names only
-`beam_sketch.from_bytes`. So a module that moves needs a line here only if a pickle in
-`tests/frozen/pickles` names it.
+A pickle of an early release names the module of its class, and unpickling imports that module. A
+stand-in answers to the old name, and fetches the class from where it is now.
+
+A sketch that is pickled now names only `beam_sketch.from_bytes`. So a module that moves needs a
+line here only if a pickle in `tests/frozen/pickles` names it.
 """
 
 import importlib
@@ -50,7 +52,8 @@ class _MovedModule(types.ModuleType):
         self._current_name = current_name
 
     def __getattr__(self, name: str) -> Any:
-        # Tools that search all of `sys.modules` for a name must not set off imports.
+        # Only the names of classes, which begin with a capital, are forwarded. A tool that asks
+        # all of `sys.modules` for a name such as `__file__` must not set off imports.
         if not name[0].isupper():
             raise AttributeError(name)
         return getattr(importlib.import_module(self._current_name), name)

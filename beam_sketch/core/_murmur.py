@@ -27,7 +27,11 @@ _BYTE_MASKS = np.array([(1 << 8 * count) - 1 for count in range(9)], dtype=np.ui
 
 
 def _define_load_word(context: Any, data: Any, offset: Any) -> Any:
-    """Define an intrinsic that reads the 8 bytes at `data[offset]`, aligned or not, as a word."""
+    """Define an intrinsic that reads the 8 bytes at `data[offset]`, aligned or not, as a word.
+
+    An *intrinsic* is LLVM code that kernels call like a function. Numba passes the types of the
+    arguments here, and gets back the signature and the function that writes the code.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(signature.args[0])(context, builder, arguments[0])
@@ -100,7 +104,7 @@ def _hash_strings(
             low, high = _mix_block(low, high, first, second)
             position += 16
         tail_length = int(end - position)
-        if position + 16 <= data.size:
+        if position + 16 <= data.size:  # Load two whole words, and mask off what follows the text.
             first = _load_word(data, position) & _BYTE_MASKS[np.uint64(min(tail_length, 8))]
             second = _load_word(data, position + 8)
             second &= _BYTE_MASKS[np.uint64(max(tail_length - 8, 0))]
@@ -139,7 +143,7 @@ def hash_word_high(words: Array, seed: int) -> Array:
 
 @kernel
 def hash_words(words: Array, seed: int) -> Array:
-    """Hash each `words[:, i]` of a matrix of 64-bit words as their joined little-endian bytes."""
+    """Hash each row's 64-bit words as their joined little-endian bytes. `words` is [part, row]."""
     part_count, row_count = words.shape
     hashes = np.empty(row_count, np.uint64)
     for row in range(row_count):
@@ -153,7 +157,11 @@ def hash_words(words: Array, seed: int) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def derive_words(seed: int, count: int, stream: int = 0) -> Array:
-    """Return `count` random 64-bit words. Each `stream` of a seed is independent of the others."""
+    """Return `count` 64-bit words that look random: word `i` is the hash of (seed, stream, i).
+
+    A `stream` is any number that names a use of the seed, so that two uses get unrelated words.
+    The result is cached, and so read-only.
+    """
     inputs = np.empty((3, count), np.uint64)
     inputs[0] = seed
     inputs[1] = stream
@@ -168,9 +176,10 @@ def derive_multipliers(seed: int, count: int, stream: int = 0) -> Array:
 
 
 @inline_kernel
-def to_bucket(key: Any, multiplier: Any, size: int) -> Any:
+def to_bucket(key_hash: Any, multiplier: Any, size: int) -> Any:
     """Map a key's hash to a bucket below `size`, by multiply-shift. `size` is below 2**32."""
-    return (((key * multiplier) >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)
+    # The product's top 32 bits are a fraction of 2**32, which is scaled to `size` without dividing.
+    return (((key_hash * multiplier) >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)
 
 
 @kernel

@@ -45,11 +45,14 @@ def check_seed(value: Any) -> int:
 
 
 def check_share(name: str, value: Any, *, allow_one: bool = False) -> float:
-    """Return a number above 0 and below 1. Text is allowed, since YAML reads 1e-3 as text."""
+    """Return a number above 0 and below 1, or up to 1 with `allow_one`.
+
+    Text is allowed, since YAML reads 1e-3 as text.
+    """
     try:
         number = float(value)
     except (TypeError, ValueError):
-        number = 0.0
+        number = 0.0  # This is refused below, with the same message.
     is_in_range = _MIN_SHARE < number < 1 or (allow_one and number == 1)
     if isinstance(value, bool) or not is_in_range:
         raise ParameterError(f"{name} must be a share between 0 and 1, not {value!r}")
@@ -71,7 +74,7 @@ def check_choice(name: str, value: Any, choices: Sequence[_Choice]) -> _Choice:
 
 
 def check_names(name: str, value: Any, least: int = 0) -> tuple[str, ...]:
-    """Return at least `least` distinct names, given as a list or as text with commas."""
+    """Return at least `least` distinct names, given as a list, as text with commas, or as None."""
     if isinstance(value, str):
         value = split_names(value)
     elif value is None:
@@ -104,7 +107,8 @@ def check_not_both(**arguments: Any) -> None:
 def parse_error_output(handling: Any, taken: Sequence[str] = ("output",)) -> str | None:
     """Return the name that the argument `error_handling` gives to the output of unusable rows.
 
-    `taken` holds the names of the transform's other outputs.
+    The argument is `{"output": name}`, or None for no such output, which gives None. `taken` holds
+    the names of the transform's other outputs.
     """
     if handling is None:
         return None
@@ -131,9 +135,10 @@ def check_fits(size: int, what: str) -> None:
 
 @functools.cache
 def _get_sketch_memory() -> int:
-    """Return the bytes that `check_fits` counts on.
+    """Return the least of the machine's memory, the process's limits and a container's, in bytes.
 
-    Unlike `get_worker_memory`, it heeds the limit on the data segment, and is always finite.
+    Unlike `get_worker_memory`, it heeds the limit on the data segment, reads only version 2 of the
+    control groups, and is always finite.
     """
     if os.name != "posix":
         return _ASSUMED_MEMORY
@@ -145,12 +150,16 @@ def _get_sketch_memory() -> int:
         resource.getrlimit(resource.RLIMIT_DATA)[0],
         *_read_container_limits(_CGROUP_V2_LIMIT),
     ]
+    # `getrlimit` gives the soft limit first, and -1 where there is none.
     return min(limit for limit in limits if limit > 0)
 
 
 @functools.cache
 def get_worker_memory() -> float:
-    """Return the least of the machine's memory, a container's limit and the process's, in bytes."""
+    """Return the least of the machine's memory, a container's limit and the process's, in bytes.
+
+    It is infinite on a system that tells none of these.
+    """
     limits = [float("inf"), *_read_container_limits(_CGROUP_V2_LIMIT, _CGROUP_V1_LIMIT)]
     with contextlib.suppress(AttributeError, ImportError, ValueError):
         import resource
@@ -174,7 +183,7 @@ def _read_container_limits(*paths: str) -> list[int]:
 
 
 def check_sort_fits(events: int) -> None:
-    """Refuse a number of events that one worker must sort together, and has no memory for."""
+    """Refuse to sort this many events, which are rows in order of time, if memory is too small."""
     if events * _SORT_BYTES_PER_EVENT > get_worker_memory():
         raise too_large_error(f"over {events:,} events")
 

@@ -8,7 +8,8 @@ form that users get: an Arrow array, or a Python list where the values are of mi
 key is then a list.
 
 This module also has `Selection`, which says what to list, and the rules for a ranking that a sketch
-cannot be sure of.
+cannot be sure of. In those rules, a result's *size* is what it is ranked by, such as its count or
+the magnitude of its change. A *dropped* key is one that the sketch saw and no longer holds.
 """
 
 import contextlib
@@ -70,7 +71,7 @@ class KeyLists(NamedTuple):
 
     @classmethod
     def from_parts(cls, parts: Sequence[Keys]) -> Self:
-        """Make a list of each row of some equally long columns."""
+        """Turn equally long columns into lists: list `i` has the value in row `i` of each."""
         row_count = len(parts[0])
         width = len(parts)
         column_by_column = Keys.concat([part.drop_hashes() for part in parts])
@@ -120,6 +121,7 @@ class ResultTable:
     names_by_row: Sequence[tuple[str, ...]] | None = None
 
     def __post_init__(self) -> None:
+        """Put every row in group 0 if no `group_numbers` were given."""
         if self.group_numbers is _ONE_GROUP:
             row_count = max(map(_count_rows, self.columns.values()), default=0)
             object.__setattr__(self, "group_numbers", np.zeros(row_count, np.int64))
@@ -166,7 +168,10 @@ class ResultTable:
         group_warnings: Iterable[tuple[int, str]] = (),
         unanswered: Sequence[int] = (),
     ) -> Self:
-        """Make the table of many groups. `group_numbers` has the group of each row."""
+        """Make the table of many groups.
+
+        `group_numbers` has the group of each row, and `group_warnings` has (group, warning) pairs.
+        """
         table = cls(columns, group_numbers=group_numbers, unanswered=unanswered)
         return table.with_group_warnings(group_warnings)
 
@@ -209,6 +214,7 @@ class ResultTable:
 
     @classmethod
     def from_bytes(cls, data: bytes | memoryview) -> Self:
+        """Read what `to_bytes` returned. The bytes must be trusted, as Arrow's are not checked."""
         return cls(dict(unpack(data, arrow=True)))
 
     # Changed copies.
@@ -234,7 +240,10 @@ class ResultTable:
         return dataclasses.replace(self, warnings=[*self.warnings, *warnings], warning_groups=())
 
     def take(self, rows: Sequence[int] | Array, map_function: MapFunction = map) -> Self:
-        """Return the rows with these numbers, in this order."""
+        """Return the rows with these numbers, in this order. All warnings are kept.
+
+        `map_function` runs over the columns, so one with threads takes them in parallel.
+        """
         row_numbers = np.asarray(rows, np.int64)
         names = list(self.columns)
         names_by_row = None
@@ -287,7 +296,7 @@ class ResultTable:
         )
 
     def repeat_per_row(self, group_values: Keys | list[Any]) -> ResultColumn:
-        """Turn a column that has a value for each group into a plain one with a value a row."""
+        """Given a value for each group, return a plain column with that of each row's group."""
         if isinstance(group_values, Keys):
             group_values = _to_plain_group_values(group_values)
         return _take(group_values, self.group_numbers)
@@ -295,6 +304,7 @@ class ResultTable:
     # Reading a table in any form.
 
     def to_plain(self) -> Self:
+        """Return the table with every column plain."""
         return self.with_columns({name: _to_plain(column) for name, column in self.columns.items()})
 
     def to_plain_list(self, name: str) -> list[Any]:
@@ -348,7 +358,7 @@ class ResultTable:
 class Selection:
     """Which results to list. A sketch reads only the fields that apply to it."""
 
-    # The most results to list.
+    # The most results to list, or None for no limit.
     k: int | None = None
     # The share of the total weight that a result must be able to reach.
     threshold: float | None = None
@@ -357,22 +367,27 @@ class Selection:
     items: Callable[[Sequence[Any]], list[Any]] | None = None
     # Whether to list all that a sketch holds, even what `can_be_listed` would leave out.
     with_unsure: bool = False
-    # For ordered words: each is listed with the largest of these shares that it passes.
+    # For patterns of events in order: thresholds. Each is listed with the largest that it passes.
     shares: tuple[float, ...] = ()
     # For changes: "up", "down" or "both".
     direction: str = "both"
     # For scores: the confidence of their intervals.
     confidence: float = 0.95
-    # For subcubes: list these, or else search all of up to `search` fields, in the order of `rank`.
+    # A subcube is a set of fields whose values are counted together. These are the ones to list.
+    # With `search`, all subcubes of up to so many fields are searched, and `rank` orders the finds
+    # by "frequency" or by "lift".
     subcubes: tuple[tuple[str, ...], ...] = ()
     search: int | None = None
     rank: str = "frequency"
-    # For subcubes: whether to ask the model or the sample.
+    # For subcubes: "model" or "sample" to get that estimate, or None for the best that there is.
     source: str | None = None
 
 
 class UnanimousWarning(str):
-    """A warning that is true only if every group and window gives it."""
+    """A warning that is true only if every group and window gives it.
+
+    An example is that no row has one of a funnel's steps. The plan recognizes it by its type.
+    """
 
 
 class UnsureRanking(str):
@@ -403,7 +418,9 @@ def find_ranking_warnings(
     """Return an `UnsureRanking` warning if a ranking is cut short, or may lack a larger result.
 
     `min_sizes` is the smallest size that each listed result can have, and `max_unlisted` is the
-    largest that any other can have. `claim` says the latter in words.
+    largest that any other can have, or 0 if no other competes. `claim` says the latter in words.
+    A ranking is cut short if it lists fewer than `k`, or `k` is None, although another competes.
+    The list has at most one warning.
     """
     listed_count = len(min_sizes)
     if max_unlisted and (k is None or listed_count < k):
@@ -417,7 +434,10 @@ def find_ranking_warnings(
 
 
 def require_complete(results: ResultTable, k: int | None, threshold: float | None) -> ResultTable:
-    """Return the results, unless they must hold all that reach a threshold and may lack some."""
+    """Return the results, or raise if they must be complete and their ranking is unsure.
+
+    They must be complete if a `threshold` without a `k` asks for every key that reaches it.
+    """
     if k is None and threshold is not None and UnsureRanking in map(type, results.warnings):
         raise ParameterError(
             f"a key that is not held may reach threshold {threshold}; raise that, or capacity"
@@ -464,6 +484,7 @@ def _to_plain(column: Any) -> ResultColumn:
 
 
 def _to_plain_keys(keys: Keys) -> ResultColumn:
+    """Return keys in Arrow if a plain type holds them unchanged, and else as Python values."""
     storage = keys.to_arrow_or_parts()
     if isinstance(storage, tuple):
         return _to_plain_lists(KeyLists.from_parts(storage))
@@ -477,6 +498,7 @@ def _to_plain_keys(keys: Keys) -> ResultColumn:
 
 
 def _to_plain_lists(lists: KeyLists) -> ResultColumn:
+    """Return an Arrow column of lists, or Python lists if the elements are objects or lists."""
     elements = _to_plain_keys(lists.keys)
     if isinstance(elements, list) or pa.types.is_list(elements.type):
         return _split_list(_to_list(elements), lists.starts)
@@ -492,7 +514,7 @@ def _to_plain_group_values(keys: Keys) -> ResultColumn:
 
 
 def _find_plain_type(arrow_type: pa.DataType) -> pa.DataType | None:
-    """Return the type of result column that holds every value of this type as Python would."""
+    """Return the Arrow type that this type has in a plain column, or None if it must be a list."""
     if pa.types.is_string(arrow_type) or pa.types.is_large_string(arrow_type):
         return pa.string()
     if pa.types.is_integer(arrow_type) and not pa.types.is_uint64(arrow_type):
@@ -507,6 +529,7 @@ def _find_plain_type(arrow_type: pa.DataType) -> pa.DataType | None:
 
 
 def _replace_tuples(value: Any) -> Any:
+    """Return a value with lists in place of its tuples, also of those inside them."""
     return [_replace_tuples(part) for part in value] if isinstance(value, tuple) else value
 
 
@@ -555,7 +578,10 @@ def _list_chunks(column: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
 
 
 def _convert_like(column: ResultColumn, arrow_type: pa.DataType) -> ResultColumn:
-    """Convert a list to Arrow, with `arrow_type` if that holds all its values as they are."""
+    """Try to convert a list to `arrow_type` without changing a value.
+
+    The result may still be a list or have another type, so the caller must check.
+    """
     if isinstance(column, list) and pa.types.is_temporal(arrow_type):
         times = to_nullable_arrow(column)
         if times.type in (arrow_type, pa.null()):
@@ -584,6 +610,7 @@ def convert_to_arrow_if_plain(column: ResultColumn) -> ResultColumn:
 
 
 def _convert_lists_to_arrow(lists: list[list[Any]]) -> ResultColumn:
+    """Return lists as an Arrow column, or as they are unless their elements have a simple type."""
     elements = list(itertools.chain.from_iterable(lists))
     if list in set(map(type, elements)):
         return lists
@@ -599,6 +626,7 @@ def _convert_values_to_arrow(values: list[Any], value_type: type, has_nulls: boo
     if len(values) > _MAX_SHORT_LIST and (has_nulls or value_type in (str, bytes)):
         return pa.array(values, _ARROW_TYPES[value_type])
     if has_nulls:
+        # Convert with 0 or an empty text in each gap, and then mark those rows as null.
         filler = value_type()
         filled = [filler if value is None else value for value in values]
         array = _convert_values_to_arrow(filled, value_type, has_nulls=False)
@@ -619,16 +647,17 @@ def find_arrow_type(declared_type: Any) -> pa.DataType | None:
         element_type = find_arrow_type(inner_types[0])
         return None if element_type is None else pa.list_(element_type)
     if origin in (types.UnionType, typing.Union):
-        return find_arrow_type(inner_types[0])  # The other one is None.
+        return find_arrow_type(inner_types[0])  # A union is taken to be `X | None`.
     return _ARROW_TYPES.get(declared_type)
 
 
 def _to_declared_arrow(column: ResultColumn, declared_type: Any) -> ResultColumn:
+    """Convert a list to its declared type, or else infer one. An Arrow column stays as it is."""
     if not isinstance(column, list):
         return column
     arrow_type = find_arrow_type(declared_type)
     if arrow_type == pa.float64():
-        # Arrow refuses an integer among the floats that a float would round.
+        # Arrow refuses an integer that a float would round. Such a column gets an inferred type.
         with contextlib.suppress(pa.ArrowInvalid):
             return pa.array(column, arrow_type)
     elif arrow_type is not None:

@@ -5,7 +5,8 @@ the number of runs. With `starts = [0, 2, 2, 3]`, the first run has entries 0 an
 empty, and the third has entry 2.
 
 Where a kernel needs a hash table, it uses a small one for each run in turn, which stays in the
-processor's cache however many runs there are.
+processor's cache however many runs there are. `_lookup.py` explains these tables: their *slots*
+hold indices or -1, and `probe` finds the slot of a hash.
 """
 
 from typing import Any, NamedTuple
@@ -58,6 +59,7 @@ def _fill_entries(old_starts: Array, new_starts: Array, entries: Array) -> None:
 def sum_runs(starts: Array, values: Array) -> Array:
     """Return the sum of each run's values, which is 0 for an empty run."""
     sums = np.zeros(len(starts) - 1, np.int64 if values.dtype == bool else values.dtype)
+    # For an empty run, `reduceat` would give the next run's first value.
     nonempty = np.flatnonzero(starts[1:] > starts[:-1])
     if len(nonempty):
         sums[nonempty] = np.add.reduceat(values, starts[nonempty], dtype=sums.dtype)
@@ -65,10 +67,11 @@ def sum_runs(starts: Array, values: Array) -> Array:
 
 
 def to_sortable_bits(values: Array) -> Array:
-    """Map int64 or float64 numbers to unsigned integers that are in the same order."""
+    """Map int64 or float64 numbers, without NaN, to unsigned integers in the same order."""
     bits = values.view(np.uint64)
     sign_bit = np.uint64(2**63)
     if values.dtype == float:
+        # A negative float's bits grow with its magnitude, so they are inverted.
         return np.asarray(np.where(values < 0, ~bits, bits | sign_bit))
     return np.asarray(bits ^ sign_bit)
 
@@ -131,7 +134,7 @@ class DistinctKeys(NamedTuple):
         return cls(*_factorize_runs(as_readonly(starts), as_readonly(hashes), slots))
 
     def sum_weights(self, weights: Array = UNIT_WEIGHTS) -> Array:
-        """Return the total weight of each code's rows. By default that is their number."""
+        """Return the total weight of each code's rows. With empty `weights`, each row weighs 1."""
         return sum_by_code(self.codes, weights, len(self.first_rows))
 
 
@@ -140,17 +143,17 @@ def _factorize_runs(starts: Array, hashes: Array, slots: Array) -> tuple[Array, 
     """Return the fields of `DistinctKeys`. `slots` is working space."""
     codes = np.empty(hashes.size, np.int32)
     first_rows = np.empty(hashes.size, np.int64)
-    keys = np.empty(hashes.size, np.uint64)
+    known_hashes = np.empty(hashes.size, np.uint64)
     code_starts = np.zeros(starts.size, np.int64)
     key_count = 0
     for run in range(starts.size - 1):
         run_slots = slots[: choose_table_size(starts[run + 1] - starts[run])]
         run_slots[:] = -1
         for row in range(starts[run], starts[run + 1]):
-            slot = probe(run_slots, keys, hashes[row])
+            slot = probe(run_slots, known_hashes, hashes[row])
             if run_slots[slot] < 0:
                 run_slots[slot] = key_count
-                keys[key_count] = hashes[row]
+                known_hashes[key_count] = hashes[row]
                 first_rows[key_count] = row
                 key_count += 1
             codes[row] = run_slots[slot]
@@ -159,11 +162,11 @@ def _factorize_runs(starts: Array, hashes: Array, slots: Array) -> tuple[Array, 
 
 
 class RankKeys(NamedTuple):
-    """What entries are ranked by. Each array has a value for each entry."""
+    """The three sort keys of a ranking. Each array has a value for each entry."""
 
     # The largest comes first. An entry whose size is not above zero is never ranked.
     sizes: Array
-    # Among equal sizes, the largest comes first. It may be empty.
+    # Among equal sizes, the largest of these comes first. If it is empty, `ties` decides at once.
     second: Array
     # Integers. Among entries that are still equal, the smallest comes first.
     ties: Array
@@ -174,7 +177,9 @@ def rank_runs(
 ) -> tuple[Array, Array]:
     """Return the best `k` entries of each run in rank order, and the `starts` of those rankings.
 
-    `RankKeys` says how `sizes`, `second` and `ties` decide. If `k` is None there is no limit.
+    Entries are given by their indices. The largest of `sizes` is best, then the largest of
+    `second`, and then the smallest of `ties`. An entry whose size is not above zero is left out,
+    which is how callers exclude one. If `k` is None there is no limit.
     """
     k = len(sizes) if k is None else min(k, len(sizes))
     if second is None:
@@ -192,6 +197,7 @@ def _sort_by_rank(keys: RankKeys, start: int, end: int) -> Array:
     """Return the entries from `start` up to `end` whose size is above zero, in rank order."""
     entries = start + np.flatnonzero(keys.sizes[start:end] > 0)
     # `lexsort` goes by its last key first, and ascends, so it gives the reverse of the ranking.
+    # `~` reverses the order of integers, also of unsigned ones.
     sort_keys = [~keys.ties[entries], keys.sizes[entries]]
     if keys.second.size:
         sort_keys.insert(1, keys.second[entries])
@@ -213,14 +219,14 @@ def _rank_runs(keys: RankKeys, starts: Array, k: int, ranked: Array) -> Array:
 def rank_run(keys: RankKeys, start: int, end: int, best: Array) -> int:
     """Fill `best` with the best entries from `start` up to `end`, and return how many there are.
 
-    While it is filled, `best` is a heap whose root is the worst entry so far.
+    They end up in rank order. While it is filled, `best` is a heap whose root is the worst so far.
     """
     sizes, _, _ = keys
     count = 0
     entry = start
     while entry < end and count < best.size:
         best[count] = entry
-        count += sizes[entry] > 0
+        count += sizes[entry] > 0  # Otherwise the next entry overwrites this one.
         entry += 1
     if count == 0:
         return 0

@@ -2,6 +2,9 @@
 
 A sketch's private methods are no part of what users see. Other layers reach them through the small
 functions that follow the class, such as `list_results`.
+
+The stored bytes come from `_format.py`: `pack` turns nested plain values into bytes, and `seal`
+adds a header and a checksum. `require` raises a `SketchFormatError` unless its condition holds.
 """
 
 import abc
@@ -22,7 +25,8 @@ from beam_sketch.core._results import ResultTable, Selection
 # The class of each kind of sketch whose module has been imported. A *kind* is a class's name in
 # the stored format.
 KINDS: dict[str, type["Sketch"]] = {}
-# For two kinds that one question can save: advice on how to get sketches that merge.
+# Advice to add to the error when sketches of two kinds are merged, by the pair of kinds. A family
+# adds an entry where one question can save either kind.
 MERGE_HINTS: dict[tuple[str, str], str] = {}
 _RESULTS_IN_REPR = 3
 _Sketch = TypeVar("_Sketch", bound="Sketch")
@@ -46,7 +50,8 @@ class Sketch(abc.ABC):
     _kind: ClassVar[str]
     # False where `a.merge(b)` means "a, then b", which a runner's merge order would break.
     _commutes: ClassVar[bool] = True
-    # For a learnt sketch, which small or sorted bundles would ruin: the transform that trains it.
+    # For a sketch that learns a model, the name of the transform that trains it. The engines'
+    # general combiner refuses such a sketch, as small or sorted batches of rows would ruin it.
     _trained_by: ClassVar[str | None] = None
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -89,6 +94,7 @@ class Sketch(abc.ABC):
             raise _different_parameters_error(self, other)
         if reason := self._explain_lossy_merge(other):
             raise MergeError(reason)
+        # `_merge` may read the other sketch while it changes this one.
         self._merge(other.copy() if other is self else other)
         return self
 
@@ -122,7 +128,7 @@ class Sketch(abc.ABC):
 
     @abc.abstractmethod
     def _merge(self, other: Self) -> None:
-        """Absorb a sketch with equal parameters, sharing no mutable state with it."""
+        """Absorb a sketch that has passed the checks of `merge`. Share no mutable state with it."""
 
     @abc.abstractmethod
     def _dump_state(self) -> dict[str, Any]:
@@ -168,6 +174,7 @@ class Sketch(abc.ABC):
         if total is not None:
             parts.append(f"total {format_brief(total)}")
         if type(self)._list_results is not Sketch._list_results:
+            # The one extra result tells whether to end with "...".
             results = self._list_results(Selection(k=_RESULTS_IN_REPR + 1, with_unsure=True))
             records = results.to_plain_records()
             if records:
@@ -193,7 +200,11 @@ def get_example_keys(sketch: Sketch) -> Sequence[Any]:
 
 
 def build_sketch(empty: _Sketch, keys: Keys, weights: Array | None, ids: Array | None) -> _Sketch:
-    """Return a copy of `empty` with these rows added. No other rows may have the same `ids`."""
+    """Return a copy of `empty` with these rows added.
+
+    If `weights` is None, each row counts once. `ids`, if given, has a number for each row that no
+    other row of the job has. A sketch that samples rows draws from it.
+    """
     sketch = empty.copy()
     if ids is None:
         return sketch.update(keys, weights)
@@ -210,7 +221,7 @@ def can_merge_in_any_order(sketch: Sketch) -> bool:
 
 
 def record_window(sketch: _Sketch, window: tuple[int, int] | None) -> _Sketch:
-    """Tell a finished sketch which window it covers, and return the sketch."""
+    """Tell a finished sketch its window's start and end, if there is one. Return the sketch."""
     if window is not None:
         sketch._record_window(window)
     return sketch
@@ -266,7 +277,10 @@ def _format_first_records(records: list[dict[str, Any]]) -> str:
 
 
 def _format_record(record: dict[str, Any]) -> str:
-    """Format a result's first value, and the following ones up to a number if there is one."""
+    """Format a result's values up to the first number after its first value, as in `'a' 5`.
+
+    If there is no such number, format only the first value.
+    """
     first, *others = record.values()
     for count, value in enumerate(others, 1):
         if type(value) in (int, float):
@@ -282,9 +296,14 @@ def _encode_sketch(value: Any) -> dict[str, Any] | None:
 
 
 def load_sketch(data: bytes, find_kind: Callable[[str], type[Sketch] | None] = KINDS.get) -> Sketch:
-    """Read a stored sketch, raising only SketchFormatError. `find_kind` gives each kind's class."""
+    """Read a stored sketch, raising only SketchFormatError.
+
+    `find_kind` gives a kind's class, or None if there is none. The default knows only the classes
+    whose modules have been imported.
+    """
 
     def decode_sketch(node: dict[str, Any]) -> Any:
+        """Undo `_encode_sketch`. Inner sketches come first, so a state holds them as objects."""
         if "$sketch" not in node:
             return node
         sketch_class = find_kind(node["$sketch"])

@@ -12,8 +12,8 @@ import pyarrow as pa
 from beam_sketch.core._errors import InputError, ParameterError, unknown_name_error
 from beam_sketch.core._text import fold_name
 
-# An int64 column that readers append: the file's rank in the high bits, and the row's line (or
-# row, or word) number, from 1, in the low POSITION_BITS. It orders and identifies rows.
+# An int64 column that readers append, which orders and identifies rows. Its high bits number the
+# file among the input's files. Its low POSITION_BITS number the line, row or word in it, from 1.
 POSITION = "__position__"
 POSITION_BITS = 40
 # An int64 column of the timestamp that the engine gave each row, in microseconds.
@@ -31,8 +31,9 @@ DECIMAL_KEY = b"beam_sketch.decimal"
 OWN_MARKS_KEY = b"beam_sketch.own_marks"
 # The columns, one on each line, that the batch's file lacks and other files have. They hold nulls.
 ABSENT_KEY = b"beam_sketch.absent"
-# For a batch whose rows are the elements of lists: how many of the position's lowest bits number
-# the elements of one row. It is ELEMENT_BITS, or 0 where they do not fit and so share a position.
+# `unnest` makes a row of each element of a list. The line number is then shifted left, and the
+# bits below it number the elements. This key gives how many such bits there are: ELEMENT_BITS, or
+# 0 where they do not fit, so that the elements of one list share a position.
 ELEMENTS_KEY = b"beam_sketch.elements"
 ELEMENT_BITS = 14
 

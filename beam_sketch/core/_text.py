@@ -29,7 +29,7 @@ def to_json(value: Any) -> str:
     """Return any value as valid JSON, in which characters that are unsafe to show are escaped."""
     try:
         text = json.dumps(value, default=as_text, ensure_ascii=False, allow_nan=False)
-    except ValueError:
+    except ValueError:  # It holds NaN or infinity.
         text = json.dumps(_replace_nonfinite(value), default=as_text, ensure_ascii=False)
     return _UNSAFE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 

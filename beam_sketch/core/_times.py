@@ -2,7 +2,8 @@
 
 Times are integers since the start of 1970, in microseconds unless a name says otherwise. An
 *instant* counts in UTC. A *wall-clock* or *local* time counts what the clocks of some zone show. A
-zone is a name such as "Europe/Berlin", or a fixed offset such as "+02:00".
+zone is a name such as "Europe/Berlin", or a fixed offset such as "+02:00". None stands for UTC. A
+zone's *offset* is its wall-clock time minus the instant.
 """
 
 import dataclasses
@@ -83,6 +84,7 @@ def format_iso_times(micros: Array) -> pa.Array:
 def format_timestamps(times: pa.Array, suffix: str = "") -> pa.Array:
     """Format naive microsecond timestamps as `isoformat` does, plus a suffix. Nulls stay null."""
     micros = to_numbers(times, np.int64)
+    # Arrow always writes a microsecond's six digits, so whole seconds are formatted as seconds.
     texts = from_numbers(micros // 10**6).view(pa.timestamp("s")).cast(pa.string())
     if times.null_count or (micros % 10**6).any():
         is_whole_second = pc.and_(from_numbers(micros % 10**6 == 0), times.is_valid())
@@ -91,7 +93,7 @@ def format_timestamps(times: pa.Array, suffix: str = "") -> pa.Array:
     texts = pc.binary_replace_slice(texts, date_length, date_length + 1, "T")
     if not suffix:
         return texts
-    past_the_end = 99
+    past_the_end = 99  # To replace a slice there is to append.
     return pc.binary_replace_slice(texts, past_the_end, past_the_end, suffix)
 
 
@@ -101,7 +103,8 @@ def to_utc(
     """Return the instants of wall-clock times, and a mask of the times that the clocks skipped.
 
     A time that the clocks repeat is its first occurrence, and one that they skip is the first
-    instant after the gap. Times and instants are in `unit`, which is "s" or "ns".
+    instant after the gap. From 2038 on, a skipped time gets the offset from before the gap instead.
+    Times and instants are in `unit`, which is "s" or "ns".
     """
     ticks_per_second = _TICKS_PER_SECOND[unit]
     fixed_offset = _parse_fixed_offset(timezone)
@@ -139,7 +142,8 @@ def _apply_zone_rule(
         offsets = [zone.utcoffset(time.replace(fold=fold)) for time in times]
         return np.array(offsets, "timedelta64[s]").view(np.int64)
 
-    # These differ only for a time that a change of the clocks skips or repeats.
+    # These differ only for a time that a change of the clocks skips or repeats. Where the offset
+    # grows, the clocks jump forward, and so skip.
     before_change = find_offsets(fold=0)
     after_change = find_offsets(fold=1)
     return before_change[rows], (before_change < after_change)[rows]
@@ -150,7 +154,7 @@ def find_repeated_times(
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Find the wall-clock nanoseconds that occur twice. Return their rows and their later instants.
 
-    `instants` are their first occurrences, as `to_utc` gives them.
+    `wall` must not be empty. `instants` is what `to_utc` gives for it: each first occurrence.
     """
     first_day = int(wall.min()) // _DAY_NANOS
     last_day = int(wall.max()) // _DAY_NANOS
@@ -162,14 +166,15 @@ def find_repeated_times(
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     setbacks = daily_setbacks[wall // _DAY_NANOS - first_day]
     rows = np.flatnonzero(setbacks)
-    # From a repeated time, the clocks take twice as long to advance by what they are put back.
+    # Say the clocks go from 03:00 back to 02:00. From the first 02:30 to 03:30 takes two hours,
+    # twice the setback, while from a time that is not repeated such a step takes one.
     elapsed = to_utc(wall[rows] + setbacks[rows], timezone)[0] - instants[rows]
     rows = rows[elapsed == 2 * setbacks[rows]]
     return rows, instants[rows] + setbacks[rows]
 
 
 def list_utc_offsets(timezone: str) -> set[int]:
-    """Return each offset from UTC that the zone has in this century, in microseconds."""
+    """Return the zone's offsets in microseconds, as seen once a week from 2000 to 2037."""
     wall = np.arange(_YEAR_2000_SECONDS, _YEAR_2038_SECONDS, 7 * _DAY_SECONDS)
     instants, is_skipped = to_utc(wall, timezone, "s")
     return set(((wall - instants)[~is_skipped] * 10**6).tolist())
@@ -190,7 +195,7 @@ def to_local_times(instants: NDArray[np.int64], timezone: str | None) -> NDArray
     fixed_offset = _parse_fixed_offset(timezone or "UTC")
     if fixed_offset is not None:
         return instants + fixed_offset * 10**6
-    # Clocks change only on the quarter hour, so each quarter hour is looked up once.
+    # Clocks are taken to change only on the quarter hour, so each quarter hour is looked up once.
     quarter_hour = _QUARTER_HOUR_SECONDS * 10**6
     numbers, rows = np.unique(instants // quarter_hour, return_inverse=True)
     starts = (numbers * quarter_hour).tolist()
@@ -199,7 +204,7 @@ def to_local_times(instants: NDArray[np.int64], timezone: str | None) -> NDArray
 
 
 def to_icu_zone(timezone: str | None) -> str:
-    """Return a zone's name in the ICU library, which writes a fixed offset as "GMT+02:00"."""
+    """Return a zone's name in the Unicode library ICU, where a fixed offset is "GMT+02:00"."""
     offset = _parse_fixed_offset(timezone or "UTC")
     if offset is None:
         return str(timezone)
@@ -211,7 +216,7 @@ def to_icu_zone(timezone: str | None) -> str:
 
 
 def _parse_fixed_offset(timezone: str) -> int | None:
-    """Return the seconds by which a zone such as "+02:00" is ahead, or None for a named zone."""
+    """Return the seconds by which "+02:00" or the like is ahead: 0 for UTC, and None for a name."""
     match = re.fullmatch(r"([-+])([01]\d)(?::?([0-5]\d))?", timezone)
     if match is None:
         return 0 if timezone.upper() in ("UTC", "Z") else None
@@ -223,7 +228,7 @@ def _parse_fixed_offset(timezone: str) -> int | None:
 # The units of the calendar, with the most days that each has.
 CALENDAR_UNITS = {"day": 1, "week": 7, "month": 31, "quarter": 92, "year": 366}
 _MONTHS_PER_UNIT = {"month": 1, "quarter": 3, "year": 12}
-# 1970 began on a Thursday, three days into its week.
+# Weeks begin on Monday. 1970 began on a Thursday, three days into its week.
 _DAYS_BEFORE_EPOCH = {"day": 0, "week": 3}
 
 
@@ -232,8 +237,10 @@ class Calendar:
     """The days, weeks, months, quarters or years of a time zone, numbered from 1970.
 
     Each unit runs from the first instant of its first day to that of the next unit's, and has the
-    same number in every zone. `unit` is one of `CALENDAR_UNITS`. It may also be a length of whole
-    seconds on the zone's clock, in microseconds, counted from the midnight that began 1970 there.
+    same number in every zone. `unit` is one of `CALENDAR_UNITS`, or else an integer.
+
+    An integer is a length in microseconds, which must be whole seconds. Unit `n` then starts when
+    the zone's clocks show `n` such lengths past the midnight that began 1970.
     """
 
     unit: str | int

@@ -2,13 +2,14 @@
 
 A view is plain data. A question declares its views, and the sorter, the writer and the report read
 them. Results that come from a file do not say which question gave them, so a view is recognized by
-the names of its columns.
+the names of its columns. A `Picture` only names a kind of chart, which the package `report` draws.
 """
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ClassVar
 
+# The columns of an estimated number and its bounds.
 BOUNDED_COLUMNS = ("estimate", "lower", "upper")
 # The column that holds a sketch's bytes in the format of Apache DataSketches.
 DATASKETCHES_COLUMN = "datasketches"
@@ -61,7 +62,7 @@ class PairGrid(Picture):
 
 
 class DependenceGrid(Picture):
-    """A cell for each pair of columns, shaded by how far its score exceeds the baseline."""
+    """A cell for each pair of columns, shaded by how far its `estimate` exceeds its `baseline`."""
 
 
 class ColumnBars(Picture):
@@ -69,7 +70,10 @@ class ColumnBars(Picture):
 
 
 class SubcubeTables(Picture):
-    """A table of values for each subcube, with a note on whether the model fits."""
+    """A table of frequent values for each subcube, which is a set of fields.
+
+    A note says whether the model that estimated them fits the data.
+    """
 
     split_by = ("subcube",)
 
@@ -88,9 +92,11 @@ class View:
     ranked_by: str | None = None
     ranked_within: tuple[str, ...] = ()
     # A function to rank by in place of that absolute value. It is given one row, or else whole
-    # columns of numbers as NumPy arrays, and returns numbers of which the largest come first.
+    # columns of numbers as NumPy arrays. It returns the row's *merit*: a tuple of numbers, in which
+    # the later ones break ties. The row of largest merit comes first.
     merit: Callable[[Mapping[str, Any]], tuple[float, ...]] | None = None
-    # Columns that hold events in order. They are shown with arrows, and ordered by their length.
+    # Columns that hold events in order. They are shown with arrows. Where one is among
+    # `ranked_within`, its length is what counts.
     sequences: tuple[str, ...] = ()
     # Columns of computed numbers, which a printed table rounds. Keys are never rounded.
     rounded: tuple[str, ...] = ()
@@ -102,7 +108,10 @@ class View:
     report_position: int = 1000
 
     def matches(self, columns: Collection[str], *, wholly: bool = True) -> bool:
-        """Return whether results have this view's columns: all, or else all but the optional."""
+        """Return whether `columns` has all of this view's columns.
+
+        If `wholly` is false, it need not have the `optional_columns`.
+        """
         may_lack = () if wholly else self.optional_columns
         return all(name in columns or name in may_lack for name in self.columns)
 

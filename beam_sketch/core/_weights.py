@@ -1,7 +1,8 @@
 """The weights of rows: reading them, and adding them up without silent overflow.
 
 Integer weights are counted exactly, in int64. The first float weight turns a sketch's counters
-into float64. Kernels do not check for overflow. Each sketch checks its total, which bounds them.
+into float64. Kernels do not check for overflow. Instead each sketch checks its *total*, the sum of
+its weights' magnitudes, which no counter can exceed.
 """
 
 import math
@@ -19,8 +20,8 @@ Number = int | float
 
 # Kernels read an empty array as a weight of one for every row.
 UNIT_WEIGHTS = as_readonly(np.empty(0, np.int64))
-# For integer and for float arrays: a total so far below what a counter holds that a few such
-# totals can be added without a check.
+# By NumPy's `dtype.kind`: a total so far below what a counter holds that a few such totals can be
+# added without a check.
 MAX_UNCHECKED_TOTAL = {"i": 2**53, "f": 1e100}
 # The relative error that a sum of floats is allowed when it is compared with a threshold.
 _FLOAT_TOLERANCE = 1e-10
@@ -47,7 +48,8 @@ def read_weighted_rows(
 ) -> WeightedRows:
     """Check one update's arguments, and leave out rows whose key or weight is missing.
 
-    A negative weight is an error, unless the sketch takes `signed` ones.
+    If `weights` is None, the result has UNIT_WEIGHTS. A negative weight is an error, unless the
+    sketch takes `signed` ones.
     """
     keys = Keys.from_column(items)
     if weights is None:
@@ -116,6 +118,7 @@ def sum_magnitudes(values: Array) -> Number:
     if values.dtype.kind == "f":
         with np.errstate(over="ignore"):
             return float(np.abs(values).sum())
+    # `abs` leaves -2**63 as it is, but as an unsigned number that is its magnitude.
     magnitudes = np.abs(values).view(np.uint64)
     # Summed apart, neither the high nor the low 32 bits can overflow.
     high_sum = int((magnitudes >> np.uint64(32)).sum())
@@ -146,7 +149,7 @@ def add_totals(first: Number, second: Number) -> Number:
 def reaches_share(amounts: Array, totals: Array | Number, share: float) -> Array:
     """Return a mask of the amounts that are at least this share of their totals.
 
-    It allows for the rounding of sums of floats.
+    It allows for the rounding of sums of floats. A total of 0 is taken as 1, not to divide by it.
     """
     min_share = share * (1 - _FLOAT_TOLERANCE) if amounts.dtype.kind == "f" else share
     return np.asarray(amounts / np.where(totals == 0, 1, totals) >= min_share)
