@@ -1,7 +1,7 @@
 """`from_bytes`, and how it finds the class of a stored sketch.
 
-A class registers its kind as its module is imported. No table lists those modules, so that adding
-a sketch needs nothing but its module.
+A *kind* is a class's name in stored bytes. A class enters its kind in `KINDS` as its module is
+imported. No table lists those modules, so that adding a sketch needs nothing but its module.
 """
 
 import functools
@@ -33,9 +33,10 @@ def from_bytes(data: bytes) -> Sketch:
 
 
 def _find_class(kind: str) -> type[Sketch] | None:
-    """Return the class that has this stored name, importing as few modules as possible."""
+    """Return the class that has this stored name, or None. It imports as few modules as it can."""
     if kind not in KINDS:
         _import_declaring_module(kind)
+    # The search of the source can miss, as where a module is installed only as bytecode.
     return KINDS.get(kind) or import_all_kinds().get(kind)
 
 

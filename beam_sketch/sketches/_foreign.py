@@ -16,7 +16,8 @@ from beam_sketch.sketches.interchange import _frequent, _hll, _kll, _theta
 ItemType = Literal["text", "integer", "float"]
 Interchangeable = ThetaSketch | HllSketch | FrequentItems | Quantiles
 
-# Every format has a header of at least this many bytes, and gives its family at this position.
+# Every format has a header of at least this many bytes. The byte at this position is its *family*:
+# the number by which DataSketches names a type of sketch.
 _MIN_BYTES = 8
 _FAMILY_POSITION = 2
 # The families that are not read, so that an error can say what the bytes are.
@@ -78,7 +79,7 @@ def from_datasketches(data: bytes, *, item_type: ItemType | None = None) -> Inte
 
 
 def merge_datasketches(sketch: Sketch, data: bytes, item_type: ItemType | None = None) -> None:
-    """Merge the bytes of DataSketches into a sketch, which grows no larger than its parameters."""
+    """Read a sketch of DataSketches and merge it into `sketch`, whose size limit does not rise."""
     other: Any = from_datasketches(data, item_type=item_type)
     actual_class = type(other).__name__
     expected_class = type(sketch).__name__

@@ -2,7 +2,13 @@
 
 The sketch is a sample of the distinct (item, value) *pairs*: those whose hash is at most a limit.
 An item's count is the number of its pairs in the sample, scaled up. Of a pair, only the hash and
-the item are kept.
+the item are kept. The *hash limit* starts at MAX_HASH, where every pair is kept and counts are
+exact. It falls so that at most `capacity` pairs remain. A pair's *chance* to be in the sample is
+`(limit + 1) / 2**64`.
+
+To keep updates cheap, new pairs are only collected, as *pieces*. To *prune* the pieces is to drop
+the pairs that repeat or lie past the limit. To *consolidate* them, as every query does first, is
+to prune them and sort them into one piece, which is the sample.
 """
 
 from collections.abc import Sequence
@@ -40,7 +46,8 @@ from beam_sketch.sketches.shared._drawing import (
     to_sampling_chance,
 )
 
-# The chance that any lower bound fails, and again that any upper one does.
+# A *risk* is the probability that a bound fails. This is the risk that any item's lower bound
+# does, and also the risk that any upper one does.
 _RISK = 0.005
 # Pieces are pruned once they hold this many times the capacity, and joined once they are this many.
 _MAX_OVERFILL = 1.25
@@ -113,7 +120,8 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         hashes = hash_pairs(self, pair_items, pair_values)
         is_large_batch = 4 * len(keys) > self._capacity
         if self._hash_limit == MAX_HASH and is_large_batch and _can_keep_uncopied(pair_items):
-            # Most of such a batch is soon dropped, by the sketch that it is merged into.
+            # Pruning and copying it now would be wasted. Most of such a batch is soon dropped, by
+            # the sketch that it is merged into.
             self._add_piece(_Pairs(hashes, pair_items.drop_hashes()))
         else:
             (sampled,) = self._prune([_Pairs(hashes, pair_items)], always_copy=True)
@@ -180,6 +188,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         If more than `capacity` pairs would remain, this lowers the limit. A piece that loses no
         pair is returned as it is, unless `always_copy` is true.
         """
+        # One hash table for all pieces, which they fill to at most two thirds.
         seen = np.zeros(3 * sum(len(piece.hashes) for piece in pieces) // 2 + 2, np.uint64)
         kept_rows = [
             _find_new_hashes(as_readonly(piece.hashes), np.uint64(self._hash_limit), seen)
@@ -198,6 +207,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         )
 
     def _join_pieces(self) -> _Pairs:
+        """Return the pruned pieces as one, unsorted. This may lower the hash limit."""
         hashes, items = zip(*self._prune(self._pieces), strict=True)
         return _Pairs(np.concatenate(hashes), Keys.concat(items))
 
@@ -226,8 +236,9 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     def _scale_up(self, sampled_counts: Array) -> CountEstimates:
         """Estimate the counts of items that have so many pairs in the sample, as integers.
 
-        So that all bounds hold at once, the risk is shared among the items in proportion to their
-        true counts.
+        So that all bounds hold at once, `_RISK` is shared among the items in proportion to their
+        true counts. Those are unknown, so each bound takes its share from an *assumed* count.
+        `scale_up_sample` gives the bounds, at the standard deviations that such a risk allows.
         """
         if self._hash_limit == MAX_HASH:
             exact_counts = sampled_counts.astype(np.int64)
@@ -243,8 +254,10 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             deviations = -np.array(list(map(NormalDist().inv_cdf, risks.tolist())))
             return scale_up_sample(sizes, chance, deviations)
 
-        # A count is at least what was kept, and so then at least the lower bound from that.
+        # A lower bound assumes too low a count, which is safe. The first assumption is the number
+        # of sampled pairs. The lower bound from that is a better one, and gives a tighter result.
         estimate, lower, _ = scale_up(scale_up(sizes).lower)
+        # An upper bound fails only for a count above it, so it can assume about the estimate.
         upper = scale_up((sizes + 1) / chance).upper
         columns = (column.clip(max=2**62).astype(np.int64) for column in (estimate, lower, upper))
         return CountEstimates(*(column[size_by_item] for column in columns))
@@ -255,6 +268,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         scores = np.bincount(codes)
         # The extra last count is that of an item that has no pair in the sample.
         estimate, lower, upper = self._scale_up(np.append(scores, 0))
+        # The most that such an item can count. It becomes 0 if that cannot reach the threshold.
         max_dropped = int(upper[-1])
         if selection.threshold is not None:
             threshold = check_share("threshold", selection.threshold, allow_one=True)
@@ -264,10 +278,11 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
                 max_dropped = 0
         unlisted_upper = np.where(scores > 0, upper[:-1], 0)
         if not selection.with_unsure:
+            # Keep only the items whose lower bound is at least `max_dropped`.
             scores = scores * can_be_listed(lower[:-1], max_dropped)
 
         k = None if selection.k is None else check_integer("k", selection.k, least=0)
-        ranked, _ = rank_runs(np.array([0, len(scores)]), k, scores, items.hashes)
+        ranked, _ = rank_runs(np.array([0, len(scores)]), k, scores, ties=items.hashes)
         unlisted_upper[ranked] = 0
         max_unlisted = int(unlisted_upper.max(initial=max_dropped))
         columns = {
@@ -289,6 +304,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             self._add_piece(piece if len(rows) == len(piece.hashes) else piece.take(rows))
 
     def _dump_state(self) -> dict[str, Any]:
+        # Each item is stored once, and `codes` has the item of each pair. "last" is the hash limit.
         items, codes = self._factorize_items()
         return {
             "hashes": self._consolidate().hashes,
@@ -313,12 +329,15 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
 
 def hash_pairs(sketch: DistinctCounts, items: Keys, values: Keys) -> Array:
     """Return the hash by which the sketch knows each pair."""
-    salt = derive_words(sketch._seed, 1, _PAIR_STREAM)[0]
-    return hash_word(Keys.from_parts([items, values]).hashes ^ salt, 0)
+    salt = derive_words(sketch._seed, 1, _PAIR_STREAM)[0]  # One random word for this seed.
+    return hash_word(Keys.from_parts([items, values]).hashes ^ salt, seed=0)
 
 
 def sketch_pairs(empty: DistinctCounts, items: Keys, hashes: Array) -> DistinctCounts:
-    """Make the sketch of one small group from the ascending hashes of all its pairs."""
+    """Make the exact sketch of one small group, with the parameters of `empty`.
+
+    `hashes` has the ascending `hash_pairs` of all its distinct pairs, and `items` the item of each.
+    """
     codes = np.arange(len(hashes))
     return restore_state(
         empty, hashes=hashes, last=MAX_HASH, items=encode_column(items), codes=codes
@@ -334,7 +353,11 @@ def _copy_values(keys: Keys) -> Keys:
 
 
 def _can_keep_uncopied(keys: Keys) -> bool:
-    """Return whether these are Arrow texts, so immutable, that keep little else alive."""
+    """Return whether keys can be held without a copy.
+
+    They must be Arrow texts, which the caller cannot change later, and must fill over half of their
+    buffers, so that they keep little else alive.
+    """
     column = keys._values
     if keys._rows is not None or not isinstance(column, pa.StringArray):
         return False
@@ -357,6 +380,7 @@ def _find_new_hashes(hashes: Array, limit: Any, seen: Array) -> Array:
             slot = (hashes[row] & _LOW_32_BITS) * size >> np.uint64(32)
             while seen[slot] and seen[slot] != key:
                 slot = slot + np.uint64(1) if slot + np.uint64(1) < size else np.uint64(0)
+            # The row is always written, and is kept only if its hash is new. That saves a branch.
             new_rows[count] = row
             count += seen[slot] != key
             seen[slot] = key

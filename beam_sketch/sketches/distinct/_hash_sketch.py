@@ -1,13 +1,14 @@
 """What the Theta and HLL sketches share: their base class, their hashing, and their bounds.
 
 Each of the two needs only one number of a key, which this package calls its *hash*. For Theta that
-is 63 bits of Murmur, and for HLL a *coupon*, which `interchange/_hll.py` explains. A hash is below
-2**63, and the hash 0 stands for a row that does not count.
+is 63 bits of Murmur. For HLL it is a *coupon*: 26 bits of address, which pick a register, and above
+them the value that the register must reach (see `interchange/_hll.py`). A hash is below 2**63, and
+the hash 0 stands for a row that does not count.
 
 These are not the hashes of `Keys`. To merge with the sketches of Apache DataSketches, keys are
 hashed as it does: with 128 bits of Murmur and the seed 9001. An integer is its 8 bytes, a float
 those of a double, and a text its UTF-8. As everywhere here, a whole float is an integer. A key of a
-type that DataSketches lacks is our own hash, as an integer.
+type that DataSketches lacks is first replaced by its hash in `Keys`, which counts as an integer.
 """
 
 import abc
@@ -73,11 +74,14 @@ class HashSketch(Sketch):
 
     @abc.abstractmethod
     def _estimate_per_group(self, sizes: Array) -> CountEstimates:
-        """Return what sketches would answer that have kept all their hashes, and have so many."""
+        """Return the count of each group from `sizes`, the number of its distinct hashes.
+
+        No size may be above `_get_max_hashes()`, so that a sketch would have kept them all.
+        """
 
     @abc.abstractmethod
     def _serialize_per_group(self, starts: Array, hashes: Array) -> pa.Array:
-        """Return the DataSketches bytes of such sketches, from an ascending run for each."""
+        """Return the DataSketches bytes of each group, from an ascending run of all its hashes."""
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = read_weighted_rows(items, weights)
@@ -86,6 +90,7 @@ class HashSketch(Sketch):
         return self
 
     def _can_merge_across(self, other: Self) -> bool:
+        """Return True, as sketches of any two precisions merge."""
         return True
 
     def _describe_contents(self) -> str:
@@ -108,7 +113,7 @@ class GroupHasher(NamedTuple):
         return self.empty._get_max_hashes()
 
     def hash_rows(self, keys: Keys, weights: Array | None) -> Array:
-        """Return the hash of each row, which is 0 for a row that has no weight."""
+        """Return the hash of each row, or 0 where its weight is 0. Without weights, all count."""
         hashes = self.empty._hash_keys(keys).view(np.int64)
         return hashes if weights is None else hashes * (weights > 0)
 
@@ -119,12 +124,12 @@ class GroupHasher(NamedTuple):
         return sketch
 
     def sort_runs(self, starts: Array, hashes: Array) -> tuple[Array, Array]:
-        """Sort runs of distinct hashes and drop their zeros. Return new `starts` and uint64s."""
+        """Sort each run of distinct hashes, without its 0. Return `starts` and uint64 hashes."""
         counted = np.flatnonzero(hashes > 0)
         starts = filter_starts(starts, counted)
         hashes = hashes[counted].view(np.uint64)
         order = argsort_runs(starts, hashes)
-        return starts, hashes if order is None else hashes[order]
+        return starts, hashes if order is None else hashes[order]  # None: they ascend already.
 
     def estimate_counts(self, sizes: Array) -> CountEstimates:
         """Return the distinct counts of groups that have so many distinct hashes."""
@@ -147,12 +152,12 @@ def compute_coupons(keys: Keys) -> Array:
 
 def _compute_hashes(keys: Keys, as_coupons: bool) -> Array:
     """Return the coupons or the Theta hashes of keys of any type."""
-    if keys.is_coded:
+    if keys.is_coded:  # Dictionary-encoded texts, of which each is hashed once.
         codes, dictionary = keys.to_codes()
         if len(dictionary) < len(keys):
             return np.asarray(_compute_hashes(dictionary, as_coupons)[codes])
     column = keys.to_arrow_or_parts()
-    if column is None:
+    if column is None:  # The keys are Python objects. For tuple keys it is a tuple of columns.
         column = _encode_values(keys.values())
     if isinstance(column, tuple) or not len(column):
         return _hash_integers(keys.hashes, as_coupons)
@@ -169,6 +174,7 @@ def _compute_hashes(keys: Keys, as_coupons: bool) -> Array:
 
 
 def _hash_integers(words: Array, as_coupons: bool) -> Array:
+    """Hash uint64 words. Theta takes the top 63 bits of Murmur's low word, and a coupon both."""
     words = as_readonly(words)
     low_words = hash_word(words, _DATASKETCHES_SEED)
     if as_coupons:
@@ -189,7 +195,11 @@ def _hash_string_column(column: pa.Array, as_coupons: bool) -> Array:
 
 @kernel
 def _make_coupons(low_words: Array, high_words: Array) -> Array:
-    """Turn the two words of each Murmur hash into a coupon. This overwrites `low_words`."""
+    """Turn the two words of each Murmur hash into a coupon. This overwrites `low_words`.
+
+    The low word gives the address. The value is one more than the high word's leading zeros, and at
+    most 63.
+    """
     address_mask = np.uint64((1 << ADDRESS_BITS) - 1)
     for row in range(low_words.size):
         value = np.uint64(min(leading_zeros(high_words[row]), np.uint64(62))) + np.uint64(1)
@@ -203,12 +213,13 @@ def _floats_to_words(column: pa.Array) -> Array:
     is_integer = are_integers(floats)
     integers = floats[is_integer]
     words = floats.view(np.int64).copy()
+    # An integer from 2**63 on has the same bits as the int64 that is 2**64 less.
     words[is_integer] = np.where(integers < 2.0**63, integers, integers - 2.0**64)
     return words.view(np.uint64)
 
 
 def _hash_decimals(column: pa.Array, as_coupons: bool) -> Array:
-    """Hash decimals as integers if all are, as a warehouse's ids often are, or else one by one."""
+    """Hash decimals at once if all are whole, as a warehouse's ids are, or else one by one."""
     try:
         return _compute_hashes(Keys(column.cast(pa.int64())), as_coupons)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -224,6 +235,7 @@ def _encode_values(values: list[Any]) -> pa.Array:
 
 
 def _encode_value(value: Any) -> bytes:
+    """Return the bytes that DataSketches would hash, or our own hash for a type that it lacks."""
     key_hash = hash_value(value)  # This refuses what can be no key.
     match value:
         case str():
@@ -248,10 +260,12 @@ def scale_up_sample(
 ) -> CountEstimates:
     """Estimate how many keys there are, from how many a sample kept, each with this `chance`.
 
-    Each bound fails as often as a normal number lies beyond so many standard `deviations`.
+    Each bound fails about as often as a normal number lies beyond so many standard `deviations`.
+    `chance` and `deviations` are each one number, or an array with one for each count.
 
-    The keys that were skipped before the n-th was kept are a negative binomial number. The lower
-    bound adds its low quantile for the last key kept, and the upper its high one for one key more.
+    The number of keys that were skipped before the n-th was kept is negative binomial. With n keys
+    kept, the lower bound is n plus a low quantile of that number. The upper bound takes a high
+    quantile for n + 1, as more keys may have been skipped after the last one that was kept.
     """
     kept_counts = kept_counts.astype(np.float64)
     min_skipped = np.floor(_find_skipped_quantile(kept_counts, chance, -deviations)).clip(0)
@@ -264,7 +278,9 @@ def scale_up_sample(
 def _find_skipped_quantile(kept_counts: Array, chance: Any, deviations: Any) -> Array:
     """Return a quantile of the number of keys skipped before so many were kept.
 
-    It is that of the gamma distribution with the same three moments, by Wilson and Hilferty's cube.
+    The quantile is the one that lies `deviations` from the mean of a normal distribution. The
+    number is approximated by a shifted gamma distribution with the same mean, variance and skew.
+    Wilson and Hilferty's formula gives a gamma quantile as the cube of a normal one.
     """
     mean = kept_counts * (1 - chance) / chance
     scale = (2 - chance) / (2 * chance)

@@ -2,7 +2,9 @@
 
 While it has seen few keys, it keeps a *coupon* for each, and the count is all but exact. After that
 it keeps HyperLogLog's *registers*. A coupon names a register by its address, and gives the value
-that the register must at least have.
+that the register must at least have. It is `value << ADDRESS_BITS | address`, and the lowest
+`precision` bits of the address pick the register. The coupons are what `HashSketch` calls hashes,
+and 0 stands for a row that does not count.
 """
 
 from typing import Any, Self
@@ -29,7 +31,8 @@ from beam_sketch.sketches.moments._hyperloglog import estimate_from_registers
 from beam_sketch.sketches.shared._answers import DEVIATIONS, Estimate
 from beam_sketch.sketches.shared._counting import union_sorted
 
-# Two keys have the same coupon once in so many times: their values agree once in three.
+# Two keys have the same coupon once in so many times. Their addresses must agree, and so must their
+# values. A value is `v` with probability 2**-v, so two agree once in three.
 _COUPON_COLLISION_ODDS = 3 << ADDRESS_BITS
 # The chance that an upper bound fails.
 _RISK = 0.005
@@ -68,7 +71,10 @@ class HllSketch(HashSketch, kind="hll"):
     def distinct(self) -> Estimate:
         """Return the number of distinct keys, with bounds that hold at 99%."""
         if self._registers is not None:
-            return estimate_from_registers(self._registers, int(np.count_nonzero(self._registers)))
+            # Each register that is not zero has seen a key of its own.
+            return estimate_from_registers(
+                self._registers, min_count=int(np.count_nonzero(self._registers))
+            )
         return self._estimate_per_group(np.array([len(self._coupons)])).to_single_estimate()
 
     def to_datasketches(self) -> bytes:
@@ -82,8 +88,9 @@ class HllSketch(HashSketch, kind="hll"):
         return compute_coupons(keys)
 
     def _add_hashes(self, hashes: Array) -> None:
+        """Keep the coupons while they all fit, and from then on raise the registers."""
         limit = self._get_max_hashes()
-        # One more is allowed, as the hash 0 may be among them.
+        # This gives None if too many are distinct. One more is allowed, as 0 may be among them.
         factorized = factorize_up_to(hashes, limit + 1) if self._registers is None else None
         if factorized is not None:
             _, first_rows = factorized
@@ -110,6 +117,7 @@ class HllSketch(HashSketch, kind="hll"):
         hidden = sizes * (sizes - 1.0) / (2 * _COUPON_COLLISION_ODDS)
         spread = DEVIATIONS * np.sqrt(hidden)
         min_hidden = np.floor(hidden - spread).clip(0)
+        # The chance that any key hides is at most the mean. Up to `_RISK`, the bound allows none.
         max_hidden = np.where(hidden > _RISK, np.ceil(hidden + spread + 1), 0)
         return CountEstimates(sizes + np.round(hidden), sizes + min_hidden, sizes + max_hidden)
 
@@ -128,7 +136,8 @@ class HllSketch(HashSketch, kind="hll"):
     def _fold(self, registers: Array) -> Array:
         """Return registers of this or a higher precision at this sketch's precision.
 
-        A key's value does not depend on its address, so nothing but precision is lost.
+        Registers whose addresses agree in the remaining low bits become one, with their maximum. A
+        key's value does not depend on its address, so the result is what the keys would have given.
         """
         return np.asarray(registers.reshape(-1, self.max_bytes).max(axis=0))
 

@@ -2,7 +2,9 @@
 
 A sketch keeps every hash below a threshold, *theta*, which it lowers when it has too many. So it is
 a sample in which each key has the chance `theta / MAX_THETA`. Two sketches sample the same keys,
-which is why they can be intersected and subtracted.
+which is why they can be intersected and subtracted. While theta is still MAX_THETA, nothing has
+been dropped and the count is exact. A hash has 63 bits, and 0 stands for a row that does not count
+(see `_hash_sketch.py`).
 
 A sketch may also know a *ceiling*: the most keys that its set can have, because it is part of a set
 that was counted exactly. `GroupedTheta` holds many sketches in columns, and has the estimates and
@@ -61,6 +63,7 @@ class ThetaSketch(HashSketch, kind="theta"):
         # The distinct hashes below theta, ascending.
         self._hashes: Array = np.empty(0, np.uint64)
         self._theta = MAX_THETA
+        # None if no ceiling is known. An exact sketch needs none, as its count is its ceiling.
         self._ceiling: int | None = None
 
     @property
@@ -109,8 +112,9 @@ class ThetaSketch(HashSketch, kind="theta"):
 
     def _add_hashes(self, hashes: Array) -> None:
         if hashes.any():
-            self._ceiling = None
-        # Each stretch lowers theta, so that most of the next, which is longer, is never sorted.
+            self._ceiling = None  # The new keys may lie outside the set that was counted exactly.
+        # The hashes are added in stretches that grow fourfold. Each lowers theta, so most of the
+        # next stretch is filtered out and never sorted.
         start = 0
         while start < len(hashes):
             end = 4 * (start + self._get_max_hashes())
@@ -160,6 +164,7 @@ class ThetaSketch(HashSketch, kind="theta"):
 
 def merge_theta(sketch: ThetaSketch, other: ThetaSketch) -> None:
     """Merge `other` into `sketch`, which keeps its precision."""
+    # A union has at most the keys of both sets. The sum is infinite if either has no ceiling.
     ceiling = float(as_grouped_theta(sketch).ceilings[0] + as_grouped_theta(other).ceilings[0])
     has_ceiling = sketch._ceiling is not None or other._ceiling is not None
     sketch._ceiling = int(ceiling) if has_ceiling and ceiling < math.inf else None
@@ -221,15 +226,19 @@ class GroupedTheta(NamedTuple):
 
     def estimate_counts(self) -> CountEstimates:
         """Return the number of distinct keys of each sketch."""
-        counts = scale_up_sample(np.diff(self.starts), self.thetas / MAX_THETA)
+        counts = scale_up_sample(np.diff(self.starts), chance=self.thetas / MAX_THETA)
         return CountEstimates(*(np.minimum(column, self.ceilings) for column in counts))
 
     def to_datasketches(self) -> pa.Array:
         return _theta.write(self.starts, self.hashes, self.thetas)
 
     def _filter(self, other: "GroupedTheta", ceilings: Array, keep_shared: bool) -> "GroupedTheta":
-        """Keep the hashes below both thetas that `other` has too, or else those that it lacks."""
-        # A part of nothing is nothing, however little of the other set was sampled.
+        """Keep the hashes that `other` has too if `keep_shared`, and otherwise those that it lacks.
+
+        Only hashes below both thetas can be compared, so only those are kept. `ceilings` are those
+        of the results.
+        """
+        # A result whose ceiling is 0 is exactly empty, however little of the other set was sampled.
         thetas = np.where(ceilings > 0, np.minimum(self.thetas, other.thetas), np.uint64(MAX_THETA))
         is_shared = _find_shared(
             *map(as_readonly, (self.starts, self.hashes, other.starts, other.hashes))

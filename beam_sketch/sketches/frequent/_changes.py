@@ -3,6 +3,10 @@
 A change is read from the Misra-Gries counters of two *sides*, before and after. `Changes` holds one
 pair of sketches, and `GroupedChanges` the counters of many groups. Both list their results with
 `_rank_changes`, for which one sketch is the case of one group.
+
+On each side, a key with a counter has a lower and an upper bound on its count. Any other key counts
+from 0 to that side's *error*, of which each group has one (see `_misra_gries.py`). A key's *change*
+is its count after minus its count before. The *size* of a change is its magnitude.
 """
 
 from typing import Any, Literal, NamedTuple, Self, get_args
@@ -58,7 +62,8 @@ class Changes(Summary, kind="changes"):
         # Whether a count is estimated by the middle of its bounds. It is false for what the first
         # release stored, which still answers with its lower bounds.
         self._is_centred = True
-        # For a result of `spikes`: its window's start and end, in microseconds.
+        # For a result of `spikes`: its window's start and end, in microseconds. It is set through
+        # `_record_window` as the sketch is saved or read, and only decides what may merge.
         self._window: tuple[int, int] | None = None
 
     @classmethod
@@ -107,6 +112,7 @@ class Changes(Summary, kind="changes"):
         after = _Side(self._after._to_counters(), only_group)
         is_answered = np.ones(1, bool)
         origins, table = _rank_changes(before, after, is_answered, selection, self._is_centred)
+        # `_items` has the value of each counter's key.
         items = np.concatenate([self._before._items, self._after._items])[origins].tolist()
         table = table.with_columns({"item": items, **table.columns})
         if not self._is_centred and (table.columns["lower"] < table.columns["upper"]).any():
@@ -115,7 +121,11 @@ class Changes(Summary, kind="changes"):
         return table
 
     def _shrink(self, capacity: int) -> Self:
-        """Return a copy that keeps fewer counters for each side."""
+        """Return a new sketch that keeps fewer counters for each side.
+
+        The result is centred and has no window. `shrink_counters` calls this only on a sketch that
+        the local engine has just made, of which both are true too.
+        """
         return self.between(self._before._shrink(capacity), self._after._shrink(capacity))
 
     def _record_window(self, window: tuple[int, int]) -> None:
@@ -192,6 +202,7 @@ class GroupedChanges:
 
 
 def _to_sketch_or_empty(side: GroupedItems, group: int) -> FrequentItems:
+    """Return the sketch of a side's group, or an empty one for -1, a group that the side lacks."""
     return FrequentItems(side.capacity) if group < 0 else side.to_sketch(group)
 
 
@@ -213,14 +224,17 @@ class _Side(NamedTuple):
 class _SideBounds(NamedTuple):
     """What one side says of the keys and groups that either side has."""
 
-    # These have an entry for each key.
+    # The bounds on each key's count.
     lower: Array
     upper: Array
-    # This has an entry for each group.
+    # For each group, the most that a key without a counter can count.
     errors: Array
 
     def estimate(self, is_centred: bool) -> Array:
-        """Return the middle of each key's bounds, rounded up for integers, or else the lower."""
+        """Return each key's count: the middle of its bounds if `is_centred`, or else the lower one.
+
+        The middle of integers is rounded up, so that it is 0 only where both bounds are.
+        """
         if not is_centred:
             return self.lower
         width = self.upper - self.lower
@@ -232,7 +246,8 @@ class _AlignedKeys(NamedTuple):
 
     starts: Array
     hashes: Array
-    # The index of each key's counter, counting through the first side and then the second.
+    # Each key's *origin*: the index of its first counter, among the counters of `before` followed
+    # by those of `after`. Callers find the key's value by it.
     origins: Array
     before: _SideBounds
     after: _SideBounds
@@ -243,8 +258,11 @@ def _align_keys(before: _Side, after: _Side, group_count: int) -> _AlignedKeys:
     counter_groups = np.concatenate(
         [side.group_numbers[label_entries(side.counters.starts)] for side in (before, after)]
     )
+    # `order` puts the counters of both sides in a run for each group.
     order, starts = sort_by_code(counter_groups.astype(np.int32, copy=False), group_count)
     hashes = np.concatenate([before.counters.hashes, after.counters.hashes])[order]
+    # Number each run's distinct hashes, so that a key's two counters get the same code.
+    # `keys.first_rows` is where each code first comes, and `keys.starts` has runs of codes.
     keys = DistinctKeys.from_runs(starts, hashes)
     key_by_counter = np.empty_like(keys.codes)
     key_by_counter[order] = keys.codes
@@ -252,9 +270,11 @@ def _align_keys(before: _Side, after: _Side, group_count: int) -> _AlignedKeys:
     key_groups = label_entries(keys.starts)
 
     def find_bounds(side: _Side, side_keys: Array) -> _SideBounds:
-        # A group that the side lacks had no rows there, and so has no error.
+        """Bound every key on one side. `side_keys` has the code of each of its counters."""
+        # A group that the side lacks had no rows there, so `gather` gives it the error 0.
         errors = gather(side.counters.errors, _invert(side.group_numbers, group_count))
         counters = side.counters._replace(errors=errors)
+        # A key that has no counter here gets the index -1, and so the bounds 0 and the error.
         lower, upper = counters.get_bounds(_invert(side_keys, len(key_groups)), key_groups)
         return _SideBounds(lower, upper, errors)
 
@@ -279,16 +299,21 @@ def _rank_changes(
     keys = _align_keys(before, after, len(is_answered))
     key_groups = label_entries(keys.starts)
     columns = _compute_columns(keys.before, keys.after, is_centred)
+    # The least size that each change can have, which is 0 if its bounds allow no change.
     min_sizes = compute_min_magnitude(columns["lower"], columns["upper"])
-    # A key that neither side kept can have fallen by the first error, or risen by the second.
+    # A key that neither side kept can have fallen by the error before, or risen by the error after.
     max_dropped = _find_max_change(keys.before.errors, keys.after.errors, direction)
 
     is_listable = is_answered[key_groups]
     if not selection.with_unsure:
+        # List only keys that surely changed, and by at least as much as any such dropped key can.
         is_listable &= (min_sizes > 0) & can_be_listed(min_sizes, max_dropped[key_groups])
     sizes = _find_max_change(-columns["change"], columns["change"], direction)
+    # `rank_runs` leaves out sizes of 0: keys that are not listable, or changed in the wrong way.
     ranked, starts = rank_runs(keys.starts, k, np.where(is_listable, sizes, 0), keys.hashes)
 
+    # Warn for each group in which a key that is not listed may belong in the ranking.
+    # `unlisted_sizes` is the largest size that each such key's bounds allow.
     unlisted_sizes = _find_max_change(-columns["lower"], columns["upper"], direction)
     unlisted_sizes[ranked] = 0
     is_inexact = (keys.before.errors > 0) | (keys.after.errors > 0)
@@ -298,6 +323,7 @@ def _rank_changes(
         max_unlisted = rivals.max(initial=max_dropped[group]).item()
         claim = f"an item that is not listed may have changed by up to {format_brief(max_unlisted)}"
         listed = ranked[starts[group] : starts[group + 1]]
+        # This gives one warning if the ranking is cut short or a rival may outrank a listed key.
         for warning in find_ranking_warnings(min_sizes[listed], k, max_unlisted, claim):
             warnings.append((group, warning))
 
@@ -325,7 +351,10 @@ def _compute_columns(before: _SideBounds, after: _SideBounds, is_centred: bool) 
 
 
 def _find_max_change(falls: Array, rises: Array, direction: str) -> Array:
-    """Return the larger of each fall and rise, where one against the `direction` counts as 0."""
+    """Return the larger of each fall and rise, where one against the `direction` counts as 0.
+
+    A fall is given as a positive number: a change of -3 is a fall of 3, and a rise of -3.
+    """
     if direction == "up":
         falls = np.zeros_like(falls)
     if direction == "down":

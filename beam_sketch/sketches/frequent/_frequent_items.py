@@ -1,8 +1,10 @@
 """`FrequentItems`, and how bounds and rankings are read from its counters.
 
-`_misra_gries.py` explains the counters, and their `lower`, `unseen` and `error`. The functions that
-read them take `GroupedCounters`, which hold any number of groups. One sketch is the case of one
-group, and `GroupedItems` passes many.
+A kept key has a counter, and its count lies from `lower` to `lower + unseen`. Any other key is
+*dropped*, and counts at most `error`. `_misra_gries.py` explains these, and has the kernels.
+
+The functions that read counters take `GroupedCounters`, which hold any number of groups. One sketch
+is the case of one group, and `GroupedItems` passes many.
 """
 
 import math
@@ -73,7 +75,7 @@ class GroupedCounters(NamedTuple):
     hashes: Array
     lower: Array
     unseen: Array
-    # These have an entry for each group.
+    # For each group: the sum of its weights, and the most that a dropped key can count.
     totals: Array
     errors: Array
 
@@ -81,6 +83,7 @@ class GroupedCounters(NamedTuple):
         """Return the lower and upper bounds of some keys, given the indices of their counters.
 
         The index -1 is a key that has no counter. It lies between 0 and the error of its group.
+        `groups` has the group of each key, or is one number for all.
         """
         lower = gather(self.lower, indices)
         unseen = np.where(indices < 0, self.errors[groups], gather(self.unseen, indices))
@@ -117,15 +120,18 @@ class FrequentItems(Sketch, kind="frequent_items"):
         elif capacity is None:
             capacity = _DEFAULT_CAPACITY
         self._capacity = check_integer("capacity", capacity, most=2**28)
+        # The tables of an update take more than the counters themselves.
         check_fits(4 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._error: Number = 0
-        # The counters, by ascending hash. These arrays are replaced, and never written to.
+        # The counters, by ascending hash. `_items` has the values of their keys. These arrays are
+        # replaced, and never written to.
         self._hashes: Array = np.empty(0, np.uint64)
         self._items: Array = np.empty(0, object)
         self._lower: Array = np.empty(0, np.int64)
         self._unseen: Array = np.empty(0, np.int64)
-        # Whether it was read from DataSketches, whose capacities are seldom ours.
+        # Whether `read_frequent_items` made it from the bytes of DataSketches. Their capacities are
+        # seldom ours, so such a sketch may merge with one of any capacity.
         self._is_foreign = False
 
     @property
@@ -163,6 +169,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
         size = len(self._hashes)
         error = dtype(self._error).item()
         row = 0
+        # Count until the table is full, prune it back to `capacity` counters, and go on.
         while row < len(hashes):
             size, row = count_rows(table, size, error, hashes, row_weights, row)
             size, error = prune(table, size, error, self._capacity)
@@ -229,7 +236,8 @@ class FrequentItems(Sketch, kind="frequent_items"):
     def _start_table(self, row_count: int, dtype: DTypeLike) -> CounterTable:
         """Return the table for an update of so many rows, which starts with the present counters.
 
-        Their origins are negative, and index `_items` from its end. Other origins will be rows.
+        A counter's *origin* says where to find its key's value. Those of the present counters are
+        negative, and index `_items` from its end. That of a new counter will be a row number.
         """
         size = len(self._hashes)
         table = allocate_table(min(size + row_count, 2 * self._capacity + _SPARE_COUNTERS), dtype)
@@ -308,6 +316,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
         self._hashes = table.hashes[:size].copy()
         self._lower = table.lower[:size].copy()
         self._unseen = table.unseen[:size].copy()
+        # `merge_sorted` numbers its origins through this sketch's counters and then the other's.
         self._items = np.concatenate([self._items, other._items])[table.origins[:size]]
         self._total = total
 
@@ -341,7 +350,10 @@ class FrequentItems(Sketch, kind="frequent_items"):
 
 
 def _sum_repeated_codes(rows: WeightedRows) -> WeightedRows:
-    """Return a dictionary-encoded batch as one row for each text, if that is much shorter."""
+    """Return a dictionary-encoded batch as one row for each text, if that is much shorter.
+
+    Each row then weighs the sum of its text's rows. Any other batch is returned as it is.
+    """
     if not rows.keys.is_coded:
         return rows
     codes, dictionary = rows.keys.to_codes()
@@ -358,7 +370,7 @@ class Ranking(NamedTuple):
     indices: Array
     lower: Array
     upper: Array
-    # Each with the number of its group.
+    # (group, warning) pairs.
     warnings: list[tuple[int, str]]
 
     def to_table(self, items: Keys | list[Any]) -> ResultTable:
@@ -380,10 +392,12 @@ def rank_counters(counters: GroupedCounters, selection: Selection) -> Ranking:
     if selection.threshold is not None:
         threshold = check_share("threshold", selection.threshold, allow_one=True)
         scores = scores * reaches_share(upper, np.repeat(counters.totals, group_sizes), threshold)
+    # The keys that compete for a place, even if they turn out too unsure to be listed.
     is_candidate = scores > 0
     max_dropped = find_max_dropped(counters.errors, counters.totals, selection)
     inexact_groups = np.flatnonzero(counters.errors).tolist()
     if inexact_groups and not selection.with_unsure:
+        # Keep only the keys whose lower bound is at least what a dropped key can count.
         scores = scores * can_be_listed(counters.lower, np.repeat(max_dropped, group_sizes))
 
     k = None if selection.k is None else check_integer("k", selection.k, least=0)
@@ -403,7 +417,10 @@ def rank_counters(counters: GroupedCounters, selection: Selection) -> Ranking:
 
 
 def find_max_dropped(errors: Any, totals: Any, selection: Selection) -> Array:
-    """Return the most that a dropped key can count, or 0 where none could reach the threshold."""
+    """Return the most that a dropped key can count, or 0 where none could reach the threshold.
+
+    `errors` and `totals` are numbers for one sketch, or arrays with an entry for each group.
+    """
     if selection.threshold is None:
         return np.asarray(errors)
     threshold = check_share("threshold", selection.threshold, allow_one=True)
@@ -414,14 +431,17 @@ def warn_of_unlisted(listed_lower: Array, k: int | None, max_unlisted: Number) -
     """Return a warning if a key that is not listed may belong in one group's ranking.
 
     `listed_lower` has the lower bounds of the listed keys. `max_unlisted` is the highest upper
-    bound of any other key that competes with them.
+    bound of any other key that competes with them, or 0 if none does.
     """
     claim = f"an item that is not listed may count up to {format_brief(max_unlisted)}"
     return find_ranking_warnings(listed_lower, k, max_unlisted, claim)
 
 
 def read_frequent_items(data: bytes, item_type: str | None) -> FrequentItems:
-    """Read a frequent items sketch of DataSketches, in which every key has the same `unseen`."""
+    """Read a frequent items sketch of DataSketches, in which every key's `unseen` is the error.
+
+    `item_type` is "text" or "integer", or None to infer it from the bytes.
+    """
     contents = _frequent.read(data, item_type)
     with translate_read_errors():
         sketch = FrequentItems(contents.capacity)
@@ -440,13 +460,16 @@ def read_frequent_items(data: bytes, item_type: str | None) -> FrequentItems:
 def count_exactly(empty: FrequentItems, keys: Keys, weights: Array) -> tuple[FrequentItems, Array]:
     """Count all rows before pruning once, so that every key that is kept has its exact count.
 
-    Return the sketch, and for each row the index of its key's counter, or -1 if it was dropped.
+    If `weights` is empty, each row weighs 1. Return a sketch with the capacity of `empty`, and for
+    each row the index of its key's counter, or -1 if it was dropped.
     """
     total = add_totals(0, sum_magnitudes(weights)) if weights.size else len(keys)
     codes, first_rows = factorize(keys.hashes)
     counts = sum_by_code(codes, weights, len(first_rows))
     hashes = keys.hashes[first_rows]
-    kept_codes, error = select_survivors(counts, np.zeros_like(counts), 0, empty._capacity)
+    kept_codes, error = select_survivors(
+        counts, unseen=np.zeros_like(counts), error=0, capacity=empty._capacity
+    )
     kept_codes = kept_codes[counts[kept_codes] > 0]
     kept_codes = kept_codes[np.argsort(hashes[kept_codes])]
 
@@ -464,7 +487,11 @@ def count_exactly(empty: FrequentItems, keys: Keys, weights: Array) -> tuple[Fre
 
 
 def shrink_counters(sketch: Any, capacity: int) -> Sketch | None:
-    """Return a sketch with fewer counters, or None if it is of a kind that has no such counters."""
+    """Return a sketch cut down to `capacity` counters, or None if its class has no `_shrink`.
+
+    A ranking that was unsure is made again with a larger sketch, which this brings back to the
+    job's own capacity so that it can be saved with the others.
+    """
     return sketch._shrink(capacity) if hasattr(sketch, "_shrink") else None
 
 

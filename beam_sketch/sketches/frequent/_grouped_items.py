@@ -1,7 +1,15 @@
 """`GroupedItems`: the `FrequentItems` of many groups, in columns, with no object for each group.
 
 It counts and prunes with the kernels of `_misra_gries.py`, and reads its bounds and rankings with
-the functions of `_frequent_items.py`, just as one sketch does.
+the functions of `_frequent_items.py`, just as one sketch does. In the words of `_misra_gries.py`:
+
+- A kept key's count lies from `lower` to `lower + unseen`. Any other counts at most its group's
+  *error*.
+- `Entries` are the rows or counters to add up. A *span* is a stretch of them, from one batch or one
+  earlier summary of one group.
+- A counter's *origin* is the entry at which the value of its key is found.
+
+A *tree* is nested plain values, which `core/_format.py` can turn into bytes.
 """
 
 import dataclasses
@@ -54,7 +62,7 @@ class GroupedItems:
     capacity: int
     # The key of each group.
     groups: Keys
-    # These have an entry for each group. A total may be OVERFLOWED.
+    # These have an entry for each group. A total is the sum of its weights, or else OVERFLOWED.
     totals: Array
     errors: Array
     # Each group has a run of counters, in no particular order.
@@ -67,7 +75,10 @@ class GroupedItems:
 
     @classmethod
     def from_rows(cls, capacity: int, groups: Keys, items: Keys, weights: Array | None) -> Self:
-        """Count rows that each name their group. None may be missing or have a negative weight."""
+        """Count rows that each name their group. If `weights` is None, each row weighs 1.
+
+        No group or item may be missing, and no weight negative.
+        """
         codes, first_rows = factorize(groups.hashes)
         order, starts = sort_by_code(codes, len(first_rows))
         weights = None if weights is None else weights[order]
@@ -86,7 +97,8 @@ class GroupedItems:
     ) -> Self:
         """Count rows that lie in a run for each group.
 
-        If `order` is given, `items` alone is not in runs yet, and `items.take(order)` is.
+        `groups` has the key of each run. If `weights` is None, each row weighs 1. If `order` is
+        given, `items` is not in runs yet, and `items.take(order)` is. `weights` always is.
         """
         if weights is None:
             weights = UNIT_WEIGHTS
@@ -94,9 +106,16 @@ class GroupedItems:
         else:
             totals = sum_totals(as_readonly(starts), as_readonly(weights))
         hashes = items.hashes if order is None else items.hashes[order]
-        # The rows of each group are one span, which is exact.
-        spans = Spans(np.arange(len(starts)), starts[:-1], starts[1:], np.zeros_like(totals))
-        counters, origins = _combine(Entries(hashes, weights, weights[:0]), spans, totals, capacity)
+        # The rows of each group are one span. That has no error, so `unseen` can be left empty.
+        spans = Spans(
+            group_starts=np.arange(len(starts)),
+            begins=starts[:-1],
+            ends=starts[1:],
+            errors=np.zeros_like(totals),
+        )
+        counters, origins = _combine(
+            Entries(hashes, lower=weights, unseen=weights[:0]), spans, totals, capacity
+        )
         kept_items = items.drop_hashes().take(origins if order is None else order[origins])
         return cls(capacity, groups, items=kept_items, **counters._asdict())
 
@@ -119,6 +138,7 @@ class GroupedItems:
         hashes = np.concatenate([piece.hashes for piece in pieces])
         lower = np.concatenate([piece.lower for piece in pieces])
         is_exact = not span_errors.any()
+        # Without errors every `unseen` is 0, for which an empty array may stand.
         unseen = lower[:0] if is_exact else np.concatenate([piece.unseen for piece in pieces])
         counters, origins = _combine(Entries(hashes, lower, unseen), spans, totals, capacity)
         items = Keys.concat([piece.items for piece in pieces]).take(origins)
@@ -174,13 +194,17 @@ class GroupedItems:
         if selection.items is None:
             ranking = rank_counters(self.counters, selection)
             return ranking.to_table(self.items.take(ranking.indices))
+        # These have a row for each group and item. An index is that of its counter, or -1.
         items, groups, indices = look_up_items(selection, self.starts, self.items, self.hashes)
         lower, upper = self.counters.get_bounds(indices, groups)
         columns = {"item": items, "estimate": lower, "lower": lower, "upper": upper}
         return ResultTable.from_groups(groups, columns)
 
     def to_tree(self) -> list[Any]:
-        """Return the tree that is sent to another worker. Hashes are quicker to compute again."""
+        """Return the tree that is sent to another worker.
+
+        It leaves out the hashes, which are quicker to compute again than to send.
+        """
         return [
             self.capacity,
             self.groups.to_tree(),
@@ -209,7 +233,7 @@ class GroupedItems:
         )
 
     def to_saved(self) -> dict[str, Any]:
-        """Return the tree that a saved file holds."""
+        """Return the tree that a saved file holds. Its `unseen` is None where all are 0."""
         return {
             "groups": encode_column(self.groups),
             "sizes": np.diff(self.starts),
@@ -265,6 +289,7 @@ def _combine(
             ends=np.where(is_lost, spans.begins, spans.ends),
             errors=np.where(is_lost, 0, spans.errors),
         )
+    # The number of entries in all the spans of each group.
     group_sizes = np.diff(sizes_to_starts(spans.ends - spans.begins)[spans.group_starts])
     # The table holds the pruned counters of all groups, and all entries of the one being added up.
     room = int(np.minimum(group_sizes, capacity).sum() + group_sizes.max(initial=0))
@@ -292,7 +317,8 @@ def _combine(
 def list_top_per_group(
     empty: FrequentItems, starts: Array, keys: Keys, weights: Array | None, selection: Selection
 ) -> ResultTable:
-    """Return what a sketch like `empty` would list for each run of rows."""
+    """Return what a sketch like `empty` would list for each run of rows. `weights` may be None."""
+    # Results name a group only by its number, so placeholders will do for the groups' keys.
     unnamed_groups = Keys(np.empty(len(starts) - 1, object))
     counted = GroupedItems.from_runs(empty._capacity, unnamed_groups, starts, keys, weights)
     return counted.list_results(selection)

@@ -10,8 +10,12 @@ bound.
 - **Pruning** follows both. It raises `error` to the (capacity + 1)-th largest upper bound, and
   keeps the keys above it.
 
-Upper bound minus error is the classic counter, which each prune lowers for more than `capacity`
-keys at once. That is why the error stays within total / (capacity + 1) under any merge tree.
+In the classic algorithm, a key's counter is its upper bound minus the error. A prune that raises
+the error by `d` lowers more than `capacity` of those counters by `d`, and together they never held
+more than the total weight. So the error stays within total / (capacity + 1) under any merge tree.
+
+Here a *summary* is such a set of counters, whether finished or not. The hash tables are those of
+`core/_lookup.py`: each *slot* holds the index of a counter, or -1.
 
 One sketch and many groups count with the same `_add_weight`, and prune with the same `prune`. They
 differ in when they prune. `count_rows` does so whenever its table fills, so that a long batch needs
@@ -81,11 +85,13 @@ def _add_weight(
 ) -> Any:
     """Add weight to a key's counter, and return the counter's index, which is `size` if it is new.
 
-    `slots[: mask + 1]` is a hash table of the indices of the counters.
+    `key` is the key's hash, and `origin` the entry that it came from. `slots[: mask + 1]` is a hash
+    table of the indices of the counters. `table` must have room for one more counter. The caller
+    raises `size` for a new one, and sets its `unseen`.
     """
-    # Whether a key is new cannot be predicted, so it is no branch. Each key is written to the next
-    # free counter, an empty slot (-1, so the largest uint32) stands for that counter, and only a
-    # new key ends up claiming it.
+    # A branch on whether the key is new would often be mispredicted, so there is none. Every key is
+    # first written to the next free counter. An empty slot holds -1, which is the largest uint32,
+    # so `min` turns it into that free counter. The search thus always ends at a match.
     free = np.uint64(size)
     table.hashes[free] = key
     table.lower[free] = 0
@@ -104,7 +110,10 @@ def _add_weight(
 def count_rows(
     table: CounterTable, size: int, error: Any, hashes: Array, weights: Array, row: int
 ) -> tuple[int, int]:
-    """Count the rows from `row` on, until the table is full. Return its size and the next row."""
+    """Count the rows from `row` on, until the table is full. Return its size and the next row.
+
+    If `weights` is empty, each row weighs 1.
+    """
     slots = make_slots(table.hashes.size)
     mask = np.uint64(slots.size - 1)
     old_size = size
@@ -132,7 +141,8 @@ def combine_groups(
     group_starts, begins, ends, span_errors = spans
     starts = np.zeros(group_starts.size, np.int64)
     errors = np.zeros(group_starts.size - 1, weights.dtype)
-    # For each counter, the sum of the errors of the spans that hold its key.
+    # For each counter, the sum of the errors of the spans that hold its key. `allocate_slots` gives
+    # over six slots for each entry of the largest group, so a quarter of them is enough room.
     covered_errors = np.empty(slots.size // 4, weights.dtype)
     for group in range(errors.size):
         first_span = group_starts[group]
@@ -143,6 +153,7 @@ def combine_groups(
             errors[group] += span_errors[span]
         error = errors[group]
 
+        # This group's counters are built right behind the pruned ones of the earlier groups.
         start = starts[group]
         counters = CounterTable(
             table.hashes[start:], table.lower[start:], table.unseen[start:], table.origins[start:]
@@ -223,6 +234,7 @@ def prune(table: CounterTable, size: int, error: Any, capacity: int) -> tuple[in
     hashes, lower, unseen, origins = table
     if size <= capacity:
         return size, error
+    # The *cut* is the highest upper bound that is dropped. Keys that equal it fill any room left.
     cut = _find_cut(lower, unseen, size, capacity)
     room_for_ties = capacity
     for index in range(size):
@@ -244,7 +256,8 @@ def prune(table: CounterTable, size: int, error: Any, capacity: int) -> tuple[in
 def _find_cut(lower: Array, unseen: Array, size: int, capacity: int) -> Any:
     """Return the (capacity + 1)-th largest upper bound of the first `size` counters."""
     candidates = np.empty(size, lower.dtype)
-    # Most keys were seen once, as the newest was, so the cut is sought above that bound first.
+    # Most keys were seen once, and so have the same upper bound as the newest counter. If over
+    # `capacity` bounds lie above that, only those need searching. Otherwise all are searched.
     newest = lower[size - 1] + unseen[size - 1]
     count = 0
     for index in range(size):
@@ -285,6 +298,7 @@ def _quickselect(values: Array, rank: int) -> Any:
 def select_survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> tuple[Array, Any]:
     """Return the ascending indices of the counters that `prune` keeps, and the error after it."""
     size = len(lower)
+    # `prune` moves the origins along with the counters, so they tell which were kept.
     table = CounterTable(
         hashes=np.zeros(size, np.uint64),
         lower=lower.copy(),
@@ -297,7 +311,10 @@ def select_survivors(lower: Array, unseen: Array, error: Any, capacity: int) -> 
 
 @kernel
 def sum_totals(starts: Array, weights: Array) -> Array:
-    """Return the sum of each run, or OVERFLOWED if the sum or one of its terms overflowed."""
+    """Return the sum of each run, or OVERFLOWED if the sum or one of its terms overflowed.
+
+    Weights are never negative. So a negative term is OVERFLOWED, and a negative sum has wrapped.
+    """
     totals = np.zeros(starts.size - 1, weights.dtype)
     for run in range(totals.size):
         for entry in range(starts[run], starts[run + 1]):

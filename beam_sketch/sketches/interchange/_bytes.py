@@ -17,7 +17,7 @@ HEADER_LENGTH_MASK = 63
 
 
 class Cursor:
-    """Reads little-endian values in turn. No claimed size is allocated before it is checked.
+    """Reads little-endian values in turn, and checks each length against the bytes that remain.
 
     `what` names the kind of sketch in errors.
     """
@@ -62,14 +62,15 @@ class Cursor:
 
 
 def write_headers(fields: Mapping[str, tuple[str, Any]], sizes: Array) -> pa.Array:
-    """Return a column with the header of each sketch, cut to its length in `sizes`.
+    """Return a column with the header of each sketch, cut to its length in bytes, from `sizes`.
 
     `fields` has the NumPy type and the value of each field, in order. A value is one number for
-    all sketches, or an array with a number for each.
+    all sketches, or an array with a number for each. A shorter header leaves off the last fields.
     """
     records = np.zeros(len(sizes), [(name, f"<{dtype}") for name, (dtype, _) in fields.items()])
     for name, (_, value) in fields.items():
         records[name] = value
+    # Both of these are [sketch, byte].
     data = records.view(np.uint8).reshape(len(sizes), records.itemsize)
     is_written = np.arange(records.itemsize) < sizes[:, None]
     return from_sized_bytes(pa.binary(), sizes, data[is_written])
@@ -95,7 +96,10 @@ def get_only_value(column: pa.Array) -> bytes:
 
 
 def choose_table_bits(entries: Any, min_bits: int) -> Array:
-    """Return log2 of the smallest hash table that these entries fill to three quarters or less."""
+    """Return log2 of the smallest hash table that these entries fill to three quarters or less.
+
+    `entries` is a count or an array of counts. The result is at least `min_bits`.
+    """
     min_slots = (4 * entries + 2) // 3
-    _, bit_length = np.frexp(min_slots - 1)
+    _, bit_length = np.frexp(min_slots - 1)  # NumPy has no `int.bit_length`.
     return np.asarray(np.maximum(bit_length, min_bits))

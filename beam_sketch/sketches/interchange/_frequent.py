@@ -2,6 +2,10 @@
 
 After the header come the counts, and then the items. An item is a 64-bit integer, or a text after
 its 32-bit length. The bytes do not say which.
+
+An item's true count lies from its stored count to that plus the *error*. The *total* is the sum of
+all weights. DataSketches holds the items in a hash table, so the header gives log2 of that table's
+present size, `table_bits`, and of its largest size, `max_table_bits`.
 """
 
 from typing import Any, NamedTuple
@@ -45,7 +49,10 @@ class FrequentContents(NamedTuple):
 def write(
     starts: Array, items: Keys, counts: Array, totals: Array, errors: Array, capacity: int
 ) -> pa.Array:
-    """Return the bytes of a sketch for each run of items and counts."""
+    """Return the bytes of a sketch for each run of items and counts.
+
+    `totals` and `errors` have an entry for each run. A run without items is written as empty.
+    """
     for amounts in (counts, totals, errors):
         if ((amounts != np.floor(amounts)) | (amounts >= 2.0**63)).any():
             raise InputError(
@@ -76,6 +83,7 @@ def _write_items(starts: Array, items: Keys) -> pa.Array:
         return write_bodies(starts, np.empty(0), "i8")
     column = items.to_arrow()
     if column.type in (pa.string(), pa.large_string()):
+        # Put each text's length before it, and then cut those bytes at the ends of the runs.
         text_offsets, _ = read_offsets_and_bytes(column)
         lengths = write_bodies(np.arange(len(column) + 1), np.diff(text_offsets), "u4")
         offsets, data = read_offsets_and_bytes(join_parts(lengths, column))
@@ -94,6 +102,7 @@ def _write_items(starts: Array, items: Keys) -> pa.Array:
 def read(data: bytes, item_type: str | None) -> FrequentContents:
     """Check and read one sketch. If `item_type` is None, it is inferred from the bytes."""
     cursor = Cursor(data, "sketch of frequent items")
+    # The skipped field is the family, by which the caller chose this reader.
     header_words, version, _, max_table_bits, table_bits, flags = cursor.read_fields("6B2x")
     if version != 1:
         raise cursor.make_error(f"has serial version {version}; 1 is read")
@@ -126,7 +135,8 @@ def _read_items(cursor: Cursor, size: int, item_type: str | None) -> list[Any]:
         raise ParameterError(f"frequent items are read as text or integer, not as {item_type}")
     data = cursor.read_array("u1", cursor.remaining).tobytes()
     texts = None if item_type == "integer" else _parse_texts(data, size)
-    # The integer 4 has the bytes of a text of four zero bytes.
+    # The integer 4 has the bytes of a text of four zero bytes. So texts that hold a zero byte are
+    # taken as texts only if the user says so.
     if texts is not None and (item_type or not any("\0" in text for text in texts)):
         return texts
     if item_type == "text" or len(data) != 8 * size or (not item_type and _starts_as_text(data)):
@@ -161,7 +171,8 @@ def _parse_texts(data: bytes, count: int) -> list[str] | None:
 def _starts_as_text(data: bytes) -> bool:
     """Return whether the bytes begin with a likely length and likely characters.
 
-    Texts that were cut or altered may still be as long as integers would be.
+    Texts that were cut or altered may happen to take 8 bytes an item, and must not pass for
+    integers. The upper four bytes of a small integer are 0, or 255 if it is negative.
     """
     length = int.from_bytes(data[:4], "little")
     first_characters = data[4 : 4 + min(length, 4)]
@@ -169,7 +180,10 @@ def _starts_as_text(data: bytes) -> bool:
 
 
 def _are_likely_doubles(data: bytes) -> bool:
-    """Return whether all items read as everyday numbers of few digits, as no hash or id does."""
+    """Return whether all nonzero items, read as doubles, have a moderate size and few digits.
+
+    The bytes of a hash or an id hardly ever do.
+    """
     doubles = [number for number in np.frombuffer(data, "<f8").tolist() if number]
     return bool(doubles) and all(
         1e-9 < abs(number) < 1e12 and float(f"{number:.10g}") == number for number in doubles

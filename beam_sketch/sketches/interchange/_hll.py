@@ -4,7 +4,9 @@ A *coupon* is 32 bits: the value for a register, above 26 bits of address. A ske
 `2**precision` registers uses the lowest `precision` bits of the address.
 
 A sketch is in one of three *modes*: a short list of coupons, a hash set of them, or registers.
-Registers take 4, 6 or 8 bits each. All these are read, and only 8 bits are written.
+Registers take 4, 6 or 8 bits each, which is their *width*. All these are read, and only 8 bits are
+written. A list or a set is *compact* if only its coupons are stored. Otherwise its whole table is,
+which has `2**table_bits` slots, with 0 in the empty ones.
 """
 
 import struct
@@ -40,8 +42,8 @@ _EIGHT_BITS = 2
 _BIG_ENDIAN = 1
 _EMPTY = 4
 _COMPACT = 8
-_MERGED = 16
-_STALE_SUMS = 32
+_MERGED = 16  # The header's running estimate, which only a single stream has, is not valid.
+_STALE_SUMS = 32  # The header's sums, those of `_sum_registers`, are out of date.
 
 # The length of the header in each mode, in words of 4 bytes.
 _HEADER_WORDS = {_LIST: 2, _SET: 3, _REGISTERS: 10}
@@ -62,7 +64,10 @@ class HllContents(NamedTuple):
 
 
 def get_max_coupons(precision: int) -> int:
-    """Return how many coupons a sketch keeps before it turns to registers."""
+    """Return how many coupons a sketch keeps before it turns to registers.
+
+    A small sketch has only the list. A set fills three quarters of `2**(precision - 3)` slots.
+    """
     return _MAX_LIST_SIZE if precision < 8 else 3 << (precision - 5)
 
 
@@ -143,7 +148,7 @@ def read(data: bytes) -> HllContents:
 
 
 def _read_coupons(cursor: Cursor, slot_count: int, count: int) -> Array:
-    """Read a table that must hold `count` coupons, with zeros in its empty slots. They ascend."""
+    """Read a table that must hold `count` coupons and otherwise zeros. Return them, ascending."""
     table = cursor.read_array("u4", slot_count)
     coupons = np.unique(table[table > 0]).astype(np.uint64)
     cursor.require(len(coupons) == np.count_nonzero(table) == count, "its count is wrong")
@@ -152,18 +157,23 @@ def _read_coupons(cursor: Cursor, slot_count: int, count: int) -> Array:
 
 
 def _read_registers(cursor: Cursor, size: int, width: int, min_register: int, flags: int) -> Array:
-    """Read the rest of the header, and then `size` registers of this width, as a byte each."""
+    """Read the rest of the header, and then `size` registers. Return them as a byte each.
+
+    `width` is `_FOUR_BITS`, `_SIX_BITS` or `_EIGHT_BITS`.
+    """
+    # The skipped fields are the running estimate and the number of registers at the minimum.
     _, low_sum, high_sum, _, exception_count = cursor.read_fields("3d2I")
     if width == _EIGHT_BITS:
         registers = cursor.read_array("u1", size).copy()
     elif width == _SIX_BITS:
+        # The format has one spare byte after the packed registers.
         bits = np.unpackbits(cursor.read_array("u1", size * 3 // 4 + 1)[:-1], bitorder="little")
         registers = np.packbits(bits.reshape(size, 6), axis=1, bitorder="little").ravel()
     else:
         registers = _read_four_bit_registers(cursor, size, min_register, exception_count)
     cursor.require(registers.max() <= MAX_REGISTER, "a register is impossible")
     if not flags & _STALE_SUMS:
-        # The format has no checksum, but these sums are exact and serve as one.
+        # The format has no checksum, but these sums follow from the registers and serve as one.
         difference = low_sum + high_sum - sum(_sum_registers(registers))
         cursor.require(
             abs(difference) < 2**-30, "its registers do not add up to the sum in its header"

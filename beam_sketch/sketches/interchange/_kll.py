@@ -4,7 +4,9 @@
 of the width of the one above. The header gives where each level starts in an array of all that
 room, which is filled from its end. Then come the least and greatest number, and then the levels.
 
-The numbers are floats or integers of 4 or 8 bytes. The bytes do not say which.
+The numbers are floats or integers of 4 or 8 bytes. The bytes do not say which. To tell, they are
+read both ways. An *everyday* float has a magnitude that a measurement may have, which the bytes of
+an integer seldom give.
 """
 
 import functools
@@ -66,7 +68,10 @@ def _count_rows(sizes: Array) -> int:
 
 
 def write_single_level(starts: Array, items: Array, k: int) -> pa.Array:
-    """Return the bytes of a sketch of doubles, with one level, for each ascending run of items."""
+    """Return the bytes of a sketch of doubles, with one level, for each ascending run of items.
+
+    No run may have more than `k` items. One of at most one item gets only the short header.
+    """
     counts = np.diff(starts)
     is_full = counts > 1
     padded_items = np.append(items, 0)  # An empty run at the end then has something to index.
@@ -103,6 +108,7 @@ def write_levels(sketch: KllContents) -> bytes:
         "level_count": level_count,
     }
     room = sum(compute_level_widths(sketch.k, level_count))
+    # The top level ends where the room does, and each lower level lies right before the next.
     level_starts = room - np.cumsum(sketch.sizes[::-1])[::-1]
     parts = [
         struct.pack("<4BHBxQHBx", *header.values()),
@@ -115,6 +121,7 @@ def write_levels(sketch: KllContents) -> bytes:
 def read(data: bytes, item_type: str | None) -> KllContents:
     """Check and read one sketch. If `item_type` is None, it is inferred from the bytes."""
     cursor = Cursor(data, "KLL sketch")
+    # The skipped field is the family, by which the caller chose this reader.
     header_words, version, _, flags, k, min_width = cursor.read_fields("4BHBx")
     if version not in (1, 2) or min_width != MIN_WIDTH:
         raise cursor.make_error(
@@ -125,10 +132,14 @@ def read(data: bytes, item_type: str | None) -> KllContents:
     cursor.require(k >= MIN_WIDTH and header_words == expected_words, "its header is impossible")
     if flags & _EMPTY:
         cursor.require_end()
-        return KllContents(k, k, np.zeros(1, np.int64), np.empty(0), np.empty(0))
+        return KllContents(
+            k, least_k=k, sizes=np.zeros(1, np.int64), items=np.empty(0), extremes=np.empty(0)
+        )
     if flags & _SINGLE_ITEM:
         item = _read_numbers(cursor, 1, item_type)
-        return KllContents(k, k, np.ones(1, np.int64), item, item.repeat(2))
+        return KllContents(
+            k, least_k=k, sizes=np.ones(1, np.int64), items=item, extremes=item.repeat(2)
+        )
 
     total, least_k, level_count = cursor.read_fields("QHBx")
     cursor.require(MIN_WIDTH <= least_k <= k, "its k is impossible")
@@ -160,7 +171,7 @@ def _read_numbers(cursor: Cursor, count: int, item_type: str | None) -> Array:
 
 
 def _infer_type(floats: Array, integers: Array, cursor: Cursor) -> str:
-    """Say which of two readings of the same bytes is meant, or refuse them if either may be."""
+    """Return "float" or "integer" for the same bytes read both ways, or raise if it is unclear."""
     # Negative numbers are in opposite orders in the two readings, and a sketch holds no NaN.
     may_be_floats = _starts_with_extremes(floats)
     may_be_integers = _starts_with_extremes(integers)
@@ -168,7 +179,7 @@ def _infer_type(floats: Array, integers: Array, cursor: Cursor) -> str:
         return "float" if may_be_floats else "integer"
     if not may_be_floats:
         return "float"  # It is damaged either way, as the caller finds.
-    # As floats, these would all be subnormal.
+    # As floats, these would all be subnormal: too close to zero to be measurements.
     if (integers >= 0).all() and integers.max() < 2 ** np.finfo(f"f{integers.itemsize}").nmant:
         return "integer"
     if _are_everyday_floats(floats[integers != 0], integers[integers != 0]):
@@ -186,7 +197,10 @@ def _starts_with_extremes(numbers: Array) -> bool:
 
 
 def _are_everyday_floats(floats: Array, integers: Array) -> bool:
-    """Return whether nonzero numbers look like measurements, and not like large integers."""
+    """Return whether nonzero numbers look like measurements, and not like large integers.
+
+    The two arrays are the same bytes, read both ways.
+    """
     magnitudes = np.abs(floats[floats != 0])
     if not len(magnitudes):
         return True
@@ -198,9 +212,10 @@ def _are_everyday_floats(floats: Array, integers: Array) -> bool:
     if not low <= np.median(magnitudes) <= high:
         return False
     distinct = np.unique(integers).tolist()
-    # One float in a thousand reads as round thousands, so a single number must be rounder.
+    # Multiples of 1,000 are likely to be integers. But one float in a thousand reads as such a
+    # multiple by chance, so a single number must be a multiple of a million.
     round_unit = 1000 if len(distinct) > 1 else 10**6
     are_round = all(number % round_unit == 0 for number in distinct)
-    # Floats seldom differ in only their last few bits, as ids and times do.
+    # Ids and times often differ in only their last few bits, and floats seldom do.
     are_crowded = width == 4 and 0 < distinct[-1] - distinct[0] < 2**14 and (integers & 1).any()
     return not (are_round or are_crowded)

@@ -1,8 +1,11 @@
 """The format of Theta sketches: a threshold, theta, and the hashes below it.
 
-The header has one to three words of 8 bytes, as it leaves off a theta that is the largest, and then
-also a count of 0 or 1. Serial version 3 has the hashes as they are, in a list (*compact*) or in a
-hash table (*updatable*). Version 4 packs the steps between ascending hashes into fewer bits.
+Serial version 3 has the hashes as they are, in a list (*compact*) or in a hash table (*updatable*).
+Its header has up to three words of 8 bytes: the flags, the count of hashes, and theta. The third is
+left off if theta is MAX_THETA. The second may then be left off too, if the count is 0 or 1.
+
+Version 4 packs the *steps*, which are the differences between ascending hashes, into fewer bits.
+Its header has one word, or two with theta.
 """
 
 import numpy as np
@@ -97,7 +100,8 @@ def _check_hashes(cursor: Cursor, hashes: Array, theta: int) -> None:
     cursor.require((hashes[1:] > hashes[:-1]).all(), "its hashes repeat or are out of order")
     if len(hashes):
         cursor.require(0 < hashes[0] <= hashes[-1] < theta, "a hash is past theta")
-        # Hashes are uniform below theta. So large a gap at the top has a chance below 1e-15.
+        # Hashes are uniform below theta, so the chance that none is above the last is exp(-gap).
+        # From a gap of 35 on, that is below 1e-15.
         gap = len(hashes) * np.log(theta / int(hashes[-1]))
         cursor.require(gap < 35, "its theta lies far beyond its hashes")
 
@@ -115,7 +119,8 @@ def _read_packed_hashes(cursor: Cursor, step_bits: int, count_bytes: int) -> Arr
     """Read a count of `count_bytes` bytes, and then so many steps of `step_bits` bits each."""
     cursor.require(1 <= step_bits <= 63 and 1 <= count_bytes <= 4, "its packing is impossible")
     count = int.from_bytes(cursor.read_array("u1", count_bytes).data, "little")
-    # Steps of fewer bits would take more keys than there are hashes, and expand the most.
+    # Steps of under 8 bits would mean some 2**56 distinct keys or more, which no real input has.
+    # Refusing them also keeps the result within eight times the size of the bytes.
     cursor.require(step_bits >= 8 and count <= 2 << MAX_PRECISION, "its count is impossible")
     data = cursor.read_array("u1", (count * step_bits + 7) // 8)
     return _sum_steps(as_readonly(data), step_bits, count)

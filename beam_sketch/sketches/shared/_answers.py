@@ -40,7 +40,7 @@ class Estimate(float):
     upper: float
 
     def __new__(cls, value: float, lower: float, upper: float) -> Self:
-        # An estimate outside the bounds only gains by moving to the nearer one.
+        # The truth is taken to lie within the bounds, so moving there only brings a value closer.
         estimate = super().__new__(cls, min(max(value, lower), upper))
         estimate.lower = float(min(lower, upper))
         estimate.upper = float(upper)

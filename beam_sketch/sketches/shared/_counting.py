@@ -1,6 +1,6 @@
 """Ways of counting that several families of sketches share.
 
-- `ExactCounts` is how a linear sketch counts while it has seen few keys.
+- `ExactCounts` is how a linear sketch, such as Count-Min, counts while it has seen few keys.
 - `GroupedCounts` has the exact count of each key in each of many small groups.
 - `multiply_mod_prime` and `reduce_mod_prime` let kernels compute modulo the prime 2**61 - 1.
 - `find_levels` and `estimate_recursive_sum` are the Recursive Sum of Braverman and Ostrovsky. It
@@ -29,6 +29,7 @@ from beam_sketch.core._weights import UNIT_WEIGHTS
 def union_sorted(first: Array, second: Array) -> Array:
     """Return the distinct values of two arrays, ascending. `np.union1d` is several times slower."""
     values = np.sort(np.concatenate([first, second]))
+    # If there are no values this has one flag too many, which is cut off below.
     is_first = np.append(True, values[1:] != values[:-1])
     return np.asarray(values[is_first[: len(values)]])
 
@@ -53,7 +54,10 @@ class ExactCounts(NamedTuple):
         return cls(hashes, read_array(state["counts"], dtype, len(hashes)))
 
     def add_rows(self, hashes: Array, weights: Array, limit: int) -> "ExactCounts | None":
-        """Return the counts with these rows added, or None if they have over `limit` keys."""
+        """Return the counts with these rows added, or None if they have over `limit` keys.
+
+        If `weights` is empty, each row weighs 1.
+        """
         factorized = factorize_up_to(hashes, limit)
         if factorized is None:
             return None
@@ -83,7 +87,8 @@ class GroupedCounts(NamedTuple):
 
     @classmethod
     def from_runs(cls, starts: Array, keys: Keys, weights: Array | None = None) -> Self:
-        """Count rows that lie in a run for each group."""
+        """Count rows that lie in a run for each group. Without `weights`, each row weighs 1."""
+        # This gives each run's distinct keys, by their first rows, in a run for each group.
         distinct = DistinctKeys.from_runs(starts, keys.hashes)
         counts = distinct.sum_weights(UNIT_WEIGHTS if weights is None else weights)
         return cls(distinct.starts, keys.take(distinct.first_rows), counts)
@@ -128,6 +133,9 @@ def look_up_items(
 ) -> tuple[Keys, Array, Array]:
     """Find the items that `selection.items` asks for among the distinct `keys` of each run.
 
+    `hashes` are those of `keys`. `selection.items` is a function, which is shown some of the keys
+    so that it can give its items the same type.
+
     Return three columns with a row for each group and item: the item, the group, and the index of
     the item in `keys`, or -1 if that group lacks it.
     """
@@ -152,7 +160,10 @@ _PRIME_BITS = np.uint64(61)
 
 
 def _define_multiply(context: Any, first: Any, second: Any) -> Any:
-    """Define the intrinsic `multiply_mod_prime`, as Numba has no 128-bit integers."""
+    """Define `multiply_mod_prime` in LLVM's own code, as Numba has no 128-bit integers.
+
+    Numba passes the types of the arguments, and gets the signature and what writes the code.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         int128 = ir.IntType(128)
@@ -181,7 +192,10 @@ _LEVEL_STREAM = 0x4C45564C
 
 
 def find_levels(hashes: Array, seed: int, level_count: int) -> Array:
-    """Return the last level that each key is in: level j or a later one with probability 2**-j."""
+    """Return the last level that each key is in, which is below `level_count`.
+
+    It is the number of leading zeros in a seeded hash, so a key reaches level j with chance 2**-j.
+    """
     salt = derive_words(seed, 1, _LEVEL_STREAM)[0]
     return _find_levels(as_readonly(hashes), salt, level_count)
 
@@ -201,9 +215,9 @@ def estimate_recursive_sum(levels: Sequence[tuple[Array, Array]]) -> float:
     A pair gives the weight of each heavy key of that level, level 0 first, and whether the key is
     in the next level too. The last pair must list all its level's keys; its `survives` is unread.
 
-    Doubling a level's sum estimates the sum of the level before it, badly only because of a few
-    heavy keys. Those are known, so each is taken out of the doubled sum, if it is in there, and put
-    back once.
+    Twice a level's sum estimates the sum of the level before it. Most of the error comes from the
+    few heavy keys, which count either twice or not at all. Those are known, so each is corrected to
+    count once: its weight is subtracted if it survives, and added if it does not.
 
     >>> heavy, everything = (np.array([100.0]), np.array([True])), (np.array([100.0, 1, 2]), None)
     >>> estimate_recursive_sum([heavy, everything])  # The heavy key once, the light ones doubled.

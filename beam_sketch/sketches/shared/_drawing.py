@@ -1,11 +1,13 @@
 """The two ways in which sketches sample: rows at random, and keys by their hashes.
 
 **Rows** are sampled with a `RandomStream`, which gives each row a random 64-bit *word*. No two
-workers may share any randomness. Rows that come with ids draw from those and the seed. Other rows
-draw from a word that has absorbed the seed and every row so far, so different bundles never share
-a stream. Identical bundles would, and two equal samples cannot be made into two independent ones
-afterwards. So a copy of an unused stream, which is how an accumulator starts, takes fresh entropy
-at its first row.
+workers may share any randomness, as their samples could not be made independent afterwards.
+
+- A row that comes with a unique id gets a hash of that id, its content and the seed.
+- Other rows draw from a hash of the seed and all rows so far. So workers that see different rows
+  get different words.
+- Workers that see identical rows would still get the same words. Each worker starts from a copy of
+  an empty sketch, so a copy of an unused stream takes randomness from the system at its first row.
 
 **Keys** are sampled by keeping those whose hash is at most some *hash limit*. Such a sample holds
 all the rows of a key or none, however the input is split.
@@ -37,7 +39,7 @@ MAX_HASH = 2**64 - 1
 class RandomStream:
     """A position in a seeded stream of random words. Its methods return new streams.
 
-    `word` sums up all the rows so far, and is None until a row has come. `is_copy` says that other
+    `word` is a hash of all rows so far, and is None until a row has come. `is_copy` says that other
     streams may have started from the same state.
     """
 
@@ -49,6 +51,7 @@ class RandomStream:
         self.is_copy = is_copy
 
     def __deepcopy__(self, memo: Any) -> Self:
+        """Return a stream that is marked as a copy. `Sketch.copy` calls this."""
         return type(self)(self.seed, self.word, is_copy=True)
 
     def restore(self, word: Any) -> Self:
@@ -57,7 +60,10 @@ class RandomStream:
         return type(self)(self.seed, word, is_copy=True)
 
     def advance(self, rows: WeightedRows, ids: Array | None = None) -> tuple[Self, Array]:
-        """Return the stream after these rows, and a random word for each of them."""
+        """Return the stream after these rows, and a random word for each of them.
+
+        `ids` has a unique number for each row, or is None if the rows have none.
+        """
         if ids is not None:
             words = self.draw_words(rows.keys.hashes, ids)
             return self.advance_by_words(words), words
@@ -68,7 +74,7 @@ class RandomStream:
 
     def draw_words(self, contents: Array, ids: Array) -> Array:
         """Return a random word for each row, from only the seed, its id and its content's hash."""
-        # Separate runs give the same ids to the same lines of different files, and their saved
+        # Separate jobs give the same ids to the same lines of different files, and their saved
         # sketches may be merged. The rows' contents tell those apart.
         row_hashes = hash_tuples([ids.view(np.uint64), contents])
         return _hash_with_salt(row_hashes, _mix_words(_IDS_SEED, self.seed))
@@ -79,7 +85,10 @@ class RandomStream:
         return type(self)(self.seed, int(word))
 
     def compute_next_words(self, sums: Array) -> Array:
-        """Return the `word` that `advance_by_words` would give for each of these sums of words."""
+        """Return the `word` that `advance_by_words` would give for each of these sums of words.
+
+        So many small groups can get their streams at once. A sum wraps around at 2**64.
+        """
         return hash_words(np.stack([np.full_like(sums, self.word or 0), sums]), _IDS_SEED)
 
     def merge(self, other: Self) -> Self:
@@ -97,19 +106,25 @@ def draw_entropy() -> int:
 
 
 def _mix_words(murmur_seed: int, *words: int) -> int:
+    """Hash several 64-bit words into one."""
     return mmh3.mmh3_x64_128_utupledigest(struct.pack(f"<{len(words)}Q", *words), murmur_seed)[0]
 
 
 def _hash_array(values: Array) -> int:
+    """Hash all the bytes of an array into one word."""
     return mmh3.mmh3_x64_128_utupledigest(np.ascontiguousarray(values).view(np.uint8).data)[0]
 
 
 def _hash_with_salt(values: Array, salt: int) -> Array:
-    return hash_word(as_readonly(values.view(np.uint64) ^ np.uint64(salt)), 0)
+    """Return a word for each 64-bit value, by a hash function that `salt` picks."""
+    return hash_word(as_readonly(values.view(np.uint64) ^ np.uint64(salt)), seed=0)
 
 
 def check_sample_rate(sample_rate: Any, presampled: Any) -> tuple[float, bool]:
-    """Check the two arguments of a sketch that samples rows, and return them."""
+    """Check the two arguments of a sketch that samples rows, and return them.
+
+    `presampled` says that the input is a sample at that rate already.
+    """
     rate = check_share("sample_rate", sample_rate, allow_one=True)
     return rate, check_flag("presampled", presampled)
 
@@ -130,7 +145,10 @@ def select_at_rate(rate: float, words: Array) -> Array:
 
 
 def warn_of_sparse_groups(rows: Array, distinct: Array, rate: float) -> list[tuple[int, str]]:
-    """Return the number and the warning of each group for which `describe_sparseness` has one."""
+    """Return a (group, warning) pair for each group for which `describe_sparseness` has one.
+
+    `rows` and `distinct` count the rows and the distinct keys of each group's sample.
+    """
     describe = functools.cache(functools.partial(describe_sparseness, rate=rate))
     warnings = map(describe, rows.tolist(), distinct.tolist())
     return [(group, warning) for group, warning in enumerate(warnings) if warning]
@@ -139,8 +157,9 @@ def warn_of_sparse_groups(rows: Array, distinct: Array, rate: float) -> list[tup
 def describe_sparseness(rows: float, distinct: float, rate: float) -> str | None:
     """Return a warning if a sample with this many rows and distinct keys is too thin.
 
-    Vorsanger's thesis (chapter 2) asks for rate * F1 / F0 >= log n. The left side of that is the
-    number of rows that the sample has for each key.
+    Vorsanger's thesis (chapter 2) asks for rate * F1 / F0 >= log n, where F1 counts the stream's
+    rows and F0 its distinct keys. The left side is the number of rows that the sample has for each
+    key. Here `distinct + 2` stands for n, which keeps the logarithm above zero.
     """
     needed = np.log(distinct + 2)
     rows_per_key = rows / max(distinct, 1)
@@ -154,7 +173,7 @@ def describe_sparseness(rows: float, distinct: float, rate: float) -> str | None
 
 
 def find_hash_limit(hashes: Array, size: int, limit: int = MAX_HASH) -> int:
-    """Lower a sample's hash limit just enough to keep at most `size` of these hashes."""
+    """Return the highest hash limit, up to `limit`, that keeps at most `size` of these hashes."""
     if len(hashes) <= size:
         return limit
     lowest_dropped = int(np.partition(hashes, size)[size])

@@ -6,6 +6,10 @@ In order, this module covers:
 - *gaps*, which are the missing values of rows that have several columns;
 - sketches that have a name for each of their columns, the *fields*;
 - *quantities*: any column read as numbers or times, where a value that is neither is no error.
+
+The parsers `parse_numbers` and `parse_times` return `(values, missing, bad)`. `missing` is a mask,
+or None if no row is missing. `bad` maps each row that could not be parsed to the reason. Times are
+nanoseconds since 1970. `to_plain_array` rids a column of its chunks, dictionary and views.
 """
 
 import contextlib
@@ -63,7 +67,8 @@ def read_weighted_points(
 ) -> tuple[Array, WeightedRows]:
     """Read rows of `axes` numbers, leaving out those that lack a number or a weight.
 
-    Return floats of shape (axes, rows), and the weights of those rows, whose keys are row numbers.
+    Return the points as floats, [axis, row], and `WeightedRows` with their weights. The keys in it
+    are the numbers that those rows had in `items`.
     """
     keys = Keys.from_column(items)
     coordinates = []
@@ -72,6 +77,7 @@ def read_weighted_points(
         values, missing = require_numbers(part)
         coordinates.append(values.astype(np.float64, copy=False))
         masks.append(missing)
+    # A row that lacks a number gets a null key, so `read_weighted_rows` leaves it out.
     row_numbers = pa.array(np.arange(len(keys)), mask=union_masks(*masks))
     rows = read_weighted_rows(row_numbers, weights)
     points = np.stack(coordinates)
@@ -81,9 +87,9 @@ def read_weighted_points(
 
 
 def read_ticks(keys: Keys) -> tuple[Array, bool]:
-    """Return a column that puts rows in order as integers, and whether it held times.
+    """Read a column of times or sequence numbers as *ticks*: integers that put its rows in order.
 
-    Times become nanoseconds since 1970.
+    Return the ticks, and whether the column held times, which become nanoseconds since 1970.
     """
     column = to_plain_array(as_arrow(keys))
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
@@ -135,7 +141,8 @@ def find_rows_with(
 ) -> Array | slice:
     """Select the rows that have a value in each of these columns.
 
-    With `but_not_all`, select only those that also have a gap in some other column.
+    With `but_not_all`, select only those that also have a gap in some other column. The result is
+    an index: row numbers, or `slice(None)` for all rows, or `slice(0)` for none.
     """
     lacks_value = union_masks(*(gaps[number] for number in column_numbers))
     if not but_not_all:
@@ -193,17 +200,19 @@ def select_fields(items: Column, fields: Sequence[str]) -> Keys:
 def read_columns_with_gaps(
     items: Column, weights: Column | None, fields: Sequence[str]
 ) -> tuple[tuple[Keys, ...], Array]:
-    """Return the column of each field, gaps included, and the rows' weights or UNIT_WEIGHTS.
+    """Return the column of each field, gaps included, and the rows' weights.
 
+    If `weights` is None, those are UNIT_WEIGHTS: an empty array, which stands for all ones.
     A row is left out only if it lacks a weight, or is missing as a whole, as a Python row can be.
     """
     keys = select_fields(items, fields)
     row_weights = UNIT_WEIGHTS
     if weights is not None:
+        # Row numbers stand in for the keys, as a key with a gap would be left out.
         numbered_rows = read_weighted_rows(np.arange(len(keys)), weights)
         keys = keys.take(np.asarray(numbered_rows.keys.to_arrow(), np.int64))
         row_weights = numbered_rows.weights
-    if isinstance(keys._values, np.ndarray):
+    if isinstance(keys._values, np.ndarray):  # Python objects: a whole row may be None.
         is_present = [isinstance(row, tuple) or not is_missing(row) for row in keys.values()]
         present_rows = np.flatnonzero(is_present)
         keys = keys.take(present_rows)
@@ -213,7 +222,10 @@ def read_columns_with_gaps(
 
 
 def _list_column_labels(items: Any) -> list[Any] | None:
-    """Return the labels of a table's columns, which need not be text, or None if it is no table."""
+    """Return the labels of a table's columns, which need not be text, or None if it is no table.
+
+    The column POSITION, in which readers say where each row came from, is left out.
+    """
     labels: Any = None
     if isinstance(items, pa.RecordBatch | pa.Table):
         labels = items.schema.names
@@ -277,7 +289,8 @@ def _transpose_records(rows: Sequence[Any], fields: Sequence[str]) -> dict[Any, 
 
 # Quantities.
 
-# The parser words an error for each bad text, so it is given only the texts that match this.
+# The parser of numbers builds a message for each bad text, which is slow. So it is given only the
+# texts that match this: those with a digit, and with no letter but that of an exponent.
 _MAYBE_NUMBER = r"^[^\pL]*\d[^\pL]*(?:[eE][-+]?\d+\s*)?$"
 _ISO_DATE = r"^\s*\d{4}[-/]\d\d[-/]\d\d"
 # A clock, alone or after a date in any order, such as 3/1/2024 9:30 or Fri, 1 Mar 2024 09:30.
@@ -285,14 +298,19 @@ _ANY_TIME = (
     r"(?i)^\W*(?:[a-z]{3},? )?(?:(?:\d{1,2}|[a-z]{3,9})[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+"
     r"(?:\d{2,4}[:, ]+)?)?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[a-z]{1,4})?(?: ?[-+ ][\d:]+)?\W*$"
 )
+# A time of day without a date.
 _LEADING_CLOCK = r"^(\d\d?:\d\d)"
-# These two are quick to compile, and rule most columns out before the others are.
+# Two loose tests of how a text begins: as a number or time may, and as a fraction or time may. They
+# are quick to compile, and rule out most columns before the patterns above are needed.
 _MAYBE_QUANTITY = r"^\W*(?:\d|[A-Za-z]+,? +(?:\d|[A-Za-z]+ +\d))"
 _MAYBE_SCALED = r"^\W*(?:\d+[-.,:/e E]|[.,]\d|[A-Za-z]+,? .*\d:)"
 
 
 class Scale(enum.IntEnum):
-    """What kind of value a quantity is. Whole numbers may be ids or codes, so they are OTHER."""
+    """What kind of value a quantity is. A FRACTION is a number that is not whole.
+
+    Whole numbers may be ids or codes, so they are OTHER, as is all that is no number or time.
+    """
 
     OTHER = 0
     FRACTION = 1
@@ -302,7 +320,8 @@ class Scale(enum.IntEnum):
 class Quantities(NamedTuple):
     """The values of a column, read as numbers or times where they can be."""
 
-    # A float that places each value in the column's order, or NaN if it has no such place.
+    # Each value as a float to order it by: the number itself, or a time as a count of small units.
+    # It is NaN for a value that could not be read.
     positions: Array
     # The `Scale` of each value, as int8.
     scales: Array
@@ -310,7 +329,7 @@ class Quantities(NamedTuple):
     @classmethod
     def from_numbers(cls, numbers: Array) -> "Quantities":
         is_fraction = np.floor(numbers) < numbers
-        return cls(numbers, is_fraction.astype(np.int8))
+        return cls(numbers, is_fraction.astype(np.int8))  # True is 1, which is `Scale.FRACTION`.
 
     @classmethod
     def from_times(cls, times: Array) -> "Quantities":
@@ -326,7 +345,10 @@ class Quantities(NamedTuple):
 
 
 def read_quantities(keys: Keys, mark: str | None) -> Quantities:
-    """Read each value on its own. The decimal `mark`, by default a point, is tried first."""
+    """Read each value as a number or a time where it is one, whatever the other values are.
+
+    For texts, the decimal `mark` is tried first, and then the other one. None stands for a point.
+    """
     try:
         column = to_plain_array(as_arrow(keys))
     except UnicodeError:  # Such text is a valid key, but Arrow cannot hold it.
@@ -336,11 +358,11 @@ def read_quantities(keys: Keys, mark: str | None) -> Quantities:
         return _parse_quantities(column, mark)
     if pa.types.is_time(data_type) or pa.types.is_duration(data_type):
         nanos_type = pa.time64("ns") if pa.types.is_time(data_type) else pa.duration("ns")
-        nanos, _ = read_numbers(column.cast(nanos_type, safe=False).view(pa.int64()), ".")
+        nanos, _ = read_numbers(column.cast(nanos_type, safe=False).view(pa.int64()), mark=".")
         return Quantities.from_times(nanos)
     if pa.types.is_temporal(data_type) and not pa.types.is_interval(data_type):
         return Quantities.from_times(read_micros(column))
-    numbers, _ = read_numbers(column, ".")
+    numbers, _ = read_numbers(column, mark=".")
     return Quantities.from_numbers(numbers)
 
 
@@ -366,6 +388,7 @@ def _parse_quantities(column: pa.Array, mark: str | None) -> Quantities:
             unread_rows = unread_rows[np.isnan(numbers)]
     if unread_rows.size:
         texts = column.take(unread_rows)
+        # A bare time of day gets a date, without which `read_micros` would not read it.
         times = read_micros(pc.replace_substring_regex(texts, _LEADING_CLOCK, r"1970-01-01 \1"))
         quantities.positions[unread_rows] = times
         # A time in a format that is not read here is still a time, though it has no position.
@@ -388,10 +411,10 @@ def read_numbers(column: pa.Array, mark: str) -> tuple[Array, Array]:
     if not is_text(column.type):
         return np.full(len(column), np.nan), to_mask(column.is_valid())
     dictionary, codes = _encode_texts(column)
-    texts = clean_text(dictionary)
+    texts = clean_text(dictionary)  # This trims them, and makes markers such as "NA" null.
     candidates = np.flatnonzero(_match_texts(texts, _MAYBE_NUMBER))
     parsed = parse_numbers(texts.take(candidates), mark)
-    numbers = np.full(len(texts) + 1, np.nan)
+    numbers = np.full(len(texts) + 1, np.nan)  # The extra last entry is that of the nulls.
     numbers[candidates] = parsed.values + 0.0
     numbers[candidates[list(parsed.bad)]] = np.nan
     is_other = np.append(to_mask(texts.is_valid()), False) & np.isnan(numbers)

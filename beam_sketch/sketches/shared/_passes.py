@@ -29,6 +29,7 @@ class Bundle(Summary, kind="bundle"):
     """
 
     def __init__(self) -> None:
+        # The question that makes a bundle decides what each position holds, and reads it there.
         self.parts: list[Any] = []
 
     @classmethod
@@ -61,9 +62,9 @@ class Bundle(Summary, kind="bundle"):
 def read_table_columns(
     items: Column, weights: Column | None, columns: int | Sequence[str]
 ) -> tuple[Keys, ...]:
-    """Return the columns of an update that takes no weights, without the rows that have a gap.
+    """Return the columns of an update that takes no weights, without the rows that lack a value.
 
-    `columns` is their number, or their names.
+    `columns` is their number, or the names by which to pick them from a table.
     """
     if weights is not None:
         raise InputError("this sketch counts each row once and takes no weights")
@@ -79,10 +80,11 @@ def make_row_ids(columns: Sequence[Keys], first: int) -> Array:
 
 
 class RowSample(Sketch, kind="row_sample"):
-    """A uniform sample of `size` rows, each of which is a 64-bit word for each column.
+    """A uniform sample of `size` rows. A row has a 64-bit word, such as a hash, for each column.
 
     A row's *priority* is the seeded hash of its id, and the rows of lowest priority are kept. So
-    the sample is the same however the input is split.
+    with ids given to `add`, the sample is the same however the input is split. `update` has none,
+    and makes them from each row's content and its number in this sketch.
     """
 
     def __init__(self, columns: int = 1, size: int = 1024, seed: int = 0) -> None:
@@ -92,7 +94,7 @@ class RowSample(Sketch, kind="row_sample"):
         check_fits(2 * self.max_bytes, f"a sample of {size} rows and {columns} columns")
         # The number of rows seen.
         self.total = 0
-        # The sample, by ascending priority and so in random order. `rows[c]` is column `c`.
+        # The sample, by ascending priority and so in random order. `rows` is [column, row].
         self._priorities: Array = np.empty(0, np.uint64)
         self.rows: Array = np.empty((columns, 0), np.uint64)
 
@@ -115,8 +117,8 @@ class RowSample(Sketch, kind="row_sample"):
 
     def add(self, columns: Sequence[Array], ids: Array) -> Self:
         """Add rows of 64-bit words, each with an id that no other row has."""
-        salt = derive_words(self._seed, 1)[0]
-        priorities = hash_word(as_readonly(ids.view(np.uint64) ^ salt), 0)
+        salt = derive_words(self._seed, 1)[0]  # One random word for this seed.
+        priorities = hash_word(as_readonly(ids.view(np.uint64) ^ salt), seed=0)
         lowest = self._find_lowest(priorities)
         rows = np.stack([column[lowest].view(np.uint64) for column in columns])
         self._absorb(priorities[lowest], rows, len(ids))
@@ -125,8 +127,11 @@ class RowSample(Sketch, kind="row_sample"):
     def decorrelate(self, other: Self, *, surely: bool) -> Self:
         """Return this sample, made fit to merge with one whose rows may have had the same ids.
 
-        Equal ids would be kept or dropped together, which biases the merged sample. So if that
-        can `surely` happen, or is seen to, the rows get the lowest of `total` fresh priorities.
+        Rows with equal ids would be kept or dropped together, which biases the merged sample. So
+        the result is a copy whose rows have new priorities: the lowest of `total` random ones.
+
+        That is done if the two samples share a priority, or if the caller passes `surely` because
+        it knows that the ids are not unique. Otherwise this sample is returned as it is.
         """
         if not (self.total and other.total):
             return self
@@ -137,7 +142,8 @@ class RowSample(Sketch, kind="row_sample"):
         sums = [sample._priorities.sum(keepdims=True) for sample in (self, other)]
         count = len(self._priorities)
         counters = hash_tuples(totals + sums) + np.arange(2 * count, dtype=np.uint64)
-        words = hash_word(as_readonly(counters), 0)
+        # The first half of these draws the priorities, and the second half shuffles the rows.
+        words = hash_word(as_readonly(counters), seed=0)
         fresh = self.copy()
         fresh._priorities = _draw_lowest_priorities(words[:count], self.total)
         fresh.rows = self.rows[:, np.argsort(words[count:])]
@@ -147,7 +153,8 @@ class RowSample(Sketch, kind="row_sample"):
         """Return the rows of the `size` lowest priorities, ascending, without sorting them all."""
         candidates = np.arange(len(priorities))
         if len(priorities) > self._size:
-            # Priorities are uniform, so nearly always this share holds the lowest and few more.
+            # Priorities are uniform, so this share of their range holds about `size` of them plus
+            # four standard deviations. In the rare case that it holds too few, all are sorted.
             share = min((self._size + 4 * self._size**0.5) / len(priorities), 1)
             low_rows = np.flatnonzero(priorities <= np.uint64(int(share * _MAX_FLOAT_WORD)))
             if len(low_rows) >= self._size:
@@ -189,7 +196,7 @@ def _draw_lowest_priorities(words: Array, total: int) -> Array:
     """Return the lowest of `total` random priorities, ascending: one for each of these words.
 
     The gaps between sorted exponential numbers are exponential themselves (Renyi), so the lowest
-    are drawn without drawing the rest.
+    are drawn without drawing the rest. `1 - exp(-x)` then makes them uniform, in the same order.
     """
     uniform = (words >> np.uint64(11)).astype(np.float64) * 2.0**-53
     gaps = -np.log1p(-uniform) / (total - np.arange(len(words)))
@@ -198,7 +205,11 @@ def _draw_lowest_priorities(words: Array, total: int) -> Array:
 
 
 class Tally(Summary, kind="tally"):
-    """Arrays that add up across workers. The first pass decides what each of their cells counts."""
+    """Arrays of counts that add up across workers, element by element.
+
+    The candidates of the pass before decide what each element counts. A tally without arrays has
+    counted nothing yet, and merges with any other.
+    """
 
     def __init__(self) -> None:
         # The number of rows that were counted.

@@ -80,6 +80,7 @@ def split_words(texts: pa.Array) -> Words:
     ["don't", 'stop', 'café', '24', '7']
     """
     texts = texts.fill_null("")
+    # `pc.all` gives None for an empty column, which counts as ASCII.
     is_ascii = pc.all(pc.string_is_ascii(texts)).as_py() is not False
     # The kernel lowers ASCII. Arrow's ascii_lower garbles a column whose offsets start above 0.
     if not is_ascii:
@@ -97,7 +98,10 @@ def split_words(texts: pa.Array) -> Words:
 
 @functools.cache
 def _build_roles(is_ascii: bool) -> Array:
-    """Return the role of each code point. The last entry stands for all later ones too."""
+    """Return the role of each code point. The last entry stands for all later ones too.
+
+    With `is_ascii` the table ends after ASCII, which is much quicker to build.
+    """
     last_code_point = _FIRST_NON_ASCII if is_ascii else _FIRST_EXTENDED_HAN
     categories = np.array([unicodedata.category(chr(code)) for code in range(last_code_point + 1)])
     # Unicode's categories of letters, marks and numbers begin with L, M and N.
@@ -118,6 +122,9 @@ def _build_roles(is_ascii: bool) -> Array:
 @kernel
 def _split_texts(offsets: Array, data: Array, roles: Array) -> tuple[Array, Array, Array]:
     """Split the UTF-8 texts `data[offsets[i]:offsets[i + 1]]`.
+
+    `roles` is the table of `_build_roles`. ASCII letters are lowered, and a curly apostrophe is
+    written as a straight one.
 
     Return the `starts` of each text's words, and the offsets and bytes of a column of all words.
     """
@@ -153,6 +160,7 @@ def _split_texts(offsets: Array, data: Array, roles: Array) -> tuple[Array, Arra
                     word_bytes[byte_count + index] = data[position + index]
                 word_bytes[byte_count] += _TO_LOWER_CASE * (_UPPER_A <= code <= _UPPER_Z)
                 byte_count += length
+                # The present word's end moves along with each character, so nothing need close it.
                 word_count += not continues_word
                 word_offsets[word_count] = byte_count
             elif previous_role != _LETTER:
@@ -165,7 +173,11 @@ def _split_texts(offsets: Array, data: Array, roles: Array) -> tuple[Array, Arra
 
 @kernel
 def _deduplicate_runs(starts: Array, hashes: Array) -> tuple[Array, Array]:
-    """Keep one entry for each distinct hash of a run, ascending. Return `starts` and entries."""
+    """Keep one entry for each distinct hash of a run. Return the new `starts` and those entries.
+
+    Each run's entries are sorted by hash in `order`, right behind those kept from earlier runs, and
+    then the repeats are dropped.
+    """
     order = np.empty(hashes.size, np.int64)
     new_starts = np.empty(starts.size, np.int64)
     new_starts[0] = 0
@@ -176,7 +188,7 @@ def _deduplicate_runs(starts: Array, hashes: Array) -> tuple[Array, Array]:
         for index in range(size):
             order[first + index] = starts[run] + index
         gap = size
-        while gap > 1:  # Shell sort: insertion sort for a short text, and never quadratic.
+        while gap > 1:  # Shell sort, which is insertion sort for a short text.
             gap = 1 if gap < 24 else gap // 3 | 1
             for index in range(first + gap, first + size):
                 entry = order[index]
