@@ -92,3 +92,11 @@ def test_results_without_the_later_columns_are_still_drawn(cli, tmp_path, row, t
     assert cli("report", tmp_path / "rows.jsonl", "-o", tmp_path / "page.html") == 0, cli.err
     page = (tmp_path / "page.html").read_text()
     assert title in page and "<img" in page
+
+
+def test_a_group_named_like_a_result_does_not_change_the_question(cli, tmp_path):
+    bounds = {"estimate": 5, "lower": 4, "upper": 9}
+    write(tmp_path / "patterns.jsonl", [{"item": "tea", "word": ["a", "b"]} | bounds])
+    assert cli("report", tmp_path / "patterns.jsonl", "-o", tmp_path / "report.html") == 0, cli.err
+    page = (tmp_path / "report.html").read_text()
+    assert "What happens before what" in page and "What is frequent" not in page

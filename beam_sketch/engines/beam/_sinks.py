@@ -149,9 +149,11 @@ def _write_results(
 ) -> None:
     """Sort the rows of any question into reading order, and print them or write their file."""
     records: list[Record] = [dict(unpack(row)) for row in packed_rows]
-    common_columns = set(records[0]).intersection(*records) if records else set()
     # The rows may differ in their columns. Those that all have show which question gave them, and
     # so which order to sort them in.
+    first_record = records[0] if records else {}
+    in_every_record = set(first_record).intersection(*records)
+    common_columns = [name for name in first_record if name in in_every_record]
     results = ResultTable.from_records(records, ragged=True)
     results = sort_results(results.with_view(detect_view(common_columns, wholly=False)))
     text = format_results(results, format, terminal=path is None and sys.stdout.isatty())
