@@ -16,7 +16,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from beam_sketch.core._errors import InputError
@@ -407,16 +407,24 @@ def name_columns(header: Row | None, body: list[Row]) -> tuple[tuple[str, ...], 
     # Empty cells at the end of the header are spare delimiters, unless the body fills them.
     while len(cells) > max(used_width, 1) and not cells[-1]:
         cells.pop()
-    names: dict[str, None] = {}
+    names = number_repeated_names(
+        unicodedata.normalize("NFC", cell.replace("\n", " ")) or f"column{index + 1}"
+        for index, cell in enumerate(cells)
+    )
+    return names, max(len(header.cells), usual_width if used_width <= len(cells) else 0)
+
+
+def number_repeated_names(names: Iterable[str]) -> tuple[str, ...]:
+    """Return the names, with _2, _3 and so on after each repeated one, so that no two are equal."""
+    unique_names: dict[str, None] = {}
     copy_counts: Counter[str] = Counter()
-    for index, cell in enumerate(cells):
-        stem = unicodedata.normalize("NFC", cell.replace("\n", " ")) or f"column{index + 1}"
+    for stem in names:
         name = stem
-        while name in names:
+        while name in unique_names:
             copy_counts[stem] += 1
             name = f"{stem}_{copy_counts[stem] + 1}"
-        names[name] = None
-    return tuple(names), max(len(header.cells), usual_width if used_width <= len(cells) else 0)
+        unique_names[name] = None
+    return tuple(unique_names)
 
 
 def find_numeric_columns(body: Sequence[Row], width: int, allow_empty: bool) -> tuple[bool, ...]:

@@ -24,6 +24,7 @@ from beam_sketch.parsing._numbers import match_fully, to_mask
 from beam_sketch.readers._input import NumberedColumns
 from beam_sketch.readers.formats._csv import CsvParser
 from beam_sketch.readers.formats._csv_dialect import Dialect
+from beam_sketch.readers.formats._csv_header import number_repeated_names
 from beam_sketch.readers.formats._text_reader import ParsedChunk, Parser, TextChunk, TextFile
 
 # The text between a pair of quotes.
@@ -301,9 +302,4 @@ def _find_separator(field_list: bytes) -> str | None:
 def _parse_field_list(field_list: bytes) -> tuple[str, ...]:
     """Return the names of a `#Fields` directive. One that is repeated gets _2, _3 and so on."""
     cells = field_list.decode().split(_find_separator(field_list))
-    names = [cell.strip() for cell in cells if cell.strip()]
-    unique_names = []
-    for index, name in enumerate(names):
-        earlier_copies = names[:index].count(name)
-        unique_names.append(f"{name}_{earlier_copies + 1}" if earlier_copies else name)
-    return tuple(unique_names)
+    return number_repeated_names(cell.strip() for cell in cells if cell.strip())

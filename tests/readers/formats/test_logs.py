@@ -134,3 +134,9 @@ def test_a_log_of_spaces_is_not_cut_inside_its_quotes(tmp_path, agent):
     (row,) = beam_sketch.sample(path, k=1)
     assert list(row.values())[4:7] == ["200", "GET /a HTTP/1.1", agent]
     assert row["column8"] is None
+
+
+def test_a_repeated_field_never_takes_the_name_of_another(tmp_path):
+    result = read(write(tmp_path, '#Fields: a a a_2 c\n"1" 2 3 4\n', "u_ex240304.log"))
+    assert result.names == ["a", "a_2", "a_2_2", "c"]
+    assert result.rows == [("1", "2", "3", "4")]
