@@ -35,8 +35,8 @@ MISSING_MARKERS = ("", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "
 INFERENCE_ROWS = 5_000_000
 
 _INT64_MAX = np.iinfo(np.int64).max
-_INT64_DIGITS = 19
-# A number of at most this many characters, without an exponent, is finite as a float.
+_INT64_DIGITS = 19  # Those of `_INT64_MAX`, so any integer with fewer fits.
+# Without an exponent, a number of at most this many characters is finite: floats reach 1.8e308.
 _MAX_FINITE_LENGTH = 300
 # Spaces and apostrophes, which separate thousands under either decimal mark.
 _SEPARATORS = " \u00a0\u202f\u2009'\u2019"

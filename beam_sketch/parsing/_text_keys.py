@@ -144,7 +144,7 @@ def _parse_number_like(text: str, keys: Sequence[Any]) -> int | float | Decimal:
     exact = Decimal(text)
     if any(isinstance(key, Decimal) for key in keys):
         return exact
-    if exact == exact.to_integral_value() and abs(exact) < 2**64:
+    if exact == exact.to_integral_value() and abs(exact) < 2**64:  # The limit of a uint64.
         return int(exact)
     # A float32 column holds 0.1 as another number than a float64 column does.
     with np.errstate(over="ignore"):

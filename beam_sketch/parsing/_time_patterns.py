@@ -293,7 +293,7 @@ def _parse_zones(zones: pa.Array | None, row_count: int) -> _Offsets:
     if zones is None:
         no_offsets = np.zeros(row_count, np.int64)
         return _Offsets(no_offsets, np.zeros(row_count, np.bool_), np.ones(row_count, np.bool_))
-    # Strip Z, UTC or GMT and the sign, and pad what is left to hhmm.
+    # Strip Z, UTC or GMT and the sign, and pad what is left to hhmm: GMT+01 gives 0100.
     digits = pc.replace_substring(pc.ascii_ltrim(pc.ascii_lower(zones), "zutcgm+-"), ":", "")
     hours, minutes = np.divmod(_parse_digits(pc.ascii_rpad(digits, 4, "0"), row_count), 100)
     sign = np.where(to_mask(pc.match_substring(zones, "-")), -1, 1)

@@ -78,7 +78,8 @@ _REPEATED = (
 _FIRST_SECOND = int(np.datetime64(str(patterns.FIRST_YEAR), "s").astype(np.int64))
 _END_SECOND = int(np.datetime64(str(patterns.LAST_YEAR + 1), "s").astype(np.int64))
 # A number shows its unit only from this second (March 1973) on, where the units' ranges do not
-# overlap. The ranges of ms, us and ns then start at these numbers.
+# overlap: seconds go from 1e8 to 9.2e9 (`_END_SECOND`), ms from 1e11 to 9.2e12, and so on.
+# The ranges of ms, us and ns start at `_UNIT_STARTS`.
 _FIRST_INFERRED_SECOND = 10**8
 _UNIT_STARTS = [10**11, 10**14, 10**17]
 # This float fits an int64, and is past the last valid time in every unit.
@@ -319,7 +320,8 @@ def _overwrite_compact_dates(numbers: NDArray[np.int64], times: RawTimes) -> Non
 
     A number that is valid both ways becomes invalid: 2015051710 is also a second of 2033.
     """
-    # Each pair of edges encloses the dates of one length, so an odd position lies inside a pair.
+    # The year is followed by mmdd, and perhaps by hh, mm and ss. Each pair of edges encloses the
+    # dates of one length, as 19000000 and 21000000 do, so an odd position lies inside a pair.
     edges = [year * 10**digits for digits in (4, 6, 8, 10) for year in (1900, 2100)]
     rows = np.flatnonzero(np.searchsorted(edges, numbers, side="right") % 2)
     if len(rows):
@@ -327,7 +329,7 @@ def _overwrite_compact_dates(numbers: NDArray[np.int64], times: RawTimes) -> Non
         rows = rows[dates.valid]
         times.nanos[rows] = dates.nanos[dates.valid]
         times.has_zone[rows] = False
-        times.valid[rows] = ~times.valid[rows]
+        times.valid[rows] = ~times.valid[rows]  # Valid only if it was no valid epoch number.
 
 
 def _from_serials(days: NDArray[Any]) -> RawTimes:
@@ -516,6 +518,7 @@ def _infer_order(dates: pa.Array) -> tuple[str | None, str | None]:
     fits_month_first = match_times(dates, patterns.build_ordered_pattern(MONTH_FIRST)).valid
     is_dotted = match_fully(dates, _DOTTED_DATE)
     # 15/05/17 may also begin with its year, so it is no evidence for the day coming first.
+    # 15/05/97 is evidence, since a number from 40 on cannot be a day.
     ends_with_year = is_dotted | match_fully(dates, r"\d\d?\D+\d\d?\D+(?:\d{4}|[4-9]\d).*")
     shows_day_first = fits_day_first & ~fits_month_first & ends_with_year
     shows_month_first = fits_month_first & ~fits_day_first

@@ -318,7 +318,7 @@ def _format_time_part(column: pa.Array, part_format: str) -> pa.Array:
 
 # Ticks, and the dates that they may be
 
-# Numbers from here on can be a date in full, and are not taken for ticks.
+# Numbers from here on can be a date in full (this is 1900-01-01), and are not taken for ticks.
 _FIRST_COMPACT_DATE = 19_000_101
 # Seconds since some start begin below this, where no number is a date.
 _NEAR_ZERO = 1000
@@ -402,7 +402,7 @@ def _sample_distinct_texts(ticks: pa.Array) -> pa.Array:
 
 
 def _list_date_formats(text: pa.Array) -> list[str]:
-    """Return each time_format that reads all these numbers as dates."""
+    """Return each time_format that reads all these numbers as dates. There must be some numbers."""
     numbers = parse_numbers(text).values
     day_counts = [
         time_format
@@ -518,7 +518,8 @@ def _choose_first_day(year: int, batches: Iterable[_BatchDays]) -> dt.date:
         )
     if total.start + total.length < _YEAR_DAYS:
         return dt.date(year, 1, 1)
-    # The times pass New Year. Start up to two days early, as a zone can move a time.
+    # The times pass New Year. Start up to two days early, as a zone can move a time, but leave half
+    # the spare days for the other end.
     spare_days = _YEAR_DAYS - 1 - total.length
     first = _LEAP_YEAR + dt.timedelta(days=max(total.start - min(spare_days // 2, 2), 1))
     # `year` may have no 29 February.
@@ -533,7 +534,11 @@ def _measure_steps(days: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _find_stretch(days: NDArray[np.int64]) -> _Stretch | None:
-    """Follow one file through the year, or return None if its order leaves that in doubt."""
+    """Follow one file through the year, or return None if its order leaves that in doubt.
+
+    The days 364, 365, 1, 0 have the steps 1, 2, -1, and so unwrap to 364, 365, 367, 366. Their
+    stretch starts at 364 and has the length 3.
+    """
     steps = _measure_steps(days)
     # A file runs backwards if it has more short steps back than short steps forwards.
     runs_backwards = (steps < 0).sum() > ((steps > 0) & (steps <= _MAX_DISORDER_DAYS)).sum()
@@ -550,8 +555,9 @@ def _find_stretch(days: NDArray[np.int64]) -> _Stretch | None:
 def _join_stretches(stretches: Sequence[_Stretch]) -> _Stretch:
     """Return the stretch that several files cover together.
 
-    If the year has one long gap that no file covers, the stretch starts after that gap.
-    Otherwise the files are taken to follow one another in the order given.
+    If one gap that no file covers is over twice as long as any other, and the others could be mere
+    silences, the stretch starts after that gap. Otherwise the files are taken to follow one another
+    in the order given.
     """
     if max(stretch.length for stretch in stretches) >= _YEAR_DAYS:
         return _Stretch(0, _YEAR_DAYS)

@@ -128,7 +128,10 @@ def _find_rotations(names: Iterable[str]) -> dict[str, _Rotation]:
 
 
 def _split_at_numbers(name: str) -> list[str | int]:
-    """Cut a name into text, a number, text, and so on."""
+    """Cut a name into text, a number, text, and so on: a10.csv gives ["a", 10, ".csv"].
+
+    It always starts with text, if only "", so two such lists never compare text with a number.
+    """
     pieces = re.split("([0-9]+)", name)
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
@@ -184,6 +187,7 @@ def _read_dates(name: str) -> Sequence[tuple[int, ...]]:
     if _YEAR_FIRST.search(name):
         return []
     if date := _YEAR_LAST.search(name):
+        # A date without a day, such as 03-2024, has 0 for `first`.
         first, second, year = (int(number or 0) for number in date.groups())
         readings = []
         if second <= 12:

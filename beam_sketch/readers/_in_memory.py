@@ -27,7 +27,7 @@ from beam_sketch.readers.formats._columnar import (
 )
 from beam_sketch.readers.formats._json_values import to_typed_value, walk_leaves
 
-# A part ends once it has this many rows or bytes.
+# A part ends once it has this many rows or bytes. Both are tuning choices.
 _PART_ROWS = 4 * BATCH_ROWS
 _PART_BYTES = 32 << 20
 # Python's own rows are taken this many at a time.
@@ -427,6 +427,7 @@ def _simplify_objects(values: list[Any]) -> list[Any]:
     if text_types:
         values = [str(value) if type(value) in text_types else value for value in values]
     if list in types and any(type(value) is list and dict in map(type, value) for value in values):
+        # `to_typed_value` gives a value and its type, and leaves a list of like scalars as it is.
         values = [
             to_typed_value(value)[0] if type(value) is list and value else value for value in values
         ]

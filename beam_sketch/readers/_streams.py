@@ -179,6 +179,8 @@ def _read_zstd_window(header: bytes) -> int:
     """
     if len(header) < 6 or not header.startswith(b"\x28\xb5\x2f\xfd"):
         return 0
+    # After the four bytes of magic come a byte of flags and, unless the frame is a single segment,
+    # a byte for the window.
     flags = header[4]
     is_single_segment = flags & 0x20
     if is_single_segment:
@@ -195,7 +197,7 @@ def _read_zstd_window(header: bytes) -> int:
 class _LongZstdStream(io.RawIOBase):
     """Decompresses what `zstd --long` wrote, whose window is larger than Arrow will allocate."""
 
-    # Four bytes can unpack to 128 KiB, so this bounds what one step holds to 32 MiB.
+    # Four bytes can unpack to 128 KiB, so one step gives at most 1024 / 4 * 128 KiB = 32 MiB.
     _STEP_BYTES = 1 << 10
 
     def __init__(self, compressed: IO[bytes], window_bytes: int) -> None:

@@ -161,10 +161,10 @@ def _sample_files(
 ) -> tuple[list[SampledFile], bool]:
     """Open some of the files after the first.
 
-    Return the first and those that were opened, and whether the files are few enough to open all.
+    Return `first` and those that were opened, and whether the files are few enough to open all.
     Where columns are named, the files in the middle are opened only until all have been found.
     """
-    early = files[: FIRST_FILES - 1]
+    early = files[: FIRST_FILES - 1]  # `first` is one of the `FIRST_FILES`.
     later = files[FIRST_FILES - 1 :]
     # A local Parquet or Arrow file states its columns, with no text to sniff.
     is_cheap = first.detected.parser is None and is_local(first.file.path)
@@ -181,7 +181,7 @@ def _sample_files(
             if not absent:
                 break
     others.sort(key=lambda sample: sample.rank)
-    return [first, *others], len(later) <= max_files + 1
+    return [first, *others], len(later) <= max_files + 1  # The middle files, and the last one.
 
 
 def _pick_evenly(files: list[RankedFile], max_files: int) -> list[RankedFile]:

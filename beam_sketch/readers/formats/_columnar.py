@@ -144,8 +144,10 @@ def _is_worth_encoding(chunk: Any) -> bool:
         return False
     dictionary_bytes = _measure_dictionary(chunk)
     batch_rows = min(chunk.num_values, _DICTIONARY_BATCH_ROWS)
+    # To allow 0.75 bytes of dictionary for each row of a batch is a tuning choice.
     is_small = dictionary_bytes <= max(_SMALL_DICTIONARY_BYTES, batch_rows * 0.75)
-    # A writer falls back to plain values when its dictionary fills up. Codes take 3 bytes at most.
+    # A writer falls back to plain values when its dictionary fills up. Codes take 3 bytes at most,
+    # so more bytes than that, and than a margin of 4096, show such values.
     data_bytes = chunk.total_uncompressed_size - dictionary_bytes
     return bool(is_small and data_bytes <= 3 * chunk.num_values + 4096)
 
@@ -225,7 +227,7 @@ def _join_into_splits(row_counts: Iterable[int]) -> Iterator[Split]:
 def join_small_batches(
     batches: Iterable[pa.RecordBatch], trusted: bool = False
 ) -> Iterator[pa.RecordBatch]:
-    """Yield the batches, joined where they are tiny.
+    """Yield the batches, joined until they have a quarter of `BATCH_ROWS`, or `_BATCH_BYTES`.
 
     Unless they are `trusted`, their contents are validated, since kernels trust their offsets.
     """

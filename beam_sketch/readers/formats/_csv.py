@@ -128,7 +128,8 @@ def _is_surely_closed(lines: bytes, dialect: Dialect) -> bool:
     """Return True if a quick look shows that these lines do not end inside a quoted cell.
 
     Within an open cell, quotes come in pairs. So if a cell is open, the last sequence of an odd
-    number of quotes opened it, and that sequence must stand at the start of a cell.
+    number of quotes opened it, and that sequence must stand at the start of a cell. In `1,"a""b"`
+    that sequence follows the b, so no cell is open. In `1,"a""b` it follows the comma.
     """
     quote = dialect.quote.encode()
     delimiter = dialect.delimiter.encode()
@@ -537,9 +538,10 @@ class TotalsReader(TextReader):
         `label_count` counts the rows with a label like the suspect's, the suspect included.
 
         - Without a label, the suspect is doubtful if every column adds up, and one of them from
-          more than three terms.
-        - With a label, it is enough if half the columns add up, since some may hold means. A label
-          that says only "total" then settles it, and any other leaves doubt.
+          more than three terms, since fewer may do so by chance.
+        - With a label, it is enough if half the columns add up, one of them from several terms,
+          since some may hold means. A label that says only "total" then gives `TOTALS`, and any
+          other leaves doubt.
         - Failing that, the suspect is doubtful if the table seems to have subtotals, or if its
           label says only "total" and either some column adds up or the label cannot be a name.
         """
@@ -554,6 +556,8 @@ class TotalsReader(TextReader):
         has_pure_label = bool(_PURE_LABEL.fullmatch(suspect.label))
         if 2 * len(term_counts) >= len(sums) and max(term_counts) > 1:
             return _Verdict.TOTALS if has_pure_label else _Verdict.DOUBTFUL
+        # Either the unlabelled rows alone add up, or most labelled rows, and at least two, each
+        # equal the sum since the labelled row before.
         has_subtotals = label_count > 1 and any(
             (reading.matches_unlabelled_rows() and reading.term_count > label_count)
             or 2 * reading.subtotal_count > max(label_count, 2)
@@ -577,7 +581,7 @@ class TotalsReader(TextReader):
 
 
 def _list_last_lines(chunk: TextChunk) -> list[tuple[int, bytes]]:
-    """Return the last lines above any blank rows, each with its number, from the bottom up."""
+    """Return the last `_EDGE_LINES` above any blank rows, each after its number, bottom first."""
     tail = chunk.data[-_EDGE_BYTES:]
     first_number = chunk.lines_before + chunk.line_count - tail.count(b"\n") + 1
     lines = tail.rstrip(b" \t\r\n,;").split(b"\n")

@@ -8,6 +8,8 @@ is the spaces around a cell. An option that is None is to be inferred.
 
 A *quoting habit* is a way of quoting that one file of an export shows. It holds in the other files
 too, whose first rows may not happen to show it.
+
+The shares and counts that decide a guess are tuning choices.
 """
 
 import itertools
@@ -78,7 +80,10 @@ class Dialect:
 
 
 def looks_like_table(sample: str) -> bool:
-    """Return whether some delimiter cuts nearly all rows into the same number of cells."""
+    """Return whether some delimiter cuts 90% of the rows into the same number of cells.
+
+    Up to five rows at the top, and at most a third of all, may be titles and need not count.
+    """
     if _find_telltale_delimiter(sample):
         return True
     for delimiter, quote in itertools.product(_DELIMITERS, ('"', "")):
@@ -200,7 +205,10 @@ def _find_telltale_delimiter(sample: str) -> str | None:
 
 
 def _is_spaced_log(lines: Sequence[str]) -> bool:
-    """Return whether lines are many words and quoted cells, with delimiters only in the quotes."""
+    """Return whether each line has a quoted cell and at least five cells with spaces between.
+
+    Some of `_DELIMITERS` must occur, but only within the quotes, where it would mislead a guess.
+    """
 
     def has_delimiter(texts: Sequence[str]) -> bool:
         return any(delimiter in text for text in texts for delimiter in _DELIMITERS)
@@ -216,8 +224,9 @@ def _is_spaced_log(lines: Sequence[str]) -> bool:
 def _find_delimiter(sample: str, options: ReadOptions, expected: Sequence[str]) -> str:
     """Return the delimiter that gives the expected header, or else the most regular rows.
 
-    A row's cells are counted with each delimiter in turn. If none splits enough rows, the table has
-    one column, and the comma is returned.
+    A delimiter qualifies if it splits the expected header, or cuts over half the rows into the same
+    number of cells. Over a fifth is enough if it also splits the first row. If none qualifies, the
+    table has one column, and the comma is returned.
     """
     quote = '"' if options.quote is None else options.quote
     scores = {}
@@ -258,8 +267,8 @@ def _find_quote(sample: str, delimiter: str, is_loose_elsewhere: bool) -> str:
     )
     if not (is_loose_elsewhere or has_loose_cell):
         return '"'
-    # Quotes are text only if the lines are regular without them, no cell doubles a quote, and few
-    # cells start with one.
+    # Quotes are text only if the lines below any titles have equally many tabs, no cell doubles a
+    # quote, and few cells start with one: fewer than half as many as there are lines, or than 4.
     tab_counts = {line.count("\t") for line in sample.split("\n")[MAX_TITLE_ROWS:] if line}
     quoted_cells = re.findall(r'(?m)(?:^|\t)("[^\t\n]*)', sample)
     doubles_quotes = any(re.fullmatch(r'"[^"]+""(?:[^"]|"")*"', cell) for cell in quoted_cells)
@@ -270,7 +279,7 @@ def _find_quote(sample: str, delimiter: str, is_loose_elsewhere: bool) -> str:
 def _find_escape(
     sample: str, delimiter: str, quote: str, has_backslashes_elsewhere: bool, file: str
 ) -> tuple[str, bool]:
-    """Return the escape, which is a backslash or "", and then `Dialect.may_escape`."""
+    """Return the escape, which is a backslash or "", and whether later rows may yet show one."""
     votes = _count_votes_for_backslash(sample, delimiter, quote)
     if votes > 0 or (votes == 0 and has_backslashes_elsewhere):
         _check_backslashes(sample, quote, file)
@@ -279,7 +288,10 @@ def _find_escape(
 
 
 def _count_votes_for_backslash(sample: str, delimiter: str, quote: str) -> int:
-    """Count how many more quoted cells end properly if a backslash escapes than if it does not."""
+    r"""Count how many more quoted cells end properly if a backslash escapes than if it does not.
+
+    The cell `"a\"b"` votes +1. A cell `"C:\"` votes -1, unless a later quote can close it.
+    """
     if "\\" + quote not in sample:
         return 0
     delimiter, quote = map(re.escape, (delimiter, quote))
@@ -368,6 +380,13 @@ def _find_decimal(body: list[Row], delimiter: str, width: int) -> str | None:
     """Return the decimal mark that the delimiter and the numbers imply, or None if it is open.
 
     Semicolons are what spreadsheets write where the comma is the decimal mark.
+
+    | The numbers show | Semicolon | Comma | Other delimiter |
+    |---|---|---|---|
+    | Only decimal commas, as in 1,5 | "," | None | None |
+    | Both marks | None | None | None |
+    | Only values such as 1,234 | None | "." | None |
+    | Anything else | None | "." | "." |
     """
     numeric = find_numeric_columns(body, width, allow_empty=True)
     numbers = (cell for row in body for cell in itertools.compress(row.cells, numeric))

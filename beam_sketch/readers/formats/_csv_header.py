@@ -10,6 +10,8 @@ They share these terms:
 - A row's *width* is its number of cells, and a *filled* cell is one that is not empty.
 - A *caption* is a row in which only the first cell is filled.
 - `options.header` is None unless the user said whether there is a header.
+
+The shares and counts that decide a guess are tuning choices.
 """
 
 import itertools
@@ -25,6 +27,7 @@ from beam_sketch.readers._options import ReadOptions
 
 MAX_COLUMNS = 100_000
 MAX_TITLE_ROWS = 50
+# A sample ends at this many rows or, once it has three rows, after this many cells.
 _SAMPLE_ROWS = 300
 _SAMPLE_CELLS = 30_000
 # A column is numeric if each of this share of its values is a datum.
@@ -245,7 +248,15 @@ def _are_default_names(expected: Sequence[str]) -> bool:
 
 
 def _is_ambiguous(rows: list[Row]) -> bool:
-    """Return whether the evidence about the first row is mixed, or rests on a single cell."""
+    """Return whether the evidence about the first row is mixed, or rests on a single cell.
+
+    | Case | First row | Rows below |
+    |---|---|---|
+    | Mixed | `price,7` | Numbers in both columns |
+    | Rests on years | `Oslo,2020` | Other words, and numbers that are no years |
+    | Rests on one repeat | `name,city` | 20 or more, all of words, and `name` in just one |
+    | May be from pandas | `,0,1` | Anything |
+    """
     first = rows[0].cells
     signs = _count_signs(rows)
     numbers = [cell for cell in first if _DATUM.fullmatch(cell)]
@@ -328,7 +339,12 @@ def judge_header_copies(rows: list[Row]) -> Literal["header", "data", "doubtful"
     """Say what a later row is that equals the header, which is the first of these rows.
 
     It is "header" if it is to be dropped, as in files that were joined, and "data" if it is to be
-    kept. A "doubtful" one is reported as malformed.
+    kept. A "doubtful" one is reported as malformed. With several columns, the first rule that
+    applies decides:
+
+    1. "header" if the cells show a header, or show nothing and at most 1 row in 20 equals it.
+    2. "data" if each name is a datum, or also a value of its column.
+    3. "doubtful" if two copies stand together, which joined files seldom give, and else "header".
     """
     header = rows[0]
     is_copy = [row.cells == header.cells for row in rows]
@@ -353,7 +369,11 @@ def judge_header_copies(rows: list[Row]) -> Literal["header", "data", "doubtful"
 
 
 def has_row_names(rows: Sequence[Row], expected: Sequence[str]) -> bool:
-    """Return whether the header lacks a name for a first column that names each row once."""
+    """Return whether the header lacks a name for a first column that names each row once.
+
+    R writes `"x","y"` above `"1",3,4`. At least two rows, and 90% of all, must have that further
+    cell, and the cells must be filled and distinct.
+    """
     header, *body = rows
     width = len(header.cells) + 1
     names = [row.cells[0] for row in body if len(row.cells) == width]

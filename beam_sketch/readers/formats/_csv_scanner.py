@@ -126,8 +126,8 @@ def _run_scan(
     # The spare row takes the spans of a record that then turns out not to be good.
     max_rows = min(line_count, len(data) // width) + 1
     spans = np.empty((len(column_indices), max_rows, 3), np.int32)
-    lines = np.empty((line_count, 2), np.int64)
-    faults = np.empty((line_count, 4), np.int32)
+    lines = np.empty((line_count, 2), np.int64)  # A record's first line, and its line breaks.
+    faults = np.empty((line_count, 4), np.int32)  # As in `CsvScan.faults`.
     byte_array = np.frombuffer(data, np.uint8)
     header = np.frombuffer((dialect.header_line or "").encode(), np.uint8)
     padded = np.array(dialect.padded, np.bool_)
@@ -256,7 +256,15 @@ def _read_simple_record(
     Write its spans to `spans[:, row]`. Return the offset after its line feed, and its number of
     cells. That number is 0 if the line is not of this kind, and the offset then means nothing.
     It takes 64 bytes at a time, with a bit for each, and visits only the *special* bytes: the
-    delimiters, the quotes and the line feed.
+    delimiters, the quotes and the line feed. With $ for a line feed, and the lowest bit leftmost:
+
+        data        a,"b,c"$d,e$
+        line_feeds  000000010001
+        in_line     111111110000
+        specials    011010110000
+
+    `quote_count` is the state of the current cell: 0 if it is bare so far, 1 within its quotes,
+    where a delimiter is text, and 2 after them. A cell must end with a count of 0 or 2.
     """
     delimiter, quote, escape = syntax
     cell_count = 0
@@ -288,7 +296,7 @@ def _read_simple_record(
             stop = end
             while byte == _LF and stop > start and get_byte(data, stop - 1) == _CR:
                 stop -= 1
-            if quote_count:
+            if quote_count:  # The cell must have just two quotes, at its ends, which are cut off.
                 if (
                     quote_count != 2
                     or get_byte(data, start) != quote
@@ -324,7 +332,9 @@ def _read_record(
 ) -> _Record:
     """Read any record, cell by cell. With `one_line`, no quoted cell may hold a line break.
 
-    Write its spans to `spans[:, row]`.
+    Write its spans to `spans[:, row]`. A cell is quoted if it starts with a quote, after any
+    padding, and that quote has a partner. Any other cell goes up to the next delimiter or line
+    feed.
     """
     delimiter, quote, escape = syntax
     cell_count = last_filled = line_breaks = stray_quotes = 0
@@ -391,6 +401,9 @@ def _find_closing_quote(
     The cell's end is the delimiter or line feed after it. In place of the closing quote, return
     `_STRAY` if the quote at `opening` has no partner that ends a cell within `MAX_LINE_BYTES`, and
     `_UNFINISHED` if later lines may yet bring one. The other two results then mean nothing.
+
+    Doubled and escaped quotes are passed over, and the first other quote decides. So `"a""b" ,`
+    is closed, and the first quote of `"a"b",` is stray.
     """
     delimiter, quote, escape = syntax
     offset = opening + 1

@@ -59,7 +59,7 @@ _FORMATS_BY_EXTENSION = {
     }.items()
     for extension in extensions
 }
-_ARROW_FILE_MAGIC = b"ARROW1\0\0"
+_ARROW_FILE_MAGIC = b"ARROW1\0\0"  # Arrow's stream format starts with four bytes FF instead.
 # The first bytes of the binary formats that can be read.
 _BINARY_MAGIC = {"parquet": rb"PAR1[\0-\x1f]", "arrow": rb"ARROW1\0\0|\xff\xff\xff\xff"}
 # The first bytes of files that cannot be read, with what to tell the user.
@@ -240,6 +240,7 @@ def _sniff_text_format(sample: TextChunk, options: ReadOptions, expected: Sequen
                 return input_format
     if options.describes_table or _has_directives(sample, options):
         return "csv"
+    # An array or a lone bracket is no JSON Lines, but its parser says how to convert the file.
     if re.match(r'\{\s*["}]|\[\s*\{|[{\[]$', first_line):
         return "jsonl"
     if looks_like_access_log(lines):

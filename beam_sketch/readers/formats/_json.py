@@ -178,7 +178,7 @@ class JsonParser(Parser):
             return has_column(name, self.schema.names)
 
         scanned_field_count = None
-        step = 16
+        step = 16  # The lines that Python reads in one turn. Doubling it keeps the turns few.
         while is_untried.any() and not is_done():
             from beam_sketch.readers.formats._json_scanner import scan_lines
 
@@ -236,7 +236,8 @@ class JsonParser(Parser):
 def build_json_parser(text: TextFile, sample: TextChunk, rank: int) -> JsonParser:
     """Return a parser that knows the fields of a file's first lines.
 
-    `rank` is the number of files before this one, which are taken to be of about its size.
+    `rank` is the number of files before this one, which are taken to be of about its size. Once
+    they add up to `KERNEL_BYTES`, the input is worth the wait for the scanner's compilation.
     """
     lines, numbers = sample.trim_lines()
     parser = JsonParser(always_scans=rank * text.file.size >= KERNEL_BYTES)
@@ -265,7 +266,7 @@ def build_json_parser(text: TextFile, sample: TextChunk, rank: int) -> JsonParse
 
 
 def _take_lines(chunk: TextChunk, lines: NDArray[np.int64]) -> TextChunk:
-    """Return a chunk of only these lines, which are in order. Its line numbers mean nothing."""
+    """Return a chunk of only these lines, which must ascend. Its line numbers mean nothing."""
     if len(lines) == chunk.line_count:
         return chunk
     offsets, data = read_offsets_and_bytes(take_rows(chunk.lines, lines))

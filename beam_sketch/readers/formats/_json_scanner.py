@@ -183,7 +183,10 @@ def _build_field_table(
             keys.extend(quoted[1:-1])
 
     def add_field(path: KeyPath) -> list[int]:
-        """Add a field and the objects around it, by every way to reach them. Return its entry."""
+        """Add a field and the objects around it, by every way to reach them. Return its entry.
+
+        For a.b these are the keys "a" and "a.b" in the line's object, and "b" in the object a.
+        """
         parts = tuple(".".join(path).split(".", MAX_DEPTH))
         for depth in range(1, len(parts) + 1):
             if parts[:depth] not in fields_by_path:
@@ -230,13 +233,22 @@ def _scan(
     The accepted lines fill the rows of `spans[slot, row]` in order. A turn of the inner loop reads
     one value, with its key if it is in an object, and the brackets or comma after it. Any `break`
     before the line is accepted rejects it.
+
+    `container` is the field of the object that the scan is in, `_NONE` for an object of no
+    interest, or `_IN_LIST`. The stack `outer_containers[:depth]` has the containers around it.
+    If `a.b` is asked for, the line `{"a":{"b":1},"c":[2]}` takes these turns:
+
+        reads      field   then container   then the stack
+        {          0       0                _IN_LIST
+        "a":{      a       a                _IN_LIST, 0
+        "b":1},    a.b     0                _IN_LIST
+        "c":[      _NONE   _IN_LIST         _IN_LIST, 0
+        2]}        _NONE   _IN_LIST         empty, so the line is accepted if it ends here
     """
     data = borrow(data)
     keys = borrow(table.keys)
     entries = borrow(table.entries)
     buckets = borrow(table.buckets)
-    # `container` is the field of the object that the scan is in, `_NONE` for an object of no
-    # interest, or `_IN_LIST`. This stack has the containers around it.
     outer_containers = np.empty(MAX_DEPTH + 1, np.int64)
     last_line_of_field = np.full(len(entries), -1, np.int64)
     offset = row = 0
@@ -358,7 +370,10 @@ def _get_closing_bracket(container: int) -> int:
 
 @inline_kernel
 def _hash_key(parent: int, size: int, first_byte: int, last_byte: int) -> int:
-    """Return a key's bucket. Only its size and its ends count, so this needs no loop."""
+    """Return a key's bucket. Only its object, size and ends count, so this needs no loop.
+
+    The factors merely spread the keys. The ends of an empty key are the quotes around it.
+    """
     return (parent * 397 + size * 131 + first_byte * 31 + last_byte) & (_BUCKET_COUNT - 1)
 
 
@@ -406,7 +421,10 @@ def _find_string_stop(data: Array, offset: int, window: int, stops: Any) -> tupl
 
     `stops` has a bit for each such byte in the window that starts at `window`. The caller hands
     both back in, so that one search of a window serves all the strings in it. So `offset` must
-    never go back before `window`.
+    never go back before `window`. A `window` of `-WINDOW_BYTES` means that none was searched yet.
+
+    With stops at the bits 1, 3 and 9, and `offset` at `window + 4`, the shift by 4 leaves only
+    bit 5, so the next stop is at `offset + 5`.
     """
     is_in_window = offset - window < WINDOW_BYTES
     stops_ahead = stops >> np.uint64(offset - window) if is_in_window else np.uint64(0)
@@ -420,7 +438,11 @@ def _find_string_stop(data: Array, offset: int, window: int, stops: Any) -> tupl
 
 @kernel
 def _find_closing_quote(data: Array, offset: int) -> int:
-    """Return the end of a string from its first escape at `offset`, or -1 if it is not valid."""
+    r"""Return the offset of a string's closing quote, or -1 if the string is not valid.
+
+    `offset` is its first quote, backslash or control byte after the opening quote. An escape has
+    two bytes, as \n does, or six, as \u00e9 does. A high surrogate must be followed by a low one.
+    """
     while get_byte(data, offset) == _BACKSLASH:
         if _UNESCAPED[get_byte(data, offset + 1)]:
             offset += 2
@@ -465,7 +487,8 @@ def _read_number(data: Array, offset: int) -> tuple[int, int]:
     kind = _SHORT_INTEGER if digit_count <= 15 else _LONG_INTEGER
     if digit_count > 19 or (digit_count == 19 and get_byte(data, start) == _NINE):
         kind = _OTHER
-    # JSON forbids leading zeros. The limits on digits, here and below, keep a float under 1e308.
+    # JSON forbids leading zeros. The limits on digits keep a float under 1e308: fewer than 300
+    # before the point, or fewer than 200 and an exponent of at most 99.
     valid = 0 < digit_count < 300 and (digit_count == 1 or get_byte(data, start) != _ZERO)
     if get_byte(data, offset) == _POINT:
         start = offset + 1
@@ -541,7 +564,10 @@ def _split_lists(
 
 @kernel
 def _copy_values(data: Array, spans: Array, offsets: Array, text: Array) -> None:
-    """Copy one column's spans into Arrow's `offsets` and `text`, and undo their escapes."""
+    """Copy one column's spans into Arrow's `offsets` and `text`, and undo their escapes.
+
+    `_scan` has found the escapes valid. None grows when it is undone, so `text` has room.
+    """
     data = borrow(data)
     text = borrow(text)
     size = 0
@@ -560,6 +586,7 @@ def _copy_values(data: Array, spans: Array, offsets: Array, text: Array) -> None
                 code_point = _read_code_unit(data, escape)
                 start = escape + 6
                 if _HIGH_SURROGATE <= code_point < _LOW_SURROGATE:
+                    # Each half of a pair holds ten bits of the code point less 0x10000.
                     low_bits = _read_code_unit(data, start) - _LOW_SURROGATE
                     code_point = 0x10000 + ((code_point - _HIGH_SURROGATE) << 10) + low_bits
                     start += 6
@@ -571,7 +598,8 @@ def _copy_values(data: Array, spans: Array, offsets: Array, text: Array) -> None
 @inline_kernel
 def _write_utf8(code_point: int, text: Array, offset: int) -> int:
     """Write one character at `offset`, and return where it ends."""
-    # The first byte says how many follow it, and each of those holds six bits.
+    # The first byte says how many follow it, and each of those holds six bits:
+    # 0xxxxxxx, or 110xxxxx, 1110xxxx or 11110xxx and then one, two or three of 10xxxxxx.
     following = (code_point >= 0x80) + (code_point >= 0x800) + (code_point >= 0x10000)
     prefix = 0xFF80 >> following if following else 0  # Its low byte is C0, E0 or F0.
     text[offset] = prefix | (code_point >> (6 * following))

@@ -29,7 +29,7 @@ _LONG_INTEGER = pa.decimal128(38, 0)
 # The type of an int depends on its size, so it is not here.
 _SCALAR_TYPES = {type(None): NULL, bool: BOOLEAN, float: FLOAT, str: TEXT}
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?')
-_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")  # The escapes from D800 to DFFF.
 
 
 def load_object(line: bytes) -> dict[str, Any]:

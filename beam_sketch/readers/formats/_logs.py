@@ -29,6 +29,7 @@ from beam_sketch.readers.formats._text_reader import ParsedChunk, Parser, TextCh
 
 # The text between a pair of quotes.
 _TEXT = r'(?:[^"\\]|\\.)*'
+# host client identity user [time] "request" status bytes "referrer" "user_agent" tail
 # Servers cut long lines short, so the last quoted field may lack its closing quote.
 # The host is matched only if the line does not fit without one. Of a list of clients with commas
 # between, the first is captured.
@@ -43,9 +44,9 @@ _ACCESS_LINE = (
 _TAIL_CAPTURES = ("after_quotes", "after_bytes")
 # An address and too many dashes. The line's pattern would wrongly take the address for a host.
 _NO_CLIENT = r"^(?:[\d.]+|[\da-f]*:[\da-f]*:[\da-f:]*) - - [^\[]"
-# One field of the tail.
+# One field of the tail: text in brackets, or up to a space that is outside quotes.
 _EXTRA = rf'(?:\[[^\]]*\]|(?:"{_TEXT}(?:"|\\?$)|[^ "])+)'
-_MAX_EXTRAS = 99
+_MAX_EXTRAS = 99  # `_OPTIONAL_NAME` allows two digits.
 _REQUEST = r"^(?P<method>[A-Z][A-Z_-]*) (?P<path>.+?)(?: (?P<protocol>[A-Z]+/[\d.]+))?$"
 _REQUEST_PARTS = ("method", "path", "protocol")
 _STANDARD_NAMES = (
@@ -270,7 +271,8 @@ def _find_directives(chunk: TextChunk) -> list[int]:
 def _build_dialect(field_list: bytes, rows: bytes) -> Dialect:
     """Describe the rows below a `#Fields` directive as a table."""
     names = _parse_field_list(field_list)
-    # Some servers put spaces between the names, but tabs between the values.
+    # Some servers put spaces between the names, but tabs between the values. So tabs count if
+    # there is more than one for every two lines.
     has_tabs = 2 * rows.count(b"\t", 0, _SNIFFED_BYTES) > rows.count(b"\n", 0, _SNIFFED_BYTES)
     if has_tabs:
         delimiter = "\t"

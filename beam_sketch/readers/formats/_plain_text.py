@@ -28,9 +28,9 @@ _TIME = r"\d\d:\d\d:\d\d"
 _NO_DELIMITER = r'[^,;|\t"]'
 _LEVEL = r"(?i:trace|debug|info|notice|warn|warning|error|severe|fatal|critical)"
 _LOG_LINE = re.compile(
-    # A time whose comma is a decimal mark.
+    # A time whose comma is a decimal mark: 10:05:03,123 started
     rf"{_NO_DELIMITER}*?{_TIME},\d{{3}}[ \]:]"
-    # A time that is followed by words.
+    # A time that is followed by words: May 17 10:05:03 host sshd
     rf"|{_NO_DELIMITER}*?{_TIME}[^ ,;|\t]* +[^ ,;|\t]+ {_NO_DELIMITER}*?[a-z]{{3}}"
     # A level such as INFO, perhaps after a time.
     rf"|(?:{_NO_DELIMITER}*?{_TIME}[^ ,;|\t]*,? +)?\[?{_LEVEL}(?:\]? +|:)[^ ,;|\t]"
@@ -38,7 +38,10 @@ _LOG_LINE = re.compile(
 
 
 def looks_like_plain_log(lines: Sequence[str]) -> bool:
-    """Return whether lines are a program's messages, so that a comma in each is no delimiter."""
+    """Return whether most lines are a program's messages, so that a comma in each is no delimiter.
+
+    There must be at least one line.
+    """
     is_message = [bool(_LOG_LINE.match(line[:300])) for line in lines]
     # A first line with a time of day in it is no header.
     has_no_header = is_message[0] or bool(re.search(_TIME, lines[0]))
@@ -101,6 +104,7 @@ class SequenceParser(Parser):
         return ParsedChunk([NumberedColumns([arrays[name] for name in columns], numbers)], [])
 
 
+# An index of up to 18 digits always fits an int64.
 _PAIR = r"\d{1,18}:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _LIBSVM_LINE = rf"[^\s:]+(?:\s+qid:\d+)?(?:\s+{_PAIR})*"
 

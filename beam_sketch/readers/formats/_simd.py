@@ -6,9 +6,9 @@ layers. The outer function gets Numba's types, and returns a signature and `gene
 LLVM values as `arguments`, and emits the instructions with `builder`. A kernel calls an intrinsic
 without its first parameter, so the docstrings describe the others.
 
-In all of them, `data` is an array of bytes. A step that looks at many bytes is safe near the end of
-`data`, where it sees zeros in place of the bytes past the end. But it must not start past
-`len(data)`. A byte to look for is cut to 8 bits, so -1 means 0xFF, which UTF-8 never holds.
+In all of them, `data` is a contiguous array of bytes. A step that looks at many bytes is safe near
+the end of `data`, where it sees zeros in place of the bytes past the end. But it must not start
+past `len(data)`. A byte to look for is cut to 8 bits, so -1 means 0xFF, which UTF-8 never holds.
 
 A *lane* is one byte of a vector. A *window* is the `WINDOW_BYTES` that one search compares.
 """
@@ -68,6 +68,10 @@ def _define_skip_to(
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _, start, first, second, limit = arguments
         array = _unpack_array(context, builder, signature, arguments, 0)
+        # The code that this emits is, in effect:
+        #     for offset in count(start, _SKIP_BYTES):
+        #         hits = a bit for each wanted byte of data[offset : offset + _SKIP_BYTES]
+        #         if hits: return offset + find_lowest_bit(hits)
         cursor = cgutils.alloca_once_value(builder, start)
         loop = builder.append_basic_block()
         after_loop = builder.append_basic_block()
@@ -92,6 +96,7 @@ def _define_find_lowest_bit(_: Any, bits: Any) -> tuple[Any, Any]:
     """Return the index of the lowest bit that is set, or 64 if none is."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # `cttz` counts trailing zeros. Its flag says whether it may assume that some bit is set.
         return builder.cttz(arguments[0], cgutils.false_bit)
 
     return types.int64(types.uint64), generate
@@ -138,7 +143,7 @@ def _define_borrow(_: Any, array: Any) -> tuple[Any, Any]:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         fields = _unpack_array(context, builder, signature, arguments, 0)
-        fields.meminfo = fields.meminfo.type(None)
+        fields.meminfo = fields.meminfo.type(None)  # A null pointer in place of that to the count.
         return get_struct_value(fields)
 
     return array(array), generate
@@ -178,7 +183,11 @@ def _load_vector(builder: Any, array: Any, start: Any, lane_count: int) -> Any:
 
 
 def _compare_lanes(builder: Any, vector: Any, operator: str, byte: Any) -> Any:
-    """Emit a comparison of each lane with `byte`. It gives a bit a lane, the first lowest."""
+    """Emit a comparison of each lane with `byte`. It gives a bit a lane, the first lowest.
+
+    For the lanes `a,b,` and a comma, "==" gives 0b1010. In llvmlite, `some_type(None)` is all
+    zeros, so the shuffle copies lane 0 to every lane.
+    """
     lane_count = vector.type.count
     in_first_lane = builder.insert_element(vector.type(None), builder.trunc(byte, _BYTE), _INT32(0))
     zero_indices = ir.VectorType(_INT32, lane_count)(None)

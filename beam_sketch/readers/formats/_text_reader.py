@@ -220,6 +220,7 @@ class TextFile:
                 data = b""
                 lines_before = raw.lines_before
             data += raw.data
+            # A chunk may fall short of its size, as it ends with a line, so half is enough.
             if len(data) > SAMPLE_BYTES // 2 and data.strip():
                 break
         return self.decode(
@@ -330,7 +331,7 @@ def _extend_to_line_end(stream: IO[bytes], size: int) -> int:
     Such a piece leaves nothing pending, and so becomes a chunk without being copied.
     """
     start = stream.tell()
-    stream.seek(start + size - 1)
+    stream.seek(start + size - 1)  # The read's own last byte may be the line feed.
     rest_of_line = stream.readline(min(size, _LOOK_AHEAD_BYTES))
     stream.seek(start)
     return size + max(len(rest_of_line) - 1, 0)
@@ -342,6 +343,7 @@ def _limit_line_count(data: bytes) -> Iterator[tuple[bytes, int]]:
     if line_count <= _MAX_CHUNK_LINES:
         yield data, line_count
         return
+    # The bytes of a piece: all bytes over the number of pieces, with both divisions rounded up.
     step = len(data) // (line_count // _MAX_CHUNK_LINES + 1) + 1
     start = 0
     while start < len(data):
@@ -460,7 +462,8 @@ class TextReader:
             return
         for chunk, next_chunk in itertools.pairwise(itertools.chain(chunks, [None])):
             assert chunk is not None
-            # A last line without a line feed is a chunk of its own, so the end may be in either.
+            # A last line without a line feed is a chunk of its own. So if the next chunk has at
+            # most one line feed, the file's last row may be in either.
             yield chunk, next_chunk is None or next_chunk.line_feeds < 2
 
     def _check_no_new_columns(self, chunk: TextChunk) -> None:
@@ -536,6 +539,7 @@ def _refuse_unless_utf8(head: bytes, file: str) -> None:
     """
     start = head[:4096]
     # The bytes 1 to 3 are not counted, since Hive puts them between cells and their parts.
+    # Random bytes would have 18 of these in 256, and the limit is 8 in 256, or 4 in a short file.
     control_count = len(re.findall(rb"[\0\x04-\x08\x0e-\x19]", start))
     if control_count > max(4, len(start) // 32):
         raise InputError(
