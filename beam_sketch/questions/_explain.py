@@ -296,7 +296,7 @@ def _extract_features(text_column: str | None, fields: Sequence[str], rows: Rows
 
 
 def _name_missing_feature(column_name: str) -> pa.Array:
-    """Return "COLUMN is missing". With no equals sign and several words, it is no value or word."""
+    """Return "COLUMN is missing". No value's or word's feature is written in that way."""
     return pa.array([column_name + IS_MISSING], pa.large_string())
 
 
@@ -324,7 +324,7 @@ def _extract_cells(columns: Mapping[str, Keys]) -> Features:
         codes_by_column.append(codes + name_count)
         names_by_column.append(names)
         name_count += len(names)
-    # This has a row for each input row and a column for each field. The codes index `all_names`.
+    # This has a line for each input row and a column for each field. The codes index `all_names`.
     cell_codes = np.column_stack(codes_by_column).astype(np.uint32)
     starts = np.arange(len(cell_codes) + 1) * len(columns)
     all_names = Keys.from_column(pa.concat_arrays(names_by_column))

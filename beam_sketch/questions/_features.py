@@ -145,8 +145,8 @@ class _Features(InOrder):
 class _VectorsLayout(SummaryLayout):
     """Saves small groups as their vectors, which is all that their sketches hold.
 
-    Its one table, `groups`, has the array `values`, with a row for each group and a column for each
-    feature. Vectors do not merge. `plan/state/_saved_layouts.py` explains the methods.
+    Its one table, `groups`, has the array `values`, with a line for each group and a column for
+    each feature. Vectors do not merge. `plan/state/_saved_layouts.py` explains the methods.
     """
 
     kind = "features"

@@ -168,8 +168,8 @@ class Funnel(ManyGroups):
         if self._second_pass.lacks_times(rows):
             return ResultTable.for_unanswered(group_count)  # `sketch` then raises the error.
         case_counts, event_counts = self._second_pass.count_per_group(rows, starts)
-        # A step is reported as absent only if every group warns of it. So there is no need to warn
-        # of one that any of these groups has.
+        # A step is reported as absent only if every group warns of it. So a step that any of these
+        # groups has needs no warning.
         absent_steps = itertools.compress(self._steps, event_counts.sum(axis=0) == 0)
         warnings = dict.fromkeys(map(self._warn_of_absent_step, absent_steps))
         results = _tabulate_cases(self._steps, case_counts)
@@ -186,7 +186,7 @@ class Funnel(ManyGroups):
 
 
 def _tabulate_cases(steps: list[Any], case_counts: Array) -> ResultTable:
-    """Return the results from an array with a row for each group and a column for each step."""
+    """Return the results from an array with a line for each group and a column for each step."""
     group_numbers, step_indices = np.divmod(np.arange(case_counts.size), len(steps))
     columns = {
         "step": step_indices + 1,
@@ -221,6 +221,7 @@ def _convert_step(step: Any, column_type: Any) -> Any:
         if type(value) is column_type:
             return value
         if column_type in (int, float) and isinstance(value, int | float | Decimal):
+            # 2**63 is the limit of a 64-bit integer, and is applied to floats too.
             fits = abs(float(value)) < 2**63 and (column_type is float or value == int(value))
             return column_type(value) if fits else None
     return None
@@ -279,7 +280,7 @@ class _Chains(Shuffle):
     def count_per_group(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
         """Return how many cases reach each step, and how often its event occurs, in many groups.
 
-        Both arrays have a row for each group and a column for each step.
+        Both arrays have a line for each group and a column for each step.
         """
         # `clocks` is the times and, if there are any, the sequence numbers.
         step_rows, (case_hashes, codes, *clocks) = self._read_events(rows)
@@ -287,7 +288,7 @@ class _Chains(Shuffle):
         case_counts = count_funnel_per_group(
             self._step_codes, self._span_nanos, event_starts, case_hashes, codes, *clocks
         )
-        # Each event's flat index in an array with a row for each group and a column for each code.
+        # Each event's flat index in an array with a line for each group and a column for each code.
         cells = label_entries(event_starts) * len(self._step_codes) + codes
         code_counts = np.bincount(cells, minlength=case_counts.size).reshape(case_counts.shape)
         return case_counts, code_counts[:, self._step_codes]
@@ -303,6 +304,7 @@ class _Chains(Shuffle):
         _, columns = self._read_events(rows)
         case_hashes = columns[0]
         # The high bits choose the part, as the low ones place a case in its part's hash table.
+        # The part is floor(high / 2**32 * part_count), where `high` is the upper 32 bits.
         parts = ((case_hashes >> np.uint64(32)) * np.uint64(part_count)) >> np.uint64(32)
         for part, events in enumerate(split_rows_by_code(parts.astype(np.int32), part_count)):
             for start in range(0, len(events), _MAX_PIECE_EVENTS):
@@ -333,8 +335,8 @@ class _Chains(Shuffle):
 class _StepsLayout(SummaryLayout):
     """Saves, for each group and step, how many cases reach it and how often its event occurs.
 
-    The table `groups` has these as `cases` and `events`, with a row for each group and a column for
-    each step. `FunnelCounts` stores them under the same names. `plan/state/_saved_layouts.py`
+    The table `groups` has these as `cases` and `events`, with a line for each group and a column
+    for each step. `FunnelCounts` stores them under the same names. `plan/state/_saved_layouts.py`
     explains the methods.
     """
 

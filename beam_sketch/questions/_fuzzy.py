@@ -173,7 +173,7 @@ class FuzzyHeavyHitters(Question):
 def read_points(rows: Rows, required: RequiredColumns, sketch: FuzzyItems) -> Any:
     """Return the rows' texts or vectors, in a form that `sketch.update` takes.
 
-    That is the one column as it is, or else a matrix with a row for each point. Under a radius, a
+    That is the one column as it is, or else a matrix with a line for each point. Under a radius, a
     column that has no lists must hold numbers, each of which is a vector of length 1.
     """
     if required.numbers:

@@ -261,7 +261,7 @@ class Independence(ManyGroups):
         )
         self.later_passes = self._second_pass.list_later_passes(self._bins)
         # A group that fits in the sample is scored exactly, which can be done straight from its
-        # rows. That way has neither the user's bins nor "joint-l2".
+        # rows. That shortcut supports neither the user's bins nor "joint-l2".
         if self._bins is None and "joint-l2" not in self._measures:
             self.max_small_group_rows = survey.parameters["sample_size"]
             self.can_answer_small_groups = True
@@ -305,7 +305,7 @@ class Independence(ManyGroups):
     def max_bytes(self) -> int:
         max_bytes = self.empty_sketch.max_bytes
         if self.required_columns.raw and type(self.empty_sketch) is IndependenceSketch:
-            max_bytes *= 2  # This sketch takes more room once it has seen missing values.
+            max_bytes *= 2  # A margin: this sketch grows once it has seen missing values.
         return max_bytes if self._bins is None else max(max_bytes, self._bins.max_bytes)
 
     def bind(self, schema: InputSchema, by: Sequence[str]) -> Self:
@@ -363,7 +363,7 @@ class Independence(ManyGroups):
 
     def answer_small_groups(self, rows: Rows, starts: Array) -> ResultTable:
         columns = _read_columns(self._fields, self._count_missing, rows)
-        # The mask has a row for each group, and a column for each pair of fields.
+        # The mask has a line for each group, and a column for each pair of fields.
         results, is_unscored = score_pairs_per_group(
             starts,
             dict(zip(self._fields, columns, strict=True)),
@@ -389,6 +389,7 @@ class Independence(ManyGroups):
         """
         sketch = self.empty_sketch
         if isinstance(sketch, IndependenceSketch):
+            # So many distinct rows are counted exactly, before the sketch turns to random sums.
             max_cells = sketch._max_exact_rows  # noqa: SLF001
         elif isinstance(sketch, DependenceSketch):
             if len(self._fields) > 2:

@@ -325,6 +325,7 @@ class OrderedMoments(OrderedQuestion):
         # this clock has a name that no other job has, and their sketches refuse to merge.
         self._input_order_clock = f"{BY_PLACE} {secrets.token_hex(8)}"
         parameters = empty_sketch.parameters
+        # Each row may bring a new letter, and `OrderedPairs` keeps at most `spans // 2` letters.
         self.max_small_group_rows = min(parameters["spans"] // 2, _MAX_ONE_PASS_GROUP_ROWS)
         if isinstance(empty_sketch, OrderedPairs):
             self._empty_result = OrderedPatterns(parameters["order"], letters=parameters["letters"])
@@ -392,18 +393,19 @@ class OrderedMoments(OrderedQuestion):
         if not self._may_grow:
             return None
         order = self._empty_result.parameters["order"]
-        letters = self._empty_result.parameters["letters"]
+        letter_count = self._empty_result.parameters["letters"]
         # What hashing left unsure is first counted exactly, which takes no more letters.
         if self._method != "sketch":
-            old_word_count = letters**order
-            # The small addend keeps an exact root from being rounded down.
+            old_word_count = letter_count**order
+            # Solve _ROOMY_BYTES_PER_WORD * letters**order <= max_bytes. The 1e-9 keeps an exact
+            # root from being rounded down.
             fitting_letters = math.floor((max_bytes / _ROOMY_BYTES_PER_WORD) ** (1 / order) + 1e-9)
-            letters = min(fitting_letters, compute_max_letters(order))
-            if letters**order < 2 * old_word_count:
+            letter_count = min(fitting_letters, compute_max_letters(order))
+            if letter_count**order < 2 * old_word_count:
                 return None
-        group_bytes = _ROOMY_BYTES_PER_WORD * letters**order + self.empty_sketch.max_bytes
+        group_bytes = _ROOMY_BYTES_PER_WORD * letter_count**order + self.empty_sketch.max_bytes
         roomier = copy_with(self)
-        roomier.set_letter_count(letters)
+        roomier.set_letter_count(letter_count)
         return MoreRoom(roomier, min(group_bytes, max_bytes))
 
     def set_letter_count(self, letters: int) -> None:
@@ -515,9 +517,13 @@ def _choose_selection(
 def _expand_product(sketch: Sketch, words: list[list[Any]]) -> ResultTable:
     """List the words whose counts, times their coefficients, sum to the product of two counts.
 
-    The two counts are those of the two `words`. The sum has a term for each way to interleave them.
-    Under the event map "subsequence" they may also share equal letters, and the sum is right only
-    if all events weigh 1 and none tie.
+    The sum has a term for each way to interleave the two `words`. Under the event map "subsequence"
+    they may also share equal letters, and the sum is right only if all events weigh 1 and none tie.
+    With #w for the count of the word w:
+
+        #a * #b = #ab + #ba
+        #a * #a = 2 #aa        under "exp"
+        #a * #a = 2 #aa + #a   under "subsequence"
     """
     if len(words) != 2:
         raise ParameterError(f"--product takes two words, and got {len(words)}")
@@ -679,7 +685,7 @@ def _read_words(tables: Tables) -> GroupedWords:
 
 
 def _find_time_spans(starts: Array, first_times: Array, last_times: Array) -> dict[str, Array]:
-    """Return the earliest and the latest time of each group's entries, as stored columns."""
+    """Return each group's earliest and latest time, as stored columns. No run may be empty."""
     return {
         "first": np.minimum.reduceat(first_times, starts[:-1]),
         "last": np.maximum.reduceat(last_times, starts[:-1]),
@@ -688,10 +694,11 @@ def _find_time_spans(starts: Array, first_times: Array, last_times: Array) -> di
 
 def _flag_overlapping_groups(starts: Array, first_times: Array, last_times: Array) -> Array:
     """Flag the groups in which one entry's time span begins before another's has ended."""
-    order = argsort_runs(starts, first_times)
-    if order is not None:
-        first_times = first_times[order]
-        last_times = last_times[order]
+    # This is None if each run is in order already.
+    by_time = argsort_runs(starts, first_times)
+    if by_time is not None:
+        first_times = first_times[by_time]
+        last_times = last_times[by_time]
     overlaps_previous = np.append(False, first_times[1:] <= last_times[:-1])
     # The entry before a group's first belongs to another group.
     overlaps_previous[starts[:-1]] = False

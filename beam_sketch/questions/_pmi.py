@@ -37,7 +37,8 @@ from beam_sketch.sketches.learned import (
 )
 from beam_sketch.sketches.shared import as_texts, split_words
 
-# A pair's partial counts take less room than a row of text, so a worker holds more of them.
+# A pair's partial counts take less room than a row of text, so a worker holds more of them. The
+# factor is a tuning choice.
 _PAIRS_PER_ROW = 4
 _VIEW = View(
     columns=("left", "right", "pmi", "count"),
@@ -120,7 +121,8 @@ class PointwiseMutualInformation(Question):
         self._text_column = fields[0]
         self.required_columns = RequiredColumns(fields, needs_ids=True)
         self.selection = Selection(k=check_integer("k", k))
-        # How many of the best pairs the sketch keeps by name.
+        # How many of the best pairs the sketch keeps by name. The margin over `k` lets a saved
+        # sketch be asked for more.
         capacity = max(1024, 4 * k)
         sketch = PmiSketch(budget, span=span, negatives=negatives, capacity=capacity, seed=seed)
         self.empty_sketch = sketch

@@ -70,7 +70,7 @@ class Profile(ManyGroups):
     views = (
         View(
             columns=("field", *COLUMNS),
-            # The columns up to entropy are enough to recognise a profile.
+            # The first five, up to entropy, are enough to recognise a profile.
             optional_columns=tuple(COLUMNS)[5:],
             rounded=(
                 *("f2", "f2_lower", "f2_upper"),

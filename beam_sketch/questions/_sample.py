@@ -32,7 +32,7 @@ from beam_sketch.sketches.samples import (
 )
 
 SampleMethod: TypeAlias = Literal["keys", "cascade"]
-# A sampler's size allows for items that are single keys. A whole row is taken to be so many keys.
+# A sampler's size allows for items that are single keys. This is a guess at the keys in a row.
 _KEYS_PER_ROW = 16
 
 

@@ -286,6 +286,7 @@ class SubcubeHeavyHitters(ManyGroups):
         if (search or not counted_subcubes) and sizes.uses_default_sample:
             # The sample may have to give estimates, besides checking the model.
             gamma = check_share("gamma", sizes.gamma, allow_one=True)
+            # Without a threshold, estimates are listed from gamma / 2.
             rows_to_estimate = size_minimum_sample(validate_threshold(sizes.threshold) or gamma / 2)
             sample_size = max(
                 size_check_sample(gamma, len(self._fields), budget=None), rows_to_estimate
@@ -360,7 +361,7 @@ class SubcubeHeavyHitters(ManyGroups):
     def with_query(self, query: Query) -> Self | None:
         """Return a copy that answers `query` for small groups, or None if only sketches can.
 
-        Only they take another threshold, or `query.source`, which chooses the model or the sample.
+        Only sketches take a threshold, or `query.source`, which chooses the model or the sample.
         """
         if query.source or query.threshold:
             return None
@@ -452,7 +453,7 @@ def _is_cheap_to_count(field_count: int, search: int | None) -> bool:
 
 
 def _choose_batch_rows(capacity: int) -> int:
-    """Return the rows of a batch, for a sketch with `capacity` counters in each summary."""
+    """Return the rows of a batch, for a sketch with `capacity` counters a field or subcube."""
     batch_rows = max(SubcubeHeavyHitters.batch_rows, _BATCH_ROWS_PER_COUNTER * capacity)
     return min(batch_rows, _MAX_BATCH_ROWS)
 

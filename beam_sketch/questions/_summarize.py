@@ -340,10 +340,10 @@ class Summarize(ManyGroups):
         return choose_toolbox_layout(self.empty_sketch, self.required_columns, self._query)
 
     def values_to_store(self, rows: Rows, starts: Array) -> Mapping[str, Array]:
-        """Say which keys of saved rows to store: all with no masks, or only their hashes.
+        """Return no masks to store all keys of saved rows, or all-false ones to store only hashes.
 
-        A file may hold the keys only if the sketch keeps them. It does if its answer to an empty
-        query has the column `item`.
+        A file may hold the keys only if the sketch keeps them. A sketch does if its answer to an
+        empty query has the column `item`.
         """
         if "item" in list_result_columns(self.empty_sketch, ToolboxQuery()):
             return {}
@@ -462,7 +462,7 @@ def _limit_small_groups(empty_sketch: Sketch, required: RequiredColumns) -> int:
     """Return up to how many rows a group is kept as its rows.
 
     For a count of distinct keys, that follows from how many hashes the sketch keeps. For any other
-    sketch, the rows may take about as much room as it would.
+    sketch, it follows from the sketch's `max_bytes`, so a larger sketch is built later.
     """
     if isinstance(empty_sketch, HyperLogLog):
         return max(get_exact_key_limit(empty_sketch), _MIN_DISTINCT_ROWS)
@@ -473,6 +473,9 @@ def _limit_small_groups(empty_sketch: Sketch, required: RequiredColumns) -> int:
     elif isinstance(empty_sketch, HashSketch):
         row_limit = max(GroupHasher(empty_sketch).max_hashes, _MIN_DISTINCT_ROWS)
     else:
+        # Both are tuning choices, and not true sizes. A key is charged its 8-byte hash and as much
+        # again. A number is charged only half of its 8 bytes, so that larger groups stay as rows,
+        # where they are sorted together.
         bytes_per_row = 4 if required.numbers else 16
         row_limit = max(Question.max_small_group_rows, empty_sketch.max_bytes // bytes_per_row)
     return min(row_limit, _MAX_SMALL_GROUP_ROWS)

@@ -162,6 +162,7 @@ class HeavyHitters(ManyGroups):
             return
 
         if capacity is None and deletions:
+            # The margins are tuning choices, and smaller than those of `Cutoff.choose_capacity`.
             capacity = max(256, 2 * (cutoff.k or 0), math.ceil(2 / (cutoff.threshold or 1)))
         capacity = cutoff.choose_capacity(capacity, "items")
         self.required_columns = RequiredColumns(

@@ -9,7 +9,7 @@ array says that the column is not cut. A *decimal mark* is the "." or "," in a n
 
 Three sketches carry data between the passes. A `Bundle` is a list of sketches, its `parts`. A
 `Tally` is a number of rows and some `arrays`, and has 0 rows where it only carries the cuts. A
-`RowSample` has seen `total` values, and keeps the bits of some of them in `rows[0]`.
+`RowSample` has seen `total` values, and keeps some of them in `rows[0]`, as the bits of float64.
 """
 
 import contextlib
@@ -41,7 +41,8 @@ from beam_sketch.sketches.shared import (
     read_numbers,
 )
 
-# A sample of this size places a cut within 0.4% of the rows, 19 times in 20.
+# A sample of this size places a cut within 0.4% of the rows, 19 times in 20: a share from n rows
+# has a standard error of at most 0.5 / sqrt(n), and 1.96 * 0.5 / 256 = 0.0038.
 CUT_SAMPLE_ROWS = 65_536
 _MAX_BINS = 4096
 # A function that returns the finished sketch, with the cuts of each column recorded in it.
@@ -136,6 +137,7 @@ class Bins:
         """
         sample = times if times.total > numbers.total else numbers
         values, counts = np.unique(sample.rows[0].view(np.float64), return_counts=True)
+        # The column is not cut if at most half its values are of this kind, or too few differ.
         if 2 * sample.total <= value_count or len(values) <= self.count:
             return values[:0]
         # Ties are never split, so each cut moves to the nearest change of value.
@@ -156,7 +158,10 @@ class Bins:
 
 
 def _bin_column(keys: Keys, decimal_mark: str, cuts: Array) -> Keys:
-    """Replace each value by the name of its bin. A value of another kind stays, as text."""
+    """Replace each value by the name of its bin. A value of another kind stays, as text.
+
+    `cuts` must ascend, and not be empty.
+    """
     column = as_arrow(keys)
     values, is_other = read_numbers(column, decimal_mark)
     # Integer cuts are times.

@@ -10,8 +10,9 @@ Method "one-pass" just counts features, within a budget. Method "recount" makes 
 3. `_RowCounts` or `_CaseCounts` counts those features exactly, unless the counters are exact.
 
 Rows that come in *runs*, with the same label and value as their neighbours, tell less than
-independent rows do. A column's *design effect* is how many of its rows tell as much as one
-independent row, and it widens the bounds. A `RunTally` holds the sums that it is estimated from.
+independent rows do. In this file "run" means such a streak, except in the helper `sum_runs`.
+A column's *design effect* is how many of its rows tell as much as one independent row, and it
+widens the bounds. A `RunTally` holds the sums that the effect is estimated from.
 
 Other terms:
 
@@ -86,7 +87,7 @@ COUNT_COLUMNS = (("count", int), ("positives", int), ("lower", float), ("upper",
 ONE_CLASS_WARNING = "the model saw fewer than two classes, so its weights compare nothing"
 
 # A case with rows of both labels counts twice. That does no harm for up to so many cases, or for
-# up to this share of the cases of the rarer label.
+# up to this share of the cases of the rarer label. Both limits are matters of judgement.
 _HARMLESS_MIXED_CASES = 10
 _HARMLESS_MIXED_SHARE = 0.05
 # About how many rows of a batch give the rough cut by which its runs are found.
@@ -164,7 +165,7 @@ class Examples:
         return RunTally.from_rows(self.labels.flag_positive(rows, cut), self.hash_run_columns(rows))
 
     def estimate_design_effects(self, rows: Rows, starts: Array, positive: Array) -> Array:
-        """Return an array with a row for each group, and the design effect of each run column.
+        """Return an array with a line for each group, and the design effect of each run column.
 
         If the rows have no order, it has a single column of ones.
         """
@@ -184,7 +185,7 @@ def _combine_cases(
     case_numbers, first_rows = factorize(case_hashes)
     feature_numbers, first_keys = factorize(features.keys.hashes)
     feature_count = max(len(first_keys), 1)
-    # Each pair of a case and a feature is packed into one integer, which sorts by case.
+    # Each pair is packed as `case * feature_count + feature`, which sorts by case.
     entry_cases = case_numbers[features.find_entry_rows()].astype(np.int64)
     pairs = np.unique(entry_cases * feature_count + feature_numbers[features.codes])
     starts = np.searchsorted(pairs // feature_count, np.arange(len(first_rows) + 1))
@@ -239,7 +240,7 @@ class Contrast:
             return
 
         # `train_contrast` weighs an example's features jointly if the model has a bias, and
-        # otherwise each one alone.
+        # otherwise each one alone. The learning rates and `l2` are tuning choices.
         if joint:
             model = WeightMedianSketch(budget, learning_rate=0.4, l2=1e-6, bias=True, seed=seed)
         else:
@@ -461,7 +462,7 @@ class _ExactCounting(LaterPass):
     def _count_examples(self, hashes: Array, features: Features, positive: Array) -> Tally:
         """Count the features with these hashes by label. Fingerprint them if twins may occur.
 
-        The tally's first array has a row for each class and a column for each hash. Any second
+        The tally's first array has a line for each class and a column for each hash. Any second
         array has a fingerprint for each hash.
         """
         arrays = [count_features(hashes, features, positive)]
@@ -518,6 +519,7 @@ class _CaseCounts(_ExactCounting, Shuffle):
         features = features._replace(
             codes=find_hashes(hashes, features.keys.hashes)[features.codes]
         )
+        # The high 32 bits of a case's hash choose its shard.
         shards = ((case_hashes >> np.uint64(32)) % np.uint64(shard_count)).astype(np.int32)
         for shard, cases in enumerate(split_rows_by_code(shards, int(shard_count))):
             if not cases.size:
@@ -525,17 +527,17 @@ class _CaseCounts(_ExactCounting, Shuffle):
             shard_features = features.take(cases)
             is_candidate = shard_features.codes >= 0
             entry_cases = shard_features.find_entry_rows()[is_candidate]
-            sizes = np.bincount(entry_cases, minlength=len(cases))
+            entry_counts = np.bincount(entry_cases, minlength=len(cases))
             codes = shard_features.codes[is_candidate]
-            yield shard, [len(hashes), case_hashes[cases], positive[cases], sizes, codes]
+            yield shard, [len(hashes), case_hashes[cases], positive[cases], entry_counts, codes]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
         """Join what the pieces have of each case, and count the cases that have each candidate."""
         candidate_counts, *columns = zip(*pieces, strict=True)
-        case_hashes, positive, sizes, codes = map(np.concatenate, columns)
+        case_hashes, positive, entry_counts, codes = map(np.concatenate, columns)
         # The pieces do not name the candidates, so each one's index stands in as its key.
         indices = Keys.from_column(np.arange(candidate_counts[0]))
-        features = Features(sizes_to_starts(sizes), codes, np.ones(len(codes)), indices)
+        features = Features(sizes_to_starts(entry_counts), codes, np.ones(len(codes)), indices)
         return self._count_examples(
             indices.hashes, *_combine_cases(case_hashes, features, positive)
         )
@@ -580,7 +582,7 @@ class _EvidenceLayout(MergeableLayout):
         return self._store(_read_evidence(tables).combine(groups.starts), run_sums)
 
     def _store(self, evidence: GroupedEvidence, run_sums: Array | None) -> Summaries:
-        """Return the two tables. `run_sums` has a row for each group, or is None to store no runs.
+        """Return the two tables. `run_sums` has a line for each group, or is None to store none.
 
         A group needs its sketch if it has no features, more than the sketch keeps, or too many
         rows.
@@ -604,6 +606,7 @@ class _EvidenceLayout(MergeableLayout):
         groups = tables["groups"]
         features = tables["features"]
         groups.require_single_entries()
+        # The two columns are the negative and the positive class.
         groups.require_numbers("rows", kinds="i", width=2)
         features.require_numbers("counts", kinds="i", width=2)
         features.require_numbers(*features.numbers.keys() - {"counts"}, kinds="i")

@@ -71,7 +71,10 @@ class Labels:
         return np.asarray(rows.numbers[self.column] > limit)
 
     def find_cut(self, sample: Array) -> float:
-        """Return the sampled label that has, as nearly as can be, `top_share` of all above it."""
+        """Return the sampled label that has, as nearly as can be, `top_share` of all above it.
+
+        The sample must not be empty.
+        """
         assert self.top_share is not None
         values, counts = np.unique(sample, return_counts=True)
         shares_above = 1 - np.cumsum(counts) / len(sample)

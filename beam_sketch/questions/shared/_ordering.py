@@ -10,11 +10,11 @@ which sorts it and counts its words. The counts of neighbouring slices are then 
 Words are counted only among the most frequent letters, the *heavy* ones. All others are *light*.
 
 A *case* is the events that share their `within` columns, such as one user's. No word spans two
-cases. An array of places or of cuts has a row for each part of a place, and a column for each event
-or cut. The first pass's sketch is an `OrderSurvey`, whose `letters` is a `FrequentItems`.
+cases. An array of places or of cuts has a line for each part of a place, and a column for each
+event or cut. The first pass's sketch is an `OrderSurvey`, whose `letters` is a `FrequentItems`.
 
-`Events` is a batch of events. It has their `places`, a list of `letters`, each event's index in
-that list as `codes`, and `weights`, which is empty if all weigh 1.
+`Events` is a batch of events. It has their `places` and `weights`, the hashes of the distinct
+`letters`, and each event's index among those as `codes`.
 """
 
 import abc
@@ -84,11 +84,11 @@ class EventColumns(NamedTuple):
 
     @property
     def place_width(self) -> int:
-        """How many numbers make a place."""
+        """How many numbers make a place: the time, and any case and sequence number."""
         return 1 + bool(self.within) + (self.required.sequence is not None)
 
     def stack_places(self, rows: Rows) -> Array:
-        """Return the places, with a column for each event and `place_width` rows."""
+        """Return the places, with a column for each event and `place_width` lines."""
         assert rows.times is not None
         parts = []
         if self.within:
@@ -99,7 +99,7 @@ class EventColumns(NamedTuple):
         return np.stack(parts)
 
     def get_weights_or_units(self, rows: Rows) -> Array:
-        """Return the weights as kernels take them: an empty array if every event weighs 1."""
+        """Return the weights as kernels take them."""
         weights = rows.get_weights(self.required)
         return UNIT_WEIGHTS if weights is None else weights
 
@@ -230,7 +230,7 @@ class InSteps(Shuffle):
         cuts = first.find_cuts(self._slice_rows)
         if self._empty_counts.parameters["count"] == "cases":
             # No case may be cut in two, so each cut moves to the earliest place of its case.
-            # Row 0 of the cuts is the case, and the other rows are the time and the sequence.
+            # Line 0 of the cuts is the case, and the other lines are the time and the sequence.
             cuts = cuts.copy()
             cuts[1:] = np.iinfo(np.int64).min
         candidates = [self._empty_counts.find_heavy_letters(first.letters), cuts]
@@ -249,7 +249,10 @@ class InSteps(Shuffle):
             yield slice_number, [len(heavy_hashes), *piece]
 
     def _read_events(self, heavy_hashes: Array, rows: Rows) -> Events:
-        """Return events in which a heavy letter is known by its index, in place of its hash."""
+        """Return events in which a heavy letter is known by its index, in place of its hash.
+
+        There must be at least one row.
+        """
         hashes = rows.join_keys(self.events.fields).hashes
         weights = self.events.get_weights_or_units(rows)
         places = self.events.stack_places(rows)
@@ -259,6 +262,7 @@ class InSteps(Shuffle):
             light_numbers = hashes | np.uint64(2**63)
             numbers = np.where(codes < 0, light_numbers, codes.astype(np.uint64))
             return Events.from_hashes(places, numbers, weights)
+        # The last index is spare: no event has it, as those with the code -1 are dropped.
         indices = np.arange(len(heavy_hashes) + 1, dtype=np.uint64)
         return _drop_unwanted(Events(places, indices, codes, weights))
 
@@ -288,7 +292,10 @@ def _drop_unwanted(events: Events) -> Events:
 
 
 def _cut_into_pieces(events: Events, cuts: Array) -> Iterator[tuple[int, Events]]:
-    """Yield the number of each slice with its events, in pieces small enough to be shuffled."""
+    """Yield the number of each slice with its events, in pieces small enough to be shuffled.
+
+    The cuts must ascend. Events with equal places go to one slice.
+    """
     for slice_number, slice_events in cut_into_slices(events, cuts):
         for start in range(0, len(slice_events.codes), _MAX_PIECE_EVENTS):
             yield slice_number, slice_events.take_range(start, start + _MAX_PIECE_EVENTS)
@@ -313,7 +320,7 @@ class LightLetters:
     def extend_candidates(self, candidates: list[Array], first: OrderSurvey) -> list[Array]:
         """Return the heavy letters, the cuts, and the number of extra parts if any are needed.
 
-        They are if there are cases and light letters. There are then as many extra parts as slices.
+        Cases with light letters need extra parts, and then get as many as there are slices.
         """
         heavy_hashes, cuts = candidates
         kept_count = len(get_kept_hashes(first.letters))
@@ -331,14 +338,14 @@ class LightLetters:
             return
         heavy_hashes = candidates[0]
         part_count = int(candidates[2][0])
-        cases = rows.join_keys(self.events.within).hashes
-        letters = rows.join_keys(self.events.fields).hashes
-        is_light = find_hashes(heavy_hashes, letters) < 0
+        case_hashes = rows.join_keys(self.events.within).hashes
+        letter_hashes = rows.join_keys(self.events.fields).hashes
+        is_light = find_hashes(heavy_hashes, letter_hashes) < 0
         ones = np.ones(len(rows))
         weights = rows.get_weights(self.events.required)
         magnitudes = ones if weights is None else np.abs(weights)
         # `add_up` leaves one entry for each letter of each case.
-        entries = CaseLetters(cases, letters, is_light, ones, magnitudes).add_up()
+        entries = CaseLetters(case_hashes, letter_hashes, is_light, ones, magnitudes).add_up()
         parts = assign_shards(entries.cases, part_count)
         for part, part_entries in enumerate(split_rows_by_code(parts, part_count)):
             if len(part_entries):

@@ -63,6 +63,8 @@ class Cutoff(NamedTuple):
         what is counted, such as "items".
         """
         if capacity is None:
+            # A count is off by at most total / (capacity + 1), so 4 / threshold keeps the error
+            # under a quarter of the threshold. 1,024 and 8 are margins.
             return max(1024, 8 * (self.k or 0), math.ceil(4 / (self.threshold or 1)))
         if self.threshold is None:
             return capacity
@@ -78,7 +80,7 @@ class Cutoff(NamedTuple):
 def with_more_counters(question: Question, max_bytes: int) -> MoreRoom | None:
     """Return a copy of the question with more counters, to ask again where a ranking is unsure.
 
-    `max_bytes` is the room for one group, and `MoreRoom` also says how much of it the copy takes.
+    `max_bytes` is the room for one group, and `MoreRoom` also says how much the copy takes.
     Return None if the capacity cannot at least double.
     """
     parameters = question.empty_sketch.parameters

@@ -212,7 +212,8 @@ class _DrawsLayout(MergeableLayout):
         weights = offered.numbers["weights"]
         words = offered.numbers["words"]
         drawn, draw_starts = draw_rows_per_group(self._empty_sketch, offered.starts, weights, words)
-        # This is the stream that a sampler would have after it had been given these words.
+        # A sampler's next stream is a hash of its stream and of the sum, modulo 2**64, of the words
+        # that it is given. `compute_next_words` works that out for all groups.
         word_sums = sum_runs(offered.starts, words)
         stream = self._empty_sketch._stream.compute_next_words(word_sums)  # noqa: SLF001
         per_group = {"rows": row_counts, "total": totals, "stream": stream}

@@ -124,7 +124,8 @@ def _add_cancelled_weight(distinct: DistinctRows, starts: Array, weights: Array)
 
     A sketch of signed weights knows how much weight has cancelled, which the totals do not show. A
     key with the weights 5 and -3 has the total 2, and 3 has cancelled. With the two entries, the
-    saved rows have as much positive and as much negative weight as the original ones.
+    saved rows have as much positive and as much negative weight as the original ones: 2, 3 and -3.
+    Each group must have an entry already.
     """
     negative_totals = sum_runs(distinct.starts, distinct.totals.clip(max=0))
     cancelled = negative_totals - sum_runs(starts, weights.clip(max=0))

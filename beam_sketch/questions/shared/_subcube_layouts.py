@@ -192,15 +192,16 @@ class _ModelsLayout(SummaryLayout):
         tables = {f"field {index}": field.table for index, field in enumerate(fields)}
         code_hashes = hash_tuples([field.codes.view(np.uint64) for field in fields])
         sample_rows = find_distinct_rows(starts, code_hashes).repeat_rows()
-        # This has a row for each sampled row, and a column for each field.
+        # This has a line for each sampled row, and a column for each field.
         sample_codes = np.column_stack([field.codes[sample_rows] for field in fields])
         tables["sample"] = Table(starts, {"codes": sample_codes})
 
-        # These two have a row for each group, and a column for each named subcube.
+        # These two have a line for each group, and a column for each named subcube.
         subcube_rows = np.empty((len(group_sizes), len(self._subcubes)), np.int64)
         model_fits = np.ones_like(subcube_rows)
         needs_sketch = flag_no_groups(starts)
-        # A `SubcubeModel` keeps so many combinations of a named subcube.
+        # A `SubcubeModel` keeps so many combinations of a named subcube. With the factor 2, one
+        # that is not kept has under half the share that makes it heavy.
         capacity = math.ceil(2 / min(self._parameters["gamma"], self._min_share))
         for index, subcube in enumerate(self._subcubes):
             combinations = _count_common_values(starts, _join_combinations(rows, subcube), capacity)

@@ -1,10 +1,9 @@
 """The toolbox: the general-purpose sketches that `summarize` offers, and what each answers.
 
 `TOOLBOX`, at the end, has a line for each sketch. Most have two functions that answer a
-`ToolboxQuery`. One asks a sketch. The other, named `..._per_group`, works out the same answer for
-many small groups straight from their rows, and leaves a group unanswered where its sketch would not
-be exact. Both lay out their columns through the same `tabulate_...` functions, to which a single
-sketch is one group.
+`ToolboxQuery`. One asks a sketch. The other, named `..._per_group`, answers many small groups
+straight from their rows. That gives what their sketches would, or something more exact, as it may
+for quantiles. Both lay out columns through the `tabulate_...` functions.
 
 Terms:
 
@@ -216,7 +215,6 @@ class SmallGroups(NamedTuple):
     empty_sketch: Any
     required: RequiredColumns
     rows: Rows
-    # The rows of group `i` are from `starts[i]` up to `starts[i + 1]`.
     starts: Array
 
     @property
@@ -230,7 +228,7 @@ class SmallGroups(NamedTuple):
 
     @property
     def weights_or_units(self) -> Array:
-        """The weights as kernels take them: an empty array if each row weighs 1."""
+        """The weights as kernels take them."""
         return UNIT_WEIGHTS if self.weights is None else self.weights
 
     @property
@@ -268,7 +266,7 @@ def can_answer_groups(empty_sketch: Sketch, query: ToolboxQuery) -> bool:
 
 
 def answer_groups(groups: SmallGroups, query: ToolboxQuery) -> ResultTable:
-    """Answer a query for many small groups at once, as their sketches would."""
+    """Answer a query for many small groups at once. `can_answer_groups` must allow it."""
     results = TOOLBOX[type(groups.empty_sketch)].answer_per_group(groups, query)
     if query.queried_items is None:
         return results
@@ -368,7 +366,7 @@ class Estimates(NamedTuple):
 def _tabulate(labels: Mapping[str, list[Any]], estimates: Estimates) -> ResultTable:
     """Return the same labelled rows for each group, with the columns estimate, lower and upper.
 
-    The arrays of `estimates` have a row for each group, and a column for each label.
+    The arrays of `estimates` have a line for each group, and a column for each label.
     """
     group_count, label_count = estimates.estimate.shape
     columns: dict[str, Any] = dict(labels)
@@ -631,8 +629,8 @@ def _list_quantiles_per_group(groups: SmallGroups, query: ToolboxQuery) -> Resul
     if query.equi_depth is not None:
         return sorted_runs.list_equi_depth(int(query.equi_depth))
     ranks = query.get_ranks(groups.empty_sketch)
-    # Both have a row for each group and a column for each rank. They differ only where rounding of
-    # fractional weights leaves a tie open.
+    # Both have a line for each group and a column for each rank. They differ only where rounding
+    # of fractional weights leaves a tie open.
     quantiles, upper = sorted_runs.find_quantiles(np.array(ranks))
     results = tabulate_quantiles(ranks, Estimates(quantiles, quantiles, upper))
     return results.leave_unanswered(sorted_runs.needs_sketch)

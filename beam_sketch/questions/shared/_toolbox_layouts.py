@@ -458,6 +458,8 @@ class _LevelsLayout(MergeableLayout):
     def combine(self, tables: Tables) -> Summaries:
         """Merge the groups that have only level 0 before and after, and so are still exact."""
         levels = _read_levels(tables)
+        # Units are weights only if those are whole. Fractional ones make far more units than level
+        # 0 holds, so such a group needs its sketch anyway.
         merged = GroupedLevels.from_values(
             self._empty_sketch, levels.starts, levels.items, levels.units
         )
@@ -473,7 +475,7 @@ class _LevelsLayout(MergeableLayout):
         levels = _read_levels(tables)
         top_is_possible = ((levels.top >= 0) & (levels.top < _FLOAT_BITS)).all()
         require(np.diff(levels.starts).all() and top_is_possible, "its levels are amiss")
-        # These are the most items that each group's top level could hold.
+        # An item on the top level weighs 2**top units, so that level has at most so many items.
         top_level_sizes = sum_runs(levels.starts, levels.units.astype(float)) // 2.0**levels.top
         top_level_fits = top_level_sizes.max() <= self._empty_sketch.parameters["k"]
         require((levels.units > 0).all() and top_level_fits, "bad counts")

@@ -99,9 +99,9 @@ class Training(Shuffle):
         # Hashing, here with the seed 0, spreads the keys evenly over the shards.
         random_words = hash_word(as_readonly(self.get_shard_keys(rows) ^ salt), 0)
         shards = (random_words % np.uint64(shard_count)).astype(np.int32)
-        for shard, shard_rows in enumerate(split_rows_by_code(shards, shard_count)):
-            for start in range(0, len(shard_rows), _MAX_PIECE_ROWS):
-                piece = rows.take(shard_rows[start : start + _MAX_PIECE_ROWS])
+        for shard, row_numbers in enumerate(split_rows_by_code(shards, shard_count)):
+            for start in range(0, len(row_numbers), _MAX_PIECE_ROWS):
+                piece = rows.take(row_numbers[start : start + _MAX_PIECE_ROWS])
                 yield shard, [cut, piece.to_tree()]
 
     def reduce(self, part: int, pieces: Iterable[Tree]) -> Sketch:
@@ -110,6 +110,7 @@ class Training(Shuffle):
         rows = Rows.concat(list(map(Rows.from_tree, row_trees)))
         # Sorting by content first makes the same rows give the same model, however they arrived.
         by_content = np.argsort(_hash_contents(rows))
+        # The 1 is arbitrary, but another number would give other models.
         shuffled = np.random.default_rng([self.seed, 1]).permutation(by_content)
         return self.train(rows.take(shuffled), cuts[0])
 
