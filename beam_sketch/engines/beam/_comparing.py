@@ -44,7 +44,7 @@ _AFTER = 1
 _SKIP = 2
 # A shuffle key, with a role and a block.
 _BlockWithRole = tuple[str, tuple[int, Block]]
-# A timer for this time fires only when the stream ends or is drained.
+# A timer for this time fires only when the stream ends or is drained. The 1 is a second.
 _END_OF_TIME = GlobalWindow().max_timestamp() - 1
 
 
@@ -142,6 +142,7 @@ def _to_start_range(element: Any, window: Any = beam.DoFn.WindowParam) -> tuple[
 
 def _merge_ranges(ranges: Iterable[tuple[int, int]]) -> tuple[int, int]:
     """Return the smallest range that holds all these ranges."""
+    # The empty range, in the 64 bits that Beam can encode.
     first = 2**63 - 1
     last = -(2**63)
     for earliest, latest in ranges:

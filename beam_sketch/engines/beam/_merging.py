@@ -24,9 +24,11 @@ from beam_sketch.plan.rows._windows import Span, TimeWindows
 from beam_sketch.plan.state._blocks import Block, SketchBlock, block_from_bytes
 from beam_sketch.plan.state._sliding import WindowAssembler
 
-# With less overlap than this, the copies cost less than the two shuffles that sliding takes.
+# The *overlap* is size / period. Below this tuning choice, a copy of each tile for each window is
+# taken to cost less than the two shuffles that sliding needs.
 _MIN_OVERLAP = 8
-# The limit on one group's sketches for all the tiles of a window. A worker holds four times that.
+# The limit on one group's sketches for all the tiles of a window. A worker holds about four times
+# that: the three windows' worth of tiles that a stretch needs, and the one window that it slides.
 _MAX_WINDOW_BYTES = 2**28
 # A shuffle key with a number: of a tile, of a stretch, or of a share of a fan-out.
 _NumberedKey = tuple[str, int]
@@ -123,7 +125,8 @@ def merge_sliding_windows(
 
     The blocks come in the global window, each stamped with the start of its tile. Time is cut into
     *stretches* about two windows long. One worker gets the tiles of all the windows that start in a
-    stretch, and slides over them.
+    stretch, and slides over them. With windows of 60 minutes that start every minute, stretch 0 has
+    the windows that start in minutes 0 to 119, and so gets the tiles of minutes 0 to 178.
     """
     sliding = windows.regular_windows
     assert isinstance(sliding, TimeWindows)

@@ -65,11 +65,11 @@ _ARROW_TYPES = {
 _YAML_KEYS = ("__line__", "__uuid__")
 _ERRORS_TAG = "errors"
 _SIGHTINGS_TAG = "sightings"
-# Limits on the messages that wait to be parsed together: in one window, and on their windows.
+# Waiting messages are parsed once a window has so many or so large, or so many windows have some.
 _MAX_MESSAGES = 65_536
 _MAX_BYTES = 16 * 2**20
 _MAX_WINDOWS = 1024
-# Their bytes are estimated after so many messages, from the last so many.
+# A window's bytes are estimated at every `_CHECK_EVERY` messages, from the last `_SAMPLE_MESSAGES`.
 _CHECK_EVERY = 1024
 _SAMPLE_MESSAGES = 32
 # A stream has no end to wait for. After so many messages without a field it gives an error row or,
@@ -314,7 +314,8 @@ def _is_field_in_any(payloads: Sequence[bytes], name: str) -> bool:
     Only the messages whose text has the last part of the name are parsed.
     """
     last_part = name.rpartition(".")[2]
-    # Each spelling keeps its closing quote. A quote or a dot comes before it.
+    # For user.id the pattern finds "id" and .id", with or without escapes for letters beyond ASCII.
+    # The slice drops the opening quote.
     spellings = (json.dumps(last_part, ensure_ascii=escaped)[1:] for escaped in (False, True))
     key_pattern = re.compile(f'[".](?:{"|".join(map(re.escape, spellings))})'.encode())
     suspects = filter(key_pattern.search, payloads)
@@ -478,6 +479,8 @@ def _to_grid(window_fn: WindowFn) -> _Grid:
     if type(window_fn) not in (FixedWindows, SlidingWindows):
         # Under sessions, or windows of the user's own, any two instants may differ.
         return _Grid(length=1, offset=0)
+    # Windows start at offset + i * period and end one size later, so both lie on multiples of the
+    # greatest common divisor, counted from the offset.
     period = getattr(window_fn, "period", window_fn.size)
     return _Grid(math.gcd(window_fn.size.micros, period.micros), window_fn.offset.micros)
 

@@ -51,7 +51,7 @@ _PartKey = tuple[str, int]
 _Message = tuple[str, tuple[int, bytes]]
 # A runner pages through gathered rows by the element, so each stays small.
 _MAX_GATHERED_ROWS = 32_768
-# Over how many keys a stream spreads the rows, or the blocks, of one group.
+# Over how many keys a stream spreads the rows, or the blocks, of one group. Tuning choices.
 _ROW_FANOUT = 64
 _BLOCK_FANOUT = 16
 
@@ -284,6 +284,7 @@ class _FinishPass(beam.PTransform):
         later = self._later
 
         def finish(key: str, numbered_blocks: Iterable[tuple[int, Block]]) -> _KeyedBlock:
+            # 1 is the block so far, and 2 the counts, which a key without candidates lacks.
             blocks = dict(numbered_blocks)
             return key, later.finish_block(blocks[1], blocks.get(2))
 

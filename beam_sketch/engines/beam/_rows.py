@@ -59,6 +59,7 @@ _COVERAGE_TAG = "coverage"
 # So many single elements are validated together. Each is taken to have so many bytes.
 _MAX_PENDING_ELEMENTS = 16_384
 _BYTES_PER_ELEMENT = 64
+# A bundle that has met so many windows is flushed, to bound its memory. The 4 is a tuning choice.
 _MAX_INPUT_WINDOWS = 4 * _MAX_PENDING_ELEMENTS
 # The timestamp of an element that has no event time.
 _NO_TIME = MIN_TIMESTAMP.micros
@@ -337,6 +338,9 @@ class _Slice(beam.DoFn):
 
         A row comes in as many windows as hold any instant, and their numbers all differ modulo that
         count. Each copy goes to the window with the same remainder, whose number becomes its tile.
+
+        With 3 copies, a row that came in windows 4, 5 and 6 and whose time lies in windows 8, 9 and
+        10 moves from 4 to 10, from 5 to 8 and from 6 to 9.
         """
         assert rows.times is not None and rows.tiles is not None
         if not rows.timed:
@@ -377,10 +381,13 @@ class _Slice(beam.DoFn):
         return self._input_windows[-1].window, Timestamp(micros=self._tiles.find_start(tile))
 
     def _compute_digest(self, rows: Rows) -> int:
-        """Return the sum of a hash of each row's timestamp, group and keys."""
+        """Return the sum of a hash of each row's timestamp, group and keys.
+
+        It is taken modulo 2^63, to fit Beam's signed integers.
+        """
         assert rows.timestamps is not None
         required = self._validator.required_columns
-        # Such columns are read for their contents, and need not have hashes.
+        # `unhashed` and `verbatim` columns are read for their contents, and need not have hashes.
         hashed_columns = () if required.unhashed or required.verbatim else rows.columns.values()
         parts = [
             as_readonly(rows.timestamps.astype(np.uint64)),
@@ -397,6 +404,7 @@ class _Slice(beam.DoFn):
         """Return a key's rows as they are or, for the relay, in pieces with destination keys."""
         if self._relay_fanout is None:
             return [(key, rows)]
+        # The + 1 rounds up, so that no small extra piece is left over.
         piece_rows = max(_MIN_PIECE_ROWS, tile_row_count // _PIECES_PER_TILE + 1)
         return spread_rows(key, rows, tile_row_count, self._relay_fanout, piece_rows)
 

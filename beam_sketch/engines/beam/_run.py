@@ -144,6 +144,7 @@ def _to_one_input(source: Any, required: RequiredColumns) -> tuple[beam.PCollect
     pcoll.is_bounded = first.is_bounded and second.is_bounded
     common = InputSchema.from_schemas([infer_schema(half, required) for half in source])
     types = None if common.types is None else {**common.types, pair_column: bool}
+    # `is_from_files` makes names match in any case, as they do in the batches of our readers.
     return pcoll, InputSchema(types, is_from_files=holds_batches(pcoll), samples=common.samples)
 
 
@@ -211,7 +212,7 @@ def _plan_slicing(
         keeps_timestamps=(
             windows.timestamp_combiner is not None or emits_digests or question.compares_windows
         ),
-        # On a stream only a sequence column can stand in for them, and not to assign windows.
+        # On a stream a sequence column can give the order in their place, but not the windows.
         needs_timestamps=is_stream and (windows.assigns or required.sequence is None),
     )
     relay_fanout = None
@@ -253,8 +254,8 @@ def _run_passes_under_state_label(
 ) -> beam.PCollection:
     """Add a stream's passes within one composite step, whose label describes their state."""
     passes = beam.ptransform_fn(lambda _: run_passes(sliced, job, slicing, schema))
-    candidates = (sliced.slices, sliced.digests, sliced.coverage)
-    inputs = tuple(pcoll for pcoll in candidates if pcoll is not None)
+    possible_inputs = (sliced.slices, sliced.digests, sliced.coverage)
+    inputs = tuple(pcoll for pcoll in possible_inputs if pcoll is not None)
     return inputs | _build_state_label(job, slicing) >> passes()
 
 
@@ -402,7 +403,7 @@ class _MatchRows(beam.DoFn):
                     yield WindowedValue(row, timestamp, [window])
 
     def _load_filter(self, stored_sketches: list[bytes]) -> BoundFilter:
-        """Return the filter for a window's sketch, which is opened only if it is not the last."""
+        """Return the filter for a window's sketch, and reuse the last filter if that matches."""
         if list(stored_sketches) != self._stored_sketches:
             sketch = from_bytes(stored_sketches[0]) if stored_sketches else None
             self._stored_sketches = list(stored_sketches)

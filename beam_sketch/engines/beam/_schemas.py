@@ -2,8 +2,11 @@
 
 All of it is worked out while the pipeline is built. A *hint* is one of Beam's type hints.
 
-`WHOLE_ELEMENT` is the name by which a question reads an element that is a plain value, and no row.
-`WideInt` is the type of a result that is an exact integer of any size.
+The hint of an Arrow batch names no columns. So our readers leave a *note*, which is an attribute on
+the PCollection object that they return. `get_file_source` gives the note of `ReadBatches`: its
+files. `get_parsed_types` gives that of `ParseJson`: the Arrow type that the user declared for each
+field, or None for "any". Both give None for any other PCollection, even the next step's output, so
+a later step walks back through the pipeline's graph to find a note.
 """
 
 import keyword
@@ -37,20 +40,24 @@ from beam_sketch.plan.rows._schema import InputSchema, WideInt, to_list_type, to
 ARROW_TYPES = (pa.RecordBatch, pa.Table)
 # The name of the main output, where a transform returns a dict of them.
 MAIN_OUTPUT = "output"
+# For the readers' errors, whose `element` is always text. A question's errors get their own hint.
 ERROR_ROW_HINT = build_schema_hint([("element", str), ("msg", str), ("stack", str)])
 
 
 def infer_schema(pcoll: beam.PCollection, required: RequiredColumns | None = None) -> InputSchema:
     """Return what is known of a PCollection's columns.
 
-    The `required` columns of a question may name the field that stands for the whole element.
+    A question that is given no field asks for the column "element" (`WHOLE_ELEMENT`), which means
+    the element itself, as in a PCollection of words. That is refused for rows whose columns are
+    known, unless one has that name. Only for this is `required`, what the question reads, needed.
     """
     reads_whole_element = required is not None and WHOLE_ELEMENT in (
         *required.keys,
         *required.numbers,
+        # The columns that are read with their missing values. None stands for all, and names none.
         *(required.raw or ()),
     )
-    # Our readers leave notes of their columns on their own output, so look behind any WindowInto.
+    # WindowInto keeps the columns but not the note, so step back to its input.
     origin = pcoll
     while is_newly_windowed(origin):
         (origin,) = get_producer_inputs(origin)
@@ -60,6 +67,7 @@ def infer_schema(pcoll: beam.PCollection, required: RequiredColumns | None = Non
         hint = pcoll.element_type
         fields = list_schema_fields(hint) or _list_plain_fields(hint, reads_whole_element)
         schema = InputSchema({name: _hint_to_python_type(field) for name, field in fields} or None)
+    # The names of a file's columns match in any case, so a column "Element" will do too.
     if reads_whole_element and schema.types and WHOLE_ELEMENT not in map(str.lower, schema.types):
         raise ParameterError(f"give field, one of {', '.join(schema.types):.200}")
     return schema
@@ -70,9 +78,14 @@ def holds_batches(pcoll: beam.PCollection) -> bool:
 
 
 def has_row_timestamps(pcoll: beam.PCollection) -> bool:
-    """Return whether batches were put in windows whole, though each row has its own timestamp."""
+    """Return whether these are batches whose rows must be put in windows by their own timestamps.
+
+    That is so if `ParseJson`, which keeps each row's timestamp in a column, came before the latest
+    WindowInto, which placed each batch whole by the batch's one timestamp.
+    """
     if not holds_batches(pcoll):
         return False
+    # The walk back stops at the output of a WindowInto, so it finds the latest on each branch.
     for windowed in filter(is_newly_windowed, iter_upstream(pcoll, stop_at=is_newly_windowed)):
         if any(get_parsed_types(earlier) is not None for earlier in iter_upstream(windowed)):
             return True
@@ -90,7 +103,7 @@ def _infer_batch_schema(origin: beam.PCollection) -> InputSchema:
             name: Any if arrow_type is None else to_python_type(arrow_type)
             for name, arrow_type in parsed_types.items()
         }
-        # `is_from_files` lets names match in any case.
+        # There are no files here. The flag only makes names match in any case, as they do in files.
         return InputSchema(python_types, is_from_files=True)
     if isinstance(get_producer(origin), beam.Flatten):
         return InputSchema.from_schemas(list(map(infer_schema, get_producer_inputs(origin))))
@@ -112,7 +125,11 @@ def _list_plain_fields(hint: Any, reads_whole_element: bool) -> list[tuple[str, 
 
 
 def _hint_to_python_type(hint: Any) -> Any:
-    """Return the type that an `InputSchema` has for a field with this hint."""
+    """Return the type that an `InputSchema` has for a field with this hint.
+
+    The hint must have been through Beam's schema or `normalize`, which leave no bare `List` and no
+    union written with `|`.
+    """
     if typing.get_origin(hint) is typing.Union and typing.get_args(hint)[1:] == (type(None),):
         hint = typing.get_args(hint)[0]
     if typing.get_origin(hint) in (list, Sequence):
@@ -139,7 +156,11 @@ def build_row_hint(columns: Sequence[tuple[str, Any]]) -> Any:
 
 
 def _python_type_to_hint(python_type: Any) -> Any:
-    """Rewrite a type in a form that Beam knows. It would pickle the values of `float | None`."""
+    """Rewrite a type in a form that Beam knows. Beam would pickle the values of `float | None`.
+
+    `WideInt` is an exact integer of any size, or None. Beam's widest integer has 64 bits, so the
+    step that answers turns a larger value into an error.
+    """
     origin = typing.get_origin(python_type)
     arguments = typing.get_args(python_type)
     if origin in (types.UnionType, typing.Union) and arguments[1:] == (type(None),):
@@ -168,8 +189,9 @@ def build_error_row(element: Any, message: str) -> beam.Row:
 def add_passthrough_step(rows: beam.PCollection, label: str, hint: Any) -> beam.PCollection:
     """Make the output of a step that emits as its bundle ends safe for any consumer, and type it.
 
-    Beam gathers the input of a batched DoFn, such as WriteToParquet's, and passes on the last of it
-    before the step above has finished. What that step emits then is lost, unless one lies between.
+    Beam buffers the input of a batched DoFn, such as WriteToParquet's, and flushes that buffer for
+    the last time before the step that feeds it runs `finish_bundle`. Rows emitted there are lost.
+    With this identity Map between the two, they reach the buffer before its last flush.
     """
     rows.element_type = hint
     passed_on = rows | label >> beam.Map(lambda row: row)

@@ -1,6 +1,7 @@
 """What the steps before a question may have done to its rows, as far as the pipeline's graph shows.
 
-- Our readers leave a note on the PCollection that they make, which a later question finds.
+- Our readers leave a *note*, a Python attribute, on the PCollection object that they return. Later
+  steps do not copy it, so a question walks back through the graph to find it.
 - Some earlier steps would make a question's answer wrong, and are refused or warned of.
 - `FileOrder` tells apart the rows of several readers, which each number their files from 0.
 - `LostTimestamps` detects that elements' timestamps no longer give the order of their events.
@@ -101,7 +102,10 @@ def get_parsed_types(pcoll: beam.PCollection) -> Mapping[str, pa.DataType | None
 def iter_upstream(
     pcoll: beam.PCollection, stop_at: Callable[[Any], bool] = lambda pcoll: False
 ) -> Iterator[beam.PCollection]:
-    """Yield a PCollection and all that lead to it, back to and including those that stop it."""
+    """Yield a PCollection and all that lead to it, each once.
+
+    A PCollection for which `stop_at` is true is yielded, but the walk does not go on to its inputs.
+    """
     to_visit = [pcoll]
     visited_ids = set()
     while to_visit:
@@ -245,12 +249,12 @@ class FileOrder:
         self._new_ranks: dict[bytes, Array] = {}
         if not ordered_names:
             return
-        place_by_name = {name: place for place, name in enumerate(ordered_names)}
+        order_by_name = {name: order for order, name in enumerate(ordered_names)}
         all_files = []
         for reader_name, files in files_by_reader.items():
             self._new_ranks[reader_name] = np.zeros(len(files), np.int64)
             all_files += [
-                (place_by_name[file], reader_name, rank) for rank, file in enumerate(files)
+                (order_by_name[file], reader_name, rank) for rank, file in enumerate(files)
             ]
         # A file that two readers read gets two ranks, in the order of the readers' names.
         for new_rank, (_, reader_name, old_rank) in enumerate(sorted(all_files)):
@@ -298,7 +302,7 @@ class FileOrder:
             ranks = new_ranks[positions >> POSITION_BITS]
             return np.asarray((ranks << POSITION_BITS) | (positions & _PLACE_MASK))
         digest = hashlib.blake2b(metadata[_READER_KEY] + metadata[FILE_KEY], digest_size=8)
-        # With 62 bits of the hash, the sum stays within a signed integer.
+        # With 62 of the hash's 64 bits, the sum stays within a signed integer.
         return np.asarray(positions + (int.from_bytes(digest.digest()) >> 2))
 
 

@@ -136,6 +136,7 @@ class _StreamAggregate(SqlAggregateFunction, WorkerPatchMixin):
 
 
 def _has_failed(accumulator: Accumulator) -> bool:
+    """Return whether an error's text follows the sketch and the waiting elements."""
     return len(accumulator) > 2
 
 

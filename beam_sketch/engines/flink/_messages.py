@@ -22,8 +22,8 @@ from pyflink.datastream.state import MapStateDescriptor, ValueStateDescriptor
 
 from beam_sketch.core._kernel import Array
 
-# These kinds of message are in addition to the relay's `Kind`. The first three hold rows of the
-# tables that a job returns.
+# These kinds of message are in addition to the relay's `Kind`, whose numbers stay below 16. The
+# first three hold rows of the tables that a job returns.
 RESULTS = 16
 SKETCHES = 17
 ERRORS = 18
@@ -93,10 +93,9 @@ def table_from_bytes(data: bytes) -> pa.Table:
 def decode_input_batch(payload: bytes) -> tuple[pa.RecordBatch, Array]:
     """Return a batch that Java's `PACK_ROWS` made, and the watermark when each row arrived.
 
-    The payload starts with 64-bit numbers: a count, and then so many numbers, which are pairs of a
-    row's index and the watermark from that row on. The Arrow stream follows them.
-
-    The watermarks are in milliseconds.
+    The payload is `count, row, watermark, row, watermark, ...` and then the Arrow stream. Each of
+    these numbers has 8 bytes, and `count` says how many follow it. A watermark, in milliseconds,
+    holds from its row up to the next pair's. The rows ascend from 0.
     """
     (count,) = struct.unpack_from("<q", payload)
     starts, watermarks = np.frombuffer(payload, "<i8", count, offset=8).reshape(-1, 2).T
@@ -181,6 +180,7 @@ class MessageBuffers:
         large first message is seldom rewritten.
         """
         buffer = self._buffers[tag, kind]
+        # `size` includes the first message, so this is size - folded > folded / 2.
         if 2 * buffer.size > 3 * buffer.folded or buffer.count > _MAX_UNFOLDED_MESSAGES:
             data = fold(self.read(tag, kind))
             self._remove(tag, kind)

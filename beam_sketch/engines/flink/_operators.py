@@ -141,6 +141,7 @@ class _StageOperator:
 
         It carries a tile's coverage only once: with the first window that holds the tile.
         """
+        # The first sliding window that holds a tile is the one that ends where the tile does.
         is_first_use = not self._slides or self._timeline.find_start(last_tile + 1) == window[1]
         coverage = merge_stored_coverage(read(last_tile, Kind.COVERAGE) if is_first_use else ())
         # All such messages have the same empty key, so that on a stream they meet on one task.
@@ -317,6 +318,7 @@ class StreamStageOperator(_StageOperator, KeyedProcessFunction):
                 f"this savepoint was taken as a window closed in {stored_shards} shards, and the "
                 f"job now has {self._shards}; resume it with shards={stored_shards}"
             )
+        # `_read_watermark` adds a millisecond, so this holds once Flink's is `END_OF_TIME`.
         input_ended = watermark > END_OF_TIME * 1000
         for window, window_tags in timeline.iter_open_windows(tags, buffers.closed_until):
             if not is_over(timeline.find_end(window), watermark):
@@ -382,7 +384,8 @@ class CoverageOperator(KeyedProcessFunction):
         last_start = self._last_start.value()
         if first_start is None or start < first_start:
             self._first_start.update(start)
-        # A window may have to be skipped, so it is judged when it closes.
+        # A window may have to be skipped, so it is judged when it closes. `first_start` is still
+        # the value from before this message, so a new first window gets its timer too.
         if start != first_start:
             timers.register_event_time_timer(self._find_timer_millis(start))
         if last_start is None or start > last_start:

@@ -40,7 +40,8 @@ _MAX_SHARDS = 256
 # each key sends a block to the one task that merges.
 _ROW_KEYS_PER_TASK = 16
 _MAX_EXTRA_ROW_KEYS = 64
-# Larger blocks would swell checkpoints, and take far less time to merge than to make.
+# Only blocks up to this size get several keys a task, and larger ones get one key for several
+# tasks. More of them would swell checkpoints, and they take far less time to merge than to make.
 _SMALL_BLOCK_BYTES = 2**16
 _TASKS_PER_LARGE_BLOCK = 4
 # For jobs whose shards must not follow the parallelism: a running total never redistributes its

@@ -56,7 +56,8 @@ from beam_sketch.plan.state._passes import run_passes_on_one_worker
 
 _EPOCH = dt.datetime(1970, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)
-# The days of 2000 to 2037. A window of another time that ends between ticks fires at the next.
+# The days of 2000 to 2037, counted from 1970, whose midnights decide the length of a tick. A window
+# of another year that ends between two ticks fires at the later one.
 _RECENT_DAYS = np.arange(10_957, 24_837)
 
 
@@ -254,10 +255,11 @@ def _aggregate_by_calendar(
     """
     environment = _session.get_environment(parcels)
     clock = calendar.clock
-    # A tick is the longest step that meets every midnight.
+    # A tick is the longest step that meets every midnight: a day in UTC, or 30 minutes at +05:30.
     tick_micros = int(np.gcd.reduce(Calendar("day", clock.timezone).find_starts(_RECENT_DAYS)))
     tick = _format_interval(tick_micros)
-    # The HOP must reach beyond the windows and one more tick.
+    # The HOP must reach beyond the windows and one more tick. `CALENDAR_UNITS` has the most days of
+    # each unit. Of the 2 days, one covers that tick and the other is a margin.
     reach = _format_interval((window_count * CALENDAR_UNITS[str(clock.unit)] + 2) * DAY_MICROS)
     find_due_times = udtf(
         _FindDueTimes(calendar, window_count, tick_micros),

@@ -73,7 +73,7 @@ class BatchChecker:
     has_watermark: bool
 
     def check(self, batch: pa.RecordBatch, watermarks: Array) -> CheckedBatch:
-        """Check a batch. `watermarks` has the one at which each row arrived, in milliseconds."""
+        """Check a batch. `watermarks` has the watermark as each row arrived, in milliseconds."""
         # Each row carries its index in place of its tile, to show which rows the validator keeps.
         rows, missing_count, rejected = self.validator.validate_batch(
             batch, tiles=np.arange(len(batch))
@@ -186,7 +186,7 @@ class RowsOperator(ProcessFunction):
         self._checker.open(context.get_metrics_group)
 
     def process_element(self, value: Row, context: Any) -> Iterator[Row]:
-        payload = value[1]
+        payload = value[1]  # A message is a destination key and a payload.
         if not payload:  # Java sends empty messages to fill a bundle.
             return
         batch, watermarks = decode_input_batch(payload)

@@ -124,6 +124,9 @@ def find_changes(
 
     With None for `key`, rows may repeat, and there are only deletions and inserts. An empty `key`
     says that the table has at most one row.
+
+    With the key `item`, going from (a, 1), (b, 2) to (b, 3), (c, 4) gives DELETE (a, 1),
+    UPDATE_BEFORE (b, 2), UPDATE_AFTER (b, 3) and INSERT (c, 4).
     """
     all_rows = pa.concat_tables([sent, latest])
     is_latest = np.arange(len(all_rows)) >= len(sent)
@@ -151,6 +154,7 @@ def find_changes(
         [RowKind.UPDATE_AFTER.value, RowKind.UPDATE_BEFORE.value, RowKind.INSERT.value],
         RowKind.DELETE.value,
     )
+    # Deletions are section 0, updates 1 and inserts 2.
     section = np.select([is_update, is_added], [1, 2], 0)
     # The last array sorts first: by section, then by key or place, and old before new.
     order = np.lexsort((is_added, np.where(is_update, key_codes, row_indices), section))

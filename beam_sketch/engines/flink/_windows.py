@@ -140,6 +140,7 @@ class SlidingMergeCache:
         """
         cached = self._cache.setdefault(key, {}).pop(kind, None)
         if cached is None:
+            # With a last tile before the first, all the tiles are read.
             cached = _CachedTiles(TileQueue(self._question), tiles[0] - 1)
         self._total_bytes -= cached.size
         bytes_read = 0
@@ -161,6 +162,7 @@ class SlidingMergeCache:
             return None
         data = window_block.to_bytes()
         cached.last_tile = tiles[-1]
+        # The queue holds a block for each tile, each at most about as large as the window's.
         cached.size = max(len(data) * len(tiles), bytes_read)
         if self._total_bytes + cached.size <= _MAX_CACHE_BYTES:
             self._cache[key][kind] = cached

@@ -170,8 +170,9 @@ class StepBuilder:
             shuffled = _union([shuffled, _partition(broadcast, to_all)])
         if not self.streaming:
             tasks = _Tasks(self.parallelism, is_fixed=not is_light)
-            # Each empty message lets the stage send `BYTES_PER_CALL`. So it can send twice as many
-            # bytes as it received before the last message makes it send the rest at once.
+            # `SIGNAL_END` sends one empty message for every so many bytes that it passed on, and
+            # each lets the stage send `BYTES_PER_CALL`. So the stage can send twice as many bytes
+            # as it received, before the last message makes it send the rest at once.
             signal_end = build_operator(SIGNAL_END, BYTES_PER_CALL // 2)
             gathered = self._add_step(shuffled, "Gather", signal_end, tasks)
             return self._add_python_step(name, function, gathered, tasks)
