@@ -227,7 +227,10 @@ def flag_fractional_runs(starts: Array, weights: Array) -> Array:
 
 
 def find_equal_stretches(starts: Array, values: Array) -> Array:
-    """Cut each run into stretches of equal values. Return their starts, and then the last end."""
+    """Cut each run into stretches of equal values. Return their starts, and then the last end.
+
+    Equal values must be neighbours. The runs [1, 1, 2] and [2, 5] give [0, 2, 3, 4, 5].
+    """
     is_edge = np.ones(len(values) + 1, bool)
     is_edge[1:-1] = values[1:] != values[:-1]
     is_edge[starts] = True
@@ -238,7 +241,7 @@ def find_entries_at(starts: Array, weights: Array, places: Array) -> tuple[Array
     """Return the entry at each place, and the weight of the entries before it in its run.
 
     `places` and both results have a row for each run. Entries without weight are passed over, and
-    a place beyond a run's total gives its last entry.
+    a place beyond a run's total gives its last entry that has weight. An empty run has no answer.
     """
     return _scan_to_places(
         as_readonly(starts),

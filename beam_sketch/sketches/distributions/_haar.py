@@ -8,6 +8,9 @@ the square root of the span is the node's orthonormal coefficient.
 A *term* is a node with its difference. The total and all the terms together give back every bin's
 weight, and a term that was dropped is taken to be zero. `Axis`, from `_histogram.py`, maps numbers
 to bins.
+
+For example, the bins [5, 1, 0, 2] have the total 8, and nodes 1, 2 and 3 have the differences 4, 4
+and -2. Bin 0 is in the left half of nodes 1 and 2, so its weight is `8/4 + 4/4 + 4/2`.
 """
 
 from typing import Any, NamedTuple, Self
@@ -75,6 +78,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
 
     @property
     def max_bytes(self) -> int:
+        # A term is a node, a difference and an error, of 8 bytes each.
         return 24 * self._terms
 
     @property
@@ -170,7 +174,8 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         # How many of each node's bins lie before each end, in the shape (2 ends, nodes).
         offsets = np.clip(np.array([[start], [end]]) - (nodes * spans - self._bins), 0, spans)
         # A node adds `difference / span` to each bin of its left half, and takes as much from each
-        # of its right half. So this share of its difference falls between the two ends.
+        # of its right half. So its first n bins gain `difference * min(n, span - n) / span`, and
+        # this share of its difference falls between the two ends.
         shares = np.diff(np.minimum(offsets, spans - offsets) / spans, axis=0)[0]
         is_kept = np.isin(nodes, self._nodes)
         kept_terms = np.searchsorted(self._nodes, nodes[is_kept])
@@ -182,7 +187,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
         # differences.
         error = float((np.abs(shares) * spans**0.5) @ node_errors)
         if isinstance(self._total, float) or self._total * self._bins > 2**53:
-            error += 1e-12 * self._total  # The sums above may have been rounded.
+            error += 1e-12 * self._total  # A margin, as the sums above may have been rounded.
         return float(weight), error
 
     def _add_terms(
@@ -227,7 +232,7 @@ class HaarSynopsis(Sketch, kind="haar_synopsis"):
 
         `bins` has the bin of each row, and `cell_counts` how many bins each group fills.
         """
-        # A filled bin has a coefficient on each level.
+        # A filled bin has log2(bins) nodes above it, and the whole tree has `bins - 1`.
         terms = np.minimum(cell_counts * (self._bins.bit_length() - 1), self._bins - 1)
         has_outlier = sum_runs(starts, self._axis.flag_outside(bins)) > 0
         return np.asarray(has_outlier | (terms > self._terms))
@@ -266,8 +271,8 @@ def list_wavelets_per_group(
 ) -> ResultTable:
     """List what `HaarSynopsis.table` would for each of many small groups.
 
-    `empty` gives the parameters. `weights` is an empty array if every row counts once. A group with
-    a number out of range is left unanswered, so that its sketch raises the error.
+    `empty` gives the parameters. A group with a number out of range is left unanswered, so that its
+    sketch raises the error.
     """
     group_count = len(starts) - 1
     bins = empty._axis.find_bins(values)

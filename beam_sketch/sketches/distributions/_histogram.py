@@ -40,6 +40,7 @@ from beam_sketch.sketches.shared._answers import Estimate
 from beam_sketch.sketches.shared._inputs import check_interval, check_number, read_weighted_points
 
 _MAX_AXES = 8
+# A chosen limit on `bins**2 * buckets`, which bounds the running time.
 _MAX_V_OPTIMAL_STEPS = 2 * 10**10
 
 # One end of a range, or an end for each axis. None leaves it open.
@@ -222,6 +223,10 @@ def _find_v_optimal_starts(counts: Array, buckets: int) -> Array:
 
     `cost[end, used]` is the least sum of squared differences when the first `end` bins form `used`
     buckets, and `last_start[end, used]` is where the last of those buckets then begins.
+
+    With `squares` as that sum for one bucket of the bins from `first` up to `end`:
+
+        cost[end, used] = min(cost[first, used - 1] + squares for first in range(end))
     """
     size = counts.size
     cost = np.full((size + 1, buckets + 1), np.inf)
@@ -241,6 +246,7 @@ def _find_v_optimal_starts(counts: Array, buckets: int) -> Array:
                     cost[end, used] = cost[first, used - 1] + squares
                     last_start[end, used] = first
     starts = np.empty(buckets, np.int64)
+    # Walk back from the last bucket. `size` is now the bins that the earlier buckets must cover.
     for used in range(buckets, 0, -1):
         size = last_start[size, used]
         starts[used - 1] = size
@@ -335,6 +341,7 @@ class Axis(NamedTuple):
             raise ParameterError(
                 f"low ({low:g}) must be below high ({high:g}), by a finite distance"
             )
+        # A bin must be 8 floats wide, as a margin for the rounding of its edges.
         if (high - low) / bins < 8 * math.ulp(max(abs(low), abs(high))):
             raise ParameterError(f"floats cannot tell {bins:,} bins apart from {low!r} to {high!r}")
 
@@ -361,6 +368,8 @@ class Axis(NamedTuple):
 
         That needs whole numbers which floats hold exactly. Then 0.3 starts a bin of width 0.1,
         although `3 * 0.1` is more than 0.3.
+
+        For 10 bins from 0 to 1, edge n is `(0 + 1 * n) / 10`, which is rounded only once.
         """
         # `repr` gives the shortest decimal, so that 0.1 becomes 1/10 and not its binary neighbour.
         start = Fraction(repr(float(self.low)))
@@ -428,7 +437,7 @@ def _number_cells(axes: Sequence[Axis], bins: Sequence[Array]) -> Array:
 
 
 # The functions below answer for many small groups at once, straight from their rows. `empty` is a
-# sketch that gives the parameters, and `weights` is an empty array if every row counts once.
+# sketch that gives the parameters.
 
 
 class FilledCells(NamedTuple):

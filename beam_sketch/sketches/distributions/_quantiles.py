@@ -109,6 +109,8 @@ class Quantiles(Sketch, kind="quantiles"):
 
     @property
     def max_bytes(self) -> int:
+        # Each level is 2/3 as wide as the one above, which adds up to `3 * k` items of 8 bytes. The
+        # rest is an allowance for the lowest levels, which have a minimum width.
         return 24 * self._k + 2048
 
     @property
@@ -216,7 +218,7 @@ class Quantiles(Sketch, kind="quantiles"):
         shares = np.array([parse_rank(rank) for rank in ranks])
         if not self._levels.units:
             raise InputError("there is no quantile of no numbers")
-        # The three rows are the estimates, the lower bounds and the upper bounds.
+        # The three lines are the estimates, the lower bounds and the upper bounds.
         offsets = self._error_units * np.array([[0], [-1], [1]])
         bounds = self._levels.find_items_at(ranks_to_places(shares, self._levels.units) + offsets)
         minimum, maximum = self._levels.extremes
@@ -283,6 +285,7 @@ def read_quantiles(data: bytes, item_type: str | None) -> Quantiles:
 
 def _compute_rank_error(k: int) -> float:
     """Return the 99% bound that DataSketches measured for the share of any range, or any rank."""
+    # Both constants are those of its function `get_normalized_rank_error`.
     return float(2.446 / k**0.9433)
 
 
@@ -313,6 +316,12 @@ class _Levels(NamedTuple):
         then always evenly spaced, so it is enough to follow its first position and its count.
 
         If `weights` is None, each number is one unit.
+
+        For example, with 11 units, a `k` of 3 and coins that are all 0:
+
+            level 0 gets the positions 0 to 10,     and keeps the odd one out, 0
+            level 1 gets the positions 1 3 5 7 9,   and keeps the odd one out, 1
+            level 2 gets the positions 3 7,         and keeps both
         """
         # With weights, this has the running sum of the units up to and including each sorted
         # number.
@@ -355,7 +364,8 @@ class _Levels(NamedTuple):
         size = sum(sizes.tolist())
         require(size <= sum(compute_level_widths(k, len(sizes))), "its levels are overfull")
         require(len(sizes) == 1 or sizes[-1], "its top level is empty")
-        # `_accumulate_units` gives no shift outside these limits for any total that it accepts.
+        # `_accumulate_units` gives shifts from about -1,114, for the least float, to about 857, for
+        # a total of 1e270. These limits leave a margin on both sides.
         require(shift is None or (type(shift) is int and -1200 < shift < 960), "its unit is amiss")
         items = read_array(state["items"], np.float64, size)
         extremes = read_array(state["extremes"], np.float64, 2 if size else 0)
@@ -514,6 +524,8 @@ class GroupedLevels(NamedTuple):
     and the bits from `top` on count its copies on the top level.
 
     A group without items has no such sketch: it has no weight, or too much for a float to count.
+
+    With a `top` of 2, an item of 9 units (binary 10 01) is once on level 0 and twice on level 2.
     """
 
     starts: Array
@@ -606,9 +618,9 @@ def _compact_runs(
     filled = np.flatnonzero(sizes)
     totals = np.zeros(len(sizes), np.int64)
     totals[filled] = unit_ends[starts[filled + 1] - 1]
-    positions = np.arange(len(values)) - starts[groups]
+    offsets_in_run = np.arange(len(values)) - starts[groups]
     # These are the `coin_items` of `_Levels.from_values`, and the checksum is that of `_toss_coin`.
-    is_coin_item = positions % (sizes // empty._k + 1)[groups] == 0
+    is_coin_item = offsets_in_run % (sizes // empty._k + 1)[groups] == 0
     checksums = sum_runs(starts, values.view(np.uint64) * is_coin_item)
 
     units = np.zeros(len(values), np.int64)
@@ -628,7 +640,8 @@ def _compact_runs(
         count[overfull] //= 2
         top[overfull] = level + 1
 
-    # Count the top level's evenly spaced items before each number's end, by a division rounded up.
+    # The top level's items are at the positions `first + i * 2**top`. So
+    # `ceil((end - first) / 2**top)` of them lie before a number's end. The negations round up.
     items_before = (-((first[groups] - unit_ends) >> top[groups])).clip(0, count[groups])
     # A number has the items between its own end and the one before, which for a run's first number
     # is the start.

@@ -8,6 +8,8 @@ group.
 A *rank* is a share from 0 to 1, and a *place* is a value of the running sum of the sorted numbers'
 weights. `_exact_quantiles.py` defines the quantile of a rank. Sums of fractional weights may be off
 by the share `TIE_SLACK`, so a place that close to the end of a bucket may lie in the next one.
+
+With 2 leading bits, the buckets from 4 on start at 4, 5, 6, 7, 8, 10, 12, 14 and 16.
 """
 
 import math
@@ -41,7 +43,7 @@ from beam_sketch.sketches.shared._inputs import check_interval
 
 _FRACTION_BITS = 52
 _MIN_EPSILON = 1e-4
-# Zero has a bucket to itself. No other number has this id.
+# Zero has a bucket to itself. Other ids have far fewer bits, and so none equals this.
 _ZERO_BUCKET = 2**62
 
 
@@ -79,7 +81,8 @@ class RelativeQuantiles(Sketch, kind="relative_quantiles"):
     @property
     def max_bytes(self) -> int:
         """About how large the sketch can grow, for numbers that span 64 doublings."""
-        # A bucket takes 24 bytes, and each doubling has `2**_leading_bits` buckets.
+        # A bucket is a low, a high and a count, of 8 bytes each. Each doubling has
+        # `2**_leading_bits` buckets.
         return (24 * 64) << self._leading_bits
 
     @property
@@ -266,6 +269,9 @@ class GroupedBuckets(NamedTuple):
 
         Each quantile lies in the buckets from `first` to `last`, and `offsets` are the places
         within the first. All three have the shape (groups, ranks).
+
+        For whole weights the estimate is `low + (high - low) * (offset - 1) / (count - 1)`, and for
+        fractional ones it is `low + (high - low) * offset / count`.
         """
         # Whole weights have their first place at 1, and fractional ones at 0.
         first_place = 1 if self.counts.dtype.kind == "i" else 0

@@ -51,6 +51,8 @@ class _Latest(Sketch):
 
     @property
     def max_bytes(self) -> int:
+        # A hash, a time, a sequence number and a value take 8 bytes each. This allows 32 for the
+        # item.
         return 64 * self._size
 
     def _find_eligible_rows(self, hashes: Array, order: Array, values: Array) -> Array:
@@ -255,7 +257,7 @@ def build_latest_sketch(
 
 @kernel
 def _find_latest_rows(codes: Array, first_rows: Array, order: Array, values: Array) -> Array:
-    """Return each key's latest row, given the number of each row's key and each key's first row."""
+    """Return each key's latest row, given the code of each row and the first row of each code."""
     latest_rows = first_rows.copy()
     for row in range(codes.size):
         best = latest_rows[codes[row]]
@@ -319,6 +321,7 @@ def list_latest_values_per_group(
         oldest_first = np.lexsort((keys.hashes[rows], values[rows], order[1, rows], times, groups))
         rows = rows[oldest_first]
         times = times[oldest_first]
+    # The formatter takes microseconds, and dated times are nanoseconds.
     columns: dict[str, Array | Keys] = {
         "item": keys.take(rows),
         "value": values[rows],

@@ -51,7 +51,8 @@ class MissingIds(Sketch, kind="missing_ids"):
 
     def __init__(self, first: int, last: int, k: int = 16) -> None:
         self._first = check_integer("first", first, -(2**63))
-        # Every offset must be below the prime, or two ids would have the same powers.
+        # The last offset is `last - first + 1`. It must be below the prime, as larger offsets would
+        # wrap around to the powers of smaller ones.
         max_last = min(self._first + PRIME - 2, 2**63 - 1)
         self._last = check_integer("last", last, self._first, max_last)
         self._k = check_integer("k", k, 1, 4096)
@@ -178,7 +179,11 @@ def list_missing_ids_per_group(empty: MissingIds, starts: Array, ids: Array) -> 
 def _build_polynomial(power_sums: list[int]) -> Array:
     """Return the coefficients, highest first, of the polynomial whose roots have these power sums.
 
-    They follow from Newton's identities, modulo the prime.
+    They follow from Newton's identities, modulo the prime. If p[j] is the sum of the j-th powers:
+
+        c[0] = 1,  c[d] = -(c[d - 1] * p[1] + c[d - 2] * p[2] + ... + c[0] * p[d]) / d
+
+    The roots 2 and 3 have the power sums 5 and 13, which give `x**2 - 5 * x + 6`.
     """
     coefficients = [1]
     for degree in range(1, len(power_sums) + 1):

@@ -30,7 +30,8 @@ _LIMB_BITS = 21
 # An integer of 64 bits, shifted by less than a limb, has this many limbs.
 _LIMBS_PER_NUMBER = 4
 _MANTISSA_BITS = 53
-# The sums of the products of limbs could overflow in a longer run.
+# A number adds up to four products of 42 bits to a limb of the squares, which is under 2**44. So
+# many numbers keep that limb under 2**62.
 _MAX_RUN = 2**18
 # A stored numerator or denominator must have fewer bits than this. Floats span about 2,100 powers
 # of two, and their squares twice as many.
@@ -61,6 +62,7 @@ class Statistics(Sketch, kind="statistics"):
 
     @property
     def max_bytes(self) -> int:
+        # A round allowance for the four integers of the two fractions, and the extremes.
         return 2048
 
     @property
@@ -266,6 +268,7 @@ class GroupedSums(NamedTuple):
             totals = sums / (1 << bits)
             mean_divisors = counts << bits
             variance_divisors = variance_divisors << (2 * bits)
+        # The sample variance of n numbers is `(n * squares - sum**2) / (n * (n - 1))`.
         variances = ((counts * squares - sums * sums) / variance_divisors).astype(float)
         columns: dict[str, Array | Keys] = {
             "count": self.counts,
@@ -289,6 +292,9 @@ def _split_floats(starts: Array, values: Array) -> tuple[Array, Array, Array]:
     """Write each float as `(integer << shift) * 2**exponent`, with one exponent for each run.
 
     Return the integers, the shifts, which are never negative, and the runs' exponents.
+
+    For the run [0.5, 2.0], both integers are 2**52, the shifts are 0 and 2, and the exponent is
+    -53.
     """
     # A mantissa is below 1 and has 53 bits, so scaling it by 2**53 gives an exact integer.
     mantissas, exponents = np.frexp(values)

@@ -163,6 +163,8 @@ def _join_similar(
     # A centre moves only for newcomers with a third of the weight, lest a slow drift drag one
     # counter across the data.
     leader_weights = lower[leader_rows]
+    # A centre moves only for newcomers with a third of the weight, lest a slow drift drag one
+    # counter across the data. The third is a tuning choice, here and in `refine_centres`.
     is_moving = (sums - leader_weights >= sums / 3) & (sums > leader_weights)
     members = np.flatnonzero(is_moving[clusters])
     if len(members):
@@ -221,6 +223,7 @@ def _find_majority_words(
     # originals are what is measured.
     member_rows, member_hashes, _ = list_words(members.originals)
     shared = np.bincount(member_rows, find_hashes(pair_hashes[majority], member_hashes) >= 0)
+    # The cosine is `shared words / sqrt(words of the member * words of the centre)`.
     cosines = shared / np.sqrt(np.maximum(np.bincount(member_rows) * sizes[clusters], 1))
     return centres, cosines
 
@@ -299,6 +302,8 @@ class Sample(NamedTuple):
             cut_weight = float(priorities[order[size]])
             rows = rows[survivors]
             seen = seen[survivors]
+            # An entry of weight w survives with the chance `min(w / cut_weight, 1)`. Giving it the
+            # weight `max(w, cut_weight)` thus keeps its expected weight at w.
             inherited = np.maximum(inherited[survivors], cut_weight - seen)
             max_cut_weight = max(max_cut_weight, cut_weight)
         return Sample(make_bare_points(points.take(rows).features), seen, inherited, max_cut_weight)

@@ -52,7 +52,8 @@ _COARSE_BATCH_ROWS = 2048
 _MASK_HINT_SHARE = 0.2
 # The sample has so many entries for each unit of `capacity`.
 _SAMPLED_PER_COUNTER = 4
-# So many more centres than are asked for are compared with the rows.
+# To list k clusters, `2 * k` centres and so many more are compared with the rows. Both numbers are
+# tuning choices.
 _SPARE_CENTRES = 32
 _NO_SAMPLE_WARNING = (
     "an earlier release sketched some of these rows, so the bounds are on the rows that joined "
@@ -149,6 +150,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
     ) -> None:
         self._capacity = check_integer("capacity", capacity, 1, 2**24)
         self._space = Space.from_arguments(similarity, radius, metric, seed, mask)
+        # The factor is a margin over what the finished sketch holds.
         check_fits(8 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._blank: Number = 0
@@ -177,7 +179,9 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
 
     @property
     def max_bytes(self) -> int:
-        # This allows 256 bytes each for a representative and a centre, and 20 words in a sample.
+        # A counter allows 256 bytes each for a representative and a centre, and has two counts of
+        # 8. A sampled entry allows for 20 word hashes, and has a start and two weights, all of 8
+        # bytes.
         return (528 + 184 * _SAMPLED_PER_COUNTER) * self._capacity
 
     @property
@@ -341,6 +345,7 @@ class FuzzyItems(Sketch, kind="fuzzy_items"):
         if threshold is not None:
             # The sample's upper bound is far too high for a light cluster. So a cluster must also
             # reach the threshold with four times its estimate, or with its estimate plus the error.
+            # The four is a tuning choice, and no bound.
             max_plausible = np.maximum(4.0 * clusters.estimate, clusters.estimate + error)
             is_plausible = reaches_share(max_plausible, self._total, threshold)
             rows = rows[is_plausible & reaches_share(clusters.upper, self._total, threshold)]
@@ -524,6 +529,7 @@ def apply_exact_counts(
     arrays of `recount_clusters`, summed over all rows.
     """
     counters = shortlist._counters
+    # A centre is no fringe if over half of its similar weight matches no earlier centre.
     rows = np.flatnonzero(first_match_weights > similar / 2)
     rows = rows[np.argsort(-similar[rows], kind="stable")]
     counts = similar[rows].astype(counters.lower.dtype)

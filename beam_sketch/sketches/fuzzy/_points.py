@@ -270,6 +270,10 @@ class Space:
 
         It takes the finest bins for which a few tables keep the chance of a miss low. With no
         hashes there is a single bin, and every pair is compared.
+
+        If one hash agrees with the chance p, two points share no bin with the chance
+        `(1 - p**hashes)**tables`, which must be at most `_MISS_CHANCE`. The limits of 12, 24 and 32
+        tables are tuning choices.
         """
         agreement = self._compute_agreement(are_texts)
         usual_max_tables = 12 if are_texts else 24
@@ -286,7 +290,9 @@ class Space:
     def _compute_agreement(self, are_texts: bool) -> float:
         """Return the least chance that one hash is the same for two similar points."""
         if self.metric == "cosine":
-            # A cosine of s between sets means a Jaccard index of s squared or more.
+            # A MinHash agrees with the chance of the Jaccard index, `shared words / all words`,
+            # which at a cosine of s is `s**2` or more. A random hyperplane parts two vectors with
+            # the chance `angle / pi`.
             return self.limit**2 if are_texts else 1 - math.acos(self.limit) / math.pi
         width = _BIN_WIDTHS[self.metric]
         if self.metric == "l1":
@@ -415,7 +421,11 @@ def _check_matrix(values: object) -> Array:
 
 @inline_kernel
 def _count_bits(word: Any) -> Any:
-    """Return the number of set bits, in the form that LLVM turns into one instruction."""
+    """Return the number of set bits, in the form that LLVM turns into one instruction.
+
+    It adds up neighbouring bits in fields of 2, then 4, then 8 bits. The product sums the eight
+    bytes into the top one.
+    """
     word -= (word >> _ONE) & np.uint64(0x5555555555555555)
     pairs = np.uint64(0x3333333333333333)
     word = (word & pairs) + ((word >> np.uint64(2)) & pairs)
@@ -444,8 +454,9 @@ def _build_signatures(starts: Array, words: Array, min_closeness: float) -> Arra
         word_count = starts[row + 1] - starts[row]
         signatures[row, 0] = first_half
         signatures[row, 1] = second_half
-        # At a cosine of s, a text shares at least `s * s` of its words. The 1e-6 keeps rounding
-        # from taking one off, as the result is cut to an integer.
+        # A cosine of s means `shared >= s * sqrt(n * m)` for texts of n and m words. As
+        # `m >= shared`, that gives `shared >= s * s * n`. The 1e-6 keeps rounding from taking one
+        # off, as the result is cut to an integer.
         signatures[row, 2] = word_count * (1 - min_closeness * min_closeness) + 1e-6
     return signatures
 
@@ -548,6 +559,7 @@ def _find_leaders(
     # The leaders in each bin form a chain, which starts in a slot of `heads` and goes on through
     # `next_links` until -1. Link n stands for leader n // tables in table n % tables.
     slot_count = 16
+    # A power of two, so that a mask picks the slot, with at least half of the slots left empty.
     while slot_count < 2 * count * tables:
         slot_count *= 2
     slot_mask = np.uint64(slot_count - 1)

@@ -84,9 +84,11 @@ class CountMin(LinearSketch, kind="count_min"):
         """
         if isinstance(self._counts, ExactCounts):
             return 0.0
-        # By Markov's inequality, a row errs by over `e * total / width` at most once in e times.
-        # That serves the least counter. The median needs most rows to be right, so it allows three
-        # times as much.
+        # The other keys add `weight / width` to a counter on average. By Markov's inequality they
+        # add over e times that with a chance of at most 1/e, and so in all rows with `exp(-depth)`.
+        # That serves the least counter. The median errs if half of the rows do, so it allows three
+        # times as much. A row then errs with `p = 1 / (3 * e)`, and half of them with at most
+        # `(4 * p * (1 - p))**(depth / 2)`, which is under `exp(-depth / 4)`.
         weight = 3 * self._magnitude if self._has_negative_counts() else max(self.total, 0)
         return math.e * weight / self._width
 
@@ -174,10 +176,7 @@ class CountMin(LinearSketch, kind="count_min"):
 
 @kernel
 def _add_to_table(table: Array, multipliers: Array, hashes: Array, weights: Array) -> None:
-    """Add each key's weight to one counter in each row of the table, picked by its multiplier.
-
-    `weights` is empty if all of them are one.
-    """
+    """Add each key's weight to one counter in each row of the table, picked by its multiplier."""
     depth, width = table.shape
     for start in range(0, hashes.size, _KERNEL_BATCH):
         batch = hashes[start : start + _KERNEL_BATCH]

@@ -52,7 +52,7 @@ class LinearSketch(Sketch):
 
     @abc.abstractmethod
     def _scatter(self, table: Array, hashes: Array, weights: Array) -> None:
-        """Add rows to a table. The weights have its type, and are empty if all of them are one."""
+        """Add rows to a table. The weights must have the table's dtype."""
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -119,7 +119,7 @@ class LinearSketch(Sketch):
     def _add(self, hashes: Array, weights: Array, added: Number, removed: Number) -> None:
         """Add rows, given the totals of their positive and their negative weights.
 
-        Both totals are without sign. `weights` is empty if all of them are one.
+        Both totals are without sign.
         """
         dtype = self._choose_dtype(added, removed)
         weights = weights.astype(dtype, copy=False)

@@ -65,7 +65,9 @@ from beam_sketch.sketches.shared._counting import ExactCounts, GroupedCounts
 _HEADER = struct.Struct("<IH?")
 _HEADER_BYTES = _HEADER.size
 _TABLE_ROWS = 3
-# Each row of the bit table has so many buckets for each unit of `capacity`.
+# Each row of the bit table has so many buckets for each unit of `capacity`. By Markov's inequality,
+# a key with over `1 / capacity` of all sizes is then outweighed in its bucket at most once in 4
+# times. In all 3 rows that is once in 64, which gives the 98%.
 _BUCKETS_PER_KEY = 4
 # This keeps the hash functions of the bit table apart from those of the counts.
 _BIT_TABLE_STREAM = 1
@@ -100,6 +102,9 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
     def __init__(self, capacity: int = 256, *, key_bytes: int = 256, seed: int = 0) -> None:
         self._capacity = check_integer("capacity", capacity, 1, 2**24)
         self._key_bytes = check_integer("key_bytes", key_bytes, 1, 2**16 - 1)
+        # A depth of 7 fails with a chance of 0.0063, and bounds risk that twice, which is under 2%.
+        # The width is a tuning choice. It makes the error about `sqrt(F2 / (2 * capacity))`, where
+        # F2 is the sum of the squared counts.
         self._count_sketch = CountSketch(width=16 * self._capacity, depth=7, seed=seed)
         check_fits(self.max_bytes, f"capacity {capacity} with key_bytes {key_bytes}")
         # While the counts are exact, `_keys` has their keys, in the order of their hashes. After
@@ -334,6 +339,7 @@ class NetFrequentItems(Sketch, kind="net_frequent_items"):
             return
         dtype = choose_counter_type(self._count_sketch._magnitude)
         self._bit_table = read_array(state["planes"], dtype, _TABLE_ROWS, self._bucket_count, None)
+        # Each further byte of a key takes 8 cells.
         possible_cells = range(_count_cells(0), _count_cells(self._key_bytes) + 1, 8)
         require(self._bit_table.shape[2] in possible_cells, "its keys are cut short")
 
@@ -446,7 +452,11 @@ def _add_bits(table_row: Array, buckets: Array, weights: Array, encoded: _Encode
 
 
 def _decode_heavy_keys(bit_table: Array) -> dict[int, Any]:
-    """Return, by its hash, each key that outweighs the rest of some bucket."""
+    """Return, by its hash, each key that outweighs the rest of some bucket.
+
+    Say that a bucket has the bits 10 with weight 9, and 01 with weight 2. Its total is 11, and the
+    cells of the two bits are 9 and 2. The first bit is 1, by 9 against 2, and the second is 0.
+    """
     buckets = bit_table.reshape(-1, bit_table.shape[-1])
     buckets = buckets[buckets[:, 0] != 0]
     weight_of_ones = buckets[:, 1:]

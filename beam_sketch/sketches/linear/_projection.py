@@ -154,6 +154,7 @@ def list_vectors_per_group(empty: RandomProjection, counts: GroupedCounts) -> Re
     """
     group_count = len(counts.sizes)
     width = empty._width
+    # A coordinate takes 8 bytes, and this allows for four copies on the way to the result.
     check_fits(32 * group_count * width, f"vectors for {group_count:,} groups")
     salts = empty._derive_salts()
     vectors = np.zeros((group_count, 64 * len(salts)))
@@ -165,12 +166,17 @@ def list_vectors_per_group(empty: RandomProjection, counts: GroupedCounts) -> Re
 
 
 def _compute_dimensions(epsilon: float, delta: float) -> float:
-    """Return the dimensions that keep a squared distance within `1 ± epsilon`, but for `delta`."""
+    """Return the dimensions that keep a squared distance within `1 ± epsilon`, but for `delta`.
+
+    By Achlioptas, each side fails with a chance of at most
+    `exp(-dimensions * (epsilon**2 / 4 - epsilon**3 / 6))`. This sets that to `delta / 2`.
+    """
     return math.log(2 / delta) / (epsilon**2 / 4 - epsilon**3 / 6)
 
 
 def _find_epsilon(dimensions: int) -> float | None:
     """Return about the least error that these dimensions guarantee at 99%, or None if over 1."""
+    # This inverts `_compute_dimensions` by trying values that are about 0.5% apart.
     epsilons: list[float] = np.geomspace(1e-4, 0.999, 2000).tolist()
     for epsilon in epsilons:
         if _compute_dimensions(epsilon, _DEFAULT_DELTA) <= dimensions:

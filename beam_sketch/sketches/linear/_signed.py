@@ -81,6 +81,8 @@ class _SignedSketch(LinearSketch):
         # Each row's sum of squared counters is an unbiased estimate of F2.
         median = float(np.median(self._multiply_rows(self)))
         error = self._relative_error
+        # This solves `F2 * (1 - error) <= median <= F2 * (1 + error)` for F2. F2 is also at most
+        # the square of all weights together.
         upper = median / (1 - error) if error < 1 else math.inf
         return Estimate(median, median / (1 + error), min(upper, float(self._magnitude) ** 2))
 
@@ -212,7 +214,8 @@ class CountSketch(_SignedSketch, kind="count_sketch"):
         error = min(self.max_error, self._magnitude)
         if estimates.dtype.kind == "i":
             error = int(error)
-        # Clipping first keeps integers from overflowing.
+        # These are `max(estimate - error, -removed)` and `min(estimate + error, added)`. Clipping
+        # first keeps integers from overflowing.
         lower = np.maximum(estimates, error - self._removed) - error
         upper = np.minimum(estimates, self._added - error) + error
         return np.minimum(lower, estimates), np.maximum(upper, estimates)
@@ -234,6 +237,7 @@ def _choose_depth(delta: float) -> int:
     for depth in range(1, _MAX_DEPTH, 2):
         # The median errs only if at least half of the rows do, each of which does once in _ODDS.
         bad_row_counts = range((depth + 1) // 2, depth + 1)
+        # `ways / _ODDS**depth` is the tail of that binomial distribution, in exact integers.
         ways = sum(math.comb(depth, bad) * (_ODDS - 1) ** (depth - bad) for bad in bad_row_counts)
         if ways / _ODDS**depth <= delta:
             return depth
@@ -276,7 +280,7 @@ def _evaluate_cubic(cubic: Any, base: Any, square: Any, cube: Any, width: int) -
 def _add_to_table(table: Array, cubics: Array, hashes: Array, weights: Array) -> None:
     """Add each key's weight, with a sign, to one counter in each row of the table.
 
-    Each row has its own cubic. `weights` is empty if all of them are one.
+    Each row has its own cubic.
     """
     depth, width = table.shape
     powers = np.empty((_KERNEL_BATCH, 3), np.uint64)

@@ -12,6 +12,8 @@ term of each key that this level holds, less twice the term if the key is in the
 level never depends on which of its keys reach the next, so the sum is unbiased however rough the
 counts of the earlier levels are: those only add variance.
 
+    sum[j] = 2 * sum[j + 1] + (terms held on level j) - 2 * (those of them that reach level j + 1)
+
 The last part of this module corrects the answers where only a sample of the rows was sketched.
 There, `rate` is the chance that a row was kept, and a *singleton* is a key that the sample has
 once.
@@ -127,7 +129,8 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
 
     @property
     def max_bytes(self) -> int:
-        # This allows for 20 levels, and the sketch of F2.
+        # This allows for 20 levels, in which a key has a hash and two counts of 8 bytes. The sketch
+        # of F2 has 7 rows of `2 * capacity` counters, which is 112 bytes for each unit of capacity.
         return (24 * 20 + 112) * self._capacity
 
     @property
@@ -240,7 +243,6 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
                 raise InputError(
                     "moments of sampled rows cannot have weights; leave out one of them"
                 )
-            # This is the empty array, which stands for a weight of one in each row.
             weights = UNIT_WEIGHTS
             if not self._presampled:
                 stream, sampled_rows = thin_rows(rows, self._rate, stream, ids)
@@ -283,6 +285,7 @@ class FrequencyMoments(Sketch, kind="frequency_moments"):
         self._total = total
 
     def _make_f2_sketch(self) -> AMS:
+        # A depth of 7 is the least that holds at 99%. The width is a tuning choice.
         return AMS(width=2 * self._capacity, depth=7, seed=self._stream.seed)
 
     def _merge(self, other: Self) -> None:
@@ -323,7 +326,7 @@ class _Level(NamedTuple):
 
     @classmethod
     def from_rows(cls, hashes: Array, weights: Array) -> "_Level":
-        """Count rows exactly, however many keys they have. Empty `weights` stand for ones."""
+        """Count rows exactly, however many keys they have."""
         codes, first_rows = factorize(hashes)
         counts = sum_by_code(codes, weights, len(first_rows))
         return cls.from_counts(hashes[first_rows], counts).take(counts > 0)
@@ -424,18 +427,20 @@ def _sum_over_levels(levels: Sequence[_Level], seed: int, to_terms: _TermFunctio
         return Estimate(total, total, total)
 
     # Unrolled, Recursive Sum counts a term on level j `2**j` times, and with a minus sign if the
-    # key is in the next level. Adding those up by key gives each key's share of the total, which is
-    # unbiased for its term. The same sum of the squared terms is unbiased for the term's square. So
-    # the squared share less that sum estimates the key's variance.
+    # key is in the next level. Adding those up by key gives each key's contribution c to the total,
+    # which is unbiased for its term t. The same sum q of the squared terms is unbiased for `t**2`.
+    # The variance of c is `E[c**2] - t**2`, so `c**2 - q` estimates it.
     scale = max(float(np.abs(level_terms).max(initial=0)) for level_terms in terms) or 1.0
     scaled = np.concatenate(terms) / scale  # Squares of these cannot overflow.
     factors = np.concatenate(
         [np.where(mask, -1.0, 1.0) * 2.0**number for number, mask in enumerate(is_in_next)]
     )
     codes, first_rows = factorize(np.concatenate([level.hashes for level in levels]))
-    key_shares = sum_by_code(codes, factors * scaled, len(first_rows))
+    contributions = sum_by_code(codes, factors * scaled, len(first_rows))
     key_squares = sum_by_code(codes, factors * scaled**2, len(first_rows))
-    spread = DEVIATIONS * scale * float(np.sqrt(np.maximum(key_shares**2 - key_squares, 0).sum()))
+    spread = (
+        DEVIATIONS * scale * float(np.sqrt(np.maximum(contributions**2 - key_squares, 0).sum()))
+    )
 
     # That variance misses the keys that were undercounted and then reached no further level.
     hidden = max(
@@ -473,6 +478,12 @@ def bound_expected_sum(observed: Array, max_term: Array | float) -> tuple[Array,
 
     `observed` is the value that the sum took. Each bound fails at most once in 200 times. A
     `max_term` of zero gives zero for both.
+
+    In units of `max_term`, let x be the observed sum and m its mean. The bounds are the m at which
+    the inequality for each tail gives the chance `exp(-_LOG_ODDS)`:
+
+        lower:  (x - m)**2 = 2 * _LOG_ODDS * (m + (x - m) / 3)
+        upper:  (m - x)**2 = 2 * _LOG_ODDS * m
     """
     scaled = observed / np.where(max_term, max_term, 1)
     offset = 2 * _LOG_ODDS / 3
@@ -499,7 +510,11 @@ def _estimate_whole_power(counts: Array, power: int, rate: float) -> Array:
     Sampling scales the j-th falling factorial by exactly `rate**j`.
 
     The j-th falling factorial of n is `n * (n - 1) * ... * (n - j + 1)`.
+
+    For example, `n**2 = n + n * (n - 1)`, which a sampled count c estimates as
+    `c / rate + c * (c - 1) / rate**2`.
     """
+    # Each step gives the next power's numbers, by `S(p + 1, j) = S(p, j - 1) + j * S(p, j)`.
     stirling = [1]
     for _ in range(power):
         padded = [0, *stirling, 0]
@@ -517,7 +532,8 @@ def _estimate_fractional_moment(
 ) -> tuple[Estimate, float, float]:
     """Return a moment whose power is not whole, and how far its bias may go down and up."""
     rate = sample._rate
-    # The second-order term of the bias is taken out, and allowed for once more in the bounds.
+    # By a Taylor expansion, `(c / rate)**power` for a sampled count c is too high by a factor of
+    # about `1 + curvature / c`. That bias is taken out, and allowed for once more in the bounds.
     curvature = power * (power - 1) / 2 * (1 - rate)
     moment = sample._sum_over_keys(
         lambda counts: (counts / rate) ** power * np.maximum(1 - curvature / counts, 0)
@@ -552,14 +568,18 @@ def _scale_up_moment(sample: FrequencyMoments, power: float) -> Estimate:
         bias_below = bias_above = 0.0
     else:
         moment, bias_below, bias_above = _estimate_fractional_moment(sample, power)
-    # To first order, the variance from sampling is in proportion to this sum.
+    # A true count n is estimated with the variance `n * (1 - rate) / rate`, and its term has the
+    # slope `power * n**(power - 1)`. So to first order the variance of the moment is
+    # `power**2 * (1 - rate) / rate` times this sum of `n**(2 * power - 1)`.
     slopes = sample._sum_over_keys(lambda counts: (counts / rate) ** (2 * power - 1)).upper
     spread = _CHERNOFF_DEVIATIONS * power * math.sqrt(max(slopes, 0) * (1 - rate) / rate)
-    # One key with a term this large escapes the sample once in two hundred times.
+    # A key of count n escapes the sample with the chance `(1 - rate)**n`. This is the term of the n
+    # for which that is 1 in 200.
     escaped_term = (_LOG_ODDS / -math.log1p(-rate)) ** power
     lower = max(moment.lower - bias_below - spread, min_rows if power > 1 else 0)
     if power > 1 and moment.upper > 0:
-        # The counts err evenly, so their powers err further upward.
+        # The counts err evenly, so their powers err further upward. A relative error r in the
+        # moment is one of `r / power` in the counts, which gives `(1 + r / power)**power - 1`.
         spread = moment.upper * ((1 + spread / moment.upper / power) ** power - 1)
     upper = moment.upper + bias_above + spread + escaped_term
     return Estimate(moment, lower, max(upper, lower) if power > 1 else min(upper, max_rows))
@@ -573,9 +593,14 @@ def _scale_up_entropy(sample: FrequencyMoments, entropy: Estimate) -> Estimate:
     rate = sample._rate
     rows = float(sample._total)
     bias = (1 - rate) * max(sample._sum_over_keys(np.ones_like) - 1, 0) / (2 * rows)
+    # The entropy is the mean of `-log(share)` over the rows. So its variance is at most the mean of
+    # `log(share)**2`, times `(1 - rate) / rows`.
     squared_logs = sample._sum_over_keys(lambda counts: counts / rows * np.log(counts / rows) ** 2)
     spread = _CHERNOFF_DEVIATIONS * math.sqrt(max(squared_logs.upper, 0) * (1 - rate) / rows)
-    # The keys that were seen once tell how much the keys that were never seen may add.
+    # By Good and Turing, the keys that were never seen have about the share `singletons / rows`. If
+    # each singleton stands for n such keys, they add that share times `log(n)`. The n is
+    # `1 / rate`, or all the rows of the stream if every sampled row may be a singleton. `_LOG_ODDS`
+    # is a margin for chance.
     singletons = _bound_singletons(sample) + _LOG_ODDS
     keys_per_singleton = max(rows, 2) / rate if singletons > rows else 1 / rate
     unseen = singletons / rows * math.log(keys_per_singleton)

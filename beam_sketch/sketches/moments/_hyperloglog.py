@@ -6,6 +6,8 @@ zeros that follow those bits, and each register keeps the highest rank that it h
 The *precision* is the number of those first bits. The estimate is
 `registers**2 / (2 * ln(2) * harmonic_sum)`, where the *harmonic sum* adds `2**-rank` for each
 register that is not zero, and a correction for those that are.
+
+With a precision of 3, a hash that starts with 101 001 raises register 5 to the rank 3.
 """
 
 import math
@@ -56,6 +58,7 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
     ) -> None:
         check_not_both(precision=precision, epsilon=epsilon)
         if epsilon is not None:
+            # This solves `DEVIATIONS * _ERROR_FACTOR / sqrt(2**precision) = epsilon`.
             needed = 2 * math.log2(DEVIATIONS * _ERROR_FACTOR / check_share("epsilon", epsilon))
             precision = max(math.ceil(needed), _MIN_PRECISION)
         elif precision is None:
@@ -78,7 +81,6 @@ class HyperLogLog(Sketch, kind="hyperloglog"):
     def update(self, items: Column, weights: Column | None = None) -> Self:
         rows = read_weighted_rows(items, weights)
         hashes = rows.keys.hashes
-        # The weights are an empty array if every row counts once.
         self._add_hashes(hashes[rows.weights > 0] if rows.weights.size else hashes)
         return self
 
@@ -156,7 +158,11 @@ def estimate_from_registers(registers: Array, min_count: int) -> Estimate:
 
 
 def _compute_sigma(empty_share: float) -> float:
-    """Return Ertl's sigma: what the registers that are still zero add to the harmonic sum."""
+    """Return Ertl's sigma: what the registers that are still zero add to the harmonic sum.
+
+    It is `x + sum(x**(2**k) * 2**(k - 1))` over all k from 1, where x is the share of the registers
+    that are zero. As x is below 1, the terms vanish long before the last one that is added here.
+    """
     terms = (empty_share ** (2.0**step) * 2.0 ** (step - 1) for step in range(1, 64))
     return empty_share + float(sum(terms))
 

@@ -213,10 +213,10 @@ class SampledFrequentItems(Sketch, kind="sampled_frequent_items"):
             return self
         stream = self._stream
         keys = rows.keys
-        # The weights are an empty array if every row counts once.
         weights = rows.weights if rows.weights.size else None
         max_weight = 1 if weights is None else weights.max().item()
         if not self._presampled:
+            # This gives the advanced stream, and the numbers of the rows that were kept.
             stream, sampled_rows = thin_rows(rows, self._rate, stream, ids)
             keys = keys.take(sampled_rows)
             weights = weights[sampled_rows] if weights is not None and len(keys) else None
@@ -262,7 +262,7 @@ def list_sampled_top_per_group(
     """List the most frequent keys in the sampled rows of each of many small groups.
 
     The sample is drawn from the rows' `ids`. Without them, the rows are a sample already. A group
-    whose sample has more keys than a sketch has counters is left unanswered.
+    whose sample has more keys than a sketch has counters is left unanswered. No group may be empty.
 
     `empty` gives the parameters, and `weights` is None if every row counts once. If the selection
     names `items`, their counts are listed in place of a ranking.

@@ -245,6 +245,7 @@ class ColumnProfile(Sketch, kind="column_profile"):
 
     @property
     def max_bytes(self) -> int:
+        # The last term is a round allowance for the `Statistics`, the `Quantiles` and the blanks.
         return self._moments.max_bytes + self._distinct.max_bytes + 2**14
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
@@ -290,7 +291,6 @@ class ColumnProfile(Sketch, kind="column_profile"):
             return self
         codes, first_rows = factorize(keys.hashes)
         values = keys.take(first_rows)
-        # `UNIT_WEIGHTS` stands for a weight of one in each row.
         counts = sum_by_code(codes, UNIT_WEIGHTS, len(first_rows))
         parsed = None if self._numbers is None else _parse_if_numeric(values, decimal)
         if parsed is None or self._numbers is None:

@@ -82,6 +82,7 @@ class Sampler(Sketch):
 
     @property
     def max_bytes(self) -> int:
+        # A draw has a weight and a word of 8 bytes each, and this allows 32 for its item.
         return 48 * self._k
 
     @property
@@ -312,6 +313,8 @@ class RandomKeySample(KeyedSampler, kind="random_key_sample"):
         uniform = np.minimum((words + 0.5) * 2.0**-64, 1 - 2.0**-53)
         with np.errstate(divide="ignore"):
             # A weight of zero gives an infinite key, so its row comes last.
+            # `-log(1 - uniform) / weight` is exponential with the rate `weight`. Of several such
+            # numbers, each is the least with the chance `weight / sum of the weights`.
             return np.asarray(np.log(-np.log1p(-uniform)) - np.log(weights))
 
 
@@ -431,7 +434,8 @@ def _toss_weighted_coin(generator: Array, first: Any, second: Any) -> bool:
         lighter_wins = point < min(first, second)
         return bool(lighter_wins == (first < second))
     total = np.uint64(first + second)
-    # Words below 2**64 modulo the total would make the low remainders more likely.
+    # This is `2**64 % total`, as the subtraction wraps around. The words below it are drawn again,
+    # since they would make the low remainders more likely.
     min_word = (np.uint64(0) - total) % total
     word = _draw_word(generator)
     while word < min_word:
@@ -445,6 +449,10 @@ def draw_rows(generator: Array, weights: Array, count: int, replace: bool) -> tu
 
     Each draw walks down a tree of sums, in which node n has the children 2n and 2n + 1, and the
     rows are the leaves.
+
+    Row i is node `size + i`. The weights [1, 2, 3, 4] give the nodes 1 to 7 as [10, 3, 7, 1, 2, 3,
+    4], and a draw first goes left with the chance 3/10. Without `replace`, at least `count` rows
+    must have weight.
     """
     size = weights.size
     tree = np.zeros(2 * size, weights.dtype)

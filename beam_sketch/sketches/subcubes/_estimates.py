@@ -25,7 +25,7 @@ from beam_sketch.core._keys import Keys
 from beam_sketch.core._lookup import factorize, find_hashes
 from beam_sketch.sketches.frequent._frequent_items import FrequentItems
 
-# What a missing value is in a sample of hashes, and in a sample of codes.
+# What a missing value is in a sample of hashes, and in a sample of codes. The hash is arbitrary.
 MISSING_HASH = np.uint64(0x6A09E667F3BCC908)
 MISSING_CODE = -2
 # A subcube is *sparse* if more than this share of the rows may lack one of its fields.
@@ -169,6 +169,7 @@ class ShareEstimates:
 
         That is three standard deviations below a heavy value's share, which is twice the threshold.
         """
+        # A share p among n sampled rows has a standard deviation of at most `sqrt(p / n)`.
         deviation = math.sqrt(2 * threshold / max(self._count_sampled_rows(axes), 1))
         return max(2 * threshold - 3 * deviation, threshold)
 
@@ -211,7 +212,7 @@ def bound_dropped_count(summaries: Sequence[FrequentItems], rows: int) -> int:
 
 def size_check_sample(gamma: float, fields: int, budget: int | None) -> int:
     """Return how many rows to sample for the check of a model, within any budget of bytes."""
-    # Within these limits, the sample expects 40 rows of a heavy value.
+    # The sample expects 40 rows of a heavy value, within limits that are tuning choices.
     usual_rows = min(max(math.ceil(40 / gamma), 10_000), 200_000)
     if budget is None:
         return usual_rows
@@ -236,10 +237,15 @@ def compute_surprise(model_shares: Array, counts: Array, rows: Array | int) -> A
     This *surprise* is minus the logarithm of Chernoff's bound on the count's chance, if the true
     share is within `_TOLERATED_FACTOR` of the model's. It is `rows` times the Kullback-Leibler
     divergence of the observed share from the nearest such share.
+
+    For the observed share p and that nearest share q:
+
+        surprise = rows * (p * log(p / q) + (1 - p) * log((1 - p) / (1 - q)))
     """
     observed = counts / rows
     # This is the true share that best explains the count, among those that the model tolerates.
     nearest = np.clip(observed, model_shares / _TOLERATED_FACTOR, model_shares * _TOLERATED_FACTOR)
+    # A share of exactly 0 or 1 would divide by zero below.
     nearest = np.clip(nearest, 1e-300, 1 - 1e-15)
     with np.errstate(divide="ignore", invalid="ignore"):
         divergence_terms = [
@@ -251,5 +257,8 @@ def compute_surprise(model_shares: Array, counts: Array, rows: Array | int) -> A
 
 
 def compute_max_surprise(value_count: Array | int) -> Array:
-    """Return the surprise that refutes a model, when so many values share the risk of an alarm."""
+    """Return the surprise that refutes a model, when so many values share the risk of an alarm.
+
+    This is a union bound. It solves `value_count * exp(-surprise) = _FALSE_ALARM_RATE`.
+    """
     return np.asarray(np.log(np.maximum(value_count, 1) / _FALSE_ALARM_RATE))

@@ -125,7 +125,8 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
         self._named = tuple(dict.fromkeys(check_names("subcube", cube, 1) for cube in subcubes))
         kept_axes = self._choose_kept_subcubes()
         check_not_both(capacity=capacity, memory=memory)
-        # The bytes of one counter in every subcube.
+        # The bytes of one counter in every subcube: 24 for a hash and two counts, and an allowance
+        # of 32 for each field's value.
         self._counter_bytes = sum(24 + 32 * len(axes) for axes in kept_axes)
         if memory is not None:
             capacity = count_affordable(
@@ -135,6 +136,7 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
             capacity = math.ceil(_COUNTERS_PER_HEAVY_VALUE / min(self._gamma, self._threshold or 1))
         self._capacity = check_integer("capacity", capacity)
         description = f"{capacity:,} counters for each of {len(kept_axes)} subcubes"
+        # The factor is a margin. An update, for one, holds copies of all the summaries.
         check_fits(4 * self.max_bytes, description)
         # By the ascending axes of each kept subcube. Its values have their fields in that order.
         self._summaries = {axes: FrequentItems(capacity) for axes in kept_axes}
@@ -167,7 +169,6 @@ class HeavySubcubes(Sketch, kind="heavy_subcubes"):
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         columns, row_weights = read_columns_with_gaps(items, weights, self._fields)
-        # The weights are an empty array if every row counts once.
         is_weighted = row_weights.size > 0
         added = sum_magnitudes(row_weights) if is_weighted else len(columns[0])
         total = add_totals(self._total, added)

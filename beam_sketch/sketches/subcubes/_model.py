@@ -150,6 +150,8 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
     @property
     def max_bytes(self) -> int:
         searched = sum(codes.nbytes + counts.nbytes for codes, counts in self._searched.values())
+        # A kept value has its counts, a hash of 8 bytes, and an allowance of 32 for the value
+        # itself.
         values = sum(counts.nbytes + 40 * len(counts) for counts in self._value_counts)
         return self._sample.nbytes + searched + values
 
@@ -362,7 +364,8 @@ class SubcubeModel(ShareEstimates, Summary, kind="subcube_model"):
             (position,) = _look_up_value(counted, values)
             if position >= 0:
                 return float(counted.counts[position] / rows)
-            # A value that was not counted is light, and among the rows that are left.
+            # A value that was not counted is below `_min_counted_share`, and can have only the rows
+            # that the counted ones leave.
             max_share = min(1 - counted.counts.sum() / rows, self._min_counted_share)
             return float(min(self._estimate_by_model(axes, codes)[0], max_share))
         sample_share = self._count_in_sample(axes, codes)[0] / max(

@@ -161,7 +161,8 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         if budget is None:
             # The guarantee covers every set of fields but the empty one.
             return size_proven_sample(self._gamma, 2**field_count - 1)
-        # A row takes an id, and in each field a hash and a value.
+        # A row takes 8 bytes for its id. In each field it takes 8 for a hash, and 32 are allowed
+        # for the value.
         return count_affordable(budget, fixed_bytes=0, part_bytes=40 * field_count + 8)
 
     def _choose_width(self, budget: int | None, sample_size: int) -> int:
@@ -171,10 +172,13 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         listed.
         """
         if budget is None:
+            # A summary of n counters drops no value with a share over `1 / n`.
             return _WIDTH_PER_VALUE * math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
         field_count = len(self._fields)
+        # A sampled row has an id and a hash for each field, of 8 bytes each.
         sample_bytes = sample_size * 8 * (field_count + 1)
-        # In each field, a kept value brings its columns of the table, and 56 bytes for itself.
+        # In each field, a kept value brings its columns of the table. It also takes 24 bytes for a
+        # hash and two counts, and 32 are allowed for the value itself.
         value_bytes = field_count * (8 * _DEPTH * _WIDTH_PER_VALUE + 56)
         return _WIDTH_PER_VALUE * count_affordable(budget, sample_bytes, value_bytes)
 
@@ -192,6 +196,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
 
     @property
     def max_bytes(self) -> int:
+        # For "sampling", this allows 32 bytes for a distinct value in every cell of the sample.
         value_bytes = 32 * len(self._sampled_values) * int(self._sample.parameters["size"])
         return value_bytes + sum(part.max_bytes for part in self._parts)
 
@@ -395,6 +400,7 @@ class SubcubeSketch(Sketch, kind="subcube_sketch"):
         pairs = zip(state["parts"], self._parts, strict=True)
         parts = [read_inner_sketch(stored, empty) for stored, empty in pairs]
         self._sample, *field_parts = parts
+        # Each field's Count-Min comes first, and then each field's summary. "sampling" has neither.
         half = len(field_parts) // 2
         self._count_mins = field_parts[:half]
         self._frequent_values = field_parts[half:]
@@ -418,6 +424,9 @@ def size_proven_sample(gamma: float, subcubes: int) -> int:
     Light values pack into at most 8 / gamma + 1 groups of share gamma / 4 or less, so the union
     bound needs no count of distinct values. By Chernoff, such a group reaches gamma / 2 in m rows
     with probability exp(-m * gamma * (2 ln 2 - 1) / 4), and a heavy value falls to it more rarely.
+
+    The result is the m at which that probability, times the groups of all subcubes, is
+    `_FAILURE_CHANCE`.
     """
     log_events = math.log(subcubes) + math.log((8 / gamma + 1) / _FAILURE_CHANCE)
     return math.ceil(4 * log_events / ((2 * math.log(2) - 1) * gamma))

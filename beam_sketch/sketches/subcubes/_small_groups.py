@@ -242,8 +242,9 @@ def _flag_fitting_groups(
     surprises = compute_surprise(model_shares, cells.counts, rows)
     fits = np.ones(group_count, bool)
 
-    # A value that never occurs has a surprise of less than about the rows that were expected of it.
-    # So it refutes no model unless it reaches this share, which is called notable.
+    # A value that never occurs has a surprise of `-rows * log(1 - share / 2)`, which is under about
+    # `rows * share`. No limit is below that of one value. So it refutes no model unless it reaches
+    # this share, which is called notable.
     notable_shares = np.maximum(np.minimum(compute_max_surprise(1) / cells.group_rows, 1), cut)
     expected = _find_expected_values(fields, cut, notable_shares)
     reaches_in_rows = cells.shares >= cut
@@ -325,6 +326,7 @@ def _multiply_shares(
     prefix_hashes = np.empty((2, max_prefixes), np.uint64)
 
     counts_at_cut = np.empty(group_count, np.int64)
+    # Likewise, at most `1 / notable_share` values of a group are notable, and 2 more are allowed.
     max_values = int((1 / notable_shares).sum()) + 2 * group_count
     value_groups = np.empty(max_values, np.int64)
     value_hashes = np.empty(max_values, np.uint64)

@@ -96,12 +96,16 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
             # A value that is not kept then has under half the share from which estimates are
             # listed.
             capacity = math.ceil(2 / min(self._gamma / 2, self._threshold or 1))
+        # The 256 bytes for a value are a round allowance, with a margin over what its counter
+        # takes.
         peak_bytes = 256 * check_integer("capacity", capacity) * field_count
         check_fits(peak_bytes, f"{capacity:,} values a field")
         self._field_summaries = [FrequentItems(capacity) for _ in self._fields]
 
     def _make_subcube_summary(self) -> FrequentItems:
         """Make a summary that finds a subcube's candidates. No budget may shrink it."""
+        # A summary of n counters drops no value with a share over `1 / n`, which here is half of
+        # `gamma`, or of a lower threshold.
         return FrequentItems(math.ceil(2 / min(self._gamma, self._threshold or 1)))
 
     def _afford_capacity(self, budget: int, max_classes: int) -> int:
@@ -111,7 +115,8 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         if self._class_field:
             fixed_bytes += self._classes.max_bytes
             class_count = max_classes
-        # In each field, a kept value takes 56 bytes for itself and a count for each class.
+        # In each field, a kept value takes 24 bytes for a hash and two counts, an allowance of 32
+        # for itself, and 8 for its count in each class.
         value_bytes = len(self._fields) * (56 + 8 * class_count)
         hint = "; exact counts and each class that max_classes allows take their share"
         return count_affordable(budget, fixed_bytes, value_bytes, hint)
@@ -203,8 +208,7 @@ class SubcubeSurvey(Sketch, kind="subcube_survey"):
         for axis, field in enumerate(self._fields):
             codes = find_hashes(value_hashes[axis], hashes[field])
             # Each row's index in the flattened shape (values, classes). A value that is not kept
-            # has the code -1, and so gets the index -1, which is not counted. `UNIT_WEIGHTS` counts
-            # each row once.
+            # has the code -1, and so gets the index -1, which is not counted.
             cells = np.maximum(codes * class_count + classes, -1)
             cell_counts = sum_by_code(cells, UNIT_WEIGHTS, len(value_hashes[axis]) * class_count)
             value_counts.append(cell_counts.reshape(-1, class_count))
