@@ -7,7 +7,7 @@ Values and cells are both known only by their hashes, and both are called *keys*
 `Counts` holds keys with their exact counts. Where there are too many, `HashSample` keeps a random
 share of them, and `FrequentKeys` keeps the most frequent ones.
 
-`weights` say how many times each row counts. An empty array means once each.
+`weights` say how many times each row counts, and must be integers.
 """
 
 import functools
@@ -299,7 +299,6 @@ class FrequentKeys(NamedTuple):
     def find_bounds(self, ids: Array) -> tuple[Array, Array]:
         """Return the lower bound of each key's count, and how much more it may count."""
         indices = find_hashes(self.entries.ids, ids)
-        # A key that is not kept has the index -1, and gets 0 and `error`.
         return gather(self.entries.counts, indices), gather(self.unseen, indices, absent=self.error)
 
     def sort_by_id(self) -> "FrequentKeys":
@@ -347,10 +346,7 @@ def _rehash_cells(keys: Array, salts: Array, new_keys: Array) -> None:
 
 @kernel
 def count_table(x: Array, y: Array, weights: Array, height: int, width: int) -> Array:
-    """Return the dense table of two columns of codes, without the rows where either is -1.
-
-    Empty `weights` mean that each row counts once.
-    """
+    """Return the dense table of two columns of codes, without the rows where either is -1."""
     table = np.zeros((height, width), np.int64)
     for row in range(x.size):
         if x[row] >= 0 and y[row] >= 0:
@@ -365,7 +361,8 @@ _HASH, _FIRST_ROW, _COUNT = range(3)
 def _count_distinct(hashes: Array, weights: Array) -> tuple[Array, Array]:
     """Return the first row and the count of each distinct hash.
 
-    The hash table is sized for all rows being distinct, so it never has to grow.
+    The hash table is sized for all rows being distinct, so it never has to grow. Its size is a
+    power of two, of which they fill under a third.
     """
     slots = np.zeros(1 << (3 * len(hashes)).bit_length(), np.int32)
     entries = np.empty((len(hashes), 3), np.int64)

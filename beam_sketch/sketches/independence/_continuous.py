@@ -42,7 +42,8 @@ def _is_continuous(fractions: Any, times: Any, rows: Any) -> Any:
     """Return whether a column with so many distinct fractions and times in `rows` needs bins.
 
     Dates and hours make good categories, so times must repeat less than fractions to need them.
-    The arguments are numbers, or arrays with a number for each table.
+    The arguments are numbers, or arrays with a number for each table. The shares of the rows, a
+    half and a twentieth, are tuning choices.
     """
     seldom_repeat = fractions + times > np.maximum(_MAX_BINS, rows / 2)
     return seldom_repeat | (fractions > np.maximum(_FEW_NUMBERS, rows / 20))

@@ -87,6 +87,8 @@ _SALT_STREAM = 0x43454C4C
 _MAX_WIDTH = 0.3
 # Intervals are this much wider than the normal approximation says, for sums of skewed terms.
 _CAUTION = 1.25
+# For each of `cells`, what the parts in `_divide_capacity` store together: 32 for cells, 32 for
+# values and 6 for lines. A cell takes 24 bytes and a value 16, and a frequent key 8 more.
 _BYTES_PER_CELL = 70
 
 # What the error adds when someone merges a sketch of this kind with an `IndependenceSketch`.
@@ -156,6 +158,7 @@ class DependenceSketch(Sketch, kind="dependence"):
         # In the order of `combinations` of the fields. No state is written to, so all can start as
         # one object.
         self._pairs: list[_PairState] = [Counts.make_empty_table()] * pair_count
+        # The 2 is a margin, as an update holds the old and the new state of every pair.
         check_fits(2 * self.max_bytes, f"all pairs of {len(self._fields)} fields")
         self._total = 0
         # Notices columns whose values are measurements or times and so make poor categories. The
@@ -178,6 +181,7 @@ class DependenceSketch(Sketch, kind="dependence"):
     def max_bytes(self) -> int:
         pair_bytes = _BYTES_PER_CELL * self._max_cells
         if "l2" in self._measures:
+            # Each copy has a square table and two marginals.
             pair_bytes += 8 * self._depth * self._width * (self._width + 2)
         return len(self._pairs) * pair_bytes + sum(sketch.max_bytes for sketch in self._joint)
 
@@ -187,7 +191,6 @@ class DependenceSketch(Sketch, kind="dependence"):
         return self._total
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
-        # `repeats` is empty if each row counts once.
         columns, repeats = read_repeated_rows(items, weights, self._fields)
         new_rows = sum_magnitudes(repeats) if repeats.size else len(columns[0])
         total = add_totals(self._total, new_rows)
@@ -371,7 +374,12 @@ def _extrapolate(
     taken to add as much per row as these do.
 
     The variance also allows for one key that the sample missed. That key has `max_count` rows, and
-    each of them adds `reach` more or less than the usual row.
+    each of them adds `reach` more or less than the usual row. So this is a ratio estimator, and
+    with r = sum(terms) / sum(key_rows) its variance is taken to be
+
+        (1 - chance) * scale**2 * (sum((terms - r * key_rows)**2) + (max_count * reach)**2),
+
+    where `scale` is how many rows a sampled row stands for.
     """
     if not total_rows:
         return _Sum(0.0, 0.0)
@@ -490,7 +498,10 @@ class _KeySummary(NamedTuple):
 
 
 def _divide_capacity(max_cells: int) -> tuple[_Capacity, _Capacity, int]:
-    """Return the room for a table's cells, for each column's values, and for each set of lines."""
+    """Return the room for a table's cells, for each column's values, and for each set of lines.
+
+    The shares are tuning choices.
+    """
     cell_room = _Capacity(frequent=max_cells // 4, sampled=max_cells)
     value_room = _Capacity(frequent=max_cells // 2, sampled=max_cells // 4)
     return cell_room, value_room, max_cells // 8

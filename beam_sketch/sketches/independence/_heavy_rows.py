@@ -30,9 +30,9 @@ variables, drawn from the hash of a value. *Recursive Sum* estimates a level's t
 of the next level, corrected by the rows of its cover. Algorithms and black boxes are numbered as in
 the thesis.
 
-The argument `weights` of a function that adds records is how many times each record counts. It is
-empty if each counts once. From `_measures.py`: a score's *baseline* is what independent columns get
-by chance, and `risk` is the chance that its interval misses the truth.
+The argument `weights` of a function that adds records is how many times each record counts, as
+an integer. From `_measures.py`: a score's *baseline* is what independent columns get by chance,
+and `risk` is the chance that its interval misses the truth.
 """
 
 import dataclasses
@@ -76,6 +76,7 @@ _COLLISION_ALLOWANCE = 0.05
 
 _LEVELS = 20
 _VALUES_PER_LEVEL = 1024
+# A hash and a count for each value.
 LEVEL_COUNTS_BYTES = 16 * _LEVELS * _VALUES_PER_LEVEL
 # How many values of each level stand for a margin in the baseline.
 _MARGIN_SAMPLE = 256
@@ -123,7 +124,8 @@ class _AbsoluteValue:
         squares = np.square(projections / _Y_UNIT)
         squared_scale = np.median(squares, axis=-1, keepdims=True)
         # Step from the median to the likeliest scale, whose variance is a fifth less. At that
-        # scale, the mean of these ratios is a half.
+        # scale, the mean of these ratios is a half. These are Newton's steps on the logarithm of
+        # `squared_scale`, against which that mean has the slope 1/8.
         for _ in range(2):
             ratios = squared_scale / np.maximum(squared_scale + squares, 1e-300)
             squared_scale = squared_scale * np.exp(8 * (0.5 - ratios.mean(axis=-1, keepdims=True)))
@@ -304,7 +306,8 @@ class HeavyRows:
         # A row's weight over its share lies between 0 and 2, which bounds its variance.
         margin = deviations * math.sqrt(share_variance * estimate * (2 - estimate))
         margin += deviations**2 * share_variance
-        # The projections and the collisions err by a factor.
+        # The projections and the collisions err by a factor. The logarithm of the likeliest scale
+        # of n Cauchy variables has a variance of about 2 / n.
         factor = math.exp(deviations * math.sqrt(2 / self.projections) + _COLLISION_ALLOWANCE)
         return max(estimate - margin, 0.0) / factor, min((estimate + margin) * factor, 2.0)
 
@@ -395,7 +398,7 @@ class HeavyRows:
 
     @property
     def _cover_size(self) -> int:
-        """How many rows "marginal" picks in each level."""
+        """How many rows "marginal" picks in each level: few enough that most have a cell each."""
         return max(self.buckets // 4, 1)
 
 

@@ -137,6 +137,7 @@ class IndependenceSurvey(Sketch, kind="independence_survey"):
         counters = pair_count * max(_MAX_EXACT_CELLS, pair_counters)
         if JOINT in self._measures:
             counters += (field_count + 1) * signed_counters
+        # A sampled value has a hash, a position and a scale, at up to 8 bytes each.
         value_bytes = 24 * field_count * sample_size
         return self._sample.max_bytes + value_bytes + 8 * counters
 
@@ -393,6 +394,7 @@ class IndependenceResult(Summary, kind="independence_result"):
 
     @property
     def max_bytes(self) -> int:
+        # A rough size for a row of ten short fields.
         return 128 * len(self._rows)
 
     def scores(self) -> pa.Table:

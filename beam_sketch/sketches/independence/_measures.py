@@ -146,9 +146,11 @@ def _bound_luck(measure: str, score: Score, rows: Real, surprise: Real) -> Real:
     """Return about how far independent columns score above their baseline, once in e**surprise."""
     if score.nats is None:
         # As in Bernstein's bound. Among rare values, a few swapped rows outweigh the usual spread.
+        # A swap moves four cells by 1 / rows each, which is 4 / rows in L1 and 2 / rows in L2.
         swap = (4 if measure == "l1" else 2) / rows
         return score.maximum * np.sqrt(2 * surprise / rows) + swap * surprise / 3
     # Twice the rows times the information is near chi-squared: Laurent and Massart's tail bound.
+    # With the mean d, that exceeds d + 2 sqrt(d s) + 2 s with a chance of at most e**-s.
     scale = surprise / (rows * score.nats)
     return np.sqrt(2 * score.baseline * scale) + scale
 
@@ -180,7 +182,11 @@ def compute_max_l1(x_squares: Real, y_squares: Real) -> Real:
 
 
 def compute_max_l2(x_squares: Real, y_squares: Real) -> Real:
-    """Bound L2 by Cauchy and Schwarz, from a bound for each column when paired with itself."""
+    """Bound L2 by Cauchy and Schwarz, from a bound for each column when paired with itself.
+
+    For a column with the squares q, that is min(sqrt(q (1 - q)), 1 - q). The result is the
+    geometric mean of the two.
+    """
     squares = np.clip([x_squares, y_squares], 0, 1)
     return np.sqrt(np.minimum(np.sqrt(squares * (1 - squares)), 1 - squares).prod(axis=0))
 
@@ -246,6 +252,7 @@ def _compute_chance_terms(x_counts: Array, y_counts: Array, rows: float) -> Arra
             continue
         # Sum over the counts near the mean. Each one's chance follows from that of the one before,
         # up to a common factor that `total_chance` divides out.
+        # Eight standard deviations, and a margin for the long tail of a small mean.
         reach = 8 * math.sqrt(variance) + 8
         count = max(0.0, x + y - rows, np.floor(mean - reach))
         chance = 1.0
@@ -287,6 +294,7 @@ def score_sample(
     l1 = _estimate_mean(l1_terms, spread=2, maximum=2, baseline=l1_baseline, risk=risk)
     # The mean share of a row's value estimates its column's squares.
     max_l1 = compute_max_l1(float(x_counts.mean()) / rows, float(y_counts.mean()) / rows)
+    # Each of these lies within `max_nats` of 0, so their spread is twice that.
     information_terms = -np.log(ratios)
     mi = _estimate_mean(information_terms, 2 * max_nats, max_nats, mi_baseline, risk)
 
@@ -326,6 +334,7 @@ def _estimate_mean(
     the result.
     """
     count = len(terms)
+    # Their bound has ln(2 / risk) for one side, and each side gets half the risk.
     log_risk = math.log(4 / risk)
     margin = math.sqrt(2 * terms.var(ddof=1) * log_risk / count)
     margin += 7 * spread * log_risk / (3 * (count - 1))
@@ -348,7 +357,7 @@ def score_table_exactly(table: Array) -> dict[str, Score]:
 def score_rows_exactly(x: Array, y: Array, weights: Array) -> dict[str, Score]:
     """Return every measure but "joint-l2" of one table, from the hashes of each row's x and y.
 
-    Empty `weights` mean that each row counts once. There must be at least one row.
+    There must be at least one row.
     """
     return _get_only_table(_score_rows(np.array([0, len(x)]), x, y, as_readonly(weights)))
 
@@ -445,7 +454,7 @@ def _concat_pieces(pieces: Sequence[Mapping[str, Array]], names: Keys) -> Result
 
 def _score_rows(starts: Array, x: Array, y: Array, weights: Array) -> dict[str, Score]:
     """Score each run of rows, from the hashes of their x and y. No run may be empty."""
-    # The distinct cells of each run. With empty `weights`, each row counts once.
+    # The distinct cells of each run.
     cells = DistinctKeys.from_runs(starts, hash_tuples([x, y]))
     rows = cells.first_rows
     return _score_cells(cells.starts, x[rows], y[rows], cells.sum_weights(weights))

@@ -21,7 +21,7 @@ With more than two fields, each pair should score as it would in a sketch of its
 - its own table of cells, for as long as such a sketch would be exact;
 - a *partial* sketch of the rows that have both of its values but are not complete.
 
-`repeats` and `weights` say how many times each row counts. An empty array means once each.
+`repeats` and `weights` say how many times each row counts, and are integers.
 """
 
 import math

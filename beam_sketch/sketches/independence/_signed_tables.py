@@ -10,7 +10,9 @@ bucket gives the column's *marginal*. There are `depth` independent copies of ev
   its signs. Independent columns would give the convolution of the marginals.
 
 Either way, the squared norm of the difference is an unbiased estimate of the squared distance.
-Empty `weights` mean that each row counts once.
+
+The tables are int64, so `weights` must be integers: how many times each row counts. The argument
+`rows` is the total of those weights. Shares divide by it, so callers score nothing while it is 0.
 
 The L2 distance of a pair is the root of the sum, over all values, of (p(x, y) - p(x) p(y))**2,
 where p is a share of the rows. From `_measures.py`: a score's *baseline* is what independent
@@ -68,7 +70,8 @@ class PairTables(NamedTuple):
         depth = self.marginals.shape[1]
         column_numbers = column_numbers or range(len(columns))
         used = sorted({column for pair in pairs for column in pair})
-        # For each column, a random word for each copy, which is that copy's hash function.
+        # For each column, a random word for each copy, which is that copy's hash function. The
+        # streams start at 1, as 0 is the default stream of `derive_words`.
         salts = {column: derive_words(seed, depth, column_numbers[column] + 1) for column in used}
         for start in range(0, len(columns[0]), _BATCH_ROWS):
             batch = slice(start, start + _BATCH_ROWS)
@@ -90,7 +93,9 @@ class PairTables(NamedTuple):
         """Estimate the L2 of columns `x` and `y`, whose joint table has the index `pair`.
 
         Each copy's estimate of the square has a variance of at most (1 + 2 / width)**2 - 1 times
-        the squared truth. The interval is Chebyshev's for their mean.
+        the square of its mean. For a Count-Sketch of one axis multiplies the second moment of a
+        squared norm by at most 1 + 2 / width, and the two axes are hashed independently. The
+        interval is Chebyshev's for the mean of the copies: sqrt(variance / (depth * risk)).
         """
         _, depth, width = self.marginals.shape
         x_shares = self.marginals[x] / rows
@@ -185,7 +190,8 @@ def _add_to_joint_table(table: Array, hashes: Array, weights: Array, salts: Arra
 def score_joint(tables: Array, rows: int, risk: float) -> Score:
     """Estimate "joint-l2" from a joint sketch.
 
-    With k columns, each copy's estimate has a relative variance under (2 + 3**k) / buckets.
+    With k columns, each copy's estimate has a relative variance under (2 + 3**k) / buckets. That
+    is the usual bound for Pham and Pagh's Tensor Sketch, which this is.
     """
     depth, lines, buckets = tables.shape
     marginals = tables[:, :-1] / rows
@@ -202,7 +208,7 @@ def score_joint(tables: Array, rows: int, risk: float) -> Score:
 
 
 def score_joint_exactly(columns: Sequence[Array], weights: Array) -> Score:
-    """Compute "joint-l2" from the hashes of every row."""
+    """Compute "joint-l2" from the hashes of every row. Some row must have a weight above 0."""
     cells, first_rows = factorize(hash_tuples(list(columns)))
     counts = sum_by_code(cells, weights, len(first_rows))
     rows = int(counts.sum())
@@ -229,7 +235,9 @@ def score_joint_exactly(columns: Sequence[Array], weights: Array) -> Score:
 def _compute_joint_maximum(squares: Array) -> float:
     """Bound "joint-l2", from each column's squares.
 
-    As a vector, the joint is no longer than any marginal, and at no obtuse angle to the product.
+    Take the joint shares J and the products of shares P as vectors. Neither has a negative entry,
+    so |J - P|**2 <= |J|**2 + |P|**2. |J|**2 is at most any column's squares, as splitting a share
+    lowers the sum of squares, and |P|**2 is the product of all columns' squares.
     """
     squares = squares.clip(0, 1)
     return math.sqrt(squares.min() + squares.prod())
@@ -238,7 +246,13 @@ def _compute_joint_maximum(squares: Array) -> float:
 def _compute_joint_baseline(squares: Array, rows: int) -> float:
     """Return the root mean square of "joint-l2" for independent columns.
 
-    Its square is the variance of all cells, less the part that fitting each marginal takes away.
+    With q for a column's squares and Q for the product of all q, its square is about
+
+        (1 - Q - the sum over the columns of Q (1 - q) / q) / (rows - 1).
+
+    1 - Q is the variance that one row gives all cells together. Each column takes away the part
+    that its own shares explain, as the product is fitted to those. For two columns this is
+    (1 - q1) (1 - q2) / (rows - 1), as in `compute_l2_baseline`.
     """
     squares = squares.clip(1e-300, 1)
     fitted = squares.prod() * (1 + ((1 - squares) / squares).sum())

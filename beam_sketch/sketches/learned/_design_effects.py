@@ -279,7 +279,8 @@ def _compute_effects(tallies: Array) -> Array:
     edges = tallies[:, _EDGES]
     cycles = np.maximum(edges.min(axis=1), 1)
     squares = np.maximum(tallies[:, _CYCLE_SQUARES], tallies[:, _STRETCH_SQUARES])
-    # As Student's t does, allow for a variance that was estimated from few cycles.
+    # As Student's t does, allow for a variance that was estimated from few cycles. The 20
+    # is a tuning choice, as is the 0.7 below.
     clustering = squares / tallies[:, _EXPECTED_SQUARES].clip(1) * (1 + 20 / cycles)
 
     # By tally and column, how often the value differs: between neighbours in a run, between distant

@@ -241,11 +241,13 @@ def weigh_features(
     negatives, positives = counts.astype(np.float64)
     base_odds = np.maximum(rows[1], 1) / np.maximum(rows[0], 1)
     # An empty class counts as half a row, or less if chance would put less than one there.
+    # Where chance would put e rows, it counts as 1 / (2 + 1 / e).
     hits = np.where(positives > 0, positives, 1 / (2 + 1 / (base_odds * negatives.clip(1))))
     misses = np.where(negatives > 0, negatives, 1 / (2 + base_odds / positives.clip(1)))
     weights = np.log(hits / misses / base_odds)
 
     # Asking for so many times the surprise is the same as dividing the counts by the design effect.
+    # Both bounds of every feature share the risk.
     surprises = design_effects * np.log(2 * np.maximum(feature_count, 1) / _RISK)
     lower = _bound_log_odds(as_readonly(min_counts[1]), as_readonly(max_counts[0]), surprises)
     upper = -_bound_log_odds(as_readonly(min_counts[0]), as_readonly(max_counts[1]), surprises)
@@ -275,7 +277,8 @@ def _bound_log_odds(hit_counts: Array, miss_counts: Array, surprises: Array) -> 
     Without a hit there is no such limit, and it is given as if there were one hit.
 
     A *hit* is a row with the feature in the class whose odds are bounded, and a *miss* is one in
-    the other class. Each array has an entry for each feature.
+    the other class. Each array has an entry for each feature. At the log odds t, the log likelihood
+    is L(t) = hits * t - rows * ln(1 + e**t). The bound is the lower root of peak - L(t) = surprise.
     """
     bounds = np.empty(hit_counts.size)
     for i in range(hit_counts.size):

@@ -32,7 +32,7 @@ from beam_sketch.sketches.moments._hyperloglog import HyperLogLog
 # Only the logarithm of the number of features matters, so a rough count of them will do.
 _HLL_PRECISION = 8
 _HLL_BYTES = 2**_HLL_PRECISION
-# A counter in each of the two classes.
+# A counter in each of the two classes, at the size that `FrequentItems.max_bytes` assumes.
 _BYTES_PER_FEATURE = 2 * 56
 
 
@@ -142,6 +142,7 @@ class FeatureCounts(Summary, kind="feature_counts"):
     def _list_results(self, selection: Selection) -> ResultTable:
         results = self.build_evidence().list_features(selection.k)
         # This is the test of the releases that counted changes of label: far too few mean runs.
+        # That is under 60% of those expected and five standard deviations below, but at least 20.
         seen, expected = self._label_changes
         if 20 <= seen < min(0.6 * expected, expected - 5 * expected**0.5):
             return results.add_warnings([IN_RUNS_WARNING])

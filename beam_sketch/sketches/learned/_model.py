@@ -457,7 +457,8 @@ def _descend(
                         _add_to_table(cells, multipliers, evicted, weights[chosen] - stale)
                 if rule.active_set:
                     # The paper leaves the old estimate behind, which promotes every feature that
-                    # shares the cell. Taking all of it robs those that had a part in it.
+                    # shares the cell. Taking all of it robs those that had a part in it. So this
+                    # takes out `change`, and half of the estimate before it, `weight - change`.
                     _add_to_table(cells, multipliers, key, -(weight + change) / 2)
                 active_hashes[chosen] = key
                 origins[chosen] = codes[index]
@@ -536,7 +537,7 @@ def _set_floor(
 
 @inline_kernel
 def _make_empty_slots(capacity: int) -> Array:
-    """Return a hash table for so many entries, which is so sparse that collisions are rare."""
+    """Return a hash table for so many entries, at most 1/16 full so that collisions are rare."""
     size = 64
     while size < 16 * capacity:
         size *= 2

@@ -93,6 +93,8 @@ class PmiSketch(Sketch, kind="pmi"):
         self._negatives = check_integer("negatives", negatives, 1, 100)
         capacity = check_integer("capacity", capacity, 1, 2**26)
         self._seed = check_seed(seed)
+        # Rough sizes during an update, with its copies and look-up tables, in bytes for each weight
+        # and each kept pair.
         check_fits(16 * width + 200 * capacity, "a model of this size")
         rule = Rule(*check_rates(learning_rate, l2=0), learns_bias=False, one_sided=True)
         # The table has one line. Its multiplier is 1, since `_hash_pairs` applies the seed.
@@ -120,6 +122,7 @@ class PmiSketch(Sketch, kind="pmi"):
 
     @property
     def max_bytes(self) -> int:
+        # A kept pair has 12 bytes for its hash and weight, and a rough 32 for each word.
         return self._model.cells.nbytes + 76 * self._model.capacity + self._word_sample.max_bytes
 
     @property
@@ -190,7 +193,7 @@ class PmiSketch(Sketch, kind="pmi"):
         targets = np.tile([1.0] + [-1.0] * self._negatives, len(lefts))
 
         def find_names(codes: Array) -> list[Any]:
-            # Only a true pair can be promoted, so the made-up ones need no names.
+            # The rule is one-sided, so only a true pair can be promoted, and needs a name.
             pairs = codes // (1 + self._negatives)
             return list(zip(words.values(lefts[pairs]), words.values(rights[pairs]), strict=True))
 
@@ -407,6 +410,7 @@ class TopPairs(Summary, kind="top_pairs"):
 
     @property
     def max_bytes(self) -> int:
+        # A pair has 32 bytes for its hash and three counts, and a rough 32 for each word.
         return 96 * self._capacity
 
     def count_cell(self, pieces: Iterable[list[Any]], min_count: int) -> Self:
@@ -442,6 +446,7 @@ class TopPairs(Summary, kind="top_pairs"):
         return gather(self._counts[0], indices), gather(self._compute_pmi(), indices)
 
     def _compute_pmi(self) -> Array:
+        """Return ln((count / pairs) / ((left count / words) * (right count / words)))."""
         scale = max(self.words, 1) ** 2 / max(self.pairs, 1)
         return np.log(_divide_by_word_counts(self._counts) * scale)
 

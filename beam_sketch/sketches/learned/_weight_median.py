@@ -122,6 +122,8 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
         depth = check_integer("depth", default.depth if depth is None else depth, 1, 255)
         capacity = default.capacity if capacity is None else capacity
         capacity = check_integer("capacity", capacity, 1, 2**26)
+        # Rough sizes during an update, with its copies and look-up tables, in bytes for each cell
+        # and each kept feature.
         check_fits(model_count * (16 * width * depth + 200 * capacity), "a model of this size")
         hinge = check_choice("loss", loss, get_args(Loss)) == "hinge"
         learning_rate, l2 = check_rates(learning_rate, l2)
@@ -160,6 +162,7 @@ class WeightMedianSketch(Sketch, kind="weight_median"):
 
     @property
     def max_bytes(self) -> int:
+        # A kept feature has 12 bytes for its hash and weight, and a rough 32 for its name.
         return sum(model.cells.nbytes + 44 * model.capacity for model in self._models)
 
     @property

@@ -60,15 +60,15 @@ class CasePairs(PairSketch, kind="case_pairs"):
     without weights. A case may go on from one sketch to another, and still counts once.
 
     It keeps the cases whose hashes are lowest, each with the first and the last time of each of its
-    letters, so no split of the input changes the sample. Up to `spans` distinct cases and letters
-    it is exact. Beyond that the bounds are Chernoff's for a sample of that share, wide enough that
-    those of all the words of `letters` letters hold together 99 times in 100. As the share itself
-    depends on the sample, that rate is measured, not proven.
+    letters, so no split of the input changes the sample. Up to `spans` distinct pairs of a case and
+    a letter it is exact. Beyond that the bounds are Chernoff's for a sample of that share, wide
+    enough that those of all the words of `letters` letters hold together 99 times in 100. As the
+    share itself depends on the sample, that rate is measured, not proven.
 
     Args:
       order: The length of the longest word, 1 or 2.
       letters: How many of the most frequent letters the listed words are made of. The default is
-        256 at order 2.
+        256 at order 2. At most `spans // 2` are known by name.
       spans: How many letters of cases to keep. Each takes 20 to 35 bytes when stored.
       seed: Picks the sample.
 
@@ -85,6 +85,7 @@ class CasePairs(PairSketch, kind="case_pairs"):
         self, order: int = 2, letters: int | None = None, spans: int = 100_000, seed: int = 0
     ) -> None:
         super().__init__(order, letters, spans)
+        # The 4 is a margin for the copies that joining and sampling the spans make.
         check_fits(4 * self.max_bytes, f"spans {spans}")
         self._seed = check_seed(seed)
         # A case is in the sample if its seeded hash is at most this.
@@ -105,6 +106,7 @@ class CasePairs(PairSketch, kind="case_pairs"):
 
     @property
     def max_bytes(self) -> int:
+        # A span has 16 bytes for its two hashes, and 32 for its ends.
         return self._letters.max_bytes + 48 * self._max_spans
 
     @property
@@ -218,7 +220,10 @@ class CasePairs(PairSketch, kind="case_pairs"):
 def _bound_cases(sampled: Array, chance: float, surprise: float) -> Array:
     """Return the fewest (line 0) and the most (line 1) cases behind each count of sampled ones.
 
-    Beyond those, Chernoff's bound on the chance of such a count is below e**-surprise.
+    Beyond those, Chernoff's bound on the chance of such a count is below e**-surprise. For s
+    sampled cases out of n, at the chance p, that bound is e to the power of minus
+
+        s ln(s / (n p)) + (n - s) ln((n - s) / (n (1 - p))).
     """
     chance = min(chance, 1 - 1e-15)
 

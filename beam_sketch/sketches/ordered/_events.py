@@ -7,7 +7,7 @@ or `NEW_CASE`.
 
 An event's *place* orders it. A place has up to three parts, which compare in this order: the hash
 of its case, its time and its sequence number. A *slice* is all events between two places, and is
-meant to be small enough for one worker to sort. Empty `weights` mean that each event weighs 1.
+meant to be small enough for one worker to sort.
 
 The second half of the module bounds the words that are not counted, because one of their letters
 is light. Such *light bounds* are an array with a bound for each length of word, from 1.
@@ -67,7 +67,8 @@ class Events(NamedTuple):
         taken = Events(self.places.take(rows, axis=1), self.letters, self.codes[rows], weights)
         if 8 * len(self.letters) <= len(rows):
             return taken
-        # The list of letters is long for so few events, so cut it down to those in use.
+        # The list of letters is long for so few events, so cut it down to those in use. The 8 is a
+        # tuning choice.
         return Events.from_hashes(taken.places, taken.hashes, weights)
 
 
@@ -150,6 +151,7 @@ def sort_events(batches: Iterable[Events], has_cases: bool) -> tuple[Events, Arr
             collapsed, _ = _sort_and_collapse(buffered, has_cases)
             buffered = [collapsed]
             row_count = len(collapsed.codes)
+            # Doubling keeps the total work of sorting in proportion, if little collapses.
             max_rows = 2 * row_count + _COLLAPSE_ROWS
     return _sort_and_collapse(buffered, has_cases)
 

@@ -1,4 +1,4 @@
-"""Ordered moments as features: the count of every word of some chosen letters, for each stream.
+"""The *ordered moments* of each stream as features: the count of every word of some chosen letters.
 
 A *letter* is the value of an event, and a *word* is a sequence of letters. A *stream* is a sequence
 of events, and a word counts once for each way in which its letters occur there in order, gaps
@@ -50,7 +50,8 @@ from beam_sketch.sketches.ordered._series import (
     rename_letters,
 )
 
-_MAX_FEATURES = 2**17
+# The most cells in a series, which has all words even where `log` lists only some as features.
+_MAX_SERIES_CELLS = 2**17
 # A letter that loses nothing when it becomes part of a column's name.
 _PLAIN_TEXT = re.compile(r"[A-Za-z0-9]+( [A-Za-z0-9]+)*")
 _JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
@@ -104,9 +105,9 @@ class FeatureSpace:
             raise ParameterError("log, the log-signature, needs event_map exp")
         letters = _check_letters(letters)
         self._level_starts = find_level_starts(len(letters), self.order)
-        if self._level_starts[-1] > _MAX_FEATURES:
+        if self._level_starts[-1] > _MAX_SERIES_CELLS:
             raise ParameterError(
-                f"{len(letters)} letters at order {order} make over {_MAX_FEATURES:,} features"
+                f"{len(letters)} letters at order {order} make over {_MAX_SERIES_CELLS:,} features"
             )
         self._labels = [_make_label(letter) for letter in letters]
         # Every key that counts as a letter, and the code of that letter: its index in `letters`.
@@ -151,7 +152,11 @@ class FeatureSpace:
         return gather(self._alias_codes, find_hashes(self._aliases, hashes), -1)
 
     def build_empty_sketch(self, seed: int) -> OrderSketch:
-        """Return a sketch that is exact for these letters."""
+        """Return a sketch that is exact for these letters.
+
+        An `OrderSketch` hashes nothing until it has seen more distinct letters than `buckets`. So
+        it must be given only the letters in `hashes`, and not their aliases or other keys.
+        """
         return OrderSketch(
             self.order,
             buckets=len(self._labels),
@@ -164,7 +169,8 @@ class FeatureSpace:
     def extract_features(self, sketch: OrderSketch) -> Array:
         """Return the features of such a sketch, whose events had the letters in `hashes`."""
         assert sketch._letters is not None
-        # The sketch numbers the letters that it has seen by their hashes. Renumber them by code.
+        # While it is exact, `_series` has a single line. That is a series over `_letters`, the
+        # ascending hashes of the letters seen. Renumber those by code.
         codes = find_hashes(self.hashes, sketch._letters)[None]
         series = rename_letters(sketch._series[0], codes, len(self._labels), self.order)
         return np.asarray(self._select_features(series.astype(np.float64))[0])
@@ -186,6 +192,7 @@ class FeatureSpace:
 
     def check_features_fit(self, count: int, noun: str) -> None:
         """Raise an error if the features of so many streams would not fit in memory."""
+        # Three floats for each cell: in the series, in the features, and in their transpose.
         check_fits(24 * count * self._level_starts[-1], f"features for {count:,} {noun}")
 
     def count_runs(self, starts: Array, events: CodedEvents) -> Array:
@@ -241,6 +248,8 @@ def _flatten_weights(weights: Column, sizes: Array) -> Array:
     flat_weights, lengths = flatten_streams("weights", weights)
     if not np.array_equal(sizes, lengths):
         raise InputError("weights must have one number for each event of each stream")
+    # The keys are only row numbers, which show the rows that remain once the weights are checked
+    # and the missing ones dropped.
     present = read_weighted_rows(np.arange(len(flat_weights)), flat_weights, signed=True)
     event_weights = np.zeros(len(flat_weights))
     event_weights[present.keys.to_arrow().to_numpy()] = present.weights
@@ -265,6 +274,7 @@ def _make_label(letter: Any) -> str:
     text = _format_letter(letter)
     parts = re.findall("[A-Za-z0-9]+", text)
     if not _PLAIN_TEXT.fullmatch(text):
+        # The top 24 bits of the hash, as six hexadecimal digits.
         parts.append(f"x{hash_value(text) >> 40:06x}")
     return "_".join(parts)
 
@@ -302,6 +312,7 @@ class FeatureRow(Summary, kind="feature_row"):
 
     @property
     def max_bytes(self) -> int:
+        # 8 bytes for each value, and a rough 32 for its name.
         return 40 * len(self.names)
 
     def _list_results(self, selection: Selection) -> ResultTable:

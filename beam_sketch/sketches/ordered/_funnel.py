@@ -179,6 +179,7 @@ class FunnelCounts(Summary, kind="funnel_counts"):
 
     @property
     def max_bytes(self) -> int:
+        # Two counts of 8 bytes for each step, and a rough 32 for its event.
         return 48 * len(self._steps)
 
     def _list_results(self, selection: Selection) -> ResultTable:

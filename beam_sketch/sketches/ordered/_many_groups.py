@@ -16,9 +16,9 @@ gets an empty alphabet, and is left to a sketch of its own.
 
 A word's *number* has the codes of its letters as digits, with the first letter most significant.
 
-`empty` is the empty sketch that a group would get, and says how to count. Empty `weights` mean that
-each event weighs 1, and a `k` of None means no limit. A *share* is a threshold: if it stands for
-the weight w, a word of n letters passes if it counts above w**n and each letter weighs above w.
+`empty` is the empty sketch that a group would get, and says how to count. A `k` of None means no
+limit. A *share* is a threshold: if it stands for the weight w, a word of n letters passes if it
+counts above w**n and each letter weighs above w.
 """
 
 import math
@@ -270,7 +270,7 @@ def _choose_heavy_alphabets(
 
     Return the alphabets, the limits, and a mask of the groups that these letters cannot answer
     exactly. The *limits* are the weight that each share stands for, by group and ascending share.
-    Without shares, each group has the single limit 0.
+    Without shares, each group has the single limit 0. No group may be without events.
     """
     weights = streams.get_weights().astype(np.float64)
     letters = DistinctKeys.from_runs(streams.starts, streams.letters.hashes)
@@ -436,23 +436,23 @@ def _choose_whole_alphabets(
 
 
 @kernel
-def _count_group(streams: _SortedStreams, group: int, levels: Array, cells: Array) -> None:
-    """Count one group's words into `cells`, and write where each level starts into `levels`.
+def _count_group(streams: _SortedStreams, group: int, level_starts: Array, cells: Array) -> None:
+    """Count one group's words into `cells`, and fill `level_starts` for its alphabet.
 
     The levels are those of a series. `_number_word` says which word a cell of a level holds.
     """
     for length in range(streams.order + 1):
-        levels[length + 1] = levels[length] + streams.alphabet_sizes[group] ** length
-    cells[: levels[-1]] = 0
+        level_starts[length + 1] = level_starts[length] + streams.alphabet_sizes[group] ** length
+    cells[: level_starts[-1]] = 0
     cells[0] = 1
     events = slice_events(streams.events, streams.starts[group], streams.starts[group + 1])
     if streams.counting == _SUBSEQUENCE:
-        add_subsequence_events(cells, levels, events)
+        add_subsequence_events(cells, level_starts, events)
     elif streams.counting == _EXP:
-        add_exp_events(cells, levels, events)
+        add_exp_events(cells, level_starts, events)
     else:
         # These two leave out the empty word.
-        word_starts = levels[1:] - 1
+        word_starts = level_starts[1:] - 1
         if streams.counting == _CASES:
             counts = count_cases_with_words(events, word_starts)
         else:
@@ -479,7 +479,7 @@ def _write_best_words(
     streams: _SortedStreams, k: int, floors: Array, cells: Array, best: _BestWords
 ) -> int:
     """Fill `best` for `_find_best_words`, and return how many words it has. `cells` is room."""
-    levels = np.zeros(streams.order + 2, np.int64)
+    level_starts = np.zeros(streams.order + 2, np.int64)
     # The words of one level that pass the floor, and then the indices of the best of them.
     counts = np.empty(cells.size)
     magnitudes = np.empty(cells.size)
@@ -490,13 +490,13 @@ def _write_best_words(
     written = 0
     for group in range(streams.alphabet_sizes.size):
         size = streams.alphabet_sizes[group]
-        _count_group(streams, group, levels, cells)
+        _count_group(streams, group, level_starts, cells)
         for length in range(1, streams.order + 1):
             floor = floors[group] ** float(length)
             passing = 0
             norm = 0.0
-            for cell in range(levels[length + 1] - levels[length]):
-                count = cells[levels[length] + cell]
+            for cell in range(level_starts[length + 1] - level_starts[length]):
+                count = cells[level_starts[length] + cell]
                 if abs(count) > floor:
                     counts[passing] = count
                     magnitudes[passing] = abs(count)
@@ -516,16 +516,16 @@ def _write_best_words(
 @kernel
 def _write_all_words(streams: _SortedStreams, cells: Array, counts: Array) -> None:
     """Fill the `counts` of a `GroupedWords`. `cells` is room for the words of any one group."""
-    levels = np.zeros(streams.order + 2, np.int64)
+    level_starts = np.zeros(streams.order + 2, np.int64)
     written = 0
     for group in range(streams.alphabet_sizes.size):
         size = streams.alphabet_sizes[group]
-        _count_group(streams, group, levels, cells)
+        _count_group(streams, group, level_starts, cells)
         for length in range(1, streams.order + 1):
-            level_size = levels[length + 1] - levels[length]
+            level_size = level_starts[length + 1] - level_starts[length]
             for cell in range(level_size):
                 number = _number_word(cell, length, size, streams.counting)
-                counts[written + number] = cells[levels[length] + cell]
+                counts[written + number] = cells[level_starts[length] + cell]
             written += level_size
 
 
@@ -571,19 +571,19 @@ def _append_stream(counts: Array, size: int, later_counts: Array, codes: Array, 
     The group has `size` letters, and the later stream's letters have these `codes` among them.
     """
     # By length from 1, where the words start in each array of counts.
-    levels = np.zeros(order + 2, np.int64)
-    later_levels = np.zeros(order + 2, np.int64)
+    level_starts = np.zeros(order + 2, np.int64)
+    later_starts = np.zeros(order + 2, np.int64)
     for length in range(1, order + 1):
-        levels[length + 1] = levels[length] + size**length
-        later_levels[length + 1] = later_levels[length] + codes.size**length
+        level_starts[length + 1] = level_starts[length] + size**length
+        later_starts[length + 1] = later_starts[length] + codes.size**length
     # A word has a head from before and a tail from the later stream. The longest words come first,
     # as their heads are the shorter words as they were.
     for length in range(order, 0, -1):
         for tail_length in range(1, length + 1):
             head_length = length - tail_length
             tails_per_head = size**tail_length
-            for cell in range(later_levels[tail_length + 1] - later_levels[tail_length]):
-                tail_count = later_counts[later_levels[tail_length] + cell]
+            for cell in range(later_starts[tail_length + 1] - later_starts[tail_length]):
+                tail_count = later_counts[later_starts[tail_length] + cell]
                 if tail_count == 0:
                     continue
                 # Write the tail's number in the joined alphabet, digit by digit.
@@ -595,5 +595,7 @@ def _append_stream(counts: Array, size: int, later_counts: Array, codes: Array, 
                     digits //= codes.size
                     place_value *= size
                 for head in range(size**head_length):
-                    head_count = counts[levels[head_length] + head] if head_length else 1.0
-                    counts[levels[length] + head * tails_per_head + tail] += head_count * tail_count
+                    head_count = counts[level_starts[head_length] + head] if head_length else 1.0
+                    counts[level_starts[length] + head * tails_per_head + tail] += (
+                        head_count * tail_count
+                    )

@@ -127,6 +127,8 @@ class OrderSketch(Sketch, kind="order_sketch"):
         self._order = check_integer("order", order, 1, MAX_ORDER)
         self._signed = check_flag("signed", signed)
         if epsilon is not None:
+            # By Markov, one hash then errs by over epsilon with a chance of at most 1/2, which
+            # suits a minimum, or 1/8, which suits a median.
             buckets = math.ceil((8 if signed else 2) / check_share("epsilon", epsilon))
         if buckets is None:
             buckets = choose_alphabet_size(self._order)
@@ -136,6 +138,7 @@ class OrderSketch(Sketch, kind="order_sketch"):
         self._hash_count = check_integer("hashes", hashes, 1, 1024)
         self._event_map = check_choice("event_map", event_map, EVENT_MAPS)
         self._seed = check_seed(seed)
+        # The 2 is a margin for the second series that a product or a conversion makes.
         check_fits(2 * self.max_bytes, f"order {order} with {buckets} buckets and {hashes} hashes")
         self._total: Number = 0
         # The ascending hashes of the letters while each has a code of its own; then None.

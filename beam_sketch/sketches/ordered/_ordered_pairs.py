@@ -16,9 +16,9 @@ letter's spans are listed as an in-order walk of that tree meets them, so the sp
 range are neighbours. All those in a range are joined if their weight is at most one limit, the
 lowest that makes room.
 
-The base class, `WordQueries`, lists only words of the `_max_heavy` most frequent letters. Empty
-`weights` mean that each event weighs 1. An array of `places` has a column for each event. Its lines
-are the hash of the case (only for `CasePairs`), the time and, if there is one, the sequence number.
+The base class, `WordQueries`, lists only words of the `_max_heavy` most frequent letters. An
+array of `places` is int64 and has a column for each event. Its lines are the hash of the case (only
+for `CasePairs`), the time and, if there is one, the sequence number.
 """
 
 import abc
@@ -83,7 +83,8 @@ class PairSketch(WordQueries):
         if letters is None:
             letters = choose_alphabet_size(order)
         self._max_heavy = check_integer("letters", letters, 1, int(MAX_WORDS ** (1 / order)))
-        # Each kept letter needs a span of its own, so there must be fewer letters than spans.
+        # Keeping more letters than are listed tightens the bounds of those; 8 times is a tuning
+        # choice. Each kept letter needs a span of its own, and the cap leaves half for detail.
         capacity = min(max(_KEPT_LETTERS, 8 * self._max_heavy), self._max_spans // 2)
         self._letters = FrequentItems(capacity)
         # None until there are events.
@@ -117,7 +118,7 @@ class PairSketch(WordQueries):
 
     @abc.abstractmethod
     def _fill(self, letters: Keys, weights: Array, places: Array) -> None:
-        """Give this empty sketch its events, whose places are as in `Events`."""
+        """Give this empty sketch its events, in any order. `places` has a column for each."""
 
     @abc.abstractmethod
     def _merge_events(self, other: Self, merged_letters: FrequentItems) -> None:
@@ -132,6 +133,10 @@ class PairSketch(WordQueries):
         """Return the answers by first and by second letter, for two sets of distinct hashes."""
 
     def _answer(self, words: Array) -> Array:
+        """Answer words of one length, given a line of letter hashes for each.
+
+        Pairs are picked from a table of their distinct first letters by their distinct seconds.
+        """
         length = words.shape[1]
         if length == 0:
             raise ParameterError("a word needs at least one letter")
@@ -196,11 +201,12 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
     date, a timestamp or a whole number. Events that tie form no pair, and a pair counts as the
     product of its events' weights. Sketches merge whether or not their times overlap.
 
-    It keeps the 8,192 most frequent letters, or 8 times `letters` if that is more, and their events
-    as spans: a first time, a last time and a weight. Up to `spans` distinct letters and times it is
-    exact. Beyond that a letter's nearest spans are joined, first where they weigh least, so a burst
-    keeps its detail. The lower bound counts the pairs of spans that are surely in order, and the
-    upper bound those that may be, with the events of any letter while it was not kept.
+    It keeps the 8,192 most frequent letters, or 8 times `letters` if that is more, but at most
+    `spans // 2`. Their events are spans: a first time, a last time and a weight. It is exact while
+    it keeps every letter and has seen at most `spans` distinct rows. With more rows a letter's
+    nearest spans are joined, first where they weigh least, so a burst keeps its detail. The lower
+    bound counts the pairs of spans that are surely in order, and the upper bound those that may be,
+    with the events of any letter while it was not kept.
 
     With n events, the bounds of a pair are about `4 * n / spans * (1 / a + 1 / b)` of its count
     apart, where a and b are its letters' counts. They depend on how the input was split, but hold
@@ -223,6 +229,7 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
 
     def __init__(self, order: int = 2, letters: int | None = None, spans: int = 131_072) -> None:
         super().__init__(order, letters, spans)
+        # The 4 is a margin for the copies that sorting and joining the spans make.
         check_fits(4 * self.max_bytes, f"spans {spans}")
         self._spans = _Spans.make_empty()
 
@@ -232,6 +239,7 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
 
     @property
     def max_bytes(self) -> int:
+        # A span has 4 bytes for its letter, 32 for its ends and 8 for its weight.
         return self._letters.max_bytes + 44 * self._max_spans
 
     @property
@@ -240,7 +248,9 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
         return self._letters.total
 
     def heavy(self, threshold: Thresholds) -> pa.Table:
-        """List every word that may pass a threshold, as `OrderedPatterns.heavy` does.
+        """List every word that may pass a threshold, as `OrderedPatterns.heavy` defines it.
+
+        The columns are word, estimate, lower, upper, and the largest threshold that it may pass.
 
         Args:
           threshold: A share of the total weight, or several. One so low that more than `letters`
@@ -254,6 +264,8 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
         self._spans = _Spans.from_events(codes, places, weights).shrink(self._max_spans)
 
     def _merge_events(self, other: Self, merged_letters: FrequentItems) -> None:
+        # A sketch's `_hashes` ascend, so the new indices keep the letters in their old order, as
+        # `interleave` needs.
         spans, other_spans = (
             side._spans.rename_letters(find_hashes(merged_letters._hashes, side._letters._hashes))
             for side in (self, other)
@@ -271,18 +283,21 @@ class OrderedPairs(PairSketch, kind="ordered_pairs"):
             columns=find_hashes(seconds, kept_letters),
             shape=(len(firsts), len(seconds)),
         )
-        # The spans lack the events that a letter had while it was not kept. Those may pair with
-        # any event of the other letter.
+        # A letter's spans weigh just its lower bound, as both lack the events that it had while it
+        # was not kept. Those weigh at most upper - lower, and may pair with any event of the other
+        # letter: the first's with all of the second's, and the second's with the first's spans.
         _, first_lower, first_upper = self._answer_letters(firsts)
         _, second_lower, second_upper = self._answer_letters(seconds)
         upper = possible + np.outer(first_upper - first_lower, second_upper)
         upper += np.outer(first_lower, second_upper - second_lower)
 
-        # Of a letter's own events, each two count at most once, and not at all if they tie.
+        # Of a letter's own events, each two count at most once, and not at all if they tie. So
+        # (a, a) counts at most (weight**2 - the sum of each instant's squared weight) / 2.
         lines, columns = np.nonzero(firsts[:, None] == seconds)
         tied_by_letter = self._spans.sum_tied_squares(len(kept_letters))
         tied = gather(tied_by_letter, find_hashes(kept_letters, firsts[lines]))
         squares = np.square(first_upper[lines])
+        # `bound_rounding` is 0 below 2**53, and above that allows for the error of a float.
         max_pairs = (squares - tied) / 2 + bound_rounding(squares)
         upper[lines, columns] = np.clip(max_pairs, lower[lines, columns], upper[lines, columns])
 
@@ -352,15 +367,18 @@ class _Spans(NamedTuple):
         return renamed if (codes >= 0).all() else renamed.take(np.flatnonzero(renamed.letters >= 0))
 
     def interleave(self, other: "_Spans") -> "_Spans":
-        """Return the spans of both, in order."""
+        """Return the spans of both in order. Each side must be in order, with the same indices."""
         spans = _Spans(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
         return spans.take(_find_merged_order(spans.letters, spans.ends, len(self.letters)))
 
     def shrink(self, max_spans: int) -> "_Spans":
-        """Join the cheapest spans until at most `max_spans` remain, or one for each letter.
+        """Join the cheapest spans until at most `max_spans` remain.
 
         A join costs the weight in its range (see `_find_join_costs`). Spans of one letter at the
         same instant are always joined, as that loses nothing.
+
+        There may be at most `max_spans` letters. With more, the limit would be infinite, and no
+        span would stay apart for `_join_spans` to start from.
         """
         spans = _Spans(*map(as_readonly, self))
         costs = _find_join_costs(spans)
@@ -535,7 +553,17 @@ def _find_join_costs(spans: _Spans) -> Array:
     """Return what it costs to join each span to the one before it.
 
     That is the weight of all spans in the smallest range that holds the two. The first span of a
-    letter costs infinity.
+    letter costs infinity. Take four events of one letter:
+
+        time   weight   range with the span before   cost
+        0      1                                     inf
+        1      2        0 to 1                       1 + 2
+        2      4        0 to 3                       1 + 2 + 4
+        7      8        0 to 7                       1 + 2 + 4 + 8
+
+    A range's weight is known only once the walk leaves it, so it waits on a stack. Here "0 to 1" is
+    popped when the wider "0 to 3" comes, which takes over its `weight_before` as it starts no
+    later. "0 to 7" pops "0 to 3" in turn, and is popped at the end of the letter.
     """
     letters, ends, weights = spans
     costs = np.full(letters.size, np.inf)
@@ -581,7 +609,7 @@ def _find_join_costs(spans: _Spans) -> Array:
 
 @kernel
 def _join_spans(spans: _Spans, stays_apart: Array) -> _Spans:
-    """Join each span to the one before it, unless `stays_apart` flags it."""
+    """Join each span to the one before it, unless `stays_apart` flags it, as it must the first."""
     letters, ends, weights = spans
     count = stays_apart.sum()
     joined_letters = np.empty(count, np.int32)

@@ -122,6 +122,7 @@ class OrderedPatterns(WordQueries, Summary, kind="ordered_patterns"):
         if letters is None:
             letters = choose_alphabet_size(order)
         self._max_heavy = check_integer("letters", letters)
+        # Keeping more letters than are heavy tightens their bounds. The sizes are tuning choices.
         self._letters = FrequentItems(max(4096, 8 * self._max_heavy))
         if self._max_heavy**self._order > MAX_WORDS:
             raise ParameterError(

@@ -41,6 +41,7 @@ from beam_sketch.sketches.ordered._series import NEW_CASE
 from beam_sketch.sketches.shared._passes import RowSample
 
 _SAMPLED_PLACES = 8192
+# So that each slice has at least four of the sampled places.
 _MAX_SLICES = _SAMPLED_PLACES // 4
 
 

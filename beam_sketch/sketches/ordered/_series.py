@@ -18,8 +18,8 @@ in each line, as a sketch has one for each hash function.
 The second half of the module is a faster way to the series of a long stream at order 3.
 
 A word counts once for each way in which its letters occur in order, gaps allowed, as the product of
-those events' weights. The argument `letters` is the size of the alphabet, and `levels` is what
-`find_level_starts` gives.
+those events' weights. The argument `letters` is the size of the alphabet, and `level_starts` is
+what `find_level_starts` gives.
 """
 
 from typing import Any, NamedTuple
@@ -96,7 +96,8 @@ def compute_logarithm(series: Array, letters: int, order: int) -> Array:
 def rename_letters(series: Array, mappings: Array, new_letters: int, order: int) -> Array:
     """Return a single series once for each line of `mappings`, which gives each letter a new code.
 
-    The new codes are below `new_letters`. Words that become the same word are added up.
+    The new codes must be from 0 to `new_letters` - 1, so -1 cannot drop a letter. Words that become
+    the same word are added up.
     """
     old_starts = find_level_starts(mappings.shape[1], order)
     new_starts = find_level_starts(new_letters, order)
@@ -112,15 +113,16 @@ def rename_letters(series: Array, mappings: Array, new_letters: int, order: int)
 
 
 @kernel
-def add_subsequence_events(series: Array, levels: Array, events: CodedEvents) -> None:
+def add_subsequence_events(series: Array, level_starts: Array, events: CodedEvents) -> None:
     """Multiply a series, in place, by 1 + the sum of the events of each step in turn.
 
-    `levels` is from `find_level_starts`. With several cases, the result is the sum over them.
+    With several cases, the result is the sum over them. No later call can continue the last case,
+    as its events would extend the words of all the cases.
     """
     codes, weights, links = events
-    order = levels.size - 2
+    order = level_starts.size - 2
     # The sums, over the finished cases, of all words but the longest (see `_close_case`).
-    earlier_cases = np.zeros(levels[order], series.dtype)
+    earlier_cases = np.zeros(level_starts[order], series.dtype)
     first = 0
     while first < codes.size:
         if links.size and links[first] == NEW_CASE:
@@ -128,28 +130,33 @@ def add_subsequence_events(series: Array, levels: Array, events: CodedEvents) ->
         end = find_step_end(links, first)
         # The longest words come first, as they extend the shorter ones from before this step.
         for length in range(order, 0, -1):
-            prefixes = levels[length - 1]
-            count = levels[length] - prefixes
+            prefixes = level_starts[length - 1]
+            count = level_starts[length] - prefixes
             for event in range(first, end):
                 weight = weights[event] if weights.size else 1
                 # The words that end in this letter are `count` cells in a row. Each gains the count
                 # of its prefix, times the weight.
-                target = levels[length] + codes[event] * count
+                target = level_starts[length] + codes[event] * count
                 _add_scaled(series, target, series, prefixes, count, weight)
         first = end
     _add_scaled(series, 0, earlier_cases, 0, earlier_cases.size, 1)
 
 
 @kernel
-def add_exp_events(series: Array, levels: Array, events: CodedEvents) -> None:
+def add_exp_events(series: Array, level_starts: Array, events: CodedEvents) -> None:
     """Multiply a series, in place, by the exponential of the sum of the events of each step.
 
-    The arguments are those of `add_subsequence_events`.
+    The series must be of floats. Cases are as in `add_subsequence_events`. With S[n] for level n,
+    and x for the sum of weight * letter over the step:
+
+        S[n] += S[n-1] x + S[n-2] x**2 / 2! + ... + x**n / n!
+
+    Horner's rule gives the new S[n] as P[n], where P[0] = 1 and P[i] = S[i] + P[i-1] x / (n-i+1).
     """
     codes, weights, links = events
-    order = levels.size - 2
-    earlier_cases = np.zeros(levels[order])
-    partial = np.ones(levels[order])
+    order = level_starts.size - 2
+    earlier_cases = np.zeros(level_starts[order])
+    partial = np.ones(level_starts[order])
     # At index n is 1 / (n + 1), from which the factorials are built.
     inverses = 1.0 / np.arange(1, order + 2)
     first = 0
@@ -161,26 +168,26 @@ def add_exp_events(series: Array, levels: Array, events: CodedEvents) -> None:
             if end == first + 1:
                 # A lone event ends a word with n copies of its letter, times weight**n / n!.
                 weight = weights[first] if weights.size else 1.0
-                target = levels[length]
+                target = level_starts[length]
                 factor = 1.0
                 for power in range(length):
-                    prefixes = levels[length - power - 1]
-                    count = levels[length - power] - prefixes
+                    prefixes = level_starts[length - power - 1]
+                    count = level_starts[length - power] - prefixes
                     target += codes[first] * count
                     factor *= weight * inverses[power]
                     _add_scaled(series, target, series, prefixes, count, factor)
                 continue
-            # Tied events take Horner's rule, with the results for shorter words in `partial`.
+            # Tied events take Horner's rule, with i as `inner` and P in `partial`.
             for inner in range(1, length + 1):
-                prefixes = levels[inner - 1]
-                count = levels[inner] - prefixes
+                prefixes = level_starts[inner - 1]
+                count = level_starts[inner] - prefixes
                 sums = series if inner == length else partial
                 if inner < length:
-                    for cell in range(levels[inner], levels[inner + 1]):
+                    for cell in range(level_starts[inner], level_starts[inner + 1]):
                         partial[cell] = series[cell]
                 for event in range(first, end):
                     factor = (weights[event] if weights.size else 1.0) * inverses[length - inner]
-                    target = levels[inner] + codes[event] * count
+                    target = level_starts[inner] + codes[event] * count
                     _add_scaled(sums, target, partial, prefixes, count, factor)
         first = end
     _add_scaled(series, 0, earlier_cases, 0, earlier_cases.size, 1.0)
@@ -188,15 +195,15 @@ def add_exp_events(series: Array, levels: Array, events: CodedEvents) -> None:
 
 @kernel
 def add_events_per_stream(
-    series: Array, levels: Array, events: CodedEvents, starts: Array, is_exp: bool
+    series: Array, level_starts: Array, events: CodedEvents, starts: Array, is_exp: bool
 ) -> None:
     """Multiply each line of `series`, in place, by the series of its own run of events."""
     for stream in range(starts.size - 1):
         stream_events = slice_events(events, starts[stream], starts[stream + 1])
         if is_exp:
-            add_exp_events(series[stream], levels, stream_events)
+            add_exp_events(series[stream], level_starts, stream_events)
         else:
-            add_subsequence_events(series[stream], levels, stream_events)
+            add_subsequence_events(series[stream], level_starts, stream_events)
 
 
 @inline_kernel
@@ -243,7 +250,8 @@ def _close_case(series: Array, earlier_cases: Array) -> None:
 # arrays.
 _MIN_FAST_EVENTS = 65_536
 _MAX_FAST_LETTERS = 128
-# No word occurs 2**31 times in so few events, so a batch is counted in 32 bits, twice as fast.
+# No word occurs more than (2048 choose 3) times in a batch. That is below 2**31, so a batch is
+# counted in 32 bits, twice as fast.
 _BATCH_EVENTS = 2048
 _CACHE_LINE_BYTES = 64
 
@@ -270,13 +278,14 @@ def compute_series_fast(
 ) -> Array:
     """Return the series of these events alone, at order 3.
 
-    `can_compute_fast` must allow it. `weights` is empty if each event weighs 1, and may be given
-    only for "exp". The result is one flat series.
+    `can_compute_fast` must allow it. The result is one flat series of `dtype`, which is int64 or
+    float64, and must be float64 for "exp". Only "exp" may have `weights`, also of that type.
     """
     padded = -(-letters // 8) * 8
     lanes = (0,) * padded
     levels = _allocate_levels(padded, dtype)
-    # Adding a unit vector is faster than storing one cell, which the next load would await.
+    # To raise one cell, the kernels add a whole unit vector. The next event loads those cells as a
+    # vector, and a processor stalls on a load that is wider than the store just before it.
     units = np.eye(padded, dtype=dtype if weights.size else np.int32).ravel()
     if weights.size:
         _count_weighted_exp(as_readonly(codes), weights, lanes, units, levels)
@@ -302,6 +311,7 @@ def _allocate_levels(letters: int, dtype: Any) -> _Levels:
     levels = []
     for length in (1, 2, 3):
         size = letters**length
+        # 16 spare cells of 4 bytes or more leave room to shift by a whole cache line.
         zeros = np.zeros(size + 16, dtype)
         offset = -zeros.ctypes.data % _CACHE_LINE_BYTES // zeros.itemsize
         levels.append(zeros[offset : offset + size])
@@ -346,13 +356,20 @@ def _count_unweighted(
 def _count_weighted_exp(
     codes: Array, weights: Array, lanes: tuple[int, ...], units: Array, levels: _Levels
 ) -> None:
-    """Count weighted events into `levels` under the "exp" map. `units` is an identity matrix."""
+    """Count weighted events into `levels` under the "exp" map. `units` is an identity matrix.
+
+    An event x = weight * letter multiplies the series by 1 + x + x**2 / 2 + x**3 / 6:
+
+        triples += (pairs + singles x / 2 + x**2 / 6) x
+        pairs   += singles x + x**2 / 2
+        singles += x
+    """
     size = len(lanes)
     singles, pairs, triples = levels
     for event in range(codes.size):
         line = codes[event] * size
         weight = weights[event]
-        # The triples take the pairs as they stand part of the way through the event.
+        # The pairs first become the bracket above, and get the rest once the triples have used it.
         _add_lanes(pairs, line, singles, 0, weight / 2, lanes)
         _add_lanes(pairs, line, units, line, weight * weight / 6, lanes)
         for middle in range(size):

@@ -7,7 +7,8 @@ frequent, and the others are *light*.
 From `_events.py`: a *slice* is a stretch of the sorted stream that one worker counts. An event's
 *link* says whether it ties with the one before, is later, or starts a case. *Light bounds* are, for
 each length from 1, the most that a word with a light letter can count, and are empty if unknown.
-Empty `weights` mean that each event weighs 1. The two ways are:
+
+The two ways are:
 
 - *By case*: in how many cases a word occurs at all. Each slice then holds whole cases.
 - *Adjacent*: only occurrences whose letters stand in consecutive steps count. One can straddle two
