@@ -18,7 +18,7 @@ import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
-from beam_sketch.core._errors import SketchFormatError
+from beam_sketch.core._errors import InputError, SketchFormatError
 from beam_sketch.core._exports import public
 from beam_sketch.core._format import (
     FILE_MAGIC,
@@ -43,6 +43,7 @@ from beam_sketch.sketches._catalog import from_bytes
 from beam_sketch.writers._targets import SKETCH_FILE, open_output, validate_target
 
 _LENGTH = struct.Struct("<Q")
+# The format's limit on a heading, and on the last record.
 _MAX_HEADING_BYTES = 2**20
 
 
@@ -85,7 +86,8 @@ def write_sketches(path: str | os.PathLike[str], entries: Iterable[SavedSketch])
 
     Args:
       path: The file to write. An earlier file of sketches is replaced, and any other refused.
-      entries: The sketches, each with its group and window.
+      entries: The sketches, each with its group and window. Labels that could not be read back,
+        such as half a window or a `by` value that is no key, raise `InputError`.
 
     Example:
       >>> from beam_sketch import FrequentItems
@@ -106,12 +108,36 @@ class StoredGroups(NamedTuple):
 
 
 def encode_stored(entry: SavedSketch | StoredGroups) -> bytes:
-    """Return the two records of an entry, for `write_encoded`."""
+    """Return the two records of an entry, for `write_encoded`. Refuse an unreadable heading."""
     if isinstance(entry, StoredGroups):
         heading_record = seal(pack(entry.heading), GROUPS_VERSION)
-        return _frame_records(heading_record, seal(pack(entry.contents), GROUPS_VERSION))
-    heading = {"labels": list(entry.labels.items()), "counted": dict(entry.counted)}
-    return _frame_records(seal(pack(heading)), entry.sketch.to_bytes())
+        contents_record = seal(pack(entry.contents), GROUPS_VERSION)
+    else:
+        _validate_labels(entry)
+        heading = {"labels": list(entry.labels.items()), "counted": dict(entry.counted)}
+        heading_record = seal(pack(heading))
+        contents_record = entry.sketch.to_bytes()
+    if len(heading_record) > _MAX_HEADING_BYTES:
+        raise InputError(
+            f"cannot save a sketch whose labels take {len(heading_record):,} bytes; a file allows "
+            f"{_MAX_HEADING_BYTES:,}"
+        )
+    return _frame_records(heading_record, contents_record)
+
+
+def _validate_labels(entry: SavedSketch) -> None:
+    """Refuse a window or `by` values that the reader would refuse, or take for other ones."""
+    if (entry.window_start is None) != (entry.window_end is None):
+        raise InputError("a saved sketch needs both window_start and window_end, or neither")
+    if entry.window_start is not None and any(name in entry.by for name in WINDOW_COLUMNS):
+        raise InputError("a sketch that has a window cannot also be by window_start or window_end")
+    try:
+        _split_labels(entry.labels.items())
+    except (AttributeError, TypeError, ValueError, InputError) as error:
+        raise InputError(
+            f"cannot save a sketch labelled {entry.labels!r:.200}: by values must be keys, and "
+            "window_start and window_end text such as 2024-01-31T06:00:00Z"
+        ) from error
 
 
 def write_encoded(path: str, entries: Iterable[bytes], sources: Sequence[str] = ()) -> None:
@@ -143,7 +169,8 @@ def read_stored(
     with guard_read(file), open_native(file) as stream, blame_file(file):
         magic = stream.read(len(FILE_MAGIC))
         if magic == MAGIC:
-            yield SavedSketch(from_bytes(magic + stream.read()))
+            # The default dicts are shared by all instances, and the caller may change these.
+            yield SavedSketch(from_bytes(magic + stream.read()), by={}, counted={})
         elif magic == FILE_MAGIC:
             yield from _read_entries(stream, file.size, [] if sources is None else sources)
         else:
@@ -201,23 +228,29 @@ def _parse_group_record(record: bytes) -> dict[str, Any]:
 
 
 def _parse_heading(record: bytes) -> dict[str, Any] | _LastRecord:
-    """Return the fields of a `SavedSketch` other than its sketch, or else the last record.
-
-    A heading stores the window and the `by` values together, as the (name, value) pairs "labels".
-    """
+    """Return the fields of a `SavedSketch` other than its sketch, or else the last record."""
     body = unseal(record)
     try:
         tree = unpack(body)
         if "entries" in tree:
             sources = list(map(str, tree.get("sources", ())))
             return _LastRecord(int(tree["entries"]), sources)
-        # `as_key` turns the lists that were stored back into tuple keys.
-        by = {str(name): as_key(value) for name, value in tree["labels"]}
-        window = {}
-        if any(name in by for name in WINDOW_COLUMNS):
-            window = {name: by.pop(name) for name in WINDOW_COLUMNS}
-        # This fails on any label that is not a key or a time.
-        hash_value((*by.values(), *map(parse_iso_time, window.values())))
+        by, window = _split_labels(tree["labels"])
         return {"by": by, "counted": dict(tree["counted"]), **window}
     except Exception as error:  # A valid checksum over nonsense can fail in any way.
         raise SketchFormatError(f"an entry's labels are damaged: {error!r:.200}") from error
+
+
+def _split_labels(labels: Iterable[tuple[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the `by` values and the window, which a heading has as one list of (name, value).
+
+    A window has both `window_start` and `window_end`. Either name alone is that of a `by` column.
+    """
+    # `as_key` turns the lists that were stored back into tuple keys.
+    by = {str(name): as_key(value) for name, value in labels}
+    window = {}
+    if all(name in by for name in WINDOW_COLUMNS):
+        window = {name: by.pop(name) for name in WINDOW_COLUMNS}
+    # This fails on any label that is not a key or a time.
+    hash_value((*by.values(), *map(parse_iso_time, window.values())))
+    return by, window
