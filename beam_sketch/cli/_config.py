@@ -40,6 +40,7 @@ _WINDOWING_KEYS = ("type", "size", "period", "offset", "gap")
 # This key copies in the keys of another mapping, and is allowed anywhere.
 _YAML_MERGE_KEY = "<<"
 _DAYS = re.compile(r"\d+\.?\d*d")
+# Margins far above any real config. A YAML alias can make a transform contain itself.
 _MAX_DEPTH = 32
 _MAX_CONFIG_BYTES = 2**24
 
@@ -90,6 +91,7 @@ def _load_config(path: str, variables: Mapping[str, Any], our_transforms: Mappin
     except jinja2.UndefinedError as error:
         raise ParameterError(f"{path}: {error}; give it with --set NAME=VALUE") from None
     except yaml.MarkedYAMLError as error:
+        # YAML counts lines from 0.
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise ParameterError(f"{path}, line {line}: {error.problem}") from None
     except (yaml.YAMLError, jinja2.TemplateError) as error:
@@ -177,9 +179,7 @@ def _read_mapping(
 ) -> dict[str, yaml.Node]:
     """Return a mapping's values by key, and refuse a key that repeats or is not a known one.
 
-    `noun` is what an error calls a key.
-
-    With `known_keys` None, any key is allowed.
+    `noun` is what an error calls a key. With `known_keys` None, any key is allowed.
     """
     if not isinstance(node, yaml.MappingNode):
         raise _make_error(node, "expected keys with values here")

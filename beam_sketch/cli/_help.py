@@ -97,6 +97,7 @@ def _wrap_command_line(command_line: str, width: int) -> str:
     """Break a long command line before its options, so that a shell still takes it."""
     # Each part starts with the space before an option or a redirection.
     parts = re.split(r"(?= --?[a-z]| > )", command_line)
+    # The first line is indented by 2. The others are by 4: these 3, and their part's own space.
     lines = ["  "]
     for number, part in enumerate(parts, 1):
         room = width if number == len(parts) else width - len(_CONTINUATION)

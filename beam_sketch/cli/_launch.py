@@ -58,7 +58,8 @@ from beam_sketch.plan._question import RowFilter
 from beam_sketch.plan._sorting import sort_results
 from beam_sketch.writers._targets import open_replacement, validate_target
 
-# Beam's local runner gets several threads for an input of at least so many bytes.
+# Beam's local runner gets several threads for an input of at least so many bytes. Both numbers
+# are tuning choices.
 _THREADED_BYTES = 64 * 2**20
 _MAX_THREADS = 4
 _WHEEL_METADATA = (
@@ -194,6 +195,7 @@ def _restore_input_order(table: ResultTable) -> ResultTable:
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return the inputs and Beam's options. Refuse an unknown option, which Beam would ignore."""
+    # `beam_actions` has the argparse action of each of Beam's flags. A switch has `nargs` 0.
     parser, beam_actions = build_option_parser()
     inputs = []
     beam_flags = []

@@ -22,7 +22,7 @@ _EXIT_JOB_FAILED = 1
 _EXIT_BAD_COMMAND = 2
 # As in a shell, a command that a signal has ended exits with this plus the signal's number.
 _EXIT_SIGNAL_BASE = 128
-# That sum for SIGPIPE, as when the results are piped to `head`.
+# 128 + 13, for SIGPIPE, as when the results are piped to `head`.
 _EXIT_BROKEN_PIPE = 141
 
 # One of our errors, in the text of a traceback.
@@ -83,7 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command as a process of its own, and exit."""
     _install_signal_handlers()
     # Importing Beam and Numba makes many objects that live to the end. Collecting garbage among
-    # them is a large part of a short run. So it is done rarely, and `freeze` spares it at exit.
+    # them is a large part of a short run. So a collection waits for 100,000 new objects, which is a
+    # tuning choice, and `freeze` spares the collection at exit.
     gc.set_threshold(100_000)
     exit_code = run(list(sys.argv[1:] if arguments is None else arguments))
     gc.freeze()

@@ -27,7 +27,7 @@ from beam_sketch.plan.rows._invalid_rows import find_failing_rows, find_stored_s
 from beam_sketch.sketches._catalog import from_bytes
 
 # Single elements wait until there are enough for a kernel call to pay. A runner may hold 100,000
-# accumulators at once, so they cannot wait for many more.
+# accumulators at once, so few can wait in each. The number is a tuning choice between the two.
 _MAX_PENDING = 4096
 _COLUMN_TYPES = (pa.Array, pa.ChunkedArray, np.ndarray)
 _BULK_TYPES = (Sketch, pa.RecordBatch, pa.Table, *_COLUMN_TYPES)
@@ -140,7 +140,7 @@ class SketchAggregator:
             self._add_batch(accumulator, element)
 
     def _merge_sketch(self, accumulator: Accumulator, sketch: Sketch) -> None:
-        """Merge a sketch into the accumulator. It is never kept itself, so it stays unchanged."""
+        """Merge a sketch into the accumulator. `sketch` itself is neither kept nor changed."""
         _require_any_merge_order(sketch)
         if accumulator[_SKETCH] is None and self._empty_sketch is None:
             accumulator[_SKETCH] = sketch.copy()
@@ -218,8 +218,8 @@ class SketchAggregator:
             has_no_sketch = self._empty_sketch is None and accumulator[_SKETCH] is None
             if self._on_unusable is None or has_no_sketch:
                 raise
-            # This halves the elements until each failing one is alone. It adds the others on the
-            # way.
+            # This halves the elements until each failing one is alone, and adds the others on the
+            # way. It relies on a refused update leaving the sketch unchanged.
             for _, cause in find_failing_rows(add_rows, np.arange(len(elements))):
                 self._on_unusable(cause)
 

@@ -42,8 +42,7 @@ def show_progress(progress: Progress, stream: TextIO | None) -> Iterator[None]:
     start_time = time.monotonic()
 
     def refresh_until_done() -> None:
-        # This is 0 until a line has been shown. Later lines are padded to it, to cover the last
-        # one.
+        # The width of the line on show, or 0. The next line is padded to this width, to cover it.
         line_width = 0
         while not done.wait(_REFRESH_SECONDS if line_width else QUIET_SECONDS):
             minutes, seconds = divmod(int(time.monotonic() - start_time), 60)

@@ -10,6 +10,8 @@ columns `lower` and `upper`.
 
 A `_build_` function returns a `Panel`, a `_draw_` function returns a `Drawing`, and a `_paint_`
 function draws onto Matplotlib axes. The rows come sorted, and there is at least one.
+
+Sizes in inches were chosen for looks. Most are a margin plus so much for each bar or cell.
 """
 
 import dataclasses
@@ -201,7 +203,7 @@ def _draw_bars(
         for y, (lower, upper) in enumerate(bounds):
             axes.plot([float(lower), float(upper)], [y, y], "|-", color=_INK)
         axes.set_yticks(range(len(names)), [format_label(name) for name in names])
-        # The limits are reversed, which puts the first bar on top.
+        # Bar i is at y = i, and 0.6 is left beyond the outer two. Reversed limits put bar 0 on top.
         axes.set(xlabel=axis_caption, ylim=(len(names) - 0.4, -0.6))
 
     return Drawing((8, 0.6 + 0.28 * len(names)), paint, alt)
@@ -260,11 +262,11 @@ def _build_pair_grid(rows: list[Record]) -> Panel:
         return Panel(rows)
     events_by_json = {to_json(event): event for row in pairs for event in row["word"]}
     events = list(events_by_json.values())[:_MAX_GRID_SIDE]
-    places = {to_json(event): place for place, event in enumerate(events)}
+    event_numbers = {to_json(event): number for number, event in enumerate(events)}
     counts = np.full((len(events), len(events)), np.nan)
     texts = {}
     for row in pairs:
-        before, after = (places.get(to_json(event)) for event in row["word"])
+        before, after = (event_numbers.get(to_json(event)) for event in row["word"])
         if before is not None and after is not None:
             counts[before, after] = abs(row["estimate"])
             texts[before, after] = _format_pair_count(row)
@@ -281,7 +283,7 @@ def _build_pair_grid(rows: list[Record]) -> Panel:
 
 
 def _format_pair_count(row: Record) -> str:
-    """Return a short count such as 1.2k, with a sign in front if it is not exact."""
+    """Return a short count such as 1.2k, after ≤ if it is the upper bound, or ≈ if inexact."""
     count = EngFormatter(sep="")(float(f"{row['estimate']:.3g}"))
     if row["lower"] == row["upper"]:
         return count
@@ -375,7 +377,7 @@ def _build_column_bars(rows: list[Record]) -> Panel:
     have a value and lack one, and `distinct` and `entropy` are estimated from the values.
     """
     profiles = sorted(rows, key=lambda row: -row["distinct"])[:_MAX_PROFILED_COLUMNS]
-    places = range(len(profiles))
+    bar_ys = range(len(profiles))
 
     def paint(figure: Any) -> None:
         distinct_axes, entropy_axes, missing_axes = figure.subplots(1, 3, sharey=True)
@@ -387,9 +389,9 @@ def _build_column_bars(rows: list[Record]) -> Panel:
         percents = [
             100 * row["missing"] / ((row["count"] + row["missing"]) or 1) for row in profiles
         ]
-        missing_axes.barh(places, percents, color=_ORANGE)
+        missing_axes.barh(bar_ys, percents, color=_ORANGE)
         missing_axes.set(xlabel="missing (%)", xlim=(0, max(1, 1.05 * max(percents))))
-        distinct_axes.set_yticks(places, [format_label(row["field"]) for row in profiles])
+        distinct_axes.set_yticks(bar_ys, [format_label(row["field"]) for row in profiles])
         distinct_axes.set_ylim(len(profiles) - 0.4, -0.6)
 
     rows_without_bounds = [

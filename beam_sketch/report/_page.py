@@ -38,7 +38,7 @@ _MAX_FILE_BYTES = 256 * 2**20
 _MAX_PAGE_TABLE_ROWS = 200
 _MAX_FIGURE_TABLE_ROWS = 25
 _MAX_FIGURE_TABLE_COLUMNS = 8
-# The room that a caption takes in a figure.
+# About the room that a caption takes in a figure. The other sizes in inches were chosen for looks.
 _INCHES_PER_LINE = 0.2
 _LETTERS_PER_INCH = 13
 
@@ -120,6 +120,7 @@ def _read_records(file: InputFile, is_only_file: bool) -> Iterator[Record]:
     A file of sketches or of HTML gives no rows, and is refused if it is the only file.
     """
     with guard_read(file), open_native(file) as stream:
+        # Both magic numbers have 4 bytes, and a page starts with <!DOCTYPE.
         start = stream.read(4)
         if start in (MAGIC, FILE_MAGIC) or start.upper() == b"<!DO":
             # A run's folder also holds its sketches and an earlier report, which are passed over.
@@ -203,7 +204,7 @@ def _render_cell(value: Any, column_name: str, view: View) -> _Cell:
 
 
 def _render_image(drawing: Drawing) -> str:
-    """Return a chart as the data URL of an SVG. Inside an <img>, nothing in that can run."""
+    """Return a chart as the data URL of an SVG. Inside an <img>, no script in an SVG runs."""
     buffer = io.BytesIO()
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         # Matplotlib warns of each character in the user's data that its font lacks.

@@ -28,7 +28,7 @@ from beam_sketch.saved._merging import find_distinct_spans, list_key_kinds
 from beam_sketch.saved._sets import Operand, count_after_operands
 from beam_sketch.writers._sketch_file import SavedSketch
 
-# Single sketches are handed to a thread in batches of about this size.
+# Single sketches are handed to a thread in batches of about this size, a tuning choice.
 _BATCH_BYTES = 2**24
 
 
@@ -170,6 +170,7 @@ def _check_exported_keys(counted: Mapping[str, Any], item_type: str | None) -> N
             "they would match no integers of a warehouse; if it has text too, give --item-type "
             "text, or else sketch them again with --derive 'n=CAST(COLUMN AS BIGINT)' --field n"
         )
+    # These are: no column is recorded, one column of unknown kind, and one column of text.
     if item_type is not None and list_key_kinds(counted) not in ([], [None], ["text"]):
         raise ParameterError("--item-type text converts nothing, and these keys are not text")
 

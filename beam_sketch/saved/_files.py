@@ -69,7 +69,8 @@ from beam_sketch.writers._sketch_file import (
     read_stored,
 )
 
-# A question's arguments go into the heading of an entry, which has a limited size.
+# A question's arguments go into the heading of an entry, which may take 1 MiB. A quarter of that
+# leaves a margin for the rest of the heading.
 _MAX_ARGUMENT_BYTES = 2**18
 
 
@@ -206,7 +207,7 @@ class ColumnarGroups(SavedGroups):
         return self._relabel(counted=counted)
 
     def _relabel(self, **changes: Any) -> Self:
-        """Replace fields that `groups` does not depend on, and keep that from being made again."""
+        """Return a copy that shares the cached `groups`, which must not depend on the changes."""
         entry = dataclasses.replace(self, **changes)
         entry.groups = self.groups
         return entry

@@ -62,7 +62,8 @@ from beam_sketch.writers._targets import SKETCH_FILE, JobFiles
 _TYPES = "types"
 # These fields of a record hold values. All others hold names of columns, which match in any case.
 _CASE_SENSITIVE_FIELDS = ("positive",)
-# So many sources fit into the last record of a file. The earliest are forgotten first.
+# A source takes 19 bytes (16 hex digits, two quotes and a comma), so this many fit into the 1 MiB
+# of a file's last record. Those listed first are forgotten first.
 _MAX_SOURCES = 50_000
 
 
@@ -235,6 +236,10 @@ class _Pool:
 
     A *member* is one group of one entry. Members are numbered through the entries, in order. The
     members that have the same key make one merged group, and those groups are numbered too.
+
+    For example, entries with the keys (a, b) and (b, c) have the members 0 to 3. If the hashes rise
+    from a to c, `_entry_starts` is [0, 2, 4], `_member_groups` is [0, 1, 1, 2], and `_group_starts`
+    is [0, 1, 3, 4].
     """
 
     def __init__(self, entries: Sequence[ColumnarGroups], window: Window) -> None:
@@ -302,9 +307,9 @@ class _Pool:
         """Yield the sketch of each member of a group."""
         start, end = self._group_starts[group : group + 2]
         for member in self._members_by_group[start:end].tolist():
-            entry = int(np.searchsorted(self._entry_starts, member, "right")) - 1
-            number_in_entry = member - int(self._entry_starts[entry])
-            yield from self._entries[entry].build_sketches([number_in_entry])
+            entry_number = int(np.searchsorted(self._entry_starts, member, "right")) - 1
+            number_in_entry = member - int(self._entry_starts[entry_number])
+            yield from self._entries[entry_number].build_sketches([number_in_entry])
 
     def merge_others(self, needs_sketch: Array) -> Iterator[SavedGroups]:
         """Merge the groups that a mask does not flag, and yield entries that a file may hold."""
@@ -367,12 +372,13 @@ class _Pool:
         if self._window is not None:
             return np.broadcast_to(self._window, (len(hashes), 2))
         spans = self._member_spans[self._members_by_group]
+        # `reduceat` needs runs that are not empty, and every group has a member.
         first_starts = np.minimum.reduceat(spans[:, 0], self._group_starts[:-1])
         last_ends = np.maximum.reduceat(spans[:, 1], self._group_starts[:-1])
         return np.column_stack([first_starts, last_ends])[find_hashes(self.hashes, hashes)]
 
     def _count_group_rows(self) -> Array:
-        """Return how many rows each group has in all, for entries that hold rows."""
+        """Return how many rows each group has in all, if every entry holds rows."""
         sizes = [
             entry.grouped_state.merge_pieces().sizes
             for entry in self._entries
@@ -385,6 +391,7 @@ class _Pool:
         if self._member_spans is None:
             return np.empty(0, np.int64)
         distinct_spans, span_numbers = find_distinct_spans(self._member_spans)
+        # If each span starts after the one before it has ended, no group can have an overlap.
         if (distinct_spans[1:, 0] >= distinct_spans[:-1, 1]).all():
             return np.empty(0, np.int64)
         # Sort the members by group and span, and compare each with the one before it.
@@ -398,7 +405,7 @@ class _Pool:
     def _find_groups_sharing_draws(self) -> Array:
         """Return the groups in which two rows have the same draw. A group may be listed repeatedly.
 
-        A row's *draw* is the source of the random number that decides whether a sample keeps it.
+        A row's *draw* is the origin of the random number that decides whether a sample keeps it.
         Members that share draws are not independent samples, so it is left to their sketches to
         decide whether they merge.
         """

@@ -126,9 +126,8 @@ class Operand:
             spans = None
         entry_hashes = [_hash_labels(entry, by, with_window=spans is not None) for entry in entries]
         label_hashes = np.concatenate([np.empty(0, np.uint64), *entry_hashes])
-        # This has one place for each distinct hash.
-        _, first_places = factorize(label_hashes)
-        if len(first_places) < len(label_hashes):
+        _, first_of_each_hash = factorize(label_hashes)
+        if len(first_of_each_hash) < len(label_hashes):
             raise MergeError(f"{path} has several sketches of one group and window; merge them")
         sketches = GroupedTheta.concat(
             [*map(_read_thetas, entries), as_grouped_theta(ThetaSketch())]

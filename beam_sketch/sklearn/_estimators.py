@@ -156,7 +156,7 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
             l2=self.l2,
             bias=self.fit_intercept,
             classes=range(len(classes)),
-            seed=random.randint(2**31 - 1),
+            seed=random.randint(2**31 - 1),  # Up to the largest int32, as in scikit-learn.
         )
         self.classes_ = classes
 
@@ -193,8 +193,8 @@ class WeightMedianClassifier(ClassifierMixin, BaseEstimator):
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return np.column_stack([expit(-scores), expit(scores)])
-        # Each class has a model against the rest. This scales their probabilities to sum to 1, in
-        # logarithms, so that very low scores do not give 0 / 0.
+        # Each class has a model against the rest, and p_c = expit(s_c) / sum_k expit(s_k). This
+        # works in logarithms, so that very low scores do not give 0 / 0.
         return np.asarray(softmax(log_expit(scores), axis=1))
 
     @property

@@ -50,13 +50,15 @@ FORMATS: tuple[Format, ...] = get_args(Format)
 _Cells: TypeAlias = list[str] | pa.Array
 _FormatValue = Callable[[Any], str]
 
-# Lines are formatted in batches of so many rows, which threads can share.
+# Lines are formatted in batches of so many rows, which threads can share. This number and the next
+# are tuning choices.
 BATCH_ROWS = 8192
 # Up to so many rows, Python formats a column sooner than Arrow does.
 _MAX_SHORT_BATCH = 200
 # From here on a float does not hold every whole number.
 _EXACT_FLOAT_LIMIT = 2**53
-# Arrow's offsets have 32 bits, so a batch whose lines take this many bytes is joined in Python.
+# Arrow's offsets end at 2**31, so a batch whose lines take this many bytes is joined in Python.
+# The other half is a margin, as `_measure_size` only estimates.
 _MAX_ARROW_BYTES = 2**30
 _PRINTABLE_ASCII = frozenset(range(0x20, 0x7F))
 # Text such as -1,5 or +3e8, which starts as a formula does, but is a harmless number.
@@ -291,8 +293,8 @@ def _format_other_column(
 def _flag_matches(texts: pa.Array, pattern: str, special_bytes: bytes) -> Array:
     """Flag the texts that match a pattern.
 
-    A match must hold one of `special_bytes`, or a byte that is not printable ASCII. Most columns
-    have neither, which is much quicker to find out.
+    Every text that the pattern matches must hold one of `special_bytes`, or a byte that is not
+    printable ASCII. Most columns have neither, which is much quicker to find out.
     """
     ordinary_bytes = bytes(_PRINTABLE_ASCII - set(special_bytes))
     # `translate` deletes the ordinary bytes, so this asks whether there are no others.

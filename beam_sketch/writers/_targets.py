@@ -73,6 +73,7 @@ def read_columns(file: IO[bytes]) -> frozenset[str] | None:
         return frozenset()
 
 
+# Both magic numbers have 4 bytes. For a report, 512 leaves a margin for what precedes its mark.
 SKETCH_FILE = FileKind("a file of sketches", lambda file: file.read(4) in (FILE_MAGIC, MAGIC))
 BAD_ROWS_FILE = FileKind("a file of bad rows", lambda file: read_columns(file) == ERROR_COLUMNS)
 REPORT_FILE = FileKind("a report of ours", lambda file: _REPORT_POLICY in file.read(512))
@@ -139,7 +140,7 @@ class JobFiles:
     def add_output(self, path: str | os.PathLike[str], kind: FileKind | None) -> str:
         """Note a file that the job will write, and return its full path.
 
-        What is there now must be of that `kind`. With None, the file is not opened.
+        What is there now must be of that `kind`. With None, it is not checked.
         """
         target = self._add(path, is_folder=False)
         if kind is not None:

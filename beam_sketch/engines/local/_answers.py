@@ -24,6 +24,7 @@ from beam_sketch.plan.rows._groups import encode_group_key
 from beam_sketch.plan.state._blocks import Block, SketchBlock
 
 # The sketches of one further reading may take the lesser of these bytes and this share of memory.
+# These three numbers are tuning choices.
 _ROOM_BYTES = 512 * 2**20
 _ROOM_SHARE = 1 / 8
 # The unsure groups may be divided among so many readings, to give each of them more room.
@@ -138,8 +139,8 @@ class AnswerCollector:
         if not (unsure_values and self._can_improve):
             return _BlockAnswer(place, table)
         unsure_groups = dict.fromkeys(map(encode_group_key, unsure_values))
-        # If all groups are unsure, no split is needed. Only a `SketchBlock`'s length counts its
-        # groups.
+        # If all groups are unsure, no split is needed. Only for a `SketchBlock` is `len` sure to be
+        # the number of groups.
         if isinstance(block, SketchBlock) and len(block) == len(unsure_groups):
             return _BlockAnswer(place, layout.make_empty_table(), table, unsure_groups)
         sure_block = select_groups(block, unsure_groups, keep=False)
@@ -164,8 +165,9 @@ def _find_more_room(question: Question, group_count: int) -> MoreRoom | None:
 
     Return None if neither gives a group much more room, or if the user chose the sketch's size.
     """
+    # `with_more_room` takes the bytes that each group may have.
     room = question.with_more_room(_get_room_bytes() // group_count)
     if room is None:
-        groups_per_reading = -(-group_count // _MAX_READINGS)
+        groups_per_reading = -(-group_count // _MAX_READINGS)  # This rounds up.
         room = question.with_more_room(_get_room_bytes() // groups_per_reading)
     return room

@@ -46,7 +46,7 @@ from beam_sketch.plan.state._sliding import WindowAssembler, split_by_window
 from beam_sketch.readers._input import Input, Part
 
 # Shards keep each merge small, and let threads share the answering. Windows do both already, so
-# only a job without windows has shards.
+# only a job without windows has shards. Their number is a tuning choice.
 _SHARD_COUNT = 16
 _NO_SHARD = ""
 
@@ -169,6 +169,9 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         Blocks wait in `tiles`, and then go in order to the assembler, which merges them into
         windows. With `on_window_end`, a tile goes as soon as two parts in a row have only later
         tiles. Otherwise all go at the end.
+
+        For example, if the earliest tiles of three parts are 0, 3 and 5, the third part sets the
+        horizon to min(3, 5) and sends on tiles 0 to 2. A later row in one of those is an error.
         """
         tiles: _TileBlocks = {}
         assembler = WindowAssembler(self._question, windows)
@@ -268,19 +271,18 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
     ) -> dict[Window, Block]:
         """Deal all the input into a spill, and then reduce the shuffle's parts from there.
 
-        Here `part` is not a part of the input. A shuffle cuts each group's rows into *pieces*, and
-        deals them among numbered parts of its own. It then sketches each such part from all its
-        pieces.
+        A shuffle cuts each group's rows into *pieces*, and deals them among numbered *shuffle
+        parts*, which are not the parts of the input. It sketches each from all its pieces.
         """
 
         def deal(work: _PartWork) -> None:
             for window, candidates, rows in work:
-                for group, part, piece in later.deal_groups(candidates, rows):
-                    pieces.put(((window, group), part), piece)
+                for group, shuffle_part, piece in later.deal_groups(candidates, rows):
+                    pieces.put(((window, group), shuffle_part), piece)
 
         def reduce(key: tuple[WindowGroup, int]) -> tuple[WindowGroup, int, Block]:
-            window_group, part = key
-            return window_group, part, later.reduce_to_block(part, pieces.read(key))
+            window_group, shuffle_part = key
+            return window_group, shuffle_part, later.reduce_to_block(shuffle_part, pieces.read(key))
 
         counts: dict[Window, Block] = {}
         with Spill[tuple[WindowGroup, int]]() as pieces:
@@ -420,8 +422,9 @@ class _SelectedGroupPasses(LocalPasses):
             assert window is not None
             start, end = window
             if self._question.compares_windows:
+                # The window before this one, which ends at its start, is needed too.
                 start, _ = windows.find_by_end(start)
-            # Windows are in microseconds, and `find_numbers` takes nanoseconds.
+            # Windows are in microseconds and exclude their end. `find_numbers` takes nanoseconds.
             first, last = windows.tiles.find_numbers(np.array([start, end - 1]) * 1000).tolist()
             for tile in range(first, last + 1):
                 groups_by_tile.setdefault(tile, set()).update(groups)

@@ -34,6 +34,7 @@ from beam_sketch.readers._input import BadRow, Input, InputBatch, Part, PythonRo
 # A guess, by which the buffer of rows is kept within its limit.
 _BYTES_PER_PYTHON_ROW = 64
 # This is added to the positions in the second of two inputs, so that no two rows share a position.
+# It is half the range of a positive int64, and each input's positions must stay below it.
 _SECOND_INPUT_OFFSET = 2**62
 
 

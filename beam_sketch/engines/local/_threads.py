@@ -42,7 +42,8 @@ class Threads:
     ) -> Iterator[_Result]:
         """Yield the result of each task, in order.
 
-        Only a few tasks are started ahead, so that memory does not grow with their number.
+        One task more than there are threads is submitted at a time. So a thread that finishes finds
+        work waiting, and memory does not grow with the number of tasks.
         """
         running: collections.deque[concurrent.futures.Future[_Result]] = collections.deque()
         for task in tasks:
