@@ -104,6 +104,7 @@ def _would_overflow_offsets(column: pa.Array, rows: NDArray[Any]) -> bool:
     """Return whether the texts at these rows take more bytes than 32-bit offsets reach."""
     offsets, _ = read_offsets_and_bytes(column)
     # Where many rows are taken, it is quicker to bound their size by that of the longest text.
+    # An eighth of the column, as the least that counts as many, is a tuning choice.
     takes_many = 8 * len(rows) >= len(column)
     if takes_many and int(np.diff(offsets).max()) * len(rows) < _OFFSET_LIMIT:
         return False
@@ -156,7 +157,8 @@ def decode_dictionary(column: pa.Array) -> pa.Array:
 def concat_columns(columns: Sequence[pa.Array]) -> pa.Array | None:
     """Concatenate columns, or return None if their values differ in type.
 
-    Dictionary-encoded columns stay so if they share a dictionary, or if their values repeat often.
+    Dictionary-encoded columns stay so if they share a dictionary, or if their values repeat often:
+    four times on average, which is a tuning choice.
     """
     if all(pa.types.is_dictionary(column.type) and not column.null_count for column in columns):
         if _have_same_dictionary(columns):

@@ -64,6 +64,8 @@ def pack(tree: Any, encode_object: Callable[[Any], Any] | None = None) -> bytes:
     `{"$arrow": the length of its blob}`.
 
     `encode_object` turns an object of another type into a tree, or returns None if it cannot.
+
+    Nothing is escaped, so no dict in the tree may have a tag such as "$array" or "$date" as a key.
     """
     blobs: list[Any] = []
 
@@ -212,9 +214,11 @@ MAGIC = b"BSKT"
 FILE_MAGIC = b"BSKF"
 # The format version of one sketch.
 VERSION = 1
-# A file of sketches is a series of *records*, each of which is sealed. A record holds one sketch or
-# many groups, and its version tells which. These are the versions for many groups. In the first of
-# them, small groups were stored as their rows.
+# A file is a series of sealed records. Each entry has two, a heading and then its contents, and a
+# last record counts the entries. A record's version tells its kind:
+#   1  One sketch, the heading that has its labels, or the last record.
+#   2  The heading or contents of many groups, with small groups as their rows. It is only read.
+#   3  The same, with only what the groups' sketches would hold.
 GROUPS_VERSION = 3
 _FIRST_GROUPS_VERSION = 2
 # The magic number, the version, and the length of the body.
@@ -336,11 +340,15 @@ def read_total(value: Any) -> Any:
 # Columns of keys in a saved file.
 
 # Stands in for a *hidden* value, of which only the hash was saved. It cannot be parsed as a number.
+# Only the hash tells it from a real "?": a hidden key keeps the hash of its true value.
 _HIDDEN = "?"
 
 
 def encode_column(keys: Keys, visible: Array | None = None) -> dict[str, Any]:
     """Return a column as a tree. Rows outside the mask `visible` are hidden, and None hides none.
+
+    A file must not show a value that the group's sketch would know only by its hash. The question
+    knows which those are, and its `values_to_store` gives the mask.
 
     The tree's keys tell which form it has:
 
@@ -379,6 +387,7 @@ def decode_column(tree: dict[str, Any], count: int) -> Keys:
     hashes = read_array(tree["hashes"], np.uint64, count) if "hashes" in tree else None
     if "some" in tree:
         return decode_column(tree["some"], count).replace_hashes(hashes)
+    # Two forms are left: Arrow's arrays without hashes, or hashes alone if every value is hidden.
     column = _decode_arrow(tree, count) if hashes is None else from_texts([_HIDDEN], count)
     if tree["missing"] is not None:
         missing = from_numbers(read_array(tree["missing"], bool, count))
@@ -463,8 +472,9 @@ def _decode_arrow(tree: dict[str, Any], count: int) -> pa.Array:
         ticks = read_array(tree["ticks"], np.int64, count)
         data_type = pa.timestamp(tree["unit"], tree["zone"])
     column = from_numbers(ticks).view(data_type)
+    # Converting the extremes fails for an unknown zone, and for a time that Python cannot hold. A
+    # null's ticks may be any number, so a column that has nulls goes unchecked.
     if count and tree["missing"] is None:
-        # This fails for an unknown zone, and for a time that Python cannot hold.
         column.take(from_numbers(np.array([ticks.argmin(), ticks.argmax()]))).to_pylist()
     return column
 
@@ -534,5 +544,5 @@ def _bucket_sort_runs(starts: Array, hashes: Array, bucket_starts: Array, order:
 
 @inline_kernel
 def _scale_hash(key_hash: Any, size: int) -> Any:
-    """Map a hash to a number below `size`, such that a larger hash never gets a smaller one."""
+    """Return about `size * key_hash / 2**64`: a bucket below `size`, in the order of the hashes."""
     return np.int64(((key_hash >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32))

@@ -373,7 +373,7 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
     if categories[0] == "uint64":
         return pa.array(values, pa.uint64())
     if categories[0] == "wide integer":
-        return pa.array(values, pa.decimal256(76))
+        return pa.array(values, pa.decimal256(76))  # The most digits that Arrow allows.
     if isinstance(first, dt.datetime) and any(getattr(value, "nanosecond", 0) for value in values):
         return pa.array(values, pa.timestamp("ns", "UTC" if first.tzinfo else None))
     return pa.array(values)

@@ -1,13 +1,9 @@
 """Numbering, finding and grouping keys by their hashes.
 
-Two keys count as equal if their 64-bit hashes are, so no function here sees a key's value. A *code*
-is the number that stands for a distinct key: 0, 1, 2 and so on. The code -1 means "none".
-
 The hash tables here use open addressing. A table is an array of *slots*, each of which holds an
 index into a separate array of hashes, or -1. Key hashes are uniform already, so the low bits of
 a hash pick its first slot.
 
-An index that cannot be negative is cast to `uint32`, which spares Numba's test for a negative one.
 Constants are cast to `uint64`, so that arithmetic on hashes stays unsigned.
 """
 
@@ -99,7 +95,8 @@ def find_hashes(known_hashes: Array, hashes: Array) -> Array:
 
 @kernel
 def _find_hashes(known_hashes: Array, hashes: Array) -> Array:
-    # Where there are many look-ups for each key, a sparser table is worth filling.
+    # Where there are many look-ups for each key, a sparser table is worth filling. As a tuning
+    # choice, it has room for a key for every 16 look-ups, up to 4 times the keys that there are.
     slots = make_slots(max(known_hashes.size, min(hashes.size // 16, 4 * known_hashes.size)))
     for index in range(known_hashes.size):
         slots[probe(slots, known_hashes, known_hashes[index])] = index
@@ -144,7 +141,8 @@ def sort_by_code(codes: Array, size: int) -> tuple[Array, Array]:
 @kernel
 def _sort_by_code(codes: Array, size: int) -> tuple[Array, Array]:
     # In this counting sort, `starts[code + 1]` is where the code's next row goes. So it ends up
-    # as the start of the following code.
+    # as the start of the following code. For the codes [1, -1, 0, 1], `starts` is [0, 1, 1, 2] once
+    # they are counted, [0, 1, 2, 4] once summed, and [1, 2, 4, 4] once the rows are placed.
     starts = np.zeros(size + 2, np.int64)
     for code in codes:
         starts[code + 2] += 1

@@ -57,7 +57,10 @@ def _fill_entries(old_starts: Array, new_starts: Array, entries: Array) -> None:
 
 
 def sum_runs(starts: Array, values: Array) -> Array:
-    """Return the sum of each run's values, which is 0 for an empty run."""
+    """Return the sum of each run's values, which is 0 for an empty run.
+
+    `values` must end at `starts[-1]`, as any more would be added to the last run that has entries.
+    """
     sums = np.zeros(len(starts) - 1, np.int64 if values.dtype == bool else values.dtype)
     # For an empty run, `reduceat` would give the next run's first value.
     nonempty = np.flatnonzero(starts[1:] > starts[:-1])
@@ -110,7 +113,7 @@ def choose_table_size(entries: int) -> int:
 
 def allocate_slots(sizes: Array) -> Array:
     """Return uninitialized room for the hash table of the longest of runs of these sizes."""
-    # No result of `choose_table_size` is larger than this.
+    # `choose_table_size` gives 8, or else less than twice `3 * entries`.
     return np.empty(6 * int(sizes.max(initial=0)) + 8, np.int32)
 
 
@@ -164,11 +167,11 @@ def _factorize_runs(starts: Array, hashes: Array, slots: Array) -> tuple[Array, 
 class RankKeys(NamedTuple):
     """The three sort keys of a ranking. Each array has a value for each entry."""
 
-    # The largest comes first. An entry whose size is not above zero is never ranked.
-    sizes: Array
-    # Among equal sizes, the largest of these comes first. If it is empty, `ties` decides at once.
+    # The largest comes first. An entry whose score is not above zero is never ranked.
+    scores: Array
+    # Among equal scores, the largest of these comes first. If it is empty, `ties` decides at once.
     second: Array
-    # Integers. Among entries that are still equal, the smallest comes first.
+    # Integers, distinct within a run. Among entries that are still equal, the smallest comes first.
     ties: Array
 
 
@@ -177,9 +180,13 @@ def rank_runs(
 ) -> tuple[Array, Array]:
     """Return the best `k` entries of each run in rank order, and the `starts` of those rankings.
 
-    Entries are given by their indices. The largest of `sizes` is best, then the largest of
-    `second`, and then the smallest of `ties`. An entry whose size is not above zero is left out,
-    which is how callers exclude one. If `k` is None there is no limit.
+    Entries are given by their indices. `sizes` has each entry's *score*, such as its count, and
+    not the lengths of the runs. The largest score is best, then the largest of `second`, and then
+    the smallest of `ties`. An entry whose score is not above zero is left out, which is how callers
+    exclude one. If `k` is None there is no limit.
+
+    `ties` must be distinct within a run. NumPy's sort and the heap order wholly equal entries
+    differently, so a group's ranking would otherwise depend on whether it is ranked alone.
     """
     k = len(sizes) if k is None else min(k, len(sizes))
     if second is None:
@@ -194,11 +201,11 @@ def rank_runs(
 
 
 def _sort_by_rank(keys: RankKeys, start: int, end: int) -> Array:
-    """Return the entries from `start` up to `end` whose size is above zero, in rank order."""
-    entries = start + np.flatnonzero(keys.sizes[start:end] > 0)
+    """Return the entries from `start` up to `end` whose score is above zero, in rank order."""
+    entries = start + np.flatnonzero(keys.scores[start:end] > 0)
     # `lexsort` goes by its last key first, and ascends, so it gives the reverse of the ranking.
     # `~` reverses the order of integers, also of unsigned ones.
-    sort_keys = [~keys.ties[entries], keys.sizes[entries]]
+    sort_keys = [~keys.ties[entries], keys.scores[entries]]
     if keys.second.size:
         sort_keys.insert(1, keys.second[entries])
     return entries[np.lexsort(sort_keys)[::-1]]
@@ -220,13 +227,14 @@ def rank_run(keys: RankKeys, start: int, end: int, best: Array) -> int:
     """Fill `best` with the best entries from `start` up to `end`, and return how many there are.
 
     They end up in rank order. While it is filled, `best` is a heap whose root is the worst so far.
+    Node `n` has the children `2n + 1` and `2n + 2`, so only the first `count // 2` nodes have any.
     """
-    sizes, _, _ = keys
+    scores, _, _ = keys
     count = 0
     entry = start
     while entry < end and count < best.size:
         best[count] = entry
-        count += sizes[entry] > 0  # Otherwise the next entry overwrites this one.
+        count += scores[entry] > 0  # Otherwise the next entry overwrites this one.
         entry += 1
     if count == 0:
         return 0
@@ -259,9 +267,9 @@ def _sift_down(keys: RankKeys, heap: Array, node: int, size: int, entry: int) ->
 
 @inline_kernel
 def _is_ranked_after(keys: RankKeys, entry: Any, other_entry: Any) -> Any:
-    sizes, second, ties = keys
-    if sizes[entry] != sizes[other_entry]:
-        return sizes[entry] < sizes[other_entry]
+    scores, second, ties = keys
+    if scores[entry] != scores[other_entry]:
+        return scores[entry] < scores[other_entry]
     if second.size and second[entry] != second[other_entry]:
         return second[entry] < second[other_entry]
     return ties[entry] > ties[other_entry]

@@ -62,7 +62,12 @@ class OrderedByName(Protocol):
     """A source whose rows follow the names of its files, which need not be the order of events."""
 
     def check_order(self, groups: Sequence[str]) -> None:
-        """Refuse files whose order is unknown, unless no group has rows in several of them."""
+        """Refuse files whose order is unknown, unless no group has rows in several of them.
+
+        `groups` names the job's `by` and `within` columns. Files in different partitions of those,
+        such as `shop=a/` and `shop=b/`, share no group. The order is unknown where the names form
+        no series, or where the dates or numbers in them contradict the order of reading.
+        """
 
 
 def refuse_absent_columns(batch: pa.RecordBatch, columns: Iterable[str]) -> None:
@@ -104,7 +109,10 @@ def get_decimal_mark(source: Source, name: str) -> str | None:
 
 
 def has_column(name: str, columns: Iterable[str]) -> bool:
-    """Return whether any column has this name, apart from case and padding."""
+    """Return whether any column has this name, apart from case and padding.
+
+    Several may: "id" matches both `Id` and `ID`, between which `find_column` refuses to choose.
+    """
     return fold_name(name) in (fold_name(str(column)) for column in columns)
 
 

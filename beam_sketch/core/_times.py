@@ -132,7 +132,8 @@ def _apply_zone_rule(
 ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Return the offsets of wall-clock times in seconds, and a mask of the times that are skipped.
 
-    This asks Python, which unlike Arrow applies a zone's standing rule to the far future.
+    This asks Python, which unlike Arrow applies a zone's standing rule to the far future. Such
+    rules are taken to change the clocks on the quarter hour, so each of those is looked up once.
     """
     quarter_hours, rows = np.unique(wall_seconds // _QUARTER_HOUR_SECONDS, return_inverse=True)
     zone = zoneinfo.ZoneInfo(timezone)
@@ -158,6 +159,7 @@ def find_repeated_times(
     """
     first_day = int(wall.min()) // _DAY_NANOS
     last_day = int(wall.max()) // _DAY_NANOS
+    # The midnight that begins each day, and the one that ends the last.
     midnights = np.arange(first_day, last_day + 2) * _DAY_SECONDS
     offsets = midnights - to_utc(midnights, timezone, "s")[0]
     # How far the clocks are put back on each day, and then on each row's day.

@@ -114,7 +114,7 @@ def _convert_mixed_numbers(values: list[Any], missing: Array | None) -> pa.Array
 
 
 def sum_magnitudes(values: Array) -> Number:
-    """Return the sum of absolute values. For integers it is exact, however large."""
+    """Return the sum of the magnitudes of floats or int64s. For int64s it is exact at any size."""
     if values.dtype.kind == "f":
         with np.errstate(over="ignore"):
             return float(np.abs(values).sum())

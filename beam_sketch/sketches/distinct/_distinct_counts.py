@@ -90,6 +90,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     def __init__(self, capacity: int = 2**17, *, seed: int = 0) -> None:
         self._capacity = check_integer("capacity", capacity, most=2**28)
         self._seed = check_seed(seed)
+        # Doubling is a margin, for pieces that overfill and for the copies that a prune makes.
         check_fits(2 * self.max_bytes, f"capacity {capacity}")
         # Updates and merges only collect pieces, in which a pair may repeat or lie past the limit.
         self._pieces: tuple[_Pairs, ...] = ()
@@ -103,7 +104,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
 
     @property
     def max_bytes(self) -> int:
-        return 40 * self._capacity
+        return 40 * self._capacity  # 8 bytes for a pair's hash, and 32 for its item.
 
     def update(self, items: Column, weights: Column | None = None) -> Self:
         """Add some rows, leaving out those that lack an item or a value, and return this sketch.
@@ -118,7 +119,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             return self
         pair_items, pair_values = keys.split(2)
         hashes = hash_pairs(self, pair_items, pair_values)
-        is_large_batch = 4 * len(keys) > self._capacity
+        is_large_batch = 4 * len(keys) > self._capacity  # A quarter is a tuning choice.
         if self._hash_limit == MAX_HASH and is_large_batch and _can_keep_uncopied(pair_items):
             # Pruning and copying it now would be wasted. Most of such a batch is soon dropped, by
             # the sketch that it is merged into.
@@ -188,7 +189,8 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         If more than `capacity` pairs would remain, this lowers the limit. A piece that loses no
         pair is returned as it is, unless `always_copy` is true.
         """
-        # One hash table for all pieces, which they fill to at most two thirds.
+        # One hash table for all pieces, which they fill to at most two thirds. The `+ 2` leaves an
+        # empty slot, at which a search ends, however few the pairs are.
         seen = np.zeros(3 * sum(len(piece.hashes) for piece in pieces) // 2 + 2, np.uint64)
         kept_rows = [
             _find_new_hashes(as_readonly(piece.hashes), np.uint64(self._hash_limit), seen)
@@ -259,6 +261,7 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         estimate, lower, _ = scale_up(scale_up(sizes).lower)
         # An upper bound fails only for a count above it, so it can assume about the estimate.
         upper = scale_up((sizes + 1) / chance).upper
+        # A bound may be a float beyond int64, so it is clipped before the cast.
         columns = (column.clip(max=2**62).astype(np.int64) for column in (estimate, lower, upper))
         return CountEstimates(*(column[size_by_item] for column in columns))
 

@@ -281,6 +281,11 @@ def _find_skipped_quantile(kept_counts: Array, chance: Any, deviations: Any) -> 
     The quantile is the one that lies `deviations` from the mean of a normal distribution. The
     number is approximated by a shifted gamma distribution with the same mean, variance and skew.
     Wilson and Hilferty's formula gives a gamma quantile as the cube of a normal one.
+
+    With n kept at chance p, the number has the variance `n (1 - p) / p**2` and the skew
+    `(2 - p) / sqrt(n (1 - p))`. A gamma has `shape * scale**2` and `2 / sqrt(shape)`, and equating
+    those gives the two parameters. Its quantile is `shape * scale * cube`, and its mean is
+    `shape * scale`.
     """
     mean = kept_counts * (1 - chance) / chance
     scale = (2 - chance) / (2 * chance)

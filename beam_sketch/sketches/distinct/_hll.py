@@ -113,11 +113,13 @@ class HllSketch(HashSketch, kind="hll"):
         return _hll.get_max_coupons(self._precision)
 
     def _estimate_per_group(self, sizes: Array) -> CountEstimates:
-        # The keys that hide behind another's coupon are a Poisson number, with this mean.
+        # The keys that hide behind another's coupon are about a Poisson number. Its mean, and so
+        # its variance, is the n (n - 1) / 2 pairs of keys times the chance that a pair collides.
         hidden = sizes * (sizes - 1.0) / (2 * _COUPON_COLLISION_ODDS)
         spread = DEVIATIONS * np.sqrt(hidden)
         min_hidden = np.floor(hidden - spread).clip(0)
         # The chance that any key hides is at most the mean. Up to `_RISK`, the bound allows none.
+        # Beyond that, the `+ 1` is a margin, as a Poisson's upper tail is longer than a normal's.
         max_hidden = np.where(hidden > _RISK, np.ceil(hidden + spread + 1), 0)
         return CountEstimates(sizes + np.round(hidden), sizes + min_hidden, sizes + max_hidden)
 

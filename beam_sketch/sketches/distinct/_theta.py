@@ -72,7 +72,7 @@ class ThetaSketch(HashSketch, kind="theta"):
 
     @property
     def max_bytes(self) -> int:
-        return 8 << self._precision
+        return 8 << self._precision  # 8 bytes for each hash.
 
     def distinct(self) -> Estimate:
         """Return the number of distinct keys, with bounds that hold at 99%."""
@@ -155,6 +155,7 @@ class ThetaSketch(HashSketch, kind="theta"):
         require(type(theta) is int and 0 < theta <= MAX_THETA, "its theta is impossible")
         require(len(hashes) <= self._get_max_hashes(), "it holds too many keys")
         require(not len(hashes) or 0 < hashes[0] <= hashes[-1] < theta, "a hash is past theta")
+        # Ceilings are used as floats, which are exact below 2**53.
         is_possible = ceiling is None or (type(ceiling) is int and len(hashes) <= ceiling < 2**53)
         require(is_possible, "its greatest size is impossible")
         self._hashes = hashes

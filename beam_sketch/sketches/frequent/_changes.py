@@ -87,7 +87,7 @@ class Changes(Summary, kind="changes"):
 
     @property
     def max_bytes(self) -> int:
-        return 2 * self._before.max_bytes
+        return 2 * self._before.max_bytes  # Both sides have one capacity.
 
     @property
     def max_error(self) -> Number:

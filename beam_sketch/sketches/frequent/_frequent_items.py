@@ -60,7 +60,7 @@ from beam_sketch.sketches.interchange._bytes import get_only_value
 from beam_sketch.sketches.shared._answers import bounds_query, estimate_query
 
 _DEFAULT_CAPACITY = 1024
-# A hash, two bounds and a key's value.
+# 8 bytes each for the hash, `lower` and `unseen`, and 32 for the key's value.
 _BYTES_PER_COUNTER = 56
 # An update has room for this many counters beyond twice the capacity. That is enough to make prunes
 # rare, and few enough for the processor's cache.
@@ -120,7 +120,7 @@ class FrequentItems(Sketch, kind="frequent_items"):
         elif capacity is None:
             capacity = _DEFAULT_CAPACITY
         self._capacity = check_integer("capacity", capacity, most=2**28)
-        # The tables of an update take more than the counters themselves.
+        # The factor is a margin for an update's tables, which have room for twice the counters.
         check_fits(4 * self.max_bytes, f"capacity {capacity}")
         self._total: Number = 0
         self._error: Number = 0
@@ -352,7 +352,8 @@ class FrequentItems(Sketch, kind="frequent_items"):
 def _sum_repeated_codes(rows: WeightedRows) -> WeightedRows:
     """Return a dictionary-encoded batch as one row for each text, if that is much shorter.
 
-    Each row then weighs the sum of its text's rows. Any other batch is returned as it is.
+    Each row then weighs the sum of its text's rows. Any other batch is returned as it is. As a
+    tuning choice, much shorter means under a quarter as long.
     """
     if not rows.keys.is_coded:
         return rows
@@ -460,8 +461,8 @@ def read_frequent_items(data: bytes, item_type: str | None) -> FrequentItems:
 def count_exactly(empty: FrequentItems, keys: Keys, weights: Array) -> tuple[FrequentItems, Array]:
     """Count all rows before pruning once, so that every key that is kept has its exact count.
 
-    If `weights` is empty, each row weighs 1. Return a sketch with the capacity of `empty`, and for
-    each row the index of its key's counter, or -1 if it was dropped.
+    No key may be missing, and no weight negative. Return a sketch with the capacity of `empty`, and
+    for each row the index of its key's counter, or -1 if it was dropped.
     """
     total = add_totals(0, sum_magnitudes(weights)) if weights.size else len(keys)
     codes, first_rows = factorize(keys.hashes)
@@ -505,6 +506,7 @@ def replace_counts(sketch: FrequentItems, counts: Array) -> FrequentItems | None
 
     The counts come from a later pass, and are in the order of `get_kept_hashes`.
     """
+    # A margin for floats, which the two passes add up in different orders.
     rounding = 0 if isinstance(sketch.total, int) else 1e-9 * sketch.total
     excess = counts - sketch._lower
     if not ((excess >= -rounding) & (excess <= sketch._unseen + rounding)).all():

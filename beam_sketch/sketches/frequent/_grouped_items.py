@@ -8,8 +8,6 @@ the functions of `_frequent_items.py`, just as one sketch does. In the words of 
 - `Entries` are the rows or counters to add up. A *span* is a stretch of them, from one batch or one
   earlier summary of one group.
 - A counter's *origin* is the entry at which the value of its key is found.
-
-A *tree* is nested plain values, which `core/_format.py` can turn into bytes.
 """
 
 import dataclasses

@@ -62,7 +62,7 @@ class Entries(NamedTuple):
     """What is added to a table: the counters of summaries, or rows, which are exact counters."""
 
     hashes: Array
-    # For rows, their weights. If it is empty, each is 1.
+    # For rows, their weights.
     lower: Array
     # It may be empty where no summary has an error, as each is then 0.
     unseen: Array
@@ -110,10 +110,7 @@ def _add_weight(
 def count_rows(
     table: CounterTable, size: int, error: Any, hashes: Array, weights: Array, row: int
 ) -> tuple[int, int]:
-    """Count the rows from `row` on, until the table is full. Return its size and the next row.
-
-    If `weights` is empty, each row weighs 1.
-    """
+    """Count the rows from `row` on, until the table is full. Return its size and the next row."""
     slots = make_slots(table.hashes.size)
     mask = np.uint64(slots.size - 1)
     old_size = size
@@ -272,7 +269,11 @@ def _find_cut(lower: Array, unseen: Array, size: int, capacity: int) -> Any:
 
 @inline_kernel
 def _quickselect(values: Array, rank: int) -> Any:
-    """Return the value that has `rank` others before it in descending order. This reorders them."""
+    """Return the value that has `rank` others before it in descending order. This reorders them.
+
+    It is Hoare's selection. After each partition, the values up to `right` are at least the pivot,
+    those from `left` on are at most the pivot, and the search goes on in the part with `rank`.
+    """
     low = 0
     high = values.size - 1
     while low < high:

@@ -100,6 +100,6 @@ def choose_table_bits(entries: Any, min_bits: int) -> Array:
 
     `entries` is a count or an array of counts. The result is at least `min_bits`.
     """
-    min_slots = (4 * entries + 2) // 3
+    min_slots = (4 * entries + 2) // 3  # entries / (3/4), rounded up.
     _, bit_length = np.frexp(min_slots - 1)  # NumPy has no `int.bit_length`.
     return np.asarray(np.maximum(bit_length, min_bits))

@@ -59,6 +59,7 @@ def _shrink_width(width: int, depth: int) -> int:
     """Return `width * (2/3)**depth`, rounded exactly as DataSketches does: in two steps if deep."""
     if depth > 30:
         return _shrink_width(_shrink_width(width, depth // 2), depth - depth // 2)
+    # Twice the width is shrunk, so that adding 1 and halving rounds to the nearest integer.
     return int((((2 * width) << depth) // 3**depth + 1) >> 1)
 
 
@@ -148,6 +149,7 @@ def read(data: bytes, item_type: str | None) -> KllContents:
     sizes = np.diff(level_starts, append=sum(compute_level_widths(k, level_count)))
     cursor.require(sizes.min() >= 0 and sizes[-1], "its levels are impossible")
     cursor.require(_count_rows(sizes) == total, "its levels and its total disagree")
+    # The two extremes come before the items.
     extremes, items = np.split(_read_numbers(cursor, int(sizes.sum()) + 2, item_type), [2])
     items[: sizes[0]].sort()  # Only the lowest level may have been written unsorted.
     return KllContents(k, least_k, sizes, items, extremes)

@@ -54,10 +54,7 @@ class ExactCounts(NamedTuple):
         return cls(hashes, read_array(state["counts"], dtype, len(hashes)))
 
     def add_rows(self, hashes: Array, weights: Array, limit: int) -> "ExactCounts | None":
-        """Return the counts with these rows added, or None if they have over `limit` keys.
-
-        If `weights` is empty, each row weighs 1.
-        """
+        """Return the counts with these rows added, or None if they have over `limit` keys."""
         factorized = factorize_up_to(hashes, limit)
         if factorized is None:
             return None

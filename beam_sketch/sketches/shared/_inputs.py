@@ -202,7 +202,7 @@ def read_columns_with_gaps(
 ) -> tuple[tuple[Keys, ...], Array]:
     """Return the column of each field, gaps included, and the rows' weights.
 
-    If `weights` is None, those are UNIT_WEIGHTS: an empty array, which stands for all ones.
+    If `weights` is None, those are UNIT_WEIGHTS.
     A row is left out only if it lacks a weight, or is missing as a whole, as a Python row can be.
     """
     keys = select_fields(items, fields)

@@ -91,6 +91,7 @@ class RowSample(Sketch, kind="row_sample"):
         self._columns = check_integer("columns", columns)
         self._size = check_integer("sample_size", size)
         self._seed = check_seed(seed)
+        # `_absorb` holds the sample and up to as many new rows at once.
         check_fits(2 * self.max_bytes, f"a sample of {size} rows and {columns} columns")
         # The number of rows seen.
         self.total = 0
@@ -104,7 +105,7 @@ class RowSample(Sketch, kind="row_sample"):
 
     @property
     def max_bytes(self) -> int:
-        return 8 * self._size * (self._columns + 1)
+        return 8 * self._size * (self._columns + 1)  # A row's words, and its priority.
 
     @property
     def is_complete(self) -> bool:
@@ -198,6 +199,7 @@ def _draw_lowest_priorities(words: Array, total: int) -> Array:
     The gaps between sorted exponential numbers are exponential themselves (Renyi), so the lowest
     are drawn without drawing the rest. `1 - exp(-x)` then makes them uniform, in the same order.
     """
+    # The top 53 bits, which are all that a float holds, as a fraction below 1.
     uniform = (words >> np.uint64(11)).astype(np.float64) * 2.0**-53
     gaps = -np.log1p(-uniform) / (total - np.arange(len(words)))
     lowest = -np.expm1(-np.cumsum(gaps))

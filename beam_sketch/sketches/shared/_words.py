@@ -128,6 +128,7 @@ def _split_texts(offsets: Array, data: Array, roles: Array) -> tuple[Array, Arra
 
     Return the `starts` of each text's words, and the offsets and bytes of a column of all words.
     """
+    # There are no more words, and no more bytes in them, than the texts have bytes.
     size = offsets[-1] - offsets[0]
     starts = np.empty(offsets.size, np.int64)
     word_offsets = np.empty(size + 2, np.int64)
@@ -141,7 +142,8 @@ def _split_texts(offsets: Array, data: Array, roles: Array) -> tuple[Array, Arra
         end = offsets[row + 1]
         previous_role = _SEPARATOR
         while position < end:
-            # Decode one character, whose first byte tells its length in bytes.
+            # Decode one character. Its first byte is 0xxxxxxx, 110xxxxx, 1110xxxx or 11110xxx for
+            # a length of 1 to 4, and each further byte is 10xxxxxx. The x's are the code point.
             code: Any = np.int64(data[position])
             length = 1
             if code >= _FIRST_NON_ASCII:
@@ -189,7 +191,7 @@ def _deduplicate_runs(starts: Array, hashes: Array) -> tuple[Array, Array]:
             order[first + index] = starts[run] + index
         gap = size
         while gap > 1:  # Shell sort, which is insertion sort for a short text.
-            gap = 1 if gap < 24 else gap // 3 | 1
+            gap = 1 if gap < 24 else gap // 3 | 1  # These gaps are a tuning choice.
             for index in range(first + gap, first + size):
                 entry = order[index]
                 position = index
