@@ -197,12 +197,23 @@ def to_local_times(instants: NDArray[np.int64], timezone: str | None) -> NDArray
     fixed_offset = _parse_fixed_offset(timezone or "UTC")
     if fixed_offset is not None:
         return instants + fixed_offset * 10**6
-    # Clocks are taken to change only on the quarter hour, so each quarter hour is looked up once.
+    # The offset is looked up only at both ends of each quarter hour. Where they differ, the clocks
+    # changed in between, which they do on a whole second.
     quarter_hour = _QUARTER_HOUR_SECONDS * 10**6
     numbers, rows = np.unique(instants // quarter_hour, return_inverse=True)
-    starts = (numbers * quarter_hour).tolist()
-    offsets = np.array([to_local_time(start, timezone) - start for start in starts], np.int64)
-    return instants + offsets[rows]
+    edges = np.stack([numbers, numbers + 1]) * quarter_hour
+    at_start, at_end = _find_offsets(edges.ravel(), timezone).reshape(edges.shape)
+    offsets = at_start[rows]
+    near_change = np.flatnonzero((at_start != at_end)[rows])
+    offsets[near_change] = _find_offsets(instants[near_change] // 10**6 * 10**6, timezone)
+    return np.asarray(instants + offsets)
+
+
+def _find_offsets(instants: NDArray[np.int64], timezone: str | None) -> NDArray[np.int64]:
+    """Return the zone's offset at each instant, looking up each distinct instant once."""
+    distinct, rows = np.unique(instants, return_inverse=True)
+    offsets = [to_local_time(instant, timezone) - instant for instant in distinct.tolist()]
+    return np.array(offsets, np.int64)[rows]
 
 
 def to_icu_zone(timezone: str | None) -> str:
