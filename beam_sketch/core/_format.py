@@ -39,7 +39,7 @@ from beam_sketch.core._arrow import (
     to_numbers,
 )
 from beam_sketch.core._errors import ParameterError, SketchFormatError
-from beam_sketch.core._hashing import to_seconds_and_nanos
+from beam_sketch.core._hashing import canonicalize, to_seconds_and_nanos
 from beam_sketch.core._kernel import Array, as_readonly, inline_kernel, kernel
 from beam_sketch.core._keys import Keys, to_object_array
 from beam_sketch.core._lookup import factorize
@@ -151,6 +151,8 @@ def unpack(
 def tag_value(value: Any) -> Any:
     """Return the JSON form of a key whose type JSON lacks, such as `{"$date": "2024-03-01"}`."""
     match value:
+        case np.datetime64() | np.timedelta64() if isinstance(value.item(), int):
+            return canonicalize(value)  # For nanoseconds, `tolist` would give a bare integer.
         case np.ndarray() | np.generic():
             return value.tolist()
         case bytes():
