@@ -85,6 +85,22 @@ def test_rows_that_cannot_be_read_ahead_refuse_a_marker_among_numbers():
     assert (column["count"], column["missing"]) == (1, 1)
 
 
+def count_batches_on_beam(*batches):
+    tables = [pa.table({"id": values}) for values in batches]
+    return {row["item"] for row in apply(HeavyHitters("id"), tables)}
+
+
+@pytest.mark.parametrize("batches", [([7], ["NA"]), (["NA"], [0.5]), ([True], ["NA"])])
+def test_a_batch_of_markers_is_refused_beside_a_typed_batch(batches):
+    with pytest.raises(Exception, match="'NA' marks a missing value"):
+        count_batches_on_beam(*batches)
+
+
+def test_a_typed_batch_does_not_make_markers_of_words():
+    assert count_batches_on_beam([7], ["US"], ["NA"]) == {7, "US", "NA"}
+    assert count_batches_on_beam([float("nan")], ["NA"], ["US"]) == {"US", "NA"}
+
+
 @pytest.mark.parametrize(
     "numbers",
     [[7, 8, None], [7.0, 8.0, float("nan")], [Decimal("7.00"), Decimal("8.00"), None]],

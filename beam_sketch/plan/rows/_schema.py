@@ -261,6 +261,8 @@ class KeyWatch:
     def __init__(self) -> None:
         # What the text of each column holds, once a batch has shown that.
         self._contents: dict[str, Content] = {}
+        # The same from batches that are typed as numbers or booleans. It counts until text tells.
+        self._typed_contents: dict[str, Content] = {}
         # Whether each column's numbers first came as "text" or as "numbers".
         self._first_kinds: dict[str, str] = {}
         # For each column, a marker that became a key because nothing else had been seen yet.
@@ -285,23 +287,35 @@ class KeyWatch:
         return dict.fromkeys(rows, _describe_mixed_kinds(name, _TEXT_AND_NUMBERS, None))
 
     def find_markers(self, name: str, column: pa.Array, may_raise: bool) -> dict[int, str]:
-        """Return a cause for each row that holds a marker such as NA, in a column of numbers.
+        """Return a cause for each row that holds a marker such as NA, among numbers or booleans.
 
-        With `may_raise`, a marker that came before the first number is refused too.
+        A marker that came before the first number is a key already, and cannot be set aside. With
+        `may_raise`, which is for a job without an error output, it fails the job.
         """
-        if infer_key_kind(column.type) != "text" or self._learn_content(name, column) == "words":
+        kind = infer_key_kind(column.type)
+        if self.has_seen_words(name):
             return {}
-        marker_rows = find_markers(column)
-        if len(marker_rows) and infer_content(column) == "words":
-            self._contents[name] = "words"
-            return {}
-        if name not in self._contents:
+        if kind == "text":
+            if self._learn_content(name, column) == "words":
+                return {}
+            marker_rows = find_markers(column)
+            if len(marker_rows) and infer_content(column) == "words":
+                self._contents[name] = "words"
+                return {}
+        else:
+            marker_rows = np.zeros(0, np.int64)
+            is_new = kind in _CONTENT_BY_KIND and name not in self._typed_contents
+            # NaN is no number here, since pandas also writes it for a missing word.
+            if is_new and not to_mask(column.is_null(nan_is_null=True)).all():
+                self._typed_contents[name] = _CONTENT_BY_KIND[kind]
+        content = self._contents.get(name) or self._typed_contents.get(name)
+        if content is None:
             # Only markers have come so far, so the column may still turn out to hold words.
             if len(marker_rows):
                 self._early_markers[name] = column[int(marker_rows[0])].as_py()
             return {}
         cause = (
-            f"marks a missing value among {self._contents[name]}, and these rows cannot be read "
+            f"marks a missing value among {content}, and these rows cannot be read "
             "ahead to be sure; make it None or NULL, or list it in the reader's missing (--missing)"
         )
         if may_raise and name in self._early_markers:
