@@ -132,6 +132,7 @@ def test_both_kinds_in_one_json_column(values, tmp_path):
     [
         (["007"], [7], "DOUBLE"),
         (["7.0"], [7], "DOUBLE"),
+        (["1e+05"], [100_000], "DOUBLE"),
         (["2024-03-04"], [dt.date(2024, 3, 4)], "DATE"),
         (["True"], [True], "BOOLEAN"),
     ],

@@ -166,9 +166,9 @@ _MAX_INSPECTED_ROWS = 1_000_000
 # So many of a column's first texts are searched for an odd number.
 _MAX_INSPECTED_TEXTS = 16_384
 # Each number has one plain way to be written, by which text and numbers convert into each other.
-# An *odd number* is a text that is written in any other way, such as 007 or 7.0.
+# An *odd number* is a text that is written in any other way, such as 007, 7.0 or 1e3.
 _PLAIN_NUMBER = r"0|-?[1-9]\d*|-?(?:0|[1-9]\d*)\.\d*[1-9]"
-_ANY_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)\s*"
+_ANY_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
 _PLAIN_INT64 = r"0|-?[1-9]\d{0,17}"
 _TEXT_AND_NUMBERS = {"text", "numbers"}
 _CONTENT_BY_KIND: dict[str | None, Content] = {"numbers": "numbers", "booleans": "booleans"}
