@@ -160,6 +160,14 @@ def test_the_two_sides_of_deltoids(tmp_path):
         assert not surely_differing(beam_sketch.deltoids(pair, "id"))
 
 
+def test_python_values_of_several_types_are_refused_beside_an_odd_number(tmp_path):
+    text = write_csv(tmp_path / "a.csv", ["007", "x"])
+    typed = write_parquet(tmp_path / "b.parquet", [7])
+    for pair in ((text, [{"id": 7}, {"id": "x"}]), (typed, [{"id": 8}, {"id": "007"}])):
+        with pytest.raises(InputError, match="such as '007'"):
+            beam_sketch.deltoids(pair, "id")
+
+
 @pytest.mark.slow
 def test_readers_of_both_kinds_on_beam(tmp_path):
     text, typed = write_csv(tmp_path / "a.csv", IDS), write_parquet(tmp_path / "b.parquet", IDS)

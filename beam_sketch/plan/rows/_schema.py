@@ -218,11 +218,27 @@ class KeyColumn:
         cause = _describe_mixed_kinds(self.name, kinds, self.odd_number)
         return column, dict.fromkeys(np.flatnonzero(is_present).tolist(), cause)
 
-    def convert_objects(self, values: Array) -> Array | list[Any]:
-        """Return the keys of a batch of Python values that have several types."""
+    def convert_objects(self, values: Array) -> tuple[Array | list[Any], dict[int, str]]:
+        """Do as `convert` for Python values of several types, but only between text and numbers."""
         if self.content == "words" and self.kind not in _TEXT_AND_NUMBERS:
-            return values
-        return list(map(self._convert_object, values))
+            return values, {}
+        keys = list(map(self._convert_object, values))
+        causes = {}
+        if self.kind == "text" and self.odd_number is not None:
+            cause = _describe_mixed_kinds(self.name, _TEXT_AND_NUMBERS, self.odd_number)
+            causes = {
+                row: cause
+                for row, value in enumerate(values)
+                if type(value) in (int, float) and keys[row] is not None
+            }
+        elif self.kind == "numbers":
+            # The plain numbers have been converted, so any that is still text is odd.
+            causes = {
+                row: _describe_mixed_kinds(self.name, _TEXT_AND_NUMBERS, key)
+                for row, key in enumerate(keys)
+                if type(key) is str and re.fullmatch(_ANY_NUMBER, key, re.ASCII)
+            }
+        return keys, causes
 
     def _convert_object(self, value: Any) -> Any:
         """Convert one Python value. One that does not fit the column's kind stays as it is."""

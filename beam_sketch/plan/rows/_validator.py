@@ -287,10 +287,10 @@ class RowValidator:
             # Without a kind, the values keep their types, and only markers are replaced.
             key_column = dataclasses.replace(key_column, kind=None)
         if isinstance(column, np.ndarray):
-            converted = key_column.convert_objects(column)
+            converted, causes = key_column.convert_objects(column)
         else:
             converted, causes = key_column.convert(column)
-            _add_faults(data.faults, name, causes)
+        _add_faults(data.faults, name, causes)
         return keys if converted is column else Keys.from_column(converted)
 
     def _watch_keys(self, name: str, keys: Keys, data: "_Input") -> None:
