@@ -146,6 +146,15 @@ def test_spellings_that_may_differ_are_refused_with_a_cast_that_works(texts, typ
         assert list(counts(data, derive=cast).values()) == [2]
 
 
+@pytest.mark.parametrize("name", ["user id", "user-id", "id (old)"])
+def test_the_suggested_cast_quotes_a_name_that_needs_it(name):
+    tables = [pa.table({name: ["007"]}), pa.table({name: [7]})]
+    with pytest.raises(InputError) as refusal:
+        counts(tables, name)
+    cast = str(refusal.value).split("'")[-2]
+    assert counts(tables, name, derive=cast) == {7: 2}
+
+
 def surely_differing(results):
     return [row for row in results if row["lower"] > 0 or row["upper"] < 0]
 

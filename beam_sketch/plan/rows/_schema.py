@@ -454,6 +454,8 @@ def _describe_mixed_kinds(name: str, kinds: set[str], odd_number: str | None) ->
     if odd_number is not None and typed_kind == "numbers":
         example = f" (such as {quote_value(odd_number)})"
         sql_type = "DOUBLE"
+    if not all(part.isidentifier() for part in name.split(".")):
+        name = f'"{name}"'
     return (
         f"it holds both {' and '.join(sorted(kinds))}{example}, which differ as keys; read it as "
         f"one type, as with derive (--derive) '{name}=CAST({name} AS {sql_type})'"
