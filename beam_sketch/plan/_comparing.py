@@ -5,7 +5,7 @@ ends of the data, where there is no count at all, rather than a count of zero.
 
 The other is *partial*: the data begins or ends inside it, or inside the window before. Rows do not
 say when their recording began or ended, so `Coverage` has to tell such a window from a quiet one.
-It sets the window at either end of the data against the one that it is compared with. The window is
+It sets the window at either end of the data against the one that it is compared with. The former is
 partial if it is silent, at its outer end, for a stretch in which the other has rows, and if that is
 no usual pause for either of them.
 
@@ -96,7 +96,8 @@ def list_unobserved_last_starts(windows: EventWindows, last_start: int) -> list[
 
 # Times are rounded down to slots, of which a window has about this many.
 _SLOTS_PER_WINDOW = 1024
-# Slots are kept up to this many windows from either end of the data.
+# Slots are kept up to this many windows from either end of the data: two that are compared, and
+# one as a margin.
 _REACH_WINDOWS = 3
 # A silence of fewer slots than this is not noticed.
 _MIN_SILENT_SLOTS = 3
@@ -216,7 +217,7 @@ class Coverage:
         The *outer* window is the one at an end of the data, and the *inner* one is its neighbour.
         Both are measured from the same side. The *silence* is how much later, from that side, the
         outer window's rows begin. A *pause* is the distance between two successive slots that have
-        rows.
+        rows. The factors below, and the four pauses that show even intervals, are tuning choices.
         """
         # This is the slot length of `from_times` again. -(-a // b) rounds up.
         slot_length = -(-self.reach // (_REACH_WINDOWS * _SLOTS_PER_WINDOW))

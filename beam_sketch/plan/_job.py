@@ -40,7 +40,7 @@ MAX_WARNINGS = 5
 _MAX_SHARDS = 2**16
 # A field of `Job.counted`, which is true if `has_text_ids` is.
 TEXT_IDS = "text_ids"
-# A leading zero, as in a postcode, or more digits than 64 bits can hold, marks real text.
+# A leading zero, as in a postcode, or more than the 19 digits of an int64, marks real text.
 _WHOLE_NUMBER = r"^\s*-?(0|[1-9]\d{0,18})(\.0+)?\s*$"
 
 
@@ -197,7 +197,7 @@ class Job:
     def _may_export(self, question: Question) -> bool:
         """Tell whether the sketches may be converted to Apache DataSketches, for a warehouse.
 
-        A sketch that ranks keys is exported only from a saved file, so it counts only with `save`.
+        A sketch that ranks keys is exported only from a saved file, and so only with `save`.
         """
         sketch = question.empty_sketch
         is_ranking = hasattr(sketch, "top")

@@ -61,7 +61,7 @@ _REFUSABLE_OPTIONS = (
     "to_datasketches",
     "item_type",
 )
-# The readings of a key with several columns multiply, so their number needs a limit.
+# The readings of a key with several columns multiply, so their number has this arbitrary limit.
 _MAX_READINGS = 4096
 _DURATION = re.compile(r"(?:(-?\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")
 
@@ -319,8 +319,9 @@ class QueriedItems:
     ) -> _ChosenCounts:
         """Choose the reading of one item in each group.
 
-        Each array has a row for each group and a column for each reading of the item. The indices
-        that are returned count from the item's first reading.
+        Each array has a line for each group and a column for each reading of the item. The indices
+        that are returned count from the item's first reading. If several readings of a JSON or
+        Python value occurred, their counts are added up.
         """
         is_likely = np.array([reading.is_likely for reading in self.readings[item_index]])
         # A reading surely occurred if its bounds leave out zero. Weights may be negative.

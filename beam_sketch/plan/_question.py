@@ -3,9 +3,6 @@
 `Question` is the whole interface between the questions and the engines. `ManyGroups` adds what
 saved files need in order to hold small groups in columns, and `WindowComparison` is for questions
 about two windows. A `RowFilter` is not a question itself, but uses one to flag rows.
-
-A *small group* is one that a block keeps together with others, as its rows or its counters, and
-that has no sketch of its own. `plan/state/_grouped.py` describes that.
 """
 
 import abc
@@ -169,12 +166,12 @@ class Question(abc.ABC):
         query.allow_only(sketch, "k")
         return list_results(sketch, query.selection)
 
-    # Many small groups at once. The rows of group `i` are from `starts[i]` up to `starts[i + 1]`.
+    # Many small groups at once. Each group's rows are one run of `starts`.
 
     def prepare_rows(self, rows: Rows) -> Rows:
         """Add columns that are quicker to work out before the rows are split into groups.
 
-        It may be called again on rows that it has prepared.
+        An override must accept rows that it has prepared already.
         """
         return rows
 

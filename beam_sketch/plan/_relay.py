@@ -6,10 +6,10 @@
 With only one pass, the engine sketches the rows itself, and the chain is just `Collect ─ Merge`.
 
 Each link is a `Stage`. Stages send each other messages, and each message has a *destination*: a
-shuffle key, with a further line for each way in which that key is divided. The rows of a group are
-spread over many destinations, and only blocks meet at its bare shuffle key. Once a window is over,
-the engine runs the next stage on the messages of each destination. That one move, `Gather`, is all
-that an engine supplies.
+shuffle key, with a further line for each way in which that key is divided. Rows go to the lines
+(key, number of a share), pieces to (key, group, part), and only blocks meet at the bare key. Once a
+window is over, the engine runs the next stage on the messages of each destination. That one move,
+`Gather`, is all that an engine supplies.
 
 No stage has more in memory than a batch of rows or one part of a `Shuffle`, and the blocks of its
 shuffle key.
@@ -106,10 +106,10 @@ def spread_rows(
 ) -> Iterator[tuple[str, Rows]]:
     """Cut the rows of one shuffle key into batches, and yield each after its destination.
 
-    The rows are a share of `total_rows`, and get that share of `max_destinations`. So a large group
-    is spread over them all, and the rows of a small group stay together.
+    The rows, of which there must be some, are a share of `total_rows`, and get that share of
+    `max_destinations`. So a large group is spread widely, and a small group's rows stay together.
     """
-    destination_count = -(-max_destinations * len(rows) // total_rows)
+    destination_count = -(-max_destinations * len(rows) // total_rows)  # This rounds up.
     # A random start keeps the first batches of all workers from going to one destination.
     first_number = random.randrange(destination_count)
     for number, batch in enumerate(cut_rows(rows, max_rows, ROW_BATCH_BYTES), first_number):

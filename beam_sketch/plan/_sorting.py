@@ -156,10 +156,10 @@ def _compute_merit(view: View, values: Mapping[Any, Any]) -> tuple[Any, ...]:
     """
     if view.merit is not None:
         return view.merit(values)
-    size = values[view.ranked_by]
-    if isinstance(size, np.ndarray):
-        return (np.abs(np.nan_to_num(size)),)
-    return (0 if size is None or size != size else abs(size),)
+    score = values[view.ranked_by]
+    if isinstance(score, np.ndarray):
+        return (np.abs(np.nan_to_num(score)),)
+    return (0 if score is None or score != score else abs(score),)
 
 
 def _sort_by_keys(keys: list[pa.Array]) -> Array:
@@ -174,6 +174,7 @@ def _rank_repeated_rows(columns: Iterable[ResultColumn]) -> Array:
 
     A *stretch* is a series of neighbouring rows that are equal. Only the first row of each stretch
     is sorted, which is quick for windows and groups. There must be a row and a column.
+    For example, b b a a b has the stretches b, a and b, and the ranks 1 1 0 0 1.
     """
     keys = [key for column in columns for key in _make_sort_keys(convert_to_arrow_if_plain(column))]
     stretch_starts = np.flatnonzero(_flag_changes(keys))

@@ -52,7 +52,7 @@ def hash_group_keys(groups: Collection[str]) -> Array:
     return np.fromiter(map(_hash_group_key, groups), np.uint64, len(groups))
 
 
-@functools.lru_cache(2**16)
+@functools.lru_cache(2**16)  # The size only limits the memory.
 def _hash_group_key(key: str) -> int:
     """Return the hash that the group has in columns: that of its one value, or of their tuple."""
     values = decode_group_key(key)
@@ -88,7 +88,7 @@ def split_by_tile(rows: Rows) -> Iterator[tuple[int, Rows]]:
         for start, end in itertools.pairwise([0, *edges.tolist(), len(rows)]):
             yield int(tiles[start]), rows.take(slice(start, end))
     else:
-        # `factorize` takes hashes. It gives each row's code, and the first row of each code.
+        # `factorize` takes hashes, so the tile numbers are hashed first.
         codes, first_rows = factorize(hash_word(as_readonly(tiles.view(np.uint64)), 0))
         pieces = _split_by_code(rows, codes, len(first_rows))
         yield from zip(tiles[first_rows].tolist(), pieces, strict=True)
@@ -131,6 +131,7 @@ def _split_by_code(rows: Rows, codes: Array, code_count: int) -> Iterator[Rows]:
 
 
 # Each group costs some Python, however few its rows. So with many groups, more rows are buffered.
+# All three numbers are tuning choices.
 _ROWS_PER_GROUP = 16_384
 _MAX_BUFFERED_ROWS = 5_000_000
 _MAX_BUFFERED_BYTES = 128 * 2**20

@@ -34,7 +34,7 @@ from beam_sketch.core._weights import MAX_UNCHECKED_TOTAL
 from beam_sketch.parsing._numbers import is_text, parse_numbers, to_plain_array
 from beam_sketch.plan.rows._rows import RequiredColumns, Rows
 
-# Coordinates up to this are squared safely. Rows with larger ones are tried one by one.
+# Coordinates up to this are squared safely. Each row with a larger one is a suspect.
 _MAX_SAFE_COORDINATE = 1e100
 _TEXT_SHAPE = -1
 
@@ -89,6 +89,7 @@ class InvalidRowFinder:
         weights = rows.get_weights(required)
         if weights is None or not required.sums_weights:
             return {}
+        # The limit is 2**53 for integers and 1e100 for floats, far below what a counter holds.
         limit = MAX_UNCHECKED_TOTAL[weights.dtype.kind]
         return {
             row: f"column {required.weight!r}: the weight {weights[row]} could overflow a sum"
@@ -198,7 +199,7 @@ def _explain_unstorable(value: Any) -> str | None:
 def _list_suspects(rows: Rows) -> Iterator[Array]:
     """Yield arrays of row numbers: each column's extremes, first fraction or longest text.
 
-    In a column of nested or mixed values, every row is a suspect.
+    In a column of nested or mixed values, every row is a suspect. There must be at least one row.
     """
     for values in rows.numbers.values():
         yield np.array([values.argmin(), values.argmax()])
@@ -345,6 +346,7 @@ _SKETCH_IS_NO_KEY = (
 _SKETCH_PREFIX = MAGIC + struct.pack("<H", VERSION)
 # JSON and CSV hold bytes as Base64.
 _SKETCH_PREFIXES = (_SKETCH_PREFIX, base64.b64encode(_SKETCH_PREFIX))
+# The longer of those: Base64 writes the 6 bytes of the prefix as 8.
 _MAX_PREFIX_BYTES = 8
 _TEXT_AND_BYTES = {"string", "large_string", "string_view", "binary", "large_binary", "binary_view"}
 

@@ -106,7 +106,10 @@ class InputSchema:
         return (self.types or {}).get(self.resolve(name), Any)
 
     def get_key_kind(self, name: str) -> str | None:
-        """Return the kind of value in a column, or None if its type does not tell."""
+        """Return the kind of value in a column, or None if its type does not tell.
+
+        A source's schema decides even without `fixed_types`, so later values may be of other kinds.
+        """
         if self.source is not None:
             return infer_key_kind(self.source.schema.field(self.resolve(name)).type)
         return {str: "text", int: "numbers", float: "numbers"}.get(self.get_type(name))
@@ -169,6 +172,7 @@ _MAX_INSPECTED_TEXTS = 16_384
 # An *odd number* is a text that is written in any other way, such as 007, 7.0 or 1e3.
 _PLAIN_NUMBER = r"0|-?[1-9]\d*|-?(?:0|[1-9]\d*)\.\d*[1-9]"
 _ANY_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+# Any 18 digits fit in an int64.
 _PLAIN_INT64 = r"0|-?[1-9]\d{0,17}"
 _TEXT_AND_NUMBERS = {"text", "numbers"}
 _CONTENT_BY_KIND: dict[str | None, Content] = {"numbers": "numbers", "booleans": "booleans"}
@@ -193,7 +197,17 @@ class KeyColumn:
     odd_number: str | None = None
 
     def convert(self, column: pa.Array) -> tuple[pa.Array | list[Any], dict[int, str]]:
-        """Return the keys of a batch, and the cause for each row that cannot be converted."""
+        """Return the keys of a batch, and the cause for each row that cannot be converted.
+
+        Markers first become null, unless the content is words. Then the first line that fits holds:
+
+            Column's kind   Batch's kind   Outcome
+            equal, or either is None       Unchanged.
+            numbers         text           "7" becomes 7, "007" is rejected, and "cat" stays.
+            text            numbers        7 becomes "7", or is rejected if `odd_number` is set.
+            either is booleans             Unchanged, but rejected if the other is true/false text.
+            any other pair                 Rejected, as with dates beside text.
+        """
         batch_kind = infer_key_kind(column.type)
         if self.content != "words" and batch_kind == "text":
             column = nullify_markers(column)
@@ -205,12 +219,10 @@ class KeyColumn:
         kinds = {batch_kind, self.kind}
         if kinds == _TEXT_AND_NUMBERS and batch_kind == "text":
             return self._convert_to_numbers(column)
-        # Numbers become the column's text, unless that has shown an odd number. Beside a text such
-        # as 007, the number 7 could stand for either "7" or "007".
+        # Beside a text such as 007, the number 7 could stand for either "7" or "007".
         if kinds == _TEXT_AND_NUMBERS and self.odd_number is None:
             return _format_numbers(column), {}
         if "booleans" in kinds:
-            # Booleans may stand beside any other values, except for text such as "true".
             content = infer_content(column) if batch_kind == "text" else self.content
             if "text" not in kinds or content != "booleans":
                 return column, {}
@@ -271,7 +283,18 @@ class KeyColumn:
 class KeyWatch:
     """Watches the columns that could not be inspected, for values that needed converting.
 
-    It remembers what this worker has seen, and leaves a column alone once it has held a word.
+    It knows only what this worker has seen. `infer_content` says "words" of a batch unless its
+    texts, apart from markers, are all numbers or all booleans. It says None if all are markers.
+    A column is in one of three states:
+
+        State                 A marker is           Next state
+        undecided             kept, and remembered  That of the first batch with another value.
+        numbers or booleans   rejected              Words, if a batch has a word and a marker, or
+                                                    if the first text that tells is words.
+        words                 kept                  It stays.
+
+    For speed, later batches without a marker are not searched for words. So after the batches
+    ["1"] and ["cat"], the batch ["NA"] is rejected.
     """
 
     def __init__(self) -> None:
@@ -398,7 +421,8 @@ def _scan_undecided(
 def _inspect_column(name: str, column: pa.Array, declared_kind: str | None) -> KeyColumn | None:
     """Decide on a column from one batch of it, or return None if these values tell nothing.
 
-    `declared_kind` is the kind that the source's schema gives the column, if any.
+    `declared_kind` is "text" if the source's schema says so, and otherwise None. A batch can still
+    be of another kind, as when JSON has numbers first and text later. The column is then text.
     """
     if column.null_count == len(column):
         return None
@@ -435,10 +459,14 @@ def _format_numbers(numbers: pa.Array) -> pa.Array:
 
 
 def _format_number(number: Any) -> str | None:
-    """Write an integer, a NumPy float or a Decimal in its plain way."""
+    """Write an integer, a NumPy float or a Decimal in its plain way. NaN gives None.
+
+    So 7.0 is "7", 1e-5 is "0.00001" and Decimal("2.50") is "2.5". A float gets the fewest digits
+    that identify it in its own precision, so that a 32-bit 0.1 is "0.1" too.
+    """
     if number != number:  # It is NaN.
         return None
-    canonical_number = canonicalize(number)
+    canonical_number = canonicalize(number)  # The value as a key, in which 7.0 is the int 7.
     if isinstance(canonical_number, int):
         return str(canonical_number)
     if isinstance(number, np.floating):

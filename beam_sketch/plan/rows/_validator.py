@@ -107,7 +107,7 @@ class ValidatedRows(NamedTuple):
 
 def generate_ids(count: int) -> Array:
     """Return consecutive ids from a random start, for rows that have no position in a file."""
-    start = secrets.randbits(62)
+    start = secrets.randbits(62)  # One bit less than an int64 has, so that the ids cannot overflow.
     return np.arange(start, start + count)
 
 
@@ -489,7 +489,7 @@ class _BatchInput(_Input):
             if name not in (POSITION, STAMP)
         }
         element = json.dumps(record, default=str, ensure_ascii=False)
-        place = describe_position(batch, row)
+        place = describe_position(batch, row)  # The file and line, or None if they are unknown.
         if not place:
             place = f"row {format_row(batch, row, self._validator.columns_to_read)}"
         return RejectedRow.from_row(row, element, f"{place}: {cause}")

@@ -8,8 +8,7 @@ Single invalid rows are set aside as they arrive. A failure that only rows toget
 as a sum that overflows, travels on in place of the group's state, and leaves by the error output.
 The other groups of the block go on.
 
-A group's *key* is the JSON text of its `by` values. A *tree* is nested lists of plain values and
-arrays, which `pack` turns into bytes.
+A group's *key* is the JSON text of its `by` values.
 """
 
 import abc
@@ -67,7 +66,10 @@ class Block(abc.ABC):
 
     @abc.abstractmethod
     def __len__(self) -> int:
-        """Count the separate states in the block, each of which costs some Python to make."""
+        """Count the separate states in the block, each of which costs some Python to make.
+
+        That is not the number of groups: all the groups in columns count as one.
+        """
 
     @abc.abstractmethod
     def merge(self, other: Self) -> Self:

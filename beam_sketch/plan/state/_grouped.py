@@ -1,8 +1,6 @@
 """The state of many groups in columns, on which kernels work without any Python for each group.
 
-A sketch for each of a million small groups would be slow and large. So a `ColumnarBlock` keeps its
-groups together in a `GroupedState`, and gives a sketch only to a group that outgrows that. The
-state is one of these:
+A `ColumnarBlock` keeps its small groups together in a `GroupedState`, which is one of these:
 
 - `GroupedCountState`, the counters of a `FrequentItems` for each group;
 - `GroupedChangeState`, the same for two windows that are compared;
@@ -250,7 +248,8 @@ def _read_group_values(keys: Keys, by_count: int, numbers: Sequence[int]) -> lis
 
 
 # Later pieces wait until they have half as many counters as the first, so that each counter is
-# combined only a few times. A small first piece lets three times its size wait, within limits.
+# combined only a few times. A small first piece lets more wait. With n counters in the first, the
+# limit is max(n / 2, min(3 n + 4,096, 250,000)), whose numbers are tuning choices.
 _MIN_WAITING_COUNTERS = 4096
 _MAX_WAITING_COUNTERS_IF_SMALL = 250_000
 
@@ -457,15 +456,15 @@ class SummaryColumns(GroupColumns):
         assert isinstance(first.layout, MergeableLayout)
         all_keys = Keys.concat([piece.keys for piece in pieces])
         # `order` puts equal groups side by side, and `group_starts` says where each begins in it.
-        codes, first_places = factorize(all_keys.hashes)
-        order, group_starts = sort_by_code(codes, len(first_places))
+        codes, first_indices = factorize(all_keys.hashes)
+        order, group_starts = sort_by_code(codes, len(first_indices))
         tables = {}
         for name in first.tables:
             table = Table.concat([piece.tables[name] for piece in pieces]).take_groups(order)
             # Equal groups are now neighbours, so their runs become one.
             tables[name] = table._replace(starts=table.starts[group_starts])
         summaries = first.layout.combine(tables)
-        merged = cls(first.layout, first.by_count, all_keys.take(first_places), summaries.tables)
+        merged = cls(first.layout, first.by_count, all_keys.take(first_indices), summaries.tables)
         if summaries.needs_sketch.any():
             return merged.take(np.flatnonzero(~summaries.needs_sketch))
         return merged
@@ -529,6 +528,7 @@ def _store_table(table: Table) -> dict[str, Any]:
 def _restore_table(tree: dict[str, Any], group_count: int) -> Table:
     """Validate and read what `_store_table` gave."""
     sizes = read_array(tree["sizes"], np.int64, group_count)
+    # The upper limit is far above any real size, and keeps the sum from overflowing.
     require(((sizes >= 0) & (sizes < 2**31)).all(), "a group's size is impossible")
     entry_count = int(sizes.sum())
     numbers = {str(name): column for name, column in tree["numbers"]}

@@ -50,7 +50,7 @@ from beam_sketch.plan.state._saved_layouts import RowLayout, SummaryLayout
 
 @dataclasses.dataclass(frozen=True)
 class RowRuns:
-    """The rows of many groups. Those of group `i` are from `starts[i]` up to `starts[i + 1]`."""
+    """The rows of many groups, as one run for each."""
 
     # How many `by` columns make the key of a group.
     by_count: int
@@ -63,7 +63,7 @@ class RowRuns:
     def from_rows(cls, rows: Rows) -> Self:
         """Sort rows by their `by` columns. Groups come in the order of their first rows."""
         row_groups = Keys.from_parts(rows.by)
-        # Each row gets the number of its group, and `order` lists the rows group by group.
+        # `order` lists the rows group by group.
         codes, first_rows = factorize(row_groups.hashes)
         order, starts = sort_by_code(codes, len(first_rows))
         bare_rows = dataclasses.replace(rows, groups=(), tiles=None, timestamps=None)

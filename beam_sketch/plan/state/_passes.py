@@ -50,7 +50,7 @@ from beam_sketch.plan.state._blocks import (
 )
 from beam_sketch.sketches.shared import Tally
 
-# Nested lists, arrays and plain values, which `pack` can store and so can cross a shuffle.
+# Whatever `pack` can store, and so can cross a shuffle.
 Tree = Any
 # Whatever an engine uses to tell one group from all others.
 _GroupId = TypeVar("_GroupId")
@@ -113,7 +113,7 @@ class Shuffle(LaterPass):
 
     # If set, the parts with the same `part // parts_per_join` are merged and passed through `join`
     # before they meet the others, so that no worker has the sketches of all parts in memory. That
-    # quotient is called their `run`.
+    # quotient is called their `run`, which here means a run of parts, and not of entries.
     parts_per_join: int | None = None
 
     @abc.abstractmethod

@@ -43,7 +43,7 @@ class RowLayout(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Columns of entries. The entries of group `i` are from `starts[i]` up to `starts[i + 1]`."""
+    """Columns of entries, with one run for each group."""
 
     starts: Array
     numbers: Mapping[str, Array]
@@ -89,7 +89,7 @@ class Table(NamedTuple):
         """Refuse a stored table unless it has these columns of 64-bit numbers.
 
         `kinds` holds the NumPy kinds that are allowed, of i, u and f. With `width`, each entry is
-        a row of so many numbers.
+        a line of so many numbers.
         """
         entry_count = int(self.starts[-1])
         shape = (entry_count,) if width is None else (entry_count, width)

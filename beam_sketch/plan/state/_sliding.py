@@ -31,6 +31,13 @@ class TileQueue:
     It is the usual queue of two stacks. New tiles go on one stack, which has a running total. When
     one of those is to be dropped, they all move to the other stack, where each is merged with all
     the tiles that came after it. So the whole queue is the earliest of those, plus the total.
+    With ab for the merge of the tiles a and b:
+
+        Call              _older     _newer      _newer_total   Returns
+        push a, b and c   []         [a, b, c]   abc
+        merge_since(b)    [c, bc]    []          None           bc
+        push d            [c, bc]    [d]         d
+        merge_since(c)    [c]        [d]         d              cd
 
     Tiles must come in order, each once, and the queue may change their blocks.
     """

@@ -227,7 +227,16 @@ class _Compiler:
         return node
 
     def _are_times(self, columns: list[str], quoted: list[str], operation: str) -> bool:
-        """Return whether an operation's columns and quoted texts are to be taken as times."""
+        """Return whether an operation's columns and quoted texts are to be taken as times.
+
+        Operation                      They are times if
+        a + b, a - b                   any text column likely holds times
+        other arithmetic, coalesce     never
+        a < b                          two or more text columns all likely hold times
+        a = b                          the same, but without an exception in the scanned values
+        a < '2024-03-01'               all columns likely hold times or numbers
+        a = '2024-03-01'               there are text columns, and all likely hold times
+        """
         get_likely_kind = self._meanings.get_likely_kind
         text_columns = list(filter(self._is_text, columns))
         is_ordering = _is_ordering(operation)
@@ -250,7 +259,11 @@ class _Compiler:
         )
 
     def _are_numbers(self, text_columns: list[str], quoted: list[str], operation: str) -> bool:
-        """Return whether operands that are all texts are to be taken as numbers."""
+        """Return whether operands that are all texts are to be taken as numbers.
+
+        They are in `a < b` and `a < '5'` if the columns likely hold numbers, and in `a = b` if both
+        hold only numbers and one has fractions. In `a = '5'` and in coalesce they never are.
+        """
         is_ordering = _is_ordering(operation)
         if (operation in _CHOICES or quoted) and not is_ordering:
             return False

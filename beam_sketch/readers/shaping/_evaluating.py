@@ -82,8 +82,8 @@ def evaluate(
     evaluator = _Evaluator(compiled, meanings, decimal_marks)
     if len(columns) == 1:
         ((name, column),) = columns.items()
-        # Few distinct values are evaluated once each. If they need different types, the rows are
-        # evaluated after all, so that the error flags rows and not values.
+        # Distinct values are evaluated once each, if that at least halves the work. If they need
+        # different types, the rows are evaluated after all, so that the error flags rows.
         if pa.types.is_dictionary(column.type) and 2 * len(column.dictionary) < len(column):
             with contextlib.suppress(MixedTypesError):
                 return evaluator.evaluate_dictionary(name, column)
@@ -178,7 +178,7 @@ def _to_duckdb_type(column: str, column_type: pa.DataType, meanings: Meanings) -
         # A bare NULL may be ambiguous, so the column takes the type of its values elsewhere.
         column_type = meanings.get_first_type(column)
     if pa.types.is_decimal256(column_type):
-        return pa.decimal128(38, column_type.scale)
+        return pa.decimal128(38, column_type.scale)  # 38 digits are the most that 128 bits hold.
     return pa.float32() if pa.types.is_float16(column_type) else column_type
 
 
@@ -186,7 +186,8 @@ def _unwrap_union(column: pa.Array) -> pa.Array:
     """Return a column of Python objects in their one type. Several raise `MixedTypesError`.
 
     Python objects of several types are held as a dense Arrow union. Each row has the code of its
-    type, and its offset in the array of that type. Any other column is returned as it is.
+    type, and its offset in the array of that type. A union must have a row. Any other column is
+    returned as it is.
     """
     if not pa.types.is_union(column.type):
         return column

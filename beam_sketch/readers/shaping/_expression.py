@@ -251,7 +251,7 @@ def run_select(batch: pa.RecordBatch, *expressions: str, zone: str | None = None
 
 
 def require_row_by_row(batch: pa.RecordBatch, expression: str) -> None:
-    """Refuse aggregates, windows and UNNEST, by asking DuckDB to take them in a WHERE clause."""
+    """Refuse aggregates, windows and UNNEST, which DuckDB does not allow in a WHERE clause."""
     import duckdb
 
     try:

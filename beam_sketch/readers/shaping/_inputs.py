@@ -147,11 +147,11 @@ class ShapingSteps:
         types = _get_types(source.schema)
         fixed_types = source.fixed_types
         unnests: tuple[Unnest, ...] = ()
-        for place, asked_name in enumerate(shaping.unnest):
+        for index, asked_name in enumerate(shaping.unnest):
             name = find_column(asked_name, types)
             wanted_columns = [
                 *shaping.find_columns_before_deriving(columns),
-                *shaping.unnest[place + 1 :],
+                *shaping.unnest[index + 1 :],
             ]
             unnest = Unnest.plan(
                 name,
@@ -235,13 +235,13 @@ class ShapingSteps:
         on from that step. The rows then come out in another order.
         """
         output_names = [*self.schema.names, POSITION]
-        for place, (target, expression) in enumerate(steps):
+        for index, (target, expression) in enumerate(steps):
             meanings = self.meanings[expression]
             try:
                 evaluation = evaluate(expression, batch, meanings, loose=not self.fixed_types)
             except MixedTypesError as mixed:
                 for flags in (mixed.flags, ~mixed.flags):
-                    yield from self._apply_steps(_filter(batch, pa.array(flags)), steps[place:])
+                    yield from self._apply_steps(_filter(batch, pa.array(flags)), steps[index:])
                 return
             values, faults = _to_booleans(evaluation) if target is None else evaluation
             if faults:
@@ -253,7 +253,7 @@ class ShapingSteps:
                 batch = self._set_column(batch, target, values)
             elif values.true_count < len(batch):
                 # Copying is most of the cost, so what only the condition reads is dropped first.
-                if place == len(steps) - 1:
+                if index == len(steps) - 1:
                     batch = batch.select(output_names)
                 batch = _filter(batch, values)
             if not len(batch):

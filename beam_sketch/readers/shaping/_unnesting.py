@@ -46,7 +46,8 @@ _LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 _SAMPLE_ROWS = 2_000
 _LATE_SAMPLE_ROWS = 20
 
-# The type of a JSON value, by the code that `_TYPE_CODE_SQL` gives. An array or object stays text.
+# The type of a JSON value, by the code that `_TYPE_CODE_SQL` gives. An array or object stays text,
+# as does an integer that is longer than the 38 digits of a decimal128.
 _JSON_TYPES = (pa.null(), pa.string(), pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
 _NULL_CODE = 0
 _TYPE_CODE_SQL = """CASE
@@ -293,7 +294,10 @@ def _assign_positions(row_positions: Array, parts: Sequence[_Elements]) -> tuple
 
     An element's position is its row's, with the line shifted up to make room for the element's
     place in the row. If a line or a place is too large for that, each element of the batch has its
-    row's position, and the count of bits is 0.
+    row's position, and the count of bits is 0. From the high bits to the low ones:
+
+        a row's position        file | line (40 bits)
+        an element's position   file | line (26 bits) | place in the row (14 bits)
     """
     source_rows = np.concatenate([part.source_rows for part in parts])
     if len(parts) == 1:
@@ -310,7 +314,6 @@ def _assign_positions(row_positions: Array, parts: Sequence[_Elements]) -> tuple
     places_in_row[order] = np.arange(len(order)) - row_starts[source_rows[order]]
 
     positions = row_positions[source_rows]
-    # The low bits of a position are its line, and the high bits its file.
     lines = positions & ((1 << POSITION_BITS) - 1)
     element_bits = 0
     if places_in_row.max() < 2**ELEMENT_BITS and lines.max() < 2 ** (POSITION_BITS - ELEMENT_BITS):
