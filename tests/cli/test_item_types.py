@@ -131,3 +131,18 @@ def test_a_value_from_sql_is_read_likewise(kind):
             2,
             2,
         ]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        lambda: [{"id": "x"}] * 70_000 + [{"id": 7}] * 2,
+        lambda: iter([pa.record_batch({"id": ["x"] * 70_000}), pa.record_batch({"id": [7, 7]})]),
+    ],
+    ids=["rows", "batches"],
+)
+def test_keys_of_a_type_that_comes_late_are_found(cli, tmp_path, data):
+    bs.summarize(data(), "CountMin", "id", query={"items": ["x"]}, save=tmp_path / "saved")
+    for item, count in (("7", 2), ("x", 70_000)):
+        (row,) = cli.rows("query", tmp_path / "saved", "--item", item)
+        assert row["lower"] <= count <= row["upper"]

@@ -107,7 +107,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
         self._reopen = reopen
         # The first pass collects these three from each `PartReader`. `_run.py` reads the first two.
         self.left_out = LeftOut()
-        self.key_kinds: dict[str, str] = {}
+        self.key_kinds: set[tuple[str, str | None]] = set()
         self._coverage: Coverage | None = None
 
     def run(
@@ -211,7 +211,7 @@ class LocalPasses(PassRunner[dict[Place, Block], dict[Window, Block]]):
             self._sketch_part, enumerate(self._data.iter_parts())
         ):
             self.left_out.add(reader.left_out)
-            self.key_kinds = reader.key_kinds | self.key_kinds
+            self.key_kinds |= reader.key_kinds
             self._coverage = merge_coverage([self._coverage, reader.coverage])
             yield blocks
 

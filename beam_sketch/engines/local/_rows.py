@@ -70,9 +70,9 @@ class PartReader:
         batch_rows = job.question.choose_batch_rows(bool(job.by))
         self.buffer = RowBuffer(validator.required_columns, batch_rows, tiles)
         self.left_out = LeftOut()
-        # The kind of each key column of Python rows, which no schema tells, by its name in lower
-        # case.
-        self.key_kinds: dict[str, str] = {}
+        # Each key column's name in lower case, with every kind of value that a batch has had there.
+        # The kind None stands for a batch that had no one kind.
+        self.key_kinds: set[tuple[str, str | None]] = set()
         # The times of the rows near both ends of this part. None unless windows are compared.
         self.coverage: Coverage | None = None
 
@@ -85,7 +85,6 @@ class PartReader:
             if isinstance(batch, PythonRows):
                 validated = self._validator.validate_rows(batch.rows, positions=batch.positions)
                 byte_count = _BYTES_PER_PYTHON_ROW * len(batch.rows)
-                self._note_key_kinds(validated.rows)
             else:
                 validated = self._validator.validate_batch(batch)
                 byte_count = batch.nbytes
@@ -93,6 +92,7 @@ class PartReader:
                 self._skip_row(element, message)
             self.left_out.counts.missing += validated.missing_count
             self._progress.rows += len(validated.rows)
+            self._note_key_kinds(validated.rows)
             self._note_coverage(validated.rows)
             yield from self.buffer.add(validated.rows, byte_count)
         yield from self.buffer.flush()
@@ -107,16 +107,16 @@ class PartReader:
             self.coverage = merge_coverage([self.coverage, new_coverage])
 
     def _note_key_kinds(self, rows: Rows) -> None:
-        """Note the kind of the first value in each column of keys, unless one is known."""
+        """Note the kind of value that each column of keys has in this batch."""
         if not len(rows):
             return
         columns = rows.columns | dict(zip(self._job.by, rows.by, strict=True))
         for name in self._job.list_key_columns(rows.columns):
-            # A column of tuple keys gives a tuple of parts here, and has no one kind.
+            # One value shows how the whole column is stored. Only an Arrow column has one kind:
+            # Python objects are of mixed or rare types, and a tuple key has several parts.
             first_value = columns[name].take(slice(1)).to_arrow_or_parts()
             kind = infer_key_kind(first_value.type) if isinstance(first_value, pa.Array) else None
-            if kind:
-                self.key_kinds.setdefault(name.lower(), kind)
+            self.key_kinds.add((name.lower(), kind))
 
     def _skip_row(self, element: Any, message: str) -> None:
         """Set an unusable row aside, or raise if the job has no error output."""

@@ -176,8 +176,7 @@ def _run_job(
         # Unsure groups are read again here, and `blocks` gets their better sketches.
         collector.improve(passes, threads, blocks)
 
-    # Saved sketches record the type of each key column. The schema's word wins over the rows'.
-    job.key_kinds = passes.key_kinds | job.key_kinds
+    job.key_kinds = _choose_key_kinds(job.key_kinds, passes.key_kinds)
     sketches = FinishedSketches(job, layout, blocks)
     table, warnings = _join_tables(layout, collector.pop_tables())
     with Threads() as threads:
@@ -185,6 +184,24 @@ def _run_job(
             sketches.save(save_path, threads.map)
         table = sort_results(table, threads.map)
     return Outcome(table, warnings, passes.left_out, sketches if keep_sketches else None)
+
+
+def _choose_key_kinds(
+    declared: dict[str, str], seen: set[tuple[str, str | None]]
+) -> dict[str, str]:
+    """Return the kind of each key column, for saved sketches to record.
+
+    A column whose batches had several kinds, or no one kind, is left out. A query then tries every
+    reading of an item, where it would miss the keys of the other kinds.
+    """
+    kinds_by_name: dict[str, set[str | None]] = {name: set() for name in declared}
+    for name, kind in sorted(seen, key=str):
+        kinds_by_name.setdefault(name, set()).add(kind)
+    chosen = {}
+    for name, kinds in kinds_by_name.items():
+        if len(kinds) <= 1 and None not in kinds:
+            chosen[name] = declared.get(name) or str(kinds.pop())
+    return chosen
 
 
 def _join_tables(
