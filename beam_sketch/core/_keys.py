@@ -57,6 +57,10 @@ class Keys:
     The values are an Arrow column, a NumPy array of Python objects, or a tuple with the `Keys` of
     each part of a tuple key. If `rows` is given, this is a *selection*: it stands for those rows
     of the values. `hashes`, if given, has one hash for each row of the selection.
+
+    Where a saved file hides a value, the keys read from it have a *placeholder* text with the
+    hidden value's hash. That hash cannot be computed again, so such keys must never lose their
+    hashes. `drop_hashes` loses them, and so does `concat` unless every piece has its hashes.
     """
 
     __slots__ = ("_hashes", "_is_complete", "_rows", "_values")
@@ -185,7 +189,11 @@ class Keys:
 
     @property
     def is_nested(self) -> bool:
-        """Whether it is an Arrow column of lists or structs, which was wrapped unconverted."""
+        """Whether the values are an Arrow column of lists or structs, wrapped unconverted.
+
+        `from_column` would make tuple keys of those. `RowValidator` calls the constructor instead
+        for a column that is only passed on, as in a sample, or read for its contents, as vectors.
+        """
         return isinstance(self._values, pa.Array) and pa.types.is_nested(self._values.type)
 
     @property
@@ -342,7 +350,11 @@ class Keys:
 
 
 def _normalize_object(value: Any) -> Any:
-    """Return a key's canonical value, but leave floats and missing values as they are."""
+    """Return a key's canonical value, but leave floats and missing values as they are.
+
+    The *canonical value* is the one Python value that stands for all equal keys, such as 7 for
+    NumPy's 7 or `Decimal("7.0")`, a tuple for a list, and the time in UTC for a time with a zone.
+    """
     return value if type(value) is float or is_missing(value) else canonicalize(value)
 
 

@@ -1,8 +1,9 @@
 """Answering the `query` command from saved groups, through the question that saves their sketches.
 
-A single sketch is asked through its question's `ask`. Groups that a file holds in columns are asked
-all at once through `with_query`, and only those that it leaves unanswered get a sketch. Each result
-row is then given its *labels*: the window and the `by` values of its group.
+A single sketch goes to `query_sketch`, which finds the question for the sketch's class and calls
+that question's `ask`. Groups that a file holds in columns are asked all at once, by the copy of
+their question that `with_query` gives. Only the groups that it leaves unanswered get a sketch. Each
+result row is then given its *labels*: the window and the `by` values of its group.
 
 An *entry* is a `SavedGroups` of `_files.py`: one sketch, or many groups in columns. Its `counted`
 record says which columns were sketched, and the *kind* of value in each, such as "text". A `Query`
@@ -93,7 +94,15 @@ class _Asker:
         self._queries_by_kinds: dict[tuple[str | None, ...], Query] = {}
 
     def ask(self, batch: ColumnarGroups | list[SavedSketch]) -> list[_Answer]:
-        """Answer one item of `_batch_entries`."""
+        """Answer one item of `_batch_entries`. Single sketches are asked one by one.
+
+        For a columnar entry, the query is first checked on one group's sketch. Then the first of
+        these that applies gives the answer:
+
+        1. With operands, the counts that they leave.
+        2. If the question cannot answer from columns, the sketch of every group.
+        3. The columns, and the sketch of each group that they leave unanswered.
+        """
         if not isinstance(batch, ColumnarGroups):
             return self._ask_sketches(batch)
         query = self._adapt_query(batch.counted)
@@ -136,13 +145,19 @@ class _Asker:
         return answers
 
     def _apply_operands(self, groups: SavedGroups) -> ResultTable:
+        """Estimate each group's distinct keys that are left after --intersect and --minus.
+
+        The groups must have Theta sketches, which count distinct keys and allow such set
+        operations. Any other kind is refused.
+        """
         return count_after_operands(groups, self._operands, bool(self._query.to_datasketches))
 
     def _adapt_query(self, counted: Mapping[str, Any]) -> Query:
         """Return the query for sketches with this record of what they counted.
 
         The text of --item is read as the kind of key that was counted, since 7 and "7" are two
-        keys.
+        keys. `to_datasketches` asks for the sketches in the format of Apache DataSketches. Such an
+        export is refused here if its keys would probably not match those of its reader.
         """
         query = self._query
         if query.to_datasketches:
@@ -176,7 +191,13 @@ def _check_exported_keys(counted: Mapping[str, Any], item_type: str | None) -> N
 
 
 def _label_columnar_results(entry: ColumnarGroups, results: ResultTable) -> _Answer:
-    """Look up the labels of each result row, whose group is known by its number in the entry."""
+    """Look up the labels of each result row, whose group is known by its number in the entry.
+
+    - `entry.spans` has the start and end of each group's window, or is None without windows.
+    - `entry.by` names the `by` columns, and `entry.groups.by` has their values for each group.
+    - `entry.float_columns` names the `by` columns of floats, as keys do not tell 7.0 from 7.
+    - `entry.labels` names all the labels: the window's two, if any, and then the `by` columns.
+    """
     label_columns = []
     if entry.spans is not None:
         distinct_spans, span_numbers = find_distinct_spans(entry.spans)

@@ -4,8 +4,9 @@
 input in windows that overlap much, and avoids a copy of each tile in every one of them.
 
 A *fan-out* first merges a key's blocks in several random shares, so that no one worker gets them
-all. To *compact* a block is to sketch the groups that have outgrown its arrays. With `final`, no
-group is left partly in both forms. The labels of some steps say "pane" for a tile.
+all. To *compact* a block is to sketch the groups that have outgrown its arrays. A merge can leave a
+group with both entries in the arrays and a sketch of its own. With `final`, each group ends up with
+only one of the two. The labels of some steps say "pane" for a tile.
 """
 
 import random
@@ -80,7 +81,11 @@ class BlockCombineFn(beam.CombineFn):
 
 # The name of this class is a step's label, so it must not change.
 class MergeBlocks(beam.PTransform):
-    """Gives one block for each key, merged on up to `fanout` workers before it is merged on one."""
+    """Gives one block for each key, merged on up to `fanout` workers before it is merged on one.
+
+    A fan-out needs windows that fire once: under an accumulating trigger, the second merge would
+    count a share's rows again at each firing. `_run.py` refuses `fanout` for such windows.
+    """
 
     def __init__(self, fanout: int, question: Question | None = None) -> None:
         super().__init__()
@@ -94,6 +99,7 @@ class MergeBlocks(beam.PTransform):
             blocks = (
                 blocks
                 | "Fan out" >> fan_out.with_output_types(tuple[_NumberedKey, Block])
+                # In this label, "shards" are the shares of the fan-out, and not shares of groups.
                 | "Merge shards" >> beam.CombinePerKey(BlockCombineFn(self._question))
                 | "Fan in" >> beam.MapTuple(_drop_key_number).with_output_types(tuple[str, Block])
             )
@@ -105,7 +111,16 @@ def _drop_key_number(key: _NumberedKey, value: Any) -> tuple[str, Any]:
 
 
 def can_merge_by_sliding(windows: WindowPlan, question: Question) -> bool:
-    """Return whether `merge_sliding_windows` pays, and gives what assigning the windows would."""
+    """Return whether `merge_sliding_windows` pays, and gives what assigning the windows would.
+
+    - The windows must overlap enough to pay for the shuffles. An hour every minute does, and an
+      hour every 15 minutes does not.
+    - A window's tiles must fit in memory, as one worker holds them all. This counts a tile for each
+      period, which is too few if the period does not divide the size.
+    - The input must be in the global window, where the tiles of many windows can be gathered.
+    - Each window must fire once, as one shuffle's result feeds the next.
+    - No timestamp combiner may be set, as `slide` stamps each result with its window's end.
+    """
     sliding = windows.regular_windows
     if not isinstance(sliding, TimeWindows) or sliding.size < _MIN_OVERLAP * sliding.period:
         return False
@@ -153,8 +168,9 @@ def merge_sliding_windows(
     def slide(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         (key, stretch), tiles = element
         stretch_start = stretch * stretch_micros
-        # The step "Window" is there to give the results their windowing, but it also copies.
-        # The stretch comes once in every window that holds its start. Only the latest is used.
+        # The step "Window" is there to give the results their windowing. But it also copies this
+        # element, the stretch with all its tiles, into every window that holds the stretch's start.
+        # Only the copy in the latest of those windows is used.
         if window.start.micros + sliding.period <= stretch_start:
             return
         for span, block in _assemble_windows(question, sliding, stretch_start, tiles):

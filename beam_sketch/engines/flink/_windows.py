@@ -1,9 +1,14 @@
 """Which windows need a message, when the watermark ends each, and how sliding ones merge cheaply.
 
-A message's *tag* is the number of its tile on the way to the first stage, and the start of its
-window after that. Times are in microseconds. This module does not need PyFlink.
+A *message* is what one operator sends the next, such as a serialized block. Its *destination key*
+is the text by which Flink shuffles it, and its *kind* is a number that says what it holds. Its
+*tag* is the number of its tile on the way to the first stage, and the start of its window after
+that. The *time attribute* is the table's column of event times, which the watermark follows.
 
-A window is *open* until the watermark reaches its end. A `Span` is a window's start and end.
+Times and watermarks are in microseconds, unless a name or comment says nanos or milliseconds. A
+watermark here is the first microsecond that is not over, which `_operators.py` works out from
+Flink's milliseconds. A window is *open* until the watermark reaches its end. A `Span` is a window's
+start and end. This module does not need PyFlink.
 """
 
 import bisect
@@ -41,7 +46,11 @@ class StreamCalendar(CalendarWindows):
         return cls(windows.tiles, clock)
 
     def find_last_ends(self, nanos: Array) -> Array:
-        """Return the watermark that ends the window of each time."""
+        """Return the watermark, in microseconds, that ends the window of each time in nanoseconds.
+
+        The name is shared with sliding windows, where a time lies in several and the last one
+        decides when a row is late. Here a time lies in only one window.
+        """
         return self.clock.find_ends(self.tiles.find_numbers(nanos))
 
 
@@ -72,7 +81,7 @@ class Timeline:
         return (self.find_end(window) - 1) // 1000
 
     def is_done(self, tag: int, watermark: int) -> bool:
-        """Return whether every window that needs a tag is over."""
+        """Return whether every window that needs a tag is over, at a watermark in microseconds."""
         last_window = self._list_windows_needing(tag)[-1]
         return bool(is_over(self.find_end(last_window), watermark))
 
@@ -81,8 +90,8 @@ class Timeline:
     ) -> Iterator[tuple[Span, list[int]]]:
         """Yield each window that needs some of these ascending tags, with the tags that it needs.
 
-        The earliest comes first. Windows that were over at the watermark `closed_until` are left
-        out.
+        The earliest window comes first. `closed_until` is a watermark in microseconds, and windows
+        that end at or before it are left out.
         """
         for index, tag in enumerate(tags):
             for window in self._list_windows_needing(tag):
@@ -154,7 +163,8 @@ class SlidingMergeCache:
             tile_block = merge_blocks(map(load_block, read_tile(tile)), self._question)
             if tile_block is not None:
                 cached.queue.push(tile, tile_block)
-            # Too large to cache, so the queue need keep only the total, and not each tile.
+            # The tiles are too large to cache. `collapse` frees their single blocks and keeps only
+            # their merge, which serves this window but no later one.
             if bytes_read > _MAX_CACHE_BYTES:
                 cached.queue.collapse(tiles[0])
         window_block = cached.queue.merge_since(tiles[0])

@@ -27,11 +27,16 @@ from beam_sketch.plan.rows._rows import Rows
 
 
 class ReducedRows(NamedTuple):
-    """Rows that give each group's sketch, and that could be worked out from that sketch."""
+    """Rows that give each group's sketch, and that could be worked out from that sketch.
+
+    For exact counters, the weighted rows (a, 2), (b, 1), (a, 3) reduce to (a, 5), (b, 1), in order
+    of the keys' hashes. The counters tell as much, but not how a's weight was split or ordered.
+    """
 
     rows: Rows
     starts: Array
-    # A mask of the groups that have no such rows. A group whose run is empty needs a sketch too.
+    # A mask of the groups that have no such rows. A group's run may also come out empty, as when
+    # all its weights are 0. The caller saves that group as a sketch too, flagged or not.
     needs_sketch: Array
 
 
@@ -146,10 +151,11 @@ class SummaryLayout(abc.ABC):
         """Return the results that the sketch of each group would give."""
 
     def list_draws(self, tables: Tables) -> tuple[Array, Array] | None:
-        """Return the group and the value of each random number that a sampled row drew.
+        """Return the group and the draw of each sampled row, or None if the sketch draws nothing.
 
-        Samples that share a draw are not independent, so merging looks for those. None says that
-        the sketch draws no numbers.
+        A row's *draw* is the random 64-bit word that decides whether a sample keeps the row. Two
+        samples of a group that share a draw are not independent. A merge of files then does not
+        combine that group in columns, but builds its sketches, which merge or refuse to.
         """
         return None
 

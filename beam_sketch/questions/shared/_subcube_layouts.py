@@ -62,9 +62,16 @@ def choose_subcube_layout(
 ) -> SavedLayout | None:
     """Return the layout that goes with the first pass's sketch.
 
-    Two passes start from a `SubcubeSurvey`, and method "one-pass" keeps a `HeavySubcubes`. Both
-    have a layout of their counts, and fall back on saving rows for what that does not cover. With
-    None, each group is saved as its sketch.
+    Two passes start from a `SubcubeSurvey` and end with a `SubcubeModel`. Method "one-pass" keeps
+    a `HeavySubcubes`, which has counters for each subcube. Both have a layout of their counts, and
+    fall back on saving rows for what that layout does not cover:
+
+    - `count_missing`, which makes a missing value a value of its own. The layouts of counts leave
+      missing values out.
+    - A search in two passes. Its model holds counts of the searched subcubes, and `_ModelsLayout`
+      has tables only for named ones.
+
+    The other methods keep a `SubcubeSketch` and get None, so each group is saved as its sketch.
     """
     fields = empty_sketch.parameters["fields"]
     if isinstance(empty_sketch, SubcubeSurvey):
@@ -102,10 +109,12 @@ def _reduce_to_sample(
 ) -> ReducedRows:
     """Keep whole rows, as the sample of a model does.
 
-    A model knows only `capacity` values of each field, so a group with more needs its sketch.
+    The rows are those of `_reduce_to_combinations`, but fewer groups are flagged. A model knows
+    `capacity` values of each field, so a group needs its sketch only if one field has more values.
+    With a capacity of 2, the four distinct rows ax, ay, bx and by need none.
     """
     reduced = _reduce_to_combinations(fields, capacity, rows, starts)
-    needs_sketch = flag_no_groups(starts)
+    needs_sketch = flag_no_groups(starts)  # A mask that is false for every group.
     if reduced.needs_sketch.any():  # No field has more values than there are distinct rows.
         for name in fields:
             distinct = DistinctKeys.from_runs(starts, hash_cells(rows.columns[name]))
@@ -184,6 +193,14 @@ class _ModelsLayout(SummaryLayout):
         self._min_share = self._parameters["threshold"] or self._parameters["gamma"]
 
     def summarize(self, rows: Rows, starts: Array) -> Summaries:
+        """Work out each group's model in four steps.
+
+        1. Count the commonest values of each field.
+        2. Make the sample: all rows as the codes of their values, in order of the codes' hashes.
+        3. Count the combinations of each named subcube, and answer for that subcube to learn
+           whether the model fits. A group that is left unanswered needs its sketch.
+        4. Bound the count of the values that step 1 did not keep.
+        """
         group_sizes = np.diff(starts)
         fields = [
             _count_common_values(starts, rows.columns[name], self._parameters["capacity"])
@@ -248,9 +265,11 @@ class _ModelsLayout(SummaryLayout):
                 partial_subcubes.append((sorted(map(self._fields.index, subcube)), subcube_rows))
         parameters = self._parameters
         return restore_state(
+            # None is the `class_field`: a column within each of whose values, or *classes*, the
+            # model takes the fields to be independent.
             SubcubeModel(self._fields, None, parameters["gamma"], parameters["threshold"]),
-            # Small groups have no class column, so all rows are one class. That is also why
-            # `absent` and `counts` have a last axis of length 1.
+            # A job with a class column keeps no small groups, so here all rows are one class. That
+            # is also why `absent` and `counts` have a last axis of length 1.
             classes=np.array([row_count]),
             absent=(codes_by_field == _MISSING).sum(axis=1, keepdims=True),
             left_out=per_group["left_out"].item(),
@@ -259,6 +278,7 @@ class _ModelsLayout(SummaryLayout):
             counts=[field.numbers["counts"][:, None] for field in fields],
             sample=np.ascontiguousarray(codes_by_field, np.int32),
             named=named_subcubes,
+            # The model takes a subcube that is not listed here to have all the rows.
             rows=partial_subcubes,
         )
 
@@ -329,7 +349,11 @@ class _CombinationsLayout(MergeableLayout):
         return restore_state(self._empty_sketch, total=row_count, kept=counters)
 
     def _build_counters(self, table: Table) -> FrequentItems:
-        """Return the `FrequentItems` of one group and subcube, which has dropped nothing."""
+        """Return the `FrequentItems` of one group and subcube, which has dropped nothing.
+
+        In that sketch a kept key counts from `lower` to `lower + unseen`, and any other key at most
+        `error`. These counts are exact, so `unseen` and `error` are 0.
+        """
         counts = table.numbers["counts"]
         return restore_state(
             FrequentItems(self._capacity),

@@ -7,6 +7,11 @@ is malformed, too deep or unusual is left to Python's parser, which can say why.
 same for the items of arrays. `_copy_values` then copies the spans as text, which Arrow casts. In
 all kernels, `data` is the bytes of complete lines, and every step stops at a line feed.
 
+The scanner does not validate UTF-8. That is done before: for files by `decode` in
+`_text_reader.py`, and for messages by `_join_as_lines` in `_json.py`. Nor does the scanner check
+that a chunk is under 2 GiB, as its int32 offsets need. The text reader cuts files into chunks of
+about 4 MiB, and refuses a line over 16 MiB. A batch of messages is as large as its caller made it.
+
 - A *span* is a row of three numbers: a value's start and stop in `data`, and its tag. A string's
   span leaves out the quotes. An array's is empty, and starts at its bracket.
 - A *token kind* says what sort of JSON value was read. Outside the kernels, `kind` is an Arrow
@@ -478,7 +483,11 @@ def _read_code_unit(data: Array, offset: int) -> int:
 
 @inline_kernel
 def _read_number(data: Array, offset: int) -> tuple[int, int]:
-    """Return where a number ends, and its token kind. One that might overflow is `_INVALID`."""
+    """Return where a number ends, and its token kind.
+
+    An integer that might overflow an int64 is `_OTHER`, which no column takes, so it rejects its
+    line only in a field that is asked for. A number that might overflow a float is `_INVALID`.
+    """
     start = offset + (get_byte(data, offset) == _MINUS)
     offset = _skip_digits(data, start)
     digit_count = offset - start

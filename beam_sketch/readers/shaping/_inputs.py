@@ -11,6 +11,19 @@ A `Shaping` holds the checked arguments `unnest`, `derive` and `where`, the last
 those as `Meanings` for the workers. A *fault* is the message that says why a row fails, and such a
 row leaves as a `BadRow`. *Stored* means as the input has it, before any shaping. Wherever `columns`
 is None, all columns are wanted.
+
+A shaping first unnests, then derives, and then applies the condition. A list that is itself derived
+must be made before it is unnested, so the derived columns up to that list form `shaping.earlier`,
+which runs before all that. With `derive="tags=split(text, ',')"` and `unnest="tags"`, the earlier
+shaping derives `tags`. Three methods go back from the wanted columns to those needed at each point:
+
+    stored --earlier--> . --unnest--> . --derive, where--> wanted
+    |                   |             find_columns_before_deriving
+    |                   find_columns_before_unnesting
+    find_input_columns
+
+Types are *loose* where they may differ from batch to batch, as in JSON. Under `DECIMAL_KEY`, a
+schema's metadata has the file's decimal mark, which is empty if the values must show the mark.
 """
 
 import contextlib
@@ -92,7 +105,7 @@ class ShapingSteps:
         if shaping.earlier is not None:
             earlier_columns = shaping.find_columns_before_unnesting(columns)
             earlier = ShapingSteps.plan(shaping.earlier, source, earlier_columns, known_meanings)
-            known_meanings = None
+            known_meanings = None  # The earlier steps may have replaced the columns they describe.
         steps = cls._plan_unnesting(shaping, source, earlier, columns)
         unnested_names = steps.schema.names
         # Each expression looks at the columns as the steps before it leave them.
@@ -101,7 +114,9 @@ class ShapingSteps:
                 steps, step, source, known_meanings or Meanings(shaping.time_options)
             )
             if step.target is not None and has_column(step.target, unnested_names):
-                known_meanings = None  # It was about the column that has now been replaced.
+                # The step has replaced a column, which the known meanings may describe. All of them
+                # are dropped, and later steps find the meanings that they need afresh.
+                known_meanings = None
         # The condition was left out during planning, so that each step saw all the rows.
         steps = dataclasses.replace(steps, shaping=shaping)
         return steps if columns is None else steps.select(columns)
@@ -117,6 +132,8 @@ class ShapingSteps:
     def run(self, batches: Iterable[pa.RecordBatch | BadRow]) -> Iterator[pa.RecordBatch | BadRow]:
         """Shape a reader's batches. Its bad rows are passed on, with those that a step fails on."""
         steps = _order_steps(self.shaping)
+        # Asking for every derived column gives the columns that the steps read, which a batch's
+        # file must have. None says here that the steps read no column, so none is checked.
         derived_names = [column.name for column in self.shaping.derived]
         read_columns = self.shaping.find_columns_before_unnesting(derived_names) or []
         if self.earlier is not None:
@@ -183,6 +200,7 @@ class ShapingSteps:
         try:
             reads_untyped = any(map(self._is_untyped, expression.columns))
             fixed_types = self.fixed_types and not reads_untyped
+            # Compiling asks `finder` for each meaning that it needs, and so fills `finder`.
             compiled = prepare_expression(expression, self.schema, finder, loose=not fixed_types)
         except (SqlError, ParameterError) as error:
             # In SQL, double quotes make the name of a column.
@@ -213,9 +231,10 @@ class ShapingSteps:
     ) -> dict[bytes, bytes]:
         """Return a schema's metadata, as it must be once a column has been derived.
 
-        Text that is cut from other text need not have the file's decimal comma. So unless the user
-        named that mark, a derived text column is listed under `OWN_MARKS_KEY`, and its mark is
-        inferred from its own values.
+        Text that is cut from other text need not have the file's decimal comma: a file that writes
+        1,5 may have "v=2.5" in a column, from which "2.5" is derived. So if the file's mark is a
+        comma that the user did not name, a derived text column is listed under `OWN_MARKS_KEY`.
+        The mark of a column in that list is inferred from the column's own values.
         """
         metadata = dict(schema.metadata or {})
         guessed_comma = metadata.get(DECIMAL_KEY) == b"," and not self.shaping.has_decimal
@@ -277,6 +296,7 @@ def _order_steps(shaping: Shaping) -> list[_Step]:
     """
     if shaping.where is None:
         return [_Step(*column) for column in shaping.derived]
+    # With no column wanted, `keep_needed` keeps only the derived columns that the condition needs.
     needed_by_condition = shaping.keep_needed([]).derived
     # The steps before the condition, and the columns that can so far wait until after it.
     before: list[_Step] = []
@@ -400,13 +420,16 @@ class _ShapedSource:
 
         Formats and types are guessed from these batches, and `where` must not change those guesses.
         """
+        # Steps and shapings are frozen, so each change makes a copy. The first gives fewer columns.
         steps = self.steps.select(columns)
         source = self._stored
         if steps.earlier is not None:
             source = _ShapedSource(source, steps.earlier)
+        # The second has no condition, and derives only what those columns need.
         shaping = dataclasses.replace(steps.shaping, where=None).keep_needed(steps.schema.names)
         stored_columns = shaping.find_columns_before_unnesting(steps.schema.names)
         batches = source.scan(stored_columns or source.schema.names)
+        # The third joins the two, and has no earlier steps, as `source` has run those already.
         shaped = dataclasses.replace(steps, shaping=shaping, earlier=None).run(batches)
         return (batch for batch in shaped if not isinstance(batch, BadRow))
 
@@ -429,6 +452,7 @@ class ShapedInput(_ShapedSource):
 
     @property
     def source(self) -> Self:
+        """The `Source` that a job scans to look ahead. It shows shaped rows, not stored ones."""
         return self
 
     def iter_parts(self) -> Iterator[Part]:
@@ -457,7 +481,12 @@ class ShapedFiles(ShapedInput, FileSource):
         self.file_list = pruned.file_list
 
     def select_columns(self, columns: Sequence[str]) -> Self:
-        """Give only these columns. All steps stay, so that every pass finds the same rows bad."""
+        """Return a copy that gives only these columns.
+
+        All steps stay, so that every pass finds the same rows bad. The `Layout` says how each file
+        is read, and which stored columns. It is narrowed to those that the copy gives or a step
+        reads, but stays whole if there is an earlier shaping.
+        """
         narrowed = copy.copy(self)
         narrowed.steps = self.steps.select(columns)
         shaping = self.steps.shaping

@@ -1,7 +1,8 @@
 """Unnesting: making a row of each element of a list, with the other columns repeated.
 
 If the elements are objects, each of their fields becomes a column, such as `items.price`. Lists
-come either as Arrow lists or as JSON text, which is how JSON Lines hold lists of objects.
+come either as Arrow lists or as JSON text, which is how JSON Lines hold lists of objects. DuckDB
+takes that text apart: the SQL here is DuckDB's, and `run_select` runs it over a batch.
 
 A field's *path* is the tuple of keys that leads to it within an element. A row's *position* is the
 number by which a reader notes its file and line, and each element gets one that is made from its
@@ -132,7 +133,12 @@ def _walk_element_fields(list_type: pa.DataType) -> Iterable[tuple[KeyPath, pa.D
 def _keep_wanted_fields(
     paths: dict[str, KeyPath], wanted_names: Sequence[str]
 ) -> dict[str, KeyPath]:
-    """Keep the fields that are or hold a wanted column, and refuse a name that none holds."""
+    """Keep the fields that are or hold a wanted column, and refuse a name that no field holds.
+
+    If `items.id` and `items.tags.name` are wanted, the field `items.id` is kept as it is wanted,
+    and `items.tags` as it holds a wanted column. `items.price` is dropped. The whole element
+    `items`, whose path is empty, holds every name, and so counts only if it is itself wanted.
+    """
     wanted_paths = {
         name: path
         for name, path in paths.items()
@@ -150,7 +156,13 @@ def _keep_wanted_fields(
 def _search_fields(
     column: str, sample: Iterable[pa.Array], wanted_names: Sequence[str]
 ) -> list[KeyPath]:
-    """Return the fields of the first lists, and the wanted fields that turn up only later."""
+    """Return the fields of the first lists, and the wanted fields that turn up only later.
+
+    An Arrow list's type tells its fields. Of JSON text, the first `_SAMPLE_ROWS` rows are parsed.
+    While a wanted field such as `items.price` is still absent, a few rows of each batch that
+    contain `price"` are parsed too. The search ends once some field is known and no wanted field
+    is absent, or after `INFERENCE_ROWS` rows.
+    """
     # The dict serves as a set that keeps its order.
     paths: dict[KeyPath, None] = {}
 
@@ -272,7 +284,7 @@ def _open_lists(
 
 
 def _to_lists(column: pa.Array) -> tuple[pa.Array, Array]:
-    """Return a column as lists, and flag its values that are none."""
+    """Return a column as lists, and flag the values that are not lists. A null is not flagged."""
     if is_text(column.type):
         return parse_json_lists(column)
     if isinstance(column.type, _LIST_TYPES):
@@ -327,7 +339,10 @@ def _assign_positions(row_positions: Array, parts: Sequence[_Elements]) -> tuple
 
 
 def parse_json_lists(texts: pa.Array) -> tuple[pa.Array, Array]:
-    """Return each JSON array as a list of its elements' JSON, and flag the texts that are none."""
+    """Return each JSON array as a list of its elements' JSON, and flag texts that are not arrays.
+
+    A null is not flagged, and neither is the text `null`.
+    """
     batch = pa.record_batch([texts], ["text"])
     lists, kinds = run_select(batch, "TRY(json_extract(text, '$[*]'))", "TRY(json_type(text))")
     is_array_or_null = to_mask(pc.is_in(kinds, pa.array(["ARRAY", "NULL"])))

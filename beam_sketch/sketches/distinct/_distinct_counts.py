@@ -138,14 +138,17 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
     def top(self, k: int | None = None, *, threshold: float | None = None) -> pa.Table:
         """Return the items with the most distinct values: item, estimate, lower and upper.
 
-        Unlike the question `top`, it also lists those that a key which is not held may outrank.
-        Without `k`, a threshold that such a key may reach is an error.
+        An item that has no pair in the sample is never listed, but may outrank items that are. The
+        question `top` leaves out the items that may be outranked so, and this method lists them.
+        A `threshold` without `k` asks for a complete list. So it is an error if an item with no
+        pair in the sample may reach the threshold.
 
         Args:
           k: How many items to list. The default is all that are kept.
           threshold: List only the items whose upper bound reaches this share of the distinct pairs.
         """
         results = self._list_results(Selection(k=k, threshold=threshold, with_unsure=True))
+        # `require_complete` raises that error, if the results warn of an unsure ranking.
         return require_complete(results, k, threshold).to_arrow()
 
     @estimate_query
@@ -246,7 +249,8 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             exact_counts = sampled_counts.astype(np.int64)
             return CountEstimates(exact_counts, exact_counts, exact_counts)
         chance = to_sampling_chance(self._hash_limit)
-        # Items with equally many pairs have equal bounds, which are computed once.
+        # Items with equally many pairs have equal bounds, which are computed once. `sizes` has the
+        # distinct numbers of sampled pairs, and `size_by_item` each item's index in `sizes`.
         sizes, size_by_item = np.unique(sampled_counts, return_inverse=True)
         max_pairs = self.distinct().upper
 
@@ -259,13 +263,24 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
         # A lower bound assumes too low a count, which is safe. The first assumption is the number
         # of sampled pairs. The lower bound from that is a better one, and gives a tighter result.
         estimate, lower, _ = scale_up(scale_up(sizes).lower)
-        # An upper bound fails only for a count above it, so it can assume about the estimate.
+        # An upper bound fails only if the true count is above the bound, and so above the estimate
+        # `sizes / chance`. To assume about the estimate is then too low as well. With the `+ 1`, an
+        # item with no sampled pair assumes the count that one sampled pair stands for, and not 0.
         upper = scale_up((sizes + 1) / chance).upper
         # A bound may be a float beyond int64, so it is clipped before the cast.
         columns = (column.clip(max=2**62).astype(np.int64) for column in (estimate, lower, upper))
         return CountEstimates(*(column[size_by_item] for column in columns))
 
     def _list_results(self, selection: Selection) -> ResultTable:
+        """Take out the items under the threshold, then the unsure ones, and rank the rest.
+
+        Three upper bounds tell whether the ranking is sure:
+
+        - `max_dropped` is that of an item with no pair in the sample.
+        - `unlisted_upper` has that of each sampled item that may reach the threshold and is not
+          listed. It is filled before the unsure items are taken out, as those still compete.
+        - `max_unlisted` is the highest of all these.
+        """
         items, codes = self._factorize_items()
         # Items are ranked by their pairs in the sample. A score of zero takes one out.
         scores = np.bincount(codes)
@@ -294,9 +309,11 @@ class DistinctCounts(Sketch, kind="distinct_counts"):
             "lower": lower[ranked],
             "upper": upper[ranked],
         }
+        # This warns if an unlisted item may outrank a listed one, or belong in a place left empty.
         return ResultTable(columns, warn_of_unlisted(lower[ranked], k, max_unlisted))
 
     def _get_example_keys(self) -> Sequence[Any]:
+        """Return a few sampled items, which show what type an item on the command line must get."""
         items = self._consolidate().items
         return items.values(np.arange(min(len(items), MAX_EXAMPLE_KEYS)))
 
