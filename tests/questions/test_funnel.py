@@ -1,30 +1,12 @@
 """`funnel` against brute force, and its warning of a misspelt step."""
 
-import numpy as np
 import pyarrow as pa
 import pytest
 
 import beam_sketch as bs
+from tests.questions.event_logs import events, log
 from tests.reference import cases
 from tests.untidy import STAGES, hospital_events
-
-
-def log(seed, size=300, users=25, times=30):
-    """Many ties, in a random order or by time."""
-    rng = np.random.default_rng(seed)
-    table = pa.table(
-        {
-            "user": rng.integers(0, users, size),
-            "t": rng.integers(1, times, size),
-            "event": rng.choice(list("abcd"), size, p=[0.4, 0.3, 0.2, 0.1]),
-            "n": rng.integers(0, 3, size),
-        }
-    )
-    return table.sort_by("t") if seed % 2 else table
-
-
-def events(table, *names):
-    return list(zip(*(table[name].to_pylist() for name in names), strict=True))
 
 
 def reached(data, **arguments):
